@@ -43,6 +43,7 @@ bench_folder() { installed bench python_recipe "$root/scripts/lib/bench/requirem
 peers_folder() { installed peers debian_recipe "$root/scripts/lib/bench/packages.txt"; }
 linters_folder() { installed linters python_recipe "$root/scripts/lib/linters.txt"; }
 shellcheck_folder() { installed shellcheck conda_recipe "$root/scripts/lib/shellcheck.txt"; }
+selene_folder() { installed selene conda_recipe "$root/scripts/lib/selene.txt"; }
 restify_folder() { installed restify npm_recipe "$sources"/restify/{*.js,*.json,.npmrc}; }
 oidc_folder() { installed oidc npm_recipe "$sources"/oidc/{*.js,*.json,.npmrc}; }
 console_folder() { installed console npm_recipe "$root"/tests/console/{package*.json,.npmrc}; }

@@ -21,7 +21,9 @@ function init()
     wrk.headers.Authorization = "Bearer " .. token
     once[#once + 1] = wrk.format()
   end
-  if #once == 0 then usual = wrk.format() end
+  if #once == 0 then
+    usual = wrk.format()
+  end
   -- So that none of the above is in the first slice.
   ffi.C.raise(SIGSTOP)
 end
@@ -30,12 +32,14 @@ end
 function request()
   sent = sent + 1
   local text = closed[0] == 0 and (usual or once[sent])
-  if text then return text end
+  if text then
+    return text
+  end
   silent = silent + 1
   if silent == connections then
     wrk.thread:stop()
     print("answered")
-    io.stdout:flush()
+    io.flush()
   end
   return ""
 end
