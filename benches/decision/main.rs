@@ -82,6 +82,7 @@ impl Prepared {
             write_mode: false,
             ignores_case: false,
             other_spellings: false,
+            casts_id: false,
             filter: None,
             now: 0,
         }

@@ -132,7 +132,7 @@ fn describe_model(
 /// `filter` and `fields` are safe to act on alone. The grants and denies give more, per document.
 fn describe_access(access: &Access, in_full: bool) -> Document {
     let describe = |grant: &Grant| {
-        let filter = grant.documents.as_ref().map(|condition| &condition.json);
+        let filter = grant.documents.as_ref().map(|condition| condition.json());
         let stamps: Value = grant
             .stamps
             .iter()

@@ -2,6 +2,7 @@
 
 use http::Method;
 use serde_json::{Value, json};
+use smallvec::SmallVec;
 
 use super::query::{self, Order};
 use super::{
@@ -107,7 +108,7 @@ impl Dialect for Restheart {
                 .find(|keyword| keyword.eq_ignore_ascii_case(segment))
                 .unwrap_or("")
         };
-        let below: Vec<&str> = at.below.iter().map(keyword).collect();
+        let below: SmallVec<[&str; 4]> = at.below.iter().map(keyword).collect();
         let reads = matches!(*method, Method::GET | Method::HEAD);
         let operation = match (method.as_str(), below.as_slice()) {
             _ if is_service(at.collection) => Operation::Unknown,

@@ -16,18 +16,20 @@ mod update;
 mod value;
 mod variable;
 mod verdict;
+mod weight;
 
 pub use fields::FieldSet;
 pub use filter::{Filter, FilterError, Reading};
 pub use identity::Identity;
 pub use json::{Deferred, Syntax, parse_json, parse_json_within, skim_json};
-pub use mask::{MaskError, Masker, Shape, View};
+pub use mask::{MaskError, Masker, Shape, View, is_left_whole};
 pub use path::{FieldPath, PathError, is_position, root_of};
 pub use template::{Template, TemplateKind};
 pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_top_level, set_at};
 pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};
 pub use variable::{RequestProperty, Variable, Variables};
 pub use verdict::Verdict;
+pub use weight::{weight, weight_of_members};
 
 /// A JSON object, with its keys in the order they were written.
 pub type Document = serde_json::Map<String, serde_json::Value>;

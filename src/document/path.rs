@@ -2,9 +2,11 @@
 
 use std::fmt;
 
+use smol_str::SmolStr;
+
 /// A path such as `address.city`. No segment is empty.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct FieldPath(String);
+pub struct FieldPath(SmolStr);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{path:?} is not a field path: {reason}")]
@@ -18,7 +20,7 @@ const MAX_SEGMENTS: usize = 200;
 
 impl FieldPath {
     pub fn parse(text: &str) -> Result<Self, PathError> {
-        Self::check(text).map(|()| Self(text.to_owned()))
+        Self::check(text).map(|()| Self(text.into()))
     }
 
     /// Whether [`Self::parse`] takes the text.
@@ -42,7 +44,7 @@ impl FieldPath {
 
     /// The path `_id`.
     pub fn id() -> Self {
-        Self("_id".to_owned())
+        Self(SmolStr::new_static("_id"))
     }
 
     pub fn as_str(&self) -> &str {
@@ -61,7 +63,7 @@ impl FieldPath {
     pub fn parent(&self) -> Option<Self> {
         self.0
             .rsplit_once('.')
-            .map(|(parent, _)| Self(parent.to_owned()))
+            .map(|(parent, _)| Self(parent.into()))
     }
 
     pub fn join(&self, child: &str) -> Result<Self, PathError> {
@@ -71,7 +73,7 @@ impl FieldPath {
     /// Whether this is `ancestor` or lies below it, segment for segment.
     pub fn starts_with(&self, ancestor: &Self) -> bool {
         self.0
-            .strip_prefix(&ancestor.0)
+            .strip_prefix(ancestor.as_str())
             .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
     }
 

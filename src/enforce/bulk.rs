@@ -100,7 +100,7 @@ pub(super) async fn update(mut call: Call<'_>, decision: Decision) -> Result<Per
 pub(super) fn delete(call: Call<'_>, decision: Decision) -> Result<Permit, Refusal> {
     let filter = decision.change.filter();
     let is_filtered =
-        filter.is_some() || (!decision.read.is_empty() && decision.read.filter().is_some());
+        filter.is_some() || (!decision.read.is_empty() && decision.read.condition().is_some());
     if is_filtered && !call.traits().filters_bulk_delete {
         return Err(Cause::Unenforceable.because("this backend would delete the whole collection whatever the filter; delete documents by id"));
     }

@@ -146,7 +146,7 @@ impl Write {
             return Err(two_ids());
         }
         if decision.create.is_empty() {
-            let may_hide = decision.change.filter().is_some();
+            let may_hide = decision.change.condition().is_some();
             return Err(if may_hide {
                 Refusal::not_found()
             } else {
@@ -328,10 +328,11 @@ fn permit(
     if let Some(edited) = edited {
         screen = screen.quoting(edited.quotable);
         if !may_not_match {
-            screen =
-                screen.missing_means(Cause::Conflict.because(
+            screen = screen.missing_means(|| {
+                Cause::Conflict.because(
                     "the document changed while the write was being checked; send it again",
-                ));
+                )
+            });
         }
     }
     Ok(call.with_query(&params)?.screened(screen))

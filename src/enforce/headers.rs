@@ -1,15 +1,16 @@
 //! The headers that a checked request or a masked response must lose or gain.
 
 use http::HeaderMap;
-use http::header::{self, HeaderValue};
+use http::header::{self, HeaderName, HeaderValue};
+use smallvec::SmallVec;
 
 /// One pass over the few headers there are costs less than a search for each unwanted name.
 pub fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
-    let mut unwanted = Vec::new();
+    let mut unwanted = SmallVec::<[HeaderName; 8]>::new();
     for name in headers.keys().filter(|name| is_unwanted(name.as_str())) {
         unwanted.push(name.clone());
     }
-    for name in unwanted {
+    for name in &unwanted {
         headers.remove(name);
     }
 }

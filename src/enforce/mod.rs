@@ -10,6 +10,7 @@ mod format;
 mod headers;
 mod locks;
 mod lookup;
+mod masked;
 mod multipart;
 mod name;
 mod permit;
@@ -30,8 +31,8 @@ pub use call::{Body, Call, Payload, full};
 pub use headers::remove_where;
 pub use locks::Locks;
 pub use lookup::Backend;
+pub use masked::{Budget, FRAME_BYTES};
 pub use permit::Permit;
-pub use stream::{Budget, FRAME_BYTES};
 
 use crate::dialect::Operation;
 use crate::policy::{Actions, Caller, Decision};

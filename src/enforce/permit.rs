@@ -83,7 +83,8 @@ impl Call<'_> {
         }
     }
 
-    fn permit(mut self, target: String) -> Result<Permit, Refusal> {
+    /// The request with another path and query.
+    pub(super) fn permit(mut self, target: String) -> Result<Permit, Refusal> {
         let body = match self.payload {
             Payload::Unread(body) => body,
             Payload::Absent => {
@@ -167,7 +168,9 @@ impl Permit {
     pub fn redeem(self, base: &str) -> Result<(Request<Body>, Receipt), Refusal> {
         let mut request = Request::new(self.body);
         let mut target = self.target;
-        target.insert_str(0, base);
+        if !base.is_empty() {
+            target.insert_str(0, base);
+        }
         *request.uri_mut() = target.try_into().map_err(|_| {
             Cause::UrlTooLong.because("the URL is too long once the caller's filter is added")
         })?;
@@ -199,7 +202,7 @@ impl Receipt {
         budget: Option<Arc<dyn Budget>>,
     ) -> Result<Response<Body>, Refusal> {
         match (self.screen, self.purpose) {
-            (Some(screen), _) => screen.within(budget).apply(response).await,
+            (Some(screen), _) => screen.apply(response, budget).await,
             (None, Purpose::Preflight) => Ok(preflight_answer(&response)),
             (None, _) => Ok(response),
         }
@@ -224,18 +227,24 @@ fn as_sent(raw_path: &str, raw_query: Option<&str>) -> String {
     }
 }
 
-/// Escapes all that any backend could take for a separator.
 pub(super) fn target(path: &str, params: &Params) -> String {
+    extended(path, "", params)
+}
+
+/// Adds to a query that is empty or starts with its `?`. Escapes all that any backend could take
+/// for a separator.
+pub(super) fn extended(path: &str, query: &str, params: &Params) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
         .remove(b'-')
         .remove(b'_')
         .remove(b'.')
         .remove(b'~');
     let lengths = params.iter().map(|(name, value)| name.len() + value.len());
-    let mut target = String::with_capacity(path.len() + 3 * lengths.sum::<usize>());
+    let mut target = String::with_capacity(path.len() + query.len() + 3 * lengths.sum::<usize>());
     target.push_str(path);
-    for (position, (name, value)) in params.iter().enumerate() {
-        target.push(if position == 0 { '?' } else { '&' });
+    target.push_str(query);
+    for (name, value) in params {
+        target.push(if target.len() == path.len() { '?' } else { '&' });
         target.extend(utf8_percent_encode(name, ESCAPED));
         target.push('=');
         target.extend(utf8_percent_encode(value, ESCAPED));

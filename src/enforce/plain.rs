@@ -32,7 +32,7 @@ pub(super) async fn admit(
         ..
     } = decision;
     let is_handler = call.endpoint.operation == Operation::Handler;
-    let is_filtered = |access: &Access| !access.is_empty() && access.filter().is_some();
+    let is_filtered = |access: &Access| !access.is_empty() && access.condition().is_some();
     if is_filtered(&create)
         || is_filtered(&change)
         || (!is_handler && call.actions() == Actions::READ && is_filtered(&read))
@@ -58,7 +58,7 @@ pub(super) async fn admit(
     if read.is_unlimited() {
         return call.unchanged();
     }
-    let shape = if is_handler || read.filter().is_some() {
+    let shape = if is_handler || read.condition().is_some() {
         &DOCUMENTS
     } else {
         &Shape::Free

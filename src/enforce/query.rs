@@ -2,15 +2,15 @@
 
 use serde_json::Value;
 
-use super::Call;
+use super::{Call, permit};
 use crate::dialect::{Params, Query};
 use crate::document::{FieldPath, Filter};
-use crate::policy::{Access, all_of};
+use crate::policy::{Access, Condition, Subject, all_of};
 use crate::refusal::{Cause, Refusal};
 
 /// The client's query, if it depends only on fields that the caller sees in every readable document.
 pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<Query, Refusal> {
-    if call.params.is_empty() && call.subject() == crate::policy::Subject::Documents {
+    if call.params.is_empty() && call.subject() == Subject::Documents {
         return Ok(Query::default());
     }
     // `_` is the cache-buster that browser libraries add.
@@ -73,6 +73,24 @@ pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<Query, Refusal> {
         }
     }
     Ok(query)
+}
+
+/// The path with what [`forwarded`] gives. A caller's own filter is encoded only once.
+pub(super) fn target(
+    call: &Call<'_>,
+    query: Query,
+    policy: Option<Condition>,
+) -> Result<String, Refusal> {
+    let Some(policy) = policy.as_ref().filter(|_| query.filters.is_empty()) else {
+        let params = forwarded(call, query, [policy.map(|it| it.json().clone())])?;
+        return Ok(permit::target(call.raw_path, &params));
+    };
+    let filter = policy.spelled(call.traits().name, |json| {
+        let params = forwarded(call, Query::default(), [Some(json.clone())])?;
+        Ok::<_, Refusal>(permit::target("", &params))
+    })?;
+    let rest = forwarded(call, query, [])?;
+    Ok(permit::extended(call.raw_path, &filter, &rest))
 }
 
 /// The parameters to forward: one filter that holds the client's and the policy's, then the rest.

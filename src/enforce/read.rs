@@ -25,9 +25,9 @@ pub(super) fn documents(call: Call<'_>, read: Access) -> Result<Permit, Refusal>
         call.dialect.shape(operation, None)
     };
     let pushed_down = read
-        .filter()
+        .condition()
         .filter(|_| traits.exact_filters || operation != Operation::Read);
-    let params = query::forwarded(&call, query, [pushed_down])?;
+    let target = query::target(&call, query, pushed_down)?;
     let stranger = if traits.exact_filters {
         Stranger::Impossible
     } else {
@@ -38,7 +38,7 @@ pub(super) fn documents(call: Call<'_>, read: Access) -> Result<Permit, Refusal>
         Some(shape),
         Visible::new(&call, read, stranger, projected),
     );
-    Ok(call.without_body().with_query(&params)?.screened(screen))
+    Ok(call.without_body().permit(target)?.screened(screen))
 }
 
 /// A response that no longer shows what the filters test, so the document is fetched first.

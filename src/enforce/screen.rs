@@ -9,11 +9,14 @@ use http::{HeaderMap, Method, Response, StatusCode};
 use hyper::body::Body as _;
 
 use super::headers::{is_revealing, keep_private, lists_etag, remove_where};
-use super::stream::{self, Broken, Budget, Masked};
+use super::masked::{self, Broken, Budget, Masked};
+use super::stream;
 use super::visible::Visible;
 use super::{Body, Call, full};
 use crate::dialect::{Dialect, Operation, Versions};
-use crate::document::{FieldSet, MaskError, Masker, Shape, Syntax, View, parse_json};
+use crate::document::{
+    FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
+};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) struct Screen {
@@ -22,7 +25,7 @@ pub(super) struct Screen {
     shape: Option<&'static Shape>,
     visible: Arc<Visible>,
     /// What the upstream's 404 becomes, on a request for one document.
-    missing: Option<Refusal>,
+    missing: Option<fn() -> Refusal>,
     /// The fields that an error about the body may quote. `None` withholds every error's text.
     quotable: Option<FieldSet>,
     /// Whether errors are masked like any other response.
@@ -49,7 +52,7 @@ impl Screen {
             dialect: call.dialect,
             shape,
             visible: Arc::new(visible),
-            missing: call.endpoint.id.as_ref().map(|_| Refusal::not_found()),
+            missing: (call.endpoint.id.is_some()).then_some(Refusal::not_found),
             quotable: None,
             masks_errors: is_plain,
             keeps_etag,
@@ -71,25 +74,26 @@ impl Screen {
         }
     }
 
-    pub(super) fn missing_means(self, refusal: Refusal) -> Self {
+    pub(super) fn missing_means(self, refusal: fn() -> Refusal) -> Self {
         Self {
             missing: Some(refusal),
             ..self
         }
     }
 
-    pub(super) fn within(self, budget: Option<Arc<dyn Budget>>) -> Self {
-        Self { budget, ..self }
-    }
-
     pub(super) fn masks_body(&self) -> bool {
         self.shape.is_some()
     }
 
-    pub(super) async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
+    pub(super) async fn apply(
+        mut self: Box<Self>,
+        response: Response<Body>,
+        budget: Option<Arc<dyn Budget>>,
+    ) -> Result<Response<Body>, Refusal> {
+        self.budget = budget;
         let (mut head, body) = response.into_parts();
         let body = match (head.status, &self.missing, self.shape) {
-            (StatusCode::NOT_FOUND, Some(missing), _) => return Err(missing.clone()),
+            (StatusCode::NOT_FOUND, Some(missing), _) => return Err(missing()),
             (status, _, None) if status.is_success() || status == StatusCode::NOT_MODIFIED => body,
             (StatusCode::PARTIAL_CONTENT, ..) => {
                 return Err(Cause::Unmaskable.because("the upstream sent part of a response"));
@@ -135,13 +139,19 @@ impl Screen {
         Ok(body)
     }
 
-    async fn mask(&self, body: Body, shape: &'static Shape) -> Result<Body, Refusal> {
+    async fn mask(&self, mut body: Body, shape: &'static Shape) -> Result<Body, Refusal> {
+        let first = match masked::peek(&mut body).await {
+            Ok(all) if body.is_end_stream() && is_left_whole(&all, shape, &*self.visible) => {
+                return Ok(full(all));
+            }
+            first => first.map_err(|error| Cause::UpstreamFailed.because(error))?,
+        };
         let masker = Masker::new(shape, self.visible.clone(), self.max_document);
-        let mut masked = Box::new(Masked::new(body, masker, self.budget.clone()));
+        let mut masked = Box::new(Masked::new(body, masker, self.budget.clone()).after(first));
         let filled = poll_fn(|context| masked.poll_fill(context)).await;
         match (filled, &self.missing) {
             (Ok(()), _) => Ok(masked.take_whole().map_or_else(|| Body::new(masked), full)),
-            (Err(Broken::Mask(MaskError::OutsideFilter)), Some(missing)) => Err(missing.clone()),
+            (Err(Broken::Mask(MaskError::OutsideFilter)), Some(missing)) => Err(missing()),
             (Err(Broken::Mask(MaskError::TooLarge)), Some(_)) if self.visible.may_refuse() => {
                 stream::warn_too_large_to_check();
                 Err(Refusal::not_found())

@@ -47,7 +47,7 @@ impl Visible {
         let name = by_id.then(|| Name::in_doubt(call, &read)).flatten();
         let is_fixed = name.is_none()
             && !read.is_empty()
-            && (stranger == Stranger::Impossible || read.filter().is_none())
+            && (stranger == Stranger::Impossible || read.condition().is_none())
             && always == read.fields_ever();
         let links_echo = by_id && traits.exact_filters;
         let mut visible = Self {
@@ -74,7 +74,7 @@ impl Visible {
 
     /// Whether the response may hold a document that the caller must not know of.
     pub(super) fn may_refuse(&self) -> bool {
-        self.stranger == Stranger::Fail && (self.read.filter().is_some() || self.name.is_some())
+        self.stranger == Stranger::Fail && (self.read.condition().is_some() || self.name.is_some())
     }
 
     fn shown(&self, readable: &FieldSet) -> FieldSet {

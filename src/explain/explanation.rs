@@ -144,7 +144,7 @@ pub(super) fn reason(fate: &Fate) -> Option<String> {
 
 fn access(access: &Access) -> Value {
     let part = |grant: &Grant| {
-        let filter = grant.documents.as_ref().map(|condition| &condition.json);
+        let filter = grant.documents.as_ref().map(|condition| condition.json());
         json!({"filter": filter, "fields": grant.fields.in_words()})
     };
     let stamps = access.grants.iter().flat_map(|grant| &grant.stamps);

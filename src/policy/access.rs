@@ -1,10 +1,11 @@
 //! What a caller may do in one action, once every variable has its value.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Verdict};
+use super::condition::{Condition, is_vacuous};
+use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict};
 use crate::predicate::Input;
 
 /// Grants add up, denies win, and the default is no.
@@ -25,13 +26,6 @@ pub struct Grant {
     pub stamps: Vec<(FieldPath, Value)>,
     /// What `documents` was made from that a log may not hold, if anything.
     pub confidential: Option<Arc<[Input]>>,
-}
-
-/// A filter that is compiled only if the gateway has to test it itself.
-#[derive(Clone, Debug)]
-pub struct Condition {
-    pub json: Value,
-    compiled: OnceLock<Option<Box<Filter>>>,
 }
 
 impl Access {
@@ -60,15 +54,26 @@ impl Access {
             && self.grants.iter().all(|grant| grant.stamps.is_empty())
     }
 
-    /// The filter for the documents that it covers; `None` if that is all of them.
-    pub fn filter(&self) -> Option<Value> {
-        if let ([grant], []) = (self.grants.as_slice(), self.denies.as_slice()) {
-            return Some(grant.documents.as_ref()?.json.clone());
+    /// The condition on the documents that it covers; `None` if that is all of them.
+    pub fn condition(&self) -> Option<Condition> {
+        if let Some(grant) = self.only_grant() {
+            return grant.documents.clone();
         }
-        any_but(
-            self.grants.iter(),
-            self.denies.iter().filter(|deny| deny.fields.is_all()),
-        )
+        let whole = self.denies.iter().filter(|deny| deny.fields.is_all());
+        any_but(self.grants.iter(), whole).and_then(Condition::new)
+    }
+
+    /// The same, as a filter.
+    pub fn filter(&self) -> Option<Value> {
+        self.condition().map(|condition| condition.json().clone())
+    }
+
+    /// The usual case, in which there is nothing to add up or take away.
+    fn only_grant(&self) -> Option<&Grant> {
+        match (self.grants.as_slice(), self.denies.as_slice()) {
+            ([grant], []) => Some(grant),
+            _ => None,
+        }
     }
 
     /// The grants that cover a document, which is none if a deny covers it whole.
@@ -104,8 +109,8 @@ impl Access {
 
     /// The fields that it covers in every document that it covers.
     pub fn fields_always(&self) -> FieldSet {
-        if self.grants.len() == 1 && self.denies.is_empty() {
-            return self.fields_ever();
+        if let Some(grant) = self.only_grant() {
+            return grant.fields.clone();
         }
         let given =
             |grant: &Grant| {
@@ -128,6 +133,9 @@ impl Access {
 
     /// The fields that it can cover in some document.
     pub fn fields_ever(&self) -> FieldSet {
+        if let Some(grant) = self.only_grant() {
+            return grant.fields.clone();
+        }
         fields_of(self.grants.iter()).minus(&fields_of(
             self.denies.iter().filter(|deny| deny.documents.is_none()),
         ))
@@ -180,7 +188,7 @@ pub fn any_but<'a>(
         grant
             .documents
             .as_ref()
-            .map(|condition| condition.json.clone())
+            .map(|condition| condition.json().clone())
     };
     let nothing = || json!({"_id": {"$in": []}});
     let Some(denied) = denies.map(json).collect::<Option<Vec<_>>>() else {
@@ -212,69 +220,5 @@ pub fn all_of(filters: impl IntoIterator<Item = Value>) -> Option<Value> {
             let all: Value = [first, second].into_iter().chain(filters).collect();
             Some(Value::from_iter([("$and", all)]))
         }
-    }
-}
-
-fn is_vacuous(filter: &Value) -> bool {
-    filter.as_object().is_some_and(Document::is_empty)
-}
-
-impl Condition {
-    /// `None` for the empty filter, which is no condition.
-    pub(super) fn new(json: Value) -> Option<Self> {
-        (!is_vacuous(&json)).then(|| Self {
-            json,
-            compiled: OnceLock::new(),
-        })
-    }
-
-    /// One condition for each top-level clause, through `$and`.
-    pub(super) fn conjuncts(json: Value) -> Vec<Self> {
-        let Value::Object(clauses) = json else {
-            return Self::new(json).into_iter().collect();
-        };
-        let split = |(key, value)| match value {
-            Value::Array(branches) if key == "$and" => {
-                branches.into_iter().flat_map(Self::conjuncts).collect()
-            }
-            value => Vec::from_iter(Self::new(Document::from_iter([(key, value)]).into())),
-        };
-        clauses.into_iter().flat_map(split).collect()
-    }
-
-    pub fn test(&self, document: &Document, reading: Reading) -> Verdict {
-        self.filter()
-            .map_or(Verdict::Unknown, |filter| filter.test(document, reading))
-    }
-
-    /// The top-level fields that the outcome can depend on.
-    pub fn roots(&self) -> FieldSet {
-        let roots = self.filter().and_then(|filter| {
-            let fields = filter.fields().ok()?;
-            fields
-                .iter()
-                .map(|field| FieldPath::parse(field.root()).ok())
-                .collect::<Option<Vec<_>>>()
-        });
-        roots.map_or_else(FieldSet::all, FieldSet::only)
-    }
-
-    /// Whether a write to `path` can change the outcome.
-    pub fn may_depend_on(&self, path: &FieldPath) -> bool {
-        self.filter()
-            .and_then(|filter| filter.fields().ok())
-            .is_none_or(|fields| fields.iter().any(|field| field.overlaps(path)))
-    }
-
-    fn filter(&self) -> Option<&Filter> {
-        self.compiled
-            .get_or_init(|| Filter::parse(&self.json).ok().map(Box::new))
-            .as_deref()
-    }
-}
-
-impl PartialEq for Condition {
-    fn eq(&self, other: &Self) -> bool {
-        self.json == other.json
     }
 }

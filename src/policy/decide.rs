@@ -1,11 +1,13 @@
 //! The one evaluator: gathers what every model grants and denies for one request.
 
 use super::bindings::Bindings;
+use super::index::Candidates;
 use super::{
     Access, Actions, Caller, Condition, Effect, Grant, Methods, Pattern, Policy, Question, Rule,
-    RuleId, Scope, Subject, pattern,
+    RuleId, Scope, Subject,
 };
 use crate::document::{FieldPath, FieldSet};
+use crate::predicate::segments;
 
 /// What a caller may do in one request. Each action that the request does not take is empty.
 #[derive(Clone, Debug, Default)]
@@ -43,7 +45,7 @@ impl Policy {
             policy: self,
             caller,
             question,
-            rules: caller.served_by(candidates),
+            rules: &caller.served_by(candidates),
         };
         if let Some(deny) = case.route_deny() {
             return Err(Denial::Refused {
@@ -111,7 +113,7 @@ impl Policy {
 
 impl Caller {
     /// These rules, less those of other tenants.
-    pub(super) fn served_by<'a>(&self, mut rules: Vec<&'a Rule>) -> Vec<&'a Rule> {
+    pub(super) fn served_by<'a>(&self, mut rules: Candidates<'a>) -> Candidates<'a> {
         let is_own = |tenant| self.tenant() == Some(tenant);
         rules.retain(|rule| rule.terms.tenant.as_ref().is_none_or(is_own));
         rules
@@ -123,7 +125,7 @@ pub(super) struct Case<'a> {
     pub policy: &'a Policy,
     pub caller: &'a Caller,
     pub question: &'a Question<'a>,
-    pub rules: Vec<&'a Rule>,
+    pub rules: &'a [&'a Rule],
 }
 
 impl<'a> Case<'a> {
@@ -182,7 +184,7 @@ impl<'a> Case<'a> {
         self.caller
             .id
             .as_deref()
-            .filter(|me| !is_keyword || pattern::split(http.path).next_back() != Some(me))
+            .filter(|me| !is_keyword || segments(http.path).last() != Some(me))
     }
 
     /// Routes and capabilities, which grant by path.
@@ -204,7 +206,7 @@ impl<'a> Case<'a> {
                 decision.grant_unlimited(question.actions | Actions::READ);
             }
         }
-        for rule in &self.rules {
+        for rule in self.rules {
             let Scope::Resource { path, actions } = &rule.scope else {
                 continue;
             };
@@ -272,9 +274,9 @@ impl<'a> Case<'a> {
             held = self
                 .caller
                 .served_by(self.policy.index.held_by(&self.caller.holders));
-            &held
+            held.as_slice()
         } else {
-            &self.rules
+            self.rules
         };
         let bindings = Bindings {
             caller: self.caller,
@@ -363,7 +365,7 @@ impl Rule {
             &self.terms.write_filter
         };
         if let Some(filter) = filter.as_ref().filter(|_| filtered) {
-            grant.documents = Condition::new(filter.whole.resolve(bindings)?);
+            grant.documents = bindings.caller.resolve(filter, bindings)?;
             grant.confidential.clone_from(&filter.confidential);
             if let Some(ownership) = filter
                 .ownership

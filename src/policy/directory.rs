@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use serde_json::Value;
 use smol_str::SmolStr;
 
-use super::{Account, Holder};
-use crate::document::{Document, Identity};
+use super::{Account, Caller, Holder};
+use crate::document::Identity;
 
 #[derive(Clone, Debug)]
 pub struct Role {
@@ -40,18 +39,6 @@ pub struct Tool {
     pub runnable: bool,
     /// Only a runnable has any.
     pub roles: Vec<String>,
-}
-
-/// Who is asking, with every role resolved.
-#[derive(Debug)]
-pub struct Caller {
-    pub identity: Option<Arc<Identity>>,
-    /// The value of `@user._id`. A job has none.
-    pub id: Option<String>,
-    /// Sorted, and each once.
-    roles: Vec<SmolStr>,
-    pub(super) runnable: bool,
-    pub(super) holders: Vec<Holder>,
 }
 
 /// Its maps are persistent, so a copy with one more user costs the same at any size.
@@ -171,10 +158,9 @@ impl Directory {
                 .chain(self.defaults(RoleScope::RunnableDefault)),
         );
         let trigger = identity.actor.as_ref().and(identity.id.clone());
-        Caller {
-            runnable: true,
-            ..Caller::new(Some(identity), trigger, roles, holders)
-        }
+        let mut caller = Caller::new(Some(identity), trigger, roles, holders);
+        caller.runnable = true;
+        caller
     }
 
     fn defaults(&self, wanted: RoleScope) -> impl Iterator<Item = &String> {
@@ -211,49 +197,4 @@ fn find<'a, T>(
             issuer: issuer.map(str::to_owned),
         })
     })
-}
-
-impl Caller {
-    fn new(
-        identity: Option<Arc<Identity>>,
-        id: Option<String>,
-        roles: Vec<SmolStr>,
-        mut holders: Vec<Holder>,
-    ) -> Self {
-        holders.extend(roles.iter().cloned().map(Holder::Role));
-        Self {
-            identity,
-            id,
-            roles,
-            runnable: false,
-            holders,
-        }
-    }
-
-    pub fn roles(&self) -> impl Iterator<Item = &str> {
-        self.roles.iter().map(SmolStr::as_str)
-    }
-
-    /// The value of `@user`: the claims, with the id and roles that the policy resolved.
-    pub fn user(&self) -> Option<Document> {
-        let mut user = self.identity.as_ref()?.claims.clone();
-        user.insert("_id".to_owned(), self.id.clone()?.into());
-        user.insert("roles".to_owned(), self.roles().collect());
-        Some(user)
-    }
-
-    /// Whether the token is a person's own: not a tool's, and not one that acts for somebody.
-    pub fn is_person(&self) -> bool {
-        self.identity
-            .as_ref()
-            .is_some_and(|identity| identity.actor.is_none())
-            && !self
-                .holders
-                .iter()
-                .any(|holder| matches!(holder, Holder::Tool(_)))
-    }
-
-    pub fn tenant(&self) -> Option<&Value> {
-        self.identity.as_ref()?.tenant.as_ref()
-    }
 }

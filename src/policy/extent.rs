@@ -76,13 +76,20 @@ impl Extent {
             && (own.iter().filter(|it| it.is_deny)).all(|deny| is_within(deny, others))
     }
 
-    pub fn to_json(&self) -> Value {
-        let list = |parts: &[Part]| parts.iter().map(Part::to_json).collect::<Value>();
-        (self
-            .0
-            .iter()
-            .map(|(action, parts)| (action.as_str(), list(parts))))
-        .collect()
+    /// Builds no tree, as it is a part of most lines of the log.
+    pub fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
+        out.push(b'{');
+        for (action, parts) in &self.0 {
+            write_key(out, action);
+            out.push(b'[');
+            for (position, part) in parts.iter().enumerate() {
+                out.extend((position > 0).then_some(b','));
+                part.write_json(out)?;
+            }
+            out.push(b']');
+        }
+        out.push(b'}');
+        Ok(())
     }
 
     pub fn from_json(json: &Value) -> Option<Self> {
@@ -113,7 +120,7 @@ impl Part {
         Self {
             is_deny,
             filter: grant.documents.as_ref().map(|condition| match is_public {
-                true => condition.json.clone(),
+                true => condition.json().clone(),
                 false => WITHHELD.into(),
             }),
             fields: grant.fields.clone(),
@@ -121,23 +128,24 @@ impl Part {
         }
     }
 
-    fn to_json(&self) -> Value {
+    fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
+        let fields = (!self.fields.is_all()).then(|| self.fields.describe());
+        let stamps = (!self.stamps.is_empty()).then(|| json!(self.stamps));
         let members = [
-            ("deny", self.is_deny.then_some(Value::Bool(true))),
-            ("filter", self.filter.clone()),
-            (
-                "fields",
-                (!self.fields.is_all()).then(|| self.fields.describe()),
-            ),
-            (
-                "stamps",
-                (!self.stamps.is_empty()).then(|| json!(self.stamps)),
-            ),
+            ("deny", self.is_deny.then_some(&Value::Bool(true))),
+            ("filter", self.filter.as_ref()),
+            ("fields", fields.as_ref()),
+            ("stamps", stamps.as_ref()),
         ];
-        (members
-            .into_iter()
-            .filter_map(|(key, value)| Some((key, value?))))
-        .collect()
+        out.push(b'{');
+        for (key, value) in members {
+            if let Some(value) = value {
+                write_key(out, key);
+                serde_json::to_writer(&mut *out, value)?;
+            }
+        }
+        out.push(b'}');
+        Ok(())
     }
 
     fn from_json(json: &Value) -> Option<Self> {
@@ -161,6 +169,14 @@ impl Part {
             },
             stamps: members.get("stamps").map_or(Some(Vec::new()), names)?,
         })
+    }
+}
+
+/// The key must need no escape.
+fn write_key(out: &mut Vec<u8>, key: &str) {
+    let comma = if out.ends_with(b"{") { "" } else { "," };
+    for text in [comma, "\"", key, "\":"] {
+        out.extend_from_slice(text.as_bytes());
     }
 }
 
@@ -213,7 +229,10 @@ mod tests {
         let fields = json!({"include": ["*", "a.b"], "exclude": ["a", "a.b.c", "x"]});
         let parts =
             json!([{"filter": {"a": 1}, "fields": fields, "stamps": ["s"]}, {"deny": true}]);
-        assert_eq!(read(parts.clone()).to_json(), json!({"read": parts}));
+        let (json, mut text) = (json!({"create": [], "read": parts}), Vec::new());
+        let extent = Extent::from_json(&json).unwrap();
+        extent.write_json(&mut text).unwrap();
+        assert_eq!(String::from_utf8(text).unwrap(), json.to_string());
     }
 
     #[test]

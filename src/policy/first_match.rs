@@ -7,7 +7,6 @@ use crate::document::{Verdict, is_object_id};
 use crate::predicate::{Body, Request};
 
 type Match<'a> = (&'a Rule, &'a AclEntry);
-type Grants = Vec<(Actions, Grant)>;
 
 enum Outcome<'a> {
     Matched(Match<'a>),
@@ -18,6 +17,8 @@ enum Outcome<'a> {
 
 const STAMPED: Actions = Actions::CREATE.union(Actions::UPDATE);
 const OTHER_SPELLING: &str = "the backend takes this path for another; spell it as the policy does";
+const MISSING_VALUE: &str =
+    "the rule for this request needs a value that the token or the request lacks";
 const TWO_READINGS: &str = "a value in this request is repeated, of another type or not the same \
                             in all its documents, so the rule for it cannot be told";
 
@@ -36,14 +37,14 @@ impl<'a> Case<'a> {
                     rules: vec![rule.id.clone()],
                 });
             }
-            Outcome::Matched(own) => self.grants(own)?.map(|grants| (own, grants)).map_err(Some),
+            Outcome::Matched(own) => self.grant(own, decision)?.map(|()| own).map_err(Some),
             Outcome::NoMatch => Err(None),
             Outcome::Ambiguous(reason) => Err(Some(reason)),
         };
         // What a write's response may show, and a replace must keep, is what a GET would show.
         let shows_documents = writes && question.subject != Subject::Management;
         let reader = if shows_documents { self.reader() } else { None };
-        let ((rule, entry), grants) = match own {
+        let (rule, entry) = match own {
             Ok(own) => own,
             Err(objection) => {
                 decision.read.grants.extend(reader.flatten());
@@ -52,9 +53,6 @@ impl<'a> Case<'a> {
         };
         decision.rules.push(rule.id.clone());
         decision.opens_route = true;
-        for (action, grant) in grants {
-            decision.access(action).grants.push(grant);
-        }
         if writes {
             let stored_data = matches!(question.subject, Subject::Documents | Subject::Bulk)
                 && question.actions != Actions::CREATE;
@@ -159,21 +157,16 @@ impl<'a> Case<'a> {
     fn with_plain_number(&self, question: &Question<'_>) -> Option<String> {
         let id = question
             .id
-            .filter(|id| !is_object_id(id) && self.caller.id.as_deref() != Some(id))?;
-        let may_cast = question.ignores_case
-            || question
-                .http
-                .query
-                .iter()
-                .any(|(name, _)| name == "id_type");
-        let plain = pattern::number(id).filter(|_| may_cast)?.to_string();
+            .filter(|id| question.casts_id && !is_object_id(id))
+            .filter(|id| self.caller.id.as_deref() != Some(id))?;
+        let plain = pattern::number(id)?.to_string();
         (plain != id).then(|| Some(format!("{}{plain}", question.http.path.strip_suffix(id)?)))?
     }
 
     /// A request cannot slip past a rule's limits to a later rule by being hard to read.
     fn first(&self, question: &Question<'_>) -> Result<Outcome<'a>, Denial> {
         let mut may_have_slipped = false;
-        for rule in &self.rules {
+        for rule in self.rules {
             let Scope::Predicate(entry) = &rule.scope else {
                 continue;
             };
@@ -195,8 +188,12 @@ impl<'a> Case<'a> {
         Ok(Outcome::NoMatch)
     }
 
-    /// The matching rule's grant for each action of the request, or why it has none.
-    fn grants(&self, (rule, entry): Match<'_>) -> Result<Result<Grants, &'static str>, Denial> {
+    /// Starts a decision with the matching rule's grant for each action, or says why it has none.
+    fn grant(
+        &self,
+        (rule, entry): Match<'_>,
+        decision: &mut Decision,
+    ) -> Result<Result<(), &'static str>, Denial> {
         let question = self.question;
         if let Some(objection) = missing_flag(entry, question) {
             return Ok(Err(objection));
@@ -208,13 +205,14 @@ impl<'a> Case<'a> {
         let filtered =
             question.actions != Actions::CREATE || question.subject != Subject::Documents;
         let bindings = self.bindings(question, entry);
-        let grants = question
-            .actions
-            .iter()
-            .map(|action| Some((action, rule.resolve(action, filtered, &bindings)?)));
-        Ok(grants
-            .collect::<Option<_>>()
-            .ok_or("the rule for this request needs a value that the token or the request lacks"))
+        for action in question.actions {
+            let Some(grant) = rule.resolve(action, filtered, &bindings) else {
+                *decision = Decision::default();
+                return Ok(Err(MISSING_VALUE));
+            };
+            decision.access(action).grants = vec![grant];
+        }
+        Ok(Ok(()))
     }
 
     fn bindings<'b>(&'b self, question: &'b Question<'b>, entry: &'b AclEntry) -> Bindings<'b> {

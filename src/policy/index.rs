@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::{Holder, Rule, Rules, Scope};
+use crate::predicate::segments;
 
 #[derive(Debug, Default)]
 pub(super) struct Index(HashMap<Holder, Shelf>);
@@ -25,6 +26,10 @@ struct Entry {
 /// A rule about paths is filed under the start that they all share, such as `/api/orders/`, and a
 /// rule about one collection under its name after a `#`. Keys are in lower case.
 type Key = SmallVec<[u8; 24]>;
+
+/// Most requests have few.
+pub(super) type Candidates<'a> = SmallVec<[&'a Rule; 8]>;
+type Found<'a> = SmallVec<[&'a Entry; 8]>;
 
 /// A shelf of no more entries is read through faster than it is searched.
 const FEW: usize = 16;
@@ -57,7 +62,7 @@ impl Index {
         holders: &[Holder],
         path: &str,
         collection: Option<&str>,
-    ) -> Vec<&Rule> {
+    ) -> Candidates<'_> {
         let (path, collection) = (path_key(path), collection.map(collection_key));
         let (path, collection) = (path.as_slice(), collection.as_deref());
         self.gather(holders, |entries, found| {
@@ -66,21 +71,21 @@ impl Index {
             }
             let is_in_line = |key: &[u8]| key.iter().zip(path).all(|(a, b)| a == b);
             let fits = |entry: &&Entry| is_in_line(&entry.key) || Some(&*entry.key) == collection;
-            found.extend(entries.iter().filter(fits));
+            (entries.iter().filter(fits)).for_each(|entry| found.push(entry));
         })
     }
 
     /// Every rule of these holders, in order.
-    pub(super) fn held_by(&self, holders: &[Holder]) -> Vec<&Rule> {
+    pub(super) fn held_by(&self, holders: &[Holder]) -> Candidates<'_> {
         self.gather(holders, |entries, found| found.extend(entries))
     }
 
     fn gather<'a>(
         &'a self,
         holders: &[Holder],
-        add: impl Fn(&'a [Entry], &mut Vec<&'a Entry>),
-    ) -> Vec<&'a Rule> {
-        let mut found = Vec::new();
+        add: impl Fn(&'a [Entry], &mut Found<'a>),
+    ) -> Candidates<'a> {
+        let mut found = Found::new();
         for Shelf(entries) in holders.iter().filter_map(|holder| self.0.get(holder)) {
             add(entries, &mut found);
         }
@@ -90,12 +95,7 @@ impl Index {
     }
 }
 
-fn search<'a>(
-    entries: &'a [Entry],
-    path: &[u8],
-    collection: Option<&[u8]>,
-    found: &mut Vec<&'a Entry>,
-) {
+fn search<'a>(entries: &'a [Entry], path: &[u8], collection: Option<&[u8]>, found: &mut Found<'a>) {
     if let Some(key) = collection {
         found.extend(split_at_key(entries, key).0);
     }
@@ -133,30 +133,30 @@ fn keys(scope: &Scope) -> Vec<Key> {
 }
 
 fn path_key(path: &str) -> Key {
-    let (mut key, mut last) = (Key::from_slice(b"/"), b'/');
-    for byte in path.bytes().chain([b'/']) {
-        if byte != b'/' || last != b'/' {
-            key.push(byte.to_ascii_lowercase());
-        }
-        last = byte;
+    let mut key = Key::from_slice(b"/");
+    for segment in segments(path) {
+        key.extend_from_slice(segment.as_bytes());
+        key.push(b'/');
     }
+    key.make_ascii_lowercase();
     key
 }
 
 fn collection_key(name: &str) -> Key {
     let mut key = Key::from_slice(b"#");
-    key.extend(name.bytes().map(|byte| byte.to_ascii_lowercase()));
+    key.extend_from_slice(name.as_bytes());
+    key.make_ascii_lowercase();
     key
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::{Actions, Effect, Pattern, Segment, Terms, pattern};
+    use crate::policy::{Actions, Effect, Pattern, Segment, Terms};
 
     /// `#name` is a rule about a collection.
     fn rule(id: &str) -> Arc<Rule> {
-        let segments = pattern::split(id).map(|text| Segment::Literal(text.to_owned()));
+        let segments = segments(id).map(|text| Segment::Literal(text.to_owned()));
         let path = Pattern {
             segments: segments.collect(),
             open_ended: true,

@@ -2,7 +2,9 @@
 
 mod access;
 mod bindings;
+mod caller;
 mod catalog;
+mod condition;
 mod decide;
 mod directory;
 mod everywhere;
@@ -21,10 +23,12 @@ mod trace;
 
 use std::sync::Arc;
 
-pub use access::{Access, Condition, Grant, all_of, any_but, fields_of};
+pub use access::{Access, Grant, all_of, any_but, fields_of};
+pub use caller::Caller;
 pub use catalog::Catalog;
+pub use condition::Condition;
 pub use decide::{Decision, Denial};
-pub use directory::{Caller, Role, RoleScope, Tool, User};
+pub use directory::{Role, RoleScope, Tool, User};
 pub use extent::{Extent, Part};
 pub use formats::{Deployment, KEYS, is_acl_entry};
 pub use load::load;

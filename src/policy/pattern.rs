@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::predicate::segments;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pattern {
     pub segments: Vec<Segment>,
@@ -21,13 +23,13 @@ pub enum Segment {
 impl Pattern {
     /// Whether an allow with this pattern covers `path`.
     pub(super) fn allows(&self, path: &str, caller: Option<&str>) -> bool {
-        self.walk(split(path), |segment, text| segment.is(text, caller))
+        self.walk(segments(path), |segment, text| segment.is(text, caller))
     }
 
     /// Whether it covers whichever child of `path` a create makes.
     pub(super) fn allows_new_child(&self, path: &str, caller: Option<&str>) -> bool {
         // No real segment is empty, so only a wildcard matches this one.
-        self.walk(split(path).chain([""]), |segment, text| {
+        self.walk(segments(path).chain([""]), |segment, text| {
             segment.is(text, caller)
         })
     }
@@ -40,12 +42,12 @@ impl Pattern {
     /// Whether a deny with this pattern covers `path`, in any spelling that a backend could take
     /// for it. Without a caller id, the deny covers every id.
     pub(super) fn denies(&self, path: &str, caller: Option<&str>) -> bool {
-        self.denies_segments(split(path), caller)
+        self.denies_segments(segments(path), caller)
     }
 
     /// Whether it covers at least one child of `path`.
     pub(super) fn denies_some_child(&self, path: &str, caller: Option<&str>) -> bool {
-        self.denies_segments(split(path).chain([""]), caller)
+        self.denies_segments(segments(path).chain([""]), caller)
     }
 
     fn denies_segments<'a>(
@@ -101,10 +103,6 @@ impl Segment {
             Self::Caller => caller == Some(text),
         }
     }
-}
-
-pub(super) fn split(path: &str) -> impl DoubleEndedIterator<Item = &str> {
-    path.split('/').filter(|segment| !segment.is_empty())
 }
 
 /// Express ignores letter case, ObjectIds ignore hex case, and numeric ids are parsed as numbers.

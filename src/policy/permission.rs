@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use http::HeaderMap;
 
 use super::bindings::Bindings;
+use super::index::Candidates;
 use super::{
     Access, Actions, Caller, Effect, Grant, Methods, Policy, Question, Rule, Scope, Subject,
 };
@@ -43,6 +44,7 @@ impl Policy {
             write_mode: false,
             ignores_case: false,
             other_spellings: false,
+            casts_id: false,
             filter: None,
             now,
         };
@@ -121,7 +123,7 @@ impl Policy {
             && !self.held_by(caller).iter().any(denies)
     }
 
-    fn held_by<'a>(&'a self, caller: &'a Caller) -> Vec<&'a Rule> {
+    fn held_by<'a>(&'a self, caller: &'a Caller) -> Candidates<'a> {
         caller.served_by(self.index.held_by(&caller.holders))
     }
 }

@@ -23,6 +23,8 @@ pub struct Question<'a> {
     pub ignores_case: bool,
     /// Whether it ignores the case of any part of this path.
     pub other_spellings: bool,
+    /// Whether it may read the id as a number.
+    pub casts_id: bool,
     /// The client's own filter, as sent.
     pub filter: Option<&'a str>,
     /// Milliseconds since 1970.

@@ -1,6 +1,7 @@
 //! The one form that every permission model compiles to.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::Value;
 use smol_str::SmolStr;
@@ -113,15 +114,20 @@ pub struct RowFilter {
     pub(super) ownership: Option<Template>,
     /// The claims and the parts of the request that it reads, if any.
     pub(super) confidential: Option<Arc<[Input]>>,
+    /// Set if a caller gets the same from it in every request. No two filters have one number.
+    pub(super) serial: Option<u64>,
 }
 
 impl RowFilter {
     pub fn new(filter: Template) -> Self {
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
+        let is_fixed = filter.variables().all(Variable::is_fixed_by_caller);
         let confidential: Arc<[_]> = (filter.variables().map(Input::of))
             .filter(|input| !matches!(input, Input::Caller | Input::Circumstance))
             .collect();
         Self {
             confidential: (!confidential.is_empty()).then_some(confidential),
+            serial: is_fixed.then(|| SERIALS.fetch_add(1, Ordering::Relaxed)),
             ownership: filter.caller_conjuncts(),
             whole: filter,
         }

@@ -68,7 +68,7 @@ impl Policy {
             policy: self,
             caller,
             question,
-            rules: caller.served_by(self.index.held_by(&caller.holders)),
+            rules: &caller.served_by(self.index.held_by(&caller.holders)),
         };
         let route_deny = case.route_deny();
         let question = &question.as_granted();
@@ -175,7 +175,7 @@ impl<'a> Tracer<'a> {
 
     fn has_acl_match(&mut self, question: &Question<'_>) -> bool {
         let mut winner = None;
-        for rule in &self.case.rules {
+        for rule in self.case.rules {
             if let (Scope::Predicate(entry), None) = (&rule.scope, &winner) {
                 self.acl(rule, entry, question, &mut winner);
             }

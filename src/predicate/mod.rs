@@ -34,6 +34,7 @@ pub use clause::{Input, Residue};
 pub use compare::ANY_SEGMENT;
 pub use error::ParseError;
 use operand::Operand;
+pub use path::segments;
 
 #[derive(Debug)]
 pub struct Predicate {

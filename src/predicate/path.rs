@@ -9,6 +9,18 @@ pub(super) const REMAINING: &str = "remaining";
 /// The capture that a template's final `*` sets.
 const REST: &str = "*";
 
+/// The segments of a path that are not empty. Paths are too short for `str::split` to pay.
+pub fn segments(mut path: &str) -> impl Iterator<Item = &str> + Clone {
+    std::iter::from_fn(move || {
+        let start = path.bytes().position(|byte| byte != b'/')?;
+        let rest = path.get(start..)?;
+        let length = rest.bytes().position(|byte| byte == b'/');
+        let segment;
+        (segment, path) = rest.split_at_checked(length.unwrap_or(rest.len()))?;
+        Some(segment)
+    })
+}
+
 /// Gives a path one leading slash if it has none, and no trailing one.
 pub(super) fn normalize(path: &str) -> String {
     let relative = path.strip_prefix('/').unwrap_or(path);
@@ -130,7 +142,7 @@ impl Template {
 
     /// In any letter case.
     pub fn matches_none_under(&self, prefix: &str) -> bool {
-        let fixed = || prefix.split('/').filter(|segment| !segment.is_empty());
+        let fixed = || segments(prefix);
         let too_long = fixed().count() > self.0.len() && !self.is_open_ended();
         too_long
             || fixed().zip(&self.0).any(|(text, segment)| match segment {

@@ -26,7 +26,7 @@ pub(super) fn stems(node: &Node) -> Vec<Vec<String>> {
 /// The paths that a test names, if it compares whole segments.
 pub(super) fn shapes(leaf: &Node) -> Option<Vec<Shape>> {
     let shape = |path: &SmolStr| {
-        let segments = path.split('/').filter(|segment| !segment.is_empty());
+        let segments = super::segments(path);
         segments.map(|segment| Some(segment.to_owned())).collect()
     };
     match leaf {

@@ -1,13 +1,16 @@
 //! One client connection: TLS, the choice of protocol, and its end.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::task::Poll;
 use std::time::Duration;
 
+use futures_util::future::poll_immediate;
 use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
@@ -153,7 +156,7 @@ async fn serve_http1(socket: Box<dyn Socket>, peer: &Arc<Peer>, limits: &Limits)
             tokio::select! {
                 biased;
                 _ = &mut connection => return,
-                () = peer.closing.cancelled() => {}
+                () = cancelled(&peer.closing) => {}
             }
             Pin::new(&mut connection).graceful_shutdown();
             (&mut connection).await.ok();
@@ -163,6 +166,17 @@ async fn serve_http1(socket: Box<dyn Socket>, peer: &Arc<Peer>, limits: &Limits)
     if let Some(parts) = ended.and_then(|()| connection.into_parts()) {
         linger(parts.io.into_inner()).await;
     }
+}
+
+/// For a task that is often polled. Its waker never changes, and so is handed over only once.
+async fn cancelled(token: &CancellationToken) {
+    let mut wait = pin!(token.cancelled());
+    poll_immediate(&mut wait).await;
+    poll_fn(|_| match token.is_cancelled() {
+        true => Poll::Ready(()),
+        false => Poll::Pending,
+    })
+    .await;
 }
 
 /// Closing with unread bytes resets a connection, and the client of a refused upload would lose

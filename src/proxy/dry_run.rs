@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Request};
 
 use super::client::{Client, address_text};
+use super::introduction::Introduction;
 use super::route::Route;
 use super::stand_in::{Served, StandIn};
 use super::{Gateway, Snapshot, head, headers, lock, pipeline, websocket};
@@ -209,7 +210,7 @@ impl DryRun {
             return Ok(());
         }
 
-        headers::identify(&mut call.headers, caller, route.upstream, &snapshot.issuers);
+        Introduction::of(caller).make(&mut call.headers, &route.upstream.config, &snapshot.issuers);
         let stand_in = StandIn {
             upstream: route.upstream,
             endpoint: &route.endpoint,

@@ -35,22 +35,25 @@ impl Backend for Exchange<'_> {
             base_path,
             ..
         } = self.upstream;
-        let (request, mut receipt) = permit.redeem(base_path)?;
-        let may_switch =
-            receipt.is_transparent() && request.headers().contains_key(header::UPGRADE);
-        if !request.body().is_end_stream() {
-            self.ledger.pass_upload();
-        }
+        let (mut request, mut receipt, may_switch) = {
+            let (request, receipt) = permit.redeem(base_path)?;
+            let may_switch =
+                receipt.is_transparent() && request.headers().contains_key(header::UPGRADE);
+            if !request.body().is_end_stream() {
+                self.ledger.pass_upload();
+            }
+            (Some(request), receipt, may_switch)
+        };
         let (mut response, connection) = match receipt.take_lock() {
             // A client that hangs up must not free the document while its write is under way.
             Some(lock) => {
                 let (pool, ledger) = (Arc::clone(pool), self.ledger.clone());
-                let write = async move { (pool.send(request, &ledger).await, drop(lock)).0 };
+                let write = async move { (pool.send(&mut request, &ledger).await, drop(lock)).0 };
                 tokio::spawn(Box::pin(write))
                     .await
                     .map_err(|_| broke_off())??
             }
-            None => pool.send(request, self.ledger).await?,
+            None => pool.send(&mut request, self.ledger).await?,
         };
 
         if response.status() == StatusCode::SWITCHING_PROTOCOLS

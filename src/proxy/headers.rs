@@ -1,25 +1,12 @@
 //! The headers that the gateway owns: it sets them or removes them, whatever the client sent.
 
-use std::borrow::Cow;
-
 use http::HeaderMap;
 use http::header::{self, HeaderName, HeaderValue};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use serde_json::Value;
 
-use super::Upstream;
 use super::client::Client;
-use crate::auth::Issuers;
-use crate::config::UpstreamConfig;
 use crate::enforce::remove_where;
-use crate::policy::Caller;
 
 pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
-const USER: HeaderName = HeaderName::from_static("x-docgate-user");
-const ROLES: HeaderName = HeaderName::from_static("x-docgate-roles");
-const ACTOR: HeaderName = HeaderName::from_static("x-docgate-actor");
-const TENANT: HeaderName = HeaderName::from_static("x-docgate-tenant");
 
 const IDENTITY: &str = "x-docgate";
 /// The starts of names that would let a client choose its identity or address,
@@ -110,56 +97,6 @@ fn starts_with(name: &str, start: &str) -> bool {
     name.len() >= start.len() && start.bytes().zip(name.bytes()).all(same)
 }
 
-/// Tells the upstream who is calling, and takes the token away unless it is to be forwarded.
-pub(super) fn identify(
-    headers: &mut HeaderMap,
-    caller: &Caller,
-    upstream: &Upstream,
-    issuers: &Issuers,
-) {
-    for_upstream(headers, caller, &upstream.config);
-    if !upstream.config.forward_token {
-        issuers.remove_token(headers);
-    }
-}
-
-fn for_upstream(headers: &mut HeaderMap, caller: &Caller, upstream: &UpstreamConfig) {
-    headers.remove(header::HOST);
-    let mut set = |name: HeaderName, value: Cow<'_, str>| {
-        if let Ok(value) = HeaderValue::from_str(&value) {
-            headers.insert(name, value);
-        }
-    };
-    if upstream.strip_prefix {
-        set(PREFIX, escape(&upstream.prefix));
-    }
-    let Some(identity) = &caller.identity else {
-        return;
-    };
-    let roles = caller.roles().map(escape);
-    set(
-        ROLES,
-        roles
-            .reduce(|list, role| list + "," + role)
-            .unwrap_or_default(),
-    );
-    for (name, value) in [(USER, &caller.id), (ACTOR, &identity.actor)] {
-        if let Some(value) = value {
-            set(name, escape(value));
-        }
-    }
-    if let Some(tenant) = &identity.tenant {
-        set(TENANT, text(tenant));
-    }
-    for name in &upstream.forward_claims {
-        if let Some(claim) = identity.claims.get(name)
-            && let Ok(name) = format!("x-docgate-claim-{name}").try_into()
-        {
-            set(name, text(claim));
-        }
-    }
-}
-
 /// A shared cache spares the answer to a request with `Authorization`, but not to one with a cookie.
 pub(super) fn keep_from_shared_caches(headers: &mut HeaderMap) {
     let is_for_shared = |word: &str| {
@@ -186,28 +123,16 @@ pub(super) fn keep_from_shared_caches(headers: &mut HeaderMap) {
     });
 }
 
-fn text(value: &Value) -> Cow<'_, str> {
-    let as_json = || escape(&value.to_string()).into_owned().into();
-    value.as_str().map_or_else(as_json, escape)
-}
-
-/// Percent-encodes whatever could end a header, split a list or be trimmed away.
-fn escape(text: &str) -> Cow<'_, str> {
-    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b',').add(b' ');
-    utf8_percent_encode(text, ESCAPED).into()
-}
-
 /// The client's id for the request if it is a plain one, else a new one.
 pub(super) fn request_id(headers: &HeaderMap) -> HeaderValue {
     let is_plain = |id: &&HeaderValue| {
         (1..=128).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic)
     };
     let fresh = || {
+        let random = [fastrand::u128(..), fastrand::u128(..)].map(u128::to_ne_bytes);
         let mut digits = [0; 32];
-        fastrand::fill(&mut digits);
-        for digit in &mut digits {
-            *digit &= 0xF;
-            *digit += if *digit < 10 { b'0' } else { b'a' - 10 };
+        for (digit, byte) in digits.iter_mut().zip(random.as_flattened()) {
+            *digit = (byte & 0xF) + if byte & 0xF < 10 { b'0' } else { b'a' - 10 };
         }
         HeaderValue::from_bytes(&digits).unwrap_or(const { HeaderValue::from_static("-") })
     };

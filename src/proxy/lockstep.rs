@@ -9,6 +9,8 @@ use std::task::{Context, Poll};
 
 /// Tasks to run before looking for new events, which would mix other steps in. Tokio's is 61.
 pub(super) const EVENT_INTERVAL: u32 = 1000;
+/// With more connections in step, their data would push the code out of the caches.
+pub(super) const MOST_EVENTS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Step {

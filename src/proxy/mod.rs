@@ -1,5 +1,6 @@
 //! The listener, the upstreams, and the pipeline between them. `pipeline` shows a whole request.
 
+mod callers;
 mod client;
 mod collections;
 mod connection;
@@ -9,6 +10,7 @@ mod dry_run;
 mod exchange;
 mod head;
 mod headers;
+mod introduction;
 mod ledger;
 mod location;
 mod lockstep;
@@ -32,6 +34,7 @@ mod shadow;
 mod slot;
 mod snapshot;
 mod socket;
+mod spare;
 mod stand_in;
 mod stream;
 mod target;
@@ -121,10 +124,7 @@ impl Gateway {
 
     /// Every request that starts after this returns is decided by `policy`.
     pub fn set_policy(&self, policy: Arc<Policy>) {
-        self.snapshot.rcu(|current| Snapshot {
-            policy: Arc::clone(&policy),
-            ..Snapshot::clone(current)
-        });
+        (self.snapshot).rcu(|current| current.under(Arc::clone(&policy), self.workers));
         self.changed.send_replace(());
     }
 
@@ -146,10 +146,7 @@ impl Gateway {
             self.log.redirect(output);
         }
         prepared.snapshot.issuers.start();
-        self.snapshot.store(Arc::new(Snapshot {
-            policy,
-            ..prepared.snapshot
-        }));
+        (self.snapshot).store(Arc::new(prepared.snapshot.under(policy, self.workers)));
         self.changed.send_replace(());
     }
 }

@@ -10,6 +10,7 @@ use http::request::Parts;
 use http::{HeaderValue, Request, Response, Version, header};
 use hyper::body::{Body as _, Incoming};
 
+use super::callers::Known;
 use super::client::Client;
 use super::connection::Peer;
 use super::cors::{self, Browser};
@@ -34,12 +35,12 @@ pub(super) async fn handle(
     request: Request<Incoming>,
 ) -> Result<Response<Outgoing>, Infallible> {
     turn::gateway();
-    lockstep::next_step().await;
     let peer = &peer;
     let snapshot = peer.gateway.snapshot.load_full();
     let (mut head, body) = request.into_parts();
     let mut report = Report::begin(peer, &snapshot, &head);
     report.note(|entry| entry.has_body = !body.is_end_stream());
+    lockstep::next_step().await;
     let browser = Browser::of(&head);
     let is_http1 = head.version < Version::HTTP_2;
     let ledger = Ledger::new(&snapshot.limits);
@@ -97,7 +98,7 @@ async fn pass(
     ledger: &Ledger,
     head: &mut Parts,
     body: Incoming,
-    asker: &mut Option<(Caller, IpAddr)>,
+    asker: &mut Option<(Arc<Known>, IpAddr)>,
     report: &mut Report<'_>,
 ) -> Result<Response<Body>, Refusal> {
     let (peer, limits) = (slot.peer(), &snapshot.limits);
@@ -114,7 +115,8 @@ async fn pass(
     let target = snapshot.target(&head.uri)?;
     let identity = authenticate(snapshot, peer, head, &client, report).await?;
     let by_cookie = identity.is_some() && !head.headers.contains_key(header::AUTHORIZATION);
-    let (caller, _) = &*asker.insert((snapshot.policy.caller(identity), client.address));
+    let (known, _) = &*asker.insert((snapshot.callers.resolve(identity), client.address));
+    let caller = &known.caller;
     let route = Route::find(&snapshot.upstreams, &head.method, &target)?;
 
     let mut sent = take(&mut head.headers);
@@ -146,7 +148,7 @@ async fn pass(
         return Err(websocket::under_limits());
     }
 
-    headers::identify(&mut call.headers, caller, route.upstream, &snapshot.issuers);
+    (known.introduction).make(&mut call.headers, &route.upstream.config, &snapshot.issuers);
     let exchange = Exchange {
         upstream: route.upstream,
         client: &client,

@@ -1,6 +1,6 @@
 //! Sends a request to one of an upstream's replicas, and again where that can do no harm.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::ledger::Ledger;
 use super::replica::{Connection, Lease, Replica};
+use super::spare::Spare;
 use super::worker::PerWorker;
 use crate::config::UpstreamConfig;
 use crate::enforce::Body;
@@ -25,11 +26,11 @@ pub(super) struct Pool {
     keep_alive: Duration,
 }
 
-/// How an attempt failed. It holds the request only if none of it was written.
+/// How an attempt failed. After the first two, none of the request was written.
 enum Fault {
-    Unreachable(Box<Request<Body>>, Refusal),
+    Unreachable(Refusal),
     /// A kept connection turned out to be closed.
-    Stale(Box<Request<Body>>),
+    Stale,
     /// The upstream may have acted on the request.
     Broken,
     Final(Refusal),
@@ -61,14 +62,15 @@ impl Pool {
     }
 
     /// A request that was never written goes on to the next replica. One that was is sent a second
-    /// time only if it is safe and has no body.
+    /// time only if it is safe and has no body. It is lent, as a future keeps room for each move.
     pub(super) async fn send(
         &self,
-        mut request: Request<Body>,
+        unsent: &mut Option<Request<Body>>,
         ledger: &Ledger,
     ) -> Result<(Response<Incoming>, Lease), Refusal> {
-        let mut spare =
-            (request.method().is_safe() && request.body().is_end_stream()).then(|| copy(&request));
+        let mut spare = (unsent.as_ref())
+            .filter(|request| request.method().is_safe() && request.body().is_end_stream())
+            .and_then(Spare::of);
         let mut unreachable = Vec::new();
         let mut last_refusal = None;
         let mut failed = None;
@@ -79,25 +81,21 @@ impl Pool {
             };
             // What closed one kept connection may have closed them all.
             let kept = failed.is_none().then(|| replica.reuse(now)).flatten();
-            request = match self.attempt(replica, kept, request, now, ledger).await {
+            match self.attempt(replica, kept, unsent, now, ledger).await {
                 Ok(answer) => return Ok(answer),
-                Err(Fault::Unreachable(unsent, refusal)) => {
+                Err(Fault::Unreachable(refusal)) => {
                     unreachable.push(index);
                     last_refusal = Some(refusal);
-                    *unsent
                 }
-                Err(Fault::Stale(unsent)) => {
-                    failed = Some(index);
-                    *unsent
-                }
+                Err(Fault::Stale) => failed = Some(index),
                 Err(Fault::Broken) => {
                     failed = Some(index);
-                    let again = spare.take().ok_or_else(broke_off)?;
+                    let again = spare.take().and_then(Spare::into_request);
+                    *unsent = Some(again.ok_or_else(broke_off)?);
                     replica.retries.inc();
-                    again
                 }
                 Err(Fault::Final(refusal)) => return Err(refusal),
-            };
+            }
         }
     }
 
@@ -127,7 +125,7 @@ impl Pool {
         &self,
         replica: &Arc<Replica>,
         kept: Option<Connection>,
-        mut request: Request<Body>,
+        unsent: &mut Option<Request<Body>>,
         now: Instant,
         ledger: &Ledger,
     ) -> Result<(Response<Incoming>, Lease), Fault> {
@@ -136,13 +134,14 @@ impl Pool {
             Some(connection) => (connection, now),
             None => match Box::pin(self.connect(replica)).await {
                 Ok(connection) => (connection, Instant::now()),
-                Err(refusal) => return Err(Fault::Unreachable(request.into(), refusal)),
+                Err(refusal) => return Err(Fault::Unreachable(refusal)),
             },
         };
-        request
-            .headers_mut()
-            .insert(header::HOST, replica.host.clone());
-        let answer = connection.sender.try_send_request(request);
+        let answer = pin!({
+            let mut request = unsent.take().ok_or_else(|| Fault::Final(broke_off()))?;
+            (request.headers_mut()).insert(header::HOST, replica.host.clone());
+            connection.sender.try_send_request(request)
+        });
         let Some(answer) = self.in_time(answer, sent, ledger).await else {
             replica.note_failure(&"no response within `response_timeout_ms`", true);
             return Err(Fault::Final(timed_out()));
@@ -158,15 +157,15 @@ impl Pool {
         if let Some(refusal) = ledger.failure() {
             return Err(Fault::Final(refusal));
         }
-        let unsent = error.take_message().map(Box::new);
+        *unsent = error.take_message();
         let error = error.into_error();
         // A kept connection may close at any time, which says nothing about the replica's health.
         if is_new || unsent.is_none() {
             replica.note_failure(&Causes(&error), is_new);
         }
         Err(match unsent {
-            Some(unsent) if is_new => Fault::Unreachable(unsent, broke_off()),
-            Some(unsent) => Fault::Stale(unsent),
+            Some(_) if is_new => Fault::Unreachable(broke_off()),
+            Some(_) => Fault::Stale,
             None if error.is_parse() => Fault::Final(broke_off()),
             None => Fault::Broken,
         })
@@ -189,11 +188,10 @@ impl Pool {
     /// The upstream's time runs from when it was last given a part of the request.
     async fn in_time<T>(
         &self,
-        answer: impl Future<Output = T>,
+        mut answer: Pin<&mut impl Future<Output = T>>,
         mut since: Instant,
         ledger: &Ledger,
     ) -> Option<T> {
-        let mut answer = pin!(answer);
         loop {
             match timeout_at(since + self.response_timeout, &mut answer).await {
                 Ok(answer) => return Some(answer),
@@ -209,14 +207,6 @@ impl Pool {
             .iter()
             .for_each(|replica| replica.close_expired(now));
     }
-}
-
-fn copy(request: &Request<Body>) -> Request<Body> {
-    let mut copy = Request::default();
-    copy.method_mut().clone_from(request.method());
-    copy.uri_mut().clone_from(request.uri());
-    copy.headers_mut().clone_from(request.headers());
-    copy
 }
 
 /// An error with all its causes.

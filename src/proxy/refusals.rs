@@ -11,10 +11,10 @@ use std::time::SystemTime;
 use http::HeaderValue;
 use http::request::Parts;
 
+use super::callers::Known;
 use super::redact::{without_secrets, without_tokens};
 use super::{Gateway, lock};
 use crate::document::Identity;
-use crate::policy::Caller;
 use crate::refusal::{Cause, Refusal};
 
 /// Apart, so that strangers who probe the gateway do not push out its users.
@@ -63,7 +63,7 @@ impl Refusals {
         &self,
         head: &Parts,
         request_id: &HeaderValue,
-        asker: Option<(Caller, IpAddr)>,
+        asker: Option<(Arc<Known>, IpAddr)>,
         refusal: &Refusal,
     ) {
         let cause = refusal.cause;
@@ -78,7 +78,10 @@ impl Refusals {
             request_id: kept(request_id.to_str().unwrap_or_default()),
             method: kept(head.method.as_str()),
             url: kept(&without_secrets(head.uri.path(), head.uri.query())),
-            asker: asker.map(|(Caller { identity, .. }, address)| Asker { identity, address }),
+            asker: asker.map(|(known, address)| Asker {
+                identity: known.caller.identity.clone(),
+                address,
+            }),
             refusal: cause.because(kept(&refusal.message)),
         };
         let mut ring = lock(match refused.identity() {

@@ -4,15 +4,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::{HeaderMap, Method};
+use smallvec::SmallVec;
 
-use super::target::split;
 use super::{Target, Upstream};
 use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation};
 use crate::document::{FieldPath, is_object_id};
 use crate::enforce::{Call, Payload};
 use crate::policy::{Actions, Question};
-use crate::predicate;
+use crate::predicate::{self, segments};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) struct Route<'a> {
@@ -35,19 +35,21 @@ impl<'a> Route<'a> {
     ) -> Result<Self, Refusal> {
         let (upstream, raw_path) = Self::locate(upstreams, target)?;
         let (config, dialect) = (&upstream.config, upstream.config.dialect);
-        let public: Vec<&str> = target.segments().collect();
-        let segments = public.get(stripped(upstream)..).unwrap_or_default();
+        let public: SmallVec<[&str; 8]> = target.segments().collect();
+        let seen = public.get(stripped(upstream)..).unwrap_or_default();
 
-        let ordinary = match config.collections.locate(segments) {
+        let ordinary = match config.collections.locate(seen) {
             Some(at) => dialect.endpoint(method, &at, &target.params),
             None => Ok(Endpoint::bare(dialect.elsewhere(method))),
         };
         // What the backend's own handler does not take falls through to its routes for documents.
-        let may_fall_through = ordinary
-            .as_ref()
-            .is_ok_and(|endpoint| endpoint.id.is_some())
-            && (matches!(*method, Method::PUT | Method::PATCH | Method::DELETE)
-                || raw_path.contains('%'));
+        let may_fall_through = || {
+            ordinary
+                .as_ref()
+                .is_ok_and(|endpoint| endpoint.id.is_some())
+                && (matches!(*method, Method::PUT | Method::PATCH | Method::DELETE)
+                    || raw_path.contains('%'))
+        };
         let handler = config
             .handlers
             .iter()
@@ -58,14 +60,14 @@ impl<'a> Route<'a> {
                 Cause::BadPath.because("the path differs from a handler's only in letter case")
             );
         }
-        let endpoint = match handler.filter(|_| !may_fall_through) {
+        let endpoint = match handler.filter(|_| !may_fall_through()) {
             Some(handler) => Endpoint {
                 collection: Some(handler.collection.clone()),
                 ..Endpoint::bare(Operation::Handler)
             },
             None => ordinary?,
         };
-        let reaches = match dialect.side_door(segments, &target.params) {
+        let reaches = match dialect.side_door(seen, &target.params) {
             Some(door) if door.writes => Actions::all(),
             Some(_) => Actions::READ,
             None => Actions::empty(),
@@ -132,6 +134,10 @@ impl<'a> Route<'a> {
 
     pub(super) fn question<'q>(&'q self, call: &'q Call<'_>, client: IpAddr) -> Question<'q> {
         let (endpoint, traits) = (&self.endpoint, call.dialect.traits());
+        let parameter = |wanted: Option<&str>| {
+            let found = (call.params.iter()).find(|(name, _)| Some(name.as_str()) == wanted);
+            found.map(|(_, value)| value.as_str())
+        };
         Question {
             http: predicate::Request {
                 method: call.method.as_str(),
@@ -154,11 +160,8 @@ impl<'a> Route<'a> {
             write_mode: endpoint.write_mode,
             ignores_case: traits.ignores_case,
             other_spellings: self.has_other_spellings(),
-            filter: call
-                .params
-                .iter()
-                .find(|(name, _)| Some(name.as_str()) == traits.filter_parameter)
-                .map(|(_, filter)| filter.as_str()),
+            casts_id: traits.ignores_case || parameter(traits.id_type_parameter).is_some(),
+            filter: parameter(traits.filter_parameter),
             now: call.now,
         }
     }
@@ -181,36 +184,36 @@ pub(super) fn upstream_of<'a>(upstreams: &'a [Arc<Upstream>], path: &str) -> Opt
 
 /// How many segments the upstream does not get.
 fn stripped(upstream: &Upstream) -> usize {
-    split(upstream.stripped_prefix()).count()
+    segments(upstream.stripped_prefix()).count()
 }
 
 /// Case is ignored, or `/API` could reach a backend through another upstream's dialect.
 fn is_under(prefix: &str, path: &str) -> bool {
-    let mut segments = split(path);
-    split(prefix).all(|expected| {
-        segments
+    let mut found = segments(path);
+    segments(prefix).all(|expected| {
+        found
             .next()
             .is_some_and(|segment| segment.eq_ignore_ascii_case(expected))
     })
 }
 
-fn fits(pattern: &str, segments: &[&str], same: fn(&str, &str) -> bool) -> bool {
-    split(pattern).count() == segments.len()
-        && split(pattern)
-            .zip(segments)
+fn fits(pattern: &str, path: &[&str], same: fn(&str, &str) -> bool) -> bool {
+    segments(pattern).count() == path.len()
+        && segments(pattern)
+            .zip(path)
             .all(|(expected, segment)| expected == "*" || same(expected, segment))
 }
 
-fn without_first(path: &str, segments: usize) -> &str {
-    path.match_indices(['/'])
-        .nth(segments)
-        .and_then(|(start, _)| path.get(start..))
-        .unwrap_or("/")
+fn without_first(path: &str, count: usize) -> &str {
+    let start = slashes(path).nth(count);
+    start.and_then(|start| path.get(start..)).unwrap_or("/")
 }
 
-fn without_last(path: &str, segments: usize) -> &str {
-    let end = segments
-        .checked_sub(1)
-        .and_then(|n| path.rmatch_indices(['/']).nth(n));
-    end.and_then(|(end, _)| path.get(..end)).unwrap_or(path)
+fn without_last(path: &str, count: usize) -> &str {
+    let end = count.checked_sub(1).and_then(|n| slashes(path).nth_back(n));
+    end.and_then(|end| path.get(..end)).unwrap_or(path)
+}
+
+fn slashes(path: &str) -> impl DoubleEndedIterator<Item = usize> {
+    (path.bytes().enumerate()).filter_map(|(at, byte)| (byte == b'/').then_some(at))
 }

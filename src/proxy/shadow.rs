@@ -76,9 +76,10 @@ pub(super) async fn pass(
     if upgrade.is_some() {
         websocket::add_upgrade(&mut sent);
     }
-    let caller = snapshot.policy.caller(verified);
-    let tenure = Tenure::new(snapshot, &head, &sent, &caller, has_body, client.address);
-    headers::identify(&mut sent, &caller, upstream, &snapshot.issuers);
+    let known = snapshot.callers.resolve(verified);
+    let caller = &known.caller;
+    let tenure = Tenure::new(snapshot, &head, &sent, caller, has_body, client.address);
+    (known.introduction).make(&mut sent, &upstream.config, &snapshot.issuers);
 
     let (body, copy) = Tap::on(upload::watch(body, ledger, limits));
     let exchange = Exchange {

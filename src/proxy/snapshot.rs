@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::Uri;
 use ipnet::IpNet;
 
+use super::callers::Callers;
 use super::{Target, Upstream, log};
 use crate::auth::Issuers;
 use crate::config::{Config, Cors, Limits, RateLimit, ServerTls};
@@ -15,7 +16,9 @@ use crate::refusal::Refusal;
 #[derive(Clone)]
 pub(super) struct Snapshot {
     pub issuers: Arc<Issuers>,
+    /// Changed only by [`Self::under`], which forgets the callers.
     pub policy: Arc<Policy>,
+    pub callers: Arc<Callers>,
     /// Longest prefix first.
     pub upstreams: Vec<Arc<Upstream>>,
     pub shadow: bool,
@@ -47,6 +50,15 @@ impl Snapshot {
         next
     }
 
+    /// The same configuration with another policy.
+    pub(super) fn under(&self, policy: Arc<Policy>, workers: usize) -> Self {
+        Self {
+            callers: Arc::new(Callers::new(Arc::clone(&policy), workers)),
+            policy,
+            ..self.clone()
+        }
+    }
+
     pub(super) fn target<'a>(&self, uri: &'a Uri) -> Result<Target<'a>, Refusal> {
         Target::parse(uri.path(), uri.query(), self.allow_encoded_slashes)
     }
@@ -59,6 +71,7 @@ impl Snapshot {
         Self {
             issuers: Arc::clone(&config.issuers),
             policy: Arc::clone(&config.policy),
+            callers: Arc::new(Callers::new(Arc::clone(&config.policy), workers)),
             upstreams,
             shadow: config.shadow,
             limits: config.limits,

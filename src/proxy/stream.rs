@@ -67,15 +67,15 @@ impl Tenure {
         caller: &Caller,
         has_body: bool,
         client: IpAddr,
-    ) -> Self {
-        Self {
+    ) -> Box<Self> {
+        Box::new(Self {
             method: head.method.clone(),
             uri: head.uri.clone(),
             headers: headers.clone(),
             client,
             had_token: caller.identity.is_some(),
             had_body_under: has_body.then(|| Arc::downgrade(&snapshot.policy)),
-        }
+        })
     }
 
     /// Resolves when the stream must close.
@@ -148,7 +148,7 @@ impl Tenure {
 /// Puts a WebSocket or an event stream under its tenure. Any other response stays as it is.
 pub(super) fn follow(
     response: Response<Body>,
-    tenure: Option<Tenure>,
+    tenure: Option<Box<Tenure>>,
     upgrade: Option<OnUpgrade>,
     slot: &Slot,
     upstream: &Upstream,
@@ -156,10 +156,10 @@ pub(super) fn follow(
     match (tenure, upgrade) {
         (Some(tenure), Some(upgrade)) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
             let (slot, idle) = (slot.clone(), upstream.config.stream_idle_timeout);
-            Ok(websocket::splice(response, upgrade, tenure, slot, idle))
+            Ok(websocket::splice(response, upgrade, *tenure, slot, idle))
         }
         _ if !is_events(&response) => Ok(response),
-        (Some(tenure), _) => Ok(response.map(|events| guard(events, tenure, slot.peer()))),
+        (Some(tenure), _) => Ok(response.map(|events| guard(events, *tenure, slot.peer()))),
         (None, _) => Err(unmaskable()),
     }
 }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::dialect::{Params, has_escape, parse_params, percent_decode};
+use crate::predicate::segments;
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
@@ -53,14 +54,8 @@ impl<'a> Target<'a> {
     }
 
     pub fn segments(&self) -> impl Iterator<Item = &str> {
-        split(&self.path)
+        segments(&self.path)
     }
-}
-
-/// The segments of a path.
-pub fn split(path: &str) -> impl Iterator<Item = &str> {
-    // On short text, a set of one character is found faster than the character.
-    path.split(['/']).filter(|segment| !segment.is_empty())
 }
 
 fn canonical(raw_path: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> {

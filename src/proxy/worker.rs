@@ -35,6 +35,7 @@ impl Worker {
         let runtime = Builder::new_current_thread()
             .max_blocking_threads(BLOCKING_THREADS)
             .event_interval(lockstep::EVENT_INTERVAL)
+            .max_io_events_per_tick(lockstep::MOST_EVENTS)
             .enable_all()
             .build()?;
         let (stop, stopped) = (CancellationToken::new(), CancellationToken::new());

@@ -199,7 +199,7 @@ impl FieldSet {
         places
     }
 
-    fn combine(&self, other: &Self, keep: fn(bool, bool) -> bool) -> Self {
+    fn combine(&self, other: &Self, keep: impl Fn(bool, bool) -> bool + Copy) -> Self {
         let rest = keep(self.rest, other.rest);
         let is_settled = |side: &Self, flipped| side.exceptions.is_none() && flipped == rest;
         if is_settled(self, keep(self.rest, !other.rest))

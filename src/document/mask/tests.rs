@@ -4,7 +4,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::{MaskError, Masker, Shape, View};
+use super::{MaskError, Masker, Shape, View, is_left_whole};
 use crate::document::testing::{any_object, any_set, except, only, pick};
 use crate::document::{Document, FieldSet};
 
@@ -152,6 +152,66 @@ fn damaged_input_is_masked_or_refused_alike_under_any_chunking() {
         }
     }
     assert!(masked > 500 && refused > 2000, "{masked} {refused}");
+}
+
+#[test]
+fn a_document_that_is_left_whole_is_what_the_masker_would_give() {
+    let rng = &mut Rng::with_seed(3);
+    let mut whole = 0;
+    for _ in 0..20_000 {
+        let view = Ann {
+            fields: any_set(rng),
+            fixed: true,
+            needs: FieldSet::none(),
+        };
+        let mut input = any_object(rng, 3).to_string().replace('é', "e");
+        if rng.bool() {
+            let at = rng.usize(..=input.len());
+            input.insert(at, pick(rng, b"{}[]\",:\\ 0a.").into());
+        }
+        if is_left_whole(input.as_bytes(), &Shape::Document, &view) {
+            let output = run(
+                masker(&Shape::Document, &view.fields, true),
+                input.as_bytes(),
+                || 1,
+            );
+            assert_eq!(output, Ok(input), "{:?}", view.fields);
+            whole += 1;
+        }
+    }
+    assert!(whole > 1000, "{whole}");
+}
+
+#[test]
+fn no_document_is_left_whole_that_might_hold_something_hidden() {
+    let is_whole = |fixed, shape, input: &str| {
+        let (fields, needs) = (except("pin a.b"), FieldSet::none());
+        is_left_whole(
+            input.as_bytes(),
+            shape,
+            &Ann {
+                fields,
+                fixed,
+                needs,
+            },
+        )
+    };
+    let harmless = r#"{"pins":{"pin":1},"b":"\"pin\":"}"#;
+    assert!(is_whole(true, &Shape::Document, harmless));
+    assert!(!is_whole(false, &Shape::Document, harmless));
+    assert!(!is_whole(true, &PAGE, harmless));
+    for input in [
+        r#"{"b":1,"pin":1}"#,
+        r#"{"p\u0069n":1}"#,
+        r#"{"pin.x":1}"#,
+        r#"{"a":{"b":1}}"#,
+        r#"{"b":1}{"pin":1}"#,
+        r#"{"b":1, "pin":1}"#,
+        r#"[{"pin":1}]"#,
+        r#"{"b":1"#,
+    ] {
+        assert!(!is_whole(true, &Shape::Document, input), "{input}");
+    }
 }
 
 #[test]

@@ -145,12 +145,11 @@ impl Entry {
             line.extend((position > 0).then_some(b','));
             serde_json::to_writer(&mut *line, &**rule)?;
         }
-        writeln!(
-            line,
-            r#"],"status":{},"micros":{}}}"#,
-            outcome.status,
-            elapsed.as_micros()
-        )
+        line.extend_from_slice(br#"],"status":"#);
+        serde_json::to_writer(&mut *line, &outcome.status)?;
+        line.extend_from_slice(br#","micros":"#);
+        serde_json::to_writer(&mut *line, &elapsed.as_micros())?;
+        line.write_all(b"}\n")
     }
 
     /// Control characters are escaped, so that no caller can write to the operator's terminal.

@@ -54,11 +54,11 @@ impl Entry {
         for (key, _) in flags.into_iter().filter(|(_, is_set)| *is_set) {
             write!(line, r#","{key}":true"#)?;
         }
-        match &self.limits {
-            Some(limits) if limits.is_unlimited() => line.write_all(br#","limits":{}"#),
-            Some(limits) => write!(line, r#","limits":{}"#, limits.to_json()),
-            None => Ok(()),
+        if let Some(limits) = &self.limits {
+            line.extend_from_slice(br#","limits":"#);
+            limits.write_json(line)?;
         }
+        Ok(())
     }
 }
 

@@ -13,6 +13,7 @@ mod reads;
 mod refusal;
 mod restheart;
 mod restify;
+mod returning;
 mod shop;
 mod side_channels;
 mod site;

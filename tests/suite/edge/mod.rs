@@ -11,4 +11,4 @@ mod settings;
 mod streams;
 mod timeouts;
 mod tls;
-mod tools;
+pub mod tools;

@@ -37,7 +37,7 @@ pub fn before(urls: &[String]) -> Setup {
     watch(Setup::usual(&upstream, json!({"acl": [open()]}))).set("workers", 1)
 }
 
-fn watch(setup: Setup) -> Setup {
+pub fn watch(setup: Setup) -> Setup {
     setup
         .set("metrics.listen", "127.0.0.1:0")
         .set("watch_ms", 20)

@@ -179,6 +179,7 @@ fn decide(
         write_mode: false,
         ignores_case: false,
         other_spellings: false,
+        casts_id: false,
         filter: None,
         now: 0,
     };

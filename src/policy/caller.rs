@@ -1,0 +1,139 @@
+//! Who is asking.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use serde_json::Value;
+use smol_str::SmolStr;
+
+use super::{Condition, Holder, RowFilter};
+use crate::document::{Document, Identity, Variables, weight, weight_of_members};
+
+/// An identity under one policy, with every role resolved.
+#[derive(Debug)]
+pub struct Caller {
+    pub identity: Option<Arc<Identity>>,
+    /// The value of `@user._id`. A job has none.
+    pub id: Option<String>,
+    /// Sorted, and each once.
+    roles: Vec<SmolStr>,
+    pub(super) runnable: bool,
+    pub(super) holders: Vec<Holder>,
+    /// The filters that it resolved last, by [`RowFilter::serial`], with the oldest first.
+    conditions: Mutex<Vec<(u64, Condition)>>,
+}
+
+/// Room for about ten owner filters.
+const CONDITION_BYTES: usize = 1536;
+const HOLDER_BYTES: usize = 128;
+
+impl Caller {
+    pub(super) fn new(
+        identity: Option<Arc<Identity>>,
+        id: Option<String>,
+        roles: Vec<SmolStr>,
+        mut holders: Vec<Holder>,
+    ) -> Self {
+        holders.extend(roles.iter().cloned().map(Holder::Role));
+        Self {
+            identity,
+            id,
+            roles,
+            runnable: false,
+            holders,
+            conditions: Mutex::default(),
+        }
+    }
+
+    pub fn roles(&self) -> impl Iterator<Item = &str> {
+        self.roles.iter().map(SmolStr::as_str)
+    }
+
+    /// The value of `@user`: the claims, with the id and roles that the policy resolved.
+    pub fn user(&self) -> Option<Document> {
+        let mut user = self.identity.as_ref()?.claims.clone();
+        user.insert("_id".to_owned(), self.id.clone()?.into());
+        user.insert("roles".to_owned(), self.roles().collect());
+        Some(user)
+    }
+
+    /// Whether the token is a person's own: not a tool's, and not one that acts for somebody.
+    pub fn is_person(&self) -> bool {
+        self.identity
+            .as_ref()
+            .is_some_and(|identity| identity.actor.is_none())
+            && !self
+                .holders
+                .iter()
+                .any(|holder| matches!(holder, Holder::Tool(_)))
+    }
+
+    pub fn tenant(&self) -> Option<&Value> {
+        self.identity.as_ref()?.tenant.as_ref()
+    }
+
+    /// The most memory that it can come to hold, roughly.
+    pub fn weight(&self) -> usize {
+        let claims = (self.identity.iter()).map(|identity| weight_of_members(&identity.claims));
+        // A condition's text can take three bytes for each of its own.
+        claims.sum::<usize>() + self.holders.len() * HOLDER_BYTES + 4 * CONDITION_BYTES
+    }
+
+    /// What a filter is in this request. The outer `None` means that a variable is missing.
+    pub(super) fn resolve(
+        &self,
+        filter: &RowFilter,
+        variables: &dyn Variables,
+    ) -> Option<Option<Condition>> {
+        let resolve = || filter.whole.resolve(variables).map(Condition::new);
+        let Some(serial) = filter.serial else {
+            return resolve();
+        };
+        let mut kept = (self.conditions.lock()).unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, condition)) = kept.iter().find(|(known, _)| *known == serial) {
+            return Some(Some(condition.clone()));
+        }
+        let condition = resolve()?;
+        let bytes = |condition: &Condition| weight(condition.json());
+        let small = condition.iter().filter(|it| bytes(it) <= CONDITION_BYTES);
+        kept.extend(small.map(|condition| (serial, condition.clone())));
+        while kept.iter().map(|(_, it)| bytes(it)).sum::<usize>() > CONDITION_BYTES {
+            kept.remove(0);
+        }
+        Some(condition)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::borrow::Cow;
+
+    use serde_json::json;
+
+    use super::*;
+    use crate::document::{Template, TemplateKind, Variable};
+
+    struct NoVariables;
+
+    impl Variables for NoVariables {
+        fn get(&self, _: &Variable) -> Option<Cow<'_, Value>> {
+            None
+        }
+    }
+
+    #[test]
+    fn a_caller_keeps_only_its_latest_small_filters() {
+        let caller = Caller::new(None, None, Vec::new(), Vec::new());
+        let small = (0..100).map(|number| json!({"n": number}));
+        for json in small.chain([json!({"large": "x".repeat(CONDITION_BYTES)})]) {
+            let template = Template::compile(&json, |_| Ok(None), TemplateKind::Filter);
+            let filter = RowFilter::new(template.unwrap());
+            for _ in 0..2 {
+                let condition = caller.resolve(&filter, &NoVariables).flatten();
+                assert_eq!(condition.unwrap().json(), &json);
+            }
+        }
+        let kept = caller.conditions.into_inner().unwrap();
+        let kept = Vec::from_iter(kept.iter().map(|(_, it)| it.json()["n"].clone()));
+        assert_eq!(kept, Vec::from_iter(89..100));
+    }
+}
