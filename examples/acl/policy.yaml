@@ -1,4 +1,4 @@
-# A shop. The first rule that matches decides, lowest priority first.
+# A shop. The first rule that matches decides, lowest `priority` number first.
 acl:
   - _id: staffManageOrders
     roles: [staff]
