@@ -46,6 +46,8 @@ pub enum Cause {
 }
 
 impl Cause {
+    /// Cold, so that the code of the checks that pass lies close together.
+    #[cold]
     pub fn because(self, message: impl ToString) -> Refusal {
         Refusal {
             cause: self,

@@ -237,7 +237,7 @@ impl Catalog {
             )]);
         }
         Ok(Compiled {
-            rules: definitions.rules.into_iter().map(Arc::new).collect(),
+            rules: definitions.rules,
             role: definitions.roles.pop(),
             user: definitions.users.pop(),
             tool: definitions.tools.pop(),

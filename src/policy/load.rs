@@ -62,6 +62,8 @@ pub fn load(
     for (_, source) in &sources {
         in_files.append(source.problems());
     }
+    // So that the index is built in the room that they took.
+    drop(sources);
     let mut definitions = inline.and(read).and(capability_paths).and(definitions)?;
     definitions.acl_order = acl_order?;
     records.sort_by(|a, b| a.key.cmp(&b.key));

@@ -49,7 +49,7 @@ use index::Index;
 /// What the formats produce.
 #[derive(Debug, Default)]
 pub struct Definitions {
-    pub rules: Vec<Rule>,
+    pub rules: Vec<Arc<Rule>>,
     pub roles: Vec<Role>,
     pub users: Vec<User>,
     pub tools: Vec<Tool>,
@@ -83,7 +83,7 @@ impl Policy {
             acl_order: definitions.acl_order,
             ..Self::default()
         };
-        policy.set_rules(definitions.rules.into_iter().map(Arc::new).collect());
+        policy.set_rules(definitions.rules);
         policy.directory.set_roles(definitions.roles);
         policy.directory.add(definitions.users, definitions.tools);
         policy

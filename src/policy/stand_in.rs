@@ -166,7 +166,7 @@ impl Wreck<'_> {
         members.insert("_id".to_owned(), "part".into());
         let (mut read, _) = compile(&Key::new(key.kind, "part"), &rest, self.settings).ok()?;
         let id = key.id.as_str().into();
-        read.rules.pop().map(|rule| Rule { id, ..rule })
+        (read.rules.pop().and_then(Arc::into_inner)).map(|rule| Rule { id, ..rule })
     }
 
     /// Whoever is granted anything.

@@ -204,6 +204,7 @@ impl<'a> Parser<'a> {
     }
 }
 
-fn join(nodes: Vec<Node>, operator: fn(Vec<Node>) -> Node) -> Node {
+fn join(mut nodes: Vec<Node>, operator: fn(Vec<Node>) -> Node) -> Node {
+    nodes.shrink_to_fit();
     <[Node; 1]>::try_from(nodes).map_or_else(operator, |[only]| only)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use http::{Request, Response, Uri, header};
 use hyper::body::{Body as _, Incoming};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, Sleep, timeout};
 
 use super::ledger::Ledger;
 use super::replica::{Connection, Lease, Replica};
@@ -142,7 +142,10 @@ impl Pool {
             (request.headers_mut()).insert(header::HOST, replica.host.clone());
             connection.sender.try_send_request(request)
         });
-        let Some(answer) = self.in_time(answer, sent, ledger).await else {
+        let Some(answer) = self
+            .in_time(answer, connection.timer.as_mut(), sent, ledger)
+            .await
+        else {
             replica.note_failure(&"no response within `response_timeout_ms`", true);
             return Err(Fault::Final(timed_out()));
         };
@@ -189,13 +192,16 @@ impl Pool {
     async fn in_time<T>(
         &self,
         mut answer: Pin<&mut impl Future<Output = T>>,
+        mut timer: Pin<&mut Sleep>,
         mut since: Instant,
         ledger: &Ledger,
     ) -> Option<T> {
         loop {
-            match timeout_at(since + self.response_timeout, &mut answer).await {
-                Ok(answer) => return Some(answer),
-                Err(_) => since = ledger.last_upload().filter(|last| *last > since)?,
+            timer.as_mut().reset(since + self.response_timeout);
+            tokio::select! {
+                biased;
+                answer = &mut answer => return Some(answer),
+                () = &mut timer => since = ledger.last_upload().filter(|last| *last > since)?,
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -14,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use prometheus_client::metrics::counter::Counter;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep, sleep};
 use tokio_rustls::TlsConnector;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -46,6 +47,8 @@ struct Outage {
 /// Dropping it closes it.
 pub(super) struct Connection {
     pub sender: SendRequest<Body>,
+    /// For the wait for a response. Putting a timer off costs less than setting a new one.
+    pub timer: Pin<Box<Sleep>>,
     task: AbortOnDropHandle<()>,
 }
 
@@ -126,6 +129,7 @@ impl Replica {
         let task = tokio::spawn(async { drop(connection.with_upgrades().await) });
         Ok(Connection {
             sender,
+            timer: Box::pin(sleep(Duration::MAX)),
             task: AbortOnDropHandle::new(task),
         })
     }

@@ -110,7 +110,7 @@ impl Node {
                 }
             }
             Value::Object(object) => {
-                let mut members = Vec::new();
+                let mut members = Vec::with_capacity(object.len());
                 for (key, value) in object {
                     match (Self::read(value, spelling)?, Cast::named(key)) {
                         (Self::Slot(slot), cast @ Some(_))

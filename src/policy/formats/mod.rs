@@ -171,7 +171,7 @@ impl<'a> Draft<'a> {
             scope,
             terms,
         };
-        self.definitions.rules.push(rule);
+        self.definitions.rules.push(rule.into());
     }
 }
 
