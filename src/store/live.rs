@@ -109,13 +109,17 @@ impl Live {
                 .await
                 .map_err(WriteError::Store)?;
             let catalog = self.catalog.load_full();
-            let (plan, outcome) = plan(&catalog)?;
-            let (changes, next) = validate(&catalog, plan)?;
-            if changes.is_empty() {
-                // This may repeat a change whose first attempt gave up waiting to be durable.
-                self.store.settle().await.map_err(WriteError::Store)?;
-                return Ok(outcome);
-            }
+            let planned =
+                plan(&catalog).and_then(|(plan, outcome)| Ok((validate(&catalog, plan)?, outcome)));
+            let (changes, next, outcome) = match planned {
+                Ok(((changes, next), outcome)) if !changes.is_empty() => (changes, next, outcome),
+                // This may repeat a change whose first attempt gave up waiting to be durable. Then
+                // "not found" and "exists" acknowledge it as much as "done" does.
+                nothing_to_write => {
+                    self.store.settle().await.map_err(WriteError::Store)?;
+                    return nothing_to_write.map(|(_, outcome)| outcome);
+                }
+            };
             let (time, actor) = (timestamp(), actor.clone());
             match self
                 .store

@@ -29,16 +29,19 @@ fn fifty_kills_lose_no_acknowledged_change_on_a_standalone_mongodb() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_standalone_mongodb_acknowledges_only_what_its_own_crash_cannot_undo() {
     let (mut mongod, ann) = (Mongod::standalone(), user("ann", &["user"]));
-    let [node, other] = [(); 2].map(|()| Node::on_store(&mongod.url()));
+    let [node, other, third] = [(); 3].map(|()| Node::on_store(&mongod.url()));
     node.import(json!({"acl": [rule("a", "/a"), rule("b", "/b")]}));
     node.root("DELETE", "/acl/a").send().expect(204);
 
     mongod.stall_journal();
     thread::scope(|scope| {
-        // The second replica finds the change made, and has nothing to write.
+        // The later replicas find the change made: one has nothing to write, one nothing to delete.
         let mut attempts = Vec::new();
-        for node in [&node, &other] {
-            let revoke = || node.write("POST", "/import?replace", json!({"acl": []}));
+        for (node, deletes) in [(&node, false), (&other, false), (&third, true)] {
+            let revoke = move || match deletes {
+                true => node.root("DELETE", "/acl/b").send(),
+                false => node.write("POST", "/import?replace", json!({"acl": []})),
+            };
             attempts.push(scope.spawn(revoke));
             eventually("the revocation waits or is answered", || {
                 attempts.iter().any(|attempt| attempt.is_finished())
