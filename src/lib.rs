@@ -15,21 +15,15 @@
     )
 )]
 
-// Tests and fuzz targets reach the modules through `internals`, which is not a stable interface.
+// Tests and benchmarks reach the modules through `internals`, which is not a stable interface.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
     pub mod admin {
         pub use crate::admin::*;
     }
-    pub mod auth {
-        pub use crate::auth::*;
-    }
     pub mod config {
         pub use crate::config::*;
-    }
-    pub mod dialect {
-        pub use crate::dialect::*;
     }
     pub mod document {
         pub use crate::document::*;
@@ -39,12 +33,6 @@ pub mod internals {
     }
     pub mod predicate {
         pub use crate::predicate::*;
-    }
-    pub mod proxy {
-        pub use crate::proxy::*;
-    }
-    pub mod source {
-        pub use crate::source::*;
     }
     pub mod store {
         pub use crate::store::*;

@@ -55,6 +55,14 @@ impl Cause {
         }
     }
 
+    pub fn status(self) -> StatusCode {
+        self.status_and_code().0
+    }
+
+    pub fn code(self) -> &'static str {
+        self.status_and_code().1
+    }
+
     pub fn status_and_code(self) -> (StatusCode, &'static str) {
         match self {
             Self::BadRequest => (StatusCode::BAD_REQUEST, "bad_request"),

@@ -2,7 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
 use axum::middleware::Next;
@@ -11,7 +11,6 @@ use http::request::Parts;
 use http::{HeaderMap, StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde_json::{Value, json};
-use time::OffsetDateTime;
 use tokio::runtime::Handle;
 
 use super::Admin;
@@ -21,6 +20,7 @@ use crate::auth::AuthError;
 use crate::dialect::{Params, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
 use crate::policy::{Caller, Catalog, Edit, Key, Kind, Policy};
+use crate::proxy::unix_millis;
 use crate::refusal::Cause;
 use crate::source::suggest;
 use crate::store::{MAX_DEPTH, Plan};
@@ -74,7 +74,7 @@ pub(super) async fn admit(State(admin): State<Arc<Admin>>, request: Request, nex
         query: query.map_err(|reason| ApiError::invalid(format!("the query {reason}")))?,
         body: read(body, if is_import { MAX_IMPORT } else { MAX_BODY }).await?,
         headers: std::mem::take(&mut head.headers),
-        now: (OffsetDateTime::now_utc().unix_timestamp_nanos() / 1_000_000) as i64,
+        now: unix_millis(SystemTime::now()),
         admin,
         catalog,
         identity,

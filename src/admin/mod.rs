@@ -58,17 +58,13 @@ pub async fn start(config: &Config, gateway: &Arc<Gateway>) -> io::Result<Option
         return Ok(None);
     };
     // The files alone may lack a stored deny, so until the store is read nothing is allowed.
-    gateway.set_policy(Arc::default());
-    gateway.set_ready(false);
+    gateway.await_policy();
     let serving = Arc::clone(gateway);
     let store = store::open(store).map_err(io::Error::other)?;
     let live = Arc::new(Live::new(
         store,
         Arc::clone(&config.policy),
-        move |policy| {
-            serving.set_policy(policy);
-            serving.set_ready(true);
-        },
+        move |policy| serving.set_policy(policy),
     ));
     if let Err(error @ store::StoreError::Unusable(_)) = live.refresh().await {
         return Err(io::Error::other(error));

@@ -11,6 +11,7 @@ use super::call::Call;
 use super::error::ApiError;
 use crate::document::{Document, FieldPath, Identity};
 use crate::policy::{Actions, name_in};
+use crate::proxy::MAX_HEADERS;
 use crate::source::{Checked, Fields, Node, Source};
 
 /// Whom the question is about.
@@ -31,11 +32,6 @@ pub(super) enum Matter {
     },
 }
 
-const ACTIONS: [(&str, Actions); 3] = [
-    ("read", Actions::READ),
-    ("write", Actions::CREATE.union(Actions::UPDATE)),
-    ("delete", Actions::DELETE),
-];
 const METHODS: [(&str, &str); 5] = [
     ("get", "GET"),
     ("post", "POST"),
@@ -150,7 +146,6 @@ fn request(node: &Node) -> Checked<Matter> {
 }
 
 fn headers(request: &Fields) -> Checked<Vec<(HeaderName, HeaderValue)>> {
-    const MAX_HEADERS: usize = 100;
     request.or("headers", Vec::new(), |node| {
         let headers = node.entries(|name, value| {
             let header = name.parse().ok().zip(value.text()?.parse().ok());
@@ -168,7 +163,7 @@ fn permission(node: &Node) -> Checked<Matter> {
     let action = fields.required("action", |node| Ok(node.clone()))?;
     fields.required("path", |node| {
         let path = node.name()?;
-        let actions = || action.choice("action", &ACTIONS);
+        let actions = || action.choice("action", &Actions::WORDS);
         let model = |collection: &str, field| {
             Ok(Matter::Model {
                 collection: collection.to_owned(),

@@ -1,13 +1,13 @@
 //! ACL rules, roles, models, users and tools: list, create, read, replace, update and delete.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
 
 use axum::Extension;
 use axum::response::{IntoResponse, Response};
 use http::{StatusCode, header};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
-use time::OffsetDateTime;
 
 use super::access::Root;
 use super::call::etag;
@@ -15,6 +15,7 @@ use super::error::{Answer, ApiError, reply};
 use super::listing;
 use crate::document::{Document, FieldPath, set_at};
 use crate::policy::{Catalog, Edit, Key, Kind, Record, name_in, names_in};
+use crate::proxy::unix_millis;
 
 /// What [`shown`] adds to a record. A client may send it back.
 const ANNOTATIONS: [&str; 3] = ["_readOnly", "_source", "_problems"];
@@ -206,7 +207,7 @@ pub(super) fn members(body: Option<&Value>) -> Result<Document, ApiError> {
 /// A UUID of version 7, so that records sort in the order in which they were made.
 pub(super) fn new_id() -> String {
     static LAST: AtomicU64 = AtomicU64::new(0);
-    let millis = (OffsetDateTime::now_utc().unix_timestamp_nanos() / 1_000_000) as u64;
+    let millis = unix_millis(SystemTime::now()).unsigned_abs();
     LAST.fetch_max(millis << 12, Ordering::Relaxed);
     let (tick, random) = (LAST.fetch_add(1, Ordering::Relaxed), fastrand::u64(..));
     format!(

@@ -1,4 +1,4 @@
-//! The `[limits]` table.
+//! The `[limits]` and `[rate_limit]` tables.
 
 use std::time::Duration;
 

@@ -28,7 +28,7 @@ pub use upstream::UpstreamConfig;
 
 use crate::auth::{Issuers, Signer};
 use crate::policy::{self, Policy};
-use crate::source::{Checked, Environment, Fields, Format, Node, Problems, Source};
+use crate::source::{Checked, Environment, Fields, Format, Node, Problems, Source, read_text};
 
 #[derive(Debug)]
 pub struct Config {
@@ -250,4 +250,10 @@ fn decision_log(node: &Node, base_dir: &Path) -> Checked<DecisionLog> {
                 )),
             }
         })
+}
+
+/// The text of the file that a setting names.
+fn file(node: &Node, base_dir: &Path) -> Checked<String> {
+    read_text(&base_dir.join(node.name()?))
+        .map_err(|error| node.fail_with(error, "give a path, absolute or relative to this file"))
 }

@@ -11,7 +11,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use crate::source::{Checked, Fields, Node, read_text};
+use super::file;
+use crate::source::{Checked, Fields, Node};
 
 #[derive(Clone)]
 pub struct ServerTls(pub Arc<ServerConfig>);
@@ -116,11 +117,6 @@ fn certificates(node: &Node, base_dir: &Path) -> Checked<Vec<CertificateDer<'sta
         .ok()
         .filter(|certificates| !certificates.is_empty())
         .ok_or_else(|| node.fail("the file holds no PEM certificate, or a damaged one"))
-}
-
-fn file(node: &Node, base_dir: &Path) -> Checked<String> {
-    read_text(&base_dir.join(node.name()?))
-        .map_err(|error| node.fail_with(error, "give a path, absolute or relative to this file"))
 }
 
 impl PartialEq for UpstreamTls {

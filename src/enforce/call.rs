@@ -1,26 +1,14 @@
 //! A client's request, once its path is understood.
 
-use std::io;
-
-use bytes::Bytes;
 use http::{HeaderMap, Method};
-use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, Full};
 
+use super::Body;
 use super::submission::Submission;
 use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params, Traits};
 use crate::document::FieldPath;
 use crate::policy::{Actions, Subject};
 use crate::predicate;
 use crate::refusal::{Cause, Refusal};
-
-pub type Body = BoxBody<Bytes, io::Error>;
-
-pub fn full(bytes: impl Into<Bytes>) -> Body {
-    Full::new(bytes.into())
-        .map_err(|never| match never {})
-        .boxed()
-}
 
 pub struct Call<'a> {
     pub method: Method,
@@ -61,7 +49,7 @@ impl Call<'_> {
             Operation::Replace(existence) | Operation::Update(existence) => match existence {
                 Existence::Absent => Actions::CREATE,
                 Existence::Present => Actions::UPDATE,
-                Existence::Either => Actions::CREATE | Actions::UPDATE,
+                Existence::Either => Actions::WRITE,
             },
             Operation::UpdateMany => Actions::UPDATE,
             Operation::Delete | Operation::DeleteMany => Actions::DELETE,
@@ -72,7 +60,7 @@ impl Call<'_> {
             | Operation::Handler => match self.method {
                 Method::GET | Method::HEAD | Method::OPTIONS => Actions::READ,
                 Method::POST => Actions::CREATE,
-                Method::PUT => Actions::CREATE | Actions::UPDATE,
+                Method::PUT => Actions::WRITE,
                 Method::DELETE => Actions::DELETE,
                 _ => Actions::UPDATE,
             },

@@ -3,8 +3,8 @@
 use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
+use super::body::{self, ReadError};
 use super::name::Name;
-use super::stream::{self, ReadError};
 use super::{Body, Call, Locks, Permit, screen};
 use crate::dialect::Params;
 use crate::document::{Document, Syntax, parse_json};
@@ -111,12 +111,12 @@ async fn fetch(
         status if status.is_client_error() => return Err(screen::withheld(status)),
         _ => return Err(unreadable()),
     }
-    let body = stream::decompressed(&mut head.headers, body)?;
-    let bytes = match stream::collect(body, call.max_body.saturating_mul(2)).await {
+    let body = body::decompressed(&mut head.headers, body)?;
+    let bytes = match body::collect(body, call.max_body.saturating_mul(2)).await {
         Ok(bytes) => bytes,
         Err(ReadError::Broken) => return Err(unreadable()),
         Err(ReadError::TooLarge) => {
-            stream::warn_too_large_to_check();
+            warn_too_large_to_check();
             return Ok(Found::Withheld);
         }
     };
@@ -133,4 +133,9 @@ async fn fetch(
         Some(_) => Err(unreadable()),
         None => Ok(Found::Nothing),
     }
+}
+
+/// The caller is not told, as the document may not be theirs to know of.
+pub(super) fn warn_too_large_to_check() {
+    tracing::warn!("a document of over twice `limits.body_bytes` was treated as someone else's");
 }

@@ -1,6 +1,7 @@
 //! Turns a decision into the request that the upstream may see and the response that the client
 //! may see. The only maker of a [`Permit`].
 
+mod body;
 mod bulk;
 mod by_id;
 mod call;
@@ -20,14 +21,14 @@ mod read;
 mod reconcile;
 mod screen;
 mod stamps;
-mod stream;
 mod submission;
 mod update;
 mod visible;
 
 use futures_util::future::BoxFuture;
 
-pub use call::{Body, Call, Payload, full};
+pub use body::{Body, full};
+pub use call::{Call, Payload};
 pub use headers::remove_where;
 pub use locks::Locks;
 pub use lookup::Backend;

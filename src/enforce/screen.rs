@@ -10,9 +10,8 @@ use hyper::body::Body as _;
 
 use super::headers::{is_revealing, keep_private, lists_etag, remove_where};
 use super::masked::{self, Broken, Budget, Masked};
-use super::stream;
 use super::visible::Visible;
-use super::{Body, Call, full};
+use super::{Body, Call, body, full, lookup};
 use crate::dialect::{Dialect, Operation, Versions};
 use crate::document::{
     FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
@@ -117,7 +116,7 @@ impl Screen {
         body: Body,
         shape: &'static Shape,
     ) -> Result<Body, Refusal> {
-        let body = stream::decompressed(&mut head.headers, body)?;
+        let body = body::decompressed(&mut head.headers, body)?;
         self.clean(&mut head.headers);
         let body = match body.is_end_stream() {
             true => body,
@@ -153,7 +152,7 @@ impl Screen {
             (Ok(()), _) => Ok(masked.take_whole().map_or_else(|| Body::new(masked), full)),
             (Err(Broken::Mask(MaskError::OutsideFilter)), Some(missing)) => Err(missing()),
             (Err(Broken::Mask(MaskError::TooLarge)), Some(_)) if self.visible.may_refuse() => {
-                stream::warn_too_large_to_check();
+                lookup::warn_too_large_to_check();
                 Err(Refusal::not_found())
             }
             (Err(error @ Broken::Mask(_)), _) => Err(Cause::Unmaskable.because(error)),
@@ -164,12 +163,12 @@ impl Screen {
     /// MongoDB's errors quote stored values, and backends add the filter, so few pass whole.
     async fn failure(&self, head: &mut Parts, body: Body) -> Result<Body, Refusal> {
         let status = head.status;
-        let body = stream::decompressed(&mut head.headers, body).ok();
+        let body = body::decompressed(&mut head.headers, body).ok();
         self.clean(&mut head.headers);
         let safe = match (body, &self.quotable, self.shape) {
             (Some(body), _, Some(shape)) if self.masks_errors => self.mask(body, shape).await.ok(),
             (Some(body), Some(quotable), _) => {
-                let bytes = stream::collect(body, MAX_ERROR).await.ok();
+                let bytes = body::collect(body, MAX_ERROR).await.ok();
                 let error = bytes.and_then(|bytes| parse_json(&bytes, Syntax::Strict, 32).ok());
                 error
                     .and_then(|error| self.dialect.safe_error(error, quotable))

@@ -5,9 +5,9 @@ use http::HeaderValue;
 use hyper::body::Body as _;
 use serde_json::{Value, json};
 
+use super::body::{self, ReadError};
 use super::format::{Format, JSON};
 use super::multipart::{self, File};
-use super::stream::{self, ReadError};
 use super::{Body, Call};
 use crate::dialect::{Dialect, Endpoint, Operation, Params, parse_params};
 use crate::document::{Deferred, Document, parse_json_within, skim_json};
@@ -30,7 +30,7 @@ impl Submission {
             return Ok(None);
         }
         let format = Format::of(call)?;
-        let bytes = stream::collect(body, call.max_body)
+        let bytes = body::collect(body, call.max_body)
             .await
             .map_err(|error| match error {
                 ReadError::TooLarge => Cause::BodyTooLarge.because(format!(

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::auth::Issuers;
 use crate::document::{Document, Identity};
-use crate::proxy::{Depth, DryRun, Plan, Rehearsal, unix_millis};
+use crate::proxy::{Depth, DryRun, MAX_HEADERS, Plan, Rehearsal, unix_millis};
 use crate::source::{Checked, Fields, Node};
 
 #[derive(Clone)]
@@ -26,8 +26,6 @@ pub struct Probe {
     pub stored: Option<Vec<Document>>,
     pub client: IpAddr,
 }
-
-const MAX_HEADERS: usize = 100;
 
 impl Probe {
     pub fn new(identity: Option<Arc<Identity>>, method: Method, uri: Uri) -> Self {

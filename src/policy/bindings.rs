@@ -1,4 +1,4 @@
-//! The values of a rule's variables in one request.
+//! The values of a rule's variables in one request, and the grant that they make of the rule.
 
 use std::borrow::Cow;
 
@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::{Caller, Question};
-use crate::document::{FieldPath, RequestProperty, Variable, Variables, value_at};
+use super::{Actions, Caller, Condition, Grant, Question, Rule};
+use crate::document::{FieldPath, FieldSet, RequestProperty, Variable, Variables, value_at};
 use crate::predicate::Body;
 
 pub(super) struct Bindings<'a> {
@@ -84,6 +84,51 @@ impl Bindings<'_> {
             .map(|(_, value)| value.as_str());
         let first = values.next()?;
         values.all(|value| value == first).then_some(first)
+    }
+}
+
+impl Rule {
+    /// What the rule covers in one action; `None` if a variable that it needs is missing.
+    pub(super) fn resolve(
+        &self,
+        action: Actions,
+        filtered: bool,
+        bindings: &Bindings<'_>,
+    ) -> Option<Grant> {
+        let mut grant = Grant::of(self.fields(action));
+        let filter = if action == Actions::READ {
+            &self.terms.read_filter
+        } else {
+            &self.terms.write_filter
+        };
+        if let Some(filter) = filter.as_ref().filter(|_| filtered) {
+            grant.documents = bindings.caller.resolve(filter, bindings)?;
+            grant.confidential.clone_from(&filter.confidential);
+            if let Some(ownership) = filter
+                .ownership
+                .as_ref()
+                .filter(|_| action == Actions::UPDATE)
+            {
+                grant.ownership = Condition::conjuncts(ownership.resolve(bindings)?);
+            }
+        }
+        if Actions::WRITE.contains(action) {
+            let stamps = self
+                .terms
+                .stamps
+                .iter()
+                .map(|(path, value)| Some((path.clone(), value.resolve(bindings)?)));
+            grant.stamps = stamps.collect::<Option<_>>()?;
+        }
+        Some(grant)
+    }
+
+    pub(super) fn fields(&self, action: Actions) -> FieldSet {
+        match action {
+            Actions::READ => self.terms.readable.clone(),
+            Actions::DELETE => FieldSet::all(),
+            _ => self.terms.writable.clone(),
+        }
     }
 }
 

@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use serde_json::Value;
 use smol_str::SmolStr;
 
-use super::{Condition, Holder, RowFilter};
+use super::index::Candidates;
+use super::{Condition, Holder, RowFilter, Rule};
 use crate::document::{Document, Identity, Variables, weight, weight_of_members};
 
 /// An identity under one policy, with every role resolved.
@@ -71,10 +72,21 @@ impl Caller {
         self.identity.as_ref()?.tenant.as_ref()
     }
 
+    pub fn holds(&self, rule: &Rule) -> bool {
+        rule.holders.iter().any(|it| self.holders.contains(it))
+    }
+
+    /// These rules, less those of other tenants.
+    pub(super) fn served_by<'a>(&self, mut rules: Candidates<'a>) -> Candidates<'a> {
+        let is_own = |tenant| self.tenant() == Some(tenant);
+        rules.retain(|rule| rule.terms.tenant.as_ref().is_none_or(is_own));
+        rules
+    }
+
     /// The most memory that it can come to hold, roughly.
     pub fn weight(&self) -> usize {
         let claims = (self.identity.iter()).map(|identity| weight_of_members(&identity.claims));
-        // A condition's text can take three bytes for each of its own.
+        // A condition's text seldom takes over three bytes for each of its own.
         claims.sum::<usize>() + self.holders.len() * HOLDER_BYTES + 4 * CONDITION_BYTES
     }
 

@@ -1,10 +1,9 @@
 //! The one evaluator: gathers what every model grants and denies for one request.
 
 use super::bindings::Bindings;
-use super::index::Candidates;
 use super::{
-    Access, Actions, Caller, Condition, Effect, Grant, Methods, Pattern, Policy, Question, Rule,
-    RuleId, Scope, Subject,
+    Access, Actions, Caller, Effect, Grant, Methods, Pattern, Policy, Question, Rule, RuleId,
+    Scope, Subject,
 };
 use crate::document::{FieldPath, FieldSet};
 use crate::predicate::segments;
@@ -108,15 +107,6 @@ impl Policy {
             }
         }
         granted.contains(wanted)
-    }
-}
-
-impl Caller {
-    /// These rules, less those of other tenants.
-    pub(super) fn served_by<'a>(&self, mut rules: Candidates<'a>) -> Candidates<'a> {
-        let is_own = |tenant| self.tenant() == Some(tenant);
-        rules.retain(|rule| rule.terms.tenant.as_ref().is_none_or(is_own));
-        rules
     }
 }
 
@@ -313,6 +303,15 @@ impl<'a> Case<'a> {
 }
 
 impl Decision {
+    /// What the request's own actions are granted, and what its response may show.
+    pub fn accesses(&self, actions: Actions) -> impl Iterator<Item = (Actions, &Access)> {
+        (actions | Actions::READ).iter().map(|action| match action {
+            Actions::READ => (action, &self.read),
+            Actions::CREATE => (action, &self.create),
+            _ => (action, &self.change),
+        })
+    }
+
     pub(super) fn access(&mut self, action: Actions) -> &mut Access {
         match action {
             Actions::READ => &mut self.read,
@@ -347,50 +346,5 @@ impl Decision {
             }
         }
         self.rules.push(rule.id.clone());
-    }
-}
-
-impl Rule {
-    /// What the rule covers in one action; `None` if a variable that it needs is missing.
-    pub(super) fn resolve(
-        &self,
-        action: Actions,
-        filtered: bool,
-        bindings: &Bindings<'_>,
-    ) -> Option<Grant> {
-        let mut grant = Grant::of(self.fields(action));
-        let filter = if action == Actions::READ {
-            &self.terms.read_filter
-        } else {
-            &self.terms.write_filter
-        };
-        if let Some(filter) = filter.as_ref().filter(|_| filtered) {
-            grant.documents = bindings.caller.resolve(filter, bindings)?;
-            grant.confidential.clone_from(&filter.confidential);
-            if let Some(ownership) = filter
-                .ownership
-                .as_ref()
-                .filter(|_| action == Actions::UPDATE)
-            {
-                grant.ownership = Condition::conjuncts(ownership.resolve(bindings)?);
-            }
-        }
-        if (Actions::CREATE | Actions::UPDATE).contains(action) {
-            let stamps = self
-                .terms
-                .stamps
-                .iter()
-                .map(|(path, value)| Some((path.clone(), value.resolve(bindings)?)));
-            grant.stamps = stamps.collect::<Option<_>>()?;
-        }
-        Some(grant)
-    }
-
-    pub(super) fn fields(&self, action: Actions) -> FieldSet {
-        match action {
-            Actions::READ => self.terms.readable.clone(),
-            Actions::DELETE => FieldSet::all(),
-            _ => self.terms.writable.clone(),
-        }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{Access, Actions, Decision, Grant};
-use crate::document::{Document, FieldPath, FieldSet};
+use crate::document::{Document, FieldSet};
 use crate::predicate::Input;
 
 /// The limits on each action, by its name. An action that is not listed has none.
@@ -101,17 +101,6 @@ impl Extent {
     }
 }
 
-impl Decision {
-    /// What the request's own actions are granted, and what its response may show.
-    pub fn accesses(&self, actions: Actions) -> impl Iterator<Item = (Actions, &Access)> {
-        (actions | Actions::READ).iter().map(|action| match action {
-            Actions::READ => (action, &self.read),
-            Actions::CREATE => (action, &self.create),
-            _ => (action, &self.change),
-        })
-    }
-}
-
 impl Part {
     fn of(grant: &Grant, is_deny: bool, claims: &[String]) -> Self {
         let may_keep =
@@ -161,7 +150,7 @@ impl Part {
             is_deny: members.contains_key("deny"),
             filter: members.get("filter").cloned(),
             fields: match members.get("fields") {
-                Some(fields) => described(
+                Some(fields) => FieldSet::described(
                     names(fields.get("include")?)?,
                     names(fields.get("exclude")?)?,
                 )?,
@@ -178,28 +167,6 @@ fn write_key(out: &mut Vec<u8>, key: &str) {
     for text in [comma, "\"", key, "\":"] {
         out.extend_from_slice(text.as_bytes());
     }
-}
-
-/// The inverse of [`FieldSet::describe`].
-fn described(include: Vec<String>, exclude: Vec<String>) -> Option<FieldSet> {
-    let included = include.into_iter().map(|path| (path, true));
-    let mut paths: Vec<_> = included
-        .chain(exclude.into_iter().map(|path| (path, false)))
-        .collect();
-    paths.sort_by_key(|(path, _)| (path != "*", path.len()));
-    paths
-        .into_iter()
-        .try_fold(FieldSet::none(), |set, (path, is_included)| {
-            let named = match path.as_str() {
-                "*" => FieldSet::all(),
-                path => FieldSet::only([FieldPath::parse(path).ok()?]),
-            };
-            Some(if is_included {
-                set.union(&named)
-            } else {
-                set.minus(&named)
-            })
-        })
 }
 
 /// A filter with more of these than another matches no more documents.

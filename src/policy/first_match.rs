@@ -15,7 +15,6 @@ enum Outcome<'a> {
     Ambiguous(&'static str),
 }
 
-const STAMPED: Actions = Actions::CREATE.union(Actions::UPDATE);
 const OTHER_SPELLING: &str = "the backend takes this path for another; spell it as the policy does";
 const MISSING_VALUE: &str =
     "the rule for this request needs a value that the token or the request lacks";
@@ -30,7 +29,7 @@ impl<'a> Case<'a> {
         let own = match self.own_match()? {
             // Its stamps would have held for what other rules grant, and they are not known.
             Outcome::Matched((rule, entry))
-                if entry.is_stand_in && question.actions.intersects(STAMPED) =>
+                if entry.is_stand_in && question.actions.intersects(Actions::WRITE) =>
             {
                 return Err(Denial::Refused {
                     reason: NO_RULE,

@@ -90,11 +90,7 @@ impl Policy {
     /// The policy of these files alone, under the settings that this one was loaded with.
     pub fn load_instead(&self, files: &[String]) -> Result<Self, Problems> {
         let settings = &self.origin.settings;
-        let deployment = Deployment {
-            issuers: Some(settings.issuers.iter().map(String::as_str).collect()),
-            multi_tenant: Some(settings.multi_tenant),
-            needs_matcher: settings.needs_matcher,
-        };
+        let deployment = settings.deployment();
         let table = json!({"policy": {
             "files": files,
             "acl_order": ORDERS.iter().find(|it| it.1 == self.acl_order).map(|it| it.0),

@@ -1,4 +1,6 @@
-//! Five permission models compiled to one `Rule` type, and the one evaluator. Pure.
+//! Five permission models compiled to one `Rule` type, and the one evaluator.
+//!
+//! Only `load` reads files. A decision depends on its arguments alone, but for what `@rnd` draws.
 
 mod access;
 mod bindings;

@@ -111,15 +111,16 @@ impl Policy {
 
     /// Whether the caller holds `/roles/ROLE/assign`. A deny holds under both of a role's names.
     pub fn may_assign(&self, caller: &Caller, role: &str) -> bool {
-        let write = Actions::CREATE | Actions::UPDATE;
         let paths: Vec<_> = (self.role_names(role).into_iter())
             .map(|name| format!("/roles/{}/assign", name.replace('/', "%2F")))
             .collect();
         let denies = |rule: &&Rule| {
             matches!(&rule.scope, Scope::Named { path: pattern, actions }
-                if rule.effect == Effect::Deny && actions.intersects(write) && paths.iter().any(|path| pattern.denies(path, caller.id.as_deref())))
+                if rule.effect == Effect::Deny && actions.intersects(Actions::WRITE) && paths.iter().any(|path| pattern.denies(path, caller.id.as_deref())))
         };
-        paths.iter().any(|path| self.permits(caller, path, write))
+        paths
+            .iter()
+            .any(|path| self.permits(caller, path, Actions::WRITE))
             && !self.held_by(caller).iter().any(denies)
     }
 

@@ -190,6 +190,20 @@ bitflags::bitflags! {
     }
 }
 
+impl Actions {
+    pub const WRITE: Self = Self::CREATE.union(Self::UPDATE);
+    /// The words of a permission.
+    pub const WORDS: [(&str, Self); 3] = [
+        ("read", Self::READ),
+        ("write", Self::WRITE),
+        ("delete", Self::DELETE),
+    ];
+
+    pub fn names(self) -> Vec<String> {
+        (self.iter_names().map(|(name, _)| name.to_lowercase())).collect()
+    }
+}
+
 impl Methods {
     pub(super) fn of(method: &str) -> Self {
         match method {

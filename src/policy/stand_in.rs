@@ -125,7 +125,7 @@ impl Wreck<'_> {
 
     /// The same goes for a permission, which has a stamp only if it is a tenant's.
     fn permission(&self) -> Option<Rule> {
-        let writes = Actions::CREATE | Actions::UPDATE;
+        let writes = Actions::WRITE;
         let scope = |name, actions| Scope::Collection {
             name,
             actions,

@@ -354,23 +354,11 @@ impl Rule {
             ),
         ];
         let stamps = (terms.stamps.iter().map(|(_, value)| value))
-            .filter(|_| actions.intersects(Actions::CREATE | Actions::UPDATE));
+            .filter(|_| actions.intersects(Actions::WRITE));
         (filters.into_iter().filter(|(_, is_used)| *is_used))
             .filter_map(|(filter, _)| Some(&filter.as_ref()?.whole))
             .chain(stamps)
             .flat_map(Template::variables)
             .collect()
-    }
-}
-
-impl Actions {
-    pub fn names(self) -> Vec<String> {
-        (self.iter_names().map(|(name, _)| name.to_lowercase())).collect()
-    }
-}
-
-impl Caller {
-    pub fn holds(&self, rule: &Rule) -> bool {
-        rule.holders.iter().any(|it| self.holders.contains(it))
     }
 }

@@ -1,4 +1,4 @@
-//! Takes a request through the steps that a real one takes, with no upstream behind them.
+//! Takes a request with a given identity through the pipeline, with no rate limit and no upstream.
 
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
@@ -10,7 +10,7 @@ use super::client::{Client, address_text};
 use super::introduction::Introduction;
 use super::route::Route;
 use super::stand_in::{Served, StandIn};
-use super::{Gateway, Snapshot, head, headers, lock, pipeline, websocket};
+use super::{Gateway, Snapshot, head, headers, lock, stream, websocket};
 use crate::auth::Issuers;
 use crate::config::{Config, UpstreamConfig};
 use crate::dialect::{Endpoint, Traits};
@@ -131,7 +131,7 @@ impl Outcome {
     pub fn code(&self) -> &'static str {
         match self {
             Self::Allowed => "allowed",
-            Self::Refused(refusal) => refusal.cause.status_and_code().1,
+            Self::Refused(refusal) => refusal.cause.code(),
             Self::NeedsStored => "needs_stored",
         }
     }
@@ -177,10 +177,7 @@ impl DryRun {
         let target = snapshot.target(&head.uri)?;
         let route = Route::find(&snapshot.upstreams, &head.method, &target)?;
         let request_id = HeaderValue::from_static("dry-run");
-        headers::from_client(&mut head.headers, &client, &request_id);
-        if is_websocket {
-            websocket::add_upgrade(&mut head.headers);
-        }
+        headers::from_client(&mut head.headers, &client, &request_id, is_websocket);
         let (payload, limits) = (Payload::Unread(body), &snapshot.limits);
         let mut call = route.call(head.method, head.headers, payload, limits, plan.now);
         let (policy, caller, traits) = (&snapshot.policy, &self.caller, call.dialect.traits());
@@ -192,8 +189,9 @@ impl DryRun {
         });
 
         let note_rules = |rules| self.rules = rules;
-        let decision =
-            pipeline::decide(policy, caller, &mut call, &route, &client, note_rules).await;
+        let decision = route
+            .decide(policy, caller, &mut call, client.address, note_rules)
+            .await;
         if let Some(is_withheld) = plan.trace {
             if matches!(call.body(), predicate::Body::Keys(_)) {
                 call.reveal_body().await?;
@@ -203,7 +201,7 @@ impl DryRun {
             self.trace = policy.trace(caller, &question, &self.rules, &is_withheld);
         }
         let (actions, decision) = self.granted.insert((call.actions(), decision?));
-        if is_websocket && !decision.read.is_unlimited() {
+        if is_websocket && !stream::may_hold(decision) {
             return Err(websocket::under_limits());
         }
         if plan.depth == Depth::Decision {

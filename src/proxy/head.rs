@@ -9,9 +9,14 @@ use crate::config::Limits;
 use crate::refusal::{Cause, Refusal};
 
 /// What hyper allows on HTTP/1.
-const MAX_HEADERS: usize = 100;
+pub const MAX_HEADERS: usize = 100;
+/// HTTP/2 can bring as many names as a map holds, and adding to a full one panics.
+const MAX_NAMES: usize = 1000;
 
 pub(super) fn settle(head: &mut Parts, limits: &Limits) -> Result<(), Refusal> {
+    if head.headers.keys_len() > MAX_NAMES {
+        return Err(too_many_headers());
+    }
     if head.version == Version::HTTP_2 {
         join_cookies(&mut head.headers);
         check_padding(&head.headers)?;
@@ -34,7 +39,14 @@ pub(super) fn settle(head: &mut Parts, limits: &Limits) -> Result<(), Refusal> {
     Ok(())
 }
 
-pub(super) fn has_other_coding(headers: &HeaderMap) -> bool {
+/// Whether a head that [`settle`] refuses could not even be passed on unchecked.
+pub(super) fn cannot_be_relayed(head: &Parts) -> bool {
+    head.method == Method::CONNECT
+        || head.headers.keys_len() > MAX_NAMES
+        || has_other_coding(&head.headers)
+}
+
+fn has_other_coding(headers: &HeaderMap) -> bool {
     let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter();
     codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
 }
@@ -110,9 +122,11 @@ fn check_size(head: &Parts, limits: &Limits) -> Result<(), Refusal> {
             .because(format!("the headers are larger than {header_bytes} bytes")));
     }
     if head.headers.len() > MAX_HEADERS {
-        return Err(
-            Cause::HeadersTooLarge.because(format!("there are more than {MAX_HEADERS} headers"))
-        );
+        return Err(too_many_headers());
     }
     Ok(())
+}
+
+fn too_many_headers() -> Refusal {
+    Cause::HeadersTooLarge.because(format!("there are more than {MAX_HEADERS} headers"))
 }

@@ -1,9 +1,10 @@
-//! The headers that the gateway owns: it sets them or removes them, whatever the client sent.
+//! The headers that the gateway sets or removes on any request or response, whatever was sent.
 
 use http::HeaderMap;
 use http::header::{self, HeaderName, HeaderValue};
 
 use super::client::Client;
+use super::websocket;
 use crate::enforce::remove_where;
 
 pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -57,11 +58,19 @@ fn remove_hop_by_hop_and(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> 
 }
 
 /// Done before deciding, so that predicates see the headers that the upstream will.
-pub(super) fn from_client(headers: &mut HeaderMap, client: &Client, request_id: &HeaderValue) {
+pub(super) fn from_client(
+    headers: &mut HeaderMap,
+    client: &Client,
+    request_id: &HeaderValue,
+    is_websocket: bool,
+) {
     // hyper answers `Expect` when the body is first read.
     remove_hop_by_hop_and(headers, |name| name == "expect" || is_owned(name));
     client.describe(headers);
     headers.insert(REQUEST_ID, request_id.clone());
+    if is_websocket {
+        websocket::add_upgrade(headers);
+    }
 }
 
 /// Shadow mode lets a client override its method or path, as it could without a gateway. It does
@@ -70,13 +79,14 @@ pub(super) fn from_client_in_shadow(
     headers: &mut HeaderMap,
     client: &Client,
     request_id: &HeaderValue,
+    is_websocket: bool,
 ) -> bool {
     let is_forged = (headers.keys()).any(|name| starts_with(name.as_str(), IDENTITY));
     let overrides: Vec<_> = (headers.iter())
         .filter(|(name, _)| is_among(name.as_str(), &OVERRIDES))
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect();
-    from_client(headers, client, request_id);
+    from_client(headers, client, request_id, is_websocket);
     headers.extend(overrides);
     is_forged
 }

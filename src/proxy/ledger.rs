@@ -120,7 +120,7 @@ impl Ledger {
     pub(super) fn account_for(&self, refusal: Refusal) -> Refusal {
         let state = lock(&self.0);
         let most = charged_bytes() + charge(state.max_held) - charge(state.held);
-        let is_verdict = refusal.cause.status_and_code().0.is_client_error();
+        let is_verdict = refusal.cause.status().is_client_error();
         match &state.failure {
             Some(failure) => failure.clone(),
             None if state.has_read && is_verdict && most > state.budget => overloaded(),

@@ -45,13 +45,14 @@ mod websocket;
 mod worker;
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
 
 pub use dry_run::{Depth, DryRun, Outcome, Plan, Rehearsal};
+pub use head::MAX_HEADERS;
 pub use log::MAX_PATH_BYTES as MAX_LOGGED_PATH;
 pub use probes::serve_probes;
 pub use redact::REDACTED;
@@ -80,7 +81,6 @@ pub struct Gateway {
     connections: AtomicUsize,
     requests: AtomicUsize,
     rates: Rates,
-    ready: AtomicBool,
     had_keys: AtomicBool,
     draining: AtomicBool,
     log: Log,
@@ -105,7 +105,6 @@ impl Gateway {
             connections: AtomicUsize::new(0),
             requests: AtomicUsize::new(0),
             rates: Rates::default(),
-            ready: AtomicBool::new(true),
             had_keys: AtomicBool::new(false),
             draining: AtomicBool::new(false),
             log,
@@ -124,13 +123,13 @@ impl Gateway {
 
     /// Every request that starts after this returns is decided by `policy`.
     pub fn set_policy(&self, policy: Arc<Policy>) {
-        (self.snapshot).rcu(|current| current.under(Arc::clone(&policy), self.workers));
+        (self.snapshot).rcu(|current| current.under(Arc::clone(&policy), true, self.workers));
         self.changed.send_replace(());
     }
 
-    /// While the policy is not complete, every request is refused: its denies could be missing.
-    pub fn set_ready(&self, ready: bool) {
-        self.ready.store(ready, Ordering::Release);
+    /// Refuses every request until [`Self::set_policy`].
+    pub fn await_policy(&self) {
+        (self.snapshot).rcu(|current| current.under(Arc::default(), false, self.workers));
     }
 
     fn prepare(&self, config: &Config) -> io::Result<Prepared> {
@@ -146,7 +145,8 @@ impl Gateway {
             self.log.redirect(output);
         }
         prepared.snapshot.issuers.start();
-        (self.snapshot).store(Arc::new(prepared.snapshot.under(policy, self.workers)));
+        let (next, workers) = (prepared.snapshot, self.workers);
+        (self.snapshot).rcu(|current| next.under(Arc::clone(&policy), current.is_ready, workers));
         self.changed.send_replace(());
     }
 }

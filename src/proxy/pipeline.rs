@@ -25,9 +25,8 @@ use super::stream::{self, Tenure};
 use super::{Snapshot, Target, head, headers, lockstep, reply, shadow, turn, upload, websocket};
 use crate::auth::AuthError;
 use crate::document::Identity;
-use crate::enforce::{self, Backend, Body, Call, Payload, Permit};
-use crate::policy::{Caller, Decision, Denial, Policy, RuleId};
-use crate::refusal::{Cause, Refusal};
+use crate::enforce::{self, Backend, Body, Payload, Permit};
+use crate::refusal::Refusal;
 
 /// Answers a request, whatever becomes of it.
 pub(super) async fn handle(
@@ -106,35 +105,31 @@ async fn pass(
     let client = Client::of(peer, &head.headers, &snapshot.trusted_proxies)?;
     report.note(|entry| entry.client = client.address);
     if cors::is_preflight(head) {
-        return Box::pin(preflight(snapshot, peer, &client, ledger, head, report)).await;
+        return Box::pin(preflight(snapshot, &client, ledger, head, report)).await;
     }
     let has_body = !body.is_end_stream();
     let upgrade = websocket::take_upgrade(head).filter(|_| !has_body);
     report.note(|entry| entry.is_websocket = upgrade.is_some());
 
     let target = snapshot.target(&head.uri)?;
-    let identity = authenticate(snapshot, peer, head, &client, report).await?;
+    let identity = authenticate(snapshot, head, &client, report).await?;
     let by_cookie = identity.is_some() && !head.headers.contains_key(header::AUTHORIZATION);
     let (known, _) = &*asker.insert((snapshot.callers.resolve(identity), client.address));
     let caller = &known.caller;
     let route = Route::find(&snapshot.upstreams, &head.method, &target)?;
 
     let mut sent = take(&mut head.headers);
-    headers::from_client(&mut sent, &client, &report.request_id);
-    if upgrade.is_some() {
-        websocket::add_upgrade(&mut sent);
-    }
+    headers::from_client(&mut sent, &client, &report.request_id, upgrade.is_some());
     let payload = Payload::Unread(upload::watch(body, ledger, limits));
     let (method, now) = (head.method.clone(), report.unix_millis());
     let mut call = route.call(method, sent, payload, limits, now);
 
     let note_rules = |rules| report.note(|entry| entry.rules = rules);
     let policy = &snapshot.policy;
-    let decision = decide(policy, caller, &mut call, &route, &client, note_rules).await?;
+    let decision = (route.decide(policy, caller, &mut call, client.address, note_rules)).await?;
     report.note(|entry| entry.granted(&decision, call.actions()));
 
-    // No mask or filter applies to a stream, so only a caller with no read limit may hold one.
-    let tenure = (decision.read.is_unlimited()).then(|| {
+    let tenure = stream::may_hold(&decision).then(|| {
         Tenure::new(
             snapshot,
             head,
@@ -165,7 +160,6 @@ async fn pass(
 /// Who is asking, if the rate limit lets them.
 async fn authenticate(
     snapshot: &Snapshot,
-    peer: &Peer,
     head: &Parts,
     client: &Client,
     report: &mut Report<'_>,
@@ -173,46 +167,13 @@ async fn authenticate(
     let identity = snapshot.issuers.authenticate(&head.method, &head.headers);
     let identity = identity.await.map_err(AuthError::refusal)?;
     report.note(|entry| entry.identity.clone_from(&identity));
-    let spender = Spender::of(identity.as_deref(), client.address);
-    (peer.gateway.rates).spend(snapshot.rate_limit, &spender, report.started)?;
+    report.spend(snapshot, &Spender::of(identity.as_deref(), client.address))?;
     Ok(identity)
-}
-
-/// The body is read only as far as a rule that could decide looks at it.
-pub(super) async fn decide(
-    policy: &Policy,
-    caller: &Caller,
-    call: &mut Call<'_>,
-    route: &Route<'_>,
-    client: &Client,
-    note_rules: impl FnOnce(Vec<RuleId>),
-) -> Result<Decision, Refusal> {
-    let mut answer = policy.decide(caller, &route.question(call, client.address));
-    while matches!(answer, Err(Denial::NeedsBody)) && !call.body().is_known() {
-        call.reveal_body().await?;
-        answer = policy.decide(caller, &route.question(call, client.address));
-    }
-    let reason = match answer {
-        Ok(mut decision) => {
-            note_rules(take(&mut decision.rules));
-            return Ok(decision);
-        }
-        Err(Denial::Refused { reason, rules }) => {
-            note_rules(rules);
-            reason
-        }
-        Err(Denial::NeedsBody) => "the body could not be checked",
-    };
-    Err(match caller.identity {
-        Some(_) => Cause::Forbidden.because(reason),
-        None => Cause::NoToken.because("this request needs a bearer token"),
-    })
 }
 
 /// A browser sends no token with a preflight, so no rule is asked.
 async fn preflight(
     snapshot: &Snapshot,
-    peer: &Peer,
     client: &Client,
     ledger: &Ledger,
     head: &mut Parts,
@@ -222,13 +183,10 @@ async fn preflight(
     if let Some(cors) = &snapshot.cors {
         return cors::answer_preflight(cors, &head.headers);
     }
-    let spender = Spender::preflights_from(client.address);
-    peer.gateway
-        .rates
-        .spend(snapshot.rate_limit, &spender, report.started)?;
+    report.spend(snapshot, &Spender::preflights_from(client.address))?;
     let target = Target::parse(head.uri.path(), None, snapshot.allow_encoded_slashes)?;
     let (upstream, raw_path) = Route::locate(&snapshot.upstreams, &target)?;
-    headers::from_client(&mut head.headers, client, &report.request_id);
+    headers::from_client(&mut head.headers, client, &report.request_id, false);
     let exchange = Exchange {
         upstream,
         client,

@@ -48,7 +48,7 @@ impl Gateway {
     fn why_not_ready(&self) -> Option<&'static str> {
         if self.draining.load(Ordering::Relaxed) {
             Some("stopping")
-        } else if !self.ready.load(Ordering::Acquire) {
+        } else if !self.snapshot.load().is_ready {
             Some("the stored policy has not been loaded")
         } else if !self.has_had_keys() {
             Some("an issuer's keys have not been fetched")

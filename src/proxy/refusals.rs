@@ -67,7 +67,7 @@ impl Refusals {
         refusal: &Refusal,
     ) {
         let cause = refusal.cause;
-        if !cause.status_and_code().0.is_client_error()
+        if !cause.status().is_client_error()
             || matches!(cause, Cause::RateLimited { .. } | Cause::UpstreamRefused(_))
         {
             return;

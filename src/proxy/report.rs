@@ -9,13 +9,14 @@ use tokio::time::Instant;
 
 use super::connection::Peer;
 use super::log::{Entry, Format};
+use super::rate::Spender;
 use super::{Gateway, Snapshot, headers};
 use crate::refusal::Refusal;
 
 pub(super) struct Report<'a> {
     gateway: &'a Gateway,
     pub request_id: HeaderValue,
-    pub started: Instant,
+    started: Instant,
     pub is_preflight: bool,
     is_shadow: bool,
     time: SystemTime,
@@ -54,6 +55,11 @@ impl<'a> Report<'a> {
 
     pub(super) fn unix_millis(&self) -> i64 {
         unix_millis(self.time)
+    }
+
+    /// Charges the request to a rate limit, as of its start.
+    pub(super) fn spend(&self, snapshot: &Snapshot, spender: &Spender<'_>) -> Result<(), Refusal> {
+        (self.gateway.rates).spend(snapshot.rate_limit, spender, self.started)
     }
 
     pub(super) fn note(&mut self, add: impl FnOnce(&mut Entry)) {
@@ -102,7 +108,7 @@ impl<'a> Report<'a> {
     fn note_reason(&mut self, refusal: &Refusal) {
         // Other messages may quote the query or the body.
         if matches!(
-            refusal.cause.status_and_code().0,
+            refusal.cause.status(),
             StatusCode::UNAUTHORIZED | StatusCode::SERVICE_UNAVAILABLE
         ) {
             self.note(|entry| entry.reason = Some(refusal.message.clone()));

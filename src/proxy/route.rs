@@ -1,5 +1,6 @@
-//! Finds the upstream for a path, and what the path means there.
+//! Finds the upstream for a path and what the path means there, and puts that to the policy.
 
+use std::mem::take;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation};
 use crate::document::{FieldPath, is_object_id};
 use crate::enforce::{Call, Payload};
-use crate::policy::{Actions, Question};
+use crate::policy::{Actions, Caller, Decision, Denial, Policy, Question, RuleId};
 use crate::predicate::{self, segments};
 use crate::refusal::{Cause, Refusal};
 
@@ -130,6 +131,37 @@ impl<'a> Route<'a> {
         (config.lookup_fields.iter())
             .find(|(name, _)| collection.is_some_and(|collection| same(name, collection)))
             .map_or(&[], |(_, fields)| fields)
+    }
+
+    /// The body is read only as far as a rule that could decide looks at it.
+    pub(super) async fn decide(
+        &self,
+        policy: &Policy,
+        caller: &Caller,
+        call: &mut Call<'_>,
+        client: IpAddr,
+        note_rules: impl FnOnce(Vec<RuleId>),
+    ) -> Result<Decision, Refusal> {
+        let mut answer = policy.decide(caller, &self.question(call, client));
+        while matches!(answer, Err(Denial::NeedsBody)) && !call.body().is_known() {
+            call.reveal_body().await?;
+            answer = policy.decide(caller, &self.question(call, client));
+        }
+        let reason = match answer {
+            Ok(mut decision) => {
+                note_rules(take(&mut decision.rules));
+                return Ok(decision);
+            }
+            Err(Denial::Refused { reason, rules }) => {
+                note_rules(rules);
+                reason
+            }
+            Err(Denial::NeedsBody) => "the body could not be checked",
+        };
+        Err(match caller.identity {
+            Some(_) => Cause::Forbidden.because(reason),
+            None => Cause::NoToken.because("this request needs a bearer token"),
+        })
     }
 
     pub(super) fn question<'q>(&'q self, call: &'q Call<'_>, client: IpAddr) -> Question<'q> {

@@ -2,13 +2,12 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Method, Request, Response};
+use http::{Request, Response};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 
@@ -41,7 +40,7 @@ pub(super) async fn pass(
     let (peer, limits) = (slot.peer(), &snapshot.limits);
     // Only what cannot be relayed is refused. The dry run finds every other fault again.
     if let Err(refusal) = head::settle(&mut head, limits)
-        && (head.method == Method::CONNECT || head::has_other_coding(&head.headers))
+        && head::cannot_be_relayed(&head)
     {
         return Err(refusal);
     }
@@ -70,11 +69,8 @@ pub(super) async fn pass(
         .unwrap_or_else(|_| Target::literal(path));
     let (upstream, raw_path) = Route::locate(&snapshot.upstreams, &target)?;
     let mut sent = head.headers.clone();
-    if headers::from_client_in_shadow(&mut sent, &client, &report.request_id) {
+    if headers::from_client_in_shadow(&mut sent, &client, &report.request_id, upgrade.is_some()) {
         report.forged_identity();
-    }
-    if upgrade.is_some() {
-        websocket::add_upgrade(&mut sent);
     }
     let known = snapshot.callers.resolve(verified);
     let caller = &known.caller;
@@ -89,13 +85,12 @@ pub(super) async fn pass(
     };
     let permit = Permit::in_shadow(head.method.clone(), raw_path, query, sent, body);
     let spend = |identity: Option<Arc<Identity>>| {
-        let spender = Spender::of(identity.as_deref(), client.address);
-        (peer.gateway.rates).spend(snapshot.rate_limit, &spender, report.started)?;
+        report.spend(snapshot, &Spender::of(identity.as_deref(), client.address))?;
         Ok(identity)
     };
     let admitted = match bad_client {
         _ if report.is_preflight => None,
-        _ if !peer.gateway.ready.load(Ordering::Acquire) => Some(Err(slot::not_ready())),
+        _ if !snapshot.is_ready => Some(Err(slot::not_ready())),
         Some(refusal) => Some(Err(refusal)),
         None => Some(identity.and_then(spend)),
     };
@@ -125,7 +120,7 @@ async fn judge(
     let identity = match admitted {
         None => return,
         Some(Err(refusal)) => {
-            return report.would(refusal.cause.status_and_code().1, Some(&refusal));
+            return report.would(refusal.cause.code(), Some(&refusal));
         }
         Some(Ok(identity)) => identity,
     };

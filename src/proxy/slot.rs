@@ -16,7 +16,7 @@ pub(super) fn not_ready() -> Refusal {
 
 impl Slot {
     pub(super) fn take(peer: &Arc<Peer>, snapshot: &Snapshot) -> Result<Self, Refusal> {
-        if !peer.gateway.ready.load(Ordering::Acquire) && !snapshot.shadow {
+        if !snapshot.is_ready && !snapshot.shadow {
             return Err(not_ready());
         }
         if peer.is_surplus {

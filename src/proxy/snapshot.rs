@@ -19,6 +19,8 @@ pub(super) struct Snapshot {
     /// Changed only by [`Self::under`], which forgets the callers.
     pub policy: Arc<Policy>,
     pub callers: Arc<Callers>,
+    /// Whether the policy is complete. Until it is, its denies could be missing.
+    pub is_ready: bool,
     /// Longest prefix first.
     pub upstreams: Vec<Arc<Upstream>>,
     pub shadow: bool,
@@ -51,8 +53,9 @@ impl Snapshot {
     }
 
     /// The same configuration with another policy.
-    pub(super) fn under(&self, policy: Arc<Policy>, workers: usize) -> Self {
+    pub(super) fn under(&self, policy: Arc<Policy>, is_ready: bool, workers: usize) -> Self {
         Self {
+            is_ready,
             callers: Arc::new(Callers::new(Arc::clone(&policy), workers)),
             policy,
             ..self.clone()
@@ -72,6 +75,7 @@ impl Snapshot {
             issuers: Arc::clone(&config.issuers),
             policy: Arc::clone(&config.policy),
             callers: Arc::new(Callers::new(Arc::clone(&config.policy), workers)),
+            is_ready: true,
             upstreams,
             shadow: config.shadow,
             limits: config.limits,

@@ -21,7 +21,7 @@ use super::route::Route;
 use super::slot::Slot;
 use super::{Gateway, Snapshot, Upstream, lock, websocket};
 use crate::enforce::{Body, Payload};
-use crate::policy::{Caller, Denial, Policy};
+use crate::policy::{Caller, Decision, Denial, Policy};
 use crate::refusal::{Cause, Refusal};
 
 /// What it takes to decide a request again.
@@ -133,7 +133,7 @@ impl Tenure {
             .policy
             .decide(&caller, &route.question(&call, self.client))
         {
-            Ok(decision) => decision.read.is_unlimited(),
+            Ok(decision) => may_hold(&decision),
             Err(Denial::NeedsBody) => (self.had_body_under.as_ref())
                 .is_some_and(|policy| policy.as_ptr() == Arc::as_ptr(&snapshot.policy)),
             Err(Denial::Refused { .. }) => false,
@@ -143,6 +143,11 @@ impl Tenure {
             .clamp(SHORTEST_INTERVAL, REVIEW_INTERVAL);
         stands.then_some(interval).ok_or(End::Revoked)
     }
+}
+
+/// No mask or filter applies to a stream, so only a caller with no read limit may hold one.
+pub(super) fn may_hold(decision: &Decision) -> bool {
+    decision.read.is_unlimited()
 }
 
 /// Puts a WebSocket or an event stream under its tenure. Any other response stays as it is.

@@ -78,8 +78,16 @@ pub(super) fn run(config: &Path, command: &Command) -> Result<(), Failure> {
 
 /// Keeps stored text from sending control sequences to the terminal.
 fn printable(text: &str) -> String {
-    text.replace(
-        |c: char| c.is_ascii_control() && c != '\n' && c != '\u{7f}',
-        "\u{fffd}",
-    )
+    text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_control_character_but_the_line_feed_reaches_the_terminal() {
+        let shown = printable("é\u{1b}[2J\u{9b}2J\u{7f}\r\n");
+        assert_eq!(shown, "é\u{fffd}[2J\u{fffd}2J\u{fffd}\u{fffd}\n");
+    }
 }

@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use jsonwebtoken::Algorithm;
 
+use super::file;
 use crate::auth::{
     ALGORITHMS, ClaimPath, ClaimPaths, Issuer, KeyError, KeySource, Keys, Profile, Secret, Signer,
 };
-use crate::source::{Checked, Fields, Node, Reported, read_text};
+use crate::source::{Checked, Fields, Node, Reported};
 
 const KEYS: [&str; 9] = [
     "issuer",
@@ -174,11 +175,6 @@ fn key_file(
 ) -> Checked<Keys> {
     parse(&file(node, base_dir)?)
         .map_err(|error| node.fail(format!("cannot use this file: {error}")))
-}
-
-fn file(node: &Node, base_dir: &Path) -> Checked<String> {
-    read_text(&base_dir.join(node.text()?.as_ref()))
-        .map_err(|error| node.fail_with(error, "give a path, absolute or relative to this file"))
 }
 
 /// An empty list would turn a check off, so it is refused.

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::FieldSet;
+use super::{FieldPath, FieldSet};
 
 impl FieldSet {
     /// `{"include": […], "exclude": […]}`. The longest path that leads to a field says whether it
@@ -12,6 +12,28 @@ impl FieldSet {
             (Vec::from_iter(self.rest.then(|| "*".into())), Vec::new());
         self.list_exceptions("", &mut include, &mut exclude);
         json!({"include": include, "exclude": exclude})
+    }
+
+    /// The inverse of [`Self::describe`].
+    pub fn described(include: Vec<String>, exclude: Vec<String>) -> Option<Self> {
+        let included = include.into_iter().map(|path| (path, true));
+        let mut paths: Vec<_> = included
+            .chain(exclude.into_iter().map(|path| (path, false)))
+            .collect();
+        paths.sort_by_key(|(path, _)| (path != "*", path.len()));
+        paths
+            .into_iter()
+            .try_fold(Self::none(), |set, (path, is_included)| {
+                let named = match path.as_str() {
+                    "*" => Self::all(),
+                    path => Self::only([FieldPath::parse(path).ok()?]),
+                };
+                Some(if is_included {
+                    set.union(&named)
+                } else {
+                    set.minus(&named)
+                })
+            })
     }
 
     /// Such as `all`, `name, price` or `all but pin`.

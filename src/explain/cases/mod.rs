@@ -109,9 +109,7 @@ impl Tested {
         let refusal = match &run.outcome {
             Outcome::NeedsStored => return self.lacks_documents("the gateway would look one up"),
             Outcome::Allowed => None,
-            Outcome::Refused(refusal) => {
-                Some((refusal.cause.status_and_code().0, &refusal.message))
-            }
+            Outcome::Refused(refusal) => Some((refusal.cause.status(), &refusal.message)),
         };
         let got = refusal.map_or("allowed".to_owned(), |(status, message)| {
             format!("refused with {} ({message})", status.as_u16())

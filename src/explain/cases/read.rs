@@ -158,12 +158,7 @@ fn caller(node: &Node, callers: &Callers, issuers: &Issuers) -> Checked<Arc<Iden
 
 fn permission(node: &Node) -> Checked<(String, Actions)> {
     let text = node.text()?;
-    let actions = |word| match word {
-        "read" => Some(Actions::READ),
-        "write" => Some(Actions::CREATE | Actions::UPDATE),
-        "delete" => Some(Actions::DELETE),
-        _ => None,
-    };
+    let actions = |word| Some(Actions::WORDS.iter().find(|it| it.0 == word)?.1);
     (text.trim().split_once(' '))
         .and_then(|(action, path)| Some((path.trim().to_owned(), actions(action)?)))
         .filter(|(path, _)| path.starts_with("/capabilities/") || path.starts_with("/roles/"))

@@ -156,7 +156,7 @@ impl Comparison<'_> {
 
     /// It is put down to a deny or a limit, or else to the rules that used to allow it.
     fn refused(&self, refusal: &Refusal) -> Option<Finding> {
-        let status = refusal.cause.status_and_code().0.as_u16();
+        let status = refusal.cause.status().as_u16();
         let finding = self.found(Kind::Loses, format!("is refused with {status}: {refusal}"))?;
         let is_denied = (self.run.trace.rules.iter())
             .any(|rule| rule.effect == Effect::Deny && self.run.rules.contains(&rule.id));

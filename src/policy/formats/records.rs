@@ -17,6 +17,16 @@ pub struct Settings {
     pub capability_paths: CapabilityPaths,
 }
 
+impl Settings {
+    pub fn deployment(&self) -> Deployment<'_> {
+        Deployment {
+            issuers: Some(self.issuers.iter().map(String::as_str).collect()),
+            multi_tenant: Some(self.multi_tenant),
+            needs_matcher: self.needs_matcher,
+        }
+    }
+}
+
 /// The names that some records take, offer and refer to.
 #[derive(Debug, Default)]
 pub struct Names {
@@ -42,11 +52,7 @@ pub fn compile(
     settings: &Settings,
 ) -> Result<(Definitions, Names), Vec<String>> {
     let source = Source::from_value(&key.to_string(), body.clone());
-    let deployment = Deployment {
-        issuers: Some(settings.issuers.iter().map(String::as_str).collect()),
-        multi_tenant: Some(settings.multi_tenant),
-        needs_matcher: settings.needs_matcher,
-    };
+    let deployment = settings.deployment();
     let mut draft = Draft::new(&deployment, settings.capability_paths);
     let root = source.root();
     let read = draft.add_record(key.kind, &root, &mut acl::Unnamed::new(""));

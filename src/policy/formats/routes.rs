@@ -6,7 +6,6 @@ use crate::document::FieldSet;
 use crate::policy::{Actions, Effect, Holder, Methods, Pattern, Scope, Segment, Terms};
 use crate::source::{Checked, Fields, Node, all, suggest};
 
-const WRITE: Actions = Actions::CREATE.union(Actions::UPDATE);
 const ROUTE_ACTIONS: [(&str, Methods); 6] = [
     ("get", Methods::GET),
     ("post", Methods::POST),
@@ -17,7 +16,7 @@ const ROUTE_ACTIONS: [(&str, Methods); 6] = [
 ];
 const DATA_ACTIONS: [(&str, Actions); 4] = [
     ("read", Actions::READ),
-    ("write", WRITE),
+    ("write", Actions::WRITE),
     ("delete", Actions::DELETE),
     ("*", Actions::all()),
 ];

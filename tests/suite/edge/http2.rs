@@ -104,6 +104,29 @@ fn limits_hold_and_ambiguous_heads_are_refused() {
 }
 
 #[test]
+fn as_many_headers_as_a_map_can_hold_are_refused_in_either_mode() {
+    for mode in ["enforce", "shadow"] {
+        let scene = plain(|setup| setup.set("limits.header_bytes", 1 << 20).set("mode", mode));
+        // The client adds `Content-Length`.
+        let full = (1..24_576).fold(Request::post("http://api.test/"), |request, number| {
+            request.header(format!("{number:x}"), "")
+        });
+        let (status, error) = run(async {
+            let response = connect(&scene)
+                .await
+                .send_request(full.body(body("")).unwrap());
+            status_and_json(response.await.unwrap()).await
+        });
+        let message = error["error"]["message"].as_str();
+        assert_eq!(
+            (status, message),
+            (431, Some("there are more than 100 headers"))
+        );
+        assert!(scene.upstream.requests().is_empty());
+    }
+}
+
+#[test]
 fn a_stream_that_is_never_read_is_given_up_and_its_connection_goes_on() {
     let upstream = Recorder::start(|request| match request.path() {
         "/large" => Reply::new(200).body(vec![b'x'; 4 << 20]),

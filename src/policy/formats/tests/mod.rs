@@ -40,7 +40,7 @@ fn definitions(text: &str) -> Definitions {
 }
 
 fn rules(text: &str) -> Vec<String> {
-    definitions(text).rules.iter().map(describe).collect()
+    (definitions(text).rules.iter().map(|rule| describe(rule))).collect()
 }
 
 /// Holders, scope, and each term that limits something.

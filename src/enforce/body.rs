@@ -1,26 +1,31 @@
-//! Reading a body: within a bound, and with its compression undone.
+//! A body, and reading it: within a bound, and with its compression undone.
+
+use std::io;
 
 use async_compression::tokio::bufread::{BrotliDecoder, GzipDecoder, ZlibDecoder};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
-use http_body_util::{BodyExt, LengthLimitError, Limited, StreamBody};
+use http_body_util::combinators::BoxBody;
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited, StreamBody};
 use hyper::body::{Body as _, Frame};
 use tokio::io::AsyncRead;
 use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::Body;
 use crate::refusal::{Cause, Refusal};
+
+pub type Body = BoxBody<Bytes, io::Error>;
+
+pub fn full(bytes: impl Into<Bytes>) -> Body {
+    Full::new(bytes.into())
+        .map_err(|never| match never {})
+        .boxed()
+}
 
 pub(super) enum ReadError {
     TooLarge,
     Broken,
-}
-
-/// The caller is not told, as the document may not be theirs to know of.
-pub(super) fn warn_too_large_to_check() {
-    tracing::warn!("a document of over twice `limits.body_bytes` was treated as someone else's");
 }
 
 pub(super) async fn collect(body: Body, limit: usize) -> Result<Bytes, ReadError> {
