@@ -63,15 +63,22 @@ impl Index {
         path: &str,
         collection: Option<&str>,
     ) -> Candidates<'_> {
-        let (path, collection) = (path_key(path), collection.map(collection_key));
-        let (path, collection) = (path.as_slice(), collection.as_deref());
+        let path = path_key(path);
+        let path = path.as_slice();
         self.gather(holders, |entries, found| {
             if entries.len() > FEW {
-                return search(entries, path, collection, found);
+                let collection = collection.map(collection_key);
+                return search(entries, path, collection.as_deref(), found);
             }
-            let is_in_line = |key: &[u8]| key.iter().zip(path).all(|(a, b)| a == b);
-            let fits = |entry: &&Entry| is_in_line(&entry.key) || Some(&*entry.key) == collection;
-            (entries.iter().filter(fits)).for_each(|entry| found.push(entry));
+            for entry in entries {
+                let fits = match (entry.key.as_slice(), collection) {
+                    ([b'#', name @ ..], Some(own)) => name.eq_ignore_ascii_case(own.as_bytes()),
+                    (key, _) => key.iter().zip(path).all(|(a, b)| a == b),
+                };
+                if fits {
+                    found.push(entry);
+                }
+            }
         })
     }
 

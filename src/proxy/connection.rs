@@ -261,6 +261,9 @@ impl Service<Request<Incoming>> for Pipeline {
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
-        Box::pin(pipeline::handle(Arc::clone(&self.0), request))
+        // With the room there first, kilobytes of state that is not yet in use are not copied in.
+        let room = Box::new_uninit();
+        let life = Box::write(room, pipeline::handle(Arc::clone(&self.0), request));
+        Pin::<Box<_>>::from(life)
     }
 }

@@ -35,13 +35,17 @@ pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
 
 fn remove_hop_by_hop_and(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
     let is_usual = |value: &HeaderValue| value.as_bytes().eq_ignore_ascii_case(b"keep-alive");
-    if !headers.get_all(header::CONNECTION).iter().all(is_usual) {
+    let (mut lists_others, mut is_chunked) = (false, false);
+    for (name, value) in &*headers {
+        lists_others |= name == header::CONNECTION && !is_usual(value);
+        is_chunked |= name == header::TRANSFER_ENCODING;
+    }
+    if lists_others {
         let listed = words(headers, header::CONNECTION).filter_map(|name| name.parse().ok());
         for name in listed.collect::<Vec<HeaderName>>() {
             headers.remove(name);
         }
     }
-    let is_chunked = headers.contains_key(header::TRANSFER_ENCODING);
     remove_where(headers, |name| match name {
         "connection"
         | "keep-alive"

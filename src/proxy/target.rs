@@ -11,7 +11,7 @@ pub struct Target<'a> {
     pub raw_path: &'a str,
     pub raw_query: Option<&'a str>,
     /// Decoded, with no trailing slash. An allowed encoded slash stays `%2F`.
-    pub path: String,
+    pub path: Cow<'a, str>,
     pub params: Params,
 }
 
@@ -48,7 +48,7 @@ impl<'a> Target<'a> {
         Self {
             raw_path,
             raw_query: None,
-            path: raw_path.to_owned(),
+            path: raw_path.into(),
             params: Params::new(),
         }
     }
@@ -58,14 +58,11 @@ impl<'a> Target<'a> {
     }
 }
 
-fn canonical(raw_path: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> {
+fn canonical(raw_path: &str, allow_encoded_slashes: bool) -> Result<Cow<'_, str>, &'static str> {
     let inner = raw_path
         .strip_prefix('/')
         .ok_or("does not start with `/`")?;
-    if inner.is_empty() {
-        return Ok("/".to_owned());
-    }
-    if is_plain(inner) {
+    if inner.is_empty() || is_plain(inner) {
         return Ok(raw_path.into());
     }
     if !raw_path.is_ascii() {
@@ -76,7 +73,7 @@ fn canonical(raw_path: &str, allow_encoded_slashes: bool) -> Result<String, &'st
         path.push('/');
         path.push_str(&segment(raw, allow_encoded_slashes)?);
     }
-    Ok(path)
+    Ok(path.into())
 }
 
 /// Whether a path, less its first slash, is canonical for sure. Most are.
