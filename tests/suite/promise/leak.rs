@@ -79,7 +79,10 @@ fn names(probe: &Probe, order: &Value) -> bool {
 /// Whether a write failed that reaches into a hidden field whose kind differs between the worlds.
 fn misfits(model: &Model, probe: &Probe, one: &Outcome, other: &Outcome) -> bool {
     let failed = |Outcome { response, .. }: &Outcome| match response.status {
-        403 => String::from_utf8_lossy(&response.bytes).contains("could erase"),
+        403 => {
+            let text = String::from_utf8_lossy(&response.bytes);
+            text.contains("could erase") || text.contains("would disturb")
+        }
         status => matches!(status, 207 | 400 | 500),
     };
     let mut entered = Vec::new();
