@@ -45,15 +45,13 @@ def cpu(work: str, of: str, over: AnyCase, under: AnyCase, must: float, aim: flo
     return Target(work, f"CPU to {of}", "cpu", over, under, must, aim)
 
 
-def growth(work: str, larger: Case, usual: Case, metric: str) -> list[Target]:
+def growth(work: str, larger: Case, usual: Case, metric: str, linear: float) -> list[Target]:
     """Linear growth is the aim, and a fifth more is allowed for noise."""
     name = {"cpu": "CPU", "start": "start-up CPU"}[metric]
-    time = Target(work, f"{name} to that at a tenth", metric, larger, usual, 12, 10)
-    return [time, memory_growth(work, larger, usual)]
-
-
-def memory_growth(work: str, larger: Case, usual: Case) -> Target:
-    return Target(work, "memory to that at a tenth", "memory", larger, usual, 12, 10)
+    return [
+        Target(work, f"{name} to that at a tenth", metric, larger, usual, linear * 1.2, linear),
+        Target(work, "memory to that at a tenth", "memory", larger, usual, 12, 10),
+    ]
 
 
 NGINX, ENVOY = GET.by("nginx"), GET.by("Envoy")
@@ -61,6 +59,8 @@ SEEN = "1 KB GET, RS256 token seen before, filter pushed down"
 UNSEEN = "A token never seen before on each request"
 MEMORY = "Memory at 64 connections"
 CONNECTIONS = "Ten times the connections"
+# The total is linear if the cost of a request stays the same.
+CONNECTIONS_CPU, CONNECTIONS_MEMORY = growth(CONNECTIONS, MORE_CONNECTIONS, GET, "cpu", 1)
 
 ROWS = {
     "get": Row([cpu(SEEN, "nginx with no auth", GET, NGINX, 1.25, 0.9)], [GET.by("HAProxy")]),
@@ -138,11 +138,10 @@ ROWS = {
     ),
     "growth": Row(
         [
-            *growth("Ten times the rules", MORE_RULES, GET, "start"),
-            *growth("Ten times the list", LARGER_LIST, MASKED, "cpu"),
-            *growth("Ten times the POST body", LARGER_POST, POST, "cpu"),
-            # No bound: a request costs more once the connections outgrow the processor's cache.
-            Target(CONNECTIONS, "CPU to that at a tenth", "cpu", MORE_CONNECTIONS, GET, None, 1),
+            *growth("Ten times the rules", MORE_RULES, GET, "start", 10),
+            *growth("Ten times the list", LARGER_LIST, MASKED, "cpu", 10),
+            *growth("Ten times the POST body", LARGER_POST, POST, "cpu", 10),
+            CONNECTIONS_CPU,
             # Shows how much of that growth any proxy has on this machine.
             Target(
                 CONNECTIONS,
@@ -153,7 +152,7 @@ ROWS = {
                 must=None,
                 aim=None,
             ),
-            memory_growth(CONNECTIONS, MORE_CONNECTIONS, GET),
+            CONNECTIONS_MEMORY,
         ]
     ),
 }
