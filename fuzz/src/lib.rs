@@ -5,10 +5,14 @@
 pub mod dialect;
 #[path = "../../src/document/mod.rs"]
 pub mod document;
+#[path = "../../src/proxy/link/framing.rs"]
+pub mod framing;
 #[path = "../../src/predicate/mod.rs"]
 pub mod predicate;
 #[path = "../../src/refusal.rs"]
 pub mod refusal;
+#[path = "../../src/proxy/link/response.rs"]
+pub mod response;
 #[allow(dead_code, reason = "the rest of the proxy is left out")]
 #[path = "../../src/proxy/target.rs"]
 pub mod target;

@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::Service;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -181,7 +181,7 @@ async fn cancelled(token: &CancellationToken) {
 
 /// Closing with unread bytes resets a connection, and the client of a refused upload would lose
 /// the answer (RFC 9112, section 9.6).
-pub(super) async fn linger(mut socket: impl Socket) {
+pub(super) async fn linger(mut socket: impl AsyncRead + AsyncWrite + Unpin) {
     let discard = async {
         socket.shutdown().await.ok();
         let mut unread = vec![0; 16 << 10];

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Frame, Incoming, SizeHint};
+use hyper::body::{Frame, SizeHint};
 
 use super::ledger::Ledger;
 use super::pause::Pause;
@@ -14,12 +14,11 @@ use super::pool::timed_out;
 use super::replica::Lease;
 
 pub(super) struct Download {
-    pub body: Incoming,
+    pub connection: Lease,
     pub idle_timeout: Duration,
     pub pause: Pause,
     /// Set if the gateway holds what it reads.
     pub meter: Option<Meter>,
-    pub _connection: Lease,
 }
 
 pub(super) struct Meter {
@@ -37,7 +36,7 @@ impl hyper::body::Body for Download {
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
-        let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(context) else {
+        let Poll::Ready(frame) = this.connection.link.poll_frame(context) else {
             ready!(this.pause.poll_exceeds(this.idle_timeout, context));
             return Poll::Ready(Some(Err(match &this.meter {
                 Some(meter) => meter.ledger.fail(timed_out()),
@@ -45,7 +44,7 @@ impl hyper::body::Body for Download {
             })));
         };
         this.pause.end();
-        let frame = frame.transpose().map_err(io::Error::other)?;
+        let frame = frame.map_err(io::Error::other)?;
         if let Some(meter) = &this.meter
             && let Some(data) = frame.as_ref().and_then(Frame::data_ref)
         {
@@ -55,10 +54,11 @@ impl hyper::body::Body for Download {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.connection.link.left() == Some(0)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        let left = self.connection.link.left();
+        left.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

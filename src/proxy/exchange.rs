@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::poll_immediate;
-use http::{Response, StatusCode, Version, header};
+use http::{Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::timeout;
@@ -12,6 +12,7 @@ use tokio::time::timeout;
 use super::client::Client;
 use super::download::{Download, Meter};
 use super::ledger::Ledger;
+use super::link::Outbound;
 use super::pause::Pause;
 use super::pool::{broke_off, timed_out};
 use super::{Upstream, headers, location, stream, websocket};
@@ -42,9 +43,9 @@ impl Backend for Exchange<'_> {
             if !request.body().is_end_stream() {
                 self.ledger.pass_upload();
             }
-            (Some(request), receipt, may_switch)
+            (Outbound::new(request), receipt, may_switch)
         };
-        let (mut response, connection) = match receipt.take_lock() {
+        let (mut response, mut connection) = match receipt.take_lock() {
             // A client that hangs up must not free the document while its write is under way.
             Some(lock) => {
                 let (pool, ledger) = (Arc::clone(pool), self.ledger.clone());
@@ -56,17 +57,18 @@ impl Backend for Exchange<'_> {
             None => pool.send(&mut request, self.ledger).await?,
         };
 
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS
-            && !(may_switch && websocket::is_named(response.headers()))
-        {
-            return Err(Cause::UpstreamFailed
-                .because("the upstream switched to a protocol that was not asked for"));
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            if !(may_switch && websocket::is_named(response.headers())) {
+                return Err(Cause::UpstreamFailed
+                    .because("the upstream switched to a protocol that was not asked for"));
+            }
+            websocket::attach(&mut response, &mut connection.link);
         }
-        let is_events = stream::is_events(&response);
+        let has_body = connection.link.left() != Some(0);
+        let is_events = has_body && stream::names_events(response.headers());
         if is_events && receipt.reads_body() {
             return Err(stream::unmaskable());
         }
-        *response.version_mut() = Version::HTTP_11;
         headers::remove_hop_by_hop(response.headers_mut());
         location::make_public(response.headers_mut(), self.upstream, self.client);
 
@@ -82,9 +84,9 @@ impl Backend for Exchange<'_> {
                 1
             },
         });
-        let response = response.map(|body| {
+        let response = response.map(|()| {
             Download {
-                body,
+                connection,
                 idle_timeout: if is_events {
                     config.stream_idle_timeout
                 } else {
@@ -92,7 +94,6 @@ impl Backend for Exchange<'_> {
                 },
                 pause: Pause::default(),
                 meter,
-                _connection: connection,
             }
             .boxed()
         });

@@ -9,24 +9,32 @@ use tokio::time::{Instant, Sleep, sleep_until};
 #[derive(Default)]
 pub(super) struct Pause {
     since: Option<Instant>,
-    timer: Option<Pin<Box<Sleep>>>,
+    timer: Timer,
 }
+
+/// Made when it is first needed, and then moved, which costs less than a new one.
+#[derive(Default)]
+pub(super) struct Timer(Option<Pin<Box<Sleep>>>);
 
 impl Pause {
     /// Starts a pause unless one is under way. Ready once it has lasted `limit`.
     pub(super) fn poll_exceeds(&mut self, limit: Duration, context: &mut Context<'_>) -> Poll<()> {
         let deadline = *self.since.get_or_insert_with(Instant::now) + limit;
-        let timer = self
-            .timer
-            .get_or_insert_with(|| Box::pin(sleep_until(deadline)));
-        if timer.deadline() != deadline {
-            timer.as_mut().reset(deadline);
-        }
-        timer.as_mut().poll(context)
+        self.timer.poll_until(deadline, context)
     }
 
     /// Returns when the pause began, if there was one.
     pub(super) fn end(&mut self) -> Option<Instant> {
         self.since.take()
+    }
+}
+
+impl Timer {
+    pub(super) fn poll_until(&mut self, deadline: Instant, context: &mut Context<'_>) -> Poll<()> {
+        let timer = (self.0).get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        if timer.deadline() != deadline {
+            timer.as_mut().reset(deadline);
+        }
+        timer.as_mut().poll(context)
     }
 }

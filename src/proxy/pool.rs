@@ -1,20 +1,19 @@
 //! Sends a request to one of an upstream's replicas, and again where that can do no harm.
 
-use std::pin::{Pin, pin};
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::{Poll, ready};
 use std::time::Duration;
 
-use http::{Request, Response, Uri, header};
-use hyper::body::{Body as _, Incoming};
-use tokio::time::{Instant, Sleep, timeout};
+use http::{Response, Uri};
+use tokio::time::{Instant, timeout};
 
 use super::ledger::Ledger;
+use super::link::{Failure, Outbound};
 use super::replica::{Connection, Lease, Replica};
-use super::spare::Spare;
 use super::worker::PerWorker;
 use crate::config::UpstreamConfig;
-use crate::enforce::Body;
 use crate::refusal::{Cause, Refusal};
 
 pub(super) struct Pool {
@@ -65,12 +64,10 @@ impl Pool {
     /// time only if it is safe and has no body. It is lent, as a future keeps room for each move.
     pub(super) async fn send(
         &self,
-        unsent: &mut Option<Request<Body>>,
+        request: &mut Outbound,
         ledger: &Ledger,
-    ) -> Result<(Response<Incoming>, Lease), Refusal> {
-        let mut spare = (unsent.as_ref())
-            .filter(|request| request.method().is_safe() && request.body().is_end_stream())
-            .and_then(Spare::of);
+    ) -> Result<(Response<()>, Lease), Refusal> {
+        let mut may_repeat = request.is_repeatable();
         let mut unreachable = Vec::new();
         let mut last_refusal = None;
         let mut failed = None;
@@ -81,19 +78,18 @@ impl Pool {
             };
             // What closed one kept connection may have closed them all.
             let kept = failed.is_none().then(|| replica.reuse(now)).flatten();
-            match self.attempt(replica, kept, unsent, now, ledger).await {
+            match self.attempt(replica, kept, request, now, ledger).await {
                 Ok(answer) => return Ok(answer),
                 Err(Fault::Unreachable(refusal)) => {
                     unreachable.push(index);
                     last_refusal = Some(refusal);
                 }
                 Err(Fault::Stale) => failed = Some(index),
-                Err(Fault::Broken) => {
-                    failed = Some(index);
-                    let again = spare.take().and_then(Spare::into_request);
-                    *unsent = Some(again.ok_or_else(broke_off)?);
+                Err(Fault::Broken) if may_repeat => {
+                    (failed, may_repeat) = (Some(index), false);
                     replica.retries.inc();
                 }
+                Err(Fault::Broken) => return Err(broke_off()),
                 Err(Fault::Final(refusal)) => return Err(refusal),
             }
         }
@@ -125,10 +121,10 @@ impl Pool {
         &self,
         replica: &Arc<Replica>,
         kept: Option<Connection>,
-        unsent: &mut Option<Request<Body>>,
+        request: &mut Outbound,
         now: Instant,
         ledger: &Ledger,
-    ) -> Result<(Response<Incoming>, Lease), Fault> {
+    ) -> Result<(Response<()>, Lease), Fault> {
         let is_new = kept.is_none();
         let (mut connection, sent) = match kept {
             Some(connection) => (connection, now),
@@ -137,40 +133,31 @@ impl Pool {
                 Err(refusal) => return Err(Fault::Unreachable(refusal)),
             },
         };
-        let answer = pin!({
-            let mut request = unsent.take().ok_or_else(|| Fault::Final(broke_off()))?;
-            (request.headers_mut()).insert(header::HOST, replica.host.clone());
-            connection.sender.try_send_request(request)
-        });
-        let Some(answer) = self
-            .in_time(answer, connection.timer.as_mut(), sent, ledger)
-            .await
-        else {
+        request.address(&replica.host);
+        let Some(answer) = self.ask(&mut connection, request, sent, ledger).await else {
             replica.note_failure(&"no response within `response_timeout_ms`", true);
             return Err(Fault::Final(timed_out()));
         };
-        let mut error = match answer {
+        let failure = match answer {
             Ok(response) => {
                 replica.note_success();
                 let lease = replica.lease(connection, &response, sent, self.keep_alive);
                 return Ok((response, lease));
             }
-            Err(error) => error,
+            Err(failure) => failure,
         };
         if let Some(refusal) = ledger.failure() {
             return Err(Fault::Final(refusal));
         }
-        *unsent = error.take_message();
-        let error = error.into_error();
         // A kept connection may close at any time, which says nothing about the replica's health.
-        if is_new || unsent.is_none() {
-            replica.note_failure(&Causes(&error), is_new);
+        if is_new || !matches!(failure, Failure::Unasked) {
+            replica.note_failure(&failure, is_new);
         }
-        Err(match unsent {
-            Some(_) if is_new => Fault::Unreachable(broke_off()),
-            Some(_) => Fault::Stale,
-            None if error.is_parse() => Fault::Final(broke_off()),
-            None => Fault::Broken,
+        Err(match failure {
+            Failure::Unasked if is_new => Fault::Unreachable(broke_off()),
+            Failure::Unasked => Fault::Stale,
+            Failure::Broken(_) => Fault::Broken,
+            Failure::Body | Failure::Malformed(_) => Fault::Final(broke_off()),
         })
     }
 
@@ -188,22 +175,26 @@ impl Pool {
         }
     }
 
-    /// The upstream's time runs from when it was last given a part of the request.
-    async fn in_time<T>(
+    /// `None` if the upstream's time ran out. It runs from when it was last given a part of the request.
+    fn ask(
         &self,
-        mut answer: Pin<&mut impl Future<Output = T>>,
-        mut timer: Pin<&mut Sleep>,
+        Connection { link, timer }: &mut Connection,
+        request: &mut Outbound,
         mut since: Instant,
         ledger: &Ledger,
-    ) -> Option<T> {
-        loop {
-            timer.as_mut().reset(since + self.response_timeout);
-            tokio::select! {
-                biased;
-                answer = &mut answer => return Some(answer),
-                () = &mut timer => since = ledger.last_upload().filter(|last| *last > since)?,
+    ) -> impl Future<Output = Option<Result<Response<()>, Failure>>> {
+        poll_fn(move |context| {
+            if let Poll::Ready(answer) = link.poll_response(request, context) {
+                return Poll::Ready(Some(answer));
             }
-        }
+            loop {
+                ready!(timer.poll_until(since + self.response_timeout, context));
+                match ledger.last_upload() {
+                    Some(last) if last > since => since = last,
+                    _ => return Poll::Ready(None),
+                }
+            }
+        })
     }
 
     /// Closes this worker's connections that have been unused for too long.
@@ -212,18 +203,6 @@ impl Pool {
         self.replicas
             .iter()
             .for_each(|replica| replica.close_expired(now));
-    }
-}
-
-/// An error with all its causes.
-struct Causes<'a>(&'a dyn std::error::Error);
-
-impl std::fmt::Display for Causes<'_> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}", self.0)?;
-        self.0
-            .source()
-            .map_or(Ok(()), |cause| write!(f, ": {}", Causes(cause)))
     }
 }
 

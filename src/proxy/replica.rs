@@ -2,28 +2,25 @@
 
 use std::fmt::Display;
 use std::io;
-use std::pin::Pin;
+use std::mem::take;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::header::{HeaderName, HeaderValue};
-use http::{Response, StatusCode, Uri};
-use hyper::body::Incoming;
-use hyper::client::conn::http1::{Builder, SendRequest};
-use hyper_util::rt::TokioIo;
+use http::{Response, Uri};
 use prometheus_client::metrics::counter::Counter;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
-use tokio_util::task::AbortOnDropHandle;
 
+use super::link::Link;
+use super::pause::Timer;
 use super::socket::{Socket, Tcp};
 use super::worker::PerWorker;
 use super::{headers, lock};
 use crate::config::UpstreamTls;
-use crate::enforce::Body;
 
 pub(super) struct Replica {
     pub url: Uri,
@@ -46,10 +43,9 @@ struct Outage {
 
 /// Dropping it closes it.
 pub(super) struct Connection {
-    pub sender: SendRequest<Body>,
-    /// For the wait for a response. Putting a timer off costs less than setting a new one.
-    pub timer: Pin<Box<Sleep>>,
-    task: AbortOnDropHandle<()>,
+    pub link: Link,
+    /// For the wait for a response.
+    pub timer: Timer,
 }
 
 struct Kept {
@@ -57,17 +53,17 @@ struct Kept {
     expires: Instant,
 }
 
-/// A connection whose response is being read. Dropped, it is kept for another request.
+/// A connection whose response is being read. Dropped, it is kept for another request if it can be.
 pub(super) struct Lease {
     replica: Arc<Replica>,
-    kept: Option<Kept>,
+    pub link: Link,
+    timer: Timer,
+    expires: Instant,
 }
 
 const FIRST_REST: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(16);
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
-/// Bounds a response's head, and what is read ahead of a slow client.
-const BUFFER_BYTES: usize = 128 << 10;
 const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 pub(super) fn default_port(url: &Uri) -> u16 {
@@ -97,10 +93,8 @@ impl Replica {
 
     pub(super) fn reuse(&self, now: Instant) -> Option<Connection> {
         let mut idle = lock(self.idle.local());
-        // One that is not ready is closed, or still busy with a body that nobody wants.
         std::iter::from_fn(|| idle.pop())
-            .find(|kept| now < kept.expires && kept.connection.sender.is_ready())
-            .map(|kept| kept.connection)
+            .find_map(|mut kept| kept.is_usable(now).then_some(kept.connection))
     }
 
     pub(super) async fn connect(&self) -> io::Result<Connection> {
@@ -121,16 +115,9 @@ impl Replica {
                 )
             }
         };
-        let handshake = Builder::new()
-            .max_buf_size(BUFFER_BYTES)
-            .handshake(TokioIo::new(socket));
-        let (sender, connection) = handshake.await.map_err(io::Error::other)?;
-        // Its errors reach the request that they concern.
-        let task = tokio::spawn(async { drop(connection.with_upgrades().await) });
         Ok(Connection {
-            sender,
-            timer: Box::pin(sleep(Duration::MAX)),
-            task: AbortOnDropHandle::new(task),
+            link: Link::new(socket),
+            timer: Timer::default(),
         })
     }
 
@@ -139,34 +126,25 @@ impl Replica {
     pub(super) fn lease(
         self: &Arc<Self>,
         connection: Connection,
-        response: &Response<Incoming>,
+        response: &Response<()>,
         sent: Instant,
         keep_alive: Duration,
     ) -> Lease {
-        let kept = if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            // The task ends by itself, once it has handed the socket over.
-            drop(connection.task.detach());
-            None
-        } else {
-            let announced = headers::words(response.headers(), KEEP_ALIVE)
-                .find_map(|word| word.strip_prefix("timeout=")?.parse::<u32>().ok())
-                .map_or(Duration::MAX, |seconds| {
-                    Duration::from_secs(seconds.into()) * 3 / 4
-                });
-            Some(Kept {
-                connection,
-                expires: sent + keep_alive.min(announced),
-            })
-        };
+        let announced = headers::words(response.headers(), KEEP_ALIVE)
+            .find_map(|word| word.strip_prefix("timeout=")?.parse::<u32>().ok())
+            .map_or(Duration::MAX, |seconds| {
+                Duration::from_secs(seconds.into()) * 3 / 4
+            });
         Lease {
             replica: Arc::clone(self),
-            kept,
+            link: connection.link,
+            timer: connection.timer,
+            expires: sent + keep_alive.min(announced),
         }
     }
 
     pub(super) fn close_expired(&self, now: Instant) {
-        lock(self.idle.local())
-            .retain(|kept| now < kept.expires && !kept.connection.sender.is_closed());
+        lock(self.idle.local()).retain_mut(|kept| kept.is_usable(now));
     }
 
     pub(super) fn is_up(&self) -> bool {
@@ -211,8 +189,20 @@ impl Replica {
     }
 }
 
+impl Kept {
+    fn is_usable(&mut self, now: Instant) -> bool {
+        now < self.expires && self.connection.link.is_quiet()
+    }
+}
+
 impl Drop for Lease {
     fn drop(&mut self) {
-        lock(self.replica.idle.local()).extend(self.kept.take());
+        if self.link.finish() {
+            let (link, timer) = (take(&mut self.link), take(&mut self.timer));
+            lock(self.replica.idle.local()).push(Kept {
+                connection: Connection { link, timer },
+                expires: self.expires,
+            });
+        }
     }
 }

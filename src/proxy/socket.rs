@@ -10,8 +10,8 @@ use tokio::net::TcpStream;
 
 use super::lockstep::Step;
 
-pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
 
 /// A connection that joins the parts of a small message, as `send` costs less than `writev` by more
 /// than the copy takes.

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
 use http_body_util::BodyExt;
-use hyper::body::Frame;
+use hyper::body::{Body as _, Frame};
 use hyper::upgrade::OnUpgrade;
 
 use super::connection::Peer;
@@ -163,18 +163,18 @@ pub(super) fn follow(
             let (slot, idle) = (slot.clone(), upstream.config.stream_idle_timeout);
             Ok(websocket::splice(response, upgrade, *tenure, slot, idle))
         }
-        _ if !is_events(&response) => Ok(response),
+        _ if !names_events(response.headers()) || response.body().is_end_stream() => Ok(response),
         (Some(tenure), _) => Ok(response.map(|events| guard(events, *tenure, slot.peer()))),
         (None, _) => Err(unmaskable()),
     }
 }
 
-/// Whether the body is a stream of server-sent events.
-pub(super) fn is_events(response: &Response<impl hyper::body::Body>) -> bool {
+/// Whether a body with these headers is a stream of server-sent events.
+pub(super) fn names_events(headers: &HeaderMap) -> bool {
     const TYPE: &[u8] = b"text/event-stream";
-    let content_type = response.headers().get(header::CONTENT_TYPE);
+    let content_type = headers.get(header::CONTENT_TYPE);
     let start = content_type.and_then(|value| value.as_bytes().get(..TYPE.len()));
-    start.is_some_and(|start| start.eq_ignore_ascii_case(TYPE)) && !response.body().is_end_stream()
+    start.is_some_and(|start| start.eq_ignore_ascii_case(TYPE))
 }
 
 pub(super) fn unmaskable() -> Refusal {

@@ -1,7 +1,7 @@
 //! WebSockets (RFC 6455). Their messages pass unread.
 
-use std::io;
-use std::sync::Mutex;
+use std::io::{self, Cursor};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::header::{self, HeaderValue};
@@ -9,11 +9,13 @@ use http::request::Parts;
 use http::{HeaderMap, Method, Response};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, join, split};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::connection::linger;
+use super::link::Link;
 use super::slot::Slot;
+use super::socket::Socket;
 use super::stream::{End, Tenure};
 use super::{headers, lock};
 use crate::enforce::Body;
@@ -48,6 +50,17 @@ pub(super) fn add_upgrade(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
+/// The upstream's side, on its way from [`attach`] to [`splice`]. An extension must be `Clone`.
+#[derive(Clone)]
+struct Switched(Arc<Mutex<Option<Box<dyn Socket>>>>);
+
+pub(super) fn attach(response: &mut Response<()>, link: &mut Link) {
+    let (socket, early) = link.switch();
+    let (reader, writer) = split(socket);
+    let socket = Box::new(join(Cursor::new(early).chain(reader), writer));
+    (response.extensions_mut()).insert(Switched(Arc::new(Mutex::new(Some(socket)))));
+}
+
 /// Joins the two sockets once the client has been sent the upstream's 101, which this returns.
 pub(super) fn splice(
     mut response: Response<Body>,
@@ -56,9 +69,10 @@ pub(super) fn splice(
     slot: Slot,
     idle_timeout: Duration,
 ) -> Response<Body> {
-    let upstream = hyper::upgrade::on(&mut response);
+    let upstream = response.extensions_mut().remove();
+    let upstream = upstream.and_then(|Switched(socket)| lock(&socket).take());
     tokio::spawn(async move {
-        let (Ok(client), Ok(upstream)) = (client.await, upstream.await) else {
+        let (Ok(client), Some(upstream)) = (client.await, upstream) else {
             return;
         };
         let (mut client, peer) = (TokioIo::new(client), slot.peer());
@@ -66,7 +80,7 @@ pub(super) fn splice(
         let end = tokio::select! {
             biased;
             end = tenure.end(peer) => Some(end),
-            end = relay(&mut client, TokioIo::new(upstream), &mut frames, idle_timeout) => end,
+            end = relay(&mut client, upstream, &mut frames, idle_timeout) => end,
         };
         if let Some(end) = end {
             peer.gateway.metrics.count_closed_stream(end);

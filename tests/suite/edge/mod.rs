@@ -3,6 +3,7 @@
 mod addresses;
 mod cors;
 mod http2;
+mod links;
 mod observing;
 mod overload;
 mod reloading;
