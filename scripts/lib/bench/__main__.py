@@ -118,7 +118,7 @@ def run(rows: list[Row], cases: list[AnyCase], options: argparse.Namespace) -> r
                 announce("check", case)
                 check(rig, case)
                 if case.contender == "direct":
-                    load.warm_up(rig, case, 2 * options.seconds)
+                    load.warm_up(rig, case, options.seconds)
         for turn in range(options.runs):
             # Back and forth, so that no contender always follows the same one.
             step = -1 if turn % 2 else 1

@@ -15,8 +15,10 @@ Results = dict[AnyCase, Samples]
 
 
 def machine() -> str:
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    processor = model[1] if model else platform.machine()
+    # A virtual machine may give every generation the same name.
+    pattern = r"cpu family\s*: (\d+).*?model name\s*: ([^\n]*)"
+    model = re.search(pattern, Path("/proc/cpuinfo").read_text(), re.DOTALL)
+    processor = f"{model[2]} of family {model[1]}" if model else platform.machine()
     return f"{processor}, {len(CORES)} cores, load average {os.getloadavg()[0]:.1f} at the start"
 
 

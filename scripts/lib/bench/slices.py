@@ -12,6 +12,8 @@ from .rig import Rig, Server
 
 SLICE = 0.1
 BACKEND_SLICE = 0.5
+# A backend gives a few hundred answers a second, so it runs this many times as long.
+BACKEND_STRETCH = 3
 LONGEST_DRAIN = 0.5
 DRAIN_POLL = 0.0005
 # docgate closes an upstream connection that has been idle for this long.
@@ -42,7 +44,7 @@ def take_turns(rig: Rig, floods: list[Flood], seconds: int) -> None:
 def from_idle_to_idle(rig: Rig, floods: list[Flood], seconds: int) -> None:
     """For cases that share a backend, whose work cannot be watched. A slice has a wrk of its own
     and lasts until its last answer, so it leaves nothing for the next one to wait behind."""
-    for _ in range(round(seconds / BACKEND_SLICE)):
+    for _ in range(round(seconds * BACKEND_STRETCH / BACKEND_SLICE)):
         for flood in floods:
             with wrk.ready(rig, flood.server, flood.call, flood.case.connections) as load:
                 start = time.perf_counter()
