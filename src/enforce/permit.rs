@@ -168,9 +168,7 @@ impl Permit {
     pub fn redeem(self, base: &str) -> Result<(Request<Body>, Receipt), Refusal> {
         let mut request = Request::new(self.body);
         let mut target = self.target;
-        if !base.is_empty() {
-            target.insert_str(0, base);
-        }
+        target.insert_str(0, base);
         *request.uri_mut() = target.try_into().map_err(|_| {
             Cause::UrlTooLong.because("the URL is too long once the caller's filter is added")
         })?;

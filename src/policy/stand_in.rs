@@ -125,7 +125,6 @@ impl Wreck<'_> {
 
     /// The same goes for a permission, which has a stamp only if it is a tenant's.
     fn permission(&self) -> Option<Rule> {
-        let writes = Actions::WRITE;
         let scope = |name, actions| Scope::Collection {
             name,
             actions,
@@ -139,11 +138,11 @@ impl Wreck<'_> {
                 terms,
                 ..
             }) => {
-                let mut deny = self.deny(&holders, scope(name, actions & writes));
+                let mut deny = self.deny(&holders, scope(name, actions & Actions::WRITE));
                 deny.terms.tenant = terms.tenant;
                 Some(deny)
             }
-            _ => Some(self.deny(&self.everyone(), scope(None, writes))),
+            _ => Some(self.deny(&self.everyone(), scope(None, Actions::WRITE))),
         }
     }
 
