@@ -184,7 +184,8 @@ impl Pool {
         ledger: &Ledger,
     ) -> impl Future<Output = Option<Result<Response<()>, Failure>>> {
         poll_fn(move |context| {
-            if let Poll::Ready(answer) = link.poll_response(request, context) {
+            if let Poll::Ready(answer) = link.poll_response(request, self.response_timeout, context)
+            {
                 return Poll::Ready(Some(answer));
             }
             loop {

@@ -2,8 +2,9 @@
 //!
 //! hyper's client would take a task and three channels for each connection, which cost more than
 //! all of the gateway's checks. Callers share connections, so no byte may reach another request
-//! than the one it answers: a link is used again only if both messages ended exactly as they said.
+//! than the one it answers: a link is used again only if the end of neither message is in doubt.
 
+mod early;
 mod framing;
 mod request;
 mod response;
@@ -16,17 +17,18 @@ use std::io;
 use std::mem::{replace, take};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::Response;
 use hyper::body::Frame;
-use tokio::io::AsyncWriteExt;
+use tokio::io::WriteHalf;
 use tokio::task::coop::unconstrained;
 use tokio_util::io::poll_read_buf;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::socket::Socket;
+use early::Early;
 use framing::Framing;
 pub(super) use request::Outbound;
 use request::Unsent;
@@ -40,8 +42,7 @@ pub(super) struct Link {
     framing: Framing,
     /// Whether another request may follow once it has.
     persists: bool,
-    /// Sends the rest of a request that was answered early.
-    upload: Option<AbortOnDropHandle<()>>,
+    upload: Option<Early>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -84,10 +85,12 @@ impl Link {
         }
     }
 
-    /// Sends a request until the head of its response has come, which may be before its end.
+    /// Sends a request until the head of its response has come, which may be before its end. From
+    /// then on the upstream may take nothing of it for as long as `patience`.
     pub(super) fn poll_response(
         &mut self,
         request: &mut Outbound,
+        patience: Duration,
         context: &mut Context<'_>,
     ) -> Poll<Result<Response<()>, Failure>> {
         self.persists = false;
@@ -101,9 +104,11 @@ impl Link {
             let is_head = request.is_head();
             if let Some(head) = Head::take(&mut self.unread, is_head, &mut request.used_headers)? {
                 self.framing = head.framing;
-                self.persists = head.persists && request.is_sent();
-                if let Some(rest) = request.take_rest() {
-                    self.send_meanwhile(rest);
+                self.persists = head.persists && !request.is_last();
+                if !request.is_sent() {
+                    let writer = self.split_off_writer();
+                    let is_accepted = head.response.status().is_success();
+                    self.upload = Some(Early::start(take(request), writer, patience, is_accepted));
                 }
                 return Poll::Ready(Ok(head.response));
             }
@@ -114,18 +119,6 @@ impl Link {
             // An upstream that will not take the rest may have said why, so the read decides.
             _ => Poll::Pending,
         }
-    }
-
-    /// A client may not read before it has sent everything, so the upload must not wait for it.
-    fn send_meanwhile(&mut self, mut rest: Outbound) {
-        let (reader, mut writer) = tokio::io::split(self.take_socket());
-        self.socket = Box::new(tokio::io::join(reader, tokio::io::sink()));
-        self.upload = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-            let sent = poll_fn(|context| rest.poll_send(&mut writer, context)).await;
-            if sent.is_err() {
-                writer.shutdown().await.ok();
-            }
-        })));
     }
 
     /// The next part of the response's body.
@@ -143,6 +136,10 @@ impl Link {
             if !matches!(read, Ok(1..)) {
                 self.persists = false;
                 read?;
+                // After a write has met a reset, a read finds what looks like an orderly end.
+                if self.upload.as_ref().is_some_and(Early::has_failed) {
+                    return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+                }
                 self.framing.close().map_err(io::Error::other)?;
             }
         }
@@ -156,6 +153,9 @@ impl Link {
     /// Skips what has come of a body that nobody wants, and says whether another request may follow.
     pub(super) fn finish(&mut self) -> bool {
         while let Ok(Some(_)) = self.take_frame() {}
+        if let Some(upload) = self.upload.take().filter(|_| self.framing.has_ended()) {
+            upload.outlast_response();
+        }
         let surplus = take(&mut self.unread);
         self.persists &= self.framing.has_ended() && surplus.is_empty();
         self.persists
@@ -170,6 +170,12 @@ impl Link {
     /// For another protocol: the socket, and what has been read of it past the response.
     pub(super) fn switch(&mut self) -> (Box<dyn Socket>, Bytes) {
         (self.take_socket(), take(&mut self.unread))
+    }
+
+    fn split_off_writer(&mut self) -> WriteHalf<Box<dyn Socket>> {
+        let (reader, writer) = tokio::io::split(self.take_socket());
+        self.socket = Box::new(tokio::io::join(reader, tokio::io::sink()));
+        writer
     }
 
     fn take_socket(&mut self) -> Box<dyn Socket> {

@@ -1,7 +1,6 @@
 //! A request on its way to an upstream. Its framing is written here, whatever its headers said.
 
 use std::io::{IoSlice, Write};
-use std::mem::take;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -18,14 +17,15 @@ pub(in crate::proxy) struct Outbound {
     head: Vec<u8>,
     /// Where the head's last line starts, which names the replica.
     host_at: usize,
-    /// How much of the head has been written.
+    /// Of the head, and then of the body.
     written: usize,
     /// The part of the body that is being written, framed.
     part: Bytes,
     rest: Option<Rest>,
-    state: State,
+    end: Option<Result<(), Unsent>>,
     is_head: bool,
     is_repeatable: bool,
+    is_last: bool,
     /// Empty. Its memory serves the response.
     pub(super) used_headers: HeaderMap,
 }
@@ -36,14 +36,7 @@ struct Rest {
     left: Option<u64>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum State {
-    Sending,
-    Sent,
-    #[default]
-    Stopped,
-}
-
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Unsent {
     /// It failed, or was not as long as it said.
     Body,
@@ -80,11 +73,20 @@ impl Outbound {
             Some(length) => drop(write!(head, "content-length: {length}\r\n")),
             None => add_line(&mut head, "transfer-encoding", b"chunked"),
         }
+        // A backend may leave such a body unread, or answer a HEAD with one. Whatever came next on
+        // the connection would then be taken for something else.
+        let takes_body = matches!(parts.method, Method::POST | Method::PUT | Method::PATCH);
+        let is_head = parts.method == Method::HEAD;
+        let is_last = is_head || (left != Some(0) && !takes_body);
+        if is_last {
+            add_line(&mut head, "connection", b"close");
+        }
         parts.headers.clear();
         Self {
             host_at: head.len(),
             head,
-            is_head: parts.method == Method::HEAD,
+            is_head,
+            is_last,
             is_repeatable: parts.method.is_safe() && body.is_end_stream(),
             rest: (left != Some(0)).then_some(Rest { body, left }),
             used_headers: parts.headers,
@@ -98,7 +100,7 @@ impl Outbound {
         self.head.truncate(self.host_at);
         add_line(&mut self.head, "host", host.as_bytes());
         self.head.extend_from_slice(b"\r\n");
-        (self.written, self.state) = (0, State::Sending);
+        (self.written, self.end) = (0, None);
     }
 
     /// Whether it is safe and has no body.
@@ -110,31 +112,43 @@ impl Outbound {
         self.is_head
     }
 
+    /// Whether no other request may follow on its connection.
+    pub(super) fn is_last(&self) -> bool {
+        self.is_last
+    }
+
     /// Under TLS even a write that failed may have sent a part.
     pub(super) fn has_begun(&self) -> bool {
-        self.written > 0 || self.state == State::Stopped
+        self.written > 0 || self.has_failed()
+    }
+
+    pub(super) fn written(&self) -> usize {
+        self.written
+    }
+
+    pub(super) fn awaits_body(&self) -> bool {
+        self.written >= self.head.len() && self.part.is_empty() && self.rest.is_some()
     }
 
     pub(super) fn is_sent(&self) -> bool {
-        self.state == State::Sent
+        self.end == Some(Ok(()))
     }
 
-    /// What is still to be sent, if anything.
-    pub(super) fn take_rest(&mut self) -> Option<Self> {
-        (self.state == State::Sending).then(|| take(self))
+    pub(super) fn has_failed(&self) -> bool {
+        matches!(self.end, Some(Err(_)))
     }
 
-    /// Once it has been ready it does nothing more.
+    /// Once it has been ready, it gives the same result again.
     pub(super) fn poll_send(
         &mut self,
         socket: &mut (impl AsyncWrite + Unpin),
         context: &mut Context<'_>,
     ) -> Poll<Result<(), Unsent>> {
-        if self.state != State::Sending {
-            return Poll::Ready(Ok(()));
+        if let Some(end) = self.end {
+            return Poll::Ready(end);
         }
         let sent = ready!(self.poll_write_all(Pin::new(socket), context));
-        self.state = sent.as_ref().map_or(State::Stopped, |()| State::Sent);
+        self.end = Some(sent);
         Poll::Ready(sent)
     }
 
@@ -162,9 +176,9 @@ impl Outbound {
             else {
                 return Poll::Ready(Err(Unsent::Socket));
             };
-            let of_head = count.min(head.len());
-            self.written += of_head;
-            self.part.advance((count - of_head).min(self.part.len()));
+            let of_part = count.saturating_sub(head.len()).min(self.part.len());
+            self.written = self.written.saturating_add(count);
+            self.part.advance(of_part);
         }
     }
 
@@ -176,8 +190,8 @@ impl Outbound {
             let frame = ready!(Pin::new(body).poll_frame(context)).transpose();
             let data = frame.map_err(|_| Unsent::Body)?;
             let data = data.map(|frame| frame.into_data().unwrap_or_default());
-            let is_last;
-            (self.part, is_last) = match (data, left) {
+            let has_ended;
+            (self.part, has_ended) = match (data, left) {
                 (Some(data), Some(left)) => {
                     *left = left.checked_sub(data.len() as u64).ok_or(Unsent::Body)?;
                     (data, *left == 0)
@@ -187,7 +201,7 @@ impl Outbound {
                 (Some(data), None) => (chunk(&data), false),
                 (None, None) => (chunk(b""), true),
             };
-            if is_last {
+            if has_ended {
                 self.rest = None;
             }
         }

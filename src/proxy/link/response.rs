@@ -23,6 +23,7 @@ pub struct Head {
 pub struct Malformed(pub &'static str);
 
 pub const MAX_HEADERS: usize = 100;
+const MAX_HEADS: usize = 100;
 
 /// What the headers say about the message itself.
 #[derive(Default)]
@@ -42,24 +43,26 @@ impl Head {
         is_head: bool,
         headers: &mut HeaderMap,
     ) -> Result<Option<Self>, Malformed> {
-        loop {
+        let mut start = 0;
+        for _ in 0..MAX_HEADS {
+            let text = unread.get(start..).unwrap_or_default();
             let mut room = [const { MaybeUninit::uninit() }; MAX_HEADERS];
             let mut parsed = httparse::Response::new(&mut []);
             let config = ParserConfig::default();
-            let read = config.parse_response_with_uninit_headers(&mut parsed, unread, &mut room);
+            let read = config.parse_response_with_uninit_headers(&mut parsed, text, &mut room);
             let Status::Complete(length) = read? else {
                 return Ok(None);
             };
             let status = parsed.code.and_then(|code| code.try_into().ok());
             let status: StatusCode = status.ok_or(Malformed("its status is below 100"))?;
-            if status.is_informational() && status != StatusCode::SWITCHING_PROTOCOLS {
-                unread.advance(length);
-                continue;
+            start += length;
+            if !status.is_informational() || status == StatusCode::SWITCHING_PROTOCOLS {
+                let head = Self::of(&parsed, status, unread, is_head, take(headers))?;
+                unread.advance(start);
+                return Ok(Some(head));
             }
-            let head = Self::of(&parsed, status, unread, is_head, take(headers))?;
-            unread.advance(length);
-            return Ok(Some(head));
         }
+        Err(Malformed("it has too many interim heads"))
     }
 
     /// RFC 9112, sections 6.3 and 9.3.
@@ -78,17 +81,22 @@ impl Head {
             }
         }
         let is_old = parsed.version == Some(0);
+        let has_no_body = is_head || matches!(status.as_u16(), 101 | 204 | 304);
         let framing = match (terms.is_chunked, terms.length) {
-            _ if is_head || matches!(status.as_u16(), 101 | 204 | 304) => Framing::ENDED,
+            _ if has_no_body => Framing::ENDED,
             (Some(_), _) if is_old => return Err(Malformed("HTTP/1.0 has no Transfer-Encoding")),
             (Some(true), _) => Framing::ChunkSize,
             (Some(false), _) | (None, None) => Framing::UntilClose,
             (None, Some(length)) => Framing::Length(length?),
         };
-        let is_ambiguous = terms.is_chunked.is_some() && terms.length.is_some();
-        if is_ambiguous {
+        let has_two_lengths = terms.is_chunked.is_some() && terms.length.is_some();
+        if has_two_lengths {
             headers.remove(header::CONTENT_LENGTH);
         }
+        // A backend that announces a body where none may be might also send it.
+        let announces_body =
+            terms.is_chunked.is_some() || terms.length.is_some_and(|it| it != Ok(0));
+        let is_in_doubt = has_two_lengths || (has_no_body && announces_body);
         let mut response = Response::new(());
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         if parsed.reason != status.canonical_reason()
@@ -101,7 +109,7 @@ impl Head {
             response,
             framing,
             persists: (terms.keeps_alive || !is_old)
-                && !(terms.closes || is_ambiguous)
+                && !(terms.closes || is_in_doubt)
                 && framing != Framing::UntilClose
                 && status != StatusCode::SWITCHING_PROTOCOLS,
         })

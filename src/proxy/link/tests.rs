@@ -5,7 +5,7 @@ use http::{HeaderValue, Method, Request};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::SizeHint;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncReadExt, DuplexStream, duplex};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
 use tokio::time::timeout;
 
 use super::*;
@@ -28,15 +28,19 @@ fn outbound(request: Request<Body>) -> Outbound {
     request
 }
 
+async fn skip_head(socket: &mut DuplexStream) {
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") {
+        head.push(socket.read_u8().await.unwrap());
+    }
+}
+
 /// An upstream that answers a head with `text`, at most `piece` bytes at a time. Its side stays
 /// open for as long as the handle lives.
 fn upstream(text: &[u8], piece: usize, closes: bool) -> (DuplexStream, impl Sized + use<>) {
     let ((near, mut far), text) = (duplex(piece), text.to_vec());
     let task = tokio::spawn(async move {
-        let mut head = Vec::new();
-        while !head.ends_with(b"\r\n\r\n") {
-            head.push(far.read_u8().await.unwrap());
-        }
+        skip_head(&mut far).await;
         far.write_all(&text).await.ok();
         (!closes).then_some(far)
     });
@@ -45,7 +49,7 @@ fn upstream(text: &[u8], piece: usize, closes: bool) -> (DuplexStream, impl Size
 
 async fn ask(link: &mut Link, request: Request<Body>) -> Result<Answer, Failure> {
     let mut request = outbound(request);
-    let response = poll_fn(|context| link.poll_response(&mut request, context)).await?;
+    let response = poll_fn(|context| link.poll_response(&mut request, QUIET, context)).await?;
     let (mut body, mut trailers) = (Vec::new(), None);
     while let Some(frame) = poll_fn(|context| link.poll_frame(context)).await? {
         match frame.into_data() {
@@ -99,7 +103,7 @@ const ORDERLY: [(&str, &str); 9] = [
         "",
     ),
     ("HTTP/1.1 204 No Content||", ""),
-    ("HTTP/1.1 304 Not Modified|Content-Length: 2||", ""),
+    ("HTTP/1.1 304 Not Modified|Content-Length: 0||", ""),
     (
         "HTTP/1.1 100 Continue||HTTP/1.1 103 |Content-Length: 9||HTTP/1.1 200 OK|Content-Length: 1||a",
         "a",
@@ -125,10 +129,20 @@ async fn a_link_is_kept_after_an_orderly_response_but_not_if_any_byte_follows_it
             assert_eq!(outcome, Some((body.into(), false)), "{text:?}");
         }
     }
-    let head = lines("HTTP/1.1 200 OK|Content-Length: 2||");
-    assert_eq!(outcome(Method::HEAD, &head).await, Some(("".into(), true)));
-    let with_body = outcome(Method::HEAD, &(head + "ab")).await;
-    assert_eq!(with_body, Some(("".into(), false)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_link_is_not_kept_where_a_body_that_may_not_be_could_still_come() {
+    for (method, text) in [
+        (Method::HEAD, "HTTP/1.1 200 OK||"),
+        (Method::HEAD, "HTTP/1.1 200 OK|Content-Length: 2||"),
+        (Method::GET, "HTTP/1.1 204 |Content-Length: 2||"),
+        (Method::GET, "HTTP/1.1 204 |Content-Length: x||"),
+        (Method::GET, "HTTP/1.1 304 |Transfer-Encoding: chunked||"),
+    ] {
+        let outcome = outcome(method, &lines(text)).await;
+        assert_eq!(outcome, Some(("".into(), false)), "{text}");
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -159,6 +173,7 @@ async fn a_response_whose_end_is_in_doubt_is_an_error() {
         "HTTP/1.1 200 OK|A: b| Content-Length: 0||",
         "HTTP/1.1 099 OK||",
         "HTTP/2 200||",
+        &"HTTP/1.1 102 ||".repeat(100),
     ];
     for text in lengths.chain(chunks).chain(heads.map(String::from)) {
         assert_eq!(outcome(Method::GET, &lines(&text)).await, None, "{text}");
@@ -233,7 +248,7 @@ async fn an_unread_body_is_skipped_only_if_all_of_it_has_come() {
         let (socket, _open) = upstream(text.as_bytes(), 1000, false);
         let mut link = Link::new(Box::new(socket));
         let mut request = outbound(request(&Method::GET, Body::default()));
-        let response = poll_fn(|context| link.poll_response(&mut request, context)).await;
+        let response = poll_fn(|context| link.poll_response(&mut request, QUIET, context)).await;
         assert_eq!(response.unwrap().status(), 404);
         assert_eq!(link.finish(), is_kept, "{rest}");
     }
@@ -267,16 +282,19 @@ impl hyper::body::Body for Boasting {
 async fn a_request_is_framed_by_its_body_and_never_by_its_headers() {
     let boasting = |text| Boasting(pieces(text)).boxed();
     let (none, two) = ("content-length: 0|host: h||", "content-length: 2|host: h||");
+    let last = "content-length: 2|connection: close|host: h||ab";
     let chunks = "transfer-encoding: chunked|host: h||1|a|b|0123456789x|0||";
     for (method, body, expected, is_whole) in [
         (Method::POST, Body::default(), none.into(), true),
         (Method::POST, full("ab"), format!("{two}ab"), true),
         (
-            Method::GET,
+            Method::PATCH,
             boasting(&["a", "", "b", "c"]),
             format!("{two}ab"),
             true,
         ),
+        (Method::GET, full("ab"), last.into(), true),
+        (Method::DELETE, full("ab"), last.into(), true),
         (Method::POST, boasting(&["a"]), format!("{two}a"), false),
         (
             Method::POST,
@@ -306,4 +324,40 @@ async fn a_request_is_framed_by_its_body_and_never_by_its_headers() {
         );
         assert_eq!(sent.is_ok(), is_whole, "{text}");
     }
+}
+
+/// The upstream answers an upload of 100 bytes when it has read only the head.
+async fn answered_early(text: &str) -> (Link, DuplexStream) {
+    let (near, mut far) = duplex(64);
+    let mut link = Link::new(Box::new(near));
+    let mut request = outbound(request(&Method::POST, full(vec![b'x'; 100])));
+    let answer = async {
+        skip_head(&mut far).await;
+        far.write_all(lines(text).as_bytes()).await.unwrap();
+    };
+    let ask = poll_fn(|context| link.poll_response(&mut request, QUIET, context));
+    tokio::join!(ask, answer).0.unwrap();
+    (link, far)
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_outlasts_only_a_success_and_only_while_it_is_taken() {
+    for (status, wait, is_whole) in [(202, 0, true), (413, 0, false), (202, 3, false)] {
+        let text = format!("HTTP/1.1 {status} |Content-Length: 0||");
+        let (mut link, mut far) = answered_early(&text).await;
+        assert!(!link.finish());
+        drop(link);
+        tokio::time::sleep(QUIET * wait + QUIET / 2).await;
+        let taken = far.read_to_end(&mut Vec::new()).await.unwrap();
+        assert_eq!(taken == 100, is_whole, "{status} {wait}: {taken}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_close_does_not_end_a_body_once_the_upload_has_failed() {
+    let (mut link, far) = answered_early("HTTP/1.1 200 OK||").await;
+    drop(far);
+    tokio::time::sleep(QUIET / 2).await;
+    let end = poll_fn(|context| link.poll_frame(context)).await;
+    assert_eq!(end.unwrap_err().kind(), io::ErrorKind::ConnectionReset);
 }

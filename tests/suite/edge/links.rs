@@ -64,11 +64,42 @@ fn the_response_to_a_client_that_left_is_nobodys() {
 }
 
 #[test]
-fn no_request_follows_an_upload_that_was_answered_before_its_end() {
+fn no_request_follows_a_head_or_a_body_that_the_backend_may_not_expect() {
+    for (method, body) in [
+        ("HEAD", ""),
+        ("GET", "ab"),
+        ("OPTIONS", "ab"),
+        ("DELETE", "ab"),
+    ] {
+        let (gateway, upstream) = stage();
+        let length = body.len().to_string();
+        let mut client = (gateway
+            .request(method, "/")
+            .header("Content-Length", &length))
+        .open();
+        assert!(client.write(body));
+        let mut socket = patient(upstream.accept().unwrap().0);
+        assert!(read_head(&mut socket).contains("connection: close\r\n"));
+        socket.read_exact(&mut vec![0; body.len()]).unwrap();
+        socket
+            .write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
+            .unwrap();
+        client.head().expect(204);
+        is_given_up(&gateway, &upstream, socket);
+    }
+}
+
+#[test]
+fn an_upload_that_is_accepted_before_its_end_arrives_whole_and_nothing_follows_it() {
     let (gateway, upstream) = stage();
-    let client = gateway.post("/").header("Content-Length", "99").open();
+    let mut client = gateway.post("/").header("Content-Length", "4").open();
     let mut socket = asked(&upstream);
-    answered(client, &mut socket);
+    socket.write_all(ANSWER).unwrap();
+    assert_eq!(client.response().text(), "mine");
+    assert!(client.write("late"));
+    let mut body = [0; 4];
+    socket.read_exact(&mut body).unwrap();
+    assert_eq!(&body, b"late");
     is_given_up(&gateway, &upstream, socket);
 }
 
