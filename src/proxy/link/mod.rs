@@ -1,7 +1,7 @@
 //! HTTP/1.1 over one connection to an upstream, in the task of the request that uses it.
 //!
-//! hyper's client would take a task and three channels for each connection, which cost more than
-//! all of the gateway's checks. Callers share connections, so no byte may reach another request
+//! hyper's client would take a task, channels and buffers for each connection, and a fifth more
+//! instructions for a small read. Callers share connections, so no byte may reach another request
 //! than the one it answers: a link is used again only if the end of neither message is in doubt.
 
 mod early;
