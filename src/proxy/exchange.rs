@@ -65,7 +65,7 @@ impl Backend for Exchange<'_> {
             websocket::attach(&mut response, &mut connection.link);
         }
         let has_body = connection.link.left() != Some(0);
-        let is_events = has_body && stream::names_events(response.headers());
+        let is_events = stream::is_events(response.headers(), has_body);
         if is_events && receipt.reads_body() {
             return Err(stream::unmaskable());
         }

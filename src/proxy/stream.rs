@@ -163,18 +163,18 @@ pub(super) fn follow(
             let (slot, idle) = (slot.clone(), upstream.config.stream_idle_timeout);
             Ok(websocket::splice(response, upgrade, *tenure, slot, idle))
         }
-        _ if !names_events(response.headers()) || response.body().is_end_stream() => Ok(response),
+        _ if !is_events(response.headers(), !response.body().is_end_stream()) => Ok(response),
         (Some(tenure), _) => Ok(response.map(|events| guard(events, *tenure, slot.peer()))),
         (None, _) => Err(unmaskable()),
     }
 }
 
-/// Whether a body with these headers is a stream of server-sent events.
-pub(super) fn names_events(headers: &HeaderMap) -> bool {
+/// Whether the body is a stream of server-sent events.
+pub(super) fn is_events(headers: &HeaderMap, has_body: bool) -> bool {
     const TYPE: &[u8] = b"text/event-stream";
     let content_type = headers.get(header::CONTENT_TYPE);
     let start = content_type.and_then(|value| value.as_bytes().get(..TYPE.len()));
-    start.is_some_and(|start| start.eq_ignore_ascii_case(TYPE))
+    start.is_some_and(|start| start.eq_ignore_ascii_case(TYPE)) && has_body
 }
 
 pub(super) fn unmaskable() -> Refusal {

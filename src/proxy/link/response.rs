@@ -90,9 +90,6 @@ impl Head {
             (None, Some(length)) => Framing::Length(length?),
         };
         let has_two_lengths = terms.is_chunked.is_some() && terms.length.is_some();
-        if has_two_lengths {
-            headers.remove(header::CONTENT_LENGTH);
-        }
         // A backend that announces a body where none may be might also send it.
         let announces_body =
             terms.is_chunked.is_some() || terms.length.is_some_and(|it| it != Ok(0));

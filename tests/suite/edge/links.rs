@@ -90,6 +90,31 @@ fn no_request_follows_a_head_or_a_body_that_the_backend_may_not_expect() {
 }
 
 #[test]
+fn no_request_follows_a_204_that_announces_a_body() {
+    let (gateway, upstream) = stage();
+    let (mut client, mut socket) = (gateway.get("/").open(), asked(&upstream));
+    let head = b"HTTP/1.1 204 No Content\r\nContent-Length: 50\r\n\r\n";
+    socket.write_all(head).unwrap();
+    client.head().expect(204);
+    is_given_up(&gateway, &upstream, socket);
+}
+
+#[test]
+fn of_two_lengths_the_client_gets_only_the_chunks_and_no_request_follows() {
+    for listed in ["", "Connection: transfer-encoding\r\n"] {
+        let (gateway, upstream) = stage();
+        let (mut client, mut socket) = (gateway.get("/").open(), asked(&upstream));
+        let head = format!("HTTP/1.1 200 OK\r\n{listed}Content-Length: 2\r\n");
+        let rest = "Transfer-Encoding: chunked\r\n\r\n4\r\nmine\r\n0\r\n\r\n";
+        socket.write_all((head + rest).as_bytes()).unwrap();
+        let response = client.response().expect(200);
+        assert_eq!(response.header("content-length"), None);
+        assert_eq!(response.text(), "mine");
+        is_given_up(&gateway, &upstream, socket);
+    }
+}
+
+#[test]
 fn an_upload_that_is_accepted_before_its_end_arrives_whole_and_nothing_follows_it() {
     let (gateway, upstream) = stage();
     let mut client = gateway.post("/").header("Content-Length", "4").open();
