@@ -1,5 +1,7 @@
-// express-restify-mongoose with its default options: app.js PORT MONGODB_URL SCHEMA_FILE.
-// The first path segment names the database, so that every test has its own.
+// express-restify-mongoose: app.js PORT MONGODB_URL SCHEMA_FILE.
+// The first path segment names the database, so that every test has its own. It is served with the
+// default options and the shared schema, unless its name starts with `docgate_app_`. Then it holds
+// the description of an app of its own.
 
 import { readFileSync } from "node:fs";
 import process from "node:process";
@@ -8,7 +10,10 @@ import express from "express";
 import { serve } from "express-restify-mongoose";
 import mongoose from "mongoose";
 
+import { build } from "./custom.js";
+
 const OPEN_DATABASES = 128;
+const OWN_APP = "docgate_app_";
 
 const [port, mongodbUrl, schemaFile] = process.argv.slice(2);
 /** @type {Record<"collections" | "found_by" | "fields", Record<string, string>>} */
@@ -19,6 +24,8 @@ const schemas = Object.fromEntries(
 const connection = await mongoose.createConnection(mongodbUrl).asPromise();
 /** @type {Set<string>} Database names, the least recently used first. */
 const open = new Set();
+/** @type {WeakMap<mongoose.Connection, Promise<express.Router>>} */
+const ownApps = new WeakMap();
 
 const api = express.Router();
 api.use(express.json(), express.urlencoded({ extended: true }));
@@ -31,7 +38,23 @@ for (const name of Object.keys(collections)) {
     modelFactory: { getModel: (/** @type {express.Request} */ request) => model(request, name) },
   });
 }
-express().use("/:database([\\w-]+)", api).listen(Number(port), "127.0.0.1");
+express().use("/:database([\\w-]+)", dispatch).listen(Number(port), "127.0.0.1");
+
+/** @type {express.RequestHandler} */
+function dispatch(request, response, next) {
+  const name = request.params.database;
+  if (!name.startsWith(OWN_APP)) return api(request, response, next);
+  const database = use(name);
+  const app = ownApps.get(database) ?? ownApp(database);
+  ownApps.set(database, app);
+  app.then((router) => router(request, response, next), next);
+}
+
+/** @param {mongoose.Connection} database */
+async function ownApp(database) {
+  const stored = await database.collection("_app").findOne();
+  return build(database, JSON.parse(stored?.json));
+}
 
 /**
  * A custom handler that gives away the whole stored user.

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use mongodb::bson::{Bson, DateTime, Document, doc, oid::ObjectId};
+use mongodb::bson::{Bson, DateTime, Document, Uuid, doc, oid::ObjectId};
 use mongodb::sync::{Collection, Database};
 use serde_json::{Value, json};
 
@@ -130,30 +130,23 @@ pub fn mongo() -> &'static mongodb::sync::Client {
     &CLIENT
 }
 
-/// An empty database with the collections of `tests/servers/schema.json`, dropped at the end.
+/// Where a database holds the description of its own app.
+const APP: &str = "_app";
+
+/// An empty database behind a backend, dropped at the end.
 pub struct Backend {
     pub kind: Kind,
     /// Reaches the backend without a gateway, by the same paths.
     pub direct: Client,
     pub database: Database,
     spellings: &'static Spellings,
+    own_app: bool,
 }
 
 impl Backend {
+    /// With default settings, and the collections of `tests/servers/schema.json`.
     pub fn fresh(kind: Kind) -> Self {
-        let spellings = match kind {
-            Kind::Restheart => &RESTHEART,
-            Kind::Eve => &EVE,
-            Kind::Restify => &RESTIFY,
-        };
-        let name = format!("docgate_test_{:016x}", getrandom::u64().unwrap());
-        let url = server(spellings.variable);
-        let backend = Self {
-            kind,
-            direct: Client::new(&format!("{}/{name}", url.trim_end_matches('/'))),
-            database: mongo().database(&name),
-            spellings,
-        };
+        let backend = Self::new(kind, false);
         if kind == Kind::Restheart {
             // RESTHeart serves what it has metadata for. This is far quicker than a PUT of each.
             let ids = documents::collections().map(|name| format!("_properties.{name}"));
@@ -163,6 +156,54 @@ impl Backend {
             properties.insert_many(metadata).run().unwrap();
         }
         backend
+    }
+
+    /// With an app of its own. [`Self::upstream`], [`Self::path`] and the other spellings stay
+    /// those of the default settings.
+    ///
+    /// For Eve, `description` is its settings, with `DOMAIN`; every method is on unless they say
+    /// otherwise. They may also have:
+    /// - `"type": "uuid"`: text that is validated, and stored as text unless it is coerced.
+    /// - `"coerce"`: `int`, `float`, `str`, `lower`, `strip` or `uuid`.
+    /// - `"HOOKS": {"hash": "login.password"}`: a written `x` is stored as `hashed(x)`.
+    /// - `"HOOKS": {"computed": {"hint": "login.pin"}}`: reads gain `hint`, a copy of `login.pin`.
+    /// - `"TOKENS"`: the bearer tokens that are not answered 401, or `true` for any.
+    ///
+    /// For restify it is `{"models": {"tasks": MODEL}}`, with `"tokens"` as for Eve. A model has:
+    /// - `"schema"`: a mongoose definition, with types by name: `{"n": "Int32", "tags": ["String"],
+    ///   "flags": {"type": "Map", "of": "Boolean"}, "by": {"type": "ObjectId", "ref": "users"}}`.
+    ///   `{"$schema": {…}, "$options": {…}}` is a subdocument's schema. A `default` can be `"$now"`,
+    ///   `"$uuid"` or `"$undefined"`.
+    /// - `"options"`: the schema's, such as `strictQuery`, `collation` or `toJSON`.
+    /// - `"virtuals": {"hint": "login.pin"}`: `hint` reads and writes `login.pin`.
+    /// - `"populate"`: what every `find` and `findOne` populates.
+    /// - `"serve"`: the options of `serve`; `totalCountHeader` is on unless they say otherwise.
+    ///   `"outputFn": {"envelope": "data"}` wraps every result. `"preCreate"` and `"preUpdate"` can
+    ///   be `{"hash": "login.password"}`, which finds the password only in nested objects.
+    pub fn app(kind: Kind, description: Value) -> Self {
+        assert_ne!(kind, Kind::Restheart, "RESTHeart has no app to describe");
+        let backend = Self::new(kind, true);
+        let stored = doc! {"json": description.to_string()};
+        backend.collection(APP).insert_one(stored).run().unwrap();
+        backend
+    }
+
+    fn new(kind: Kind, own_app: bool) -> Self {
+        let spellings = match kind {
+            Kind::Restheart => &RESTHEART,
+            Kind::Eve => &EVE,
+            Kind::Restify => &RESTIFY,
+        };
+        let prefix = if own_app { "app" } else { "test" };
+        let name = format!("docgate_{prefix}_{:016x}", getrandom::u64().unwrap());
+        let url = server(spellings.variable);
+        Self {
+            kind,
+            direct: Client::new(&format!("{}/{name}", url.trim_end_matches('/'))),
+            database: mongo().database(&name),
+            spellings,
+            own_app,
+        }
     }
 
     /// The `[[upstream]]` table that puts a gateway before this database.
@@ -276,11 +317,15 @@ impl Backend {
         }
     }
 
-    /// Inserts a list of plain documents through the driver, and returns their ids.
+    /// Inserts a list of plain documents through the driver, and returns their ids. An app of a
+    /// test's own takes extended JSON as it is, so there an ObjectId is `{"$oid": …}`.
     pub fn seed(&self, collection: &str, documents: Value) -> Vec<String> {
         let complete = |document| {
             let mut complete = doc! {"_id": ObjectId::new()};
-            complete.extend(typed(collection, document));
+            complete.extend(match self.own_app {
+                true => documents::extended(document),
+                false => typed(collection, document),
+            });
             for (name, value) in (self.spellings.bookkeeping)() {
                 complete.entry(name).or_insert(value);
             }
@@ -295,6 +340,7 @@ impl Backend {
         let id = |document: &Document| match document.get("_id").unwrap() {
             Bson::ObjectId(id) => id.to_hex(),
             Bson::String(id) => id.clone(),
+            Bson::Binary(id) => id.to_uuid().expect("a UUID").to_string(),
             other => other.to_string(),
         };
         documents.iter().map(id).collect()
@@ -316,26 +362,42 @@ impl Backend {
         Some(plain(&Bson::from(document).into_relaxed_extjson()))
     }
 
+    /// The documents with their exact BSON types and bookkeeping, in the order of their ids.
+    pub fn stored_bson(&self, collection: &str) -> Vec<Document> {
+        let collection = self.collection(collection);
+        let found = collection.find(doc! {}).sort(doc! {"_id": 1}).run();
+        found.unwrap().map(Result::unwrap).collect()
+    }
+
+    /// One document in canonical extended JSON, such as `{"n": {"$numberInt": "1"}}`.
+    pub fn stored_canonical(&self, collection: &str, id: &str) -> Option<Value> {
+        Some(Bson::from(self.find(collection, id)?).into_canonical_extjson())
+    }
+
     /// Every collection that has documents, with their types and bookkeeping: equal before and
     /// after a request only if the request wrote nothing.
     pub fn snapshot(&self) -> Value {
         let mut names = self.database.list_collection_names().run().unwrap();
+        names.retain(|name| name != APP);
         names.sort();
         let collections = names.iter().map(|name| (name, self.exact(name)));
         collections.filter(|(_, all)| !all.is_empty()).collect()
     }
 
     fn exact(&self, collection: &str) -> Vec<Value> {
-        let collection = self.collection(collection);
-        let found = collection.find(doc! {}).sort(doc! {"_id": 1}).run();
         let json = |document| Bson::Document(document).into_relaxed_extjson();
-        found.unwrap().map(Result::unwrap).map(json).collect()
+        self.stored_bson(collection).into_iter().map(json).collect()
     }
 
     fn find(&self, collection: &str, id: &str) -> Option<Document> {
         // Eve and RESTHeart generate ObjectIds even where the schema has string ids.
-        let object_id = ObjectId::parse_str(id).map_or(id.into(), Bson::from);
-        let filter = doc! {"_id": {"$in": [id, object_id]}};
+        let mut ids = vec![Bson::from(id)];
+        ids.extend(ObjectId::parse_str(id).map(Bson::from));
+        if self.own_app {
+            ids.extend(id.parse::<i64>().map(Bson::from));
+            ids.extend(Uuid::parse_str(id).map(Bson::from));
+        }
+        let filter = doc! {"_id": {"$in": ids}};
         self.collection(collection).find_one(filter).run().unwrap()
     }
 

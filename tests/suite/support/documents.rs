@@ -59,6 +59,14 @@ pub fn typed(collection: &str, document: &Value) -> Document {
     fields.iter().map(field).collect()
 }
 
+/// A document in extended JSON, with no schema's help.
+pub fn extended(document: &Value) -> Document {
+    match document.clone().try_into() {
+        Ok(Bson::Document(document)) => document,
+        other => panic!("{document} is not a document in extended JSON: {other:?}"),
+    }
+}
+
 fn typed_id(collection: &str, id: &str) -> Bson {
     match ObjectId::parse_str(id) {
         Ok(id) if SCHEMA["collections"][collection] != "string" => id.into(),

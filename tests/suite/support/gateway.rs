@@ -164,7 +164,8 @@ impl Setup {
     }
 
     fn spawn(&self, args: &[&str]) -> Process {
-        let mut child = Command::new(env!("CARGO_BIN_EXE_docgate"))
+        let binary = std::env::var_os("DOCGATE_TEST_BINARY");
+        let mut child = Command::new(binary.unwrap_or(env!("CARGO_BIN_EXE_docgate").into()))
             .args(args)
             .current_dir(self.folder())
             .env_clear()

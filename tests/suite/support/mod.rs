@@ -1,5 +1,6 @@
 //! What the tests share. All of it blocks, and panics on anything unexpected.
 
+mod app_tests;
 mod backend;
 mod client;
 mod documents;
