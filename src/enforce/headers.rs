@@ -68,7 +68,6 @@ pub(super) fn is_revealing(name: &str) -> bool {
             | "digest"
             | "accept-ranges"
             | "content-location"
-            | "last-modified"
             | "link"
             | "trailer"
             | "expires"
@@ -86,18 +85,4 @@ pub(super) fn lists_etag(list: &HeaderValue, etag: &HeaderValue) -> bool {
         .ok()
         .zip(etag.to_str().ok())
         .is_some_and(|(list, etag)| list.split(',').any(|tag| bare(tag) == bare(etag)))
-}
-
-pub(super) fn keep_private(headers: &mut HeaderMap) {
-    let no_store = (headers.get_all(header::CACHE_CONTROL).iter())
-        .any(|value| value.to_str().is_ok_and(|value| value.contains("no-store")));
-    let caching = match no_store {
-        true => const { HeaderValue::from_static("private, no-store") },
-        false => const { HeaderValue::from_static("private, no-cache") },
-    };
-    headers.insert(header::CACHE_CONTROL, caching);
-    headers.append(
-        header::VARY,
-        const { HeaderValue::from_static("Authorization") },
-    );
 }

@@ -4,6 +4,7 @@
 mod body;
 mod bulk;
 mod by_id;
+mod caching;
 mod call;
 mod create;
 mod edit;
@@ -28,6 +29,7 @@ mod visible;
 use futures_util::future::BoxFuture;
 
 pub use body::{Body, full};
+pub use caching::restore_if_match;
 pub use call::{Call, Payload};
 pub use headers::remove_where;
 pub use locks::Locks;

@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use http::header::{self, HeaderValue};
 use http::response::Parts;
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Body as _;
 
-use super::headers::{is_revealing, keep_private, lists_etag, remove_where};
+use super::caching::{self, Caching};
+use super::headers::{is_revealing, remove_where};
 use super::masked::{self, Broken, Budget, Masked};
 use super::visible::Visible;
 use super::{Body, Call, body, full, lookup};
-use crate::dialect::{Dialect, Operation, Versions};
+use crate::dialect::{Dialect, Operation};
 use crate::document::{
     FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
 };
@@ -29,9 +30,7 @@ pub(super) struct Screen {
     quotable: Option<FieldSet>,
     /// Whether errors are masked like any other response.
     masks_errors: bool,
-    keeps_etag: bool,
-    if_none_match: Option<HeaderValue>,
-    head: bool,
+    caching: Caching,
     max_document: usize,
     budget: Option<Arc<dyn Budget>>,
 }
@@ -44,23 +43,14 @@ impl Screen {
             call.endpoint.operation,
             Operation::Plain | Operation::Handler
         );
-        // A version is needed for `If-Match`. A hash of the response only helps to guess what is hidden.
-        let keeps_etag = call.traits().versions != Versions::Unversioned
-            && call.endpoint.operation != Operation::List;
         Self {
             dialect: call.dialect,
             shape,
+            caching: Caching::new(call, visible.is_masked()),
             visible: Arc::new(visible),
             missing: (call.endpoint.id.is_some()).then_some(Refusal::not_found),
             quotable: None,
             masks_errors: is_plain,
-            keeps_etag,
-            if_none_match: call
-                .headers
-                .get(header::IF_NONE_MATCH)
-                .filter(|_| call.method.is_safe())
-                .cloned(),
-            head: call.method == Method::HEAD,
             max_document: call.max_body.saturating_mul(2),
             budget: None,
         }
@@ -106,7 +96,7 @@ impl Screen {
             }
             _ => Box::pin(self.failure(&mut head, body)).await?,
         };
-        keep_private(&mut head.headers);
+        caching::require_revalidation(&mut head.headers);
         Ok(Response::from_parts(head, body))
     }
 
@@ -122,20 +112,7 @@ impl Screen {
             true => body,
             false => self.mask(body, shape).await?,
         };
-        let etag = head.headers.get(header::ETAG);
-        if etag
-            .zip(self.if_none_match.as_ref())
-            .is_some_and(|(etag, wanted)| lists_etag(wanted, etag))
-        {
-            head.status = StatusCode::NOT_MODIFIED;
-            return Ok(full(""));
-        }
-        if self.head {
-            let length = body.size_hint().exact();
-            head.headers
-                .extend(length.map(|length| (header::CONTENT_LENGTH, length.into())));
-        }
-        Ok(body)
+        self.caching.answer(head, body).await
     }
 
     async fn mask(&self, mut body: Body, shape: &'static Shape) -> Result<Body, Refusal> {
@@ -181,13 +158,7 @@ impl Screen {
 
     fn clean(&self, headers: &mut HeaderMap) {
         remove_where(headers, is_revealing);
-        // A weak one is no use for `If-Match`, and is what Express makes of the unmasked body.
-        let is_weak = headers
-            .get(header::ETAG)
-            .is_some_and(|etag| etag.as_bytes().starts_with(b"W/"));
-        if !self.keeps_etag || is_weak {
-            headers.remove(header::ETAG);
-        }
+        self.caching.clean(headers);
         let location = headers.remove(header::LOCATION);
         let location = location.and_then(|location| {
             HeaderValue::try_from(self.visible.link(location.to_str().ok()?)).ok()

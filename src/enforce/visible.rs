@@ -77,6 +77,13 @@ impl Visible {
         self.stranger == Stranger::Fail && (self.read.condition().is_some() || self.name.is_some())
     }
 
+    /// Whether a document may be shown with less than all its fields.
+    pub(super) fn is_masked(&self) -> bool {
+        !self.read.fields_always().is_all()
+            || !self.cap.is_all()
+            || (self.stranger == Stranger::IdOnly && self.read.condition().is_some())
+    }
+
     fn shown(&self, readable: &FieldSet) -> FieldSet {
         let (protocol, derived) = (&self.traits.protocol_fields, &self.traits.derived_fields);
         let mut shown = readable.intersect(&self.cap);

@@ -5,7 +5,7 @@ use http::header::{self, HeaderName, HeaderValue};
 
 use super::client::Client;
 use super::websocket;
-use crate::enforce::remove_where;
+use crate::enforce::{remove_where, restore_if_match};
 
 pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -70,6 +70,7 @@ pub(super) fn from_client(
 ) {
     // hyper answers `Expect` when the body is first read.
     remove_hop_by_hop_and(headers, |name| name == "expect" || is_owned(name));
+    restore_if_match(headers);
     client.describe(headers);
     headers.insert(REQUEST_ID, request_id.clone());
     if is_websocket {
