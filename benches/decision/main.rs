@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use docgate::internals::config::Config;
-use docgate::internals::document::{Document, Identity, Reading};
+use docgate::internals::document::{Document, Identity, Reading, Types};
 use docgate::internals::policy::{Actions, Question, Subject};
 use docgate::internals::predicate::{Body, Request};
 use http::HeaderMap;
@@ -83,6 +83,8 @@ impl Prepared {
             ignores_case: false,
             other_spellings: false,
             casts_id: false,
+            types: Types::none(),
+            casts: None,
             filter: None,
             now: 0,
         }

@@ -8,7 +8,7 @@
 use std::collections::BTreeSet;
 
 use docgate_fuzz::dialect::{self, Dialect, Endpoint, Operation, Params, Query, parse_params};
-use docgate_fuzz::document::{
+use docgate_fuzz::document::{Casts, 
     Document, FieldSet, Filter, Reading, Syntax, Update, expand_dotted, parse_json,
 };
 use docgate_fuzz::{field_set, parts};
@@ -68,7 +68,7 @@ fn check_filter(sent: &Document, stored: &Document, visible: &FieldSet) -> Optio
     let whole = Value::Object(stored.clone());
     let is_allowed = (filter.fields()).is_ok_and(|read| read.iter().all(|f| visible.covers(f)));
     let shown = (visible.project(&whole)).filter(|_| is_allowed && has_plain_keys(&whole));
-    for reading in [Reading::Exact, Reading::Rendered, Reading::Incoming] {
+    for reading in [Reading::Exact, Reading::Rendered, Reading::Incoming(Casts::JavaScript)] {
         let verdict = filter.test(stored, reading);
         assert_eq!(negated.test(stored, reading), !verdict);
         if let Some(Value::Object(shown)) = &shown {

@@ -4,6 +4,7 @@ mod admin;
 mod cors;
 mod issuer;
 mod limits;
+mod schema;
 mod startup;
 #[cfg(test)]
 mod tests;

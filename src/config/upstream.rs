@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::Duration;
 
-use http::{HeaderName, Uri};
+use http::{HeaderName, HeaderValue, Uri};
 
-use super::{UpstreamTls, milliseconds};
-use crate::dialect::{self, Dialect, Lookups, Mount};
-use crate::document::FieldPath;
+use super::{UpstreamTls, milliseconds, schema};
+use crate::dialect::{self, Dialect, Lookups, Merge, Mount};
+use crate::document::{FieldPath, Types};
 use crate::source::{Checked, Fields, Node};
 
 #[derive(Clone, Debug)]
@@ -27,6 +27,12 @@ pub struct UpstreamConfig {
     pub handlers: Vec<Handler>,
     /// Collections, and the fields other than `_id` by which the backend finds their documents.
     pub lookup_fields: Vec<(String, Vec<FieldPath>)>,
+    /// Collections, and the types declared for their fields.
+    pub schemas: Vec<(String, Types)>,
+    /// How the backend applies a nested object in an update, if the operator has said.
+    pub merge: Option<Merge>,
+    /// The `Authorization` of the gateway's own requests. It is marked sensitive.
+    pub service_token: Option<HeaderValue>,
     pub forward_token: bool,
     /// Each fits in a header name.
     pub forward_claims: Vec<String>,
@@ -40,6 +46,25 @@ pub struct UpstreamConfig {
     pub keep_alive: Duration,
 }
 
+impl UpstreamConfig {
+    pub fn types(&self, collection: &str) -> &Types {
+        (self.entry(&self.schemas, collection)).unwrap_or(Types::none())
+    }
+
+    pub fn lookup_fields(&self, collection: &str) -> &[FieldPath] {
+        (self.entry(&self.lookup_fields, collection)).map_or(&[], Vec::as_slice)
+    }
+
+    fn entry<'a, T>(&self, entries: &'a [(String, T)], collection: &str) -> Option<&'a T> {
+        let same = match self.dialect.traits().ignores_case {
+            true => str::eq_ignore_ascii_case,
+            false => str::eq,
+        };
+        let found = entries.iter().find(|(name, _)| same(name, collection));
+        found.map(|(_, entry)| entry)
+    }
+}
+
 /// A custom route whose responses are documents of a collection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Handler {
@@ -48,7 +73,7 @@ pub struct Handler {
     pub collection: String,
 }
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 18] = [
     "prefix",
     "strip_prefix",
     "url",
@@ -56,6 +81,9 @@ const KEYS: [&str; 15] = [
     "collections",
     "handlers",
     "lookup_fields",
+    "schema",
+    "api",
+    "service_token",
     "forward_token",
     "forward_claims",
     "connect_timeout_ms",
@@ -128,6 +156,13 @@ fn read(
         )),
         _ => lookup_fields(node),
     });
+    let schemas = table.or("schema", Vec::new(), |node| {
+        schema::read(node, dialect.is_ok_and(|it| it.traits().ignores_case))
+    });
+    let merge = table.or("api", None, |node| {
+        (node.fields(&["update"])?).optional("update", |node| merge(node, dialect?))
+    });
+    let service_token = table.optional("service_token", service_token);
     let forward_token = table.or("forward_token", true, Node::boolean);
     let forward_claims = table.or("forward_claims", Vec::new(), claim_names);
     let timeout = |key, default| table.or(key, Duration::from_millis(default), milliseconds);
@@ -146,6 +181,9 @@ fn read(
         collections: collections?,
         handlers: handlers?,
         lookup_fields: lookup_fields?,
+        schemas: schemas?,
+        merge: merge?,
+        service_token: service_token?,
         forward_token: forward_token?,
         forward_claims: forward_claims?,
         connect_timeout: connect_timeout?,
@@ -287,6 +325,38 @@ fn lookup_fields(node: &Node) -> Checked<Vec<(String, Vec<FieldPath>)>> {
         FieldPath::parse(&node.name()?).map_err(|_| node.fail("this is not the path of a field"))
     };
     node.entries(|collection, node| Ok((collection.to_owned(), node.one_or_list(field)?)))
+}
+
+fn merge(node: &Node, dialect: &dyn Dialect) -> Checked<Merge> {
+    match dialect.traits().name {
+        "eve" | "restify" => node.choice(
+            "kind of update",
+            &[("deep", Merge::Deep), ("shallow", Merge::Shallow)],
+        ),
+        name => Err(node.fail_with(
+            format!("`update` has no effect with the dialect `{name}`"),
+            "remove it",
+        )),
+    }
+}
+
+/// A bare token is a bearer token. No message quotes the value.
+fn service_token(node: &Node) -> Checked<HeaderValue> {
+    let text = node.text()?;
+    let credentials = match text.trim() {
+        "" => return Err(node.fail("`service_token` is empty")),
+        whole if whole.contains(' ') => whole.to_owned(),
+        token => format!("Bearer {token}"),
+    };
+    let header = HeaderValue::try_from(credentials).ok();
+    let mut header = header.filter(|it| it.to_str().is_ok()).ok_or_else(|| {
+        node.fail_with(
+            "`service_token` does not fit in a header",
+            "write the token on one line, in printable ASCII",
+        )
+    })?;
+    header.set_sensitive(true);
+    Ok(header)
 }
 
 fn claim_names(node: &Node) -> Checked<Vec<String>> {

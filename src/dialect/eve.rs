@@ -8,7 +8,7 @@ use super::{
     Dialect, Endpoint, Existence, Lookups, Mounted, NamedFields, Operation, Parameter, Params,
     SideDoor, Traits, UpdateStyle, Versions, eve_text, python, render,
 };
-use crate::document::{Document, FieldSet, Reading, Shape, Syntax};
+use crate::document::{Casts, Document, FieldSet, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
@@ -39,7 +39,7 @@ static TRAITS: Traits = Traits {
     lookups: Lookups::BesideId,
     id_type_parameter: None,
     stored: Reading::Rendered,
-    incoming: Reading::Incoming,
+    incoming: Reading::Incoming(Casts::Python),
     syntax: Syntax::Strict,
     updates: UpdateStyle::Merge,
     versions: Versions::IfMatch,

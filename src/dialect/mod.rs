@@ -177,6 +177,15 @@ pub enum UpdateStyle {
     Merge,
 }
 
+/// What a backend does with a nested object in an update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Merge {
+    /// Its members are merged into the stored object.
+    Deep,
+    /// It replaces the stored object.
+    Shallow,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Versions {
     /// The filter of a write can name this field, which holds the document's version.

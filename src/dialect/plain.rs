@@ -7,7 +7,7 @@ use super::{
     Dialect, Endpoint, Lookups, Mounted, NamedFields, Operation, Parameter, Params, SideDoor,
     Traits, UpdateStyle, Versions, render,
 };
-use crate::document::{Reading, Shape, Syntax};
+use crate::document::{Casts, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
@@ -23,7 +23,7 @@ static TRAITS: Traits = Traits {
     lookups: Lookups::Never,
     id_type_parameter: None,
     stored: Reading::Rendered,
-    incoming: Reading::Incoming,
+    incoming: Reading::Incoming(Casts::JavaScript),
     syntax: Syntax::Strict,
     updates: UpdateStyle::Operators,
     versions: Versions::IfMatch,

@@ -8,7 +8,7 @@ use super::{
     Dialect, Endpoint, Existence, Lookups, Mounted, NamedFields, Operation, Parameter, Params,
     SideDoor, Traits, UpdateStyle, Versions, render,
 };
-use crate::document::{Document, FieldPath, FieldSet, Reading, Shape, Syntax};
+use crate::document::{Casts, Document, FieldPath, FieldSet, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
@@ -31,7 +31,7 @@ static TRAITS: Traits = Traits {
     lookups: Lookups::InsteadOfId,
     id_type_parameter: None,
     stored: Reading::Rendered,
-    incoming: Reading::Incoming,
+    incoming: Reading::Incoming(Casts::JavaScript),
     syntax: Syntax::Strict,
     updates: UpdateStyle::Merge,
     versions: Versions::Unversioned,

@@ -8,6 +8,7 @@ mod keys;
 mod mask;
 mod number;
 mod path;
+mod schema;
 mod simd;
 mod template;
 #[cfg(test)]
@@ -19,11 +20,12 @@ mod verdict;
 mod weight;
 
 pub use fields::FieldSet;
-pub use filter::{Filter, FilterError, Reading};
+pub use filter::{Casts, Filter, FilterError, Reading};
 pub use identity::Identity;
 pub use json::{Deferred, Syntax, parse_json, parse_json_within, skim_json};
 pub use mask::{MaskError, Masker, Shape, View, is_left_whole};
 pub use path::{FieldPath, PathError, is_position, root_of};
+pub use schema::{FieldType, Types};
 pub use template::{Template, TemplateKind};
 pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_top_level, set_at};
 pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};

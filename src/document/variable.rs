@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use super::FieldPath;
+use super::{Casts, FieldPath, Types};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Variable {
@@ -60,6 +60,16 @@ impl Variable {
 pub trait Variables {
     /// `None` is a missing variable, which is never the same as null.
     fn get(&self, variable: &Variable) -> Option<Cow<'_, Value>>;
+
+    /// What is declared about the fields of the request's collection.
+    fn types(&self) -> &Types {
+        Types::none()
+    }
+
+    /// How the backend casts the request's body, if it does.
+    fn casts(&self) -> Option<Casts> {
+        None
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

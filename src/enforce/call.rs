@@ -4,8 +4,9 @@ use http::{HeaderMap, Method};
 
 use super::Body;
 use super::submission::Submission;
+use crate::config::UpstreamConfig;
 use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params, Traits};
-use crate::document::FieldPath;
+use crate::document::{FieldPath, Types};
 use crate::policy::{Actions, Subject};
 use crate::predicate;
 use crate::refusal::{Cause, Refusal};
@@ -23,6 +24,9 @@ pub struct Call<'a> {
     pub dialect: &'static dyn Dialect,
     /// The fields other than `_id` by which the backend finds a document of this collection.
     pub lookup_fields: &'a [FieldPath],
+    /// What is declared about this collection's fields.
+    pub types: &'a Types,
+    pub config: &'a UpstreamConfig,
     pub max_body: usize,
     pub max_nesting: usize,
     /// Milliseconds since 1970.

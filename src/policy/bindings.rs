@@ -7,7 +7,9 @@ use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
 use super::{Actions, Caller, Condition, Grant, Question, Rule};
-use crate::document::{FieldPath, FieldSet, RequestProperty, Variable, Variables, value_at};
+use crate::document::{
+    Casts, FieldPath, FieldSet, RequestProperty, Types, Variable, Variables, value_at,
+};
 use crate::predicate::Body;
 
 pub(super) struct Bindings<'a> {
@@ -45,6 +47,14 @@ impl Variables for Bindings<'_> {
             Variable::MongoPermissions(path) => return below(self.mongo?, path.as_ref()),
         };
         Some(Cow::Owned(owned))
+    }
+
+    fn types(&self) -> &Types {
+        self.question.types
+    }
+
+    fn casts(&self) -> Option<Casts> {
+        self.question.casts
     }
 }
 
@@ -109,7 +119,8 @@ impl Rule {
                 .as_ref()
                 .filter(|_| action == Actions::UPDATE)
             {
-                grant.ownership = Condition::conjuncts(ownership.resolve(bindings)?);
+                grant.ownership =
+                    Condition::conjuncts(ownership.resolve(bindings)?, bindings.types());
             }
         }
         if Actions::WRITE.contains(action) {

@@ -96,12 +96,15 @@ impl Caller {
         filter: &RowFilter,
         variables: &dyn Variables,
     ) -> Option<Option<Condition>> {
-        let resolve = || filter.whole.resolve(variables).map(Condition::new);
+        let types = variables.types();
+        let resolve = || Some(Condition::typed(filter.whole.resolve(variables)?, types));
         let Some(serial) = filter.serial else {
             return resolve();
         };
         let mut kept = (self.conditions.lock()).unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, condition)) = kept.iter().find(|(known, _)| *known == serial) {
+        // A rule for all collections is cast anew for each one's types.
+        let is_same = |(known, it): &&(u64, Condition)| *known == serial && it.types() == types;
+        if let Some((_, condition)) = kept.iter().find(is_same) {
             return Some(Some(condition.clone()));
         }
         let condition = resolve()?;

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
-use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Verdict};
+use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Types, Verdict};
 
 /// It is compiled only if the gateway has to test it itself. Cloning is cheap.
 #[derive(Clone, Debug)]
@@ -18,6 +18,7 @@ pub struct Condition {
 #[derive(Debug)]
 struct Shared {
     json: Value,
+    types: Types,
     /// How it was first spelled, and in what.
     spelling: OnceLock<(&'static str, String)>,
 }
@@ -25,9 +26,15 @@ struct Shared {
 impl Condition {
     /// `None` for the empty filter, which is no condition.
     pub(super) fn new(json: Value) -> Option<Self> {
+        Self::typed(json, Types::none())
+    }
+
+    /// The same, on a collection with declared types.
+    pub fn typed(json: Value, types: &Types) -> Option<Self> {
         (!is_vacuous(&json)).then(|| Self {
             shared: Arc::new(Shared {
                 json,
+                types: types.clone(),
                 spelling: OnceLock::new(),
             }),
             compiled: OnceLock::new(),
@@ -38,13 +45,17 @@ impl Condition {
         &self.shared.json
     }
 
-    /// What `spell` makes of the JSON, which may depend on nothing but that and `dialect`.
+    pub fn types(&self) -> &Types {
+        &self.shared.types
+    }
+
+    /// What `spell` makes of the JSON, which may depend on nothing but that, the types and `dialect`.
     pub fn spelled<E>(
         &self,
         dialect: &'static str,
         spell: impl FnOnce(&Value) -> Result<String, E>,
     ) -> Result<Cow<'_, str>, E> {
-        let Shared { json, spelling } = &*self.shared;
+        let Shared { json, spelling, .. } = &*self.shared;
         if let Some((_, text)) = spelling.get().filter(|(known, _)| *known == dialect) {
             return Ok(text.into());
         }
@@ -54,28 +65,43 @@ impl Condition {
     }
 
     /// One condition for each top-level clause, through `$and`.
-    pub(super) fn conjuncts(json: Value) -> Vec<Self> {
+    pub(super) fn conjuncts(json: Value, types: &Types) -> Vec<Self> {
         let Value::Object(clauses) = json else {
-            return Self::new(json).into_iter().collect();
+            return Self::typed(json, types).into_iter().collect();
         };
         let split = |(key, value)| match value {
-            Value::Array(branches) if key == "$and" => {
-                branches.into_iter().flat_map(Self::conjuncts).collect()
-            }
-            value => Vec::from_iter(Self::new(Document::from_iter([(key, value)]).into())),
+            Value::Array(branches) if key == "$and" => branches
+                .into_iter()
+                .flat_map(|it| Self::conjuncts(it, types))
+                .collect(),
+            value => Vec::from_iter(Self::typed(
+                Document::from_iter([(key, value)]).into(),
+                types,
+            )),
         };
         clauses.into_iter().flat_map(split).collect()
     }
 
     pub fn test(&self, document: &Document, reading: Reading) -> Verdict {
-        self.filter()
-            .map_or(Verdict::Unknown, |filter| filter.test(document, reading))
+        self.filter().map_or(Verdict::Unknown, |filter| {
+            filter.test_typed(document, reading, self.types())
+        })
+    }
+
+    /// A field whose test is undecided and leaves the whole so.
+    pub fn undecided_field(&self, document: &Document, reading: Reading) -> Option<FieldPath> {
+        self.filter()?
+            .undecided_field(document, reading, self.types())
+    }
+
+    /// Every path that the outcome depends on; `None` if that cannot be told.
+    pub fn fields(&self) -> Option<Vec<FieldPath>> {
+        self.filter()?.fields().ok()
     }
 
     /// The top-level fields that the outcome can depend on.
     pub fn roots(&self) -> FieldSet {
-        let roots = self.filter().and_then(|filter| {
-            let fields = filter.fields().ok()?;
+        let roots = self.fields().and_then(|fields| {
             fields
                 .iter()
                 .map(|field| FieldPath::parse(field.root()).ok())
@@ -86,8 +112,7 @@ impl Condition {
 
     /// Whether a write to `path` can change the outcome.
     pub fn may_depend_on(&self, path: &FieldPath) -> bool {
-        self.filter()
-            .and_then(|filter| filter.fields().ok())
+        self.fields()
             .is_none_or(|fields| fields.iter().any(|field| field.overlaps(path)))
     }
 

@@ -9,7 +9,7 @@ use super::index::Candidates;
 use super::{
     Access, Actions, Caller, Effect, Grant, Methods, Policy, Question, Rule, Scope, Subject,
 };
-use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict};
+use crate::document::{Document, FieldPath, FieldSet, Reading, Types, Verdict};
 use crate::predicate::{Body, Request};
 
 impl Policy {
@@ -45,6 +45,8 @@ impl Policy {
             ignores_case: false,
             other_spellings: false,
             casts_id: false,
+            types: Types::none(),
+            casts: None,
             filter: None,
             now,
         };

@@ -1,6 +1,7 @@
 //! What the policy is asked about one request.
 
 use super::Actions;
+use crate::document::{Casts, Types};
 use crate::predicate;
 
 #[derive(Clone, Copy)]
@@ -25,6 +26,10 @@ pub struct Question<'a> {
     pub other_spellings: bool,
     /// Whether it may read the id as a number.
     pub casts_id: bool,
+    /// What is declared about the collection's fields.
+    pub types: &'a Types,
+    /// How the backend casts a body, if it does.
+    pub casts: Option<Casts>,
     /// The client's own filter, as sent.
     pub filter: Option<&'a str>,
     /// Milliseconds since 1970.

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::{Target, Upstream};
 use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation};
-use crate::document::{FieldPath, is_object_id};
+use crate::document::{Types, is_object_id};
 use crate::enforce::{Call, Payload};
 use crate::policy::{Actions, Caller, Decision, Denial, Policy, Question, RuleId};
 use crate::predicate::{self, segments};
@@ -106,6 +106,7 @@ impl<'a> Route<'a> {
         limits: &Limits,
         now: i64,
     ) -> Call<'_> {
+        let (config, collection) = (&self.upstream.config, self.endpoint.collection.as_deref());
         Call {
             method,
             raw_path: self.raw_path,
@@ -114,23 +115,14 @@ impl<'a> Route<'a> {
             headers,
             payload,
             endpoint: &self.endpoint,
-            dialect: self.upstream.config.dialect,
-            lookup_fields: self.lookup_fields(),
+            dialect: config.dialect,
+            lookup_fields: collection.map_or(&[], |name| config.lookup_fields(name)),
+            types: collection.map_or(Types::none(), |name| config.types(name)),
+            config,
             max_body: limits.body_bytes,
             max_nesting: limits.nesting,
             now,
         }
-    }
-
-    fn lookup_fields(&self) -> &[FieldPath] {
-        let (config, collection) = (&self.upstream.config, self.endpoint.collection.as_deref());
-        let same = match config.dialect.traits().ignores_case {
-            true => str::eq_ignore_ascii_case,
-            false => str::eq,
-        };
-        (config.lookup_fields.iter())
-            .find(|(name, _)| collection.is_some_and(|collection| same(name, collection)))
-            .map_or(&[], |(_, fields)| fields)
     }
 
     /// The body is read only as far as a rule that could decide looks at it.
@@ -193,6 +185,8 @@ impl<'a> Route<'a> {
             ignores_case: traits.ignores_case,
             other_spellings: self.has_other_spellings(),
             casts_id: traits.ignores_case || parameter(traits.id_type_parameter).is_some(),
+            types: call.types,
+            casts: traits.incoming.casts(),
             filter: parameter(traits.filter_parameter),
             now: call.now,
         }

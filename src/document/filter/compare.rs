@@ -21,8 +21,10 @@ impl Comparison {
     pub(super) fn test(self, value: &Bson<'_>, operand: &Bson<'_>, reading: Reading) -> Verdict {
         match reading {
             Reading::Exact => self.exact(value, operand),
-            Reading::Rendered => self.rendered(value, operand),
-            Reading::Incoming => self.incoming(value, operand),
+            Reading::Rendered | Reading::Served | Reading::Collated => {
+                self.rendered(value, operand)
+            }
+            Reading::Incoming(_) => self.incoming(value, operand),
         }
     }
 

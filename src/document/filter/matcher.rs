@@ -147,7 +147,7 @@ impl Search<'_> {
     }
 
     fn is_cast(self) -> bool {
-        self.reading == Reading::Incoming
+        self.reading.casts().is_some()
     }
 
     fn no_unless_cast(self) -> Verdict {

@@ -11,12 +11,12 @@ mod types;
 
 use serde_json::Value;
 
-use super::{Document, FieldPath, PathError, Verdict};
+use super::{Document, FieldPath, PathError, Types, Verdict};
 use compare::Comparison;
 use matcher::Scope;
 pub(super) use parse::{is_unsupported, tests_elements_as_values};
 use pattern::Pattern;
-use types::Types;
+use types::TypeSet;
 
 #[derive(Clone, Debug)]
 pub struct Filter(Clause);
@@ -26,11 +26,35 @@ pub struct Filter(Clause);
 pub enum Reading {
     /// The document is extended JSON.
     Exact,
-    /// A backend printed it, with ObjectIds as hex strings and dates as ISO 8601 or RFC 1123.
+    /// A complete stored document, with ObjectIds as hex strings and dates as ISO 8601 or RFC 1123.
     Rendered,
+    /// A document as a backend served it, perhaps with fields kept back, wrapped or printed as
+    /// text. A verdict is definite only if MongoDB, comparing text by bytes, must give the same.
+    Served,
+    /// The same, but definite only if no collation or setter could change it either.
+    Collated,
     /// A request body that such a backend will still cast to its schema. Whatever a cast could
     /// change is [`Verdict::Unknown`].
-    Incoming,
+    Incoming(Casts),
+}
+
+/// Whose rules turn a written value into the schema's type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Casts {
+    /// Eve's.
+    Python,
+    /// mongoose's.
+    JavaScript,
+}
+
+impl Reading {
+    /// The casts that a body still has before it.
+    pub fn casts(self) -> Option<Casts> {
+        match self {
+            Self::Incoming(casts) => Some(casts),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -79,7 +103,7 @@ enum Test {
     Compare(Comparison, Value),
     Matches(Pattern),
     Exists,
-    Type(Types),
+    Type(TypeSet),
     Mod {
         divisor: i64,
         remainder: i64,
@@ -97,7 +121,23 @@ impl Filter {
     }
 
     pub fn test(&self, document: &Document, reading: Reading) -> Verdict {
+        self.test_typed(document, reading, Types::none())
+    }
+
+    /// The same, in a collection with declared types.
+    pub fn test_typed(&self, document: &Document, reading: Reading, _types: &Types) -> Verdict {
         self.0.test(Scope::Object(document), reading)
+    }
+
+    /// A field whose test is undecided and leaves the whole filter so.
+    pub fn undecided_field(
+        &self,
+        document: &Document,
+        reading: Reading,
+        types: &Types,
+    ) -> Option<FieldPath> {
+        let is_undecided = self.test_typed(document, reading, types) == Verdict::Unknown;
+        self.fields().ok()?.into_iter().find(|_| is_undecided)
     }
 
     /// An operator in the filter that [`Filter::test`] cannot evaluate. Compiles the regexes.

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Clause, Comparison, Condition, FilterError, Pattern, Test, Types};
+use super::{Clause, Comparison, Condition, FilterError, Pattern, Test, TypeSet};
 use crate::document::keys::{DBREF_KEYS, find_key, is_dbref, is_type_key, nearest, nests_deeper};
 use crate::document::number::Number;
 use crate::document::value::Bson;
@@ -161,7 +161,7 @@ fn operator(
             false => return Ok(not(Condition::Test(Test::Exists))),
         },
         "$type" => {
-            Test::Type(Types::parse(value).ok_or_else(|| wrong("BSON type names or numbers"))?)
+            Test::Type(TypeSet::parse(value).ok_or_else(|| wrong("BSON type names or numbers"))?)
         }
         "$size" => number(value)
             .and_then(Number::whole)

@@ -1,6 +1,6 @@
 //! What MongoDB cannot be asked. `Reading::Exact` is compared with it in `tests/suite/oracles`.
 
-use super::{Filter, FilterError, Reading};
+use super::{Casts, Filter, FilterError, Reading};
 use crate::document::Verdict::{self, No, Unknown, Yes};
 use crate::document::testing::{document, paths, shell};
 
@@ -72,7 +72,7 @@ fn a_rendered_string_compares_as_the_id_or_date_it_prints() {
 #[test]
 fn what_a_cast_could_change_is_unknown() {
     check(
-        Reading::Incoming,
+        Reading::Incoming(Casts::JavaScript),
         &[
             ("{a:{$ne:10}}", "{a:'10'}", Unknown),
             ("{a:{$ne:true}}", "{a:1}", Unknown),
@@ -113,7 +113,7 @@ fn what_a_cast_could_change_is_unknown() {
 #[test]
 fn an_ordinary_body_gets_a_plain_answer() {
     check(
-        Reading::Incoming,
+        Reading::Incoming(Casts::JavaScript),
         &[
             ("{a:'x'}", "{a:['x',5]}", Yes),
             ("{a:{$ne:'x'}}", "{a:['y']}", Yes),

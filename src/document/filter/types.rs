@@ -9,7 +9,7 @@ use crate::document::value::{Bson, is_object_id, rendered_millis};
 
 /// A set of BSON types, by name.
 #[derive(Clone, Debug)]
-pub(super) struct Types(Vec<&'static str>);
+pub(super) struct TypeSet(Vec<&'static str>);
 
 const CODES: [(&str, i64); 21] = [
     ("double", 1),
@@ -37,7 +37,7 @@ const CODES: [(&str, i64); 21] = [
 
 const NUMBERS: [&str; 4] = ["int", "long", "double", "decimal"];
 
-impl Types {
+impl TypeSet {
     pub(super) fn parse(operand: &Value) -> Option<Self> {
         let listed = operand.as_array().map(Vec::as_slice);
         let mut names = Vec::new();
@@ -56,7 +56,7 @@ impl Types {
         let has = |name| Verdict::from(self.0.contains(&name));
         let as_written = has(name(value));
         match (reading, value) {
-            (Reading::Incoming, _) => Verdict::Unknown,
+            (Reading::Incoming(_), _) => Verdict::Unknown,
             (Reading::Rendered, Bson::Number(_)) => NUMBERS
                 .map(has)
                 .into_iter()

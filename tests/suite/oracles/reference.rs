@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use docgate::internals::config::Config;
-use docgate::internals::document::{FieldPath, Identity, Reading};
+use docgate::internals::document::{FieldPath, Identity, Reading, Types};
 use docgate::internals::policy::{Access, Actions, Caller, Policy, Question, Subject};
 use docgate::internals::predicate;
 use serde_json::Value;
@@ -180,6 +180,8 @@ fn decide(
         ignores_case: false,
         other_spellings: false,
         casts_id: false,
+        types: Types::none(),
+        casts: None,
         filter: None,
         now: 0,
     };

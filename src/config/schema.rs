@@ -1,0 +1,63 @@
+//! The `[upstream.schema.COLLECTION]` tables.
+
+use serde_json::Value;
+
+use crate::document::{FieldPath, FieldType, Types, is_position};
+use crate::source::{Checked, Node};
+
+/// Each collection with its declared types.
+pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Types)>> {
+    let mut names: Vec<&str> = Vec::new();
+    node.entries(|collection, node| {
+        if ignores_case && names.iter().any(|it| it.eq_ignore_ascii_case(collection)) {
+            return Err(node.fail_key(
+                format!("the collection `{collection}` has two schemas"),
+                Some("this backend ignores the letter case of a collection's name".to_owned()),
+            ));
+        }
+        names.push(collection);
+        let types = (node.fields(&["types"])?).or("types", Types::default(), members)?;
+        Ok((collection.to_owned(), types))
+    })
+}
+
+fn members(node: &Node) -> Checked<Types> {
+    let mut types = Types::default();
+    node.entries(|key, node| {
+        let fail = |message: &str, advice: &str| {
+            node.fail_key(format!("`{key}` {message}"), Some(advice.to_owned()))
+        };
+        let path = FieldPath::parse(key)
+            .map_err(|_| fail("is not the path of a field", "write it as place.zip"))?;
+        if path.segments().any(is_position) {
+            return Err(fail(
+                "names a position in a list, or starts with `$`",
+                "declare all of a list's elements, as in items = [{ cost = \"decimal\" }]",
+            ));
+        }
+        if !types.declare(&path, field(&node)?) {
+            return Err(fail(
+                "contradicts or repeats an earlier entry",
+                "give each field one type; only an object has members",
+            ));
+        }
+        Ok(())
+    })?;
+    Ok(types)
+}
+
+fn field(node: &Node) -> Checked<Types> {
+    match node.value() {
+        Value::String(_) => node.choice("type", &FieldType::NAMES).map(Types::of),
+        Value::Object(_) => members(node),
+        Value::Array(items) if items.len() == 1 && !items.iter().any(Value::is_array) => {
+            let element = node.list(|node| field(&node))?.pop();
+            Ok(element.unwrap_or_default().into_list())
+        }
+        Value::Array(_) => Err(node.fail_with(
+            "a list must hold exactly one type, that of its elements",
+            "write it as [\"objectId\"] or [{ cost = \"decimal\" }]",
+        )),
+        _ => Err(node.expected("a type's name, a table of members or a list of one type")),
+    }
+}
