@@ -52,6 +52,14 @@ pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<Query, Refusal> {
     if let Some((name, field)) = query.reads.iter().find(|(_, field)| !may_read(field)) {
         return Err(hidden(name, field.as_str()));
     }
+    // Any index but that of `_id` can be partial, and so select by a field that its keys do not name.
+    let may_be_partial =
+        |(name, field): &(&str, FieldPath)| *name == "hint" && *field != FieldPath::id();
+    if !visible.is_all() && query.reads.iter().any(may_be_partial) {
+        return Err(Cause::Forbidden.because(
+            "query parameter `hint` may name only `_id` while fields are hidden; leave it out",
+        ));
+    }
     // The mask comes after a projection, so one may name any field that some document shows.
     if let Some((name, spec)) = &query.projection {
         let sometimes = read.fields_ever();
