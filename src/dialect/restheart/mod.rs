@@ -1,71 +1,25 @@
 //! Dialect `restheart`: RESTHeart 6 and later, where POST inserts and PUT does not upsert.
 
+mod shapes;
+mod variables;
+
 use http::Method;
 use serde_json::{Value, json};
 use smallvec::SmallVec;
 
+use self::shapes::{BULK_RESULT, BULK_RESULT_UNMODIFIED, LIST, SIZE};
 use super::query::{self, Order};
 use super::{
     Dialect, Endpoint, Existence, Lookups, Mounted, NamedFields, Operation, Parameter, Params,
     SideDoor, Traits, UpdateStyle, Versions,
 };
-use crate::document::{Document, FieldSet, Reading, Shape, Syntax, is_object_id, parse_json};
+use crate::document::{
+    Document, FieldSet, Reading, Shape, Syntax, equal, is_object_id, parse_json,
+};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
 pub(super) struct Restheart;
-
-const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
-
-/// A bare array, or a HAL envelope less its links, which repeat the filter.
-static LIST: Shape = Shape::ByKind {
-    array: &DOCUMENTS,
-    object: &Shape::Object(
-        &[
-            (
-                "_embedded",
-                Shape::ByKind {
-                    array: &DOCUMENTS,
-                    object: &Shape::Object(
-                        &[("rh:doc", DOCUMENTS), ("rh:file", DOCUMENTS)],
-                        &Shape::Drop,
-                    ),
-                },
-            ),
-            ("_id", Shape::Keep),
-            ("_returned", Shape::Keep),
-            ("_size", Shape::Keep),
-            ("_total_pages", Shape::Keep),
-        ],
-        &Shape::Drop,
-    ),
-};
-
-static SIZE: Shape = Shape::Object(&[("_size", Shape::Keep)], &Shape::Drop);
-
-const ERRORS: (&str, Shape) = (
-    "errors",
-    // Their messages can quote stored values.
-    Shape::Array(&Shape::Object(
-        &[
-            ("index", Shape::Keep),
-            ("httpStatus", Shape::Keep),
-            ("mongodbErrorCode", Shape::Keep),
-        ],
-        &Shape::Drop,
-    )),
-);
-const BULK_KEYS: &[(&str, Shape)] = &[
-    ("modified", Shape::Keep),
-    ("inserted", Shape::Keep),
-    ("deleted", Shape::Keep),
-    ("matched", Shape::Keep),
-    ("links", Shape::Keep),
-    ERRORS,
-];
-
-static BULK_RESULT: Shape = Shape::Object(BULK_KEYS, &Shape::Drop);
-static BULK_RESULT_UNMODIFIED: Shape = Shape::Object(BULK_KEYS.split_at(1).1, &Shape::Drop);
 
 static TRAITS: Traits = Traits {
     name: "restheart",
@@ -261,28 +215,7 @@ impl Dialect for Restheart {
         user: Document,
         nesting: usize,
     ) -> Result<Params, Refusal> {
-        let mut variables = Document::new();
-        let mut bound = Params::new();
-        for (name, text) in params {
-            match name.as_str() {
-                "avars" => variables.extend(query::object(name, text, Syntax::Lenient, nesting)?),
-                _ if name.starts_with('@') => {
-                    return Err(query::malformed(
-                        name,
-                        "names that start with `@` are the gateway's",
-                    ));
-                }
-                _ => bound.push((name.clone(), text.clone())),
-            }
-        }
-        variables
-            .retain(|name, _| !name.starts_with("@user") && !name.starts_with("@mongoPermissions"));
-        bind_each("@user", user, &mut variables);
-        bound.extend(
-            (!variables.is_empty())
-                .then(|| ("avars".to_owned(), Value::Object(variables).to_string())),
-        );
-        Ok(bound)
+        variables::bind_caller(params, user, nesting)
     }
 
     fn shape(&self, operation: Operation, batch: Option<usize>) -> &'static Shape {
@@ -361,7 +294,7 @@ impl Dialect for Restheart {
 
     fn safe_error(&self, error: Value, quotable: &FieldSet) -> Option<Value> {
         // Its messages are free text, and a duplicate key is quoted whole.
-        (quotable.is_all() && error.get("http status code")? == 400).then_some(error)
+        (quotable.is_all() && equal(error.get("http status code")?, &400.into())).then_some(error)
     }
 }
 
@@ -383,28 +316,6 @@ const SERVICES: [SideDoor; 3] = [
         writes: true,
     },
 ];
-
-/// RESTHeart finds a flat key before a nested one, so every path is sent flat.
-fn bind_each(parent: &str, claims: Document, variables: &mut Document) {
-    // In a pipeline, text that starts with `$` is read as a field.
-    fn is_literal(value: &Value) -> bool {
-        match value {
-            Value::String(text) => !text.starts_with('$'),
-            Value::Array(items) => items.iter().all(is_literal),
-            Value::Object(object) => object
-                .iter()
-                .all(|(key, value)| !key.starts_with('$') && is_literal(value)),
-            scalar => !scalar.is_null(),
-        }
-    }
-    for (claim, value) in claims.into_iter().filter(|(claim, _)| !claim.contains('.')) {
-        let name = format!("{parent}.{claim}");
-        if let Value::Object(nested) = &value {
-            bind_each(&name, nested.clone(), variables);
-        }
-        variables.extend(is_literal(&value).then_some((name, value)));
-    }
-}
 
 fn is_service(collection: &str) -> bool {
     collection.eq_ignore_ascii_case("_sessions")
