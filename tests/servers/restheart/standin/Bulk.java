@@ -37,6 +37,7 @@ final class Bulk {
     var writes = new ArrayList<WriteModel<BsonDocument>>();
     for (var element : call.content().asArray()) {
       if (element instanceof BsonDocument document) {
+        Schemas.require(call, document);
         document.putIfAbsent("_id", new BsonObjectId());
         document.put("_etag", etag);
         writes.add(
@@ -49,7 +50,7 @@ final class Bulk {
     call.setEtag(etag);
   }
 
-  /** Leaves `_etag` as it was. */
+  /** Leaves `_etag` as it was, and heeds no schema. */
   static void patch(Call call) {
     var update = Writes.update(call.content().asDocument());
     run(call, List.of(new UpdateManyModel<>(call.conditions(), update)));

@@ -61,9 +61,9 @@ record Call(MongoRequest request, MongoResponse response, MongoClient client) {
     }
   }
 
-  /** Answers 304, and says so, if the client has this version. */
+  /** Answers 304, and says so, if the client has this version. Fails unless it is an ObjectId. */
   boolean notModified(BsonValue etag) {
-    var same = text(etag) != null && text(etag).equals(request.getHeader("If-None-Match"));
+    var same = etag != null && text((BsonObjectId) etag).equals(request.getHeader("If-None-Match"));
     if (same) {
       response.setStatusCode(304);
     }

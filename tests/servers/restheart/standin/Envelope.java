@@ -4,16 +4,15 @@ import java.time.Instant;
 import java.util.List;
 import org.bson.BsonArray;
 import org.bson.BsonDocument;
-import org.bson.BsonInt64;
+import org.bson.BsonInt32;
 import org.bson.BsonObjectId;
 import org.bson.BsonString;
 import org.bson.BsonValue;
 import org.restheart.exchange.ExchangeKeys.REPRESENTATION_FORMAT;
-import org.restheart.exchange.IllegalQueryParameterException;
 import org.restheart.utils.RepresentationUtils;
 import org.restheart.utils.URLUtils;
 
-/** The forms of a response that `rep`, `hal` and `np` choose. URI templates are left out. */
+/** The forms of a response that `rep`, `hal` and `np` choose. */
 final class Envelope {
   private Envelope() {}
 
@@ -22,42 +21,57 @@ final class Envelope {
     if (!wrapped(call)) {
       return documents;
     }
-    var request = call.request();
+    var files = call.request().isFilesBucket();
     var items = documents == null ? new BsonArray() : documents;
-    var envelope = new BsonDocument();
-    if (!request.isAggregation()) {
-      var type = request.isFilesBucket() ? "FILE" : "DOCUMENT";
-      items.forEach(item -> decorate(call, item.asDocument(), path(call), type));
-      if (!request.isNoProps()) {
-        envelope.putAll(request.getCollectionProps());
+    items.forEach(
+        item -> decorate(call, item.asDocument(), Links.path(call), files ? "FILE" : "DOCUMENT"));
+    var groups = new BsonDocument(files ? "rh:file" : "rh:doc", items);
+    var head = head(call, call.request().getCollectionProps(), size);
+    return wrap(call, head, Links.ofCollection(call, size), groups);
+  }
+
+  /** A database's collections: their names, or in an envelope their properties. */
+  static BsonValue collections(
+      Call call, BsonDocument properties, List<BsonDocument> collections, long size) {
+    if (!wrapped(call)) {
+      return new BsonArray(collections.stream().map(collection -> collection.get("_id")).toList());
+    }
+    var full = call.request().isFullHalMode();
+    var groups = new BsonDocument("rh:bucket", new BsonArray()).append("rh:coll", new BsonArray());
+    for (var collection : collections) {
+      var name = collection.getString("_id").getValue();
+      var files = name.endsWith(".files");
+      if (full) {
+        collection.put("_type", new BsonString(files ? "FILES_BUCKET" : "COLLECTION"));
+        collection.put("_links", new BsonDocument("self", Links.to(Links.path(call) + "/" + name)));
       }
+      groups.getArray(files ? "rh:bucket" : "rh:coll").add(collection);
     }
-    if (size >= 0) {
-      envelope.put("_size", new BsonInt64(size));
+    var links = full ? Links.ofDatabase(call, size) : new BsonDocument();
+    return wrap(call, head(call, properties, size), links, groups);
+  }
+
+  /** What an aggregation gives. */
+  static BsonValue results(Call call, BsonArray results) {
+    if (!wrapped(call)) {
+      return results;
     }
-    if (size >= 0 && request.getPagesize() > 0) {
-      envelope.put("_total_pages", new BsonInt64(Math.ceilDiv(size, request.getPagesize())));
+    var head = results.isEmpty() ? new BsonDocument("_size", new BsonInt32(0)) : new BsonDocument();
+    var links = new BsonDocument();
+    if (call.request().isFullHalMode()) {
+      var collection = URLUtils.getParentPath(URLUtils.getParentPath(Links.path(call)));
+      links = Links.self(call, Links.path(call)).append("rh:collection", Links.to(collection));
     }
-    envelope.put("_returned", new BsonInt64(items.size()));
-    if (request.isFullHalMode()) {
-      envelope.put("_type", new BsonString(request.getType().name()));
-    }
-    if (!hal(call)) {
-      return request.isNoProps() ? items : envelope.append("_embedded", items);
-    }
-    if (request.isFullHalMode()) {
-      envelope.put("_links", pageLinks(call, size));
-    }
-    if (!items.isEmpty()) {
-      var name = request.isAggregation() ? "result" : request.isFilesBucket() ? "file" : "doc";
-      envelope.put("_embedded", new BsonDocument("rh:" + name, items));
-    }
-    return envelope;
+    return wrap(call, head, links, new BsonDocument("rh:result", results));
   }
 
   static BsonDocument document(Call call, BsonDocument document) {
     if (wrapped(call)) {
-      decorate(call, document, URLUtils.getParentPath(path(call)), call.request().getType().name());
+      var collection = URLUtils.getParentPath(Links.path(call));
+      decorate(call, document, collection, call.request().getType().name());
+      if (call.request().isFullHalMode()) {
+        document.getDocument("_links").putAll(Links.ofDocument(collection, call.request().isFile()));
+      }
     }
     return document;
   }
@@ -71,8 +85,46 @@ final class Envelope {
     if (!links.isEmpty()) {
       summary.put("_links", new BsonDocument("rh:newdoc", links));
     }
+    if (!hal(call)) {
+      return summary;
+    }
     var results = new BsonDocument("rh:result", new BsonArray(List.of(summary)));
-    return hal(call) ? new BsonDocument("_embedded", results) : summary;
+    var envelope = new BsonDocument("_embedded", results);
+    // RESTHeart has no path for this link, and writes `null`.
+    return call.request().isFullHalMode()
+        ? envelope.append("_links", Links.self(call, "null"))
+        : envelope;
+  }
+
+  private static BsonDocument head(Call call, BsonDocument properties, long size) {
+    var request = call.request();
+    var head = request.isNoProps() ? new BsonDocument() : properties.clone();
+    if (size >= 0) {
+      head.put("_size", new BsonInt32((int) size));
+    }
+    if (size >= 0 && request.getPagesize() > 0) {
+      head.put("_total_pages", new BsonInt32(Math.ceilDiv((int) size, request.getPagesize())));
+    }
+    if (request.isFullHalMode()) {
+      head.put("_type", new BsonString(request.getType().name()));
+    }
+    return head;
+  }
+
+  /** HAL keeps the items in named groups. Its simplified form has one array, and no links. */
+  private static BsonValue wrap(
+      Call call, BsonDocument head, BsonDocument links, BsonDocument groups) {
+    var items = new BsonArray();
+    groups.values().forEach(group -> items.addAll(group.asArray()));
+    head.put("_returned", new BsonInt32(items.size()));
+    if (!hal(call)) {
+      return call.request().isNoProps() ? items : head.append("_embedded", items);
+    }
+    groups.values().removeIf(group -> group.asArray().isEmpty());
+    if (!groups.isEmpty()) {
+      head.put("_embedded", groups);
+    }
+    return links.isEmpty() ? head : head.append("_links", links);
   }
 
   private static void decorate(Call call, BsonDocument document, String parent, String type) {
@@ -80,7 +132,7 @@ final class Envelope {
     var id = document.get("_id");
     var self = id == null ? parent + "/_null" : RepresentationUtils.getReferenceLink(parent, id);
     if (call.request().isFullHalMode()) {
-      links.put("self", link(self));
+      links.put("self", Links.to(self));
       document.put("_type", new BsonString(type));
       if (document.get("_etag") instanceof BsonObjectId etag) {
         var written = Instant.ofEpochSecond(etag.getValue().getTimestamp());
@@ -88,27 +140,11 @@ final class Envelope {
       }
     }
     if (document.containsKey("filename") && document.containsKey("chunkSize")) {
-      links.put("rh:data", link(self + "/binary"));
+      links.put("rh:data", Links.to(self + "/binary"));
     }
     if (!links.isEmpty()) {
       document.put("_links", links);
     }
-  }
-
-  /** These repeat the query, and with it any filter that a gateway has added. */
-  private static BsonDocument pageLinks(Call call, long size) {
-    var exchange = call.request().getExchange();
-    var query = URLUtils.decodeQueryString(exchange.getQueryString());
-    var links = new BsonDocument("self", link(path(call) + "?" + query));
-    try {
-      if (call.request().getPagesize() > 0) {
-        RepresentationUtils.getPaginationLinks(exchange, size)
-            .forEach((name, href) -> links.put(name, link(href)));
-      }
-    } catch (IllegalQueryParameterException illegal) {
-      throw Errors.refusal(400, illegal.getMessage());
-    }
-    return links;
   }
 
   /** Says whether the client asked for HAL or its simplified form, and sets the type if so. */
@@ -123,13 +159,5 @@ final class Envelope {
 
   private static boolean hal(Call call) {
     return call.request().getRepresentationFormat() == REPRESENTATION_FORMAT.HAL;
-  }
-
-  private static String path(Call call) {
-    return URLUtils.removeTrailingSlashes(call.request().getPath());
-  }
-
-  private static BsonDocument link(String href) {
-    return new BsonDocument("href", new BsonString(href));
   }
 }

@@ -88,6 +88,7 @@ final class Files {
     return GridFSBuckets.create(call.database(), name.substring(0, name.lastIndexOf('.')));
   }
 
+  /** Writes the chunks first, and leaves them if the id then turns out to be taken. */
   private static void upload(Call call, BsonValue id) throws IOException {
     var metadata = call.content().asDocument();
     metadata.remove("_id");
@@ -99,7 +100,6 @@ final class Files {
       }
       bucket(call).uploadFromStream(id, text(metadata, "filename", "file"), content, options);
     }
-    call.setEtag(metadata.get("_etag"));
   }
 
   /** A body with a `metadata` key is taken as the whole file document, its other keys too. */

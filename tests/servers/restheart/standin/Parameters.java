@@ -51,6 +51,8 @@ record Parameters(MongoRequest request, MongoResponse response) {
     request.setPage(number("page", 1, 1, Integer.MAX_VALUE));
     request.setPagesize(number("pagesize", 100, 0, 1000));
     request.setCount(all("count") != null);
+    request.setEstimatedCount(
+        all("count") != null && "estimated".equalsIgnoreCase(all("count").getFirst()));
     request.setHalMode(required("hal", HAL_MODE.COMPACT));
     var format = choice("rep", REPRESENTATION_FORMAT.STANDARD);
     if (format.isEmpty()) {

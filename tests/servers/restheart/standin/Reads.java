@@ -1,33 +1,13 @@
 package standin;
 
-import com.mongodb.MongoCommandException;
-import java.util.List;
-import java.util.Map;
 import org.bson.BsonArray;
 import org.bson.BsonDocument;
 import org.bson.BsonInt64;
-import org.bson.BsonString;
-import org.bson.BsonValue;
 import org.bson.json.JsonParseException;
-import org.restheart.exchange.BadRequestException;
-import org.restheart.exchange.InvalidMetadataException;
-import org.restheart.exchange.QueryVariableNotBoundException;
-import org.restheart.mongodb.utils.StagesInterpolator;
-import org.restheart.mongodb.utils.StagesInterpolator.STAGE_OPERATOR;
-import org.restheart.mongodb.utils.VarsInterpolator.VAR_OPERATOR;
-import org.restheart.security.AggregationPipelineSecurityChecker;
 import org.restheart.utils.BsonUtils;
 
-/** Lists, counts, single documents and aggregations. */
+/** Lists, counts and single documents. */
 final class Reads {
-  /** As in RESTHeart's default configuration. */
-  private static final AggregationPipelineSecurityChecker PIPELINES =
-      new AggregationPipelineSecurityChecker(
-          Map.of(
-              "enabled", true,
-              "stageBlacklist", List.of("$out", "$merge", "$lookup", "$graphLookup", "$unionWith"),
-              "operatorBlacklist", List.of("$where", "$function", "$accumulator")));
-
   private Reads() {}
 
   static void list(Call call) {
@@ -39,6 +19,7 @@ final class Reads {
   }
 
   static void size(Call call) {
+    call.setEtag(call.request().getCollectionProps().get("_etag"));
     call.answer(200, new BsonDocument("_size", new BsonInt64(count(call))));
   }
 
@@ -52,40 +33,16 @@ final class Reads {
     var etag = call.request().isFile() ? Files.etag(document) : document.get("_etag");
     if (!call.notModified(etag)) {
       call.setEtag(etag);
-      call.answer(200, Envelope.document(call, document));
-    }
-  }
-
-  /** Ignores `filter`, and trusts any `@user.*` variable that the client sends. */
-  static void aggregation(Call call) {
-    var request = call.request();
-    var uri = new BsonString(request.getAggregationOperation());
-    var definition =
-        request.getCollectionProps().getArray("aggrs", new BsonArray()).stream()
-            .map(BsonValue::asDocument)
-            .filter(candidate -> uri.equals(candidate.get("uri")))
-            .findFirst()
-            .orElseThrow(() -> Errors.refusal(404, "no such aggregation"));
-    var variables = request.getAggregationVars();
-    StagesInterpolator.injectAvars(request, variables);
-    try {
-      var stages =
-          StagesInterpolator.interpolate(
-              VAR_OPERATOR.$var, STAGE_OPERATOR.$ifvar, definition.getArray("stages"), variables);
-      PIPELINES.validatePipelineOrThrow(new BsonArray(stages), request.getDBName());
-      var results = call.collection().aggregate(stages).into(new BsonArray());
-      call.answer(200, Envelope.list(call, results, results.size()));
-    } catch (QueryVariableNotBoundException unbound) {
-      throw new BadRequestException("the aggregation cannot run", 400, unbound);
-    } catch (SecurityException forbidden) {
-      throw Errors.refusal(403, forbidden.getMessage());
-    } catch (InvalidMetadataException | MongoCommandException failure) {
-      throw new BadRequestException("the aggregation failed", 422, failure);
+      call.answer(200, Envelope.document(call, Passwords.strip(call, document)));
     }
   }
 
   private static long count(Call call) {
-    return call.collection().countDocuments(call.request().getFiltersDocument());
+    var filter = call.request().getFiltersDocument();
+    var estimates = call.request().isEstimatedCount() && filter.isEmpty();
+    call.response().setHeader("X-Count-Strategy", estimates ? "estimated" : "exact");
+    var collection = call.collection();
+    return estimates ? collection.estimatedDocumentCount() : collection.countDocuments(filter);
   }
 
   private static BsonArray page(Call call) {
@@ -108,6 +65,6 @@ final class Reads {
         found.hint(hint.asDocument());
       }
     }
-    return found.into(new BsonArray());
+    return found.map(document -> Passwords.strip(call, document)).into(new BsonArray());
   }
 }

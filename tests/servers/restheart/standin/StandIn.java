@@ -65,12 +65,17 @@ public final class StandIn implements Service<MongoRequest, MongoResponse> {
 
   private static void dispatch(Call call) throws IOException {
     Metadata.load(call);
+    Passwords.guard(call);
     var type = call.request().getType();
     switch (call.request().getMethod() + " " + type) {
       case "GET COLLECTION", "GET FILES_BUCKET" -> Reads.list(call);
       case "GET COLLECTION_SIZE", "GET FILES_BUCKET_SIZE" -> Reads.size(call);
       case "GET DOCUMENT", "GET FILE" -> Reads.document(call);
-      case "GET AGGREGATION" -> Reads.aggregation(call);
+      case "GET AGGREGATION" -> Pipelines.aggregate(call);
+      case "GET CHANGE_STREAM" -> Streams.open(call);
+      case "GET DB" -> Metadata.list(call);
+      case "GET DB_SIZE" -> Metadata.size(call);
+      case "POST SCHEMA_STORE" -> Writes.post(call);
       case "POST COLLECTION" -> {
         if (call.content().isArray()) {
           Bulk.post(call);
@@ -87,13 +92,13 @@ public final class StandIn implements Service<MongoRequest, MongoResponse> {
       case "DELETE FILE" -> Files.delete(call);
       case "GET FILE_BINARY" -> Files.download(call);
       case "GET DB_META", "GET COLLECTION_META", "GET FILES_BUCKET_META" -> Metadata.get(call);
-      case "PUT DB", "PUT COLLECTION", "PUT FILES_BUCKET" -> Metadata.write(call);
+      case "PUT DB", "PUT COLLECTION", "PUT FILES_BUCKET", "PUT SCHEMA_STORE" ->
+          Metadata.write(call);
       case "PATCH DB", "PATCH COLLECTION", "PATCH FILES_BUCKET" -> Metadata.write(call);
       case "DELETE DB", "DELETE COLLECTION", "DELETE FILES_BUCKET" -> Metadata.delete(call);
-      case "GET ROOT", "GET ROOT_SIZE", "GET DB", "GET DB_SIZE", "DELETE BULK_FILES" ->
-          throw Errors.notImitated(type.name());
+      case "GET ROOT", "GET ROOT_SIZE", "DELETE BULK_FILES" -> throw Errors.notImitated(type.name());
       default -> {
-        if (type.name().matches(".*(INDEX|SCHEMA|STREAM|SESSION|TRANSACTION).*")) {
+        if (type.name().matches(".*(INDEX|SCHEMA|SESSION|TRANSACTION).*")) {
           throw Errors.notImitated(type.name());
         }
         throw Errors.refusal(405, "method not allowed");

@@ -19,7 +19,8 @@ import org.restheart.utils.BsonUtils;
 
 /**
  * Writes to one document. Like RESTHeart, these compare `If-Match` only after they have written,
- * and put the old document back if it was wrong.
+ * and put the old document back if it was wrong. They look for the document and then write, and
+ * answer 200 even if it has stopped matching in between.
  */
 final class Writes {
   private static final Bson NO_DOCUMENT = Filters.exists("_id", false);
@@ -82,6 +83,9 @@ final class Writes {
   }
 
   private static void write(Call call, BsonValue id, BsonValue content) {
+    if (!call.request().isPatch()) {
+      Schemas.require(call, content.asDocument());
+    }
     var mode = call.request().getWriteMode();
     var etag = new BsonObjectId();
     var conditions = id == null ? Filters.and(NO_DOCUMENT, call.conditions()) : call.conditions(id);
@@ -101,13 +105,26 @@ final class Writes {
     } catch (IllegalArgumentException invalid) {
       throw Errors.refusal(400, invalid.getMessage());
     }
+    if (call.request().isPatch() && stored != null && !Schemas.allows(call, stored)) {
+      undo(call, stored, old);
+      throw Schemas.violation();
+    }
     call.setEtag(etag);
     if (old == null && call.request().isPost()) {
       call.answerCreated(stored.get("_id"));
     } else if (old != null && call.preconditionFails(old.get("_etag"), false)) {
-      call.collection().replaceOne(new BsonDocument("_id", id).append("_etag", etag), old);
+      undo(call, new BsonDocument("_id", id).append("_etag", etag), old);
     } else {
       call.answer(old == null ? 201 : 200, null);
+    }
+  }
+
+  private static void undo(Call call, BsonDocument written, BsonDocument old) {
+    var version = new BsonDocument("_id", written.get("_id")).append("_etag", written.get("_etag"));
+    if (old == null) {
+      call.collection().deleteOne(version);
+    } else {
+      call.collection().replaceOne(version, old);
     }
   }
 
