@@ -1,5 +1,8 @@
 //! RESTHeart's own traps, on the stand-in unless `DOCGATE_TEST_RESTHEART` names a real one.
 
+mod answers;
+mod features;
+
 use serde_json::json;
 
 use super::{anns, bobs, seed};
