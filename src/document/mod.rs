@@ -8,8 +8,10 @@ mod keys;
 mod mask;
 mod number;
 mod path;
+mod path_id;
 mod schema;
 mod simd;
+mod spelling;
 mod template;
 #[cfg(test)]
 mod testing;
@@ -20,11 +22,12 @@ mod verdict;
 mod weight;
 
 pub use fields::FieldSet;
-pub use filter::{Casts, Filter, FilterError, Reading};
+pub use filter::{Casts, Filter, FilterError, Reading, Written};
 pub use identity::Identity;
 pub use json::{Deferred, Syntax, parse_json, parse_json_within, skim_json};
 pub use mask::{MaskError, Masker, Shape, View, is_left_whole};
 pub use path::{FieldPath, PathError, is_position, root_of};
+pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};
 pub use schema::{FieldType, Types};
 pub use template::{Template, TemplateKind};
 pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_top_level, set_at};

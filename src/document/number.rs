@@ -96,6 +96,55 @@ impl Number {
         i64::try_from(sign * whole).ok()
     }
 
+    /// The nearest double.
+    pub(super) fn double(self) -> f64 {
+        let of = |Magnitude { exponent, digits }| {
+            format!("{digits}e{exponent}").parse().unwrap_or(f64::NAN)
+        };
+        match self {
+            Self::Int(int) => int.into(),
+            Self::Long(long) => long as f64,
+            Self::Double(double) => double,
+            Self::Decimal(Decimal::NaN) => f64::NAN,
+            Self::Decimal(Decimal::NegativeInfinity) => f64::NEG_INFINITY,
+            Self::Decimal(Decimal::Negative(magnitude)) => -of(magnitude.0),
+            Self::Decimal(Decimal::Zero) => 0.0,
+            Self::Decimal(Decimal::Positive(magnitude)) => of(magnitude),
+            Self::Decimal(Decimal::Infinity) => f64::INFINITY,
+        }
+    }
+
+    /// Its digits if it is whole, else the shortest text of the nearest double.
+    pub(super) fn text(self) -> String {
+        (self.whole()).map_or_else(|| self.double().to_string(), |whole| whole.to_string())
+    }
+
+    /// The decimal that a backend makes of it: the double 0.1 becomes exactly 0.1.
+    pub(super) fn as_printed(self) -> Self {
+        Self::Decimal(match self {
+            Self::Double(double) => Decimal::parse(&format!("{double:e}")).unwrap_or(Decimal::NaN),
+            _ => self.decimal(),
+        })
+    }
+
+    /// What is left of it once JavaScript has held it in a double.
+    pub(super) fn in_javascript(self) -> Self {
+        let double = Self::Double(self.double());
+        match self {
+            Self::Decimal(_) => double.as_printed(),
+            _ => double,
+        }
+    }
+
+    /// Whether a backend that turns either into a double can change how the two compare.
+    pub(super) fn may_round_to(self, other: Self) -> bool {
+        let is_exact = |number: Self| match number {
+            Self::Double(double) if double.fract() != 0.0 => true,
+            _ => (number.whole()).is_some_and(|it| it.unsigned_abs() < 1 << f64::MANTISSA_DIGITS),
+        };
+        self.double() == other.double() && !(is_exact(self) && is_exact(other))
+    }
+
     fn exact_double(self) -> Option<f64> {
         match self {
             Self::Double(double) => Some(double),

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::{Document, FieldPath, FieldSet, Syntax, parse_json};
+use super::{Document, FieldPath, FieldSet, FieldType, Syntax, Types, parse_json};
 
 /// A value in the shell's syntax.
 pub fn shell(text: &str) -> Value {
@@ -21,6 +21,19 @@ pub fn path(text: &str) -> FieldPath {
 /// Paths separated by spaces.
 pub fn paths(text: &str) -> Vec<FieldPath> {
     text.split_whitespace().map(path).collect()
+}
+
+/// Declarations separated by spaces, such as `a.b:int c:[date]`.
+pub fn types(text: &str) -> Types {
+    let mut types = Types::default();
+    for (field, name) in text.split_whitespace().filter_map(|it| it.split_once(':')) {
+        let mut known = FieldType::NAMES.iter();
+        let own = known.find(|it| it.0 == name.trim_matches(['[', ']']));
+        let own = Types::of(own.unwrap().1);
+        let is_list = name.starts_with('[');
+        assert!(types.declare(&path(field), if is_list { own.into_list() } else { own }));
+    }
+    types
 }
 
 pub fn only(text: &str) -> FieldSet {

@@ -153,13 +153,25 @@ impl<'a> Bson<'a> {
         })
     }
 
-    fn uuid(text: &str) -> Option<Self> {
+    pub(super) fn uuid(text: &str) -> Option<Self> {
         let grouped = text.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
-        let bits = hex(&text.replace('-', "")).filter(|_| grouped)?;
-        Some(Self::Binary {
+        grouped.then(|| hex(&text.replace('-', "")).map(Self::from_uuid))?
+    }
+
+    fn from_uuid(bits: u128) -> Self {
+        Self::Binary {
             subtype: 4,
             bytes: bits.to_be_bytes().to_vec(),
-        })
+        }
+    }
+
+    pub(super) fn uuid_bits(&self) -> Option<u128> {
+        match self {
+            Self::Binary { subtype: 4, bytes } => {
+                Some(u128::from_be_bytes(bytes.as_slice().try_into().ok()?))
+            }
+            _ => None,
+        }
     }
 
     fn regex(object: &'a Document, pattern: &str, options: &str) -> Option<Self> {

@@ -128,7 +128,7 @@ impl Rule {
                 .terms
                 .stamps
                 .iter()
-                .map(|(path, value)| Some((path.clone(), value.resolve(bindings)?)));
+                .map(|(path, value)| Some((path.clone(), value.resolve_for(path, bindings)?)));
             grant.stamps = stamps.collect::<Option<_>>()?;
         }
         Some(grant)

@@ -2,8 +2,11 @@
 
 use super::bindings::Bindings;
 use super::decide::{Case, NO_RULE};
-use super::{AclEntry, Actions, Decision, Denial, Grant, Question, Rule, Scope, Subject, pattern};
-use crate::document::{Verdict, is_object_id};
+use super::{AclEntry, Actions, Decision, Denial, Grant, Question, Rule, Scope, Subject};
+use crate::document::{
+    FieldPath, FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id,
+    usual_spelling,
+};
 use crate::predicate::{Body, Request};
 
 type Match<'a> = (&'a Rule, &'a AclEntry);
@@ -152,14 +155,43 @@ impl<'a> Case<'a> {
         Ok(Outcome::Matched(exact))
     }
 
-    /// `/bots/7` for `/bots/07`, where the backend may read the id as a number.
+    /// `/bots/7` for `/bots/07`, where the backend may cast the id: the path with the id as it is
+    /// usually spelled or as a rule spells it, if that gets another rule.
     fn with_plain_number(&self, question: &Question<'_>) -> Option<String> {
-        let id = question
-            .id
-            .filter(|id| question.casts_id && !is_object_id(id))
-            .filter(|id| self.caller.id.as_deref() != Some(id))?;
-        let plain = pattern::number(id)?.to_string();
-        (plain != id).then(|| Some(format!("{}{plain}", question.http.path.strip_suffix(id)?)))?
+        let is_text = question.types.at(&FieldPath::id()) == Some(FieldType::String);
+        let id = (question.id)
+            .filter(|_| question.casts_id || (question.casts.is_some() && !is_text))
+            .filter(|id| !is_object_id(id) && self.caller.id.as_deref() != Some(id))?;
+        // JavaScript reads dates in too many forms to list, but each has a digit.
+        let may_be_cast = has_other_spellings(id) || id.contains(|c: char| c.is_ascii_digit());
+        let parent = question
+            .http
+            .path
+            .strip_suffix(id)
+            .filter(|_| may_be_cast)?;
+        let entries = self.rules.iter().filter_map(|rule| match &rule.scope {
+            Scope::Predicate(entry) => Some(entry),
+            _ => None,
+        });
+        let is_other =
+            |word: &&str| *word != id && has_other_spellings(word) && may_be_same_id(word, id);
+        let usual = question.casts_id.then(|| usual_spelling(id)).flatten();
+        let mut paths = (entries
+            .flat_map(|entry| entry.predicate.words())
+            .filter(is_other))
+        .chain(usual.as_deref())
+        .map(|spelling| format!("{parent}{spelling}"));
+        let rule_at = |path: &str| {
+            let http = Request {
+                path,
+                ..question.http
+            };
+            match self.first(&Question { http, ..*question }) {
+                Ok(Outcome::Matched((rule, _))) => Some(std::ptr::from_ref(rule)),
+                _ => None,
+            }
+        };
+        paths.find(|path| rule_at(path) != rule_at(question.http.path))
     }
 
     /// A request cannot slip past a rule's limits to a later rule by being hard to read.

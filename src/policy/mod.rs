@@ -22,6 +22,7 @@ mod record;
 mod rule;
 mod stand_in;
 mod trace;
+mod undecided;
 
 use std::sync::Arc;
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::document::{has_other_spellings, may_be_same_id};
 use crate::predicate::segments;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,16 +58,16 @@ impl Pattern {
     ) -> bool {
         self.walk(path, |segment, text| match segment {
             _ if text.is_empty() => true,
-            Segment::Literal(literal) => may_be_same(literal, text),
+            Segment::Literal(literal) => may_be_same_id(literal, text),
             Segment::Any => true,
-            Segment::Caller => caller.is_none_or(|id| may_be_same(id, text)),
+            Segment::Caller => caller.is_none_or(|id| may_be_same_id(id, text)),
         })
     }
 
     /// The segments that every path it covers starts with, letter case aside.
     pub(super) fn stem(&self) -> impl Iterator<Item = &str> {
         self.segments.iter().map_while(|segment| match segment {
-            Segment::Literal(literal) if number(literal).is_none() => Some(literal.as_str()),
+            Segment::Literal(literal) if !has_other_spellings(literal) => Some(literal.as_str()),
             _ => None,
         })
     }
@@ -103,27 +104,6 @@ impl Segment {
             Self::Caller => caller == Some(text),
         }
     }
-}
-
-/// Express ignores letter case, ObjectIds ignore hex case, and numeric ids are parsed as numbers.
-fn may_be_same(a: &str, b: &str) -> bool {
-    a.eq_ignore_ascii_case(b) || number(a).is_some_and(|a| number(b) == Some(a))
-}
-
-/// The number that JavaScript or Java reads in `text`, unless it is too large to be exact.
-pub(super) fn number(text: &str) -> Option<f64> {
-    const LARGEST_EXACT: f64 = 9_007_199_254_740_992.0;
-    let text = text.trim().to_ascii_lowercase();
-    let in_radix = |prefix, radix| {
-        u32::from_str_radix(text.strip_prefix(prefix)?, radix)
-            .ok()
-            .map(f64::from)
-    };
-    let value = in_radix("0x", 16)
-        .or_else(|| in_radix("0o", 8))
-        .or_else(|| in_radix("0b", 2))
-        .or_else(|| text.parse().ok())?;
-    (value.abs() < LARGEST_EXACT).then_some(value)
 }
 
 #[cfg(test)]

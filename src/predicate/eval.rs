@@ -25,6 +25,10 @@ pub(super) struct Evaluation<'a> {
     met_absence: Cell<bool>,
     /// Whether some test was unknown although all that it reads is there.
     pub met_ambiguity: bool,
+    /// The body's field that the test under way has read.
+    field: Cell<Option<&'a body::Key>>,
+    /// The field of the first such test that read one.
+    pub undecided_field: Option<&'a body::Key>,
 }
 
 impl<'a> Evaluation<'a> {
@@ -36,14 +40,19 @@ impl<'a> Evaluation<'a> {
             awaits_body: needs.body && !request.body.is_known(),
             met_absence: Cell::new(false),
             met_ambiguity: false,
+            field: Cell::new(None),
+            undecided_field: None,
         }
     }
 
     pub fn test(&mut self, node: &'a Node) -> Verdict {
         self.met_absence.set(false);
+        self.field.set(None);
         let verdict = self.run(node);
-        self.met_ambiguity |=
-            verdict == Verdict::Unknown && node.children().is_empty() && !self.met_absence.get();
+        if verdict == Verdict::Unknown && node.children().is_empty() && !self.met_absence.get() {
+            self.met_ambiguity = true;
+            self.undecided_field = self.undecided_field.or(self.field.get());
+        }
         verdict
     }
 
@@ -70,8 +79,13 @@ impl<'a> Evaluation<'a> {
             Node::Exists(operand) => self.exists(operand),
             Node::Query(test) => test.run(request.query),
             Node::Keys(test, keys) => test.run(keys, request),
-            Node::Field(test, key, operands) => (self.read_all(operands))
-                .map_or(Verdict::Unknown, |values| test.run(key, &values, request)),
+            Node::Field(test, key, operands) => {
+                let values = self.read_all(operands);
+                self.field.set(Some(key));
+                values.map_or(Verdict::Unknown, |it| {
+                    test.run(key, &it, request, self.variables)
+                })
+            }
         }
     }
 
@@ -131,14 +145,17 @@ impl<'a> Evaluation<'a> {
 
     fn regex(&mut self, pattern: &'a Pattern, subject: &'a Operand) -> Verdict {
         let groups = pattern.groups().iter().map(String::as_str);
-        let Some(subject) = self.read(subject).into_text() else {
+        let reading = self.read(subject);
+        let Some(subject) = reading.clone().into_text() else {
             return self.unsettle(groups);
         };
         let Some(regex) = pattern.for_subject(&subject.text, subject.any_case) else {
             return self.unsettle(groups);
         };
-        if self.captures.is_none() {
-            return regex.is_match(&subject.text).into();
+        match reading.test_text(&subject.text, &|text| regex.is_match(text)) {
+            Verdict::Unknown => return self.unsettle(groups),
+            Verdict::Yes if self.captures.is_some() => {}
+            verdict => return verdict,
         }
         let Some(found) = regex.captures(&subject.text) else {
             return Verdict::No;
@@ -160,26 +177,26 @@ impl<'a> Evaluation<'a> {
     }
 
     fn contains(&self, value: &'a Operand, parts: &'a [Operand]) -> Option<Verdict> {
-        let value = self.read(value).into_text()?;
-        let mut found = false;
+        let reading = self.read(value);
+        let value = reading.borrowed().into_text()?;
+        let mut found = Verdict::No;
         for operand in parts {
             for part in self.read(operand).elements() {
                 // Every text contains the empty one, so an empty claim must not count as a match.
                 let is_literal = matches!(operand, Operand::Text(_));
                 let part = (part.into_text()).filter(|part| is_literal || !part.text.is_empty())?;
-                found |= value.contains(&part);
+                found = found
+                    .or(reading.test_text(&value.text, &|text| part.is_in(text, value.any_case)));
             }
         }
-        Some(found.into())
+        Some(found)
     }
 
     fn is_in(&self, value: &'a Operand, array: &'a [Operand]) -> Option<Verdict> {
         let value = self.read_known(value)?;
         array.iter().try_fold(Verdict::No, |verdict, operand| {
             let listed = self.read_known(operand)?;
-            Some(verdict.or(Verdict::any(
-                listed.elements().map(|item| value.equals(&item)),
-            )))
+            Some(verdict.or(listed.any_element(|item| value.equals(item))))
         })
     }
 
@@ -187,7 +204,8 @@ impl<'a> Evaluation<'a> {
     fn exists(&self, operand: &'a Operand) -> Verdict {
         match self.read(operand) {
             Reading::Text(text) => (!text.text.is_empty()).into(),
-            Reading::Value(value) => (*value != "" || matches!(operand, Operand::Body(_))).into(),
+            Reading::Value(value) => (*value != "").into(),
+            Reading::Written(_) => Verdict::Yes,
             Reading::Absent => Verdict::No,
             Reading::Unsettled => Verdict::Unknown,
         }
@@ -222,7 +240,10 @@ impl<'a> Evaluation<'a> {
                 .rfind(|(captured, _)| captured == name)
                 .map_or(Reading::Absent, |(_, value)| value.clone()),
             Operand::Variable(variable) => self.variable(variable),
-            Operand::Body(key) => body::read(key, self.request),
+            Operand::Body(key) => {
+                self.field.set(Some(key));
+                body::read(key, self.request, self.variables)
+            }
             Operand::Joined(parts) => self.join(parts).map_or(Reading::Unsettled, Reading::Text),
         };
         if matches!(reading, Reading::Absent) {

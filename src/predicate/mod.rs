@@ -108,6 +108,24 @@ impl Predicate {
         evaluation.test(&self.root) == Verdict::Unknown && evaluation.met_ambiguity
     }
 
+    /// The field of the body whose value leaves [`Self::test`] `Unknown`, if one does.
+    pub fn undecided_field(
+        &self,
+        request: &Request<'_>,
+        variables: &dyn Variables,
+    ) -> Option<String> {
+        let mut evaluation = eval::Evaluation::new(request, variables, self.needs);
+        let is_unknown = evaluation.test(&self.root) == Verdict::Unknown;
+        let field = evaluation.undecided_field.filter(|_| is_unknown)?;
+        Some(field.segments().join(".")).filter(|field| !field.is_empty())
+    }
+
+    /// The words and path segments that it is written with.
+    pub fn words(&self) -> impl Iterator<Item = &str> {
+        let is_separator = |c: char| c.is_whitespace() || "/'\"(){}[],=^$|".contains(c);
+        self.text.split(is_separator).filter(|it| !it.is_empty())
+    }
+
     pub fn reads_body(&self) -> bool {
         self.needs.body
     }

@@ -6,12 +6,14 @@ use std::ops::Range;
 
 use serde_json::{Number, Value};
 
-use crate::document::{Verdict, equal, is_typed_value};
+use crate::document::{Verdict, Written, equal, is_typed_value};
 
 #[derive(Clone)]
 pub(super) enum Reading<'a> {
     Text(Text<'a>),
     Value(Cow<'a, Value>),
+    /// A value in the body, which the backend may still cast.
+    Written(Written<'a>),
     Absent,
     /// It may be there, but its value is not known: unread, or sent in two ways.
     Unsettled,
@@ -40,11 +42,26 @@ impl<'a> Reading<'a> {
     }
 
     pub fn is_known(&self) -> bool {
-        matches!(self, Self::Text(_) | Self::Value(_))
+        matches!(self, Self::Text(_) | Self::Value(_) | Self::Written(_))
     }
 
     /// Two JSON values compare by type. Text compares with the text of a scalar.
     pub fn equals(&self, other: &Reading<'_>) -> Verdict {
+        match (self, other) {
+            (Self::Written(a), Reading::Written(b)) => {
+                let (one, back) = (
+                    stored_equals(*a, &b.value.into()),
+                    stored_equals(*b, &a.value.into()),
+                );
+                if one == back { one } else { Verdict::Unknown }
+            }
+            (Self::Written(written), _) => stored_equals(*written, other),
+            (_, Reading::Written(written)) => stored_equals(*written, self),
+            _ => self.equals_as_sent(other),
+        }
+    }
+
+    fn equals_as_sent(&self, other: &Reading<'_>) -> Verdict {
         if let (Self::Value(a), Reading::Value(b)) = (self, other) {
             // A backend may cast one type to the other, so neither `equals` nor its `not` may hold.
             let may_be_cast =
@@ -64,28 +81,54 @@ impl<'a> Reading<'a> {
     pub fn elements(&self) -> impl Iterator<Item = Reading<'_>> {
         let array = match self {
             Self::Value(value) => value.as_array(),
+            Self::Written(written) if !written.may_be_reshaped() => written.value.as_array(),
             _ => None,
         };
-        let elements = array.into_iter().flatten().map(Reading::from);
+        let elements = array.into_iter().flatten().map(move |value| match self {
+            Self::Written(list) => Reading::Written(Written { value, ..*list }),
+            _ => Reading::from(value),
+        });
         elements.chain(array.is_none().then(|| self.borrowed()))
+    }
+
+    /// Whether `test` holds for some element of a list as it will be stored, or else for the value.
+    pub fn any_element(&self, test: impl Fn(&Reading<'_>) -> Verdict) -> Verdict {
+        let mut verdicts = self.elements().map(|element| test(&element));
+        let first = verdicts.next().unwrap_or(Verdict::No);
+        let any = Verdict::any([first].into_iter().chain(verdicts));
+        match self {
+            Self::Written(list) if any != first && list.may_be_cut_to_first() => Verdict::Unknown,
+            _ => any,
+        }
+    }
+
+    /// A test of its text as it will be stored, which is `text` as sent.
+    pub fn test_text(&self, text: &str, holds: &dyn Fn(&str) -> bool) -> Verdict {
+        match self {
+            Self::Written(written) => written.test_text(text, holds),
+            _ => holds(text).into(),
+        }
     }
 
     pub fn into_text(self) -> Option<Text<'a>> {
         match self {
             Self::Text(text) => Some(text),
-            Self::Value(Cow::Borrowed(value)) => scalar_text(value).map(Text::exact),
+            Self::Value(Cow::Borrowed(value)) | Self::Written(Written { value, .. }) => {
+                scalar_text(value).map(Text::exact)
+            }
             Self::Value(Cow::Owned(value)) => Some(Text::exact(scalar_text(&value)?.into_owned())),
             Self::Absent | Self::Unsettled => None,
         }
     }
 
-    fn borrowed(&self) -> Reading<'_> {
+    pub fn borrowed(&self) -> Reading<'_> {
         match self {
             Self::Text(Text { text, any_case }) => Reading::Text(Text {
                 text: Cow::Borrowed(text),
                 any_case: *any_case,
             }),
             Self::Value(value) => Reading::from(&**value),
+            Self::Written(written) => Reading::Written(*written),
             Self::Absent => Reading::Absent,
             Self::Unsettled => Reading::Unsettled,
         }
@@ -106,11 +149,12 @@ impl<'a> Text<'a> {
         }
     }
 
-    pub fn contains(&self, part: &Text<'_>) -> bool {
-        if self.any_case || part.any_case {
-            (self.text.to_ascii_lowercase()).contains(&part.text.to_ascii_lowercase())
+    /// Whether it is a part of `whole`, which may ignore case too.
+    pub fn is_in(&self, whole: &str, any_case: bool) -> bool {
+        if self.any_case || any_case {
+            (whole.to_ascii_lowercase()).contains(&self.text.to_ascii_lowercase())
         } else {
-            self.text.contains(&*part.text)
+            whole.contains(&*self.text)
         }
     }
 
@@ -124,6 +168,31 @@ impl<'a> Text<'a> {
             Reading::Text(Text { text, any_case })
         })
     }
+}
+
+/// Whether a value in the body equals another once the backend has stored it.
+fn stored_equals(written: Written<'_>, other: &Reading<'_>) -> Verdict {
+    let as_sent = Reading::from(written.value).equals_as_sent(other);
+    let declared = match other {
+        _ if written.types.is_empty() => None,
+        Reading::Text(text) if text.any_case && as_sent == Verdict::Yes => None,
+        Reading::Text(text) => written.equals_as_declared(&text.text.as_ref().into()),
+        Reading::Value(value) => written.equals_as_declared(value),
+        _ => None,
+    };
+    let may_differ = || match (as_sent, other) {
+        (Verdict::No, Reading::Value(value)) => written.may_become(value),
+        (Verdict::No, Reading::Text(other)) => (scalar_text(written.value))
+            .is_some_and(|text| written.may_become_text(&text, &other.text)),
+        _ => written.may_be_reshaped(),
+    };
+    declared.unwrap_or_else(|| {
+        if may_differ() {
+            Verdict::Unknown
+        } else {
+            as_sent
+        }
+    })
 }
 
 pub(super) fn same(a: &str, b: &str, any_case: bool) -> bool {

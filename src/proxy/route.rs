@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::{Target, Upstream};
 use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation};
-use crate::document::{Types, is_object_id};
+use crate::document::{FieldPath, FieldType, Types, is_object_id};
 use crate::enforce::{Call, Payload};
 use crate::policy::{Actions, Caller, Decision, Denial, Policy, Question, RuleId};
 use crate::predicate::{self, segments};
@@ -150,9 +150,16 @@ impl<'a> Route<'a> {
             }
             Err(Denial::NeedsBody) => "the body could not be checked",
         };
-        Err(match caller.identity {
-            Some(_) => Cause::Forbidden.because(reason),
-            None => Cause::NoToken.because("this request needs a bearer token"),
+        if caller.identity.is_none() {
+            return Err(Cause::NoToken.because("this request needs a bearer token"));
+        }
+        let undecided = policy.undecided_field(caller, &self.question(call, client));
+        Err(match undecided.zip(self.endpoint.collection.as_ref()) {
+            Some((field, collection)) => Cause::Forbidden.because(format!(
+                "{reason}: the backend could store `{field}` as another value than the one sent; \
+                 declare its type in `upstream.schema.{collection}.types`, and send that type"
+            )),
+            None => Cause::Forbidden.because(reason),
         })
     }
 
@@ -184,7 +191,7 @@ impl<'a> Route<'a> {
             write_mode: endpoint.write_mode,
             ignores_case: traits.ignores_case,
             other_spellings: self.has_other_spellings(),
-            casts_id: traits.ignores_case || parameter(traits.id_type_parameter).is_some(),
+            casts_id: casts_id(call) || parameter(traits.id_type_parameter).is_some(),
             types: call.types,
             casts: traits.incoming.casts(),
             filter: parameter(traits.filter_parameter),
@@ -201,6 +208,15 @@ impl<'a> Route<'a> {
             || self.upstream.config.strip_prefix
             || has_keyword
             || id.as_deref().is_some_and(is_object_id)
+    }
+}
+
+/// Whether the backend is taken to read the id in a path as something else than text.
+fn casts_id(call: &Call<'_>) -> bool {
+    let traits = call.dialect.traits();
+    match call.types.at(&FieldPath::id()) {
+        Some(declared) => traits.incoming.casts().is_some() && declared != FieldType::String,
+        None => traits.ignores_case,
     }
 }
 

@@ -3,9 +3,8 @@
 use std::cmp::Ordering;
 
 use super::Reading;
-use crate::document::Verdict;
-use crate::document::number::Number;
 use crate::document::value::{Bson, rendered_millis};
+use crate::document::{Types, Verdict};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Comparison {
@@ -18,17 +17,26 @@ pub(super) enum Comparison {
 
 impl Comparison {
     /// A missing field is passed as `Undefined`, which MongoDB compares in the same way.
-    pub(super) fn test(self, value: &Bson<'_>, operand: &Bson<'_>, reading: Reading) -> Verdict {
+    pub(super) fn test(
+        self,
+        value: &Bson<'_>,
+        operand: &Bson<'_>,
+        reading: Reading,
+        types: &Types,
+    ) -> Verdict {
         match reading {
             Reading::Exact => self.exact(value, operand),
-            Reading::Rendered | Reading::Served | Reading::Collated => {
-                self.rendered(value, operand)
-            }
-            Reading::Incoming(_) => self.incoming(value, operand),
+            Reading::Rendered => match as_declared(value, operand, types) {
+                Some(value) => self.exact(&value, operand),
+                None => self.rendered(value, operand),
+            },
+            Reading::Served => self.served(value, operand, types, false),
+            Reading::Collated => self.served(value, operand, types, true),
+            Reading::Incoming(casts) => self.incoming(value, operand, types, casts),
         }
     }
 
-    fn exact(self, value: &Bson<'_>, operand: &Bson<'_>) -> Verdict {
+    pub(super) fn exact(self, value: &Bson<'_>, operand: &Bson<'_>) -> Verdict {
         match (value, operand) {
             (Bson::Undefined, Bson::Null) => self.accepts(Ordering::Equal),
             (Bson::Number(a), Bson::Number(b)) if a.is_nan() != b.is_nan() => Verdict::No,
@@ -38,7 +46,7 @@ impl Comparison {
         }
     }
 
-    fn rendered(self, value: &Bson<'_>, operand: &Bson<'_>) -> Verdict {
+    pub(super) fn rendered(self, value: &Bson<'_>, operand: &Bson<'_>) -> Verdict {
         match (value, operand) {
             (Bson::Array(_), Bson::Array(_)) | (Bson::Object(_), Bson::Object(_)) => {
                 self.accepts(value.compare_as(operand, revive))
@@ -55,43 +63,7 @@ impl Comparison {
         }
     }
 
-    fn incoming(self, value: &Bson<'_>, operand: &Bson<'_>) -> Verdict {
-        match (value, operand) {
-            // mongoose stores an empty string as null in a number or date field.
-            (Bson::String(""), Bson::Null) => Verdict::Unknown,
-            (Bson::Null | Bson::Undefined, _) | (_, Bson::Null) => self.exact(value, operand),
-            (Bson::String(a), Bson::String(b)) if a != b => {
-                let as_text = self.rendered(value, operand);
-                match cast_order(a, b) {
-                    // JavaScript reads dates in too many forms to list, so any string may be one.
-                    _ if rendered_millis(b).is_some() => Verdict::Unknown,
-                    Some(order) => as_text.agreed(self.accepts(order)),
-                    None => as_text,
-                }
-            }
-            // JavaScript rounds every number to a double.
-            (Bson::Number(a), Bson::Number(_)) => {
-                let rounded = (a.integer()).map_or(*a, |long| Number::Double(long as f64));
-                self.exact(value, operand)
-                    .agreed(self.exact(&Bson::Number(rounded), operand))
-            }
-            (Bson::Array(a), Bson::Array(b)) if self == Self::Eq => {
-                let same = |(a, b)| self.incoming(&Bson::of(a), &Bson::of(b));
-                Verdict::from(a.len() == b.len()).and(Verdict::all(a.iter().zip(*b).map(same)))
-            }
-            // A schema casts, drops, adds and reorders what is inside.
-            (Bson::Array(_) | Bson::Object(_), _) => match value.compare_as(operand, revive) {
-                Ordering::Equal => self.accepts(Ordering::Equal),
-                _ => Verdict::Unknown,
-            },
-            _ if revive(value.clone(), operand).rank() == operand.rank() => {
-                self.rendered(value, operand)
-            }
-            _ => Verdict::Unknown,
-        }
-    }
-
-    fn accepts(self, order: Ordering) -> Verdict {
+    pub(super) fn accepts(self, order: Ordering) -> Verdict {
         Verdict::from(match self {
             Self::Eq => order.is_eq(),
             Self::Lt => order.is_lt(),
@@ -100,6 +72,16 @@ impl Comparison {
             Self::Gte => order.is_ge(),
         })
     }
+}
+
+/// The value as its declared type, if it fits and the operand is of that kind too.
+pub(super) fn as_declared<'a>(
+    value: &Bson<'a>,
+    operand: &Bson<'_>,
+    types: &Types,
+) -> Option<Bson<'a>> {
+    let is_scalar = !matches!(value, Bson::Object(_));
+    (types.own()?.read(value)).filter(|typed| is_scalar && typed.rank() == operand.rank())
 }
 
 /// Reads a string as the ObjectId or date that it is compared with.
@@ -114,26 +96,4 @@ fn revive<'a>(value: Bson<'a>, operand: &Bson<'_>) -> Bson<'a> {
 
 fn printed(text: &str) -> Option<Bson<'static>> {
     Bson::object_id(text).or_else(|| rendered_millis(text).map(Bson::Date))
-}
-
-/// The order of two strings that a schema could cast to numbers or booleans.
-fn cast_order(value: &str, operand: &str) -> Option<Ordering> {
-    let cast = |text| match text {
-        "true" | "yes" => Some(1.0),
-        "false" | "no" => Some(0.0),
-        _ => js_number(text),
-    };
-    cast(value)?.partial_cmp(&cast(operand)?)
-}
-
-fn js_number(text: &str) -> Option<f64> {
-    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
-    let (radix, digits) = match text.split_at_checked(2) {
-        _ if text.is_empty() => return Some(0.0),
-        Some(("0x" | "0X", digits)) => (16, digits),
-        Some(("0o" | "0O", digits)) => (8, digits),
-        Some(("0b" | "0B", digits)) => (2, digits),
-        _ => return text.parse().ok(),
-    };
-    u128::from_str_radix(digits, radix).ok().map(|n| n as f64)
 }

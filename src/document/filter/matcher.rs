@@ -2,9 +2,12 @@
 
 use serde_json::Value;
 
-use super::{Clause, Condition, Reading, Test};
+use super::incoming::{joined_uuid, may_reshape, test_text};
+use super::served::{may_be_printed, no_unless};
+use super::{Casts, Clause, Condition, Pattern, Reading, Test};
+use crate::document::spelling::uuid_text;
 use crate::document::value::{Bson, array_index};
-use crate::document::{Document, Verdict};
+use crate::document::{Document, FieldType, Types, Verdict};
 
 /// What a path starts from. `$elemMatch` reads a nested array as an object keyed by position.
 #[derive(Clone, Copy)]
@@ -14,15 +17,20 @@ pub(super) enum Scope<'a> {
 }
 
 impl Clause {
-    pub(super) fn test(&self, scope: Scope<'_>, reading: Reading) -> Verdict {
-        let test = |clause: &Self| clause.test(scope, reading);
+    pub(super) fn test(&self, scope: Scope<'_>, reading: Reading, types: &Types) -> Verdict {
+        let test = |clause: &Self| clause.test(scope, reading, types);
         match self {
             Self::And(clauses) => Verdict::all(clauses.iter().map(test)),
             Self::Or(clauses) => Verdict::any(clauses.iter().map(test)),
             Self::Nor(clauses) => !Verdict::any(clauses.iter().map(test)),
-            Self::Field(path, condition) => {
-                condition.test(&|test| Search { test, reading }.in_scope(scope, path.as_str()))
-            }
+            Self::Field(path, condition) => condition.test(&|test| {
+                Search {
+                    test,
+                    reading,
+                    types,
+                }
+                .in_scope(scope, path.as_str())
+            }),
             Self::Opaque(_) => Verdict::Unknown,
         }
     }
@@ -45,6 +53,8 @@ impl Condition {
 struct Search<'a> {
     test: &'a Test,
     reading: Reading,
+    /// What is declared at the place that the search has reached.
+    types: &'a Types,
 }
 
 impl Search<'_> {
@@ -54,10 +64,29 @@ impl Search<'_> {
             Scope::Object(object) => object.get(key),
             Scope::Array(items) => array_index(key).and_then(|index| items.get(index)),
         };
+        // Members where a scalar is declared are those of a joined document, or will be cast away.
+        let is_scalar = self.types.own().is_some_and(|own| own != FieldType::Object);
+        if is_scalar && (self.is_cast() || self.is_served()) {
+            return Verdict::Unknown;
+        }
+        let types = self.types.below(key);
+        Self { types, ..self }.along(value, rest)
+    }
+
+    /// `rest` is the path below the value.
+    fn along(self, value: Option<&Value>, rest: Option<&str>) -> Verdict {
         match (value.map(Bson::of), rest) {
             (None, _) | (Some(Bson::Null), Some(_)) => self.missing(),
+            (Some(Bson::Array(items)), _) if self.may_reshape(items) => match (self.test, rest) {
+                (Test::Exists, None) => Verdict::Yes,
+                _ => Verdict::Unknown,
+            },
             (Some(Bson::Array(items)), None) => self.array(items),
             (Some(value), None) => self.value(&value),
+            // mongoose makes an empty Map of it.
+            (Some(Bson::Array([])), Some(_)) if self.may_unwrap_list() => {
+                Verdict::No.agreed(self.missing())
+            }
             (Some(Bson::Array(items)), Some(rest)) => self.through_array(items, rest),
             // A cast can wrap an object in an array, which gives an index something to find.
             (Some(Bson::Object(object)), Some(rest))
@@ -82,7 +111,7 @@ impl Search<'_> {
         };
         let by_key = items.iter().map(|item| match Bson::of(item) {
             Bson::Object(object) => self.in_scope(Scope::Object(object), path),
-            Bson::Array(_) => self.no_unless_cast(),
+            Bson::Array(_) => no_unless(self.is_cast()),
             _ => Verdict::No,
         });
         by_index.or(Verdict::any(by_key))
@@ -91,58 +120,136 @@ impl Search<'_> {
     /// An array at the end of the path: most tests try its elements as well as the whole.
     fn array(self, items: &[Value]) -> Verdict {
         let whole = || self.value(&Bson::Array(items));
-        let elements = || Verdict::any(items.iter().map(|item| self.value(&Bson::of(item))));
         match self.test {
             Test::Size(_) | Test::ElementValue(_) | Test::ElementFields(_) => whole(),
-            Test::Matches(_) | Test::Mod { .. } => elements(),
+            Test::Matches(_) | Test::Mod { .. } => self.elements(items),
             // No cast turns an array into a scalar that none of its elements would become.
-            Test::Compare(_, operand) if self.is_cast() && !operand.is_array() => elements(),
-            Test::Compare(..) | Test::Exists | Test::Type(_) => whole().or(elements()),
+            Test::Compare(_, operand)
+                if self.is_cast() && !operand.is_array() && !operand.is_null() =>
+            {
+                self.elements(items)
+            }
+            Test::Compare(..) | Test::Exists | Test::Type(_) => whole().or(self.elements(items)),
+        }
+    }
+
+    fn elements(self, items: &[Value]) -> Verdict {
+        let mut each = items.iter().map(|item| self.value(&Bson::of(item)));
+        let any = Verdict::any(each.clone());
+        // Where the field is one UUID or date, mongoose casts the elements joined into one text.
+        let Test::Compare(_, operand) = self.test else {
+            return any;
+        };
+        if any != Verdict::Yes || !self.may_unwrap_list() {
+            return any;
+        }
+        match (
+            joined_uuid(items, self.types, Casts::JavaScript),
+            Bson::of(operand),
+        ) {
+            (Some(bits), _) if items.first() != Some(operand) => {
+                any.agreed(self.value(&Bson::String(&uuid_text(bits))))
+            }
+            (_, Bson::Date(_)) if each.any(|it| it == Verdict::Unknown) => Verdict::Unknown,
+            _ => any,
         }
     }
 
     fn missing(self) -> Verdict {
         match self.test {
+            // The backend may have kept it back.
+            _ if self.is_served() => Verdict::Unknown,
             Test::Compare(comparison, operand) => {
-                comparison.test(&Bson::Undefined, &Bson::of(operand), self.reading)
+                comparison.exact(&Bson::Undefined, &Bson::of(operand))
             }
             _ => Verdict::No,
         }
     }
 
     fn value(self, value: &Bson<'_>) -> Verdict {
-        let reading = self.reading;
+        let Self { reading, types, .. } = self;
         match (self.test, value) {
-            (Test::Exists, _) => Verdict::Yes,
-            (Test::Type(types), _) => types.test(value, reading),
-            (Test::Compare(comparison, operand), _) => {
-                comparison.test(value, &Bson::of(operand), reading)
+            // mongoose does not store an empty object.
+            (Test::Exists, Bson::Object(object))
+                if object.is_empty() && reading.casts() == Some(Casts::JavaScript) =>
+            {
+                Verdict::Unknown
             }
-            (Test::Matches(pattern), Bson::String(text) | Bson::Symbol(text)) => pattern
-                .regex()
-                .map_or(Verdict::Unknown, |regex| regex.is_match(text).into()),
+            (Test::Exists, _) => Verdict::Yes,
+            (Test::Type(set), _) => set.test(value, reading, types),
+            (Test::Compare(comparison, operand), _) => {
+                comparison.test(value, &Bson::of(operand), reading, types)
+            }
+            (Test::Matches(pattern), Bson::String(text) | Bson::Symbol(text)) => {
+                self.matches(pattern, text)
+            }
             (Test::Matches(pattern), Bson::Regex { .. }) => {
                 pattern.as_bson().compare(value).is_eq().into()
             }
-            (Test::Mod { divisor, remainder }, Bson::Number(number)) => (number.truncated())
-                .is_some_and(|whole| whole.checked_rem(*divisor).unwrap_or(0) == *remainder)
-                .into(),
+            (Test::Mod { divisor, remainder }, _) => self.modulo(value, *divisor, *remainder),
             (Test::Size(size), Bson::Array(items)) => (items.len() == *size).into(),
             (Test::ElementValue(condition), Bson::Array(items)) => {
                 Verdict::any(items.iter().map(|item| {
-                    condition.test(&|test| Search { test, reading }.value(&Bson::of(item)))
+                    condition.test(&|test| {
+                        Search {
+                            test,
+                            reading,
+                            types,
+                        }
+                        .value(&Bson::of(item))
+                    })
                 }))
             }
             (Test::ElementFields(clause), Bson::Array(items)) => {
                 Verdict::any(items.iter().map(|item| match Bson::of(item) {
-                    Bson::Object(object) => clause.test(Scope::Object(object), reading),
+                    Bson::Object(object) => clause.test(Scope::Object(object), reading, types),
                     Bson::Array(_) if self.is_cast() => Verdict::Unknown,
-                    Bson::Array(items) => clause.test(Scope::Array(items), reading),
+                    Bson::Array(items) => clause.test(Scope::Array(items), reading, types),
                     _ => Verdict::No,
                 }))
             }
+            (Test::Matches(_), Bson::Object(_)) if self.is_served() => Verdict::Unknown,
             (_, Bson::Null) => Verdict::No,
-            _ => self.no_unless_cast(),
+            _ => no_unless(self.is_cast()),
+        }
+    }
+
+    fn matches(self, pattern: &Pattern, text: &str) -> Verdict {
+        let Some(regex) = pattern.regex() else {
+            return Verdict::Unknown;
+        };
+        let is_other_type = self.types.own().is_some_and(|own| own != FieldType::String);
+        match self.reading {
+            Reading::Incoming(_) if is_other_type => Verdict::Unknown,
+            Reading::Incoming(_) => test_text(text, self.types, &|text| regex.is_match(text)),
+            // A pattern matches nothing but text.
+            _ if self.is_served() && may_be_printed(text, self.types) => {
+                no_unless(regex.is_match(text))
+            }
+            _ => regex.is_match(text).into(),
+        }
+    }
+
+    fn modulo(self, value: &Bson<'_>, divisor: i64, remainder: i64) -> Verdict {
+        let is_exact = self.reading == Reading::Exact;
+        let declared = (self.types.own().filter(|_| !is_exact)).map(|own| own.read(value));
+        let number = match (&declared, value) {
+            (_, Bson::Null) => return Verdict::No,
+            (Some(None), _) if self.is_cast() => return Verdict::Unknown,
+            (Some(Some(typed)), _) => typed.number(),
+            _ => value.number(),
+        };
+        let is_inexact = self.is_cast() || self.is_served();
+        match number {
+            Some(number)
+                if is_inexact && number.may_round_to(number) && number.whole().is_some() =>
+            {
+                Verdict::Unknown
+            }
+            Some(number) => (number.truncated())
+                .is_some_and(|whole| whole.checked_rem(divisor).unwrap_or(0) == remainder)
+                .into(),
+            None => no_unless(is_inexact),
         }
     }
 
@@ -150,12 +257,17 @@ impl Search<'_> {
         self.reading.casts().is_some()
     }
 
-    fn no_unless_cast(self) -> Verdict {
-        if self.is_cast() {
-            Verdict::Unknown
-        } else {
-            Verdict::No
-        }
+    fn is_served(self) -> bool {
+        matches!(self.reading, Reading::Served | Reading::Collated)
+    }
+
+    fn may_reshape(self, items: &[Value]) -> bool {
+        (self.reading.casts()).is_some_and(|casts| may_reshape(items, self.types, casts))
+    }
+
+    /// Whether mongoose may store something that is no list for a list written here.
+    fn may_unwrap_list(self) -> bool {
+        self.reading.casts() == Some(Casts::JavaScript) && !self.types.holds_list()
     }
 }
 

@@ -2,12 +2,15 @@
 //! a client's filter reads.
 
 mod compare;
+mod incoming;
 mod matcher;
 mod parse;
 mod pattern;
+mod served;
 #[cfg(test)]
 mod tests;
 mod types;
+mod written;
 
 use serde_json::Value;
 
@@ -17,6 +20,8 @@ use matcher::Scope;
 pub(super) use parse::{is_unsupported, tests_elements_as_values};
 use pattern::Pattern;
 use types::TypeSet;
+pub(super) use types::name as type_name;
+pub use written::Written;
 
 #[derive(Clone, Debug)]
 pub struct Filter(Clause);
@@ -125,8 +130,8 @@ impl Filter {
     }
 
     /// The same, in a collection with declared types.
-    pub fn test_typed(&self, document: &Document, reading: Reading, _types: &Types) -> Verdict {
-        self.0.test(Scope::Object(document), reading)
+    pub fn test_typed(&self, document: &Document, reading: Reading, types: &Types) -> Verdict {
+        self.0.test(Scope::Object(document), reading, types)
     }
 
     /// A field whose test is undecided and leaves the whole filter so.
@@ -136,8 +141,7 @@ impl Filter {
         reading: Reading,
         types: &Types,
     ) -> Option<FieldPath> {
-        let is_undecided = self.test_typed(document, reading, types) == Verdict::Unknown;
-        self.fields().ok()?.into_iter().find(|_| is_undecided)
+        self.0.undecided_field(document, reading, types).cloned()
     }
 
     /// An operator in the filter that [`Filter::test`] cannot evaluate. Compiles the regexes.
@@ -156,6 +160,22 @@ impl Filter {
 }
 
 impl Clause {
+    fn undecided_field(
+        &self,
+        document: &Document,
+        reading: Reading,
+        types: &Types,
+    ) -> Option<&FieldPath> {
+        match self {
+            _ if self.test(Scope::Object(document), reading, types) != Verdict::Unknown => None,
+            Self::And(clauses) | Self::Or(clauses) | Self::Nor(clauses) => {
+                (clauses.iter()).find_map(|it| it.undecided_field(document, reading, types))
+            }
+            Self::Field(path, _) => Some(path),
+            Self::Opaque(_) => None,
+        }
+    }
+
     fn unsupported(&self) -> Option<&'static str> {
         match self {
             Self::And(clauses) | Self::Or(clauses) | Self::Nor(clauses) => {
@@ -220,7 +240,11 @@ impl Condition {
                     .map(|field| path.join(field.as_str()))
                     .collect();
                 // If an element without those fields can match, the array's shape shows through.
-                let bare = clause.test(Scope::Object(&Document::new()), Reading::Exact);
+                let bare = clause.test(
+                    Scope::Object(&Document::new()),
+                    Reading::Exact,
+                    Types::none(),
+                );
                 match joined {
                     Ok(joined) if bare == Verdict::No => fields.extend(joined),
                     _ => return Ok(true),

@@ -3,9 +3,10 @@
 use serde_json::Value;
 
 use super::Reading;
-use crate::document::Verdict;
+use super::served::may_be_printed;
 use crate::document::number::Number;
 use crate::document::value::{Bson, is_object_id, rendered_millis};
+use crate::document::{Types, Verdict};
 
 /// A set of BSON types, by name.
 #[derive(Clone, Debug)]
@@ -52,12 +53,28 @@ impl TypeSet {
         (!names.is_empty()).then_some(Self(names))
     }
 
-    pub(super) fn test(&self, value: &Bson<'_>, reading: Reading) -> Verdict {
+    pub(super) fn test(&self, value: &Bson<'_>, reading: Reading, types: &Types) -> Verdict {
         let has = |name| Verdict::from(self.0.contains(&name));
         let as_written = has(name(value));
+        let declared = types
+            .own()
+            .filter(|own| reading != Reading::Exact && own.read(value).is_some());
+        if let Some(own) = declared {
+            let verdicts = own.names().iter().copied().map(has);
+            return verdicts.reduce(Verdict::agreed).unwrap_or(Verdict::Unknown);
+        }
         match (reading, value) {
-            (Reading::Incoming(_), _) => Verdict::Unknown,
-            (Reading::Rendered, Bson::Number(_)) => NUMBERS
+            (Reading::Exact, _) => as_written,
+            (_, Bson::Array(_)) if types.holds_list() => as_written,
+            (Reading::Incoming(_), _) | (Reading::Served | Reading::Collated, Bson::Object(_)) => {
+                Verdict::Unknown
+            }
+            (Reading::Served | Reading::Collated, Bson::String(text))
+                if may_be_printed(text, types) =>
+            {
+                Verdict::Unknown
+            }
+            (_, Bson::Number(_)) => NUMBERS
                 .map(has)
                 .into_iter()
                 .fold(as_written, Verdict::agreed),
@@ -72,7 +89,7 @@ impl TypeSet {
     }
 }
 
-fn name(value: &Bson<'_>) -> &'static str {
+pub(in crate::document) fn name(value: &Bson<'_>) -> &'static str {
     match value {
         Bson::MinKey => "minKey",
         Bson::Undefined => "undefined",

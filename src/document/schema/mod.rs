@@ -1,5 +1,7 @@
 //! The types that an operator declares for a collection's fields.
 
+mod cast;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -157,7 +159,11 @@ impl Types {
         self.0.as_ref()?.own
     }
 
-    fn holds_list(&self) -> bool {
+    pub(super) fn has_members(&self) -> bool {
+        self.0.as_ref().is_some_and(|it| !it.members.is_empty())
+    }
+
+    pub(super) fn holds_list(&self) -> bool {
         self.0.as_ref().is_some_and(|it| it.is_list)
     }
 }

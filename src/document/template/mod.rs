@@ -3,13 +3,14 @@
 mod slot;
 #[cfg(test)]
 mod tests;
+mod typed;
 
 use serde_json::Value;
 use smol_str::SmolStr;
 
 use super::filter::{is_unsupported, tests_elements_as_values};
 use super::keys::{is_type_key, nests_deeper};
-use super::{Document, Filter, Variable, Variables};
+use super::{FieldPath, Filter, Variable, Variables};
 use slot::{Cast, Place, Slot};
 
 /// For a template and for a variable's value, so that a resolved filter is never too deep to parse.
@@ -65,7 +66,13 @@ impl Template {
 
     /// `None` if a variable is missing or its value cannot stand in its place.
     pub fn resolve(&self, variables: &dyn Variables) -> Option<Value> {
-        (self.root).fill(&|slot| slot.fill(variables.get(&slot.variable)?.as_ref()))
+        self.root.resolve(variables, variables.types())
+    }
+
+    /// The same, for a value that is written to `field`.
+    pub fn resolve_for(&self, field: &FieldPath, variables: &dyn Variables) -> Option<Value> {
+        self.root
+            .resolve(variables, variables.types().below(field.as_str()))
     }
 
     pub fn variables(&self) -> impl Iterator<Item = &Variable> {
@@ -195,8 +202,7 @@ impl Node {
 
     /// Parses the filter with a stand-in for each variable, and gives its unsupported operator.
     fn check_filter(&self) -> Result<Option<String>, String> {
-        let sample = self.fill(&|slot| Some(slot.stand_in())).unwrap_or_default();
-        let filter = Filter::parse(&sample).map_err(|error| error.to_string())?;
+        let filter = Filter::parse(&self.sample()).map_err(|error| error.to_string())?;
         Ok(filter.unsupported().map(str::to_owned))
     }
 
@@ -215,18 +221,14 @@ impl Node {
         }
     }
 
-    fn fill(&self, value_of: &dyn Fn(&Slot) -> Option<Value>) -> Option<Value> {
+    fn sample(&self) -> Value {
         match self {
-            Self::Literal(value) => Some(value.clone()),
-            Self::Slot(slot) => value_of(slot),
-            Self::Array(items) => items.iter().map(|item| item.fill(value_of)).collect(),
-            Self::Object(members) => {
-                let mut object = Document::with_capacity(members.len());
-                for (key, node) in members {
-                    object.insert(key.as_str().to_owned(), node.fill(value_of)?);
-                }
-                Some(Value::Object(object))
-            }
+            Self::Literal(value) => value.clone(),
+            Self::Slot(slot) => slot.stand_in(),
+            Self::Array(items) => items.iter().map(Self::sample).collect(),
+            Self::Object(members) => (members.iter())
+                .map(|(key, node)| (key.as_str(), node.sample()))
+                .collect(),
         }
     }
 

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::MAX_DEPTH;
-use crate::document::Variable;
 use crate::document::keys::nests_deeper;
 use crate::document::number::Number;
 use crate::document::value::{Bson, iso_millis};
+use crate::document::{Types, Variable};
 
 #[derive(Clone, Debug)]
 pub(super) struct Slot {
@@ -48,7 +48,7 @@ impl Slot {
     }
 
     /// What to write for the variable's value; `None` if that is unusable here.
-    pub(super) fn fill(&self, value: &Value) -> Option<Value> {
+    pub(super) fn fill(&self, value: &Value, types: &Types) -> Option<Value> {
         if nests_deeper(value, MAX_DEPTH) || !is_data(value) {
             return None;
         }
@@ -56,7 +56,7 @@ impl Slot {
         let one = |value: &Value| match self.cast {
             _ if value.is_null() => None,
             Some(cast) => cast.apply(value),
-            None => Some(value.clone()),
+            None => types.cast(value),
         };
         let whole = |value: &Value| Bson::of(value).number().and_then(Number::whole);
         let divides = |value: &Value| whole(value).is_some_and(|divisor| divisor != 0);

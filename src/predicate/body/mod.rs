@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::reading::Reading;
 use super::{Body, Keys, Request};
-use crate::document::{Verdict, equal};
+use crate::document::{Variables, Verdict, Written, equal};
 pub(super) use key::Key;
 use key::Relation;
 use writes::{Write, any_leaf, documents, outcomes};
@@ -61,27 +61,31 @@ impl KeyTest {
 }
 
 impl FieldTest {
-    pub fn run(self, key: &Key, expected: &[Reading<'_>], request: &Request<'_>) -> Verdict {
-        let listed = || expected.iter().flat_map(Reading::elements);
+    pub fn run(
+        self,
+        key: &Key,
+        expected: &[Reading<'_>],
+        request: &Request<'_>,
+        variables: &dyn Variables,
+    ) -> Verdict {
         let holds = |value: &Value| {
-            let items = value
-                .as_array()
-                .map(|items| items.iter().map(Reading::from));
-            match (self, items) {
-                (Self::Equals, _) => {
-                    Verdict::all(expected.iter().map(|each| each.equals(&value.into())))
-                }
-                (Self::ArrayContains, Some(items)) => Verdict::all(
-                    listed().map(|each| Verdict::any(items.clone().map(|item| each.equals(&item)))),
-                ),
-                (Self::ArrayIsSubset, Some(items)) => Verdict::all(
-                    items.map(|item| Verdict::any(listed().map(|each| each.equals(&item)))),
-                ),
+            let written = written(key, value, variables);
+            let field = Reading::Written(written);
+            match self {
+                Self::Equals => Verdict::all(expected.iter().map(|each| each.equals(&field))),
                 // A backend with a schema may wrap it in an array.
-                (_, None) => Verdict::Unknown,
+                _ if !value.is_array() || written.may_be_reshaped() => Verdict::Unknown,
+                Self::ArrayContains => Verdict::all(
+                    (expected.iter().flat_map(Reading::elements))
+                        .map(|each| field.any_element(|item| each.equals(item))),
+                ),
+                Self::ArrayIsSubset => Verdict::all(field.elements().map(|item| {
+                    let listed = expected.iter();
+                    Verdict::any(listed.map(|list| list.any_element(|each| each.equals(&item))))
+                })),
             }
         };
-        outcomes(key, request).map_or(Verdict::Unknown, |outcomes| {
+        outcomes(key, request, variables).map_or(Verdict::Unknown, |outcomes| {
             unanimous(
                 outcomes
                     .iter()
@@ -92,19 +96,31 @@ impl FieldTest {
 }
 
 /// The value of `@request.body` or of a field in it.
-pub(super) fn read<'a>(key: &Key, request: &Request<'a>) -> Reading<'a> {
+pub(super) fn read<'a>(
+    key: &Key,
+    request: &Request<'a>,
+    variables: &'a dyn Variables,
+) -> Reading<'a> {
     let outcomes = match request.body {
         Body::Json(body) if key.segments().is_empty() => Some(vec![Some(body)]),
-        _ => outcomes(key, request),
+        _ => outcomes(key, request, variables),
     };
     match outcomes.as_deref() {
         Some(values) if values.iter().all(Option::is_none) => Reading::Absent,
         Some([Some(first), others @ ..])
             if (others.iter()).all(|other| other.is_some_and(|other| equal(first, other))) =>
         {
-            Reading::from(*first)
+            Reading::Written(written(key, first, variables))
         }
         _ => Reading::Unsettled,
+    }
+}
+
+fn written<'a>(key: &Key, value: &'a Value, variables: &'a dyn Variables) -> Written<'a> {
+    Written {
+        value,
+        types: (key.segments().iter()).fold(variables.types(), |types, name| types.below(name)),
+        casts: variables.casts(),
     }
 }
 

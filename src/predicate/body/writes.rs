@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::key::{Key, Relation, is_index, relate};
-use crate::document::{Document, Verdict};
+use crate::document::{Document, Variables, Verdict, Written};
 use crate::predicate::{Body, Request};
 
 /// A dotted key, and what a document does to it.
@@ -110,7 +110,11 @@ fn walk<'a>(
 
 /// Every value that the body gives the key, with `None` for each document or array element that
 /// gives it none. `None` altogether if a write leaves its value open.
-pub(super) fn outcomes<'a>(key: &Key, request: &Request<'a>) -> Option<Vec<Option<&'a Value>>> {
+pub(super) fn outcomes<'a>(
+    key: &Key,
+    request: &Request<'a>,
+    variables: &dyn Variables,
+) -> Option<Vec<Option<&'a Value>>> {
     let mut found = Vec::new();
     for writes in documents(request)? {
         let before = found.len();
@@ -121,7 +125,21 @@ pub(super) fn outcomes<'a>(key: &Key, request: &Request<'a>) -> Option<Vec<Optio
             let (Effect::Set(value), Some(rest)) = (effect, strip(written, key.segments())) else {
                 return None;
             };
-            collect(value, rest, &mut found)?;
+            let is_reshaped = |value: &Value, rest: &[String]| {
+                let above = key
+                    .segments()
+                    .iter()
+                    .take(key.segments().len() - rest.len());
+                let types = above.fold(variables.types(), |types, name| types.below(name));
+                let casts = variables.casts();
+                Written {
+                    value,
+                    types,
+                    casts,
+                }
+                .may_be_reshaped()
+            };
+            collect(value, rest, &is_reshaped, &mut found)?;
         }
         if found.len() == before {
             found.push(None);
@@ -130,15 +148,24 @@ pub(super) fn outcomes<'a>(key: &Key, request: &Request<'a>) -> Option<Vec<Optio
     Some(found)
 }
 
-fn collect<'a>(value: &'a Value, key: &[String], found: &mut Vec<Option<&'a Value>>) -> Option<()> {
+/// `is_reshaped` takes a value and the part of the key below it.
+fn collect<'a>(
+    value: &'a Value,
+    key: &[String],
+    is_reshaped: &dyn Fn(&Value, &[String]) -> bool,
+    found: &mut Vec<Option<&'a Value>>,
+) -> Option<()> {
     let Some((next, rest)) = key.split_first() else {
         found.push(Some(value));
         return Some(());
     };
     let child = match value {
+        Value::Array(_) if is_reshaped(value, key) => return None,
         Value::Array(items) if is_index(next) => items.get(next.parse::<usize>().ok()?),
         Value::Array(items) if !items.is_empty() => {
-            return items.iter().try_for_each(|item| collect(item, key, found));
+            return items
+                .iter()
+                .try_for_each(|item| collect(item, key, is_reshaped, found));
         }
         Value::Object(_) => {
             // Backends differ on whether a nested `a.b` or `0` is a path or just a name.
@@ -152,7 +179,7 @@ fn collect<'a>(value: &'a Value, key: &[String], found: &mut Vec<Option<&'a Valu
         _ => None,
     };
     match child {
-        Some(child) => collect(child, rest, found)?,
+        Some(child) => collect(child, rest, is_reshaped, found)?,
         None => found.push(None),
     }
     Some(())

@@ -1,22 +1,32 @@
 //! What MongoDB cannot be asked. `Reading::Exact` is compared with it in `tests/suite/oracles`.
 
+mod readings;
+
 use super::{Casts, Filter, FilterError, Reading};
 use crate::document::Verdict::{self, No, Unknown, Yes};
-use crate::document::testing::{document, paths, shell};
+use crate::document::testing::{document, paths, shell, types};
 
 fn filter(text: &str) -> Filter {
     Filter::parse(&shell(text)).unwrap()
 }
 
 /// `ID` stands for the hex digits of an ObjectId, and `CAPS` for the same in upper case.
+/// `GUID1` and `GUID2` are UUIDs.
 fn check(reading: Reading, cases: &[(&str, &str, Verdict)]) {
+    check_typed(reading, "", cases);
+}
+
+fn check_typed(reading: Reading, declared: &str, cases: &[(&str, &str, Verdict)]) {
     let expand = |text: &str| {
-        text.replace("CAPS", "ABCDEF012345678901234567")
+        text.replace("GUID1", "123e4567-e89b-42d3-a456-426614174000")
+            .replace("GUID2", "923e4567-e89b-42d3-a456-426614174000")
+            .replace("CAPS", "ABCDEF012345678901234567")
             .replace("ID", "abcdef012345678901234567")
     };
     for (query, text, expected) in cases {
-        let verdict = filter(&expand(query)).test(&document(&expand(text)), reading);
-        assert_eq!(verdict, *expected, "{query} on {text}");
+        let verdict =
+            filter(&expand(query)).test_typed(&document(&expand(text)), reading, &types(declared));
+        assert_eq!(verdict, *expected, "{query} on {text}, {reading:?}");
     }
 }
 
