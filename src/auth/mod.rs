@@ -16,6 +16,7 @@ mod signer;
 #[cfg(test)]
 mod tests;
 mod token;
+mod vary;
 
 use std::fmt;
 use std::sync::Arc;

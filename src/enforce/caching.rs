@@ -95,10 +95,6 @@ pub(super) fn require_revalidation(headers: &mut HeaderMap) {
         false => const { HeaderValue::from_static("private, no-cache") },
     };
     headers.insert(header::CACHE_CONTROL, caching);
-    headers.append(
-        header::VARY,
-        const { HeaderValue::from_static("Authorization") },
-    );
 }
 
 /// Of what the caller receives, so it tells nothing more, and every replica agrees on it.

@@ -56,8 +56,7 @@ pub(super) fn ask_for_whole_json(headers: &mut HeaderMap, is_write: bool) {
     );
 }
 
-/// Whether a response's header describes the unmasked body, repeats the query, or invites shared
-/// caches.
+/// Whether a response's header describes the unmasked body, or repeats the query.
 pub(super) fn is_revealing(name: &str) -> bool {
     matches!(
         name,
@@ -70,9 +69,6 @@ pub(super) fn is_revealing(name: &str) -> bool {
             | "content-location"
             | "link"
             | "trailer"
-            | "expires"
-            | "surrogate-control"
-            | "cdn-cache-control"
     )
 }
 

@@ -11,6 +11,7 @@ mod clause;
 mod compare;
 mod error;
 mod eval;
+mod inputs;
 mod lexer;
 mod operand;
 mod parser;

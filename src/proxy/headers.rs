@@ -4,7 +4,7 @@ use http::HeaderMap;
 use http::header::{self, HeaderName, HeaderValue};
 
 use super::client::Client;
-use super::websocket;
+use super::{overrides, websocket};
 use crate::enforce::{remove_where, restore_if_match};
 
 pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -12,14 +12,8 @@ pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id"
 const IDENTITY: &str = "x-docgate";
 /// The starts of names that would let a client choose its identity or address,
 const PROVENANCE: [&str; 4] = [IDENTITY, "x-forwarded-", "forwarded", "x-real-ip"];
-/// and its method or path.
-const OVERRIDES: [&str; 5] = [
-    "x-http-method",
-    "x-method-override",
-    "x-original-",
-    "x-rewrite-url",
-    "script-name",
-];
+/// and its path.
+const PATH_OVERRIDES: [&str; 3] = ["x-original-", "x-rewrite-url", "script-name"];
 
 /// The words of a comma-separated header.
 pub(super) fn words(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
@@ -88,7 +82,7 @@ pub(super) fn from_client_in_shadow(
 ) -> bool {
     let is_forged = (headers.keys()).any(|name| starts_with(name.as_str(), IDENTITY));
     let overrides: Vec<_> = (headers.iter())
-        .filter(|(name, _)| is_among(name.as_str(), &OVERRIDES))
+        .filter(|(name, _)| is_override(name.as_str()))
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect();
     from_client(headers, client, request_id, is_websocket);
@@ -97,7 +91,11 @@ pub(super) fn from_client_in_shadow(
 }
 
 fn is_owned(name: &str) -> bool {
-    is_among(name, &PROVENANCE) || is_among(name, &OVERRIDES)
+    is_among(name, &PROVENANCE) || is_override(name)
+}
+
+fn is_override(name: &str) -> bool {
+    is_among(name, &PATH_OVERRIDES) || overrides::is_header(name)
 }
 
 fn is_among(name: &str, starts: &[&str]) -> bool {
@@ -110,32 +108,6 @@ fn starts_with(name: &str, start: &str) -> bool {
         expected == found || (expected == b'-' && !found.is_ascii_alphanumeric())
     };
     name.len() >= start.len() && start.bytes().zip(name.bytes()).all(same)
-}
-
-/// A shared cache spares the answer to a request with `Authorization`, but not to one with a cookie.
-pub(super) fn keep_from_shared_caches(headers: &mut HeaderMap) {
-    let is_for_shared = |word: &str| {
-        let name = word.split('=').next().unwrap_or(word);
-        ["public", "private", "s-maxage"]
-            .iter()
-            .any(|shared| name.eq_ignore_ascii_case(shared))
-    };
-    let kept = words(headers, header::CACHE_CONTROL).filter(|word| !is_for_shared(word));
-    let value = ["private"]
-        .into_iter()
-        .chain(kept)
-        .collect::<Vec<_>>()
-        .join(", ");
-    headers.insert(
-        header::CACHE_CONTROL,
-        value
-            .try_into()
-            .unwrap_or(HeaderValue::from_static("private")),
-    );
-    headers.append(header::VARY, HeaderValue::from_static("Cookie"));
-    remove_where(headers, |name| {
-        name == "surrogate-control" || name.ends_with("cdn-cache-control")
-    });
 }
 
 /// The client's id for the request if it is a plain one, else a new one.

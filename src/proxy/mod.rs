@@ -1,5 +1,6 @@
 //! The listener, the upstreams, and the pipeline between them. `pipeline` shows a whole request.
 
+mod cache_control;
 mod callers;
 mod client;
 mod collections;
@@ -18,6 +19,7 @@ mod lockstep;
 mod log;
 mod metrics;
 mod outgoing;
+mod overrides;
 mod pause;
 mod pipeline;
 mod pool;

@@ -22,7 +22,10 @@ use super::report::Report;
 use super::route::Route;
 use super::slot::Slot;
 use super::stream::{self, Tenure};
-use super::{Snapshot, Target, head, headers, lockstep, reply, shadow, turn, upload, websocket};
+use super::{
+    Snapshot, Target, cache_control, head, headers, lockstep, overrides, reply, shadow, turn,
+    upload, websocket,
+};
 use crate::auth::AuthError;
 use crate::document::Identity;
 use crate::enforce::{self, Backend, Body, Payload, Permit};
@@ -81,6 +84,9 @@ pub(super) async fn handle(
             response
         }
     };
+    if !snapshot.shadow && !report.is_preflight {
+        cache_control::vary_by(response.headers_mut(), snapshot.issuers.token_headers());
+    }
 
     let is_last = peer.is_surplus || peer.gateway.draining.load(Ordering::Relaxed);
     if is_last && is_http1 {
@@ -113,14 +119,15 @@ async fn pass(
 
     let target = snapshot.target(&head.uri)?;
     let identity = authenticate(snapshot, head, &client, report).await?;
-    let by_cookie = identity.is_some() && !head.headers.contains_key(header::AUTHORIZATION);
+    let has_credentials = identity.is_some() || head.headers.contains_key(header::AUTHORIZATION);
     let (known, _) = &*asker.insert((snapshot.callers.resolve(identity), client.address));
     let caller = &known.caller;
     let route = Route::find(&snapshot.upstreams, &head.method, &target)?;
 
     let mut sent = take(&mut head.headers);
     headers::from_client(&mut sent, &client, &report.request_id, upgrade.is_some());
-    let payload = Payload::Unread(upload::watch(body, ledger, limits));
+    let body = upload::watch(body, ledger, limits);
+    let payload = Payload::Unread(overrides::guard(body, &head.method, &sent, ledger));
     let (method, now) = (head.method.clone(), report.unix_millis());
     let mut call = route.call(method, sent, payload, limits, now);
 
@@ -143,6 +150,10 @@ async fn pass(
         return Err(websocket::under_limits());
     }
 
+    let is_private = has_credentials
+        || !decision.read.is_unlimited()
+        || snapshot.gated_paths.contains(route.path);
+
     (known.introduction).make(&mut call.headers, &route.upstream.config, &snapshot.issuers);
     let exchange = Exchange {
         upstream: route.upstream,
@@ -151,8 +162,8 @@ async fn pass(
     };
     let permit = enforce::admit(call, caller, decision, &exchange).await?;
     let mut response = exchange.forward(permit).await?;
-    if by_cookie {
-        headers::keep_from_shared_caches(response.headers_mut());
+    if is_private {
+        cache_control::make_private(response.headers_mut());
     }
     stream::follow(response, tenure, upgrade, slot, route.upstream)
 }

@@ -15,6 +15,7 @@ use super::client::Client;
 use super::dry_run::{self, Depth, Outcome, Plan};
 use super::exchange::Exchange;
 use super::ledger::Ledger;
+use super::overrides::Scanner;
 use super::rate::Spender;
 use super::report::Report;
 use super::route::Route;
@@ -77,7 +78,10 @@ pub(super) async fn pass(
     let tenure = Tenure::new(snapshot, &head, &sent, caller, has_body, client.address);
     (known.introduction).make(&mut sent, &upstream.config, &snapshot.issuers);
 
-    let (body, copy) = Tap::on(upload::watch(body, ledger, limits));
+    let (body, copy) = Tap::on(
+        upload::watch(body, ledger, limits),
+        Scanner::new(&head.method, &sent),
+    );
     let exchange = Exchange {
         upstream,
         client: &client,
@@ -125,6 +129,7 @@ async fn judge(
         Some(Ok(identity)) => identity,
     };
     let body = lock(copy).take_whole();
+    let in_stream = lock(copy).refusal.take();
     let lacks_body = body.is_none();
     let unreadable = || {
         let failure = futures_util::stream::iter([Err(io::ErrorKind::UnexpectedEof.into())]);
@@ -139,18 +144,26 @@ async fn judge(
             entry.granted(decision, *actions);
         }
     });
-    match &run.outcome {
-        Outcome::Refused(refusal) if lacks_body && refusal.cause == Cause::BadBody => {
+    // Enforcement scans a body that a rule reads, or that is let through.
+    let needs_body = |refusal: &Refusal| lacks_body && refusal.cause == Cause::BadBody;
+    let outcome = match (run.outcome, in_stream) {
+        (Outcome::Refused(refusal), _) if !needs_body(&refusal) => Outcome::Refused(refusal),
+        (_, Some(refusal)) => return report.would(refusal.cause.code(), Some(&refusal)),
+        (outcome, None) => outcome,
+    };
+    match &outcome {
+        Outcome::Refused(refusal) if needs_body(refusal) => {
             report.would("needs_body", None);
         }
-        Outcome::Refused(refusal) => report.would(run.outcome.code(), Some(refusal)),
+        Outcome::Refused(refusal) => report.would(outcome.code(), Some(refusal)),
         other => report.would(other.code(), None),
     }
 }
 
-/// Lets a body stream on, and keeps a copy if it is small.
+/// Lets a body stream on, scans it, and keeps a copy if it is small.
 struct Tap {
     body: Body,
+    scanner: Scanner,
     copy: Arc<Mutex<Kept>>,
 }
 
@@ -158,16 +171,20 @@ struct Kept {
     /// `None` once the body has turned out too large.
     bytes: Option<Vec<u8>>,
     has_ended: bool,
+    /// What the scanner found.
+    refusal: Option<Refusal>,
 }
 
 impl Tap {
-    fn on(body: Body) -> (Body, Arc<Mutex<Kept>>) {
+    fn on(body: Body, scanner: Scanner) -> (Body, Arc<Mutex<Kept>>) {
         let copy = Arc::new(Mutex::new(Kept {
             bytes: Some(Vec::new()),
             has_ended: body.is_end_stream(),
+            refusal: None,
         }));
         let tap = Self {
             body,
+            scanner,
             copy: Arc::clone(&copy),
         };
         (tap.boxed(), copy)
@@ -188,11 +205,12 @@ impl hyper::body::Body for Tap {
     type Error = io::Error;
 
     fn poll_frame(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        let mut copy = lock(&self.copy);
+        let this = self.get_mut();
+        let frame = ready!(Pin::new(&mut this.body).poll_frame(context));
+        let mut copy = lock(&this.copy);
         match frame
             .as_ref()
             .map(|frame| frame.as_ref().map(Frame::data_ref))
@@ -203,7 +221,10 @@ impl hyper::body::Body for Tap {
                 if let Some(bytes) = &mut copy.bytes {
                     bytes.extend_from_slice(data);
                 }
-                copy.has_ended = self.body.is_end_stream();
+                if copy.refusal.is_none() {
+                    copy.refusal = this.scanner.scan(data).err();
+                }
+                copy.has_ended = this.body.is_end_stream();
             }
             // Trailers come last.
             None | Some(Ok(None)) => copy.has_ended = true,

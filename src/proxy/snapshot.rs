@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::Uri;
 use ipnet::IpNet;
 
+use super::cache_control::GatedPaths;
 use super::callers::Callers;
 use super::{Target, Upstream, log};
 use crate::auth::Issuers;
@@ -19,6 +20,7 @@ pub(super) struct Snapshot {
     /// Changed only by [`Self::under`], which forgets the callers.
     pub policy: Arc<Policy>,
     pub callers: Arc<Callers>,
+    pub gated_paths: Arc<GatedPaths>,
     /// Whether the policy is complete. Until it is, its denies could be missing.
     pub is_ready: bool,
     /// Longest prefix first.
@@ -57,6 +59,7 @@ impl Snapshot {
         Self {
             is_ready,
             callers: Arc::new(Callers::new(Arc::clone(&policy), workers)),
+            gated_paths: Arc::new(GatedPaths::of(&policy)),
             policy,
             ..self.clone()
         }
@@ -75,6 +78,7 @@ impl Snapshot {
             issuers: Arc::clone(&config.issuers),
             policy: Arc::clone(&config.policy),
             callers: Arc::new(Callers::new(Arc::clone(&config.policy), workers)),
+            gated_paths: Arc::new(GatedPaths::of(&config.policy)),
             is_ready: true,
             upstreams,
             shadow: config.shadow,

@@ -145,7 +145,7 @@ fn an_unlimited_caller_gets_the_backends_own_bytes(backend: Backend) {
         let direct = site.direct.get(site.path(path)).send();
         let proxied = admin(&site).get(path).send().expect(direct.status);
         assert_eq!(proxied.text(), direct.text());
-        for name in ["etag", "content-type", "cache-control", "x-total-count"] {
+        for name in ["etag", "content-type", "x-total-count"] {
             assert_eq!(proxied.header(name), direct.header(name), "{name}");
         }
     }

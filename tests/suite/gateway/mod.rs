@@ -7,6 +7,7 @@ mod first_steps;
 mod forwarding;
 mod limits;
 mod masks;
+mod overrides;
 pub mod scene;
 mod signing;
 mod skimming;

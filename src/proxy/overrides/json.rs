@@ -1,0 +1,123 @@
+//! Scans the top-level members of a JSON object. It checks no syntax, and also follows the bare
+//! keys and single quotes of the bodies that the gateway rewrites as strict JSON.
+
+use memchr::memchr2;
+
+use super::field::{Field, Found};
+
+pub(super) struct Json {
+    field: Field,
+    place: Place,
+    /// Of brackets within the object.
+    depth: usize,
+    /// The quote that will end the current string.
+    quote: Option<u8>,
+    escape: Escape,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Before,
+    Name,
+    Override,
+    OtherValue,
+    /// The object has ended, or the body is none.
+    After,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Escape {
+    None,
+    Begun,
+    Unicode { digits: u8, code: u32 },
+}
+
+/// White space, or a part of a byte order mark.
+pub(super) fn is_padding(byte: u8) -> bool {
+    byte.is_ascii_whitespace() || matches!(byte, 0xBB | 0xBF | 0xEF | 0xFE | 0xFF)
+}
+
+impl Json {
+    pub(super) fn new(field: Field) -> Self {
+        Self {
+            field,
+            place: Place::Before,
+            depth: 0,
+            quote: None,
+            escape: Escape::None,
+        }
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.place == Place::After
+    }
+
+    pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
+        while !self.has_ended() {
+            if let (Place::OtherValue, Some(quote), Escape::None) =
+                (self.place, self.quote, self.escape)
+            {
+                let end = memchr2(quote, b'\\', bytes);
+                bytes = end.and_then(|end| bytes.get(end..)).unwrap_or_default();
+            }
+            match (bytes.split_off_first(), self.quote) {
+                (Some(byte), Some(quote)) => self.push_quoted(*byte, quote)?,
+                (Some(byte), None) => self.push_bare(*byte)?,
+                (None, _) => break,
+            }
+        }
+        Ok(())
+    }
+
+    fn push_bare(&mut self, byte: u8) -> Result<(), Found> {
+        match (self.place, byte) {
+            (Place::Before, b'{') => self.place = Place::Name,
+            (Place::Before, _) if is_padding(byte) => {}
+            (Place::Before, _) => self.place = Place::After,
+            (_, b'"' | b'\'') => self.quote = Some(byte),
+            (_, b'{' | b'[') => self.depth += 1,
+            (_, b'}' | b']') if self.depth == 0 => self.place = Place::After,
+            (_, b'}' | b']') => self.depth -= 1,
+            (_, b',') if self.depth == 0 => {
+                self.field.clear();
+                self.place = Place::Name;
+            }
+            (Place::Name, b':') => {
+                self.place = match self.field.end_name() {
+                    true => Place::Override,
+                    false => Place::OtherValue,
+                };
+            }
+            _ => self.push_decoded(byte)?,
+        }
+        Ok(())
+    }
+
+    fn push_quoted(&mut self, byte: u8, quote: u8) -> Result<(), Found> {
+        match (std::mem::replace(&mut self.escape, Escape::None), byte) {
+            (Escape::None, b'\\') => self.escape = Escape::Begun,
+            (Escape::None, _) if byte == quote => self.quote = None,
+            (Escape::None, _) => self.push_decoded(byte)?,
+            (Escape::Begun, b'u') => self.escape = Escape::Unicode { digits: 0, code: 0 },
+            // No other escape stands for a letter.
+            (Escape::Begun, _) => self.push_decoded(b' ')?,
+            (Escape::Unicode { digits, code }, _) => {
+                let code = code << 4 | char::from(byte).to_digit(16).unwrap_or_default();
+                match digits + 1 {
+                    4 => self.push_decoded(code.try_into().unwrap_or(u8::MAX))?,
+                    digits => self.escape = Escape::Unicode { digits, code },
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn push_decoded(&mut self, byte: u8) -> Result<(), Found> {
+        match self.place {
+            Place::Name => self.field.push_name(byte),
+            Place::Override => self.field.push_value(byte)?,
+            _ => {}
+        }
+        Ok(())
+    }
+}
