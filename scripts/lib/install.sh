@@ -38,6 +38,7 @@ installed() (
 )
 
 mongodb_folder() { installed mongodb conda_recipe "$sources/mongodb/conda.txt"; }
+nginx_folder() { installed nginx conda_recipe "$sources/nginx/conda.txt"; }
 eve_folder() { installed eve python_recipe "$sources/eve/requirements.txt"; }
 bench_folder() { installed bench python_recipe "$root/scripts/lib/bench/requirements.txt"; }
 peers_folder() { installed peers debian_recipe "$root/scripts/lib/bench/packages.txt"; }
@@ -95,8 +96,13 @@ stand_in_recipe() {
 }
 
 # Prints the path of a Chromium. As root on Debian, it installs one if there is none.
-chromium_path() {
+chromium_path() (
   local advice="install it, or set DOCGATE_TEST_CHROMIUM to its path"
+  # Several tests ask at once, and one that is half installed is on the path already.
+  need flock "it comes with util-linux"
+  mkdir -p "$backends"
+  exec 9>"$backends/chromium.lock"
+  flock 9
   if [[ -n ${DOCGATE_TEST_CHROMIUM:-} ]]; then
     command -v "$DOCGATE_TEST_CHROMIUM" || die "DOCGATE_TEST_CHROMIUM does not name a program"
   elif ! { command -v chromium || command -v chromium-browser || command -v google-chrome; }; then
@@ -106,7 +112,7 @@ chromium_path() {
       chromium fonts-liberation; } >&2 || die "apt-get could not install Chromium: $advice"
     command -v chromium
   fi
-}
+)
 
 # Prints the home of a JDK that can run RESTHeart 9, and installs one if there is none.
 jdk25() {

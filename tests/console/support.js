@@ -6,21 +6,15 @@ import { createHmac } from "node:crypto";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
-import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, test } from "node:test";
-
-// `require` looks in NODE_PATH, and `import` does not.
-const { chromium } = createRequire(import.meta.url)("playwright-core");
+import { launch } from "./chromium.js";
 
 const SECRET = "a-secret-for-the-console-tests-only";
 const PATIENCE_MS = 30_000;
 
-const browser = await chromium.launch({
-  executablePath: process.env.DOCGATE_TEST_CHROMIUM,
-  args: ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--no-proxy-server"],
-});
+const browser = await launch();
 const upstream = createServer((_, response) => response.setHeader("content-type", "application/json").end("[]"));
 await once(upstream.listen(0, "127.0.0.1").unref(), "listening");
 after(() => browser.close());

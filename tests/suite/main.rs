@@ -5,6 +5,7 @@
 
 mod admin;
 mod backends;
+mod caches;
 mod edge;
 mod gateway;
 mod identity;
