@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::documents::{IDS, LEAVES, find, last_key, set};
+use super::documents::{IDS, find, last_key, set};
 use super::model::Action;
 use super::ordinary::{Client, add};
+use super::plain::LEAVES;
 use super::probe::{Body, Endpoint, Probe, is_read};
 use super::spelling::{brackets, text};
 use super::world::ETAG;
@@ -241,10 +242,10 @@ impl Client<'_> {
             json!({"$addToSet": {path: "bob"}}),
             json!({"$pop": {root: -1}}),
             json!({"$pull": {root: {rest: value}}}),
-            json!({"$pullAll": {path: [self.dice.me]}}),
+            json!({"$pullAll": {path: [self.model.schema.claims["sub"]]}}),
             json!({"$setOnInsert": {path: value}}),
             json!({"$set": {format!("{root}.$[].{rest}"): value}}),
-            json!({"$set": {path: self.dice.me}, path: value}),
+            json!({"$set": {path: self.model.schema.claims["sub"]}, path: value}),
             json!([{"$set": {other: format!("${path}")}}]),
         ];
         let takes_operators = self.backend.kind == Kind::Restheart && probe.method == "PATCH";

@@ -1,49 +1,29 @@
 //! Generated documents, and plain ways to look into them.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
-use crate::support::oid;
-
-/// Every field that holds a value. `items` is a list of objects.
-pub const LEAVES: [&str; 21] = [
-    "owner",
-    "_owner_id",
-    "tenant_Id",
-    "department_id",
-    "members",
-    "status",
-    "level",
-    "published",
-    "tags",
-    "title",
-    "email",
-    "secret",
-    "total",
-    "customer",
-    "profile.city",
-    "profile.pin",
-    "profile.address.street",
-    "profile.address.zip",
-    "items.sku",
-    "items.qty",
-    "items.cost",
-];
-pub const PARENTS: [&str; 3] = ["profile", "profile.address", "items"];
+use super::schema::Schema;
 
 /// Documents have the ids below this, or some of them.
 pub const IDS: u32 = 10;
 pub const CUSTOMERS: [u32; 2] = [100, 101];
 
-/// Random choices, about the caller with this id.
+/// Random choices, from this schema.
 pub struct Dice {
     pub rng: Rng,
-    pub me: String,
+    pub schema: Rc<Schema>,
 }
 
 impl Dice {
+    pub fn new(rng: Rng, schema: Schema) -> Self {
+        let schema = Rc::new(schema);
+        Self { rng, schema }
+    }
+
     pub fn chance(&mut self, percent: u32) -> bool {
         self.rng.u32(..100) < percent
     }
@@ -62,36 +42,26 @@ impl Dice {
 
     /// A leaf or a parent.
     pub fn path(&mut self) -> &'static str {
+        let schema = self.schema.clone();
         match self.chance(80) {
-            true => self.pick(&LEAVES),
-            false => self.pick(&PARENTS),
+            true => self.pick(&schema.leaves),
+            false => self.pick(&schema.parents),
         }
     }
 
-    /// A value that fits the backends' schema. There are few, so that filters often match.
     pub fn value(&mut self, path: &str) -> Value {
-        let me = self.me.clone();
-        match path {
-            "owner" | "_owner_id" => json!(self.pick(&[&me, &me, "bob", "cat"])),
-            "members" => json!(self.some(&[&me, "bob", "cat"], 2)),
-            "tenant_Id" => json!(self.pick(&["north", "north", "south"])),
-            "department_id" => json!(self.pick(&["sales", "legal"])),
-            "status" => json!(self.pick(&["draft", "open", "closed"])),
-            "published" => json!(self.rng.bool()),
-            "tags" => json!(self.some(&["red", "green", "blue"], 2)),
-            "customer" => json!(oid(self.pick(&CUSTOMERS))),
-            "profile.city" => json!(self.pick(&["Oslo", "Lima"])),
-            "level" | "total" | "items.qty" | "items.cost" => json!(self.rng.u32(1..6)),
-            "profile" | "profile.address" => self.object(path),
-            "items" => (0..self.rng.u32(..3)).map(|_| self.object(path)).collect(),
-            _ => json!(self.pick(&["a", "b", "m", "y", "z"])),
-        }
+        self.schema.clone().app.value(self, path)
+    }
+
+    /// An id that may be in use.
+    pub fn id(&mut self) -> String {
+        self.schema.app.id(self.rng.u32(..IDS))
     }
 
     /// An object with most of the fields that belong at `parent`; `""` is the document.
     pub fn object(&mut self, parent: &str) -> Value {
         let mut object = Map::new();
-        for path in children(parent) {
+        for path in self.schema.children(parent) {
             if self.chance(85) {
                 object.insert(last_key(path).into(), self.value(path));
             }
@@ -101,14 +71,9 @@ impl Dice {
 
     pub fn document(&mut self, id: u32) -> Value {
         let mut document = self.object("");
-        document["_id"] = oid(id).into();
+        document["_id"] = self.schema.app.id(id).into();
         document
     }
-}
-
-pub fn children(parent: &str) -> impl Iterator<Item = &'static str> {
-    let paths = LEAVES.into_iter().chain(PARENTS);
-    paths.filter(move |path| path.rsplit_once('.').map_or("", |(above, _)| above) == parent)
 }
 
 pub fn last_key(path: &str) -> &str {
@@ -135,12 +100,12 @@ pub type Leaves = BTreeMap<(String, Vec<usize>), Value>;
 pub fn leaves(document: &Value) -> Leaves {
     fn walk(path: String, at: Vec<usize>, value: &Value, found: &mut Leaves) {
         match value {
-            Value::Object(object) if !object.contains_key("$date") => {
+            Value::Object(object) if is_document(value) => {
                 for (key, value) in object {
                     walk(below(&path, key), at.clone(), value, found);
                 }
             }
-            Value::Array(items) if path == "items" || items.iter().any(Value::is_object) => {
+            Value::Array(items) if path == "items" || items.iter().any(is_document) => {
                 for (position, item) in items.iter().enumerate() {
                     walk(path.clone(), [&at[..], &[position]].concat(), item, found);
                 }
@@ -153,6 +118,12 @@ pub fn leaves(document: &Value) -> Leaves {
     found
 }
 
+/// An object, but not one that stands for a value of a BSON type.
+pub fn is_document(value: &Value) -> bool {
+    const TYPES: [&str; 5] = ["$date", "$oid", "$uuid", "$numberDecimal", "$numberLong"];
+    value.is_object() && TYPES.iter().all(|name| value.get(name).is_none())
+}
+
 /// The paths at which two documents differ.
 pub fn differences(before: &Value, after: &Value) -> Vec<String> {
     let (before, after) = (leaves(before), leaves(after));
@@ -163,23 +134,31 @@ pub fn differences(before: &Value, after: &Value) -> Vec<String> {
 }
 
 /// The document with only the leaves that `keep` accepts, and the parents that could hold one.
-pub fn pruned(document: &Value, keep: &dyn Fn(&str) -> bool) -> Value {
-    fn walk(path: &str, value: &Value, keep: &dyn Fn(&str) -> bool) -> Option<Value> {
-        let shows = |path| LEAVES.iter().any(|leaf| within(leaf, path) && keep(leaf));
+pub fn pruned(schema: &Schema, document: &Value, keep: &dyn Fn(&str) -> bool) -> Value {
+    fn walk(
+        schema: &Schema,
+        path: &str,
+        value: &Value,
+        keep: &dyn Fn(&str) -> bool,
+    ) -> Option<Value> {
+        let shows = |path| (schema.leaves.iter()).any(|leaf| within(leaf, path) && keep(leaf));
+        let is_leaf = !path.is_empty() && !schema.parents.contains(&path);
         match value {
-            _ if !path.is_empty() && !PARENTS.contains(&path) => keep(path).then(|| value.clone()),
+            _ if is_leaf => keep(path).then(|| value.clone()),
             _ if !path.is_empty() && !shows(path) => None,
-            Value::Array(items) => items.iter().map(|item| walk(path, item, keep)).collect(),
+            Value::Array(items) => {
+                (items.iter().map(|item| walk(schema, path, item, keep))).collect()
+            }
             Value::Object(object) => {
                 let kept = object.iter().filter_map(|(key, value)| {
-                    Some((key.clone(), walk(&below(path, key), value, keep)?))
+                    Some((key.clone(), walk(schema, &below(path, key), value, keep)?))
                 });
                 Some(Value::Object(kept.collect()))
             }
             _ => None,
         }
     }
-    walk("", document, keep).unwrap()
+    walk(schema, "", document, keep).unwrap()
 }
 
 pub fn get<'a>(document: &'a Value, path: &str) -> Option<&'a Value> {

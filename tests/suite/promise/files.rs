@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::documents::Dice;
 use super::leak::answer;
-use super::setting;
+use super::{plain, setting};
 use crate::support::{Backend, Gateway, Kind, Request, user};
 
 const BUCKET: &str = "/scans.files";
@@ -26,10 +26,7 @@ fn requests_for_files_neither_leak_nor_forge() {
     let backend = Backend::fresh(Kind::Restheart);
     backend.direct.put(BUCKET).send().expect(201);
     let seed = setting("SEED", 0);
-    let mut dice = Dice {
-        rng: Rng::with_seed(seed),
-        me: "ann".into(),
-    };
+    let mut dice = Dice::new(Rng::with_seed(seed), plain::schema("ann".into()));
     for masks in [false, true] {
         let policy = policy(masks);
         let gateway = Gateway::with_policy(&backend.upstream(), policy.clone());

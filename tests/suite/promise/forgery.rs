@@ -32,8 +32,14 @@ pub fn check(model: &Model, probe: &Probe, outcome: &Outcome) -> Verdict {
 fn created(model: &Model, document: &Value) -> Verdict {
     let cover = cover(model, Action::Create, document)?;
     stamps_hold(&cover, document)?;
-    for (path, _) in leaves(document).into_keys() {
-        let is_allowed = path == "_id" || cover.has(&path) || cover.is_stamped(&path);
+    for ((path, _), value) in leaves(document) {
+        let is_allowed = path == "_id"
+            || cover.has(&path)
+            || cover.is_stamped(&path)
+            || model
+                .schema
+                .app
+                .changes_by_itself(&path, None, Some(&value));
         require(is_allowed, || format!("`{path}` may not be written"))?;
     }
     Ok(())
@@ -52,10 +58,17 @@ fn updated(model: &Model, probe: &Probe, before: &Value, after: &Value) -> Verdi
         if cover.stamps().any(|(stamp, _)| stamp.starts_with(&path)) || cover.is_stamped(&path) {
             continue;
         }
+        if (model.schema.app).changes_by_itself(&path, get(before, &path), get(after, &path)) {
+            continue;
+        }
         require(kept.has(&path), || format!("`{path}` may not be written"))?;
 
         // What the caller cannot see is lost only if the request names it, or a hidden parent.
-        let is_hidden = |path: &&str| !shown.as_ref().is_some_and(|shown| shown.touches(path));
+        let is_hidden = |path: &&str| {
+            !shown
+                .as_ref()
+                .is_some_and(|shown| shown.touches(&model.schema, path))
+        };
         let parents = path.match_indices('.').map(|(end, _)| &path[..end]);
         let hidden: Vec<_> = parents.chain([&*path]).filter(is_hidden).collect();
         let is_named = |path: &&str| body.replace("\\\\u0065", "e").contains(last_key(path));

@@ -14,6 +14,10 @@ use super::{Outcome, Verdict, require};
 use crate::support::{Kind, Response};
 
 const FILTERS: [&str; 3] = ["filter", "where", "query"];
+/// What the ids and dates of generated documents have in them.
+const SEEDED: [&str; 6] = [
+    "65abcdef", "ZavN7w", " 2001 ", " 2090 ", "2001-03-", "2090-01-",
+];
 
 pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 2]) -> Verdict {
     let either_clashes = clashes(probe, one, other) || clashes(probe, other, one);
@@ -47,7 +51,8 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
         let covers = [before, twin, after[0], after[1]].map(|order| model.on(Action::Read, order?));
         if covers.iter().all(Option::is_some) {
             let is_shown = |path: &str| covers.iter().flatten().all(|cover| cover.has(path));
-            let [a, b] = after.map(|order| without_dates(pruned(order.unwrap(), &is_shown)));
+            let [a, b] =
+                after.map(|order| without_dates(pruned(&model.schema, order.unwrap(), &is_shown)));
             require(a == b, || {
                 format!("leak: afterwards the caller sees {a} or {b}")
             })?;
@@ -162,8 +167,10 @@ fn without_empty_objects(response: &Response) -> Response {
 /// All of a response but the time, and after a write the ids, dates and ETags that it generated.
 pub fn answer(response: &Response, writes: bool) -> String {
     static GENERATED: LazyLock<Regex> = LazyLock::new(|| {
-        Regex::new(r"\b[0-9a-f]{24}\b|\b[0-9a-f]{40}\b|\w{3}, \d\d \w{3} \d{4} [\d:]{8} GMT")
-            .unwrap()
+        let ids = r"\b[0-9a-f]{24}\b|\b[0-9a-f]{40}\b";
+        let uuids = r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|[\w+/]{22}==";
+        let dates = r"\w{3}, \d\d \w{3} \d{4} [\d:]{8} GMT|\d{4}-\d\d-\d\dT[\d:.]+Z";
+        Regex::new(&format!("(?-u){ids}|{uuids}|{dates}")).unwrap()
     });
     // Where no limit applies, MongoDB's errors pass whole. They end with its clock.
     let text = decompressed(response);
@@ -190,7 +197,8 @@ pub fn answer(response: &Response, writes: bool) -> String {
     if !writes {
         return whole;
     }
-    let seeded_only = |found: &Captures| match found[0].starts_with("65abcdef") {
+    let is_seeded = |text: &str| SEEDED.iter().any(|mark| text.contains(mark));
+    let seeded_only = |found: &Captures| match is_seeded(&found[0]) {
         true => found[0].to_owned(),
         false => "generated".into(),
     };

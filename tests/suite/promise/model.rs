@@ -1,11 +1,14 @@
 //! What the caller may read and write, said as plainly as possible. It shares no code with docgate.
 
+use std::cmp::Ordering;
 use std::rc::Rc;
 
+use mongodb::bson::DateTime;
 use serde_json::Value;
 
-use super::documents::{LEAVES, set, within};
+use super::documents::{set, within};
 use super::probe::Probe;
+use super::schema::Schema;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
@@ -29,8 +32,8 @@ pub struct Right {
     pub when: When,
 }
 
-#[derive(Clone, Default)]
 pub struct Model {
+    pub schema: Rc<Schema>,
     pub rights: Vec<Right>,
     /// Requests that a route denies, whatever the rights.
     pub blocks: Vec<When>,
@@ -42,6 +45,7 @@ impl Model {
         let is_blocked = self.blocks.iter().any(|block| block(probe));
         let serves = |right: &&Right| !is_blocked && (right.when)(probe);
         Self {
+            schema: self.schema.clone(),
             rights: self.rights.iter().filter(serves).cloned().collect(),
             blocks: Vec::new(),
         }
@@ -96,8 +100,8 @@ impl Cover<'_> {
     }
 
     /// Whether it has the path or anything below it.
-    pub fn touches(&self, path: &str) -> bool {
-        let mut below = LEAVES.iter().filter(|leaf| within(leaf, path));
+    pub fn touches(&self, schema: &Schema, path: &str) -> bool {
+        let mut below = schema.leaves.iter().filter(|leaf| within(leaf, path));
         self.has(path) || below.any(|leaf| self.has(leaf))
     }
 
@@ -184,6 +188,8 @@ pub struct Test {
     pub value: Value,
     /// The claim that the policy takes the value from.
     pub claim: Option<&'static str>,
+    /// How the policy writes the operand, if not as the bare value or claim.
+    pub operand: Option<Value>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -202,6 +208,19 @@ impl Test {
             op,
             value: value.into(),
             claim: None,
+            operand: None,
+        }
+    }
+
+    pub fn by_claim(
+        path: &'static str,
+        op: Op,
+        claim: &'static str,
+        value: impl Into<Value>,
+    ) -> Self {
+        Self {
+            claim: Some(claim),
+            ..Self::literal(path, op, value)
         }
     }
 
@@ -218,13 +237,39 @@ impl Test {
             found = members.flat_map(elements).collect();
         }
         let mut found = found.into_iter();
-        let numbers = |found: &Value| found.as_f64().zip(self.value.as_f64());
+        let order = |found: &Value| {
+            let numbers = number(found).zip(number(&self.value));
+            let (a, b) = numbers.or(millis(found).zip(millis(&self.value)))?;
+            a.partial_cmp(&b)
+        };
+        let equals = |found: &Value| order(found).map_or(*found == self.value, Ordering::is_eq);
         match self.op {
-            Op::Eq => found.any(|found| *found == self.value),
-            Op::Ne => !found.any(|found| *found == self.value),
-            Op::Gt => found.any(|found| numbers(found).is_some_and(|(a, b)| a > b)),
-            Op::Lte => found.any(|found| numbers(found).is_some_and(|(a, b)| a <= b)),
-            Op::In => found.any(|found| self.value.as_array().unwrap().contains(found)),
+            Op::Eq => found.any(equals),
+            Op::Ne => !found.any(equals),
+            Op::Gt => found.any(|found| order(found).is_some_and(Ordering::is_gt)),
+            Op::Lte => found.any(|found| order(found).is_some_and(Ordering::is_le)),
+            Op::In => found.any(|found| {
+                let mut choices = self.value.as_array().unwrap().iter();
+                choices.any(|choice| {
+                    found == choice || number(choice).is_some_and(|n| number(found) == Some(n))
+                })
+            }),
         }
     }
+}
+
+/// Of any BSON type. The generated ones are short enough for a double to tell them apart.
+pub fn number(value: &Value) -> Option<f64> {
+    let digits = value.get("$numberDecimal").or(value.get("$numberLong"));
+    value.as_f64().or_else(|| digits?.as_str()?.parse().ok())
+}
+
+pub fn millis(value: &Value) -> Option<f64> {
+    let date = value.get("$date")?;
+    let parsed = date
+        .as_str()
+        .and_then(|text| DateTime::parse_rfc3339_str(text).ok());
+    parsed
+        .map(|date| date.timestamp_millis() as f64)
+        .or(number(date))
 }

@@ -3,28 +3,12 @@
 
 use serde_json::{Value, json};
 
-use super::documents::{Dice, IDS, LEAVES, find, get, id, pruned, set};
+use super::documents::{Dice, IDS, find, get, id, pruned, set};
 use super::model::{Action, Fields, Model, Op, Rows, Test};
-use super::probe::{Body, Edit, Endpoint, Intent, Probe, Route};
+use super::probe::{Body, Edit, Endpoint, Intent, Probe, Route, is_read, routes};
 use super::spelling::{Style, brackets, filter, python, text};
 use super::world::ETAG;
-use crate::support::{Backend, Kind, oid};
-
-/// The leaves that hold one plain value in a document.
-const SCALARS: [&str; 12] = [
-    "owner",
-    "_owner_id",
-    "tenant_Id",
-    "department_id",
-    "status",
-    "level",
-    "title",
-    "email",
-    "secret",
-    "total",
-    "profile.pin",
-    "profile.address.zip",
-];
+use crate::support::{Backend, Kind};
 
 pub struct Client<'a> {
     pub dice: &'a mut Dice,
@@ -36,22 +20,23 @@ pub struct Client<'a> {
 }
 
 impl Client<'_> {
+    pub fn any_probe(&mut self, writes: bool) -> Probe {
+        let mut routes = routes(self.backend.kind);
+        routes.retain(|route| is_read(route) != writes);
+        // The routes with the most to get wrong come up most.
+        if self.dice.chance(35) {
+            let rich = [Endpoint::List, Endpoint::Update, Endpoint::Replace];
+            routes.retain(|route| rich.contains(&route.0));
+        }
+        let route = self.dice.pick(&routes);
+        self.probe(route)
+    }
+
     pub fn probe(&mut self, route: Route) -> Probe {
         let (endpoint, method, below) = route;
         let is_eve = self.backend.kind == Kind::Eve;
-        let mut probe = Probe {
-            route,
-            endpoint,
-            method,
-            shouts: false,
-            id: None,
-            suffix: below.trim_start_matches("/ID").into(),
-            params: Vec::new(),
-            headers: Vec::new(),
-            body: None,
-            upserts: endpoint == Endpoint::Upsert || (is_eve && method == "PUT"),
-            intent: None,
-        };
+        let mut probe = Probe::bare(route);
+        probe.upserts = endpoint == Endpoint::Upsert || (is_eve && method == "PUT");
         let target = self.target(endpoint);
         probe.id = below.starts_with("/ID").then(|| target.clone());
         if is_eve && probe.id.is_some() && !matches!(method, "GET" | "HEAD") {
@@ -71,7 +56,7 @@ impl Client<'_> {
             },
             Endpoint::Count => Intent::Count(self.filter(probe, 60)),
             Endpoint::Distinct => {
-                let path = self.shown(&SCALARS);
+                let path = self.shown(&self.model.schema.sorted);
                 probe.param("distinct", path);
                 Intent::Distinct(self.filter(probe, 30), path)
             }
@@ -113,7 +98,7 @@ impl Client<'_> {
         let action = match endpoint {
             Endpoint::Read | Endpoint::Shallow => Action::Read,
             Endpoint::Delete => Action::Delete,
-            Endpoint::Upsert if self.dice.chance(50) => return oid(IDS),
+            Endpoint::Upsert if self.dice.chance(50) => return self.model.schema.app.id(IDS),
             _ => Action::Update,
         };
         let orders = self.orders.iter();
@@ -122,7 +107,7 @@ impl Client<'_> {
             .collect();
         match !allowed.is_empty() && self.dice.chance(60) {
             true => id(self.dice.pick(&allowed)).into(),
-            false => oid(self.dice.rng.u32(..IDS)),
+            false => self.dice.id(),
         }
     }
 
@@ -171,7 +156,7 @@ impl Client<'_> {
     }
 
     fn test(&mut self) -> Test {
-        let path = self.shown(&[&SCALARS[..], &["tags", "published", "items.cost"]].concat());
+        let path = self.shown(&self.model.schema.filtered);
         let value = self.dice.value(path);
         match value {
             Value::Number(_) => Test::literal(path, self.dice.pick(&[Op::Gt, Op::Lte]), value),
@@ -183,7 +168,10 @@ impl Client<'_> {
     }
 
     fn sort(&mut self, probe: &mut Probe) -> (&'static str, i32) {
-        let (path, direction) = (self.shown(&SCALARS), self.dice.pick(&[1, -1]));
+        let (path, direction) = (
+            self.shown(&self.model.schema.sorted),
+            self.dice.pick(&[1, -1]),
+        );
         let sign = if direction < 0 { "-" } else { "" };
         match self.backend.kind {
             _ if self.dice.chance(50) => add(probe, self.backend.sort(path, direction)),
@@ -207,7 +195,10 @@ impl Client<'_> {
         if self.dice.chance(65) {
             return Fields::ALL;
         }
-        let mut paths = vec![self.shown(&LEAVES), self.shown(&LEAVES)];
+        let mut paths = vec![
+            self.shown(&self.model.schema.projected),
+            self.shown(&self.model.schema.projected),
+        ];
         paths.dedup();
         // Eve itself cannot exclude a nested field.
         let is_nested = paths.iter().any(|path| path.contains('.'));
@@ -234,7 +225,7 @@ impl Client<'_> {
         for _ in 0..8 {
             let wanted =
                 |path: &str| path != "customer" && right.is_none_or(|r| r.fields.has(path));
-            document = pruned(&self.dice.object(""), &wanted);
+            document = pruned(&self.model.schema, &self.dice.object(""), &wanted);
             if right.is_none_or(|right| right.rows.matches(&document)) {
                 break;
             }
@@ -253,7 +244,7 @@ impl Client<'_> {
         let tests = owning.flat_map(|right| right.rows.ownership().0).flatten();
         let mut paths: Vec<_> = tests.map(|test| test.path).collect();
         if paths.is_empty() || self.dice.chance(65) {
-            paths = [&SCALARS[..], &["members", "tags"]].concat();
+            paths = model.schema.edited.clone();
         }
         let path = self.leaning(&paths, |path| cover.as_ref().is_some_and(|c| c.has(path)));
         Edit {
@@ -307,7 +298,7 @@ impl Client<'_> {
         let serving = self.model.serving(probe);
         let seen = find(self.orders, &target.into()).and_then(|stored| {
             let cover = serving.on(Action::Read, stored)?;
-            Some(pruned(stored, &|path| cover.has(path)))
+            Some(pruned(&serving.schema, stored, &|path| cover.has(path)))
         });
         let mut body = seen.unwrap_or_else(|| json!({}));
         set(&mut body, edit.path, edit.value.clone());

@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use serde_json::{Map, Value, json};
 
-use super::documents::{Dice, IDS, get, within};
+use super::documents::{Dice, get, within};
 use super::model::{Action, Fields, Model, Op, Right, Rows, Test, When};
 use super::probe::{Endpoint, Probe};
-use super::spelling::{Style, filter};
-use crate::support::oid;
+use super::schema::{Deny, Grants};
+use super::spelling::{Style, filter, operand};
 
 const ACTIONS: [Action; 4] = [Action::Read, Action::Create, Action::Update, Action::Delete];
 
@@ -22,15 +22,20 @@ pub struct Policy {
 
 /// `base` is the public path of the collection.
 pub fn generate(dice: &mut Dice, base: &str) -> Policy {
-    let claims = json!({
-        "sub": dice.me, "roles": ["staff"], "tenant": "north",
-        "department": {"id": "sales"}, "clearance": 3,
-    });
+    let schema = dice.schema.clone();
     let policy = Policy {
         json: json!({"roles": [{"_id": "staff"}, {"_id": "others"}]}),
-        claims: if dice.chance(6) { Value::Null } else { claims },
+        claims: if dice.chance(6) {
+            Value::Null
+        } else {
+            schema.claims.clone()
+        },
         multi_tenant: dice.chance(30),
-        model: Model::default(),
+        model: Model {
+            schema: schema.clone(),
+            rights: Vec::new(),
+            blocks: Vec::new(),
+        },
     };
     let mut writer = Writer {
         dice,
@@ -38,27 +43,16 @@ pub fn generate(dice: &mut Dice, base: &str) -> Policy {
         policy,
         last_rows: None,
     };
-    let mut models = [
-        (Writer::acl as fn(&mut _), 30),
-        (Writer::routes, 30),
-        (Writer::permissions, 20),
-        (Writer::crud, 10),
-        (Writer::capabilities, 10),
-    ];
-    for _ in 0..writer.dice.pick(&[1, 1, 1, 2, 2, 3]) {
-        let total: u32 = models.iter().map(|(_, weight)| weight).sum();
-        let mut left = writer.dice.rng.u32(..total);
-        for (write, weight) in &mut models {
-            if left < *weight {
-                *weight = 0;
-                write(&mut writer);
-                break;
-            }
-            left -= *weight;
-        }
+    match schema.grants {
+        Grants::Mixed => writer.mixed(),
+        Grants::Acl => writer.acl(),
+        Grants::Broad => writer.broad(),
     }
-    if writer.dice.chance(40) {
-        writer.denies();
+    for deny in &schema.denies {
+        match deny {
+            Deny::Model(action, rows, fields) => writer.deny(action, &writer.bound(rows), fields),
+            Deny::Route(id) => writer.deny_route(id.clone()),
+        }
     }
     writer.policy
 }
@@ -71,6 +65,41 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
+    fn mixed(&mut self) {
+        let mut models = [
+            (Self::acl as fn(&mut _), 30),
+            (Self::routes, 30),
+            (Self::permissions, 20),
+            (Self::crud, 10),
+            (Self::capabilities, 10),
+        ];
+        for _ in 0..self.dice.pick(&[1, 1, 1, 2, 2, 3]) {
+            let total: u32 = models.iter().map(|(_, weight)| weight).sum();
+            let mut left = self.dice.rng.u32(..total);
+            for (write, weight) in &mut models {
+                if left < *weight {
+                    *weight = 0;
+                    write(self);
+                    break;
+                }
+                left -= *weight;
+            }
+        }
+        if self.dice.chance(40) {
+            self.denies();
+        }
+    }
+
+    fn broad(&mut self) {
+        let path = format!("/routes{}/*", self.base);
+        self.permit(json!({"path": path, "action": "*", "allow": true}));
+        let rows = self.rows(60);
+        for action in self.model_permission("*", true, &rows, &Fields::ALL) {
+            let when = Rc::new(is_about_documents);
+            self.allow(action, rows.clone(), Fields::ALL, Vec::new(), when);
+        }
+    }
+
     /// One rule for each group of methods, before a generous one that must never be reached.
     fn acl(&mut self) {
         let groups: &[&[&str]] = match self.dice.chance(50) {
@@ -127,24 +156,15 @@ impl Writer<'_> {
 
     fn acl_write(&mut self, methods: &'static [&'static str]) -> Value {
         let rows = self.rows(75);
-        let choices = [
-            ("owner", "@user._id", self.claim("sub")),
-            (
-                "department_id",
-                "@user.department.id",
-                self.claim("department.id"),
-            ),
-            ("status", "open", "open".into()),
-            ("profile.city", "Oslo", "Oslo".into()),
-        ];
-        let mut stamps = self.dice.some(&choices, 2);
-        stamps.retain(|(_, _, value)| !value.is_null() && self.dice.chance(60));
+        let choices = Rows(vec![self.dice.schema.stamps.clone()]);
+        let mut stamps = self.dice.some(&self.bound(&choices).0[0], 2);
+        stamps.retain(|stamp| !stamp.value.is_null() && self.dice.chance(60));
         let merged: Value = stamps
             .iter()
-            .map(|(path, text, _)| (*path, *text))
+            .map(|stamp| (stamp.path, operand(stamp, Style::Acl)))
             .collect();
         let stamps: Vec<_> = (stamps.into_iter())
-            .map(|(path, _, value)| (path, value))
+            .map(|stamp| (stamp.path, stamp.value))
             .collect();
         let [patches, deletes, modes, manages] = [0; 4].map(|_| self.dice.chance(70));
         let serves = move |probe: &Probe| {
@@ -203,30 +223,38 @@ impl Writer<'_> {
             let action = self.dice.pick(&["read", "read", "write", "delete", "*"]);
             let fields = self.fields(action != "delete", 3);
             let rows = self.rows(if fields.is_all() { 95 } else { 50 });
-            for action in self.model_permission(action, false, &rows, &fields) {
-                self.policy.model.rights.push(Right {
-                    allow: false,
-                    action,
-                    rows: Some(rows.clone())
-                        .filter(|rows| !rows.is_unresolved())
-                        .unwrap_or_default(),
-                    fields: fields.clone(),
-                    stamps: Vec::new(),
-                    when: Rc::new(|_| true),
-                });
-            }
+            self.deny(action, &rows, &fields);
         }
         if self.dice.chance(40) {
-            let id = oid(self.dice.rng.u32(..IDS));
-            let path = format!("/routes{}/{id}", self.base);
-            self.permit(json!({"path": path, "action": "*", "allow": false}));
-            self.policy.model.blocks.push(Rc::new(move |probe: &Probe| {
-                let named = probe.id.as_ref();
-                named.map_or(probe.changes_many(), |named| {
-                    named.eq_ignore_ascii_case(&id)
-                })
-            }));
+            let id = self.dice.id();
+            self.deny_route(id);
         }
+    }
+
+    fn deny(&mut self, action: &str, rows: &Rows, fields: &Fields) {
+        for action in self.model_permission(action, false, rows, fields) {
+            self.policy.model.rights.push(Right {
+                allow: false,
+                action,
+                rows: Some(rows.clone())
+                    .filter(|rows| !rows.is_unresolved())
+                    .unwrap_or_default(),
+                fields: fields.clone(),
+                stamps: Vec::new(),
+                when: Rc::new(|_| true),
+            });
+        }
+    }
+
+    fn deny_route(&mut self, id: String) {
+        let path = format!("/routes{}/{id}", self.base);
+        self.permit(json!({"path": path, "action": "*", "allow": false}));
+        self.policy.model.blocks.push(Rc::new(move |probe: &Probe| {
+            let named = probe.id.as_ref();
+            named.map_or(probe.changes_many(), |named| {
+                named.eq_ignore_ascii_case(&id)
+            })
+        }));
     }
 
     /// Writes `/models/` permissions, and returns the actions that they are about.
@@ -324,7 +352,7 @@ impl Writer<'_> {
             ("write", &ACTIONS[..]),
         ];
         for (op, actions) in self.dice.some(&ops, 5) {
-            let one = oid(self.dice.rng.u32(..IDS));
+            let one = self.dice.id();
             let last = self.dice.pick(&["{...}", "{any}", "{self}", &one, &one]);
             let capability = json!({"op": op, "path": format!("{}/{last}", self.base)});
             let role = self.callers_role();
@@ -385,28 +413,13 @@ impl Writer<'_> {
     }
 
     fn new_rows(&mut self, percent: u32) -> Rows {
-        let owned = self.by_claim("owner", Op::Eq, "sub");
-        let mut clauses = vec![vec![owned.clone()]; 6];
-        clauses.push(vec![owned, Test::literal("published", Op::Eq, true)]);
-        let tests = [
-            self.by_claim("members", Op::Eq, "sub"),
-            self.by_claim("owner", Op::Ne, "sub"),
-            self.by_claim("department_id", Op::Eq, "department.id"),
-            self.by_claim("level", Op::Lte, "clearance"),
-            Test::literal("status", Op::Ne, "closed"),
-            Test::literal("status", Op::In, json!(["draft", "open"])),
-            Test::literal("published", Op::Eq, true),
-            Test::literal("tags", Op::Eq, "red"),
-            Test::literal("total", Op::Gt, 2),
-            Test::literal("profile.city", Op::Eq, "Oslo"),
-            Test::literal("items.qty", Op::Gt, 2),
-        ];
-        clauses.extend(tests.map(|test| vec![test]));
+        let schema = self.dice.schema.clone();
         match self.dice.rng.u32(..100) {
             0..2 => Rows::one(self.by_claim("owner", Op::Eq, "nickname")),
             roll if roll < percent => {
                 let most = self.dice.pick(&[1, 2]);
-                Rows(self.dice.some(&clauses, most))
+                let rows = Rows(self.dice.some(&schema.clauses, most));
+                self.bound(&rows)
             }
             _ => Rows::default(),
         }
@@ -432,10 +445,18 @@ impl Writer<'_> {
     }
 
     fn by_claim(&self, path: &'static str, op: Op, claim: &'static str) -> Test {
-        Test {
-            claim: Some(claim),
-            ..Test::literal(path, op, self.claim(claim))
+        Test::by_claim(path, op, claim, self.claim(claim))
+    }
+
+    /// Without the values of claims, if the caller has no token.
+    fn bound(&self, rows: &Rows) -> Rows {
+        let mut rows = rows.clone();
+        for test in rows.0.iter_mut().flatten() {
+            if test.claim.is_some() && self.policy.claims.is_null() {
+                test.value = Value::Null;
+            }
         }
+        rows
     }
 
     fn claim(&self, path: &str) -> Value {

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::model::{Fields, Rows};
-use crate::support::{Backend, Client, Kind, Request};
+use crate::support::{Client, Kind, Request};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Endpoint {
@@ -81,6 +81,8 @@ pub struct Probe {
     pub shouts: bool,
     /// The id in the path, as it is spelled there.
     pub id: Option<String>,
+    /// The same id in another spelling, which the path has in its place.
+    pub respelled_id: Option<String>,
     /// What follows the collection and the id.
     pub suffix: String,
     pub params: Vec<(String, String)>,
@@ -130,6 +132,25 @@ pub struct Edit {
 }
 
 impl Probe {
+    /// With no id, parameter or body yet.
+    pub fn bare(route: Route) -> Self {
+        let (endpoint, method, below) = route;
+        Self {
+            route,
+            endpoint,
+            method,
+            shouts: false,
+            id: None,
+            respelled_id: None,
+            suffix: below.trim_start_matches("/ID").into(),
+            params: Vec::new(),
+            headers: Vec::new(),
+            body: None,
+            upserts: false,
+            intent: None,
+        }
+    }
+
     pub fn param(&mut self, name: &str, value: impl ToString) {
         self.params.push((name.into(), value.to_string()));
     }
@@ -154,12 +175,11 @@ impl Probe {
         self.id.is_none() && (is_bulk || replaces)
     }
 
-    pub fn request<'a>(&self, gateway: &'a Client, backend: &Backend) -> Request<'a> {
-        let collection = backend.path(if self.shouts { "ORDERS" } else { "orders" });
-        let id = self
-            .id
-            .as_ref()
-            .map_or(String::new(), |id| format!("/{id}"));
+    /// `base` is the public path of the collection.
+    pub fn request<'a>(&self, gateway: &'a Client, base: &str) -> Request<'a> {
+        let collection = base.replace("orders", if self.shouts { "ORDERS" } else { "orders" });
+        let id = self.respelled_id.as_ref().or(self.id.as_ref());
+        let id = id.map_or(String::new(), |id| format!("/{id}"));
         let request = gateway
             .request(self.method, format!("{collection}{id}{}", self.suffix))
             .header("X-Request-Id", "probe")

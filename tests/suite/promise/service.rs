@@ -61,10 +61,11 @@ pub fn check(
             size,
             keys,
         } => {
-            let documents = backend.documents(response);
+            let documents = backend.try_documents(response);
+            let documents = documents.ok_or_else(|| wrong("shape", &"a list"))?;
             require(documents.len() == size, || wrong("number of rows", &size))?;
             for document in &documents {
-                let found = leaves(document);
+                let found = comparable(model, document);
                 let position = rows.iter().position(|row| *row == found);
                 rows.remove(position.ok_or_else(|| wrong("row", &rows))?);
             }
@@ -73,18 +74,21 @@ pub fn check(
                 require(found.eq(keys.iter().cloned()), || wrong("order", &keys))?;
             }
         }
-        Expected::Total(total) => require(backend.total(response) == total as u64, || {
-            wrong("total", &total)
-        })?,
+        Expected::Total(total) => {
+            require(backend.try_total(response) == Some(total as u64), || {
+                wrong("total", &total)
+            })?
+        }
         Expected::Values(values) => {
             let found = response.json();
-            let found = found.as_array().unwrap();
+            let found = found.as_array().ok_or_else(|| wrong("shape", &"a list"))?;
             let same = found.iter().all(|v| values.contains(v))
                 && values.iter().all(|v| found.contains(v));
             require(same, || wrong("values", &values))?;
         }
         Expected::Document(document) => {
-            let same = probe.method == "HEAD" || leaves(&plain(&response.json())) == document;
+            let same =
+                probe.method == "HEAD" || comparable(model, &plain(&response.json())) == document;
             require(same, || wrong("document", &document))?;
         }
         Expected::Missing => require(matches!(response.status, 401 | 403 | 404), || {
@@ -118,7 +122,7 @@ pub fn check(
 fn expect(model: &Model, probe: &Probe, intent: &Intent, orders: &[Value]) -> Option<Expected> {
     let view = |order: &Value, fields: &Fields| {
         let cover = model.on(Action::Read, order)?;
-        let mut leaves = leaves(order);
+        let mut leaves = comparable(model, order);
         leaves.retain(|(path, _), _| cover.has(path) && fields.has(path));
         Some(leaves)
     };
@@ -212,6 +216,14 @@ fn expect(model: &Model, probe: &Probe, intent: &Intent, orders: &[Value]) -> Op
     })
 }
 
+pub fn comparable(model: &Model, document: &Value) -> Leaves {
+    let leaf = |(at, value): ((String, _), _)| {
+        let value = model.schema.app.comparable(&at.0, value)?;
+        Some((at, value))
+    };
+    leaves(document).into_iter().filter_map(leaf).collect()
+}
+
 /// The readable orders that match a client's filter; `None` if it may be refused.
 fn selected<'a>(model: &Model, rows: &Rows, orders: &'a [Value]) -> Option<Vec<&'a Value>> {
     let mut denies = model.denies(Action::Read);
@@ -263,7 +275,7 @@ fn created(model: &Model, probe: &Probe, sent: &Value) -> Option<Value> {
         && sent
             .as_object()?
             .keys()
-            .all(|key| is_allowed(key) || cover.touches(key))
+            .all(|key| is_allowed(key) || cover.touches(&model.schema, key))
         && leaves(sent).keys().all(|(path, _)| is_allowed(path));
     is_plain.then_some(document)
 }

@@ -77,15 +77,22 @@ pub fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), Into::into)
 }
 
-fn comparison(test: &Test, style: Style) -> Value {
-    let operand = match (test.claim, style) {
+pub fn operand(test: &Test, style: Style) -> Value {
+    if let Some(operand) = &test.operand {
+        return operand.clone();
+    }
+    match (test.claim, style) {
         (None, _) => test.value.clone(),
         (Some("sub"), Style::Acl) => "@user._id".into(),
         (Some("sub"), Style::Routes) => "auth_id".into(),
         (Some("sub"), Style::Conditions) => json!({"$CURRENT_USER": "id"}),
         (Some(claim), Style::Conditions) => format!("$CURRENT_USER.{claim}").into(),
         (Some(claim), _) => format!("@user.{claim}").into(),
-    };
+    }
+}
+
+fn comparison(test: &Test, style: Style) -> Value {
+    let operand = operand(test, style);
     let name = format!("{:?}", test.op).to_lowercase();
     match (test.op, style) {
         (_, Style::Conditions) => json!({test.path: {name: operand}}),

@@ -4,11 +4,10 @@ use mongodb::bson::{Bson, Document, RawDocumentBuf, doc, oid::ObjectId};
 use mongodb::options::WriteConcern;
 use serde_json::{Value, json};
 
-use super::documents::{
-    CUSTOMERS, Dice, IDS, LEAVES, PARENTS, children, differences, find, last_key, within,
-};
+use super::documents::{CUSTOMERS, Dice, IDS, differences, find, last_key, within};
 use super::model::{Action, Cover, Model};
-use crate::support::{Backend, Kind, oid, plain};
+use super::schema::App;
+use crate::support::{Backend, Kind, oid};
 
 /// The version of every document, and of the collection.
 pub const ETAG: &str = "65abcdef0000000000000e7a";
@@ -40,9 +39,11 @@ impl World {
         };
         let is_known = |order: &Value| actions.iter().any(|a| model.on(*a, order).is_some());
         let outcomes = |order: &Value| Vec::from_iter(model.tests().map(|test| test.holds(order)));
+        let schema = &model.schema;
         let mut orders = Vec::new();
         for id in 0..IDS {
-            let Some(order) = find(&self.orders, &oid(id).into()).filter(|o| is_known(o)) else {
+            let Some(order) = find(&self.orders, &schema.app.id(id).into()).filter(|o| is_known(o))
+            else {
                 let tries = if dice.chance(65) { 8 } else { 0 };
                 let mut strangers = (0..tries).map(|_| dice.document(id));
                 orders.extend(strangers.find(|order| !is_known(order)));
@@ -50,13 +51,14 @@ impl World {
             };
             let (shown, wanted) = (model.on(Action::Read, order), outcomes(order));
             let mut twin = order.clone();
-            for path in children("") {
+            for path in schema.children("") {
                 let before = model
                     .tests()
                     .any(|test| within(test.path, path))
                     .then(|| twin.clone());
                 disguise(dice, &mut twin, path, shown.as_ref(), odd_types);
-                if let Some(before) = before.filter(|_| outcomes(&twin) != wanted) {
+                let shows = schema.twins_share_tested_fields || outcomes(&twin) != wanted;
+                if let Some(before) = before.filter(|_| shows) {
                     twin = before;
                 }
             }
@@ -77,13 +79,12 @@ impl World {
         let changed =
             |order: &Value| differences(order, find(&twin.orders, &order["_id"]).unwrap());
         let paths: Vec<_> = readable.flat_map(changed).collect();
-        LEAVES
-            .into_iter()
+        (model.schema.leaves.iter().copied())
             .filter(|leaf| paths.iter().any(|path| path == leaf))
             .collect()
     }
 
-    pub fn load<'a>(&'a self, backend: &'a Backend) -> Loaded<'a> {
+    pub fn load<'a>(&'a self, backend: &'a Backend, app: &'a dyn App) -> Loaded<'a> {
         let mut orders = self.orders.clone();
         for order in &mut orders {
             match backend.kind {
@@ -94,12 +95,17 @@ impl World {
         }
         for (name, documents) in [("orders", orders), ("customers", self.customers.clone())] {
             backend.clear(name);
-            backend.seed(name, documents.into());
+            let seeded = documents
+                .into_iter()
+                .map(|document| app.seeded(name, document));
+            backend.seed(name, seeded.collect());
         }
         Loaded {
             world: self,
             backend,
+            app,
             orders: stored(backend),
+            customers: backend.stored_bson("customers"),
         }
     }
 }
@@ -108,7 +114,9 @@ impl World {
 pub struct Loaded<'a> {
     world: &'a World,
     backend: &'a Backend,
+    app: &'a dyn App,
     orders: Vec<RawDocumentBuf>,
+    customers: Vec<Document>,
 }
 
 impl Loaded<'_> {
@@ -127,14 +135,12 @@ impl Loaded<'_> {
             .collect();
         let id =
             |order: &&RawDocumentBuf| Bson::try_from(order.get("_id").unwrap().unwrap()).unwrap();
-        let json = |bson: Bson| plain(&bson.into_relaxed_extjson());
-        let touched: Vec<_> = lost.iter().chain(&new).map(id).map(json).collect();
+        let json = |order: &&RawDocumentBuf| self.app.stored(order.to_document().unwrap());
+        let changed = lost.iter().chain(&new).filter_map(json);
+        let touched: Vec<_> = changed.map(|order| order["_id"].clone()).collect();
         let mut found = self.world.orders.clone();
         found.retain(|order| !touched.contains(&order["_id"]));
-        found.extend(
-            new.iter()
-                .map(|order| json(order.to_document().unwrap().into())),
-        );
+        found.extend(new.iter().filter_map(json));
 
         let orders = self.backend.database.collection::<RawDocumentBuf>("orders");
         // Waiting for the journal would take most of the test's time.
@@ -159,7 +165,7 @@ impl Loaded<'_> {
 
     pub fn is_intact(&self) -> bool {
         stored(self.backend) == self.orders
-            && self.backend.stored("customers") == self.world.customers
+            && self.backend.stored_bson("customers") == self.customers
     }
 }
 
@@ -193,8 +199,8 @@ fn disguise(
     shown: Option<&Cover>,
     odd_types: bool,
 ) {
-    let key = last_key(path);
-    if !shown.is_some_and(|shown| shown.touches(path)) {
+    let (schema, key) = (dice.schema.clone(), last_key(path));
+    if !shown.is_some_and(|shown| shown.touches(&schema, path)) {
         match dice.rng.u32(..10) {
             0..2 => drop(parent.as_object_mut().unwrap().shift_remove(key)),
             2 if odd_types => {
@@ -202,13 +208,15 @@ fn disguise(
             }
             _ => parent[key] = dice.value(path),
         }
-    } else if PARENTS.contains(&path) {
+    } else if schema.parents.contains(&path) {
         let objects = match parent.get_mut(key) {
             Some(Value::Array(items)) => items.iter_mut().collect(),
             object => Vec::from_iter(object),
         };
         for object in objects {
-            children(path).for_each(|child| disguise(dice, object, child, shown, odd_types));
+            for child in schema.children(path) {
+                disguise(dice, object, child, shown, odd_types);
+            }
         }
     }
 }

@@ -279,10 +279,13 @@ impl Backend {
     /// The plain documents of a list response, in its order.
     #[track_caller]
     pub fn documents(&self, list: &Response) -> Vec<Value> {
-        match list.json().pointer(self.spellings.items) {
-            Some(Value::Array(items)) => items.iter().map(plain).collect(),
-            _ => panic!("no documents in {list:?}"),
-        }
+        (self.try_documents(list)).unwrap_or_else(|| panic!("no documents in {list:?}"))
+    }
+
+    pub fn try_documents(&self, list: &Response) -> Option<Vec<Value>> {
+        let json: Value = serde_json::from_slice(&list.bytes).ok()?;
+        let items = json.pointer(self.spellings.items)?.as_array()?;
+        Some(items.iter().map(plain).collect())
     }
 
     /// The ids in a list response, sorted, since the backends' default orders differ.
@@ -307,13 +310,16 @@ impl Backend {
     /// The total in a response from [`Self::count_path`], or in a list response that has one.
     #[track_caller]
     pub fn total(&self, response: &Response) -> u64 {
+        (self.try_total(response)).unwrap_or_else(|| panic!("no one total in {response:?}"))
+    }
+
+    pub fn try_total(&self, response: &Response) -> Option<u64> {
         let header = response.header("x-total-count").map(|n| n.parse().unwrap());
         let body = || response.json().pointer(self.spellings.total)?.as_u64();
         let in_body = (!response.bytes.is_empty()).then(body).flatten();
         match (header, in_body) {
-            (Some(total), None) | (None, Some(total)) => total,
-            (Some(total), Some(again)) if total == again => total,
-            _ => panic!("no one total in {response:?}"),
+            (Some(total), Some(again)) if total != again => None,
+            _ => header.or(in_body),
         }
     }
 
