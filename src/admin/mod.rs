@@ -33,6 +33,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::config::{AdminConfig, Config};
+use crate::explain::lint::SemanticsLog;
 use crate::policy::Kind;
 use crate::proxy::{self, Gateway};
 use crate::store::{self, Live};
@@ -53,7 +54,11 @@ const MAX_CONNECTIONS: usize = 1000;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Puts the gateway on the store's policy and starts the admin listener, as far as `config` asks.
-pub async fn start(config: &Config, gateway: &Arc<Gateway>) -> io::Result<Option<Arc<Live>>> {
+pub async fn start(
+    config: &Config,
+    gateway: &Arc<Gateway>,
+    warnings: Arc<SemanticsLog>,
+) -> io::Result<Option<Arc<Live>>> {
     let Some(store) = &config.store else {
         return Ok(None);
     };
@@ -64,7 +69,10 @@ pub async fn start(config: &Config, gateway: &Arc<Gateway>) -> io::Result<Option
     let live = Arc::new(Live::new(
         store,
         Arc::clone(&config.policy),
-        move |policy| serving.set_policy(policy),
+        move |policy| {
+            serving.set_policy(Arc::clone(&policy));
+            warnings.update(&policy);
+        },
     ));
     if let Err(error @ store::StoreError::Unusable(_)) = live.refresh().await {
         return Err(io::Error::other(error));

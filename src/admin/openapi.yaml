@@ -99,6 +99,7 @@ components:
     PolicyFile:
       type: object
       properties:
+        acl_source: {type: string, description: '`collection` in an export under `acl_order = "restheart"`. An import ignores it.'}
         acl: {type: array, items: {$ref: "#/components/schemas/AclRule"}}
         roles: {type: array, items: {$ref: "#/components/schemas/Role"}}
         models: {type: object}

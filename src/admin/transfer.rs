@@ -11,7 +11,9 @@ use super::error::{Answer, ApiError, ok};
 use super::permissions::{confine, is_visible};
 use super::records::{id_in, identified, new_id, tagged};
 use crate::document::Document;
-use crate::policy::{Catalog, KEYS, Key, Kind, Record, is_acl_entry, name_in};
+use crate::policy::{
+    ACL_SOURCE, AclOrder, Catalog, KEYS, Key, Kind, Record, is_acl_entry, name_in,
+};
 use crate::store::Plan;
 
 pub(super) async fn export(Manager(call): Manager) -> Answer {
@@ -78,7 +80,11 @@ fn exported(call: &Call, catalog: &Catalog) -> Value {
         };
         (kind.name(), section)
     });
-    sections.collect()
+    // Loaded as a file, the rules must keep the order that they have in the store.
+    let is_ordered_by_source =
+        call.tenant().is_none() && catalog.policy().acl_order() == AclOrder::Restheart;
+    let source = is_ordered_by_source.then(|| (ACL_SOURCE, "collection".into()));
+    source.into_iter().chain(sections).collect()
 }
 
 fn visible<'a>(
@@ -94,7 +100,7 @@ fn visible<'a>(
 fn read(call: &Call) -> Result<BTreeMap<Key, Value>, ApiError> {
     let mut file = call.object()?;
     file.retain(|key, section| {
-        !section.is_null() && !["$schema", "description"].contains(&key.as_str())
+        !section.is_null() && !["$schema", "description", ACL_SOURCE].contains(&key.as_str())
     });
     only("key", file.keys(), &KEYS)?;
     if file.is_empty() {
@@ -102,6 +108,7 @@ fn read(call: &Call) -> Result<BTreeMap<Key, Value>, ApiError> {
             "the file is empty (if that is meant, give it an empty `acl` list)",
         ));
     }
+    check_order_is_kept(call, &file)?;
     let mut records = BTreeMap::new();
     for kind in Kind::ALL {
         let name = kind.name();
@@ -131,6 +138,23 @@ fn read(call: &Call) -> Result<BTreeMap<Key, Value>, ApiError> {
         }
     }
     Ok(records)
+}
+
+/// RESTHeart reads the priorities of an `acl.yml` one way, and those of a collection the other.
+fn check_order_is_kept(call: &Call, file: &Document) -> Result<(), ApiError> {
+    let entries = file.get("permissions").and_then(Value::as_array);
+    let rules = entries.into_iter().flatten().filter(|it| is_acl_entry(it));
+    let mut priorities = rules.filter_map(|rule| rule.get("priority"));
+    let first = priorities.next();
+    if call.catalog.policy().acl_order() == AclOrder::Restheart
+        && priorities.any(|it| Some(it) != first)
+    {
+        return Err(ApiError::invalid(
+            "with `acl_order = \"restheart\"`, an `acl.yml` is tried from its lowest priority and the store from its highest \
+             (list the file in `[policy] files`, or reverse the priorities and put the rules under `acl`)",
+        ));
+    }
+    Ok(())
 }
 
 fn record(call: &Call, kind: Kind, mut body: Document) -> Result<(Key, Value), ApiError> {

@@ -10,6 +10,8 @@ use crate::document::{Document, Identity, is_object_id};
 /// The keys that lead to a claim. A dot means nothing, as claims are often named by a URL.
 pub type ClaimPath = Vec<String>;
 
+const ROLE_SEPARATORS: [char; 2] = [' ', ','];
+
 /// Where an issuer puts what the gateway needs to know.
 #[derive(Clone, Debug)]
 pub struct ClaimPaths {
@@ -52,17 +54,23 @@ impl ClaimPaths {
         }
     }
 
+    /// Whether the roles are one string that could be one name or several.
+    pub(super) fn has_roles_to_split(&self, claims: &Document) -> bool {
+        matches!(find(claims, &self.roles), Ok(Some(Value::String(text))) if text.contains(ROLE_SEPARATORS))
+    }
+
     /// A claim of the wrong type is an error, never absent: a lost role could lose a deny.
     pub(super) fn identity(
         &self,
         issuer: &str,
         lifetime: Lifetime,
         claims: Document,
+        splits_roles: bool,
     ) -> Result<Identity, AuthError> {
         const NAME: &str = "a string or a whole number";
         let malformed = |claim, expected| AuthError::Claim { claim, expected };
         let id = read(&claims, &self.id, name).map_err(|Misshapen| malformed("id", NAME))?;
-        let roles = read(&claims, &self.roles, roles)
+        let roles = read(&claims, &self.roles, |claim| roles(claim, splits_roles))
             .map_err(|Misshapen| malformed("roles", "a string or a list of strings"))?;
         let as_tenant = |tenant: &Value| name(tenant).map(|_| tenant.clone());
         let tenant = read(
@@ -161,10 +169,14 @@ fn name(value: &Value) -> Option<String> {
     Some(text.to_owned())
 }
 
-fn roles(claim: &Value) -> Option<Vec<String>> {
+fn roles(claim: &Value, splits: bool) -> Option<Vec<String>> {
     let mut roles: Vec<_> = match claim {
         Value::Array(roles) => roles.iter().map(name).collect::<Option<_>>()?,
-        _ => name(claim)?.split([' ', ',']).map(str::to_owned).collect(),
+        _ if !splits => vec![name(claim)?],
+        _ => name(claim)?
+            .split(ROLE_SEPARATORS)
+            .map(str::to_owned)
+            .collect(),
     };
     roles.retain(|role| !role.is_empty());
     Some(roles)

@@ -1,8 +1,10 @@
 //! One party whose tokens the gateway trusts.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::{AuthError, ClaimPaths, Keys, RemoteKeys, Token, TokenCookie};
+use crate::source::Bookmark;
 
 #[derive(Debug)]
 pub struct Issuer {
@@ -23,6 +25,11 @@ pub struct Profile {
     /// How far its clock may be from ours.
     pub leeway: Duration,
     pub cookie: Option<TokenCookie>,
+    /// Whether one string of roles is a list. If that is not given, it is, with a warning.
+    pub split_roles: Option<bool>,
+    pub split_warning: Arc<OnceLock<()>>,
+    /// Its table in the configuration.
+    pub bookmark: Option<Bookmark>,
 }
 
 #[derive(Debug)]
@@ -32,7 +39,7 @@ pub enum KeySource {
 }
 
 impl Profile {
-    pub(super) fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         self.names.first().map_or("default", String::as_str)
     }
 

@@ -138,11 +138,18 @@ impl Issuers {
             .collect()
     }
 
+    pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
+        self.issuers.iter().map(|issuer| &issuer.profile)
+    }
+
     /// Two issuers whose equal ids are one caller, although nothing says that this is meant.
     pub fn sharing_ids(&self) -> Option<[&str; 2]> {
-        let profiles = || self.issuers.iter().map(|issuer| &issuer.profile);
-        let mut bare = profiles().filter(|profile| profile.prefix().is_empty());
-        let silent = profiles().find(|profile| profile.id_prefix.is_none())?;
+        let mut bare = self
+            .profiles()
+            .filter(|profile| profile.prefix().is_empty());
+        let silent = self
+            .profiles()
+            .find(|profile| profile.id_prefix.is_none())?;
         let other = bare.find(|other| other.name() != silent.name())?;
         Some([silent.name(), other.name()])
     }
@@ -191,7 +198,18 @@ impl Issuers {
         lifetime: Lifetime,
         claims: Document,
     ) -> Result<Identity, AuthError> {
-        let mut identity = (profile.claims).identity(profile.name(), lifetime, claims)?;
+        if profile.split_roles.is_none() && profile.claims.has_roles_to_split(&claims) {
+            profile.split_warning.get_or_init(|| {
+                tracing::warn!(
+                    "a token of issuer `{}` has its roles in one string, which is split at spaces \
+                     and commas; set `split_roles = false` on the issuer if that is one role's \
+                     name, or `split_roles = true` if it is a list",
+                    profile.name()
+                );
+            });
+        }
+        let splits = profile.split_roles.unwrap_or(true);
+        let mut identity = (profile.claims).identity(profile.name(), lifetime, claims, splits)?;
         let own = profile.prefix();
         for id in identity.id.iter_mut().chain(&mut identity.actor) {
             id.insert_str(0, own);

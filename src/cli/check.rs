@@ -69,7 +69,7 @@ pub(super) fn run(path: &Path, options: &Options) -> Result<(), Failure> {
     is_ok.then_some(()).ok_or(Failure::Reported)
 }
 
-/// In the order of the files.
+/// Those about rules in the order of the files, and then those about issuers.
 fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
     let is_allowed = |warning: &Warning| {
         options.allow.iter().any(|(code, rule)| {
@@ -80,7 +80,7 @@ fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
     let mut warnings: Vec<_> = (lint::lint(&Rehearsal::new(config)).into_iter())
         .filter(|warning| !is_allowed(warning))
         .map(|warning| {
-            let bookmark = config.policy.bookmark(&warning.rule);
+            let bookmark = (warning.bookmark.as_ref()).or(config.policy.bookmark(&warning.rule));
             Located {
                 file: bookmark.map(|bookmark| bookmark.file.clone()),
                 line: bookmark.and_then(|bookmark| finder.line(bookmark)),
@@ -88,7 +88,7 @@ fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
             }
         })
         .collect();
-    warnings.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
+    warnings.sort_by_cached_key(|it| (it.warning.bookmark.is_some(), it.file.clone(), it.line));
     warnings
 }
 

@@ -12,7 +12,8 @@ use tokio::sync::Notify;
 use super::Failure;
 use crate::admin;
 use crate::config::{Config, DecisionLog};
-use crate::explain::lint;
+use crate::explain::lint::{self, SemanticsLog};
+use crate::policy::Policy;
 use crate::proxy::{self, Gateway, Prepared, Reloader};
 use crate::source::Inputs;
 
@@ -40,7 +41,9 @@ async fn serve(path: &Path, config: Config, inputs: Inputs) -> io::Result<()> {
     };
     let gateway = Gateway::new(&config)?;
     config.issuers.start();
-    let live = admin::start(&config, &gateway).await?;
+    let warnings = Arc::new(SemanticsLog::default());
+    warnings.update(&config.policy);
+    let live = admin::start(&config, &gateway, Arc::clone(&warnings)).await?;
 
     let scheme = if config.tls.is_some() {
         "https"
@@ -59,8 +62,9 @@ async fn serve(path: &Path, config: Config, inputs: Inputs) -> io::Result<()> {
         let gateway = Arc::clone(&gateway);
         move |config: &Config, prepared: Prepared| {
             warn_about(config);
-            let (files, apply) = (Arc::clone(&config.policy), |policy| {
-                gateway.apply(prepared, policy)
+            let (files, apply) = (Arc::clone(&config.policy), |policy: Arc<Policy>| {
+                gateway.apply(prepared, Arc::clone(&policy));
+                warnings.update(&policy);
             });
             match &live {
                 Some(live) => live.replace_files(files, apply)?,

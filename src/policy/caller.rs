@@ -19,6 +19,8 @@ pub struct Caller {
     roles: Vec<SmolStr>,
     pub(super) runnable: bool,
     pub(super) holders: Vec<Holder>,
+    /// Where each role stands among the token's and the assigned ones, if the ACL's order asks.
+    pub(super) role_ranks: foldhash::HashMap<SmolStr, usize>,
     /// The filters that it resolved last, by [`RowFilter::serial`], with the oldest first.
     conditions: Mutex<Vec<(u64, Condition)>>,
 }
@@ -40,6 +42,7 @@ impl Caller {
             id,
             roles,
             runnable: false,
+            role_ranks: Default::default(),
             holders,
             conditions: Mutex::default(),
         }

@@ -251,7 +251,7 @@ impl Catalog {
         rules.extend(stored().flat_map(|compiled| compiled.rules.iter().cloned()));
         let broken = (self.broken.keys()).filter_map(|key| self.stored.get(key).map(Arc::as_ref));
         let settings = &self.origin().settings;
-        let (stand_ins, barred) = stand_in::make(broken, &rules, settings, policy.acl_order);
+        let (stand_ins, barred) = stand_in::make(broken, &rules, settings, policy.acl_order());
         rules.extend(stand_ins.into_iter().map(Arc::new));
         policy.set_rules(rules);
 

@@ -44,7 +44,7 @@ impl Policy {
             policy: self,
             caller,
             question,
-            rules: &caller.served_by(candidates),
+            rules: &self.in_order(caller, candidates),
         };
         if let Some(deny) = case.route_deny() {
             return Err(Denial::Refused {

@@ -106,10 +106,10 @@ impl Directory {
         }
     }
 
-    pub(super) fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
+    pub(super) fn caller(&self, identity: Option<Arc<Identity>>, ranks_roles: bool) -> Caller {
         let Some(identity) = identity else {
-            let roles = self.with_aliases(self.defaults(RoleScope::Anonymous));
-            return Caller::new(None, None, roles, vec![Holder::Anonymous]);
+            let roles = self.defaults(RoleScope::Anonymous);
+            return self.with_roles(None, None, roles, vec![Holder::Anonymous], ranks_roles);
         };
         let acting = identity.actor.as_ref().or(identity.id.as_ref());
         let tool = acting.and_then(|id| find(&self.tools, id, &identity.issuer));
@@ -119,7 +119,7 @@ impl Directory {
             return Caller::new(Some(identity), None, Vec::new(), holders);
         }
         if let Some((_, tool)) = tool {
-            return self.tool(tool, identity);
+            return self.tool(tool, identity, ranks_roles);
         }
         // Were it read as the subject's own token, removing a tool would widen what it may do.
         if identity.actor.is_some() {
@@ -129,20 +129,17 @@ impl Directory {
             .id
             .as_ref()
             .and_then(|id| find(&self.users, id, &identity.issuer));
-        let roles = self.with_aliases(
-            (identity.roles.iter())
-                .chain(record.into_iter().flat_map(|(_, roles)| roles))
-                .chain(self.defaults(RoleScope::Anonymous))
-                .chain(self.defaults(RoleScope::UserDefault)),
-        );
-        let mut holders = Vec::with_capacity(2 + roles.len());
-        holders.push(Holder::Authenticated);
+        let roles = (identity.roles.iter())
+            .chain(record.into_iter().flat_map(|(_, roles)| roles))
+            .chain(self.defaults(RoleScope::Anonymous))
+            .chain(self.defaults(RoleScope::UserDefault));
+        let mut holders = vec![Holder::Authenticated];
         holders.extend(record.map(|(account, _)| Holder::User(account.clone())));
         let id = identity.id.clone();
-        Caller::new(Some(identity), id, roles, holders)
+        self.with_roles(Some(Arc::clone(&identity)), id, roles, holders, ranks_roles)
     }
 
-    fn tool(&self, tool: &Tool, identity: Arc<Identity>) -> Caller {
+    fn tool(&self, tool: &Tool, identity: Arc<Identity>, ranks_roles: bool) -> Caller {
         let holders = vec![Holder::Tool(tool.account.clone())];
         if !tool.runnable {
             return Caller::new(
@@ -152,13 +149,9 @@ impl Directory {
                 holders,
             );
         }
-        let roles = self.with_aliases(
-            tool.roles
-                .iter()
-                .chain(self.defaults(RoleScope::RunnableDefault)),
-        );
+        let roles = (tool.roles.iter()).chain(self.defaults(RoleScope::RunnableDefault));
         let trigger = identity.actor.as_ref().and(identity.id.clone());
-        let mut caller = Caller::new(Some(identity), trigger, roles, holders);
+        let mut caller = self.with_roles(Some(identity), trigger, roles, holders, ranks_roles);
         caller.runnable = true;
         caller
     }
@@ -171,15 +164,28 @@ impl Directory {
             .map(|(_, id)| id)
     }
 
-    fn with_aliases<'a>(&'a self, names: impl Iterator<Item = &'a String>) -> Vec<SmolStr> {
-        let mut roles = Vec::new();
-        for name in names {
-            roles.push(SmolStr::new(name));
-            roles.extend(self.roles.aliases.get(name).map(SmolStr::new));
+    /// A role is held under both its names, which share a rank.
+    fn with_roles<'a>(
+        &'a self,
+        identity: Option<Arc<Identity>>,
+        id: Option<String>,
+        names: impl Iterator<Item = &'a String>,
+        holders: Vec<Holder>,
+        ranks_roles: bool,
+    ) -> Caller {
+        let mut ranked = Vec::new();
+        for (rank, name) in names.enumerate() {
+            let spellings = [name].into_iter().chain(self.roles.aliases.get(name));
+            ranked.extend(spellings.map(|name| (SmolStr::new(name), rank)));
         }
-        roles.sort_unstable();
-        roles.dedup();
-        roles
+        ranked.sort_unstable();
+        ranked.dedup_by(|later, first| later.0 == first.0);
+        let roles = ranked.iter().map(|(name, _)| name.clone()).collect();
+        let mut caller = Caller::new(identity, id, roles, holders);
+        if ranks_roles {
+            caller.role_ranks.extend(ranked);
+        }
+        caller
     }
 }
 

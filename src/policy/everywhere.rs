@@ -13,7 +13,7 @@ impl Policy {
         if actions.is_empty() {
             return true;
         }
-        let rules = caller.served_by(self.index.held_by(&caller.holders));
+        let rules = self.in_order(caller, self.index.held_by(&caller.holders));
         actions.iter().all(|action| {
             let methods: &[&str] = match action {
                 Actions::READ => &["GET"],

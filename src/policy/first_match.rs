@@ -2,18 +2,19 @@
 
 use super::bindings::Bindings;
 use super::decide::{Case, NO_RULE};
-use super::{AclEntry, Actions, Decision, Denial, Grant, Question, Rule, Scope, Subject};
+use super::{AclEntry, AclOrder, Actions, Decision, Denial, Grant, Question, Rule, Scope, Subject};
 use crate::document::{
     FieldPath, FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id,
     usual_spelling,
 };
-use crate::predicate::{Body, Request};
+use crate::predicate::{Body, Predicate, Request};
 
 type Match<'a> = (&'a Rule, &'a AclEntry);
 
 enum Outcome<'a> {
     Matched(Match<'a>),
-    NoMatch,
+    /// With the flag for want of which a rule was passed over, if one was.
+    NoMatch(Option<&'static str>),
     /// The backend could take the request for one that gets another rule. With the reason.
     Ambiguous(&'static str),
 }
@@ -23,6 +24,8 @@ const MISSING_VALUE: &str =
     "the rule for this request needs a value that the token or the request lacks";
 const TWO_READINGS: &str = "a value in this request is repeated, of another type or not the same \
                             in all its documents, so the rule for it cannot be told";
+const ROLES_UNSETTLED: &str = "the rule for this request depends on whether `@roles` is a variable; \
+                               set `roles_variable` under `[policy]`";
 
 impl<'a> Case<'a> {
     /// Returns why a rule that matched grants nothing, if one did.
@@ -40,7 +43,7 @@ impl<'a> Case<'a> {
                 });
             }
             Outcome::Matched(own) => self.grant(own, decision)?.map(|()| own).map_err(Some),
-            Outcome::NoMatch => Err(None),
+            Outcome::NoMatch(objection) => Err(objection),
             Outcome::Ambiguous(reason) => Err(Some(reason)),
         };
         // What a write's response may show, and a replace must keep, is what a GET would show.
@@ -116,13 +119,16 @@ impl<'a> Case<'a> {
                 let get = Question {
                     http,
                     filter: None,
+                    // A plain GET needs none of the flags that the write does.
+                    subject: Subject::Documents,
+                    write_mode: false,
                     ..*self.question
                 };
                 match self.first_in_every_spelling(&get) {
                     Ok(Outcome::Matched((rule, entry))) => {
                         Some(rule.resolve(Actions::READ, true, &self.bindings(&get, entry)))
                     }
-                    Ok(Outcome::NoMatch) => None,
+                    Ok(Outcome::NoMatch(_)) => None,
                     Ok(Outcome::Ambiguous(_)) | Err(_) => Some(None),
                 }
             })
@@ -194,15 +200,56 @@ impl<'a> Case<'a> {
         paths.find(|path| rule_at(path) != rule_at(question.http.path))
     }
 
-    /// A request cannot slip past a rule's limits to a later rule by being hard to read.
+    /// Until `roles_variable` is given, a request gets the lesser of what it would with `@roles` as
+    /// the variable and as text.
     fn first(&self, question: &Question<'_>) -> Result<Outcome<'a>, Denial> {
-        let mut may_have_slipped = false;
+        let as_variable = self.first_by(question, |entry| &entry.predicate)?;
+        let mut entries = self.rules.iter().filter_map(|rule| rule.acl());
+        if entries.all(|entry| entry.with_roles_as_text.is_none()) {
+            return Ok(as_variable);
+        }
+        let as_text = self.first_by(question, |entry| {
+            (entry.with_roles_as_text.as_deref()).unwrap_or(&entry.predicate)
+        })?;
+        Ok(match (as_variable, as_text) {
+            (Outcome::Matched(one), Outcome::Matched(other)) => {
+                let restricts = |(rule, entry)| sets_limit(rule, entry, question);
+                if std::ptr::eq(one.0, other.0) || !restricts(other) {
+                    Outcome::Matched(one)
+                } else if !restricts(one) {
+                    Outcome::Matched(other)
+                } else {
+                    Outcome::Ambiguous(ROLES_UNSETTLED)
+                }
+            }
+            // Not `NoMatch`, after which HEAD and a write's answer would look for another rule.
+            (Outcome::Matched(_), Outcome::NoMatch(_)) => Outcome::Ambiguous(ROLES_UNSETTLED),
+            (Outcome::NoMatch(_), Outcome::Matched(_) | Outcome::Ambiguous(_)) => {
+                Outcome::Ambiguous(NO_RULE)
+            }
+            (Outcome::Matched(_), refused) | (refused, _) => refused,
+        })
+    }
+
+    /// A request cannot slip past a rule's limits to a later rule by being hard to read.
+    fn first_by(
+        &self,
+        question: &Question<'_>,
+        predicate_of: fn(&AclEntry) -> &Predicate,
+    ) -> Result<Outcome<'a>, Denial> {
+        let (mut may_have_slipped, mut objection) = (false, None);
         for rule in self.rules {
             let Scope::Predicate(entry) = &rule.scope else {
                 continue;
             };
-            let (predicate, http) = (&entry.predicate, &question.http);
+            let (predicate, http) = (predicate_of(entry), &question.http);
             let bindings = self.bindings(question, entry);
+            if let Some(flag) = self.passes_over(entry, question) {
+                if predicate.test(http, &bindings) == Verdict::Yes {
+                    objection = Some(flag);
+                }
+                continue;
+            }
             match predicate.test(http, &bindings) {
                 Verdict::Yes if may_have_slipped => return Ok(Outcome::Ambiguous(TWO_READINGS)),
                 Verdict::Yes => return Ok(Outcome::Matched((rule, entry))),
@@ -216,7 +263,40 @@ impl<'a> Case<'a> {
                 Verdict::No => {}
             }
         }
-        Ok(Outcome::NoMatch)
+        Ok(Outcome::NoMatch(objection))
+    }
+
+    /// The flag that the request needs and the rule lacks.
+    pub(super) fn missing_flag(
+        &self,
+        entry: &AclEntry,
+        question: &Question<'_>,
+    ) -> Option<&'static str> {
+        // RESTHeart heeds `wm` only where a document is written, so elsewhere it must not lead past a rule.
+        let ignores_mode = self.policy.acl_order() == AclOrder::Restheart
+            && !(question.subject == Subject::Documents
+                && question.actions.intersects(Actions::WRITE));
+        let write_mode = question.write_mode && !ignores_mode;
+        missing_flag(
+            entry,
+            &Question {
+                write_mode,
+                ..*question
+            },
+        )
+    }
+
+    /// The objection for which RESTHeart's order goes on to the next rule.
+    pub(super) fn passes_over(
+        &self,
+        entry: &AclEntry,
+        question: &Question<'_>,
+    ) -> Option<&'static str> {
+        // A broken rule may have had the flag.
+        if self.policy.acl_order() != AclOrder::Restheart || entry.is_stand_in {
+            return None;
+        }
+        self.missing_flag(entry, question)
     }
 
     /// Starts a decision with the matching rule's grant for each action, or says why it has none.
@@ -226,7 +306,7 @@ impl<'a> Case<'a> {
         decision: &mut Decision,
     ) -> Result<Result<(), &'static str>, Denial> {
         let question = self.question;
-        if let Some(objection) = missing_flag(entry, question) {
+        if let Some(objection) = self.missing_flag(entry, question) {
             return Ok(Err(objection));
         }
         if !question.http.body.is_known() && entry.terms_read_body {
@@ -255,7 +335,7 @@ impl<'a> Case<'a> {
     }
 }
 
-pub(super) fn missing_flag(entry: &AclEntry, question: &Question<'_>) -> Option<&'static str> {
+fn missing_flag(entry: &AclEntry, question: &Question<'_>) -> Option<&'static str> {
     match question.subject {
         Subject::Management if !entry.allow_management => {
             Some("management requests are not allowed")

@@ -182,6 +182,7 @@ mod tests {
                 },
             },
             terms: Terms::default(),
+            ambiguities: Box::default(),
         })
     }
 

@@ -5,17 +5,29 @@ use std::path::Path;
 use serde_json::json;
 
 use super::catalog::Origin;
-use super::formats::{CapabilityPaths, Draft, Settings};
+use super::formats::{ACL_SOURCE, CapabilityPaths, Draft, Semantics, Settings, TextOperators};
 use super::{AclOrder, Deployment, KEYS, Policy};
 use crate::source::{Checked, Node, Problems, Source, all, find_files};
 
-const ORDERS: [(&str, AclOrder); 2] = [
+const SETTINGS: [&str; 5] = [
+    "files",
+    "acl_order",
+    "capability_paths",
+    "roles_variable",
+    "text_operators",
+];
+const ORDERS: [(&str, AclOrder); 3] = [
     ("ascending", AclOrder::Ascending),
     ("descending", AclOrder::Descending),
+    ("restheart", AclOrder::Restheart),
 ];
 const PATHS: [(&str, CapabilityPaths); 2] = [
     ("exact", CapabilityPaths::Exact),
     ("subtree", CapabilityPaths::Subtree),
+];
+const TEXT_OPERATORS: [(&str, TextOperators); 2] = [
+    ("sql", TextOperators::Sql),
+    ("baasix", TextOperators::Baasix),
 ];
 
 /// Problems in `config` go to its own source, and those in other files to `in_files`.
@@ -27,15 +39,11 @@ pub fn load(
 ) -> Checked<Policy> {
     let table = config
         .get("policy")
-        .map(|node| node.fields(&["files", "acl_order", "capability_paths"]))
+        .map(|node| node.fields(&SETTINGS))
         .transpose()?;
     let setting = |key| table.as_ref().and_then(|table| table.get(key));
-    let acl_order = setting("acl_order").map_or(Ok(AclOrder::Ascending), |node| {
-        node.choice("order", &ORDERS)
-    });
-    let capability_paths = setting("capability_paths").map_or(Ok(CapabilityPaths::Exact), |node| {
-        node.choice("mode", &PATHS)
-    });
+    let acl_order = (setting("acl_order").map(|node| node.choice("order", &ORDERS))).transpose();
+    let semantics = semantics(setting);
 
     let mut files = Vec::new();
     let found = setting("files").map_or(Ok(()), |node| find_files(&node, base_dir, &mut files));
@@ -46,12 +54,9 @@ pub fn load(
         Ok(())
     }));
 
-    let mut draft = Draft::new(
-        deployment,
-        capability_paths.unwrap_or(CapabilityPaths::Exact),
-    );
+    let mut draft = Draft::new(deployment, semantics.unwrap_or_default());
     // In a rule, `${name}` is a predicate's capture.
-    let inline = draft.add_keys(&config.clone().with_environment(None), "config");
+    let inline = draft.add_keys(&config.clone().with_environment(None), "config", false);
     let read = all(sources
         .iter()
         .map(|(label, source)| add_file(&mut draft, &source.root(), label)));
@@ -64,7 +69,7 @@ pub fn load(
     }
     // So that the index is built in the room that they took.
     drop(sources);
-    let mut definitions = inline.and(read).and(capability_paths).and(definitions)?;
+    let mut definitions = inline.and(read).and(semantics).and(definitions)?;
     definitions.acl_order = acl_order?;
     records.sort_by(|a, b| a.key.cmp(&b.key));
     let issuers = deployment.issuers.iter().flatten();
@@ -72,7 +77,7 @@ pub fn load(
         issuers: issuers.map(|name| (*name).to_owned()).collect(),
         multi_tenant: deployment.multi_tenant.unwrap_or_default(),
         needs_matcher: deployment.needs_matcher,
-        capability_paths: capability_paths?,
+        semantics: semantics?,
     };
     Ok(Policy {
         origin: Origin {
@@ -90,11 +95,13 @@ impl Policy {
     /// The policy of these files alone, under the settings that this one was loaded with.
     pub fn load_instead(&self, files: &[String]) -> Result<Self, Problems> {
         let settings = &self.origin.settings;
-        let deployment = settings.deployment();
+        let (deployment, semantics) = (settings.deployment(), settings.semantics);
         let table = json!({"policy": {
             "files": files,
-            "acl_order": ORDERS.iter().find(|it| it.1 == self.acl_order).map(|it| it.0),
-            "capability_paths": PATHS.iter().find(|it| it.1 == settings.capability_paths).map(|it| it.0),
+            "acl_order": name_of(self.acl_order, &ORDERS),
+            "capability_paths": name_of(Some(semantics.capability_paths), &PATHS),
+            "roles_variable": semantics.roles_variable,
+            "text_operators": name_of(semantics.text_operators, &TEXT_OPERATORS),
         }});
         let (source, mut in_files) = (Source::from_value("--policy", table), Problems::default());
         let policy = load(&source.root(), Path::new(""), &deployment, &mut in_files);
@@ -102,6 +109,22 @@ impl Policy {
         problems.append(in_files);
         problems.or_loaded(policy)
     }
+}
+
+fn semantics<'a>(setting: impl Fn(&'static str) -> Option<Node<'a>>) -> Checked<Semantics> {
+    let paths = setting("capability_paths").map(|node| node.choice("mode", &PATHS));
+    let roles = setting("roles_variable").map(|node| node.boolean());
+    let text = setting("text_operators").map(|node| node.choice("meaning", &TEXT_OPERATORS));
+    Ok(Semantics {
+        capability_paths: paths.transpose()?.unwrap_or_default(),
+        roles_variable: roles.transpose()?,
+        text_operators: text.transpose()?,
+    })
+}
+
+fn name_of<T: PartialEq>(value: Option<T>, names: &[(&'static str, T)]) -> Option<&'static str> {
+    let value = value?;
+    names.iter().find(|it| it.1 == value).map(|it| it.0)
 }
 
 fn add_file<'a>(draft: &mut Draft<'a>, root: &Node<'a>, label: &str) -> Checked<()> {
@@ -115,7 +138,12 @@ fn add_file<'a>(draft: &mut Draft<'a>, root: &Node<'a>, label: &str) -> Checked<
     } else if value.is_array() || root.get("predicate").is_some() {
         draft.add_acl_export(root, label)
     } else {
-        root.record(&KEYS, &["$schema", "description"])?;
-        draft.add_keys(root, label)
+        let keys = [KEYS.as_slice(), &[ACL_SOURCE]].concat();
+        let file = root.record(&keys, &["$schema", "description"])?;
+        let is_collection = file.or(ACL_SOURCE, false, |node| {
+            node.choice("source", &[("file", false), ("collection", true)])
+        });
+        let added = draft.add_keys(root, label, is_collection.unwrap_or_default());
+        is_collection.and(added)
     }
 }

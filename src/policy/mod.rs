@@ -15,6 +15,7 @@ mod first_match;
 mod formats;
 mod index;
 mod load;
+mod order;
 mod pattern;
 mod permission;
 mod question;
@@ -33,13 +34,15 @@ pub use condition::Condition;
 pub use decide::{Decision, Denial};
 pub use directory::{Role, RoleScope, Tool, User};
 pub use extent::{Extent, Part};
-pub use formats::{Deployment, KEYS, is_acl_entry};
+pub use formats::{ACL_SOURCE, Deployment, KEYS, is_acl_entry};
 pub use load::load;
+pub use order::{AclOrder, AclSource};
 pub use pattern::{Pattern, Segment};
 pub use question::{Question, Subject};
 pub use record::{Edit, Key, Kind, Record, name_in, names_in};
 pub use rule::{
-    Account, AclEntry, Actions, Effect, Holder, Methods, RowFilter, Rule, RuleId, Scope, Terms,
+    Account, AclEntry, Actions, Ambiguity, Effect, FilterClause, Holder, Methods, RowFilter, Rule,
+    RuleId, Scope, Terms,
 };
 pub use trace::{Considered, Fate, Trace};
 
@@ -47,7 +50,7 @@ use crate::document::Identity;
 use crate::source::Bookmark;
 use catalog::Origin;
 use directory::Directory;
-use index::Index;
+use index::{Candidates, Index};
 
 /// What the formats produce.
 #[derive(Debug, Default)]
@@ -56,14 +59,7 @@ pub struct Definitions {
     pub roles: Vec<Role>,
     pub users: Vec<User>,
     pub tools: Vec<Tool>,
-    pub acl_order: AclOrder,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum AclOrder {
-    #[default]
-    Ascending,
-    Descending,
+    pub acl_order: Option<AclOrder>,
 }
 
 /// An immutable, indexed set of rules. Cloning is cheap.
@@ -72,11 +68,12 @@ pub struct Policy {
     rules: Rules,
     index: Arc<Index>,
     directory: Directory,
-    acl_order: AclOrder,
+    /// `None` until the configuration names one.
+    acl_order: Option<AclOrder>,
     origin: Arc<Origin>,
 }
 
-/// ACL rules stand in the order in which they are tried.
+/// ACL rules stand in the order in which they are tried for a caller with one role.
 #[derive(Clone, Debug, Default)]
 pub struct Rules(Arc<[Arc<Rule>]>);
 
@@ -97,7 +94,16 @@ impl Policy {
     }
 
     pub fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
-        self.directory.caller(identity)
+        let ranks_roles = self.acl_order() == AclOrder::Restheart;
+        self.directory.caller(identity, ranks_roles)
+    }
+
+    pub fn acl_order(&self) -> AclOrder {
+        self.acl_order.unwrap_or_default()
+    }
+
+    pub fn is_acl_order_given(&self) -> bool {
+        self.acl_order.is_some()
     }
 
     /// Where the record that a rule comes from stands, if it is in a file.
@@ -110,18 +116,14 @@ impl Policy {
         self.directory.role_names(name)
     }
 
+    /// Those of the rules that serve the caller, with the ACL's in the order in which they are tried.
+    fn in_order<'a>(&self, caller: &Caller, rules: Candidates<'a>) -> Candidates<'a> {
+        self.acl_order().arrange(caller, caller.served_by(rules))
+    }
+
     fn set_rules(&mut self, mut rules: Vec<Arc<Rule>>) {
-        rules.sort_by_cached_key(|rule| {
-            let priority = match &rule.scope {
-                Scope::Predicate(entry) => entry.priority.map(i128::from),
-                _ => None,
-            };
-            let rank = priority.map(|priority| match self.acl_order {
-                AclOrder::Ascending => priority,
-                AclOrder::Descending => -priority,
-            });
-            (rank.unwrap_or(i128::MAX), rule.id.clone())
-        });
+        let order = self.acl_order();
+        rules.sort_by(|a, b| order.compare(a, b));
         self.rules = Rules(rules.into());
         self.index = Arc::new(Index::new(&self.rules));
     }
@@ -130,6 +132,11 @@ impl Policy {
 impl Rules {
     pub fn iter(&self) -> impl Iterator<Item = &Rule> + Clone {
         self.0.iter().map(Arc::as_ref)
+    }
+
+    /// Whether both are copies of one list.
+    pub fn is_shared_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     #[allow(clippy::len_without_is_empty, reason = "nothing asks")]

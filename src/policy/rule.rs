@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde_json::Value;
 use smol_str::SmolStr;
 
-use super::Pattern;
+use super::{AclSource, Pattern};
 use crate::document::{FieldPath, FieldSet, Template, Variable};
 use crate::predicate::{Input, Predicate};
 
@@ -23,6 +23,18 @@ pub struct Rule {
     pub effect: Effect,
     pub scope: Scope,
     pub terms: Terms,
+    pub ambiguities: Box<[Ambiguity]>,
+}
+
+/// Something in a rule that its source system may read otherwise, and that no setting settles.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ambiguity {
+    RolesInPredicate,
+    RolesInFilterOrStamp,
+    /// A bare `@word` in a predicate.
+    UnknownVariable(String),
+    /// A named operator such as `like`.
+    TextOperator(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -77,7 +89,10 @@ pub enum Scope {
 #[derive(Debug)]
 pub struct AclEntry {
     pub predicate: Predicate,
+    /// The predicate with `@roles` as text, if it has that word and `roles_variable` is not given.
+    pub with_roles_as_text: Option<Box<Predicate>>,
     pub priority: Option<i64>,
+    pub source: AclSource,
     pub allow_management: bool,
     pub allow_bulk_patch: bool,
     pub allow_bulk_delete: bool,
@@ -116,6 +131,52 @@ pub struct RowFilter {
     pub(super) confidential: Option<Arc<[Input]>>,
     /// Set if a caller gets the same from it in every request. No two filters have one number.
     pub(super) serial: Option<u64>,
+    /// One for each clause that must hold.
+    pub clauses: Box<[FilterClause]>,
+}
+
+#[derive(Debug)]
+pub struct FilterClause {
+    /// Several if it is an `$or`. If it names the caller, only those that are compared with them.
+    pub fields: Vec<FieldPath>,
+    pub names_caller: bool,
+}
+
+impl Rule {
+    pub fn acl(&self) -> Option<&AclEntry> {
+        match &self.scope {
+            Scope::Predicate(entry) => Some(entry),
+            _ => None,
+        }
+    }
+}
+
+impl AclEntry {
+    /// The flags that `other` has and this lacks, each with the methods of the requests that need it.
+    pub fn flags_lacking(
+        &self,
+        other: &Self,
+    ) -> impl Iterator<Item = (&'static str, &'static [&'static str])> {
+        let flags = |it: &Self| {
+            [
+                it.allow_bulk_patch,
+                it.allow_bulk_delete,
+                it.allow_write_mode,
+                it.allow_management,
+            ]
+        };
+        let names: [(_, &[_]); 4] = [
+            ("allowBulkPatch", &["PATCH"]),
+            ("allowBulkDelete", &["DELETE"]),
+            ("allowWriteMode", &["POST", "PUT", "PATCH"]),
+            (
+                "allowManagementRequests",
+                &["GET", "POST", "PUT", "PATCH", "DELETE"],
+            ),
+        ];
+        let pairs = flags(self).into_iter().zip(flags(other));
+        (pairs.zip(names)).filter_map(|((own, other), flag)| (other && !own).then_some(flag))
+    }
 }
 
 impl RowFilter {
@@ -130,6 +191,7 @@ impl RowFilter {
             serial: is_fixed.then(|| SERIALS.fetch_add(1, Ordering::Relaxed)),
             ownership: filter.caller_conjuncts(),
             whole: filter,
+            clauses: Box::default(),
         }
     }
 

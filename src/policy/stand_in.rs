@@ -10,9 +10,10 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::formats::{Settings, compile};
+use super::order::SortKey;
 use super::{
-    Account, AclOrder, Actions, Effect, Holder, Key, Kind, Methods, Pattern, Record, RoleScope,
-    Rule, Scope, Terms,
+    Account, AclOrder, AclSource, Actions, Effect, Holder, Key, Kind, Methods, Pattern, Record,
+    RoleScope, Rule, Scope, Terms,
 };
 
 /// The rules to add to the `sound` ones, and the accounts that lose everything.
@@ -61,7 +62,7 @@ impl Wreck<'_> {
         let holders = holders.map_or_else(|| self.everyone(), |rule| rule.holders);
         let first = match order {
             AclOrder::Ascending => i64::MIN,
-            AclOrder::Descending => i64::MAX,
+            AclOrder::Descending | AclOrder::Restheart => i64::MAX,
         };
         // A rule that needs a missing variable refuses, and no later one is tried.
         let never = json!({"_id": "@mongoPermissions.missing"});
@@ -82,6 +83,13 @@ impl Wreck<'_> {
             Some(mut rule) => {
                 if let Scope::Predicate(entry) = &mut rule.scope {
                     entry.is_stand_in = true;
+                    // What is not legible might have put it first.
+                    if let AclSource::Collection(key) = &mut entry.source {
+                        key.id = SortKey::Max;
+                        if entry.priority == Some(first) {
+                            key.priority = SortKey::Max;
+                        }
+                    }
                 }
                 vec![Rule { holders, ..rule }]
             }
@@ -205,6 +213,7 @@ impl Wreck<'_> {
             effect: Effect::Deny,
             scope,
             terms: Terms::default(),
+            ambiguities: Box::default(),
         }
     }
 }

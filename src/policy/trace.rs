@@ -11,7 +11,7 @@ use super::{
     AclEntry, Actions, Caller, Effect, Methods, Policy, Question, Rule, RuleId, Scope, Subject,
 };
 use crate::document::{Template, Variable, Variables, Verdict};
-use crate::predicate::{Body, Input, Request, Residue};
+use crate::predicate::{Body, Input, Predicate, Request, Residue};
 
 #[derive(Debug, Default)]
 pub struct Trace {
@@ -68,7 +68,7 @@ impl Policy {
             policy: self,
             caller,
             question,
-            rules: &caller.served_by(self.index.held_by(&caller.holders)),
+            rules: &self.in_order(caller, self.index.held_by(&caller.holders)),
         };
         let route_deny = case.route_deny();
         let question = &question.as_granted();
@@ -83,7 +83,8 @@ impl Policy {
         };
         let (mut rules, mut winner) = (Vec::<Considered>::new(), None);
         let asked = tracer.as_the_acl_is_asked();
-        for rule in self.index.held_by(&caller.holders) {
+        let held = self.index.held_by(&caller.holders);
+        for rule in self.acl_order().arrange(caller, held) {
             let (priority, fate) = match &rule.scope {
                 Scope::Predicate(entry) => {
                     (entry.priority, tracer.acl(rule, entry, &asked, &mut winner))
@@ -164,6 +165,8 @@ impl<'a> Tracer<'a> {
                         ..question.http
                     },
                     actions: Actions::READ,
+                    subject: Subject::Documents,
+                    write_mode: false,
                     ..question
                 })
             });
@@ -191,7 +194,32 @@ impl<'a> Tracer<'a> {
         winner: &mut Option<RuleId>,
     ) -> Fate {
         let bindings = self.bindings(question, Some(entry));
-        let residue = (entry.predicate).reduce(&question.http, &bindings, self.is_withheld);
+        let is_withheld = self.is_withheld;
+        let reduce =
+            |predicate: &Predicate| predicate.reduce(&question.http, &bindings, is_withheld);
+        let holds = |residue: &Residue| matches!(residue, Residue::Settled(Verdict::Yes, _));
+        let mut residue = reduce(&entry.predicate);
+        match entry.with_roles_as_text.as_deref().map(reduce) {
+            Some(as_text) if holds(&as_text) && self.decided_by.contains(&rule.id) => {
+                residue = as_text;
+            }
+            Some(as_text)
+                if holds(&residue) && !holds(&as_text) && !self.decided_by.contains(&rule.id) =>
+            {
+                let reason = "it matches only if `@roles` is a variable; set `roles_variable`";
+                return Fate::GivesNothing(reason.to_owned());
+            }
+            _ => {}
+        }
+        if let Some(flag) = self.case.passes_over(entry, question) {
+            match residue {
+                Residue::Settled(Verdict::No, _) => {}
+                _ => {
+                    let reason = format!("{flag} by its `mongo` options, so it is passed over");
+                    return Fate::GivesNothing(reason);
+                }
+            }
+        }
         match (residue, &*winner) {
             (Residue::Settled(Verdict::Yes, _), Some(winner)) => Fate::Outranked(winner.clone()),
             (Residue::Settled(Verdict::Yes, _), None) => {
@@ -201,7 +229,7 @@ impl<'a> Tracer<'a> {
                 let variables = rule.variables(question.actions, !is_insert);
                 let missing = missing(&variables, &bindings);
                 self.note_variables(rule, &variables);
-                let objection = super::first_match::missing_flag(entry, question);
+                let objection = self.case.missing_flag(entry, question);
                 self.applies_or(rule, || {
                     Fate::GivesNothing(match (self.route_deny, objection, missing) {
                         (Some(deny), ..) => format!("`{}` denies the route", deny.id),

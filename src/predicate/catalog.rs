@@ -81,7 +81,10 @@ static CATALOG: &[Signature] = &[
     define("equals", FirstIsDefault(&["value"]), equals),
     define("contains", Named(&["value", "search"]), |call| {
         let value = call.one("value", Operand::expanded)?;
-        Ok(Node::Contains(value, call.many("search", Operand::plain)?))
+        Ok(Node::Contains(
+            value,
+            call.many("search", Operand::fragment)?,
+        ))
     }),
     define("in", Named(&["value", "array"]), |call| {
         let value = call.one("value", Operand::expanded)?;

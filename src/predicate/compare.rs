@@ -45,13 +45,20 @@ impl Predicate {
         })
     }
 
+    /// Whether some request with one of these methods, or with any, might match both.
+    pub fn may_overlap(&self, other: &Self, methods: Option<&[&str]>) -> bool {
+        let may_match = |sample: &Sample| {
+            methods.is_none_or(|methods| methods.contains(&sample.method.as_str()))
+                && [self, other]
+                    .iter()
+                    .all(|each| each.conditions(sample, is_opaque).is_some())
+        };
+        samples(&[self, other]).is_none_or(|samples| samples.iter().any(may_match))
+    }
+
     /// The positions in `earlier` of predicates that between them match all that this one does.
     /// The list is empty if this one matches nothing.
     pub fn covered_by(&self, earlier: &[&Self]) -> Option<BTreeSet<usize>> {
-        // Samples stand for all paths only where whole segments are compared.
-        let is_opaque = |leaf: &Node| {
-            !matches!(leaf, Node::Constant(_) | Node::Method(_)) && shapes(leaf).is_none()
-        };
         let mut covering = BTreeSet::new();
         for sample in samples(&[&[self], earlier].concat())? {
             if let Some(own) = self.conditions(&sample, is_opaque) {
@@ -84,6 +91,11 @@ impl Predicate {
             Residue::Open(clauses, _) => Some(clauses),
         }
     }
+}
+
+/// Samples stand for all paths only where whole segments are compared.
+fn is_opaque(leaf: &Node) -> bool {
+    !matches!(leaf, Node::Constant(_) | Node::Method(_)) && shapes(leaf).is_none()
 }
 
 fn samples(predicates: &[&Predicate]) -> Option<Vec<Sample>> {

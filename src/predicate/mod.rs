@@ -13,6 +13,7 @@ mod error;
 mod eval;
 mod inputs;
 mod lexer;
+mod names;
 mod operand;
 mod parser;
 mod path;
@@ -34,6 +35,7 @@ use crate::document::{Document, Variables, Verdict};
 pub use clause::{Input, Residue};
 pub use compare::ANY_SEGMENT;
 pub use error::ParseError;
+pub use names::ROLES_VARIABLE;
 use operand::Operand;
 pub use path::segments;
 

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::body::Key;
 use super::lexer::Token;
+use super::names::{Names, is_mail_domain};
 use super::{Needs, ParseError};
 use crate::document::{Syntax, Variable, parse_json};
 
@@ -41,6 +42,7 @@ pub(super) struct Scope {
     /// The names that a test before this point can have set.
     pub captures: Vec<String>,
     pub needs: Needs,
+    pub names: Names,
 }
 
 const ATTRIBUTES: [(&str, Attribute); 16] = [
@@ -73,6 +75,12 @@ impl Operand {
             return Ok(variable);
         }
         reject_variables(token)?;
+        // `@${domain}` and the like are joined text.
+        if !has_attribute(&token.text)
+            && let Some(named) = scope.names.operand(token)
+        {
+            return Ok(named);
+        }
         let mut parts = Vec::new();
         let mut rest = token.text.as_str();
         while !rest.is_empty() {
@@ -88,16 +96,28 @@ impl Operand {
 
     /// A variable, or text as it stands.
     pub fn plain(token: &Token, scope: &mut Scope) -> Result<Self, ParseError> {
+        if let Some(variable) = variable(token, scope)? {
+            return Ok(variable);
+        }
+        let text = literal(token, scope)?;
+        Ok(scope.names.operand(token).unwrap_or(Self::Text(text)))
+    }
+
+    /// As [`Self::plain`], for what is looked for inside a text.
+    pub fn fragment(token: &Token, scope: &mut Scope) -> Result<Self, ParseError> {
         match variable(token, scope)? {
-            Some(variable) => Ok(variable),
-            None => literal(token, scope).map(Self::Text),
+            None if is_mail_domain(&token.text) => literal(token, scope).map(Self::Text),
+            _ => Self::plain(token, scope),
         }
     }
 
     /// JSON, or else a variable, attribute or capture, which may stand inside a JSON string.
     pub fn json(token: &Token, scope: &mut Scope) -> Result<Self, ParseError> {
         let is_dynamic = |text: &str| {
-            has_attribute(text) || find_variable(text).is_some() || Variable::parse(text).is_err()
+            has_attribute(text)
+                || find_variable(text).is_some()
+                || Variable::parse(text).is_err()
+                || scope.names.is_roles_variable(text)
         };
         match parse_json(token.text.as_bytes(), Syntax::Lenient, MAX_JSON_DEPTH) {
             Ok(Value::String(text)) if is_dynamic(&text) => {

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::arguments::{Argument, Call};
 use super::lexer::{self, Kind, Token};
+use super::names::Names;
 use super::operand::Scope;
 use super::{Node, ParseError, Predicate, catalog};
 
@@ -11,23 +12,31 @@ use super::{Node, ParseError, Predicate, catalog};
 const MAX_DEPTH: usize = 64;
 
 pub(super) fn parse(text: &str) -> Result<Predicate, ParseError> {
+    parse_with(text, Names::default()).map(|(predicate, _)| predicate)
+}
+
+pub(super) fn parse_with(text: &str, names: Names) -> Result<(Predicate, Names), ParseError> {
     let tokens = lexer::tokenize(text)?;
     let mut parser = Parser {
         tokens: &tokens,
         end: text.trim_end().len(),
-        scope: Scope::default(),
+        scope: Scope {
+            names,
+            ..Scope::default()
+        },
         calls: Vec::new(),
     };
     let root = parser.disjunction(0)?;
     if !parser.tokens.is_empty() {
         return Err(parser.expected_operator("`and` or `or`"));
     }
-    Ok(Predicate {
+    let predicate = Predicate {
         root,
         needs: parser.scope.needs,
         text: text.into(),
         calls: parser.calls,
-    })
+    };
+    Ok((predicate, parser.scope.names))
 }
 
 struct Parser<'a> {

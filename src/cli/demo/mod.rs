@@ -62,7 +62,9 @@ pub(super) fn run(options: &Options) -> Result<(), Failure> {
         // SQLite keeps a database of this name in memory.
         config.store = Some(StoreConfig::File(":memory:".into()));
         let admin_config = config.admin.take();
-        if let Some((live, admin_config)) = admin::start(&config, &gateway).await?.zip(admin_config)
+        if let Some((live, admin_config)) = admin::start(&config, &gateway, Default::default())
+            .await?
+            .zip(admin_config)
         {
             fill_store(&live, &admin_config.root_issuer).await?;
             admin::serve_on(console, admin_config, &gateway, &live);

@@ -15,7 +15,7 @@ use crate::auth::{
 };
 use crate::source::{Checked, Fields, Node, Reported};
 
-const KEYS: [&str; 9] = [
+const KEYS: [&str; 10] = [
     "issuer",
     "audience",
     "audience_claim",
@@ -23,6 +23,7 @@ const KEYS: [&str; 9] = [
     "id_claim",
     "id_prefix",
     "roles_claim",
+    "split_roles",
     "tenant_claim",
     "leeway_seconds",
 ];
@@ -104,6 +105,7 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
     let id = table.or("id_claim", default.id, claim_path);
     let id_prefix = table.optional("id_prefix", |node| Ok(node.text()?.into_owned()));
     let roles = table.or("roles_claim", default.roles, claim_path);
+    let split_roles = table.optional("split_roles", Node::boolean);
     let tenant = table.optional("tenant_claim", claim_path);
     let leeway = table.or("leeway_seconds", 0, |node| node.integer(0..=300));
     let cookie = cookie::read(table);
@@ -121,6 +123,9 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
         id_prefix: id_prefix?,
         leeway: Duration::from_secs(leeway?),
         cookie: cookie?,
+        split_roles: split_roles?,
+        split_warning: Default::default(),
+        bookmark: Some(table.node().bookmark()),
     };
     Ok(Issuer { profile, keys })
 }

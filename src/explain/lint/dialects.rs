@@ -36,7 +36,7 @@ pub fn unenforceable<'a>(
         Some(Code::Unenforceable.on(rule, &finding, advice))
     };
     let mut warnings: Vec<_> = policy.rules().iter().filter_map(warning).collect();
-    warnings.dedup();
+    warnings.dedup_by(|a, b| a.message == b.message);
     warnings
 }
 

@@ -1,22 +1,31 @@
 //! What loads, but is unlikely to do what its author meant.
 //!
-//! A warning is given only with a request that shows it, or with proof about all requests.
+//! A warning is given only with a request that shows it, or with proof about all requests. The
+//! exception is one that asks for a setting, which a doubt is reason enough to give.
 
 mod dialects;
 mod exposure;
+mod issuers;
 mod order;
+mod restheart_order;
+mod semantics;
 
 pub use dialects::unenforceable;
+pub use issuers::shared_ids;
+pub use semantics::SemanticsLog;
 
-use crate::auth::Issuers;
 use crate::document::FieldPath;
-use crate::policy::{AclEntry, Policy, RowFilter, Rule, RuleId, Scope};
+use crate::policy::{Rule, RuleId};
 use crate::proxy::Rehearsal;
+use crate::source::Bookmark;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub struct Warning {
     pub code: Code,
+    /// Or the name of the issuer that it is about.
     pub rule: RuleId,
+    /// Where that issuer stands.
+    pub bookmark: Option<Bookmark>,
     pub message: String,
     pub advice: &'static str,
 }
@@ -31,6 +40,15 @@ pub enum Code {
     Unenforceable,
     ProjectionWithoutId,
     SharedIds,
+    UnfilteredCreates,
+    CollectionDrop,
+    AclOrder,
+    RolesVariable,
+    UnknownVariable,
+    TextOperators,
+    LiteralTenant,
+    NoAudience,
+    SharedAudience,
 }
 
 /// At most one warning of a kind for each rule.
@@ -41,27 +59,15 @@ pub fn lint(rehearsal: &Rehearsal) -> Vec<Warning> {
     warnings.extend(unenforceable(policy, rehearsal.upstreams()));
     warnings.extend(policy.rules().iter().filter_map(projection_without_id));
     warnings.extend(shared_ids(policy, rehearsal.issuers()));
+    warnings.extend(rehearsal.issuers().profiles().filter_map(issuers::audience));
+    warnings.extend(semantics::warnings(policy));
     warnings.sort_by(|a, b| (&a.rule, a.code).cmp(&(&b.rule, b.code)));
     warnings.dedup_by(|a, b| (&a.rule, a.code) == (&b.rule, b.code));
     warnings
 }
 
-/// The cause is one, so only the first rule that it affects is named.
-pub fn shared_ids(policy: &Policy, issuers: &Issuers) -> Option<Warning> {
-    let [one, other] = issuers.sharing_ids()?;
-    let rule = policy.rules().iter().find(|rule| {
-        let filters = [&rule.terms.read_filter, &rule.terms.write_filter];
-        filters.into_iter().flatten().any(RowFilter::names_caller)
-    })?;
-    Some(Code::SharedIds.on(
-        rule,
-        &format!("filters by the caller, and takes equal ids from {one} and {other} for one user"),
-        "give one of the issuers an `id_prefix`, or both `id_prefix = \"\"` if they have the same users",
-    ))
-}
-
 fn projection_without_id(rule: &Rule) -> Option<Warning> {
-    let projection = acl_entry(rule)?.mongo.get("projectResponse")?;
+    let projection = rule.acl()?.mongo.get("projectResponse")?;
     let is_unmentioned = projection.get("_id").is_none();
     (is_unmentioned && !rule.terms.readable.touches(&FieldPath::id())).then(|| {
         Code::ProjectionWithoutId.on(
@@ -72,15 +78,14 @@ fn projection_without_id(rule: &Rule) -> Option<Warning> {
     })
 }
 
-fn acl_entry(rule: &Rule) -> Option<&AclEntry> {
-    match &rule.scope {
-        Scope::Predicate(entry) => Some(entry),
-        _ => None,
+impl Warning {
+    pub fn log(&self) {
+        tracing::warn!("{} [{}]; {}", self.message, self.code.name(), self.advice);
     }
 }
 
 impl Code {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 17] = [
         Self::NeverWins,
         Self::PriorityTie,
         Self::CancelledLimit,
@@ -89,6 +94,15 @@ impl Code {
         Self::Unenforceable,
         Self::ProjectionWithoutId,
         Self::SharedIds,
+        Self::UnfilteredCreates,
+        Self::CollectionDrop,
+        Self::AclOrder,
+        Self::RolesVariable,
+        Self::UnknownVariable,
+        Self::TextOperators,
+        Self::LiteralTenant,
+        Self::NoAudience,
+        Self::SharedAudience,
     ];
 
     pub fn name(self) -> &'static str {
@@ -101,6 +115,15 @@ impl Code {
             Self::Unenforceable => "unenforceable-filter",
             Self::ProjectionWithoutId => "projection-without-id",
             Self::SharedIds => "shared-ids",
+            Self::UnfilteredCreates => "unfiltered-creates",
+            Self::CollectionDrop => "collection-drop",
+            Self::AclOrder => "acl-order",
+            Self::RolesVariable => "roles-variable",
+            Self::UnknownVariable => "unknown-variable",
+            Self::TextOperators => "text-operators",
+            Self::LiteralTenant => "literal-tenant",
+            Self::NoAudience => "no-audience",
+            Self::SharedAudience => "shared-audience",
         }
     }
 
@@ -108,6 +131,7 @@ impl Code {
         Warning {
             code: self,
             rule: rule.id.clone(),
+            bookmark: None,
             message: format!("rule `{}` {finding}", rule.id),
             advice,
         }

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Code, Warning, acl_entry};
-use crate::policy::{AclEntry, Effect, Holder, Pattern, Policy, Rule, Scope, Segment};
+use super::{Code, Warning};
+use crate::policy::{AclEntry, AclOrder, Effect, Holder, Pattern, Policy, Rule, Scope, Segment};
 
 /// An ACL rule, with what it takes to dismiss most pairs of rules at a glance.
 struct Entry<'a> {
@@ -14,6 +14,7 @@ struct Entry<'a> {
 
 pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     let entries: Vec<_> = policy.rules().iter().filter_map(Entry::of).collect();
+    let order = policy.acl_order();
     let mut earlier = HashMap::<&Holder, Vec<&Entry>>::new();
     let mut warnings = Vec::new();
     for entry in &entries {
@@ -22,8 +23,13 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
             held.filter(|other| other.may_meet(entry)).collect()
         });
         let rivals: Vec<Vec<_>> = rivals.collect();
-        warnings.extend(never_first(entry, &rivals));
-        warnings.extend(rivals.iter().flatten().find_map(|other| tie(entry, other)));
+        warnings.extend(never_first(entry, &rivals, order));
+        warnings.extend(
+            rivals
+                .iter()
+                .flatten()
+                .find_map(|other| tie(entry, other, order)),
+        );
         for holder in &entry.rule.holders {
             earlier.entry(holder).or_default().push(entry);
         }
@@ -45,9 +51,14 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
 }
 
 /// `rivals` are the earlier rules of each of the entry's roles.
-fn never_first(entry: &Entry, rivals: &[Vec<&Entry>]) -> Option<Warning> {
+fn never_first(entry: &Entry, rivals: &[Vec<&Entry>], order: AclOrder) -> Option<Warning> {
     let mut winners = BTreeSet::new();
     for rivals in rivals {
+        // A request that needs a flag goes past the rules that lack it.
+        let is_passed = |it: &Entry| {
+            order == AclOrder::Restheart && it.acl.flags_lacking(entry.acl).next().is_some()
+        };
+        let rivals: Vec<_> = rivals.iter().filter(|it| !is_passed(it)).collect();
         let predicates: Vec<_> = rivals.iter().map(|it| &it.acl.predicate).collect();
         let covering = entry.acl.predicate.covered_by(&predicates)?;
         let covering = covering.into_iter().filter_map(|at| rivals.get(at));
@@ -70,7 +81,16 @@ fn never_first(entry: &Entry, rivals: &[Vec<&Entry>]) -> Option<Warning> {
     })
 }
 
-fn tie(entry: &Entry, earlier: &Entry) -> Option<Warning> {
+fn tie(entry: &Entry, earlier: &Entry, order: AclOrder) -> Option<Warning> {
+    let cause = match (
+        order,
+        [entry, earlier].map(|it| it.acl.source.is_collection()),
+    ) {
+        (AclOrder::Restheart, [false, false]) => "it stands later",
+        (AclOrder::Restheart, [true, true]) => "its id sorts last",
+        (AclOrder::Restheart, _) => return None,
+        _ => "its id sorts first",
+    };
     let shared = match (entry.acl.priority, earlier.acl.priority) {
         (Some(own), Some(other)) if own == other => format!("both have priority {own}"),
         (None, None) if entry.acl.mongo != earlier.acl.mongo => "neither has a priority".into(),
@@ -78,7 +98,7 @@ fn tie(entry: &Entry, earlier: &Entry) -> Option<Warning> {
     };
     let sample = entry.acl.predicate.overlap(&earlier.acl.predicate)?;
     let finding = format!(
-        "overlaps `{0}`, as on {sample}, and {shared}; `{0}` wins only because its id sorts first",
+        "overlaps `{0}`, as on {sample}, and {shared}; `{0}` wins only because {cause}",
         earlier.rule.id
     );
     Some(Code::PriorityTie.on(entry.rule, &finding, "give them different priorities"))
@@ -131,7 +151,7 @@ fn contains(outer: &Pattern, inner: &Pattern) -> bool {
 
 impl<'a> Entry<'a> {
     fn of(rule: &'a Rule) -> Option<Self> {
-        let acl = acl_entry(rule)?;
+        let acl = rule.acl()?;
         let stems = acl.predicate.stems();
         Some(Self { rule, acl, stems })
     }

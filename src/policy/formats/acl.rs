@@ -6,8 +6,8 @@ use super::{BOOKKEEPING, Draft, names, templates};
 use crate::document::{
     Document, FieldPath, FieldSet, Syntax, Template, TemplateKind, is_typed_value, parse_json,
 };
-use crate::policy::{AclEntry, Holder, RowFilter, Scope, Terms};
-use crate::predicate::Predicate;
+use crate::policy::{AclEntry, AclSource, Ambiguity, Holder, Scope, Terms};
+use crate::predicate::{Predicate, ROLES_VARIABLE};
 use crate::source::{Checked, Fields, Node, all};
 
 const KEYS: [&str; 6] = ["_id", "roles", "role", "predicate", "priority", "mongo"];
@@ -25,11 +25,12 @@ const FLAGS: [&str; 4] = [
 ];
 const MAX_DEPTH: usize = 100;
 
-/// Makes ids for the rules of one file that have none. They sort as the rules stand, which is how
-/// RESTHeart breaks ties in `acl.yml`.
-pub struct Unnamed<'a> {
+/// Where the rules that are being read come from.
+pub struct File<'a> {
     label: &'a str,
-    count: usize,
+    /// Whether it is the store, or an export of it or of RESTHeart's `acl` collection.
+    is_collection: bool,
+    unnamed: usize,
 }
 
 /// The `mongo` object of a rule.
@@ -41,14 +42,19 @@ struct Options {
     written: Document,
 }
 
-impl<'a> Unnamed<'a> {
-    pub fn new(label: &'a str) -> Self {
-        Self { label, count: 0 }
+impl<'a> File<'a> {
+    pub fn new(label: &'a str, is_collection: bool) -> Self {
+        Self {
+            label,
+            is_collection,
+            unnamed: 0,
+        }
     }
 
+    /// For a rule that has none. These ids sort as their rules stand.
     fn next_id(&mut self) -> String {
-        self.count += 1;
-        format!("{}#{:06}", self.label, self.count)
+        self.unnamed += 1;
+        format!("{}#{:06}", self.label, self.unnamed)
     }
 }
 
@@ -63,37 +69,43 @@ pub fn is_entry(record: &Value) -> bool {
         || (!has("collection") && ["role", "roles", "mongo", "priority"].into_iter().any(has))
 }
 
-pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, unnamed: &mut Unnamed) -> Checked<String> {
+pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, file: &mut File) -> Checked<String> {
     let record = node.record(&KEYS, &BOOKKEEPING)?;
     let id = match names::id_of(&record) {
         Some(node) => node
             .name()
             .and_then(|id| draft.claim("ACL rule", &id, &node).map(|()| id)),
-        None => Ok(unnamed.next_id()),
+        None => Ok(file.next_id()),
     };
     let holders = holders(draft, &record);
-    let predicate = record.required("predicate", |node| {
-        Predicate::parse(&node.text()?)
-            .map_err(|error| node.fail_at(error.span.start, error.message, error.help))
-    });
+    let predicates = record.required("predicate", |node| predicates(draft, node));
     let priority = record.optional("priority", |node| node.integer(i64::MIN..=i64::MAX));
-    let needs_matcher = draft.deployment.needs_matcher;
     let Options {
         terms,
         flags,
         written,
-    } = record.or("mongo", Options::default(), |node| {
-        options(node, needs_matcher)
-    })?;
+    } = record.or("mongo", Options::default(), |node| options(draft, node))?;
     let [
         allow_management,
         allow_bulk_patch,
         allow_bulk_delete,
         allow_write_mode,
     ] = flags;
+    let ((predicate, with_roles_as_text), priority) = (predicates?, priority?);
+    let source = match file.is_collection {
+        true => AclSource::collection(
+            (record.get("priority").map(|node| node.value())).zip(priority),
+            names::id_of(&record).map(|node| node.value()),
+        ),
+        false => AclSource::File {
+            position: draft.definitions.rules.len(),
+        },
+    };
     let entry = AclEntry {
-        predicate: predicate?,
-        priority: priority?,
+        predicate,
+        with_roles_as_text,
+        priority,
+        source,
         allow_management,
         allow_bulk_patch,
         allow_bulk_delete,
@@ -105,6 +117,46 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, unnamed: &mut Unnamed) ->
     let id = id?;
     draft.allow(&id, &holders?, Scope::Predicate(entry), terms);
     Ok(id)
+}
+
+/// The predicate and, while it is not settled what `@roles` is, its other reading.
+fn predicates(draft: &mut Draft, node: &Node) -> Checked<(Predicate, Option<Box<Predicate>>)> {
+    let (text, setting) = (node.text()?, draft.semantics.roles_variable);
+    let (predicate, found) = Predicate::read(&text, setting != Some(false))
+        .map_err(|error| node.fail_at(error.span.start, error.message, error.help))?;
+    let unknown = found.unknown.into_iter().map(Ambiguity::UnknownVariable);
+    draft.ambiguities.extend(unknown);
+    let as_text = (found.roles && setting.is_none())
+        .then(|| Predicate::read(&text, false).ok())
+        .flatten()
+        .map(|(predicate, _)| Box::new(predicate));
+    (draft.ambiguities).extend(as_text.is_some().then_some(Ambiguity::RolesInPredicate));
+    Ok((predicate, as_text))
+}
+
+/// Respells `@roles` where it is the variable. Until `roles_variable` is given, that is only where
+/// no text can stand.
+fn bind_roles(draft: &mut Draft, value: &mut Value, takes_list: bool) {
+    match value {
+        Value::String(text) if text == ROLES_VARIABLE => {
+            match draft
+                .semantics
+                .roles_variable
+                .or(takes_list.then_some(true))
+            {
+                Some(true) => *text = "@user.roles".to_owned(),
+                Some(false) => {}
+                None => draft.ambiguities.push(Ambiguity::RolesInFilterOrStamp),
+            }
+        }
+        Value::Array(items) => (items.iter_mut()).for_each(|item| bind_roles(draft, item, false)),
+        Value::Object(members) => {
+            for (key, member) in members {
+                bind_roles(draft, member, matches!(&**key, "$in" | "$nin" | "$all"));
+            }
+        }
+        _ => {}
+    }
 }
 
 fn holders(draft: &mut Draft, record: &Fields) -> Checked<Vec<Holder>> {
@@ -138,11 +190,12 @@ fn holders(draft: &mut Draft, record: &Fields) -> Checked<Vec<Holder>> {
     Ok(holders)
 }
 
-fn options(node: &Node, needs_matcher: bool) -> Checked<Options> {
+fn options(draft: &mut Draft, node: &Node) -> Checked<Options> {
+    let needs_matcher = draft.deployment.needs_matcher;
     let mongo = node.fields(&[DOCUMENTS, FLAGS].concat())?;
     let mut options = Options::default();
     let filter = |node: &Node, value: &Value| {
-        let filter = RowFilter::new(templates::compile(node, value, TemplateKind::Filter)?);
+        let filter = templates::acl_filter(node, value)?;
         if needs_matcher {
             templates::testable(node, filter)
         } else {
@@ -153,9 +206,10 @@ fn options(node: &Node, needs_matcher: bool) -> Checked<Options> {
         let Some(node) = mongo.get(key) else {
             return Ok(());
         };
-        let Some(document) = document(&node)? else {
+        let Some(mut document) = document(&node)? else {
             return Ok(());
         };
+        (document.values_mut()).for_each(|value| bind_roles(draft, value, false));
         let (value, terms) = (Value::from(document.clone()), &mut options.terms);
         match key {
             "readFilter" => terms.read_filter = Some(filter(&node, &value)?),

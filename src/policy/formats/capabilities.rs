@@ -39,7 +39,9 @@ pub fn add<'a>(
                 .map(|()| id)
         });
         let actions = record.required("op", |node| node.choice("op", &OPS));
-        let path = record.required("path", |node| pattern(node, draft.capability_paths));
+        let path = record.required("path", |node| {
+            pattern(node, draft.semantics.capability_paths)
+        });
         let scope = Scope::Resource {
             path: path?,
             actions: actions?,

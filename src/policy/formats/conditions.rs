@@ -5,11 +5,22 @@ use std::collections::HashSet;
 
 use serde_json::{Value, json};
 
-use super::templates;
+use super::{Draft, templates};
+use crate::policy::Ambiguity;
 use crate::source::{Checked, Node, suggest};
 
 /// One member of a MongoDB filter.
 type Clause = (String, Value);
+
+/// What `like`, `startsWith` and their relatives mean.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TextOperators {
+    /// A `like` pattern covers the whole text. `startsWith` and `endsWith` take exact text.
+    #[default]
+    Sql,
+    /// A `like` pattern may be anywhere. `startsWith` and `endsWith` take a pattern, in any case.
+    Baasix,
+}
 
 const OPERATORS: [&str; 19] = [
     "eq",
@@ -34,8 +45,7 @@ const OPERATORS: [&str; 19] = [
 ];
 
 /// The clauses that must all hold. What is already MongoDB's is checked when the filter is compiled.
-pub fn clauses(node: &Node) -> Checked<Vec<Clause>> {
-    let filter = |node: Node| clauses(&node).map(all_of);
+pub fn clauses(draft: &mut Draft, node: &Node) -> Checked<Vec<Clause>> {
     let clauses = node.entries(|key, member| {
         let logical = match key {
             "AND" | "$and" => "$and",
@@ -48,8 +58,9 @@ pub fn clauses(node: &Node) -> Checked<Vec<Clause>> {
                 let advice = format!("did you mean `{}`?", key.to_ascii_uppercase());
                 return Err(member.fail_key(format!("unknown operator `{key}`"), Some(advice)));
             }
-            _ => return field(key, &member),
+            _ => return field(draft, key, &member),
         };
+        let mut filter = |node: Node| clauses(draft, &node).map(all_of);
         let branches = if key == "NOT" {
             vec![filter(member)?]
         } else {
@@ -70,17 +81,17 @@ pub fn all_of(clauses: Vec<Clause>) -> Value {
 
 /// An object of plain keys is read as operators. Were it a document to compare with, as in MongoDB,
 /// a misspelt operator would pass for one.
-fn field(key: &str, node: &Node) -> Checked<Vec<Clause>> {
+fn field(draft: &mut Draft, key: &str, node: &Node) -> Checked<Vec<Clause>> {
     let is_mongo = |object: &serde_json::Map<_, _>| {
         object.is_empty() || object.keys().any(|name: &String| name.starts_with('$'))
     };
     if key.starts_with('$') || node.value().as_object().is_none_or(is_mongo) {
         return Ok(vec![(key.to_owned(), node.value().clone())]);
     }
-    node.entries(|name, operand| Ok((key.to_owned(), condition(name, &operand)?)))
+    node.entries(|name, operand| Ok((key.to_owned(), condition(draft, name, &operand)?)))
 }
 
-fn condition(operator: &str, operand: &Node) -> Checked<Value> {
+fn condition(draft: &mut Draft, operator: &str, operand: &Node) -> Checked<Value> {
     let value = operand.value();
     let range = || match value.as_array().map(Vec::as_slice) {
         Some([low, high]) => Ok(json!({ "$gte": low, "$lte": high })),
@@ -93,9 +104,6 @@ fn condition(operator: &str, operand: &Node) -> Checked<Value> {
             json!({ "$ne": null })
         }
     };
-    let like = |options| {
-        Ok(json!({ "$regex": like_pattern(&pattern_text(operand)?), "$options": options }))
-    };
     Ok(match operator {
         "eq" if !value.is_object() => value.clone(),
         "eq" | "ne" | "gt" | "gte" | "lt" | "lte" | "in" => {
@@ -107,12 +115,8 @@ fn condition(operator: &str, operand: &Node) -> Checked<Value> {
         "notBetween" => json!({ "$not": range()? }),
         "isNull" => null(operand.boolean()?),
         "isNotNull" => null(!operand.boolean()?),
-        "like" => like("s")?,
-        "iLike" => like("is")?,
-        "notLike" => json!({ "$not": like("s")? }),
-        "notILike" => json!({ "$not": like("is")? }),
-        "startsWith" => json!({ "$regex": format!("^{}", regex::escape(&pattern_text(operand)?)) }),
-        "endsWith" => json!({ "$regex": format!("{}$", regex::escape(&pattern_text(operand)?)) }),
+        "like" | "iLike" | "startsWith" | "endsWith" => text_test(draft, operator, operand)?,
+        "notLike" | "notILike" => json!({ "$not": text_test(draft, operator, operand)? }),
         _ => {
             return Err(operand.fail_key(
                 format!("unknown operator `{operator}`"),
@@ -120,6 +124,40 @@ fn condition(operator: &str, operand: &Node) -> Checked<Value> {
             ));
         }
     })
+}
+
+fn text_test(draft: &mut Draft, operator: &str, operand: &Node) -> Checked<Value> {
+    let (text, setting) = (pattern_text(operand)?, draft.semantics.text_operators);
+    if setting.is_none() && meanings_differ(operator, &text) {
+        (draft.ambiguities).push(Ambiguity::TextOperator(operator.to_owned()));
+    }
+    let options = if matches!(operator, "like" | "notLike") {
+        "s"
+    } else {
+        "is"
+    };
+    let like = |pattern: &str| json!({ "$regex": like_pattern(pattern), "$options": options });
+    Ok(match (setting.unwrap_or_default(), operator) {
+        (TextOperators::Sql, "startsWith") => {
+            json!({ "$regex": format!("^{}", regex::escape(&text)) })
+        }
+        (TextOperators::Sql, "endsWith") => {
+            json!({ "$regex": format!("{}$", regex::escape(&text)) })
+        }
+        (TextOperators::Sql, _) => like(&text),
+        (TextOperators::Baasix, "startsWith") => like(&format!("{text}%")),
+        (TextOperators::Baasix, "endsWith") => like(&format!("%{text}")),
+        (TextOperators::Baasix, _) => like(&format!("%{text}%")),
+    })
+}
+
+fn meanings_differ(operator: &str, text: &str) -> bool {
+    match operator {
+        "startsWith" | "endsWith" => {
+            text.contains(['%', '_', '\\']) || text.to_lowercase() != text.to_uppercase()
+        }
+        _ => !text.starts_with('%') || !text.ends_with('%') || text.ends_with("\\%"),
+    }
 }
 
 fn pattern_text(operand: &Node) -> Checked<String> {

@@ -18,15 +18,19 @@ mod tests;
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Definitions, Effect, Holder, Kind, Record, Rule, Scope, Terms};
+use super::{Ambiguity, Definitions, Effect, Holder, Kind, Record, Rule, Scope, Terms};
 use crate::source::{Checked, Node, all, suggest};
 
 pub use acl::is_entry as is_acl_entry;
 pub(super) use capabilities::CapabilityPaths;
+pub(super) use conditions::TextOperators;
 pub(super) use records::{Bookmarks, Claim, Names, Settings, compile};
 
 /// The keys of a policy file.
 pub const KEYS: [&str; 6] = ["acl", "roles", "models", "permissions", "users", "tools"];
+
+/// The key by which a policy file says that its ACL rules are those of a collection.
+pub const ACL_SOURCE: &str = "acl_source";
 
 /// What databases and admin tools add to a record. None of it can change what a rule means.
 const BOOKKEEPING: [&str; 11] = [
@@ -52,11 +56,21 @@ pub struct Deployment<'a> {
     pub needs_matcher: bool,
 }
 
+/// The settings that say what a record means. `None` is a setting that is not given.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Semantics {
+    pub capability_paths: CapabilityPaths,
+    pub roles_variable: Option<bool>,
+    pub text_operators: Option<TextOperators>,
+}
+
 /// A policy while its files are being read.
 pub(super) struct Draft<'a> {
     deployment: &'a Deployment<'a>,
-    capability_paths: CapabilityPaths,
+    semantics: Semantics,
     definitions: Definitions,
+    /// Those of the rule that is being read.
+    ambiguities: Vec<Ambiguity>,
     records: Vec<Record>,
     pub bookmarks: Bookmarks,
     /// Where each name that must be unique was first used, by its kind.
@@ -74,10 +88,11 @@ pub(super) struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(deployment: &'a Deployment, capability_paths: CapabilityPaths) -> Self {
+    pub fn new(deployment: &'a Deployment, semantics: Semantics) -> Self {
         Self {
             deployment,
-            capability_paths,
+            semantics,
+            ambiguities: Vec::new(),
             definitions: Definitions::default(),
             records: Vec::new(),
             bookmarks: Bookmarks::new(),
@@ -91,8 +106,8 @@ impl<'a> Draft<'a> {
     }
 
     /// Reads whichever of [`KEYS`] an object has. ACL rules with no `_id` are named after `label`.
-    pub fn add_keys(&mut self, object: &Node<'a>, label: &str) -> Checked<()> {
-        let mut unnamed = acl::Unnamed::new(label);
+    pub fn add_keys(&mut self, object: &Node<'a>, label: &str, is_collection: bool) -> Checked<()> {
+        let mut file = acl::File::new(label, is_collection);
         let results = Kind::ALL.map(|kind| match object.get(kind.name()) {
             None => Ok(()),
             Some(models) if kind == Kind::Models => self.add_models(&models),
@@ -100,7 +115,7 @@ impl<'a> Draft<'a> {
                 let added = records.list(|record| {
                     let is_acl = kind == Kind::Permissions && acl::is_entry(record.value());
                     let kind = if is_acl { Kind::Acl } else { kind };
-                    self.add_from_file(kind, &record, &mut unnamed)
+                    self.add_from_file(kind, &record, &mut file)
                 });
                 added.map(drop)
             }
@@ -110,9 +125,15 @@ impl<'a> Draft<'a> {
 
     /// Reads a list of ACL documents, or a lone one.
     pub fn add_acl_export(&mut self, records: &Node<'a>, label: &str) -> Checked<()> {
-        let mut unnamed = acl::Unnamed::new(label);
+        // Every document of a collection has an `_id`.
+        let value = records.value();
+        let documents = value
+            .as_array()
+            .map_or(std::slice::from_ref(value), Vec::as_slice);
+        let is_collection = documents.iter().all(|it| it.get("_id").is_some());
+        let mut file = acl::File::new(label, is_collection);
         records
-            .one_or_list(|record| self.add_from_file(Kind::Acl, &record, &mut unnamed))
+            .one_or_list(|record| self.add_from_file(Kind::Acl, &record, &mut file))
             .map(drop)
     }
 
@@ -170,6 +191,7 @@ impl<'a> Draft<'a> {
             effect,
             scope,
             terms,
+            ambiguities: std::mem::take(&mut self.ambiguities).into(),
         };
         self.definitions.rules.push(rule.into());
     }

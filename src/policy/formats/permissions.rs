@@ -46,7 +46,7 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
     let action = record.required("action", |node| {
         node.choice("action", &ACTIONS.map(|action| (action.0, action)))
     });
-    let terms = terms(&record, draft.deployment.multi_tenant)?;
+    let terms = terms(draft, &record)?;
     let (role, collection, (action, actions)) = (role?, collection?, action?);
     let id =
         id.unwrap_or_else(|| Ok(made_up_id(draft, format!("{role}/{collection}/{action}"))))?;
@@ -76,13 +76,15 @@ fn made_up_id(draft: &mut Draft, id: String) -> String {
     }
 }
 
-fn terms(record: &Fields, multi_tenant: Option<bool>) -> Checked<Terms> {
+fn terms(draft: &mut Draft, record: &Fields) -> Checked<Terms> {
     let fields = record.or("fields", FieldSet::all(), fields);
-    let tenant = tenant(record, multi_tenant);
+    let tenant = tenant(record, draft.deployment.multi_tenant);
     let node = record
         .get("conditions")
         .unwrap_or_else(|| record.node().clone());
-    let mut clauses = record.or("conditions", Vec::new(), conditions::clauses)?;
+    let mut clauses = record.or("conditions", Vec::new(), |node| {
+        conditions::clauses(draft, node)
+    })?;
     let mut stamps = Vec::new();
     if let Ok(Some(_)) = tenant {
         clauses.push((TENANT_FIELD.to_owned(), json!(CURRENT_TENANT)));

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use serde_json::{Value, json};
 
-use super::{BOOKKEEPING, CapabilityPaths, Deployment, Draft, accounts, acl, crud, permissions};
+use super::{BOOKKEEPING, Deployment, Draft, Semantics, accounts, acl, crud, permissions};
 use crate::policy::{Account, Definitions, Key, Kind, Record, RuleId};
 use crate::source::{Bookmark, Checked, Node, Source};
 
@@ -14,7 +14,7 @@ pub struct Settings {
     pub issuers: Vec<String>,
     pub multi_tenant: bool,
     pub needs_matcher: bool,
-    pub capability_paths: CapabilityPaths,
+    pub(in crate::policy) semantics: Semantics,
 }
 
 impl Settings {
@@ -53,9 +53,9 @@ pub fn compile(
 ) -> Result<(Definitions, Names), Vec<String>> {
     let source = Source::from_value(&key.to_string(), body.clone());
     let deployment = settings.deployment();
-    let mut draft = Draft::new(&deployment, settings.capability_paths);
+    let mut draft = Draft::new(&deployment, settings.semantics);
     let root = source.root();
-    let read = draft.add_record(key.kind, &root, &mut acl::Unnamed::new(""));
+    let read = draft.add_record(key.kind, &root, &mut acl::File::new("", true));
     let read = read.and_then(|found| match found == *key {
         true => Ok(()),
         false => Err(root.fail("the record's id or issuer is not the one it is stored under")),
@@ -75,10 +75,10 @@ impl<'a> Draft<'a> {
         &mut self,
         kind: Kind,
         node: &Node<'a>,
-        unnamed: &mut acl::Unnamed,
+        file: &mut acl::File,
     ) -> Checked<()> {
         let first_rule = self.definitions.rules.len();
-        let key = self.add_record(kind, node, unnamed)?;
+        let key = self.add_record(kind, node, file)?;
         self.keep(key, node.value().clone(), node, first_rule);
         Ok(())
     }
@@ -116,14 +116,9 @@ impl<'a> Draft<'a> {
         }
     }
 
-    fn add_record(
-        &mut self,
-        kind: Kind,
-        node: &Node<'a>,
-        unnamed: &mut acl::Unnamed,
-    ) -> Checked<Key> {
+    fn add_record(&mut self, kind: Kind, node: &Node<'a>, file: &mut acl::File) -> Checked<Key> {
         let id = match kind {
-            Kind::Acl => acl::add(self, node, unnamed),
+            Kind::Acl => acl::add(self, node, file),
             Kind::Roles => accounts::add_role(self, node),
             Kind::Models => self.add_model(node),
             Kind::Permissions => permissions::add(self, node),

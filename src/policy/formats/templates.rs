@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::names::resembles_auth_id;
 use crate::document::{FieldPath, Template, TemplateKind, Variable};
-use crate::policy::RowFilter;
+use crate::policy::{FilterClause, RowFilter};
 use crate::source::{Checked, Node, Reported};
 
 const CURRENT_USER: &str = "$CURRENT_USER";
@@ -16,6 +16,10 @@ pub const CURRENT_TENANT: &str = "$CURRENT_TENANT";
 /// Compiles `value`, which was written at `node`, for an ACL rule.
 pub fn compile(node: &Node, value: &Value, kind: TemplateKind) -> Checked<Template> {
     Template::compile(value, variable, kind).map_err(|message| blame(node, &message))
+}
+
+pub fn acl_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
+    compile(node, value, TemplateKind::Filter).map(|filter| described(filter, value))
 }
 
 /// A filter of the other models. Their grants are combined document by document, so the gateway must
@@ -30,7 +34,43 @@ pub fn row_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
     };
     let filter = Template::compile(value, of_the_caller, TemplateKind::Filter)
         .map_err(|message| blame(node, &message))?;
-    testable(node, RowFilter::new(filter))
+    testable(node, described(filter, value))
+}
+
+fn described(filter: Template, written: &Value) -> RowFilter {
+    RowFilter {
+        clauses: clauses(written).into(),
+        ..RowFilter::new(filter)
+    }
+}
+
+fn clauses(filter: &Value) -> Vec<FilterClause> {
+    let clause = |(key, value): (&String, &Value)| {
+        let branches = || value.as_array().into_iter().flatten().flat_map(clauses);
+        let names_caller = names_caller(value);
+        let fields = match key.as_str() {
+            "$and" => return branches().collect(),
+            "$or" => (branches().filter(|branch| branch.names_caller == names_caller))
+                .flat_map(|branch| branch.fields)
+                .collect(),
+            _ if key.starts_with('$') => return Vec::new(),
+            _ => Vec::from_iter(FieldPath::parse(key)),
+        };
+        vec![FilterClause {
+            fields,
+            names_caller,
+        }]
+    };
+    (filter.as_object().into_iter().flatten().flat_map(clause)).collect()
+}
+
+fn names_caller(value: &Value) -> bool {
+    match (variable(value), value) {
+        (Ok(Some(variable)), _) => variable.names_caller(),
+        (_, Value::Array(items)) => items.iter().any(names_caller),
+        (_, Value::Object(members)) => members.values().any(names_caller),
+        _ => false,
+    }
 }
 
 pub fn testable(node: &Node, filter: RowFilter) -> Checked<RowFilter> {

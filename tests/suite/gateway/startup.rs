@@ -157,6 +157,7 @@ fn a_filter_that_dialect_http_cannot_enforce_gets_a_warning() {
     let gateway = setup().set("upstream.url", upstream.url()).start();
     gateway.stderr().wait_for(warning);
 
+    let setup = || setup().set("issuer.audience", "api");
     let orders = UPSTREAM.replace("\"http\"", "\"eve\"") + "prefix = \"/orders\"";
     for enforceable in [
         setup().set("upstream.dialect", "restheart"),

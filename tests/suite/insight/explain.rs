@@ -240,9 +240,12 @@ fn refusals_outside_the_policy_are_explained_too() {
 #[test]
 fn a_token_is_verified_and_never_printed() {
     let setup = offline("restheart", shop());
-    let expired = token(json!({"sub": "ann", "roles": ["user"], "exp": 1}));
+    let expired = token(json!({"sub": "ann", "roles": ["user"], "aud": "api", "exp": 1}));
     for (token, first_line) in [
-        (user("ann", &["user"]), "GET /orders: allowed\n"),
+        (
+            token(json!({"sub": "ann", "roles": ["user"], "aud": "api"})),
+            "GET /orders: allowed\n",
+        ),
         (expired, "GET /orders: refused with 401 bad_token\n"),
     ] {
         let cookie = format!("Cookie: session={token}");
@@ -264,7 +267,9 @@ fn stored_records_count_unless_they_are_left_out() {
         .start();
     let line = gateway.stderr().wait_for("admin API on ");
     let admin = crate::support::Client::new(line.split(" on ").last().unwrap().trim());
-    let create = admin.post("/acl").bearer(&user("root", &["root"]));
+    let create = admin.post("/acl").bearer(&token(
+        json!({"sub": "root", "roles": ["root"], "aud": "api"}),
+    ));
     create
         .json(rule("stored", 1, "true", json!({})))
         .send()

@@ -5,6 +5,7 @@ mod check;
 mod explain;
 mod replay;
 mod saved_files;
+mod semantics;
 mod shadow;
 mod tutorial;
 mod warnings;
@@ -18,7 +19,7 @@ const ANN: &str = r#"{"sub":"ann","roles":["user"]}"#;
 /// A configuration whose upstream is never asked.
 fn offline(dialect: &str, policy: Value) -> Setup {
     let upstream = format!("[[upstream]]\nurl = \"http://127.0.0.1:9\"\ndialect = \"{dialect}\"\n");
-    Setup::usual(&upstream, policy)
+    Setup::usual(&upstream, policy).set("issuer.audience", "api")
 }
 
 /// An ACL rule for the role `user`.

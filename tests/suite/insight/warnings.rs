@@ -7,7 +7,15 @@ use crate::support::{SECRET, Setup};
 
 #[track_caller]
 fn warnings(dialect: &str, policy: Value) -> Vec<String> {
-    let report = json_of(&offline(dialect, policy), &["check"]);
+    warnings_of(&offline(dialect, policy))
+}
+
+/// A strict check must fail exactly when there are any.
+#[track_caller]
+pub(super) fn warnings_of(setup: &Setup) -> Vec<String> {
+    let report = json_of(setup, &["check"]);
+    let strict = setup.run(&["check", "--strict"]);
+    assert_eq!(strict.code == 0, report["warnings"] == json!([]));
     let line = |it: &Value| {
         format!(
             "{}: {}",
@@ -163,7 +171,7 @@ fn owner_letters_are_cancelled_only_if_others_may_write_too() {
 fn a_read_filter_on_the_owner_wants_a_write_filter() {
     twins(
         |wrong| {
-            let mongo = json!({"readFilter": own(), "writeFilter": (!wrong).then(own)});
+            let mongo = json!({"readFilter": own(), "writeFilter": (!wrong).then(own), "mergeRequest": own()});
             json!({"acl": [rule("own", 1, "path-prefix('/orders')", mongo)]})
         },
         "unfiltered-writes: rule `own` lets callers read only their own documents, but `own` lets them change anyone's, as with PATCH /orders/{any}",
@@ -271,7 +279,7 @@ fn equal_ids_of_two_issuers_own_the_same_documents() {
             None => setup,
         };
         let setup = prefixed(offline("restheart", policy.clone()), first).append(&format!(
-            "[[issuer]]\nissuer = 'partner'\nsecret = '{SECRET}'"
+            "[[issuer]]\nissuer = 'partner'\naudience = 'api'\nsecret = '{SECRET}'"
         ));
         let report = json_of(&prefixed(setup, second), &["check"]);
         let warnings = report["warnings"].as_array().unwrap().iter();
@@ -281,4 +289,132 @@ fn equal_ids_of_two_issuers_own_the_same_documents() {
     assert_eq!(codes([Some(""), None]), ["shared-ids"]);
     assert_eq!(codes([None, Some("partner:")]), [""; 0]);
     assert_eq!(codes([Some(""), Some("")]), [""; 0]);
+}
+
+#[test]
+fn a_filter_on_whose_a_document_is_wants_a_stamp() {
+    let expected = |rule, creator| {
+        format!(
+            "unfiltered-creates: rule `{rule}` filters by `org`, but `{creator}` lets the same callers insert a document with any `org`, as with POST /tasks"
+        )
+    };
+    for org in [json!({"org": "@user.org"}), json!({"org": "acme"})] {
+        twins(
+            |wrong| {
+                let stamp = if wrong {
+                    json!({"by": "@user.email"})
+                } else {
+                    org.clone()
+                };
+                let mongo = json!({"readFilter": org, "writeFilter": org, "mergeRequest": stamp});
+                json!({"acl": [rule("tasks", 1, "path-prefix('/tasks')", mongo)]})
+            },
+            &expected("tasks", "tasks"),
+        );
+    }
+    twins(
+        |wrong| {
+            let either =
+                json!({"$or": [{"org": "@user.org"}, {"guests": "@user._id"}], "open": true});
+            let pin = if wrong {
+                "true"
+            } else {
+                "bson-request-prop-equals(key=org, value=@user.org) or bson-request-whitelist(title)"
+            };
+            json!({"acl": [
+                rule("read", 1, "path-prefix('/tasks') and method(GET)", json!({"readFilter": either})),
+                rule("add", 2, &format!("path('/tasks') and method(POST) and ({pin})"), json!({})),
+            ]})
+        },
+        &expected("read", "add"),
+    );
+    twins(
+        |wrong| {
+            let own = json!({"org": "$CURRENT_USER.org"});
+            json!({"permissions": [
+                {"id": "r", "role_Id": "user", "collection": "tasks", "action": "read", "conditions": own},
+                {"id": "c", "role_Id": "user", "collection": "tasks", "action": "create", "conditions": (!wrong).then_some(&own)},
+            ]})
+        },
+        &expected("permissions/r", "permissions/c"),
+    );
+}
+
+#[test]
+fn a_capability_on_a_whole_collection_can_drop_it_on_restheart() {
+    let holding = |kind: &str, op, path| json!({kind: [{"_id": "a", "capabilities": [{"id": "c", "op": op, "path": path}]}]});
+    for (kind, op) in [("roles", "write"), ("users", "delete"), ("tools", "write")] {
+        twins(
+            |wrong| {
+                holding(
+                    kind,
+                    op,
+                    if wrong {
+                        "orders/{...}"
+                    } else {
+                        "orders/{any}"
+                    },
+                )
+            },
+            &format!(
+                "collection-drop: rule `{kind}/a/capabilities/c` also allows management requests, such as DELETE /orders, which drops all that is there"
+            ),
+        );
+    }
+    assert_eq!(
+        warnings("eve", holding("roles", "write", "orders/{...}")),
+        [""; 0]
+    );
+    assert_eq!(
+        warnings("restheart", holding("roles", "read", "orders/{...}")),
+        [""; 0]
+    );
+}
+
+#[test]
+fn a_permissions_tenant_is_no_wildcard_or_variable() {
+    let of = |tenant| {
+        let permission = json!({"id": "p", "role_Id": "user", "collection": "orders", "action": "read", "tenant_Id": tenant});
+        warnings_of(
+            &offline("eve", json!({"permissions": [permission]})).set("issuer.tenant_claim", "org"),
+        )
+    };
+    for tenant in ["*", "$CURRENT_TENANT"] {
+        assert_eq!(
+            of(tenant),
+            [format!(
+                "literal-tenant: rule `permissions/p` has `tenant_Id: {tenant}`, which is no wildcard or variable; it serves only a tenant of that very name"
+            )]
+        );
+    }
+    assert_eq!(of("acme"), [""; 0]);
+}
+
+#[test]
+fn an_issuer_wants_an_audience_of_its_own() {
+    let setup = |audience: &str| {
+        Setup::new(&format!(
+            "[[upstream]]\nurl = 'http://127.0.0.1:9'\ndialect = 'eve'\n\n\
+             [[issuer]]\nissuer = 'https://id.test'\nsecret = '{SECRET}'\n{audience}"
+        ))
+    };
+    for (audience, code) in [
+        ("", "no-audience"),
+        ("audience = ['api', 'account']", "shared-audience"),
+    ] {
+        let setup = setup(audience);
+        let warning = &json_of(&setup, &["check"])["warnings"][0];
+        let found = ["code", "rule", "file", "line"].map(|key| &warning[key]);
+        assert_eq!(
+            json!(found),
+            json!([code, "https://id.test", "gateway.toml", 5])
+        );
+        assert_eq!(warnings_of(&setup).len(), 1);
+        let allowed = format!("{code}:https://id.test");
+        assert_eq!(
+            setup.run(&["check", "--strict", "--allow", &allowed]).code,
+            0
+        );
+    }
+    assert_eq!(warnings_of(&setup("audience = 'api'")), [""; 0]);
 }

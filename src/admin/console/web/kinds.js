@@ -43,7 +43,7 @@ export function acl() {
       return {
         _id: idField(rule, isNew, "usersReadOwnOrders"),
         [roles]: names("Roles", rule[roles], { required: true, hint: `${COMMAS} \`$unauthenticated\` is callers with no token.` }),
-        priority: integer("Priority", isNew ? 100 : rule.priority, { required: isNew, hint: "Lowest first, unless `acl_order` says otherwise." }),
+        priority: integer("Priority", isNew ? 100 : rule.priority, { required: isNew, hint: "Lowest first, or highest if `acl_order` is descending or restheart." }),
         predicate: predicateField(rule.predicate),
         mongo: folded("MongoDB options", Boolean(rule.mongo), mongoField(rule.mongo)),
       };

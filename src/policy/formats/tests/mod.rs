@@ -29,8 +29,14 @@ fn load(
     paths: CapabilityPaths,
 ) -> Result<Definitions, Problems> {
     let source = Source::parse("p", text, Format::Yaml)?;
-    let mut draft = Draft::new(deployment, paths);
-    let added = draft.add_keys(&source.root(), "p");
+    let mut draft = Draft::new(
+        deployment,
+        Semantics {
+            capability_paths: paths,
+            ..Semantics::default()
+        },
+    );
+    let added = draft.add_keys(&source.root(), "p", false);
     let definitions = added.and(draft.finish());
     source.problems().or_loaded(definitions)
 }

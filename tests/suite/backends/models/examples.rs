@@ -22,7 +22,7 @@ fn every_example_passes_check_without_a_warning() {
         "permissions",
         "capabilities",
     ] {
-        let outcome = example(name).run(&["check"]);
+        let outcome = as_shipped(name, |config| config).run(&["check"]);
         assert_eq!((outcome.code, outcome.stderr.as_str()), (0, ""), "{name}");
     }
 }
@@ -166,11 +166,16 @@ fn capabilities(backend: Backend) {
     assert_eq!(site.user("dee", &[]).count("profiles"), 2);
 }
 
+/// The tests' tokens have no audience.
 fn example(name: &str) -> Setup {
+    as_shipped(name, |config| config.replace("audience =", "# audience ="))
+}
+
+fn as_shipped(name: &str, edit: fn(String) -> String) -> Setup {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("examples")
         .join(name);
     let read = |file| fs::read_to_string(folder.join(file)).unwrap();
-    let setup = Setup::new(&read("gateway.toml")).file("policy.yaml", read("policy.yaml"));
+    let setup = Setup::new(&edit(read("gateway.toml"))).file("policy.yaml", read("policy.yaml"));
     setup.env("JWT_SECRET", SECRET)
 }

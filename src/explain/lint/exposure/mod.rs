@@ -1,13 +1,15 @@
 //! Finds who can do more than a rule suggests, by asking the evaluator on behalf of the least
 //! privileged caller who holds that rule.
 
+mod creates;
+
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::FutureExt;
 
-use super::{Code, Warning, acl_entry};
+use super::{Code, Warning};
 use crate::config::UpstreamConfig;
 use crate::dialect::Operation;
 use crate::document::{Document, Identity};
@@ -42,6 +44,7 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
     for rule in policy.rules().iter() {
         by_id.entry(&*rule.id).or_default().push(rule);
     }
+    let claims = creates::stamped_claims(policy);
     let (nobody, mut warnings) = (policy.caller(None), Vec::new());
     for rule in policy
         .rules()
@@ -60,7 +63,7 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
         if nobody.holds(rule) {
             warnings.extend(inquiry(None).anonymous_write());
             // That a token adds to what everyone may do is the point of having one.
-            if acl_entry(rule).is_none()
+            if rule.acl().is_none()
                 && rule
                     .terms
                     .read_filter
@@ -74,7 +77,9 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
         for inquiry in callers.into_iter().map(inquiry) {
             warnings.extend(inquiry.cancelled_limit());
             warnings.extend(inquiry.unfiltered_writes());
+            warnings.extend(inquiry.unfiltered_creates(&claims));
             warnings.extend(inquiry.limited_pipeline());
+            warnings.extend(inquiry.collection_drop());
         }
     }
     warnings
@@ -82,18 +87,19 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
 
 /// Somebody with a token who is this holder, and no more.
 fn bearer(rehearsal: &Rehearsal, holder: &Holder, rule: &Rule) -> Option<Arc<Identity>> {
-    let roles = match holder {
-        Holder::Role(role) => vec![role.to_string()],
-        Holder::Authenticated => Vec::new(),
-        // A user's or tool's own rules are capabilities, which have no limits.
-        Holder::Anonymous | Holder::User(_) | Holder::Tool(_) => return None,
+    let (roles, account) = match holder {
+        Holder::Role(role) => (vec![role.to_string()], None),
+        Holder::Authenticated => (Vec::new(), None),
+        Holder::User(account) | Holder::Tool(account) => (Vec::new(), Some(account)),
+        Holder::Anonymous => return None,
     };
+    let first_issuer = || (*rehearsal.issuers().names().first().unwrap_or(&"")).to_owned();
     Some(Arc::new(Identity {
-        id: Some("{self}".to_owned()),
+        id: Some(account.map_or("{self}", |account| &account.id).to_owned()),
         roles,
         tenant: rule.terms.tenant.clone(),
         actor: None,
-        issuer: (*rehearsal.issuers().names().first().unwrap_or(&"")).to_owned(),
+        issuer: (account.and_then(|account| account.issuer.clone())).unwrap_or_else(first_issuer),
         expires: SystemTime::UNIX_EPOCH,
         claims: Document::new(),
     }))
@@ -232,9 +238,33 @@ impl Inquiry<'_> {
         ))
     }
 
+    fn collection_drop(&self) -> Option<Warning> {
+        let Scope::Resource { path, actions } = &self.rule.scope else {
+            return None;
+        };
+        if !actions.contains(Actions::DELETE) || !path.open_ended {
+            return None;
+        }
+        let mut requests = paths(path).into_iter().map(|path| format!("DELETE {path}"));
+        let request = requests.find(|request| {
+            self.ask(request).is_some_and(|run| {
+                run.granted.is_some()
+                    && run.rules.contains(&self.rule.id)
+                    && (run.place).is_some_and(|place| place.subject == Subject::Management)
+            })
+        })?;
+        Some(Code::CollectionDrop.on(
+            self.rule,
+            &format!(
+                "also allows management requests, such as {request}, which drops all that is there"
+            ),
+            "end the path in `{any}` to cover only the documents",
+        ))
+    }
+
     /// Requests that an ACL rule's predicate may match.
     fn matching(&self, methods: &[&str]) -> Vec<String> {
-        let samples = acl_entry(self.rule).map(|entry| entry.predicate.samples());
+        let samples = self.rule.acl().map(|entry| entry.predicate.samples());
         (samples.iter().flatten())
             .filter(|sample| methods.contains(&sample.method.as_str()))
             .map(ToString::to_string)

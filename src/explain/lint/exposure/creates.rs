@@ -1,0 +1,99 @@
+//! Finds callers who are kept to some documents, but may insert any.
+
+use std::sync::Arc;
+
+use super::{CHANGES, Inquiry, READS};
+use crate::document::{Document, FieldPath, Identity, Variable, set_at};
+use crate::explain::lint::{Code, Warning};
+use crate::policy::{Actions, FilterClause, Policy, Rule, Subject};
+
+/// Passes for text and for an ObjectId.
+const SAMPLE: &str = "00000000000000000000beef";
+
+/// A value for each claim that is stamped: a rule that lacks one would grant no create.
+pub(super) fn stamped_claims(policy: &Policy) -> Document {
+    let stamps = policy.rules().iter().flat_map(|rule| &rule.terms.stamps);
+    let mut claims = Document::new();
+    for variable in stamps.flat_map(|(_, value)| value.variables()) {
+        if let Variable::User(Some(path)) = variable {
+            set_at(&mut claims, path, SAMPLE.into()).ok();
+        }
+    }
+    claims
+}
+
+impl Inquiry<'_> {
+    pub(super) fn unfiltered_creates(&self, claims: &Document) -> Option<Warning> {
+        let clauses = boundaries(self.rule);
+        if clauses.is_empty() {
+            return None;
+        }
+        let identity = self.identity.as_deref().map(|identity| Identity {
+            id: Some(SAMPLE.to_owned()),
+            claims: claims.clone(),
+            ..identity.clone()
+        });
+        let inquiry = Inquiry {
+            identity: identity.map(Arc::new),
+            ..*self
+        };
+        let collections = self.collections(&[READS.as_slice(), &CHANGES].concat());
+        collections
+            .iter()
+            .find_map(|path| inquiry.free_insert(path, &clauses))
+    }
+
+    fn free_insert(&self, path: &str, clauses: &[&FilterClause]) -> Option<Warning> {
+        let request = format!("POST {path}");
+        let run = self.ask(&request)?;
+        let access = &run.granted.as_ref()?.1.create;
+        let entries = || {
+            let deciding = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
+            (deciding.flatten()).filter_map(|rule| Some((rule, rule.acl()?)))
+        };
+        // A predicate on the body, or a deny, may hold the field to a value.
+        let tests_body = entries().any(|(_, entry)| entry.predicate.reads_body());
+        if run.place.as_ref()?.subject != Subject::Documents
+            || tests_body
+            || !access.denies.is_empty()
+        {
+            return None;
+        }
+        let is_free = |field: &FieldPath| {
+            let mut stamps = access.grants.iter().flat_map(|grant| &grant.stamps);
+            stamps.all(|(stamped, _)| !field.starts_with(stamped))
+                && (access.grants.iter())
+                    .any(|it| it.documents.is_none() && it.fields.covers(field))
+        };
+        let open = clauses
+            .iter()
+            .find(|clause| clause.fields.iter().all(is_free))?;
+        let field = open.fields.first()?;
+        let acl_rule = entries().next().map(|(rule, _)| rule.id.clone());
+        let creator = acl_rule.or_else(|| self.unfiltered_rule(&run, Actions::CREATE))?;
+        Some(Code::UnfilteredCreates.on(
+            self.rule,
+            &format!("filters by `{field}`, but `{creator}` lets the same callers insert a document with any `{field}`, as with {request}"),
+            "in an ACL rule, stamp the field with `mergeRequest`; in the other models, give creates the same filter",
+        ))
+    }
+}
+
+/// The clauses that say whose a document is: those that name the caller, or else those on the same
+/// fields in both filters of an ACL rule. Others, such as a state that a write starts from, need not hold on insert.
+fn boundaries(rule: &Rule) -> Vec<&FilterClause> {
+    let terms = &rule.terms;
+    let [reads, writes] = [&terms.read_filter, &terms.write_filter]
+        .map(|filter| filter.as_ref().map_or(&[][..], |filter| &filter.clauses));
+    let own: Vec<_> = writes
+        .iter()
+        .chain(reads)
+        .filter(|it| it.names_caller)
+        .collect();
+    // The other models have one filter for all of a rule's actions.
+    if !own.is_empty() || rule.acl().is_none() {
+        return own;
+    }
+    let is_in_both = |write: &&FilterClause| reads.iter().any(|read| read.fields == write.fields);
+    writes.iter().filter(is_in_both).collect()
+}

@@ -1,0 +1,138 @@
+//! Pairs of ACL rules between which RESTHeart would choose otherwise, while `acl_order` is not given.
+
+use std::collections::HashMap;
+
+use serde_json::Value;
+
+use super::{Code, Warning};
+use crate::policy::{AclEntry, AclOrder, Holder, Policy, Rule};
+
+/// `serve` runs this at every change of the rules, so its work has a bound.
+const BUDGET: usize = 400_000;
+/// What comparing two predicates costs, where a glance at two rules costs one.
+const COMPARISON: usize = 100;
+const ADVICE: &str =
+    "under `[policy]`, set `acl_order = \"restheart\"`, or `\"ascending\"` to keep this order";
+
+struct Entry<'a> {
+    rule: &'a Rule,
+    acl: &'a AclEntry,
+    stems: Vec<Vec<String>>,
+}
+
+/// Why RESTHeart would take the later of two rules, on requests with these methods or with any.
+type Reversal = (String, Option<&'static [&'static str]>);
+
+pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
+    if policy.is_acl_order_given() {
+        return Vec::new();
+    }
+    let entries: Vec<_> = policy.rules().iter().filter_map(Entry::of).collect();
+    // The earlier rules by each stem, and by each start of one.
+    let (mut at, mut below) = (
+        HashMap::<&[String], Vec<&Entry>>::new(),
+        HashMap::<&[String], Vec<&Entry>>::new(),
+    );
+    let (mut warnings, mut spent) = (Vec::new(), 0);
+    for later in &entries {
+        let rivals = later.stems.iter().flat_map(|stem| {
+            let above = starts(stem).filter_map(|start| at.get(start));
+            above.chain(below.get(stem.as_slice())).flatten()
+        });
+        for earlier in rivals {
+            spent += 1;
+            let found = reversals(earlier, later).into_iter().find(|(_, methods)| {
+                spent += COMPARISON;
+                (later.acl.predicate).may_overlap(&earlier.acl.predicate, *methods)
+            });
+            if let Some((cause, _)) = found {
+                let finding = format!(
+                    "is tried after `{}`, and both can match one request; RESTHeart would take `{}` {cause}",
+                    earlier.rule.id, later.rule.id
+                );
+                warnings.push(Code::AclOrder.on(later.rule, &finding, ADVICE));
+                break;
+            }
+            if spent > BUDGET {
+                let finding = "and those after it are too many to compare with RESTHeart's order";
+                warnings.push(Code::AclOrder.on(later.rule, finding, ADVICE));
+                return warnings;
+            }
+        }
+        if spent > BUDGET && !warnings.is_empty() {
+            break;
+        }
+        for stem in &later.stems {
+            at.entry(stem).or_default().push(later);
+            for start in starts(stem).filter(|start| start.len() < stem.len()) {
+                below.entry(start).or_default().push(later);
+            }
+        }
+    }
+    warnings
+}
+
+fn reversals(earlier: &Entry, later: &Entry) -> Vec<Reversal> {
+    let (own, others) = (&later.rule.holders, &earlier.rule.holders);
+    let shares_holder = own.iter().any(|holder| others.contains(holder));
+    let other_role = roles(own).find(|role| roles(others).all(|other| other != *role));
+    let two_roles = other_role.zip(roles(others).next());
+    let has_common_caller =
+        shares_holder || (roles(own).next().and(roles(others).next())).is_some();
+    if !has_common_caller || has_same_effect(earlier.acl, later.acl) {
+        return Vec::new();
+    }
+    let is_stored = [earlier, later].map(|entry| entry.acl.source.is_collection());
+    let is_reversed = AclOrder::Restheart
+        .compare(later.rule, earlier.rule)
+        .is_lt();
+    let by_order = match (is_stored, two_roles) {
+        ([true, false], _) => Some("because it tries files before the collection".to_owned()),
+        ([false, true], _) => None,
+        ([true, true], _) if shares_holder && is_reversed => {
+            Some("because it tries a collection by descending priority and `_id`".to_owned())
+        }
+        _ if shares_holder && is_reversed => {
+            Some("as the later of two with one priority".to_owned())
+        }
+        (_, Some((first, second))) => Some(format!(
+            "for a token that lists the role `{first}` before `{second}`"
+        )),
+        (_, None) => None,
+    };
+    match by_order {
+        Some(cause) => vec![(cause, None)],
+        None => (earlier.acl.flags_lacking(later.acl))
+            .map(|(flag, methods)| (format!("where `{flag}` is needed"), Some(methods)))
+            .collect(),
+    }
+}
+
+/// A flag that is false says no more than one that is absent.
+fn has_same_effect(a: &AclEntry, b: &AclEntry) -> bool {
+    let is_within = |a: &Value, b: &Value| {
+        let mut options = a.as_object().into_iter().flatten();
+        options.all(|(key, value)| *value == false || b.get(key) == Some(value))
+    };
+    is_within(&a.mongo, &b.mongo) && is_within(&b.mongo, &a.mongo)
+}
+
+fn roles(holders: &[Holder]) -> impl Iterator<Item = &str> {
+    holders.iter().filter_map(|holder| match holder {
+        Holder::Role(name) => Some(name.as_str()),
+        _ => None,
+    })
+}
+
+/// From the empty one to the whole.
+fn starts(stem: &[String]) -> impl Iterator<Item = &[String]> {
+    (0..=stem.len()).filter_map(|length| stem.get(..length))
+}
+
+impl<'a> Entry<'a> {
+    fn of(rule: &'a Rule) -> Option<Self> {
+        let acl = rule.acl().filter(|acl| !acl.is_stand_in)?;
+        let stems = acl.predicate.stems();
+        Some(Self { rule, acl, stems })
+    }
+}

@@ -1,0 +1,90 @@
+//! Rules that mean something else here than in the system that they may have been written for.
+
+use std::collections::HashSet;
+use std::sync::{Mutex, PoisonError};
+
+use super::{Code, Warning, restheart_order};
+use crate::policy::{Ambiguity, Policy, Rule, Rules};
+
+/// Logs these warnings for a policy that changes while it is served, each when it first appears.
+#[derive(Default)]
+pub struct SemanticsLog(Mutex<(Rules, HashSet<String>)>);
+
+/// For each code, at one time.
+const MAX_LOGGED: usize = 10;
+
+pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
+    let mut warnings = restheart_order::warnings(policy);
+    for rule in policy.rules().iter() {
+        warnings.extend(rule.ambiguities.iter().map(|it| ambiguity(rule, it)));
+        warnings.extend(literal_tenant(rule));
+    }
+    warnings
+}
+
+impl SemanticsLog {
+    pub fn update(&self, policy: &Policy) {
+        let (rules, known) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if rules.is_shared_with(policy.rules()) {
+            return;
+        }
+        *rules = policy.rules().clone();
+        let (earlier, mut new) = (std::mem::take(known), warnings(policy));
+        new.retain(|it| known.insert(it.message.clone()) && !earlier.contains(&it.message));
+        new.sort_by_key(|warning| warning.code);
+        for alike in new.chunk_by(|a, b| a.code == b.code) {
+            alike.iter().take(MAX_LOGGED).for_each(Warning::log);
+            if let Some(next) = alike.get(MAX_LOGGED) {
+                let more = alike.len() - MAX_LOGGED;
+                tracing::warn!("and {more} more of the kind [{}]", next.code.name());
+            }
+        }
+    }
+}
+
+fn ambiguity(rule: &Rule, ambiguity: &Ambiguity) -> Warning {
+    const SET_ROLES: &str = "under `[policy]`, set `roles_variable = true` to make it the caller's roles, or `false` to keep it text";
+    match ambiguity {
+        Ambiguity::RolesInPredicate => Code::RolesVariable.on(
+            rule,
+            "tests `@roles`, which takes access away but gives none until `roles_variable` is set",
+            SET_ROLES,
+        ),
+        Ambiguity::RolesInFilterOrStamp => Code::RolesVariable.on(
+            rule,
+            "has `@roles` in a filter or stamp, where it is text until `roles_variable` is set",
+            SET_ROLES,
+        ),
+        Ambiguity::UnknownVariable(name) => Code::UnknownVariable.on(
+            rule,
+            &format!("tests `{name}`, which is no known variable, so that test is undecided"),
+            "put it in quotes if it is text; a claim of the token is `@user.NAME`",
+        ),
+        Ambiguity::TextOperator(name) => {
+            let meaning = match name.as_str() {
+                "startsWith" | "endsWith" => {
+                    "takes exact text here, but in Baasix a pattern in any letter case"
+                }
+                _ => "must match the whole text here, but in Baasix any part of it",
+            };
+            Code::TextOperators.on(
+                rule,
+                &format!("uses `{name}`, which {meaning}"),
+                "under `[policy]`, set `text_operators = \"baasix\"`, or `\"sql\"` to keep this meaning",
+            )
+        }
+    }
+}
+
+fn literal_tenant(rule: &Rule) -> Option<Warning> {
+    let tenant = rule.terms.tenant.as_ref()?.as_str()?;
+    let is_variable =
+        (["$CURRENT_", "@USER"].iter()).any(|it| tenant.to_uppercase().starts_with(it));
+    (tenant.contains('*') || is_variable).then(|| {
+        Code::LiteralTenant.on(
+            rule,
+            &format!("has `tenant_Id: {tenant}`, which is no wildcard or variable; it serves only a tenant of that very name"),
+            "write one permission for each tenant, or a rule of another model with the filter `tenant_Id: $CURRENT_TENANT`",
+        )
+    })
+}
