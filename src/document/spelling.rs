@@ -107,7 +107,8 @@ pub(super) fn any_uuid(text: &str) -> Option<u128> {
     if text.len() < DIGITS {
         return None;
     }
-    let text = trim(text).replace("urn:", "").replace("uuid:", "");
+    let text = trim(text).trim_start_matches('{');
+    let text = text.trim_start_matches("urn:").trim_start_matches("uuid:");
     let kept = (text.encode_utf16())
         .filter(|unit| !u8::try_from(*unit).is_ok_and(|byte| b"{}-".contains(&byte)));
     let mut digits = kept.map_while(|unit| char::from(unit as u8).to_digit(16));

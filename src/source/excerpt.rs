@@ -117,7 +117,9 @@ impl<'a> Lines<'a> {
                 let text = self
                     .slice(table.start..table.end.min(self.text.len()))
                     .to_lowercase();
-                text.contains("issuer") || text.contains("secret")
+                ["issuer", "secret", "service_"]
+                    .iter()
+                    .any(|word| text.contains(word))
             })
             .collect()
     }
@@ -151,7 +153,10 @@ fn may_hold_secret(line: &str) -> bool {
         line.match_indices(word)
             .filter_map(|(at, word): (_, &str)| line.get(at + word.len()..))
     };
-    after("secret").chain(after("password")).any(assigns)
+    ["secret", "password", "service_token"]
+        .into_iter()
+        .flat_map(after)
+        .any(assigns)
         || after("://").any(|url| url.split(' ').next().is_some_and(|url| url.contains('@')))
 }
 

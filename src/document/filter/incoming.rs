@@ -28,6 +28,7 @@ impl Comparison {
                 let pairs = a.iter().zip(*b).map(|(a, b)| same(a, b, types));
                 Verdict::from(a.len() == b.len()).and(Verdict::all(pairs))
             }
+            (Bson::Array(_), Bson::Null, _) if types.holds_list() => Verdict::No,
             (_, Bson::Null, None) => {
                 no_unless(!types.holds_list() && may_become_null(value, casts))
             }

@@ -18,5 +18,6 @@ mod shop;
 mod side_channels;
 mod site;
 mod traps;
+mod types;
 mod writes;
 mod written_fields;

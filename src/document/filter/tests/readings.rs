@@ -232,6 +232,7 @@ fn a_written_value_is_checked_as_its_declared_type() {
         ("{i:null}", "{i:0}", No),
         ("{i:null}", "{i:''}", Unknown),
         ("{i:{$type:'number', $mod:[3,0]}}", "{i:'9'}", Yes),
+        ("{l:null}", "{l:[]}", No),
         ("{f:{$gt:9}}", "{f:9.5}", Yes),
         ("{d:{$lte:1000}}", "{d:'999.99'}", Yes),
         ("{d:{$lte:1000}}", "{d:'1000.01'}", No),
