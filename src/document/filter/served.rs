@@ -38,7 +38,7 @@ impl Comparison {
             (Bson::Array(_), _) | (Bson::Object(_), Bson::Null) => Verdict::No,
             // It may lack members, or stand for an id or for bytes.
             (Bson::Object(_), _) => Verdict::Unknown,
-            (Bson::Null, _) if may_print_as_null(operand, is_equality) => Verdict::Unknown,
+            (Bson::Null, _) if null_may_mislead(operand, types, is_equality) => Verdict::Unknown,
             (Bson::Null, _) | (_, Bson::Null) => self.exact(value, operand),
             (Bson::Number(a), Bson::Number(b)) if a.may_round_to(*b) => Verdict::Unknown,
             (Bson::Date(a), Bson::Date(b)) if a.abs_diff(*b) < SECOND => Verdict::Unknown,
@@ -86,14 +86,16 @@ pub(super) fn may_be_printed(text: &str, types: &Types) -> bool {
             || looks_like_date(text))
 }
 
-/// A join prints null for a reference to nothing, and JavaScript for an infinite number. mongoose
+/// JavaScript prints null for an infinite number, and a join for a reference to nothing. mongoose
 /// casts empty text to null.
-fn may_print_as_null(operand: &Bson<'_>, is_equality: bool) -> bool {
+fn null_may_mislead(operand: &Bson<'_>, types: &Types, is_equality: bool) -> bool {
+    use FieldType::{Double, Number, ObjectId};
+    let may_hold_more = matches!(types.own(), None | Some(Double | Number | ObjectId));
     match operand {
-        Bson::String(text) => text.is_empty() || is_object_id(text),
-        Bson::Number(_) => !is_equality,
-        Bson::ObjectId(_) => true,
-        _ => false,
+        Bson::String("") => types.own() != Some(FieldType::String),
+        Bson::String(text) if is_equality => may_hold_more && is_object_id(text),
+        Bson::Null | Bson::ObjectId(_) => may_hold_more,
+        _ => may_hold_more && !is_equality,
     }
 }
 

@@ -46,6 +46,7 @@ fn what_a_backend_may_have_printed_or_cast_is_unknown() {
         ("{a:'ID'}", "{a:{_id:'ID',name:'x'}}"),
         ("{a:'ID'}", "{a:null}"),
         ("{a:{$gt:1}}", "{a:null}"),
+        ("{a:null}", "{a:null}"),
         ("{a:'GUID1'}", "{a:'Ej5FZ+ibQtOkVkJmFBdAAA=='}"),
         ("{a:'{GUID1}'}", "{a:'GUID1'}"),
         ("{a:'abc'}", "{a:'YWJj'}"),
@@ -91,7 +92,7 @@ fn an_ordinary_served_document_gets_a_plain_answer() {
         ("{a:ObjectId('ID')}", "{a:'5bcdef012345678901234567'}", No),
         ("{a:{$gt:1000}}", "{a:{$numberDecimal:'5000.5'}}", Yes),
         ("{a:5}", "{a:'6.5'}", No),
-        ("{a:9.5, b:true, c:null}", "{a:9.5, b:true, c:null}", Yes),
+        ("{a:9.5, b:true, c:{$ne:null}}", "{a:9.5, b:true, c:0}", Yes),
         (
             "{a:{$gt:ISODate('2020-01-02')}}",
             "{a:'2019-01-02T00:00:00.000Z'}",
@@ -147,6 +148,7 @@ fn a_declared_type_settles_a_served_value() {
         ("{u:{$uuid:'GUID1'}}", "{u:'GUID1'}", Yes),
         ("{s:'5e0'}", "{s:'5'}", No),
         ("{s:/^abc/}", "{s:'ID'}", Yes),
+        ("{at:null}", "{at:null}", Yes),
     ];
     for reading in SERVED {
         check_typed(reading, declared, &cases);

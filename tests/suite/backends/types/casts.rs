@@ -232,7 +232,9 @@ fn filters(operands: &Value) -> Vec<Value> {
 /// The bodies that the backend took, by the id of their document. restify casts more in an update.
 fn write_all(backend: &Backend, collection: &str) -> Vec<(String, Value)> {
     let mut written = Vec::new();
-    for value in values() {
+    // Eve stores an infinite number, and then cannot print the list.
+    let is_printable = |value: &Value| backend.kind != Kind::Eve || value != "Infinity";
+    for value in values().into_iter().filter(is_printable) {
         let body = json!({"a": value});
         let created = backend
             .direct
@@ -242,7 +244,10 @@ fn write_all(backend: &Backend, collection: &str) -> Vec<(String, Value)> {
         if created.status == 201 {
             written.push((backend.created_id(&created), body.clone()));
         }
-        if backend.kind == Kind::Restify && (value.is_array() || value.is_object()) {
+        // In an update restify takes `$numberDecimal` for a member's name, so none may be sent one.
+        let is_nested =
+            value.is_array() || (value.is_object() && value.get("$numberDecimal").is_none());
+        if backend.kind == Kind::Restify && is_nested {
             let id = backend.seed(collection, json!([{}])).remove(0);
             let update = backend.direct.patch(backend.item_path(collection, &id));
             if update.json(&body).send().status == 200 {
