@@ -131,7 +131,8 @@ impl Types {
 
     /// Whether the field is declared as a list. One of its positions is not.
     pub fn is_list(&self, path: &FieldPath) -> bool {
-        self.below(path.as_str()).holds_list() && !path.segments().last().is_some_and(is_position)
+        self.below(path.as_str()).holds_list()
+            && !path.segments().next_back().is_some_and(is_position)
     }
 
     pub fn is_empty(&self) -> bool {
