@@ -5,6 +5,7 @@ mod mongod_filters;
 mod mongod_masks;
 mod mongod_updates;
 mod reference;
+mod restheart_acl;
 mod undertow;
 mod undertow_cases;
 mod undertow_differences;
