@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::catalog::Origin;
 use super::formats::{ACL_SOURCE, CapabilityPaths, Draft, Semantics, Settings, TextOperators};
@@ -143,6 +143,13 @@ fn add_file<'a>(draft: &mut Draft<'a>, root: &Node<'a>, label: &str) -> Checked<
         let is_collection = file.or(ACL_SOURCE, false, |node| {
             node.choice("source", &[("file", false), ("collection", true)])
         });
+        // Elsewhere null is an unused member. Here the default would reverse the rules' order.
+        let is_collection = match value.get(ACL_SOURCE) {
+            Some(Value::Null) => {
+                Err(root.fail_with("`acl_source` is empty", "write `file` or `collection`"))
+            }
+            _ => is_collection,
+        };
         let added = draft.add_keys(root, label, is_collection.unwrap_or_default());
         is_collection.and(added)
     }

@@ -15,7 +15,7 @@ pub use issuers::shared_ids;
 pub use semantics::SemanticsLog;
 
 use crate::document::FieldPath;
-use crate::policy::{Rule, RuleId};
+use crate::policy::{Holder, Rule, RuleId};
 use crate::proxy::Rehearsal;
 use crate::source::Bookmark;
 
@@ -49,6 +49,7 @@ pub enum Code {
     LiteralTenant,
     NoAudience,
     SharedAudience,
+    NoBreakSpace,
 }
 
 /// At most one warning of a kind for each rule.
@@ -58,12 +59,26 @@ pub fn lint(rehearsal: &Rehearsal) -> Vec<Warning> {
     warnings.extend(exposure::warnings(rehearsal));
     warnings.extend(unenforceable(policy, rehearsal.upstreams()));
     warnings.extend(policy.rules().iter().filter_map(projection_without_id));
+    warnings.extend(policy.rules().iter().filter_map(no_break_space));
     warnings.extend(shared_ids(policy, rehearsal.issuers()));
     warnings.extend(rehearsal.issuers().profiles().filter_map(issuers::audience));
     warnings.extend(semantics::warnings(policy));
     warnings.sort_by(|a, b| (&a.rule, a.code).cmp(&(&b.rule, b.code)));
     warnings.dedup_by(|a, b| (&a.rule, a.code) == (&b.rule, b.code));
     warnings
+}
+
+/// It comes with a name that is pasted from a web page, and looks like a plain space.
+fn no_break_space(rule: &Rule) -> Option<Warning> {
+    let role = rule.holders.iter().find_map(|holder| match holder {
+        Holder::Role(name) if name.contains(['\u{a0}', '\u{202f}']) => Some(name),
+        _ => None,
+    })?;
+    Some(Code::NoBreakSpace.on(
+        rule,
+        &format!("is for the role `{role}`, whose name has a no-break space in it"),
+        "type a plain space, unless the tokens have the same character",
+    ))
 }
 
 fn projection_without_id(rule: &Rule) -> Option<Warning> {
@@ -85,7 +100,7 @@ impl Warning {
 }
 
 impl Code {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 18] = [
         Self::NeverWins,
         Self::PriorityTie,
         Self::CancelledLimit,
@@ -103,6 +118,7 @@ impl Code {
         Self::LiteralTenant,
         Self::NoAudience,
         Self::SharedAudience,
+        Self::NoBreakSpace,
     ];
 
     pub fn name(self) -> &'static str {
@@ -124,6 +140,7 @@ impl Code {
             Self::LiteralTenant => "literal-tenant",
             Self::NoAudience => "no-audience",
             Self::SharedAudience => "shared-audience",
+            Self::NoBreakSpace => "no-break-space",
         }
     }
 

@@ -418,3 +418,14 @@ fn an_issuer_wants_an_audience_of_its_own() {
     }
     assert_eq!(warnings_of(&setup("audience = 'api'")), [""; 0]);
 }
+
+#[test]
+fn a_no_break_space_in_a_role_is_pointed_out() {
+    twins(
+        |wrong| {
+            let role = if wrong { "a\u{a0}b" } else { "a b" };
+            json!({"acl": [{"_id": "r", "roles": [role], "predicate": "true"}]})
+        },
+        "no-break-space: rule `r` is for the role `a\u{a0}b`, whose name has a no-break space in it",
+    );
+}

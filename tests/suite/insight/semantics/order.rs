@@ -151,6 +151,14 @@ fn explain_lists_the_rules_in_the_callers_order_and_says_which_is_passed_over() 
 }
 
 #[test]
+fn many_rules_that_never_meet_raise_no_alarm() {
+    let on_own_path = |n| json!({"roles": [format!("r{n}")], "predicate": format!("path-prefix('/api/c{n}')"), "mongo": filter(&format!("{n}"))});
+    let rules: Value = (0..1000).map(on_own_path).collect();
+    let scene = Scene::start(json!({"acl": rules}), |setup| setup);
+    assert!(!scene.gateway.stderr().text().contains("acl-order"));
+}
+
+#[test]
 fn an_export_keeps_the_stores_order_and_an_import_may_not_reverse_a_files() {
     let rules = json!([
         rule("low", "user", 1, json!({})),
@@ -173,4 +181,19 @@ fn an_export_keeps_the_stores_order_and_an_import_may_not_reverse_a_files() {
         Scene::start(export, as_restheart).list(&["user"]),
         json!({"by": "high"})
     );
+}
+
+#[test]
+fn a_files_source_may_not_be_empty_or_unknown() {
+    for (source, message) in [
+        (Value::Null, "`acl_source` is empty"),
+        (json!("store"), "unknown source `store`"),
+    ] {
+        let outcome =
+            offline("restheart", json!({"acl_source": source, "acl": []})).run(&["check"]);
+        assert!(
+            outcome.code == 1 && outcome.stderr.contains(message),
+            "{outcome:?}"
+        );
+    }
 }
