@@ -171,6 +171,7 @@ fn assert_agreement(who: &str, picks: &[String], pinned: &[String], acls: &[Acl]
 }
 
 /// Unlike `println!`, this is shown when the test passes too.
+#[allow(clippy::explicit_write, reason = "the harness captures `eprintln!`")]
 fn report(line: &str) {
     writeln!(io::stderr(), "restheart_acl: {line}").unwrap();
 }
