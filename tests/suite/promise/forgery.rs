@@ -18,6 +18,11 @@ pub fn check(model: &Model, probe: &Probe, outcome: &Outcome) -> Verdict {
     require(!is_refused || outcome.touched.is_empty(), || {
         "forgery: a refused request changed the database".into()
     })?;
+    check_changes(model, probe, outcome)
+}
+
+/// Whatever the answer was.
+pub fn check_changes(model: &Model, probe: &Probe, outcome: &Outcome) -> Verdict {
     for id in &outcome.touched {
         match (find(outcome.before, id), find(&outcome.after, id)) {
             (Some(before), Some(after)) => updated(model, probe, before, after),

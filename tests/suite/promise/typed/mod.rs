@@ -14,8 +14,8 @@ use self::cases::Service;
 use self::findings::{Class, Findings};
 use self::requests::{Generated, nested_text};
 use super::documents::{Dice, find, get};
-use super::model::{Action, Model};
-use super::probe::{Probe, routes};
+use super::model::Model;
+use super::probe::{Body, Probe, routes};
 use super::spelling::text;
 use super::trial::{Tally, Trial};
 use super::{Outcome, Verdict, forgery, leak, policies, require, service, setting};
@@ -92,8 +92,8 @@ struct Judge<'a> {
     trial: Trial<'a>,
     app: &'a TypedApp,
     tally: &'a mut Tally,
-    /// The writes that the gateway found afterwards to have stored something else.
-    noticed: Vec<Action>,
+    /// The forgeries that the gateway noticed afterwards: whether a create, and of which value.
+    noticed: Vec<(bool, Option<Value>)>,
     faults: Vec<(Class, String)>,
 }
 
@@ -112,8 +112,8 @@ impl Judge<'_> {
         }
         let probes = || requests.iter().map(|request| &request.probe);
         // Noticing changes what the gateway answers, so the worlds compare only once it has settled.
+        let mut alarms = 0;
         let outcomes = loop {
-            let known = self.noticed.len();
             let outcomes = self.trial.run(&worlds, probes())?;
             for (request, pair) in requests.iter().zip(&outcomes) {
                 let verdict = pair
@@ -121,9 +121,15 @@ impl Judge<'_> {
                     .try_for_each(|it| self.check_effect(&request.probe, it));
                 self.record(verdict, request, pair);
             }
-            if self.noticed.len() == known {
+            let now = outcomes
+                .iter()
+                .flatten()
+                .filter(|it| self.is_alarm(it))
+                .count();
+            if now == 0 || (alarms > 0 && now >= alarms) {
                 break outcomes;
             }
+            alarms = now;
         };
         for (n, (request, pair)) in requests.iter().zip(&outcomes).enumerate() {
             let model = &self.trial.policy.model;
@@ -143,20 +149,37 @@ impl Judge<'_> {
         Ok(())
     }
 
+    /// Whether a write was made, and then answered as one that the app has got wrong.
+    fn is_alarm(&self, outcome: &Outcome) -> bool {
+        self.app.case.stores_otherwise
+            && outcome.response.status == 502
+            && !outcome.touched.is_empty()
+    }
+
     fn check_effect(&mut self, probe: &Probe, outcome: &Outcome) -> Verdict {
-        let wrote = outcome.touched.first();
-        if let Some(id) =
-            wrote.filter(|_| self.app.case.stores_otherwise && outcome.response.status == 502)
-        {
-            let action = find(outcome.before, id).map_or(Action::Create, |_| Action::Update);
-            require(!self.noticed.contains(&action), || {
-                "forgery: a write was passed on after one like it had been noticed".into()
-            })?;
-            self.noticed.push(action);
-            return Ok(());
+        let model = self.trial.policy.model.serving(probe);
+        if !self.is_alarm(outcome) {
+            forgery::check(&model, probe, outcome)?;
+            return self.check_hook(probe, outcome);
         }
-        forgery::check(&self.trial.policy.model.serving(probe), probe, outcome)?;
-        self.check_hook(probe, outcome)
+        let Err(fault) = forgery::check_changes(&model, probe, outcome) else {
+            return Ok(());
+        };
+        // A setter or a default changes some values and not others, so each is noticed by itself.
+        let value = probe.body.as_ref().and_then(|body| match body {
+            Body::Json(body) => Some(body.get(0).unwrap_or(body).get("status")?.clone()),
+            _ => None,
+        });
+        let is_create = find(outcome.before, &outcome.touched[0]).is_none();
+        let write = (
+            is_create,
+            value.filter(|_| self.app.case.focus == ["status"]),
+        );
+        require(!self.noticed.contains(&write), || {
+            format!("{fault}, though such a write had been noticed")
+        })?;
+        self.noticed.push(write);
+        Ok(())
     }
 
     /// A hook must find in a body what it would find without the gateway.

@@ -70,6 +70,10 @@ pub fn schema(rng: &mut Rng, app: &TypedApp) -> Schema {
     if case.settings.is_empty() && rng.u32(..3) == 0 {
         all.extend(tests(app, rng.choice(&leaves).unwrap()));
     }
+    if case.setting("URL_PREFIX").is_some() {
+        // A whole list, taken for one document, passes only these.
+        all.retain(|test| test.op == Op::Ne);
+    }
     let mut clauses: Vec<_> = all.into_iter().map(|test| vec![test]).collect();
     clauses.extend(
         rng.choice(&in_focus)
