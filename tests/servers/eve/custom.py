@@ -30,8 +30,12 @@ def build(settings: Document, data: type) -> Eve:
     )
     if tokens is not None:
         app.before_request(lambda: require_token(tokens))
-    for name, argument in hooks.items():
-        {"hash": add_hashing, "computed": add_computed_fields}[name](app, argument)
+    if "hash" in hooks:
+        add_hashing(app, hooks.pop("hash"))
+    if "computed" in hooks:
+        add_computed_fields(app, hooks.pop("computed"))
+    if hooks:
+        raise ValueError(f"unknown hooks: {list(hooks)}")
     return app
 
 

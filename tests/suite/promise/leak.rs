@@ -21,7 +21,7 @@ const SEEDED: [&str; 6] = [
 
 pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 2]) -> Verdict {
     let either_clashes = clashes(probe, one, other) || clashes(probe, other, one);
-    if either_clashes || misfits(model, probe, one, other) {
+    if either_clashes || misfits(model, kind, probe, one, other) {
         return Ok(());
     }
     let writes = !is_read(&probe.route);
@@ -82,7 +82,7 @@ fn names(probe: &Probe, order: &Value) -> bool {
 }
 
 /// Whether a write failed that reaches into a hidden field whose kind differs between the worlds.
-fn misfits(model: &Model, probe: &Probe, one: &Outcome, other: &Outcome) -> bool {
+fn misfits(model: &Model, kind: Kind, probe: &Probe, one: &Outcome, other: &Outcome) -> bool {
     let failed = |Outcome { response, .. }: &Outcome| match response.status {
         403 => {
             let text = String::from_utf8_lossy(&response.bytes);
@@ -96,6 +96,11 @@ fn misfits(model: &Model, probe: &Probe, one: &Outcome, other: &Outcome) -> bool
         containers("", &stamps.cloned().collect(), &mut entered);
     }
     match &probe.body {
+        // restify takes extended JSON in an update for an object like any other.
+        Some(Body::Json(json)) if kind == Kind::Restify => {
+            let plain = json.to_string().replace("{\"$", "{\"");
+            containers("", &serde_json::from_str(&plain).unwrap(), &mut entered)
+        }
         Some(Body::Json(json)) => containers("", json, &mut entered),
         Some(Body::Raw(_, text)) => containers(
             "",

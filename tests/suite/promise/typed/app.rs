@@ -335,7 +335,9 @@ impl App for TypedApp {
 
     fn comparable(&self, path: &str, value: Value) -> Option<Value> {
         let is_unserved = self.case.unserved.iter().any(|field| within(path, field));
-        if is_unserved || BOOKKEEPING.contains(&last_key(path)) {
+        // JavaScript has no such integers.
+        let is_long = within(path, "extra.count");
+        if is_unserved || is_long || BOOKKEEPING.contains(&last_key(path)) {
             return None;
         }
         let value = self.sent(&value);
@@ -350,8 +352,7 @@ impl App for TypedApp {
                 Ok(date) => date.timestamp_millis().into(),
                 Err(_) => value,
             },
-            // JavaScript has no such integers.
-            (Type::Long, _) => return None,
+
             _ => value,
         })
     }

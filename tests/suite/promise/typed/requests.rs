@@ -66,6 +66,12 @@ pub fn generate(client: &mut Client, app: &TypedApp, writes: bool) -> Generated 
             for path in app.case.unserved {
                 set(body, path, None);
             }
+            // restify serves a decimal in a form that it cannot take back. Its PUT keeps what is left out.
+            let edits_it =
+                matches!(&probe.intent, Some(Intent::Edit(_, edit)) if edit.path == "amount");
+            if app.kind == Kind::Restify && !edits_it {
+                set(body, "amount", None);
+            }
         }
     }
     if app.case.service < Service::Reads && !probe.params.is_empty() {
