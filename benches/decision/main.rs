@@ -33,7 +33,7 @@ fn main() {
         let caller = policy.caller(Some(Arc::clone(&asked.identity)));
         let decision = policy.decide(&caller, &asked.question());
         decision.is_ok_and(|decision| {
-            let grants = decision.read.covering(&asked.document, Reading::Exact);
+            let grants = decision.read.covering(&(&asked.document, Reading::Exact));
             !grants.is_empty()
         })
     });

@@ -81,7 +81,7 @@ fn check_filter(sent: &Document, stored: &Document, visible: &FieldSet) -> Optio
 /// An update changes only the fields that it owns up to.
 fn check_update(sent: &Document, stored: &Document) -> Option<()> {
     let update = Update::parse(sent.clone()).ok()?;
-    let again = Update::parse(update.clone().into_operators()).unwrap();
+    let again = Update::parse(update.clone().into_document()).unwrap();
     assert_eq!(again.changes.len(), update.changes.len());
     assert!(again.changes.iter().all(|c| update.changes.contains(c)));
 

@@ -5,16 +5,17 @@ use serde_json::{Value, json};
 
 use super::query::{self, Order};
 use super::{
-    Dialect, Endpoint, Existence, Lookups, Mounted, NamedFields, Operation, Parameter, Params,
-    SideDoor, Traits, UpdateStyle, Versions, eve_text, python, render,
+    Advice, Dialect, Endpoint, Existence, FieldRules, Listing, Lookups, Mounted, NamedFields,
+    Operation, Parameter, Params, SideDoor, Traits, UpdateStyle, Versions, eve_text, python,
+    render,
 };
-use crate::document::{Casts, Document, FieldSet, Reading, Shape, Syntax};
+use crate::document::{Casts, Document, FieldPath, FieldSet, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
 pub(super) struct Eve;
 
-const ITEMS: (&str, Shape) = ("_items", Shape::Array(&Shape::Document));
+const ITEMS: (&str, Shape) = ("_items", Shape::Required(&Shape::Array(&Shape::Document)));
 const LINK: Shape = Shape::Object(
     &[("href", Shape::Link), ("title", Shape::Keep)],
     &Shape::Drop,
@@ -67,7 +68,57 @@ static TRAITS: Traits = Traits {
     ],
 };
 
+static LISTING: Listing = Listing {
+    suffix: "",
+    parameters: &[("show_deleted", "")],
+    limit_parameter: Some("max_results"),
+    ids_only: Some(("projection", r#"{"_id":1}"#)),
+    documents: Some("/_items"),
+    total: Some("/_meta/total"),
+    total_parameter: None,
+    id_keys: &["_id"],
+    has_base64_uuids: false,
+    filters_by_id: false,
+    has_query_setters: false,
+    advice: Advice {
+        wrong_layout: "the upstream's `collections` (it must hold Eve's `URL_PREFIX` and \
+                       `API_VERSION`) and `lookup_fields`, and that Eve's `ITEMS` and `ID_FIELD` \
+                       are the defaults",
+        ignored_filter: "that Eve's `allowed_filters` is not empty, that `QUERY_WHERE` is the \
+                         default, and that the resource is no aggregation",
+        rejected_filter: "that Eve's `allowed_filters` has `_id` and the policy's fields, that \
+                          `MONGO_QUERY_BLACKLIST` has none of its operators, and `VALIDATE_FILTERS`",
+        rejected_pattern: "the collection's collation, which needs `$regex` out of Eve's \
+                           `MONGO_QUERY_BLACKLIST`",
+        binary_uuid: Some("whether the field can hold text, as Eve casts no UUID in `where`"),
+        unread_date: Some(
+            "that Eve's `DATE_FORMAT` is the default, and that `MONGO_QUERY_BLACKLIST` lacks `$expr`",
+        ),
+    },
+};
+
 impl Dialect for Eve {
+    fn listing(&self) -> Option<&'static Listing> {
+        Some(&LISTING)
+    }
+
+    fn field_rules(&self, error: &Value, field: &FieldPath) -> Option<FieldRules> {
+        // With `VALIDATION_ERROR_AS_LIST`, or several faults in one field, there are lists on the way.
+        fn below<'a>(issues: &'a Value, key: &str) -> Option<&'a Value> {
+            match issues {
+                Value::Array(items) => items.iter().find_map(|item| item.get(key)),
+                _ => issues.get(key),
+            }
+        }
+        let issues = error.get("_issues").filter(|it| it.get("_id").is_some())?;
+        let said = field.segments().try_fold(issues, below);
+        let said = said.map(Value::to_string).unwrap_or_default();
+        Some(FieldRules {
+            has_type: said.contains(" type") || said.contains("cannot be coerced"),
+            is_read_only: said.contains("read-only"),
+        })
+    }
+
     fn traits(&self) -> &'static Traits {
         &TRAITS
     }

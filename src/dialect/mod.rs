@@ -5,6 +5,7 @@
 mod endpoint;
 mod eve;
 mod eve_text;
+mod listing;
 mod mount;
 mod named;
 mod params;
@@ -19,12 +20,13 @@ use http::Method;
 use serde_json::Value;
 
 pub use endpoint::{Endpoint, Existence, Operation, SideDoor};
+pub use listing::{Advice, Listing, Matches};
 pub use mount::{Mount, Mounted};
 pub use named::NamedFields;
 pub use params::{Params, has_escape, parse_params, percent_decode};
 pub use query::{Parameter, Query};
 
-use crate::document::{Document, FieldSet, Reading, Shape, Syntax};
+use crate::document::{Document, FieldPath, FieldSet, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
 
 pub const NAMES: [&str; 4] = ["restheart", "eve", "restify", "http"];
@@ -43,6 +45,26 @@ pub fn named(name: &str) -> Option<&'static dyn Dialect> {
 /// The defaults suit a backend that lacks the feature.
 pub trait Dialect: std::fmt::Debug + Sync {
     fn traits(&self) -> &'static Traits;
+
+    /// `None` for a backend without collections.
+    fn listing(&self) -> Option<&'static Listing> {
+        None
+    }
+
+    /// How an update that merges can name a member of an object.
+    fn nesting(&self) -> Nesting {
+        Nesting::Objects
+    }
+
+    /// Whether an error says that the backend did not merge a nested object.
+    fn is_merge_conflict(&self, _error: &Value) -> bool {
+        false
+    }
+
+    /// What a validation error says of a field that was sent nonsense; `None` if it is no such error.
+    fn field_rules(&self, _error: &Value, _field: &FieldPath) -> Option<FieldRules> {
+        None
+    }
 
     /// What a request at or below a collection does.
     fn endpoint(
@@ -177,6 +199,22 @@ pub enum UpdateStyle {
     Merge,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Nesting {
+    /// Only inside its object, which the backend validates and fills with defaults as a whole.
+    Objects,
+    /// Also by a dotted key.
+    ObjectsOrPaths,
+}
+
+/// What a backend's schema says about one field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FieldRules {
+    /// It has a type other than text.
+    pub has_type: bool,
+    pub is_read_only: bool,
+}
+
 /// What a backend does with a nested object in an update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merge {
@@ -197,6 +235,13 @@ pub enum Versions {
 }
 
 impl Traits {
+    /// Whether the backend adds this top-level field to documents by itself.
+    pub fn is_own_field(&self, key: &str) -> bool {
+        key == "_id"
+            || self.bookkeeping.contains(&key)
+            || self.protocol_fields.these().child(key).is_all()
+    }
+
     /// Whether the gateway must be able to evaluate every filter that it sends to this backend.
     pub fn needs_matcher(&self) -> bool {
         self.filter_parameter.is_some() && !self.exact_filters

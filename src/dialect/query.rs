@@ -30,7 +30,7 @@ pub enum Parameter {
 }
 
 /// All the parameters of one request.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Query {
     pub filters: Vec<Value>,
     /// Each field that a parameter other than a filter reads, with that parameter's name.

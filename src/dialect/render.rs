@@ -18,8 +18,8 @@ pub(super) fn plain(value: Value, date: fn(i64) -> Option<String>) -> Value {
         Value::Object(object) => {
             let only = object.iter().next().filter(|_| object.len() == 1);
             let scalar = only.and_then(|(key, value)| match (key.as_str(), value.as_str()?) {
-                ("$oid", hex) => Some(hex.into()),
-                ("$numberInt" | "$numberLong" | "$numberDouble", digits) => {
+                ("$oid" | "$uuid", text) => Some(text.into()),
+                ("$numberInt" | "$numberLong" | "$numberDouble" | "$numberDecimal", digits) => {
                     digits.parse().ok().map(Value::Number)
                 }
                 _ => None,

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::query::{self, Order};
 use super::{
-    Dialect, Endpoint, Existence, Lookups, Mounted, NamedFields, Operation, Parameter, Params,
-    SideDoor, Traits, UpdateStyle, Versions, render,
+    Advice, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields, Nesting,
+    Operation, Parameter, Params, SideDoor, Traits, UpdateStyle, Versions, render,
 };
 use crate::document::{Casts, Document, FieldPath, FieldSet, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
@@ -16,7 +16,7 @@ pub(super) struct Restify;
 
 const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
 
-static COUNT: Shape = Shape::Object(&[("count", Shape::Keep)], &Shape::Drop);
+static COUNT: Shape = Shape::Object(&[("count", Shape::Required(&Shape::Keep))], &Shape::Drop);
 static ONE_OR_MANY: Shape = Shape::ByKind {
     array: &DOCUMENTS,
     object: &Shape::Document,
@@ -42,7 +42,62 @@ static TRAITS: Traits = Traits {
     always_projected: &["_id"],
 };
 
+static LISTING: Listing = Listing {
+    suffix: "",
+    parameters: &[],
+    limit_parameter: Some("limit"),
+    ids_only: Some(("select", "_id")),
+    documents: Some(""),
+    total: None,
+    total_parameter: None,
+    // A schema's `toJSON` often renames the first to the second.
+    id_keys: &["_id", "id"],
+    has_base64_uuids: true,
+    filters_by_id: true,
+    has_query_setters: true,
+    advice: Advice {
+        wrong_layout: "the upstream's `collections` (it must hold the backend's `prefix` and \
+                       `version`) and `lookup_fields`, and that `outputFn` and `onError` are the \
+                       defaults",
+        ignored_filter: "that the field is in the mongoose schema, as `strictQuery` drops any \
+                         other, and that no middleware replaces `query`",
+        rejected_filter: "`allowRegex`, mongoose's `sanitizeFilter` and `strictQuery`, and that \
+                          the filter's values fit the types of their fields",
+        rejected_pattern: "that `allowRegex` is on, or that the field is declared in the \
+                           upstream's `schema.COLLECTION.types`",
+        unread_date: None,
+        binary_uuid: None,
+    },
+};
+
 impl Dialect for Restify {
+    fn listing(&self) -> Option<&'static Listing> {
+        Some(&LISTING)
+    }
+
+    fn nesting(&self) -> Nesting {
+        Nesting::ObjectsOrPaths
+    }
+
+    /// With `updateDeep` off, an empty object at a dotted key is cast, or meets its parent's path.
+    fn is_merge_conflict(&self, error: &Value) -> bool {
+        const CONFLICTING_PATHS: i64 = 40;
+        let is_cast = |error: &Value| {
+            error.get("name").is_some_and(|name| name == "CastError")
+                && error.get("value") == Some(&json!({}))
+        };
+        let mut nested = error
+            .get("errors")
+            .and_then(Value::as_object)
+            .into_iter()
+            .flatten();
+        error
+            .get("code")
+            .is_some_and(|code| code == CONFLICTING_PATHS)
+            || is_cast(error)
+            || nested.any(|(_, it)| is_cast(it))
+    }
+
     fn traits(&self) -> &'static Traits {
         &TRAITS
     }

@@ -10,9 +10,11 @@ use http::header::CONTENT_ENCODING;
 use http_body_util::combinators::BoxBody;
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited, StreamBody};
 use hyper::body::{Body as _, Frame};
+use serde_json::Value;
 use tokio::io::AsyncRead;
 use tokio_util::io::{ReaderStream, StreamReader};
 
+use crate::document::{Syntax, parse_json};
 use crate::refusal::{Cause, Refusal};
 
 pub type Body = BoxBody<Bytes, io::Error>;
@@ -37,6 +39,21 @@ pub(super) async fn collect(body: Body, limit: usize) -> Result<Bytes, ReadError
         Err(error) if error.is::<LengthLimitError>() => Err(ReadError::TooLarge),
         Err(_) => Err(ReadError::Broken),
     }
+}
+
+/// MongoDB stores up to 180 levels, and extended JSON adds its wrappers.
+pub(super) const MAX_NESTING: usize = 200;
+
+/// Reads an upstream's whole answer.
+pub(super) async fn json(
+    headers: &mut HeaderMap,
+    body: Body,
+    limit: usize,
+) -> Result<Value, ReadError> {
+    let body = decompressed(headers, body).map_err(|_| ReadError::Broken)?;
+    // Lenient for the sake of the NaN and Infinity that Python writes.
+    parse_json(&collect(body, limit).await?, Syntax::Lenient, MAX_NESTING)
+        .map_err(|_| ReadError::Broken)
 }
 
 /// Undoes the compression of an upstream that compresses although it was asked not to.

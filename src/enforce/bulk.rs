@@ -3,17 +3,22 @@
 
 use serde_json::Value;
 
+use super::collection::Collection;
 use super::reconcile::Rights;
 use super::screen::Screen;
 use super::stamps::Stamps;
 use super::visible::{Stranger, Visible};
-use super::{Call, Permit, edit, query, update};
+use super::{Backend, Call, Permit, edit, probe, query, update};
 use crate::dialect::Query;
 use crate::document::{Document, FieldSet, Operator, Shape, Update, Verdict};
-use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
+use crate::policy::{Access, Condition, Decision, Grant, all_of, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
-pub(super) async fn update(mut call: Call<'_>, decision: Decision) -> Result<Permit, Refusal> {
+pub(super) async fn update(
+    mut call: Call<'_>,
+    decision: Decision,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
     let query = query::check(&call, &decision.read)?;
     let mut submission = call.take_submission().await?;
     let sent = submission.take_document()?;
@@ -94,10 +99,16 @@ pub(super) async fn update(mut call: Call<'_>, decision: Decision) -> Result<Per
         query,
         filter,
         counts,
+        backend,
     )
+    .await
 }
 
-pub(super) fn delete(call: Call<'_>, decision: Decision) -> Result<Permit, Refusal> {
+pub(super) async fn delete(
+    call: Call<'_>,
+    decision: Decision,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
     let filter = decision.change.filter();
     let is_filtered =
         filter.is_some() || (!decision.read.is_empty() && decision.read.condition().is_some());
@@ -106,7 +117,15 @@ pub(super) fn delete(call: Call<'_>, decision: Decision) -> Result<Permit, Refus
     }
     let query = query::check(&call, &decision.read)?;
     let counts = call.dialect.counts(true);
-    permit(call.without_body(), decision.read, query, filter, counts)
+    permit(
+        call.without_body(),
+        decision.read,
+        query,
+        filter,
+        counts,
+        backend,
+    )
+    .await
 }
 
 /// The stamped update, if one grant allows it on every document that the grant covers.
@@ -172,18 +191,22 @@ fn touches(update: &Update, condition: &Condition) -> bool {
         .any(|path| condition.may_depend_on(&path))
 }
 
-fn permit(
+async fn permit(
     call: Call<'_>,
     read: Access,
     query: Query,
     filter: Option<Value>,
     counts: &'static Shape,
+    backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
     // The counts in the answer must not tell of documents that the caller cannot read.
     let readable = read
         .filter()
         .filter(|readable| !read.is_empty() && Some(readable) != filter.as_ref());
-    let params = query::forwarded(&call, query, [filter, readable])?;
+    let filter = all_of(filter.into_iter().chain(readable));
+    let collection = Collection::of(&call, backend);
+    let filter = probe::for_request(&call, collection.as_deref(), filter).await?;
+    let params = query::forwarded(&call, query, [filter])?;
     let screen = Screen::new(
         &call,
         Some(counts),

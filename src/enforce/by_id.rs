@@ -1,20 +1,24 @@
-//! Writes to one document under a limit: replace, update, upsert and delete.
+//! Writes to one document under a restriction: replace, update and upsert.
+
+use std::sync::Arc;
 
 use http::{Method, header};
-use serde_json::{Value, json};
+use serde_json::Value;
 
+use super::collection::Collection;
 use super::edit::{self, Edited};
-use super::headers::lists_etag;
-use super::lookup::{self, Backend, Found, Stored};
-use super::name::Name;
+use super::lookup::{Found, Lookup, Stored};
+use super::permit::{self, Fallback};
+use super::preserve::{self, Preserved};
 use super::reconcile::same;
 use super::screen::Screen;
 use super::submission::Submission;
+use super::verify::Verification;
 use super::visible::{Stranger, Visible};
-use super::{Call, Permit, bulk, create, query, update};
-use crate::dialect::{Existence, Operation, Query, Versions};
-use crate::document::{Document, FieldPath, FieldSet, Operator, Syntax, Update};
-use crate::policy::{Access, Decision, all_of};
+use super::{Backend, Call, Permit, bulk, create, probe, query, update, version};
+use crate::dialect::{Existence, Operation, Query};
+use crate::document::{Document, FieldPath, FieldSet, Operator, Update};
+use crate::policy::{Access, Decision};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn write(
@@ -34,6 +38,7 @@ pub(super) async fn write(
     sent.retain(|key, _| !call.traits().bookkeeping.contains(&key.as_str()));
     let (id, other_id) = take_id(&call, &mut sent)?;
     let mut write = Write {
+        collection: Collection::of(&call, backend),
         query,
         submission,
         sent,
@@ -43,55 +48,41 @@ pub(super) async fn write(
 
     if let Some(body) = without_lookup(&call, &decision, &write.sent) {
         let filter = decision.change.filter();
+        let checked = Checked {
+            filter: probe::for_request(&call, write.collection.as_deref(), filter).await?,
+            query: write.query,
+            edited: None,
+            collection: write.collection,
+        };
         write.submission.json = body.into();
-        return permit(
-            call.sending(write.submission),
-            decision.read,
-            write.query,
-            filter,
-            None,
-        );
+        return checked
+            .permit(call.sending(write.submission), decision.read)
+            .await;
     }
     let lock = backend.locks().hold(&call).await;
+    let lookup = Lookup {
+        call: &call,
+        backend,
+        collection: write.collection.as_deref(),
+        read: &decision.read,
+        wanted: &decision.change,
+    };
     let found = match (&write.id, &call.endpoint.id) {
         _ if existence == Existence::Absent => Found::Nothing,
-        (_, Some(_)) => lookup::by_path(&call, &decision.read, backend).await?,
-        (Some(id), None) => lookup::by_id(&call, id, backend).await?,
+        (_, Some(_)) => lookup.by_path().await?,
+        (Some(id), None) => lookup.by_id(id).await?,
         (None, None) => Found::Nothing,
     };
     let permit = match found {
-        Found::Document(stored) if is_covered(&call, &decision.change, &stored) => {
-            write.modify(call, decision, &stored)
-        }
+        Found::Document(stored) => write.modify(call, decision, &stored).await,
         _ if existence == Existence::Present => Err(Refusal::not_found()),
         found => write.create(call, decision, !matches!(found, Found::Nothing)),
     };
-    Ok(permit?.holding(lock))
-}
-
-pub(super) async fn delete(
-    call: Call<'_>,
-    decision: Decision,
-    backend: &impl Backend,
-) -> Result<Permit, Refusal> {
-    let query = query::check(&call, &decision.read)?;
-    let (call, filter) = (call.without_body(), decision.change.filter());
-    let is_free = filter.is_none() && Name::in_doubt(&call, &decision.read).is_none();
-    if is_free || (call.traits().exact_filters && call.endpoint.stored_under.is_none()) {
-        return permit(call, decision.read, query, filter, None);
-    }
-    let lock = backend.locks().hold(&call).await;
-    let stored = lookup::by_path(&call, &decision.read, backend)
-        .await?
-        .document();
-    let stored = stored
-        .filter(|stored| is_covered(&call, &decision.change, stored))
-        .ok_or_else(Refusal::not_found)?;
-    let pinned = pin(&call, &stored, filter)?;
-    Ok(permit(call, decision.read, query, pinned, None)?.holding(lock))
+    Ok(permit?.holding(Some(lock)))
 }
 
 struct Write {
+    collection: Option<Arc<Collection>>,
     query: Query,
     submission: Submission,
     /// The body, less `_id` and the backend's bookkeeping.
@@ -102,37 +93,69 @@ struct Write {
 }
 
 impl Write {
-    fn modify(
+    async fn modify(
         mut self,
-        call: Call<'_>,
+        mut call: Call<'_>,
         decision: Decision,
         stored: &Stored,
     ) -> Result<Permit, Refusal> {
-        let pinned = pin(&call, stored, decision.change.filter())?;
-        let mut edited = edit::check(&call, &decision, self.sent, &stored.document)?;
+        let collection = self.collection.as_deref();
+        let mut filter = decision
+            .change
+            .filter()
+            .filter(|_| call.traits().exact_filters);
+        filter = probe::for_request(&call, collection, filter).await?;
+        filter = version::pin(&call, stored, filter)?;
+        // A dry run's upstream could not evaluate this, and loses no race.
+        if collection.is_some() {
+            filter = filter.map(|pinned| version::failing_on_another(&call, stored, pinned));
+        }
+        let edited = edit::check(&call, &decision, self.sent, stored)?;
         // Were a hidden id compared, the outcome would confirm a guess at it.
         let shown_id =
             (stored.document.get("_id")).filter(|_| edited.visible.covers(&FieldPath::id()));
         if (self.other_id).is_some_and(|sent| !shown_id.is_some_and(|id| same(&sent, id))) {
             return Err(two_ids());
         }
-        if call.traits().syntax == Syntax::Strict && edited.body.values().any(holds_non_finite) {
-            return Err(Cause::Unenforceable
-                .because("this write would have to carry a NaN or an Infinity, which JSON lacks"));
-        }
-        if call.endpoint.id.is_none() {
-            edited.body.extend(self.id.map(|id| ("_id".to_owned(), id)));
+        let Preserved {
+            mut body,
+            is_update,
+            fallback,
+            expected,
+        } = preserve::check(&call, collection, &decision, &edited, &stored.document).await?;
+        if is_update {
+            call.method = Method::PATCH;
+        } else if call.endpoint.id.is_none() {
+            body.extend(self.id.map(|id| ("_id".to_owned(), id)));
         }
         call.dialect
             .say_existence(&mut self.query.rest, Existence::Present);
-        self.submission.json = std::mem::take(&mut edited.body).into();
-        permit(
-            call.sending(self.submission),
-            decision.read,
-            self.query,
-            pinned,
-            Some(edited),
-        )
+
+        let verification = Verification::of(self.collection.as_ref(), Vec::from_iter(expected))?;
+        let fallback = (self.collection.clone().zip(fallback)).map(|(collection, body)| {
+            let target = permit::target(call.raw_path, &self.query.rest);
+            Fallback {
+                collection,
+                permit: Permit::own(
+                    call.method.clone(),
+                    target,
+                    call.headers.clone(),
+                    Some(body),
+                ),
+                applies: |dialect, error| dialect.is_merge_conflict(error),
+            }
+        });
+        self.submission.json = body.into();
+        let checked = Checked {
+            query: self.query,
+            filter,
+            edited: Some(edited),
+            collection: self.collection,
+        };
+        let permit = checked
+            .permit(call.sending(self.submission), decision.read)
+            .await?;
+        Ok(permit.falling_back(fallback).verified(verification))
     }
 
     /// A document outside the caller's filter is refused just as its creation would be, or later.
@@ -163,8 +186,8 @@ impl Write {
             (None, self.id)
         };
         self.sent.extend(in_body.map(|id| ("_id".to_owned(), id)));
-        self.submission.json =
-            create::check(&call, &decision.create, self.sent, in_path.as_ref())?.into();
+        let created = create::check(&call, &decision, self.sent, in_path.as_ref())?;
+        self.submission.json = created.document.into();
         match exists {
             true if decision.change.is_empty() => {
                 return Err(Cause::Forbidden
@@ -177,12 +200,11 @@ impl Write {
         call.headers.remove(header::IF_MATCH);
         call.dialect
             .say_existence(&mut self.query.rest, Existence::Absent);
-        create::permit(
-            call.sending(self.submission),
-            decision.read,
-            &self.query.rest,
-            None,
-        )
+        let expected = Vec::from_iter(created.expected);
+        let verification = Verification::of(self.collection.as_ref(), expected)?;
+        let call = call.sending(self.submission);
+        let permit = create::permit(call, decision.read, &self.query.rest, None, self.collection)?;
+        Ok(permit.verified(verification))
     }
 }
 
@@ -260,80 +282,37 @@ fn upserted(sent: Document) -> Result<Document, Refusal> {
     }
 }
 
-/// The parser wraps them in extended JSON, which a backend of plain JSON would store as an object.
-fn holds_non_finite(value: &Value) -> bool {
-    match value {
-        Value::Array(items) => items.iter().any(holds_non_finite),
-        Value::Object(object) => match object.get("$numberDouble").and_then(Value::as_str) {
-            Some("NaN" | "Infinity" | "-Infinity") => true,
-            _ => object.values().any(holds_non_finite),
-        },
-        _ => false,
-    }
+/// A write or a delete of one document that has passed.
+pub(super) struct Checked {
+    pub query: Query,
+    /// What the backend must still hold the document to.
+    pub filter: Option<Value>,
+    pub edited: Option<Edited>,
+    pub collection: Option<Arc<Collection>>,
 }
 
-fn is_covered(call: &Call<'_>, change: &Access, stored: &Stored) -> bool {
-    change
-        .fields_in(&stored.document, call.traits().stored)
-        .is_some()
-}
+impl Checked {
+    pub(super) async fn permit(self, call: Call<'_>, read: Access) -> Result<Permit, Refusal> {
+        if read.is_unlimited() && self.filter.is_none() {
+            let params = query::forwarded(&call, self.query, [])?;
+            return call.with_query(&params);
+        }
+        // Whether a client's own condition matches would otherwise tell about an unreadable document.
+        let may_not_match = !self.query.filters.is_empty();
+        let readable = read.filter().filter(|_| may_not_match && !read.is_empty());
+        let readable = probe::for_request(&call, self.collection.as_deref(), readable).await?;
+        let params = query::forwarded(&call, self.query, [self.filter, readable])?;
 
-/// Ties the write to the version that was checked. Returns the filter to send with it.
-fn pin(call: &Call<'_>, stored: &Stored, filter: Option<Value>) -> Result<Option<Value>, Refusal> {
-    match (
-        call.traits().versions,
-        call.headers.get(header::IF_MATCH),
-        &stored.etag,
-    ) {
-        (Versions::InFilter(field), ..) => {
-            let version = json!({field: {"$eq": stored.document.get(field)}});
-            Ok(all_of(filter.into_iter().chain([version])))
+        let cap = (self.edited.as_ref()).map_or_else(FieldSet::all, |it| it.visible.clone());
+        let visible = Visible::new(&call, read, Stranger::IdOnly, cap);
+        let shape = call.dialect.shape(call.endpoint.operation, None);
+        let mut screen = Screen::new(&call, Some(shape), visible).inspecting(self.collection);
+        if let Some(edited) = self.edited {
+            screen = screen.quoting(edited.quotable).pinned();
+            if !may_not_match {
+                screen = screen.missing_means(version::conflict);
+            }
         }
-        (Versions::IfMatch, Some(wanted), Some(etag))
-            if wanted.as_bytes().contains(&b',') || !lists_etag(wanted, etag) =>
-        {
-            Err(Cause::PreconditionFailed
-                .because("If-Match does not name the document's current version"))
-        }
-        _ => Ok(None),
+        Ok(call.with_query(&params)?.screened(screen))
     }
-}
-
-fn permit(
-    call: Call<'_>,
-    read: Access,
-    query: Query,
-    filter: Option<Value>,
-    edited: Option<Edited>,
-) -> Result<Permit, Refusal> {
-    // Whether a client's own condition matches would otherwise tell about an unreadable document.
-    let readable = read
-        .filter()
-        .filter(|_| !query.filters.is_empty() && !read.is_empty());
-    let may_not_match = !query.filters.is_empty();
-    if read.is_unlimited() && filter.is_none() {
-        let params = query::forwarded(&call, query, [])?;
-        return call.with_query(&params);
-    }
-    let params = query::forwarded(&call, query, [filter, readable])?;
-    let cap = edited
-        .as_ref()
-        .map_or_else(FieldSet::all, |edited| edited.visible.clone());
-    let shape = call.dialect.shape(call.endpoint.operation, None);
-    let mut screen = Screen::new(
-        &call,
-        Some(shape),
-        Visible::new(&call, read, Stranger::IdOnly, cap),
-    );
-    if let Some(edited) = edited {
-        screen = screen.quoting(edited.quotable);
-        if !may_not_match {
-            screen = screen.missing_means(|| {
-                Cause::Conflict.because(
-                    "the document changed while the write was being checked; send it again",
-                )
-            });
-        }
-    }
-    Ok(call.with_query(&params)?.screened(screen))
 }

@@ -1,6 +1,6 @@
 //! A client's request, once its path is understood.
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method, header};
 
 use super::Body;
 use super::submission::Submission;
@@ -138,6 +138,27 @@ impl Call<'_> {
                 | Operation::Update(_)
                 | Operation::UpdateMany
         )
+    }
+
+    pub(super) fn is_upload(&self) -> bool {
+        let kind = self
+            .headers
+            .get(header::CONTENT_TYPE)
+            .map(HeaderValue::as_bytes);
+        (kind.and_then(|kind| kind.first_chunk()))
+            .is_some_and(|start: &[u8; 19]| start.eq_ignore_ascii_case(b"multipart/form-data"))
+    }
+
+    /// Whether the body says that it is no larger than the gateway reads.
+    pub(super) fn is_within_limit(&self) -> bool {
+        let length = self.headers.get(header::CONTENT_LENGTH);
+        (length.and_then(|it| it.to_str().ok()?.parse().ok()))
+            .is_some_and(|length: usize| length <= self.max_body)
+    }
+
+    /// The most that the gateway holds of one stored document.
+    pub(super) fn max_document(&self) -> usize {
+        self.max_body.saturating_mul(2)
     }
 
     pub(super) fn traits(&self) -> &'static Traits {

@@ -1,36 +1,60 @@
 //! Creates under a limit.
 
-use http::header::CONTENT_TYPE;
+use std::sync::Arc;
+
 use serde_json::Value;
 
+use super::collection::Collection;
+use super::lookup::{Found, Lookup};
 use super::reconcile::require_writable;
 use super::screen::Screen;
 use super::stamps::Stamps;
+use super::verify::{Expected, Verification};
 use super::visible::{Stranger, Visible};
-use super::{Call, Permit, query, update};
+use super::{Backend, Call, Permit, doubtful, query, update};
 use crate::dialect::{Operation, Params, Query};
 use crate::document::{Document, FieldSet, Verdict, is_position};
-use crate::policy::{Access, Decision, Grant, fields_of};
+use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
-pub(super) async fn insert(mut call: Call<'_>, decision: Decision) -> Result<Permit, Refusal> {
+/// A new document that has passed.
+pub(super) struct Created {
+    /// With its stamps.
+    pub document: Document,
+    /// `None` for a backend that stores what it is sent.
+    pub expected: Option<Expected>,
+}
+
+pub(super) async fn insert(
+    mut call: Call<'_>,
+    decision: Decision,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
     let query = Query {
         filters: Vec::new(),
         ..query::check(&call, &decision.read)?
     };
     let params = query::forwarded(&call, query, [])?;
-    let is_upload = call
-        .headers
-        .get(CONTENT_TYPE)
-        .is_some_and(|kind| kind.as_bytes().starts_with(b"multipart/form-data"));
-    if is_upload && decision.create.is_unlimited() && !call.body_was_read() {
-        return permit(call, decision.read, &params, None);
+    let is_exact = call.traits().exact_filters;
+    let collection = (!is_exact)
+        .then(|| Collection::of(&call, backend))
+        .flatten();
+    // A file that can be held is read all the same, to see whether its id is taken.
+    let is_held = call.endpoint.stored_under.is_some() && call.is_within_limit();
+    if call.is_upload() && decision.create.is_unlimited() && !call.body_was_read() && !is_held {
+        return permit(call, decision.read, &params, None, collection);
     }
 
-    let is_needed = depends_on(&decision.create, call.traits().bookkeeping);
-    let mut submission = call.take_submission_for(is_needed).await?;
-    let check = |value: Value| match value {
-        Value::Object(sent) => check(&call, &decision.create, sent, None).map(Value::Object),
+    let depends_on = depends_on(&decision.create, call.traits().bookkeeping);
+    let mut submission = call
+        .take_submission_for(move |key| !is_exact || depends_on(key))
+        .await?;
+    let mut expected = Vec::new();
+    let mut check = |value: Value| match value {
+        Value::Object(sent) => check(&call, &decision, sent, None).map(|created| {
+            expected.extend(created.expected);
+            Value::Object(created.document)
+        }),
         _ => Err(Cause::BadBody.because("the body must be a JSON object or a list of them")),
     };
     let batch = submission.json.as_array().map(Vec::len);
@@ -38,7 +62,38 @@ pub(super) async fn insert(mut call: Call<'_>, decision: Decision) -> Result<Per
         Value::Array(documents) => documents.into_iter().map(check).collect::<Result<_, _>>()?,
         document => check(document)?,
     };
-    permit(call.sending(submission), decision.read, &params, batch)
+    if let Some(id) = call.endpoint.stored_under.and(submission.json.get("_id")) {
+        Box::pin(require_free_file_id(&call, &decision, id, backend)).await?;
+    }
+    let verification = Verification::of(collection.as_ref(), expected)?;
+    let permit = permit(
+        call.sending(submission),
+        decision.read,
+        &params,
+        batch,
+        collection,
+    )?;
+    Ok(permit.verified(verification))
+}
+
+/// GridFS stores the contents before it finds that their id is taken, and leaves them there.
+async fn require_free_file_id(
+    call: &Call<'_>,
+    decision: &Decision,
+    id: &Value,
+    backend: &impl Backend,
+) -> Result<(), Refusal> {
+    let lookup = Lookup {
+        call,
+        backend,
+        collection: None,
+        read: &decision.read,
+        wanted: &decision.create,
+    };
+    match lookup.by_id(id).await? {
+        Found::Nothing => Ok(()),
+        _ => Err(Cause::Conflict.because("a file with this `_id` exists; leave `_id` out")),
+    }
 }
 
 /// Whether [`check`] can depend on the value of a top-level field, or change it.
@@ -63,32 +118,39 @@ pub(super) fn permit(
     read: Access,
     params: &Params,
     batch: Option<usize>,
+    collection: Option<Arc<Collection>>,
 ) -> Result<Permit, Refusal> {
     if read.is_unlimited() {
         return call.with_query(params);
     }
     let visible = Visible::new(&call, read, Stranger::IdOnly, FieldSet::all());
-    let screen = Screen::new(
-        &call,
-        Some(call.dialect.shape(Operation::Insert, batch)),
-        visible,
-    )
-    .quoting(FieldSet::all());
+    let shape = call.dialect.shape(Operation::Insert, batch);
+    let screen = Screen::new(&call, Some(shape), visible)
+        .quoting(FieldSet::all())
+        .inspecting(collection);
     Ok(call.with_query(params)?.screened(screen))
 }
 
-/// The stamped document to forward. `id` is the one that the path gives it.
+/// `id` is the one that the path gives the document.
 pub(super) fn check(
     call: &Call<'_>,
-    create: &Access,
+    decision: &Decision,
     sent: Document,
     id: Option<&Value>,
-) -> Result<Document, Refusal> {
+) -> Result<Created, Refusal> {
+    let create = &decision.create;
     let reading = call.traits().incoming;
     // What the filters will find in the database.
     let as_stored = |document: &Document| {
         let mut stored = match call.endpoint.stored_under {
-            Some(field) => Document::from_iter([(field.to_owned(), document.clone().into())]),
+            Some(field) => {
+                // An `_id` among a file's metadata becomes the file's own.
+                let mut metadata = document.clone();
+                let id = metadata
+                    .shift_remove("_id")
+                    .map(|id| ("_id".to_owned(), id));
+                Document::from_iter(id.into_iter().chain([(field.to_owned(), metadata.into())]))
+            }
             None => document.clone(),
         };
         stored.extend(id.map(|id| ("_id".to_owned(), id.clone())));
@@ -110,24 +172,63 @@ pub(super) fn check(
     }
     let (own, stamps) = stripped(&covering, sent)?;
     let covers_all = |grant: &&Grant| grant.documents.is_none() && grant.fields.is_all();
-    if create.denies.is_empty() && covering.iter().any(covers_all) {
-        return stamped(own, stamps);
+    let is_exact = call.traits().exact_filters;
+    if is_exact && create.denies.is_empty() && covering.iter().any(covers_all) {
+        return Ok(Created {
+            document: stamped(own, stamps)?,
+            expected: None,
+        });
     }
-    let whole = stamped(own.clone(), stamps)?;
+    let unspelled = Stamps::unspelled(covering.iter().copied());
+    let document = stamped(own.clone(), stamps)?;
     // One grant's stamp may have taken the document out of another's filter.
-    let stored = as_stored(&whole);
+    let stored = as_stored(&document);
+    let explained =
+        |refusal| doubtful::explain(call, refusal, doubtful::conditions(create), &stored);
     covering.retain(|grant| grant.test(&stored, reading) == Verdict::Yes);
-    let denied = create.denied_in(&stored, reading);
+    let denied = create.denied_in(&(&stored, reading));
     if covering.is_empty() || denied.is_all() {
-        return Err(Cause::Forbidden.because("this document is outside those that may be created"));
+        let outside =
+            Cause::Forbidden.because("this document is outside those that may be created");
+        return Err(explained(outside));
     }
-    let writable = fields_of(covering.into_iter()).minus(&denied);
-    let (writable, path) = call
-        .endpoint
-        .stored_under
+    let writable = fields_of(covering.iter().copied()).minus(&denied);
+    let (within, path) = (call.endpoint.stored_under)
         .map_or((&writable, ""), |field| (writable.child(field), field));
-    if !own.is_empty() {
-        require_writable(writable, path, &own.into())?;
+    let own = Value::Object(own);
+    if own.as_object().is_some_and(|own| !own.is_empty()) {
+        require_writable(within, path, &own).map_err(explained)?;
     }
-    Ok(whole)
+    let Some(own) = own.as_object().filter(|_| !is_exact) else {
+        return Ok(Created {
+            document,
+            expected: None,
+        });
+    };
+
+    let tested = create.paths_tested();
+    doubtful::refuse(call, own, &writable, &writable, &tested)?;
+    let own = Value::Object(own.clone());
+    let would_refuse = |deny: &&Grant| {
+        let others = FieldSet::all().minus(&deny.fields);
+        others.is_none() || require_writable(&others, "", &own).is_err()
+    };
+    let filter = any_but(
+        covering.into_iter(),
+        create.denies.iter().filter(would_refuse),
+    );
+    let expected = Expected {
+        sent: document.clone(),
+        before: None,
+        stamps: unspelled,
+        filter: filter.and_then(|filter| Condition::typed(filter, call.types)),
+        tested: tested.union(&decision.read.paths_tested()),
+        writable,
+        kept: Vec::new(),
+        hides_method: false,
+    };
+    Ok(Created {
+        document,
+        expected: Some(expected),
+    })
 }

@@ -1,17 +1,24 @@
 //! Checks a replace or an update against the stored document that it would change.
 
+use serde_json::Value;
+
+use super::lookup::Stored;
 use super::reconcile::{Rights, reconcile_fields, same, subdocument};
 use super::stamps::Stamps;
-use super::{Call, update};
-use crate::dialect::Operation;
+use super::{Call, doubtful, update};
+use crate::dialect::{Operation, UpdateStyle};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict};
 use crate::policy::{Condition, Decision, Grant, fields_of};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) struct Edited {
     pub body: Document,
+    /// The client's part of it, where objects are merged.
+    pub asked: Document,
     /// What the caller could see of the document before the write.
     pub visible: FieldSet,
+    pub writable: FieldSet,
+    pub stamps: Vec<(FieldPath, Value)>,
     /// The fields whose values the caller knows.
     pub quotable: FieldSet,
 }
@@ -19,6 +26,7 @@ pub(super) struct Edited {
 /// A body to forward, with the document that it would leave behind.
 struct Draft {
     body: Document,
+    asked: Document,
     after: Document,
     /// Where `after` may be wrong.
     unknown: Vec<FieldPath>,
@@ -29,16 +37,14 @@ pub(super) fn check(
     call: &Call<'_>,
     decision: &Decision,
     sent: Document,
-    stored: &Document,
+    found: &Stored,
 ) -> Result<Edited, Refusal> {
-    let traits = call.traits();
-    let visible = decision
-        .read
-        .fields_in(stored, traits.stored)
-        .unwrap_or_else(|| FieldSet::only([FieldPath::id()]));
-    let mut grants = decision.change.covering(stored, traits.stored);
-    let mut denied = decision.change.denied_in(stored, traits.stored);
+    let (stored, judged) = (&found.document, found.under(&decision.change));
+    let visible = (found.readable.clone()).unwrap_or_else(|| FieldSet::only([FieldPath::id()]));
+    let mut grants = decision.change.covering(&judged);
+    let mut denied = decision.change.denied_in(&judged);
     let stamps = Stamps::of(grants.iter().copied(), call.dialect)?;
+    let unspelled = Stamps::unspelled(grants.iter().copied());
 
     // A grant counts only if the document is still the caller's afterwards. Each round drops a
     // grant or adds a deny, which may change what is carried over, until nothing changes.
@@ -55,7 +61,7 @@ pub(super) fn check(
             },
         )?;
         let outcome = |condition: &Condition| draft.outcome(condition, stored, call);
-        let before = grants.len();
+        let before = grants.clone();
         grants.retain(|grant| {
             grant
                 .ownership
@@ -74,13 +80,25 @@ pub(super) fn check(
             decision.change.denies.iter().filter(comes_to_apply),
         ));
         if grants.is_empty() || now_denied.is_all() {
-            return Err(given_away());
+            let denies = decision.change.denies.iter().filter(comes_to_apply);
+            let conditions = (before.iter().flat_map(|grant| &grant.ownership))
+                .chain(denies.flat_map(|deny| &deny.documents))
+                .filter(|condition| outcome(condition).is_some());
+            return Err(doubtful::explain(
+                call,
+                given_away(),
+                conditions,
+                &draft.after,
+            ));
         }
-        if grants.len() == before && now_denied == denied {
+        if grants.len() == before.len() && now_denied == denied {
             return Ok(Edited {
                 body: draft.body,
+                asked: draft.asked,
                 quotable: visible.union(&draft.given),
                 visible,
+                writable,
+                stamps: unspelled,
             });
         }
         denied = now_denied;
@@ -106,6 +124,7 @@ fn draft(
         after.extend(body.clone());
         return Ok(Draft {
             body,
+            asked: sent,
             after,
             unknown: Vec::new(),
             given: FieldSet::none(),
@@ -117,10 +136,15 @@ fn draft(
         change.operator == Operator::Set && subdocument(&change.operand).is_none()
     });
     let given = FieldSet::only(values.map(|change| change.path.clone()));
+    let asked = match call.traits().updates {
+        UpdateStyle::Merge => update::render(call, update.clone())?,
+        UpdateStyle::Operators => Document::new(),
+    };
     stamps.apply_to(&mut update)?;
     let (after, unknown) = update.apply(stored);
     Ok(Draft {
         body: update::render(call, update)?,
+        asked,
         after,
         unknown,
         given,

@@ -40,6 +40,12 @@ pub(super) async fn peek(body: &mut Body) -> Result<Bytes, Broken> {
     Ok((frame.and_then(|frame| frame.into_data().ok())).unwrap_or_default())
 }
 
+/// Waits for the first bytes of a body.
+pub(super) async fn first(body: &mut Body) -> Result<Bytes, Broken> {
+    let frame = body.frame().await.transpose()?;
+    Ok((frame.and_then(|frame| frame.into_data().ok())).unwrap_or_default())
+}
+
 /// A body with its hidden fields taken out. An error cuts the response off.
 pub(super) struct Masked {
     /// Comes before the rest of the source.

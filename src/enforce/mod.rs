@@ -1,41 +1,61 @@
 //! Turns a decision into the request that the upstream may see and the response that the client
 //! may see. The only maker of a [`Permit`].
 
+mod backend;
+mod blocklist;
 mod body;
 mod bulk;
 mod by_id;
+mod bytewise;
 mod caching;
 mod call;
+mod carry;
+mod collection;
 mod create;
+mod delete;
+mod doubtful;
 mod edit;
+mod facts;
 mod format;
 mod headers;
+mod inspect;
 mod locks;
 mod lookup;
 mod masked;
 mod multipart;
 mod name;
+mod nested;
 mod permit;
 mod plain;
+mod preserve;
+mod probe;
 mod query;
 mod read;
 mod reconcile;
 mod screen;
 mod stamps;
 mod submission;
+mod unstored;
 mod update;
+mod validation;
+mod verdicts;
+mod verify;
+mod version;
 mod visible;
+mod warning;
 
 use futures_util::future::BoxFuture;
+use http::Method;
 
+pub use backend::{Backend, LiveBackend};
 pub use body::{Body, full};
 pub use caching::restore_if_match;
 pub use call::{Call, Payload};
+pub use facts::Facts;
 pub use headers::remove_where;
 pub use locks::Locks;
-pub use lookup::Backend;
 pub use masked::{Budget, FRAME_BYTES};
-pub use permit::Permit;
+pub use permit::{Permit, Receipt};
 
 use crate::dialect::Operation;
 use crate::policy::{Actions, Caller, Decision};
@@ -53,22 +73,29 @@ pub async fn admit(
     let is_unlimited = is_unlimited(&call, &decision);
     // A body that a rule has read must be forwarded as it was understood.
     let passes = is_unlimited && !(call.body_was_read() && call.holds_documents());
+    let writes_by_id = call.endpoint.id.is_some() && call.actions() != Actions::READ;
+    if writes_by_id && call.traits().exact_filters && (!passes || call.method == Method::DELETE) {
+        Box::pin(probe::require_collection(&call, backend)).await?;
+    }
     let check: BoxFuture<'_, _> = match call.endpoint.operation {
         Operation::Pipeline if is_unlimited => return read::pipeline(call, caller),
         _ if passes => return call.unchanged(),
         Operation::List | Operation::Count | Operation::Read => {
-            return read::documents(call, decision.read);
+            if probe::is_needless(&call, &decision.read, backend) {
+                return read::documents(call, decision.read);
+            }
+            Box::pin(read::probed_documents(call, decision.read, backend))
         }
-        Operation::DeleteMany => return bulk::delete(call, decision),
+        Operation::DeleteMany => Box::pin(bulk::delete(call, decision, backend)),
         Operation::Outline | Operation::Contents => {
             Box::pin(read::part_of_document(call, decision.read, backend))
         }
-        Operation::Insert => Box::pin(create::insert(call, decision)),
+        Operation::Insert => Box::pin(create::insert(call, decision, backend)),
         Operation::Replace(existence) | Operation::Update(existence) => {
             Box::pin(by_id::write(call, decision, existence, backend))
         }
-        Operation::Delete => Box::pin(by_id::delete(call, decision, backend)),
-        Operation::UpdateMany => Box::pin(bulk::update(call, decision)),
+        Operation::Delete => Box::pin(delete::delete(call, decision, backend)),
+        Operation::UpdateMany => Box::pin(bulk::update(call, decision, backend)),
         Operation::Plain | Operation::Handler => Box::pin(plain::admit(call, decision, backend)),
         Operation::Pipeline => {
             return Err(Cause::Unenforceable.because(

@@ -4,13 +4,18 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 
+use super::collection::Collection;
+use super::format::JSON;
 use super::headers::{ask_for_whole_json, forget_body, only};
-use super::screen::Screen;
+use super::screen::{MAX_ERROR, Screen};
 use super::submission::Submission;
-use super::{Body, Budget, Call, Payload, full};
-use crate::dialect::Params;
+use super::verify::Verification;
+use super::{Body, Budget, Call, Payload, body, full};
+use crate::dialect::{Dialect, Params};
+use crate::document::{Document, Syntax, parse_json};
 use crate::refusal::{Cause, Refusal};
 
 pub struct Permit {
@@ -28,7 +33,17 @@ pub struct Receipt {
     screen: Option<Box<Screen>>,
     /// Keeps other checked writes off the document until the upstream has answered.
     lock: Option<OwnedMutexGuard<()>>,
+    fallback: Option<Box<Fallback>>,
+    verification: Option<Box<Verification>>,
     purpose: Purpose,
+}
+
+/// The same request in another form, for an upstream that answers the first with 400.
+pub(super) struct Fallback {
+    pub collection: Arc<Collection>,
+    pub permit: Permit,
+    /// Whether that error calls for it.
+    pub applies: fn(&dyn Dialect, &Value) -> bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -68,19 +83,12 @@ impl Call<'_> {
 
     /// A GET that the gateway makes for itself, with the client's credentials.
     pub(super) fn lookup_permit(&self, path: &str, params: &Params) -> Permit {
-        let mut headers = self.headers.clone();
-        forget_body(&mut headers);
-        ask_for_whole_json(&mut headers, false);
-        Permit {
-            method: Method::GET,
-            target: target(path, params),
-            headers,
-            body: full(""),
-            receipt: Receipt {
-                purpose: Purpose::Lookup,
-                ..Receipt::default()
-            },
-        }
+        Permit::own(
+            Method::GET,
+            target(path, params),
+            self.headers.clone(),
+            None,
+        )
     }
 
     /// The request with another path and query.
@@ -109,6 +117,31 @@ impl Call<'_> {
 }
 
 impl Permit {
+    /// A request whose answer only the gateway reads.
+    pub(super) fn own(
+        method: Method,
+        target: String,
+        mut headers: HeaderMap,
+        body: Option<Document>,
+    ) -> Self {
+        forget_body(&mut headers);
+        ask_for_whole_json(&mut headers, !method.is_safe());
+        headers.extend(body.as_ref().map(|_| (header::CONTENT_TYPE, JSON)));
+        Self {
+            method,
+            target,
+            headers,
+            body: full(
+                body.map(|it| Value::Object(it).to_string())
+                    .unwrap_or_default(),
+            ),
+            receipt: Receipt {
+                purpose: Purpose::Lookup,
+                ..Receipt::default()
+            },
+        }
+    }
+
     /// A browser's CORS preflight, which has no token and so no decision. The upstream learns only
     /// the path and what the browser asks; the browser learns only the CORS headers of the answer.
     pub fn preflight(raw_path: &str, headers: &HeaderMap) -> Self {
@@ -159,9 +192,29 @@ impl Permit {
         self
     }
 
-    pub(super) fn holding(mut self, lock: OwnedMutexGuard<()>) -> Self {
-        self.receipt.lock = Some(lock);
+    pub(super) fn holding(mut self, lock: Option<OwnedMutexGuard<()>>) -> Self {
+        self.receipt.lock = lock;
         self
+    }
+
+    pub(super) fn falling_back(mut self, fallback: Option<Fallback>) -> Self {
+        self.receipt.fallback = fallback.map(Box::new);
+        self
+    }
+
+    pub(super) fn verified(mut self, verification: Option<Verification>) -> Self {
+        // Only JSON tells the ids of a batch.
+        if verification.as_ref().is_some_and(Verification::is_batch) {
+            ask_for_whole_json(&mut self.headers, true);
+        }
+        self.receipt.verification = verification.map(Box::new);
+        self
+    }
+
+    /// Whether the exchange must run to its end even if the client leaves: a document must not be
+    /// freed while its write is under way, nor a write go unverified.
+    pub fn must_complete(&self) -> bool {
+        self.receipt.lock.is_some() || self.receipt.verification.is_some()
     }
 
     /// The request for an upstream at `base`, and what its response must pass through.
@@ -179,31 +232,56 @@ impl Permit {
 }
 
 impl Receipt {
-    /// To be held until the upstream has answered, even if the client leaves.
-    pub fn take_lock(&mut self) -> Option<OwnedMutexGuard<()>> {
-        self.lock.take()
-    }
-
     /// Whether the gateway holds the response's body in memory, or parts of it.
     pub fn reads_body(&self) -> bool {
-        self.purpose == Purpose::Lookup || self.screen.as_deref().is_some_and(Screen::masks_body)
+        self.purpose == Purpose::Lookup
+            || self.verification.is_some()
+            || self.screen.as_deref().is_some_and(Screen::masks_body)
     }
 
     /// Whether the client gets the response as the upstream sent it.
     pub fn is_transparent(&self) -> bool {
-        self.purpose == Purpose::Client && self.screen.is_none()
+        self.purpose == Purpose::Client
+            && self.screen.is_none()
+            && self.fallback.is_none()
+            && self.verification.is_none()
     }
 
     pub async fn finish(
-        self,
-        response: Response<Body>,
+        mut self,
+        mut response: Response<Body>,
         budget: Option<Arc<dyn Budget>>,
     ) -> Result<Response<Body>, Refusal> {
+        let is_rejected = response.status() == StatusCode::BAD_REQUEST;
+        if let Some(fallback) = self.fallback.filter(|_| is_rejected) {
+            response = Box::pin(fallback.apply(response)).await?;
+            self.screen
+                .iter_mut()
+                .for_each(|screen| screen.forget_filter());
+        }
+        if let Some(verification) = self.verification {
+            response = Box::pin(verification.apply(response)).await?;
+        }
+        drop(self.lock);
         match (self.screen, self.purpose) {
             (Some(screen), _) => screen.apply(response, budget).await,
             (None, Purpose::Preflight) => Ok(preflight_answer(&response)),
             (None, _) => Ok(response),
         }
+    }
+}
+
+impl Fallback {
+    async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
+        let (mut head, body) = response.into_parts();
+        let body = body::decompressed(&mut head.headers, body)?;
+        let bytes = body::collect(body, MAX_ERROR).await.unwrap_or_default();
+        let error = parse_json(&bytes, Syntax::Strict, body::MAX_NESTING).unwrap_or_default();
+        if (self.applies)(self.collection.dialect, &error) {
+            return self.collection.fetch(self.permit).await;
+        }
+        head.headers.remove(header::CONTENT_LENGTH);
+        Ok(Response::from_parts(head, full(bytes)))
     }
 }
 

@@ -4,7 +4,7 @@ use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
-use super::lookup::Backend;
+use super::backend::Backend;
 use super::screen::{self, Screen};
 use super::stamps::{self, Stamps};
 use super::submission::Submission;
@@ -12,7 +12,7 @@ use super::visible::{Stranger, Visible};
 use super::{Call, Payload, Permit};
 use crate::dialect::Operation;
 use crate::document::{Document, FieldPath, FieldSet, Shape};
-use crate::policy::{Access, Actions, Decision, Grant};
+use crate::policy::{Access, Actions, Decision};
 use crate::refusal::{Cause, Refusal};
 
 static DOCUMENTS: Shape = Shape::ByKind {
@@ -50,10 +50,7 @@ pub(super) async fn admit(
 
     if !is_handler && call.method == Method::POST && !read.is_empty() {
         // The answer to a POST here need not be a stored document, so no filter can judge it.
-        read = Access {
-            grants: vec![Grant::of(read.fields_ever())],
-            denies: Vec::new(),
-        };
+        read = Access::of(read.fields_ever());
     }
     if read.is_unlimited() {
         return call.unchanged();

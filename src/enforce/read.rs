@@ -1,44 +1,100 @@
 //! Reads under a limit.
 
-use super::lookup::{self, Backend};
+use std::sync::Arc;
+
+use http::Method;
+
+use super::collection::Collection;
+use super::lookup::Lookup;
+use super::permit::Fallback;
 use super::screen::Screen;
 use super::visible::{Stranger, Visible};
-use super::{Call, Permit, query};
-use crate::dialect::Operation;
+use super::{Backend, Call, Permit, probe, query};
+use crate::dialect::{Operation, Query};
 use crate::document::{FieldSet, Shape};
-use crate::policy::{Access, Caller};
+use crate::policy::{Access, Caller, Condition};
 use crate::refusal::{Cause, Refusal};
 
-/// A list, a count or one document.
+static VALUES: Shape = Shape::Array(&Shape::Keep);
+
+/// A list, a count or one document, where the backend need not be asked anything first.
 pub(super) fn documents(call: Call<'_>, read: Access) -> Result<Permit, Refusal> {
+    let query = query::check(&call, &read)?;
+    let filter = read.condition().filter(|_| needs_filter(&call));
+    permit(call, read, query, filter, None)
+}
+
+/// The same, once the backend is known to apply the filter as it is meant.
+pub(super) async fn probed_documents(
+    call: Call<'_>,
+    read: Access,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
+    let query = query::check(&call, &read)?;
+    let collection = Collection::of(&call, backend);
+    let filter = match (read.filter(), &collection) {
+        (filter, _) if needs_filter(&call) => {
+            probe::for_request(&call, collection.as_deref(), filter).await?
+        }
+        (Some(filter), Some(collection)) if collection.listing.filters_by_id => {
+            (collection.pushed_down(&filter).await?.ok()).map(|filter| filter.into_owned())
+        }
+        _ => None,
+    };
+    let filter = filter.and_then(|filter| Condition::typed(filter, call.types));
+    permit(call, read, query, filter, collection)
+}
+
+/// One document can do without, where the gateway tests it.
+fn needs_filter(call: &Call<'_>) -> bool {
+    call.traits().exact_filters || call.endpoint.operation != Operation::Read
+}
+
+fn permit(
+    call: Call<'_>,
+    read: Access,
+    mut query: Query,
+    filter: Option<Condition>,
+    collection: Option<Arc<Collection>>,
+) -> Result<Permit, Refusal> {
     let (traits, operation) = (call.traits(), call.endpoint.operation);
-    let mut query = query::check(&call, &read)?;
     let mut projected = FieldSet::all();
     if Visible::tests_documents(&read, traits) {
         // The backend must not leave out the fields that the gateway is going to test.
         projected = query.projected(traits.always_projected)?;
         query.projection = None;
     }
-    let shape = if query.distinct {
-        &Shape::Keep
-    } else {
-        call.dialect.shape(operation, None)
+    let (shape, collection) = match operation {
+        _ if query.distinct => (&VALUES, None),
+        Operation::Count => (call.dialect.shape(operation, None), None),
+        _ => (call.dialect.shape(operation, None), collection),
     };
-    let pushed_down = read
-        .condition()
-        .filter(|_| traits.exact_filters || operation != Operation::Read);
-    let target = query::target(&call, query, pushed_down)?;
-    let stranger = if traits.exact_filters {
-        Stranger::Impossible
-    } else {
-        Stranger::Fail
+    // mongoose rejects a filter with a value that it cannot cast, such as another kind of user id.
+    let fallback = match collection
+        .clone()
+        .filter(|_| filter.is_some() && !needs_filter(&call))
+    {
+        Some(collection) => {
+            let target = query::target(&call, query.clone(), None)?;
+            Some(Fallback {
+                collection,
+                permit: Permit::own(Method::GET, target, call.headers.clone(), None),
+                applies: |_, _| true,
+            })
+        }
+        None => None,
     };
-    let screen = Screen::new(
-        &call,
-        Some(shape),
-        Visible::new(&call, read, stranger, projected),
-    );
-    Ok(call.without_body().permit(target)?.screened(screen))
+    let stranger = match traits.exact_filters {
+        true => Stranger::Impossible,
+        false => Stranger::Fail,
+    };
+    let mut visible = Visible::new(&call, read, stranger, projected);
+    visible.is_filtered = filter.is_some();
+    let screen = Screen::new(&call, Some(shape), visible)
+        .inspecting(collection)
+        .blaming_filter(filter.is_some() && call.params.is_empty());
+    let target = query::target(&call, query, filter)?;
+    Ok((call.without_body().permit(target)?.screened(screen)).falling_back(fallback))
 }
 
 /// A response that no longer shows what the filters test, so the document is fetched first.
@@ -51,22 +107,27 @@ pub(super) async fn part_of_document(
     let mut query = query::check(&call, &read)?;
     let projected = query.projected(call.traits().always_projected)?;
     query.projection = None;
-    let stored = lookup::by_path(&call, &read, backend).await?.document();
-    let readable = stored
-        .and_then(|stored| read.fields_in(&stored.document, call.traits().stored))
-        .ok_or_else(Refusal::not_found)?;
+    let collection = Collection::of(&call, backend);
+    let lookup = Lookup {
+        call: &call,
+        backend,
+        collection: collection.as_deref(),
+        read: &read,
+        wanted: &read,
+    };
+    let stored = lookup.by_path().await?.document()?;
+    let readable = stored.readable.ok_or_else(Refusal::not_found)?;
     if is_file && !readable.is_all() {
         return Err(Cause::Unenforceable.because("a file's contents cannot be masked"));
     }
     let params = query::forwarded(&call, query, [read.filter()])?;
-    let visible = Visible::new(
-        &call,
-        Access::unlimited(),
-        Stranger::Impossible,
-        readable.intersect(&projected),
-    );
+    let read = Access::of(readable);
+    let visible = Visible::new(&call, read, Stranger::Impossible, projected);
     let screen = Screen::new(&call, (!is_file).then_some(&Shape::Document), visible);
-    Ok(call.without_body().with_query(&params)?.screened(screen))
+    Ok(call
+        .without_body()
+        .with_query(&params)?
+        .screened(screen.inspecting(collection)))
 }
 
 /// A pipeline may select by the caller itself, so the client must not be able to say who that is.

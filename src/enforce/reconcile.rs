@@ -3,7 +3,7 @@
 
 use serde_json::Value;
 
-use crate::document::{Document, FieldSet, equal, is_position, is_typed_value};
+use crate::document::{Document, FieldPath, FieldSet, equal, is_position, is_typed_value};
 use crate::refusal::{Cause, Refusal};
 
 /// What the caller may do at one place in a document.
@@ -151,6 +151,22 @@ pub(super) fn subdocument(value: &Value) -> Option<&Document> {
     value.as_object().filter(|_| !is_typed_value(value))
 }
 
+/// Each value that is no object with members, with its path. Lists are not entered.
+pub(super) fn leaves(document: &Document) -> Vec<(FieldPath, &Value)> {
+    fn add<'a>(parent: &str, object: &'a Document, leaves: &mut Vec<(FieldPath, &'a Value)>) {
+        for (key, value) in object {
+            let path = below(parent, key);
+            match subdocument(value).filter(|members| !members.is_empty()) {
+                Some(members) => add(&path, members, leaves),
+                None => leaves.extend(FieldPath::parse(&path).map(|path| (path, value))),
+            }
+        }
+    }
+    let mut leaves = Vec::new();
+    add("", document, &mut leaves);
+    leaves
+}
+
 fn is_scalar(value: &Value) -> bool {
     !value.is_array() && subdocument(value).is_none()
 }
@@ -165,6 +181,13 @@ fn below(path: &str, key: &str) -> String {
 
 pub(super) fn unwritable(field: &str) -> Refusal {
     Cause::Forbidden.because(format!("the field `{field}` may not be written"))
+}
+
+pub(super) fn would_erase_document() -> Refusal {
+    Cause::Forbidden.because(
+        "replacing this document could erase or spoil parts of it that may not be seen or written; \
+         send only the changed fields with PATCH",
+    )
 }
 
 pub(super) fn would_erase(field: &str) -> Refusal {

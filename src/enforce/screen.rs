@@ -3,17 +3,22 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::{self, HeaderValue};
 use http::response::Parts;
 use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Body as _;
+use serde_json::Value;
+use smol_str::SmolStr;
 
 use super::caching::{self, Caching};
+use super::collection::Collection;
 use super::headers::{is_revealing, remove_where};
-use super::masked::{self, Broken, Budget, Masked};
-use super::visible::Visible;
-use super::{Body, Call, body, full, lookup};
-use crate::dialect::{Dialect, Operation};
+use super::inspect::inspected;
+use super::masked::{self, Broken, Budget, FRAME_BYTES, Masked};
+use super::visible::{Visible, WRONG_DOCUMENT};
+use super::{Body, Call, body, full, lookup, name, version, warning};
+use crate::dialect::{Dialect, Listing, Operation};
 use crate::document::{
     FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
 };
@@ -24,6 +29,14 @@ pub(super) struct Screen {
     /// `None` lets a successful body pass, as the contents of a file must.
     shape: Option<&'static Shape>,
     visible: Arc<Visible>,
+    /// Set if the documents need a closer look than the masker's.
+    inspected: Option<Arc<Collection>>,
+    /// For the log.
+    collection: SmolStr,
+    /// Whether the gateway's filter is the only one that the upstream can have rejected.
+    blames_filter: bool,
+    /// Whether the filter is one that fails on another version of the document.
+    is_pinned: bool,
     /// What the upstream's 404 becomes, on a request for one document.
     missing: Option<fn() -> Refusal>,
     /// The fields that an error about the body may quote. `None` withholds every error's text.
@@ -35,7 +48,7 @@ pub(super) struct Screen {
     budget: Option<Arc<dyn Budget>>,
 }
 
-const MAX_ERROR: usize = 64 * 1024;
+pub(super) const MAX_ERROR: usize = 64 * 1024;
 
 impl Screen {
     pub(super) fn new(call: &Call<'_>, shape: Option<&'static Shape>, visible: Visible) -> Self {
@@ -48,11 +61,49 @@ impl Screen {
             shape,
             caching: Caching::new(call, visible.is_masked()),
             visible: Arc::new(visible),
+            inspected: None,
+            collection: call
+                .endpoint
+                .collection
+                .as_deref()
+                .unwrap_or_default()
+                .into(),
+            blames_filter: false,
+            is_pinned: false,
             missing: (call.endpoint.id.is_some()).then_some(Refusal::not_found),
             quotable: None,
             masks_errors: is_plain,
-            max_document: call.max_body.saturating_mul(2),
+            max_document: call.max_document(),
             budget: None,
+        }
+    }
+
+    /// For a response with documents of this collection.
+    pub(super) fn inspecting(self, collection: Option<Arc<Collection>>) -> Self {
+        Self {
+            inspected: collection.filter(|it| !it.dialect.traits().exact_filters),
+            ..self
+        }
+    }
+
+    pub(super) fn blaming_filter(self, blames_filter: bool) -> Self {
+        Self {
+            blames_filter,
+            ..self
+        }
+    }
+
+    pub(super) fn pinned(self) -> Self {
+        Self {
+            is_pinned: true,
+            ..self
+        }
+    }
+
+    /// The request had to be sent again without the policy's filter.
+    pub(super) fn forget_filter(&mut self) {
+        if let Some(visible) = Arc::get_mut(&mut self.visible) {
+            visible.is_filtered = false;
         }
     }
 
@@ -116,24 +167,51 @@ impl Screen {
     }
 
     async fn mask(&self, mut body: Body, shape: &'static Shape) -> Result<Body, Refusal> {
-        let first = match masked::peek(&mut body).await {
-            Ok(all) if body.is_end_stream() && is_left_whole(&all, shape, &*self.visible) => {
-                return Ok(full(all));
+        let broken = |error: Broken| Cause::UpstreamFailed.because(error);
+        let (mut first, mut view) = (Bytes::new(), self.visible.clone() as Arc<dyn View>);
+        if let Some(collection) = &self.inspected {
+            (body, view) = inspected(body, shape, self.visible.clone(), Arc::clone(collection));
+        } else if let Some(segment) = self
+            .visible
+            .segment()
+            .filter(|_| self.dialect.traits().exact_filters)
+        {
+            first = masked::first(&mut body).await.map_err(broken)?;
+            if leading_id(&first).is_some_and(|id| !name::may_be_named(&id, segment)) {
+                return Err(self.unmaskable(WRONG_DOCUMENT));
             }
-            first => first.map_err(|error| Cause::UpstreamFailed.because(error))?,
-        };
-        let masker = Masker::new(shape, self.visible.clone(), self.max_document);
+        } else {
+            first = masked::peek(&mut body).await.map_err(broken)?;
+        }
+        if body.is_end_stream() && first.len() < FRAME_BYTES && is_left_whole(&first, shape, &*view)
+        {
+            return Ok(full(first));
+        }
+        let masker = Masker::new(shape, view, self.max_document);
         let mut masked = Box::new(Masked::new(body, masker, self.budget.clone()).after(first));
-        let filled = poll_fn(|context| masked.poll_fill(context)).await;
-        match (filled, &self.missing) {
-            (Ok(()), _) => Ok(masked.take_whole().map_or_else(|| Body::new(masked), full)),
-            (Err(Broken::Mask(MaskError::OutsideFilter)), Some(missing)) => Err(missing()),
-            (Err(Broken::Mask(MaskError::TooLarge)), Some(_)) if self.visible.may_refuse() => {
-                lookup::warn_too_large_to_check();
-                Err(Refusal::not_found())
+        match poll_fn(|context| masked.poll_fill(context)).await {
+            Ok(()) => Ok(masked.take_whole().map_or_else(|| Body::new(masked), full)),
+            Err(Broken::Mask(error)) => Err(self.unmaskable(error)),
+            Err(Broken::Source(error)) => {
+                Err((error.downcast()).unwrap_or_else(|it| broken(it.into())))
             }
-            (Err(error @ Broken::Mask(_)), _) => Err(Cause::Unmaskable.because(error)),
-            (Err(error @ Broken::Source(_)), _) => Err(Cause::UpstreamFailed.because(error)),
+        }
+    }
+
+    /// An answer that cannot be checked must not tell that a stranger's document exists.
+    fn unmaskable(&self, error: MaskError) -> Refusal {
+        let listing = self.dialect.listing().filter(|_| !self.masks_errors);
+        if let (MaskError::Shape(_), Some(listing)) = (error, listing) {
+            warning::warn_about(&self.collection, &wrong_layout(listing));
+        }
+        match (error, self.missing) {
+            (MaskError::OutsideFilter, Some(missing)) => missing(),
+            (MaskError::TooLarge, Some(_)) if self.visible.may_refuse() => {
+                lookup::warn_too_large_to_check();
+                Refusal::not_found()
+            }
+            (MaskError::Shape(_), Some(_)) if self.visible.may_refuse() => Refusal::not_found(),
+            _ => Cause::Unmaskable.because(Broken::Mask(error)),
         }
     }
 
@@ -142,11 +220,22 @@ impl Screen {
         let status = head.status;
         let body = body::decompressed(&mut head.headers, body).ok();
         self.clean(&mut head.headers);
+        if let Some(listing) = self.dialect.listing()
+            && self.blames_filter
+            && status == StatusCode::BAD_REQUEST
+        {
+            let check = listing.advice.rejected_filter;
+            let message = format!("the upstream rejected the policy's filter; check {check}");
+            warning::warn_about(&self.collection, &message);
+        }
         let safe = match (body, &self.quotable, self.shape) {
             (Some(body), _, Some(shape)) if self.masks_errors => self.mask(body, shape).await.ok(),
             (Some(body), Some(quotable), _) => {
                 let bytes = body::collect(body, MAX_ERROR).await.ok();
                 let error = bytes.and_then(|bytes| parse_json(&bytes, Syntax::Strict, 32).ok());
+                if self.is_pinned && error.as_ref().is_some_and(version::is_lost_race) {
+                    return Err(version::conflict());
+                }
                 error
                     .and_then(|error| self.dialect.safe_error(error, quotable))
                     .map(|error| full(error.to_string()))
@@ -171,4 +260,21 @@ pub(super) fn withheld(status: StatusCode) -> Refusal {
     Cause::UpstreamRefused(status).because(format!(
         "the upstream answered {status}; its text is withheld while limits apply"
     ))
+}
+
+pub(super) fn wrong_layout(listing: &Listing) -> String {
+    let check = listing.advice.wrong_layout;
+    format!("the upstream's answer does not have the dialect's layout; check {check}")
+}
+
+/// MongoDB puts `_id` first, so a document can be told by its start and still stream.
+fn leading_id(start: &[u8]) -> Option<Value> {
+    let mut rest = start;
+    for token in [&b"{"[..], b"\"_id\"", b":"] {
+        rest = rest.trim_ascii_start().strip_prefix(token)?;
+    }
+    serde_json::Deserializer::from_slice(rest)
+        .into_iter()
+        .next()?
+        .ok()
 }

@@ -34,6 +34,15 @@ impl Stamps {
         Ok(Self(stamps))
     }
 
+    /// The same as the policy gives them, with their types.
+    pub(super) fn unspelled<'a>(
+        grants: impl Iterator<Item = &'a Grant>,
+    ) -> Vec<(FieldPath, Value)> {
+        grants
+            .flat_map(|grant| grant.stamps.iter().cloned())
+            .collect()
+    }
+
     pub(super) fn paths(&self) -> impl Iterator<Item = &FieldPath> {
         self.0.iter().map(|(path, _)| path)
     }
@@ -107,11 +116,9 @@ impl Stamps {
                     let rest = FieldPath::parse(rest).map_err(|_| disturbed(stamp))?;
                     set_at(parent, &rest, value.clone()).map_err(|_| disturbed(stamp))?;
                 }
-                None => update.changes.push(Change {
-                    path: stamp.clone(),
-                    operator: Operator::Set,
-                    operand: value.clone(),
-                }),
+                None => update
+                    .changes
+                    .push(Change::set(stamp.clone(), value.clone())),
             }
         }
         Ok(())

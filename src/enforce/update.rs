@@ -72,21 +72,13 @@ fn flatten(path: FieldPath, value: Value, changes: &mut Vec<Change>) -> Result<(
             "an update may change at most {MAX_CHANGES} fields while limits apply"
         ))),
         operand => {
-            changes.push(Change {
-                path,
-                operator: Operator::Set,
-                operand,
-            });
+            changes.push(Change::set(path, operand));
             Ok(())
         }
     }
 }
 
 pub(super) fn render(call: &Call<'_>, update: Update) -> Result<Document, Refusal> {
-    let only_sets = update
-        .changes
-        .iter()
-        .all(|change| change.operator == Operator::Set);
     match call.traits().updates {
         // An update that changes nothing must still name a field, so it names one that the backend resets.
         UpdateStyle::Operators if update.changes.is_empty() => Ok(call
@@ -95,12 +87,7 @@ pub(super) fn render(call: &Call<'_>, update: Update) -> Result<Document, Refusa
             .iter()
             .map(|field| ((*field).to_owned(), Value::Null))
             .collect()),
-        UpdateStyle::Operators if only_sets => Ok(update
-            .changes
-            .into_iter()
-            .map(|change| (change.path.to_string(), change.operand))
-            .collect()),
-        UpdateStyle::Operators => Ok(update.into_operators()),
+        UpdateStyle::Operators => Ok(update.into_document()),
         UpdateStyle::Merge => {
             update
                 .changes

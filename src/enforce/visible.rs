@@ -3,22 +3,32 @@
 use std::borrow::Cow;
 use std::sync::{Mutex, OnceLock, PoisonError};
 
-use super::name::Name;
+use smol_str::SmolStr;
+
+use super::name::{self, Asked, Name};
+use super::unstored::Unstored;
+use super::verdicts::{Answers, Judged, Readings};
 use super::{Call, permit};
-use crate::dialect::{Operation, Params, Traits};
+use crate::dialect::{Listing, Operation, Params, Traits};
 use crate::document::{Document, FieldPath, FieldSet, MaskError, View};
 use crate::policy::Access;
 
 pub(super) struct Visible {
-    read: Access,
+    pub read: Access,
+    /// Whether the backend has applied the filter of `read` to the response.
+    pub is_filtered: bool,
+    pub is_write: bool,
     traits: &'static Traits,
     stranger: Stranger,
     /// Applied on top: the client's own projection, or what it saw of the document before a write.
     cap: FieldSet,
     /// Whether the backend's links in a document can repeat the injected filter.
     links_echo: bool,
-    is_write: bool,
     name: Option<Name>,
+    /// Whether each document must have an id, and the one that the path names.
+    needs_id: bool,
+    segment: Option<SmolStr>,
+    has_lookup_fields: bool,
     client_params: Params,
     fixed: Option<FieldSet>,
     needs: OnceLock<FieldSet>,
@@ -27,6 +37,8 @@ pub(super) struct Visible {
 }
 
 const MAX_KINDS: usize = 8;
+
+pub(super) const WRONG_DOCUMENT: MaskError = MaskError::Shape("the document that was asked for");
 
 /// What becomes of a document that the caller may not read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,30 +53,71 @@ pub(super) enum Stranger {
 
 impl Visible {
     pub(super) fn new(call: &Call<'_>, read: Access, stranger: Stranger, cap: FieldSet) -> Self {
-        let traits = call.traits();
-        let by_id = call.endpoint.operation == Operation::Read;
+        let (traits, operation) = (call.traits(), call.endpoint.operation);
+        let by_id = operation == Operation::Read;
         let always = read.fields_always();
         let name = by_id.then(|| Name::in_doubt(call, &read)).flatten();
         let is_fixed = name.is_none()
             && !read.is_empty()
             && (stranger == Stranger::Impossible || read.condition().is_none())
             && always == read.fields_ever();
-        let links_echo = by_id && traits.exact_filters;
+        let is_write = call.holds_documents();
         let mut visible = Self {
             read,
+            is_filtered: false,
+            is_write,
             traits,
             stranger,
             cap,
-            links_echo,
-            is_write: call.holds_documents(),
+            links_echo: by_id && traits.exact_filters,
             name,
+            needs_id: operation != Operation::List,
+            // A write may change the field by which its document was found.
+            segment: (call.endpoint.id.as_deref().filter(|_| !is_write)).map(SmolStr::new),
+            has_lookup_fields: !call.lookup_fields.is_empty(),
             client_params: call.params.clone(),
             fixed: None,
             needs: OnceLock::new(),
             kinds: Mutex::default(),
         };
-        visible.fixed = is_fixed.then(|| visible.shown(&always));
+        visible.fixed = is_fixed.then(|| visible.shown(&always, &Unstored::NONE));
         visible
+    }
+
+    /// The id in the path of a read.
+    pub(super) fn segment(&self) -> Option<&str> {
+        self.segment.as_deref()
+    }
+
+    pub(super) fn check_id(&self, listing: &Listing, document: &Document) -> Result<(), MaskError> {
+        let asked = Asked {
+            segment: self.segment(),
+            may_be_lookup: true,
+            is_lookup: self.has_lookup_fields,
+        };
+        match !self.needs_id || name::is_asked_for(asked, listing, document) {
+            true => Ok(()),
+            false => Err(WRONG_DOCUMENT),
+        }
+    }
+
+    /// What the policy lets the caller read of a document.
+    pub(super) fn readable(
+        &self,
+        document: &Document,
+        readings: Readings,
+        answers: &Answers,
+    ) -> Result<FieldSet, MaskError> {
+        let judged = Judged {
+            access: &self.read,
+            document,
+            readings,
+            answers,
+        };
+        (judged.fields())
+            .filter(|readable| (self.name.iter()).all(|name| name.is_open(document, readable)))
+            .or_else(|| (self.stranger == Stranger::IdOnly).then(|| self.receipt()))
+            .ok_or(MaskError::OutsideFilter)
     }
 
     /// Whether the gateway has to see whole documents to mask them.
@@ -84,9 +137,13 @@ impl Visible {
             || (self.stranger == Stranger::IdOnly && self.read.condition().is_some())
     }
 
-    fn shown(&self, readable: &FieldSet) -> FieldSet {
+    /// What the client gets of the readable fields.
+    pub(super) fn shown(&self, readable: &FieldSet, unstored: &Unstored) -> FieldSet {
         let (protocol, derived) = (&self.traits.protocol_fields, &self.traits.derived_fields);
-        let mut shown = readable.intersect(&self.cap);
+        let mut shown = readable.intersect(&self.cap).minus(&unstored.joined);
+        if !readable.is_all() {
+            shown = shown.minus(&unstored.computed);
+        }
         // No field has an empty name, so this asks about the fields that the set does not mention.
         if shown.child("").is_none() {
             shown = shown.union(protocol.these());
@@ -107,7 +164,7 @@ impl Visible {
         if let Some((_, shown)) = kinds.iter().find(|(kind, _)| *kind == readable) {
             return shown.clone();
         }
-        let shown = self.shown(&readable);
+        let shown = self.shown(&readable, &Unstored::NONE);
         if kinds.len() < MAX_KINDS {
             kinds.push((readable, shown.clone()));
         }
@@ -138,12 +195,8 @@ impl View for Visible {
     }
 
     fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
-        let readable = self
-            .read
-            .fields_in(document, self.traits.stored)
-            .filter(|readable| (self.name.iter()).all(|name| name.is_open(document, readable)));
-        let id_only = || (self.stranger == Stranger::IdOnly).then(|| self.receipt());
-        let readable = readable.or_else(id_only).ok_or(MaskError::OutsideFilter)?;
+        let readings = Readings::whole(self.traits.stored);
+        let readable = self.readable(document, readings, &Answers::default())?;
         Ok(Cow::Owned(self.recall_shown(readable)))
     }
 

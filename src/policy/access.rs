@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::Effect;
 use super::condition::{Condition, is_vacuous};
 use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict};
 use crate::predicate::Input;
@@ -28,10 +29,22 @@ pub struct Grant {
     pub confidential: Option<Arc<[Input]>>,
 }
 
+/// A document, with what is known of how filters fare on it.
+pub trait Tested {
+    fn matches(&self, rule: &Grant, effect: Effect) -> Verdict;
+}
+
+impl Tested for (&Document, Reading) {
+    fn matches(&self, rule: &Grant, _: Effect) -> Verdict {
+        rule.test(self.0, self.1)
+    }
+}
+
 impl Access {
-    pub fn unlimited() -> Self {
+    /// These fields of every document.
+    pub fn of(fields: FieldSet) -> Self {
         Self {
-            grants: vec![Grant::of(FieldSet::all())],
+            grants: vec![Grant::of(fields)],
             denies: Vec::new(),
         }
     }
@@ -76,35 +89,37 @@ impl Access {
         }
     }
 
+    /// Whether it covers a document.
+    pub fn covers(&self, document: &impl Tested) -> Verdict {
+        let whole = self.denies.iter().filter(|deny| deny.fields.is_all());
+        let denied = Verdict::any(whole.map(|deny| document.matches(deny, Effect::Deny)));
+        let granted = (self.grants.iter()).map(|grant| document.matches(grant, Effect::Allow));
+        Verdict::any(granted).and(!denied)
+    }
+
     /// The grants that cover a document, which is none if a deny covers it whole.
-    pub fn covering(&self, document: &Document, reading: Reading) -> Vec<&Grant> {
-        if self.denied_in(document, reading).is_all() {
+    pub fn covering(&self, document: &impl Tested) -> Vec<&Grant> {
+        if self.denied_in(document).is_all() {
             return Vec::new();
         }
-        self.grants
-            .iter()
-            .filter(|grant| grant.test(document, reading) == Verdict::Yes)
-            .collect()
+        self.granting(document).collect()
     }
 
     /// The fields that denies take away in a document. A deny that may apply does.
-    pub fn denied_in(&self, document: &Document, reading: Reading) -> FieldSet {
-        fields_of(
-            self.denies
-                .iter()
-                .filter(|deny| deny.test(document, reading) != Verdict::No),
-        )
+    pub fn denied_in(&self, document: &impl Tested) -> FieldSet {
+        let may_apply = |deny: &&Grant| document.matches(deny, Effect::Deny) != Verdict::No;
+        fields_of(self.denies.iter().filter(may_apply))
     }
 
     /// The fields that it covers in a document; `None` if it does not cover the document.
-    pub fn fields_in(&self, document: &Document, reading: Reading) -> Option<FieldSet> {
-        let denied = self.denied_in(document, reading);
-        let mut covering = self
-            .grants
-            .iter()
-            .filter(|grant| grant.test(document, reading) == Verdict::Yes)
-            .peekable();
+    pub fn fields_in(&self, document: &impl Tested) -> Option<FieldSet> {
+        let denied = self.denied_in(document);
+        let mut covering = self.granting(document).peekable();
         (covering.peek().is_some() && !denied.is_all()).then(|| fields_of(covering).minus(&denied))
+    }
+
+    fn granting(&self, document: &impl Tested) -> impl Iterator<Item = &Grant> {
+        (self.grants.iter()).filter(|grant| document.matches(grant, Effect::Allow) == Verdict::Yes)
     }
 
     /// The fields that it covers in every document that it covers.
@@ -150,6 +165,15 @@ impl Access {
             .filter_map(|grant| grant.documents.as_ref());
         conditions.fold(FieldSet::none(), |tested, condition| {
             tested.union(&condition.roots())
+        })
+    }
+
+    /// The same, down to the paths that the filters name.
+    pub fn paths_tested(&self) -> FieldSet {
+        let conditions = (self.grants.iter().chain(&self.denies)).flat_map(|it| &it.documents);
+        let paths: Option<Vec<_>> = conditions.map(Condition::fields).collect();
+        paths.map_or_else(FieldSet::all, |paths| {
+            FieldSet::only(paths.into_iter().flatten())
         })
     }
 }

@@ -27,7 +27,7 @@ mod undecided;
 
 use std::sync::Arc;
 
-pub use access::{Access, Grant, all_of, any_but, fields_of};
+pub use access::{Access, Grant, Tested, all_of, any_but, fields_of};
 pub use caller::Caller;
 pub use catalog::Catalog;
 pub use condition::Condition;

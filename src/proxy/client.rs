@@ -14,6 +14,7 @@ const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
+#[derive(Clone)]
 pub(super) struct Client {
     pub address: IpAddr,
     address_text: HeaderValue,

@@ -8,9 +8,10 @@ use http::{HeaderValue, Request};
 
 use super::client::{Client, address_text};
 use super::introduction::Introduction;
+use super::ledger::Ledger;
 use super::route::Route;
 use super::stand_in::{Served, StandIn};
-use super::{Gateway, Snapshot, head, headers, lock, stream, websocket};
+use super::{Gateway, Snapshot, head, headers, lock, overrides, stream, websocket};
 use crate::auth::Issuers;
 use crate::config::{Config, UpstreamConfig};
 use crate::dialect::{Endpoint, Traits};
@@ -154,7 +155,9 @@ pub(super) async fn run(
         served: None,
         outcome: Outcome::Allowed,
     };
-    if let Err(refusal) = run.pass(snapshot, request, plan).await {
+    let ledger = Ledger::new(&snapshot.limits);
+    if let Err(refusal) = run.pass(snapshot, request, plan, &ledger).await {
+        let refusal = ledger.failure().unwrap_or(refusal);
         run.outcome = match plan.stored.is_none() && !run.lookups.is_empty() {
             true => Outcome::NeedsStored,
             false => Outcome::Refused(refusal),
@@ -169,6 +172,7 @@ impl DryRun {
         snapshot: &Snapshot,
         request: Request<Body>,
         plan: Plan<'_>,
+        ledger: &Ledger,
     ) -> Result<(), Refusal> {
         let (mut head, body) = request.into_parts();
         head::settle(&mut head, &snapshot.limits)?;
@@ -178,6 +182,7 @@ impl DryRun {
         let route = Route::find(&snapshot.upstreams, &head.method, &target)?;
         let request_id = HeaderValue::from_static("dry-run");
         headers::from_client(&mut head.headers, &client, &request_id, is_websocket);
+        let body = overrides::guard(body, &head.method, &head.headers, ledger);
         let (payload, limits) = (Payload::Unread(body), &snapshot.limits);
         let mut call = route.call(head.method, head.headers, payload, limits, plan.now);
         let (policy, caller, traits) = (&snapshot.policy, &self.caller, call.dialect.traits());

@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::future::poll_immediate;
+use futures_util::future::{BoxFuture, poll_immediate};
 use http::{Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
@@ -16,13 +16,20 @@ use super::link::Outbound;
 use super::pause::Pause;
 use super::pool::{broke_off, timed_out};
 use super::{Upstream, headers, location, stream, websocket};
-use crate::enforce::{Backend, Body, Locks, Permit};
+use crate::enforce::{Backend, Body, Facts, LiveBackend, Locks, Permit, Receipt};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) struct Exchange<'a> {
-    pub upstream: &'a Upstream,
+    pub upstream: &'a Arc<Upstream>,
     pub client: &'a Client,
     pub ledger: &'a Ledger,
+}
+
+/// The same, for work that outlasts the request's own task.
+struct OwnedExchange {
+    upstream: Arc<Upstream>,
+    client: Client,
+    ledger: Ledger,
 }
 
 /// JSON commonly shrinks to a tenth.
@@ -30,13 +37,79 @@ const COMPRESSED_WEIGHT: usize = 10;
 
 impl Backend for Exchange<'_> {
     async fn forward(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
+        if !permit.must_complete() {
+            return self.complete(permit).await;
+        }
+        let owned = self.owned();
+        let write = Box::pin(async move { owned.borrowed().complete(permit).await });
+        tokio::spawn(write).await.map_err(|_| broke_off())?
+    }
+
+    fn locks(&self) -> &Locks {
+        &self.upstream.locks
+    }
+
+    fn facts(&self) -> Option<&Facts> {
+        Some(&self.upstream.facts)
+    }
+
+    fn live(&self) -> Option<Arc<dyn LiveBackend>> {
+        Some(Arc::new(self.owned()))
+    }
+}
+
+impl LiveBackend for OwnedExchange {
+    fn fetch(&self, permit: Permit) -> BoxFuture<'_, Result<Response<Body>, Refusal>> {
+        Box::pin(async move { Ok(self.borrowed().send(permit).await?.0) })
+    }
+
+    fn facts(&self) -> &Facts {
+        &self.upstream.facts
+    }
+}
+
+impl OwnedExchange {
+    fn borrowed(&self) -> Exchange<'_> {
+        Exchange {
+            upstream: &self.upstream,
+            client: &self.client,
+            ledger: &self.ledger,
+        }
+    }
+}
+
+impl Exchange<'_> {
+    fn owned(&self) -> OwnedExchange {
+        OwnedExchange {
+            upstream: Arc::clone(self.upstream),
+            client: self.client.clone(),
+            ledger: self.ledger.clone(),
+        }
+    }
+
+    async fn complete(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
+        let (response, receipt) = self.send(permit).await?;
+        if receipt.is_transparent() {
+            return Ok(response);
+        }
+        let mut finished = pin!(receipt.finish(response, Some(self.ledger.budget())));
+        // A small body has come with its head, and needs no timer.
+        if let Some(response) = poll_immediate(&mut finished).await {
+            return response;
+        }
+        timeout(self.upstream.config.response_timeout, finished)
+            .await
+            .map_err(|_| timed_out())?
+    }
+
+    async fn send(&self, permit: Permit) -> Result<(Response<Body>, Receipt), Refusal> {
         let Upstream {
             config,
             pool,
             base_path,
             ..
-        } = self.upstream;
-        let (mut request, mut receipt, may_switch) = {
+        } = &**self.upstream;
+        let (mut request, receipt, may_switch) = {
             let (request, receipt) = permit.redeem(base_path)?;
             let may_switch =
                 receipt.is_transparent() && request.headers().contains_key(header::UPGRADE);
@@ -45,17 +118,7 @@ impl Backend for Exchange<'_> {
             }
             (Outbound::new(request), receipt, may_switch)
         };
-        let (mut response, mut connection) = match receipt.take_lock() {
-            // A client that hangs up must not free the document while its write is under way.
-            Some(lock) => {
-                let (pool, ledger) = (Arc::clone(pool), self.ledger.clone());
-                let write = async move { (pool.send(&mut request, &ledger).await, drop(lock)).0 };
-                tokio::spawn(Box::pin(write))
-                    .await
-                    .map_err(|_| broke_off())??
-            }
-            None => pool.send(&mut request, self.ledger).await?,
-        };
+        let (mut response, mut connection) = pool.send(&mut request, self.ledger).await?;
 
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             if !(may_switch && websocket::is_named(response.headers())) {
@@ -97,20 +160,6 @@ impl Backend for Exchange<'_> {
             }
             .boxed()
         });
-        if receipt.is_transparent() {
-            return Ok(response);
-        }
-        let mut finished = pin!(receipt.finish(response, Some(self.ledger.budget())));
-        // A small body has come with its head, and needs no timer.
-        if let Some(response) = poll_immediate(&mut finished).await {
-            return response;
-        }
-        timeout(config.response_timeout, finished)
-            .await
-            .map_err(|_| timed_out())?
-    }
-
-    fn locks(&self) -> &Locks {
-        &self.upstream.locks
+        Ok((response, receipt))
     }
 }

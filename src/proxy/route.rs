@@ -17,7 +17,7 @@ use crate::predicate::{self, segments};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) struct Route<'a> {
-    pub upstream: &'a Upstream,
+    pub upstream: &'a Arc<Upstream>,
     target: &'a Target<'a>,
     pub endpoint: Endpoint,
     /// The path as the upstream gets it.
@@ -91,7 +91,7 @@ impl<'a> Route<'a> {
     pub(super) fn locate(
         upstreams: &'a [Arc<Upstream>],
         target: &Target<'a>,
-    ) -> Result<(&'a Upstream, &'a str), Refusal> {
+    ) -> Result<(&'a Arc<Upstream>, &'a str), Refusal> {
         let upstream = upstream_of(upstreams, &target.path)
             .ok_or_else(|| Cause::NoUpstream.because("no upstream serves this path"))?;
         Ok((upstream, without_first(target.raw_path, stripped(upstream))))
@@ -220,8 +220,11 @@ fn casts_id(call: &Call<'_>) -> bool {
     }
 }
 
-pub(super) fn upstream_of<'a>(upstreams: &'a [Arc<Upstream>], path: &str) -> Option<&'a Upstream> {
-    (upstreams.iter().map(Arc::as_ref)).find(|upstream| is_under(&upstream.config.prefix, path))
+pub(super) fn upstream_of<'a>(
+    upstreams: &'a [Arc<Upstream>],
+    path: &str,
+) -> Option<&'a Arc<Upstream>> {
+    (upstreams.iter()).find(|upstream| is_under(&upstream.config.prefix, path))
 }
 
 /// How many segments the upstream does not get.

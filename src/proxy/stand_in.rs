@@ -1,6 +1,6 @@
 //! Takes the upstream's place in a dry run, and answers from the documents that it was given.
 
-use std::sync::{LazyLock, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use bytes::Bytes;
 use http::{Request, Response, StatusCode, header};
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Upstream, lock};
 use crate::dialect::{Endpoint, Operation, parse_params};
 use crate::document::{Document, Filter, Shape, Syntax, Verdict, is_object_id, parse_json};
-use crate::enforce::{Backend, Body, Locks, Permit, full};
+use crate::enforce::{Backend, Body, Facts, LiveBackend, Locks, Permit, full};
 use crate::policy::{Access, name_in};
 use crate::refusal::{Cause, Refusal};
 
@@ -55,6 +55,14 @@ impl Backend for StandIn<'_> {
         static LOCKS: LazyLock<Locks> = LazyLock::new(Locks::default);
         &LOCKS
     }
+
+    fn facts(&self) -> Option<&Facts> {
+        None
+    }
+
+    fn live(&self) -> Option<Arc<dyn LiveBackend>> {
+        None
+    }
 }
 
 impl StandIn<'_> {
@@ -82,7 +90,9 @@ impl StandIn<'_> {
             _ => self.select(stored, request, Some(granted))?,
         };
         let envelope = match self.upstream.config.dialect.shape(operation, None) {
-            Shape::Object(members, _) => members.iter().find(|it| matches!(it.1, Shape::Array(_))),
+            Shape::Object(members, _) => members
+                .iter()
+                .find(|it| matches!(it.1, Shape::Required(Shape::Array(_)))),
             _ => None,
         };
         let response = match (operation, envelope) {
@@ -157,7 +167,7 @@ impl StandIn<'_> {
             .collect::<Result<Vec<_>, _>>()?;
         let mut selected = Vec::new();
         for document in stored.iter().filter(|document| self.has_id(document)) {
-            let is_refused = |it: &Access| it.fields_in(document, traits.stored).is_none();
+            let is_refused = |it: &Access| it.fields_in(&(document, traits.stored)).is_none();
             match Verdict::all(filters.iter().map(|it| it.test(document, traits.stored))) {
                 Verdict::Yes => selected.push(document.clone()),
                 Verdict::No => {}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::cors::Origins;
 use super::pool::Pool;
 use crate::config::UpstreamConfig;
-use crate::enforce::Locks;
+use crate::enforce::{Facts, Locks};
 
 pub(super) struct Upstream {
     pub config: UpstreamConfig,
@@ -15,6 +15,7 @@ pub(super) struct Upstream {
     pub base_path: String,
     pub pool: Arc<Pool>,
     pub locks: Arc<Locks>,
+    pub facts: Facts,
     pub origins: Arc<Origins>,
 }
 
@@ -46,6 +47,7 @@ impl Upstream {
             locks: predecessor
                 .map(|old| Arc::clone(&old.locks))
                 .unwrap_or_default(),
+            facts: Facts::default(),
             origins: same_prefix
                 .map(|old| Arc::clone(&old.origins))
                 .unwrap_or_default(),

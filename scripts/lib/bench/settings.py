@@ -65,6 +65,12 @@ def static_upstream(port: int) -> str:
         server {{
             listen 127.0.0.1:{port} backlog=2048;
             root files;
+            # docgate's own checks: the collection has documents, and none matches a probe.
+            location ~ /_size$ {{
+                default_type application/json;
+                if ($args) {{ return 200 '{{"_size":0}}'; }}
+                return 200 '{{"_size":1}}';
+            }}
             location / {{
                 proxy_set_header X-Probe "";
                 if ($http_x_probe) {{

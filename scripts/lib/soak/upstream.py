@@ -54,7 +54,8 @@ class Handler(BaseHTTPRequestHandler):
             self.send_large(int(self.headers["X-Megabytes"]))
             return
         queries = [json.loads(text) for text in parse_qs(url.query).get("filter", [])]
-        self.send(200, compact([order for order in ORDERS if matches(order, {"$and": queries})]))
+        found = [order for order in ORDERS if matches(order, {"$and": queries})]
+        self.send(200, compact({"_size": len(found)} if url.path.endswith("/_size") else found))
 
     def do_POST(self) -> None:
         body = self.rfile.read(int(self.headers["Content-Length"]))

@@ -72,6 +72,10 @@ async fn answer(
             StatusCode::OK,
             orders.iter().filter(matches).cloned().collect(),
         )),
+        (&Method::GET, ["orders", "_size"]) => {
+            let size = orders.iter().filter(matches).count();
+            Ok((StatusCode::OK, json!({"_size": size})))
+        }
         (&Method::GET, ["orders", id]) => {
             let order = orders
                 .iter()

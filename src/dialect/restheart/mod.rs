@@ -10,8 +10,8 @@ use smallvec::SmallVec;
 use self::shapes::{BULK_RESULT, BULK_RESULT_UNMODIFIED, LIST, SIZE};
 use super::query::{self, Order};
 use super::{
-    Dialect, Endpoint, Existence, Lookups, Mounted, NamedFields, Operation, Parameter, Params,
-    SideDoor, Traits, UpdateStyle, Versions,
+    Advice, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields, Operation,
+    Parameter, Params, SideDoor, Traits, UpdateStyle, Versions,
 };
 use crate::document::{
     Document, FieldSet, Reading, Shape, Syntax, equal, is_object_id, parse_json,
@@ -41,7 +41,37 @@ static TRAITS: Traits = Traits {
     always_projected: &["_id"],
 };
 
+/// A count, which a database has too, and which ignores the filter there.
+static LISTING: Listing = Listing {
+    suffix: "/_size",
+    parameters: &[],
+    limit_parameter: None,
+    ids_only: None,
+    documents: None,
+    total: Some("/_size"),
+    total_parameter: Some("count"),
+    id_keys: &["_id"],
+    has_base64_uuids: false,
+    filters_by_id: true,
+    has_query_setters: false,
+    advice: Advice {
+        wrong_layout: MOUNTS,
+        ignored_filter: MOUNTS,
+        rejected_filter: "RESTHeart's `filterOperatorsBlacklist`",
+        rejected_pattern: "RESTHeart's `filterOperatorsBlacklist`",
+        unread_date: None,
+        binary_uuid: None,
+    },
+};
+
+const MOUNTS: &str = "the upstream's `dialect`, and that its `collections` agrees with \
+                      RESTHeart's `mongo-mounts`, as `/{db}/{collection}` does with `*` at `/`";
+
 impl Dialect for Restheart {
+    fn listing(&self) -> Option<&'static Listing> {
+        Some(&LISTING)
+    }
+
     fn traits(&self) -> &'static Traits {
         &TRAITS
     }

@@ -115,6 +115,23 @@ impl FieldSet {
         !self.readings(path).into_iter().all(Self::is_none)
     }
 
+    /// The paths that the set holds whole because they were named, rather than left unmentioned.
+    pub fn named(&self) -> Vec<FieldPath> {
+        let mut named = Vec::new();
+        for (key, set) in self.exceptions() {
+            let Ok(path) = FieldPath::parse(key) else {
+                continue;
+            };
+            named.extend(
+                set.named()
+                    .iter()
+                    .filter_map(|it| path.join(it.as_str()).ok()),
+            );
+            named.extend(set.is_all().then_some(path));
+        }
+        named
+    }
+
     /// What the set shows of a value; `None` if it hides it altogether.
     pub fn project(&self, value: &Value) -> Option<Value> {
         if self.exceptions.is_none() {

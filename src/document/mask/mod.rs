@@ -32,6 +32,8 @@ pub enum Shape {
     Document,
     /// An object: the shapes of the listed keys, and the shape of all others.
     Object(&'static [(&'static str, Shape)], &'static Shape),
+    /// The one listed member that its object must have.
+    Required(&'static Shape),
     Array(&'static Shape),
     /// An array or an object, each with its own shape.
     ByKind {

@@ -64,7 +64,8 @@ struct Frame {
 
 enum Contents {
     Elements(Plan),
-    Envelope(&'static [(&'static str, Shape)], &'static Shape),
+    /// With whether a required member has yet to come.
+    Envelope(&'static [(&'static str, Shape)], &'static Shape, bool),
     Fields(FieldSet, Seen),
     /// A document that stays on the tape until it is complete.
     Held,
@@ -193,7 +194,11 @@ impl Walker {
                 Documents::OneByOne => Plan::Documents,
             }),
             (Shape::Free, _) => return Ok(None),
-            (Shape::Object(listed, others), b'{') => Contents::Envelope(listed, others),
+            (Shape::Object(listed, others), b'{') => {
+                let has_required = listed.iter().any(|it| matches!(it.1, Shape::Required(_)));
+                Contents::Envelope(listed, others, has_required)
+            }
+            (Shape::Required(shape), _) => return self.shaped(shape, first),
             (Shape::Array(element), b'[') => Contents::Elements(Plan::of_shape(element)),
             (Shape::ByKind { array: shape, .. }, b'[')
             | (Shape::ByKind { object: shape, .. }, b'{') => return self.shaped(shape, first),
@@ -287,9 +292,10 @@ impl Tokens for Pass<'_> {
                 }
                 Plan::of_fields(below)
             }
-            Contents::Envelope(listed, others) => {
+            Contents::Envelope(listed, others, is_lacking) => {
                 let key = unquote(tape.since(self.chunk, start, end).ok_or(LOST)?, escaped)?;
                 let found = listed.iter().find(|(name, _)| name.as_bytes() == &*key);
+                *is_lacking &= !matches!(found, Some((_, Shape::Required(_))));
                 Plan::of_shape(found.map_or(others, |(_, shape)| shape))
             }
             Contents::Held => {
@@ -374,6 +380,7 @@ impl Tokens for Pass<'_> {
             Contents::Fields(_, Seen::OnlyTypeKeys) => {
                 walker.tape.rewind(self.chunk, walker.frame.mark, end);
             }
+            Contents::Envelope(.., true) => return Err(MaskError::Shape("another envelope")),
             Contents::Held => {
                 let brace = closed.start - 1;
                 let document = walker.tape.since(self.chunk, brace, end).ok_or(LOST)?;

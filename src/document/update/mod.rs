@@ -22,6 +22,8 @@ pub struct Change {
     pub path: FieldPath,
     pub operator: Operator,
     pub operand: Value,
+    /// Whether it is a `$set` that is written as a plain key. A backend's hooks may see only those.
+    pub is_plain: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,7 +76,10 @@ impl Update {
         let mut changes = Vec::new();
         for (key, value) in update {
             if !key.starts_with('$') {
-                changes.push(Change::parse(&key, Operator::Set, value)?);
+                changes.push(Change {
+                    is_plain: true,
+                    ..Change::parse(&key, Operator::Set, value)?
+                });
                 continue;
             }
             let operator = Operator::parse(key)?;
@@ -90,19 +95,39 @@ impl Update {
     }
 
     /// The update with every change under its operator: `{"$set": {…}, …}`.
-    pub fn into_operators(self) -> Document {
+    #[cfg(any(test, feature = "internals"))]
+    pub fn into_operators(mut self) -> Document {
+        self.changes.iter_mut().for_each(|it| it.is_plain = false);
+        self.into_document()
+    }
+
+    /// The update as it was written: plain keys stay plain, beside the operators.
+    pub fn into_document(self) -> Document {
         let mut update = Document::new();
         for change in self.changes {
-            let fields = update.entry(change.operator.name()).or_insert(json!({}));
-            if let Value::Object(fields) = fields {
-                fields.insert(change.path.to_string(), change.operand);
-            }
+            let fields = match change.is_plain {
+                true => Some(&mut update),
+                false => {
+                    (update.entry(change.operator.name()).or_insert(json!({}))).as_object_mut()
+                }
+            };
+            fields.map(|fields| fields.insert(change.path.to_string(), change.operand));
         }
         update
     }
 }
 
 impl Change {
+    /// A plain key.
+    pub fn set(path: FieldPath, operand: Value) -> Self {
+        Self {
+            path,
+            operator: Operator::Set,
+            operand,
+            is_plain: true,
+        }
+    }
+
     /// The paths written: the change's own, and the target of a `$rename`.
     pub fn paths(&self) -> impl Iterator<Item = FieldPath> + use<> {
         [self.path.clone()].into_iter().chain(self.rename_target())
@@ -137,6 +162,7 @@ impl Change {
             path,
             operator,
             operand,
+            is_plain: false,
         })
     }
 

@@ -228,12 +228,10 @@ fn a_replace_fails_rather_than_lose_a_hidden_upload(backend: Backend) {
         .multipart(&[], &[("attachment", b"abc")]);
     let path = format!("orders/{}", site.created_id(&upload.send()));
     // Eve takes a file only as an upload, so the gateway cannot send this one back.
-    site.unchanged_by(ann(&site).put(&path, json!({"qty": 1})))
-        .expect(422);
-    ann(&site)
-        .patch(&path, json!({"qty": 1}))
-        .send()
-        .expect(200);
+    let put = |body| ann(&site).put(&path, body);
+    // One that removes nothing is sent as a PATCH.
+    put(json!({"qty": 1})).send().expect(200);
+    site.unchanged_by(put(json!({}))).expect(422);
     assert_eq!(admin(&site).read(&path)["attachment"], "YWJj");
 }
 

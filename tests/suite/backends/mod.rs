@@ -14,6 +14,7 @@ mod refusal;
 mod restheart;
 mod restify;
 mod returning;
+mod schemas;
 mod shop;
 mod side_channels;
 mod site;

@@ -37,6 +37,13 @@ pub fn unenforceable(message: &str) -> Refusal {
     Refusal::new(403, "unenforceable", message)
 }
 
+pub fn undecided(collection: &str, field: &str) -> Refusal {
+    forbidden(&format!(
+        "the upstream could store `{field}` as another value, which the policy may not allow; send \
+         it in the field's own type, or declare that in `upstream.schema.{collection}.types`"
+    ))
+}
+
 pub fn no_rule() -> Refusal {
     forbidden("no rule allows this request")
 }

@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use super::refusal::{Refusal, given_away, hidden_field, no_rule, side_door, unknown_parameter};
+use super::refusal::{
+    Refusal, given_away, hidden_field, no_rule, side_door, undecided, unknown_parameter,
+};
 use super::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown, stored, with};
 use super::site::on_backend;
 use crate::support::{Backend, oid, plain};
@@ -222,12 +224,9 @@ fn a_cast_cannot_give_a_document_away(backend: Backend) {
         json!({"writeFilter": {"owner": {"$ne": "@user.rival"}}}),
     );
     let caller = site.claiming(json!({"sub": "ann", "roles": ["user"], "rival": "7"}));
-    for owner in [json!(7), json!({"_id": "7"})] {
-        site.refuses(
-            caller.patch(&order(ANNS), json!({"owner": owner})),
-            given_away(),
-        );
-    }
+    let give = |owner| caller.patch(&order(ANNS), json!({"owner": owner}));
+    site.refuses(give(json!(7)), undecided("orders", "owner"));
+    site.refuses(give(json!({"_id": "7"})), given_away());
     caller
         .patch(&order(ANNS), json!({"owner": "8"}))
         .send()

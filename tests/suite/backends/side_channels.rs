@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::refusal::{Refusal, forbidden, no_rule, unenforceable, unwritable};
+use super::refusal::{Refusal, forbidden, unenforceable, unwritable};
 use super::shop::{self, ANNS, MISSING, ann, order};
 use super::site::{ANY_UPSTREAM, Site, on_backend};
 use crate::support::{Backend, Gateway, Recorder, Reply, Setup, oid, on_every_backend, user};
@@ -202,7 +202,10 @@ fn a_cast_does_not_get_past_a_negated_predicate(backend: Backend) {
     );
     site.refuses(
         ann(&site).post("orders", json!({"status": {"_id": "published"}})),
-        no_rule(),
+        forbidden(
+            "no rule allows this request: the backend could store `status` as another value than \
+             the one sent; declare its type in `upstream.schema.orders.types`, and send that type",
+        ),
     );
     ann(&site)
         .post("orders", json!({"status": "draft"}))

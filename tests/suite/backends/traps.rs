@@ -1,7 +1,7 @@
 //! What the backends do with no gateway before them: the facts on which the dialects rely.
 //!
-//! If an upgrade breaks one of these, the dialect needs another look. The RESTHeart cases were
-//! written from its source; against the stand-in they show only that it follows that reading.
+//! If an upgrade breaks one of these, the dialect needs another look. The RESTHeart cases pin a
+//! real 9.5.2, and hold the stand-in to it.
 
 mod eve;
 mod restheart;

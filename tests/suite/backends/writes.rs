@@ -4,7 +4,9 @@ use std::thread;
 
 use serde_json::{Value, json};
 
-use super::refusal::{Refusal, disturbs, given_away, not_creatable, not_found, withheld};
+use super::refusal::{
+    Refusal, disturbs, given_away, not_creatable, not_found, undecided, withheld,
+};
 use super::shop::{self, ANNS, BOBS, MISSING, ann, editable, order, shown, stored, with};
 use super::site::Site;
 use crate::support::{Backend, Kind, oid, on_every_backend, plain};
@@ -197,7 +199,7 @@ fn a_create_must_match_its_grants_whole_filter(backend: Backend) {
         // A schema could cast this to 10.
         site.refuses(
             ann(&site).post("orders", json!({"owner": "ann", "qty": "10"})),
-            not_creatable(),
+            undecided("orders", "qty"),
         );
     }
     ann(&site).create("orders", json!({"owner": "ann", "qty": 9}));

@@ -66,8 +66,10 @@ fn small_budget(setup: Setup) -> Setup {
         .set("limits.buffered_bytes", 3_000_000)
 }
 
+const ID: &str = "64b000000000000000000001";
+
 fn large(bytes: usize) -> String {
-    json!({"owner": "ann", "text": "x".repeat(bytes)}).to_string()
+    json!({"_id": ID, "owner": "ann", "text": "x".repeat(bytes)}).to_string()
 }
 
 /// Starts three uploads to `/checked`, which leave about 200 KB of the budget.
@@ -109,7 +111,7 @@ fn lookups_and_documents_that_are_held_for_their_mask_draw_on_the_budget() {
     let scene = watched(upstream, [rule], |setup| {
         small_budget(setup).set("upstream.dialect", "eve")
     });
-    let path = "/orders/64b000000000000000000001";
+    let path = &format!("/orders/{ID}");
     let requests = [
         (scene.get(path), 200),
         (scene.delete(path).header("If-Match", "v1"), 204),
@@ -137,9 +139,12 @@ fn a_spent_budget_does_not_tell_a_strangers_document_from_a_missing_one() {
     let own = json!({"owner": "@user._id"});
     let rule = json!({"roles": ["user"], "predicate": "true", "mongo": {"readFilter": own, "writeFilter": own, "mergeRequest": own}});
     let upstream = Recorder::start(|request| match request.target.rsplit('/').next() {
-        Some("large") => Reply::json(200, json!({"owner": "bob", "text": "x".repeat(500_000)})),
-        Some("small") => Reply::json(200, json!({"owner": "bob"})),
-        Some("own") => Reply::json(200, json!({"owner": "ann"})),
+        Some("large") => Reply::json(
+            200,
+            json!({"_id": "large", "owner": "bob", "text": "x".repeat(500_000)}),
+        ),
+        Some("small") => Reply::json(200, json!({"_id": "small", "owner": "bob"})),
+        Some("own") => Reply::json(200, json!({"_id": "own", "owner": "ann"})),
         _ => Reply::new(404),
     });
     let scene = watched(upstream, [rule], |setup| {
@@ -167,7 +172,10 @@ fn what_a_mask_has_dropped_does_not_draw_on_the_budget() {
     let scene = watched(Recorder::answering(list), [masked], small_budget);
     let _held = use_up_budget(&scene);
     let response = scene.get("/").bearer(&ann()).send().expect(200);
-    assert_eq!(response.json(), json!(vec![json!({"owner": "ann"}); 40]));
+    assert_eq!(
+        response.json(),
+        json!(vec![json!({"_id": ID, "owner": "ann"}); 40])
+    );
 }
 
 #[test]

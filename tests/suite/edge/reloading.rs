@@ -168,7 +168,7 @@ fn a_documents_write_lock_outlives_a_reload() {
     let second = delete.open();
     eventually(|| metric(&scene, "requests_under_way") == 2);
     for mut connection in [first, second] {
-        feed.send(r#"{"owner": "ann"}"#);
+        feed.send(r#"{"_id": "64b000000000000000000001", "owner": "ann"}"#);
         feed.end();
         connection.response().expect(204);
     }

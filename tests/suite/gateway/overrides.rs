@@ -7,7 +7,7 @@ use flate2::write::{GzEncoder, ZlibEncoder};
 use serde_json::{Value, json};
 
 use super::scene::{NO_TOKEN, Refusal, Scene, ann, assert_refusal, rule};
-use crate::support::{Recorder, Request};
+use crate::support::{Recorder, Request, Setup};
 
 const DIALECTS: [&str; 4] = ["http", "eve", "restify", "restheart"];
 const IN_QUERY: Refusal = (
@@ -352,5 +352,24 @@ fn shadow_mode_forwards_an_override_and_logs_the_refusal() {
         assert_eq!(seen.header("x-payload-http-method-override"), Some("GET"));
         let entry: Value = serde_json::from_str(&scene.stdout().wait_for(&id)).unwrap();
         assert_eq!(entry["would"], would, "{id}");
+    }
+}
+
+#[test]
+fn explain_refuses_the_overrides_that_the_gateway_does() {
+    let upstream = Recorder::answering("{}");
+    for mongo in [json!({}), json!({"mergeRequest": {"owner": "@user._id"}})] {
+        let policy = json!({"acl": [rule("method(POST)", mongo)]});
+        let setup = Setup::usual(&upstream.upstream("http"), policy);
+        let explain = |target, body| {
+            let claims = r#"{"sub": "ann", "roles": ["user"]}"#;
+            (setup.run(&[
+                "explain", "--claims", claims, "--body", body, "POST", target,
+            ]))
+            .stdout
+        };
+        assert!(explain("/orders?_method=GET", "{}").contains(IN_QUERY.2));
+        assert!(explain("/orders", r#"{"_method": "GET"}"#).contains(IN_BODY.2));
+        assert!(explain("/orders", r#"{"method": "GET"}"#).contains(&upstream.url()));
     }
 }

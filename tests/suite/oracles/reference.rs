@@ -205,8 +205,8 @@ fn decide(
 
 fn coverage(access: &Access, document: &Value) -> Option<Coverage> {
     let document = document.as_object().unwrap();
-    let fields = access.fields_in(document, Reading::Exact)?;
-    let covering = access.covering(document, Reading::Exact).into_iter();
+    let fields = access.fields_in(&(document, Reading::Exact))?;
+    let covering = access.covering(&(document, Reading::Exact)).into_iter();
     Some(Coverage {
         fields: FIELDS
             .into_iter()

@@ -289,12 +289,29 @@ fn serve(stream: &TcpStream, connection: usize, shared: &Shared) -> io::Result<(
     let mut reader = BufReader::new(stream);
     loop {
         let request = read_request(&mut reader, connection)?;
+        if let Some(reply) = answer_to_check(&request) {
+            reply.write(&request, stream)?;
+            continue;
+        }
         shared.requests.lock().unwrap().push(request.clone());
         shared.arrived.notify_all();
         if request.cut_off || !(shared.answer)(&request).write(&request, stream)? {
             return Ok(());
         }
     }
+}
+
+/// The gateway's questions about a collection are answered as by a backend with nothing to report,
+/// and are not recorded. Real backends test what it makes of other answers.
+fn answer_to_check(request: &Recorded) -> Option<Reply> {
+    request.header("x-docgate-check")?;
+    let is_eve = !request.query("max_results").is_empty();
+    Some(match request.method.as_str() {
+        "GET" if request.path().ends_with("/_size") => Reply::json(200, r#"{"_size":0}"#),
+        "GET" if is_eve => Reply::json(200, r#"{"_items":[],"_meta":{"total":0}}"#),
+        "GET" if !request.query("limit").is_empty() => Reply::json(200, "[]"),
+        _ => Reply::json(404, "{}"),
+    })
 }
 
 fn read_request(reader: &mut BufReader<&TcpStream>, connection: usize) -> io::Result<Recorded> {

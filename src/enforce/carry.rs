@@ -1,0 +1,229 @@
+//! Makes sure that what a write carries over from the stored document arrives as it was. A backend
+//! may serve an ObjectId as text, or not serve a field at all.
+
+use serde_json::{Value, json};
+
+use super::collection::Collection;
+use super::facts::{Fact, Finding};
+use super::reconcile::{leaves, subdocument, would_erase_document};
+use super::validation::Validator;
+use crate::dialect::Merge;
+use crate::document::{Document, FieldPath, FieldSet, FieldType, is_position, value_at};
+use crate::refusal::{Cause, Refusal};
+
+/// The BSON types that a backend of plain JSON prints as text.
+const PRINTED_AS_TEXT: [&str; 4] = ["objectId", "date", "decimal", "binData"];
+/// Each may cost a request.
+const MAX_DOUBTFUL: usize = 32;
+
+/// Refuses a body that would turn a protected value into text. An update instead leaves out such a
+/// member, if it is one of `kept` and the backend has no rule for it, and so no default.
+pub(super) async fn keep_types(
+    validator: &Validator<'_>,
+    body: &mut Document,
+    free: &FieldSet,
+    kept: &[FieldPath],
+) -> Result<(), Refusal> {
+    let Validator {
+        call,
+        collection,
+        stored,
+    } = validator;
+    let mut doubtful = Vec::new();
+    for (key, value) in body.iter() {
+        if let (Ok(path), Some(stored)) = (FieldPath::parse(key), stored.get(key)) {
+            carried_texts(path, value, stored, free.child(key), kept, &mut doubtful);
+        }
+    }
+    doubtful.sort_unstable();
+    doubtful.dedup();
+    doubtful.retain(|field| collection.recall(Fact::Casts(field)) != Some(Finding::Yes));
+    if doubtful.is_empty() || are_texts(collection, stored, &doubtful).await? {
+        return Ok(());
+    }
+
+    for (count, field) in doubtful.iter().enumerate() {
+        if count < MAX_DOUBTFUL {
+            let declared = call.types.at(field);
+            let is_cast = validator.has_type(field).await?;
+            if is_cast.unwrap_or(declared.is_some())
+                || declared == Some(FieldType::String)
+                || are_texts(collection, stored, std::slice::from_ref(field)).await?
+            {
+                continue;
+            }
+        }
+        let member = kept.iter().find(|member| field.starts_with(member));
+        match member.filter(|_| call.config.merge != Some(Merge::Shallow)) {
+            Some(member) if validator.has_type(member).await? == Some(false) => {
+                remove(body, member)
+            }
+            _ => {
+                collection.warn(&format!(
+                    "`{field}` has no type in the backend's schema, so a write that carries it over \
+                     would store it as text; such writes are refused until it has one"
+                ));
+                return Err(Cause::Unenforceable.because(
+                    "this write would change the type of a field that it must keep; send only the \
+                     changed fields with PATCH, or give that field a type in the backend's schema",
+                ));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Collects the protected texts that are sent back as they were served, and could be more than text.
+/// A list's positions are all written `0`, as one rule of the schema covers them.
+fn carried_texts(
+    path: FieldPath,
+    sent: &Value,
+    stored: &Value,
+    free: &FieldSet,
+    kept: &[FieldPath],
+    found: &mut Vec<FieldPath>,
+) {
+    static NONE: FieldSet = FieldSet::none();
+    let free = if kept.contains(&path) { &NONE } else { free };
+    let mut below = |key: &str, sent, stored, free| {
+        if let Ok(path) = path.join(key) {
+            carried_texts(path, sent, stored, free, kept, found);
+        }
+    };
+    match (sent, stored) {
+        (Value::Array(sent), Value::Array(stored)) => {
+            (sent.iter().zip(stored)).for_each(|(sent, stored)| below("0", sent, stored, free));
+        }
+        (Value::Object(sent), Value::Object(stored)) => {
+            for (key, sent) in sent {
+                (stored.get(key).into_iter()).for_each(|it| below(key, sent, it, free.child(key)));
+            }
+        }
+        (Value::String(text), _) if sent == stored && !free.is_all() => {
+            let is_number = matches!(text.trim_start_matches('-'), "NaN" | "Infinity");
+            let is_hex =
+                text.len() >= 24 && text.bytes().all(|it| it.is_ascii_hexdigit() || it == b'-');
+            if is_number || is_hex || text.contains(|it: char| it.is_ascii_digit()) {
+                found.push(path);
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Whether the backend says that these fields are stored as the text that it serves.
+async fn are_texts(
+    collection: &Collection,
+    stored: &Document,
+    fields: &[FieldPath],
+) -> Result<bool, Refusal> {
+    let Some(id) = collection.listing.id_of(stored) else {
+        return Ok(false);
+    };
+    for fields in fields.chunks(MAX_DOUBTFUL / 2) {
+        let is_typed = |field: &FieldPath| {
+            let keys = field.segments().enumerate();
+            let keys = keys.filter(|(depth, key)| *depth == 0 || !is_position(key));
+            let path = Vec::from_iter(keys.map(|(_, key)| key)).join(".");
+            json!({path: {"$type": PRINTED_AS_TEXT}})
+        };
+        let none_is = json!({"$nor": Vec::from_iter(fields.iter().map(is_typed))});
+        if collection.matches_unprobed(&id, &none_is).await? != Some(true) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn remove(body: &mut Document, member: &FieldPath) {
+    let mut keys = member.segments();
+    let last = keys.next_back().unwrap_or_default();
+    let parent = keys.try_fold(body, |object, key| object.get_mut(key)?.as_object_mut());
+    parent.map(|parent| parent.shift_remove(last));
+}
+
+/// A protected field that the backend stores but does not serve, and that this body would erase.
+/// Only those that the policy names can be asked about.
+pub(super) async fn find_unserved(
+    collection: &Collection,
+    stored: &Document,
+    body: &Document,
+    at_stake: &FieldSet,
+    replaces: bool,
+) -> Result<Option<FieldPath>, Refusal> {
+    let mut unserved = at_stake.named();
+    unserved.retain(|field| {
+        let is_reached = replaces || body.get(field.root()).and_then(subdocument).is_some();
+        // Members of a list's elements are served or not alike, and lists are carried whole.
+        let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
+            .any(|parent| value_at(stored, &parent).is_some_and(Value::is_array));
+        is_reached && !is_in_list && value_at(stored, field).or(value_at(body, field)).is_none()
+    });
+    let Some(id) = collection.listing.id_of(stored) else {
+        return Ok(None);
+    };
+    for fields in unserved.chunks(MAX_DOUBTFUL) {
+        let exists = |field: &FieldPath| json!({field.as_str(): {"$exists": true}});
+        let any = json!({"$or": Vec::from_iter(fields.iter().map(exists))});
+        if collection.matches_unprobed(&id, &any).await? == Some(true) {
+            return Ok(fields.first().cloned());
+        }
+    }
+    Ok(None)
+}
+
+/// The parser wraps them in extended JSON, which a backend of plain JSON would store as an object.
+pub(super) fn refuse_non_finite(body: &Document) -> Result<(), Refusal> {
+    fn holds_one(value: &Value) -> bool {
+        match (value, value.get("$numberDouble").and_then(Value::as_str)) {
+            (_, Some("NaN" | "Infinity" | "-Infinity")) => true,
+            (Value::Array(items), _) => items.iter().any(holds_one),
+            (Value::Object(object), _) => object.values().any(holds_one),
+            _ => false,
+        }
+    }
+    match body.values().any(holds_one) {
+        true => Err(Cause::Unenforceable
+            .because("this write would have to carry a NaN or an Infinity, which JSON lacks")),
+        false => Ok(()),
+    }
+}
+
+/// A hook that is sent a password's hash hashes it again, and no schema has one for a default.
+pub(super) fn leave_out_hashes(
+    body: &mut Document,
+    kept: &[FieldPath],
+    is_merged: bool,
+) -> Result<(), Refusal> {
+    let hashes: Vec<_> = (leaves(body).into_iter())
+        .filter(|(field, _)| kept.iter().any(|member| field.starts_with(member)))
+        .filter_map(|(field, value)| is_password_hash(value.as_str()?).then_some(field))
+        .collect();
+    if !is_merged && !hashes.is_empty() {
+        return Err(would_erase_document());
+    }
+    hashes.iter().for_each(|field| remove(body, field));
+    Ok(())
+}
+
+/// The formats of crypt, Django and Werkzeug: a method, a salt and a digest, with `$` between.
+fn is_password_hash(text: &str) -> bool {
+    const SHORTEST_DIGEST: usize = 20;
+    let is_in_format = |it: u8| it.is_ascii_alphanumeric() || b"$./+=,:_-".contains(&it);
+    let mut parts = text.rsplit('$');
+    text.bytes().all(is_in_format)
+        && parts.next().is_some_and(|it| it.len() >= SHORTEST_DIGEST)
+        && parts.count() >= 2
+}
+
+/// Whether a document has top-level fields beside these, on a backend that runs `$expr`.
+pub(super) async fn has_other_fields<'a>(
+    collection: &Collection,
+    id: &Value,
+    keys: impl Iterator<Item = &'a String>,
+) -> Result<bool, Refusal> {
+    let stored = json!({"$map": {"input": {"$objectToArray": "$$ROOT"}, "in": "$$this.k"}});
+    let keys = Vec::from_iter(keys);
+    let has_no_other = json!({"$expr": {"$setIsSubset": [stored, {"$literal": keys}]}});
+    Ok(collection.matches_unprobed(id, &has_no_other).await? != Some(true))
+}

@@ -1,0 +1,107 @@
+//! What the gateway has found out about an upstream's collections. A reload forgets it all.
+
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use quick_cache::sync::Cache;
+
+use super::Call;
+use super::blocklist::Blocklist;
+use crate::document::FieldPath;
+
+/// How long a backend may run with a new setting before the gateway notices.
+const LIFETIME: Duration = Duration::from_secs(60);
+const CAPACITY: usize = 16_384;
+
+pub struct Facts {
+    /// Clients choose the names of collections and fields, so only their keyed hashes are held.
+    known: Cache<u64, (Finding, Instant)>,
+    hasher: RandomState,
+    pub(super) blocklist: Blocklist,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct CollectionKey(u64);
+
+#[derive(Clone, Copy, Hash)]
+pub(super) enum Fact<'a> {
+    /// A condition on this field reaches MongoDB.
+    Heeds(&'a FieldPath),
+    /// Texts are compared by their bytes.
+    HasNoCollation,
+    TakesPattern(&'a FieldPath),
+    ReadsDates,
+    HoldsNoBinary(&'a FieldPath),
+    TakesPatch,
+    /// The field is stored, and not made up or joined in when a document is served.
+    Stores(&'a FieldPath),
+    /// The backend's schema turns text into this field's type.
+    Casts(&'a FieldPath),
+    IsReadOnly(&'a FieldPath),
+    /// A create, or else an update, of these fields was stored as it was checked.
+    StoresAsSent(bool, &'a [FieldPath]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Finding {
+    Yes,
+    No,
+    Unanswered(Unanswered),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Unanswered {
+    Rejected(StatusCode),
+    /// The answer does not have the dialect's layout.
+    Unreadable,
+}
+
+impl Default for Facts {
+    fn default() -> Self {
+        Self {
+            known: Cache::new(CAPACITY),
+            hasher: RandomState::new(),
+            blocklist: Blocklist::default(),
+        }
+    }
+}
+
+impl Facts {
+    pub(super) fn key(&self, call: &Call<'_>) -> CollectionKey {
+        let mut hasher = self.hasher.build_hasher();
+        for name in [&call.endpoint.db, &call.endpoint.collection] {
+            match (name, call.traits().ignores_case) {
+                (Some(name), true) => name.to_lowercase().hash(&mut hasher),
+                _ => name.hash(&mut hasher),
+            }
+        }
+        CollectionKey(hasher.finish())
+    }
+
+    pub(super) fn get(&self, collection: CollectionKey, fact: Fact<'_>) -> Option<Finding> {
+        let (finding, since) = self.known.get(&self.hasher.hash_one((collection, fact)))?;
+        (since.elapsed() < LIFETIME).then_some(finding)
+    }
+
+    /// The latest finding, however old.
+    pub(super) fn last(&self, collection: CollectionKey, fact: Fact<'_>) -> Option<Finding> {
+        let known = self.known.get(&self.hasher.hash_one((collection, fact)));
+        known.map(|(finding, _)| finding)
+    }
+
+    /// Keeps a finding, unless it may hold for one caller or one moment only.
+    pub(super) fn set(&self, collection: CollectionKey, fact: Fact<'_>, finding: Finding) {
+        if !matches!(finding, Finding::Unanswered(Unanswered::Rejected(status)) if status != StatusCode::BAD_REQUEST)
+        {
+            let key = self.hasher.hash_one((collection, fact));
+            self.known.insert(key, (finding, Instant::now()));
+        }
+    }
+}
+
+impl From<bool> for Finding {
+    fn from(yes: bool) -> Self {
+        if yes { Self::Yes } else { Self::No }
+    }
+}

@@ -1,0 +1,273 @@
+//! Protected and hidden members survive a write beside them, with their types.
+
+use serde_json::{Value, json};
+
+use super::*;
+
+fn id() -> Value {
+    json!({"$oid": oid(7)})
+}
+
+fn date() -> Value {
+    json!({"$date": {"$numberLong": "1700000000000"}})
+}
+
+fn banned() -> Backend {
+    let status = json!({
+        "mood": {"type": "string"}, "by": {"type": "string"},
+        "banned": {"type": "boolean", "default": false},
+        "until": {"type": "datetime", "nullable": true, "default": null},
+    });
+    let schema = json!({"note": {"type": "string"}, "status": {"type": "dict", "schema": status}});
+    let status = json!({"mood": "a", "banned": true, "until": date()});
+    seeded(eve(schema, json!({})), json!([{"status": status}]))
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_default_does_not_lift_a_ban() {
+    for (field, value) in [("banned", json!(true)), ("until", date())] {
+        let site = site(
+            banned(),
+            denying("write", &format!("status.{field}"), json!({})),
+        );
+        ann(&site)
+            .patch(&item(1), json!({"status": {"mood": "b"}}))
+            .send()
+            .expect(200);
+        let status = &stored(&site, 1)["status"];
+        assert_eq!((&status["mood"], &status[field]), (&json!("b"), &value));
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_stamp_inside_an_object_changes_nothing_beside_it() {
+    let site = site(
+        banned(),
+        under(json!({"mergeRequest": {"status.by": "@user._id"}})),
+    );
+    ann(&site)
+        .patch(&item(1), json!({"note": "n"}))
+        .send()
+        .expect(200);
+    let status = json!({"mood": "a", "banned": true, "until": date(), "by": "ann"});
+    assert_eq!(stored(&site, 1)["status"], status);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_backend_that_replaces_objects_keeps_their_hidden_members() {
+    let members = json!({"city": "String", "door": "String"});
+    let shallow = |place: Value, in_one_step| {
+        let serve = json!({"updateDeep": false, "findOneAndUpdate": in_one_step});
+        mongoose(json!({"place": place}), json!({"serve": serve}))
+    };
+    let eve_place =
+        json!({"type": "dict", "schema": {"city": {"type": "string"}, "door": {"type": "string"}}});
+    for backend in [
+        eve(
+            json!({"place": eve_place}),
+            json!({"merge_nested_documents": false}),
+        ),
+        shallow(members.clone(), true),
+        shallow(members.clone(), false),
+        shallow(
+            json!({"$schema": members, "$options": {"_id": false}}),
+            true,
+        ),
+        shallow(json!({"type": "Map", "of": "String"}), true),
+        shallow(json!("Mixed"), true),
+    ] {
+        let backend = seeded(backend, json!([{"place": {"city": "a", "door": "12"}}]));
+        let site = site(backend, hiding("place.door"));
+        let answer = ann(&site)
+            .patch(&item(1), json!({"place": {"city": "b"}}))
+            .send();
+        assert!(!answer.expect(200).text().contains("door"));
+        assert_eq!(
+            stored(&site, 1)["place"],
+            json!({"city": "b", "door": "12"})
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_member_that_is_not_in_the_schema_does_not_erase_the_others() {
+    let place = json!({"city": "String", "door": {"type": "String", "select": false}});
+    let backend = mongoose(
+        json!({"place": place}),
+        json!({"serve": {"updateDeep": false}}),
+    );
+    let site = site(
+        seeded(backend, json!([{"place": {"door": "12"}}])),
+        hiding("place.door"),
+    );
+    ann(&site)
+        .patch(&item(1), json!({"place": {"unknown": 1}}))
+        .send();
+    assert_eq!(stored(&site, 1)["place"], json!({"door": "12"}));
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn the_operator_can_say_how_objects_are_merged() {
+    for (merge, is_deep) in [("deep", true), ("shallow", false)] {
+        let schema = json!({"place": "Mixed"});
+        let serve = json!({"updateDeep": is_deep, "findOneAndUpdate": false});
+        let backend = mongoose(schema, json!({"serve": serve}));
+        let backend = seeded(backend, json!([{"place": {"city": "a", "door": id()}}]));
+        let site = site_with(backend, hiding("place.door"), "api.update", merge);
+        ann(&site)
+            .patch(&item(1), json!({"place": {"city": "b"}}))
+            .send()
+            .expect(200);
+        assert_eq!(
+            stored(&site, 1)["place"],
+            json!({"city": "b", "door": id()})
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_hook_and_a_private_list_still_see_a_nested_body() {
+    let login = json!({"password": "String", "salt": "String", "admin": "Boolean"});
+    let serve = json!({"preUpdate": {"hash": "login.password"}, "private": ["login.admin"]});
+    let backend = mongoose(json!({"login": login}), json!({"serve": serve}));
+    let site = site(
+        seeded(backend, json!([{"login": {"salt": "s"}}])),
+        hiding("login.salt"),
+    );
+    let body = json!({"login": {"password": "p", "admin": true}});
+    ann(&site).patch(&item(1), body).send().expect(200);
+    assert_eq!(
+        stored(&site, 1)["login"],
+        json!({"salt": "s", "password": "hashed(p)"})
+    );
+}
+
+fn untyped(resource: Value) -> Backend {
+    let schema =
+        json!({"note": {"type": "string"}, "tag": {"type": "string"}, "meta": {"type": "dict"}});
+    let meta = json!({"by": id(), "at": date(), "zip": "12345", "label": "a"});
+    seeded(
+        eve(schema, resource),
+        json!([{"note": "n", "tag": "t", "meta": meta}]),
+    )
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_put_keeps_the_types_in_a_hidden_dict_or_is_refused() {
+    let site = site(untyped(json!({})), hiding("meta"));
+    let before = stored(&site, 1)["meta"].clone();
+    ann(&site)
+        .put(&item(1), json!({"note": "m", "tag": "t"}))
+        .send()
+        .expect(200);
+    assert_eq!(
+        (&stored(&site, 1)["meta"], &stored(&site, 1)["note"]),
+        (&before, &json!("m"))
+    );
+
+    // Only a real PUT can remove `tag`, and it would have to send `meta` as text.
+    site.unchanged_by(ann(&site).put(&item(1), json!({"note": "m"})))
+        .expect(403);
+    site.gateway
+        .stderr()
+        .wait_for("has no type in the backend's schema");
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_put_carries_over_what_the_schema_types_and_what_is_text() {
+    let refs = json!({"type": "list", "schema": {"type": "objectid"}});
+    let typed = json!({"type": "dict", "schema": {"at": {"type": "datetime"}, "refs": refs, "sum": {"type": "decimal"}}});
+    let schema = json!({"tag": {"type": "string"}, "typed": typed, "loose": {"type": "dict"}});
+    let typed = json!({"at": date(), "refs": [id(), id()], "sum": {"$numberDecimal": "1.50"}});
+    let item_1 = json!({"tag": "t", "typed": typed, "loose": {"hex": oid(7), "zip": "12345"}});
+    let backend = seeded(eve(schema, json!({})), json!([item_1]));
+    let site = site(
+        backend,
+        under(json!({"projectResponse": {"typed": 0, "loose": 0}})),
+    );
+    ann(&site).put(&item(1), json!({})).send().expect(200);
+    let after = stored(&site, 1);
+    assert_eq!(
+        (&after["typed"], &after["loose"]),
+        (&item_1["typed"], &item_1["loose"])
+    );
+    assert_eq!(after.get("tag"), None);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_patch_keeps_the_types_beside_it_in_a_dict_without_a_schema() {
+    let hidden = || under(json!({"projectResponse": {"meta.by": 0, "meta.at": 0, "meta.zip": 0}}));
+    let label = json!({"meta": {"label": "b"}});
+    let merging = site(untyped(json!({})), hidden());
+    ann(&merging)
+        .patch(&item(1), label.clone())
+        .send()
+        .expect(200);
+    let meta = json!({"by": id(), "at": date(), "zip": "12345", "label": "b"});
+    assert_eq!(stored(&merging, 1)["meta"], meta);
+
+    let replacing = || untyped(json!({"merge_nested_documents": false}));
+    let declared = site_with(replacing(), hidden(), "api.update", "shallow");
+    declared
+        .unchanged_by(ann(&declared).patch(&item(1), label.clone()))
+        .expect(403);
+
+    let undeclared = site(replacing(), hidden());
+    ann(&undeclared)
+        .patch(&item(1), label.clone())
+        .send()
+        .expect(502);
+    undeclared
+        .gateway
+        .stderr()
+        .wait_for("`upstream.api.update`");
+    undeclared
+        .unchanged_by(ann(&undeclared).patch(&item(1), label))
+        .expect(403);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_put_does_not_have_a_hidden_hash_hashed_again() {
+    let schema = json!({"note": {"type": "string"}, "password": {"type": "string"}});
+    let backend = eve_with(json!({"HOOKS": {"hash": "password"}}), schema, json!({}));
+    let backend = seeded(backend, json!([{"note": "n", "password": "hashed(a)"}]));
+    let site = site(backend, hiding("password"));
+    for (body, password) in [
+        (json!({"note": "m"}), "hashed(a)"),
+        (json!({"note": "m", "password": "b"}), "hashed(b)"),
+    ] {
+        ann(&site).put(&item(1), body).send().expect(200);
+        assert_eq!(stored(&site, 1)["password"], password);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_put_does_not_erase_a_protected_field_that_is_not_served() {
+    let schema = json!({"note": {"type": "string"}, "pin": {"type": "string"}});
+    let backend = eve(schema, json!({"datasource": {"projection": {"pin": 0}}}));
+    let backend = seeded(
+        backend,
+        json!([{"note": "n", "pin": "1234"}, {"note": "n"}]),
+    );
+    let site = site(backend, hiding("pin"));
+    site.unchanged_by(ann(&site).put(&item(1), json!({})))
+        .expect(403);
+    for number in [1, 2] {
+        ann(&site)
+            .put(&item(number), json!({"note": "m"}))
+            .send()
+            .expect(200);
+    }
+    assert_eq!(stored(&site, 1)["pin"], "1234");
+}
