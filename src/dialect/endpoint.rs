@@ -14,6 +14,14 @@ pub struct Endpoint {
     pub write_mode: bool,
     /// In a file bucket, the field under which the backend stores what the client sends.
     pub stored_under: Option<&'static str>,
+    pub stream: Option<ChangeStream>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ChangeStream {
+    pub name: String,
+    /// The segment below the collection at which its definition is served.
+    pub defined_at: &'static str,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,6 +101,7 @@ impl Endpoint {
             depth: 0,
             write_mode: false,
             stored_under: None,
+            stream: None,
         }
     }
 }

@@ -19,7 +19,7 @@ mod restify;
 use http::Method;
 use serde_json::Value;
 
-pub use endpoint::{Endpoint, Existence, Operation, SideDoor};
+pub use endpoint::{ChangeStream, Endpoint, Existence, Operation, SideDoor};
 pub use listing::{Advice, Listing, Matches};
 pub use mount::{Mount, Mounted};
 pub use named::NamedFields;
@@ -109,6 +109,17 @@ pub trait Dialect: std::fmt::Debug + Sync {
         &self,
         params: &Params,
         _user: Document,
+        _nesting: usize,
+    ) -> Result<Params, Refusal> {
+        Ok(params.clone())
+    }
+
+    /// The query of the change stream `name`, which is among `definitions`.
+    fn bind_stream(
+        &self,
+        params: &Params,
+        _name: &str,
+        _definitions: &Document,
         _nesting: usize,
     ) -> Result<Params, Refusal> {
         Ok(params.clone())

@@ -34,6 +34,7 @@ mod read;
 mod reconcile;
 mod screen;
 mod stamps;
+mod stream;
 mod submission;
 mod unstored;
 mod update;
@@ -78,7 +79,10 @@ pub async fn admit(
         Box::pin(probe::require_collection(&call, backend)).await?;
     }
     let check: BoxFuture<'_, _> = match call.endpoint.operation {
-        Operation::Pipeline if is_unlimited => return read::pipeline(call, caller),
+        Operation::Pipeline if is_unlimited => match &call.endpoint.stream {
+            Some(changes) => Box::pin(stream::admit(call, changes, backend)),
+            None => return read::pipeline(call, caller),
+        },
         _ if passes => return call.unchanged(),
         Operation::List | Operation::Count | Operation::Read => {
             if probe::is_needless(&call, &decision.read, backend) {

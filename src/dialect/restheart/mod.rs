@@ -1,6 +1,7 @@
 //! Dialect `restheart`: RESTHeart 6 and later, where POST inserts and PUT does not upsert.
 
 mod shapes;
+mod streams;
 mod variables;
 
 use http::Method;
@@ -10,8 +11,8 @@ use smallvec::SmallVec;
 use self::shapes::{BULK_RESULT, BULK_RESULT_UNMODIFIED, LIST, SIZE};
 use super::query::{self, Order};
 use super::{
-    Advice, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields, Operation,
-    Parameter, Params, SideDoor, Traits, UpdateStyle, Versions,
+    Advice, ChangeStream, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields,
+    Operation, Parameter, Params, SideDoor, Traits, UpdateStyle, Versions,
 };
 use crate::document::{
     Document, FieldSet, Reading, Shape, Syntax, equal, is_object_id, parse_json,
@@ -124,6 +125,14 @@ impl Dialect for Restheart {
         Ok(Endpoint {
             write_mode: mode.is_some() && !reads,
             stored_under: files.then_some("metadata"),
+            stream: (at
+                .below
+                .get(1)
+                .filter(|_| below.first() == Some(&"_streams")))
+            .map(|name| ChangeStream {
+                name: (*name).to_owned(),
+                defined_at: "_meta",
+            }),
             ..Endpoint::at(at, operation)
         })
     }
@@ -246,6 +255,16 @@ impl Dialect for Restheart {
         nesting: usize,
     ) -> Result<Params, Refusal> {
         variables::bind_caller(params, user, nesting)
+    }
+
+    fn bind_stream(
+        &self,
+        params: &Params,
+        name: &str,
+        definitions: &Document,
+        nesting: usize,
+    ) -> Result<Params, Refusal> {
+        streams::bind(params, name, definitions, nesting)
     }
 
     fn shape(&self, operation: Operation, batch: Option<usize>) -> &'static Shape {

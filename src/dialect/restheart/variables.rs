@@ -1,7 +1,4 @@
-//! The variables of aggregations and change streams, in which only the gateway says who is calling.
-
-use std::hash::{BuildHasher, RandomState};
-use std::sync::LazyLock;
+//! The variables of aggregations, in which only the gateway says who is calling.
 
 use serde_json::{Value, json};
 
@@ -14,6 +11,16 @@ pub(super) fn bind_caller(
     user: Document,
     nesting: usize,
 ) -> Result<Params, Refusal> {
+    let (mut bound, mut variables) = from_client(params, nesting)?;
+    bind_each("@user", &user, &mut variables);
+    if !variables.is_empty() {
+        bound.push(("avars".to_owned(), Value::Object(variables).to_string()));
+    }
+    Ok(bound)
+}
+
+/// The other parameters, and the variables that are the client's to give.
+pub(super) fn from_client(params: &Params, nesting: usize) -> Result<(Params, Document), Refusal> {
     let mut variables = Document::new();
     let mut bound = Params::new();
     for (name, text) in params {
@@ -30,10 +37,7 @@ pub(super) fn bind_caller(
     }
     variables
         .retain(|name, _| !name.starts_with("@user") && !name.starts_with("@mongoPermissions"));
-    bind_each("@user", &user, &mut variables);
-    variables.insert(SALT.to_owned(), salt(&bound, &variables).into());
-    bound.push(("avars".to_owned(), Value::Object(variables).to_string()));
-    Ok(bound)
+    Ok((bound, variables))
 }
 
 /// RESTHeart finds a flat key before a nested one, so every path is sent flat.
@@ -84,15 +88,6 @@ fn unusable() -> Value {
     json!({"a claim that is null or holds an operator cannot be a variable\0": true})
 }
 
-const SALT: &str = "@salt";
-
-/// RESTHeart gives one cursor to all streams whose paths and variables have the same Java hash
-/// code. With this among them, no choice of id or variable aims at another caller's cursor.
-fn salt(params: &Params, variables: &Document) -> i32 {
-    static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-    SECRET.hash_one((params, variables)) as i32
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -127,13 +122,5 @@ mod tests {
         ] {
             assert_eq!(variables("{}", &user)["@user.org.id"], 1);
         }
-    }
-
-    #[test]
-    fn the_salt_is_the_gateways_and_lets_equal_requests_share_a_cursor() {
-        let salt = |avars, id| variables(avars, &json!({"_id": id}))[SALT].clone();
-        assert_eq!(salt("{}", "Aa"), salt("{}", "Aa"));
-        assert_ne!(salt("{}", "Aa"), salt("{}", "BB"));
-        assert_ne!(salt("{'@salt': 7}", "Aa"), 7);
     }
 }

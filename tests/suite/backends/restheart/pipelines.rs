@@ -3,6 +3,8 @@
 use serde_json::{Value, json};
 
 use super::fixtures::{Listener, Transport, define, define_stream_by, item_of, order_for_both};
+use crate::backends::refusal::{Refusal, unenforceable};
+use crate::backends::shop::with;
 use crate::backends::site::{Site, on_backend};
 use crate::support::{Backend, Request, oid};
 
@@ -11,7 +13,8 @@ on_backend!(restheart, Restheart:
     a_claim_whose_name_has_a_dot_is_bound,
     a_claim_that_is_no_plain_value_never_skips_its_stage,
     a_missing_claim_takes_the_stage_that_the_author_gave_for_it,
-    callers_with_one_hash_code_never_get_each_others_events,
+    a_stream_that_selects_by_the_caller_is_refused,
+    a_stream_with_no_definition_is_refused,
     variables_with_one_hash_code_get_their_own_events,
     a_stream_with_no_variables_serves_every_caller,
 );
@@ -84,18 +87,58 @@ fn a_missing_claim_takes_the_stage_that_the_author_gave_for_it(backend: Backend)
     assert_eq!(site.ids(&forged.send()), [oid(3)]);
 }
 
-fn callers_with_one_hash_code_never_get_each_others_events(backend: Backend) {
+fn a_stream_that_selects_by_the_caller_is_refused(backend: Backend) {
     let site = open(backend);
-    define_stream_by(&site, "@user._id");
-    each_hears_only_their_own(&site, |owner| listen(&site, owner));
+    let own = json!({"$match": {"fullDocument.owner": {"$var": "@user._id"}}});
+    for definition in [
+        json!({"stages": [own]}),
+        json!({"stages": [{"$ifvar": [["a", "@user.org"], {"$match": {}}]}]}),
+        json!({"stages": [{"$match": {"fullDocument.org": {"$var": ["@user.org", "a"]}}}]}),
+        json!({"stages": [], "notify_when": {"fullDocument::owner": {"$var": "@user._id"}}}),
+    ] {
+        let streams = json!({"streams": [with(definition, json!({"uri": "a"}))]});
+        site.direct.put("/orders").json(streams).send().expect(200);
+        for transport in Transport::ALL {
+            for path in ["orders/_streams/a", "orders/_STREAMS/%61/"] {
+                site.refuses(
+                    transport.ask(site.user("Aa", &["user"]).get(path)),
+                    unenforceable("a change stream cannot select by `@user`, as RESTHeart can serve one caller's events to another; use an aggregation"),
+                );
+            }
+        }
+    }
+}
+
+fn a_stream_with_no_definition_is_refused(backend: Backend) {
+    let site = open(backend);
+    let request = Transport::Events.ask(listen(&site, "ann"));
+    site.refuses(
+        request,
+        Refusal::new(404, "not_found", "no such change stream"),
+    );
 }
 
 fn variables_with_one_hash_code_get_their_own_events(backend: Backend) {
     let site = open(backend);
     define_stream_by(&site, "owner");
-    each_hears_only_their_own(&site, |owner| {
-        listen(&site, "ann").query("avars", json!({"owner": owner}))
-    });
+    let request = |owner| listen(&site, "ann").query("avars", json!({"owner": owner}));
+    for transport in Transport::ALL {
+        let listeners = ["Aa", "BB"].map(|owner| {
+            (
+                owner,
+                Listener::open(&site.gateway, request(owner), transport),
+            )
+        });
+        for (owner, mut listener) in listeners {
+            listener.until(&item_of(owner), || order_for_both(&site));
+            let other = if owner == "Aa" { "BB" } else { "Aa" };
+            assert!(
+                !listener.heard.contains(&item_of(other)),
+                "{}",
+                listener.heard
+            );
+        }
+    }
 }
 
 fn a_stream_with_no_variables_serves_every_caller(backend: Backend) {
@@ -111,26 +154,6 @@ fn a_stream_with_no_variables_serves_every_caller(backend: Backend) {
         for mut listener in listeners {
             listener.until(&item_of("Aa"), || order_for_both(&site));
             listener.until(&item_of("BB"), || order_for_both(&site));
-        }
-    }
-}
-
-fn each_hears_only_their_own<'a>(site: &Site, request: impl Fn(&str) -> Request<'a>) {
-    for transport in Transport::ALL {
-        let listeners = ["Aa", "BB"].map(|owner| {
-            (
-                owner,
-                Listener::open(&site.gateway, request(owner), transport),
-            )
-        });
-        for (owner, mut listener) in listeners {
-            listener.until(&item_of(owner), || order_for_both(site));
-            let other = if owner == "Aa" { "BB" } else { "Aa" };
-            assert!(
-                !listener.heard.contains(&item_of(other)),
-                "{}",
-                listener.heard
-            );
         }
     }
 }
@@ -156,8 +179,6 @@ fn run(site: &Site, mut claims: Value) -> Request<'_> {
     site.claiming(claims).get("orders/_aggrs/a")
 }
 
-/// The tokens differ in nothing but the id.
 fn listen<'a>(site: &'a Site, id: &str) -> Request<'a> {
-    let claims = json!({"sub": id, "roles": ["user"], "exp": 4_000_000_000_u64});
-    site.claiming(claims).get("orders/_streams/a")
+    site.user(id, &["user"]).get("orders/_streams/a")
 }
