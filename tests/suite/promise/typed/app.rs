@@ -260,7 +260,7 @@ impl TypedApp {
     pub fn can_be_sent(&self, path: &str, value: &Value) -> bool {
         let has_fraction = millis(value).is_some_and(|millis| millis % 1000.0 != 0.0);
         let is_untyped = within(path, "extra") && value.is_object();
-        !is_untyped && !(has_fraction && self.kind == Kind::Eve)
+        !(is_untyped || (has_fraction && self.kind == Kind::Eve))
     }
 
     fn is_marked_at_first(&self, id: &Value) -> bool {
