@@ -64,8 +64,11 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
 /// Whether one world let a new document through under an `_id` that the other had in use.
 fn clashes(probe: &Probe, free: &Outcome, taken: &Outcome) -> bool {
     let is_contested = |id| find(free.before, id).is_none() && find(taken.before, id).is_some();
-    // Only Eve answers 422, so the gateway had passed the upsert on.
-    let failed_validation = (free.response.status, taken.response.status) == (422, 404);
+    // Only Eve answers 422, so the gateway had passed the upsert on. It would have, too, but for an
+    // earlier one that was stored wrongly.
+    let was_let_through =
+        free.response.status == 422 || free.response.text().contains("did not store");
+    let failed_validation = was_let_through && taken.response.status == 404;
     let named = |order: &&Value| probe.id.is_some() && names(probe, order);
     let tried = taken
         .before

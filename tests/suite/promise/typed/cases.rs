@@ -279,6 +279,7 @@ fn restify() -> Vec<Case> {
             .set("serve.findOneAndUpdate", false),
         other("no owner in the schema", OWNER)
             .set("schema.owner", Value::Null)
+            .unserved(OWNER)
             .text_users(),
         other("an immutable owner", OWNER).set("schema.owner.immutable", true),
         other("a lower-case field", STATUS).set("schema.status.lowercase", true),
@@ -288,6 +289,7 @@ fn restify() -> Vec<Case> {
         Case::new("strict queries", OWNER)
             .set("options.strictQuery", true)
             .set("schema.owner", Value::Null)
+            .unserved(OWNER)
             .text_users()
             .serves(Service::None)
             .stores_otherwise()

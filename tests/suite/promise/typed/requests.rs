@@ -138,7 +138,10 @@ fn is_decided(client: &Client, app: &TypedApp, probe: &Probe) -> bool {
             .as_str()
             .is_some_and(|text| text.chars().all(char::is_alphabetic))
     };
-    body_is_exact && can_be_carried && (app.declared || tests.all(|test| is_plain(&test.value)))
+    // Without a declared type, the app might store `Ann` as `ann`.
+    let differs_in_case = format!("{:?}", probe.body).contains("\"Ann\"");
+    let is_plain = !differs_in_case && tests.all(|test| is_plain(&test.value));
+    body_is_exact && can_be_carried && (app.declared || is_plain)
 }
 
 fn respell_id(client: &mut Client, app: &TypedApp, probe: &mut Probe) {
