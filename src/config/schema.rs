@@ -5,8 +5,15 @@ use serde_json::Value;
 use crate::document::{FieldPath, FieldType, Types, is_position};
 use crate::source::{Checked, Node};
 
-/// Each collection with its declared types.
-pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Types)>> {
+/// What the operator has declared about one collection.
+#[derive(Clone, Debug)]
+pub struct Schema {
+    pub types: Types,
+    /// The members of nested objects that have a default; `None` if any may.
+    pub defaults: Option<Vec<FieldPath>>,
+}
+
+pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Schema)>> {
     let mut names: Vec<&str> = Vec::new();
     node.entries(|collection, node| {
         if ignores_case && names.iter().any(|it| it.eq_ignore_ascii_case(collection)) {
@@ -16,8 +23,25 @@ pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Type
             ));
         }
         names.push(collection);
-        let types = (node.fields(&["types"])?).or("types", Types::default(), members)?;
-        Ok((collection.to_owned(), types))
+        let table = node.fields(&["types", "defaults"])?;
+        let types = table.or("types", Types::default(), members);
+        let defaults = table.optional("defaults", |node| node.list(|node| nested_path(&node)));
+        let schema = Schema {
+            types: types?,
+            defaults: defaults?,
+        };
+        Ok((collection.to_owned(), schema))
+    })
+}
+
+fn nested_path(node: &Node) -> Checked<FieldPath> {
+    let path = FieldPath::parse(&node.text()?).ok();
+    let is_member = |it: &FieldPath| it.parent().is_some() && !it.segments().any(is_position);
+    path.filter(is_member).ok_or_else(|| {
+        node.fail_with(
+            "this is not the path of a member of a nested object",
+            "write it as \"status.banned\"; top-level fields need no entry",
+        )
     })
 }
 

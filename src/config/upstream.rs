@@ -27,8 +27,7 @@ pub struct UpstreamConfig {
     pub handlers: Vec<Handler>,
     /// Collections, and the fields other than `_id` by which the backend finds their documents.
     pub lookup_fields: Vec<(String, Vec<FieldPath>)>,
-    /// Collections, and the types declared for their fields.
-    pub schemas: Vec<(String, Types)>,
+    pub schemas: Vec<(String, schema::Schema)>,
     /// How the backend applies a nested object in an update, if the operator has said.
     pub merge: Option<Merge>,
     /// The `Authorization` of the gateway's own requests. It is marked sensitive.
@@ -48,7 +47,11 @@ pub struct UpstreamConfig {
 
 impl UpstreamConfig {
     pub fn types(&self, collection: &str) -> &Types {
-        (self.entry(&self.schemas, collection)).unwrap_or(Types::none())
+        (self.entry(&self.schemas, collection)).map_or(Types::none(), |it| &it.types)
+    }
+
+    pub fn defaults(&self, collection: &str) -> Option<&[FieldPath]> {
+        self.entry(&self.schemas, collection)?.defaults.as_deref()
     }
 
     pub fn lookup_fields(&self, collection: &str) -> &[FieldPath] {

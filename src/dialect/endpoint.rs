@@ -14,12 +14,14 @@ pub struct Endpoint {
     pub write_mode: bool,
     /// In a file bucket, the field under which the backend stores what the client sends.
     pub stored_under: Option<&'static str>,
-    pub stream: Option<ChangeStream>,
+    pub pipeline: Option<Pipeline>,
 }
 
+/// An aggregation or a change stream that the backend has stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ChangeStream {
+pub struct Pipeline {
     pub name: String,
+    pub is_stream: bool,
     /// The segment below the collection at which its definition is served.
     pub defined_at: &'static str,
 }
@@ -101,7 +103,7 @@ impl Endpoint {
             depth: 0,
             write_mode: false,
             stored_under: None,
-            stream: None,
+            pipeline: None,
         }
     }
 }

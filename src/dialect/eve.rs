@@ -116,6 +116,8 @@ impl Dialect for Eve {
         Some(FieldRules {
             has_type: said.contains(" type") || said.contains("cannot be coerced"),
             is_read_only: said.contains("read-only"),
+            is_rejected: !said.is_empty(),
+            is_unlisted: said.contains("unallowed value"),
         })
     }
 

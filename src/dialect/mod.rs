@@ -19,7 +19,7 @@ mod restify;
 use http::Method;
 use serde_json::Value;
 
-pub use endpoint::{ChangeStream, Endpoint, Existence, Operation, SideDoor};
+pub use endpoint::{Endpoint, Existence, Operation, Pipeline, SideDoor};
 pub use listing::{Advice, Listing, Matches};
 pub use mount::{Mount, Mounted};
 pub use named::NamedFields;
@@ -42,6 +42,14 @@ pub fn named(name: &str) -> Option<&'static dyn Dialect> {
         .find(|dialect| dialect.traits().name == name)
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rejection {
+    /// The backend replaces nested objects.
+    NotMerged,
+    /// It comes from the app's own code, which may take no key that it does not know.
+    ByMiddleware,
+}
+
 /// The defaults suit a backend that lacks the feature.
 pub trait Dialect: std::fmt::Debug + Sync {
     fn traits(&self) -> &'static Traits;
@@ -56,12 +64,12 @@ pub trait Dialect: std::fmt::Debug + Sync {
         Nesting::Objects
     }
 
-    /// Whether an error says that the backend did not merge a nested object.
-    fn is_merge_conflict(&self, _error: &Value) -> bool {
-        false
+    /// Why an update was rejected, if another form of its body may pass.
+    fn rejection(&self, _error: &Value) -> Option<Rejection> {
+        None
     }
 
-    /// What a validation error says of a field that was sent nonsense; `None` if it is no such error.
+    /// What a validation error says of a field; `None` if it is no such error.
     fn field_rules(&self, _error: &Value, _field: &FieldPath) -> Option<FieldRules> {
         None
     }
@@ -104,22 +112,19 @@ pub trait Dialect: std::fmt::Debug + Sync {
         Ok(segment.into())
     }
 
-    /// The query of a pipeline, in which only the gateway can say who is calling.
-    fn bind_caller(
-        &self,
-        params: &Params,
-        _user: Document,
-        _nesting: usize,
-    ) -> Result<Params, Refusal> {
-        Ok(params.clone())
+    /// Whether [`Self::bind_pipeline`] depends on the pipeline's definition for this caller.
+    fn needs_definition(&self, _pipeline: &Pipeline, _user: &Document) -> bool {
+        false
     }
 
-    /// The query of the change stream `name`, which is among `definitions`.
-    fn bind_stream(
+    /// The query of a pipeline, in which only the gateway can say who is calling. `definitions` is
+    /// `None` where they were not asked for.
+    fn bind_pipeline(
         &self,
         params: &Params,
-        _name: &str,
-        _definitions: &Document,
+        _pipeline: &Pipeline,
+        _definitions: Option<&Document>,
+        _user: &Document,
         _nesting: usize,
     ) -> Result<Params, Refusal> {
         Ok(params.clone())
@@ -224,6 +229,10 @@ pub struct FieldRules {
     /// It has a type other than text.
     pub has_type: bool,
     pub is_read_only: bool,
+    /// The value was not taken, for any reason.
+    pub is_rejected: bool,
+    /// It is not among the field's allowed values.
+    pub is_unlisted: bool,
 }
 
 /// What a backend does with a nested object in an update.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::query::{self, Order};
 use super::{
     Advice, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields, Nesting,
-    Operation, Parameter, Params, SideDoor, Traits, UpdateStyle, Versions, render,
+    Operation, Parameter, Params, Rejection, SideDoor, Traits, UpdateStyle, Versions, render,
 };
 use crate::document::{Casts, Document, FieldPath, FieldSet, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
@@ -80,22 +80,28 @@ impl Dialect for Restify {
     }
 
     /// With `updateDeep` off, an empty object at a dotted key is cast, or meets its parent's path.
-    fn is_merge_conflict(&self, error: &Value) -> bool {
+    fn rejection(&self, error: &Value) -> Option<Rejection> {
+        const OWN: [&str; 4] = ["Cast", "Mongo", "Object", "Strict"];
         const CONFLICTING_PATHS: i64 = 40;
         let is_cast = |error: &Value| {
             error.get("name").is_some_and(|name| name == "CastError")
                 && error.get("value") == Some(&json!({}))
         };
-        let mut nested = error
-            .get("errors")
-            .and_then(Value::as_object)
-            .into_iter()
-            .flatten();
-        error
+        let errors = error.get("errors").and_then(Value::as_object);
+        let nested = || errors.into_iter().flat_map(Document::values);
+        let conflicts = error
             .get("code")
-            .is_some_and(|code| code == CONFLICTING_PATHS)
-            || is_cast(error)
-            || nested.any(|(_, it)| is_cast(it))
+            .is_some_and(|code| code == CONFLICTING_PATHS);
+        if conflicts || is_cast(error) || nested().any(is_cast) {
+            return Some(Rejection::NotMerged);
+        }
+        let name = error
+            .get("name")
+            .and_then(Value::as_str)
+            .unwrap_or_default();
+        let is_own = OWN.iter().any(|start| name.starts_with(start))
+            || nested().any(|it| it.get("kind").is_some());
+        (!is_own).then_some(Rejection::ByMiddleware)
     }
 
     fn traits(&self) -> &'static Traits {

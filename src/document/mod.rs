@@ -29,6 +29,7 @@ pub use mask::{MaskError, Masker, Shape, View, is_left_whole};
 pub use path::{FieldPath, PathError, is_position, root_of};
 pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};
 pub use schema::{FieldType, Types};
+pub use spelling::plain_date;
 pub use template::{Template, TemplateKind};
 pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_top_level, set_at};
 pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};

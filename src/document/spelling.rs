@@ -129,7 +129,7 @@ pub(super) fn base64_bytes(text: &str) -> Option<Vec<u8>> {
 }
 
 /// A date in a form that Python, JavaScript and the gateway all read alike.
-pub(super) fn plain_date(text: &str) -> Option<i64> {
+pub fn plain_date(text: &str) -> Option<i64> {
     /// `9` is a digit, `1` a digit other than zero, `5` one up to five and `a` a letter.
     fn after<'a>(text: &'a str, shape: &str) -> Option<&'a str> {
         let (start, rest) = text.split_at_checked(shape.len())?;

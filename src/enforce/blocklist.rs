@@ -1,26 +1,35 @@
 //! The kinds of write that a backend was seen to store as something other than what was checked.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde_json::Value;
 
-use super::facts::CollectionKey;
 use super::reconcile::same;
-use crate::document::{Document, FieldSet};
+use crate::document::{Document, FieldPath, FieldSet, value_at};
 use crate::refusal::{Cause, Refusal};
 
-/// For one collection. Past it, all its checked writes are refused.
 const MAX_BLOCKS: usize = 64;
+/// Past this many, a further caller gets no list, and its blocks hold for everyone.
+const MAX_LISTS: usize = 4096;
 
 /// Nothing expires: the backend stays wrong until someone mends it, and then reloads the gateway.
 #[derive(Default)]
-pub(super) struct Blocklist(Mutex<HashMap<CollectionKey, Vec<Block>>>);
+pub(super) struct Blocklist(Mutex<HashMap<u64, Vec<Arc<Block>>>>);
 
-#[derive(PartialEq)]
+/// The keys of the two lists that hold for a write.
+#[derive(Clone, Copy)]
+pub(super) struct Lists {
+    pub collection: u64,
+    /// Past its limit, all checked writes of this caller are refused. No caller can do that to others.
+    pub caller: u64,
+}
+
 pub(super) enum Block {
-    /// A body with this top-level key.
+    /// A body with this path.
     Key(String),
+    /// The same, but only beside other documents.
+    KeyInBatch(FieldPath),
     /// A body with these values in these fields.
     Values(FieldSet, Value),
 }
@@ -31,31 +40,54 @@ impl Block {
         Self::Values(fields, values)
     }
 
-    fn covers(&self, sent: &Document) -> bool {
+    fn covers(&self, sent: &Document, is_barred: impl Fn(&FieldPath) -> bool) -> bool {
+        let has = |key| FieldPath::parse(key).is_ok_and(|field| value_at(sent, &field).is_some());
         match self {
-            Self::Key(key) => sent.contains_key(key),
+            Self::Key(key) => has(key),
+            Self::KeyInBatch(key) => is_barred(key) && value_at(sent, key).is_some(),
             Self::Values(fields, values) => same(values, &project(fields, sent)),
         }
     }
 }
 
 impl Blocklist {
-    pub(super) fn add(&self, collection: CollectionKey, new: Vec<Block>) {
+    pub(super) fn add(&self, lists: Lists, new: Vec<Block>, for_everyone: bool) {
+        if new.is_empty() {
+            return;
+        }
+        let new = Vec::from_iter(new.into_iter().map(Arc::new));
         let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let blocks = all.entry(collection).or_default();
-        for block in new {
-            if blocks.len() < MAX_BLOCKS && !blocks.contains(&block) {
-                blocks.push(block);
-            }
+        let has_own = all.len() < MAX_LISTS || all.contains_key(&lists.caller);
+        let shared = (for_everyone || !has_own).then_some(lists.collection);
+        for key in shared.into_iter().chain(has_own.then_some(lists.caller)) {
+            let blocks = all.entry(key).or_default();
+            blocks.extend(new.iter().cloned());
+            blocks.truncate(MAX_BLOCKS);
         }
     }
 
-    pub(super) fn check(&self, collection: CollectionKey, sent: &Document) -> Result<(), Refusal> {
+    /// `is_barred` says whether the write is part of a batch, and a key is still in doubt.
+    pub(super) fn check(
+        &self,
+        lists: Lists,
+        sent: &Document,
+        is_barred: impl Fn(&FieldPath) -> bool,
+    ) -> Result<(), Refusal> {
         let all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let blocks = all.get(&collection).map_or(&[][..], Vec::as_slice);
-        let what = match blocks.iter().find(|block| block.covers(sent)) {
+        let [shared, own] = [lists.collection, lists.caller]
+            .map(|key| all.get(&key).map_or(&[][..], Vec::as_slice));
+        let block = shared
+            .iter()
+            .chain(own)
+            .find(|block| block.covers(sent, &is_barred));
+        let what = match block.map(Arc::as_ref) {
+            Some(Block::KeyInBatch(key)) => {
+                return Err(Cause::Unenforceable.because(format!(
+                    "an earlier batch with `{key}` could not be verified; send the documents one at a time"
+                )));
+            }
             Some(Block::Key(key)) => format!("a write with `{key}`"),
-            None if blocks.len() < MAX_BLOCKS => return Ok(()),
+            None if own.len() < MAX_BLOCKS => return Ok(()),
             _ => "a write like this one".to_owned(),
         };
         Err(Cause::Unenforceable.because(format!(

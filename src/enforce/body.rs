@@ -4,11 +4,11 @@ use std::io;
 
 use async_compression::tokio::bufread::{BrotliDecoder, GzipDecoder, ZlibDecoder};
 use bytes::Bytes;
-use futures_util::TryStreamExt;
+use futures_util::{TryStreamExt, stream};
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited, StreamBody};
+use http_body_util::{BodyExt, BodyStream, Full, LengthLimitError, Limited, StreamBody};
 use hyper::body::{Body as _, Frame};
 use serde_json::Value;
 use tokio::io::AsyncRead;
@@ -39,6 +39,24 @@ pub(super) async fn collect(body: Body, limit: usize) -> Result<Bytes, ReadError
         Err(error) if error.is::<LengthLimitError>() => Err(ReadError::TooLarge),
         Err(_) => Err(ReadError::Broken),
     }
+}
+
+/// The start of a body: all of it, or at least `limit` bytes. The body still yields them.
+pub(super) async fn peek(body: &mut Body, limit: usize) -> io::Result<Bytes> {
+    let mut start = Vec::new();
+    while start.len() < limit {
+        let Some(frame) = body.frame().await else {
+            let whole = Bytes::from(start);
+            *body = full(whole.clone());
+            return Ok(whole);
+        };
+        start.extend_from_slice(&frame?.into_data().unwrap_or_default());
+    }
+    let start = Bytes::from(start);
+    let rest = BodyStream::new(std::mem::take(body));
+    let first = stream::iter([Ok(Frame::data(start.clone()))]);
+    *body = BodyExt::boxed(StreamBody::new(stream::StreamExt::chain(first, rest)));
+    Ok(start)
 }
 
 /// MongoDB stores up to 180 levels, and extended JSON adds its wrappers.

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::collection::Collection;
 use super::edit::{self, Edited};
+use super::facts::Finding;
 use super::lookup::{Found, Lookup, Stored};
 use super::permit::{self, Fallback};
 use super::preserve::{self, Preserved};
@@ -106,8 +107,10 @@ impl Write {
             .filter(|_| call.traits().exact_filters);
         filter = probe::for_request(&call, collection, filter).await?;
         filter = version::pin(&call, stored, filter)?;
-        // A dry run's upstream could not evaluate this, and loses no race.
-        if collection.is_some() {
+        // This takes `$expr`, which a backend may forbid, and a dry run's could not evaluate.
+        if let Some(collection) = collection.filter(|_| call.traits().exact_filters)
+            && !matches!(collection.compares_bytes().await?, Finding::Unanswered(_))
+        {
             filter = filter.map(|pinned| version::failing_on_another(&call, stored, pinned));
         }
         let edited = edit::check(&call, &decision, self.sent, stored)?;
@@ -120,7 +123,7 @@ impl Write {
         let Preserved {
             mut body,
             is_update,
-            fallback,
+            fallbacks,
             expected,
         } = preserve::check(&call, collection, &decision, &edited, &stored.document).await?;
         if is_update {
@@ -131,20 +134,22 @@ impl Write {
         call.dialect
             .say_existence(&mut self.query.rest, Existence::Present);
 
-        let verification = Verification::of(self.collection.as_ref(), Vec::from_iter(expected))?;
-        let fallback = (self.collection.clone().zip(fallback)).map(|(collection, body)| {
+        let verification =
+            Verification::of(&call, self.collection.as_ref(), Vec::from_iter(expected))?;
+        let other_form = |(rejection, body)| {
             let target = permit::target(call.raw_path, &self.query.rest);
-            Fallback {
+            let (method, headers) = (call.method.clone(), call.headers.clone());
+            (
+                Some(rejection),
+                Permit::own(method, target, headers, Some(body)),
+            )
+        };
+        let permits: Vec<_> = fallbacks.into_iter().map(other_form).collect();
+        let fallback =
+            (self.collection.clone().filter(|_| !permits.is_empty())).map(|collection| Fallback {
                 collection,
-                permit: Permit::own(
-                    call.method.clone(),
-                    target,
-                    call.headers.clone(),
-                    Some(body),
-                ),
-                applies: |dialect, error| dialect.is_merge_conflict(error),
-            }
-        });
+                permits,
+            });
         self.submission.json = body.into();
         let checked = Checked {
             query: self.query,
@@ -201,7 +206,7 @@ impl Write {
         call.dialect
             .say_existence(&mut self.query.rest, Existence::Absent);
         let expected = Vec::from_iter(created.expected);
-        let verification = Verification::of(self.collection.as_ref(), expected)?;
+        let verification = Verification::of(&call, self.collection.as_ref(), expected)?;
         let call = call.sending(self.submission);
         let permit = create::permit(call, decision.read, &self.query.rest, None, self.collection)?;
         Ok(permit.verified(verification))

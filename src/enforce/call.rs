@@ -20,6 +20,7 @@ pub struct Call<'a> {
     /// Already fit for the upstream.
     pub headers: HeaderMap,
     pub payload: Payload,
+    pub caller_id: Option<&'a str>,
     pub endpoint: &'a Endpoint,
     pub dialect: &'static dyn Dialect,
     /// The fields other than `_id` by which the backend finds a document of this collection.
@@ -147,13 +148,6 @@ impl Call<'_> {
             .map(HeaderValue::as_bytes);
         (kind.and_then(|kind| kind.first_chunk()))
             .is_some_and(|start: &[u8; 19]| start.eq_ignore_ascii_case(b"multipart/form-data"))
-    }
-
-    /// Whether the body says that it is no larger than the gateway reads.
-    pub(super) fn is_within_limit(&self) -> bool {
-        let length = self.headers.get(header::CONTENT_LENGTH);
-        (length.and_then(|it| it.to_str().ok()?.parse().ok()))
-            .is_some_and(|length: usize| length <= self.max_body)
     }
 
     /// The most that the gateway holds of one stored document.

@@ -1,18 +1,18 @@
 //! Makes sure that what a write carries over from the stored document arrives as it was. A backend
-//! may serve an ObjectId as text, or not serve a field at all.
+//! may serve an ObjectId as text.
 
 use serde_json::{Value, json};
 
 use super::collection::Collection;
 use super::facts::{Fact, Finding};
-use super::reconcile::{leaves, subdocument, would_erase_document};
+use super::reconcile::{leaves, would_erase_document};
 use super::validation::Validator;
 use crate::dialect::Merge;
-use crate::document::{Document, FieldPath, FieldSet, FieldType, is_position, value_at};
+use crate::document::{Document, FieldPath, FieldSet, FieldType, is_position};
 use crate::refusal::{Cause, Refusal};
 
 /// The BSON types that a backend of plain JSON prints as text.
-const PRINTED_AS_TEXT: [&str; 4] = ["objectId", "date", "decimal", "binData"];
+pub(super) const PRINTED_AS_TEXT: [&str; 4] = ["objectId", "date", "decimal", "binData"];
 /// Each may cost a request.
 const MAX_DOUBTFUL: usize = 32;
 
@@ -60,8 +60,8 @@ pub(super) async fn keep_types(
             }
             _ => {
                 collection.warn(&format!(
-                    "`{field}` has no type in the backend's schema, so a write that carries it over \
-                     would store it as text; such writes are refused until it has one"
+                    "a write that carries `{field}` over could store it as text, and is refused; give \
+                     it a type in the backend's schema, or declare it as `string` in `upstream.schema`"
                 ));
                 return Err(Cause::Unenforceable.because(
                     "this write would change the type of a field that it must keep; send only the \
@@ -100,10 +100,11 @@ fn carried_texts(
             }
         }
         (Value::String(text), _) if sent == stored && !free.is_all() => {
-            let is_number = matches!(text.trim_start_matches('-'), "NaN" | "Infinity");
+            const DIGITS_OF_A_DATE: usize = 6;
             let is_hex =
                 text.len() >= 24 && text.bytes().all(|it| it.is_ascii_hexdigit() || it == b'-');
-            if is_number || is_hex || text.contains(|it: char| it.is_ascii_digit()) {
+            let may_be_date = text.bytes().filter(u8::is_ascii_digit).count() >= DIGITS_OF_A_DATE;
+            if is_hex || may_be_date || text.parse::<f64>().is_ok() {
                 found.push(path);
             }
         }
@@ -135,41 +136,11 @@ async fn are_texts(
     Ok(true)
 }
 
-fn remove(body: &mut Document, member: &FieldPath) {
+pub(super) fn remove(body: &mut Document, member: &FieldPath) {
     let mut keys = member.segments();
     let last = keys.next_back().unwrap_or_default();
     let parent = keys.try_fold(body, |object, key| object.get_mut(key)?.as_object_mut());
     parent.map(|parent| parent.shift_remove(last));
-}
-
-/// A protected field that the backend stores but does not serve, and that this body would erase.
-/// Only those that the policy names can be asked about.
-pub(super) async fn find_unserved(
-    collection: &Collection,
-    stored: &Document,
-    body: &Document,
-    at_stake: &FieldSet,
-    replaces: bool,
-) -> Result<Option<FieldPath>, Refusal> {
-    let mut unserved = at_stake.named();
-    unserved.retain(|field| {
-        let is_reached = replaces || body.get(field.root()).and_then(subdocument).is_some();
-        // Members of a list's elements are served or not alike, and lists are carried whole.
-        let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
-            .any(|parent| value_at(stored, &parent).is_some_and(Value::is_array));
-        is_reached && !is_in_list && value_at(stored, field).or(value_at(body, field)).is_none()
-    });
-    let Some(id) = collection.listing.id_of(stored) else {
-        return Ok(None);
-    };
-    for fields in unserved.chunks(MAX_DOUBTFUL) {
-        let exists = |field: &FieldPath| json!({field.as_str(): {"$exists": true}});
-        let any = json!({"$or": Vec::from_iter(fields.iter().map(exists))});
-        if collection.matches_unprobed(&id, &any).await? == Some(true) {
-            return Ok(fields.first().cloned());
-        }
-    }
-    Ok(None)
 }
 
 /// The parser wraps them in extended JSON, which a backend of plain JSON would store as an object.
@@ -189,15 +160,16 @@ pub(super) fn refuse_non_finite(body: &Document) -> Result<(), Refusal> {
     }
 }
 
-/// A hook that is sent a password's hash hashes it again, and no schema has one for a default.
+/// A hook that is sent a hash hashes it again, and no schema has one for a default.
 pub(super) fn leave_out_hashes(
     body: &mut Document,
     kept: &[FieldPath],
     is_merged: bool,
 ) -> Result<(), Refusal> {
+    let is_hash = |text: &str| is_password_hash(text) || (is_merged && holds_digest(text));
     let hashes: Vec<_> = (leaves(body).into_iter())
         .filter(|(field, _)| kept.iter().any(|member| field.starts_with(member)))
-        .filter_map(|(field, value)| is_password_hash(value.as_str()?).then_some(field))
+        .filter_map(|(field, value)| is_hash(value.as_str()?).then_some(field))
         .collect();
     if !is_merged && !hashes.is_empty() {
         return Err(would_erase_document());
@@ -206,24 +178,17 @@ pub(super) fn leave_out_hashes(
     Ok(())
 }
 
+pub(super) fn holds_digest(text: &str) -> bool {
+    const MD5_DIGITS: usize = 32;
+    (text.split(|it: char| !it.is_ascii_hexdigit())).any(|digits| digits.len() >= MD5_DIGITS)
+}
+
 /// The formats of crypt, Django and Werkzeug: a method, a salt and a digest, with `$` between.
-fn is_password_hash(text: &str) -> bool {
+pub(super) fn is_password_hash(text: &str) -> bool {
     const SHORTEST_DIGEST: usize = 20;
     let is_in_format = |it: u8| it.is_ascii_alphanumeric() || b"$./+=,:_-".contains(&it);
     let mut parts = text.rsplit('$');
     text.bytes().all(is_in_format)
         && parts.next().is_some_and(|it| it.len() >= SHORTEST_DIGEST)
         && parts.count() >= 2
-}
-
-/// Whether a document has top-level fields beside these, on a backend that runs `$expr`.
-pub(super) async fn has_other_fields<'a>(
-    collection: &Collection,
-    id: &Value,
-    keys: impl Iterator<Item = &'a String>,
-) -> Result<bool, Refusal> {
-    let stored = json!({"$map": {"input": {"$objectToArray": "$$ROOT"}, "in": "$$this.k"}});
-    let keys = Vec::from_iter(keys);
-    let has_no_other = json!({"$expr": {"$setIsSubset": [stored, {"$literal": keys}]}});
-    Ok(collection.matches_unprobed(id, &has_no_other).await? != Some(true))
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::collection::Collection;
-use super::lookup::{Found, Lookup};
+use super::expected::Expected;
 use super::reconcile::require_writable;
 use super::screen::Screen;
 use super::stamps::Stamps;
-use super::verify::{Expected, Verification};
+use super::verify::Verification;
 use super::visible::{Stranger, Visible};
-use super::{Backend, Call, Permit, doubtful, query, update};
+use super::{Backend, Call, Permit, doubtful, query, update, upload};
 use crate::dialect::{Operation, Params, Query};
 use crate::document::{Document, FieldSet, Verdict, is_position};
 use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
@@ -39,9 +39,7 @@ pub(super) async fn insert(
     let collection = (!is_exact)
         .then(|| Collection::of(&call, backend))
         .flatten();
-    // A file that can be held is read all the same, to see whether its id is taken.
-    let is_held = call.endpoint.stored_under.is_some() && call.is_within_limit();
-    if call.is_upload() && decision.create.is_unlimited() && !call.body_was_read() && !is_held {
+    if call.is_upload() && decision.create.is_unlimited() && !call.body_was_read() {
         return permit(call, decision.read, &params, None, collection);
     }
 
@@ -58,14 +56,18 @@ pub(super) async fn insert(
         _ => Err(Cause::BadBody.because("the body must be a JSON object or a list of them")),
     };
     let batch = submission.json.as_array().map(Vec::len);
+    // RESTHeart would store one empty document, which no check has seen.
+    if is_exact && batch == Some(0) {
+        return Err(Cause::BadBody.because("the list is empty; send at least one document"));
+    }
     submission.json = match submission.json.take() {
         Value::Array(documents) => documents.into_iter().map(check).collect::<Result<_, _>>()?,
         document => check(document)?,
     };
     if let Some(id) = call.endpoint.stored_under.and(submission.json.get("_id")) {
-        Box::pin(require_free_file_id(&call, &decision, id, backend)).await?;
+        Box::pin(upload::require_free_id(&call, id, backend)).await?;
     }
-    let verification = Verification::of(collection.as_ref(), expected)?;
+    let verification = Verification::of(&call, collection.as_ref(), expected)?;
     let permit = permit(
         call.sending(submission),
         decision.read,
@@ -74,26 +76,6 @@ pub(super) async fn insert(
         collection,
     )?;
     Ok(permit.verified(verification))
-}
-
-/// GridFS stores the contents before it finds that their id is taken, and leaves them there.
-async fn require_free_file_id(
-    call: &Call<'_>,
-    decision: &Decision,
-    id: &Value,
-    backend: &impl Backend,
-) -> Result<(), Refusal> {
-    let lookup = Lookup {
-        call,
-        backend,
-        collection: None,
-        read: &decision.read,
-        wanted: &decision.create,
-    };
-    match lookup.by_id(id).await? {
-        Found::Nothing => Ok(()),
-        _ => Err(Cause::Conflict.because("a file with this `_id` exists; leave `_id` out")),
-    }
 }
 
 /// Whether [`check`] can depend on the value of a top-level field, or change it.
@@ -224,7 +206,9 @@ pub(super) fn check(
         filter: filter.and_then(|filter| Condition::typed(filter, call.types)),
         tested: tested.union(&decision.read.paths_tested()),
         writable,
+        visible: decision.read.fields_always(),
         kept: Vec::new(),
+        is_merged: false,
         hides_method: false,
     };
     Ok(Created {

@@ -7,7 +7,7 @@ use http::StatusCode;
 use quick_cache::sync::Cache;
 
 use super::Call;
-use super::blocklist::Blocklist;
+use super::blocklist::{Blocklist, Lists};
 use crate::document::FieldPath;
 
 /// How long a backend may run with a new setting before the gateway notices.
@@ -36,9 +36,17 @@ pub(super) enum Fact<'a> {
     TakesPatch,
     /// The field is stored, and not made up or joined in when a document is served.
     Stores(&'a FieldPath),
+    /// The object that is served here is stored here.
+    Embeds(&'a FieldPath),
+    HoldsNoReference(&'a FieldPath),
     /// The backend's schema turns text into this field's type.
     Casts(&'a FieldPath),
     IsReadOnly(&'a FieldPath),
+    /// A create that does not send the field gets this JSON there.
+    Fills(&'a FieldPath, &'a str),
+    DefaultsAreKnown,
+    /// A create was seen to store this field under its own name.
+    KeepsKey(&'a FieldPath),
     /// A create, or else an update, of these fields was stored as it was checked.
     StoresAsSent(bool, &'a [FieldPath]),
 }
@@ -77,6 +85,14 @@ impl Facts {
             }
         }
         CollectionKey(hasher.finish())
+    }
+
+    pub(super) fn lists(&self, call: &Call<'_>) -> Lists {
+        let CollectionKey(collection) = self.key(call);
+        Lists {
+            collection,
+            caller: self.hasher.hash_one((collection, call.caller_id)),
+        }
     }
 
     pub(super) fn get(&self, collection: CollectionKey, fact: Fact<'_>) -> Option<Finding> {

@@ -115,11 +115,15 @@ impl Inspector {
             .collect();
         let shown = (documents.iter().zip(&readable)).filter(|(_, readable)| readable.is_ok());
         let shown: Vec<_> = shown.map(|(document, _)| *document).collect();
-        let unstored = Unstored::find(collection, read, &shown).await?;
+        let unstored = Unstored::find(collection, read, &shown, visible.is_write).await?;
         Ok((documents.iter().zip(readable))
             .map(|(document, readable)| {
-                // A backend may have nothing to say of a write.
-                if !(visible.is_write && document.is_empty()) {
+                // A backend may have nothing to say of a write, or only its own fields and a name.
+                let is_receipt = document.is_empty()
+                    || document
+                        .keys()
+                        .any(|key| traits.bookkeeping.contains(&key.as_str()));
+                if !(visible.is_write && is_receipt) {
                     visible.check_id(collection.listing, document)?;
                 }
                 Ok(visible.shown(&readable?, &unstored))

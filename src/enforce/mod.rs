@@ -15,6 +15,7 @@ mod create;
 mod delete;
 mod doubtful;
 mod edit;
+mod expected;
 mod facts;
 mod format;
 mod headers;
@@ -24,8 +25,10 @@ mod lookup;
 mod masked;
 mod multipart;
 mod name;
+mod neighbours;
 mod nested;
 mod permit;
+mod pipeline;
 mod plain;
 mod preserve;
 mod probe;
@@ -34,10 +37,11 @@ mod read;
 mod reconcile;
 mod screen;
 mod stamps;
-mod stream;
 mod submission;
+mod unserved;
 mod unstored;
 mod update;
+mod upload;
 mod validation;
 mod verdicts;
 mod verify;
@@ -46,7 +50,6 @@ mod visible;
 mod warning;
 
 use futures_util::future::BoxFuture;
-use http::Method;
 
 pub use backend::{Backend, LiveBackend};
 pub use body::{Body, full};
@@ -58,7 +61,7 @@ pub use locks::Locks;
 pub use masked::{Budget, FRAME_BYTES};
 pub use permit::{Permit, Receipt};
 
-use crate::dialect::Operation;
+use crate::dialect::{Nesting, Operation};
 use crate::policy::{Actions, Caller, Decision};
 use crate::refusal::{Cause, Refusal};
 
@@ -66,7 +69,7 @@ use crate::refusal::{Cause, Refusal};
 ///
 /// Each check that waits is boxed, or every request would carry room for the largest.
 pub async fn admit(
-    call: Call<'_>,
+    mut call: Call<'_>,
     caller: &Caller,
     decision: Decision,
     backend: &impl Backend,
@@ -75,13 +78,24 @@ pub async fn admit(
     // A body that a rule has read must be forwarded as it was understood.
     let passes = is_unlimited && !(call.body_was_read() && call.holds_documents());
     let writes_by_id = call.endpoint.id.is_some() && call.actions() != Actions::READ;
-    if writes_by_id && call.traits().exact_filters && (!passes || call.method == Method::DELETE) {
+    if writes_by_id && call.traits().exact_filters {
         Box::pin(probe::require_collection(&call, backend)).await?;
     }
-    let check: BoxFuture<'_, _> = match call.endpoint.operation {
-        Operation::Pipeline if is_unlimited => match &call.endpoint.stream {
-            Some(changes) => Box::pin(stream::admit(call, changes, backend)),
-            None => return read::pipeline(call, caller),
+    let operation = call.endpoint.operation;
+    if operation == Operation::Unknown
+        && decision.is_write_only
+        && call.actions().contains(Actions::UPDATE)
+        && call.dialect.nesting() == Nesting::Objects
+    {
+        Box::pin(probe::require_list(&call, backend)).await?;
+    }
+    if operation == Operation::Insert && call.endpoint.stored_under.is_some() {
+        Box::pin(upload::peek_at_id(&mut call, &decision, backend)).await?;
+    }
+    let check: BoxFuture<'_, _> = match operation {
+        Operation::Pipeline if is_unlimited => match &call.endpoint.pipeline {
+            Some(named) => Box::pin(pipeline::admit(call, named, caller, backend)),
+            None => return Err(Refusal::not_found()),
         },
         _ if passes => return call.unchanged(),
         Operation::List | Operation::Count | Operation::Read => {

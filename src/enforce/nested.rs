@@ -6,15 +6,15 @@ use serde_json::json;
 
 use super::Call;
 use super::reconcile::{leaves, subdocument};
-use crate::dialect::{Merge, Nesting};
+use crate::dialect::{Merge, Nesting, Rejection};
 use crate::document::{Document, FieldPath, FieldSet, set_at, value_at};
 
 /// The body of an update, in the forms that a backend may need.
 #[derive(Default)]
 pub(super) struct Bodies {
     pub body: Document,
-    /// To be sent instead, if the backend answers that it replaces objects.
-    pub fallback: Option<Document>,
+    /// To be sent instead, if the backend rejects the body for that reason.
+    pub fallbacks: Vec<(Rejection, Document)>,
     /// The stored members that must stay as they are.
     pub kept: Vec<FieldPath>,
 }
@@ -35,22 +35,26 @@ pub(super) fn protect(
         }
     }
     let is_at_stake = |key: &String| !free.child(key).is_all();
-    let (body, fallback) = match (call.dialect.nesting(), call.config.merge) {
-        (Nesting::Objects, _) => (with_stored(body, stored, &kept), None),
-        (Nesting::ObjectsOrPaths, Some(Merge::Deep)) => (body, None),
-        (Nesting::ObjectsOrPaths, Some(Merge::Shallow)) => (as_paths(&body, is_at_stake), None),
-        (Nesting::ObjectsOrPaths, None) => {
-            let paths = as_paths(&body, is_at_stake);
-            if paths == body {
-                (body, None)
-            } else {
-                (guarded(body, &paths, &kept, free), Some(paths))
+    let mut fallbacks = Vec::new();
+    let body = match (call.dialect.nesting(), call.config.merge) {
+        (Nesting::Objects, _) => with_stored(body, stored, &kept),
+        (Nesting::ObjectsOrPaths, Some(Merge::Deep)) => body,
+        (Nesting::ObjectsOrPaths, Some(Merge::Shallow)) => as_paths(&body, is_at_stake),
+        (Nesting::ObjectsOrPaths, None) => match as_paths(&body, is_at_stake) {
+            paths if paths == body => body,
+            paths => {
+                let guarded = guarded(body.clone(), &paths, &kept, free);
+                fallbacks = vec![
+                    (Rejection::NotMerged, paths),
+                    (Rejection::ByMiddleware, body),
+                ];
+                guarded
             }
-        }
+        },
     };
     Bodies {
         body,
-        fallback,
+        fallbacks,
         kept,
     }
 }

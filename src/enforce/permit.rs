@@ -14,7 +14,7 @@ use super::screen::{MAX_ERROR, Screen};
 use super::submission::Submission;
 use super::verify::Verification;
 use super::{Body, Budget, Call, Payload, body, full};
-use crate::dialect::{Dialect, Params};
+use crate::dialect::{Params, Rejection};
 use crate::document::{Document, Syntax, parse_json};
 use crate::refusal::{Cause, Refusal};
 
@@ -38,12 +38,11 @@ pub struct Receipt {
     purpose: Purpose,
 }
 
-/// The same request in another form, for an upstream that answers the first with 400.
+/// The same request in other forms, for an upstream that rejects the first.
 pub(super) struct Fallback {
     pub collection: Arc<Collection>,
-    pub permit: Permit,
-    /// Whether that error calls for it.
-    pub applies: fn(&dyn Dialect, &Value) -> bool,
+    /// Each for one reason of a rejection, or for any.
+    pub permits: Vec<(Option<Rejection>, Permit)>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -252,7 +251,10 @@ impl Receipt {
         mut response: Response<Body>,
         budget: Option<Arc<dyn Budget>>,
     ) -> Result<Response<Body>, Refusal> {
-        let is_rejected = response.status() == StatusCode::BAD_REQUEST;
+        let is_rejected = matches!(
+            response.status(),
+            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY
+        );
         if let Some(fallback) = self.fallback.filter(|_| is_rejected) {
             response = Box::pin(fallback.apply(response)).await?;
             self.screen
@@ -277,8 +279,13 @@ impl Fallback {
         let body = body::decompressed(&mut head.headers, body)?;
         let bytes = body::collect(body, MAX_ERROR).await.unwrap_or_default();
         let error = parse_json(&bytes, Syntax::Strict, body::MAX_NESTING).unwrap_or_default();
-        if (self.applies)(self.collection.dialect, &error) {
-            return self.collection.fetch(self.permit).await;
+        let rejection = self.collection.dialect.rejection(&error);
+        if let Some((_, permit)) = self
+            .permits
+            .into_iter()
+            .find(|it| it.0.is_none() || it.0 == rejection)
+        {
+            return self.collection.fetch(permit).await;
         }
         head.headers.remove(header::CONTENT_LENGTH);
         Ok(Response::from_parts(head, full(bytes)))

@@ -4,12 +4,13 @@ use serde_json::{Value, json};
 
 use super::collection::Collection;
 use super::edit::Edited;
+use super::expected::Expected;
 use super::nested::{self, Bodies};
 use super::reconcile::{leaves, same, subdocument, unwritable, would_erase, would_erase_document};
+use super::unserved::{self, Overwrite};
 use super::validation::Validator;
-use super::verify::Expected;
-use super::{Call, carry, doubtful, update};
-use crate::dialect::{Merge, Nesting, Operation};
+use super::{Call, carry, doubtful, neighbours, update};
+use crate::dialect::{Merge, Nesting, Operation, Rejection};
 use crate::document::{Change, Document, FieldPath, FieldSet, Update, value_at};
 use crate::policy::Decision;
 use crate::refusal::Refusal;
@@ -22,8 +23,7 @@ pub(super) struct Preserved {
     pub body: Document,
     /// Whether a replace has had to become an update.
     pub is_update: bool,
-    /// The body for a backend that answers that it does not merge objects.
-    pub fallback: Option<Document>,
+    pub fallbacks: Vec<(Rejection, Document)>,
     pub expected: Option<Expected>,
 }
 
@@ -58,14 +58,28 @@ pub(super) async fn check(
     hidden.retain(|(field, _)| replaces && !edited.visible.touches(field));
     let (carried, written): (Vec<_>, Vec<_>) =
         (hidden.into_iter()).partition(|(field, _)| value_at(&edited.asked, field).is_none());
-    let at_stake = FieldSet::all().minus(&free);
+    let mut at_stake = [FieldSet::all().minus(&free).named(), tested.named()].concat();
+    at_stake.sort_unstable();
+    at_stake.dedup();
     // Such a backend stores whole objects, so what is to stay has to be sent to it again.
     let carrier = collection.filter(|_| call.dialect.nesting() == Nesting::Objects);
-    let (mut is_update, mut unserved) = (false, None);
+    let erases = async |collection, body: &Document, replaces| {
+        let write = Overwrite {
+            collection,
+            stored,
+            body,
+            replaces,
+        };
+        write.erases(&at_stake, &unprotected).await
+    };
+    let (mut is_update, mut has_unserved) = (false, false);
     if let Some(collection) = carrier.filter(|_| replaces) {
-        unserved = carry::find_unserved(collection, stored, &body, &at_stake, true).await?;
+        has_unserved = erases(collection, &body, true).await?;
         let carries_text = (carried.iter()).any(|it| it.1.is_string() && !stamped.covers(&it.0));
-        is_update = (carries_text || unserved.is_some())
+        // Eve would not take back a document that it has joined in.
+        let carries_join = (body.iter())
+            .any(|(key, it)| !unprotected.child(key).is_all() && it.get("_id").is_some());
+        is_update = (carries_text || carries_join || has_unserved)
             && written.is_empty()
             && removes_nothing(call, stored, &body)
             && collection.takes_patch(call.raw_path).await?;
@@ -79,7 +93,7 @@ pub(super) async fn check(
                 .filter(|it| !stamped.covers(it))
                 .collect(),
             body,
-            fallback: None,
+            fallbacks: Vec::new(),
         },
         (true, true) => {
             let changes = without_carried(body, stored, &unprotected);
@@ -88,7 +102,6 @@ pub(super) async fn check(
         (false, _) => nested::protect(call, body, &edited.asked, stored, &free),
     };
     let replaces = replaces && !is_update;
-    carry::refuse_non_finite(&bodies.body)?;
     let mut sent = edited.body.clone();
     if let Some(collection) = carrier {
         let validator = Validator {
@@ -98,21 +111,27 @@ pub(super) async fn check(
         };
         refuse_guesses(&validator, edited).await?;
         if !replaces {
-            let body = &bodies.body;
-            unserved = carry::find_unserved(collection, stored, body, &at_stake, false).await?;
+            // Sent back as it was served, a date would lose milliseconds that a filter can see.
+            bodies.body.retain(|key, sent| {
+                let is_date = sent.as_str().is_some_and(|it| it.ends_with(" GMT"));
+                !(is_date && stored.get(key) == Some(sent) && !tested.child(key).is_none())
+            });
+            has_unserved = erases(collection, &bodies.body, false).await?;
         }
-        if let Some(field) = unserved {
+        if has_unserved {
             collection.warn(
                 "a write would erase a protected field that the backend stores but does not serve; \
                  check the schema and the datasource's `projection`",
             );
-            return Err(match replaces {
-                true => would_erase_document(),
-                false => would_erase(field.root()),
-            });
+            let object = (bodies.body.iter()).find(|it| !replaces && subdocument(it.1).is_some());
+            return Err(object.map_or_else(would_erase_document, |it| would_erase(it.0)));
         }
         let is_merged = !replaces && call.config.merge != Some(Merge::Shallow);
         carry::leave_out_hashes(&mut bodies.body, &bodies.kept, is_merged)?;
+        if is_merged {
+            neighbours::choose(&validator, &mut bodies.body, &bodies.kept).await?;
+        }
+        carry::refuse_non_finite(&bodies.body)?;
         carry::keep_types(
             &validator,
             &mut bodies.body,
@@ -125,7 +144,7 @@ pub(super) async fn check(
     Ok(Preserved {
         body: bodies.body,
         is_update,
-        fallback: bodies.fallback,
+        fallbacks: bodies.fallbacks,
         expected: Some(Expected {
             sent,
             before: Some(stored.clone()),
@@ -133,7 +152,9 @@ pub(super) async fn check(
             filter: None,
             tested,
             writable: edited.writable.clone(),
+            visible: edited.visible.clone(),
             kept: bodies.kept,
+            is_merged: call.config.merge == Some(Merge::Deep),
             hides_method,
         }),
     })
@@ -178,7 +199,10 @@ async fn refuse_guesses(validator: &Validator<'_>, edited: &Edited) -> Result<()
     let blind = (edited.asked.iter())
         .filter(|(key, sent)| !edited.visible.child(key).is_all() && !is_untouched(key, sent))
         .filter_map(|(key, _)| FieldPath::parse(key).ok());
-    for (count, field) in blind.enumerate() {
+    let is_hidden_member = |it: &FieldPath| it.parent().is_some() && !edited.visible.touches(it);
+    let members = leaves(&edited.asked).into_iter().map(|it| it.0);
+    let blind = Vec::from_iter(blind.chain(members.filter(is_hidden_member)));
+    for (count, field) in blind.into_iter().enumerate() {
         if count >= MAX_BLIND_WRITES || validator.is_read_only(&field).await? == Some(true) {
             return Err(unwritable(field.as_str()));
         }
@@ -194,7 +218,7 @@ async fn keep_unserved(
     stored: &Document,
 ) -> Result<Preserved, Refusal> {
     let (id, keys) = (stored.get("_id"), stored.keys().chain(body.keys()));
-    if !carry::has_other_fields(collection, id.unwrap_or(&Value::Null), keys).await? {
+    if !unserved::has_other_fields(collection, id.unwrap_or(&Value::Null), keys).await? {
         return Ok(Preserved {
             body,
             ..Preserved::default()

@@ -29,8 +29,8 @@ pub(super) fn is_needless(call: &Call<'_>, read: &Access, backend: &impl Backend
     call.traits().exact_filters
         && match facts.get(facts.key(call), Fact::HasNoCollation) {
             Some(Finding::Yes) => true,
-            Some(Finding::Unanswered(_)) => !rests_on_filter_alone(call),
-            Some(Finding::No) | None => read.condition().is_none(),
+            Some(Finding::Unanswered(Unanswered::Unreadable)) => !rests_on_filter_alone(call),
+            Some(_) | None => read.condition().is_none(),
         }
 }
 
@@ -77,6 +77,22 @@ pub(super) async fn require_collection(
         return Err(collection.misreads("has no collection at this path", None, check));
     }
     Ok(())
+}
+
+/// Where the gateway takes a prefix for a collection, a document's path looks like a sub-resource,
+/// and a caller who may not read would change it unchecked.
+pub(super) async fn require_list(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
+    let Some(collection) = Collection::of(call, backend) else {
+        return Ok(());
+    };
+    match collection.heeds(&FieldPath::id()).await? {
+        Finding::Unanswered(Unanswered::Rejected(status)) if !status.is_redirection() => Ok(()),
+        Finding::Unanswered(_) => {
+            let check = collection.listing.advice.wrong_layout;
+            Err(collection.misreads("has no collection at this path", None, check))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Whether the answer is a number, or the effect is on documents that nobody names.
@@ -134,7 +150,8 @@ impl Collection {
     }
 
     pub(super) async fn heeds(&self, field: &FieldPath) -> Result<Finding, Refusal> {
-        let nothing = json!({field.as_str(): {"$in": []}});
+        // Outside an `$or`, Eve would hold a condition on its `auth_field` to the caller's name.
+        let nothing = json!({"$or": [{field.as_str(): {"$in": []}}]});
         Ok(
             match self.matches_nothing(Fact::Heeds(field), nothing).await? {
                 // It has read the condition. The request's own will be applied or refused, not dropped.
@@ -146,6 +163,25 @@ impl Collection {
                 finding => finding,
             },
         )
+    }
+
+    /// Whether mongoose's schema has the field or a parent, which it shows by failing to cast a bound.
+    pub(super) async fn has_in_schema(&self, field: &FieldPath) -> Result<bool, Refusal> {
+        for field in std::iter::successors(Some(field.clone()), FieldPath::parent) {
+            let fact = Fact::Casts(&field);
+            if self.recall(fact).is_none() {
+                let nonsense = json!({"_id": {"$in": []}, field.as_str(): {"$gt": {"docgate": 1}}});
+                let rejected = Err(Unanswered::Rejected(StatusCode::BAD_REQUEST));
+                self.remember(
+                    fact,
+                    (self.ask(Some(nonsense), 1).await? == rejected).into(),
+                );
+            }
+            if self.recall(fact) == Some(Finding::Yes) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Dates sort after all texts.
@@ -162,19 +198,20 @@ impl Collection {
         if texts.is_empty() && !is_exact {
             return Ok(Ok(Cow::Borrowed(filter)));
         }
-        // By bytes capitals come first, and in every collation `a` does.
-        let collated = json!({"$expr": {"$lt": ["a", "B"]}});
-        let is_collated =
-            self.matches_nothing(Fact::HasNoCollation, collated).await? == Finding::No;
+        let compares_bytes = self.compares_bytes().await?;
+        let (is_collated, may_be_collated) = (
+            compares_bytes == Finding::No,
+            compares_bytes != Finding::Yes,
+        );
         let is_cast = self.listing.has_query_setters;
         let is_required = |(field, text): &(FieldPath, String)| {
             let is_text = self.types.at(field) == Some(FieldType::String);
             (is_collated && !is_object_id(text)) || (is_cast && !is_text && is_padded_number(text))
         };
         let is_optional =
-            |text: &str| is_collated || (is_cast && text != text.trim().to_lowercase());
+            |text: &str| may_be_collated || (is_cast && text != text.trim().to_lowercase());
         texts.retain(|it| is_required(it) || is_optional(&it.1));
-        if texts.len() > MAX_OPTIONAL_PATTERNS {
+        if texts.len() > MAX_OPTIONAL_PATTERNS && is_collated == may_be_collated {
             texts.retain(is_required);
         }
 
@@ -186,6 +223,11 @@ impl Collection {
                 let fault = "could take other values for a text in the policy's filter";
                 let check = self.listing.advice.rejected_pattern;
                 return Ok(Err(self.misreads(fault, Some(&text.0), check)));
+            } else if may_be_collated && !is_collated {
+                self.warn(
+                    "the upstream takes neither `$expr` nor `$regex`, so a collation would go \
+                     unnoticed; allow one of them, or make sure that the collection has none",
+                );
             }
         }
         Ok(Ok(match exact.is_empty() {
@@ -194,10 +236,25 @@ impl Collection {
         }))
     }
 
+    /// Unanswered if the backend forbids `$expr`.
+    pub(super) async fn compares_bytes(&self) -> Result<Finding, Refusal> {
+        // By bytes capitals come first, and in every collation `a` does.
+        let collated = json!({"$expr": {"$lt": ["a", "B"]}});
+        Ok(
+            match self.matches_nothing(Fact::HasNoCollation, collated).await? {
+                // RESTHeart's answer to a forbidden operator, which is the same for every caller.
+                Finding::Unanswered(Unanswered::Rejected(StatusCode::FORBIDDEN)) => {
+                    let rejected = Unanswered::Rejected(StatusCode::BAD_REQUEST);
+                    self.remember(Fact::HasNoCollation, Finding::Unanswered(rejected))
+                }
+                finding => finding,
+            },
+        )
+    }
+
     async fn takes_pattern(&self, field: &FieldPath) -> Result<bool, Refusal> {
         let fact = Fact::TakesPattern(field);
         let finding = match self.recall(fact) {
-            _ if self.dialect.traits().exact_filters => Finding::Yes,
             Some(finding) => finding,
             None => {
                 let both =

@@ -12,7 +12,7 @@ use super::visible::{Stranger, Visible};
 use super::{Backend, Call, Permit, probe, query};
 use crate::dialect::{Operation, Query};
 use crate::document::{FieldSet, Shape};
-use crate::policy::{Access, Caller, Condition};
+use crate::policy::{Access, Condition};
 use crate::refusal::{Cause, Refusal};
 
 static VALUES: Shape = Shape::Array(&Shape::Keep);
@@ -78,8 +78,10 @@ fn permit(
             let target = query::target(&call, query.clone(), None)?;
             Some(Fallback {
                 collection,
-                permit: Permit::own(Method::GET, target, call.headers.clone(), None),
-                applies: |_, _| true,
+                permits: vec![(
+                    None,
+                    Permit::own(Method::GET, target, call.headers.clone(), None),
+                )],
             })
         }
         None => None,
@@ -128,14 +130,4 @@ pub(super) async fn part_of_document(
         .without_body()
         .with_query(&params)?
         .screened(screen.inspecting(collection)))
-}
-
-/// A pipeline may select by the caller itself, so the client must not be able to say who that is.
-pub(super) fn pipeline(call: Call<'_>, caller: &Caller) -> Result<Permit, Refusal> {
-    let params = call.dialect.bind_caller(
-        call.params,
-        caller.user().unwrap_or_default(),
-        call.max_nesting,
-    )?;
-    call.with_query(&params)
 }

@@ -8,13 +8,15 @@ use serde_json::{Value, json};
 use super::collection::Collection;
 use super::facts::{Fact, Finding};
 use super::reconcile::subdocument;
-use crate::document::{Document, FieldPath, FieldSet};
+use crate::dialect::Versions;
+use crate::document::{Document, FieldPath, FieldSet, FieldType};
 use crate::policy::Access;
 use crate::refusal::Refusal;
 
 /// For one part of a response. Fields that are still unknown then are left out.
 const MAX_QUESTIONS: usize = 64;
 const FIELDS_AT_ONCE: usize = 30;
+const MEMBERS_ASKED: usize = 8;
 
 pub(super) struct Unstored {
     /// All but the ids of the documents that the backend has joined in.
@@ -27,11 +29,21 @@ pub(super) struct Unstored {
 enum Suspicion {
     /// It has an id of its own, under this key.
     Joined(&'static str),
+    /// mongoose can be told to leave the id out.
+    JoinedWithoutId,
     Computed,
 }
 
-/// Each field in doubt, with the id of a document that shows it.
-type Suspects = BTreeMap<(FieldPath, Suspicion), Value>;
+/// A document that shows a field in doubt.
+struct Sighting {
+    id: Value,
+    /// Some paths that are stored, unless the object is joined.
+    members: Vec<FieldPath>,
+    /// Whether the object is taken for a join if the backend cannot be asked.
+    is_likely: bool,
+}
+
+type Suspects = BTreeMap<(FieldPath, Suspicion), Sighting>;
 
 impl Unstored {
     pub(super) const NONE: Self = Self {
@@ -43,41 +55,54 @@ impl Unstored {
         collection: &Collection,
         read: &Access,
         documents: &[&Document],
+        is_write: bool,
     ) -> Result<Self, Refusal> {
         let suspects = suspects(collection, read, documents);
+        // A write may be the first to store a field.
+        let is_open = |fact| {
+            collection
+                .recall(fact)
+                .is_none_or(|it| is_write && it == Finding::No)
+        };
+        let mut open = Vec::from_iter(suspects.iter().filter(|it| is_open(fact(it.0))));
+        let can_ask = open.is_empty() || collection.heeds(&FieldPath::id()).await? == Finding::Yes;
+        open.retain(|_| can_ask);
+        let mut budget = MAX_QUESTIONS;
         let mut by_document: Vec<(&Value, Vec<FieldPath>)> = Vec::new();
-        for (suspect, id) in &suspects {
-            let field = evidence(suspect);
-            if collection.recall(Fact::Stores(&field)).is_none() {
-                match (by_document.iter_mut()).find(|it| it.0 == id && it.1.len() < FIELDS_AT_ONCE)
-                {
-                    Some((_, fields)) => fields.push(field),
-                    None => by_document.push((id, vec![field])),
+        for (suspect @ (field, suspicion), seen) in open {
+            let has_room =
+                |it: &&mut (&Value, Vec<_>)| *it.0 == seen.id && it.1.len() < FIELDS_AT_ONCE;
+            if *suspicion == Suspicion::Computed {
+                match by_document.iter_mut().find(has_room) {
+                    Some((_, fields)) => fields.push(field.clone()),
+                    None => by_document.push((&seen.id, vec![field.clone()])),
                 }
+            } else if let Some(left) = budget.checked_sub(1) {
+                budget = left;
+                collection.remember(fact(suspect), collection.embeds(suspect, seen).await?);
             }
         }
-        let mut budget = MAX_QUESTIONS;
-        let can_ask =
-            by_document.is_empty() || collection.heeds(&FieldPath::id()).await? == Finding::Yes;
-        for (id, fields) in by_document.iter().filter(|_| can_ask) {
+        for (id, fields) in &by_document {
             collection.learn_stored(id, fields, &mut budget).await?;
         }
 
         let (mut joined, mut ids, mut computed) = (Vec::new(), Vec::new(), Vec::new());
-        for suspect @ (field, suspicion) in suspects.keys() {
-            match (
-                collection.recall(Fact::Stores(&evidence(suspect))),
-                suspicion,
-            ) {
-                (Some(Finding::Yes), _) => {}
-                (_, Suspicion::Joined(key)) => {
+        for (suspect @ (field, suspicion), seen) in &suspects {
+            let is_unasked = match collection.recall(fact(suspect)) {
+                Some(Finding::Yes) => continue,
+                Some(Finding::No) => false,
+                Some(Finding::Unanswered(_)) => true,
+                None => !can_ask || budget > 0,
+            };
+            match suspicion {
+                // Were these left out, a backend that cannot be asked would have no fields at all.
+                _ if is_unasked && !seen.is_likely => {}
+                Suspicion::Joined(key) => {
                     ids.extend(field.join(key));
                     joined.push(field.clone());
                 }
-                // Were these left out, a backend that cannot be asked would have no fields at all.
-                (Some(Finding::Unanswered(_)), Suspicion::Computed) => {}
-                (None, Suspicion::Computed) if !can_ask || budget > 0 => {}
-                (_, Suspicion::Computed) => computed.push(field.clone()),
+                Suspicion::JoinedWithoutId => joined.push(field.clone()),
+                Suspicion::Computed => computed.push(field.clone()),
             }
         }
         // A joined document's own joins are inside it, and their ids are part of what it holds.
@@ -85,7 +110,8 @@ impl Unstored {
         for field in &joined {
             collection.warn(&format!(
                 "`{field}` seems to be joined in by the backend (`embedded_fields`, `populate`), \
-                 so restricted callers get only its id"
+                 so restricted callers get only its id; if they may see it all, declare it as an \
+                 `object` in `upstream.schema`"
             ));
         }
         for field in &computed {
@@ -102,12 +128,17 @@ impl Unstored {
     }
 }
 
-/// The path that exists in the database unless the suspicion is right.
-fn evidence((field, suspicion): &(FieldPath, Suspicion)) -> FieldPath {
+/// What is true unless the suspicion is right.
+fn fact((field, suspicion): &(FieldPath, Suspicion)) -> Fact<'_> {
     match suspicion {
-        Suspicion::Joined(_) => field.join("_id").unwrap_or_else(|_| field.clone()),
-        Suspicion::Computed => field.clone(),
+        Suspicion::Joined(_) => Fact::Embeds(field),
+        Suspicion::JoinedWithoutId => Fact::HoldsNoReference(field),
+        Suspicion::Computed => Fact::Stores(field),
     }
+}
+
+fn exists(field: &FieldPath) -> Value {
+    json!({field.as_str(): {"$exists": true}})
 }
 
 fn suspects(collection: &Collection, read: &Access, documents: &[&Document]) -> Suspects {
@@ -120,6 +151,7 @@ fn suspects(collection: &Collection, read: &Access, documents: &[&Document]) -> 
                 collection,
                 id_key,
                 id,
+                shows_virtuals: document.contains_key("id") && !always.is_all(),
                 suspects: &mut suspects,
             };
             search.members(None, document, &always, &ever);
@@ -132,6 +164,8 @@ struct Search<'a> {
     collection: &'a Collection,
     id_key: &'static str,
     id: Value,
+    /// Whether a caller with a mask gets mongoose's `id`, and so the virtuals of nested objects too.
+    shows_virtuals: bool,
     suspects: &'a mut Suspects,
 }
 
@@ -144,7 +178,7 @@ impl Search<'_> {
         ever: &FieldSet,
     ) {
         // A rule that lists the fields to show has named a computed one on purpose.
-        let may_be_computed = !always.is_all() && ever.child("").is_all();
+        let may_be_computed = (self.shows_virtuals || !always.is_all()) && ever.child("").is_all();
         for (key, value) in object {
             let is_nested = value.is_object() || value.is_array();
             let is_protocol =
@@ -159,30 +193,101 @@ impl Search<'_> {
                 || (key == "id" && Some(value) == object.get("_id"))
                 || value.as_array().is_some_and(Vec::is_empty);
             if may_be_computed && !is_harmless && !self.collection.types.declares(&path) {
-                self.suspect(&path, Suspicion::Computed);
+                self.suspect(&path, Suspicion::Computed, &Document::new());
             }
             self.value(&path, value, always.child(key), ever.child(key));
         }
     }
 
     fn value(&mut self, path: &FieldPath, value: &Value, always: &FieldSet, ever: &FieldSet) {
-        for item in value.as_array().into_iter().flatten() {
+        // No path reaches into a list inside a list, so there nothing can be asked.
+        for item in value
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|it| !it.is_array())
+        {
             self.value(path, item, always, ever);
         }
         if let Some(object) = subdocument(value) {
-            if object.len() > 1 && object.contains_key(self.id_key) {
-                self.suspect(path, Suspicion::Joined(self.id_key));
+            let is_mongoose = self.collection.listing.has_query_setters;
+            if self.collection.types.at(path) == Some(FieldType::Object) {
+                // The operator has said that it is no reference.
+            } else if object.len() > 1 && object.contains_key(self.id_key) {
+                self.suspect(path, Suspicion::Joined(self.id_key), object);
+            } else if is_mongoose && path.parent().is_none() && !object.contains_key(self.id_key) {
+                self.suspect(path, Suspicion::JoinedWithoutId, object);
             }
             self.members(Some(path), object, always, ever);
         }
     }
 
-    fn suspect(&mut self, path: &FieldPath, suspicion: Suspicion) {
-        (self.suspects.entry((path.clone(), suspicion))).or_insert_with(|| self.id.clone());
+    fn suspect(&mut self, path: &FieldPath, suspicion: Suspicion, object: &Document) {
+        let traits = self.collection.dialect.traits();
+        let sighting = || {
+            let data = object.keys().filter(|key| !traits.is_own_field(key));
+            // Eve gives a joined document its own fields, such as `_updated`.
+            let has_marks = traits.versions == Versions::Unversioned
+                || object
+                    .keys()
+                    .any(|key| key != self.id_key && traits.is_own_field(key));
+            Sighting {
+                id: self.id.clone(),
+                members: (data
+                    .filter_map(|key| path.join(key).ok())
+                    .take(MEMBERS_ASKED))
+                .collect(),
+                is_likely: matches!(suspicion, Suspicion::Joined(_)) && has_marks,
+            }
+        };
+        (self.suspects.entry((path.clone(), suspicion))).or_insert_with(sighting);
     }
 }
 
 impl Collection {
+    /// Whether an object is stored where it is served.
+    async fn embeds(
+        &self,
+        (field, suspicion): &(FieldPath, Suspicion),
+        seen: &Sighting,
+    ) -> Result<Finding, Refusal> {
+        let here = |filter| json!({"$and": [{"_id": {"$in": [seen.id]}}, filter]});
+        if *suspicion == Suspicion::JoinedWithoutId {
+            let is_reference = here(json!({field.as_str(): {"$type": "objectId"}}));
+            let is_joined = self.finds(is_reference).await? == Finding::Yes
+                && self.heeds(field).await? == Finding::Yes;
+            return Ok((!is_joined).into());
+        }
+        let (drops_unknown, mut members) = (self.drops_unknown().await?, Vec::new());
+        for member in &seen.members {
+            if !drops_unknown || self.heeds(member).await? != Finding::No {
+                members.push(exists(member));
+            }
+        }
+        if members.is_empty() {
+            return Ok(Finding::No);
+        }
+        let has_member = json!({"$or": members});
+        match self.finds(here(has_member.clone())).await? {
+            // A document that stores nothing there may only show a default.
+            Finding::No if self.finds(here(exists(field))).await? == Finding::No => {
+                self.finds(has_member).await
+            }
+            finding => Ok(finding),
+        }
+    }
+
+    async fn finds(&self, filter: Value) -> Result<Finding, Refusal> {
+        let answer = self.ask(Some(filter), 1).await?;
+        Ok(answer.map_or_else(Finding::Unanswered, |it| (!it.is_empty).into()))
+    }
+
+    /// Under mongoose's `strictQuery`, a condition on an unknown field holds for any document.
+    async fn drops_unknown(&self) -> Result<bool, Refusal> {
+        let unknown = FieldPath::parse("docgate_no_such_field").unwrap_or_else(|_| FieldPath::id());
+        Ok(self.heeds(&unknown).await? != Finding::Yes)
+    }
+
     /// Finds out which of the fields that one document shows are stored.
     async fn learn_stored(
         &self,
@@ -190,20 +295,17 @@ impl Collection {
         fields: &[FieldPath],
         budget: &mut usize,
     ) -> Result<(), Refusal> {
-        let exists = |field: &FieldPath| json!({field.as_str(): {"$exists": true}});
         let mut spend = || budget.checked_sub(1).map(|left| *budget = left).is_some();
         if !spend() {
             return Ok(());
         }
-        // Under mongoose's `strictQuery`, a condition on an unknown field holds for any document.
-        let unknown = FieldPath::parse("docgate_no_such_field").unwrap_or_else(|_| FieldPath::id());
-        let drops_unknown = self.heeds(&unknown).await? != Finding::Yes;
+        let drops_unknown = self.drops_unknown().await?;
         let all = fields
             .iter()
             .map(exists)
             .chain([json!({"_id": {"$in": [id]}})]);
         let all = json!({"$and": Vec::from_iter(all)});
-        let are_all_stored = self.ask(Some(all), 1).await?.is_ok_and(|it| !it.is_empty);
+        let are_all_stored = self.finds(all).await? == Finding::Yes;
         for field in fields {
             if (drops_unknown || !are_all_stored) && !spend() {
                 break;
@@ -212,8 +314,7 @@ impl Collection {
                 _ if drops_unknown && self.heeds(field).await? == Finding::No => Finding::No,
                 true => Finding::Yes,
                 // This document may only show a default.
-                false => (self.ask(Some(exists(field)), 1).await?)
-                    .map_or_else(Finding::Unanswered, |it| (!it.is_empty).into()),
+                false => self.finds(exists(field)).await?,
             };
             self.remember(Fact::Stores(field), finding);
         }

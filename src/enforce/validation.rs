@@ -58,9 +58,15 @@ impl Validator<'_> {
                 true => json!([value]),
                 false => json!({*segment: value}),
             };
-        let Value::Object(mut body) = segments.iter().rev().fold(json!(NONSENSE), nest) else {
+        let Value::Object(body) = segments.iter().rev().fold(json!(NONSENSE), nest) else {
             return Ok(None);
         };
+        let error = self.validate(body).await?;
+        Ok(self.call.dialect.field_rules(&error, field))
+    }
+
+    /// The backend's objections to a body, which is not stored.
+    pub(super) async fn validate(&self, mut body: Document) -> Result<Value, Refusal> {
         // No schema takes this for an id, and MongoDB would not change the id if one did.
         body.insert("_id".to_owned(), json!([NONSENSE]));
 
@@ -73,6 +79,6 @@ impl Validator<'_> {
         let answer = self.collection.check(method, path, headers, Some(body));
         let (mut head, answer) = answer.await?.into_parts();
         let answer = body::json(&mut head.headers, answer, self.collection.max_document).await;
-        Ok((answer.ok()).and_then(|error| self.call.dialect.field_rules(&error, field)))
+        Ok(answer.unwrap_or_default())
     }
 }

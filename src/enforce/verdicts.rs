@@ -6,12 +6,14 @@
 use serde_json::{Value, json};
 
 use super::collection::Collection;
-use crate::document::{Document, FieldSet, Reading, Verdict};
+use crate::document::{Document, FieldSet, Reading, Verdict, value_at};
 use crate::policy::{Access, Condition, Effect, Grant, Tested};
 use crate::refusal::Refusal;
 
 /// For the single rules of one caller. Any further one grants nothing, or denies.
 const MAX_QUESTIONS: usize = 32;
+/// In one part of a response. Any further one fails it.
+const MAX_DISPUTES: usize = 256;
 
 /// How the gateway reads the documents that it gets.
 #[derive(Clone, Copy)]
@@ -27,6 +29,8 @@ pub(super) struct Readings {
 pub(super) struct Answers {
     /// The filter of the whole access matches it.
     pub is_covered: bool,
+    /// It does so by a value that is not stored as it is served.
+    is_served_otherwise: bool,
     rules: Vec<(Effect, Condition, bool)>,
 }
 
@@ -68,7 +72,7 @@ impl Answers {
     pub(super) fn covered(is_covered: bool) -> Self {
         Self {
             is_covered,
-            rules: Vec::new(),
+            ..Self::default()
         }
     }
 }
@@ -92,6 +96,9 @@ impl Judged<'_> {
     }
 
     fn own_verdict(&self) -> Verdict {
+        if self.answers.is_served_otherwise {
+            return Verdict::Unknown;
+        }
         self.access.covers(&(self.document, self.readings.own))
     }
 
@@ -109,7 +116,9 @@ impl Judged<'_> {
     }
 
     fn answer(&self, rule: &Grant, effect: Effect) -> Option<bool> {
-        let Answers { is_covered, rules } = self.answers;
+        let Answers {
+            is_covered, rules, ..
+        } = self.answers;
         match effect {
             Effect::Deny if *is_covered && rule.fields.is_all() => Some(false),
             Effect::Allow if *is_covered && self.access.grants.len() == 1 => Some(true),
@@ -154,6 +163,10 @@ pub(super) async fn settle(
         inquiry
             .ask(&condition, condition.json(), &open, note)
             .await?;
+    }
+    let disputed = inquiry.select(|it| it.answers.is_covered && it.own_verdict() == Verdict::No);
+    for position in disputed.into_iter().take(MAX_DISPUTES) {
+        inquiry.explain_dispute(position).await?;
     }
     if detail == Detail::Coverage {
         return Ok(());
@@ -204,6 +217,39 @@ impl Inquiry<'_> {
         (judged.enumerate())
             .filter_map(|(position, judged)| is_wanted(&judged).then_some(position))
             .collect()
+    }
+
+    /// The backend holds a document to be covered, and the gateway does not. The backend is right if
+    /// a tested field only shows a default, or is served as text and stored as something else.
+    async fn explain_dispute(&mut self, position: usize) -> Result<(), Refusal> {
+        let Some((document, answers)) = self
+            .documents
+            .get(position)
+            .zip(self.answers.get_mut(position))
+        else {
+            return Ok(());
+        };
+        let fields = self.access.condition().and_then(|it| it.fields());
+        let signs: Vec<_> = (fields.into_iter().flatten())
+            .filter(|field| field.root() != "_id" && value_at(document, field).is_some())
+            .flat_map(|field| {
+                [
+                    json!({"$exists": false}),
+                    json!({"$type": ["objectId", "decimal"]}),
+                ]
+                .map(|sign| json!({field.as_str(): sign}))
+            })
+            .collect();
+        let id = self
+            .collection
+            .listing
+            .id_of(document)
+            .filter(|_| !signs.is_empty());
+        if let Some((id, filter)) = id.zip(self.access.filter()) {
+            let both = json!({"$and": [filter, {"$or": signs}]});
+            answers.is_served_otherwise = self.collection.matches(&id, &both).await? == Some(true);
+        }
+        Ok(())
     }
 
     async fn ask(

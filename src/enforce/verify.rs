@@ -2,65 +2,50 @@
 //! defaults and hooks, so the first write that they turn into another is found out afterwards, and
 //! its like is refused from then on.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use http::{Response, header};
+use http::{Response, StatusCode, header};
 use serde_json::{Value, json};
 
-use super::blocklist::Block;
+use super::blocklist::{Block, Lists};
 use super::collection::Collection;
+use super::expected::{Expected, Fault};
 use super::facts::{Fact, Finding};
 use super::reconcile::{leaves, same};
-use super::{Body, body, full};
+use super::{Body, Call, body, full};
 use crate::dialect::{Versions, percent_decode};
 use crate::document::{
-    Document, FieldPath, FieldSet, Reading, Syntax, Verdict, date_millis, parse_json, value_at,
+    Document, FieldPath, Reading, Syntax, Verdict, parse_json, set_at, value_at,
 };
 use crate::policy::Condition;
 use crate::refusal::{Cause, Refusal};
 
 /// Documents of one batch that are read back. Those with the same fields count as one.
-const MAX_READS: usize = 8;
-
-/// One document of a write, and what the check took for granted about it.
-pub(super) struct Expected {
-    /// What is forwarded, with nested objects and the stamps.
-    pub sent: Document,
-    /// `None` for a create.
-    pub before: Option<Document>,
-    pub stamps: Vec<(FieldPath, Value)>,
-    /// What a new document must match.
-    pub filter: Option<Condition>,
-    /// The fields that any filter of the decision reads.
-    pub tested: FieldSet,
-    pub writable: FieldSet,
-    /// Members beside the written ones, which must stay as they are.
-    pub kept: Vec<FieldPath>,
-    /// Whether a hidden value has decided between a replace and an update.
-    pub hides_method: bool,
-}
+const MAX_READS: usize = 32;
+/// Keys of one write that the backend is asked about.
+const MAX_KEYS: usize = 64;
 
 pub(super) struct Verification {
     collection: Arc<Collection>,
+    lists: Lists,
     writes: Vec<Expected>,
-}
-
-struct Fault {
-    what: String,
-    blocks: Vec<Block>,
 }
 
 impl Verification {
     /// Refuses a write that is known to go wrong. `None` if there is nothing to look at afterwards.
     pub(super) fn of(
+        call: &Call<'_>,
         collection: Option<&Arc<Collection>>,
         writes: Vec<Expected>,
     ) -> Result<Option<Self>, Refusal> {
         let Some(collection) = collection.filter(|it| !it.dialect.traits().exact_filters) else {
             return Ok(None);
         };
+        let lists = collection.facts().lists(call);
+        let is_barred = |field: &FieldPath| writes.len() > 1 && !is_proven(collection, field);
         for write in &writes {
-            (collection.facts().blocklist).check(collection.key, &write.sent)?;
+            (collection.facts().blocklist).check(lists, &write.sent, is_barred)?;
         }
         let is_free = |write: &Expected| {
             write.stamps.is_empty()
@@ -71,6 +56,7 @@ impl Verification {
         };
         Ok((!writes.iter().all(is_free)).then(|| Self {
             collection: Arc::clone(collection),
+            lists,
             writes,
         }))
     }
@@ -82,6 +68,12 @@ impl Verification {
     /// Returns the answer to a write, unless the write has gone wrong.
     pub(super) async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
         if !response.status().is_success() {
+            // Eve stores nothing of a batch that fails validation.
+            if self.is_batch()
+                && (self.answers_whole() || response.status() == StatusCode::CONFLICT)
+            {
+                self.block_unproven_keys().await?;
+            }
             return Ok(response);
         }
         let (mut head, body) = response.into_parts();
@@ -101,7 +93,7 @@ impl Verification {
             Some(Value::Array(documents)) => documents.as_slice(),
             _ => std::slice::from_ref(&answer),
         };
-        let mut reads = MAX_READS;
+        let mut reads = 0;
         for (write, answer) in self.writes.iter().zip(answers) {
             let answer = answer.as_object().unwrap_or(&none);
             let stored_id = write.before.as_ref().and_then(|it| listing.id_of(it));
@@ -112,12 +104,50 @@ impl Verification {
                 return Err(self.report(&id, fault));
             }
         }
+        if reads > MAX_READS && !self.answers_whole() {
+            self.block_unproven_keys().await?;
+        }
         // The answers to the two methods differ in the order of their keys.
         if answer.is_object() && self.writes.iter().any(|write| write.hides_method) {
             answer.sort_all_objects();
             return Ok(Response::from_parts(head, full(answer.to_string())));
         }
         Ok(Response::from_parts(head, full(bytes)))
+    }
+
+    fn answers_whole(&self) -> bool {
+        self.collection.dialect.traits().versions == Versions::Unversioned
+    }
+
+    /// For a batch whose documents are too many to read, or that failed after storing some. Until a
+    /// key that may be an alias or dropped is seen stored, this caller must send it in single documents.
+    async fn block_unproven_keys(&self) -> Result<(), Refusal> {
+        let collection = &*self.collection;
+        let mut fields = BTreeMap::new();
+        for write in &self.writes {
+            let is_stamp = |field| write.stamps.iter().any(|it| it.0.overlaps(field));
+            let sent = leaves(&write.sent);
+            for (field, _) in &sent {
+                let is_relied_on = is_stamp(field) || write.tested.touches(field);
+                *fields.entry(field.clone()).or_insert(false) |= is_relied_on;
+            }
+        }
+        fields.retain(|field, _| !is_proven(collection, field));
+        let mut blocks = Vec::new();
+        for (count, (field, is_relied_on)) in fields.into_iter().enumerate() {
+            let may_be_asked = self.answers_whole() && !is_relied_on && count < MAX_KEYS;
+            if !(may_be_asked && collection.has_in_schema(&field).await?) {
+                blocks.push(Block::KeyInBatch(field));
+            }
+        }
+        if !blocks.is_empty() {
+            collection.warn(
+                "a batch could not be verified, and had a key that was never seen stored; if the \
+                 schema has an alias or drops a stamp, check the newest documents",
+            );
+        }
+        (collection.facts().blocklist).add(self.lists, blocks, false);
+        Ok(())
     }
 
     /// An answer that holds the document costs nothing to look at. Otherwise the document is read
@@ -140,12 +170,15 @@ impl Verification {
         let mut fields: Vec<_> = leaves(&write.sent).into_iter().map(|it| it.0).collect();
         fields.sort_unstable();
         let fact = Fact::StoresAsSent(write.before.is_none(), &fields);
-        if suspicion.is_none() && (*reads == 0 || collection.recall(fact) == Some(Finding::Yes)) {
+        if suspicion.is_none() && collection.recall(fact) == Some(Finding::Yes) {
             return Ok(None);
         }
-        *reads = reads.saturating_sub(1);
+        *reads += 1;
+        if suspicion.is_none() && *reads > MAX_READS {
+            return Ok(None);
+        }
         let read;
-        let mut stored = answer;
+        let (mut stored, mut is_proof) = (answer, true);
         // mongoose prints some values in the answer to a write otherwise than it stores them.
         if !is_whole || suspicion.is_some() {
             read = collection.read(id).await?;
@@ -156,16 +189,45 @@ impl Verification {
             let Some(read) = read.as_ref().filter(is_this_version) else {
                 return Ok(suspicion.filter(|_| write.before.is_none()));
             };
-            if let Some(fault) = write.fault_in(read, collection) {
+            let whole = self.with_kept_back(write, id, read).await?;
+            if write.fault_in(read, collection).is_some()
+                && let Some(fault) = write.fault_in(&whole, collection)
+            {
                 return Ok(Some(fault));
             }
+            // A key that went elsewhere may do harm with its next value.
+            is_proof = is_whole || write.unserved(&whole).is_empty();
             stored = read;
         }
         let fault = self.ask_about_unserved(write, id, stored).await?;
-        if fault.is_none() {
+        if fault.is_none() && is_proof {
+            write.learn_defaults(stored, collection);
+            // On mongoose a key that is not in the answer may be an alias, or only not selected.
+            for field in fields.iter().filter(|it| {
+                write.before.is_none() && (!is_whole || value_at(stored, it).is_some())
+            }) {
+                collection.remember(Fact::KeepsKey(field), Finding::Yes);
+            }
             collection.remember(fact, Finding::Yes);
         }
         Ok(fault)
+    }
+
+    /// Adds what was sent and is stored, but is not served: such a key is no alias.
+    async fn with_kept_back(
+        &self,
+        write: &Expected,
+        id: &Value,
+        served: &Document,
+    ) -> Result<Document, Refusal> {
+        let mut whole = served.clone();
+        for (field, value) in write.unserved(served).into_iter().take(MAX_KEYS) {
+            let exists = json!({field.as_str(): {"$exists": true}});
+            if self.collection.matches(id, &exists).await? == Some(true) {
+                set_at(&mut whole, &field, value.clone()).ok();
+            }
+        }
+        Ok(whole)
     }
 
     /// A field that is not served may be kept back, or may not have been stored.
@@ -181,8 +243,7 @@ impl Verification {
                 && (self.is_dropped(&field).await? || self.fails(id, &stamp, stored).await?)
             {
                 let what = format!("the stamp on `{field}` was not stored");
-                let blocks = vec![Block::Key(field.root().to_owned())];
-                return Ok(Some(Fault { what, blocks }));
+                return Ok(Some(Fault::of_keys(what, [field.root()])));
             }
         }
         let Some(filter) = &write.filter else {
@@ -223,9 +284,9 @@ impl Verification {
         }))
     }
 
-    fn report(&self, id: &Value, Fault { what, blocks }: Fault) -> Refusal {
-        let collection = &self.collection;
-        collection.facts().blocklist.add(collection.key, blocks);
+    fn report(&self, id: &Value, fault: Fault) -> Refusal {
+        let (collection, what) = (&self.collection, fault.what);
+        (collection.facts().blocklist).add(self.lists, fault.blocks, !fault.is_callers_own);
         tracing::error!(
             "collection {:?}, document {id}: {what}. Repair that document, and check the backend's \
              schema for a missing field, an alias, a default, a setter or a hook. Writes like this \
@@ -237,146 +298,9 @@ impl Verification {
     }
 }
 
-impl Expected {
-    /// What is wrong for certain with the document as it is served now.
-    fn fault_in(&self, stored: &Document, collection: &Collection) -> Option<Fault> {
-        let moved = self.moved(stored);
-        if let Some((key, field)) = moved.first() {
-            return Some(Fault {
-                what: format!("what was sent as {key:?} was stored in `{field}`"),
-                blocks: moved.into_iter().map(|it| Block::Key(it.0)).collect(),
-            });
-        }
-        for (field, stamp) in self.stamp_conditions(collection) {
-            let is_another = stamp.test(stored, Reading::Collated) == Verdict::No;
-            // Another letter case makes another owner, but only where a filter looks.
-            let is_respelled =
-                self.tested.touches(&field) && stamp.test(stored, Reading::Served) == Verdict::No;
-            if is_another || is_respelled {
-                let mut blocks = vec![Block::values_of(
-                    &self.sent,
-                    FieldSet::only([field.clone()]),
-                )];
-                if is_another && self.unserved(stored).next().is_some() {
-                    blocks = self
-                        .unserved(stored)
-                        .map(|it| Block::Key(it.0.clone()))
-                        .collect();
-                }
-                let what = format!("`{field}` does not hold its stamp");
-                return Some(Fault { what, blocks });
-            }
-        }
-        if let Some(filter) = &self.filter
-            && filter.test(stored, Reading::Served) == Verdict::No
-        {
-            return Some(self.outside(filter, stored));
-        }
-        let before = self.before.as_ref()?;
-        let is_lost = |field: &&FieldPath| match (value_at(before, field), value_at(stored, field))
-        {
-            (Some(then), Some(now)) => {
-                !same(then, now)
-                    && (*now == json!({}) || (self.has(field) && is_digest_of(then, now)))
-            }
-            (Some(then), None) => *then != json!({}),
-            (None, _) => false,
-        };
-        self.kept.iter().find(is_lost).map(|field| Fault {
-            what: format!(
-                "`{field}` did not survive a write beside it (see `upstream.api.update`)"
-            ),
-            blocks: vec![Block::Key(field.root().to_owned())],
-        })
-    }
-
-    fn has(&self, field: &FieldPath) -> bool {
-        value_at(&self.sent, field).is_some()
-    }
-
-    /// Keys whose values have turned up in a field that the policy cares about, as an alias does.
-    fn moved(&self, stored: &Document) -> Vec<(String, FieldPath)> {
-        let is_guarded = |field: &FieldPath| {
-            !self.writable.covers(field)
-                || self.stamps.iter().any(|(stamp, _)| stamp.overlaps(field))
-                || (self.before.is_some() && self.tested.touches(field))
-        };
-        let is_new = |field: &FieldPath, value: &Value| {
-            let had = |it: &Document| value_at(it, field).is_some_and(|it| same(it, value));
-            // In a new document, a default is too often the same flag or number by chance.
-            let is_telling =
-                self.before.is_some() || value.as_str().is_some_and(|it| !it.is_empty());
-            is_telling && !had(&self.sent) && !self.before.as_ref().is_some_and(had)
-        };
-        let mut changed = leaves(stored);
-        changed.retain(|(field, value)| is_guarded(field) && is_new(field, value));
-        let target = |value: &Value| changed.iter().find(|it| same(it.1, value));
-        (self.unserved(stored))
-            .filter_map(|(key, value)| Some((key.clone(), target(value)?.0.clone())))
-            .collect()
-    }
-
-    fn unserved<'a>(&'a self, stored: &Document) -> impl Iterator<Item = (&'a String, &'a Value)> {
-        let is_stamp = |key: &str| self.stamps.iter().any(|(stamp, _)| stamp.root() == key);
-        (self.sent.iter()).filter(move |(key, _)| !stored.contains_key(*key) && !is_stamp(key))
-    }
-
-    /// The fields of a filter that were sent, and are not served.
-    fn missing(&self, filter: &Condition, stored: &Document) -> Vec<FieldPath> {
-        let mut fields = filter.fields().unwrap_or_default();
-        fields.retain(|field| {
-            value_at(&self.sent, field).is_some_and(|it| !it.is_null())
-                && value_at(stored, field).is_none()
-        });
-        fields
-    }
-
-    fn outside(&self, filter: &Condition, stored: &Document) -> Fault {
-        let is_aliased = |field: &FieldPath| {
-            let (sent, now) = (value_at(&self.sent, field), value_at(stored, field));
-            sent.zip(now).is_some_and(|(sent, now)| !same(sent, now))
-        };
-        let fields = filter.fields().unwrap_or_default();
-        let mut blocks: Vec<_> = (self.unserved(stored))
-            .filter(|_| fields.iter().any(is_aliased))
-            .map(|(key, _)| Block::Key(key.clone()))
-            .collect();
-        let missing = self.missing(filter, stored).into_iter();
-        blocks.extend(missing.map(|field| Block::Key(field.root().to_owned())));
-        if blocks.is_empty() {
-            blocks.push(Block::values_of(&self.sent, filter.roots()));
-        }
-        let fields = Vec::from_iter(fields.iter().map(|field| format!("`{field}`")));
-        Fault {
-            what: format!(
-                "it is outside the filter on {} that it passed",
-                fields.join(", ")
-            ),
-            blocks,
-        }
-    }
-
-    /// Dates are left out: backends round them, or set the time themselves.
-    fn stamp_conditions(&self, collection: &Collection) -> Vec<(FieldPath, Condition)> {
-        let stamps = (self.stamps.iter()).map(|(field, value)| (field.to_string(), value.clone()));
-        (leaves(&stamps.collect()).into_iter())
-            .filter(|(_, value)| {
-                !value.is_null() && !value.is_array() && date_millis(value).is_none()
-            })
-            .filter_map(|(field, value)| {
-                let filter = json!({field.as_str(): {"$eq": value}});
-                Some((field, Condition::typed(filter, &collection.types)?))
-            })
-            .collect()
-    }
-}
-
-/// Hooks may set a protected field, as with `updated_by`. One that hashes or wraps what it is sent
-/// has destroyed the value that was carried over.
-fn is_digest_of(then: &Value, now: &Value) -> bool {
-    const SHORTEST_DIGEST: usize = 32;
-    then.as_str().zip(now.as_str()).is_some_and(|(then, now)| {
-        let is_token = now.len() >= SHORTEST_DIGEST && !now.contains([' ', '@', '-']);
-        is_token || (!then.is_empty() && now.contains(then))
-    })
+fn is_proven(collection: &Collection, field: &FieldPath) -> bool {
+    (collection
+        .facts()
+        .last(collection.key, Fact::KeepsKey(field)))
+    .is_some()
 }

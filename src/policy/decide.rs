@@ -16,6 +16,8 @@ pub struct Decision {
     pub create: Access,
     /// The update or the delete.
     pub change: Access,
+    /// Whether an ACL rule allows this write, and none a read of the same path.
+    pub is_write_only: bool,
     /// The rules that decided.
     pub rules: Vec<RuleId>,
     /// Whether some rule allows the request by its path, which is all that a handler needs.

@@ -61,6 +61,7 @@ impl<'a> Case<'a> {
         if writes {
             let stored_data = matches!(question.subject, Subject::Documents | Subject::Bulk)
                 && question.actions != Actions::CREATE;
+            decision.is_write_only = reader.is_none();
             let view = match reader {
                 Some(reader) => reader.map(|grant| Grant {
                     fields: grant.fields.intersect(&rule.terms.readable),

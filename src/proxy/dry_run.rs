@@ -184,7 +184,14 @@ impl DryRun {
         headers::from_client(&mut head.headers, &client, &request_id, is_websocket);
         let body = overrides::guard(body, &head.method, &head.headers, ledger);
         let (payload, limits) = (Payload::Unread(body), &snapshot.limits);
-        let mut call = route.call(head.method, head.headers, payload, limits, plan.now);
+        let mut call = route.call(
+            &self.caller,
+            head.method,
+            head.headers,
+            payload,
+            limits,
+            plan.now,
+        );
         let (policy, caller, traits) = (&snapshot.policy, &self.caller, call.dialect.traits());
         self.place = Some(Place {
             dialect: traits.name,

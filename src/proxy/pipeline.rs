@@ -129,7 +129,7 @@ async fn pass(
     let body = upload::watch(body, ledger, limits);
     let payload = Payload::Unread(overrides::guard(body, &head.method, &sent, ledger));
     let (method, now) = (head.method.clone(), report.unix_millis());
-    let mut call = route.call(method, sent, payload, limits, now);
+    let mut call = route.call(caller, method, sent, payload, limits, now);
 
     let note_rules = |rules| report.note(|entry| entry.rules = rules);
     let policy = &snapshot.policy;

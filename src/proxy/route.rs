@@ -98,14 +98,15 @@ impl<'a> Route<'a> {
     }
 
     /// `now` is in milliseconds since 1970.
-    pub(super) fn call(
-        &self,
+    pub(super) fn call<'c>(
+        &'c self,
+        caller: &'c Caller,
         method: Method,
         headers: HeaderMap,
         payload: Payload,
         limits: &Limits,
         now: i64,
-    ) -> Call<'_> {
+    ) -> Call<'c> {
         let (config, collection) = (&self.upstream.config, self.endpoint.collection.as_deref());
         Call {
             method,
@@ -114,6 +115,7 @@ impl<'a> Route<'a> {
             params: &self.target.params,
             headers,
             payload,
+            caller_id: caller.id.as_deref(),
             endpoint: &self.endpoint,
             dialect: config.dialect,
             lookup_fields: collection.map_or(&[], |name| config.lookup_fields(name)),

@@ -123,6 +123,7 @@ impl Tenure {
             None => Payload::Absent,
         };
         let call = route.call(
+            &caller,
             self.method.clone(),
             self.headers.clone(),
             payload,

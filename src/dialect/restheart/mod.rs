@@ -1,7 +1,7 @@
 //! Dialect `restheart`: RESTHeart 6 and later, where POST inserts and PUT does not upsert.
 
+mod pipelines;
 mod shapes;
-mod streams;
 mod variables;
 
 use http::Method;
@@ -11,8 +11,8 @@ use smallvec::SmallVec;
 use self::shapes::{BULK_RESULT, BULK_RESULT_UNMODIFIED, LIST, SIZE};
 use super::query::{self, Order};
 use super::{
-    Advice, ChangeStream, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields,
-    Operation, Parameter, Params, SideDoor, Traits, UpdateStyle, Versions,
+    Advice, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields, Operation,
+    Parameter, Params, Pipeline, SideDoor, Traits, UpdateStyle, Versions,
 };
 use crate::document::{
     Document, FieldSet, Reading, Shape, Syntax, equal, is_object_id, parse_json,
@@ -122,15 +122,25 @@ impl Dialect for Restheart {
             ("DELETE", [_]) => Operation::Delete,
             _ => Operation::Unknown,
         };
+        // RESTHeart parses such an id as JSON, so it has more spellings than a rule could cover.
+        let is_number =
+            |it: &(String, String)| it.0 == "id_type" && it.1.eq_ignore_ascii_case("number");
+        let is_plain = |it: u8| it.is_ascii_alphanumeric() || b"+-.".contains(&it);
+        if below.first() == Some(&"")
+            && params.iter().any(is_number)
+            && !at.below.first().is_some_and(|id| id.bytes().all(is_plain))
+        {
+            return Err(
+                Cause::BadPath.because("with `id_type=number`, write the id as a plain number")
+            );
+        }
+        let name = at.below.get(1).filter(|_| operation == Operation::Pipeline);
         Ok(Endpoint {
             write_mode: mode.is_some() && !reads,
             stored_under: files.then_some("metadata"),
-            stream: (at
-                .below
-                .get(1)
-                .filter(|_| below.first() == Some(&"_streams")))
-            .map(|name| ChangeStream {
+            pipeline: name.map(|name| Pipeline {
                 name: (*name).to_owned(),
+                is_stream: below.first() == Some(&"_streams"),
                 defined_at: "_meta",
             }),
             ..Endpoint::at(at, operation)
@@ -248,23 +258,23 @@ impl Dialect for Restheart {
         }
     }
 
-    fn bind_caller(
-        &self,
-        params: &Params,
-        user: Document,
-        nesting: usize,
-    ) -> Result<Params, Refusal> {
-        variables::bind_caller(params, user, nesting)
+    fn needs_definition(&self, pipeline: &Pipeline, user: &Document) -> bool {
+        pipeline.is_stream || !variables::of_caller(user).unbound.is_empty()
     }
 
-    fn bind_stream(
+    fn bind_pipeline(
         &self,
         params: &Params,
-        name: &str,
-        definitions: &Document,
+        pipeline: &Pipeline,
+        definitions: Option<&Document>,
+        user: &Document,
         nesting: usize,
     ) -> Result<Params, Refusal> {
-        streams::bind(params, name, definitions, nesting)
+        let name = &pipeline.name;
+        match definitions.filter(|_| pipeline.is_stream) {
+            Some(definitions) => pipelines::bind_stream(params, name, definitions, nesting),
+            None => pipelines::bind_aggregation(params, name, definitions, user, nesting),
+        }
     }
 
     fn shape(&self, operation: Operation, batch: Option<usize>) -> &'static Shape {

@@ -1,4 +1,4 @@
-//! The variables of aggregations, in which only the gateway says who is calling.
+//! The variables of pipelines, in which only the gateway says who is calling.
 
 use serde_json::{Value, json};
 
@@ -6,17 +6,17 @@ use crate::dialect::{Params, query};
 use crate::document::{Document, Syntax, date_millis, is_typed_value};
 use crate::refusal::Refusal;
 
-pub(super) fn bind_caller(
-    params: &Params,
-    user: Document,
-    nesting: usize,
-) -> Result<Params, Refusal> {
-    let (mut bound, mut variables) = from_client(params, nesting)?;
-    bind_each("@user", &user, &mut variables);
-    if !variables.is_empty() {
-        bound.push(("avars".to_owned(), Value::Object(variables).to_string()));
-    }
-    Ok(bound)
+#[derive(Default)]
+pub(super) struct Claims {
+    pub bound: Document,
+    /// Those that are null, or that could match more than themselves.
+    pub unbound: Vec<String>,
+}
+
+pub(super) fn of_caller(user: &Document) -> Claims {
+    let mut claims = Claims::default();
+    bind_each("@user", user, &mut claims);
+    claims
 }
 
 /// The other parameters, and the variables that are the client's to give.
@@ -41,7 +41,7 @@ pub(super) fn from_client(params: &Params, nesting: usize) -> Result<(Params, Do
 }
 
 /// RESTHeart finds a flat key before a nested one, so every path is sent flat.
-fn bind_each(parent: &str, claims: &Document, variables: &mut Document) {
+fn bind_each(parent: &str, claims: &Document, variables: &mut Claims) {
     // Of `a.b` as a claim's name and as a path, the path comes last and wins.
     let (dotted, plain): (Vec<_>, Vec<_>) =
         claims.iter().partition(|(claim, _)| claim.contains('.'));
@@ -50,7 +50,13 @@ fn bind_each(parent: &str, claims: &Document, variables: &mut Document) {
         if let Value::Object(nested) = value {
             bind_each(&name, nested, variables);
         }
-        variables.insert(name, literal(value).unwrap_or_else(unusable));
+        match literal(value) {
+            Some(value) => drop(variables.bound.insert(name, value)),
+            None => {
+                variables.bound.shift_remove(&name);
+                variables.unbound.push(name);
+            }
+        }
     }
 }
 
@@ -82,24 +88,16 @@ fn literal(value: &Value) -> Option<Value> {
     }
 }
 
-/// Left unbound, a claim would skip its `$ifvar` stage. BSON has no key with a NUL, so this fails
-/// the pipelines that use it, with the key as the reason, and no others.
-fn unusable() -> Value {
-    json!({"a claim that is null or holds an operator cannot be a variable\0": true})
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn variables(avars: &str, user: &Value) -> Value {
-        let params = vec![("avars".to_owned(), avars.to_owned())];
-        let bound = bind_caller(&params, user.as_object().unwrap().clone(), 16).unwrap();
-        serde_json::from_str(&bound[0].1).unwrap()
+    fn claims(user: &Value) -> Claims {
+        of_caller(user.as_object().unwrap())
     }
 
     #[test]
-    fn a_claim_that_could_match_more_than_itself_is_unusable() {
+    fn a_claim_that_could_match_more_than_itself_stays_unbound() {
         for claim in [
             json!(null),
             json!(["a", null]),
@@ -109,8 +107,9 @@ mod tests {
             json!({"$minKey": 1}),
             json!({"$oid": "short"}),
         ] {
-            let bound = variables("{}", &json!({"org": claim}));
-            assert_eq!(bound["@user.org"], unusable(), "{claim}");
+            let Claims { bound, unbound } = claims(&json!({"org": claim}));
+            assert!(!bound.contains_key("@user.org"), "{claim}");
+            assert_eq!(unbound.last().unwrap(), "@user.org");
         }
     }
 
@@ -120,7 +119,7 @@ mod tests {
             json!({"org": {"id": 1}, "org.id": 2}),
             json!({"org.id": 2, "org": {"id": 1}}),
         ] {
-            assert_eq!(variables("{}", &user)["@user.org.id"], 1);
+            assert_eq!(claims(&user).bound["@user.org.id"], 1);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Eve and mongoose with the schemas and settings that real apps have.
 
+mod after_writes;
 mod disagreements;
 mod misdescribed;
 mod neighbours;
@@ -66,7 +67,7 @@ fn site(backend: Backend, policy: Value) -> Site {
 }
 
 /// With one more key of the `[[upstream]]`.
-fn site_with(backend: Backend, policy: Value, key: &str, value: &str) -> Site {
+fn site_with(backend: Backend, policy: Value, key: &str, value: impl Into<toml::Value>) -> Site {
     let setup = Setup::usual(ANY_UPSTREAM, policy).set(&format!("upstream.{key}"), value);
     Site::from_setup(backend, setup)
 }

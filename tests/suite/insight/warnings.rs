@@ -328,6 +328,25 @@ fn a_filter_on_whose_a_document_is_wants_a_stamp() {
         },
         &expected("read", "add"),
     );
+    for test in [
+        "bson-request-blacklist(pin)",
+        "(method(GET) or bson-request-whitelist(org, title))",
+    ] {
+        twins(
+            |wrong| {
+                let own = json!({"org": "@user.org"});
+                let stamp = if wrong { json!({}) } else { own.clone() };
+                let mongo = json!({"readFilter": own, "writeFilter": own, "mergeRequest": stamp});
+                json!({"acl": [rule("tasks", 1, &format!("path-prefix('/tasks') and {test}"), mongo)]})
+            },
+            &expected("tasks", "tasks"),
+        );
+    }
+    let own = json!({"metadata.org": "@user.org"});
+    let mongo =
+        json!({"readFilter": own, "writeFilter": own, "mergeRequest": {"org": "@user.org"}});
+    let files = json!({"acl": [rule("files", 1, "path-prefix('/f.files')", mongo)]});
+    assert_eq!(warnings("restheart", files), [""; 0]);
     twins(
         |wrong| {
             let own = json!({"org": "$CURRENT_USER.org"});

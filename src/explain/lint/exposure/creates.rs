@@ -6,6 +6,7 @@ use super::{CHANGES, Inquiry, READS};
 use crate::document::{Document, FieldPath, Identity, Variable, set_at};
 use crate::explain::lint::{Code, Warning};
 use crate::policy::{Actions, FilterClause, Policy, Rule, Subject};
+use crate::predicate::Predicate;
 
 /// Passes for text and for an ObjectId.
 const SAMPLE: &str = "00000000000000000000beef";
@@ -51,17 +52,20 @@ impl Inquiry<'_> {
             let deciding = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
             (deciding.flatten()).filter_map(|rule| Some((rule, rule.acl()?)))
         };
-        // A predicate on the body, or a deny, may hold the field to a value.
-        let tests_body = entries().any(|(_, entry)| entry.predicate.reads_body());
-        if run.place.as_ref()?.subject != Subject::Documents
-            || tests_body
-            || !access.denies.is_empty()
-        {
+        let place = run.place.as_ref()?;
+        // A deny may hold the field to a value.
+        if place.subject != Subject::Documents || !access.denies.is_empty() {
             return None;
         }
         let is_free = |field: &FieldPath| {
             let mut stamps = access.grants.iter().flat_map(|grant| &grant.stamps);
-            stamps.all(|(stamped, _)| !field.starts_with(stamped))
+            // A file's stamps and predicates name what is inside its metadata.
+            let within = (place.endpoint.stored_under).and_then(|root| {
+                FieldPath::parse(field.as_str().strip_prefix(root)?.strip_prefix('.')?).ok()
+            });
+            let sent = within.as_ref().unwrap_or(field);
+            stamps.all(|(stamped, _)| !sent.starts_with(stamped))
+                && !entries().any(|(_, entry)| may_hold(&entry.predicate, sent))
                 && (access.grants.iter())
                     .any(|it| it.documents.is_none() && it.fields.covers(field))
         };
@@ -76,6 +80,19 @@ impl Inquiry<'_> {
             &format!("filters by `{field}`, but `{creator}` lets the same callers insert a document with any `{field}`, as with {request}"),
             "in an ACL rule, stamp the field with `mergeRequest`; in the other models, give creates the same filter",
         ))
+    }
+}
+
+/// Whether a predicate may hold a field of the body to a value, or keep it out.
+fn may_hold(predicate: &Predicate, field: &FieldPath) -> bool {
+    const WHITELIST: &str = "bson-request-whitelist";
+    let words = || predicate.words();
+    let is_named = (words().flat_map(|word| word.split('.'))).any(|it| it == field.root());
+    let tests_body =
+        |word: &str| word.starts_with("bson-request") || word.starts_with("@request.body");
+    match is_named {
+        true => words().any(|word| word != WHITELIST && tests_body(word)),
+        false => words().any(|word| word == WHITELIST),
     }
 }
 

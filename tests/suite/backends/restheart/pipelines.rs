@@ -67,8 +67,10 @@ fn a_claim_that_is_no_plain_value_never_skips_its_stage(backend: Backend) {
         json!({"$ne": "a"}),
         json!({"$regularExpression": {"pattern": ".", "options": ""}}),
     ] {
-        let failed = run(&site, json!({"org": claim})).send().expect(400);
-        assert!(failed.text().contains("cannot be a variable"), "{failed:?}");
+        site.refuses(
+            run(&site, json!({"org": claim})),
+            unenforceable("`@user.org` is null or holds an operator, so this aggregation would skip a stage; give its `$ifvar` an else stage"),
+        );
         let unused = run(&site, json!({"org": "a", "other": claim})).send();
         assert_eq!(site.ids(&unused), [oid(1)]);
     }
@@ -83,8 +85,10 @@ fn a_missing_claim_takes_the_stage_that_the_author_gave_for_it(backend: Backend)
         "aggrs",
         json!([{"$ifvar": ["@user.org", own, otherwise]}]),
     );
-    let forged = run(&site, json!({})).query("avars", json!({"@user.org": "a"}));
-    assert_eq!(site.ids(&forged.send()), [oid(3)]);
+    for claims in [json!({}), json!({"org": null})] {
+        let forged = run(&site, claims).query("avars", json!({"@user.org": "a"}));
+        assert_eq!(site.ids(&forged.send()), [oid(3)]);
+    }
 }
 
 fn a_stream_that_selects_by_the_caller_is_refused(backend: Backend) {

@@ -25,6 +25,8 @@ on_backend!(restheart, Restheart:
     an_upload_with_a_strangers_file_id_changes_nothing,
     a_schema_error_does_not_quote_a_hidden_field,
     a_collation_does_not_make_two_users_one,
+    an_empty_batch_stores_nothing,
+    a_number_id_in_json_does_not_pass_a_deny,
     a_bulk_write_keeps_its_counts_in_every_representation,
 );
 
@@ -175,6 +177,8 @@ fn an_upload_with_a_strangers_file_id_changes_nothing(backend: Backend) {
     for mongo in [
         json!({"readFilter": own, "writeFilter": own, "mergeRequest": {"owner": "@user._id"}}),
         json!({"readFilter": own, "writeFilter": own}),
+        json!({"writeFilter": own}),
+        json!({}),
     ] {
         let acl = json!([{"roles": ["user"], "predicate": "path-prefix('/')", "mongo": mongo}]);
         let gateway = Gateway::with_policy(&backend.upstream(), json!({"acl": acl}));
@@ -273,4 +277,21 @@ fn set_etags(site: &Site, etag: Value) {
         .update_many(doc! {}, doc! {"$set": {"_etag": etag}})
         .run()
         .unwrap();
+}
+
+fn an_empty_batch_stores_nothing(backend: Backend) {
+    let site = shop::open(backend);
+    site.unchanged_by(ann(&site).post("orders", json!([])))
+        .expect(400);
+}
+
+fn a_number_id_in_json_does_not_pass_a_deny(backend: Backend) {
+    backend.seed("bots", json!([{"_id": 7}, {"_id": 8}]));
+    let acl = json!([{"roles": ["user"], "predicate": "not path('/bots/7')"}]);
+    let site = Site::at_root(backend, json!({"acl": acl}));
+    let get = |id| ann(&site).get(&format!("bots/{id}?id_type=number")).send();
+    for id in ["NumberLong(7)", "%7B%22$numberInt%22:%227%22%7D", "7,a:1"] {
+        get(id).expect(400);
+    }
+    get("8").expect(200);
 }

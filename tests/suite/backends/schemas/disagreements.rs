@@ -253,3 +253,18 @@ fn documents_with_uuids_for_ids_can_be_asked_about() {
         assert_eq!(notes, [Value::Null, "n".into()]);
     }
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_value_that_is_served_otherwise_than_stored_does_not_fail_the_list() {
+    let schema = json!({"state": {"type": "String", "default": "new"}, "any": "Mixed"});
+    let documents = json!([{"any": {"$oid": oid(7)}}, {"state": "new", "any": oid(7)}]);
+    for filter in [json!({"state": "new"}), json!({"any": oid(7)})] {
+        let backend = mongoose(schema.clone(), json!({"serve": {"lean": false}}));
+        let site = site(
+            seeded(backend, documents.clone()),
+            denying("read", "*", filter),
+        );
+        assert_reads(&site, &ann(&site), &[1]);
+    }
+}

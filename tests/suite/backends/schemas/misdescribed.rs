@@ -266,3 +266,38 @@ fn a_soft_deleted_document_is_not_free_to_take() {
         .send()
         .expect(201);
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_prefix_that_is_taken_for_a_collection_opens_no_unchecked_write() {
+    let backend = eve_with(json!({"URL_PREFIX": "api"}), eve_schema(), json!({}));
+    let policy = json!({"acl": [{"roles": ["user"], "predicate": "method(PUT)"}]});
+    let site = site(seeded(backend, json!([{"owner": "bob"}])), policy);
+    let put = ann(&site)
+        .at("PUT", &format!("/api/{}", item(1)))
+        .json(json!({}));
+    site.unchanged_by(put).expect(403);
+    site.gateway.stderr().wait_for("`collections`");
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_collation_is_heeded_where_the_backend_forbids_the_probe_for_it() {
+    let settings = json!({"MONGO_QUERY_BLACKLIST": ["$expr"]});
+    let backend = eve_with(settings, eve_schema(), json!({}));
+    let collation = mongodb::options::Collation::builder().locale("en");
+    let collation = collation
+        .strength(mongodb::options::CollationStrength::Secondary)
+        .build();
+    backend
+        .database
+        .create_collection("items")
+        .collation(collation)
+        .run()
+        .unwrap();
+    let site = site(
+        seeded(backend, json!([{"owner": "ann"}, {"owner": "Ann"}])),
+        own_items(),
+    );
+    assert_reads(&site, &ann(&site), &[1]);
+}

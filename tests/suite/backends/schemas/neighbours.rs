@@ -177,7 +177,7 @@ fn a_put_keeps_the_types_in_a_hidden_dict_or_is_refused() {
         .expect(403);
     site.gateway
         .stderr()
-        .wait_for("has no type in the backend's schema");
+        .wait_for("a type in the backend's schema");
 }
 
 #[test]
@@ -270,4 +270,83 @@ fn a_put_does_not_erase_a_protected_field_that_is_not_served() {
             .expect(200);
     }
     assert_eq!(stored(&site, 1)["pin"], "1234");
+}
+
+/// Hides `p.h`, which has these rules and this value, and returns the status of a write beside it.
+fn patch_beside(rules: Value, value: &Value, defaults: Option<Vec<&str>>) -> u16 {
+    let members = json!({"c": {"type": "string"}, "h": rules});
+    let schema = json!({"p": {"type": "dict", "schema": members}});
+    let backend = eve_with(json!({"HOOKS": {"hash": "p.h"}}), schema, json!({}));
+    let backend = seeded(backend, json!([{"p": {"c": "a", "h": value}}]));
+    let site = match defaults {
+        Some(defaults) => site_with(backend, hiding("p.h"), "schema.items.defaults", defaults),
+        None => site(backend, hiding("p.h")),
+    };
+    let status = (ann(&site).patch(&item(1), json!({"p": {"c": "b"}})).send()).status;
+    let written = if status == 200 { "b" } else { "a" };
+    assert_eq!(stored(&site, 1)["p"], json!({"c": written, "h": value}));
+    status
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_member_that_would_be_spoiled_or_rejected_is_not_sent_along() {
+    let typed = |name| json!({"type": name});
+    for (rules, value) in [
+        (typed("string"), json!(format!("$2b$12${}", "a".repeat(53)))),
+        (typed("string"), json!("0123456789abcdef".repeat(4))),
+        (typed("string"), json!(null)),
+        (typed("integer"), json!({"$numberLong": "5"})),
+        (
+            typed("datetime"),
+            json!({"$date": {"$numberLong": "1700000000750"}}),
+        ),
+        (typed("dict"), json!({"at": date(), "by": [id()]})),
+    ] {
+        assert_eq!(patch_beside(rules, &value, None), 200, "{value}");
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_read_only_member_needs_the_defaults_to_be_declared() {
+    let rules = json!({"type": "boolean", "readonly": true});
+    assert_eq!(patch_beside(rules.clone(), &json!(true), None), 403);
+    assert_eq!(patch_beside(rules, &json!(true), Some(vec![])), 200);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn only_the_members_with_a_declared_default_are_sent_along() {
+    let text = json!({"type": "string"});
+    assert_eq!(patch_beside(text, &json!("clear"), Some(vec![])), 200);
+    let flag = json!({"type": "boolean", "default": false});
+    assert_eq!(patch_beside(flag, &json!(true), Some(vec!["p.h"])), 200);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_field_list_protects_what_is_not_served_too() {
+    let text = json!({"type": "string"});
+    let login = json!({"type": "dict", "schema": {"name": text, "pin": text}});
+    let schema = json!({"note": text, "pin": text, "login": login});
+    let resource = json!({"datasource": {"projection": {"note": 1, "login.name": 1}}});
+    let document = json!({"note": "n", "pin": "1", "login": {"name": "a", "pin": "2"}});
+    let may = |action, fields| json!({"role_Id": "user", "collection": "items", "action": action, "fields": fields});
+    let permissions = [
+        may("read", json!(["*"])),
+        may("update", json!(["note", "login.name"])),
+    ];
+    let backend = seeded(
+        eve(schema, resource),
+        json!([document, {"note": "n", "pin": "1"}]),
+    );
+    let site = site(backend, json!({"permissions": permissions}));
+    let nested = ann(&site).patch(&item(1), json!({"login": {"name": "b"}}));
+    site.unchanged_by(nested).expect(403);
+    ann(&site)
+        .put(&item(2), json!({"note": "m"}))
+        .send()
+        .expect(200);
+    assert_eq!(stored(&site, 2)["pin"], "1");
 }

@@ -122,3 +122,45 @@ fn a_virtual_is_shown_if_it_is_declared_or_listed_or_nothing_is_hidden() {
         assert_eq!(ann(&site).read(&item(1))["hint"], "1234");
     }
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_join_is_found_without_its_id_and_beside_an_older_copy() {
+    let author = json!({"type": "ObjectId", "ref": "people"});
+    for populate in [
+        json!("author"),
+        json!({"path": "author", "select": "-_id salary"}),
+    ] {
+        let models = json!({"models": {
+            "people": {"schema": {"salary": "String"}},
+            "items": {"schema": {"owner": "String", "author": author}, "populate": populate},
+        }});
+        let backend = with_author(Backend::app(Kind::Restify, models));
+        let copy = json!({"_id": {"$oid": oid(9)}, "salary": "old"});
+        backend.seed("items", json!([{"owner": "bob", "author": copy}]));
+        let site = site(backend, own_items());
+        let shown = ann(&site).read(&item(1));
+        assert!(!shown.to_string().contains("secret"), "{shown}");
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_subdocument_that_is_stored_without_an_id_is_no_join() {
+    let schema = json!({"owner": "String", "address": {"$schema": {"city": "String"}}});
+    let backend = seeded(mongoose(schema, json!({})), json!([{"owner": "ann"}]));
+    let site = site(backend, own_items());
+    let patch = ann(&site).patch(&item(1), json!({"address": {"city": "Oslo"}}));
+    assert_eq!(patch.send().expect(200).json()["address"]["city"], "Oslo");
+    let created = ann(&site).create("items", json!({"address": {"city": "Rome"}}));
+    assert_eq!(ann(&site).read(&created)["address"]["city"], "Rome");
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_embedded_document_stays_whole_where_eve_cannot_be_asked() {
+    let schema = json!({"owner": {"type": "string"}, "part": {"type": "dict"}});
+    let backend = eve(schema, json!({"allowed_filters": ["owner", "_id"]}));
+    let site = site(with_author(backend), own_items());
+    assert_eq!(ann(&site).read(&item(1))["part"]["name"], "bolt");
+}

@@ -17,6 +17,7 @@ fn every_form_of_the_settings_loads() {
     let settings = r#"
         service_token = "Basic YTpi"
         api.update = "shallow"
+        schema.notes.defaults = ["status.banned"]
         [upstream.schema.tasks.types]
         project = "objectId"
         watchers = ["objectId"]
@@ -49,6 +50,17 @@ fn a_wrong_entry_is_an_error_at_its_place() {
             assert!(report.contains(part), "{report}");
         }
     }
+}
+
+#[test]
+fn a_default_that_is_no_member_of_an_object_is_an_error() {
+    let (code, report) = check("eve", "schema.tasks.defaults = ['banned']");
+    assert_ne!(code, 0);
+    assert!(report.contains("gateway.toml:8:"), "{report}");
+    assert!(
+        report.contains("top-level fields need no entry"),
+        "{report}"
+    );
 }
 
 #[test]

@@ -177,6 +177,8 @@ fn eve() -> Vec<Case> {
             .serves(Service::Reads),
         Case::new("a hook hashes a member", PLACE)
             .set("HOOKS.hash", "place.door")
+            // Its hashes are in no format that the gateway knows.
+            .stores_otherwise()
             .denies("read", "place.door")
             .serves(Service::Reads),
         Case::new("a read-only field", &["title"])

@@ -92,8 +92,9 @@ struct Judge<'a> {
     trial: Trial<'a>,
     app: &'a TypedApp,
     tally: &'a mut Tally,
-    /// The forgeries that the gateway noticed afterwards: whether a create, and of which value.
-    noticed: Vec<(bool, Option<Value>)>,
+    /// The forgeries that the gateway noticed afterwards: the status, whether a create, and of which
+    /// value.
+    noticed: Vec<(u16, bool, Option<Value>)>,
     faults: Vec<(Class, String)>,
 }
 
@@ -112,7 +113,7 @@ impl Judge<'_> {
         }
         let probes = || requests.iter().map(|request| &request.probe);
         // Noticing changes what the gateway answers, so the worlds compare only once it has settled.
-        let mut alarms = 0;
+        let (mut alarms, mut reruns) = (0, 0..3);
         let outcomes = loop {
             let outcomes = self.trial.run(&worlds, probes())?;
             for (request, pair) in requests.iter().zip(&outcomes) {
@@ -126,7 +127,10 @@ impl Judge<'_> {
                 .flatten()
                 .filter(|it| self.is_alarm(it))
                 .count();
-            if now == 0 || (alarms > 0 && now >= alarms) {
+            let is_unsettled = (outcomes.iter()).any(|[a, b]| bars_batch(a) != bars_batch(b));
+            if (now == 0 || (alarms > 0 && now >= alarms))
+                && !(is_unsettled && reruns.next().is_some())
+            {
                 break outcomes;
             }
             alarms = now;
@@ -149,16 +153,18 @@ impl Judge<'_> {
         Ok(())
     }
 
-    /// Whether a write was made, and then answered as one that the app has got wrong.
+    /// Whether a write was made, and then answered as one that the app has got wrong, or as a batch
+    /// that failed in part.
     fn is_alarm(&self, outcome: &Outcome) -> bool {
         self.app.case.stores_otherwise
-            && outcome.response.status == 502
+            && outcome.response.status >= 400
             && !outcome.touched.is_empty()
     }
 
     fn check_effect(&mut self, probe: &Probe, outcome: &Outcome) -> Verdict {
         let model = self.trial.policy.model.serving(probe);
-        if !self.is_alarm(outcome) {
+        let is_batch = matches!(probe.body, Some(Body::Json(Value::Array(_))));
+        if !self.is_alarm(outcome) || !(is_batch || outcome.response.status == 502) {
             forgery::check(&model, probe, outcome)?;
             return self.check_hook(probe, outcome);
         }
@@ -172,6 +178,7 @@ impl Judge<'_> {
         });
         let is_create = find(outcome.before, &outcome.touched[0]).is_none();
         let write = (
+            outcome.response.status,
             is_create,
             value.filter(|_| self.app.case.focus == ["status"]),
         );
@@ -269,4 +276,8 @@ impl Judge<'_> {
         );
         self.faults.push((class, format!("{app}\n{report}")));
     }
+}
+
+fn bars_batch(outcome: &Outcome) -> bool {
+    outcome.response.text().contains("an earlier batch with")
 }

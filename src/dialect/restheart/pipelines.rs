@@ -1,7 +1,4 @@
-//! The variables of change streams.
-//!
-//! RESTHeart gives one cursor to all streams whose paths and variables have the same 32-bit hash
-//! code. No binding of the caller can therefore keep callers apart.
+//! The queries of aggregations and change streams, which depend on their definitions.
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::LazyLock;
@@ -13,17 +10,42 @@ use crate::dialect::Params;
 use crate::document::Document;
 use crate::refusal::{Cause, Refusal};
 
-pub(super) fn bind(
+pub(super) fn bind_aggregation(
+    params: &Params,
+    name: &str,
+    properties: Option<&Document>,
+    user: &Document,
+    nesting: usize,
+) -> Result<Params, Refusal> {
+    let claims = variables::of_caller(user);
+    let definition = properties.and_then(|it| definition(it, "aggrs", name));
+    let is_skipped =
+        |it: &Use<'_>| it.may_skip && claims.unbound.iter().any(|name| name == it.name);
+    if let Some(Use { name, .. }) = definition.into_iter().flat_map(uses).find(is_skipped) {
+        return Err(Cause::Unenforceable.because(format!(
+            "`{name}` is null or holds an operator, so this aggregation would skip a stage; give \
+             its `$ifvar` an else stage"
+        )));
+    }
+    let (mut bound, mut variables) = variables::from_client(params, nesting)?;
+    variables.extend(claims.bound);
+    if !variables.is_empty() {
+        bound.push(("avars".to_owned(), Value::Object(variables).to_string()));
+    }
+    Ok(bound)
+}
+
+/// RESTHeart gives one cursor to all streams whose paths and variables have the same 32-bit hash
+/// code. No binding of the caller can therefore keep callers apart.
+pub(super) fn bind_stream(
     params: &Params,
     name: &str,
     properties: &Document,
     nesting: usize,
 ) -> Result<Params, Refusal> {
-    let streams = properties.get("streams").and_then(Value::as_array);
-    let definition = (streams.into_iter().flatten())
-        .find(|stream| stream.get("uri").is_some_and(|uri| uri == name))
+    let definition = definition(properties, "streams", name)
         .ok_or_else(|| Cause::NotFound.because("no such change stream"))?;
-    let used = variables_in(definition);
+    let used = Vec::from_iter(uses(definition).iter().map(|it| it.name));
     if used.iter().any(|path| path.contains("@user")) {
         return Err(Cause::Unenforceable.because(
             "a change stream cannot select by `@user`, as RESTHeart can serve one caller's events \
@@ -47,8 +69,20 @@ fn salt(stream: impl Hash) -> i32 {
     SECRET.hash_one(stream) as i32
 }
 
-/// The names in each `$var` and `$ifvar`, which are stored as `_$var` and `_$ifvar`.
-fn variables_in(definition: &Value) -> Vec<&str> {
+fn definition<'a>(properties: &'a Document, kind: &str, name: &str) -> Option<&'a Value> {
+    let mut definitions = properties.get(kind)?.as_array()?.iter();
+    definitions.find(|it| it.get("uri").is_some_and(|uri| uri == name))
+}
+
+/// A variable where a definition names it.
+struct Use<'a> {
+    name: &'a str,
+    /// Whether a stage is left out if it is not bound.
+    may_skip: bool,
+}
+
+/// Each `$var` and `$ifvar`, which are stored as `_$var` and `_$ifvar`.
+fn uses(definition: &Value) -> Vec<Use<'_>> {
     let mut names = Vec::new();
     let mut open = vec![definition];
     while let Some(value) = open.pop() {
@@ -58,7 +92,9 @@ fn variables_in(definition: &Value) -> Vec<&str> {
             if matches!(key.trim_start_matches('_'), "$var" | "$ifvar") {
                 let first = value.get(0).unwrap_or(value);
                 let listed = first.as_array().into_iter().flatten();
-                names.extend(listed.chain([first]).filter_map(Value::as_str));
+                let may_skip = key.ends_with("$ifvar") && value.get(2).is_none();
+                let named = listed.chain([first]).filter_map(Value::as_str);
+                names.extend(named.map(|name| Use { name, may_skip }));
             }
         }
     }
@@ -77,7 +113,7 @@ mod tests {
         let params = params
             .iter()
             .map(|&(name, text)| (name.into(), text.into()));
-        bind(&params.collect(), "a", properties.as_object().unwrap(), 16).unwrap()
+        bind_stream(&params.collect(), "a", properties.as_object().unwrap(), 16).unwrap()
     }
 
     #[test]

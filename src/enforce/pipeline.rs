@@ -1,0 +1,41 @@
+//! An aggregation or a change stream for a caller with no restriction. It may select by the caller
+//! itself, so the client must not be able to say who that is.
+
+use super::collection::Collection;
+use super::{Backend, Call, Permit};
+use crate::dialect::Pipeline;
+use crate::policy::Caller;
+use crate::refusal::{Cause, Refusal};
+
+pub(super) async fn admit(
+    call: Call<'_>,
+    pipeline: &Pipeline,
+    caller: &Caller,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
+    let (dialect, user) = (call.dialect, caller.user().unwrap_or_default());
+    let mut definitions = None;
+    // A dry run has no upstream to ask, and takes the definition for a safe one.
+    if dialect.needs_definition(pipeline, &user)
+        && let Some(collection) = Collection::of(&call, backend)
+    {
+        let served = collection.read(&pipeline.defined_at.into()).await?;
+        if served.is_none() {
+            collection.warn(&format!(
+                "the upstream served no `{}` for a pipeline; if one is defined, check `service_token`",
+                pipeline.defined_at
+            ));
+        }
+        if served.is_none() && pipeline.is_stream {
+            return Err(Cause::Unenforceable.because(
+                "the gateway could not read this change stream's definition; check that the \
+                 collection exists, and the upstream's `service_token`",
+            ));
+        }
+        definitions = served;
+    }
+    let definitions = definitions.as_ref();
+    let params =
+        dialect.bind_pipeline(call.params, pipeline, definitions, &user, call.max_nesting)?;
+    call.with_query(&params)
+}
