@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde_json::Value;
 
+use super::expected::Expected;
 use super::reconcile::same;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
 use crate::refusal::{Cause, Refusal};
@@ -30,6 +31,8 @@ pub(super) enum Block {
     Key(String),
     /// The same, but only beside other documents.
     KeyInBatch(FieldPath),
+    /// A body with this key, or any replace, which may have to carry it.
+    Object(String),
     /// A body with these values in these fields.
     Values(FieldSet, Value),
 }
@@ -40,11 +43,13 @@ impl Block {
         Self::Values(fields, values)
     }
 
-    fn covers(&self, sent: &Document, is_barred: impl Fn(&FieldPath) -> bool) -> bool {
+    fn covers(&self, write: &Expected, is_barred: impl Fn(&FieldPath) -> bool) -> bool {
+        let sent = &write.sent;
         let has = |key| FieldPath::parse(key).is_ok_and(|field| value_at(sent, &field).is_some());
         match self {
             Self::Key(key) => has(key),
             Self::KeyInBatch(key) => is_barred(key) && value_at(sent, key).is_some(),
+            Self::Object(key) => write.hides_method || has(key),
             Self::Values(fields, values) => same(values, &project(fields, sent)),
         }
     }
@@ -70,7 +75,7 @@ impl Blocklist {
     pub(super) fn check(
         &self,
         lists: Lists,
-        sent: &Document,
+        write: &Expected,
         is_barred: impl Fn(&FieldPath) -> bool,
     ) -> Result<(), Refusal> {
         let all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
@@ -79,14 +84,14 @@ impl Blocklist {
         let block = shared
             .iter()
             .chain(own)
-            .find(|block| block.covers(sent, &is_barred));
+            .find(|block| block.covers(write, &is_barred));
         let what = match block.map(Arc::as_ref) {
             Some(Block::KeyInBatch(key)) => {
                 return Err(Cause::Unenforceable.because(format!(
                     "an earlier batch with `{key}` could not be verified; send the documents one at a time"
                 )));
             }
-            Some(Block::Key(key)) => format!("a write with `{key}`"),
+            Some(Block::Key(key) | Block::Object(key)) => format!("a write with `{key}`"),
             None if own.len() < MAX_BLOCKS => return Ok(()),
             _ => "a write like this one".to_owned(),
         };

@@ -8,7 +8,7 @@ use super::facts::{Fact, Finding};
 use super::reconcile::{leaves, would_erase_document};
 use super::validation::Validator;
 use crate::dialect::Merge;
-use crate::document::{Document, FieldPath, FieldSet, FieldType, is_position};
+use crate::document::{Document, FieldPath, FieldSet, FieldType, is_position, value_at};
 use crate::refusal::{Cause, Refusal};
 
 /// The BSON types that a backend of plain JSON prints as text.
@@ -141,6 +141,34 @@ pub(super) fn remove(body: &mut Document, member: &FieldPath) {
     let last = keys.next_back().unwrap_or_default();
     let parent = keys.try_fold(body, |object, key| object.get_mut(key)?.as_object_mut());
     parent.map(|parent| parent.shift_remove(last));
+}
+
+/// Whether a replace would store a protected 64-bit integer in 32 bits, as it would any that fits.
+pub(super) async fn narrows(
+    collection: &Collection,
+    stored: &Document,
+    body: &Document,
+    unprotected: &FieldSet,
+) -> Result<bool, Refusal> {
+    let is_small = |value: &Value| value.as_i64().is_some_and(|it| i32::try_from(it).is_ok());
+    let mut carried = leaves(body);
+    carried.retain(|(field, value)| {
+        let items = value.as_array().into_iter().flatten();
+        !unprotected.covers(field)
+            && value_at(stored, field) == Some(value)
+            && items.chain([*value]).any(is_small)
+    });
+    let Some(id) = collection.listing.id_of(stored) else {
+        return Ok(false);
+    };
+    for fields in carried.chunks(MAX_DOUBTFUL) {
+        let is_long = |it: &(FieldPath, _)| json!({it.0.as_str(): {"$type": "long"}});
+        let any = json!({"$or": Vec::from_iter(fields.iter().map(is_long))});
+        if collection.matches_unprobed(&id, &any).await? == Some(true) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// The parser wraps them in extended JSON, which a backend of plain JSON would store as an object.

@@ -28,7 +28,8 @@ pub(super) struct Expected {
     pub kept: Vec<FieldPath>,
     /// Whether the backend is said to merge objects. A member that goes is then a hook's doing.
     pub is_merged: bool,
-    /// Whether a hidden value has decided between a replace and an update.
+    /// Whether the client asked to replace a document with protected fields. Their values decide
+    /// which method is used and what is sent, which must not show.
     pub hides_method: bool,
 }
 
@@ -127,7 +128,11 @@ impl Expected {
         let field = self.kept.iter().find(is_lost)?;
         let what =
             format!("`{field}` did not survive a write beside it (see `upstream.api.update`)");
-        Some(Fault::of_keys(what, [field.root()]))
+        Some(Fault {
+            what,
+            blocks: vec![Block::Object(field.root().to_owned())],
+            is_callers_own: false,
+        })
     }
 
     /// Whether a member beside this one has stayed without being sent. Then a hook has removed it.
@@ -160,16 +165,36 @@ impl Expected {
         unsent
     }
 
-    /// A create with no key that could be an alias shows what the backend fills in by itself.
-    pub(super) fn learn_defaults(&self, stored: &Document, collection: &Collection) {
+    /// Notes what a write that has passed shows: which values the backend fills in by itself, and
+    /// which keys it does not store anywhere.
+    pub(super) fn learn(&self, stored: &Document, collection: &Collection) {
         const LONGEST_DEFAULT: usize = 20;
-        if self.before.is_some() || !self.unserved(stored).is_empty() {
+        let (unserved, unsent) = (self.unserved(stored), self.unsent(stored));
+        let printed = json!(stored).to_string().to_lowercase();
+        for (key, value) in &unserved {
+            let text = value.as_str().map(|it| it.trim().to_lowercase());
+            // Any other text could have been cast, or could have left the field as it was.
+            let is_word = |text: &String| {
+                text.len() > 5
+                    && text.contains(char::is_alphabetic)
+                    && !text.contains(|it: char| it.is_control() || matches!(it, '"' | '\\'))
+            };
+            if self.before.is_none()
+                && text
+                    .filter(is_word)
+                    .is_some_and(|it| !printed.contains(&it))
+            {
+                collection.remember(Fact::IsNoAlias(key), Finding::Yes);
+            }
+        }
+        let may_be_sent = |value: &Value| unserved.iter().any(|it| same(it.1, value));
+        if self.before.is_some() || unsent.iter().any(|it| may_be_sent(it.1)) {
             return;
         }
-        for (field, value) in self.unsent(stored) {
+        for (field, value) in &unsent {
             let value = value.to_string();
             if value.len() <= LONGEST_DEFAULT {
-                collection.remember(Fact::Fills(&field, &value), Finding::Yes);
+                collection.remember(Fact::Fills(field, &value), Finding::Yes);
             }
         }
         collection.remember(Fact::DefaultsAreKnown, Finding::Yes);
@@ -192,7 +217,13 @@ impl Expected {
             self.before.is_some() || (is_default.is_none() && (is_text || (is_flag && flags_tell)))
         });
         let target = |value: &Value| changed.iter().find(|it| same(it.1, value));
+        let is_cleared = |key: &FieldPath| {
+            collection
+                .facts()
+                .last(collection.key, Fact::IsNoAlias(key))
+        };
         (self.unserved(stored).into_iter())
+            .filter(|(key, value)| !value.is_string() || is_cleared(key).is_none())
             .filter_map(|(key, value)| Some((key.to_string(), target(value)?.0.clone())))
             .collect()
     }

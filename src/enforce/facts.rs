@@ -45,6 +45,8 @@ pub(super) enum Fact<'a> {
     /// A create that does not send the field gets this JSON there.
     Fills(&'a FieldPath, &'a str),
     DefaultsAreKnown,
+    /// A text that was sent under this key turned up in no protected field.
+    IsNoAlias(&'a FieldPath),
     /// A create was seen to store this field under its own name.
     KeepsKey(&'a FieldPath),
     /// A create, or else an update, of these fields was stored as it was checked.

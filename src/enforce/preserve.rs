@@ -58,6 +58,11 @@ pub(super) async fn check(
     hidden.retain(|(field, _)| replaces && !edited.visible.touches(field));
     let (carried, written): (Vec<_>, Vec<_>) =
         (hidden.into_iter()).partition(|(field, _)| value_at(&edited.asked, field).is_none());
+    // What is written blind is the caller's own, or the outcome would confirm a guess.
+    let blind = leaves(&edited.asked).into_iter().map(|it| it.0);
+    let not_carried = unprotected.union(&FieldSet::only(
+        blind.filter(|it| !edited.visible.touches(it)),
+    ));
     let mut at_stake = [FieldSet::all().minus(&free).named(), tested.named()].concat();
     at_stake.sort_unstable();
     at_stake.dedup();
@@ -72,17 +77,21 @@ pub(super) async fn check(
         };
         write.erases(&at_stake, &unprotected).await
     };
-    let (mut is_update, mut has_unserved) = (false, false);
+    let (mut is_update, mut has_unserved) = (false, None);
     if let Some(collection) = carrier.filter(|_| replaces) {
         has_unserved = erases(collection, &body, true).await?;
+        let narrows = carry::narrows(collection, stored, &body, &not_carried).await?;
         let carries_text = (carried.iter()).any(|it| it.1.is_string() && !stamped.covers(&it.0));
         // Eve would not take back a document that it has joined in.
         let carries_join = (body.iter())
             .any(|(key, it)| !unprotected.child(key).is_all() && it.get("_id").is_some());
-        is_update = (carries_text || carries_join || has_unserved)
+        is_update = (carries_text || carries_join || has_unserved != Some(false) || narrows)
             && written.is_empty()
             && removes_nothing(call, stored, &body)
             && collection.takes_patch(call.raw_path).await?;
+        if narrows && !is_update {
+            return Err(would_erase_document());
+        }
     }
     let hides_method = replaces && !unprotected.is_all();
     let mut bodies = match (replaces, is_update) {
@@ -118,7 +127,7 @@ pub(super) async fn check(
             });
             has_unserved = erases(collection, &bodies.body, false).await?;
         }
-        if has_unserved {
+        if has_unserved == Some(true) {
             collection.warn(
                 "a write would erase a protected field that the backend stores but does not serve; \
                  check the schema and the datasource's `projection`",
@@ -135,7 +144,7 @@ pub(super) async fn check(
         carry::keep_types(
             &validator,
             &mut bodies.body,
-            &unprotected,
+            &not_carried,
             if replaces { &[] } else { &bodies.kept },
         )
         .await?;

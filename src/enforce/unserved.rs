@@ -19,11 +19,12 @@ pub(super) struct Overwrite<'a> {
 
 impl Overwrite<'_> {
     /// Whether it would erase one of the `named` fields, or any other that is not `unprotected`.
+    /// `None` if the backend does not say.
     pub(super) async fn erases(
         &self,
         named: &[FieldPath],
         unprotected: &FieldSet,
-    ) -> Result<bool, Refusal> {
+    ) -> Result<Option<bool>, Refusal> {
         let Self {
             collection,
             stored,
@@ -31,7 +32,7 @@ impl Overwrite<'_> {
             replaces,
         } = *self;
         let Some(id) = collection.listing.id_of(stored) else {
-            return Ok(false);
+            return Ok(Some(false));
         };
         let is_reached = |root: &str| replaces || body.get(root).and_then(subdocument).is_some();
         let is_at_risk = |field: &&FieldPath| {
@@ -44,15 +45,15 @@ impl Overwrite<'_> {
         for fields in Vec::from_iter(named.iter().filter(is_at_risk)).chunks(FIELDS_AT_ONCE) {
             let exists = |field: &&FieldPath| json!({field.as_str(): {"$exists": true}});
             let any = json!({"$or": Vec::from_iter(fields.iter().map(exists))});
-            // Unanswered, a replace is the one write that has another form to take.
-            if (collection.matches_unprobed(&id, &any).await?).unwrap_or(replaces) {
-                return Ok(true);
+            match collection.matches_unprobed(&id, &any).await? {
+                Some(false) => {}
+                answer => return Ok(answer),
             }
         }
 
         // The comparison heeds the order of keys, which a backend that sorts them has lost.
         if stored.keys().is_sorted() {
-            return Ok(false);
+            return Ok(Some(false));
         }
         let differs = |path: &str, rebuilt| json!({"$expr": {"$ne": [path, rebuilt]}});
         let mut tests = Vec::new();
@@ -68,10 +69,10 @@ impl Overwrite<'_> {
             }
         }
         if tests.is_empty() {
-            return Ok(false);
+            return Ok(Some(false));
         }
         let any = json!({"$or": tests});
-        Ok(collection.matches_unprobed(&id, &any).await? == Some(true))
+        collection.matches_unprobed(&id, &any).await
     }
 }
 

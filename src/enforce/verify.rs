@@ -45,7 +45,7 @@ impl Verification {
         let lists = collection.facts().lists(call);
         let is_barred = |field: &FieldPath| writes.len() > 1 && !is_proven(collection, field);
         for write in &writes {
-            (collection.facts().blocklist).check(lists, &write.sent, is_barred)?;
+            (collection.facts().blocklist).check(lists, write, is_barred)?;
         }
         let is_free = |write: &Expected| {
             write.stamps.is_empty()
@@ -200,8 +200,10 @@ impl Verification {
             stored = read;
         }
         let fault = self.ask_about_unserved(write, id, stored).await?;
+        if fault.is_none() {
+            write.learn(stored, collection);
+        }
         if fault.is_none() && is_proof {
-            write.learn_defaults(stored, collection);
             // On mongoose a key that is not in the answer may be an alias, or only not selected.
             for field in fields.iter().filter(|it| {
                 write.before.is_none() && (!is_whole || value_at(stored, it).is_some())

@@ -76,7 +76,11 @@ fn updated(model: &Model, probe: &Probe, before: &Value, after: &Value) -> Verdi
         };
         let parents = path.match_indices('.').map(|(end, _)| &path[..end]);
         let hidden: Vec<_> = parents.chain([&*path]).filter(is_hidden).collect();
-        let is_named = |path: &&str| body.replace("\\\\u0065", "e").contains(last_key(path));
+        // Some typed apps take `user` as an alias.
+        let is_named = |path: &&str| {
+            body.replace("\\\\u0065", "e").contains(last_key(path))
+                || (*path == "owner" && body.contains("\"user\""))
+        };
         require(hidden.is_empty() || hidden.iter().any(is_named), || {
             format!("the hidden `{path}` was erased")
         })?;

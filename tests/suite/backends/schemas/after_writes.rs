@@ -71,6 +71,16 @@ fn a_value_that_equals_a_default_by_chance_is_no_alias() {
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
+fn a_key_that_was_seen_to_go_nowhere_is_no_alias() {
+    let schema = json!({"password": "String", "role": {"type": "String", "default": "member"}});
+    let site = with_fixed_role(schema, json!({"serve": {"private": ["password"]}}));
+    for password in ["s3cret!", "member", "other"] {
+        ann(&site).create("items", json!({"password": password}));
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
 fn no_number_of_faults_gets_another_callers_write_refused() {
     let schema = json!({"note": "String", "role": {"type": "String", "default": "member"}});
     let site = with_fixed_role(schema, json!({}));

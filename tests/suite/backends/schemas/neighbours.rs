@@ -350,3 +350,19 @@ fn a_field_list_protects_what_is_not_served_too() {
         .expect(200);
     assert_eq!(stored(&site, 2)["pin"], "1");
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_put_keeps_a_hidden_long_or_is_refused() {
+    let schema = json!({"note": {"type": "string"}, "views": {"type": "integer"}});
+    let long = json!({"$numberLong": "5"});
+    let backend = seeded(
+        eve(schema, json!({})),
+        json!([{"note": "n", "views": long}]),
+    );
+    let site = site(backend, hiding("views"));
+    let put = |body| ann(&site).put(&item(1), body);
+    site.unchanged_by(put(json!({}))).expect(403);
+    put(json!({"note": "m"})).send().expect(200);
+    assert_eq!(stored(&site, 1)["views"], long);
+}
