@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::cache_control::GatedPaths;
 use super::callers::Callers;
-use super::{Target, Upstream, log};
+use super::{Target, Upstream, log, overrides};
 use crate::auth::Issuers;
 use crate::config::{Config, Cors, Limits, RateLimit, ServerTls};
 use crate::policy::Policy;
@@ -66,7 +66,9 @@ impl Snapshot {
     }
 
     pub(super) fn target<'a>(&self, uri: &'a Uri) -> Result<Target<'a>, Refusal> {
-        Target::parse(uri.path(), uri.query(), self.allow_encoded_slashes)
+        let target = Target::parse(uri.path(), uri.query(), self.allow_encoded_slashes)?;
+        overrides::check_query(uri.query().unwrap_or_default().as_bytes())?;
+        Ok(target)
     }
 
     fn build(config: &Config, workers: usize, earlier: &[Arc<Upstream>]) -> Self {

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 
-use super::overrides;
 use crate::dialect::{Params, has_escape, parse_params, percent_decode};
 use crate::predicate::segments;
 use crate::refusal::{Cause, Refusal};
@@ -36,7 +35,6 @@ impl<'a> Target<'a> {
         let params = parse_params(query);
         let params =
             params.map_err(|reason| Cause::BadQuery.because(format!("the query {reason}")))?;
-        overrides::check_query(query)?;
         Ok(Self {
             raw_path,
             raw_query,
