@@ -216,7 +216,10 @@ impl Expected {
                 .last(collection.key, Fact::Fills(field, &printed));
             self.before.is_some() || (is_default.is_none() && (is_text || (is_flag && flags_tell)))
         });
-        let target = |value: &Value| changed.iter().find(|it| same(it.1, value));
+        // `{"owner": {"_id": x}}` is a cast of `owner`, which the check has allowed for.
+        let target = |key: &FieldPath, value: &Value| {
+            (changed.iter()).find(|it| same(it.1, value) && !it.0.overlaps(key))
+        };
         let is_cleared = |key: &FieldPath| {
             collection
                 .facts()
@@ -224,7 +227,7 @@ impl Expected {
         };
         (self.unserved(stored).into_iter())
             .filter(|(key, value)| !value.is_string() || is_cleared(key).is_none())
-            .filter_map(|(key, value)| Some((key.to_string(), target(value)?.0.clone())))
+            .filter_map(|(key, value)| Some((key.to_string(), target(&key, value)?.0.clone())))
             .collect()
     }
 

@@ -35,6 +35,7 @@ mod probe;
 mod query;
 mod read;
 mod reconcile;
+mod resend;
 mod screen;
 mod stamps;
 mod submission;

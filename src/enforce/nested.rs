@@ -19,6 +19,15 @@ pub(super) struct Bodies {
     pub kept: Vec<FieldPath>,
 }
 
+impl Bodies {
+    pub(super) fn only(body: Document) -> Self {
+        Self {
+            body,
+            ..Self::default()
+        }
+    }
+}
+
 /// `free` holds the fields that the policy has no stake in. `asked` is the body before its stamps.
 pub(super) fn protect(
     call: &Call<'_>,

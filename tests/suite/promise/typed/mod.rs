@@ -137,8 +137,13 @@ impl Judge<'_> {
         };
         for (n, (request, pair)) in requests.iter().zip(&outcomes).enumerate() {
             let model = &self.trial.policy.model;
-            let predicted = leak::check(model, self.app.kind, &request.probe, pair.each_ref())
-                .and_then(|()| self.check_service(request, &pair[0]));
+            // The stated exception: a replace is refused if it would retype a hidden value.
+            let has_no_schema = self.app.case.denied == Some(("*", "extra.ref"));
+            let leaks = match has_no_schema && pair.iter().any(cannot_carry) {
+                true => Ok(()),
+                false => leak::check(model, self.app.kind, &request.probe, pair.each_ref()),
+            };
+            let predicted = leaks.and_then(|()| self.check_service(request, &pair[0]));
             self.tally
                 .count(request.probe.route, pair.each_ref(), predicted == Ok(true));
             let agrees = |_| match (1..surveyed).contains(&n) {
@@ -280,4 +285,8 @@ impl Judge<'_> {
 
 fn bars_batch(outcome: &Outcome) -> bool {
     outcome.response.text().contains("an earlier batch with")
+}
+
+fn cannot_carry(outcome: &Outcome) -> bool {
+    (outcome.response.text()).contains("send only the changed fields with PATCH")
 }

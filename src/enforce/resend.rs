@@ -1,0 +1,190 @@
+//! Writes to a backend that stores whole objects, so that what is to stay has to be sent again.
+
+use serde_json::Value;
+
+use super::edit::Edited;
+use super::nested::{self, Bodies};
+use super::reconcile::{leaves, same, subdocument, unwritable, would_erase, would_erase_document};
+use super::unserved::Overwrite;
+use super::validation::Validator;
+use super::{Call, carry, neighbours};
+use crate::dialect::Merge;
+use crate::document::{Document, FieldPath, FieldSet, value_at};
+use crate::refusal::Refusal;
+
+/// Hidden fields of one write whose rules the backend is asked for. More are refused.
+const MAX_BLIND_WRITES: usize = 64;
+
+pub(super) struct Resend<'a> {
+    pub validator: Validator<'a>,
+    pub edited: &'a Edited,
+    /// What the caller may see and write.
+    pub unprotected: &'a FieldSet,
+    pub tested: &'a FieldSet,
+    pub stamped: &'a FieldSet,
+    /// What is unprotected, and neither tested nor stamped.
+    pub free: &'a FieldSet,
+}
+
+impl Resend<'_> {
+    /// Also returns whether it has had to become an update.
+    pub(super) async fn replace(&self) -> Result<(Bodies, bool), Refusal> {
+        let Validator {
+            call,
+            collection,
+            stored,
+        } = self.validator;
+        let (edited, mut body) = (self.edited, self.edited.body.clone());
+        let mut hidden = leaves(&edited.body);
+        hidden.retain(|(field, _)| !edited.visible.touches(field));
+        let (mut carried, written): (Vec<_>, Vec<_>) =
+            (hidden.into_iter()).partition(|(field, _)| value_at(&edited.asked, field).is_none());
+        carried.retain(|(field, _)| !self.stamped.covers(field));
+
+        let erases = self.erases_unserved(&body, true).await?;
+        let narrows = carry::narrows(collection, stored, &body, &self.not_carried()).await?;
+        let carries_text = carried.iter().any(|(_, value)| value.is_string());
+        // Eve would not take back a document that it has joined in.
+        let carries_join = (body.iter())
+            .any(|(key, it)| !self.unprotected.child(key).is_all() && it.get("_id").is_some());
+        if (carries_text || carries_join || narrows || erases != Some(false))
+            && written.is_empty()
+            && removes_nothing(call, stored, &body)
+            && collection.takes_patch(call.raw_path).await?
+        {
+            let changes = without_carried(body, stored, self.unprotected);
+            return Ok((self.update(changes.clone(), &changes).await?, true));
+        }
+
+        refuse_guesses(&self.validator, edited).await?;
+        if narrows || erases == Some(true) {
+            return Err(would_erase_document());
+        }
+        let kept = Vec::from_iter(carried.into_iter().map(|(field, _)| field));
+        carry::leave_out_hashes(&mut body, &kept, false)?;
+        carry::refuse_non_finite(&body)?;
+        carry::keep_types(&self.validator, &mut body, &self.not_carried(), &[]).await?;
+        Ok((
+            Bodies {
+                kept,
+                ..Bodies::only(body)
+            },
+            false,
+        ))
+    }
+
+    /// `asked` is the body before its stamps.
+    pub(super) async fn update(&self, body: Document, asked: &Document) -> Result<Bodies, Refusal> {
+        let Validator { call, stored, .. } = self.validator;
+        refuse_guesses(&self.validator, self.edited).await?;
+        let mut bodies = nested::protect(call, body, asked, stored, self.free);
+        let Bodies { body, kept, .. } = &mut bodies;
+        // Sent back as it was served, a date would lose milliseconds that a filter can see.
+        body.retain(|key, sent| {
+            let is_date = sent.as_str().is_some_and(|it| it.ends_with(" GMT"));
+            !(is_date && stored.get(key) == Some(sent) && !self.tested.child(key).is_none())
+        });
+        if self.erases_unserved(body, false).await? == Some(true) {
+            let object = body.iter().find(|(_, value)| subdocument(value).is_some());
+            return Err(object.map_or_else(would_erase_document, |(key, _)| would_erase(key)));
+        }
+        let is_merged = call.config.merge != Some(Merge::Shallow);
+        carry::leave_out_hashes(body, kept, is_merged)?;
+        if is_merged {
+            neighbours::choose(&self.validator, body, kept).await?;
+        }
+        carry::refuse_non_finite(body)?;
+        carry::keep_types(&self.validator, body, &self.not_carried(), kept).await?;
+        Ok(bodies)
+    }
+
+    /// What is written blind is the caller's own too, or the outcome would confirm a guess.
+    fn not_carried(&self) -> FieldSet {
+        let asked = leaves(&self.edited.asked)
+            .into_iter()
+            .map(|(field, _)| field);
+        let blind = asked.filter(|field| !self.edited.visible.touches(field));
+        self.unprotected.union(&FieldSet::only(blind))
+    }
+
+    async fn erases_unserved(
+        &self,
+        body: &Document,
+        replaces: bool,
+    ) -> Result<Option<bool>, Refusal> {
+        let Validator {
+            collection, stored, ..
+        } = self.validator;
+        let mut named = [
+            FieldSet::all().minus(self.free).named(),
+            self.tested.named(),
+        ]
+        .concat();
+        named.sort_unstable();
+        named.dedup();
+        let write = Overwrite {
+            collection,
+            stored,
+            body,
+            replaces,
+        };
+        let erases = write.erases(&named, self.unprotected).await?;
+        if erases == Some(true) {
+            collection.warn(
+                "a protected field is stored but not served, so a write that would erase it is sent \
+                 as a PATCH, or refused; check the schema and the datasource's `projection`",
+            );
+        }
+        Ok(erases)
+    }
+}
+
+/// A replace that only sets values can be sent as an update. Then the hidden fields need not be sent
+/// back, which a hook would take for new ones: it would hash a password's hash.
+fn removes_nothing(call: &Call<'_>, stored: &Document, body: &Document) -> bool {
+    let stays = |(field, old): &(FieldPath, &Value)| {
+        let is_mergeable =
+            |new: &Value| old.is_null() || subdocument(old).is_some() || subdocument(new).is_none();
+        call.traits().is_own_field(field.root()) || value_at(body, field).is_some_and(is_mergeable)
+    };
+    leaves(stored).iter().all(stays)
+}
+
+/// Leaves out the protected values that a body only repeats.
+fn without_carried(body: Document, stored: &Document, unprotected: &FieldSet) -> Document {
+    let member = |(key, value): (String, Value)| {
+        let (free, old) = (unprotected.child(&key), stored.get(&key));
+        match (value, old.and_then(subdocument)) {
+            (value, _) if free.is_all() => Some((key, value)),
+            (value, _) if old.is_some_and(|old| same(old, &value)) => None,
+            (Value::Object(members), Some(old)) => {
+                Some((key, without_carried(members, old, free).into()))
+            }
+            (value, _) => Some((key, value)),
+        }
+    };
+    body.into_iter().filter_map(member).collect()
+}
+
+/// Eve takes a read-only field if it is sent with the stored value, which would confirm a guess.
+async fn refuse_guesses(validator: &Validator<'_>, edited: &Edited) -> Result<(), Refusal> {
+    let is_untouched = |key: &str, sent: &Value| {
+        let seen = validator
+            .stored
+            .get(key)
+            .and_then(|it| edited.visible.child(key).project(it));
+        seen.is_some_and(|seen| same(&seen, sent))
+    };
+    let blind = (edited.asked.iter())
+        .filter(|(key, sent)| !edited.visible.child(key).is_all() && !is_untouched(key, sent))
+        .filter_map(|(key, _)| FieldPath::parse(key).ok());
+    let is_hidden_member = |it: &FieldPath| it.parent().is_some() && !edited.visible.touches(it);
+    let members = leaves(&edited.asked).into_iter().map(|it| it.0);
+    let blind = Vec::from_iter(blind.chain(members.filter(is_hidden_member)));
+    for (count, field) in blind.into_iter().enumerate() {
+        if count >= MAX_BLIND_WRITES || validator.is_read_only(&field).await? == Some(true) {
+            return Err(unwritable(field.as_str()));
+        }
+    }
+    Ok(())
+}
