@@ -1,8 +1,9 @@
 //! Writes to a backend that stores whole objects, so that what is to stay has to be sent again.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::edit::Edited;
+use super::facts::{Fact, Finding};
 use super::nested::{self, Bodies};
 use super::reconcile::{leaves, same, subdocument, unwritable, would_erase, would_erase_document};
 use super::unserved::Overwrite;
@@ -12,8 +13,8 @@ use crate::dialect::Merge;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
 use crate::refusal::Refusal;
 
-/// Hidden fields of one write whose rules the backend is asked for. More are refused.
-const MAX_BLIND_WRITES: usize = 64;
+/// Fields of one write that the backend is asked about.
+const MAX_QUESTIONS: usize = 64;
 
 pub(super) struct Resend<'a> {
     pub validator: Validator<'a>,
@@ -34,8 +35,8 @@ impl Resend<'_> {
             collection,
             stored,
         } = self.validator;
-        let (edited, mut body) = (self.edited, self.edited.body.clone());
-        let mut hidden = leaves(&edited.body);
+        let (edited, whole) = (self.edited, self.without_computed().await?);
+        let (mut body, mut hidden) = (whole.clone(), leaves(&whole));
         hidden.retain(|(field, _)| !edited.visible.touches(field));
         let (mut carried, written): (Vec<_>, Vec<_>) =
             (hidden.into_iter()).partition(|(field, _)| value_at(&edited.asked, field).is_none());
@@ -49,7 +50,7 @@ impl Resend<'_> {
             .any(|(key, it)| !self.unprotected.child(key).is_all() && it.get("_id").is_some());
         if (carries_text || carries_join || narrows || erases != Some(false))
             && written.is_empty()
-            && removes_nothing(call, stored, &body)
+            && removes_nothing(call, stored, &edited.body)
             && collection.takes_patch(call.raw_path).await?
         {
             let changes = without_carried(body, stored, self.unprotected);
@@ -96,6 +97,32 @@ impl Resend<'_> {
         carry::refuse_non_finite(body)?;
         carry::keep_types(&self.validator, body, &self.not_carried(), kept).await?;
         Ok(bodies)
+    }
+
+    /// The body of a replace, less the carried fields that a hook makes up when it serves them.
+    async fn without_computed(&self) -> Result<Document, Refusal> {
+        let Validator {
+            collection, stored, ..
+        } = self.validator;
+        let mut body = self.edited.body.clone();
+        let Some(id) = collection.listing.id_of(stored) else {
+            return Ok(body);
+        };
+        let carried = (self.edited.body.keys())
+            .filter(|key| {
+                !self.edited.asked.contains_key(*key) && self.stamped.child(key).is_none()
+            })
+            .filter_map(|key| FieldPath::parse(key).ok())
+            .filter(|field| collection.recall(Fact::Stores(field)) != Some(Finding::Yes));
+        for field in Vec::from_iter(carried.take(MAX_QUESTIONS)) {
+            let exists = json!({field.as_str(): {"$exists": true}});
+            match collection.matches_unprobed(&id, &exists).await? {
+                Some(true) => _ = collection.remember(Fact::Stores(&field), Finding::Yes),
+                Some(false) => _ = body.shift_remove(field.as_str()),
+                None => break,
+            }
+        }
+        Ok(body)
     }
 
     /// What is written blind is the caller's own too, or the outcome would confirm a guess.
@@ -156,10 +183,11 @@ fn without_carried(body: Document, stored: &Document, unprotected: &FieldSet) ->
         let (free, old) = (unprotected.child(&key), stored.get(&key));
         match (value, old.and_then(subdocument)) {
             (value, _) if free.is_all() => Some((key, value)),
-            (value, _) if old.is_some_and(|old| same(old, &value)) => None,
             (Value::Object(members), Some(old)) => {
-                Some((key, without_carried(members, old, free).into()))
+                let changes = without_carried(members, old, free);
+                (!changes.is_empty()).then(|| (key, changes.into()))
             }
+            (value, _) if old.is_some_and(|old| same(old, &value)) => None,
             (value, _) => Some((key, value)),
         }
     };
@@ -182,7 +210,7 @@ async fn refuse_guesses(validator: &Validator<'_>, edited: &Edited) -> Result<()
     let members = leaves(&edited.asked).into_iter().map(|it| it.0);
     let blind = Vec::from_iter(blind.chain(members.filter(is_hidden_member)));
     for (count, field) in blind.into_iter().enumerate() {
-        if count >= MAX_BLIND_WRITES || validator.is_read_only(&field).await? == Some(true) {
+        if count >= MAX_QUESTIONS || validator.is_read_only(&field).await? == Some(true) {
             return Err(unwritable(field.as_str()));
         }
     }

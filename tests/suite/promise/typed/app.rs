@@ -239,7 +239,12 @@ impl TypedApp {
             return match (self.kind, self.case.setting("DATE_FORMAT")) {
                 (Kind::Eve, None) => httpdate::fmt_http_date(date.into()).into(),
                 (Kind::Eve, Some(_)) => second.try_to_rfc3339_string().unwrap().into(),
-                _ => date.try_to_rfc3339_string().unwrap().into(),
+                // As JavaScript prints it, and so as a client sends it back.
+                _ => {
+                    let whole = second.try_to_rfc3339_string().unwrap();
+                    let fraction = date.timestamp_millis().rem_euclid(1000);
+                    whole.replace('Z', &format!(".{fraction:03}Z")).into()
+                }
             };
         }
         match value {

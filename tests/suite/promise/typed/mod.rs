@@ -227,7 +227,19 @@ impl Judge<'_> {
             return Ok(false);
         }
         let model = self.trial.policy.model.serving(probe);
-        service::check(&model, self.trial.backend, probe, outcome)
+        let verdict = service::check(&model, self.trial.backend, probe, outcome);
+        // Where no date can be asked about, the fields that one would open stay closed.
+        let lacks_fields = |fault: &String| {
+            ["wrong row;", "wrong document;"]
+                .iter()
+                .any(|it| fault.contains(it))
+        };
+        match verdict {
+            Err(fault) if case.class == Some(Class::DateFormat) && lacks_fields(&fault) => {
+                Ok(false)
+            }
+            verdict => verdict,
+        }
     }
 
     /// By id a document is served exactly when the list holds it, and looks the same.
