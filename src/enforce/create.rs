@@ -14,7 +14,7 @@ use super::visible::{Stranger, Visible};
 use super::{Backend, Call, Permit, doubtful, query, update, upload};
 use crate::dialect::{Operation, Params, Query};
 use crate::document::{Document, FieldSet, Verdict, is_position};
-use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
+use crate::policy::{Access, Condition, Decision, Grant, all_of, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
 /// A new document that has passed.
@@ -195,10 +195,21 @@ pub(super) fn check(
         let others = FieldSet::all().minus(&deny.fields);
         others.is_none() || require_writable(&others, "", &own).is_err()
     };
-    let filter = any_but(
-        covering.into_iter(),
+    // A grant must go on holding if some field of the body has no other.
+    let is_needed = |grant: &&&Grant| {
+        let others = covering
+            .iter()
+            .copied()
+            .filter(|it| !std::ptr::eq(*it, **grant));
+        covering.len() > 1 && require_writable(&fields_of(others), "", &own).is_err()
+    };
+    let needed = (covering.iter().filter(is_needed))
+        .filter_map(|grant| Some(grant.documents.as_ref()?.json().clone()));
+    let any = any_but(
+        covering.iter().copied(),
         create.denies.iter().filter(would_refuse),
     );
+    let filter = all_of(any.into_iter().chain(needed));
     let expected = Expected {
         sent: document.clone(),
         before: None,

@@ -257,7 +257,11 @@ impl Expected {
         let fields = filter.fields().unwrap_or_default();
         let is_changed = fields.iter().any(is_aliased);
         let missing = self.missing(filter, stored);
-        let aliases = (self.unserved(stored).into_iter().filter(|_| is_changed)).map(|it| it.0);
+        let is_stored =
+            |value| (fields.iter()).any(|it| !self.has(it) && value_at(stored, it) == Some(value));
+        let aliases = (self.unserved(stored).into_iter())
+            .filter(|(_, value)| is_changed || is_stored(*value))
+            .map(|it| it.0);
         let keys = Vec::from_iter(aliases.chain(missing).map(|field| field.to_string()));
         let names = Vec::from_iter(fields.iter().map(|field| format!("`{field}`"))).join(", ");
         let what = format!("it is outside the filter on {names} that it passed");

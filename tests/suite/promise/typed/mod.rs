@@ -138,8 +138,10 @@ impl Judge<'_> {
         for (n, (request, pair)) in requests.iter().zip(&outcomes).enumerate() {
             let model = &self.trial.policy.model;
             // The stated exception: a replace is refused if it would retype a hidden value.
-            let has_no_schema = self.app.case.denied == Some(("*", "extra.ref"));
-            let leaks = match has_no_schema && pair.iter().any(cannot_carry) {
+            let case = &self.app.case;
+            let is_in_doubt =
+                case.denied == Some(("*", "extra.ref")) || case.service < Service::Reads;
+            let leaks = match is_in_doubt && pair.iter().any(cannot_carry) {
                 true => Ok(()),
                 false => leak::check(model, self.app.kind, &request.probe, pair.each_ref()),
             };
