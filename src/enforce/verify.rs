@@ -169,6 +169,8 @@ impl Verification {
 
         let mut fields: Vec<_> = leaves(&write.sent).into_iter().map(|it| it.0).collect();
         fields.sort_unstable();
+        // That a member was set as sent does not show that it survives being carried.
+        fields.extend(write.kept.iter().cloned());
         let fact = Fact::StoresAsSent(write.before.is_none(), &fields);
         if suspicion.is_none() && collection.recall(fact) == Some(Finding::Yes) {
             return Ok(None);

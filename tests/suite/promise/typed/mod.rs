@@ -230,16 +230,18 @@ impl Judge<'_> {
         }
         let model = self.trial.policy.model.serving(probe);
         let verdict = service::check(&model, self.trial.backend, probe, outcome);
-        // Where no date can be asked about, the fields that one would open stay closed.
+        // Where a condition cannot be asked about, the fields that it would open stay closed.
+        let is_unasked = matches!(
+            case.class,
+            Some(Class::DateFormat | Class::ConditionDropped)
+        );
         let lacks_fields = |fault: &String| {
             ["wrong row;", "wrong document;"]
                 .iter()
                 .any(|it| fault.contains(it))
         };
         match verdict {
-            Err(fault) if case.class == Some(Class::DateFormat) && lacks_fields(&fault) => {
-                Ok(false)
-            }
+            Err(fault) if is_unasked && lacks_fields(&fault) => Ok(false),
             verdict => verdict,
         }
     }
