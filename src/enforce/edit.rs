@@ -3,11 +3,11 @@
 use serde_json::Value;
 
 use super::lookup::Stored;
-use super::reconcile::{Rights, reconcile_fields, same, subdocument};
+use super::reconcile::{Rights, leaves, reconcile_fields, same, subdocument};
 use super::stamps::Stamps;
 use super::{Call, doubtful, update};
 use crate::dialect::{Operation, UpdateStyle};
-use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict};
+use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict, set_at};
 use crate::policy::{Condition, Decision, Grant, fields_of};
 use crate::refusal::{Cause, Refusal};
 
@@ -80,16 +80,17 @@ pub(super) fn check(
             decision.change.denies.iter().filter(comes_to_apply),
         ));
         if grants.is_empty() || now_denied.is_all() {
-            let denies = decision.change.denies.iter().filter(comes_to_apply);
-            let conditions = (before.iter().flat_map(|grant| &grant.ownership))
-                .chain(denies.flat_map(|deny| &deny.documents))
-                .filter(|condition| outcome(condition).is_some());
-            return Err(doubtful::explain(
-                call,
-                given_away(),
-                conditions,
-                &draft.after,
-            ));
+            // The reason that is given must not depend on a hidden value.
+            let known = draft.as_known(&visible);
+            let conditions = (decision.change.grants.iter().flat_map(|it| &it.ownership))
+                .chain(decision.change.denies.iter().flat_map(|it| &it.documents))
+                .filter(|it| {
+                    draft
+                        .asked
+                        .keys()
+                        .any(|key| !it.roots().child(key).is_none())
+                });
+            return Err(doubtful::explain(call, given_away(), conditions, &known));
         }
         if grants.len() == before.len() && now_denied == denied {
             return Ok(Edited {
@@ -152,6 +153,17 @@ fn draft(
 }
 
 impl Draft {
+    /// The document afterwards, as far as the caller sees it or has sent it.
+    fn as_known(&self, visible: &FieldSet) -> Document {
+        let member =
+            |(key, value): (&String, _)| Some((key.clone(), visible.child(key).project(value)?));
+        let mut known = self.after.iter().filter_map(member).collect();
+        for (field, value) in leaves(&self.asked) {
+            set_at(&mut known, &field, value.clone()).ok();
+        }
+        known
+    }
+
     /// Whether a condition holds afterwards; `None` if the write leaves all that it tests alone.
     fn outcome(
         &self,
