@@ -115,11 +115,14 @@ impl Resend<'_> {
             .filter_map(|key| FieldPath::parse(key).ok())
             .filter(|field| collection.recall(Fact::Stores(field)) != Some(Finding::Yes));
         for field in Vec::from_iter(carried.take(MAX_QUESTIONS)) {
-            let exists = json!({field.as_str(): {"$exists": true}});
-            match collection.matches_unprobed(&id, &exists).await? {
-                Some(true) => _ = collection.remember(Fact::Stores(&field), Finding::Yes),
-                Some(false) => _ = body.shift_remove(field.as_str()),
-                None => break,
+            let exists = |exists: bool| json!({field.as_str(): {"$exists": exists}});
+            // Each takes a match, as a list that lacks the document proves neither.
+            if collection.matches_unprobed(&id, &exists(true)).await? == Some(true) {
+                collection.remember(Fact::Stores(&field), Finding::Yes);
+            } else if collection.matches_unprobed(&id, &exists(false)).await? == Some(true) {
+                body.shift_remove(field.as_str());
+            } else {
+                break;
             }
         }
         Ok(body)

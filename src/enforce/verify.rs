@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use http::{Response, StatusCode, header};
+use http::{Response, header};
 use serde_json::{Value, json};
 
 use super::blocklist::{Block, Lists};
@@ -69,9 +69,7 @@ impl Verification {
     pub(super) async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
         if !response.status().is_success() {
             // Eve stores nothing of a batch that fails validation.
-            if self.is_batch()
-                && (self.answers_whole() || response.status() == StatusCode::CONFLICT)
-            {
+            if self.is_batch() && self.answers_whole() {
                 self.block_unproven_keys().await?;
             }
             return Ok(response);
