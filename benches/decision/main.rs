@@ -9,8 +9,8 @@ use std::time::SystemTime;
 
 use docgate::internals::config::Config;
 use docgate::internals::document::{Document, Identity, Reading, Types};
-use docgate::internals::policy::{Actions, Question, Subject};
-use docgate::internals::predicate::{Body, Request};
+use docgate::internals::policy::{AccessRequest, Actions, ResourceKind};
+use docgate::internals::predicate::{BodyView, RequestView};
 use http::HeaderMap;
 use trial::{Ask, Trial};
 
@@ -59,20 +59,20 @@ impl Prepared {
         }
     }
 
-    fn question(&self) -> Question<'_> {
-        Question {
-            http: Request {
+    fn question(&self) -> AccessRequest<'_> {
+        AccessRequest {
+            http: RequestView {
                 method: "GET",
                 path: &self.path,
                 raw_query: "",
                 query: &[],
                 headers: &self.headers,
                 remote_ip: Ipv4Addr::LOCALHOST.into(),
-                body: Body::Absent,
+                body: BodyView::Absent,
                 ignore_case: false,
             },
             actions: Actions::READ,
-            subject: Subject::Documents,
+            kind: ResourceKind::Documents,
             db: None,
             collection: Some(&self.collection),
             id: None,

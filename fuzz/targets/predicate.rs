@@ -8,7 +8,7 @@ use std::borrow::Cow;
 
 use docgate_fuzz::document::{Syntax, Variable, Variables, Verdict, parse_json};
 use docgate_fuzz::parts;
-use docgate_fuzz::predicate::{Body, Predicate, Request};
+use docgate_fuzz::predicate::{BodyView, Predicate, RequestView};
 use docgate_fuzz::target::Target;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::{Value, json};
@@ -35,14 +35,14 @@ fn run(input: &[u8]) -> Option<()> {
     );
     let body = parse_json(body, Syntax::Lenient, 100).ok();
     for ignore_case in [false, true] {
-        let request = Request {
+        let request = RequestView {
             method: str::from_utf8(method).ok()?,
             path: &target.path,
             raw_query,
             query: &target.params,
             headers: &headers,
             remote_ip: [127, 0, 0, 1].into(),
-            body: body.as_ref().map_or(Body::Absent, Body::Json),
+            body: body.as_ref().map_or(BodyView::Absent, BodyView::Json),
             ignore_case,
         };
         let verdict = predicate.test(&request, &Ann);
@@ -54,9 +54,9 @@ fn run(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-fn check_shortcuts(predicate: &Predicate, request: Request, verdict: Verdict) {
-    let unread = Request {
-        body: Body::Unread,
+fn check_shortcuts(predicate: &Predicate, request: RequestView, verdict: Verdict) {
+    let unread = RequestView {
+        body: BodyView::Unread,
         ..request
     };
     let early = predicate.test(&unread, &Ann);

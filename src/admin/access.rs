@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::call::Call;
 use super::error::ApiError;
 use crate::config::AdminConfig;
-use crate::policy::{Caller, Edit, Key, Kind, Policy};
+use crate::policy::{Caller, Edit, Policy, RecordKey, RecordKind};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Rank {
@@ -50,13 +50,13 @@ impl Call {
     }
 
     /// Whether the key names whoever holds the token: for a runnable, not its trigger.
-    pub fn is_self(&self, key: &Key) -> bool {
+    pub fn is_self(&self, key: &RecordKey) -> bool {
         let identity = &self.identity;
         identity.issuer == key.issuer
             && identity.actor.as_ref().or(identity.id.as_ref()) == Some(&key.id)
     }
 
-    pub fn check_may_read(&self, user: &Key) -> Result<(), ApiError> {
+    pub fn check_may_read(&self, user: &RecordKey) -> Result<(), ApiError> {
         match self.rank == Rank::Root || self.is_self(user) {
             true => Ok(()),
             false => Err(ApiError::forbidden(
@@ -66,11 +66,11 @@ impl Call {
     }
 
     /// What it takes to see or change another's roles at all.
-    pub fn check_may_manage(&self, policy: &Policy, user: &Key) -> Result<(), ApiError> {
+    pub fn check_may_manage(&self, policy: &Policy, user: &RecordKey) -> Result<(), ApiError> {
         let objection = match self.rank {
             Rank::Root => return Ok(()),
             Rank::TenantRoot(_) => "a tenant's root manages only that tenant's permissions",
-            Rank::User if user.kind != Kind::Users => "only a root may change a tool",
+            Rank::User if user.kind != RecordKind::Users => "only a root may change a tool",
             // Giving up a role can raise one's rights too, as it may hold a deny.
             Rank::User if self.is_self(user) => "nobody may change their own roles",
             Rank::User if user.issuer != self.identity.issuer => "the user is another issuer's",
@@ -84,8 +84,9 @@ impl Call {
 
     /// No tool is a root, so a root that made itself one could not undo it.
     pub fn check_stays_root(&self, edits: &[Edit]) -> Result<(), ApiError> {
-        let is_own_tool =
-            |(key, body): &Edit| key.kind == Kind::Tools && body.is_some() && self.is_self(key);
+        let is_own_tool = |(key, body): &Edit| {
+            key.kind == RecordKind::Tools && body.is_some() && self.is_self(key)
+        };
         match edits.iter().any(is_own_tool) {
             true => Err(ApiError::invalid(
                 "a tool with your own id would lock you out",

@@ -19,11 +19,11 @@ use super::error::{Answer, ApiError};
 use crate::auth::AuthError;
 use crate::dialect::{Params, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
-use crate::policy::{Caller, Catalog, Edit, Key, Kind, Policy};
+use crate::policy::{Caller, Catalog, Edit, Policy, RecordKey, RecordKind};
 use crate::proxy::unix_millis;
 use crate::refusal::Cause;
 use crate::source::suggest;
-use crate::store::{MAX_DEPTH, Plan};
+use crate::store::{ChangeSet, MAX_DEPTH};
 
 #[derive(Clone)]
 pub(super) struct Call {
@@ -125,13 +125,13 @@ impl Call {
     }
 
     /// The record at `{id}`.
-    pub fn key(&self, kind: Kind) -> Result<Key, ApiError> {
+    pub fn key(&self, kind: RecordKind) -> Result<RecordKey, ApiError> {
         self.key_for(kind, self.capture("id"))
     }
 
     /// A user or tool is the caller's own issuer's, unless `?issuer=` names another.
-    pub fn key_for(&self, kind: Kind, id: &str) -> Result<Key, ApiError> {
-        let mut key = Key::new(kind, id);
+    pub fn key_for(&self, kind: RecordKind, id: &str) -> Result<RecordKey, ApiError> {
+        let mut key = RecordKey::new(kind, id);
         if kind.is_account() {
             self.param("issuer")?
                 .unwrap_or(&self.identity.issuer)
@@ -207,7 +207,7 @@ impl Call {
     pub fn editable<'a>(
         &self,
         catalog: &'a Catalog,
-        key: &Key,
+        key: &RecordKey,
     ) -> Result<Option<&'a Value>, ApiError> {
         check_not_in_file(catalog, key)?;
         let body = catalog.stored_body(key);
@@ -225,7 +225,7 @@ impl Call {
 
     pub async fn write_plan<T>(
         &self,
-        plan: impl Fn(&Catalog) -> Result<(Plan, T), ApiError>,
+        plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), ApiError>,
     ) -> Result<T, ApiError> {
         let checked = |catalog: &Catalog| {
             let (plan, outcome) = plan(catalog)?;
@@ -248,7 +248,7 @@ impl Call {
     }
 }
 
-pub(super) fn check_not_in_file(catalog: &Catalog, key: &Key) -> Result<(), ApiError> {
+pub(super) fn check_not_in_file(catalog: &Catalog, key: &RecordKey) -> Result<(), ApiError> {
     match catalog.get(key).and_then(|record| record.file.as_ref()) {
         Some(_) => Err(ApiError::new(
             StatusCode::CONFLICT,

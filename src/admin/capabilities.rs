@@ -8,18 +8,18 @@ use super::access::Root;
 use super::call::Call;
 use super::error::{Answer, ApiError};
 use super::records::{identified, members, not_found, tagged};
-use crate::policy::{Catalog, Key, Kind, name_in};
+use crate::policy::{Catalog, RecordKey, RecordKind, name_in};
 
 const FIELD: &str = "capabilities";
 
-pub(super) async fn list(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
-    let record = call.catalog.get(&holder(&call, &call.catalog, kind)?);
+pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+    let record = call.catalog.get(&principal(&call, &call.catalog, kind)?);
     let body = record.map(|record| &record.body);
     Ok(tagged(StatusCode::OK, &held(body).into(), body))
 }
 
 /// Replaces the capability of that id, if there is one.
-pub(super) async fn grant(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn grant(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     let (id, mut capability) = (call.capture("capability"), call.object()?);
     if capability
         .shift_remove("id")
@@ -38,7 +38,7 @@ pub(super) async fn grant(Root(call): Root, Extension(kind): Extension<Kind>) ->
     .await
 }
 
-pub(super) async fn revoke(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn revoke(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     change(&call, kind, |held, position| {
         held.remove(position.ok_or_else(|| ApiError::not_found("Capability not found"))?);
         Ok(())
@@ -49,12 +49,12 @@ pub(super) async fn revoke(Root(call): Root, Extension(kind): Extension<Kind>) -
 /// `edit` gets the holder's list, and where in it the path's capability is. The answer is the list.
 async fn change(
     call: &Call,
-    kind: Kind,
+    kind: RecordKind,
     edit: impl Fn(&mut Vec<Value>, Option<usize>) -> Result<(), ApiError>,
 ) -> Answer {
     call.only_params(&["issuer"])?;
     let write = call.write(|catalog| {
-        let key = holder(call, catalog, kind)?;
+        let key = principal(call, catalog, kind)?;
         let current = call.editable(catalog, &key)?;
         let mut held = held(current);
         let is_named =
@@ -71,18 +71,18 @@ async fn change(
 }
 
 /// A role may be named by its title. Only a user needs no record yet.
-fn holder(call: &Call, catalog: &Catalog, kind: Kind) -> Result<Key, ApiError> {
+fn principal(call: &Call, catalog: &Catalog, kind: RecordKind) -> Result<RecordKey, ApiError> {
     let mut key = call.key(kind)?;
     if let Some(id) = catalog
         .policy()
         .role_names(call.capture("id"))
         .first()
-        .filter(|_| kind == Kind::Roles)
+        .filter(|_| kind == RecordKind::Roles)
     {
         (*id).clone_into(&mut key.id);
     }
     match catalog.get(&key) {
-        None if kind != Kind::Users => Err(not_found(kind)),
+        None if kind != RecordKind::Users => Err(not_found(kind)),
         _ => Ok(key),
     }
 }

@@ -9,7 +9,7 @@ use super::call::Call;
 use super::error::{Answer, ApiError, reply};
 use super::records::shown;
 use crate::document::{FieldPath, Filter, Reading, Syntax, Verdict, parse_json, value_at};
-use crate::policy::{Kind, Record, name_in};
+use crate::policy::{Record, RecordKind, name_in};
 
 pub(super) struct Page {
     pub skip: u32,
@@ -22,7 +22,7 @@ const MAX_PAGE: u32 = u32::MAX / MAX_PAGE_SIZE;
 const MAX_DEPTH: usize = 32;
 
 /// One page as a bare array, with the number of all matches in `X-Total-Count`.
-pub(super) fn list(call: &Call, kind: Kind) -> Answer {
+pub(super) fn list(call: &Call, kind: RecordKind) -> Answer {
     let (page, filter, order) = (Page::of(call)?, filter(call)?, order(call)?);
     let matches = |record: &&Record| match (&filter, record.body.as_object()) {
         (None, _) => true,

@@ -13,14 +13,14 @@ use super::call::{Call, only};
 use super::error::{Answer, ApiError};
 use super::records::{identified, members, not_found, tagged};
 use crate::dialect::{Params, parse_params};
-use crate::policy::{Catalog, Edit, Key, Kind, name_in, names_in};
+use crate::policy::{Catalog, Edit, RecordKey, RecordKind, name_in, names_in};
 
 const ROLES: &str = "roles";
 const GROUPS: &str = "groups";
 const MAX_ROLES: usize = 1000;
 
 pub(super) async fn roles(call: Call) -> Answer {
-    let key = call.key(Kind::Users)?;
+    let key = call.key(RecordKind::Users)?;
     if !call.is_self(&key) {
         call.check_may_manage(call.catalog.policy(), &key)?;
     }
@@ -29,7 +29,7 @@ pub(super) async fn roles(call: Call) -> Answer {
 }
 
 pub(super) async fn set_roles(call: Call) -> Answer {
-    let key = call.key(Kind::Users)?;
+    let key = call.key(RecordKind::Users)?;
     call.check_may_manage(call.catalog.policy(), &key)?;
     let body = call.object()?;
     only("key", body.keys(), &[ROLES])?;
@@ -41,7 +41,7 @@ pub(super) async fn set_roles(call: Call) -> Answer {
     change_roles(&call, &key, |_, _| Ok(wanted.clone())).await
 }
 
-pub(super) async fn assign(call: Call, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn assign(call: Call, Extension(kind): Extension<RecordKind>) -> Answer {
     let role = call.capture("role");
     change_roles(&call, &call.key(kind)?, |catalog, mut roles| {
         call.check_may_assign(catalog.policy(), role)?;
@@ -51,7 +51,7 @@ pub(super) async fn assign(call: Call, Extension(kind): Extension<Kind>) -> Answ
     .await
 }
 
-pub(super) async fn unassign(call: Call, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn unassign(call: Call, Extension(kind): Extension<RecordKind>) -> Answer {
     let role = call.capture("role");
     change_roles(&call, &call.key(kind)?, |catalog, mut roles| {
         call.check_may_assign(catalog.policy(), role)?;
@@ -63,7 +63,7 @@ pub(super) async fn unassign(call: Call, Extension(kind): Extension<Kind>) -> An
 }
 
 pub(super) async fn groups(call: Call) -> Answer {
-    let key = call.key(Kind::Users)?;
+    let key = call.key(RecordKind::Users)?;
     call.check_may_read(&key)?;
     let body = call.catalog.get(&key).map(|record| &record.body);
     Ok(tagged(
@@ -94,7 +94,7 @@ pub(super) async fn remove_groups(Root(call): Root) -> Answer {
 /// The caller's right is tested against the same policy as the change is made to.
 async fn change_roles(
     call: &Call,
-    key: &Key,
+    key: &RecordKey,
     change: impl Fn(&Catalog, Vec<String>) -> Result<Vec<String>, ApiError>,
 ) -> Answer {
     call.only_params(&["issuer"])?;
@@ -107,7 +107,7 @@ async fn change_roles(
         if call.rank != Rank::Root && catalog.broken().contains_key(key) {
             return Err(ApiError::forbidden("only a root may mend a broken record"));
         }
-        if current.is_none() && key.kind == Kind::Tools {
+        if current.is_none() && key.kind == RecordKind::Tools {
             return Err(not_found(key.kind));
         }
         let ids = |names: Vec<String>| {
@@ -141,7 +141,7 @@ async fn change_groups(
     call: &Call,
     change: impl Fn(&[String], &[String]) -> Vec<String>,
 ) -> Answer {
-    let (key, named) = (call.key(Kind::Users)?, named_groups(call).await?);
+    let (key, named) = (call.key(RecordKind::Users)?, named_groups(call).await?);
     let write = call.write(|catalog| {
         let current = call.editable(catalog, &key)?;
         let groups = distinct(change(&held(current, GROUPS), &named));
@@ -161,7 +161,7 @@ fn held(body: Option<&Value>, field: &str) -> Vec<String> {
 }
 
 fn with_list(
-    key: &Key,
+    key: &RecordKey,
     current: Option<&Value>,
     field: &str,
     names: &[String],

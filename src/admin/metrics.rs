@@ -8,13 +8,13 @@ use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::MetricType;
 
 use crate::proxy::Gateway;
-use crate::store::Live;
+use crate::store::LivePolicy;
 
-/// Weak, because the `Live` holds the gateway that holds this.
+/// Weak, because the `LivePolicy` holds the gateway that holds this.
 #[derive(Debug)]
-struct Gauges(Weak<Live>);
+struct Gauges(Weak<LivePolicy>);
 
-pub(super) fn register(gateway: &Gateway, live: &Arc<Live>) {
+pub(super) fn register(gateway: &Gateway, live: &Arc<LivePolicy>) {
     let gauges = Box::new(Gauges(Arc::downgrade(live)));
     gateway.register_metrics(|registry| registry.register_collector(gauges));
 }

@@ -34,15 +34,15 @@ use tokio::sync::Semaphore;
 
 use crate::config::{AdminConfig, Config};
 use crate::explain::lint::SemanticsLog;
-use crate::policy::Kind;
+use crate::policy::RecordKind;
 use crate::proxy::{self, Gateway};
-use crate::store::{self, Live};
+use crate::store::{self, LivePolicy};
 use error::ApiError;
 
 struct Admin {
     config: AdminConfig,
     gateway: Arc<Gateway>,
-    live: Arc<Live>,
+    live: Arc<LivePolicy>,
     threads: Arc<Semaphore>,
 }
 
@@ -58,7 +58,7 @@ pub async fn start(
     config: &Config,
     gateway: &Arc<Gateway>,
     warnings: Arc<SemanticsLog>,
-) -> io::Result<Option<Arc<Live>>> {
+) -> io::Result<Option<Arc<LivePolicy>>> {
     let Some(store) = &config.store else {
         return Ok(None);
     };
@@ -66,7 +66,7 @@ pub async fn start(
     gateway.await_policy();
     let serving = Arc::clone(gateway);
     let store = store::open(store).map_err(io::Error::other)?;
-    let live = Arc::new(Live::new(
+    let live = Arc::new(LivePolicy::new(
         store,
         Arc::clone(&config.policy),
         move |policy| {
@@ -98,7 +98,7 @@ pub fn serve_on(
     listener: TcpListener,
     config: AdminConfig,
     gateway: &Arc<Gateway>,
-    live: &Arc<Live>,
+    live: &Arc<LivePolicy>,
 ) {
     let admin = Admin {
         config,
@@ -159,7 +159,7 @@ fn guarded_routes() -> Vec<Route> {
             "/users/{id}/roles".into(),
             get(members::roles)
                 .post(members::set_roles)
-                .layer(Extension(Kind::Users)),
+                .layer(Extension(RecordKind::Users)),
         ),
         (
             "/groups/{id}".into(),
@@ -190,12 +190,12 @@ fn guarded_routes() -> Vec<Route> {
     ];
     routes.extend(console::guarded_routes());
     let collections = [
-        ("/acl", Kind::Acl),
-        ("/restheart/acl", Kind::Acl),
-        ("/roles", Kind::Roles),
-        ("/models", Kind::Models),
-        ("/users", Kind::Users),
-        ("/tools", Kind::Tools),
+        ("/acl", RecordKind::Acl),
+        ("/restheart/acl", RecordKind::Acl),
+        ("/roles", RecordKind::Roles),
+        ("/models", RecordKind::Models),
+        ("/users", RecordKind::Users),
+        ("/tools", RecordKind::Tools),
     ];
     for (base, kind) in collections {
         let mut add = |below: &str, methods: MethodRouter<_>| {
@@ -209,7 +209,7 @@ fn guarded_routes() -> Vec<Route> {
                 .patch(records::update)
                 .delete(records::delete),
         );
-        if kind == Kind::Roles || kind.is_account() {
+        if kind == RecordKind::Roles || kind.is_account() {
             add("/{id}/capabilities", get(capabilities::list));
             add(
                 "/{id}/capabilities/{capability}",

@@ -6,14 +6,14 @@ use super::access::{Manager, Rank};
 use super::error::{Answer, ApiError, ok};
 use super::listing::Page;
 use super::permissions::is_visible;
-use crate::policy::{KEYS, Kind};
+use crate::policy::{KEYS, RecordKind};
 use crate::source::{Format, Source, suggest};
-use crate::store::{Entry, HistoryQuery};
+use crate::store::{HistoryEntry, HistoryQuery};
 
 pub(super) async fn history(Manager(call): Manager) -> Answer {
     call.only_params(&["kind", "id", "page", "pagesize"])?;
     let kind = call.param("kind")?.map(|name| {
-        Kind::named(name).ok_or_else(|| {
+        RecordKind::named(name).ok_or_else(|| {
             ApiError::invalid(format!("unknown kind `{name}` ({})", suggest(name, &KEYS)))
         })
     });
@@ -31,7 +31,7 @@ pub(super) async fn history(Manager(call): Manager) -> Answer {
         .history(query)
         .await?
         .iter()
-        .map(Entry::to_json)
+        .map(HistoryEntry::to_json)
         .collect::<Value>())
 }
 

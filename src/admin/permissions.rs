@@ -8,7 +8,7 @@ use super::call::{Call, check_not_in_file, only};
 use super::error::{Answer, ApiError, ok};
 use super::records::{identified, members, new_id, not_found, shown, tagged};
 use crate::document::Document;
-use crate::policy::{Catalog, Key, Kind, Record, name_in};
+use crate::policy::{Catalog, Record, RecordKey, RecordKind, name_in};
 use crate::store::timestamp;
 
 const TENANT: &str = "tenant_Id";
@@ -120,7 +120,7 @@ pub(super) async fn replace_all(Manager(call): Manager) -> Answer {
 /// Whether the caller may know of a record: a tenant's root knows only its tenant's permissions.
 pub(super) fn is_visible(call: &Call, record: &Record) -> bool {
     (call.tenant()).is_none_or(|own| {
-        record.key.kind == Kind::Permissions && record.body.get(TENANT) == Some(own)
+        record.key.kind == RecordKind::Permissions && record.body.get(TENANT) == Some(own)
     })
 }
 
@@ -159,7 +159,7 @@ fn selected<'a>(
 ) -> Result<Vec<&'a Record>, ApiError> {
     let (tenant, collection) = (tenant(call)?, call.param("collection")?);
     if role.is_some_and(|role| !catalog.knows_role(role)) {
-        return Err(not_found(Kind::Roles));
+        return Err(not_found(RecordKind::Roles));
     }
     let names = role.map(|role| catalog.policy().role_names(role));
     let is_selected = |record: &&Record| {
@@ -172,7 +172,7 @@ fn selected<'a>(
             && (collection.is_none() || field("collection") == collection)
     };
     Ok(catalog
-        .records(Kind::Permissions)
+        .records(RecordKind::Permissions)
         .filter(is_selected)
         .collect())
 }
@@ -185,7 +185,7 @@ fn tenant(call: &Call) -> Result<Option<&str>, ApiError> {
     }
 }
 
-fn fresh(call: &Call, mut body: Document) -> Result<(Key, Value), ApiError> {
+fn fresh(call: &Call, mut body: Document) -> Result<(RecordKey, Value), ApiError> {
     body.retain(|field, value| !ASSIGNED.contains(&field.as_str()) && !value.is_null());
     confine(call, &mut body)?;
     if let Some(tenant) = tenant(call)?
@@ -197,13 +197,13 @@ fn fresh(call: &Call, mut body: Document) -> Result<(Key, Value), ApiError> {
     }
     let now = timestamp();
     body.extend(["createdAt", "updatedAt"].map(|field| (field.to_owned(), now.as_str().into())));
-    let key = Key::new(Kind::Permissions, new_id());
+    let key = RecordKey::new(RecordKind::Permissions, new_id());
     identified(&key, body).map(|body| (key, body))
 }
 
 /// Another tenant's permission gets the same answer as one that does not exist.
-fn existing<'a>(call: &Call, catalog: &'a Catalog) -> Result<(Key, &'a Value), ApiError> {
-    let key = call.key(Kind::Permissions)?;
+fn existing<'a>(call: &Call, catalog: &'a Catalog) -> Result<(RecordKey, &'a Value), ApiError> {
+    let key = call.key(RecordKind::Permissions)?;
     let record = catalog.get(&key).filter(|record| is_visible(call, record));
     let record = record.ok_or_else(|| not_found(key.kind))?;
     check_not_in_file(catalog, &key)?;

@@ -14,17 +14,17 @@ use super::call::etag;
 use super::error::{Answer, ApiError, reply};
 use super::listing;
 use crate::document::{Document, FieldPath, set_at};
-use crate::policy::{Catalog, Edit, Key, Kind, Record, name_in, names_in};
+use crate::policy::{Catalog, Edit, Record, RecordKey, RecordKind, name_in, names_in};
 use crate::proxy::unix_millis;
 
 /// What [`shown`] adds to a record. A client may send it back.
 const ANNOTATIONS: [&str; 3] = ["_readOnly", "_source", "_problems"];
 
-pub(super) async fn list(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     listing::list(&call, kind)
 }
 
-pub(super) async fn get(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn get(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     let record = call
         .catalog
         .get(&call.key(kind)?)
@@ -36,9 +36,10 @@ pub(super) async fn get(Root(call): Root, Extension(kind): Extension<Kind>) -> A
     ))
 }
 
-pub(super) async fn create(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     let body = call.object()?;
-    let can_be_unnamed = kind == Kind::Acl || (kind == Kind::Roles && body.contains_key("title"));
+    let can_be_unnamed =
+        kind == RecordKind::Acl || (kind == RecordKind::Roles && body.contains_key("title"));
     let id = match id_in(&body)? {
         Some(id) => id.to_owned(),
         None if can_be_unnamed => new_id(),
@@ -72,13 +73,13 @@ pub(super) async fn create(Root(call): Root, Extension(kind): Extension<Kind>) -
         .into_response())
 }
 
-pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     let (key, sent) = (call.key(kind)?, call.object()?);
     let write = call.write(|catalog| {
         let current = call.editable(catalog, &key)?;
         let status = match current {
             Some(_) => StatusCode::OK,
-            None if kind == Kind::Roles => return Err(not_found(kind)),
+            None if kind == RecordKind::Roles => return Err(not_found(kind)),
             None => StatusCode::CREATED,
         };
         let mut body = with_scope(kind, sent.clone(), current);
@@ -98,7 +99,7 @@ pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<Kind>) 
     write.await
 }
 
-pub(super) async fn update(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn update(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     let (key, patch) = (call.key(kind)?, call.object()?);
     let write = call.write(|catalog| {
         let current = call
@@ -113,7 +114,7 @@ pub(super) async fn update(Root(call): Root, Extension(kind): Extension<Kind>) -
     write.await
 }
 
-pub(super) async fn delete(Root(call): Root, Extension(kind): Extension<Kind>) -> Answer {
+pub(super) async fn delete(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     let key = call.key(kind)?;
     let write = call.write(|catalog| {
         call.editable(catalog, &key)?
@@ -132,7 +133,7 @@ pub(super) fn shown(catalog: &Catalog, record: &Record) -> Value {
         Value::Object(members) => members.clone(),
         other => Document::from_iter([("_content".to_owned(), other.clone())]),
     };
-    let Key { kind, id, issuer } = &record.key;
+    let RecordKey { kind, id, issuer } = &record.key;
     if !shown.contains_key(kind.id_field()) {
         shown.shift_insert(0, kind.id_field().to_owned(), id.as_str().into());
     }
@@ -157,14 +158,14 @@ pub(super) fn tagged(status: StatusCode, answer: &Value, record: Option<&Value>)
         .into_response()
 }
 
-pub(super) fn not_found(kind: Kind) -> ApiError {
+pub(super) fn not_found(kind: RecordKind) -> ApiError {
     ApiError::not_found(match kind {
-        Kind::Acl => "ACL rule not found",
-        Kind::Roles => "Role not found",
-        Kind::Models => "Model not found",
-        Kind::Permissions => "Permission not found",
-        Kind::Users => "User not found",
-        Kind::Tools => "Tool not found",
+        RecordKind::Acl => "ACL rule not found",
+        RecordKind::Roles => "Role not found",
+        RecordKind::Models => "Model not found",
+        RecordKind::Permissions => "Permission not found",
+        RecordKind::Users => "User not found",
+        RecordKind::Tools => "Tool not found",
     })
 }
 
@@ -177,7 +178,7 @@ pub(super) fn id_in(body: &Document) -> Result<Option<&str>, ApiError> {
 }
 
 /// The body to store under a key: with its id first, and for an account its issuer.
-pub(super) fn identified(key: &Key, mut body: Document) -> Result<Value, ApiError> {
+pub(super) fn identified(key: &RecordKey, mut body: Document) -> Result<Value, ApiError> {
     body.retain(|field, _| !ANNOTATIONS.contains(&field.as_str()));
     if id_in(&body)?.is_some_and(|id| id != key.id) {
         return Err(ApiError::invalid("`_id` cannot be changed"));
@@ -221,8 +222,8 @@ pub(super) fn new_id() -> String {
 }
 
 /// A role keeps its scope unless told otherwise, or a rename would lift a default role's denies.
-fn with_scope(kind: Kind, mut body: Document, current: Option<&Value>) -> Document {
-    if kind == Kind::Roles {
+fn with_scope(kind: RecordKind, mut body: Document, current: Option<&Value>) -> Document {
+    if kind == RecordKind::Roles {
         let scope = current.and_then(|role| role.get("scope")).cloned();
         body.entry("scope")
             .or_insert(scope.unwrap_or(json!("normal")));
@@ -262,9 +263,9 @@ fn patched(mut body: Document, patch: &Document) -> Result<Document, ApiError> {
 ///
 /// Whoever holds a role by a title that it gives up goes on holding it by its id. A deleted role
 /// takes its assignments and permissions with it, or the next role of that name would inherit them.
-fn edits(catalog: &Catalog, key: &Key, body: Option<&Value>) -> Result<Vec<Edit>, ApiError> {
+fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> Result<Vec<Edit>, ApiError> {
     let mut edits = vec![(key.clone(), body.cloned())];
-    if key.kind != Kind::Roles || catalog.broken().contains_key(key) {
+    if key.kind != RecordKind::Roles || catalog.broken().contains_key(key) {
         return Ok(edits);
     }
     let mut lost = catalog.policy().role_names(&key.id);
@@ -282,7 +283,7 @@ fn edits(catalog: &Catalog, key: &Key, body: Option<&Value>) -> Result<Vec<Edit>
             .any(|name| lost.contains(&name.as_str()))
     };
     if let Some(rule) = catalog
-        .records(Kind::Acl)
+        .records(RecordKind::Acl)
         .find(names_lost)
         .filter(|_| body.is_some())
     {
@@ -292,7 +293,11 @@ fn edits(catalog: &Catalog, key: &Key, body: Option<&Value>) -> Result<Vec<Edit>
         )));
     }
     let heir = body.map(|_| &key.id);
-    let kinds = [Kind::Permissions, Kind::Users, Kind::Tools];
+    let kinds = [
+        RecordKind::Permissions,
+        RecordKind::Users,
+        RecordKind::Tools,
+    ];
     let records = kinds.into_iter().flat_map(|kind| catalog.stored(kind));
     for record in records.filter(|record| !catalog.broken().contains_key(&record.key)) {
         let field = if record.key.kind.is_account() {
@@ -310,7 +315,7 @@ fn edits(catalog: &Catalog, key: &Key, body: Option<&Value>) -> Result<Vec<Edit>
             .filter_map(|name| if is_lost(name) { heir } else { Some(name) })
             .cloned();
         let value = match record.key.kind {
-            Kind::Permissions => kept.next().map(Value::from),
+            RecordKind::Permissions => kept.next().map(Value::from),
             _ => Some(kept.collect()),
         };
         let mut successor = members(Some(&record.body))?;

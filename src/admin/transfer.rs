@@ -12,9 +12,9 @@ use super::permissions::{confine, is_visible};
 use super::records::{id_in, identified, new_id, tagged};
 use crate::document::Document;
 use crate::policy::{
-    ACL_SOURCE, AclOrder, Catalog, KEYS, Key, Kind, Record, is_acl_entry, name_in,
+    ACL_SOURCE, AclOrder, Catalog, KEYS, Record, RecordKey, RecordKind, is_acl_entry, name_in,
 };
-use crate::store::Plan;
+use crate::store::ChangeSet;
 
 pub(super) async fn export(Manager(call): Manager) -> Answer {
     let file = exported(&call, &call.catalog);
@@ -39,7 +39,7 @@ pub(super) async fn import(Manager(call): Manager) -> Answer {
             }
             check_not_in_file(catalog, key)?;
         }
-        let others = (Kind::ALL
+        let others = (RecordKind::ALL
             .into_iter()
             .flat_map(|kind| visible(&call, catalog, kind)))
         .filter(|record| replace && !records.contains_key(&record.key));
@@ -51,7 +51,7 @@ pub(super) async fn import(Manager(call): Manager) -> Answer {
                 .map(|(key, body)| (key.clone(), Some(body.clone()))),
         );
         Ok((
-            Plan {
+            ChangeSet {
                 edits,
                 allow_unknown_roles,
             },
@@ -63,9 +63,9 @@ pub(super) async fn import(Manager(call): Manager) -> Answer {
 
 /// A broken record goes out as it is. Left out, it would widen access wherever the file goes.
 fn exported(call: &Call, catalog: &Catalog) -> Value {
-    let kinds = Kind::ALL
+    let kinds = RecordKind::ALL
         .into_iter()
-        .filter(|kind| call.tenant().is_none() || *kind == Kind::Permissions);
+        .filter(|kind| call.tenant().is_none() || *kind == RecordKind::Permissions);
     let sections = kinds.map(|kind| {
         let records = visible(call, catalog, kind);
         let groups = |record: &Record| match catalog.broken().contains_key(&record.key) {
@@ -73,7 +73,7 @@ fn exported(call: &Call, catalog: &Catalog) -> Value {
             false => record.body.get("groups").cloned().unwrap_or_default(),
         };
         let section: Value = match kind {
-            Kind::Models => records
+            RecordKind::Models => records
                 .map(|record| (record.key.id.as_str(), groups(record)))
                 .collect(),
             _ => records.map(|record| record.body.clone()).collect(),
@@ -90,14 +90,14 @@ fn exported(call: &Call, catalog: &Catalog) -> Value {
 fn visible<'a>(
     call: &'a Call,
     catalog: &'a Catalog,
-    kind: Kind,
+    kind: RecordKind,
 ) -> impl Iterator<Item = &'a Record> {
     catalog
         .stored(kind)
         .filter(|record| is_visible(call, record))
 }
 
-fn read(call: &Call) -> Result<BTreeMap<Key, Value>, ApiError> {
+fn read(call: &Call) -> Result<BTreeMap<RecordKey, Value>, ApiError> {
     let mut file = call.object()?;
     file.retain(|key, section| {
         !section.is_null() && !["$schema", "description", ACL_SOURCE].contains(&key.as_str())
@@ -110,21 +110,21 @@ fn read(call: &Call) -> Result<BTreeMap<Key, Value>, ApiError> {
     }
     check_order_is_kept(call, &file)?;
     let mut records = BTreeMap::new();
-    for kind in Kind::ALL {
+    for kind in RecordKind::ALL {
         let name = kind.name();
         let items = match (kind, file.shift_remove(name)) {
             (_, None) => continue,
-            (Kind::Models, Some(Value::Object(models))) => (models.into_iter())
+            (RecordKind::Models, Some(Value::Object(models))) => (models.into_iter())
                 .map(|(id, groups)| json!({"_id": id, "groups": if groups.is_null() { json!({}) } else { groups }}))
                 .collect(),
-            (Kind::Models, _) => return Err(ApiError::invalid("`models` must be an object")),
+            (RecordKind::Models, _) => return Err(ApiError::invalid("`models` must be an object")),
             (_, Some(Value::Array(items))) => items,
             _ => return Err(ApiError::invalid(format!("`{name}` must be a list"))),
         };
         for (position, item) in items.into_iter().enumerate() {
             let place = || format!("at {name}[{position}]");
-            let kind = if kind == Kind::Permissions && is_acl_entry(&item) {
-                Kind::Acl
+            let kind = if kind == RecordKind::Permissions && is_acl_entry(&item) {
+                RecordKind::Acl
             } else {
                 kind
             };
@@ -157,8 +157,12 @@ fn check_order_is_kept(call: &Call, file: &Document) -> Result<(), ApiError> {
     Ok(())
 }
 
-fn record(call: &Call, kind: Kind, mut body: Document) -> Result<(Key, Value), ApiError> {
-    if kind == Kind::Permissions {
+fn record(
+    call: &Call,
+    kind: RecordKind,
+    mut body: Document,
+) -> Result<(RecordKey, Value), ApiError> {
+    if kind == RecordKind::Permissions {
         confine(call, &mut body)?;
     } else if call.tenant().is_some() {
         return Err(ApiError::forbidden(
@@ -168,11 +172,13 @@ fn record(call: &Call, kind: Kind, mut body: Document) -> Result<(Key, Value), A
     let title = body
         .get("title")
         .and_then(name_in)
-        .filter(|_| kind == Kind::Roles);
+        .filter(|_| kind == RecordKind::Roles);
     let mut key = match id_in(&body)?.or(title) {
-        Some(id) => Key::new(kind, id),
+        Some(id) => RecordKey::new(kind, id),
         // New ids ascend, so unnamed ACL rules of equal priority keep their order.
-        None if matches!(kind, Kind::Acl | Kind::Permissions) => Key::new(kind, new_id()),
+        None if matches!(kind, RecordKind::Acl | RecordKind::Permissions) => {
+            RecordKey::new(kind, new_id())
+        }
         None => return Err(ApiError::invalid("`_id` is missing")),
     };
     if kind.is_account() {

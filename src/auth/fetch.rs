@@ -17,7 +17,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
 
-use super::{KeyError, KeyUrl, Keys, UrlError};
+use super::{KeyError, KeySet, KeyUrl, UrlError};
 use crate::document::{Syntax, parse_json};
 
 const MAX_BYTES: usize = 1 << 20;
@@ -25,20 +25,20 @@ const MAX_BYTES: usize = 1 << 20;
 /// Where keys come from, and who is trusted on the way.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Provider {
-    pub location: Location,
+    pub location: KeyLocation,
     /// With none, the system's are trusted.
     pub authorities: Option<Vec<CertificateDer<'static>>>,
     pub allow_http: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Location {
+pub enum KeyLocation {
     KeySet(KeyUrl),
     Discovery { document: KeyUrl, issuer: String },
 }
 
 pub(super) struct Fetched {
-    pub keys: Keys,
+    pub keys: KeySet,
     /// The set as sent, to tell whether it has changed.
     pub body: Bytes,
     /// What is left of its `max-age`.
@@ -74,7 +74,7 @@ enum Fault {
     Keys(KeyError),
 }
 
-impl Location {
+impl KeyLocation {
     /// OpenID Connect Discovery 1.0, section 4.
     pub fn discovery(issuer: &str, allow_http: bool) -> Result<Self, UrlError> {
         if issuer.contains(['?', '#']) {
@@ -99,8 +99,8 @@ impl Location {
 impl Provider {
     pub(super) async fn fetch(&self) -> Result<Fetched, FetchError> {
         let url = match &self.location {
-            Location::KeySet(url) => url.clone(),
-            Location::Discovery { document, issuer } => {
+            KeyLocation::KeySet(url) => url.clone(),
+            KeyLocation::Discovery { document, issuer } => {
                 (self.discover(document, issuer).await).map_err(|fault| fault.at(document))?
             }
         };
@@ -122,7 +122,7 @@ impl Provider {
     async fn key_set(&self, url: &KeyUrl) -> Result<Fetched, Fault> {
         let (headers, body) = self.get(url).await?;
         Ok(Fetched {
-            keys: Keys::from_jwks(&String::from_utf8_lossy(&body)).map_err(Fault::Keys)?,
+            keys: KeySet::from_jwks(&String::from_utf8_lossy(&body)).map_err(Fault::Keys)?,
             body,
             fresh_for: freshness(&headers),
         })

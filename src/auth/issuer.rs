@@ -3,18 +3,18 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::{AuthError, ClaimPaths, Keys, RemoteKeys, Token, TokenCookie};
-use crate::source::Bookmark;
+use super::{AuthError, ClaimPaths, KeySet, RemoteKeys, Token, TokenCookie};
+use crate::source::ValuePath;
 
 #[derive(Debug)]
 pub struct Issuer {
-    pub profile: Profile,
+    pub profile: TokenProfile,
     pub keys: KeySource,
 }
 
 /// What an issuer's tokens hold, and how they arrive.
 #[derive(Clone, Debug, Default)]
-pub struct Profile {
+pub struct TokenProfile {
     /// The spellings of its `iss`. With none, `iss` is not checked.
     pub names: Vec<String>,
     /// A token must be for one of these. With none, its audience is not checked.
@@ -29,16 +29,16 @@ pub struct Profile {
     pub split_roles: Option<bool>,
     pub split_warning: Arc<OnceLock<()>>,
     /// Its table in the configuration.
-    pub bookmark: Option<Bookmark>,
+    pub value_path: Option<ValuePath>,
 }
 
 #[derive(Debug)]
 pub enum KeySource {
-    Fixed(Keys),
+    Fixed(KeySet),
     Remote(RemoteKeys),
 }
 
-impl Profile {
+impl TokenProfile {
     pub fn name(&self) -> &str {
         self.names.first().map_or("default", String::as_str)
     }

@@ -32,7 +32,7 @@ const MIN_SECRET_BYTES: usize = 32;
 
 /// At least one key, each with at least one algorithm.
 #[derive(Debug)]
-pub struct Keys(Vec<Key>);
+pub struct KeySet(Vec<Key>);
 
 #[derive(Debug)]
 struct Key {
@@ -101,7 +101,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-impl Keys {
+impl KeySet {
     pub fn from_secret(secret: &Secret) -> Result<Self, KeyError> {
         let material =
             DecodingKey::from_secret(secret.as_bytes()).map_err(|_| KeyError::ShortSecret)?;

@@ -29,10 +29,10 @@ use serde_json::Value;
 pub use claims::{ClaimPath, ClaimPaths};
 pub use cookie::TokenCookie;
 pub use error::AuthError;
-pub use fetch::{Location, Provider, authorities};
-pub use issuer::{Issuer, KeySource, Profile};
+pub use fetch::{KeyLocation, Provider, authorities};
+pub use issuer::{Issuer, KeySource, TokenProfile};
 pub use key_url::{KeyUrl, UrlError};
-pub use keys::{ALGORITHMS, KeyError, Keys, Secret};
+pub use keys::{ALGORITHMS, KeyError, KeySet, Secret};
 pub use remote::{RemoteKeys, Schedule};
 pub use signer::Signer;
 
@@ -138,7 +138,7 @@ impl Issuers {
             .collect()
     }
 
-    pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
+    pub fn profiles(&self) -> impl Iterator<Item = &TokenProfile> {
         self.issuers.iter().map(|issuer| &issuer.profile)
     }
 
@@ -194,7 +194,7 @@ impl Issuers {
 
     fn identity(
         &self,
-        profile: &Profile,
+        profile: &TokenProfile,
         lifetime: Lifetime,
         claims: Document,
     ) -> Result<Identity, AuthError> {

@@ -5,12 +5,12 @@ use std::time::Duration;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::Value;
 
-use super::{Keys, Profile, Secret, now};
+use super::{KeySet, Secret, TokenProfile, now};
 use crate::document::Document;
 
 #[derive(Debug)]
 pub struct Signer {
-    profile: Profile,
+    profile: TokenProfile,
     algorithm: Algorithm,
     secret: Secret,
 }
@@ -27,7 +27,7 @@ pub enum SignError {
 
 impl Signer {
     /// `secret` is the one that `keys` were made from.
-    pub fn new(profile: Profile, keys: &Keys, secret: Secret) -> Self {
+    pub fn new(profile: TokenProfile, keys: &KeySet, secret: Secret) -> Self {
         let algorithm = keys.algorithms().next().unwrap_or_default();
         Self {
             profile,
@@ -45,7 +45,7 @@ impl Signer {
         extra: Document,
         ttl: Duration,
     ) -> Result<String, SignError> {
-        let Profile {
+        let TokenProfile {
             names,
             audiences,
             claims: paths,

@@ -10,7 +10,7 @@ use super::terminal::{DOUBTFUL, PLAIN, Palette, count};
 use crate::config::Config;
 use crate::explain::lint::{self, Code, Warning};
 use crate::proxy::Rehearsal;
-use crate::source::{Finder, Problem, suggest};
+use crate::source::{Locator, Problem, suggest};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -76,19 +76,20 @@ fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
             *code == warning.code && rule.as_ref().is_none_or(|rule| **rule == *warning.rule)
         })
     };
-    let mut finder = Finder::default();
+    let mut locator = Locator::default();
     let mut warnings: Vec<_> = (lint::lint(&Rehearsal::new(config)).into_iter())
         .filter(|warning| !is_allowed(warning))
         .map(|warning| {
-            let bookmark = (warning.bookmark.as_ref()).or(config.policy.bookmark(&warning.rule));
+            let value_path =
+                (warning.value_path.as_ref()).or(config.policy.value_path(&warning.rule));
             Located {
-                file: bookmark.map(|bookmark| bookmark.file.clone()),
-                line: bookmark.and_then(|bookmark| finder.line(bookmark)),
+                file: value_path.map(|value_path| value_path.file.clone()),
+                line: value_path.and_then(|value_path| locator.line(value_path)),
                 warning,
             }
         })
         .collect();
-    warnings.sort_by_cached_key(|it| (it.warning.bookmark.is_some(), it.file.clone(), it.line));
+    warnings.sort_by_cached_key(|it| (it.warning.value_path.is_some(), it.file.clone(), it.line));
     warnings
 }
 

@@ -15,13 +15,13 @@ use crate::config::{Config, DecisionLog};
 use crate::explain::lint::{self, SemanticsLog};
 use crate::policy::Policy;
 use crate::proxy::{self, Gateway, Prepared, Reloader};
-use crate::source::Inputs;
+use crate::source::LoadInputs;
 
 /// Connections that wait to be accepted. The system may allow fewer.
 const BACKLOG: u32 = 4096;
 
 pub(super) fn run(path: &Path) -> Result<(), Failure> {
-    let (config, inputs) = Inputs::record(|| Config::load(path));
+    let (config, inputs) = LoadInputs::record(|| Config::load(path));
     let config = config?;
     warn_about(&config);
     allow_open_files(&config);
@@ -32,7 +32,7 @@ pub(super) fn run(path: &Path) -> Result<(), Failure> {
     Ok(served?)
 }
 
-async fn serve(path: &Path, config: Config, inputs: Inputs) -> io::Result<()> {
+async fn serve(path: &Path, config: Config, inputs: LoadInputs) -> io::Result<()> {
     let (stop, hangup) = (stop_signal()?, hangup_signal()?);
     let listener = listen(config.listen).await?;
     let probes = match config.metrics_listen {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Failure;
 use crate::config::{Config, StoreConfig};
 use crate::proxy::Rehearsal;
-use crate::store::{self, Live};
+use crate::store::{self, LivePolicy};
 
 #[derive(clap::Args)]
 pub(super) struct Subject {
@@ -32,7 +32,7 @@ impl Subject {
                 let failure =
                     |error| Failure::Other(format!("{error}; --no-store uses the files alone"));
                 let store = store::open(store).map_err(failure)?;
-                let live = Live::new(store, Arc::clone(&config.policy), drop);
+                let live = LivePolicy::new(store, Arc::clone(&config.policy), drop);
                 live.refresh().await.map_err(failure)?;
                 if let Some(catalog) = live.catalog() {
                     config.policy = Arc::clone(catalog.policy());

@@ -298,7 +298,7 @@ pub(super) struct Checked {
 
 impl Checked {
     pub(super) async fn permit(self, call: Call<'_>, read: Access) -> Result<Permit, Refusal> {
-        if read.is_unlimited() && self.filter.is_none() {
+        if read.is_unrestricted() && self.filter.is_none() {
             let params = query::forwarded(&call, self.query, [])?;
             return call.with_query(&params);
         }

@@ -7,7 +7,7 @@ use super::submission::Submission;
 use crate::config::UpstreamConfig;
 use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params, Traits};
 use crate::document::{FieldPath, Types};
-use crate::policy::{Actions, Subject};
+use crate::policy::{Actions, ResourceKind};
 use crate::predicate;
 use crate::refusal::{Cause, Refusal};
 
@@ -72,22 +72,22 @@ impl Call<'_> {
         }
     }
 
-    pub fn subject(&self) -> Subject {
+    pub fn subject(&self) -> ResourceKind {
         match self.endpoint.operation {
-            Operation::UpdateMany | Operation::DeleteMany => Subject::Bulk,
-            Operation::Manage => Subject::Management,
-            Operation::Unknown => Subject::Unknown,
-            Operation::Elsewhere | Operation::Plain => Subject::Route,
-            Operation::Handler => Subject::Handler,
-            _ => Subject::Documents,
+            Operation::UpdateMany | Operation::DeleteMany => ResourceKind::Bulk,
+            Operation::Manage => ResourceKind::Management,
+            Operation::Unknown => ResourceKind::Unknown,
+            Operation::Elsewhere | Operation::Plain => ResourceKind::Route,
+            Operation::Handler => ResourceKind::Handler,
+            _ => ResourceKind::Documents,
         }
     }
 
     /// The body as a predicate sees it.
-    pub fn body(&self) -> predicate::Body<'_> {
+    pub fn body(&self) -> predicate::BodyView<'_> {
         match &self.payload {
-            Payload::Unread(_) => predicate::Body::Unread,
-            Payload::Absent => predicate::Body::Absent,
+            Payload::Unread(_) => predicate::BodyView::Unread,
+            Payload::Absent => predicate::BodyView::Absent,
             Payload::Read(submission) => submission.for_predicates(),
         }
     }

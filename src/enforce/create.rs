@@ -39,7 +39,7 @@ pub(super) async fn insert(
     let collection = (!is_exact)
         .then(|| Collection::of(&call, backend))
         .flatten();
-    if call.is_upload() && decision.create.is_unlimited() && !call.body_was_read() {
+    if call.is_upload() && decision.create.is_unrestricted() && !call.body_was_read() {
         return permit(call, decision.read, &params, None, collection);
     }
 
@@ -102,7 +102,7 @@ pub(super) fn permit(
     batch: Option<usize>,
     collection: Option<Arc<Collection>>,
 ) -> Result<Permit, Refusal> {
-    if read.is_unlimited() {
+    if read.is_unrestricted() {
         return call.with_query(params);
     }
     let visible = Visible::new(&call, read, Stranger::IdOnly, FieldSet::all());

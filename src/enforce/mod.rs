@@ -75,9 +75,9 @@ pub async fn admit(
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let is_unlimited = is_unlimited(&call, &decision);
+    let is_unrestricted = is_unrestricted(&call, &decision);
     // A body that a rule has read must be forwarded as it was understood.
-    let passes = is_unlimited && !(call.body_was_read() && call.holds_documents());
+    let passes = is_unrestricted && !(call.body_was_read() && call.holds_documents());
     let writes_by_id = call.endpoint.id.is_some() && call.actions() != Actions::READ;
     if writes_by_id && call.traits().exact_filters {
         Box::pin(probe::require_collection(&call, backend)).await?;
@@ -94,7 +94,7 @@ pub async fn admit(
         Box::pin(upload::peek_at_id(&mut call, &decision, backend)).await?;
     }
     let check: BoxFuture<'_, _> = match operation {
-        Operation::Pipeline if is_unlimited => match &call.endpoint.pipeline {
+        Operation::Pipeline if is_unrestricted => match &call.endpoint.pipeline {
             Some(named) => Box::pin(pipeline::admit(call, named, caller, backend)),
             None => return Err(Refusal::not_found()),
         },
@@ -130,10 +130,10 @@ pub async fn admit(
     check.await
 }
 
-fn is_unlimited(call: &Call<'_>, decision: &Decision) -> bool {
+fn is_unrestricted(call: &Call<'_>, decision: &Decision) -> bool {
     let actions = call.actions();
-    decision.read.is_unlimited()
-        && (!actions.contains(Actions::CREATE) || decision.create.is_unlimited())
+    decision.read.is_unrestricted()
+        && (!actions.contains(Actions::CREATE) || decision.create.is_unrestricted())
         && (!actions.intersects(Actions::UPDATE | Actions::DELETE)
-            || decision.change.is_unlimited())
+            || decision.change.is_unrestricted())
 }

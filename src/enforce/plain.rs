@@ -52,7 +52,7 @@ pub(super) async fn admit(
         // The answer to a POST here need not be a stored document, so no filter can judge it.
         read = Access::of(read.fields_ever());
     }
-    if read.is_unlimited() {
+    if read.is_unrestricted() {
         return call.unchanged();
     }
     let shape = if is_handler || read.condition().is_some() {

@@ -5,12 +5,12 @@ use serde_json::Value;
 use super::{Call, permit};
 use crate::dialect::{Params, Query};
 use crate::document::{FieldPath, Filter};
-use crate::policy::{Access, Condition, Subject, all_of};
+use crate::policy::{Access, Condition, ResourceKind, all_of};
 use crate::refusal::{Cause, Refusal};
 
 /// The client's query, if it depends only on fields that the caller sees in every readable document.
 pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<Query, Refusal> {
-    if call.params.is_empty() && call.subject() == Subject::Documents {
+    if call.params.is_empty() && call.subject() == ResourceKind::Documents {
         return Ok(Query::default());
     }
     // `_` is the cache-buster that browser libraries add.

@@ -11,7 +11,7 @@ use super::multipart::{self, File};
 use super::{Body, Call};
 use crate::dialect::{Dialect, Endpoint, Operation, Params, parse_params};
 use crate::document::{Deferred, Document, parse_json_within, skim_json};
-use crate::predicate::{self, Keys};
+use crate::predicate::{self, BodyKeys};
 use crate::refusal::{Cause, Refusal};
 
 pub struct Submission {
@@ -143,12 +143,12 @@ impl Submission {
     }
 
     /// A predicate is shown no value while any is deferred.
-    pub(super) fn for_predicates(&self) -> predicate::Body<'_> {
+    pub(super) fn for_predicates(&self) -> predicate::BodyView<'_> {
         match &self.json {
             Value::Object(object) if !self.deferred.is_empty() => {
-                predicate::Body::Keys(Keys::of(object))
+                predicate::BodyView::Keys(BodyKeys::of(object))
             }
-            json => predicate::Body::Json(json),
+            json => predicate::BodyView::Json(json),
         }
     }
 

@@ -18,7 +18,7 @@ pub(super) async fn peek_at_id(
     decision: &Decision,
     backend: &impl Backend,
 ) -> Result<(), Refusal> {
-    let is_checked_anyway = !decision.create.is_unlimited() || call.body_was_read();
+    let is_checked_anyway = !decision.create.is_unrestricted() || call.body_was_read();
     let Some(Format::Multipart(boundary)) = Format::of(call).ok().filter(|_| !is_checked_anyway)
     else {
         return Ok(());

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::collection::Collection;
 use crate::document::{Document, FieldSet, Reading, Verdict, value_at};
-use crate::policy::{Access, Condition, Effect, Grant, Tested};
+use crate::policy::{Access, Condition, Effect, Grant, Matchable};
 use crate::refusal::Refusal;
 
 /// For the single rules of one caller. Any further one grants nothing, or denies.
@@ -129,7 +129,7 @@ impl Judged<'_> {
     }
 }
 
-impl Tested for Judged<'_> {
+impl Matchable for Judged<'_> {
     fn matches(&self, rule: &Grant, effect: Effect) -> Verdict {
         let Some(answer) = self.answer(rule, effect).map(Verdict::from) else {
             return rule.test(self.document, self.readings.sure);

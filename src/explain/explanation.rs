@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Probe;
 use crate::dialect::{Operation, parse_params};
-use crate::policy::{Access, Actions, Caller, Considered, Effect, Fate, Grant};
+use crate::policy::{Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedRule};
 use crate::proxy::{Depth, Outcome, Rehearsal};
 use crate::refusal::Refusal;
 
@@ -112,30 +112,30 @@ fn operation(operation: Operation) -> &'static str {
     }
 }
 
-fn considered(rule: &Considered) -> Value {
-    let (verdict, clause) = match &rule.fate {
-        Fate::Applies => ("applies", None),
-        Fate::GivesNothing(_) => ("gives_nothing", None),
-        Fate::Outranked(_) => ("outranked", None),
-        Fate::Fails { clause, .. } => ("no_match", Some(clause)),
-        Fate::Beside(_) => ("no_match", None),
+fn considered(rule: &TracedRule) -> Value {
+    let (verdict, clause) = match &rule.outcome {
+        RuleOutcome::Applies => ("applies", None),
+        RuleOutcome::GivesNothing(_) => ("gives_nothing", None),
+        RuleOutcome::Outranked(_) => ("outranked", None),
+        RuleOutcome::Fails { clause, .. } => ("no_match", Some(clause)),
+        RuleOutcome::Unrelated(_) => ("no_match", None),
     };
     json!({
         "id": &*rule.id,
         "effect": if rule.effect == Effect::Allow { "allow" } else { "deny" },
         "priority": rule.priority,
         "verdict": verdict,
-        "reason": reason(&rule.fate),
+        "reason": reason(&rule.outcome),
         "clause": clause,
     })
 }
 
-pub(super) fn reason(fate: &Fate) -> Option<String> {
-    Some(match fate {
-        Fate::Applies => return None,
-        Fate::GivesNothing(reason) | Fate::Beside(reason) => reason.clone(),
-        Fate::Outranked(winner) => format!("it matches, but `{winner}` comes first"),
-        Fate::Fails { clause, is_false } => match is_false {
+pub(super) fn reason(outcome: &RuleOutcome) -> Option<String> {
+    Some(match outcome {
+        RuleOutcome::Applies => return None,
+        RuleOutcome::GivesNothing(reason) | RuleOutcome::Unrelated(reason) => reason.clone(),
+        RuleOutcome::Outranked(winner) => format!("it matches, but `{winner}` comes first"),
+        RuleOutcome::Fails { clause, is_false } => match is_false {
             true => format!("{clause} is false"),
             false => format!("{clause} needs a value that is missing or ambiguous"),
         },

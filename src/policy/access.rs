@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::Effect;
 use super::condition::{Condition, is_vacuous};
 use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict};
-use crate::predicate::Input;
+use crate::predicate::RuleInput;
 
 /// Grants add up, denies win, and the default is no.
 #[derive(Clone, Debug, Default)]
@@ -26,15 +26,15 @@ pub struct Grant {
     pub fields: FieldSet,
     pub stamps: Vec<(FieldPath, Value)>,
     /// What `documents` was made from that a log may not hold, if anything.
-    pub confidential: Option<Arc<[Input]>>,
+    pub confidential: Option<Arc<[RuleInput]>>,
 }
 
 /// A document, with what is known of how filters fare on it.
-pub trait Tested {
+pub trait Matchable {
     fn matches(&self, rule: &Grant, effect: Effect) -> Verdict;
 }
 
-impl Tested for (&Document, Reading) {
+impl Matchable for (&Document, Reading) {
     fn matches(&self, rule: &Grant, _: Effect) -> Verdict {
         rule.test(self.0, self.1)
     }
@@ -58,7 +58,7 @@ impl Access {
                 .any(|deny| deny.documents.is_none() && deny.fields.is_all())
     }
 
-    pub fn is_unlimited(&self) -> bool {
+    pub fn is_unrestricted(&self) -> bool {
         self.denies.is_empty()
             && self
                 .grants
@@ -90,7 +90,7 @@ impl Access {
     }
 
     /// Whether it covers a document.
-    pub fn covers(&self, document: &impl Tested) -> Verdict {
+    pub fn covers(&self, document: &impl Matchable) -> Verdict {
         let whole = self.denies.iter().filter(|deny| deny.fields.is_all());
         let denied = Verdict::any(whole.map(|deny| document.matches(deny, Effect::Deny)));
         let granted = (self.grants.iter()).map(|grant| document.matches(grant, Effect::Allow));
@@ -98,7 +98,7 @@ impl Access {
     }
 
     /// The grants that cover a document, which is none if a deny covers it whole.
-    pub fn covering(&self, document: &impl Tested) -> Vec<&Grant> {
+    pub fn covering(&self, document: &impl Matchable) -> Vec<&Grant> {
         if self.denied_in(document).is_all() {
             return Vec::new();
         }
@@ -106,19 +106,19 @@ impl Access {
     }
 
     /// The fields that denies take away in a document. A deny that may apply does.
-    pub fn denied_in(&self, document: &impl Tested) -> FieldSet {
+    pub fn denied_in(&self, document: &impl Matchable) -> FieldSet {
         let may_apply = |deny: &&Grant| document.matches(deny, Effect::Deny) != Verdict::No;
         fields_of(self.denies.iter().filter(may_apply))
     }
 
     /// The fields that it covers in a document; `None` if it does not cover the document.
-    pub fn fields_in(&self, document: &impl Tested) -> Option<FieldSet> {
+    pub fn fields_in(&self, document: &impl Matchable) -> Option<FieldSet> {
         let denied = self.denied_in(document);
         let mut covering = self.granting(document).peekable();
         (covering.peek().is_some() && !denied.is_all()).then(|| fields_of(covering).minus(&denied))
     }
 
-    fn granting(&self, document: &impl Tested) -> impl Iterator<Item = &Grant> {
+    fn granting(&self, document: &impl Matchable) -> impl Iterator<Item = &Grant> {
         (self.grants.iter()).filter(|grant| document.matches(grant, Effect::Allow) == Verdict::Yes)
     }
 

@@ -6,15 +6,15 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::{Actions, Caller, Condition, Grant, Question, Rule};
+use super::{AccessRequest, Actions, Caller, Condition, Grant, Rule};
 use crate::document::{
     Casts, FieldPath, FieldSet, RequestProperty, Types, Variable, Variables, value_at,
 };
-use crate::predicate::Body;
+use crate::predicate::BodyView;
 
 pub(super) struct Bindings<'a> {
     pub caller: &'a Caller,
-    pub question: &'a Question<'a>,
+    pub request: &'a AccessRequest<'a>,
     /// The `mongo` object of the ACL rule being tried.
     pub mongo: Option<&'a Value>,
 }
@@ -36,13 +36,13 @@ impl Variables for Bindings<'_> {
                     .filter_map(|(name, property)| Some((*name, self.request(*property)?)));
                 known.collect()
             }
-            Variable::Body(path) => match self.question.http.body {
-                Body::Json(body) => return below(body, path.as_ref()),
-                Body::Unread | Body::Keys(_) | Body::Absent => return None,
+            Variable::Body(path) => match self.request.http.body {
+                BodyView::Json(body) => return below(body, path.as_ref()),
+                BodyView::Unread | BodyView::Keys(_) | BodyView::Absent => return None,
             },
             Variable::QueryParameter(name) => self.parameter(name)?.into(),
-            Variable::Filter => self.question.filter?.into(),
-            Variable::Now => json!({"$date": self.question.now}),
+            Variable::Filter => self.request.filter?.into(),
+            Variable::Now => json!({"$date": self.request.now}),
             Variable::Random(bits) => random_hex(*bits)?.into(),
             Variable::MongoPermissions(path) => return below(self.mongo?, path.as_ref()),
         };
@@ -50,43 +50,43 @@ impl Variables for Bindings<'_> {
     }
 
     fn types(&self) -> &Types {
-        self.question.types
+        self.request.types
     }
 
     fn casts(&self) -> Option<Casts> {
-        self.question.casts
+        self.request.casts
     }
 }
 
 impl Bindings<'_> {
     fn request(&self, property: RequestProperty) -> Option<Value> {
-        let question = self.question;
+        let request = self.request;
         Some(match property {
-            RequestProperty::Method => question.http.method.into(),
-            RequestProperty::Path => question.http.path.into(),
-            RequestProperty::RemoteIp => question.http.remote_ip.to_string().into(),
-            RequestProperty::Db => question.db?.into(),
-            RequestProperty::Collection => question.collection?.into(),
-            RequestProperty::Id => question.id?.into(),
-            RequestProperty::ResourceType => question
+            RequestProperty::Method => request.http.method.into(),
+            RequestProperty::Path => request.http.path.into(),
+            RequestProperty::RemoteIp => request.http.remote_ip.to_string().into(),
+            RequestProperty::Db => request.db?.into(),
+            RequestProperty::Collection => request.collection?.into(),
+            RequestProperty::Id => request.id?.into(),
+            RequestProperty::ResourceType => request
                 .id
                 .map(|_| "DOCUMENT")
-                .or(question.collection.map(|_| "COLLECTION"))?
+                .or(request.collection.map(|_| "COLLECTION"))?
                 .into(),
             RequestProperty::UserName => self.caller.id.clone()?.into(),
-            RequestProperty::DateTime => OffsetDateTime::from_unix_timestamp(question.now / 1000)
+            RequestProperty::DateTime => OffsetDateTime::from_unix_timestamp(request.now / 1000)
                 .ok()?
                 .format(&Rfc3339)
                 .ok()?
                 .into(),
-            RequestProperty::EpochTimeStamp => question.now.into(),
+            RequestProperty::EpochTimeStamp => request.now.into(),
         })
     }
 
     /// With two different values, the backend might read the other one.
     fn parameter(&self, wanted: &str) -> Option<&str> {
         let mut values = self
-            .question
+            .request
             .http
             .query
             .iter()

@@ -6,7 +6,7 @@ use serde_json::Value;
 use smol_str::SmolStr;
 
 use super::index::Candidates;
-use super::{Condition, Holder, RowFilter, Rule};
+use super::{Condition, Principal, RowFilter, Rule};
 use crate::document::{Document, Identity, Variables, weight, weight_of_members};
 
 /// An identity under one policy, with every role resolved.
@@ -18,7 +18,7 @@ pub struct Caller {
     /// Sorted, and each once.
     roles: Vec<SmolStr>,
     pub(super) runnable: bool,
-    pub(super) holders: Vec<Holder>,
+    pub(super) principals: Vec<Principal>,
     /// Where each role stands among the token's and the assigned ones, if the ACL's order asks.
     pub(super) role_ranks: foldhash::HashMap<SmolStr, usize>,
     /// The filters that it resolved last, by [`RowFilter::serial`], with the oldest first.
@@ -27,23 +27,23 @@ pub struct Caller {
 
 /// Room for about ten owner filters.
 const CONDITION_BYTES: usize = 1536;
-const HOLDER_BYTES: usize = 128;
+const PRINCIPAL_BYTES: usize = 128;
 
 impl Caller {
     pub(super) fn new(
         identity: Option<Arc<Identity>>,
         id: Option<String>,
         roles: Vec<SmolStr>,
-        mut holders: Vec<Holder>,
+        mut principals: Vec<Principal>,
     ) -> Self {
-        holders.extend(roles.iter().cloned().map(Holder::Role));
+        principals.extend(roles.iter().cloned().map(Principal::Role));
         Self {
             identity,
             id,
             roles,
             runnable: false,
             role_ranks: Default::default(),
-            holders,
+            principals,
             conditions: Mutex::default(),
         }
     }
@@ -66,9 +66,9 @@ impl Caller {
             .as_ref()
             .is_some_and(|identity| identity.actor.is_none())
             && !self
-                .holders
+                .principals
                 .iter()
-                .any(|holder| matches!(holder, Holder::Tool(_)))
+                .any(|principal| matches!(principal, Principal::Tool(_)))
     }
 
     pub fn tenant(&self) -> Option<&Value> {
@@ -76,7 +76,9 @@ impl Caller {
     }
 
     pub fn holds(&self, rule: &Rule) -> bool {
-        rule.holders.iter().any(|it| self.holders.contains(it))
+        rule.principals
+            .iter()
+            .any(|it| self.principals.contains(it))
     }
 
     /// These rules, less those of other tenants.
@@ -90,7 +92,7 @@ impl Caller {
     pub fn weight(&self) -> usize {
         let claims = (self.identity.iter()).map(|identity| weight_of_members(&identity.claims));
         // A condition's text seldom takes over three bytes for each of its own.
-        claims.sum::<usize>() + self.holders.len() * HOLDER_BYTES + 4 * CONDITION_BYTES
+        claims.sum::<usize>() + self.principals.len() * PRINCIPAL_BYTES + 4 * CONDITION_BYTES
     }
 
     /// What a filter is in this request. The outer `None` means that a variable is missing.

@@ -10,20 +10,20 @@ use std::sync::Arc;
 use imbl::{HashMap, OrdMap};
 use serde_json::Value;
 
-use super::formats::{Bookmarks, Claim, Names, Settings, compile};
-use super::{Edit, Key, Kind, Policy, Record, Role, Rule, Tool, User, stand_in};
+use super::formats::{Claim, Names, Settings, ValuePaths, compile};
+use super::{Edit, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User, broken};
 use crate::source::suggest;
 
 #[derive(Clone)]
 pub struct Catalog {
     files: Arc<Policy>,
-    stored: OrdMap<Key, Arc<Record>>,
+    stored: OrdMap<RecordKey, Arc<Record>>,
     /// Every stored record is either here or in `broken`.
-    sound: HashMap<Key, Arc<Compiled>>,
-    broken: OrdMap<Key, Vec<String>>,
+    sound: HashMap<RecordKey, Arc<Compiled>>,
+    broken: OrdMap<RecordKey, Vec<String>>,
     /// The sound records that the index is built from: all but users with no capability.
-    indexed: OrdMap<Key, Arc<Compiled>>,
-    claims: HashMap<Claim, Key>,
+    indexed: OrdMap<RecordKey, Arc<Compiled>>,
+    claims: HashMap<Claim, RecordKey>,
     roles: Arc<RoleNames>,
     policy: Arc<Policy>,
 }
@@ -35,7 +35,7 @@ pub(super) struct Origin {
     pub names: Names,
     /// Sorted by key.
     pub records: Vec<Record>,
-    pub bookmarks: Bookmarks,
+    pub value_paths: ValuePaths,
 }
 
 struct Compiled {
@@ -83,7 +83,7 @@ impl Catalog {
         let mut policy = Policy::clone(&self.policy);
         let reindex = edits.iter().any(|edit| self.may_change_rules(edit));
         // A broken record may have been waiting for a name that these edits give up.
-        let mut to_compile: BTreeSet<Key> = self.broken.keys().cloned().collect();
+        let mut to_compile: BTreeSet<RecordKey> = self.broken.keys().cloned().collect();
         for (key, body) in edits {
             next.remove(&key, &mut policy);
             if let Some(body) = body {
@@ -115,7 +115,7 @@ impl Catalog {
         self.origin().settings.multi_tenant
     }
 
-    pub fn get(&self, key: &Key) -> Option<&Record> {
+    pub fn get(&self, key: &RecordKey) -> Option<&Record> {
         let in_files = &self.origin().records;
         self.stored.get(key).map(Arc::as_ref).or_else(|| {
             in_files.get(
@@ -127,23 +127,23 @@ impl Catalog {
     }
 
     /// The records of the files and then the stored ones, each by id.
-    pub fn records(&self, kind: Kind) -> impl Iterator<Item = &Record> {
+    pub fn records(&self, kind: RecordKind) -> impl Iterator<Item = &Record> {
         let in_files = self.origin().records.iter();
         (in_files.filter(move |record| record.key.kind == kind)).chain(self.stored(kind))
     }
 
-    pub fn stored(&self, kind: Kind) -> impl Iterator<Item = &Record> {
-        (self.stored.range(Key::new(kind, "")..))
+    pub fn stored(&self, kind: RecordKind) -> impl Iterator<Item = &Record> {
+        (self.stored.range(RecordKey::new(kind, "")..))
             .map(|(_, record)| record.as_ref())
             .take_while(move |record| record.key.kind == kind)
     }
 
-    pub fn stored_body(&self, key: &Key) -> Option<&Value> {
+    pub fn stored_body(&self, key: &RecordKey) -> Option<&Value> {
         self.stored.get(key).map(|record| &record.body)
     }
 
     /// The stored records that do not load, each with what is wrong with it.
-    pub fn broken(&self) -> &OrdMap<Key, Vec<String>> {
+    pub fn broken(&self) -> &OrdMap<RecordKey, Vec<String>> {
         &self.broken
     }
 
@@ -154,7 +154,7 @@ impl Catalog {
 
     /// The references to unknown roles that a record has here and did not have in `earlier`.
     /// An old one grants nothing, and must not stand in the way of a revocation.
-    pub fn new_unknown_roles(&self, key: &Key, earlier: &Self) -> Vec<String> {
+    pub fn new_unknown_roles(&self, key: &RecordKey, earlier: &Self) -> Vec<String> {
         let Some(Compiled { names, .. }) = self.sound.get(key).map(Arc::as_ref) else {
             return Vec::new();
         };
@@ -186,10 +186,10 @@ impl Catalog {
     fn may_change_rules(&self, (key, body): &Edit) -> bool {
         const FIELD: &str = "capabilities";
         let before = self.stored_body(key).and_then(|body| body.get(FIELD));
-        key.kind != Kind::Users || before != body.as_ref().and_then(|body| body.get(FIELD))
+        key.kind != RecordKind::Users || before != body.as_ref().and_then(|body| body.get(FIELD))
     }
 
-    fn remove(&mut self, key: &Key, policy: &mut Policy) {
+    fn remove(&mut self, key: &RecordKey, policy: &mut Policy) {
         self.stored.remove(key);
         self.broken.remove(key);
         self.indexed.remove(key);
@@ -205,7 +205,7 @@ impl Catalog {
         }
     }
 
-    fn add(&mut self, key: Key, policy: &mut Policy) {
+    fn add(&mut self, key: RecordKey, policy: &mut Policy) {
         let compiled = match self.stored_body(&key).map(|body| self.compile(&key, body)) {
             None => return,
             Some(Ok(compiled)) => Arc::new(compiled),
@@ -216,13 +216,13 @@ impl Catalog {
             self.claims.insert(claim.clone(), key.clone());
         }
         (policy.directory).add(compiled.user.clone(), compiled.tool.clone());
-        if key.kind != Kind::Users || !compiled.rules.is_empty() {
+        if key.kind != RecordKind::Users || !compiled.rules.is_empty() {
             self.indexed.insert(key.clone(), Arc::clone(&compiled));
         }
         self.sound.insert(key, compiled);
     }
 
-    fn compile(&self, key: &Key, body: &Value) -> Result<Compiled, Vec<String>> {
+    fn compile(&self, key: &RecordKey, body: &Value) -> Result<Compiled, Vec<String>> {
         let origin = self.origin();
         let (mut definitions, names) = compile(key, body, &origin.settings)?;
         for claim in &names.claims {
@@ -251,8 +251,8 @@ impl Catalog {
         rules.extend(stored().flat_map(|compiled| compiled.rules.iter().cloned()));
         let broken = (self.broken.keys()).filter_map(|key| self.stored.get(key).map(Arc::as_ref));
         let settings = &self.origin().settings;
-        let (stand_ins, barred) = stand_in::make(broken, &rules, settings, policy.acl_order());
-        rules.extend(stand_ins.into_iter().map(Arc::new));
+        let (replacements, barred) = broken::make(broken, &rules, settings, policy.acl_order());
+        rules.extend(replacements.into_iter().map(Arc::new));
         policy.set_rules(rules);
 
         let roles = stored().filter_map(|compiled| compiled.role.as_ref());

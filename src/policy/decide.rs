@@ -2,8 +2,8 @@
 
 use super::bindings::Bindings;
 use super::{
-    Access, Actions, Caller, Effect, Grant, Methods, Pattern, Policy, Question, Rule, RuleId,
-    Scope, Subject,
+    Access, AccessRequest, Actions, Caller, Effect, Grant, Methods, PathPattern, Policy,
+    ResourceKind, Rule, RuleId, RuleScope,
 };
 use crate::document::{FieldPath, FieldSet};
 use crate::predicate::segments;
@@ -38,14 +38,14 @@ pub enum Denial {
 pub(super) const NO_RULE: &str = "no rule allows this request";
 
 impl Policy {
-    pub fn decide(&self, caller: &Caller, question: &Question<'_>) -> Result<Decision, Denial> {
+    pub fn decide(&self, caller: &Caller, request: &AccessRequest<'_>) -> Result<Decision, Denial> {
         // Rules about the collection's other documents matter too: to a bulk write, for one.
-        let (path, collection) = (question.collection_path, question.collection);
-        let candidates = self.index.candidates(&caller.holders, path, collection);
-        let case = Case {
+        let (path, collection) = (request.collection_path, request.collection);
+        let candidates = self.index.candidates(&caller.principals, path, collection);
+        let case = Evaluator {
             policy: self,
             caller,
-            question,
+            request,
             rules: &self.in_order(caller, candidates),
         };
         if let Some(deny) = case.route_deny() {
@@ -55,22 +55,22 @@ impl Policy {
             });
         }
 
-        let question = &question.as_granted();
-        let case = Case { question, ..case };
+        let request = &request.as_granted();
+        let case = Evaluator { request, ..case };
 
         let mut decision = Decision::default();
         let acl_objection = case.add_acl(&mut decision)?;
         case.add_paths(&mut decision);
         case.add_collections(&mut decision);
 
-        let granted = match question.subject {
-            Subject::Handler => decision.opens_route,
-            _ if question.actions == Actions::READ => !decision.read.is_empty(),
+        let granted = match request.kind {
+            ResourceKind::Handler => decision.opens_route,
+            _ if request.actions == Actions::READ => !decision.read.is_empty(),
             _ => !(decision.create.is_empty() && decision.change.is_empty()),
         };
         let objection = if !granted {
             acl_objection.or(Some(NO_RULE))
-        } else if !self.is_unlimited_everywhere(caller, question, question.reaches) {
+        } else if !self.is_unrestricted_everywhere(caller, request, request.reaches) {
             Some(
                 "this request reaches into other collections, which needs unlimited access to all of them",
             )
@@ -92,8 +92,8 @@ impl Policy {
     pub fn permits(&self, caller: &Caller, path: &str, wanted: Actions) -> bool {
         let me = caller.id.as_deref();
         let mut granted = Actions::empty();
-        for rule in caller.served_by(self.index.candidates(&caller.holders, path, None)) {
-            let Scope::Named {
+        for rule in caller.served_by(self.index.candidates(&caller.principals, path, None)) {
+            let RuleScope::Named {
                 path: pattern,
                 actions,
             } = &rule.scope
@@ -113,66 +113,65 @@ impl Policy {
 }
 
 /// One request, with the caller's rules that could match it.
-pub(super) struct Case<'a> {
+pub(super) struct Evaluator<'a> {
     pub policy: &'a Policy,
     pub caller: &'a Caller,
-    pub question: &'a Question<'a>,
+    pub request: &'a AccessRequest<'a>,
     pub rules: &'a [&'a Rule],
 }
 
-impl<'a> Case<'a> {
+impl<'a> Evaluator<'a> {
     pub(super) fn route_deny(&self) -> Option<&'a Rule> {
-        let Question {
+        let AccessRequest {
             http,
             actions,
             collection_path,
             ..
-        } = self.question;
+        } = self.request;
         let mut spellings = Methods::of(http.method);
         if spellings == Methods::POST && actions.contains(Actions::UPDATE) {
             spellings |= Methods::PUT | Methods::PATCH;
         }
         let me = self.caller.id.as_deref();
-        let covers = |path: &Pattern| {
+        let covers = |path: &PathPattern| {
             path.denies(http.path, me)
                 || (self.changes_unnamed_documents() && path.denies_some_child(collection_path, me))
         };
         self.rules.iter().copied().find(|rule| {
-            matches!(&rule.scope, Scope::Route { path, methods }
+            matches!(&rule.scope, RuleScope::Route { path, methods }
                 if rule.effect == Effect::Deny && methods.intersects(spellings) && covers(path))
         })
     }
 
     /// Whether a filter or the body, not the path, says which documents the request changes.
     fn changes_unnamed_documents(&self) -> bool {
-        let Question {
-            subject,
-            actions,
-            id,
-            ..
-        } = self.question;
-        *subject == Subject::Bulk
-            || (*subject == Subject::Documents && id.is_none() && actions.contains(Actions::UPDATE))
+        let AccessRequest {
+            kind, actions, id, ..
+        } = self.request;
+        *kind == ResourceKind::Bulk
+            || (*kind == ResourceKind::Documents
+                && id.is_none()
+                && actions.contains(Actions::UPDATE))
     }
 
     pub(super) fn route_allow(&self) -> Option<&Rule> {
         self.rules.iter().copied().find(|rule| {
-            matches!(&rule.scope, Scope::Route { path, methods }
-                if rule.effect == Effect::Allow && methods.contains(Methods::of(self.question.http.method)) && path.allows(self.question.http.path, self.me()))
+            matches!(&rule.scope, RuleScope::Route { path, methods }
+                if rule.effect == Effect::Allow && methods.contains(Methods::of(self.request.http.method)) && path.allows(self.request.http.path, self.me()))
         })
     }
 
     /// The caller's id for path patterns. A user named `count` does not own the count endpoint.
     pub(super) fn me(&self) -> Option<&str> {
-        let Question {
+        let AccessRequest {
             http,
             id,
             collection_path,
-            subject,
+            kind,
             ..
-        } = self.question;
+        } = self.request;
         let is_keyword =
-            id.is_none() && http.path != *collection_path && *subject != Subject::Handler;
+            id.is_none() && http.path != *collection_path && *kind != ResourceKind::Handler;
         self.caller
             .id
             .as_deref()
@@ -181,37 +180,39 @@ impl<'a> Case<'a> {
 
     /// Routes and capabilities, which grant by path.
     fn add_paths(&self, decision: &mut Decision) {
-        let question = self.question;
+        let request = self.request;
         if let Some(route) = self.route_allow() {
-            let suffices = match question.subject {
-                Subject::Route => true,
-                Subject::Management | Subject::Unknown => self.policy.is_unlimited_everywhere(
-                    self.caller,
-                    question,
-                    question.actions | Actions::READ,
-                ),
-                Subject::Documents | Subject::Bulk | Subject::Handler => false,
+            let suffices = match request.kind {
+                ResourceKind::Route => true,
+                ResourceKind::Management | ResourceKind::Unknown => {
+                    self.policy.is_unrestricted_everywhere(
+                        self.caller,
+                        request,
+                        request.actions | Actions::READ,
+                    )
+                }
+                ResourceKind::Documents | ResourceKind::Bulk | ResourceKind::Handler => false,
             };
             decision.rules.push(route.id.clone());
             decision.opens_route = true;
             if suffices {
-                decision.grant_unlimited(question.actions | Actions::READ);
+                decision.grant_unrestricted(request.actions | Actions::READ);
             }
         }
         for rule in self.rules {
-            let Scope::Resource { path, actions } = &rule.scope else {
+            let RuleScope::Resource { path, actions } = &rule.scope else {
                 continue;
             };
-            let covered = (question.actions | Actions::READ)
+            let covered = (request.actions | Actions::READ)
                 .intersection(*actions)
                 .iter();
             let mut covered: Actions = covered
                 .filter(|action| self.capability_covers(path, *action))
                 .collect();
-            if covered.intersects(question.actions)
+            if covered.intersects(request.actions)
                 && !matches!(
-                    question.subject,
-                    Subject::Documents | Subject::Bulk | Subject::Handler
+                    request.kind,
+                    ResourceKind::Documents | ResourceKind::Bulk | ResourceKind::Handler
                 )
             {
                 // Where there are no documents, the response comes with the request.
@@ -219,24 +220,24 @@ impl<'a> Case<'a> {
             }
             if !covered.is_empty() {
                 decision.rules.push(rule.id.clone());
-                decision.grant_unlimited(covered);
-                decision.opens_route |= covered.intersects(question.actions);
+                decision.grant_unrestricted(covered);
+                decision.opens_route |= covered.intersects(request.actions);
             }
         }
     }
 
-    pub(super) fn capability_covers(&self, pattern: &Pattern, action: Actions) -> bool {
-        let Question {
+    pub(super) fn capability_covers(&self, pattern: &PathPattern, action: Actions) -> bool {
+        let AccessRequest {
             http,
             collection_path,
-            subject,
+            kind,
             actions,
             ..
-        } = self.question;
+        } = self.request;
         let makes_child = http.method == "POST"
             && *actions == Actions::CREATE
             && (Actions::CREATE | Actions::READ).contains(action);
-        if *subject == Subject::Management || self.changes_unnamed_documents() {
+        if *kind == ResourceKind::Management || self.changes_unnamed_documents() {
             // Here one path would stand for the whole collection.
             return pattern.allows_all_under(collection_path, self.caller.id.as_deref());
         }
@@ -246,37 +247,37 @@ impl<'a> Case<'a> {
 
     /// Model permissions, CRUD groups and collection permissions, which grant by collection.
     fn add_collections(&self, decision: &mut Decision) {
-        let question = self.question;
-        let (grantable, deniable) = match question.subject {
-            Subject::Documents | Subject::Bulk => (
-                question.actions | Actions::READ,
-                question.actions | Actions::READ,
+        let request = self.request;
+        let (grantable, deniable) = match request.kind {
+            ResourceKind::Documents | ResourceKind::Bulk => (
+                request.actions | Actions::READ,
+                request.actions | Actions::READ,
             ),
-            Subject::Handler => (Actions::READ, Actions::READ),
-            Subject::Management | Subject::Unknown => {
-                (Actions::empty(), question.actions | Actions::READ)
+            ResourceKind::Handler => (Actions::READ, Actions::READ),
+            ResourceKind::Management | ResourceKind::Unknown => {
+                (Actions::empty(), request.actions | Actions::READ)
             }
-            Subject::Route => return,
+            ResourceKind::Route => return,
         };
         let gate_is_open = self.caller.runnable || self.route_allow().is_some();
         // With no way to tell which documents such a request touches, every deny counts.
-        let anywhere = question.subject == Subject::Unknown || question.collection.is_none();
+        let anywhere = request.kind == ResourceKind::Unknown || request.collection.is_none();
         let held;
         let rules = if anywhere {
             held = self
                 .caller
-                .served_by(self.policy.index.held_by(&self.caller.holders));
+                .served_by(self.policy.index.held_by(&self.caller.principals));
             held.as_slice()
         } else {
             self.rules
         };
         let bindings = Bindings {
             caller: self.caller,
-            question,
+            request,
             mongo: None,
         };
         for rule in rules {
-            let Scope::Collection {
+            let RuleScope::Collection {
                 name,
                 actions,
                 gated,
@@ -284,17 +285,17 @@ impl<'a> Case<'a> {
             else {
                 continue;
             };
-            let is_named = |loosely: bool| match (name, question.collection) {
+            let is_named = |loosely: bool| match (name, request.collection) {
                 (Some(name), Some(collection)) => {
                     name == collection || (loosely && name.eq_ignore_ascii_case(collection))
                 }
                 (name, _) => name.is_none(),
             };
             let applying = match rule.effect {
-                Effect::Allow if is_named(question.ignores_case) && (gate_is_open || !gated) => {
+                Effect::Allow if is_named(request.ignores_case) && (gate_is_open || !gated) => {
                     grantable
                 }
-                Effect::Deny if anywhere || is_named(question.ignores_case) => deniable,
+                Effect::Deny if anywhere || is_named(request.ignores_case) => deniable,
                 _ => continue,
             };
             for action in applying.intersection(*actions) {
@@ -322,7 +323,7 @@ impl Decision {
         }
     }
 
-    fn grant_unlimited(&mut self, actions: Actions) {
+    fn grant_unrestricted(&mut self, actions: Actions) {
         for action in actions {
             self.access(action).grants.push(Grant::of(FieldSet::all()));
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::{Account, Caller, Holder};
+use super::{Account, Caller, Principal};
 use crate::document::Identity;
 
 #[derive(Clone, Debug)]
@@ -48,7 +48,7 @@ pub(super) struct Directory {
     users: imbl::HashMap<Account, Vec<String>>,
     tools: imbl::HashMap<Account, Tool>,
     /// Those whose stored record is broken. Each is denied everything as this holder.
-    barred: imbl::HashMap<Account, Holder>,
+    barred: imbl::HashMap<Account, Principal>,
 }
 
 #[derive(Debug, Default)]
@@ -78,7 +78,7 @@ impl Directory {
         self.roles = Arc::new(Roles { all, ..roles });
     }
 
-    pub(super) fn set_barred(&mut self, accounts: Vec<(Account, Holder)>) {
+    pub(super) fn set_barred(&mut self, accounts: Vec<(Account, Principal)>) {
         self.barred = accounts.into_iter().collect();
     }
 
@@ -109,14 +109,14 @@ impl Directory {
     pub(super) fn caller(&self, identity: Option<Arc<Identity>>, ranks_roles: bool) -> Caller {
         let Some(identity) = identity else {
             let roles = self.defaults(RoleScope::Anonymous);
-            return self.with_roles(None, None, roles, vec![Holder::Anonymous], ranks_roles);
+            return self.with_roles(None, None, roles, vec![Principal::Anonymous], ranks_roles);
         };
         let acting = identity.actor.as_ref().or(identity.id.as_ref());
         let tool = acting.and_then(|id| find(&self.tools, id, &identity.issuer));
         if let Some((_, barred)) = acting.and_then(|id| find(&self.barred, id, &identity.issuer)) {
-            let mut holders = vec![barred.clone()];
-            holders.extend(tool.map(|(account, _)| Holder::Tool(account.clone())));
-            return Caller::new(Some(identity), None, Vec::new(), holders);
+            let mut principals = vec![barred.clone()];
+            principals.extend(tool.map(|(account, _)| Principal::Tool(account.clone())));
+            return Caller::new(Some(identity), None, Vec::new(), principals);
         }
         if let Some((_, tool)) = tool {
             return self.tool(tool, identity, ranks_roles);
@@ -133,25 +133,31 @@ impl Directory {
             .chain(record.into_iter().flat_map(|(_, roles)| roles))
             .chain(self.defaults(RoleScope::Anonymous))
             .chain(self.defaults(RoleScope::UserDefault));
-        let mut holders = vec![Holder::Authenticated];
-        holders.extend(record.map(|(account, _)| Holder::User(account.clone())));
+        let mut principals = vec![Principal::Authenticated];
+        principals.extend(record.map(|(account, _)| Principal::User(account.clone())));
         let id = identity.id.clone();
-        self.with_roles(Some(Arc::clone(&identity)), id, roles, holders, ranks_roles)
+        self.with_roles(
+            Some(Arc::clone(&identity)),
+            id,
+            roles,
+            principals,
+            ranks_roles,
+        )
     }
 
     fn tool(&self, tool: &Tool, identity: Arc<Identity>, ranks_roles: bool) -> Caller {
-        let holders = vec![Holder::Tool(tool.account.clone())];
+        let principals = vec![Principal::Tool(tool.account.clone())];
         if !tool.runnable {
             return Caller::new(
                 Some(identity),
                 Some(tool.account.id.clone()),
                 Vec::new(),
-                holders,
+                principals,
             );
         }
         let roles = (tool.roles.iter()).chain(self.defaults(RoleScope::RunnableDefault));
         let trigger = identity.actor.as_ref().and(identity.id.clone());
-        let mut caller = self.with_roles(Some(identity), trigger, roles, holders, ranks_roles);
+        let mut caller = self.with_roles(Some(identity), trigger, roles, principals, ranks_roles);
         caller.runnable = true;
         caller
     }
@@ -170,7 +176,7 @@ impl Directory {
         identity: Option<Arc<Identity>>,
         id: Option<String>,
         names: impl Iterator<Item = &'a String>,
-        holders: Vec<Holder>,
+        principals: Vec<Principal>,
         ranks_roles: bool,
     ) -> Caller {
         let mut ranked = Vec::new();
@@ -181,7 +187,7 @@ impl Directory {
         ranked.sort_unstable();
         ranked.dedup_by(|later, first| later.0 == first.0);
         let roles = ranked.iter().map(|(name, _)| name.clone()).collect();
-        let mut caller = Caller::new(identity, id, roles, holders);
+        let mut caller = Caller::new(identity, id, roles, principals);
         if ranks_roles {
             caller.role_ranks.extend(ranked);
         }

@@ -1,19 +1,19 @@
 //! Whether a caller is unlimited on every collection, as a side door requires. When in doubt, no.
 
-use super::{Actions, Caller, Effect, Methods, Policy, Question, Rule, Scope};
+use super::{AccessRequest, Actions, Caller, Effect, Methods, Policy, Rule, RuleScope};
 use crate::document::Verdict;
 
 impl Policy {
-    pub(super) fn is_unlimited_everywhere(
+    pub(super) fn is_unrestricted_everywhere(
         &self,
         caller: &Caller,
-        question: &Question<'_>,
+        request: &AccessRequest<'_>,
         actions: Actions,
     ) -> bool {
         if actions.is_empty() {
             return true;
         }
-        let rules = self.in_order(caller, self.index.held_by(&caller.holders));
+        let rules = self.in_order(caller, self.index.held_by(&caller.principals));
         actions.iter().all(|action| {
             let methods: &[&str] = match action {
                 Actions::READ => &["GET"],
@@ -25,11 +25,11 @@ impl Policy {
                 Reach {
                     rules: &rules,
                     caller,
-                    root: question.root,
+                    root: request.root,
                     action,
                     method,
                 }
-                .is_unlimited()
+                .is_unrestricted()
             })
         })
     }
@@ -45,7 +45,7 @@ struct Reach<'a> {
 }
 
 impl Reach<'_> {
-    fn is_unlimited(&self) -> bool {
+    fn is_unrestricted(&self) -> bool {
         !self.rules.iter().any(|rule| self.is_denied_by(rule))
             && (self.by_acl() || self.rules.iter().any(|rule| self.is_granted_by(rule)))
     }
@@ -53,8 +53,8 @@ impl Reach<'_> {
     fn is_denied_by(&self, rule: &Rule) -> bool {
         rule.effect == Effect::Deny
             && match &rule.scope {
-                Scope::Route { methods, .. } => methods.contains(Methods::of(self.method)),
-                Scope::Collection { actions, .. } => actions.contains(self.action),
+                RuleScope::Route { methods, .. } => methods.contains(Methods::of(self.method)),
+                RuleScope::Collection { actions, .. } => actions.contains(self.action),
                 _ => false,
             }
     }
@@ -62,12 +62,12 @@ impl Reach<'_> {
     /// Some rule must match every such request, and none that could come first may set a limit.
     fn by_acl(&self) -> bool {
         for rule in self.rules {
-            let Scope::Predicate(entry) = &rule.scope else {
+            let RuleScope::Predicate(entry) = &rule.scope else {
                 continue;
             };
             match entry.predicate.test_all_under(self.root, self.method) {
                 Verdict::No => {}
-                _ if !self.sets_no_limit(rule) => return false,
+                _ if !self.is_unrestricted_by(rule) => return false,
                 Verdict::Yes => return true,
                 Verdict::Unknown => {}
             }
@@ -78,17 +78,17 @@ impl Reach<'_> {
     fn is_granted_by(&self, rule: &Rule) -> bool {
         rule.effect == Effect::Allow
             && match &rule.scope {
-                Scope::Resource { path, actions } => {
+                RuleScope::Resource { path, actions } => {
                     actions.contains(self.action)
                         && path.allows_all_under(self.root, self.caller.id.as_deref())
                 }
-                Scope::Collection {
+                RuleScope::Collection {
                     name: None,
                     actions,
                     gated,
                 } => {
                     actions.contains(self.action)
-                        && self.sets_no_limit(rule)
+                        && self.is_unrestricted_by(rule)
                         && (!gated || self.gate_is_open())
                 }
                 _ => false,
@@ -98,12 +98,12 @@ impl Reach<'_> {
     fn gate_is_open(&self) -> bool {
         self.caller.runnable
             || self.rules.iter().any(|rule| {
-                matches!(&rule.scope, Scope::Route { path, methods }
+                matches!(&rule.scope, RuleScope::Route { path, methods }
                     if rule.effect == Effect::Allow && methods.contains(Methods::of(self.method)) && path.allows_all_under(self.root, self.caller.id.as_deref()))
             })
     }
 
-    fn sets_no_limit(&self, rule: &Rule) -> bool {
+    fn is_unrestricted_by(&self, rule: &Rule) -> bool {
         let terms = &rule.terms;
         rule.fields(self.action).is_all()
             && match self.action {

@@ -1,13 +1,16 @@
 //! The ACL model's part of a decision: the first rule whose predicate holds yields the one grant.
 
 use super::bindings::Bindings;
-use super::decide::{Case, NO_RULE};
-use super::{AclEntry, AclOrder, Actions, Decision, Denial, Grant, Question, Rule, Scope, Subject};
+use super::decide::{Evaluator, NO_RULE};
+use super::{
+    AccessRequest, AclEntry, AclOrder, Actions, Decision, Denial, Grant, ResourceKind, Rule,
+    RuleScope,
+};
 use crate::document::{
     FieldPath, FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id,
     usual_spelling,
 };
-use crate::predicate::{Body, Predicate, Request};
+use crate::predicate::{BodyView, Predicate, RequestView};
 
 type Match<'a> = (&'a Rule, &'a AclEntry);
 
@@ -27,15 +30,15 @@ const TWO_READINGS: &str = "a value in this request is repeated, of another type
 const ROLES_UNSETTLED: &str = "the rule for this request depends on whether `@roles` is a variable; \
                                set `roles_variable` under `[policy]`";
 
-impl<'a> Case<'a> {
+impl<'a> Evaluator<'a> {
     /// Returns why a rule that matched grants nothing, if one did.
     pub(super) fn add_acl(&self, decision: &mut Decision) -> Result<Option<&'static str>, Denial> {
-        let question = self.question;
-        let writes = question.actions != Actions::READ;
+        let request = self.request;
+        let writes = request.actions != Actions::READ;
         let own = match self.own_match()? {
             // Its stamps would have held for what other rules grant, and they are not known.
             Outcome::Matched((rule, entry))
-                if entry.is_stand_in && question.actions.intersects(Actions::WRITE) =>
+                if entry.replaces_broken && request.actions.intersects(Actions::WRITE) =>
             {
                 return Err(Denial::Refused {
                     reason: NO_RULE,
@@ -47,7 +50,7 @@ impl<'a> Case<'a> {
             Outcome::Ambiguous(reason) => Err(Some(reason)),
         };
         // What a write's response may show, and a replace must keep, is what a GET would show.
-        let shows_documents = writes && question.subject != Subject::Management;
+        let shows_documents = writes && request.kind != ResourceKind::Management;
         let reader = if shows_documents { self.reader() } else { None };
         let (rule, entry) = match own {
             Ok(own) => own,
@@ -59,8 +62,8 @@ impl<'a> Case<'a> {
         decision.rules.push(rule.id.clone());
         decision.opens_route = true;
         if writes {
-            let stored_data = matches!(question.subject, Subject::Documents | Subject::Bulk)
-                && question.actions != Actions::CREATE;
+            let stored_data = matches!(request.kind, ResourceKind::Documents | ResourceKind::Bulk)
+                && request.actions != Actions::CREATE;
             decision.is_write_only = reader.is_none();
             let view = match reader {
                 Some(reader) => reader.map(|grant| Grant {
@@ -69,7 +72,7 @@ impl<'a> Case<'a> {
                 }),
                 // The right to change a document is not the right to read it.
                 None if stored_data => None,
-                None => rule.resolve(Actions::READ, true, &self.bindings(question, entry)),
+                None => rule.resolve(Actions::READ, true, &self.bindings(request, entry)),
             };
             decision.read.grants.extend(view);
         }
@@ -78,13 +81,13 @@ impl<'a> Case<'a> {
 
     /// HEAD reveals what GET does, so it must not slip past GET's rule to a broader one.
     fn own_match(&self) -> Result<Outcome<'a>, Denial> {
-        if self.question.http.method == "HEAD" {
-            let as_get = Question {
-                http: Request {
+        if self.request.http.method == "HEAD" {
+            let as_get = AccessRequest {
+                http: RequestView {
                     method: "GET",
-                    ..self.question.http
+                    ..self.request.http
                 },
-                ..*self.question
+                ..*self.request
             };
             if let outcome @ (Outcome::Matched(_) | Outcome::Ambiguous(_)) =
                 self.first_in_every_spelling(&as_get)?
@@ -92,38 +95,38 @@ impl<'a> Case<'a> {
                 return Ok(outcome);
             }
         }
-        self.first_in_every_spelling(self.question)
+        self.first_in_every_spelling(self.request)
     }
 
     /// What a plain GET of this document, or else of its collection, would be granted.
     /// The outer `None` means that no rule speaks about it.
     fn reader(&self) -> Option<Option<Grant>> {
-        let Question {
+        let AccessRequest {
             http,
             collection_path,
-            subject,
+            kind,
             ..
-        } = *self.question;
-        let own_path = (subject != Subject::Bulk).then_some(http.path);
+        } = *self.request;
+        let own_path = (kind != ResourceKind::Bulk).then_some(http.path);
         own_path
             .into_iter()
             .chain([collection_path])
             .find_map(|path| {
-                let http = Request {
+                let http = RequestView {
                     method: "GET",
                     path,
                     raw_query: "",
                     query: &[],
-                    body: Body::Absent,
+                    body: BodyView::Absent,
                     ..http
                 };
-                let get = Question {
+                let get = AccessRequest {
                     http,
                     filter: None,
                     // A plain GET needs none of the flags that the write does.
-                    subject: Subject::Documents,
+                    kind: ResourceKind::Documents,
                     write_mode: false,
-                    ..*self.question
+                    ..*self.request
                 };
                 match self.first_in_every_spelling(&get) {
                     Ok(Outcome::Matched((rule, entry))) => {
@@ -135,26 +138,26 @@ impl<'a> Case<'a> {
             })
     }
 
-    fn first_in_every_spelling(&self, question: &Question<'_>) -> Result<Outcome<'a>, Denial> {
-        let exact = match self.first(question)? {
+    fn first_in_every_spelling(&self, request: &AccessRequest<'_>) -> Result<Outcome<'a>, Denial> {
+        let exact = match self.first(request)? {
             Outcome::Matched(exact) => exact,
             other => return Ok(other),
         };
         let differs = |http| {
-            let found = self.first(&Question { http, ..*question })?;
+            let found = self.first(&AccessRequest { http, ..*request })?;
             Ok(!matches!(found, Outcome::Matched((rule, _)) if std::ptr::eq(rule, exact.0)))
         };
-        let any_case = Request {
+        let any_case = RequestView {
             ignore_case: true,
-            ..question.http
+            ..request.http
         };
-        if question.other_spellings && differs(any_case)? {
+        if request.other_spellings && differs(any_case)? {
             return Ok(Outcome::Ambiguous(OTHER_SPELLING));
         }
-        if let Some(path) = &self.with_plain_number(question)
-            && differs(Request {
+        if let Some(path) = &self.with_plain_number(request)
+            && differs(RequestView {
                 path,
-                ..question.http
+                ..request.http
             })?
         {
             return Ok(Outcome::Ambiguous(OTHER_SPELLING));
@@ -164,57 +167,53 @@ impl<'a> Case<'a> {
 
     /// `/bots/7` for `/bots/07`, where the backend may cast the id: the path with the id as it is
     /// usually spelled or as a rule spells it, if that gets another rule.
-    fn with_plain_number(&self, question: &Question<'_>) -> Option<String> {
-        let is_text = question.types.at(&FieldPath::id()) == Some(FieldType::String);
-        let id = (question.id)
-            .filter(|_| question.casts_id || (question.casts.is_some() && !is_text))
+    fn with_plain_number(&self, request: &AccessRequest<'_>) -> Option<String> {
+        let is_text = request.types.at(&FieldPath::id()) == Some(FieldType::String);
+        let id = (request.id)
+            .filter(|_| request.casts_id || (request.casts.is_some() && !is_text))
             .filter(|id| !is_object_id(id) && self.caller.id.as_deref() != Some(id))?;
         // JavaScript reads dates in too many forms to list, but each has a digit.
         let may_be_cast = has_other_spellings(id) || id.contains(|c: char| c.is_ascii_digit());
-        let parent = question
-            .http
-            .path
-            .strip_suffix(id)
-            .filter(|_| may_be_cast)?;
+        let parent = request.http.path.strip_suffix(id).filter(|_| may_be_cast)?;
         let entries = self.rules.iter().filter_map(|rule| match &rule.scope {
-            Scope::Predicate(entry) => Some(entry),
+            RuleScope::Predicate(entry) => Some(entry),
             _ => None,
         });
         let is_other =
             |word: &&str| *word != id && has_other_spellings(word) && may_be_same_id(word, id);
-        let usual = question.casts_id.then(|| usual_spelling(id)).flatten();
+        let usual = request.casts_id.then(|| usual_spelling(id)).flatten();
         let mut paths = (entries
             .flat_map(|entry| entry.predicate.words())
             .filter(is_other))
         .chain(usual.as_deref())
         .map(|spelling| format!("{parent}{spelling}"));
         let rule_at = |path: &str| {
-            let http = Request {
+            let http = RequestView {
                 path,
-                ..question.http
+                ..request.http
             };
-            match self.first(&Question { http, ..*question }) {
+            match self.first(&AccessRequest { http, ..*request }) {
                 Ok(Outcome::Matched((rule, _))) => Some(std::ptr::from_ref(rule)),
                 _ => None,
             }
         };
-        paths.find(|path| rule_at(path) != rule_at(question.http.path))
+        paths.find(|path| rule_at(path) != rule_at(request.http.path))
     }
 
     /// Until `roles_variable` is given, a request gets the lesser of what it would with `@roles` as
     /// the variable and as text.
-    fn first(&self, question: &Question<'_>) -> Result<Outcome<'a>, Denial> {
-        let as_variable = self.first_by(question, |entry| &entry.predicate)?;
+    fn first(&self, request: &AccessRequest<'_>) -> Result<Outcome<'a>, Denial> {
+        let as_variable = self.first_by(request, |entry| &entry.predicate)?;
         let mut entries = self.rules.iter().filter_map(|rule| rule.acl());
         if entries.all(|entry| entry.with_roles_as_text.is_none()) {
             return Ok(as_variable);
         }
-        let as_text = self.first_by(question, |entry| {
+        let as_text = self.first_by(request, |entry| {
             (entry.with_roles_as_text.as_deref()).unwrap_or(&entry.predicate)
         })?;
         Ok(match (as_variable, as_text) {
             (Outcome::Matched(one), Outcome::Matched(other)) => {
-                let restricts = |(rule, entry)| sets_limit(rule, entry, question);
+                let restricts = |(rule, entry)| restricts_request(rule, entry, request);
                 if std::ptr::eq(one.0, other.0) || !restricts(other) {
                     Outcome::Matched(one)
                 } else if !restricts(one) {
@@ -235,17 +234,17 @@ impl<'a> Case<'a> {
     /// A request cannot slip past a rule's limits to a later rule by being hard to read.
     fn first_by(
         &self,
-        question: &Question<'_>,
+        request: &AccessRequest<'_>,
         predicate_of: fn(&AclEntry) -> &Predicate,
     ) -> Result<Outcome<'a>, Denial> {
         let (mut may_have_slipped, mut objection) = (false, None);
         for rule in self.rules {
-            let Scope::Predicate(entry) = &rule.scope else {
+            let RuleScope::Predicate(entry) = &rule.scope else {
                 continue;
             };
-            let (predicate, http) = (predicate_of(entry), &question.http);
-            let bindings = self.bindings(question, entry);
-            if let Some(flag) = self.passes_over(entry, question) {
+            let (predicate, http) = (predicate_of(entry), &request.http);
+            let bindings = self.bindings(request, entry);
+            if let Some(flag) = self.passes_over(entry, request) {
                 if predicate.test(http, &bindings) == Verdict::Yes {
                     objection = Some(flag);
                 }
@@ -258,8 +257,8 @@ impl<'a> Case<'a> {
                     return Err(Denial::NeedsBody);
                 }
                 Verdict::Unknown => {
-                    may_have_slipped |=
-                        sets_limit(rule, entry, question) && predicate.is_in_doubt(http, &bindings);
+                    may_have_slipped |= restricts_request(rule, entry, request)
+                        && predicate.is_in_doubt(http, &bindings);
                 }
                 Verdict::No => {}
             }
@@ -271,18 +270,18 @@ impl<'a> Case<'a> {
     pub(super) fn missing_flag(
         &self,
         entry: &AclEntry,
-        question: &Question<'_>,
+        request: &AccessRequest<'_>,
     ) -> Option<&'static str> {
         // RESTHeart heeds `wm` only where a document is written, so elsewhere it must not lead past a rule.
         let ignores_mode = self.policy.acl_order() == AclOrder::Restheart
-            && !(question.subject == Subject::Documents
-                && question.actions.intersects(Actions::WRITE));
-        let write_mode = question.write_mode && !ignores_mode;
+            && !(request.kind == ResourceKind::Documents
+                && request.actions.intersects(Actions::WRITE));
+        let write_mode = request.write_mode && !ignores_mode;
         missing_flag(
             entry,
-            &Question {
+            &AccessRequest {
                 write_mode,
-                ..*question
+                ..*request
             },
         )
     }
@@ -291,13 +290,13 @@ impl<'a> Case<'a> {
     pub(super) fn passes_over(
         &self,
         entry: &AclEntry,
-        question: &Question<'_>,
+        request: &AccessRequest<'_>,
     ) -> Option<&'static str> {
         // A broken rule may have had the flag.
-        if self.policy.acl_order() != AclOrder::Restheart || entry.is_stand_in {
+        if self.policy.acl_order() != AclOrder::Restheart || entry.replaces_broken {
             return None;
         }
-        self.missing_flag(entry, question)
+        self.missing_flag(entry, request)
     }
 
     /// Starts a decision with the matching rule's grant for each action, or says why it has none.
@@ -306,18 +305,18 @@ impl<'a> Case<'a> {
         (rule, entry): Match<'_>,
         decision: &mut Decision,
     ) -> Result<Result<(), &'static str>, Denial> {
-        let question = self.question;
-        if let Some(objection) = self.missing_flag(entry, question) {
+        let request = self.request;
+        if let Some(objection) = self.missing_flag(entry, request) {
             return Ok(Err(objection));
         }
-        if !question.http.body.is_known() && entry.terms_read_body {
+        if !request.http.body.is_known() && entry.terms_read_body {
             return Err(Denial::NeedsBody);
         }
         // A `writeFilter` spares plain inserts. Off a collection, nothing says that a POST is one.
         let filtered =
-            question.actions != Actions::CREATE || question.subject != Subject::Documents;
-        let bindings = self.bindings(question, entry);
-        for action in question.actions {
+            request.actions != Actions::CREATE || request.kind != ResourceKind::Documents;
+        let bindings = self.bindings(request, entry);
+        for action in request.actions {
             let Some(grant) = rule.resolve(action, filtered, &bindings) else {
                 *decision = Decision::default();
                 return Ok(Err(MISSING_VALUE));
@@ -327,38 +326,38 @@ impl<'a> Case<'a> {
         Ok(Ok(()))
     }
 
-    fn bindings<'b>(&'b self, question: &'b Question<'b>, entry: &'b AclEntry) -> Bindings<'b> {
+    fn bindings<'b>(&'b self, request: &'b AccessRequest<'b>, entry: &'b AclEntry) -> Bindings<'b> {
         Bindings {
             caller: self.caller,
-            question,
+            request,
             mongo: Some(&entry.mongo),
         }
     }
 }
 
-fn missing_flag(entry: &AclEntry, question: &Question<'_>) -> Option<&'static str> {
-    match question.subject {
-        Subject::Management if !entry.allow_management => {
+fn missing_flag(entry: &AclEntry, request: &AccessRequest<'_>) -> Option<&'static str> {
+    match request.kind {
+        ResourceKind::Management if !entry.allow_management => {
             Some("management requests are not allowed")
         }
-        Subject::Bulk if question.actions == Actions::DELETE && !entry.allow_bulk_delete => {
+        ResourceKind::Bulk if request.actions == Actions::DELETE && !entry.allow_bulk_delete => {
             Some("bulk deletes are not allowed")
         }
-        Subject::Bulk if question.actions != Actions::DELETE && !entry.allow_bulk_patch => {
+        ResourceKind::Bulk if request.actions != Actions::DELETE && !entry.allow_bulk_patch => {
             Some("bulk updates are not allowed")
         }
-        _ if question.write_mode && !entry.allow_write_mode => {
+        _ if request.write_mode && !entry.allow_write_mode => {
             Some("choosing a write mode with `wm` is not allowed")
         }
         _ => None,
     }
 }
 
-fn sets_limit(rule: &Rule, entry: &AclEntry, question: &Question<'_>) -> bool {
+fn restricts_request(rule: &Rule, entry: &AclEntry, request: &AccessRequest<'_>) -> bool {
     let terms = &rule.terms;
     terms.read_filter.is_some()
         || terms.write_filter.is_some()
         || !terms.readable.is_all()
         || !terms.stamps.is_empty()
-        || missing_flag(entry, question).is_some()
+        || missing_flag(entry, request).is_some()
 }

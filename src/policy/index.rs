@@ -5,11 +5,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::{Holder, Rule, Rules, Scope};
+use super::{Principal, Rule, RuleScope, Rules};
 use crate::predicate::segments;
 
 #[derive(Debug, Default)]
-pub(super) struct Index(HashMap<Holder, Shelf>);
+pub(super) struct Index(HashMap<Principal, Shelf>);
 
 /// One holder's rules, sorted by key.
 #[derive(Debug, Default)]
@@ -39,13 +39,17 @@ impl Index {
         let mut shelves = HashMap::<_, Shelf>::default();
         for (position, rule) in rules.0.iter().enumerate() {
             let keys = keys(&rule.scope);
-            for holder in &rule.holders {
+            for principal in &rule.principals {
                 let entries = keys.iter().map(|key| Entry {
                     key: key.clone(),
                     position,
                     rule: Arc::clone(rule),
                 });
-                shelves.entry(holder.clone()).or_default().0.extend(entries);
+                shelves
+                    .entry(principal.clone())
+                    .or_default()
+                    .0
+                    .extend(entries);
             }
         }
         for Shelf(entries) in shelves.values_mut() {
@@ -59,13 +63,13 @@ impl Index {
     /// `collection`.
     pub(super) fn candidates(
         &self,
-        holders: &[Holder],
+        principals: &[Principal],
         path: &str,
         collection: Option<&str>,
     ) -> Candidates<'_> {
         let path = path_key(path);
         let path = path.as_slice();
-        self.gather(holders, |entries, found| {
+        self.gather(principals, |entries, found| {
             if entries.len() > FEW {
                 let collection = collection.map(collection_key);
                 return search(entries, path, collection.as_deref(), found);
@@ -83,17 +87,20 @@ impl Index {
     }
 
     /// Every rule of these holders, in order.
-    pub(super) fn held_by(&self, holders: &[Holder]) -> Candidates<'_> {
-        self.gather(holders, |entries, found| found.extend(entries))
+    pub(super) fn held_by(&self, principals: &[Principal]) -> Candidates<'_> {
+        self.gather(principals, |entries, found| found.extend(entries))
     }
 
     fn gather<'a>(
         &'a self,
-        holders: &[Holder],
+        principals: &[Principal],
         add: impl Fn(&'a [Entry], &mut Found<'a>),
     ) -> Candidates<'a> {
         let mut found = Found::new();
-        for Shelf(entries) in holders.iter().filter_map(|holder| self.0.get(holder)) {
+        for Shelf(entries) in principals
+            .iter()
+            .filter_map(|principal| self.0.get(principal))
+        {
             add(entries, &mut found);
         }
         found.sort_unstable_by_key(|entry| entry.position);
@@ -125,15 +132,17 @@ fn split_at_key<'a>(entries: &'a [Entry], key: &[u8]) -> (&'a [Entry], &'a [Entr
     within.split_at(within.partition_point(|entry| entry.key.len() == key.len()))
 }
 
-fn keys(scope: &Scope) -> Vec<Key> {
+fn keys(scope: &RuleScope) -> Vec<Key> {
     match scope {
-        Scope::Predicate(entry) => (entry.predicate.stems().iter())
+        RuleScope::Predicate(entry) => (entry.predicate.stems().iter())
             .map(|stem| path_key(&stem.join("/")))
             .collect(),
-        Scope::Route { path, .. } | Scope::Resource { path, .. } | Scope::Named { path, .. } => {
+        RuleScope::Route { path, .. }
+        | RuleScope::Resource { path, .. }
+        | RuleScope::Named { path, .. } => {
             vec![path_key(&Vec::from_iter(path.stem()).join("/"))]
         }
-        Scope::Collection { name, .. } => {
+        RuleScope::Collection { name, .. } => {
             vec![name.as_deref().map_or(path_key(""), collection_key)]
         }
     }
@@ -159,23 +168,23 @@ fn collection_key(name: &str) -> Key {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::{Actions, Effect, Pattern, Segment, Terms};
+    use crate::policy::{Actions, Effect, PathPattern, PatternSegment, Terms};
 
     /// `#name` is a rule about a collection.
     fn rule(id: &str) -> Arc<Rule> {
-        let segments = segments(id).map(|text| Segment::Literal(text.to_owned()));
-        let path = Pattern {
+        let segments = segments(id).map(|text| PatternSegment::Literal(text.to_owned()));
+        let path = PathPattern {
             segments: segments.collect(),
             open_ended: true,
         };
         let actions = Actions::READ;
         Arc::new(Rule {
             id: id.into(),
-            holders: vec![Holder::Anonymous],
+            principals: vec![Principal::Anonymous],
             effect: Effect::Allow,
             scope: match id.strip_prefix('#') {
-                None => Scope::Resource { path, actions },
-                Some(name) => Scope::Collection {
+                None => RuleScope::Resource { path, actions },
+                Some(name) => RuleScope::Collection {
                     name: Some(name.to_owned()),
                     actions,
                     gated: false,
@@ -195,7 +204,7 @@ mod tests {
             let rules = ids.into_iter().chain(std::iter::repeat_n("x", others));
             let index = Index::new(&Rules(rules.map(rule).collect()));
             let found = |path, collection| {
-                let rules = index.candidates(&[Holder::Anonymous], path, collection);
+                let rules = index.candidates(&[Principal::Anonymous], path, collection);
                 Vec::from_iter(rules.into_iter().map(|rule| rule.id.as_str()))
             };
             // A number has other spellings, so `7/a` is a candidate everywhere.

@@ -61,7 +61,7 @@ pub fn load(
         .iter()
         .map(|(label, source)| add_file(&mut draft, &source.root(), label)));
     let (names, mut records) = (draft.names(), draft.take_records());
-    let bookmarks = std::mem::take(&mut draft.bookmarks);
+    let value_paths = std::mem::take(&mut draft.value_paths);
     // While a file is unread, a role that seems unknown may well be in it.
     let definitions = found.and(parsed).and_then(|_| draft.finish());
     for (_, source) in &sources {
@@ -84,7 +84,7 @@ pub fn load(
             settings,
             names,
             records,
-            bookmarks,
+            value_paths,
         }
         .into(),
         ..Policy::new(definitions)

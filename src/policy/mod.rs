@@ -4,13 +4,13 @@
 
 mod access;
 mod bindings;
+mod broken;
 mod caller;
 mod catalog;
 mod condition;
 mod decide;
 mod directory;
 mod everywhere;
-mod extent;
 mod first_match;
 mod formats;
 mod index;
@@ -18,36 +18,36 @@ mod load;
 mod order;
 mod pattern;
 mod permission;
-mod question;
 mod record;
+mod request;
+mod restrictions;
 mod rule;
-mod stand_in;
 mod trace;
 mod undecided;
 
 use std::sync::Arc;
 
-pub use access::{Access, Grant, Tested, all_of, any_but, fields_of};
+pub use access::{Access, Grant, Matchable, all_of, any_but, fields_of};
 pub use caller::Caller;
 pub use catalog::Catalog;
 pub use condition::Condition;
 pub use decide::{Decision, Denial};
 pub use directory::{Role, RoleScope, Tool, User};
-pub use extent::{Extent, Part};
 pub use formats::{ACL_SOURCE, Deployment, KEYS, is_acl_entry};
 pub use load::load;
 pub use order::{AclOrder, AclSource};
-pub use pattern::{Pattern, Segment};
-pub use question::{Question, Subject};
-pub use record::{Edit, Key, Kind, Record, name_in, names_in};
+pub use pattern::{PathPattern, PatternSegment};
+pub use record::{Edit, Record, RecordKey, RecordKind, name_in, names_in};
+pub use request::{AccessRequest, ResourceKind};
+pub use restrictions::{Restriction, Restrictions};
 pub use rule::{
-    Account, AclEntry, Actions, Ambiguity, Effect, FilterClause, Holder, Methods, RowFilter, Rule,
-    RuleId, Scope, Terms,
+    Account, AclEntry, Actions, Ambiguity, Effect, FilterClause, Methods, Principal, RowFilter,
+    Rule, RuleId, RuleScope, Terms,
 };
-pub use trace::{Considered, Fate, Trace};
+pub use trace::{RuleOutcome, Trace, TracedRule};
 
 use crate::document::Identity;
-use crate::source::Bookmark;
+use crate::source::ValuePath;
 use catalog::Origin;
 use directory::Directory;
 use index::{Candidates, Index};
@@ -107,8 +107,8 @@ impl Policy {
     }
 
     /// Where the record that a rule comes from stands, if it is in a file.
-    pub fn bookmark(&self, rule: &str) -> Option<&Bookmark> {
-        self.origin.bookmarks.get(rule)
+    pub fn value_path(&self, rule: &str) -> Option<&ValuePath> {
+        self.origin.value_paths.get(rule)
     }
 
     /// The names that a role answers to, with its `_id` first.

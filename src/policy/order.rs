@@ -5,7 +5,7 @@ use std::cmp::{Ordering, Reverse};
 use serde_json::Value;
 
 use super::index::Candidates;
-use super::{AclEntry, Caller, Holder, Rule, name_in};
+use super::{AclEntry, Caller, Principal, Rule, name_in};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum AclOrder {
@@ -57,13 +57,13 @@ impl AclOrder {
     pub(super) fn arrange<'a>(self, caller: &Caller, mut rules: Candidates<'a>) -> Candidates<'a> {
         if self == Self::Restheart {
             // Only a role has a rank, and `None` is least, so `$unauthenticated` comes first.
-            let rank = |holder: &Holder| match holder {
-                Holder::Role(name) => caller.role_ranks.get(name).map(Some),
-                other => caller.holders.contains(other).then_some(None),
+            let rank = |principal: &Principal| match principal {
+                Principal::Role(name) => caller.role_ranks.get(name).map(Some),
+                other => caller.principals.contains(other).then_some(None),
             };
             rules.sort_by_key(|rule| {
                 let source = rule.acl().map(|entry| entry.source.is_collection());
-                let role = source.and_then(|_| rule.holders.iter().filter_map(rank).min());
+                let role = source.and_then(|_| rule.principals.iter().filter_map(rank).min());
                 (source.is_none(), source, role)
             });
         }

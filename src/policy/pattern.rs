@@ -6,14 +6,14 @@ use crate::document::{has_other_spellings, may_be_same_id};
 use crate::predicate::segments;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pattern {
-    pub segments: Vec<Segment>,
+pub struct PathPattern {
+    pub segments: Vec<PatternSegment>,
     /// Whether it also covers everything below: a trailing `*` or `{...}`.
     pub open_ended: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Segment {
+pub enum PatternSegment {
     Literal(String),
     /// Exactly one segment.
     Any,
@@ -21,7 +21,7 @@ pub enum Segment {
     Caller,
 }
 
-impl Pattern {
+impl PathPattern {
     /// Whether an allow with this pattern covers `path`.
     pub(super) fn allows(&self, path: &str, caller: Option<&str>) -> bool {
         self.walk(segments(path), |segment, text| segment.is(text, caller))
@@ -58,16 +58,18 @@ impl Pattern {
     ) -> bool {
         self.walk(path, |segment, text| match segment {
             _ if text.is_empty() => true,
-            Segment::Literal(literal) => may_be_same_id(literal, text),
-            Segment::Any => true,
-            Segment::Caller => caller.is_none_or(|id| may_be_same_id(id, text)),
+            PatternSegment::Literal(literal) => may_be_same_id(literal, text),
+            PatternSegment::Any => true,
+            PatternSegment::Caller => caller.is_none_or(|id| may_be_same_id(id, text)),
         })
     }
 
     /// The segments that every path it covers starts with, letter case aside.
     pub(super) fn stem(&self) -> impl Iterator<Item = &str> {
         self.segments.iter().map_while(|segment| match segment {
-            Segment::Literal(literal) if !has_other_spellings(literal) => Some(literal.as_str()),
+            PatternSegment::Literal(literal) if !has_other_spellings(literal) => {
+                Some(literal.as_str())
+            }
             _ => None,
         })
     }
@@ -75,7 +77,7 @@ impl Pattern {
     fn walk<'a>(
         &self,
         mut path: impl Iterator<Item = &'a str>,
-        fits: impl Fn(&Segment, &str) -> bool,
+        fits: impl Fn(&PatternSegment, &str) -> bool,
     ) -> bool {
         self.segments
             .iter()
@@ -84,19 +86,19 @@ impl Pattern {
     }
 }
 
-impl fmt::Display for Pattern {
+impl fmt::Display for PathPattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let segments = self.segments.iter().map(|segment| match segment {
-            Segment::Literal(literal) => literal,
-            Segment::Any => "{any}",
-            Segment::Caller => "{self}",
+            PatternSegment::Literal(literal) => literal,
+            PatternSegment::Any => "{any}",
+            PatternSegment::Caller => "{self}",
         });
         let segments: Vec<_> = segments.chain(self.open_ended.then_some("{...}")).collect();
         write!(f, "/{}", segments.join("/"))
     }
 }
 
-impl Segment {
+impl PatternSegment {
     fn is(&self, text: &str, caller: Option<&str>) -> bool {
         match self {
             Self::Literal(literal) => literal == text,
@@ -110,16 +112,16 @@ impl Segment {
 mod tests {
     use super::*;
 
-    fn bots(id: Segment) -> Pattern {
-        Pattern {
-            segments: vec![Segment::Literal("bots".into()), id],
+    fn bots(id: PatternSegment) -> PathPattern {
+        PathPattern {
+            segments: vec![PatternSegment::Literal("bots".into()), id],
             open_ended: false,
         }
     }
 
     #[test]
     fn a_deny_covers_other_spellings_and_an_allow_does_not() {
-        let pattern = bots(Segment::Literal("21312".into()));
+        let pattern = bots(PatternSegment::Literal("21312".into()));
         for path in [
             "/BOTS/21312",
             "/bots/021312",
@@ -135,7 +137,7 @@ mod tests {
 
     #[test]
     fn a_missing_caller_id_allows_nothing_and_denies_everything() {
-        let pattern = bots(Segment::Caller);
+        let pattern = bots(PatternSegment::Caller);
         assert!(!pattern.allows("/bots/auth_id", None));
         assert!(pattern.denies("/bots/ann", None));
         assert!(!pattern.denies("/bots/ann", Some("bob")));
@@ -143,7 +145,7 @@ mod tests {
 
     #[test]
     fn only_a_wildcard_covers_a_new_child() {
-        assert!(bots(Segment::Any).allows_new_child("/bots", None));
-        assert!(!bots(Segment::Caller).allows_new_child("/bots", Some("ann")));
+        assert!(bots(PatternSegment::Any).allows_new_child("/bots", None));
+        assert!(!bots(PatternSegment::Caller).allows_new_child("/bots", Some("ann")));
     }
 }

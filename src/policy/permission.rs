@@ -7,10 +7,11 @@ use http::HeaderMap;
 use super::bindings::Bindings;
 use super::index::Candidates;
 use super::{
-    Access, Actions, Caller, Effect, Grant, Methods, Policy, Question, Rule, Scope, Subject,
+    Access, AccessRequest, Actions, Caller, Effect, Grant, Methods, Policy, ResourceKind, Rule,
+    RuleScope,
 };
 use crate::document::{Document, FieldPath, FieldSet, Reading, Types, Verdict};
-use crate::predicate::{Body, Request};
+use crate::predicate::{BodyView, RequestView};
 
 impl Policy {
     /// What `/models/` permissions give in one action, less every deny. `now` is in milliseconds.
@@ -22,19 +23,19 @@ impl Policy {
         now: i64,
     ) -> Access {
         let headers = HeaderMap::new();
-        let question = Question {
-            http: Request {
+        let request = AccessRequest {
+            http: RequestView {
                 method: "",
                 path: "",
                 raw_query: "",
                 query: &[],
                 headers: &headers,
                 remote_ip: Ipv4Addr::UNSPECIFIED.into(),
-                body: Body::Absent,
+                body: BodyView::Absent,
                 ignore_case: false,
             },
             actions: action,
-            subject: Subject::Documents,
+            kind: ResourceKind::Documents,
             db: None,
             collection: Some(collection),
             id: None,
@@ -52,12 +53,12 @@ impl Policy {
         };
         let bindings = Bindings {
             caller,
-            question: &question,
+            request: &request,
             mongo: None,
         };
         let mut access = Access::default();
         for rule in self.held_by(caller) {
-            let Scope::Collection {
+            let RuleScope::Collection {
                 name,
                 actions,
                 gated,
@@ -84,11 +85,14 @@ impl Policy {
         let (me, mut allowed) = (caller.id.as_deref(), false);
         for rule in self.held_by(caller) {
             match (&rule.scope, rule.effect) {
-                (Scope::Route { methods, .. }, _) if !methods.contains(Methods::of(method)) => {}
-                (Scope::Route { path: pattern, .. }, Effect::Deny) if pattern.denies(path, me) => {
+                (RuleScope::Route { methods, .. }, _) if !methods.contains(Methods::of(method)) => {
+                }
+                (RuleScope::Route { path: pattern, .. }, Effect::Deny)
+                    if pattern.denies(path, me) =>
+                {
                     return false;
                 }
-                (Scope::Route { path: pattern, .. }, Effect::Allow) => {
+                (RuleScope::Route { path: pattern, .. }, Effect::Allow) => {
                     allowed |= pattern.allows(path, me)
                 }
                 _ => {}
@@ -117,7 +121,7 @@ impl Policy {
             .map(|name| format!("/roles/{}/assign", name.replace('/', "%2F")))
             .collect();
         let denies = |rule: &&Rule| {
-            matches!(&rule.scope, Scope::Named { path: pattern, actions }
+            matches!(&rule.scope, RuleScope::Named { path: pattern, actions }
                 if rule.effect == Effect::Deny && actions.intersects(Actions::WRITE) && paths.iter().any(|path| pattern.denies(path, caller.id.as_deref())))
         };
         paths
@@ -127,6 +131,6 @@ impl Policy {
     }
 
     fn held_by<'a>(&'a self, caller: &'a Caller) -> Candidates<'a> {
-        caller.served_by(self.index.held_by(&caller.holders))
+        caller.served_by(self.index.held_by(&caller.principals))
     }
 }

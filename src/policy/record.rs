@@ -7,7 +7,7 @@ use serde_json::Value;
 
 /// The keys of a policy file, in an order in which a record follows those that it can refer to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Kind {
+pub enum RecordKind {
     Acl,
     Roles,
     Models,
@@ -17,8 +17,8 @@ pub enum Kind {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Key {
-    pub kind: Kind,
+pub struct RecordKey {
+    pub kind: RecordKind,
     pub id: String,
     /// Whose user or tool it is. Empty for the other kinds.
     pub issuer: String,
@@ -26,7 +26,7 @@ pub struct Key {
 
 #[derive(Clone, Debug)]
 pub struct Record {
-    pub key: Key,
+    pub key: RecordKey,
     /// As a policy file has it, except that a model is `{_id, groups}`.
     pub body: Value,
     /// The file that holds it. Such a record cannot be changed while the gateway runs.
@@ -34,9 +34,9 @@ pub struct Record {
 }
 
 /// A record's new body, or `None` for its removal.
-pub type Edit = (Key, Option<Value>);
+pub type Edit = (RecordKey, Option<Value>);
 
-impl Kind {
+impl RecordKind {
     pub const ALL: [Self; 6] = [
         Self::Acl,
         Self::Roles,
@@ -74,8 +74,8 @@ impl Kind {
     }
 }
 
-impl Key {
-    pub fn new(kind: Kind, id: impl Into<String>) -> Self {
+impl RecordKey {
+    pub fn new(kind: RecordKind, id: impl Into<String>) -> Self {
         Self {
             kind,
             id: id.into(),
@@ -84,7 +84,7 @@ impl Key {
     }
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for RecordKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.kind.name(), self.id)
     }

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde_json::Value;
 use smol_str::SmolStr;
 
-use super::{AclSource, Pattern};
+use super::{AclSource, PathPattern};
 use crate::document::{FieldPath, FieldSet, Template, Variable};
-use crate::predicate::{Input, Predicate};
+use crate::predicate::{Predicate, RuleInput};
 
 pub type RuleId = SmolStr;
 
@@ -19,9 +19,9 @@ pub struct Rule {
     /// Names the rule in logs, and breaks ties between ACL rules of equal priority.
     pub id: RuleId,
     /// The rule applies to a caller who is any one of these.
-    pub holders: Vec<Holder>,
+    pub principals: Vec<Principal>,
     pub effect: Effect,
-    pub scope: Scope,
+    pub scope: RuleScope,
     pub terms: Terms,
     pub ambiguities: Box<[Ambiguity]>,
 }
@@ -38,7 +38,7 @@ pub enum Ambiguity {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Holder {
+pub enum Principal {
     /// Callers with no token.
     Anonymous,
     /// People with a token. Tools are not people.
@@ -67,12 +67,12 @@ pub enum Effect {
 /// Which requests a rule speaks about.
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "see `Rule`")]
-pub enum Scope {
+pub enum RuleScope {
     /// An ACL document. Only the first one that matches counts.
     Predicate(AclEntry),
     /// A `/routes/` permission, without that first segment. It gates `Collection` rules that are
     /// `gated`, and suffices where there is no collection.
-    Route { path: Pattern, methods: Methods },
+    Route { path: PathPattern, methods: Methods },
     /// The documents of one collection, or of all when `name` is `None`.
     Collection {
         name: Option<String>,
@@ -80,10 +80,10 @@ pub enum Scope {
         gated: bool,
     },
     /// A capability: actions on whatever is at a path.
-    Resource { path: Pattern, actions: Actions },
+    Resource { path: PathPattern, actions: Actions },
     /// A permission that others ask about, such as `/capabilities/network` or `/roles/ID/assign`.
     /// The pattern includes the first segment.
-    Named { path: Pattern, actions: Actions },
+    Named { path: PathPattern, actions: Actions },
 }
 
 #[derive(Debug)]
@@ -102,7 +102,7 @@ pub struct AclEntry {
     /// [`Terms::reads_body`], which every request asks.
     pub terms_read_body: bool,
     /// Whether it takes the place of a stored rule that does not load.
-    pub is_stand_in: bool,
+    pub replaces_broken: bool,
 }
 
 /// Which documents and fields a rule covers. The default is all of them.
@@ -128,7 +128,7 @@ pub struct RowFilter {
     /// The part that ties a document to the caller, which must still hold after an update.
     pub(super) ownership: Option<Template>,
     /// The claims and the parts of the request that it reads, if any.
-    pub(super) confidential: Option<Arc<[Input]>>,
+    pub(super) confidential: Option<Arc<[RuleInput]>>,
     /// Set if a caller gets the same from it in every request. No two filters have one number.
     pub(super) serial: Option<u64>,
     /// One for each clause that must hold.
@@ -145,7 +145,7 @@ pub struct FilterClause {
 impl Rule {
     pub fn acl(&self) -> Option<&AclEntry> {
         match &self.scope {
-            Scope::Predicate(entry) => Some(entry),
+            RuleScope::Predicate(entry) => Some(entry),
             _ => None,
         }
     }
@@ -183,8 +183,8 @@ impl RowFilter {
     pub fn new(filter: Template) -> Self {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let is_fixed = filter.variables().all(Variable::is_fixed_by_caller);
-        let confidential: Arc<[_]> = (filter.variables().map(Input::of))
-            .filter(|input| !matches!(input, Input::Caller | Input::Circumstance))
+        let confidential: Arc<[_]> = (filter.variables().map(RuleInput::of))
+            .filter(|input| !matches!(input, RuleInput::Caller | RuleInput::Circumstance))
             .collect();
         Self {
             confidential: (!confidential.is_empty()).then_some(confidential),

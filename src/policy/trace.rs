@@ -6,31 +6,32 @@
 use std::collections::BTreeSet;
 
 use super::bindings::Bindings;
-use super::decide::Case;
+use super::decide::Evaluator;
 use super::{
-    AclEntry, Actions, Caller, Effect, Methods, Policy, Question, Rule, RuleId, Scope, Subject,
+    AccessRequest, AclEntry, Actions, Caller, Effect, Methods, Policy, ResourceKind, Rule, RuleId,
+    RuleScope,
 };
 use crate::document::{Template, Variable, Variables, Verdict};
-use crate::predicate::{Body, Input, Predicate, Request, Residue};
+use crate::predicate::{BodyView, PartialResult, Predicate, RequestView, RuleInput};
 
 #[derive(Debug, Default)]
 pub struct Trace {
     /// The caller's rules; ACL rules in the order in which they are tried.
-    pub rules: Vec<Considered>,
+    pub rules: Vec<TracedRule>,
     /// The withheld inputs that the decision could hang on, each with the rule that reads it.
-    pub needs: BTreeSet<(RuleId, Input)>,
+    pub needs: BTreeSet<(RuleId, RuleInput)>,
 }
 
 #[derive(Debug)]
-pub struct Considered {
+pub struct TracedRule {
     pub id: RuleId,
     pub effect: Effect,
     pub priority: Option<i64>,
-    pub fate: Fate,
+    pub outcome: RuleOutcome,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum RuleOutcome {
     Applies,
     /// It is about this request, but yields no grant.
     GivesNothing(String),
@@ -42,17 +43,17 @@ pub enum Fate {
         is_false: bool,
     },
     /// It is about other requests.
-    Beside(String),
+    Unrelated(String),
 }
 
 struct Tracer<'a> {
-    case: &'a Case<'a>,
+    case: &'a Evaluator<'a>,
     /// The route permissions that the evaluator found.
     route_allow: Option<&'a Rule>,
     route_deny: Option<&'a Rule>,
     decided_by: &'a [RuleId],
-    is_withheld: &'a dyn Fn(&Input) -> bool,
-    needs: BTreeSet<(RuleId, Input)>,
+    is_withheld: &'a dyn Fn(&RuleInput) -> bool,
+    needs: BTreeSet<(RuleId, RuleInput)>,
 }
 
 impl Policy {
@@ -60,19 +61,19 @@ impl Policy {
     pub fn trace(
         &self,
         caller: &Caller,
-        question: &Question<'_>,
+        request: &AccessRequest<'_>,
         decided_by: &[RuleId],
-        is_withheld: &dyn Fn(&Input) -> bool,
+        is_withheld: &dyn Fn(&RuleInput) -> bool,
     ) -> Trace {
-        let case = Case {
+        let case = Evaluator {
             policy: self,
             caller,
-            question,
-            rules: &self.in_order(caller, self.index.held_by(&caller.holders)),
+            request,
+            rules: &self.in_order(caller, self.index.held_by(&caller.principals)),
         };
         let route_deny = case.route_deny();
-        let question = &question.as_granted();
-        let case = Case { question, ..case };
+        let request = &request.as_granted();
+        let case = Evaluator { request, ..case };
         let mut tracer = Tracer {
             case: &case,
             route_allow: case.route_allow(),
@@ -81,30 +82,32 @@ impl Policy {
             is_withheld,
             needs: BTreeSet::new(),
         };
-        let (mut rules, mut winner) = (Vec::<Considered>::new(), None);
+        let (mut rules, mut winner) = (Vec::<TracedRule>::new(), None);
         let asked = tracer.as_the_acl_is_asked();
-        let held = self.index.held_by(&caller.holders);
+        let held = self.index.held_by(&caller.principals);
         for rule in self.acl_order().arrange(caller, held) {
-            let (priority, fate) = match &rule.scope {
-                Scope::Predicate(entry) => {
+            let (priority, outcome) = match &rule.scope {
+                RuleScope::Predicate(entry) => {
                     (entry.priority, tracer.acl(rule, entry, &asked, &mut winner))
                 }
                 _ => (None, tracer.other(rule)),
             };
-            let considered = Considered {
+            let considered = TracedRule {
                 id: rule.id.clone(),
                 effect: rule.effect,
                 priority,
-                fate,
+                outcome,
             };
             // One record can compile to several rules. The one nearest to the request speaks for it.
             match rules.last_mut().filter(|last| last.id == rule.id) {
-                Some(last) if !matches!(considered.fate, Fate::Beside(_)) => *last = considered,
+                Some(last) if !matches!(considered.outcome, RuleOutcome::Unrelated(_)) => {
+                    *last = considered
+                }
                 Some(_) => {}
                 None => rules.push(considered),
             }
         }
-        if question.actions != Actions::READ {
+        if request.actions != Actions::READ {
             tracer.note_needs_of_reader();
         }
         if tracer.route_deny.is_some() {
@@ -118,9 +121,9 @@ impl Policy {
 
     /// The caller's rules that speak in [`Policy::permits`].
     pub fn rules_about(&self, caller: &Caller, path: &str, wanted: Actions) -> Vec<RuleId> {
-        let (held, me) = (self.index.held_by(&caller.holders), caller.id.as_deref());
+        let (held, me) = (self.index.held_by(&caller.principals), caller.id.as_deref());
         let speaking = caller.served_by(held).into_iter().filter(|rule| {
-            matches!(&rule.scope, Scope::Named { path: own, actions }
+            matches!(&rule.scope, RuleScope::Named { path: own, actions }
                 if actions.intersects(wanted) && own.allows(path, me))
         });
         speaking.map(|rule| rule.id.clone()).collect()
@@ -129,22 +132,24 @@ impl Policy {
 
 impl<'a> Tracer<'a> {
     /// HEAD is decided by GET's rule, if there is one.
-    fn as_the_acl_is_asked(&mut self) -> Question<'a> {
-        let question = *self.case.question;
-        let mut get = question;
+    fn as_the_acl_is_asked(&mut self) -> AccessRequest<'a> {
+        let request = *self.case.request;
+        let mut get = request;
         get.http.method = "GET";
-        match question.http.method == "HEAD" && self.has_acl_match(&get) {
+        match request.http.method == "HEAD" && self.has_acl_match(&get) {
             true => get,
-            false => question,
+            false => request,
         }
     }
 
     /// What a write's response shows hangs on the rule that a GET would find.
     fn note_needs_of_reader(&mut self) {
-        let (question, is_withheld) = (*self.case.question, self.is_withheld);
-        let is_still_withheld = |input: &Input| {
-            matches!(input, Input::Claim(_) | Input::Header(_) | Input::Cookie(_))
-                && is_withheld(input)
+        let (request, is_withheld) = (*self.case.request, self.is_withheld);
+        let is_still_withheld = |input: &RuleInput| {
+            matches!(
+                input,
+                RuleInput::Claim(_) | RuleInput::Header(_) | RuleInput::Cookie(_)
+            ) && is_withheld(input)
         };
         let mut reader = Tracer {
             decided_by: &[],
@@ -152,22 +157,22 @@ impl<'a> Tracer<'a> {
             needs: BTreeSet::new(),
             ..*self
         };
-        let _found = [question.http.path, question.collection_path]
+        let _found = [request.http.path, request.collection_path]
             .into_iter()
             .any(|path| {
-                reader.has_acl_match(&Question {
-                    http: Request {
+                reader.has_acl_match(&AccessRequest {
+                    http: RequestView {
                         method: "GET",
                         path,
                         raw_query: "",
                         query: &[],
-                        body: Body::Absent,
-                        ..question.http
+                        body: BodyView::Absent,
+                        ..request.http
                     },
                     actions: Actions::READ,
-                    subject: Subject::Documents,
+                    kind: ResourceKind::Documents,
                     write_mode: false,
-                    ..question
+                    ..request
                 })
             });
         // A refused write shows nothing.
@@ -176,11 +181,11 @@ impl<'a> Tracer<'a> {
         }
     }
 
-    fn has_acl_match(&mut self, question: &Question<'_>) -> bool {
+    fn has_acl_match(&mut self, request: &AccessRequest<'_>) -> bool {
         let mut winner = None;
         for rule in self.case.rules {
-            if let (Scope::Predicate(entry), None) = (&rule.scope, &winner) {
-                self.acl(rule, entry, question, &mut winner);
+            if let (RuleScope::Predicate(entry), None) = (&rule.scope, &winner) {
+                self.acl(rule, entry, request, &mut winner);
             }
         }
         winner.is_some()
@@ -190,14 +195,15 @@ impl<'a> Tracer<'a> {
         &mut self,
         rule: &Rule,
         entry: &AclEntry,
-        question: &Question<'_>,
+        request: &AccessRequest<'_>,
         winner: &mut Option<RuleId>,
-    ) -> Fate {
-        let bindings = self.bindings(question, Some(entry));
+    ) -> RuleOutcome {
+        let bindings = self.bindings(request, Some(entry));
         let is_withheld = self.is_withheld;
         let reduce =
-            |predicate: &Predicate| predicate.reduce(&question.http, &bindings, is_withheld);
-        let holds = |residue: &Residue| matches!(residue, Residue::Settled(Verdict::Yes, _));
+            |predicate: &Predicate| predicate.reduce(&request.http, &bindings, is_withheld);
+        let holds =
+            |residue: &PartialResult| matches!(residue, PartialResult::Settled(Verdict::Yes, _));
         let mut residue = reduce(&entry.predicate);
         match entry.with_roles_as_text.as_deref().map(reduce) {
             Some(as_text) if holds(&as_text) && self.decided_by.contains(&rule.id) => {
@@ -207,31 +213,33 @@ impl<'a> Tracer<'a> {
                 if holds(&residue) && !holds(&as_text) && !self.decided_by.contains(&rule.id) =>
             {
                 let reason = "it matches only if `@roles` is a variable; set `roles_variable`";
-                return Fate::GivesNothing(reason.to_owned());
+                return RuleOutcome::GivesNothing(reason.to_owned());
             }
             _ => {}
         }
-        if let Some(flag) = self.case.passes_over(entry, question) {
+        if let Some(flag) = self.case.passes_over(entry, request) {
             match residue {
-                Residue::Settled(Verdict::No, _) => {}
+                PartialResult::Settled(Verdict::No, _) => {}
                 _ => {
                     let reason = format!("{flag} by its `mongo` options, so it is passed over");
-                    return Fate::GivesNothing(reason);
+                    return RuleOutcome::GivesNothing(reason);
                 }
             }
         }
         match (residue, &*winner) {
-            (Residue::Settled(Verdict::Yes, _), Some(winner)) => Fate::Outranked(winner.clone()),
-            (Residue::Settled(Verdict::Yes, _), None) => {
+            (PartialResult::Settled(Verdict::Yes, _), Some(winner)) => {
+                RuleOutcome::Outranked(winner.clone())
+            }
+            (PartialResult::Settled(Verdict::Yes, _), None) => {
                 *winner = Some(rule.id.clone());
                 let is_insert =
-                    question.actions == Actions::CREATE && question.subject == Subject::Documents;
-                let variables = rule.variables(question.actions, !is_insert);
+                    request.actions == Actions::CREATE && request.kind == ResourceKind::Documents;
+                let variables = rule.variables(request.actions, !is_insert);
                 let missing = missing(&variables, &bindings);
                 self.note_variables(rule, &variables);
-                let objection = self.case.missing_flag(entry, question);
+                let objection = self.case.missing_flag(entry, request);
                 self.applies_or(rule, || {
-                    Fate::GivesNothing(match (self.route_deny, objection, missing) {
+                    RuleOutcome::GivesNothing(match (self.route_deny, objection, missing) {
                         (Some(deny), ..) => format!("`{}` denies the route", deny.id),
                         (_, Some(flag), _) => format!("{flag} by its `mongo` options"),
                         (.., Some(missing)) => missing,
@@ -239,15 +247,15 @@ impl<'a> Tracer<'a> {
                     })
                 })
             }
-            (Residue::Settled(verdict, clause), _) => Fate::Fails {
+            (PartialResult::Settled(verdict, clause), _) => RuleOutcome::Fails {
                 clause,
                 is_false: verdict == Verdict::No,
             },
-            (Residue::Open(clauses, inputs), winner) => {
+            (PartialResult::Open(clauses, inputs), winner) => {
                 if winner.is_none() {
                     self.note(rule, inputs);
                 }
-                Fate::Fails {
+                RuleOutcome::Fails {
                     clause: Vec::from_iter(clauses).join(" and "),
                     is_false: false,
                 }
@@ -255,31 +263,35 @@ impl<'a> Tracer<'a> {
         }
     }
 
-    fn other(&mut self, rule: &Rule) -> Fate {
-        let question = self.case.question;
+    fn other(&mut self, rule: &Rule) -> RuleOutcome {
+        let request = self.case.request;
         if (rule.terms.tenant.as_ref()).is_some_and(|it| self.case.caller.tenant() != Some(it)) {
-            return Fate::Beside("it serves another tenant".to_owned());
+            return RuleOutcome::Unrelated("it serves another tenant".to_owned());
         }
         let beside = self.why_beside(rule);
-        let variables = rule.variables(question.actions | Actions::READ, true);
+        let variables = rule.variables(request.actions | Actions::READ, true);
         let applied = self.decided_by.contains(&rule.id);
         let is_gated = rule.effect == Effect::Allow
-            && matches!(rule.scope, Scope::Collection { gated: true, .. })
+            && matches!(rule.scope, RuleScope::Collection { gated: true, .. })
             && !self.case.caller.runnable
             && self.route_allow.is_none();
         if applied || (beside.is_none() && !is_gated) {
             self.note_variables(rule, &variables);
         }
         self.applies_or(rule, || match (beside, self.route_deny) {
-            (Some(reason), _) => Fate::Beside(reason),
-            (None, Some(deny)) => Fate::GivesNothing(format!("`{}` denies the route", deny.id)),
-            _ if is_gated => Fate::GivesNothing("no `/routes/` permission opens the route".into()),
+            (Some(reason), _) => RuleOutcome::Unrelated(reason),
+            (None, Some(deny)) => {
+                RuleOutcome::GivesNothing(format!("`{}` denies the route", deny.id))
+            }
+            _ if is_gated => {
+                RuleOutcome::GivesNothing("no `/routes/` permission opens the route".into())
+            }
             _ => match self.route_allow {
-                Some(first) if matches!(rule.scope, Scope::Route { .. }) => {
-                    Fate::Outranked(first.id.clone())
+                Some(first) if matches!(rule.scope, RuleScope::Route { .. }) => {
+                    RuleOutcome::Outranked(first.id.clone())
                 }
-                _ => Fate::GivesNothing(
-                    missing(&variables, &self.bindings(question, None))
+                _ => RuleOutcome::GivesNothing(
+                    missing(&variables, &self.bindings(request, None))
                         .unwrap_or_else(|| "it cannot grant this kind of request".to_owned()),
                 ),
             },
@@ -287,15 +299,15 @@ impl<'a> Tracer<'a> {
     }
 
     fn why_beside(&self, rule: &Rule) -> Option<String> {
-        let question = self.case.question;
-        let Request { method, path, .. } = question.http;
+        let request = self.case.request;
+        let RequestView { method, path, .. } = request.http;
         let other_actions = |actions: Actions| {
-            (!actions.intersects(question.actions | Actions::READ))
+            (!actions.intersects(request.actions | Actions::READ))
                 .then(|| format!("it is only about {}", actions.names().join(" and ")))
         };
         let other_path = |fits: bool, pattern| (!fits).then(|| format!("its path is {pattern}"));
         match &rule.scope {
-            Scope::Route { path: own, methods } => {
+            RuleScope::Route { path: own, methods } => {
                 let fits = match rule.effect {
                     Effect::Allow => own.allows(path, self.case.me()),
                     Effect::Deny => own.denies(path, self.case.caller.id.as_deref()),
@@ -305,50 +317,53 @@ impl<'a> Tracer<'a> {
                         .then(|| format!("it is not about {method}"))
                 })
             }
-            Scope::Resource { path, actions } => other_actions(*actions).or_else(|| {
-                let mut wanted = (*actions & (question.actions | Actions::READ)).iter();
+            RuleScope::Resource { path, actions } => other_actions(*actions).or_else(|| {
+                let mut wanted = (*actions & (request.actions | Actions::READ)).iter();
                 other_path(wanted.any(|it| self.case.capability_covers(path, it)), path)
             }),
-            Scope::Collection { name, actions, .. } => {
+            RuleScope::Collection { name, actions, .. } => {
                 let is_asked = |name: &&String| {
-                    question.collection.is_some_and(|asked| {
-                        asked == *name
-                            || (question.ignores_case && asked.eq_ignore_ascii_case(name))
+                    request.collection.is_some_and(|asked| {
+                        asked == *name || (request.ignores_case && asked.eq_ignore_ascii_case(name))
                     })
                 };
                 (name.as_ref().filter(|name| !is_asked(name)))
                     .map(|name| format!("it is about the collection `{name}`"))
                     .or_else(|| other_actions(*actions))
             }
-            Scope::Named { path, .. } => Some(format!("it is the permission {path}")),
-            Scope::Predicate(_) => None,
+            RuleScope::Named { path, .. } => Some(format!("it is the permission {path}")),
+            RuleScope::Predicate(_) => None,
         }
     }
 
-    fn applies_or(&self, rule: &Rule, otherwise: impl FnOnce() -> Fate) -> Fate {
+    fn applies_or(&self, rule: &Rule, otherwise: impl FnOnce() -> RuleOutcome) -> RuleOutcome {
         match self.decided_by.contains(&rule.id) {
-            true => Fate::Applies,
+            true => RuleOutcome::Applies,
             false => otherwise(),
         }
     }
 
     fn note_variables(&mut self, rule: &Rule, variables: &[&Variable]) {
-        let inputs = variables.iter().map(|variable| Input::of(variable));
+        let inputs = variables.iter().map(|variable| RuleInput::of(variable));
         self.note(rule, inputs.filter(self.is_withheld));
     }
 
-    fn note(&mut self, rule: &Rule, inputs: impl IntoIterator<Item = Input>) {
+    fn note(&mut self, rule: &Rule, inputs: impl IntoIterator<Item = RuleInput>) {
         let named = |input| (rule.id.clone(), input);
         self.needs.extend(inputs.into_iter().map(named));
     }
 
-    fn bindings<'b>(&self, question: &'b Question<'b>, entry: Option<&'b AclEntry>) -> Bindings<'b>
+    fn bindings<'b>(
+        &self,
+        request: &'b AccessRequest<'b>,
+        entry: Option<&'b AclEntry>,
+    ) -> Bindings<'b>
     where
         'a: 'b,
     {
         Bindings {
             caller: self.case.caller,
-            question,
+            request,
             mongo: entry.map(|entry| &entry.mongo),
         }
     }
@@ -361,7 +376,7 @@ fn missing(variables: &[&Variable], bindings: &Bindings<'_>) -> Option<String> {
         Variable::Tenant => "the caller's tenant".to_owned(),
         Variable::User(Some(path)) => format!("the claim `{path}`"),
         Variable::Body(Some(path)) => format!("`{path}` in the body"),
-        other => Input::of(other).to_string(),
+        other => RuleInput::of(other).to_string(),
     };
     Some(format!("it needs {name}, which is missing"))
 }
@@ -370,7 +385,7 @@ impl Rule {
     /// What its filters and stamps read in these actions.
     fn variables(&self, actions: Actions, filters_writes: bool) -> Vec<&Variable> {
         let actions = match self.scope {
-            Scope::Collection { actions: own, .. } => actions & own,
+            RuleScope::Collection { actions: own, .. } => actions & own,
             _ => actions,
         };
         let terms = &self.terms;

@@ -7,12 +7,12 @@ use std::fmt;
 
 use super::eval::Evaluation;
 use super::operand::{Attribute, Operand};
-use super::{Node, Predicate, Request};
+use super::{Node, Predicate, RequestView};
 use crate::document::{Variable, Variables, Verdict};
 
 /// Something that a rule reads, besides the method and the path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Input {
+pub enum RuleInput {
     /// The id, the roles or the tenant.
     Caller,
     /// A top-level claim, or all of them.
@@ -30,11 +30,11 @@ pub enum Input {
 
 /// What is left of a predicate once all that can be tested has been.
 #[derive(Debug)]
-pub enum Residue {
+pub enum PartialResult {
     /// With the clause that is to blame unless the verdict is yes.
     Settled(Verdict, String),
     /// It holds if all of these clauses do, and they read these inputs.
-    Open(BTreeSet<String>, BTreeSet<Input>),
+    Open(BTreeSet<String>, BTreeSet<RuleInput>),
 }
 
 /// A node, with the text that it was written as.
@@ -48,30 +48,30 @@ struct Clause<'a> {
 struct Reduction<'a> {
     whole: &'a str,
     evaluation: Evaluation<'a>,
-    is_withheld: &'a dyn Fn(&Input) -> bool,
+    is_withheld: &'a dyn Fn(&RuleInput) -> bool,
     is_opaque: fn(&Node) -> bool,
     /// What the captures so far may hang on, if any test that could set one was left open.
-    doubt: Option<BTreeSet<Input>>,
+    doubt: Option<BTreeSet<RuleInput>>,
 }
 
 impl Predicate {
     /// Tests all but the clauses that read a withheld input.
     pub fn reduce(
         &self,
-        request: &Request<'_>,
+        request: &RequestView<'_>,
         variables: &dyn Variables,
-        is_withheld: &dyn Fn(&Input) -> bool,
-    ) -> Residue {
+        is_withheld: &dyn Fn(&RuleInput) -> bool,
+    ) -> PartialResult {
         self.reduce_but(request, variables, is_withheld, |_| false)
     }
 
     pub(super) fn reduce_but(
         &self,
-        request: &Request<'_>,
+        request: &RequestView<'_>,
         variables: &dyn Variables,
-        is_withheld: &dyn Fn(&Input) -> bool,
+        is_withheld: &dyn Fn(&RuleInput) -> bool,
         is_opaque: fn(&Node) -> bool,
-    ) -> Residue {
+    ) -> PartialResult {
         let mut calls = (self.calls.iter()).filter_map(|span| self.text.get(span.clone()));
         let mut reduction = Reduction {
             whole: &self.text,
@@ -109,16 +109,18 @@ impl<'a> Clause<'a> {
 }
 
 impl<'a> Reduction<'a> {
-    fn reduce(&mut self, clause: &Clause<'a>) -> Residue {
+    fn reduce(&mut self, clause: &Clause<'a>) -> PartialResult {
         match clause.node {
             Node::And(_) => self.all(&clause.parts),
             _ if !self.has_open(clause.node) => {
-                Residue::Settled(self.evaluation.test(clause.node), clause.text.clone())
+                PartialResult::Settled(self.evaluation.test(clause.node), clause.text.clone())
             }
             Node::Or(_) => self.any(clause),
             Node::Not(_) => match self.clone().all(&clause.parts) {
-                Residue::Settled(verdict, _) => Residue::Settled(!verdict, clause.text.clone()),
-                Residue::Open(_, inputs) => self.open(clause, inputs),
+                PartialResult::Settled(verdict, _) => {
+                    PartialResult::Settled(!verdict, clause.text.clone())
+                }
+                PartialResult::Open(_, inputs) => self.open(clause, inputs),
             },
             leaf => {
                 let mut inputs = self.withheld(leaf);
@@ -133,33 +135,33 @@ impl<'a> Reduction<'a> {
         }
     }
 
-    fn all(&mut self, terms: &[Clause<'a>]) -> Residue {
+    fn all(&mut self, terms: &[Clause<'a>]) -> PartialResult {
         let (mut clauses, mut inputs, mut unknown) = (BTreeSet::new(), BTreeSet::new(), None);
         for term in terms {
             match self.reduce(term) {
-                Residue::Settled(Verdict::Yes, _) => {}
-                failed @ Residue::Settled(Verdict::No, _) => return failed,
-                Residue::Settled(Verdict::Unknown, text) => drop(unknown.get_or_insert(text)),
-                Residue::Open(more, read) => {
+                PartialResult::Settled(Verdict::Yes, _) => {}
+                failed @ PartialResult::Settled(Verdict::No, _) => return failed,
+                PartialResult::Settled(Verdict::Unknown, text) => drop(unknown.get_or_insert(text)),
+                PartialResult::Open(more, read) => {
                     clauses.extend(more);
                     inputs.extend(read);
                 }
             }
         }
         match unknown {
-            None if clauses.is_empty() => Residue::Settled(Verdict::Yes, String::new()),
-            Some(text) if clauses.is_empty() => Residue::Settled(Verdict::Unknown, text),
-            unknown => Residue::Open(clauses.into_iter().chain(unknown).collect(), inputs),
+            None if clauses.is_empty() => PartialResult::Settled(Verdict::Yes, String::new()),
+            Some(text) if clauses.is_empty() => PartialResult::Settled(Verdict::Unknown, text),
+            unknown => PartialResult::Open(clauses.into_iter().chain(unknown).collect(), inputs),
         }
     }
 
-    fn any(&mut self, clause: &Clause<'a>) -> Residue {
+    fn any(&mut self, clause: &Clause<'a>) -> PartialResult {
         let (mut verdict, mut open) = (Verdict::No, Vec::new());
         for branch in &clause.parts {
             let mut own = self.clone();
             match own.reduce(branch) {
-                Residue::Settled(settled, _) => verdict = verdict.or(settled),
-                Residue::Open(clauses, inputs) => open.push((clauses, inputs)),
+                PartialResult::Settled(settled, _) => verdict = verdict.or(settled),
+                PartialResult::Open(clauses, inputs) => open.push((clauses, inputs)),
             }
             if verdict == Verdict::Yes {
                 *self = own;
@@ -171,19 +173,19 @@ impl<'a> Reduction<'a> {
             self.doubt.get_or_insert_default().extend(inputs.clone());
         }
         match (verdict, open.pop()) {
-            (Verdict::Yes, _) | (_, None) => Residue::Settled(verdict, clause.text.clone()),
-            (Verdict::No, Some((only, _))) if open.is_empty() => Residue::Open(only, inputs),
+            (Verdict::Yes, _) | (_, None) => PartialResult::Settled(verdict, clause.text.clone()),
+            (Verdict::No, Some((only, _))) if open.is_empty() => PartialResult::Open(only, inputs),
             _ => self.open(clause, inputs),
         }
     }
 
     /// Equal text means the same in two predicates, unless it reads a capture.
-    fn open(&self, clause: &Clause<'_>, inputs: BTreeSet<Input>) -> Residue {
+    fn open(&self, clause: &Clause<'_>, inputs: BTreeSet<RuleInput>) -> PartialResult {
         let text = match clause.node.leaves().into_iter().any(Node::reads_capture) {
             true => format!("{} in {}", clause.text, self.whole),
             false => clause.text.clone(),
         };
-        Residue::Open([text].into(), inputs)
+        PartialResult::Open([text].into(), inputs)
     }
 
     fn has_open(&self, node: &Node) -> bool {
@@ -194,10 +196,10 @@ impl<'a> Reduction<'a> {
         })
     }
 
-    fn withheld(&self, leaf: &Node) -> BTreeSet<Input> {
+    fn withheld(&self, leaf: &Node) -> BTreeSet<RuleInput> {
         let own = match leaf {
-            Node::Query(_) => Some(Input::ParameterNames),
-            Node::Keys(..) | Node::Field(..) => Some(Input::Body),
+            Node::Query(_) => Some(RuleInput::ParameterNames),
+            Node::Keys(..) | Node::Field(..) => Some(RuleInput::Body),
             _ => None,
         };
         (leaf.operands().into_iter().filter_map(Operand::input))
@@ -244,25 +246,25 @@ impl Node {
 }
 
 impl Operand {
-    fn input(&self) -> Option<Input> {
+    fn input(&self) -> Option<RuleInput> {
         Some(match self {
-            Self::Variable(variable) => Input::of(variable),
-            Self::Body(_) => Input::Body,
+            Self::Variable(variable) => RuleInput::of(variable),
+            Self::Body(_) => RuleInput::Body,
             Self::Attribute(attribute) => match attribute {
                 Attribute::Path | Attribute::Method => return None,
-                Attribute::User => Input::Caller,
-                Attribute::RemoteIp => Input::Circumstance,
-                Attribute::Query | Attribute::BareQuery => Input::Parameter(None),
-                Attribute::Header(name) => Input::Header(name.to_string()),
-                Attribute::Parameter(name) => Input::Parameter(Some(name.clone())),
-                Attribute::Cookie(name) => Input::Cookie(name.clone()),
+                Attribute::User => RuleInput::Caller,
+                Attribute::RemoteIp => RuleInput::Circumstance,
+                Attribute::Query | Attribute::BareQuery => RuleInput::Parameter(None),
+                Attribute::Header(name) => RuleInput::Header(name.to_string()),
+                Attribute::Parameter(name) => RuleInput::Parameter(Some(name.clone())),
+                Attribute::Cookie(name) => RuleInput::Cookie(name.clone()),
             },
             Self::Text(_) | Self::Json(_) | Self::Capture(_) | Self::Joined(_) => return None,
         })
     }
 }
 
-impl Input {
+impl RuleInput {
     pub fn of(variable: &Variable) -> Self {
         match variable {
             Variable::UserId | Variable::UserRoles | Variable::Tenant => Self::Caller,
@@ -278,7 +280,7 @@ impl Input {
     }
 }
 
-impl fmt::Display for Input {
+impl fmt::Display for RuleInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Caller => f.write_str("the caller"),

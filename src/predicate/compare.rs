@@ -10,9 +10,9 @@ use std::net::Ipv4Addr;
 
 use serde_json::Value;
 
-use super::clause::Residue;
+use super::clause::PartialResult;
 use super::reach::{Shape, shapes};
-use super::{Body, Node, Predicate, Request};
+use super::{BodyView, Node, Predicate, RequestView};
 use crate::document::{Variable, Variables, Verdict};
 
 /// A request that stands for all of its kind.
@@ -76,19 +76,19 @@ impl Predicate {
         sample: &Sample,
         is_opaque: fn(&Node) -> bool,
     ) -> Option<BTreeSet<String>> {
-        let request = Request {
+        let request = RequestView {
             method: &sample.method,
             path: &sample.path,
             raw_query: "",
             query: &[],
             headers: &http::HeaderMap::new(),
             remote_ip: Ipv4Addr::UNSPECIFIED.into(),
-            body: Body::Unread,
+            body: BodyView::Unread,
             ignore_case: false,
         };
         match self.reduce_but(&request, &NoVariables, &|_| true, is_opaque) {
-            Residue::Settled(verdict, _) => (verdict == Verdict::Yes).then(BTreeSet::new),
-            Residue::Open(clauses, _) => Some(clauses),
+            PartialResult::Settled(verdict, _) => (verdict == Verdict::Yes).then(BTreeSet::new),
+            PartialResult::Open(clauses, _) => Some(clauses),
         }
     }
 }

@@ -10,12 +10,12 @@ use super::operand::{Attribute, Operand};
 use super::path::{self, Template};
 use super::pattern::Pattern;
 use super::reading::{Reading, Text, same};
-use super::{Needs, Node, Request, Words, body, query};
+use super::{Needs, Node, RequestView, Words, body, query};
 use crate::document::{RequestProperty, Variable, Variables, Verdict};
 
 #[derive(Clone)]
 pub(super) struct Evaluation<'a> {
-    request: &'a Request<'a>,
+    request: &'a RequestView<'a>,
     variables: &'a dyn Variables,
     /// A stack in which the last of a name counts. `None` if the predicate reads no capture.
     captures: Option<Vec<(&'a str, Reading<'a>)>>,
@@ -32,7 +32,7 @@ pub(super) struct Evaluation<'a> {
 }
 
 impl<'a> Evaluation<'a> {
-    pub fn new(request: &'a Request<'a>, variables: &'a dyn Variables, needs: Needs) -> Self {
+    pub fn new(request: &'a RequestView<'a>, variables: &'a dyn Variables, needs: Needs) -> Self {
         Self {
             request,
             variables,
@@ -307,7 +307,7 @@ pub(super) fn has_method(methods: &Words, method: &str) -> bool {
     methods.iter().any(|each| each.eq_ignore_ascii_case(method))
 }
 
-fn from_path<'a>(text: Cow<'a, str>, request: &Request<'_>) -> Reading<'a> {
+fn from_path<'a>(text: Cow<'a, str>, request: &RequestView<'_>) -> Reading<'a> {
     let any_case = request.ignore_case;
     Reading::Text(Text { text, any_case })
 }
@@ -320,7 +320,7 @@ fn address_text(address: IpAddr) -> String {
     }
 }
 
-fn cookie<'a>(name: &str, request: &Request<'a>) -> Reading<'a> {
+fn cookie<'a>(name: &str, request: &RequestView<'a>) -> Reading<'a> {
     let headers = request.headers.get_all(COOKIE).into_iter();
     let pairs = headers.flat_map(|header| header.as_bytes().split(|byte| *byte == b';'));
     Reading::agreed(pairs.filter_map(|pair| {

@@ -6,25 +6,25 @@ use std::net::Ipv4Addr;
 
 use serde_json::Value;
 
-use super::{Body, Input, Predicate, Request, Residue};
+use super::{BodyView, PartialResult, Predicate, RequestView, RuleInput};
 use crate::document::{Variable, Variables};
 
 impl Predicate {
-    pub fn inputs(&self) -> BTreeSet<Input> {
+    pub fn inputs(&self) -> BTreeSet<RuleInput> {
         // Every clause is left open, so nothing of this request is looked at.
-        let request = Request {
+        let request = RequestView {
             method: "GET",
             path: "/",
             raw_query: "",
             query: &[],
             headers: &http::HeaderMap::new(),
             remote_ip: Ipv4Addr::UNSPECIFIED.into(),
-            body: Body::Unread,
+            body: BodyView::Unread,
             ignore_case: false,
         };
         match self.reduce_but(&request, &Unbound, &|_| true, |_| true) {
-            Residue::Open(_, inputs) => inputs,
-            Residue::Settled(..) => BTreeSet::new(),
+            PartialResult::Open(_, inputs) => inputs,
+            PartialResult::Settled(..) => BTreeSet::new(),
         }
     }
 }

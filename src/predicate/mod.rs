@@ -32,7 +32,7 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use crate::document::{Document, Variables, Verdict};
-pub use clause::{Input, Residue};
+pub use clause::{PartialResult, RuleInput};
 pub use compare::ANY_SEGMENT;
 pub use error::ParseError;
 pub use names::ROLES_VARIABLE;
@@ -50,7 +50,7 @@ pub struct Predicate {
 
 /// What a predicate can see of a request.
 #[derive(Clone, Copy)]
-pub struct Request<'a> {
+pub struct RequestView<'a> {
     pub method: &'a str,
     /// Canonical: percent-decoded, and with no trailing slash unless it is `/`.
     pub path: &'a str,
@@ -60,33 +60,33 @@ pub struct Request<'a> {
     pub query: &'a [(String, String)],
     pub headers: &'a http::HeaderMap,
     pub remote_ip: IpAddr,
-    pub body: Body<'a>,
+    pub body: BodyView<'a>,
     /// Compare the path, and all that is taken from it, without regard to ASCII case.
     pub ignore_case: bool,
 }
 
 #[derive(Clone, Copy)]
-pub enum Body<'a> {
+pub enum BodyView<'a> {
     /// Not read yet, or not readable as JSON.
     Unread,
     /// The request has no body, so it writes no field.
     Absent,
     /// An object of which only the keys have been read.
-    Keys(Keys<'a>),
+    Keys(BodyKeys<'a>),
     Json(&'a Value),
 }
 
 /// Keeps an object's values out of reach.
 #[derive(Clone, Copy)]
-pub struct Keys<'a>(&'a Document);
+pub struct BodyKeys<'a>(&'a Document);
 
-impl<'a> Keys<'a> {
+impl<'a> BodyKeys<'a> {
     pub fn of(object: &'a Document) -> Self {
         Self(object)
     }
 }
 
-impl Body<'_> {
+impl BodyView<'_> {
     /// Whether there is nothing more to read of it.
     pub fn is_known(self) -> bool {
         matches!(self, Self::Absent | Self::Json(_))
@@ -100,13 +100,13 @@ impl Predicate {
 
     /// `Unknown` when the answer hangs on something missing, ambiguous or not read yet. Reading the
     /// body never changes a `Yes` or a `No`.
-    pub fn test(&self, request: &Request<'_>, variables: &dyn Variables) -> Verdict {
+    pub fn test(&self, request: &RequestView<'_>, variables: &dyn Variables) -> Verdict {
         eval::Evaluation::new(request, variables, self.needs).test(&self.root)
     }
 
     /// Whether [`Self::test`] is `Unknown` because the request can be read in more than one way,
     /// and not just because something is missing.
-    pub fn is_in_doubt(&self, request: &Request<'_>, variables: &dyn Variables) -> bool {
+    pub fn is_in_doubt(&self, request: &RequestView<'_>, variables: &dyn Variables) -> bool {
         let mut evaluation = eval::Evaluation::new(request, variables, self.needs);
         evaluation.test(&self.root) == Verdict::Unknown && evaluation.met_ambiguity
     }
@@ -114,7 +114,7 @@ impl Predicate {
     /// The field of the body whose value leaves [`Self::test`] `Unknown`, if one does.
     pub fn undecided_field(
         &self,
-        request: &Request<'_>,
+        request: &RequestView<'_>,
         variables: &dyn Variables,
     ) -> Option<String> {
         let mut evaluation = eval::Evaluation::new(request, variables, self.needs);

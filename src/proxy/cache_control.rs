@@ -5,8 +5,8 @@ use http::header::{self, HeaderValue};
 
 use super::headers::words;
 use crate::enforce::remove_where;
-use crate::policy::{Holder, Policy, Scope};
-use crate::predicate::{Input, segments};
+use crate::policy::{Policy, Principal, RuleScope};
+use crate::predicate::{RuleInput, segments};
 
 /// The paths on which one caller with no token may be allowed more than another, by an address, a
 /// header or a cookie. A shared cache would take the two for the same.
@@ -14,16 +14,16 @@ pub(super) struct GatedPaths(Vec<Vec<String>>);
 
 impl GatedPaths {
     pub(super) fn of(policy: &Policy) -> Self {
-        let is_outside_url = |input: &Input| {
+        let is_outside_url = |input: &RuleInput| {
             matches!(
                 input,
-                Input::Header(_) | Input::Cookie(_) | Input::Circumstance
+                RuleInput::Header(_) | RuleInput::Cookie(_) | RuleInput::Circumstance
             )
         };
         let stems = (policy.rules().iter())
-            .filter(|rule| rule.holders.contains(&Holder::Anonymous))
+            .filter(|rule| rule.principals.contains(&Principal::Anonymous))
             .filter_map(|rule| match &rule.scope {
-                Scope::Predicate(entry) => Some(&entry.predicate),
+                RuleScope::Predicate(entry) => Some(&entry.predicate),
                 _ => None,
             })
             .filter(|predicate| predicate.inputs().iter().any(is_outside_url))

@@ -17,8 +17,8 @@ use crate::config::{Config, UpstreamConfig};
 use crate::dialect::{Endpoint, Traits};
 use crate::document::{Document, Identity};
 use crate::enforce::{self, Body, Payload, full};
-use crate::policy::{Actions, Caller, Decision, Policy, RuleId, Subject, Trace};
-use crate::predicate::{self, Input};
+use crate::policy::{Actions, Caller, Decision, Policy, ResourceKind, RuleId, Trace};
+use crate::predicate::{self, RuleInput};
 use crate::refusal::Refusal;
 
 /// A configuration and a policy to try requests on. It opens no socket.
@@ -38,7 +38,7 @@ pub struct Plan<'a> {
     pub trace: Option<Withholds<'a>>,
 }
 
-type Withholds<'a> = &'a (dyn Fn(&Input, &Traits) -> bool + Sync);
+type Withholds<'a> = &'a (dyn Fn(&RuleInput, &Traits) -> bool + Sync);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
@@ -71,7 +71,7 @@ pub struct Place {
     pub dialect: &'static str,
     pub endpoint: Endpoint,
     pub collection_path: String,
-    pub subject: Subject,
+    pub subject: ResourceKind,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -205,16 +205,16 @@ impl DryRun {
             .decide(policy, caller, &mut call, client.address, note_rules)
             .await;
         if let Some(is_withheld) = plan.trace {
-            if matches!(call.body(), predicate::Body::Keys(_)) {
+            if matches!(call.body(), predicate::BodyView::Keys(_)) {
                 call.reveal_body().await?;
             }
             let question = route.question(&call, client.address);
-            let is_withheld = |input: &Input| is_withheld(input, traits);
+            let is_withheld = |input: &RuleInput| is_withheld(input, traits);
             self.trace = policy.trace(caller, &question, &self.rules, &is_withheld);
         }
         let (actions, decision) = self.granted.insert((call.actions(), decision?));
         if is_websocket && !stream::may_hold(decision) {
-            return Err(websocket::under_limits());
+            return Err(websocket::under_restrictions());
         }
         if plan.depth == Depth::Decision {
             return Ok(());

@@ -147,11 +147,11 @@ async fn pass(
         )
     });
     if upgrade.is_some() && tenure.is_none() {
-        return Err(websocket::under_limits());
+        return Err(websocket::under_restrictions());
     }
 
     let is_private = has_credentials
-        || !decision.read.is_unlimited()
+        || !decision.read.is_unrestricted()
         || snapshot.gated_paths.contains(route.path);
 
     (known.introduction).make(&mut call.headers, &route.upstream.config, &snapshot.issuers);

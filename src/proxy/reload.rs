@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Gateway, Prepared};
 use crate::config::{Config, Startup};
-use crate::source::Inputs;
+use crate::source::LoadInputs;
 
 pub struct Reloader {
     gateway: Arc<Gateway>,
@@ -18,14 +18,14 @@ pub struct Reloader {
     startup: Startup,
     interval: Option<Duration>,
     /// Those of the last load, good or not.
-    inputs: Inputs,
+    inputs: LoadInputs,
 }
 
 /// Files must stay the same for this long, as a deployment or an editor writes them in steps.
 const SETTLE: Duration = Duration::from_millis(200);
 
 impl Reloader {
-    pub fn new(gateway: Arc<Gateway>, path: &Path, config: &Config, inputs: Inputs) -> Self {
+    pub fn new(gateway: Arc<Gateway>, path: &Path, config: &Config, inputs: LoadInputs) -> Self {
         Self {
             gateway,
             path: path.to_owned(),
@@ -68,7 +68,8 @@ impl Reloader {
         publish: &impl Fn(&Config, Prepared) -> Result<(), String>,
     ) -> Result<(), String> {
         let config = loop {
-            let (loaded, inputs) = block_in_place(|| Inputs::record(|| Config::load(&self.path)));
+            let (loaded, inputs) =
+                block_in_place(|| LoadInputs::record(|| Config::load(&self.path)));
             self.inputs = inputs;
             sleep(SETTLE).await;
             if self.current_inputs() == self.inputs {
@@ -91,7 +92,7 @@ impl Reloader {
         Ok(())
     }
 
-    fn current_inputs(&self) -> Inputs {
+    fn current_inputs(&self) -> LoadInputs {
         block_in_place(|| self.inputs.current())
     }
 }

@@ -12,7 +12,7 @@ use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation};
 use crate::document::{FieldPath, FieldType, Types, is_object_id};
 use crate::enforce::{Call, Payload};
-use crate::policy::{Actions, Caller, Decision, Denial, Policy, Question, RuleId};
+use crate::policy::{AccessRequest, Actions, Caller, Decision, Denial, Policy, RuleId};
 use crate::predicate::{self, segments};
 use crate::refusal::{Cause, Refusal};
 
@@ -165,14 +165,14 @@ impl<'a> Route<'a> {
         })
     }
 
-    pub(super) fn question<'q>(&'q self, call: &'q Call<'_>, client: IpAddr) -> Question<'q> {
+    pub(super) fn question<'q>(&'q self, call: &'q Call<'_>, client: IpAddr) -> AccessRequest<'q> {
         let (endpoint, traits) = (&self.endpoint, call.dialect.traits());
         let parameter = |wanted: Option<&str>| {
             let found = (call.params.iter()).find(|(name, _)| Some(name.as_str()) == wanted);
             found.map(|(_, value)| value.as_str())
         };
-        Question {
-            http: predicate::Request {
+        AccessRequest {
+            http: predicate::RequestView {
                 method: call.method.as_str(),
                 path: self.path,
                 raw_query: call.raw_query.unwrap_or_default(),
@@ -183,7 +183,7 @@ impl<'a> Route<'a> {
                 ignore_case: false,
             },
             actions: call.actions(),
-            subject: call.subject(),
+            kind: call.subject(),
             db: endpoint.db.as_deref(),
             collection: endpoint.collection.as_deref(),
             id: endpoint.id.as_deref(),

@@ -148,7 +148,7 @@ impl Tenure {
 
 /// No mask or filter applies to a stream, so only a caller with no read limit may hold one.
 pub(super) fn may_hold(decision: &Decision) -> bool {
-    decision.read.is_unlimited()
+    decision.read.is_unrestricted()
 }
 
 /// Puts a WebSocket or an event stream under its tenure. Any other response stays as it is.

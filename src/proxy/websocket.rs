@@ -37,7 +37,7 @@ pub(super) fn is_handshake(head: &Parts) -> bool {
             .any(|word| word.eq_ignore_ascii_case("upgrade"))
 }
 
-pub(super) fn under_limits() -> Refusal {
+pub(super) fn under_restrictions() -> Refusal {
     Cause::Unenforceable.because("a WebSocket cannot be used while read limits apply")
 }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::Input;
+use super::LoadInput;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReadError {
@@ -32,7 +32,7 @@ const MAX_BYTES: u64 = 256 << 20;
 
 /// Reads UTF-8, or UTF-16 with a byte-order mark. Lines end in `\n` afterwards.
 pub fn read_text(path: &Path) -> Result<String, ReadError> {
-    Input::File(path.to_owned()).note();
+    LoadInput::File(path.to_owned()).note();
     let mut bytes = Vec::new();
     if File::open(path)?
         .take(MAX_BYTES + 1)

@@ -4,7 +4,7 @@ use std::iter;
 use std::ops::Range;
 
 use super::node::Target;
-use super::{Format, Outline, Place, env};
+use super::{FileLocation, Format, Outline, env};
 
 /// How many characters are quoted on each side of a problem. Exports can be one very long line.
 const REACH: usize = 100;
@@ -40,11 +40,11 @@ impl<'a> Lines<'a> {
         lines
     }
 
-    pub fn syntax_error(&self, offset: usize) -> Place {
+    pub fn syntax_error(&self, offset: usize) -> FileLocation {
         self.place(offset..offset, Trust::Nothing)
     }
 
-    pub fn finding(&self, outline: &Outline, target: &Target) -> Option<Place> {
+    pub fn finding(&self, outline: &Outline, target: &Target) -> Option<FileLocation> {
         let key = outline.key.as_ref().map(|(_, span)| span.clone());
         let span = outline.span.clone();
         Some(match (target, key) {
@@ -62,7 +62,7 @@ impl<'a> Lines<'a> {
         })
     }
 
-    fn place(&self, span: Range<usize>, trust: Trust) -> Place {
+    fn place(&self, span: Range<usize>, trust: Trust) -> FileLocation {
         let start = self.text.floor_char_boundary(span.start);
         let number = self.starts.partition_point(|line| *line <= start);
         let line = self.line(number - 1);
@@ -86,7 +86,7 @@ impl<'a> Lines<'a> {
         } else {
             (WITHHELD.to_owned(), 0..WITHHELD.len())
         };
-        Place {
+        FileLocation {
             line: number,
             column: before.chars().count() + 1,
             quote,

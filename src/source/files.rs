@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use glob::Pattern;
 
 use super::inputs::GLOB_OPTIONS;
-use super::{Checked, Format, Input, Node, Problems, Source, all};
+use super::{Checked, Format, LoadInput, Node, Problems, Source, all};
 
 pub struct File {
     path: PathBuf,
@@ -47,7 +47,7 @@ fn matches(node: &Node, base_dir: &Path) -> Checked<Vec<PathBuf>> {
     let written = node.written();
     let rooted = Path::new(&Pattern::escape(&base_dir.to_string_lossy())).join(&pattern);
     let rooted = rooted.to_string_lossy();
-    Input::Pattern(rooted.to_string()).note();
+    LoadInput::Pattern(rooted.to_string()).note();
     let mut paths = glob::glob_with(&rooted, GLOB_OPTIONS)
         .map_err(|error| node.fail(format!("`{written}` is not a valid pattern: {}", error.msg)))?
         .collect::<Result<Vec<_>, _>>()

@@ -7,23 +7,23 @@ use std::path::PathBuf;
 
 /// Each input with its state just before it was read.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Inputs(Vec<(Input, u64)>);
+pub struct LoadInputs(Vec<(LoadInput, u64)>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Input {
+pub enum LoadInput {
     File(PathBuf),
     /// A glob, whose state is the list of its matches.
     Pattern(String),
 }
 
 thread_local! {
-    static RECORDING: RefCell<Option<Inputs>> = const { RefCell::new(None) };
+    static RECORDING: RefCell<Option<LoadInputs>> = const { RefCell::new(None) };
 }
 
 /// Larger files are told apart by their identity, size and times alone.
 const MAX_HASHED_BYTES: u64 = 1 << 20;
 
-impl Inputs {
+impl LoadInputs {
     /// Runs `load`, and notes what it reads or tries to read, whether or not it succeeds.
     pub fn record<T>(load: impl FnOnce() -> T) -> (T, Self) {
         RECORDING.set(Some(Self::default()));
@@ -41,11 +41,11 @@ impl Inputs {
     }
 }
 
-impl Input {
+impl LoadInput {
     /// To be called before the input is read, so that no change falls between the two.
     pub fn note(self) {
         RECORDING.with_borrow_mut(|recording| {
-            if let Some(Inputs(inputs)) = recording {
+            if let Some(LoadInputs(inputs)) = recording {
                 let state = self.state();
                 inputs.push((self, state));
             }

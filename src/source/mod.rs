@@ -3,7 +3,6 @@
 //! Every format becomes a plain `Value`. A loader walks it with a [`Node`], which records what is
 //! wrong by path and lets the walk go on. Paths become lines and columns only if something is.
 
-mod bookmark;
 mod decode;
 mod env;
 mod excerpt;
@@ -11,6 +10,7 @@ mod fields;
 mod files;
 mod inputs;
 mod json;
+mod locate;
 mod node;
 mod outline;
 mod problems;
@@ -24,15 +24,15 @@ use std::path::Path;
 
 use serde_json::Value;
 
-pub use bookmark::{Bookmark, Finder};
 pub use decode::read_text;
 pub use env::Environment;
 pub use excerpt::printable;
 pub use fields::{Fields, suggest};
 pub use files::find_files;
-pub use inputs::{Input, Inputs};
+pub use inputs::{LoadInput, LoadInputs};
+pub use locate::{Locator, ValuePath};
 pub use node::{Checked, Node, Reported, all};
-pub use problems::{Place, Problem, Problems};
+pub use problems::{FileLocation, Problem, Problems};
 
 use excerpt::Lines;
 use node::Finding;

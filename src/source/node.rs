@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use serde_json::Value;
 
 use super::env::{Environment, expand};
-use super::{Bookmark, Source, suggest};
+use super::{Source, ValuePath, suggest};
 use crate::document::Document;
 
 /// A value and the way to it. Messages built here quote it only as the file has it, so what an
@@ -92,8 +92,8 @@ impl<'a> Node<'a> {
         }
     }
 
-    pub fn bookmark(&self) -> Bookmark {
-        Bookmark {
+    pub fn value_path(&self) -> ValuePath {
+        ValuePath {
             file: self.source.name.clone(),
             path: self.owned_path(),
         }

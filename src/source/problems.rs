@@ -23,11 +23,11 @@ pub struct Problem {
     pub path: String,
     pub message: String,
     pub advice: Option<String>,
-    pub place: Option<Place>,
+    pub place: Option<FileLocation>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct FileLocation {
     /// From 1.
     pub line: usize,
     /// From 1, in characters.

@@ -9,11 +9,12 @@ use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Change, Commit, Entry, HistoryQuery, MAX_DEPTH, Position, Store, StoreError, Update, timestamp,
+    Commit, HistoryEntry, HistoryQuery, MAX_DEPTH, Position, RecordChange, Store, StoreError,
+    StoreUpdate, timestamp,
 };
 use crate::policy::{Catalog, Edit, Policy};
 
-pub struct Live {
+pub struct LivePolicy {
     store: Box<dyn Store>,
     publish: Box<dyn Fn(Arc<Policy>) + Send + Sync>,
     catalog: ArcSwap<Catalog>,
@@ -40,7 +41,7 @@ pub struct Status {
 }
 
 /// A change that is all made or not at all.
-pub struct Plan {
+pub struct ChangeSet {
     pub edits: Vec<Edit>,
     /// Whether a record may start to refer to a role that does not exist.
     pub allow_unknown_roles: bool,
@@ -56,7 +57,7 @@ pub enum WriteError {
 const PATIENCE: Duration = Duration::from_secs(20);
 const RETRY: Duration = Duration::from_millis(250);
 
-impl Live {
+impl LivePolicy {
     /// `publish` gets each new policy, the first being the first that the store was read for.
     pub fn new(
         store: Box<dyn Store>,
@@ -95,7 +96,7 @@ impl Live {
     pub async fn write<T, E: From<WriteError>>(
         &self,
         actor: &Value,
-        plan: impl Fn(&Catalog) -> Result<(Plan, T), E>,
+        plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), E>,
     ) -> Result<T, E> {
         let busy =
             || WriteError::Store(StoreError::Unavailable("other changes kept it busy".into()));
@@ -176,7 +177,7 @@ impl Live {
         self.contact().last_read.map(|_| self.catalog.load_full())
     }
 
-    pub async fn history(&self, query: HistoryQuery) -> Result<Vec<Entry>, StoreError> {
+    pub async fn history(&self, query: HistoryQuery) -> Result<Vec<HistoryEntry>, StoreError> {
         self.store.history(query).await
     }
 
@@ -245,7 +246,7 @@ impl Live {
     }
 }
 
-impl From<Vec<Edit>> for Plan {
+impl From<Vec<Edit>> for ChangeSet {
     fn from(edits: Vec<Edit>) -> Self {
         Self {
             edits,
@@ -255,7 +256,7 @@ impl From<Vec<Edit>> for Plan {
 }
 
 /// The edits of an update that the catalog does not have yet.
-fn news(catalog: &Catalog, update: Update) -> Vec<Edit> {
+fn news(catalog: &Catalog, update: StoreUpdate) -> Vec<Edit> {
     let replaced = update.whole.iter().flat_map(|kind| catalog.stored(*kind));
     effective(
         catalog,
@@ -281,7 +282,10 @@ fn effective(catalog: &Catalog, edits: impl IntoIterator<Item = Edit>) -> Vec<Ed
 }
 
 /// Records that were broken before and are left alone do not stand in a change's way.
-fn validate(catalog: &Catalog, plan: Plan) -> Result<(Vec<Change>, Catalog), WriteError> {
+fn validate(
+    catalog: &Catalog,
+    plan: ChangeSet,
+) -> Result<(Vec<RecordChange>, Catalog), WriteError> {
     let written = plan
         .edits
         .iter()
@@ -307,7 +311,7 @@ fn validate(catalog: &Catalog, plan: Plan) -> Result<(Vec<Change>, Catalog), Wri
     if !problems.is_empty() {
         return Err(WriteError::Invalid(problems));
     }
-    let changes = edits.into_iter().map(|(key, after)| Change {
+    let changes = edits.into_iter().map(|(key, after)| RecordChange {
         before: catalog.stored_body(&key).cloned(),
         key,
         after,

@@ -13,11 +13,11 @@ use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 use time::OffsetDateTime;
 
-pub use live::{Live, Plan, WriteError};
+pub use live::{ChangeSet, LivePolicy, WriteError};
 
 use crate::config::StoreConfig;
 use crate::document::{Syntax, parse_json};
-use crate::policy::{Edit, Key, Kind};
+use crate::policy::{Edit, RecordKey, RecordKind};
 
 /// The version of both stores' layout. `docs/admin.md` describes it.
 const FORMAT: i64 = 1;
@@ -26,7 +26,7 @@ pub const MAX_DEPTH: usize = 64;
 
 pub trait Store: Send + Sync {
     /// What has happened since a position, or everything.
-    fn read<'a>(&'a self, since: Option<&'a Position>) -> Pending<'a, Update>;
+    fn read<'a>(&'a self, since: Option<&'a Position>) -> Pending<'a, StoreUpdate>;
 
     /// Makes a commit durable, unless the store has moved on from `base`.
     fn commit<'a>(&'a self, base: &'a Position, commit: Arc<Commit>) -> Pending<'a, Position>;
@@ -37,7 +37,7 @@ pub trait Store: Send + Sync {
     }
 
     /// Newest first.
-    fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<Entry>>;
+    fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>>;
 
     /// Waits until it is worth reading again, which is a second at most.
     fn changed(&self) -> BoxFuture<'_, ()>;
@@ -54,10 +54,10 @@ pub struct Position {
 }
 
 #[derive(Debug)]
-pub struct Update {
+pub struct StoreUpdate {
     pub position: Position,
     /// The kinds of which `edits` lists every record.
-    pub whole: Vec<Kind>,
+    pub whole: Vec<RecordKind>,
     /// In order: of two for one record, the later holds.
     pub edits: Vec<Edit>,
 }
@@ -66,28 +66,28 @@ pub struct Update {
 pub struct Commit {
     pub time: String,
     pub actor: Value,
-    pub changes: Vec<Change>,
+    pub changes: Vec<RecordChange>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Change {
-    pub key: Key,
+pub struct RecordChange {
+    pub key: RecordKey,
     pub before: Option<Value>,
     pub after: Option<Value>,
 }
 
 /// One change in the history.
 #[derive(Debug, PartialEq)]
-pub struct Entry {
+pub struct HistoryEntry {
     pub revision: i64,
     pub time: String,
     pub actor: Value,
-    pub change: Change,
+    pub change: RecordChange,
 }
 
 #[derive(Debug, Default)]
 pub struct HistoryQuery {
-    pub kind: Option<Kind>,
+    pub kind: Option<RecordKind>,
     pub id: Option<String>,
     /// Only changes to the permissions of this tenant.
     pub tenant: Option<Value>,
@@ -131,7 +131,7 @@ pub fn timestamp() -> String {
     )
 }
 
-impl Change {
+impl RecordChange {
     /// As JSON text, the tenant that owns the permission both before and after.
     fn tenant(&self) -> Option<String> {
         let mut sides = self
@@ -141,14 +141,14 @@ impl Change {
             .map(|body| body.get("tenant_Id"));
         let tenant = sides.next()??;
         let is_owned =
-            self.key.kind == Kind::Permissions && sides.all(|other| other == Some(tenant));
+            self.key.kind == RecordKind::Permissions && sides.all(|other| other == Some(tenant));
         is_owned.then(|| tenant.to_string())
     }
 }
 
-impl Entry {
+impl HistoryEntry {
     pub fn to_json(&self) -> Value {
-        let Change { key, before, after } = &self.change;
+        let RecordChange { key, before, after } = &self.change;
         json!({
             "revision": self.revision, "time": self.time, "actor": self.actor,
             "kind": key.kind.name(), "id": key.id,
@@ -164,11 +164,11 @@ fn decode(text: &[u8]) -> Value {
         .unwrap_or_else(|_| String::from_utf8_lossy(text).into())
 }
 
-fn key(kind: &str, id: String, issuer: String) -> Result<Key, StoreError> {
-    let kind = Kind::named(kind).ok_or_else(|| {
+fn key(kind: &str, id: String, issuer: String) -> Result<RecordKey, StoreError> {
+    let kind = RecordKind::named(kind).ok_or_else(|| {
         StoreError::Unusable(format!("it has a record of the unknown kind {kind:?}"))
     })?;
-    Ok(Key { kind, id, issuer })
+    Ok(RecordKey { kind, id, issuer })
 }
 
 fn check_format(found: i64) -> Result<(), StoreError> {

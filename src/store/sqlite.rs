@@ -9,10 +9,10 @@ use rusqlite::{Connection, ErrorCode, Row, TransactionBehavior, params};
 use serde_json::Value;
 
 use super::{
-    Change, Commit, Entry, FORMAT, HistoryQuery, Pending, Position, Store, StoreError, Update,
-    check_format, decode, key,
+    Commit, FORMAT, HistoryEntry, HistoryQuery, Pending, Position, RecordChange, Store, StoreError,
+    StoreUpdate, check_format, decode, key,
 };
-use crate::policy::{Key, Kind};
+use crate::policy::{RecordKey, RecordKind};
 
 pub(super) struct Sqlite(Arc<Mutex<Connection>>);
 
@@ -66,7 +66,7 @@ impl Sqlite {
 }
 
 impl Store for Sqlite {
-    fn read<'a>(&'a self, since: Option<&'a Position>) -> Pending<'a, Update> {
+    fn read<'a>(&'a self, since: Option<&'a Position>) -> Pending<'a, StoreUpdate> {
         let since = since.cloned();
         self.run(move |connection| read(connection, since.as_ref()))
     }
@@ -76,7 +76,7 @@ impl Store for Sqlite {
         self.run(move |connection| write(connection, base, &commit))
     }
 
-    fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<Entry>> {
+    fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>> {
         self.run(move |connection| history(connection, &query))
     }
 
@@ -111,15 +111,15 @@ fn connect(path: &Path) -> Result<Connection, StoreError> {
 }
 
 /// Another connection may have changed anything, so after one has written, all is read again.
-fn read(connection: &mut Connection, since: Option<&Position>) -> Result<Update, StoreError> {
+fn read(connection: &mut Connection, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
     let transaction = connection.transaction()?;
-    let mut update = Update {
+    let mut update = StoreUpdate {
         position: position(&transaction)?,
         whole: Vec::new(),
         edits: Vec::new(),
     };
     if since != Some(&update.position) {
-        update.whole = Kind::ALL.into();
+        update.whole = RecordKind::ALL.into();
         let mut statement = transaction.prepare("SELECT kind, id, issuer, body FROM records")?;
         let edits = statement.query_and_then([], |row| Ok((key_of(row)?, json(row, "body")?)))?;
         update.edits = edits.collect::<Result<_, StoreError>>()?;
@@ -168,24 +168,24 @@ fn write(
     Ok(Position { revision, ..base })
 }
 
-fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<Entry>, StoreError> {
+fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<HistoryEntry>, StoreError> {
     let mut statement = connection.prepare_cached(
         "SELECT * FROM changes
          WHERE (?1 IS NULL OR kind = ?1) AND (?2 IS NULL OR id = ?2) AND (?3 IS NULL OR tenant = ?3)
          ORDER BY revision DESC, number DESC LIMIT ?4 OFFSET ?5",
     )?;
     let (kind, tenant) = (
-        query.kind.map(Kind::name),
+        query.kind.map(RecordKind::name),
         query.tenant.as_ref().map(Value::to_string),
     );
     let entries = statement.query_and_then(
         params![kind, query.id, tenant, query.limit, query.skip],
         |row| {
-            Ok(Entry {
+            Ok(HistoryEntry {
                 revision: row.get("revision")?,
                 time: row.get("time")?,
                 actor: json(row, "actor")?.unwrap_or_default(),
-                change: Change {
+                change: RecordChange {
                     key: key_of(row)?,
                     before: json(row, "before")?,
                     after: json(row, "after")?,
@@ -207,7 +207,7 @@ fn number(connection: &Connection, query: &str) -> rusqlite::Result<i64> {
     connection.query_row(query, [], |row| row.get(0))
 }
 
-fn key_of(row: &Row) -> Result<Key, StoreError> {
+fn key_of(row: &Row) -> Result<RecordKey, StoreError> {
     key(
         &row.get::<_, String>("kind")?,
         row.get("id")?,

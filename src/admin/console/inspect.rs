@@ -12,7 +12,7 @@ use crate::admin::permissions::is_visible;
 use crate::admin::{decide, question, records};
 use crate::document::Identity;
 use crate::explain::{self, Probe};
-use crate::policy::Kind;
+use crate::policy::RecordKind;
 use crate::predicate::Predicate;
 use crate::proxy::Refused;
 
@@ -64,9 +64,9 @@ pub(super) async fn explain(Root(call): Root) -> Answer {
 
 /// One permission with its ETag. `GET /permissions/{id}` is taken: it lists a role's.
 pub(super) async fn permission(Manager(call): Manager) -> Answer {
-    let record = (call.catalog.get(&call.key(Kind::Permissions)?))
+    let record = (call.catalog.get(&call.key(RecordKind::Permissions)?))
         .filter(|record| is_visible(&call, record))
-        .ok_or_else(|| records::not_found(Kind::Permissions))?;
+        .ok_or_else(|| records::not_found(RecordKind::Permissions))?;
     let shown = records::shown(&call.catalog, record);
     Ok(records::tagged(StatusCode::OK, &shown, Some(&record.body)))
 }

@@ -18,7 +18,7 @@ use crate::admin::call::Call;
 use crate::admin::error::{Answer, ApiError, ok};
 use crate::admin::listing::Page;
 use crate::document::{Document, FieldPath, Identity, set_at};
-use crate::policy::{Catalog, Holder, Kind, Scope, Segment, name_in};
+use crate::policy::{Catalog, PatternSegment, Principal, RecordKind, RuleScope, name_in};
 use crate::proxy::{Depth, Plan, Rehearsal};
 
 const MAX_COLUMNS: usize = 50;
@@ -120,7 +120,7 @@ impl<'a> Survey<'a> {
         });
         let (id, claims) = sample_claims(&call.catalog);
         let body_rules = rules.iter().filter(
-            |rule| matches!(&rule.scope, Scope::Predicate(entry) if entry.predicate.reads_body()),
+            |rule| matches!(&rule.scope, RuleScope::Predicate(entry) if entry.predicate.reads_body()),
         );
         Ok(Self {
             rehearsal: call.admin.gateway.rehearsal(),
@@ -183,15 +183,17 @@ impl<'a> Survey<'a> {
                 .header(header::CONTENT_TYPE, "application/json")
                 .body(body.as_ref().map_or(Bytes::new(), |_| "{}".into()))
                 .map_err(ApiError::invalid)?;
-            let unlimited = self.ask(identity, request, samples.action).await;
+            let unrestricted = self.ask(identity, request, samples.action).await;
             let request = json!({"method": method.as_str(), "path": path, "body": body});
-            tried.push((unlimited, request));
+            tried.push((unrestricted, request));
         }
         let mut plain = tried.iter().take(samples.plain.len());
-        let allowed = tried.iter().find(|(unlimited, _)| unlimited.is_some());
+        let allowed = tried
+            .iter()
+            .find(|(unrestricted, _)| unrestricted.is_some());
         let level = match allowed {
             None => "none",
-            Some(_) if plain.all(|(unlimited, _)| *unlimited == Some(true)) => "all",
+            Some(_) if plain.all(|(unrestricted, _)| *unrestricted == Some(true)) => "all",
             Some(_) => "some",
         };
         let request = allowed.or(tried.first()).map(|(_, request)| request);
@@ -214,19 +216,19 @@ impl<'a> Survey<'a> {
             _ => decision.change,
         };
         let by_body = run.rules.iter().any(|id| self.body_rules.contains(&**id));
-        (!access.is_empty()).then(|| access.is_unlimited() && !by_body)
+        (!access.is_empty()).then(|| access.is_unrestricted() && !by_body)
     }
 }
 
 /// Every role that is declared or has a rule, by its `_id`.
 fn rows(catalog: &Catalog) -> Vec<Row<'_>> {
     let policy = catalog.policy();
-    let holders = policy.rules().iter().flat_map(|rule| &rule.holders);
-    let with_rules = holders.filter_map(|holder| match holder {
-        Holder::Role(name) => policy.role_names(name).first().copied(),
+    let principals = policy.rules().iter().flat_map(|rule| &rule.principals);
+    let with_rules = principals.filter_map(|principal| match principal {
+        Principal::Role(name) => policy.role_names(name).first().copied(),
         _ => None,
     });
-    let declared = catalog.records(Kind::Roles).map(|role| &*role.key.id);
+    let declared = catalog.records(RecordKind::Roles).map(|role| &*role.key.id);
     let roles: BTreeSet<_> = with_rules.chain(declared).collect();
     [Row::NoToken, Row::AnyToken]
         .into_iter()
@@ -237,22 +239,23 @@ fn rows(catalog: &Catalog) -> Vec<Row<'_>> {
 /// The public paths of the collections that rules mention, by a path or by name.
 fn columns(call: &Call) -> Vec<String> {
     let (catalog, gateway) = (&call.catalog, &call.admin.gateway);
-    let predicates = (catalog.records(Kind::Acl)).filter_map(|rule| rule.body.get("predicate"));
+    let predicates =
+        (catalog.records(RecordKind::Acl)).filter_map(|rule| rule.body.get("predicate"));
     let mut paths: BTreeSet<_> = (predicates.filter_map(Value::as_str))
         .flat_map(paths_in)
         .collect();
     let mut names = BTreeSet::new();
     for rule in catalog.policy().rules().iter() {
         match &rule.scope {
-            Scope::Route { path, .. } | Scope::Resource { path, .. } => {
+            RuleScope::Route { path, .. } | RuleScope::Resource { path, .. } => {
                 let literals = path.segments.iter().map_while(|segment| match segment {
-                    Segment::Literal(text) => Some(["/", text]),
-                    Segment::Any | Segment::Caller => None,
+                    PatternSegment::Literal(text) => Some(["/", text]),
+                    PatternSegment::Any | PatternSegment::Caller => None,
                 });
                 paths.insert(literals.flatten().collect());
             }
-            Scope::Collection { name, .. } => names.extend(name.as_deref()),
-            Scope::Predicate(_) | Scope::Named { .. } => {}
+            RuleScope::Collection { name, .. } => names.extend(name.as_deref()),
+            RuleScope::Predicate(_) | RuleScope::Named { .. } => {}
         }
     }
     let mut found: BTreeMap<_, _> = (paths.iter())
@@ -279,7 +282,8 @@ fn paths_in(predicate: &str) -> impl Iterator<Item = String> {
 /// An id, and a value for each claim that a rule reads: without it, the rule would give nothing.
 fn sample_claims(catalog: &Catalog) -> (&'static str, Document) {
     const CLAIM_PREFIXES: [&str; 3] = ["@user.", "$CURRENT_USER.", r#""$CURRENT_USER":""#];
-    let records = [Kind::Acl, Kind::Roles, Kind::Permissions].map(|kind| catalog.records(kind));
+    let records = [RecordKind::Acl, RecordKind::Roles, RecordKind::Permissions]
+        .map(|kind| catalog.records(kind));
     let text: String = (records.into_iter().flatten())
         .map(|record| record.body.to_string())
         .collect();

@@ -9,14 +9,14 @@ fn each_key_takes_its_own_algorithms_and_no_other() {
     let rsa = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"];
     let mut cases = vec![(secret(), &["HS256", "HS384", "HS512"][..])];
     for algorithms in [&rsa[..], &["ES256"], &["ES384"], &["EdDSA"]] {
-        cases.push((Keys::from_pem(&pem(algorithms[0])).unwrap(), algorithms));
+        cases.push((KeySet::from_pem(&pem(algorithms[0])).unwrap(), algorithms));
         cases.push((
             key_set(json!([jwk(algorithms[0], json!({}))])).unwrap(),
             algorithms,
         ));
     }
     for (keys, served) in cases {
-        let issuers = trusting(keys, Profile::default());
+        let issuers = trusting(keys, TokenProfile::default());
         for (name, _) in ALGORITHMS {
             let good = token(json!({"alg": name}), json!({"sub": "ann"}));
             let (_, signature) = good.rsplit_once('.').unwrap();
@@ -56,7 +56,7 @@ fn a_public_key_is_never_an_hmac_secret() {
         &hmac::Key::new(hmac::HMAC_SHA256, public.as_bytes()),
         signed.as_bytes(),
     );
-    let issuers = trusting(Keys::from_pem(&public).unwrap(), Profile::default());
+    let issuers = trusting(KeySet::from_pem(&public).unwrap(), TokenProfile::default());
     assert_eq!(
         issuers.identify(&format!("{signed}.{}", encode(tag)), NOW),
         Err(AuthError::Algorithm)
@@ -72,7 +72,7 @@ fn a_key_set_honours_kid_alg_and_use() {
         jwk("RS256", json!({"kid": "rsa", "alg": "PS256", "use": "sig"})),
         jwk("ES256", json!({"kid": "ec", "key_ops": ["verify"]})),
     ]));
-    let issuers = trusting(keys.unwrap(), Profile::default());
+    let issuers = trusting(keys.unwrap(), TokenProfile::default());
     for (header, expected) in [
         (json!({"alg": "PS256", "kid": "rsa"}), None),
         (json!({"alg": "ES256"}), None),
@@ -139,17 +139,17 @@ fn weak_private_and_ambiguous_keys_are_refused() {
         Secret::new(SECRET[1..].to_owned()).unwrap_err(),
         KeyError::ShortSecret
     );
-    assert_eq!(Keys::from_pem(&private).unwrap_err(), KeyError::Private);
+    assert_eq!(KeySet::from_pem(&private).unwrap_err(), KeyError::Private);
     assert_eq!(
         key_set(json!([jwk("EdDSA", json!({"d": "AA"}))])).unwrap_err(),
         KeyError::Private
     );
     assert_eq!(
-        Keys::from_pem(&(pem("ES256") + &pem("EdDSA"))).unwrap_err(),
+        KeySet::from_pem(&(pem("ES256") + &pem("EdDSA"))).unwrap_err(),
         KeyError::BlockCount
     );
     assert_eq!(
-        Keys::from_pem(&armour("PUBLIC KEY", b"junk")).unwrap_err(),
+        KeySet::from_pem(&armour("PUBLIC KEY", b"junk")).unwrap_err(),
         KeyError::Unsupported
     );
 }
@@ -164,7 +164,7 @@ fn a_list_of_algorithms_narrows_and_never_widens() {
         secret()
             .narrow(&[Algorithm::HS512, Algorithm::RS256])
             .unwrap(),
-        Profile::default(),
+        TokenProfile::default(),
     );
     let error = |name| {
         issuers

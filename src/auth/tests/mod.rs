@@ -28,7 +28,7 @@ static P384: LazyLock<EcdsaKeyPair> =
     LazyLock::new(|| EcdsaKeyPair::generate(&sig::ECDSA_P384_SHA384_FIXED_SIGNING).unwrap());
 static ED: LazyLock<Ed25519KeyPair> = LazyLock::new(|| Ed25519KeyPair::generate().unwrap());
 
-fn trusting(keys: Keys, profile: Profile) -> Issuers {
+fn trusting(keys: KeySet, profile: TokenProfile) -> Issuers {
     let keys = KeySource::Fixed(keys);
     Issuers::new(vec![Issuer { profile, keys }])
 }
@@ -43,12 +43,12 @@ impl Issuers {
     }
 }
 
-fn secret() -> Keys {
-    Keys::from_secret(&Secret::new(SECRET.to_owned()).unwrap()).unwrap()
+fn secret() -> KeySet {
+    KeySet::from_secret(&Secret::new(SECRET.to_owned()).unwrap()).unwrap()
 }
 
-fn key_set(keys: Value) -> Result<Keys, KeyError> {
-    Keys::from_jwks(&json!({ "keys": keys }).to_string())
+fn key_set(keys: Value) -> Result<KeySet, KeyError> {
+    KeySet::from_jwks(&json!({ "keys": keys }).to_string())
 }
 
 fn hs256(claims: Value) -> String {

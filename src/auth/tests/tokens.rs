@@ -9,7 +9,7 @@ use crate::document::Document;
 fn malformed_tokens_are_refused_with_their_cause() {
     use AuthError::{Algorithm, Critical, Malformed, Signature};
     let unsigned = |header: &str, claims: &str| format!("{}.{}.", encode(header), encode(claims));
-    let issuers = trusting(secret(), Profile::default());
+    let issuers = trusting(secret(), TokenProfile::default());
     for (token, error) in [
         (unsigned(r#"{"alg":"none"}"#, "{}"), Algorithm),
         (unsigned("{}", "{}"), Algorithm),
@@ -43,7 +43,7 @@ fn malformed_tokens_are_refused_with_their_cause() {
 
 #[test]
 fn only_a_request_with_no_authorization_header_is_anonymous() {
-    let issuers = trusting(secret(), Profile::default());
+    let issuers = trusting(secret(), TokenProfile::default());
     let authenticate = |values: &[&str]| {
         let headers = values
             .iter()
@@ -74,9 +74,9 @@ fn authenticate_bearer_is_blind_to_the_token_cookie() {
     });
     let issuers = trusting(
         secret(),
-        Profile {
+        TokenProfile {
             cookie,
-            ..Profile::default()
+            ..TokenProfile::default()
         },
     );
     let line = format!("session={}", hs256(json!({"exp": now().as_secs() + 600})));
@@ -94,9 +94,9 @@ fn a_token_is_good_only_in_its_lifetime_even_when_cached() {
     let leeway = Duration::from_secs(5);
     let issuers = trusting(
         secret(),
-        Profile {
+        TokenProfile {
             leeway,
-            ..Profile::default()
+            ..TokenProfile::default()
         },
     );
     let token = hs256(json!({"nbf": 100, "exp": 200.5}));
@@ -110,7 +110,7 @@ fn a_token_is_good_only_in_its_lifetime_even_when_cached() {
 
 #[test]
 fn a_cached_signature_does_not_vouch_for_other_claims() {
-    let issuers = trusting(secret(), Profile::default());
+    let issuers = trusting(secret(), TokenProfile::default());
     let (ann, bob) = (hs256(json!({"sub": "ann"})), hs256(json!({"sub": "bob"})));
     issuers.identify(&ann, NOW).unwrap();
     let (claims, signature) = (
@@ -150,16 +150,16 @@ fn times_must_be_there_and_be_numbers() {
 #[test]
 fn issuer_and_audience_are_required_once_configured() {
     let issuer = |keys, names: &[&str]| Issuer {
-        profile: Profile {
+        profile: TokenProfile {
             names: strings(names),
             audiences: strings(&["api"]),
-            ..Profile::default()
+            ..TokenProfile::default()
         },
         keys: KeySource::Fixed(keys),
     };
     let issuers = Issuers::new(vec![
         issuer(secret(), &["a", "a/"]),
-        issuer(Keys::from_pem(&pem("EdDSA")).unwrap(), &["b"]),
+        issuer(KeySet::from_pem(&pem("EdDSA")).unwrap(), &["b"]),
     ]);
     assert_eq!(issuers.names(), ["a", "b"]);
     for (algorithm, claims, expected) in [
@@ -236,7 +236,7 @@ fn a_claim_of_the_wrong_type_is_an_error_and_not_absent() {
 
 #[test]
 fn the_cache_is_bounded_and_debug_output_holds_no_credential() {
-    let issuers = trusting(secret(), Profile::default());
+    let issuers = trusting(secret(), TokenProfile::default());
     let padding = "x".repeat(30_000);
     for sub in 0..300 {
         issuers
@@ -262,11 +262,11 @@ fn a_signed_token_comes_back_with_what_went_in() {
         roles: strings(&["realm", "roles"]),
         tenant: Some(strings(&["realm", "https://example.com/org"])),
     };
-    let profile = Profile {
+    let profile = TokenProfile {
         names: strings(&["a"]),
         audiences: strings(&["api"]),
         claims,
-        ..Profile::default()
+        ..TokenProfile::default()
     };
     let keys = secret().narrow(&[Algorithm::HS384]).unwrap();
     let signer = Signer::new(
@@ -304,9 +304,9 @@ fn identity(claims: Value) -> Result<Arc<Identity>, AuthError> {
     };
     trusting(
         secret(),
-        Profile {
+        TokenProfile {
             claims: paths,
-            ..Profile::default()
+            ..TokenProfile::default()
         },
     )
     .identify(&hs256(claims), NOW)

@@ -14,10 +14,10 @@ use super::{Failure, serve};
 use crate::admin;
 use crate::config::{Config, StoreConfig};
 use crate::document::Document;
-use crate::policy::{Edit, Key, Kind, name_in};
+use crate::policy::{Edit, RecordKey, RecordKind, name_in};
 use crate::proxy::{self, Gateway};
 use crate::source::{Format, Source};
-use crate::store::{Live, WriteError};
+use crate::store::{LivePolicy, WriteError};
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -84,10 +84,10 @@ async fn loopback(port: u16) -> io::Result<TcpListener> {
     }
 }
 
-async fn fill_store(live: &Live, issuer: &str) -> Result<(), Failure> {
+async fn fill_store(live: &LivePolicy, issuer: &str) -> Result<(), Failure> {
     let source = Source::parse("stored.yaml", include_str!("stored.yaml"), Format::Yaml)?;
     let mut edits: Vec<Edit> = Vec::new();
-    for kind in Kind::ALL {
+    for kind in RecordKind::ALL {
         let records = source.root().value().get(kind.name());
         for body in records
             .and_then(|list| list.as_array())
@@ -95,7 +95,7 @@ async fn fill_store(live: &Live, issuer: &str) -> Result<(), Failure> {
             .flatten()
         {
             let id = body.get(kind.id_field()).and_then(name_in);
-            let mut key = Key::new(kind, id.unwrap_or_default());
+            let mut key = RecordKey::new(kind, id.unwrap_or_default());
             if kind.is_account() {
                 issuer.clone_into(&mut key.issuer);
             }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::client::{Client, Connection};
 use super::{Failure, Report};
-use crate::policy::{Kind, name_in, names_in};
+use crate::policy::{RecordKind, name_in, names_in};
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum RoleAction {
@@ -89,7 +89,7 @@ pub(in crate::cli) struct NewTool {
 }
 
 pub(in crate::cli) trait NewAccount: Args {
-    const KIND: Kind;
+    const KIND: RecordKind;
     fn body(&self) -> Value;
 }
 
@@ -129,7 +129,7 @@ pub(in crate::cli) enum Common {
 /// The records of one kind, and for accounts of one issuer.
 struct Records<'a> {
     client: &'a Client,
-    kind: Kind,
+    kind: RecordKind,
     issuer: Option<&'a str>,
 }
 
@@ -139,13 +139,13 @@ impl RoleAction {
     pub(super) fn run(&self, client: &Client) -> Result<Report, Failure> {
         let roles = Records {
             client,
-            kind: Kind::Roles,
+            kind: RecordKind::Roles,
             issuer: None,
         };
         let change = |method, Membership { role, user, issuer }: &Membership| {
             Records {
                 client,
-                kind: Kind::Users,
+                kind: RecordKind::Users,
                 issuer: issuer.as_deref(),
             }
             .change_role(method, user, role)
@@ -178,7 +178,7 @@ impl<New: NewAccount> Accounts<New> {
 }
 
 impl NewAccount for NewUser {
-    const KIND: Kind = Kind::Users;
+    const KIND: RecordKind = RecordKind::Users;
 
     fn body(&self) -> Value {
         json!({"_id": self.id})
@@ -186,7 +186,7 @@ impl NewAccount for NewUser {
 }
 
 impl NewAccount for NewTool {
-    const KIND: Kind = Kind::Tools;
+    const KIND: RecordKind = RecordKind::Tools;
 
     fn body(&self) -> Value {
         json!({"_id": self.id, "runnable": self.runnable})
@@ -258,8 +258,8 @@ impl Records<'_> {
                 .is_none_or(|issuer| cell(record, "issuer") == issuer)
         });
         let fields: &[&str] = match self.kind {
-            Kind::Roles => &["_id", "title", "scope", "capabilities", "_source"],
-            Kind::Tools => &[
+            RecordKind::Roles => &["_id", "title", "scope", "capabilities", "_source"],
+            RecordKind::Tools => &[
                 "_id",
                 "issuer",
                 "runnable",

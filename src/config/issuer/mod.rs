@@ -11,7 +11,8 @@ use jsonwebtoken::Algorithm;
 
 use super::file;
 use crate::auth::{
-    ALGORITHMS, ClaimPath, ClaimPaths, Issuer, KeyError, KeySource, Keys, Profile, Secret, Signer,
+    ALGORITHMS, ClaimPath, ClaimPaths, Issuer, KeyError, KeySet, KeySource, Secret, Signer,
+    TokenProfile,
 };
 use crate::source::{Checked, Fields, Node, Reported};
 
@@ -111,7 +112,7 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
     let cookie = cookie::read(table);
     let keys = issuer_names.and_then(|names| Ok((keys(table, &names, base_dir)?, names)));
     let (keys, names) = keys?;
-    let profile = Profile {
+    let profile = TokenProfile {
         names,
         audiences: audiences?,
         claims: ClaimPaths {
@@ -125,7 +126,7 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
         cookie: cookie?,
         split_roles: split_roles?,
         split_warning: Default::default(),
-        bookmark: Some(table.node().bookmark()),
+        value_path: Some(table.node().value_path()),
     };
     Ok(Issuer { profile, keys })
 }
@@ -140,10 +141,10 @@ fn keys(table: &Fields, names: &[String], base_dir: &Path) -> Checked<KeySource>
             Err(node.fail_key(message, Some("keep one".to_owned())))
         }
         (Some(("secret", node)), _) => {
-            Keys::from_secret(&secret(&node)?).map_err(|error| node.fail(error))
+            KeySet::from_secret(&secret(&node)?).map_err(|error| node.fail(error))
         }
-        (Some(("public_key_file", node)), _) => key_file(&node, base_dir, Keys::from_pem),
-        (Some(("jwks_file", node)), _) => key_file(&node, base_dir, Keys::from_jwks),
+        (Some(("public_key_file", node)), _) => key_file(&node, base_dir, KeySet::from_pem),
+        (Some(("jwks_file", node)), _) => key_file(&node, base_dir, KeySet::from_jwks),
         _ => return remote::read(table, names, base_dir).map(KeySource::Remote),
     };
     for key in remote::KEYS {
@@ -176,8 +177,8 @@ fn secret(node: &Node) -> Checked<Secret> {
 fn key_file(
     node: &Node,
     base_dir: &Path,
-    parse: fn(&str) -> Result<Keys, KeyError>,
-) -> Checked<Keys> {
+    parse: fn(&str) -> Result<KeySet, KeyError>,
+) -> Checked<KeySet> {
     parse(&file(node, base_dir)?)
         .map_err(|error| node.fail(format!("cannot use this file: {error}")))
 }

@@ -7,7 +7,8 @@ use jsonwebtoken::{Algorithm, AlgorithmFamily};
 
 use super::{KEY_SOURCES, algorithms, file};
 use crate::auth::{
-    ALGORITHMS, KeyError, KeyUrl, Location, Provider, RemoteKeys, Schedule, UrlError, authorities,
+    ALGORITHMS, KeyError, KeyLocation, KeyUrl, Provider, RemoteKeys, Schedule, UrlError,
+    authorities,
 };
 use crate::source::{Checked, Fields, Node};
 
@@ -38,10 +39,10 @@ pub(super) fn read(table: &Fields, names: &[String], base_dir: &Path) -> Checked
     Ok(RemoteKeys::new(provider, schedule?, algorithms?))
 }
 
-fn location(table: &Fields, names: &[String], allow_http: bool) -> Checked<Location> {
+fn location(table: &Fields, names: &[String], allow_http: bool) -> Checked<KeyLocation> {
     if let Some(node) = table.get("jwks_url") {
         let url = KeyUrl::parse(&node.text()?, allow_http);
-        return url.map(Location::KeySet).map_err(|error| {
+        return url.map(KeyLocation::KeySet).map_err(|error| {
             let message = format!("cannot use `jwks_url`: {error}");
             match error {
                 UrlError::Plain => node.fail_with(message, USE_HTTPS),
@@ -53,7 +54,7 @@ fn location(table: &Fields, names: &[String], allow_http: bool) -> Checked<Locat
         let message = format!("the issuer has no key; {USE_A_KEY}, or `issuer` for discovery");
         return Err(table.missing(&[KEY_SOURCES.as_slice(), &["issuer"]].concat(), message));
     };
-    Location::discovery(name, allow_http).map_err(|error| {
+    KeyLocation::discovery(name, allow_http).map_err(|error| {
         let message =
             format!("the issuer has no key, and `issuer` cannot be used for discovery: {error}");
         match error {

@@ -13,7 +13,7 @@ use read::{Case, Expected, Question};
 
 use super::{Probe, explanation};
 use crate::document::{Document, Syntax, equal, parse_json};
-use crate::policy::{Fate, RuleId, name_in};
+use crate::policy::{RuleId, RuleOutcome, name_in};
 use crate::proxy::{Depth, DryRun, Outcome, Rehearsal};
 
 /// What became of one file's cases.
@@ -58,8 +58,8 @@ impl Suite {
                 let run = run.run(rehearsal, Depth::Response).await;
                 tested.compare(&case.expected, &run);
                 for rule in &run.trace.rules {
-                    let reason = explanation::reason(&rule.fate);
-                    if !matches!(rule.fate, Fate::Beside(_)) {
+                    let reason = explanation::reason(&rule.outcome);
+                    if !matches!(rule.outcome, RuleOutcome::Unrelated(_)) {
                         let reason = reason.as_deref().unwrap_or("applies");
                         tested.notes.push(format!("{}: {reason}", rule.id));
                     }

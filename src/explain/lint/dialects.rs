@@ -3,7 +3,7 @@
 use super::{Code, Warning};
 use crate::config::UpstreamConfig;
 use crate::document::Verdict;
-use crate::policy::{AclEntry, Policy, Rule, Scope};
+use crate::policy::{AclEntry, Policy, Rule, RuleScope};
 
 /// Cheap enough to run at every start and reload.
 pub fn unenforceable<'a>(
@@ -15,7 +15,7 @@ pub fn unenforceable<'a>(
     let no_collections = (upstreams.iter()).all(|it| is_plain(it) && it.handlers.is_empty());
     let warning = |rule: &Rule| {
         let finding = match &rule.scope {
-            Scope::Predicate(entry)
+            RuleScope::Predicate(entry)
                 if rule.terms.read_filter.is_some() || rule.terms.write_filter.is_some() =>
             {
                 let upstream = (upstreams.iter())
@@ -25,7 +25,7 @@ pub fn unenforceable<'a>(
                     upstream.prefix
                 )
             }
-            Scope::Collection {
+            RuleScope::Collection {
                 name: Some(name), ..
             } if no_collections => format!(
                 "is about the collection `{name}`, but dialect `http` knows no collections; it has no effect"

@@ -1,7 +1,7 @@
 //! Issuers whose tokens or ids stand for more than the author may think.
 
 use super::{Code, Warning};
-use crate::auth::{Issuers, Profile};
+use crate::auth::{Issuers, TokenProfile};
 use crate::policy::{Policy, RowFilter};
 
 /// The cause is one, so only the first rule that it affects is named.
@@ -18,7 +18,7 @@ pub fn shared_ids(policy: &Policy, issuers: &Issuers) -> Option<Warning> {
     ))
 }
 
-pub(super) fn audience(issuer: &Profile) -> Option<Warning> {
+pub(super) fn audience(issuer: &TokenProfile) -> Option<Warning> {
     let (code, finding) = if issuer.audiences.is_empty() {
         (
             Code::NoAudience,
@@ -35,7 +35,7 @@ pub(super) fn audience(issuer: &Profile) -> Option<Warning> {
     Some(Warning {
         code,
         rule: issuer.name().into(),
-        bookmark: issuer.bookmark.clone(),
+        value_path: issuer.value_path.clone(),
         message: format!("issuer `{}` {finding}", issuer.name()),
         advice: "set `audience` to a name that only the tokens for this API have",
     })

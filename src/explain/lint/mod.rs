@@ -15,9 +15,9 @@ pub use issuers::shared_ids;
 pub use semantics::SemanticsLog;
 
 use crate::document::FieldPath;
-use crate::policy::{Holder, Rule, RuleId};
+use crate::policy::{Principal, Rule, RuleId};
 use crate::proxy::Rehearsal;
-use crate::source::Bookmark;
+use crate::source::ValuePath;
 
 #[derive(Debug)]
 pub struct Warning {
@@ -25,7 +25,7 @@ pub struct Warning {
     /// Or the name of the issuer that it is about.
     pub rule: RuleId,
     /// Where that issuer stands.
-    pub bookmark: Option<Bookmark>,
+    pub value_path: Option<ValuePath>,
     pub message: String,
     pub advice: &'static str,
 }
@@ -34,7 +34,7 @@ pub struct Warning {
 pub enum Code {
     NeverWins,
     PriorityTie,
-    CancelledLimit,
+    CancelledRestriction,
     UnfilteredWrites,
     AnonymousWrite,
     Unenforceable,
@@ -70,10 +70,13 @@ pub fn lint(rehearsal: &Rehearsal) -> Vec<Warning> {
 
 /// It comes with a name that is pasted from a web page, and looks like a plain space.
 fn no_break_space(rule: &Rule) -> Option<Warning> {
-    let role = rule.holders.iter().find_map(|holder| match holder {
-        Holder::Role(name) if name.contains(['\u{a0}', '\u{202f}']) => Some(name),
-        _ => None,
-    })?;
+    let role = rule
+        .principals
+        .iter()
+        .find_map(|principal| match principal {
+            Principal::Role(name) if name.contains(['\u{a0}', '\u{202f}']) => Some(name),
+            _ => None,
+        })?;
     Some(Code::NoBreakSpace.on(
         rule,
         &format!("is for the role `{role}`, whose name has a no-break space in it"),
@@ -103,7 +106,7 @@ impl Code {
     pub const ALL: [Self; 18] = [
         Self::NeverWins,
         Self::PriorityTie,
-        Self::CancelledLimit,
+        Self::CancelledRestriction,
         Self::UnfilteredWrites,
         Self::AnonymousWrite,
         Self::Unenforceable,
@@ -125,7 +128,7 @@ impl Code {
         match self {
             Self::NeverWins => "never-wins",
             Self::PriorityTie => "priority-tie",
-            Self::CancelledLimit => "cancelled-limit",
+            Self::CancelledRestriction => "cancelled-limit",
             Self::UnfilteredWrites => "unfiltered-writes",
             Self::AnonymousWrite => "anonymous-write",
             Self::Unenforceable => "unenforceable-filter",
@@ -148,7 +151,7 @@ impl Code {
         Warning {
             code: self,
             rule: rule.id.clone(),
-            bookmark: None,
+            value_path: None,
             message: format!("rule `{}` {finding}", rule.id),
             advice,
         }

@@ -3,7 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::{Code, Warning};
-use crate::policy::{AclEntry, AclOrder, Effect, Holder, Pattern, Policy, Rule, Scope, Segment};
+use crate::policy::{
+    AclEntry, AclOrder, Effect, PathPattern, PatternSegment, Policy, Principal, Rule, RuleScope,
+};
 
 /// An ACL rule, with what it takes to dismiss most pairs of rules at a glance.
 struct Entry<'a> {
@@ -15,11 +17,11 @@ struct Entry<'a> {
 pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     let entries: Vec<_> = policy.rules().iter().filter_map(Entry::of).collect();
     let order = policy.acl_order();
-    let mut earlier = HashMap::<&Holder, Vec<&Entry>>::new();
+    let mut earlier = HashMap::<&Principal, Vec<&Entry>>::new();
     let mut warnings = Vec::new();
     for entry in &entries {
-        let rivals = entry.rule.holders.iter().map(|holder| {
-            let held = earlier.get(holder).into_iter().flatten().copied();
+        let rivals = entry.rule.principals.iter().map(|principal| {
+            let held = earlier.get(principal).into_iter().flatten().copied();
             held.filter(|other| other.may_meet(entry)).collect()
         });
         let rivals: Vec<Vec<_>> = rivals.collect();
@@ -30,8 +32,8 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
                 .flatten()
                 .find_map(|other| tie(entry, other, order)),
         );
-        for holder in &entry.rule.holders {
-            earlier.entry(holder).or_default().push(entry);
+        for principal in &entry.rule.principals {
+            earlier.entry(principal).or_default().push(entry);
         }
     }
 
@@ -108,22 +110,22 @@ fn outweighs(deny: &Rule, allow: &Rule) -> bool {
     let (denied, allowed) = (&deny.terms, &allow.terms);
     let covers = match (&deny.scope, &allow.scope) {
         (
-            Scope::Route { path, methods },
-            Scope::Route {
+            RuleScope::Route { path, methods },
+            RuleScope::Route {
                 path: p,
                 methods: m,
             },
         ) => contains(path, p) && methods.contains(*m),
         (
-            Scope::Named { path, actions },
-            Scope::Named {
+            RuleScope::Named { path, actions },
+            RuleScope::Named {
                 path: p,
                 actions: a,
             },
         ) => contains(path, p) && actions.contains(*a),
         (
-            Scope::Collection { name, actions, .. },
-            Scope::Collection {
+            RuleScope::Collection { name, actions, .. },
+            RuleScope::Collection {
                 name: n,
                 actions: a,
                 ..
@@ -137,16 +139,20 @@ fn outweighs(deny: &Rule, allow: &Rule) -> bool {
         }
         _ => false,
     };
-    covers && allow.holders.iter().all(|it| deny.holders.contains(it))
+    covers
+        && allow
+            .principals
+            .iter()
+            .all(|it| deny.principals.contains(it))
 }
 
-fn contains(outer: &Pattern, inner: &Pattern) -> bool {
+fn contains(outer: &PathPattern, inner: &PathPattern) -> bool {
     let is_deep_enough = match outer.open_ended {
         true => outer.segments.len() <= inner.segments.len(),
         false => outer.segments.len() == inner.segments.len() && !inner.open_ended,
     };
     let mut pairs = outer.segments.iter().zip(&inner.segments);
-    is_deep_enough && pairs.all(|(outer, inner)| *outer == Segment::Any || outer == inner)
+    is_deep_enough && pairs.all(|(outer, inner)| *outer == PatternSegment::Any || outer == inner)
 }
 
 impl<'a> Entry<'a> {

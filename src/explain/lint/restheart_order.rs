@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde_json::Value;
 
 use super::{Code, Warning};
-use crate::policy::{AclEntry, AclOrder, Holder, Policy, Rule};
+use crate::policy::{AclEntry, AclOrder, Policy, Principal, Rule};
 
 /// `serve` runs this at every change of the rules, so its work has a bound.
 const BUDGET: usize = 400_000;
@@ -73,8 +73,8 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
 }
 
 fn reversals(earlier: &Entry, later: &Entry) -> Vec<Reversal> {
-    let (own, others) = (&later.rule.holders, &earlier.rule.holders);
-    let shares_holder = own.iter().any(|holder| others.contains(holder));
+    let (own, others) = (&later.rule.principals, &earlier.rule.principals);
+    let shares_holder = own.iter().any(|principal| others.contains(principal));
     let other_role = roles(own).find(|role| roles(others).all(|other| other != *role));
     let two_roles = other_role.zip(roles(others).next());
     let has_common_caller =
@@ -117,9 +117,9 @@ fn has_same_effect(a: &AclEntry, b: &AclEntry) -> bool {
     is_within(&a.mongo, &b.mongo) && is_within(&b.mongo, &a.mongo)
 }
 
-fn roles(holders: &[Holder]) -> impl Iterator<Item = &str> {
-    holders.iter().filter_map(|holder| match holder {
-        Holder::Role(name) => Some(name.as_str()),
+fn roles(principals: &[Principal]) -> impl Iterator<Item = &str> {
+    principals.iter().filter_map(|principal| match principal {
+        Principal::Role(name) => Some(name.as_str()),
         _ => None,
     })
 }
@@ -131,7 +131,7 @@ fn starts(stem: &[String]) -> impl Iterator<Item = &[String]> {
 
 impl<'a> Entry<'a> {
     fn of(rule: &'a Rule) -> Option<Self> {
-        let acl = rule.acl().filter(|acl| !acl.is_stand_in)?;
+        let acl = rule.acl().filter(|acl| !acl.replaces_broken)?;
         let stems = acl.predicate.stems();
         Some(Self { rule, acl, stems })
     }

@@ -3,7 +3,7 @@
 use super::line::Line;
 use super::words::{self, distinct, listed};
 use super::{Baseline, Finding, Kind};
-use crate::policy::{Actions, Effect, Extent};
+use crate::policy::{Actions, Effect, Restrictions};
 use crate::proxy::{Depth, DryRun, Outcome, Plan, Rehearsal};
 use crate::refusal::Refusal;
 
@@ -19,9 +19,9 @@ pub(super) enum Verdict {
 enum Past<'a> {
     /// Shadow mode let it through.
     Open,
-    Passed(&'a Extent),
+    Passed(&'a Restrictions),
     /// The policy allowed it, but its query or body went past these limits.
-    Failed(&'a Extent),
+    Failed(&'a Restrictions),
     Refused,
     /// Shadow mode could not tell without the body.
     Undecided,
@@ -118,7 +118,10 @@ impl Comparison<'_> {
             return Some(unsettled);
         }
         let granted = self.run.granted.as_ref().map(|(actions, decision)| {
-            (*actions, Extent::of(decision, *actions, &self.line.claims))
+            (
+                *actions,
+                Restrictions::of(decision, *actions, &self.line.claims),
+            )
         });
         match (self.past, &self.run.outcome, &granted) {
             // The same limits make the same checks of the same request.
@@ -174,28 +177,30 @@ impl Comparison<'_> {
         })
     }
 
-    fn allowed(&self, actions: Actions, after: &Extent) -> Option<Finding> {
+    fn allowed(&self, actions: Actions, after: &Restrictions) -> Option<Finding> {
         let mut doubts = self.line.unchecked();
         if self.run.outcome == Outcome::NeedsStored {
             doubts.push("the stored document".to_owned());
         }
-        let doubts = (!doubts.is_empty() && !after.is_unlimited()).then(|| listed(doubts));
+        let doubts = (!doubts.is_empty() && !after.is_unrestricted()).then(|| listed(doubts));
         let caveat = (doubts.as_ref())
             .map(|doubts| format!(" (it could still be refused for {doubts})"))
             .unwrap_or_default();
         let actions = (actions | Actions::READ).names();
         match (self.past, doubts) {
-            (Past::Passed(before), _) if before.has_withheld_filter() && !after.is_unlimited() => {
+            (Past::Passed(before), _)
+                if before.has_withheld_filter() && !after.is_unrestricted() =>
+            {
                 let what = "the logged filter was made from a claim, a query value or the body";
                 self.found(Kind::Unsettled, what.to_owned())
             }
             (Past::Passed(before), _) => self.moved(&actions, before, after, &caveat),
-            (Past::Open, _) => self.moved(&actions, &Extent::default(), after, &caveat),
+            (Past::Open, _) => self.moved(&actions, &Restrictions::default(), after, &caveat),
             (Past::Failed(_), Some(doubts)) => self.found(
                 Kind::Unsettled,
                 format!("it failed the old limits; passing the new ones depends on {doubts}"),
             ),
-            _ if after.is_unlimited() => {
+            _ if after.is_unrestricted() => {
                 self.found(Kind::Gains, "is allowed, with no limit".to_owned())
             }
             _ => {
@@ -210,8 +215,8 @@ impl Comparison<'_> {
     fn moved(
         &self,
         actions: &[String],
-        before: &Extent,
-        after: &Extent,
+        before: &Restrictions,
+        after: &Restrictions,
         caveat: &str,
     ) -> Option<Finding> {
         let (mut gains, mut loses, mut changes) = (false, false, Vec::new());

@@ -12,8 +12,8 @@ use time::format_description::well_known::Rfc3339;
 use crate::dialect::{Traits, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
 use crate::explain::Probe;
-use crate::policy::Extent;
-use crate::predicate::Input;
+use crate::policy::Restrictions;
+use crate::predicate::RuleInput;
 use crate::proxy::{MAX_LOGGED_PATH, REDACTED, unix_millis};
 
 pub(super) struct Line {
@@ -26,7 +26,7 @@ pub(super) struct Line {
     pub outcome: String,
     pub rules: Vec<String>,
     /// Set if the policy allowed the request.
-    pub limits: Option<Extent>,
+    pub limits: Option<Restrictions>,
     /// Those that the log keeps, whether or not the token had them.
     pub claims: Vec<String>,
     /// The parameters whose values are not known.
@@ -91,7 +91,8 @@ impl Line {
             is_shadow,
             outcome: text("would").or(text("outcome"))?.to_owned(),
             rules: names(member("rules")?)?,
-            limits: member("limits").map_or(Some(None), |it| Extent::from_json(it).map(Some))?,
+            limits: member("limits")
+                .map_or(Some(None), |it| Restrictions::from_json(it).map(Some))?,
             claims: logged.keys().cloned().collect(),
             parameters: parameters.map(|(name, _)| name).collect(),
             has_unnamed_parameter,
@@ -102,20 +103,20 @@ impl Line {
     }
 
     /// Whether the request may have had a value here that the log does not hold.
-    pub(super) fn withholds(&self, input: &Input, traits: &Traits) -> bool {
+    pub(super) fn withholds(&self, input: &RuleInput, traits: &Traits) -> bool {
         let has_token = self.probe.identity.is_some();
         let is_withheld =
             |name: &str| self.has_unnamed_parameter || self.parameters.iter().any(|it| it == name);
         match input {
-            Input::Caller | Input::Circumstance => false,
-            Input::Claim(Some(name)) => has_token && !self.claims.contains(name),
-            Input::Claim(None) => has_token,
-            Input::Header(_) | Input::Cookie(_) => true,
-            Input::ParameterNames => self.has_unnamed_parameter,
-            Input::Parameter(Some(name)) => is_withheld(name),
-            Input::Parameter(None) => self.has_unnamed_parameter || !self.parameters.is_empty(),
-            Input::ClientFilter => traits.filter_parameter.is_some_and(is_withheld),
-            Input::Body => self.has_body,
+            RuleInput::Caller | RuleInput::Circumstance => false,
+            RuleInput::Claim(Some(name)) => has_token && !self.claims.contains(name),
+            RuleInput::Claim(None) => has_token,
+            RuleInput::Header(_) | RuleInput::Cookie(_) => true,
+            RuleInput::ParameterNames => self.has_unnamed_parameter,
+            RuleInput::Parameter(Some(name)) => is_withheld(name),
+            RuleInput::Parameter(None) => self.has_unnamed_parameter || !self.parameters.is_empty(),
+            RuleInput::ClientFilter => traits.filter_parameter.is_some_and(is_withheld),
+            RuleInput::Body => self.has_body,
         }
     }
 
@@ -124,8 +125,8 @@ impl Line {
         let values = (self.parameters.iter().cloned().map(Some))
             .chain(self.has_unnamed_parameter.then_some(None));
         let inputs = values
-            .map(Input::Parameter)
-            .chain(self.has_body.then_some(Input::Body));
+            .map(RuleInput::Parameter)
+            .chain(self.has_body.then_some(RuleInput::Body));
         inputs.map(|input| input.to_string()).collect()
     }
 

@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::line::Line;
-use crate::policy::Part;
+use crate::policy::Restriction;
 use crate::proxy::DryRun;
 
 pub(super) fn request(line: &Line, run: Option<&DryRun>) -> String {
@@ -18,8 +18,8 @@ pub(super) fn request(line: &Line, run: Option<&DryRun>) -> String {
     }
 }
 
-pub(super) fn parts(parts: &[Part], line: &Line) -> String {
-    let one = |part: &Part| {
+pub(super) fn parts(parts: &[Restriction], line: &Line) -> String {
+    let one = |part: &Restriction| {
         let mut words = match &part.filter {
             None => "every document".to_owned(),
             Some(Value::String(_)) => "some documents".to_owned(),

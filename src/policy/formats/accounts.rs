@@ -1,7 +1,7 @@
 //! The records under `roles`, `users` and `tools`.
 
 use super::{BOOKKEEPING, Draft, capabilities, names, routes};
-use crate::policy::{Account, Holder, Role, RoleScope, Tool, User};
+use crate::policy::{Account, Principal, Role, RoleScope, Tool, User};
 use crate::source::{Checked, Fields, Node};
 
 const SCOPES: [(&str, RoleScope); 4] = [
@@ -50,7 +50,7 @@ pub fn add_role<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
         capabilities::add(
             draft,
             node,
-            &Holder::Role(name.into()),
+            &Principal::Role(name.into()),
             &format!("roles/{name}"),
         )
     });
@@ -72,7 +72,7 @@ pub fn add_user<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<Account> 
     let groups = record.or("groups", Vec::new(), |node| {
         names::roles(node, |node| names::role(&node))
     });
-    let account = add_account(draft, &record, "users", Holder::User)?;
+    let account = add_account(draft, &record, "users", Principal::User)?;
     draft.definitions.users.push(User {
         account: account.clone(),
         roles: [roles?, groups?].concat(),
@@ -93,7 +93,7 @@ pub fn add_tool<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<Account> 
         )),
         _ => Ok(roles),
     });
-    let account = add_account(draft, &record, "tools", Holder::Tool)?;
+    let account = add_account(draft, &record, "tools", Principal::Tool)?;
     draft.definitions.tools.push(Tool {
         account: account.clone(),
         runnable: runnable?,
@@ -107,7 +107,7 @@ fn add_account<'a>(
     draft: &mut Draft<'a>,
     record: &Fields<'a>,
     key: &str,
-    holder: fn(Account) -> Holder,
+    principal: fn(Account) -> Principal,
 ) -> Checked<Account> {
     let issuer = issuer(record, draft.deployment.issuers.as_deref());
     let id_node = names::id_of(record).ok_or_else(|| record.missing(&["_id"], "`_id` is missing"));
@@ -127,7 +127,7 @@ fn add_account<'a>(
             issuer: None,
         });
         let owner = format!("{key}/{}", account.id);
-        capabilities::add(draft, node, &holder(account), &owner)
+        capabilities::add(draft, node, &principal(account), &owner)
     })?;
     account
 }

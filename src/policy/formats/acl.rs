@@ -6,7 +6,7 @@ use super::{BOOKKEEPING, Draft, names, templates};
 use crate::document::{
     Document, FieldPath, FieldSet, Syntax, Template, TemplateKind, is_typed_value, parse_json,
 };
-use crate::policy::{AclEntry, AclSource, Ambiguity, Holder, Scope, Terms};
+use crate::policy::{AclEntry, AclSource, Ambiguity, Principal, RuleScope, Terms};
 use crate::predicate::{Predicate, ROLES_VARIABLE};
 use crate::source::{Checked, Fields, Node, all};
 
@@ -77,7 +77,7 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, file: &mut File) -> Check
             .and_then(|id| draft.claim("ACL rule", &id, &node).map(|()| id)),
         None => Ok(file.next_id()),
     };
-    let holders = holders(draft, &record);
+    let principals = principals(draft, &record);
     let predicates = record.required("predicate", |node| predicates(draft, node));
     let priority = record.optional("priority", |node| node.integer(i64::MIN..=i64::MAX));
     let Options {
@@ -112,10 +112,10 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, file: &mut File) -> Check
         allow_write_mode,
         mongo: written.into(),
         terms_read_body: terms.reads_body(),
-        is_stand_in: false,
+        replaces_broken: false,
     };
     let id = id?;
-    draft.allow(&id, &holders?, Scope::Predicate(entry), terms);
+    draft.allow(&id, &principals?, RuleScope::Predicate(entry), terms);
     Ok(id)
 }
 
@@ -159,7 +159,7 @@ fn bind_roles(draft: &mut Draft, value: &mut Value, takes_list: bool) {
     }
 }
 
-fn holders(draft: &mut Draft, record: &Fields) -> Checked<Vec<Holder>> {
+fn principals(draft: &mut Draft, record: &Fields) -> Checked<Vec<Principal>> {
     let node = match (record.get("roles"), record.get("role")) {
         (Some(node), None) | (None, Some(node)) => node,
         (Some(_), Some(node)) => {
@@ -170,24 +170,24 @@ fn holders(draft: &mut Draft, record: &Fields) -> Checked<Vec<Holder>> {
         }
         (None, None) => return Err(record.missing(&["roles", "role"], "`roles` is missing")),
     };
-    let holders = names::roles(&node, |node| {
+    let principals = names::roles(&node, |node| {
         if matches!(
             node.value().as_str(),
             Some("$unauthenticated" | "_$unauthenticated")
         ) {
-            return Ok(Holder::Anonymous);
+            return Ok(Principal::Anonymous);
         }
         let role = names::role(&node)?;
         draft.granted_roles.insert(role.clone());
-        Ok(Holder::Role(role.into()))
+        Ok(Principal::Role(role.into()))
     })?;
-    if holders.is_empty() {
+    if principals.is_empty() {
         return Err(node.fail_with(
             "the rule is for no role",
             "for callers with no token, write `$unauthenticated`",
         ));
     }
-    Ok(holders)
+    Ok(principals)
 }
 
 fn options(draft: &mut Draft, node: &Node) -> Checked<Options> {

@@ -1,7 +1,7 @@
 //! Capabilities: `{id, op, path}`, held by a role, a user or a tool.
 
 use super::{BOOKKEEPING, Draft, names};
-use crate::policy::{Actions, Holder, Pattern, Scope, Segment, Terms};
+use crate::policy::{Actions, PathPattern, PatternSegment, Principal, RuleScope, Terms};
 use crate::source::{Checked, Node, all};
 
 /// Whether a pattern also covers what lies below it.
@@ -25,7 +25,7 @@ const WILDCARDS: &str = "the wildcards are `{any}`, `{self}` and, at the end, `{
 pub fn add<'a>(
     draft: &mut Draft<'a>,
     capabilities: &Node<'a>,
-    holder: &Holder,
+    principal: &Principal,
     owner: &str,
 ) -> Checked<()> {
     let (space, mut number) = (capabilities.whereabouts(), 0);
@@ -42,13 +42,13 @@ pub fn add<'a>(
         let path = record.required("path", |node| {
             pattern(node, draft.semantics.capability_paths)
         });
-        let scope = Scope::Resource {
+        let scope = RuleScope::Resource {
             path: path?,
             actions: actions?,
         };
         draft.allow(
             &format!("{owner}/capabilities/{}", id?),
-            std::slice::from_ref(holder),
+            std::slice::from_ref(principal),
             scope,
             Terms::default(),
         );
@@ -57,14 +57,14 @@ pub fn add<'a>(
     added.map(drop)
 }
 
-fn pattern(node: &Node, paths: CapabilityPaths) -> Checked<Pattern> {
+fn pattern(node: &Node, paths: CapabilityPaths) -> Checked<PathPattern> {
     let path = node.name()?;
     let mut segments = names::segments(&path);
     let open_ended = segments.pop_if(|(_, last)| *last == "{...}").is_some()
         || paths == CapabilityPaths::Subtree;
     let segments = all(segments.into_iter().map(|segment| match segment {
-        (_, "{any}") => Ok(Segment::Any),
-        (_, "{self}") => Ok(Segment::Caller),
+        (_, "{any}") => Ok(PatternSegment::Any),
+        (_, "{self}") => Ok(PatternSegment::Caller),
         (offset, "{...}") => Err(node.fail_at(
             offset,
             "`{...}` can only end a path",
@@ -72,7 +72,7 @@ fn pattern(node: &Node, paths: CapabilityPaths) -> Checked<Pattern> {
         )),
         _ => names::literal(node, segment, WILDCARDS),
     }))?;
-    Ok(Pattern {
+    Ok(PathPattern {
         segments,
         open_ended,
     })

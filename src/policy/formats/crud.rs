@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{Draft, names, templates};
 use crate::document::FieldSet;
-use crate::policy::{Actions, Holder, Scope, Terms};
+use crate::policy::{Actions, Principal, RuleScope, Terms};
 use crate::source::{Checked, Node};
 
 const OWNER_FIELD: &str = "_owner_id";
@@ -27,10 +27,10 @@ pub fn add<'a>(draft: &mut Draft<'a>, collection: &str, groups: &Node<'a>) -> Ch
 }
 
 fn add_group(draft: &mut Draft, collection: &str, group: &str, node: &Node) -> Checked<()> {
-    let (holders, actions) = (holders(draft, group, node), letters(node));
-    let (holders, actions) = (holders?, actions?);
+    let (principals, actions) = (principals(draft, group, node), letters(node));
+    let (principals, actions) = (principals?, actions?);
     let id = format!("models/{collection}/{group}");
-    let scope = |actions| Scope::Collection {
+    let scope = |actions| RuleScope::Collection {
         name: Some(collection.to_owned()),
         actions,
         gated: false,
@@ -53,25 +53,25 @@ fn add_group(draft: &mut Draft, collection: &str, group: &str, node: &Node) -> C
     // A stamp also applies to updates, where it would hand the document to whoever edits it.
     let on_stored = actions - Actions::CREATE;
     if !on_stored.is_empty() {
-        draft.allow(&id, &holders, scope(on_stored), unstamped()?);
+        draft.allow(&id, &principals, scope(on_stored), unstamped()?);
     }
-    for holder in holders
+    for principal in principals
         .into_iter()
         .filter(|_| actions.contains(Actions::CREATE))
     {
-        let terms = match holder {
-            Holder::Anonymous => unstamped()?,
+        let terms = match principal {
+            Principal::Anonymous => unstamped()?,
             _ => Terms {
                 stamps: vec![stamp.clone()],
                 ..Terms::default()
             },
         };
-        draft.allow(&id, &[holder], scope(Actions::CREATE), terms);
+        draft.allow(&id, &[principal], scope(Actions::CREATE), terms);
     }
     Ok(())
 }
 
-fn holders(draft: &mut Draft, group: &str, node: &Node) -> Checked<Vec<Holder>> {
+fn principals(draft: &mut Draft, group: &str, node: &Node) -> Checked<Vec<Principal>> {
     let fail =
         |advice: String| node.fail_key(format!("`{group}` cannot name a group"), Some(advice));
     if let Some(special) = SPECIAL_GROUPS
@@ -84,11 +84,11 @@ fn holders(draft: &mut Draft, group: &str, node: &Node) -> Checked<Vec<Holder>> 
         fail("write `all`, `user`, `owner` or the name of a group or role".to_owned())
     })?;
     Ok(match group {
-        "all" => vec![Holder::Anonymous, Holder::Authenticated],
-        "user" | "owner" => vec![Holder::Authenticated],
+        "all" => vec![Principal::Anonymous, Principal::Authenticated],
+        "user" | "owner" => vec![Principal::Authenticated],
         _ => {
             draft.granted_roles.insert(group.to_owned());
-            vec![Holder::Role(group.into())]
+            vec![Principal::Role(group.into())]
         }
     })
 }

@@ -18,13 +18,15 @@ mod tests;
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Ambiguity, Definitions, Effect, Holder, Kind, Record, Rule, Scope, Terms};
+use super::{
+    Ambiguity, Definitions, Effect, Principal, Record, RecordKind, Rule, RuleScope, Terms,
+};
 use crate::source::{Checked, Node, all, suggest};
 
 pub use acl::is_entry as is_acl_entry;
 pub(super) use capabilities::CapabilityPaths;
 pub(super) use conditions::TextOperators;
-pub(super) use records::{Bookmarks, Claim, Names, Settings, compile};
+pub(super) use records::{Claim, Names, Settings, ValuePaths, compile};
 
 /// The keys of a policy file.
 pub const KEYS: [&str; 6] = ["acl", "roles", "models", "permissions", "users", "tools"];
@@ -72,7 +74,7 @@ pub(super) struct Draft<'a> {
     /// Those of the rule that is being read.
     ambiguities: Vec<Ambiguity>,
     records: Vec<Record>,
-    pub bookmarks: Bookmarks,
+    pub value_paths: ValuePaths,
     /// Where each name that must be unique was first used, by its kind.
     claimed: HashMap<(&'static str, String), Node<'a>>,
     /// How many collection permissions with no id of their own have had each made-up one.
@@ -95,7 +97,7 @@ impl<'a> Draft<'a> {
             ambiguities: Vec::new(),
             definitions: Definitions::default(),
             records: Vec::new(),
-            bookmarks: Bookmarks::new(),
+            value_paths: ValuePaths::new(),
             claimed: HashMap::new(),
             made_up_ids: HashMap::new(),
             declared_roles: BTreeSet::new(),
@@ -108,13 +110,13 @@ impl<'a> Draft<'a> {
     /// Reads whichever of [`KEYS`] an object has. ACL rules with no `_id` are named after `label`.
     pub fn add_keys(&mut self, object: &Node<'a>, label: &str, is_collection: bool) -> Checked<()> {
         let mut file = acl::File::new(label, is_collection);
-        let results = Kind::ALL.map(|kind| match object.get(kind.name()) {
+        let results = RecordKind::ALL.map(|kind| match object.get(kind.name()) {
             None => Ok(()),
-            Some(models) if kind == Kind::Models => self.add_models(&models),
+            Some(models) if kind == RecordKind::Models => self.add_models(&models),
             Some(records) => {
                 let added = records.list(|record| {
-                    let is_acl = kind == Kind::Permissions && acl::is_entry(record.value());
-                    let kind = if is_acl { Kind::Acl } else { kind };
+                    let is_acl = kind == RecordKind::Permissions && acl::is_entry(record.value());
+                    let kind = if is_acl { RecordKind::Acl } else { kind };
                     self.add_from_file(kind, &record, &mut file)
                 });
                 added.map(drop)
@@ -133,7 +135,7 @@ impl<'a> Draft<'a> {
         let is_collection = documents.iter().all(|it| it.get("_id").is_some());
         let mut file = acl::File::new(label, is_collection);
         records
-            .one_or_list(|record| self.add_from_file(Kind::Acl, &record, &mut file))
+            .one_or_list(|record| self.add_from_file(RecordKind::Acl, &record, &mut file))
             .map(drop)
     }
 
@@ -173,21 +175,21 @@ impl<'a> Draft<'a> {
         }
     }
 
-    fn allow(&mut self, id: &str, holders: &[Holder], scope: Scope, terms: Terms) {
-        self.add_rule(id, holders, Effect::Allow, scope, terms);
+    fn allow(&mut self, id: &str, principals: &[Principal], scope: RuleScope, terms: Terms) {
+        self.add_rule(id, principals, Effect::Allow, scope, terms);
     }
 
     fn add_rule(
         &mut self,
         id: &str,
-        holders: &[Holder],
+        principals: &[Principal],
         effect: Effect,
-        scope: Scope,
+        scope: RuleScope,
         terms: Terms,
     ) {
         let rule = Rule {
             id: id.into(),
-            holders: holders.to_vec(),
+            principals: principals.to_vec(),
             effect,
             scope,
             terms,

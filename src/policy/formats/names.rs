@@ -4,7 +4,7 @@
 //! matches nothing allows.
 
 use crate::document::FieldPath;
-use crate::policy::Segment;
+use crate::policy::PatternSegment;
 use crate::source::{Checked, Fields, Node};
 
 /// A record's `_id`, or else its `id`.
@@ -72,7 +72,11 @@ pub fn segments(path: &str) -> Vec<(usize, &str)> {
 }
 
 /// A segment that is none of its model's wildcards, which `wildcards` describes.
-pub fn literal(node: &Node, (offset, text): (usize, &str), wildcards: &str) -> Checked<Segment> {
+pub fn literal(
+    node: &Node,
+    (offset, text): (usize, &str),
+    wildcards: &str,
+) -> Checked<PatternSegment> {
     let fail = |message, advice: &str| Err(node.fail_at(offset, message, Some(advice.to_owned())));
     let is_escape = |after: &str| after.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
     if text.contains(['*', '{', '}']) || is_variable(text) || resembles_auth_id(text) {
@@ -88,7 +92,7 @@ pub fn literal(node: &Node, (offset, text): (usize, &str), wildcards: &str) -> C
             "rules see decoded paths, so write the character itself",
         )
     } else {
-        Ok(Segment::Literal(text.to_owned()))
+        Ok(PatternSegment::Literal(text.to_owned()))
     }
 }
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::templates::{self, CURRENT_TENANT};
 use super::{BOOKKEEPING, Draft, conditions, names};
 use crate::document::FieldSet;
-use crate::policy::{Actions, Holder, Scope, Terms};
+use crate::policy::{Actions, Principal, RuleScope, Terms};
 use crate::source::{Checked, Fields, Node};
 
 const KEYS: [&str; 6] = [
@@ -50,14 +50,14 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
     let (role, collection, (action, actions)) = (role?, collection?, action?);
     let id =
         id.unwrap_or_else(|| Ok(made_up_id(draft, format!("{role}/{collection}/{action}"))))?;
-    let scope = Scope::Collection {
+    let scope = RuleScope::Collection {
         name: Some(collection),
         actions,
         gated: false,
     };
     draft.allow(
         &format!("permissions/{id}"),
-        &[Holder::Role(role.into())],
+        &[Principal::Role(role.into())],
         scope,
         terms,
     );

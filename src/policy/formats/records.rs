@@ -5,8 +5,8 @@ use std::collections::{BTreeSet, HashMap};
 use serde_json::{Value, json};
 
 use super::{BOOKKEEPING, Deployment, Draft, Semantics, accounts, acl, crud, permissions};
-use crate::policy::{Account, Definitions, Key, Kind, Record, RuleId};
-use crate::source::{Bookmark, Checked, Node, Source};
+use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind, RuleId};
+use crate::source::{Checked, Node, Source, ValuePath};
 
 /// What the configuration asks of every record.
 #[derive(Debug, Default)]
@@ -43,11 +43,11 @@ pub struct Names {
 pub type Claim = (&'static str, String);
 
 /// The record of each rule, by the rule's id.
-pub type Bookmarks = HashMap<RuleId, Bookmark>;
+pub type ValuePaths = HashMap<RuleId, ValuePath>;
 
 /// Compiles a record as it would be in a file, but for what depends on other records.
 pub fn compile(
-    key: &Key,
+    key: &RecordKey,
     body: &Value,
     settings: &Settings,
 ) -> Result<(Definitions, Names), Vec<String>> {
@@ -73,7 +73,7 @@ impl<'a> Draft<'a> {
     /// Reads a record of a file, and keeps it as written.
     pub(super) fn add_from_file(
         &mut self,
-        kind: Kind,
+        kind: RecordKind,
         node: &Node<'a>,
         file: &mut acl::File,
     ) -> Checked<()> {
@@ -89,7 +89,7 @@ impl<'a> Draft<'a> {
             crud::add(self, collection, &groups)?;
             let body = json!({"_id": collection, "groups": groups.value()});
             self.keep(
-                Key::new(Kind::Models, collection),
+                RecordKey::new(RecordKind::Models, collection),
                 body,
                 &groups,
                 first_rule,
@@ -116,16 +116,25 @@ impl<'a> Draft<'a> {
         }
     }
 
-    fn add_record(&mut self, kind: Kind, node: &Node<'a>, file: &mut acl::File) -> Checked<Key> {
+    fn add_record(
+        &mut self,
+        kind: RecordKind,
+        node: &Node<'a>,
+        file: &mut acl::File,
+    ) -> Checked<RecordKey> {
         let id = match kind {
-            Kind::Acl => acl::add(self, node, file),
-            Kind::Roles => accounts::add_role(self, node),
-            Kind::Models => self.add_model(node),
-            Kind::Permissions => permissions::add(self, node),
-            Kind::Users => return accounts::add_user(self, node).map(|user| self.key(kind, user)),
-            Kind::Tools => return accounts::add_tool(self, node).map(|tool| self.key(kind, tool)),
+            RecordKind::Acl => acl::add(self, node, file),
+            RecordKind::Roles => accounts::add_role(self, node),
+            RecordKind::Models => self.add_model(node),
+            RecordKind::Permissions => permissions::add(self, node),
+            RecordKind::Users => {
+                return accounts::add_user(self, node).map(|user| self.key(kind, user));
+            }
+            RecordKind::Tools => {
+                return accounts::add_tool(self, node).map(|tool| self.key(kind, tool));
+            }
         };
-        Ok(Key::new(kind, id?))
+        Ok(RecordKey::new(kind, id?))
     }
 
     fn add_model(&mut self, node: &Node<'a>) -> Checked<String> {
@@ -135,15 +144,15 @@ impl<'a> Draft<'a> {
         Ok(collection)
     }
 
-    fn key(&self, kind: Kind, Account { id, issuer }: Account) -> Key {
+    fn key(&self, kind: RecordKind, Account { id, issuer }: Account) -> RecordKey {
         let only_issuer = || Some((*self.deployment.issuers.as_ref()?.first()?).to_owned());
         let issuer = issuer.or_else(only_issuer).unwrap_or_default();
-        Key { kind, id, issuer }
+        RecordKey { kind, id, issuer }
     }
 
-    fn keep(&mut self, key: Key, body: Value, node: &Node, first_rule: usize) {
+    fn keep(&mut self, key: RecordKey, body: Value, node: &Node, first_rule: usize) {
         for rule in self.definitions.rules.iter().skip(first_rule) {
-            self.bookmarks.insert(rule.id.clone(), node.bookmark());
+            self.value_paths.insert(rule.id.clone(), node.value_path());
         }
         let file = Some(node.file().into());
         self.records.push(Record { key, body, file });

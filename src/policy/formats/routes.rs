@@ -3,7 +3,9 @@
 
 use super::{BOOKKEEPING, Draft, names, templates};
 use crate::document::FieldSet;
-use crate::policy::{Actions, Effect, Holder, Methods, Pattern, Scope, Segment, Terms};
+use crate::policy::{
+    Actions, Effect, Methods, PathPattern, PatternSegment, Principal, RuleScope, Terms,
+};
 use crate::source::{Checked, Fields, Node, all, suggest};
 
 const ROUTE_ACTIONS: [(&str, Methods); 6] = [
@@ -26,12 +28,12 @@ const NAMESPACES: [&str; 4] = ["routes", "models", "capabilities", "roles"];
 enum Target {
     /// `/*`
     Everything,
-    Route(Pattern),
+    Route(PathPattern),
     Model {
         name: Option<String>,
         fields: FieldSet,
     },
-    Named(Pattern),
+    Named(PathPattern),
 }
 
 pub fn add<'a>(draft: &mut Draft<'a>, permissions: &Node<'a>, role: &str) -> Checked<()> {
@@ -44,19 +46,19 @@ pub fn add<'a>(draft: &mut Draft<'a>, permissions: &Node<'a>, role: &str) -> Che
         // Which actions there are depends on the path.
         let rules = target.and_then(|target| compile(target, &record));
         let effect = if allow? { Effect::Allow } else { Effect::Deny };
-        let (id, holders) = (
+        let (id, principals) = (
             format!("roles/{role}/permissions/{number}"),
-            [Holder::Role(role.into())],
+            [Principal::Role(role.into())],
         );
         for (scope, terms) in rules? {
-            draft.add_rule(&id, &holders, effect, scope, terms);
+            draft.add_rule(&id, &principals, effect, scope, terms);
         }
         Ok(())
     });
     added.map(drop)
 }
 
-fn compile(target: Target, record: &Fields) -> Checked<Vec<(Scope, Terms)>> {
+fn compile(target: Target, record: &Fields) -> Checked<Vec<(RuleScope, Terms)>> {
     let filter = record.get("filter").filter(|node| {
         node.value()
             .as_object()
@@ -65,11 +67,11 @@ fn compile(target: Target, record: &Fields) -> Checked<Vec<(Scope, Terms)>> {
     let action = record.required("action", |node| Ok(node.clone()))?;
     let scopes = match target {
         Target::Model { name, fields } => return Ok(vec![model(name, fields, &action, filter)?]),
-        Target::Route(path) => vec![Scope::Route {
+        Target::Route(path) => vec![RuleScope::Route {
             path,
             methods: action.choice("route action", &ROUTE_ACTIONS)?,
         }],
-        Target::Named(path) => vec![Scope::Named {
+        Target::Named(path) => vec![RuleScope::Named {
             path,
             actions: action.choice("action", &DATA_ACTIONS)?,
         }],
@@ -92,7 +94,7 @@ fn model(
     fields: FieldSet,
     action: &Node,
     filter: Option<Node>,
-) -> Checked<(Scope, Terms)> {
+) -> Checked<(RuleScope, Terms)> {
     let actions = action
         .choice("model action", &DATA_ACTIONS)
         .and_then(|actions| match actions {
@@ -118,7 +120,7 @@ fn model(
         ..Terms::default()
     };
     Ok((
-        Scope::Collection {
+        RuleScope::Collection {
             name,
             actions: actions?,
             gated: true,
@@ -128,29 +130,29 @@ fn model(
 }
 
 /// The action counts in each namespace that has it.
-fn everything(action: &Node) -> Checked<Vec<Scope>> {
+fn everything(action: &Node) -> Checked<Vec<RuleScope>> {
     let names = [
         "get", "post", "put", "patch", "delete", "read", "write", "*",
     ];
     let name = action.choice("action", &names.map(|name| (name, name)))?;
-    let anywhere = || Pattern {
+    let anywhere = || PathPattern {
         segments: Vec::new(),
         open_ended: true,
     };
     let mut scopes = Vec::new();
     if let Some((_, methods)) = ROUTE_ACTIONS.into_iter().find(|(known, _)| *known == name) {
-        scopes.push(Scope::Route {
+        scopes.push(RuleScope::Route {
             path: anywhere(),
             methods,
         });
     }
     if let Some((_, actions)) = DATA_ACTIONS.into_iter().find(|(known, _)| *known == name) {
-        scopes.push(Scope::Collection {
+        scopes.push(RuleScope::Collection {
             name: None,
             actions,
             gated: true,
         });
-        scopes.push(Scope::Named {
+        scopes.push(RuleScope::Named {
             path: anywhere(),
             actions,
         });
@@ -195,7 +197,7 @@ fn target<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<Target> {
     }
 }
 
-fn pattern(node: &Node, segments: &[(usize, &str)]) -> Checked<Pattern> {
+fn pattern(node: &Node, segments: &[(usize, &str)]) -> Checked<PathPattern> {
     const WILDCARDS: &str =
         "a segment is a name, `auth_id`, or `*`: any one segment, or at the end all below";
     let (segments, open_ended) = match segments {
@@ -203,11 +205,11 @@ fn pattern(node: &Node, segments: &[(usize, &str)]) -> Checked<Pattern> {
         _ => (segments, false),
     };
     let segments = all(segments.iter().map(|segment| match segment.1 {
-        "*" => Ok(Segment::Any),
-        "auth_id" => Ok(Segment::Caller),
+        "*" => Ok(PatternSegment::Any),
+        "auth_id" => Ok(PatternSegment::Caller),
         _ => names::literal(node, *segment, WILDCARDS),
     }))?;
-    Ok(Pattern {
+    Ok(PathPattern {
         segments,
         open_ended,
     })

@@ -7,7 +7,7 @@ mod writes;
 use serde_json::Value;
 
 use super::reading::Reading;
-use super::{Body, Keys, Request};
+use super::{BodyKeys, BodyView, RequestView};
 use crate::document::{Variables, Verdict, Written, equal};
 pub(super) use key::Key;
 use key::Relation;
@@ -28,8 +28,8 @@ pub(super) enum FieldTest {
 }
 
 impl KeyTest {
-    pub fn run(self, keys: &[Key], request: &Request<'_>) -> Verdict {
-        if let (Self::Whitelist, Body::Keys(Keys(object))) = (self, request.body)
+    pub fn run(self, keys: &[Key], request: &RequestView<'_>) -> Verdict {
+        if let (Self::Whitelist, BodyView::Keys(BodyKeys(object))) = (self, request.body)
             && (object.keys()).all(|name| keys.iter().any(|key| key.is(name)))
         {
             return Verdict::Yes;
@@ -65,7 +65,7 @@ impl FieldTest {
         self,
         key: &Key,
         expected: &[Reading<'_>],
-        request: &Request<'_>,
+        request: &RequestView<'_>,
         variables: &dyn Variables,
     ) -> Verdict {
         let holds = |value: &Value| {
@@ -98,11 +98,11 @@ impl FieldTest {
 /// The value of `@request.body` or of a field in it.
 pub(super) fn read<'a>(
     key: &Key,
-    request: &Request<'a>,
+    request: &RequestView<'a>,
     variables: &'a dyn Variables,
 ) -> Reading<'a> {
     let outcomes = match request.body {
-        Body::Json(body) if key.segments().is_empty() => Some(vec![Some(body)]),
+        BodyView::Json(body) if key.segments().is_empty() => Some(vec![Some(body)]),
         _ => outcomes(key, request, variables),
     };
     match outcomes.as_deref() {

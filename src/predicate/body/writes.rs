@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::key::{Key, Relation, is_index, relate};
 use crate::document::{Document, Variables, Verdict, Written};
-use crate::predicate::{Body, Request};
+use crate::predicate::{BodyView, RequestView};
 
 /// A dotted key, and what a document does to it.
 pub(super) type Write<'a> = (&'a str, Effect<'a>);
@@ -19,14 +19,14 @@ pub(super) enum Effect<'a> {
 }
 
 /// The writes of each document in the body, or `None` if they cannot be told.
-pub(super) fn documents<'a>(request: &Request<'a>) -> Option<Vec<Vec<Write<'a>>>> {
+pub(super) fn documents<'a>(request: &RequestView<'a>) -> Option<Vec<Vec<Write<'a>>>> {
     match request.body {
-        Body::Unread | Body::Keys(_) => None,
-        Body::Absent => Some(Vec::new()),
+        BodyView::Unread | BodyView::Keys(_) => None,
+        BodyView::Absent => Some(Vec::new()),
         // An update pipeline or a JSON Patch, whose keys do not say what it writes.
-        Body::Json(Value::Array(_)) if request.method.eq_ignore_ascii_case("PATCH") => None,
-        Body::Json(Value::Array(bulk)) => bulk.iter().map(writes).collect(),
-        Body::Json(document) => Some(vec![writes(document)?]),
+        BodyView::Json(Value::Array(_)) if request.method.eq_ignore_ascii_case("PATCH") => None,
+        BodyView::Json(Value::Array(bulk)) => bulk.iter().map(writes).collect(),
+        BodyView::Json(document) => Some(vec![writes(document)?]),
     }
 }
 
@@ -112,7 +112,7 @@ fn walk<'a>(
 /// gives it none. `None` altogether if a write leaves its value open.
 pub(super) fn outcomes<'a>(
     key: &Key,
-    request: &Request<'a>,
+    request: &RequestView<'a>,
     variables: &dyn Variables,
 ) -> Option<Vec<Option<&'a Value>>> {
     let mut found = Vec::new();

@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use http::{HeaderMap, HeaderValue};
 use serde_json::{Value, json};
 
-use super::{Body, Keys, Predicate, Request};
+use super::{BodyKeys, BodyView, Predicate, RequestView};
 use crate::document::{RequestProperty, Variable, Variables, Verdict, value_at};
 
 /// A request and its caller.
@@ -81,7 +81,7 @@ impl Case {
             .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
             .map(|(name, value)| (name.to_owned(), value.to_owned()))
             .collect();
-        let request = Request {
+        let request = RequestView {
             method: self.method,
             path,
             raw_query,
@@ -89,17 +89,17 @@ impl Case {
             headers: &self.headers,
             remote_ip: self.remote_ip,
             body: match &self.body {
-                None => Body::Unread,
-                Some(Value::Null) => Body::Absent,
-                Some(body) => Body::Json(body),
+                None => BodyView::Unread,
+                Some(Value::Null) => BodyView::Absent,
+                Some(body) => BodyView::Json(body),
             },
             ignore_case: self.ignore_case,
         };
         let verdict = predicate.test(&request, self);
         let object = self.body.as_ref().and_then(Value::as_object);
-        let keys = object.map(|object| Body::Keys(Keys::of(object)));
-        for body in keys.into_iter().chain([Body::Unread]) {
-            let early = predicate.test(&Request { body, ..request }, self);
+        let keys = object.map(|object| BodyView::Keys(BodyKeys::of(object)));
+        for body in keys.into_iter().chain([BodyView::Unread]) {
+            let early = predicate.test(&RequestView { body, ..request }, self);
             assert!(
                 early == verdict || early == Verdict::Unknown,
                 "reading the body changed the verdict"

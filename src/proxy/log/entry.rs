@@ -13,7 +13,7 @@ use time::format_description::well_known::Rfc3339;
 
 use crate::config::DecisionLog;
 use crate::document::Identity;
-use crate::policy::{Extent, RuleId};
+use crate::policy::{Restrictions, RuleId};
 use crate::proxy::redact::without_tokens;
 use crate::proxy::report::Outcome;
 
@@ -31,7 +31,7 @@ pub(in crate::proxy) struct Entry {
     pub has_body: bool,
     pub is_websocket: bool,
     /// Set if the policy allowed the request.
-    pub(super) limits: Option<Extent>,
+    pub(super) limits: Option<Restrictions>,
     /// The claims whose values are kept, if any are.
     pub(super) claims: Option<Arc<[String]>>,
     pub(super) is_shadow: bool,

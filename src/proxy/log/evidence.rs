@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::Entry;
-use crate::policy::{Actions, Decision, Extent};
+use crate::policy::{Actions, Decision, Restrictions};
 use crate::proxy::Snapshot;
 
 const MAX_PARAMETERS: usize = 32;
@@ -24,7 +24,7 @@ impl Entry {
 
     pub(in crate::proxy) fn granted(&mut self, decision: &Decision, actions: Actions) {
         let claims = self.claims.as_deref().unwrap_or_default();
-        self.limits = Some(Extent::of(decision, actions, claims));
+        self.limits = Some(Restrictions::of(decision, actions, claims));
     }
 
     pub(super) fn write_evidence(&self, line: &mut Vec<u8>) -> io::Result<()> {

@@ -18,8 +18,8 @@ use serde_json::Value;
 use super::COMMITS;
 use super::driver::{all, code, timely};
 use crate::document::is_typed_value;
-use crate::policy::{Edit, Key, Kind, name_in};
-use crate::store::{Change, StoreError, decode};
+use crate::policy::{Edit, RecordKey, RecordKind, name_in};
+use crate::store::{RecordChange, StoreError, decode};
 
 /// A backlog must fit in one document.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
@@ -71,7 +71,7 @@ impl Adopted {
         }
         Ok(rules
             .into_iter()
-            .map(|(id, rule)| (Key::new(Kind::Acl, id), Some(rule)))
+            .map(|(id, rule)| (RecordKey::new(RecordKind::Acl, id), Some(rule)))
             .collect())
     }
 
@@ -181,14 +181,15 @@ impl Backlog {
     pub(super) fn edits(self) -> impl Iterator<Item = Edit> {
         self.rules
             .into_iter()
-            .map(|(id, rule)| (Key::new(Kind::Acl, id), rule))
+            .map(|(id, rule)| (RecordKey::new(RecordKind::Acl, id), rule))
     }
 
     /// Takes on a new commit's ACL changes, and a lease if there is anything to copy.
-    pub(super) fn add(&mut self, changes: &[Change]) -> Result<(), StoreError> {
+    pub(super) fn add(&mut self, changes: &[RecordChange]) -> Result<(), StoreError> {
         let mut bytes = 0;
-        for Change { key, after, .. } in
-            changes.iter().filter(|change| change.key.kind == Kind::Acl)
+        for RecordChange { key, after, .. } in changes
+            .iter()
+            .filter(|change| change.key.kind == RecordKind::Acl)
         {
             after.as_ref().map(encode).transpose()?;
             bytes += key.id.len() + after.as_ref().map_or(0, |rule| rule.to_string().len());

@@ -17,8 +17,10 @@ use mongodb::bson::{Document, doc};
 use mongodb::{Collection, Database, IndexModel};
 use tokio::sync::OnceCell;
 
-use super::{Commit, Entry, HistoryQuery, Pending, Position, Store, StoreError, Update};
-use crate::policy::Kind;
+use super::{
+    Commit, HistoryEntry, HistoryQuery, Pending, Position, Store, StoreError, StoreUpdate,
+};
+use crate::policy::RecordKind;
 use adopted::Adopted;
 use driver::{await_journal, code, database, timely};
 use watch::Watcher;
@@ -73,7 +75,7 @@ impl Mongo {
 }
 
 impl Store for Mongo {
-    fn read<'a>(&'a self, since: Option<&'a Position>) -> Pending<'a, Update> {
+    fn read<'a>(&'a self, since: Option<&'a Position>) -> Pending<'a, StoreUpdate> {
         Box::pin(async move { self.connected().await?.read(since).await })
     }
 
@@ -85,7 +87,7 @@ impl Store for Mongo {
         Box::pin(async move { await_journal(&self.connected().await?.changes).await })
     }
 
-    fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<Entry>> {
+    fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>> {
         Box::pin(async move { self.connected().await?.history(query).await })
     }
 
@@ -108,7 +110,7 @@ async fn prepare(database: &Database) -> Result<(), StoreError> {
         doc! {"bsonType": "string"},
         doc! {"bsonType": "objectId"},
     );
-    let kind = doc! {"enum": Kind::ALL.map(Kind::name).to_vec()};
+    let kind = doc! {"enum": RecordKind::ALL.map(RecordKind::name).to_vec()};
     let create = async |name: &str, fields: Document| {
         let required: Vec<_> = fields.keys().cloned().collect();
         let schema = doc! {"$jsonSchema": {"required": required, "properties": fields}};

@@ -10,9 +10,10 @@ use serde_json::Value;
 use super::adopted::{Adopted, Backlog};
 use super::driver::{all, timely};
 use super::{CHUNK, COMMITS, Connected};
-use crate::policy::{Edit, Kind};
+use crate::policy::{Edit, RecordKind};
 use crate::store::{
-    Change, Entry, HistoryQuery, Position, StoreError, Update, check_format, decode, key,
+    HistoryEntry, HistoryQuery, Position, RecordChange, StoreError, StoreUpdate, check_format,
+    decode, key,
 };
 
 /// The last commit.
@@ -23,7 +24,7 @@ pub(super) struct Head {
 }
 
 impl Connected {
-    pub(super) async fn read(&self, since: Option<&Position>) -> Result<Update, StoreError> {
+    pub(super) async fn read(&self, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
         loop {
             let Head { position, backlog } = self.head().await?;
             let mut update = self.read_up_to(&position, since).await?;
@@ -33,8 +34,8 @@ impl Connected {
             adopted
                 .take_over_if_abandoned(position.revision, &backlog)
                 .await;
-            update.edits.retain(|(key, _)| key.kind != Kind::Acl);
-            update.whole.push(Kind::Acl);
+            update.edits.retain(|(key, _)| key.kind != RecordKind::Acl);
+            update.whole.push(RecordKind::Acl);
             update.edits.extend(adopted.rules().await?);
             update.edits.extend(backlog.edits());
             // Otherwise the collection may have been read halfway through a later commit.
@@ -73,8 +74,8 @@ impl Connected {
         &self,
         head: &Position,
         since: Option<&Position>,
-    ) -> Result<Update, StoreError> {
-        let mut update = Update {
+    ) -> Result<StoreUpdate, StoreError> {
+        let mut update = StoreUpdate {
             position: head.clone(),
             whole: Vec::new(),
             edits: Vec::new(),
@@ -95,7 +96,7 @@ impl Connected {
             if after > 0 {
                 batches = self.batches(0, head.revision).await?;
             }
-            (after, update.whole) = (0, Kind::ALL.into());
+            (after, update.whole) = (0, RecordKind::ALL.into());
         }
         let filter = doc! {
             "revision": {"$gt": after, "$lte": head.revision},
@@ -130,7 +131,10 @@ impl Connected {
         Ok(batches)
     }
 
-    pub(super) async fn history(&self, query: HistoryQuery) -> Result<Vec<Entry>, StoreError> {
+    pub(super) async fn history(
+        &self,
+        query: HistoryQuery,
+    ) -> Result<Vec<HistoryEntry>, StoreError> {
         let conditions = [
             ("kind", query.kind.map(|kind| kind.name().to_owned())),
             ("id", query.id),
@@ -149,11 +153,11 @@ impl Connected {
         ];
         let entry = |change: &Document| {
             let (key, after) = edit(change)?;
-            Ok(Entry {
+            Ok(HistoryEntry {
                 revision: change.get_i64("revision")?,
                 time: change.get_str("time")?.to_owned(),
                 actor: json(change, "actor").unwrap_or_default(),
-                change: Change {
+                change: RecordChange {
                     key,
                     before: json(change, "before"),
                     after,

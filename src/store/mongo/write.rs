@@ -9,7 +9,7 @@ use super::adopted::Adopted;
 use super::driver::{await_journal, code, timely};
 use super::read::Head;
 use super::{CHUNK, Connected};
-use crate::policy::Key;
+use crate::policy::RecordKey;
 use crate::store::{Commit, FORMAT, Position, StoreError};
 
 const DUPLICATE_KEY: i32 = 11000;
@@ -101,7 +101,7 @@ impl Connected {
 async fn mark_replaced(
     changes: Collection<Document>,
     revision: i64,
-    keys: Vec<Key>,
+    keys: Vec<RecordKey>,
 ) -> Result<(), StoreError> {
     for keys in keys.chunks(CHUNK) {
         let records = keys.iter().map(|key| doc! {"id": &key.id, "replaced": null, "kind": key.kind.name(), "issuer": &key.issuer});

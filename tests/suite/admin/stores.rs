@@ -5,8 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use docgate::internals::config::StoreConfig;
-use docgate::internals::policy::{Key, Kind};
-use docgate::internals::store::{Change, Commit, HistoryQuery, Position, Store, StoreError, open};
+use docgate::internals::policy::{RecordKey, RecordKind};
+use docgate::internals::store::{
+    Commit, HistoryQuery, Position, RecordChange, Store, StoreError, open,
+};
 use mongodb::bson::{Bson, Document, doc};
 use tempfile::TempDir;
 
@@ -45,7 +47,7 @@ fn a_standalone_server_keeps_the_contract() {
 struct Reader {
     store: Box<dyn Store>,
     position: Option<Position>,
-    records: BTreeMap<Key, Value>,
+    records: BTreeMap<RecordKey, Value>,
 }
 
 impl Reader {
@@ -59,7 +61,7 @@ impl Reader {
         reader
     }
 
-    async fn read(&mut self) -> &BTreeMap<Key, Value> {
+    async fn read(&mut self) -> &BTreeMap<RecordKey, Value> {
         let update = self.store.read(self.position.as_ref()).await.unwrap();
         self.records
             .retain(|key, _| !update.whole.contains(&key.kind));
@@ -73,8 +75,8 @@ impl Reader {
         &self.records
     }
 
-    async fn commit(&self, edits: &[(&Key, Option<Value>)]) -> Result<i64, StoreError> {
-        let changes = edits.iter().map(|(key, after)| Change {
+    async fn commit(&self, edits: &[(&RecordKey, Option<Value>)]) -> Result<i64, StoreError> {
+        let changes = edits.iter().map(|(key, after)| RecordChange {
             key: (*key).clone(),
             before: self.records.get(key).cloned(),
             after: after.clone(),
@@ -109,12 +111,12 @@ async fn keeps_the_contract(config: &StoreConfig) {
     let (mut a, mut b) = (Reader::open(config).await, Reader::open(config).await);
     assert!(a.records.is_empty());
     let (acl, permission) = (
-        Key::new(Kind::Acl, "$r.'\""),
-        Key::new(Kind::Permissions, "p"),
+        RecordKey::new(RecordKind::Acl, "$r.'\""),
+        RecordKey::new(RecordKind::Permissions, "p"),
     );
-    let [ann, other_ann] = ["one", "two"].map(|issuer| Key {
+    let [ann, other_ann] = ["one", "two"].map(|issuer| RecordKey {
         issuer: issuer.into(),
-        ..Key::new(Kind::Users, "ann")
+        ..RecordKey::new(RecordKind::Users, "ann")
     });
     let rule = json!({"_id": acl.id, "z": {"$in": [1, "é"], "a.b": null}});
     let tenants = json!({"tenant_Id": 7});
@@ -176,7 +178,7 @@ async fn keeps_the_contract(config: &StoreConfig) {
     );
     assert_eq!(
         a.history(HistoryQuery {
-            kind: Some(Kind::Acl),
+            kind: Some(RecordKind::Acl),
             ..all()
         })
         .await,
@@ -209,7 +211,7 @@ async fn keeps_the_contract(config: &StoreConfig) {
 
     // A commit may be larger than a MongoDB document. A reader that lags and a new one agree.
     let keys: Vec<_> = (0..1100)
-        .map(|n| Key::new(Kind::Roles, n.to_string()))
+        .map(|n| RecordKey::new(RecordKind::Roles, n.to_string()))
         .collect();
     let large: Vec<_> = keys
         .iter()

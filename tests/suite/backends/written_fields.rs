@@ -162,13 +162,13 @@ fn an_update_of_visible_fields_does_what_it_would_without_limits(backend: Backen
         json!({"profile": {"address": {"zip": "2"}}}),
         json!({"status": null}),
     ] {
-        let [unlimited, limited] = [admin(&site), ann(&site)].map(|caller| {
+        let [unrestricted, limited] = [admin(&site), ann(&site)].map(|caller| {
             site.clear("orders");
             site.seed("orders", json!([with(stored(ANNS), lists.clone())]));
             let status = caller.patch(&order(ANNS), body.clone()).send().status;
             (status, site.document(&order(ANNS)))
         });
-        assert_eq!(limited, unlimited, "{body}");
+        assert_eq!(limited, unrestricted, "{body}");
     }
 }
 

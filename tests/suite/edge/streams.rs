@@ -16,7 +16,7 @@ use crate::support::{
 const SWITCH: &str = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
     Sec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n\r\n";
 
-fn unlimited() -> Value {
+fn unrestricted() -> Value {
     rule("path('/live')", json!({}))
 }
 
@@ -44,7 +44,8 @@ struct Sockets {
 impl Sockets {
     fn new(adjust: impl FnOnce(Setup) -> Setup) -> Self {
         let (upstream, url) = listener();
-        let setup = before(&[url]).file("policy.json", json!({"acl": [unlimited()]}).to_string());
+        let setup =
+            before(&[url]).file("policy.json", json!({"acl": [unrestricted()]}).to_string());
         Self {
             gateway: adjust(setup).start(),
             upstream,
@@ -139,11 +140,11 @@ fn a_websocket_carries_frames_both_ways_and_counts_until_it_closes() {
 fn a_websocket_outlives_a_reload_but_not_its_grant() {
     let sockets = Sockets::new(|setup| setup);
     for revoking in [vec![], vec![masked()]] {
-        set_rules(&sockets.gateway, &[unlimited()]);
+        set_rules(&sockets.gateway, &[unrestricted()]);
         let (mut client, mut server) = sockets.open(&ann());
         set_rules(
             &sockets.gateway,
-            &[unlimited(), rule("path('/other')", json!({}))],
+            &[unrestricted(), rule("path('/other')", json!({}))],
         );
         carries(&mut server, &mut client, b"\x81\x01a");
         set_rules(&sockets.gateway, &revoking);
@@ -207,7 +208,11 @@ fn a_websocket_needs_a_rule_with_no_read_limit() {
 
 #[test]
 fn a_declined_handshake_is_an_ordinary_response_and_opens_no_tunnel() {
-    let scene = Scene::before(Recorder::start(|_| Reply::new(426)), "http", [unlimited()]);
+    let scene = Scene::before(
+        Recorder::start(|_| Reply::new(426)),
+        "http",
+        [unrestricted()],
+    );
     let mut connection = handshake(&scene, "/live").open();
     connection.response().expect(426);
     connection.write(format!(
@@ -269,7 +274,7 @@ fn ends(
 
 #[test]
 fn events_outlive_a_reload_but_not_their_grant() {
-    let (scene, feed) = events(unlimited(), |setup| setup);
+    let (scene, feed) = events(unrestricted(), |setup| setup);
     let (mut connection, mut response) = listen(scene.get("/live").bearer(&ann()), &feed);
     set_rules(&scene, &[open()]);
     feed.send("data: 2\n\n");
@@ -284,7 +289,7 @@ fn events_outlive_a_reload_but_not_their_grant() {
 
 #[test]
 fn events_end_with_their_token_even_if_it_is_not_forwarded() {
-    let (scene, feed) = events(unlimited(), |setup| {
+    let (scene, feed) = events(unrestricted(), |setup| {
         setup.set("upstream.forward_token", false)
     });
     let stream = listen(scene.get("/live").bearer(&expiring_soon()), &feed);
@@ -302,7 +307,7 @@ fn events_opened_with_a_token_do_not_go_on_as_anonymous_ones() {
 
 #[test]
 fn events_end_with_their_tokens_key() {
-    let (scene, feed) = events(unlimited(), |setup| setup);
+    let (scene, feed) = events(unrestricted(), |setup| setup);
     let stream = listen(scene.get("/live").bearer(&ann()), &feed);
     edit_config(&scene, SECRET, &SECRET.to_uppercase());
     ends(&scene, stream, "bad_token");
@@ -322,7 +327,7 @@ fn events_that_a_body_opened_end_with_the_policy_that_read_it() {
 
 #[test]
 fn events_have_only_their_own_idle_timeout() {
-    let (scene, feed) = events(unlimited(), |setup| {
+    let (scene, feed) = events(unrestricted(), |setup| {
         (setup.set("upstream.stream_idle_timeout_ms", 2000))
             .set("upstream.idle_timeout_ms", 100)
             .set("limits.keep_alive_timeout_ms", 100)

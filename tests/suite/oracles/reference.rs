@@ -12,7 +12,7 @@ use std::time::SystemTime;
 
 use docgate::internals::config::Config;
 use docgate::internals::document::{FieldPath, Identity, Reading, Types};
-use docgate::internals::policy::{Access, Actions, Caller, Policy, Question, Subject};
+use docgate::internals::policy::{Access, AccessRequest, Actions, Caller, Policy, ResourceKind};
 use docgate::internals::predicate;
 use serde_json::Value;
 
@@ -144,15 +144,15 @@ fn decide(
     documents: &[Value],
 ) -> Option<Verdict> {
     let (headers, collection_path) = (http::HeaderMap::new(), request.collection_path());
-    let question = Question {
-        http: predicate::Request {
+    let question = AccessRequest {
+        http: predicate::RequestView {
             method: request.method,
             path: &request.path,
             raw_query: "",
             query: &[],
             headers: &headers,
             remote_ip: Ipv4Addr::LOCALHOST.into(),
-            body: predicate::Body::Absent,
+            body: predicate::BodyView::Absent,
             ignore_case: false,
         },
         actions: match request.action() {
@@ -161,10 +161,10 @@ fn decide(
             Action::Update => Actions::UPDATE,
             Action::Delete => Actions::DELETE,
         },
-        subject: match request.target {
-            Target::Collection | Target::Document => Subject::Documents,
-            Target::Bulk => Subject::Bulk,
-            Target::Route => Subject::Route,
+        kind: match request.target {
+            Target::Collection | Target::Document => ResourceKind::Documents,
+            Target::Bulk => ResourceKind::Bulk,
+            Target::Route => ResourceKind::Route,
         },
         db: None,
         collection: request.collection(),

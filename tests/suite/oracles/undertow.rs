@@ -11,7 +11,7 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use docgate::internals::document::{Variable, Variables, Verdict};
-use docgate::internals::predicate::{Body, Predicate, Request};
+use docgate::internals::predicate::{BodyView, Predicate, RequestView};
 use fastrand::Rng;
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::percent_decode_str;
@@ -179,14 +179,14 @@ fn docgate(text: &str, sent: &Sent) -> Answer {
         .map(|(name, value)| (name.parse().unwrap(), value.as_bytes()))
         .map(|(name, value)| (name, HeaderValue::from_bytes(value).unwrap()))
         .collect();
-    let request = Request {
+    let request = RequestView {
         method: &sent.method,
         path: &format!("/{}", decode(path).trim_matches('/')),
         raw_query,
         query: &query,
         headers: &headers,
         remote_ip: Ipv4Addr::LOCALHOST.into(),
-        body: Body::Absent,
+        body: BodyView::Absent,
         ignore_case: false,
     };
     let user = headers.get("oracle-user");

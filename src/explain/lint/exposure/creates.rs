@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{CHANGES, Inquiry, READS};
 use crate::document::{Document, FieldPath, Identity, Variable, set_at};
 use crate::explain::lint::{Code, Warning};
-use crate::policy::{Actions, FilterClause, Policy, Rule, Subject};
+use crate::policy::{Actions, FilterClause, Policy, ResourceKind, Rule};
 use crate::predicate::Predicate;
 
 /// Passes for text and for an ObjectId.
@@ -54,7 +54,7 @@ impl Inquiry<'_> {
         };
         let place = run.place.as_ref()?;
         // A deny may hold the field to a value.
-        if place.subject != Subject::Documents || !access.denies.is_empty() {
+        if place.subject != ResourceKind::Documents || !access.denies.is_empty() {
             return None;
         }
         let is_free = |field: &FieldPath| {

@@ -15,8 +15,8 @@ use crate::dialect::Operation;
 use crate::document::{Document, Identity};
 use crate::explain::{Probe, probe};
 use crate::policy::{
-    Access, Actions, Effect, Holder, Methods, Pattern, Rule, RuleId, Scope, Segment, Subject,
-    fields_of,
+    Access, Actions, Effect, Methods, PathPattern, PatternSegment, Principal, ResourceKind, Rule,
+    RuleId, RuleScope, fields_of,
 };
 use crate::predicate::ANY_SEGMENT;
 use crate::proxy::{Depth, DryRun, Plan, Rehearsal};
@@ -57,8 +57,8 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
             rule,
             identity,
         };
-        let mut callers: Vec<_> = (rule.holders.iter())
-            .filter_map(|holder| Some(Some(bearer(rehearsal, holder, rule)?)))
+        let mut callers: Vec<_> = (rule.principals.iter())
+            .filter_map(|principal| Some(Some(bearer(rehearsal, principal, rule)?)))
             .collect();
         if nobody.holds(rule) {
             warnings.extend(inquiry(None).anonymous_write());
@@ -75,10 +75,10 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
             callers.push(None);
         }
         for inquiry in callers.into_iter().map(inquiry) {
-            warnings.extend(inquiry.cancelled_limit());
+            warnings.extend(inquiry.cancelled_restriction());
             warnings.extend(inquiry.unfiltered_writes());
             warnings.extend(inquiry.unfiltered_creates(&claims));
-            warnings.extend(inquiry.limited_pipeline());
+            warnings.extend(inquiry.restricted_pipeline());
             warnings.extend(inquiry.collection_drop());
         }
     }
@@ -86,12 +86,12 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
 }
 
 /// Somebody with a token who is this holder, and no more.
-fn bearer(rehearsal: &Rehearsal, holder: &Holder, rule: &Rule) -> Option<Arc<Identity>> {
-    let (roles, account) = match holder {
-        Holder::Role(role) => (vec![role.to_string()], None),
-        Holder::Authenticated => (Vec::new(), None),
-        Holder::User(account) | Holder::Tool(account) => (Vec::new(), Some(account)),
-        Holder::Anonymous => return None,
+fn bearer(rehearsal: &Rehearsal, principal: &Principal, rule: &Rule) -> Option<Arc<Identity>> {
+    let (roles, account) = match principal {
+        Principal::Role(role) => (vec![role.to_string()], None),
+        Principal::Authenticated => (Vec::new(), None),
+        Principal::User(account) | Principal::Tool(account) => (Vec::new(), Some(account)),
+        Principal::Anonymous => return None,
     };
     let first_issuer = || (*rehearsal.issuers().names().first().unwrap_or(&"")).to_owned();
     Some(Arc::new(Identity {
@@ -106,7 +106,7 @@ fn bearer(rehearsal: &Rehearsal, holder: &Holder, rule: &Rule) -> Option<Arc<Ide
 }
 
 impl Inquiry<'_> {
-    fn cancelled_limit(&self) -> Option<Warning> {
+    fn cancelled_restriction(&self) -> Option<Warning> {
         let terms = &self.rule.terms;
         let reads = || {
             let limit = match terms.read_filter {
@@ -122,7 +122,7 @@ impl Inquiry<'_> {
         };
         let (limit, (request, broader)) = match self.rule.scope {
             // `owner: crud` beside `all: r` is the usual way to say who may write.
-            Scope::Collection {
+            RuleScope::Collection {
                 actions,
                 gated: false,
                 ..
@@ -134,7 +134,7 @@ impl Inquiry<'_> {
         );
         let advice =
             "grants add up, and of ACL rules the first match decides; narrow the broader rule";
-        Some(Code::CancelledLimit.on(self.rule, &finding, advice))
+        Some(Code::CancelledRestriction.on(self.rule, &finding, advice))
     }
 
     /// A request about the rule's documents that escapes its limit, and the rule that lets it.
@@ -143,7 +143,9 @@ impl Inquiry<'_> {
             let run = self.ask(&request)?;
             let (action, access) = own_access(&run)?;
             let limited = match (&self.rule.scope, action) {
-                (Scope::Collection { actions, .. }, _) if !actions.contains(action) => return None,
+                (RuleScope::Collection { actions, .. }, _) if !actions.contains(action) => {
+                    return None;
+                }
                 (_, Actions::READ) => &self.rule.terms.readable,
                 _ => &self.rule.terms.writable,
             };
@@ -160,7 +162,7 @@ impl Inquiry<'_> {
     fn unfiltered_writes(&self) -> Option<Warning> {
         let filter = self.rule.terms.read_filter.as_ref();
         let reads = match self.rule.scope {
-            Scope::Collection { actions, .. } => actions.contains(Actions::READ),
+            RuleScope::Collection { actions, .. } => actions.contains(Actions::READ),
             _ => true,
         };
         if !reads || !filter?.names_caller() {
@@ -191,11 +193,11 @@ impl Inquiry<'_> {
         };
         let methods = WRITES.map(|(name, _)| name);
         let candidates = match &self.rule.scope {
-            Scope::Predicate(_) => self.matching(&methods),
-            Scope::Route { path, methods } => requests(&paths(path), *methods),
-            Scope::Resource { path, .. } => requests(&paths(path), Methods::all()),
-            Scope::Collection { .. } => self.requests(&methods),
-            Scope::Named { .. } => return None,
+            RuleScope::Predicate(_) => self.matching(&methods),
+            RuleScope::Route { path, methods } => requests(&paths(path), *methods),
+            RuleScope::Resource { path, .. } => requests(&paths(path), Methods::all()),
+            RuleScope::Collection { .. } => self.requests(&methods),
+            RuleScope::Named { .. } => return None,
         };
         let request = candidates.into_iter().find(|request| {
             let Some(run) = self.ask(request) else {
@@ -206,12 +208,12 @@ impl Inquiry<'_> {
             let applies = run.rules.contains(&self.rule.id) && action.is_some();
             match self.rule.scope {
                 // Its predicate may want a body or a header that this request lacks.
-                Scope::Predicate(_) => subject.is_some_and(|it| it != Subject::Handler),
-                Scope::Route { .. } => applies && subject == Some(Subject::Route),
-                Scope::Resource { actions, .. } | Scope::Collection { actions, .. } => {
+                RuleScope::Predicate(_) => subject.is_some_and(|it| it != ResourceKind::Handler),
+                RuleScope::Route { .. } => applies && subject == Some(ResourceKind::Route),
+                RuleScope::Resource { actions, .. } | RuleScope::Collection { actions, .. } => {
                     applies && action.is_some_and(|it| it.intersects(actions))
                 }
-                Scope::Named { .. } => false,
+                RuleScope::Named { .. } => false,
             }
         })?;
         Some(Code::AnonymousWrite.on(
@@ -222,7 +224,7 @@ impl Inquiry<'_> {
     }
 
     /// The rule is written for an aggregation or a change stream, which take no limit.
-    fn limited_pipeline(&self) -> Option<Warning> {
+    fn restricted_pipeline(&self) -> Option<Warning> {
         let terms = &self.rule.terms;
         if terms.read_filter.is_none() && terms.readable.is_all() {
             return None;
@@ -239,7 +241,7 @@ impl Inquiry<'_> {
     }
 
     fn collection_drop(&self) -> Option<Warning> {
-        let Scope::Resource { path, actions } = &self.rule.scope else {
+        let RuleScope::Resource { path, actions } = &self.rule.scope else {
             return None;
         };
         if !actions.contains(Actions::DELETE) || !path.open_ended {
@@ -250,7 +252,7 @@ impl Inquiry<'_> {
             self.ask(request).is_some_and(|run| {
                 run.granted.is_some()
                     && run.rules.contains(&self.rule.id)
-                    && (run.place).is_some_and(|place| place.subject == Subject::Management)
+                    && (run.place).is_some_and(|place| place.subject == ResourceKind::Management)
             })
         })?;
         Some(Code::CollectionDrop.on(
@@ -286,7 +288,7 @@ impl Inquiry<'_> {
 
     /// The public paths of the collections that the rule is about.
     fn collections(&self, methods: &[&str]) -> BTreeSet<String> {
-        if let Scope::Collection { name, .. } = &self.rule.scope {
+        if let RuleScope::Collection { name, .. } = &self.rule.scope {
             let name = name.as_deref().unwrap_or(ANY_SEGMENT);
             let path = |upstream: &UpstreamConfig| {
                 let prefix = Some(upstream.prefix.trim_end_matches('/'));
@@ -297,7 +299,7 @@ impl Inquiry<'_> {
         }
         (self.matching(methods).iter())
             .filter_map(|request| self.ask(request)?.place)
-            .filter(|place| place.subject == Subject::Documents)
+            .filter(|place| place.subject == ResourceKind::Documents)
             .map(|place| place.collection_path)
             .collect()
     }
@@ -307,11 +309,11 @@ impl Inquiry<'_> {
         let deciding = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
         let granting = deciding.flatten().filter(|rule| {
             let grants = match rule.scope {
-                Scope::Collection { actions, .. } | Scope::Resource { actions, .. } => {
+                RuleScope::Collection { actions, .. } | RuleScope::Resource { actions, .. } => {
                     actions.contains(action)
                 }
-                Scope::Predicate(_) => true,
-                Scope::Route { .. } | Scope::Named { .. } => false,
+                RuleScope::Predicate(_) => true,
+                RuleScope::Route { .. } | RuleScope::Named { .. } => false,
             };
             grants && rule.effect == Effect::Allow && !has_filter(rule, action)
         });
@@ -337,7 +339,7 @@ fn own_access(run: &DryRun) -> Option<(Actions, &Access)> {
     let subject = run.place.as_ref()?.subject;
     let wanted = *actions - Actions::CREATE;
     let (action, access) = decision.accesses(*actions).find(|it| it.0 == wanted)?;
-    (matches!(subject, Subject::Documents | Subject::Bulk) && !access.is_empty())
+    (matches!(subject, ResourceKind::Documents | ResourceKind::Bulk) && !access.is_empty())
         .then_some((action, access))
 }
 
@@ -349,12 +351,12 @@ fn has_filter(rule: &Rule, action: Actions) -> bool {
 }
 
 /// A path that the pattern covers, with its ancestors and a child.
-fn paths(pattern: &Pattern) -> Vec<String> {
+fn paths(pattern: &PathPattern) -> Vec<String> {
     let mut path = String::new();
     let mut paths = Vec::new();
     let segments = pattern.segments.iter().map(|segment| match segment {
-        Segment::Literal(literal) => literal,
-        Segment::Any | Segment::Caller => ANY_SEGMENT,
+        PatternSegment::Literal(literal) => literal,
+        PatternSegment::Any | PatternSegment::Caller => ANY_SEGMENT,
     });
     for segment in segments.chain([ANY_SEGMENT]) {
         path = format!("{path}/{segment}");

@@ -58,7 +58,7 @@ permissions:
         describe(&rules[0]),
         r#"user acl Some(5) write-where={"owner":"ME"}"#
     );
-    let Scope::Predicate(entry) = &rules[0].scope else {
+    let RuleScope::Predicate(entry) = &rules[0].scope else {
         panic!()
     };
     let flags = [

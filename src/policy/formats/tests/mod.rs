@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::*;
 use crate::document::{FieldPath, FieldSet, Variable, Variables};
-use crate::policy::{Pattern, RowFilter, Segment};
+use crate::policy::{PathPattern, PatternSegment, RowFilter};
 use crate::source::{Format, Problems, Source};
 
 const PLAIN: Deployment = Deployment {
@@ -51,22 +51,22 @@ fn rules(text: &str) -> Vec<String> {
 
 /// Holders, scope, and each term that limits something.
 fn describe(rule: &Rule) -> String {
-    let holders = rule.holders.iter().map(|holder| match holder {
-        Holder::Role(name) => name.to_string(),
-        Holder::User(account) => format!("user:{}", account.id),
-        Holder::Tool(account) => format!("tool:{}", account.id),
+    let principals = rule.principals.iter().map(|principal| match principal {
+        Principal::Role(name) => name.to_string(),
+        Principal::User(account) => format!("user:{}", account.id),
+        Principal::Tool(account) => format!("tool:{}", account.id),
         other => format!("{other:?}"),
     });
-    let mut words = vec![holders.collect::<Vec<_>>().join("+")];
+    let mut words = vec![principals.collect::<Vec<_>>().join("+")];
     words.extend((rule.effect == Effect::Deny).then(|| "deny".to_owned()));
     words.push(match &rule.scope {
-        Scope::Predicate(entry) => format!("acl {:?}", entry.priority),
-        Scope::Route { path, methods } => format!("route {} {}", pattern(path), flags(methods)),
-        Scope::Resource { path, actions } => {
+        RuleScope::Predicate(entry) => format!("acl {:?}", entry.priority),
+        RuleScope::Route { path, methods } => format!("route {} {}", pattern(path), flags(methods)),
+        RuleScope::Resource { path, actions } => {
             format!("resource {} {}", pattern(path), flags(actions))
         }
-        Scope::Named { path, actions } => format!("named {} {}", pattern(path), flags(actions)),
-        Scope::Collection {
+        RuleScope::Named { path, actions } => format!("named {} {}", pattern(path), flags(actions)),
+        RuleScope::Collection {
             name,
             actions,
             gated,
@@ -137,11 +137,11 @@ fn flags<F: bitflags::Flags>(flags: &F) -> String {
     }
 }
 
-fn pattern(pattern: &Pattern) -> String {
+fn pattern(pattern: &PathPattern) -> String {
     let segments = pattern.segments.iter().map(|segment| match segment {
-        Segment::Literal(text) => text,
-        Segment::Any => "?",
-        Segment::Caller => "ME",
+        PatternSegment::Literal(text) => text,
+        PatternSegment::Any => "?",
+        PatternSegment::Caller => "ME",
     });
     format!(
         "/{}",

@@ -211,9 +211,9 @@ impl<'a> Reference<'a> {
     }
 
     pub(super) fn by_capability(&self, request: &Request, action: Action) -> bool {
-        let holders = self.held_roles().chain(self.record);
-        holders
-            .flat_map(|holder| list(&holder["capabilities"]))
+        let principals = self.held_roles().chain(self.record);
+        principals
+            .flat_map(|principal| list(&principal["capabilities"]))
             .any(|capability| {
                 let written = text(&capability["path"]);
                 let is_open = self.subtree || written.ends_with("{...}");

@@ -12,54 +12,54 @@ use serde_json::{Value, json};
 use super::formats::{Settings, compile};
 use super::order::SortKey;
 use super::{
-    Account, AclOrder, AclSource, Actions, Effect, Holder, Key, Kind, Methods, Pattern, Record,
-    RoleScope, Rule, Scope, Terms,
+    Account, AclOrder, AclSource, Actions, Effect, Methods, PathPattern, Principal, Record,
+    RecordKey, RecordKind, RoleScope, Rule, RuleScope, Terms,
 };
 
 /// The rules to add to the `sound` ones, and the accounts that lose everything.
 pub(super) fn make<'a>(
-    broken: impl Iterator<Item = &'a Record>,
+    records: impl Iterator<Item = &'a Record>,
     sound: &[Arc<Rule>],
     settings: &Settings,
     order: AclOrder,
-) -> (Vec<Rule>, Vec<(Account, Holder)>) {
+) -> (Vec<Rule>, Vec<(Account, Principal)>) {
     let (mut rules, mut barred) = (Vec::new(), Vec::new());
-    for record in broken {
-        let wreck = Wreck {
+    for record in records {
+        let broken = BrokenRecord {
             record,
             sound,
             settings,
         };
         match record.key.kind {
-            Kind::Acl => rules.extend(wreck.acl_rule(order)),
-            Kind::Roles => rules.extend(wreck.role()),
-            Kind::Models => rules.push(wreck.model()),
-            Kind::Permissions => rules.extend(wreck.permission()),
-            Kind::Users | Kind::Tools => {
-                let account = wreck.account();
-                let holder = match record.key.kind {
-                    Kind::Tools => Holder::Tool(account.clone()),
-                    _ => Holder::User(account.clone()),
+            RecordKind::Acl => rules.extend(broken.acl_rule(order)),
+            RecordKind::Roles => rules.extend(broken.role()),
+            RecordKind::Models => rules.push(broken.model()),
+            RecordKind::Permissions => rules.extend(broken.permission()),
+            RecordKind::Users | RecordKind::Tools => {
+                let account = broken.account();
+                let principal = match record.key.kind {
+                    RecordKind::Tools => Principal::Tool(account.clone()),
+                    _ => Principal::User(account.clone()),
                 };
-                rules.extend(wreck.deny_all(std::slice::from_ref(&holder)));
-                barred.push((account, holder));
+                rules.extend(broken.deny_all(std::slice::from_ref(&principal)));
+                barred.push((account, principal));
             }
         }
     }
     (rules, barred)
 }
 
-struct Wreck<'a> {
+struct BrokenRecord<'a> {
     record: &'a Record,
     sound: &'a [Arc<Rule>],
     settings: &'a Settings,
 }
 
-impl Wreck<'_> {
+impl BrokenRecord<'_> {
     /// A rule that matches where the broken one might have, and grants nothing.
     fn acl_rule(&self, order: AclOrder) -> Vec<Rule> {
-        let holders = self.part(&["roles", "role"], json!({"predicate": "true"}));
-        let holders = holders.map_or_else(|| self.everyone(), |rule| rule.holders);
+        let principals = self.part(&["roles", "role"], json!({"predicate": "true"}));
+        let principals = principals.map_or_else(|| self.everyone(), |rule| rule.principals);
         let first = match order {
             AclOrder::Ascending => i64::MIN,
             AclOrder::Descending | AclOrder::Restheart => i64::MAX,
@@ -81,8 +81,8 @@ impl Wreck<'_> {
             .find_map(|fields| self.part(fields, rest.clone()))
         {
             Some(mut rule) => {
-                if let Scope::Predicate(entry) = &mut rule.scope {
-                    entry.is_stand_in = true;
+                if let RuleScope::Predicate(entry) = &mut rule.scope {
+                    entry.replaces_broken = true;
                     // What is not legible might have put it first.
                     if let AclSource::Collection(key) = &mut entry.source {
                         key.id = SortKey::Max;
@@ -91,9 +91,9 @@ impl Wreck<'_> {
                         }
                     }
                 }
-                vec![Rule { holders, ..rule }]
+                vec![Rule { principals, ..rule }]
             }
-            None => self.deny_all(&holders),
+            None => self.deny_all(&principals),
         }
     }
 
@@ -104,7 +104,7 @@ impl Wreck<'_> {
             members.shift_remove("permissions");
             members.shift_remove("capabilities");
         }
-        let holders = compile(&self.record.key, &heading, self.settings)
+        let principals = compile(&self.record.key, &heading, self.settings)
             .ok()
             .filter(|(read, _)| {
                 read.roles
@@ -115,15 +115,15 @@ impl Wreck<'_> {
                 names
                     .declared
                     .iter()
-                    .map(|name| Holder::Role(name.into()))
+                    .map(|name| Principal::Role(name.into()))
                     .collect()
             });
-        self.deny_all(&holders.unwrap_or_else(|| self.everyone()))
+        self.deny_all(&principals.unwrap_or_else(|| self.everyone()))
     }
 
     /// A model only grants, but its stamp also holds for a create that something else allows.
     fn model(&self) -> Rule {
-        let scope = Scope::Collection {
+        let scope = RuleScope::Collection {
             name: Some(self.record.key.id.clone()),
             actions: Actions::CREATE,
             gated: false,
@@ -133,7 +133,7 @@ impl Wreck<'_> {
 
     /// The same goes for a permission, which has a stamp only if it is a tenant's.
     fn permission(&self) -> Option<Rule> {
-        let scope = |name, actions| Scope::Collection {
+        let scope = |name, actions| RuleScope::Collection {
             name,
             actions,
             gated: false,
@@ -141,12 +141,12 @@ impl Wreck<'_> {
         match self.part(&["role_Id", "collection", "action", "tenant_Id"], json!({})) {
             _ if !self.settings.multi_tenant => None,
             Some(Rule {
-                holders,
-                scope: Scope::Collection { name, actions, .. },
+                principals,
+                scope: RuleScope::Collection { name, actions, .. },
                 terms,
                 ..
             }) => {
-                let mut deny = self.deny(&holders, scope(name, actions & Actions::WRITE));
+                let mut deny = self.deny(&principals, scope(name, actions & Actions::WRITE));
                 deny.terms.tenant = terms.tenant;
                 Some(deny)
             }
@@ -156,7 +156,7 @@ impl Wreck<'_> {
 
     /// An issuer that is not known may be a known one under its old name.
     fn account(&self) -> Account {
-        let Key { id, issuer, .. } = self.record.key.clone();
+        let RecordKey { id, issuer, .. } = self.record.key.clone();
         let issuer = Some(issuer).filter(|issuer| self.settings.issuers.contains(issuer));
         Account { id, issuer }
     }
@@ -171,45 +171,50 @@ impl Wreck<'_> {
         }
         // The record's own id may be what is wrong with it.
         members.insert("_id".to_owned(), "part".into());
-        let (mut read, _) = compile(&Key::new(key.kind, "part"), &rest, self.settings).ok()?;
+        let (mut read, _) =
+            compile(&RecordKey::new(key.kind, "part"), &rest, self.settings).ok()?;
         let id = key.id.as_str().into();
         (read.rules.pop().and_then(Arc::into_inner)).map(|rule| Rule { id, ..rule })
     }
 
     /// Whoever is granted anything.
-    fn everyone(&self) -> Vec<Holder> {
-        let holders: HashSet<_> = self.sound.iter().flat_map(|rule| &rule.holders).collect();
-        holders.into_iter().cloned().collect()
+    fn everyone(&self) -> Vec<Principal> {
+        let principals: HashSet<_> = self
+            .sound
+            .iter()
+            .flat_map(|rule| &rule.principals)
+            .collect();
+        principals.into_iter().cloned().collect()
     }
 
-    fn deny_all(&self, holders: &[Holder]) -> Vec<Rule> {
-        let anywhere = || Pattern {
+    fn deny_all(&self, principals: &[Principal]) -> Vec<Rule> {
+        let anywhere = || PathPattern {
             segments: Vec::new(),
             open_ended: true,
         };
         let actions = Actions::all();
         let scopes = [
-            Scope::Route {
+            RuleScope::Route {
                 path: anywhere(),
                 methods: Methods::all(),
             },
-            Scope::Collection {
+            RuleScope::Collection {
                 name: None,
                 actions,
                 gated: false,
             },
-            Scope::Named {
+            RuleScope::Named {
                 path: anywhere(),
                 actions,
             },
         ];
-        scopes.map(|scope| self.deny(holders, scope)).into()
+        scopes.map(|scope| self.deny(principals, scope)).into()
     }
 
-    fn deny(&self, holders: &[Holder], scope: Scope) -> Rule {
+    fn deny(&self, principals: &[Principal], scope: RuleScope) -> Rule {
         Rule {
             id: format!("broken/{}", self.record.key).into(),
-            holders: holders.to_vec(),
+            principals: principals.to_vec(),
             effect: Effect::Deny,
             scope,
             terms: Terms::default(),

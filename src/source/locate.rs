@@ -9,26 +9,26 @@ use super::{Format, read_text};
 
 /// The way to a value in a file.
 #[derive(Clone, Debug)]
-pub struct Bookmark {
+pub struct ValuePath {
     pub file: String,
     pub(super) path: Vec<Step<String>>,
 }
 
 /// Reads each file again, once.
 #[derive(Default)]
-pub struct Finder(HashMap<String, Option<(Outline, Vec<usize>)>>);
+pub struct Locator(HashMap<String, Option<(Outline, Vec<usize>)>>);
 
-impl Finder {
+impl Locator {
     /// From 1. `None` if the file's name does not lead to it, as when it came from the environment.
-    pub fn line(&mut self, bookmark: &Bookmark) -> Option<usize> {
-        let file = self.0.entry(bookmark.file.clone()).or_insert_with(|| {
-            let path = Path::new(&bookmark.file);
+    pub fn line(&mut self, value_path: &ValuePath) -> Option<usize> {
+        let file = self.0.entry(value_path.file.clone()).or_insert_with(|| {
+            let path = Path::new(&value_path.file);
             let text = read_text(path).ok()?;
             let line_ends = memchr::memchr_iter(b'\n', text.as_bytes()).collect();
             Some((Format::of(path)?.outline(&text)?, line_ends))
         });
         let (outline, line_ends) = file.as_ref()?;
-        let found = outline.find(&bookmark.path)?;
+        let found = outline.find(&value_path.path)?;
         let start = (found.key.as_ref()).map_or(found.span.start, |(_, key)| key.start);
         Some(line_ends.partition_point(|end| *end < start) + 1)
     }

@@ -6,15 +6,15 @@ use serde_json::{Value, json};
 
 use super::{Access, Actions, Decision, Grant};
 use crate::document::{Document, FieldSet};
-use crate::predicate::Input;
+use crate::predicate::RuleInput;
 
 /// The limits on each action, by its name. An action that is not listed has none.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Extent(BTreeMap<String, Vec<Part>>);
+pub struct Restrictions(BTreeMap<String, Vec<Restriction>>);
 
 /// A grant or a deny.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Part {
+pub struct Restriction {
     pub is_deny: bool,
     /// The text [`WITHHELD`] if it was made from something that a log may not hold.
     pub filter: Option<Value>,
@@ -25,33 +25,39 @@ pub struct Part {
 
 const WITHHELD: &str = "withheld";
 
-impl Extent {
+impl Restrictions {
     /// `claims` names the claims whose values may be kept.
     pub fn of(decision: &Decision, actions: Actions, claims: &[String]) -> Self {
-        let limited = decision
+        let restricted = decision
             .accesses(actions)
-            .filter(|(_, it)| !it.is_unlimited());
+            .filter(|(_, it)| !it.is_unrestricted());
         let parts = |(action, access): (Actions, &Access)| {
-            let grants = access.grants.iter().map(|it| Part::of(it, false, claims));
-            let denies = access.denies.iter().map(|it| Part::of(it, true, claims));
+            let grants = access
+                .grants
+                .iter()
+                .map(|it| Restriction::of(it, false, claims));
+            let denies = access
+                .denies
+                .iter()
+                .map(|it| Restriction::of(it, true, claims));
             (action.names().concat(), grants.chain(denies).collect())
         };
-        Self(limited.map(parts).collect())
+        Self(restricted.map(parts).collect())
     }
 
-    pub fn is_unlimited(&self) -> bool {
+    pub fn is_unrestricted(&self) -> bool {
         self.0.is_empty()
     }
 
     /// The grants and denies of one action.
-    pub fn parts(&self, action: &str) -> &[Part] {
-        static UNLIMITED: [Part; 1] = [Part {
+    pub fn parts(&self, action: &str) -> &[Restriction] {
+        static UNRESTRICTED: [Restriction; 1] = [Restriction {
             is_deny: false,
             filter: None,
             fields: FieldSet::all(),
             stamps: Vec::new(),
         }];
-        self.0.get(action).map_or(&UNLIMITED, Vec::as_slice)
+        self.0.get(action).map_or(&UNRESTRICTED, Vec::as_slice)
     }
 
     pub fn has_withheld_filter(&self) -> bool {
@@ -62,7 +68,7 @@ impl Extent {
     pub fn covers(&self, other: &Self, action: &str) -> bool {
         let (own, others) = (self.parts(action), other.parts(action));
         // The fields that `parts` give or take in all of `part`'s documents.
-        let throughout = |parts: &[Part], part: &Part| {
+        let throughout = |parts: &[Restriction], part: &Restriction| {
             let covering = parts.iter().filter(|it| {
                 it.is_deny == part.is_deny
                     && it.stamps.iter().all(|stamp| part.stamps.contains(stamp))
@@ -71,7 +77,8 @@ impl Extent {
             });
             covering.fold(FieldSet::none(), |all, it| all.union(&it.fields))
         };
-        let is_within = |part: &Part, parts| part.fields.minus(&throughout(parts, part)).is_none();
+        let is_within =
+            |part: &Restriction, parts| part.fields.minus(&throughout(parts, part)).is_none();
         (others.iter().filter(|it| !it.is_deny)).all(|grant| is_within(grant, own))
             && (own.iter().filter(|it| it.is_deny)).all(|deny| is_within(deny, others))
     }
@@ -94,17 +101,16 @@ impl Extent {
 
     pub fn from_json(json: &Value) -> Option<Self> {
         let action = |(name, parts): (&String, &Value)| {
-            let parts = parts.as_array()?.iter().map(Part::from_json);
+            let parts = parts.as_array()?.iter().map(Restriction::from_json);
             Some((name.clone(), parts.collect::<Option<_>>()?))
         };
         (json.as_object()?.iter().map(action).collect::<Option<_>>()).map(Self)
     }
 }
 
-impl Part {
+impl Restriction {
     fn of(grant: &Grant, is_deny: bool, claims: &[String]) -> Self {
-        let may_keep =
-            |input: &Input| matches!(input, Input::Claim(Some(name)) if claims.contains(name));
+        let may_keep = |input: &RuleInput| matches!(input, RuleInput::Claim(Some(name)) if claims.contains(name));
         let is_public = (grant.confidential.as_deref()).is_none_or(|it| it.iter().all(may_keep));
         Self {
             is_deny,
@@ -187,8 +193,8 @@ fn conjuncts(filter: Option<&Value>) -> Vec<Value> {
 mod tests {
     use super::*;
 
-    fn read(parts: Value) -> Extent {
-        Extent::from_json(&json!({"read": parts})).unwrap()
+    fn read(parts: Value) -> Restrictions {
+        Restrictions::from_json(&json!({"read": parts})).unwrap()
     }
 
     #[test]
@@ -197,16 +203,16 @@ mod tests {
         let parts =
             json!([{"filter": {"a": 1}, "fields": fields, "stamps": ["s"]}, {"deny": true}]);
         let (json, mut text) = (json!({"create": [], "read": parts}), Vec::new());
-        let extent = Extent::from_json(&json).unwrap();
-        extent.write_json(&mut text).unwrap();
+        let restrictions = Restrictions::from_json(&json).unwrap();
+        restrictions.write_json(&mut text).unwrap();
         assert_eq!(String::from_utf8(text).unwrap(), json.to_string());
     }
 
     #[test]
-    fn each_further_limit_covers_less() {
+    fn each_further_restriction_covers_less() {
         let only_a = json!({"include": ["a"], "exclude": []});
         let narrowing = [
-            Extent::default(),
+            Restrictions::default(),
             read(json!([{"filter": {"a": 1}}])),
             read(json!([{"filter": {"$and": [{"b": 2}, {"a": 1}]}}])),
             read(json!([{"filter": {"a": 1, "b": 2}, "fields": only_a}])),

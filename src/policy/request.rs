@@ -5,11 +5,11 @@ use crate::document::{Casts, Types};
 use crate::predicate;
 
 #[derive(Clone, Copy)]
-pub struct Question<'a> {
-    pub http: predicate::Request<'a>,
+pub struct AccessRequest<'a> {
+    pub http: predicate::RequestView<'a>,
     /// What the request does. An upsert is both a create and an update.
     pub actions: Actions,
-    pub subject: Subject,
+    pub kind: ResourceKind,
     pub db: Option<&'a str>,
     pub collection: Option<&'a str>,
     pub id: Option<&'a str>,
@@ -36,7 +36,7 @@ pub struct Question<'a> {
     pub now: i64,
 }
 
-impl Question<'_> {
+impl AccessRequest<'_> {
     /// A rule that allows POST is written for creates, and must not open a backend's other PATCH.
     pub(super) fn as_granted(mut self) -> Self {
         if self.http.method == "POST" && self.id.is_some() && self.actions == Actions::UPDATE {
@@ -48,7 +48,7 @@ impl Question<'_> {
 
 /// What kind of thing a request is about, which says which models can grant it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Subject {
+pub enum ResourceKind {
     Documents,
     /// A write to all the documents that match a filter.
     Bulk,
