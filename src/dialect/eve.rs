@@ -184,11 +184,11 @@ impl Dialect for Eve {
             .collect()
     }
 
-    fn say_filter(&self, filter: Value) -> Result<Value, Refusal> {
-        Ok(self.say_value(eve_text::keep_as_text(filter, false)?))
+    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
+        Ok(self.encode_value(eve_text::keep_as_text(filter, false)?))
     }
 
-    fn say_value(&self, value: Value) -> Value {
+    fn encode_value(&self, value: Value) -> Value {
         render::plain(value, render::rfc_1123)
     }
 

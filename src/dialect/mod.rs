@@ -99,13 +99,13 @@ pub trait Dialect: std::fmt::Debug + Sync {
     ) -> Result<Vec<Parameter>, Refusal>;
 
     /// A policy's filter, as the backend must be told it.
-    fn say_filter(&self, filter: Value) -> Result<Value, Refusal>;
+    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal>;
 
     /// A stamp's value, as the backend must be told it.
-    fn say_value(&self, value: Value) -> Value;
+    fn encode_value(&self, value: Value) -> Value;
 
     /// Tells the backend whether a write is to update or to insert, where the client could choose.
-    fn say_existence(&self, _params: &mut Params, _existence: Existence) {}
+    fn encode_existence(&self, _params: &mut Params, _existence: Existence) {}
 
     /// The `_id` that a path segment stands for.
     fn id(&self, segment: &str, _params: &Params) -> Result<Value, Refusal> {

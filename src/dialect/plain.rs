@@ -63,12 +63,12 @@ impl Dialect for Plain {
             .collect())
     }
 
-    fn say_filter(&self, _: Value) -> Result<Value, Refusal> {
+    fn encode_filter(&self, _: Value) -> Result<Value, Refusal> {
         Err(Cause::Unenforceable
             .because("a document filter applies, and this upstream cannot be given one"))
     }
 
-    fn say_value(&self, value: Value) -> Value {
+    fn encode_value(&self, value: Value) -> Value {
         render::plain(value, render::iso_8601)
     }
 

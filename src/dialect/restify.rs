@@ -200,12 +200,12 @@ impl Dialect for Restify {
             .collect()
     }
 
-    fn say_filter(&self, filter: Value) -> Result<Value, Refusal> {
+    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
         // At the top level of `query`, a list would be read as `$in`.
-        Ok(json!({"$and": [self.say_value(filter)]}))
+        Ok(json!({"$and": [self.encode_value(filter)]}))
     }
 
-    fn say_value(&self, value: Value) -> Value {
+    fn encode_value(&self, value: Value) -> Value {
         render::plain(value, render::iso_8601)
     }
 

@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderValue, Method, header};
 
 use super::Body;
-use super::submission::Submission;
+use super::body::parsed::ParsedBody;
 use crate::config::UpstreamConfig;
 use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params, Traits};
 use crate::document::{FieldPath, Types};
@@ -38,7 +38,7 @@ pub enum Payload {
     /// Still on the wire, and free to stream.
     Unread(Body),
     Absent,
-    Read(Submission),
+    Read(ParsedBody),
 }
 
 impl Call<'_> {
@@ -88,21 +88,21 @@ impl Call<'_> {
         match &self.payload {
             Payload::Unread(_) => predicate::BodyView::Unread,
             Payload::Absent => predicate::BodyView::Absent,
-            Payload::Read(submission) => submission.for_predicates(),
+            Payload::Read(parsed) => parsed.for_predicates(),
         }
     }
 
     /// Shows predicates more of the body: first perhaps its keys alone, and then all of it.
     pub async fn reveal_body(&mut self) -> Result<(), Refusal> {
         match &mut self.payload {
-            Payload::Read(submission) => submission.parse(|_| true),
+            Payload::Read(parsed) => parsed.parse(|_| true),
             _ => self.read_body().await,
         }
     }
 
     pub(super) async fn read_body(&mut self) -> Result<(), Refusal> {
         self.payload = match std::mem::replace(&mut self.payload, Payload::Absent) {
-            Payload::Unread(body) => Box::pin(Submission::read(body, self))
+            Payload::Unread(body) => Box::pin(ParsedBody::read(body, self))
                 .await?
                 .map_or(Payload::Absent, Payload::Read),
             read => read,
@@ -111,18 +111,18 @@ impl Call<'_> {
     }
 
     /// The body of a write that must have one.
-    pub(super) async fn take_submission(&mut self) -> Result<Submission, Refusal> {
-        self.take_submission_for(|_| true).await
+    pub(super) async fn take_body(&mut self) -> Result<ParsedBody, Refusal> {
+        self.take_body_for(|_| true).await
     }
 
     /// The same, but a top-level field that is not needed may read as null.
-    pub(super) async fn take_submission_for(
+    pub(super) async fn take_body_for(
         &mut self,
         is_needed: impl Fn(&str) -> bool,
-    ) -> Result<Submission, Refusal> {
+    ) -> Result<ParsedBody, Refusal> {
         self.read_body().await?;
         match std::mem::replace(&mut self.payload, Payload::Absent) {
-            Payload::Read(mut submission) => submission.parse(is_needed).map(|()| submission),
+            Payload::Read(mut parsed) => parsed.parse(is_needed).map(|()| parsed),
             _ => Err(Cause::BadBody.because("this request needs a body")),
         }
     }

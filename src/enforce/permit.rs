@@ -7,13 +7,16 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 
-use super::collection::Collection;
-use super::format::JSON;
+use super::body::format::JSON;
+use super::body::parsed::ParsedBody;
+use super::body::stream;
+use super::call::{Call, Payload};
+use super::collection::client::Collection;
 use super::headers::{ask_for_whole_json, forget_body, only};
-use super::screen::{MAX_ERROR, Screen};
-use super::submission::Submission;
-use super::verify::Verification;
-use super::{Body, Budget, Call, Payload, body, full};
+use super::response::filter::{MAX_ERROR, ResponseFilter};
+use super::response::masked_body::Budget;
+use super::write::verify::Verification;
+use super::{Body, full};
 use crate::dialect::{Params, Rejection};
 use crate::document::{Document, Syntax, parse_json};
 use crate::refusal::{Cause, Refusal};
@@ -24,13 +27,13 @@ pub struct Permit {
     target: String,
     headers: HeaderMap,
     body: Body,
-    receipt: Receipt,
+    receipt: ResponsePlan,
 }
 
 /// What is left to do with the upstream's answer.
 #[derive(Default)]
-pub struct Receipt {
-    screen: Option<Box<Screen>>,
+pub struct ResponsePlan {
+    screen: Option<Box<ResponseFilter>>,
     /// Keeps other checked writes off the document until the upstream has answered.
     lock: Option<OwnedMutexGuard<()>>,
     fallback: Option<Box<Fallback>>,
@@ -66,9 +69,9 @@ impl Call<'_> {
         self.permit(target)
     }
 
-    pub(super) fn sending(self, submission: Submission) -> Self {
+    pub(super) fn sending(self, parsed: ParsedBody) -> Self {
         Self {
-            payload: Payload::Read(submission),
+            payload: Payload::Read(parsed),
             ..self
         }
     }
@@ -98,8 +101,8 @@ impl Call<'_> {
                 forget_body(&mut self.headers);
                 Body::default()
             }
-            Payload::Read(submission) => {
-                let (content_type, bytes) = submission.encode(self.dialect, self.endpoint)?;
+            Payload::Read(parsed) => {
+                let (content_type, bytes) = parsed.encode(self.dialect, self.endpoint)?;
                 forget_body(&mut self.headers);
                 self.headers.insert(header::CONTENT_TYPE, content_type);
                 full(bytes)
@@ -110,7 +113,7 @@ impl Call<'_> {
             target,
             headers: self.headers,
             body,
-            receipt: Receipt::default(),
+            receipt: ResponsePlan::default(),
         })
     }
 }
@@ -134,9 +137,9 @@ impl Permit {
                 body.map(|it| Value::Object(it).to_string())
                     .unwrap_or_default(),
             ),
-            receipt: Receipt {
+            receipt: ResponsePlan {
                 purpose: Purpose::Lookup,
-                ..Receipt::default()
+                ..ResponsePlan::default()
             },
         }
     }
@@ -155,9 +158,9 @@ impl Permit {
             target: raw_path.to_owned(),
             headers: only(headers, asks),
             body: full(""),
-            receipt: Receipt {
+            receipt: ResponsePlan {
                 purpose: Purpose::Preflight,
-                ..Receipt::default()
+                ..ResponsePlan::default()
             },
         }
     }
@@ -175,11 +178,11 @@ impl Permit {
             target: as_sent(raw_path, raw_query),
             headers,
             body,
-            receipt: Receipt::default(),
+            receipt: ResponsePlan::default(),
         }
     }
 
-    pub(super) fn screened(mut self, screen: Screen) -> Self {
+    pub(super) fn filtered(mut self, screen: ResponseFilter) -> Self {
         if screen.masks_body() {
             ask_for_whole_json(&mut self.headers, !self.method.is_safe());
             // Only the body says whether the caller may learn that the document exists.
@@ -217,7 +220,7 @@ impl Permit {
     }
 
     /// The request for an upstream at `base`, and what its response must pass through.
-    pub fn redeem(self, base: &str) -> Result<(Request<Body>, Receipt), Refusal> {
+    pub fn redeem(self, base: &str) -> Result<(Request<Body>, ResponsePlan), Refusal> {
         let mut request = Request::new(self.body);
         let mut target = self.target;
         target.insert_str(0, base);
@@ -230,12 +233,15 @@ impl Permit {
     }
 }
 
-impl Receipt {
+impl ResponsePlan {
     /// Whether the gateway holds the response's body in memory, or parts of it.
     pub fn reads_body(&self) -> bool {
         self.purpose == Purpose::Lookup
             || self.verification.is_some()
-            || self.screen.as_deref().is_some_and(Screen::masks_body)
+            || self
+                .screen
+                .as_deref()
+                .is_some_and(ResponseFilter::masks_body)
     }
 
     /// Whether the client gets the response as the upstream sent it.
@@ -276,9 +282,9 @@ impl Receipt {
 impl Fallback {
     async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
         let (mut head, body) = response.into_parts();
-        let body = body::decompressed(&mut head.headers, body)?;
-        let bytes = body::collect(body, MAX_ERROR).await.unwrap_or_default();
-        let error = parse_json(&bytes, Syntax::Strict, body::MAX_NESTING).unwrap_or_default();
+        let body = stream::decompressed(&mut head.headers, body)?;
+        let bytes = stream::collect(body, MAX_ERROR).await.unwrap_or_default();
+        let error = parse_json(&bytes, Syntax::Strict, stream::MAX_NESTING).unwrap_or_default();
         let rejection = self.collection.dialect.rejection(&error);
         if let Some((_, permit)) = self
             .permits

@@ -1,8 +1,10 @@
 //! An aggregation or a change stream for a caller with no restriction. It may select by the caller
 //! itself, so the client must not be able to say who that is.
 
-use super::collection::Collection;
-use super::{Backend, Call, Permit};
+use super::call::Call;
+use super::collection::backend::Backend;
+use super::collection::client::Collection;
+use super::permit::Permit;
 use crate::dialect::Pipeline;
 use crate::policy::Caller;
 use crate::refusal::{Cause, Refusal};

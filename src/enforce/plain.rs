@@ -4,12 +4,13 @@ use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
-use super::backend::Backend;
-use super::screen::{self, Screen};
-use super::stamps::{self, Stamps};
-use super::submission::Submission;
-use super::visible::{Stranger, Visible};
-use super::{Call, Payload, Permit};
+use super::body::parsed::ParsedBody;
+use super::call::{Call, Payload};
+use super::collection::backend::Backend;
+use super::permit::Permit;
+use super::response::filter::{self, ResponseFilter};
+use super::response::visible::{Stranger, Visible};
+use super::write::stamps::{self, Stamps};
 use crate::dialect::Operation;
 use crate::document::{Document, FieldPath, FieldSet, Shape};
 use crate::policy::{Access, Actions, Decision};
@@ -60,12 +61,12 @@ pub(super) async fn admit(
     } else {
         &Shape::Free
     };
-    let screen = Screen::new(
+    let screen = ResponseFilter::new(
         &call,
         Some(shape),
         Visible::new(&call, read, Stranger::IdOnly, FieldSet::all()),
     );
-    Ok(call.unchanged()?.screened(screen))
+    Ok(call.unchanged()?.filtered(screen))
 }
 
 /// A PUT is a create or a modify by whether the resource exists, and the caller may do only one.
@@ -99,7 +100,7 @@ async fn hold_to_existence(
         (StatusCode::NOT_FOUND | StatusCode::GONE, true) => {
             return Err(Cause::Forbidden.because("no rule allows creating this resource"));
         }
-        (status, _) if status.is_client_error() => return Err(screen::withheld(status)),
+        (status, _) if status.is_client_error() => return Err(filter::withheld(status)),
         _ => {
             return Err(Cause::UpstreamFailed
                 .because("the upstream did not say whether the resource exists"));
@@ -110,11 +111,11 @@ async fn hold_to_existence(
 
 async fn stamp_body<'a>(mut call: Call<'a>, stamps: &Stamps) -> Result<Call<'a>, Refusal> {
     call.read_body().await?;
-    let mut submission = match call.payload {
-        Payload::Absent => Submission::empty(),
-        _ => call.take_submission().await?,
+    let mut parsed = match call.payload {
+        Payload::Absent => ParsedBody::empty(),
+        _ => call.take_body().await?,
     };
-    let documents = match &mut submission.json {
+    let documents = match &mut parsed.json {
         Value::Array(documents) => documents.as_mut_slice(),
         document => std::slice::from_mut(document),
     };
@@ -132,7 +133,7 @@ async fn stamp_body<'a>(mut call: Call<'a>, stamps: &Stamps) -> Result<Call<'a>,
         }
         stamps.apply(document)?;
     }
-    Ok(call.sending(submission))
+    Ok(call.sending(parsed))
 }
 
 /// Whether a key is left that some JSON binder reads as the stamp: Go's and .NET's ignore case,

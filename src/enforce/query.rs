@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use super::{Call, permit};
+use super::call::Call;
+use super::permit;
 use crate::dialect::{Params, Query};
 use crate::document::{FieldPath, Filter};
 use crate::policy::{Access, Condition, ResourceKind, all_of};
@@ -108,7 +109,7 @@ pub(super) fn forwarded(
     policy: impl IntoIterator<Item = Option<Value>>,
 ) -> Result<Params, Refusal> {
     let policy = all_of(policy.into_iter().flatten())
-        .map(|filter| call.dialect.say_filter(filter))
+        .map(|filter| call.dialect.encode_filter(filter))
         .transpose()?;
     let filter = call
         .traits()

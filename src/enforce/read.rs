@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::collection::Collection;
-use super::lookup::Lookup;
-use super::permit::Fallback;
-use super::screen::Screen;
-use super::visible::{Stranger, Visible};
-use super::{Backend, Call, Permit, probe, query};
+use super::call::Call;
+use super::collection::backend::Backend;
+use super::collection::client::Collection;
+use super::collection::prefetch::Prefetch;
+use super::collection::probe;
+use super::permit::{Fallback, Permit};
+use super::query;
+use super::response::filter::ResponseFilter;
+use super::response::visible::{Stranger, Visible};
 use crate::dialect::{Operation, Query};
 use crate::document::{FieldSet, Shape};
 use crate::policy::{Access, Condition};
@@ -92,11 +95,11 @@ fn permit(
     };
     let mut visible = Visible::new(&call, read, stranger, projected);
     visible.is_filtered = filter.is_some();
-    let screen = Screen::new(&call, Some(shape), visible)
+    let screen = ResponseFilter::new(&call, Some(shape), visible)
         .inspecting(collection)
         .blaming_filter(filter.is_some() && call.params.is_empty());
     let target = query::target(&call, query, filter)?;
-    Ok((call.without_body().permit(target)?.screened(screen)).falling_back(fallback))
+    Ok((call.without_body().permit(target)?.filtered(screen)).falling_back(fallback))
 }
 
 /// A response that no longer shows what the filters test, so the document is fetched first.
@@ -110,7 +113,7 @@ pub(super) async fn part_of_document(
     let projected = query.projected(call.traits().always_projected)?;
     query.projection = None;
     let collection = Collection::of(&call, backend);
-    let lookup = Lookup {
+    let lookup = Prefetch {
         call: &call,
         backend,
         collection: collection.as_deref(),
@@ -125,9 +128,9 @@ pub(super) async fn part_of_document(
     let params = query::forwarded(&call, query, [read.filter()])?;
     let read = Access::of(readable);
     let visible = Visible::new(&call, read, Stranger::Impossible, projected);
-    let screen = Screen::new(&call, (!is_file).then_some(&Shape::Document), visible);
+    let screen = ResponseFilter::new(&call, (!is_file).then_some(&Shape::Document), visible);
     Ok(call
         .without_body()
         .with_query(&params)?
-        .screened(screen.inspecting(collection)))
+        .filtered(screen.inspecting(collection)))
 }

@@ -16,7 +16,7 @@ use super::link::Outbound;
 use super::pause::Pause;
 use super::pool::{broke_off, timed_out};
 use super::{Upstream, headers, location, stream, websocket};
-use crate::enforce::{Backend, Body, Facts, LiveBackend, Locks, Permit, Receipt};
+use crate::enforce::{Backend, Body, Facts, LiveBackend, Locks, Permit, ResponsePlan};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) struct Exchange<'a> {
@@ -102,7 +102,7 @@ impl Exchange<'_> {
             .map_err(|_| timed_out())?
     }
 
-    async fn send(&self, permit: Permit) -> Result<(Response<Body>, Receipt), Refusal> {
+    async fn send(&self, permit: Permit) -> Result<(Response<Body>, ResponsePlan), Refusal> {
         let Upstream {
             config,
             pool,

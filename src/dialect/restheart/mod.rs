@@ -215,15 +215,15 @@ impl Dialect for Restheart {
         params.iter().map(read).collect()
     }
 
-    fn say_filter(&self, filter: Value) -> Result<Value, Refusal> {
+    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
         Ok(filter)
     }
 
-    fn say_value(&self, value: Value) -> Value {
+    fn encode_value(&self, value: Value) -> Value {
         value
     }
 
-    fn say_existence(&self, params: &mut Params, existence: Existence) {
+    fn encode_existence(&self, params: &mut Params, existence: Existence) {
         for (_, mode) in params.iter_mut().filter(|(name, _)| name == "wm") {
             *mode = if existence == Existence::Absent {
                 "insert"

@@ -1,0 +1,74 @@
+//! The content types in which a body can be checked.
+
+use http::HeaderValue;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+
+use super::multipart;
+use crate::dialect::Operation;
+use crate::document::Syntax;
+use crate::enforce::call::Call;
+use crate::refusal::{Cause, Refusal};
+
+pub const JSON: HeaderValue = HeaderValue::from_static("application/json");
+
+pub enum Format {
+    Json(HeaderValue),
+    Form,
+    Multipart(String),
+}
+
+impl Format {
+    pub fn of(call: &Call<'_>) -> Result<Self, Refusal> {
+        let unsupported = |what: &str| {
+            Err(Cause::UnsupportedBody.because(format!("the body must be checked, and {what}")))
+        };
+        if call
+            .headers
+            .get_all(CONTENT_ENCODING)
+            .iter()
+            .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
+        {
+            return unsupported("it is compressed");
+        }
+        let mut types = call.headers.get_all(CONTENT_TYPE).iter();
+        let header = match (types.next(), types.next()) {
+            (Some(header), None) => header,
+            (None, _) if call.traits().syntax == Syntax::Lenient => return Ok(Self::Json(JSON)),
+            _ => return unsupported("it needs exactly one Content-Type"),
+        };
+        if header == JSON {
+            return Ok(Self::Json(JSON));
+        }
+        let Some(media) = header
+            .to_str()
+            .ok()
+            .and_then(|text| text.parse::<mime::Mime>().ok())
+        else {
+            return unsupported("its Content-Type is malformed");
+        };
+        if !multipart::is_utf8(&media) {
+            return unsupported("its charset is not UTF-8");
+        }
+        let is_plain = matches!(
+            call.endpoint.operation,
+            Operation::Plain | Operation::Handler
+        );
+        match media.essence_str() {
+            "application/json" | "application/hal+json" if !is_plain => Ok(Self::Json(JSON)),
+            // A JSON Patch names its fields in values, where no check looks.
+            essence
+                if is_plain
+                    && (essence == "application/json" || essence.ends_with("+json"))
+                    && !essence.contains("json-patch") =>
+            {
+                Ok(Self::Json(HeaderValue::from_str(essence).unwrap_or(JSON)))
+            }
+            "application/x-www-form-urlencoded" if !is_plain => Ok(Self::Form),
+            "multipart/form-data" if !is_plain => match media.get_param(mime::BOUNDARY) {
+                Some(boundary) => Ok(Self::Multipart(boundary.to_string())),
+                None => Err(Cause::BadBody.because("the multipart body has no boundary")),
+            },
+            essence => unsupported(&format!("`{essence}` cannot be")),
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! A request body, parsed strictly so that what is forwarded is what was checked.
+
+use bytes::Bytes;
+use http::HeaderValue;
+use hyper::body::Body as _;
+use serde_json::{Value, json};
+
+use super::format::{Format, JSON};
+use super::multipart::{self, File};
+use super::stream::{self, ReadError};
+use crate::dialect::{Dialect, Endpoint, Operation, Params, parse_params};
+use crate::document::{Deferred, Document, parse_json_within, skim_json};
+use crate::enforce::Body;
+use crate::enforce::call::Call;
+use crate::predicate::{self, BodyKeys};
+use crate::refusal::{Cause, Refusal};
+
+pub struct ParsedBody {
+    /// A form is turned into the JSON that it stands for.
+    pub(in crate::enforce) json: Value,
+    /// The members of `json` that are still text. Only an insert has any.
+    deferred: Deferred,
+    files: Vec<File>,
+    content_type: HeaderValue,
+}
+
+impl ParsedBody {
+    /// `None` is an empty body.
+    pub(in crate::enforce) async fn read(
+        body: Body,
+        call: &Call<'_>,
+    ) -> Result<Option<Self>, Refusal> {
+        if body.is_end_stream() {
+            return Ok(None);
+        }
+        let format = Format::of(call)?;
+        let bytes = stream::collect(body, call.max_body)
+            .await
+            .map_err(|error| match error {
+                ReadError::TooLarge => Cause::BodyTooLarge.because(format!(
+                    "the body must be checked, and is larger than {} bytes",
+                    call.max_body
+                )),
+                ReadError::Broken => Cause::BadBody.because("the body ended early"),
+            })?;
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let (fields, files) = match format {
+            Format::Json(content_type) => {
+                return Self::from_json(call, bytes, content_type).map(Some);
+            }
+            Format::Form if bytes.split(|byte| *byte == b'&').count() > max_values(call) => {
+                return Err(too_many_values(call));
+            }
+            Format::Form => (
+                parse_params(&bytes)
+                    .map_err(|reason| Cause::BadBody.because(format!("the form {reason}")))?,
+                Vec::new(),
+            ),
+            Format::Multipart(boundary) => multipart::parse(bytes, boundary).await?,
+        };
+        let form = Self::from_form(call, fields, files)?;
+        check_keys(&form.json, MAX_PATH).map(|()| Some(form))
+    }
+
+    pub(in crate::enforce) fn empty() -> Self {
+        Self {
+            json: Document::new().into(),
+            deferred: Deferred::default(),
+            files: Vec::new(),
+            content_type: JSON,
+        }
+    }
+
+    fn from_json(
+        call: &Call<'_>,
+        bytes: Bytes,
+        content_type: HeaderValue,
+    ) -> Result<Self, Refusal> {
+        let (syntax, depth, values) = (call.traits().syntax, call.max_nesting, max_values(call));
+        let parsed = match (call.endpoint.operation, call.endpoint.stored_under) {
+            (Operation::Insert, None) => skim_json(bytes, syntax, depth, values),
+            _ => parse_json_within(&bytes, syntax, depth, values)
+                .map(|json| (json, Deferred::default())),
+        };
+        let (json, deferred) = parsed.map_err(|error| match error.is_too_many_values() {
+            true => too_many_values(call),
+            false => Cause::BadBody.because(format!("the body is not valid JSON: {error}")),
+        })?;
+        check_keys(&json, MAX_PATH)?;
+        Ok(Self {
+            json,
+            deferred,
+            files: Vec::new(),
+            content_type,
+        })
+    }
+
+    fn from_form(call: &Call<'_>, fields: Params, files: Vec<File>) -> Result<Self, Refusal> {
+        // Names expand into objects, and a backend may read a value as JSON.
+        let is_nested = |text: &&String| text.trim_start().starts_with(['{', '[']);
+        let structured = fields
+            .iter()
+            .flat_map(|(name, text)| [Some(name), Some(text).filter(is_nested)])
+            .flatten();
+        if structured
+            .flat_map(|text| text.matches(['.', '[', '{', ',']))
+            .count()
+            > max_values(call) / 4
+        {
+            return Err(too_many_values(call));
+        }
+        let mut names = std::collections::HashSet::new();
+        let all = fields
+            .iter()
+            .map(|(name, _)| name)
+            .chain(files.iter().map(|file| &file.field));
+        if let Some(name) = all
+            .into_iter()
+            .find(|name| !names.insert(*name) && !name.ends_with("[]"))
+        {
+            return Err(Cause::BadBody.because(format!("the form gives `{name}` more than once")));
+        }
+        let mut document = call
+            .dialect
+            .read_form(call.endpoint, fields, call.max_nesting)?;
+        if call.endpoint.stored_under.is_none() {
+            if let Some(file) = files
+                .iter()
+                .find(|file| file.field.contains(['.', '[', '$']))
+            {
+                return Err(Cause::Unenforceable.because(format!(
+                    "the file `{}` must be a top-level field while limits apply",
+                    file.field
+                )));
+            }
+            // A file is a write to its field, and goes through the same checks as any other.
+            document.extend(files.iter().map(|file| (file.field.clone(), file_marker())));
+        }
+        Ok(Self {
+            json: document.into(),
+            deferred: Deferred::default(),
+            files,
+            content_type: JSON,
+        })
+    }
+
+    /// A predicate is shown no value while any is deferred.
+    pub(in crate::enforce) fn for_predicates(&self) -> predicate::BodyView<'_> {
+        match &self.json {
+            Value::Object(object) if !self.deferred.is_empty() => {
+                predicate::BodyView::Keys(BodyKeys::of(object))
+            }
+            json => predicate::BodyView::Json(json),
+        }
+    }
+
+    /// Parses the deferred members that a check is going to look into.
+    pub(in crate::enforce) fn parse(
+        &mut self,
+        is_needed: impl Fn(&str) -> bool,
+    ) -> Result<(), Refusal> {
+        (self.deferred.parse(&mut self.json, is_needed))
+            .map_err(|error| Cause::BadBody.because(error))
+    }
+
+    /// The one document of a by-id write.
+    pub(in crate::enforce) fn take_document(&mut self) -> Result<Document, Refusal> {
+        match self.json.take() {
+            Value::Object(document) => Ok(document),
+            Value::Array(_) => Err(Cause::Unenforceable.because(
+                "a list or an update pipeline cannot be used on this request while limits apply",
+            )),
+            _ => Err(Cause::BadBody.because("the body must be a JSON object")),
+        }
+    }
+
+    pub(in crate::enforce) fn encode(
+        mut self,
+        dialect: &dyn Dialect,
+        endpoint: &Endpoint,
+    ) -> Result<(HeaderValue, Vec<u8>), Refusal> {
+        if self.files.is_empty() {
+            let bytes = self.deferred.write(&self.json);
+            let bytes = bytes.map_err(|error| Cause::BadBody.because(error))?;
+            return Ok((self.content_type, bytes));
+        }
+        let mut document = self.take_document()?;
+        if endpoint.stored_under.is_none() {
+            // A stamp may have taken a file's place.
+            self.files.retain(|file| {
+                document.get(&file.field) == Some(&file_marker())
+                    && document.shift_remove(&file.field).is_some()
+            });
+        }
+        multipart::encode(&dialect.write_form(endpoint, document)?, &self.files)
+    }
+}
+
+/// Keeps the parsed body within a few times the largest body allowed.
+fn max_values(call: &Call<'_>) -> usize {
+    (call.max_body / 32).max(4096)
+}
+
+fn too_many_values(call: &Call<'_>) -> Refusal {
+    Cause::BodyTooLarge.because(format!(
+        "the body must be checked, and holds more than {} values",
+        max_values(call)
+    ))
+}
+
+/// Checks and backends alike spell out the path of every value, so long keys multiply.
+const MAX_PATH: usize = 1024;
+const PROTO: &str = "__proto__";
+
+fn check_keys(value: &Value, room: usize) -> Result<(), Refusal> {
+    match value {
+        Value::Array(items) => items.iter().try_for_each(|item| check_keys(item, room)),
+        Value::Object(object) => object.iter().try_for_each(|(key, value)| {
+            // In JavaScript it makes its object no longer plain, which restify then stores whole.
+            if key.len() >= PROTO.len() && key.split('.').any(|part| part == PROTO) {
+                return Err(
+                    Cause::BadBody.because("the key `__proto__` cannot be used while limits apply")
+                );
+            }
+            let too_long = || {
+                Cause::BadBody.because(format!(
+                    "the path of a field is longer than {MAX_PATH} bytes"
+                ))
+            };
+            check_keys(value, room.checked_sub(key.len()).ok_or_else(too_long)?)
+        }),
+        _ => Ok(()),
+    }
+}
+
+/// No text field of a form can equal it.
+fn file_marker() -> Value {
+    json!({"$binary": {"base64": "", "subType": "00"}})
+}

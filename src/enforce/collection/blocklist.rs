@@ -1,0 +1,109 @@
+//! The kinds of write that a backend was seen to store as something other than what was checked.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use serde_json::Value;
+
+use crate::document::{Document, FieldPath, FieldSet, value_at};
+use crate::enforce::values::same;
+use crate::enforce::write::expected::Expected;
+use crate::refusal::{Cause, Refusal};
+
+const MAX_BLOCKS: usize = 64;
+/// Past this many, a further caller gets no list, and its blocks hold for everyone.
+const MAX_LISTS: usize = 4096;
+
+/// Nothing expires: the backend stays wrong until someone mends it, and then reloads the gateway.
+#[derive(Default)]
+pub struct Blocklist(Mutex<HashMap<u64, Vec<Arc<Block>>>>);
+
+/// The keys of the two lists that hold for a write.
+#[derive(Clone, Copy)]
+pub struct Lists {
+    pub collection: u64,
+    /// Past its limit, all checked writes of this caller are refused. No caller can do that to others.
+    pub caller: u64,
+}
+
+pub enum Block {
+    /// A body with this path.
+    Key(String),
+    /// The same, but only beside other documents.
+    KeyInBatch(FieldPath),
+    /// A body with this key, or any replace, which may have to carry it.
+    Object(String),
+    /// A body with these values in these fields.
+    Values(FieldSet, Value),
+}
+
+impl Block {
+    pub fn values_of(sent: &Document, fields: FieldSet) -> Self {
+        let values = project(&fields, sent);
+        Self::Values(fields, values)
+    }
+
+    fn covers(&self, write: &Expected, is_barred: impl Fn(&FieldPath) -> bool) -> bool {
+        let sent = &write.sent;
+        let has = |key| FieldPath::parse(key).is_ok_and(|field| value_at(sent, &field).is_some());
+        match self {
+            Self::Key(key) => has(key),
+            Self::KeyInBatch(key) => is_barred(key) && value_at(sent, key).is_some(),
+            Self::Object(key) => write.hides_method || has(key),
+            Self::Values(fields, values) => same(values, &project(fields, sent)),
+        }
+    }
+}
+
+impl Blocklist {
+    pub fn add(&self, lists: Lists, new: Vec<Block>, for_everyone: bool) {
+        if new.is_empty() {
+            return;
+        }
+        let new = Vec::from_iter(new.into_iter().map(Arc::new));
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let has_own = all.len() < MAX_LISTS || all.contains_key(&lists.caller);
+        let shared = (for_everyone || !has_own).then_some(lists.collection);
+        for key in shared.into_iter().chain(has_own.then_some(lists.caller)) {
+            let blocks = all.entry(key).or_default();
+            blocks.extend(new.iter().cloned());
+            blocks.truncate(MAX_BLOCKS);
+        }
+    }
+
+    /// `is_barred` says whether the write is part of a batch, and a key is still in doubt.
+    pub fn check(
+        &self,
+        lists: Lists,
+        write: &Expected,
+        is_barred: impl Fn(&FieldPath) -> bool,
+    ) -> Result<(), Refusal> {
+        let all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let [shared, own] = [lists.collection, lists.caller]
+            .map(|key| all.get(&key).map_or(&[][..], Vec::as_slice));
+        let block = shared
+            .iter()
+            .chain(own)
+            .find(|block| block.covers(write, &is_barred));
+        let what = match block.map(Arc::as_ref) {
+            Some(Block::KeyInBatch(key)) => {
+                return Err(Cause::Unenforceable.because(format!(
+                    "an earlier batch with `{key}` could not be verified; send the documents one at a time"
+                )));
+            }
+            Some(Block::Key(key) | Block::Object(key)) => format!("a write with `{key}`"),
+            None if own.len() < MAX_BLOCKS => return Ok(()),
+            _ => "a write like this one".to_owned(),
+        };
+        Err(Cause::Unenforceable.because(format!(
+            "the upstream did not store {what} as it was checked; the gateway's log says what to \
+             change before it is reloaded"
+        )))
+    }
+}
+
+fn project(fields: &FieldSet, document: &Document) -> Value {
+    let member =
+        |(key, value): (&String, &Value)| Some((key.clone(), fields.child(key).project(value)?));
+    document.iter().filter_map(member).collect()
+}

@@ -1,0 +1,283 @@
+//! Settles what the policy says about documents that a backend has served.
+//!
+//! Both sides may test a document. A "no" from either stands, and what the gateway cannot decide,
+//! the backend's list does. So a document is reachable by id exactly when the list would hold it.
+
+use serde_json::{Value, json};
+
+use super::client::Collection;
+use crate::document::{Document, FieldSet, Reading, Verdict, value_at};
+use crate::policy::{Access, Condition, Effect, Grant, Matchable};
+use crate::refusal::Refusal;
+
+/// For the single rules of one caller. Any further one grants nothing, or denies.
+const MAX_QUESTIONS: usize = 32;
+/// In one part of a response. Any further one fails it.
+const MAX_DISPUTES: usize = 256;
+
+/// How the gateway reads the documents that it gets.
+#[derive(Clone, Copy)]
+pub struct Readings {
+    /// Its own verdict, which the backend cannot overrule.
+    own: Reading,
+    /// Gives a verdict only if the backend is sure to agree.
+    sure: Reading,
+}
+
+/// What the backend has said about one document.
+#[derive(Clone, Default)]
+pub struct Answers {
+    /// The filter of the whole access matches it.
+    pub is_covered: bool,
+    /// It does so by a value that is not stored as it is served.
+    is_served_otherwise: bool,
+    rules: Vec<(Effect, Condition, bool)>,
+}
+
+/// A document under one access, with all that is known of it.
+#[derive(Clone, Copy)]
+pub struct Judged<'a> {
+    pub access: &'a Access,
+    pub document: &'a Document,
+    pub readings: Readings,
+    pub answers: &'a Answers,
+}
+
+/// How much of an access has to be settled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    /// Whether it covers the document.
+    Coverage,
+    /// Also which of its rules do.
+    Rules,
+}
+
+impl Readings {
+    /// For documents that are whole, and show their types.
+    pub fn whole(reading: Reading) -> Self {
+        Self {
+            own: reading,
+            sure: reading,
+        }
+    }
+
+    /// For documents that a backend may have cut, and prints without their types.
+    pub const SERVED: Self = Self {
+        own: Reading::Served,
+        sure: Reading::Collated,
+    };
+}
+
+impl Answers {
+    pub fn covered(is_covered: bool) -> Self {
+        Self {
+            is_covered,
+            ..Self::default()
+        }
+    }
+}
+
+impl Detail {
+    pub fn for_reading(read: &Access) -> Self {
+        match read.fields_always() == read.fields_ever() {
+            true => Self::Coverage,
+            false => Self::Rules,
+        }
+    }
+}
+
+impl Judged<'_> {
+    /// The fields that the access covers in the document; `None` if it does not cover it.
+    pub fn fields(&self) -> Option<FieldSet> {
+        (self.access.fields_in(self)).or_else(|| {
+            (self.answers.is_covered && self.own_verdict() != Verdict::No)
+                .then(|| self.access.fields_always())
+        })
+    }
+
+    fn own_verdict(&self) -> Verdict {
+        if self.answers.is_served_otherwise {
+            return Verdict::Unknown;
+        }
+        self.access.covers(&(self.document, self.readings.own))
+    }
+
+    fn is_open(&self) -> bool {
+        !self.answers.is_covered
+            && self.access.covers(self) != Verdict::Yes
+            && self.own_verdict() != Verdict::No
+    }
+
+    /// Whether the backend's answer about this rule could still be in the caller's favour.
+    fn is_open_on(&self, rule: &Grant, effect: Effect) -> bool {
+        let against = Verdict::from(effect == Effect::Deny);
+        self.matches(rule, effect) == Verdict::Unknown
+            && rule.test(self.document, self.readings.own) != against
+    }
+
+    fn answer(&self, rule: &Grant, effect: Effect) -> Option<bool> {
+        let Answers {
+            is_covered, rules, ..
+        } = self.answers;
+        match effect {
+            Effect::Deny if *is_covered && rule.fields.is_all() => Some(false),
+            Effect::Allow if *is_covered && self.access.grants.len() == 1 => Some(true),
+            _ => (rules.iter())
+                .find(|it| it.0 == effect && Some(&it.1) == rule.documents.as_ref())
+                .map(|it| it.2),
+        }
+    }
+}
+
+impl Matchable for Judged<'_> {
+    fn matches(&self, rule: &Grant, effect: Effect) -> Verdict {
+        let Some(answer) = self.answer(rule, effect).map(Verdict::from) else {
+            return rule.test(self.document, self.readings.sure);
+        };
+        match rule.test(self.document, self.readings.own) {
+            own if own == answer || own == Verdict::Unknown => answer,
+            _ => Verdict::Unknown,
+        }
+    }
+}
+
+/// Asks the backend what the gateway cannot decide about these documents, and adds to `answers`.
+pub async fn settle(
+    collection: &Collection,
+    access: &Access,
+    detail: Detail,
+    documents: &[&Document],
+    answers: &mut [Answers],
+) -> Result<(), Refusal> {
+    let mut inquiry = Inquiry {
+        collection,
+        access,
+        documents,
+        answers,
+    };
+    let open = inquiry.select(|judged| judged.is_open());
+    if !open.is_empty()
+        && let Some(condition) = access.condition()
+    {
+        let note = |answers: &mut Answers, matches| answers.is_covered = matches;
+        inquiry
+            .ask(&condition, condition.json(), &open, note)
+            .await?;
+    }
+    let disputed = inquiry.select(|it| it.answers.is_covered && it.own_verdict() == Verdict::No);
+    for position in disputed.into_iter().take(MAX_DISPUTES) {
+        inquiry.explain_dispute(position).await?;
+    }
+    if detail == Detail::Coverage {
+        return Ok(());
+    }
+
+    let denies = access.denies.iter().map(|deny| (deny, Effect::Deny));
+    let grants = access.grants.iter().map(|grant| (grant, Effect::Allow));
+    let mut questions = 0;
+    for (rule, effect) in Vec::from_iter(denies.chain(grants)) {
+        let open = inquiry.select(|it| it.is_open_on(rule, effect) && it.fields().is_some());
+        let Some(condition) = rule.documents.as_ref().filter(|_| !open.is_empty()) else {
+            continue;
+        };
+        // Asked in the caller's favour, which is how the rule stands in the filter of a list.
+        let filter = match effect {
+            Effect::Allow => condition.json().clone(),
+            Effect::Deny => json!({"$nor": [condition.json()]}),
+        };
+        let note = |answers: &mut Answers, is_favourable: bool| {
+            let matches = is_favourable == (effect == Effect::Allow);
+            answers.rules.push((effect, condition.clone(), matches));
+        };
+        inquiry.ask(condition, &filter, &open, note).await?;
+        questions += 1;
+        if questions == MAX_QUESTIONS {
+            break;
+        }
+    }
+    Ok(())
+}
+
+struct Inquiry<'a> {
+    collection: &'a Collection,
+    access: &'a Access,
+    documents: &'a [&'a Document],
+    answers: &'a mut [Answers],
+}
+
+impl Inquiry<'_> {
+    fn select(&self, is_wanted: impl Fn(&Judged<'_>) -> bool) -> Vec<usize> {
+        let judged =
+            (self.documents.iter().zip(&*self.answers)).map(|(document, answers)| Judged {
+                access: self.access,
+                document,
+                readings: Readings::SERVED,
+                answers,
+            });
+        (judged.enumerate())
+            .filter_map(|(position, judged)| is_wanted(&judged).then_some(position))
+            .collect()
+    }
+
+    /// The backend holds a document to be covered, and the gateway does not. The backend is right if
+    /// a tested field only shows a default, or is served as text and stored as something else.
+    async fn explain_dispute(&mut self, position: usize) -> Result<(), Refusal> {
+        let Some((document, answers)) = self
+            .documents
+            .get(position)
+            .zip(self.answers.get_mut(position))
+        else {
+            return Ok(());
+        };
+        let fields = self.access.condition().and_then(|it| it.fields());
+        let signs: Vec<_> = (fields.into_iter().flatten())
+            .filter(|field| field.root() != "_id" && value_at(document, field).is_some())
+            .flat_map(|field| {
+                [
+                    json!({"$exists": false}),
+                    json!({"$type": ["objectId", "decimal"]}),
+                ]
+                .map(|sign| json!({field.as_str(): sign}))
+            })
+            .collect();
+        let id = self
+            .collection
+            .listing
+            .id_of(document)
+            .filter(|_| !signs.is_empty());
+        if let Some((id, filter)) = id.zip(self.access.filter()) {
+            let both = json!({"$and": [filter, {"$or": signs}]});
+            answers.is_served_otherwise = self.collection.matches(&id, &both).await? == Some(true);
+        }
+        Ok(())
+    }
+
+    async fn ask(
+        &mut self,
+        condition: &Condition,
+        filter: &Value,
+        positions: &[usize],
+        note: impl Fn(&mut Answers, bool),
+    ) -> Result<(), Refusal> {
+        let listing = self.collection.listing;
+        let id = |position: &usize| listing.id_of(self.documents.get(*position)?);
+        let ids = Vec::from_iter(positions.iter().filter_map(id));
+        let Some(matching) = self.collection.matching(filter, &ids).await? else {
+            let fields = Vec::from_iter(condition.fields().into_iter().flatten());
+            let fields = Vec::from_iter(fields.iter().map(|field| format!("`{field}`")));
+            self.collection.warn(&format!(
+                "a filter on {} is undecided for a document, and the upstream cannot be asked, so \
+                 the caller was refused it; `upstream.schema.{}.types` settles a field that is served",
+                fields.join(", "),
+                self.collection.name.escape_debug(),
+            ));
+            return Ok(());
+        };
+        for position in positions {
+            if let Some((id, answers)) = id(position).zip(self.answers.get_mut(*position)) {
+                note(answers, matching.contains(&id));
+            }
+        }
+        Ok(())
+    }
+}

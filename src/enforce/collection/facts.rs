@@ -1,0 +1,138 @@
+//! What the gateway has found out about an upstream's collections. A reload forgets it all.
+
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use quick_cache::sync::Cache;
+
+use super::blocklist::{Blocklist, Lists};
+use crate::document::FieldPath;
+use crate::enforce::call::Call;
+
+/// How long a backend may run with a new setting before the gateway notices.
+const LIFETIME: Duration = Duration::from_secs(60);
+const CAPACITY: usize = 16_384;
+
+pub struct Facts {
+    /// Clients choose the names of collections and fields, so only their keyed hashes are held.
+    known: Cache<u64, (Finding, Instant)>,
+    hasher: RandomState,
+    pub(in crate::enforce) blocklist: Blocklist,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct CollectionKey(u64);
+
+#[derive(Clone, Copy, Hash)]
+pub enum Fact<'a> {
+    /// A condition on this field reaches MongoDB.
+    Heeds(&'a FieldPath),
+    /// Texts are compared by their bytes.
+    HasNoCollation,
+    TakesPattern(&'a FieldPath),
+    ReadsDates,
+    HoldsNoBinary(&'a FieldPath),
+    TakesPatch,
+    /// The field is stored, and not made up or joined in when a document is served.
+    Stores(&'a FieldPath),
+    /// The object that is served here is stored here.
+    Embeds(&'a FieldPath),
+    HoldsNoReference(&'a FieldPath),
+    /// The backend's schema turns text into this field's type.
+    Casts(&'a FieldPath),
+    IsReadOnly(&'a FieldPath),
+    /// A create that does not send the field gets this JSON there.
+    Fills(&'a FieldPath, &'a str),
+    DefaultsAreKnown,
+    /// A text that was sent under this key turned up in no protected field.
+    IsNoAlias(&'a FieldPath),
+    /// A create was seen to store this field under its own name.
+    KeepsKey(&'a FieldPath),
+    /// A create, or else an update, of these fields was stored as it was checked.
+    StoresAsSent(bool, &'a [FieldPath]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Finding {
+    Yes,
+    No,
+    Unanswered(Unanswered),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unanswered {
+    Rejected(StatusCode),
+    /// The answer does not have the dialect's layout.
+    Unreadable,
+}
+
+impl Default for Facts {
+    fn default() -> Self {
+        Self {
+            known: Cache::new(CAPACITY),
+            hasher: RandomState::new(),
+            blocklist: Blocklist::default(),
+        }
+    }
+}
+
+impl Facts {
+    pub(in crate::enforce) fn key(&self, call: &Call<'_>) -> CollectionKey {
+        let mut hasher = self.hasher.build_hasher();
+        for name in [&call.endpoint.db, &call.endpoint.collection] {
+            match (name, call.traits().ignores_case) {
+                (Some(name), true) => name.to_lowercase().hash(&mut hasher),
+                _ => name.hash(&mut hasher),
+            }
+        }
+        CollectionKey(hasher.finish())
+    }
+
+    pub(in crate::enforce) fn lists(&self, call: &Call<'_>) -> Lists {
+        let CollectionKey(collection) = self.key(call);
+        Lists {
+            collection,
+            caller: self.hasher.hash_one((collection, call.caller_id)),
+        }
+    }
+
+    pub(in crate::enforce) fn get(
+        &self,
+        collection: CollectionKey,
+        fact: Fact<'_>,
+    ) -> Option<Finding> {
+        let (finding, since) = self.known.get(&self.hasher.hash_one((collection, fact)))?;
+        (since.elapsed() < LIFETIME).then_some(finding)
+    }
+
+    /// The latest finding, however old.
+    pub(in crate::enforce) fn last(
+        &self,
+        collection: CollectionKey,
+        fact: Fact<'_>,
+    ) -> Option<Finding> {
+        let known = self.known.get(&self.hasher.hash_one((collection, fact)));
+        known.map(|(finding, _)| finding)
+    }
+
+    /// Keeps a finding, unless it may hold for one caller or one moment only.
+    pub(in crate::enforce) fn set(
+        &self,
+        collection: CollectionKey,
+        fact: Fact<'_>,
+        finding: Finding,
+    ) {
+        if !matches!(finding, Finding::Unanswered(Unanswered::Rejected(status)) if status != StatusCode::BAD_REQUEST)
+        {
+            let key = self.hasher.hash_one((collection, fact));
+            self.known.insert(key, (finding, Instant::now()));
+        }
+    }
+}
+
+impl From<bool> for Finding {
+    fn from(yes: bool) -> Self {
+        if yes { Self::Yes } else { Self::No }
+    }
+}

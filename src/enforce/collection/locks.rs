@@ -1,0 +1,35 @@
+//! Keeps this gateway's checked writes to one document apart.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+use crate::enforce::call::Call;
+
+/// No write comes between another's lookup and its own write. A fixed number of locks is shared
+/// out by a keyed hash.
+pub struct Locks {
+    stripes: Vec<Arc<Mutex<()>>>,
+    hasher: RandomState,
+}
+
+impl Default for Locks {
+    fn default() -> Self {
+        Self {
+            stripes: std::iter::repeat_with(Arc::default).take(1024).collect(),
+            hasher: RandomState::new(),
+        }
+    }
+}
+
+impl Locks {
+    pub(in crate::enforce) async fn hold(&self, call: &Call<'_>) -> OwnedMutexGuard<()> {
+        let key = [&call.endpoint.collection, &call.endpoint.id]
+            .map(|part| part.as_deref().map(str::to_lowercase));
+        let stripe = self
+            .stripes
+            .get(self.hasher.hash_one(key) as usize % self.stripes.len());
+        stripe.cloned().unwrap_or_default().lock_owned().await
+    }
+}

@@ -1,0 +1,106 @@
+//! What the path calls a document.
+//!
+//! Eve and mongoose can be set to find a document by a field other than `_id`. If that field is
+//! hidden, finding the document confirms a guess at it.
+
+use std::sync::Once;
+
+use serde_json::Value;
+
+use crate::dialect::{Listing, Lookups};
+use crate::document::{Document, FieldPath, FieldSet};
+use crate::enforce::call::Call;
+use crate::policy::{Access, name_in};
+
+/// What the path calls a document, where a hidden field could be what that matches.
+pub struct Name {
+    text: String,
+    lookup_fields: Vec<FieldPath>,
+    may_be_id: bool,
+    listing: Option<&'static Listing>,
+}
+
+impl Name {
+    pub fn in_doubt(call: &Call<'_>, read: &Access) -> Option<Self> {
+        let text = call.endpoint.id.as_ref()?;
+        let lookups = call.traits().lookups;
+        let may_be_hidden =
+            lookups != Lookups::Never && !read.is_empty() && !read.fields_always().is_all();
+        may_be_hidden.then(|| Self {
+            text: text.clone(),
+            lookup_fields: call.lookup_fields.to_vec(),
+            may_be_id: lookups == Lookups::BesideId || call.lookup_fields.is_empty(),
+            listing: call.dialect.listing(),
+        })
+    }
+
+    /// That some visible field equals the name proves nothing: the caller may have written it.
+    pub fn is_open(&self, document: &Document, readable: &FieldSet) -> bool {
+        let id = self.listing.and_then(|listing| listing.id_of(document));
+        let id = id.as_ref().and_then(name_in).filter(|_| self.may_be_id);
+        if readable.is_all() || id.is_some_and(|id| id.eq_ignore_ascii_case(&self.text)) {
+            return true;
+        }
+        if self.lookup_fields.is_empty() {
+            // Once, or any caller could fill the log.
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    "a document that is not found by its `_id` is treated as someone else's; \
+                     name the field in the upstream's `lookup_fields`"
+                );
+            });
+            return false;
+        }
+        (self.lookup_fields.iter()).all(|field| readable.covers(field))
+    }
+}
+
+/// The document that a request names.
+#[derive(Clone, Copy)]
+pub struct Asked<'a> {
+    /// `None` where the answer only has to have some id.
+    pub segment: Option<&'a str>,
+    /// Whether it may be the value of another field.
+    pub may_be_lookup: bool,
+    /// Whether the operator has said so. That field need not be served.
+    pub is_lookup: bool,
+}
+
+impl<'a> From<&'a Call<'_>> for Asked<'a> {
+    fn from(call: &'a Call<'_>) -> Self {
+        Self {
+            segment: call.endpoint.id.as_deref(),
+            may_be_lookup: call.traits().lookups != Lookups::Never,
+            is_lookup: !call.lookup_fields.is_empty(),
+        }
+    }
+}
+
+/// Anything else is not a document of this collection, and no filter or mask is meant for it.
+pub fn is_asked_for(asked: Asked<'_>, listing: &Listing, document: &Document) -> bool {
+    let (Some(id), Some(segment)) = (listing.id_of(document), asked.segment) else {
+        return listing.id_key(document).is_some();
+    };
+    let is_lookup = |it: &Value| (it.is_string() || it.is_number()) && may_be_named(it, segment);
+    may_be_named(&id, segment)
+        || asked.is_lookup
+        || (asked.may_be_lookup && document.values().any(is_lookup))
+}
+
+/// Generous, as casts and collations take many spellings for one id.
+pub fn may_be_named(id: &Value, segment: &str) -> bool {
+    fn letters(text: &str) -> impl Iterator<Item = u8> {
+        let letters = text.bytes().filter(u8::is_ascii_alphanumeric);
+        (letters.map(|it| it.to_ascii_lowercase())).skip_while(|it| *it == b'0')
+    }
+    match (name_in(id), id.as_f64()) {
+        (_, Some(number)) => segment
+            .trim()
+            .parse()
+            .ok()
+            .is_none_or(|it: f64| it == number),
+        (Some(id), _) => !id.is_ascii() || !segment.is_ascii() || letters(id).eq(letters(segment)),
+        (None, None) => true,
+    }
+}

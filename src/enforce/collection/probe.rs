@@ -1,0 +1,333 @@
+//! Finds out whether a collection applies a filter as the policy means it, before anything rests
+//! on that. Each probe is a list request that matches nothing if all is well.
+
+use std::borrow::Cow;
+
+use http::StatusCode;
+use serde_json::{Value, json};
+
+use super::backend::Backend;
+use super::client::Collection;
+use super::collation;
+use super::facts::{Fact, Finding, Unanswered};
+use crate::dialect::Operation;
+use crate::document::{FieldPath, FieldType, Filter, date_millis, is_object_id};
+use crate::enforce::call::Call;
+use crate::policy::Access;
+use crate::refusal::{Cause, Refusal};
+
+/// Patterns make a URL long, so texts that only a setter could confuse get them up to this many.
+const MAX_OPTIONAL_PATTERNS: usize = 16;
+
+/// The filter to send, or why the backend cannot be trusted with it.
+pub type Pushdown<'a> = Result<Cow<'a, Value>, Refusal>;
+
+/// Whether this request's filter is known to need no probe and no change. That is the usual case
+/// on a backend that hands filters to MongoDB as they are, and costs one look at the cache.
+pub fn is_needless(call: &Call<'_>, read: &Access, backend: &impl Backend) -> bool {
+    let Some(facts) = backend.facts() else {
+        return true;
+    };
+    call.traits().exact_filters
+        && match facts.get(facts.key(call), Fact::HasNoCollation) {
+            Some(Finding::Yes) => true,
+            Some(Finding::Unanswered(Unanswered::Unreadable)) => !rests_on_filter_alone(call),
+            Some(_) | None => read.condition().is_none(),
+        }
+}
+
+/// The filter to send with the client's request.
+pub async fn for_request(
+    call: &Call<'_>,
+    collection: Option<&Collection>,
+    filter: Option<Value>,
+) -> Result<Option<Value>, Refusal> {
+    let (Some(collection), Some(json)) = (collection, &filter) else {
+        return Ok(filter);
+    };
+    if call.traits().exact_filters
+        && let Finding::Unanswered(why) = collection.heeds(&FieldPath::id()).await?
+    {
+        let is_no_collection = matches!(
+            why,
+            Unanswered::Rejected(StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED)
+        );
+        if is_no_collection || rests_on_filter_alone(call) {
+            let refusal = collection.unanswered(why);
+            return Err((call.endpoint.id.as_ref()).map_or(refusal, |_| Refusal::not_found()));
+        }
+        // No setting makes such a backend drop a filter, so the operator's word for it stands.
+        collection.remember(Fact::HasNoCollation, Finding::Unanswered(why));
+        return Ok(filter);
+    }
+    Ok(Some(collection.pushed_down(json).await??.into_owned()))
+}
+
+/// Where the gateway takes a database for a collection, a write to a "document" would change or
+/// drop a collection, whatever filter it carried and although no rule allows management.
+pub async fn require_collection(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
+    let (id, facts) = (FieldPath::id(), backend.facts());
+    let known = facts.and_then(|facts| facts.get(facts.key(call), Fact::Heeds(&id)));
+    if known.is_none_or(|finding| finding == Finding::No)
+        && let Some(collection) = Collection::of(call, backend)
+        && collection.heeds(&id).await? == Finding::No
+    {
+        let check = collection.listing.advice.ignored_filter;
+        return Err(collection.misreads("has no collection at this path", None, check));
+    }
+    Ok(())
+}
+
+/// Where the gateway takes a prefix for a collection, a document's path looks like a sub-resource,
+/// and a caller who may not read would change it unchecked.
+pub async fn require_list(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
+    let Some(collection) = Collection::of(call, backend) else {
+        return Ok(());
+    };
+    match collection.heeds(&FieldPath::id()).await? {
+        Finding::Unanswered(Unanswered::Rejected(status)) if !status.is_redirection() => Ok(()),
+        Finding::Unanswered(_) => {
+            let check = collection.listing.advice.wrong_layout;
+            Err(collection.misreads("has no collection at this path", None, check))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether the answer is a number, or the effect is on documents that nobody names.
+fn rests_on_filter_alone(call: &Call<'_>) -> bool {
+    let total = call.dialect.listing().and_then(|it| it.total_parameter);
+    matches!(
+        call.endpoint.operation,
+        Operation::Count | Operation::UpdateMany | Operation::DeleteMany
+    ) || (call.params.iter()).any(|(name, _)| Some(name.as_str()) == total)
+}
+
+impl Collection {
+    pub async fn pushed_down<'a>(&self, filter: &'a Value) -> Result<Pushdown<'a>, Refusal> {
+        let advice = &self.listing.advice;
+        let fields = match self.dialect.traits().exact_filters {
+            true => Some(vec![FieldPath::id()]),
+            false => (Filter::parse(filter).ok()).and_then(|filter| filter.fields().ok()),
+        };
+        let Some(fields) = fields else {
+            let message = "the policy's filter has an operator that this backend cannot be given";
+            return Ok(Err(Cause::Unenforceable.because(message)));
+        };
+        for field in &fields {
+            match self.heeds(field).await? {
+                Finding::Yes => {}
+                Finding::No => {
+                    let fault = "ignores the policy's filter";
+                    return Ok(Err(self.misreads(
+                        fault,
+                        Some(field),
+                        advice.ignored_filter,
+                    )));
+                }
+                Finding::Unanswered(why) => return Ok(Err(self.unanswered(why))),
+            }
+        }
+        let is_date = |value: &Value| date_millis(value).is_some();
+        if let Some(check) = advice.unread_date.filter(|_| holds(filter, &is_date))
+            && self.reads_dates().await? != Finding::Yes
+        {
+            let fault = "is not known to read the dates in the policy's filter as dates";
+            return Ok(Err(self.misreads(fault, None, check)));
+        }
+        if let Some(check) = advice.binary_uuid.filter(|_| holds(filter, &is_uuid)) {
+            for field in &fields {
+                let is_binary = json!({field.as_str(): {"$type": "binData"}});
+                let fact = Fact::HoldsNoBinary(field);
+                if self.matches_nothing(fact, is_binary).await? == Finding::No {
+                    let fault = "cannot be asked for a UUID that it stores as binary";
+                    return Ok(Err(self.misreads(fault, Some(field), check)));
+                }
+            }
+        }
+        self.with_exact_texts(filter).await
+    }
+
+    pub async fn heeds(&self, field: &FieldPath) -> Result<Finding, Refusal> {
+        // Outside an `$or`, Eve would hold a condition on its `auth_field` to the caller's name.
+        let nothing = json!({"$or": [{field.as_str(): {"$in": []}}]});
+        Ok(
+            match self.matches_nothing(Fact::Heeds(field), nothing).await? {
+                // It has read the condition. The request's own will be applied or refused, not dropped.
+                Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST))
+                    if !self.dialect.traits().exact_filters =>
+                {
+                    Finding::Yes
+                }
+                finding => finding,
+            },
+        )
+    }
+
+    /// Whether mongoose's schema has the field or a parent, which it shows by failing to cast a bound.
+    pub async fn has_in_schema(&self, field: &FieldPath) -> Result<bool, Refusal> {
+        for field in std::iter::successors(Some(field.clone()), FieldPath::parent) {
+            let fact = Fact::Casts(&field);
+            if self.recall(fact).is_none() {
+                let nonsense = json!({"_id": {"$in": []}, field.as_str(): {"$gt": {"docgate": 1}}});
+                let rejected = Err(Unanswered::Rejected(StatusCode::BAD_REQUEST));
+                self.remember(
+                    fact,
+                    (self.ask(Some(nonsense), 1).await? == rejected).into(),
+                );
+            }
+            if self.recall(fact) == Some(Finding::Yes) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Dates sort after all texts.
+    async fn reads_dates(&self) -> Result<Finding, Refusal> {
+        let is_text = json!({"$expr": {"$lt": [{"$date": 0}, "\u{ffff}"]}});
+        self.matches_nothing(Fact::ReadsDates, is_text).await
+    }
+
+    /// A text in the policy means those very bytes. A collation, a setter or a cast to a number
+    /// could make it match others, which patterns do not.
+    async fn with_exact_texts<'a>(&self, filter: &'a Value) -> Result<Pushdown<'a>, Refusal> {
+        let mut texts = collation::texts(filter);
+        let is_exact = self.dialect.traits().exact_filters;
+        if texts.is_empty() && !is_exact {
+            return Ok(Ok(Cow::Borrowed(filter)));
+        }
+        let compares_bytes = self.compares_bytes().await?;
+        let (is_collated, may_be_collated) = (
+            compares_bytes == Finding::No,
+            compares_bytes != Finding::Yes,
+        );
+        let is_cast = self.listing.has_query_setters;
+        let is_required = |(field, text): &(FieldPath, String)| {
+            let is_text = self.types.at(field) == Some(FieldType::String);
+            (is_collated && !is_object_id(text)) || (is_cast && !is_text && is_padded_number(text))
+        };
+        let is_optional =
+            |text: &str| may_be_collated || (is_cast && text != text.trim().to_lowercase());
+        texts.retain(|it| is_required(it) || is_optional(&it.1));
+        if texts.len() > MAX_OPTIONAL_PATTERNS && is_collated == may_be_collated {
+            texts.retain(is_required);
+        }
+
+        let mut exact = Vec::new();
+        for text in texts {
+            if self.takes_pattern(&text.0).await? {
+                exact.push(text);
+            } else if is_required(&text) {
+                let fault = "could take other values for a text in the policy's filter";
+                let check = self.listing.advice.rejected_pattern;
+                return Ok(Err(self.misreads(fault, Some(&text.0), check)));
+            } else if may_be_collated && !is_collated {
+                self.warn(
+                    "the upstream takes neither `$expr` nor `$regex`, so a collation would go \
+                     unnoticed; allow one of them, or make sure that the collection has none",
+                );
+            }
+        }
+        Ok(Ok(match exact.is_empty() {
+            true => Cow::Borrowed(filter),
+            false => Cow::Owned(json!({"$and": [filter, collation::filter(filter, &exact)]})),
+        }))
+    }
+
+    /// Unanswered if the backend forbids `$expr`.
+    pub async fn compares_bytes(&self) -> Result<Finding, Refusal> {
+        // By bytes capitals come first, and in every collation `a` does.
+        let collated = json!({"$expr": {"$lt": ["a", "B"]}});
+        Ok(
+            match self.matches_nothing(Fact::HasNoCollation, collated).await? {
+                // RESTHeart's answer to a forbidden operator, which is the same for every caller.
+                Finding::Unanswered(Unanswered::Rejected(StatusCode::FORBIDDEN)) => {
+                    let rejected = Unanswered::Rejected(StatusCode::BAD_REQUEST);
+                    self.remember(Fact::HasNoCollation, Finding::Unanswered(rejected))
+                }
+                finding => finding,
+            },
+        )
+    }
+
+    async fn takes_pattern(&self, field: &FieldPath) -> Result<bool, Refusal> {
+        let fact = Fact::TakesPattern(field);
+        let finding = match self.recall(fact) {
+            Some(finding) => finding,
+            None => {
+                let both =
+                    json!({"$and": [{"_id": {"$in": []}}, {field.as_str(): {"$regex": "^"}}]});
+                let answer = self.ask(Some(both), 1).await?;
+                self.remember(
+                    fact,
+                    answer.map_or_else(Finding::Unanswered, |_| Finding::Yes),
+                )
+            }
+        };
+        Ok(finding == Finding::Yes)
+    }
+
+    async fn matches_nothing(&self, fact: Fact<'_>, filter: Value) -> Result<Finding, Refusal> {
+        if let Some(finding) = self.recall(fact) {
+            return Ok(finding);
+        }
+        // An empty collection passes any probe, so that is not kept. Looking for a document can cost
+        // a count of them all, which confirming an earlier pass is not worth.
+        if self.facts().last(self.key, fact) != Some(Finding::Yes) {
+            match self.find_a_document().await? {
+                Finding::Yes => {}
+                Finding::No => return Ok(Finding::Yes),
+                // Not to be taken for a verdict on the probe's own filter.
+                Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST)) => {
+                    return Ok(Finding::Unanswered(Unanswered::Unreadable));
+                }
+                unanswered => return Ok(self.remember(fact, unanswered)),
+            }
+        }
+        let answer = self.ask(Some(filter), 1).await?;
+        let finding = answer.map_or_else(Finding::Unanswered, |found| found.is_empty.into());
+        Ok(self.remember(fact, finding))
+    }
+
+    async fn find_a_document(&self) -> Result<Finding, Refusal> {
+        if let Some(finding) = self.has_documents.get() {
+            return Ok(*finding);
+        }
+        let answer = self.ask(None, 1).await?;
+        let finding = answer.map_or_else(Finding::Unanswered, |found| (!found.is_empty).into());
+        Ok(*self.has_documents.get_or_init(|| finding))
+    }
+
+    /// The field is part of the policy, so only the log names it.
+    pub fn misreads(&self, fault: &str, field: Option<&FieldPath>, check: &str) -> Refusal {
+        let on = field.map(|it| format!(", on `{it}`")).unwrap_or_default();
+        self.warn(&format!("the upstream {fault}{on}; check {check}"));
+        Cause::Unenforceable.because(format!("the upstream {fault}; check {check}"))
+    }
+}
+
+fn holds(value: &Value, is_wanted: &impl Fn(&Value) -> bool) -> bool {
+    is_wanted(value)
+        || match value {
+            Value::Array(items) => items.iter().any(|it| holds(it, is_wanted)),
+            Value::Object(object) => object.values().any(|it| holds(it, is_wanted)),
+            _ => false,
+        }
+}
+
+fn is_uuid(value: &Value) -> bool {
+    let has_form = |text: &str| text.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
+    value.as_str().is_some_and(has_form) || value.get("$binary").is_some()
+}
+
+/// Such as `007`, which in a number field would match the documents of `7`.
+fn is_padded_number(text: &str) -> bool {
+    let bare = text.trim_matches(|it: char| it.is_whitespace() || it == '\u{feff}');
+    let is_plain = text.bytes().all(|it| it.is_ascii_digit()) && !text.starts_with('0');
+    let has_radix = ["0x", "0o", "0b"].contains(&&*bare.get(..2).unwrap_or("").to_lowercase());
+    let is_respelled = bare
+        .parse()
+        .is_ok_and(|it: f64| it.is_finite() && it.to_string() != text);
+    (has_radix || is_respelled) && !is_plain && !is_object_id(text)
+}

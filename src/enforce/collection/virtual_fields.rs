@@ -1,0 +1,323 @@
+//! Finds the fields that a backend serves but does not store. The policy knows nothing of where
+//! they come from: another collection, or a hidden field.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::client::Collection;
+use super::facts::{Fact, Finding};
+use crate::dialect::Versions;
+use crate::document::{Document, FieldPath, FieldSet, FieldType};
+use crate::enforce::values::subdocument;
+use crate::policy::Access;
+use crate::refusal::Refusal;
+
+/// For one part of a response. Fields that are still unknown then are left out.
+const MAX_QUESTIONS: usize = 64;
+const FIELDS_AT_ONCE: usize = 30;
+const MEMBERS_ASKED: usize = 8;
+
+pub struct Unstored {
+    /// All but the ids of the documents that the backend has joined in.
+    pub joined: FieldSet,
+    /// Such as mongoose's virtuals.
+    pub computed: FieldSet,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Suspicion {
+    /// It has an id of its own, under this key.
+    Joined(&'static str),
+    /// mongoose can be told to leave the id out.
+    JoinedWithoutId,
+    Computed,
+}
+
+/// A document that shows a field in doubt.
+struct Sighting {
+    id: Value,
+    /// Some paths that are stored, unless the object is joined.
+    members: Vec<FieldPath>,
+    /// Whether the object is taken for a join if the backend cannot be asked.
+    is_likely: bool,
+}
+
+type Suspects = BTreeMap<(FieldPath, Suspicion), Sighting>;
+
+impl Unstored {
+    pub const NONE: Self = Self {
+        joined: FieldSet::none(),
+        computed: FieldSet::none(),
+    };
+
+    pub async fn find(
+        collection: &Collection,
+        read: &Access,
+        documents: &[&Document],
+        is_write: bool,
+    ) -> Result<Self, Refusal> {
+        let suspects = suspects(collection, read, documents);
+        // A write may be the first to store a field.
+        let is_open = |fact| {
+            collection
+                .recall(fact)
+                .is_none_or(|it| is_write && it == Finding::No)
+        };
+        let mut open = Vec::from_iter(suspects.iter().filter(|it| is_open(fact(it.0))));
+        let can_ask = open.is_empty() || collection.heeds(&FieldPath::id()).await? == Finding::Yes;
+        open.retain(|_| can_ask);
+        let mut budget = MAX_QUESTIONS;
+        let mut by_document: Vec<(&Value, Vec<FieldPath>)> = Vec::new();
+        for (suspect @ (field, suspicion), seen) in open {
+            let has_room =
+                |it: &&mut (&Value, Vec<_>)| *it.0 == seen.id && it.1.len() < FIELDS_AT_ONCE;
+            if *suspicion == Suspicion::Computed {
+                match by_document.iter_mut().find(has_room) {
+                    Some((_, fields)) => fields.push(field.clone()),
+                    None => by_document.push((&seen.id, vec![field.clone()])),
+                }
+            } else if let Some(left) = budget.checked_sub(1) {
+                budget = left;
+                collection.remember(fact(suspect), collection.embeds(suspect, seen).await?);
+            }
+        }
+        for (id, fields) in &by_document {
+            collection.learn_stored(id, fields, &mut budget).await?;
+        }
+
+        let (mut joined, mut ids, mut computed) = (Vec::new(), Vec::new(), Vec::new());
+        for (suspect @ (field, suspicion), seen) in &suspects {
+            let is_unasked = match collection.recall(fact(suspect)) {
+                Some(Finding::Yes) => continue,
+                Some(Finding::No) => false,
+                Some(Finding::Unanswered(_)) => true,
+                None => !can_ask || budget > 0,
+            };
+            match suspicion {
+                // Were these left out, a backend that cannot be asked would have no fields at all.
+                _ if is_unasked && !seen.is_likely => {}
+                Suspicion::Joined(key) => {
+                    ids.extend(field.join(key));
+                    joined.push(field.clone());
+                }
+                Suspicion::JoinedWithoutId => joined.push(field.clone()),
+                Suspicion::Computed => computed.push(field.clone()),
+            }
+        }
+        // A joined document's own joins are inside it, and their ids are part of what it holds.
+        ids.retain(|id| joined.iter().filter(|field| id.starts_with(field)).count() == 1);
+        for field in &joined {
+            collection.warn(&format!(
+                "`{field}` seems to be joined in by the backend (`embedded_fields`, `populate`), \
+                 so restricted callers get only its id; if they may see it all, declare it as an \
+                 `object` in `upstream.schema`"
+            ));
+        }
+        for field in &computed {
+            collection.warn(&format!(
+                "`{field}` is served but not stored, so callers with a mask do not get it; if it \
+                 shows nothing hidden, list it in `upstream.schema.{}.types`",
+                collection.name.escape_debug()
+            ));
+        }
+        Ok(Self {
+            joined: FieldSet::only(joined).minus(&FieldSet::only(ids)),
+            computed: FieldSet::only(computed),
+        })
+    }
+}
+
+/// What is true unless the suspicion is right.
+fn fact((field, suspicion): &(FieldPath, Suspicion)) -> Fact<'_> {
+    match suspicion {
+        Suspicion::Joined(_) => Fact::Embeds(field),
+        Suspicion::JoinedWithoutId => Fact::HoldsNoReference(field),
+        Suspicion::Computed => Fact::Stores(field),
+    }
+}
+
+fn exists(field: &FieldPath) -> Value {
+    json!({field.as_str(): {"$exists": true}})
+}
+
+fn suspects(collection: &Collection, read: &Access, documents: &[&Document]) -> Suspects {
+    let (always, ever) = (read.fields_always(), read.fields_ever());
+    let mut suspects = Suspects::new();
+    for document in documents {
+        let listing = collection.listing;
+        if let Some((id_key, id)) = listing.id_key(document).zip(listing.id_of(document)) {
+            let mut search = Search {
+                collection,
+                id_key,
+                id,
+                shows_virtuals: document.contains_key("id") && !always.is_all(),
+                suspects: &mut suspects,
+            };
+            search.members(None, document, &always, &ever);
+        }
+    }
+    suspects
+}
+
+struct Search<'a> {
+    collection: &'a Collection,
+    id_key: &'static str,
+    id: Value,
+    /// Whether a caller with a mask gets mongoose's `id`, and so the virtuals of nested objects too.
+    shows_virtuals: bool,
+    suspects: &'a mut Suspects,
+}
+
+impl Search<'_> {
+    fn members(
+        &mut self,
+        parent: Option<&FieldPath>,
+        object: &Document,
+        always: &FieldSet,
+        ever: &FieldSet,
+    ) {
+        // A rule that lists the fields to show has named a computed one on purpose.
+        let may_be_computed = (self.shows_virtuals || !always.is_all()) && ever.child("").is_all();
+        for (key, value) in object {
+            let is_nested = value.is_object() || value.is_array();
+            let is_protocol =
+                parent.is_none() && self.collection.dialect.traits().is_own_field(key);
+            if is_protocol || ever.child(key).is_none() || !(is_nested || may_be_computed) {
+                continue;
+            }
+            let path = parent.map_or_else(|| FieldPath::parse(key), |parent| parent.join(key));
+            let Ok(path) = path else { continue };
+            // mongoose repeats an id as `id`, and serves an empty list for one that is not stored.
+            let is_harmless = key == self.id_key
+                || (key == "id" && Some(value) == object.get("_id"))
+                || value.as_array().is_some_and(Vec::is_empty);
+            if may_be_computed && !is_harmless && !self.collection.types.declares(&path) {
+                self.suspect(&path, Suspicion::Computed, &Document::new());
+            }
+            self.value(&path, value, always.child(key), ever.child(key));
+        }
+    }
+
+    fn value(&mut self, path: &FieldPath, value: &Value, always: &FieldSet, ever: &FieldSet) {
+        // No path reaches into a list inside a list, so there nothing can be asked.
+        for item in value
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|it| !it.is_array())
+        {
+            self.value(path, item, always, ever);
+        }
+        if let Some(object) = subdocument(value) {
+            let is_mongoose = self.collection.listing.has_query_setters;
+            if self.collection.types.at(path) == Some(FieldType::Object) {
+                // The operator has said that it is no reference.
+            } else if object.len() > 1 && object.contains_key(self.id_key) {
+                self.suspect(path, Suspicion::Joined(self.id_key), object);
+            } else if is_mongoose && path.parent().is_none() && !object.contains_key(self.id_key) {
+                self.suspect(path, Suspicion::JoinedWithoutId, object);
+            }
+            self.members(Some(path), object, always, ever);
+        }
+    }
+
+    fn suspect(&mut self, path: &FieldPath, suspicion: Suspicion, object: &Document) {
+        let traits = self.collection.dialect.traits();
+        let sighting = || {
+            let data = object.keys().filter(|key| !traits.is_own_field(key));
+            // Eve gives a joined document its own fields, such as `_updated`.
+            let has_marks = traits.versions == Versions::Unversioned
+                || object
+                    .keys()
+                    .any(|key| key != self.id_key && traits.is_own_field(key));
+            Sighting {
+                id: self.id.clone(),
+                members: (data
+                    .filter_map(|key| path.join(key).ok())
+                    .take(MEMBERS_ASKED))
+                .collect(),
+                is_likely: matches!(suspicion, Suspicion::Joined(_)) && has_marks,
+            }
+        };
+        (self.suspects.entry((path.clone(), suspicion))).or_insert_with(sighting);
+    }
+}
+
+impl Collection {
+    /// Whether an object is stored where it is served.
+    async fn embeds(
+        &self,
+        (field, suspicion): &(FieldPath, Suspicion),
+        seen: &Sighting,
+    ) -> Result<Finding, Refusal> {
+        let here = |filter| json!({"$and": [{"_id": {"$in": [seen.id]}}, filter]});
+        if *suspicion == Suspicion::JoinedWithoutId {
+            let is_reference = here(json!({field.as_str(): {"$type": "objectId"}}));
+            let is_joined = self.finds(is_reference).await? == Finding::Yes
+                && self.heeds(field).await? == Finding::Yes;
+            return Ok((!is_joined).into());
+        }
+        let (drops_unknown, mut members) = (self.drops_unknown().await?, Vec::new());
+        for member in &seen.members {
+            if !drops_unknown || self.heeds(member).await? != Finding::No {
+                members.push(exists(member));
+            }
+        }
+        if members.is_empty() {
+            return Ok(Finding::No);
+        }
+        let has_member = json!({"$or": members});
+        match self.finds(here(has_member.clone())).await? {
+            // A document that stores nothing there may only show a default.
+            Finding::No if self.finds(here(exists(field))).await? == Finding::No => {
+                self.finds(has_member).await
+            }
+            finding => Ok(finding),
+        }
+    }
+
+    async fn finds(&self, filter: Value) -> Result<Finding, Refusal> {
+        let answer = self.ask(Some(filter), 1).await?;
+        Ok(answer.map_or_else(Finding::Unanswered, |it| (!it.is_empty).into()))
+    }
+
+    /// Under mongoose's `strictQuery`, a condition on an unknown field holds for any document.
+    async fn drops_unknown(&self) -> Result<bool, Refusal> {
+        let unknown = FieldPath::parse("docgate_no_such_field").unwrap_or_else(|_| FieldPath::id());
+        Ok(self.heeds(&unknown).await? != Finding::Yes)
+    }
+
+    /// Finds out which of the fields that one document shows are stored.
+    async fn learn_stored(
+        &self,
+        id: &Value,
+        fields: &[FieldPath],
+        budget: &mut usize,
+    ) -> Result<(), Refusal> {
+        let mut spend = || budget.checked_sub(1).map(|left| *budget = left).is_some();
+        if !spend() {
+            return Ok(());
+        }
+        let drops_unknown = self.drops_unknown().await?;
+        let all = fields
+            .iter()
+            .map(exists)
+            .chain([json!({"_id": {"$in": [id]}})]);
+        let all = json!({"$and": Vec::from_iter(all)});
+        let are_all_stored = self.finds(all).await? == Finding::Yes;
+        for field in fields {
+            if (drops_unknown || !are_all_stored) && !spend() {
+                break;
+            }
+            let finding = match are_all_stored {
+                _ if drops_unknown && self.heeds(field).await? == Finding::No => Finding::No,
+                true => Finding::Yes,
+                // This document may only show a default.
+                false => self.finds(exists(field)).await?,
+            };
+            self.remember(Fact::Stores(field), finding);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,284 @@
+//! Passes an upstream's response through the caller's limits: status, headers and body.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{self, HeaderValue};
+use http::response::Parts;
+use http::{HeaderMap, Response, StatusCode};
+use hyper::body::Body as _;
+use serde_json::Value;
+use smol_str::SmolStr;
+
+use super::caching::{self, Caching};
+use super::inspect::inspected;
+use super::masked_body::{self, Broken, Budget, FRAME_BYTES, Masked};
+use super::visible::{Visible, WRONG_DOCUMENT};
+use crate::dialect::{Dialect, Listing, Operation};
+use crate::document::{
+    FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
+};
+use crate::enforce::body::stream;
+use crate::enforce::call::Call;
+use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::{path_name, prefetch, warning};
+use crate::enforce::headers::{is_revealing, remove_where};
+use crate::enforce::write::version;
+use crate::enforce::{Body, full};
+use crate::refusal::{Cause, Refusal};
+
+pub struct ResponseFilter {
+    dialect: &'static dyn Dialect,
+    /// `None` lets a successful body pass, as the contents of a file must.
+    shape: Option<&'static Shape>,
+    visible: Arc<Visible>,
+    /// Set if the documents need a closer look than the masker's.
+    inspected: Option<Arc<Collection>>,
+    /// For the log.
+    collection: SmolStr,
+    /// Whether the gateway's filter is the only one that the upstream can have rejected.
+    blames_filter: bool,
+    /// Whether the filter is one that fails on another version of the document.
+    is_pinned: bool,
+    /// What the upstream's 404 becomes, on a request for one document.
+    missing: Option<fn() -> Refusal>,
+    /// The fields that an error about the body may quote. `None` withholds every error's text.
+    quotable: Option<FieldSet>,
+    /// Whether errors are masked like any other response.
+    masks_errors: bool,
+    caching: Caching,
+    max_document: usize,
+    budget: Option<Arc<dyn Budget>>,
+}
+
+pub const MAX_ERROR: usize = 64 * 1024;
+
+impl ResponseFilter {
+    pub fn new(call: &Call<'_>, shape: Option<&'static Shape>, visible: Visible) -> Self {
+        let is_plain = matches!(
+            call.endpoint.operation,
+            Operation::Plain | Operation::Handler
+        );
+        Self {
+            dialect: call.dialect,
+            shape,
+            caching: Caching::new(call, visible.is_masked()),
+            visible: Arc::new(visible),
+            inspected: None,
+            collection: call
+                .endpoint
+                .collection
+                .as_deref()
+                .unwrap_or_default()
+                .into(),
+            blames_filter: false,
+            is_pinned: false,
+            missing: (call.endpoint.id.is_some()).then_some(Refusal::not_found),
+            quotable: None,
+            masks_errors: is_plain,
+            max_document: call.max_document(),
+            budget: None,
+        }
+    }
+
+    /// For a response with documents of this collection.
+    pub fn inspecting(self, collection: Option<Arc<Collection>>) -> Self {
+        Self {
+            inspected: collection.filter(|it| !it.dialect.traits().exact_filters),
+            ..self
+        }
+    }
+
+    pub fn blaming_filter(self, blames_filter: bool) -> Self {
+        Self {
+            blames_filter,
+            ..self
+        }
+    }
+
+    pub fn pinned(self) -> Self {
+        Self {
+            is_pinned: true,
+            ..self
+        }
+    }
+
+    /// The request had to be sent again without the policy's filter.
+    pub fn forget_filter(&mut self) {
+        if let Some(visible) = Arc::get_mut(&mut self.visible) {
+            visible.is_filtered = false;
+        }
+    }
+
+    pub fn quoting(self, quotable: FieldSet) -> Self {
+        Self {
+            quotable: Some(quotable),
+            ..self
+        }
+    }
+
+    pub fn missing_means(self, refusal: fn() -> Refusal) -> Self {
+        Self {
+            missing: Some(refusal),
+            ..self
+        }
+    }
+
+    pub fn masks_body(&self) -> bool {
+        self.shape.is_some()
+    }
+
+    pub async fn apply(
+        mut self: Box<Self>,
+        response: Response<Body>,
+        budget: Option<Arc<dyn Budget>>,
+    ) -> Result<Response<Body>, Refusal> {
+        self.budget = budget;
+        let (mut head, body) = response.into_parts();
+        let body = match (head.status, &self.missing, self.shape) {
+            (StatusCode::NOT_FOUND, Some(missing), _) => return Err(missing()),
+            (status, _, None) if status.is_success() || status == StatusCode::NOT_MODIFIED => body,
+            (StatusCode::PARTIAL_CONTENT, ..) => {
+                return Err(Cause::Unmaskable.because("the upstream sent part of a response"));
+            }
+            (status, _, Some(shape)) if status.is_success() => {
+                self.success(&mut head, body, shape).await?
+            }
+            (status, ..) if status.is_redirection() => {
+                self.clean(&mut head.headers);
+                full("")
+            }
+            _ => Box::pin(self.failure(&mut head, body)).await?,
+        };
+        caching::require_revalidation(&mut head.headers);
+        Ok(Response::from_parts(head, body))
+    }
+
+    async fn success(
+        &self,
+        head: &mut Parts,
+        body: Body,
+        shape: &'static Shape,
+    ) -> Result<Body, Refusal> {
+        let body = stream::decompressed(&mut head.headers, body)?;
+        self.clean(&mut head.headers);
+        let body = match body.is_end_stream() {
+            true => body,
+            false => self.mask(body, shape).await?,
+        };
+        self.caching.answer(head, body).await
+    }
+
+    async fn mask(&self, mut body: Body, shape: &'static Shape) -> Result<Body, Refusal> {
+        let broken = |error: Broken| Cause::UpstreamFailed.because(error);
+        let (mut first, mut view) = (Bytes::new(), self.visible.clone() as Arc<dyn View>);
+        if let Some(collection) = &self.inspected {
+            (body, view) = inspected(body, shape, self.visible.clone(), Arc::clone(collection));
+        } else if let Some(segment) = self
+            .visible
+            .segment()
+            .filter(|_| self.dialect.traits().exact_filters)
+        {
+            first = masked_body::first(&mut body).await.map_err(broken)?;
+            if leading_id(&first).is_some_and(|id| !path_name::may_be_named(&id, segment)) {
+                return Err(self.unmaskable(WRONG_DOCUMENT));
+            }
+        } else {
+            first = masked_body::peek(&mut body).await.map_err(broken)?;
+        }
+        if body.is_end_stream() && first.len() < FRAME_BYTES && is_left_whole(&first, shape, &*view)
+        {
+            return Ok(full(first));
+        }
+        let masker = Masker::new(shape, view, self.max_document);
+        let mut masked = Box::new(Masked::new(body, masker, self.budget.clone()).after(first));
+        match poll_fn(|context| masked.poll_fill(context)).await {
+            Ok(()) => Ok(masked.take_whole().map_or_else(|| Body::new(masked), full)),
+            Err(Broken::Mask(error)) => Err(self.unmaskable(error)),
+            Err(Broken::Source(error)) => {
+                Err((error.downcast()).unwrap_or_else(|it| broken(it.into())))
+            }
+        }
+    }
+
+    /// An answer that cannot be checked must not tell that a stranger's document exists.
+    fn unmaskable(&self, error: MaskError) -> Refusal {
+        let listing = self.dialect.listing().filter(|_| !self.masks_errors);
+        if let (MaskError::Shape(_), Some(listing)) = (error, listing) {
+            warning::warn_about(&self.collection, &wrong_layout(listing));
+        }
+        match (error, self.missing) {
+            (MaskError::OutsideFilter, Some(missing)) => missing(),
+            (MaskError::TooLarge, Some(_)) if self.visible.may_refuse() => {
+                prefetch::warn_too_large_to_check();
+                Refusal::not_found()
+            }
+            (MaskError::Shape(_), Some(_)) if self.visible.may_refuse() => Refusal::not_found(),
+            _ => Cause::Unmaskable.because(Broken::Mask(error)),
+        }
+    }
+
+    /// MongoDB's errors quote stored values, and backends add the filter, so few pass whole.
+    async fn failure(&self, head: &mut Parts, body: Body) -> Result<Body, Refusal> {
+        let status = head.status;
+        let body = stream::decompressed(&mut head.headers, body).ok();
+        self.clean(&mut head.headers);
+        if let Some(listing) = self.dialect.listing()
+            && self.blames_filter
+            && status == StatusCode::BAD_REQUEST
+        {
+            let check = listing.advice.rejected_filter;
+            let message = format!("the upstream rejected the policy's filter; check {check}");
+            warning::warn_about(&self.collection, &message);
+        }
+        let safe = match (body, &self.quotable, self.shape) {
+            (Some(body), _, Some(shape)) if self.masks_errors => self.mask(body, shape).await.ok(),
+            (Some(body), Some(quotable), _) => {
+                let bytes = stream::collect(body, MAX_ERROR).await.ok();
+                let error = bytes.and_then(|bytes| parse_json(&bytes, Syntax::Strict, 32).ok());
+                if self.is_pinned && error.as_ref().is_some_and(version::is_lost_race) {
+                    return Err(version::conflict());
+                }
+                error
+                    .and_then(|error| self.dialect.safe_error(error, quotable))
+                    .map(|error| full(error.to_string()))
+            }
+            _ => None,
+        };
+        safe.ok_or_else(|| withheld(status))
+    }
+
+    fn clean(&self, headers: &mut HeaderMap) {
+        remove_where(headers, is_revealing);
+        self.caching.clean(headers);
+        let location = headers.remove(header::LOCATION);
+        let location = location.and_then(|location| {
+            HeaderValue::try_from(self.visible.link(location.to_str().ok()?)).ok()
+        });
+        headers.extend(location.map(|location| (header::LOCATION, location)));
+    }
+}
+
+pub fn withheld(status: StatusCode) -> Refusal {
+    Cause::UpstreamRefused(status).because(format!(
+        "the upstream answered {status}; its text is withheld while limits apply"
+    ))
+}
+
+pub fn wrong_layout(listing: &Listing) -> String {
+    let check = listing.advice.wrong_layout;
+    format!("the upstream's answer does not have the dialect's layout; check {check}")
+}
+
+/// MongoDB puts `_id` first, so a document can be told by its start and still stream.
+fn leading_id(start: &[u8]) -> Option<Value> {
+    let mut rest = start;
+    for token in [&b"{"[..], b"\"_id\"", b":"] {
+        rest = rest.trim_ascii_start().strip_prefix(token)?;
+    }
+    serde_json::Deserializer::from_slice(rest)
+        .into_iter()
+        .next()?
+        .ok()
+}

@@ -1,0 +1,201 @@
+//! Looks at the documents of a response before they are masked, for a backend whose JSON does not
+//! tell what is stored. What is in doubt is put to the backend, one part of the response at a time.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::future::poll_immediate;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use http_body_util::BodyExt;
+use hyper::body::Frame;
+
+use super::visible::Visible;
+use crate::document::{Document, FieldSet, MaskError, Masker, Shape, View};
+use crate::enforce::Body;
+use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::coverage::{self, Answers, Detail, Readings};
+use crate::enforce::collection::virtual_fields::Unstored;
+use crate::refusal::Refusal;
+
+/// What has already arrived is looked at together, up to about this much, to keep questions few.
+const PART_BYTES: usize = 128 << 10;
+
+static ALL: FieldSet = FieldSet::all();
+static NONE: FieldSet = FieldSet::none();
+
+/// The same body, and a view that knows what to show of each document by the time it has passed.
+pub fn inspected(
+    body: Body,
+    shape: &'static Shape,
+    visible: Arc<Visible>,
+    collection: Arc<Collection>,
+) -> (Body, Arc<dyn View>) {
+    let parsed = Arc::new(Parsed::default());
+    let settled = Arc::new(Settled {
+        queue: Mutex::default(),
+        visible,
+    });
+    let inspector = Inspector {
+        source: Some(body),
+        reader: Masker::new(shape, parsed.clone(), collection.max_document),
+        parsed,
+        settled: Arc::clone(&settled),
+        collection,
+    };
+    let parts = stream::try_unfold(inspector, |mut inspector| async move {
+        Ok(inspector.next().await?.map(|part| (part, inspector)))
+    });
+    let frames = parts.map_ok(Frame::data).boxed();
+    (Body::new(Frames(Mutex::new(frames))), settled)
+}
+
+struct Inspector {
+    source: Option<Body>,
+    /// Used only to find the documents.
+    reader: Masker,
+    parsed: Arc<Parsed>,
+    settled: Arc<Settled>,
+    collection: Arc<Collection>,
+}
+
+impl Inspector {
+    async fn next(&mut self) -> io::Result<Option<Bytes>> {
+        let Some(part) = self.read().await? else {
+            return Ok(None);
+        };
+        let failure = self.reader.push(&part, &mut Vec::new()).err();
+        let documents = std::mem::take(&mut *lock(&self.parsed.0));
+        let shown = self.settle(&documents).await.map_err(io::Error::other)?;
+        lock(&self.settled.queue).extend(shown.into_iter().chain(failure.map(Err)));
+        Ok(Some(part))
+    }
+
+    /// Waits for some bytes, and adds those that need no waiting.
+    async fn read(&mut self) -> io::Result<Option<Bytes>> {
+        let mut part = Vec::new();
+        while let Some(source) = self.source.as_mut().filter(|_| part.len() < PART_BYTES) {
+            let frame = match part.is_empty() {
+                true => Some(source.frame().await),
+                false => poll_immediate(source.frame()).await,
+            };
+            match frame {
+                None => break,
+                Some(None) => self.source = None,
+                Some(Some(frame)) => {
+                    part.extend_from_slice(&frame?.into_data().unwrap_or_default())
+                }
+            }
+        }
+        Ok((!part.is_empty()).then(|| part.into()))
+    }
+
+    async fn settle(
+        &self,
+        documents: &[Document],
+    ) -> Result<Vec<Result<FieldSet, MaskError>>, Refusal> {
+        let (visible, collection) = (&self.settled.visible, &*self.collection);
+        let documents = Vec::from_iter(documents);
+        let mut answers = vec![Answers::covered(visible.is_filtered); documents.len()];
+        let read = &visible.read;
+        // Eve answers a write with its own fields alone, which tell nothing.
+        let traits = collection.dialect.traits();
+        let has_data = |it: &&Document| it.keys().any(|key| !traits.is_own_field(key));
+        if !visible.is_write || documents.iter().any(has_data) {
+            let detail = Detail::for_reading(read);
+            coverage::settle(collection, read, detail, &documents, &mut answers).await?;
+        }
+        let readable: Vec<_> = (documents.iter().zip(&answers))
+            .map(|(document, answers)| visible.readable(document, Readings::SERVED, answers))
+            .collect();
+        let shown = (documents.iter().zip(&readable)).filter(|(_, readable)| readable.is_ok());
+        let shown: Vec<_> = shown.map(|(document, _)| *document).collect();
+        let unstored = Unstored::find(collection, read, &shown, visible.is_write).await?;
+        Ok((documents.iter().zip(readable))
+            .map(|(document, readable)| {
+                // A backend may have nothing to say of a write, or only its own fields and a name.
+                let is_receipt = document.is_empty()
+                    || document
+                        .keys()
+                        .any(|key| traits.bookkeeping.contains(&key.as_str()));
+                if !(visible.is_write && is_receipt) {
+                    visible.check_id(collection.listing, document)?;
+                }
+                Ok(visible.shown(&readable?, &unstored))
+            })
+            .collect())
+    }
+}
+
+/// Collects whole documents.
+#[derive(Default)]
+struct Parsed(Mutex<Vec<Document>>);
+
+impl View for Parsed {
+    fn fixed(&self) -> Option<&FieldSet> {
+        None
+    }
+
+    fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+        lock(&self.0).push(document.clone());
+        Ok(Cow::Borrowed(&ALL))
+    }
+
+    fn needs(&self) -> &FieldSet {
+        &ALL
+    }
+
+    fn link(&self, _: &str) -> String {
+        String::new()
+    }
+}
+
+/// What to show of the documents that are on their way to the masker, in their order.
+struct Settled {
+    queue: Mutex<VecDeque<Result<FieldSet, MaskError>>>,
+    visible: Arc<Visible>,
+}
+
+impl View for Settled {
+    fn fixed(&self) -> Option<&FieldSet> {
+        None
+    }
+
+    fn fields(&self, _: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+        let unseen = Err(MaskError::Malformed("a document was not inspected"));
+        (lock(&self.queue).pop_front().unwrap_or(unseen)).map(Cow::Owned)
+    }
+
+    fn needs(&self) -> &FieldSet {
+        &NONE
+    }
+
+    fn link(&self, href: &str) -> String {
+        self.visible.link(href)
+    }
+}
+
+/// The mutex is never locked. It makes the stream `Sync`, as a body must be.
+struct Frames(Mutex<BoxStream<'static, io::Result<Frame<Bytes>>>>);
+
+impl hyper::body::Body for Frames {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let frames = self.get_mut().0.get_mut();
+        (frames.unwrap_or_else(PoisonError::into_inner)).poll_next_unpin(context)
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

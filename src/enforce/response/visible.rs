@@ -1,0 +1,227 @@
+//! Which fields of each document in a response the client gets.
+
+use std::borrow::Cow;
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+use smol_str::SmolStr;
+
+use crate::dialect::{Listing, Operation, Params, Traits};
+use crate::document::{Document, FieldPath, FieldSet, MaskError, View};
+use crate::enforce::call::Call;
+use crate::enforce::collection::coverage::{Answers, Judged, Readings};
+use crate::enforce::collection::path_name::{self, Asked, Name};
+use crate::enforce::collection::virtual_fields::Unstored;
+use crate::enforce::permit;
+use crate::policy::Access;
+
+pub struct Visible {
+    pub read: Access,
+    /// Whether the backend has applied the filter of `read` to the response.
+    pub is_filtered: bool,
+    pub is_write: bool,
+    traits: &'static Traits,
+    stranger: Stranger,
+    /// Applied on top: the client's own projection, or what it saw of the document before a write.
+    cap: FieldSet,
+    /// Whether the backend's links in a document can repeat the injected filter.
+    links_echo: bool,
+    name: Option<Name>,
+    /// Whether each document must have an id, and the one that the path names.
+    needs_id: bool,
+    segment: Option<SmolStr>,
+    has_lookup_fields: bool,
+    client_params: Params,
+    fixed: Option<FieldSet>,
+    needs: OnceLock<FieldSet>,
+    /// What was readable in earlier documents, and what was shown of them.
+    kinds: Mutex<Vec<(FieldSet, FieldSet)>>,
+}
+
+const MAX_KINDS: usize = 8;
+
+pub const WRONG_DOCUMENT: MaskError = MaskError::Shape("the document that was asked for");
+
+/// What becomes of a document that the caller may not read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stranger {
+    /// None can come, since the backend applies the filter exactly.
+    Impossible,
+    /// The backend should have left it out, so the response fails.
+    Fail,
+    /// The caller wrote it, and learns its id.
+    IdOnly,
+}
+
+impl Visible {
+    pub fn new(call: &Call<'_>, read: Access, stranger: Stranger, cap: FieldSet) -> Self {
+        let (traits, operation) = (call.traits(), call.endpoint.operation);
+        let by_id = operation == Operation::Read;
+        let always = read.fields_always();
+        let name = by_id.then(|| Name::in_doubt(call, &read)).flatten();
+        let is_fixed = name.is_none()
+            && !read.is_empty()
+            && (stranger == Stranger::Impossible || read.condition().is_none())
+            && always == read.fields_ever();
+        let is_write = call.holds_documents();
+        let mut visible = Self {
+            read,
+            is_filtered: false,
+            is_write,
+            traits,
+            stranger,
+            cap,
+            links_echo: by_id && traits.exact_filters,
+            name,
+            needs_id: operation != Operation::List,
+            // A write may change the field by which its document was found.
+            segment: (call.endpoint.id.as_deref().filter(|_| !is_write)).map(SmolStr::new),
+            has_lookup_fields: !call.lookup_fields.is_empty(),
+            client_params: call.params.clone(),
+            fixed: None,
+            needs: OnceLock::new(),
+            kinds: Mutex::default(),
+        };
+        visible.fixed = is_fixed.then(|| visible.shown(&always, &Unstored::NONE));
+        visible
+    }
+
+    /// The id in the path of a read.
+    pub fn segment(&self) -> Option<&str> {
+        self.segment.as_deref()
+    }
+
+    pub fn check_id(&self, listing: &Listing, document: &Document) -> Result<(), MaskError> {
+        let asked = Asked {
+            segment: self.segment(),
+            may_be_lookup: true,
+            is_lookup: self.has_lookup_fields,
+        };
+        match !self.needs_id || path_name::is_asked_for(asked, listing, document) {
+            true => Ok(()),
+            false => Err(WRONG_DOCUMENT),
+        }
+    }
+
+    /// What the policy lets the caller read of a document.
+    pub fn readable(
+        &self,
+        document: &Document,
+        readings: Readings,
+        answers: &Answers,
+    ) -> Result<FieldSet, MaskError> {
+        let judged = Judged {
+            access: &self.read,
+            document,
+            readings,
+            answers,
+        };
+        (judged.fields())
+            .filter(|readable| (self.name.iter()).all(|name| name.is_open(document, readable)))
+            .or_else(|| (self.stranger == Stranger::IdOnly).then(|| self.receipt()))
+            .ok_or(MaskError::OutsideFilter)
+    }
+
+    /// Whether the gateway has to see whole documents to mask them.
+    pub fn tests_documents(read: &Access, traits: &Traits) -> bool {
+        !traits.exact_filters || read.fields_always() != read.fields_ever()
+    }
+
+    /// Whether the response may hold a document that the caller must not know of.
+    pub fn may_refuse(&self) -> bool {
+        self.stranger == Stranger::Fail && (self.read.condition().is_some() || self.name.is_some())
+    }
+
+    /// Whether a document may be shown with less than all its fields.
+    pub fn is_masked(&self) -> bool {
+        !self.read.fields_always().is_all()
+            || !self.cap.is_all()
+            || (self.stranger == Stranger::IdOnly && self.read.condition().is_some())
+    }
+
+    /// What the client gets of the readable fields.
+    pub fn shown(&self, readable: &FieldSet, unstored: &Unstored) -> FieldSet {
+        let (protocol, derived) = (&self.traits.protocol_fields, &self.traits.derived_fields);
+        let mut shown = readable.intersect(&self.cap).minus(&unstored.joined);
+        if !readable.is_all() {
+            shown = shown.minus(&unstored.computed);
+        }
+        // No field has an empty name, so this asks about the fields that the set does not mention.
+        if shown.child("").is_none() {
+            shown = shown.union(protocol.these());
+        }
+        if !readable.child("_id").is_all() {
+            // Links are made of the id.
+            return shown.minus(&derived.roots());
+        }
+        if self.links_echo || !readable.is_all() || !self.cap.is_all() {
+            return shown.intersect(derived.others());
+        }
+        shown
+    }
+
+    /// The documents of a response fall into few kinds, so each kind is worked out once.
+    fn recall_shown(&self, readable: FieldSet) -> FieldSet {
+        let mut kinds = self.kinds.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, shown)) = kinds.iter().find(|(kind, _)| *kind == readable) {
+            return shown.clone();
+        }
+        let shown = self.shown(&readable, &Unstored::NONE);
+        if kinds.len() < MAX_KINDS {
+            kinds.push((readable, shown.clone()));
+        }
+        shown
+    }
+
+    /// Eve answers a write with its bookkeeping alone, which no filter can match.
+    fn receipt(&self) -> FieldSet {
+        let bookkeeping = self.traits.bookkeeping.iter().filter(|_| self.is_write);
+        let bookkeeping =
+            FieldSet::only(bookkeeping.filter_map(|name| FieldPath::parse(name).ok()));
+        bookkeeping
+            .intersect(&self.read.fields_always())
+            .union(&FieldSet::only([FieldPath::id()]))
+    }
+}
+
+impl View for Visible {
+    fn fixed(&self) -> Option<&FieldSet> {
+        self.fixed.as_ref()
+    }
+
+    fn needs(&self) -> &FieldSet {
+        self.needs.get_or_init(|| {
+            let id = FieldSet::only(self.name.iter().map(|_| FieldPath::id()));
+            self.read.fields_tested().union(&id)
+        })
+    }
+
+    fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+        let readings = Readings::whole(self.traits.stored);
+        let readable = self.readable(document, readings, &Answers::default())?;
+        Ok(Cow::Owned(self.recall_shown(readable)))
+    }
+
+    /// The client's own query, with the page that the backend linked to.
+    fn link(&self, href: &str) -> String {
+        let Some((path, query)) = href.split_once('?') else {
+            return href.to_owned();
+        };
+        let last = query
+            .rsplit('&')
+            .next()
+            .and_then(|last| last.strip_prefix("page="));
+        let page = last
+            .filter(|page| page.parse::<u64>().is_ok())
+            .map(|page| ("page".to_owned(), page.to_owned()));
+        permit::target(
+            path,
+            &self
+                .client_params
+                .iter()
+                .filter(|(name, _)| name != "page")
+                .cloned()
+                .chain(page)
+                .collect(),
+        )
+    }
+}

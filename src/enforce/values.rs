@@ -1,0 +1,48 @@
+//! Compares and walks the values of a document.
+
+use serde_json::Value;
+
+use crate::document::{Document, FieldPath, equal, is_typed_value};
+
+/// Equality that, unlike MongoDB's, forgives the key order of a client's JSON library.
+pub fn same(a: &Value, b: &Value) -> bool {
+    match (a, b, subdocument(a).zip(subdocument(b))) {
+        (_, _, Some((a, b))) => {
+            a.len() == b.len()
+                && a.iter()
+                    .all(|(key, a)| b.get(key).is_some_and(|b| same(a, b)))
+        }
+        (Value::Array(a), Value::Array(b), _) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| same(a, b))
+        }
+        _ => equal(a, b),
+    }
+}
+
+pub fn subdocument(value: &Value) -> Option<&Document> {
+    value.as_object().filter(|_| !is_typed_value(value))
+}
+
+/// Each value that is no object with members, with its path. Lists are not entered.
+pub fn leaves(document: &Document) -> Vec<(FieldPath, &Value)> {
+    fn add<'a>(parent: &str, object: &'a Document, leaves: &mut Vec<(FieldPath, &'a Value)>) {
+        for (key, value) in object {
+            let path = below(parent, key);
+            match subdocument(value).filter(|members| !members.is_empty()) {
+                Some(members) => add(&path, members, leaves),
+                None => leaves.extend(FieldPath::parse(&path).map(|path| (path, value))),
+            }
+        }
+    }
+    let mut leaves = Vec::new();
+    add("", document, &mut leaves);
+    leaves
+}
+
+pub fn below(path: &str, key: &str) -> String {
+    if path.is_empty() {
+        key.to_owned()
+    } else {
+        format!("{path}.{key}")
+    }
+}

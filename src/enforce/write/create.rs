@@ -1,0 +1,233 @@
+//! Creates under a limit.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::expected::Expected;
+use super::reconcile::require_writable;
+use super::stamps::Stamps;
+use super::verify::Verification;
+use super::{ambiguous, update, upload};
+use crate::dialect::{Operation, Params, Query};
+use crate::document::{Document, FieldSet, Verdict, is_position};
+use crate::enforce::call::Call;
+use crate::enforce::collection::backend::Backend;
+use crate::enforce::collection::client::Collection;
+use crate::enforce::permit::Permit;
+use crate::enforce::query;
+use crate::enforce::response::filter::ResponseFilter;
+use crate::enforce::response::visible::{Stranger, Visible};
+use crate::policy::{Access, Condition, Decision, Grant, all_of, any_but, fields_of};
+use crate::refusal::{Cause, Refusal};
+
+/// A new document that has passed.
+pub struct Created {
+    /// With its stamps.
+    pub document: Document,
+    /// `None` for a backend that stores what it is sent.
+    pub expected: Option<Expected>,
+}
+
+pub async fn insert(
+    mut call: Call<'_>,
+    decision: Decision,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
+    let query = Query {
+        filters: Vec::new(),
+        ..query::check(&call, &decision.read)?
+    };
+    let params = query::forwarded(&call, query, [])?;
+    let is_exact = call.traits().exact_filters;
+    let collection = (!is_exact)
+        .then(|| Collection::of(&call, backend))
+        .flatten();
+    if call.is_upload() && decision.create.is_unrestricted() && !call.body_was_read() {
+        return permit(call, decision.read, &params, None, collection);
+    }
+
+    let depends_on = depends_on(&decision.create, call.traits().bookkeeping);
+    let mut parsed = call
+        .take_body_for(move |key| !is_exact || depends_on(key))
+        .await?;
+    let mut expected = Vec::new();
+    let mut check = |value: Value| match value {
+        Value::Object(sent) => check(&call, &decision, sent, None).map(|created| {
+            expected.extend(created.expected);
+            Value::Object(created.document)
+        }),
+        _ => Err(Cause::BadBody.because("the body must be a JSON object or a list of them")),
+    };
+    let batch = parsed.json.as_array().map(Vec::len);
+    // RESTHeart would store one empty document, which no check has seen.
+    if is_exact && batch == Some(0) {
+        return Err(Cause::BadBody.because("the list is empty; send at least one document"));
+    }
+    parsed.json = match parsed.json.take() {
+        Value::Array(documents) => documents.into_iter().map(check).collect::<Result<_, _>>()?,
+        document => check(document)?,
+    };
+    if let Some(id) = call.endpoint.stored_under.and(parsed.json.get("_id")) {
+        Box::pin(upload::require_free_id(&call, id, backend)).await?;
+    }
+    let verification = Verification::of(&call, collection.as_ref(), expected)?;
+    let permit = permit(
+        call.sending(parsed),
+        decision.read,
+        &params,
+        batch,
+        collection,
+    )?;
+    Ok(permit.verified(verification))
+}
+
+/// Whether [`check`] can depend on the value of a top-level field, or change it.
+fn depends_on(create: &Access, bookkeeping: &[&str]) -> impl Fn(&str) -> bool {
+    let tested = create.fields_tested();
+    move |key| {
+        let gives_whole = |grant: &Grant| {
+            grant.fields.child(key).is_all()
+                && grant.stamps.iter().all(|(path, _)| path.root() != key)
+        };
+        let spares = |deny: &Grant| deny.fields.is_all() || deny.fields.child(key).is_none();
+        !tested.child(key).is_none()
+            || is_position(key)
+            || bookkeeping.contains(&key)
+            || !create.grants.iter().all(gives_whole)
+            || !create.denies.iter().all(spares)
+    }
+}
+
+pub fn permit(
+    call: Call<'_>,
+    read: Access,
+    params: &Params,
+    batch: Option<usize>,
+    collection: Option<Arc<Collection>>,
+) -> Result<Permit, Refusal> {
+    if read.is_unrestricted() {
+        return call.with_query(params);
+    }
+    let visible = Visible::new(&call, read, Stranger::IdOnly, FieldSet::all());
+    let shape = call.dialect.shape(Operation::Insert, batch);
+    let screen = ResponseFilter::new(&call, Some(shape), visible)
+        .quoting(FieldSet::all())
+        .inspecting(collection);
+    Ok(call.with_query(params)?.filtered(screen))
+}
+
+/// `id` is the one that the path gives the document.
+pub fn check(
+    call: &Call<'_>,
+    decision: &Decision,
+    sent: Document,
+    id: Option<&Value>,
+) -> Result<Created, Refusal> {
+    let create = &decision.create;
+    let reading = call.traits().incoming;
+    // What the filters will find in the database.
+    let as_stored = |document: &Document| {
+        let mut stored = match call.endpoint.stored_under {
+            Some(field) => {
+                // An `_id` among a file's metadata becomes the file's own.
+                let mut metadata = document.clone();
+                let id = metadata
+                    .shift_remove("_id")
+                    .map(|id| ("_id".to_owned(), id));
+                Document::from_iter(id.into_iter().chain([(field.to_owned(), metadata.into())]))
+            }
+            None => document.clone(),
+        };
+        stored.extend(id.map(|id| ("_id".to_owned(), id.clone())));
+        stored
+    };
+    let stripped = |grants: &[&Grant], sent| {
+        let stamps = Stamps::of(grants.iter().copied(), call.dialect)?;
+        Ok::<_, Refusal>((update::document(call, sent, &stamps)?, stamps))
+    };
+    let stamped = |mut document, stamps: Stamps| stamps.apply(&mut document).map(|()| document);
+
+    let mut covering = Vec::new();
+    for grant in &create.grants {
+        let covers = grant.documents.is_none() || {
+            let (own, stamps) = stripped(&[grant], sent.clone())?;
+            grant.test(&as_stored(&stamped(own, stamps)?), reading) == Verdict::Yes
+        };
+        covering.extend(covers.then_some(grant));
+    }
+    let (own, stamps) = stripped(&covering, sent)?;
+    let covers_all = |grant: &&Grant| grant.documents.is_none() && grant.fields.is_all();
+    let is_exact = call.traits().exact_filters;
+    if is_exact && create.denies.is_empty() && covering.iter().any(covers_all) {
+        return Ok(Created {
+            document: stamped(own, stamps)?,
+            expected: None,
+        });
+    }
+    let unspelled = Stamps::unspelled(covering.iter().copied());
+    let document = stamped(own.clone(), stamps)?;
+    // One grant's stamp may have taken the document out of another's filter.
+    let stored = as_stored(&document);
+    let explained =
+        |refusal| ambiguous::explain(call, refusal, ambiguous::conditions(create), &stored);
+    covering.retain(|grant| grant.test(&stored, reading) == Verdict::Yes);
+    let denied = create.denied_in(&(&stored, reading));
+    if covering.is_empty() || denied.is_all() {
+        let outside =
+            Cause::Forbidden.because("this document is outside those that may be created");
+        return Err(explained(outside));
+    }
+    let writable = fields_of(covering.iter().copied()).minus(&denied);
+    let (within, path) = (call.endpoint.stored_under)
+        .map_or((&writable, ""), |field| (writable.child(field), field));
+    let own = Value::Object(own);
+    if own.as_object().is_some_and(|own| !own.is_empty()) {
+        require_writable(within, path, &own).map_err(explained)?;
+    }
+    let Some(own) = own.as_object().filter(|_| !is_exact) else {
+        return Ok(Created {
+            document,
+            expected: None,
+        });
+    };
+
+    let tested = create.paths_tested();
+    ambiguous::refuse(call, own, &writable, &writable, &tested)?;
+    let own = Value::Object(own.clone());
+    let would_refuse = |deny: &&Grant| {
+        let others = FieldSet::all().minus(&deny.fields);
+        others.is_none() || require_writable(&others, "", &own).is_err()
+    };
+    // A grant must go on holding if some field of the body has no other.
+    let is_needed = |grant: &&&Grant| {
+        let others = covering
+            .iter()
+            .copied()
+            .filter(|it| !std::ptr::eq(*it, **grant));
+        covering.len() > 1 && require_writable(&fields_of(others), "", &own).is_err()
+    };
+    let needed = (covering.iter().filter(is_needed))
+        .filter_map(|grant| Some(grant.documents.as_ref()?.json().clone()));
+    let any = any_but(
+        covering.iter().copied(),
+        create.denies.iter().filter(would_refuse),
+    );
+    let filter = all_of(any.into_iter().chain(needed));
+    let expected = Expected {
+        sent: document.clone(),
+        before: None,
+        stamps: unspelled,
+        filter: filter.and_then(|filter| Condition::typed(filter, call.types)),
+        tested: tested.union(&decision.read.paths_tested()),
+        writable,
+        visible: decision.read.fields_always(),
+        kept: Vec::new(),
+        is_merged: false,
+        hides_method: false,
+    };
+    Ok(Created {
+        document,
+        expected: Some(expected),
+    })
+}

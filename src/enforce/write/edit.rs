@@ -1,0 +1,193 @@
+//! Checks a replace or an update against the stored document that it would change.
+
+use serde_json::Value;
+
+use super::reconcile::{Rights, reconcile_fields};
+use super::stamps::Stamps;
+use super::{ambiguous, update};
+use crate::dialect::{Operation, UpdateStyle};
+use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict, set_at};
+use crate::enforce::call::Call;
+use crate::enforce::collection::prefetch::Stored;
+use crate::enforce::values::{leaves, same, subdocument};
+use crate::policy::{Condition, Decision, Grant, fields_of};
+use crate::refusal::{Cause, Refusal};
+
+pub struct Edited {
+    pub body: Document,
+    /// The client's part of it, where objects are merged.
+    pub asked: Document,
+    /// What the caller could see of the document before the write.
+    pub visible: FieldSet,
+    pub writable: FieldSet,
+    pub stamps: Vec<(FieldPath, Value)>,
+    /// The fields whose values the caller knows.
+    pub quotable: FieldSet,
+}
+
+/// A body to forward, with the document that it would leave behind.
+struct Draft {
+    body: Document,
+    asked: Document,
+    after: Document,
+    /// Where `after` may be wrong.
+    unknown: Vec<FieldPath>,
+    given: FieldSet,
+}
+
+pub fn check(
+    call: &Call<'_>,
+    decision: &Decision,
+    sent: Document,
+    found: &Stored,
+) -> Result<Edited, Refusal> {
+    let (stored, judged) = (&found.document, found.under(&decision.change));
+    let visible = (found.readable.clone()).unwrap_or_else(|| FieldSet::only([FieldPath::id()]));
+    let mut grants = decision.change.covering(&judged);
+    let mut denied = decision.change.denied_in(&judged);
+    let stamps = Stamps::of(grants.iter().copied(), call.dialect)?;
+    let unspelled = Stamps::unspelled(grants.iter().copied());
+
+    // A grant counts only if the document is still the caller's afterwards. Each round drops a
+    // grant or adds a deny, which may change what is carried over, until nothing changes.
+    loop {
+        let writable = fields_of(grants.iter().copied()).minus(&denied);
+        let draft = draft(
+            call,
+            sent.clone(),
+            stored,
+            &stamps,
+            Rights {
+                visible: &visible,
+                writable: &writable,
+            },
+        )?;
+        let outcome = |condition: &Condition| draft.outcome(condition, stored, call);
+        let before = grants.clone();
+        grants.retain(|grant| {
+            grant
+                .ownership
+                .iter()
+                .all(|condition| outcome(condition).is_none_or(|verdict| verdict == Verdict::Yes))
+        });
+        let comes_to_apply = |deny: &&Grant| {
+            !deny.ownership.is_empty()
+                && deny
+                    .documents
+                    .as_ref()
+                    .and_then(outcome)
+                    .is_some_and(|verdict| verdict != Verdict::No)
+        };
+        let now_denied = denied.union(&fields_of(
+            decision.change.denies.iter().filter(comes_to_apply),
+        ));
+        if grants.is_empty() || now_denied.is_all() {
+            // The reason that is given must not depend on a hidden value.
+            let known = draft.as_known(&visible);
+            let conditions = (decision.change.grants.iter().flat_map(|it| &it.ownership))
+                .chain(decision.change.denies.iter().flat_map(|it| &it.documents))
+                .filter(|it| {
+                    draft
+                        .asked
+                        .keys()
+                        .any(|key| !it.roots().child(key).is_none())
+                });
+            return Err(ambiguous::explain(call, given_away(), conditions, &known));
+        }
+        if grants.len() == before.len() && now_denied == denied {
+            return Ok(Edited {
+                body: draft.body,
+                asked: draft.asked,
+                quotable: visible.union(&draft.given),
+                visible,
+                writable,
+                stamps: unspelled,
+            });
+        }
+        denied = now_denied;
+    }
+}
+
+fn draft(
+    call: &Call<'_>,
+    sent: Document,
+    stored: &Document,
+    stamps: &Stamps,
+    rights: Rights<'_>,
+) -> Result<Draft, Refusal> {
+    if let Operation::Replace(_) = call.endpoint.operation {
+        let sent = update::document(call, sent, stamps)?;
+        let is_the_backends = |key: &str| key == "_id" || call.traits().bookkeeping.contains(&key);
+        let (mut after, replaced): (Document, Document) = stored
+            .clone()
+            .into_iter()
+            .partition(|(key, _)| is_the_backends(key));
+        let mut body = reconcile_fields("", &sent, &replaced, rights)?;
+        stamps.apply(&mut body)?;
+        after.extend(body.clone());
+        return Ok(Draft {
+            body,
+            asked: sent,
+            after,
+            unknown: Vec::new(),
+            given: FieldSet::none(),
+        });
+    }
+    let asked = update::parse(call, sent, stamps)?;
+    let mut update = update::check_against(&asked, stored, call.traits().updates, rights)?;
+    let values = update.changes.iter().filter(|change| {
+        change.operator == Operator::Set && subdocument(&change.operand).is_none()
+    });
+    let given = FieldSet::only(values.map(|change| change.path.clone()));
+    let asked = match call.traits().updates {
+        UpdateStyle::Merge => update::render(call, update.clone())?,
+        UpdateStyle::Operators => Document::new(),
+    };
+    stamps.apply_to(&mut update)?;
+    let (after, unknown) = update.apply(stored);
+    Ok(Draft {
+        body: update::render(call, update)?,
+        asked,
+        after,
+        unknown,
+        given,
+    })
+}
+
+impl Draft {
+    /// The document afterwards, as far as the caller sees it or has sent it.
+    fn as_known(&self, visible: &FieldSet) -> Document {
+        let member =
+            |(key, value): (&String, _)| Some((key.clone(), visible.child(key).project(value)?));
+        let mut known = self.after.iter().filter_map(member).collect();
+        for (field, value) in leaves(&self.asked) {
+            set_at(&mut known, &field, value.clone()).ok();
+        }
+        known
+    }
+
+    /// Whether a condition holds afterwards; `None` if the write leaves all that it tests alone.
+    fn outcome(
+        &self,
+        condition: &Condition,
+        stored: &Document,
+        call: &Call<'_>,
+    ) -> Option<Verdict> {
+        if self
+            .unknown
+            .iter()
+            .any(|path| condition.may_depend_on(path))
+        {
+            return Some(Verdict::Unknown);
+        }
+        let roots = condition.roots();
+        let tested =
+            |document: &Document| roots.project(&document.clone().into()).unwrap_or_default();
+        (!same(&tested(stored), &tested(&self.after)))
+            .then(|| condition.test(&self.after, call.traits().incoming))
+    }
+}
+
+pub fn given_away() -> Refusal {
+    Cause::Forbidden.because("this write could take the document out of the caller's hands")
+}

@@ -1,0 +1,299 @@
+//! What the check of a write took for granted, and how a stored document can fall short of that.
+
+use serde_json::{Value, json};
+
+use super::preserve::round_trip::{holds_digest, is_password_hash};
+use crate::dialect::Versions;
+use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict, date_millis, value_at};
+use crate::enforce::collection::blocklist::Block;
+use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::values::{leaves, same};
+use crate::policy::Condition;
+
+/// One document of a write.
+pub struct Expected {
+    /// What is forwarded, with nested objects and the stamps.
+    pub sent: Document,
+    /// `None` for a create.
+    pub before: Option<Document>,
+    pub stamps: Vec<(FieldPath, Value)>,
+    /// What a new document must match.
+    pub filter: Option<Condition>,
+    /// The fields that any filter of the decision reads.
+    pub tested: FieldSet,
+    pub writable: FieldSet,
+    pub visible: FieldSet,
+    /// Members beside the written ones, which must stay as they are.
+    pub kept: Vec<FieldPath>,
+    /// Whether the backend is said to merge objects. A member that goes is then a hook's doing.
+    pub is_merged: bool,
+    /// Whether the client asked to replace a document with protected fields. Their values decide
+    /// which method is used and what is sent, which must not show.
+    pub hides_method: bool,
+}
+
+pub struct Fault {
+    pub what: String,
+    pub blocks: Vec<Block>,
+    /// A hook may have changed a value for a reason of this write's own, so that others still pass.
+    pub is_callers_own: bool,
+}
+
+impl Fault {
+    pub fn of_keys(what: String, keys: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self {
+            what,
+            blocks: keys.into_iter().map(|key| Block::Key(key.into())).collect(),
+            is_callers_own: false,
+        }
+    }
+}
+
+impl Expected {
+    /// What is wrong for certain with the document as it is served now.
+    pub fn fault_in(&self, stored: &Document, collection: &Collection) -> Option<Fault> {
+        let moved = self.moved(stored, collection);
+        if let Some((key, field)) = moved.first() {
+            let what = format!("what was sent as {key:?} was stored in `{field}`");
+            let unserved = self.unserved(stored);
+            // Which of several keys is refused from now on would tell a hidden value.
+            if unserved.len() > 1 && moved.iter().any(|it| !self.visible.covers(&it.1)) {
+                let all = Fault::of_keys(what, unserved.iter().map(|it| it.0.as_str()));
+                return Some(Fault {
+                    is_callers_own: true,
+                    ..all
+                });
+            }
+            return Some(Fault::of_keys(what, moved.into_iter().map(|it| it.0)));
+        }
+        for (field, stamp) in self.stamp_conditions(collection) {
+            let is_another = stamp.test(stored, Reading::Collated) == Verdict::No;
+            // Another letter case makes another owner, but only where a filter looks.
+            let is_respelled =
+                self.tested.touches(&field) && stamp.test(stored, Reading::Served) == Verdict::No;
+            if is_another || is_respelled {
+                let what = format!("`{field}` does not hold its stamp");
+                let aliases =
+                    Vec::from_iter(self.unserved(stored).iter().map(|it| it.0.to_string()));
+                if is_another && !aliases.is_empty() {
+                    return Some(Fault::of_keys(what, aliases));
+                }
+                return Some(Fault {
+                    what,
+                    blocks: vec![Block::values_of(&self.sent, FieldSet::only([field]))],
+                    is_callers_own: true,
+                });
+            }
+        }
+        if let Some(filter) = &self.filter
+            && filter.test(stored, Reading::Served) == Verdict::No
+        {
+            return Some(self.outside(filter, stored));
+        }
+        let before = self.before.as_ref()?;
+        // mongoose drops a list that is sent for an object, and the object with it.
+        let is_dropped = |(key, sent): &(&String, &Value)| {
+            sent.get(0).is_some_and(Value::is_object)
+                && !self.tested.child(key).is_none()
+                && before.get(*key).is_some_and(Value::is_object)
+                && !stored.contains_key(*key)
+        };
+        if let Some((key, _)) = self.sent.iter().find(is_dropped) {
+            let fault = Fault::of_keys(format!("{key:?} was erased, not set"), [key]);
+            return Some(Fault {
+                is_callers_own: true,
+                ..fault
+            });
+        }
+        let is_versioned = collection.dialect.traits().versions != Versions::Unversioned;
+        // A hook may set a protected field, as with `updated_by`. One that hashes or wraps a value
+        // that was sent along has destroyed it.
+        let is_hashed = |field: &FieldPath, then: &Value, now: &Value| {
+            then.as_str().zip(now.as_str()).is_some_and(|(then, now)| {
+                let is_wrapped =
+                    !then.is_empty() && now.contains(then) && now.len() > then.len() + 4;
+                is_password_hash(now)
+                    || ((is_wrapped || holds_digest(now)) && !self.visible.covers(field))
+            })
+        };
+        let is_lost = |field: &&FieldPath| match (value_at(before, field), value_at(stored, field))
+        {
+            (Some(then), Some(now)) if same(then, now) => false,
+            (Some(then), Some(now)) if self.has(field) => is_hashed(field, then, now),
+            (Some(_), Some(now)) => *now == json!({}) || (is_versioned && looks_like_default(now)),
+            (Some(then), None) => *then != json!({}) && !self.was_merged(field, before, stored),
+            (None, _) => false,
+        };
+        let field = self.kept.iter().find(is_lost)?;
+        let what =
+            format!("`{field}` did not survive a write beside it (see `upstream.api.update`)");
+        Some(Fault {
+            what,
+            blocks: vec![Block::Object(field.root().to_owned())],
+            is_callers_own: false,
+        })
+    }
+
+    /// Whether a member beside this one has stayed without being sent. Then a hook has removed it.
+    fn was_merged(&self, field: &FieldPath, before: &Document, stored: &Document) -> bool {
+        let is_beside = |other: &FieldPath| field.parent().is_some_and(|it| other.starts_with(&it));
+        self.is_merged
+            || (leaves(before).iter()).any(|(other, then)| {
+                is_beside(other) && !self.has(other) && value_at(stored, other) == Some(then)
+            })
+    }
+
+    fn has(&self, field: &FieldPath) -> bool {
+        value_at(&self.sent, field).is_some()
+    }
+
+    /// The values in fields that the policy cares about, which this write did not send there.
+    fn unsent<'a>(&self, stored: &'a Document) -> Vec<(FieldPath, &'a Value)> {
+        let is_guarded = |field: &FieldPath| {
+            !self.writable.covers(field)
+                || self.stamps.iter().any(|(stamp, _)| stamp.overlaps(field))
+        };
+        let mut unsent = leaves(stored);
+        unsent.retain(|(field, value)| {
+            let had = |it: &Document| value_at(it, field).is_some_and(|it| same(it, value));
+            // A create's own filter is tested as a whole.
+            let is_guarded =
+                is_guarded(field) || (self.before.is_some() && self.tested.touches(field));
+            is_guarded && !had(&self.sent) && !self.before.as_ref().is_some_and(had)
+        });
+        unsent
+    }
+
+    /// Notes what a write that has passed shows: which values the backend fills in by itself, and
+    /// which keys it does not store anywhere.
+    pub fn learn(&self, stored: &Document, collection: &Collection) {
+        const LONGEST_DEFAULT: usize = 20;
+        let (unserved, unsent) = (self.unserved(stored), self.unsent(stored));
+        let printed = json!(stored).to_string().to_lowercase();
+        for (key, value) in &unserved {
+            let text = value.as_str().map(|it| it.trim().to_lowercase());
+            // Any other text could have been cast, or could have left the field as it was.
+            let is_word = |text: &String| {
+                text.len() > 5
+                    && text.contains(char::is_alphabetic)
+                    && !text.contains(|it: char| it.is_control() || matches!(it, '"' | '\\'))
+            };
+            if self.before.is_none()
+                && text
+                    .filter(is_word)
+                    .is_some_and(|it| !printed.contains(&it))
+            {
+                collection.remember(Fact::IsNoAlias(key), Finding::Yes);
+            }
+        }
+        let may_be_sent = |value: &Value| unserved.iter().any(|it| same(it.1, value));
+        if self.before.is_some() || unsent.iter().any(|it| may_be_sent(it.1)) {
+            return;
+        }
+        for (field, value) in &unsent {
+            let value = value.to_string();
+            if value.len() <= LONGEST_DEFAULT {
+                collection.remember(Fact::Fills(field, &value), Finding::Yes);
+            }
+        }
+        collection.remember(Fact::DefaultsAreKnown, Finding::Yes);
+    }
+
+    /// Keys whose values have turned up in such a field, as an alias does.
+    fn moved(&self, stored: &Document, collection: &Collection) -> Vec<(String, FieldPath)> {
+        let is_known = |fact| collection.facts().last(collection.key, fact).is_some();
+        // mongoose drops unknown keys, and a default is too often the same flag or number by chance.
+        let drops_keys = collection.dialect.traits().versions == Versions::Unversioned;
+        let flags_tell = !drops_keys || is_known(Fact::DefaultsAreKnown);
+        let mut changed = self.unsent(stored);
+        changed.retain(|(field, value)| {
+            let is_text = value.as_str().is_some_and(|it| !it.is_empty());
+            let is_flag = value.is_boolean() || value.is_number();
+            let printed = value.to_string();
+            let is_default = collection
+                .facts()
+                .last(collection.key, Fact::Fills(field, &printed));
+            self.before.is_some() || (is_default.is_none() && (is_text || (is_flag && flags_tell)))
+        });
+        // `{"owner": {"_id": x}}` is a cast of `owner`, which the check has allowed for.
+        let target = |key: &FieldPath, value: &Value| {
+            (changed.iter()).find(|it| same(it.1, value) && !it.0.overlaps(key))
+        };
+        let is_cleared = |key: &FieldPath| {
+            collection
+                .facts()
+                .last(collection.key, Fact::IsNoAlias(key))
+        };
+        (self.unserved(stored).into_iter())
+            .filter(|(key, value)| !value.is_string() || is_cleared(key).is_none())
+            .filter_map(|(key, value)| Some((key.to_string(), target(&key, value)?.0.clone())))
+            .collect()
+    }
+
+    pub fn unserved(&self, stored: &Document) -> Vec<(FieldPath, &Value)> {
+        let is_stamp = |field| self.stamps.iter().any(|(stamp, _)| stamp.overlaps(field));
+        let sent = leaves(&self.sent);
+        let unserved =
+            (sent.iter()).filter(|it| value_at(stored, &it.0).is_none() && !is_stamp(&it.0));
+        unserved.cloned().collect()
+    }
+
+    /// The fields of a filter that were sent, and are not served.
+    pub fn missing(&self, filter: &Condition, stored: &Document) -> Vec<FieldPath> {
+        let mut fields = filter.fields().unwrap_or_default();
+        fields.retain(|field| {
+            value_at(&self.sent, field).is_some_and(|it| !it.is_null())
+                && value_at(stored, field).is_none()
+        });
+        fields
+    }
+
+    pub fn outside(&self, filter: &Condition, stored: &Document) -> Fault {
+        let is_aliased = |field: &FieldPath| {
+            let (sent, now) = (value_at(&self.sent, field), value_at(stored, field));
+            sent.zip(now).is_some_and(|(sent, now)| !same(sent, now))
+        };
+        let fields = filter.fields().unwrap_or_default();
+        let is_changed = fields.iter().any(is_aliased);
+        let missing = self.missing(filter, stored);
+        let is_stored =
+            |value| (fields.iter()).any(|it| !self.has(it) && value_at(stored, it) == Some(value));
+        let aliases = (self.unserved(stored).into_iter())
+            .filter(|(_, value)| is_changed || is_stored(*value))
+            .map(|it| it.0);
+        let keys = Vec::from_iter(aliases.chain(missing).map(|field| field.to_string()));
+        let names = Vec::from_iter(fields.iter().map(|field| format!("`{field}`"))).join(", ");
+        let what = format!("it is outside the filter on {names} that it passed");
+        if !keys.is_empty() {
+            return Fault::of_keys(what, keys);
+        }
+        Fault {
+            what,
+            blocks: vec![Block::values_of(&self.sent, filter.roots())],
+            is_callers_own: is_changed,
+        }
+    }
+
+    /// Dates are left out: backends round them, or set the time themselves.
+    pub fn stamp_conditions(&self, collection: &Collection) -> Vec<(FieldPath, Condition)> {
+        let stamps = (self.stamps.iter()).map(|(field, value)| (field.to_string(), value.clone()));
+        (leaves(&stamps.collect()).into_iter())
+            .filter(|(_, value)| {
+                !value.is_null() && !value.is_array() && date_millis(value).is_none()
+            })
+            .filter_map(|(field, value)| {
+                let filter = json!({field.as_str(): {"$eq": value}});
+                Some((field, Condition::typed(filter, &collection.types)?))
+            })
+            .collect()
+    }
+}
+
+fn looks_like_default(value: &Value) -> bool {
+    value.is_null()
+        || value.is_boolean()
+        || value.as_f64() == Some(0.0)
+        || value == ""
+        || value == "0"
+}

@@ -1,0 +1,146 @@
+//! Gives a checked change the form in which the backend leaves all else as it is.
+
+mod nested;
+mod resend;
+pub mod round_trip;
+mod siblings;
+mod validation;
+mod write_only;
+
+use serde_json::{Value, json};
+
+use self::nested::Bodies;
+use self::resend::Resend;
+use self::validation::Validator;
+use super::edit::Edited;
+use super::expected::Expected;
+use super::reconcile::would_erase_document;
+use super::{ambiguous, update};
+use crate::dialect::{Merge, Nesting, Operation, Rejection};
+use crate::document::{Change, Document, FieldPath, FieldSet, Update};
+use crate::enforce::call::Call;
+use crate::enforce::collection::client::Collection;
+use crate::policy::Decision;
+use crate::refusal::Refusal;
+
+#[derive(Default)]
+pub struct Preserved {
+    pub body: Document,
+    /// Whether a replace has had to become an update.
+    pub is_update: bool,
+    pub fallbacks: Vec<(Rejection, Document)>,
+    pub expected: Option<Expected>,
+}
+
+pub async fn check(
+    call: &Call<'_>,
+    collection: Option<&Collection>,
+    decision: &Decision,
+    edited: &Edited,
+    stored: &Document,
+) -> Result<Preserved, Refusal> {
+    let replaces = matches!(call.endpoint.operation, Operation::Replace(_));
+    let unprotected = edited.visible.intersect(&edited.writable);
+    let body = edited.body.clone();
+    if call.traits().exact_filters {
+        return match collection.filter(|_| replaces && !unprotected.is_all()) {
+            Some(collection) => keep_unserved(call, collection, body, stored).await,
+            None => Ok(Preserved {
+                body,
+                ..Preserved::default()
+            }),
+        };
+    }
+
+    let tested = decision
+        .change
+        .paths_tested()
+        .union(&decision.read.paths_tested());
+    ambiguous::refuse(call, &edited.asked, &edited.writable, &unprotected, &tested)?;
+    let stamped = FieldSet::only(edited.stamps.iter().map(|(path, _)| path.clone()));
+    let free = unprotected.minus(&tested).minus(&stamped);
+    let hides_method = replaces && !unprotected.is_all();
+    let (bodies, is_update, sent) = match collection {
+        Some(collection) if call.dialect.nesting() == Nesting::Objects => {
+            let resend = Resend {
+                validator: Validator {
+                    call,
+                    collection,
+                    stored,
+                },
+                edited,
+                unprotected: &unprotected,
+                tested: &tested,
+                stamped: &stamped,
+                free: &free,
+            };
+            let (bodies, is_update) = match replaces {
+                true => resend.replace().await?,
+                false => (resend.update(body, &edited.asked).await?, false),
+            };
+            let sent = bodies.body.clone();
+            (bodies, is_update, sent)
+        }
+        _ if replaces => (Bodies::only(body.clone()), false, body),
+        _ => (
+            nested::protect(call, body.clone(), &edited.asked, stored, &free),
+            false,
+            body,
+        ),
+    };
+    Ok(Preserved {
+        body: bodies.body,
+        is_update,
+        fallbacks: bodies.fallbacks,
+        expected: Some(Expected {
+            sent,
+            before: Some(stored.clone()),
+            stamps: edited.stamps.clone(),
+            filter: None,
+            tested,
+            writable: edited.writable.clone(),
+            visible: edited.visible.clone(),
+            kept: bodies.kept,
+            is_merged: call.config.merge == Some(Merge::Deep),
+            hides_method,
+        }),
+    })
+}
+
+/// RESTHeart serves no user's `password`. An update keeps what a replace would erase unseen.
+async fn keep_unserved(
+    call: &Call<'_>,
+    collection: &Collection,
+    body: Document,
+    stored: &Document,
+) -> Result<Preserved, Refusal> {
+    let (id, keys) = (stored.get("_id"), stored.keys().chain(body.keys()));
+    if !write_only::has_other_fields(collection, id.unwrap_or(&Value::Null), keys).await? {
+        return Ok(Preserved {
+            body,
+            ..Preserved::default()
+        });
+    }
+    let is_gone = |key: &&String| !body.contains_key(*key) && !call.traits().is_own_field(key);
+    let gone: Document = (stored.keys().filter(is_gone))
+        .map(|key| (key.clone(), json!("")))
+        .collect();
+    let changed = (body.iter()).filter(|(key, value)| stored.get(*key) != Some(value));
+    let changed: Vec<_> = changed.collect();
+    // An update would take a dotted key for a path, and cannot name its document in the body.
+    let mut keys = gone.keys().chain(changed.iter().map(|it| it.0));
+    if call.endpoint.id.is_none() || keys.any(|key| key.contains(['.', '$'])) {
+        return Err(would_erase_document());
+    }
+    let unset = Document::from_iter([("$unset".to_owned(), gone.into())]);
+    let mut update = Update::parse(unset).map_err(update::malformed)?;
+    let set = |(key, value): (&String, &Value)| {
+        Some(Change::set(FieldPath::parse(key).ok()?, value.clone()))
+    };
+    update.changes.extend(changed.into_iter().filter_map(set));
+    Ok(Preserved {
+        body: update::render(call, update)?,
+        is_update: true,
+        ..Preserved::default()
+    })
+}

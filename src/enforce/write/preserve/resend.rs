@@ -1,0 +1,223 @@
+//! Writes to a backend that stores whole objects, so that what is to stay has to be sent again.
+
+use serde_json::{Value, json};
+
+use super::nested::{self, Bodies};
+use super::validation::Validator;
+use super::write_only::Overwrite;
+use super::{round_trip, siblings};
+use crate::dialect::Merge;
+use crate::document::{Document, FieldPath, FieldSet, value_at};
+use crate::enforce::call::Call;
+use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::values::{leaves, same, subdocument};
+use crate::enforce::write::edit::Edited;
+use crate::enforce::write::reconcile::{unwritable, would_erase, would_erase_document};
+use crate::refusal::Refusal;
+
+/// Fields of one write that the backend is asked about.
+const MAX_QUESTIONS: usize = 64;
+
+pub struct Resend<'a> {
+    pub validator: Validator<'a>,
+    pub edited: &'a Edited,
+    /// What the caller may see and write.
+    pub unprotected: &'a FieldSet,
+    pub tested: &'a FieldSet,
+    pub stamped: &'a FieldSet,
+    /// What is unprotected, and neither tested nor stamped.
+    pub free: &'a FieldSet,
+}
+
+impl Resend<'_> {
+    /// Also returns whether it has had to become an update.
+    pub async fn replace(&self) -> Result<(Bodies, bool), Refusal> {
+        let Validator {
+            call,
+            collection,
+            stored,
+        } = self.validator;
+        let (edited, whole) = (self.edited, self.without_computed().await?);
+        let (mut body, mut hidden) = (whole.clone(), leaves(&whole));
+        hidden.retain(|(field, _)| !edited.visible.touches(field));
+        let (mut carried, written): (Vec<_>, Vec<_>) =
+            (hidden.into_iter()).partition(|(field, _)| value_at(&edited.asked, field).is_none());
+        carried.retain(|(field, _)| !self.stamped.covers(field));
+
+        let erases = self.erases_unserved(&body, true).await?;
+        let narrows = round_trip::narrows(collection, stored, &body, &self.not_carried()).await?;
+        let carries_text = carried.iter().any(|(_, value)| value.is_string());
+        // Eve would not take back a document that it has joined in.
+        let carries_join = (body.iter())
+            .any(|(key, it)| !self.unprotected.child(key).is_all() && it.get("_id").is_some());
+        if (carries_text || carries_join || narrows || erases != Some(false))
+            && written.is_empty()
+            && removes_nothing(call, stored, &edited.body)
+            && collection.takes_patch(call.raw_path).await?
+        {
+            let changes = without_carried(body, stored, self.unprotected);
+            return Ok((self.update(changes.clone(), &changes).await?, true));
+        }
+
+        refuse_guesses(&self.validator, edited).await?;
+        if narrows || erases == Some(true) {
+            return Err(would_erase_document());
+        }
+        let kept = Vec::from_iter(carried.into_iter().map(|(field, _)| field));
+        round_trip::leave_out_hashes(&mut body, &kept, false)?;
+        round_trip::refuse_non_finite(&body)?;
+        round_trip::keep_types(&self.validator, &mut body, &self.not_carried(), &[]).await?;
+        Ok((
+            Bodies {
+                kept,
+                ..Bodies::only(body)
+            },
+            false,
+        ))
+    }
+
+    /// `asked` is the body before its stamps.
+    pub async fn update(&self, body: Document, asked: &Document) -> Result<Bodies, Refusal> {
+        let Validator { call, stored, .. } = self.validator;
+        refuse_guesses(&self.validator, self.edited).await?;
+        let mut bodies = nested::protect(call, body, asked, stored, self.free);
+        let Bodies { body, kept, .. } = &mut bodies;
+        // Sent back as it was served, a date would lose milliseconds that a filter can see.
+        body.retain(|key, sent| {
+            let is_date = sent.as_str().is_some_and(|it| it.ends_with(" GMT"));
+            !(is_date && stored.get(key) == Some(sent) && !self.tested.child(key).is_none())
+        });
+        if self.erases_unserved(body, false).await? == Some(true) {
+            let object = body.iter().find(|(_, value)| subdocument(value).is_some());
+            return Err(object.map_or_else(would_erase_document, |(key, _)| would_erase(key)));
+        }
+        let is_merged = call.config.merge != Some(Merge::Shallow);
+        round_trip::leave_out_hashes(body, kept, is_merged)?;
+        if is_merged {
+            siblings::choose(&self.validator, body, kept).await?;
+        }
+        round_trip::refuse_non_finite(body)?;
+        round_trip::keep_types(&self.validator, body, &self.not_carried(), kept).await?;
+        Ok(bodies)
+    }
+
+    /// The body of a replace, less the carried fields that a hook makes up when it serves them.
+    async fn without_computed(&self) -> Result<Document, Refusal> {
+        let Validator {
+            collection, stored, ..
+        } = self.validator;
+        let mut body = self.edited.body.clone();
+        let Some(id) = collection.listing.id_of(stored) else {
+            return Ok(body);
+        };
+        let carried = (self.edited.body.keys())
+            .filter(|key| {
+                !self.edited.asked.contains_key(*key) && self.stamped.child(key).is_none()
+            })
+            .filter_map(|key| FieldPath::parse(key).ok())
+            .filter(|field| collection.recall(Fact::Stores(field)) != Some(Finding::Yes));
+        for field in Vec::from_iter(carried.take(MAX_QUESTIONS)) {
+            let exists = |exists: bool| json!({field.as_str(): {"$exists": exists}});
+            // Each takes a match, as a list that lacks the document proves neither.
+            if collection.matches_unprobed(&id, &exists(true)).await? == Some(true) {
+                collection.remember(Fact::Stores(&field), Finding::Yes);
+            } else if collection.matches_unprobed(&id, &exists(false)).await? == Some(true) {
+                body.shift_remove(field.as_str());
+            } else {
+                break;
+            }
+        }
+        Ok(body)
+    }
+
+    /// What is written blind is the caller's own too, or the outcome would confirm a guess.
+    fn not_carried(&self) -> FieldSet {
+        let asked = leaves(&self.edited.asked)
+            .into_iter()
+            .map(|(field, _)| field);
+        let blind = asked.filter(|field| !self.edited.visible.touches(field));
+        self.unprotected.union(&FieldSet::only(blind))
+    }
+
+    async fn erases_unserved(
+        &self,
+        body: &Document,
+        replaces: bool,
+    ) -> Result<Option<bool>, Refusal> {
+        let Validator {
+            collection, stored, ..
+        } = self.validator;
+        let mut named = [
+            FieldSet::all().minus(self.free).named(),
+            self.tested.named(),
+        ]
+        .concat();
+        named.sort_unstable();
+        named.dedup();
+        let write = Overwrite {
+            collection,
+            stored,
+            body,
+            replaces,
+        };
+        let erases = write.erases(&named, self.unprotected).await?;
+        if erases == Some(true) {
+            collection.warn(
+                "a protected field is stored but not served, so a write that would erase it is sent \
+                 as a PATCH, or refused; check the schema and the datasource's `projection`",
+            );
+        }
+        Ok(erases)
+    }
+}
+
+/// A replace that only sets values can be sent as an update. Then the hidden fields need not be sent
+/// back, which a hook would take for new ones: it would hash a password's hash.
+fn removes_nothing(call: &Call<'_>, stored: &Document, body: &Document) -> bool {
+    let stays = |(field, old): &(FieldPath, &Value)| {
+        let is_mergeable =
+            |new: &Value| old.is_null() || subdocument(old).is_some() || subdocument(new).is_none();
+        call.traits().is_own_field(field.root()) || value_at(body, field).is_some_and(is_mergeable)
+    };
+    leaves(stored).iter().all(stays)
+}
+
+/// Leaves out the protected values that a body only repeats.
+fn without_carried(body: Document, stored: &Document, unprotected: &FieldSet) -> Document {
+    let member = |(key, value): (String, Value)| {
+        let (free, old) = (unprotected.child(&key), stored.get(&key));
+        match (value, old.and_then(subdocument)) {
+            (value, _) if free.is_all() => Some((key, value)),
+            (Value::Object(members), Some(old)) => {
+                let changes = without_carried(members, old, free);
+                (!changes.is_empty()).then(|| (key, changes.into()))
+            }
+            (value, _) if old.is_some_and(|old| same(old, &value)) => None,
+            (value, _) => Some((key, value)),
+        }
+    };
+    body.into_iter().filter_map(member).collect()
+}
+
+/// Eve takes a read-only field if it is sent with the stored value, which would confirm a guess.
+async fn refuse_guesses(validator: &Validator<'_>, edited: &Edited) -> Result<(), Refusal> {
+    let is_untouched = |key: &str, sent: &Value| {
+        let seen = validator
+            .stored
+            .get(key)
+            .and_then(|it| edited.visible.child(key).project(it));
+        seen.is_some_and(|seen| same(&seen, sent))
+    };
+    let blind = (edited.asked.iter())
+        .filter(|(key, sent)| !edited.visible.child(key).is_all() && !is_untouched(key, sent))
+        .filter_map(|(key, _)| FieldPath::parse(key).ok());
+    let is_hidden_member = |it: &FieldPath| it.parent().is_some() && !edited.visible.touches(it);
+    let members = leaves(&edited.asked).into_iter().map(|it| it.0);
+    let blind = Vec::from_iter(blind.chain(members.filter(is_hidden_member)));
+    for (count, field) in blind.into_iter().enumerate() {
+        if count >= MAX_QUESTIONS || validator.is_read_only(&field).await? == Some(true) {
+            return Err(unwritable(field.as_str()));
+        }
+    }
+    Ok(())
+}

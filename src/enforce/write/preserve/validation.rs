@@ -1,0 +1,85 @@
+//! Reads a backend's schema from its answer to a write that is sure to fail validation.
+
+use http::{HeaderMap, HeaderValue, header};
+use serde_json::{Value, json};
+
+use crate::dialect::FieldRules;
+use crate::document::{Document, FieldPath, is_position};
+use crate::enforce::body::stream;
+use crate::enforce::call::Call;
+use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::facts::{Fact, Finding};
+use crate::refusal::Refusal;
+
+/// Is no id, date or number, and no stored value.
+const NONSENSE: &str = "docgate checks the schema";
+
+/// The schema, as far as one stored document lets it be asked.
+pub struct Validator<'a> {
+    pub call: &'a Call<'a>,
+    pub collection: &'a Collection,
+    pub stored: &'a Document,
+}
+
+impl Validator<'_> {
+    /// Whether the schema gives the field a type other than text. `None` if the backend does not say.
+    pub async fn has_type(&self, field: &FieldPath) -> Result<Option<bool>, Refusal> {
+        self.learn(field, Fact::Casts(field), |rules| rules.has_type)
+            .await
+    }
+
+    pub async fn is_read_only(&self, field: &FieldPath) -> Result<Option<bool>, Refusal> {
+        self.learn(field, Fact::IsReadOnly(field), |rules| rules.is_read_only)
+            .await
+    }
+
+    async fn learn(
+        &self,
+        field: &FieldPath,
+        fact: Fact<'_>,
+        pick: fn(FieldRules) -> bool,
+    ) -> Result<Option<bool>, Refusal> {
+        if let Some(finding) = self.collection.recall(fact) {
+            return Ok(Some(finding == Finding::Yes));
+        }
+        let Some(rules) = self.ask(field).await? else {
+            return Ok(None);
+        };
+        self.collection
+            .remember(Fact::Casts(field), rules.has_type.into());
+        self.collection
+            .remember(Fact::IsReadOnly(field), rules.is_read_only.into());
+        Ok(Some(pick(rules)))
+    }
+
+    async fn ask(&self, field: &FieldPath) -> Result<Option<FieldRules>, Refusal> {
+        let segments = field.segments().enumerate().collect::<Vec<_>>();
+        let nest =
+            |value, (depth, segment): &(usize, &str)| match *depth > 0 && is_position(segment) {
+                true => json!([value]),
+                false => json!({*segment: value}),
+            };
+        let Value::Object(body) = segments.iter().rev().fold(json!(NONSENSE), nest) else {
+            return Ok(None);
+        };
+        let error = self.validate(body).await?;
+        Ok(self.call.dialect.field_rules(&error, field))
+    }
+
+    /// The backend's objections to a body, which is not stored.
+    pub async fn validate(&self, mut body: Document) -> Result<Value, Refusal> {
+        // No schema takes this for an id, and MongoDB would not change the id if one did.
+        body.insert("_id".to_owned(), json!([NONSENSE]));
+
+        let mut headers: HeaderMap = self.call.headers.clone();
+        let version = self.stored.get("_etag").and_then(Value::as_str);
+        let version = version.and_then(|etag| HeaderValue::try_from(etag).ok());
+        headers.remove(header::IF_MATCH);
+        headers.extend(version.map(|etag| (header::IF_MATCH, etag)));
+        let (method, path) = (self.call.method.clone(), self.call.raw_path.to_owned());
+        let answer = self.collection.check(method, path, headers, Some(body));
+        let (mut head, answer) = answer.await?.into_parts();
+        let answer = stream::json(&mut head.headers, answer, self.collection.max_document).await;
+        Ok(answer.unwrap_or_default())
+    }
+}

@@ -1,0 +1,117 @@
+//! Finds the fields that a backend stores but does not serve, which no write can carry over.
+
+use serde_json::{Value, json};
+
+use crate::document::{Document, FieldPath, FieldSet, value_at};
+use crate::enforce::collection::client::Collection;
+use crate::enforce::values::subdocument;
+use crate::refusal::Refusal;
+
+const FIELDS_AT_ONCE: usize = 32;
+
+/// A write that stores whole objects: the document if it `replaces`, and else those in its body.
+pub struct Overwrite<'a> {
+    pub collection: &'a Collection,
+    pub stored: &'a Document,
+    pub body: &'a Document,
+    pub replaces: bool,
+}
+
+impl Overwrite<'_> {
+    /// Whether it would erase one of the `named` fields, or any other that is not `unprotected`.
+    /// `None` if the backend does not say.
+    pub async fn erases(
+        &self,
+        named: &[FieldPath],
+        unprotected: &FieldSet,
+    ) -> Result<Option<bool>, Refusal> {
+        let Self {
+            collection,
+            stored,
+            body,
+            replaces,
+        } = *self;
+        let Some(id) = collection.listing.id_of(stored) else {
+            return Ok(Some(false));
+        };
+        let is_reached = |root: &str| replaces || body.get(root).and_then(subdocument).is_some();
+        let is_at_risk = |field: &&FieldPath| {
+            // Members of a list's elements are served or not alike, and lists are carried whole.
+            let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
+                .any(|parent| value_at(stored, &parent).is_some_and(Value::is_array));
+            let is_known = value_at(stored, field).or(value_at(body, field)).is_some();
+            is_reached(field.root()) && !is_in_list && !is_known
+        };
+        for fields in Vec::from_iter(named.iter().filter(is_at_risk)).chunks(FIELDS_AT_ONCE) {
+            let exists = |field: &&FieldPath| json!({field.as_str(): {"$exists": true}});
+            let any = json!({"$or": Vec::from_iter(fields.iter().map(exists))});
+            match collection.matches_unprobed(&id, &any).await? {
+                Some(false) => {}
+                answer => return Ok(answer),
+            }
+        }
+
+        // The comparison heeds the order of keys, which a backend that sorts them has lost.
+        if stored.keys().is_sorted() {
+            return Ok(Some(false));
+        }
+        let differs = |path: &str, rebuilt| json!({"$expr": {"$ne": [path, rebuilt]}});
+        let mut tests = Vec::new();
+        if replaces && guards_others(unprotected) {
+            tests.extend(rebuilt("$", stored, &FieldSet::all()).map(|it| differs("$$ROOT", it)));
+        }
+        for (key, value) in stored.iter().filter(|(key, _)| is_reached(key)) {
+            let path = format!("${key}");
+            if let Some(object) = rebuilt_member(&path, value, unprotected.child(key))
+                && !collection.dialect.traits().is_own_field(key)
+            {
+                tests.push(json!({"$and": [{key: {"$type": "object"}}, differs(&path, object)]}));
+            }
+        }
+        if tests.is_empty() {
+            return Ok(Some(false));
+        }
+        let any = json!({"$or": tests});
+        collection.matches_unprobed(&id, &any).await
+    }
+}
+
+/// No field has an empty name, so this asks about the fields that the set does not mention.
+fn guards_others(unprotected: &FieldSet) -> bool {
+    !unprotected.child("").is_all()
+}
+
+/// An expression for the stored object less the members that are not served. It takes no operator,
+/// as Eve allows few.
+fn rebuilt(prefix: &str, served: &Document, unprotected: &FieldSet) -> Option<Value> {
+    let member = |(key, value): (&String, &Value)| {
+        let path = format!("{prefix}{key}");
+        let is_name = !key.is_empty() && !key.contains(['.', '$']);
+        let inner = rebuilt_member(&path, value, unprotected.child(key));
+        is_name.then(|| (key.clone(), inner.unwrap_or(path.into())))
+    };
+    served.iter().map(member).collect()
+}
+
+fn rebuilt_member(path: &str, served: &Value, unprotected: &FieldSet) -> Option<Value> {
+    // One with an id may be joined in, and stored as that id.
+    let object = subdocument(served).filter(|it| !it.contains_key("_id"));
+    rebuilt(
+        &format!("{path}."),
+        object.filter(|_| guards_others(unprotected))?,
+        unprotected,
+    )
+}
+
+/// Whether a document may have top-level fields beside these, on a backend that takes any filter.
+pub async fn has_other_fields<'a>(
+    collection: &Collection,
+    id: &Value,
+    keys: impl Iterator<Item = &'a String>,
+) -> Result<bool, Refusal> {
+    // MongoDB would take a key with a dot for a path.
+    let keys = keys.filter(|key| !key.contains('.'));
+    let properties = Document::from_iter(keys.map(|key| (key.clone(), json!({}))));
+    let fits = json!({"$jsonSchema": {"properties": properties, "additionalProperties": false}});
+    Ok(collection.matches_unprobed(id, &fits).await? != Some(true))
+}

@@ -1,0 +1,311 @@
+//! Holds what a backend has stored to what was checked. No request can foresee a schema's aliases,
+//! defaults and hooks, so the first write that they turn into another is found out afterwards, and
+//! its like is refused from then on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use http::{Response, header};
+use serde_json::{Value, json};
+
+use super::expected::{Expected, Fault};
+use crate::dialect::{Versions, percent_decode};
+use crate::document::{
+    Document, FieldPath, Reading, Syntax, Verdict, parse_json, set_at, value_at,
+};
+use crate::enforce::body::stream;
+use crate::enforce::call::Call;
+use crate::enforce::collection::blocklist::{Block, Lists};
+use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::values::{leaves, same};
+use crate::enforce::{Body, full};
+use crate::policy::Condition;
+use crate::refusal::{Cause, Refusal};
+
+/// Documents of one batch that are read back. Those with the same fields count as one.
+const MAX_READS: usize = 32;
+/// Keys of one write that the backend is asked about.
+const MAX_KEYS: usize = 64;
+
+pub struct Verification {
+    collection: Arc<Collection>,
+    lists: Lists,
+    writes: Vec<Expected>,
+}
+
+impl Verification {
+    /// Refuses a write that is known to go wrong. `None` if there is nothing to look at afterwards.
+    pub fn of(
+        call: &Call<'_>,
+        collection: Option<&Arc<Collection>>,
+        writes: Vec<Expected>,
+    ) -> Result<Option<Self>, Refusal> {
+        let Some(collection) = collection.filter(|it| !it.dialect.traits().exact_filters) else {
+            return Ok(None);
+        };
+        let lists = collection.facts().lists(call);
+        let is_barred = |field: &FieldPath| writes.len() > 1 && !is_proven(collection, field);
+        for write in &writes {
+            (collection.facts().blocklist).check(lists, write, is_barred)?;
+        }
+        let is_free = |write: &Expected| {
+            write.stamps.is_empty()
+                && write.tested.is_none()
+                && write.writable.is_all()
+                && write.kept.is_empty()
+                && !write.hides_method
+        };
+        Ok((!writes.iter().all(is_free)).then(|| Self {
+            collection: Arc::clone(collection),
+            lists,
+            writes,
+        }))
+    }
+
+    pub fn is_batch(&self) -> bool {
+        self.writes.len() > 1
+    }
+
+    /// Returns the answer to a write, unless the write has gone wrong.
+    pub async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
+        if !response.status().is_success() {
+            // Eve stores nothing of a batch that fails validation.
+            if self.is_batch() && self.answers_whole() {
+                self.block_unproven_keys().await?;
+            }
+            return Ok(response);
+        }
+        let (mut head, body) = response.into_parts();
+        let body = stream::decompressed(&mut head.headers, body)?;
+        let limit = self.collection.max_document.saturating_mul(2);
+        let bytes = stream::collect(body, limit).await.map_err(|_| {
+            Cause::UpstreamFailed.because("the write was made, but its answer could not be read")
+        })?;
+        head.headers.remove(header::CONTENT_LENGTH);
+
+        let mut answer =
+            parse_json(&bytes, Syntax::Lenient, stream::MAX_NESTING).unwrap_or_default();
+        let location = (head.headers.get(header::LOCATION))
+            .and_then(|it| percent_decode(it.to_str().ok()?.rsplit('/').next()?).ok())
+            .map(|id| Value::from(id.into_owned()));
+        let (listing, none) = (self.collection.listing, Document::new());
+        let answers = match listing.documents.and_then(|at| answer.pointer(at)) {
+            Some(Value::Array(documents)) => documents.as_slice(),
+            _ => std::slice::from_ref(&answer),
+        };
+        let mut reads = 0;
+        for (write, answer) in self.writes.iter().zip(answers) {
+            let answer = answer.as_object().unwrap_or(&none);
+            let stored_id = write.before.as_ref().and_then(|it| listing.id_of(it));
+            let Some(id) = stored_id.or(listing.id_of(answer)).or(location.clone()) else {
+                continue;
+            };
+            if let Some(fault) = self.examine(write, &id, answer, &mut reads).await? {
+                return Err(self.report(&id, fault));
+            }
+        }
+        if reads > MAX_READS && !self.answers_whole() {
+            self.block_unproven_keys().await?;
+        }
+        // The answers to the two methods differ in the order of their keys.
+        if answer.is_object() && self.writes.iter().any(|write| write.hides_method) {
+            answer.sort_all_objects();
+            return Ok(Response::from_parts(head, full(answer.to_string())));
+        }
+        Ok(Response::from_parts(head, full(bytes)))
+    }
+
+    fn answers_whole(&self) -> bool {
+        self.collection.dialect.traits().versions == Versions::Unversioned
+    }
+
+    /// For a batch whose documents are too many to read, or that failed after storing some. Until a
+    /// key that may be an alias or dropped is seen stored, this caller must send it in single documents.
+    async fn block_unproven_keys(&self) -> Result<(), Refusal> {
+        let collection = &*self.collection;
+        let mut fields = BTreeMap::new();
+        for write in &self.writes {
+            let is_stamp = |field| write.stamps.iter().any(|it| it.0.overlaps(field));
+            let sent = leaves(&write.sent);
+            for (field, _) in &sent {
+                let is_relied_on = is_stamp(field) || write.tested.touches(field);
+                *fields.entry(field.clone()).or_insert(false) |= is_relied_on;
+            }
+        }
+        fields.retain(|field, _| !is_proven(collection, field));
+        let mut blocks = Vec::new();
+        for (count, (field, is_relied_on)) in fields.into_iter().enumerate() {
+            let may_be_asked = self.answers_whole() && !is_relied_on && count < MAX_KEYS;
+            if !(may_be_asked && collection.has_in_schema(&field).await?) {
+                blocks.push(Block::KeyInBatch(field));
+            }
+        }
+        if !blocks.is_empty() {
+            collection.warn(
+                "a batch could not be verified, and had a key that was never seen stored; if the \
+                 schema has an alias or drops a stamp, check the newest documents",
+            );
+        }
+        (collection.facts().blocklist).add(self.lists, blocks, false);
+        Ok(())
+    }
+
+    /// An answer that holds the document costs nothing to look at. Otherwise the document is read
+    /// back, but only for a set of fields that has not passed lately.
+    async fn examine(
+        &self,
+        write: &Expected,
+        id: &Value,
+        answer: &Document,
+        reads: &mut usize,
+    ) -> Result<Option<Fault>, Refusal> {
+        let (collection, traits) = (&*self.collection, self.collection.dialect.traits());
+        let is_whole = answer.keys().any(|key| !traits.is_own_field(key))
+            && collection.listing.id_key(answer).is_some()
+            && traits.versions == Versions::Unversioned;
+        let suspicion = is_whole
+            .then(|| write.fault_in(answer, collection))
+            .flatten();
+
+        let mut fields: Vec<_> = leaves(&write.sent).into_iter().map(|it| it.0).collect();
+        fields.sort_unstable();
+        // That a member was set as sent does not show that it survives being carried.
+        fields.extend(write.kept.iter().cloned());
+        let fact = Fact::StoresAsSent(write.before.is_none(), &fields);
+        if suspicion.is_none() && collection.recall(fact) == Some(Finding::Yes) {
+            return Ok(None);
+        }
+        *reads += 1;
+        if suspicion.is_none() && *reads > MAX_READS {
+            return Ok(None);
+        }
+        let read;
+        let (mut stored, mut is_proof) = (answer, true);
+        // mongoose prints some values in the answer to a write otherwise than it stores them.
+        if !is_whole || suspicion.is_some() {
+            read = collection.read(id).await?;
+            // A later write by anyone is not this one's fault.
+            let is_this_version = |it: &&Document| {
+                (answer.get("_etag")).is_none_or(|etag| it.get("_etag") == Some(etag))
+            };
+            let Some(read) = read.as_ref().filter(is_this_version) else {
+                return Ok(suspicion.filter(|_| write.before.is_none()));
+            };
+            let whole = self.with_kept_back(write, id, read).await?;
+            if write.fault_in(read, collection).is_some()
+                && let Some(fault) = write.fault_in(&whole, collection)
+            {
+                return Ok(Some(fault));
+            }
+            // A key that went elsewhere may do harm with its next value.
+            is_proof = is_whole || write.unserved(&whole).is_empty();
+            stored = read;
+        }
+        let fault = self.ask_about_unserved(write, id, stored).await?;
+        if fault.is_none() {
+            write.learn(stored, collection);
+        }
+        if fault.is_none() && is_proof {
+            // On mongoose a key that is not in the answer may be an alias, or only not selected.
+            for field in fields.iter().filter(|it| {
+                write.before.is_none() && (!is_whole || value_at(stored, it).is_some())
+            }) {
+                collection.remember(Fact::KeepsKey(field), Finding::Yes);
+            }
+            collection.remember(fact, Finding::Yes);
+        }
+        Ok(fault)
+    }
+
+    /// Adds what was sent and is stored, but is not served: such a key is no alias.
+    async fn with_kept_back(
+        &self,
+        write: &Expected,
+        id: &Value,
+        served: &Document,
+    ) -> Result<Document, Refusal> {
+        let mut whole = served.clone();
+        for (field, value) in write.unserved(served).into_iter().take(MAX_KEYS) {
+            let exists = json!({field.as_str(): {"$exists": true}});
+            if self.collection.matches(id, &exists).await? == Some(true) {
+                set_at(&mut whole, &field, value.clone()).ok();
+            }
+        }
+        Ok(whole)
+    }
+
+    /// A field that is not served may be kept back, or may not have been stored.
+    async fn ask_about_unserved(
+        &self,
+        write: &Expected,
+        id: &Value,
+        stored: &Document,
+    ) -> Result<Option<Fault>, Refusal> {
+        let collection = &*self.collection;
+        for (field, stamp) in write.stamp_conditions(collection) {
+            if value_at(stored, &field).is_none()
+                && (self.is_dropped(&field).await? || self.fails(id, &stamp, stored).await?)
+            {
+                let what = format!("the stamp on `{field}` was not stored");
+                return Ok(Some(Fault::of_keys(what, [field.root()])));
+            }
+        }
+        let Some(filter) = &write.filter else {
+            return Ok(None);
+        };
+        for field in write.missing(filter, stored) {
+            if self.is_dropped(&field).await? {
+                return Ok(Some(write.outside(filter, stored)));
+            }
+        }
+        let is_outside = filter.test(stored, Reading::Served) == Verdict::Unknown
+            && self.fails(id, filter, stored).await?;
+        Ok(is_outside.then(|| write.outside(filter, stored)))
+    }
+
+    /// Under mongoose's `strictQuery`, a field that is not in the schema cannot be asked about.
+    async fn is_dropped(&self, field: &FieldPath) -> Result<bool, Refusal> {
+        Ok(self.collection.heeds(field).await? == Finding::No
+            && self.collection.heeds(&FieldPath::id()).await? == Finding::Yes)
+    }
+
+    /// Takes proof, or a caller could get writes blocked by changing their document at once.
+    async fn fails(
+        &self,
+        id: &Value,
+        condition: &Condition,
+        stored: &Document,
+    ) -> Result<bool, Refusal> {
+        let others = json!({"$nor": [condition.json()]});
+        if self.collection.matches(id, &others).await? != Some(true) {
+            return Ok(false);
+        }
+        let tested = |document: &Document| condition.roots().project(&document.clone().into());
+        let now = self.collection.read(id).await?;
+        Ok(now.is_some_and(|now| {
+            (tested(&now).iter().filter_map(Value::as_object).flatten())
+                .all(|(key, value)| stored.get(key).is_some_and(|then| same(then, value)))
+        }))
+    }
+
+    fn report(&self, id: &Value, fault: Fault) -> Refusal {
+        let (collection, what) = (&self.collection, fault.what);
+        (collection.facts().blocklist).add(self.lists, fault.blocks, !fault.is_callers_own);
+        tracing::error!(
+            "collection {:?}, document {id}: {what}. Repair that document, and check the backend's \
+             schema for a missing field, an alias, a default, a setter or a hook. Writes like this \
+             one are refused until the gateway is reloaded",
+            collection.name
+        );
+        Cause::UpstreamFailed
+            .because("the write was made, but the upstream did not store it as it was checked")
+    }
+}
+
+fn is_proven(collection: &Collection, field: &FieldPath) -> bool {
+    (collection
+        .facts()
+        .last(collection.key, Fact::KeepsKey(field)))
+    .is_some()
+}

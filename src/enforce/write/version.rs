@@ -1,0 +1,61 @@
+//! Ties a write to the version of the document that was checked.
+
+use http::header;
+use serde_json::{Value, json};
+
+use crate::dialect::Versions;
+use crate::enforce::call::Call;
+use crate::enforce::collection::prefetch::Stored;
+use crate::enforce::headers::lists_etag;
+use crate::policy::all_of;
+use crate::refusal::{Cause, Refusal};
+
+/// Returns the filter to send with the write, which holds the policy's.
+pub fn pin(
+    call: &Call<'_>,
+    stored: &Stored,
+    filter: Option<Value>,
+) -> Result<Option<Value>, Refusal> {
+    match (
+        call.traits().versions,
+        call.headers.get(header::IF_MATCH),
+        &stored.etag,
+    ) {
+        (Versions::InFilter(field), ..) => {
+            let version = json!({field: {"$eq": stored.document.get(field)}});
+            Ok(all_of(filter.into_iter().chain([version])))
+        }
+        (Versions::IfMatch, Some(wanted), Some(etag))
+            if wanted.as_bytes().contains(&b',') || !lists_etag(wanted, etag) =>
+        {
+            Err(Cause::PreconditionFailed
+                .because("If-Match does not name the document's current version"))
+        }
+        _ => Ok(None),
+    }
+}
+
+/// RESTHeart looks for a document, then writes to it, and answers 200 even if the write found
+/// nothing. So the filter is made to fail with an error on another version. The added branch is
+/// never true.
+pub fn failing_on_another(call: &Call<'_>, stored: &Stored, pinned: Value) -> Value {
+    let Versions::InFilter(field) = call.traits().versions else {
+        return pinned;
+    };
+    let literal = |key| json!({"$literal": stored.document.get(key)});
+    let is_another_document = json!({"$ne": ["$_id", literal("_id")]});
+    let is_this_version =
+        json!({"$eq": [{"$ifNull": [format!("${field}"), null]}, literal(field)]});
+    let divisor = json!({"$cond": [{"$or": [is_another_document, is_this_version]}, 1, 0]});
+    json!({"$or": [pinned, {"$expr": {"$lt": [{"$divide": [1, divisor]}, 0]}}]})
+}
+
+/// Whether an error is the one that [`failing_on_another`] provokes.
+pub fn is_lost_race(error: &Value) -> bool {
+    let message = error.get("message").and_then(Value::as_str);
+    message.is_some_and(|message| message.contains("$divide by zero"))
+}
+
+pub fn conflict() -> Refusal {
+    Cause::Conflict.because("the document changed while the write was being checked; send it again")
+}
