@@ -1,15 +1,20 @@
-//! Every integration test, in one binary so that it links once.
+//! Every integration test, in one binary so that it links once. The modules follow those of `src/`.
 //!
-//! `gateway` needs no server. `backends` and `oracles` need the servers that `scripts/test` starts,
-//! so plain `cargo test` lists them as ignored.
+//! Plain `cargo test` lists as ignored the tests that need the servers that `scripts/test` starts.
 
 mod admin;
-mod backends;
-mod caches;
-mod edge;
+mod auth;
+mod cli;
+mod config;
+mod dialect;
+mod enforce;
+mod explain;
 mod gateway;
-mod identity;
-mod insight;
+mod observe;
 mod oracles;
+mod policy;
 mod promise;
+mod server;
+mod store;
 mod support;
+mod upstream;

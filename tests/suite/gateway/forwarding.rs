@@ -8,7 +8,7 @@ use std::thread;
 use serde_json::json;
 use tokio::net::TcpSocket;
 
-use super::scene::{NO_RULE, Refusal, Scene, ann, assert_refusal, open, rule};
+use crate::support::proxy::{NO_RULE, Refusal, Scene, ann, assert_refusal, open, rule};
 use crate::support::{Feed, Gateway, PATIENCE, Recorder, Reply, token};
 
 const DIALECTS: [&str; 4] = ["restheart", "eve", "restify", "http"];

@@ -1,15 +1,8 @@
-//! The real binary over real sockets, before a recording upstream.
+//! The pipeline as a whole: forwarding, reloads and shadow mode.
 
-mod acl;
-mod any_json_api;
-mod bad_input;
-mod first_steps;
 mod forwarding;
-mod limits;
-mod masks;
 mod overrides;
-pub mod scene;
-mod signing;
-mod skimming;
-mod startup;
-mod tokens;
+mod paths;
+mod reloading;
+mod repeat_callers;
+mod shadow;

@@ -6,7 +6,7 @@ use flate2::Compression;
 use flate2::write::{GzEncoder, ZlibEncoder};
 use serde_json::{Value, json};
 
-use super::scene::{NO_TOKEN, Refusal, Scene, ann, assert_refusal, rule};
+use crate::support::proxy::{NO_TOKEN, Refusal, Scene, ann, assert_refusal, rule};
 use crate::support::{Recorder, Request, Setup};
 
 const DIALECTS: [&str; 4] = ["http", "eve", "restify", "restheart"];

@@ -1,11 +1,20 @@
 //! What the tests share. All of it blocks, and panics on anything unexpected.
 
+pub mod admin;
 mod app_tests;
 mod backend;
 mod client;
+pub mod commands;
 mod documents;
 mod gateway;
+pub mod json_api;
+pub mod operator;
+pub mod proxy;
 mod recorder;
+pub mod refusal;
+pub mod restheart;
+pub mod shop;
+pub mod stack;
 mod tests;
 mod token;
 mod wire;

@@ -1,9 +1,0 @@
-//! What only RESTHeart has. These run on the stand-in unless `DOCGATE_TEST_RESTHEART` names a real one.
-
-mod beyond_documents;
-pub(super) mod fixtures;
-mod passwords;
-mod pipelines;
-mod reads;
-mod setups;
-mod writes;

@@ -1,0 +1,6 @@
+//! The other commands, and the guides that use them.
+
+mod check;
+mod first_steps;
+mod manage;
+mod tutorial;

@@ -1,0 +1,8 @@
+//! What only RESTHeart has. These run on the stand-in unless `DOCGATE_TEST_RESTHEART` names a real one.
+
+mod beyond_documents;
+mod passwords;
+mod pipelines;
+mod reads;
+mod setups;
+mod writes;

@@ -1,0 +1,116 @@
+//! Bodies that the gateway and a backend could read differently.
+
+use serde_json::json;
+
+use crate::support::refusal::{Refusal, given_away};
+use crate::support::shop::{self, ANNS, BOBS, MISSING, ann, order, stored, with};
+use crate::support::{Backend, Kind, on_every_backend};
+
+on_every_backend!(
+    a_form_is_checked_and_stamped_like_json,
+    a_form_cannot_give_a_document_away,
+    a_repeated_key_carries_nothing_past_a_check,
+    an_escaped_key_is_the_same_key,
+    a_body_that_cannot_be_read_is_refused,
+    a_body_on_a_read_is_not_forwarded,
+);
+
+fn a_form_is_checked_and_stamped_like_json(backend: Backend) {
+    let site = shop::open(backend);
+    let fields = [("item", "green tea"), ("qty", "8"), ("owner", "bob")];
+    let post = ann(&site).request("POST", "orders");
+    for request in [post.clone().form(&fields), post.multipart(&fields, &[])] {
+        let id = site.created_id(&request.send());
+        let expected = json!({"_id": id, "item": "green tea", "qty": 8, "owner": "ann"});
+        assert_eq!(site.stored_one("orders", &id), Some(expected));
+    }
+    let patch = |n| ann(&site).request("PATCH", &order(n)).form(&fields);
+    site.cannot_tell(patch(BOBS), patch(MISSING));
+    patch(ANNS).send().expect(200);
+    let expected = with(stored(ANNS), json!({"item": "green tea", "qty": 8}));
+    assert_eq!(site.document(&order(ANNS)), expected);
+}
+
+fn a_form_cannot_give_a_document_away(backend: Backend) {
+    let site = shop::changed(backend, json!({"mergeRequest": null}));
+    let patch = || ann(&site).request("PATCH", &order(ANNS));
+    site.refuses(patch().form(&[("owner", "bob")]), given_away());
+    site.refuses(patch().multipart(&[("owner", "bob")], &[]), given_away());
+    site.refuses(
+        patch().form(&[("owner", "ann"), ("owner", "bob")]),
+        Refusal::new(400, "bad_body", "the form gives `owner` more than once"),
+    );
+    patch().form(&[("owner", "ann")]).send().expect(200);
+}
+
+fn a_repeated_key_carries_nothing_past_a_check(backend: Backend) {
+    let site = shop::changed(backend, json!({"mergeRequest": null}));
+    for body in [
+        r#"{"owner":"ann","owner":"bob"}"#,
+        r#"{"owner":"bob","owner":"ann"}"#,
+    ] {
+        site.refuses(
+            ann(&site).request("PATCH", &order(ANNS)).json(body),
+            Refusal::new(
+                400,
+                "bad_body",
+                "the body is not valid JSON: duplicate key \"owner\" at byte 15",
+            ),
+        );
+    }
+}
+
+fn an_escaped_key_is_the_same_key(backend: Backend) {
+    let site = shop::changed(backend, json!({"mergeRequest": null}));
+    let patch = |body| ann(&site).request("PATCH", &order(ANNS)).json(body);
+    site.refuses(patch(r#"{"\u006fwner":"bob"}"#), given_away());
+    patch(r#"{"\u006fwner":"\u0061nn"}"#).send().expect(200);
+}
+
+fn a_body_that_cannot_be_read_is_refused(backend: Backend) {
+    let site = shop::open(backend);
+    let post = |kind| {
+        ann(&site)
+            .request("POST", "orders")
+            .header("Content-Type", kind)
+            .body(r#"{"owner":"bob"}"#)
+    };
+    let unsupported = |reason| {
+        Refusal::new(
+            415,
+            "unsupported_body",
+            &format!("the body must be checked, and {reason}"),
+        )
+    };
+    for (request, reason) in [
+        (
+            post("application/json").header("Content-Encoding", "gzip"),
+            "it is compressed",
+        ),
+        (
+            post("application/json; charset=utf-7"),
+            "its charset is not UTF-8",
+        ),
+        (
+            post("application/json").header("Content-Type", "multipart/form-data"),
+            "it needs exactly one Content-Type",
+        ),
+        (post("text/plain"), "`text/plain` cannot be"),
+    ] {
+        site.refuses(request, unsupported(reason));
+    }
+    post("application/json; charset=UTF-8").send().expect(201);
+}
+
+fn a_body_on_a_read_is_not_forwarded(backend: Backend) {
+    let site = shop::open(backend);
+    let name = if site.kind == Kind::Eve {
+        "where"
+    } else {
+        "query"
+    };
+    let list = ann(&site)
+        .get("orders")
+        .json(json!({name: {"pin": "pin-1"}}));
+    assert_eq!(site.ids(&list.send()).len(), 3);
+}

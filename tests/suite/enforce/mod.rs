@@ -1,0 +1,14 @@
+//! Filters, masks and stamps on reads and writes, mostly before real backends.
+
+mod bodies;
+mod bulk;
+mod caches;
+mod json_spacing;
+mod masks;
+mod queries;
+mod reads;
+mod schemas;
+mod side_channels;
+mod types;
+mod writes;
+mod written_fields;

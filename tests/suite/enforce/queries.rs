@@ -1,0 +1,197 @@
+//! A client's own filter, sort and projection.
+
+use serde_json::{Value, json};
+
+use crate::support::refusal::{hidden_field, unenforceable, unknown_parameter};
+use crate::support::shop::{self, ANNS, admin, ann, order};
+use crate::support::{Backend, Kind, oid, on_every_backend, plain};
+
+on_every_backend!(
+    filters_on_visible_fields_work,
+    a_clients_filter_cannot_widen_the_policys,
+    a_filter_cannot_probe_a_hidden_field,
+    operators_that_name_no_field_are_refused,
+    a_sort_cannot_probe_a_hidden_field,
+    projections_choose_among_visible_fields,
+    a_projection_cannot_bring_back_a_hidden_field,
+    an_unknown_parameter_is_refused_only_under_a_limit,
+);
+
+fn filters_on_visible_fields_work(backend: Backend) {
+    let site = shop::open(backend);
+    let due = "2030-01-02T03:04:05Z";
+    site.seed(
+        "orders",
+        json!([{"_id": oid(7), "owner": "ann", "due": due, "title": "a+b &c=%"}]),
+    );
+    for (filter, expected) in [
+        (json!({"item": "tea"}), &[1, 3][..]),
+        (json!({"qty": {"$gt": 1, "$lte": 5}}), &[3, 5]),
+        (json!({"$or": [{"qty": 1}, {"item": "jam"}]}), &[1, 5]),
+        (json!({"qty": {"$in": [2, 3]}}), &[3]),
+        (
+            json!({"profile.city": "Oslo", "items.sku": "a"}),
+            &[1, 3, 5],
+        ),
+        (
+            json!({"items": {"$elemMatch": {"sku": "a"}}, "qty": 5}),
+            &[5],
+        ),
+        (json!({"qty": {"$exists": false}}), &[7]),
+        (json!({"_id": site.object_id(&oid(3))}), &[3]),
+        (json!({"due": {"$gte": site.date(due)}}), &[7]),
+        (json!({"title": "a+b &c=%"}), &[7]),
+    ] {
+        let list = ann(&site).get("orders").params(site.filter(filter.clone()));
+        let expected: Vec<_> = expected.iter().copied().map(oid).collect();
+        assert_eq!(site.ids(&list.send()), expected, "{filter}");
+    }
+}
+
+fn a_clients_filter_cannot_widen_the_policys(backend: Backend) {
+    let site = shop::open(backend);
+    let ids = |filter| site.ids(&ann(&site).get("orders").params(site.filter(filter)).send());
+    assert_eq!(ids(json!({"owner": "bob"})), [""; 0]);
+    assert_eq!(
+        ids(json!({"$or": [{"owner": "bob"}, {"qty": 1}]})),
+        [oid(1)]
+    );
+    assert_eq!(ids(json!({"$and": [{"qty": {"$lt": 3}}]})), [oid(1)]);
+    assert_eq!(ids(json!({"owner": {"$ne": "x"}})), [1, 3, 5].map(oid));
+}
+
+fn a_filter_cannot_probe_a_hidden_field(backend: Backend) {
+    let site = shop::open(backend);
+    for (filter, field) in [
+        (json!({"pin": {"$gt": "m"}}), "pin"),
+        (json!({"pin": {"$exists": true}}), "pin"),
+        (
+            json!({"$or": [{"qty": 1}, {"$nor": [{"pin": "x"}]}]}),
+            "pin",
+        ),
+        (json!({"profile.pin": "inner"}), "profile.pin"),
+        (
+            json!({"profile": {"city": "Oslo", "pin": "inner"}}),
+            "profile",
+        ),
+        (json!({"items.cost": 7}), "items.cost"),
+        (json!({"items.0.cost": 7}), "items.0.cost"),
+        (json!({"items": {"$elemMatch": {"cost": 7}}}), "items.cost"),
+    ] {
+        let filter = site.filter(filter);
+        for path in [site.path("orders"), site.count_path("orders")] {
+            let probe = ann(&site).at("GET", &path).params(filter.clone());
+            site.refuses(probe, hidden_field(filter[0].0, field));
+        }
+        admin(&site).get("orders").params(filter).send().expect(200);
+    }
+}
+
+fn operators_that_name_no_field_are_refused(backend: Backend) {
+    let site = shop::open(backend);
+    for (operator, operand) in [
+        ("$expr", json!({"$gt": ["$pin", "m"]})),
+        ("$where", json!("this.pin > 'm'")),
+        ("$text", json!({"$search": "pin-1"})),
+        ("$jsonSchema", json!({"required": ["pin"]})),
+    ] {
+        let filter = site.filter(json!({"$and": [{operator: operand}]}));
+        let message = format!(
+            "`{operator}` cannot be used in `{}` while limits apply",
+            filter[0].0
+        );
+        site.refuses(
+            ann(&site).get("orders").params(filter),
+            unenforceable(&message),
+        );
+    }
+}
+
+fn a_sort_cannot_probe_a_hidden_field(backend: Backend) {
+    let site = shop::open(backend);
+    for field in ["pin", "profile", "profile.pin", "items", "items.cost"] {
+        let sorted = ann(&site).get("orders").params(site.sort(field, -1));
+        site.refuses(sorted, hidden_field("sort", field));
+    }
+    let sorted = ann(&site)
+        .get("orders")
+        .params(site.sort("profile.city", 1));
+    assert_eq!(site.ids(&sorted.send()), [1, 3, 5].map(oid));
+}
+
+fn projections_choose_among_visible_fields(backend: Backend) {
+    let site = shop::open(backend);
+    let id = oid(ANNS);
+    for (projection, expected) in [
+        (json!({"qty": 1}), json!({"_id": id, "qty": 1})),
+        (
+            json!({"profile": 1}),
+            json!({"_id": id, "profile": {"city": "Oslo"}}),
+        ),
+        (
+            json!({"items": 1}),
+            json!({"_id": id, "items": [{"sku": "a"}]}),
+        ),
+        (
+            json!({"owner": 0, "profile": 0, "items": 0, "status": 0}),
+            json!({"_id": id, "item": "tea", "qty": 1}),
+        ),
+    ] {
+        let get = |path: &str| {
+            ann(&site)
+                .get(path)
+                .params(site.projection(projection.clone()))
+        };
+        let list = get("orders").params(site.sort("qty", 1)).send();
+        assert_eq!(site.documents(&list)[0], expected);
+        assert_eq!(plain(&get(&order(ANNS)).send().json()), expected);
+    }
+}
+
+fn a_projection_cannot_bring_back_a_hidden_field(backend: Backend) {
+    let site = shop::open(backend);
+    let name = site.projection(Value::Null)[0].0;
+    let get = |projection| {
+        ann(&site)
+            .get(&order(ANNS))
+            .params(site.projection(projection))
+    };
+    site.refuses(get(json!({"pin": 1})), hidden_field(name, "pin"));
+    site.refuses(
+        get(json!({"items.cost": 1})),
+        hidden_field(name, "items.cost"),
+    );
+    let message =
+        format!("query parameter `{name}` may only include or exclude `item` while limits apply");
+    for expression in [
+        json!("$pin"),
+        json!({"$concat": ["$pin"]}),
+        json!({"$elemMatch": {"cost": 7}}),
+    ] {
+        site.refuses(get(json!({"item": expression})), unenforceable(&message));
+    }
+    let without = get(json!({"pin": 0})).send().expect(200);
+    assert_eq!(plain(&without.json()), shop::shown(ANNS));
+}
+
+fn an_unknown_parameter_is_refused_only_under_a_limit(backend: Backend) {
+    let site = shop::open(backend);
+    let foreign = if site.kind == Kind::Eve {
+        "filter"
+    } else {
+        "where"
+    };
+    for name in ["callback", "_method", foreign] {
+        site.refuses(
+            ann(&site).get("orders").query(name, "x"),
+            unknown_parameter(name),
+        );
+        admin(&site)
+            .get("orders")
+            .query(name, "x")
+            .send()
+            .expect(200);
+    }
+    let cache_buster = ann(&site).get("orders?_=1700000000").send();
+    assert_eq!(site.ids(&cache_buster), [1, 3, 5].map(oid));
+}

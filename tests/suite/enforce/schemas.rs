@@ -1,0 +1,102 @@
+//! Eve and mongoose with the schemas and settings that real apps have.
+
+mod after_writes;
+mod disagreements;
+mod misdescribed;
+mod neighbours;
+mod stored_values;
+mod unstored;
+
+use serde_json::{Value, json};
+
+use crate::support::stack::{ANY_UPSTREAM, Site, Visitor};
+use crate::support::{Backend, Kind, Setup, oid};
+
+/// An Eve whose `items` have this schema, and these further settings of the resource.
+fn eve(schema: Value, resource: Value) -> Backend {
+    eve_with(json!({}), schema, resource)
+}
+
+fn eve_with(mut settings: Value, schema: Value, mut resource: Value) -> Backend {
+    resource["schema"] = schema;
+    settings["DOMAIN"]["items"] = resource;
+    Backend::app(Kind::Eve, settings)
+}
+
+/// A mongoose app whose `items` have this schema, and these further parts of the model.
+fn mongoose(schema: Value, mut model: Value) -> Backend {
+    model["schema"] = schema;
+    Backend::app(Kind::Restify, json!({"models": {"items": model}}))
+}
+
+/// Gives the documents the ids 1, 2 and so on.
+fn seeded(backend: Backend, mut documents: Value) -> Backend {
+    for (document, number) in documents.as_array_mut().unwrap().iter_mut().zip(1..) {
+        document["_id"] = json!({"$oid": oid(number)});
+    }
+    backend.seed("items", documents);
+    backend
+}
+
+/// One ACL rule with these `mongo` options.
+fn under(mut mongo: Value) -> Value {
+    mongo["allowBulkDelete"] = true.into();
+    json!({"acl": [{"roles": ["user"], "predicate": "true", "mongo": mongo}]})
+}
+
+fn own_items() -> Value {
+    let mine = json!({"owner": "@user._id"});
+    under(json!({"readFilter": mine, "writeFilter": mine, "mergeRequest": mine}))
+}
+
+fn hiding(field: &str) -> Value {
+    under(json!({"projectResponse": {field: 0}}))
+}
+
+/// Everything, but for a deny of this action on a field, or `*`, of the items that match.
+fn denying(action: &str, field: &str, filter: Value) -> Value {
+    let path = format!("/models/items/{field}");
+    let deny = json!({"path": path, "action": action, "allow": false, "filter": filter});
+    let mut policy = under(json!({}));
+    policy["roles"] = json!([{"_id": "user", "permissions": [deny]}]);
+    policy
+}
+
+fn site(backend: Backend, policy: Value) -> Site {
+    Site::at_root(backend, policy)
+}
+
+/// With one more key of the `[[upstream]]`.
+fn site_with(backend: Backend, policy: Value, key: &str, value: impl Into<toml::Value>) -> Site {
+    let setup = Setup::usual(ANY_UPSTREAM, policy).set(&format!("upstream.{key}"), value);
+    Site::from_setup(backend, setup)
+}
+
+fn ann(site: &Site) -> Visitor<'_> {
+    site.user("ann", &["user"])
+}
+
+fn item(number: u32) -> String {
+    format!("items/{}", oid(number))
+}
+
+/// The item with its BSON types.
+#[track_caller]
+fn stored(site: &Site, number: u32) -> Value {
+    site.stored_canonical("items", &oid(number)).unwrap()
+}
+
+/// Asserts that the list holds these items, and that no other can be read by id.
+#[track_caller]
+fn assert_reads(site: &Site, caller: &Visitor, readable: &[u32]) {
+    let ids: Vec<_> = readable.iter().copied().map(oid).collect();
+    assert_eq!(caller.ids("items"), ids);
+    assert_eq!(caller.count("items"), ids.len() as u64);
+    for number in 1..=site.stored("items").len() as u32 {
+        let get = || caller.get(&item(number));
+        match readable.contains(&number) {
+            true => drop(get().send().expect(200)),
+            false => site.cannot_tell(get(), caller.get(&item(99))),
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! A variable is cast to the declared type of its field, in every model.
+
+use mongodb::bson::{Document, doc};
+use serde_json::{Value, json};
+
+use super::{UUID, seed, site, typed_backend};
+use crate::support::stack::on_backend;
+use crate::support::{Backend, oid, on_every_backend};
+
+on_every_backend!(
+    an_owner_filter_finds_object_ids_in_every_model,
+    a_stamp_is_stored_as_the_declared_type,
+    a_caller_whose_id_does_not_fit_is_refused,
+    a_rule_for_all_collections_is_cast_for_each,
+);
+on_backend!(restheart, Restheart: a_claim_finds_a_uuid_a_long_and_a_date);
+on_backend!(eve, Eve: an_index_serves_an_owner_filter);
+
+const TYPES: &str = "owner = 'objectId', _owner_id = 'objectId', watchers = ['objectId']";
+
+fn acl(mongo: Value) -> Value {
+    json!({"acl": [{"roles": ["user"], "predicate": "true", "mongo": mongo}]})
+}
+
+fn routes(path: &str) -> Value {
+    json!({"roles": [{"_id": "user", "permissions": [
+        {"path": "/routes/*", "action": "*", "allow": true},
+        {"path": path, "action": "read", "allow": true, "filter": {"owner": "auth_id"}},
+    ]}]})
+}
+
+/// Capabilities have no filters, so they have nothing to cast.
+fn an_owner_filter_finds_object_ids_in_every_model(backend: Backend) {
+    let permission = json!({
+        "role_Id": "user", "collection": "tasks", "action": "read",
+        "conditions": {"watchers": {"$in": ["$CURRENT_USER"]}},
+    });
+    for policy in [
+        acl(json!({"readFilter": {"owner": "@user._id"}})),
+        routes("/models/tasks/*"),
+        json!({"models": {"tasks": {"owner": "r"}}}),
+        json!({"permissions": [permission]}),
+    ] {
+        let site = site(typed_backend(backend.kind), TYPES, policy.clone());
+        let task = |id| json!({"owner": id, "_owner_id": id, "watchers": [id]});
+        let tasks = [1, 2].map(|number| task(json!({"$oid": oid(number)})));
+        let ids = seed(&site, "tasks", json!(tasks));
+        let ann = site.user(&oid(1), &["user"]);
+        assert_eq!(ann.ids("tasks"), ids[..1], "{policy}");
+        ann.get(&format!("tasks/{}", ids[0])).send().expect(200);
+        ann.get(&format!("tasks/{}", ids[1])).send().expect(404);
+    }
+}
+
+fn a_stamp_is_stored_as_the_declared_type(backend: Backend) {
+    let stamps = json!({"_owner_id": "@user._id", "watchers": ["@user._id", oid(2)]});
+    let [ann, bob] = [1, 2].map(|number| json!({"$oid": oid(number)}));
+    for (policy, field, expected) in [
+        (
+            acl(json!({"mergeRequest": stamps})),
+            "watchers",
+            json!([ann, bob]),
+        ),
+        (
+            json!({"models": {"tasks": {"user": "c"}}}),
+            "_owner_id",
+            ann,
+        ),
+    ] {
+        let site = site(typed_backend(backend.kind), TYPES, policy);
+        let post = site
+            .user(&oid(1), &["user"])
+            .post("tasks", json!({"title": "a"}));
+        let id = site.created_id(&post.send());
+        assert_eq!(
+            site.stored_canonical("tasks", &id).unwrap()[field],
+            expected
+        );
+    }
+}
+
+fn a_caller_whose_id_does_not_fit_is_refused(backend: Backend) {
+    let mongo = json!({"readFilter": {"owner": {"$ne": "@user._id"}}, "mergeRequest": {"owner": "@user._id"}});
+    let site = site(typed_backend(backend.kind), TYPES, acl(mongo));
+    let ann = site.user("ann", &["user"]);
+    ann.get("tasks").send().expect(403);
+    site.unchanged_by(ann.post("tasks", json!({"title": "a"})))
+        .expect(403);
+    site.user(&oid(1), &["user"])
+        .create("tasks", json!({"title": "a"}));
+}
+
+fn a_rule_for_all_collections_is_cast_for_each(backend: Backend) {
+    let site = site(typed_backend(backend.kind), TYPES, routes("/models/*"));
+    let tasks = seed(&site, "tasks", json!([{"owner": {"$oid": oid(1)}}]));
+    let notes = seed(&site, "notes", json!([{"owner": oid(1)}]));
+    let ann = site.user(&oid(1), &["user"]);
+    for _ in 0..2 {
+        assert_eq!(ann.ids("tasks"), tasks);
+        assert_eq!(ann.ids("notes"), notes);
+    }
+}
+
+fn a_claim_finds_a_uuid_a_long_and_a_date(backend: Backend) {
+    let values = json!({"key": "@user.key", "org": "@user.org", "day": "@user.day"});
+    let policy = acl(json!({"readFilter": values, "mergeRequest": values}));
+    let types = "key = 'uuid', org = 'long', day = 'date'";
+    let site = site(typed_backend(backend.kind), types, policy);
+    let claims = json!({"key": UUID, "org": "7", "day": "1970-01-02"});
+    seed(&site, "tasks", json!([claims]));
+    let mut token = claims;
+    (token["sub"], token["roles"]) = (json!("ann"), json!(["user"]));
+    let ann = site.claiming(token);
+    let id = site.created_id(&ann.post("tasks", json!({"title": "a"})).send());
+    let stored = site.stored_canonical("tasks", &id).unwrap();
+    assert_eq!(stored["key"]["$binary"]["subType"], "04");
+    assert_eq!(stored["org"], json!({"$numberLong": "7"}));
+    assert_eq!(stored["day"], json!({"$date": {"$numberLong": "86400000"}}));
+    assert_eq!(ann.ids("tasks"), [id]);
+}
+
+fn an_index_serves_an_owner_filter(backend: Backend) {
+    for (owner, rows) in [(json!("@user._id"), 1), (json!({"$in": "@user.team"}), 15)] {
+        let policy = acl(json!({"readFilter": {"owner": owner}}));
+        let site = site(typed_backend(backend.kind), TYPES, policy);
+        let tasks = (1..=200).map(|number| json!({"owner": {"$oid": oid(number)}}));
+        seed(&site, "tasks", tasks.collect());
+        let command = |command| site.database.run_command(command).run().unwrap();
+        command(
+            doc! {"createIndexes": "tasks", "indexes": [{"key": {"owner": 1}, "name": "owner"}]},
+        );
+        let team = Vec::from_iter((1..=15).map(oid));
+        let ann = site.claiming(json!({"sub": oid(1), "roles": ["user"], "team": team}));
+        // The first request may be preceded by the gateway's own.
+        assert_eq!(ann.ids("tasks").len(), rows);
+
+        command(doc! {"profile": 2});
+        assert_eq!(ann.ids("tasks").len(), rows);
+        command(doc! {"profile": 0});
+        let profile = site.database.collection::<Document>("system.profile");
+        let on_tasks = doc! {"ns": format!("{}.tasks", site.database.name())};
+        let queries: Vec<_> = profile
+            .find(on_tasks)
+            .run()
+            .unwrap()
+            .map(Result::unwrap)
+            .collect();
+        assert!(!queries.is_empty());
+        for query in queries {
+            let plan = query.get_str("planSummary").unwrap();
+            assert!(plan.contains("SCAN { owner: 1 }"), "{query}");
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! `explain`, `test`, `replay` and the warnings of `check`.
+
+mod explain_command;
+pub mod replay;
+mod test_command;
+pub mod warnings;

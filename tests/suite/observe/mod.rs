@@ -1,0 +1,3 @@
+//! The decision log, the metrics and the probes.
+
+mod logs_and_metrics;

@@ -1,0 +1,349 @@
+//! Which ACL rule decides, and what the upstream is then asked.
+
+use serde_json::{Value, json};
+
+use crate::support::proxy::{NO_RULE, NO_TOKEN, Refusal, Scene, ann, rule};
+use crate::support::{Recorded, Recorder, token, user};
+
+const MISSING: Refusal = (
+    403,
+    "forbidden",
+    "the rule for this request needs a value that the token or the request lacks",
+);
+
+/// A rule that shows in the upstream's filter when it decides.
+fn ranked(id: &str, role: &str, priority: Value) -> Value {
+    json!({
+        "_id": id, "roles": [role], "predicate": "path('/orders')", "priority": priority,
+        "mongo": {"readFilter": {"rule": id}},
+    })
+}
+
+fn filter(seen: &Recorded) -> Value {
+    let [filter] = &seen.query("filter")[..] else {
+        panic!("expected one filter in {seen:?}");
+    };
+    serde_json::from_str(filter).unwrap()
+}
+
+#[test]
+fn the_first_match_by_priority_over_all_roles_decides() {
+    let rules = [
+        ranked("unranked", "none", json!(null)),
+        ranked("tie-b", "b", json!(50)),
+        ranked("tie-a", "a", json!(50)),
+        ranked("hundred", "high", json!(100)),
+        ranked("nine", "low", json!(9)),
+        json!({"roles": ["low", "high"], "predicate": "path('/users')", "priority": 1}),
+    ];
+    let cases = [
+        (&["high", "low"][..], ["nine", "hundred"]),
+        (&["low", "a", "high"], ["nine", "hundred"]),
+        (&["b", "a"], ["tie-a", "tie-a"]),
+        (&["none", "b"], ["tie-b", "tie-b"]),
+        (&["none"], ["unranked", "unranked"]),
+    ];
+    for (index, order) in ["ascending", "descending"].into_iter().enumerate() {
+        let upstream = Recorder::answering("[]");
+        let scene = Scene::adjusted(upstream, "restheart", rules.clone(), |setup| match order {
+            "ascending" => setup,
+            _ => setup.set("policy.acl_order", order),
+        });
+        for (roles, winners) in cases {
+            let seen = scene.passes(scene.get("/orders").bearer(&user("ann", roles)));
+            assert_eq!(filter(&seen), json!({"rule": winners[index]}), "{order}");
+        }
+        scene.refuses(scene.get("/orders").bearer(&ann()), NO_RULE);
+    }
+}
+
+#[test]
+fn unauthenticated_means_callers_with_no_token() {
+    let public = json!({"roles": ["$unauthenticated"], "predicate": "path('/menu')"});
+    let scene = Scene::new("restheart", [public]);
+    scene.passes(scene.get("/menu"));
+    scene.refuses(scene.get("/orders"), NO_TOKEN);
+    for roles in [&[][..], &["user"], &["$unauthenticated"]] {
+        scene.refuses(scene.get("/menu").bearer(&user("ann", roles)), NO_RULE);
+    }
+}
+
+#[test]
+fn a_rule_whose_variable_is_missing_refuses_and_does_not_fall_through() {
+    let by_team = json!({"team": "@user.team"});
+    let scene = Scene::new(
+        "restheart",
+        [
+            rule("method(GET)", json!({"readFilter": by_team})),
+            rule("method(POST)", json!({"mergeRequest": by_team})),
+            rule("method(DELETE)", json!({"writeFilter": by_team})),
+            rule("true", json!({})),
+        ],
+    );
+    let member = |team| token(json!({"sub": "ann", "roles": ["user"], "team": team}));
+    for request in [
+        scene.get("/orders"),
+        scene.post("/orders").json("{}"),
+        scene.delete("/orders/1"),
+    ] {
+        scene.passes(request.clone().bearer(&member(json!("red"))));
+        for token in [ann(), member(json!(null)), member(json!({"$ne": ""}))] {
+            scene.refuses(request.clone().bearer(&token), MISSING);
+        }
+    }
+}
+
+#[test]
+fn a_predicate_that_needs_a_missing_value_is_not_true_even_under_not() {
+    let scene = Scene::new(
+        "restheart",
+        [
+            rule("path('/a') and not equals(@user.team, red)", json!({})),
+            rule("path('/b') and equals(@user.team, %{q,team})", json!({})),
+        ],
+    );
+    let blue = token(json!({"sub": "ann", "roles": ["user"], "team": "blue"}));
+    scene.passes(scene.get("/a").bearer(&blue));
+    scene.passes(scene.get("/b?team=blue").bearer(&blue));
+    scene.refuses(scene.get("/a").bearer(&ann()), NO_RULE);
+    scene.refuses(scene.get("/b").bearer(&ann()), NO_RULE);
+}
+
+#[test]
+fn every_variable_has_its_value_in_a_stamp() {
+    let id = "5485bd62fbad8791660d2658";
+    let cases = [
+        (json!("@user._id"), json!(id)),
+        (json!("%USER"), json!(id)),
+        (json!("auth_id"), json!(id)),
+        (json!("{self}"), json!(id)),
+        (json!("$CURRENT_USER"), json!(id)),
+        (json!("$CURRENT_USER.id"), json!(id)),
+        (json!({"$oid": "@user._id"}), json!({"$oid": id})),
+        (json!("@user.roles"), json!(["user"])),
+        (json!("%ROLES"), json!(["user"])),
+        (json!("@user.org.level"), json!(3)),
+        (json!("$CURRENT_USER.org"), json!({"level": 3})),
+        (json!("@request.method"), json!("PATCH")),
+        (json!("@request.path"), json!("/shop/orders/7")),
+        (json!("@request.remoteIp"), json!("127.0.0.1")),
+        (json!("@request.db"), json!("shop")),
+        (json!("@request.collection"), json!("orders")),
+        (json!("@request._id"), json!("7")),
+        (json!("@request.resourceType"), json!("DOCUMENT")),
+        (json!("@request.userName"), json!(id)),
+        (json!("@request.body"), json!({"item": "tea"})),
+        (json!("@request.body.item"), json!("tea")),
+        (json!("@qparams['rep']"), json!("s")),
+        (json!("@filter"), json!("{'a':1}")),
+        (json!("@mongoPermissions.allowBulkPatch"), json!(true)),
+    ];
+    let stamps: Value = (cases.iter().enumerate())
+        .map(|(index, (variable, _))| (format!("v{index}"), variable.clone()))
+        .collect();
+    let rules = [rule(
+        "true",
+        json!({"mergeRequest": stamps, "allowBulkPatch": true}),
+    )];
+    let scene = Scene::adjusted(Recorder::answering("{}"), "restheart", rules, |setup| {
+        setup.set("upstream.collections", "/{db}/{collection}")
+    });
+    let token = token(json!({"sub": id, "roles": ["user"], "org": {"level": 3}}));
+    let request = scene.patch("/shop/orders/7?rep=s").bearer(&token);
+    let seen = scene.passes(
+        request
+            .query("filter", "{'a':1}")
+            .json(json!({"item": "tea"})),
+    );
+    let set = seen.json();
+    for (index, (variable, value)) in cases.iter().enumerate() {
+        assert_eq!(set[format!("v{index}")], *value, "{variable} in {set}");
+    }
+}
+
+#[test]
+fn time_and_chance_are_fresh_in_each_request() {
+    let stamps = json!({
+        "now": "@now", "old": "%NOW", "epoch": "@request.epochTimeStamp",
+        "text": "@request.dateTime", "code": "@rnd(128)", "user": "@user", "request": "@request",
+    });
+    let scene = Scene::new("restheart", [rule("true", json!({"mergeRequest": stamps}))]);
+    let post = || scene.passes(scene.post("/a").bearer(&ann()).json("{}"));
+    let before = jsonwebtoken::get_current_timestamp();
+    let [first, second] = [post().json(), post().json()];
+
+    let millis = first["epoch"].as_u64().unwrap();
+    assert!((before..=jsonwebtoken::get_current_timestamp()).contains(&(millis / 1000)));
+    assert_eq!(
+        [&first["now"], &first["old"]],
+        [&json!({"$date": millis}); 2]
+    );
+    assert_eq!(first["text"], first["request"]["dateTime"]);
+    assert_eq!(first["user"]["_id"], "ann");
+    let code = first["code"].as_str().unwrap();
+    assert!(code.len() == 32 && u128::from_str_radix(code, 16).is_ok());
+    assert_ne!(first["code"], second["code"]);
+}
+
+#[test]
+fn a_callers_text_stays_text_in_the_filter() {
+    let own = json!({"readFilter": {"owner": "@user._id"}});
+    let scene = Scene::new("restheart", [rule("true", own)]);
+    for id in [
+        r#"a","owner":{"$ne":"b"}"#,
+        "a&filter=+%",
+        "@user.roles",
+        "é\n",
+    ] {
+        let seen = scene.passes(scene.get("/orders").bearer(&user(id, &["user"])));
+        assert_eq!(filter(&seen), json!({"owner": id}));
+    }
+}
+
+#[test]
+fn reads_get_the_read_filter_and_changes_the_write_filter() {
+    let mongo = json!({"readFilter": {"team": "red"}, "writeFilter": {"owner": "@user._id"}});
+    let scene = Scene::new("restheart", [rule("true", mongo)]);
+    for path in ["/orders", "/orders/_size", "/orders/1"] {
+        let request = scene.get(path).bearer(&ann()).query("filter", "{'a':1}");
+        let both = json!({"$and": [{"team": "red"}, {"a": 1}]});
+        assert_eq!(filter(&scene.passes(request)), both);
+    }
+    let delete = scene.passes(scene.delete("/orders/1").bearer(&ann()));
+    assert_eq!(filter(&delete), json!({"owner": "ann"}));
+    let insert = scene.passes(scene.post("/orders").bearer(&ann()).json(json!({"a": 1})));
+    assert_eq!(
+        (&*insert.target, insert.json()),
+        ("/orders", json!({"a": 1}))
+    );
+}
+
+#[test]
+fn bulk_management_and_write_mode_requests_each_need_their_flag() {
+    let (management, all) = ("management requests are", "/orders/*?filter=%7Ba:1%7D");
+    let write_mode = "choosing a write mode with `wm` is";
+    let cases = [
+        ("allowManagementRequests", "PUT", "/orders", management),
+        ("allowManagementRequests", "DELETE", "/orders", management),
+        (
+            "allowManagementRequests",
+            "PUT",
+            "/a/_indexes/i",
+            management,
+        ),
+        ("allowBulkPatch", "PATCH", all, "bulk updates are"),
+        ("allowBulkDelete", "DELETE", all, "bulk deletes are"),
+        ("allowWriteMode", "PUT", "/orders/1?wm=upsert", write_mode),
+        ("allowWriteMode", "POST", "/a?writeMode=insert", write_mode),
+    ];
+    let mut flags = cases.map(|(flag, ..)| flag).to_vec();
+    flags.dedup();
+    let rules = (flags.iter())
+        .map(|flag| json!({"roles": [flag], "predicate": "true", "mongo": {*flag: true}}));
+    let rules: Vec<_> = rules.chain([rule("true", json!({}))]).collect();
+    let scene = Scene::new("restheart", rules);
+    for (flag, method, target, what) in cases {
+        for &role in flags.iter().chain(&["user"]) {
+            let request = scene.request(method, target).json("{}");
+            let request = request.bearer(&user("ann", &[role]));
+            if role == flag {
+                assert_eq!(scene.passes(request).target, target);
+            } else {
+                scene.refuses(request, (403, "forbidden", &format!("{what} not allowed")));
+            }
+        }
+    }
+}
+
+#[test]
+fn predicates_see_the_decoded_path_the_query_and_the_headers() {
+    let predicate = "path-template('/users/{id}') and equals(${id}, @user._id) \
+        and qparams-blacklist(keys) and equals(%{i,X-Mode}, safe)";
+    let scene = Scene::new("restheart", [rule(predicate, json!({}))]);
+    let get = |target, mode| scene.get(target).bearer(&ann()).header("X-Mode", mode);
+    scene.passes(get("/users/ann", "safe"));
+    scene.passes(get("/%75sers/%61nn/?page=1", "safe"));
+    for request in [
+        get("/users/bob", "safe"),
+        get("/users/ann?%6Beys=1", "safe"),
+        get("/users/ann", "fast"),
+        get("/users/ann", "safe").header("X-Mode", "fast"),
+        get("/users/ann", "safe").header("Connection", "X-Mode"),
+    ] {
+        scene.refuses(request, NO_RULE);
+    }
+}
+
+#[test]
+fn body_predicates_decide_on_what_is_then_forwarded() {
+    let cases = [
+        (
+            "bson-request-contains(a.b)",
+            json!({"a": {"b": 1}}),
+            json!({"a": 1}),
+        ),
+        (
+            "bson-request-whitelist(a)",
+            json!([{"a": 1}]),
+            json!([{"a": 1}, {"b": 1}]),
+        ),
+        (
+            "bson-request-blacklist(a.b)",
+            json!({"c": 1}),
+            json!({"a.b": 1}),
+        ),
+        (
+            "bson-request-prop-equals(key=a, value=1)",
+            json!({"a": 1}),
+            json!({"a": "1"}),
+        ),
+        (
+            "bson-request-array-contains(key=a, values=1)",
+            json!({"a": [2, 1]}),
+            json!({"a": [2]}),
+        ),
+        (
+            "bson-request-array-is-subset(key=a, values=1)",
+            json!({"a": [1]}),
+            json!({"a": [1, 2]}),
+        ),
+        (
+            "equals(@request.body.a, @user._id)",
+            json!({"a": "ann"}),
+            json!({"a": "bob"}),
+        ),
+    ];
+    let rules: Vec<_> = (cases.iter().enumerate())
+        .map(|(index, (test, ..))| rule(&format!("path('/{index}') and {test}"), json!({})))
+        .collect();
+    for dialect in ["restheart", "http"] {
+        let scene = Scene::new(dialect, rules.clone());
+        for (index, (_, allowed, refused)) in cases.iter().enumerate() {
+            let post = scene.post(format!("/{index}")).bearer(&ann());
+            assert_eq!(scene.passes(post.clone().json(allowed)).json(), *allowed);
+            scene.refuses(post.json(refused), NO_RULE);
+        }
+    }
+}
+
+#[test]
+fn a_blacklisted_field_is_found_in_operators_escapes_and_forms() {
+    let scene = Scene::new(
+        "restheart",
+        [rule("bson-request-blacklist(role)", json!({}))],
+    );
+    let patch = || scene.patch("/users/1").bearer(&ann());
+    scene.passes(patch().json(json!({"$set": {"name": "Ann"}})));
+    scene.passes(patch().form(&[("name", "Ann")]));
+    for request in [
+        patch().json(json!({"$push": {"role": "admin"}})),
+        patch().json(json!({"$rename": {"name": "role"}})),
+        patch().json(json!([{"$set": {"role": "admin"}}])),
+        patch().json(r#"{"r\u006fle": "admin"}"#),
+        patch().json("{role: 'admin'}"),
+        patch().form(&[("role", "admin")]),
+        patch().multipart(&[("role", "admin")], &[]),
+    ] {
+        scene.refuses(request, NO_RULE);
+    }
+}

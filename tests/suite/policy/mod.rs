@@ -1,0 +1,5 @@
+//! What the permission models mean.
+
+mod acl_rules;
+mod models;
+mod semantics;

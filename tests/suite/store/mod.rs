@@ -1,0 +1,12 @@
+//! The SQLite and MongoDB stores.
+
+mod broken_records;
+mod contract;
+mod crashes;
+mod mongod;
+mod replicas;
+
+use serde_json::{Value, json};
+
+use crate::support::admin::*;
+use crate::support::*;

@@ -1,0 +1,4 @@
+//! Connections to upstreams, and replicas.
+
+mod connection_reuse;
+mod replicas;
