@@ -16,7 +16,6 @@ mod signer;
 #[cfg(test)]
 mod tests;
 mod token;
-mod vary;
 
 use std::fmt;
 use std::sync::Arc;
@@ -99,6 +98,14 @@ impl Issuers {
             .find(|profile| iss.is_none() || profile.answers_to(iss))
             .ok_or(AuthError::Issuer)?;
         self.identity(profile, Lifetime::ENDLESS, claims)
+    }
+
+    /// The headers in which `authenticate` looks for a token, as a value for `Vary`.
+    pub fn token_headers(&self) -> &'static str {
+        match self.cookie_names.is_empty() {
+            true => "Authorization",
+            false => "Authorization, Cookie",
+        }
     }
 
     /// Removes every place where `authenticate` looks for a token.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use mongodb::options::ConnectionString;
 
-use super::{PROCESS_ENVIRONMENT, address, read};
+use super::values::{PROCESS_ENVIRONMENT, address, read};
 use crate::source::{Checked, Fields, Node, Problems};
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::milliseconds;
+use super::values::milliseconds;
 use crate::source::{Checked, Node};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

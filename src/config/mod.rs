@@ -10,8 +10,9 @@ mod startup;
 mod tests;
 mod tls;
 mod upstream;
+mod values;
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -29,7 +30,8 @@ pub use upstream::UpstreamConfig;
 
 use crate::auth::{Issuers, Signer};
 use crate::policy::{self, Policy};
-use crate::source::{Checked, Environment, Fields, Format, Node, Problems, Source, read_text};
+use crate::source::{Checked, Environment, Fields, Format, Node, Problems, Source};
+use values::{DAY_MS, PROCESS_ENVIRONMENT, address, network, read};
 
 #[derive(Debug)]
 pub struct Config {
@@ -87,8 +89,6 @@ const KEYS: &[&str] = &[
 ];
 const DEFAULT_LISTEN: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 8080);
 const DEFAULT_WATCH_MS: u64 = 1000;
-const DAY_MS: u64 = 24 * 60 * 60 * 1000;
-const PROCESS_ENVIRONMENT: Environment = &|name| std::env::var(name);
 
 impl Config {
     /// Reads the file and every file that it names, and reports all their problems together.
@@ -200,38 +200,8 @@ impl Config {
     }
 }
 
-fn read(path: &Path) -> Result<Source, Problems> {
-    Source::read(&path.display().to_string(), path, Format::Toml)
-}
-
 fn directory_of(path: &Path) -> &Path {
     path.parent().unwrap_or(Path::new(""))
-}
-
-fn address(node: &Node) -> Checked<SocketAddr> {
-    node.text()?.parse().map_err(|_| {
-        node.fail_with(
-            "`listen` must be an IP address and a port",
-            "write 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080",
-        )
-    })
-}
-
-fn network(node: &Node) -> Checked<IpNet> {
-    let text = node.name()?;
-    let single = text
-        .parse::<IpAddr>()
-        .map(|address| address.to_canonical().into());
-    single.or_else(|_| text.parse()).map_err(|_| {
-        node.fail_with(
-            "a trusted proxy must be an IP address or a network",
-            "write 10.0.0.7, 10.0.0.0/8 or fd00::/8",
-        )
-    })
-}
-
-fn milliseconds(node: &Node) -> Checked<Duration> {
-    node.integer(1..=DAY_MS).map(Duration::from_millis)
 }
 
 fn decision_log(node: &Node, base_dir: &Path) -> Checked<DecisionLog> {
@@ -251,10 +221,4 @@ fn decision_log(node: &Node, base_dir: &Path) -> Checked<DecisionLog> {
                 )),
             }
         })
-}
-
-/// The text of the file that a setting names.
-fn file(node: &Node, base_dir: &Path) -> Checked<String> {
-    read_text(&base_dir.join(node.name()?))
-        .map_err(|error| node.fail_with(error, "give a path, absolute or relative to this file"))
 }

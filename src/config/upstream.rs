@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue, Uri};
 
-use super::{UpstreamTls, milliseconds, schema};
+use super::values::milliseconds;
+use super::{UpstreamTls, schema};
 use crate::dialect::{self, Dialect, Lookups, Merge, Mount};
 use crate::document::{FieldPath, Types};
 use crate::source::{Checked, Fields, Node};

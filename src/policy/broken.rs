@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::acl_source::SortKey;
 use super::formats::{Settings, compile};
-use super::order::SortKey;
 use super::{
     Account, AclOrder, AclSource, Actions, Effect, Methods, PathPattern, Principal, Record,
     RecordKey, RecordKind, RoleScope, Rule, RuleScope, Terms,

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use serde_json::Value;
 use smol_str::SmolStr;
 
-use super::index::Candidates;
+use super::rule::Candidates;
 use super::{Condition, Principal, RowFilter, Rule};
 use crate::document::{Document, Identity, Variables, weight, weight_of_members};
 

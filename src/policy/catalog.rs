@@ -10,8 +10,8 @@ use std::sync::Arc;
 use imbl::{HashMap, OrdMap};
 use serde_json::Value;
 
-use super::formats::{Claim, Names, Settings, ValuePaths, compile};
-use super::{Edit, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User, broken};
+use super::formats::{Claim, Names, compile};
+use super::{Edit, Origin, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User, broken};
 use crate::source::suggest;
 
 #[derive(Clone)]
@@ -26,16 +26,6 @@ pub struct Catalog {
     claims: HashMap<Claim, RecordKey>,
     roles: Arc<RoleNames>,
     policy: Arc<Policy>,
-}
-
-/// What a policy that was loaded from files remembers of them.
-#[derive(Debug, Default)]
-pub(super) struct Origin {
-    pub settings: Settings,
-    pub names: Names,
-    /// Sorted by key.
-    pub records: Vec<Record>,
-    pub value_paths: ValuePaths,
 }
 
 struct Compiled {

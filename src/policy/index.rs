@@ -5,6 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::rule::Candidates;
 use super::{Principal, Rule, RuleScope, Rules};
 use crate::predicate::segments;
 
@@ -27,8 +28,6 @@ struct Entry {
 /// rule about one collection under its name after a `#`. Keys are in lower case.
 type Key = SmallVec<[u8; 24]>;
 
-/// Most requests have few.
-pub(super) type Candidates<'a> = SmallVec<[&'a Rule; 8]>;
 type Found<'a> = SmallVec<[&'a Entry; 8]>;
 
 /// A shelf of no more entries is read through faster than it is searched.

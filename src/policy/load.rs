@@ -4,9 +4,8 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::catalog::Origin;
 use super::formats::{ACL_SOURCE, CapabilityPaths, Draft, Semantics, Settings, TextOperators};
-use super::{AclOrder, Deployment, KEYS, Policy};
+use super::{AclOrder, Deployment, KEYS, Origin, Policy};
 use crate::source::{Checked, Node, Problems, Source, all, find_files};
 
 const SETTINGS: [&str; 5] = [

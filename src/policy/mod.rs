@@ -3,6 +3,7 @@
 //! Only `load` reads files. A decision depends on its arguments alone, but for what `@rnd` draws.
 
 mod access;
+mod acl_source;
 mod bindings;
 mod broken;
 mod caller;
@@ -28,39 +29,31 @@ mod undecided;
 use std::sync::Arc;
 
 pub use access::{Access, Grant, Matchable, all_of, any_but, fields_of};
+pub use acl_source::AclSource;
 pub use caller::Caller;
 pub use catalog::Catalog;
 pub use condition::Condition;
 pub use decide::{Decision, Denial};
 pub use directory::{Role, RoleScope, Tool, User};
-pub use formats::{ACL_SOURCE, Deployment, KEYS, is_acl_entry};
+pub use formats::{ACL_SOURCE, Definitions, Deployment, KEYS, is_acl_entry};
 pub use load::load;
-pub use order::{AclOrder, AclSource};
+pub use order::AclOrder;
 pub use pattern::{PathPattern, PatternSegment};
 pub use record::{Edit, Record, RecordKey, RecordKind, name_in, names_in};
 pub use request::{AccessRequest, ResourceKind};
 pub use restrictions::{Restriction, Restrictions};
 pub use rule::{
     Account, AclEntry, Actions, Ambiguity, Effect, FilterClause, Methods, Principal, RowFilter,
-    Rule, RuleId, RuleScope, Terms,
+    Rule, RuleId, RuleScope, Rules, Terms,
 };
 pub use trace::{RuleOutcome, Trace, TracedRule};
 
 use crate::document::Identity;
 use crate::source::ValuePath;
-use catalog::Origin;
 use directory::Directory;
-use index::{Candidates, Index};
-
-/// What the formats produce.
-#[derive(Debug, Default)]
-pub struct Definitions {
-    pub rules: Vec<Arc<Rule>>,
-    pub roles: Vec<Role>,
-    pub users: Vec<User>,
-    pub tools: Vec<Tool>,
-    pub acl_order: Option<AclOrder>,
-}
+use formats::{Names, Settings, ValuePaths};
+use index::Index;
+use rule::Candidates;
 
 /// An immutable, indexed set of rules. Cloning is cheap.
 #[derive(Clone, Debug, Default)]
@@ -73,9 +66,15 @@ pub struct Policy {
     origin: Arc<Origin>,
 }
 
-/// ACL rules stand in the order in which they are tried for a caller with one role.
-#[derive(Clone, Debug, Default)]
-pub struct Rules(Arc<[Arc<Rule>]>);
+/// What a policy that was loaded from files remembers of them.
+#[derive(Debug, Default)]
+struct Origin {
+    pub settings: Settings,
+    pub names: Names,
+    /// Sorted by key.
+    pub records: Vec<Record>,
+    pub value_paths: ValuePaths,
+}
 
 impl Policy {
     pub fn new(definitions: Definitions) -> Self {
@@ -126,21 +125,5 @@ impl Policy {
         rules.sort_by(|a, b| order.compare(a, b));
         self.rules = Rules(rules.into());
         self.index = Arc::new(Index::new(&self.rules));
-    }
-}
-
-impl Rules {
-    pub fn iter(&self) -> impl Iterator<Item = &Rule> + Clone {
-        self.0.iter().map(Arc::as_ref)
-    }
-
-    /// Whether both are copies of one list.
-    pub fn is_shared_with(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
-    }
-
-    #[allow(clippy::len_without_is_empty, reason = "nothing asks")]
-    pub fn len(&self) -> usize {
-        self.0.len()
     }
 }

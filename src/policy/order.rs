@@ -2,10 +2,9 @@
 
 use std::cmp::{Ordering, Reverse};
 
-use serde_json::Value;
-
-use super::index::Candidates;
-use super::{AclEntry, Caller, Principal, Rule, name_in};
+use super::acl_source::AclSource;
+use super::rule::Candidates;
+use super::{AclEntry, Caller, Principal, Rule};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum AclOrder {
@@ -14,32 +13,6 @@ pub enum AclOrder {
     Descending,
     /// As RESTHeart 9.5.2: by source, then by the caller's roles, then in the source's own order.
     Restheart,
-}
-
-/// Which of RESTHeart's two authorizers would read a rule, and what that one sorts it by.
-#[derive(Clone, Debug)]
-pub enum AclSource {
-    /// The position counts through all the files.
-    File {
-        position: usize,
-    },
-    Collection(Box<CollectionKey>),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct CollectionKey {
-    pub(super) priority: SortKey,
-    pub(super) id: SortKey,
-}
-
-/// A value, in MongoDB's order of types.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum SortKey {
-    Missing,
-    Number(i64),
-    Text(String),
-    ObjectId(String),
-    Max,
 }
 
 impl AclOrder {
@@ -87,33 +60,5 @@ fn compare_as_restheart(a: &AclEntry, b: &AclEntry) -> Ordering {
         }
         (AclSource::Collection(a), AclSource::Collection(b)) => b.cmp(a),
         (a, b) => a.is_collection().cmp(&b.is_collection()),
-    }
-}
-
-impl AclSource {
-    /// For a rule of the store or of an export, with its `priority` and `_id` as they are written.
-    pub(super) fn collection(priority: Option<(&Value, i64)>, id: Option<&Value>) -> Self {
-        let priority = match priority {
-            None => SortKey::Missing,
-            Some((Value::String(text), _)) => SortKey::Text(text.clone()),
-            Some((_, number)) => SortKey::Number(number),
-        };
-        let id = id.map_or(SortKey::Missing, SortKey::of_id);
-        Self::Collection(Box::new(CollectionKey { priority, id }))
-    }
-
-    pub fn is_collection(&self) -> bool {
-        matches!(self, Self::Collection(_))
-    }
-}
-
-impl SortKey {
-    fn of_id(id: &Value) -> Self {
-        let name = name_in(id).unwrap_or_default();
-        match name.parse() {
-            _ if id.get("$oid").is_some() => Self::ObjectId(name.to_ascii_lowercase()),
-            Ok(number) if !id.is_string() => Self::Number(number),
-            _ => Self::Text(name.to_owned()),
-        }
     }
 }

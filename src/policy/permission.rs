@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use http::HeaderMap;
 
 use super::bindings::Bindings;
-use super::index::Candidates;
+use super::rule::Candidates;
 use super::{
     Access, AccessRequest, Actions, Caller, Effect, Grant, Methods, Policy, ResourceKind, Rule,
     RuleScope,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::Value;
+use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::{AclSource, PathPattern};
@@ -142,6 +143,13 @@ pub struct FilterClause {
     pub names_caller: bool,
 }
 
+/// ACL rules stand in the order in which they are tried for a caller with one role.
+#[derive(Clone, Debug, Default)]
+pub struct Rules(pub(super) Arc<[Arc<Rule>]>);
+
+/// Most requests have few.
+pub(super) type Candidates<'a> = SmallVec<[&'a Rule; 8]>;
+
 impl Rule {
     pub fn acl(&self) -> Option<&AclEntry> {
         match &self.scope {
@@ -276,5 +284,21 @@ impl Methods {
             "DELETE" => Self::DELETE,
             _ => Self::OTHER,
         }
+    }
+}
+
+impl Rules {
+    pub fn iter(&self) -> impl Iterator<Item = &Rule> + Clone {
+        self.0.iter().map(Arc::as_ref)
+    }
+
+    /// Whether both are copies of one list.
+    pub fn is_shared_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    #[allow(clippy::len_without_is_empty, reason = "nothing asks")]
+    pub fn len(&self) -> usize {
+        self.0.len()
     }
 }

@@ -4,14 +4,15 @@ use std::cmp::Reverse;
 
 use smol_str::SmolStr;
 
-use super::arguments::Call;
-use super::arguments::Parameters::{self, FirstIsDefault, Named};
+use super::arguments::Parameters::{FirstIsDefault, Named};
+use super::arguments::{Call, Parameters};
 use super::body::{FieldTest, Key, KeyTest};
 use super::lexer::Token;
+use super::node::{Node, Words};
 use super::operand::{Operand, Scope, literal, reject_variables};
-use super::path::{self, Template};
+use super::path::Template;
 use super::pattern::Pattern;
-use super::{Node, ParseError, Words, query};
+use super::{ParseError, path, query};
 
 pub(super) struct Signature {
     name: &'static str,

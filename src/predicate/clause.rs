@@ -6,8 +6,9 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use super::eval::Evaluation;
+use super::node::Node;
 use super::operand::{Attribute, Operand};
-use super::{Node, Predicate, RequestView};
+use super::{Predicate, RequestView};
 use crate::document::{Variable, Variables, Verdict};
 
 /// Something that a rule reads, besides the method and the path.
@@ -55,6 +56,11 @@ struct Reduction<'a> {
 }
 
 impl Predicate {
+    /// Everything that it reads, whatever the request.
+    pub fn inputs(&self) -> BTreeSet<RuleInput> {
+        (self.root.leaves().into_iter().flat_map(inputs_of)).collect()
+    }
+
     /// Tests all but the clauses that read a withheld input.
     pub fn reduce(
         &self,
@@ -197,52 +203,17 @@ impl<'a> Reduction<'a> {
     }
 
     fn withheld(&self, leaf: &Node) -> BTreeSet<RuleInput> {
-        let own = match leaf {
-            Node::Query(_) => Some(RuleInput::ParameterNames),
-            Node::Keys(..) | Node::Field(..) => Some(RuleInput::Body),
-            _ => None,
-        };
-        (leaf.operands().into_iter().filter_map(Operand::input))
-            .chain(own)
-            .filter(self.is_withheld)
-            .collect()
+        inputs_of(leaf).filter(self.is_withheld).collect()
     }
 }
 
-impl Node {
-    pub(super) fn children(&self) -> &[Self] {
-        match self {
-            Self::Not(inner) => std::slice::from_ref(inner),
-            Self::And(nodes) | Self::Or(nodes) => nodes,
-            _ => &[],
-        }
-    }
-
-    pub(super) fn leaves(&self) -> Vec<&Self> {
-        match self.children() {
-            [] => vec![self],
-            children => children.iter().flat_map(Self::leaves).collect(),
-        }
-    }
-
-    fn operands(&self) -> Vec<&Operand> {
-        let (first, others): (_, &[Operand]) = match self {
-            Self::Template(_, one) | Self::Regex(_, one) | Self::Exists(one) => (Some(one), &[]),
-            Self::Contains(first, others) | Self::In(first, others) => (Some(first), others),
-            Self::Equals(all) | Self::Field(_, _, all) => (None, all),
-            _ => (None, &[]),
-        };
-        (first.into_iter().chain(others))
-            .flat_map(|operand| match operand {
-                Operand::Joined(parts) => parts.as_slice(),
-                single => std::slice::from_ref(single),
-            })
-            .collect()
-    }
-
-    fn reads_capture(&self) -> bool {
-        (self.operands().iter()).any(|operand| matches!(operand, Operand::Capture(_)))
-    }
+fn inputs_of(leaf: &Node) -> impl Iterator<Item = RuleInput> {
+    let own = match leaf {
+        Node::Query(_) => Some(RuleInput::ParameterNames),
+        Node::Keys(..) | Node::Field(..) => Some(RuleInput::Body),
+        _ => None,
+    };
+    (leaf.operands().into_iter().filter_map(Operand::input)).chain(own)
 }
 
 impl Operand {

@@ -11,8 +11,9 @@ use std::net::Ipv4Addr;
 use serde_json::Value;
 
 use super::clause::PartialResult;
+use super::node::Node;
 use super::reach::{Shape, shapes};
-use super::{BodyView, Node, Predicate, RequestView};
+use super::{BodyView, Predicate, RequestView};
 use crate::document::{Variable, Variables, Verdict};
 
 /// A request that stands for all of its kind.

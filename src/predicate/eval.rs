@@ -6,11 +6,12 @@ use std::net::IpAddr;
 
 use http::header::COOKIE;
 
-use super::operand::{Attribute, Operand};
-use super::path::{self, Template};
+use super::node::{Node, Words};
+use super::operand::{Attribute, Needs, Operand};
+use super::path::Template;
 use super::pattern::Pattern;
 use super::reading::{Reading, Text, same};
-use super::{Needs, Node, RequestView, Words, body, query};
+use super::{RequestView, body, path, query};
 use crate::document::{RequestProperty, Variable, Variables, Verdict};
 
 #[derive(Clone)]

@@ -11,9 +11,8 @@ mod clause;
 mod compare;
 mod error;
 mod eval;
-mod inputs;
 mod lexer;
-mod names;
+mod node;
 mod operand;
 mod parser;
 mod path;
@@ -21,23 +20,22 @@ mod pattern;
 mod query;
 mod reach;
 mod reading;
+mod request;
 #[cfg(test)]
 mod tests;
 
-use std::net::IpAddr;
 use std::ops::Range;
 
-use serde_json::Value;
-use smallvec::SmallVec;
-use smol_str::SmolStr;
-
-use crate::document::{Document, Variables, Verdict};
 pub use clause::{PartialResult, RuleInput};
 pub use compare::ANY_SEGMENT;
 pub use error::ParseError;
-pub use names::ROLES_VARIABLE;
-use operand::Operand;
+pub use operand::ROLES_VARIABLE;
 pub use path::segments;
+pub use request::{BodyKeys, BodyView, RequestView};
+
+use crate::document::{Variables, Verdict};
+use node::Node;
+use operand::{Names, Needs, Scope};
 
 #[derive(Debug)]
 pub struct Predicate {
@@ -48,54 +46,23 @@ pub struct Predicate {
     calls: Vec<Range<usize>>,
 }
 
-/// What a predicate can see of a request.
-#[derive(Clone, Copy)]
-pub struct RequestView<'a> {
-    pub method: &'a str,
-    /// Canonical: percent-decoded, and with no trailing slash unless it is `/`.
-    pub path: &'a str,
-    /// As sent, without the `?`.
-    pub raw_query: &'a str,
-    /// Decoded, in order.
-    pub query: &'a [(String, String)],
-    pub headers: &'a http::HeaderMap,
-    pub remote_ip: IpAddr,
-    pub body: BodyView<'a>,
-    /// Compare the path, and all that is taken from it, without regard to ASCII case.
-    pub ignore_case: bool,
-}
-
-#[derive(Clone, Copy)]
-pub enum BodyView<'a> {
-    /// Not read yet, or not readable as JSON.
-    Unread,
-    /// The request has no body, so it writes no field.
-    Absent,
-    /// An object of which only the keys have been read.
-    Keys(BodyKeys<'a>),
-    Json(&'a Value),
-}
-
-/// Keeps an object's values out of reach.
-#[derive(Clone, Copy)]
-pub struct BodyKeys<'a>(&'a Document);
-
-impl<'a> BodyKeys<'a> {
-    pub fn of(object: &'a Document) -> Self {
-        Self(object)
-    }
-}
-
-impl BodyView<'_> {
-    /// Whether there is nothing more to read of it.
-    pub fn is_known(self) -> bool {
-        matches!(self, Self::Absent | Self::Json(_))
-    }
-}
-
 impl Predicate {
     pub fn parse(text: &str) -> Result<Self, ParseError> {
-        parser::parse(text)
+        Self::read(text, true).map(|(predicate, _)| predicate)
+    }
+
+    /// Like [`Self::parse`], but `@roles` is plain text unless `roles_variable` is set.
+    pub fn read(text: &str, roles_variable: bool) -> Result<(Self, Names), ParseError> {
+        let mut scope = Scope::default();
+        scope.names.roles_is_text = !roles_variable;
+        let (root, calls) = parser::parse(text, &mut scope)?;
+        let predicate = Self {
+            root,
+            needs: scope.needs,
+            text: text.into(),
+            calls,
+        };
+        Ok((predicate, scope.names))
     }
 
     /// `Unknown` when the answer hangs on something missing, ambiguous or not read yet. Reading the
@@ -144,36 +111,4 @@ impl Predicate {
     pub fn test_all_under(&self, prefix: &str, method: &str) -> Verdict {
         reach::test_all_under(&self.root, &path::normalize(prefix), method)
     }
-}
-
-/// What evaluation can skip when no part of the predicate asks for it.
-#[derive(Clone, Copy, Debug, Default)]
-struct Needs {
-    body: bool,
-    captures: bool,
-}
-
-/// Held inline, as nearly every rule tests a method and a path.
-type Words = SmallVec<[SmolStr; 2]>;
-
-#[derive(Debug)]
-enum Node {
-    Constant(bool),
-    Not(Box<Node>),
-    And(Vec<Node>),
-    Or(Vec<Node>),
-    Method(Words),
-    Path(Words),
-    /// Longest first.
-    PathPrefix(Words),
-    PathSuffix(Vec<String>),
-    Template(path::Template, Operand),
-    Regex(pattern::Pattern, Operand),
-    Equals(Vec<Operand>),
-    Contains(Operand, Vec<Operand>),
-    In(Operand, Vec<Operand>),
-    Exists(Operand),
-    Query(query::Test),
-    Keys(body::KeyTest, Vec<body::Key>),
-    Field(body::FieldTest, body::Key, Vec<Operand>),
 }

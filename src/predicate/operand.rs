@@ -3,10 +3,9 @@
 use http::HeaderName;
 use serde_json::Value;
 
+use super::ParseError;
 use super::body::Key;
-use super::lexer::Token;
-use super::names::{Names, is_mail_domain};
-use super::{Needs, ParseError};
+use super::lexer::{Kind, Token};
 use crate::document::{Syntax, Variable, parse_json};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -65,6 +64,24 @@ const ATTRIBUTES: [(&str, Attribute); 16] = [
 ];
 
 const MAX_JSON_DEPTH: usize = 64;
+
+/// What evaluation can skip when no part of the predicate asks for it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Needs {
+    pub body: bool,
+    pub captures: bool,
+}
+
+pub const ROLES_VARIABLE: &str = "@roles";
+
+/// What a predicate was found to hold.
+#[derive(Debug, Default)]
+pub struct Names {
+    /// Whether `@roles` stands as a value.
+    pub roles: bool,
+    pub unknown: Vec<String>,
+    pub(super) roles_is_text: bool,
+}
 
 impl Operand {
     pub const PATH: Self = Self::Attribute(Attribute::Path);
@@ -263,4 +280,31 @@ fn capture(name: &str, token: &Token, scope: &mut Scope) -> Result<Operand, Pars
 
 fn unbraced(text: &str) -> Option<&str> {
     text.strip_prefix('{')?.strip_suffix('}')
+}
+
+impl Names {
+    pub(super) fn is_roles_variable(&self, text: &str) -> bool {
+        text == ROLES_VARIABLE && !self.roles_is_text
+    }
+
+    /// What a value that is none of the usual variables stands for, unless it is text.
+    pub(super) fn operand(&mut self, token: &Token) -> Option<Operand> {
+        if token.text == ROLES_VARIABLE {
+            self.roles = true;
+            return (!self.roles_is_text).then_some(Operand::Variable(Variable::UserRoles));
+        }
+        let name = token.text.strip_prefix('@')?;
+        if token.kind != Kind::Word || !name.starts_with(char::is_alphabetic) {
+            return None;
+        }
+        self.unknown.push(token.text.clone());
+        // Null has no text, so this is unsettled in every request. Were it merely absent, the
+        // request could go on past the rule's restrictions to a broader rule.
+        Some(Operand::Joined(vec![Operand::Json(Value::Null)]))
+    }
+}
+
+/// Whether text that is searched for is the end of an e-mail address, such as `@example.com`.
+pub(super) fn is_mail_domain(text: &str) -> bool {
+    text.starts_with('@') && text.contains('.')
 }

@@ -4,46 +4,37 @@ use std::ops::Range;
 
 use super::arguments::{Argument, Call};
 use super::lexer::{self, Kind, Token};
-use super::names::Names;
+use super::node::Node;
 use super::operand::Scope;
-use super::{Node, ParseError, Predicate, catalog};
+use super::{ParseError, catalog};
 
 /// Parsing, evaluating and dropping all recurse once for each `(` or `not`.
 const MAX_DEPTH: usize = 64;
 
-pub(super) fn parse(text: &str) -> Result<Predicate, ParseError> {
-    parse_with(text, Names::default()).map(|(predicate, _)| predicate)
-}
-
-pub(super) fn parse_with(text: &str, names: Names) -> Result<(Predicate, Names), ParseError> {
+/// The tree, and where each of its leaves stands in `text`.
+pub(super) fn parse(
+    text: &str,
+    scope: &mut Scope,
+) -> Result<(Node, Vec<Range<usize>>), ParseError> {
     let tokens = lexer::tokenize(text)?;
     let mut parser = Parser {
         tokens: &tokens,
         end: text.trim_end().len(),
-        scope: Scope {
-            names,
-            ..Scope::default()
-        },
+        scope,
         calls: Vec::new(),
     };
     let root = parser.disjunction(0)?;
     if !parser.tokens.is_empty() {
         return Err(parser.expected_operator("`and` or `or`"));
     }
-    let predicate = Predicate {
-        root,
-        needs: parser.scope.needs,
-        text: text.into(),
-        calls: parser.calls,
-    };
-    Ok((predicate, parser.scope.names))
+    Ok((root, parser.calls))
 }
 
 struct Parser<'a> {
     /// Those not consumed yet.
     tokens: &'a [Token],
     end: usize,
-    scope: Scope,
+    scope: &'a mut Scope,
     calls: Vec<Range<usize>>,
 }
 
@@ -100,7 +91,7 @@ impl<'a> Parser<'a> {
         };
         let last = rest.iter().rev().nth(self.tokens.len()).unwrap_or(name);
         self.calls.push(name.span.start..last.span.end);
-        let mut call = Call::new(name, signature.parameters, arguments, &mut self.scope)?;
+        let mut call = Call::new(name, signature.parameters, arguments, self.scope)?;
         (signature.build)(&mut call)
     }
 

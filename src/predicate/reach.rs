@@ -3,8 +3,9 @@
 use smol_str::SmolStr;
 
 use super::eval::has_method;
+use super::node::Node;
 use super::operand::Operand;
-use super::{Node, path};
+use super::path;
 use crate::document::Verdict;
 
 /// The start of a path. `None` is any one segment.

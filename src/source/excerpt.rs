@@ -3,8 +3,8 @@
 use std::iter;
 use std::ops::Range;
 
-use super::node::Target;
-use super::{FileLocation, Format, Outline, env};
+use super::outline::Outline;
+use super::{Format, env};
 
 /// How many characters are quoted on each side of a problem. Exports can be one very long line.
 const REACH: usize = 100;
@@ -23,6 +23,24 @@ enum Trust {
     Nothing,
     Key,
     Line,
+}
+
+pub(super) enum Target {
+    Key,
+    Value,
+    /// The last character of this start of a string.
+    EndOf(String),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct FileLocation {
+    /// From 1.
+    pub line: usize,
+    /// From 1, in characters.
+    pub column: usize,
+    pub(super) quote: String,
+    /// The bytes of `quote` to underline.
+    pub(super) mark: Range<usize>,
 }
 
 impl<'a> Lines<'a> {

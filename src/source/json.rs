@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::{MAX_DEPTH, Outline, SyntaxError};
+use super::outline::{MAX_DEPTH, Outline, SyntaxError};
 use crate::document::{Syntax, parse_json};
 
 /// A text with no value in it is null.

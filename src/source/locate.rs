@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::node::Step;
-use super::outline::Outline;
+use super::outline::{Outline, Step};
 use super::{Format, read_text};
 
 /// The way to a value in a file.

@@ -8,12 +8,14 @@ mod env;
 mod excerpt;
 mod fields;
 mod files;
+mod format;
 mod inputs;
 mod json;
 mod locate;
 mod node;
 mod outline;
 mod problems;
+mod suggest;
 #[cfg(test)]
 mod tests;
 mod toml;
@@ -27,16 +29,17 @@ use serde_json::Value;
 pub use decode::read_text;
 pub use env::Environment;
 pub use excerpt::printable;
-pub use fields::{Fields, suggest};
+pub use fields::Fields;
 pub use files::find_files;
+pub use format::Format;
 pub use inputs::{LoadInput, LoadInputs};
 pub use locate::{Locator, ValuePath};
-pub use node::{Checked, Node, Reported, all};
-pub use problems::{FileLocation, Problem, Problems};
+pub use node::{Node, all};
+pub use problems::{Checked, Problem, Problems, Reported};
+pub use suggest::suggest;
 
 use excerpt::Lines;
-use node::Finding;
-use outline::Outline;
+use problems::Finding;
 
 /// A parsed file, and what its loader has found wrong with it so far.
 pub struct Source {
@@ -45,23 +48,6 @@ pub struct Source {
     file: Option<(Format, String)>,
     findings: RefCell<Vec<Finding>>,
 }
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    /// One value, or several objects in a row as JSON Lines has them, which make a list.
-    Json,
-    Yaml,
-    Toml,
-}
-
-#[derive(Debug)]
-struct SyntaxError {
-    offset: usize,
-    message: String,
-}
-
-/// Parsers and loaders recurse, so no file may nest deeper.
-const MAX_DEPTH: usize = 100;
 
 impl Source {
     /// Reads a file. Problems call it `name`.
@@ -95,10 +81,6 @@ impl Source {
         }
     }
 
-    pub fn root(&self) -> Node<'_> {
-        Node::root(self)
-    }
-
     /// What has been reported through this source's nodes, in the order of the file.
     pub fn problems(&self) -> Problems {
         let findings = self.findings.borrow();
@@ -108,7 +90,7 @@ impl Source {
         let mut problems: Vec<_> = (findings.iter())
             .map(|finding| Problem {
                 file: self.name.clone(),
-                path: node::spell(&finding.path),
+                path: outline::spell(&finding.path),
                 message: finding.message.clone(),
                 advice: finding.advice.clone(),
                 place: map.as_ref().and_then(|(outline, lines)| {
@@ -133,47 +115,5 @@ fn pasting_damage(text: &str, offset: usize) -> Option<&'static str> {
         Some("there is a no-break or zero-width space on this line or the one before; retype it")
     } else {
         None
-    }
-}
-
-impl Format {
-    /// The format that a file's extension names.
-    pub fn of(path: &Path) -> Option<Self> {
-        match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
-            "json" | "jsonl" | "ndjson" => Some(Self::Json),
-            "yaml" | "yml" => Some(Self::Yaml),
-            "toml" => Some(Self::Toml),
-            _ => None,
-        }
-    }
-
-    fn parse(self, text: &str) -> Result<Value, SyntaxError> {
-        match self {
-            Self::Json => json::parse(text),
-            Self::Yaml => yaml::parse(text).map(|(value, _)| value),
-            Self::Toml => toml::parse(text).map(|(value, _)| value),
-        }
-    }
-
-    /// For a text that `parse` took.
-    fn outline(self, text: &str) -> Option<Outline> {
-        match self {
-            Self::Json => json::outline(text),
-            Self::Yaml => yaml::parse(text).ok().map(|(_, outline)| outline),
-            Self::Toml => toml::parse(text).ok().map(|(_, outline)| outline),
-        }
-    }
-}
-
-impl SyntaxError {
-    fn new(offset: usize, message: impl Into<String>) -> Self {
-        Self {
-            offset,
-            message: message.into(),
-        }
-    }
-
-    fn too_deep(offset: usize) -> Self {
-        Self::new(offset, format!("nested deeper than {MAX_DEPTH} levels"))
     }
 }

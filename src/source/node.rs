@@ -1,12 +1,15 @@
 //! A cursor over a value, whose getters record what is wrong and where.
 
 use std::borrow::Cow;
-use std::fmt::{Display, Write};
+use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use serde_json::Value;
 
 use super::env::{Environment, expand};
+use super::excerpt::Target;
+use super::outline::{Step, spell};
+use super::problems::{Checked, Finding, Reported};
 use super::{Source, ValuePath, suggest};
 use crate::document::Document;
 
@@ -20,42 +23,18 @@ pub struct Node<'a> {
     environment: Option<Environment<'a>>,
 }
 
-/// Proof that a problem is on record: a loader cannot give up on a value without saying why.
-#[derive(Clone, Copy, Debug)]
-pub struct Reported(pub(super) ());
-
-pub type Checked<T> = Result<T, Reported>;
-
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Step<Key> {
-    Key(Key),
-    Index(usize),
-}
-
-pub(super) struct Finding {
-    pub path: Vec<Step<String>>,
-    pub target: Target,
-    pub message: String,
-    pub advice: Option<String>,
-}
-
-pub(super) enum Target {
-    Key,
-    Value,
-    /// The last character of this start of a string.
-    EndOf(String),
-}
-
-impl<'a> Node<'a> {
-    pub(super) fn root(source: &'a Source) -> Self {
-        Self {
-            source,
-            value: &source.value,
+impl Source {
+    pub fn root(&self) -> Node<'_> {
+        Node {
+            source: self,
+            value: &self.value,
             path: Vec::new(),
             environment: None,
         }
     }
+}
 
+impl<'a> Node<'a> {
     /// Sets whether text at and below this node has `${NAME}` replaced.
     pub fn with_environment(self, environment: Option<Environment<'a>>) -> Self {
         Self {
@@ -318,18 +297,4 @@ pub fn all<T>(results: impl IntoIterator<Item = Checked<T>>) -> Checked<Vec<T>> 
 
 fn is_whole_number(value: &Value) -> bool {
     (value.as_number()).is_some_and(|number| !number.as_str().contains(['.', 'e', 'E']))
-}
-
-/// A path as `acl[2].mongo.readFilter`.
-pub(super) fn spell(path: &[Step<impl Display>]) -> String {
-    let mut text = String::new();
-    for step in path {
-        // Writing to a `String` cannot fail.
-        let _ = match step {
-            Step::Key(key) if text.is_empty() => write!(text, "{key}"),
-            Step::Key(key) => write!(text, ".{key}"),
-            Step::Index(index) => write!(text, "[{index}]"),
-        };
-    }
-    text
 }

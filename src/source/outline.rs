@@ -1,8 +1,7 @@
 //! Where each value stands in its file.
 
+use std::fmt::{Display, Write};
 use std::ops::Range;
-
-use super::node::Step;
 
 /// The byte ranges of a value and of all that it holds.
 #[derive(Clone, Debug)]
@@ -11,6 +10,21 @@ pub(super) struct Outline {
     /// Present on the members of an object.
     pub key: Option<(String, Range<usize>)>,
     pub children: Vec<Outline>,
+}
+
+#[derive(Debug)]
+pub(super) struct SyntaxError {
+    pub offset: usize,
+    pub message: String,
+}
+
+/// Parsers and loaders recurse, so no file may nest deeper.
+pub(super) const MAX_DEPTH: usize = 100;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Step<Key> {
+    Key(Key),
+    Index(usize),
 }
 
 impl Outline {
@@ -36,4 +50,31 @@ impl Outline {
                 .find(|child| child.key.as_ref().is_some_and(|(key, _)| key == wanted)),
         })
     }
+}
+
+impl SyntaxError {
+    pub fn new(offset: usize, message: impl Into<String>) -> Self {
+        Self {
+            offset,
+            message: message.into(),
+        }
+    }
+
+    pub fn too_deep(offset: usize) -> Self {
+        Self::new(offset, format!("nested deeper than {MAX_DEPTH} levels"))
+    }
+}
+
+/// A path as `acl[2].mongo.readFilter`.
+pub(super) fn spell(path: &[Step<impl Display>]) -> String {
+    let mut text = String::new();
+    for step in path {
+        // Writing to a `String` cannot fail.
+        let _ = match step {
+            Step::Key(key) if text.is_empty() => write!(text, "{key}"),
+            Step::Key(key) => write!(text, ".{key}"),
+            Step::Index(index) => write!(text, "[{index}]"),
+        };
+    }
+    text
 }

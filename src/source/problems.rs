@@ -1,15 +1,14 @@
 //! What is wrong with an operator's files, ready to print.
 
 use std::fmt;
-use std::ops::Range;
 
 use miette::{
     Diagnostic, GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteError,
     MietteSpanContents, SourceCode, SourceSpan, SpanContents,
 };
 
-use super::excerpt::printable;
-use super::{Checked, Reported};
+use super::excerpt::{FileLocation, Target, printable};
+use super::outline::Step;
 
 /// Every problem that a load found. It holds no secret, so it can be printed or logged.
 #[derive(Debug, Default)]
@@ -26,15 +25,17 @@ pub struct Problem {
     pub place: Option<FileLocation>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub struct FileLocation {
-    /// From 1.
-    pub line: usize,
-    /// From 1, in characters.
-    pub column: usize,
-    pub(super) quote: String,
-    /// The bytes of `quote` to underline.
-    pub(super) mark: Range<usize>,
+/// Proof that a problem is on record: a loader cannot give up on a value without saying why.
+#[derive(Clone, Copy, Debug)]
+pub struct Reported(pub(super) ());
+
+pub type Checked<T> = Result<T, Reported>;
+
+pub(super) struct Finding {
+    pub path: Vec<Step<String>>,
+    pub target: Target,
+    pub message: String,
+    pub advice: Option<String>,
 }
 
 impl Problems {

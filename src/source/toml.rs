@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde_json::{Number, Value, json};
 use toml::de::{DeTable, DeValue};
 
-use super::{MAX_DEPTH, Outline, SyntaxError};
+use super::outline::{MAX_DEPTH, Outline, SyntaxError};
 use crate::document::{Document, date_millis};
 
 pub(super) fn parse(text: &str) -> Result<(Value, Outline), SyntaxError> {

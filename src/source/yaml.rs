@@ -6,7 +6,7 @@ use std::ops::Range;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput, Tag};
 use serde_json::{Number, Value};
 
-use super::{MAX_DEPTH, Outline, SyntaxError};
+use super::outline::{MAX_DEPTH, Outline, SyntaxError};
 use crate::document::Document;
 
 /// How much memory anchors and aliases may copy in all. A few lines can otherwise ask for gigabytes.

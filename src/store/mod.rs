@@ -5,6 +5,7 @@
 
 mod live;
 mod mongo;
+mod open;
 mod sqlite;
 
 use std::sync::Arc;
@@ -14,8 +15,8 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 
 pub use live::{ChangeSet, LivePolicy, WriteError};
+pub use open::open;
 
-use crate::config::StoreConfig;
 use crate::document::{Syntax, parse_json};
 use crate::policy::{Edit, RecordKey, RecordKind};
 
@@ -108,17 +109,6 @@ pub enum StoreError {
     /// Waiting will not help.
     #[error("the store cannot be used: {0}")]
     Unusable(String),
-}
-
-/// A file is opened, and made if need be. MongoDB is not contacted until the first read.
-pub fn open(config: &StoreConfig) -> Result<Box<dyn Store>, StoreError> {
-    Ok(match config {
-        StoreConfig::File(path) => Box::new(sqlite::Sqlite::open(path)?),
-        StoreConfig::Mongo {
-            url,
-            acl_collection,
-        } => Box::new(mongo::Mongo::new(url.clone(), acl_collection.clone())),
-    })
 }
 
 /// The present moment as RFC 3339, to the millisecond.

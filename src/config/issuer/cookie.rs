@@ -3,8 +3,8 @@
 use http::HeaderName;
 use http::uri::Authority;
 
-use super::no_effect;
 use crate::auth::TokenCookie;
+use crate::config::values::no_effect;
 use crate::source::{Checked, Fields, Node};
 
 pub(super) const KEYS: [&str; 2] = ["cookie", "cookie_origins"];

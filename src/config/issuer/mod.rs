@@ -7,14 +7,12 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::Duration;
 
-use jsonwebtoken::Algorithm;
-
-use super::file;
+use super::values::{file, no_effect};
 use crate::auth::{
-    ALGORITHMS, ClaimPath, ClaimPaths, Issuer, KeyError, KeySet, KeySource, Secret, Signer,
-    TokenProfile,
+    ClaimPath, ClaimPaths, Issuer, KeyError, KeySet, KeySource, Secret, Signer, TokenProfile,
 };
-use crate::source::{Checked, Fields, Node, Reported};
+use crate::source::{Checked, Fields, Node};
+use remote::{KEY_SOURCES, algorithms};
 
 const KEYS: [&str; 10] = [
     "issuer",
@@ -28,7 +26,6 @@ const KEYS: [&str; 10] = [
     "tenant_claim",
     "leeway_seconds",
 ];
-const KEY_SOURCES: [&str; 4] = ["secret", "public_key_file", "jwks_file", "jwks_url"];
 
 pub(super) fn list(node: &Node, base_dir: &Path) -> Checked<Vec<Issuer>> {
     let several = node
@@ -157,14 +154,6 @@ fn keys(table: &Fields, names: &[String], base_dir: &Path) -> Checked<KeySource>
         keys = keys?.narrow(&allowed).map_err(|error| node.fail(error));
     }
     keys.map(KeySource::Fixed)
-}
-
-fn algorithms(node: &Node) -> Checked<Vec<Algorithm>> {
-    node.one_or_list(|name| name.choice("algorithm", &ALGORITHMS))
-}
-
-fn no_effect(node: &Node, key: &str, when: &str) -> Reported {
-    node.fail_key(format!("`{key}` has no effect {when}"), None)
 }
 
 fn secret(node: &Node) -> Checked<Secret> {

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use jsonwebtoken::{Algorithm, AlgorithmFamily};
 
-use super::{KEY_SOURCES, algorithms, file};
 use crate::auth::{
     ALGORITHMS, KeyError, KeyLocation, KeyUrl, Provider, RemoteKeys, Schedule, UrlError,
     authorities,
 };
+use crate::config::values::file;
 use crate::source::{Checked, Fields, Node};
 
 pub(super) const KEYS: [&str; 6] = [
@@ -22,6 +22,8 @@ pub(super) const KEYS: [&str; 6] = [
 ];
 const USE_A_KEY: &str = "set `secret`, `public_key_file`, `jwks_file` or `jwks_url`";
 const USE_HTTPS: &str = "use https, or set `allow_http = true` on a network that you trust";
+
+pub(super) const KEY_SOURCES: [&str; 4] = ["secret", "public_key_file", "jwks_file", "jwks_url"];
 
 pub(super) fn read(table: &Fields, names: &[String], base_dir: &Path) -> Checked<RemoteKeys> {
     let authorities = table.optional("ca_file", |node| {
@@ -102,4 +104,8 @@ fn public_key_algorithms(table: &Fields) -> Checked<Vec<Algorithm>> {
             .filter(|left| !left.is_empty())
             .ok_or_else(|| node.fail(KeyError::NoAlgorithmLeft))
     })
+}
+
+pub(super) fn algorithms(node: &Node) -> Checked<Vec<Algorithm>> {
+    node.one_or_list(|name| name.choice("algorithm", &ALGORITHMS))
 }

@@ -1,6 +1,7 @@
 //! The records under `roles`, `users` and `tools`.
 
-use super::{BOOKKEEPING, Draft, capabilities, names, routes};
+use super::draft::{BOOKKEEPING, Draft};
+use super::{capabilities, names, routes};
 use crate::policy::{Account, Principal, Role, RoleScope, Tool, User};
 use crate::source::{Checked, Fields, Node};
 

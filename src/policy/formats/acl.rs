@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use super::{BOOKKEEPING, Draft, names, templates};
+use super::draft::{BOOKKEEPING, Draft};
+use super::{names, templates};
 use crate::document::{
     Document, FieldPath, FieldSet, Syntax, Template, TemplateKind, is_typed_value, parse_json,
 };

@@ -1,16 +1,10 @@
 //! Capabilities: `{id, op, path}`, held by a role, a user or a tool.
 
-use super::{BOOKKEEPING, Draft, names};
+use super::draft::{BOOKKEEPING, Draft};
+use super::names;
+use super::settings::CapabilityPaths;
 use crate::policy::{Actions, PathPattern, PatternSegment, Principal, RuleScope, Terms};
 use crate::source::{Checked, Node, all};
-
-/// Whether a pattern also covers what lies below it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum CapabilityPaths {
-    #[default]
-    Exact,
-    Subtree,
-}
 
 const OPS: [(&str, Actions); 5] = [
     ("read", Actions::READ),

@@ -5,22 +5,13 @@ use std::collections::HashSet;
 
 use serde_json::{Value, json};
 
+use super::settings::TextOperators;
 use super::{Draft, templates};
 use crate::policy::Ambiguity;
 use crate::source::{Checked, Node, suggest};
 
 /// One member of a MongoDB filter.
 type Clause = (String, Value);
-
-/// What `like`, `startsWith` and their relatives mean.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum TextOperators {
-    /// A `like` pattern covers the whole text. `startsWith` and `endsWith` take exact text.
-    #[default]
-    Sql,
-    /// A `like` pattern may be anywhere. `startsWith` and `endsWith` take a pattern, in any case.
-    Baasix,
-}
 
 const OPERATORS: [&str; 19] = [
     "eq",

@@ -2,8 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::templates::{self, CURRENT_TENANT};
-use super::{BOOKKEEPING, Draft, conditions, names};
+use super::draft::{BOOKKEEPING, Draft};
+use super::templates::CURRENT_TENANT;
+use super::{conditions, names, templates};
 use crate::document::FieldSet;
 use crate::policy::{Actions, Principal, RuleScope, Terms};
 use crate::source::{Checked, Fields, Node};

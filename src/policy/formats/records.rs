@@ -1,31 +1,14 @@
 //! Reads records one by one, and keeps what it takes to check them against each other later.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::{BOOKKEEPING, Deployment, Draft, Semantics, accounts, acl, crud, permissions};
-use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind, RuleId};
-use crate::source::{Checked, Node, Source, ValuePath};
-
-/// What the configuration asks of every record.
-#[derive(Debug, Default)]
-pub struct Settings {
-    pub issuers: Vec<String>,
-    pub multi_tenant: bool,
-    pub needs_matcher: bool,
-    pub(in crate::policy) semantics: Semantics,
-}
-
-impl Settings {
-    pub fn deployment(&self) -> Deployment<'_> {
-        Deployment {
-            issuers: Some(self.issuers.iter().map(String::as_str).collect()),
-            multi_tenant: Some(self.multi_tenant),
-            needs_matcher: self.needs_matcher,
-        }
-    }
-}
+use super::draft::{BOOKKEEPING, Draft};
+use super::settings::Settings;
+use super::{accounts, acl, crud, permissions};
+use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind};
+use crate::source::{Checked, Node, Source, all};
 
 /// The names that some records take, offer and refer to.
 #[derive(Debug, Default)]
@@ -41,9 +24,6 @@ pub struct Names {
 
 /// A name that only one record may have: its kind, and its space and itself with a NUL between.
 pub type Claim = (&'static str, String);
-
-/// The record of each rule, by the rule's id.
-pub type ValuePaths = HashMap<RuleId, ValuePath>;
 
 /// Compiles a record as it would be in a file, but for what depends on other records.
 pub fn compile(
@@ -70,6 +50,38 @@ pub fn compile(
 }
 
 impl<'a> Draft<'a> {
+    /// Reads whichever of a policy file's keys an object has. ACL rules with no `_id` are named after `label`.
+    pub fn add_keys(&mut self, object: &Node<'a>, label: &str, is_collection: bool) -> Checked<()> {
+        let mut file = acl::File::new(label, is_collection);
+        let results = RecordKind::ALL.map(|kind| match object.get(kind.name()) {
+            None => Ok(()),
+            Some(models) if kind == RecordKind::Models => self.add_models(&models),
+            Some(records) => {
+                let added = records.list(|record| {
+                    let is_acl = kind == RecordKind::Permissions && acl::is_entry(record.value());
+                    let kind = if is_acl { RecordKind::Acl } else { kind };
+                    self.add_from_file(kind, &record, &mut file)
+                });
+                added.map(drop)
+            }
+        });
+        all(results).map(drop)
+    }
+
+    /// Reads a list of ACL documents, or a lone one.
+    pub fn add_acl_export(&mut self, records: &Node<'a>, label: &str) -> Checked<()> {
+        // Every document of a collection has an `_id`.
+        let value = records.value();
+        let documents = value
+            .as_array()
+            .map_or(std::slice::from_ref(value), Vec::as_slice);
+        let is_collection = documents.iter().all(|it| it.get("_id").is_some());
+        let mut file = acl::File::new(label, is_collection);
+        records
+            .one_or_list(|record| self.add_from_file(RecordKind::Acl, &record, &mut file))
+            .map(drop)
+    }
+
     /// Reads a record of a file, and keeps it as written.
     pub(super) fn add_from_file(
         &mut self,

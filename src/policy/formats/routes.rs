@@ -1,7 +1,8 @@
 //! A role's `permissions`: `{path, action, allow, filter}` on routes, models, sandbox capabilities
 //! and role assignment.
 
-use super::{BOOKKEEPING, Draft, names, templates};
+use super::draft::{BOOKKEEPING, Draft};
+use super::{names, templates};
 use crate::document::FieldSet;
 use crate::policy::{
     Actions, Effect, Methods, PathPattern, PatternSegment, Principal, RuleScope, Terms,

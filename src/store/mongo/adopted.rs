@@ -15,8 +15,7 @@ use mongodb::error::Error;
 use mongodb::{Collection, Database};
 use serde_json::Value;
 
-use super::COMMITS;
-use super::driver::{all, code, timely};
+use super::driver::{COMMITS, all, code, timely};
 use crate::document::is_typed_value;
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
 use crate::store::{RecordChange, StoreError, decode};

@@ -15,6 +15,10 @@ const SELECTION: Duration = Duration::from_secs(2);
 /// How long a server that has accepted a command may take over it.
 const ANSWER: Duration = Duration::from_secs(10);
 
+pub(super) const COMMITS: &str = "docgate_commits";
+
+pub(super) const CHANGES: &str = "docgate_changes";
+
 pub(super) async fn database(url: &str) -> Result<Database, StoreError> {
     let mut options = timely(ClientOptions::parse(url)).await??;
     options.server_selection_timeout.get_or_insert(SELECTION);

@@ -22,11 +22,9 @@ use super::{
 };
 use crate::policy::RecordKind;
 use adopted::Adopted;
-use driver::{await_journal, code, database, timely};
+use driver::{CHANGES, COMMITS, await_journal, code, database, timely};
 use watch::Watcher;
 
-const COMMITS: &str = "docgate_commits";
-const CHANGES: &str = "docgate_changes";
 /// How many changes go in one command.
 const CHUNK: usize = 1000;
 const NAMESPACE_EXISTS: i32 = 48;

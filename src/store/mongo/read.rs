@@ -8,8 +8,8 @@ use mongodb::bson::{Bson, Document, doc};
 use serde_json::Value;
 
 use super::adopted::{Adopted, Backlog};
-use super::driver::{all, timely};
-use super::{CHUNK, COMMITS, Connected};
+use super::driver::{COMMITS, all, timely};
+use super::{CHUNK, Connected};
 use crate::policy::{Edit, RecordKind};
 use crate::store::{
     HistoryEntry, HistoryQuery, Position, RecordChange, StoreError, StoreUpdate, check_format,

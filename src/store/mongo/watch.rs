@@ -11,8 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::COMMITS;
-use super::driver::code;
+use super::driver::{COMMITS, code};
 
 /// Without a change stream.
 pub(super) const POLL: Duration = Duration::from_millis(200);

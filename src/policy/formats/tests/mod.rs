@@ -9,7 +9,9 @@ use serde_json::Value;
 
 use super::*;
 use crate::document::{FieldPath, FieldSet, Variable, Variables};
-use crate::policy::{PathPattern, PatternSegment, RowFilter};
+use crate::policy::{
+    Effect, PathPattern, PatternSegment, Principal, RowFilter, Rule, RuleScope, Terms,
+};
 use crate::source::{Format, Problems, Source};
 
 const PLAIN: Deployment = Deployment {

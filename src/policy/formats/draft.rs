@@ -1,0 +1,163 @@
+//! Collects rules and names while records are read, and checks the references between them.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::settings::{Deployment, Semantics};
+use crate::policy::{
+    AclOrder, Ambiguity, Effect, Principal, Record, Role, Rule, RuleId, RuleScope, Terms, Tool,
+    User,
+};
+use crate::source::{Checked, Node, ValuePath, all, suggest};
+
+/// What databases and admin tools add to a record. None of it can change what a rule means.
+pub(super) const BOOKKEEPING: [&str; 11] = [
+    "_id",
+    "id",
+    "_etag",
+    "__v",
+    "createdAt",
+    "updatedAt",
+    "created_at",
+    "updated_at",
+    "description",
+    "comment",
+    "_comment",
+];
+
+/// A policy while its files are being read.
+pub(in crate::policy) struct Draft<'a> {
+    pub(super) deployment: &'a Deployment<'a>,
+    pub(super) semantics: Semantics,
+    pub(super) definitions: Definitions,
+    /// Those of the rule that is being read.
+    pub(super) ambiguities: Vec<Ambiguity>,
+    pub(super) records: Vec<Record>,
+    pub value_paths: ValuePaths,
+    /// Where each name that must be unique was first used, by its kind.
+    pub(super) claimed: HashMap<(&'static str, String), Node<'a>>,
+    /// How many collection permissions with no id of their own have had each made-up one.
+    pub(super) made_up_ids: HashMap<String, usize>,
+    /// The `_id`s and titles under `roles`.
+    pub(super) declared_roles: BTreeSet<String>,
+    /// Names that rules are written for. Tokens bring these, so they need no declaration.
+    pub(super) granted_roles: BTreeSet<String>,
+    /// `role_Id`s, which must be declared if any role is.
+    pub(super) permission_roles: Vec<(String, Node<'a>)>,
+    /// Roles that are given to someone, which must be declared or granted something.
+    pub(super) assigned_roles: Vec<(String, Node<'a>)>,
+}
+
+/// The record of each rule, by the rule's id.
+pub type ValuePaths = HashMap<RuleId, ValuePath>;
+
+/// What the formats produce.
+#[derive(Debug, Default)]
+pub struct Definitions {
+    pub rules: Vec<Arc<Rule>>,
+    pub roles: Vec<Role>,
+    pub users: Vec<User>,
+    pub tools: Vec<Tool>,
+    pub acl_order: Option<AclOrder>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(deployment: &'a Deployment, semantics: Semantics) -> Self {
+        Self {
+            deployment,
+            semantics,
+            ambiguities: Vec::new(),
+            definitions: Definitions::default(),
+            records: Vec::new(),
+            value_paths: ValuePaths::new(),
+            claimed: HashMap::new(),
+            made_up_ids: HashMap::new(),
+            declared_roles: BTreeSet::new(),
+            granted_roles: BTreeSet::new(),
+            permission_roles: Vec::new(),
+            assigned_roles: Vec::new(),
+        }
+    }
+
+    /// Checks the references between records, now that all of them are known.
+    pub fn finish(mut self) -> Checked<Definitions> {
+        let checked = self
+            .permission_roles
+            .iter()
+            .filter(|_| !self.declared_roles.is_empty());
+        let permissions = check_roles(checked, &self.declared_roles);
+        self.granted_roles.append(&mut self.declared_roles);
+        let assignments = check_roles(self.assigned_roles.iter(), &self.granted_roles);
+        permissions.and(assignments).map(|()| self.definitions)
+    }
+
+    pub(super) fn claim(&mut self, kind: &'static str, name: &str, node: &Node<'a>) -> Checked<()> {
+        self.claim_within("", kind, name, node)
+    }
+
+    /// Takes a name that only one record of its kind may have in `space`.
+    pub(super) fn claim_within(
+        &mut self,
+        space: &str,
+        kind: &'static str,
+        name: &str,
+        node: &Node<'a>,
+    ) -> Checked<()> {
+        match self
+            .claimed
+            .insert((kind, format!("{space}\0{name}")), node.clone())
+        {
+            None => Ok(()),
+            Some(other) => Err(node.fail_with(
+                format!("duplicate {kind} `{name}`"),
+                format!("it is also at {}", other.whereabouts()),
+            )),
+        }
+    }
+
+    pub(super) fn allow(
+        &mut self,
+        id: &str,
+        principals: &[Principal],
+        scope: RuleScope,
+        terms: Terms,
+    ) {
+        self.add_rule(id, principals, Effect::Allow, scope, terms);
+    }
+
+    pub(super) fn add_rule(
+        &mut self,
+        id: &str,
+        principals: &[Principal],
+        effect: Effect,
+        scope: RuleScope,
+        terms: Terms,
+    ) {
+        let rule = Rule {
+            id: id.into(),
+            principals: principals.to_vec(),
+            effect,
+            scope,
+            terms,
+            ambiguities: std::mem::take(&mut self.ambiguities).into(),
+        };
+        self.definitions.rules.push(rule.into());
+    }
+}
+
+fn check_roles<'r, 'a: 'r>(
+    references: impl Iterator<Item = &'r (String, Node<'a>)>,
+    known: &BTreeSet<String>,
+) -> Checked<()> {
+    let names: Vec<_> = known.iter().map(String::as_str).collect();
+    let unknown = references.filter(|(name, _)| !known.contains(name));
+    let reported = unknown.map(|(name, node)| {
+        let advice = if names.is_empty() {
+            "declare it under `roles`".to_owned()
+        } else {
+            suggest(name, &names)
+        };
+        Err::<(), _>(node.fail_with(format!("unknown role `{name}`"), advice))
+    });
+    all(reported).map(drop)
+}

@@ -1,0 +1,52 @@
+//! The parts of a request that a predicate can read.
+
+use std::net::IpAddr;
+
+use serde_json::Value;
+
+use crate::document::Document;
+
+/// What a predicate can see of a request.
+#[derive(Clone, Copy)]
+pub struct RequestView<'a> {
+    pub method: &'a str,
+    /// Canonical: percent-decoded, and with no trailing slash unless it is `/`.
+    pub path: &'a str,
+    /// As sent, without the `?`.
+    pub raw_query: &'a str,
+    /// Decoded, in order.
+    pub query: &'a [(String, String)],
+    pub headers: &'a http::HeaderMap,
+    pub remote_ip: IpAddr,
+    pub body: BodyView<'a>,
+    /// Compare the path, and all that is taken from it, without regard to ASCII case.
+    pub ignore_case: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum BodyView<'a> {
+    /// Not read yet, or not readable as JSON.
+    Unread,
+    /// The request has no body, so it writes no field.
+    Absent,
+    /// An object of which only the keys have been read.
+    Keys(BodyKeys<'a>),
+    Json(&'a Value),
+}
+
+/// Keeps an object's values out of reach.
+#[derive(Clone, Copy)]
+pub struct BodyKeys<'a>(pub(super) &'a Document);
+
+impl<'a> BodyKeys<'a> {
+    pub fn of(object: &'a Document) -> Self {
+        Self(object)
+    }
+}
+
+impl BodyView<'_> {
+    /// Whether there is nothing more to read of it.
+    pub fn is_known(self) -> bool {
+        matches!(self, Self::Absent | Self::Json(_))
+    }
+}
