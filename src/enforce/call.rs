@@ -88,19 +88,11 @@ impl Call<'_> {
         match &self.payload {
             Payload::Unread(_) => predicate::BodyView::Unread,
             Payload::Absent => predicate::BodyView::Absent,
-            Payload::Read(parsed) => parsed.for_predicates(),
+            Payload::Read(parsed) => predicate::BodyView::Json(&parsed.json),
         }
     }
 
-    /// Shows predicates more of the body: first perhaps its keys alone, and then all of it.
-    pub async fn reveal_body(&mut self) -> Result<(), Refusal> {
-        match &mut self.payload {
-            Payload::Read(parsed) => parsed.parse(|_| true),
-            _ => self.read_body().await,
-        }
-    }
-
-    pub(super) async fn read_body(&mut self) -> Result<(), Refusal> {
+    pub async fn read_body(&mut self) -> Result<(), Refusal> {
         self.payload = match std::mem::replace(&mut self.payload, Payload::Absent) {
             Payload::Unread(body) => Box::pin(ParsedBody::read(body, self))
                 .await?
@@ -112,17 +104,9 @@ impl Call<'_> {
 
     /// The body of a write that must have one.
     pub(super) async fn take_body(&mut self) -> Result<ParsedBody, Refusal> {
-        self.take_body_for(|_| true).await
-    }
-
-    /// The same, but a top-level field that is not needed may read as null.
-    pub(super) async fn take_body_for(
-        &mut self,
-        is_needed: impl Fn(&str) -> bool,
-    ) -> Result<ParsedBody, Refusal> {
         self.read_body().await?;
         match std::mem::replace(&mut self.payload, Payload::Absent) {
-            Payload::Read(mut parsed) => parsed.parse(is_needed).map(|()| parsed),
+            Payload::Read(parsed) => Ok(parsed),
             _ => Err(Cause::BadBody.because("this request needs a body")),
         }
     }

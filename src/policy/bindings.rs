@@ -38,7 +38,7 @@ impl Variables for Bindings<'_> {
             }
             Variable::Body(path) => match self.request.http.body {
                 BodyView::Json(body) => return below(body, path.as_ref()),
-                BodyView::Unread | BodyView::Keys(_) | BodyView::Absent => return None,
+                BodyView::Unread | BodyView::Absent => return None,
             },
             Variable::QueryParameter(name) => self.parameter(name)?.into(),
             Variable::Filter => self.request.filter?.into(),

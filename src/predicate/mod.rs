@@ -31,7 +31,7 @@ pub use compare::ANY_SEGMENT;
 pub use error::ParseError;
 pub use operand::ROLES_VARIABLE;
 pub use path::segments;
-pub use request::{BodyKeys, BodyView, RequestView};
+pub use request::{BodyView, RequestView};
 
 use crate::document::{Variables, Verdict};
 use node::Node;

@@ -4,8 +4,6 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
-use crate::document::Document;
-
 /// What a predicate can see of a request.
 #[derive(Clone, Copy)]
 pub struct RequestView<'a> {
@@ -29,19 +27,7 @@ pub enum BodyView<'a> {
     Unread,
     /// The request has no body, so it writes no field.
     Absent,
-    /// An object of which only the keys have been read.
-    Keys(BodyKeys<'a>),
     Json(&'a Value),
-}
-
-/// Keeps an object's values out of reach.
-#[derive(Clone, Copy)]
-pub struct BodyKeys<'a>(pub(super) &'a Document);
-
-impl<'a> BodyKeys<'a> {
-    pub fn of(object: &'a Document) -> Self {
-        Self(object)
-    }
 }
 
 impl BodyView<'_> {

@@ -18,7 +18,7 @@ use crate::dialect::{Endpoint, Traits};
 use crate::document::{Document, Identity};
 use crate::enforce::{self, Body, Payload, full};
 use crate::policy::{Actions, Caller, Decision, Policy, ResourceKind, RuleId, Trace};
-use crate::predicate::{self, RuleInput};
+use crate::predicate::RuleInput;
 use crate::refusal::Refusal;
 
 /// A configuration and a policy to try requests on. It opens no socket.
@@ -205,9 +205,6 @@ impl DryRun {
             .decide(policy, caller, &mut call, client.address, note_rules)
             .await;
         if let Some(is_withheld) = plan.trace {
-            if matches!(call.body(), predicate::BodyView::Keys(_)) {
-                call.reveal_body().await?;
-            }
             let question = route.question(&call, client.address);
             let is_withheld = |input: &RuleInput| is_withheld(input, traits);
             self.trace = policy.trace(caller, &question, &self.rules, &is_withheld);

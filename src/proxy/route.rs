@@ -127,7 +127,7 @@ impl<'a> Route<'a> {
         }
     }
 
-    /// The body is read only as far as a rule that could decide looks at it.
+    /// The body is read only if a rule that could decide looks at it.
     pub(super) async fn decide(
         &self,
         policy: &Policy,
@@ -137,8 +137,8 @@ impl<'a> Route<'a> {
         note_rules: impl FnOnce(Vec<RuleId>),
     ) -> Result<Decision, Refusal> {
         let mut answer = policy.decide(caller, &self.question(call, client));
-        while matches!(answer, Err(Denial::NeedsBody)) && !call.body().is_known() {
-            call.reveal_body().await?;
+        if matches!(answer, Err(Denial::NeedsBody)) && !call.body().is_known() {
+            call.read_body().await?;
             answer = policy.decide(caller, &self.question(call, client));
         }
         let reason = match answer {

@@ -3,17 +3,12 @@
 //! `serde_json`'s own deserializer keeps the last of two equal keys, which a backend may not, and
 //! gives some private keys a meaning of their own.
 
-mod deferred;
 mod parser;
-mod plain;
 #[cfg(test)]
 mod tests;
 
-use bytes::Bytes;
 use serde_json::Value;
 
-use super::Document;
-pub use deferred::Deferred;
 use parser::Parser;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,23 +53,6 @@ pub fn parse_json_within(
     max_values: usize,
 ) -> Result<Value, JsonError> {
     Parser::new(bytes, syntax, max_depth, max_values)?.whole()
-}
-
-/// Like [`parse_json_within`], with the same errors, but builds no tree for the plain values in an
-/// outermost object. It builds all if one of that object's keys could reach into another's value.
-pub fn skim_json(
-    source: Bytes,
-    syntax: Syntax,
-    max_depth: usize,
-    max_values: usize,
-) -> Result<(Value, Deferred), JsonError> {
-    let (mut value, members) = Parser::new(&source, syntax, max_depth, max_values)?.skim()?;
-    let mut deferred = Deferred { source, members };
-    let mut keys = value.as_object().into_iter().flat_map(Document::keys);
-    if !keys.all(|key| plain::is_key(key.as_bytes())) {
-        deferred.parse(&mut value, |_| true)?;
-    }
-    Ok((value, deferred))
 }
 
 #[cold]

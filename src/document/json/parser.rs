@@ -5,12 +5,9 @@ use std::str::Utf8Error;
 use serde_json::map::Entry;
 use serde_json::{Value, json};
 
-use super::deferred::Member;
-use super::{DEPTH_CEILING, JsonError, OBJECT_WEIGHT, Syntax, TOO_MANY_VALUES, error, plain};
+use super::{DEPTH_CEILING, JsonError, OBJECT_WEIGHT, Syntax, TOO_MANY_VALUES, error};
 use crate::document::value::{is_object_id, is_typed_value, iso_millis};
 use crate::document::{Document, simd};
-
-const TYPICAL_MEMBERS: usize = 16;
 
 pub(super) struct Parser<'a> {
     text: &'a str,
@@ -20,8 +17,6 @@ pub(super) struct Parser<'a> {
     values_left: usize,
     /// Those of the open objects, with their offsets. A map is built once its size is known.
     members: Vec<(usize, String, Value)>,
-    /// Set while skimming.
-    deferred: Option<Vec<Member>>,
 }
 
 impl<'a> Parser<'a> {
@@ -39,7 +34,6 @@ impl<'a> Parser<'a> {
             max_depth: max_depth.min(DEPTH_CEILING),
             values_left: max_values,
             members: Vec::new(),
-            deferred: None,
         })
     }
 
@@ -49,33 +43,6 @@ impl<'a> Parser<'a> {
             None => Ok(value),
             Some(_) => Err(error(self.at, "unexpected data after the value")),
         }
-    }
-
-    pub(super) fn skim(mut self) -> Result<(Value, Vec<Member>), JsonError> {
-        self.deferred = Some(Vec::with_capacity(TYPICAL_MEMBERS));
-        self.members.reserve(TYPICAL_MEMBERS);
-        Ok((self.whole()?, self.deferred.unwrap_or_default()))
-    }
-
-    /// Passes over the value of the outermost object's member that starts at `offset`, if it is plain.
-    fn defer(&mut self, offset: usize, key: &str) -> Option<Value> {
-        let deferred = self.deferred.as_mut()?;
-        let (head, rest) = self.text.as_bytes().split_at_checked(self.at)?;
-        let spelling = head
-            .get(offset..)?
-            .strip_prefix(b"\"")?
-            .strip_suffix(b"\":")?;
-        if spelling != key.as_bytes() {
-            return None;
-        }
-        let (length, values) = plain::measure(rest, self.max_depth - 1)?;
-        self.values_left = self.values_left.checked_sub(values)?;
-        deferred.push(Member {
-            key: offset + 1..offset + 1 + key.len(),
-            value: self.at..self.at + length,
-        });
-        self.at += length;
-        Some(Value::Null)
     }
 
     fn spend(&mut self, values: usize) -> Result<(), JsonError> {
@@ -108,8 +75,7 @@ impl<'a> Parser<'a> {
             let (offset, key) = parser.key()?;
             parser.spend(OBJECT_WEIGHT * key.bytes().filter(|byte| *byte == b'.').count())?;
             parser.expect(b':')?;
-            let deferred = (depth == 1).then(|| parser.defer(offset, &key)).flatten();
-            let value = deferred.map_or_else(|| parser.value(depth), Ok)?;
+            let value = parser.value(depth)?;
             parser.members.push((offset, key, value));
             Ok(())
         })?;

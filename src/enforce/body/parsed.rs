@@ -8,18 +8,15 @@ use serde_json::{Value, json};
 use super::format::{Format, JSON};
 use super::multipart::{self, File};
 use super::stream::{self, ReadError};
-use crate::dialect::{Dialect, Endpoint, Operation, Params, parse_params};
-use crate::document::{Deferred, Document, parse_json_within, skim_json};
+use crate::dialect::{Dialect, Endpoint, Params, parse_params};
+use crate::document::{Document, parse_json_within};
 use crate::enforce::Body;
 use crate::enforce::call::Call;
-use crate::predicate::{self, BodyKeys};
 use crate::refusal::{Cause, Refusal};
 
 pub struct ParsedBody {
     /// A form is turned into the JSON that it stands for.
     pub(in crate::enforce) json: Value,
-    /// The members of `json` that are still text. Only an insert has any.
-    deferred: Deferred,
     files: Vec<File>,
     content_type: HeaderValue,
 }
@@ -67,7 +64,6 @@ impl ParsedBody {
     pub(in crate::enforce) fn empty() -> Self {
         Self {
             json: Document::new().into(),
-            deferred: Deferred::default(),
             files: Vec::new(),
             content_type: JSON,
         }
@@ -79,19 +75,14 @@ impl ParsedBody {
         content_type: HeaderValue,
     ) -> Result<Self, Refusal> {
         let (syntax, depth, values) = (call.traits().syntax, call.max_nesting, max_values(call));
-        let parsed = match (call.endpoint.operation, call.endpoint.stored_under) {
-            (Operation::Insert, None) => skim_json(bytes, syntax, depth, values),
-            _ => parse_json_within(&bytes, syntax, depth, values)
-                .map(|json| (json, Deferred::default())),
-        };
-        let (json, deferred) = parsed.map_err(|error| match error.is_too_many_values() {
+        let parsed = parse_json_within(&bytes, syntax, depth, values);
+        let json = parsed.map_err(|error| match error.is_too_many_values() {
             true => too_many_values(call),
             false => Cause::BadBody.because(format!("the body is not valid JSON: {error}")),
         })?;
         check_keys(&json, MAX_PATH)?;
         Ok(Self {
             json,
-            deferred,
             files: Vec::new(),
             content_type,
         })
@@ -140,29 +131,9 @@ impl ParsedBody {
         }
         Ok(Self {
             json: document.into(),
-            deferred: Deferred::default(),
             files,
             content_type: JSON,
         })
-    }
-
-    /// A predicate is shown no value while any is deferred.
-    pub(in crate::enforce) fn for_predicates(&self) -> predicate::BodyView<'_> {
-        match &self.json {
-            Value::Object(object) if !self.deferred.is_empty() => {
-                predicate::BodyView::Keys(BodyKeys::of(object))
-            }
-            json => predicate::BodyView::Json(json),
-        }
-    }
-
-    /// Parses the deferred members that a check is going to look into.
-    pub(in crate::enforce) fn parse(
-        &mut self,
-        is_needed: impl Fn(&str) -> bool,
-    ) -> Result<(), Refusal> {
-        (self.deferred.parse(&mut self.json, is_needed))
-            .map_err(|error| Cause::BadBody.because(error))
     }
 
     /// The one document of a by-id write.
@@ -182,7 +153,7 @@ impl ParsedBody {
         endpoint: &Endpoint,
     ) -> Result<(HeaderValue, Vec<u8>), Refusal> {
         if self.files.is_empty() {
-            let bytes = self.deferred.write(&self.json);
+            let bytes = serde_json::to_vec(&self.json);
             let bytes = bytes.map_err(|error| Cause::BadBody.because(error))?;
             return Ok((self.content_type, bytes));
         }

@@ -10,7 +10,7 @@ use super::stamps::Stamps;
 use super::verify::Verification;
 use super::{ambiguous, update, upload};
 use crate::dialect::{Operation, Params, Query};
-use crate::document::{Document, FieldSet, Verdict, is_position};
+use crate::document::{Document, FieldSet, Verdict};
 use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
@@ -47,10 +47,7 @@ pub async fn insert(
         return permit(call, decision.read, &params, None, collection);
     }
 
-    let depends_on = depends_on(&decision.create, call.traits().bookkeeping);
-    let mut parsed = call
-        .take_body_for(move |key| !is_exact || depends_on(key))
-        .await?;
+    let mut parsed = call.take_body().await?;
     let mut expected = Vec::new();
     let mut check = |value: Value| match value {
         Value::Object(sent) => check(&call, &decision, sent, None).map(|created| {
@@ -80,23 +77,6 @@ pub async fn insert(
         collection,
     )?;
     Ok(permit.verified(verification))
-}
-
-/// Whether [`check`] can depend on the value of a top-level field, or change it.
-fn depends_on(create: &Access, bookkeeping: &[&str]) -> impl Fn(&str) -> bool {
-    let tested = create.fields_tested();
-    move |key| {
-        let gives_whole = |grant: &Grant| {
-            grant.fields.child(key).is_all()
-                && grant.stamps.iter().all(|(path, _)| path.root() != key)
-        };
-        let spares = |deny: &Grant| deny.fields.is_all() || deny.fields.child(key).is_none();
-        !tested.child(key).is_none()
-            || is_position(key)
-            || bookkeeping.contains(&key)
-            || !create.grants.iter().all(gives_whole)
-            || !create.denies.iter().all(spares)
-    }
 }
 
 pub fn permit(

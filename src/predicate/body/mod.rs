@@ -7,7 +7,7 @@ mod writes;
 use serde_json::Value;
 
 use super::reading::Reading;
-use super::{BodyKeys, BodyView, RequestView};
+use super::{BodyView, RequestView};
 use crate::document::{Variables, Verdict, Written, equal};
 pub(super) use key::Key;
 use key::Relation;
@@ -29,11 +29,6 @@ pub(super) enum FieldTest {
 
 impl KeyTest {
     pub fn run(self, keys: &[Key], request: &RequestView<'_>) -> Verdict {
-        if let (Self::Whitelist, BodyView::Keys(BodyKeys(object))) = (self, request.body)
-            && (object.keys()).all(|name| keys.iter().any(|key| key.is(name)))
-        {
-            return Verdict::Yes;
-        }
         let Some(documents) = documents(request) else {
             return Verdict::Unknown;
         };

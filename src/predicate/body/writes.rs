@@ -21,7 +21,7 @@ pub(super) enum Effect<'a> {
 /// The writes of each document in the body, or `None` if they cannot be told.
 pub(super) fn documents<'a>(request: &RequestView<'a>) -> Option<Vec<Vec<Write<'a>>>> {
     match request.body {
-        BodyView::Unread | BodyView::Keys(_) => None,
+        BodyView::Unread => None,
         BodyView::Absent => Some(Vec::new()),
         // An update pipeline or a JSON Patch, whose keys do not say what it writes.
         BodyView::Json(Value::Array(_)) if request.method.eq_ignore_ascii_case("PATCH") => None,

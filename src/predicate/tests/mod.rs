@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use http::{HeaderMap, HeaderValue};
 use serde_json::{Value, json};
 
-use super::{BodyKeys, BodyView, Predicate, RequestView};
+use super::{BodyView, Predicate, RequestView};
 use crate::document::{RequestProperty, Variable, Variables, Verdict, value_at};
 
 /// A request and its caller.
@@ -96,15 +96,12 @@ impl Case {
             ignore_case: self.ignore_case,
         };
         let verdict = predicate.test(&request, self);
-        let object = self.body.as_ref().and_then(Value::as_object);
-        let keys = object.map(|object| BodyView::Keys(BodyKeys::of(object)));
-        for body in keys.into_iter().chain([BodyView::Unread]) {
-            let early = predicate.test(&RequestView { body, ..request }, self);
-            assert!(
-                early == verdict || early == Verdict::Unknown,
-                "reading the body changed the verdict"
-            );
-        }
+        let body = BodyView::Unread;
+        let early = predicate.test(&RequestView { body, ..request }, self);
+        assert!(
+            early == verdict || early == Verdict::Unknown,
+            "reading the body changed the verdict"
+        );
         verdict
     }
 }

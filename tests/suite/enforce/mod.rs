@@ -3,7 +3,7 @@
 mod bodies;
 mod bulk;
 mod caches;
-mod json_spacing;
+mod inserts;
 mod masks;
 mod queries;
 mod reads;
