@@ -60,7 +60,7 @@ def parse_options() -> argparse.Namespace:
         ("decision-binary", "the program of benches/decision"),
         ("cedar-binary", "the program of benches/cedar"),
     ]:
-        parser.add_argument(f"--{name}", type=program, help=f"{meaning} (default: a release build)")
+        parser.add_argument(f"--{name}", type=program, help=f"{meaning} (default: built here)")
     if len(CORES) < 2:
         parser.error("needs two cores: one for the contender, and one for the load")
     return parser.parse_args()
@@ -84,7 +84,7 @@ def build_missing(options: argparse.Namespace) -> None:
     """`cargo bench` builds docgate too, so its dependencies are compiled once for both."""
     decides = {"decision", "cedar"} & set(options.rows)
     if not options.binary or (decides and not options.decision_binary):
-        built = cargo(ROOT, "bench", "--no-run", "--bench", "decision")
+        built = cargo(ROOT, "bench", "--no-run", "--profile", "dist", "--bench", "decision")
         options.binary = options.binary or built["docgate"]
         options.decision_binary = options.decision_binary or built["decision"]
     if "cedar" in options.rows and not options.cedar_binary:
