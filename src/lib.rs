@@ -42,16 +42,22 @@ pub mod internals {
 mod admin;
 mod auth;
 mod cli;
+mod clock;
 mod config;
 mod dialect;
 mod document;
 mod enforce;
 mod explain;
+mod gateway;
+mod net;
+mod observe;
 mod policy;
 mod predicate;
-mod proxy;
 mod refusal;
+mod server;
 mod source;
 mod store;
+mod sync;
+mod upstream;
 
 pub use cli::run;

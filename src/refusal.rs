@@ -1,6 +1,7 @@
 //! Every way in which the gateway turns a request down, with its status and stable code.
 
 use http::StatusCode;
+use serde_json::{Value, json};
 
 /// The message goes to the client. It may name what the client sent, never a rule or stored data.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -99,6 +100,12 @@ impl Cause {
 }
 
 impl Refusal {
+    /// As `explain` and the admin API show it.
+    pub fn to_json(&self) -> Value {
+        let (status, code) = self.cause.status_and_code();
+        json!({"status": status.as_u16(), "code": code, "message": self.message})
+    }
+
     /// The one answer for a document that does not exist and for one outside the caller's filter.
     pub fn not_found() -> Self {
         Cause::NotFound.because("no such document")

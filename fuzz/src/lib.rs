@@ -5,16 +5,16 @@
 pub mod dialect;
 #[path = "../../src/document/mod.rs"]
 pub mod document;
-#[path = "../../src/proxy/link/framing.rs"]
+#[path = "../../src/upstream/link/framing.rs"]
 pub mod framing;
 #[path = "../../src/predicate/mod.rs"]
 pub mod predicate;
 #[path = "../../src/refusal.rs"]
 pub mod refusal;
-#[path = "../../src/proxy/link/response.rs"]
+#[path = "../../src/upstream/link/response.rs"]
 pub mod response;
-#[allow(dead_code, reason = "the rest of the proxy is left out")]
-#[path = "../../src/proxy/target.rs"]
+#[allow(dead_code, reason = "the rest of the gateway is left out")]
+#[path = "../../src/gateway/target.rs"]
 pub mod target;
 
 use document::{FieldPath, FieldSet};

@@ -9,8 +9,9 @@ use super::call::Call;
 use super::error::{Answer, ApiError, ok};
 use super::question::{self, Matter, Subject};
 use crate::document::{Document, FieldPath, Identity};
+use crate::gateway::{DryRun, DryRunOptions, Outcome, Stage};
 use crate::policy::{Access, Actions, Caller, Grant, Policy};
-use crate::proxy::{Depth, DryRun, Outcome, Plan};
+use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn decide(call: Call) -> Answer {
     let (subject, matter) = question::read(&call, call.object()?)?;
@@ -21,14 +22,14 @@ pub(super) async fn decide(call: Call) -> Answer {
     let caller = policy.caller(identity.clone());
     ok(match matter {
         Matter::Request(request, client) => {
-            let plan = Plan::new(Depth::Decision, client, call.now);
-            let run = call
-                .admin
-                .gateway
-                .rehearsal()
-                .run(identity, *request, plan)
-                .await;
-            describe_run(run, in_full)
+            let has_body = !request.body().is_empty();
+            let options = DryRunOptions::new(Stage::Response, client, call.now);
+            let simulator = call.admin.simulator();
+            describe_run(
+                simulator.run(identity, *request, options).await,
+                has_body,
+                in_full,
+            )
         }
         Matter::Named(path, actions) => json!({"allowed": policy.permits(&caller, &path, actions)}),
         Matter::Route(path, method) => {
@@ -68,21 +69,23 @@ pub(super) fn identity(call: &Call, subject: Subject) -> Result<Option<Arc<Ident
     }
 }
 
-fn describe_run(run: DryRun, in_full: bool) -> Value {
-    let mut answer = Document::from_iter([(
-        "allowed".to_owned(),
-        (run.outcome == Outcome::Allowed).into(),
-    )]);
-    match (&run.outcome, &run.granted) {
-        (Outcome::Refused(refusal), _) => {
-            let (status, code) = refusal.cause.status_and_code();
-            answer.insert(
-                "refusal".to_owned(),
-                json!({"status": status.as_u16(), "code": code, "message": refusal.message}),
-            );
+fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {
+    // A client may ask whether it can write at all, before it has anything to send.
+    let lacks_body = |refusal: &Refusal| !has_body && refusal.cause == Cause::BadBody;
+    let (refusal, needs) = match &run.outcome {
+        Outcome::Refused(refusal) if run.granted.is_some() && lacks_body(refusal) => {
+            (None, Some("body"))
         }
-        (_, None) => {}
-        (_, Some((actions, decision))) => {
+        Outcome::Refused(refusal) => (Some(refusal), None),
+        Outcome::NeedsStored => (None, Some("stored")),
+        Outcome::Allowed | Outcome::Preflight => (None, None),
+    };
+    let mut answer = Document::from_iter([("allowed".to_owned(), refusal.is_none().into())]);
+    answer.extend(needs.map(|what| ("needs".to_owned(), what.into())));
+    match (refusal, &run.granted) {
+        (Some(refusal), _) => _ = answer.insert("refusal".to_owned(), refusal.to_json()),
+        (None, None) => {}
+        (None, Some((actions, decision))) => {
             let own = match *actions {
                 Actions::READ => &decision.read,
                 _ if decision.change.is_empty() => &decision.create,

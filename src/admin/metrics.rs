@@ -7,7 +7,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::MetricType;
 
-use crate::proxy::Gateway;
+use crate::gateway::Gateway;
 use crate::store::LivePolicy;
 
 /// Weak, because the `LivePolicy` holds the gateway that holds this.
@@ -15,8 +15,7 @@ use crate::store::LivePolicy;
 struct Gauges(Weak<LivePolicy>);
 
 pub(super) fn register(gateway: &Gateway, live: &Arc<LivePolicy>) {
-    let gauges = Box::new(Gauges(Arc::downgrade(live)));
-    gateway.register_metrics(|registry| registry.register_collector(gauges));
+    (gateway.telemetry.metrics).register(Gauges(Arc::downgrade(live)));
 }
 
 impl Collector for Gauges {

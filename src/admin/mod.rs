@@ -34,8 +34,9 @@ use tokio::sync::Semaphore;
 
 use crate::config::{AdminConfig, Config};
 use crate::explain::lint::SemanticsLog;
+use crate::gateway::{Gateway, Simulator};
+use crate::net::socket::accept;
 use crate::policy::RecordKind;
-use crate::proxy::{self, Gateway};
 use crate::store::{self, LivePolicy};
 use error::ApiError;
 
@@ -52,6 +53,12 @@ type Route = (String, MethodRouter<Arc<Admin>>);
 const MAX_HANDLERS: usize = 200;
 const MAX_CONNECTIONS: usize = 1000;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+
+impl Admin {
+    fn simulator(&self) -> Simulator {
+        Simulator(self.gateway.snapshot())
+    }
+}
 
 /// Puts the gateway on the store's policy and starts the admin listener, as far as `config` asks.
 pub async fn start(
@@ -229,7 +236,7 @@ fn guarded_routes() -> Vec<Route> {
 async fn serve(listener: TcpListener, router: Router) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
-        let (stream, _) = proxy::accept(&listener).await;
+        let (stream, _) = accept(&listener).await;
         stream.set_nodelay(true).ok();
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())

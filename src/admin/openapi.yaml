@@ -133,6 +133,7 @@ components:
           grants: &grants {type: array, items: {type: object, properties: {filter: *filter, fields: *fields, stamps: {type: object}}}}
           denies: *grants
         response: {type: object, description: What the response to a write may show, properties: *access}
+        needs: {enum: [body, stored], description: What the remaining checks of an allowed request would need}
         refusal: {type: object, properties: {status: {type: integer}, code: {type: string}, message: {type: string}}}
         rules: *names
         roles: *names

@@ -10,8 +10,8 @@ use super::access::Rank;
 use super::call::Call;
 use super::error::ApiError;
 use crate::document::{Document, FieldPath, Identity};
+use crate::gateway::MAX_HEADERS;
 use crate::policy::{Actions, name_in};
-use crate::proxy::MAX_HEADERS;
 use crate::source::{Checked, Fields, Node, Source};
 
 /// Whom the question is about.

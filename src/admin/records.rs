@@ -13,9 +13,9 @@ use super::access::Root;
 use super::call::etag;
 use super::error::{Answer, ApiError, reply};
 use super::listing;
+use crate::clock::unix_millis;
 use crate::document::{Document, FieldPath, set_at};
 use crate::policy::{Catalog, Edit, Record, RecordKey, RecordKind, name_in, names_in};
-use crate::proxy::unix_millis;
 
 /// What [`shown`] adds to a record. A client may send it back.
 const ANNOTATIONS: [&str; 3] = ["_readOnly", "_source", "_problems"];

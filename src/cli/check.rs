@@ -9,7 +9,7 @@ use super::Failure;
 use super::terminal::{DOUBTFUL, PLAIN, Palette, count};
 use crate::config::Config;
 use crate::explain::lint::{self, Code, Warning};
-use crate::proxy::Rehearsal;
+use crate::gateway::Simulator;
 use crate::source::{Locator, Problem, suggest};
 
 #[derive(clap::Args)]
@@ -77,7 +77,7 @@ fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
         })
     };
     let mut locator = Locator::default();
-    let mut warnings: Vec<_> = (lint::lint(&Rehearsal::new(config)).into_iter())
+    let mut warnings: Vec<_> = (lint::lint(&Simulator::new(config)).into_iter())
         .filter(|warning| !is_allowed(warning))
         .map(|warning| {
             let value_path =

@@ -56,9 +56,9 @@ pub(super) struct Options {
 const MAX_NESTING: usize = 100;
 
 pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure> {
-    let rehearsal = options.subject.load(config).await?;
+    let simulator = options.subject.load(config).await?;
     let source = Source::from_value("the command line", options.to_json()?);
-    let probe = Probe::read(&source.root(), rehearsal.issuers());
+    let probe = Probe::read(&source.root(), simulator.issuers());
     let mut probe = source.problems().or_loaded(probe)?;
     if let Some(token) = &options.token {
         let token = text_of("--token", token)?;
@@ -67,19 +67,8 @@ pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure>
             .map_err(|_| Failure::Other("--token holds characters that no token has".into()))?;
         probe.headers.insert(AUTHORIZATION, value);
     }
-    let identity = match probe.identity.take() {
-        Some(described) => Ok(Some(described)),
-        None => {
-            (rehearsal
-                .issuers()
-                .authenticate(&probe.method, &probe.headers))
-            .await
-        }
-    };
-    let explanation = match identity {
-        Ok(identity) => explain::explain(&rehearsal, &Probe { identity, ..probe }).await,
-        Err(error) => explain::refused_token(&probe, error.refusal()),
-    };
+    probe.verifies_token = probe.identity.is_none();
+    let explanation = explain::explain(&simulator, &probe).await;
     let mut out = io::stdout().lock();
     match options.json {
         true => writeln!(out, "{explanation:#}")?,

@@ -40,6 +40,10 @@ impl Page {
         let text = |pointer| text(explanation, pointer);
         let (style, outcome) = match text("/outcome").as_str() {
             "allowed" => (GOOD, "allowed".to_owned()),
+            "preflight" => (
+                GOOD,
+                "a CORS preflight, answered without asking any rule".to_owned(),
+            ),
             "refused" => (
                 BAD,
                 format!(
@@ -53,7 +57,7 @@ impl Page {
         let request = self.palette.paint(PLAIN, &text("/request"));
         self.text += &format!("{request}: {}\n", self.palette.paint(style, &outcome));
         match text("/outcome").as_str() {
-            "allowed" => {}
+            "allowed" | "preflight" => {}
             "refused" => self.line(&text("/refusal/message")),
             _ => self.line(
                 "Give it with --stored JSON to see the rest, or --stored [] if there is none.",

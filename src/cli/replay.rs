@@ -34,7 +34,7 @@ const MOST_CALLERS: usize = 8;
 const MOST_LINES: usize = 5;
 
 pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure> {
-    let rehearsal = options.subject.load(config).await?;
+    let simulator = options.subject.load(config).await?;
     let baseline = if options.as_served {
         Baseline::Served
     } else {
@@ -43,7 +43,7 @@ pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure>
     let name = options.log.display();
     let unreadable = |error: io::Error| Failure::Other(format!("cannot read {name}: {error}"));
     let log = open(&options.log).map_err(unreadable)?;
-    let replay = (Replay::run(log, &rehearsal, baseline).await).map_err(unreadable)?;
+    let replay = (Replay::run(log, &simulator, baseline).await).map_err(unreadable)?;
     if replay.requests() == 0 {
         let first = replay
             .first_unreadable

@@ -13,8 +13,9 @@ use super::Failure;
 use crate::admin;
 use crate::config::{Config, DecisionLog};
 use crate::explain::lint::{self, SemanticsLog};
+use crate::gateway::{Gateway, PreparedConfig, Reloader};
 use crate::policy::Policy;
-use crate::proxy::{self, Gateway, Prepared, Reloader};
+use crate::server;
 use crate::source::LoadInputs;
 
 /// Connections that wait to be accepted. The system may allow fewer.
@@ -56,11 +57,11 @@ async fn serve(path: &Path, config: Config, inputs: LoadInputs) -> io::Result<()
             "health and metrics listening on http://{}",
             probes.local_addr()?
         );
-        tokio::spawn(proxy::serve_probes(probes, Arc::clone(&gateway)));
+        tokio::spawn(server::serve_probes(probes, Arc::clone(&gateway)));
     }
     let publish = {
         let gateway = Arc::clone(&gateway);
-        move |config: &Config, prepared: Prepared| {
+        move |config: &Config, prepared: PreparedConfig| {
             warn_about(config);
             let (files, apply) = (Arc::clone(&config.policy), |policy: Arc<Policy>| {
                 gateway.apply(prepared, Arc::clone(&policy));
@@ -76,7 +77,7 @@ async fn serve(path: &Path, config: Config, inputs: LoadInputs) -> io::Result<()
     tokio::spawn(Reloader::new(Arc::clone(&gateway), path, &config, inputs).run(hangup, publish));
     // It would keep the first policy in memory for good.
     drop(config);
-    proxy::serve(listener, gateway, stop).await
+    server::serve(listener, gateway, stop).await
 }
 
 fn warn_about(config: &Config) {

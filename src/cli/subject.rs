@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Failure;
 use crate::config::{Config, StoreConfig};
-use crate::proxy::Rehearsal;
+use crate::gateway::Simulator;
 use crate::store::{self, LivePolicy};
 
 #[derive(clap::Args)]
@@ -20,7 +20,7 @@ pub(super) struct Subject {
 
 impl Subject {
     /// By default, the policy that `serve` would enforce now.
-    pub(super) async fn load(&self, path: &Path) -> Result<Rehearsal, Failure> {
+    pub(super) async fn load(&self, path: &Path) -> Result<Simulator, Failure> {
         let mut config = Config::load(path)?;
         match &config.store {
             _ if !self.policy.is_empty() => {
@@ -40,6 +40,6 @@ impl Subject {
             }
             _ => {}
         }
-        Ok(Rehearsal::new(&config))
+        Ok(Simulator::new(&config))
     }
 }

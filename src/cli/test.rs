@@ -37,11 +37,11 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure> {
-    let rehearsal = options.subject.load(config).await?;
+    let simulator = options.subject.load(config).await?;
     let (mut results, mut problems) = (Vec::new(), Problems::default());
     for file in &options.files {
-        match Suite::load(file, rehearsal.issuers()) {
-            Ok(suite) => results.push(suite.run(&rehearsal).await),
+        match Suite::load(file, simulator.issuers()) {
+            Ok(suite) => results.push(suite.run(&simulator).await),
             Err(found) => problems.append(found),
         }
     }
@@ -52,7 +52,7 @@ pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure>
     for file in &results {
         print(&mut out, file, palette)?;
     }
-    let unreached = cases::unreached(&rehearsal, &results);
+    let unreached = cases::unreached(&simulator, &results);
     if !unreached.is_empty() {
         let heading = format!("No case reached {}", count(unreached.len(), "rule"));
         writeln!(out, "{}", palette.paint(DOUBTFUL, &heading))?;

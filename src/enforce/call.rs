@@ -2,11 +2,11 @@
 
 use http::{HeaderMap, HeaderValue, Method, header};
 
-use super::Body;
 use super::body::parsed::ParsedBody;
 use crate::config::UpstreamConfig;
 use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params, Traits};
 use crate::document::{FieldPath, Types};
+use crate::net::Body;
 use crate::policy::{Actions, ResourceKind};
 use crate::predicate;
 use crate::refusal::{Cause, Refusal};

@@ -1,19 +1,9 @@
 //! The headers that a checked request or a masked response must lose or gain.
 
 use http::HeaderMap;
-use http::header::{self, HeaderName, HeaderValue};
-use smallvec::SmallVec;
+use http::header::{self, HeaderValue};
 
-/// One pass over the few headers there are costs less than a search for each unwanted name.
-pub fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
-    let mut unwanted = SmallVec::<[HeaderName; 8]>::new();
-    for name in headers.keys().filter(|name| is_unwanted(name.as_str())) {
-        unwanted.push(name.clone());
-    }
-    for name in &unwanted {
-        headers.remove(name);
-    }
-}
+use crate::net::headers::remove_where;
 
 pub(super) fn only(headers: &HeaderMap, is_kept: impl Fn(&str) -> bool) -> HeaderMap {
     (headers.iter())

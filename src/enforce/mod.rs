@@ -16,15 +16,13 @@ mod write;
 
 use futures_util::future::BoxFuture;
 
-pub use body::stream::{Body, full};
 pub use call::{Call, Payload};
 pub use collection::backend::{Backend, LiveBackend};
 pub use collection::facts::Facts;
 pub use collection::locks::Locks;
-pub use headers::remove_where;
 pub use permit::{Permit, ResponsePlan};
 pub use response::caching::restore_if_match;
-pub use response::masked_body::{Budget, FRAME_BYTES};
+pub use response::masked_body::FRAME_BYTES;
 
 use self::collection::probe;
 use self::write::{bulk, by_id, create, delete, upload};

@@ -14,11 +14,11 @@ use super::call::{Call, Payload};
 use super::collection::client::Collection;
 use super::headers::{ask_for_whole_json, forget_body, only};
 use super::response::filter::{MAX_ERROR, ResponseFilter};
-use super::response::masked_body::Budget;
 use super::write::verify::Verification;
-use super::{Body, full};
 use crate::dialect::{Params, Rejection};
 use crate::document::{Document, Syntax, parse_json};
+use crate::net::BodyState;
+use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
 
 pub struct Permit {
@@ -234,6 +234,11 @@ impl Permit {
 }
 
 impl ResponsePlan {
+    /// Whether the gateway made the request for itself.
+    pub fn is_lookup(&self) -> bool {
+        self.purpose == Purpose::Lookup
+    }
+
     /// Whether the gateway holds the response's body in memory, or parts of it.
     pub fn reads_body(&self) -> bool {
         self.purpose == Purpose::Lookup
@@ -255,7 +260,7 @@ impl ResponsePlan {
     pub async fn finish(
         mut self,
         mut response: Response<Body>,
-        budget: Option<Arc<dyn Budget>>,
+        budget: Option<Arc<BodyState>>,
     ) -> Result<Response<Body>, Refusal> {
         let is_rejected = matches!(
             response.status(),

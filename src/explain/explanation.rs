@@ -6,22 +6,21 @@ use serde_json::{Value, json};
 
 use super::Probe;
 use crate::dialect::{Operation, parse_params};
+use crate::gateway::{Outcome, Simulator, Stage};
 use crate::policy::{Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedRule};
-use crate::proxy::{Depth, Outcome, Rehearsal};
-use crate::refusal::Refusal;
 
 /// It shows rules and their content, so it is for operators only. No upstream is asked.
-pub async fn explain(rehearsal: &Rehearsal, probe: &Probe) -> Value {
-    let run = probe.run(rehearsal, Depth::Response).await;
-    let mut for_others: Vec<_> = (rehearsal.policy().rules().iter())
+pub async fn explain(simulator: &Simulator, probe: &Probe) -> Value {
+    let run = probe.run(simulator, Stage::Response).await;
+    let mut for_others: Vec<_> = (simulator.policy().rules().iter())
         .filter(|rule| !run.caller.holds(rule))
         .map(|rule| &rule.id)
         .collect();
     for_others.dedup();
     for_others.retain(|id| run.trace.rules.iter().all(|held| held.id != **id));
-    let endpoint = run.place.as_ref().map(|place| {
+    let endpoint = run.route.as_ref().map(|place| {
         json!({
-            "dialect": place.dialect,
+            "dialect": place.dialect.traits().name,
             "operation": operation(place.endpoint.operation),
             "collection": place.endpoint.collection,
             "id": place.endpoint.id,
@@ -31,52 +30,23 @@ pub async fn explain(rehearsal: &Rehearsal, probe: &Probe) -> Value {
         let named = |(action, it): (Actions, _)| (action.names().concat(), access(it));
         decision.accesses(*actions).map(named).collect::<Value>()
     });
-    let found = [
-        ("caller", caller(&run.caller)),
-        ("endpoint", endpoint.into()),
-        ("decided_by", run.rules.iter().map(|id| &**id).collect()),
-        ("rules", run.trace.rules.iter().map(considered).collect()),
-        ("rules_for_others", for_others.len().into()),
-        ("access", access.into()),
-        ("lookups", run.lookups.iter().map(request).collect()),
-        ("upstream", run.sent.as_ref().map(request).into()),
-        ("shown", run.served.and_then(|served| served.shown).into()),
-    ];
-    let mut explanation = outline(probe, &run.outcome);
-    if let Some(members) = explanation.as_object_mut() {
-        members.extend(found.map(|(key, value)| (key.to_owned(), value)));
-    }
-    explanation
-}
-
-/// The explanation of a request whose token keeps it from reaching any rule.
-pub fn refused_token(probe: &Probe, refusal: Refusal) -> Value {
-    outline(probe, &Outcome::Refused(refusal))
-}
-
-fn outline(probe: &Probe, outcome: &Outcome) -> Value {
-    let (name, refusal) = match outcome {
-        Outcome::Refused(refusal) => {
-            let (status, code) = refusal.cause.status_and_code();
-            let refusal =
-                json!({"status": status.as_u16(), "code": code, "message": refusal.message});
-            ("refused", refusal)
-        }
+    let (outcome, refusal) = match &run.outcome {
+        Outcome::Refused(refusal) => ("refused", refusal.to_json()),
         other => (other.code(), Value::Null),
     };
     json!({
-        "outcome": name,
+        "outcome": outcome,
         "refusal": refusal,
         "request": format!("{} {}", probe.method, probe.uri),
-        "caller": null,
-        "endpoint": null,
-        "decided_by": [],
-        "rules": [],
-        "rules_for_others": 0,
-        "access": null,
-        "lookups": [],
-        "upstream": null,
-        "shown": null,
+        "caller": caller(&run.caller),
+        "endpoint": endpoint,
+        "decided_by": Value::from_iter(run.rules.iter().map(|id| &**id)),
+        "rules": Value::from_iter(run.trace.rules.iter().map(considered)),
+        "rules_for_others": for_others.len(),
+        "access": access,
+        "lookups": Value::from_iter(run.lookups.iter().map(request)),
+        "upstream": run.sent.as_ref().map(request),
+        "shown": run.served.and_then(|served| served.shown),
     })
 }
 

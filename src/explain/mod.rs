@@ -1,6 +1,6 @@
 //! Shows what a policy does before it is enforced: `explain`, `check`'s warnings, `test` and `replay`.
 //!
-//! Nothing here decides. Every outcome is that of a [`Rehearsal`](crate::proxy::Rehearsal), which
+//! Nothing here decides. Every outcome is that of a [`Simulator`](crate::gateway::Simulator), which
 //! takes a request through the code that serves real ones.
 
 pub mod cases;
@@ -9,5 +9,5 @@ pub mod lint;
 mod probe;
 pub mod replay;
 
-pub use explanation::{explain, refused_token};
+pub use explanation::explain;
 pub use probe::Probe;

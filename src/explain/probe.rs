@@ -11,13 +11,16 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
 
 use crate::auth::Issuers;
+use crate::clock::unix_millis;
 use crate::document::{Document, Identity};
-use crate::proxy::{Depth, DryRun, MAX_HEADERS, Plan, Rehearsal, unix_millis};
+use crate::gateway::{DryRun, DryRunOptions, IdentitySource, MAX_HEADERS, Simulator, Stage};
 use crate::source::{Checked, Fields, Node};
 
 #[derive(Clone)]
 pub struct Probe {
     pub identity: Option<Arc<Identity>>,
+    /// Whether the identity comes from a real token among the headers instead.
+    pub verifies_token: bool,
     pub method: Method,
     pub uri: Uri,
     pub headers: HeaderMap,
@@ -31,6 +34,7 @@ impl Probe {
     pub fn new(identity: Option<Arc<Identity>>, method: Method, uri: Uri) -> Self {
         Self {
             identity,
+            verifies_token: false,
             method,
             uri,
             headers: HeaderMap::new(),
@@ -82,15 +86,18 @@ impl Probe {
         })
     }
 
-    /// Goes as deep as `depth`, at the present time, with a trace.
-    pub(super) async fn run(&self, rehearsal: &Rehearsal, depth: Depth) -> DryRun {
-        let plan = Plan {
+    /// Goes as deep as `last_stage`, at the present time, with a trace.
+    pub(super) async fn run(&self, simulator: &Simulator, last_stage: Stage) -> DryRun {
+        let options = DryRunOptions {
             stored: self.stored.as_deref(),
             trace: Some(&|_, _| false),
-            ..Plan::new(depth, self.client, unix_millis(SystemTime::now()))
+            ..DryRunOptions::new(last_stage, self.client, unix_millis(SystemTime::now()))
         };
-        let request = self.request();
-        rehearsal.run(self.identity.clone(), request, plan).await
+        let identity = match self.verifies_token {
+            true => IdentitySource::Token,
+            false => self.identity.clone().into(),
+        };
+        simulator.run(identity, self.request(), options).await
     }
 
     pub(super) fn request(&self) -> Request<Bytes> {

@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 
 use super::rule::Candidates;
 use super::{Condition, Principal, RowFilter, Rule};
-use crate::document::{Document, Identity, Variables, weight, weight_of_members};
+use crate::document::{Document, Identity, Variables, weight};
 
 /// An identity under one policy, with every role resolved.
 #[derive(Debug)]
@@ -27,7 +27,6 @@ pub struct Caller {
 
 /// Room for about ten owner filters.
 const CONDITION_BYTES: usize = 1536;
-const PRINCIPAL_BYTES: usize = 128;
 
 impl Caller {
     pub(super) fn new(
@@ -86,13 +85,6 @@ impl Caller {
         let is_own = |tenant| self.tenant() == Some(tenant);
         rules.retain(|rule| rule.terms.tenant.as_ref().is_none_or(is_own));
         rules
-    }
-
-    /// The most memory that it can come to hold, roughly.
-    pub fn weight(&self) -> usize {
-        let claims = (self.identity.iter()).map(|identity| weight_of_members(&identity.claims));
-        // A condition's text seldom takes over three bytes for each of its own.
-        claims.sum::<usize>() + self.principals.len() * PRINCIPAL_BYTES + 4 * CONDITION_BYTES
     }
 
     /// What a filter is in this request. The outer `None` means that a variable is missing.

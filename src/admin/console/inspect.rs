@@ -12,9 +12,9 @@ use crate::admin::permissions::is_visible;
 use crate::admin::{decide, question, records};
 use crate::document::Identity;
 use crate::explain::{self, Probe};
+use crate::observe::Refused;
 use crate::policy::RecordKind;
 use crate::predicate::Predicate;
-use crate::proxy::Refused;
 
 /// The place of an error is counted in characters.
 pub(super) async fn check_predicate(Root(call): Root) -> Answer {
@@ -51,6 +51,7 @@ pub(super) async fn explain(Root(call): Root) -> Answer {
     };
     let (head, body) = request.into_parts();
     let probe = Probe {
+        verifies_token: false,
         identity: decide::identity(&call, subject)?,
         method: head.method,
         uri: head.uri,
@@ -59,7 +60,7 @@ pub(super) async fn explain(Root(call): Root) -> Answer {
         stored: stored.transpose()?,
         client,
     };
-    ok(explain::explain(&call.admin.gateway.rehearsal(), &probe).await)
+    ok(explain::explain(&call.admin.simulator(), &probe).await)
 }
 
 /// One permission with its ETag. `GET /permissions/{id}` is taken: it lists a role's.
@@ -72,7 +73,8 @@ pub(super) async fn permission(Manager(call): Manager) -> Answer {
 }
 
 pub(super) async fn refusals(Manager(call): Manager) -> Answer {
-    let all = call.admin.gateway.recent_refusals();
+    let refusals = call.admin.gateway.telemetry.refusals.as_ref();
+    let all = refusals.map(|refusals| refusals.all()).unwrap_or_default();
     let visible = all.iter().filter(|refused| may_see(&call, refused));
     ok(visible.map(describe).collect::<Value>())
 }
@@ -88,19 +90,18 @@ fn may_see(call: &Call, refused: &Refused) -> bool {
 
 /// `caller` and `request` are as `/explain` and `/decide` take them.
 fn describe(refused: &Refused) -> Value {
-    let (status, code) = refused.refusal.cause.status_and_code();
     let client = refused
-        .asker
+        .requester
         .as_ref()
-        .map(|asker| asker.address.to_string());
+        .map(|requester| requester.address.to_string());
     json!({
         "time": OffsetDateTime::from(refused.time).format(&Rfc3339).ok(),
         "count": refused.count,
         "request_id": refused.request_id,
-        "identified": refused.asker.is_some(),
+        "identified": refused.requester.is_some(),
         "caller": refused.identity().map(describe_caller),
         "request": {"method": refused.method, "path": refused.url, "client_ip": client},
-        "refusal": {"status": status.as_u16(), "code": code, "message": refused.refusal.message},
+        "refusal": refused.refusal.to_json(),
     })
 }
 

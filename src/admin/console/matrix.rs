@@ -18,8 +18,8 @@ use crate::admin::call::Call;
 use crate::admin::error::{Answer, ApiError, ok};
 use crate::admin::listing::Page;
 use crate::document::{Document, FieldPath, Identity, set_at};
+use crate::gateway::{DryRunOptions, Simulator, Stage};
 use crate::policy::{Catalog, PatternSegment, Principal, RecordKind, RuleScope, name_in};
-use crate::proxy::{Depth, Plan, Rehearsal};
 
 const MAX_COLUMNS: usize = 50;
 const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
@@ -80,7 +80,7 @@ static SAMPLES: [Samples; 4] = [
 ];
 
 struct Survey<'a> {
-    rehearsal: Rehearsal,
+    simulator: Simulator,
     now: i64,
     /// The sample caller, with no role yet.
     person: Identity,
@@ -123,7 +123,7 @@ impl<'a> Survey<'a> {
             |rule| matches!(&rule.scope, RuleScope::Predicate(entry) if entry.predicate.reads_body()),
         );
         Ok(Self {
-            rehearsal: call.admin.gateway.rehearsal(),
+            simulator: call.admin.simulator(),
             now: call.now,
             person: Identity {
                 id: Some(id.to_owned()),
@@ -207,8 +207,8 @@ impl<'a> Survey<'a> {
         request: Request<Bytes>,
         action: &str,
     ) -> Option<bool> {
-        let plan = Plan::new(Depth::Decision, Ipv4Addr::UNSPECIFIED.into(), self.now);
-        let run = self.rehearsal.run(identity.clone(), request, plan).await;
+        let options = DryRunOptions::new(Stage::Decision, Ipv4Addr::UNSPECIFIED.into(), self.now);
+        let run = self.simulator.run(identity.clone(), request, options).await;
         let (_, decision) = run.granted?;
         let access = match action {
             "read" => decision.read,

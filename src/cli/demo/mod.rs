@@ -14,8 +14,9 @@ use super::{Failure, serve};
 use crate::admin;
 use crate::config::{Config, StoreConfig};
 use crate::document::Document;
+use crate::gateway::Gateway;
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
-use crate::proxy::{self, Gateway};
+use crate::server;
 use crate::source::{Format, Source};
 use crate::store::{LivePolicy, WriteError};
 
@@ -71,7 +72,7 @@ pub(super) fn run(options: &Options) -> Result<(), Failure> {
         }
         io::stdout().write_all(tour.as_bytes())?;
         tokio::spawn(orders_api::serve(api));
-        proxy::serve(listener, gateway, stop).await?;
+        server::serve(listener, gateway, stop).await?;
         Ok(())
     })
 }

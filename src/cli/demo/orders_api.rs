@@ -16,7 +16,7 @@ use tokio::sync::Mutex;
 
 use crate::dialect::parse_params;
 use crate::document::{Document, Filter, Reading, Syntax, Verdict, parse_json};
-use crate::enforce::{Body, full};
+use crate::net::{Body, full};
 
 const MAX_ORDERS: usize = 1000;
 const MAX_ORDER_BYTES: usize = 16 * 1024;

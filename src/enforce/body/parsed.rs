@@ -10,8 +10,8 @@ use super::multipart::{self, File};
 use super::stream::{self, ReadError};
 use crate::dialect::{Dialect, Endpoint, Params, parse_params};
 use crate::document::{Document, parse_json_within};
-use crate::enforce::Body;
 use crate::enforce::call::Call;
+use crate::net::Body;
 use crate::refusal::{Cause, Refusal};
 
 pub struct ParsedBody {

@@ -7,23 +7,15 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
-use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, BodyStream, Full, LengthLimitError, Limited, StreamBody};
+use http_body_util::{BodyExt, BodyStream, LengthLimitError, Limited, StreamBody};
 use hyper::body::{Body as _, Frame};
 use serde_json::Value;
 use tokio::io::AsyncRead;
 use tokio_util::io::{ReaderStream, StreamReader};
 
 use crate::document::{Syntax, parse_json};
+use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
-
-pub type Body = BoxBody<Bytes, io::Error>;
-
-pub fn full(bytes: impl Into<Bytes>) -> Body {
-    Full::new(bytes.into())
-        .map_err(|never| match never {})
-        .boxed()
-}
 
 pub enum ReadError {
     TooLarge,

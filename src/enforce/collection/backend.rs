@@ -7,8 +7,8 @@ use http::Response;
 
 use super::facts::Facts;
 use super::locks::Locks;
-use crate::enforce::Body;
 use crate::enforce::permit::Permit;
+use crate::net::Body;
 use crate::refusal::Refusal;
 
 pub trait Backend: Sync {

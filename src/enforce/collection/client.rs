@@ -13,9 +13,10 @@ use crate::dialect::{Dialect, Listing, Matches};
 use crate::document::{Document, FieldPath, Types};
 use crate::enforce::body::stream;
 use crate::enforce::call::Call;
+use crate::enforce::permit;
 use crate::enforce::permit::Permit;
 use crate::enforce::response::filter;
-use crate::enforce::{Body, permit};
+use crate::net::Body;
 use crate::refusal::{Cause, Refusal};
 
 /// So many ids keep a URL within what gunicorn takes, beside a filter of ordinary size.

@@ -14,7 +14,7 @@ use hyper::body::Body as _;
 use crate::dialect::{Operation, Versions};
 use crate::enforce::call::Call;
 use crate::enforce::headers::lists_etag;
-use crate::enforce::{Body, full};
+use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
 
 /// The validators and the conditions of one restricted request.

@@ -13,7 +13,7 @@ use smol_str::SmolStr;
 
 use super::caching::{self, Caching};
 use super::inspect::inspected;
-use super::masked_body::{self, Broken, Budget, FRAME_BYTES, Masked};
+use super::masked_body::{self, Broken, FRAME_BYTES, Masked};
 use super::visible::{Visible, WRONG_DOCUMENT};
 use crate::dialect::{Dialect, Listing, Operation};
 use crate::document::{
@@ -23,9 +23,11 @@ use crate::enforce::body::stream;
 use crate::enforce::call::Call;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::{path_name, prefetch, warning};
-use crate::enforce::headers::{is_revealing, remove_where};
+use crate::enforce::headers::is_revealing;
 use crate::enforce::write::version;
-use crate::enforce::{Body, full};
+use crate::net::BodyState;
+use crate::net::headers::remove_where;
+use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
 
 pub struct ResponseFilter {
@@ -49,7 +51,7 @@ pub struct ResponseFilter {
     masks_errors: bool,
     caching: Caching,
     max_document: usize,
-    budget: Option<Arc<dyn Budget>>,
+    budget: Option<Arc<BodyState>>,
 }
 
 pub const MAX_ERROR: usize = 64 * 1024;
@@ -132,7 +134,7 @@ impl ResponseFilter {
     pub async fn apply(
         mut self: Box<Self>,
         response: Response<Body>,
-        budget: Option<Arc<dyn Budget>>,
+        budget: Option<Arc<BodyState>>,
     ) -> Result<Response<Body>, Refusal> {
         self.budget = budget;
         let (mut head, body) = response.into_parts();

@@ -17,10 +17,10 @@ use hyper::body::Frame;
 
 use super::visible::Visible;
 use crate::document::{Document, FieldSet, MaskError, Masker, Shape, View};
-use crate::enforce::Body;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::coverage::{self, Answers, Detail, Readings};
 use crate::enforce::collection::virtual_fields::Unstored;
+use crate::net::Body;
 use crate::refusal::Refusal;
 
 /// What has already arrived is looked at together, up to about this much, to keep questions few.

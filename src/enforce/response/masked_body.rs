@@ -14,7 +14,7 @@ use hyper::body::{Body as _, Frame};
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use crate::document::{MaskError, Masker};
-use crate::enforce::Body;
+use crate::net::{Body, BodyState};
 
 /// A masked body goes out in multiples of this, as the upstream's own frames would show how much
 /// was taken out of each. Holding the first back also lets most failures be a 502.
@@ -23,12 +23,6 @@ pub const FRAME_BYTES: usize = 64 << 10;
 const PATIENCE: Duration = Duration::from_millis(100);
 /// The same for an upstream that trickles without ever pausing.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
-
-/// The account of what a request holds in memory.
-pub trait Budget: Send + Sync {
-    /// Of all that was read, only this much is still held.
-    fn hold_only(&self, bytes: usize) -> io::Result<()>;
-}
 
 /// What has come of a body that is known to be less than a frame. Of any other, nothing is taken.
 pub async fn peek(body: &mut Body) -> Result<Bytes, Broken> {
@@ -53,7 +47,7 @@ pub struct Masked {
     source: Body,
     /// `None` once the source has ended.
     masker: Option<Masker>,
-    budget: Option<Arc<dyn Budget>>,
+    budget: Option<Arc<BodyState>>,
     started: bool,
     /// Output that was read ahead and is still to be sent.
     ahead: Vec<u8>,
@@ -63,7 +57,7 @@ pub struct Masked {
 }
 
 impl Masked {
-    pub fn new(source: Body, masker: Masker, budget: Option<Arc<dyn Budget>>) -> Self {
+    pub fn new(source: Body, masker: Masker, budget: Option<Arc<BodyState>>) -> Self {
         Self {
             peeked: Bytes::new(),
             source,

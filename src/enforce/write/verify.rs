@@ -19,7 +19,7 @@ use crate::enforce::collection::blocklist::{Block, Lists};
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::facts::{Fact, Finding};
 use crate::enforce::values::{leaves, same};
-use crate::enforce::{Body, full};
+use crate::net::{Body, full};
 use crate::policy::Condition;
 use crate::refusal::{Cause, Refusal};
 

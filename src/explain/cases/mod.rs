@@ -13,8 +13,8 @@ use read::{Case, Expected, Question};
 
 use super::{Probe, explanation};
 use crate::document::{Document, Syntax, equal, parse_json};
+use crate::gateway::{DryRun, Outcome, Simulator, Stage};
 use crate::policy::{RuleId, RuleOutcome, name_in};
-use crate::proxy::{Depth, DryRun, Outcome, Rehearsal};
 
 /// What became of one file's cases.
 pub struct Results {
@@ -34,10 +34,10 @@ pub struct Tested {
 const MAX_NESTING: usize = 256;
 
 impl Suite {
-    pub async fn run(&self, rehearsal: &Rehearsal) -> Results {
+    pub async fn run(&self, simulator: &Simulator) -> Results {
         let mut cases = Vec::new();
         for case in &self.cases {
-            cases.push(self.test(case, rehearsal).await);
+            cases.push(self.test(case, simulator).await);
         }
         Results {
             file: self.file.clone(),
@@ -45,7 +45,7 @@ impl Suite {
         }
     }
 
-    async fn test(&self, case: &Case, rehearsal: &Rehearsal) -> Tested {
+    async fn test(&self, case: &Case, simulator: &Simulator) -> Tested {
         let mut tested = Tested {
             name: case.name.clone(),
             differences: Vec::new(),
@@ -54,8 +54,8 @@ impl Suite {
         };
         match &case.question {
             Question::Request(probe) => {
-                let run = self.with_samples(probe, rehearsal).await;
-                let run = run.run(rehearsal, Depth::Response).await;
+                let run = self.with_samples(probe, simulator).await;
+                let run = run.run(simulator, Stage::Response).await;
                 tested.compare(&case.expected, &run);
                 for rule in &run.trace.rules {
                     let reason = explanation::reason(&rule.outcome);
@@ -67,7 +67,7 @@ impl Suite {
                 tested.reached = run.rules;
             }
             Question::Permission(identity, path, actions) => {
-                let policy = rehearsal.policy();
+                let policy = simulator.policy();
                 let caller = policy.caller(identity.clone());
                 let allowed = policy.permits(&caller, path, *actions);
                 if allowed != case.expected.allowed {
@@ -81,10 +81,10 @@ impl Suite {
     }
 
     /// A case with no documents of its own has those that the file lists for its collection.
-    async fn with_samples(&self, probe: &Probe, rehearsal: &Rehearsal) -> Probe {
+    async fn with_samples(&self, probe: &Probe, simulator: &Simulator) -> Probe {
         let mut probe = probe.clone();
         if probe.stored.is_none() {
-            let place = probe.run(rehearsal, Depth::Decision).await.place;
+            let place = probe.run(simulator, Stage::Decision).await.route;
             let collection = place.and_then(|place| place.endpoint.collection);
             probe.stored = collection.and_then(|name| self.documents.get(&name).cloned());
         }
@@ -93,10 +93,10 @@ impl Suite {
 }
 
 /// The ids of the rules that decided no case, in the policy's order.
-pub fn unreached(rehearsal: &Rehearsal, results: &[Results]) -> Vec<RuleId> {
+pub fn unreached(simulator: &Simulator, results: &[Results]) -> Vec<RuleId> {
     let cases = results.iter().flat_map(|file| &file.cases);
     let mut seen: BTreeSet<_> = cases.flat_map(|case| &case.reached).collect();
-    let ids = rehearsal.policy().rules().iter().map(|rule| &rule.id);
+    let ids = simulator.policy().rules().iter().map(|rule| &rule.id);
     ids.filter(|id| seen.insert(id)).cloned().collect()
 }
 
@@ -108,7 +108,7 @@ impl Tested {
     fn compare(&mut self, expected: &Expected, run: &DryRun) {
         let refusal = match &run.outcome {
             Outcome::NeedsStored => return self.lacks_documents("the gateway would look one up"),
-            Outcome::Allowed => None,
+            Outcome::Allowed | Outcome::Preflight => None,
             Outcome::Refused(refusal) => Some((refusal.cause.status(), &refusal.message)),
         };
         let got = refusal.map_or("allowed".to_owned(), |(status, message)| {

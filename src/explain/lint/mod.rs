@@ -15,8 +15,8 @@ pub use issuers::shared_ids;
 pub use semantics::SemanticsLog;
 
 use crate::document::FieldPath;
+use crate::gateway::Simulator;
 use crate::policy::{Principal, Rule, RuleId};
-use crate::proxy::Rehearsal;
 use crate::source::ValuePath;
 
 #[derive(Debug)]
@@ -53,15 +53,15 @@ pub enum Code {
 }
 
 /// At most one warning of a kind for each rule.
-pub fn lint(rehearsal: &Rehearsal) -> Vec<Warning> {
-    let policy = rehearsal.policy();
+pub fn lint(simulator: &Simulator) -> Vec<Warning> {
+    let policy = simulator.policy();
     let mut warnings = order::warnings(policy);
-    warnings.extend(exposure::warnings(rehearsal));
-    warnings.extend(unenforceable(policy, rehearsal.upstreams()));
+    warnings.extend(exposure::warnings(simulator));
+    warnings.extend(unenforceable(policy, simulator.upstreams()));
     warnings.extend(policy.rules().iter().filter_map(projection_without_id));
     warnings.extend(policy.rules().iter().filter_map(no_break_space));
-    warnings.extend(shared_ids(policy, rehearsal.issuers()));
-    warnings.extend(rehearsal.issuers().profiles().filter_map(issuers::audience));
+    warnings.extend(shared_ids(policy, simulator.issuers()));
+    warnings.extend(simulator.issuers().profiles().filter_map(issuers::audience));
     warnings.extend(semantics::warnings(policy));
     warnings.sort_by(|a, b| (&a.rule, a.code).cmp(&(&b.rule, b.code)));
     warnings.dedup_by(|a, b| (&a.rule, a.code) == (&b.rule, b.code));

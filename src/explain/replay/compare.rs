@@ -3,8 +3,8 @@
 use super::line::Line;
 use super::words::{self, distinct, listed};
 use super::{Baseline, Finding, Kind};
+use crate::gateway::{DryRun, DryRunOptions, Outcome, Simulator, Stage};
 use crate::policy::{Actions, Effect, Restrictions};
-use crate::proxy::{Depth, DryRun, Outcome, Plan, Rehearsal};
 use crate::refusal::Refusal;
 
 pub(super) enum Verdict {
@@ -55,7 +55,7 @@ const BEFORE_POLICY: [&str; 9] = [
     "rate_limited",
 ];
 
-pub(super) async fn compare(line: &Line, rehearsal: &Rehearsal, baseline: Baseline) -> Verdict {
+pub(super) async fn compare(line: &Line, simulator: &Simulator, baseline: Baseline) -> Verdict {
     let was_open = line.is_shadow && baseline == Baseline::Served;
     let outcome = line.outcome.as_str();
     let before_any_rule = |kind, what| {
@@ -71,6 +71,7 @@ pub(super) async fn compare(line: &Line, rehearsal: &Rehearsal, baseline: Baseli
             Past::Failed(limits)
         }
         (Some(limits), _) => Past::Passed(limits),
+        (None, _) if line.is_preflight => return Verdict::NoMatterOfPolicy,
         (None, "needs_body") => Past::Undecided,
         (None, _) if BY_POLICY.contains(&outcome) => Past::Refused,
         (None, _) if was_open && BEFORE_POLICY.contains(&outcome) => {
@@ -92,16 +93,16 @@ pub(super) async fn compare(line: &Line, rehearsal: &Rehearsal, baseline: Baseli
         return before_any_rule(Kind::Unsettled, what.to_owned());
     }
 
-    let depth = match line.unchecked().is_empty() {
-        true => Depth::Permit,
-        false => Depth::Decision,
+    let last_stage = match line.unchecked().is_empty() {
+        true => Stage::Permit,
+        false => Stage::Decision,
     };
-    let plan = Plan {
+    let options = DryRunOptions {
         trace: Some(&|input, traits| line.withholds(input, traits)),
-        ..Plan::new(depth, line.probe.client, line.now)
+        ..DryRunOptions::new(last_stage, line.probe.client, line.now)
     };
     let identity = line.probe.identity.clone();
-    let run = rehearsal.run(identity, line.probe.request(), plan).await;
+    let run = simulator.run(identity, line.probe.request(), options).await;
     let comparison = Comparison {
         line,
         past: if was_open { Past::Open } else { past },
@@ -142,7 +143,7 @@ impl Comparison<'_> {
 
     fn lacking(&self) -> Option<Finding> {
         let unchecked = self.line.unchecked();
-        if self.run.place.is_none() && !self.line.parameters.is_empty() {
+        if self.run.route.is_none() && !self.line.parameters.is_empty() {
             let what = format!("what the request does may depend on {}", listed(unchecked));
             return self.found(Kind::Unsettled, what);
         }

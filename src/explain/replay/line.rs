@@ -1,4 +1,4 @@
-//! Reads back what `proxy::log` wrote about one request.
+//! Reads back what `observe::log` wrote about one request.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -9,12 +9,13 @@ use serde_json::Value;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
+use crate::clock::unix_millis;
 use crate::dialect::{Traits, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
 use crate::explain::Probe;
+use crate::observe::{MAX_LOGGED_PATH, REDACTED};
 use crate::policy::Restrictions;
 use crate::predicate::RuleInput;
-use crate::proxy::{MAX_LOGGED_PATH, REDACTED, unix_millis};
 
 pub(super) struct Line {
     /// With an empty value for each query parameter whose value was not kept.
@@ -33,6 +34,7 @@ pub(super) struct Line {
     pub parameters: Vec<String>,
     pub has_unnamed_parameter: bool,
     pub has_body: bool,
+    pub is_preflight: bool,
     pub is_path_cut: bool,
 }
 
@@ -97,6 +99,7 @@ impl Line {
             parameters: parameters.map(|(name, _)| name).collect(),
             has_unnamed_parameter,
             has_body: member("body").is_some(),
+            is_preflight: member("preflight").is_some(),
             // It is cut between characters, so up to three bytes early.
             is_path_cut: path.len() + 3 >= MAX_LOGGED_PATH || path.contains(REDACTED),
         })

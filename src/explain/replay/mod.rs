@@ -9,7 +9,7 @@ use std::io::{self, BufRead};
 
 use serde_json::{Value, json};
 
-use crate::proxy::Rehearsal;
+use crate::gateway::Simulator;
 use compare::{Verdict, compare};
 use line::Line;
 
@@ -64,7 +64,7 @@ impl Replay {
     /// Reads the log line by line, so it may be of any length.
     pub async fn run(
         log: impl BufRead,
-        rehearsal: &Rehearsal,
+        simulator: &Simulator,
         baseline: Baseline,
     ) -> io::Result<Self> {
         let mut replay = Self::default();
@@ -82,7 +82,7 @@ impl Replay {
                     .get_or_insert((number, line::fault(text)));
                 continue;
             };
-            match compare(&line, rehearsal, baseline).await {
+            match compare(&line, simulator, baseline).await {
                 Verdict::NoMatterOfPolicy => replay.no_matter_of_policy += 1,
                 Verdict::Unchanged => replay.unchanged += 1,
                 Verdict::Found(finding) => {

@@ -4,12 +4,12 @@
 use serde_json::{Value, json};
 
 use super::line::Line;
+use crate::gateway::DryRun;
 use crate::policy::Restriction;
-use crate::proxy::DryRun;
 
 pub(super) fn request(line: &Line, run: Option<&DryRun>) -> String {
     let method = &line.probe.method;
-    match run.and_then(|run| run.place.as_ref()) {
+    match run.and_then(|run| run.route.as_ref()) {
         Some(place) if place.endpoint.id.is_some() => {
             let below = if place.endpoint.depth > 1 { "/…" } else { "" };
             format!("{method} {}/{{id}}{below}", place.collection_path)

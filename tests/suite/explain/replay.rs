@@ -341,6 +341,6 @@ fn a_websocket_is_lost_to_any_read_limit() {
     let next = reading(json!({"readFilter": {"a": 1}}));
     assert_eq!(
         replay(&logged(&gateway, "w").to_string(), &next, &[])[0],
-        "loses [read] GET /orders: is refused with 403: a WebSocket cannot be used while read limits apply (ann)"
+        "loses [read] GET /orders: is refused with 403: a WebSocket cannot be used when a filter or mask applies (ann)"
     );
 }

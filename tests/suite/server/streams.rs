@@ -200,7 +200,7 @@ fn a_websocket_needs_a_rule_with_no_read_limit() {
     let limited = (
         403,
         "unenforceable",
-        "a WebSocket cannot be used while read limits apply",
+        "a WebSocket cannot be used when a filter or mask applies",
     );
     scene.refuses(handshake(&scene, "/live"), limited);
     scene.refuses(handshake(&scene, "/other"), NO_RULE);
@@ -341,7 +341,7 @@ fn events_have_only_their_own_idle_timeout() {
 #[test]
 fn events_under_a_read_limit_are_refused_before_the_first() {
     let (scene, _feed) = events(masked(), |setup| setup);
-    let message = "an event stream cannot be passed while read limits apply";
+    let message = "an event stream cannot be passed when a filter or mask applies";
     assert_refusal(
         &scene.get("/live").bearer(&ann()).send(),
         (502, "unmaskable", message),

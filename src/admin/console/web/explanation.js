@@ -65,6 +65,7 @@ function outcome(name, refusal, deciding) {
   const banner = (tone, title, text) =>
     el("div", { class: `notice outcome ${tone}` }, el("strong", {}, title), text && el("p", {}, prose(text)));
   if (refusal) return banner("bad", `Refused with ${refusal.status}`, refusal.message);
+  if (name === "preflight") return banner("good", "A CORS preflight", "It is answered without asking any rule.");
   if (name === "needs_stored") {
     return banner("partial", "It depends on the stored document", "The gateway would look it up first. Give it as the stored document.");
   }

@@ -52,7 +52,7 @@ impl Inquiry<'_> {
             let deciding = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
             (deciding.flatten()).filter_map(|rule| Some((rule, rule.acl()?)))
         };
-        let place = run.place.as_ref()?;
+        let place = run.route.as_ref()?;
         // A deny may hold the field to a value.
         if place.subject != ResourceKind::Documents || !access.denies.is_empty() {
             return None;

@@ -14,16 +14,16 @@ use crate::config::UpstreamConfig;
 use crate::dialect::Operation;
 use crate::document::{Document, Identity};
 use crate::explain::{Probe, probe};
+use crate::gateway::{DryRun, DryRunOptions, Simulator, Stage};
 use crate::policy::{
     Access, Actions, Effect, Methods, PathPattern, PatternSegment, Principal, ResourceKind, Rule,
     RuleId, RuleScope, fields_of,
 };
 use crate::predicate::ANY_SEGMENT;
-use crate::proxy::{Depth, DryRun, Plan, Rehearsal};
 
 /// One rule, and one caller who holds it.
 struct Inquiry<'a> {
-    rehearsal: &'a Rehearsal,
+    simulator: &'a Simulator,
     by_id: &'a HashMap<&'a str, Vec<&'a Rule>>,
     rule: &'a Rule,
     identity: Option<Arc<Identity>>,
@@ -38,8 +38,8 @@ const WRITES: [(&str, Methods); 4] = [
     ("DELETE", Methods::DELETE),
 ];
 
-pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
-    let policy = rehearsal.policy();
+pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
+    let policy = simulator.policy();
     let mut by_id = HashMap::<_, Vec<_>>::new();
     for rule in policy.rules().iter() {
         by_id.entry(&*rule.id).or_default().push(rule);
@@ -52,13 +52,13 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
         .filter(|it| it.effect == Effect::Allow)
     {
         let inquiry = |identity| Inquiry {
-            rehearsal,
+            simulator,
             by_id: &by_id,
             rule,
             identity,
         };
         let mut callers: Vec<_> = (rule.principals.iter())
-            .filter_map(|principal| Some(Some(bearer(rehearsal, principal, rule)?)))
+            .filter_map(|principal| Some(Some(bearer(simulator, principal, rule)?)))
             .collect();
         if nobody.holds(rule) {
             warnings.extend(inquiry(None).anonymous_write());
@@ -86,14 +86,14 @@ pub(super) fn warnings(rehearsal: &Rehearsal) -> Vec<Warning> {
 }
 
 /// Somebody with a token who is this holder, and no more.
-fn bearer(rehearsal: &Rehearsal, principal: &Principal, rule: &Rule) -> Option<Arc<Identity>> {
+fn bearer(simulator: &Simulator, principal: &Principal, rule: &Rule) -> Option<Arc<Identity>> {
     let (roles, account) = match principal {
         Principal::Role(role) => (vec![role.to_string()], None),
         Principal::Authenticated => (Vec::new(), None),
         Principal::User(account) | Principal::Tool(account) => (Vec::new(), Some(account)),
         Principal::Anonymous => return None,
     };
-    let first_issuer = || (*rehearsal.issuers().names().first().unwrap_or(&"")).to_owned();
+    let first_issuer = || (*simulator.issuers().names().first().unwrap_or(&"")).to_owned();
     Some(Arc::new(Identity {
         id: Some(account.map_or("{self}", |account| &account.id).to_owned()),
         roles,
@@ -203,7 +203,7 @@ impl Inquiry<'_> {
             let Some(run) = self.ask(request) else {
                 return false;
             };
-            let subject = run.place.as_ref().map(|place| place.subject);
+            let subject = run.route.as_ref().map(|place| place.subject);
             let action = run.granted.as_ref().map(|(actions, _)| *actions);
             let applies = run.rules.contains(&self.rule.id) && action.is_some();
             match self.rule.scope {
@@ -230,7 +230,7 @@ impl Inquiry<'_> {
             return None;
         }
         let request = self.matching(&READS).into_iter().find(|request| {
-            let place = self.ask(request).and_then(|run| run.place);
+            let place = self.ask(request).and_then(|run| run.route);
             place.is_some_and(|place| place.endpoint.operation == Operation::Pipeline)
         })?;
         Some(Code::Unenforceable.on(
@@ -252,7 +252,7 @@ impl Inquiry<'_> {
             self.ask(request).is_some_and(|run| {
                 run.granted.is_some()
                     && run.rules.contains(&self.rule.id)
-                    && (run.place).is_some_and(|place| place.subject == ResourceKind::Management)
+                    && (run.route).is_some_and(|place| place.subject == ResourceKind::Management)
             })
         })?;
         Some(Code::CollectionDrop.on(
@@ -295,10 +295,10 @@ impl Inquiry<'_> {
                 let prefix = prefix.filter(|_| upstream.strip_prefix).unwrap_or_default();
                 format!("{prefix}{}", upstream.collections.path(name, ANY_SEGMENT))
             };
-            return self.rehearsal.upstreams().map(path).collect();
+            return self.simulator.upstreams().map(path).collect();
         }
         (self.matching(methods).iter())
-            .filter_map(|request| self.ask(request)?.place)
+            .filter_map(|request| self.ask(request)?.route)
             .filter(|place| place.subject == ResourceKind::Documents)
             .map(|place| place.collection_path)
             .collect()
@@ -325,10 +325,10 @@ impl Inquiry<'_> {
     fn ask(&self, request: &str) -> Option<DryRun> {
         let (method, uri) = probe::request_line(request)?;
         let probe = Probe::new(self.identity.clone(), method, uri);
-        let plan = Plan::new(Depth::Decision, probe.client, 0);
+        let options = DryRunOptions::new(Stage::Decision, probe.client, 0);
         (self
-            .rehearsal
-            .run(self.identity.clone(), probe.request(), plan))
+            .simulator
+            .run(self.identity.clone(), probe.request(), options))
         .now_or_never()
     }
 }
@@ -336,7 +336,7 @@ impl Inquiry<'_> {
 /// What a request that was allowed may do to stored documents.
 fn own_access(run: &DryRun) -> Option<(Actions, &Access)> {
     let (actions, decision) = run.granted.as_ref()?;
-    let subject = run.place.as_ref()?.subject;
+    let subject = run.route.as_ref()?.subject;
     let wanted = *actions - Actions::CREATE;
     let (action, access) = decision.accesses(*actions).find(|it| it.0 == wanted)?;
     (matches!(subject, ResourceKind::Documents | ResourceKind::Bulk) && !access.is_empty())

@@ -1,0 +1,283 @@
+//! Takes the upstream's place in a dry run, and answers from the documents that it was given.
+
+use std::sync::{Arc, LazyLock, Mutex};
+
+use bytes::Bytes;
+use http::{Request, Response, StatusCode, header};
+use http_body_util::BodyExt;
+use serde_json::{Value, json};
+
+use super::pipeline::Upstreams;
+use super::route::Route;
+use crate::dialect::{Endpoint, Operation, parse_params};
+use crate::document::{Document, Filter, Shape, Syntax, Verdict, is_object_id, parse_json};
+use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
+use crate::net::{Body, Client, full};
+use crate::policy::{Access, Decision, name_in};
+use crate::refusal::{Cause, Refusal};
+use crate::sync::lock;
+use crate::upstream::Upstream;
+
+pub(super) struct FakeUpstreams<'a> {
+    /// `None` if nobody said what is stored.
+    stored: Option<&'a [Document]>,
+    traffic: Mutex<Traffic>,
+}
+
+/// What the upstream was sent, and what came of it.
+#[derive(Default)]
+pub(super) struct Traffic {
+    pub lookups: Vec<Request<Bytes>>,
+    pub sent: Option<Request<Bytes>>,
+    pub served: Option<Served>,
+}
+
+struct FakeUpstream<'a> {
+    upstream: &'a Upstream,
+    endpoint: &'a Endpoint,
+    stored: Option<&'a [Document]>,
+    traffic: &'a Mutex<Traffic>,
+    /// `None` for a preflight.
+    decision: Option<Decision>,
+}
+
+/// What becomes of the documents when a request is served.
+#[derive(Debug, Default)]
+pub struct Served {
+    /// The documents that it reads, changes or deletes, as they are stored.
+    pub matched: Vec<Document>,
+    /// What the client gets of them, if the response holds documents.
+    pub shown: Option<Vec<Value>>,
+}
+
+/// Deeper than anything that a body or a policy may hold.
+const MAX_NESTING: usize = 256;
+
+impl<'a> FakeUpstreams<'a> {
+    pub(super) fn new(stored: Option<&'a [Document]>) -> Self {
+        Self {
+            stored,
+            traffic: Mutex::default(),
+        }
+    }
+
+    /// Whether a lookup could not be answered, because nobody said what is stored.
+    pub(super) fn lacked_documents(&self) -> bool {
+        self.stored.is_none() && !lock(&self.traffic).lookups.is_empty()
+    }
+
+    pub(super) fn into_traffic(self) -> Traffic {
+        std::mem::take(&mut lock(&self.traffic))
+    }
+}
+
+impl<'s> Upstreams for FakeUpstreams<'s> {
+    fn open<'a>(
+        &'a self,
+        route: &'a Route<'a>,
+        _: &'a Client,
+        decision: Option<&Decision>,
+    ) -> impl Backend + use<'a, 's> {
+        FakeUpstream {
+            upstream: route.upstream,
+            endpoint: &route.endpoint,
+            stored: self.stored,
+            traffic: &self.traffic,
+            decision: decision.cloned(),
+        }
+    }
+}
+
+impl Backend for FakeUpstream<'_> {
+    async fn forward(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
+        let (request, receipt) = permit.redeem(&self.upstream.base_path)?;
+        let request = self.as_sent(request).await?;
+        if receipt.is_lookup() {
+            return self.look_up(request);
+        }
+        let served = self.serve(&request, receipt).await;
+        let mut traffic = lock(self.traffic);
+        traffic.sent = Some(request);
+        traffic.served = served?;
+        Ok(Response::default())
+    }
+
+    fn locks(&self) -> &Locks {
+        static LOCKS: LazyLock<Locks> = LazyLock::new(Locks::default);
+        &LOCKS
+    }
+
+    fn facts(&self) -> Option<&Facts> {
+        None
+    }
+
+    fn live(&self) -> Option<Arc<dyn LiveBackend>> {
+        None
+    }
+}
+
+impl FakeUpstream<'_> {
+    fn look_up(&self, request: Request<Bytes>) -> Result<Response<Body>, Refusal> {
+        let found = self
+            .stored
+            .map(|stored| self.select(stored, &request, None));
+        lock(self.traffic).lookups.push(request);
+        let found = found.ok_or_else(|| unknown("which documents are stored"))??;
+        let names_one = self.endpoint.id.is_some() || self.endpoint.operation == Operation::Plain;
+        Ok(match names_one {
+            true => self.one(found),
+            false => answer(StatusCode::OK, &json!(found)),
+        })
+    }
+
+    /// Answers the client's request, and passes the answer through the real mask.
+    async fn serve(
+        &self,
+        request: &Request<Bytes>,
+        receipt: ResponsePlan,
+    ) -> Result<Option<Served>, Refusal> {
+        let (Some(stored), Some(decision)) = (self.stored, &self.decision) else {
+            return Ok(None);
+        };
+        let operation = self.endpoint.operation;
+        let granted = match request.method().is_safe() {
+            true => &decision.read,
+            false => &decision.change,
+        };
+        let matched = match operation {
+            Operation::Insert => Vec::new(),
+            Operation::Replace(_) | Operation::Update(_) if self.endpoint.id.is_none() => {
+                let body = parse_json(request.body(), Syntax::Lenient, MAX_NESTING).ok();
+                let id = body.as_ref().and_then(|body| body.get("_id"));
+                let mut matched = self.select(stored, request, Some(granted))?;
+                matched.retain(|document| document.get("_id") == id);
+                matched
+            }
+            _ => self.select(stored, request, Some(granted))?,
+        };
+        let envelope = match self.upstream.config.dialect.shape(operation, None) {
+            Shape::Object(members, _) => members
+                .iter()
+                .find(|it| matches!(it.1, Shape::Required(Shape::Array(_)))),
+            _ => None,
+        };
+        let response = match (operation, envelope) {
+            (Operation::List, Some((key, _))) => answer(StatusCode::OK, &json!({*key: matched})),
+            (Operation::List | Operation::Plain | Operation::Handler, _) => {
+                answer(StatusCode::OK, &json!(matched))
+            }
+            (Operation::Read | Operation::Outline, _) => self.one(matched.clone()),
+            _ if matched.is_empty() && self.needs_document() => self.one(Vec::new()),
+            _ => {
+                return Ok(Some(Served {
+                    matched,
+                    shown: None,
+                }));
+            }
+        };
+        let response = receipt.finish(response, None).await?;
+        if !response.status().is_success() {
+            return Ok(Some(Served::default()));
+        }
+        let body = collect(response.into_body()).await?;
+        let body = parse_json(&body, Syntax::Strict, MAX_NESTING).map_err(unknown)?;
+        let shown = match envelope.and_then(|(key, _)| body.get(key)).unwrap_or(&body) {
+            Value::Array(documents) => documents.clone(),
+            document => vec![document.clone()],
+        };
+        Ok(Some(Served {
+            matched,
+            shown: Some(shown),
+        }))
+    }
+
+    /// Where enforcement asks what a document was found by, one with no `_id` gets the path's.
+    fn one(&self, found: Vec<Document>) -> Response<Body> {
+        let Some(mut document) = found.into_iter().next() else {
+            return answer(StatusCode::NOT_FOUND, &json!({}));
+        };
+        if let Some(id) = &self.endpoint.id
+            && !self.upstream.config.dialect.traits().exact_filters
+        {
+            document.entry("_id").or_insert_with(|| id.as_str().into());
+        }
+        answer(StatusCode::OK, &document.into())
+    }
+
+    fn needs_document(&self) -> bool {
+        use crate::dialect::Existence::Present;
+        matches!(
+            self.endpoint.operation,
+            Operation::Delete | Operation::Replace(Present) | Operation::Update(Present)
+        )
+    }
+
+    /// The documents that the request's id and filter select. Eve is told some filters in terms
+    /// that only MongoDB can evaluate, and then `granted` stands for the gateway's part of them.
+    fn select(
+        &self,
+        stored: &[Document],
+        request: &Request<Bytes>,
+        granted: Option<&Access>,
+    ) -> Result<Vec<Document>, Refusal> {
+        let traits = self.upstream.config.dialect.traits();
+        let query = request.uri().query().unwrap_or_default();
+        let params = parse_params(query.as_bytes()).map_err(unknown)?;
+        let filters = (params.iter())
+            .filter(|(name, _)| Some(name.as_str()) == traits.filter_parameter)
+            .map(|(name, text)| {
+                let json = parse_json(text.as_bytes(), traits.syntax, MAX_NESTING).ok();
+                (json.and_then(|json| Filter::parse(&json).ok()))
+                    .ok_or_else(|| unknown(format!("what `{name}` selects")))
+            })
+            .collect::<Result<Vec<_>, _>>()?;
+        let mut selected = Vec::new();
+        for document in stored.iter().filter(|document| self.has_id(document)) {
+            let is_refused = |it: &Access| it.fields_in(&(document, traits.stored)).is_none();
+            match Verdict::all(filters.iter().map(|it| it.test(document, traits.stored))) {
+                Verdict::Yes => selected.push(document.clone()),
+                Verdict::No => {}
+                Verdict::Unknown if !traits.exact_filters && granted.is_some_and(is_refused) => {}
+                Verdict::Unknown => return Err(unknown("whether the filter selects a document")),
+            }
+        }
+        Ok(selected)
+    }
+
+    /// A document with no `_id` is taken for the one that the path names.
+    fn has_id(&self, document: &Document) -> bool {
+        let (Some(wanted), Some(id)) = (&self.endpoint.id, document.get("_id")) else {
+            return true;
+        };
+        name_in(id)
+            .is_some_and(|id| id == wanted || (is_object_id(id) && id.eq_ignore_ascii_case(wanted)))
+    }
+
+    /// With the first replica's address.
+    async fn as_sent(&self, request: Request<Body>) -> Result<Request<Bytes>, Refusal> {
+        let (mut head, body) = request.into_parts();
+        if let Some(replica) = self.upstream.config.urls.first() {
+            let mut parts = replica.clone().into_parts();
+            parts.path_and_query = head.uri.path_and_query().cloned();
+            head.uri = parts.try_into().unwrap_or(head.uri);
+        }
+        Ok(Request::from_parts(head, collect(body).await?))
+    }
+}
+
+fn unknown(what: impl std::fmt::Display) -> Refusal {
+    Cause::UpstreamFailed.because(format!("only the real upstream can tell {what}"))
+}
+
+async fn collect(body: Body) -> Result<Bytes, Refusal> {
+    let collected = body.collect().await;
+    Ok((collected.map_err(|error| Cause::Unmaskable.because(error))?).to_bytes())
+}
+
+fn answer(status: StatusCode, body: &Value) -> Response<Body> {
+    let mut response = Response::new(full(body.to_string()));
+    *response.status_mut() = status;
+    let json = header::HeaderValue::from_static("application/json");
+    response.headers_mut().insert(header::CONTENT_TYPE, json);
+    response
+}

@@ -1,0 +1,100 @@
+//! A request as it arrived, and as the pipeline first reads it.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::stream;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Version, header};
+use http_body_util::{BodyExt, StreamBody};
+
+use super::snapshot::Snapshot;
+use super::{head, preflight};
+use crate::net::headers::{names_websocket, words};
+use crate::net::{Body, BodyState, Client, Peer};
+use crate::observe::Event;
+use crate::refusal::{Cause, Refusal};
+
+/// All of a request but its body. The pipeline never changes it, so it can be decided again.
+#[derive(Clone)]
+pub struct RawRequest {
+    pub head: Parts,
+    pub peer: Peer,
+    pub id: HeaderValue,
+    /// Milliseconds since 1970.
+    pub now: i64,
+    pub bodies: Arc<BodyState>,
+}
+
+/// A request whose head is within the limits, and has one form for HTTP/1 and HTTP/2.
+pub(super) struct Inbound {
+    pub headers: HeaderMap,
+    pub client: Client,
+    pub is_preflight: bool,
+    pub is_websocket: bool,
+}
+
+impl Inbound {
+    pub(super) fn parse(
+        request: &RawRequest,
+        has_body: bool,
+        snapshot: &Snapshot,
+    ) -> Result<Self, Refusal> {
+        let (inbound, checked) = Self::parse_leniently(request, has_body, snapshot);
+        checked.map(|()| inbound)
+    }
+
+    /// For shadow mode, which also forwards what [`Self::parse`] refuses.
+    pub(super) fn parse_leniently(
+        RawRequest { head, peer, .. }: &RawRequest,
+        has_body: bool,
+        snapshot: &Snapshot,
+    ) -> (Self, Result<(), Refusal>) {
+        let mut headers = head.headers.clone();
+        let checked = head::normalize(head, &mut headers, &snapshot.limits);
+        let (client, checked) = match Client::of(peer, &headers, &snapshot.trusted_proxies) {
+            Ok(client) => (client, checked),
+            Err(refusal) => (Client::direct(peer, &headers), checked.and(Err(refusal))),
+        };
+        let inbound = Self {
+            client,
+            is_preflight: preflight::is_preflight(&head.method, &headers),
+            is_websocket: !has_body && is_websocket_handshake(head),
+            headers,
+        };
+        (inbound, checked)
+    }
+
+    pub(super) fn event(&self) -> Event<'static> {
+        Event::Parsed {
+            client: self.client.address,
+            is_preflight: self.is_preflight,
+            is_websocket: self.is_websocket,
+        }
+    }
+}
+
+impl RawRequest {
+    /// Stands for a body that the gateway does not have. A step that reads it fails with
+    /// [`body_unavailable`].
+    pub(super) fn unavailable_body(&self) -> Body {
+        let bodies = Arc::clone(&self.bodies);
+        let fail = move |_: &mut std::task::Context<'_>| {
+            let error: io::Error = bodies.error.set(body_unavailable());
+            std::task::Poll::Ready(Some(Err(error)))
+        };
+        StreamBody::new(stream::poll_fn(fail)).boxed()
+    }
+}
+
+pub(super) fn body_unavailable() -> Refusal {
+    Cause::BadBody.because("the request's body is not available")
+}
+
+/// No other upgrade is passed on.
+fn is_websocket_handshake(head: &Parts) -> bool {
+    head.method == Method::GET
+        && head.version == Version::HTTP_11
+        && names_websocket(&head.headers)
+        && words(&head.headers, header::CONNECTION).any(|word| word.eq_ignore_ascii_case("upgrade"))
+}

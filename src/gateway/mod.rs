@@ -1,0 +1,37 @@
+//! Decides what becomes of each request. `pipeline` shows the whole of that, and `live`, `shadow`,
+//! `simulator` and `reauth` are its four callers. Nothing here touches a socket.
+
+mod body_copy;
+mod cache_control;
+mod collections;
+mod decide;
+mod fake_upstream;
+mod gauges;
+mod head;
+mod headers;
+mod identity_headers;
+mod inbound;
+mod live;
+mod overrides;
+mod pipeline;
+mod preflight;
+mod rate;
+mod real_upstream;
+mod reauth;
+mod reload;
+mod route;
+mod shadow;
+mod simulator;
+mod snapshot;
+mod state;
+mod target;
+
+pub use head::MAX_HEADERS;
+pub use inbound::RawRequest;
+pub use pipeline::{IdentitySource, Stage};
+pub use preflight::is_preflight;
+pub use reauth::{CloseReason, StreamReauth};
+pub use reload::Reloader;
+pub use simulator::{DryRun, DryRunOptions, Outcome, Simulator};
+pub use snapshot::Snapshot;
+pub use state::{Gateway, PreparedConfig};

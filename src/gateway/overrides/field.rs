@@ -1,0 +1,127 @@
+//! The names and values that make an override. A field is given one decoded byte at a time.
+
+use http::Method;
+use smallvec::SmallVec;
+
+use crate::refusal::{Cause, Refusal};
+
+/// What Node.js routes, which covers the other frameworks. `M-SEARCH` ends in `SEARCH`.
+const METHODS: &str = "ACL BIND CHECKOUT CONNECT COPY DELETE GET HEAD LINK LOCK MERGE MKACTIVITY \
+    MKCALENDAR MKCOL MOVE NOTIFY OPTIONS PATCH POST PROPFIND PROPPATCH PURGE PUT QUERY REBIND REPORT \
+    SEARCH SOURCE SUBSCRIBE TRACE UNBIND UNLINK UNLOCK UNSUBSCRIBE";
+
+/// Longer than any method, and than any override's name.
+const MAX_LETTERS: usize = 48;
+type Letters = SmallVec<[u8; MAX_LETTERS]>;
+
+/// CGI-style servers read every separator as the same, so only the letters count.
+pub(in crate::gateway) fn is_header(name: &str) -> bool {
+    if !name.contains("method") {
+        return false;
+    }
+    let letters: String = name.chars().filter(char::is_ascii_alphanumeric).collect();
+    letters.contains("methodoverride")
+        || letters.contains("overridemethod")
+        || letters.starts_with("xhttpmethod")
+        || matches!(&*letters, "xmethod" | "xtunneledmethod")
+        || name == "_method"
+}
+
+pub(super) struct Found;
+
+impl Found {
+    pub(super) fn refusal(self, cause: Cause, place: &str) -> Refusal {
+        cause.because(format!(
+            "the {place} has a method override, such as `_method`; remove it, and send the \
+             request with the method that is meant"
+        ))
+    }
+}
+
+pub(super) struct Field {
+    /// The request's method, which a field may repeat, as Rails' forms do.
+    own: Option<Method>,
+    /// The punctuation before the name's first letter.
+    sigil: Option<u8>,
+    /// Of the name, and then of the value's current word.
+    letters: Letters,
+    /// Whether the rest of the name makes no difference.
+    is_named: bool,
+}
+
+impl Field {
+    pub(super) fn new(own: Option<Method>) -> Self {
+        Self {
+            own,
+            sigil: None,
+            letters: Letters::new(),
+            is_named: false,
+        }
+    }
+
+    pub(super) fn own_method(&self) -> &[u8] {
+        self.own.as_ref().map_or(&[], |own| own.as_str().as_bytes())
+    }
+
+    pub(super) fn clear(&mut self) {
+        (self.sigil, self.is_named) = (None, false);
+        self.letters.clear();
+    }
+
+    /// Parsers skip leading spaces, brackets and byte order marks, and end a name at a bracket or
+    /// a NUL. PHP reads `.` as `_`.
+    pub(super) fn push_name(&mut self, byte: u8) {
+        let is_leading = self.letters.is_empty();
+        match byte {
+            _ if self.is_named => {}
+            b'_' | b'.' if is_leading => self.sigil = Some(b'_'),
+            b'$' if is_leading => self.sigil = self.sigil.or(Some(byte)),
+            _ if is_leading && !byte.is_ascii_alphanumeric() => {}
+            b'[' | b']' | 0 => self.is_named = true,
+            _ if byte.is_ascii_alphanumeric() || !byte.is_ascii() => {
+                self.letters.push(byte.to_ascii_lowercase());
+                self.is_named = self.letters.len() == MAX_LETTERS;
+            }
+            _ => {}
+        }
+    }
+
+    /// `method`, `httpMethod` and `methodOverride` are ordinary names without a sigil or an `X-`.
+    pub(super) fn is_override(&self) -> bool {
+        match self.letters.as_slice() {
+            b"method" => self.sigil == Some(b'_'),
+            b"httpmethod" => self.sigil.is_some(),
+            b"xhttpmethod" | b"xtunneledmethod" => true,
+            name => {
+                name.ends_with(b"methodoverride")
+                    && (self.sigil.is_some() || name.starts_with(b"x"))
+            }
+        }
+    }
+
+    /// Says whether the value matters.
+    pub(super) fn end_name(&mut self) -> bool {
+        let is_override = self.is_override();
+        self.clear();
+        is_override
+    }
+
+    /// Fails at the last letter of another method, without waiting for the value's end: by then
+    /// the upstream could have the whole body. A change of case can make other letters ASCII.
+    pub(super) fn push_value(&mut self, byte: u8) -> Result<(), Found> {
+        if !byte.is_ascii_alphabetic() {
+            self.letters.clear();
+            return byte.is_ascii().then_some(()).ok_or(Found);
+        }
+        if self.letters.len() == MAX_LETTERS {
+            return Ok(());
+        }
+        self.letters.push(byte.to_ascii_uppercase());
+        let word = self.letters.as_slice();
+        let is_method = METHODS.split(' ').any(|method| method.as_bytes() == word);
+        match is_method && word != self.own_method() {
+            true => Err(Found),
+            false => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The life of one request, from its head to the response. Nothing else decides a request.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, Response, header};
+use hyper::body::Body as _;
+use tokio::time::Instant;
+
+use super::decide::decide;
+use super::inbound::{Inbound, RawRequest};
+use super::rate::{RateKey, RateLimiter};
+use super::route::Route;
+use super::snapshot::Snapshot;
+use super::target::Target;
+use super::{cache_control, headers, identity_headers, overrides, preflight};
+use crate::auth::AuthError;
+use crate::document::Identity;
+use crate::enforce::{self, Backend, Payload, Permit};
+use crate::net::headers::is_event_stream;
+use crate::net::{Body, Client};
+use crate::observe::{Event, Observer};
+use crate::policy::{Caller, Decision};
+use crate::refusal::{Cause, Refusal};
+use crate::upstream::event_stream_refusal;
+
+/// One run of the pipeline. Live traffic, shadow mode, dry runs and the re-check of an open stream
+/// differ only in the last five fields.
+pub(super) struct Pipeline<'a, U> {
+    pub snapshot: &'a Snapshot,
+    pub request: &'a RawRequest,
+    pub identity: IdentitySource,
+    /// `None` if the request is not counted against the rate limit.
+    pub rate_limiter: Option<&'a RateLimiter>,
+    pub upstreams: &'a U,
+    pub observer: &'a mut dyn Observer,
+    /// A run that stops before [`Stage::Response`] gives an empty response.
+    pub last_stage: Stage,
+}
+
+#[derive(Clone)]
+pub enum IdentitySource {
+    /// The request's own token, which is verified.
+    Token,
+    /// An identity that is known or supposed already, or why its token was refused.
+    Given(Result<Option<Arc<Identity>>, Refusal>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// The policy's decision.
+    Decision,
+    /// The checks of the query and the body.
+    Permit,
+    /// The upstream's answer, filtered for the caller.
+    Response,
+}
+
+/// The real upstreams, or fake ones.
+pub(super) trait Upstreams: Sync {
+    /// `decision` is `None` for a preflight.
+    fn open<'a>(
+        &'a self,
+        route: &'a Route<'a>,
+        client: &'a Client,
+        decision: Option<&Decision>,
+    ) -> impl Backend + use<'a, Self>;
+}
+
+impl<U: Upstreams> Pipeline<'_, U> {
+    pub(super) async fn run(mut self, body: Body) -> Result<Response<Body>, Refusal> {
+        let outcome = self.stages(body).await;
+        outcome.map_err(|refusal| self.request.bodies.final_refusal(refusal))
+    }
+
+    async fn stages(&mut self, body: Body) -> Result<Response<Body>, Refusal> {
+        let (snapshot, request) = (self.snapshot, self.request);
+        let (method, limits) = (&request.head.method, &snapshot.limits);
+        if !snapshot.is_ready {
+            return Err(Cause::NotReady.because("the gateway has not loaded its policy yet"));
+        }
+
+        let inbound = Inbound::parse(request, !body.is_end_stream(), snapshot)?;
+        self.observer.observe(inbound.event());
+        if inbound.is_preflight {
+            return Box::pin(self.preflight(inbound)).await;
+        }
+        let target = snapshot.target(&request.head.uri)?;
+        let caller = self.identify(&inbound).await?;
+        let has_credentials =
+            caller.identity.is_some() || inbound.headers.contains_key(header::AUTHORIZATION);
+
+        let route = Route::find(&snapshot.upstreams, method, &target)?;
+        let (mut sent, client) = (inbound.headers, &inbound.client);
+        headers::from_client(&mut sent, client, &request.id, inbound.is_websocket);
+        let body = Payload::Unread(overrides::guard(body, method, &sent, &request.bodies));
+        let mut call = route.call(&caller, method.clone(), sent, body, limits, request.now);
+        self.observer.observe(Event::Routed {
+            upstream: &route.upstream.config,
+            endpoint: &route.endpoint,
+            collection_path: route.collection_path,
+            subject: call.subject(),
+        });
+
+        let (policy, observer) = (&snapshot.policy, &mut *self.observer);
+        let decision = decide(policy, &caller, client.address, &route, &mut call, observer).await?;
+        let is_restricted = !decision.read.is_unrestricted();
+        if inbound.is_websocket && is_restricted {
+            return Err(Cause::Unenforceable
+                .because("a WebSocket cannot be used when a filter or mask applies"));
+        }
+        if self.last_stage == Stage::Decision {
+            return Ok(Response::default());
+        }
+
+        let config = &route.upstream.config;
+        identity_headers::set(&mut call.headers, &caller, config, &snapshot.issuers);
+        let upstream = self.upstreams.open(&route, client, Some(&decision));
+        let permit = enforce::admit(call, &caller, decision, &upstream).await?;
+        if self.last_stage == Stage::Permit {
+            return Ok(Response::default());
+        }
+
+        let mut response = upstream.forward(permit).await?;
+        if is_restricted && is_event_stream(response.headers(), !response.body().is_end_stream()) {
+            return Err(event_stream_refusal());
+        }
+        if has_credentials || is_restricted || snapshot.gated_paths.contains(route.path) {
+            cache_control::make_private(response.headers_mut());
+        }
+        Ok(response)
+    }
+
+    /// Who is asking, if the rate limit lets them.
+    async fn identify(&mut self, inbound: &Inbound) -> Result<Caller, Refusal> {
+        let identity = match &self.identity {
+            IdentitySource::Token => {
+                verify_token(self.snapshot, self.request, &inbound.headers).await
+            }
+            IdentitySource::Given(identity) => identity.clone(),
+        };
+        let caller = self.snapshot.policy.caller(identity?);
+        self.observer.observe(Event::Identified(&caller));
+        self.check_rate(&RateKey::of(
+            caller.identity.as_deref(),
+            inbound.client.address,
+        ))?;
+        Ok(caller)
+    }
+
+    /// `[cors]` answers a preflight. Without it, the upstream does.
+    async fn preflight(&mut self, mut inbound: Inbound) -> Result<Response<Body>, Refusal> {
+        let (snapshot, request, client) = (self.snapshot, self.request, &inbound.client);
+        if let Some(cors) = &snapshot.cors {
+            return preflight::answer(cors, &inbound.headers);
+        }
+        self.check_rate(&RateKey::preflights_from(client.address))?;
+        let target = Target::parse(
+            request.head.uri.path(),
+            None,
+            snapshot.allow_encoded_slashes,
+        )?;
+        let route = Route::locate(&snapshot.upstreams, &target)?;
+        if self.last_stage != Stage::Response {
+            return Ok(Response::default());
+        }
+        headers::from_client(&mut inbound.headers, client, &request.id, false);
+        let permit = Permit::preflight(route.raw_path, &inbound.headers);
+        let upstream = self.upstreams.open(&route, client, None);
+        upstream.forward(permit).await
+    }
+
+    fn check_rate(&self, key: &RateKey<'_>) -> Result<(), Refusal> {
+        match self.rate_limiter.zip(self.snapshot.rate_limit) {
+            Some((limiter, limit)) => limiter.check(limit, key, Instant::now()),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) async fn verify_token(
+    snapshot: &Snapshot,
+    request: &RawRequest,
+    headers: &HeaderMap,
+) -> Result<Option<Arc<Identity>>, Refusal> {
+    let identity = snapshot.issuers.authenticate(&request.head.method, headers);
+    identity.await.map_err(AuthError::refusal)
+}

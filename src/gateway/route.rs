@@ -1,0 +1,235 @@
+//! Finds the upstream for a path and what the path means there.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::{HeaderMap, Method};
+use smallvec::SmallVec;
+
+use super::target::Target;
+use crate::config::Limits;
+use crate::dialect::{Endpoint, Operation};
+use crate::document::{FieldPath, FieldType, Types, is_object_id};
+use crate::enforce::{Call, Payload};
+use crate::policy::{AccessRequest, Actions, Caller};
+use crate::predicate::{self, segments};
+use crate::refusal::{Cause, Refusal};
+use crate::upstream::Upstream;
+
+pub(super) struct Route<'a> {
+    pub upstream: &'a Arc<Upstream>,
+    target: &'a Target<'a>,
+    pub endpoint: Endpoint,
+    /// The path as the upstream gets it.
+    pub raw_path: &'a str,
+    /// The public path that rules see.
+    pub path: &'a str,
+    pub collection_path: &'a str,
+    pub reaches: Actions,
+}
+
+impl<'a> Route<'a> {
+    pub(super) fn find(
+        upstreams: &'a [Arc<Upstream>],
+        method: &Method,
+        target: &'a Target<'a>,
+    ) -> Result<Self, Refusal> {
+        let located = Self::locate(upstreams, target)?;
+        let (upstream, raw_path) = (located.upstream, located.raw_path);
+        let (config, dialect) = (&upstream.config, upstream.config.dialect);
+        let public: SmallVec<[&str; 8]> = target.segments().collect();
+        let seen = public.get(stripped(upstream)..).unwrap_or_default();
+
+        let ordinary = match config.collections.locate(seen) {
+            Some(at) => dialect.endpoint(method, &at, &target.params),
+            None => Ok(Endpoint::bare(dialect.elsewhere(method))),
+        };
+        // What the backend's own handler does not take falls through to its routes for documents.
+        let may_fall_through = || {
+            ordinary
+                .as_ref()
+                .is_ok_and(|endpoint| endpoint.id.is_some())
+                && (matches!(*method, Method::PUT | Method::PATCH | Method::DELETE)
+                    || raw_path.contains('%'))
+        };
+        let handler = config
+            .handlers
+            .iter()
+            .find(|handler| fits(&handler.path, &public, str::eq_ignore_ascii_case));
+        // Neither reading is safe: as a handler it skips the write checks, as a route the mask.
+        if handler.is_some_and(|handler| !fits(&handler.path, &public, str::eq)) {
+            return Err(
+                Cause::BadPath.because("the path differs from a handler's only in letter case")
+            );
+        }
+        let endpoint = match handler.filter(|_| !may_fall_through()) {
+            Some(handler) => Endpoint {
+                collection: Some(handler.collection.clone()),
+                ..Endpoint::bare(Operation::Handler)
+            },
+            None => ordinary?,
+        };
+        let reaches = match dialect.side_door(seen, &target.params) {
+            Some(door) if door.writes => Actions::all(),
+            Some(_) => Actions::READ,
+            None => Actions::empty(),
+        };
+        Ok(Self {
+            path: without_last(
+                &target.path,
+                usize::from(endpoint.operation == Operation::Outline),
+            ),
+            collection_path: without_last(&target.path, endpoint.depth),
+            endpoint,
+            reaches,
+            ..located
+        })
+    }
+
+    /// Finds only the upstream, for a request that is passed on without asking what it does.
+    pub(super) fn locate(
+        upstreams: &'a [Arc<Upstream>],
+        target: &'a Target<'a>,
+    ) -> Result<Self, Refusal> {
+        let upstream = upstream_of(upstreams, &target.path)
+            .ok_or_else(|| Cause::NoUpstream.because("no upstream serves this path"))?;
+        Ok(Self {
+            upstream,
+            target,
+            endpoint: Endpoint::bare(Operation::Elsewhere),
+            raw_path: without_first(target.raw_path, stripped(upstream)),
+            path: &target.path,
+            collection_path: &target.path,
+            reaches: Actions::empty(),
+        })
+    }
+
+    /// `now` is in milliseconds since 1970.
+    pub(super) fn call<'c>(
+        &'c self,
+        caller: &'c Caller,
+        method: Method,
+        headers: HeaderMap,
+        payload: Payload,
+        limits: &Limits,
+        now: i64,
+    ) -> Call<'c> {
+        let (config, collection) = (&self.upstream.config, self.endpoint.collection.as_deref());
+        Call {
+            method,
+            raw_path: self.raw_path,
+            raw_query: self.target.raw_query,
+            params: &self.target.params,
+            headers,
+            payload,
+            caller_id: caller.id.as_deref(),
+            endpoint: &self.endpoint,
+            dialect: config.dialect,
+            lookup_fields: collection.map_or(&[], |name| config.lookup_fields(name)),
+            types: collection.map_or(Types::none(), |name| config.types(name)),
+            config,
+            max_body: limits.body_bytes,
+            max_nesting: limits.nesting,
+            now,
+        }
+    }
+
+    pub(super) fn question<'q>(&'q self, call: &'q Call<'_>, client: IpAddr) -> AccessRequest<'q> {
+        let (endpoint, traits) = (&self.endpoint, call.dialect.traits());
+        let parameter = |wanted: Option<&str>| {
+            let found = (call.params.iter()).find(|(name, _)| Some(name.as_str()) == wanted);
+            found.map(|(_, value)| value.as_str())
+        };
+        AccessRequest {
+            http: predicate::RequestView {
+                method: call.method.as_str(),
+                path: self.path,
+                raw_query: call.raw_query.unwrap_or_default(),
+                query: call.params,
+                headers: &call.headers,
+                remote_ip: client,
+                body: call.body(),
+                ignore_case: false,
+            },
+            actions: call.actions(),
+            kind: call.subject(),
+            db: endpoint.db.as_deref(),
+            collection: endpoint.collection.as_deref(),
+            id: endpoint.id.as_deref(),
+            collection_path: self.collection_path,
+            root: &self.upstream.root,
+            reaches: self.reaches,
+            write_mode: endpoint.write_mode,
+            ignores_case: traits.ignores_case,
+            other_spellings: self.has_other_spellings(),
+            casts_id: casts_id(call) || parameter(traits.id_type_parameter).is_some(),
+            types: call.types,
+            casts: traits.incoming.casts(),
+            filter: parameter(traits.filter_parameter),
+            now: call.now,
+        }
+    }
+
+    /// Whether the backend would serve the same thing under another letter case.
+    fn has_other_spellings(&self) -> bool {
+        let Endpoint { id, depth, .. } = &self.endpoint;
+        let has_keyword =
+            *depth > usize::from(id.is_some()) || id.as_ref().is_some_and(|id| id.starts_with('_'));
+        self.upstream.config.dialect.traits().ignores_case
+            || self.upstream.config.strip_prefix
+            || has_keyword
+            || id.as_deref().is_some_and(is_object_id)
+    }
+}
+
+/// Whether the backend is taken to read the id in a path as something else than text.
+fn casts_id(call: &Call<'_>) -> bool {
+    let traits = call.dialect.traits();
+    match call.types.at(&FieldPath::id()) {
+        Some(declared) => traits.incoming.casts().is_some() && declared != FieldType::String,
+        None => traits.ignores_case,
+    }
+}
+
+pub(super) fn upstream_of<'a>(
+    upstreams: &'a [Arc<Upstream>],
+    path: &str,
+) -> Option<&'a Arc<Upstream>> {
+    (upstreams.iter()).find(|upstream| is_under(&upstream.config.prefix, path))
+}
+
+/// How many segments the upstream does not get.
+fn stripped(upstream: &Upstream) -> usize {
+    segments(upstream.stripped_prefix()).count()
+}
+
+/// Case is ignored, or `/API` could reach a backend through another upstream's dialect.
+fn is_under(prefix: &str, path: &str) -> bool {
+    let mut found = segments(path);
+    segments(prefix).all(|expected| {
+        found
+            .next()
+            .is_some_and(|segment| segment.eq_ignore_ascii_case(expected))
+    })
+}
+
+fn fits(pattern: &str, path: &[&str], same: fn(&str, &str) -> bool) -> bool {
+    segments(pattern).count() == path.len()
+        && segments(pattern)
+            .zip(path)
+            .all(|(expected, segment)| expected == "*" || same(expected, segment))
+}
+
+fn without_first(path: &str, count: usize) -> &str {
+    let start = slashes(path).nth(count);
+    start.and_then(|start| path.get(start..)).unwrap_or("/")
+}
+
+fn without_last(path: &str, count: usize) -> &str {
+    let end = count.checked_sub(1).and_then(|n| slashes(path).nth_back(n));
+    end.and_then(|end| path.get(..end)).unwrap_or(path)
+}
+
+fn slashes(path: &str) -> impl DoubleEndedIterator<Item = usize> {
+    (path.bytes().enumerate()).filter_map(|(at, byte)| (byte == b'/').then_some(at))
+}

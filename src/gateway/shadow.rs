@@ -1,0 +1,134 @@
+//! Shadow mode: every request is forwarded as it came, and the log says what would have become of it.
+
+use http::Response;
+use hyper::body::Body as _;
+
+use super::body_copy::BodyCopy;
+use super::fake_upstream::FakeUpstreams;
+use super::inbound::{Inbound, RawRequest, body_unavailable};
+use super::overrides::Scanner;
+use super::pipeline::{IdentitySource, Pipeline, Stage, Upstreams, verify_token};
+use super::rate::RateLimiter;
+use super::real_upstream::RealUpstreams;
+use super::route::Route;
+use super::simulator::Outcome;
+use super::snapshot::Snapshot;
+use super::target::Target;
+use super::{head, headers, identity_headers, preflight};
+use crate::enforce::{Backend, Permit};
+use crate::net::{Body, BodyState};
+use crate::observe::{Event, Observer, Report};
+use crate::refusal::Refusal;
+use crate::sync::lock;
+
+/// Refuses only what cannot be forwarded at all.
+pub(super) async fn relay(
+    snapshot: &Snapshot,
+    request: &RawRequest,
+    body: Body,
+    rate_limiter: &RateLimiter,
+    report: &mut Report<'_>,
+) -> Result<Response<Body>, Refusal> {
+    let (head, has_body) = (&request.head, !body.is_end_stream());
+    let (inbound, checked) = Inbound::parse_leniently(request, has_body, snapshot);
+    if head::cannot_be_relayed(head) {
+        checked?;
+    }
+    report.observe(inbound.event());
+    if let Some(cors) = snapshot.cors.as_ref().filter(|_| inbound.is_preflight) {
+        return preflight::answer(cors, &inbound.headers);
+    }
+    let identity = verify_token(snapshot, request, &inbound.headers).await;
+    let caller = snapshot.policy.caller(identity.clone().ok().flatten());
+    report.observe(Event::Identified(&caller));
+
+    let path = head.uri.path();
+    let target = Target::parse(path, None, snapshot.allow_encoded_slashes)
+        .unwrap_or_else(|_| Target::literal(path));
+    let route = Route::locate(&snapshot.upstreams, &target)?;
+    let (mut sent, client) = (inbound.headers, &inbound.client);
+    if headers::from_client_in_shadow(&mut sent, client, &request.id, inbound.is_websocket) {
+        report.forged_identity();
+    }
+    identity_headers::set(
+        &mut sent,
+        &caller,
+        &route.upstream.config,
+        &snapshot.issuers,
+    );
+    let (body, copy) = BodyCopy::of(body, Scanner::new(&head.method, &sent));
+    let permit = Permit::in_shadow(
+        head.method.clone(),
+        route.raw_path,
+        head.uri.query(),
+        sent,
+        body,
+    );
+    let upstreams = RealUpstreams(request);
+    let upstream = upstreams.open(&route, client, None);
+
+    let prediction = Prediction {
+        snapshot,
+        // Its own body state, so that its failures are not taken for the forwarded request's.
+        request: RawRequest {
+            bodies: BodyState::new(&snapshot.limits),
+            ..request.clone()
+        },
+        identity: IdentitySource::Given(identity),
+        rate_limiter,
+    };
+    // With no body to wait for, the prediction is logged even if the client leaves.
+    if !has_body {
+        prediction.log(Some(Body::default()), None, report).await;
+        return upstream.forward(permit).await;
+    }
+    let response = upstream.forward(permit).await;
+    let body = lock(&copy).take_whole();
+    let method_override = lock(&copy).refusal.take();
+    prediction.log(body, method_override, report).await;
+    response
+}
+
+struct Prediction<'a> {
+    snapshot: &'a Snapshot,
+    request: RawRequest,
+    identity: IdentitySource,
+    rate_limiter: &'a RateLimiter,
+}
+
+impl Prediction<'_> {
+    /// Runs the pipeline up to the point where it would need the upstream.
+    async fn log(
+        self,
+        body: Option<Body>,
+        method_override: Option<Refusal>,
+        report: &mut Report<'_>,
+    ) {
+        let upstreams = FakeUpstreams::new(None);
+        let pipeline = Pipeline {
+            snapshot: self.snapshot,
+            request: &self.request,
+            identity: self.identity,
+            rate_limiter: Some(self.rate_limiter),
+            upstreams: &upstreams,
+            observer: report,
+            last_stage: Stage::Permit,
+        };
+        let body = body.unwrap_or_else(|| self.request.unavailable_body());
+        let refusal = pipeline.run(body).await.err();
+        let needs_body = refusal == Some(body_unavailable());
+        match (
+            Outcome::of(refusal, &upstreams, report.is_preflight()),
+            method_override,
+        ) {
+            (Outcome::Preflight, _) => {}
+            (Outcome::Refused(refusal), _) if !needs_body => {
+                report.would(refusal.cause.code(), Some(&refusal));
+            }
+            // Enforcement would have met it on reading the body, or on forwarding it.
+            (_, Some(refusal)) => report.would(refusal.cause.code(), Some(&refusal)),
+            _ if needs_body => report.would("needs_body", None),
+            (outcome, None) => report.would(outcome.code(), None),
+        }
+    }
+}

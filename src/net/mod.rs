@@ -1,0 +1,15 @@
+//! The HTTP and socket code that the client's side and the upstream's side share. It knows no policy.
+
+mod body;
+mod body_state;
+mod client;
+pub mod headers;
+mod idle_timer;
+mod memory;
+pub mod socket;
+
+pub use body::{Body, full};
+pub use body_state::BodyState;
+pub use client::{Client, Peer};
+pub use idle_timer::{IdleTimer, Timer};
+pub use memory::charged_bytes;

@@ -1,0 +1,90 @@
+//! What the log knows about one request.
+
+use std::io::{self, IsTerminal};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use http::request::Parts;
+use http::{HeaderValue, Method, Uri};
+
+use crate::config::{Config, DecisionLog};
+use crate::document::Identity;
+use crate::net::headers;
+use crate::policy::{Restrictions, RuleId};
+
+#[derive(Clone, Default)]
+pub struct LogSettings {
+    /// `None` while the log is off.
+    pub format: Option<LogFormat>,
+    /// The claims whose values are logged, if any are.
+    claims: Option<Arc<[String]>>,
+    is_shadow: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum LogFormat {
+    Json,
+    Text,
+}
+
+pub struct LogEntry {
+    pub time: SystemTime,
+    pub request_id: HeaderValue,
+    pub traceparent: Option<HeaderValue>,
+    pub method: Method,
+    pub uri: Uri,
+    pub client: IpAddr,
+    pub has_body: bool,
+    pub is_preflight: bool,
+    pub is_websocket: bool,
+    pub identity: Option<Arc<Identity>>,
+    pub claims: Option<Arc<[String]>>,
+    pub rules: Vec<RuleId>,
+    /// Set if the policy allowed the request.
+    pub granted: Option<Restrictions>,
+    pub reason: Option<String>,
+    pub is_shadow: bool,
+    /// In shadow mode, the outcome that enforcement would have had.
+    pub would: Option<&'static str>,
+    pub forged_identity: bool,
+}
+
+impl LogSettings {
+    pub fn of(config: &Config) -> Self {
+        let claims = &config.logged_claims;
+        Self {
+            format: match config.decision_log {
+                DecisionLog::Off => None,
+                DecisionLog::Stdout if io::stdout().is_terminal() => Some(LogFormat::Text),
+                DecisionLog::Stdout | DecisionLog::File(_) => Some(LogFormat::Json),
+            },
+            claims: (!claims.is_empty()).then(|| Arc::clone(claims)),
+            is_shadow: config.shadow,
+        }
+    }
+}
+
+impl LogEntry {
+    pub fn new(settings: &LogSettings, head: &Parts, has_body: bool, client: IpAddr) -> Self {
+        Self {
+            time: SystemTime::now(),
+            request_id: headers::request_id(&head.headers),
+            traceparent: head.headers.get("traceparent").cloned(),
+            method: head.method.clone(),
+            uri: head.uri.clone(),
+            client,
+            has_body,
+            is_preflight: false,
+            is_websocket: false,
+            identity: None,
+            claims: settings.claims.clone(),
+            rules: Vec::new(),
+            granted: None,
+            reason: None,
+            is_shadow: settings.is_shadow,
+            would: None,
+            forged_identity: false,
+        }
+    }
+}

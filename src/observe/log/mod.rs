@@ -1,0 +1,10 @@
+//! The decision log: one line for each request.
+
+mod entry;
+mod evidence;
+mod format;
+mod writer;
+
+pub use entry::{LogEntry, LogFormat, LogSettings};
+pub use format::MAX_PATH_BYTES;
+pub use writer::{Log, LogOutput};

@@ -1,0 +1,93 @@
+//! A response's body on its way out. The request is under way until this is dropped.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::body::{Frame, SizeHint};
+
+use super::admission::InFlightGuard;
+use super::client_timeout;
+use crate::config::Limits;
+use crate::enforce::FRAME_BYTES;
+use crate::net::{Body, BodyState};
+
+pub(super) struct ResponseBody {
+    body: Body,
+    /// What is left of a large frame.
+    rest: Bytes,
+    bodies: Arc<BodyState>,
+    body_timeout: Duration,
+    keep_alive_timeout: Duration,
+    _in_flight: Option<InFlightGuard>,
+}
+
+impl ResponseBody {
+    pub(super) fn new(
+        body: Body,
+        in_flight: Option<InFlightGuard>,
+        bodies: Arc<BodyState>,
+        limits: &Limits,
+    ) -> Self {
+        client_timeout::start(limits.body_timeout);
+        Self {
+            body,
+            rest: Bytes::new(),
+            bodies,
+            body_timeout: limits.body_timeout,
+            keep_alive_timeout: limits.keep_alive_timeout,
+            _in_flight: in_flight,
+        }
+    }
+}
+
+impl hyper::body::Body for ResponseBody {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let this = self.get_mut();
+        if this.rest.is_empty() {
+            client_timeout::suspend();
+            let frame = ready!(Pin::new(&mut this.body).poll_frame(context));
+            client_timeout::start(this.body_timeout);
+            match frame.transpose()?.map(Frame::into_data) {
+                Some(Ok(data)) => this.rest = data,
+                Some(Err(trailers)) => return Poll::Ready(Some(Ok(trailers))),
+                None => return Poll::Ready(None),
+            }
+        }
+        client_timeout::start(this.body_timeout);
+        // Large frames go out in pieces, which shows whether the client is reading.
+        let piece = if this.rest.len() > FRAME_BYTES {
+            this.rest.split_to(FRAME_BYTES)
+        } else {
+            this.bodies.memory.release();
+            std::mem::take(&mut this.rest)
+        };
+        Poll::Ready(Some(Ok(Frame::data(piece))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.rest.is_empty() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let length = self.body.size_hint().exact();
+        length.map_or_else(SizeHint::new, |length| {
+            SizeHint::with_exact(length + self.rest.len() as u64)
+        })
+    }
+}
+
+impl Drop for ResponseBody {
+    fn drop(&mut self) {
+        client_timeout::start(self.keep_alive_timeout);
+    }
+}

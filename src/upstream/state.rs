@@ -1,0 +1,70 @@
+//! One backend: its settings, its replicas, and what the gateway remembers about it.
+
+use std::sync::Arc;
+
+use super::origins::Origins;
+use super::pool::Pool;
+use crate::config::UpstreamConfig;
+use crate::enforce::{Facts, Locks};
+
+pub struct Upstream {
+    pub config: UpstreamConfig,
+    /// The public path under which all its collections lie.
+    pub root: String,
+    /// What goes before every path that it is sent. Empty, or with no trailing slash.
+    pub base_path: String,
+    pub pool: Arc<Pool>,
+    pub locks: Arc<Locks>,
+    pub facts: Facts,
+    pub origins: Arc<Origins>,
+}
+
+impl Upstream {
+    /// Takes over from the upstreams that it replaces, as writes may be under way there.
+    pub fn new(config: UpstreamConfig, workers: usize, earlier: &[Arc<Self>]) -> Self {
+        let same_prefix = earlier
+            .iter()
+            .find(|old| old.config.prefix == config.prefix);
+        let predecessor = same_prefix.or_else(|| {
+            (earlier.iter()).find(|old| old.config.urls.iter().any(|url| config.urls.contains(url)))
+        });
+        let old_pool = same_prefix
+            .filter(|old| old.config.tls == config.tls)
+            .map(|old| &*old.pool);
+        let base_path = config
+            .urls
+            .first()
+            .map_or("", |url| url.path().trim_end_matches('/'));
+        let root = format!("{}{}", stripped_prefix(&config), config.collections.root());
+        Self {
+            root: if root.is_empty() {
+                "/".to_owned()
+            } else {
+                root
+            },
+            base_path: base_path.to_owned(),
+            pool: Arc::new(Pool::new(&config, workers, old_pool)),
+            locks: predecessor
+                .map(|old| Arc::clone(&old.locks))
+                .unwrap_or_default(),
+            facts: Facts::default(),
+            origins: same_prefix
+                .map(|old| Arc::clone(&old.origins))
+                .unwrap_or_default(),
+            config,
+        }
+    }
+
+    /// What is taken off every public path. Empty, or with no trailing slash.
+    pub fn stripped_prefix(&self) -> &str {
+        stripped_prefix(&self.config)
+    }
+}
+
+fn stripped_prefix(config: &UpstreamConfig) -> &str {
+    if config.strip_prefix {
+        config.prefix.trim_end_matches('/')
+    } else {
+        ""
+    }
+}
