@@ -1,7 +1,8 @@
 //! The `[cors]` table.
 
-use http::{HeaderName, HeaderValue, Uri};
+use http::{HeaderName, HeaderValue};
 
+use super::values::origin;
 use crate::source::{Checked, Node};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,31 +54,12 @@ impl Cors {
 }
 
 fn origins(node: &Node) -> Checked<Option<Vec<String>>> {
-    let origins = node.one_or_list(|node| origin(&node))?;
+    let origins = node.one_or_list(|node| match node.name()?.as_str() {
+        "*" => Ok(None),
+        _ => origin(&node).map(Some),
+    })?;
     if origins.is_empty() {
         return Err(node.fail("the list is empty"));
     }
     Ok(origins.into_iter().collect())
-}
-
-fn origin(node: &Node) -> Checked<Option<String>> {
-    let text = node.name()?.to_ascii_lowercase();
-    if text == "*" {
-        return Ok(None);
-    }
-    let url = text.parse::<Uri>().ok();
-    let url = url.filter(|url| url.path() == "/" && !text.contains(['*', '@', '?', '#']));
-    match url
-        .as_ref()
-        .and_then(|url| url.scheme_str().zip(url.authority()))
-    {
-        Some((scheme, host)) => Ok(Some(match (scheme, host.port_u16()) {
-            ("http", Some(80)) | ("https", Some(443)) => format!("{scheme}://{}", host.host()),
-            _ => format!("{scheme}://{host}"),
-        })),
-        None => Err(node.fail_with(
-            "an origin is a scheme and a host, with no path or wildcard",
-            "write it as https://app.example.com, or `*` for any",
-        )),
-    }
 }

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
+use http::uri::Authority;
 use ipnet::IpNet;
 
 use crate::source::{Checked, Environment, Format, Node, Problems, Reported, Source, read_text};
@@ -50,4 +51,25 @@ pub(super) fn file(node: &Node, base_dir: &Path) -> Checked<String> {
 
 pub(super) fn no_effect(node: &Node, key: &str, when: &str) -> Reported {
     node.fail_key(format!("`{key}` has no effect {when}"), None)
+}
+
+/// An origin as browsers send it: in lower case, with no trailing slash and no default port.
+pub(super) fn origin(node: &Node) -> Checked<String> {
+    let text = node.name()?.to_ascii_lowercase();
+    let normalized = text.split_once("://").and_then(|(scheme, rest)| {
+        let authority: Authority = rest.strip_suffix('/').unwrap_or(rest).parse().ok()?;
+        match (scheme, authority.port_u16()) {
+            _ if scheme.is_empty() || text.contains(['*', '@']) => None,
+            ("http", Some(80)) | ("https", Some(443)) => {
+                Some(format!("{scheme}://{}", authority.host()))
+            }
+            _ => Some(format!("{scheme}://{authority}")),
+        }
+    });
+    normalized.ok_or_else(|| {
+        node.fail_with(
+            "an origin is a scheme and a host, with no path or wildcard",
+            "write it as https://app.example.com",
+        )
+    })
 }

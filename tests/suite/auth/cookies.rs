@@ -177,7 +177,7 @@ fn an_answer_to_a_cookie_is_kept_from_shared_caches() {
 
 fn table() -> String {
     format!(
-        "issuer = '{ISSUER}'\nsecret = '{SECRET}'\ncookie = 'session'\ncookie_origins = ['{APP}']\n"
+        "issuer = '{ISSUER}'\nsecret = '{SECRET}'\ncookie = 'session'\ncookie_origins = ['{APP}:443/']\n"
     )
 }
 

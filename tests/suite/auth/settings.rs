@@ -21,6 +21,7 @@ fn a_bad_setting_is_refused_with_its_cause() {
     let api = Recorder::answering("{}");
     let fetched = |setting| format!("issuer = 'https://id.test'\n{setting}");
     let fixed = |setting| format!("secret = '{SECRET}'\n{setting}");
+    const ORIGIN: &str = "an origin is a scheme and a host, with no path or wildcard";
     let origin = |origin| format!("secret = '{SECRET}'\ncookie = 'a'\ncookie_origins = '{origin}'");
     for (table, expected) in [
         (
@@ -68,19 +69,9 @@ fn a_bad_setting_is_refused_with_its_cause() {
             "`cookie_origins` has no effect without `cookie`",
         ),
         (fixed("cookie = 'a=b'"), "`a=b` is not a cookie name"),
-        (origin("null"), "`null` is not an origin"),
-        (
-            origin("https://*.a.test"),
-            "`https://*.a.test` is not an origin",
-        ),
-        (
-            origin("https://a.test/"),
-            "`https://a.test/` is not an origin",
-        ),
-        (
-            origin("https://a.test:443"),
-            "`https://a.test:443` is not an origin",
-        ),
+        (origin("null"), ORIGIN),
+        (origin("https://*.a.test"), ORIGIN),
+        (origin("https://a.test/path"), ORIGIN),
     ] {
         let outcome = setup(&table, &api).run(&["check"]);
         let is_refused = outcome.code != 0 && outcome.stderr.contains(expected);
