@@ -93,9 +93,19 @@ pub fn root_of(key: &str) -> &str {
     dot.and_then(|dot| key.get(..dot)).unwrap_or(key)
 }
 
-/// Whether a segment can select array elements: an index, or `$`, `$[]` or `$[name]` in an update.
+/// Whether a segment is all digits, and so may be an array index.
+pub fn is_index(segment: &str) -> bool {
+    segment.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Whether a segment is one of an update's positional operators: `$`, `$[]` or `$[name]`.
+pub fn is_positional(segment: &str) -> bool {
+    segment == "$" || (segment.starts_with("$[") && segment.ends_with(']'))
+}
+
+/// Whether a segment may select array elements. To be safe, any that starts with `$` counts.
 pub fn is_position(segment: &str) -> bool {
-    segment.starts_with('$') || segment.bytes().all(|byte| byte.is_ascii_digit())
+    segment.starts_with('$') || is_index(segment)
 }
 
 impl fmt::Display for FieldPath {

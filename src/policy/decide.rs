@@ -1,8 +1,9 @@
 //! The one evaluator: gathers what every model grants and denies for one request.
 
 use super::bindings::Bindings;
+use super::rule::Candidates;
 use super::{
-    Access, AccessRequest, Actions, Caller, Effect, Grant, Methods, PathPattern, Policy,
+    Access, AccessRequest, AclEntry, Actions, Caller, Effect, Grant, Methods, PathPattern, Policy,
     ResourceKind, Rule, RuleId, RuleScope,
 };
 use crate::document::{FieldPath, FieldSet};
@@ -39,16 +40,14 @@ pub(super) const NO_RULE: &str = "no rule allows this request";
 
 impl Policy {
     pub fn decide(&self, caller: &Caller, request: &AccessRequest<'_>) -> Result<Decision, Denial> {
-        // Rules about the collection's other documents matter too: to a bulk write, for one.
-        let (path, collection) = (request.collection_path, request.collection);
-        let candidates = self.index.candidates(&caller.principals, path, collection);
-        let case = Evaluator {
+        let rules = &self.candidates(caller, request);
+        let evaluator = Evaluator {
             policy: self,
             caller,
             request,
-            rules: &self.in_order(caller, candidates),
+            rules,
         };
-        if let Some(deny) = case.route_deny() {
+        if let Some(deny) = evaluator.route_deny() {
             return Err(Denial::Refused {
                 reason: NO_RULE,
                 rules: vec![deny.id.clone()],
@@ -56,12 +55,15 @@ impl Policy {
         }
 
         let request = &request.as_granted();
-        let case = Evaluator { request, ..case };
+        let evaluator = Evaluator {
+            request,
+            ..evaluator
+        };
 
         let mut decision = Decision::default();
-        let acl_objection = case.add_acl(&mut decision)?;
-        case.add_paths(&mut decision);
-        case.add_collections(&mut decision);
+        let acl_objection = evaluator.add_acl(&mut decision)?;
+        evaluator.add_paths(&mut decision);
+        evaluator.add_collections(&mut decision, evaluator.is_gate_open());
 
         let granted = match request.kind {
             ResourceKind::Handler => decision.opens_route,
@@ -88,27 +90,43 @@ impl Policy {
         }
     }
 
-    /// Whether the caller holds a permission such as `/capabilities/network` for all of `actions`.
-    pub fn permits(&self, caller: &Caller, path: &str, wanted: Actions) -> bool {
-        let me = caller.id.as_deref();
-        let mut granted = Actions::empty();
-        for rule in caller.served_by(self.index.candidates(&caller.principals, path, None)) {
-            let RuleScope::Named {
-                path: pattern,
-                actions,
-            } = &rule.scope
-            else {
-                continue;
-            };
-            match rule.effect {
-                Effect::Allow if pattern.allows(path, me) => granted |= *actions,
-                Effect::Deny if actions.intersects(wanted) && pattern.denies(path, me) => {
-                    return false;
-                }
-                _ => {}
-            }
-        }
-        granted.contains(wanted)
+    /// For a refusal's message: a field of the body that kept a predicate from being decided,
+    /// because the backend could store another value than the one sent.
+    pub fn undecided_field(
+        &self,
+        caller: &Caller,
+        request: &AccessRequest<'_>,
+    ) -> Option<FieldPath> {
+        request.casts.filter(|_| request.http.body.is_known())?;
+        let (request, rules) = (&request.as_granted(), &self.candidates(caller, request));
+        let evaluator = Evaluator {
+            policy: self,
+            caller,
+            request,
+            rules,
+        };
+        let entries = rules.iter().filter_map(|rule| rule.acl());
+        let field = entries
+            .filter(|it| it.predicate.reads_body())
+            .find_map(|entry| {
+                (entry.predicate)
+                    .undecided_field(&request.http, &evaluator.bindings(request, Some(entry)))
+            })?;
+        FieldPath::parse(&field).ok()
+    }
+
+    /// The caller's rules that could match, in order. Those about other documents of the collection
+    /// are included, as a bulk write reaches them.
+    pub(super) fn candidates(
+        &self,
+        caller: &Caller,
+        request: &AccessRequest<'_>,
+    ) -> Candidates<'_> {
+        let (path, collection) = (request.collection_path, request.collection);
+        self.in_order(
+            caller,
+            self.index.candidates(&caller.principals, path, collection),
+        )
     }
 }
 
@@ -245,8 +263,31 @@ impl<'a> Evaluator<'a> {
             || (makes_child && pattern.allows_new_child(http.path, self.me()))
     }
 
+    /// Whether `/models/` permissions count: they need a `/routes/` one, unless a runnable asks.
+    pub(super) fn is_gate_open(&self) -> bool {
+        self.caller.runnable || self.route_allow().is_some()
+    }
+
+    pub(super) fn is_about(&self, collection: &str) -> bool {
+        self.request.collection.is_some_and(|own| {
+            own == collection || (self.request.ignores_case && own.eq_ignore_ascii_case(collection))
+        })
+    }
+
+    pub(super) fn bindings<'b>(
+        &'b self,
+        request: &'b AccessRequest<'b>,
+        entry: Option<&'b AclEntry>,
+    ) -> Bindings<'b> {
+        Bindings {
+            caller: self.caller,
+            request,
+            mongo: entry.map(|entry| &entry.mongo),
+        }
+    }
+
     /// Model permissions, CRUD groups and collection permissions, which grant by collection.
-    fn add_collections(&self, decision: &mut Decision) {
+    pub(super) fn add_collections(&self, decision: &mut Decision, is_gate_open: bool) {
         let request = self.request;
         let (grantable, deniable) = match request.kind {
             ResourceKind::Documents | ResourceKind::Bulk => (
@@ -259,7 +300,7 @@ impl<'a> Evaluator<'a> {
             }
             ResourceKind::Route => return,
         };
-        let gate_is_open = self.caller.runnable || self.route_allow().is_some();
+
         // With no way to tell which documents such a request touches, every deny counts.
         let anywhere = request.kind == ResourceKind::Unknown || request.collection.is_none();
         let held;
@@ -271,11 +312,7 @@ impl<'a> Evaluator<'a> {
         } else {
             self.rules
         };
-        let bindings = Bindings {
-            caller: self.caller,
-            request,
-            mongo: None,
-        };
+        let bindings = self.bindings(request, None);
         for rule in rules {
             let RuleScope::Collection {
                 name,
@@ -285,17 +322,10 @@ impl<'a> Evaluator<'a> {
             else {
                 continue;
             };
-            let is_named = |loosely: bool| match (name, request.collection) {
-                (Some(name), Some(collection)) => {
-                    name == collection || (loosely && name.eq_ignore_ascii_case(collection))
-                }
-                (name, _) => name.is_none(),
-            };
+            let is_named = name.as_deref().is_none_or(|name| self.is_about(name));
             let applying = match rule.effect {
-                Effect::Allow if is_named(request.ignores_case) && (gate_is_open || !gated) => {
-                    grantable
-                }
-                Effect::Deny if anywhere || is_named(request.ignores_case) => deniable,
+                Effect::Allow if is_named && (is_gate_open || !gated) => grantable,
+                Effect::Deny if anywhere || is_named => deniable,
                 _ => continue,
             };
             for action in applying.intersection(*actions) {

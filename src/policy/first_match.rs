@@ -1,6 +1,5 @@
 //! The ACL model's part of a decision: the first rule whose predicate holds yields the one grant.
 
-use super::bindings::Bindings;
 use super::decide::{Evaluator, NO_RULE};
 use super::{
     AccessRequest, AclEntry, AclOrder, Actions, Decision, Denial, Grant, ResourceKind, Rule,
@@ -10,7 +9,7 @@ use crate::document::{
     FieldPath, FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id,
     usual_spelling,
 };
-use crate::predicate::{BodyView, Predicate, RequestView};
+use crate::predicate::{Predicate, RequestView};
 
 type Match<'a> = (&'a Rule, &'a AclEntry);
 
@@ -72,7 +71,7 @@ impl<'a> Evaluator<'a> {
                 }),
                 // The right to change a document is not the right to read it.
                 None if stored_data => None,
-                None => rule.resolve(Actions::READ, true, &self.bindings(request, entry)),
+                None => rule.resolve(Actions::READ, true, &self.bindings(request, Some(entry))),
             };
             decision.read.grants.extend(view);
         }
@@ -101,41 +100,13 @@ impl<'a> Evaluator<'a> {
     /// What a plain GET of this document, or else of its collection, would be granted.
     /// The outer `None` means that no rule speaks about it.
     fn reader(&self) -> Option<Option<Grant>> {
-        let AccessRequest {
-            http,
-            collection_path,
-            kind,
-            ..
-        } = *self.request;
-        let own_path = (kind != ResourceKind::Bulk).then_some(http.path);
-        own_path
-            .into_iter()
-            .chain([collection_path])
-            .find_map(|path| {
-                let http = RequestView {
-                    method: "GET",
-                    path,
-                    raw_query: "",
-                    query: &[],
-                    body: BodyView::Absent,
-                    ..http
-                };
-                let get = AccessRequest {
-                    http,
-                    filter: None,
-                    // A plain GET needs none of the flags that the write does.
-                    kind: ResourceKind::Documents,
-                    write_mode: false,
-                    ..*self.request
-                };
-                match self.first_in_every_spelling(&get) {
-                    Ok(Outcome::Matched((rule, entry))) => {
-                        Some(rule.resolve(Actions::READ, true, &self.bindings(&get, entry)))
-                    }
-                    Ok(Outcome::NoMatch(_)) => None,
-                    Ok(Outcome::Ambiguous(_)) | Err(_) => Some(None),
-                }
-            })
+        (self.request.plain_reads()).find_map(|get| match self.first_in_every_spelling(&get) {
+            Ok(Outcome::Matched((rule, entry))) => {
+                Some(rule.resolve(Actions::READ, true, &self.bindings(&get, Some(entry))))
+            }
+            Ok(Outcome::NoMatch(_)) => None,
+            Ok(Outcome::Ambiguous(_)) | Err(_) => Some(None),
+        })
     }
 
     fn first_in_every_spelling(&self, request: &AccessRequest<'_>) -> Result<Outcome<'a>, Denial> {
@@ -243,7 +214,7 @@ impl<'a> Evaluator<'a> {
                 continue;
             };
             let (predicate, http) = (predicate_of(entry), &request.http);
-            let bindings = self.bindings(request, entry);
+            let bindings = self.bindings(request, Some(entry));
             if let Some(flag) = self.passes_over(entry, request) {
                 if predicate.test(http, &bindings) == Verdict::Yes {
                     objection = Some(flag);
@@ -315,7 +286,7 @@ impl<'a> Evaluator<'a> {
         // A `writeFilter` spares plain inserts. Off a collection, nothing says that a POST is one.
         let filtered =
             request.actions != Actions::CREATE || request.kind != ResourceKind::Documents;
-        let bindings = self.bindings(request, entry);
+        let bindings = self.bindings(request, Some(entry));
         for action in request.actions {
             let Some(grant) = rule.resolve(action, filtered, &bindings) else {
                 *decision = Decision::default();
@@ -324,14 +295,6 @@ impl<'a> Evaluator<'a> {
             decision.access(action).grants = vec![grant];
         }
         Ok(Ok(()))
-    }
-
-    fn bindings<'b>(&'b self, request: &'b AccessRequest<'b>, entry: &'b AclEntry) -> Bindings<'b> {
-        Bindings {
-            caller: self.caller,
-            request,
-            mongo: Some(&entry.mongo),
-        }
     }
 }
 

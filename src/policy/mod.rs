@@ -24,7 +24,6 @@ mod request;
 mod restrictions;
 mod rule;
 mod trace;
-mod undecided;
 
 use std::sync::Arc;
 

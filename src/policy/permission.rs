@@ -1,20 +1,18 @@
-//! What a caller's roles say about a permission path, apart from any request.
+//! What a caller may do at a permission's path, such as `/models/bots/*`, apart from any request.
+//!
+//! Routes and models are put to the evaluator of live requests. Named permissions, such as
+//! `/capabilities/network`, apply to no request, so they are decided here.
 
-use std::net::Ipv4Addr;
-
-use http::HeaderMap;
-
-use super::bindings::Bindings;
-use super::rule::Candidates;
+use super::decide::Evaluator;
 use super::{
-    Access, AccessRequest, Actions, Caller, Effect, Grant, Methods, Policy, ResourceKind, Rule,
-    RuleScope,
+    Access, AccessRequest, Actions, Caller, Decision, Effect, Grant, Policy, ResourceKind, Rule,
+    RuleId, RuleScope,
 };
-use crate::document::{Document, FieldPath, FieldSet, Reading, Types, Verdict};
-use crate::predicate::{BodyView, RequestView};
+use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict};
 
 impl Policy {
-    /// What `/models/` permissions give in one action, less every deny. `now` is in milliseconds.
+    /// What `/models/` permissions give in one action on an open route, less every deny. `now` is
+    /// in milliseconds.
     pub fn model_access(
         &self,
         caller: &Caller,
@@ -22,83 +20,41 @@ impl Policy {
         action: Actions,
         now: i64,
     ) -> Access {
-        let headers = HeaderMap::new();
-        let request = AccessRequest {
-            http: RequestView {
-                method: "",
-                path: "",
-                raw_query: "",
-                query: &[],
-                headers: &headers,
-                remote_ip: Ipv4Addr::UNSPECIFIED.into(),
-                body: BodyView::Absent,
-                ignore_case: false,
-            },
+        let request = &AccessRequest {
             actions: action,
             kind: ResourceKind::Documents,
-            db: None,
             collection: Some(collection),
-            id: None,
-            collection_path: "",
-            root: "",
-            reaches: Actions::empty(),
-            write_mode: false,
-            ignores_case: false,
-            other_spellings: false,
-            casts_id: false,
-            types: Types::none(),
-            casts: None,
-            filter: None,
             now,
+            ..AccessRequest::bare("", "")
         };
-        let bindings = Bindings {
+        let rules = &mut self.candidates(caller, request);
+        // The other models' grants on the collection are not `/models/` permissions.
+        rules.retain(|rule| {
+            rule.effect == Effect::Deny
+                || matches!(rule.scope, RuleScope::Collection { gated: true, .. })
+        });
+        let mut decision = Decision::default();
+        Evaluator {
+            policy: self,
             caller,
-            request: &request,
-            mongo: None,
-        };
-        let mut access = Access::default();
-        for rule in self.held_by(caller) {
-            let RuleScope::Collection {
-                name,
-                actions,
-                gated,
-            } = &rule.scope
-            else {
-                continue;
-            };
-            if !actions.contains(action) || name.as_ref().is_some_and(|name| name != collection) {
-                continue;
-            }
-            let grant = rule.resolve(action, true, &bindings);
-            match rule.effect {
-                Effect::Allow => access.grants.extend(grant.filter(|_| *gated)),
-                Effect::Deny => {
-                    (access.denies).push(grant.unwrap_or_else(|| Grant::of(rule.fields(action))))
-                }
-            }
+            request,
+            rules,
         }
-        access
+        .add_collections(&mut decision, true);
+        std::mem::take(decision.access(action))
     }
 
     /// Whether `/routes/` permissions open `path` to a method.
     pub fn opens_route(&self, caller: &Caller, path: &str, method: &str) -> bool {
-        let (me, mut allowed) = (caller.id.as_deref(), false);
-        for rule in self.held_by(caller) {
-            match (&rule.scope, rule.effect) {
-                (RuleScope::Route { methods, .. }, _) if !methods.contains(Methods::of(method)) => {
-                }
-                (RuleScope::Route { path: pattern, .. }, Effect::Deny)
-                    if pattern.denies(path, me) =>
-                {
-                    return false;
-                }
-                (RuleScope::Route { path: pattern, .. }, Effect::Allow) => {
-                    allowed |= pattern.allows(path, me)
-                }
-                _ => {}
-            }
-        }
-        allowed
+        let request = &AccessRequest::bare(method, path);
+        let rules = &self.candidates(caller, request);
+        let evaluator = Evaluator {
+            policy: self,
+            caller,
+            request,
+            rules,
+        };
+        evaluator.route_deny().is_none() && evaluator.route_allow().is_some()
     }
 
     /// Whether the caller may write `/models/users/*` of this user. Only the user's id is known
@@ -115,22 +71,56 @@ impl Policy {
             && !(access.denies.iter()).any(|deny| may_hold_roles(deny) && test(deny) != Verdict::No)
     }
 
+    /// Whether the caller holds a named permission for all of `wanted`.
+    pub fn permits(&self, caller: &Caller, path: &str, wanted: Actions) -> bool {
+        is_permitted(self.named_rules(caller, path, wanted), wanted)
+    }
+
     /// Whether the caller holds `/roles/ROLE/assign`. A deny holds under both of a role's names.
     pub fn may_assign(&self, caller: &Caller, role: &str) -> bool {
         let paths: Vec<_> = (self.role_names(role).into_iter())
             .map(|name| format!("/roles/{}/assign", name.replace('/', "%2F")))
             .collect();
-        let denies = |rule: &&Rule| {
-            matches!(&rule.scope, RuleScope::Named { path: pattern, actions }
-                if rule.effect == Effect::Deny && actions.intersects(Actions::WRITE) && paths.iter().any(|path| pattern.denies(path, caller.id.as_deref())))
-        };
-        paths
+        let rules = paths
             .iter()
-            .any(|path| self.permits(caller, path, Actions::WRITE))
-            && !self.held_by(caller).iter().any(denies)
+            .flat_map(|path| self.named_rules(caller, path, Actions::WRITE));
+        is_permitted(rules, Actions::WRITE)
     }
 
-    fn held_by<'a>(&'a self, caller: &'a Caller) -> Candidates<'a> {
-        caller.served_by(self.index.held_by(&caller.principals))
+    /// The rules that decide [`Policy::permits`].
+    pub fn rules_about(&self, caller: &Caller, path: &str, wanted: Actions) -> Vec<RuleId> {
+        let rules = self.named_rules(caller, path, wanted);
+        rules.map(|(rule, _)| rule.id.clone()).collect()
     }
+
+    /// The caller's named permissions that cover `path` for some of `wanted`, with their actions.
+    fn named_rules(
+        &self,
+        caller: &Caller,
+        path: &str,
+        wanted: Actions,
+    ) -> impl Iterator<Item = (&Rule, Actions)> {
+        let rules = self.candidates(caller, &AccessRequest::bare("", path));
+        rules.into_iter().filter_map(move |rule| {
+            let RuleScope::Named {
+                path: pattern,
+                actions,
+            } = &rule.scope
+            else {
+                return None;
+            };
+            let covers = match rule.effect {
+                Effect::Allow => pattern.allows(path, caller.id.as_deref()),
+                Effect::Deny => pattern.denies(path, caller.id.as_deref()),
+            };
+            (covers && actions.intersects(wanted)).then_some((rule, *actions))
+        })
+    }
+}
+
+fn is_permitted<'a>(mut rules: impl Iterator<Item = (&'a Rule, Actions)>, wanted: Actions) -> bool {
+    let granted = rules.try_fold(Actions::empty(), |granted, (rule, actions)| {
+        (rule.effect == Effect::Allow).then_some(granted | actions)
+    });
+    granted.is_some_and(|granted| granted.contains(wanted))
 }

@@ -2,11 +2,11 @@
 
 use super::Actions;
 use crate::document::{Casts, Types};
-use crate::predicate;
+use crate::predicate::{BodyView, RequestView};
 
 #[derive(Clone, Copy)]
 pub struct AccessRequest<'a> {
-    pub http: predicate::RequestView<'a>,
+    pub http: RequestView<'a>,
     /// What the request does. An upsert is both a create and an update.
     pub actions: Actions,
     pub kind: ResourceKind,
@@ -36,7 +36,51 @@ pub struct AccessRequest<'a> {
     pub now: i64,
 }
 
-impl AccessRequest<'_> {
+impl<'a> AccessRequest<'a> {
+    /// A request for a route with no collection behind it, and with nothing but a method and a path.
+    pub(super) fn bare(method: &'a str, path: &'a str) -> Self {
+        Self {
+            http: RequestView::bare(method, path),
+            actions: Actions::empty(),
+            kind: ResourceKind::Route,
+            db: None,
+            collection: None,
+            id: None,
+            collection_path: path,
+            root: "",
+            reaches: Actions::empty(),
+            write_mode: false,
+            ignores_case: false,
+            other_spellings: false,
+            casts_id: false,
+            types: Types::none(),
+            casts: None,
+            filter: None,
+            now: 0,
+        }
+    }
+
+    /// The plain GETs whose ACL rule says what a write's response may show, the closest first.
+    pub(super) fn plain_reads(self) -> impl Iterator<Item = Self> {
+        let own_path = (self.kind != ResourceKind::Bulk).then_some(self.http.path);
+        (own_path.into_iter().chain([self.collection_path])).map(move |path| Self {
+            http: RequestView {
+                method: "GET",
+                path,
+                raw_query: "",
+                query: &[],
+                body: BodyView::Absent,
+                ..self.http
+            },
+            actions: Actions::READ,
+            filter: None,
+            // A plain GET needs none of the flags that the write does.
+            kind: ResourceKind::Documents,
+            write_mode: false,
+            ..self
+        })
+    }
+
     /// A rule that allows POST is written for creates, and must not open a backend's other PATCH.
     pub(super) fn as_granted(mut self) -> Self {
         if self.http.method == "POST" && self.id.is_some() && self.actions == Actions::UPDATE {

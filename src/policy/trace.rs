@@ -12,7 +12,7 @@ use super::{
     RuleScope,
 };
 use crate::document::{Template, Variable, Variables, Verdict};
-use crate::predicate::{BodyView, PartialResult, Predicate, RequestView, RuleInput};
+use crate::predicate::{PartialResult, Predicate, RequestView, RuleInput};
 
 #[derive(Debug, Default)]
 pub struct Trace {
@@ -47,7 +47,7 @@ pub enum RuleOutcome {
 }
 
 struct Tracer<'a> {
-    case: &'a Evaluator<'a>,
+    evaluator: &'a Evaluator<'a>,
     /// The route permissions that the evaluator found.
     route_allow: Option<&'a Rule>,
     route_deny: Option<&'a Rule>,
@@ -65,18 +65,21 @@ impl Policy {
         decided_by: &[RuleId],
         is_withheld: &dyn Fn(&RuleInput) -> bool,
     ) -> Trace {
-        let case = Evaluator {
+        let evaluator = Evaluator {
             policy: self,
             caller,
             request,
             rules: &self.in_order(caller, self.index.held_by(&caller.principals)),
         };
-        let route_deny = case.route_deny();
+        let route_deny = evaluator.route_deny();
         let request = &request.as_granted();
-        let case = Evaluator { request, ..case };
+        let evaluator = Evaluator {
+            request,
+            ..evaluator
+        };
         let mut tracer = Tracer {
-            case: &case,
-            route_allow: case.route_allow(),
+            evaluator: &evaluator,
+            route_allow: evaluator.route_allow(),
             route_deny,
             decided_by,
             is_withheld,
@@ -118,22 +121,12 @@ impl Policy {
             needs: tracer.needs,
         }
     }
-
-    /// The caller's rules that speak in [`Policy::permits`].
-    pub fn rules_about(&self, caller: &Caller, path: &str, wanted: Actions) -> Vec<RuleId> {
-        let (held, me) = (self.index.held_by(&caller.principals), caller.id.as_deref());
-        let speaking = caller.served_by(held).into_iter().filter(|rule| {
-            matches!(&rule.scope, RuleScope::Named { path: own, actions }
-                if actions.intersects(wanted) && own.allows(path, me))
-        });
-        speaking.map(|rule| rule.id.clone()).collect()
-    }
 }
 
 impl<'a> Tracer<'a> {
     /// HEAD is decided by GET's rule, if there is one.
     fn as_the_acl_is_asked(&mut self) -> AccessRequest<'a> {
-        let request = *self.case.request;
+        let request = *self.evaluator.request;
         let mut get = request;
         get.http.method = "GET";
         match request.http.method == "HEAD" && self.has_acl_match(&get) {
@@ -144,7 +137,7 @@ impl<'a> Tracer<'a> {
 
     /// What a write's response shows hangs on the rule that a GET would find.
     fn note_needs_of_reader(&mut self) {
-        let (request, is_withheld) = (*self.case.request, self.is_withheld);
+        let (request, is_withheld) = (*self.evaluator.request, self.is_withheld);
         let is_still_withheld = |input: &RuleInput| {
             matches!(
                 input,
@@ -157,24 +150,7 @@ impl<'a> Tracer<'a> {
             needs: BTreeSet::new(),
             ..*self
         };
-        let _found = [request.http.path, request.collection_path]
-            .into_iter()
-            .any(|path| {
-                reader.has_acl_match(&AccessRequest {
-                    http: RequestView {
-                        method: "GET",
-                        path,
-                        raw_query: "",
-                        query: &[],
-                        body: BodyView::Absent,
-                        ..request.http
-                    },
-                    actions: Actions::READ,
-                    kind: ResourceKind::Documents,
-                    write_mode: false,
-                    ..request
-                })
-            });
+        let _found = request.plain_reads().any(|get| reader.has_acl_match(&get));
         // A refused write shows nothing.
         if !self.decided_by.is_empty() {
             self.needs.append(&mut reader.needs);
@@ -183,7 +159,7 @@ impl<'a> Tracer<'a> {
 
     fn has_acl_match(&mut self, request: &AccessRequest<'_>) -> bool {
         let mut winner = None;
-        for rule in self.case.rules {
+        for rule in self.evaluator.rules {
             if let (RuleScope::Predicate(entry), None) = (&rule.scope, &winner) {
                 self.acl(rule, entry, request, &mut winner);
             }
@@ -198,7 +174,7 @@ impl<'a> Tracer<'a> {
         request: &AccessRequest<'_>,
         winner: &mut Option<RuleId>,
     ) -> RuleOutcome {
-        let bindings = self.bindings(request, Some(entry));
+        let bindings = self.evaluator.bindings(request, Some(entry));
         let is_withheld = self.is_withheld;
         let reduce =
             |predicate: &Predicate| predicate.reduce(&request.http, &bindings, is_withheld);
@@ -217,7 +193,7 @@ impl<'a> Tracer<'a> {
             }
             _ => {}
         }
-        if let Some(flag) = self.case.passes_over(entry, request) {
+        if let Some(flag) = self.evaluator.passes_over(entry, request) {
             match residue {
                 PartialResult::Settled(Verdict::No, _) => {}
                 _ => {
@@ -237,7 +213,7 @@ impl<'a> Tracer<'a> {
                 let variables = rule.variables(request.actions, !is_insert);
                 let missing = missing(&variables, &bindings);
                 self.note_variables(rule, &variables);
-                let objection = self.case.missing_flag(entry, request);
+                let objection = self.evaluator.missing_flag(entry, request);
                 self.applies_or(rule, || {
                     RuleOutcome::GivesNothing(match (self.route_deny, objection, missing) {
                         (Some(deny), ..) => format!("`{}` denies the route", deny.id),
@@ -264,8 +240,9 @@ impl<'a> Tracer<'a> {
     }
 
     fn other(&mut self, rule: &Rule) -> RuleOutcome {
-        let request = self.case.request;
-        if (rule.terms.tenant.as_ref()).is_some_and(|it| self.case.caller.tenant() != Some(it)) {
+        let request = self.evaluator.request;
+        if (rule.terms.tenant.as_ref()).is_some_and(|it| self.evaluator.caller.tenant() != Some(it))
+        {
             return RuleOutcome::Unrelated("it serves another tenant".to_owned());
         }
         let beside = self.why_beside(rule);
@@ -273,8 +250,7 @@ impl<'a> Tracer<'a> {
         let applied = self.decided_by.contains(&rule.id);
         let is_gated = rule.effect == Effect::Allow
             && matches!(rule.scope, RuleScope::Collection { gated: true, .. })
-            && !self.case.caller.runnable
-            && self.route_allow.is_none();
+            && !self.evaluator.is_gate_open();
         if applied || (beside.is_none() && !is_gated) {
             self.note_variables(rule, &variables);
         }
@@ -291,7 +267,7 @@ impl<'a> Tracer<'a> {
                     RuleOutcome::Outranked(first.id.clone())
                 }
                 _ => RuleOutcome::GivesNothing(
-                    missing(&variables, &self.bindings(request, None))
+                    missing(&variables, &self.evaluator.bindings(request, None))
                         .unwrap_or_else(|| "it cannot grant this kind of request".to_owned()),
                 ),
             },
@@ -299,7 +275,7 @@ impl<'a> Tracer<'a> {
     }
 
     fn why_beside(&self, rule: &Rule) -> Option<String> {
-        let request = self.case.request;
+        let request = self.evaluator.request;
         let RequestView { method, path, .. } = request.http;
         let other_actions = |actions: Actions| {
             (!actions.intersects(request.actions | Actions::READ))
@@ -309,8 +285,8 @@ impl<'a> Tracer<'a> {
         match &rule.scope {
             RuleScope::Route { path: own, methods } => {
                 let fits = match rule.effect {
-                    Effect::Allow => own.allows(path, self.case.me()),
-                    Effect::Deny => own.denies(path, self.case.caller.id.as_deref()),
+                    Effect::Allow => own.allows(path, self.evaluator.me()),
+                    Effect::Deny => own.denies(path, self.evaluator.caller.id.as_deref()),
                 };
                 other_path(fits, own).or_else(|| {
                     (!methods.contains(Methods::of(method)))
@@ -319,15 +295,13 @@ impl<'a> Tracer<'a> {
             }
             RuleScope::Resource { path, actions } => other_actions(*actions).or_else(|| {
                 let mut wanted = (*actions & (request.actions | Actions::READ)).iter();
-                other_path(wanted.any(|it| self.case.capability_covers(path, it)), path)
+                other_path(
+                    wanted.any(|it| self.evaluator.capability_covers(path, it)),
+                    path,
+                )
             }),
             RuleScope::Collection { name, actions, .. } => {
-                let is_asked = |name: &&String| {
-                    request.collection.is_some_and(|asked| {
-                        asked == *name || (request.ignores_case && asked.eq_ignore_ascii_case(name))
-                    })
-                };
-                (name.as_ref().filter(|name| !is_asked(name)))
+                (name.as_ref().filter(|name| !self.evaluator.is_about(name)))
                     .map(|name| format!("it is about the collection `{name}`"))
                     .or_else(|| other_actions(*actions))
             }
@@ -351,21 +325,6 @@ impl<'a> Tracer<'a> {
     fn note(&mut self, rule: &Rule, inputs: impl IntoIterator<Item = RuleInput>) {
         let named = |input| (rule.id.clone(), input);
         self.needs.extend(inputs.into_iter().map(named));
-    }
-
-    fn bindings<'b>(
-        &self,
-        request: &'b AccessRequest<'b>,
-        entry: Option<&'b AclEntry>,
-    ) -> Bindings<'b>
-    where
-        'a: 'b,
-    {
-        Bindings {
-            caller: self.case.caller,
-            request,
-            mongo: entry.map(|entry| &entry.mongo),
-        }
     }
 }
 

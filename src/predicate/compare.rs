@@ -6,7 +6,6 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::fmt;
-use std::net::Ipv4Addr;
 
 use serde_json::Value;
 
@@ -78,14 +77,8 @@ impl Predicate {
         is_opaque: fn(&Node) -> bool,
     ) -> Option<BTreeSet<String>> {
         let request = RequestView {
-            method: &sample.method,
-            path: &sample.path,
-            raw_query: "",
-            query: &[],
-            headers: &http::HeaderMap::new(),
-            remote_ip: Ipv4Addr::UNSPECIFIED.into(),
             body: BodyView::Unread,
-            ignore_case: false,
+            ..RequestView::bare(&sample.method, &sample.path)
         };
         match self.reduce_but(&request, &NoVariables, &|_| true, is_opaque) {
             PartialResult::Settled(verdict, _) => (verdict == Verdict::Yes).then(BTreeSet::new),

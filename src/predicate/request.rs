@@ -1,6 +1,7 @@
 //! The parts of a request that a predicate can read.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::LazyLock;
 
 use serde_json::Value;
 
@@ -28,6 +29,23 @@ pub enum BodyView<'a> {
     /// The request has no body, so it writes no field.
     Absent,
     Json(&'a Value),
+}
+
+impl<'a> RequestView<'a> {
+    /// A request with no query, headers or body, from no particular address.
+    pub fn bare(method: &'a str, path: &'a str) -> Self {
+        static NO_HEADERS: LazyLock<http::HeaderMap> = LazyLock::new(Default::default);
+        Self {
+            method,
+            path,
+            raw_query: "",
+            query: &[],
+            headers: &NO_HEADERS,
+            remote_ip: Ipv4Addr::UNSPECIFIED.into(),
+            body: BodyView::Absent,
+            ignore_case: false,
+        }
+    }
 }
 
 impl BodyView<'_> {

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::{Change, Operator, Update, is_positional};
+use super::{Change, Operator, Update};
 use crate::document::number::Number;
 use crate::document::value::{Bson, array_index};
-use crate::document::{Document, FieldPath};
+use crate::document::{Document, FieldPath, is_index, is_positional};
 
 /// The most nulls that one change may add to reach an index.
 const MAX_PADDING: usize = 100;
@@ -180,7 +180,7 @@ fn reach(root: &Value, path: &FieldPath) -> FieldPath {
             // Which elements it means is not known, but it adds none unless an index follows.
             _ if is_positional(segment) => {
                 let mut rest = path.segments().skip(depth);
-                let indexed = rest.any(|segment| segment.bytes().all(|b| b.is_ascii_digit()));
+                let indexed = rest.any(is_index);
                 return if indexed {
                     prefix(path, depth)
                 } else {

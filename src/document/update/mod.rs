@@ -7,10 +7,11 @@ mod tests;
 
 use serde_json::{Value, json};
 
+pub use dotted::{expand_dotted, expand_top_level, set_at};
+
 use super::keys::{DBREF_KEYS, find_key, nearest};
 use super::value::Bson;
-use super::{Document, FieldPath, Filter, FilterError, PathError};
-pub use dotted::{expand_dotted, expand_top_level, set_at};
+use super::{Document, FieldPath, Filter, FilterError, PathError, is_positional};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Update {
@@ -236,11 +237,6 @@ fn update_path(text: &str) -> Result<FieldPath, UpdateError> {
         return Err(UpdateError::Key(text.to_owned()));
     }
     Ok(path)
-}
-
-/// `$`, `$[]` or `$[name]`.
-fn is_positional(segment: &str) -> bool {
-    segment == "$" || (segment.starts_with("$[") && segment.ends_with(']'))
 }
 
 /// The operand of `$push` or `$addToSet`: one value, or `$each` with its modifiers.

@@ -1,6 +1,6 @@
 //! The fields that rules name, and how a written path relates to one.
 
-use crate::document::FieldPath;
+use crate::document::{FieldPath, is_index, is_positional};
 
 /// A field that a rule names. With no segments it is the whole body.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -54,29 +54,23 @@ impl From<&FieldPath> for Key {
 
 /// Positions that the key does not name are skipped: `items.0.price` is within `items.price`.
 pub(super) fn relate(path: &[&str], key: &[String]) -> Relation {
+    // Not `is_position`: were `$id` skipped, `a.$id.b` would pass a whitelist of `a.b`.
+    let selects = |segment: &str| is_index(segment) || is_positional(segment);
     let mut path = path.iter();
     let mut relation = Relation::Within;
     for wanted in key {
         let wants_index = is_index(wanted);
-        let Some(written) = path.find(|written| wants_index || !is_position(written)) else {
+        let Some(written) = path.find(|written| wants_index || !selects(written)) else {
             return Relation::Above;
         };
         if written == wanted {
             continue;
         }
         let same_number = written.trim_start_matches('0') == wanted.trim_start_matches('0');
-        if !(wants_index && is_position(written) && (same_number || !is_index(written))) {
+        if !(wants_index && selects(written) && (same_number || !is_index(written))) {
             return Relation::Apart;
         }
         relation = Relation::MaybeWithin;
     }
     relation
-}
-
-fn is_position(segment: &str) -> bool {
-    is_index(segment) || segment == "$" || segment.starts_with("$[")
-}
-
-pub(super) fn is_index(segment: &str) -> bool {
-    segment.bytes().all(|byte| byte.is_ascii_digit())
 }

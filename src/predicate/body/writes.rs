@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use super::key::{Key, Relation, is_index, relate};
-use crate::document::{Document, Variables, Verdict, Written};
+use super::key::{Key, Relation, relate};
+use crate::document::{Document, Variables, Verdict, Written, is_index};
 use crate::predicate::{BodyView, RequestView};
 
 /// A dotted key, and what a document does to it.

@@ -139,7 +139,7 @@ fn a_sandbox_asks_what_its_runnable_may_do() {
     npcs["filter"] = json!({"tags": "npc", "parent_id": "auth_id"});
     let node = Node::with_files(json!({
         "roles": [
-            {"_id": "base", "scope": "runnable-default", "permissions": [npcs, deny("/models/bots/token", "read")]},
+            {"_id": "base", "scope": "runnable-default", "permissions": [npcs, deny("/models/bots/token", "read"), deny("/models/bots/_id", "read")]},
             {"_id": "online", "permissions": [
                 allow("/capabilities/network", "read"), allow("/capabilities/require/*", "read"),
                 deny("/capabilities/require/fs", "*"), allow("/roles/base/assign", "write"), allow("/routes/bots/*", "get"),
@@ -171,6 +171,8 @@ fn a_sandbox_asks_what_its_runnable_may_do() {
         (&script, "/routes/bots/1", "post", false),
         (&script, "/models/bots/name", "read", true),
         (&script, "/models/bots/token", "read", false),
+        // A live read always shows the id.
+        (&script, "/models/bots/_id", "read", true),
         (&script, "/models/bots/*", "write", false),
         (&job, "/capabilities/network", "read", false),
         (&job, "/models/bots/*", "read", false),
