@@ -19,11 +19,11 @@ pub enum Cause {
     BadBody,
     BadToken,
     NoToken,
-    /// The token came in a cookie, and perhaps at another site's bidding.
+    /// The token came in a cookie, and the request may come from another site.
     CrossSite,
     KeysUnavailable,
     Forbidden,
-    /// The policy may allow it, but the gateway could not keep its limits.
+    /// The policy may allow it, but the gateway cannot enforce its restrictions.
     Unenforceable,
     NotFound,
     NoUpstream,

@@ -72,7 +72,7 @@ fn check_shortcuts(predicate: &Predicate, request: RequestView, verdict: Verdict
                 .is_some_and(|it| it.eq_ignore_ascii_case(own))
         })
     };
-    if !predicate.stems().iter().any(starts_with) {
+    if !predicate.prefixes().iter().any(starts_with) {
         assert_eq!(verdict, Verdict::No, "the index would skip this rule");
     }
 

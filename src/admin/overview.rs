@@ -7,7 +7,7 @@ use super::error::{Answer, ApiError, ok};
 use super::listing::Page;
 use super::permissions::is_visible;
 use crate::policy::{KEYS, RecordKind};
-use crate::source::{Format, Source, suggest};
+use crate::source::{FileFormat, Source, suggest};
 use crate::store::{HistoryEntry, HistoryQuery};
 
 pub(super) async fn history(Manager(call): Manager) -> Answer {
@@ -58,6 +58,10 @@ pub(super) async fn status(Manager(call): Manager) -> Answer {
 }
 
 pub(super) async fn openapi() -> Answer {
-    let document = Source::parse("openapi.yaml", include_str!("openapi.yaml"), Format::Yaml);
+    let document = Source::parse(
+        "openapi.yaml",
+        include_str!("openapi.yaml"),
+        FileFormat::Yaml,
+    );
     ok(document.map_err(ApiError::internal)?.root().value().clone())
 }

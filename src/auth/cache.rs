@@ -13,7 +13,7 @@ use crate::document::Identity;
 pub(super) const CACHE_BYTES: u64 = 8 << 20;
 const TYPICAL_TOKEN_BYTES: u64 = 512;
 
-pub(super) type TokenCache = Cache<Box<[u8]>, Verified, TokenBytes, Tail<RandomState>>;
+pub(super) type TokenCache = Cache<Box<[u8]>, Verified, TokenWeighter, SuffixHasher<RandomState>>;
 
 #[derive(Clone)]
 pub(super) struct Verified {
@@ -29,35 +29,35 @@ pub(super) fn new() -> TokenCache {
     Cache::with(
         (CACHE_BYTES / TYPICAL_TOKEN_BYTES) as usize,
         CACHE_BYTES,
-        TokenBytes,
-        Tail(RandomState::new()),
+        TokenWeighter,
+        SuffixHasher(RandomState::new()),
         DefaultLifecycle::default(),
     )
 }
 
 #[derive(Clone)]
-pub(super) struct TokenBytes;
+pub(super) struct TokenWeighter;
 
-impl Weighter<Box<[u8]>, Verified> for TokenBytes {
+impl Weighter<Box<[u8]>, Verified> for TokenWeighter {
     fn weight(&self, token: &Box<[u8]>, _: &Verified) -> u64 {
         (token.len() as u64).max(TYPICAL_TOKEN_BYTES)
     }
 }
 
-/// Hashes only the end of a token, which is its signature and so tells good tokens apart.
-/// A hit still compares the whole token.
+/// Hashes only the end of a token. That is its signature, which differs between valid tokens. A hit
+/// still compares the whole token.
 #[derive(Clone)]
-pub(super) struct Tail<H>(H);
+pub(super) struct SuffixHasher<H>(H);
 
-impl BuildHasher for Tail<RandomState> {
-    type Hasher = Tail<DefaultHasher>;
+impl BuildHasher for SuffixHasher<RandomState> {
+    type Hasher = SuffixHasher<DefaultHasher>;
 
     fn build_hasher(&self) -> Self::Hasher {
-        Tail(self.0.build_hasher())
+        SuffixHasher(self.0.build_hasher())
     }
 }
 
-impl Hasher for Tail<DefaultHasher> {
+impl Hasher for SuffixHasher<DefaultHasher> {
     fn write(&mut self, bytes: &[u8]) {
         self.0
             .write(bytes.last_chunk::<32>().map_or(bytes, |end| end));

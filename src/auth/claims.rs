@@ -69,16 +69,16 @@ impl ClaimPaths {
     ) -> Result<Identity, AuthError> {
         const NAME: &str = "a string or a whole number";
         let malformed = |claim, expected| AuthError::Claim { claim, expected };
-        let id = read(&claims, &self.id, name).map_err(|Misshapen| malformed("id", NAME))?;
+        let id = read(&claims, &self.id, name).map_err(|WrongType| malformed("id", NAME))?;
         let roles = read(&claims, &self.roles, |claim| roles(claim, splits_roles))
-            .map_err(|Misshapen| malformed("roles", "a string or a list of strings"))?;
+            .map_err(|WrongType| malformed("roles", "a string or a list of strings"))?;
         let as_tenant = |tenant: &Value| name(tenant).map(|_| tenant.clone());
         let tenant = read(
             &claims,
             self.tenant.as_deref().unwrap_or_default(),
             as_tenant,
         )
-        .map_err(|Misshapen| malformed("tenant", NAME))?;
+        .map_err(|WrongType| malformed("tenant", NAME))?;
         let actor = claims.get("act").map(|act| {
             (act.get("sub").and_then(name))
                 .filter(|actor| !actor.is_empty())
@@ -134,23 +134,23 @@ impl Lifetime {
 }
 
 /// A claim, or one that should lead to it, has the wrong type.
-struct Misshapen;
+struct WrongType;
 
 fn read<T>(
     claims: &Document,
     path: &[String],
     parse: impl Fn(&Value) -> Option<T>,
-) -> Result<Option<T>, Misshapen> {
-    (find(claims, path)?.map(|claim| parse(claim).ok_or(Misshapen))).transpose()
+) -> Result<Option<T>, WrongType> {
+    (find(claims, path)?.map(|claim| parse(claim).ok_or(WrongType))).transpose()
 }
 
 /// Null and the empty string count as absent.
-fn find<'a>(claims: &'a Document, path: &[String]) -> Result<Option<&'a Value>, Misshapen> {
+fn find<'a>(claims: &'a Document, path: &[String]) -> Result<Option<&'a Value>, WrongType> {
     let Some((key, rest)) = path.split_first() else {
         return Ok(None);
     };
     match (claims.get(key)).filter(|value| !value.is_null() && *value != "") {
-        Some(parent) if !rest.is_empty() => find(parent.as_object().ok_or(Misshapen)?, rest),
+        Some(parent) if !rest.is_empty() => find(parent.as_object().ok_or(WrongType)?, rest),
         found => Ok(found),
     }
 }

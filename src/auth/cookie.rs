@@ -1,4 +1,5 @@
-//! Tokens in cookies. A browser sends those whichever page asks, so they need proof of origin.
+//! Tokens in cookies. A browser sends cookies whichever page makes the request, so the request's
+//! origin must be checked.
 
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, Method};
@@ -41,8 +42,8 @@ impl TokenCookie {
     }
 }
 
-/// A read that changes nothing, and whose answer no other site's script can see. With `Origin`
-/// one could, as some backends grant CORS with credentials to everyone.
+/// A read whose response no other site's script can see. A request with `Origin` is not one,
+/// because some backends allow CORS with credentials for every origin.
 fn is_plain_read(method: &Method, headers: &HeaderMap) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
         && !headers.contains_key(header::ORIGIN)

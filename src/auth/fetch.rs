@@ -22,9 +22,9 @@ use crate::document::{Syntax, parse_json};
 
 const MAX_BYTES: usize = 1 << 20;
 
-/// Where keys come from, and who is trusted on the way.
+/// Where keys are fetched from, and which certificate authorities are trusted for that.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Provider {
+pub struct KeyProvider {
     pub location: KeyLocation,
     /// With none, the system's are trusted.
     pub authorities: Option<Vec<CertificateDer<'static>>>,
@@ -37,7 +37,7 @@ pub enum KeyLocation {
     Discovery { document: KeyUrl, issuer: String },
 }
 
-pub(super) struct Fetched {
+pub(super) struct FetchedKeys {
     pub keys: KeySet,
     /// The set as sent, to tell whether it has changed.
     pub body: Bytes,
@@ -49,11 +49,11 @@ pub(super) struct Fetched {
 #[error("{url}: {fault}")]
 pub(super) struct FetchError {
     url: KeyUrl,
-    fault: Fault,
+    fault: FetchFailure,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Fault {
+enum FetchFailure {
     #[error("{0}")]
     Transport(String),
     #[error("the system has no CA certificates; install them or set `ca_file`")]
@@ -96,8 +96,8 @@ impl KeyLocation {
     }
 }
 
-impl Provider {
-    pub(super) async fn fetch(&self) -> Result<Fetched, FetchError> {
+impl KeyProvider {
+    pub(super) async fn fetch(&self) -> Result<FetchedKeys, FetchError> {
         let url = match &self.location {
             KeyLocation::KeySet(url) => url.clone(),
             KeyLocation::Discovery { document, issuer } => {
@@ -107,29 +107,31 @@ impl Provider {
         self.key_set(&url).await.map_err(|fault| fault.at(&url))
     }
 
-    async fn discover(&self, url: &KeyUrl, issuer: &str) -> Result<KeyUrl, Fault> {
+    async fn discover(&self, url: &KeyUrl, issuer: &str) -> Result<KeyUrl, FetchFailure> {
         let (_, body) = self.get(url).await?;
-        let document = parse_json(&body, Syntax::Strict, 16).map_err(|_| Fault::NotDiscovery)?;
-        let text = |name| (document.get(name).and_then(Value::as_str)).ok_or(Fault::NotDiscovery);
+        let document =
+            parse_json(&body, Syntax::Strict, 16).map_err(|_| FetchFailure::NotDiscovery)?;
+        let text =
+            |name| (document.get(name).and_then(Value::as_str)).ok_or(FetchFailure::NotDiscovery);
         // Section 4.3: otherwise one tenant's keys could pass for another's.
         if text("issuer")? != issuer {
-            return Err(Fault::OtherIssuer(text("issuer")?.to_owned()));
+            return Err(FetchFailure::OtherIssuer(text("issuer")?.to_owned()));
         }
         url.link(text("jwks_uri")?, self.allow_http)
-            .map_err(Fault::Link)
+            .map_err(FetchFailure::Link)
     }
 
-    async fn key_set(&self, url: &KeyUrl) -> Result<Fetched, Fault> {
+    async fn key_set(&self, url: &KeyUrl) -> Result<FetchedKeys, FetchFailure> {
         let (headers, body) = self.get(url).await?;
-        Ok(Fetched {
-            keys: KeySet::from_jwks(&String::from_utf8_lossy(&body)).map_err(Fault::Keys)?,
+        Ok(FetchedKeys {
+            keys: KeySet::from_jwks(&String::from_utf8_lossy(&body)).map_err(FetchFailure::Keys)?,
             body,
             fresh_for: freshness(&headers),
         })
     }
 
     /// Fetches are rare, so no connection is kept between them.
-    async fn get(&self, url: &KeyUrl) -> Result<(HeaderMap, Bytes), Fault> {
+    async fn get(&self, url: &KeyUrl) -> Result<(HeaderMap, Bytes), FetchFailure> {
         let connector = HttpsConnectorBuilder::new()
             .with_tls_config(self.tls(url).await?)
             .https_or_http()
@@ -145,17 +147,17 @@ impl Provider {
         let (head, body) = response.map_err(|error| transport(&error))?.into_parts();
         match head.status {
             StatusCode::OK => {}
-            status if status.is_redirection() => return Err(Fault::Redirect),
-            status => return Err(Fault::Status(status)),
+            status if status.is_redirection() => return Err(FetchFailure::Redirect),
+            status => return Err(FetchFailure::Status(status)),
         }
         match Limited::new(body, MAX_BYTES).collect().await {
             Ok(body) => Ok((head.headers, body.to_bytes())),
-            Err(error) if error.is::<LengthLimitError>() => Err(Fault::TooLarge),
+            Err(error) if error.is::<LengthLimitError>() => Err(FetchFailure::TooLarge),
             Err(error) => Err(transport(&*error)),
         }
     }
 
-    async fn tls(&self, url: &KeyUrl) -> Result<ClientConfig, Fault> {
+    async fn tls(&self, url: &KeyUrl) -> Result<ClientConfig, FetchFailure> {
         let authorities = match &self.authorities {
             Some(own) => own.clone(),
             None if url.is_https() => {
@@ -167,7 +169,7 @@ impl Provider {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(authorities);
         if roots.is_empty() && url.is_https() {
-            return Err(Fault::NoAuthorities);
+            return Err(FetchFailure::NoAuthorities);
         }
         let cryptography = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         Ok(ClientConfig::builder_with_provider(cryptography)
@@ -207,7 +209,7 @@ pub(super) fn freshness(headers: &HeaderMap) -> Duration {
     Duration::from_secs(max_age.unwrap_or(0).saturating_sub(age.unwrap_or(0)))
 }
 
-impl Fault {
+impl FetchFailure {
     fn at(self, url: &KeyUrl) -> FetchError {
         FetchError {
             url: url.clone(),
@@ -217,7 +219,7 @@ impl Fault {
 }
 
 /// The cause that an operator can act on is at the end of the chain.
-fn transport(error: &(dyn Error + 'static)) -> Fault {
+fn transport(error: &(dyn Error + 'static)) -> FetchFailure {
     let chain = successors(Some(error), |&error| error.source()).map(ToString::to_string);
-    Fault::Transport(chain.collect::<Vec<_>>().join(": "))
+    FetchFailure::Transport(chain.collect::<Vec<_>>().join(": "))
 }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::{AuthError, ClaimPaths, KeySet, RemoteKeys, Token, TokenCookie};
+use super::{AuthError, ClaimPaths, Jwt, KeySet, RemoteKeys, TokenCookie};
 use crate::source::ValuePath;
 
 #[derive(Debug)]
@@ -47,7 +47,7 @@ impl TokenProfile {
         self.id_prefix.as_deref().unwrap_or_default()
     }
 
-    pub(super) fn answers_to(&self, iss: Option<&str>) -> bool {
+    pub(super) fn has_name(&self, iss: Option<&str>) -> bool {
         self.names.is_empty() || self.names.iter().any(|name| Some(name.as_str()) == iss)
     }
 }
@@ -62,7 +62,7 @@ impl KeySource {
     }
 
     /// Gives the version of the keys that found the signature good.
-    pub(super) async fn verify(&self, token: &Token<'_>) -> Result<u64, AuthError> {
+    pub(super) async fn verify(&self, token: &Jwt<'_>) -> Result<u64, AuthError> {
         match self {
             Self::Fixed(keys) => keys.verify(token).map(|()| self.version()),
             Self::Remote(remote) => remote.verify(token).await,

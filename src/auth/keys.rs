@@ -9,7 +9,7 @@ use jsonwebtoken::crypto::{self, aws_lc};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
 use serde_json::Value;
 
-use super::{AuthError, Token};
+use super::{AuthError, Jwt};
 use crate::document::{Syntax, parse_json};
 
 pub const ALGORITHMS: [(&str, Algorithm); 12] = [
@@ -32,10 +32,10 @@ const MIN_SECRET_BYTES: usize = 32;
 
 /// At least one key, each with at least one algorithm.
 #[derive(Debug)]
-pub struct KeySet(Vec<Key>);
+pub struct KeySet(Vec<VerificationKey>);
 
 #[derive(Debug)]
-struct Key {
+struct VerificationKey {
     id: Option<String>,
     algorithms: Vec<Algorithm>,
     /// Its `Debug` hides the bytes.
@@ -105,7 +105,7 @@ impl KeySet {
     pub fn from_secret(secret: &Secret) -> Result<Self, KeyError> {
         let material =
             DecodingKey::from_secret(secret.as_bytes()).map_err(|_| KeyError::ShortSecret)?;
-        Ok(Self(vec![Key::new(
+        Ok(Self(vec![VerificationKey::new(
             material,
             AlgorithmFamily::Hmac.algorithms(),
         )]))
@@ -133,10 +133,10 @@ impl KeySet {
                     .key_utils
                     .rsa_pub_components_from_public_key;
                 let (modulus, exponent) = components(bytes).map_err(|_| KeyError::Unsupported)?;
-                Key::rsa(&modulus, &exponent)?
+                VerificationKey::rsa(&modulus, &exponent)?
             }
-            AlgorithmFamily::Ec => Key::elliptic(bytes)?,
-            _ => Key::edwards(bytes)?,
+            AlgorithmFamily::Ec => VerificationKey::elliptic(bytes)?,
+            _ => VerificationKey::edwards(bytes)?,
         };
         Ok(Self(vec![key]))
     }
@@ -151,7 +151,7 @@ impl KeySet {
             .ok_or(KeyError::NotASet)?;
         let (mut keys, mut reasons) = (Vec::new(), String::new());
         for (number, jwk) in (1..).zip(jwks) {
-            match Key::from_jwk(jwk) {
+            match VerificationKey::from_jwk(jwk) {
                 Ok(key) => keys.push(key),
                 Err(KeyError::Private) => return Err(KeyError::Private),
                 Err(reason) => reasons += &format!("; key {number}: {reason}"),
@@ -183,7 +183,7 @@ impl KeySet {
     }
 
     /// A `kid` rules a key out only when both the token and the key have one.
-    pub(super) fn verify(&self, token: &Token) -> Result<(), AuthError> {
+    pub(super) fn verify(&self, token: &Jwt) -> Result<(), AuthError> {
         let named = (self.0.iter())
             .filter(|key| key.id.is_none() || token.key_id.is_none() || key.id == token.key_id);
         let mut error = AuthError::UnknownKey;
@@ -201,7 +201,7 @@ impl KeySet {
     }
 }
 
-impl Key {
+impl VerificationKey {
     fn new(material: DecodingKey, algorithms: &[Algorithm]) -> Self {
         Self {
             id: None,
@@ -211,7 +211,7 @@ impl Key {
         }
     }
 
-    fn has_signed(&self, token: &Token) -> bool {
+    fn has_signed(&self, token: &Jwt) -> bool {
         let (signed, signature) = (token.signed.as_bytes(), token.signature);
         match (&self.rs256, token.algorithm) {
             (Some(key), Algorithm::RS256) => (URL_SAFE_NO_PAD.decode(signature))

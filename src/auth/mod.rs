@@ -28,7 +28,7 @@ use serde_json::Value;
 pub use claims::{ClaimPath, ClaimPaths};
 pub use cookie::TokenCookie;
 pub use error::AuthError;
-pub use fetch::{KeyLocation, Provider, authorities};
+pub use fetch::{KeyLocation, KeyProvider, authorities};
 pub use issuer::{Issuer, KeySource, TokenProfile};
 pub use key_url::{KeyUrl, UrlError};
 pub use keys::{ALGORITHMS, KeyError, KeySet, Secret};
@@ -38,9 +38,9 @@ pub use signer::Signer;
 use crate::document::{Document, Identity};
 use cache::{TokenCache, Verified};
 use claims::Lifetime;
-use token::Token;
+use token::Jwt;
 
-/// Everyone whose tokens the gateway takes. Dropping it stops the fetching of their keys.
+/// All trusted issuers. Dropping this stops the fetching of their keys.
 pub struct Issuers {
     issuers: Vec<Issuer>,
     cookie_names: Vec<String>,
@@ -70,7 +70,7 @@ impl Issuers {
         let Some((name, token)) = cookie::find(headers, &self.cookie_names)? else {
             return Ok(None);
         };
-        let verified = self.recall_or_verify(token.as_bytes(), now).await?;
+        let verified = self.verify_cached(token.as_bytes(), now).await?;
         (self.issuers.get(verified.issuer))
             .and_then(|issuer| issuer.profile.cookie.as_ref())
             .filter(|cookie| cookie.name == name)
@@ -79,23 +79,23 @@ impl Issuers {
         Ok(Some(verified.identity))
     }
 
-    /// Like `authenticate`, but blind to cookies.
+    /// Like `authenticate`, but ignores cookies.
     pub async fn authenticate_bearer(
         &self,
         headers: &HeaderMap,
     ) -> Result<Option<Arc<Identity>>, AuthError> {
         match bearer_token(headers)? {
-            Some(token) => Ok(Some(self.recall_or_verify(token, now).await?.identity)),
+            Some(token) => Ok(Some(self.verify_cached(token, now).await?.identity)),
             None => Ok(None),
         }
     }
 
-    /// Who the bearer of a good token with these claims would be. With no `iss`, the first issuer
-    /// vouches for them.
-    pub fn suppose(&self, claims: Document) -> Result<Identity, AuthError> {
+    /// The identity that a valid token with these claims would give. With no `iss`, the first
+    /// issuer is used.
+    pub fn identity_from_claims(&self, claims: Document) -> Result<Identity, AuthError> {
         let iss = claims.get("iss").and_then(Value::as_str);
         let profile = (self.issuers.iter().map(|issuer| &issuer.profile))
-            .find(|profile| iss.is_none() || profile.answers_to(iss))
+            .find(|profile| iss.is_none() || profile.has_name(iss))
             .ok_or(AuthError::Issuer)?;
         self.identity(profile, Lifetime::ENDLESS, claims)
     }
@@ -149,7 +149,8 @@ impl Issuers {
         self.issuers.iter().map(|issuer| &issuer.profile)
     }
 
-    /// Two issuers whose equal ids are one caller, although nothing says that this is meant.
+    /// Two issuers whose users would be one caller if their ids were equal, where `id_prefix` does
+    /// not say that this is intended.
     pub fn sharing_ids(&self) -> Option<[&str; 2]> {
         let mut bare = self
             .profiles()
@@ -161,7 +162,7 @@ impl Issuers {
         Some([silent.name(), other.name()])
     }
 
-    async fn recall_or_verify(
+    async fn verify_cached(
         &self,
         token: &[u8],
         now: impl Fn() -> Duration,
@@ -182,10 +183,10 @@ impl Issuers {
 
     /// `iss` only picks among the configured issuers; nothing in a token says where keys are.
     async fn verify(&self, token: &[u8]) -> Result<Verified, AuthError> {
-        let token = Token::parse(str::from_utf8(token).map_err(|_| AuthError::NotBearer)?)?;
+        let token = Jwt::parse(str::from_utf8(token).map_err(|_| AuthError::NotBearer)?)?;
         let iss = token.claims.get("iss").and_then(Value::as_str);
         let (issuer, Issuer { profile, keys }) = (self.issuers.iter().enumerate())
-            .find(|(_, issuer)| issuer.profile.answers_to(iss))
+            .find(|(_, issuer)| issuer.profile.has_name(iss))
             .ok_or(AuthError::Issuer)?;
         let keys_version = keys.verify(&token).await?;
         (profile.claims).check_audience(&token.claims, &profile.audiences)?;

@@ -12,15 +12,15 @@ use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
-use super::fetch::Fetched;
-use super::{AuthError, Provider, Token};
+use super::fetch::FetchedKeys;
+use super::{AuthError, Jwt, KeyProvider};
 
 /// An error may quote the provider, which must not be able to flood the log.
 const MAX_LOGGED_CHARS: usize = 500;
 
 pub struct RemoteKeys {
     algorithms: Vec<Algorithm>,
-    shared: Arc<Shared>,
+    shared: Arc<KeyFetcher>,
     task: OnceLock<AbortHandle>,
 }
 
@@ -34,18 +34,18 @@ pub struct Schedule {
     pub timeout: Duration,
 }
 
-struct Shared {
-    provider: Provider,
+struct KeyFetcher {
+    provider: KeyProvider,
     schedule: Schedule,
     /// The last good set. Nothing empties it.
-    current: ArcSwapOption<Fetched>,
-    /// Raised after `current` is replaced and read before it is, so that no verification is ever
-    /// credited to newer keys than those that made it.
+    current: ArcSwapOption<FetchedKeys>,
+    /// Incremented after `current` is replaced, and read before `current` is. So a token that old
+    /// keys verified is never cached under a newer version.
     version: AtomicU64,
-    progress: watch::Sender<Progress>,
+    progress: watch::Sender<FetchState>,
 }
 
-struct Progress {
+struct FetchState {
     /// A fetch is under way, or is about to be.
     fetching: bool,
     /// When a token last caused one.
@@ -65,14 +65,14 @@ impl Default for Schedule {
 
 impl RemoteKeys {
     /// Only tokens signed with one of `algorithms` are considered.
-    pub fn new(provider: Provider, schedule: Schedule, algorithms: Vec<Algorithm>) -> Self {
-        let progress = Progress {
+    pub fn new(provider: KeyProvider, schedule: Schedule, algorithms: Vec<Algorithm>) -> Self {
+        let progress = FetchState {
             fetching: true,
             demanded: None,
         };
         Self {
             algorithms,
-            shared: Arc::new(Shared {
+            shared: Arc::new(KeyFetcher {
                 provider,
                 schedule,
                 current: ArcSwapOption::empty(),
@@ -83,15 +83,15 @@ impl RemoteKeys {
         }
     }
 
-    pub(super) async fn verify(&self, token: &Token<'_>) -> Result<u64, AuthError> {
+    pub(super) async fn verify(&self, token: &Jwt<'_>) -> Result<u64, AuthError> {
         if !self.algorithms.contains(&token.algorithm) {
             return Err(AuthError::Algorithm);
         }
         self.start();
         let mut tried = self.version();
         let mut outcome = self.verify_with_current(token);
-        // Any failure calls for a fetch: a token may have no `kid`, or a new key an old one.
-        // Twice, since a fetch that was already under way may have left before the key came.
+        // Any failure triggers a fetch: a token may have no `kid`, or a new key may reuse one. Try
+        // twice, because a fetch that was already running may have missed the new key.
         for _ in 0..2 {
             if outcome.is_ok() {
                 break;
@@ -135,7 +135,7 @@ impl RemoteKeys {
         }
     }
 
-    fn verify_with_current(&self, token: &Token) -> Result<(), AuthError> {
+    fn verify_with_current(&self, token: &Jwt) -> Result<(), AuthError> {
         match &*self.shared.current.load() {
             Some(fetched) => fetched.keys.verify(token),
             None => Err(AuthError::KeysUnavailable),
@@ -143,7 +143,7 @@ impl RemoteKeys {
     }
 }
 
-impl Shared {
+impl KeyFetcher {
     async fn keep_fresh(self: Arc<Self>) {
         let Schedule {
             min_age,
@@ -221,7 +221,7 @@ impl Shared {
         self.version.load(Ordering::Acquire)
     }
 
-    fn replace(&self, fetched: Arc<Fetched>) {
+    fn replace(&self, fetched: Arc<FetchedKeys>) {
         self.current.store(Some(fetched));
         self.version.fetch_add(1, Ordering::Release);
     }

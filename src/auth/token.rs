@@ -10,7 +10,7 @@ use crate::document::{Document, Syntax, parse_json};
 
 const MAX_DEPTH: usize = 32;
 
-pub(super) struct Token<'a> {
+pub(super) struct Jwt<'a> {
     pub algorithm: Algorithm,
     pub key_id: Option<String>,
     pub claims: Document,
@@ -19,7 +19,7 @@ pub(super) struct Token<'a> {
     pub signature: &'a str,
 }
 
-impl<'a> Token<'a> {
+impl<'a> Jwt<'a> {
     pub fn parse(text: &'a str) -> Result<Self, AuthError> {
         let parts = || {
             let (signed, signature) = text.rsplit_once('.')?;

@@ -25,7 +25,7 @@ pub enum StoreConfig {
     Mongo {
         /// It may hold a password.
         url: String,
-        /// A RESTHeart collection that holds the ACL rules in the store's stead.
+        /// A RESTHeart collection that holds the ACL rules instead of the store.
         acl_collection: Option<String>,
     },
 }

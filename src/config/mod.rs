@@ -30,7 +30,7 @@ pub use upstream::UpstreamConfig;
 
 use crate::auth::{Issuers, Signer};
 use crate::policy::{self, Policy};
-use crate::source::{Checked, Environment, Fields, Format, Node, Problems, Source};
+use crate::source::{Checked, Environment, Fields, FileFormat, Node, Problems, Source};
 use values::{DAY_MS, PROCESS_ENVIRONMENT, address, network, read};
 
 #[derive(Debug)]
@@ -98,7 +98,7 @@ impl Config {
 
     /// Like `load`, for a file called `name` that would be in `base_dir`.
     pub fn from_text(name: &str, text: &str, base_dir: &Path) -> Result<Self, Problems> {
-        let source = Source::parse(name, text, Format::Toml)?;
+        let source = Source::parse(name, text, FileFormat::Toml)?;
         Self::from_source(&source, base_dir, PROCESS_ENVIRONMENT)
     }
 
@@ -108,7 +108,7 @@ impl Config {
     }
 
     pub fn signer_from_text(name: &str, text: &str, base_dir: &Path) -> Result<Signer, Problems> {
-        Self::signer_from_source(&Source::parse(name, text, Format::Toml)?, base_dir)
+        Self::signer_from_source(&Source::parse(name, text, FileFormat::Toml)?, base_dir)
     }
 
     fn signer_from_source(source: &Source, base_dir: &Path) -> Result<Signer, Problems> {

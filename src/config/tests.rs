@@ -42,7 +42,7 @@ fn an_upstream_is_enough_and_the_rest_has_defaults() {
 fn the_shipped_file_needs_only_its_secret() {
     let text = include_str!("../../gateway.toml");
     assert_eq!(load(text).unwrap().policy.rules().len(), 3);
-    let source = Source::parse("gateway.toml", text, Format::Toml).unwrap();
+    let source = Source::parse("gateway.toml", text, FileFormat::Toml).unwrap();
     let problems =
         Config::from_source(&source, Path::new(""), &|_| Err(VarError::NotPresent)).unwrap_err();
     assert_eq!(
@@ -407,7 +407,7 @@ fn load(text: &str) -> Result<Config, Problems> {
         _ => Err(VarError::NotPresent),
     };
     Config::from_source(
-        &Source::parse("gateway.toml", text, Format::Toml)?,
+        &Source::parse("gateway.toml", text, FileFormat::Toml)?,
         Path::new("/nowhere"),
         &environment,
     )

@@ -22,7 +22,7 @@ pub struct UpstreamTls {
     pub client: Arc<ClientConfig>,
     /// The name that the certificate must have, where that is not the URL's host.
     pub server_name: Option<ServerName<'static>>,
-    /// Of the certificates, so that a reload can tell whether open connections still stand for them.
+    /// A hash of the certificates, so that a reload can tell whether open connections may be kept.
     digest: u64,
 }
 

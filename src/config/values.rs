@@ -7,14 +7,16 @@ use std::time::Duration;
 use http::uri::Authority;
 use ipnet::IpNet;
 
-use crate::source::{Checked, Environment, Format, Node, Problems, Reported, Source, read_text};
+use crate::source::{
+    Checked, Environment, FileFormat, Node, Problems, Reported, Source, read_text,
+};
 
 pub(super) const DAY_MS: u64 = 24 * 60 * 60 * 1000;
 
 pub(super) const PROCESS_ENVIRONMENT: Environment = &|name| std::env::var(name);
 
 pub(super) fn read(path: &Path) -> Result<Source, Problems> {
-    Source::read(&path.display().to_string(), path, Format::Toml)
+    Source::read(&path.display().to_string(), path, FileFormat::Toml)
 }
 
 pub(super) fn address(node: &Node) -> Checked<SocketAddr> {

@@ -119,7 +119,7 @@ impl Probe {
 
 pub(super) fn identity(claims: &Node, issuers: &Issuers) -> Checked<Arc<Identity>> {
     let object = (claims.value().as_object()).ok_or_else(|| claims.expected("an object"))?;
-    let identity = issuers.suppose(object.clone());
+    let identity = issuers.identity_from_claims(object.clone());
     (identity.map(Arc::new))
         .map_err(|error| claims.fail(format!("a token with these claims is refused: {error}")))
 }

@@ -26,7 +26,7 @@ impl GatedPaths {
                 _ => None,
             })
             .filter(|predicate| predicate.inputs().iter().any(is_outside_url))
-            .flat_map(|predicate| predicate.stems());
+            .flat_map(|predicate| predicate.prefixes());
         Self(stems.collect())
     }
 

@@ -25,11 +25,11 @@ pub struct Grant {
     pub ownership: Vec<Condition>,
     pub fields: FieldSet,
     pub stamps: Vec<(FieldPath, Value)>,
-    /// What `documents` was made from that a log may not hold, if anything.
+    /// The inputs of `documents` that must stay out of the log, if any.
     pub confidential: Option<Arc<[RuleInput]>>,
 }
 
-/// A document, with what is known of how filters fare on it.
+/// A document that can say whether it matches a grant's filter.
 pub trait Matchable {
     fn matches(&self, rule: &Grant, effect: Effect) -> Verdict;
 }
@@ -81,7 +81,7 @@ impl Access {
         self.condition().map(|condition| condition.json().clone())
     }
 
-    /// The usual case, in which there is nothing to add up or take away.
+    /// The usual case: one grant and no deny.
     fn only_grant(&self) -> Option<&Grant> {
         match (self.grants.as_slice(), self.denies.as_slice()) {
             ([grant], []) => Some(grant),
@@ -105,7 +105,7 @@ impl Access {
         self.granting(document).collect()
     }
 
-    /// The fields that denies take away in a document. A deny that may apply does.
+    /// The fields that denies take away in a document. A deny that cannot be decided counts.
     pub fn denied_in(&self, document: &impl Matchable) -> FieldSet {
         let may_apply = |deny: &&Grant| document.matches(deny, Effect::Deny) != Verdict::No;
         fields_of(self.denies.iter().filter(may_apply))
@@ -235,7 +235,7 @@ pub fn any_but<'a>(
     )
 }
 
-/// The filter for documents that match all of `filters`; `None` if that says nothing.
+/// The filter for documents that match all of `filters`; `None` if every document does.
 pub fn all_of(filters: impl IntoIterator<Item = Value>) -> Option<Value> {
     let mut filters = filters.into_iter().filter(|filter| !is_vacuous(filter));
     match (filters.next()?, filters.next()) {

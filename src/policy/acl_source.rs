@@ -11,11 +11,11 @@ pub enum AclSource {
     File {
         position: usize,
     },
-    Collection(Box<CollectionKey>),
+    Collection(Box<CollectionSortKey>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct CollectionKey {
+pub struct CollectionSortKey {
     pub(super) priority: SortKey,
     pub(super) id: SortKey,
 }
@@ -39,7 +39,7 @@ impl AclSource {
             Some((_, number)) => SortKey::Number(number),
         };
         let id = id.map_or(SortKey::Missing, SortKey::of_id);
-        Self::Collection(Box::new(CollectionKey { priority, id }))
+        Self::Collection(Box::new(CollectionSortKey { priority, id }))
     }
 
     pub fn is_collection(&self) -> bool {

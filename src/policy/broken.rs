@@ -1,8 +1,8 @@
 //! What takes the place of a stored record that does not load.
 //!
-//! Leaving it out could widen access: it may hold a deny, come before a broader ACL rule, or be
-//! what makes a token a tool's. So whatever it might have limited is refused. Each part of it that
-//! is still legible narrows that down.
+//! Leaving it out could widen access: it may hold a deny, come before a broader ACL rule, or mark a
+//! token as a tool's. So everything that it might have restricted is refused. The parts of it that
+//! still load narrow that down.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -10,24 +10,24 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::acl_source::SortKey;
-use super::formats::{Settings, compile};
+use super::formats::{RecordSettings, compile};
 use super::{
     Account, AclOrder, AclSource, Actions, Effect, Methods, PathPattern, Principal, Record,
     RecordKey, RecordKind, RoleScope, Rule, RuleScope, Terms,
 };
 
-/// The rules to add to the `sound` ones, and the accounts that lose everything.
+/// The rules to add to the `valid` ones, and the accounts that lose everything.
 pub(super) fn make<'a>(
     records: impl Iterator<Item = &'a Record>,
-    sound: &[Arc<Rule>],
-    settings: &Settings,
+    valid: &[Arc<Rule>],
+    settings: &RecordSettings,
     order: AclOrder,
 ) -> (Vec<Rule>, Vec<(Account, Principal)>) {
-    let (mut rules, mut barred) = (Vec::new(), Vec::new());
+    let (mut rules, mut blocked) = (Vec::new(), Vec::new());
     for record in records {
         let broken = BrokenRecord {
             record,
-            sound,
+            valid,
             settings,
         };
         match record.key.kind {
@@ -42,17 +42,17 @@ pub(super) fn make<'a>(
                     _ => Principal::User(account.clone()),
                 };
                 rules.extend(broken.deny_all(std::slice::from_ref(&principal)));
-                barred.push((account, principal));
+                blocked.push((account, principal));
             }
         }
     }
-    (rules, barred)
+    (rules, blocked)
 }
 
 struct BrokenRecord<'a> {
     record: &'a Record,
-    sound: &'a [Arc<Rule>],
-    settings: &'a Settings,
+    valid: &'a [Arc<Rule>],
+    settings: &'a RecordSettings,
 }
 
 impl BrokenRecord<'_> {
@@ -70,20 +70,20 @@ impl BrokenRecord<'_> {
             "roles": "any", "predicate": "true", "priority": first,
             "mongo": {"readFilter": never, "writeFilter": never, "mergeRequest": never},
         });
-        let legible: [&[&str]; 4] = [
+        let loadable: [&[&str]; 4] = [
             &["predicate", "priority"],
             &["predicate"],
             &["priority"],
             &[],
         ];
-        match legible
+        match loadable
             .iter()
             .find_map(|fields| self.part(fields, rest.clone()))
         {
             Some(mut rule) => {
                 if let RuleScope::Predicate(entry) = &mut rule.scope {
                     entry.replaces_broken = true;
-                    // What is not legible might have put it first.
+                    // The parts that do not load might have sorted it first.
                     if let AclSource::Collection(key) = &mut entry.source {
                         key.id = SortKey::Max;
                         if entry.priority == Some(first) {
@@ -121,7 +121,8 @@ impl BrokenRecord<'_> {
         self.deny_all(&principals.unwrap_or_else(|| self.everyone()))
     }
 
-    /// A model only grants, but its stamp also holds for a create that something else allows.
+    /// A model only grants, but its stamp also applies to creates that other rules allow. So all
+    /// creates in its collection are denied.
     fn model(&self) -> Rule {
         let scope = RuleScope::Collection {
             name: Some(self.record.key.id.clone()),
@@ -131,7 +132,7 @@ impl BrokenRecord<'_> {
         self.deny(&self.everyone(), scope)
     }
 
-    /// The same goes for a permission, which has a stamp only if it is a tenant's.
+    /// Likewise for a permission. It has a stamp only in multi-tenant mode.
     fn permission(&self) -> Option<Rule> {
         let scope = |name, actions| RuleScope::Collection {
             name,
@@ -177,10 +178,10 @@ impl BrokenRecord<'_> {
         (read.rules.pop().and_then(Arc::into_inner)).map(|rule| Rule { id, ..rule })
     }
 
-    /// Whoever is granted anything.
+    /// Every principal that has a rule.
     fn everyone(&self) -> Vec<Principal> {
         let principals: HashSet<_> = self
-            .sound
+            .valid
             .iter()
             .flat_map(|rule| &rule.principals)
             .collect();

@@ -19,7 +19,8 @@ pub struct Caller {
     roles: Vec<SmolStr>,
     pub(super) runnable: bool,
     pub(super) principals: Vec<Principal>,
-    /// Where each role stands among the token's and the assigned ones, if the ACL's order asks.
+    /// Each role's position among the token's roles and then the assigned ones. Only `acl_order =
+    /// "restheart"` needs it.
     pub(super) role_ranks: foldhash::HashMap<SmolStr, usize>,
     /// The filters that it resolved last, by [`RowFilter::serial`], with the oldest first.
     conditions: Mutex<Vec<(u64, Condition)>>,
@@ -80,8 +81,8 @@ impl Caller {
             .any(|it| self.principals.contains(it))
     }
 
-    /// These rules, less those of other tenants.
-    pub(super) fn served_by<'a>(&self, mut rules: Candidates<'a>) -> Candidates<'a> {
+    /// Drops the rules of other tenants.
+    pub(super) fn of_own_tenant<'a>(&self, mut rules: Candidates<'a>) -> Candidates<'a> {
         let is_own = |tenant| self.tenant() == Some(tenant);
         rules.retain(|rule| rule.terms.tenant.as_ref().is_none_or(is_own));
         rules

@@ -10,8 +10,10 @@ use std::sync::Arc;
 use imbl::{HashMap, OrdMap};
 use serde_json::Value;
 
-use super::formats::{Claim, Names, compile};
-use super::{Edit, Origin, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User, broken};
+use super::formats::{RecordNames, UniqueName, compile};
+use super::{
+    Edit, LoadedFiles, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User, broken,
+};
 use crate::source::suggest;
 
 #[derive(Clone)]
@@ -19,21 +21,21 @@ pub struct Catalog {
     files: Arc<Policy>,
     stored: OrdMap<RecordKey, Arc<Record>>,
     /// Every stored record is either here or in `broken`.
-    sound: HashMap<RecordKey, Arc<Compiled>>,
+    valid: HashMap<RecordKey, Arc<CompiledRecord>>,
     broken: OrdMap<RecordKey, Vec<String>>,
-    /// The sound records that the index is built from: all but users with no capability.
-    indexed: OrdMap<RecordKey, Arc<Compiled>>,
-    claims: HashMap<Claim, RecordKey>,
+    /// The valid records that the index is built from: all except users with no capability.
+    indexed: OrdMap<RecordKey, Arc<CompiledRecord>>,
+    unique: HashMap<UniqueName, RecordKey>,
     roles: Arc<RoleNames>,
     policy: Arc<Policy>,
 }
 
-struct Compiled {
+struct CompiledRecord {
     rules: Vec<Arc<Rule>>,
     role: Option<Role>,
     user: Option<User>,
     tool: Option<Tool>,
-    names: Names,
+    names: RecordNames,
 }
 
 #[derive(Default)]
@@ -50,10 +52,10 @@ impl Catalog {
             policy: Arc::clone(&files),
             files,
             stored: OrdMap::new(),
-            sound: HashMap::new(),
+            valid: HashMap::new(),
             broken: OrdMap::new(),
             indexed: OrdMap::new(),
-            claims: HashMap::new(),
+            unique: HashMap::new(),
             roles: Arc::default(),
         };
         catalog.roles = catalog.role_names().into();
@@ -72,7 +74,7 @@ impl Catalog {
         let mut next = self.clone();
         let mut policy = Policy::clone(&self.policy);
         let reindex = edits.iter().any(|edit| self.may_change_rules(edit));
-        // A broken record may have been waiting for a name that these edits give up.
+        // A broken record may load now, if these edits free a name that it duplicates.
         let mut to_compile: BTreeSet<RecordKey> = self.broken.keys().cloned().collect();
         for (key, body) in edits {
             next.remove(&key, &mut policy);
@@ -98,15 +100,15 @@ impl Catalog {
     }
 
     pub fn issuers(&self) -> &[String] {
-        &self.origin().settings.issuers
+        &self.loaded().settings.issuers
     }
 
     pub fn multi_tenant(&self) -> bool {
-        self.origin().settings.multi_tenant
+        self.loaded().settings.multi_tenant
     }
 
     pub fn get(&self, key: &RecordKey) -> Option<&Record> {
-        let in_files = &self.origin().records;
+        let in_files = &self.loaded().records;
         self.stored.get(key).map(Arc::as_ref).or_else(|| {
             in_files.get(
                 in_files
@@ -118,7 +120,7 @@ impl Catalog {
 
     /// The records of the files and then the stored ones, each by id.
     pub fn records(&self, kind: RecordKind) -> impl Iterator<Item = &Record> {
-        let in_files = self.origin().records.iter();
+        let in_files = self.loaded().records.iter();
         (in_files.filter(move |record| record.key.kind == kind)).chain(self.stored(kind))
     }
 
@@ -145,11 +147,11 @@ impl Catalog {
     /// The references to unknown roles that a record has here and did not have in `earlier`.
     /// An old one grants nothing, and must not stand in the way of a revocation.
     pub fn new_unknown_roles(&self, key: &RecordKey, earlier: &Self) -> Vec<String> {
-        let Some(Compiled { names, .. }) = self.sound.get(key).map(Arc::as_ref) else {
+        let Some(CompiledRecord { names, .. }) = self.valid.get(key).map(Arc::as_ref) else {
             return Vec::new();
         };
         let is_new = |role: &String| {
-            (earlier.sound.get(key)).is_none_or(|old| {
+            (earlier.valid.get(key)).is_none_or(|old| {
                 !old.names.assigned.contains(role) && !old.names.permission_roles.contains(role)
             })
         };
@@ -169,8 +171,8 @@ impl Catalog {
             .collect()
     }
 
-    fn origin(&self) -> &Origin {
-        &self.files.origin
+    fn loaded(&self) -> &LoadedFiles {
+        &self.files.loaded
     }
 
     fn may_change_rules(&self, (key, body): &Edit) -> bool {
@@ -183,11 +185,11 @@ impl Catalog {
         self.stored.remove(key);
         self.broken.remove(key);
         self.indexed.remove(key);
-        let Some(compiled) = self.sound.remove(key) else {
+        let Some(compiled) = self.valid.remove(key) else {
             return;
         };
-        for claim in &compiled.names.claims {
-            self.claims.remove(claim);
+        for unique_name in &compiled.names.unique {
+            self.unique.remove(unique_name);
         }
         let user = compiled.user.as_ref().map(|user| &user.account);
         if let Some(account) = user.or(compiled.tool.as_ref().map(|tool| &tool.account)) {
@@ -202,31 +204,34 @@ impl Catalog {
             Some(Err(problems)) => return drop(self.broken.insert(key, problems)),
         };
         self.broken.remove(&key);
-        for claim in &compiled.names.claims {
-            self.claims.insert(claim.clone(), key.clone());
+        for unique_name in &compiled.names.unique {
+            self.unique.insert(unique_name.clone(), key.clone());
         }
         (policy.directory).add(compiled.user.clone(), compiled.tool.clone());
         if key.kind != RecordKind::Users || !compiled.rules.is_empty() {
             self.indexed.insert(key.clone(), Arc::clone(&compiled));
         }
-        self.sound.insert(key, compiled);
+        self.valid.insert(key, compiled);
     }
 
-    fn compile(&self, key: &RecordKey, body: &Value) -> Result<Compiled, Vec<String>> {
-        let origin = self.origin();
-        let (mut definitions, names) = compile(key, body, &origin.settings)?;
-        for claim in &names.claims {
-            let other = match self.claims.get(claim) {
+    fn compile(&self, key: &RecordKey, body: &Value) -> Result<CompiledRecord, Vec<String>> {
+        let loaded = self.loaded();
+        let (mut definitions, names) = compile(key, body, &loaded.settings)?;
+        for unique_name in &names.unique {
+            let other = match self.unique.get(unique_name) {
                 Some(other) => other.to_string(),
-                None if origin.names.claims.contains(claim) => "a policy file".to_owned(),
+                None if loaded.names.unique.contains(unique_name) => "a policy file".to_owned(),
                 None => continue,
             };
-            let (kind, name) = (claim.0, claim.1.rsplit('\0').next().unwrap_or_default());
+            let (kind, name) = (
+                unique_name.0,
+                unique_name.1.rsplit('\0').next().unwrap_or_default(),
+            );
             return Err(vec![format!(
                 "{key}: duplicate {kind} `{name}` (it is also in {other})"
             )]);
         }
-        Ok(Compiled {
+        Ok(CompiledRecord {
             rules: definitions.rules,
             role: definitions.roles.pop(),
             user: definitions.users.pop(),
@@ -240,22 +245,22 @@ impl Catalog {
         let mut rules = self.files.rules.0.to_vec();
         rules.extend(stored().flat_map(|compiled| compiled.rules.iter().cloned()));
         let broken = (self.broken.keys()).filter_map(|key| self.stored.get(key).map(Arc::as_ref));
-        let settings = &self.origin().settings;
-        let (replacements, barred) = broken::make(broken, &rules, settings, policy.acl_order());
+        let settings = &self.loaded().settings;
+        let (replacements, blocked) = broken::make(broken, &rules, settings, policy.acl_order());
         rules.extend(replacements.into_iter().map(Arc::new));
         policy.set_rules(rules);
 
         let roles = stored().filter_map(|compiled| compiled.role.as_ref());
         let roles = self.files.directory.roles().iter().chain(roles);
         policy.directory.set_roles(roles.cloned().collect());
-        policy.directory.set_barred(barred);
+        policy.directory.set_blocked(blocked);
         self.roles = self.role_names().into();
     }
 
     fn role_names(&self) -> RoleNames {
         let mut roles = RoleNames::default();
         let stored = self.indexed.values().map(|compiled| &compiled.names);
-        for names in stored.chain([&self.origin().names]) {
+        for names in stored.chain([&self.loaded().names]) {
             roles.declared.extend(names.declared.iter().cloned());
             roles
                 .known

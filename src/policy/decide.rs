@@ -21,7 +21,7 @@ pub struct Decision {
     pub is_write_only: bool,
     /// The rules that decided.
     pub rules: Vec<RuleId>,
-    /// Whether some rule allows the request by its path, which is all that a handler needs.
+    /// Whether some rule allows the request by its path. A custom handler needs nothing more.
     pub(super) opens_route: bool,
 }
 
@@ -61,7 +61,7 @@ impl Policy {
         };
 
         let mut decision = Decision::default();
-        let acl_objection = evaluator.add_acl(&mut decision)?;
+        let acl_reason = evaluator.add_acl(&mut decision)?;
         evaluator.add_paths(&mut decision);
         evaluator.add_collections(&mut decision, evaluator.is_gate_open());
 
@@ -70,18 +70,18 @@ impl Policy {
             _ if request.actions == Actions::READ => !decision.read.is_empty(),
             _ => !(decision.create.is_empty() && decision.change.is_empty()),
         };
-        let objection = if !granted {
-            acl_objection.or(Some(NO_RULE))
+        let refusal_reason = if !granted {
+            acl_reason.or(Some(NO_RULE))
         } else if !self.is_unrestricted_everywhere(caller, request, request.reaches) {
             Some(
-                "this request reaches into other collections, which needs unlimited access to all of them",
+                "this request reaches into other collections, which needs unrestricted access to all of them",
             )
         } else {
             None
         };
         decision.rules.sort_unstable();
         decision.rules.dedup();
-        match objection {
+        match refusal_reason {
             Some(reason) => Err(Denial::Refused {
                 reason,
                 rules: decision.rules,
@@ -150,10 +150,11 @@ impl<'a> Evaluator<'a> {
         if spellings == Methods::POST && actions.contains(Actions::UPDATE) {
             spellings |= Methods::PUT | Methods::PATCH;
         }
-        let me = self.caller.id.as_deref();
+        let own_id = self.caller.id.as_deref();
         let covers = |path: &PathPattern| {
-            path.denies(http.path, me)
-                || (self.changes_unnamed_documents() && path.denies_some_child(collection_path, me))
+            path.denies(http.path, own_id)
+                || (self.changes_unnamed_documents()
+                    && path.denies_some_child(collection_path, own_id))
         };
         self.rules.iter().copied().find(|rule| {
             matches!(&rule.scope, RuleScope::Route { path, methods }
@@ -175,12 +176,12 @@ impl<'a> Evaluator<'a> {
     pub(super) fn route_allow(&self) -> Option<&Rule> {
         self.rules.iter().copied().find(|rule| {
             matches!(&rule.scope, RuleScope::Route { path, methods }
-                if rule.effect == Effect::Allow && methods.contains(Methods::of(self.request.http.method)) && path.allows(self.request.http.path, self.me()))
+                if rule.effect == Effect::Allow && methods.contains(Methods::of(self.request.http.method)) && path.allows(self.request.http.path, self.own_id()))
         })
     }
 
     /// The caller's id for path patterns. A user named `count` does not own the count endpoint.
-    pub(super) fn me(&self) -> Option<&str> {
+    pub(super) fn own_id(&self) -> Option<&str> {
         let AccessRequest {
             http,
             id,
@@ -193,7 +194,7 @@ impl<'a> Evaluator<'a> {
         self.caller
             .id
             .as_deref()
-            .filter(|me| !is_keyword || segments(http.path).last() != Some(me))
+            .filter(|own_id| !is_keyword || segments(http.path).last() != Some(own_id))
     }
 
     /// Routes and capabilities, which grant by path.
@@ -233,7 +234,7 @@ impl<'a> Evaluator<'a> {
                     ResourceKind::Documents | ResourceKind::Bulk | ResourceKind::Handler
                 )
             {
-                // Where there are no documents, the response comes with the request.
+                // Outside collections, whoever may send the request may also read its response.
                 covered |= Actions::READ;
             }
             if !covered.is_empty() {
@@ -256,11 +257,12 @@ impl<'a> Evaluator<'a> {
             && *actions == Actions::CREATE
             && (Actions::CREATE | Actions::READ).contains(action);
         if *kind == ResourceKind::Management || self.changes_unnamed_documents() {
-            // Here one path would stand for the whole collection.
+            // Such a request can reach the whole collection, so the capability must cover all of
+            // it.
             return pattern.allows_all_under(collection_path, self.caller.id.as_deref());
         }
-        pattern.allows(http.path, self.me())
-            || (makes_child && pattern.allows_new_child(http.path, self.me()))
+        pattern.allows(http.path, self.own_id())
+            || (makes_child && pattern.allows_new_child(http.path, self.own_id()))
     }
 
     /// Whether `/models/` permissions count: they need a `/routes/` one, unless a runnable asks.
@@ -307,7 +309,7 @@ impl<'a> Evaluator<'a> {
         let rules = if anywhere {
             held = self
                 .caller
-                .served_by(self.policy.index.held_by(&self.caller.principals));
+                .of_own_tenant(self.policy.index.held_by(&self.caller.principals));
             held.as_slice()
         } else {
             self.rules

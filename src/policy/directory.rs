@@ -47,8 +47,8 @@ pub(super) struct Directory {
     roles: Arc<Roles>,
     users: imbl::HashMap<Account, Vec<String>>,
     tools: imbl::HashMap<Account, Tool>,
-    /// Those whose stored record is broken. Each is denied everything as this holder.
-    barred: imbl::HashMap<Account, Principal>,
+    /// Accounts whose stored record is broken, each with the principal that is denied everything.
+    blocked: imbl::HashMap<Account, Principal>,
 }
 
 #[derive(Debug, Default)]
@@ -78,8 +78,8 @@ impl Directory {
         self.roles = Arc::new(Roles { all, ..roles });
     }
 
-    pub(super) fn set_barred(&mut self, accounts: Vec<(Account, Principal)>) {
-        self.barred = accounts.into_iter().collect();
+    pub(super) fn set_blocked(&mut self, accounts: Vec<(Account, Principal)>) {
+        self.blocked = accounts.into_iter().collect();
     }
 
     pub(super) fn add(
@@ -113,15 +113,17 @@ impl Directory {
         };
         let acting = identity.actor.as_ref().or(identity.id.as_ref());
         let tool = acting.and_then(|id| find(&self.tools, id, &identity.issuer));
-        if let Some((_, barred)) = acting.and_then(|id| find(&self.barred, id, &identity.issuer)) {
-            let mut principals = vec![barred.clone()];
+        if let Some((_, blocked)) = acting.and_then(|id| find(&self.blocked, id, &identity.issuer))
+        {
+            let mut principals = vec![blocked.clone()];
             principals.extend(tool.map(|(account, _)| Principal::Tool(account.clone())));
             return Caller::new(Some(identity), None, Vec::new(), principals);
         }
         if let Some((_, tool)) = tool {
             return self.tool(tool, identity, ranks_roles);
         }
-        // Were it read as the subject's own token, removing a tool would widen what it may do.
+        // An unknown actor gets no rights. If it got the subject's, deleting a tool's record could
+        // widen what its tokens may do.
         if identity.actor.is_some() {
             return Caller::new(Some(identity), None, Vec::new(), Vec::new());
         }

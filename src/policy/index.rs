@@ -10,15 +10,15 @@ use super::{Principal, Rule, RuleScope, Rules};
 use crate::predicate::segments;
 
 #[derive(Debug, Default)]
-pub(super) struct Index(HashMap<Principal, Shelf>);
+pub(super) struct Index(HashMap<Principal, PrincipalRules>);
 
-/// One holder's rules, sorted by key.
+/// One principal's rules, sorted by key.
 #[derive(Debug, Default)]
-struct Shelf(SmallVec<[Entry; 1]>);
+struct PrincipalRules(SmallVec<[IndexEntry; 1]>);
 
 #[derive(Debug)]
-struct Entry {
-    key: Key,
+struct IndexEntry {
+    key: IndexKey,
     /// In the policy's list.
     position: usize,
     rule: Arc<Rule>,
@@ -26,39 +26,39 @@ struct Entry {
 
 /// A rule about paths is filed under the start that they all share, such as `/api/orders/`, and a
 /// rule about one collection under its name after a `#`. Keys are in lower case.
-type Key = SmallVec<[u8; 24]>;
+type IndexKey = SmallVec<[u8; 24]>;
 
-type Found<'a> = SmallVec<[&'a Entry; 8]>;
+type Hits<'a> = SmallVec<[&'a IndexEntry; 8]>;
 
-/// A shelf of no more entries is read through faster than it is searched.
+/// Up to this many entries, a linear scan is faster than a search.
 const FEW: usize = 16;
 
 impl Index {
     pub(super) fn new(rules: &Rules) -> Self {
-        let mut shelves = HashMap::<_, Shelf>::default();
+        let mut by_principal = HashMap::<_, PrincipalRules>::default();
         for (position, rule) in rules.0.iter().enumerate() {
             let keys = keys(&rule.scope);
             for principal in &rule.principals {
-                let entries = keys.iter().map(|key| Entry {
+                let entries = keys.iter().map(|key| IndexEntry {
                     key: key.clone(),
                     position,
                     rule: Arc::clone(rule),
                 });
-                shelves
+                by_principal
                     .entry(principal.clone())
                     .or_default()
                     .0
                     .extend(entries);
             }
         }
-        for Shelf(entries) in shelves.values_mut() {
+        for PrincipalRules(entries) in by_principal.values_mut() {
             entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             entries.shrink_to_fit();
         }
-        Self(shelves)
+        Self(by_principal)
     }
 
-    /// In order, the rules of these holders that are filed above, at or below `path`, or under
+    /// In order, the rules of these principals whose key is above, at or below `path`, or is
     /// `collection`.
     pub(super) fn candidates(
         &self,
@@ -85,7 +85,7 @@ impl Index {
         })
     }
 
-    /// Every rule of these holders, in order.
+    /// Every rule of these principals, in order.
     pub(super) fn held_by(&self, principals: &[Principal]) -> Candidates<'_> {
         self.gather(principals, |entries, found| found.extend(entries))
     }
@@ -93,10 +93,10 @@ impl Index {
     fn gather<'a>(
         &'a self,
         principals: &[Principal],
-        add: impl Fn(&'a [Entry], &mut Found<'a>),
+        add: impl Fn(&'a [IndexEntry], &mut Hits<'a>),
     ) -> Candidates<'a> {
-        let mut found = Found::new();
-        for Shelf(entries) in principals
+        let mut found = Hits::new();
+        for PrincipalRules(entries) in principals
             .iter()
             .filter_map(|principal| self.0.get(principal))
         {
@@ -108,7 +108,12 @@ impl Index {
     }
 }
 
-fn search<'a>(entries: &'a [Entry], path: &[u8], collection: Option<&[u8]>, found: &mut Found<'a>) {
+fn search<'a>(
+    entries: &'a [IndexEntry],
+    path: &[u8],
+    collection: Option<&[u8]>,
+    found: &mut Hits<'a>,
+) {
     if let Some(key) = collection {
         found.extend(split_at_key(entries, key).0);
     }
@@ -125,21 +130,21 @@ fn search<'a>(entries: &'a [Entry], path: &[u8], collection: Option<&[u8]>, foun
 }
 
 /// The entries with this very key, and those whose key goes on after it.
-fn split_at_key<'a>(entries: &'a [Entry], key: &[u8]) -> (&'a [Entry], &'a [Entry]) {
+fn split_at_key<'a>(entries: &'a [IndexEntry], key: &[u8]) -> (&'a [IndexEntry], &'a [IndexEntry]) {
     let (_, from) = entries.split_at(entries.partition_point(|entry| *entry.key < *key));
     let (within, _) = from.split_at(from.partition_point(|entry| entry.key.starts_with(key)));
     within.split_at(within.partition_point(|entry| entry.key.len() == key.len()))
 }
 
-fn keys(scope: &RuleScope) -> Vec<Key> {
+fn keys(scope: &RuleScope) -> Vec<IndexKey> {
     match scope {
-        RuleScope::Predicate(entry) => (entry.predicate.stems().iter())
-            .map(|stem| path_key(&stem.join("/")))
+        RuleScope::Predicate(entry) => (entry.predicate.prefixes().iter())
+            .map(|prefix| path_key(&prefix.join("/")))
             .collect(),
         RuleScope::Route { path, .. }
         | RuleScope::Resource { path, .. }
         | RuleScope::Named { path, .. } => {
-            vec![path_key(&Vec::from_iter(path.stem()).join("/"))]
+            vec![path_key(&Vec::from_iter(path.prefix()).join("/"))]
         }
         RuleScope::Collection { name, .. } => {
             vec![name.as_deref().map_or(path_key(""), collection_key)]
@@ -147,8 +152,8 @@ fn keys(scope: &RuleScope) -> Vec<Key> {
     }
 }
 
-fn path_key(path: &str) -> Key {
-    let mut key = Key::from_slice(b"/");
+fn path_key(path: &str) -> IndexKey {
+    let mut key = IndexKey::from_slice(b"/");
     for segment in segments(path) {
         key.extend_from_slice(segment.as_bytes());
         key.push(b'/');
@@ -157,8 +162,8 @@ fn path_key(path: &str) -> Key {
     key
 }
 
-fn collection_key(name: &str) -> Key {
-    let mut key = Key::from_slice(b"#");
+fn collection_key(name: &str) -> IndexKey {
+    let mut key = IndexKey::from_slice(b"#");
     key.extend_from_slice(name.as_bytes());
     key.make_ascii_lowercase();
     key

@@ -4,8 +4,10 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::formats::{ACL_SOURCE, CapabilityPaths, Draft, Semantics, Settings, TextOperators};
-use super::{AclOrder, Deployment, KEYS, Origin, Policy};
+use super::formats::{
+    ACL_SOURCE, CapabilityPaths, PolicyBuilder, RecordSettings, Semantics, TextOperators,
+};
+use super::{AclOrder, Deployment, KEYS, LoadedFiles, Policy};
 use crate::source::{Checked, Node, Problems, Source, all, find_files};
 
 const SETTINGS: [&str; 5] = [
@@ -53,33 +55,33 @@ pub fn load(
         Ok(())
     }));
 
-    let mut draft = Draft::new(deployment, semantics.unwrap_or_default());
+    let mut builder = PolicyBuilder::new(deployment, semantics.unwrap_or_default());
     // In a rule, `${name}` is a predicate's capture.
-    let inline = draft.add_keys(&config.clone().with_environment(None), "config", false);
+    let inline = builder.add_keys(&config.clone().with_environment(None), "config", false);
     let read = all(sources
         .iter()
-        .map(|(label, source)| add_file(&mut draft, &source.root(), label)));
-    let (names, mut records) = (draft.names(), draft.take_records());
-    let value_paths = std::mem::take(&mut draft.value_paths);
+        .map(|(label, source)| add_file(&mut builder, &source.root(), label)));
+    let (names, mut records) = (builder.names(), builder.take_records());
+    let value_paths = std::mem::take(&mut builder.value_paths);
     // While a file is unread, a role that seems unknown may well be in it.
-    let definitions = found.and(parsed).and_then(|_| draft.finish());
+    let definitions = found.and(parsed).and_then(|_| builder.finish());
     for (_, source) in &sources {
         in_files.append(source.problems());
     }
-    // So that the index is built in the room that they took.
+    // Free the parsed files first, to lower the peak memory.
     drop(sources);
     let mut definitions = inline.and(read).and(semantics).and(definitions)?;
     definitions.acl_order = acl_order?;
     records.sort_by(|a, b| a.key.cmp(&b.key));
     let issuers = deployment.issuers.iter().flatten();
-    let settings = Settings {
+    let settings = RecordSettings {
         issuers: issuers.map(|name| (*name).to_owned()).collect(),
         multi_tenant: deployment.multi_tenant.unwrap_or_default(),
         needs_matcher: deployment.needs_matcher,
         semantics: semantics?,
     };
     Ok(Policy {
-        origin: Origin {
+        loaded: LoadedFiles {
             settings,
             names,
             records,
@@ -93,7 +95,7 @@ pub fn load(
 impl Policy {
     /// The policy of these files alone, under the settings that this one was loaded with.
     pub fn load_instead(&self, files: &[String]) -> Result<Self, Problems> {
-        let settings = &self.origin.settings;
+        let settings = &self.loaded.settings;
         let (deployment, semantics) = (settings.deployment(), settings.semantics);
         let table = json!({"policy": {
             "files": files,
@@ -126,7 +128,7 @@ fn name_of<T: PartialEq>(value: Option<T>, names: &[(&'static str, T)]) -> Optio
     names.iter().find(|it| it.1 == value).map(|it| it.0)
 }
 
-fn add_file<'a>(draft: &mut Draft<'a>, root: &Node<'a>, label: &str) -> Checked<()> {
+fn add_file<'a>(builder: &mut PolicyBuilder<'a>, root: &Node<'a>, label: &str) -> Checked<()> {
     let value = root.value();
     if value.is_null() || value.as_object().is_some_and(|keys| keys.is_empty()) {
         // A file that is being rewritten is empty for a moment, and its denies would be lost.
@@ -135,21 +137,21 @@ fn add_file<'a>(draft: &mut Draft<'a>, root: &Node<'a>, label: &str) -> Checked<
             "if that is meant, give it an empty `acl` list",
         ))
     } else if value.is_array() || root.get("predicate").is_some() {
-        draft.add_acl_export(root, label)
+        builder.add_acl_export(root, label)
     } else {
         let keys = [KEYS.as_slice(), &[ACL_SOURCE]].concat();
         let file = root.record(&keys, &["$schema", "description"])?;
         let is_collection = file.or(ACL_SOURCE, false, |node| {
             node.choice("source", &[("file", false), ("collection", true)])
         });
-        // Elsewhere null is an unused member. Here the default would reverse the rules' order.
+        // Elsewhere null counts as absent. Here the default would reverse the order of the rules.
         let is_collection = match value.get(ACL_SOURCE) {
             Some(Value::Null) => {
                 Err(root.fail_with("`acl_source` is empty", "write `file` or `collection`"))
             }
             _ => is_collection,
         };
-        let added = draft.add_keys(root, label, is_collection.unwrap_or_default());
+        let added = builder.add_keys(root, label, is_collection.unwrap_or_default());
         is_collection.and(added)
     }
 }

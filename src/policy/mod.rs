@@ -3,6 +3,7 @@
 //! Only `load` reads files. A decision depends on its arguments alone, but for what `@rnd` draws.
 
 mod access;
+mod acl;
 mod acl_source;
 mod bindings;
 mod broken;
@@ -11,8 +12,6 @@ mod catalog;
 mod condition;
 mod decide;
 mod directory;
-mod everywhere;
-mod first_match;
 mod formats;
 mod index;
 mod load;
@@ -24,6 +23,7 @@ mod request;
 mod restrictions;
 mod rule;
 mod trace;
+mod unrestricted;
 
 use std::sync::Arc;
 
@@ -50,7 +50,7 @@ pub use trace::{RuleOutcome, Trace, TracedRule};
 use crate::document::Identity;
 use crate::source::ValuePath;
 use directory::Directory;
-use formats::{Names, Settings, ValuePaths};
+use formats::{RecordNames, RecordSettings, ValuePaths};
 use index::Index;
 use rule::Candidates;
 
@@ -62,14 +62,14 @@ pub struct Policy {
     directory: Directory,
     /// `None` until the configuration names one.
     acl_order: Option<AclOrder>,
-    origin: Arc<Origin>,
+    loaded: Arc<LoadedFiles>,
 }
 
-/// What a policy that was loaded from files remembers of them.
+/// What is kept of the policy files after loading.
 #[derive(Debug, Default)]
-struct Origin {
-    pub settings: Settings,
-    pub names: Names,
+struct LoadedFiles {
+    pub settings: RecordSettings,
+    pub names: RecordNames,
     /// Sorted by key.
     pub records: Vec<Record>,
     pub value_paths: ValuePaths,
@@ -104,9 +104,9 @@ impl Policy {
         self.acl_order.is_some()
     }
 
-    /// Where the record that a rule comes from stands, if it is in a file.
+    /// Where a rule is written, if it comes from a file.
     pub fn value_path(&self, rule: &str) -> Option<&ValuePath> {
-        self.origin.value_paths.get(rule)
+        self.loaded.value_paths.get(rule)
     }
 
     /// The names that a role answers to, with its `_id` first.
@@ -114,9 +114,10 @@ impl Policy {
         self.directory.role_names(name)
     }
 
-    /// Those of the rules that serve the caller, with the ACL's in the order in which they are tried.
+    /// Drops other tenants' rules, and puts the ACL rules in the order in which they are tried.
     fn in_order<'a>(&self, caller: &Caller, rules: Candidates<'a>) -> Candidates<'a> {
-        self.acl_order().arrange(caller, caller.served_by(rules))
+        self.acl_order()
+            .arrange(caller, caller.of_own_tenant(rules))
     }
 
     fn set_rules(&mut self, mut rules: Vec<Arc<Rule>>) {

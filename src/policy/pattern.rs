@@ -65,7 +65,7 @@ impl PathPattern {
     }
 
     /// The segments that every path it covers starts with, letter case aside.
-    pub(super) fn stem(&self) -> impl Iterator<Item = &str> {
+    pub(super) fn prefix(&self) -> impl Iterator<Item = &str> {
         self.segments.iter().map_while(|segment| match segment {
             PatternSegment::Literal(literal) if !has_other_spellings(literal) => {
                 Some(literal.as_str())

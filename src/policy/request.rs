@@ -17,7 +17,7 @@ pub struct AccessRequest<'a> {
     pub collection_path: &'a str,
     /// The public path under which all of this upstream's collections lie.
     pub root: &'a str,
-    /// What the request can do to any collection through a side door.
+    /// What the request can do to other collections, as through a join.
     pub reaches: Actions,
     pub write_mode: bool,
     /// Whether the backend ignores the case of a collection's name.
@@ -81,7 +81,8 @@ impl<'a> AccessRequest<'a> {
         })
     }
 
-    /// A rule that allows POST is written for creates, and must not open a backend's other PATCH.
+    /// Some backends take a POST to a document as an update. It needs a rule for PATCH, because
+    /// rules for POST are written with creates in mind.
     pub(super) fn as_granted(mut self) -> Self {
         if self.http.method == "POST" && self.id.is_some() && self.actions == Actions::UPDATE {
             self.http.method = "PATCH";
@@ -90,7 +91,7 @@ impl<'a> AccessRequest<'a> {
     }
 }
 
-/// What kind of thing a request is about, which says which models can grant it.
+/// The kind of resource that a request is for. It decides which models can grant the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ResourceKind {
     Documents,
@@ -98,7 +99,7 @@ pub enum ResourceKind {
     Bulk,
     /// A database, a collection or its indexes.
     Management,
-    /// Something among the data that could hold the documents of any collection.
+    /// An unrecognised endpoint of the backend, which could expose any collection.
     Unknown,
     /// A custom handler, whose response holds documents of the collection.
     Handler,

@@ -1,4 +1,4 @@
-//! How far a decision reaches, in the form that the decision log keeps and replay compares.
+//! A decision's restrictions, in the form that the decision log keeps and `replay` compares.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use super::{Access, Actions, Decision, Grant};
 use crate::document::{Document, FieldSet};
 use crate::predicate::RuleInput;
 
-/// The limits on each action, by its name. An action that is not listed has none.
+/// The restrictions on each action, by the action's name. An action that is not listed has none.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Restrictions(BTreeMap<String, Vec<Restriction>>);
 
@@ -16,7 +16,7 @@ pub struct Restrictions(BTreeMap<String, Vec<Restriction>>);
 #[derive(Clone, Debug, PartialEq)]
 pub struct Restriction {
     pub is_deny: bool,
-    /// The text [`WITHHELD`] if it was made from something that a log may not hold.
+    /// The text [`WITHHELD`] if the filter contains a value that must stay out of the log.
     pub filter: Option<Value>,
     pub fields: FieldSet,
     /// Only their names: a value may be random, or come from the request.
@@ -83,7 +83,7 @@ impl Restrictions {
             && (own.iter().filter(|it| it.is_deny)).all(|deny| is_within(deny, others))
     }
 
-    /// Builds no tree, as it is a part of most lines of the log.
+    /// Writes the JSON directly, for speed: most lines of the log contain it.
     pub fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
         out.push(b'{');
         for (action, parts) in &self.0 {
@@ -175,7 +175,8 @@ fn write_key(out: &mut Vec<u8>, key: &str) {
     }
 }
 
-/// A filter with more of these than another matches no more documents.
+/// The clauses that must all hold. A filter that has all of another's clauses is at least as
+/// narrow.
 fn conjuncts(filter: Option<&Value>) -> Vec<Value> {
     let Some(Value::Object(clauses)) = filter else {
         return Vec::from_iter(filter.cloned());

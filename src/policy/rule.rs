@@ -13,8 +13,8 @@ use crate::predicate::{Predicate, RuleInput};
 
 pub type RuleId = SmolStr;
 
-/// Among many rules, each pointer that a decision follows is a cache miss. So what it reads is held
-/// inline where that is possible.
+/// With many rules, each pointer that a decision follows is a cache miss, so fields are stored
+/// inline where possible.
 #[derive(Debug)]
 pub struct Rule {
     /// Names the rule in logs, and breaks ties between ACL rules of equal priority.
@@ -27,7 +27,8 @@ pub struct Rule {
     pub ambiguities: Box<[Ambiguity]>,
 }
 
-/// Something in a rule that its source system may read otherwise, and that no setting settles.
+/// A part of a rule that may mean something else in the system it was written for, and for which no
+/// setting is given. `check` warns of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Ambiguity {
     RolesInPredicate,
@@ -65,7 +66,7 @@ pub enum Effect {
     Deny,
 }
 
-/// Which requests a rule speaks about.
+/// Which requests a rule applies to.
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "see `Rule`")]
 pub enum RuleScope {
@@ -100,7 +101,7 @@ pub struct AclEntry {
     pub allow_write_mode: bool,
     /// The `mongo` object as written, which is the value of `@mongoPermissions`.
     pub mongo: Value,
-    /// [`Terms::reads_body`], which every request asks.
+    /// [`Terms::reads_body`], computed once.
     pub terms_read_body: bool,
     /// Whether it takes the place of a stored rule that does not load.
     pub replaces_broken: bool,
@@ -130,7 +131,8 @@ pub struct RowFilter {
     pub(super) ownership: Option<Template>,
     /// The claims and the parts of the request that it reads, if any.
     pub(super) confidential: Option<Arc<[RuleInput]>>,
-    /// Set if a caller gets the same from it in every request. No two filters have one number.
+    /// A unique cache key, set if the filter resolves to the same value in all of a caller's
+    /// requests.
     pub(super) serial: Option<u64>,
     /// One for each clause that must hold.
     pub clauses: Box<[FilterClause]>,

@@ -1,7 +1,7 @@
-//! Says what became of each of a caller's rules in one request.
+//! Explains why each of a caller's rules did or did not apply to one request.
 //!
-//! Nothing is decided here: the rules that applied are those that [`Policy::decide`] named. This
-//! file finds the words for why the others did not.
+//! Nothing is decided here. [`Policy::decide`] names the rules that applied, and this file finds
+//! the reasons why the others did not.
 
 use std::collections::BTreeSet;
 
@@ -18,7 +18,7 @@ use crate::predicate::{PartialResult, Predicate, RequestView, RuleInput};
 pub struct Trace {
     /// The caller's rules; ACL rules in the order in which they are tried.
     pub rules: Vec<TracedRule>,
-    /// The withheld inputs that the decision could hang on, each with the rule that reads it.
+    /// The withheld inputs that the decision could depend on, each with the rule that reads it.
     pub needs: BTreeSet<(RuleId, RuleInput)>,
 }
 
@@ -35,7 +35,7 @@ pub enum RuleOutcome {
     Applies,
     /// It is about this request, but yields no grant.
     GivesNothing(String),
-    /// An ACL rule that matches, after this one did.
+    /// It matches, but this other rule matched first.
     Outranked(RuleId),
     /// A clause of its predicate is false, or else could not be tested.
     Fails {
@@ -57,7 +57,7 @@ struct Tracer<'a> {
 }
 
 impl Policy {
-    /// `decided_by` are the rules that [`Policy::decide`] named for the same question.
+    /// `decided_by` are the rules that [`Policy::decide`] named for the same request.
     pub fn trace(
         &self,
         caller: &Caller,
@@ -86,7 +86,7 @@ impl Policy {
             needs: BTreeSet::new(),
         };
         let (mut rules, mut winner) = (Vec::<TracedRule>::new(), None);
-        let asked = tracer.as_the_acl_is_asked();
+        let asked = tracer.acl_request();
         let held = self.index.held_by(&caller.principals);
         for rule in self.acl_order().arrange(caller, held) {
             let (priority, outcome) = match &rule.scope {
@@ -101,7 +101,7 @@ impl Policy {
                 priority,
                 outcome,
             };
-            // One record can compile to several rules. The one nearest to the request speaks for it.
+            // One record can compile to several rules. Report the one that concerns this request.
             match rules.last_mut().filter(|last| last.id == rule.id) {
                 Some(last) if !matches!(considered.outcome, RuleOutcome::Unrelated(_)) => {
                     *last = considered
@@ -125,7 +125,7 @@ impl Policy {
 
 impl<'a> Tracer<'a> {
     /// HEAD is decided by GET's rule, if there is one.
-    fn as_the_acl_is_asked(&mut self) -> AccessRequest<'a> {
+    fn acl_request(&mut self) -> AccessRequest<'a> {
         let request = *self.evaluator.request;
         let mut get = request;
         get.http.method = "GET";
@@ -135,7 +135,7 @@ impl<'a> Tracer<'a> {
         }
     }
 
-    /// What a write's response shows hangs on the rule that a GET would find.
+    /// What a write's response shows depends on the rule that a GET would match.
     fn note_needs_of_reader(&mut self) {
         let (request, is_withheld) = (*self.evaluator.request, self.is_withheld);
         let is_still_withheld = |input: &RuleInput| {
@@ -179,22 +179,22 @@ impl<'a> Tracer<'a> {
         let reduce =
             |predicate: &Predicate| predicate.reduce(&request.http, &bindings, is_withheld);
         let holds =
-            |residue: &PartialResult| matches!(residue, PartialResult::Settled(Verdict::Yes, _));
-        let mut residue = reduce(&entry.predicate);
+            |result: &PartialResult| matches!(result, PartialResult::Settled(Verdict::Yes, _));
+        let mut result = reduce(&entry.predicate);
         match entry.with_roles_as_text.as_deref().map(reduce) {
             Some(as_text) if holds(&as_text) && self.decided_by.contains(&rule.id) => {
-                residue = as_text;
+                result = as_text;
             }
             Some(as_text)
-                if holds(&residue) && !holds(&as_text) && !self.decided_by.contains(&rule.id) =>
+                if holds(&result) && !holds(&as_text) && !self.decided_by.contains(&rule.id) =>
             {
                 let reason = "it matches only if `@roles` is a variable; set `roles_variable`";
                 return RuleOutcome::GivesNothing(reason.to_owned());
             }
             _ => {}
         }
-        if let Some(flag) = self.evaluator.passes_over(entry, request) {
-            match residue {
+        if let Some(flag) = self.evaluator.skip_reason(entry, request) {
+            match result {
                 PartialResult::Settled(Verdict::No, _) => {}
                 _ => {
                     let reason = format!("{flag} by its `mongo` options, so it is passed over");
@@ -202,7 +202,7 @@ impl<'a> Tracer<'a> {
                 }
             }
         }
-        match (residue, &*winner) {
+        match (result, &*winner) {
             (PartialResult::Settled(Verdict::Yes, _), Some(winner)) => {
                 RuleOutcome::Outranked(winner.clone())
             }
@@ -213,9 +213,9 @@ impl<'a> Tracer<'a> {
                 let variables = rule.variables(request.actions, !is_insert);
                 let missing = missing(&variables, &bindings);
                 self.note_variables(rule, &variables);
-                let objection = self.evaluator.missing_flag(entry, request);
+                let refusal_reason = self.evaluator.missing_flag(entry, request);
                 self.applies_or(rule, || {
-                    RuleOutcome::GivesNothing(match (self.route_deny, objection, missing) {
+                    RuleOutcome::GivesNothing(match (self.route_deny, refusal_reason, missing) {
                         (Some(deny), ..) => format!("`{}` denies the route", deny.id),
                         (_, Some(flag), _) => format!("{flag} by its `mongo` options"),
                         (.., Some(missing)) => missing,
@@ -245,16 +245,16 @@ impl<'a> Tracer<'a> {
         {
             return RuleOutcome::Unrelated("it serves another tenant".to_owned());
         }
-        let beside = self.why_beside(rule);
+        let unrelated = self.why_unrelated(rule);
         let variables = rule.variables(request.actions | Actions::READ, true);
         let applied = self.decided_by.contains(&rule.id);
         let is_gated = rule.effect == Effect::Allow
             && matches!(rule.scope, RuleScope::Collection { gated: true, .. })
             && !self.evaluator.is_gate_open();
-        if applied || (beside.is_none() && !is_gated) {
+        if applied || (unrelated.is_none() && !is_gated) {
             self.note_variables(rule, &variables);
         }
-        self.applies_or(rule, || match (beside, self.route_deny) {
+        self.applies_or(rule, || match (unrelated, self.route_deny) {
             (Some(reason), _) => RuleOutcome::Unrelated(reason),
             (None, Some(deny)) => {
                 RuleOutcome::GivesNothing(format!("`{}` denies the route", deny.id))
@@ -274,7 +274,7 @@ impl<'a> Tracer<'a> {
         })
     }
 
-    fn why_beside(&self, rule: &Rule) -> Option<String> {
+    fn why_unrelated(&self, rule: &Rule) -> Option<String> {
         let request = self.evaluator.request;
         let RequestView { method, path, .. } = request.http;
         let other_actions = |actions: Actions| {
@@ -285,7 +285,7 @@ impl<'a> Tracer<'a> {
         match &rule.scope {
             RuleScope::Route { path: own, methods } => {
                 let fits = match rule.effect {
-                    Effect::Allow => own.allows(path, self.evaluator.me()),
+                    Effect::Allow => own.allows(path, self.evaluator.own_id()),
                     Effect::Deny => own.denies(path, self.evaluator.caller.id.as_deref()),
                 };
                 other_path(fits, own).or_else(|| {

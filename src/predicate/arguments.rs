@@ -2,7 +2,7 @@
 
 use super::ParseError;
 use super::lexer::Token;
-use super::operand::{Operand, Scope};
+use super::operand::{Operand, ParseState};
 
 pub(super) struct Argument<'a> {
     pub name: Option<&'a Token>,
@@ -16,21 +16,21 @@ pub(super) enum Parameters {
     Named(&'static [&'static str]),
 }
 
-pub(super) struct Call<'a> {
+pub(super) struct PredicateCall<'a> {
     name: &'a Token,
     arguments: Vec<(&'static str, Vec<&'a Token>)>,
-    pub scope: &'a mut Scope,
+    pub scope: &'a mut ParseState,
 }
 
 /// One of the ways to read a value, such as [`Operand::expanded`].
-pub(super) type Reader<T> = fn(&Token, &mut Scope) -> Result<T, ParseError>;
+pub(super) type ValueReader<T> = fn(&Token, &mut ParseState) -> Result<T, ParseError>;
 
-impl<'a> Call<'a> {
+impl<'a> PredicateCall<'a> {
     pub fn new(
         name: &'a Token,
         parameters: Parameters,
         written: Vec<Argument<'a>>,
-        scope: &'a mut Scope,
+        scope: &'a mut ParseState,
     ) -> Result<Self, ParseError> {
         let (known, default) = match parameters {
             Parameters::FirstIsDefault(known) => (known, known.first()),
@@ -68,13 +68,13 @@ impl<'a> Call<'a> {
     }
 
     /// Any number of values, none included.
-    pub fn any<T>(&mut self, parameter: &str, read: Reader<T>) -> Result<Vec<T>, ParseError> {
+    pub fn any<T>(&mut self, parameter: &str, read: ValueReader<T>) -> Result<Vec<T>, ParseError> {
         let tokens = self.tokens(parameter).unwrap_or_default().to_vec();
         tokens.iter().map(|token| read(token, self.scope)).collect()
     }
 
     /// At least one value.
-    pub fn many<T>(&mut self, parameter: &str, read: Reader<T>) -> Result<Vec<T>, ParseError> {
+    pub fn many<T>(&mut self, parameter: &str, read: ValueReader<T>) -> Result<Vec<T>, ParseError> {
         let values = self.any(parameter, read)?;
         if values.is_empty() {
             return Err(self.missing(parameter));
@@ -82,7 +82,7 @@ impl<'a> Call<'a> {
         Ok(values)
     }
 
-    pub fn one<T>(&mut self, parameter: &str, read: Reader<T>) -> Result<T, ParseError> {
+    pub fn one<T>(&mut self, parameter: &str, read: ValueReader<T>) -> Result<T, ParseError> {
         read(self.token(parameter)?, self.scope)
     }
 

@@ -5,13 +5,13 @@ use std::cmp::Reverse;
 use smol_str::SmolStr;
 
 use super::arguments::Parameters::{FirstIsDefault, Named};
-use super::arguments::{Call, Parameters};
-use super::body::{FieldTest, Key, KeyTest};
+use super::arguments::{Parameters, PredicateCall};
+use super::body::{BodyField, FieldTest, KeyTest};
+use super::expr::{Expr, Words};
+use super::java_regex::JavaRegex;
 use super::lexer::Token;
-use super::node::{Node, Words};
-use super::operand::{Operand, Scope, literal, reject_variables};
-use super::path::Template;
-use super::pattern::Pattern;
+use super::operand::{Operand, ParseState, literal, reject_variables};
+use super::path::PathTemplate;
 use super::{ParseError, path, query};
 
 pub(super) struct Signature {
@@ -20,8 +20,8 @@ pub(super) struct Signature {
     pub build: Build,
 }
 
-type Build = fn(&mut Call<'_>) -> Built;
-type Built = Result<Node, ParseError>;
+type Build = fn(&mut PredicateCall<'_>) -> Built;
+type Built = Result<Expr, ParseError>;
 
 pub(super) fn find(name: &Token) -> Result<&'static Signature, ParseError> {
     if let Some(signature) = CATALOG.iter().find(|known| known.name == name.text) {
@@ -53,21 +53,21 @@ const fn define(name: &'static str, parameters: Parameters, build: Build) -> Sig
 }
 
 static CATALOG: &[Signature] = &[
-    define("true", Named(&[]), |_| Ok(Node::Constant(true))),
-    define("false", Named(&[]), |_| Ok(Node::Constant(false))),
+    define("true", Named(&[]), |_| Ok(Expr::Constant(true))),
+    define("false", Named(&[]), |_| Ok(Expr::Constant(false))),
     define("method", FirstIsDefault(&["value"]), |call| {
-        call.many("value", literal).map(words).map(Node::Method)
+        call.many("value", literal).map(words).map(Expr::Method)
     }),
     define("idempotent", Named(&[]), |_| {
         let methods = ["GET", "HEAD", "OPTIONS", "PUT", "DELETE"];
-        Ok(Node::Method(words(methods)))
+        Ok(Expr::Method(words(methods)))
     }),
     define("path", FirstIsDefault(&["path"]), |call| {
-        call.many("path", whole_path).map(words).map(Node::Path)
+        call.many("path", whole_path).map(words).map(Expr::Path)
     }),
     define("path-prefix", FirstIsDefault(&["path"]), path_prefix),
     define("path-suffix", FirstIsDefault(&["path"]), |call| {
-        call.many("path", literal).map(Node::PathSuffix)
+        call.many("path", literal).map(Expr::PathSuffix)
     }),
     define(
         "path-template",
@@ -82,28 +82,28 @@ static CATALOG: &[Signature] = &[
     define("equals", FirstIsDefault(&["value"]), equals),
     define("contains", Named(&["value", "search"]), |call| {
         let value = call.one("value", Operand::expanded)?;
-        Ok(Node::Contains(
+        Ok(Expr::Contains(
             value,
             call.many("search", Operand::fragment)?,
         ))
     }),
     define("in", Named(&["value", "array"]), |call| {
         let value = call.one("value", Operand::expanded)?;
-        Ok(Node::In(value, call.many("array", Operand::plain)?))
+        Ok(Expr::In(value, call.many("array", Operand::plain)?))
     }),
     define("exists", FirstIsDefault(&["value"]), |call| {
-        call.one("value", Operand::expanded).map(Node::Exists)
+        call.one("value", Operand::expanded).map(Expr::Exists)
     }),
     define("qparams-contain", FirstIsDefault(&["qparams"]), |call| {
         let names = call.many("qparams", literal)?;
-        Ok(Node::Query(query::Test::Contain(names)))
+        Ok(Expr::Query(query::QueryTest::Contain(names)))
     }),
     define(
         "qparams-blacklist",
         FirstIsDefault(&["blacklist"]),
         |call| {
             let names = call.many("blacklist", literal)?;
-            Ok(Node::Query(query::Test::Blacklist(names)))
+            Ok(Expr::Query(query::QueryTest::Blacklist(names)))
         },
     ),
     define(
@@ -111,26 +111,28 @@ static CATALOG: &[Signature] = &[
         FirstIsDefault(&["whitelist"]),
         |call| {
             let names = call.any("whitelist", literal)?;
-            Ok(Node::Query(query::Test::Whitelist(names)))
+            Ok(Expr::Query(query::QueryTest::Whitelist(names)))
         },
     ),
     define("qparams-size", FirstIsDefault(&["size"]), |call| {
-        Ok(Node::Query(query::Test::Size(call.one("size", count)?)))
+        Ok(Expr::Query(query::QueryTest::Size(
+            call.one("size", count)?,
+        )))
     }),
     define("bson-request-contains", FirstIsDefault(&["keys"]), |call| {
-        Ok(Node::Keys(KeyTest::Contains, call.many("keys", key)?))
+        Ok(Expr::Keys(KeyTest::Contains, call.many("keys", key)?))
     }),
     define(
         "bson-request-blacklist",
         FirstIsDefault(&["blacklist"]),
-        |call| Ok(Node::Keys(KeyTest::Blacklist, call.many("blacklist", key)?)),
+        |call| Ok(Expr::Keys(KeyTest::Blacklist, call.many("blacklist", key)?)),
     ),
     define(
         "bson-request-whitelist",
         FirstIsDefault(&["whitelist"]),
         |call| {
             call.scope.needs.body = true;
-            Ok(Node::Keys(KeyTest::Whitelist, call.any("whitelist", key)?))
+            Ok(Expr::Keys(KeyTest::Whitelist, call.any("whitelist", key)?))
         },
     ),
     define(
@@ -138,7 +140,7 @@ static CATALOG: &[Signature] = &[
         Named(&["key", "value"]),
         |call| {
             let (key, value) = (call.one("key", key)?, call.one("value", Operand::json)?);
-            Ok(Node::Field(FieldTest::Equals, key, vec![value]))
+            Ok(Expr::Field(FieldTest::Equals, key, vec![value]))
         },
     ),
     define(
@@ -153,63 +155,64 @@ static CATALOG: &[Signature] = &[
     ),
 ];
 
-fn path_prefix(call: &mut Call<'_>) -> Built {
+fn path_prefix(call: &mut PredicateCall<'_>) -> Built {
     let mut prefixes = call.many("path", whole_path)?;
     prefixes.sort_by_key(|prefix| Reverse(prefix.len()));
     call.scope.captures.push(path::REMAINING.to_owned());
-    Ok(Node::PathPrefix(words(prefixes)))
+    Ok(Expr::PathPrefix(words(prefixes)))
 }
 
-fn path_template(call: &mut Call<'_>) -> Built {
+fn path_template(call: &mut PredicateCall<'_>) -> Built {
     let subject = call.subject("match")?;
     let template = call.one("value", |token, scope| {
-        Template::parse(&literal(token, scope)?)
+        PathTemplate::parse(&literal(token, scope)?)
             .map_err(|message| ParseError::new(&token.span, message))
     })?;
     let names = template.names().map(str::to_owned);
     call.scope.captures.extend(names);
-    Ok(Node::Template(template, subject))
+    Ok(Expr::Template(template, subject))
 }
 
-fn regex(call: &mut Call<'_>) -> Built {
+fn regex(call: &mut PredicateCall<'_>) -> Built {
     let subject = call.subject("value")?;
     let token = call.token("pattern")?;
     reject_variables(token)?;
     let full_match = call.flag("full-match", false)?;
     let case_sensitive = call.flag("case-sensitive", true)?;
-    let pattern = Pattern::compile(&token.text, full_match, case_sensitive)
+    let pattern = JavaRegex::compile(&token.text, full_match, case_sensitive)
         .map_err(|error| ParseError::new(&token.span, error.to_string()))?;
     call.scope.captures.extend_from_slice(pattern.groups());
-    Ok(Node::Regex(pattern, subject))
+    Ok(Expr::Regex(pattern, subject))
 }
 
-fn equals(call: &mut Call<'_>) -> Built {
+fn equals(call: &mut PredicateCall<'_>) -> Built {
     let operands = call.many("value", Operand::expanded)?;
     if operands.len() < 2 {
         return Err(call.error("needs at least two values"));
     }
-    Ok(Node::Equals(operands))
+    Ok(Expr::Equals(operands))
 }
 
-fn array(call: &mut Call<'_>, test: FieldTest) -> Built {
+fn array(call: &mut PredicateCall<'_>, test: FieldTest) -> Built {
     let key = call.one("key", key)?;
-    Ok(Node::Field(test, key, call.many("values", Operand::json)?))
+    Ok(Expr::Field(test, key, call.many("values", Operand::json)?))
 }
 
 fn words(list: impl IntoIterator<Item = impl AsRef<str>>) -> Words {
     list.into_iter().map(SmolStr::new).collect()
 }
 
-fn whole_path(token: &Token, scope: &mut Scope) -> Result<String, ParseError> {
+fn whole_path(token: &Token, scope: &mut ParseState) -> Result<String, ParseError> {
     Ok(path::normalize(&literal(token, scope)?))
 }
 
-fn key(token: &Token, scope: &mut Scope) -> Result<Key, ParseError> {
+fn key(token: &Token, scope: &mut ParseState) -> Result<BodyField, ParseError> {
     scope.needs.body = true;
-    Key::parse(&literal(token, scope)?).map_err(|message| ParseError::new(&token.span, message))
+    BodyField::parse(&literal(token, scope)?)
+        .map_err(|message| ParseError::new(&token.span, message))
 }
 
-fn count(token: &Token, _: &mut Scope) -> Result<usize, ParseError> {
+fn count(token: &Token, _: &mut ParseState) -> Result<usize, ParseError> {
     let message = || format!("`{}` is not a count", token.text);
     (token.text.parse()).map_err(|_| ParseError::new(&token.span, message()))
 }

@@ -1,4 +1,4 @@
-//! Says which clause of a predicate settles it, or which inputs it would take to do so.
+//! Says which clause decides a predicate, or which inputs would be needed to decide it.
 //!
 //! Every verdict comes from [`Evaluation`]. This file only chooses which parts to ask it about.
 
@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use super::eval::Evaluation;
-use super::node::Node;
+use super::expr::Expr;
 use super::operand::{Attribute, Operand};
 use super::{Predicate, RequestView};
 use crate::document::{Variable, Variables, Verdict};
@@ -32,27 +32,28 @@ pub enum RuleInput {
 /// What is left of a predicate once all that can be tested has been.
 #[derive(Debug)]
 pub enum PartialResult {
-    /// With the clause that is to blame unless the verdict is yes.
+    /// With the clause that caused it, unless the verdict is yes.
     Settled(Verdict, String),
     /// It holds if all of these clauses do, and they read these inputs.
     Open(BTreeSet<String>, BTreeSet<RuleInput>),
 }
 
 /// A node, with the text that it was written as.
-struct Clause<'a> {
-    node: &'a Node,
+struct QuotedExpr<'a> {
+    node: &'a Expr,
     text: String,
-    parts: Vec<Clause<'a>>,
+    parts: Vec<QuotedExpr<'a>>,
 }
 
 #[derive(Clone)]
-struct Reduction<'a> {
+struct PartialEvaluation<'a> {
     whole: &'a str,
     evaluation: Evaluation<'a>,
     is_withheld: &'a dyn Fn(&RuleInput) -> bool,
-    is_opaque: fn(&Node) -> bool,
-    /// What the captures so far may hang on, if any test that could set one was left open.
-    doubt: Option<BTreeSet<RuleInput>>,
+    is_opaque: fn(&Expr) -> bool,
+    /// The inputs that the captures so far may depend on, if a test that could set one was left
+    /// open.
+    capture_inputs: Option<BTreeSet<RuleInput>>,
 }
 
 impl Predicate {
@@ -76,36 +77,36 @@ impl Predicate {
         request: &RequestView<'_>,
         variables: &dyn Variables,
         is_withheld: &dyn Fn(&RuleInput) -> bool,
-        is_opaque: fn(&Node) -> bool,
+        is_opaque: fn(&Expr) -> bool,
     ) -> PartialResult {
         let mut calls = (self.calls.iter()).filter_map(|span| self.text.get(span.clone()));
-        let mut reduction = Reduction {
+        let mut reduction = PartialEvaluation {
             whole: &self.text,
             evaluation: Evaluation::new(request, variables, self.needs),
             is_withheld,
             is_opaque,
-            doubt: None,
+            capture_inputs: None,
         };
-        reduction.reduce(&Clause::of(&self.root, &mut calls))
+        reduction.reduce(&QuotedExpr::of(&self.root, &mut calls))
     }
 }
 
-impl<'a> Clause<'a> {
-    fn of(node: &'a Node, calls: &mut dyn Iterator<Item = &str>) -> Self {
+impl<'a> QuotedExpr<'a> {
+    fn of(node: &'a Expr, calls: &mut dyn Iterator<Item = &str>) -> Self {
         let parts: Vec<_> = (node.children().iter())
             .map(|child| Self::of(child, calls))
             .collect();
         let joined = |word| {
             let texts = parts.iter().map(|part| match part.node {
-                Node::And(_) | Node::Or(_) => format!("({})", part.text),
+                Expr::And(_) | Expr::Or(_) => format!("({})", part.text),
                 _ => part.text.clone(),
             });
             texts.collect::<Vec<_>>().join(word)
         };
         let text = match node {
-            Node::Not(_) => format!("not {}", joined("")),
-            Node::And(_) => joined(" and "),
-            Node::Or(_) => joined(" or "),
+            Expr::Not(_) => format!("not {}", joined("")),
+            Expr::And(_) => joined(" and "),
+            Expr::Or(_) => joined(" or "),
             _ => (calls.next().unwrap_or_default().lines().map(str::trim))
                 .collect::<Vec<_>>()
                 .join(" "),
@@ -114,15 +115,15 @@ impl<'a> Clause<'a> {
     }
 }
 
-impl<'a> Reduction<'a> {
-    fn reduce(&mut self, clause: &Clause<'a>) -> PartialResult {
+impl<'a> PartialEvaluation<'a> {
+    fn reduce(&mut self, clause: &QuotedExpr<'a>) -> PartialResult {
         match clause.node {
-            Node::And(_) => self.all(&clause.parts),
+            Expr::And(_) => self.all(&clause.parts),
             _ if !self.has_open(clause.node) => {
                 PartialResult::Settled(self.evaluation.test(clause.node), clause.text.clone())
             }
-            Node::Or(_) => self.any(clause),
-            Node::Not(_) => match self.clone().all(&clause.parts) {
+            Expr::Or(_) => self.any(clause),
+            Expr::Not(_) => match self.clone().all(&clause.parts) {
                 PartialResult::Settled(verdict, _) => {
                     PartialResult::Settled(!verdict, clause.text.clone())
                 }
@@ -131,17 +132,19 @@ impl<'a> Reduction<'a> {
             leaf => {
                 let mut inputs = self.withheld(leaf);
                 if leaf.reads_capture() {
-                    inputs.extend(self.doubt.iter().flatten().cloned());
+                    inputs.extend(self.capture_inputs.iter().flatten().cloned());
                 }
-                if matches!(leaf, Node::Template(..) | Node::Regex(..)) {
-                    self.doubt.get_or_insert_default().extend(inputs.clone());
+                if matches!(leaf, Expr::Template(..) | Expr::Regex(..)) {
+                    self.capture_inputs
+                        .get_or_insert_default()
+                        .extend(inputs.clone());
                 }
                 self.open(clause, inputs)
             }
         }
     }
 
-    fn all(&mut self, terms: &[Clause<'a>]) -> PartialResult {
+    fn all(&mut self, terms: &[QuotedExpr<'a>]) -> PartialResult {
         let (mut clauses, mut inputs, mut unknown) = (BTreeSet::new(), BTreeSet::new(), None);
         for term in terms {
             match self.reduce(term) {
@@ -161,7 +164,7 @@ impl<'a> Reduction<'a> {
         }
     }
 
-    fn any(&mut self, clause: &Clause<'a>) -> PartialResult {
+    fn any(&mut self, clause: &QuotedExpr<'a>) -> PartialResult {
         let (mut verdict, mut open) = (Verdict::No, Vec::new());
         for branch in &clause.parts {
             let mut own = self.clone();
@@ -176,7 +179,9 @@ impl<'a> Reduction<'a> {
         }
         let inputs: BTreeSet<_> = open.iter().flat_map(|(_, read)| read).cloned().collect();
         if !open.is_empty() {
-            self.doubt.get_or_insert_default().extend(inputs.clone());
+            self.capture_inputs
+                .get_or_insert_default()
+                .extend(inputs.clone());
         }
         match (verdict, open.pop()) {
             (Verdict::Yes, _) | (_, None) => PartialResult::Settled(verdict, clause.text.clone()),
@@ -186,31 +191,31 @@ impl<'a> Reduction<'a> {
     }
 
     /// Equal text means the same in two predicates, unless it reads a capture.
-    fn open(&self, clause: &Clause<'_>, inputs: BTreeSet<RuleInput>) -> PartialResult {
-        let text = match clause.node.leaves().into_iter().any(Node::reads_capture) {
+    fn open(&self, clause: &QuotedExpr<'_>, inputs: BTreeSet<RuleInput>) -> PartialResult {
+        let text = match clause.node.leaves().into_iter().any(Expr::reads_capture) {
             true => format!("{} in {}", clause.text, self.whole),
             false => clause.text.clone(),
         };
         PartialResult::Open([text].into(), inputs)
     }
 
-    fn has_open(&self, node: &Node) -> bool {
+    fn has_open(&self, node: &Expr) -> bool {
         node.leaves().into_iter().any(|leaf| {
             (self.is_opaque)(leaf)
                 || !self.withheld(leaf).is_empty()
-                || (self.doubt.is_some() && leaf.reads_capture())
+                || (self.capture_inputs.is_some() && leaf.reads_capture())
         })
     }
 
-    fn withheld(&self, leaf: &Node) -> BTreeSet<RuleInput> {
+    fn withheld(&self, leaf: &Expr) -> BTreeSet<RuleInput> {
         inputs_of(leaf).filter(self.is_withheld).collect()
     }
 }
 
-fn inputs_of(leaf: &Node) -> impl Iterator<Item = RuleInput> {
+fn inputs_of(leaf: &Expr) -> impl Iterator<Item = RuleInput> {
     let own = match leaf {
-        Node::Query(_) => Some(RuleInput::ParameterNames),
-        Node::Keys(..) | Node::Field(..) => Some(RuleInput::Body),
+        Expr::Query(_) => Some(RuleInput::ParameterNames),
+        Expr::Keys(..) | Expr::Field(..) => Some(RuleInput::Body),
         _ => None,
     };
     (leaf.operands().into_iter().filter_map(Operand::input)).chain(own)

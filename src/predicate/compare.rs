@@ -1,7 +1,7 @@
 //! Compares predicates by trying them on one request of each kind that they can tell apart.
 //!
-//! A clause on anything but the method and the path is known only by its text. So every answer
-//! that is given is sure, and a doubtful case gives none.
+//! Clauses on anything but the method and the path are compared by their text. So each answer is
+//! certain, and a doubtful case gives none.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -10,8 +10,8 @@ use std::fmt;
 use serde_json::Value;
 
 use super::clause::PartialResult;
-use super::node::Node;
-use super::reach::{Shape, shapes};
+use super::expr::Expr;
+use super::prefixes::{PathShape, shapes};
 use super::{BodyView, Predicate, RequestView};
 use crate::document::{Variable, Variables, Verdict};
 
@@ -74,7 +74,7 @@ impl Predicate {
     fn conditions(
         &self,
         sample: &Sample,
-        is_opaque: fn(&Node) -> bool,
+        is_opaque: fn(&Expr) -> bool,
     ) -> Option<BTreeSet<String>> {
         let request = RequestView {
             body: BodyView::Unread,
@@ -88,13 +88,13 @@ impl Predicate {
 }
 
 /// Samples stand for all paths only where whole segments are compared.
-fn is_opaque(leaf: &Node) -> bool {
-    !matches!(leaf, Node::Constant(_) | Node::Method(_)) && shapes(leaf).is_none()
+fn is_opaque(leaf: &Expr) -> bool {
+    !matches!(leaf, Expr::Constant(_) | Expr::Method(_)) && shapes(leaf).is_none()
 }
 
 fn samples(predicates: &[&Predicate]) -> Option<Vec<Sample>> {
     let leaves = || predicates.iter().flat_map(|each| each.root.leaves());
-    let mut kinds = BTreeSet::from([Shape::new()]);
+    let mut kinds = BTreeSet::from([PathShape::new()]);
     for shape in leaves().filter_map(shapes).flatten() {
         let merged: Vec<_> = kinds
             .iter()
@@ -117,7 +117,7 @@ fn samples(predicates: &[&Predicate]) -> Option<Vec<Sample>> {
     }
     let mut methods = METHODS.map(str::to_owned).to_vec();
     let named = leaves().flat_map(|leaf| match leaf {
-        Node::Method(methods) => methods.as_slice(),
+        Expr::Method(methods) => methods.as_slice(),
         _ => &[],
     });
     for method in named
@@ -138,8 +138,8 @@ fn samples(predicates: &[&Predicate]) -> Option<Vec<Sample>> {
 }
 
 /// The shape of the paths that start as both do.
-fn merge(a: &Shape, b: &Shape) -> Option<Shape> {
-    let at = |shape: &Shape, position| shape.get(position).cloned().flatten();
+fn merge(a: &PathShape, b: &PathShape) -> Option<PathShape> {
+    let at = |shape: &PathShape, position| shape.get(position).cloned().flatten();
     (0..a.len().max(b.len()))
         .map(|position| match (at(a, position), at(b, position)) {
             (Some(a), Some(b)) if a != b => None,

@@ -6,11 +6,11 @@ use std::net::IpAddr;
 
 use http::header::COOKIE;
 
-use super::node::{Node, Words};
+use super::expr::{Expr, Words};
+use super::java_regex::JavaRegex;
 use super::operand::{Attribute, Needs, Operand};
-use super::path::Template;
-use super::pattern::Pattern;
-use super::reading::{Reading, Text, same};
+use super::path::PathTemplate;
+use super::value::{OperandText, OperandValue, same};
 use super::{RequestView, body, path, query};
 use crate::document::{RequestProperty, Variable, Variables, Verdict};
 
@@ -19,17 +19,17 @@ pub(super) struct Evaluation<'a> {
     request: &'a RequestView<'a>,
     variables: &'a dyn Variables,
     /// A stack in which the last of a name counts. `None` if the predicate reads no capture.
-    captures: Option<Vec<(&'a str, Reading<'a>)>>,
+    captures: Option<Vec<(&'a str, OperandValue<'a>)>>,
     /// Whether reading more of the body could settle a test that is unknown.
     awaits_body: bool,
-    /// Whether the test under way has read something that is not there.
-    met_absence: Cell<bool>,
-    /// Whether some test was unknown although all that it reads is there.
-    pub met_ambiguity: bool,
+    /// Whether the current test has read an absent value.
+    saw_absent: Cell<bool>,
+    /// Whether some test was unknown although no value that it reads is absent.
+    pub saw_ambiguity: bool,
     /// The body's field that the test under way has read.
-    field: Cell<Option<&'a body::Key>>,
-    /// The field of the first such test that read one.
-    pub undecided_field: Option<&'a body::Key>,
+    field: Cell<Option<&'a body::BodyField>>,
+    /// The body's field in the first such test that read one.
+    pub undecided_field: Option<&'a body::BodyField>,
 }
 
 impl<'a> Evaluation<'a> {
@@ -39,48 +39,48 @@ impl<'a> Evaluation<'a> {
             variables,
             captures: needs.captures.then(Vec::new),
             awaits_body: needs.body && !request.body.is_known(),
-            met_absence: Cell::new(false),
-            met_ambiguity: false,
+            saw_absent: Cell::new(false),
+            saw_ambiguity: false,
             field: Cell::new(None),
             undecided_field: None,
         }
     }
 
-    pub fn test(&mut self, node: &'a Node) -> Verdict {
-        self.met_absence.set(false);
+    pub fn test(&mut self, node: &'a Expr) -> Verdict {
+        self.saw_absent.set(false);
         self.field.set(None);
         let verdict = self.run(node);
-        if verdict == Verdict::Unknown && node.children().is_empty() && !self.met_absence.get() {
-            self.met_ambiguity = true;
+        if verdict == Verdict::Unknown && node.children().is_empty() && !self.saw_absent.get() {
+            self.saw_ambiguity = true;
             self.undecided_field = self.undecided_field.or(self.field.get());
         }
         verdict
     }
 
-    fn run(&mut self, node: &'a Node) -> Verdict {
+    fn run(&mut self, node: &'a Expr) -> Verdict {
         let request = self.request;
         let any_case = request.ignore_case;
         match node {
-            Node::Constant(value) => (*value).into(),
-            Node::Not(inner) => !self.branch(inner, |_| false).0,
-            Node::And(terms) => Verdict::all(terms.iter().map(|term| self.test(term))),
-            Node::Or(branches) => self.or(branches),
-            Node::Method(methods) => has_method(methods, request.method).into(),
-            Node::Path(paths) => (paths.iter().any(|p| same(p, request.path, any_case))).into(),
-            Node::PathPrefix(prefixes) => self.path_prefix(prefixes),
-            Node::PathSuffix(suffixes) => {
+            Expr::Constant(value) => (*value).into(),
+            Expr::Not(inner) => !self.branch(inner, |_| false).0,
+            Expr::And(terms) => Verdict::all(terms.iter().map(|term| self.test(term))),
+            Expr::Or(branches) => self.or(branches),
+            Expr::Method(methods) => has_method(methods, request.method).into(),
+            Expr::Path(paths) => (paths.iter().any(|p| same(p, request.path, any_case))).into(),
+            Expr::PathPrefix(prefixes) => self.path_prefix(prefixes),
+            Expr::PathSuffix(suffixes) => {
                 let matches = |suffix: &String| path::has_suffix(request.path, suffix, any_case);
                 suffixes.iter().any(matches).into()
             }
-            Node::Template(template, subject) => self.template(template, subject),
-            Node::Regex(pattern, subject) => self.regex(pattern, subject),
-            Node::Equals(operands) => self.equals(operands).unwrap_or(Verdict::Unknown),
-            Node::Contains(value, parts) => self.contains(value, parts).unwrap_or(Verdict::Unknown),
-            Node::In(value, array) => self.is_in(value, array).unwrap_or(Verdict::Unknown),
-            Node::Exists(operand) => self.exists(operand),
-            Node::Query(test) => test.run(request.query),
-            Node::Keys(test, keys) => test.run(keys, request),
-            Node::Field(test, key, operands) => {
+            Expr::Template(template, subject) => self.template(template, subject),
+            Expr::Regex(pattern, subject) => self.regex(pattern, subject),
+            Expr::Equals(operands) => self.equals(operands).unwrap_or(Verdict::Unknown),
+            Expr::Contains(value, parts) => self.contains(value, parts).unwrap_or(Verdict::Unknown),
+            Expr::In(value, array) => self.is_in(value, array).unwrap_or(Verdict::Unknown),
+            Expr::Exists(operand) => self.exists(operand),
+            Expr::Query(test) => test.run(request.query),
+            Expr::Keys(test, keys) => test.run(keys, request),
+            Expr::Field(test, key, operands) => {
                 let values = self.read_all(operands);
                 self.field.set(Some(key));
                 values.map_or(Verdict::Unknown, |it| {
@@ -90,7 +90,7 @@ impl<'a> Evaluation<'a> {
         }
     }
 
-    fn or(&mut self, branches: &'a [Node]) -> Verdict {
+    fn or(&mut self, branches: &'a [Expr]) -> Verdict {
         let mut doubtful = Vec::new();
         // Once the body is read, an earlier branch may hold, and then this one sets no capture.
         let mut is_reached = true;
@@ -103,9 +103,9 @@ impl<'a> Evaluation<'a> {
             is_reached &= !(self.awaits_body && verdict == Verdict::Unknown);
             verdict
         }));
-        // Had an unknown branch held, its captures would be the ones that count.
+        // An unknown branch might have matched and set these captures, so their values are unknown.
         for (name, _) in doubtful {
-            self.capture(name, || Reading::Unsettled);
+            self.capture(name, || OperandValue::Unsettled);
         }
         verdict
     }
@@ -113,9 +113,9 @@ impl<'a> Evaluation<'a> {
     /// Tests a node and, unless `keep` says otherwise, takes back the captures that it set.
     fn branch(
         &mut self,
-        node: &'a Node,
+        node: &'a Expr,
         keep: impl FnOnce(Verdict) -> bool,
-    ) -> (Verdict, Vec<(&'a str, Reading<'a>)>) {
+    ) -> (Verdict, Vec<(&'a str, OperandValue<'a>)>) {
         let before = self.captures.as_ref().map_or(0, Vec::len);
         let verdict = self.test(node);
         match &mut self.captures {
@@ -134,9 +134,9 @@ impl<'a> Evaluation<'a> {
         Verdict::Yes
     }
 
-    fn template(&mut self, template: &'a Template, subject: &'a Operand) -> Verdict {
+    fn template(&mut self, template: &'a PathTemplate, subject: &'a Operand) -> Verdict {
         let Some(subject) = self.read(subject).into_text() else {
-            return self.unsettle(template.names());
+            return self.mark_unknown(template.names());
         };
         let matches = template.matches(&subject.text, subject.any_case, |name, range| {
             self.capture(name, || subject.slice(range));
@@ -144,17 +144,17 @@ impl<'a> Evaluation<'a> {
         matches.into()
     }
 
-    fn regex(&mut self, pattern: &'a Pattern, subject: &'a Operand) -> Verdict {
+    fn regex(&mut self, pattern: &'a JavaRegex, subject: &'a Operand) -> Verdict {
         let groups = pattern.groups().iter().map(String::as_str);
         let reading = self.read(subject);
         let Some(subject) = reading.clone().into_text() else {
-            return self.unsettle(groups);
+            return self.mark_unknown(groups);
         };
         let Some(regex) = pattern.for_subject(&subject.text, subject.any_case) else {
-            return self.unsettle(groups);
+            return self.mark_unknown(groups);
         };
         match reading.test_text(&subject.text, &|text| regex.is_match(text)) {
-            Verdict::Unknown => return self.unsettle(groups),
+            Verdict::Unknown => return self.mark_unknown(groups),
             Verdict::Yes if self.captures.is_some() => {}
             verdict => return verdict,
         }
@@ -163,7 +163,7 @@ impl<'a> Evaluation<'a> {
         };
         for (name, group) in groups.zip(found.iter()) {
             self.capture(name, || {
-                group.map_or(Reading::Absent, |group| subject.slice(group.range()))
+                group.map_or(OperandValue::Absent, |group| subject.slice(group.range()))
             });
         }
         Verdict::Yes
@@ -204,56 +204,58 @@ impl<'a> Evaluation<'a> {
     /// Empty text does not exist, as in Undertow. An empty field does, since writing it erases a value.
     fn exists(&self, operand: &'a Operand) -> Verdict {
         match self.read(operand) {
-            Reading::Text(text) => (!text.text.is_empty()).into(),
-            Reading::Value(value) => (*value != "").into(),
-            Reading::Written(_) => Verdict::Yes,
-            Reading::Absent => Verdict::No,
-            Reading::Unsettled => Verdict::Unknown,
+            OperandValue::Text(text) => (!text.text.is_empty()).into(),
+            OperandValue::Value(value) => (*value != "").into(),
+            OperandValue::Written(_) => Verdict::Yes,
+            OperandValue::Absent => Verdict::No,
+            OperandValue::Unsettled => Verdict::Unknown,
         }
     }
 
-    fn capture(&mut self, name: &'a str, value: impl FnOnce() -> Reading<'a>) {
+    fn capture(&mut self, name: &'a str, value: impl FnOnce() -> OperandValue<'a>) {
         if let Some(captures) = &mut self.captures {
             captures.push((name, value()));
         }
     }
 
     /// An unknown match hides the earlier captures that it might have replaced.
-    fn unsettle(&mut self, names: impl Iterator<Item = &'a str>) -> Verdict {
-        names.for_each(|name| self.capture(name, || Reading::Unsettled));
+    fn mark_unknown(&mut self, names: impl Iterator<Item = &'a str>) -> Verdict {
+        names.for_each(|name| self.capture(name, || OperandValue::Unsettled));
         Verdict::Unknown
     }
 
-    fn read_all(&self, operands: &'a [Operand]) -> Option<Vec<Reading<'a>>> {
+    fn read_all(&self, operands: &'a [Operand]) -> Option<Vec<OperandValue<'a>>> {
         operands.iter().map(|each| self.read_known(each)).collect()
     }
 
-    fn read_known(&self, operand: &'a Operand) -> Option<Reading<'a>> {
-        Some(self.read(operand)).filter(Reading::is_known)
+    fn read_known(&self, operand: &'a Operand) -> Option<OperandValue<'a>> {
+        Some(self.read(operand)).filter(OperandValue::is_known)
     }
 
-    fn read(&self, operand: &'a Operand) -> Reading<'a> {
+    fn read(&self, operand: &'a Operand) -> OperandValue<'a> {
         let reading = match operand {
-            Operand::Text(text) => Reading::exact(text),
+            Operand::Text(text) => OperandValue::exact(text),
             Operand::Json(value) => value.into(),
             Operand::Attribute(attribute) => self.attribute(attribute),
             Operand::Capture(name) => (self.captures.iter().flatten())
                 .rfind(|(captured, _)| captured == name)
-                .map_or(Reading::Absent, |(_, value)| value.clone()),
+                .map_or(OperandValue::Absent, |(_, value)| value.clone()),
             Operand::Variable(variable) => self.variable(variable),
             Operand::Body(key) => {
                 self.field.set(Some(key));
                 body::read(key, self.request, self.variables)
             }
-            Operand::Joined(parts) => self.join(parts).map_or(Reading::Unsettled, Reading::Text),
+            Operand::Joined(parts) => self
+                .join(parts)
+                .map_or(OperandValue::Unsettled, OperandValue::Text),
         };
-        if matches!(reading, Reading::Absent) {
-            self.met_absence.set(true);
+        if matches!(reading, OperandValue::Absent) {
+            self.saw_absent.set(true);
         }
         reading
     }
 
-    fn join(&self, parts: &'a [Operand]) -> Option<Text<'a>> {
+    fn join(&self, parts: &'a [Operand]) -> Option<OperandText<'a>> {
         let (mut text, mut any_case) = (String::new(), false);
         for part in parts {
             let part = self.read(part).into_text()?;
@@ -261,42 +263,44 @@ impl<'a> Evaluation<'a> {
             any_case |= part.any_case;
         }
         let text = text.into();
-        Some(Text { text, any_case })
+        Some(OperandText { text, any_case })
     }
 
-    fn variable(&self, variable: &Variable) -> Reading<'a> {
+    fn variable(&self, variable: &Variable) -> OperandValue<'a> {
         use RequestProperty::{Collection, Db, Id, Path};
         // Two claims that are both null must no more be equal than two that are both missing.
         let Some(value) = self.variables.get(variable).filter(|v| !v.is_null()) else {
-            return Reading::Absent;
+            return OperandValue::Absent;
         };
-        let value = Reading::Value(value);
+        let value = OperandValue::Value(value);
         match variable {
             Variable::Request(Some(Path | Db | Collection | Id)) => (value.into_text())
-                .map_or(Reading::Unsettled, |part| {
+                .map_or(OperandValue::Unsettled, |part| {
                     from_path(part.text, self.request)
                 }),
             _ => value,
         }
     }
 
-    fn attribute(&self, attribute: &Attribute) -> Reading<'a> {
+    fn attribute(&self, attribute: &Attribute) -> OperandValue<'a> {
         let request = self.request;
         match attribute {
             Attribute::Path => from_path(request.path.into(), request),
-            Attribute::Method => Reading::exact(request.method),
+            Attribute::Method => OperandValue::exact(request.method),
             Attribute::User => match self.variable(&Variable::UserId) {
-                Reading::Absent => Reading::Absent,
-                id => id.into_text().map_or(Reading::Unsettled, Reading::Text),
+                OperandValue::Absent => OperandValue::Absent,
+                id => id
+                    .into_text()
+                    .map_or(OperandValue::Unsettled, OperandValue::Text),
             },
-            Attribute::RemoteIp => Reading::exact(address_text(request.remote_ip)),
+            Attribute::RemoteIp => OperandValue::exact(address_text(request.remote_ip)),
             Attribute::Query if !request.raw_query.is_empty() => {
-                Reading::exact(format!("?{}", request.raw_query))
+                OperandValue::exact(format!("?{}", request.raw_query))
             }
-            Attribute::Query | Attribute::BareQuery => Reading::exact(request.raw_query),
+            Attribute::Query | Attribute::BareQuery => OperandValue::exact(request.raw_query),
             Attribute::Header(name) => {
                 let copies = request.headers.get_all(name).into_iter();
-                Reading::agreed(copies.map(|copy| str::from_utf8(copy.as_bytes()).ok()))
+                OperandValue::agreed(copies.map(|copy| str::from_utf8(copy.as_bytes()).ok()))
             }
             Attribute::Parameter(name) => query::read(name, request.query),
             Attribute::Cookie(name) => cookie(name, request),
@@ -308,9 +312,9 @@ pub(super) fn has_method(methods: &Words, method: &str) -> bool {
     methods.iter().any(|each| each.eq_ignore_ascii_case(method))
 }
 
-fn from_path<'a>(text: Cow<'a, str>, request: &RequestView<'_>) -> Reading<'a> {
+fn from_path<'a>(text: Cow<'a, str>, request: &RequestView<'_>) -> OperandValue<'a> {
     let any_case = request.ignore_case;
-    Reading::Text(Text { text, any_case })
+    OperandValue::Text(OperandText { text, any_case })
 }
 
 /// As Java prints an address, which is what existing rules compare with: IPv6 has no `::`.
@@ -321,10 +325,10 @@ fn address_text(address: IpAddr) -> String {
     }
 }
 
-fn cookie<'a>(name: &str, request: &RequestView<'a>) -> Reading<'a> {
+fn cookie<'a>(name: &str, request: &RequestView<'a>) -> OperandValue<'a> {
     let headers = request.headers.get_all(COOKIE).into_iter();
     let pairs = headers.flat_map(|header| header.as_bytes().split(|byte| *byte == b';'));
-    Reading::agreed(pairs.filter_map(|pair| {
+    OperandValue::agreed(pairs.filter_map(|pair| {
         let mut halves = pair.splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
         halves.next().filter(|key| *key == name.as_bytes())?;
         let ([b'"', value @ .., b'"'] | value) = halves.next().unwrap_or_default();

@@ -6,14 +6,14 @@ use super::ParseError;
 
 #[derive(Clone, Debug)]
 pub(super) struct Token {
-    pub kind: Kind,
+    pub kind: TokenKind,
     /// Without quotes and their escapes.
     pub text: String,
     pub span: Range<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum TokenKind {
     Word,
     Quoted,
     Mark(char),
@@ -41,7 +41,7 @@ pub(super) fn tokenize(text: &str) -> Result<Vec<Token>, ParseError> {
         }
         let token = if MARKS.contains(&first) {
             Token {
-                kind: Kind::Mark(first),
+                kind: TokenKind::Mark(first),
                 text: first.to_string(),
                 span: at..at + 1,
             }
@@ -66,7 +66,7 @@ fn quoted(rest: &str, quote: char, start: usize) -> Result<Token, ParseError> {
         if c == quote && offset > own_quotes {
             if !text.ends_with('\\') {
                 return Ok(Token {
-                    kind: Kind::Quoted,
+                    kind: TokenKind::Quoted,
                     text,
                     span: start..start + offset + 1,
                 });
@@ -101,7 +101,7 @@ fn word(rest: &str, start: usize) -> Result<Token, ParseError> {
         };
     }
     Ok(Token {
-        kind: Kind::Word,
+        kind: TokenKind::Word,
         text: rest.get(..length).unwrap_or(rest).to_owned(),
         span: start..start + length,
     })

@@ -1,8 +1,8 @@
 //! Undertow predicates: parsed once, evaluated often. Pure.
 //!
-//! `docs/predicates.md` is the reference for the language. Text goes through `lexer`, `parser` and
-//! `catalog` to become a tree of [`Node`]s, which `eval` runs and `reach` analyses.
-//! `clause` and `compare` answer the questions of `explain`, `replay` and `check`.
+//! `docs/predicates.md` is the reference for the language. `lexer`, `parser` and `catalog` turn
+//! text into a tree of [`Expr`]s, which `eval` runs and `prefixes` analyses. `clause` and `compare`
+//! serve `explain`, `replay` and `check`.
 
 mod arguments;
 mod body;
@@ -11,18 +11,18 @@ mod clause;
 mod compare;
 mod error;
 mod eval;
+mod expr;
+mod java_regex;
 mod lexer;
-mod node;
 mod operand;
 mod parser;
 mod path;
-mod pattern;
+mod prefixes;
 mod query;
-mod reach;
-mod reading;
 mod request;
 #[cfg(test)]
 mod tests;
+mod value;
 
 use std::ops::Range;
 
@@ -34,12 +34,12 @@ pub use path::segments;
 pub use request::{BodyView, RequestView};
 
 use crate::document::{Variables, Verdict};
-use node::Node;
-use operand::{Names, Needs, Scope};
+use expr::Expr;
+use operand::{FoundNames, Needs, ParseState};
 
 #[derive(Debug)]
 pub struct Predicate {
-    root: Node,
+    root: Expr,
     needs: Needs,
     text: Box<str>,
     /// Where each leaf of `root` stands in `text`, from left to right.
@@ -52,8 +52,8 @@ impl Predicate {
     }
 
     /// Like [`Self::parse`], but `@roles` is plain text unless `roles_variable` is set.
-    pub fn read(text: &str, roles_variable: bool) -> Result<(Self, Names), ParseError> {
-        let mut scope = Scope::default();
+    pub fn read(text: &str, roles_variable: bool) -> Result<(Self, FoundNames), ParseError> {
+        let mut scope = ParseState::default();
         scope.names.roles_is_text = !roles_variable;
         let (root, calls) = parser::parse(text, &mut scope)?;
         let predicate = Self {
@@ -65,8 +65,8 @@ impl Predicate {
         Ok((predicate, scope.names))
     }
 
-    /// `Unknown` when the answer hangs on something missing, ambiguous or not read yet. Reading the
-    /// body never changes a `Yes` or a `No`.
+    /// `Unknown` when the answer depends on something missing, ambiguous or not read yet. Reading
+    /// the body never changes a `Yes` or a `No`.
     pub fn test(&self, request: &RequestView<'_>, variables: &dyn Variables) -> Verdict {
         eval::Evaluation::new(request, variables, self.needs).test(&self.root)
     }
@@ -75,7 +75,7 @@ impl Predicate {
     /// and not just because something is missing.
     pub fn is_in_doubt(&self, request: &RequestView<'_>, variables: &dyn Variables) -> bool {
         let mut evaluation = eval::Evaluation::new(request, variables, self.needs);
-        evaluation.test(&self.root) == Verdict::Unknown && evaluation.met_ambiguity
+        evaluation.test(&self.root) == Verdict::Unknown && evaluation.saw_ambiguity
     }
 
     /// The field of the body whose value leaves [`Self::test`] `Unknown`, if one does.
@@ -102,13 +102,13 @@ impl Predicate {
 
     /// [`Self::test`] is `No` for every path that starts with none of these lists of segments, in
     /// any letter case.
-    pub fn stems(&self) -> Vec<Vec<String>> {
-        reach::stems(&self.root)
+    pub fn prefixes(&self) -> Vec<Vec<String>> {
+        prefixes::prefixes(&self.root)
     }
 
     /// `Yes` or `No` only if [`Self::test`] says so for every request with this method at or below
     /// `prefix`, whether or not it ignores case.
     pub fn test_all_under(&self, prefix: &str, method: &str) -> Verdict {
-        reach::test_all_under(&self.root, &path::normalize(prefix), method)
+        prefixes::test_all_under(&self.root, &path::normalize(prefix), method)
     }
 }

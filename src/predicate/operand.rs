@@ -4,8 +4,8 @@ use http::HeaderName;
 use serde_json::Value;
 
 use super::ParseError;
-use super::body::Key;
-use super::lexer::{Kind, Token};
+use super::body::BodyField;
+use super::lexer::{Token, TokenKind};
 use crate::document::{Syntax, Variable, parse_json};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -16,7 +16,7 @@ pub(super) enum Operand {
     Capture(String),
     Variable(Variable),
     /// `@request.body`, or a field in it.
-    Body(Key),
+    Body(BodyField),
     /// Text with attributes or captures in it.
     Joined(Vec<Operand>),
 }
@@ -37,11 +37,11 @@ pub(super) enum Attribute {
 
 /// What the parser knows at one point of a predicate.
 #[derive(Default)]
-pub(super) struct Scope {
+pub(super) struct ParseState {
     /// The names that a test before this point can have set.
     pub captures: Vec<String>,
     pub needs: Needs,
-    pub names: Names,
+    pub names: FoundNames,
 }
 
 const ATTRIBUTES: [(&str, Attribute); 16] = [
@@ -74,9 +74,9 @@ pub(super) struct Needs {
 
 pub const ROLES_VARIABLE: &str = "@roles";
 
-/// What a predicate was found to hold.
+/// The `@words` found in a predicate that not every release of RESTHeart knows as variables.
 #[derive(Debug, Default)]
-pub struct Names {
+pub struct FoundNames {
     /// Whether `@roles` stands as a value.
     pub roles: bool,
     pub unknown: Vec<String>,
@@ -87,7 +87,7 @@ impl Operand {
     pub const PATH: Self = Self::Attribute(Attribute::Path);
 
     /// A variable, or text in which attributes and captures expand.
-    pub fn expanded(token: &Token, scope: &mut Scope) -> Result<Self, ParseError> {
+    pub fn expanded(token: &Token, scope: &mut ParseState) -> Result<Self, ParseError> {
         if let Some(variable) = variable(token, scope)? {
             return Ok(variable);
         }
@@ -112,7 +112,7 @@ impl Operand {
     }
 
     /// A variable, or text as it stands.
-    pub fn plain(token: &Token, scope: &mut Scope) -> Result<Self, ParseError> {
+    pub fn plain(token: &Token, scope: &mut ParseState) -> Result<Self, ParseError> {
         if let Some(variable) = variable(token, scope)? {
             return Ok(variable);
         }
@@ -121,7 +121,7 @@ impl Operand {
     }
 
     /// As [`Self::plain`], for what is looked for inside a text.
-    pub fn fragment(token: &Token, scope: &mut Scope) -> Result<Self, ParseError> {
+    pub fn fragment(token: &Token, scope: &mut ParseState) -> Result<Self, ParseError> {
         match variable(token, scope)? {
             None if is_mail_domain(&token.text) => literal(token, scope).map(Self::Text),
             _ => Self::plain(token, scope),
@@ -129,7 +129,7 @@ impl Operand {
     }
 
     /// JSON, or else a variable, attribute or capture, which may stand inside a JSON string.
-    pub fn json(token: &Token, scope: &mut Scope) -> Result<Self, ParseError> {
+    pub fn json(token: &Token, scope: &mut ParseState) -> Result<Self, ParseError> {
         let is_dynamic = |text: &str| {
             has_attribute(text)
                 || find_variable(text).is_some()
@@ -154,9 +154,9 @@ impl Operand {
     }
 }
 
-/// Text in which nothing expands. What looks as if it should is refused: it would never match, and
-/// so always hold under `not`.
-pub(super) fn literal(token: &Token, _: &mut Scope) -> Result<String, ParseError> {
+/// Literal text. Anything in it that looks like a variable or an attribute is refused: it would
+/// never match, and so always be true under `not`.
+pub(super) fn literal(token: &Token, _: &mut ParseState) -> Result<String, ParseError> {
     reject_variables(token)?;
     if has_attribute(&token.text) {
         let message = "attributes and captures do not expand here";
@@ -175,14 +175,14 @@ pub(super) fn reject_variables(token: &Token) -> Result<(), ParseError> {
 const COMPARE_INSTEAD: &str =
     "compare whole values, as in path-template('/users/{id}') and equals(${id}, @user._id)";
 
-fn variable(token: &Token, scope: &mut Scope) -> Result<Option<Operand>, ParseError> {
+fn variable(token: &Token, scope: &mut ParseState) -> Result<Option<Operand>, ParseError> {
     let variable = Variable::parse(&token.text)
         .map_err(|error| ParseError::new(&token.span, error.to_string()))?;
     Ok(variable.map(|variable| match variable {
         Variable::QueryParameter(name) => Operand::Attribute(Attribute::Parameter(name)),
         Variable::Body(path) => {
             scope.needs.body = true;
-            Operand::Body(path.as_ref().map(Key::from).unwrap_or_default())
+            Operand::Body(path.as_ref().map(BodyField::from).unwrap_or_default())
         }
         other => Operand::Variable(other),
     }))
@@ -229,7 +229,7 @@ fn split_piece(text: &str) -> Option<(&str, &str)> {
     text.split_at_checked(length)
 }
 
-fn part(piece: &str, token: &Token, scope: &mut Scope) -> Result<Operand, ParseError> {
+fn part(piece: &str, token: &Token, scope: &mut ParseState) -> Result<Operand, ParseError> {
     Ok(match piece.split_at_checked(1) {
         Some(("%", "%")) => Operand::Text("%".to_owned()),
         Some(("$", "$")) => Operand::Text("$".to_owned()),
@@ -263,7 +263,7 @@ fn attribute(piece: &str, token: &Token) -> Result<Attribute, ParseError> {
     }
 }
 
-fn capture(name: &str, token: &Token, scope: &mut Scope) -> Result<Operand, ParseError> {
+fn capture(name: &str, token: &Token, scope: &mut ParseState) -> Result<Operand, ParseError> {
     if scope.captures.iter().any(|known| known == name) {
         scope.needs.captures = true;
         return Ok(Operand::Capture(name.to_owned()));
@@ -282,24 +282,24 @@ fn unbraced(text: &str) -> Option<&str> {
     text.strip_prefix('{')?.strip_suffix('}')
 }
 
-impl Names {
+impl FoundNames {
     pub(super) fn is_roles_variable(&self, text: &str) -> bool {
         text == ROLES_VARIABLE && !self.roles_is_text
     }
 
-    /// What a value that is none of the usual variables stands for, unless it is text.
+    /// The operand for an `@word` that is not a usual variable; `None` if it is plain text.
     pub(super) fn operand(&mut self, token: &Token) -> Option<Operand> {
         if token.text == ROLES_VARIABLE {
             self.roles = true;
             return (!self.roles_is_text).then_some(Operand::Variable(Variable::UserRoles));
         }
         let name = token.text.strip_prefix('@')?;
-        if token.kind != Kind::Word || !name.starts_with(char::is_alphabetic) {
+        if token.kind != TokenKind::Word || !name.starts_with(char::is_alphabetic) {
             return None;
         }
         self.unknown.push(token.text.clone());
-        // Null has no text, so this is unsettled in every request. Were it merely absent, the
-        // request could go on past the rule's restrictions to a broader rule.
+        // Null has no text, so this operand is ambiguous in every request. If it were merely
+        // absent, the request could skip this rule's restrictions and match a broader rule.
         Some(Operand::Joined(vec![Operand::Json(Value::Null)]))
     }
 }

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::arguments::{Argument, Call};
-use super::lexer::{self, Kind, Token};
-use super::node::Node;
-use super::operand::Scope;
+use super::arguments::{Argument, PredicateCall};
+use super::expr::Expr;
+use super::lexer::{self, Token, TokenKind};
+use super::operand::ParseState;
 use super::{ParseError, catalog};
 
 /// Parsing, evaluating and dropping all recurse once for each `(` or `not`.
@@ -14,10 +14,10 @@ const MAX_DEPTH: usize = 64;
 /// The tree, and where each of its leaves stands in `text`.
 pub(super) fn parse(
     text: &str,
-    scope: &mut Scope,
-) -> Result<(Node, Vec<Range<usize>>), ParseError> {
+    scope: &mut ParseState,
+) -> Result<(Expr, Vec<Range<usize>>), ParseError> {
     let tokens = lexer::tokenize(text)?;
-    let mut parser = Parser {
+    let mut parser = PredicateParser {
         tokens: &tokens,
         end: text.trim_end().len(),
         scope,
@@ -30,17 +30,17 @@ pub(super) fn parse(
     Ok((root, parser.calls))
 }
 
-struct Parser<'a> {
+struct PredicateParser<'a> {
     /// Those not consumed yet.
     tokens: &'a [Token],
     end: usize,
-    scope: &'a mut Scope,
+    scope: &'a mut ParseState,
     calls: Vec<Range<usize>>,
 }
 
-impl<'a> Parser<'a> {
+impl<'a> PredicateParser<'a> {
     /// A branch cannot see the captures of another, but what follows the `or` can see them all.
-    fn disjunction(&mut self, depth: usize) -> Result<Node, ParseError> {
+    fn disjunction(&mut self, depth: usize) -> Result<Expr, ParseError> {
         let outer = self.scope.captures.len();
         let mut captured = Vec::new();
         let mut branches = Vec::new();
@@ -49,18 +49,18 @@ impl<'a> Parser<'a> {
             captured.extend(self.scope.captures.drain(outer..));
         }
         self.scope.captures.append(&mut captured);
-        Ok(join(branches, Node::Or))
+        Ok(join(branches, Expr::Or))
     }
 
-    fn conjunction(&mut self, depth: usize) -> Result<Node, ParseError> {
+    fn conjunction(&mut self, depth: usize) -> Result<Expr, ParseError> {
         let mut terms = Vec::new();
         while terms.is_empty() || self.eat_word("and") {
             terms.push(self.term(depth)?);
         }
-        Ok(join(terms, Node::And))
+        Ok(join(terms, Expr::And))
     }
 
-    fn term(&mut self, depth: usize) -> Result<Node, ParseError> {
+    fn term(&mut self, depth: usize) -> Result<Expr, ParseError> {
         if depth > MAX_DEPTH {
             let message = format!("nested deeper than {MAX_DEPTH} levels");
             return Err(ParseError::new(&self.here(), message));
@@ -69,7 +69,7 @@ impl<'a> Parser<'a> {
             let outer = self.scope.captures.len();
             let negated = self.term(depth + 1)?;
             self.scope.captures.truncate(outer);
-            return Ok(Node::Not(Box::new(negated)));
+            return Ok(Expr::Not(Box::new(negated)));
         }
         if self.eat('(') {
             let inner = self.disjunction(depth + 1)?;
@@ -79,7 +79,7 @@ impl<'a> Parser<'a> {
             return Ok(inner);
         }
         let name = self
-            .next_if(|token| token.kind == Kind::Word && !matches!(&*token.text, "and" | "or"))
+            .next_if(|token| token.kind == TokenKind::Word && !matches!(&*token.text, "and" | "or"))
             .ok_or_else(|| self.expected("a predicate"))?;
         let (signature, rest) = (catalog::find(name)?, self.tokens);
         let arguments = if self.eat('(') {
@@ -91,7 +91,7 @@ impl<'a> Parser<'a> {
         };
         let last = rest.iter().rev().nth(self.tokens.len()).unwrap_or(name);
         self.calls.push(name.span.start..last.span.end);
-        let mut call = Call::new(name, signature.parameters, arguments, self.scope)?;
+        let mut call = PredicateCall::new(name, signature.parameters, arguments, self.scope)?;
         (signature.build)(&mut call)
     }
 
@@ -146,11 +146,11 @@ impl<'a> Parser<'a> {
     }
 
     fn at_named_argument(&self) -> bool {
-        matches!(self.tokens, [_, second, ..] if second.kind == Kind::Mark('='))
+        matches!(self.tokens, [_, second, ..] if second.kind == TokenKind::Mark('='))
     }
 
     fn value(&mut self) -> Result<&'a Token, ParseError> {
-        self.next_if(|token| matches!(token.kind, Kind::Word | Kind::Quoted))
+        self.next_if(|token| matches!(token.kind, TokenKind::Word | TokenKind::Quoted))
             .ok_or_else(|| self.expected("a value"))
     }
 
@@ -166,12 +166,12 @@ impl<'a> Parser<'a> {
     }
 
     fn eat(&mut self, mark: char) -> bool {
-        self.next_if(|token| token.kind == Kind::Mark(mark))
+        self.next_if(|token| token.kind == TokenKind::Mark(mark))
             .is_some()
     }
 
     fn eat_word(&mut self, word: &str) -> bool {
-        self.next_if(|token| token.kind == Kind::Word && token.text == word)
+        self.next_if(|token| token.kind == TokenKind::Word && token.text == word)
             .is_some()
     }
 
@@ -204,7 +204,7 @@ impl<'a> Parser<'a> {
     }
 }
 
-fn join(mut nodes: Vec<Node>, operator: fn(Vec<Node>) -> Node) -> Node {
+fn join(mut nodes: Vec<Expr>, operator: fn(Vec<Expr>) -> Expr) -> Expr {
     nodes.shrink_to_fit();
-    <[Node; 1]>::try_from(nodes).map_or_else(operator, |[only]| only)
+    <[Expr; 1]>::try_from(nodes).map_or_else(operator, |[only]| only)
 }

@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
-use super::reading::same;
+use super::value::same;
 
 /// The capture that `path-prefix` sets.
 pub(super) const REMAINING: &str = "remaining";
 /// The capture that a template's final `*` sets.
 const REST: &str = "*";
 
-/// The segments of a path that are not empty. Paths are too short for `str::split` to pay.
+/// The non-empty segments of a path. On text this short, this is faster than `str::split`.
 pub fn segments(mut path: &str) -> impl Iterator<Item = &str> + Clone {
     std::iter::from_fn(move || {
         let start = path.bytes().position(|byte| byte != b'/')?;
@@ -46,10 +46,10 @@ fn strip_prefix<'a>(text: &'a str, prefix: &str, any_case: bool) -> Option<&'a s
 }
 
 #[derive(Debug)]
-pub(super) struct Template(Vec<Segment>);
+pub(super) struct PathTemplate(Vec<TemplateSegment>);
 
 #[derive(Debug)]
-enum Segment {
+enum TemplateSegment {
     Literal(String),
     /// `{name}`
     Name(String),
@@ -57,7 +57,7 @@ enum Segment {
     Rest(String),
 }
 
-impl Template {
+impl PathTemplate {
     pub fn parse(text: &str) -> Result<Self, String> {
         let path = normalize(text);
         let mut segments = Vec::new();
@@ -67,17 +67,21 @@ impl Template {
             let name = segment.strip_prefix('{').and_then(|s| s.strip_suffix('}'));
             let start = (segment.strip_suffix('*')).filter(|_| written.peek().is_none());
             // After a name, Undertow takes the `*` of `text*` literally.
-            let after_name = || segments.iter().any(|s| matches!(s, Segment::Name(_)));
+            let after_name = || {
+                segments
+                    .iter()
+                    .any(|s| matches!(s, TemplateSegment::Name(_)))
+            };
             segments.push(match (name, start) {
                 _ if segment.is_empty() && path != "/" => {
                     return Err("the template has an empty segment".to_owned());
                 }
-                _ if is_plain(segment) => Segment::Literal(segment.to_owned()),
+                _ if is_plain(segment) => TemplateSegment::Literal(segment.to_owned()),
                 (Some(name), _) if is_plain(name) && !name.is_empty() => {
-                    Segment::Name(name.to_owned())
+                    TemplateSegment::Name(name.to_owned())
                 }
                 (_, Some(start)) if start.is_empty() || is_plain(start) && !after_name() => {
-                    Segment::Rest(start.to_owned())
+                    TemplateSegment::Rest(start.to_owned())
                 }
                 _ => {
                     return Err(format!(
@@ -92,9 +96,9 @@ impl Template {
     /// The captures that a match sets.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|segment| match segment {
-            Segment::Literal(_) => None,
-            Segment::Name(name) => Some(name.as_str()),
-            Segment::Rest(_) => Some(REST),
+            TemplateSegment::Literal(_) => None,
+            TemplateSegment::Name(name) => Some(name.as_str()),
+            TemplateSegment::Rest(_) => Some(REST),
         })
     }
 
@@ -113,9 +117,11 @@ impl Template {
             let start = path.len() - tail.len();
             let (text, after) = tail.split_at(tail.find('/').unwrap_or(tail.len()));
             match segment {
-                Segment::Literal(literal) if same(text, literal, any_case) => {}
-                Segment::Name(name) if !text.is_empty() => capture(name, start..start + text.len()),
-                Segment::Rest(before) if strip_prefix(text, before, any_case).is_some() => {
+                TemplateSegment::Literal(literal) if same(text, literal, any_case) => {}
+                TemplateSegment::Name(name) if !text.is_empty() => {
+                    capture(name, start..start + text.len())
+                }
+                TemplateSegment::Rest(before) if strip_prefix(text, before, any_case).is_some() => {
                     capture(REST, start + before.len()..path.len());
                     return true;
                 }
@@ -129,9 +135,11 @@ impl Template {
     /// Its segments, with `None` for any one. There is no such list if `*` follows some text.
     pub fn shape(&self) -> Option<Vec<Option<String>>> {
         let shape = self.0.iter().map(|segment| match segment {
-            Segment::Literal(literal) => Some(Some(literal.clone()).filter(|it| !it.is_empty())),
-            Segment::Name(_) => Some(None),
-            Segment::Rest(before) => before.is_empty().then_some(None),
+            TemplateSegment::Literal(literal) => {
+                Some(Some(literal.clone()).filter(|it| !it.is_empty()))
+            }
+            TemplateSegment::Name(_) => Some(None),
+            TemplateSegment::Rest(before) => before.is_empty().then_some(None),
         });
         shape.collect()
     }
@@ -146,13 +154,13 @@ impl Template {
         let too_long = fixed().count() > self.0.len() && !self.is_open_ended();
         too_long
             || fixed().zip(&self.0).any(|(text, segment)| match segment {
-                Segment::Literal(literal) => !same(text, literal, true),
-                Segment::Name(_) => false,
-                Segment::Rest(before) => strip_prefix(text, before, true).is_none(),
+                TemplateSegment::Literal(literal) => !same(text, literal, true),
+                TemplateSegment::Name(_) => false,
+                TemplateSegment::Rest(before) => strip_prefix(text, before, true).is_none(),
             })
     }
 
     fn is_open_ended(&self) -> bool {
-        matches!(self.0.last(), Some(Segment::Rest(_)))
+        matches!(self.0.last(), Some(TemplateSegment::Rest(_)))
     }
 }

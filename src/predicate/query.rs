@@ -2,18 +2,18 @@
 
 use std::collections::HashSet;
 
-use super::reading::Reading;
+use super::value::OperandValue;
 use crate::document::Verdict;
 
 #[derive(Debug)]
-pub(super) enum Test {
+pub(super) enum QueryTest {
     Contain(Vec<String>),
     Blacklist(Vec<String>),
     Whitelist(Vec<String>),
     Size(usize),
 }
 
-impl Test {
+impl QueryTest {
     pub fn run(&self, query: &[(String, String)]) -> Verdict {
         let sent = || query.iter().map(|(name, _)| name);
         let has = |name: &String| Verdict::any(sent().map(|sent| names(sent, name)));
@@ -26,7 +26,7 @@ impl Test {
     }
 }
 
-pub(super) fn read<'a>(name: &str, query: &'a [(String, String)]) -> Reading<'a> {
+pub(super) fn read<'a>(name: &str, query: &'a [(String, String)]) -> OperandValue<'a> {
     let copies = query
         .iter()
         .filter_map(|(sent, value)| match names(sent, name) {
@@ -34,7 +34,7 @@ pub(super) fn read<'a>(name: &str, query: &'a [(String, String)]) -> Reading<'a>
             Verdict::Unknown => Some(None),
             Verdict::No => None,
         });
-    Reading::agreed(copies)
+    OperandValue::agreed(copies)
 }
 
 /// Whether the backend reads `sent` as `name`. Express does so for `name[x]` and `[name]`, and other

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::LoadInput;
 
 #[derive(Debug, thiserror::Error)]
-pub enum ReadError {
+pub enum TextFileError {
     #[error("cannot read the file: {0}")]
     Io(#[from] io::Error),
     #[error("the file is larger than {} MiB", MAX_BYTES >> 20)]
@@ -31,7 +31,7 @@ pub enum ReadError {
 const MAX_BYTES: u64 = 256 << 20;
 
 /// Reads UTF-8, or UTF-16 with a byte-order mark. Lines end in `\n` afterwards.
-pub fn read_text(path: &Path) -> Result<String, ReadError> {
+pub fn read_text(path: &Path) -> Result<String, TextFileError> {
     LoadInput::File(path.to_owned()).note();
     let mut bytes = Vec::new();
     if File::open(path)?
@@ -39,7 +39,7 @@ pub fn read_text(path: &Path) -> Result<String, ReadError> {
         .read_to_end(&mut bytes)? as u64
         > MAX_BYTES
     {
-        return Err(ReadError::TooLarge);
+        return Err(TextFileError::TooLarge);
     }
     decode(&bytes)
 }
@@ -50,30 +50,30 @@ pub(super) fn normalize(text: &str) -> String {
         .replace('\r', "\n")
 }
 
-fn decode(bytes: &[u8]) -> Result<String, ReadError> {
+fn decode(bytes: &[u8]) -> Result<String, TextFileError> {
     match bytes {
-        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(ReadError::Utf32),
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(TextFileError::Utf32),
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ if bytes.contains(&0) => Err(ReadError::Nul),
+        _ if bytes.contains(&0) => Err(TextFileError::Nul),
         _ => str::from_utf8(bytes).map(normalize).map_err(|error| {
             let valid = bytes.iter().take(error.valid_up_to());
             let line = 1 + valid.filter(|byte| **byte == b'\n').count();
-            ReadError::NotUtf8 { line }
+            TextFileError::NotUtf8 { line }
         }),
     }
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, ReadError> {
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextFileError> {
     let (pairs, []) = bytes.as_chunks() else {
-        return Err(ReadError::BrokenUtf16);
+        return Err(TextFileError::BrokenUtf16);
     };
     let text: String = char::decode_utf16(pairs.iter().copied().map(unit))
         .collect::<Result<_, _>>()
-        .map_err(|_| ReadError::BrokenUtf16)?;
+        .map_err(|_| TextFileError::BrokenUtf16)?;
     // The YAML parser would take a NUL for the end of the file, and drop the rules after it.
     if text.contains('\0') {
-        return Err(ReadError::Nul);
+        return Err(TextFileError::Nul);
     }
     Ok(normalize(&text))
 }
@@ -100,12 +100,18 @@ mod tests {
         let error = |bytes: &[u8]| decode(bytes).unwrap_err();
         assert!(matches!(
             error(b"a\ncaf\xe9"),
-            ReadError::NotUtf8 { line: 2 }
+            TextFileError::NotUtf8 { line: 2 }
         ));
-        assert!(matches!(error(b"a\0b\0"), ReadError::Nul));
-        assert!(matches!(error(b"\xff\xfea\0\0\0"), ReadError::Nul));
-        assert!(matches!(error(b"\xff\xfe\0\0a\0\0\0"), ReadError::Utf32));
-        assert!(matches!(error(b"\xff\xfea\0b"), ReadError::BrokenUtf16));
-        assert!(matches!(error(b"\xff\xfe\x00\xd8"), ReadError::BrokenUtf16));
+        assert!(matches!(error(b"a\0b\0"), TextFileError::Nul));
+        assert!(matches!(error(b"\xff\xfea\0\0\0"), TextFileError::Nul));
+        assert!(matches!(
+            error(b"\xff\xfe\0\0a\0\0\0"),
+            TextFileError::Utf32
+        ));
+        assert!(matches!(error(b"\xff\xfea\0b"), TextFileError::BrokenUtf16));
+        assert!(matches!(
+            error(b"\xff\xfe\x00\xd8"),
+            TextFileError::BrokenUtf16
+        ));
     }
 }

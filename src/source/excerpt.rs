@@ -4,10 +4,10 @@ use std::iter;
 use std::ops::Range;
 
 use super::outline::Outline;
-use super::{Format, env};
+use super::{FileFormat, env};
 
 /// How many characters are quoted on each side of a problem. Exports can be one very long line.
-const REACH: usize = 100;
+const CONTEXT_CHARS: usize = 100;
 const WITHHELD: &str = "(not shown: this line may hold a secret)";
 
 pub(super) struct Lines<'a> {
@@ -19,16 +19,16 @@ pub(super) struct Lines<'a> {
 }
 
 /// How much of a line in a guarded table is known to be no secret.
-enum Trust {
+enum SafePart {
     Nothing,
     Key,
     Line,
 }
 
-pub(super) enum Target {
+pub(super) enum Highlight {
     Key,
     Value,
-    /// The last character of this start of a string.
+    /// The last character of this prefix of the string.
     EndOf(String),
 }
 
@@ -44,7 +44,7 @@ pub struct FileLocation {
 }
 
 impl<'a> Lines<'a> {
-    pub fn new(text: &'a str, format: Format) -> Self {
+    pub fn new(text: &'a str, format: FileFormat) -> Self {
         let breaks = text.match_indices('\n').map(|(offset, _)| offset + 1);
         let starts = iter::once(0).chain(breaks).collect();
         let mut lines = Self {
@@ -52,35 +52,35 @@ impl<'a> Lines<'a> {
             starts,
             guarded: Vec::new(),
         };
-        if format == Format::Toml {
+        if format == FileFormat::Toml {
             lines.guarded = lines.guarded_tables();
         }
         lines
     }
 
     pub fn syntax_error(&self, offset: usize) -> FileLocation {
-        self.place(offset..offset, Trust::Nothing)
+        self.place(offset..offset, SafePart::Nothing)
     }
 
-    pub fn finding(&self, outline: &Outline, target: &Target) -> Option<FileLocation> {
+    pub fn finding(&self, outline: &Outline, target: &Highlight) -> Option<FileLocation> {
         let key = outline.key.as_ref().map(|(_, span)| span.clone());
         let span = outline.span.clone();
         Some(match (target, key) {
-            (Target::Key, Some(key)) => self.place(key, Trust::Key),
+            (Highlight::Key, Some(key)) => self.place(key, SafePart::Key),
             // A list, an object or an absent value may have no text of its own to point at.
             (_, Some(key)) if span.is_empty() || !outline.children.is_empty() => {
-                self.place(key, Trust::Line)
+                self.place(key, SafePart::Line)
             }
             (_, None) if span == (0..0) => return None,
-            (Target::EndOf(start), _) => {
+            (Highlight::EndOf(start), _) => {
                 let inside = find_end_of(start, self.slice(span.clone())).map(|at| span.start + at);
-                self.place(inside.map_or(span, |at| at..at), Trust::Line)
+                self.place(inside.map_or(span, |at| at..at), SafePart::Line)
             }
-            _ => self.place(span, Trust::Line),
+            _ => self.place(span, SafePart::Line),
         })
     }
 
-    fn place(&self, span: Range<usize>, trust: Trust) -> FileLocation {
+    fn place(&self, span: Range<usize>, trust: SafePart) -> FileLocation {
         let start = self.text.floor_char_boundary(span.start);
         let number = self.starts.partition_point(|line| *line <= start);
         let line = self.line(number - 1);
@@ -92,11 +92,11 @@ impl<'a> Lines<'a> {
         let mut safe = !may_hold_secret(whole);
         if self.guarded.iter().any(|table| table.contains(&start)) {
             match trust {
-                Trust::Nothing => safe = false,
-                Trust::Key if after.contains('=') => {
+                SafePart::Nothing => safe = false,
+                SafePart::Key if after.contains('=') => {
                     (safe, after) = (!before.contains('='), " = …")
                 }
-                Trust::Key | Trust::Line => safe &= whole.matches('=').count() <= 1,
+                SafePart::Key | SafePart::Line => safe &= whole.matches('=').count() <= 1,
             }
         }
         let (quote, mark) = if safe {
@@ -189,11 +189,11 @@ fn is_harmless(value: &str) -> bool {
 
 /// The text to show, and the bytes of it to underline.
 fn quote(before: &str, marked: &str, after: &str) -> (String, Range<usize>) {
-    let clip = |text: &str| match text.char_indices().nth(REACH) {
+    let clip = |text: &str| match text.char_indices().nth(CONTEXT_CHARS) {
         Some((end, _)) => format!("{}…", text.get(..end).unwrap_or_default()),
         None => text.to_owned(),
     };
-    let before = match before.char_indices().nth_back(REACH) {
+    let before = match before.char_indices().nth_back(CONTEXT_CHARS) {
         Some((start, _)) => format!("…{}", before.get(start..).unwrap_or_default()),
         None => before.to_owned(),
     };

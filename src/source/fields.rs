@@ -8,7 +8,7 @@ use super::{Checked, Node, Reported};
 /// An object whose unknown keys have been reported. A null member counts as absent.
 pub struct Fields<'a> {
     node: Node<'a>,
-    /// The keys that unknown ones were taken for.
+    /// The known keys that unknown ones seem to be misspellings of.
     misspelt: Vec<&'static str>,
 }
 
@@ -18,7 +18,7 @@ impl<'a> Node<'a> {
         self.record(known, &[])
     }
 
-    /// Like `fields`, but also lets pass some keys that mean nothing here.
+    /// Like `fields`, but also accepts the `ignored` keys.
     pub fn record(&self, known: &[&'static str], ignored: &[&str]) -> Checked<Fields<'a>> {
         let mut misspelt = Vec::new();
         self.entries(|key, member| {
@@ -69,7 +69,7 @@ impl<'a> Fields<'a> {
         Ok(self.optional(key, read)?.unwrap_or(default))
     }
 
-    /// Reports that none of `keys` is there, unless a misspelling of one already says so.
+    /// Reports that none of `keys` is present, unless a misspelling of one was already reported.
     pub fn missing(&self, keys: &[&str], message: impl Display) -> Reported {
         if keys.iter().any(|key| self.misspelt.contains(key)) {
             Reported(())

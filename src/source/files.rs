@@ -6,25 +6,25 @@ use std::path::{Path, PathBuf};
 use glob::Pattern;
 
 use super::inputs::GLOB_OPTIONS;
-use super::{Checked, Format, LoadInput, Node, Problems, Source, all};
+use super::{Checked, FileFormat, LoadInput, Node, Problems, Source, all};
 
-pub struct File {
+pub struct FoundFile {
     path: PathBuf,
-    format: Format,
+    format: FileFormat,
     /// What problems call it.
     name: String,
     /// What the ids of its unnamed rules start with. It does not vary with the working directory.
     pub label: String,
 }
 
-impl File {
+impl FoundFile {
     pub fn read(&self) -> Result<Source, Problems> {
         Source::read(&self.name, &self.path, self.format)
     }
 }
 
 /// A file that several patterns match is read once.
-pub fn find_files(patterns: &Node, base_dir: &Path, files: &mut Vec<File>) -> Checked<()> {
+pub fn find_files(patterns: &Node, base_dir: &Path, files: &mut Vec<FoundFile>) -> Checked<()> {
     let mut seen = HashSet::new();
     let found = patterns.one_or_list(|pattern| {
         let paths = matches(&pattern, base_dir)?;
@@ -60,7 +60,7 @@ fn matches(node: &Node, base_dir: &Path) -> Checked<Vec<PathBuf>> {
     Ok(paths)
 }
 
-fn describe(path: PathBuf, pattern: &Node, several: bool, base_dir: &Path) -> Checked<File> {
+fn describe(path: PathBuf, pattern: &Node, several: bool, base_dir: &Path) -> Checked<FoundFile> {
     let (name, label) = if pattern.is_expanded() {
         let mut name = pattern.written().into_owned();
         if let Some(file) = path.file_name().filter(|_| several) {
@@ -79,13 +79,13 @@ fn describe(path: PathBuf, pattern: &Node, several: bool, base_dir: &Path) -> Ch
                 .to_string(),
         )
     };
-    let format = Format::of(&path).ok_or_else(|| {
+    let format = FileFormat::of(&path).ok_or_else(|| {
         pattern.fail_with(
             format!("the name `{label}` does not tell the file's format"),
             "end it in .json, .jsonl, .ndjson, .yaml, .yml or .toml",
         )
     })?;
-    Ok(File {
+    Ok(FoundFile {
         path,
         format,
         name,

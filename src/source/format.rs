@@ -8,14 +8,14 @@ use super::outline::{Outline, SyntaxError};
 use super::{json, toml, yaml};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
+pub enum FileFormat {
     /// One value, or several objects in a row as JSON Lines has them, which make a list.
     Json,
     Yaml,
     Toml,
 }
 
-impl Format {
+impl FileFormat {
     /// The format that a file's extension names.
     pub fn of(path: &Path) -> Option<Self> {
         match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {

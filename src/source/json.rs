@@ -77,10 +77,10 @@ fn records(text: &str) -> Vec<Range<usize>> {
 }
 
 /// A token's first byte, and its place.
-type Token = (u8, Range<usize>);
+type JsonToken = (u8, Range<usize>);
 
 /// Brackets, strings and words. Commas and colons add nothing to the shape, and are left out.
-fn tokens(text: &str) -> impl Iterator<Item = Token> {
+fn tokens(text: &str) -> impl Iterator<Item = JsonToken> {
     let is_gap = |byte: u8| byte.is_ascii_whitespace() || b",:".contains(&byte);
     let mut bytes = text.bytes().enumerate().peekable();
     iter::from_fn(move || {
@@ -104,7 +104,10 @@ fn tokens(text: &str) -> impl Iterator<Item = Token> {
     })
 }
 
-fn outline_of(text: &str, tokens: &mut Peekable<impl Iterator<Item = Token>>) -> Option<Outline> {
+fn outline_of(
+    text: &str,
+    tokens: &mut Peekable<impl Iterator<Item = JsonToken>>,
+) -> Option<Outline> {
     let (first, span) = tokens.next()?;
     let mut children = Vec::new();
     if b"{[".contains(&first) {

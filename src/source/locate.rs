@@ -1,16 +1,16 @@
-//! Finds a value's line after its file has been loaded and forgotten.
+//! Finds a value's line by reading its file again, since parsed files are not kept.
 
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::outline::{Outline, Step};
-use super::{Format, read_text};
+use super::outline::{Outline, PathStep};
+use super::{FileFormat, read_text};
 
-/// The way to a value in a file.
+/// A file, and the path to a value in it.
 #[derive(Clone, Debug)]
 pub struct ValuePath {
     pub file: String,
-    pub(super) path: Vec<Step<String>>,
+    pub(super) path: Vec<PathStep<String>>,
 }
 
 /// Reads each file again, once.
@@ -24,7 +24,7 @@ impl Locator {
             let path = Path::new(&value_path.file);
             let text = read_text(path).ok()?;
             let line_ends = memchr::memchr_iter(b'\n', text.as_bytes()).collect();
-            Some((Format::of(path)?.outline(&text)?, line_ends))
+            Some((FileFormat::of(path)?.outline(&text)?, line_ends))
         });
         let (outline, line_ends) = file.as_ref()?;
         let found = outline.find(&value_path.path)?;

@@ -1,7 +1,7 @@
 //! Operators' files: decoding, parsing, and problems that point at their place.
 //!
-//! Every format becomes a plain `Value`. A loader walks it with a [`Node`], which records what is
-//! wrong by path and lets the walk go on. Paths become lines and columns only if something is.
+//! Every format becomes a plain `Value`. A loader walks it with a [`Node`], which records each
+//! problem by path and carries on. Lines and columns are worked out only if there is a problem.
 
 mod decode;
 mod env;
@@ -31,7 +31,7 @@ pub use env::Environment;
 pub use excerpt::printable;
 pub use fields::Fields;
 pub use files::find_files;
-pub use format::Format;
+pub use format::FileFormat;
 pub use inputs::{LoadInput, LoadInputs};
 pub use locate::{Locator, ValuePath};
 pub use node::{Node, all};
@@ -39,24 +39,24 @@ pub use problems::{Checked, Problem, Problems, Reported};
 pub use suggest::suggest;
 
 use excerpt::Lines;
-use problems::Finding;
+use problems::RawProblem;
 
 /// A parsed file, and what its loader has found wrong with it so far.
 pub struct Source {
     name: String,
     value: Value,
-    file: Option<(Format, String)>,
-    findings: RefCell<Vec<Finding>>,
+    file: Option<(FileFormat, String)>,
+    findings: RefCell<Vec<RawProblem>>,
 }
 
 impl Source {
     /// Reads a file. Problems call it `name`.
-    pub fn read(name: &str, path: &Path, format: Format) -> Result<Self, Problems> {
+    pub fn read(name: &str, path: &Path, format: FileFormat) -> Result<Self, Problems> {
         let text = read_text(path).map_err(|error| Problem::in_file(name, error.to_string()))?;
         Self::parse(name, &text, format)
     }
 
-    pub fn parse(name: &str, text: &str, format: Format) -> Result<Self, Problems> {
+    pub fn parse(name: &str, text: &str, format: FileFormat) -> Result<Self, Problems> {
         let text = decode::normalize(text);
         match format.parse(&text) {
             Ok(value) => Ok(Self {
@@ -90,7 +90,7 @@ impl Source {
         let mut problems: Vec<_> = (findings.iter())
             .map(|finding| Problem {
                 file: self.name.clone(),
-                path: outline::spell(&finding.path),
+                path: outline::format_path(&finding.path),
                 message: finding.message.clone(),
                 advice: finding.advice.clone(),
                 place: map.as_ref().and_then(|(outline, lines)| {
@@ -104,7 +104,7 @@ impl Source {
     }
 }
 
-/// What copying from a web page or a chat leaves behind, which no parser names.
+/// Advice on damage from pasting out of a web page or a chat, which parsers do not explain.
 fn pasting_damage(text: &str, offset: usize) -> Option<&'static str> {
     let (before, after) = text.split_at_checked(offset)?;
     // A parser may notice only on the next line.

@@ -7,19 +7,19 @@ use std::ops::RangeInclusive;
 use serde_json::Value;
 
 use super::env::{Environment, expand};
-use super::excerpt::Target;
-use super::outline::{Step, spell};
-use super::problems::{Checked, Finding, Reported};
+use super::excerpt::Highlight;
+use super::outline::{PathStep, format_path};
+use super::problems::{Checked, RawProblem, Reported};
 use super::{Source, ValuePath, suggest};
 use crate::document::Document;
 
-/// A value and the way to it. Messages built here quote it only as the file has it, so what an
-/// environment variable holds is never printed.
+/// A value and its path. Messages quote the value only as it is written in the file, so the content
+/// of an environment variable is never printed.
 #[derive(Clone)]
 pub struct Node<'a> {
     source: &'a Source,
     value: &'a Value,
-    path: Vec<Step<&'a str>>,
+    path: Vec<PathStep<&'a str>>,
     environment: Option<Environment<'a>>,
 }
 
@@ -64,8 +64,8 @@ impl<'a> Node<'a> {
     }
 
     /// Such as `acl[2] of policy.json`, for a problem elsewhere to refer to.
-    pub fn whereabouts(&self) -> String {
-        match spell(&self.path).as_str() {
+    pub fn describe_location(&self) -> String {
+        match format_path(&self.path).as_str() {
             "" => self.source.name.clone(),
             path => format!("{path} of {}", self.source.name),
         }
@@ -175,7 +175,7 @@ impl<'a> Node<'a> {
         let nodes = items
             .iter()
             .enumerate()
-            .map(|(index, item)| self.child(Step::Index(index), item));
+            .map(|(index, item)| self.child(PathStep::Index(index), item));
         all(nodes.map(read))
     }
 
@@ -190,26 +190,26 @@ impl<'a> Node<'a> {
     /// Reads every member of an object whose keys are free, also after one has failed.
     pub fn entries<T>(&self, mut read: impl FnMut(&'a str, Self) -> Checked<T>) -> Checked<Vec<T>> {
         all((self.object()?.iter())
-            .map(|(key, value)| read(key, self.child(Step::Key(key), value))))
+            .map(|(key, value)| read(key, self.child(PathStep::Key(key), value))))
     }
 
     /// One member of an object, whatever else it has. Null counts as absent.
     pub fn get(&self, key: &str) -> Option<Self> {
         let (key, value) = self.value.as_object()?.get_key_value(key)?;
-        (!value.is_null()).then(|| self.child(Step::Key(key), value))
+        (!value.is_null()).then(|| self.child(PathStep::Key(key), value))
     }
 
     pub fn fail(&self, message: impl Display) -> Reported {
-        self.report(Target::Value, message, None)
+        self.report(Highlight::Value, message, None)
     }
 
     pub fn fail_with(&self, message: impl Display, advice: impl Display) -> Reported {
-        self.report(Target::Value, message, Some(advice.to_string()))
+        self.report(Highlight::Value, message, Some(advice.to_string()))
     }
 
     /// Points at the key that this value stands under.
     pub fn fail_key(&self, message: impl Display, advice: Option<String>) -> Reported {
-        self.report(Target::Key, message, advice)
+        self.report(Highlight::Key, message, advice)
     }
 
     /// Points at a byte offset inside this string.
@@ -224,7 +224,7 @@ impl<'a> Node<'a> {
             .char_indices()
             .take_while(|(at, _)| *at <= offset)
             .map(|(_, c)| c);
-        self.report(Target::EndOf(start.collect()), message, advice)
+        self.report(Highlight::EndOf(start.collect()), message, advice)
     }
 
     pub fn expected(&self, what: &str) -> Reported {
@@ -239,8 +239,8 @@ impl<'a> Node<'a> {
         self.fail(format!("{} must be {what}, not {found}", self.subject()))
     }
 
-    fn report(&self, target: Target, message: impl Display, advice: Option<String>) -> Reported {
-        let finding = Finding {
+    fn report(&self, target: Highlight, message: impl Display, advice: Option<String>) -> Reported {
+        let finding = RawProblem {
             path: self.owned_path(),
             target,
             message: message.to_string(),
@@ -250,18 +250,18 @@ impl<'a> Node<'a> {
         Reported(())
     }
 
-    fn owned_path(&self) -> Vec<Step<String>> {
+    fn owned_path(&self) -> Vec<PathStep<String>> {
         let owned = self.path.iter().map(|step| match *step {
-            Step::Key(key) => Step::Key(key.to_owned()),
-            Step::Index(index) => Step::Index(index),
+            PathStep::Key(key) => PathStep::Key(key.to_owned()),
+            PathStep::Index(index) => PathStep::Index(index),
         });
         owned.collect()
     }
 
     fn subject(&self) -> String {
         match self.path.as_slice() {
-            [.., Step::Key(key)] => format!("`{key}`"),
-            [.., Step::Key(key), Step::Index(_)] => format!("an item of `{key}`"),
+            [.., PathStep::Key(key)] => format!("`{key}`"),
+            [.., PathStep::Key(key), PathStep::Index(_)] => format!("an item of `{key}`"),
             _ => "the value".to_owned(),
         }
     }
@@ -280,7 +280,7 @@ impl<'a> Node<'a> {
             .find_map(|wrapper| object.get(*wrapper)?.as_str())
     }
 
-    fn child(&self, step: Step<&'a str>, value: &'a Value) -> Self {
+    fn child(&self, step: PathStep<&'a str>, value: &'a Value) -> Self {
         Self {
             value,
             path: [self.path.as_slice(), &[step]].concat(),

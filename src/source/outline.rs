@@ -22,7 +22,7 @@ pub(super) struct SyntaxError {
 pub(super) const MAX_DEPTH: usize = 100;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Step<Key> {
+pub(super) enum PathStep<Key> {
     Key(Key),
     Index(usize),
 }
@@ -43,10 +43,10 @@ impl Outline {
         }
     }
 
-    pub fn find(&self, path: &[Step<String>]) -> Option<&Self> {
+    pub fn find(&self, path: &[PathStep<String>]) -> Option<&Self> {
         path.iter().try_fold(self, |outline, step| match step {
-            Step::Index(index) => outline.children.get(*index),
-            Step::Key(wanted) => (outline.children.iter())
+            PathStep::Index(index) => outline.children.get(*index),
+            PathStep::Key(wanted) => (outline.children.iter())
                 .find(|child| child.key.as_ref().is_some_and(|(key, _)| key == wanted)),
         })
     }
@@ -66,14 +66,14 @@ impl SyntaxError {
 }
 
 /// A path as `acl[2].mongo.readFilter`.
-pub(super) fn spell(path: &[Step<impl Display>]) -> String {
+pub(super) fn format_path(path: &[PathStep<impl Display>]) -> String {
     let mut text = String::new();
     for step in path {
         // Writing to a `String` cannot fail.
         let _ = match step {
-            Step::Key(key) if text.is_empty() => write!(text, "{key}"),
-            Step::Key(key) => write!(text, ".{key}"),
-            Step::Index(index) => write!(text, "[{index}]"),
+            PathStep::Key(key) if text.is_empty() => write!(text, "{key}"),
+            PathStep::Key(key) => write!(text, ".{key}"),
+            PathStep::Index(index) => write!(text, "[{index}]"),
         };
     }
     text

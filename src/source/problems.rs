@@ -7,8 +7,8 @@ use miette::{
     MietteSpanContents, SourceCode, SourceSpan, SpanContents,
 };
 
-use super::excerpt::{FileLocation, Target, printable};
-use super::outline::Step;
+use super::excerpt::{FileLocation, Highlight, printable};
+use super::outline::PathStep;
 
 /// Every problem that a load found. It holds no secret, so it can be printed or logged.
 #[derive(Debug, Default)]
@@ -25,15 +25,15 @@ pub struct Problem {
     pub place: Option<FileLocation>,
 }
 
-/// Proof that a problem is on record: a loader cannot give up on a value without saying why.
+/// Proof that a problem was recorded, so that a loader cannot fail without saying why.
 #[derive(Clone, Copy, Debug)]
 pub struct Reported(pub(super) ());
 
 pub type Checked<T> = Result<T, Reported>;
 
-pub(super) struct Finding {
-    pub path: Vec<Step<String>>,
-    pub target: Target,
+pub(super) struct RawProblem {
+    pub path: Vec<PathStep<String>>,
+    pub target: Highlight,
     pub message: String,
     pub advice: Option<String>,
 }
@@ -69,7 +69,7 @@ impl Problems {
             .with_links(false)
             .with_wrap_lines(false);
         for problem in &self.0 {
-            handler.render_report(f, &Report(problem))?;
+            handler.render_report(f, &RenderedProblem(problem))?;
             writeln!(f)?;
         }
         match self.0.len() {
@@ -136,9 +136,9 @@ impl fmt::Display for Problem {
 
 /// A problem as miette sees it. Its source is the one quoted line, so no other can be shown.
 #[derive(Debug)]
-struct Report<'a>(&'a Problem);
+struct RenderedProblem<'a>(&'a Problem);
 
-impl fmt::Display for Report<'_> {
+impl fmt::Display for RenderedProblem<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.0.place.is_none() {
             write!(f, "{}: ", printable(&self.0.location()))?;
@@ -147,9 +147,9 @@ impl fmt::Display for Report<'_> {
     }
 }
 
-impl std::error::Error for Report<'_> {}
+impl std::error::Error for RenderedProblem<'_> {}
 
-impl Diagnostic for Report<'_> {
+impl Diagnostic for RenderedProblem<'_> {
     fn help(&self) -> Option<Box<dyn fmt::Display + '_>> {
         Some(Box::new(printable(self.0.advice.as_ref()?)))
     }
@@ -164,7 +164,7 @@ impl Diagnostic for Report<'_> {
     }
 }
 
-impl SourceCode for Report<'_> {
+impl SourceCode for RenderedProblem<'_> {
     fn read_span<'a>(
         &'a self,
         _: &SourceSpan,

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::*;
 
-fn check(format: Format, text: &str, load: impl Fn(Node)) -> Problems {
+fn check(format: FileFormat, text: &str, load: impl Fn(Node)) -> Problems {
     match Source::parse("f", text, format) {
         Ok(source) => {
             load(source.root());
@@ -30,22 +30,22 @@ fn read_rules(root: Node) {
 fn every_format_reports_every_problem_at_its_line_and_column() {
     for (format, text, [first, second]) in [
         (
-            Format::Json,
+            FileFormat::Json,
             "{\"rules\": [{\"name\": \"é\", \"priority\": 10},\n {\"nmae\": 1}]}",
             ["1:38", "2:3"],
         ),
         (
-            Format::Json,
+            FileFormat::Json,
             "{\"name\": \"é\", \"priority\": 10}\r\n\r\n{\"nmae\": 1}",
             ["1:27", "3:2"],
         ),
         (
-            Format::Yaml,
+            FileFormat::Yaml,
             "\u{feff}# é😀\nrules:\n- {name: é, priority: 10} # é\n- nmae: 1",
             ["3:23", "4:3"],
         ),
         (
-            Format::Toml,
+            FileFormat::Toml,
             "[[rules]]\nname = 'é'\npriority = 10\n[[rules]]\n  nmae = 1",
             ["3:12", "5:3"],
         ),
@@ -63,10 +63,10 @@ fn every_format_reports_every_problem_at_its_line_and_column() {
 #[test]
 fn damage_from_pasting_is_named_in_every_format() {
     for (format, text, cause) in [
-        (Format::Json, "{\"a\":\u{a0}1}", "no-break"),
-        (Format::Yaml, "- a:\u{a0}1\n  b: 2", "no-break"),
-        (Format::Toml, "a =\u{a0}'b'", "no-break"),
-        (Format::Toml, "```toml\na = 1\n```", "Markdown fence"),
+        (FileFormat::Json, "{\"a\":\u{a0}1}", "no-break"),
+        (FileFormat::Yaml, "- a:\u{a0}1\n  b: 2", "no-break"),
+        (FileFormat::Toml, "a =\u{a0}'b'", "no-break"),
+        (FileFormat::Toml, "```toml\na = 1\n```", "Markdown fence"),
     ] {
         let shown = check(format, text, read_rules).to_string();
         assert!(shown.contains(cause), "{shown}");
@@ -86,10 +86,10 @@ fn a_record_with_no_file_has_problems_by_path() {
 #[test]
 fn an_offset_in_a_string_is_found_through_escapes_and_folding() {
     for (format, text, place) in [
-        (Format::Json, r#"{"p": "\"\u00e9\" and\nnot"}"#, "1:24"),
-        (Format::Yaml, "p: >\n  'é' and\n  not\n", "3:3"),
-        (Format::Yaml, "p: '''é'' and not'", "1:15"),
-        (Format::Toml, "p = '''\n'é' and\n   not'''", "3:4"),
+        (FileFormat::Json, r#"{"p": "\"\u00e9\" and\nnot"}"#, "1:24"),
+        (FileFormat::Yaml, "p: >\n  'é' and\n  not\n", "3:3"),
+        (FileFormat::Yaml, "p: '''é'' and not'", "1:15"),
+        (FileFormat::Toml, "p = '''\n'é' and\n   not'''", "3:4"),
     ] {
         let problems = check(format, text, |root| {
             let node = root.get("p").unwrap();
@@ -101,7 +101,7 @@ fn an_offset_in_a_string_is_found_through_escapes_and_folding() {
 
 #[test]
 fn a_problem_is_shown_with_its_one_line_and_no_colour() {
-    let problems = check(Format::Yaml, "# before\n- nmae: x\n# after", read_rules);
+    let problems = check(FileFormat::Yaml, "# before\n- nmae: x\n# after", read_rules);
     let expected = [
         "  × unknown key `nmae`",
         "   ╭─[f:2:3]",
@@ -121,7 +121,7 @@ fn a_quote_is_short_and_holds_no_control_characters() {
     let padding = "{\"name\":\"é\"},".repeat(500);
     let text =
         format!("[{padding}{{\"name\":\"x\",\"\\u001b[2J\":\"\u{9b}\"}},{padding}{{\"name\":1}}]");
-    let shown = check(Format::Json, &text, read_rules).to_string();
+    let shown = check(FileFormat::Json, &text, read_rules).to_string();
     assert!(shown.contains("f:1:6514") && shown.len() < 800, "{shown}");
     assert!(!shown.contains(['\u{1b}', '\u{9b}']));
 }
@@ -156,15 +156,15 @@ fn damaged_files_give_a_problem_that_can_be_printed() {
     let noise: Vec<_> = "{}[]\"'\\:,=#&*!|>-.é😀\n\t ".chars().collect();
     for (format, clean) in [
         (
-            Format::Json,
+            FileFormat::Json,
             "{\"rules\": [{\"name\": \"é\\n\", \"priority\": 10},\n {\"x\": [1]}]}",
         ),
         (
-            Format::Yaml,
+            FileFormat::Yaml,
             "rules:\n- &a {name: é, priority: 10}\n- <<: *a\n  x: |\n    é\n",
         ),
         (
-            Format::Toml,
+            FileFormat::Toml,
             "[[rules]]\nname = '''é'''\npriority = 10\nx.y = {z = [1]}\n",
         ),
     ] {

@@ -13,11 +13,11 @@ use crate::document::Document;
 const COPY_BUDGET: usize = 64 << 20;
 const BYTES_PER_VALUE: usize = size_of::<Value>() + size_of::<Outline>();
 
-type Parsed = (Value, Outline);
+type YamlValue = (Value, Outline);
 
 /// A text with no value in it is null.
-pub(super) fn parse(text: &str) -> Result<Parsed, SyntaxError> {
-    let mut reader = Reader {
+pub(super) fn parse(text: &str) -> Result<YamlValue, SyntaxError> {
+    let mut reader = YamlReader {
         events: Parser::new_from_str(text),
         offsets: text.char_indices().map(|(offset, _)| offset).collect(),
         text,
@@ -41,22 +41,22 @@ pub(super) fn parse(text: &str) -> Result<Parsed, SyntaxError> {
     }
 }
 
-struct Reader<'a> {
+struct YamlReader<'a> {
     events: Parser<'a, StrInput<'a>>,
     /// The parser counts characters; this gives the byte offset of each.
     offsets: Vec<usize>,
     text: &'a str,
-    anchors: HashMap<usize, Parsed>,
+    anchors: HashMap<usize, YamlValue>,
     budget: usize,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> YamlReader<'a> {
     fn value(
         &mut self,
         event: Event,
         span: Range<usize>,
         depth: usize,
-    ) -> Result<Parsed, SyntaxError> {
+    ) -> Result<YamlValue, SyntaxError> {
         let start = span.start;
         if depth > MAX_DEPTH {
             return Err(SyntaxError::too_deep(start));
@@ -230,7 +230,7 @@ fn number(text: &str) -> Option<Number> {
         .or_else(|| Number::from_f64(text.parse().ok().filter(|_| text.contains('.'))?))
 }
 
-/// Pays for one copy of `value`, placed at `depth`.
+/// Deducts one copy of `value`, placed at `depth`, from the budget.
 fn charge(
     budget: &mut usize,
     value: &Value,

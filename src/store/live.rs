@@ -18,21 +18,21 @@ pub struct LivePolicy {
     store: Box<dyn Store>,
     publish: Box<dyn Fn(Arc<Policy>) + Send + Sync>,
     catalog: ArcSwap<Catalog>,
-    /// Where in the store the catalog stands. Only who holds this lock replaces the catalog.
+    /// The store position that the catalog reflects. Hold this lock to replace the catalog.
     position: tokio::sync::Mutex<Option<Position>>,
-    contact: Mutex<Contact>,
+    sync_state: Mutex<SyncState>,
 }
 
 #[derive(Default)]
-struct Contact {
+struct SyncState {
     last_read: Option<Instant>,
     revision: i64,
     error: Option<StoreError>,
 }
 
 #[derive(Debug)]
-pub struct Status {
-    /// The time since the policy was last known to be the store's; `None` if it never was.
+pub struct StoreStatus {
+    /// The time since the policy was last known to match the store; `None` before the first read.
     pub age: Option<Duration>,
     pub revision: i64,
     pub broken: usize,
@@ -40,7 +40,7 @@ pub struct Status {
     pub error: Option<StoreError>,
 }
 
-/// A change that is all made or not at all.
+/// Edits that are committed together or not at all.
 pub struct ChangeSet {
     pub edits: Vec<Edit>,
     /// Whether a record may start to refer to a role that does not exist.
@@ -53,12 +53,12 @@ pub enum WriteError {
     Store(StoreError),
 }
 
-/// How long a write may wait for its turn, on this replica and against the others.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a write may wait for other writes, on this replica or on others.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
 const RETRY: Duration = Duration::from_millis(250);
 
 impl LivePolicy {
-    /// `publish` gets each new policy, the first being the first that the store was read for.
+    /// `publish` gets each new policy, starting when the store has first been read.
     pub fn new(
         store: Box<dyn Store>,
         files: Arc<Policy>,
@@ -69,11 +69,11 @@ impl LivePolicy {
             publish: Box::new(publish),
             catalog: ArcSwap::from_pointee(Catalog::new(files)),
             position: tokio::sync::Mutex::default(),
-            contact: Mutex::default(),
+            sync_state: Mutex::default(),
         }
     }
 
-    /// Takes over what others write to the store, for ever.
+    /// Keeps applying what others write to the store. Never returns.
     pub async fn follow(self: Arc<Self>) {
         loop {
             match self.refresh().await {
@@ -101,10 +101,10 @@ impl LivePolicy {
         let busy =
             || WriteError::Store(StoreError::Unavailable("other changes kept it busy".into()));
         let started = Instant::now();
-        let mut position = timeout(PATIENCE, self.position.lock())
+        let mut position = timeout(WRITE_TIMEOUT, self.position.lock())
             .await
             .map_err(|_| busy())?;
-        while started.elapsed() < PATIENCE {
+        while started.elapsed() < WRITE_TIMEOUT {
             let base = self
                 .catch_up(&mut position)
                 .await
@@ -114,10 +114,14 @@ impl LivePolicy {
                 plan(&catalog).and_then(|(plan, outcome)| Ok((validate(&catalog, plan)?, outcome)));
             let (changes, next, outcome) = match planned {
                 Ok(((changes, next), outcome)) if !changes.is_empty() => (changes, next, outcome),
-                // This may repeat a change whose first attempt gave up waiting to be durable. Then
-                // "not found" and "exists" acknowledge it as much as "done" does.
+                // This may be a retry of a change whose first attempt timed out before it was
+                // durable. "Not found" or "exists" would then confirm that change, so wait until it
+                // is durable.
                 nothing_to_write => {
-                    self.store.settle().await.map_err(WriteError::Store)?;
+                    self.store
+                        .await_durable()
+                        .await
+                        .map_err(WriteError::Store)?;
                     return nothing_to_write.map(|(_, outcome)| outcome);
                 }
             };
@@ -136,7 +140,7 @@ impl LivePolicy {
             {
                 Ok(reached) => {
                     self.install(next, &self.publish);
-                    self.contact().revision = reached.revision;
+                    self.sync_state().revision = reached.revision;
                     *position = Some(reached);
                     return Ok(outcome);
                 }
@@ -174,28 +178,30 @@ impl LivePolicy {
 
     /// `None` until the store has been read once.
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
-        self.contact().last_read.map(|_| self.catalog.load_full())
+        self.sync_state()
+            .last_read
+            .map(|_| self.catalog.load_full())
     }
 
     pub async fn history(&self, query: HistoryQuery) -> Result<Vec<HistoryEntry>, StoreError> {
         self.store.history(query).await
     }
 
-    pub fn status(&self) -> Status {
-        let contact = self.contact();
-        Status {
-            age: contact.last_read.map(|time| time.elapsed()),
-            revision: contact.revision,
+    pub fn status(&self) -> StoreStatus {
+        let sync_state = self.sync_state();
+        StoreStatus {
+            age: sync_state.last_read.map(|time| time.elapsed()),
+            revision: sync_state.revision,
             broken: self.catalog.load().broken().len(),
-            error: contact.error.clone(),
+            error: sync_state.error.clone(),
         }
     }
 
     async fn catch_up(&self, position: &mut Option<Position>) -> Result<Position, StoreError> {
         let asked = Instant::now();
         let outcome = self.read(position.as_ref()).await;
-        let mut contact = self.contact();
-        match (&outcome, &contact.error) {
+        let mut sync_state = self.sync_state();
+        match (&outcome, &sync_state.error) {
             (Ok(_), Some(_)) => tracing::info!("the store is back, and the policy is up to date"),
             (Err(error), None) if position.is_some() => {
                 tracing::error!("{error}; serving the last policy")
@@ -203,9 +209,9 @@ impl LivePolicy {
             (Err(error), None) => tracing::error!("{error}; not ready until a policy has loaded"),
             _ => {}
         }
-        contact.error = outcome.as_ref().err().cloned();
+        sync_state.error = outcome.as_ref().err().cloned();
         if let Ok(reached) = &outcome {
-            (contact.last_read, contact.revision) = (Some(asked), reached.revision);
+            (sync_state.last_read, sync_state.revision) = (Some(asked), reached.revision);
             *position = Some(reached.clone());
         }
         outcome
@@ -219,7 +225,7 @@ impl LivePolicy {
         }
         let catalog = self.catalog.load_full();
         let next = tokio::task::spawn_blocking(move || {
-            let edits = news(&catalog, update);
+            let edits = unseen_edits(&catalog, update);
             (is_first || !edits.is_empty()).then(|| catalog.with(edits))
         });
         if let Some(next) = next
@@ -234,15 +240,17 @@ impl LivePolicy {
     fn install(&self, next: Catalog, publish: impl FnOnce(Arc<Policy>)) {
         for problem in newly_broken(&self.catalog.load(), &next) {
             tracing::error!(
-                "a stored record is broken, so what it might limit is refused: {problem}"
+                "a stored record is broken, so everything that it might restrict is refused: {problem}"
             );
         }
         publish(Arc::clone(next.policy()));
         self.catalog.store(Arc::new(next));
     }
 
-    fn contact(&self) -> MutexGuard<'_, Contact> {
-        self.contact.lock().unwrap_or_else(PoisonError::into_inner)
+    fn sync_state(&self) -> MutexGuard<'_, SyncState> {
+        self.sync_state
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -256,7 +264,7 @@ impl From<Vec<Edit>> for ChangeSet {
 }
 
 /// The edits of an update that the catalog does not have yet.
-fn news(catalog: &Catalog, update: StoreUpdate) -> Vec<Edit> {
+fn unseen_edits(catalog: &Catalog, update: StoreUpdate) -> Vec<Edit> {
     let replaced = update.whole.iter().flat_map(|kind| catalog.stored(*kind));
     effective(
         catalog,
@@ -281,7 +289,7 @@ fn effective(catalog: &Catalog, edits: impl IntoIterator<Item = Edit>) -> Vec<Ed
     last.into_iter().filter(differs).collect()
 }
 
-/// Records that were broken before and are left alone do not stand in a change's way.
+/// A record that was already broken blocks a change only if the change writes to it.
 fn validate(
     catalog: &Catalog,
     plan: ChangeSet,

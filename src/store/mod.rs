@@ -1,4 +1,5 @@
-//! Stored policy: SQLite or MongoDB behind one trait, and [`Live`], which keeps the gateway on it.
+//! Stored policy: SQLite or MongoDB behind one trait, and [`LivePolicy`], which keeps the gateway
+//! in step with it.
 //!
 //! A store is a sequence of commits. Each is written whole or not at all, and only on top of the
 //! one that its author validated it against.
@@ -33,7 +34,7 @@ pub trait Store: Send + Sync {
     fn commit<'a>(&'a self, base: &'a Position, commit: Arc<Commit>) -> Pending<'a, Position>;
 
     /// Waits until all that `read` has shown is durable.
-    fn settle(&self) -> Pending<'_, ()> {
+    fn await_durable(&self) -> Pending<'_, ()> {
         Box::pin(async { Ok(()) })
     }
 
@@ -50,7 +51,7 @@ pub type Pending<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
 pub struct Position {
     /// How many commits there have been.
     pub revision: i64,
-    /// Tells the store whether it was replaced or edited by other means.
+    /// Lets a store notice that it was replaced, or edited by another program.
     mark: String,
 }
 
@@ -100,7 +101,7 @@ pub struct HistoryQuery {
 pub enum StoreError {
     #[error("another change came first")]
     Conflict,
-    /// A commit that meets this may still have been made.
+    /// A commit that fails with this may still have been made.
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
     /// The commit is valid, but this store cannot hold it.

@@ -36,9 +36,7 @@ fn trusting(keys: KeySet, profile: TokenProfile) -> Issuers {
 impl Issuers {
     /// With fixed keys, nothing waits.
     fn identify(&self, token: &str, now: Duration) -> Result<Arc<Identity>, AuthError> {
-        let verified = self
-            .recall_or_verify(token.as_bytes(), || now)
-            .now_or_never();
+        let verified = self.verify_cached(token.as_bytes(), || now).now_or_never();
         verified.unwrap().map(|verified| verified.identity)
     }
 }

@@ -17,7 +17,7 @@ use crate::document::Document;
 use crate::gateway::Gateway;
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
 use crate::server;
-use crate::source::{Format, Source};
+use crate::source::{FileFormat, Source};
 use crate::store::{LivePolicy, WriteError};
 
 #[derive(clap::Args)]
@@ -86,7 +86,7 @@ async fn loopback(port: u16) -> io::Result<TcpListener> {
 }
 
 async fn fill_store(live: &LivePolicy, issuer: &str) -> Result<(), Failure> {
-    let source = Source::parse("stored.yaml", include_str!("stored.yaml"), Format::Yaml)?;
+    let source = Source::parse("stored.yaml", include_str!("stored.yaml"), FileFormat::Yaml)?;
     let mut edits: Vec<Edit> = Vec::new();
     for kind in RecordKind::ALL {
         let records = source.root().value().get(kind.name());

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::client::{Client, Connection};
 use super::{Failure, Report};
-use crate::source::{Format, Source};
+use crate::source::{FileFormat, Source};
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Import {
@@ -78,12 +78,12 @@ fn read(path: &Path) -> Result<Value, Failure> {
         Some("-") => Source::parse(
             "standard input",
             &io::read_to_string(io::stdin())?,
-            Format::Json,
+            FileFormat::Json,
         ),
         _ => Source::read(
             &path.display().to_string(),
             path,
-            Format::of(path).unwrap_or(Format::Json),
+            FileFormat::of(path).unwrap_or(FileFormat::Json),
         ),
     }?;
     Ok(match source.root().value() {

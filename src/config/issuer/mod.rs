@@ -183,7 +183,8 @@ fn names(node: &Node) -> Checked<Vec<String>> {
 
 fn claim_path(node: &Node) -> Checked<ClaimPath> {
     let path = names(node)?;
-    // Such a claim would never be found, and its callers would lose their denies with their roles.
+    // Such a claim would never be found. Callers would then have no roles, and so escape their
+    // roles' denies.
     let is_dotted = |name: &str| name.contains('.') && !name.contains(['/', ':']);
     if node.value().is_string() && path.iter().any(|name| is_dotted(name)) {
         let written = node.written();

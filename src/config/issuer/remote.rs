@@ -6,7 +6,7 @@ use std::time::Duration;
 use jsonwebtoken::{Algorithm, AlgorithmFamily};
 
 use crate::auth::{
-    ALGORITHMS, KeyError, KeyLocation, KeyUrl, Provider, RemoteKeys, Schedule, UrlError,
+    ALGORITHMS, KeyError, KeyLocation, KeyProvider, KeyUrl, RemoteKeys, Schedule, UrlError,
     authorities,
 };
 use crate::config::values::file;
@@ -33,7 +33,7 @@ pub(super) fn read(table: &Fields, names: &[String], base_dir: &Path) -> Checked
     let schedule = schedule(table);
     let algorithms = public_key_algorithms(table);
     let allow_http = table.or("allow_http", false, Node::boolean)?;
-    let provider = Provider {
+    let provider = KeyProvider {
         location: location(table, names, allow_http)?,
         authorities: authorities?,
         allow_http,

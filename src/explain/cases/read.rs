@@ -10,7 +10,7 @@ use crate::auth::Issuers;
 use crate::document::{Document, Identity};
 use crate::explain::{Probe, probe};
 use crate::policy::Actions;
-use crate::source::{Checked, Fields, Format, Node, Problem, Problems, Source, suggest};
+use crate::source::{Checked, Fields, FileFormat, Node, Problem, Problems, Source, suggest};
 
 pub struct Suite {
     pub(super) file: String,
@@ -54,7 +54,7 @@ const OUTCOMES: [(&str, bool); 2] = [("allowed", true), ("refused", false)];
 impl Suite {
     pub fn load(path: &Path, issuers: &Issuers) -> Result<Self, Problems> {
         let file = path.display().to_string();
-        let format = Format::of(path).ok_or_else(|| {
+        let format = FileFormat::of(path).ok_or_else(|| {
             Problem::in_file(
                 &file,
                 "the name must end in .yaml, .yml, .json or .toml".into(),

@@ -48,7 +48,8 @@ fn may_reach(entry: &AclEntry, upstream: &UpstreamConfig, all: &[&UpstreamConfig
         })
     };
     let is_shadowed = upstream.prefix == "/"
-        && (entry.predicate.stems().iter()).all(|stem| stem.first().is_some_and(goes_elsewhere));
+        && (entry.predicate.prefixes().iter())
+            .all(|prefix| prefix.first().is_some_and(goes_elsewhere));
     let methods = ["GET", "POST", "PUT", "PATCH", "DELETE"];
     !is_shadowed
         && (methods.iter())

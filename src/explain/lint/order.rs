@@ -11,7 +11,7 @@ use crate::policy::{
 struct Entry<'a> {
     rule: &'a Rule,
     acl: &'a AclEntry,
-    stems: Vec<Vec<String>>,
+    prefixes: Vec<Vec<String>>,
 }
 
 pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
@@ -158,12 +158,16 @@ fn contains(outer: &PathPattern, inner: &PathPattern) -> bool {
 impl<'a> Entry<'a> {
     fn of(rule: &'a Rule) -> Option<Self> {
         let acl = rule.acl()?;
-        let stems = acl.predicate.stems();
-        Some(Self { rule, acl, stems })
+        let prefixes = acl.predicate.prefixes();
+        Some(Self {
+            rule,
+            acl,
+            prefixes,
+        })
     }
 
     fn may_meet(&self, other: &Self) -> bool {
         let agree = |a: &[String], b: &[String]| a.iter().zip(b).all(|(a, b)| a == b);
-        (self.stems.iter()).any(|a| other.stems.iter().any(|b| agree(a, b)))
+        (self.prefixes.iter()).any(|a| other.prefixes.iter().any(|b| agree(a, b)))
     }
 }

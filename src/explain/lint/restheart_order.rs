@@ -17,7 +17,7 @@ const ADVICE: &str =
 struct Entry<'a> {
     rule: &'a Rule,
     acl: &'a AclEntry,
-    stems: Vec<Vec<String>>,
+    prefixes: Vec<Vec<String>>,
 }
 
 /// Why RESTHeart would take the later of two rules, on requests with these methods or with any.
@@ -35,9 +35,9 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     );
     let (mut warnings, mut spent) = (Vec::new(), 0);
     for later in &entries {
-        let rivals = later.stems.iter().flat_map(|stem| {
-            let above = starts(stem).filter_map(|start| at.get(start));
-            above.chain(below.get(stem.as_slice())).flatten()
+        let rivals = later.prefixes.iter().flat_map(|prefix| {
+            let above = starts(prefix).filter_map(|start| at.get(start));
+            above.chain(below.get(prefix.as_slice())).flatten()
         });
         for earlier in rivals {
             spent += 1;
@@ -62,9 +62,9 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
         if spent > BUDGET && !warnings.is_empty() {
             break;
         }
-        for stem in &later.stems {
-            at.entry(stem).or_default().push(later);
-            for start in starts(stem).filter(|start| start.len() < stem.len()) {
+        for prefix in &later.prefixes {
+            at.entry(prefix).or_default().push(later);
+            for start in starts(prefix).filter(|start| start.len() < prefix.len()) {
                 below.entry(start).or_default().push(later);
             }
         }
@@ -125,14 +125,18 @@ fn roles(principals: &[Principal]) -> impl Iterator<Item = &str> {
 }
 
 /// From the empty one to the whole.
-fn starts(stem: &[String]) -> impl Iterator<Item = &[String]> {
-    (0..=stem.len()).filter_map(|length| stem.get(..length))
+fn starts(prefix: &[String]) -> impl Iterator<Item = &[String]> {
+    (0..=prefix.len()).filter_map(|length| prefix.get(..length))
 }
 
 impl<'a> Entry<'a> {
     fn of(rule: &'a Rule) -> Option<Self> {
         let acl = rule.acl().filter(|acl| !acl.replaces_broken)?;
-        let stems = acl.predicate.stems();
-        Some(Self { rule, acl, stems })
+        let prefixes = acl.predicate.prefixes();
+        Some(Self {
+            rule,
+            acl,
+            prefixes,
+        })
     }
 }

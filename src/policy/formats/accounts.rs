@@ -1,6 +1,6 @@
 //! The records under `roles`, `users` and `tools`.
 
-use super::draft::{BOOKKEEPING, Draft};
+use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::{capabilities, names, routes};
 use crate::policy::{Account, Principal, Role, RoleScope, Tool, User};
 use crate::source::{Checked, Fields, Node};
@@ -12,18 +12,19 @@ const SCOPES: [(&str, RoleScope); 4] = [
     ("runnable-default", RoleScope::RunnableDefault),
 ];
 
-/// Stands in for a name that could not be read, so that the rest of its record is still checked.
+/// A placeholder for a name that could not be read, so that the rest of its record is still
+/// checked.
 const UNREAD: &str = "?";
 
-pub fn add_role<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
+pub fn add_role<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<String> {
     let record = node.record(
         &["_id", "title", "scope", "permissions", "capabilities"],
-        &BOOKKEEPING,
+        &METADATA_KEYS,
     )?;
     let mut declare = |node: &Node<'a>| {
         let name = names::role(node)?;
-        draft.declared_roles.insert(name.clone());
-        draft.claim("role", &name, node).map(|()| name)
+        builder.declared_roles.insert(name.clone());
+        builder.reserve("role", &name, node).map(|()| name)
     };
     let id_node = names::id_of(&record).or_else(|| record.get("title"));
     let id = id_node.as_ref().map_or_else(
@@ -46,16 +47,16 @@ pub fn add_role<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
     });
 
     let name = id.as_deref().unwrap_or(UNREAD);
-    let permissions = record.or("permissions", (), |node| routes::add(draft, node, name));
+    let permissions = record.or("permissions", (), |node| routes::add(builder, node, name));
     let capabilities = record.or("capabilities", (), |node| {
         capabilities::add(
-            draft,
+            builder,
             node,
             &Principal::Role(name.into()),
             &format!("roles/{name}"),
         )
     });
-    draft.definitions.roles.push(Role {
+    builder.definitions.roles.push(Role {
         id: id.clone()?,
         title: title?,
         scope: scope?,
@@ -63,39 +64,39 @@ pub fn add_role<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
     permissions.and(capabilities).and(id)
 }
 
-pub fn add_user<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<Account> {
+pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Account> {
     let record = node.record(
         &["_id", "issuer", "roles", "groups", "capabilities"],
-        &BOOKKEEPING,
+        &METADATA_KEYS,
     )?;
-    let roles = assigned_roles(draft, &record);
+    let roles = assigned_roles(builder, &record);
     // A group exists by having a member.
     let groups = record.or("groups", Vec::new(), |node| {
         names::roles(node, |node| names::role(&node))
     });
-    let account = add_account(draft, &record, "users", Principal::User)?;
-    draft.definitions.users.push(User {
+    let account = add_account(builder, &record, "users", Principal::User)?;
+    builder.definitions.users.push(User {
         account: account.clone(),
         roles: [roles?, groups?].concat(),
     });
     Ok(account)
 }
 
-pub fn add_tool<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<Account> {
+pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Account> {
     let record = node.record(
         &["_id", "issuer", "runnable", "roles", "capabilities"],
-        &BOOKKEEPING,
+        &METADATA_KEYS,
     )?;
     let runnable = record.or("runnable", false, Node::boolean);
-    let roles = assigned_roles(draft, &record).and_then(|roles| match record.get("roles") {
+    let roles = assigned_roles(builder, &record).and_then(|roles| match record.get("roles") {
         Some(node) if !roles.is_empty() && !runnable? => Err(node.fail_with(
             "only a runnable can hold roles",
             "set `runnable` to true, or give the tool `capabilities`",
         )),
         _ => Ok(roles),
     });
-    let account = add_account(draft, &record, "tools", Principal::Tool)?;
-    draft.definitions.tools.push(Tool {
+    let account = add_account(builder, &record, "tools", Principal::Tool)?;
+    builder.definitions.tools.push(Tool {
         account: account.clone(),
         runnable: runnable?,
         roles: roles?,
@@ -105,16 +106,16 @@ pub fn add_tool<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<Account> 
 
 /// Reads whom the record is about, and adds their capabilities.
 fn add_account<'a>(
-    draft: &mut Draft<'a>,
+    builder: &mut PolicyBuilder<'a>,
     record: &Fields<'a>,
     key: &str,
     principal: fn(Account) -> Principal,
 ) -> Checked<Account> {
-    let issuer = issuer(record, draft.deployment.issuers.as_deref());
+    let issuer = issuer(record, builder.deployment.issuers.as_deref());
     let id_node = names::id_of(record).ok_or_else(|| record.missing(&["_id"], "`_id` is missing"));
     let account = id_node.and_then(|node| {
         let (id, issuer) = (node.name()?, issuer?);
-        draft.claim_within(
+        builder.reserve_within(
             issuer.as_deref().unwrap_or_default(),
             "user or tool",
             &id,
@@ -128,7 +129,7 @@ fn add_account<'a>(
             issuer: None,
         });
         let owner = format!("{key}/{}", account.id);
-        capabilities::add(draft, node, &principal(account), &owner)
+        capabilities::add(builder, node, &principal(account), &owner)
     })?;
     account
 }
@@ -155,11 +156,14 @@ fn issuer(record: &Fields, trusted: Option<&[&str]>) -> Checked<Option<String>> 
     }
 }
 
-fn assigned_roles<'a>(draft: &mut Draft<'a>, record: &Fields<'a>) -> Checked<Vec<String>> {
+fn assigned_roles<'a>(
+    builder: &mut PolicyBuilder<'a>,
+    record: &Fields<'a>,
+) -> Checked<Vec<String>> {
     record.or("roles", Vec::new(), |node| {
         names::roles(node, |node| {
             let role = names::role(&node)?;
-            draft.assigned_roles.push((role.clone(), node));
+            builder.assigned_roles.push((role.clone(), node));
             Ok(role)
         })
     })

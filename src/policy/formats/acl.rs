@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::draft::{BOOKKEEPING, Draft};
+use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::{names, templates};
 use crate::document::{
     Document, FieldPath, FieldSet, Syntax, Template, TemplateKind, is_typed_value, parse_json,
@@ -27,7 +27,7 @@ const FLAGS: [&str; 4] = [
 const MAX_DEPTH: usize = 100;
 
 /// Where the rules that are being read come from.
-pub struct File<'a> {
+pub struct AclFile<'a> {
     label: &'a str,
     /// Whether it is the store, or an export of it or of RESTHeart's `acl` collection.
     is_collection: bool,
@@ -36,14 +36,14 @@ pub struct File<'a> {
 
 /// The `mongo` object of a rule.
 #[derive(Default)]
-struct Options {
+struct MongoOptions {
     terms: Terms,
     flags: [bool; FLAGS.len()],
     /// With its documents parsed and unescaped.
     written: Document,
 }
 
-impl<'a> File<'a> {
+impl<'a> AclFile<'a> {
     pub fn new(label: &'a str, is_collection: bool) -> Self {
         Self {
             label,
@@ -52,7 +52,7 @@ impl<'a> File<'a> {
         }
     }
 
-    /// For a rule that has none. These ids sort as their rules stand.
+    /// An id for a rule that has none. Such ids sort in the order of the file.
     fn next_id(&mut self) -> String {
         self.unnamed += 1;
         format!("{}#{:06}", self.label, self.unnamed)
@@ -70,22 +70,28 @@ pub fn is_entry(record: &Value) -> bool {
         || (!has("collection") && ["role", "roles", "mongo", "priority"].into_iter().any(has))
 }
 
-pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, file: &mut File) -> Checked<String> {
-    let record = node.record(&KEYS, &BOOKKEEPING)?;
+pub fn add<'a>(
+    builder: &mut PolicyBuilder<'a>,
+    node: &Node<'a>,
+    file: &mut AclFile,
+) -> Checked<String> {
+    let record = node.record(&KEYS, &METADATA_KEYS)?;
     let id = match names::id_of(&record) {
         Some(node) => node
             .name()
-            .and_then(|id| draft.claim("ACL rule", &id, &node).map(|()| id)),
+            .and_then(|id| builder.reserve("ACL rule", &id, &node).map(|()| id)),
         None => Ok(file.next_id()),
     };
-    let principals = principals(draft, &record);
-    let predicates = record.required("predicate", |node| predicates(draft, node));
+    let principals = principals(builder, &record);
+    let predicates = record.required("predicate", |node| predicates(builder, node));
     let priority = record.optional("priority", |node| node.integer(i64::MIN..=i64::MAX));
-    let Options {
+    let MongoOptions {
         terms,
         flags,
         written,
-    } = record.or("mongo", Options::default(), |node| options(draft, node))?;
+    } = record.or("mongo", MongoOptions::default(), |node| {
+        options(builder, node)
+    })?;
     let [
         allow_management,
         allow_bulk_patch,
@@ -99,7 +105,7 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, file: &mut File) -> Check
             names::id_of(&record).map(|node| node.value()),
         ),
         false => AclSource::File {
-            position: draft.definitions.rules.len(),
+            position: builder.definitions.rules.len(),
         },
     };
     let entry = AclEntry {
@@ -116,51 +122,54 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>, file: &mut File) -> Check
         replaces_broken: false,
     };
     let id = id?;
-    draft.allow(&id, &principals?, RuleScope::Predicate(entry), terms);
+    builder.allow(&id, &principals?, RuleScope::Predicate(entry), terms);
     Ok(id)
 }
 
 /// The predicate and, while it is not settled what `@roles` is, its other reading.
-fn predicates(draft: &mut Draft, node: &Node) -> Checked<(Predicate, Option<Box<Predicate>>)> {
-    let (text, setting) = (node.text()?, draft.semantics.roles_variable);
+fn predicates(
+    builder: &mut PolicyBuilder,
+    node: &Node,
+) -> Checked<(Predicate, Option<Box<Predicate>>)> {
+    let (text, setting) = (node.text()?, builder.semantics.roles_variable);
     let (predicate, found) = Predicate::read(&text, setting != Some(false))
         .map_err(|error| node.fail_at(error.span.start, error.message, error.help))?;
     let unknown = found.unknown.into_iter().map(Ambiguity::UnknownVariable);
-    draft.ambiguities.extend(unknown);
+    builder.ambiguities.extend(unknown);
     let as_text = (found.roles && setting.is_none())
         .then(|| Predicate::read(&text, false).ok())
         .flatten()
         .map(|(predicate, _)| Box::new(predicate));
-    (draft.ambiguities).extend(as_text.is_some().then_some(Ambiguity::RolesInPredicate));
+    (builder.ambiguities).extend(as_text.is_some().then_some(Ambiguity::RolesInPredicate));
     Ok((predicate, as_text))
 }
 
-/// Respells `@roles` where it is the variable. Until `roles_variable` is given, that is only where
-/// no text can stand.
-fn bind_roles(draft: &mut Draft, value: &mut Value, takes_list: bool) {
+/// Rewrites `@roles` as `@user.roles` where it is the variable. Until `roles_variable` is given,
+/// that is only where a list is required.
+fn bind_roles(builder: &mut PolicyBuilder, value: &mut Value, takes_list: bool) {
     match value {
         Value::String(text) if text == ROLES_VARIABLE => {
-            match draft
+            match builder
                 .semantics
                 .roles_variable
                 .or(takes_list.then_some(true))
             {
                 Some(true) => *text = "@user.roles".to_owned(),
                 Some(false) => {}
-                None => draft.ambiguities.push(Ambiguity::RolesInFilterOrStamp),
+                None => builder.ambiguities.push(Ambiguity::RolesInFilterOrStamp),
             }
         }
-        Value::Array(items) => (items.iter_mut()).for_each(|item| bind_roles(draft, item, false)),
+        Value::Array(items) => (items.iter_mut()).for_each(|item| bind_roles(builder, item, false)),
         Value::Object(members) => {
             for (key, member) in members {
-                bind_roles(draft, member, matches!(&**key, "$in" | "$nin" | "$all"));
+                bind_roles(builder, member, matches!(&**key, "$in" | "$nin" | "$all"));
             }
         }
         _ => {}
     }
 }
 
-fn principals(draft: &mut Draft, record: &Fields) -> Checked<Vec<Principal>> {
+fn principals(builder: &mut PolicyBuilder, record: &Fields) -> Checked<Vec<Principal>> {
     let node = match (record.get("roles"), record.get("role")) {
         (Some(node), None) | (None, Some(node)) => node,
         (Some(_), Some(node)) => {
@@ -179,7 +188,7 @@ fn principals(draft: &mut Draft, record: &Fields) -> Checked<Vec<Principal>> {
             return Ok(Principal::Anonymous);
         }
         let role = names::role(&node)?;
-        draft.granted_roles.insert(role.clone());
+        builder.granted_roles.insert(role.clone());
         Ok(Principal::Role(role.into()))
     })?;
     if principals.is_empty() {
@@ -191,10 +200,10 @@ fn principals(draft: &mut Draft, record: &Fields) -> Checked<Vec<Principal>> {
     Ok(principals)
 }
 
-fn options(draft: &mut Draft, node: &Node) -> Checked<Options> {
-    let needs_matcher = draft.deployment.needs_matcher;
+fn options(builder: &mut PolicyBuilder, node: &Node) -> Checked<MongoOptions> {
+    let needs_matcher = builder.deployment.needs_matcher;
     let mongo = node.fields(&[DOCUMENTS, FLAGS].concat())?;
-    let mut options = Options::default();
+    let mut options = MongoOptions::default();
     let filter = |node: &Node, value: &Value| {
         let filter = templates::acl_filter(node, value)?;
         if needs_matcher {
@@ -210,7 +219,7 @@ fn options(draft: &mut Draft, node: &Node) -> Checked<Options> {
         let Some(mut document) = document(&node)? else {
             return Ok(());
         };
-        (document.values_mut()).for_each(|value| bind_roles(draft, value, false));
+        (document.values_mut()).for_each(|value| bind_roles(builder, value, false));
         let (value, terms) = (Value::from(document.clone()), &mut options.terms);
         match key {
             "readFilter" => terms.read_filter = Some(filter(&node, &value)?),
@@ -218,7 +227,7 @@ fn options(draft: &mut Draft, node: &Node) -> Checked<Options> {
             "mergeRequest" => terms.stamps = stamps(&node, &document)?,
             _ => {
                 terms.readable = FieldSet::from_projection(&value)
-                    .map_err(|message| templates::blame(&node, &message))?
+                    .map_err(|message| templates::report_at(&node, &message))?
             }
         }
         options.written.insert(key.to_owned(), value);
@@ -235,7 +244,7 @@ fn options(draft: &mut Draft, node: &Node) -> Checked<Options> {
     documents.and(flags).map(|_| options)
 }
 
-/// An object, or the text of one as in `acl.yml`. `None` if it says nothing.
+/// An object, or the text of one as in `acl.yml`. `None` if it is null or empty.
 fn document(node: &Node) -> Checked<Option<Document>> {
     let value = match node.value() {
         Value::String(text) => {
@@ -283,23 +292,25 @@ fn unescape(value: Value) -> Result<Value, String> {
 }
 
 fn stamps(node: &Node, merged: &Document) -> Checked<Vec<(FieldPath, Template)>> {
-    let blame = |message: String| templates::blame(node, &message);
+    let report_at = |message: String| templates::report_at(node, &message);
     let mut paths = Vec::<FieldPath>::new();
     all(merged.iter().map(|(key, value)| {
         if let Some(operator) = Some(key)
             .filter(|key| key.starts_with('$'))
             .or_else(|| operator_in(value))
         {
-            return Err(blame(format!(
+            return Err(report_at(format!(
                 "`{operator}` has no meaning in `mergeRequest`, which holds fields and their values"
             )));
         }
-        let path = names::field(key).map_err(blame)?;
+        let path = names::field(key).map_err(report_at)?;
         if let Some(other) = paths
             .iter()
             .find(|other| path.starts_with(other) || other.starts_with(&path))
         {
-            return Err(blame(format!("`{path}` and `{other}` set the same field")));
+            return Err(report_at(format!(
+                "`{path}` and `{other}` set the same field"
+            )));
         }
         paths.push(path.clone());
         Ok((path, templates::compile(node, value, TemplateKind::Value)?))

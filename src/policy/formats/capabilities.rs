@@ -1,6 +1,6 @@
 //! Capabilities: `{id, op, path}`, held by a role, a user or a tool.
 
-use super::draft::{BOOKKEEPING, Draft};
+use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::names;
 use super::settings::CapabilityPaths;
 use crate::policy::{Actions, PathPattern, PatternSegment, Principal, RuleScope, Terms};
@@ -15,32 +15,32 @@ const OPS: [(&str, Actions); 5] = [
 ];
 const WILDCARDS: &str = "the wildcards are `{any}`, `{self}` and, at the end, `{...}`";
 
-/// `owner` names the holder in rule ids, as in `roles/member`.
+/// `owner` names the principal in rule ids, as in `roles/member`.
 pub fn add<'a>(
-    draft: &mut Draft<'a>,
+    builder: &mut PolicyBuilder<'a>,
     capabilities: &Node<'a>,
     principal: &Principal,
     owner: &str,
 ) -> Checked<()> {
-    let (space, mut number) = (capabilities.whereabouts(), 0);
+    let (space, mut number) = (capabilities.describe_location(), 0);
     let added = capabilities.list(|node| {
         number += 1;
-        let record = node.record(&["id", "op", "path"], &BOOKKEEPING)?;
+        let record = node.record(&["id", "op", "path"], &METADATA_KEYS)?;
         let id = record.or("id", number.to_string(), |node| {
             let id = node.name()?;
-            draft
-                .claim_within(&space, "capability", &id, node)
+            builder
+                .reserve_within(&space, "capability", &id, node)
                 .map(|()| id)
         });
         let actions = record.required("op", |node| node.choice("op", &OPS));
         let path = record.required("path", |node| {
-            pattern(node, draft.semantics.capability_paths)
+            pattern(node, builder.semantics.capability_paths)
         });
         let scope = RuleScope::Resource {
             path: path?,
             actions: actions?,
         };
-        draft.allow(
+        builder.allow(
             &format!("{owner}/capabilities/{}", id?),
             std::slice::from_ref(principal),
             scope,

@@ -6,12 +6,12 @@ use std::collections::HashSet;
 use serde_json::{Value, json};
 
 use super::settings::TextOperators;
-use super::{Draft, templates};
+use super::{PolicyBuilder, templates};
 use crate::policy::Ambiguity;
 use crate::source::{Checked, Node, suggest};
 
 /// One member of a MongoDB filter.
-type Clause = (String, Value);
+type FilterMember = (String, Value);
 
 const OPERATORS: [&str; 19] = [
     "eq",
@@ -36,7 +36,7 @@ const OPERATORS: [&str; 19] = [
 ];
 
 /// The clauses that must all hold. What is already MongoDB's is checked when the filter is compiled.
-pub fn clauses(draft: &mut Draft, node: &Node) -> Checked<Vec<Clause>> {
+pub fn clauses(builder: &mut PolicyBuilder, node: &Node) -> Checked<Vec<FilterMember>> {
     let clauses = node.entries(|key, member| {
         let logical = match key {
             "AND" | "$and" => "$and",
@@ -49,9 +49,9 @@ pub fn clauses(draft: &mut Draft, node: &Node) -> Checked<Vec<Clause>> {
                 let advice = format!("did you mean `{}`?", key.to_ascii_uppercase());
                 return Err(member.fail_key(format!("unknown operator `{key}`"), Some(advice)));
             }
-            _ => return field(draft, key, &member),
+            _ => return field(builder, key, &member),
         };
-        let mut filter = |node: Node| clauses(draft, &node).map(all_of);
+        let mut filter = |node: Node| clauses(builder, &node).map(all_of);
         let branches = if key == "NOT" {
             vec![filter(member)?]
         } else {
@@ -62,7 +62,7 @@ pub fn clauses(draft: &mut Draft, node: &Node) -> Checked<Vec<Clause>> {
     Ok(clauses.concat())
 }
 
-pub fn all_of(clauses: Vec<Clause>) -> Value {
+pub fn all_of(clauses: Vec<FilterMember>) -> Value {
     let keys: HashSet<_> = clauses.iter().map(|(key, _)| key).collect();
     if keys.len() == clauses.len() {
         return Value::from_iter(clauses);
@@ -70,19 +70,19 @@ pub fn all_of(clauses: Vec<Clause>) -> Value {
     json!({ "$and": Value::from_iter(clauses.into_iter().map(|clause| Value::from_iter([clause]))) })
 }
 
-/// An object of plain keys is read as operators. Were it a document to compare with, as in MongoDB,
-/// a misspelt operator would pass for one.
-fn field(draft: &mut Draft, key: &str, node: &Node) -> Checked<Vec<Clause>> {
+/// An object with plain keys is read as operators. MongoDB would read it as a document to compare
+/// with, but then a misspelt operator would go unnoticed.
+fn field(builder: &mut PolicyBuilder, key: &str, node: &Node) -> Checked<Vec<FilterMember>> {
     let is_mongo = |object: &serde_json::Map<_, _>| {
         object.is_empty() || object.keys().any(|name: &String| name.starts_with('$'))
     };
     if key.starts_with('$') || node.value().as_object().is_none_or(is_mongo) {
         return Ok(vec![(key.to_owned(), node.value().clone())]);
     }
-    node.entries(|name, operand| Ok((key.to_owned(), condition(draft, name, &operand)?)))
+    node.entries(|name, operand| Ok((key.to_owned(), condition(builder, name, &operand)?)))
 }
 
-fn condition(draft: &mut Draft, operator: &str, operand: &Node) -> Checked<Value> {
+fn condition(builder: &mut PolicyBuilder, operator: &str, operand: &Node) -> Checked<Value> {
     let value = operand.value();
     let range = || match value.as_array().map(Vec::as_slice) {
         Some([low, high]) => Ok(json!({ "$gte": low, "$lte": high })),
@@ -106,8 +106,8 @@ fn condition(draft: &mut Draft, operator: &str, operand: &Node) -> Checked<Value
         "notBetween" => json!({ "$not": range()? }),
         "isNull" => null(operand.boolean()?),
         "isNotNull" => null(!operand.boolean()?),
-        "like" | "iLike" | "startsWith" | "endsWith" => text_test(draft, operator, operand)?,
-        "notLike" | "notILike" => json!({ "$not": text_test(draft, operator, operand)? }),
+        "like" | "iLike" | "startsWith" | "endsWith" => text_test(builder, operator, operand)?,
+        "notLike" | "notILike" => json!({ "$not": text_test(builder, operator, operand)? }),
         _ => {
             return Err(operand.fail_key(
                 format!("unknown operator `{operator}`"),
@@ -117,10 +117,10 @@ fn condition(draft: &mut Draft, operator: &str, operand: &Node) -> Checked<Value
     })
 }
 
-fn text_test(draft: &mut Draft, operator: &str, operand: &Node) -> Checked<Value> {
-    let (text, setting) = (pattern_text(operand)?, draft.semantics.text_operators);
+fn text_test(builder: &mut PolicyBuilder, operator: &str, operand: &Node) -> Checked<Value> {
+    let (text, setting) = (pattern_text(operand)?, builder.semantics.text_operators);
     if setting.is_none() && meanings_differ(operator, &text) {
-        (draft.ambiguities).push(Ambiguity::TextOperator(operator.to_owned()));
+        (builder.ambiguities).push(Ambiguity::TextOperator(operator.to_owned()));
     }
     let options = if matches!(operator, "like" | "notLike") {
         "s"

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Draft, names, templates};
+use super::{PolicyBuilder, names, templates};
 use crate::document::FieldSet;
 use crate::policy::{Actions, Principal, RuleScope, Terms};
 use crate::source::{Checked, Node};
@@ -11,7 +11,11 @@ const OWNER_FIELD: &str = "_owner_id";
 const CALLER: &str = "@user._id";
 const SPECIAL_GROUPS: [&str; 4] = ["all", "user", "owner", "admin"];
 
-pub fn add<'a>(draft: &mut Draft<'a>, collection: &str, groups: &Node<'a>) -> Checked<()> {
+pub fn add<'a>(
+    builder: &mut PolicyBuilder<'a>,
+    collection: &str,
+    groups: &Node<'a>,
+) -> Checked<()> {
     let named = names::check_collection(collection)
         .map_err(|advice| {
             groups.fail_key(
@@ -19,15 +23,20 @@ pub fn add<'a>(draft: &mut Draft<'a>, collection: &str, groups: &Node<'a>) -> Ch
                 Some(advice.to_owned()),
             )
         })
-        .and_then(|()| draft.claim("model", collection, groups));
+        .and_then(|()| builder.reserve("model", collection, groups));
     if !groups.value().is_null() {
-        groups.entries(|group, letters| add_group(draft, collection, group, &letters))?;
+        groups.entries(|group, letters| add_group(builder, collection, group, &letters))?;
     }
     named
 }
 
-fn add_group(draft: &mut Draft, collection: &str, group: &str, node: &Node) -> Checked<()> {
-    let (principals, actions) = (principals(draft, group, node), letters(node));
+fn add_group(
+    builder: &mut PolicyBuilder,
+    collection: &str,
+    group: &str,
+    node: &Node,
+) -> Checked<()> {
+    let (principals, actions) = (principals(builder, group, node), letters(node));
     let (principals, actions) = (principals?, actions?);
     let id = format!("models/{collection}/{group}");
     let scope = |actions| RuleScope::Collection {
@@ -53,7 +62,7 @@ fn add_group(draft: &mut Draft, collection: &str, group: &str, node: &Node) -> C
     // A stamp also applies to updates, where it would hand the document to whoever edits it.
     let on_stored = actions - Actions::CREATE;
     if !on_stored.is_empty() {
-        draft.allow(&id, &principals, scope(on_stored), unstamped()?);
+        builder.allow(&id, &principals, scope(on_stored), unstamped()?);
     }
     for principal in principals
         .into_iter()
@@ -66,12 +75,12 @@ fn add_group(draft: &mut Draft, collection: &str, group: &str, node: &Node) -> C
                 ..Terms::default()
             },
         };
-        draft.allow(&id, &[principal], scope(Actions::CREATE), terms);
+        builder.allow(&id, &[principal], scope(Actions::CREATE), terms);
     }
     Ok(())
 }
 
-fn principals(draft: &mut Draft, group: &str, node: &Node) -> Checked<Vec<Principal>> {
+fn principals(builder: &mut PolicyBuilder, group: &str, node: &Node) -> Checked<Vec<Principal>> {
     let fail =
         |advice: String| node.fail_key(format!("`{group}` cannot name a group"), Some(advice));
     if let Some(special) = SPECIAL_GROUPS
@@ -87,7 +96,7 @@ fn principals(draft: &mut Draft, group: &str, node: &Node) -> Checked<Vec<Princi
         "all" => vec![Principal::Anonymous, Principal::Authenticated],
         "user" | "owner" => vec![Principal::Authenticated],
         _ => {
-            draft.granted_roles.insert(group.to_owned());
+            builder.granted_roles.insert(group.to_owned());
             vec![Principal::Role(group.into())]
         }
     })

@@ -1,14 +1,14 @@
 //! The five permission models as operators write them, each compiled to [`Rule`]s.
 //!
-//! A reader looks at every part of a record before its first `?`, so that one run reports all that
-//! is wrong. A record with any problem fails the whole policy; none is ever skipped.
+//! A reader checks every part of a record before its first `?`, so that one run reports every
+//! problem. A record with any problem fails the whole policy; none is ever skipped.
 
 mod accounts;
 mod acl;
+mod builder;
 mod capabilities;
 mod conditions;
 mod crud;
-mod draft;
 mod names;
 mod permissions;
 mod records;
@@ -19,11 +19,11 @@ mod templates;
 mod tests;
 
 pub use acl::is_entry as is_acl_entry;
-pub use draft::Definitions;
-pub(super) use draft::{Draft, ValuePaths};
-pub(super) use records::{Claim, Names, compile};
+pub use builder::Definitions;
+pub(super) use builder::{PolicyBuilder, ValuePaths};
+pub(super) use records::{RecordNames, UniqueName, compile};
 pub use settings::Deployment;
-pub(super) use settings::{CapabilityPaths, Semantics, Settings, TextOperators};
+pub(super) use settings::{CapabilityPaths, RecordSettings, Semantics, TextOperators};
 
 /// The keys of a policy file.
 pub const KEYS: [&str; 6] = ["acl", "roles", "models", "permissions", "users", "tools"];

@@ -1,7 +1,7 @@
 //! Names of roles, collections and fields, and the segments of path patterns.
 //!
-//! A name that cannot be what its author meant is refused: it would match nothing, and a deny that
-//! matches nothing allows.
+//! A name that is surely a mistake is refused: it would match nothing, and a deny that matches
+//! nothing lets requests through.
 
 use crate::document::FieldPath;
 use crate::policy::PatternSegment;
@@ -101,7 +101,7 @@ pub fn resembles_auth_id(text: &str) -> bool {
         .eq_ignore_ascii_case("authid")
 }
 
-/// `@me` and `$batch` are real segments; `:id`, `@user._id` and `$CURRENT_USER` are not meant as such.
+/// `@own_id` and `$batch` are real segments; `:id`, `@user._id` and `$CURRENT_USER` are not meant as such.
 fn is_variable(text: &str) -> bool {
     [":", "@user.", "$CURRENT"]
         .iter()

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::draft::{BOOKKEEPING, Draft};
+use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::templates::CURRENT_TENANT;
 use super::{conditions, names, templates};
 use crate::document::FieldSet;
@@ -25,16 +25,16 @@ const ACTIONS: [(&str, Actions); 4] = [
     ("delete", Actions::DELETE),
 ];
 
-pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
-    let record = node.record(&KEYS, &BOOKKEEPING)?;
+pub fn add<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<String> {
+    let record = node.record(&KEYS, &METADATA_KEYS)?;
     let id = names::id_of(&record).map(|node| {
         node.name()
-            .and_then(|id| draft.claim("permission", &id, &node).map(|()| id))
+            .and_then(|id| builder.reserve("permission", &id, &node).map(|()| id))
     });
     let role = record.required("role_Id", |node| {
         let role = names::role(node)?;
-        draft.granted_roles.insert(role.clone());
-        draft.permission_roles.push((role.clone(), node.clone()));
+        builder.granted_roles.insert(role.clone());
+        builder.permission_roles.push((role.clone(), node.clone()));
         Ok(role)
     });
     let collection = record.required("collection", |node| {
@@ -47,16 +47,20 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
     let action = record.required("action", |node| {
         node.choice("action", &ACTIONS.map(|action| (action.0, action)))
     });
-    let terms = terms(draft, &record)?;
+    let terms = terms(builder, &record)?;
     let (role, collection, (action, actions)) = (role?, collection?, action?);
-    let id =
-        id.unwrap_or_else(|| Ok(made_up_id(draft, format!("{role}/{collection}/{action}"))))?;
+    let id = id.unwrap_or_else(|| {
+        Ok(generated_id(
+            builder,
+            format!("{role}/{collection}/{action}"),
+        ))
+    })?;
     let scope = RuleScope::Collection {
         name: Some(collection),
         actions,
         gated: false,
     };
-    draft.allow(
+    builder.allow(
         &format!("permissions/{id}"),
         &[Principal::Role(role.into())],
         scope,
@@ -65,9 +69,9 @@ pub fn add<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<String> {
     Ok(id)
 }
 
-fn made_up_id(draft: &mut Draft, id: String) -> String {
-    match *draft
-        .made_up_ids
+fn generated_id(builder: &mut PolicyBuilder, id: String) -> String {
+    match *builder
+        .generated_ids
         .entry(id.clone())
         .and_modify(|count| *count += 1)
         .or_insert(1)
@@ -77,14 +81,14 @@ fn made_up_id(draft: &mut Draft, id: String) -> String {
     }
 }
 
-fn terms(draft: &mut Draft, record: &Fields) -> Checked<Terms> {
+fn terms(builder: &mut PolicyBuilder, record: &Fields) -> Checked<Terms> {
     let fields = record.or("fields", FieldSet::all(), fields);
-    let tenant = tenant(record, draft.deployment.multi_tenant);
+    let tenant = tenant(record, builder.deployment.multi_tenant);
     let node = record
         .get("conditions")
         .unwrap_or_else(|| record.node().clone());
     let mut clauses = record.or("conditions", Vec::new(), |node| {
-        conditions::clauses(draft, node)
+        conditions::clauses(builder, node)
     })?;
     let mut stamps = Vec::new();
     if let Ok(Some(_)) = tenant {

@@ -4,16 +4,16 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::draft::{BOOKKEEPING, Draft};
-use super::settings::Settings;
+use super::builder::{METADATA_KEYS, PolicyBuilder};
+use super::settings::RecordSettings;
 use super::{accounts, acl, crud, permissions};
 use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind};
 use crate::source::{Checked, Node, Source, all};
 
-/// The names that some records take, offer and refer to.
+/// The names that a set of records defines and refers to.
 #[derive(Debug, Default)]
-pub struct Names {
-    pub claims: BTreeSet<Claim>,
+pub struct RecordNames {
+    pub unique: BTreeSet<UniqueName>,
     /// The `_id`s and titles of roles.
     pub declared: BTreeSet<String>,
     /// The roles that rules are written for.
@@ -22,37 +22,37 @@ pub struct Names {
     pub assigned: BTreeSet<String>,
 }
 
-/// A name that only one record may have: its kind, and its space and itself with a NUL between.
-pub type Claim = (&'static str, String);
+/// A name that only one record may have, as `(kind, "namespace\0name")`.
+pub type UniqueName = (&'static str, String);
 
-/// Compiles a record as it would be in a file, but for what depends on other records.
+/// Compiles a record as if it were in a file, without the checks that involve other records.
 pub fn compile(
     key: &RecordKey,
     body: &Value,
-    settings: &Settings,
-) -> Result<(Definitions, Names), Vec<String>> {
+    settings: &RecordSettings,
+) -> Result<(Definitions, RecordNames), Vec<String>> {
     let source = Source::from_value(&key.to_string(), body.clone());
     let deployment = settings.deployment();
-    let mut draft = Draft::new(&deployment, settings.semantics);
+    let mut builder = PolicyBuilder::new(&deployment, settings.semantics);
     let root = source.root();
-    let read = draft.add_record(key.kind, &root, &mut acl::File::new("", true));
+    let read = builder.add_record(key.kind, &root, &mut acl::AclFile::new("", true));
     let read = read.and_then(|found| match found == *key {
         true => Ok(()),
         false => Err(root.fail("the record's id or issuer is not the one it is stored under")),
     });
     match source.problems().or_loaded(read) {
         Ok(()) => {
-            let names = draft.names();
-            Ok((draft.definitions, names))
+            let names = builder.names();
+            Ok((builder.definitions, names))
         }
         Err(problems) => Err(problems.iter().map(ToString::to_string).collect()),
     }
 }
 
-impl<'a> Draft<'a> {
+impl<'a> PolicyBuilder<'a> {
     /// Reads whichever of a policy file's keys an object has. ACL rules with no `_id` are named after `label`.
     pub fn add_keys(&mut self, object: &Node<'a>, label: &str, is_collection: bool) -> Checked<()> {
-        let mut file = acl::File::new(label, is_collection);
+        let mut file = acl::AclFile::new(label, is_collection);
         let results = RecordKind::ALL.map(|kind| match object.get(kind.name()) {
             None => Ok(()),
             Some(models) if kind == RecordKind::Models => self.add_models(&models),
@@ -76,7 +76,7 @@ impl<'a> Draft<'a> {
             .as_array()
             .map_or(std::slice::from_ref(value), Vec::as_slice);
         let is_collection = documents.iter().all(|it| it.get("_id").is_some());
-        let mut file = acl::File::new(label, is_collection);
+        let mut file = acl::AclFile::new(label, is_collection);
         records
             .one_or_list(|record| self.add_from_file(RecordKind::Acl, &record, &mut file))
             .map(drop)
@@ -87,7 +87,7 @@ impl<'a> Draft<'a> {
         &mut self,
         kind: RecordKind,
         node: &Node<'a>,
-        file: &mut acl::File,
+        file: &mut acl::AclFile,
     ) -> Checked<()> {
         let first_rule = self.definitions.rules.len();
         let key = self.add_record(kind, node, file)?;
@@ -116,11 +116,14 @@ impl<'a> Draft<'a> {
         std::mem::take(&mut self.records)
     }
 
-    pub fn names(&self) -> Names {
+    pub fn names(&self) -> RecordNames {
         let roles = |found: &[(String, Node)]| found.iter().map(|(name, _)| name.clone()).collect();
-        let between_records = self.claimed.keys().filter(|claim| claim.0 != "capability");
-        Names {
-            claims: between_records.cloned().collect(),
+        let between_records = self
+            .reserved
+            .keys()
+            .filter(|unique_name| unique_name.0 != "capability");
+        RecordNames {
+            unique: between_records.cloned().collect(),
             declared: self.declared_roles.clone(),
             granted: self.granted_roles.clone(),
             permission_roles: roles(&self.permission_roles),
@@ -132,7 +135,7 @@ impl<'a> Draft<'a> {
         &mut self,
         kind: RecordKind,
         node: &Node<'a>,
-        file: &mut acl::File,
+        file: &mut acl::AclFile,
     ) -> Checked<RecordKey> {
         let id = match kind {
             RecordKind::Acl => acl::add(self, node, file),
@@ -150,7 +153,7 @@ impl<'a> Draft<'a> {
     }
 
     fn add_model(&mut self, node: &Node<'a>) -> Checked<String> {
-        let record = node.record(&["_id", "groups"], &BOOKKEEPING)?;
+        let record = node.record(&["_id", "groups"], &METADATA_KEYS)?;
         let collection = record.required("_id", Node::name)?;
         record.required("groups", |groups| crud::add(self, &collection, groups))?;
         Ok(collection)

@@ -1,7 +1,7 @@
 //! A role's `permissions`: `{path, action, allow, filter}` on routes, models, sandbox capabilities
 //! and role assignment.
 
-use super::draft::{BOOKKEEPING, Draft};
+use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::{names, templates};
 use crate::document::FieldSet;
 use crate::policy::{
@@ -26,7 +26,7 @@ const DATA_ACTIONS: [(&str, Actions); 4] = [
 const NAMESPACES: [&str; 4] = ["routes", "models", "capabilities", "roles"];
 
 /// What a permission's path is about.
-enum Target {
+enum PermissionTarget {
     /// `/*`
     Everything,
     Route(PathPattern),
@@ -37,13 +37,13 @@ enum Target {
     Named(PathPattern),
 }
 
-pub fn add<'a>(draft: &mut Draft<'a>, permissions: &Node<'a>, role: &str) -> Checked<()> {
+pub fn add<'a>(builder: &mut PolicyBuilder<'a>, permissions: &Node<'a>, role: &str) -> Checked<()> {
     let mut number = 0;
     let added = permissions.list(|node| {
         number += 1;
-        let record = node.record(&["path", "action", "allow", "filter"], &BOOKKEEPING)?;
+        let record = node.record(&["path", "action", "allow", "filter"], &METADATA_KEYS)?;
         let allow = record.required("allow", Node::boolean);
-        let target = record.required("path", |node| target(draft, node));
+        let target = record.required("path", |node| target(builder, node));
         // Which actions there are depends on the path.
         let rules = target.and_then(|target| compile(target, &record));
         let effect = if allow? { Effect::Allow } else { Effect::Deny };
@@ -52,14 +52,14 @@ pub fn add<'a>(draft: &mut Draft<'a>, permissions: &Node<'a>, role: &str) -> Che
             [Principal::Role(role.into())],
         );
         for (scope, terms) in rules? {
-            draft.add_rule(&id, &principals, effect, scope, terms);
+            builder.add_rule(&id, &principals, effect, scope, terms);
         }
         Ok(())
     });
     added.map(drop)
 }
 
-fn compile(target: Target, record: &Fields) -> Checked<Vec<(RuleScope, Terms)>> {
+fn compile(target: PermissionTarget, record: &Fields) -> Checked<Vec<(RuleScope, Terms)>> {
     let filter = record.get("filter").filter(|node| {
         node.value()
             .as_object()
@@ -67,16 +67,18 @@ fn compile(target: Target, record: &Fields) -> Checked<Vec<(RuleScope, Terms)>> 
     });
     let action = record.required("action", |node| Ok(node.clone()))?;
     let scopes = match target {
-        Target::Model { name, fields } => return Ok(vec![model(name, fields, &action, filter)?]),
-        Target::Route(path) => vec![RuleScope::Route {
+        PermissionTarget::Model { name, fields } => {
+            return Ok(vec![model(name, fields, &action, filter)?]);
+        }
+        PermissionTarget::Route(path) => vec![RuleScope::Route {
             path,
             methods: action.choice("route action", &ROUTE_ACTIONS)?,
         }],
-        Target::Named(path) => vec![RuleScope::Named {
+        PermissionTarget::Named(path) => vec![RuleScope::Named {
             path,
             actions: action.choice("action", &DATA_ACTIONS)?,
         }],
-        Target::Everything => everything(&action)?,
+        PermissionTarget::Everything => everything(&action)?,
     };
     if let Some(filter) = filter {
         return Err(filter.fail_with(
@@ -161,23 +163,23 @@ fn everything(action: &Node) -> Checked<Vec<RuleScope>> {
     Ok(scopes)
 }
 
-fn target<'a>(draft: &mut Draft<'a>, node: &Node<'a>) -> Checked<Target> {
+fn target<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<PermissionTarget> {
     let path = node.name()?;
     let segments = names::segments(&path);
     match segments.as_slice() {
-        [(_, "*")] => Ok(Target::Everything),
-        [(_, "routes"), below @ ..] => pattern(node, below).map(Target::Route),
+        [(_, "*")] => Ok(PermissionTarget::Everything),
+        [(_, "routes"), below @ ..] => pattern(node, below).map(PermissionTarget::Route),
         [(_, "models"), below @ ..] => model_target(node, below),
         [(_, "capabilities"), _, ..] | [(_, "roles"), (_, "*")] => {
-            pattern(node, &segments).map(Target::Named)
+            pattern(node, &segments).map(PermissionTarget::Named)
         }
         [(_, "roles"), (_, role), (_, "assign" | "*")] => {
             if *role != "*" {
-                draft
+                builder
                     .assigned_roles
                     .push(((*role).to_owned(), node.clone()));
             }
-            pattern(node, &segments).map(Target::Named)
+            pattern(node, &segments).map(PermissionTarget::Named)
         }
         [(_, "capabilities")] => Err(node.fail_with(
             "the path names no capability",
@@ -216,7 +218,7 @@ fn pattern(node: &Node, segments: &[(usize, &str)]) -> Checked<PathPattern> {
     })
 }
 
-fn model_target(node: &Node, below: &[(usize, &str)]) -> Checked<Target> {
+fn model_target(node: &Node, below: &[(usize, &str)]) -> Checked<PermissionTarget> {
     const SHAPE: &str =
         "write `/models/<collection>/<field>`, with dots in a nested field and `*` for all";
     let fail = |offset, message: String, advice: &str| {
@@ -254,5 +256,5 @@ fn model_target(node: &Node, below: &[(usize, &str)]) -> Checked<Target> {
             FieldSet::only([names::field(path).map_err(|message| fail(offset, message, SHAPE))?])
         }
     };
-    Ok(Target::Model { name, fields })
+    Ok(PermissionTarget::Model { name, fields })
 }

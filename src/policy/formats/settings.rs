@@ -1,6 +1,7 @@
 //! The configuration that decides how a record is read and checked.
 
-/// What the rest of the configuration asks of a policy. `None` is not known, and so not checked.
+/// The facts of the configuration that a policy is checked against. `None` is not known, and so not
+/// checked.
 #[derive(Debug, Default)]
 pub struct Deployment<'a> {
     pub issuers: Option<Vec<&'a str>>,
@@ -35,16 +36,16 @@ pub enum TextOperators {
     Baasix,
 }
 
-/// What the configuration asks of every record.
+/// The configuration that each stored record is compiled with.
 #[derive(Debug, Default)]
-pub struct Settings {
+pub struct RecordSettings {
     pub issuers: Vec<String>,
     pub multi_tenant: bool,
     pub needs_matcher: bool,
     pub(in crate::policy) semantics: Semantics,
 }
 
-impl Settings {
+impl RecordSettings {
     pub fn deployment(&self) -> Deployment<'_> {
         Deployment {
             issuers: Some(self.issuers.iter().map(String::as_str).collect()),

@@ -1,7 +1,7 @@
 //! Filters and stamped values, with the variables of every model.
 //!
-//! All spellings work in all models. One that stayed text would match nothing, so that a deny or a
-//! `$ne` written with it would allow.
+//! Every spelling of a variable works in every model. One that was left as text would match
+//! nothing, so a deny or a `$ne` that used it would let requests through.
 
 use serde_json::Value;
 
@@ -15,7 +15,7 @@ pub const CURRENT_TENANT: &str = "$CURRENT_TENANT";
 
 /// Compiles `value`, which was written at `node`, for an ACL rule.
 pub fn compile(node: &Node, value: &Value, kind: TemplateKind) -> Checked<Template> {
-    Template::compile(value, variable, kind).map_err(|message| blame(node, &message))
+    Template::compile(value, variable, kind).map_err(|message| report_at(node, &message))
 }
 
 pub fn acl_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
@@ -33,7 +33,7 @@ pub fn row_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
         variable => Ok(variable),
     };
     let filter = Template::compile(value, of_the_caller, TemplateKind::Filter)
-        .map_err(|message| blame(node, &message))?;
+        .map_err(|message| report_at(node, &message))?;
     testable(node, described(filter, value))
 }
 
@@ -76,7 +76,7 @@ fn names_caller(value: &Value) -> bool {
 pub fn testable(node: &Node, filter: RowFilter) -> Checked<RowFilter> {
     match filter.unsupported() {
         None => Ok(filter),
-        Some(operator) => Err(blame(
+        Some(operator) => Err(report_at(
             node,
             &format!("the gateway cannot evaluate this `{operator}`, and here it would have to"),
         )),
@@ -90,7 +90,7 @@ pub fn stamp(node: &Node, field: &str, variable: &str) -> Checked<(FieldPath, Te
 }
 
 /// Reports a message at the first key or text below `node` that it quotes, or else at `node`.
-pub fn blame(node: &Node, message: &str) -> Reported {
+pub fn report_at(node: &Node, message: &str) -> Reported {
     let quoted = message.split('`').nth(1).filter(|word| !word.is_empty());
     match quoted.and_then(|word| find(node, word)) {
         Some((node, Some(offset))) => node.fail_at(offset, message, None),
@@ -118,7 +118,7 @@ fn find<'a>(node: &Node<'a>, word: &str) -> Option<(Node<'a>, Option<usize>)> {
 
 pub fn variable(value: &Value) -> Result<Option<Variable>, String> {
     match value {
-        Value::String(text) => spelt(text),
+        Value::String(text) => parse_variable(text),
         Value::Object(object) => match object.get(CURRENT_USER) {
             None => Ok(None),
             Some(Value::String(path)) if object.len() == 1 => of_current_user(path).map(Some),
@@ -130,7 +130,7 @@ pub fn variable(value: &Value) -> Result<Option<Variable>, String> {
     }
 }
 
-fn spelt(text: &str) -> Result<Option<Variable>, String> {
+fn parse_variable(text: &str) -> Result<Option<Variable>, String> {
     let (head, path) = text
         .split_once('.')
         .map_or((text, None), |(head, path)| (head, Some(path)));

@@ -4,9 +4,9 @@ use crate::document::{FieldPath, is_index, is_positional};
 
 /// A field that a rule names. With no segments it is the whole body.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Key(Vec<String>);
+pub struct BodyField(Vec<String>);
 
-/// Where a written path lies, seen from a key.
+/// How a written path relates to a field that a rule names.
 #[derive(PartialEq)]
 pub(super) enum Relation {
     /// At the key or below it.
@@ -17,7 +17,7 @@ pub(super) enum Relation {
     Apart,
 }
 
-impl Key {
+impl BodyField {
     pub fn parse(text: &str) -> Result<Self, String> {
         let path = FieldPath::parse(text).map_err(|error| error.to_string())?;
         if path.segments().any(|segment| segment.starts_with('$')) {
@@ -46,7 +46,7 @@ impl Key {
     }
 }
 
-impl From<&FieldPath> for Key {
+impl From<&FieldPath> for BodyField {
     fn from(path: &FieldPath) -> Self {
         Self(path.segments().map(str::to_owned).collect())
     }

@@ -6,12 +6,12 @@ mod writes;
 
 use serde_json::Value;
 
-use super::reading::Reading;
+use super::value::OperandValue;
 use super::{BodyView, RequestView};
 use crate::document::{Variables, Verdict, Written, equal};
-pub(super) use key::Key;
+pub(super) use key::BodyField;
 use key::Relation;
-use writes::{Write, any_leaf, documents, outcomes};
+use writes::{BodyWrite, any_leaf, documents, outcomes};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum KeyTest {
@@ -28,7 +28,7 @@ pub(super) enum FieldTest {
 }
 
 impl KeyTest {
-    pub fn run(self, keys: &[Key], request: &RequestView<'_>) -> Verdict {
+    pub fn run(self, keys: &[BodyField], request: &RequestView<'_>) -> Verdict {
         let Some(documents) = documents(request) else {
             return Verdict::Unknown;
         };
@@ -44,10 +44,11 @@ impl KeyTest {
             }
             Self::Whitelist => Verdict::all(documents.map(|writes| {
                 // Nothing below a field that is listed whole needs a look.
-                let is_listed = |(written, _): &&Write<'_>| keys.iter().any(|key| key.is(written));
+                let is_listed =
+                    |(written, _): &&BodyWrite<'_>| keys.iter().any(|key| key.is(written));
                 let others = writes.iter().filter(|write| !is_listed(write));
                 !any_leaf(others, &|path, _| {
-                    let covers = |key: &Key| key.relate(path) == Relation::Within;
+                    let covers = |key: &BodyField| key.relate(path) == Relation::Within;
                     (!keys.iter().any(covers)).into()
                 })
             })),
@@ -58,20 +59,20 @@ impl KeyTest {
 impl FieldTest {
     pub fn run(
         self,
-        key: &Key,
-        expected: &[Reading<'_>],
+        key: &BodyField,
+        expected: &[OperandValue<'_>],
         request: &RequestView<'_>,
         variables: &dyn Variables,
     ) -> Verdict {
         let holds = |value: &Value| {
             let written = written(key, value, variables);
-            let field = Reading::Written(written);
+            let field = OperandValue::Written(written);
             match self {
                 Self::Equals => Verdict::all(expected.iter().map(|each| each.equals(&field))),
                 // A backend with a schema may wrap it in an array.
                 _ if !value.is_array() || written.may_be_reshaped() => Verdict::Unknown,
                 Self::ArrayContains => Verdict::all(
-                    (expected.iter().flat_map(Reading::elements))
+                    (expected.iter().flat_map(OperandValue::elements))
                         .map(|each| field.any_element(|item| each.equals(item))),
                 ),
                 Self::ArrayIsSubset => Verdict::all(field.elements().map(|item| {
@@ -92,26 +93,26 @@ impl FieldTest {
 
 /// The value of `@request.body` or of a field in it.
 pub(super) fn read<'a>(
-    key: &Key,
+    key: &BodyField,
     request: &RequestView<'a>,
     variables: &'a dyn Variables,
-) -> Reading<'a> {
+) -> OperandValue<'a> {
     let outcomes = match request.body {
         BodyView::Json(body) if key.segments().is_empty() => Some(vec![Some(body)]),
         _ => outcomes(key, request, variables),
     };
     match outcomes.as_deref() {
-        Some(values) if values.iter().all(Option::is_none) => Reading::Absent,
+        Some(values) if values.iter().all(Option::is_none) => OperandValue::Absent,
         Some([Some(first), others @ ..])
             if (others.iter()).all(|other| other.is_some_and(|other| equal(first, other))) =>
         {
-            Reading::Written(written(key, first, variables))
+            OperandValue::Written(written(key, first, variables))
         }
-        _ => Reading::Unsettled,
+        _ => OperandValue::Unsettled,
     }
 }
 
-fn written<'a>(key: &Key, value: &'a Value, variables: &'a dyn Variables) -> Written<'a> {
+fn written<'a>(key: &BodyField, value: &'a Value, variables: &'a dyn Variables) -> Written<'a> {
     Written {
         value,
         types: (key.segments().iter()).fold(variables.types(), |types, name| types.below(name)),
@@ -119,7 +120,7 @@ fn written<'a>(key: &Key, value: &'a Value, variables: &'a dyn Variables) -> Wri
     }
 }
 
-/// If some say yes and some no, neither the test nor its negation holds for the whole body.
+/// If the documents of a body disagree, neither the test nor its negation holds for the whole body.
 fn unanimous(mut verdicts: impl Iterator<Item = Verdict>) -> Verdict {
     match verdicts.next() {
         None => Verdict::No,
@@ -129,7 +130,7 @@ fn unanimous(mut verdicts: impl Iterator<Item = Verdict>) -> Verdict {
 }
 
 /// `Yes` if the writes name the key or something below it, `Unknown` if they may change it anyway.
-fn touches(writes: &[Write<'_>], key: &Key) -> Verdict {
+fn touches(writes: &[BodyWrite<'_>], key: &BodyField) -> Verdict {
     any_leaf(writes, &|path, is_object| match key.relate(path) {
         Relation::Within => Verdict::Yes,
         Relation::Apart => Verdict::No,

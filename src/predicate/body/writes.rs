@@ -2,15 +2,15 @@
 
 use serde_json::Value;
 
-use super::key::{Key, Relation, relate};
+use super::key::{BodyField, Relation, relate};
 use crate::document::{Document, Variables, Verdict, Written, is_index};
 use crate::predicate::{BodyView, RequestView};
 
 /// A dotted key, and what a document does to it.
-pub(super) type Write<'a> = (&'a str, Effect<'a>);
+pub(super) type BodyWrite<'a> = (&'a str, WriteEffect<'a>);
 
 #[derive(Clone, Copy)]
-pub(super) enum Effect<'a> {
+pub(super) enum WriteEffect<'a> {
     Set(&'a Value),
     /// Adds this element, or these elements, to an array.
     Append(&'a Value),
@@ -19,7 +19,7 @@ pub(super) enum Effect<'a> {
 }
 
 /// The writes of each document in the body, or `None` if they cannot be told.
-pub(super) fn documents<'a>(request: &RequestView<'a>) -> Option<Vec<Vec<Write<'a>>>> {
+pub(super) fn documents<'a>(request: &RequestView<'a>) -> Option<Vec<Vec<BodyWrite<'a>>>> {
     match request.body {
         BodyView::Unread => None,
         BodyView::Absent => Some(Vec::new()),
@@ -30,27 +30,29 @@ pub(super) fn documents<'a>(request: &RequestView<'a>) -> Option<Vec<Vec<Write<'
     }
 }
 
-fn writes(document: &Value) -> Option<Vec<Write<'_>>> {
+fn writes(document: &Value) -> Option<Vec<BodyWrite<'_>>> {
     let document = document.as_object()?;
     let mut writes = Vec::with_capacity(document.len());
     for (key, value) in document {
         if !key.starts_with('$') {
-            writes.push((key.as_str(), Effect::Set(value)));
+            writes.push((key.as_str(), WriteEffect::Set(value)));
             continue;
         }
         for (field, operand) in value.as_object()? {
             let effect = match key.as_str() {
-                "$set" => Effect::Set(operand),
+                "$set" => WriteEffect::Set(operand),
                 "$push" | "$addToSet" => match (operand.get("$each"), operand.as_object()) {
-                    (Some(each), Some(modifiers)) if modifiers.len() == 1 => Effect::Append(each),
-                    _ => Effect::Append(operand),
+                    (Some(each), Some(modifiers)) if modifiers.len() == 1 => {
+                        WriteEffect::Append(each)
+                    }
+                    _ => WriteEffect::Append(operand),
                 },
                 "$rename" => {
-                    writes.push((operand.as_str()?, Effect::Change));
-                    Effect::Change
+                    writes.push((operand.as_str()?, WriteEffect::Change));
+                    WriteEffect::Change
                 }
                 "$unset" | "$setOnInsert" | "$inc" | "$mul" | "$min" | "$max" | "$currentDate"
-                | "$bit" | "$pop" | "$pull" | "$pullAll" => Effect::Change,
+                | "$bit" | "$pop" | "$pull" | "$pullAll" => WriteEffect::Change,
                 _ => return None,
             };
             writes.push((field, effect));
@@ -68,7 +70,7 @@ const ANY_POSITION: &str = "$[]";
 const MAX_PATH_BYTES: usize = 512;
 
 pub(super) fn any_leaf<'a>(
-    writes: impl IntoIterator<Item = &'a Write<'a>>,
+    writes: impl IntoIterator<Item = &'a BodyWrite<'a>>,
     test: LeafTest<'_>,
 ) -> Verdict {
     let mut path = Vec::new();
@@ -80,7 +82,7 @@ pub(super) fn any_leaf<'a>(
 
 fn walk<'a>(
     key: &'a str,
-    effect: Effect<'a>,
+    effect: WriteEffect<'a>,
     path: &mut Vec<&'a str>,
     room: usize,
     test: LeafTest<'_>,
@@ -90,14 +92,14 @@ fn walk<'a>(
     };
     let depth = path.len();
     path.extend(segments(key));
-    let mut descend = |key, value| walk(key, Effect::Set(value), path, room, test);
+    let mut descend = |key, value| walk(key, WriteEffect::Set(value), path, room, test);
     let verdict = match effect {
-        Effect::Change => test(path, false),
-        Effect::Append(value) => descend(ANY_POSITION, value),
-        Effect::Set(Value::Array(items)) if !items.is_empty() => {
+        WriteEffect::Change => test(path, false),
+        WriteEffect::Append(value) => descend(ANY_POSITION, value),
+        WriteEffect::Set(Value::Array(items)) if !items.is_empty() => {
             Verdict::any(items.iter().map(|item| descend(ANY_POSITION, item)))
         }
-        Effect::Set(value) => match fields(value) {
+        WriteEffect::Set(value) => match fields(value) {
             Some(fields) if !fields.is_empty() => {
                 Verdict::any(fields.iter().map(|(key, child)| descend(key, child)))
             }
@@ -111,7 +113,7 @@ fn walk<'a>(
 /// Every value that the body gives the key, with `None` for each document or array element that
 /// gives it none. `None` altogether if a write leaves its value open.
 pub(super) fn outcomes<'a>(
-    key: &Key,
+    key: &BodyField,
     request: &RequestView<'a>,
     variables: &dyn Variables,
 ) -> Option<Vec<Option<&'a Value>>> {
@@ -122,7 +124,8 @@ pub(super) fn outcomes<'a>(
             if key.relate(&Vec::from_iter(segments(written))) == Relation::Apart {
                 continue;
             }
-            let (Effect::Set(value), Some(rest)) = (effect, strip(written, key.segments())) else {
+            let (WriteEffect::Set(value), Some(rest)) = (effect, strip(written, key.segments()))
+            else {
                 return None;
             };
             let is_reshaped = |value: &Value, rest: &[String]| {

@@ -18,9 +18,9 @@ fn stems_are_as_long_as_the_path_is_pinned() {
         ("path-template('/a*')", &[""]),
         ("path-template(value='/a/{x}', match=%{i,x})", &[""]),
     ] {
-        let stems = parse(text).stems();
-        let stems: Vec<_> = stems.iter().map(|stem| stem.join("/")).collect();
-        assert_eq!(stems, expected, "{text}");
+        let prefixes = parse(text).prefixes();
+        let prefixes: Vec<_> = prefixes.iter().map(|prefix| prefix.join("/")).collect();
+        assert_eq!(prefixes, expected, "{text}");
     }
 }
 
@@ -54,7 +54,7 @@ fn both_analyses_agree_with_evaluation() {
     for _ in 0..3_000 {
         let text = predicate(&mut rng, 2);
         let predicate = parse(&text);
-        let stems = predicate.stems();
+        let prefixes = predicate.prefixes();
         let prefix = segments(&mut rng, &["a", "A", "b", "ab"]);
         let all_under = predicate.test_all_under(&prefix, "GET");
         for _ in 0..8 {
@@ -62,13 +62,13 @@ fn both_analyses_agree_with_evaluation() {
             let mut case = get(if path.is_empty() { "/" } else { &path });
             case.ignore_case = rng.bool();
             let verdict = case.test(&predicate);
-            let starts_with = |stem: &Vec<String>| {
-                let stem: String = stem.iter().map(|segment| format!("/{segment}")).collect();
+            let starts_with = |prefix: &Vec<String>| {
+                let prefix: String = prefix.iter().map(|segment| format!("/{segment}")).collect();
                 format!("{path}/")
                     .to_lowercase()
-                    .starts_with(&format!("{stem}/").to_lowercase())
+                    .starts_with(&format!("{prefix}/").to_lowercase())
             };
-            if !stems.iter().any(starts_with) {
+            if !prefixes.iter().any(starts_with) {
                 assert_eq!(verdict, No, "{text} on {path}");
                 excluded += 1;
             }

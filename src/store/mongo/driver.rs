@@ -11,17 +11,19 @@ use mongodb::{Client, Collection, Cursor, Database};
 use crate::store::StoreError;
 
 /// How long to look for a server, unless the URL says.
-const SELECTION: Duration = Duration::from_secs(2);
+const SELECTION_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a server that has accepted a command may take over it.
-const ANSWER: Duration = Duration::from_secs(10);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) const COMMITS: &str = "docgate_commits";
 
 pub(super) const CHANGES: &str = "docgate_changes";
 
 pub(super) async fn database(url: &str) -> Result<Database, StoreError> {
-    let mut options = timely(ClientOptions::parse(url)).await??;
-    options.server_selection_timeout.get_or_insert(SELECTION);
+    let mut options = with_timeout(ClientOptions::parse(url)).await??;
+    options
+        .server_selection_timeout
+        .get_or_insert(SELECTION_TIMEOUT);
     options.app_name.get_or_insert_with(|| "docgate".to_owned());
     // Whatever the URL says: a policy that a failover can take back must not be acted on.
     options.selection_criteria = Some(ReadPreference::Primary.into());
@@ -37,7 +39,7 @@ pub(super) async fn database(url: &str) -> Result<Database, StoreError> {
 /// It does wait for that of a write to one node, even one that changes nothing.
 pub(super) async fn await_journal(collection: &Collection<Document>) -> Result<(), StoreError> {
     let nothing = collection.delete_one(doc! {"_id": {"$in": []}});
-    timely(nothing.write_concern(journaled(WriteConcern::nodes(1)))).await??;
+    with_timeout(nothing.write_concern(journaled(WriteConcern::nodes(1)))).await??;
     Ok(())
 }
 
@@ -49,13 +51,15 @@ fn journaled(mut concern: WriteConcern) -> WriteConcern {
 pub(super) async fn all(
     query: impl IntoFuture<Output = Result<Cursor<Document>, Error>>,
 ) -> Result<Vec<Document>, StoreError> {
-    Ok(timely(timely(query).await??.try_collect()).await??)
+    Ok(with_timeout(with_timeout(query).await??.try_collect()).await??)
 }
 
 /// The driver would wait for ever on a server that has frozen.
-pub(super) async fn timely<F: IntoFuture>(command: F) -> Result<F::Output, StoreError> {
-    let answer = tokio::time::timeout(ANSWER, command).await;
-    answer.map_err(|_| StoreError::Unavailable(format!("MongoDB did not answer in {ANSWER:?}")))
+pub(super) async fn with_timeout<F: IntoFuture>(command: F) -> Result<F::Output, StoreError> {
+    let answer = tokio::time::timeout(COMMAND_TIMEOUT, command).await;
+    answer.map_err(|_| {
+        StoreError::Unavailable(format!("MongoDB did not answer in {COMMAND_TIMEOUT:?}"))
+    })
 }
 
 pub(super) fn code(error: &Error) -> Option<i32> {

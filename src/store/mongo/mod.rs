@@ -4,7 +4,7 @@
 //! commit that names the batch, with the next revision as its `_id`. That insert is atomic, and
 //! only one writer can win it. A record is whatever its last committed change made it.
 
-mod adopted;
+mod acl_collection;
 mod driver;
 mod read;
 mod watch;
@@ -21,8 +21,8 @@ use super::{
     Commit, HistoryEntry, HistoryQuery, Pending, Position, Store, StoreError, StoreUpdate,
 };
 use crate::policy::RecordKind;
-use adopted::Adopted;
-use driver::{CHANGES, COMMITS, await_journal, code, database, timely};
+use acl_collection::AclCollection;
+use driver::{CHANGES, COMMITS, await_journal, code, database, with_timeout};
 use watch::Watcher;
 
 /// How many changes go in one command.
@@ -39,7 +39,7 @@ pub(super) struct Mongo {
 struct Connected {
     commits: Collection<Document>,
     changes: Collection<Document>,
-    adopted: Option<Adopted>,
+    acl_rules: Option<AclCollection>,
     watcher: Watcher,
 }
 
@@ -60,12 +60,12 @@ impl Mongo {
                 .get_or_try_init(|| database(&self.url))
                 .await?;
             prepare(database).await?;
-            let adopted = self.acl_collection.as_deref();
+            let acl_rules = self.acl_collection.as_deref();
             Ok(Connected {
                 commits: database.collection(COMMITS),
                 changes: database.collection(CHANGES),
-                adopted: adopted.map(|name| Adopted::new(database, name)),
-                watcher: Watcher::start(database, adopted),
+                acl_rules: acl_rules.map(|name| AclCollection::new(database, name)),
+                watcher: Watcher::start(database, acl_rules),
             })
         };
         self.connected.get_or_try_init(connect).await
@@ -81,7 +81,7 @@ impl Store for Mongo {
         Box::pin(async move { self.connected().await?.commit(base, &commit).await })
     }
 
-    fn settle(&self) -> Pending<'_, ()> {
+    fn await_durable(&self) -> Pending<'_, ()> {
         Box::pin(async move { await_journal(&self.connected().await?.changes).await })
     }
 
@@ -99,7 +99,7 @@ impl Store for Mongo {
 
 /// Makes the collections, with a schema that keeps out a change that names no record.
 async fn prepare(database: &Database) -> Result<(), StoreError> {
-    let names = timely(database.list_collection_names()).await??;
+    let names = with_timeout(database.list_collection_names()).await??;
     if names.iter().any(|name| name == COMMITS) {
         return Ok(());
     }
@@ -112,7 +112,7 @@ async fn prepare(database: &Database) -> Result<(), StoreError> {
     let create = async |name: &str, fields: Document| {
         let required: Vec<_> = fields.keys().cloned().collect();
         let schema = doc! {"$jsonSchema": {"required": required, "properties": fields}};
-        match timely(database.create_collection(name).validator(schema)).await? {
+        match with_timeout(database.create_collection(name).validator(schema)).await? {
             Err(error) if code(&error) != Some(NAMESPACE_EXISTS) => Err(StoreError::from(error)),
             _ => Ok(()),
         }
@@ -123,7 +123,7 @@ async fn prepare(database: &Database) -> Result<(), StoreError> {
         doc! {"id": 1, "replaced": 1},
     ];
     let indexes = indexes.map(|keys| IndexModel::builder().keys(keys).build());
-    timely(
+    with_timeout(
         database
             .collection::<Document>(CHANGES)
             .create_indexes(indexes),

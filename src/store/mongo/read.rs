@@ -7,8 +7,8 @@ use mongodb::bson::oid::ObjectId;
 use mongodb::bson::{Bson, Document, doc};
 use serde_json::Value;
 
-use super::adopted::{Adopted, Backlog};
-use super::driver::{COMMITS, all, timely};
+use super::acl_collection::{AclCollection, Backlog};
+use super::driver::{COMMITS, all, with_timeout};
 use super::{CHUNK, Connected};
 use crate::policy::{Edit, RecordKind};
 use crate::store::{
@@ -18,7 +18,7 @@ use crate::store::{
 
 /// The last commit.
 #[derive(Default)]
-pub(super) struct Head {
+pub(super) struct LastCommit {
     pub position: Position,
     pub backlog: Backlog,
 }
@@ -26,17 +26,17 @@ pub(super) struct Head {
 impl Connected {
     pub(super) async fn read(&self, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
         loop {
-            let Head { position, backlog } = self.head().await?;
+            let LastCommit { position, backlog } = self.head().await?;
             let mut update = self.read_up_to(&position, since).await?;
-            let Some(adopted) = &self.adopted else {
+            let Some(acl_rules) = &self.acl_rules else {
                 return Ok(update);
             };
-            adopted
+            acl_rules
                 .take_over_if_abandoned(position.revision, &backlog)
                 .await;
             update.edits.retain(|(key, _)| key.kind != RecordKind::Acl);
             update.whole.push(RecordKind::Acl);
-            update.edits.extend(adopted.rules().await?);
+            update.edits.extend(acl_rules.rules().await?);
             update.edits.extend(backlog.edits());
             // Otherwise the collection may have been read halfway through a later commit.
             if self.head().await?.position == position {
@@ -45,15 +45,16 @@ impl Connected {
         }
     }
 
-    pub(super) async fn head(&self) -> Result<Head, StoreError> {
+    pub(super) async fn head(&self) -> Result<LastCommit, StoreError> {
         let newest = self.commits.find_one(doc! {}).sort(doc! {"_id": -1});
-        let Some(last) = timely(newest).await?? else {
-            return Ok(Head::default());
+        let Some(last) = with_timeout(newest).await?? else {
+            return Ok(LastCommit::default());
         };
         check_format(last.get_i64("format")?)?;
-        // Each would read ACL rules that the other has since revoked.
+        // Replicas that disagree on `acl_collection` would serve ACL rules that the other has
+        // revoked.
         let written_with = last.get_str("acl_collection").ok();
-        if written_with != self.adopted.as_ref().map(Adopted::name) {
+        if written_with != self.acl_rules.as_ref().map(AclCollection::name) {
             let setting = written_with.map_or("no `acl_collection`".to_owned(), |name| {
                 format!("`acl_collection = {name:?}`")
             });
@@ -61,7 +62,7 @@ impl Connected {
                 "it was written with {setting}; to change that, export it and import into another database"
             )));
         }
-        Ok(Head {
+        Ok(LastCommit {
             position: Position {
                 revision: last.get_i64("_id")?,
                 mark: last.get_object_id("batch")?.to_hex(),
@@ -85,7 +86,8 @@ impl Connected {
         }
         let mut after = since.map_or(0, |since| since.revision);
         let mut batches = self.batches(after, head.revision).await?;
-        // A database that was dropped or restored has another past than the one we know.
+        // If the database was dropped or restored, its history differs from ours, so read
+        // everything.
         if since.is_none_or(|since| {
             batches
                 .get(&after)
@@ -108,8 +110,8 @@ impl Connected {
             .find(filter)
             .projection(wanted)
             .sort(doc! {"revision": 1});
-        let mut changes = timely(find.batch_size(CHUNK as u32)).await??;
-        while let Some(change) = timely(changes.try_next()).await?? {
+        let mut changes = with_timeout(find.batch_size(CHUNK as u32)).await??;
+        while let Some(change) = with_timeout(changes.try_next()).await?? {
             if batches.get(&change.get_i64("revision")?) == Some(&change.get_object_id("batch")?) {
                 update.edits.push(edit(&change)?);
             }
@@ -119,13 +121,13 @@ impl Connected {
 
     /// The batch that won each of these revisions.
     async fn batches(&self, first: i64, last: i64) -> Result<HashMap<i64, ObjectId>, StoreError> {
-        let mut commits = timely(
+        let mut commits = with_timeout(
             self.commits
                 .find(doc! {"_id": {"$gte": first, "$lte": last}}),
         )
         .await??;
         let mut batches = HashMap::new();
-        while let Some(commit) = timely(commits.try_next()).await?? {
+        while let Some(commit) = with_timeout(commits.try_next()).await?? {
             batches.insert(commit.get_i64("_id")?, commit.get_object_id("batch")?);
         }
         Ok(batches)

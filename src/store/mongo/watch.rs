@@ -20,24 +20,24 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const NOT_A_REPLICA_SET: i32 = 40573;
 
 pub(super) struct Watcher {
-    signal: Arc<Signal>,
+    signal: Arc<ChangeSignal>,
     _task: AbortOnDropHandle<()>,
 }
 
 #[derive(Default)]
-struct Signal {
+struct ChangeSignal {
     changed: Notify,
     streaming: AtomicBool,
 }
 
 impl Watcher {
-    pub(super) fn start(database: &Database, adopted: Option<&str>) -> Self {
-        let collections: Vec<_> = [COMMITS].into_iter().chain(adopted).collect();
+    pub(super) fn start(database: &Database, acl_rules: Option<&str>) -> Self {
+        let collections: Vec<_> = [COMMITS].into_iter().chain(acl_rules).collect();
         let pipeline = [
             doc! {"$match": {"ns.coll": {"$in": collections}}},
             doc! {"$project": {"operationType": 1}},
         ];
-        let signal = Arc::<Signal>::default();
+        let signal = Arc::<ChangeSignal>::default();
         let task = tokio::spawn(watch(database.clone(), pipeline, Arc::clone(&signal)));
         Self {
             signal,
@@ -52,8 +52,8 @@ impl Watcher {
     }
 }
 
-/// An event only says "look", so one that is missed loses nothing and no stream is resumed.
-async fn watch(database: Database, pipeline: [Document; 2], signal: Arc<Signal>) {
+/// An event only triggers a read, so a missed one loses nothing and the stream need not be resumed.
+async fn watch(database: Database, pipeline: [Document; 2], signal: Arc<ChangeSignal>) {
     loop {
         match database.watch().pipeline(pipeline.clone()).await {
             Ok(stream) => {

@@ -5,9 +5,9 @@ use mongodb::bson::oid::ObjectId;
 use mongodb::bson::{Document, doc};
 use serde_json::Value;
 
-use super::adopted::Adopted;
-use super::driver::{await_journal, code, timely};
-use super::read::Head;
+use super::acl_collection::AclCollection;
+use super::driver::{await_journal, code, with_timeout};
+use super::read::LastCommit;
 use super::{CHUNK, Connected};
 use crate::policy::RecordKey;
 use crate::store::{Commit, FORMAT, Position, StoreError};
@@ -20,33 +20,33 @@ impl Connected {
         base: &Position,
         commit: &Commit,
     ) -> Result<Position, StoreError> {
-        let Head {
+        let LastCommit {
             position,
             mut backlog,
         } = self.head().await?;
         if position != *base || backlog.is_being_copied() {
             return Err(StoreError::Conflict);
         }
-        if self.adopted.is_some() {
+        if self.acl_rules.is_some() {
             backlog.add(&commit.changes)?;
         }
         let (revision, batch) = (base.revision + 1, ObjectId::new());
         self.insert_batch(revision, batch, commit).await?;
 
-        let acl_collection = self.adopted.as_ref().map(Adopted::name);
-        let mut seal = doc! {"_id": revision, "batch": batch, "format": FORMAT, "acl_collection": acl_collection};
-        backlog.write_to(&mut seal);
-        match timely(self.commits.insert_one(seal)).await? {
+        let acl_collection = self.acl_rules.as_ref().map(AclCollection::name);
+        let mut commit_record = doc! {"_id": revision, "batch": batch, "format": FORMAT, "acl_collection": acl_collection};
+        backlog.write_to(&mut commit_record);
+        match with_timeout(self.commits.insert_one(commit_record)).await? {
             Err(error) if code(&error) == Some(DUPLICATE_KEY) => {
-                return self.give_way(revision, batch).await;
+                return self.discard_batch(revision, batch).await;
             }
-            sealed => sealed?,
+            inserted => inserted?,
         };
         await_journal(&self.changes).await?;
 
         // The commit stands whatever happens now.
-        if let Some(adopted) = &self.adopted
-            && let Err(error) = adopted.copy(revision, &backlog).await
+        if let Some(acl_rules) = &self.acl_rules
+            && let Err(error) = acl_rules.copy(revision, &backlog).await
         {
             tracing::warn!("a change has yet to reach the ACL collection: {error}");
         }
@@ -77,17 +77,20 @@ impl Connected {
                     "after": change.after.as_ref().map(Value::to_string),
                 }
             });
-            timely(self.changes.insert_many(documents.collect::<Vec<_>>())).await??;
+            with_timeout(self.changes.insert_many(documents.collect::<Vec<_>>())).await??;
         }
 
         Ok(())
     }
 
-    /// Clears away the batch of a commit that lost.
-    async fn give_way(&self, revision: i64, batch: ObjectId) -> Result<Position, StoreError> {
+    /// Deletes the batch of a commit that lost to another writer.
+    async fn discard_batch(&self, revision: i64, batch: ObjectId) -> Result<Position, StoreError> {
         let winner = doc! {"_id": revision, "batch": {"$ne": batch}};
-        if timely(self.commits.find_one(winner)).await??.is_some() {
-            timely(
+        if with_timeout(self.commits.find_one(winner))
+            .await??
+            .is_some()
+        {
+            with_timeout(
                 self.changes
                     .delete_many(doc! {"revision": revision, "batch": batch}),
             )
@@ -97,7 +100,8 @@ impl Connected {
     }
 }
 
-/// Spares later starts the earlier changes to these records. Nothing else depends on it.
+/// Marks the earlier changes to these records, so that a start can skip them. This is only an
+/// optimisation.
 async fn mark_replaced(
     changes: Collection<Document>,
     revision: i64,
@@ -106,7 +110,7 @@ async fn mark_replaced(
     for keys in keys.chunks(CHUNK) {
         let records = keys.iter().map(|key| doc! {"id": &key.id, "replaced": null, "kind": key.kind.name(), "issuer": &key.issuer});
         let earlier = doc! {"$or": records.collect::<Vec<_>>(), "revision": {"$lt": revision}};
-        timely(changes.update_many(earlier, doc! {"$set": {"replaced": revision}})).await??;
+        with_timeout(changes.update_many(earlier, doc! {"$set": {"replaced": revision}})).await??;
     }
     Ok(())
 }

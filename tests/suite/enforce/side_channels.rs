@@ -158,8 +158,9 @@ fn another_spelling_of_a_number_does_not_reach_a_broader_rule(backend: Backend) 
     ];
     backend.seed("bots", json!([{"_id": 7, "pin": "1"}]));
     let site = shop::with_policy(backend, json!({"acl": acl}));
-    let ambiguous =
-        forbidden("the backend takes this path for another; spell it as the policy does");
+    let ambiguous = forbidden(
+        "the backend treats this path as the same as another that has a different rule; spell it as the policy does",
+    );
     site.refuses(ann(&site).get("bots/7.0?id_type=number"), ambiguous);
     assert_eq!(ann(&site).read("bots/7?id_type=number"), json!({"_id": 7}));
 }

@@ -82,7 +82,7 @@ pub fn unknown_endpoint() -> Refusal {
 
 pub fn side_door() -> Refusal {
     forbidden(
-        "this request reaches into other collections, which needs unlimited access to all of them",
+        "this request reaches into other collections, which needs unrestricted access to all of them",
     )
 }
 

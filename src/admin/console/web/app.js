@@ -159,7 +159,7 @@ function showConsole(status) {
 function warnings({ store_error: storeError, broken }) {
   const stale = { message: "The gateway is serving its last policy, and cannot save changes", details: [storeError] };
   const unread = {
-    message: "Some stored records do not load, so what they might limit is refused",
+    message: "Some stored records do not load, so everything that they might restrict is refused",
     details: broken.flatMap(({ problems }) => problems).slice(0, 10),
   };
   return [...(storeError ? [stale] : []), ...(broken.length ? [unread] : [])].map((warning) => problem(warning));

@@ -12,7 +12,7 @@ use crate::document::{FieldPath, FieldSet, Variable, Variables};
 use crate::policy::{
     Effect, PathPattern, PatternSegment, Principal, RowFilter, Rule, RuleScope, Terms,
 };
-use crate::source::{Format, Problems, Source};
+use crate::source::{FileFormat, Problems, Source};
 
 const PLAIN: Deployment = Deployment {
     issuers: None,
@@ -30,16 +30,16 @@ fn load(
     deployment: &Deployment,
     paths: CapabilityPaths,
 ) -> Result<Definitions, Problems> {
-    let source = Source::parse("p", text, Format::Yaml)?;
-    let mut draft = Draft::new(
+    let source = Source::parse("p", text, FileFormat::Yaml)?;
+    let mut builder = PolicyBuilder::new(
         deployment,
         Semantics {
             capability_paths: paths,
             ..Semantics::default()
         },
     );
-    let added = draft.add_keys(&source.root(), "p", false);
-    let definitions = added.and(draft.finish());
+    let added = builder.add_keys(&source.root(), "p", false);
+    let definitions = added.and(builder.finish());
     source.problems().or_loaded(definitions)
 }
 

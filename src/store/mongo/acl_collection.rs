@@ -1,9 +1,10 @@
 //! A RESTHeart `acl` collection that holds the ACL rules, and that others may edit directly.
 //!
-//! A commit is made first and copied to the collection afterwards. Until then it carries its ACL
-//! changes as a backlog, which readers lay over the collection. Whoever holds the commit's lease
-//! copies it, and no further commit is made meanwhile. If the lease stands still, its holder has
-//! died, and another replica takes it over. What the collection refuses is left to the next commit.
+//! A change is committed first and copied to the collection afterwards. Until then the commit lists
+//! its ACL changes as a backlog, which readers apply on top of the collection. The holder of the
+//! commit's lease copies the backlog, and no further commit is made meanwhile. If the lease is not
+//! renewed, another replica takes it over. Changes that the collection refuses stay in the backlog
+//! of the next commit.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Mutex, PoisonError};
@@ -15,7 +16,7 @@ use mongodb::error::Error;
 use mongodb::{Collection, Database};
 use serde_json::Value;
 
-use super::driver::{COMMITS, all, code, timely};
+use super::driver::{COMMITS, all, code, with_timeout};
 use crate::document::is_typed_value;
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
 use crate::store::{RecordChange, StoreError, decode};
@@ -25,10 +26,11 @@ const MAX_BACKLOG_BYTES: usize = 8 << 20;
 const RENEWAL: Duration = Duration::from_secs(1);
 const LEASE: Duration = Duration::from_secs(5);
 
-pub(super) struct Adopted {
+pub(super) struct AclCollection {
     rules: Collection<Document>,
     commits: Collection<Document>,
-    /// Another's lease, and since when it has not moved. Timing it here spares comparing clocks.
+    /// Another replica's lease, and when it last changed. Timing it locally avoids comparing
+    /// clocks.
     seen: Mutex<Option<(ObjectId, Instant)>>,
 }
 
@@ -40,7 +42,7 @@ pub(super) struct Backlog {
     lease: Option<ObjectId>,
 }
 
-impl Adopted {
+impl AclCollection {
     pub(super) fn new(database: &Database, name: &str) -> Self {
         Self {
             rules: database.collection(name),
@@ -110,12 +112,12 @@ impl Adopted {
                 let renewal = self
                     .commits
                     .update_one(held, doc! {"$set": {"lease": lease}});
-                if timely(renewal).await??.matched_count == 0 {
+                if with_timeout(renewal).await??.matched_count == 0 {
                     return Ok(());
                 }
             }
             let document = rule.as_ref().map(encode).transpose()?;
-            match timely(self.put(document, by_name.remove(id).unwrap_or_default())).await? {
+            match with_timeout(self.put(document, by_name.remove(id).unwrap_or_default())).await? {
                 Err(error) if code(&error).is_some() => {
                     tracing::error!(
                         "the ACL collection refuses the change to {id:?}, which is in force all the same: {}",
@@ -127,7 +129,7 @@ impl Adopted {
             }
         }
         let release = doc! {"$set": {"backlog": refused.listed()}, "$unset": {"lease": ""}};
-        timely(
+        with_timeout(
             self.commits
                 .update_one(doc! {"_id": revision, "lease": lease}, release),
         )
@@ -135,7 +137,7 @@ impl Adopted {
         Ok(())
     }
 
-    /// Leaves `rule` as the only document of its name, which those with these `ids` have now.
+    /// Stores `rule`, and deletes the other documents whose `ids` read as the same name.
     async fn put(&self, rule: Option<Document>, mut ids: Vec<&Bson>) -> Result<(), Error> {
         if let Some(rule) = rule {
             let id = rule.get("_id").cloned().unwrap_or_default();

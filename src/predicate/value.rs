@@ -1,4 +1,4 @@
-//! What an operand turns out to be in one request, and how two such values compare.
+//! The value of an operand in one request, and how two such values compare.
 
 use std::borrow::Cow;
 use std::mem::discriminant;
@@ -9,8 +9,8 @@ use serde_json::{Number, Value};
 use crate::document::{Verdict, Written, equal, is_typed_value};
 
 #[derive(Clone)]
-pub(super) enum Reading<'a> {
-    Text(Text<'a>),
+pub(super) enum OperandValue<'a> {
+    Text(OperandText<'a>),
     Value(Cow<'a, Value>),
     /// A value in the body, which the backend may still cast.
     Written(Written<'a>),
@@ -20,15 +20,15 @@ pub(super) enum Reading<'a> {
 }
 
 #[derive(Clone)]
-pub(super) struct Text<'a> {
+pub(super) struct OperandText<'a> {
     pub text: Cow<'a, str>,
     /// It comes from the path, and the request ignores case there.
     pub any_case: bool,
 }
 
-impl<'a> Reading<'a> {
+impl<'a> OperandValue<'a> {
     pub fn exact(text: impl Into<Cow<'a, str>>) -> Self {
-        Self::Text(Text::exact(text))
+        Self::Text(OperandText::exact(text))
     }
 
     /// The value of something that a request can repeat. The backend may read any of the copies, so
@@ -46,9 +46,9 @@ impl<'a> Reading<'a> {
     }
 
     /// Two JSON values compare by type. Text compares with the text of a scalar.
-    pub fn equals(&self, other: &Reading<'_>) -> Verdict {
+    pub fn equals(&self, other: &OperandValue<'_>) -> Verdict {
         match (self, other) {
-            (Self::Written(a), Reading::Written(b)) => {
+            (Self::Written(a), OperandValue::Written(b)) => {
                 let (one, back) = (
                     stored_equals(*a, &b.value.into()),
                     stored_equals(*b, &a.value.into()),
@@ -56,13 +56,13 @@ impl<'a> Reading<'a> {
                 if one == back { one } else { Verdict::Unknown }
             }
             (Self::Written(written), _) => stored_equals(*written, other),
-            (_, Reading::Written(written)) => stored_equals(*written, self),
+            (_, OperandValue::Written(written)) => stored_equals(*written, self),
             _ => self.equals_as_sent(other),
         }
     }
 
-    fn equals_as_sent(&self, other: &Reading<'_>) -> Verdict {
-        if let (Self::Value(a), Reading::Value(b)) = (self, other) {
+    fn equals_as_sent(&self, other: &OperandValue<'_>) -> Verdict {
+        if let (Self::Value(a), OperandValue::Value(b)) = (self, other) {
             // A backend may cast one type to the other, so neither `equals` nor its `not` may hold.
             let may_be_cast =
                 discriminant(&**a) != discriminant(&**b) && !a.is_null() && !b.is_null();
@@ -78,21 +78,21 @@ impl<'a> Reading<'a> {
     }
 
     /// The elements of an array, or else the value itself.
-    pub fn elements(&self) -> impl Iterator<Item = Reading<'_>> {
+    pub fn elements(&self) -> impl Iterator<Item = OperandValue<'_>> {
         let array = match self {
             Self::Value(value) => value.as_array(),
             Self::Written(written) if !written.may_be_reshaped() => written.value.as_array(),
             _ => None,
         };
         let elements = array.into_iter().flatten().map(move |value| match self {
-            Self::Written(list) => Reading::Written(Written { value, ..*list }),
-            _ => Reading::from(value),
+            Self::Written(list) => OperandValue::Written(Written { value, ..*list }),
+            _ => OperandValue::from(value),
         });
         elements.chain(array.is_none().then(|| self.borrowed()))
     }
 
     /// Whether `test` holds for some element of a list as it will be stored, or else for the value.
-    pub fn any_element(&self, test: impl Fn(&Reading<'_>) -> Verdict) -> Verdict {
+    pub fn any_element(&self, test: impl Fn(&OperandValue<'_>) -> Verdict) -> Verdict {
         let mut verdicts = self.elements().map(|element| test(&element));
         let first = verdicts.next().unwrap_or(Verdict::No);
         let any = Verdict::any([first].into_iter().chain(verdicts));
@@ -110,38 +110,40 @@ impl<'a> Reading<'a> {
         }
     }
 
-    pub fn into_text(self) -> Option<Text<'a>> {
+    pub fn into_text(self) -> Option<OperandText<'a>> {
         match self {
             Self::Text(text) => Some(text),
             Self::Value(Cow::Borrowed(value)) | Self::Written(Written { value, .. }) => {
-                scalar_text(value).map(Text::exact)
+                scalar_text(value).map(OperandText::exact)
             }
-            Self::Value(Cow::Owned(value)) => Some(Text::exact(scalar_text(&value)?.into_owned())),
+            Self::Value(Cow::Owned(value)) => {
+                Some(OperandText::exact(scalar_text(&value)?.into_owned()))
+            }
             Self::Absent | Self::Unsettled => None,
         }
     }
 
-    pub fn borrowed(&self) -> Reading<'_> {
+    pub fn borrowed(&self) -> OperandValue<'_> {
         match self {
-            Self::Text(Text { text, any_case }) => Reading::Text(Text {
+            Self::Text(OperandText { text, any_case }) => OperandValue::Text(OperandText {
                 text: Cow::Borrowed(text),
                 any_case: *any_case,
             }),
-            Self::Value(value) => Reading::from(&**value),
-            Self::Written(written) => Reading::Written(*written),
-            Self::Absent => Reading::Absent,
-            Self::Unsettled => Reading::Unsettled,
+            Self::Value(value) => OperandValue::from(&**value),
+            Self::Written(written) => OperandValue::Written(*written),
+            Self::Absent => OperandValue::Absent,
+            Self::Unsettled => OperandValue::Unsettled,
         }
     }
 }
 
-impl<'a> From<&'a Value> for Reading<'a> {
+impl<'a> From<&'a Value> for OperandValue<'a> {
     fn from(value: &'a Value) -> Self {
         Self::Value(Cow::Borrowed(value))
     }
 }
 
-impl<'a> Text<'a> {
+impl<'a> OperandText<'a> {
     fn exact(text: impl Into<Cow<'a, str>>) -> Self {
         Self {
             text: text.into(),
@@ -158,31 +160,31 @@ impl<'a> Text<'a> {
         }
     }
 
-    pub fn slice(&self, range: Range<usize>) -> Reading<'a> {
+    pub fn slice(&self, range: Range<usize>) -> OperandValue<'a> {
         let text = match &self.text {
             Cow::Borrowed(text) => text.get(range).map(Cow::Borrowed),
             Cow::Owned(text) => text.get(range).map(|part| Cow::Owned(part.to_owned())),
         };
         let any_case = self.any_case;
-        text.map_or(Reading::Unsettled, |text| {
-            Reading::Text(Text { text, any_case })
+        text.map_or(OperandValue::Unsettled, |text| {
+            OperandValue::Text(OperandText { text, any_case })
         })
     }
 }
 
 /// Whether a value in the body equals another once the backend has stored it.
-fn stored_equals(written: Written<'_>, other: &Reading<'_>) -> Verdict {
-    let as_sent = Reading::from(written.value).equals_as_sent(other);
+fn stored_equals(written: Written<'_>, other: &OperandValue<'_>) -> Verdict {
+    let as_sent = OperandValue::from(written.value).equals_as_sent(other);
     let declared = match other {
         _ if written.types.is_empty() => None,
-        Reading::Text(text) if text.any_case && as_sent == Verdict::Yes => None,
-        Reading::Text(text) => written.equals_as_declared(&text.text.as_ref().into()),
-        Reading::Value(value) => written.equals_as_declared(value),
+        OperandValue::Text(text) if text.any_case && as_sent == Verdict::Yes => None,
+        OperandValue::Text(text) => written.equals_as_declared(&text.text.as_ref().into()),
+        OperandValue::Value(value) => written.equals_as_declared(value),
         _ => None,
     };
     let may_differ = || match (as_sent, other) {
-        (Verdict::No, Reading::Value(value)) => written.may_become(value),
-        (Verdict::No, Reading::Text(other)) => (scalar_text(written.value))
+        (Verdict::No, OperandValue::Value(value)) => written.may_become(value),
+        (Verdict::No, OperandValue::Text(other)) => (scalar_text(written.value))
             .is_some_and(|text| written.may_become_text(&text, &other.text)),
         _ => written.may_be_reshaped(),
     };

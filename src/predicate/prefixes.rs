@@ -3,21 +3,21 @@
 use smol_str::SmolStr;
 
 use super::eval::has_method;
-use super::node::Node;
+use super::expr::Expr;
 use super::operand::Operand;
 use super::path;
 use crate::document::Verdict;
 
 /// The start of a path. `None` is any one segment.
-pub(super) type Shape = Vec<Option<String>>;
+pub(super) type PathShape = Vec<Option<String>>;
 
-pub(super) fn stems(node: &Node) -> Vec<Vec<String>> {
-    let shortest = |stems: &Vec<Vec<String>>| stems.iter().map(Vec::len).min();
+pub(super) fn prefixes(node: &Expr) -> Vec<Vec<String>> {
+    let shortest = |prefixes: &Vec<Vec<String>>| prefixes.iter().map(Vec::len).min();
     let found = match node {
-        Node::And(terms) => terms.iter().map(stems).max_by_key(shortest),
-        Node::Or(branches) => Some(branches.iter().flat_map(stems).collect()),
+        Expr::And(terms) => terms.iter().map(prefixes).max_by_key(shortest),
+        Expr::Or(branches) => Some(branches.iter().flat_map(prefixes).collect()),
         leaf => shapes(leaf).map(|shapes| {
-            let fixed_start = |shape: Shape| shape.into_iter().map_while(|it| it).collect();
+            let fixed_start = |shape: PathShape| shape.into_iter().map_while(|it| it).collect();
             shapes.into_iter().map(fixed_start).collect()
         }),
     };
@@ -25,14 +25,14 @@ pub(super) fn stems(node: &Node) -> Vec<Vec<String>> {
 }
 
 /// The paths that a test names, if it compares whole segments.
-pub(super) fn shapes(leaf: &Node) -> Option<Vec<Shape>> {
+pub(super) fn shapes(leaf: &Expr) -> Option<Vec<PathShape>> {
     let shape = |path: &SmolStr| {
         let segments = super::segments(path);
         segments.map(|segment| Some(segment.to_owned())).collect()
     };
     match leaf {
-        Node::Path(paths) | Node::PathPrefix(paths) => Some(paths.iter().map(shape).collect()),
-        Node::Template(template, subject) if *subject == Operand::PATH => {
+        Expr::Path(paths) | Expr::PathPrefix(paths) => Some(paths.iter().map(shape).collect()),
+        Expr::Template(template, subject) if *subject == Operand::PATH => {
             Some(vec![template.shape()?])
         }
         _ => None,
@@ -40,7 +40,7 @@ pub(super) fn shapes(leaf: &Node) -> Option<Vec<Shape>> {
 }
 
 /// A leaf is `Yes` only in the letter case written, and `No` only in every case.
-pub(super) fn test_all_under(node: &Node, prefix: &str, method: &str) -> Verdict {
+pub(super) fn test_all_under(node: &Expr, prefix: &str, method: &str) -> Verdict {
     let test = |node| test_all_under(node, prefix, method);
     let is_under =
         |path: &str, ancestor: &str, any_case| path::below(path, ancestor, any_case).is_some();
@@ -50,17 +50,17 @@ pub(super) fn test_all_under(node: &Node, prefix: &str, method: &str) -> Verdict
         _ => Verdict::Unknown,
     };
     match node {
-        Node::Constant(value) => (*value).into(),
-        Node::Not(inner) => !test(inner),
-        Node::And(terms) => Verdict::all(terms.iter().map(test)),
-        Node::Or(branches) => Verdict::any(branches.iter().map(test)),
-        Node::Method(methods) => has_method(methods, method).into(),
-        Node::Path(paths) => settle(false, !paths.iter().any(|p| is_under(p, prefix, true))),
-        Node::PathPrefix(prefixes) => Verdict::any(prefixes.iter().map(|own| {
+        Expr::Constant(value) => (*value).into(),
+        Expr::Not(inner) => !test(inner),
+        Expr::And(terms) => Verdict::all(terms.iter().map(test)),
+        Expr::Or(branches) => Verdict::any(branches.iter().map(test)),
+        Expr::Method(methods) => has_method(methods, method).into(),
+        Expr::Path(paths) => settle(false, !paths.iter().any(|p| is_under(p, prefix, true))),
+        Expr::PathPrefix(prefixes) => Verdict::any(prefixes.iter().map(|own| {
             let apart = !is_under(prefix, own, true) && !is_under(own, prefix, true);
             settle(is_under(prefix, own, false), apart)
         })),
-        Node::Template(template, subject) if *subject == Operand::PATH => settle(
+        Expr::Template(template, subject) if *subject == Operand::PATH => settle(
             template.matches_all_under(prefix),
             template.matches_none_under(prefix),
         ),

@@ -4,34 +4,34 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::operand::Operand;
-use super::{body, path, pattern, query};
+use super::{body, java_regex, path, query};
 
 /// Held inline, as nearly every rule tests a method and a path.
 pub(super) type Words = SmallVec<[SmolStr; 2]>;
 
 #[derive(Debug)]
-pub(super) enum Node {
+pub(super) enum Expr {
     Constant(bool),
-    Not(Box<Node>),
-    And(Vec<Node>),
-    Or(Vec<Node>),
+    Not(Box<Expr>),
+    And(Vec<Expr>),
+    Or(Vec<Expr>),
     Method(Words),
     Path(Words),
     /// Longest first.
     PathPrefix(Words),
     PathSuffix(Vec<String>),
-    Template(path::Template, Operand),
-    Regex(pattern::Pattern, Operand),
+    Template(path::PathTemplate, Operand),
+    Regex(java_regex::JavaRegex, Operand),
     Equals(Vec<Operand>),
     Contains(Operand, Vec<Operand>),
     In(Operand, Vec<Operand>),
     Exists(Operand),
-    Query(query::Test),
-    Keys(body::KeyTest, Vec<body::Key>),
-    Field(body::FieldTest, body::Key, Vec<Operand>),
+    Query(query::QueryTest),
+    Keys(body::KeyTest, Vec<body::BodyField>),
+    Field(body::FieldTest, body::BodyField, Vec<Operand>),
 }
 
-impl Node {
+impl Expr {
     pub(super) fn children(&self) -> &[Self] {
         match self {
             Self::Not(inner) => std::slice::from_ref(inner),

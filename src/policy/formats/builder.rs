@@ -11,7 +11,7 @@ use crate::policy::{
 use crate::source::{Checked, Node, ValuePath, all, suggest};
 
 /// What databases and admin tools add to a record. None of it can change what a rule means.
-pub(super) const BOOKKEEPING: [&str; 11] = [
+pub(super) const METADATA_KEYS: [&str; 11] = [
     "_id",
     "id",
     "_etag",
@@ -26,18 +26,18 @@ pub(super) const BOOKKEEPING: [&str; 11] = [
 ];
 
 /// A policy while its files are being read.
-pub(in crate::policy) struct Draft<'a> {
+pub(in crate::policy) struct PolicyBuilder<'a> {
     pub(super) deployment: &'a Deployment<'a>,
     pub(super) semantics: Semantics,
     pub(super) definitions: Definitions,
-    /// Those of the rule that is being read.
+    /// The ambiguities of the rule that is being read.
     pub(super) ambiguities: Vec<Ambiguity>,
     pub(super) records: Vec<Record>,
     pub value_paths: ValuePaths,
     /// Where each name that must be unique was first used, by its kind.
-    pub(super) claimed: HashMap<(&'static str, String), Node<'a>>,
-    /// How many collection permissions with no id of their own have had each made-up one.
-    pub(super) made_up_ids: HashMap<String, usize>,
+    pub(super) reserved: HashMap<(&'static str, String), Node<'a>>,
+    /// How often each generated id has been used, for collection permissions that have no id.
+    pub(super) generated_ids: HashMap<String, usize>,
     /// The `_id`s and titles under `roles`.
     pub(super) declared_roles: BTreeSet<String>,
     /// Names that rules are written for. Tokens bring these, so they need no declaration.
@@ -61,7 +61,7 @@ pub struct Definitions {
     pub acl_order: Option<AclOrder>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> PolicyBuilder<'a> {
     pub fn new(deployment: &'a Deployment, semantics: Semantics) -> Self {
         Self {
             deployment,
@@ -70,8 +70,8 @@ impl<'a> Draft<'a> {
             definitions: Definitions::default(),
             records: Vec::new(),
             value_paths: ValuePaths::new(),
-            claimed: HashMap::new(),
-            made_up_ids: HashMap::new(),
+            reserved: HashMap::new(),
+            generated_ids: HashMap::new(),
             declared_roles: BTreeSet::new(),
             granted_roles: BTreeSet::new(),
             permission_roles: Vec::new(),
@@ -91,12 +91,17 @@ impl<'a> Draft<'a> {
         permissions.and(assignments).map(|()| self.definitions)
     }
 
-    pub(super) fn claim(&mut self, kind: &'static str, name: &str, node: &Node<'a>) -> Checked<()> {
-        self.claim_within("", kind, name, node)
+    pub(super) fn reserve(
+        &mut self,
+        kind: &'static str,
+        name: &str,
+        node: &Node<'a>,
+    ) -> Checked<()> {
+        self.reserve_within("", kind, name, node)
     }
 
-    /// Takes a name that only one record of its kind may have in `space`.
-    pub(super) fn claim_within(
+    /// Reserves a name that only one record of its kind may have in `space`.
+    pub(super) fn reserve_within(
         &mut self,
         space: &str,
         kind: &'static str,
@@ -104,13 +109,13 @@ impl<'a> Draft<'a> {
         node: &Node<'a>,
     ) -> Checked<()> {
         match self
-            .claimed
+            .reserved
             .insert((kind, format!("{space}\0{name}")), node.clone())
         {
             None => Ok(()),
             Some(other) => Err(node.fail_with(
                 format!("duplicate {kind} `{name}`"),
-                format!("it is also at {}", other.whereabouts()),
+                format!("it is also at {}", other.describe_location()),
             )),
         }
     }

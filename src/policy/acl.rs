@@ -11,17 +11,18 @@ use crate::document::{
 };
 use crate::predicate::{Predicate, RequestView};
 
-type Match<'a> = (&'a Rule, &'a AclEntry);
+type AclMatch<'a> = (&'a Rule, &'a AclEntry);
 
-enum Outcome<'a> {
-    Matched(Match<'a>),
-    /// With the flag for want of which a rule was passed over, if one was.
+enum AclOutcome<'a> {
+    Matched(AclMatch<'a>),
+    /// With the reason, if a matching rule was skipped because it lacks a flag such as
+    /// `allowBulkPatch`.
     NoMatch(Option<&'static str>),
     /// The backend could take the request for one that gets another rule. With the reason.
     Ambiguous(&'static str),
 }
 
-const OTHER_SPELLING: &str = "the backend takes this path for another; spell it as the policy does";
+const OTHER_SPELLING: &str = "the backend treats this path as the same as another that has a different rule; spell it as the policy does";
 const MISSING_VALUE: &str =
     "the rule for this request needs a value that the token or the request lacks";
 const TWO_READINGS: &str = "a value in this request is repeated, of another type or not the same \
@@ -35,8 +36,9 @@ impl<'a> Evaluator<'a> {
         let request = self.request;
         let writes = request.actions != Actions::READ;
         let own = match self.own_match()? {
-            // Its stamps would have held for what other rules grant, and they are not known.
-            Outcome::Matched((rule, entry))
+            // The broken rule's stamps are not known, and they would also apply to writes that
+            // other rules grant. So the write is refused.
+            AclOutcome::Matched((rule, entry))
                 if entry.replaces_broken && request.actions.intersects(Actions::WRITE) =>
             {
                 return Err(Denial::Refused {
@@ -44,18 +46,19 @@ impl<'a> Evaluator<'a> {
                     rules: vec![rule.id.clone()],
                 });
             }
-            Outcome::Matched(own) => self.grant(own, decision)?.map(|()| own).map_err(Some),
-            Outcome::NoMatch(objection) => Err(objection),
-            Outcome::Ambiguous(reason) => Err(Some(reason)),
+            AclOutcome::Matched(own) => self.grant(own, decision)?.map(|()| own).map_err(Some),
+            AclOutcome::NoMatch(refusal_reason) => Err(refusal_reason),
+            AclOutcome::Ambiguous(reason) => Err(Some(reason)),
         };
-        // What a write's response may show, and a replace must keep, is what a GET would show.
+        // A write's response shows only what a GET would, and a replace keeps what a GET would
+        // hide.
         let shows_documents = writes && request.kind != ResourceKind::Management;
         let reader = if shows_documents { self.reader() } else { None };
         let (rule, entry) = match own {
             Ok(own) => own,
-            Err(objection) => {
+            Err(refusal_reason) => {
                 decision.read.grants.extend(reader.flatten());
-                return Ok(objection);
+                return Ok(refusal_reason);
             }
         };
         decision.rules.push(rule.id.clone());
@@ -79,7 +82,7 @@ impl<'a> Evaluator<'a> {
     }
 
     /// HEAD reveals what GET does, so it must not slip past GET's rule to a broader one.
-    fn own_match(&self) -> Result<Outcome<'a>, Denial> {
+    fn own_match(&self) -> Result<AclOutcome<'a>, Denial> {
         if self.request.http.method == "HEAD" {
             let as_get = AccessRequest {
                 http: RequestView {
@@ -88,7 +91,7 @@ impl<'a> Evaluator<'a> {
                 },
                 ..*self.request
             };
-            if let outcome @ (Outcome::Matched(_) | Outcome::Ambiguous(_)) =
+            if let outcome @ (AclOutcome::Matched(_) | AclOutcome::Ambiguous(_)) =
                 self.first_in_every_spelling(&as_get)?
             {
                 return Ok(outcome);
@@ -97,48 +100,52 @@ impl<'a> Evaluator<'a> {
         self.first_in_every_spelling(self.request)
     }
 
-    /// What a plain GET of this document, or else of its collection, would be granted.
-    /// The outer `None` means that no rule speaks about it.
+    /// What a plain GET of this document, or else of its collection, would be granted. The outer
+    /// `None` means that no rule matches either.
     fn reader(&self) -> Option<Option<Grant>> {
         (self.request.plain_reads()).find_map(|get| match self.first_in_every_spelling(&get) {
-            Ok(Outcome::Matched((rule, entry))) => {
+            Ok(AclOutcome::Matched((rule, entry))) => {
                 Some(rule.resolve(Actions::READ, true, &self.bindings(&get, Some(entry))))
             }
-            Ok(Outcome::NoMatch(_)) => None,
-            Ok(Outcome::Ambiguous(_)) | Err(_) => Some(None),
+            Ok(AclOutcome::NoMatch(_)) => None,
+            Ok(AclOutcome::Ambiguous(_)) | Err(_) => Some(None),
         })
     }
 
-    fn first_in_every_spelling(&self, request: &AccessRequest<'_>) -> Result<Outcome<'a>, Denial> {
+    fn first_in_every_spelling(
+        &self,
+        request: &AccessRequest<'_>,
+    ) -> Result<AclOutcome<'a>, Denial> {
         let exact = match self.first(request)? {
-            Outcome::Matched(exact) => exact,
+            AclOutcome::Matched(exact) => exact,
             other => return Ok(other),
         };
         let differs = |http| {
             let found = self.first(&AccessRequest { http, ..*request })?;
-            Ok(!matches!(found, Outcome::Matched((rule, _)) if std::ptr::eq(rule, exact.0)))
+            Ok(!matches!(found, AclOutcome::Matched((rule, _)) if std::ptr::eq(rule, exact.0)))
         };
         let any_case = RequestView {
             ignore_case: true,
             ..request.http
         };
         if request.other_spellings && differs(any_case)? {
-            return Ok(Outcome::Ambiguous(OTHER_SPELLING));
+            return Ok(AclOutcome::Ambiguous(OTHER_SPELLING));
         }
-        if let Some(path) = &self.with_plain_number(request)
+        if let Some(path) = &self.other_id_spelling(request)
             && differs(RequestView {
                 path,
                 ..request.http
             })?
         {
-            return Ok(Outcome::Ambiguous(OTHER_SPELLING));
+            return Ok(AclOutcome::Ambiguous(OTHER_SPELLING));
         }
-        Ok(Outcome::Matched(exact))
+        Ok(AclOutcome::Matched(exact))
     }
 
-    /// `/bots/7` for `/bots/07`, where the backend may cast the id: the path with the id as it is
-    /// usually spelled or as a rule spells it, if that gets another rule.
-    fn with_plain_number(&self, request: &AccessRequest<'_>) -> Option<String> {
+    /// A backend that casts ids takes `/bots/07` for `/bots/7`. Returns the path with another
+    /// spelling of the id (the usual one, or one that a rule uses), if that path gets a different
+    /// rule.
+    fn other_id_spelling(&self, request: &AccessRequest<'_>) -> Option<String> {
         let is_text = request.types.at(&FieldPath::id()) == Some(FieldType::String);
         let id = (request.id)
             .filter(|_| request.casts_id || (request.casts.is_some() && !is_text))
@@ -164,7 +171,7 @@ impl<'a> Evaluator<'a> {
                 ..request.http
             };
             match self.first(&AccessRequest { http, ..*request }) {
-                Ok(Outcome::Matched((rule, _))) => Some(std::ptr::from_ref(rule)),
+                Ok(AclOutcome::Matched((rule, _))) => Some(std::ptr::from_ref(rule)),
                 _ => None,
             }
         };
@@ -173,7 +180,7 @@ impl<'a> Evaluator<'a> {
 
     /// Until `roles_variable` is given, a request gets the lesser of what it would with `@roles` as
     /// the variable and as text.
-    fn first(&self, request: &AccessRequest<'_>) -> Result<Outcome<'a>, Denial> {
+    fn first(&self, request: &AccessRequest<'_>) -> Result<AclOutcome<'a>, Denial> {
         let as_variable = self.first_by(request, |entry| &entry.predicate)?;
         let mut entries = self.rules.iter().filter_map(|rule| rule.acl());
         if entries.all(|entry| entry.with_roles_as_text.is_none()) {
@@ -183,58 +190,63 @@ impl<'a> Evaluator<'a> {
             (entry.with_roles_as_text.as_deref()).unwrap_or(&entry.predicate)
         })?;
         Ok(match (as_variable, as_text) {
-            (Outcome::Matched(one), Outcome::Matched(other)) => {
+            (AclOutcome::Matched(one), AclOutcome::Matched(other)) => {
                 let restricts = |(rule, entry)| restricts_request(rule, entry, request);
                 if std::ptr::eq(one.0, other.0) || !restricts(other) {
-                    Outcome::Matched(one)
+                    AclOutcome::Matched(one)
                 } else if !restricts(one) {
-                    Outcome::Matched(other)
+                    AclOutcome::Matched(other)
                 } else {
-                    Outcome::Ambiguous(ROLES_UNSETTLED)
+                    AclOutcome::Ambiguous(ROLES_UNSETTLED)
                 }
             }
             // Not `NoMatch`, after which HEAD and a write's answer would look for another rule.
-            (Outcome::Matched(_), Outcome::NoMatch(_)) => Outcome::Ambiguous(ROLES_UNSETTLED),
-            (Outcome::NoMatch(_), Outcome::Matched(_) | Outcome::Ambiguous(_)) => {
-                Outcome::Ambiguous(NO_RULE)
+            (AclOutcome::Matched(_), AclOutcome::NoMatch(_)) => {
+                AclOutcome::Ambiguous(ROLES_UNSETTLED)
             }
-            (Outcome::Matched(_), refused) | (refused, _) => refused,
+            (AclOutcome::NoMatch(_), AclOutcome::Matched(_) | AclOutcome::Ambiguous(_)) => {
+                AclOutcome::Ambiguous(NO_RULE)
+            }
+            (AclOutcome::Matched(_), refused) | (refused, _) => refused,
         })
     }
 
-    /// A request cannot slip past a rule's limits to a later rule by being hard to read.
+    /// If a restricting rule cannot be decided because the request is ambiguous, no later rule
+    /// counts. Otherwise a client could avoid a restriction by, say, repeating a parameter.
     fn first_by(
         &self,
         request: &AccessRequest<'_>,
         predicate_of: fn(&AclEntry) -> &Predicate,
-    ) -> Result<Outcome<'a>, Denial> {
-        let (mut may_have_slipped, mut objection) = (false, None);
+    ) -> Result<AclOutcome<'a>, Denial> {
+        let (mut is_earlier_in_doubt, mut refusal_reason) = (false, None);
         for rule in self.rules {
             let RuleScope::Predicate(entry) = &rule.scope else {
                 continue;
             };
             let (predicate, http) = (predicate_of(entry), &request.http);
             let bindings = self.bindings(request, Some(entry));
-            if let Some(flag) = self.passes_over(entry, request) {
+            if let Some(flag) = self.skip_reason(entry, request) {
                 if predicate.test(http, &bindings) == Verdict::Yes {
-                    objection = Some(flag);
+                    refusal_reason = Some(flag);
                 }
                 continue;
             }
             match predicate.test(http, &bindings) {
-                Verdict::Yes if may_have_slipped => return Ok(Outcome::Ambiguous(TWO_READINGS)),
-                Verdict::Yes => return Ok(Outcome::Matched((rule, entry))),
+                Verdict::Yes if is_earlier_in_doubt => {
+                    return Ok(AclOutcome::Ambiguous(TWO_READINGS));
+                }
+                Verdict::Yes => return Ok(AclOutcome::Matched((rule, entry))),
                 Verdict::Unknown if predicate.reads_body() && !http.body.is_known() => {
                     return Err(Denial::NeedsBody);
                 }
                 Verdict::Unknown => {
-                    may_have_slipped |= restricts_request(rule, entry, request)
+                    is_earlier_in_doubt |= restricts_request(rule, entry, request)
                         && predicate.is_in_doubt(http, &bindings);
                 }
                 Verdict::No => {}
             }
         }
-        Ok(Outcome::NoMatch(objection))
+        Ok(AclOutcome::NoMatch(refusal_reason))
     }
 
     /// The flag that the request needs and the rule lacks.
@@ -243,7 +255,8 @@ impl<'a> Evaluator<'a> {
         entry: &AclEntry,
         request: &AccessRequest<'_>,
     ) -> Option<&'static str> {
-        // RESTHeart heeds `wm` only where a document is written, so elsewhere it must not lead past a rule.
+        // RESTHeart reads `wm` only when a document is written. Elsewhere, adding it must not make
+        // a rule be skipped.
         let ignores_mode = self.policy.acl_order() == AclOrder::Restheart
             && !(request.kind == ResourceKind::Documents
                 && request.actions.intersects(Actions::WRITE));
@@ -257,8 +270,8 @@ impl<'a> Evaluator<'a> {
         )
     }
 
-    /// The objection for which RESTHeart's order goes on to the next rule.
-    pub(super) fn passes_over(
+    /// In RESTHeart's order, a rule that lacks a needed flag is skipped. Returns the reason.
+    pub(super) fn skip_reason(
         &self,
         entry: &AclEntry,
         request: &AccessRequest<'_>,
@@ -273,17 +286,18 @@ impl<'a> Evaluator<'a> {
     /// Starts a decision with the matching rule's grant for each action, or says why it has none.
     fn grant(
         &self,
-        (rule, entry): Match<'_>,
+        (rule, entry): AclMatch<'_>,
         decision: &mut Decision,
     ) -> Result<Result<(), &'static str>, Denial> {
         let request = self.request;
-        if let Some(objection) = self.missing_flag(entry, request) {
-            return Ok(Err(objection));
+        if let Some(refusal_reason) = self.missing_flag(entry, request) {
+            return Ok(Err(refusal_reason));
         }
         if !request.http.body.is_known() && entry.terms_read_body {
             return Err(Denial::NeedsBody);
         }
-        // A `writeFilter` spares plain inserts. Off a collection, nothing says that a POST is one.
+        // A `writeFilter` does not apply to plain inserts. Outside a collection, a POST is not
+        // known to be one.
         let filtered =
             request.actions != Actions::CREATE || request.kind != ResourceKind::Documents;
         let bindings = self.bindings(request, Some(entry));

@@ -1,4 +1,5 @@
-//! Whether a caller is unlimited on every collection, as a side door requires. When in doubt, no.
+//! Whether a caller is unrestricted on every collection. Requests that can reach other collections,
+//! such as joins, need that. When in doubt, the answer is no.
 
 use super::{AccessRequest, Actions, Caller, Effect, Methods, Policy, Rule, RuleScope};
 use crate::document::Verdict;
@@ -22,7 +23,7 @@ impl Policy {
                 _ => &["DELETE"],
             };
             methods.iter().all(|method| {
-                Reach {
+                ActionUnderRoot {
                     rules: &rules,
                     caller,
                     root: request.root,
@@ -36,7 +37,7 @@ impl Policy {
 }
 
 /// One action on everything under `root`.
-struct Reach<'a> {
+struct ActionUnderRoot<'a> {
     rules: &'a [&'a Rule],
     caller: &'a Caller,
     root: &'a str,
@@ -44,7 +45,7 @@ struct Reach<'a> {
     method: &'a str,
 }
 
-impl Reach<'_> {
+impl ActionUnderRoot<'_> {
     fn is_unrestricted(&self) -> bool {
         !self.rules.iter().any(|rule| self.is_denied_by(rule))
             && (self.by_acl() || self.rules.iter().any(|rule| self.is_granted_by(rule)))
@@ -59,7 +60,8 @@ impl Reach<'_> {
             }
     }
 
-    /// Some rule must match every such request, and none that could come first may set a limit.
+    /// Some rule must match every such request, and no rule that could match first may have a
+    /// restriction.
     fn by_acl(&self) -> bool {
         for rule in self.rules {
             let RuleScope::Predicate(entry) = &rule.scope else {

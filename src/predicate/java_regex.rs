@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use regex::{Regex, RegexBuilder};
 
 #[derive(Debug)]
-pub(super) struct Pattern {
+pub(super) struct JavaRegex {
     as_written: Regex,
     /// `None` if case makes no difference.
     any_case: Option<Regex>,
@@ -16,7 +16,7 @@ pub(super) struct Pattern {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum PatternError {
+pub(super) enum JavaRegexError {
     #[error("the regular expression is not valid: {0}")]
     Invalid(&'static str),
     #[error("the regular expression uses Java syntax that is not supported: {0}")]
@@ -25,16 +25,16 @@ pub(super) enum PatternError {
     TooLarge,
 }
 
-use PatternError::{Invalid, TooLarge, Unsupported};
+use JavaRegexError::{Invalid, TooLarge, Unsupported};
 
 const MAX_COMPILED_BYTES: usize = 1 << 20;
 
-impl Pattern {
+impl JavaRegex {
     pub fn compile(
         java: &str,
         full_match: bool,
         case_sensitive: bool,
-    ) -> Result<Self, PatternError> {
+    ) -> Result<Self, JavaRegexError> {
         let build = |source: &str| {
             let (start, end) = if full_match { (r"\A", r"\z") } else { ("", "") };
             RegexBuilder::new(&format!("{start}(?:{source}){end}"))
@@ -68,7 +68,7 @@ impl Pattern {
     }
 }
 
-fn translate(java: &str, fold: bool, always_fold: bool) -> Result<String, PatternError> {
+fn translate(java: &str, fold: bool, always_fold: bool) -> Result<String, JavaRegexError> {
     let mut translator = Translator {
         rest: java,
         out: String::new(),
@@ -97,7 +97,7 @@ struct Translator<'a> {
     open_groups: Vec<bool>,
 }
 
-enum Item {
+enum RegexAtom {
     Char(char),
     /// A whole class in the `regex` crate's syntax, which may also stand inside another.
     Class(String),
@@ -105,7 +105,7 @@ enum Item {
 
 impl<'a> Translator<'a> {
     /// Translates what starts with `c`, and says whether a quantifier may follow it.
-    fn piece(&mut self, c: char, can_repeat: bool) -> Result<bool, PatternError> {
+    fn piece(&mut self, c: char, can_repeat: bool) -> Result<bool, JavaRegexError> {
         match c {
             '{' if !can_repeat && self.until('}').is_some_and(are_bounds) => {
                 return Err(Unsupported("a count with nothing to repeat".to_owned()));
@@ -133,14 +133,14 @@ impl<'a> Translator<'a> {
             '\\' if self.eat("A") => self.out.push_str(r"\A"),
             '\\' if self.eat("z") || self.eat("Z") => self.out.push_str(r"\z"),
             _ => match self.item(c)? {
-                Item::Char(c) => self.literal(c),
-                Item::Class(class) => self.out.push_str(&class),
+                RegexAtom::Char(c) => self.literal(c),
+                RegexAtom::Class(class) => self.out.push_str(&class),
             },
         }
         Ok(!matches!(c, '*' | '+' | '?' | '{' | '(' | '|'))
     }
 
-    fn quantifier(&mut self, c: char) -> Result<(), PatternError> {
+    fn quantifier(&mut self, c: char) -> Result<(), JavaRegexError> {
         self.out.push(c);
         if c == '{' {
             let bounds = self.until('}').filter(|bounds| are_bounds(bounds));
@@ -156,7 +156,7 @@ impl<'a> Translator<'a> {
         Ok(())
     }
 
-    fn open_group(&mut self) -> Result<(), PatternError> {
+    fn open_group(&mut self) -> Result<(), JavaRegexError> {
         let outer = self.fold;
         if ["?=", "?!", "?<=", "?<!"].iter().any(|open| self.eat(open)) {
             return Err(Unsupported("look-ahead or look-behind".to_owned()));
@@ -184,7 +184,7 @@ impl<'a> Translator<'a> {
     }
 
     /// Applies the flags of `(?i)` or `(?i:`, and returns the character that ends them.
-    fn flags(&mut self) -> Result<char, PatternError> {
+    fn flags(&mut self) -> Result<char, JavaRegexError> {
         let mut on = true;
         loop {
             match self.next() {
@@ -201,18 +201,18 @@ impl<'a> Translator<'a> {
         }
     }
 
-    fn class(&mut self) -> Result<(), PatternError> {
+    fn class(&mut self) -> Result<(), JavaRegexError> {
         let open = if self.eat("^") { "[^" } else { "[" };
         self.out.push_str(open);
         // A `]` that comes first is an ordinary member.
         loop {
             match self.class_item()? {
-                Item::Class(class) => self.out.push_str(&class),
-                Item::Char(low) if self.rest.starts_with("-]") || !self.eat("-") => {
+                RegexAtom::Class(class) => self.out.push_str(&class),
+                RegexAtom::Char(low) if self.rest.starts_with("-]") || !self.eat("-") => {
                     self.range(low..=low);
                 }
-                Item::Char(low) => match self.class_item()? {
-                    Item::Char(high) if low <= high => self.range(low..=high),
+                RegexAtom::Char(low) => match self.class_item()? {
+                    RegexAtom::Char(high) if low <= high => self.range(low..=high),
                     _ => return Err(Invalid("a range must rise from one character to another")),
                 },
             }
@@ -223,7 +223,7 @@ impl<'a> Translator<'a> {
         }
     }
 
-    fn class_item(&mut self) -> Result<Item, PatternError> {
+    fn class_item(&mut self) -> Result<RegexAtom, JavaRegexError> {
         if self.eat("[") || self.eat("&&") {
             return Err(Unsupported("`[` or `&&` inside a class".to_owned()));
         }
@@ -231,34 +231,34 @@ impl<'a> Translator<'a> {
         self.item(c)
     }
 
-    fn item(&mut self, c: char) -> Result<Item, PatternError> {
+    fn item(&mut self, c: char) -> Result<RegexAtom, JavaRegexError> {
         if c != '\\' {
-            return Ok(Item::Char(c));
+            return Ok(RegexAtom::Char(c));
         }
         let escaped = self.next().ok_or(Invalid("it ends in a backslash"))?;
         let class = |name: &str| {
             let negation = if escaped.is_uppercase() { "^" } else { "" };
-            Item::Class(format!("[{negation}{name}]"))
+            RegexAtom::Class(format!("[{negation}{name}]"))
         };
         Ok(match escaped {
             'd' | 'D' => class("[:digit:]"),
             'w' | 'W' => class("[:word:]"),
             's' | 'S' => class("[:space:]"),
             'p' | 'P' => class(&self.property()?),
-            't' => Item::Char('\t'),
-            'n' => Item::Char('\n'),
-            'r' => Item::Char('\r'),
-            'f' => Item::Char('\x0c'),
+            't' => RegexAtom::Char('\t'),
+            'n' => RegexAtom::Char('\n'),
+            'r' => RegexAtom::Char('\r'),
+            'f' => RegexAtom::Char('\x0c'),
             'x' if self.eat("{") => code_point(self.until('}'))?,
             'x' => code_point(self.take(2))?,
             'u' => code_point(self.take(4))?,
             '1'..='9' | 'k' => return Err(Unsupported("a back-reference".to_owned())),
             c if c.is_ascii_alphanumeric() => return Err(Unsupported(format!("`\\{c}`"))),
-            c => Item::Char(c),
+            c => RegexAtom::Char(c),
         })
     }
 
-    fn property(&mut self) -> Result<String, PatternError> {
+    fn property(&mut self) -> Result<String, JavaRegexError> {
         let name = if self.eat("{") {
             self.until('}')
         } else {
@@ -329,9 +329,9 @@ fn are_bounds(text: &str) -> bool {
     (number(min).zip(number(max))).is_some_and(|(min, max)| min <= max)
 }
 
-fn code_point(hex: Option<&str>) -> Result<Item, PatternError> {
+fn code_point(hex: Option<&str>) -> Result<RegexAtom, JavaRegexError> {
     hex.filter(|hex| !hex.starts_with('+'))
         .and_then(|hex| char::from_u32(u32::from_str_radix(hex, 16).ok()?))
-        .map(Item::Char)
+        .map(RegexAtom::Char)
         .ok_or(Invalid("a hexadecimal escape names no character"))
 }
