@@ -8,6 +8,8 @@ Document = dict[str, Any]
 
 HIDDEN = ["internalNotes", "margin"]
 OWN = {"owner": "@user._id"}
+# For answers that are the same for every caller, and whose documents are tested or counted.
+OWN_ACCOUNT = {"owner": "@user.account"}
 
 
 def order(number: int, owner: str = USER) -> Document:
@@ -33,7 +35,7 @@ def order(number: int, owner: str = USER) -> Document:
 
 
 def orders(count: int) -> list[Document]:
-    """Every other one is the caller's."""
+    """Every other one belongs to the callers' account."""
     return [order(number, "user1" if number % 2 else USER) for number in range(count)]
 
 
@@ -69,18 +71,18 @@ def distinct_cedar_rules(count: int) -> str:
     )
 
 
-def policy(count: int) -> Document:
+def policy(count: int, read_filter: Document) -> Document:
     """The rules that the requests meet, among distinct ones that make up the count."""
     writable = ", ".join(new_order(1))
     posting = f"path('/orders') and method(POST) and bson-request-whitelist({writable})"
     rules = [
-        acl("read", "user", reading("orders"), readFilter=OWN),
-        acl("read-restify", "user", reading("api/v1/orders"), readFilter=OWN),
+        acl("read", "user", reading("orders"), readFilter=read_filter),
+        acl("read-restify", "user", reading("api/v1/orders"), readFilter=read_filter),
         acl("post", "user", posting, mergeRequest=OWN),
         acl("mask", "user", reading("masked"), projectResponse=dict.fromkeys(HIDDEN, 0)),
         acl("mask-large", "user", reading("large"), projectResponse=dict.fromkeys(HIDDEN, 0)),
     ]
     mixed = {"role_Id": "user", "collection": "mixed", "action": "read"}
-    permissions = [mixed | {"fields": list(masked(order(0)))}, mixed | {"conditions": OWN}]
+    permissions = [mixed | {"fields": list(masked(order(0)))}, mixed | {"conditions": OWN_ACCOUNT}]
     rules += distinct_rules(count - len(rules) - len(permissions))
     return {"acl": rules, "permissions": permissions}

@@ -12,6 +12,7 @@ from .call import Call, call_of
 from .cases import Case
 from .rig import Failure, Rig, Server
 from .slices import KEEP_ALIVE, Flood, take_turns
+from .tokens import CALLERS
 
 NEW_TOKENS_PER_SECOND = 20_000
 MOST_NEW_TOKENS = 100_000
@@ -34,6 +35,8 @@ def measure(rig: Rig, group: list[Case], seconds: int) -> dict[Case, dict[str, l
             settle(server, call)
             if start := server.cpu_seconds():
                 results[case]["start"] = [start * 1e3]
+            if case.contender in ("docgate", "Envoy") and not case.new_tokens:
+                fill_token_cache(server, tokens[case].flooded)
             floods.append(Flood(case, server, call, tokens[case].flooded))
 
         # Over the whole flood, so that work put off until another's slice is charged too.
@@ -59,7 +62,8 @@ def measure(rig: Rig, group: list[Case], seconds: int) -> dict[Case, dict[str, l
 def tokens_of(rig: Rig, case: Case, seconds: int) -> Tokens:
     paced = case.rate * PACED_SECONDS
     if not case.new_tokens:
-        return Tokens([rig.signer.usual] * paced, [])
+        callers = rig.signer.distinct(CALLERS)
+        return Tokens(callers[:paced], callers)
     stock = rig.signer.distinct(paced + min(seconds * NEW_TOKENS_PER_SECOND, MOST_NEW_TOKENS))
     return Tokens(stock[:paced], stock[paced:])
 
@@ -67,7 +71,16 @@ def tokens_of(rig: Rig, case: Case, seconds: int) -> Tokens:
 def warm_up(rig: Rig, case: Case, seconds: int) -> None:
     """For a backend, which outlives the runs and may compile its code as it goes."""
     with rig.contender(case) as server:
-        take_turns(rig, [Flood(case, server, call_of(rig, case), [])], seconds)
+        take_turns(rig, [Flood(case, server, call_of(rig, case), [rig.signer.usual])], seconds)
+
+
+def fill_token_cache(server: Server, tokens: list[str]) -> None:
+    """Each token is verified, and its request then refused, so that no backend is kept busy."""
+    with closing(server.connect()) as connection:
+        for token in tokens:
+            status, _ = ask(connection, "/customers", token)
+            if status != 403:
+                raise Failure(f"a caller's first request, on a path with no rule, got {status}")
 
 
 def settle(server: Server, call: Call) -> None:

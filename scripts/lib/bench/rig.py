@@ -124,7 +124,8 @@ class Rig:
             case _:
                 url = f"http://127.0.0.1:{upstream}/{self.database if case.backend else ''}"
                 (folder / "gateway.toml").write_text(settings.docgate(case, port, url, key_file))
-                (folder / "policy.json").write_bytes(compact(data.policy(case.rules)))
+                policy = data.policy(case.rules, data.OWN_ACCOUNT if case.backend else data.OWN)
+                (folder / "policy.json").write_bytes(compact(policy))
                 return [self.docgate, "serve"]
 
 

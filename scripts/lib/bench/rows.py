@@ -55,7 +55,7 @@ def growth(work: str, larger: Case, usual: Case, metric: str, linear: float) -> 
 
 
 NGINX, ENVOY = GET.by("nginx"), GET.by("Envoy")
-SEEN = "1 KB GET, RS256 token seen before, filter pushed down"
+SEEN = "1 KB GET, RS256 tokens seen before, filter pushed down"
 UNSEEN = "A token never seen before on each request"
 MEMORY = "Memory at 64 connections"
 CONNECTIONS = "Ten times the connections"
@@ -63,7 +63,7 @@ CONNECTIONS = "Ten times the connections"
 CONNECTIONS_CPU, CONNECTIONS_MEMORY = growth(CONNECTIONS, MORE_CONNECTIONS, GET, "cpu", 1)
 
 ROWS = {
-    "get": Row([cpu(SEEN, "nginx with no auth", GET, NGINX, 1.25, 0.9)], [GET.by("HAProxy")]),
+    "get": Row([cpu(SEEN, "nginx with no auth", GET, NGINX, 1.4, 0.9)], [GET.by("HAProxy")]),
     "log": Row([cpu("The same with the decision log on", "the log off", LOGGED, GET, 1.15, 1.05)]),
     "token": Row(
         [cpu(UNSEEN, "HAProxy", NEW_TOKENS, NEW_TOKENS.by("HAProxy"), 1.2, 0.9)],
@@ -83,7 +83,7 @@ ROWS = {
                 "nginx with no auth",
                 POST,
                 POST.by("nginx"),
-                1.5,
+                1.6,
                 1.1,
             )
         ]

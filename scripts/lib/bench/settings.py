@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .cases import Case
 from .data import HIDDEN
-from .tokens import AUDIENCE, ISSUER
+from .tokens import AUDIENCE, CALLERS, ISSUER
 
 NJS_MASK = f"""
 async function mask(request) {{
@@ -148,7 +148,7 @@ def envoy(port: int, upstream: int, jwks: str) -> object:
         "issuer": ISSUER,
         "audiences": [AUDIENCE],
         "local_jwks": {"inline_string": jwks},
-        "jwt_cache_config": {},
+        "jwt_cache_config": {"jwt_cache_size": 2 * CALLERS},
         "payload_in_metadata": "claims",
     }
     authentication = {

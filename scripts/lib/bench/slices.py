@@ -1,5 +1,6 @@
 """Floods the cases of a group in short turns, so that the machine's drift weighs on all alike."""
 
+import random
 import sys
 import time
 from contextlib import ExitStack
@@ -27,7 +28,7 @@ class Flood:
     case: Case
     server: Server
     call: Call
-    # Each to be sent once. If there are none, the call's token is sent throughout.
+    # Sent in turn, in place of the call's own.
     tokens: list[str]
     answers: int = 0
     # Its own slices and their drains.
@@ -46,7 +47,9 @@ def from_idle_to_idle(rig: Rig, floods: list[Flood], seconds: int) -> None:
     and lasts until its last answer, so it leaves nothing for the next one to wait behind."""
     for _ in range(round(seconds * BACKEND_STRETCH / BACKEND_SLICE)):
         for flood in floods:
-            with wrk.ready(rig, flood.server, flood.call, flood.case.connections) as load:
+            # A slice is too short to reach every caller, so each takes them in another order.
+            tokens = random.sample(flood.tokens, len(flood.tokens))
+            with wrk.ready(rig, flood.server, flood.call, flood.case, tokens) as load:
                 start = time.perf_counter()
                 load.resume()
                 load.ends_within(BACKEND_SLICE)
@@ -59,9 +62,7 @@ def stop_and_continue(rig: Rig, floods: list[Flood], seconds: int) -> None:
     """Each case keeps its wrk and its connections from the first slice to the last."""
     with ExitStack() as stack:
         loads = [
-            stack.enter_context(
-                wrk.ready(rig, each.server, each.call, each.case.connections, each.tokens)
-            )
+            stack.enter_context(wrk.ready(rig, each.server, each.call, each.case, each.tokens))
             for each in floods
         ]
         waiting = list(zip(floods, loads, strict=True))

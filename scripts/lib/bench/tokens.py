@@ -15,6 +15,7 @@ from soak.upstream import compact
 ISSUER = "https://bench.test"
 AUDIENCE = "bench"
 USER = "user0"
+CALLERS = 5_000
 YEAR_2100 = 4_102_444_800
 
 
@@ -22,7 +23,7 @@ class Signer:
     def __init__(self, folder: Path) -> None:
         folder.mkdir(exist_ok=True)
         private, self.public_file = folder / "private.pem", folder / "public.pem"
-        self.stock = folder / "tokens.txt"
+        self.stock = folder / "callers.txt"
         with self.stock.open("a") as lock:
             # Two first runs at once must not replace each other's key.
             fcntl.flock(lock, fcntl.LOCK_EX)
@@ -38,15 +39,16 @@ class Signer:
 
     def sign(self, **changes: object) -> str:
         claims = {"iss": ISSUER, "aud": AUDIENCE, "sub": USER, "exp": YEAR_2100}
-        claims |= {"roles": ["user", "role1", "role2"], **changes}
+        claims |= {"roles": ["user", "role1", "role2"], "account": USER, **changes}
         text = f"{encode(compact({'alg': 'RS256', 'typ': 'JWT'}))}.{encode(compact(claims))}"
         return f"{text}.{encode(self.key.sign(text.encode(), PKCS1v15(), SHA256()))}"
 
     def distinct(self, count: int) -> list[str]:
+        """Each of another user. They share an account, where a case needs them to own something."""
         tokens = self.stock.read_text().split()
         if len(tokens) < count:
             print(f"signing {count - len(tokens)} tokens, to keep", file=sys.stderr)
-            tokens += [self.sign(jti=str(number)) for number in range(len(tokens), count)]
+            tokens += [self.sign(sub=f"user{number}") for number in range(len(tokens), count)]
             draft = self.stock.with_suffix(f".{os.getpid()}")
             draft.write_text("\n".join(tokens))
             draft.rename(self.stock)

@@ -1,4 +1,5 @@
--- Runs after the lines that wrk.py puts before it, which set `connections`, the method and the body.
+-- Runs after the lines that wrk.py puts before it, which set the method, the body, `connections`,
+-- and `repeats`: whether the tokens are sent round and round, or once.
 local ffi = require("ffi")
 ffi.cdef([[
   int open(const char *, int, ...);
@@ -8,8 +9,8 @@ ffi.cdef([[
 ]])
 local O_RDONLY, PROT_READ, MAP_SHARED, PR_SET_PDEATHSIG, SIGKILL, SIGSTOP = 0, 1, 1, 1, 9, 19
 
-local usual, closed
-local once, sent, silent = {}, 0, 0
+local closed
+local requests, sent, silent = {}, 0, 0
 
 function init()
   -- If the benchmark is killed outright, nothing else would ever end a stopped wrk.
@@ -19,10 +20,7 @@ function init()
   closed = ffi.cast("volatile char *", flag)
   for token in io.lines("tokens.txt") do
     wrk.headers.Authorization = "Bearer " .. token
-    once[#once + 1] = wrk.format()
-  end
-  if #once == 0 then
-    usual = wrk.format()
+    requests[#requests + 1] = wrk.format()
   end
   -- So that none of the above is in the first slice.
   ffi.C.raise(SIGSTOP)
@@ -30,8 +28,8 @@ end
 
 -- A connection asks when it has its answer. Given nothing to send, it does not ask again.
 function request()
-  sent = sent + 1
-  local text = closed[0] == 0 and (usual or once[sent])
+  sent = (repeats and sent % #requests or sent) + 1
+  local text = closed[0] == 0 and requests[sent]
   if text then
     return text
   end

@@ -14,6 +14,7 @@ from pathlib import Path
 from soak.stage import PATIENCE
 
 from .call import Call
+from .cases import Case
 from .rig import ENVIRONMENT, WRK, Failure, Rig, Server
 
 SCRIPT = Path(__file__).with_suffix(".lua").read_text()
@@ -69,15 +70,14 @@ class Wrk:
 
 
 @contextmanager
-def ready(
-    rig: Rig, server: Server, call: Call, connections: int, tokens: Sequence[str] = ()
-) -> Iterator[Wrk]:
-    """Stopped just before it connects. With tokens, it sends each once at most and then ends."""
-    script = f'local connections = {connections}\nwrk.method = "{call.method}"\n'
+def ready(rig: Rig, server: Server, call: Call, case: Case, tokens: Sequence[str]) -> Iterator[Wrk]:
+    """Stopped just before it connects. New tokens it sends once at most, and then it ends."""
+    script = f"local connections, repeats = {case.connections}, {json.dumps(not case.new_tokens)}\n"
+    script += f'wrk.method = "{call.method}"\n'
     if call.body:
         script += f"wrk.body = {json.dumps(call.body.decode())}\n"
     # Its own clock runs on while it is stopped, so that must never be what ends it.
-    command = [str(WRK), "-t1", f"-c{connections}", "-d24h", "-swrk.lua"]
+    command = [str(WRK), "-t1", f"-c{case.connections}", "-d24h", "-swrk.lua"]
     command += [f"-H{name}: {value}" for name, value in call.headers().items()]
     command += [f"http://127.0.0.1:{server.port}{call.path}"]
 
