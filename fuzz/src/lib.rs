@@ -5,14 +5,10 @@
 pub mod dialect;
 #[path = "../../src/document/mod.rs"]
 pub mod document;
-#[path = "../../src/upstream/link/framing.rs"]
-pub mod framing;
 #[path = "../../src/predicate/mod.rs"]
 pub mod predicate;
 #[path = "../../src/refusal.rs"]
 pub mod refusal;
-#[path = "../../src/upstream/link/response.rs"]
-pub mod response;
 #[allow(dead_code, reason = "the rest of the gateway is left out")]
 #[path = "../../src/gateway/target.rs"]
 pub mod target;

@@ -26,7 +26,7 @@ pub use cors::Cors;
 pub use limits::{Limits, RateLimit};
 pub use startup::Startup;
 pub use tls::{ServerTls, UpstreamTls};
-pub use upstream::UpstreamConfig;
+pub use upstream::{UpstreamConfig, UpstreamProtocol};
 
 use crate::auth::{Issuers, Signer};
 use crate::policy::{self, Policy};

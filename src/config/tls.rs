@@ -74,11 +74,10 @@ impl UpstreamTls {
             .with_safe_default_protocol_versions()
             .map_err(|error| upstream.node().fail(error))?
             .with_root_certificates(roots);
-        let mut client = match identity {
+        let client = match identity {
             Some(own) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own))),
             None => builder.with_no_client_auth(),
         };
-        client.alpn_protocols = vec![b"http/1.1".to_vec()];
         Ok(Self {
             client: Arc::new(client),
             server_name: server_name.transpose()?,

@@ -22,6 +22,7 @@ pub struct UpstreamConfig {
     pub urls: Vec<Uri>,
     /// Set exactly when the URLs are `https`.
     pub tls: Option<UpstreamTls>,
+    pub protocol: UpstreamProtocol,
     pub dialect: &'static dyn Dialect,
     /// Describes the path after the prefix is stripped.
     pub collections: Mount,
@@ -44,6 +45,14 @@ pub struct UpstreamConfig {
     pub stream_idle_timeout: Duration,
     /// How long an unused connection is kept.
     pub keep_alive: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UpstreamProtocol {
+    /// Whichever ALPN settles on, and HTTP/1.1 without TLS.
+    Auto,
+    Http1,
+    Http2,
 }
 
 impl UpstreamConfig {
@@ -77,10 +86,11 @@ pub struct Handler {
     pub collection: String,
 }
 
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 19] = [
     "prefix",
     "strip_prefix",
     "url",
+    "protocol",
     "dialect",
     "collections",
     "handlers",
@@ -142,6 +152,7 @@ fn read(
         )),
         _ => Ok(None),
     };
+    let protocol = table.or("protocol", UpstreamProtocol::Auto, protocol);
     let dialect = table.required("dialect", dialect);
     let collections = match table.get("collections") {
         Some(node) => node.text().and_then(|template| mount(&node, &template)),
@@ -181,6 +192,7 @@ fn read(
         strip_prefix: strip_prefix?,
         urls: urls?,
         tls: tls?,
+        protocol: protocol?,
         dialect: dialect?,
         collections: collections?,
         handlers: handlers?,
@@ -275,6 +287,14 @@ fn url(node: &Node) -> Checked<Uri> {
     } else {
         Ok(url)
     }
+}
+
+fn protocol(node: &Node) -> Checked<UpstreamProtocol> {
+    use UpstreamProtocol::{Auto, Http1, Http2};
+    node.choice(
+        "protocol",
+        &[("auto", Auto), ("http1", Http1), ("http2", Http2)],
+    )
 }
 
 fn dialect(node: &Node) -> Checked<&'static dyn Dialect> {

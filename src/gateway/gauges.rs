@@ -55,7 +55,7 @@ fn encode_replicas(encoder: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt:
         let mut family = encoder.encode_descriptor(name, help, None, kind)?;
         for upstream in &snapshot.upstreams {
             let prefix = utf8_percent_encode(&upstream.config.prefix, ESCAPED).to_string();
-            for replica in &upstream.pool.replicas {
+            for replica in &upstream.balancer.replicas {
                 let labels = [
                     ("upstream", prefix.as_str()),
                     ("replica", replica.host.to_str().unwrap_or_default()),

@@ -21,6 +21,7 @@ impl<'r> Upstreams for RealUpstreams<'r> {
             upstream: route.upstream,
             client,
             bodies: &self.0.bodies,
+            extensions: &self.0.head.extensions,
         }
     }
 }

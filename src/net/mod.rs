@@ -11,5 +11,5 @@ pub mod socket;
 pub use body::{Body, full};
 pub use body_state::BodyState;
 pub use client::{Client, Peer};
-pub use idle_timer::{IdleTimer, Timer};
+pub use idle_timer::IdleTimer;
 pub use memory::charged_bytes;

@@ -99,6 +99,8 @@ async fn sniff(socket: &TcpStream) -> io::Result<Protocol> {
 async fn serve_http1(socket: Box<dyn Socket>, client: &Arc<ClientConnection>, limits: &Limits) {
     let mut connection = http1::Builder::new()
         .header_read_timeout(None)
+        .preserve_header_case(true)
+        .title_case_headers(true)
         .max_buf_size(head_bytes(limits))
         .serve_connection(TokioIo::new(socket), GatewayService(Arc::clone(client)))
         .with_upgrades();

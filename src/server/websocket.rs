@@ -15,7 +15,7 @@ use crate::gateway::{CloseReason, StreamReauth};
 use crate::net::socket::linger;
 use crate::net::{Body, headers};
 use crate::sync::lock;
-use crate::upstream::Upgraded;
+use crate::upstream::PendingUpgrade;
 
 const BUFFER_BYTES: usize = 8 << 10;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -27,9 +27,12 @@ pub(super) fn splice(
     reauth: Box<StreamReauth>,
     in_flight: InFlightGuard,
 ) -> Response<Body> {
-    let upstream = Upgraded::take(&mut response);
+    let upstream = response.extensions_mut().remove::<PendingUpgrade>();
     tokio::spawn(async move {
         let (Ok(client), Some(upstream)) = (client.await, upstream) else {
+            return;
+        };
+        let Ok(socket) = upstream.socket.await else {
             return;
         };
         let (mut client, connection) = (TokioIo::new(client), &in_flight.0);
@@ -37,7 +40,7 @@ pub(super) fn splice(
         let end = tokio::select! {
             biased;
             end = reauth.wait(&connection.gateway, &connection.closing) => Some(end),
-            end = relay(&mut client, upstream.socket, &mut frames, upstream.idle_timeout) => end,
+            end = relay(&mut client, TokioIo::new(socket), &mut frames, upstream.idle_timeout) => end,
         };
         if let Some(end) = end {
             (connection.gateway.telemetry.metrics).count_closed_stream(end.label());

@@ -63,7 +63,7 @@ async fn sweep(gateway: &Gateway) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         for upstream in &gateway.snapshot().upstreams {
-            upstream.pool.close_expired();
+            upstream.balancer.close_expired();
         }
     }
 }

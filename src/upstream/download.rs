@@ -1,4 +1,4 @@
-//! An upstream's body on its way in.
+//! A response's body as it is read from the upstream, with its timeout and its charge to the budget.
 
 use std::io;
 use std::pin::Pin;
@@ -7,14 +7,16 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Frame, SizeHint};
+use hyper::body::{Frame, Incoming, SizeHint};
 
-use super::pool::timed_out;
-use super::replica::Lease;
+use super::error::timed_out;
+use super::pool::Lease;
 use crate::net::{BodyState, IdleTimer};
 
 pub(super) struct Download {
-    pub connection: Lease,
+    /// `None` if the upstream has said that it is empty.
+    pub body: Option<Incoming>,
+    pub _connection: Lease,
     pub idle_timeout: Duration,
     pub idle: IdleTimer,
     /// Set if the gateway holds what it reads.
@@ -36,7 +38,10 @@ impl hyper::body::Body for Download {
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
-        let Poll::Ready(frame) = this.connection.link.poll_frame(context) else {
+        let Some(body) = &mut this.body else {
+            return Poll::Ready(None);
+        };
+        let Poll::Ready(frame) = Pin::new(body).poll_frame(context) else {
             ready!(this.idle.poll_exceeds(this.idle_timeout, context));
             return Poll::Ready(Some(Err(match &this.meter {
                 Some(meter) => meter.bodies.error.set(timed_out()),
@@ -44,7 +49,7 @@ impl hyper::body::Body for Download {
             })));
         };
         this.idle.end();
-        let frame = frame.map_err(io::Error::other)?;
+        let frame = frame.transpose().map_err(io::Error::other)?;
         if let Some(meter) = &this.meter
             && let Some(data) = frame.as_ref().and_then(Frame::data_ref)
         {
@@ -54,11 +59,10 @@ impl hyper::body::Body for Download {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.connection.link.left() == Some(0)
+        self.body.as_ref().is_none_or(Incoming::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        let left = self.connection.link.left();
-        left.map_or_else(SizeHint::new, SizeHint::with_exact)
+        (self.body.as_ref()).map_or(SizeHint::with_exact(0), Incoming::size_hint)
     }
 }

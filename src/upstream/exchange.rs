@@ -1,20 +1,20 @@
-//! One request's dealings with its upstream. Nothing is sent without a [`Permit`].
+//! Sends the requests that are made for one client's request. Nothing is sent without a [`Permit`].
 
 use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, poll_immediate};
-use http::{Response, StatusCode, header};
+use http::{Extensions, Response, StatusCode, Version, header};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::timeout;
 
 use super::download::{Download, Meter};
-use super::link::Outbound;
+use super::error::{broke_off, timed_out};
 use super::location;
-use super::pool::{broke_off, timed_out};
+use super::request::UpstreamRequest;
 use super::state::Upstream;
-use super::upgrade::Upgraded;
+use super::upgrade::PendingUpgrade;
 use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
 use crate::net::{Body, BodyState, Client, IdleTimer, headers};
 use crate::refusal::{Cause, Refusal};
@@ -23,6 +23,8 @@ pub struct Exchange<'a> {
     pub upstream: &'a Arc<Upstream>,
     pub client: &'a Client,
     pub bodies: &'a Arc<BodyState>,
+    /// Of the client's request. hyper keeps the case of its header names there.
+    pub extensions: &'a Extensions,
 }
 
 /// The same, for work that outlasts the request's own task.
@@ -30,6 +32,7 @@ struct OwnedExchange {
     upstream: Arc<Upstream>,
     client: Client,
     bodies: Arc<BodyState>,
+    extensions: Extensions,
 }
 
 /// JSON commonly shrinks to a tenth.
@@ -74,6 +77,7 @@ impl OwnedExchange {
             upstream: &self.upstream,
             client: &self.client,
             bodies: &self.bodies,
+            extensions: &self.extensions,
         }
     }
 }
@@ -83,16 +87,17 @@ impl Exchange<'_> {
         OwnedExchange {
             upstream: Arc::clone(self.upstream),
             client: self.client.clone(),
+            extensions: self.extensions.clone(),
             bodies: self.bodies.clone(),
         }
     }
 
     async fn complete(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
-        let (response, receipt) = self.send(permit).await?;
-        if receipt.is_transparent() {
+        let (response, plan) = self.send(permit).await?;
+        if plan.is_transparent() {
             return Ok(response);
         }
-        let mut finished = pin!(receipt.finish(response, Some(Arc::clone(self.bodies))));
+        let mut finished = pin!(plan.finish(response, Some(Arc::clone(self.bodies))));
         // A small body has come with its head, and needs no timer.
         if let Some(response) = poll_immediate(&mut finished).await {
             return response;
@@ -103,47 +108,37 @@ impl Exchange<'_> {
     }
 
     async fn send(&self, permit: Permit) -> Result<(Response<Body>, ResponsePlan), Refusal> {
-        let Upstream {
-            config,
-            pool,
-            base_path,
-            ..
-        } = &**self.upstream;
-        let (mut request, receipt, may_switch) = {
-            let (request, receipt) = permit.redeem(base_path)?;
-            let may_switch =
-                receipt.is_transparent() && request.headers().contains_key(header::UPGRADE);
-            if !request.body().is_end_stream() {
-                self.bodies.upload.start();
-            }
-            (Outbound::new(request), receipt, may_switch)
-        };
-        let (mut response, mut connection) = pool.send(&mut request, self.bodies).await?;
+        let config = &self.upstream.config;
+        let (request, plan) = permit.redeem(&self.upstream.base_path)?;
+        let request = UpstreamRequest::new(request, self.extensions);
+        let may_switch = plan.is_transparent() && request.is_upgrade();
+        if request.has_body() {
+            self.bodies.upload.start();
+        }
+        let (mut response, connection) = self.upstream.balancer.send(request, self.bodies).await?;
+        // The client's version does not depend on the upstream's.
+        *response.version_mut() = Version::default();
 
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             if !(may_switch && headers::names_websocket(response.headers())) {
                 return Err(Cause::UpstreamFailed
                     .because("the upstream switched to a protocol that was not asked for"));
             }
-            Upgraded::attach(
-                &mut response,
-                &mut connection.link,
-                config.stream_idle_timeout,
-            );
+            PendingUpgrade::attach(&mut response, config.stream_idle_timeout);
         }
-        let has_body = connection.link.left() != Some(0);
+        let has_body = response.body().size_hint().exact() != Some(0);
         let is_events = headers::is_event_stream(response.headers(), has_body);
-        if is_events && receipt.reads_body() {
+        if is_events && plan.reads_body() {
             return Err(event_stream_refusal());
         }
         headers::remove_hop_by_hop(response.headers_mut());
         location::make_public(response.headers_mut(), self.upstream, self.client);
 
-        if receipt.reads_body() {
+        if plan.reads_body() {
             self.bodies.memory.expect_response();
         }
         let is_compressed = || response.headers().contains_key(header::CONTENT_ENCODING);
-        let meter = receipt.reads_body().then(|| Meter {
+        let meter = plan.reads_body().then(|| Meter {
             bodies: self.bodies.clone(),
             weight: if is_compressed() {
                 COMPRESSED_WEIGHT
@@ -151,9 +146,10 @@ impl Exchange<'_> {
                 1
             },
         });
-        let response = response.map(|()| {
+        let response = response.map(|body| {
             Download {
-                connection,
+                body: has_body.then_some(body),
+                _connection: connection,
                 idle_timeout: if is_events {
                     config.stream_idle_timeout
                 } else {
@@ -164,7 +160,7 @@ impl Exchange<'_> {
             }
             .boxed()
         });
-        Ok((response, receipt))
+        Ok((response, plan))
     }
 }
 

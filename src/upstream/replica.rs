@@ -1,32 +1,34 @@
-//! One address of an upstream: the connections to it, and whether it seems to be alive.
+//! One address of an upstream: how to connect to it, and whether it seems to be alive.
 
 use std::fmt::Display;
 use std::io;
-use std::mem::take;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use http::header::{HeaderName, HeaderValue};
-use http::{Response, Uri};
+use http::{HeaderValue, Response, Uri};
+use hyper::body::Incoming;
 use prometheus_client::metrics::counter::Counter;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
-use super::link::Link;
-use crate::config::UpstreamTls;
+use super::error::SendError;
+use super::http1::Http1Connection;
+use super::http2::Http2Connection;
+use super::pool::{Connection, Pool};
+use super::request::UpstreamRequest;
+use crate::config::{UpstreamConfig, UpstreamProtocol, UpstreamTls};
 use crate::net::socket::{Socket, Tcp};
-use crate::net::{Timer, headers};
 use crate::sync::{PerWorker, lock};
 
 pub struct Replica {
     pub url: Uri,
     pub host: HeaderValue,
     tls: Option<UpstreamTls>,
-    /// The last one was used most recently.
-    idle: PerWorker<Mutex<Vec<Kept>>>,
+    protocol: UpstreamProtocol,
+    pools: PerWorker<Pool>,
     is_down: AtomicBool,
     outage: Mutex<Outage>,
     pub failures: Counter,
@@ -36,53 +38,34 @@ pub struct Replica {
 #[derive(Default)]
 struct Outage {
     next_trial: Option<Instant>,
-    rest: Duration,
+    backoff: Duration,
     last_warning: Option<Instant>,
 }
 
-/// Dropping it closes it.
-pub struct Connection {
-    pub(super) link: Link,
-    /// For the wait for a response.
-    pub timer: Timer,
-}
-
-struct Kept {
-    connection: Connection,
-    expires: Instant,
-}
-
-/// A connection whose response is being read. Dropped, it is kept for another request if it can be.
-pub struct Lease {
-    replica: Arc<Replica>,
-    pub(super) link: Link,
-    timer: Timer,
-    expires: Instant,
-}
-
-const FIRST_REST: Duration = Duration::from_secs(1);
-const LONGEST_REST: Duration = Duration::from_secs(16);
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(16);
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
-const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+const ALPN_HTTP1: &[u8] = b"http/1.1";
+const ALPN_HTTP2: &[u8] = b"h2";
 
-pub fn default_port(url: &Uri) -> u16 {
-    if url.scheme_str() == Some("https") {
-        443
-    } else {
-        80
+pub(super) fn default_port(url: &Uri) -> u16 {
+    match url.scheme_str() {
+        Some("https") => 443,
+        _ => 80,
     }
 }
 
 impl Replica {
-    pub fn new(url: &Uri, tls: Option<UpstreamTls>, workers: usize) -> Self {
+    pub(super) fn new(url: &Uri, config: &UpstreamConfig, workers: usize) -> Self {
         let host = url
             .authority()
             .and_then(|host| host.as_str().try_into().ok());
         Self {
             url: url.clone(),
             host: host.unwrap_or(HeaderValue::from_static("")),
-            tls,
-            idle: PerWorker::new(workers),
+            tls: config.tls.clone(),
+            protocol: config.protocol,
+            pools: PerWorker::new(workers),
             is_down: AtomicBool::new(false),
             outage: Mutex::default(),
             failures: Counter::default(),
@@ -90,92 +73,95 @@ impl Replica {
         }
     }
 
-    pub fn reuse(&self, now: Instant) -> Option<Connection> {
-        let mut idle = lock(self.idle.local());
-        std::iter::from_fn(|| idle.pop())
-            .find_map(|mut kept| kept.is_usable(now).then_some(kept.connection))
+    /// This worker's.
+    pub(super) fn pool(&self) -> &Pool {
+        self.pools.local()
     }
 
-    pub async fn connect(&self) -> io::Result<Connection> {
+    pub(super) async fn connect(&self, needs_http1: bool) -> io::Result<Connection> {
+        let protocol = match needs_http1 {
+            true => UpstreamProtocol::Http1,
+            false => self.protocol,
+        };
+        let connection = match self.open_socket(protocol).await? {
+            (socket, true) => Http2Connection::handshake(socket)
+                .await
+                .map(Connection::Http2),
+            (socket, false) => Http1Connection::handshake(socket)
+                .await
+                .map(Connection::Http1),
+        };
+        connection.map_err(io::Error::other)
+    }
+
+    /// Also says whether the socket is for HTTP/2.
+    async fn open_socket(&self, protocol: UpstreamProtocol) -> io::Result<(Box<dyn Socket>, bool)> {
         let host = self.url.host().unwrap_or_default().trim_matches(['[', ']']);
         let port = self.url.port_u16().unwrap_or(default_port(&self.url));
         let socket = Tcp::new(TcpStream::connect((host, port)).await?)?;
-        let socket: Box<dyn Socket> = match &self.tls {
-            None => Box::new(socket),
-            Some(tls) => {
-                let name = match &tls.server_name {
-                    Some(name) => name.clone(),
-                    None => ServerName::try_from(host.to_owned()).map_err(io::Error::other)?,
-                };
-                Box::new(
-                    TlsConnector::from(Arc::clone(&tls.client))
-                        .connect(name, socket)
-                        .await?,
-                )
-            }
+        let Some(tls) = &self.tls else {
+            return Ok((Box::new(socket), protocol == UpstreamProtocol::Http2));
         };
-        Ok(Connection {
-            link: Link::new(socket),
-            timer: Timer::default(),
-        })
-    }
-
-    /// The connection's time counts from `sent`, because the upstream's own idle timer starts when
-    /// it has written the response, which may be long before a slow client has read it.
-    pub fn lease(
-        self: &Arc<Self>,
-        connection: Connection,
-        response: &Response<()>,
-        sent: Instant,
-        keep_alive: Duration,
-    ) -> Lease {
-        let announced = headers::words(response.headers(), KEEP_ALIVE)
-            .find_map(|word| word.strip_prefix("timeout=")?.parse::<u32>().ok())
-            .map_or(Duration::MAX, |seconds| {
-                Duration::from_secs(seconds.into()) * 3 / 4
-            });
-        Lease {
-            replica: Arc::clone(self),
-            link: connection.link,
-            timer: connection.timer,
-            expires: sent + keep_alive.min(announced),
+        let name = match &tls.server_name {
+            Some(name) => name.clone(),
+            None => ServerName::try_from(host.to_owned()).map_err(io::Error::other)?,
+        };
+        let offered = match protocol {
+            UpstreamProtocol::Auto => vec![ALPN_HTTP2.into(), ALPN_HTTP1.into()],
+            UpstreamProtocol::Http1 => vec![ALPN_HTTP1.into()],
+            UpstreamProtocol::Http2 => vec![ALPN_HTTP2.into()],
+        };
+        let connector = TlsConnector::from(Arc::clone(&tls.client));
+        let socket = connector.with_alpn(offered).connect(name, socket).await?;
+        let is_http2 = socket.get_ref().1.alpn_protocol() == Some(ALPN_HTTP2);
+        if protocol == UpstreamProtocol::Http2 && !is_http2 {
+            let advice = "it does not offer HTTP/2; remove `protocol = \"http2\"`";
+            return Err(io::Error::other(advice));
         }
+        Ok((Box::new(socket), is_http2))
     }
 
-    pub fn close_expired(&self, now: Instant) {
-        lock(self.idle.local()).retain_mut(|kept| kept.is_usable(now));
+    pub(super) async fn send(
+        &self,
+        connection: &mut Connection,
+        request: &UpstreamRequest<'_>,
+    ) -> Result<Response<Incoming>, SendError> {
+        match connection {
+            Connection::Http1(connection) => connection.send(request, &self.host).await,
+            Connection::Http2(connection) => connection.send(request, &self.url).await,
+        }
     }
 
     pub fn is_up(&self) -> bool {
         !self.is_down.load(Ordering::Relaxed)
     }
 
-    /// A replica that is down gets one request after each rest, and each rest is twice the last.
-    pub fn is_worth_trying(&self, now: Instant) -> bool {
+    /// A replica that is down gets one trial request after each backoff, which doubles every time.
+    pub(super) fn is_worth_trying(&self, now: Instant) -> bool {
         if self.is_up() {
             return true;
         }
         let mut outage = lock(&self.outage);
         let is_due = outage.next_trial.is_none_or(|trial| trial <= now);
         if is_due {
-            outage.rest = (outage.rest * 2).min(LONGEST_REST);
-            outage.next_trial = Some(now + outage.rest);
+            outage.backoff = (outage.backoff * 2).min(LONGEST_BACKOFF);
+            outage.next_trial = Some(now + outage.backoff);
         }
         is_due
     }
 
-    pub fn note_success(&self) {
+    pub(super) fn note_success(&self) {
         if !self.is_up() && self.is_down.swap(false, Ordering::Relaxed) {
             tracing::info!("upstream {} answers again", self.url);
         }
     }
 
-    pub fn note_failure(&self, what: &dyn Display, seems_down: bool) {
+    pub(super) fn note_failure(&self, what: &dyn Display, seems_down: bool) {
         self.failures.inc();
         let (mut outage, now) = (lock(&self.outage), Instant::now());
         if seems_down && !self.is_down.swap(true, Ordering::Relaxed) {
-            outage.rest = FIRST_REST;
-            outage.next_trial = Some(now + FIRST_REST);
+            outage.backoff = FIRST_BACKOFF;
+            outage.next_trial = Some(now + FIRST_BACKOFF);
         }
         if outage
             .last_warning
@@ -184,24 +170,6 @@ impl Replica {
             outage.last_warning = Some(now);
             drop(outage);
             tracing::warn!("upstream {}: {what}", self.url);
-        }
-    }
-}
-
-impl Kept {
-    fn is_usable(&mut self, now: Instant) -> bool {
-        now < self.expires && self.connection.link.is_quiet()
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        if self.link.finish() {
-            let (link, timer) = (take(&mut self.link), take(&mut self.timer));
-            lock(self.replica.idle.local()).push(Kept {
-                connection: Connection { link, timer },
-                expires: self.expires,
-            });
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::balancer::Balancer;
 use super::origins::Origins;
-use super::pool::Pool;
 use crate::config::UpstreamConfig;
 use crate::enforce::{Facts, Locks};
 
@@ -13,7 +13,7 @@ pub struct Upstream {
     pub root: String,
     /// What goes before every path that it is sent. Empty, or with no trailing slash.
     pub base_path: String,
-    pub pool: Arc<Pool>,
+    pub balancer: Balancer,
     pub locks: Arc<Locks>,
     pub facts: Facts,
     pub origins: Arc<Origins>,
@@ -28,9 +28,9 @@ impl Upstream {
         let predecessor = same_prefix.or_else(|| {
             (earlier.iter()).find(|old| old.config.urls.iter().any(|url| config.urls.contains(url)))
         });
-        let old_pool = same_prefix
-            .filter(|old| old.config.tls == config.tls)
-            .map(|old| &*old.pool);
+        let old_balancer = same_prefix
+            .filter(|old| old.config.tls == config.tls && old.config.protocol == config.protocol)
+            .map(|old| &old.balancer);
         let base_path = config
             .urls
             .first()
@@ -43,7 +43,7 @@ impl Upstream {
                 root
             },
             base_path: base_path.to_owned(),
-            pool: Arc::new(Pool::new(&config, workers, old_pool)),
+            balancer: Balancer::new(&config, workers, old_balancer),
             locks: predecessor
                 .map(|old| Arc::clone(&old.locks))
                 .unwrap_or_default(),

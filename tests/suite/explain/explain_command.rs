@@ -132,6 +132,7 @@ fn assert_same_request(explained: &Value, arrived: &Recorded, upstream: &Recorde
     );
     let of_connection = ["host", "content-length", "x-forwarded-host"];
     let mut expected: Vec<_> = (arrived.headers.0.iter())
+        .map(|(name, value)| (name.to_lowercase(), value))
         .filter(|(name, _)| !of_connection.contains(&name.as_str()))
         .map(|(name, value)| match name.as_str() {
             "authorization" => (name.clone(), "[redacted]".to_owned()),

@@ -193,7 +193,7 @@ pub fn answer(response: &Response, writes: bool) -> String {
         _ => true,
     };
     let mut headers = response.headers.0.clone();
-    headers.retain(|(name, _)| is_compared(name));
+    headers.retain(|(name, _)| is_compared(&name.to_lowercase()));
     headers.sort();
     let Response {
         status, cut_off, ..

@@ -148,12 +148,12 @@ fn a_preflight_that_is_left_to_the_upstream_cannot_reach_data() {
         .headers
         .0
         .iter()
-        .map(|(name, _)| name.as_str())
+        .map(|(name, _)| name.to_lowercase())
         .collect();
     names.sort_unstable();
     let allowed =
         ["credentials", "methods", "origin"].map(|name| format!("access-control-allow-{name}"));
-    assert_eq!(names, [&allowed[0], &allowed[1], &allowed[2], "date"]);
+    assert_eq!(names, [&*allowed[0], &allowed[1], &allowed[2], "date"]);
 
     let arrived = scene.upstream.only_request();
     assert_eq!(

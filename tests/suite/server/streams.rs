@@ -63,10 +63,10 @@ impl Sockets {
         let mut server = patient(self.upstream.accept().unwrap().0);
         let asked = read_head(&mut server);
         for line in [
-            "upgrade: websocket",
-            "connection: Upgrade",
-            "sec-websocket-key: dGhl",
-            "x-docgate-user: ann",
+            "Upgrade: websocket",
+            "Connection: Upgrade",
+            "Sec-WebSocket-Key: dGhl",
+            "X-Docgate-User: ann",
         ] {
             assert!(asked.contains(line), "{asked}");
         }
@@ -77,9 +77,9 @@ impl Sockets {
         let answer = read_head(&mut client);
         for line in [
             "HTTP/1.1 101",
-            "upgrade: websocket",
-            "connection: Upgrade",
-            "sec-websocket-accept: s3pP",
+            "Upgrade: websocket",
+            "Connection: Upgrade",
+            "Sec-WebSocket-Accept: s3pP",
         ] {
             assert!(answer.contains(line), "{answer}");
         }

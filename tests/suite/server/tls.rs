@@ -5,12 +5,10 @@ use std::sync::Arc;
 use std::thread;
 
 use hyper_util::rt::TokioIo;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, RootCertStore, ServerConfig, ServerConnection, StreamOwned};
+use rustls::{ClientConfig, ServerConfig, ServerConnection, StreamOwned};
 use serde_json::json;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -18,57 +16,8 @@ use tokio_rustls::client::TlsStream;
 
 use crate::support::operator::*;
 use crate::support::proxy::{Scene, assert_refusal};
+use crate::support::tls::{Authority, provider};
 use crate::support::{Gateway, Setup};
-
-struct Authority(CertifiedIssuer<'static, KeyPair>);
-
-struct Leaf {
-    cert: String,
-    key: String,
-}
-
-impl Authority {
-    fn new() -> Self {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
-    }
-
-    fn issue(&self, name: &str) -> Leaf {
-        let key = KeyPair::generate().unwrap();
-        let cert = CertificateParams::new([name.to_owned()])
-            .unwrap()
-            .signed_by(&key, &self.0);
-        Leaf {
-            cert: cert.unwrap().pem(),
-            key: key.serialize_pem(),
-        }
-    }
-
-    fn roots(&self) -> RootCertStore {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.0.der().clone()).unwrap();
-        roots
-    }
-}
-
-impl Leaf {
-    fn der(&self) -> CertificateDer<'static> {
-        CertificateDer::from_pem_slice(self.cert.as_bytes()).unwrap()
-    }
-
-    fn install(&self, setup: Setup, table: &str) -> Setup {
-        (setup
-            .file("cert.pem", &self.cert)
-            .file("key.pem", &self.key))
-        .set(&format!("{table}.cert_file"), "cert.pem")
-        .set(&format!("{table}.key_file"), "key.pem")
-    }
-}
-
-fn provider() -> Arc<CryptoProvider> {
-    Arc::new(aws_lc_rs::default_provider())
-}
 
 fn tls_address(gateway: &Gateway) -> String {
     let line = gateway.stderr().wait_for("listening on https://");
@@ -197,7 +146,7 @@ fn secure_upstream(authority: &Authority, name: &str) -> Setup {
         }
     });
     before(&[url.replace("http", "https")])
-        .file("ca.pem", authority.0.pem())
+        .file("ca.pem", authority.pem())
         .set("upstream.tls.ca_file", "ca.pem")
 }
 
@@ -218,7 +167,7 @@ fn an_upstream_is_verified_by_its_own_authority_and_shown_a_client_certificate()
     assert_eq!(gateway.get("/").send().expect(200).text(), "secure");
 
     reload(&gateway, "applied", || {
-        write(&gateway, "ca.pem", Authority::new().0.pem())
+        write(&gateway, "ca.pem", Authority::new().pem())
     });
     assert_refusal(&gateway.get("/").send(), UNREACHABLE);
     gateway

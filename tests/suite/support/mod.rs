@@ -16,6 +16,7 @@ pub mod restheart;
 pub mod shop;
 pub mod stack;
 mod tests;
+pub mod tls;
 mod token;
 mod wire;
 
