@@ -6,7 +6,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 
 use super::Params;
-use crate::document::Document;
+use crate::document::{Document, FieldPath};
 
 /// Every backend filters its lists, so each question is a filter.
 #[derive(Debug)]
@@ -63,6 +63,15 @@ impl Listing {
             .chain(self.limit_parameter.map(|name| (name, limit.to_string())))
             .map(|(name, value)| (name.to_owned(), value))
             .collect()
+    }
+
+    /// The same for one document, of which only the id and these fields are to be loaded.
+    pub fn projecting(&self, fields: &[FieldPath]) -> Params {
+        let fields = fields.iter().map(FieldPath::as_str).chain(["_id"]);
+        let projection = Value::from_iter(fields.map(|field| (field, 1)));
+        let mut query = self.query(1, false);
+        query.extend((self.ids_only).map(|(name, _)| (name.to_owned(), projection.to_string())));
+        query
     }
 
     /// `None` if the answer does not have the dialect's layout.

@@ -101,6 +101,12 @@ pub trait Dialect: std::fmt::Debug + Sync {
     /// A policy's filter, as the backend must be told it.
     fn encode_filter(&self, filter: Value) -> Result<Value, Refusal>;
 
+    /// The policy's filter and the client's, in a form in which the backend's own checks still find
+    /// the client's fields.
+    fn expose_to_guards(&self, both: Value, _client: &[Value]) -> Value {
+        both
+    }
+
     /// A stamp's value, as the backend must be told it.
     fn encode_value(&self, value: Value) -> Value;
 

@@ -24,7 +24,7 @@ pub use permit::{Permit, ResponsePlan};
 pub use response::caching::restore_if_match;
 pub use response::masked_body::FRAME_BYTES;
 
-use self::collection::probe;
+use self::collection::{path_name, probe};
 use self::write::{bulk, by_id, create, delete, upload};
 use crate::dialect::{Nesting, Operation};
 use crate::policy::{Actions, Caller, Decision};
@@ -34,6 +34,21 @@ use crate::refusal::{Cause, Refusal};
 ///
 /// Each check that waits is boxed, or every request would carry room for the largest.
 pub async fn admit(
+    call: Call<'_>,
+    caller: &Caller,
+    decision: Decision,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
+    let id = match decision.rests_on_id {
+        true => Box::pin(path_name::require_exact(&call, backend)).await,
+        false => Ok(()),
+    };
+    // Any other refusal comes first, or its absence would tell that the document exists.
+    let permit = check(call, caller, decision, backend).await?;
+    id.map(|()| permit)
+}
+
+async fn check(
     mut call: Call<'_>,
     caller: &Caller,
     decision: Decision,
@@ -55,7 +70,7 @@ pub async fn admit(
         Box::pin(probe::require_list(&call, backend)).await?;
     }
     if operation == Operation::Insert && call.endpoint.stored_under.is_some() {
-        Box::pin(upload::peek_at_id(&mut call, &decision, backend)).await?;
+        upload::guard(&mut call, &decision, backend);
     }
     let check: BoxFuture<'_, _> = match operation {
         Operation::Pipeline if is_unrestricted => match &call.endpoint.pipeline {

@@ -111,10 +111,9 @@ pub(super) fn forwarded(
     let policy = all_of(policy.into_iter().flatten())
         .map(|filter| call.dialect.encode_filter(filter))
         .transpose()?;
-    let filter = call
-        .traits()
-        .filter_parameter
-        .zip(all_of(policy.into_iter().chain(query.filters)));
+    let both = all_of(policy.into_iter().chain(query.filters.iter().cloned()));
+    let both = both.map(|both| call.dialect.expose_to_guards(both, &query.filters));
+    let filter = call.traits().filter_parameter.zip(both);
     let projection = query
         .projection
         .map(|(name, spec)| (name, Value::Object(spec)));

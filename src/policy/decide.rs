@@ -3,10 +3,10 @@
 use super::bindings::Bindings;
 use super::rule::Candidates;
 use super::{
-    Access, AccessRequest, AclEntry, Actions, Caller, Effect, Grant, Methods, PathPattern, Policy,
-    ResourceKind, Rule, RuleId, RuleScope,
+    Access, AccessRequest, AclEntry, Actions, Caller, Effect, Grant, Methods, PathPattern,
+    PatternSegment, Policy, ResourceKind, Rule, RuleId, RuleScope,
 };
-use crate::document::{FieldPath, FieldSet};
+use crate::document::{FieldPath, FieldSet, is_object_id};
 use crate::predicate::segments;
 
 /// What a caller may do in one request. Each action that the request does not take is empty.
@@ -19,6 +19,8 @@ pub struct Decision {
     pub change: Access,
     /// Whether an ACL rule allows this write, and none a read of the same path.
     pub is_write_only: bool,
+    /// Whether another id in the path could have been decided otherwise.
+    pub rests_on_id: bool,
     /// The rules that decided.
     pub rules: Vec<RuleId>,
     /// Whether some rule allows the request by its path. A custom handler needs nothing more.
@@ -60,7 +62,10 @@ impl Policy {
             ..evaluator
         };
 
-        let mut decision = Decision::default();
+        let mut decision = Decision {
+            rests_on_id: evaluator.tells_ids_apart(),
+            ..Decision::default()
+        };
         let acl_reason = evaluator.add_acl(&mut decision)?;
         evaluator.add_paths(&mut decision);
         evaluator.add_collections(&mut decision, evaluator.is_gate_open());
@@ -159,6 +164,21 @@ impl<'a> Evaluator<'a> {
         self.rules.iter().copied().find(|rule| {
             matches!(&rule.scope, RuleScope::Route { path, methods }
                 if rule.effect == Effect::Deny && methods.intersects(spellings) && covers(path))
+        })
+    }
+
+    /// An ObjectId does not count, as rules cover all its spellings.
+    fn tells_ids_apart(&self) -> bool {
+        if self.request.id.is_none_or(is_object_id) {
+            return false;
+        }
+        let position = segments(self.request.collection_path).count();
+        self.rules.iter().any(|rule| match &rule.scope {
+            RuleScope::Predicate(entry) => entry.predicate.reads_segment(position),
+            RuleScope::Route { path, .. } | RuleScope::Resource { path, .. } => {
+                (path.segments.get(position)).is_some_and(|it| *it != PatternSegment::Any)
+            }
+            RuleScope::Collection { .. } | RuleScope::Named { .. } => false,
         })
     }
 

@@ -100,6 +100,11 @@ impl Predicate {
         self.needs.body
     }
 
+    /// Whether it may tell apart two paths that differ only in the segment at this position.
+    pub fn reads_segment(&self, position: usize) -> bool {
+        self.needs.captures || prefixes::reads_segment(&self.root, position)
+    }
+
     /// [`Self::test`] is `No` for every path that starts with none of these lists of segments, in
     /// any letter case.
     pub fn prefixes(&self) -> Vec<Vec<String>> {

@@ -6,7 +6,7 @@ use super::eval::has_method;
 use super::expr::Expr;
 use super::operand::Operand;
 use super::path;
-use crate::document::Verdict;
+use crate::document::{RequestProperty, Variable, Verdict};
 
 /// The start of a path. `None` is any one segment.
 pub(super) type PathShape = Vec<Option<String>>;
@@ -36,6 +36,37 @@ pub(super) fn shapes(leaf: &Expr) -> Option<Vec<PathShape>> {
             Some(vec![template.shape()?])
         }
         _ => None,
+    }
+}
+
+/// Whether the text of the path's segment at this position can matter, captures aside.
+pub(super) fn reads_segment(node: &Expr, position: usize) -> bool {
+    if let Some(shapes) = shapes(node) {
+        return (shapes.iter()).any(|shape| shape.get(position).is_some_and(Option::is_some));
+    }
+    match node {
+        Expr::Not(inner) => reads_segment(inner, position),
+        Expr::And(nodes) | Expr::Or(nodes) => nodes.iter().any(|it| reads_segment(it, position)),
+        Expr::PathSuffix(_) => true,
+        Expr::Template(_, subject) | Expr::Regex(_, subject) => holds_path(subject),
+        Expr::Contains(first, rest) | Expr::In(first, rest) => {
+            rest.iter().chain([first]).any(holds_path)
+        }
+        Expr::Equals(operands) | Expr::Field(_, _, operands) => operands.iter().any(holds_path),
+        _ => false,
+    }
+}
+
+fn holds_path(operand: &Operand) -> bool {
+    match operand {
+        Operand::Joined(parts) => parts.iter().any(holds_path),
+        Operand::Variable(Variable::Request(property)) => {
+            matches!(
+                property,
+                None | Some(RequestProperty::Path | RequestProperty::Id)
+            )
+        }
+        _ => *operand == Operand::PATH,
     }
 }
 

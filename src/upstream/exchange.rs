@@ -69,6 +69,10 @@ impl LiveBackend for OwnedExchange {
     fn facts(&self) -> &Facts {
         &self.upstream.facts
     }
+
+    fn bodies(&self) -> &BodyState {
+        &self.bodies
+    }
 }
 
 impl OwnedExchange {

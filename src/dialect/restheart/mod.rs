@@ -15,7 +15,7 @@ use super::{
     Parameter, Params, Pipeline, SideDoor, Traits, UpdateStyle, Versions,
 };
 use crate::document::{
-    Document, FieldSet, Reading, Shape, Syntax, equal, is_object_id, parse_json,
+    Document, FieldSet, Filter, Reading, Shape, Syntax, equal, is_object_id, parse_json,
 };
 use crate::refusal::{Cause, Refusal};
 
@@ -217,6 +217,15 @@ impl Dialect for Restheart {
 
     fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
         Ok(filter)
+    }
+
+    fn expose_to_guards(&self, both: Value, client: &[Value]) -> Value {
+        // RESTHeart forbids a filter on an account's password, but does not look inside `$and`.
+        let fields = (client.iter()).filter_map(|it| Filter::parse(it).ok()?.fields().ok());
+        match fields.flatten().any(|field| field.root() == "password") {
+            true => json!({"$and": [both], "password": {"$nin": []}}),
+            false => both,
+        }
     }
 
     fn encode_value(&self, value: Value) -> Value {

@@ -45,8 +45,9 @@ impl Comparison {
             // Text is ordered by the collection's collation.
             (Bson::String(_), Bson::String(_)) if !is_equality => Verdict::Unknown,
             (Bson::String(a), Bson::String(b)) if a == b => {
-                let is_fraction = || a.contains('.') && plain_number(a).is_some();
-                match declared.is_none() && (is_fraction() || looks_like_date(a)) {
+                let is_decimal =
+                    || plain_number(a).is_some() || matches!(*a, "NaN" | "Infinity" | "-Infinity");
+                match declared.is_none() && (is_decimal() || looks_like_date(a)) {
                     true => Verdict::Unknown,
                     false => Verdict::Yes,
                 }

@@ -1,20 +1,22 @@
 //! A body, and reading it: within a bound, and with its compression undone.
 
 use std::io;
+use std::sync::{Mutex, PoisonError};
+use std::task::Context;
 
 use async_compression::tokio::bufread::{BrotliDecoder, GzipDecoder, ZlibDecoder};
 use bytes::Bytes;
-use futures_util::{TryStreamExt, stream};
+use futures_util::{Stream, TryStreamExt, stream};
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
-use http_body_util::{BodyExt, BodyStream, LengthLimitError, Limited, StreamBody};
+use http_body_util::{BodyExt, LengthLimitError, Limited, StreamBody};
 use hyper::body::{Body as _, Frame};
 use serde_json::Value;
 use tokio::io::AsyncRead;
 use tokio_util::io::{ReaderStream, StreamReader};
 
 use crate::document::{Syntax, parse_json};
-use crate::net::{Body, full};
+use crate::net::Body;
 use crate::refusal::{Cause, Refusal};
 
 pub enum ReadError {
@@ -33,22 +35,15 @@ pub async fn collect(body: Body, limit: usize) -> Result<Bytes, ReadError> {
     }
 }
 
-/// The start of a body: all of it, or at least `limit` bytes. The body still yields them.
-pub async fn peek(body: &mut Body, limit: usize) -> io::Result<Bytes> {
-    let mut start = Vec::new();
-    while start.len() < limit {
-        let Some(frame) = body.frame().await else {
-            let whole = Bytes::from(start);
-            *body = full(whole.clone());
-            return Ok(whole);
-        };
-        start.extend_from_slice(&frame?.into_data().unwrap_or_default());
-    }
-    let start = Bytes::from(start);
-    let rest = BodyStream::new(std::mem::take(body));
-    let first = stream::iter([Ok(Frame::data(start.clone()))]);
-    *body = BodyExt::boxed(StreamBody::new(stream::StreamExt::chain(first, rest)));
-    Ok(start)
+/// A body of these parts.
+pub fn streamed(parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Body {
+    // The mutex is never contended. It makes the stream `Sync`, as a body must be.
+    let frames = Mutex::new(Box::pin(parts.map_ok(Frame::data)));
+    let poll = move |context: &mut Context<'_>| {
+        let mut frames = frames.lock().unwrap_or_else(PoisonError::into_inner);
+        frames.as_mut().poll_next(context)
+    };
+    StreamBody::new(stream::poll_fn(poll)).boxed()
 }
 
 /// MongoDB stores up to 180 levels, and extended JSON adds its wrappers.

@@ -8,7 +8,7 @@ use http::Response;
 use super::facts::Facts;
 use super::locks::Locks;
 use crate::enforce::permit::Permit;
-use crate::net::Body;
+use crate::net::{Body, BodyState};
 use crate::refusal::Refusal;
 
 pub trait Backend: Sync {
@@ -32,4 +32,7 @@ pub trait LiveBackend: Send + Sync {
     fn fetch(&self, permit: Permit) -> BoxFuture<'_, Result<Response<Body>, Refusal>>;
 
     fn facts(&self) -> &Facts;
+
+    /// Of the client's request.
+    fn bodies(&self) -> &BodyState;
 }

@@ -16,7 +16,7 @@ use crate::enforce::call::Call;
 use crate::enforce::permit;
 use crate::enforce::permit::Permit;
 use crate::enforce::response::filter;
-use crate::net::Body;
+use crate::net::{Body, BodyState};
 use crate::refusal::{Cause, Refusal};
 
 /// So many ids keep a URL within what gunicorn takes, beside a filter of ordinary size.
@@ -75,6 +75,10 @@ impl Collection {
 
     pub fn warn(&self, message: &str) {
         warning::warn_about(&self.name, message);
+    }
+
+    pub fn bodies(&self) -> &BodyState {
+        self.backend.bodies()
     }
 
     pub async fn fetch(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
@@ -170,17 +174,36 @@ impl Collection {
 
     /// A document as the backend serves it now, if it does.
     pub async fn read(&self, id: &Value) -> Result<Option<Document>, Refusal> {
-        let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
-        let path = format!(
-            "{}/{}",
-            self.path,
-            utf8_percent_encode(&id, NON_ALPHANUMERIC)
-        );
-        let (status, answer) = self.get(path).await?;
-        Ok(match answer {
-            Some(Value::Object(document)) if status == StatusCode::OK => Some(document),
+        Ok(match self.get_by_id(id).await? {
+            (StatusCode::OK, Some(Value::Object(document))) => Some(document),
             _ => None,
         })
+    }
+
+    pub async fn get_by_id(&self, id: &Value) -> Result<(StatusCode, Option<Value>), Refusal> {
+        let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
+        let id = utf8_percent_encode(&id, NON_ALPHANUMERIC);
+        self.get(format!("{}/{id}", self.path)).await
+    }
+
+    /// What the list serves of a document when it is to load only these fields.
+    pub async fn read_projected(
+        &self,
+        id: &Value,
+        fields: &[FieldPath],
+    ) -> Result<Option<Value>, Refusal> {
+        let filter = self.dialect.encode_filter(json!({"_id": {"$in": [id]}}))?;
+        let filter = (self.dialect.traits().filter_parameter)
+            .map(|name| (name.to_owned(), filter.to_string()));
+        let query = filter
+            .into_iter()
+            .chain(self.listing.projecting(fields))
+            .collect();
+        let (status, answer) = self.get(permit::target(&self.path, &query)).await?;
+        let list = answer
+            .filter(|_| status == StatusCode::OK)
+            .zip(self.listing.documents);
+        Ok(list.and_then(|(list, at)| list.pointer(at)?.get(0).cloned()))
     }
 
     /// Whether the backend says that a document can be changed with PATCH.

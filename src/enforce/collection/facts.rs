@@ -36,6 +36,8 @@ pub enum Fact<'a> {
     TakesPatch,
     /// The field is stored, and not made up or joined in when a document is served.
     Stores(&'a FieldPath),
+    /// The first field is made from these hidden ones, as seen in a document that has the second.
+    IsDerived(&'a FieldPath, &'a FieldPath, &'a [FieldPath]),
     /// The object that is served here is stored here.
     Embeds(&'a FieldPath),
     HoldsNoReference(&'a FieldPath),

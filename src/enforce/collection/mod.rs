@@ -5,6 +5,7 @@ pub mod blocklist;
 pub mod client;
 pub mod collation;
 pub mod coverage;
+pub mod derived;
 pub mod facts;
 pub mod locks;
 pub mod path_name;

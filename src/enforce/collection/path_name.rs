@@ -5,12 +5,17 @@
 
 use std::sync::Once;
 
+use http::StatusCode;
 use serde_json::Value;
 
+use super::backend::Backend;
+use super::client::Collection;
+use super::facts::Finding;
 use crate::dialect::{Listing, Lookups};
-use crate::document::{Document, FieldPath, FieldSet};
+use crate::document::{Document, FieldPath, FieldSet, is_object_id, value_at};
 use crate::enforce::call::Call;
 use crate::policy::{Access, name_in};
+use crate::refusal::Refusal;
 
 /// What the path calls a document, where a hidden field could be what that matches.
 pub struct Name {
@@ -54,6 +59,37 @@ impl Name {
         }
         (self.lookup_fields.iter()).all(|field| readable.covers(field))
     }
+}
+
+/// Under a collation `/users/röot` finds `root`, past the rules on that path.
+pub async fn require_exact(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
+    let Some((segment, collection)) = call
+        .endpoint
+        .id
+        .as_deref()
+        .zip(Collection::of(call, backend))
+    else {
+        return Ok(());
+    };
+    let compares_bytes = collection.compares_bytes().await?;
+    if compares_bytes == Finding::Yes {
+        return Ok(());
+    }
+    let (status, answer) = collection.get_by_id(&segment.into()).await?;
+    let document = answer.as_ref().and_then(Value::as_object);
+    let found = document.and_then(|it| Some((it, collection.listing.id_of(it)?)));
+    let is_exact = match found {
+        Some((document, id)) => {
+            let lookups = call
+                .lookup_fields
+                .iter()
+                .filter_map(|it| value_at(document, it));
+            let mut names = lookups.chain([&id]).filter_map(Value::as_str);
+            names.clone().all(is_object_id) || names.any(|name| name == segment)
+        }
+        None => status == StatusCode::NOT_FOUND || compares_bytes != Finding::No,
+    };
+    is_exact.then_some(()).ok_or_else(Refusal::not_found)
 }
 
 /// The document that a request names.

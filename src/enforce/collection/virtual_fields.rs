@@ -3,10 +3,12 @@
 
 use std::collections::BTreeMap;
 
+use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::client::Collection;
-use super::facts::{Fact, Finding};
+use super::derived;
+use super::facts::{Fact, Finding, Unanswered};
 use crate::dialect::Versions;
 use crate::document::{Document, FieldPath, FieldSet, FieldType};
 use crate::enforce::values::subdocument;
@@ -105,6 +107,15 @@ impl Unstored {
                 Suspicion::Computed => computed.push(field.clone()),
             }
         }
+        let always = read.fields_always();
+        let hidden = FieldSet::all().minus(&always).named();
+        let stored = (suspects.keys().filter(|it| it.1 == Suspicion::Computed))
+            .map(|it| &it.0)
+            .filter(|it| {
+                always.covers(it) && collection.recall(Fact::Stores(it)) == Some(Finding::Yes)
+            });
+        let stored = Vec::from_iter(stored);
+        computed.extend(derived::find(collection, documents, &stored, &hidden).await?);
         // A joined document's own joins are inside it, and their ids are part of what it holds.
         ids.retain(|id| joined.iter().filter(|field| id.starts_with(field)).count() == 1);
         for field in &joined {
@@ -116,7 +127,7 @@ impl Unstored {
         }
         for field in &computed {
             collection.warn(&format!(
-                "`{field}` is served but not stored, so callers with a mask do not get it; if it \
+                "`{field}` is computed by the backend, so callers with a mask do not get it; if it \
                  shows nothing hidden, list it in `upstream.schema.{}.types`",
                 collection.name.escape_debug()
             ));
@@ -269,12 +280,24 @@ impl Collection {
         }
         let has_member = json!({"$or": members});
         match self.finds(here(has_member.clone())).await? {
-            // A document that stores nothing there may only show a default.
-            Finding::No if self.finds(here(exists(field))).await? == Finding::No => {
+            // An old document may hold a copy where the schema now has a reference.
+            Finding::Yes => Ok((!self.cannot_cast(field, json!({})).await?).into()),
+            // A document that stores nothing there may only show a subdocument's default.
+            Finding::No
+                if self.finds(here(exists(field))).await? == Finding::No
+                    && self.cannot_cast(field, json!("docgate")).await? =>
+            {
                 self.finds(has_member).await
             }
             finding => Ok(finding),
         }
+    }
+
+    /// Whether the schema's type for the field does not take such a value.
+    async fn cannot_cast(&self, field: &FieldPath, value: Value) -> Result<bool, Refusal> {
+        let filter = json!({"_id": {"$in": []}, field.as_str(): value});
+        let rejected = Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
+        Ok(self.listing.has_query_setters && self.finds(filter).await? == rejected)
     }
 
     async fn finds(&self, filter: Value) -> Result<Finding, Refusal> {

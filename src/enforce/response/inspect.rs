@@ -4,19 +4,16 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::io;
-use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::future::poll_immediate;
-use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::stream;
 use http_body_util::BodyExt;
-use hyper::body::Frame;
 
 use super::visible::Visible;
 use crate::document::{Document, FieldSet, MaskError, Masker, Shape, View};
+use crate::enforce::body::stream::streamed;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::coverage::{self, Answers, Detail, Readings};
 use crate::enforce::collection::virtual_fields::Unstored;
@@ -51,8 +48,7 @@ pub fn inspected(
     let parts = stream::try_unfold(inspector, |mut inspector| async move {
         Ok(inspector.next().await?.map(|part| (part, inspector)))
     });
-    let frames = parts.map_ok(Frame::data).boxed();
-    (Body::new(Frames(Mutex::new(frames))), settled)
+    (streamed(parts), settled)
 }
 
 struct Inspector {
@@ -177,22 +173,6 @@ impl View for Settled {
 
     fn link(&self, href: &str) -> String {
         self.visible.link(href)
-    }
-}
-
-/// The mutex is never locked. It makes the stream `Sync`, as a body must be.
-struct Frames(Mutex<BoxStream<'static, io::Result<Frame<Bytes>>>>);
-
-impl hyper::body::Body for Frames {
-    type Data = Bytes;
-    type Error = io::Error;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let frames = self.get_mut().0.get_mut();
-        (frames.unwrap_or_else(PoisonError::into_inner)).poll_next_unpin(context)
     }
 }
 

@@ -65,8 +65,10 @@ pub async fn insert(
         Value::Array(documents) => documents.into_iter().map(check).collect::<Result<_, _>>()?,
         document => check(document)?,
     };
-    if let Some(id) = call.endpoint.stored_under.and(parsed.json.get("_id")) {
-        Box::pin(upload::require_free_id(&call, id, backend)).await?;
+    if let Some(id) = call.endpoint.stored_under.and(parsed.json.get("_id"))
+        && let Some(bucket) = Collection::of(&call, backend)
+    {
+        Box::pin(upload::require_free_id(&bucket, id)).await?;
     }
     let verification = Verification::of(&call, collection.as_ref(), expected)?;
     let permit = permit(

@@ -2,48 +2,52 @@
 //! id is taken, and leaves them there.
 
 use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::stream;
+use http_body_util::BodyExt;
+use memchr::memmem;
 use serde_json::{Value, json};
 
+use crate::dialect::Endpoint;
 use crate::enforce::body::format::Format;
-use crate::enforce::body::stream;
+use crate::enforce::body::stream::streamed;
 use crate::enforce::call::{Call, Payload};
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
+use crate::net::Body;
 use crate::policy::Decision;
 use crate::refusal::{Cause, Refusal};
 
-/// For an upload that is forwarded as it was sent. Only as much is looked at as may be held.
-pub async fn peek_at_id(
-    call: &mut Call<'_>,
-    decision: &Decision,
-    backend: &impl Backend,
-) -> Result<(), Refusal> {
-    let is_checked_anyway = !decision.create.is_unrestricted() || call.body_was_read();
-    let Some(Format::Multipart(boundary)) = Format::of(call).ok().filter(|_| !is_checked_anyway)
-    else {
-        return Ok(());
-    };
-    let Payload::Unread(unread) = &mut call.payload else {
-        return Ok(());
-    };
-    let start = (stream::peek(unread, call.max_body).await)
-        .map_err(|_| Cause::BadBody.because("the body ended early"))?;
-    for id in ids_in(call, start, boundary).await {
-        require_free_id(call, &id, backend).await?;
+/// Each may cost a request.
+const MAX_PARTS: usize = 64;
+
+/// For an upload that is forwarded as it is sent. No part's end is passed on before its check.
+pub fn guard(call: &mut Call<'_>, decision: &Decision, backend: &impl Backend) {
+    if decision.create.is_unrestricted()
+        && let Ok(Format::Multipart(boundary)) = Format::of(call)
+        && let Some(bucket) = Collection::of(call, backend)
+        && let Payload::Unread(body) = &mut call.payload
+    {
+        let guard = Guard {
+            body: std::mem::take(body),
+            bucket,
+            endpoint: call.endpoint.clone(),
+            max_part: call.max_body,
+            max_nesting: call.max_nesting,
+            boundary,
+            part: b"\r\n".to_vec(),
+            is_skipping: true,
+            parts: 0,
+            most_held: 0,
+        };
+        *body = streamed(stream::try_unfold(guard, Guard::next));
     }
-    Ok(())
 }
 
-pub async fn require_free_id(
-    call: &Call<'_>,
-    id: &Value,
-    backend: &impl Backend,
-) -> Result<(), Refusal> {
-    let Some(bucket) = Collection::of(call, backend) else {
-        return Ok(());
-    };
+pub async fn require_free_id(bucket: &Collection, id: &Value) -> Result<(), Refusal> {
     match bucket.ask(Some(json!({"_id": {"$eq": id}})), 1).await? {
         Ok(found) if !found.is_empty => {
             Err(Cause::Conflict.because("a file with this `_id` exists; leave `_id` out"))
@@ -52,22 +56,103 @@ pub async fn require_free_id(
     }
 }
 
-/// The ids that the parts in the start of a form give to its file.
-async fn ids_in(call: &Call<'_>, start: Bytes, boundary: String) -> Vec<Value> {
-    const MAX_IDS: usize = 4;
-    let start = futures_util::stream::iter([Ok::<_, Infallible>(start)]);
-    let (mut parts, mut ids) = (multer::Multipart::new(start, boundary), Vec::new());
-    while ids.len() < MAX_IDS
-        && let Ok(Some(part)) = parts.next_field().await
-    {
-        let name = part.name().filter(|_| part.file_name().is_none());
-        if let Some(name) = name.map(str::to_owned)
-            && let Ok(text) = part.text().await
-        {
-            let form =
-                (call.dialect).read_form(call.endpoint, vec![(name, text)], call.max_nesting);
-            ids.extend(form.ok().and_then(|mut it| it.shift_remove("_id")));
+struct Guard {
+    body: Body,
+    bucket: Arc<Collection>,
+    endpoint: Endpoint,
+    max_part: usize,
+    max_nesting: usize,
+    boundary: String,
+    /// What has come since the last delimiter, or only its end while skipping.
+    part: Vec<u8>,
+    /// In the preamble, and in a long part whose start has passed.
+    is_skipping: bool,
+    parts: usize,
+    /// What the memory budget has been charged.
+    most_held: usize,
+}
+
+impl Guard {
+    async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
+        let Some(frame) = self.body.frame().await else {
+            return Ok(None);
+        };
+        let bytes = frame?.into_data().unwrap_or_default();
+        let held = self.part.len() + bytes.len();
+        (self.bucket.bodies()).hold(held.saturating_sub(self.most_held))?;
+        self.most_held = self.most_held.max(held);
+        match self.scan(&bytes).await {
+            Ok(()) => Ok(Some((bytes, self))),
+            Err(refusal) => Err(self.bucket.bodies().error.set(refusal)),
         }
     }
-    ids
+
+    async fn scan(&mut self, bytes: &[u8]) -> Result<(), Refusal> {
+        let delimiter = format!("\r\n--{}", self.boundary);
+        let tail = |part: &[u8]| part.len().saturating_sub(delimiter.len() - 1);
+        let mut from = tail(&self.part);
+        self.part.extend_from_slice(bytes);
+        while let Some(at) =
+            (self.part.get(from..)).and_then(|it| memmem::find(it, delimiter.as_bytes()))
+        {
+            self.parts += 1;
+            if self.parts > MAX_PARTS {
+                return Err(Cause::BodyTooLarge.because("the upload has too many parts"));
+            }
+            let rest = self.part.split_off(from + at + delimiter.len());
+            self.check().await?;
+            (self.part, self.is_skipping, from) = (rest, false, 0);
+        }
+        if self.is_skipping || self.part.len() > self.max_part {
+            self.check().await?;
+            self.part.drain(..tail(&self.part));
+            self.is_skipping = true;
+        }
+        Ok(())
+    }
+
+    async fn check(&self) -> Result<(), Refusal> {
+        if self.is_skipping {
+            return Ok(());
+        }
+        let unreadable = |name: &str| {
+            Cause::BadBody.because(format!(
+                "{name} cannot be checked for a taken `_id`; send it as plain JSON within `limits.body_bytes`"
+            ))
+        };
+        let form = [b"--", self.boundary.as_bytes(), &self.part, b"--"].concat();
+        let form = stream::iter([Ok::<_, Infallible>(form)]);
+        let part = multer::Multipart::new(form, &self.boundary)
+            .next_field()
+            .await;
+        let part = part.map_err(|_| unreadable("a part of the upload"))?;
+        let Some(part) = part.filter(|it| it.file_name().is_none()) else {
+            return Ok(());
+        };
+        let name = part
+            .name()
+            .ok_or_else(|| unreadable("a part with no name"))?
+            .to_owned();
+        let read = |text: &str| {
+            let form = vec![(name.clone(), text.to_owned())];
+            (self.bucket.dialect)
+                .read_form(&self.endpoint, form, self.max_nesting)
+                .ok()
+        };
+        // The backend ignores any part that does not describe the file.
+        if read("{}").is_none() {
+            return Ok(());
+        }
+        let is_encoded = (part.headers().get_all("content-transfer-encoding").iter())
+            .any(|it| it.as_bytes().eq_ignore_ascii_case(b"quoted-printable"));
+        let text = part.text().await.ok().filter(|_| !is_encoded);
+        let metadata = text.and_then(|it| read(if it.trim().is_empty() { "{}" } else { &it }));
+        match metadata
+            .ok_or_else(|| unreadable(&format!("`{name}`")))?
+            .get("_id")
+        {
+            Some(id) => require_free_id(&self.bucket, id).await,
+            None => Ok(()),
+        }
+    }
 }

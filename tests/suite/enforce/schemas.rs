@@ -1,6 +1,7 @@
 //! Eve and mongoose with the schemas and settings that real apps have.
 
 mod after_writes;
+mod collated_ids;
 mod disagreements;
 mod misdescribed;
 mod neighbours;

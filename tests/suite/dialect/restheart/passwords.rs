@@ -89,6 +89,27 @@ fn put_does_not_erase_a_masked_password() {
     assert_eq!(account.stored().get_str("password").ok(), Some(HASH));
 }
 
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_filter_on_the_password_is_still_forbidden() {
+    let account = Account::with_password(HASH);
+    let gateway = before(&account, json!({}));
+    let list = |filter| {
+        gateway
+            .get("/users")
+            .query("filter", filter)
+            .bearer(&token(&account))
+            .send()
+    };
+    let guess = json!({"password": {"$gt": "$2a$"}});
+    list(json!({"$or": [guess]})).expect(403);
+    list(guess).expect(403);
+    assert_eq!(
+        list(json!({"name": "Ann"})).expect(200).json()[0]["name"],
+        "Ann"
+    );
+}
+
 /// Users have their own account, within `more` too.
 fn before(account: &Account, more: Value) -> Gateway {
     let own = json!({"_id": "@user._id"});

@@ -23,6 +23,8 @@ on_backend!(restheart, Restheart:
     a_strangers_document_with_a_foreign_etag_looks_missing,
     ones_own_document_with_a_foreign_etag_can_be_replaced,
     an_upload_with_a_strangers_file_id_changes_nothing,
+    a_file_id_is_checked_however_late_it_comes,
+    a_field_named_password_can_be_filtered_outside_the_accounts,
     a_schema_error_does_not_quote_a_hidden_field,
     a_collation_does_not_make_two_users_one,
     an_empty_batch_stores_nothing,
@@ -197,6 +199,62 @@ fn an_upload_with_a_strangers_file_id_changes_nothing(backend: Backend) {
         post("ann", "free", b"xyz").expect(201);
         backend.clear("scans.files");
         backend.clear("scans.chunks");
+    }
+}
+
+fn a_file_id_is_checked_however_late_it_comes(backend: Backend) {
+    backend.direct.put("/scans.files").send().expect(201);
+    let empty = upload(
+        backend.direct.post("/scans.files"),
+        json!({"_id": "empty"}),
+        b"",
+    );
+    empty.send().expect(201);
+    let site = Site::at_root(
+        backend,
+        json!({"acl": [{"roles": ["user"], "predicate": "true"}]}),
+    );
+    let contents = "x".repeat(3 << 20);
+    let post = |metadata: &str| {
+        let part = "--b\r\nContent-Disposition: form-data; name=";
+        let body = format!(
+            "{part}\"file\"; filename=\"a\"\r\n\r\n{contents}\r\n{part}\"metadata\"\r\n\r\n{metadata}\r\n--b--\r\n"
+        );
+        let request = ann(&site).request("POST", "scans.files");
+        request
+            .header("Content-Type", "multipart/form-data; boundary=b")
+            .body(body)
+    };
+    site.unchanged_by(post(r#"{"_id": "empty"}"#)).expect(409);
+    site.unchanged_by(post(r#"{"_id": "other", "_id": "empty"}"#))
+        .expect(400);
+    post(r#"{"_id": "free"}"#).send().expect(201);
+    let stored = ann(&site).get("scans.files/free/binary").send().expect(200);
+    assert!(stored.text() == contents);
+    let chunks = site.database.collection::<Document>("scans.chunks");
+    assert_eq!(
+        chunks
+            .count_documents(doc! {"files_id": "empty"})
+            .run()
+            .unwrap(),
+        0
+    );
+}
+
+fn a_field_named_password_can_be_filtered_outside_the_accounts(backend: Backend) {
+    let site = shop::open(backend);
+    site.seed(
+        "orders",
+        json!([with(shop::stored(7), json!({"password": "p"}))]),
+    );
+    for (test, ids) in [(json!("p"), &[7][..]), (json!(null), &[1, 3, 5])] {
+        let list = ann(&site)
+            .get("orders")
+            .query("filter", json!({"password": test}));
+        assert_eq!(
+            site.ids(&list.send().expect(200)),
+            Vec::from_iter(ids.iter().copied().map(oid))
+        );
     }
 }
 

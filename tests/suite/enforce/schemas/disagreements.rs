@@ -268,3 +268,27 @@ fn a_value_that_is_served_otherwise_than_stored_does_not_fail_the_list() {
         assert_reads(&site, &ann(&site), &[1]);
     }
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_text_of_digits_does_not_match_a_decimal_on_eve() {
+    let backend = || {
+        let amounts = json!([{"amount": {"$numberDecimal": "5000"}}, {"amount": "5000"}]);
+        seeded(
+            eve(
+                json!({"amount": {"type": ["decimal", "string"]}}),
+                json!({}),
+            ),
+            amounts,
+        )
+    };
+    let filter = json!({"amount": "5000"});
+    let allowing = site(
+        backend(),
+        under(json!({"readFilter": filter, "writeFilter": filter})),
+    );
+    assert_reads(&allowing, &ann(&allowing), &[2]);
+    allowing.refuses(ann(&allowing).delete(&item(1)), not_found());
+    let denying = site(backend(), denying("*", "*", filter));
+    assert_reads(&denying, &ann(&denying), &[1]);
+}

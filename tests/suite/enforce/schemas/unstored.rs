@@ -164,3 +164,82 @@ fn an_embedded_document_stays_whole_where_eve_cannot_be_asked() {
     let site = site(with_author(backend), own_items());
     assert_eq!(ann(&site).read(&item(1))["part"]["name"], "bolt");
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_old_field_under_its_name_does_not_make_a_virtual_show() {
+    let text = json!({"type": "string"});
+    let hooks = json!({"HOOKS": {"computed": {"hint": "pin"}}});
+    let model = json!({
+        "virtuals": {"hint": "pin"}, "serve": {"lean": false},
+        "options": {"toJSON": {"virtuals": true}, "toObject": {"virtuals": true}},
+    });
+    let new = json!({"note": "n", "pin": "1234"});
+    for old in [
+        json!({"hint": "old"}),
+        json!({"hint": "1234", "pin": "1234"}),
+    ] {
+        for first in [1, 2] {
+            for backend in [
+                eve_with(
+                    hooks.clone(),
+                    json!({"note": text, "pin": text, "hint": text}),
+                    json!({}),
+                ),
+                mongoose(json!({"note": "String", "pin": "String"}), model.clone()),
+            ] {
+                let site = site(seeded(backend, json!([old, new])), hiding("pin"));
+                let ann = ann(&site);
+                let shown = json!([ann.read(&item(first)), ann.list("items")]);
+                assert!(!shown.to_string().contains("1234"), "{shown}");
+                assert_eq!(keys(&ann.read(&item(2))), ["note"]);
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_field_that_is_always_loaded_or_has_a_default_is_no_virtual() {
+    let members = json!({"pin": "String", "size": {"type": "Number", "default": 1}});
+    let schema = json!({
+        "note": {"type": "String", "select": true}, "nested": members,
+        "one": {"$schema": members}, "many": [{"$schema": members}],
+    });
+    let model = json!({"serve": {"lean": false}, "options": {"toJSON": {"virtuals": true}}});
+    let part = json!({"pin": "1234", "size": 1});
+    let document = json!({"note": "n", "nested": part, "one": part, "many": [part]});
+    let mask = json!({"projectResponse": {"nested.pin": 0, "one.pin": 0, "many.pin": 0}});
+    let site = site(
+        seeded(mongoose(schema, model), json!([document])),
+        under(mask),
+    );
+    let shown = ann(&site).read(&item(1));
+    assert_eq!(shown["note"], "n");
+    for part in [&shown["nested"], &shown["one"], &shown["many"][0]] {
+        assert_eq!(part["size"], 1, "{shown}");
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_old_copy_in_the_callers_own_document_does_not_make_a_join_show() {
+    let author = json!({"type": "ObjectId", "ref": "people"});
+    let models = json!({"models": {
+        "people": {"schema": {"salary": "String"}},
+        "items": {"schema": {"owner": "String", "author": author}, "populate": "author"},
+    }});
+    let backend = with_author(Backend::app(Kind::Restify, models));
+    let copy = json!({"_id": {"$oid": oid(7)}, "salary": "old"});
+    backend.seed(
+        "items",
+        json!([{"_id": {"$oid": oid(2)}, "owner": "ann", "author": copy}]),
+    );
+    let site = site(backend, own_items());
+    for number in [2, 1] {
+        assert_eq!(
+            ann(&site).read(&item(number))["author"],
+            json!({"_id": oid(7)})
+        );
+    }
+}

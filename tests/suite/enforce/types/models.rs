@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{UUID, seed, site, typed_backend};
 use crate::support::stack::on_backend;
-use crate::support::{Backend, oid, on_every_backend};
+use crate::support::{Backend, Gateway, Recorder, oid, on_every_backend, token};
 
 on_every_backend!(
     an_owner_filter_finds_object_ids_in_every_model,
@@ -151,4 +151,28 @@ fn an_index_serves_an_owner_filter(backend: Backend) {
             assert!(plan.contains("SCAN { owner: 1 }"), "{query}");
         }
     }
+}
+
+#[test]
+fn fifteen_declared_ids_fit_in_gunicorns_request_line() {
+    const LIMIT: usize = 4094;
+    let request_line = |types: &str| {
+        let eve = Recorder::answering(r#"{"_items": []}"#);
+        let upstream = format!(
+            "{}\n[upstream.schema.tasks]\ntypes = {{ {types} }}\n",
+            eve.upstream("eve")
+        );
+        let gateway = Gateway::with_policy(
+            &upstream,
+            acl(json!({"readFilter": {"owner": {"$in": "@user.team"}}})),
+        );
+        let team = Vec::from_iter((1..=15).map(oid));
+        let ann = token(json!({"sub": oid(1), "roles": ["user"], "team": team}));
+        gateway.get("/tasks").bearer(&ann).send().expect(200);
+        let request = eve.only_request();
+        assert!(team.iter().all(|id| request.target.contains(id)));
+        format!("GET {} HTTP/1.1", request.target).len()
+    };
+    assert!(request_line("owner = 'objectId'") <= LIMIT);
+    assert!(request_line("") > LIMIT);
 }
