@@ -9,7 +9,7 @@ use crate::source::{Checked, Node};
 #[derive(Clone, Debug)]
 pub struct Schema {
     pub types: Types,
-    /// The members of nested objects that have a default; `None` if any may.
+    /// The fields that have a default; `None` if any may.
     pub defaults: Option<Vec<FieldPath>>,
 }
 
@@ -25,7 +25,7 @@ pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Sche
         names.push(collection);
         let table = node.fields(&["types", "defaults"])?;
         let types = table.or("types", Types::default(), members);
-        let defaults = table.optional("defaults", |node| node.list(|node| nested_path(&node)));
+        let defaults = table.optional("defaults", |node| node.list(|node| defaulted(&node)));
         let schema = Schema {
             types: types?,
             defaults: defaults?,
@@ -34,13 +34,13 @@ pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Sche
     })
 }
 
-fn nested_path(node: &Node) -> Checked<FieldPath> {
+fn defaulted(node: &Node) -> Checked<FieldPath> {
     let path = FieldPath::parse(&node.text()?).ok();
-    let is_member = |it: &FieldPath| it.parent().is_some() && !it.segments().any(is_position);
-    path.filter(is_member).ok_or_else(|| {
+    let is_field = |it: &FieldPath| !it.segments().skip(1).any(is_position);
+    path.filter(is_field).ok_or_else(|| {
         node.fail_with(
-            "this is not the path of a member of a nested object",
-            "write it as \"status.banned\"; top-level fields need no entry",
+            "this is not the path of a field or of a member of an object",
+            "write it as \"status.banned\", with no position in a list",
         )
     })
 }

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::query::{self, Order};
 use super::{
-    Advice, Dialect, Endpoint, Existence, FieldRules, Listing, Lookups, Mounted, NamedFields,
-    Operation, Parameter, Params, SideDoor, Traits, UpdateStyle, Versions, eve_text, python,
-    render,
+    Advice, Cast, Dialect, Endpoint, Existence, FieldRules, Listing, Lookups, Mounted, NamedFields,
+    Operation, Parameter, Params, SideDoor, Traits, UpdateStyle, Versions, eve_schema, eve_text,
+    python, render,
 };
 use crate::document::{Casts, Document, FieldPath, FieldSet, Reading, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
@@ -103,22 +103,11 @@ impl Dialect for Eve {
     }
 
     fn field_rules(&self, error: &Value, field: &FieldPath) -> Option<FieldRules> {
-        // With `VALIDATION_ERROR_AS_LIST`, or several faults in one field, there are lists on the way.
-        fn below<'a>(issues: &'a Value, key: &str) -> Option<&'a Value> {
-            match issues {
-                Value::Array(items) => items.iter().find_map(|item| item.get(key)),
-                _ => issues.get(key),
-            }
-        }
-        let issues = error.get("_issues").filter(|it| it.get("_id").is_some())?;
-        let said = field.segments().try_fold(issues, below);
-        let said = said.map(Value::to_string).unwrap_or_default();
-        Some(FieldRules {
-            has_type: said.contains(" type") || said.contains("cannot be coerced"),
-            is_read_only: said.contains("read-only"),
-            is_rejected: !said.is_empty(),
-            is_unlisted: said.contains("unallowed value"),
-        })
+        eve_schema::rules(error, field)
+    }
+
+    fn cast(&self, error: &Value, field: &FieldPath, value: &Value) -> Option<Cast> {
+        eve_schema::cast(error, field, value)
     }
 
     fn traits(&self) -> &'static Traits {

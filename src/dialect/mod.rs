@@ -4,6 +4,7 @@
 
 mod endpoint;
 mod eve;
+mod eve_schema;
 mod eve_text;
 mod listing;
 mod mount;
@@ -71,6 +72,12 @@ pub trait Dialect: std::fmt::Debug + Sync {
 
     /// What a validation error says of a field; `None` if it is no such error.
     fn field_rules(&self, _error: &Value, _field: &FieldPath) -> Option<FieldRules> {
+        None
+    }
+
+    /// What the schema makes of a value, by the error that a list in its place has caused. `None`
+    /// if that does not tell.
+    fn cast(&self, _error: &Value, _field: &FieldPath, _value: &Value) -> Option<Cast> {
         None
     }
 
@@ -232,13 +239,26 @@ pub enum Nesting {
 /// What a backend's schema says about one field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FieldRules {
-    /// It has a type other than text.
-    pub has_type: bool,
     pub is_read_only: bool,
     /// The value was not taken, for any reason.
     pub is_rejected: bool,
     /// It is not among the field's allowed values.
     pub is_unlisted: bool,
+}
+
+/// What a backend's schema makes of a value that it is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cast {
+    /// It has no type for it, so JSON's is stored.
+    Untyped,
+    /// Text is stored as this BSON type.
+    To(&'static str),
+    /// It is stored as it was served, or rejected.
+    Keeps,
+    /// It does not fit, and is stored as another value or type.
+    Changes,
+    /// It goes through the app's own function.
+    Coerces,
 }
 
 /// What a backend does with a nested object in an update.

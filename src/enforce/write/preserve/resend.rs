@@ -3,9 +3,10 @@
 use serde_json::{Value, json};
 
 use super::nested::{self, Bodies};
+use super::round_trip::Loss;
 use super::validation::Validator;
 use super::write_only::Overwrite;
-use super::{round_trip, siblings};
+use super::{round_trip, siblings, write_only};
 use crate::dialect::Merge;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
 use crate::enforce::call::Call;
@@ -13,7 +14,7 @@ use crate::enforce::collection::facts::{Fact, Finding};
 use crate::enforce::values::{leaves, same, subdocument};
 use crate::enforce::write::edit::Edited;
 use crate::enforce::write::reconcile::{unwritable, would_erase, would_erase_document};
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 
 /// Fields of one write that the backend is asked about.
 const MAX_QUESTIONS: usize = 64;
@@ -45,28 +46,41 @@ impl Resend<'_> {
         carried.retain(|(field, _)| !self.stamped.covers(field));
 
         let erases = self.erases_unserved(&body, true).await?;
-        let narrows = round_trip::narrows(collection, stored, &body, &self.not_carried()).await?;
         let carries_text = carried.iter().any(|(_, value)| value.is_string());
         // Eve would not take back a document that it has joined in.
         let carries_join = (body.iter())
             .any(|(key, it)| !self.unprotected.child(key).is_all() && it.get("_id").is_some());
-        if (carries_text || carries_join || narrows || erases != Some(false))
-            && written.is_empty()
-            && removes_nothing(call, stored, &edited.body)
-            && collection.takes_patch(call.raw_path).await?
-        {
-            let changes = without_carried(body, stored, self.unprotected);
+        let changes = without_carried(body.clone(), stored, self.unprotected);
+        let can_update = async || {
+            let is_alike = written.is_empty() && removes_nothing(call, stored, &edited.body);
+            Ok::<_, Refusal>(is_alike && collection.takes_patch(call.raw_path).await?)
+        };
+        let mut is_update =
+            (carries_text || carries_join || erases != Some(false)) && can_update().await?;
+        let mut losses = Vec::new();
+        if !is_update {
+            losses = round_trip::losses(&self.validator, &body, &self.not_carried(), &[]).await?;
+            // Milliseconds are not worth leaving a member out, which a default could replace.
+            let has_defaults = call.config.defaults(&collection.name).is_some();
+            let calls_for_update = |(field, loss): &(FieldPath, Loss)| {
+                *loss != Loss::Milliseconds || has_defaults || !changes.contains_key(field.root())
+            };
+            is_update = losses.iter().any(calls_for_update) && can_update().await?;
+        }
+        if is_update {
             return Ok((self.update(changes.clone(), &changes).await?, true));
         }
 
         refuse_guesses(&self.validator, edited).await?;
-        if narrows || erases == Some(true) {
+        if erases == Some(true) {
             return Err(would_erase_document());
+        }
+        if let Some((field, _)) = losses.iter().find(|it| it.1 != Loss::Milliseconds) {
+            return Err(self.cannot_carry(field));
         }
         let kept = Vec::from_iter(carried.into_iter().map(|(field, _)| field));
         round_trip::leave_out_hashes(&mut body, &kept, false)?;
         round_trip::refuse_non_finite(&body)?;
-        round_trip::keep_types(&self.validator, &mut body, &self.not_carried(), &[]).await?;
         Ok((
             Bodies {
                 kept,
@@ -97,8 +111,74 @@ impl Resend<'_> {
             siblings::choose(&self.validator, body, kept).await?;
         }
         round_trip::refuse_non_finite(body)?;
-        round_trip::keep_types(&self.validator, body, &self.not_carried(), kept).await?;
+        self.leave_out_losses(body, kept).await?;
+        write_only::keep_from_defaults(&self.validator, body, &self.named()).await?;
         Ok(bodies)
+    }
+
+    /// An update need not send what it would spoil, unless the backend would then reset it.
+    async fn leave_out_losses(
+        &self,
+        body: &mut Document,
+        kept: &mut Vec<FieldPath>,
+    ) -> Result<(), Refusal> {
+        let Validator {
+            call,
+            collection,
+            stored,
+        } = self.validator;
+        let defaults = call.config.defaults(&collection.name);
+        for (field, loss) in
+            round_trip::losses(&self.validator, body, &self.not_carried(), kept).await?
+        {
+            let is_unchanged =
+                value_at(body, &field).is_none_or(|it| Some(it) == value_at(stored, &field));
+            let may_go = match (field.parent(), call.config.merge, defaults) {
+                (None, ..) => true,
+                (_, Some(Merge::Shallow), _) => false,
+                (_, _, Some(defaults)) => !defaults.iter().any(|it| it.overlaps(&field)),
+                _ if loss == Loss::Value => {
+                    self.warn_of(&field);
+                    return Err(siblings::needs_defaults(&field, &collection.name));
+                }
+                _ => true,
+            };
+            if is_unchanged && may_go {
+                round_trip::remove(body, &field);
+                kept.extend((!kept.contains(&field)).then_some(field));
+            } else if loss != Loss::Milliseconds {
+                return Err(self.cannot_carry(&field));
+            }
+        }
+        Ok(())
+    }
+
+    /// The field may be hidden, so only the log names it.
+    fn cannot_carry(&self, field: &FieldPath) -> Refusal {
+        self.warn_of(field);
+        Cause::Unenforceable.because(
+            "this write would change a field that it must keep, or its type; send only the changed \
+             fields with PATCH, or see the gateway's log for the field and the remedy",
+        )
+    }
+
+    fn warn_of(&self, field: &FieldPath) {
+        let collection = self.validator.collection;
+        collection.warn(&format!(
+            "a write that carries `{field}` over could change it, and is refused; give it a type in \
+             the backend's schema that fits what is stored, or, if it is stored as it is sent, \
+             declare it in `upstream.schema.{}.types`",
+            collection.name.escape_debug()
+        ));
+    }
+
+    /// The protected fields that the policy names.
+    fn named(&self) -> Vec<FieldPath> {
+        let mut named = FieldSet::all().minus(self.free).named();
+        named.extend(self.tested.named());
+        named.sort_unstable();
+        named.dedup();
+        named
     }
 
     /// The body of a replace, less the carried fields that a hook makes up when it serves them.
@@ -136,7 +216,7 @@ impl Resend<'_> {
             .into_iter()
             .map(|(field, _)| field);
         let blind = asked.filter(|field| !self.edited.visible.touches(field));
-        self.unprotected.union(&FieldSet::only(blind))
+        (self.unprotected.union(self.stamped)).union(&FieldSet::only(blind))
     }
 
     async fn erases_unserved(
@@ -147,20 +227,13 @@ impl Resend<'_> {
         let Validator {
             collection, stored, ..
         } = self.validator;
-        let mut named = [
-            FieldSet::all().minus(self.free).named(),
-            self.tested.named(),
-        ]
-        .concat();
-        named.sort_unstable();
-        named.dedup();
         let write = Overwrite {
             collection,
             stored,
             body,
             replaces,
         };
-        let erases = write.erases(&named, self.unprotected).await?;
+        let erases = write.erases(&self.named(), self.unprotected).await?;
         if erases == Some(true) {
             collection.warn(
                 "a protected field is stored but not served, so a write that would erase it is sent \

@@ -1,140 +1,258 @@
-//! Makes sure that what a write carries over from the stored document arrives as it was. A backend
-//! may serve an ObjectId as text.
+//! Finds the values that a write carries over from the stored document, and that would not arrive as
+//! they are stored. The schema says which type each would get, and the list which it has.
 
 use serde_json::{Value, json};
 
-use super::validation::Validator;
-use crate::dialect::Merge;
-use crate::document::{Document, FieldPath, FieldSet, FieldType, is_position, value_at};
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::{Fact, Finding};
-use crate::enforce::values::leaves;
+use super::validation::{NONSENSE, Validator};
+use crate::dialect::Cast;
+use crate::document::{Document, FieldPath, FieldSet, FieldType, plain_date};
+use crate::enforce::values::{leaves, subdocument};
 use crate::enforce::write::reconcile::would_erase_document;
 use crate::refusal::{Cause, Refusal};
 
-/// The BSON types that a backend of plain JSON prints as text.
-pub const PRINTED_AS_TEXT: [&str; 4] = ["objectId", "date", "decimal", "binData"];
-/// Each may cost a request.
-const MAX_DOUBTFUL: usize = 32;
+/// They keep a question within the length of a URL.
+const MAX_CONDITIONS: usize = 20;
+const MAX_QUESTIONS: usize = 64;
 
-/// Refuses a body that would turn a protected value into text. An update instead leaves out such a
-/// member, if it is one of `kept` and the backend has no rule for it, and so no default.
-pub async fn keep_types(
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    Milliseconds,
+    /// JSON cannot say its type.
+    Type,
+    /// It does not fit the schema, or goes through a function of the app.
+    Value,
+}
+
+/// A protected scalar that is sent back as it was served.
+struct Carried<'a> {
+    value: &'a Value,
+    /// Itself, or the list that it is in.
+    field: FieldPath,
+    /// Where it is, with each position in a list as it is, as `0`, and left out.
+    exact: String,
+    in_schema: String,
+    in_filter: String,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Doubt {
+    loss: Loss,
+    field: FieldPath,
+    /// The condition on the stored document under which it is lost, as text to be sorted by.
+    sign: String,
+    /// Whether it counts as lost if the backend cannot be asked.
+    is_likely: bool,
+}
+
+/// The fields outside `free`, and the members in `kept`, that `body` would spoil.
+pub async fn losses(
     validator: &Validator<'_>,
-    body: &mut Document,
+    body: &Document,
     free: &FieldSet,
     kept: &[FieldPath],
-) -> Result<(), Refusal> {
-    let Validator {
-        call,
-        collection,
-        stored,
-    } = validator;
-    let mut doubtful = Vec::new();
-    for (key, value) in body.iter() {
-        if let (Ok(path), Some(stored)) = (FieldPath::parse(key), stored.get(key)) {
-            carried_texts(path, value, stored, free.child(key), kept, &mut doubtful);
+) -> Result<Vec<(FieldPath, Loss)>, Refusal> {
+    let Validator { call, stored, .. } = validator;
+    let free = free.minus(&FieldSet::only(kept.iter().cloned()));
+    let (mut carried, mut probe) = (Vec::new(), Document::new());
+    for (key, value) in body {
+        if let (Ok(field), Some(stored)) = (FieldPath::parse(key), stored.get(key)) {
+            let [exact, in_schema, in_filter] = [key; 3].map(String::clone);
+            let place = Carried {
+                value,
+                field,
+                exact,
+                in_schema,
+                in_filter,
+            };
+            let mut nonsense = Value::Null;
+            place.collect(stored, free.child(key), &mut nonsense, &mut carried);
+            probe.extend((!nonsense.is_null()).then(|| (key.clone(), nonsense)));
         }
     }
-    doubtful.sort_unstable();
-    doubtful.dedup();
-    doubtful.retain(|field| collection.recall(Fact::Casts(field)) != Some(Finding::Yes));
-    if doubtful.is_empty() || are_texts(collection, stored, &doubtful).await? {
-        return Ok(());
+    if carried.is_empty() {
+        return Ok(Vec::new());
     }
-
-    for (count, field) in doubtful.iter().enumerate() {
-        if count < MAX_DOUBTFUL {
-            let declared = call.types.at(field);
-            let is_cast = validator.has_type(field).await?;
-            if is_cast.unwrap_or(declared.is_some())
-                || declared == Some(FieldType::String)
-                || are_texts(collection, stored, std::slice::from_ref(field)).await?
-            {
-                continue;
-            }
-        }
-        let member = kept.iter().find(|member| field.starts_with(member));
-        match member.filter(|_| call.config.merge != Some(Merge::Shallow)) {
-            Some(member) if validator.has_type(member).await? == Some(false) => {
-                remove(body, member)
-            }
-            _ => {
-                collection.warn(&format!(
-                    "a write that carries `{field}` over could store it as text, and is refused; give \
-                     it a type in the backend's schema, or declare it as `string` in `upstream.schema`"
-                ));
-                return Err(Cause::Unenforceable.because(
-                    "this write would change the type of a field that it must keep; send only the \
-                     changed fields with PATCH, or give that field a type in the backend's schema",
-                ));
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Collects the protected texts that are sent back as they were served, and could be more than text.
-/// A list's positions are all written `0`, as one rule of the schema covers them.
-fn carried_texts(
-    path: FieldPath,
-    sent: &Value,
-    stored: &Value,
-    free: &FieldSet,
-    kept: &[FieldPath],
-    found: &mut Vec<FieldPath>,
-) {
-    static NONE: FieldSet = FieldSet::none();
-    let free = if kept.contains(&path) { &NONE } else { free };
-    let mut below = |key: &str, sent, stored, free| {
-        if let Ok(path) = path.join(key) {
-            carried_texts(path, sent, stored, free, kept, found);
-        }
-    };
-    match (sent, stored) {
-        (Value::Array(sent), Value::Array(stored)) => {
-            (sent.iter().zip(stored)).for_each(|(sent, stored)| below("0", sent, stored, free));
-        }
-        (Value::Object(sent), Value::Object(stored)) => {
-            for (key, sent) in sent {
-                (stored.get(key).into_iter()).for_each(|it| below(key, sent, it, free.child(key)));
-            }
-        }
-        (Value::String(text), _) if sent == stored && !free.is_all() => {
-            const DIGITS_OF_A_DATE: usize = 6;
-            let is_hex =
-                text.len() >= 24 && text.bytes().all(|it| it.is_ascii_hexdigit() || it == b'-');
-            let may_be_date = text.bytes().filter(u8::is_ascii_digit).count() >= DIGITS_OF_A_DATE;
-            if is_hex || may_be_date || text.parse::<f64>().is_ok() {
-                found.push(path);
-            }
-        }
-        _ => {}
-    }
-}
-
-/// Whether the backend says that these fields are stored as the text that it serves.
-async fn are_texts(
-    collection: &Collection,
-    stored: &Document,
-    fields: &[FieldPath],
-) -> Result<bool, Refusal> {
-    let Some(id) = collection.listing.id_of(stored) else {
-        return Ok(false);
-    };
-    for fields in fields.chunks(MAX_DOUBTFUL / 2) {
-        let is_typed = |field: &FieldPath| {
-            let keys = field.segments().enumerate();
-            let keys = keys.filter(|(depth, key)| *depth == 0 || !is_position(key));
-            let path = Vec::from_iter(keys.map(|(_, key)| key)).join(".");
-            json!({path: {"$type": PRINTED_AS_TEXT}})
+    let error = validator.validate(probe).await?;
+    let (mut losses, mut doubts) = (Vec::new(), Vec::new());
+    for carried in carried {
+        let Ok(in_schema) = FieldPath::parse(&carried.in_schema) else {
+            continue;
         };
-        let none_is = json!({"$nor": Vec::from_iter(fields.iter().map(is_typed))});
-        if collection.matches_unprobed(&id, &none_is).await? != Some(true) {
-            return Ok(false);
+        let declared = call.types.at(&in_schema);
+        match (
+            call.dialect.cast(&error, &in_schema, carried.value),
+            declared,
+        ) {
+            (Some(Cast::Changes), _) | (Some(Cast::Coerces), None) => {
+                losses.push((carried.field, Loss::Value))
+            }
+            (_, Some(FieldType::String)) => {}
+            (None, Some(_)) => carried.doubts(Cast::Keeps, &mut doubts),
+            (cast, _) => carried.doubts(cast.unwrap_or(Cast::Untyped), &mut doubts),
         }
     }
-    Ok(true)
+    doubts.sort_unstable();
+    doubts.dedup();
+    losses.extend(confirmed(validator, &doubts).await?);
+    Ok(losses)
+}
+
+impl<'a> Carried<'a> {
+    /// Also builds `probe`, which has a list in the place of each scalar, and so fails its type.
+    fn collect(self, stored: &Value, free: &FieldSet, probe: &mut Value, found: &mut Vec<Self>) {
+        let mut below = |key: &str, value, stored, is_item: bool| {
+            let is_in_list = is_item || self.exact != self.in_filter;
+            let member = Self {
+                value,
+                field: (self.field.join(key).ok().filter(|_| !is_in_list))
+                    .unwrap_or_else(|| self.field.clone()),
+                exact: format!("{}.{key}", self.exact),
+                in_schema: format!("{}.{}", self.in_schema, if is_item { "0" } else { key }),
+                in_filter: match is_item {
+                    true => self.in_filter.clone(),
+                    false => format!("{}.{key}", self.in_filter),
+                },
+            };
+            let place = if is_item {
+                probe.get_mut(0)
+            } else {
+                probe.get_mut(key)
+            };
+            let free = if is_item { free } else { free.child(key) };
+            if let Some(place) = place {
+                return member.collect(stored, free, place, found);
+            }
+            let mut new = Value::Null;
+            member.collect(stored, free, &mut new, found);
+            match &mut *probe {
+                _ if new.is_null() => {}
+                Value::Object(members) if !is_item => drop(members.insert(key.to_owned(), new)),
+                Value::Null if is_item => *probe = json!([new]),
+                Value::Null => *probe = json!({key: new}),
+                _ => {}
+            }
+        };
+        match (self.value, stored) {
+            _ if free.is_all() => {}
+            (Value::Array(sent), Value::Array(stored)) => {
+                for (position, (sent, stored)) in sent.iter().zip(stored).enumerate() {
+                    below(&position.to_string(), sent, stored, true);
+                }
+            }
+            (Value::Object(_), Value::Object(stored)) => {
+                for (key, sent) in subdocument(self.value).into_iter().flatten() {
+                    stored
+                        .get(key)
+                        .into_iter()
+                        .for_each(|it| below(key, sent, it, false));
+                }
+            }
+            (sent, _) if sent == stored && !sent.is_null() => {
+                if probe.is_null() {
+                    *probe = json!([NONSENSE]);
+                }
+                found.push(self);
+            }
+            _ => {}
+        }
+    }
+
+    /// Adds what the stored value may be, other than what it would become.
+    fn doubts(&self, cast: Cast, doubts: &mut Vec<Doubt>) {
+        const DIGITS_OF_A_DATE: usize = 6;
+        let mut doubt = |loss, path: &str, test: Value, is_likely| {
+            doubts.push(Doubt {
+                loss,
+                field: self.field.clone(),
+                sign: json!({path: test}).to_string(),
+                is_likely,
+            });
+        };
+        if self
+            .value
+            .as_i64()
+            .is_some_and(|it| i32::try_from(it).is_ok())
+        {
+            doubt(Loss::Type, &self.in_filter, json!({"$type": "long"}), false);
+        }
+        let Some(text) = self.value.as_str() else {
+            return;
+        };
+        let is_hex =
+            text.len() >= 24 && text.bytes().all(|it| it.is_ascii_hexdigit() || it == b'-');
+        let may_be_printed = is_hex
+            || text.bytes().filter(u8::is_ascii_digit).count() >= DIGITS_OF_A_DATE
+            || text.parse::<f64>().is_ok();
+        let types = match may_be_printed {
+            true => &["binData", "objectId", "date", "decimal"][..],
+            false => &["binData"],
+        };
+        match cast {
+            Cast::Untyped | Cast::To("string") => {
+                let is_likely = may_be_printed && cast == Cast::Untyped;
+                return doubt(
+                    Loss::Type,
+                    &self.in_filter,
+                    json!({"$type": types}),
+                    is_likely,
+                );
+            }
+            Cast::To(_) => doubt(
+                Loss::Value,
+                &self.in_filter,
+                json!({"$type": ["string", "binData"]}),
+                false,
+            ),
+            Cast::Keeps | Cast::Changes | Cast::Coerces => {}
+        }
+        if let Some(millis) = plain_date(text).filter(|_| text.ends_with(" GMT")) {
+            doubt(
+                Loss::Milliseconds,
+                &self.exact,
+                json!({"$gt": {"$date": millis}}),
+                false,
+            );
+        }
+    }
+}
+
+/// Asks about many doubts at once, and about each only if one of them holds.
+async fn confirmed(
+    validator: &Validator<'_>,
+    doubts: &[Doubt],
+) -> Result<Vec<(FieldPath, Loss)>, Refusal> {
+    let Validator {
+        collection, stored, ..
+    } = validator;
+    let (id, mut questions) = (collection.listing.id_of(stored), 0..MAX_QUESTIONS);
+    let mut ask = async |operator: &str, doubts: &[Doubt]| {
+        let signs = doubts.iter().filter_map(|it| it.sign.parse::<Value>().ok());
+        match id.as_ref().zip(questions.next()) {
+            Some((id, _)) => {
+                collection
+                    .matches_unprobed(id, &json!({operator: Vec::from_iter(signs)}))
+                    .await
+            }
+            None => Ok(None),
+        }
+    };
+    let mut losses = Vec::new();
+    let alike = doubts.chunk_by(|a, b| a.loss == b.loss);
+    for doubts in Vec::from_iter(alike.flat_map(|it| it.chunks(MAX_CONDITIONS))) {
+        let none_holds = ask("$nor", doubts).await?;
+        for doubt in doubts {
+            // Each verdict takes a match, as a list that lacks the document proves nothing.
+            let one = std::slice::from_ref(doubt);
+            let is_lost = match none_holds {
+                Some(true) => false,
+                _ if doubt.is_likely => ask("$nor", one).await? != Some(true),
+                Some(false) => ask("$or", one).await? != Some(false),
+                None => false,
+            };
+            losses.extend(is_lost.then(|| (doubt.field.clone(), doubt.loss)));
+        }
+    }
+    Ok(losses)
 }
 
 pub fn remove(body: &mut Document, member: &FieldPath) {
@@ -142,34 +260,6 @@ pub fn remove(body: &mut Document, member: &FieldPath) {
     let last = keys.next_back().unwrap_or_default();
     let parent = keys.try_fold(body, |object, key| object.get_mut(key)?.as_object_mut());
     parent.map(|parent| parent.shift_remove(last));
-}
-
-/// Whether a replace would store a protected 64-bit integer in 32 bits, as it would any that fits.
-pub async fn narrows(
-    collection: &Collection,
-    stored: &Document,
-    body: &Document,
-    unprotected: &FieldSet,
-) -> Result<bool, Refusal> {
-    let is_small = |value: &Value| value.as_i64().is_some_and(|it| i32::try_from(it).is_ok());
-    let mut carried = leaves(body);
-    carried.retain(|(field, value)| {
-        let items = value.as_array().into_iter().flatten();
-        !unprotected.covers(field)
-            && value_at(stored, field) == Some(value)
-            && items.chain([*value]).any(is_small)
-    });
-    let Some(id) = collection.listing.id_of(stored) else {
-        return Ok(false);
-    };
-    for fields in carried.chunks(MAX_DOUBTFUL) {
-        let is_long = |it: &(FieldPath, _)| json!({it.0.as_str(): {"$type": "long"}});
-        let any = json!({"$or": Vec::from_iter(fields.iter().map(is_long))});
-        if collection.matches_unprobed(&id, &any).await? == Some(true) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }
 
 /// The parser wraps them in extended JSON, which a backend of plain JSON would store as an object.

@@ -12,7 +12,7 @@ use crate::enforce::collection::facts::{Fact, Finding};
 use crate::refusal::Refusal;
 
 /// Is no id, date or number, and no stored value.
-const NONSENSE: &str = "docgate checks the schema";
+pub const NONSENSE: &str = "docgate checks the schema";
 
 /// The schema, as far as one stored document lets it be asked.
 pub struct Validator<'a> {
@@ -22,34 +22,15 @@ pub struct Validator<'a> {
 }
 
 impl Validator<'_> {
-    /// Whether the schema gives the field a type other than text. `None` if the backend does not say.
-    pub async fn has_type(&self, field: &FieldPath) -> Result<Option<bool>, Refusal> {
-        self.learn(field, Fact::Casts(field), |rules| rules.has_type)
-            .await
-    }
-
+    /// `None` if the backend does not say.
     pub async fn is_read_only(&self, field: &FieldPath) -> Result<Option<bool>, Refusal> {
-        self.learn(field, Fact::IsReadOnly(field), |rules| rules.is_read_only)
-            .await
-    }
-
-    async fn learn(
-        &self,
-        field: &FieldPath,
-        fact: Fact<'_>,
-        pick: fn(FieldRules) -> bool,
-    ) -> Result<Option<bool>, Refusal> {
-        if let Some(finding) = self.collection.recall(fact) {
-            return Ok(Some(finding == Finding::Yes));
+        let fact = Fact::IsReadOnly(field);
+        if self.collection.recall(fact).is_none()
+            && let Some(rules) = self.ask(field).await?
+        {
+            self.collection.remember(fact, rules.is_read_only.into());
         }
-        let Some(rules) = self.ask(field).await? else {
-            return Ok(None);
-        };
-        self.collection
-            .remember(Fact::Casts(field), rules.has_type.into());
-        self.collection
-            .remember(Fact::IsReadOnly(field), rules.is_read_only.into());
-        Ok(Some(pick(rules)))
+        Ok(self.collection.recall(fact).map(|it| it == Finding::Yes))
     }
 
     async fn ask(&self, field: &FieldPath) -> Result<Option<FieldRules>, Refusal> {

@@ -2,10 +2,11 @@
 
 use serde_json::{Value, json};
 
+use super::validation::Validator;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
 use crate::enforce::collection::client::Collection;
 use crate::enforce::values::subdocument;
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 
 const FIELDS_AT_ONCE: usize = 32;
 
@@ -74,6 +75,65 @@ impl Overwrite<'_> {
         let any = json!({"$or": tests});
         collection.matches_unprobed(&id, &any).await
     }
+}
+
+/// With each update, Eve gives its default to a top-level field that it keeps back. It cannot be
+/// asked which have one, but it can be asked for the value of a flag, which is then sent along.
+pub async fn keep_from_defaults(
+    validator: &Validator<'_>,
+    body: &mut Document,
+    named: &[FieldPath],
+) -> Result<(), Refusal> {
+    let Validator {
+        call,
+        collection,
+        stored,
+    } = *validator;
+    let defaults = call.config.defaults(&collection.name);
+    let listed = defaults.unwrap_or_default();
+    let is_at_risk = |field: &&FieldPath| {
+        let is_known = stored.contains_key(field.root()) || body.contains_key(field.root());
+        field.parent().is_none() && !is_known && named.iter().any(|it| it.overlaps(field))
+    };
+    let unlisted = named.iter().filter(|it| !listed.contains(it));
+    let fields = Vec::from_iter(listed.iter().chain(unlisted).filter(is_at_risk));
+    let Some(id) = collection.listing.id_of(stored) else {
+        return Ok(());
+    };
+    let holds = async |fields: &[&FieldPath], test: Value| {
+        let any = Vec::from_iter(fields.iter().map(|it| json!({it.as_str(): test})));
+        collection.matches_unprobed(&id, &json!({"$or": any})).await
+    };
+    for fields in fields.chunks(FIELDS_AT_ONCE) {
+        let has_flag = holds(fields, json!({"$type": "bool"})).await? == Some(true);
+        for field in fields {
+            let (mut is_kept, mut is_reset) = (false, listed.contains(field));
+            for flag in [true, false].into_iter().filter(|_| has_flag) {
+                if holds(&[field], json!({"$eq": flag, "$not": {"$type": "array"}})).await?
+                    == Some(true)
+                {
+                    let member = Document::from_iter([(field.to_string(), flag.into())]);
+                    let error = validator.validate(member.clone()).await?;
+                    let rules = call.dialect.field_rules(&error, field);
+                    is_kept = rules.is_some_and(|it| !it.is_rejected);
+                    is_reset |= defaults.is_none() && rules.is_some_and(|it| it.is_read_only);
+                    body.extend(member.into_iter().filter(|_| is_kept));
+                }
+            }
+            if is_reset
+                && !is_kept
+                && holds(&[field], json!({"$exists": true})).await? != Some(false)
+            {
+                return Err(Cause::Unenforceable.because(format!(
+                    "this write could reset `{field}`, which the backend keeps back, to its default; \
+                     have the backend serve it, or, if it has no default, give \
+                     `upstream.schema.{}.defaults` without it",
+                    collection.name
+                )));
+            }
+        }
+    }
+    Ok(())
 }
 
 /// No field has an empty name, so this asks about the fields that the set does not mention.

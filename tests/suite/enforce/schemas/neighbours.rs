@@ -366,3 +366,151 @@ fn a_put_keeps_a_hidden_long_or_is_refused() {
     put(json!({"note": "m"})).send().expect(200);
     assert_eq!(stored(&site, 1)["views"], long);
 }
+
+/// Rules, and a stored value that Eve would change if it were sent back under them.
+fn misfits() -> Vec<(Value, Value)> {
+    let typed = |name| json!({"type": name});
+    let (int, double) = (json!({"$numberInt": "5"}), json!({"$numberDouble": "5.5"}));
+    vec![
+        (typed("float"), int.clone()),
+        (typed("integer"), double),
+        (typed("number"), json!({"$numberDecimal": "5000"})),
+        (typed("objectid"), json!(oid(7))),
+        (typed("datetime"), json!("Tue, 14 Nov 2023 22:13:20 GMT")),
+        (json!({"type": ["integer", "string"]}), json!("007")),
+        (json!({"anyof_type": ["integer", "string"]}), json!("007")),
+        (
+            json!({"type": "list", "schema": typed("float")}),
+            json!([{"$numberDouble": "1.5"}, int]),
+        ),
+        (json!({"type": "string", "coerce": "lower"}), json!("Ann")),
+    ]
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_member_that_does_not_fit_its_schema_is_not_retyped() {
+    for (rules, value) in misfits() {
+        assert_eq!(patch_beside(rules.clone(), &value, None), 403, "{rules}");
+        assert_eq!(
+            patch_beside(rules.clone(), &value, Some(vec![])),
+            200,
+            "{rules}"
+        );
+        assert_eq!(
+            patch_beside(rules, &value, Some(vec!["p.h"])),
+            403,
+            "{value}"
+        );
+    }
+}
+
+/// Makes `h` unwritable, and returns the statuses of a PUT that sets a field and of one that removes it.
+fn put_beside(rules: Value, value: &Value) -> [u16; 2] {
+    let schema = json!({"note": {"type": "string"}, "h": rules});
+    let backend = seeded(eve(schema, json!({})), json!([{"note": "n", "h": value}]));
+    let site = site(backend, denying("write", "h", json!({})));
+    [json!({"note": "m"}), json!({})].map(|body| {
+        let status = ann(&site).put(&item(1), body.clone()).send().status;
+        let after = stored(&site, 1);
+        assert_eq!(&after["h"], value, "{rules}");
+        assert_eq!(after.get("note") == body.get("note"), status == 200);
+        status
+    })
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_put_that_would_change_a_protected_value_is_an_update_or_refused() {
+    let bytes = json!({"key": {"$binary": {"base64": "YWJj", "subType": "00"}}});
+    for (rules, value) in [misfits(), vec![(json!({"type": "dict"}), bytes)]].concat() {
+        assert_eq!(put_beside(rules, &value), [200, 403], "{value}");
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn values_that_fit_their_schema_are_carried_by_any_write() {
+    let typed = |name| json!({"type": name});
+    let line =
+        json!({"type": "dict", "schema": {"at": typed("datetime"), "by": typed("objectid")}});
+    for (rules, value) in [
+        (typed("float"), json!({"$numberDouble": "5.0"})),
+        (typed("number"), json!({"$numberInt": "5"})),
+        (typed("decimal"), json!({"$numberDecimal": "5000"})),
+        (
+            json!({"type": ["integer", "string"]}),
+            json!({"$numberInt": "7"}),
+        ),
+        (
+            json!({"type": "integer", "coerce": "int"}),
+            json!({"$numberInt": "7"}),
+        ),
+        (
+            json!({"type": "list", "schema": line}),
+            json!([{"at": date()}, {"by": id()}]),
+        ),
+    ] {
+        assert_eq!(put_beside(rules.clone(), &value), [200, 200], "{rules}");
+        assert_eq!(patch_beside(rules, &value, None), 200, "{value}");
+    }
+    let lower = json!({"type": "string", "coerce": "lower"});
+    assert_eq!(put_beside(lower, &json!("ann")), [200, 200]);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_put_that_removes_nothing_keeps_the_milliseconds_of_a_protected_date() {
+    let at = json!({"$date": {"$numberLong": "1700000000750"}});
+    let schema = json!({"note": {"type": "string"}, "at": {"type": "datetime"}});
+    let backend = seeded(eve(schema, json!({})), json!([{"note": "n", "at": at}]));
+    let site = site(backend, denying("write", "at", json!({})));
+    let mut body = ann(&site).get(&item(1)).send().json();
+    body["note"] = "m".into();
+    ann(&site).put(&item(1), body).send().expect(200);
+    let after = stored(&site, 1);
+    assert_eq!((&after["note"], &after["at"]), (&json!("m"), &at));
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_default_does_not_replace_a_field_that_is_kept_back() {
+    let flag = json!({"type": "boolean", "default": false});
+    let read_only = json!({"type": "boolean", "readonly": true});
+    let role = json!({"type": "string", "default": "user"});
+    for (rules, value, defaults, status) in [
+        (&flag, json!(true), None, 200),
+        (&flag, json!(true), Some(vec!["h"]), 200),
+        (&read_only, json!(true), None, 403),
+        (&read_only, json!(true), Some(vec![]), 200),
+        (&role, json!("banned"), Some(vec!["h"]), 403),
+        (&json!({"type": "string"}), json!("secret"), None, 200),
+        (&Value::Null, json!(true), None, 200),
+    ] {
+        let mut schema = json!({"note": {"type": "string"}, "h": rules});
+        schema
+            .as_object_mut()
+            .unwrap()
+            .retain(|_, rules| !rules.is_null());
+        let backend = eve(schema, json!({"datasource": {"projection": {"note": 1}}}));
+        let backend = seeded(backend, json!([{"h": value}]));
+        let site = match defaults {
+            Some(defaults) => site_with(backend, hiding("h"), "schema.items.defaults", defaults),
+            None => site(backend, hiding("h")),
+        };
+        let answer = ann(&site)
+            .patch(&item(1), json!({"note": "m"}))
+            .send()
+            .expect(status);
+        assert_eq!(
+            answer.text().contains("`upstream.schema.items.defaults`"),
+            status == 403
+        );
+        let after = stored(&site, 1);
+        assert_eq!(
+            (&after["h"], after.get("note").is_some()),
+            (&value, status == 200),
+            "{rules}"
+        );
+    }
+}

@@ -53,14 +53,11 @@ fn a_wrong_entry_is_an_error_at_its_place() {
 }
 
 #[test]
-fn a_default_that_is_no_member_of_an_object_is_an_error() {
-    let (code, report) = check("eve", "schema.tasks.defaults = ['banned']");
+fn a_default_inside_a_list_is_an_error() {
+    let (code, report) = check("eve", "schema.tasks.defaults = ['bans.0.until']");
     assert_ne!(code, 0);
     assert!(report.contains("gateway.toml:8:"), "{report}");
-    assert!(
-        report.contains("top-level fields need no entry"),
-        "{report}"
-    );
+    assert!(report.contains("no position in a list"), "{report}");
 }
 
 #[test]
