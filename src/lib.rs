@@ -53,6 +53,9 @@ mod net;
 mod observe;
 mod policy;
 mod predicate;
+#[cfg(test)]
+#[path = "../tests/suite/support/property.rs"]
+mod property;
 mod refusal;
 mod server;
 mod source;

@@ -1,9 +1,12 @@
 //! Shorthands and generators for this module's tests.
 
-use fastrand::Rng;
-use serde_json::{Value, json};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::Index;
+use serde_json::Value;
 
 use super::{Document, FieldPath, FieldSet, FieldType, Syntax, Types, parse_json};
+use crate::property::pick;
 
 /// A value in the shell's syntax.
 pub fn shell(text: &str) -> Value {
@@ -44,64 +47,56 @@ pub fn except(text: &str) -> FieldSet {
     FieldSet::except(paths(text))
 }
 
-pub fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
-    items[rng.usize(..items.len())].clone()
+pub fn any_path() -> impl Strategy<Value = FieldPath> {
+    vec(pick(&["a", "a", "b", "0", "é"]), 1..4).prop_map(|segments| path(&segments.join(".")))
 }
 
-pub fn any_path(rng: &mut Rng) -> FieldPath {
-    let segments = (0..rng.u8(1..4)).map(|_| pick(rng, &["a", "a", "b", "0", "é"]));
-    path(&segments.collect::<Vec<_>>().join("."))
-}
-
-pub fn any_set(rng: &mut Rng) -> FieldSet {
-    let start = pick(rng, &[FieldSet::all(), FieldSet::none()]);
-    (0..rng.u8(..6)).fold(start, |set, _| {
-        let one = FieldSet::only([any_path(rng)]);
-        if rng.bool() {
-            set.union(&one)
-        } else {
-            set.minus(&one)
-        }
+pub fn any_set() -> impl Strategy<Value = FieldSet> {
+    let start = pick(&[FieldSet::all(), FieldSet::none()]);
+    (start, vec((any::<bool>(), any_path()), 0..6)).prop_map(|(start, steps)| {
+        steps
+            .into_iter()
+            .fold(start, |set, (adds, path)| match adds {
+                true => set.union(&FieldSet::only([path])),
+                false => set.minus(&FieldSet::only([path])),
+            })
     })
 }
 
-pub fn any_object(rng: &mut Rng, depth: usize) -> Value {
+pub fn any_object(depth: usize) -> BoxedStrategy<Value> {
     let keys = [
         "a", "a", "a", "b", "b", "0", "é", "ab", "", "a.b", "a.0.b", "\"", "$date",
     ];
-    (0..rng.u8(..5))
-        .map(|_| (pick(rng, &keys), any_value(rng, depth)))
-        .collect()
+    let object = |value| vec((pick(&keys), value), 0..5).prop_map(Value::from_iter);
+    let plain = shell("[0, -1.50, 1e+400, true, false, null, {$date: {$numberLong: '1'}}]");
+    let parts = [
+        "a",
+        " ",
+        "\\",
+        "\"",
+        "}",
+        "],",
+        "é",
+        "\n",
+        "some longer text",
+    ];
+    let text = vec(pick(&parts), 0..8).prop_map(|parts| parts.concat().into());
+    let scalar = prop_oneof![2 => pick(plain.as_array().unwrap()), 1 => text].boxed();
+    let value = (0..depth).fold(scalar.clone(), |inner, _| {
+        let array = vec(inner.clone(), 0..4).prop_map(Value::from);
+        prop_oneof![5 => scalar.clone(), 3 => object(inner), 2 => array].boxed()
+    });
+    object(value).boxed()
 }
 
-fn any_value(rng: &mut Rng, depth: usize) -> Value {
-    match rng.u8(..10) {
-        0..3 if depth > 0 => any_object(rng, depth - 1),
-        3..5 if depth > 0 => (0..rng.u8(..4))
-            .map(|_| any_value(rng, depth - 1))
-            .collect(),
-        5 => json!({ "$date": { "$numberLong": "1" } }),
-        6 | 7 => {
-            let parts = [
-                "a",
-                " ",
-                "\\",
-                "\"",
-                "}",
-                "],",
-                "é",
-                "\n",
-                "some longer text",
-            ];
-            json!(
-                (0..rng.u8(..8))
-                    .map(|_| pick(rng, &parts))
-                    .collect::<String>()
-            )
-        }
-        _ => shell(pick(
-            rng,
-            &["0", "-1.50", "1e+400", "true", "false", "null"],
-        )),
-    }
+/// The text with one of these bytes in the place of one of its own.
+pub fn damaged(
+    text: impl Strategy<Value = String>,
+    bytes: &'static [u8],
+) -> impl Strategy<Value = Vec<u8>> {
+    (text, any::<Index>(), pick(bytes)).prop_map(|(text, at, byte)| {
+        let mut text = text.into_bytes();
+        *at.get_mut(&mut text) = byte;
+        text
+    })
 }

@@ -1,41 +1,48 @@
-use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::prelude::*;
 
 use super::FieldSet;
 use crate::document::testing::{any_path, any_set, except, only, path, shell};
+use crate::property::check;
 
 #[test]
 fn operations_agree_with_membership_field_by_field() {
-    let rng = &mut Rng::with_seed(1);
-    for _ in 0..2000 {
-        let (a, b) = (any_set(rng), any_set(rng));
-        let (union, intersection, difference) = (a.union(&b), a.intersect(&b), a.minus(&b));
-        for _ in 0..10 {
-            // No generated set tells apart what lies below this key.
-            let leaf = any_path(rng).join("leaf").unwrap();
-            let (in_a, in_b) = (a.at(&leaf).is_all(), b.at(&leaf).is_all());
-            assert_eq!(union.at(&leaf).is_all(), in_a || in_b);
-            assert_eq!(intersection.at(&leaf).is_all(), in_a && in_b);
-            assert_eq!(difference.at(&leaf).is_all(), in_a && !in_b);
-        }
-    }
+    check(
+        2000,
+        (any_set(), any_set(), vec(any_path(), 1..20)),
+        |(a, b, paths)| {
+            let (union, intersection, difference) = (a.union(&b), a.intersect(&b), a.minus(&b));
+            for path in paths {
+                // No generated set tells apart what lies below this key.
+                let leaf = path.join("leaf").unwrap();
+                let (in_a, in_b) = (a.at(&leaf).is_all(), b.at(&leaf).is_all());
+                prop_assert_eq!(union.at(&leaf).is_all(), in_a || in_b);
+                prop_assert_eq!(intersection.at(&leaf).is_all(), in_a && in_b);
+                prop_assert_eq!(difference.at(&leaf).is_all(), in_a && !in_b);
+            }
+            Ok(())
+        },
+    );
 }
 
 #[test]
 fn equal_sets_compare_equal_however_they_were_built() {
-    let rng = &mut Rng::with_seed(2);
     let not = |set: &FieldSet| FieldSet::all().minus(set);
-    for _ in 0..2000 {
-        let (a, b, c) = (any_set(rng), any_set(rng), any_set(rng));
-        assert_eq!(a.union(&b), b.union(&a));
-        assert_eq!(not(&a.union(&b)), not(&a).intersect(&not(&b)));
-        assert_eq!(
-            a.intersect(&b.union(&c)),
-            a.intersect(&b).union(&a.intersect(&c))
-        );
-        assert!(a.union(&not(&a)).is_all() && a.minus(&a).is_none());
-        let probe = any_path(rng);
-        assert_eq!(a.covers(&probe), !not(&a).touches(&probe));
-    }
+    check(
+        2000,
+        (any_set(), any_set(), any_set(), any_path()),
+        |(a, b, c, probe)| {
+            prop_assert_eq!(a.union(&b), b.union(&a));
+            prop_assert_eq!(not(&a.union(&b)), not(&a).intersect(&not(&b)));
+            prop_assert_eq!(
+                a.intersect(&b.union(&c)),
+                a.intersect(&b).union(&a.intersect(&c))
+            );
+            prop_assert!(a.union(&not(&a)).is_all() && a.minus(&a).is_none());
+            prop_assert_eq!(a.covers(&probe), !not(&a).touches(&probe));
+            Ok(())
+        },
+    );
     assert_eq!(only("a.b a b"), only("b a"));
 }
 

@@ -1,5 +1,7 @@
 use super::*;
-use crate::document::testing::{any_object, pick};
+use crate::document::testing::{any_object, damaged};
+use crate::property::check;
+use proptest::prelude::*;
 
 fn parsed(text: &str, syntax: Syntax) -> String {
     match parse_json(text.as_bytes(), syntax, 3) {
@@ -90,24 +92,22 @@ fn only_lenient_syntax_takes_what_the_shell_writes() {
 
 #[test]
 fn damaged_text_is_read_as_serde_json_reads_it() {
-    let rng = &mut fastrand::Rng::with_seed(1);
     let mut accepted = 0;
-    for _ in 0..5000 {
-        let mut text = any_object(rng, 2).to_string().into_bytes();
-        let at = rng.usize(..text.len());
-        text[at] = pick(rng, b"{}[]\",:\\ 0-.eu\xC3");
-        match (
-            parse_json(&text, Syntax::Strict, 9),
-            serde_json::from_slice::<Value>(&text),
-        ) {
-            (Ok(ours), theirs) => {
-                assert_eq!(ours, theirs.unwrap());
+    let text = any_object(2).prop_map(|it| it.to_string());
+    check(5000, damaged(text, b"{}[]\",:\\ 0-.eu\xC3"), |text| {
+        let theirs = serde_json::from_slice::<Value>(&text).ok();
+        let shown = text.escape_ascii();
+        match parse_json(&text, Syntax::Strict, 9) {
+            Ok(ours) => {
+                prop_assert_eq!(Some(ours), theirs, "{}", shown);
                 accepted += 1;
             }
-            (Err(ours), theirs) => {
-                assert!(theirs.is_err() || ours.reason.starts_with("duplicate"));
-            }
+            Err(ours) => prop_assert!(
+                theirs.is_none() || ours.reason.starts_with("duplicate"),
+                "{shown}"
+            ),
         }
-    }
+        Ok(())
+    });
     assert!(accepted > 500, "{accepted}");
 }

@@ -1,12 +1,14 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::{MaskError, Masker, Shape, View, is_left_whole};
-use crate::document::testing::{any_object, any_set, except, only, pick};
+use crate::document::testing::{any_object, any_set, damaged, except, only};
 use crate::document::{Document, FieldSet};
+use crate::property::{check, pick};
 
 static LIST: Shape = Shape::Array(&Shape::Document);
 static PAGE: Shape = Shape::ByKind {
@@ -101,84 +103,74 @@ fn mask(shape: &'static Shape, fields: &FieldSet, input: &str) -> Result<String,
 
 #[test]
 fn the_stream_equals_the_projected_tree_under_any_chunking() {
-    let rng = &mut Rng::with_seed(1);
     let mut changed = 0;
-    for _ in 0..4000 {
-        let fields = any_set(rng);
-        let documents: Vec<_> = (0..rng.u8(..4)).map(|_| any_object(rng, 3)).collect();
+    let sizes = pick(&[1000_usize, 20, 3, 1]).prop_flat_map(|most| vec(0..=most, 0..6));
+    let case = (any_set(), vec(any_object(3), 0..4), any::<bool>(), sizes);
+    check(4000, case, |(fields, documents, pretty, sizes)| {
         let project = |document| fields.project(document).unwrap_or(json!({}));
         let expected: Value = documents.iter().map(project).collect();
-        changed += usize::from(expected != json!(documents));
-        let input = match rng.bool() {
-            true => format!("{}", json!(documents)),
-            false => format!("{:#}", json!(documents)),
+        let documents = Value::from(documents);
+        changed += usize::from(expected != documents);
+        let input = match pretty {
+            true => format!("{documents:#}"),
+            false => format!("{documents}"),
         };
         for fixed in [true, false] {
-            let most = pick(rng, &[1, 3, 20, 1000]);
+            let mut sizes = sizes.iter().copied().chain([1]).cycle();
             let masker = masker(&LIST, &fields, fixed);
-            let output = run(masker, input.as_bytes(), || rng.usize(..=most));
-            assert_eq!(output, Ok(expected.to_string()), "{fields:?} on {input}");
+            let output = run(masker, input.as_bytes(), || sizes.next().unwrap());
+            prop_assert_eq!(output, Ok(expected.to_string()), "on {}", input);
         }
-    }
+        Ok(())
+    });
     assert!(changed > 1500, "{changed}");
 }
 
 #[test]
 fn damaged_input_is_masked_or_refused_alike_under_any_chunking() {
-    let rng = &mut Rng::with_seed(2);
     let (mut masked, mut refused) = (0, 0);
-    for _ in 0..4000 {
-        let (fields, fixed) = (any_set(rng), rng.bool());
-        let mut input = any_object(rng, 3)
-            .to_string()
-            .replace('é', "e")
-            .into_bytes();
-        let at = rng.usize(..input.len());
-        input[at] = pick(rng, b"{}[]\",:\\ 0a'");
+    let text = any_object(3).prop_map(|it| it.to_string().replace('é', "e"));
+    let case = (any_set(), any::<bool>(), damaged(text, b"{}[]\",:\\ 0a'"));
+    check(4000, case, |(fields, fixed, input)| {
         let chunked = |size| run(masker(&Shape::Document, &fields, fixed), &input, || size);
-        assert_eq!(chunked(1), chunked(usize::MAX));
-        match (serde_json::from_slice::<Value>(&input), chunked(1)) {
-            (Ok(value), output) => {
-                let output: Value = serde_json::from_str(&output.unwrap()).unwrap();
-                // Masking again finds nothing left to hide.
-                assert_eq!(
-                    fields.project(&output).unwrap_or(json!({})),
-                    output,
-                    "{value}"
-                );
-                masked += 1;
-            }
-            (Err(_), output) => refused += usize::from(output.is_err()),
+        let (output, shown) = (chunked(1), input.escape_ascii());
+        prop_assert_eq!(&output, &chunked(usize::MAX), "on {}", shown);
+        if serde_json::from_slice::<Value>(&input).is_ok() {
+            let output: Value = serde_json::from_str(&output.unwrap()).unwrap();
+            // Masking again finds nothing left to hide.
+            let again = fields.project(&output).unwrap_or(json!({}));
+            prop_assert_eq!(again, output, "on {}", shown);
+            masked += 1;
+        } else {
+            refused += usize::from(output.is_err());
         }
-    }
+        Ok(())
+    });
     assert!(masked > 500 && refused > 2000, "{masked} {refused}");
 }
 
 #[test]
 fn a_document_that_is_left_whole_is_what_the_masker_would_give() {
-    let rng = &mut Rng::with_seed(3);
     let mut whole = 0;
-    for _ in 0..20_000 {
+    let extra = (any::<proptest::sample::Index>(), pick(b"{}[]\",:\\ 0a."));
+    let case = (any_set(), any_object(3), proptest::option::of(extra));
+    check(20_000, case, |(fields, document, extra)| {
         let view = Ann {
-            fields: any_set(rng),
+            fields,
             fixed: true,
             needs: FieldSet::none(),
         };
-        let mut input = any_object(rng, 3).to_string().replace('é', "e");
-        if rng.bool() {
-            let at = rng.usize(..=input.len());
-            input.insert(at, pick(rng, b"{}[]\",:\\ 0a.").into());
+        let mut input = document.to_string().replace('é', "e");
+        if let Some((at, byte)) = extra {
+            input.insert(at.index(input.len() + 1), byte.into());
         }
         if is_left_whole(input.as_bytes(), &Shape::Document, &view) {
-            let output = run(
-                masker(&Shape::Document, &view.fields, true),
-                input.as_bytes(),
-                || 1,
-            );
-            assert_eq!(output, Ok(input), "{:?}", view.fields);
+            let masker = masker(&Shape::Document, &view.fields, true);
+            prop_assert_eq!(run(masker, input.as_bytes(), || 1), Ok(input));
             whole += 1;
         }
-    }
+        Ok(())
+    });
     assert!(whole > 1000, "{whole}");
 }
 

@@ -1,4 +1,8 @@
+use proptest::collection::vec;
+use proptest::prelude::*;
+
 use super::{Predicate, get, parse};
+use crate::property::{check, pick};
 
 /// Each case is the predicate, the text that the error points at, and its message.
 #[track_caller]
@@ -175,19 +179,22 @@ fn any_text_parses_or_gets_an_error_inside_it() {
     let pieces: Vec<_> = r#"regex('|path-template('|exists(|equals(|')|)|(|[|]|{|}|,|=|'|"|\|%|$|/|*|é|#| and |not |@qparams['|@user|a|?"#
         .split('|')
         .collect();
-    let mut rng = fastrand::Rng::with_seed(1);
     let mut parsed = 0;
-    for _ in 0..20_000 {
-        let mut text = pieces[rng.usize(..4)].to_owned();
-        text.extend((0..rng.usize(..6)).map(|_| pieces[rng.usize(..pieces.len())]));
-        text += pieces[rng.usize(4..6)];
+    let text = (
+        pick(&pieces[..4]),
+        vec(pick(&pieces), 0..6),
+        pick(&pieces[4..6]),
+    )
+        .prop_map(|(start, middle, end)| [start, &middle.concat(), end].concat());
+    check(20_000, text, |text| {
         match Predicate::parse(&text) {
             Ok(predicate) => {
                 get("/é/a").test(&predicate);
                 parsed += 1;
             }
-            Err(error) => assert!(text.get(error.span).is_some(), "{text}"),
+            Err(error) => prop_assert!(text.get(error.span).is_some()),
         }
-    }
+        Ok(())
+    });
     assert!(parsed > 1_000, "{parsed}");
 }

@@ -1,7 +1,9 @@
-use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::prelude::*;
 
 use super::{get, parse};
 use crate::document::Verdict::{No, Unknown, Yes};
+use crate::property::{check, pick};
 
 #[test]
 fn stems_are_as_long_as_the_path_is_pinned() {
@@ -49,18 +51,17 @@ fn a_subtree_is_settled_only_if_every_request_in_it_agrees() {
 
 #[test]
 fn both_analyses_agree_with_evaluation() {
-    let mut rng = Rng::with_seed(2);
     let (mut excluded, mut settled) = (0, 0);
-    for _ in 0..3_000 {
-        let text = predicate(&mut rng, 2);
+    let requests = vec((segments(NAMES), any::<bool>()), 8);
+    let cases = (predicate(), segments(NAMES), requests);
+    check(3_000, cases, |(text, prefix, requests)| {
         let predicate = parse(&text);
         let prefixes = predicate.prefixes();
-        let prefix = segments(&mut rng, &["a", "A", "b", "ab"]);
         let all_under = predicate.test_all_under(&prefix, "GET");
-        for _ in 0..8 {
-            let path = prefix.clone() + &segments(&mut rng, &["a", "A", "b", "ab"]);
+        for (below, ignore_case) in requests {
+            let path = prefix.clone() + &below;
             let mut case = get(if path.is_empty() { "/" } else { &path });
-            case.ignore_case = rng.bool();
+            case.ignore_case = ignore_case;
             let verdict = case.test(&predicate);
             let starts_with = |prefix: &Vec<String>| {
                 let prefix: String = prefix.iter().map(|segment| format!("/{segment}")).collect();
@@ -69,40 +70,45 @@ fn both_analyses_agree_with_evaluation() {
                     .starts_with(&format!("{prefix}/").to_lowercase())
             };
             if !prefixes.iter().any(starts_with) {
-                assert_eq!(verdict, No, "{text} on {path}");
+                prop_assert_eq!(verdict, No, "on {}", path);
                 excluded += 1;
             }
             if all_under != Unknown {
-                assert_eq!(verdict, all_under, "{text} on {path} under {prefix}");
+                prop_assert_eq!(verdict, all_under, "on {}", path);
                 settled += 1;
             }
         }
-    }
+        Ok(())
+    });
     assert!(excluded > 3_000 && settled > 3_000, "{excluded} {settled}");
 }
 
-fn predicate(rng: &mut Rng, depth: usize) -> String {
-    let path = segments(rng, &["a", "A", "b", "ab"]);
-    match rng.usize(..if depth == 0 { 5 } else { 9 }) {
-        0 => format!("path('{path}')"),
-        1 => format!("path-prefix('{path}')"),
-        2 => format!("path-template('{}')", segments(rng, &["a", "B", "{x}"])),
-        3 => format!(
-            "path-template('{path}{}')",
-            ["/*", "*", "/{x}/*"][rng.usize(..3)]
-        ),
-        4 => ["method(GET)", "false", "equals(%u, a)"][rng.usize(..3)].to_owned(),
-        5 => format!("not {}", predicate(rng, depth - 1)),
-        kind => {
-            let operator = if kind == 6 { "or" } else { "and" };
-            let (a, b) = (predicate(rng, depth - 1), predicate(rng, depth - 1));
-            format!("({a} {operator} {b})")
-        }
-    }
+const NAMES: &[&str] = &["/a", "/A", "/b", "/ab"];
+
+fn predicate() -> BoxedStrategy<String> {
+    let call = |name, choices, ends: &[&'static str]| {
+        (segments(choices), pick(ends))
+            .prop_map(move |(path, end)| format!("{name}('{path}{end}')"))
+    };
+    let leaf = prop_oneof![
+        call("path", NAMES, &[""]),
+        call("path-prefix", NAMES, &[""]),
+        call("path-template", &["/a", "/B", "/{x}"], &[""]),
+        call("path-template", NAMES, &["/*", "*", "/{x}/*"]),
+        pick(&["method(GET)", "false", "equals(%u, a)"]).prop_map(String::from),
+    ]
+    .boxed();
+    (0..2).fold(leaf.clone(), |inner, _| {
+        let both = (inner.clone(), pick(&["and", "and", "or"]), inner.clone());
+        prop_oneof![
+            5 => leaf.clone(),
+            1 => inner.prop_map(|it| format!("not {it}")),
+            3 => both.prop_map(|(a, operator, b)| format!("({a} {operator} {b})")),
+        ]
+        .boxed()
+    })
 }
 
-fn segments(rng: &mut Rng, choices: &[&str]) -> String {
-    (0..rng.usize(..3))
-        .flat_map(|_| ["/", choices[rng.usize(..choices.len())]])
-        .collect()
+fn segments(choices: &'static [&'static str]) -> impl Strategy<Value = String> {
+    vec(pick(choices), 0..3).prop_map(|segments| segments.concat())
 }

@@ -3,12 +3,15 @@
 use std::sync::LazyLock;
 
 use docgate::internals::document::{Document, Syntax, parse_json};
-use fastrand::Rng;
 use mongodb::bson::{self, Bson};
 use mongodb::sync::{Collection, Database};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::strategy::ValueTree;
 use serde_json::{Value, json};
 
 use crate::support::mongo;
+use crate::support::property::{pick, runner};
 
 /// An empty collection, dropped with its database when the test ends.
 pub struct Scratch {
@@ -77,12 +80,10 @@ pub fn object(value: Value) -> Document {
     }
 }
 
-pub fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
-    items[rng.usize(..items.len())].clone()
-}
-
-pub fn several<T>(rng: &mut Rng, most: usize, mut one: impl FnMut(&mut Rng) -> T) -> Vec<T> {
-    (0..rng.usize(1..=most)).map(|_| one(rng)).collect()
+/// Values that all cases share, and that therefore do not shrink.
+pub fn sample<S: Strategy>(count: usize, strategy: S) -> Vec<S::Value> {
+    let all = vec(strategy, count).new_tree(&mut runner());
+    all.unwrap().current()
 }
 
 /// Few keys and few common values, so that generated paths and operands often hit.
@@ -124,35 +125,34 @@ fn list(text: &str) -> Vec<Value> {
     list.as_array().unwrap().clone()
 }
 
-pub fn scalar(rng: &mut Rng) -> Value {
-    let pool = if rng.u8(..5) < 3 { &COMMON } else { &RARE };
-    pick(rng, pool)
+pub fn scalar() -> impl Strategy<Value = Value> {
+    // Three in five are common.
+    let copies = RARE.len() * 3 / 2 / COMMON.len();
+    let common = COMMON.iter().flat_map(|it| std::iter::repeat_n(it, copies));
+    pick(&Vec::from_iter(common.chain(&*RARE))).prop_map(Value::clone)
 }
 
-pub fn value(rng: &mut Rng, depth: usize) -> Value {
-    match rng.u8(..10) {
-        0..3 if depth > 0 => (0..rng.u8(..4)).map(|_| value(rng, depth - 1)).collect(),
-        3..6 if depth > 0 => (0..rng.u8(..4))
-            .map(|_| (pick(rng, &KEYS), value(rng, depth - 1)))
-            .collect(),
-        _ => scalar(rng),
-    }
+pub fn value(depth: usize) -> BoxedStrategy<Value> {
+    let scalar = scalar().boxed();
+    (0..depth).fold(scalar.clone(), |inner, _| {
+        prop_oneof![
+            4 => scalar.clone(),
+            3 => vec(inner.clone(), 0..4).prop_map(Value::from),
+            3 => vec((pick(&KEYS), inner), 0..4).prop_map(Value::from_iter),
+        ]
+        .boxed()
+    })
 }
 
-pub fn document(rng: &mut Rng) -> Document {
-    (0..4)
-        .map(|_| (pick(rng, &KEYS[..6]).to_owned(), value(rng, 3)))
-        .collect()
+pub fn document() -> impl Strategy<Value = Document> {
+    let member = (pick(&KEYS[..6]).prop_map(String::from), value(3));
+    vec(member, 4).prop_map(Document::from_iter)
 }
 
 /// A path whose first segment is seldom a number.
-pub fn path(rng: &mut Rng) -> String {
-    let first = if rng.u8(..10) == 0 {
-        &KEYS[..]
-    } else {
-        &KEYS[..6]
-    };
-    let mut segments = vec![pick(rng, first)];
-    segments.extend((0..pick(rng, &[0, 0, 0, 1, 1, 1, 2, 3])).map(|_| pick(rng, &KEYS)));
-    segments.join(".")
+pub fn path() -> BoxedStrategy<String> {
+    let first = prop_oneof![9 => pick(&KEYS[..6]), 1 => pick(&KEYS)];
+    let rest = prop_oneof![vec(pick(&KEYS), 0..2), vec(pick(&KEYS), 0..4)];
+    let join = |(first, rest)| [vec![first], rest].concat().join(".");
+    (first, rest).prop_map(join).boxed()
 }

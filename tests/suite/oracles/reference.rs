@@ -14,65 +14,68 @@ use docgate::internals::config::Config;
 use docgate::internals::document::{FieldPath, Identity, Reading, Types};
 use docgate::internals::policy::{Access, AccessRequest, Actions, Caller, Policy, ResourceKind};
 use docgate::internals::predicate;
-use serde_json::Value;
+use proptest::prelude::*;
+use serde_json::{Value, json};
 
-use self::cases::{Cases, FIELDS};
+use self::cases::{Case, FIELDS, case};
 use self::evaluator::{Coverage, Reference, Verdict};
 use self::request::{Action, Request, Target};
+use crate::support::property::check;
 use crate::support::{ISSUER, Setup};
 
-const POLICIES: u64 = 100;
-const CALLERS: usize = 10;
-const REQUESTS: usize = 15;
+const NAMED: [&str; 3] = [
+    "/capabilities/network",
+    "/capabilities/require/lodash",
+    "/roles/a/assign",
+];
 
 #[test]
 fn the_indexed_evaluator_agrees_with_the_reference() {
     let mut tally = BTreeMap::<&str, usize>::new();
-    for seed in 0..POLICIES {
-        let mut cases = Cases::new(seed);
-        let (written, documents) = (cases.policy(), cases.documents());
-        let policy = load(&written, &cases);
-        for _ in 0..CALLERS {
-            let claims = cases.claims();
-            let caller = policy.caller(claims.as_ref().map(identity));
-            let reference =
-                Reference::new(&written, claims.as_ref(), cases.descending, cases.subtree);
-            for _ in 0..REQUESTS {
-                let request = cases.request();
-                let expected = reference.decide(&request, &documents);
-                let actual = decide(&policy, &caller, &request, &documents);
-                assert_eq!(
-                    actual, expected,
-                    "seed {seed}: {claims:?} asks {request:?} of {written:#}"
+    check(100, case(), |case| {
+        let (policy, written, documents) = (load(&case), &case.policy, &case.documents);
+        for claims in case.callers.iter().map(Option::as_ref) {
+            let caller = policy.caller(claims.map(identity));
+            let reference = Reference::new(written, claims, case.descending, case.subtree);
+            let asker = json!(claims);
+            for request in &case.requests {
+                let expected = reference.decide(request, documents);
+                let actual = decide(&policy, &caller, request, documents);
+                prop_assert_eq!(
+                    &actual,
+                    &expected,
+                    "{} asks {:?} of {}",
+                    asker,
+                    request,
+                    written
                 );
                 *tally.entry(kind(expected.as_ref())).or_default() += 1;
             }
-            for path in [
-                "/capabilities/network",
-                "/capabilities/require/lodash",
-                "/roles/a/assign",
-            ] {
-                for (action, actions) in [
-                    ("read", Actions::READ),
-                    ("write", Actions::CREATE | Actions::UPDATE),
-                ] {
+            let writing = Actions::CREATE | Actions::UPDATE;
+            for (action, actions) in [("read", Actions::READ), ("write", writing)] {
+                for path in NAMED {
                     let expected = reference.permits(path, action);
                     let actual = policy.permits(&caller, path, actions);
-                    assert_eq!(
-                        actual, expected,
-                        "seed {seed}: {claims:?} asks {action} {path} of {written:#}"
+                    prop_assert_eq!(
+                        actual,
+                        expected,
+                        "{} asks {} {} of {}",
+                        asker,
+                        action,
+                        path,
+                        written
                     );
-                    *tally
-                        .entry(if expected {
-                            "named: allowed"
-                        } else {
-                            "named: refused"
-                        })
-                        .or_default() += 1;
+                    let kind = if expected {
+                        "named: allowed"
+                    } else {
+                        "named: refused"
+                    };
+                    *tally.entry(kind).or_default() += 1;
                 }
             }
         }
-    }
+        Ok(())
+    });
     println!("{tally:#?}");
     // The comparison means little unless every kind of answer is common.
     assert_eq!(tally.len(), 7, "{tally:?}");
@@ -95,12 +98,12 @@ fn kind(verdict: Option<&Verdict>) -> &'static str {
     }
 }
 
-fn load(policy: &Value, cases: &Cases) -> Arc<Policy> {
+fn load(case: &Case) -> Arc<Policy> {
     let upstream = "[[upstream]]\nurl = \"http://127.0.0.1:9000\"\ndialect = \"restheart\"\n";
-    let mut setup = Setup::usual(upstream, policy.clone())
+    let mut setup = Setup::usual(upstream, case.policy.clone())
         .set(
             "policy.acl_order",
-            if cases.descending {
+            if case.descending {
                 "descending"
             } else {
                 "ascending"
@@ -108,9 +111,9 @@ fn load(policy: &Value, cases: &Cases) -> Arc<Policy> {
         )
         .set(
             "policy.capability_paths",
-            if cases.subtree { "subtree" } else { "exact" },
+            if case.subtree { "subtree" } else { "exact" },
         );
-    if cases.multi_tenant {
+    if case.multi_tenant {
         setup = setup.set("issuer.tenant_claim", "tenant");
     }
     match Config::load(&setup.folder().join("gateway.toml")) {

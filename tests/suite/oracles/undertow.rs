@@ -12,18 +12,22 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use docgate::internals::document::{Variable, Variables, Verdict};
 use docgate::internals::predicate::{BodyView, Predicate, RequestView};
-use fastrand::Rng;
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::percent_decode_str;
+use proptest::prelude::*;
+use proptest::strategy::ValueTree;
+use proptest::test_runner::TestCaseResult;
 use serde_json::Value;
 
-use super::undertow_cases::{Generator, Sent};
+use super::undertow_cases::{Sent, Subject, arbitrary_regex, subject};
 use super::undertow_differences::DIFFERENCES;
+use crate::support::property::{check, check_with, runner};
 
 const VALID: usize = 10_000;
 const BROKEN: usize = 1_000;
 const DISTURBED: usize = 1_000;
 const PATTERNS: usize = 4_000;
+const PER_REQUEST: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Answer {
@@ -37,50 +41,41 @@ pub enum Answer {
 #[ignore = "needs the servers that scripts/test starts"]
 fn generated_predicates_get_undertows_answer() {
     let mut undertow = Undertow::start();
-    let mut rng = Rng::with_seed(1);
-    let mut tally = Tally::default();
-    for _ in 0..VALID {
-        let mut generator = Generator::new(&mut rng);
-        let text = generator.predicate();
-        tally.compare(&mut undertow, &text, &generator.sent);
-    }
-    for _ in 0..BROKEN {
-        let mut generator = Generator::new(&mut rng);
-        let text = generator.broken_predicate();
-        let answer = tally.compare(&mut undertow, &text, &generator.sent);
-        assert_eq!(answer, Answer::Rejected, "{text}");
-    }
-    tally.assert_agreement("predicates");
-    assert_eq!(tally.agreed[&Answer::Rejected], BROKEN);
-    assert!(tally.agreed[&Answer::True] > VALID / 3);
-    assert!(tally.agreed[&Answer::False] > VALID / 3);
+    let mut tally = Tally::new();
+    check_predicates(VALID, Subject::predicate, |text, sent| {
+        undertow.agrees(text, sent, &mut tally)
+    });
+    check_predicates(BROKEN, Subject::broken_predicate, |text, sent| {
+        prop_assert_eq!(docgate(text, sent), Answer::Rejected);
+        undertow.agrees(text, sent, &mut tally)
+    });
+    println!("predicates: agreed on {tally:?}");
+    assert_eq!(tally[&Answer::Rejected], BROKEN);
+    assert!(tally[&Answer::True] > VALID / 3);
+    assert!(tally[&Answer::False] > VALID / 3);
 }
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn an_ambiguous_request_gets_undertows_answer_or_none() {
     let mut undertow = Undertow::start();
-    let mut rng = Rng::with_seed(3);
     for difference in [
         "Absent value",
         "Repeated value",
         "Bracketed parameter",
         "Line break",
     ] {
-        let mut tally = Tally::default();
-        let mut unknown = 0;
-        for _ in 0..DISTURBED {
-            let mut generator = Generator::new(&mut rng);
-            let text = generator.predicate();
-            assert_ne!(docgate(&text, &generator.sent), Answer::Unknown, "{text}");
-            generator.disturb(difference);
-            match docgate(&text, &generator.sent) {
-                Answer::Unknown => unknown += 1,
-                _ => _ = tally.compare(&mut undertow, &text, &generator.sent),
+        let (mut tally, mut unknown) = (Tally::new(), 0);
+        check_predicates(DISTURBED, Subject::predicate, |text, sent| {
+            prop_assert_ne!(docgate(text, sent), Answer::Unknown);
+            let sent = sent.clone().disturbed(difference);
+            if docgate(text, &sent) == Answer::Unknown {
+                unknown += 1;
+                return Ok(());
             }
-        }
-        println!("{difference}: {unknown} unknown");
-        tally.assert_agreement(difference);
+            undertow.agrees(text, &sent, &mut tally)
+        });
+        println!("{difference}: {unknown} unknown, agreed on {tally:?}");
         assert!((1..DISTURBED / 3).contains(&unknown), "{difference}");
     }
 }
@@ -90,24 +85,21 @@ fn an_ambiguous_request_gets_undertows_answer_or_none() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn arbitrary_patterns_get_javas_answer_or_are_called_unsupported() {
     let mut undertow = Undertow::start();
-    let mut rng = Rng::with_seed(2);
-    let mut tally = Tally::default();
-    let mut unsupported = 0;
-    for _ in 0..PATTERNS {
-        let mut generator = Generator::new(&mut rng);
-        let text = generator.arbitrary_regex();
+    let (mut tally, mut unsupported) = (Tally::new(), 0);
+    let case = (arbitrary_regex(), subject().prop_map(|it| it.sent));
+    check(PATTERNS, case, |(text, sent)| {
         match Predicate::parse(&text) {
             Err(error) if error.message.contains("Java syntax that is not supported") => {
                 unsupported += 1;
+                Ok(())
             }
-            _ => _ = tally.compare(&mut undertow, &text, &generator.sent),
+            _ => undertow.agrees(&text, &sent, &mut tally),
         }
-    }
-    println!("patterns: {unsupported} unsupported");
-    tally.assert_agreement("patterns");
+    });
+    println!("patterns: {unsupported} unsupported, agreed on {tally:?}");
     assert!(unsupported < PATTERNS / 8);
     for answer in [Answer::True, Answer::False, Answer::Rejected] {
-        assert!(tally.agreed[&answer] > PATTERNS / 10, "{answer:?}");
+        assert!(tally[&answer] > PATTERNS / 10, "{answer:?}");
     }
 }
 
@@ -139,29 +131,22 @@ fn the_reference_lists_each_intended_difference() {
     }
 }
 
-#[derive(Default)]
-struct Tally {
-    agreed: BTreeMap<Answer, usize>,
-    disagreements: Vec<String>,
-}
+/// How often both sides gave each answer.
+type Tally = BTreeMap<Answer, usize>;
 
-impl Tally {
-    fn compare(&mut self, undertow: &mut Undertow, text: &str, sent: &Sent) -> Answer {
-        let (theirs, ours) = (undertow.ask(text, sent), docgate(text, sent));
-        if theirs == ours {
-            *self.agreed.entry(ours).or_default() += 1;
-        } else {
-            let report = format!("{text}\n  {sent:?}\n  Undertow {theirs:?}, docgate {ours:?}");
-            self.disagreements.push(report);
-        }
-        ours
-    }
-
-    fn assert_agreement(&self, what: &str) {
-        println!("{what}: agreed on {:?}", self.agreed);
-        let count = self.disagreements.len();
-        let first = self.disagreements[..count.min(20)].join("\n");
-        assert!(count == 0, "{count} disagreements:\n{first}");
+/// Predicates are made to fit a request, so a failure shrinks the predicate and keeps the request.
+#[track_caller]
+fn check_predicates<S: Strategy<Value = String>>(
+    cases: usize,
+    predicates: fn(&Subject) -> S,
+    mut test: impl FnMut(&str, &Sent) -> TestCaseResult,
+) {
+    let (runner, subjects) = (&mut runner(), subject());
+    for _ in 0..cases / PER_REQUEST {
+        let subject = subjects.new_tree(runner).unwrap().current();
+        check_with(runner, PER_REQUEST, predicates(&subject), |text| {
+            test(&text, &subject.sent)
+        });
     }
 }
 
@@ -233,6 +218,16 @@ impl Undertow {
             process,
             connection: BufReader::new(stream),
         }
+    }
+
+    fn agrees(&mut self, text: &str, sent: &Sent, tally: &mut Tally) -> TestCaseResult {
+        let (theirs, ours) = (self.ask(text, sent), docgate(text, sent));
+        prop_assert!(
+            theirs == ours,
+            "Undertow {theirs:?}, docgate {ours:?}, on {sent:?}"
+        );
+        *tally.entry(ours).or_default() += 1;
+        Ok(())
     }
 
     fn ask(&mut self, text: &str, sent: &Sent) -> Answer {

@@ -9,6 +9,7 @@ mod documents;
 mod gateway;
 pub mod json_api;
 pub mod operator;
+pub mod property;
 pub mod proxy;
 mod recorder;
 pub mod refusal;

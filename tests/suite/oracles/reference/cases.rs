@@ -1,9 +1,14 @@
-//! Seeded policies, callers, requests and documents, drawn from so few names that they often meet.
+//! Policies, callers, requests and documents, drawn from so few names that they often meet.
 
-use fastrand::Rng;
+use proptest::bool::weighted;
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
+use proptest::sample::Select;
 use serde_json::{Value, json};
 
 use super::request::{Request, Target};
+use crate::support::property::pick;
 
 pub const FIELDS: [&str; 7] = [
     "_id",
@@ -22,312 +27,315 @@ const STATUSES: [&str; 2] = ["draft", "sent"];
 /// The roles `a` to `d` have the titles `A` to `D`.
 const ROLES: [&str; 8] = ["a", "b", "c", "d", "A", "B", "C", "D"];
 
-pub struct Cases {
-    rng: Rng,
+const CALLERS: usize = 10;
+const REQUESTS: usize = 15;
+
+#[derive(Debug)]
+pub struct Case {
     pub descending: bool,
     pub subtree: bool,
     pub multi_tenant: bool,
+    /// Claims, or none for a caller with no token.
+    pub callers: Vec<Option<Value>>,
+    /// Each caller makes them all.
+    pub requests: Vec<Request>,
+    pub documents: Vec<Value>,
+    pub policy: Value,
 }
 
-impl Cases {
-    pub fn new(seed: u64) -> Self {
-        let mut rng = Rng::with_seed(seed);
-        let [descending, subtree, multi_tenant] = [(); 3].map(|()| rng.u8(..4) == 0);
-        Self {
-            rng,
-            descending,
-            subtree,
-            multi_tenant,
-        }
-    }
+pub fn case() -> impl Strategy<Value = Case> {
+    let of = |multi_tenant| {
+        let asking = (
+            up_to(CALLERS, claims(multi_tenant)),
+            up_to(REQUESTS, request()),
+            up_to(8, document()),
+        );
+        let all = (asking, policy(multi_tenant), weighted(0.25), weighted(0.25));
+        all.prop_map(
+            move |((callers, requests, documents), policy, descending, subtree)| Case {
+                descending,
+                subtree,
+                multi_tenant,
+                callers,
+                requests,
+                documents,
+                policy,
+            },
+        )
+    };
+    prop_oneof![3 => of(false), 1 => of(true)]
+}
 
-    pub fn policy(&mut self) -> Value {
-        let roles = ROLES[..4].iter().map(|id| {
+/// As many as `count`, until a failure shrinks.
+fn up_to<S: Strategy + 'static>(count: usize, one: S) -> impl Strategy<Value = Vec<S::Value>> {
+    let kept = |(is_kept, value): (bool, S::Value)| is_kept.then_some(value);
+    vec((weighted(1.0), one), count).prop_map(move |all| all.into_iter().filter_map(kept).collect())
+}
+
+fn policy(multi_tenant: bool) -> impl Strategy<Value = Value> {
+    let scopes = [
+        "normal",
+        "normal",
+        "normal",
+        "anonymous",
+        "user-default",
+        "runnable-default",
+    ];
+    let role = |id: &'static str| {
+        let parts = (
+            pick(&scopes),
+            vec(role_permission(), 0..=7),
+            capabilities(1),
+        );
+        parts.prop_map(move |(scope, permissions, capabilities)| {
+            json!({"_id": id, "title": id.to_uppercase(), "scope": scope, "permissions": permissions, "capabilities": capabilities})
+        })
+    };
+    // The order of ids, which breaks ties, is not that of the file.
+    let acl = vec((0..9_u8, acl_rule()), 0..=8).prop_map(|rules| {
+        Value::from_iter(rules.into_iter().enumerate().map(|(at, (rank, mut rule))| {
+            rule["_id"] = format!("rule-{rank}{at}").into();
+            rule
+        }))
+    });
+    let models = COLLECTIONS.map(|name| (Just(name), groups()));
+    let users = (roles(1), capabilities(2)).prop_map(|(roles, capabilities)| {
+        json!([{"_id": "ann", "roles": roles, "capabilities": capabilities}, {"_id": "bob", "groups": ["crew"]}])
+    });
+    let tools =
+        (roles(2), capabilities(1), capabilities(3)).prop_map(|(roles, script, service)| {
+            json!([
+                {"_id": "script", "runnable": true, "roles": roles, "capabilities": script},
+                {"_id": "service", "capabilities": service},
+            ])
+        });
+    let permissions = vec(collection_permission(multi_tenant), 0..=16);
+    let all = (
+        acl,
+        ["a", "b", "c", "d"].map(role),
+        models,
+        permissions,
+        users,
+        tools,
+    );
+    all.prop_map(|(acl, roles, models, permissions, users, tools)| {
+        json!({"acl": acl, "roles": roles, "models": Value::from_iter(models), "permissions": permissions, "users": users, "tools": tools})
+    })
+}
+
+fn claims(multi_tenant: bool) -> impl Strategy<Value = Option<Value>> {
+    let id = prop_oneof![
+        11 => pick(&PEOPLE).prop_map(Some),
+        1 => Just(None),
+        1 => pick(&[Some("script"), Some("service")]),
+    ];
+    let actor = option::weighted(0.15, pick(&["script", "script", "service", "stranger"]));
+    let team = option::weighted(0.75, pick(&TEAMS));
+    let tenant = option::weighted(0.8, pick(&TENANTS));
+    let all = (id, roles(3), actor, team, tenant);
+    let claims = all.prop_map(move |(id, roles, actor, team, tenant)| {
+        let optional = [
+            ("act", actor.map(|id| json!({"sub": id}))),
+            ("team", team.map(Value::from)),
+            ("tenant", tenant.filter(|_| multi_tenant).map(Value::from)),
+        ];
+        let present = optional
+            .into_iter()
+            .filter_map(|(name, it)| Some((name, it?)));
+        present
+            .chain([("sub", json!(id)), ("roles", json!(roles))])
+            .collect()
+    });
+    option::weighted(0.93, claims)
+}
+
+fn request() -> impl Strategy<Value = Request> {
+    let to = |target, methods: &[&'static str], path: BoxedStrategy<String>| {
+        (pick(methods), path).prop_map(move |(method, path)| Request {
+            method,
+            path: format!("/{path}"),
+            target,
+        })
+    };
+    let below = |ends: &[&'static str]| joined([pick(&COLLECTIONS), pick(ends)]).boxed();
+    prop_oneof![
+        3 => to(Target::Collection, &["GET", "POST"], below(&[""])),
+        4 => to(Target::Document, &["GET", "PUT", "PATCH", "DELETE"], below(&["/ann", "/bob", "/cy"])),
+        1 => to(Target::Bulk, &["PATCH", "DELETE"], below(&["/*"])),
+        2 => to(Target::Route, &["GET", "POST", "PATCH", "DELETE"], path(&PEOPLE).boxed()),
+    ]
+}
+
+fn document() -> impl Strategy<Value = Value> {
+    let choices: [(_, &[_]); 6] = [
+        ("_id", &PEOPLE),
+        ("owner", &PEOPLE),
+        ("_owner_id", &PEOPLE),
+        ("team", &TEAMS),
+        ("status", &STATUSES),
+        ("tenant_Id", &TENANTS),
+    ];
+    let fields = choices.map(|(name, values)| option::weighted(0.83, (Just(name), pick(values))));
+    fields.prop_map(|fields| fields.into_iter().flatten().collect())
+}
+
+fn acl_rule() -> impl Strategy<Value = Value> {
+    let roles = (vec(pick(&ROLES), 1..3), weighted(0.25)).prop_map(|(mut roles, anonymous)| {
+        roles.extend(anonymous.then_some("$unauthenticated"));
+        roles
+    });
+    let more = vec((pick(&["and", "or"]), term()), 0..3);
+    let predicate = (term(), more).prop_map(|(first, more)| {
+        (more.iter()).fold(first, |text, (operator, term)| {
+            format!("{text} {operator} {term}")
+        })
+    });
+    let stamp = (
+        pick(&["owner", "team"]),
+        pick(&["fixed", "@user._id", "@user.team"]),
+    )
+        .prop_map(|(field, value)| json!({field: value}));
+    let projection = pick(&[
+        json!({"pin": 0}),
+        json!({"pin": 0, "owner": 0}),
+        json!({"status": 1}),
+        json!({"_id": 1, "pin": 1}),
+    ]);
+    let mongo = (
+        [filter("$"), filter("$")],
+        option::of(stamp),
+        option::of(projection),
+        any::<[bool; 2]>(),
+    )
+        .prop_map(|([read, write], stamp, projection, [patch, delete])| {
             json!({
-                "_id": id,
-                "title": id.to_uppercase(),
-                "scope": self.pick(&["normal", "normal", "normal", "anonymous", "user-default", "runnable-default"]),
-                "permissions": self.several(7, Self::role_permission),
-                "capabilities": self.several(1, Self::capability),
+                "readFilter": read, "writeFilter": write, "mergeRequest": stamp,
+                "projectResponse": projection, "allowBulkPatch": patch, "allowBulkDelete": delete,
             })
         });
-        let roles = Value::from_iter(roles);
-        let mut acl = self.several(8, Self::acl_rule);
-        let mut ids: Vec<_> = (0..acl.len()).collect();
-        self.rng.shuffle(&mut ids);
-        for (rule, id) in acl.iter_mut().zip(ids) {
-            rule["_id"] = format!("rule-{id}").into();
-        }
-        json!({
-            "acl": acl,
-            "roles": roles,
-            "models": Value::from_iter(COLLECTIONS.map(|name| (name, self.groups()))),
-            "permissions": self.several(16, Self::collection_permission),
-            "users": [
-                {"_id": "ann", "roles": self.roles(1), "capabilities": self.several(2, Self::capability)},
-                {"_id": "bob", "groups": ["crew"]},
-            ],
-            "tools": [
-                {"_id": "script", "runnable": true, "roles": self.roles(2), "capabilities": self.several(1, Self::capability)},
-                {"_id": "service", "capabilities": self.several(3, Self::capability)},
-            ],
-        })
-    }
+    let priority = pick(&[None, Some(-1), Some(1), Some(1), Some(2)]);
+    (roles, predicate, priority, mongo).prop_map(|(roles, predicate, priority, mongo)| {
+        json!({"roles": roles, "predicate": predicate, "priority": priority, "mongo": mongo})
+    })
+}
 
-    /// `None` is a caller with no token.
-    pub fn claims(&mut self) -> Option<Value> {
-        let mut claims = json!({"sub": self.pick(&PEOPLE), "roles": self.roles(3)});
-        match self.rng.u8(..14) {
-            0 => return None,
-            1 => claims["sub"] = Value::Null,
-            2 => claims["sub"] = self.pick(&["script", "service"]).into(),
-            3 | 4 => {
-                claims["act"] =
-                    json!({"sub": self.pick(&["script", "script", "service", "stranger"])})
-            }
-            _ => {}
-        }
-        if !self.one_in(4) {
-            claims["team"] = self.pick(&TEAMS).into();
-        }
-        if self.multi_tenant && !self.one_in(5) {
-            claims["tenant"] = self.pick(&TENANTS).into();
-        }
-        Some(claims)
-    }
+fn term() -> impl Strategy<Value = String> {
+    let call = |start, choices: &[&'static str]| joined([pick(&[start]), pick(choices)]);
+    let call = prop_oneof![
+        3 => call("method(", &["GET", "GET", "POST", "PUT", "PATCH", "DELETE"]),
+        3 => call("path-prefix(/", &[&[""], &COLLECTIONS[..], &["order"]].concat()),
+        2 => path(&PEOPLE).prop_map(|path| format!("path(/{path}")),
+        1 => call("path-suffix(", &["ann", "s"]),
+        1 => call("equals(", &["@user._id, ann", "@user.team, red"]),
+    ];
+    (pick(&["", "", "", "", "", "not "]), call).prop_map(|(not, call)| format!("{not}{call})"))
+}
 
-    pub fn request(&mut self) -> Request {
-        let (collection, id) = (self.pick(&COLLECTIONS), self.pick(&PEOPLE));
-        let (target, methods, path): (_, &[_], _) = match self.rng.u8(..10) {
-            0..3 => (
-                Target::Collection,
-                &["GET", "POST"],
-                format!("/{collection}"),
-            ),
-            3..7 => (
-                Target::Document,
-                &["GET", "PUT", "PATCH", "DELETE"],
-                format!("/{collection}/{id}"),
-            ),
-            7 => (
-                Target::Bulk,
-                &["PATCH", "DELETE"],
-                format!("/{collection}/*"),
-            ),
-            _ => (
-                Target::Route,
-                &["GET", "POST", "PATCH", "DELETE"],
-                format!("/{}", self.path(&PEOPLE)),
-            ),
-        };
-        Request {
-            method: self.pick(methods),
-            path,
-            target,
-        }
-    }
+fn role_permission() -> impl Strategy<Value = Value> {
+    let text = |paths: &[&'static str]| pick(paths).prop_map(String::from);
+    let named = [
+        "/capabilities/*",
+        "/capabilities/network",
+        "/capabilities/require/*",
+        "/roles/*/assign",
+        "/roles/a/assign",
+    ];
+    let below = (path(&["ann", "*", "auth_id"]), pick(&["", "/*", "/*"]))
+        .prop_map(|(path, end)| format!("/routes/{path}{end}"));
+    let route = prop_oneof![1 => text(&["/routes/*"]), 3 => below];
+    let unfiltered = prop_oneof![
+        7 => (route, pick(&["*", "*", "get", "post", "put", "patch", "delete"])),
+        3 => (text(&named), pick(&["read", "write", "*"])),
+        1 => (text(&["/*"]), pick(&["*", "get", "read", "write", "delete"])),
+    ];
+    let model = |fields: &[&'static str]| {
+        let collection = pick(&[&COLLECTIONS[..], &["*"]].concat());
+        joined([pick(&["/models/"]), collection, pick(fields)])
+    };
+    let model = prop_oneof![
+        2 => (model(&["/*"]), pick(&["read", "write", "delete", "*"])),
+        3 => (model(&["/pin", "/owner", "/status"]), pick(&["read", "write", "*"])),
+    ];
+    let terms = prop_oneof![11 => (unfiltered, Just(None)), 9 => (model, filter("$"))];
+    (terms, weighted(0.2)).prop_map(|(((path, action), filter), denies)| {
+        json!({"path": path, "action": action, "allow": !denies, "filter": filter})
+    })
+}
 
-    pub fn documents(&mut self) -> Vec<Value> {
-        let choices: [(_, &[_]); 6] = [
-            ("_id", &PEOPLE),
-            ("owner", &PEOPLE),
-            ("_owner_id", &PEOPLE),
-            ("team", &TEAMS),
-            ("status", &STATUSES),
-            ("tenant_Id", &TENANTS),
-        ];
-        let mut document = || {
-            let fields =
-                choices.map(|(name, values)| (!self.one_in(6)).then(|| (name, self.pick(values))));
-            fields.into_iter().flatten().collect()
-        };
-        (0..8).map(|_| document()).collect()
-    }
+fn capabilities(most: usize) -> impl Strategy<Value = Vec<Value>> {
+    let path = prop_oneof![
+        5 => (path(&["ann", "{any}", "{self}"]), pick(&["", "", "/{...}"])).prop_map(|(path, end)| path + end),
+        1 => pick(&["{...}", "{any}/{self}"]).prop_map(String::from),
+    ];
+    let op = pick(&["read", "create", "modify", "delete", "write"]);
+    let one = (op, path).prop_map(|(op, path)| json!({"op": op, "path": path}));
+    vec(one, 0..=most)
+}
 
-    fn acl_rule(&mut self) -> Value {
-        let mut roles = [self.roles(1), vec![self.pick(&ROLES).into()]].concat();
-        roles.extend(self.one_in(4).then(|| "$unauthenticated".into()));
-        let mut predicate = self.term();
-        for _ in 0..self.rng.u8(..3) {
-            predicate = format!("{predicate} {} {}", self.pick(&["and", "or"]), self.term());
-        }
-        let stamp = json!({self.pick(&["owner", "team"]): self.pick(&["@user._id", "@user.team", "fixed"])});
-        let projection = self.pick(&[
-            json!({"pin": 0}),
-            json!({"pin": 0, "owner": 0}),
-            json!({"status": 1}),
-            json!({"_id": 1, "pin": 1}),
-        ]);
-        json!({
-            "roles": roles,
-            "predicate": predicate,
-            "priority": self.pick(&[None, Some(-1), Some(1), Some(1), Some(2)]),
-            "mongo": {
-                "readFilter": self.maybe_filter("$"),
-                "writeFilter": self.maybe_filter("$"),
-                "mergeRequest": self.one_in(2).then_some(stamp),
-                "projectResponse": self.one_in(2).then_some(projection),
-                "allowBulkPatch": self.rng.bool(),
-                "allowBulkDelete": self.rng.bool(),
-            },
-        })
-    }
+fn groups() -> impl Strategy<Value = Value> {
+    let letters =
+        proptest::sample::subsequence(vec!['c', 'r', 'u', 'd'], 0..=4).prop_map(String::from_iter);
+    let groups = ["all", "user", "owner", "crew", "a", "B"]
+        .map(|group| option::weighted(0.2, (Just(group), letters.clone())));
+    groups.prop_map(|groups| groups.into_iter().flatten().collect())
+}
 
-    fn term(&mut self) -> String {
-        let negation = if self.one_in(6) { "not " } else { "" };
-        let term = match self.rng.u8(..10) {
-            0..3 => format!(
-                "method({})",
-                self.pick(&["GET", "GET", "POST", "PUT", "PATCH", "DELETE"])
-            ),
-            3..6 => format!(
-                "path-prefix(/{})",
-                self.pick(&[&COLLECTIONS[..], &["", "order"]].concat())
-            ),
-            6 | 7 => format!("path(/{})", self.path(&PEOPLE)),
-            8 => format!("path-suffix({})", self.pick(&["ann", "s"])),
-            _ => format!(
-                "equals({})",
-                self.pick(&["@user._id, ann", "@user.team, red"])
-            ),
-        };
-        format!("{negation}{term}")
-    }
-
-    fn role_permission(&mut self) -> Value {
-        let (path, actions, filter): (_, &[_], _) = match self.rng.u8(..20) {
-            0 => ("/*".into(), &["*", "get", "read", "write", "delete"], None),
-            1..4 => {
-                let paths = [
-                    "/capabilities/*",
-                    "/capabilities/network",
-                    "/capabilities/require/*",
-                    "/roles/*/assign",
-                    "/roles/a/assign",
-                ];
-                (self.pick(&paths).into(), &["read", "write", "*"], None)
-            }
-            4..11 => {
-                let path = format!(
-                    "/routes/{}{}",
-                    self.path(&["ann", "*", "auth_id"]),
-                    self.pick(&["", "/*", "/*"])
-                );
-                let path = if self.one_in(4) {
-                    "/routes/*".into()
-                } else {
-                    path
-                };
-                (
-                    path,
-                    &["*", "*", "get", "post", "put", "patch", "delete"],
-                    None,
-                )
-            }
-            _ => {
-                let model = self.pick(&[&COLLECTIONS[..], &["*"]].concat());
-                let field = self.pick(&["*", "*", "pin", "owner", "status"]);
-                let actions: &[_] = if field == "*" {
-                    &["read", "write", "delete", "*"]
-                } else {
-                    &["read", "write", "*"]
-                };
-                (
-                    format!("/models/{model}/{field}"),
-                    actions,
-                    self.maybe_filter("$"),
-                )
-            }
-        };
-        json!({"path": path, "action": self.pick(actions), "allow": !self.one_in(5), "filter": filter})
-    }
-
-    fn capability(&mut self) -> Value {
-        let path = match self.rng.u8(..12) {
-            0 => "{...}".into(),
-            1 => "{any}/{self}".into(),
-            _ => self.path(&["ann", "{any}", "{self}"]) + self.pick(&["", "", "/{...}"]),
-        };
-        json!({"op": self.pick(&["read", "create", "modify", "delete", "write"]), "path": path})
-    }
-
-    fn groups(&mut self) -> Value {
-        let groups = ["all", "user", "owner", "crew", "a", "B"].map(|group| {
-            let letters: String = "crud".chars().filter(|_| self.rng.bool()).collect();
-            self.one_in(5).then_some((group, letters))
-        });
-        groups.into_iter().flatten().collect()
-    }
-
-    fn collection_permission(&mut self) -> Value {
+fn collection_permission(multi_tenant: bool) -> impl Strategy<Value = Value> {
+    let action = pick(&["read", "create", "update", "delete"]);
+    let fields = json!([null, ["*"], [], ["pin"], ["owner", "status"]]);
+    let fields = pick(fields.as_array().unwrap());
+    let all = (
+        pick(&ROLES),
+        pick(&COLLECTIONS),
+        action,
+        fields,
+        filter(""),
+        pick(&TENANTS),
+    );
+    all.prop_map(move |(role, collection, action, fields, conditions, tenant)| {
         let mut permission = json!({
-            "role_Id": self.pick(&ROLES),
-            "collection": self.pick(&COLLECTIONS),
-            "action": self.pick(&["read", "create", "update", "delete"]),
-            "fields": self.pick(&[Value::Null, json!(["*"]), json!([]), json!(["pin"]), json!(["owner", "status"])]),
-            "conditions": self.maybe_filter(""),
+            "role_Id": role, "collection": collection, "action": action, "fields": fields, "conditions": conditions,
         });
-        if self.multi_tenant {
-            permission["tenant_Id"] = self.pick(&TENANTS).into();
+        if multi_tenant {
+            permission["tenant_Id"] = tenant.into();
         }
         permission
-    }
+    })
+}
 
-    /// `sigil` starts each operator: `$` for MongoDB's, nothing for those of collection permissions.
-    fn maybe_filter(&mut self, sigil: &str) -> Option<Value> {
-        let or = if sigil.is_empty() { "OR" } else { "$or" };
-        match self.rng.u8(..6) {
-            0 | 1 => None,
-            2 => Some(json!({or: [self.clause(sigil), self.clause(sigil)]})),
-            _ => Some(self.clause(sigil)),
-        }
-    }
+/// `sigil` starts each operator: `$` for MongoDB's, nothing for those of collection permissions.
+fn filter(sigil: &'static str) -> impl Strategy<Value = Option<Value>> {
+    let or = if sigil.is_empty() { "OR" } else { "$or" };
+    let either = [clause(sigil), clause(sigil)].prop_map(move |both| json!({or: both}));
+    option::weighted(0.67, prop_oneof![3 => clause(sigil), 1 => either])
+}
 
-    fn clause(&mut self, sigil: &str) -> Value {
-        let me = [
-            json!("@user._id"),
-            json!("auth_id"),
-            json!("$CURRENT_USER"),
-            json!({"$CURRENT_USER": "id"}),
-        ];
-        let (field, value) = match self.rng.u8(..4) {
-            0 => ("status", self.pick(&STATUSES).into()),
-            1 => (
-                "team",
-                self.pick(&["@user.team", "$CURRENT_USER.team"]).into(),
-            ),
-            _ => (self.pick(&["owner", "_id"]), self.pick(&me)),
-        };
-        match self.rng.u8(..6) {
-            0 => json!({field: {format!("{sigil}ne"): value}}),
-            1 => json!({field: {format!("{sigil}eq"): value}}),
-            2 => json!({field: {format!("{sigil}in"): [value, "bob"]}}),
-            _ => json!({field: value}),
-        }
-    }
+fn clause(sigil: &'static str) -> impl Strategy<Value = Value> {
+    let among = |list: Value| pick(list.as_array().unwrap());
+    let me = json!(["@user._id", "auth_id", "$CURRENT_USER", {"$CURRENT_USER": "id"}]);
+    let compared = prop_oneof![
+        1 => (Just("status"), among(json!(STATUSES))),
+        1 => (Just("team"), among(json!(["@user.team", "$CURRENT_USER.team"]))),
+        2 => (pick(&["owner", "_id"]), among(me)),
+    ];
+    let operator = pick(&["", "", "", "eq", "ne", "in"]);
+    (compared, operator).prop_map(move |((field, value), operator)| match operator {
+        "" => json!({field: value}),
+        "in" => json!({field: {format!("{sigil}in"): [value, "bob"]}}),
+        _ => json!({field: {format!("{sigil}{operator}"): value}}),
+    })
+}
 
-    /// A collection, and up to two of these segments below it.
-    fn path(&mut self, segments: &[&str]) -> String {
-        let depth = self.pick(&[0, 0, 1, 1, 2]);
-        let collection = self.pick(&COLLECTIONS).to_owned();
-        (0..depth).fold(collection, |path, _| {
-            format!("{path}/{}", self.pick(segments))
-        })
-    }
+/// A collection, and up to two of these segments below it.
+fn path(segments: &[&'static str]) -> impl Strategy<Value = String> + use<> {
+    let below = prop_oneof![2 => vec(pick(segments), 0..2), 3 => vec(pick(segments), 0..3)];
+    (pick(&COLLECTIONS), below).prop_map(|(first, below)| [vec![first], below].concat().join("/"))
+}
 
-    fn roles(&mut self, most: usize) -> Vec<Value> {
-        self.several(most, |cases| cases.pick(&ROLES).into())
-    }
+fn roles(most: usize) -> impl Strategy<Value = Vec<&'static str>> {
+    vec(pick(&ROLES), 0..=most)
+}
 
-    fn several(&mut self, most: usize, one: impl Fn(&mut Self) -> Value) -> Vec<Value> {
-        (0..self.rng.usize(..=most)).map(|_| one(self)).collect()
-    }
-
-    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
-        self.rng.choice(choices).unwrap().clone()
-    }
-
-    fn one_in(&mut self, n: u8) -> bool {
-        self.rng.u8(..n) == 0
-    }
+fn joined<const N: usize>(parts: [Select<&'static str>; N]) -> impl Strategy<Value = String> {
+    parts.prop_map(|parts| parts.concat())
 }

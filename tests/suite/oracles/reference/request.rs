@@ -1,6 +1,6 @@
 //! A request, as both evaluators are asked it.
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Request {
     pub method: &'static str,
     pub path: String,
