@@ -7,38 +7,15 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 use serde_json::Value;
 
-use super::call::Call;
+use super::call::{Call, Rank};
 use super::error::ApiError;
-use crate::config::AdminConfig;
-use crate::policy::{Caller, Edit, Policy, RecordKey, RecordKind};
-
-#[derive(Clone, Debug, PartialEq)]
-pub(super) enum Rank {
-    Root,
-    /// Manages the permissions of this tenant, and nothing else.
-    TenantRoot(Value),
-    User,
-}
+use crate::policy::{Edit, Policy, RecordKey, RecordKind};
 
 /// A call by a root with no tenant.
 pub(super) struct Root(pub Call);
 
 /// A call by any root.
 pub(super) struct Manager(pub Call);
-
-impl Rank {
-    pub fn of(caller: &Caller, config: &AdminConfig) -> Self {
-        let is_root = caller.is_person()
-            && (caller.identity.as_ref()).is_some_and(|identity| {
-                identity.issuer == config.root_issuer && identity.roles.contains(&config.root_role)
-            });
-        match caller.tenant() {
-            _ if !is_root => Self::User,
-            Some(tenant) => Self::TenantRoot(tenant.clone()),
-            None => Self::Root,
-        }
-    }
-}
 
 impl Call {
     /// The one tenant that a root is confined to.

@@ -13,11 +13,11 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde_json::{Value, json};
 use tokio::runtime::Handle;
 
-use super::Admin;
-use super::access::Rank;
 use super::error::{Answer, ApiError};
+use super::state::Admin;
 use crate::auth::AuthError;
 use crate::clock::unix_millis;
+use crate::config::AdminConfig;
 use crate::dialect::{Params, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
 use crate::policy::{Caller, Catalog, Edit, Policy, RecordKey, RecordKind};
@@ -43,6 +43,14 @@ pub(super) struct Call {
 const MAX_BODY: usize = 1 << 20;
 const MAX_IMPORT: usize = 256 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Rank {
+    Root,
+    /// Manages the permissions of this tenant, and nothing else.
+    TenantRoot(Value),
+    User,
+}
 
 /// Stands before every route that needs a token.
 pub(super) async fn admit(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Answer {
@@ -286,4 +294,18 @@ pub(super) fn etag(body: &Value) -> String {
 
 fn values<'a>(params: &'a Params, wanted: &str) -> impl Iterator<Item = &'a str> {
     (params.iter().filter(move |(name, _)| name == wanted)).map(|(_, value)| value.as_str())
+}
+
+impl Rank {
+    pub fn of(caller: &Caller, config: &AdminConfig) -> Self {
+        let is_root = caller.is_person()
+            && (caller.identity.as_ref()).is_some_and(|identity| {
+                identity.issuer == config.root_issuer && identity.roles.contains(&config.root_role)
+            });
+        match caller.tenant() {
+            _ if !is_root => Self::User,
+            Some(tenant) => Self::TenantRoot(tenant.clone()),
+            None => Self::Root,
+        }
+    }
 }

@@ -1,35 +1,28 @@
 //! `POST /decide`: what the policy says to a request or about a permission path. Nothing is sent.
 
-use std::sync::Arc;
-
 use serde_json::{Value, json};
 
-use super::access::Rank;
-use super::call::Call;
-use super::error::{Answer, ApiError, ok};
-use super::question::{self, Matter, Subject};
-use crate::document::{Document, FieldPath, Identity};
-use crate::gateway::{DryRun, DryRunOptions, Outcome, Stage};
+use super::call::{Call, Rank};
+use super::error::{Answer, ok};
+use super::question::{self, Matter};
+use crate::document::{Document, FieldPath};
+use crate::gateway::{DryRun, Outcome, Stage};
 use crate::policy::{Access, Actions, Caller, Grant, Policy};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn decide(call: Call) -> Answer {
-    let (subject, matter) = question::read(&call, call.object()?)?;
-    let identity = identity(&call, subject)?;
+    let (identity, matter) = question::read(&call, &["caller", "request", "permission"])?;
     // Rule ids, stamps and resolved roles are the policy's content, and other people's.
     let in_full = call.rank == Rank::Root;
     let policy = call.catalog.policy();
-    let caller = policy.caller(identity.clone());
+    let caller = policy.caller(identity);
     ok(match matter {
-        Matter::Request(request, client) => {
-            let has_body = !request.body().is_empty();
-            let options = DryRunOptions::new(Stage::Response, client, call.now);
+        Matter::Request(request) => {
             let simulator = call.admin.simulator();
-            describe_run(
-                simulator.run(identity, *request, options).await,
-                has_body,
-                in_full,
-            )
+            let run = request
+                .run(&simulator, Stage::Response, call.now, None)
+                .await;
+            describe_run(run, !request.body.is_empty(), in_full)
         }
         Matter::Named(path, actions) => json!({"allowed": policy.permits(&caller, &path, actions)}),
         Matter::Route(path, method) => {
@@ -48,25 +41,6 @@ pub(super) async fn decide(call: Call) -> Answer {
             call.now,
         ),
     })
-}
-
-pub(super) fn identity(call: &Call, subject: Subject) -> Result<Option<Arc<Identity>>, ApiError> {
-    match (&call.rank, subject) {
-        (_, Subject::Asker) => Ok(Some(Arc::clone(&call.identity))),
-        (Rank::Root, Subject::Anonymous) => Ok(None),
-        (Rank::Root, Subject::Described(identity)) => Ok(Some(identity.into())),
-        (Rank::TenantRoot(own), Subject::Described(identity))
-            if identity.tenant.as_ref() == Some(own) && identity.issuer == call.identity.issuer =>
-        {
-            Ok(Some(identity.into()))
-        }
-        (Rank::TenantRoot(_), _) => Err(ApiError::forbidden(
-            "a tenant's root may ask only about that tenant's callers",
-        )),
-        (Rank::User, _) => Err(ApiError::forbidden(
-            "only a root may describe a caller; leave `caller` out to ask about yourself",
-        )),
-    }
 }
 
 fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {

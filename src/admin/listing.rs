@@ -2,9 +2,11 @@
 
 use std::cmp::Ordering;
 
+use axum::Extension;
 use http::StatusCode;
 use serde_json::Value;
 
+use super::access::Root;
 use super::call::Call;
 use super::error::{Answer, ApiError, reply};
 use super::records::shown;
@@ -22,8 +24,8 @@ const MAX_PAGE: u32 = u32::MAX / MAX_PAGE_SIZE;
 const MAX_DEPTH: usize = 32;
 
 /// One page as a bare array, with the number of all matches in `X-Total-Count`.
-pub(super) fn list(call: &Call, kind: RecordKind) -> Answer {
-    let (page, filter, order) = (Page::of(call)?, filter(call)?, order(call)?);
+pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+    let (page, filter, order) = (Page::of(&call)?, filter(&call)?, order(&call)?);
     let matches = |record: &&Record| match (&filter, record.body.as_object()) {
         (None, _) => true,
         (Some(filter), body) => {

@@ -8,8 +8,8 @@ use axum::Extension;
 use http::{StatusCode, header};
 use serde_json::{Value, json};
 
-use super::access::{Rank, Root};
-use super::call::{Call, only};
+use super::access::Root;
+use super::call::{Call, Rank, only};
 use super::error::{Answer, ApiError};
 use super::records::{identified, members, not_found, tagged};
 use crate::dialect::{Params, parse_params};

@@ -15,6 +15,7 @@ mod overview;
 mod permissions;
 mod question;
 mod records;
+mod state;
 mod transfer;
 
 use std::io;
@@ -34,31 +35,17 @@ use tokio::sync::Semaphore;
 
 use crate::config::{AdminConfig, Config};
 use crate::explain::lint::SemanticsLog;
-use crate::gateway::{Gateway, Simulator};
+use crate::gateway::Gateway;
 use crate::net::socket::accept;
 use crate::policy::RecordKind;
 use crate::store::{self, LivePolicy};
 use error::ApiError;
-
-struct Admin {
-    config: AdminConfig,
-    gateway: Arc<Gateway>,
-    live: Arc<LivePolicy>,
-    threads: Arc<Semaphore>,
-}
-
-type Route = (String, MethodRouter<Arc<Admin>>);
+use state::{Admin, Route};
 
 /// Each holds a blocking thread, of which the runtime has 512, and may wait for a second one.
 const MAX_HANDLERS: usize = 200;
 const MAX_CONNECTIONS: usize = 1000;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
-
-impl Admin {
-    fn simulator(&self) -> Simulator {
-        Simulator(self.gateway.snapshot())
-    }
-}
 
 /// Puts the gateway on the store's policy and starts the admin listener, as far as `config` asks.
 pub async fn start(
@@ -208,7 +195,7 @@ fn guarded_routes() -> Vec<Route> {
         let mut add = |below: &str, methods: MethodRouter<_>| {
             routes.push((format!("{base}{below}"), methods.layer(Extension(kind))));
         };
-        add("", get(records::list).post(records::create));
+        add("", get(listing::list).post(records::create));
         add(
             "/{id}",
             get(records::get)

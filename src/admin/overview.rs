@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::access::{Manager, Rank};
+use super::access::Manager;
+use super::call::Rank;
 use super::error::{Answer, ApiError, ok};
 use super::listing::Page;
 use super::permissions::is_visible;

@@ -1,28 +1,26 @@
 //! Reads the body of `POST /decide`.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
+use std::sync::Arc;
 
-use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request, header};
 use serde_json::Value;
 
-use super::access::Rank;
-use super::call::Call;
+use super::call::{Call, Rank};
 use super::error::ApiError;
 use crate::document::{Document, FieldPath, Identity};
-use crate::gateway::MAX_HEADERS;
+use crate::explain::{Probe, documents};
 use crate::policy::{Actions, name_in};
-use crate::source::{Checked, Fields, Node, Source};
+use crate::source::{Checked, Node, Source};
 
 /// Whom the question is about.
-pub(super) enum Subject {
+enum Subject {
     Asker,
     Anonymous,
     Described(Box<Identity>),
 }
 
 pub(super) enum Matter {
-    Request(Box<Request<Bytes>>, IpAddr),
+    Request(Box<Probe>),
     Named(String, Actions),
     Route(String, &'static str),
     Model {
@@ -40,30 +38,35 @@ const METHODS: [(&str, &str); 5] = [
     ("delete", "DELETE"),
 ];
 
-pub(super) fn read(call: &Call, body: Document) -> Result<(Subject, Matter), ApiError> {
-    let source = Source::from_value("body", body.into());
+/// `keys` are those that the route takes. Returns whom the question is about, and the question.
+pub(super) fn read(
+    call: &Call,
+    keys: &[&'static str],
+) -> Result<(Option<Arc<Identity>>, Matter), ApiError> {
+    let source = Source::from_value("body", call.object()?.into());
     let root = source.root();
-    let question = root
-        .fields(&["caller", "request", "permission"])
-        .and_then(|top| {
-            let subject = match root.value().get("caller") {
-                Some(Value::Null) => Ok(Subject::Anonymous),
-                _ => top.or("caller", Subject::Asker, |node| described(call, node)),
-            };
-            let matter = match (top.get("request"), top.get("permission")) {
-                (Some(node), None) => request(&node),
-                (None, Some(node)) => permission(&node),
-                _ => Err(top.missing(
-                    &["request", "permission"],
-                    "give either `request` or `permission`",
-                )),
-            };
-            Ok((subject?, matter?))
-        });
-    source
-        .problems()
-        .or_loaded(question)
-        .map_err(|problems| ApiError::invalid_all(problems.iter()))
+    let question = root.fields(keys).and_then(|top| {
+        let subject = match root.value().get("caller") {
+            Some(Value::Null) => Ok(Subject::Anonymous),
+            _ => top.or("caller", Subject::Asker, |node| described(call, node)),
+        };
+        let matter = match (top.get("request"), top.get("permission")) {
+            (Some(node), None) => request(&node, top.optional("stored", documents)),
+            (None, Some(node)) => permission(&node),
+            _ => Err(top.missing(
+                &["request", "permission"],
+                "give either `request` or `permission`",
+            )),
+        };
+        Ok((subject?, matter?))
+    });
+    let (subject, mut matter) = (source.problems().or_loaded(question))
+        .map_err(|problems| ApiError::invalid_all(problems.iter()))?;
+    let identity = identity(call, subject)?;
+    if let Matter::Request(request) = &mut matter {
+        request.identity.clone_from(&identity);
+    }
+    Ok((identity, matter))
 }
 
 fn described(call: &Call, node: &Node) -> Checked<Subject> {
@@ -112,7 +115,7 @@ fn described(call: &Call, node: &Node) -> Checked<Subject> {
     )
 }
 
-fn request(node: &Node) -> Checked<Matter> {
+fn request(node: &Node, stored: Checked<Option<Vec<Document>>>) -> Checked<Matter> {
     let fields = node.fields(&["method", "path", "headers", "body", "client_ip"])?;
     let method = fields.required("method", |node| {
         node.name()?
@@ -125,36 +128,12 @@ fn request(node: &Node) -> Checked<Matter> {
         (text.parse().ok().filter(|_| text.starts_with('/')))
             .ok_or_else(|| node.fail("`path` must start with `/` and be percent-encoded"))
     });
-    let client = fields.or("client_ip", Ipv4Addr::UNSPECIFIED.into(), |node| {
-        node.text()?
-            .parse()
-            .map_err(|_| node.fail("`client_ip` is not an IP address"))
-    });
-    let headers = headers(&fields);
+    let line = method.and_then(|method| Ok((method, uri?)));
+    let mut request = Probe::read_details(&fields, line, Ipv4Addr::UNSPECIFIED.into())?;
+    // Here the body is always JSON, so text is sent as a JSON string.
     let body = fields.get("body").map(|node| node.value().to_string());
-    let mut request = Request::new(Bytes::from(body.unwrap_or_default()));
-    (*request.method_mut(), *request.uri_mut()) = (method?, uri?);
-    let has_body = !request.body().is_empty();
-    request.headers_mut().extend(headers?);
-    if has_body {
-        request
-            .headers_mut()
-            .entry(header::CONTENT_TYPE)
-            .or_insert(HeaderValue::from_static("application/json"));
-    }
-    Ok(Matter::Request(request.into(), client?))
-}
-
-fn headers(request: &Fields) -> Checked<Vec<(HeaderName, HeaderValue)>> {
-    request.or("headers", Vec::new(), |node| {
-        let headers = node.entries(|name, value| {
-            let header = name.parse().ok().zip(value.text()?.parse().ok());
-            header.ok_or_else(|| value.fail("no request can have this header"))
-        })?;
-        (headers.len() <= MAX_HEADERS)
-            .then_some(headers)
-            .ok_or_else(|| node.fail(format!("there are more than {MAX_HEADERS} headers")))
-    })
+    (request.body, request.stored) = (body.unwrap_or_default().into(), stored?);
+    Ok(Matter::Request(request.into()))
 }
 
 fn permission(node: &Node) -> Checked<Matter> {
@@ -196,4 +175,24 @@ fn permission(node: &Node) -> Checked<Matter> {
             _ => Err(node.fail_with("the path is not a permission's", SHAPES)),
         }
     })
+}
+
+/// Checks that the asker may ask about this caller.
+fn identity(call: &Call, subject: Subject) -> Result<Option<Arc<Identity>>, ApiError> {
+    match (&call.rank, subject) {
+        (_, Subject::Asker) => Ok(Some(Arc::clone(&call.identity))),
+        (Rank::Root, Subject::Anonymous) => Ok(None),
+        (Rank::Root, Subject::Described(identity)) => Ok(Some(identity.into())),
+        (Rank::TenantRoot(own), Subject::Described(identity))
+            if identity.tenant.as_ref() == Some(own) && identity.issuer == call.identity.issuer =>
+        {
+            Ok(Some(identity.into()))
+        }
+        (Rank::TenantRoot(_), _) => Err(ApiError::forbidden(
+            "a tenant's root may ask only about that tenant's callers",
+        )),
+        (Rank::User, _) => Err(ApiError::forbidden(
+            "only a root may describe a caller; leave `caller` out to ask about yourself",
+        )),
+    }
 }

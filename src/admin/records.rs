@@ -12,17 +12,12 @@ use serde_json::{Value, json};
 use super::access::Root;
 use super::call::etag;
 use super::error::{Answer, ApiError, reply};
-use super::listing;
 use crate::clock::unix_millis;
 use crate::document::{Document, FieldPath, set_at};
 use crate::policy::{Catalog, Edit, Record, RecordKey, RecordKind, name_in, names_in};
 
 /// What [`shown`] adds to a record. A client may send it back.
 const ANNOTATIONS: [&str; 3] = ["_readOnly", "_source", "_problems"];
-
-pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
-    listing::list(&call, kind)
-}
 
 pub(super) async fn get(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
     let record = call

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::Failure;
+use super::error::Failure;
 use super::terminal::{DOUBTFUL, PLAIN, Palette, count};
 use crate::config::Config;
 use crate::explain::lint::{self, Code, Warning};

@@ -6,7 +6,7 @@ use std::path::Path;
 use http::header::{AUTHORIZATION, HeaderValue};
 use serde_json::{Value, json};
 
-use super::Failure;
+use super::error::Failure;
 use super::page::Page;
 use super::subject::Subject;
 use super::terminal::Palette;

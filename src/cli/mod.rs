@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod error;
 mod explain;
 mod manage;
 mod page;
@@ -19,7 +20,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
-use crate::source::Problems;
+use error::Failure;
 use terminal::Palette;
 
 /// Route, document and field authorization in front of an existing MongoDB REST API.
@@ -81,19 +82,6 @@ Examples:
         /// The shell
         shell: Shell,
     },
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error(transparent)]
-    Problems(#[from] Problems),
-    #[error("error: {0}")]
-    Io(#[from] io::Error),
-    #[error("error: {0}")]
-    Other(String),
-    /// The command has said what is wrong.
-    #[error("failed")]
-    Reported,
 }
 
 /// Runs the command that the process's arguments name.

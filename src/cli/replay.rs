@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Write};
 use std::path::{Path, PathBuf};
 
-use super::Failure;
+use super::error::Failure;
 use super::subject::Subject;
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
 use crate::explain::replay::{Affected, Baseline, Kind, Replay};

@@ -9,14 +9,13 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
-use super::Failure;
-use crate::admin;
+use super::error::Failure;
 use crate::config::{Config, DecisionLog};
 use crate::explain::lint::{self, SemanticsLog};
 use crate::gateway::{Gateway, PreparedConfig, Reloader};
 use crate::policy::Policy;
-use crate::server;
 use crate::source::LoadInputs;
+use crate::{admin, server};
 
 /// Connections that wait to be accepted. The system may allow fewer.
 const BACKLOG: u32 = 4096;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Failure;
+use super::error::Failure;
 use crate::config::{Config, StoreConfig};
 use crate::gateway::Simulator;
 use crate::store::{self, LivePolicy};

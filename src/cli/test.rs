@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::Failure;
+use super::error::Failure;
 use super::subject::Subject;
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
 use crate::explain::cases::{self, Results, Suite};

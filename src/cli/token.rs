@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::Failure;
+use super::error::Failure;
 use crate::config::Config;
 use crate::document::{Syntax, parse_json};
 

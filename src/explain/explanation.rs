@@ -11,7 +11,7 @@ use crate::policy::{Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedR
 
 /// It shows rules and their content, so it is for operators only. No upstream is asked.
 pub async fn explain(simulator: &Simulator, probe: &Probe) -> Value {
-    let run = probe.run(simulator, Stage::Response).await;
+    let run = probe.trace(simulator, Stage::Response).await;
     let mut for_others: Vec<_> = (simulator.policy().rules().iter())
         .filter(|rule| !run.caller.holds(rule))
         .map(|rule| &rule.id)

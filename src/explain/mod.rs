@@ -10,4 +10,4 @@ mod probe;
 pub mod replay;
 
 pub use explanation::explain;
-pub use probe::Probe;
+pub use probe::{Probe, documents};

@@ -13,7 +13,9 @@ use serde_json::Value;
 use crate::auth::Issuers;
 use crate::clock::unix_millis;
 use crate::document::{Document, Identity};
-use crate::gateway::{DryRun, DryRunOptions, IdentitySource, MAX_HEADERS, Simulator, Stage};
+use crate::gateway::{
+    DryRun, DryRunOptions, IdentitySource, IsWithheld, MAX_HEADERS, Simulator, Stage,
+};
 use crate::source::{Checked, Fields, Node};
 
 #[derive(Clone)]
@@ -64,7 +66,7 @@ impl Probe {
         })
     }
 
-    /// Reads all but who asks and what is stored. A `body` that is text is sent as it stands.
+    /// Reads everything except the caller and the stored documents.
     pub(super) fn read_request(fields: &Fields) -> Checked<Self> {
         let line = fields.required("request", |node| {
             request_line(&node.text()?).ok_or_else(|| {
@@ -72,8 +74,17 @@ impl Probe {
                 node.fail_with("`request` must be a method and a path", advice)
             })
         });
+        Self::read_details(fields, line, Ipv4Addr::LOCALHOST.into())
+    }
+
+    /// Reads `headers`, `body` and `client_ip`. A `body` that is text is sent as it stands.
+    pub fn read_details(
+        fields: &Fields,
+        line: Checked<(Method, Uri)>,
+        default_client: IpAddr,
+    ) -> Checked<Self> {
         let headers = fields.or("headers", HeaderMap::new(), headers);
-        let client = fields.or("client_ip", Ipv4Addr::LOCALHOST.into(), |node| {
+        let client = fields.or("client_ip", default_client, |node| {
             (node.text()?.parse()).map_err(|_| node.fail("`client_ip` is not an IP address"))
         });
         let body = fields.get("body").map(|node| node.written().into_owned());
@@ -86,12 +97,20 @@ impl Probe {
         })
     }
 
-    /// Goes as deep as `last_stage`, at the present time, with a trace.
-    pub(super) async fn run(&self, simulator: &Simulator, last_stage: Stage) -> DryRun {
+    /// A dry run as far as `last_stage`. `now` is in milliseconds.
+    pub async fn run(
+        &self,
+        simulator: &Simulator,
+        last_stage: Stage,
+        now: i64,
+        trace: Option<IsWithheld<'_>>,
+    ) -> DryRun {
         let options = DryRunOptions {
+            last_stage,
+            peer: self.client,
+            now,
             stored: self.stored.as_deref(),
-            trace: Some(&|_, _| false),
-            ..DryRunOptions::new(last_stage, self.client, unix_millis(SystemTime::now()))
+            trace,
         };
         let identity = match self.verifies_token {
             true => IdentitySource::Token,
@@ -100,7 +119,14 @@ impl Probe {
         simulator.run(identity, self.request(), options).await
     }
 
-    pub(super) fn request(&self) -> Request<Bytes> {
+    /// The same at the present time, with a full trace.
+    pub(super) async fn trace(&self, simulator: &Simulator, last_stage: Stage) -> DryRun {
+        let now = unix_millis(SystemTime::now());
+        self.run(simulator, last_stage, now, Some(&|_, _| false))
+            .await
+    }
+
+    fn request(&self) -> Request<Bytes> {
         let mut request = Request::new(self.body.clone());
         (*request.method_mut(), *request.uri_mut()) = (self.method.clone(), self.uri.clone());
         let headers = request.headers_mut();
@@ -124,7 +150,7 @@ pub(super) fn identity(claims: &Node, issuers: &Issuers) -> Checked<Arc<Identity
         .map_err(|error| claims.fail(format!("a token with these claims is refused: {error}")))
 }
 
-pub(super) fn documents(node: &Node) -> Checked<Vec<Document>> {
+pub fn documents(node: &Node) -> Checked<Vec<Document>> {
     node.one_or_list(|node| match node.value() {
         Value::Object(document) => Ok(document.clone()),
         _ => Err(node.expected("a document")),

@@ -32,6 +32,6 @@ pub use pipeline::{IdentitySource, Stage};
 pub use preflight::is_preflight;
 pub use reauth::{CloseReason, StreamReauth};
 pub use reload::Reloader;
-pub use simulator::{DryRun, DryRunOptions, Outcome, Simulator};
+pub use simulator::{DryRun, DryRunOptions, IsWithheld, Outcome, Simulator};
 pub use snapshot::Snapshot;
 pub use state::{Gateway, PreparedConfig};

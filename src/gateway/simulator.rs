@@ -37,7 +37,7 @@ pub struct DryRunOptions<'a> {
     pub trace: Option<IsWithheld<'a>>,
 }
 
-type IsWithheld<'a> = &'a (dyn Fn(&RuleInput, &Traits) -> bool + Sync);
+pub type IsWithheld<'a> = &'a (dyn Fn(&RuleInput, &Traits) -> bool + Sync);
 
 /// What was learned before the request came to its end.
 pub struct DryRun {
@@ -140,18 +140,6 @@ impl Simulator {
 impl From<Option<Arc<Identity>>> for IdentitySource {
     fn from(identity: Option<Arc<Identity>>) -> Self {
         Self::Given(Ok(identity))
-    }
-}
-
-impl DryRunOptions<'_> {
-    pub fn new(last_stage: Stage, peer: IpAddr, now: i64) -> Self {
-        Self {
-            last_stage,
-            peer,
-            now,
-            stored: None,
-            trace: None,
-        }
     }
 }
 

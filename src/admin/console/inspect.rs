@@ -9,9 +9,9 @@ use crate::admin::access::{Manager, Root};
 use crate::admin::call::{Call, only};
 use crate::admin::error::{Answer, ApiError, ok};
 use crate::admin::permissions::is_visible;
-use crate::admin::{decide, question, records};
+use crate::admin::{question, records};
 use crate::document::Identity;
-use crate::explain::{self, Probe};
+use crate::explain;
 use crate::observe::Refused;
 use crate::policy::RecordKind;
 use crate::predicate::Predicate;
@@ -32,33 +32,10 @@ pub(super) async fn check_predicate(Root(call): Root) -> Answer {
 
 /// Takes what `/decide` takes for a request, and the documents that the upstream holds.
 pub(super) async fn explain(Root(call): Root) -> Answer {
-    let mut body = call.object()?;
-    only("key", body.keys(), &["caller", "request", "stored"])?;
-    let stored = match body.shift_remove("stored") {
-        None | Some(Value::Null) => None,
-        Some(Value::Array(items)) => Some(items),
-        Some(one) => Some(vec![one]),
-    };
-    let document = |item| match item {
-        Value::Object(document) => Ok(document),
-        _ => Err(ApiError::invalid(
-            "`stored` must be a document or a list of them",
-        )),
-    };
-    let stored = stored.map(|items| items.into_iter().map(document).collect());
-    let (subject, question::Matter::Request(request, client)) = question::read(&call, body)? else {
+    let (_, question::Matter::Request(probe)) =
+        question::read(&call, &["caller", "request", "stored"])?
+    else {
         return Err(ApiError::invalid("`request` is missing"));
-    };
-    let (head, body) = request.into_parts();
-    let probe = Probe {
-        verifies_token: false,
-        identity: decide::identity(&call, subject)?,
-        method: head.method,
-        uri: head.uri,
-        headers: head.headers,
-        body,
-        stored: stored.transpose()?,
-        client,
     };
     ok(explain::explain(&call.admin.simulator(), &probe).await)
 }

@@ -7,8 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http::{Method, Request, header};
+use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
@@ -18,7 +17,8 @@ use crate::admin::call::Call;
 use crate::admin::error::{Answer, ApiError, ok};
 use crate::admin::listing::Page;
 use crate::document::{Document, FieldPath, Identity, set_at};
-use crate::gateway::{DryRunOptions, Simulator, Stage};
+use crate::explain::Probe;
+use crate::gateway::{Simulator, Stage};
 use crate::policy::{Catalog, PatternSegment, Principal, RecordKind, RuleScope, name_in};
 
 const MAX_COLUMNS: usize = 50;
@@ -177,13 +177,13 @@ impl<'a> Survey<'a> {
                 _ => format!("{collection}/1"),
             };
             let body = (!matches!(*method, Method::GET | Method::DELETE)).then(|| json!({}));
-            let request = Request::builder()
-                .method(method)
-                .uri(&path)
-                .header(header::CONTENT_TYPE, "application/json")
-                .body(body.as_ref().map_or(Bytes::new(), |_| "{}".into()))
-                .map_err(ApiError::invalid)?;
-            let unrestricted = self.ask(identity, request, samples.action).await;
+            let uri = path.parse().map_err(ApiError::invalid)?;
+            let request = Probe {
+                body: body.iter().map(Value::to_string).collect::<String>().into(),
+                client: Ipv4Addr::UNSPECIFIED.into(),
+                ..Probe::new(identity.clone(), method.clone(), uri)
+            };
+            let unrestricted = self.ask(&request, samples.action).await;
             let request = json!({"method": method.as_str(), "path": path, "body": body});
             tried.push((unrestricted, request));
         }
@@ -201,14 +201,10 @@ impl<'a> Survey<'a> {
     }
 
     /// Whether the request is allowed with no limit; `None` if it cannot take the action.
-    async fn ask(
-        &self,
-        identity: &Option<Arc<Identity>>,
-        request: Request<Bytes>,
-        action: &str,
-    ) -> Option<bool> {
-        let options = DryRunOptions::new(Stage::Decision, Ipv4Addr::UNSPECIFIED.into(), self.now);
-        let run = self.simulator.run(identity.clone(), request, options).await;
+    async fn ask(&self, request: &Probe, action: &str) -> Option<bool> {
+        let run = request
+            .run(&self.simulator, Stage::Decision, self.now, None)
+            .await;
         let (_, decision) = run.granted?;
         let access = match action {
             "read" => decision.read,

@@ -7,8 +7,8 @@ use axum::extract::Path;
 use axum::response::{IntoResponse, Redirect};
 use axum::routing::{get, post};
 
-use super::Route;
 use super::error::{Answer, ApiError};
+use super::state::Route;
 
 macro_rules! embed {
     ($($name:literal),+ $(,)?) => {

@@ -10,15 +10,15 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::net::TcpListener;
 
-use super::{Failure, serve};
-use crate::admin;
+use super::error::Failure;
+use super::serve;
 use crate::config::{Config, StoreConfig};
 use crate::document::Document;
 use crate::gateway::Gateway;
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
-use crate::server;
 use crate::source::{FileFormat, Source};
 use crate::store::{LivePolicy, WriteError};
+use crate::{admin, server};
 
 #[derive(clap::Args)]
 pub(super) struct Options {

@@ -4,8 +4,9 @@ use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
 
+use super::Failure;
 use super::client::{Client, Connection};
-use super::{Failure, Report};
+use super::output::Report;
 use crate::policy::{RecordKind, name_in, names_in};
 
 #[derive(Subcommand)]

@@ -2,15 +2,15 @@
 
 mod client;
 mod holders;
+mod output;
 mod transfer;
 
 use std::io::{self, Write};
 use std::path::Path;
 
-use serde_json::Value;
-
-use super::Failure;
+use super::error::Failure;
 use client::{Client, Connection};
+use output::printable;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -48,12 +48,6 @@ pub(super) enum Command {
     Export(transfer::Export),
 }
 
-/// What a command has to say: the API's answer for `--json`, and else some lines.
-struct Report {
-    json: Value,
-    text: String,
-}
-
 pub(super) fn run(config: &Path, command: &Command) -> Result<(), Failure> {
     let connection = match command {
         Command::Role { connection, .. } => connection,
@@ -74,11 +68,6 @@ pub(super) fn run(config: &Path, command: &Command) -> Result<(), Failure> {
         true => writeln!(io::stdout(), "{:#}", report.json),
         false => writeln!(io::stdout(), "{}", printable(&report.text)),
     }?)
-}
-
-/// Keeps stored text from sending control sequences to the terminal.
-fn printable(text: &str) -> String {
-    text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
 }
 
 #[cfg(test)]

@@ -6,8 +6,9 @@ use std::{fs, io};
 use http::Method;
 use serde_json::{Value, json};
 
+use super::Failure;
 use super::client::{Client, Connection};
-use super::{Failure, Report};
+use super::output::Report;
 use crate::source::{FileFormat, Source};
 
 #[derive(clap::Args)]

@@ -55,7 +55,7 @@ impl Suite {
         match &case.question {
             Question::Request(probe) => {
                 let run = self.with_samples(probe, simulator).await;
-                let run = run.run(simulator, Stage::Response).await;
+                let run = run.trace(simulator, Stage::Response).await;
                 tested.compare(&case.expected, &run);
                 for rule in &run.trace.rules {
                     let reason = explanation::reason(&rule.outcome);
@@ -84,7 +84,7 @@ impl Suite {
     async fn with_samples(&self, probe: &Probe, simulator: &Simulator) -> Probe {
         let mut probe = probe.clone();
         if probe.stored.is_none() {
-            let place = probe.run(simulator, Stage::Decision).await.route;
+            let place = probe.trace(simulator, Stage::Decision).await.route;
             let collection = place.and_then(|place| place.endpoint.collection);
             probe.stored = collection.and_then(|name| self.documents.get(&name).cloned());
         }

@@ -8,10 +8,10 @@ use crate::policy::{
 };
 
 /// An ACL rule, with what it takes to dismiss most pairs of rules at a glance.
-struct Entry<'a> {
-    rule: &'a Rule,
-    acl: &'a AclEntry,
-    prefixes: Vec<Vec<String>>,
+pub(super) struct Entry<'a> {
+    pub rule: &'a Rule,
+    pub acl: &'a AclEntry,
+    pub prefixes: Vec<Vec<String>>,
 }
 
 pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
@@ -156,7 +156,7 @@ fn contains(outer: &PathPattern, inner: &PathPattern) -> bool {
 }
 
 impl<'a> Entry<'a> {
-    fn of(rule: &'a Rule) -> Option<Self> {
+    pub fn of(rule: &'a Rule) -> Option<Self> {
         let acl = rule.acl()?;
         let prefixes = acl.predicate.prefixes();
         Some(Self {

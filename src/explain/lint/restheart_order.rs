@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
+use super::order::Entry;
 use super::{Code, Warning};
-use crate::policy::{AclEntry, AclOrder, Policy, Principal, Rule};
+use crate::policy::{AclEntry, AclOrder, Policy, Principal};
 
 /// `serve` runs this at every change of the rules, so its work has a bound.
 const BUDGET: usize = 400_000;
@@ -14,12 +15,6 @@ const COMPARISON: usize = 100;
 const ADVICE: &str =
     "under `[policy]`, set `acl_order = \"restheart\"`, or `\"ascending\"` to keep this order";
 
-struct Entry<'a> {
-    rule: &'a Rule,
-    acl: &'a AclEntry,
-    prefixes: Vec<Vec<String>>,
-}
-
 /// Why RESTHeart would take the later of two rules, on requests with these methods or with any.
 type Reversal = (String, Option<&'static [&'static str]>);
 
@@ -27,7 +22,8 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     if policy.is_acl_order_given() {
         return Vec::new();
     }
-    let entries: Vec<_> = policy.rules().iter().filter_map(Entry::of).collect();
+    let entries = policy.rules().iter().filter_map(Entry::of);
+    let entries: Vec<_> = entries.filter(|it| !it.acl.replaces_broken).collect();
     // The earlier rules by each stem, and by each start of one.
     let (mut at, mut below) = (
         HashMap::<&[String], Vec<&Entry>>::new(),
@@ -127,16 +123,4 @@ fn roles(principals: &[Principal]) -> impl Iterator<Item = &str> {
 /// From the empty one to the whole.
 fn starts(prefix: &[String]) -> impl Iterator<Item = &[String]> {
     (0..=prefix.len()).filter_map(|length| prefix.get(..length))
-}
-
-impl<'a> Entry<'a> {
-    fn of(rule: &'a Rule) -> Option<Self> {
-        let acl = rule.acl().filter(|acl| !acl.replaces_broken)?;
-        let prefixes = acl.predicate.prefixes();
-        Some(Self {
-            rule,
-            acl,
-            prefixes,
-        })
-    }
 }

@@ -2,8 +2,7 @@
 
 use super::line::Line;
 use super::words::{self, distinct, listed};
-use super::{Baseline, Finding, Kind};
-use crate::gateway::{DryRun, DryRunOptions, Outcome, Simulator, Stage};
+use crate::gateway::{DryRun, IsWithheld, Outcome, Simulator, Stage};
 use crate::policy::{Actions, Effect, Restrictions};
 use crate::refusal::Refusal;
 
@@ -55,6 +54,33 @@ const BEFORE_POLICY: [&str; 9] = [
     "rate_limited",
 ];
 
+/// What a request that shadow mode logged is compared with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Baseline {
+    /// What the policy of that time would have done.
+    Decided,
+    /// What happened: it passed, with no limit.
+    Served,
+}
+
+/// Requests with the same finding form a group. Groups sort by kind, then by rule.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Finding {
+    pub kind: Kind,
+    pub rules: Vec<String>,
+    pub request: String,
+    pub what: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Loses,
+    Gains,
+    /// Gains some documents or fields and loses others, or has filters that cannot be ordered.
+    Changes,
+    Unsettled,
+}
+
 pub(super) async fn compare(line: &Line, simulator: &Simulator, baseline: Baseline) -> Verdict {
     let was_open = line.is_shadow && baseline == Baseline::Served;
     let outcome = line.outcome.as_str();
@@ -97,12 +123,10 @@ pub(super) async fn compare(line: &Line, simulator: &Simulator, baseline: Baseli
         true => Stage::Permit,
         false => Stage::Decision,
     };
-    let options = DryRunOptions {
-        trace: Some(&|input, traits| line.withholds(input, traits)),
-        ..DryRunOptions::new(last_stage, line.probe.client, line.now)
-    };
-    let identity = line.probe.identity.clone();
-    let run = simulator.run(identity, line.probe.request(), options).await;
+    let is_withheld: IsWithheld = &|input, traits| line.withholds(input, traits);
+    let run = (line.probe)
+        .run(simulator, last_stage, line.now, Some(is_withheld))
+        .await;
     let comparison = Comparison {
         line,
         past: if was_open { Past::Open } else { past },
@@ -247,5 +271,18 @@ impl Comparison<'_> {
             request: words::request(self.line, Some(self.run)),
             what,
         })
+    }
+}
+
+impl Kind {
+    pub const ALL: [Self; 4] = [Self::Loses, Self::Gains, Self::Changes, Self::Unsettled];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Loses => "loses",
+            Self::Gains => "gains",
+            Self::Changes => "changes",
+            Self::Unsettled => "unsettled",
+        }
     }
 }

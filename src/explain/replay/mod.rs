@@ -9,18 +9,11 @@ use std::io::{self, BufRead};
 
 use serde_json::{Value, json};
 
+pub use compare::{Baseline, Finding, Kind};
+
 use crate::gateway::Simulator;
 use compare::{Verdict, compare};
 use line::Line;
-
-/// What a request that shadow mode logged is compared with.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Baseline {
-    /// What the policy of that time would have done.
-    Decided,
-    /// What happened: it passed, with no limit.
-    Served,
-}
 
 #[derive(Default)]
 pub struct Replay {
@@ -30,24 +23,6 @@ pub struct Replay {
     /// The number of the first such line, and what is wrong with it.
     pub first_unreadable: Option<(usize, &'static str)>,
     pub findings: BTreeMap<Finding, Affected>,
-}
-
-/// Requests with the same finding form a group. Groups sort by kind, then by rule.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct Finding {
-    pub kind: Kind,
-    pub rules: Vec<String>,
-    pub request: String,
-    pub what: String,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
-    Loses,
-    Gains,
-    /// Gains some documents or fields and loses others, or has filters that cannot be ordered.
-    Changes,
-    Unsettled,
 }
 
 #[derive(Default)]
@@ -134,18 +109,5 @@ impl Replay {
         .map(|(key, count)| (key, Value::from(count)))
         .chain([("groups", groups.collect())])
         .collect()
-    }
-}
-
-impl Kind {
-    pub const ALL: [Self; 4] = [Self::Loses, Self::Gains, Self::Changes, Self::Unsettled];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Loses => "loses",
-            Self::Gains => "gains",
-            Self::Changes => "changes",
-            Self::Unsettled => "unsettled",
-        }
     }
 }

@@ -70,7 +70,7 @@ fn an_explanation_uses_the_stored_policy_and_asks_no_upstream() {
     assert_eq!(explanation["shown"], json!([{"owner": "ann"}]));
     assert_invalid(
         explain(json!([7])),
-        "`stored` must be a document or a list of them",
+        "body: stored[0]: an item of `stored` must be a document, not a number",
     );
     assert!(node.upstream.requests().is_empty());
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{CHANGES, Inquiry, READS};
+use super::checks::{CHANGES, Inquiry, READS};
 use crate::document::{Document, FieldPath, Identity, Variable, set_at};
 use crate::explain::lint::{Code, Warning};
 use crate::policy::{Actions, FilterClause, Policy, ResourceKind, Rule};

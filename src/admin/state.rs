@@ -1,0 +1,25 @@
+//! The state that every handler shares.
+
+use std::sync::Arc;
+
+use axum::routing::MethodRouter;
+use tokio::sync::Semaphore;
+
+use crate::config::AdminConfig;
+use crate::gateway::{Gateway, Simulator};
+use crate::store::LivePolicy;
+
+pub(super) struct Admin {
+    pub config: AdminConfig,
+    pub gateway: Arc<Gateway>,
+    pub live: Arc<LivePolicy>,
+    pub threads: Arc<Semaphore>,
+}
+
+pub(super) type Route = (String, MethodRouter<Arc<Admin>>);
+
+impl Admin {
+    pub fn simulator(&self) -> Simulator {
+        Simulator(self.gateway.snapshot())
+    }
+}

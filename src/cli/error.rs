@@ -1,0 +1,18 @@
+//! Why a command failed.
+
+use std::io;
+
+use crate::source::Problems;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error(transparent)]
+    Problems(#[from] Problems),
+    #[error("error: {0}")]
+    Io(#[from] io::Error),
+    #[error("error: {0}")]
+    Other(String),
+    /// The command has said what is wrong.
+    #[error("failed")]
+    Reported,
+}
