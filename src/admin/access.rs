@@ -1,32 +1,33 @@
-//! Who may call what. A root is made by its token alone, never by anything stored, so no change to
-//! the policy can make one.
+//! Who may call what. Only a token's own claims make a root, so no change to the stored policy can
+//! create one.
 //!
-//! A handler takes a [`Root`], a [`Manager`], or a bare [`Call`] and checks for itself.
+//! A handler takes a [`Root`], a [`AnyRoot`], or a bare [`AdminCall`] and checks for itself.
 
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 use serde_json::Value;
 
-use super::call::{Call, Rank};
+use super::call::{AdminCall, AdminLevel};
 use super::error::ApiError;
 use crate::policy::{Edit, Policy, RecordKey, RecordKind};
 
 /// A call by a root with no tenant.
-pub(super) struct Root(pub Call);
+pub(super) struct Root(pub AdminCall);
 
 /// A call by any root.
-pub(super) struct Manager(pub Call);
+pub(super) struct AnyRoot(pub AdminCall);
 
-impl Call {
+impl AdminCall {
     /// The one tenant that a root is confined to.
     pub fn tenant(&self) -> Option<&Value> {
-        match &self.rank {
-            Rank::TenantRoot(tenant) => Some(tenant),
-            Rank::Root | Rank::User => None,
+        match &self.level {
+            AdminLevel::TenantRoot(tenant) => Some(tenant),
+            AdminLevel::Root | AdminLevel::User => None,
         }
     }
 
-    /// Whether the key names whoever holds the token: for a runnable, not its trigger.
+    /// Whether the key names the token's bearer. For a runnable, that is the runnable and not the
+    /// user who triggered it.
     pub fn is_self(&self, key: &RecordKey) -> bool {
         let identity = &self.identity;
         identity.issuer == key.issuer
@@ -34,7 +35,7 @@ impl Call {
     }
 
     pub fn check_may_read(&self, user: &RecordKey) -> Result<(), ApiError> {
-        match self.rank == Rank::Root || self.is_self(user) {
+        match self.level == AdminLevel::Root || self.is_self(user) {
             true => Ok(()),
             false => Err(ApiError::forbidden(
                 "only a root may ask about somebody else",
@@ -42,24 +43,29 @@ impl Call {
         }
     }
 
-    /// What it takes to see or change another's roles at all.
+    /// Checks the right to see or change another account's roles.
     pub fn check_may_manage(&self, policy: &Policy, user: &RecordKey) -> Result<(), ApiError> {
-        let objection = match self.rank {
-            Rank::Root => return Ok(()),
-            Rank::TenantRoot(_) => "a tenant's root manages only that tenant's permissions",
-            Rank::User if user.kind != RecordKind::Users => "only a root may change a tool",
+        let reason = match self.level {
+            AdminLevel::Root => return Ok(()),
+            AdminLevel::TenantRoot(_) => "a tenant's root manages only that tenant's permissions",
+            AdminLevel::User if user.kind != RecordKind::Users => "only a root may change a tool",
             // Giving up a role can raise one's rights too, as it may hold a deny.
-            Rank::User if self.is_self(user) => "nobody may change their own roles",
-            Rank::User if user.issuer != self.identity.issuer => "the user is another issuer's",
-            Rank::User if !policy.may_write_user(&self.caller(policy), &user.id, self.now) => {
+            AdminLevel::User if self.is_self(user) => "nobody may change their own roles",
+            AdminLevel::User if user.issuer != self.identity.issuer => {
+                "the user is another issuer's"
+            }
+            AdminLevel::User
+                if !policy.may_write_user(&self.caller(policy), &user.id, self.now) =>
+            {
                 "this needs `write` on `/models/users/*` for this user"
             }
-            Rank::User => return Ok(()),
+            AdminLevel::User => return Ok(()),
         };
-        Err(ApiError::forbidden(objection))
+        Err(ApiError::forbidden(reason))
     }
 
-    /// No tool is a root, so a root that made itself one could not undo it.
+    /// A tool cannot be a root, so a root that created a tool with its own id would lock itself
+    /// out.
     pub fn check_stays_root(&self, edits: &[Edit]) -> Result<(), ApiError> {
         let is_own_tool = |(key, body): &Edit| {
             key.kind == RecordKind::Tools && body.is_some() && self.is_self(key)
@@ -73,7 +79,7 @@ impl Call {
     }
 
     pub fn check_may_assign(&self, policy: &Policy, role: &str) -> Result<(), ApiError> {
-        match self.rank == Rank::Root || policy.may_assign(&self.caller(policy), role) {
+        match self.level == AdminLevel::Root || policy.may_assign(&self.caller(policy), role) {
             true => Ok(()),
             false => Err(ApiError::forbidden(format!(
                 "this needs `write` on `/roles/{role}/assign`"
@@ -86,9 +92,9 @@ impl<S: Sync> FromRequestParts<S> for Root {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
-        let Manager(call) = Manager::from_request_parts(parts, state).await?;
-        match call.rank {
-            Rank::Root => Ok(Self(call)),
+        let AnyRoot(call) = AnyRoot::from_request_parts(parts, state).await?;
+        match call.level {
+            AdminLevel::Root => Ok(Self(call)),
             _ => Err(ApiError::forbidden(
                 "a tenant's root manages only that tenant's permissions",
             )),
@@ -96,14 +102,14 @@ impl<S: Sync> FromRequestParts<S> for Root {
     }
 }
 
-impl<S: Sync> FromRequestParts<S> for Manager {
+impl<S: Sync> FromRequestParts<S> for AnyRoot {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
-        let call = Call::from_request_parts(parts, state).await?;
-        match call.rank {
-            Rank::Root | Rank::TenantRoot(_) => Ok(Self(call)),
-            Rank::User => Err(ApiError::forbidden("this needs the root role")),
+        let call = AdminCall::from_request_parts(parts, state).await?;
+        match call.level {
+            AdminLevel::Root | AdminLevel::TenantRoot(_) => Ok(Self(call)),
+            AdminLevel::User => Err(ApiError::forbidden("this needs the root role")),
         }
     }
 }

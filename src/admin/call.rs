@@ -13,7 +13,7 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde_json::{Value, json};
 use tokio::runtime::Handle;
 
-use super::error::{Answer, ApiError};
+use super::error::{ApiError, ApiResult};
 use super::state::Admin;
 use crate::auth::AuthError;
 use crate::clock::unix_millis;
@@ -26,12 +26,12 @@ use crate::source::suggest;
 use crate::store::{ChangeSet, MAX_DEPTH};
 
 #[derive(Clone)]
-pub(super) struct Call {
+pub(super) struct AdminCall {
     pub admin: Arc<Admin>,
     /// As of the request's arrival. A write is planned on the latest instead.
     pub catalog: Arc<Catalog>,
     pub identity: Arc<Identity>,
-    pub rank: Rank,
+    pub level: AdminLevel,
     pub headers: HeaderMap,
     pub body: Bytes,
     /// Milliseconds since 1970.
@@ -45,15 +45,19 @@ const MAX_IMPORT: usize = 256 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Rank {
+pub(super) enum AdminLevel {
     Root,
     /// Manages the permissions of this tenant, and nothing else.
     TenantRoot(Value),
     User,
 }
 
-/// Stands before every route that needs a token.
-pub(super) async fn admit(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Answer {
+/// The middleware of every route that needs a token.
+pub(super) async fn admit(
+    State(admin): State<Arc<Admin>>,
+    request: Request,
+    next: Next,
+) -> ApiResult {
     let (mut head, body) = request.into_parts();
     let identity = admin
         .gateway
@@ -65,16 +69,16 @@ pub(super) async fn admit(State(admin): State<Arc<Admin>>, request: Request, nex
         identity.ok_or_else(|| Cause::NoToken.because("this request needs a bearer token"))?;
     let catalog = (admin.live.catalog())
         .ok_or_else(|| ApiError::unavailable("No policy has been loaded yet"))?;
-    let rank = Rank::of(
+    let level = AdminLevel::of(
         &catalog.policy().caller(Some(Arc::clone(&identity))),
         &admin.config,
     );
     let captures = RawPathParams::from_request_parts(&mut head, &()).await;
     let captures = captures.map_err(|_| ApiError::invalid("the path is not UTF-8"))?;
     let query = parse_params(head.uri.query().unwrap_or_default().as_bytes());
-    let is_import = rank == Rank::Root && head.uri.path() == "/import";
+    let is_import = level == AdminLevel::Root && head.uri.path() == "/import";
     let threads = Arc::clone(&admin.threads);
-    let call = Call {
+    let call = AdminCall {
         captures: captures
             .iter()
             .map(|(name, text)| (name.into(), text.into()))
@@ -86,7 +90,7 @@ pub(super) async fn admit(State(admin): State<Arc<Admin>>, request: Request, nex
         admin,
         catalog,
         identity,
-        rank,
+        level,
     };
     head.extensions.insert(call);
 
@@ -114,7 +118,7 @@ async fn read(body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {
     }
 }
 
-impl<S: Sync> FromRequestParts<S> for Call {
+impl<S: Sync> FromRequestParts<S> for AdminCall {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
@@ -122,7 +126,7 @@ impl<S: Sync> FromRequestParts<S> for Call {
     }
 }
 
-impl Call {
+impl AdminCall {
     pub fn caller(&self, policy: &Policy) -> Caller {
         policy.caller(Some(Arc::clone(&self.identity)))
     }
@@ -160,9 +164,9 @@ impl Call {
         }
     }
 
-    /// Where a misspelt parameter would make a change reach further than was meant.
+    /// Refuses unknown parameters, where ignoring a misspelt one would change more than was meant.
     pub fn only_params(&self, known: &[&str]) -> Result<(), ApiError> {
-        only("parameter", self.query.iter().map(|(name, _)| name), known)
+        reject_unknown("parameter", self.query.iter().map(|(name, _)| name), known)
     }
 
     pub fn flag(&self, name: &str) -> Result<bool, ApiError> {
@@ -243,7 +247,7 @@ impl Call {
         self.admin.live.write(&self.actor(), checked).await
     }
 
-    /// Who the history says made a change.
+    /// The author of a change, as the history records it.
     pub fn actor(&self) -> Value {
         let Identity {
             id,
@@ -268,7 +272,7 @@ pub(super) fn check_not_in_file(catalog: &Catalog, key: &RecordKey) -> Result<()
 }
 
 /// Refuses any name that is not among `known`.
-pub(super) fn only<'a>(
+pub(super) fn reject_unknown<'a>(
     what: &str,
     names: impl IntoIterator<Item = &'a String>,
     known: &[&str],
@@ -296,7 +300,7 @@ fn values<'a>(params: &'a Params, wanted: &str) -> impl Iterator<Item = &'a str>
     (params.iter().filter(move |(name, _)| name == wanted)).map(|(_, value)| value.as_str())
 }
 
-impl Rank {
+impl AdminLevel {
     pub fn of(caller: &Caller, config: &AdminConfig) -> Self {
         let is_root = caller.is_person()
             && (caller.identity.as_ref()).is_some_and(|identity| {

@@ -5,21 +5,21 @@ use http::StatusCode;
 use serde_json::Value;
 
 use super::access::Root;
-use super::call::Call;
-use super::error::{Answer, ApiError};
-use super::records::{identified, members, not_found, tagged};
+use super::call::AdminCall;
+use super::error::{ApiError, ApiResult};
+use super::records::{members, not_found, reply_with_etag, with_key};
 use crate::policy::{Catalog, RecordKey, RecordKind, name_in};
 
 const FIELD: &str = "capabilities";
 
-pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let record = call.catalog.get(&principal(&call, &call.catalog, kind)?);
     let body = record.map(|record| &record.body);
-    Ok(tagged(StatusCode::OK, &held(body).into(), body))
+    Ok(reply_with_etag(StatusCode::OK, &held(body).into(), body))
 }
 
 /// Replaces the capability of that id, if there is one.
-pub(super) async fn grant(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn grant(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let (id, mut capability) = (call.capture("capability"), call.object()?);
     if capability
         .shift_remove("id")
@@ -38,7 +38,7 @@ pub(super) async fn grant(Root(call): Root, Extension(kind): Extension<RecordKin
     .await
 }
 
-pub(super) async fn revoke(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn revoke(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     change(&call, kind, |held, position| {
         held.remove(position.ok_or_else(|| ApiError::not_found("Capability not found"))?);
         Ok(())
@@ -46,12 +46,13 @@ pub(super) async fn revoke(Root(call): Root, Extension(kind): Extension<RecordKi
     .await
 }
 
-/// `edit` gets the holder's list, and where in it the path's capability is. The answer is the list.
+/// `edit` gets the principal's capabilities, and the position of the one that the path names. The
+/// response is the new list.
 async fn change(
-    call: &Call,
+    call: &AdminCall,
     kind: RecordKind,
     edit: impl Fn(&mut Vec<Value>, Option<usize>) -> Result<(), ApiError>,
-) -> Answer {
+) -> ApiResult {
     call.only_params(&["issuer"])?;
     let write = call.write(|catalog| {
         let key = principal(call, catalog, kind)?;
@@ -63,15 +64,15 @@ async fn change(
         edit(&mut held, position)?;
         let mut body = members(current)?;
         body.insert(FIELD.to_owned(), held.clone().into());
-        let body = identified(&key, body)?;
-        let answer = tagged(StatusCode::OK, &held.into(), Some(&body));
+        let body = with_key(&key, body)?;
+        let answer = reply_with_etag(StatusCode::OK, &held.into(), Some(&body));
         Ok((vec![(key, Some(body))], answer))
     });
     write.await
 }
 
 /// A role may be named by its title. Only a user needs no record yet.
-fn principal(call: &Call, catalog: &Catalog, kind: RecordKind) -> Result<RecordKey, ApiError> {
+fn principal(call: &AdminCall, catalog: &Catalog, kind: RecordKind) -> Result<RecordKey, ApiError> {
     let mut key = call.key(kind)?;
     if let Some(id) = catalog
         .policy()

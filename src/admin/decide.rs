@@ -2,33 +2,35 @@
 
 use serde_json::{Value, json};
 
-use super::call::{Call, Rank};
-use super::error::{Answer, ok};
-use super::question::{self, Matter};
+use super::call::{AdminCall, AdminLevel};
+use super::decide_input::{self, DecideInput};
+use super::error::{ApiResult, ok};
 use crate::document::{Document, FieldPath};
 use crate::gateway::{DryRun, Outcome, Stage};
 use crate::policy::{Access, Actions, Caller, Grant, Policy};
 use crate::refusal::{Cause, Refusal};
 
-pub(super) async fn decide(call: Call) -> Answer {
-    let (identity, matter) = question::read(&call, &["caller", "request", "permission"])?;
-    // Rule ids, stamps and resolved roles are the policy's content, and other people's.
-    let in_full = call.rank == Rank::Root;
+pub(super) async fn decide(call: AdminCall) -> ApiResult {
+    let (identity, input) = decide_input::read(&call, &["caller", "request", "permission"])?;
+    // Rule ids, stamps and resolved roles reveal the policy, so only a root sees them.
+    let in_full = call.level == AdminLevel::Root;
     let policy = call.catalog.policy();
     let caller = policy.caller(identity);
-    ok(match matter {
-        Matter::Request(request) => {
+    ok(match input {
+        DecideInput::Request(request) => {
             let simulator = call.admin.simulator();
             let run = request
                 .run(&simulator, Stage::Response, call.now, None)
                 .await;
             describe_run(run, !request.body.is_empty(), in_full)
         }
-        Matter::Named(path, actions) => json!({"allowed": policy.permits(&caller, &path, actions)}),
-        Matter::Route(path, method) => {
+        DecideInput::Named(path, actions) => {
+            json!({"allowed": policy.permits(&caller, &path, actions)})
+        }
+        DecideInput::Route(path, method) => {
             json!({"allowed": policy.opens_route(&caller, &path, method)})
         }
-        Matter::Model {
+        DecideInput::Model {
             collection,
             field,
             actions,

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::refusal::Refusal;
 use crate::store::{StoreError, WriteError};
 
-pub(super) type Answer = Result<Response, ApiError>;
+pub(super) type ApiResult = Result<Response, ApiError>;
 
 #[derive(Clone, Debug)]
 pub(super) struct ApiError {
@@ -32,7 +32,7 @@ pub(super) fn reply(status: StatusCode, body: &Value) -> Response {
         .into_response()
 }
 
-pub(super) fn ok(body: impl Into<Value>) -> Answer {
+pub(super) fn ok(body: impl Into<Value>) -> ApiResult {
     Ok(reply(StatusCode::OK, &body.into()))
 }
 
@@ -133,8 +133,8 @@ impl ApiError {
         self
     }
 
-    /// For a route whose clients expect these messages with 400 and with 500.
-    pub fn worded(mut self, invalid: &str, failed: &str) -> Self {
+    /// Replaces the messages of 400 and 500, on routes whose clients expect fixed ones.
+    pub fn with_messages(mut self, invalid: &str, failed: &str) -> Self {
         match self.status {
             StatusCode::BAD_REQUEST => invalid.clone_into(&mut self.message),
             StatusCode::INTERNAL_SERVER_ERROR => failed.clone_into(&mut self.message),

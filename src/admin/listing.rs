@@ -7,13 +7,13 @@ use http::StatusCode;
 use serde_json::Value;
 
 use super::access::Root;
-use super::call::Call;
-use super::error::{Answer, ApiError, reply};
-use super::records::shown;
+use super::call::AdminCall;
+use super::error::{ApiError, ApiResult, reply};
+use super::records::annotated;
 use crate::document::{FieldPath, Filter, Reading, Syntax, Verdict, parse_json, value_at};
 use crate::policy::{Record, RecordKind, name_in};
 
-pub(super) struct Page {
+pub(super) struct Paging {
     pub skip: u32,
     pub size: u32,
 }
@@ -24,8 +24,8 @@ const MAX_PAGE: u32 = u32::MAX / MAX_PAGE_SIZE;
 const MAX_DEPTH: usize = 32;
 
 /// One page as a bare array, with the number of all matches in `X-Total-Count`.
-pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
-    let (page, filter, order) = (Page::of(&call)?, filter(&call)?, order(&call)?);
+pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
+    let (page, filter, order) = (Paging::of(&call)?, filter(&call)?, order(&call)?);
     let matches = |record: &&Record| match (&filter, record.body.as_object()) {
         (None, _) => true,
         (Some(filter), body) => {
@@ -51,7 +51,9 @@ pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind
         .take(page.size as usize);
     let mut response = reply(
         StatusCode::OK,
-        &listed.map(|record| shown(&call.catalog, record)).collect(),
+        &listed
+            .map(|record| annotated(&call.catalog, record))
+            .collect(),
     );
     response
         .headers_mut()
@@ -59,8 +61,8 @@ pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind
     Ok(response)
 }
 
-impl Page {
-    pub fn of(call: &Call) -> Result<Self, ApiError> {
+impl Paging {
+    pub fn of(call: &AdminCall) -> Result<Self, ApiError> {
         let number = |name, default, most: u32| match call.param(name)? {
             None => Ok(default),
             Some(text) => (text
@@ -75,7 +77,7 @@ impl Page {
     }
 }
 
-fn filter(call: &Call) -> Result<Option<Filter>, ApiError> {
+fn filter(call: &AdminCall) -> Result<Option<Filter>, ApiError> {
     let Some(text) = call.param("filter")?.filter(|text| !text.is_empty()) else {
         return Ok(None);
     };
@@ -90,7 +92,7 @@ fn filter(call: &Call) -> Result<Option<Filter>, ApiError> {
 }
 
 /// `{"priority": -1}` or `-priority`, as fields and whether each descends.
-fn order(call: &Call) -> Result<Vec<(FieldPath, bool)>, ApiError> {
+fn order(call: &AdminCall) -> Result<Vec<(FieldPath, bool)>, ApiError> {
     let path = |name: &str| {
         FieldPath::parse(name).map_err(|error| ApiError::invalid(format!("`sort`: {error}")))
     };

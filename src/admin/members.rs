@@ -1,5 +1,5 @@
-//! The roles and groups of a user. Users come from the identity provider, so any id has some,
-//! if only none, and a record appears with the first write.
+//! The roles and groups of a user. Users come from the identity provider, so every id counts as an
+//! existing user, and the first write creates its record.
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -9,9 +9,9 @@ use http::{StatusCode, header};
 use serde_json::{Value, json};
 
 use super::access::Root;
-use super::call::{Call, Rank, only};
-use super::error::{Answer, ApiError};
-use super::records::{identified, members, not_found, tagged};
+use super::call::{AdminCall, AdminLevel, reject_unknown};
+use super::error::{ApiError, ApiResult};
+use super::records::{members, not_found, reply_with_etag, with_key};
 use crate::dialect::{Params, parse_params};
 use crate::policy::{Catalog, Edit, RecordKey, RecordKind, name_in, names_in};
 
@@ -19,20 +19,24 @@ const ROLES: &str = "roles";
 const GROUPS: &str = "groups";
 const MAX_ROLES: usize = 1000;
 
-pub(super) async fn roles(call: Call) -> Answer {
+pub(super) async fn roles(call: AdminCall) -> ApiResult {
     let key = call.key(RecordKind::Users)?;
     if !call.is_self(&key) {
         call.check_may_manage(call.catalog.policy(), &key)?;
     }
     let body = call.catalog.get(&key).map(|record| &record.body);
-    Ok(tagged(StatusCode::OK, &held(body, ROLES).into(), body))
+    Ok(reply_with_etag(
+        StatusCode::OK,
+        &held(body, ROLES).into(),
+        body,
+    ))
 }
 
-pub(super) async fn set_roles(call: Call) -> Answer {
+pub(super) async fn set_roles(call: AdminCall) -> ApiResult {
     let key = call.key(RecordKind::Users)?;
     call.check_may_manage(call.catalog.policy(), &key)?;
     let body = call.object()?;
-    only("key", body.keys(), &[ROLES])?;
+    reject_unknown("key", body.keys(), &[ROLES])?;
     let wanted = body
         .get(ROLES)
         .filter(|roles| roles.is_array())
@@ -41,7 +45,7 @@ pub(super) async fn set_roles(call: Call) -> Answer {
     change_roles(&call, &key, |_, _| Ok(wanted.clone())).await
 }
 
-pub(super) async fn assign(call: Call, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn assign(call: AdminCall, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let role = call.capture("role");
     change_roles(&call, &call.key(kind)?, |catalog, mut roles| {
         call.check_may_assign(catalog.policy(), role)?;
@@ -51,7 +55,7 @@ pub(super) async fn assign(call: Call, Extension(kind): Extension<RecordKind>) -
     .await
 }
 
-pub(super) async fn unassign(call: Call, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn unassign(call: AdminCall, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let role = call.capture("role");
     change_roles(&call, &call.key(kind)?, |catalog, mut roles| {
         call.check_may_assign(catalog.policy(), role)?;
@@ -62,26 +66,26 @@ pub(super) async fn unassign(call: Call, Extension(kind): Extension<RecordKind>)
     .await
 }
 
-pub(super) async fn groups(call: Call) -> Answer {
+pub(super) async fn groups(call: AdminCall) -> ApiResult {
     let key = call.key(RecordKind::Users)?;
     call.check_may_read(&key)?;
     let body = call.catalog.get(&key).map(|record| &record.body);
-    Ok(tagged(
+    Ok(reply_with_etag(
         StatusCode::OK,
         &json!({"user_id": key.id, GROUPS: held(body, GROUPS)}),
         body,
     ))
 }
 
-pub(super) async fn add_groups(Root(call): Root) -> Answer {
+pub(super) async fn add_groups(Root(call): Root) -> ApiResult {
     change_groups(&call, |held, named| [held, named].concat()).await
 }
 
-pub(super) async fn set_groups(Root(call): Root) -> Answer {
+pub(super) async fn set_groups(Root(call): Root) -> ApiResult {
     change_groups(&call, |_, named| named.to_vec()).await
 }
 
-pub(super) async fn remove_groups(Root(call): Root) -> Answer {
+pub(super) async fn remove_groups(Root(call): Root) -> ApiResult {
     change_groups(&call, |held, named| {
         held.iter()
             .filter(|group| !named.contains(group))
@@ -91,12 +95,12 @@ pub(super) async fn remove_groups(Root(call): Root) -> Answer {
     .await
 }
 
-/// The caller's right is tested against the same policy as the change is made to.
+/// The caller's right is checked again on the policy that the change is applied to.
 async fn change_roles(
-    call: &Call,
+    call: &AdminCall,
     key: &RecordKey,
     change: impl Fn(&Catalog, Vec<String>) -> Result<Vec<String>, ApiError>,
-) -> Answer {
+) -> ApiResult {
     call.only_params(&["issuer"])?;
     call.check_may_manage(call.catalog.policy(), key)?;
     let write = call.write(|catalog| {
@@ -104,7 +108,7 @@ async fn change_roles(
         call.check_may_manage(policy, key)?;
         let current = call.editable(catalog, key)?;
         // Rewriting the list would mend the record by dropping what cannot be read.
-        if call.rank != Rank::Root && catalog.broken().contains_key(key) {
+        if call.level != AdminLevel::Root && catalog.broken().contains_key(key) {
             return Err(ApiError::forbidden("only a root may mend a broken record"));
         }
         if current.is_none() && key.kind == RecordKind::Tools {
@@ -131,22 +135,22 @@ async fn change_roles(
             }
         }
         let edit = with_list(key, current, ROLES, &after)?;
-        let answer = tagged(StatusCode::OK, &after.into(), edit.1.as_ref());
+        let answer = reply_with_etag(StatusCode::OK, &after.into(), edit.1.as_ref());
         Ok((vec![edit], answer))
     });
     write.await
 }
 
 async fn change_groups(
-    call: &Call,
+    call: &AdminCall,
     change: impl Fn(&[String], &[String]) -> Vec<String>,
-) -> Answer {
+) -> ApiResult {
     let (key, named) = (call.key(RecordKind::Users)?, named_groups(call).await?);
     let write = call.write(|catalog| {
         let current = call.editable(catalog, &key)?;
         let groups = distinct(change(&held(current, GROUPS), &named));
         let edit = with_list(&key, current, GROUPS, &groups)?;
-        let answer = tagged(
+        let answer = reply_with_etag(
             StatusCode::OK,
             &json!({"user_id": key.id, GROUPS: groups}),
             edit.1.as_ref(),
@@ -171,7 +175,7 @@ fn with_list(
     }
     let mut body = members(current)?;
     body.insert(field.to_owned(), names.into());
-    Ok((key.clone(), Some(identified(key, body)?)))
+    Ok((key.clone(), Some(with_key(key, body)?)))
 }
 
 fn distinct(names: impl IntoIterator<Item = String>) -> Vec<String> {
@@ -194,7 +198,7 @@ fn names(value: &Value) -> Option<Vec<String>> {
 }
 
 /// `group`, `group[]` and `group[0]`, from the query and from the body.
-async fn named_groups(call: &Call) -> Result<Vec<String>, ApiError> {
+async fn named_groups(call: &AdminCall) -> Result<Vec<String>, ApiError> {
     let query = call
         .query()
         .iter()
@@ -240,7 +244,7 @@ async fn named_groups(call: &Call) -> Result<Vec<String>, ApiError> {
     Ok(groups)
 }
 
-async fn multipart(call: &Call, boundary: String) -> multer::Result<Params> {
+async fn multipart(call: &AdminCall, boundary: String) -> multer::Result<Params> {
     let body = futures_util::stream::iter([Ok::<_, Infallible>(call.body.clone())]);
     let (mut parts, mut fields) = (multer::Multipart::new(body, boundary), Params::new());
     while let Some(part) = parts.next_field().await? {

@@ -12,13 +12,13 @@ use crate::store::LivePolicy;
 
 /// Weak, because the `LivePolicy` holds the gateway that holds this.
 #[derive(Debug)]
-struct Gauges(Weak<LivePolicy>);
+struct StoreGauges(Weak<LivePolicy>);
 
 pub(super) fn register(gateway: &Gateway, live: &Arc<LivePolicy>) {
-    (gateway.telemetry.metrics).register(Gauges(Arc::downgrade(live)));
+    (gateway.telemetry.metrics).register(StoreGauges(Arc::downgrade(live)));
 }
 
-impl Collector for Gauges {
+impl Collector for StoreGauges {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let Some(status) = self.0.upgrade().map(|live| live.status()) else {
             return Ok(());

@@ -7,13 +7,13 @@ mod call;
 mod capabilities;
 mod console;
 mod decide;
+mod decide_input;
 mod error;
 mod listing;
 mod members;
 mod metrics;
 mod overview;
 mod permissions;
-mod question;
 mod records;
 mod state;
 mod transfer;
@@ -40,7 +40,7 @@ use crate::net::socket::accept;
 use crate::policy::RecordKind;
 use crate::store::{self, LivePolicy};
 use error::ApiError;
-use state::{Admin, Route};
+use state::{Admin, AdminRoute};
 
 /// Each holds a blocking thread, of which the runtime has 512, and may wait for a second one.
 const MAX_HANDLERS: usize = 200;
@@ -111,7 +111,7 @@ pub fn paths() -> Vec<String> {
 }
 
 fn router(admin: Arc<Admin>) -> Router {
-    let add = |router: Router<_>, (path, methods): Route| router.route(&path, methods);
+    let add = |router: Router<_>, (path, methods): AdminRoute| router.route(&path, methods);
     let guarded = (guarded_routes().into_iter().fold(Router::new(), add)).route_layer(
         middleware::from_fn_with_state(Arc::clone(&admin), call::admit),
     );
@@ -129,7 +129,7 @@ fn router(admin: Arc<Admin>) -> Router {
 }
 
 /// The routes that take no token.
-fn open_routes() -> Vec<Route> {
+fn open_routes() -> Vec<AdminRoute> {
     let probe = get(async |State(admin): State<Arc<Admin>>, request: Request| {
         admin
             .gateway
@@ -147,8 +147,8 @@ fn open_routes() -> Vec<Route> {
     routes
 }
 
-fn guarded_routes() -> Vec<Route> {
-    let mut routes: Vec<Route> = vec![
+fn guarded_routes() -> Vec<AdminRoute> {
+    let mut routes: Vec<AdminRoute> = vec![
         (
             "/users/{id}/roles".into(),
             get(members::roles)

@@ -2,23 +2,23 @@
 
 use serde_json::{Value, json};
 
-use super::access::Manager;
-use super::call::Rank;
-use super::error::{Answer, ApiError, ok};
-use super::listing::Page;
+use super::access::AnyRoot;
+use super::call::AdminLevel;
+use super::error::{ApiError, ApiResult, ok};
+use super::listing::Paging;
 use super::permissions::is_visible;
 use crate::policy::{KEYS, RecordKind};
 use crate::source::{FileFormat, Source, suggest};
 use crate::store::{HistoryEntry, HistoryQuery};
 
-pub(super) async fn history(Manager(call): Manager) -> Answer {
+pub(super) async fn history(AnyRoot(call): AnyRoot) -> ApiResult {
     call.only_params(&["kind", "id", "page", "pagesize"])?;
     let kind = call.param("kind")?.map(|name| {
         RecordKind::named(name).ok_or_else(|| {
             ApiError::invalid(format!("unknown kind `{name}` ({})", suggest(name, &KEYS)))
         })
     });
-    let page = Page::of(&call)?;
+    let page = Paging::of(&call)?;
     let query = HistoryQuery {
         kind: kind.transpose()?,
         id: call.param("id")?.map(str::to_owned),
@@ -36,7 +36,7 @@ pub(super) async fn history(Manager(call): Manager) -> Answer {
         .collect::<Value>())
 }
 
-pub(super) async fn status(Manager(call): Manager) -> Answer {
+pub(super) async fn status(AnyRoot(call): AnyRoot) -> ApiResult {
     let (status, catalog) = (call.admin.live.status(), &call.catalog);
     let broken = (catalog.broken().iter())
         .filter(|(key, _)| {
@@ -49,7 +49,7 @@ pub(super) async fn status(Manager(call): Manager) -> Answer {
         );
     ok(json!({
         "caller": call.actor(),
-        "issuers": (call.rank == Rank::Root).then(|| catalog.issuers()),
+        "issuers": (call.level == AdminLevel::Root).then(|| catalog.issuers()),
         "multi_tenant": catalog.multi_tenant(),
         "revision": status.revision,
         "age_seconds": status.age.map(|age| age.as_millis() as f64 / 1000.0),
@@ -58,7 +58,7 @@ pub(super) async fn status(Manager(call): Manager) -> Answer {
     }))
 }
 
-pub(super) async fn openapi() -> Answer {
+pub(super) async fn openapi() -> ApiResult {
     let document = Source::parse(
         "openapi.yaml",
         include_str!("openapi.yaml"),

@@ -3,10 +3,10 @@
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::access::Manager;
-use super::call::{Call, check_not_in_file, only};
-use super::error::{Answer, ApiError, ok};
-use super::records::{identified, members, new_id, not_found, shown, tagged};
+use super::access::AnyRoot;
+use super::call::{AdminCall, check_not_in_file, reject_unknown};
+use super::error::{ApiError, ApiResult, ok};
+use super::records::{annotated, members, new_id, not_found, reply_with_etag, with_key};
 use crate::document::Document;
 use crate::policy::{Catalog, Record, RecordKey, RecordKind, name_in};
 use crate::store::timestamp;
@@ -16,21 +16,22 @@ const INVALID: &str = "Invalid permission data";
 /// What the gateway sets, whatever a client sends back.
 const ASSIGNED: [&str; 4] = ["id", "_id", "createdAt", "updatedAt"];
 
-pub(super) async fn list(Manager(call): Manager) -> Answer {
-    listed(&call, None).map_err(|error| error.worded(INVALID, "Error retrieving permissions"))
+pub(super) async fn list(AnyRoot(call): AnyRoot) -> ApiResult {
+    listed(&call, None)
+        .map_err(|error| error.with_messages(INVALID, "Error retrieving permissions"))
 }
 
-pub(super) async fn of_role(Manager(call): Manager) -> Answer {
+pub(super) async fn of_role(AnyRoot(call): AnyRoot) -> ApiResult {
     listed(&call, Some(call.capture("id")))
-        .map_err(|error| error.worded(INVALID, "Error retrieving permissions"))
+        .map_err(|error| error.with_messages(INVALID, "Error retrieving permissions"))
 }
 
-pub(super) async fn create(Manager(call): Manager) -> Answer {
+pub(super) async fn create(AnyRoot(call): AnyRoot) -> ApiResult {
     let created = async {
-        let (key, body) = fresh(&call, call.object()?)?;
+        let (key, body) = new_permission(&call, call.object()?)?;
         call.write(|_| Ok((vec![(key.clone(), Some(body.clone()))], ())))
             .await?;
-        Ok(tagged(
+        Ok(reply_with_etag(
             StatusCode::CREATED,
             &json!({"data": body}),
             Some(&body),
@@ -38,10 +39,10 @@ pub(super) async fn create(Manager(call): Manager) -> Answer {
     };
     created
         .await
-        .map_err(|error: ApiError| error.worded(INVALID, "Error creating permission"))
+        .map_err(|error: ApiError| error.with_messages(INVALID, "Error creating permission"))
 }
 
-pub(super) async fn update(Manager(call): Manager) -> Answer {
+pub(super) async fn update(AnyRoot(call): AnyRoot) -> ApiResult {
     const FIXED: [&str; 3] = ["role_Id", "collection", TENANT];
     let write = call.write(|catalog| {
         let (key, current) = existing(&call, catalog)?;
@@ -54,27 +55,27 @@ pub(super) async fn update(Manager(call): Manager) -> Answer {
                 body.insert(field, value);
             }
         }
-        confine(&call, &mut body)?;
+        confine_to_tenant(&call, &mut body)?;
         body.insert("updatedAt".to_owned(), timestamp().into());
-        let body = identified(&key, body)?;
-        let answer = tagged(StatusCode::OK, &json!({"data": body}), Some(&body));
+        let body = with_key(&key, body)?;
+        let answer = reply_with_etag(StatusCode::OK, &json!({"data": body}), Some(&body));
         Ok((vec![(key, Some(body))], answer))
     });
     write
         .await
-        .map_err(|error| error.worded(INVALID, "Error updating permission"))
+        .map_err(|error| error.with_messages(INVALID, "Error updating permission"))
 }
 
-pub(super) async fn delete(Manager(call): Manager) -> Answer {
+pub(super) async fn delete(AnyRoot(call): AnyRoot) -> ApiResult {
     let write = call.write(|catalog| Ok((vec![(existing(&call, catalog)?.0, None)], ())));
     write
         .await
-        .map_err(|error| error.worded(INVALID, "Error deleting permission"))?;
+        .map_err(|error| error.with_messages(INVALID, "Error deleting permission"))?;
     ok(json!({"message": "Permission deleted successfully"}))
 }
 
 /// Replaces the role's stored permissions, within one tenant where there are tenants.
-pub(super) async fn replace_all(Manager(call): Manager) -> Answer {
+pub(super) async fn replace_all(AnyRoot(call): AnyRoot) -> ApiResult {
     let role = call.capture("id");
     let write = call.write(|catalog| {
         call.only_params(&[TENANT])?;
@@ -85,7 +86,7 @@ pub(super) async fn replace_all(Manager(call): Manager) -> Answer {
             return Err(ApiError::invalid("`tenant_Id` is missing from the query"));
         }
         let mut sent = call.object()?;
-        only("key", sent.keys(), &["permissions"])?;
+        reject_unknown("key", sent.keys(), &["permissions"])?;
         let Some(Value::Array(items)) = sent.shift_remove("permissions") else {
             return Err(ApiError::invalid("`permissions` must be a list"));
         };
@@ -105,27 +106,27 @@ pub(super) async fn replace_all(Manager(call): Manager) -> Answer {
             if !named.as_ref().is_none_or(is_same) {
                 return Err(ApiError::invalid("`role_Id` is not the role in the path"));
             }
-            let (key, body) = fresh(&call, item)?;
+            let (key, body) = new_permission(&call, item)?;
             data.push(body.clone());
             edits.push((key, Some(body)));
         }
         Ok((edits, data))
     });
-    let data = write
-        .await
-        .map_err(|error| error.worded("Invalid permissions data", "Error updating permissions"))?;
+    let data = write.await.map_err(|error| {
+        error.with_messages("Invalid permissions data", "Error updating permissions")
+    })?;
     ok(json!({"data": data, "message": "Permissions updated successfully"}))
 }
 
 /// Whether the caller may know of a record: a tenant's root knows only its tenant's permissions.
-pub(super) fn is_visible(call: &Call, record: &Record) -> bool {
+pub(super) fn is_visible(call: &AdminCall, record: &Record) -> bool {
     (call.tenant()).is_none_or(|own| {
         record.key.kind == RecordKind::Permissions && record.body.get(TENANT) == Some(own)
     })
 }
 
-/// Gives a tenant's root's permission that tenant, and refuses any other.
-pub(super) fn confine(call: &Call, body: &mut Document) -> Result<(), ApiError> {
+/// Sets the tenant on a permission that a tenant's root writes, and refuses any other tenant.
+pub(super) fn confine_to_tenant(call: &AdminCall, body: &mut Document) -> Result<(), ApiError> {
     if let Some(own) = call.tenant() {
         let named = body.insert(TENANT.to_owned(), own.clone());
         if named.is_some_and(|named| !named.is_null() && name_in(&named) != name_in(own)) {
@@ -142,18 +143,18 @@ pub(super) fn confine(call: &Call, body: &mut Document) -> Result<(), ApiError> 
     Ok(())
 }
 
-fn listed(call: &Call, role: Option<&str>) -> Answer {
+fn listed(call: &AdminCall, role: Option<&str>) -> ApiResult {
     let answer = envelope(&call.catalog, &selected(call, &call.catalog, role)?);
-    Ok(tagged(StatusCode::OK, &answer, Some(&answer)))
+    Ok(reply_with_etag(StatusCode::OK, &answer, Some(&answer)))
 }
 
 fn envelope(catalog: &Catalog, records: &[&Record]) -> Value {
-    json!({"data": records.iter().map(|record| shown(catalog, record)).collect::<Value>()})
+    json!({"data": records.iter().map(|record| annotated(catalog, record)).collect::<Value>()})
 }
 
 /// The permissions that the role and the query's filters leave.
 fn selected<'a>(
-    call: &Call,
+    call: &AdminCall,
     catalog: &'a Catalog,
     role: Option<&str>,
 ) -> Result<Vec<&'a Record>, ApiError> {
@@ -178,16 +179,16 @@ fn selected<'a>(
 }
 
 /// The tenant that the call is about.
-fn tenant(call: &Call) -> Result<Option<&str>, ApiError> {
+fn tenant(call: &AdminCall) -> Result<Option<&str>, ApiError> {
     match (call.param(TENANT)?, call.tenant().and_then(name_in)) {
         (Some(asked), Some(own)) if asked != own => Err(other_tenant()),
         (asked, own) => Ok(asked.or(own)),
     }
 }
 
-fn fresh(call: &Call, mut body: Document) -> Result<(RecordKey, Value), ApiError> {
+fn new_permission(call: &AdminCall, mut body: Document) -> Result<(RecordKey, Value), ApiError> {
     body.retain(|field, value| !ASSIGNED.contains(&field.as_str()) && !value.is_null());
-    confine(call, &mut body)?;
+    confine_to_tenant(call, &mut body)?;
     if let Some(tenant) = tenant(call)?
         && name_in(body.entry(TENANT).or_insert(tenant.into())) != Some(tenant)
     {
@@ -198,11 +199,14 @@ fn fresh(call: &Call, mut body: Document) -> Result<(RecordKey, Value), ApiError
     let now = timestamp();
     body.extend(["createdAt", "updatedAt"].map(|field| (field.to_owned(), now.as_str().into())));
     let key = RecordKey::new(RecordKind::Permissions, new_id());
-    identified(&key, body).map(|body| (key, body))
+    with_key(&key, body).map(|body| (key, body))
 }
 
 /// Another tenant's permission gets the same answer as one that does not exist.
-fn existing<'a>(call: &Call, catalog: &'a Catalog) -> Result<(RecordKey, &'a Value), ApiError> {
+fn existing<'a>(
+    call: &AdminCall,
+    catalog: &'a Catalog,
+) -> Result<(RecordKey, &'a Value), ApiError> {
     let key = call.key(RecordKind::Permissions)?;
     let record = catalog.get(&key).filter(|record| is_visible(call, record));
     let record = record.ok_or_else(|| not_found(key.kind))?;

@@ -11,27 +11,27 @@ use serde_json::{Value, json};
 
 use super::access::Root;
 use super::call::etag;
-use super::error::{Answer, ApiError, reply};
+use super::error::{ApiError, ApiResult, reply};
 use crate::clock::unix_millis;
 use crate::document::{Document, FieldPath, set_at};
 use crate::policy::{Catalog, Edit, Record, RecordKey, RecordKind, name_in, names_in};
 
-/// What [`shown`] adds to a record. A client may send it back.
+/// What [`annotated`] adds to a record. A client may send it back.
 const ANNOTATIONS: [&str; 3] = ["_readOnly", "_source", "_problems"];
 
-pub(super) async fn get(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn get(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let record = call
         .catalog
         .get(&call.key(kind)?)
         .ok_or_else(|| not_found(kind))?;
-    Ok(tagged(
+    Ok(reply_with_etag(
         StatusCode::OK,
-        &shown(&call.catalog, record),
+        &annotated(&call.catalog, record),
         Some(&record.body),
     ))
 }
 
-pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let body = call.object()?;
     let can_be_unnamed =
         kind == RecordKind::Acl || (kind == RecordKind::Roles && body.contains_key("title"));
@@ -48,7 +48,7 @@ pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKi
     {
         issuer.clone_into(&mut key.issuer);
     }
-    let body = identified(&key, with_scope(kind, body, None))?;
+    let body = with_key(&key, with_scope(kind, body, None))?;
     call.write(|catalog| match catalog.get(&key) {
         Some(_) => Err(ApiError::conflict(format!("`{key}` already exists"))),
         None => Ok((vec![(key.clone(), Some(body.clone()))], ())),
@@ -63,12 +63,12 @@ pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKi
     );
     Ok((
         [(header::LOCATION, location)],
-        tagged(StatusCode::CREATED, &body, Some(&body)),
+        reply_with_etag(StatusCode::CREATED, &body, Some(&body)),
     )
         .into_response())
 }
 
-pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let (key, sent) = (call.key(kind)?, call.object()?);
     let write = call.write(|catalog| {
         let current = call.editable(catalog, &key)?;
@@ -85,31 +85,31 @@ pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<RecordK
         if let Some(id) = id.filter(|_| !body.contains_key("_id")) {
             body.insert("_id".to_owned(), id.clone());
         }
-        let body = identified(&key, body)?;
+        let body = with_key(&key, body)?;
         Ok((
             edits(catalog, &key, Some(&body))?,
-            tagged(status, &body, Some(&body)),
+            reply_with_etag(status, &body, Some(&body)),
         ))
     });
     write.await
 }
 
-pub(super) async fn update(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn update(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let (key, patch) = (call.key(kind)?, call.object()?);
     let write = call.write(|catalog| {
         let current = call
             .editable(catalog, &key)?
             .ok_or_else(|| not_found(kind))?;
-        let body = identified(&key, patched(members(Some(current))?, &patch)?)?;
+        let body = with_key(&key, patched(members(Some(current))?, &patch)?)?;
         Ok((
             edits(catalog, &key, Some(&body))?,
-            tagged(StatusCode::OK, &body, Some(&body)),
+            reply_with_etag(StatusCode::OK, &body, Some(&body)),
         ))
     });
     write.await
 }
 
-pub(super) async fn delete(Root(call): Root, Extension(kind): Extension<RecordKind>) -> Answer {
+pub(super) async fn delete(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let key = call.key(kind)?;
     let write = call.write(|catalog| {
         call.editable(catalog, &key)?
@@ -123,29 +123,33 @@ pub(super) async fn delete(Root(call): Root, Extension(kind): Extension<RecordKi
 }
 
 /// A record as the API shows it.
-pub(super) fn shown(catalog: &Catalog, record: &Record) -> Value {
-    let mut shown = match &record.body {
+pub(super) fn annotated(catalog: &Catalog, record: &Record) -> Value {
+    let mut annotated = match &record.body {
         Value::Object(members) => members.clone(),
         other => Document::from_iter([("_content".to_owned(), other.clone())]),
     };
     let RecordKey { kind, id, issuer } = &record.key;
-    if !shown.contains_key(kind.id_field()) {
-        shown.shift_insert(0, kind.id_field().to_owned(), id.as_str().into());
+    if !annotated.contains_key(kind.id_field()) {
+        annotated.shift_insert(0, kind.id_field().to_owned(), id.as_str().into());
     }
     if kind.is_account() {
-        shown.entry("issuer").or_insert(issuer.as_str().into());
+        annotated.entry("issuer").or_insert(issuer.as_str().into());
     }
     if let Some(file) = &record.file {
-        shown.insert("_readOnly".to_owned(), true.into());
-        shown.insert("_source".to_owned(), (**file).into());
+        annotated.insert("_readOnly".to_owned(), true.into());
+        annotated.insert("_source".to_owned(), (**file).into());
     } else if let Some(problems) = catalog.broken().get(&record.key) {
-        shown.insert("_problems".to_owned(), problems.as_slice().into());
+        annotated.insert("_problems".to_owned(), problems.as_slice().into());
     }
-    shown.into()
+    annotated.into()
 }
 
 /// An answer with the ETag of the record that it is about.
-pub(super) fn tagged(status: StatusCode, answer: &Value, record: Option<&Value>) -> Response {
+pub(super) fn reply_with_etag(
+    status: StatusCode,
+    answer: &Value,
+    record: Option<&Value>,
+) -> Response {
     (
         record.map(|body| [(header::ETAG, etag(body))]),
         reply(status, answer),
@@ -173,7 +177,7 @@ pub(super) fn id_in(body: &Document) -> Result<Option<&str>, ApiError> {
 }
 
 /// The body to store under a key: with its id first, and for an account its issuer.
-pub(super) fn identified(key: &RecordKey, mut body: Document) -> Result<Value, ApiError> {
+pub(super) fn with_key(key: &RecordKey, mut body: Document) -> Result<Value, ApiError> {
     body.retain(|field, _| !ANNOTATIONS.contains(&field.as_str()));
     if id_in(&body)?.is_some_and(|id| id != key.id) {
         return Err(ApiError::invalid("`_id` cannot be changed"));
@@ -256,8 +260,8 @@ fn patched(mut body: Document, patch: &Document) -> Result<Document, ApiError> {
 
 /// The edit of one record, and for a role those that follow from it.
 ///
-/// Whoever holds a role by a title that it gives up goes on holding it by its id. A deleted role
-/// takes its assignments and permissions with it, or the next role of that name would inherit them.
+/// If a role's title changes, assignments by the old title are rewritten to use its id. Deleting a
+/// role deletes its assignments and permissions, or a later role of that name would inherit them.
 fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> Result<Vec<Edit>, ApiError> {
     let mut edits = vec![(key.clone(), body.cloned())];
     if key.kind != RecordKind::Roles || catalog.broken().contains_key(key) {
@@ -270,7 +274,7 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> Result<Vec
     if lost.is_empty() {
         return Ok(edits);
     }
-    // Were such a rule to stop applying, a broader one after it would take its place.
+    // If such a rule stopped applying, a broader one after it would take its place.
     let names_lost = |rule: &&Record| {
         names_in(&rule.body, "roles")
             .iter()
@@ -287,7 +291,7 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> Result<Vec
             rule.key.id
         )));
     }
-    let heir = body.map(|_| &key.id);
+    let replacement = body.map(|_| &key.id);
     let kinds = [
         RecordKind::Permissions,
         RecordKind::Users,
@@ -307,7 +311,13 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> Result<Vec
         }
         let mut kept = held
             .iter()
-            .filter_map(|name| if is_lost(name) { heir } else { Some(name) })
+            .filter_map(|name| {
+                if is_lost(name) {
+                    replacement
+                } else {
+                    Some(name)
+                }
+            })
             .cloned();
         let value = match record.key.kind {
             RecordKind::Permissions => kept.next().map(Value::from),

@@ -16,7 +16,7 @@ pub(super) struct Admin {
     pub threads: Arc<Semaphore>,
 }
 
-pub(super) type Route = (String, MethodRouter<Arc<Admin>>);
+pub(super) type AdminRoute = (String, MethodRouter<Arc<Admin>>);
 
 impl Admin {
     pub fn simulator(&self) -> Simulator {

@@ -5,24 +5,24 @@ use std::collections::BTreeMap;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::access::Manager;
-use super::call::{Call, check_not_in_file, only};
-use super::error::{Answer, ApiError, ok};
-use super::permissions::{confine, is_visible};
-use super::records::{id_in, identified, new_id, tagged};
+use super::access::AnyRoot;
+use super::call::{AdminCall, check_not_in_file, reject_unknown};
+use super::error::{ApiError, ApiResult, ok};
+use super::permissions::{confine_to_tenant, is_visible};
+use super::records::{id_in, new_id, reply_with_etag, with_key};
 use crate::document::Document;
 use crate::policy::{
     ACL_SOURCE, AclOrder, Catalog, KEYS, Record, RecordKey, RecordKind, is_acl_entry, name_in,
 };
 use crate::store::ChangeSet;
 
-pub(super) async fn export(Manager(call): Manager) -> Answer {
+pub(super) async fn export(AnyRoot(call): AnyRoot) -> ApiResult {
     let file = exported(&call, &call.catalog);
-    Ok(tagged(StatusCode::OK, &file, Some(&file)))
+    Ok(reply_with_etag(StatusCode::OK, &file, Some(&file)))
 }
 
 /// Adds and overwrites records. With `?replace`, also removes those that the file lacks.
-pub(super) async fn import(Manager(call): Manager) -> Answer {
+pub(super) async fn import(AnyRoot(call): AnyRoot) -> ApiResult {
     call.only_params(&["replace", "allow_unknown_roles"])?;
     let (replace, allow_unknown_roles) = (call.flag("replace")?, call.flag("allow_unknown_roles")?);
     let records = read(&call)?;
@@ -61,8 +61,9 @@ pub(super) async fn import(Manager(call): Manager) -> Answer {
     ok(write.await?)
 }
 
-/// A broken record goes out as it is. Left out, it would widen access wherever the file goes.
-fn exported(call: &Call, catalog: &Catalog) -> Value {
+/// A broken record is exported as it is. Leaving it out could widen access wherever the file is
+/// loaded.
+fn exported(call: &AdminCall, catalog: &Catalog) -> Value {
     let kinds = RecordKind::ALL
         .into_iter()
         .filter(|kind| call.tenant().is_none() || *kind == RecordKind::Permissions);
@@ -88,7 +89,7 @@ fn exported(call: &Call, catalog: &Catalog) -> Value {
 }
 
 fn visible<'a>(
-    call: &'a Call,
+    call: &'a AdminCall,
     catalog: &'a Catalog,
     kind: RecordKind,
 ) -> impl Iterator<Item = &'a Record> {
@@ -97,12 +98,12 @@ fn visible<'a>(
         .filter(|record| is_visible(call, record))
 }
 
-fn read(call: &Call) -> Result<BTreeMap<RecordKey, Value>, ApiError> {
+fn read(call: &AdminCall) -> Result<BTreeMap<RecordKey, Value>, ApiError> {
     let mut file = call.object()?;
     file.retain(|key, section| {
         !section.is_null() && !["$schema", "description", ACL_SOURCE].contains(&key.as_str())
     });
-    only("key", file.keys(), &KEYS)?;
+    reject_unknown("key", file.keys(), &KEYS)?;
     if file.is_empty() {
         return Err(ApiError::invalid(
             "the file is empty (if that is meant, give it an empty `acl` list)",
@@ -141,7 +142,7 @@ fn read(call: &Call) -> Result<BTreeMap<RecordKey, Value>, ApiError> {
 }
 
 /// RESTHeart reads the priorities of an `acl.yml` one way, and those of a collection the other.
-fn check_order_is_kept(call: &Call, file: &Document) -> Result<(), ApiError> {
+fn check_order_is_kept(call: &AdminCall, file: &Document) -> Result<(), ApiError> {
     let entries = file.get("permissions").and_then(Value::as_array);
     let rules = entries.into_iter().flatten().filter(|it| is_acl_entry(it));
     let mut priorities = rules.filter_map(|rule| rule.get("priority"));
@@ -158,12 +159,12 @@ fn check_order_is_kept(call: &Call, file: &Document) -> Result<(), ApiError> {
 }
 
 fn record(
-    call: &Call,
+    call: &AdminCall,
     kind: RecordKind,
     mut body: Document,
 ) -> Result<(RecordKey, Value), ApiError> {
     if kind == RecordKind::Permissions {
-        confine(call, &mut body)?;
+        confine_to_tenant(call, &mut body)?;
     } else if call.tenant().is_some() {
         return Err(ApiError::forbidden(
             "a tenant's root manages only that tenant's permissions",
@@ -184,7 +185,7 @@ fn record(
     if kind.is_account() {
         key.issuer = match (body.get("issuer").and_then(name_in), call.catalog.issuers()) {
             (Some(issuer), _) => issuer.to_owned(),
-            (None, [only]) => only.clone(),
+            (None, [reject_unknown]) => reject_unknown.clone(),
             (None, _) => {
                 return Err(ApiError::invalid(
                     "`issuer` is missing; with several issuers, an id alone names nobody",
@@ -192,5 +193,5 @@ fn record(
             }
         };
     }
-    identified(&key, body).map(|body| (key, body))
+    with_key(&key, body).map(|body| (key, body))
 }

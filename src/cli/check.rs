@@ -5,10 +5,10 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::error::Failure;
+use super::error::CliError;
 use super::terminal::{DOUBTFUL, PLAIN, Palette, count};
 use crate::config::Config;
-use crate::explain::lint::{self, Code, Warning};
+use crate::explain::lint::{self, Warning, WarningCode};
 use crate::gateway::Simulator;
 use crate::source::{Locator, Problem, suggest};
 
@@ -17,7 +17,7 @@ use crate::source::{Locator, Problem, suggest};
   docgate check
   docgate check --strict --allow anonymous-write:sign-up
   docgate check --json")]
-pub(super) struct Options {
+pub(super) struct CheckOptions {
     /// Exit 1 on warnings too
     #[arg(long)]
     strict: bool,
@@ -26,33 +26,33 @@ pub(super) struct Options {
     json: bool,
     /// Leave out one kind of warning, for one rule or for all; repeat it for several
     #[arg(long, value_name = "CODE[:RULE]", value_parser = allowance)]
-    allow: Vec<(Code, Option<String>)>,
+    allow: Vec<(WarningCode, Option<String>)>,
 }
 
-struct Located {
+struct LocatedWarning {
     file: Option<String>,
     line: Option<usize>,
     warning: Warning,
 }
 
-pub(super) fn run(path: &Path, options: &Options) -> Result<(), Failure> {
+pub(super) fn run(path: &Path, options: &CheckOptions) -> Result<(), CliError> {
     let config = match Config::load(path) {
         Err(problems) if options.json => {
             let errors: Value = problems.iter().map(error_json).collect();
             let report = json!({"ok": false, "errors": errors, "warnings": []});
             writeln!(io::stdout(), "{report:#}")?;
-            return Err(Failure::Reported);
+            return Err(CliError::Reported);
         }
         loaded => loaded?,
     };
     let warnings = located_warnings(&config, options);
     let is_ok = warnings.is_empty() || !options.strict;
     if options.json {
-        let warnings: Value = warnings.iter().map(Located::to_json).collect();
+        let warnings: Value = warnings.iter().map(LocatedWarning::to_json).collect();
         let report = json!({"ok": is_ok, "errors": [], "warnings": warnings});
         writeln!(io::stdout(), "{report:#}")?;
     } else {
-        warnings.iter().try_for_each(Located::print)?;
+        warnings.iter().try_for_each(LocatedWarning::print)?;
         let verdict = if is_ok { "is valid" } else { "fails --strict" };
         let mut counts = vec![
             count(config.policy.rules().len(), "rule"),
@@ -66,11 +66,11 @@ pub(super) fn run(path: &Path, options: &Options) -> Result<(), Failure> {
             counts.join(", ")
         )?;
     }
-    is_ok.then_some(()).ok_or(Failure::Reported)
+    is_ok.then_some(()).ok_or(CliError::Reported)
 }
 
-/// Those about rules in the order of the files, and then those about issuers.
-fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
+/// Warnings about rules, in the order of the files, and then warnings about issuers.
+fn located_warnings(config: &Config, options: &CheckOptions) -> Vec<LocatedWarning> {
     let is_allowed = |warning: &Warning| {
         options.allow.iter().any(|(code, rule)| {
             *code == warning.code && rule.as_ref().is_none_or(|rule| **rule == *warning.rule)
@@ -82,7 +82,7 @@ fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
         .map(|warning| {
             let value_path =
                 (warning.value_path.as_ref()).or(config.policy.value_path(&warning.rule));
-            Located {
+            LocatedWarning {
                 file: value_path.map(|value_path| value_path.file.clone()),
                 line: value_path.and_then(|value_path| locator.line(value_path)),
                 warning,
@@ -93,7 +93,7 @@ fn located_warnings(config: &Config, options: &Options) -> Vec<Located> {
     warnings
 }
 
-impl Located {
+impl LocatedWarning {
     fn print(&self) -> io::Result<()> {
         let (
             palette,
@@ -138,11 +138,13 @@ fn error_json(problem: &Problem) -> Value {
     })
 }
 
-fn allowance(text: &str) -> Result<(Code, Option<String>), String> {
+fn allowance(text: &str) -> Result<(WarningCode, Option<String>), String> {
     let (name, rule) = text
         .split_once(':')
         .map_or((text, None), |(name, rule)| (name, Some(rule)));
-    let code = Code::ALL.into_iter().find(|code| code.name() == name);
-    let code = code.ok_or_else(|| suggest(name, &Code::ALL.map(Code::name)))?;
+    let code = WarningCode::ALL
+        .into_iter()
+        .find(|code| code.name() == name);
+    let code = code.ok_or_else(|| suggest(name, &WarningCode::ALL.map(WarningCode::name)))?;
     Ok((code, rule.map(str::to_owned)))
 }

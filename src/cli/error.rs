@@ -5,14 +5,14 @@ use std::io;
 use crate::source::Problems;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum CliError {
     #[error(transparent)]
     Problems(#[from] Problems),
     #[error("error: {0}")]
     Io(#[from] io::Error),
     #[error("error: {0}")]
     Other(String),
-    /// The command has said what is wrong.
+    /// The command has already printed what is wrong.
     #[error("failed")]
     Reported,
 }

@@ -6,12 +6,12 @@ use std::path::Path;
 use http::header::{AUTHORIZATION, HeaderValue};
 use serde_json::{Value, json};
 
-use super::error::Failure;
-use super::page::Page;
-use super::subject::Subject;
+use super::error::CliError;
+use super::explanation_text::ExplanationText;
+use super::policy_source::PolicySource;
 use super::terminal::Palette;
 use crate::document::{Document, Syntax, parse_json};
-use crate::explain::{self, Probe};
+use crate::explain::{self, DescribedRequest};
 use crate::source::{Source, read_text};
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ Examples:
   docgate explain --token "$TOKEN" POST /orders --body '{"item":"tea"}'
   docgate explain --token @token.txt PATCH /orders/7 --body @change.json --stored @order.json"#
 )]
-pub(super) struct Options {
+pub(super) struct ExplainOptions {
     /// Such as GET
     method: String,
     /// The path and query, such as '/orders?filter={"qty":1}'
@@ -50,35 +50,35 @@ pub(super) struct Options {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    subject: Subject,
+    policy_source: PolicySource,
 }
 
 const MAX_NESTING: usize = 100;
 
-pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure> {
-    let simulator = options.subject.load(config).await?;
+pub(super) async fn run(config: &Path, options: &ExplainOptions) -> Result<(), CliError> {
+    let simulator = options.policy_source.load(config).await?;
     let source = Source::from_value("the command line", options.to_json()?);
-    let probe = Probe::read(&source.root(), simulator.issuers());
-    let mut probe = source.problems().or_loaded(probe)?;
+    let described = DescribedRequest::read(&source.root(), simulator.issuers());
+    let mut described = source.problems().or_loaded(described)?;
     if let Some(token) = &options.token {
         let token = text_of("--token", token)?;
         let token = token.trim().trim_start_matches("Bearer ");
         let value = HeaderValue::try_from(format!("Bearer {token}"))
-            .map_err(|_| Failure::Other("--token holds characters that no token has".into()))?;
-        probe.headers.insert(AUTHORIZATION, value);
+            .map_err(|_| CliError::Other("--token holds characters that no token has".into()))?;
+        described.headers.insert(AUTHORIZATION, value);
     }
-    probe.verifies_token = probe.identity.is_none();
-    let explanation = explain::explain(&simulator, &probe).await;
+    described.verifies_token = described.identity.is_none();
+    let explanation = explain::explain(&simulator, &described).await;
     let mut out = io::stdout().lock();
     match options.json {
         true => writeln!(out, "{explanation:#}")?,
-        false => out.write_all(Page::of(&explanation, Palette::of(&out)).as_bytes())?,
+        false => out.write_all(ExplanationText::of(&explanation, Palette::of(&out)).as_bytes())?,
     }
     Ok(())
 }
 
-impl Options {
-    fn to_json(&self) -> Result<Value, Failure> {
+impl ExplainOptions {
+    fn to_json(&self) -> Result<Value, CliError> {
         let json = |flag, value: &Option<String>| {
             let parse = |value| {
                 parse_json(
@@ -86,16 +86,16 @@ impl Options {
                     Syntax::Lenient,
                     MAX_NESTING,
                 )
-                .map_err(|error| Failure::Other(format!("{flag} is not JSON: {error}")))
+                .map_err(|error| CliError::Other(format!("{flag} is not JSON: {error}")))
             };
             value.as_deref().map(parse).transpose()
         };
         let mut headers = Document::new();
         for header in &self.headers {
             let (name, value) = (header.split_once(':'))
-                .ok_or_else(|| Failure::Other("write a header as 'Name: value'".into()))?;
+                .ok_or_else(|| CliError::Other("write a header as 'Name: value'".into()))?;
             if headers.insert(name.to_lowercase(), value.into()).is_some() {
-                return Err(Failure::Other(format!(
+                return Err(CliError::Other(format!(
                     "the header `{name}` is given twice"
                 )));
             }
@@ -111,10 +111,10 @@ impl Options {
     }
 }
 
-fn text_of(flag: &str, value: &str) -> Result<String, Failure> {
+fn text_of(flag: &str, value: &str) -> Result<String, CliError> {
     match value.strip_prefix('@') {
         Some(file) => read_text(Path::new(file))
-            .map_err(|error| Failure::Other(format!("{flag} @{file}: {error}"))),
+            .map_err(|error| CliError::Other(format!("{flag} @{file}: {error}"))),
         None => Ok(value.to_owned()),
     }
 }

@@ -4,11 +4,11 @@ mod check;
 mod demo;
 mod error;
 mod explain;
+mod explanation_text;
 mod manage;
-mod page;
+mod policy_source;
 mod replay;
 mod serve;
-mod subject;
 mod terminal;
 mod test;
 mod token;
@@ -20,7 +20,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
-use error::Failure;
+use error::CliError;
 use terminal::Palette;
 
 /// Route, document and field authorization in front of an existing MongoDB REST API.
@@ -40,11 +40,11 @@ struct Arguments {
     )]
     config: PathBuf,
     #[command(subcommand)]
-    command: Command,
+    command: CliCommand,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum CliCommand {
     /// Run the gateway
     #[command(after_help = "It reloads its files when they change, and on SIGHUP. \
         With `mode = \"shadow\"` it logs decisions and enforces nothing.
@@ -54,25 +54,25 @@ Examples:
   docgate serve --config /etc/docgate/gateway.toml")]
     Serve,
     /// Report every error in the configuration and the policy, and warn of likely mistakes
-    Check(check::Options),
+    Check(check::CheckOptions),
     /// Show what becomes of one request, and why; no server is needed
-    Explain(explain::Options),
+    Explain(explain::ExplainOptions),
     /// Run policy tests that are written as data
-    Test(test::Options),
+    Test(test::TestOptions),
     /// Decide the requests of a decision log again, and list who would gain or lose what
-    Replay(replay::Options),
+    Replay(replay::ReplayOptions),
     /// Sign a development token with the configured secret
     #[command(after_help = "Examples:
   docgate token --sub ann --role user
   docgate token --sub bob --role staff --claim department=sales --ttl 60")]
-    Token(token::Options),
+    Token(token::TokenOptions),
     /// Run the gateway before a small built-in orders API, and print requests to try
     #[command(after_help = "Examples:
   docgate demo
   docgate demo --listen 127.0.0.1:9090")]
-    Demo(demo::Options),
+    Demo(demo::DemoOptions),
     #[command(flatten)]
-    Manage(manage::Command),
+    Manage(manage::ManageCommand),
     /// Print a script that lets a shell complete docgate's commands and options
     #[command(after_help = "Examples:
   docgate completions bash > ~/.local/share/bash-completion/completions/docgate
@@ -92,15 +92,15 @@ pub fn run() -> ExitCode {
         .with_target(false)
         .init();
     let outcome = match command {
-        Command::Serve => serve::run(&config),
-        Command::Check(options) => check::run(&config, &options),
-        Command::Explain(options) => block_on(explain::run(&config, &options)),
-        Command::Test(options) => block_on(test::run(&config, &options)),
-        Command::Replay(options) => block_on(replay::run(&config, &options)),
-        Command::Completions { shell } => completions(shell),
-        Command::Token(options) => token::run(&config, options),
-        Command::Demo(options) => demo::run(&options),
-        Command::Manage(command) => manage::run(&config, &command),
+        CliCommand::Serve => serve::run(&config),
+        CliCommand::Check(options) => check::run(&config, &options),
+        CliCommand::Explain(options) => block_on(explain::run(&config, &options)),
+        CliCommand::Test(options) => block_on(test::run(&config, &options)),
+        CliCommand::Replay(options) => block_on(replay::run(&config, &options)),
+        CliCommand::Completions { shell } => completions(shell),
+        CliCommand::Token(options) => token::run(&config, options),
+        CliCommand::Demo(options) => demo::run(&options),
+        CliCommand::Manage(command) => manage::run(&config, &command),
     };
     outcome.map_or_else(
         |failure| {
@@ -111,27 +111,27 @@ pub fn run() -> ExitCode {
     )
 }
 
-fn report(failure: &Failure) -> io::Result<()> {
+fn report(failure: &CliError) -> io::Result<()> {
     let mut stderr = io::stderr();
     match failure {
-        Failure::Reported => Ok(()),
-        // Whoever reads the output, such as `head`, has seen enough.
-        Failure::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        Failure::Problems(problems) if Palette::of(&stderr).has_colour => {
+        CliError::Reported => Ok(()),
+        // The reader of the output, such as `head`, has closed the pipe.
+        CliError::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        CliError::Problems(problems) if Palette::of(&stderr).has_colour => {
             writeln!(stderr, "{}", problems.coloured())
         }
         _ => writeln!(stderr, "{failure}"),
     }
 }
 
-fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+fn block_on(command: impl Future<Output = Result<(), CliError>>) -> Result<(), CliError> {
     let runtime = serve::runtime()?;
     let outcome = runtime.block_on(command);
     runtime.shutdown_background();
     outcome
 }
 
-fn completions(shell: Shell) -> Result<(), Failure> {
+fn completions(shell: Shell) -> Result<(), CliError> {
     // The generator panics if it cannot write.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "docgate", &mut script);

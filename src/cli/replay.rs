@@ -4,10 +4,10 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Write};
 use std::path::{Path, PathBuf};
 
-use super::error::Failure;
-use super::subject::Subject;
+use super::error::CliError;
+use super::policy_source::PolicySource;
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
-use crate::explain::replay::{Affected, Baseline, Kind, Replay};
+use crate::explain::replay::{Affected, Baseline, FindingKind, Replay};
 use crate::source::read_text;
 
 #[derive(clap::Args)]
@@ -15,12 +15,12 @@ use crate::source::read_text;
   docgate replay decisions.log --policy next.yaml
   docgate replay decisions.log --as-served
   zcat decisions.log.1.gz | docgate replay - --policy next.yaml --json")]
-pub(super) struct Options {
+pub(super) struct ReplayOptions {
     /// The decision log, or - for standard input
     #[arg(value_name = "LOG")]
     log: PathBuf,
     #[command(flatten)]
-    subject: Subject,
+    policy_source: PolicySource,
     /// Compare shadow mode's requests with how they were served (all allowed), not how they were
     /// decided: this shows what enforcing would break
     #[arg(long)]
@@ -33,15 +33,15 @@ pub(super) struct Options {
 const MOST_CALLERS: usize = 8;
 const MOST_LINES: usize = 5;
 
-pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure> {
-    let simulator = options.subject.load(config).await?;
+pub(super) async fn run(config: &Path, options: &ReplayOptions) -> Result<(), CliError> {
+    let simulator = options.policy_source.load(config).await?;
     let baseline = if options.as_served {
         Baseline::Served
     } else {
         Baseline::Decided
     };
     let name = options.log.display();
-    let unreadable = |error: io::Error| Failure::Other(format!("cannot read {name}: {error}"));
+    let unreadable = |error: io::Error| CliError::Other(format!("cannot read {name}: {error}"));
     let log = open(&options.log).map_err(unreadable)?;
     let replay = (Replay::run(log, &simulator, baseline).await).map_err(unreadable)?;
     if replay.requests() == 0 {
@@ -49,7 +49,7 @@ pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure>
             .first_unreadable
             .map(|(number, fault)| format!(" (line {number} {fault})"));
         let first = first.unwrap_or_default();
-        return Err(Failure::Other(format!(
+        return Err(CliError::Other(format!(
             "{name} holds no decision{first}; it must be the JSON lines that `[log] decisions` writes to a file or a pipe, uncompressed"
         )));
     }
@@ -82,10 +82,10 @@ fn print(out: &mut io::StdoutLock, replay: &Replay) -> io::Result<()> {
     for (finding, affected) in &replay.findings {
         if last.is_none_or(|(kind, _)| kind != finding.kind) {
             let (style, heading) = match finding.kind {
-                Kind::Loses => (BAD, "Would lose"),
-                Kind::Gains => (GOOD, "Would gain"),
-                Kind::Changes => (DOUBTFUL, "Would change, neither plainly more nor less"),
-                Kind::Unsettled => (DOUBTFUL, "The log cannot settle"),
+                FindingKind::Loses => (BAD, "Would lose"),
+                FindingKind::Gains => (GOOD, "Would gain"),
+                FindingKind::Changes => (DOUBTFUL, "Would change, neither plainly more nor less"),
+                FindingKind::Unsettled => (DOUBTFUL, "The log cannot settle"),
             };
             let gap = if last.is_some() { "\n" } else { "" };
             writeln!(out, "{gap}{}", palette.paint(style, heading))?;
@@ -104,7 +104,7 @@ fn print(out: &mut io::StdoutLock, replay: &Replay) -> io::Result<()> {
     if last.is_some() {
         writeln!(out)?;
     }
-    let [loses, gains, changes, unsettled] = Kind::ALL.map(|kind| replay.count(kind));
+    let [loses, gains, changes, unsettled] = FindingKind::ALL.map(|kind| replay.count(kind));
     writeln!(
         out,
         "{}: {loses} lose, {gains} gain, {changes} change, {unsettled} unsettled, {} unchanged, {} never reached the policy",

@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
-use super::error::Failure;
+use super::error::CliError;
 use crate::config::{Config, DecisionLog};
 use crate::explain::lint::{self, SemanticsLog};
 use crate::gateway::{Gateway, PreparedConfig, Reloader};
@@ -20,7 +20,7 @@ use crate::{admin, server};
 /// Connections that wait to be accepted. The system may allow fewer.
 const BACKLOG: u32 = 4096;
 
-pub(super) fn run(path: &Path) -> Result<(), Failure> {
+pub(super) fn run(path: &Path) -> Result<(), CliError> {
     let (config, inputs) = LoadInputs::record(|| Config::load(path));
     let config = config?;
     warn_about(&config);
@@ -74,7 +74,7 @@ async fn serve(path: &Path, config: Config, inputs: LoadInputs) -> io::Result<()
         }
     };
     tokio::spawn(Reloader::new(Arc::clone(&gateway), path, &config, inputs).run(hangup, publish));
-    // It would keep the first policy in memory for good.
+    // Otherwise the first policy would stay in memory after a reload.
     drop(config);
     server::serve(listener, gateway, stop).await
 }
@@ -95,7 +95,7 @@ fn warn_about(config: &Config) {
     }
 }
 
-/// The usual soft limit of 1024 is far below what the limits allow.
+/// The usual soft limit of 1024 open files is far below what `[limits]` allows.
 fn allow_open_files(config: &Config) {
     let needed = (config.limits.connections + config.limits.requests) as u64;
     if let Ok(allowed) = rlimit::increase_nofile_limit(u64::MAX)
@@ -107,7 +107,7 @@ fn allow_open_files(config: &Config) {
     }
 }
 
-/// For all but the requests to upstreams, which have threads of their own.
+/// The runtime for everything except proxied requests, which have worker threads of their own.
 pub(super) fn runtime() -> io::Result<Runtime> {
     Builder::new_multi_thread()
         .worker_threads(1)

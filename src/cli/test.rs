@@ -3,10 +3,10 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::error::Failure;
-use super::subject::Subject;
+use super::error::CliError;
+use super::policy_source::PolicySource;
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
-use crate::explain::cases::{self, Results, Suite};
+use crate::explain::cases::{self, FileResults, Suite};
 use crate::source::Problems;
 
 #[derive(clap::Args)]
@@ -22,7 +22,7 @@ use crate::source::Problems;
 Examples:
   docgate test cases.yaml
   docgate test tests/*.yaml --strict --junit report.xml"#)]
-pub(super) struct Options {
+pub(super) struct TestOptions {
     /// Files of cases: YAML, JSON or TOML
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
@@ -33,11 +33,11 @@ pub(super) struct Options {
     #[arg(long)]
     strict: bool,
     #[command(flatten)]
-    subject: Subject,
+    policy_source: PolicySource,
 }
 
-pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure> {
-    let simulator = options.subject.load(config).await?;
+pub(super) async fn run(config: &Path, options: &TestOptions) -> Result<(), CliError> {
+    let simulator = options.policy_source.load(config).await?;
     let (mut results, mut problems) = (Vec::new(), Problems::default());
     for file in &options.files {
         match Suite::load(file, simulator.issuers()) {
@@ -65,14 +65,15 @@ pub(super) async fn run(config: &Path, options: &Options) -> Result<(), Failure>
     let (passed, failed): (Vec<_>, Vec<_>) = all.partition(|case| case.passed());
     writeln!(out, "{} passed, {} failed", passed.len(), failed.len())?;
     if let Some(path) = &options.junit {
-        std::fs::write(path, cases::junit(&results))
-            .map_err(|error| Failure::Other(format!("cannot write {}: {error}", path.display())))?;
+        std::fs::write(path, cases::junit(&results)).map_err(|error| {
+            CliError::Other(format!("cannot write {}: {error}", path.display()))
+        })?;
     }
     let is_ok = failed.is_empty() && (unreached.is_empty() || !options.strict);
-    is_ok.then_some(()).ok_or(Failure::Reported)
+    is_ok.then_some(()).ok_or(CliError::Reported)
 }
 
-fn print(out: &mut impl Write, results: &Results, palette: Palette) -> io::Result<()> {
+fn print(out: &mut impl Write, results: &FileResults, palette: Palette) -> io::Result<()> {
     writeln!(out, "{}", palette.paint(HEADING, &results.file))?;
     for case in &results.cases {
         let (style, mark) = if case.passed() {

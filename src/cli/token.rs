@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::error::Failure;
+use super::error::CliError;
 use crate::config::Config;
 use crate::document::{Syntax, parse_json};
 
 #[derive(clap::Args)]
-pub(super) struct Options {
+pub(super) struct TokenOptions {
     /// The caller's id
     #[arg(long, value_name = "ID")]
     sub: String,
@@ -29,8 +29,8 @@ pub(super) struct Options {
     ttl: u32,
 }
 
-pub(super) fn run(config: &Path, options: Options) -> Result<(), Failure> {
-    let Options {
+pub(super) fn run(config: &Path, options: TokenOptions) -> Result<(), CliError> {
+    let TokenOptions {
         sub,
         roles,
         tenant,
@@ -48,7 +48,7 @@ pub(super) fn run(config: &Path, options: Options) -> Result<(), Failure> {
     Ok(writeln!(
         io::stdout(),
         "{}",
-        token.map_err(|error| Failure::Other(error.to_string()))?
+        token.map_err(|error| CliError::Other(error.to_string()))?
     )?)
 }
 

@@ -1,29 +1,29 @@
-//! One request's fate as JSON. `docs/explain.md` describes the members.
+//! The explanation of one request, as JSON. `docs/explain.md` describes the members.
 
 use bytes::Bytes;
 use http::{Request, header};
 use serde_json::{Value, json};
 
-use super::Probe;
+use super::DescribedRequest;
 use crate::dialect::{Operation, parse_params};
 use crate::gateway::{Outcome, Simulator, Stage};
 use crate::policy::{Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedRule};
 
 /// It shows rules and their content, so it is for operators only. No upstream is asked.
-pub async fn explain(simulator: &Simulator, probe: &Probe) -> Value {
-    let run = probe.trace(simulator, Stage::Response).await;
+pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Value {
+    let run = described.trace(simulator, Stage::Response).await;
     let mut for_others: Vec<_> = (simulator.policy().rules().iter())
         .filter(|rule| !run.caller.holds(rule))
         .map(|rule| &rule.id)
         .collect();
     for_others.dedup();
     for_others.retain(|id| run.trace.rules.iter().all(|held| held.id != **id));
-    let endpoint = run.route.as_ref().map(|place| {
+    let endpoint = run.route.as_ref().map(|route| {
         json!({
-            "dialect": place.dialect.traits().name,
-            "operation": operation(place.endpoint.operation),
-            "collection": place.endpoint.collection,
-            "id": place.endpoint.id,
+            "dialect": route.dialect.traits().name,
+            "operation": operation(route.endpoint.operation),
+            "collection": route.endpoint.collection,
+            "id": route.endpoint.id,
         })
     });
     let access = run.granted.as_ref().map(|(actions, decision)| {
@@ -37,11 +37,11 @@ pub async fn explain(simulator: &Simulator, probe: &Probe) -> Value {
     json!({
         "outcome": outcome,
         "refusal": refusal,
-        "request": format!("{} {}", probe.method, probe.uri),
+        "request": format!("{} {}", described.method, described.uri),
         "caller": caller(&run.caller),
         "endpoint": endpoint,
         "decided_by": Value::from_iter(run.rules.iter().map(|id| &**id)),
-        "rules": Value::from_iter(run.trace.rules.iter().map(considered)),
+        "rules": Value::from_iter(run.trace.rules.iter().map(traced_rule)),
         "rules_for_others": for_others.len(),
         "access": access,
         "lookups": Value::from_iter(run.lookups.iter().map(request)),
@@ -82,7 +82,7 @@ fn operation(operation: Operation) -> &'static str {
     }
 }
 
-fn considered(rule: &TracedRule) -> Value {
+fn traced_rule(rule: &TracedRule) -> Value {
     let (verdict, clause) = match &rule.outcome {
         RuleOutcome::Applies => ("applies", None),
         RuleOutcome::GivesNothing(_) => ("gives_nothing", None),

@@ -4,10 +4,10 @@
 //! takes a request through the code that serves real ones.
 
 pub mod cases;
+mod described;
 mod explanation;
 pub mod lint;
-mod probe;
 pub mod replay;
 
+pub use described::{DescribedRequest, documents};
 pub use explanation::explain;
-pub use probe::{Probe, documents};

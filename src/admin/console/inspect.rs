@@ -5,11 +5,11 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use crate::admin::access::{Manager, Root};
-use crate::admin::call::{Call, only};
-use crate::admin::error::{Answer, ApiError, ok};
+use crate::admin::access::{AnyRoot, Root};
+use crate::admin::call::{AdminCall, reject_unknown};
+use crate::admin::error::{ApiError, ApiResult, ok};
 use crate::admin::permissions::is_visible;
-use crate::admin::{question, records};
+use crate::admin::{decide_input, records};
 use crate::document::Identity;
 use crate::explain;
 use crate::observe::Refused;
@@ -17,9 +17,9 @@ use crate::policy::RecordKind;
 use crate::predicate::Predicate;
 
 /// The place of an error is counted in characters.
-pub(super) async fn check_predicate(Root(call): Root) -> Answer {
+pub(super) async fn check_predicate(Root(call): Root) -> ApiResult {
     let body = call.object()?;
-    only("key", body.keys(), &["predicate"])?;
+    reject_unknown("key", body.keys(), &["predicate"])?;
     let text = (body.get("predicate").and_then(Value::as_str))
         .ok_or_else(|| ApiError::invalid("`predicate` must be text"))?;
     let place = |byte| text.char_indices().take_while(|(at, _)| *at < byte).count();
@@ -31,25 +31,29 @@ pub(super) async fn check_predicate(Root(call): Root) -> Answer {
 }
 
 /// Takes what `/decide` takes for a request, and the documents that the upstream holds.
-pub(super) async fn explain(Root(call): Root) -> Answer {
-    let (_, question::Matter::Request(probe)) =
-        question::read(&call, &["caller", "request", "stored"])?
+pub(super) async fn explain(Root(call): Root) -> ApiResult {
+    let (_, decide_input::DecideInput::Request(described)) =
+        decide_input::read(&call, &["caller", "request", "stored"])?
     else {
         return Err(ApiError::invalid("`request` is missing"));
     };
-    ok(explain::explain(&call.admin.simulator(), &probe).await)
+    ok(explain::explain(&call.admin.simulator(), &described).await)
 }
 
 /// One permission with its ETag. `GET /permissions/{id}` is taken: it lists a role's.
-pub(super) async fn permission(Manager(call): Manager) -> Answer {
+pub(super) async fn permission(AnyRoot(call): AnyRoot) -> ApiResult {
     let record = (call.catalog.get(&call.key(RecordKind::Permissions)?))
         .filter(|record| is_visible(&call, record))
         .ok_or_else(|| records::not_found(RecordKind::Permissions))?;
-    let shown = records::shown(&call.catalog, record);
-    Ok(records::tagged(StatusCode::OK, &shown, Some(&record.body)))
+    let annotated = records::annotated(&call.catalog, record);
+    Ok(records::reply_with_etag(
+        StatusCode::OK,
+        &annotated,
+        Some(&record.body),
+    ))
 }
 
-pub(super) async fn refusals(Manager(call): Manager) -> Answer {
+pub(super) async fn refusals(AnyRoot(call): AnyRoot) -> ApiResult {
     let refusals = call.admin.gateway.telemetry.refusals.as_ref();
     let all = refusals.map(|refusals| refusals.all()).unwrap_or_default();
     let visible = all.iter().filter(|refused| may_see(&call, refused));
@@ -57,7 +61,7 @@ pub(super) async fn refusals(Manager(call): Manager) -> Answer {
 }
 
 /// A tenant's root sees the callers whom it may ask about, and so none that had no token.
-fn may_see(call: &Call, refused: &Refused) -> bool {
+fn may_see(call: &AdminCall, refused: &Refused) -> bool {
     call.tenant().is_none_or(|own| {
         refused.identity().is_some_and(|identity| {
             identity.tenant.as_ref() == Some(own) && identity.issuer == call.identity.issuer

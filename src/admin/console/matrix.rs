@@ -13,11 +13,11 @@ use serde_json::{Value, json};
 
 use super::inspect::describe_caller;
 use crate::admin::access::Root;
-use crate::admin::call::Call;
-use crate::admin::error::{Answer, ApiError, ok};
-use crate::admin::listing::Page;
+use crate::admin::call::AdminCall;
+use crate::admin::error::{ApiError, ApiResult, ok};
+use crate::admin::listing::Paging;
 use crate::document::{Document, FieldPath, Identity, set_at};
-use crate::explain::Probe;
+use crate::explain::DescribedRequest;
 use crate::gateway::{Simulator, Stage};
 use crate::policy::{Catalog, PatternSegment, Principal, RecordKind, RuleScope, name_in};
 
@@ -28,69 +28,73 @@ const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'.');
 
-enum Row<'a> {
+enum MatrixRow<'a> {
     NoToken,
     AnyToken,
     Role(&'a str),
 }
 
 #[derive(Clone, Copy)]
-enum Aim {
+enum SampleTarget {
     Collection,
     Document,
     /// The document whose id is the caller's.
     OwnDocument,
 }
 
-/// An action has no limit if its `plain` requests have none. The `others` may show a way in.
+/// An action is unrestricted if all its `plain` requests are. The `others` are tried in case only
+/// they are allowed.
 struct Samples {
     action: &'static str,
-    plain: &'static [(Method, Aim)],
-    others: &'static [(Method, Aim)],
+    plain: &'static [(Method, SampleTarget)],
+    others: &'static [(Method, SampleTarget)],
 }
 
 static SAMPLES: [Samples; 4] = [
     Samples {
         action: "create",
-        plain: &[(Method::POST, Aim::Collection)],
+        plain: &[(Method::POST, SampleTarget::Collection)],
         others: &[
-            (Method::PUT, Aim::Document),
-            (Method::PUT, Aim::OwnDocument),
+            (Method::PUT, SampleTarget::Document),
+            (Method::PUT, SampleTarget::OwnDocument),
         ],
     },
     Samples {
         action: "read",
-        plain: &[(Method::GET, Aim::Collection), (Method::GET, Aim::Document)],
-        others: &[(Method::GET, Aim::OwnDocument)],
+        plain: &[
+            (Method::GET, SampleTarget::Collection),
+            (Method::GET, SampleTarget::Document),
+        ],
+        others: &[(Method::GET, SampleTarget::OwnDocument)],
     },
     Samples {
         action: "update",
-        plain: &[(Method::PATCH, Aim::Document)],
+        plain: &[(Method::PATCH, SampleTarget::Document)],
         others: &[
-            (Method::PUT, Aim::Document),
-            (Method::PATCH, Aim::OwnDocument),
-            (Method::PUT, Aim::OwnDocument),
+            (Method::PUT, SampleTarget::Document),
+            (Method::PATCH, SampleTarget::OwnDocument),
+            (Method::PUT, SampleTarget::OwnDocument),
         ],
     },
     Samples {
         action: "delete",
-        plain: &[(Method::DELETE, Aim::Document)],
-        others: &[(Method::DELETE, Aim::OwnDocument)],
+        plain: &[(Method::DELETE, SampleTarget::Document)],
+        others: &[(Method::DELETE, SampleTarget::OwnDocument)],
     },
 ];
 
-struct Survey<'a> {
+struct MatrixBuilder<'a> {
     simulator: Simulator,
     now: i64,
     /// The sample caller, with no role yet.
     person: Identity,
-    /// These limit a write by their predicate, which the decision does not show.
+    /// Rules whose predicate restricts the body, which a decision does not show.
     body_rules: HashSet<&'a str>,
 }
 
-pub(super) async fn matrix(Root(call): Root) -> Answer {
+pub(super) async fn matrix(Root(call): Root) -> ApiResult {
     call.only_params(&["path", "tenant_Id", "page", "pagesize"])?;
-    let (page, survey) = (Page::of(&call)?, Survey::new(&call)?);
+    let (page, builder) = (Paging::of(&call)?, MatrixBuilder::new(&call)?);
     let mut columns = match call.param("path")? {
         Some(path) if path.starts_with('/') => vec![encode(path.trim_end_matches('/'))],
         Some(_) => return Err(ApiError::invalid("`path` must start with `/`")),
@@ -102,7 +106,7 @@ pub(super) async fn matrix(Root(call): Root) -> Answer {
     let all = rows(&call.catalog);
     let mut shown = Vec::new();
     for row in all.iter().skip(page.skip as usize).take(page.size as usize) {
-        shown.push(survey.row(row, &columns).await?);
+        shown.push(builder.row(row, &columns).await?);
     }
     ok(json!({
         "collections": columns, "collections_left_out": left_out,
@@ -110,8 +114,8 @@ pub(super) async fn matrix(Root(call): Root) -> Answer {
     }))
 }
 
-impl<'a> Survey<'a> {
-    fn new(call: &'a Call) -> Result<Self, ApiError> {
+impl<'a> MatrixBuilder<'a> {
+    fn new(call: &'a AdminCall) -> Result<Self, ApiError> {
         let rules = call.catalog.policy().rules();
         // A tenant keeps the type that its rules give it.
         let tenant = call.param("tenant_Id")?.map(|name| {
@@ -137,12 +141,12 @@ impl<'a> Survey<'a> {
         })
     }
 
-    async fn row(&self, row: &Row<'_>, columns: &[String]) -> Result<Value, ApiError> {
+    async fn row(&self, row: &MatrixRow<'_>, columns: &[String]) -> Result<Value, ApiError> {
         let role = match row {
-            Row::Role(name) => Some(*name),
-            Row::NoToken | Row::AnyToken => None,
+            MatrixRow::Role(name) => Some(*name),
+            MatrixRow::NoToken | MatrixRow::AnyToken => None,
         };
-        let identity = (!matches!(row, Row::NoToken)).then(|| {
+        let identity = (!matches!(row, MatrixRow::NoToken)).then(|| {
             Arc::new(Identity {
                 roles: role.into_iter().map(str::to_owned).collect(),
                 ..self.person.clone()
@@ -169,19 +173,19 @@ impl<'a> Survey<'a> {
         samples: &Samples,
     ) -> Result<Value, ApiError> {
         let mut tried = Vec::new();
-        for (method, aim) in samples.plain.iter().chain(samples.others) {
-            let path = match (aim, &self.person.id) {
-                (Aim::Collection, _) if collection.is_empty() => "/".to_owned(),
-                (Aim::Collection, _) => collection.to_owned(),
-                (Aim::OwnDocument, Some(id)) => format!("{collection}/{id}"),
+        for (method, target) in samples.plain.iter().chain(samples.others) {
+            let path = match (target, &self.person.id) {
+                (SampleTarget::Collection, _) if collection.is_empty() => "/".to_owned(),
+                (SampleTarget::Collection, _) => collection.to_owned(),
+                (SampleTarget::OwnDocument, Some(id)) => format!("{collection}/{id}"),
                 _ => format!("{collection}/1"),
             };
             let body = (!matches!(*method, Method::GET | Method::DELETE)).then(|| json!({}));
             let uri = path.parse().map_err(ApiError::invalid)?;
-            let request = Probe {
+            let request = DescribedRequest {
                 body: body.iter().map(Value::to_string).collect::<String>().into(),
                 client: Ipv4Addr::UNSPECIFIED.into(),
-                ..Probe::new(identity.clone(), method.clone(), uri)
+                ..DescribedRequest::new(identity.clone(), method.clone(), uri)
             };
             let unrestricted = self.ask(&request, samples.action).await;
             let request = json!({"method": method.as_str(), "path": path, "body": body});
@@ -200,8 +204,8 @@ impl<'a> Survey<'a> {
         Ok(json!({"level": level, "request": request}))
     }
 
-    /// Whether the request is allowed with no limit; `None` if it cannot take the action.
-    async fn ask(&self, request: &Probe, action: &str) -> Option<bool> {
+    /// Whether the request is allowed with no restriction; `None` if the action is not allowed.
+    async fn ask(&self, request: &DescribedRequest, action: &str) -> Option<bool> {
         let run = request
             .run(&self.simulator, Stage::Decision, self.now, None)
             .await;
@@ -217,7 +221,7 @@ impl<'a> Survey<'a> {
 }
 
 /// Every role that is declared or has a rule, by its `_id`.
-fn rows(catalog: &Catalog) -> Vec<Row<'_>> {
+fn rows(catalog: &Catalog) -> Vec<MatrixRow<'_>> {
     let policy = catalog.policy();
     let principals = policy.rules().iter().flat_map(|rule| &rule.principals);
     let with_rules = principals.filter_map(|principal| match principal {
@@ -226,14 +230,14 @@ fn rows(catalog: &Catalog) -> Vec<Row<'_>> {
     });
     let declared = catalog.records(RecordKind::Roles).map(|role| &*role.key.id);
     let roles: BTreeSet<_> = with_rules.chain(declared).collect();
-    [Row::NoToken, Row::AnyToken]
+    [MatrixRow::NoToken, MatrixRow::AnyToken]
         .into_iter()
-        .chain(roles.into_iter().map(Row::Role))
+        .chain(roles.into_iter().map(MatrixRow::Role))
         .collect()
 }
 
 /// The public paths of the collections that rules mention, by a path or by name.
-fn columns(call: &Call) -> Vec<String> {
+fn columns(call: &AdminCall) -> Vec<String> {
     let (catalog, gateway) = (&call.catalog, &call.admin.gateway);
     let predicates =
         (catalog.records(RecordKind::Acl)).filter_map(|rule| rule.body.get("predicate"));

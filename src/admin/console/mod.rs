@@ -7,8 +7,8 @@ use axum::extract::Path;
 use axum::response::{IntoResponse, Redirect};
 use axum::routing::{get, post};
 
-use super::error::{Answer, ApiError};
-use super::state::Route;
+use super::error::{ApiError, ApiResult};
+use super::state::AdminRoute;
 
 macro_rules! embed {
     ($($name:literal),+ $(,)?) => {
@@ -41,7 +41,7 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src '
     frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
 /// The files hold no data, so they take no token.
-pub(super) fn open_routes() -> [Route; 3] {
+pub(super) fn open_routes() -> [AdminRoute; 3] {
     let page = async || served("text/html; charset=utf-8", include_str!("web/index.html"));
     [
         ("/console".into(), get(page)),
@@ -54,7 +54,7 @@ pub(super) fn open_routes() -> [Route; 3] {
     ]
 }
 
-pub(super) fn guarded_routes() -> [Route; 5] {
+pub(super) fn guarded_routes() -> [AdminRoute; 5] {
     [
         ("/access".into(), get(matrix::matrix)),
         ("/check-predicate".into(), post(inspect::check_predicate)),
@@ -64,7 +64,7 @@ pub(super) fn guarded_routes() -> [Route; 5] {
     ]
 }
 
-async fn file(Path(wanted): Path<String>) -> Answer {
+async fn file(Path(wanted): Path<String>) -> ApiResult {
     let (name, text) = (FILES.iter().find(|(name, _)| *name == wanted))
         .ok_or_else(|| ApiError::not_found("No such file"))?;
     let media_type = match name.rsplit('.').next() {
@@ -75,7 +75,7 @@ async fn file(Path(wanted): Path<String>) -> Answer {
     served(media_type, text)
 }
 
-fn served(media_type: &'static str, text: &'static str) -> Answer {
+fn served(media_type: &'static str, text: &'static str) -> ApiResult {
     let headers = [
         ("content-type", media_type),
         ("content-security-policy", CONTENT_POLICY),

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::net::TcpListener;
 
-use super::error::Failure;
+use super::error::CliError;
 use super::serve;
 use crate::config::{Config, StoreConfig};
 use crate::document::Document;
@@ -21,7 +21,7 @@ use crate::store::{LivePolicy, WriteError};
 use crate::{admin, server};
 
 #[derive(clap::Args)]
-pub(super) struct Options {
+pub(super) struct DemoOptions {
     /// Where to listen [default: 127.0.0.1:8080, or a free port if that is taken]
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<SocketAddr>,
@@ -29,7 +29,7 @@ pub(super) struct Options {
 
 const TOKEN_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 
-pub(super) fn run(options: &Options) -> Result<(), Failure> {
+pub(super) fn run(options: &DemoOptions) -> Result<(), CliError> {
     serve::runtime()?.block_on(async {
         let stop = serve::stop_signal()?;
         let (listener, console) = match options.listen {
@@ -50,7 +50,7 @@ pub(super) fn run(options: &Options) -> Result<(), Failure> {
                 Document::new(),
                 TOKEN_LIFETIME,
             );
-            token.map_err(|error| Failure::Other(error.to_string()))
+            token.map_err(|error| CliError::Other(error.to_string()))
         };
         let tour = tour(
             listener.local_addr()?,
@@ -85,7 +85,7 @@ async fn loopback(port: u16) -> io::Result<TcpListener> {
     }
 }
 
-async fn fill_store(live: &LivePolicy, issuer: &str) -> Result<(), Failure> {
+async fn fill_store(live: &LivePolicy, issuer: &str) -> Result<(), CliError> {
     let source = Source::parse("stored.yaml", include_str!("stored.yaml"), FileFormat::Yaml)?;
     let mut edits: Vec<Edit> = Vec::new();
     for kind in RecordKind::ALL {
@@ -106,16 +106,16 @@ async fn fill_store(live: &LivePolicy, issuer: &str) -> Result<(), Failure> {
     let actor = json!({"id": "demo", "issuer": issuer, "tenant": null, "actor": null});
     let written = live.write(&actor, |_| Ok((edits.clone().into(), ())));
     written.await.map_err(|error| match error {
-        WriteError::Invalid(problems) => Failure::Other(problems.join("; ")),
-        WriteError::Store(error) => Failure::Other(error.to_string()),
+        WriteError::Invalid(problems) => CliError::Other(problems.join("; ")),
+        WriteError::Store(error) => CliError::Other(error.to_string()),
     })
 }
 
-fn random_secret() -> Result<String, Failure> {
+fn random_secret() -> Result<String, CliError> {
     let words = (0..4).map(|_| getrandom::u64().map(|word| format!("{word:016x}")));
     words
         .collect::<Result<_, _>>()
-        .map_err(|error| Failure::Other(error.to_string()))
+        .map_err(|error| CliError::Other(error.to_string()))
 }
 
 fn tour(address: SocketAddr, console: SocketAddr, ann: &str, bob: &str, admin: &str) -> String {

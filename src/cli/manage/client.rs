@@ -17,13 +17,13 @@ use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
 use tokio::runtime::{Builder, Runtime};
 
-use super::Failure;
+use super::CliError;
 use super::output::printable;
 use crate::config::{AdminConfig, Config};
 use crate::document::{Document, Syntax, parse_json};
 
 #[derive(clap::Args)]
-pub(in crate::cli) struct Connection {
+pub(in crate::cli) struct ConnectionOptions {
     /// The admin API [default: the address under [admin] in the configuration]
     #[arg(long, global = true, env = "DOCGATE_ADMIN_URL")]
     url: Option<String>,
@@ -40,7 +40,7 @@ pub(in crate::cli) struct Connection {
     pub json: bool,
 }
 
-pub(super) struct Client {
+pub(super) struct AdminClient {
     runtime: Runtime,
     http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     url: String,
@@ -52,8 +52,8 @@ const TIMEOUT: Duration = Duration::from_secs(300);
 const TOKEN_LIFETIME: Duration = Duration::from_secs(300);
 const MAX_DEPTH: usize = 100;
 
-impl Client {
-    pub fn new(config: &Path, connection: &Connection) -> Result<Self, Failure> {
+impl AdminClient {
+    pub fn new(config: &Path, connection: &ConnectionOptions) -> Result<Self, CliError> {
         let url = match &connection.url {
             Some(url) => url.trim_end_matches('/').to_owned(),
             None => format!(
@@ -72,7 +72,7 @@ impl Client {
                 roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs),
             ),
             _ => {
-                return Err(Failure::Other(
+                return Err(CliError::Other(
                     "--url must be like http://127.0.0.1:8081".to_owned(),
                 ));
             }
@@ -108,7 +108,7 @@ impl Client {
         path: &[&str],
         query: &[(&str, &str)],
         body: Option<&Value>,
-    ) -> Result<Value, Failure> {
+    ) -> Result<Value, CliError> {
         let encode = |text| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
         let path: Vec<_> = path.iter().copied().map(encode).collect();
         let query: Vec<_> = query
@@ -122,7 +122,7 @@ impl Client {
             .header(header::AUTHORIZATION, format!("Bearer {}", self.token))
             .header(header::CONTENT_TYPE, "application/json")
             .body(Full::from(body.map(Value::to_string).unwrap_or_default()))
-            .map_err(|error| Failure::Other(format!("cannot make the request: {error}")))?;
+            .map_err(|error| CliError::Other(format!("cannot make the request: {error}")))?;
         let exchange = async {
             let exchange = async {
                 let (head, body) = self.http.request(request).await?.into_parts();
@@ -135,7 +135,7 @@ impl Client {
                 .block_on(exchange)
                 .map_err(|error: Box<dyn std::error::Error>| {
                     let cause = std::iter::successors(Some(&*error), |error| error.source()).last();
-                    Failure::Other(format!(
+                    CliError::Other(format!(
                         "no answer from the admin API at {}: {}",
                         self.url,
                         cause.unwrap_or(&*error)
@@ -144,7 +144,7 @@ impl Client {
         let answer = match body.is_empty() {
             true => Value::Null,
             false => parse_json(&body, Syntax::Strict, MAX_DEPTH).map_err(|_| {
-                Failure::Other(format!(
+                CliError::Other(format!(
                     "{} answered {status}, and not as the admin API does",
                     self.url
                 ))
@@ -169,17 +169,18 @@ impl Client {
             .filter_map(Value::as_str)
             .flat_map(|detail| ["\n  ", detail])
             .collect();
-        Err(Failure::Other(printable(&format!(
+        Err(CliError::Other(printable(&format!(
             "{message} ({}){details}",
             status.as_u16()
         ))))
     }
 }
 
-/// Whoever can read the secret can be root anyway. The history names them after their login.
-fn sign(config: &Path) -> Result<String, Failure> {
+/// Signs a root's token, which anyone who can read the secret could do anyway. The history records
+/// their login name.
+fn sign(config: &Path) -> Result<String, CliError> {
     let advise = |problems| {
-        Failure::Other(format!(
+        CliError::Other(format!(
             "give a root's token with --token or DOCGATE_ADMIN_TOKEN; none can be signed here:\n{problems}"
         ))
     };
@@ -188,7 +189,7 @@ fn sign(config: &Path) -> Result<String, Failure> {
         std::env::var("USER").map_or_else(|_| "cli".to_owned(), |login| format!("cli:{login}"));
     let signer = Config::load_signer(config).map_err(advise)?;
     let token = signer.sign(&id, &[root_role], None, Document::new(), TOKEN_LIFETIME);
-    token.map_err(|error| Failure::Other(error.to_string()))
+    token.map_err(|error| CliError::Other(error.to_string()))
 }
 
 fn reachable(mut address: SocketAddr) -> SocketAddr {

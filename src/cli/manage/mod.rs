@@ -1,19 +1,19 @@
 //! The commands that talk to the admin API: `role`, `user`, `tool`, `import` and `export`.
 
 mod client;
-mod holders;
 mod output;
+mod principals;
 mod transfer;
 
 use std::io::{self, Write};
 use std::path::Path;
 
-use super::error::Failure;
-use client::{Client, Connection};
+use super::error::CliError;
+use client::{AdminClient, ConnectionOptions};
 use output::printable;
 
 #[derive(clap::Subcommand)]
-pub(super) enum Command {
+pub(super) enum ManageCommand {
     /// Manage roles: their capabilities, and who holds them
     #[command(after_help = "Examples:
   docgate role create editor
@@ -21,21 +21,21 @@ pub(super) enum Command {
   docgate role assign editor ann")]
     Role {
         #[command(flatten)]
-        connection: Connection,
+        connection: ConnectionOptions,
         #[command(subcommand)]
-        action: holders::RoleAction,
+        action: principals::RoleAction,
     },
     /// Manage users' roles and capabilities
     #[command(after_help = "Examples:
   docgate user create ann
   docgate user assign ann editor
   docgate user list")]
-    User(holders::Accounts<holders::NewUser>),
+    User(principals::Accounts<principals::NewUser>),
     /// Manage tools, which are service accounts and runnables
     #[command(after_help = "Examples:
   docgate tool create mailer --runnable
   docgate tool grant mailer --cap-id users --op read --path 'users/{any}'")]
-    Tool(holders::Accounts<holders::NewTool>),
+    Tool(principals::Accounts<principals::NewTool>),
     /// Store the records of a policy file, all or none
     #[command(after_help = "Examples:
   docgate import policy.yaml
@@ -48,21 +48,21 @@ pub(super) enum Command {
     Export(transfer::Export),
 }
 
-pub(super) fn run(config: &Path, command: &Command) -> Result<(), Failure> {
+pub(super) fn run(config: &Path, command: &ManageCommand) -> Result<(), CliError> {
     let connection = match command {
-        Command::Role { connection, .. } => connection,
-        Command::User(users) => &users.connection,
-        Command::Tool(tools) => &tools.connection,
-        Command::Import(import) => &import.connection,
-        Command::Export(export) => &export.connection,
+        ManageCommand::Role { connection, .. } => connection,
+        ManageCommand::User(users) => &users.connection,
+        ManageCommand::Tool(tools) => &tools.connection,
+        ManageCommand::Import(import) => &import.connection,
+        ManageCommand::Export(export) => &export.connection,
     };
-    let client = Client::new(config, connection)?;
+    let client = AdminClient::new(config, connection)?;
     let report = match command {
-        Command::Role { action, .. } => action.run(&client),
-        Command::User(users) => users.run(&client),
-        Command::Tool(tools) => tools.run(&client),
-        Command::Import(import) => import.run(&client),
-        Command::Export(export) => export.run(&client),
+        ManageCommand::Role { action, .. } => action.run(&client),
+        ManageCommand::User(users) => users.run(&client),
+        ManageCommand::Tool(tools) => tools.run(&client),
+        ManageCommand::Import(import) => import.run(&client),
+        ManageCommand::Export(export) => export.run(&client),
     }?;
     Ok(match connection.json {
         true => writeln!(io::stdout(), "{:#}", report.json),

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-/// What a command has to say: the API's answer for `--json`, and else some lines.
-pub(super) struct Report {
+/// A command's result: the API's answer for `--json`, and otherwise some lines of text.
+pub(super) struct CommandOutput {
     pub json: Value,
     pub text: String,
 }

@@ -6,9 +6,9 @@ use std::{fs, io};
 use http::Method;
 use serde_json::{Value, json};
 
-use super::Failure;
-use super::client::{Client, Connection};
-use super::output::Report;
+use super::CliError;
+use super::client::{AdminClient, ConnectionOptions};
+use super::output::CommandOutput;
 use crate::source::{FileFormat, Source};
 
 #[derive(clap::Args)]
@@ -22,7 +22,7 @@ pub(in crate::cli) struct Import {
     #[arg(long)]
     allow_unknown_roles: bool,
     #[command(flatten)]
-    pub connection: Connection,
+    pub connection: ConnectionOptions,
 }
 
 #[derive(clap::Args)]
@@ -30,11 +30,11 @@ pub(in crate::cli) struct Export {
     /// Write to this file instead of standard output
     file: Option<PathBuf>,
     #[command(flatten)]
-    pub connection: Connection,
+    pub connection: ConnectionOptions,
 }
 
 impl Import {
-    pub(super) fn run(&self, client: &Client) -> Result<Report, Failure> {
+    pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
         let (replace, allow) = (
             self.replace.to_string(),
             self.allow_unknown_roles.to_string(),
@@ -50,23 +50,23 @@ impl Import {
             count("imported"),
             count("removed")
         );
-        Ok(Report { json, text })
+        Ok(CommandOutput { json, text })
     }
 }
 
 impl Export {
-    pub(super) fn run(&self, client: &Client) -> Result<Report, Failure> {
+    pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
         let json = client.send(Method::GET, &["export"], &[], None)?;
         let Some(path) = self.file.as_ref().filter(|path| *path != Path::new("-")) else {
-            return Ok(Report {
+            return Ok(CommandOutput {
                 text: format!("{json:#}"),
                 json,
             });
         };
         let name = path.display().to_string();
         fs::write(path, format!("{json:#}\n"))
-            .map_err(|error| Failure::Other(format!("cannot write {name}: {error}")))?;
-        Ok(Report {
+            .map_err(|error| CliError::Other(format!("cannot write {name}: {error}")))?;
+        Ok(CommandOutput {
             text: format!("wrote {name}"),
             json: json!({"written": name}),
         })
@@ -74,7 +74,7 @@ impl Export {
 }
 
 /// The file as an object of policy keys.
-fn read(path: &Path) -> Result<Value, Failure> {
+fn read(path: &Path) -> Result<Value, CliError> {
     let source = match path.to_str() {
         Some("-") => Source::parse(
             "standard input",

@@ -1,12 +1,12 @@
 //! Results in the JUnit XML that CI servers read: a suite for each file.
 
-use super::{Results, Tested};
+use super::{CaseResult, FileResults};
 
-pub fn junit(results: &[Results]) -> String {
+pub fn junit(results: &[FileResults]) -> String {
     let all: Vec<_> = results.iter().flat_map(|file| &file.cases).collect();
     let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
     xml += &format!("<testsuites name=\"docgate\" {}>\n", counts(&all));
-    for Results { file, cases } in results {
+    for FileResults { file, cases } in results {
         let (file, counts) = (escape(file), counts(&Vec::from_iter(cases)));
         xml += &format!("  <testsuite name=\"{file}\" {counts}>\n");
         for case in cases {
@@ -33,7 +33,7 @@ pub fn junit(results: &[Results]) -> String {
     xml + "</testsuites>\n"
 }
 
-fn counts(cases: &[&Tested]) -> String {
+fn counts(cases: &[&CaseResult]) -> String {
     let failures = cases.iter().filter(|case| !case.passed()).count();
     format!(
         "tests=\"{}\" failures=\"{failures}\" errors=\"0\"",

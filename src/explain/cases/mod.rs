@@ -9,24 +9,24 @@ use serde_json::{Value, json};
 
 pub use junit::junit;
 pub use read::Suite;
-use read::{Case, Expected, Question};
+use read::{CaseInput, Expectation, TestCase};
 
-use super::{Probe, explanation};
+use super::{DescribedRequest, explanation};
 use crate::document::{Document, Syntax, equal, parse_json};
 use crate::gateway::{DryRun, Outcome, Simulator, Stage};
 use crate::policy::{RuleId, RuleOutcome, name_in};
 
-/// What became of one file's cases.
-pub struct Results {
+/// The results of one file's cases.
+pub struct FileResults {
     pub file: String,
-    pub cases: Vec<Tested>,
+    pub cases: Vec<CaseResult>,
 }
 
-pub struct Tested {
+pub struct CaseResult {
     pub name: String,
     /// Empty if the case passed.
     pub differences: Vec<String>,
-    /// What became of the caller's rules, to explain a failure.
+    /// The outcome of each of the caller's rules, to explain a failure.
     pub notes: Vec<String>,
     reached: Vec<RuleId>,
 }
@@ -34,78 +34,82 @@ pub struct Tested {
 const MAX_NESTING: usize = 256;
 
 impl Suite {
-    pub async fn run(&self, simulator: &Simulator) -> Results {
+    pub async fn run(&self, simulator: &Simulator) -> FileResults {
         let mut cases = Vec::new();
         for case in &self.cases {
             cases.push(self.test(case, simulator).await);
         }
-        Results {
+        FileResults {
             file: self.file.clone(),
             cases,
         }
     }
 
-    async fn test(&self, case: &Case, simulator: &Simulator) -> Tested {
-        let mut tested = Tested {
+    async fn test(&self, case: &TestCase, simulator: &Simulator) -> CaseResult {
+        let mut result = CaseResult {
             name: case.name.clone(),
             differences: Vec::new(),
             notes: Vec::new(),
             reached: Vec::new(),
         };
-        match &case.question {
-            Question::Request(probe) => {
-                let run = self.with_samples(probe, simulator).await;
+        match &case.input {
+            CaseInput::Request(described) => {
+                let run = self.with_samples(described, simulator).await;
                 let run = run.trace(simulator, Stage::Response).await;
-                tested.compare(&case.expected, &run);
+                result.compare(&case.expected, &run);
                 for rule in &run.trace.rules {
                     let reason = explanation::reason(&rule.outcome);
                     if !matches!(rule.outcome, RuleOutcome::Unrelated(_)) {
                         let reason = reason.as_deref().unwrap_or("applies");
-                        tested.notes.push(format!("{}: {reason}", rule.id));
+                        result.notes.push(format!("{}: {reason}", rule.id));
                     }
                 }
-                tested.reached = run.rules;
+                result.reached = run.rules;
             }
-            Question::Permission(identity, path, actions) => {
+            CaseInput::Permission(identity, path, actions) => {
                 let policy = simulator.policy();
                 let caller = policy.caller(identity.clone());
                 let allowed = policy.permits(&caller, path, *actions);
                 if allowed != case.expected.allowed {
                     let (expected, got) = (word(!allowed), word(allowed));
-                    tested.differ("outcome", expected, got);
+                    result.differ("outcome", expected, got);
                 }
-                tested.reached = policy.rules_about(&caller, path, *actions);
+                result.reached = policy.rules_about(&caller, path, *actions);
             }
         }
-        tested
+        result
     }
 
     /// A case with no documents of its own has those that the file lists for its collection.
-    async fn with_samples(&self, probe: &Probe, simulator: &Simulator) -> Probe {
-        let mut probe = probe.clone();
-        if probe.stored.is_none() {
-            let place = probe.trace(simulator, Stage::Decision).await.route;
-            let collection = place.and_then(|place| place.endpoint.collection);
-            probe.stored = collection.and_then(|name| self.documents.get(&name).cloned());
+    async fn with_samples(
+        &self,
+        described: &DescribedRequest,
+        simulator: &Simulator,
+    ) -> DescribedRequest {
+        let mut described = described.clone();
+        if described.stored.is_none() {
+            let route = described.trace(simulator, Stage::Decision).await.route;
+            let collection = route.and_then(|route| route.endpoint.collection);
+            described.stored = collection.and_then(|name| self.documents.get(&name).cloned());
         }
-        probe
+        described
     }
 }
 
 /// The ids of the rules that decided no case, in the policy's order.
-pub fn unreached(simulator: &Simulator, results: &[Results]) -> Vec<RuleId> {
+pub fn unreached(simulator: &Simulator, results: &[FileResults]) -> Vec<RuleId> {
     let cases = results.iter().flat_map(|file| &file.cases);
     let mut seen: BTreeSet<_> = cases.flat_map(|case| &case.reached).collect();
     let ids = simulator.policy().rules().iter().map(|rule| &rule.id);
     ids.filter(|id| seen.insert(id)).cloned().collect()
 }
 
-impl Tested {
+impl CaseResult {
     pub fn passed(&self) -> bool {
         self.differences.is_empty()
     }
 
-    fn compare(&mut self, expected: &Expected, run: &DryRun) {
+    fn compare(&mut self, expected: &Expectation, run: &DryRun) {
         let refusal = match &run.outcome {
             Outcome::NeedsStored => return self.lacks_documents("the gateway would look one up"),
             Outcome::Allowed | Outcome::Preflight => None,
@@ -141,7 +145,7 @@ impl Tested {
         }
     }
 
-    fn compare_documents(&mut self, expected: &Expected, run: &DryRun) {
+    fn compare_documents(&mut self, expected: &Expectation, run: &DryRun) {
         let Some(served) = &run.served else {
             return self.lacks_documents("`rows`, `fields` and `shows` are about them");
         };

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::auth::Issuers;
 use crate::document::{Document, Identity};
-use crate::explain::{Probe, probe};
+use crate::explain::{DescribedRequest, described};
 use crate::policy::Actions;
 use crate::source::{Checked, Fields, FileFormat, Node, Problem, Problems, Source, suggest};
 
@@ -16,23 +16,23 @@ pub struct Suite {
     pub(super) file: String,
     /// By collection.
     pub(super) documents: HashMap<String, Vec<Document>>,
-    pub(super) cases: Vec<Case>,
+    pub(super) cases: Vec<TestCase>,
 }
 
-pub(super) struct Case {
+pub(super) struct TestCase {
     pub name: String,
-    pub question: Question,
-    pub expected: Expected,
+    pub input: CaseInput,
+    pub expected: Expectation,
 }
 
-pub(super) enum Question {
-    Request(Box<Probe>),
+pub(super) enum CaseInput {
+    Request(Box<DescribedRequest>),
     /// Such as `/capabilities/network`, which no request is about.
     Permission(Option<Arc<Identity>>, String, Actions),
 }
 
 #[derive(Default)]
-pub(super) struct Expected {
+pub(super) struct Expectation {
     pub allowed: bool,
     pub status: Option<u16>,
     pub message: Option<String>,
@@ -44,7 +44,7 @@ pub(super) struct Expected {
 }
 
 /// A caller that could not be read keeps its name, so that its cases add no problem.
-type Callers<'a> = HashMap<&'a str, Checked<Arc<Identity>>>;
+type NamedCallers<'a> = HashMap<&'a str, Checked<Arc<Identity>>>;
 
 const OF_REQUESTS: [&str; 5] = ["request", "headers", "body", "client_ip", "documents"];
 const IF_ALLOWED: [&str; 4] = ["rows", "fields", "shows", "sends"];
@@ -71,11 +71,11 @@ impl Suite {
             &["$schema", "description"],
         )?;
         let callers = top.or("callers", Vec::new(), |node| {
-            node.entries(|name, claims| Ok((name, probe::identity(&claims, issuers))))
+            node.entries(|name, claims| Ok((name, described::identity(&claims, issuers))))
         });
-        let callers: Callers = callers?.into_iter().collect();
+        let callers: NamedCallers = callers?.into_iter().collect();
         let documents = top.or("documents", Vec::new(), |node| {
-            node.entries(|name, list| Ok((name.to_owned(), probe::documents(&list)?)))
+            node.entries(|name, list| Ok((name.to_owned(), described::documents(&list)?)))
         });
         let cases = top.required("cases", |node| {
             let cases = node.list(|node| case(&node, &callers, issuers))?;
@@ -92,7 +92,7 @@ impl Suite {
     }
 }
 
-fn case(node: &Node, callers: &Callers, issuers: &Issuers) -> Checked<Case> {
+fn case(node: &Node, callers: &NamedCallers, issuers: &Issuers) -> Checked<TestCase> {
     let keys = [
         &["name", "caller", "permission", "expect"][..],
         &OF_REQUESTS,
@@ -102,7 +102,7 @@ fn case(node: &Node, callers: &Callers, issuers: &Issuers) -> Checked<Case> {
     let name = fields.optional("name", |node| Ok(node.written().trim().to_owned()));
     let identity = fields.optional("caller", |node| caller(node, callers, issuers));
     let expected = fields.required("expect", expected);
-    let question = match fields.get("permission") {
+    let input = match fields.get("permission") {
         Some(permission) => {
             let expect = fields.get("expect").filter(|it| it.value().is_object());
             let beyond_outcome = [&IF_ALLOWED[..], &IF_REFUSED, &["rules"]].concat();
@@ -111,21 +111,21 @@ fn case(node: &Node, callers: &Callers, issuers: &Issuers) -> Checked<Case> {
                 forbid(&it, &beyond_outcome, "a `permission` case")
             })?;
             let (path, actions) = self::permission(&permission)?;
-            Question::Permission(identity?, path, actions)
+            CaseInput::Permission(identity?, path, actions)
         }
         None => {
-            let stored = fields.optional("documents", probe::documents);
-            let probe = Probe::read_request(&fields)?;
-            Question::Request(Box::new(Probe {
+            let stored = fields.optional("documents", described::documents);
+            let described = DescribedRequest::read_request(&fields)?;
+            CaseInput::Request(Box::new(DescribedRequest {
                 identity: identity?,
                 stored: stored?,
-                ..probe
+                ..described
             }))
         }
     };
-    Ok(Case {
+    Ok(TestCase {
         name: name?.unwrap_or_else(|| default_name(&fields)),
-        question,
+        input,
         expected: expected?,
     })
 }
@@ -140,9 +140,9 @@ fn default_name(fields: &Fields) -> String {
 }
 
 /// A name under `callers`, or claims.
-fn caller(node: &Node, callers: &Callers, issuers: &Issuers) -> Checked<Arc<Identity>> {
+fn caller(node: &Node, callers: &NamedCallers, issuers: &Issuers) -> Checked<Arc<Identity>> {
     if node.value().is_object() {
-        return probe::identity(node, issuers);
+        return described::identity(node, issuers);
     }
     let name = node.name()?;
     callers.get(name.as_str()).cloned().unwrap_or_else(|| {
@@ -171,11 +171,11 @@ fn permission(node: &Node) -> Checked<(String, Actions)> {
 }
 
 /// The outcome alone, or an object. Its other keys imply the outcome.
-fn expected(node: &Node) -> Checked<Expected> {
+fn expected(node: &Node) -> Checked<Expectation> {
     if node.value().is_string() {
-        return Ok(Expected {
+        return Ok(Expectation {
             allowed: node.choice("outcome", &OUTCOMES)?,
-            ..Expected::default()
+            ..Expectation::default()
         });
     }
     let fields = node.fields(&[&["outcome", "rules"][..], &IF_ALLOWED, &IF_REFUSED].concat())?;
@@ -205,9 +205,9 @@ fn expected(node: &Node) -> Checked<Expected> {
     });
     let status = fields.optional("status", |node| node.integer(400..=599));
     let message = fields.optional("message", |node| Ok(node.text()?.into_owned()));
-    let shows = fields.optional("shows", probe::documents);
+    let shows = fields.optional("shows", described::documents);
     consistent?;
-    Ok(Expected {
+    Ok(Expectation {
         allowed,
         status: status?,
         message: message?,

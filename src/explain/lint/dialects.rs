@@ -1,6 +1,6 @@
-//! Rules that an upstream's dialect cannot keep.
+//! Rules that an upstream's dialect cannot enforce.
 
-use super::{Code, Warning};
+use super::{Warning, WarningCode};
 use crate::config::UpstreamConfig;
 use crate::document::Verdict;
 use crate::policy::{AclEntry, Policy, Rule, RuleScope};
@@ -32,8 +32,9 @@ pub fn unenforceable<'a>(
             ),
             _ => return None,
         };
-        let advice = "set the upstream's `dialect` to its backend, or limit the rule by its path";
-        Some(Code::Unenforceable.on(rule, &finding, advice))
+        let advice =
+            "set the upstream's `dialect` to its backend, or narrow the rule to other paths";
+        Some(WarningCode::Unenforceable.on(rule, &finding, advice))
     };
     let mut warnings: Vec<_> = policy.rules().iter().filter_map(warning).collect();
     warnings.dedup_by(|a, b| a.message == b.message);

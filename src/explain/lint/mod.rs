@@ -1,7 +1,7 @@
-//! What loads, but is unlikely to do what its author meant.
+//! Warnings about a policy that loads, but is unlikely to do what its author meant.
 //!
-//! A warning is given only with a request that shows it, or with proof about all requests. The
-//! exception is one that asks for a setting, which a doubt is reason enough to give.
+//! A warning needs a request that shows the problem, or proof about all requests. Only a warning
+//! that asks for a setting is given on a mere doubt.
 
 mod dialects;
 mod exposure;
@@ -14,7 +14,7 @@ mod warning;
 pub use dialects::unenforceable;
 pub use issuers::shared_ids;
 pub use semantics::SemanticsLog;
-pub use warning::{Code, Warning};
+pub use warning::{Warning, WarningCode};
 
 use crate::document::FieldPath;
 use crate::gateway::Simulator;
@@ -45,7 +45,7 @@ fn no_break_space(rule: &Rule) -> Option<Warning> {
             Principal::Role(name) if name.contains(['\u{a0}', '\u{202f}']) => Some(name),
             _ => None,
         })?;
-    Some(Code::NoBreakSpace.on(
+    Some(WarningCode::NoBreakSpace.on(
         rule,
         &format!("is for the role `{role}`, whose name has a no-break space in it"),
         "type a plain space, unless the tokens have the same character",
@@ -56,7 +56,7 @@ fn projection_without_id(rule: &Rule) -> Option<Warning> {
     let projection = rule.acl()?.mongo.get("projectResponse")?;
     let is_unmentioned = projection.get("_id").is_none();
     (is_unmentioned && !rule.terms.readable.touches(&FieldPath::id())).then(|| {
-        Code::ProjectionWithoutId.on(
+        WarningCode::ProjectionWithoutId.on(
             rule,
             "lists the fields to show, and `_id` is not among them; unlike in MongoDB, it is hidden",
             "add `\"_id\": 1` to `projectResponse`, or `\"_id\": 0` if that is meant",

@@ -1,33 +1,33 @@
-//! Rules that lose to others, always or by the accident of their names.
+//! Rules that can never win, or that lose to another only because of their ids.
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Code, Warning};
+use super::{Warning, WarningCode};
 use crate::policy::{
     AclEntry, AclOrder, Effect, PathPattern, PatternSegment, Policy, Principal, Rule, RuleScope,
 };
 
-/// An ACL rule, with what it takes to dismiss most pairs of rules at a glance.
-pub(super) struct Entry<'a> {
+/// An ACL rule with its path prefixes, which rule out most overlaps cheaply.
+pub(super) struct AclRule<'a> {
     pub rule: &'a Rule,
     pub acl: &'a AclEntry,
     pub prefixes: Vec<Vec<String>>,
 }
 
 pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
-    let entries: Vec<_> = policy.rules().iter().filter_map(Entry::of).collect();
+    let entries: Vec<_> = policy.rules().iter().filter_map(AclRule::of).collect();
     let order = policy.acl_order();
-    let mut earlier = HashMap::<&Principal, Vec<&Entry>>::new();
+    let mut earlier = HashMap::<&Principal, Vec<&AclRule>>::new();
     let mut warnings = Vec::new();
     for entry in &entries {
-        let rivals = entry.rule.principals.iter().map(|principal| {
+        let earlier_rules = entry.rule.principals.iter().map(|principal| {
             let held = earlier.get(principal).into_iter().flatten().copied();
-            held.filter(|other| other.may_meet(entry)).collect()
+            held.filter(|other| other.may_overlap(entry)).collect()
         });
-        let rivals: Vec<Vec<_>> = rivals.collect();
-        warnings.extend(never_first(entry, &rivals, order));
+        let earlier_rules: Vec<Vec<_>> = earlier_rules.collect();
+        warnings.extend(never_first(entry, &earlier_rules, order));
         warnings.extend(
-            rivals
+            earlier_rules
                 .iter()
                 .flatten()
                 .find_map(|other| tie(entry, other, order)),
@@ -41,38 +41,42 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
         (policy.rules().iter()).partition(|rule| rule.effect == Effect::Deny);
     // One record can compile to several rules, and is dead only if they all are.
     for record in allows.chunk_by(|a, b| a.id == b.id) {
-        let beaten = record.iter().map(|allow| {
-            let deny = denies.iter().find(|deny| outweighs(deny, allow))?;
+        let dead = record.iter().map(|allow| {
+            let deny = denies.iter().find(|deny| denies_all_of(deny, allow))?;
             let finding = format!("can never win: `{}` denies all that it allows", deny.id);
             let advice = "a deny wins over every allow; narrow the deny, or remove the allow";
-            Some(Code::NeverWins.on(allow, &finding, advice))
+            Some(WarningCode::NeverWins.on(allow, &finding, advice))
         });
-        warnings.extend(beaten.collect::<Option<Vec<_>>>().into_iter().flatten());
+        warnings.extend(dead.collect::<Option<Vec<_>>>().into_iter().flatten());
     }
     warnings
 }
 
-/// `rivals` are the earlier rules of each of the entry's roles.
-fn never_first(entry: &Entry, rivals: &[Vec<&Entry>], order: AclOrder) -> Option<Warning> {
+/// `earlier_rules` are the earlier rules of each of the entry's roles.
+fn never_first(
+    entry: &AclRule,
+    earlier_rules: &[Vec<&AclRule>],
+    order: AclOrder,
+) -> Option<Warning> {
     let mut winners = BTreeSet::new();
-    for rivals in rivals {
+    for earlier_rules in earlier_rules {
         // A request that needs a flag goes past the rules that lack it.
-        let is_passed = |it: &Entry| {
+        let is_passed = |it: &AclRule| {
             order == AclOrder::Restheart && it.acl.flags_lacking(entry.acl).next().is_some()
         };
-        let rivals: Vec<_> = rivals.iter().filter(|it| !is_passed(it)).collect();
-        let predicates: Vec<_> = rivals.iter().map(|it| &it.acl.predicate).collect();
+        let earlier_rules: Vec<_> = earlier_rules.iter().filter(|it| !is_passed(it)).collect();
+        let predicates: Vec<_> = earlier_rules.iter().map(|it| &it.acl.predicate).collect();
         let covering = entry.acl.predicate.covered_by(&predicates)?;
-        let covering = covering.into_iter().filter_map(|at| rivals.get(at));
+        let covering = covering.into_iter().filter_map(|at| earlier_rules.get(at));
         winners.extend(covering.map(|winner| format!("`{}`", winner.rule.id)));
     }
     Some(match winners.is_empty() {
-        true => Code::NeverWins.on(
+        true => WarningCode::NeverWins.on(
             entry.rule,
             "can never win: no request satisfies its predicate",
             "a request has one path and one method; join alternatives with `or`",
         ),
-        false => Code::NeverWins.on(
+        false => WarningCode::NeverWins.on(
             entry.rule,
             &format!(
                 "can never win: every request that it matches goes to {} first",
@@ -83,7 +87,7 @@ fn never_first(entry: &Entry, rivals: &[Vec<&Entry>], order: AclOrder) -> Option
     })
 }
 
-fn tie(entry: &Entry, earlier: &Entry, order: AclOrder) -> Option<Warning> {
+fn tie(entry: &AclRule, earlier: &AclRule, order: AclOrder) -> Option<Warning> {
     let cause = match (
         order,
         [entry, earlier].map(|it| it.acl.source.is_collection()),
@@ -103,10 +107,10 @@ fn tie(entry: &Entry, earlier: &Entry, order: AclOrder) -> Option<Warning> {
         "overlaps `{0}`, as on {sample}, and {shared}; `{0}` wins only because {cause}",
         earlier.rule.id
     );
-    Some(Code::PriorityTie.on(entry.rule, &finding, "give them different priorities"))
+    Some(WarningCode::PriorityTie.on(entry.rule, &finding, "give them different priorities"))
 }
 
-fn outweighs(deny: &Rule, allow: &Rule) -> bool {
+fn denies_all_of(deny: &Rule, allow: &Rule) -> bool {
     let (denied, allowed) = (&deny.terms, &allow.terms);
     let covers = match (&deny.scope, &allow.scope) {
         (
@@ -155,7 +159,7 @@ fn contains(outer: &PathPattern, inner: &PathPattern) -> bool {
     is_deep_enough && pairs.all(|(outer, inner)| *outer == PatternSegment::Any || outer == inner)
 }
 
-impl<'a> Entry<'a> {
+impl<'a> AclRule<'a> {
     pub fn of(rule: &'a Rule) -> Option<Self> {
         let acl = rule.acl()?;
         let prefixes = acl.predicate.prefixes();
@@ -166,7 +170,7 @@ impl<'a> Entry<'a> {
         })
     }
 
-    fn may_meet(&self, other: &Self) -> bool {
+    fn may_overlap(&self, other: &Self) -> bool {
         let agree = |a: &[String], b: &[String]| a.iter().zip(b).all(|(a, b)| a == b);
         (self.prefixes.iter()).any(|a| other.prefixes.iter().any(|b| agree(a, b)))
     }

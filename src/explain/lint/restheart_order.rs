@@ -4,13 +4,13 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
-use super::order::Entry;
-use super::{Code, Warning};
+use super::order::AclRule;
+use super::{Warning, WarningCode};
 use crate::policy::{AclEntry, AclOrder, Policy, Principal};
 
 /// `serve` runs this at every change of the rules, so its work has a bound.
 const BUDGET: usize = 400_000;
-/// What comparing two predicates costs, where a glance at two rules costs one.
+/// The cost of comparing two predicates. Looking at a pair of rules costs 1.
 const COMPARISON: usize = 100;
 const ADVICE: &str =
     "under `[policy]`, set `acl_order = \"restheart\"`, or `\"ascending\"` to keep this order";
@@ -22,20 +22,20 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     if policy.is_acl_order_given() {
         return Vec::new();
     }
-    let entries = policy.rules().iter().filter_map(Entry::of);
+    let entries = policy.rules().iter().filter_map(AclRule::of);
     let entries: Vec<_> = entries.filter(|it| !it.acl.replaces_broken).collect();
-    // The earlier rules by each stem, and by each start of one.
+    // The earlier rules by each of their path prefixes, and by each ancestor of one.
     let (mut at, mut below) = (
-        HashMap::<&[String], Vec<&Entry>>::new(),
-        HashMap::<&[String], Vec<&Entry>>::new(),
+        HashMap::<&[String], Vec<&AclRule>>::new(),
+        HashMap::<&[String], Vec<&AclRule>>::new(),
     );
     let (mut warnings, mut spent) = (Vec::new(), 0);
     for later in &entries {
-        let rivals = later.prefixes.iter().flat_map(|prefix| {
+        let earlier_rules = later.prefixes.iter().flat_map(|prefix| {
             let above = starts(prefix).filter_map(|start| at.get(start));
             above.chain(below.get(prefix.as_slice())).flatten()
         });
-        for earlier in rivals {
+        for earlier in earlier_rules {
             spent += 1;
             let found = reversals(earlier, later).into_iter().find(|(_, methods)| {
                 spent += COMPARISON;
@@ -46,12 +46,12 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
                     "is tried after `{}`, and both can match one request; RESTHeart would take `{}` {cause}",
                     earlier.rule.id, later.rule.id
                 );
-                warnings.push(Code::AclOrder.on(later.rule, &finding, ADVICE));
+                warnings.push(WarningCode::AclOrder.on(later.rule, &finding, ADVICE));
                 break;
             }
             if spent > BUDGET {
                 let finding = "and those after it are too many to compare with RESTHeart's order";
-                warnings.push(Code::AclOrder.on(later.rule, finding, ADVICE));
+                warnings.push(WarningCode::AclOrder.on(later.rule, finding, ADVICE));
                 return warnings;
             }
         }
@@ -68,13 +68,13 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     warnings
 }
 
-fn reversals(earlier: &Entry, later: &Entry) -> Vec<Reversal> {
+fn reversals(earlier: &AclRule, later: &AclRule) -> Vec<Reversal> {
     let (own, others) = (&later.rule.principals, &earlier.rule.principals);
-    let shares_holder = own.iter().any(|principal| others.contains(principal));
+    let shares_principal = own.iter().any(|principal| others.contains(principal));
     let other_role = roles(own).find(|role| roles(others).all(|other| other != *role));
     let two_roles = other_role.zip(roles(others).next());
     let has_common_caller =
-        shares_holder || (roles(own).next().and(roles(others).next())).is_some();
+        shares_principal || (roles(own).next().and(roles(others).next())).is_some();
     if !has_common_caller || has_same_effect(earlier.acl, later.acl) {
         return Vec::new();
     }
@@ -85,10 +85,10 @@ fn reversals(earlier: &Entry, later: &Entry) -> Vec<Reversal> {
     let by_order = match (is_stored, two_roles) {
         ([true, false], _) => Some("because it tries files before the collection".to_owned()),
         ([false, true], _) => None,
-        ([true, true], _) if shares_holder && is_reversed => {
+        ([true, true], _) if shares_principal && is_reversed => {
             Some("because it tries a collection by descending priority and `_id`".to_owned())
         }
-        _ if shares_holder && is_reversed => {
+        _ if shares_principal && is_reversed => {
             Some("as the later of two with one priority".to_owned())
         }
         (_, Some((first, second))) => Some(format!(
@@ -104,7 +104,7 @@ fn reversals(earlier: &Entry, later: &Entry) -> Vec<Reversal> {
     }
 }
 
-/// A flag that is false says no more than one that is absent.
+/// A flag that is false counts as absent.
 fn has_same_effect(a: &AclEntry, b: &AclEntry) -> bool {
     let is_within = |a: &Value, b: &Value| {
         let mut options = a.as_object().into_iter().flatten();

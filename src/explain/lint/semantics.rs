@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Mutex, PoisonError};
 
-use super::{Code, Warning, restheart_order};
+use super::{Warning, WarningCode, restheart_order};
 use crate::policy::{Ambiguity, Policy, Rule, Rules};
 
 /// Logs these warnings for a policy that changes while it is served, each when it first appears.
@@ -45,17 +45,17 @@ impl SemanticsLog {
 fn ambiguity(rule: &Rule, ambiguity: &Ambiguity) -> Warning {
     const SET_ROLES: &str = "under `[policy]`, set `roles_variable = true` to make it the caller's roles, or `false` to keep it text";
     match ambiguity {
-        Ambiguity::RolesInPredicate => Code::RolesVariable.on(
+        Ambiguity::RolesInPredicate => WarningCode::RolesVariable.on(
             rule,
             "tests `@roles`, which takes access away but gives none until `roles_variable` is set",
             SET_ROLES,
         ),
-        Ambiguity::RolesInFilterOrStamp => Code::RolesVariable.on(
+        Ambiguity::RolesInFilterOrStamp => WarningCode::RolesVariable.on(
             rule,
             "has `@roles` in a filter or stamp, where it is text until `roles_variable` is set",
             SET_ROLES,
         ),
-        Ambiguity::UnknownVariable(name) => Code::UnknownVariable.on(
+        Ambiguity::UnknownVariable(name) => WarningCode::UnknownVariable.on(
             rule,
             &format!("tests `{name}`, which is no known variable, so that test is undecided"),
             "put it in quotes if it is text; a claim of the token is `@user.NAME`",
@@ -67,7 +67,7 @@ fn ambiguity(rule: &Rule, ambiguity: &Ambiguity) -> Warning {
                 }
                 _ => "must match the whole text here, but in Baasix any part of it",
             };
-            Code::TextOperators.on(
+            WarningCode::TextOperators.on(
                 rule,
                 &format!("uses `{name}`, which {meaning}"),
                 "under `[policy]`, set `text_operators = \"baasix\"`, or `\"sql\"` to keep this meaning",
@@ -81,7 +81,7 @@ fn literal_tenant(rule: &Rule) -> Option<Warning> {
     let is_variable =
         (["$CURRENT_", "@USER"].iter()).any(|it| tenant.to_uppercase().starts_with(it));
     (tenant.contains('*') || is_variable).then(|| {
-        Code::LiteralTenant.on(
+        WarningCode::LiteralTenant.on(
             rule,
             &format!("has `tenant_Id: {tenant}`, which is no wildcard or variable; it serves only a tenant of that very name"),
             "write one permission for each tenant, or a rule of another model with the filter `tenant_Id: $CURRENT_TENANT`",

@@ -5,17 +5,17 @@ use crate::source::ValuePath;
 
 #[derive(Debug)]
 pub struct Warning {
-    pub code: Code,
+    pub code: WarningCode,
     /// Or the name of the issuer that it is about.
     pub rule: RuleId,
-    /// Where that issuer stands.
+    /// Where that issuer is configured.
     pub value_path: Option<ValuePath>,
     pub message: String,
     pub advice: &'static str,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Code {
+pub enum WarningCode {
     NeverWins,
     PriorityTie,
     CancelledRestriction,
@@ -42,7 +42,7 @@ impl Warning {
     }
 }
 
-impl Code {
+impl WarningCode {
     pub const ALL: [Self; 18] = [
         Self::NeverWins,
         Self::PriorityTie,

@@ -12,14 +12,14 @@ use time::format_description::well_known::Rfc3339;
 use crate::clock::unix_millis;
 use crate::dialect::{Traits, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
-use crate::explain::Probe;
+use crate::explain::DescribedRequest;
 use crate::observe::{MAX_LOGGED_PATH, REDACTED};
 use crate::policy::Restrictions;
 use crate::predicate::RuleInput;
 
-pub(super) struct Line {
+pub(super) struct LogLine {
     /// With an empty value for each query parameter whose value was not kept.
-    pub probe: Probe,
+    pub described: DescribedRequest,
     pub request_id: String,
     pub now: i64,
     pub is_shadow: bool,
@@ -27,7 +27,7 @@ pub(super) struct Line {
     pub outcome: String,
     pub rules: Vec<String>,
     /// Set if the policy allowed the request.
-    pub limits: Option<Restrictions>,
+    pub restrictions: Option<Restrictions>,
     /// Those that the log keeps, whether or not the token had them.
     pub claims: Vec<String>,
     /// The parameters whose values are not known.
@@ -40,7 +40,7 @@ pub(super) struct Line {
 
 const MAX_NESTING: usize = 256;
 
-impl Line {
+impl LogLine {
     /// `None` if this is no line of the decision log.
     pub(super) fn parse(text: &[u8]) -> Option<Self> {
         let json = parse_json(text, Syntax::Strict, MAX_NESTING).ok()?;
@@ -83,17 +83,17 @@ impl Line {
         let handshake = [(CONNECTION, "upgrade"), (UPGRADE, "websocket")]
             .map(|(name, value)| (name, HeaderValue::from_static(value)));
         Some(Self {
-            probe: Probe {
+            described: DescribedRequest {
                 headers: (member("websocket").map(|_| handshake).into_iter().flatten()).collect(),
                 client: text("client")?.parse().ok()?,
-                ..Probe::new(identity, method, target.parse().unwrap_or_default())
+                ..DescribedRequest::new(identity, method, target.parse().unwrap_or_default())
             },
             request_id: text("request_id").unwrap_or_default().to_owned(),
             now: unix_millis(OffsetDateTime::parse(text("time")?, &Rfc3339).ok()?.into()),
             is_shadow,
             outcome: text("would").or(text("outcome"))?.to_owned(),
             rules: names(member("rules")?)?,
-            limits: member("limits")
+            restrictions: member("limits")
                 .map_or(Some(None), |it| Restrictions::from_json(it).map(Some))?,
             claims: logged.keys().cloned().collect(),
             parameters: parameters.map(|(name, _)| name).collect(),
@@ -107,7 +107,7 @@ impl Line {
 
     /// Whether the request may have had a value here that the log does not hold.
     pub(super) fn withholds(&self, input: &RuleInput, traits: &Traits) -> bool {
-        let has_token = self.probe.identity.is_some();
+        let has_token = self.described.identity.is_some();
         let is_withheld =
             |name: &str| self.has_unnamed_parameter || self.parameters.iter().any(|it| it == name);
         match input {
@@ -123,7 +123,7 @@ impl Line {
         }
     }
 
-    /// What enforcement would check under a limit, and the log does not hold.
+    /// The inputs that enforcement would check under a restriction, but that the log does not hold.
     pub(super) fn unchecked(&self) -> Vec<String> {
         let values = (self.parameters.iter().cloned().map(Some))
             .chain(self.has_unnamed_parameter.then_some(None));
@@ -134,7 +134,7 @@ impl Line {
     }
 
     pub(super) fn caller(&self) -> String {
-        let Some(identity) = &self.probe.identity else {
+        let Some(identity) = &self.described.identity else {
             return "(no token)".to_owned();
         };
         let id = identity.id.as_deref().unwrap_or("(no id)");

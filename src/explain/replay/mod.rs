@@ -1,19 +1,19 @@
 //! Decides the requests of a decision log again, and says who would gain or lose what.
 
 mod compare;
+mod describe;
 mod line;
-mod words;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufRead};
 
 use serde_json::{Value, json};
 
-pub use compare::{Baseline, Finding, Kind};
+pub use compare::{Baseline, FindingKind, ReplayFinding};
 
 use crate::gateway::Simulator;
-use compare::{Verdict, compare};
-use line::Line;
+use compare::{LineResult, compare};
+use line::LogLine;
 
 #[derive(Default)]
 pub struct Replay {
@@ -22,7 +22,7 @@ pub struct Replay {
     pub unreadable: usize,
     /// The number of the first such line, and what is wrong with it.
     pub first_unreadable: Option<(usize, &'static str)>,
-    pub findings: BTreeMap<Finding, Affected>,
+    pub findings: BTreeMap<ReplayFinding, Affected>,
 }
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl Replay {
             if text.trim_ascii().is_empty() {
                 continue;
             }
-            let Some(line) = Line::parse(text.trim_ascii()) else {
+            let Some(line) = LogLine::parse(text.trim_ascii()) else {
                 replay.unreadable += 1;
                 replay
                     .first_unreadable
@@ -58,9 +58,9 @@ impl Replay {
                 continue;
             };
             match compare(&line, simulator, baseline).await {
-                Verdict::NoMatterOfPolicy => replay.no_matter_of_policy += 1,
-                Verdict::Unchanged => replay.unchanged += 1,
-                Verdict::Found(finding) => {
+                LineResult::NoMatterOfPolicy => replay.no_matter_of_policy += 1,
+                LineResult::Unchanged => replay.unchanged += 1,
+                LineResult::Found(finding) => {
                     let affected = replay.findings.entry(finding).or_default();
                     affected.requests += 1;
                     affected.callers.insert(line.caller());
@@ -73,13 +73,13 @@ impl Replay {
         Ok(replay)
     }
 
-    pub fn count(&self, kind: Kind) -> usize {
+    pub fn count(&self, kind: FindingKind) -> usize {
         let of_kind = self.findings.iter().filter(|(it, _)| it.kind == kind);
         of_kind.map(|(_, affected)| affected.requests).sum()
     }
 
     pub fn requests(&self) -> usize {
-        let found: usize = Kind::ALL.map(|kind| self.count(kind)).iter().sum();
+        let found: usize = FindingKind::ALL.map(|kind| self.count(kind)).iter().sum();
         found + self.unchanged + self.no_matter_of_policy
     }
 
@@ -105,7 +105,7 @@ impl Replay {
         ];
         (counts
             .into_iter()
-            .chain(Kind::ALL.map(|it| (it.name(), self.count(it)))))
+            .chain(FindingKind::ALL.map(|it| (it.name(), self.count(it)))))
         .map(|(key, count)| (key, Value::from(count)))
         .chain([("groups", groups.collect())])
         .collect()

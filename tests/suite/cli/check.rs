@@ -71,7 +71,7 @@ fn json_holds_the_errors_for_ci() {
 fn a_warning_points_at_its_rule_and_fails_only_a_strict_check() {
     let setup = yaml(SIGN_UP);
     let warning = "warning: rule `sign-up` lets callers with no token write, as with POST /users\n  \
-        at policy.yaml:4 [anonymous-write]\n  help: limit it to reading, or give it to a role\n\n";
+        at policy.yaml:4 [anonymous-write]\n  help: allow only reads, or give it to a role\n\n";
     for (args, code, verdict) in [
         (&["check"][..], 0, "is valid"),
         (&["check", "--strict"], 1, "fails --strict"),

@@ -8,8 +8,8 @@ use futures_util::FutureExt;
 use crate::config::UpstreamConfig;
 use crate::dialect::Operation;
 use crate::document::Identity;
-use crate::explain::lint::{Code, Warning};
-use crate::explain::{Probe, probe};
+use crate::explain::lint::{Warning, WarningCode};
+use crate::explain::{DescribedRequest, described};
 use crate::gateway::{DryRun, Simulator, Stage};
 use crate::policy::{
     Access, Actions, Effect, Methods, PathPattern, PatternSegment, ResourceKind, Rule, RuleId,
@@ -18,7 +18,7 @@ use crate::policy::{
 use crate::predicate::ANY_SEGMENT;
 
 /// One rule, and one caller who holds it.
-pub(super) struct Inquiry<'a> {
+pub(super) struct RuleCheck<'a> {
     pub simulator: &'a Simulator,
     pub by_id: &'a HashMap<&'a str, Vec<&'a Rule>>,
     pub rule: &'a Rule,
@@ -36,22 +36,22 @@ const WRITES: [(&str, Methods); 4] = [
     ("DELETE", Methods::DELETE),
 ];
 
-impl Inquiry<'_> {
+impl RuleCheck<'_> {
     pub fn cancelled_restriction(&self) -> Option<Warning> {
         let terms = &self.rule.terms;
         let reads = || {
-            let limit = match terms.read_filter {
+            let restriction = match terms.read_filter {
                 Some(_) => "read filter",
                 None if terms.readable.is_all() => return None,
                 None => "field mask",
             };
-            Some((limit, self.beaten(&READS)?))
+            Some((restriction, self.unrestricted_request(&READS)?))
         };
         let changes = || {
             terms.write_filter.as_ref()?;
-            Some(("write filter", self.beaten(&CHANGES)?))
+            Some(("write filter", self.unrestricted_request(&CHANGES)?))
         };
-        let (limit, (request, broader)) = match self.rule.scope {
+        let (restriction, (request, broader)) = match self.rule.scope {
             // `owner: crud` beside `all: r` is the usual way to say who may write.
             RuleScope::Collection {
                 actions,
@@ -61,19 +61,20 @@ impl Inquiry<'_> {
             _ => reads().or_else(changes),
         }?;
         let finding = format!(
-            "has a {limit} that `{broader}` cancels: it gives the same callers {request} without it"
+            "has a {restriction} that `{broader}` cancels: it gives the same callers {request} without it"
         );
         let advice =
             "grants add up, and of ACL rules the first match decides; narrow the broader rule";
-        Some(Code::CancelledRestriction.on(self.rule, &finding, advice))
+        Some(WarningCode::CancelledRestriction.on(self.rule, &finding, advice))
     }
 
-    /// A request about the rule's documents that escapes its limit, and the rule that lets it.
-    fn beaten(&self, methods: &[&str]) -> Option<(String, RuleId)> {
+    /// A request for the rule's documents that escapes its restriction, and the rule that allows
+    /// this.
+    fn unrestricted_request(&self, methods: &[&str]) -> Option<(String, RuleId)> {
         self.requests(methods).into_iter().find_map(|request| {
             let run = self.ask(&request)?;
             let (action, access) = own_access(&run)?;
-            let limited = match (&self.rule.scope, action) {
+            let restricted = match (&self.rule.scope, action) {
                 (RuleScope::Collection { actions, .. }, _) if !actions.contains(action) => {
                     return None;
                 }
@@ -81,11 +82,13 @@ impl Inquiry<'_> {
                 _ => &self.rule.terms.writable,
             };
             let everywhere = fields_of(access.grants.iter().filter(|it| it.documents.is_none()));
-            let is_moot = match has_filter(self.rule, action) {
-                true => !everywhere.is_none() && limited.minus(&everywhere).is_none(),
+            let is_cancelled = match has_filter(self.rule, action) {
+                true => !everywhere.is_none() && restricted.minus(&everywhere).is_none(),
                 false => everywhere.is_all(),
             };
-            let broader = self.unfiltered_rule(&run, action).filter(|_| is_moot)?;
+            let broader = self
+                .unfiltered_rule(&run, action)
+                .filter(|_| is_cancelled)?;
             Some((request, broader)).filter(|(_, broader)| *broader != self.rule.id)
         })
     }
@@ -112,7 +115,7 @@ impl Inquiry<'_> {
             "lets callers read only their own documents, but `{writer}` lets them change anyone's, as with {request}"
         );
         let advice = "give the writes the same filter; in an ACL rule, that is `writeFilter`";
-        Some(Code::UnfilteredWrites.on(self.rule, &finding, advice))
+        Some(WarningCode::UnfilteredWrites.on(self.rule, &finding, advice))
     }
 
     /// A custom handler, such as a login, is there to be called without a token.
@@ -134,7 +137,7 @@ impl Inquiry<'_> {
             let Some(run) = self.ask(request) else {
                 return false;
             };
-            let subject = run.route.as_ref().map(|place| place.subject);
+            let subject = run.route.as_ref().map(|route| route.subject);
             let action = run.granted.as_ref().map(|(actions, _)| *actions);
             let applies = run.rules.contains(&self.rule.id) && action.is_some();
             match self.rule.scope {
@@ -147,27 +150,28 @@ impl Inquiry<'_> {
                 RuleScope::Named { .. } => false,
             }
         })?;
-        Some(Code::AnonymousWrite.on(
+        Some(WarningCode::AnonymousWrite.on(
             self.rule,
             &format!("lets callers with no token write, as with {request}"),
-            "limit it to reading, or give it to a role",
+            "allow only reads, or give it to a role",
         ))
     }
 
-    /// The rule is written for an aggregation or a change stream, which take no limit.
+    /// The rule is written for an aggregation or a change stream, which cannot be filtered or
+    /// masked.
     pub fn restricted_pipeline(&self) -> Option<Warning> {
         let terms = &self.rule.terms;
         if terms.read_filter.is_none() && terms.readable.is_all() {
             return None;
         }
         let request = self.matching(&READS).into_iter().find(|request| {
-            let place = self.ask(request).and_then(|run| run.route);
-            place.is_some_and(|place| place.endpoint.operation == Operation::Pipeline)
+            let route = self.ask(request).and_then(|run| run.route);
+            route.is_some_and(|route| route.endpoint.operation == Operation::Pipeline)
         })?;
-        Some(Code::Unenforceable.on(
+        Some(WarningCode::Unenforceable.on(
             self.rule,
             &format!("has a filter or mask, which cannot be enforced on {request}; such requests are refused"),
-            "select by the caller in the pipeline itself, and allow it with no limit",
+            "select by the caller in the pipeline itself, and allow it with no filter or mask",
         ))
     }
 
@@ -183,10 +187,10 @@ impl Inquiry<'_> {
             self.ask(request).is_some_and(|run| {
                 run.granted.is_some()
                     && run.rules.contains(&self.rule.id)
-                    && (run.route).is_some_and(|place| place.subject == ResourceKind::Management)
+                    && (run.route).is_some_and(|route| route.subject == ResourceKind::Management)
             })
         })?;
-        Some(Code::CollectionDrop.on(
+        Some(WarningCode::CollectionDrop.on(
             self.rule,
             &format!(
                 "also allows management requests, such as {request}, which drops all that is there"
@@ -230,8 +234,8 @@ impl Inquiry<'_> {
         }
         (self.matching(methods).iter())
             .filter_map(|request| self.ask(request)?.route)
-            .filter(|place| place.subject == ResourceKind::Documents)
-            .map(|place| place.collection_path)
+            .filter(|route| route.subject == ResourceKind::Documents)
+            .map(|route| route.collection_path)
             .collect()
     }
 
@@ -254,9 +258,9 @@ impl Inquiry<'_> {
 
     /// With no body to wait for, a decision is ready at once.
     pub fn ask(&self, request: &str) -> Option<DryRun> {
-        let (method, uri) = probe::request_line(request)?;
-        let probe = Probe::new(self.identity.clone(), method, uri);
-        probe
+        let (method, uri) = described::request_line(request)?;
+        let described = DescribedRequest::new(self.identity.clone(), method, uri);
+        described
             .run(self.simulator, Stage::Decision, 0, None)
             .now_or_never()
     }

@@ -1,14 +1,14 @@
-//! Finds callers who are kept to some documents, but may insert any.
+//! Finds callers who are restricted to some documents, but may insert any.
 
 use std::sync::Arc;
 
-use super::checks::{CHANGES, Inquiry, READS};
+use super::checks::{CHANGES, READS, RuleCheck};
 use crate::document::{Document, FieldPath, Identity, Variable, set_at};
-use crate::explain::lint::{Code, Warning};
+use crate::explain::lint::{Warning, WarningCode};
 use crate::policy::{Actions, FilterClause, Policy, ResourceKind, Rule};
 use crate::predicate::Predicate;
 
-/// Passes for text and for an ObjectId.
+/// Valid both as text and as an ObjectId.
 const SAMPLE: &str = "00000000000000000000beef";
 
 /// A value for each claim that is stamped: a rule that lacks one would grant no create.
@@ -23,9 +23,9 @@ pub(super) fn stamped_claims(policy: &Policy) -> Document {
     claims
 }
 
-impl Inquiry<'_> {
+impl RuleCheck<'_> {
     pub(super) fn unfiltered_creates(&self, claims: &Document) -> Option<Warning> {
-        let clauses = boundaries(self.rule);
+        let clauses = ownership_clauses(self.rule);
         if clauses.is_empty() {
             return None;
         }
@@ -34,14 +34,14 @@ impl Inquiry<'_> {
             claims: claims.clone(),
             ..identity.clone()
         });
-        let inquiry = Inquiry {
+        let check = RuleCheck {
             identity: identity.map(Arc::new),
             ..*self
         };
         let collections = self.collections(&[READS.as_slice(), &CHANGES].concat());
         collections
             .iter()
-            .find_map(|path| inquiry.free_insert(path, &clauses))
+            .find_map(|path| check.free_insert(path, &clauses))
     }
 
     fn free_insert(&self, path: &str, clauses: &[&FilterClause]) -> Option<Warning> {
@@ -52,15 +52,15 @@ impl Inquiry<'_> {
             let deciding = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
             (deciding.flatten()).filter_map(|rule| Some((rule, rule.acl()?)))
         };
-        let place = run.route.as_ref()?;
-        // A deny may hold the field to a value.
-        if place.subject != ResourceKind::Documents || !access.denies.is_empty() {
+        let route = run.route.as_ref()?;
+        // A deny may restrict the field's value.
+        if route.subject != ResourceKind::Documents || !access.denies.is_empty() {
             return None;
         }
         let is_free = |field: &FieldPath| {
             let mut stamps = access.grants.iter().flat_map(|grant| &grant.stamps);
             // A file's stamps and predicates name what is inside its metadata.
-            let within = (place.endpoint.stored_under).and_then(|root| {
+            let within = (route.endpoint.stored_under).and_then(|root| {
                 FieldPath::parse(field.as_str().strip_prefix(root)?.strip_prefix('.')?).ok()
             });
             let sent = within.as_ref().unwrap_or(field);
@@ -75,7 +75,7 @@ impl Inquiry<'_> {
         let field = open.fields.first()?;
         let acl_rule = entries().next().map(|(rule, _)| rule.id.clone());
         let creator = acl_rule.or_else(|| self.unfiltered_rule(&run, Actions::CREATE))?;
-        Some(Code::UnfilteredCreates.on(
+        Some(WarningCode::UnfilteredCreates.on(
             self.rule,
             &format!("filters by `{field}`, but `{creator}` lets the same callers insert a document with any `{field}`, as with {request}"),
             "in an ACL rule, stamp the field with `mergeRequest`; in the other models, give creates the same filter",
@@ -83,7 +83,7 @@ impl Inquiry<'_> {
     }
 }
 
-/// Whether a predicate may hold a field of the body to a value, or keep it out.
+/// Whether a predicate may restrict the value of a field in the body, or forbid the field.
 fn may_hold(predicate: &Predicate, field: &FieldPath) -> bool {
     const WHITELIST: &str = "bson-request-whitelist";
     let words = || predicate.words();
@@ -98,7 +98,7 @@ fn may_hold(predicate: &Predicate, field: &FieldPath) -> bool {
 
 /// The clauses that say whose a document is: those that name the caller, or else those on the same
 /// fields in both filters of an ACL rule. Others, such as a state that a write starts from, need not hold on insert.
-fn boundaries(rule: &Rule) -> Vec<&FilterClause> {
+fn ownership_clauses(rule: &Rule) -> Vec<&FilterClause> {
     let terms = &rule.terms;
     let [reads, writes] = [&terms.read_filter, &terms.write_filter]
         .map(|filter| filter.as_ref().map_or(&[][..], |filter| &filter.clauses));

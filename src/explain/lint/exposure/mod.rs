@@ -12,7 +12,7 @@ use super::Warning;
 use crate::document::{Document, Identity};
 use crate::gateway::Simulator;
 use crate::policy::{Effect, Principal, Rule};
-use checks::Inquiry;
+use checks::RuleCheck;
 
 pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
     let policy = simulator.policy();
@@ -27,18 +27,18 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
         .iter()
         .filter(|it| it.effect == Effect::Allow)
     {
-        let inquiry = |identity| Inquiry {
+        let check = |identity| RuleCheck {
             simulator,
             by_id: &by_id,
             rule,
             identity,
         };
         let mut callers: Vec<_> = (rule.principals.iter())
-            .filter_map(|principal| Some(Some(bearer(simulator, principal, rule)?)))
+            .filter_map(|principal| Some(Some(sample_identity(simulator, principal, rule)?)))
             .collect();
         if nobody.holds(rule) {
-            warnings.extend(inquiry(None).anonymous_write());
-            // That a token adds to what everyone may do is the point of having one.
+            warnings.extend(check(None).anonymous_write());
+            // It is normal for callers with a token to have more rights than those without.
             if rule.acl().is_none()
                 && rule
                     .terms
@@ -50,19 +50,23 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
             }
             callers.push(None);
         }
-        for inquiry in callers.into_iter().map(inquiry) {
-            warnings.extend(inquiry.cancelled_restriction());
-            warnings.extend(inquiry.unfiltered_writes());
-            warnings.extend(inquiry.unfiltered_creates(&claims));
-            warnings.extend(inquiry.restricted_pipeline());
-            warnings.extend(inquiry.collection_drop());
+        for check in callers.into_iter().map(check) {
+            warnings.extend(check.cancelled_restriction());
+            warnings.extend(check.unfiltered_writes());
+            warnings.extend(check.unfiltered_creates(&claims));
+            warnings.extend(check.restricted_pipeline());
+            warnings.extend(check.collection_drop());
         }
     }
     warnings
 }
 
-/// Somebody with a token who is this holder, and no more.
-fn bearer(simulator: &Simulator, principal: &Principal, rule: &Rule) -> Option<Arc<Identity>> {
+/// A caller with a token who is this principal and nothing else.
+fn sample_identity(
+    simulator: &Simulator,
+    principal: &Principal,
+    rule: &Rule,
+) -> Option<Arc<Identity>> {
     let (roles, account) = match principal {
         Principal::Role(role) => (vec![role.to_string()], None),
         Principal::Authenticated => (Vec::new(), None),

@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::error::Failure;
+use super::error::CliError;
 use crate::config::{Config, StoreConfig};
 use crate::gateway::Simulator;
 use crate::store::{self, LivePolicy};
 
 #[derive(clap::Args)]
-pub(super) struct Subject {
+pub(super) struct PolicySource {
     /// Use this policy file in place of the configured rules, files and store; repeat it for several
     #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
     policy: Vec<String>,
@@ -18,19 +18,19 @@ pub(super) struct Subject {
     no_store: bool,
 }
 
-impl Subject {
+impl PolicySource {
     /// By default, the policy that `serve` would enforce now.
-    pub(super) async fn load(&self, path: &Path) -> Result<Simulator, Failure> {
+    pub(super) async fn load(&self, path: &Path) -> Result<Simulator, CliError> {
         let mut config = Config::load(path)?;
         match &config.store {
             _ if !self.policy.is_empty() => {
                 config.policy = Arc::new(config.policy.load_instead(&self.policy)?);
             }
-            // Opening it would make it.
+            // Opening a missing file would create it.
             Some(StoreConfig::File(file)) if !file.exists() => {}
             Some(store) if !self.no_store => {
                 let failure =
-                    |error| Failure::Other(format!("{error}; --no-store uses the files alone"));
+                    |error| CliError::Other(format!("{error}; --no-store uses the files alone"));
                 let store = store::open(store).map_err(failure)?;
                 let live = LivePolicy::new(store, Arc::clone(&config.policy), drop);
                 live.refresh().await.map_err(failure)?;

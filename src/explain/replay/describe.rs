@@ -1,24 +1,24 @@
-//! Describes requests and limits in words that are the same for every caller, document and time,
-//! so that like findings fall into one group.
+//! Describes requests and restrictions in words that are the same for every caller, document and
+//! time, so that similar findings form one group.
 
 use serde_json::{Value, json};
 
-use super::line::Line;
+use super::line::LogLine;
 use crate::gateway::DryRun;
 use crate::policy::Restriction;
 
-pub(super) fn request(line: &Line, run: Option<&DryRun>) -> String {
-    let method = &line.probe.method;
+pub(super) fn request(line: &LogLine, run: Option<&DryRun>) -> String {
+    let method = &line.described.method;
     match run.and_then(|run| run.route.as_ref()) {
-        Some(place) if place.endpoint.id.is_some() => {
-            let below = if place.endpoint.depth > 1 { "/…" } else { "" };
-            format!("{method} {}/{{id}}{below}", place.collection_path)
+        Some(route) if route.endpoint.id.is_some() => {
+            let below = if route.endpoint.depth > 1 { "/…" } else { "" };
+            format!("{method} {}/{{id}}{below}", route.collection_path)
         }
-        _ => format!("{method} {}", line.probe.uri.path()),
+        _ => format!("{method} {}", line.described.uri.path()),
     }
 }
 
-pub(super) fn parts(parts: &[Restriction], line: &Line) -> String {
+pub(super) fn parts(parts: &[Restriction], line: &LogLine) -> String {
     let one = |part: &Restriction| {
         let mut words = match &part.filter {
             None => "every document".to_owned(),
@@ -44,8 +44,12 @@ pub(super) fn parts(parts: &[Restriction], line: &Line) -> String {
     }
 }
 
-fn with_variables(filter: &Value, line: &Line) -> Value {
-    let id = line.probe.identity.as_ref().and_then(|it| it.id.as_deref());
+fn with_variables(filter: &Value, line: &LogLine) -> Value {
+    let id = line
+        .described
+        .identity
+        .as_ref()
+        .and_then(|it| it.id.as_deref());
     match filter {
         Value::String(text) if Some(text.as_str()) == id => "@user._id".into(),
         Value::Object(_) if *filter == json!({"$date": line.now}) => "@now".into(),

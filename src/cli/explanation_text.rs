@@ -1,15 +1,15 @@
-//! The explanation for people. It is made from the JSON, so the two cannot differ.
+//! An explanation as text. It is made from the JSON, so the two cannot differ.
 
 use serde_json::Value;
 
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
 
-pub(super) struct Page {
+pub(super) struct ExplanationText {
     text: String,
     palette: Palette,
 }
 
-impl Page {
+impl ExplanationText {
     pub(super) fn of(explanation: &Value, palette: Palette) -> String {
         let mut page = Self {
             text: String::new(),

@@ -19,7 +19,7 @@ use crate::gateway::{
 use crate::source::{Checked, Fields, Node};
 
 #[derive(Clone)]
-pub struct Probe {
+pub struct DescribedRequest {
     pub identity: Option<Arc<Identity>>,
     /// Whether the identity comes from a real token among the headers instead.
     pub verifies_token: bool,
@@ -32,7 +32,7 @@ pub struct Probe {
     pub client: IpAddr,
 }
 
-impl Probe {
+impl DescribedRequest {
     pub fn new(identity: Option<Arc<Identity>>, method: Method, uri: Uri) -> Self {
         Self {
             identity,
@@ -58,11 +58,11 @@ impl Probe {
         ])?;
         let identity = fields.optional("claims", |node| identity(node, issuers));
         let stored = fields.optional("stored", documents);
-        let probe = Self::read_request(&fields);
+        let described = Self::read_request(&fields);
         Ok(Self {
             identity: identity?,
             stored: stored?,
-            ..probe?
+            ..described?
         })
     }
 

@@ -5,22 +5,22 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::call::{Call, Rank};
+use super::call::{AdminCall, AdminLevel};
 use super::error::ApiError;
 use crate::document::{Document, FieldPath, Identity};
-use crate::explain::{Probe, documents};
+use crate::explain::{DescribedRequest, documents};
 use crate::policy::{Actions, name_in};
 use crate::source::{Checked, Node, Source};
 
 /// Whom the question is about.
-enum Subject {
+enum CallerInput {
     Asker,
     Anonymous,
     Described(Box<Identity>),
 }
 
-pub(super) enum Matter {
-    Request(Box<Probe>),
+pub(super) enum DecideInput {
+    Request(Box<DescribedRequest>),
     Named(String, Actions),
     Route(String, &'static str),
     Model {
@@ -40,17 +40,17 @@ const METHODS: [(&str, &str); 5] = [
 
 /// `keys` are those that the route takes. Returns whom the question is about, and the question.
 pub(super) fn read(
-    call: &Call,
+    call: &AdminCall,
     keys: &[&'static str],
-) -> Result<(Option<Arc<Identity>>, Matter), ApiError> {
+) -> Result<(Option<Arc<Identity>>, DecideInput), ApiError> {
     let source = Source::from_value("body", call.object()?.into());
     let root = source.root();
-    let question = root.fields(keys).and_then(|top| {
-        let subject = match root.value().get("caller") {
-            Some(Value::Null) => Ok(Subject::Anonymous),
-            _ => top.or("caller", Subject::Asker, |node| described(call, node)),
+    let decide_input = root.fields(keys).and_then(|top| {
+        let caller_input = match root.value().get("caller") {
+            Some(Value::Null) => Ok(CallerInput::Anonymous),
+            _ => top.or("caller", CallerInput::Asker, |node| described(call, node)),
         };
-        let matter = match (top.get("request"), top.get("permission")) {
+        let input = match (top.get("request"), top.get("permission")) {
             (Some(node), None) => request(&node, top.optional("stored", documents)),
             (None, Some(node)) => permission(&node),
             _ => Err(top.missing(
@@ -58,22 +58,24 @@ pub(super) fn read(
                 "give either `request` or `permission`",
             )),
         };
-        Ok((subject?, matter?))
+        Ok((caller_input?, input?))
     });
-    let (subject, mut matter) = (source.problems().or_loaded(question))
+    let (caller_input, mut input) = (source.problems().or_loaded(decide_input))
         .map_err(|problems| ApiError::invalid_all(problems.iter()))?;
-    let identity = identity(call, subject)?;
-    if let Matter::Request(request) = &mut matter {
+    let identity = identity(call, caller_input)?;
+    if let DecideInput::Request(request) = &mut input {
         request.identity.clone_from(&identity);
     }
-    Ok((identity, matter))
+    Ok((identity, input))
 }
 
-fn described(call: &Call, node: &Node) -> Checked<Subject> {
+fn described(call: &AdminCall, node: &Node) -> Checked<CallerInput> {
     let caller = node.fields(&["id", "roles", "tenant", "actor", "issuer", "claims"])?;
     let own = &call.identity;
     let issuer = caller.or("issuer", own.issuer.clone(), |node| match node.name()? {
-        name if call.catalog.issuers().contains(&name) || call.rank != Rank::Root => Ok(name),
+        name if call.catalog.issuers().contains(&name) || call.level != AdminLevel::Root => {
+            Ok(name)
+        }
         name => Err(node.fail(format!("unknown issuer `{name}`"))),
     });
     let tenant = caller.optional("tenant", |node| {
@@ -109,13 +111,13 @@ fn described(call: &Call, node: &Node) -> Checked<Subject> {
         .is_some_and(|members| members.len() == 1);
     Ok(
         match is_bare_id && identity.id.is_some() && identity.id == own.id {
-            true => Subject::Asker,
-            false => Subject::Described(identity.into()),
+            true => CallerInput::Asker,
+            false => CallerInput::Described(identity.into()),
         },
     )
 }
 
-fn request(node: &Node, stored: Checked<Option<Vec<Document>>>) -> Checked<Matter> {
+fn request(node: &Node, stored: Checked<Option<Vec<Document>>>) -> Checked<DecideInput> {
     let fields = node.fields(&["method", "path", "headers", "body", "client_ip"])?;
     let method = fields.required("method", |node| {
         node.name()?
@@ -129,14 +131,14 @@ fn request(node: &Node, stored: Checked<Option<Vec<Document>>>) -> Checked<Matte
             .ok_or_else(|| node.fail("`path` must start with `/` and be percent-encoded"))
     });
     let line = method.and_then(|method| Ok((method, uri?)));
-    let mut request = Probe::read_details(&fields, line, Ipv4Addr::UNSPECIFIED.into())?;
+    let mut request = DescribedRequest::read_details(&fields, line, Ipv4Addr::UNSPECIFIED.into())?;
     // Here the body is always JSON, so text is sent as a JSON string.
     let body = fields.get("body").map(|node| node.value().to_string());
     (request.body, request.stored) = (body.unwrap_or_default().into(), stored?);
-    Ok(Matter::Request(request.into()))
+    Ok(DecideInput::Request(request.into()))
 }
 
-fn permission(node: &Node) -> Checked<Matter> {
+fn permission(node: &Node) -> Checked<DecideInput> {
     const SHAPES: &str = "write `/capabilities/…`, `/roles/<role>/assign`, `/routes/…` or `/models/<collection>/<field or *>`";
     let fields = node.fields(&["path", "action"])?;
     let action = fields.required("action", |node| Ok(node.clone()))?;
@@ -144,7 +146,7 @@ fn permission(node: &Node) -> Checked<Matter> {
         let path = node.name()?;
         let actions = || action.choice("action", &Actions::WORDS);
         let model = |collection: &str, field| {
-            Ok(Matter::Model {
+            Ok(DecideInput::Model {
                 collection: collection.to_owned(),
                 field,
                 actions: actions()?,
@@ -159,11 +161,11 @@ fn permission(node: &Node) -> Checked<Matter> {
             {
                 Err(node.fail("the path has an empty or dot segment"))
             }
-            ["capabilities", _, ..] | ["roles", _, "assign"] => Ok(Matter::Named(
+            ["capabilities", _, ..] | ["roles", _, "assign"] => Ok(DecideInput::Named(
                 format!("/{}", segments.join("/")),
                 actions()?,
             )),
-            ["routes", below @ ..] => Ok(Matter::Route(
+            ["routes", below @ ..] => Ok(DecideInput::Route(
                 format!("/{}", below.join("/")),
                 action.choice("route action", &METHODS)?,
             )),
@@ -178,20 +180,23 @@ fn permission(node: &Node) -> Checked<Matter> {
 }
 
 /// Checks that the asker may ask about this caller.
-fn identity(call: &Call, subject: Subject) -> Result<Option<Arc<Identity>>, ApiError> {
-    match (&call.rank, subject) {
-        (_, Subject::Asker) => Ok(Some(Arc::clone(&call.identity))),
-        (Rank::Root, Subject::Anonymous) => Ok(None),
-        (Rank::Root, Subject::Described(identity)) => Ok(Some(identity.into())),
-        (Rank::TenantRoot(own), Subject::Described(identity))
+fn identity(
+    call: &AdminCall,
+    caller_input: CallerInput,
+) -> Result<Option<Arc<Identity>>, ApiError> {
+    match (&call.level, caller_input) {
+        (_, CallerInput::Asker) => Ok(Some(Arc::clone(&call.identity))),
+        (AdminLevel::Root, CallerInput::Anonymous) => Ok(None),
+        (AdminLevel::Root, CallerInput::Described(identity)) => Ok(Some(identity.into())),
+        (AdminLevel::TenantRoot(own), CallerInput::Described(identity))
             if identity.tenant.as_ref() == Some(own) && identity.issuer == call.identity.issuer =>
         {
             Ok(Some(identity.into()))
         }
-        (Rank::TenantRoot(_), _) => Err(ApiError::forbidden(
+        (AdminLevel::TenantRoot(_), _) => Err(ApiError::forbidden(
             "a tenant's root may ask only about that tenant's callers",
         )),
-        (Rank::User, _) => Err(ApiError::forbidden(
+        (AdminLevel::User, _) => Err(ApiError::forbidden(
             "only a root may describe a caller; leave `caller` out to ask about yourself",
         )),
     }

@@ -4,9 +4,9 @@ use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
 
-use super::Failure;
-use super::client::{Client, Connection};
-use super::output::Report;
+use super::CliError;
+use super::client::{AdminClient, ConnectionOptions};
+use super::output::CommandOutput;
 use crate::policy::{RecordKind, name_in, names_in};
 
 #[derive(Subcommand)]
@@ -23,7 +23,7 @@ pub(in crate::cli) enum RoleAction {
         scope: String,
     },
     #[command(flatten)]
-    Common(Common),
+    Common(CommonAction),
     /// Give a role to a user
     Assign(Membership),
     /// Take a role from a user
@@ -44,7 +44,7 @@ pub(in crate::cli) struct Membership {
 #[derive(Args)]
 pub(in crate::cli) struct Accounts<New: Args> {
     #[command(flatten)]
-    pub connection: Connection,
+    pub connection: ConnectionOptions,
     /// Whose account it is [default: the issuer of your token]
     #[arg(long, global = true)]
     issuer: Option<String>,
@@ -57,7 +57,7 @@ enum AccountAction<New: Args> {
     /// Create a record with no rights
     Create(New),
     #[command(flatten)]
-    Common(Common),
+    Common(CommonAction),
     /// Give it a role
     Assign {
         /// The id in its tokens
@@ -95,7 +95,7 @@ pub(in crate::cli) trait NewAccount: Args {
 }
 
 #[derive(Subcommand)]
-pub(in crate::cli) enum Common {
+pub(in crate::cli) enum CommonAction {
     /// List them all, with those from policy files
     List,
     /// Delete one, with all that it was granted
@@ -105,7 +105,7 @@ pub(in crate::cli) enum Common {
     },
     /// Grant a capability, or replace the one of that id
     Grant {
-        /// The id of its holder
+        /// The id of the role, user or tool
         id: String,
         /// A name to revoke it by
         #[arg(long)]
@@ -119,7 +119,7 @@ pub(in crate::cli) enum Common {
     },
     /// Revoke a capability
     Revoke {
-        /// The id of its holder
+        /// The id of the role, user or tool
         id: String,
         /// The name that it was granted under
         #[arg(long)]
@@ -128,8 +128,8 @@ pub(in crate::cli) enum Common {
 }
 
 /// The records of one kind, and for accounts of one issuer.
-struct Records<'a> {
-    client: &'a Client,
+struct RecordClient<'a> {
+    client: &'a AdminClient,
     kind: RecordKind,
     issuer: Option<&'a str>,
 }
@@ -137,14 +137,14 @@ struct Records<'a> {
 const PAGE_SIZE: usize = 1000;
 
 impl RoleAction {
-    pub(super) fn run(&self, client: &Client) -> Result<Report, Failure> {
-        let roles = Records {
+    pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
+        let roles = RecordClient {
             client,
             kind: RecordKind::Roles,
             issuer: None,
         };
         let change = |method, Membership { role, user, issuer }: &Membership| {
-            Records {
+            RecordClient {
                 client,
                 kind: RecordKind::Users,
                 issuer: issuer.as_deref(),
@@ -163,8 +163,8 @@ impl RoleAction {
 }
 
 impl<New: NewAccount> Accounts<New> {
-    pub(super) fn run(&self, client: &Client) -> Result<Report, Failure> {
-        let records = Records {
+    pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
+        let records = RecordClient {
             client,
             kind: New::KIND,
             issuer: self.issuer.as_deref(),
@@ -194,16 +194,16 @@ impl NewAccount for NewTool {
     }
 }
 
-impl Records<'_> {
-    fn run(&self, action: &Common) -> Result<Report, Failure> {
+impl RecordClient<'_> {
+    fn run(&self, action: &CommonAction) -> Result<CommandOutput, CliError> {
         let kind = self.kind.name();
         let (json, text) = match action {
-            Common::List => return self.list(),
-            Common::Delete { id } => {
+            CommonAction::List => return self.list(),
+            CommonAction::Delete { id } => {
                 self.send(Method::DELETE, &[id], None)?;
                 (json!({"deleted": id}), format!("deleted {kind}/{id}"))
             }
-            Common::Grant {
+            CommonAction::Grant {
                 id,
                 cap_id,
                 op,
@@ -217,31 +217,31 @@ impl Records<'_> {
                 )?;
                 (held, format!("granted {cap_id} to {kind}/{id}"))
             }
-            Common::Revoke { id, cap_id } => {
+            CommonAction::Revoke { id, cap_id } => {
                 let held = self.send(Method::DELETE, &[id, "capabilities", cap_id], None)?;
                 (held, format!("revoked {cap_id} from {kind}/{id}"))
             }
         };
-        Ok(Report { json, text })
+        Ok(CommandOutput { json, text })
     }
 
-    fn create(&self, body: &Value) -> Result<Report, Failure> {
+    fn create(&self, body: &Value) -> Result<CommandOutput, CliError> {
         let json = self.send(Method::POST, &[], Some(body))?;
         let text = format!("created {}/{}", self.kind.name(), cell(&json, "_id"));
-        Ok(Report { json, text })
+        Ok(CommandOutput { json, text })
     }
 
-    fn change_role(&self, method: Method, id: &str, role: &str) -> Result<Report, Failure> {
+    fn change_role(&self, method: Method, id: &str, role: &str) -> Result<CommandOutput, CliError> {
         let json = self.send(method, &[id, "roles", role], None)?;
         let text = format!(
             "roles of {}/{id}: {}",
             self.kind.name(),
             cell(&json!({"roles": json}), "roles")
         );
-        Ok(Report { json, text })
+        Ok(CommandOutput { json, text })
     }
 
-    fn list(&self) -> Result<Report, Failure> {
+    fn list(&self) -> Result<CommandOutput, CliError> {
         let mut records = Vec::new();
         for page in 1.. {
             let (number, size) = (page.to_string(), PAGE_SIZE.to_string());
@@ -277,13 +277,18 @@ impl Records<'_> {
                 "_source",
             ],
         };
-        Ok(Report {
+        Ok(CommandOutput {
             text: table(fields, &records),
             json: records.into(),
         })
     }
 
-    fn send(&self, method: Method, below: &[&str], body: Option<&Value>) -> Result<Value, Failure> {
+    fn send(
+        &self,
+        method: Method,
+        below: &[&str],
+        body: Option<&Value>,
+    ) -> Result<Value, CliError> {
         let query = self.issuer.map(|issuer| ("issuer", issuer));
         self.client.send(
             method,
