@@ -35,6 +35,8 @@ pub enum Ambiguity {
     RolesInFilterOrStamp,
     /// A bare `@word` in a predicate.
     UnknownVariable(String),
+    /// Text such as `"@groups"`, which was probably meant as a variable.
+    VariableLookalike(String),
     /// A named operator such as `like`.
     TextOperator(String),
 }

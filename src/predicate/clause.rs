@@ -9,7 +9,7 @@ use super::eval::Evaluation;
 use super::expr::Expr;
 use super::operand::{Attribute, Operand};
 use super::{Predicate, RequestView};
-use crate::document::{Variable, Variables, Verdict};
+use crate::document::{FieldPath, Variable, Variables, Verdict};
 
 /// Something that a rule reads, besides the method and the path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,6 +60,11 @@ impl Predicate {
     /// Everything that it reads, whatever the request.
     pub fn inputs(&self) -> BTreeSet<RuleInput> {
         (self.root.leaves().into_iter().flat_map(inputs_of)).collect()
+    }
+
+    /// The claims that it tests, each with the text that it wants there, if it names one.
+    pub fn tested_claims(&self) -> Vec<(&FieldPath, Option<&str>)> {
+        tested_claims(&self.root, false)
     }
 
     /// Tests all but the clauses that read a withheld input.
@@ -210,6 +215,21 @@ impl<'a> PartialEvaluation<'a> {
     fn withheld(&self, leaf: &Expr) -> BTreeSet<RuleInput> {
         inputs_of(leaf).filter(self.is_withheld).collect()
     }
+}
+
+fn tested_claims(expr: &Expr, is_negated: bool) -> Vec<(&FieldPath, Option<&str>)> {
+    let operands = expr.operands();
+    let wanted = operands.iter().find_map(|operand| match operand {
+        Operand::Text(text) if !is_negated => Some(text.as_str()),
+        _ => None,
+    });
+    let own = operands.into_iter().filter_map(|operand| match operand {
+        Operand::Variable(Variable::User(Some(path))) => Some((path, wanted)),
+        _ => None,
+    });
+    let is_negated = is_negated != matches!(expr, Expr::Not(_));
+    let below = (expr.children().iter()).flat_map(|child| tested_claims(child, is_negated));
+    own.chain(below).collect()
 }
 
 fn inputs_of(leaf: &Expr) -> impl Iterator<Item = RuleInput> {

@@ -29,7 +29,7 @@ use std::ops::Range;
 pub use clause::{PartialResult, RuleInput};
 pub use compare::ANY_SEGMENT;
 pub use error::ParseError;
-pub use operand::ROLES_VARIABLE;
+pub use operand::{ROLES_VARIABLE, VARIABLE_LOOKALIKES};
 pub use path::segments;
 pub use request::{BodyView, RequestView};
 

@@ -74,12 +74,17 @@ pub(super) struct Needs {
 
 pub const ROLES_VARIABLE: &str = "@roles";
 
+/// Not variables, but so like them that they get a warning even where they are plainly text.
+pub const VARIABLE_LOOKALIKES: [&str; 2] = ["@groups", "@username"];
+
 /// The `@words` found in a predicate that not every release of RESTHeart knows as variables.
 #[derive(Debug, Default)]
 pub struct FoundNames {
     /// Whether `@roles` stands as a value.
     pub roles: bool,
     pub unknown: Vec<String>,
+    /// The [`VARIABLE_LOOKALIKES`] that are in quotes.
+    pub lookalikes: Vec<String>,
     pub(super) roles_is_text: bool,
 }
 
@@ -295,6 +300,10 @@ impl FoundNames {
         }
         let name = token.text.strip_prefix('@')?;
         if token.kind != TokenKind::Word || !name.starts_with(char::is_alphabetic) {
+            if VARIABLE_LOOKALIKES.contains(&token.text.as_str()) {
+                self.lookalikes.push(token.text.clone());
+            }
+
             return None;
         }
         self.unknown.push(token.text.clone());

@@ -60,6 +60,11 @@ fn ambiguity(rule: &Rule, ambiguity: &Ambiguity) -> Warning {
             &format!("tests `{name}`, which is no known variable, so that test is undecided"),
             "put it in quotes if it is text; a claim of the token is `@user.NAME`",
         ),
+        Ambiguity::VariableLookalike(name) => WarningCode::UnknownVariable.on(
+            rule,
+            &format!("has `{name}`, which is no known variable, so it is plain text"),
+            "the caller's id is `@user._id`, and a claim of the token is `@user.NAME`",
+        ),
         Ambiguity::TextOperator(name) => {
             let meaning = match name.as_str() {
                 "startsWith" | "endsWith" => {

@@ -8,7 +8,7 @@ use crate::document::{
     Document, FieldPath, FieldSet, Syntax, Template, TemplateKind, is_typed_value, parse_json,
 };
 use crate::policy::{AclEntry, AclSource, Ambiguity, Principal, RuleScope, Terms};
-use crate::predicate::{Predicate, ROLES_VARIABLE};
+use crate::predicate::{Predicate, ROLES_VARIABLE, VARIABLE_LOOKALIKES};
 use crate::source::{Checked, Fields, Node, all};
 
 const KEYS: [&str; 6] = ["_id", "roles", "role", "predicate", "priority", "mongo"];
@@ -135,7 +135,11 @@ fn predicates(
     let (predicate, found) = Predicate::read(&text, setting != Some(false))
         .map_err(|error| node.fail_at(error.span.start, error.message, error.help))?;
     let unknown = found.unknown.into_iter().map(Ambiguity::UnknownVariable);
-    builder.ambiguities.extend(unknown);
+    let lookalikes = found
+        .lookalikes
+        .into_iter()
+        .map(Ambiguity::VariableLookalike);
+    builder.ambiguities.extend(unknown.chain(lookalikes));
     let as_text = (found.roles && setting.is_none())
         .then(|| Predicate::read(&text, false).ok())
         .flatten()
@@ -144,9 +148,10 @@ fn predicates(
     Ok((predicate, as_text))
 }
 
-/// Rewrites `@roles` as `@user.roles` where it is the variable. Until `roles_variable` is given,
-/// that is only where a list is required.
-fn bind_roles(builder: &mut PolicyBuilder, value: &mut Value, takes_list: bool) {
+/// Rewrites `@roles` as `@user.roles` where it is the variable, and notes words that may be meant
+/// as variables. Until `roles_variable` is given, `@roles` is the variable only where a list is
+/// required.
+fn read_at_words(builder: &mut PolicyBuilder, value: &mut Value, takes_list: bool) {
     match value {
         Value::String(text) if text == ROLES_VARIABLE => {
             match builder
@@ -159,10 +164,15 @@ fn bind_roles(builder: &mut PolicyBuilder, value: &mut Value, takes_list: bool) 
                 None => builder.ambiguities.push(Ambiguity::RolesInFilterOrStamp),
             }
         }
-        Value::Array(items) => (items.iter_mut()).for_each(|item| bind_roles(builder, item, false)),
+        Value::String(text) if VARIABLE_LOOKALIKES.contains(&text.as_str()) => {
+            (builder.ambiguities).push(Ambiguity::VariableLookalike(text.clone()));
+        }
+        Value::Array(items) => {
+            (items.iter_mut()).for_each(|item| read_at_words(builder, item, false))
+        }
         Value::Object(members) => {
             for (key, member) in members {
-                bind_roles(builder, member, matches!(&**key, "$in" | "$nin" | "$all"));
+                read_at_words(builder, member, matches!(&**key, "$in" | "$nin" | "$all"));
             }
         }
         _ => {}
@@ -219,7 +229,7 @@ fn options(builder: &mut PolicyBuilder, node: &Node) -> Checked<MongoOptions> {
         let Some(mut document) = document(&node)? else {
             return Ok(());
         };
-        (document.values_mut()).for_each(|value| bind_roles(builder, value, false));
+        (document.values_mut()).for_each(|value| read_at_words(builder, value, false));
         let (value, terms) = (Value::from(document.clone()), &mut options.terms);
         match key {
             "readFilter" => terms.read_filter = Some(filter(&node, &value)?),

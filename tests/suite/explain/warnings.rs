@@ -331,6 +331,8 @@ fn a_filter_on_whose_a_document_is_wants_a_stamp() {
     for test in [
         "bson-request-blacklist(pin)",
         "(method(GET) or bson-request-whitelist(org, title))",
+        "equals(@user.plan, 'pro') and not equals(@user.state, 'banned')",
+        "in(value=staff, array=@user.groups) and exists(@user.email)",
     ] {
         twins(
             |wrong| {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::checks::{CHANGES, READS, RuleCheck};
-use crate::document::{Document, FieldPath, Identity, Variable, set_at};
+use crate::document::{Document, FieldPath, Identity, Variable, set_at, value_at};
 use crate::explain::lint::{Warning, WarningCode};
 use crate::policy::{Actions, FilterClause, Policy, ResourceKind, Rule};
 use crate::predicate::Predicate;
@@ -11,20 +11,46 @@ use crate::predicate::Predicate;
 /// Valid both as text and as an ObjectId.
 const SAMPLE: &str = "00000000000000000000beef";
 
-/// A value for each claim that is stamped: a rule that lacks one would grant no create.
-pub(super) fn stamped_claims(policy: &Policy) -> Document {
+/// Sample values for the claims that rules stamp, and then also for those that they test. A rule
+/// allows no create to a caller who lacks them.
+pub(super) fn sample_claims(policy: &Policy) -> [Document; 2] {
     let stamps = policy.rules().iter().flat_map(|rule| &rule.terms.stamps);
-    let mut claims = Document::new();
+    let mut stamped = Document::new();
     for variable in stamps.flat_map(|(_, value)| value.variables()) {
         if let Variable::User(Some(path)) = variable {
-            set_at(&mut claims, path, SAMPLE.into()).ok();
+            set_at(&mut stamped, path, SAMPLE.into()).ok();
+        }
+    }
+    let tested = policy
+        .rules()
+        .iter()
+        .fold(stamped.clone(), with_tested_claims);
+    [stamped, tested]
+}
+
+/// Only a guess at what satisfies the predicate. The dry run shows whether it does.
+fn with_tested_claims(mut claims: Document, rule: &Rule) -> Document {
+    for (path, wanted) in rule
+        .acl()
+        .iter()
+        .flat_map(|it| it.predicate.tested_claims())
+    {
+        if wanted.is_some() || value_at(&claims, path).is_none() {
+            set_at(&mut claims, path, wanted.unwrap_or(SAMPLE).into()).ok();
         }
     }
     claims
 }
 
 impl RuleCheck<'_> {
-    pub(super) fn unfiltered_creates(&self, claims: &Document) -> Option<Warning> {
+    pub(super) fn unfiltered_creates(&self, [stamped, tested]: &[Document; 2]) -> Option<Warning> {
+        self.unfiltered_creates_by(stamped).or_else(|| {
+            let claims = with_tested_claims(tested.clone(), self.rule);
+            (claims != *stamped).then(|| self.unfiltered_creates_by(&claims))?
+        })
+    }
+
+    fn unfiltered_creates_by(&self, claims: &Document) -> Option<Warning> {
         let clauses = ownership_clauses(self.rule);
         if clauses.is_empty() {
             return None;

@@ -20,7 +20,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
     for rule in policy.rules().iter() {
         by_id.entry(&*rule.id).or_default().push(rule);
     }
-    let claims = creates::stamped_claims(policy);
+    let claims = creates::sample_claims(policy);
     let (nobody, mut warnings) = (policy.caller(None), Vec::new());
     for rule in policy
         .rules()

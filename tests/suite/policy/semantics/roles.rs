@@ -162,6 +162,28 @@ fn an_unknown_variable_is_undecided_and_leads_to_no_broader_rule() {
 }
 
 #[test]
+fn text_that_is_surely_meant_as_a_variable_gets_a_warning() {
+    let with_filter = |owner| {
+        let mut rule = open("r", 1, "true");
+        rule["mongo"] = json!({"readFilter": {"owner": {"$ne": owner}}});
+        rule
+    };
+    let warnings = |rule| warned(&offline("eve", json!({"acl": [rule]})), "unknown-variable");
+    for (rule, word) in [
+        (
+            open("r", 1, "not in(value=banned, array='@groups')"),
+            "@groups",
+        ),
+        (with_filter("@username"), "@username"),
+    ] {
+        let warning =
+            format!("rule `r` has `{word}`, which is no known variable, so it is plain text");
+        assert_eq!(warnings(rule), [warning]);
+    }
+    assert_eq!(warnings(with_filter("@ann")), [""; 0]);
+}
+
+#[test]
 fn quoted_words_and_mail_domains_stay_text() {
     for predicate in [
         "contains(value=@user.email, search=@example.com)",
