@@ -9,7 +9,7 @@ use crate::document::{Document, FieldPath};
 use crate::refusal::Refusal;
 
 /// For one part of a response. Fields that are still unknown then count as derived.
-const MAX_QUESTIONS: usize = 32;
+const MAX_QUESTIONS: usize = 64;
 
 /// Those of `fields` that depend on `hidden`.
 pub async fn find(

@@ -75,7 +75,9 @@ impl Resend<'_> {
         if erases == Some(true) {
             return Err(would_erase_document());
         }
-        if let Some((field, _)) = losses.iter().find(|it| it.1 != Loss::Milliseconds) {
+        let spoiled = losses.iter().filter(|it| it.1 != Loss::Milliseconds);
+        // Which one is named must not depend on a hidden one.
+        if let Some((field, _)) = spoiled.min_by_key(|it| (!edited.visible.covers(&it.0), &it.0)) {
             return Err(self.cannot_carry(field));
         }
         let kept = Vec::from_iter(carried.into_iter().map(|(field, _)| field));
@@ -153,13 +155,18 @@ impl Resend<'_> {
         Ok(())
     }
 
-    /// The field may be hidden, so only the log names it.
+    /// Only the log names a hidden field.
     fn cannot_carry(&self, field: &FieldPath) -> Refusal {
         self.warn_of(field);
-        Cause::Unenforceable.because(
-            "this write would change a field that it must keep, or its type; send only the changed \
-             fields with PATCH, or see the gateway's log for the field and the remedy",
-        )
+        let field = match self.edited.visible.covers(field) {
+            true => format!("`{field}`"),
+            false => "a hidden field".to_owned(),
+        };
+        Cause::Unenforceable.because(format!(
+            "this write could change {field}, which it must keep; send only the changed fields with \
+             PATCH, or, if that field is stored as it is sent, declare it in `upstream.schema.{}.types`",
+            self.validator.collection.name
+        ))
     }
 
     fn warn_of(&self, field: &FieldPath) {

@@ -411,7 +411,10 @@ fn put_beside(rules: Value, value: &Value) -> [u16; 2] {
     let backend = seeded(eve(schema, json!({})), json!([{"note": "n", "h": value}]));
     let site = site(backend, denying("write", "h", json!({})));
     [json!({"note": "m"}), json!({})].map(|body| {
-        let status = ann(&site).put(&item(1), body.clone()).send().status;
+        let answer = ann(&site).put(&item(1), body.clone()).send();
+        let (status, text) = (answer.status, answer.text());
+        let is_explained = text.contains("`h") && text.contains("`upstream.schema.items.types`");
+        assert_eq!(is_explained, status == 403, "{text}");
         let after = stored(&site, 1);
         assert_eq!(&after["h"], value, "{rules}");
         assert_eq!(after.get("note") == body.get("note"), status == 200);
@@ -513,4 +516,24 @@ fn a_default_does_not_replace_a_field_that_is_kept_back() {
             "{rules}"
         );
     }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_declared_type_vouches_for_a_coerced_value() {
+    let schema = json!({"note": {"type": "string"}, "h": {"type": "number", "coerce": "float"}});
+    let backend = || {
+        seeded(
+            eve(schema.clone(), json!({})),
+            json!([{"note": "n", "h": 5}]),
+        )
+    };
+    let undeclared = site(backend(), hiding("h"));
+    let refused = undeclared.unchanged_by(ann(&undeclared).put(&item(1), json!({})));
+    assert!(!refused.expect(403).text().contains("`h`"));
+    undeclared.gateway.stderr().wait_for("`h`");
+
+    let declared = site_with(backend(), hiding("h"), "schema.items.types.h", "number");
+    ann(&declared).put(&item(1), json!({})).send().expect(200);
+    assert_eq!(stored(&declared, 1).get("note"), None);
 }
