@@ -9,7 +9,7 @@ pub(super) const DBREF_KEYS: [&str; 3] = ["$ref", "$id", "$db"];
 
 /// Whether the object is a DBRef, whose `$` keys are data.
 pub(super) fn is_dbref(object: &Document) -> bool {
-    // The first test spares most objects the hashing of a key.
+    // The first test avoids hashing a key for most objects.
     object.keys().any(|key| key == "$ref")
         && object.get("$ref").is_some_and(Value::is_string)
         && object.contains_key("$id")

@@ -87,7 +87,7 @@ impl FieldPath {
     }
 }
 
-/// The first segment of a dotted key. Keys are too short for `str::split` to pay.
+/// The first segment of a dotted key. On text this short, this is faster than `str::split`.
 pub fn root_of(key: &str) -> &str {
     let dot = key.bytes().position(|byte| byte == b'.');
     dot.and_then(|dot| key.get(..dot)).unwrap_or(key)

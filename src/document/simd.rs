@@ -1,7 +1,7 @@
 //! Finds the bytes that end or interrupt a JSON string, sixteen at a time: in a whole chunk at once
 //! for the mask, and string by string for the parser.
 //!
-//! Most strings end before a call to `memchr` would pay.
+//! Most strings are too short for `memchr` to be faster.
 
 use wide::{CmpEq, i8x16};
 
@@ -12,13 +12,13 @@ const STRIDE: usize = 56;
 /// Bytes, with a bit for each that says whether it is a quote or a backslash.
 ///
 /// A scan cannot go on until it knows where a string ends, and the bits tell that sooner.
-pub(super) struct Marked<'a> {
+pub(super) struct QuoteIndex<'a> {
     pub bytes: &'a [u8],
     /// A word longer than needed, so that one can be read from any place.
     bits: Vec<u8>,
 }
 
-impl<'a> Marked<'a> {
+impl<'a> QuoteIndex<'a> {
     pub(super) fn new(bytes: &'a [u8]) -> Self {
         let select = |block| marks(block, b'"') | marks(block, b'\\');
         let bits_of = |block: &[u8; WIDTH]| selected(block, select).to_le_bytes();
@@ -99,7 +99,10 @@ mod tests {
             let mut text = [b'x'; 40];
             text[at] = byte;
             let is_special = byte == b'"' || byte == b'\\';
-            assert_eq!(Marked::new(&text).next_stop(0), is_special.then_some(at));
+            assert_eq!(
+                QuoteIndex::new(&text).next_stop(0),
+                is_special.then_some(at)
+            );
             let stops = is_special || byte < b' ';
             assert_eq!(find_string_stop(&text, b'"'), stops.then_some(at));
         }
@@ -109,7 +112,7 @@ mod tests {
     fn a_stop_is_found_from_any_distance_up_to_the_last_byte() {
         for length in 1..200 {
             let text = [vec![b'x'; length - 1], vec![b'"']].concat();
-            let marked = Marked::new(&text);
+            let marked = QuoteIndex::new(&text);
             for from in 0..length + 70 {
                 let expected = (from < length).then_some(length - 1);
                 assert_eq!(marked.next_stop(from), expected);

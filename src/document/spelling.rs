@@ -1,4 +1,4 @@
-//! What else a text can stand for, once Python or JavaScript has cast it.
+//! The other values that a text may become when Python or JavaScript casts it.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;

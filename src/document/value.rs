@@ -188,6 +188,31 @@ impl<'a> Bson<'a> {
         }
     }
 
+    /// As `$type` names it.
+    pub(super) fn type_name(&self) -> &'static str {
+        match self {
+            Self::MinKey => "minKey",
+            Self::Undefined => "undefined",
+            Self::Null => "null",
+            Self::Number(Number::Int(_)) => "int",
+            Self::Number(Number::Long(_)) => "long",
+            Self::Number(Number::Double(_)) => "double",
+            Self::Number(Number::Decimal(_)) => "decimal",
+            Self::String(_) => "string",
+            Self::Symbol(_) => "symbol",
+            Self::Object(_) => "object",
+            Self::Array(_) => "array",
+            Self::Binary { .. } => "binData",
+            Self::ObjectId(_) => "objectId",
+            Self::Bool(_) => "bool",
+            Self::Date(_) => "date",
+            Self::Timestamp(..) => "timestamp",
+            Self::Regex { .. } => "regex",
+            Self::Code(_) => "javascript",
+            Self::MaxKey => "maxKey",
+        }
+    }
+
     /// The type's place in MongoDB's sort order. Types that compare with each other share one.
     pub(super) fn rank(&self) -> u8 {
         match self {
@@ -214,7 +239,8 @@ impl<'a> Bson<'a> {
         self.compare_as(other, |value, _| value)
     }
 
-    /// The same, with each value nested in `self` first read in the light of its counterpart.
+    /// The same, but each value nested in `self` is first converted to suit its counterpart in
+    /// `other`.
     pub(super) fn compare_as(&self, other: &Self, read: fn(Self, &Self) -> Self) -> Ordering {
         let pair = |a, b| {
             let b = Self::of(b);

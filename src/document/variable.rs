@@ -145,7 +145,7 @@ impl Variable {
         Ok(Some(variable))
     }
 
-    /// Whether the value says who is calling, so that a filter on it is a claim of ownership.
+    /// Whether the value identifies the caller, so that a filter on it expresses ownership.
     pub fn names_caller(&self) -> bool {
         matches!(
             self,

@@ -1,4 +1,4 @@
-//! Three-valued logic, so that what cannot be known never passes for a yes or a no.
+//! Three-valued logic, so that an unknown is never taken for a yes or a no.
 
 use std::ops::Not;
 

@@ -148,7 +148,8 @@ impl FieldSet {
                         Some((key.clone(), self.member(key.as_bytes()).project(value)?))
                     })
                     .collect();
-                // Told by its keys alone, so that a stream need not hold the values.
+                // An extended-JSON scalar is recognised by its keys alone, as the streaming masker
+                // does.
                 let scalar =
                     !object.is_empty() && object.keys().all(|key| is_type_key(key.as_bytes()));
                 (self.rest || !scalar || !shown.is_empty()).then_some(Value::Object(shown))
@@ -177,7 +178,7 @@ impl FieldSet {
         }
     }
 
-    /// An equal set whose reference counts no other thread touches.
+    /// A deep copy, so that cloning it does not contend with other threads.
     pub(super) fn unshared(&self) -> Self {
         let copy = |(key, set): &Exception| (key.clone(), set.unshared());
         Self::node(self.rest, self.exceptions().iter().map(copy))
@@ -201,7 +202,7 @@ impl FieldSet {
         set
     }
 
-    /// Where the path can lead, when each segment that looks like a position may be one or a key.
+    /// The subsets that the path may refer to, as a segment such as `0` may be an index or a key.
     fn readings(&self, path: &FieldPath) -> Vec<&Self> {
         let mut places = vec![self.child(path.root())];
         for segment in path.segments().skip(1) {
@@ -224,7 +225,7 @@ impl FieldSet {
         {
             return Self::uniform(rest);
         }
-        // Against all or nothing, the result is often the other side as it stands.
+        // If one side is all or nothing, the result is often just the other side.
         if other.exceptions.is_none() && keep(true, other.rest) && !keep(false, other.rest) {
             return self.clone();
         }

@@ -49,7 +49,7 @@ impl Comparison {
     pub(super) fn rendered(self, value: &Bson<'_>, operand: &Bson<'_>) -> Verdict {
         match (value, operand) {
             (Bson::Array(_), Bson::Array(_)) | (Bson::Object(_), Bson::Object(_)) => {
-                self.accepts(value.compare_as(operand, revive))
+                self.accepts(value.compare_as(operand, parse_like))
             }
             // Both may stand for ObjectIds or dates, which the backend would compare as such.
             (Bson::String(a), Bson::String(b)) if a != b => {
@@ -59,7 +59,7 @@ impl Comparison {
                     _ => as_text,
                 }
             }
-            _ => self.exact(&revive(value.clone(), operand), operand),
+            _ => self.exact(&parse_like(value.clone(), operand), operand),
         }
     }
 
@@ -85,7 +85,7 @@ pub(super) fn as_declared<'a>(
 }
 
 /// Reads a string as the ObjectId or date that it is compared with.
-fn revive<'a>(value: Bson<'a>, operand: &Bson<'_>) -> Bson<'a> {
+fn parse_like<'a>(value: Bson<'a>, operand: &Bson<'_>) -> Bson<'a> {
     let revived = match (&value, operand) {
         (Bson::String(text), Bson::ObjectId(_)) => Bson::object_id(text),
         (Bson::String(text), Bson::Date(_)) => rendered_millis(text).map(Bson::Date),
@@ -96,4 +96,12 @@ fn revive<'a>(value: Bson<'a>, operand: &Bson<'_>) -> Bson<'a> {
 
 fn printed(text: &str) -> Option<Bson<'static>> {
     Bson::object_id(text).or_else(|| rendered_millis(text).map(Bson::Date))
+}
+
+pub(super) fn unknown_if(in_doubt: bool) -> Verdict {
+    if in_doubt {
+        Verdict::Unknown
+    } else {
+        Verdict::No
+    }
 }

@@ -6,8 +6,7 @@ use std::cmp::Ordering;
 use serde_json::Value;
 
 use super::Casts;
-use super::compare::Comparison;
-use super::served::no_unless;
+use super::compare::{Comparison, unknown_if};
 use crate::document::number::Number;
 use crate::document::spelling::{any_number, any_uuid, fold_alike, plain_date, trim};
 use crate::document::value::{Bson, rendered_millis};
@@ -30,7 +29,7 @@ impl Comparison {
             }
             (Bson::Array(_), Bson::Null, _) if types.holds_list() => Verdict::No,
             (_, Bson::Null, None) => {
-                no_unless(!types.holds_list() && may_become_null(value, casts))
+                unknown_if(!types.holds_list() && may_become_null(value, casts))
             }
             // A schema casts, drops, adds and reorders what is inside.
             (Bson::Object(a), Bson::Object(b), _) if a.keys().eq(b.keys()) => {
@@ -41,7 +40,7 @@ impl Comparison {
                 }
             }
             (Bson::Object(_), Bson::Null, Some(FieldType::Object)) => {
-                no_unless(casts == Casts::JavaScript && may_become_null(value, casts))
+                unknown_if(casts == Casts::JavaScript && may_become_null(value, casts))
             }
             (Bson::Array(_) | Bson::Object(_), ..) => Verdict::Unknown,
             (_, _, Some(own)) => self.declared(value, operand, own, casts),
@@ -96,7 +95,8 @@ impl Comparison {
         let stored_as = |value| self.exact(&Bson::Number(value), &Bson::Number(operand));
         let as_sent = stored_as(value);
         let rounded = (value.integer()).map_or(value, |long| Number::Double(long as f64));
-        // Eve's `integer` cuts off a fraction. No policy asks such a field to equal one.
+        // Eve's `integer` truncates a fraction. An exact match stays a match, as no policy compares
+        // such a field with a fraction.
         let may_be_cut = casts == Casts::Python && (self, as_sent) != (Self::Eq, Verdict::Yes);
         let cut = (value.truncated().filter(|_| may_be_cut)).map_or(value, Number::Long);
         as_sent.agreed(stored_as(rounded)).agreed(stored_as(cut))
@@ -174,7 +174,7 @@ pub(super) fn test_text(text: &str, types: &Types, holds: &dyn Fn(&str) -> bool)
         Some(FieldType::String) => holds(text).into(),
         _ if holds(text) => Verdict::Yes.agreed((trimmed == text || holds(trimmed)).into()),
         _ => {
-            no_unless([text, trimmed].into_iter().any(|text| {
+            unknown_if([text, trimmed].into_iter().any(|text| {
                 holds(text) || holds(&text.to_lowercase()) || holds(&text.to_uppercase())
             }))
         }

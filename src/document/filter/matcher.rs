@@ -2,29 +2,25 @@
 
 use serde_json::Value;
 
+use super::compare::unknown_if;
 use super::incoming::{joined_uuid, may_reshape, test_text};
-use super::served::{may_be_printed, no_unless};
-use super::{Casts, Clause, Condition, Pattern, Reading, Test};
+use super::mongo_regex::MongoRegex;
+use super::served::may_be_printed;
+use super::tree::{FieldCondition, FilterExpr, PathRoot, ValueTest};
+use super::{Casts, Reading};
 use crate::document::spelling::uuid_text;
 use crate::document::value::{Bson, array_index};
-use crate::document::{Document, FieldType, Types, Verdict};
+use crate::document::{FieldType, Types, Verdict};
 
-/// What a path starts from. `$elemMatch` reads a nested array as an object keyed by position.
-#[derive(Clone, Copy)]
-pub(super) enum Scope<'a> {
-    Object(&'a Document),
-    Array(&'a [Value]),
-}
-
-impl Clause {
-    pub(super) fn test(&self, scope: Scope<'_>, reading: Reading, types: &Types) -> Verdict {
+impl FilterExpr {
+    pub(super) fn test(&self, scope: PathRoot<'_>, reading: Reading, types: &Types) -> Verdict {
         let test = |clause: &Self| clause.test(scope, reading, types);
         match self {
             Self::And(clauses) => Verdict::all(clauses.iter().map(test)),
             Self::Or(clauses) => Verdict::any(clauses.iter().map(test)),
             Self::Nor(clauses) => !Verdict::any(clauses.iter().map(test)),
             Self::Field(path, condition) => condition.test(&|test| {
-                Search {
+                PathSearch {
                     test,
                     reading,
                     types,
@@ -36,8 +32,8 @@ impl Clause {
     }
 }
 
-impl Condition {
-    fn test(&self, run: &dyn Fn(&Test) -> Verdict) -> Verdict {
+impl FieldCondition {
+    fn test(&self, run: &dyn Fn(&ValueTest) -> Verdict) -> Verdict {
         match self {
             Self::All(conditions) => Verdict::all(conditions.iter().map(|each| each.test(run))),
             Self::Any(conditions) => Verdict::any(conditions.iter().map(|each| each.test(run))),
@@ -50,19 +46,19 @@ impl Condition {
 
 /// Looks along a path for a value that passes one test.
 #[derive(Clone, Copy)]
-struct Search<'a> {
-    test: &'a Test,
+struct PathSearch<'a> {
+    test: &'a ValueTest,
     reading: Reading,
     /// What is declared at the place that the search has reached.
     types: &'a Types,
 }
 
-impl Search<'_> {
-    fn in_scope(self, scope: Scope<'_>, path: &str) -> Verdict {
+impl PathSearch<'_> {
+    fn in_scope(self, scope: PathRoot<'_>, path: &str) -> Verdict {
         let (key, rest) = split(path);
         let value = match scope {
-            Scope::Object(object) => object.get(key),
-            Scope::Array(items) => array_index(key).and_then(|index| items.get(index)),
+            PathRoot::Object(object) => object.get(key),
+            PathRoot::Array(items) => array_index(key).and_then(|index| items.get(index)),
         };
         // Members where a scalar is declared are those of a joined document, or will be cast away.
         let is_scalar = self.types.own().is_some_and(|own| own != FieldType::Object);
@@ -78,7 +74,7 @@ impl Search<'_> {
         match (value.map(Bson::of), rest) {
             (None, _) | (Some(Bson::Null), Some(_)) => self.missing(),
             (Some(Bson::Array(items)), _) if self.may_reshape(items) => match (self.test, rest) {
-                (Test::Exists, None) => Verdict::Yes,
+                (ValueTest::Exists, None) => Verdict::Yes,
                 _ => Verdict::Unknown,
             },
             (Some(Bson::Array(items)), None) => self.array(items),
@@ -92,7 +88,7 @@ impl Search<'_> {
             (Some(Bson::Object(object)), Some(rest))
                 if !self.is_cast() || array_index(split(rest).0).is_none() =>
             {
-                self.in_scope(Scope::Object(object), rest)
+                self.in_scope(PathRoot::Object(object), rest)
             }
             (Some(_), Some(_)) if self.is_cast() => Verdict::Unknown,
             (Some(_), Some(_)) => self.missing(),
@@ -105,13 +101,15 @@ impl Search<'_> {
         let indexed = array_index(key).and_then(|index| items.get(index));
         let by_index = match (indexed.map(Bson::of), rest) {
             (Some(item), None) => self.value(&item),
-            (Some(Bson::Object(object)), Some(rest)) => self.in_scope(Scope::Object(object), rest),
+            (Some(Bson::Object(object)), Some(rest)) => {
+                self.in_scope(PathRoot::Object(object), rest)
+            }
             (Some(Bson::Array(items)), Some(rest)) => self.through_array(items, rest),
             _ => Verdict::No,
         };
         let by_key = items.iter().map(|item| match Bson::of(item) {
-            Bson::Object(object) => self.in_scope(Scope::Object(object), path),
-            Bson::Array(_) => no_unless(self.is_cast()),
+            Bson::Object(object) => self.in_scope(PathRoot::Object(object), path),
+            Bson::Array(_) => unknown_if(self.is_cast()),
             _ => Verdict::No,
         });
         by_index.or(Verdict::any(by_key))
@@ -121,15 +119,19 @@ impl Search<'_> {
     fn array(self, items: &[Value]) -> Verdict {
         let whole = || self.value(&Bson::Array(items));
         match self.test {
-            Test::Size(_) | Test::ElementValue(_) | Test::ElementFields(_) => whole(),
-            Test::Matches(_) | Test::Mod { .. } => self.elements(items),
+            ValueTest::Size(_) | ValueTest::ElementValue(_) | ValueTest::ElementFields(_) => {
+                whole()
+            }
+            ValueTest::Matches(_) | ValueTest::Mod { .. } => self.elements(items),
             // No cast turns an array into a scalar that none of its elements would become.
-            Test::Compare(_, operand)
+            ValueTest::Compare(_, operand)
                 if self.is_cast() && !operand.is_array() && !operand.is_null() =>
             {
                 self.elements(items)
             }
-            Test::Compare(..) | Test::Exists | Test::Type(_) => whole().or(self.elements(items)),
+            ValueTest::Compare(..) | ValueTest::Exists | ValueTest::Type(_) => {
+                whole().or(self.elements(items))
+            }
         }
     }
 
@@ -137,7 +139,7 @@ impl Search<'_> {
         let mut each = items.iter().map(|item| self.value(&Bson::of(item)));
         let any = Verdict::any(each.clone());
         // Where the field is one UUID or date, mongoose casts the elements joined into one text.
-        let Test::Compare(_, operand) = self.test else {
+        let ValueTest::Compare(_, operand) = self.test else {
             return any;
         };
         if any != Verdict::Yes || !self.may_unwrap_list() {
@@ -157,9 +159,9 @@ impl Search<'_> {
 
     fn missing(self) -> Verdict {
         match self.test {
-            // The backend may have kept it back.
+            // The backend may have left the field out of its response.
             _ if self.is_served() => Verdict::Unknown,
-            Test::Compare(comparison, operand) => {
+            ValueTest::Compare(comparison, operand) => {
                 comparison.exact(&Bson::Undefined, &Bson::of(operand))
             }
             _ => Verdict::No,
@@ -170,28 +172,28 @@ impl Search<'_> {
         let Self { reading, types, .. } = self;
         match (self.test, value) {
             // mongoose does not store an empty object.
-            (Test::Exists, Bson::Object(object))
+            (ValueTest::Exists, Bson::Object(object))
                 if object.is_empty() && reading.casts() == Some(Casts::JavaScript) =>
             {
                 Verdict::Unknown
             }
-            (Test::Exists, _) => Verdict::Yes,
-            (Test::Type(set), _) => set.test(value, reading, types),
-            (Test::Compare(comparison, operand), _) => {
+            (ValueTest::Exists, _) => Verdict::Yes,
+            (ValueTest::Type(set), _) => set.test(value, reading, types),
+            (ValueTest::Compare(comparison, operand), _) => {
                 comparison.test(value, &Bson::of(operand), reading, types)
             }
-            (Test::Matches(pattern), Bson::String(text) | Bson::Symbol(text)) => {
+            (ValueTest::Matches(pattern), Bson::String(text) | Bson::Symbol(text)) => {
                 self.matches(pattern, text)
             }
-            (Test::Matches(pattern), Bson::Regex { .. }) => {
+            (ValueTest::Matches(pattern), Bson::Regex { .. }) => {
                 pattern.as_bson().compare(value).is_eq().into()
             }
-            (Test::Mod { divisor, remainder }, _) => self.modulo(value, *divisor, *remainder),
-            (Test::Size(size), Bson::Array(items)) => (items.len() == *size).into(),
-            (Test::ElementValue(condition), Bson::Array(items)) => {
+            (ValueTest::Mod { divisor, remainder }, _) => self.modulo(value, *divisor, *remainder),
+            (ValueTest::Size(size), Bson::Array(items)) => (items.len() == *size).into(),
+            (ValueTest::ElementValue(condition), Bson::Array(items)) => {
                 Verdict::any(items.iter().map(|item| {
                     condition.test(&|test| {
-                        Search {
+                        PathSearch {
                             test,
                             reading,
                             types,
@@ -200,21 +202,21 @@ impl Search<'_> {
                     })
                 }))
             }
-            (Test::ElementFields(clause), Bson::Array(items)) => {
+            (ValueTest::ElementFields(clause), Bson::Array(items)) => {
                 Verdict::any(items.iter().map(|item| match Bson::of(item) {
-                    Bson::Object(object) => clause.test(Scope::Object(object), reading, types),
+                    Bson::Object(object) => clause.test(PathRoot::Object(object), reading, types),
                     Bson::Array(_) if self.is_cast() => Verdict::Unknown,
-                    Bson::Array(items) => clause.test(Scope::Array(items), reading, types),
+                    Bson::Array(items) => clause.test(PathRoot::Array(items), reading, types),
                     _ => Verdict::No,
                 }))
             }
-            (Test::Matches(_), Bson::Object(_)) if self.is_served() => Verdict::Unknown,
+            (ValueTest::Matches(_), Bson::Object(_)) if self.is_served() => Verdict::Unknown,
             (_, Bson::Null) => Verdict::No,
-            _ => no_unless(self.is_cast()),
+            _ => unknown_if(self.is_cast()),
         }
     }
 
-    fn matches(self, pattern: &Pattern, text: &str) -> Verdict {
+    fn matches(self, pattern: &MongoRegex, text: &str) -> Verdict {
         let Some(regex) = pattern.regex() else {
             return Verdict::Unknown;
         };
@@ -224,7 +226,7 @@ impl Search<'_> {
             Reading::Incoming(_) => test_text(text, self.types, &|text| regex.is_match(text)),
             // A pattern matches nothing but text.
             _ if self.is_served() && may_be_printed(text, self.types) => {
-                no_unless(regex.is_match(text))
+                unknown_if(regex.is_match(text))
             }
             _ => regex.is_match(text).into(),
         }
@@ -249,7 +251,7 @@ impl Search<'_> {
             Some(number) => (number.truncated())
                 .is_some_and(|whole| whole.checked_rem(divisor).unwrap_or(0) == remainder)
                 .into(),
-            None => no_unless(is_inexact),
+            None => unknown_if(is_inexact),
         }
     }
 

@@ -2,11 +2,14 @@
 
 use serde_json::Value;
 
-use super::{Clause, Comparison, Condition, FilterError, Pattern, Test, TypeSet};
+use super::compare::Comparison;
+use super::mongo_regex::MongoRegex;
+use super::tree::{FieldCondition, FilterExpr, ValueTest};
+use super::types::TypeSet;
 use crate::document::keys::{DBREF_KEYS, find_key, is_dbref, is_type_key, nearest, nests_deeper};
 use crate::document::number::Number;
 use crate::document::value::Bson;
-use crate::document::{Document, FieldPath};
+use crate::document::{Document, FieldPath, PathError};
 
 /// Levels of JSON, values included.
 const MAX_DEPTH: usize = 256;
@@ -48,7 +51,26 @@ const UNSUPPORTED_FIELD_OPERATORS: [&str; 11] = [
     "$bitsAnyClear",
 ];
 
-pub(super) fn filter(filter: &Value) -> Result<Clause, FilterError> {
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FilterError {
+    #[error("a filter must be an object")]
+    NotAnObject,
+    #[error("the filter is nested too deeply")]
+    TooDeep,
+    #[error("unknown operator `{name:.64}`; the nearest one allowed here is `{nearest}`")]
+    UnknownOperator { name: String, nearest: &'static str },
+    #[error("`{operator}` takes {expected}")]
+    Operand {
+        operator: String,
+        expected: &'static str,
+    },
+    #[error("`{0:.64}` stands inside a value but is not well-formed extended JSON")]
+    Literal(String),
+    #[error(transparent)]
+    Path(#[from] PathError),
+}
+
+pub(super) fn filter(filter: &Value) -> Result<FilterExpr, FilterError> {
     if nests_deeper(filter, MAX_DEPTH) {
         return Err(FilterError::TooDeep);
     }
@@ -68,17 +90,17 @@ pub(in crate::document) fn tests_elements_as_values(first_key: &str) -> bool {
         && !DBREF_KEYS.contains(&first_key)
 }
 
-fn clauses(filter: &Document, nesting: usize) -> Result<Clause, FilterError> {
+fn clauses(filter: &Document, nesting: usize) -> Result<FilterExpr, FilterError> {
     if nesting > MAX_NESTING {
         return Err(FilterError::TooDeep);
     }
     let clauses = filter
         .iter()
         .map(|(key, value)| clause(key, value, nesting));
-    clauses.collect::<Result<_, _>>().map(Clause::And)
+    clauses.collect::<Result<_, _>>().map(FilterExpr::And)
 }
 
-fn clause(key: &str, value: &Value, nesting: usize) -> Result<Clause, FilterError> {
+fn clause(key: &str, value: &Value, nesting: usize) -> Result<FilterExpr, FilterError> {
     let branches = || {
         let wrong = || operand(key, "a list of one or more filters");
         let list = value.as_array().filter(|list| !list.is_empty());
@@ -87,19 +109,19 @@ fn clause(key: &str, value: &Value, nesting: usize) -> Result<Clause, FilterErro
             .collect::<Result<_, _>>()
     };
     match key {
-        "$and" => branches().map(Clause::And),
-        "$or" => branches().map(Clause::Or),
-        "$nor" => branches().map(Clause::Nor),
-        "$comment" => literal(value).map(|_| Clause::And(Vec::new())),
+        "$and" => branches().map(FilterExpr::And),
+        "$or" => branches().map(FilterExpr::Or),
+        "$nor" => branches().map(FilterExpr::Nor),
+        "$comment" => literal(value).map(|_| FilterExpr::And(Vec::new())),
         _ if key.starts_with('$') && !DBREF_KEYS.contains(&key) => find(&OPAQUE_OPERATORS, key)
-            .map(Clause::Opaque)
+            .map(FilterExpr::Opaque)
             .ok_or_else(|| unknown(key, &CLAUSE_OPERATORS, &OPAQUE_OPERATORS)),
         _ => {
             let condition = match as_operators(value) {
                 Some(object) => operators(object, nesting),
                 None => equal_or_matching(value),
             };
-            Ok(Clause::Field(FieldPath::parse(key)?, condition?))
+            Ok(FilterExpr::Field(FieldPath::parse(key)?, condition?))
         }
     }
 }
@@ -112,7 +134,7 @@ fn as_operators(value: &Value) -> Option<&Document> {
     })
 }
 
-fn operators(object: &Document, nesting: usize) -> Result<Condition, FilterError> {
+fn operators(object: &Document, nesting: usize) -> Result<FieldCondition, FilterError> {
     if nesting > MAX_NESTING {
         return Err(FilterError::TooDeep);
     }
@@ -120,7 +142,9 @@ fn operators(object: &Document, nesting: usize) -> Result<Condition, FilterError
         .iter()
         .filter(|(name, _)| *name != "$options" || !object.contains_key("$regex"))
         .map(|(name, value)| operator(name, value, object, nesting));
-    conditions.collect::<Result<_, _>>().map(Condition::All)
+    conditions
+        .collect::<Result<_, _>>()
+        .map(FieldCondition::All)
 }
 
 fn operator(
@@ -128,16 +152,16 @@ fn operator(
     value: &Value,
     siblings: &Document,
     nesting: usize,
-) -> Result<Condition, FilterError> {
+) -> Result<FieldCondition, FilterError> {
     let wrong = |expected| operand(name, expected);
     let compare = |comparison| match Bson::of(value) {
         Bson::Regex { .. } if name != "$eq" => Err(wrong("no regular expression")),
-        _ => Ok(Test::Compare(comparison, literal(value)?)),
+        _ => Ok(ValueTest::Compare(comparison, literal(value)?)),
     };
     let list = || value.as_array().ok_or_else(|| wrong("a list"));
     let one_of = || {
         let options = list()?.iter().map(equal_or_matching);
-        options.collect::<Result<_, _>>().map(Condition::Any)
+        options.collect::<Result<_, _>>().map(FieldCondition::Any)
     };
     let test = match name {
         "$eq" => compare(Comparison::Eq)?,
@@ -145,7 +169,7 @@ fn operator(
         "$gte" => compare(Comparison::Gte)?,
         "$lt" => compare(Comparison::Lt)?,
         "$lte" => compare(Comparison::Lte)?,
-        "$ne" => return Ok(not(Condition::Test(compare(Comparison::Eq)?))),
+        "$ne" => return Ok(not(FieldCondition::Test(compare(Comparison::Eq)?))),
         "$in" => return one_of(),
         "$nin" => return one_of().map(not),
         "$all" => return all(list()?, nesting),
@@ -157,16 +181,16 @@ fn operator(
             };
         }
         "$exists" => match truth(value).ok_or_else(|| wrong("true or false"))? {
-            true => Test::Exists,
-            false => return Ok(not(Condition::Test(Test::Exists))),
+            true => ValueTest::Exists,
+            false => return Ok(not(FieldCondition::Test(ValueTest::Exists))),
         },
-        "$type" => {
-            Test::Type(TypeSet::parse(value).ok_or_else(|| wrong("BSON type names or numbers"))?)
-        }
+        "$type" => ValueTest::Type(
+            TypeSet::parse(value).ok_or_else(|| wrong("BSON type names or numbers"))?,
+        ),
         "$size" => number(value)
             .and_then(Number::whole)
             .and_then(|size| usize::try_from(i32::try_from(size).ok()?).ok())
-            .map(Test::Size)
+            .map(ValueTest::Size)
             .ok_or_else(|| wrong("a whole number that is not negative"))?,
         "$mod" => modulo(value).ok_or_else(|| wrong("a divisor other than 0 and a remainder"))?,
         "$elemMatch" => element_match(
@@ -178,18 +202,18 @@ fn operator(
         _ if is_type_key(name.as_bytes()) => return Err(FilterError::Literal(name.to_owned())),
         _ => {
             return find(&UNSUPPORTED_FIELD_OPERATORS, name)
-                .map(Condition::Unsupported)
+                .map(FieldCondition::Unsupported)
                 .ok_or_else(|| unknown(name, &FIELD_OPERATORS, &UNSUPPORTED_FIELD_OPERATORS));
         }
     };
-    Ok(Condition::Test(test))
+    Ok(FieldCondition::Test(test))
 }
 
 /// A bare value, where a regular expression is matched rather than compared.
-fn equal_or_matching(value: &Value) -> Result<Condition, FilterError> {
-    Ok(Condition::Test(match Bson::of(value) {
+fn equal_or_matching(value: &Value) -> Result<FieldCondition, FilterError> {
+    Ok(FieldCondition::Test(match Bson::of(value) {
         Bson::Regex { .. } => regex(value, None)?,
-        _ => Test::Compare(Comparison::Eq, literal(value)?),
+        _ => ValueTest::Compare(Comparison::Eq, literal(value)?),
     }))
 }
 
@@ -204,27 +228,29 @@ fn literal(value: &Value) -> Result<Value, FilterError> {
     }
 }
 
-fn all(items: &[Value], nesting: usize) -> Result<Condition, FilterError> {
+fn all(items: &[Value], nesting: usize) -> Result<FieldCondition, FilterError> {
     if items.is_empty() {
-        return Ok(Condition::Any(Vec::new()));
+        return Ok(FieldCondition::Any(Vec::new()));
     }
     let conditions = items.iter().map(|item| match as_operators(item) {
         Some(object) if object.keys().eq(["$elemMatch"]) => operators(object, nesting),
         _ => equal_or_matching(item),
     });
-    conditions.collect::<Result<_, _>>().map(Condition::All)
+    conditions
+        .collect::<Result<_, _>>()
+        .map(FieldCondition::All)
 }
 
-fn element_match(object: &Document, nesting: usize) -> Result<Test, FilterError> {
+fn element_match(object: &Document, nesting: usize) -> Result<ValueTest, FilterError> {
     Ok(match object.keys().next() {
         Some(key) if tests_elements_as_values(key) => {
-            Test::ElementValue(operators(object, nesting)?.into())
+            ValueTest::ElementValue(operators(object, nesting)?.into())
         }
-        _ => Test::ElementFields(clauses(object, nesting)?.into()),
+        _ => ValueTest::ElementFields(clauses(object, nesting)?.into()),
     })
 }
 
-fn regex(value: &Value, options: Option<&Value>) -> Result<Test, FilterError> {
+fn regex(value: &Value, options: Option<&Value>) -> Result<ValueTest, FilterError> {
     let wrong_options = || operand("$options", "the letters i, m, s, u and x, given once");
     let options = options.map_or(Some(""), Value::as_str);
     let (pattern, options) = match (Bson::of(value), options.ok_or_else(wrong_options)?) {
@@ -240,16 +266,16 @@ fn regex(value: &Value, options: Option<&Value>) -> Result<Test, FilterError> {
         (Bson::Regex { .. }, _) => return Err(wrong_options()),
         _ => return Err(operand("$regex", "a string or a regular expression")),
     };
-    Pattern::new(pattern, options)
-        .map(Test::Matches)
+    MongoRegex::new(pattern, options)
+        .map(ValueTest::Matches)
         .ok_or_else(wrong_options)
 }
 
-fn modulo(value: &Value) -> Option<Test> {
+fn modulo(value: &Value) -> Option<ValueTest> {
     let [divisor, remainder] = value.as_array()?.as_slice() else {
         return None;
     };
-    Some(Test::Mod {
+    Some(ValueTest::Mod {
         divisor: number(divisor)?.truncated().filter(|n| *n != 0)?,
         remainder: number(remainder)?.truncated()?,
     })
@@ -268,8 +294,8 @@ fn number(value: &Value) -> Option<Number> {
     Bson::of(value).number()
 }
 
-fn not(condition: Condition) -> Condition {
-    Condition::Not(Box::new(condition))
+fn not(condition: FieldCondition) -> FieldCondition {
+    FieldCondition::Not(Box::new(condition))
 }
 
 fn find(operators: &[&'static str], name: &str) -> Option<&'static str> {

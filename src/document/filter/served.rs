@@ -3,7 +3,7 @@
 
 use std::cmp::Ordering;
 
-use super::compare::{Comparison, as_declared};
+use super::compare::{Comparison, as_declared, unknown_if};
 use crate::document::number::Number;
 use crate::document::spelling::{
     any_number, any_uuid, base64_bytes, has_digit, looks_like_date, may_collate_alike, plain_date,
@@ -12,7 +12,7 @@ use crate::document::spelling::{
 use crate::document::value::{Bson, is_object_id};
 use crate::document::{FieldType, Types, Verdict};
 
-/// Eve prints whole seconds, and is told whole seconds.
+/// Eve prints dates to the second, and is sent them to the second.
 const SECOND: u64 = 1000;
 
 impl Comparison {
@@ -52,12 +52,12 @@ impl Comparison {
                     false => Verdict::Yes,
                 }
             }
-            (Bson::String(a), Bson::String(b)) => no_unless(
+            (Bson::String(a), Bson::String(b)) => unknown_if(
                 (collated && may_collate_alike(a, b))
                     || (declared.is_none() && may_be_same(value, operand, collated)),
             ),
             (value, _) if value.rank() == operand.rank() => self.exact(value, operand),
-            _ if is_equality => no_unless(may_be_same(value, operand, collated)),
+            _ if is_equality => unknown_if(may_be_same(value, operand, collated)),
             (Bson::String(text), Bson::Date(millis)) => self.date_or_text(text, *millis),
             _ => Verdict::Unknown,
         }
@@ -74,7 +74,7 @@ impl Comparison {
             false => text.ends_with("GMT").then_some(Ordering::Greater),
         };
         let fails = |order| self.accepts(order) == Verdict::No;
-        no_unless(!(fails(order) && as_text.is_some_and(fails)))
+        unknown_if(!(fails(order) && as_text.is_some_and(fails)))
     }
 }
 
@@ -179,12 +179,4 @@ fn may_be_same_bytes(value: &Bson<'_>, operand: &Bson<'_>) -> bool {
 
 fn instant(text: &str) -> Option<i64> {
     plain_date(text).filter(|_| text.contains(':'))
-}
-
-pub(super) fn no_unless(in_doubt: bool) -> Verdict {
-    if in_doubt {
-        Verdict::Unknown
-    } else {
-        Verdict::No
-    }
 }

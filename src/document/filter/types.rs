@@ -55,7 +55,7 @@ impl TypeSet {
 
     pub(super) fn test(&self, value: &Bson<'_>, reading: Reading, types: &Types) -> Verdict {
         let has = |name| Verdict::from(self.0.contains(&name));
-        let as_written = has(name(value));
+        let as_written = has(value.type_name());
         let declared = types
             .own()
             .filter(|own| reading != Reading::Exact && own.read(value).is_some());
@@ -86,29 +86,5 @@ impl TypeSet {
             }
             _ => as_written,
         }
-    }
-}
-
-pub(in crate::document) fn name(value: &Bson<'_>) -> &'static str {
-    match value {
-        Bson::MinKey => "minKey",
-        Bson::Undefined => "undefined",
-        Bson::Null => "null",
-        Bson::Number(Number::Int(_)) => "int",
-        Bson::Number(Number::Long(_)) => "long",
-        Bson::Number(Number::Double(_)) => "double",
-        Bson::Number(Number::Decimal(_)) => "decimal",
-        Bson::String(_) => "string",
-        Bson::Symbol(_) => "symbol",
-        Bson::Object(_) => "object",
-        Bson::Array(_) => "array",
-        Bson::Binary { .. } => "binData",
-        Bson::ObjectId(_) => "objectId",
-        Bson::Bool(_) => "bool",
-        Bson::Date(_) => "date",
-        Bson::Timestamp(..) => "timestamp",
-        Bson::Regex { .. } => "regex",
-        Bson::Code(_) => "javascript",
-        Bson::MaxKey => "maxKey",
     }
 }

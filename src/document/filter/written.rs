@@ -3,9 +3,8 @@
 use serde_json::Value;
 
 use super::Casts;
-use super::compare::Comparison;
+use super::compare::{Comparison, unknown_if};
 use super::incoming::{joined_uuid, may_reshape, test_text};
-use super::served::no_unless;
 use crate::document::number::Number;
 use crate::document::spelling::{any_number, any_uuid, uuid_text};
 use crate::document::value::Bson;
@@ -101,7 +100,7 @@ impl Written<'_> {
             truth.map(|it| (it == 1).to_string()),
             any_uuid(text).map(uuid_text),
         ];
-        as_sent.or(no_unless(others.iter().flatten().any(|text| holds(text))))
+        as_sent.or(unknown_if(others.iter().flatten().any(|text| holds(text))))
     }
 }
 

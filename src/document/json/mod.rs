@@ -9,56 +9,22 @@ mod tests;
 
 use serde_json::Value;
 
-use parser::Parser;
+pub use parser::{JsonError, Syntax};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Syntax {
-    /// RFC 8259.
-    Strict,
-    /// Also what the MongoDB shell takes: single quotes, unquoted keys, and `ObjectId('..')`,
-    /// `ISODate('..')`, `NumberLong(..)`, `NaN` or `/pattern/i`, which become extended JSON.
-    Lenient,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{reason} at byte {offset}")]
-pub struct JsonError {
-    pub offset: usize,
-    pub reason: String,
-}
-
-/// The parser recurses, so no configured depth may go past this.
-const DEPTH_CEILING: usize = 256;
+use parser::JsonParser;
 
 /// Parses one value that nests at most `max_depth` arrays and objects. Numbers keep their digits.
 pub fn parse_json(bytes: &[u8], syntax: Syntax, max_depth: usize) -> Result<Value, JsonError> {
     parse_json_within(bytes, syntax, max_depth, usize::MAX)
 }
 
-/// What a map costs in memory, in values. Each dot in a key may become one.
-const OBJECT_WEIGHT: usize = 4;
-const TOO_MANY_VALUES: &str = "too many values";
-
-impl JsonError {
-    pub fn is_too_many_values(&self) -> bool {
-        self.reason == TOO_MANY_VALUES
-    }
-}
-
-/// Like [`parse_json`], but gives up past `max_values`, as a value of two bytes takes a hundred.
+/// Like [`parse_json`], but fails past `max_values`: two bytes of JSON can take a hundred in
+/// memory.
 pub fn parse_json_within(
     bytes: &[u8],
     syntax: Syntax,
     max_depth: usize,
     max_values: usize,
 ) -> Result<Value, JsonError> {
-    Parser::new(bytes, syntax, max_depth, max_values)?.whole()
-}
-
-#[cold]
-fn error(offset: usize, reason: impl Into<String>) -> JsonError {
-    JsonError {
-        offset,
-        reason: reason.into(),
-    }
+    JsonParser::new(bytes, syntax, max_depth, max_values)?.whole()
 }

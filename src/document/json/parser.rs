@@ -5,11 +5,10 @@ use std::str::Utf8Error;
 use serde_json::map::Entry;
 use serde_json::{Value, json};
 
-use super::{DEPTH_CEILING, JsonError, OBJECT_WEIGHT, Syntax, TOO_MANY_VALUES, error};
 use crate::document::value::{is_object_id, is_typed_value, iso_millis};
 use crate::document::{Document, simd};
 
-pub(super) struct Parser<'a> {
+pub(super) struct JsonParser<'a> {
     text: &'a str,
     at: usize,
     lenient: bool,
@@ -19,7 +18,31 @@ pub(super) struct Parser<'a> {
     members: Vec<(usize, String, Value)>,
 }
 
-impl<'a> Parser<'a> {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Syntax {
+    /// RFC 8259.
+    Strict,
+    /// Also what the MongoDB shell takes: single quotes, unquoted keys, and `ObjectId('..')`,
+    /// `ISODate('..')`, `NumberLong(..)`, `NaN` or `/pattern/i`, which become extended JSON.
+    Lenient,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{reason} at byte {offset}")]
+pub struct JsonError {
+    pub offset: usize,
+    pub reason: String,
+}
+
+/// The parser recurses, so no configured depth may go past this.
+const DEPTH_CEILING: usize = 256;
+
+/// The memory that an object takes, counted in values. Each dot in a key may become an object.
+const OBJECT_WEIGHT: usize = 4;
+
+const TOO_MANY_VALUES: &str = "too many values";
+
+impl<'a> JsonParser<'a> {
     pub(super) fn new(
         bytes: &'a [u8],
         syntax: Syntax,
@@ -314,4 +337,18 @@ impl<'a> Parser<'a> {
 
 fn is_word_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.')
+}
+
+impl JsonError {
+    pub fn is_too_many_values(&self) -> bool {
+        self.reason == TOO_MANY_VALUES
+    }
+}
+
+#[cold]
+pub(super) fn error(offset: usize, reason: impl Into<String>) -> JsonError {
+    JsonError {
+        offset,
+        reason: reason.into(),
+    }
 }

@@ -1,7 +1,9 @@
+use proptest::prelude::*;
+
+use super::parser::error;
 use super::*;
 use crate::document::testing::{any_object, damaged};
 use crate::property::check;
-use proptest::prelude::*;
 
 fn parsed(text: &str, syntax: Syntax) -> String {
     match parse_json(text.as_bytes(), syntax, 3) {

@@ -5,14 +5,14 @@
 
 use super::MaskError;
 use super::skip::{is_in_number, value_end};
-use crate::document::simd::Marked;
+use crate::document::simd::QuoteIndex;
 
 /// More than MongoDB's 200 levels inside any envelope.
 pub(super) const MAX_DEPTH: usize = 256;
 
 /// Receives the tokens of the top-level value and of every container that it enters. Positions
 /// are offsets in the current chunk.
-pub(super) trait Tokens {
+pub(super) trait TokenSink {
     /// Whitespace, which is reported at any depth.
     fn space(&mut self, from: usize, to: usize);
     fn comma(&mut self, at: usize);
@@ -22,7 +22,7 @@ pub(super) trait Tokens {
     /// dealt with at once, and then none of its tokens is reported.
     fn whole(
         &mut self,
-        chunk: &Marked<'_>,
+        chunk: &QuoteIndex<'_>,
         at: usize,
         depth: usize,
     ) -> Result<Option<usize>, MaskError>;
@@ -34,8 +34,8 @@ pub(super) trait Tokens {
     fn close(&mut self, end: usize) -> Result<(), MaskError>;
 }
 
-pub(super) struct Scanner {
-    state: State,
+pub(super) struct JsonScanner {
+    state: ScanState,
     /// For each open container, whether it is an object.
     open: Vec<bool>,
     /// How many of the open containers were not entered.
@@ -49,7 +49,7 @@ pub(super) struct Scanner {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum ScanState {
     Start,
     ByteOrderMark,
     KeyOrClose,
@@ -67,10 +67,10 @@ enum State {
 
 const UNEXPECTED: MaskError = MaskError::Malformed("unexpected character");
 
-impl Scanner {
+impl JsonScanner {
     pub(super) fn new() -> Self {
         Self {
-            state: State::Start,
+            state: ScanState::Start,
             open: Vec::new(),
             passing: 0,
             literal: b"",
@@ -80,32 +80,36 @@ impl Scanner {
     }
 
     pub(super) fn is_done(&self) -> bool {
-        self.open.is_empty() && self.state == State::CommaOrClose
+        self.open.is_empty() && self.state == ScanState::CommaOrClose
     }
 
     pub(super) fn is_in_lone_number(&self) -> bool {
-        self.open.is_empty() && self.state == State::InNumber
+        self.open.is_empty() && self.state == ScanState::InNumber
     }
 
-    pub(super) fn scan(&mut self, chunk: &[u8], tokens: &mut impl Tokens) -> Result<(), MaskError> {
+    pub(super) fn scan(
+        &mut self,
+        chunk: &[u8],
+        tokens: &mut impl TokenSink,
+    ) -> Result<(), MaskError> {
         let mut cursor = Cursor {
-            chunk: Marked::new(chunk),
+            chunk: QuoteIndex::new(chunk),
             at: 0,
         };
         while cursor.at < chunk.len() {
             let cursor = &mut cursor;
             self.state = match self.state {
-                State::Start | State::ByteOrderMark => self.start(cursor, tokens)?,
-                State::KeyOrClose | State::ValueOrClose => self.first(cursor, tokens)?,
-                State::Key => self.key(cursor, tokens)?,
-                State::InKey => self.in_key(cursor, tokens)?,
-                State::Colon => self.colon(cursor, tokens)?,
-                State::Value => self.value(cursor, tokens)?,
-                State::InString => self.in_string(cursor, tokens)?,
-                State::AfterMinus => self.after_minus(cursor)?,
-                State::InNumber => self.in_number(cursor, tokens)?,
-                State::InLiteral => self.in_literal(cursor, tokens)?,
-                State::CommaOrClose => self.comma_or_close(cursor, tokens)?,
+                ScanState::Start | ScanState::ByteOrderMark => self.start(cursor, tokens)?,
+                ScanState::KeyOrClose | ScanState::ValueOrClose => self.first(cursor, tokens)?,
+                ScanState::Key => self.key(cursor, tokens)?,
+                ScanState::InKey => self.in_key(cursor, tokens)?,
+                ScanState::Colon => self.colon(cursor, tokens)?,
+                ScanState::Value => self.value(cursor, tokens)?,
+                ScanState::InString => self.in_string(cursor, tokens)?,
+                ScanState::AfterMinus => self.after_minus(cursor)?,
+                ScanState::InNumber => self.in_number(cursor, tokens)?,
+                ScanState::InLiteral => self.in_literal(cursor, tokens)?,
+                ScanState::CommaOrClose => self.comma_or_close(cursor, tokens)?,
             };
         }
         Ok(())
@@ -115,9 +119,9 @@ impl Scanner {
     // whole member usually costs one turn of the loop above.
 
     #[inline(always)]
-    fn key(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn key(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         match cursor.token(tokens) {
-            None => Ok(State::Key),
+            None => Ok(ScanState::Key),
             Some(b'"') => {
                 cursor.at += 1;
                 self.escaped = false;
@@ -128,9 +132,9 @@ impl Scanner {
     }
 
     #[inline(always)]
-    fn in_key(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn in_key(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         if !self.end_string(cursor) {
-            return Ok(State::InKey);
+            return Ok(ScanState::InKey);
         }
         if self.passing == 0 {
             tokens.key(cursor.at, self.escaped)?;
@@ -139,9 +143,9 @@ impl Scanner {
     }
 
     #[inline(always)]
-    fn colon(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn colon(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         match cursor.token(tokens) {
-            None => Ok(State::Colon),
+            None => Ok(ScanState::Colon),
             Some(b':') => {
                 cursor.at += 1;
                 self.value(cursor, tokens)
@@ -151,9 +155,9 @@ impl Scanner {
     }
 
     #[inline(always)]
-    fn value(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn value(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         let Some(first) = cursor.token(tokens) else {
-            return Ok(State::Value);
+            return Ok(ScanState::Value);
         };
         if self.passing == 0
             && first == b'{'
@@ -161,7 +165,7 @@ impl Scanner {
             && let Some(end) = tokens.whole(&cursor.chunk, cursor.at, depth)?
         {
             cursor.at = end;
-            return Ok(State::CommaOrClose);
+            return Ok(ScanState::CommaOrClose);
         }
         let entered = self.passing == 0 && tokens.value(cursor.at, first)?;
         if self.passing == 0
@@ -175,14 +179,14 @@ impl Scanner {
         self.literal = match first {
             b'"' => return self.in_string(cursor, tokens),
             b'0'..=b'9' => return self.in_number(cursor, tokens),
-            b'-' => return Ok(State::AfterMinus),
+            b'-' => return Ok(ScanState::AfterMinus),
             b'{' | b'[' if self.open.len() == MAX_DEPTH => return Err(MaskError::TooDeep),
             b'{' | b'[' => {
                 self.open.push(first == b'{');
                 self.passing += usize::from(!entered);
                 return Ok(match first {
-                    b'{' => State::KeyOrClose,
-                    _ => State::ValueOrClose,
+                    b'{' => ScanState::KeyOrClose,
+                    _ => ScanState::ValueOrClose,
                 });
             }
             b't' => b"rue",
@@ -193,22 +197,22 @@ impl Scanner {
             b'I' => b"nfinity",
             _ => return Err(UNEXPECTED),
         };
-        Ok(State::InLiteral)
+        Ok(ScanState::InLiteral)
     }
 
     #[inline(always)]
-    fn in_string(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn in_string(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         if !self.end_string(cursor) {
-            return Ok(State::InString);
+            return Ok(ScanState::InString);
         }
         self.end_value(cursor, tokens)
     }
 
     #[inline(always)]
-    fn in_number(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn in_number(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         loop {
             match cursor.peek() {
-                None => return Ok(State::InNumber),
+                None => return Ok(ScanState::InNumber),
                 Some(byte) if is_in_number(byte) => cursor.at += 1,
                 Some(_) => return self.end_value(cursor, tokens),
             }
@@ -216,15 +220,15 @@ impl Scanner {
     }
 
     #[inline(always)]
-    fn in_literal(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn in_literal(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         if !self.end_literal(cursor)? {
-            return Ok(State::InLiteral);
+            return Ok(ScanState::InLiteral);
         }
         self.end_value(cursor, tokens)
     }
 
     #[inline(always)]
-    fn end_value(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn end_value(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         if self.passing == 0 {
             tokens.passed(cursor.at)?;
         }
@@ -232,15 +236,19 @@ impl Scanner {
     }
 
     #[inline(always)]
-    fn comma_or_close(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn comma_or_close(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         match (cursor.token(tokens), self.open.last()) {
-            (None, _) => Ok(State::CommaOrClose),
+            (None, _) => Ok(ScanState::CommaOrClose),
             (Some(b','), Some(&in_object)) => {
                 if self.passing == 0 {
                     tokens.comma(cursor.at);
                 }
                 cursor.at += 1;
-                Ok(if in_object { State::Key } else { State::Value })
+                Ok(if in_object {
+                    ScanState::Key
+                } else {
+                    ScanState::Value
+                })
             }
             (Some(b'}'), Some(true)) | (Some(b']'), Some(false)) => {
                 cursor.at += 1;
@@ -251,7 +259,7 @@ impl Scanner {
         }
     }
 
-    fn close(&mut self, end: usize, tokens: &mut impl Tokens) -> Step {
+    fn close(&mut self, end: usize, tokens: &mut impl TokenSink) -> ScanStep {
         self.open.pop();
         match self.passing {
             0 => tokens.close(end)?,
@@ -259,41 +267,41 @@ impl Scanner {
             _ => {}
         }
         self.passing = self.passing.saturating_sub(1);
-        Ok(State::CommaOrClose)
+        Ok(ScanState::CommaOrClose)
     }
 
     /// Just inside a container, which may be empty.
     #[inline(always)]
-    fn first(&self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
+    fn first(&self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
         Ok(match cursor.token(tokens) {
             None => self.state,
-            Some(b'}' | b']') => State::CommaOrClose,
-            Some(_) if self.state == State::KeyOrClose => State::Key,
-            Some(_) => State::Value,
+            Some(b'}' | b']') => ScanState::CommaOrClose,
+            Some(_) if self.state == ScanState::KeyOrClose => ScanState::Key,
+            Some(_) => ScanState::Value,
         })
     }
 
     #[inline(always)]
-    fn after_minus(&mut self, cursor: &Cursor<'_>) -> Step {
+    fn after_minus(&mut self, cursor: &Cursor<'_>) -> ScanStep {
         self.literal = b"Infinity";
         match cursor.peek() {
-            Some(b'0'..=b'9') => Ok(State::InNumber),
-            Some(b'I') => Ok(State::InLiteral),
+            Some(b'0'..=b'9') => Ok(ScanState::InNumber),
+            Some(b'I') => Ok(ScanState::InLiteral),
             _ => Err(UNEXPECTED),
         }
     }
 
     #[inline(always)]
-    fn start(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl Tokens) -> Step {
-        if self.state == State::Start && cursor.peek() == Some(0xEF) {
+    fn start(&mut self, cursor: &mut Cursor<'_>, tokens: &mut impl TokenSink) -> ScanStep {
+        if self.state == ScanState::Start && cursor.peek() == Some(0xEF) {
             self.literal = b"\xEF\xBB\xBF";
         }
         let ended = self.end_literal(cursor)?;
         tokens.space(0, cursor.at);
         Ok(if ended {
-            State::Value
+            ScanState::Value
         } else {
-            State::ByteOrderMark
+            ScanState::ByteOrderMark
         })
     }
 
@@ -336,10 +344,10 @@ impl Scanner {
     }
 }
 
-type Step = Result<State, MaskError>;
+type ScanStep = Result<ScanState, MaskError>;
 
 struct Cursor<'a> {
-    chunk: Marked<'a>,
+    chunk: QuoteIndex<'a>,
     at: usize,
 }
 
@@ -351,7 +359,7 @@ impl Cursor<'_> {
 
     /// Moves past whitespace and gives the byte after it.
     #[inline(always)]
-    fn token(&mut self, tokens: &mut impl Tokens) -> Option<u8> {
+    fn token(&mut self, tokens: &mut impl TokenSink) -> Option<u8> {
         let byte = self.peek()?;
         if byte > b' ' {
             return Some(byte);

@@ -5,12 +5,12 @@
 
 use std::ops::Range;
 
-use crate::document::simd::Marked;
+use crate::document::simd::QuoteIndex;
 
 /// The end of the compact value that starts at `at`, and nests at most `depth` containers.
 /// `None` if it is anything else, or runs up to the end of the bytes.
 #[inline(always)]
-pub(super) fn value_end(text: &Marked<'_>, at: usize, depth: usize) -> Option<usize> {
+pub(super) fn value_end(text: &QuoteIndex<'_>, at: usize, depth: usize) -> Option<usize> {
     let rest = text.bytes.get(at..)?;
     let literal = |word: &[u8]| rest.starts_with(word).then_some(at + word.len());
     match rest {
@@ -30,7 +30,7 @@ pub(super) fn value_end(text: &Marked<'_>, at: usize, depth: usize) -> Option<us
 /// `at` is just inside the brace of an object that is not empty. `note_key` gets the place of each
 /// key, quotes included, and whether it holds a backslash.
 pub(super) fn members_end(
-    text: &Marked<'_>,
+    text: &QuoteIndex<'_>,
     mut at: usize,
     depth: usize,
     mut note_key: impl FnMut(Range<usize>, bool),
@@ -49,7 +49,7 @@ pub(super) fn members_end(
 
 fn ignore(_: Range<usize>, _: bool) {}
 
-fn elements_end(text: &Marked<'_>, mut at: usize, depth: usize) -> Option<usize> {
+fn elements_end(text: &QuoteIndex<'_>, mut at: usize, depth: usize) -> Option<usize> {
     loop {
         at = value_end(text, at, depth)? + 1;
         match text.bytes.get(at - 1)? {
@@ -61,13 +61,13 @@ fn elements_end(text: &Marked<'_>, mut at: usize, depth: usize) -> Option<usize>
 }
 
 #[inline(always)]
-fn past(expected: u8, text: &Marked<'_>, at: usize) -> Option<usize> {
+fn past(expected: u8, text: &QuoteIndex<'_>, at: usize) -> Option<usize> {
     (*text.bytes.get(at)? == expected).then_some(at + 1)
 }
 
 /// `at` is just inside the opening quote. Also says whether the string holds a backslash.
 #[inline(always)]
-fn string_end(text: &Marked<'_>, at: usize) -> Option<(usize, bool)> {
+fn string_end(text: &QuoteIndex<'_>, at: usize) -> Option<(usize, bool)> {
     let stop = text.next_stop(at)?;
     match past(b'"', text, stop) {
         Some(end) => Some((end, false)),
@@ -76,7 +76,7 @@ fn string_end(text: &Marked<'_>, at: usize) -> Option<(usize, bool)> {
 }
 
 #[inline(never)]
-fn escaped_string_end(text: &Marked<'_>, mut at: usize) -> Option<usize> {
+fn escaped_string_end(text: &QuoteIndex<'_>, mut at: usize) -> Option<usize> {
     while *text.bytes.get(at)? == b'\\' {
         at = text.next_stop(at + 2)?;
     }

@@ -5,45 +5,43 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::held::Held;
-use super::scan::{Scanner, Tokens};
-use super::tape::Tape;
+use super::buffered::{BufferedDocument, unescape, unquote};
+use super::output::OutputBuffer;
+use super::scan::{JsonScanner, TokenSink};
+use super::view::LOST_POSITION;
 use super::{MaskError, Shape, View};
+use crate::document::FieldSet;
 use crate::document::keys::is_type_key;
-use crate::document::simd::Marked;
-use crate::document::{FieldSet, Syntax, parse_json};
+use crate::document::simd::QuoteIndex;
 
 /// The longest key or link, which has to be complete before it can be judged.
 const MAX_TOKEN: usize = 1024 * 1024;
 
-/// Only a slip in the bookkeeping of positions can cause this, and it must not let data through.
-pub(super) const LOST: MaskError = MaskError::Malformed("its structure could not be followed");
-
 pub(super) struct Walker {
-    tape: Tape,
-    /// The innermost entered container; at first, a stand-in around the whole response.
+    output: OutputBuffer,
+    /// The innermost entered container; at first, a dummy around the whole response.
     frame: Frame,
     outer: Vec<Frame>,
     /// What becomes of the current member or element of `frame`.
-    plan: Plan,
+    plan: ValueAction,
     /// Whether that value has begun, without being entered.
     passing: bool,
     /// Where the link being passed starts.
     link: usize,
-    documents: Documents,
+    documents: MaskMode,
     view: Option<Arc<dyn View>>,
-    held: Held,
+    buffered: BufferedDocument,
     max_document: usize,
 }
 
 /// How documents are masked.
-enum Documents {
+enum MaskMode {
     Fixed(FieldSet),
     OneByOne,
 }
 
 #[derive(Clone)]
-enum Plan {
+enum ValueAction {
     Keep,
     Drop,
     Link,
@@ -63,12 +61,12 @@ struct Frame {
 }
 
 enum Contents {
-    Elements(Plan),
+    Elements(ValueAction),
     /// With whether a required member has yet to come.
     Envelope(&'static [(&'static str, Shape)], &'static Shape, bool),
     Fields(FieldSet, Seen),
-    /// A document that stays on the tape until it is complete.
-    Held,
+    /// A document that stays in the buffer until it is complete.
+    Buffered,
 }
 
 /// Where a set hides scalars, an object goes too if it proves to be an extended-JSON scalar.
@@ -87,10 +85,10 @@ impl Walker {
             _ => FieldSet::unshared,
         });
         Self {
-            documents: fixed.map_or(Documents::OneByOne, Documents::Fixed),
+            documents: fixed.map_or(MaskMode::OneByOne, MaskMode::Fixed),
             view: Some(view),
             max_document,
-            ..Self::with_plan(Plan::of_shape(shape))
+            ..Self::with_plan(ValueAction::of_shape(shape))
         }
     }
 
@@ -100,27 +98,27 @@ impl Walker {
         fields: &FieldSet,
         out: &mut Vec<u8>,
     ) -> Result<(), MaskError> {
-        let mut walker = Self::with_plan(Plan::Shape(&Shape::Document));
-        walker.documents = Documents::Fixed(fields.clone());
-        walker.feed(&mut Scanner::new(), document, out)
+        let mut walker = Self::with_plan(ValueAction::Shape(&Shape::Document));
+        walker.documents = MaskMode::Fixed(fields.clone());
+        walker.feed(&mut JsonScanner::new(), document, out)
     }
 
     pub(super) fn feed(
         &mut self,
-        scanner: &mut Scanner,
+        scanner: &mut JsonScanner,
         chunk: &[u8],
         out: &mut Vec<u8>,
     ) -> Result<(), MaskError> {
-        self.tape.expect(chunk);
+        self.output.expect(chunk);
         let walker = &mut *self;
-        scanner.scan(chunk, &mut Pass { walker, chunk })?;
-        let limit = if matches!(self.frame.contents, Contents::Held) {
+        scanner.scan(chunk, &mut ChunkWalker { walker, chunk })?;
+        let limit = if matches!(self.frame.contents, Contents::Buffered) {
             self.max_document
         } else {
-            self.held = Held::default();
+            self.buffered = BufferedDocument::default();
             0
         };
-        self.tape.release(chunk, self.undecided(), out);
+        self.output.release(chunk, self.undecided(), out);
         // This bounds what is kept of a key, link or document that has yet to end, with room for the
         // two keys that can be waiting.
         if self.kept() > limit.saturating_add(3 * MAX_TOKEN) {
@@ -130,14 +128,14 @@ impl Walker {
     }
 
     pub(super) fn kept(&self) -> usize {
-        self.tape.kept()
+        self.output.kept()
     }
 
-    fn with_plan(plan: Plan) -> Self {
+    fn with_plan(plan: ValueAction) -> Self {
         Self {
-            tape: Tape::default(),
+            output: OutputBuffer::default(),
             frame: Frame {
-                contents: Contents::Elements(Plan::Drop),
+                contents: Contents::Elements(ValueAction::Drop),
                 start: 0,
                 mark: 0,
             },
@@ -145,9 +143,9 @@ impl Walker {
             plan,
             passing: false,
             link: 0,
-            documents: Documents::OneByOne,
+            documents: MaskMode::OneByOne,
             view: None,
-            held: Held::default(),
+            buffered: BufferedDocument::default(),
             max_document: 0,
         }
     }
@@ -155,29 +153,33 @@ impl Walker {
     /// The position from which the output may still be taken back.
     fn undecided(&self) -> Option<usize> {
         match self.frame.contents {
-            Contents::Held | Contents::Fields(_, Seen::Nothing | Seen::OnlyTypeKeys) => {
+            Contents::Buffered | Contents::Fields(_, Seen::Nothing | Seen::OnlyTypeKeys) => {
                 Some(self.outer.last().map_or(0, |parent| parent.mark))
             }
-            _ if self.passing && matches!(self.plan, Plan::Keep) => None,
+            _ if self.passing && matches!(self.plan, ValueAction::Keep) => None,
             _ => Some(self.frame.mark),
         }
     }
 
     /// Settles the plan now that the value's first byte is known. `Some` enters the value.
     fn contents(&mut self, first: u8) -> Result<Option<Contents>, MaskError> {
-        let contents = match (std::mem::replace(&mut self.plan, Plan::Keep), first) {
-            (Plan::Shape(shape), _) => return self.shaped(shape, first),
-            (Plan::Fields(fields), b'{') if fields.holds_scalars() => {
+        let contents = match (std::mem::replace(&mut self.plan, ValueAction::Keep), first) {
+            (ValueAction::Shape(shape), _) => return self.shaped(shape, first),
+            (ValueAction::Fields(fields), b'{') if fields.holds_scalars() => {
                 Contents::Fields(fields, Seen::AnObject)
             }
-            (Plan::Fields(fields), b'{') => Contents::Fields(fields, Seen::Nothing),
-            (Plan::Documents, b'{') => Contents::Held,
-            (plan @ (Plan::Fields(_) | Plan::Documents), b'[') => Contents::Elements(plan),
-            (Plan::Fields(fields), _) if fields.holds_scalars() => return Ok(None),
-            (Plan::Fields(_) | Plan::Documents | Plan::Drop, _) => return Ok(self.pass(Plan::Drop)),
-            (Plan::Link, b'"') => return Ok(self.pass(Plan::Link)),
-            (Plan::Link, _) => return Err(MaskError::Shape("a link")),
-            (Plan::Keep, _) => return Ok(None),
+            (ValueAction::Fields(fields), b'{') => Contents::Fields(fields, Seen::Nothing),
+            (ValueAction::Documents, b'{') => Contents::Buffered,
+            (plan @ (ValueAction::Fields(_) | ValueAction::Documents), b'[') => {
+                Contents::Elements(plan)
+            }
+            (ValueAction::Fields(fields), _) if fields.holds_scalars() => return Ok(None),
+            (ValueAction::Fields(_) | ValueAction::Documents | ValueAction::Drop, _) => {
+                return Ok(self.pass(ValueAction::Drop));
+            }
+            (ValueAction::Link, b'"') => return Ok(self.pass(ValueAction::Link)),
+            (ValueAction::Link, _) => return Err(MaskError::Shape("a link")),
+            (ValueAction::Keep, _) => return Ok(None),
         };
         Ok(Some(contents))
     }
@@ -185,13 +187,13 @@ impl Walker {
     fn shaped(&mut self, shape: &'static Shape, first: u8) -> Result<Option<Contents>, MaskError> {
         Ok(Some(match (shape, first) {
             (Shape::Document | Shape::Free, b'{') => match &self.documents {
-                Documents::Fixed(fields) if fields.is_all() => return Ok(None),
-                Documents::Fixed(fields) => Contents::Fields(fields.clone(), Seen::AnObject),
-                Documents::OneByOne => Contents::Held,
+                MaskMode::Fixed(fields) if fields.is_all() => return Ok(None),
+                MaskMode::Fixed(fields) => Contents::Fields(fields.clone(), Seen::AnObject),
+                MaskMode::OneByOne => Contents::Buffered,
             },
             (Shape::Free, b'[') => Contents::Elements(match &self.documents {
-                Documents::Fixed(fields) => Plan::Fields(fields.clone()),
-                Documents::OneByOne => Plan::Documents,
+                MaskMode::Fixed(fields) => ValueAction::Fields(fields.clone()),
+                MaskMode::OneByOne => ValueAction::Documents,
             }),
             (Shape::Free, _) => return Ok(None),
             (Shape::Object(listed, others), b'{') => {
@@ -199,11 +201,11 @@ impl Walker {
                 Contents::Envelope(listed, others, has_required)
             }
             (Shape::Required(shape), _) => return self.shaped(shape, first),
-            (Shape::Array(element), b'[') => Contents::Elements(Plan::of_shape(element)),
+            (Shape::Array(element), b'[') => Contents::Elements(ValueAction::of_shape(element)),
             (Shape::ByKind { array: shape, .. }, b'[')
             | (Shape::ByKind { object: shape, .. }, b'{') => return self.shaped(shape, first),
             (Shape::Keep | Shape::Drop | Shape::Link, _) => {
-                self.plan = Plan::of_shape(shape);
+                self.plan = ValueAction::of_shape(shape);
                 return self.contents(first);
             }
             (Shape::Document, _) => return Err(MaskError::Shape("a document")),
@@ -213,7 +215,7 @@ impl Walker {
         }))
     }
 
-    fn pass(&mut self, plan: Plan) -> Option<Contents> {
+    fn pass(&mut self, plan: ValueAction) -> Option<Contents> {
         self.plan = plan;
         None
     }
@@ -221,14 +223,14 @@ impl Walker {
     /// Gets ready for the next member or element, after one has ended.
     #[inline(always)]
     fn advance(&mut self, end: usize) {
-        self.frame.mark = self.tape.position(end);
+        self.frame.mark = self.output.position(end);
         if let Contents::Elements(plan) = &self.frame.contents {
             self.plan = plan.clone();
         }
     }
 }
 
-impl Plan {
+impl ValueAction {
     fn of_shape(shape: &'static Shape) -> Self {
         match shape {
             Shape::Keep => Self::Keep,
@@ -250,37 +252,40 @@ impl Plan {
     }
 }
 
-/// A walker at work on one chunk.
-struct Pass<'a> {
+/// A walker and the chunk that it is reading.
+struct ChunkWalker<'a> {
     walker: &'a mut Walker,
     chunk: &'a [u8],
 }
 
-impl Tokens for Pass<'_> {
+impl TokenSink for ChunkWalker<'_> {
     #[inline]
     fn space(&mut self, from: usize, to: usize) {
-        self.walker.tape.skip(self.chunk, from, to);
+        self.walker.output.skip(self.chunk, from, to);
     }
 
     #[inline(always)]
     fn comma(&mut self, at: usize) {
-        let Walker { frame, tape, .. } = self.walker;
+        let Walker { frame, output, .. } = self.walker;
         if frame.mark == frame.start {
-            tape.skip(self.chunk, at, at + 1);
+            output.skip(self.chunk, at, at + 1);
         }
     }
 
     #[inline(always)]
     fn key(&mut self, end: usize, escaped: bool) -> Result<(), MaskError> {
-        let Walker { frame, tape, .. } = self.walker;
+        let Walker { frame, output, .. } = self.walker;
         let start = frame.mark + usize::from(frame.mark != frame.start);
-        let key_end = tape.position(end);
+        let key_end = output.position(end);
         if key_end - start > MAX_TOKEN {
             return Err(MaskError::TooLarge);
         }
         self.walker.plan = match &mut frame.contents {
             Contents::Fields(fields, seen) => {
-                let key = unquote(tape.since(self.chunk, start, end).ok_or(LOST)?, escaped)?;
+                let key = unquote(
+                    output.since(self.chunk, start, end).ok_or(LOST_POSITION)?,
+                    escaped,
+                )?;
                 let below = fields.member(&key);
                 if *seen != Seen::AnObject {
                     let scalar = below.is_none() && is_type_key(&key);
@@ -290,22 +295,25 @@ impl Tokens for Pass<'_> {
                         Seen::AnObject
                     };
                 }
-                Plan::of_fields(below)
+                ValueAction::of_fields(below)
             }
             Contents::Envelope(listed, others, is_lacking) => {
-                let key = unquote(tape.since(self.chunk, start, end).ok_or(LOST)?, escaped)?;
+                let key = unquote(
+                    output.since(self.chunk, start, end).ok_or(LOST_POSITION)?,
+                    escaped,
+                )?;
                 let found = listed.iter().find(|(name, _)| name.as_bytes() == &*key);
                 *is_lacking &= !matches!(found, Some((_, Shape::Required(_))));
-                Plan::of_shape(found.map_or(others, |(_, shape)| shape))
+                ValueAction::of_shape(found.map_or(others, |(_, shape)| shape))
             }
-            Contents::Held => {
+            Contents::Buffered => {
                 let brace = frame.start - 1;
                 self.walker
-                    .held
+                    .buffered
                     .note_key(start - brace..key_end - brace, escaped);
-                Plan::Keep
+                ValueAction::Keep
             }
-            Contents::Elements(_) => return Err(LOST),
+            Contents::Elements(_) => return Err(LOST_POSITION),
         };
         Ok(())
     }
@@ -314,32 +322,36 @@ impl Tokens for Pass<'_> {
     #[inline(never)]
     fn whole(
         &mut self,
-        chunk: &Marked<'_>,
+        chunk: &QuoteIndex<'_>,
         at: usize,
         depth: usize,
     ) -> Result<Option<usize>, MaskError> {
         let walker = &mut *self.walker;
         let fixed = match (&walker.plan, &walker.documents) {
-            (Plan::Shape(Shape::Document | Shape::Free), Documents::OneByOne) => None,
-            (Plan::Shape(Shape::Document | Shape::Free), Documents::Fixed(fields))
+            (ValueAction::Shape(Shape::Document | Shape::Free), MaskMode::OneByOne) => None,
+            (ValueAction::Shape(Shape::Document | Shape::Free), MaskMode::Fixed(fields))
                 if fields.is_flat() =>
             {
                 Some(fields)
             }
             _ => return Ok(None),
         };
-        let Some(document) = walker.held.outline(chunk, at, depth) else {
+        let Some(document) = walker.buffered.outline(chunk, at, depth) else {
             return Ok(None);
         };
         let fields = match fixed {
             Some(fields) => Cow::Borrowed(fields),
             None if document.len() > walker.max_document => return Err(MaskError::TooLarge),
-            None => (walker.held).fields(document, walker.view.as_deref().ok_or(LOST)?)?,
+            None => {
+                (walker.buffered).fields(document, walker.view.as_deref().ok_or(LOST_POSITION)?)?
+            }
         };
         let end = at + document.len();
         if !fields.is_all() {
-            walker.tape.skip(self.chunk, at, end);
-            walker.held.mask(document, &fields, walker.tape.end())?;
+            walker.output.skip(self.chunk, at, end);
+            walker
+                .buffered
+                .mask(document, &fields, walker.output.end(), Walker::mask)?;
         }
         drop(fields);
         walker.advance(end);
@@ -349,13 +361,13 @@ impl Tokens for Pass<'_> {
     #[inline(always)]
     fn value(&mut self, at: usize, first: u8) -> Result<bool, MaskError> {
         let walker = &mut *self.walker;
-        if !matches!(walker.plan, Plan::Keep | Plan::Drop) && self.enter(at, first)? {
+        if !matches!(walker.plan, ValueAction::Keep | ValueAction::Drop) && self.enter(at, first)? {
             return Ok(true);
         }
         let walker = &mut *self.walker;
-        if matches!(walker.plan, Plan::Drop) {
-            walker.tape.rewind(self.chunk, walker.frame.mark, at);
-            walker.tape.mute();
+        if matches!(walker.plan, ValueAction::Drop) {
+            walker.output.rewind(self.chunk, walker.frame.mark, at);
+            walker.output.mute();
         }
         walker.passing = true;
         Ok(false)
@@ -364,8 +376,8 @@ impl Tokens for Pass<'_> {
     #[inline(always)]
     fn passed(&mut self, end: usize) -> Result<(), MaskError> {
         match self.walker.plan {
-            Plan::Drop => self.walker.tape.unmute(end),
-            Plan::Link => self.replace_link(end)?,
+            ValueAction::Drop => self.walker.output.unmute(end),
+            ValueAction::Link => self.replace_link(end)?,
             _ => {}
         }
         self.walker.passing = false;
@@ -375,25 +387,30 @@ impl Tokens for Pass<'_> {
 
     fn close(&mut self, end: usize) -> Result<(), MaskError> {
         let walker = &mut *self.walker;
-        let closed = std::mem::replace(&mut walker.frame, walker.outer.pop().ok_or(LOST)?);
+        let closed = std::mem::replace(&mut walker.frame, walker.outer.pop().ok_or(LOST_POSITION)?);
         match closed.contents {
             Contents::Fields(_, Seen::OnlyTypeKeys) => {
-                walker.tape.rewind(self.chunk, walker.frame.mark, end);
+                walker.output.rewind(self.chunk, walker.frame.mark, end);
             }
             Contents::Envelope(.., true) => return Err(MaskError::Shape("another envelope")),
-            Contents::Held => {
+            Contents::Buffered => {
                 let brace = closed.start - 1;
-                let document = walker.tape.since(self.chunk, brace, end).ok_or(LOST)?;
+                let document = walker
+                    .output
+                    .since(self.chunk, brace, end)
+                    .ok_or(LOST_POSITION)?;
                 if document.len() > walker.max_document {
                     return Err(MaskError::TooLarge);
                 }
-                let view = walker.view.as_deref().ok_or(LOST)?;
-                let fields = walker.held.fields(document, view)?;
+                let view = walker.view.as_deref().ok_or(LOST_POSITION)?;
+                let fields = walker.buffered.fields(document, view)?;
                 if !fields.is_all() {
                     let mut masked = Vec::with_capacity(document.len());
-                    walker.held.mask(document, &fields, &mut masked)?;
-                    walker.tape.rewind(self.chunk, brace, end);
-                    walker.tape.end().append(&mut masked);
+                    walker
+                        .buffered
+                        .mask(document, &fields, &mut masked, Walker::mask)?;
+                    walker.output.rewind(self.chunk, brace, end);
+                    walker.output.end().append(&mut masked);
                 }
             }
             _ => {}
@@ -403,16 +420,16 @@ impl Tokens for Pass<'_> {
     }
 }
 
-impl Pass<'_> {
+impl ChunkWalker<'_> {
     fn enter(&mut self, at: usize, first: u8) -> Result<bool, MaskError> {
         let walker = &mut *self.walker;
-        let position = walker.tape.position(at);
+        let position = walker.output.position(at);
         let Some(contents) = walker.contents(first)? else {
             walker.link = position;
             return Ok(false);
         };
-        if matches!(contents, Contents::Held) {
-            walker.held.begin();
+        if matches!(contents, Contents::Buffered) {
+            walker.buffered.begin();
         }
         let frame = Frame {
             contents,
@@ -427,32 +444,17 @@ impl Pass<'_> {
 
     fn replace_link(&mut self, end: usize) -> Result<(), MaskError> {
         let Walker {
-            tape, link, view, ..
+            output, link, view, ..
         } = self.walker;
-        let quoted = tape.since(self.chunk, *link, end).ok_or(LOST)?;
+        let quoted = output.since(self.chunk, *link, end).ok_or(LOST_POSITION)?;
         if quoted.len() > MAX_TOKEN {
             return Err(MaskError::TooLarge);
         }
-        let replaced = view.as_ref().ok_or(LOST)?.link(&unescape(quoted)?);
-        tape.rewind(self.chunk, *link, end);
-        tape.end()
+        let replaced = view.as_ref().ok_or(LOST_POSITION)?.link(&unescape(quoted)?);
+        output.rewind(self.chunk, *link, end);
+        output
+            .end()
             .extend(Value::String(replaced).to_string().bytes());
         Ok(())
-    }
-}
-
-/// The text of a key, given with its quotes.
-#[inline(always)]
-pub(super) fn unquote(quoted: &[u8], escaped: bool) -> Result<Cow<'_, [u8]>, MaskError> {
-    match quoted {
-        [b'"', key @ .., b'"'] if !escaped => Ok(Cow::Borrowed(key)),
-        _ => unescape(quoted).map(|key| Cow::Owned(key.into_bytes())),
-    }
-}
-
-fn unescape(quoted: &[u8]) -> Result<String, MaskError> {
-    match parse_json(quoted, Syntax::Strict, 0) {
-        Ok(Value::String(text)) => Ok(text),
-        _ => Err(MaskError::Malformed("a key or link is not a valid string")),
     }
 }

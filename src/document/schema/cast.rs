@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use super::{FieldType, Types};
-use crate::document::filter::type_name;
 use crate::document::number::Number;
 use crate::document::spelling::{plain_date, plain_number, uuid_text};
 use crate::document::value::{Bson, iso_millis};
@@ -34,7 +33,7 @@ impl FieldType {
                 Bson::Number(whole().map(Number::Long).or_else(double)?)
             }
             (Self::Uuid, _) => value.uuid_bits().map(|_| value.clone())?,
-            _ if self.names().contains(&type_name(value)) => value.clone(),
+            _ if self.names().contains(&value.type_name()) => value.clone(),
             _ => return None,
         })
     }
@@ -110,7 +109,7 @@ impl Types {
     /// A scalar that a policy spells out. It stays as written unless it is plain JSON that fits.
     pub(in crate::document) fn cast_literal(&self, value: &Value) -> Value {
         let cast = match (self.own(), value) {
-            // Eve cannot be told a decimal, and MongoDB compares numbers of all types.
+            // Eve's filters cannot hold a decimal, and MongoDB compares numbers of all types.
             (Some(FieldType::Decimal), Value::Number(_)) | (_, Value::Object(_)) => None,
             (own, _) => own.and_then(|own| own.cast(value)),
         };

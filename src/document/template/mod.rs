@@ -1,6 +1,6 @@
 //! JSON with variables in it: compiled once, resolved for each request.
 
-mod slot;
+mod placeholder;
 #[cfg(test)]
 mod tests;
 mod typed;
@@ -11,14 +11,11 @@ use smol_str::SmolStr;
 use super::filter::{is_unsupported, tests_elements_as_values};
 use super::keys::{is_type_key, nests_deeper};
 use super::{FieldPath, Filter, Variable, Variables};
-use slot::{Cast, Place, Slot};
-
-/// For a template and for a variable's value, so that a resolved filter is never too deep to parse.
-const MAX_DEPTH: usize = 100;
+use placeholder::{Cast, MAX_DEPTH, OperandKind, Placeholder};
 
 #[derive(Clone, Debug)]
 pub struct Template {
-    root: Node,
+    root: TemplateNode,
     kind: TemplateKind,
     unsupported: Option<String>,
 }
@@ -30,28 +27,28 @@ pub enum TemplateKind {
 }
 
 #[derive(Clone, Debug)]
-enum Node {
+enum TemplateNode {
     /// Holds no variable. Every other node holds at least one.
     Literal(Value),
-    Slot(Slot),
-    Array(Vec<Node>),
-    Object(Vec<Member>),
+    Placeholder(Placeholder),
+    Array(Vec<TemplateNode>),
+    Object(Vec<TemplateMember>),
 }
 
-type Member = (SmolStr, Node);
-type Spelling<'a> = &'a dyn Fn(&Value) -> Result<Option<Variable>, String>;
+type TemplateMember = (SmolStr, TemplateNode);
+type VariableParser<'a> = &'a dyn Fn(&Value) -> Result<Option<Variable>, String>;
 
 impl Template {
-    /// `spelling` is asked about every node, and says whether it is a variable.
+    /// `parse_variable` is asked about every node, and says whether it is a variable.
     pub fn compile(
         value: &Value,
-        spelling: impl Fn(&Value) -> Result<Option<Variable>, String>,
+        parse_variable: impl Fn(&Value) -> Result<Option<Variable>, String>,
         kind: TemplateKind,
     ) -> Result<Self, String> {
         if nests_deeper(value, MAX_DEPTH) {
             return Err(format!("nested deeper than {MAX_DEPTH} levels"));
         }
-        let mut root = Node::read(value, &spelling)?;
+        let mut root = TemplateNode::read(value, &parse_variable)?;
         let mut unsupported = None;
         if kind == TemplateKind::Filter {
             root.place_in_filter("a whole filter")?;
@@ -87,7 +84,7 @@ impl Template {
         }
         let root = match conjuncts.len() {
             0 | 1 => conjuncts.pop()?,
-            _ => Node::Object(vec![("$and".into(), Node::Array(conjuncts))]),
+            _ => TemplateNode::Object(vec![("$and".into(), TemplateNode::Array(conjuncts))]),
         };
         Some(Self {
             unsupported: (self.unsupported.as_ref())
@@ -103,14 +100,14 @@ impl Template {
     }
 }
 
-impl Node {
-    fn read(value: &Value, spelling: Spelling<'_>) -> Result<Self, String> {
-        if let Some(variable) = spelling(value)? {
-            return Ok(Self::Slot(Slot::new(variable)));
+impl TemplateNode {
+    fn read(value: &Value, parse_variable: VariableParser<'_>) -> Result<Self, String> {
+        if let Some(variable) = parse_variable(value)? {
+            return Ok(Self::Placeholder(Placeholder::new(variable)));
         }
         match value {
             Value::Array(items) => {
-                let items = items.iter().map(|item| Self::read(item, spelling));
+                let items = items.iter().map(|item| Self::read(item, parse_variable));
                 let items = items.collect::<Result<Vec<_>, _>>()?;
                 if !items.iter().all(Self::is_literal) {
                     return Ok(Self::Array(items));
@@ -119,11 +116,14 @@ impl Node {
             Value::Object(object) => {
                 let mut members = Vec::with_capacity(object.len());
                 for (key, value) in object {
-                    match (Self::read(value, spelling)?, Cast::named(key)) {
-                        (Self::Slot(slot), cast @ Some(_))
-                            if object.len() == 1 && slot.cast.is_none() =>
+                    match (Self::read(value, parse_variable)?, Cast::named(key)) {
+                        (Self::Placeholder(placeholder), cast @ Some(_))
+                            if object.len() == 1 && placeholder.cast.is_none() =>
                         {
-                            return Ok(Self::Slot(Slot { cast, ..slot }));
+                            return Ok(Self::Placeholder(Placeholder {
+                                cast,
+                                ..placeholder
+                            }));
                         }
                         (node, _) if !node.is_literal() && takes_no_variable(key) => {
                             return Err(misplaced(&format!("the operand of `{key}`")));
@@ -140,7 +140,8 @@ impl Node {
         Ok(Self::Literal(value.clone()))
     }
 
-    /// Tells each slot of a filter where it stands. Malformed parts are left to `check_filter`.
+    /// Tells each placeholder what kind of operand it is. Malformed parts are left to
+    /// `check_filter`.
     fn place_in_filter(&mut self, role: &str) -> Result<(), String> {
         for (key, node) in self.members(role)? {
             match (key.as_str(), node) {
@@ -149,11 +150,11 @@ impl Node {
                         clause.place_in_filter(&format!("a clause of `{key}`"))?;
                     }
                 }
-                ("$and" | "$or" | "$nor", Self::Slot(_)) => {
+                ("$and" | "$or" | "$nor", Self::Placeholder(_)) => {
                     return Err(misplaced(&format!("the operand of `{key}`")));
                 }
                 (key, _) if is_unsupported(key) => return Err(inside_unsupported(key)),
-                (_, Self::Slot(slot)) => slot.place = Place::Equality,
+                (_, Self::Placeholder(placeholder)) => placeholder.place = OperandKind::Equality,
                 (_, node) => node.place_in_operators("a condition")?,
             }
         }
@@ -164,19 +165,24 @@ impl Node {
         for (key, node) in self.members(role)? {
             let role = format!("the operand of `{key}`");
             match (key.as_str(), node) {
-                ("$in" | "$nin" | "$all", Self::Slot(slot)) => slot.place = Place::List,
+                ("$in" | "$nin" | "$all", Self::Placeholder(placeholder)) => {
+                    placeholder.place = OperandKind::List
+                }
                 ("$all", Self::Array(items)) => (items.iter_mut())
                     .filter(|item| matches!(item, Self::Object(_)))
                     .try_for_each(|item| item.place_in_operators(&role))?,
-                ("$size", Self::Slot(slot)) => slot.place = Place::Size,
+                ("$size", Self::Placeholder(placeholder)) => placeholder.place = OperandKind::Size,
                 ("$mod", Self::Array(items)) => {
-                    for (item, place) in items.iter_mut().zip([Place::Divisor, Place::Remainder]) {
-                        if let Self::Slot(slot) = item {
-                            slot.place = place;
+                    for (item, place) in items
+                        .iter_mut()
+                        .zip([OperandKind::Divisor, OperandKind::Remainder])
+                    {
+                        if let Self::Placeholder(placeholder) = item {
+                            placeholder.place = place;
                         }
                     }
                 }
-                ("$mod", Self::Slot(slot)) => slot.place = Place::Modulo,
+                ("$mod", Self::Placeholder(placeholder)) => placeholder.place = OperandKind::Modulo,
                 ("$not", node) => node.place_in_operators(&role)?,
                 ("$elemMatch", node) if node.first_key().is_some_and(tests_elements_as_values) => {
                     node.place_in_operators(&role)?;
@@ -191,16 +197,17 @@ impl Node {
     }
 
     /// The members that hold variables, of a node that may not be one itself.
-    fn members(&mut self, role: &str) -> Result<impl Iterator<Item = &mut Member>, String> {
+    fn members(&mut self, role: &str) -> Result<impl Iterator<Item = &mut TemplateMember>, String> {
         let members = match self {
-            Self::Slot(_) => return Err(misplaced(role)),
+            Self::Placeholder(_) => return Err(misplaced(role)),
             Self::Object(members) => members.as_mut_slice(),
             Self::Literal(_) | Self::Array(_) => &mut [],
         };
         Ok(members.iter_mut().filter(|(_, node)| !node.is_literal()))
     }
 
-    /// Parses the filter with a stand-in for each variable, and gives its unsupported operator.
+    /// Parses the filter with a sample value for each variable, and returns its unsupported
+    /// operator.
     fn check_filter(&self) -> Result<Option<String>, String> {
         let filter = Filter::parse(&self.sample()).map_err(|error| error.to_string())?;
         Ok(filter.unsupported().map(str::to_owned))
@@ -224,7 +231,7 @@ impl Node {
     fn sample(&self) -> Value {
         match self {
             Self::Literal(value) => value.clone(),
-            Self::Slot(slot) => slot.stand_in(),
+            Self::Placeholder(placeholder) => placeholder.sample(),
             Self::Array(items) => items.iter().map(Self::sample).collect(),
             Self::Object(members) => (members.iter())
                 .map(|(key, node)| (key.as_str(), node.sample()))
@@ -235,7 +242,7 @@ impl Node {
     fn variables(&self) -> Vec<&Variable> {
         match self {
             Self::Literal(_) => Vec::new(),
-            Self::Slot(slot) => vec![&slot.variable],
+            Self::Placeholder(placeholder) => vec![&placeholder.variable],
             Self::Array(items) => items.iter().flat_map(Self::variables).collect(),
             Self::Object(members) => members.iter().flat_map(|(_, n)| n.variables()).collect(),
         }

@@ -17,11 +17,15 @@ impl Variables for Every {
 
 /// `V` stands for a claim.
 fn compile(text: &str, kind: TemplateKind) -> Result<Template, String> {
-    let spelling = |value: &Value| match value.as_str() {
+    let parse_variable = |value: &Value| match value.as_str() {
         Some(text) => Variable::parse(text).map_err(|error| error.to_string()),
         None => Ok(value.get("$me").map(|_| Variable::UserId)),
     };
-    Template::compile(&shell(&text.replace('V', "'@user.v'")), spelling, kind)
+    Template::compile(
+        &shell(&text.replace('V', "'@user.v'")),
+        parse_variable,
+        kind,
+    )
 }
 
 fn filter(text: &str) -> Template {

@@ -2,16 +2,18 @@
 
 use serde_json::Value;
 
-use super::Node;
+use super::TemplateNode;
 use crate::document::value::Bson;
 use crate::document::{Types, Variables};
 
-impl Node {
+impl TemplateNode {
     /// `types` is what is declared at the field that this node is about.
     pub(super) fn resolve(&self, variables: &dyn Variables, types: &Types) -> Option<Value> {
         match self {
             Self::Literal(value) => Some(literal(value, types)),
-            Self::Slot(slot) => slot.fill(variables.get(&slot.variable)?.as_ref(), types),
+            Self::Placeholder(placeholder) => {
+                placeholder.fill(variables.get(&placeholder.variable)?.as_ref(), types)
+            }
             Self::Array(items) => (items.iter())
                 .map(|item| item.resolve(variables, types))
                 .collect(),
@@ -75,10 +77,10 @@ mod tests {
     }
 
     fn prepare(text: &str, value: &str, kind: TemplateKind) -> (Template, Typed) {
-        let spelling = |value: &Value| Ok((value == "@").then_some(Variable::UserId));
+        let parse_variable = |value: &Value| Ok((value == "@").then_some(Variable::UserId));
         let declared = "o:objectId l:[objectId] m.o:objectId i:int g:long d:decimal s:string \
                         t:date b:bool u:uuid";
-        let template = Template::compile(&parse(text), spelling, kind).unwrap();
+        let template = Template::compile(&parse(text), parse_variable, kind).unwrap();
         (template, Typed(parse(value), types(declared)))
     }
 

@@ -32,7 +32,7 @@ impl Update {
         });
         for change in changes {
             if change.apply(&mut root).is_none() {
-                unknown.extend(change.paths().map(|path| reach(&root, &path)));
+                unknown.extend(change.paths().map(|path| affected_path(&root, &path)));
             }
         }
         let document = root.as_object_mut().map(std::mem::take);
@@ -118,13 +118,13 @@ impl Change {
     }
 }
 
-struct Found<'a> {
+struct PathTarget<'a> {
     value: Option<&'a Value>,
     in_array: bool,
 }
 
 /// What is at a path now. `None` if the path is positional or cannot be written.
-fn find<'a>(root: &'a Value, path: &FieldPath) -> Option<Found<'a>> {
+fn find<'a>(root: &'a Value, path: &FieldPath) -> Option<PathTarget<'a>> {
     let (mut value, mut in_array) = (root.get(path.root()), false);
     for segment in path.segments().skip(1) {
         value = match value.map(Bson::of) {
@@ -138,7 +138,7 @@ fn find<'a>(root: &'a Value, path: &FieldPath) -> Option<Found<'a>> {
             Some(_) => return None,
         };
     }
-    Some(Found { value, in_array })
+    Some(PathTarget { value, in_array })
 }
 
 /// The place that a path names, created if need be. [`find`] must have accepted the path.
@@ -172,8 +172,8 @@ fn remove(root: &mut Value, path: &FieldPath) -> Option<()> {
     Some(())
 }
 
-/// How much an unknown write to a path can disturb: all of an array that it may lengthen.
-fn reach(root: &Value, path: &FieldPath) -> FieldPath {
+/// What a write with an unknown result may change: the path, or a whole array that it may lengthen.
+fn affected_path(root: &Value, path: &FieldPath) -> FieldPath {
     let mut value = Some(root);
     for (depth, segment) in path.segments().enumerate() {
         value = match value {

@@ -2,17 +2,16 @@
 
 use serde_json::{Value, json};
 
-use super::MAX_DEPTH;
 use crate::document::keys::nests_deeper;
 use crate::document::number::Number;
 use crate::document::value::{Bson, iso_millis};
 use crate::document::{Types, Variable};
 
 #[derive(Clone, Debug)]
-pub(super) struct Slot {
+pub(super) struct Placeholder {
     pub(super) variable: Variable,
     pub(super) cast: Option<Cast>,
-    pub(super) place: Place,
+    pub(super) place: OperandKind,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -24,7 +23,7 @@ pub(super) enum Cast {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Place {
+pub(super) enum OperandKind {
     /// Where any value is data.
     Value,
     /// `{field: VAR}`
@@ -38,12 +37,15 @@ pub(super) enum Place {
     Remainder,
 }
 
-impl Slot {
+/// For a template and for a variable's value, so that a resolved filter is never too deep to parse.
+pub(super) const MAX_DEPTH: usize = 100;
+
+impl Placeholder {
     pub(super) fn new(variable: Variable) -> Self {
         Self {
             variable,
             cast: None,
-            place: Place::Value,
+            place: OperandKind::Value,
         }
     }
 
@@ -61,34 +63,34 @@ impl Slot {
         let whole = |value: &Value| Bson::of(value).number().and_then(Number::whole);
         let divides = |value: &Value| whole(value).is_some_and(|divisor| divisor != 0);
         match self.place {
-            Place::Value => one(value),
-            Place::Equality => one(value).map(|value| match Bson::of(&value) {
+            OperandKind::Value => one(value),
+            OperandKind::Equality => one(value).map(|value| match Bson::of(&value) {
                 Bson::Array(_) | Bson::Object(_) => json!({ "$eq": value }),
                 _ => value,
             }),
-            Place::List => match value {
+            OperandKind::List => match value {
                 Value::Array(items) => items.iter().map(one).collect(),
                 _ => Some(Value::Array(vec![one(value)?])),
             },
-            Place::Size => one(value).filter(|size| {
+            OperandKind::Size => one(value).filter(|size| {
                 whole(size).is_some_and(|size| (0..=i32::MAX.into()).contains(&size))
             }),
-            Place::Modulo => one(value).filter(|pair| {
+            OperandKind::Modulo => one(value).filter(|pair| {
                 matches!(pair.as_array().map(Vec::as_slice),
                     Some([divisor, remainder]) if divides(divisor) && whole(remainder).is_some())
             }),
-            Place::Divisor => one(value).filter(divides),
-            Place::Remainder => one(value).filter(|remainder| whole(remainder).is_some()),
+            OperandKind::Divisor => one(value).filter(divides),
+            OperandKind::Remainder => one(value).filter(|remainder| whole(remainder).is_some()),
         }
     }
 
     /// A value that parses wherever everything that `fill` gives does.
-    pub(super) fn stand_in(&self) -> Value {
+    pub(super) fn sample(&self) -> Value {
         match self.place {
-            Place::Value | Place::Equality => json!(""),
-            Place::List => json!([]),
-            Place::Size | Place::Divisor | Place::Remainder => json!(1),
-            Place::Modulo => json!([1, 0]),
+            OperandKind::Value | OperandKind::Equality => json!(""),
+            OperandKind::List => json!([]),
+            OperandKind::Size | OperandKind::Divisor | OperandKind::Remainder => json!(1),
+            OperandKind::Modulo => json!([1, 0]),
         }
     }
 }
@@ -131,7 +133,8 @@ fn is_data(value: &Value) -> bool {
     match Bson::of(value) {
         Bson::Array(items) => items.iter().all(is_data),
         Bson::Object(object) => object.iter().all(|(key, value)| {
-            // Some backends expand dotted keys, which would free a `$` after a dot.
+            // Some backends expand dotted keys, which would turn the `$gt` of `a.$gt` into an
+            // operator.
             !key.starts_with('$') && !key.contains(".$") && is_data(value)
         }),
         Bson::Regex { .. } | Bson::MinKey | Bson::MaxKey | Bson::Undefined => false,

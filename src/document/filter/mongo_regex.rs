@@ -14,14 +14,14 @@ const MAX_PATTERN_BYTES: usize = 32 * 1024;
 const MAX_COMPILED_BYTES: usize = 1024 * 1024;
 
 #[derive(Clone, Debug)]
-pub(super) struct Pattern {
+pub(super) struct MongoRegex {
     source: String,
     options: String,
     /// Lazy, because clients' filters are parsed on every request and never run.
     compiled: OnceLock<Option<Regex>>,
 }
 
-impl Pattern {
+impl MongoRegex {
     /// `None` if MongoDB does not know one of the options.
     pub(super) fn new(source: &str, options: &str) -> Option<Self> {
         options.chars().all(|c| "imsux".contains(c)).then(|| Self {
@@ -50,7 +50,7 @@ impl Pattern {
     }
 }
 
-enum Piece {
+enum RegexPiece {
     /// Matches one character.
     Atom(String),
     Repeat {
@@ -77,7 +77,7 @@ fn translate(source: &str, options: &str) -> Option<String> {
         .filter(|(flags, _)| flags.chars().all(|flag| "imsx".contains(flag)))
         .unwrap_or(("", source));
     let has = |flag| options.contains(flag) || inline.contains(flag);
-    let mut reader = Reader {
+    let mut reader = RegexReader {
         chars: source.chars(),
         ignore_case: has('i'),
         multiline: has('m'),
@@ -92,48 +92,51 @@ fn translate(source: &str, options: &str) -> Option<String> {
     let (mut rest, mut repeatable) = (pieces.as_slice(), false);
     while let [piece, after @ ..] = rest {
         translated.push_str(match piece {
-            Piece::Atom(text) => text,
-            Piece::Repeat { text, .. } if repeatable => text,
-            Piece::Assertion(text) => text,
+            RegexPiece::Atom(text) => text,
+            RegexPiece::Repeat { text, .. } if repeatable => text,
+            RegexPiece::Assertion(text) => text,
             // PCRE starts no line after a final newline; that is moot if a character must follow.
-            Piece::LineStart if needs_a_character(after) => "(?m:^)",
+            RegexPiece::LineStart if needs_a_character(after) => "(?m:^)",
             // Without lookahead the newline has to be consumed, so nothing may come after.
-            Piece::End if ends_the_match(after) => r"\n?\z",
-            Piece::Open => "(?:",
-            Piece::Close => ")",
-            Piece::Or => "|",
-            Piece::Repeat { .. } | Piece::LineStart | Piece::End => return None,
+            RegexPiece::End if ends_the_match(after) => r"\n?\z",
+            RegexPiece::Open => "(?:",
+            RegexPiece::Close => ")",
+            RegexPiece::Or => "|",
+            RegexPiece::Repeat { .. } | RegexPiece::LineStart | RegexPiece::End => return None,
         });
-        (rest, repeatable) = (after, matches!(piece, Piece::Atom(_) | Piece::Close));
+        (rest, repeatable) = (
+            after,
+            matches!(piece, RegexPiece::Atom(_) | RegexPiece::Close),
+        );
     }
     Some(translated)
 }
 
-fn needs_a_character(pieces: &[Piece]) -> bool {
+fn needs_a_character(pieces: &[RegexPiece]) -> bool {
     match pieces {
-        [Piece::Atom(_), Piece::Repeat { optional, .. }, ..] => !optional,
-        _ => matches!(pieces, [Piece::Atom(_), ..]),
+        [RegexPiece::Atom(_), RegexPiece::Repeat { optional, .. }, ..] => !optional,
+        _ => matches!(pieces, [RegexPiece::Atom(_), ..]),
     }
 }
 
 /// Whether only closing brackets and other alternatives follow.
-fn ends_the_match(pieces: &[Piece]) -> bool {
+fn ends_the_match(pieces: &[RegexPiece]) -> bool {
     // How many groups are open inside an alternative that is being passed over.
     let mut skipping = None;
     for piece in pieces {
         skipping = match (piece, skipping) {
-            (Piece::Close, None | Some(0)) => None,
-            (Piece::Or, None) => Some(0_usize),
+            (RegexPiece::Close, None | Some(0)) => None,
+            (RegexPiece::Or, None) => Some(0_usize),
             (_, None) => return false,
-            (Piece::Open, Some(open)) => Some(open + 1),
-            (Piece::Close, Some(open)) => Some(open - 1),
+            (RegexPiece::Open, Some(open)) => Some(open + 1),
+            (RegexPiece::Close, Some(open)) => Some(open - 1),
             (_, Some(_)) => skipping,
         };
     }
     true
 }
 
-struct Reader<'a> {
+struct RegexReader<'a> {
     chars: Chars<'a>,
     ignore_case: bool,
     multiline: bool,
@@ -142,53 +145,53 @@ struct Reader<'a> {
 }
 
 /// What stands for characters, inside or outside brackets.
-enum Member {
+enum CharClass {
     Char(char),
     /// `\d`, `\s`, `\w` and their opposites, which PCRE keeps to ASCII.
     Set(&'static str),
 }
 
-impl Reader<'_> {
+impl RegexReader<'_> {
     fn next_significant(&mut self) -> Option<char> {
         (self.chars).find(|c| !(self.extended && matches!(c, '\t'..='\r' | ' ')))
     }
 
-    fn piece(&mut self, first: char) -> Option<Piece> {
+    fn piece(&mut self, first: char) -> Option<RegexPiece> {
         Some(match first {
-            '(' if self.eat("?:") || !self.rest().starts_with(['?', '*']) => Piece::Open,
+            '(' if self.eat("?:") || !self.rest().starts_with(['?', '*']) => RegexPiece::Open,
             '(' => return None,
-            ')' => Piece::Close,
-            '|' => Piece::Or,
-            '^' if self.multiline => Piece::LineStart,
-            '^' => Piece::Assertion(r"\A"),
-            '$' if self.multiline => Piece::Assertion("(?m:$)"),
-            '$' => Piece::End,
-            '.' if self.dot_all => Piece::Atom("(?s:.)".to_owned()),
-            '.' => Piece::Atom(".".to_owned()),
+            ')' => RegexPiece::Close,
+            '|' => RegexPiece::Or,
+            '^' if self.multiline => RegexPiece::LineStart,
+            '^' => RegexPiece::Assertion(r"\A"),
+            '$' if self.multiline => RegexPiece::Assertion("(?m:$)"),
+            '$' => RegexPiece::End,
+            '.' if self.dot_all => RegexPiece::Atom("(?s:.)".to_owned()),
+            '.' => RegexPiece::Atom(".".to_owned()),
             '*' | '+' | '?' => self.repeat(first.to_string(), first != '+'),
             '{' => self.counted()?,
-            '[' => Piece::Atom(self.class()?),
-            '\\' if self.eat("A") => Piece::Assertion(r"\A"),
-            '\\' if self.eat("z") => Piece::Assertion(r"\z"),
-            '\\' if self.eat("Z") => Piece::End,
-            '\\' if self.eat("b") => Piece::Assertion(r"(?-u:\b)"),
+            '[' => RegexPiece::Atom(self.class()?),
+            '\\' if self.eat("A") => RegexPiece::Assertion(r"\A"),
+            '\\' if self.eat("z") => RegexPiece::Assertion(r"\z"),
+            '\\' if self.eat("Z") => RegexPiece::End,
+            '\\' if self.eat("b") => RegexPiece::Assertion(r"(?-u:\b)"),
             // Builds of PCRE disagree on where a comment ends and on what else option `x` skips.
             '#' if self.extended => return None,
             _ if self.extended && !first.is_ascii() && !first.is_alphanumeric() => return None,
-            _ => Piece::Atom(match self.member(first)? {
-                Member::Char(c) => literal(c),
-                Member::Set(set) => format!("(?-i:{set})"),
+            _ => RegexPiece::Atom(match self.member(first)? {
+                CharClass::Char(c) => literal(c),
+                CharClass::Set(set) => format!("(?-i:{set})"),
             }),
         })
     }
 
-    fn repeat(&mut self, text: String, optional: bool) -> Piece {
+    fn repeat(&mut self, text: String, optional: bool) -> RegexPiece {
         // Laziness changes what is matched, never whether something is.
         self.eat("?");
-        Piece::Repeat { text, optional }
+        RegexPiece::Repeat { text, optional }
     }
 
-    fn counted(&mut self) -> Option<Piece> {
+    fn counted(&mut self) -> Option<RegexPiece> {
         let (bounds, rest) = self.chars.as_str().split_once('}')?;
         let (least, most) = bounds.split_once(',').unwrap_or((bounds, ""));
         if !(least.bytes().chain(most.bytes())).all(|byte| byte.is_ascii_digit()) {
@@ -213,13 +216,13 @@ impl Reader<'_> {
             let member = self.class_member(first)?;
             let range = !self.rest().starts_with("-]") && self.eat("-");
             match member {
-                Member::Set(_) if range => return None,
-                Member::Set(set) => sets.push_str(set),
-                Member::Char(c) => chars.push_str(&literal(c)),
+                CharClass::Set(_) if range => return None,
+                CharClass::Set(set) => sets.push_str(set),
+                CharClass::Char(c) => chars.push_str(&literal(c)),
             }
             if range {
                 let last = self.chars.next()?;
-                let Member::Char(last) = self.class_member(last)? else {
+                let CharClass::Char(last) = self.class_member(last)? else {
                     return None;
                 };
                 chars.push('-');
@@ -236,7 +239,7 @@ impl Reader<'_> {
         }
     }
 
-    fn class_member(&mut self, first: char) -> Option<Member> {
+    fn class_member(&mut self, first: char) -> Option<CharClass> {
         if first == '[' && self.rest().starts_with([':', '.', '=']) {
             return None;
         }
@@ -249,26 +252,26 @@ impl Reader<'_> {
         inside.len() > 1 && inside.chars().next() == inside.chars().next_back()
     }
 
-    fn member(&mut self, first: char) -> Option<Member> {
+    fn member(&mut self, first: char) -> Option<CharClass> {
         if first != '\\' {
-            return (first != '\0').then_some(Member::Char(first));
+            return (first != '\0').then_some(CharClass::Char(first));
         }
         Some(match self.chars.next()? {
-            'd' => Member::Set("[[:digit:]]"),
-            'D' => Member::Set("[[:^digit:]]"),
-            's' => Member::Set("[[:space:]]"),
-            'S' => Member::Set("[[:^space:]]"),
-            'w' => Member::Set("[[:word:]]"),
-            'W' => Member::Set("[[:^word:]]"),
-            'f' => Member::Char('\u{c}'),
-            'n' => Member::Char('\n'),
-            'r' => Member::Char('\r'),
-            't' => Member::Char('\t'),
+            'd' => CharClass::Set("[[:digit:]]"),
+            'D' => CharClass::Set("[[:^digit:]]"),
+            's' => CharClass::Set("[[:space:]]"),
+            'S' => CharClass::Set("[[:^space:]]"),
+            'w' => CharClass::Set("[[:word:]]"),
+            'W' => CharClass::Set("[[:^word:]]"),
+            'f' => CharClass::Char('\u{c}'),
+            'n' => CharClass::Char('\n'),
+            'r' => CharClass::Char('\r'),
+            't' => CharClass::Char('\t'),
             'x' => {
                 let mut digit = || self.chars.next()?.to_digit(16);
-                Member::Char(char::from_u32(digit()? * 16 + digit()?)?)
+                CharClass::Char(char::from_u32(digit()? * 16 + digit()?)?)
             }
-            c if c.is_ascii_punctuation() || c == ' ' => Member::Char(c),
+            c if c.is_ascii_punctuation() || c == ' ' => CharClass::Char(c),
             _ => return None,
         })
     }

@@ -6,21 +6,23 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use serde_json::Value;
+
 use super::scan::MAX_DEPTH;
 use super::skip::members_end;
-use super::walk::{LOST, Walker, unquote};
+use super::view::LOST_POSITION;
 use super::{MaskError, View};
-use crate::document::simd::Marked;
+use crate::document::simd::QuoteIndex;
 use crate::document::{Document, FieldSet, Syntax, parse_json};
 
 /// Its buffers are reused by the documents of one chunk.
 #[derive(Default)]
-pub(super) struct Held {
-    keys: Vec<Key>,
+pub(super) struct BufferedDocument {
+    keys: Vec<KeySpan>,
     needed: Document,
 }
 
-struct Key {
+struct KeySpan {
     /// Within the document, quotes included.
     place: Range<usize>,
     escaped: bool,
@@ -29,7 +31,7 @@ struct Key {
 const TYPICAL_KEYS: usize = 16;
 const MANY_KEYS: usize = 1024;
 
-impl Held {
+impl BufferedDocument {
     /// Forgets the last document.
     pub(super) fn begin(&mut self) {
         self.needed.clear();
@@ -40,13 +42,13 @@ impl Held {
 
     #[inline]
     pub(super) fn note_key(&mut self, place: Range<usize>, escaped: bool) {
-        self.keys.push(Key { place, escaped });
+        self.keys.push(KeySpan { place, escaped });
     }
 
     /// The compact document that starts at `at`, if the chunk holds all of it. Its keys are noted.
     pub(super) fn outline<'a>(
         &mut self,
-        chunk: &Marked<'a>,
+        chunk: &QuoteIndex<'a>,
         at: usize,
         depth: usize,
     ) -> Option<&'a [u8]> {
@@ -67,15 +69,17 @@ impl Held {
         view.fields(&self.needed)
     }
 
-    /// Appends these fields of the document, which has no whitespace between tokens.
+    /// Appends these fields of the document, which has no whitespace between tokens. `mask_nested`
+    /// takes over if only a part of some member stays.
     pub(super) fn mask(
         &self,
         document: &[u8],
         fields: &FieldSet,
         out: &mut Vec<u8>,
+        mask_nested: impl Fn(&[u8], &FieldSet, &mut Vec<u8>) -> Result<(), MaskError>,
     ) -> Result<(), MaskError> {
         let start = out.len();
-        // Neighbours that stay are copied together, each with the comma or brace after it.
+        // Adjacent members that stay are copied together, each with the comma or brace after it.
         let mut run = 0..1;
         for (key, end) in members(&self.keys, document) {
             let below = fields.member(&key.text(document)?);
@@ -84,16 +88,16 @@ impl Held {
             }
             if !below.is_all() {
                 out.truncate(start);
-                return Walker::mask(document, fields, out);
+                return mask_nested(document, fields, out);
             }
             if run.end != key.place.start {
-                out.extend_from_slice(document.get(run).ok_or(LOST)?);
+                out.extend_from_slice(document.get(run).ok_or(LOST_POSITION)?);
                 run = key.place.clone();
             }
             run.end = end + 1;
         }
         let last = run.start..(run.end - 1).max(1);
-        out.extend_from_slice(document.get(last).ok_or(LOST)?);
+        out.extend_from_slice(document.get(last).ok_or(LOST_POSITION)?);
         out.push(b'}');
         Ok(())
     }
@@ -108,7 +112,7 @@ impl Held {
                 continue;
             }
             let name = String::from_utf8(name.into_owned()).map_err(|_| UNREADABLE)?;
-            let value = document.get(key.place.end + 1..end).ok_or(LOST)?;
+            let value = document.get(key.place.end + 1..end).ok_or(LOST_POSITION)?;
             // Lenient for the sake of NaN and Infinity. The scan has checked the structure.
             let value = parse_json(value, Syntax::Lenient, MAX_DEPTH).map_err(|_| UNREADABLE)?;
             if self.needed.insert(name, value).is_some() {
@@ -119,16 +123,35 @@ impl Held {
     }
 }
 
-impl Key {
+impl KeySpan {
     #[inline(always)]
     fn text<'a>(&self, document: &'a [u8]) -> Result<Cow<'a, [u8]>, MaskError> {
-        unquote(document.get(self.place.clone()).ok_or(LOST)?, self.escaped)
+        unquote(
+            document.get(self.place.clone()).ok_or(LOST_POSITION)?,
+            self.escaped,
+        )
     }
 }
 
 /// Each key, with the offset of the comma or brace after its value.
-fn members<'a>(keys: &'a [Key], document: &[u8]) -> impl Iterator<Item = (&'a Key, usize)> {
+fn members<'a>(keys: &'a [KeySpan], document: &[u8]) -> impl Iterator<Item = (&'a KeySpan, usize)> {
     let next_starts = keys.iter().skip(1).map(|key| key.place.start);
     let ends = next_starts.chain([document.len()]).map(|next| next - 1);
     keys.iter().zip(ends)
+}
+
+/// The text of a key, given with its quotes.
+#[inline(always)]
+pub(super) fn unquote(quoted: &[u8], escaped: bool) -> Result<Cow<'_, [u8]>, MaskError> {
+    match quoted {
+        [b'"', key @ .., b'"'] if !escaped => Ok(Cow::Borrowed(key)),
+        _ => unescape(quoted).map(|key| Cow::Owned(key.into_bytes())),
+    }
+}
+
+pub(super) fn unescape(quoted: &[u8]) -> Result<String, MaskError> {
+    match parse_json(quoted, Syntax::Strict, 0) {
+        Ok(Value::String(text)) => Ok(text),
+        _ => Err(MaskError::Malformed("a key or link is not a valid string")),
+    }
 }

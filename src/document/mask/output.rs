@@ -1,12 +1,12 @@
-//! The output in the making.
+//! The masker's output buffer.
 //!
-//! Input counts as written unless it is skipped, and is copied only when a run of it ends. What
-//! turns out to be hidden is taken back, which is safe because nothing leaves before `release`.
+//! Input counts as written unless it is skipped, and is copied in runs. What turns out to be hidden
+//! is removed again, which is safe because nothing is sent before `release`.
 //!
 //! `at` is always an offset in the current chunk, and a *position* an offset in the whole output.
 
 #[derive(Default)]
-pub(super) struct Tape {
+pub(super) struct OutputBuffer {
     buffer: Vec<u8>,
     /// The position of the buffer's first byte.
     released: usize,
@@ -15,7 +15,7 @@ pub(super) struct Tape {
     muted: bool,
 }
 
-impl Tape {
+impl OutputBuffer {
     /// Makes room for a chunk, so that the buffer does not grow run by run.
     pub(super) fn expect(&mut self, chunk: &[u8]) {
         self.buffer.reserve(chunk.len());

@@ -1,0 +1,155 @@
+//! The tree that a filter is parsed into, and the fields that it reads.
+
+use serde_json::Value;
+
+use super::compare::Comparison;
+use super::mongo_regex::MongoRegex;
+use super::reading::Reading;
+use super::types::TypeSet;
+use crate::document::{Document, FieldPath, Types, Verdict};
+
+/// A test of a document.
+#[derive(Clone, Debug)]
+pub(super) enum FilterExpr {
+    And(Vec<FilterExpr>),
+    Or(Vec<FilterExpr>),
+    Nor(Vec<FilterExpr>),
+    Field(FieldPath, FieldCondition),
+    /// An operator that can read any field or run code.
+    Opaque(&'static str),
+}
+
+/// What is asked of one field. Each test looks through the field's values on its own.
+#[derive(Clone, Debug)]
+pub(super) enum FieldCondition {
+    All(Vec<FieldCondition>),
+    Any(Vec<FieldCondition>),
+    Not(Box<FieldCondition>),
+    Test(ValueTest),
+    Unsupported(&'static str),
+}
+
+/// A test of one value.
+#[derive(Clone, Debug)]
+pub(super) enum ValueTest {
+    Compare(Comparison, Value),
+    Matches(MongoRegex),
+    Exists,
+    Type(TypeSet),
+    Mod {
+        divisor: i64,
+        remainder: i64,
+    },
+    Size(usize),
+    /// `$elemMatch` with operators, such as `{$gt: 1}`.
+    ElementValue(Box<FieldCondition>),
+    /// `$elemMatch` with fields, such as `{price: 1}`.
+    ElementFields(Box<FilterExpr>),
+}
+
+/// What a path starts from. `$elemMatch` reads a nested array as an object keyed by position.
+#[derive(Clone, Copy)]
+pub(super) enum PathRoot<'a> {
+    Object(&'a Document),
+    Array(&'a [Value]),
+}
+
+impl FilterExpr {
+    pub fn undecided_field(
+        &self,
+        document: &Document,
+        reading: Reading,
+        types: &Types,
+    ) -> Option<&FieldPath> {
+        match self {
+            _ if self.test(PathRoot::Object(document), reading, types) != Verdict::Unknown => None,
+            Self::And(clauses) | Self::Or(clauses) | Self::Nor(clauses) => {
+                (clauses.iter()).find_map(|it| it.undecided_field(document, reading, types))
+            }
+            Self::Field(path, _) => Some(path),
+            Self::Opaque(_) => None,
+        }
+    }
+
+    pub fn unsupported(&self) -> Option<&'static str> {
+        match self {
+            Self::And(clauses) | Self::Or(clauses) | Self::Nor(clauses) => {
+                clauses.iter().find_map(Self::unsupported)
+            }
+            Self::Field(_, condition) => condition.unsupported(),
+            Self::Opaque(operator) => Some(operator),
+        }
+    }
+
+    pub fn fields(&self, fields: &mut Vec<FieldPath>) -> Result<(), &'static str> {
+        match self {
+            Self::And(clauses) | Self::Or(clauses) | Self::Nor(clauses) => {
+                clauses.iter().try_for_each(|clause| clause.fields(fields))
+            }
+            Self::Field(path, condition) => {
+                if condition.fields_below(path, fields)? {
+                    fields.push(path.clone());
+                }
+                Ok(())
+            }
+            Self::Opaque(operator) => Err(operator),
+        }
+    }
+}
+
+impl FieldCondition {
+    pub fn unsupported(&self) -> Option<&'static str> {
+        match self {
+            Self::All(conditions) | Self::Any(conditions) => {
+                conditions.iter().find_map(Self::unsupported)
+            }
+            Self::Not(inner) | Self::Test(ValueTest::ElementValue(inner)) => inner.unsupported(),
+            Self::Test(ValueTest::ElementFields(clause)) => clause.unsupported(),
+            Self::Test(ValueTest::Matches(pattern)) => {
+                pattern.regex().is_none().then_some("$regex")
+            }
+            Self::Test(_) => None,
+            Self::Unsupported(operator) => Some(operator),
+        }
+    }
+
+    /// Adds the paths read below `path`, and says whether the field is read as a whole.
+    fn fields_below(
+        &self,
+        path: &FieldPath,
+        fields: &mut Vec<FieldPath>,
+    ) -> Result<bool, &'static str> {
+        match self {
+            Self::All(conditions) | Self::Any(conditions) => conditions
+                .iter()
+                .try_fold(conditions.is_empty(), |whole, condition| {
+                    Ok(condition.fields_below(path, fields)? || whole)
+                }),
+            Self::Not(inner) => inner.fields_below(path, fields),
+            Self::Test(ValueTest::ElementValue(inner)) => {
+                inner.fields_below(path, &mut Vec::new()).map(|_| true)
+            }
+            Self::Test(ValueTest::ElementFields(clause)) => {
+                let mut inner = Vec::new();
+                clause.fields(&mut inner)?;
+                let joined: Result<Vec<_>, _> = inner
+                    .iter()
+                    .map(|field| path.join(field.as_str()))
+                    .collect();
+                // If an element without those fields can match, the result reveals something of the
+                // array itself.
+                let bare = clause.test(
+                    PathRoot::Object(&Document::new()),
+                    Reading::Exact,
+                    Types::none(),
+                );
+                match joined {
+                    Ok(joined) if bare == Verdict::No => fields.extend(joined),
+                    _ => return Ok(true),
+                }
+                Ok(false)
+            }
+            Self::Test(_) | Self::Unsupported(_) => Ok(true),
+        }
+    }
+}
