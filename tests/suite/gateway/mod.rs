@@ -1,5 +1,6 @@
 //! The pipeline as a whole: forwarding, reloads and shadow mode.
 
+mod agreement;
 mod forwarding;
 mod overrides;
 mod paths;
