@@ -32,10 +32,13 @@ pub(super) async fn relay(
     let (head, has_body) = (&request.head, !body.is_end_stream());
     let (inbound, checked) = Inbound::parse_leniently(request, has_body, snapshot);
     if head::cannot_be_relayed(head) {
-        checked?;
+        checked.clone()?;
     }
     report.observe(inbound.event());
     if let Some(cors) = snapshot.cors.as_ref().filter(|_| inbound.is_preflight) {
+        if let Err(refusal) = &checked {
+            report.would(refusal.cause.code(), Some(refusal));
+        }
         return preflight::answer(cors, &inbound.headers);
     }
     let identity = verify_token(snapshot, request, &inbound.headers).await;

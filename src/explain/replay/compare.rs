@@ -97,11 +97,18 @@ pub(super) async fn compare(
         })
     };
     let past = match (&line.restrictions, outcome) {
+        // Such as a method override, which no policy lets through.
+        (Some(it), "bad_body" | "unsupported_body") if was_open && it.is_unrestricted() => {
+            let what = format!("is refused for its body: {outcome}");
+            return before_any_rule(FindingKind::Loses, what);
+        }
         (Some(restrictions), _) if BY_POLICY.contains(&outcome) || outcome == "bad_query" => {
             LoggedOutcome::Failed(restrictions)
         }
         (Some(restrictions), _) => LoggedOutcome::Passed(restrictions),
-        (None, _) if line.is_preflight => return LineResult::NoMatterOfPolicy,
+        (None, _) if line.is_preflight && !(was_open && BEFORE_POLICY.contains(&outcome)) => {
+            return LineResult::NoMatterOfPolicy;
+        }
         (None, "needs_body") => LoggedOutcome::Undecided,
         (None, _) if BY_POLICY.contains(&outcome) => LoggedOutcome::Refused,
         (None, _) if was_open && BEFORE_POLICY.contains(&outcome) => {
