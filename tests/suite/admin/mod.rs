@@ -13,4 +13,5 @@ mod tenants;
 use serde_json::{Value, json};
 
 use crate::support::admin::*;
+use crate::support::policies::{allow, deny};
 use crate::support::*;

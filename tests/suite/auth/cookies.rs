@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::{Site, WRONG_ISSUER, assert_refused, setup};
+use super::{Site, WRONG_ISSUER, setup};
+use crate::support::refusal::assert_refusal;
 use crate::support::{ISSUER, Recorder, Reply, Response, SECRET, token, user};
 
 const HOST: &str = "api.shop.test";
@@ -49,7 +50,7 @@ fn a_bad_or_repeated_cookie_is_refused_and_never_anonymous() {
         (vec![format!("{ann}; {bob}")], REPEATED),
         (vec![ann.clone(), ann], REPEATED),
     ] {
-        assert_refused(read(&site, "/public", &lines), 401, "bad_token", message);
+        assert_refusal(&read(&site, "/public", &lines), (401, "bad_token", message));
     }
     assert_eq!(site.api.requests().len(), 0);
 }
@@ -85,7 +86,7 @@ fn a_cookie_serves_only_the_issuer_that_names_it() {
     for token in [b, c] {
         site.caller(&token);
         let response = read(&site, "/orders", &[format!("session={token}")]);
-        assert_refused(response, 401, "bad_token", WRONG_ISSUER);
+        assert_refusal(&response, (401, "bad_token", WRONG_ISSUER));
     }
 }
 
@@ -200,5 +201,5 @@ fn assert_cross_site(site: &Site, method: &str, headers: &[(&str, &str)]) {
     assert_eq!(site.api.requests().len(), before, "{method} {headers:?}");
     let message =
         "the token is in a cookie, and nothing shows that the request comes from a trusted origin";
-    assert_refused(response, 403, "cross_site", message);
+    assert_refusal(&response, (403, "cross_site", message));
 }

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use docgate::internals::config::Config;
 use futures_util::FutureExt;
@@ -12,8 +11,10 @@ use serde_json::json;
 use tokio::runtime::Builder;
 
 use super::provider::{NEW, OLD, Provider, key_set};
-use super::{Site, UNKNOWN_KEY, eventually, setup};
-use crate::support::{Client, Feed, Recorder, Reply};
+use super::{Site, UNKNOWN_KEY, setup};
+use crate::support::eventually;
+use crate::support::operator::{probes, signal};
+use crate::support::{Feed, Recorder, Reply};
 
 #[test]
 fn the_gateway_is_ready_once_it_has_keys() {
@@ -21,8 +22,7 @@ fn the_gateway_is_ready_once_it_has_keys() {
     let site = Site::start_with(&provider.table("refetch_seconds = 1"), |setup| {
         setup.set("metrics.listen", "127.0.0.1:0")
     });
-    let line = site.stderr().wait_for("health and metrics listening on");
-    let probes = Client::new(line.rsplit(' ').next().unwrap());
+    let probes = probes(&site);
     probes.get("/readyz").send().expect(503);
     provider.answer(key_set(&[&OLD]));
     eventually(|| probes.get("/readyz").send().status == 200);
@@ -126,8 +126,6 @@ fn keys_are_fetched_on_first_use_and_no_longer_once_the_issuers_are_dropped() {
 }
 
 fn reload(site: &Site) {
-    let mut kill = Command::new("kill");
-    kill.args(["-HUP", &site.pid().to_string()]);
-    assert!(kill.status().unwrap().success());
+    signal(site, "HUP");
     site.stderr().wait_for("reloaded");
 }

@@ -14,12 +14,11 @@ mod tls;
 mod tokens;
 
 use std::ops::Deref;
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use crate::support::{Gateway, PATIENCE, Recorder, Response, Setup};
+use crate::support::refusal::assert_refusal;
+use crate::support::{Gateway, Recorder, Response, Setup};
 
 const UNKNOWN_KEY: &str = "the token's `kid` names no key of its issuer";
 const WRONG_AUDIENCE: &str = "the token is not meant for this audience";
@@ -64,7 +63,7 @@ impl Site {
     #[track_caller]
     fn refuses(&self, token: &str, message: &str) {
         let before = self.api.requests().len();
-        assert_refused(self.ask(token), 401, "bad_token", message);
+        assert_refusal(&self.ask(token), (401, "bad_token", message));
         assert_eq!(self.api.requests().len(), before);
     }
 
@@ -73,7 +72,7 @@ impl Site {
     fn has_no_keys_for(&self, token: &str) -> String {
         let message = "the keys of the token's issuer could not be fetched yet";
         let response = self.get("/public").bearer(token).send();
-        assert_refused(response, 503, "keys_unavailable", message);
+        assert_refusal(&response, (503, "keys_unavailable", message));
         assert_eq!(self.api.requests().len(), 0);
         self.stderr().wait_for("this issuer's tokens get 503")
     }
@@ -95,19 +94,4 @@ fn setup(issuer: &str, api: &Recorder) -> Setup {
     let upstream = api.upstream("http");
     let config = format!("[[issuer]]\n{issuer}\n{upstream}\n[policy]\nfiles = ['policy.json']\n");
     Setup::new(&config).file("policy.json", policy.to_string())
-}
-
-#[track_caller]
-fn assert_refused(response: Response, status: u16, code: &str, message: &str) {
-    let error = &response.expect(status).json()["error"];
-    assert_eq!([&error["code"], &error["message"]], [code, message]);
-}
-
-#[track_caller]
-fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !holds() {
-        assert!(Instant::now() < deadline, "not within {PATIENCE:?}");
-        sleep(Duration::from_millis(20));
-    }
 }

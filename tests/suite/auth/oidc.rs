@@ -1,6 +1,7 @@
 //! Against the `oidc-provider` package.
 
-use super::{Site, UNKNOWN_KEY, WRONG_AUDIENCE, WRONG_ISSUER, eventually};
+use super::{Site, UNKNOWN_KEY, WRONG_AUDIENCE, WRONG_ISSUER};
+use crate::support::eventually;
 use crate::support::{Client, server};
 
 const API: &str = "https://orders.test/";

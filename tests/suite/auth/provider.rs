@@ -2,51 +2,40 @@
 
 use std::sync::{Arc, LazyLock, Mutex};
 
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::rsa::KeySize;
-use aws_lc_rs::signature::{KeyPair, RSA_PKCS1_SHA256, RsaKeyPair};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 
+use super::signing::Key;
 use crate::support::{Recorder, Reply};
 
 pub const DISCOVERY: &str = "/.well-known/openid-configuration";
-pub static OLD: LazyLock<Key> = LazyLock::new(|| Key::new("old"));
-pub static NEW: LazyLock<Key> = LazyLock::new(|| Key::new("new"));
+pub static OLD: LazyLock<NamedKey> = LazyLock::new(|| NamedKey::new("old"));
+pub static NEW: LazyLock<NamedKey> = LazyLock::new(|| NamedKey::new("new"));
 
-pub struct Key {
+/// An RSA key with a `kid`.
+pub struct NamedKey {
     id: &'static str,
-    pair: RsaKeyPair,
+    key: Key,
 }
 
-impl Key {
+impl NamedKey {
     fn new(id: &'static str) -> Self {
-        let pair = RsaKeyPair::generate(KeySize::Rsa2048).unwrap();
-        Self { id, pair }
+        Self {
+            id,
+            key: Key::rsa(),
+        }
     }
 
     /// It has neither `alg` nor `use`.
     pub fn jwk(&self) -> Value {
-        let modulus = self.pair.public_key().modulus();
-        let modulus = encode(modulus.big_endian_without_leading_zero());
-        json!({"kty": "RSA", "kid": self.id, "n": modulus, "e": "AQAB"})
+        changed(self.key.jwk(), json!({"kid": self.id}))
     }
 
     /// Signs with RS256, after adding `alg`, `kid` and `exp`.
     pub fn sign(&self, header: Value, claims: Value) -> String {
         let header = changed(json!({"alg": "RS256", "kid": self.id}), header);
         let expiry = jsonwebtoken::get_current_timestamp() + 3600;
-        let claims = changed(json!({"exp": expiry}), claims);
-        let signed = [header, claims].map(|part| encode(part.to_string()));
-        let signed = signed.join(".");
-        let mut signature = vec![0; self.pair.public_modulus_len()];
-        let (padding, random) = (&RSA_PKCS1_SHA256, SystemRandom::new());
-        (self
-            .pair
-            .sign(padding, &random, signed.as_bytes(), &mut signature))
-        .unwrap();
-        format!("{signed}.{}", encode(signature))
+        self.key
+            .sign(header, changed(json!({"exp": expiry}), claims))
     }
 }
 
@@ -58,7 +47,7 @@ pub struct Provider {
 }
 
 impl Provider {
-    pub fn publishing(keys: &[&Key]) -> Self {
+    pub fn publishing(keys: &[&NamedKey]) -> Self {
         Self::answering(key_set(keys))
     }
 
@@ -98,11 +87,11 @@ impl Provider {
     }
 
     /// For `ann`, a `user`.
-    pub fn token(&self, key: &Key) -> String {
+    pub fn token(&self, key: &NamedKey) -> String {
         self.token_with(key, json!({}), json!({}))
     }
 
-    pub fn token_with(&self, key: &Key, header: Value, claims: Value) -> String {
+    pub fn token_with(&self, key: &NamedKey, header: Value, claims: Value) -> String {
         key.sign(header, changed(ann(&self.url()), claims))
     }
 }
@@ -111,7 +100,7 @@ pub fn ann(issuer: &str) -> Value {
     json!({"iss": issuer, "sub": "ann", "roles": ["user"]})
 }
 
-pub fn key_set(keys: &[&Key]) -> Reply {
+pub fn key_set(keys: &[&NamedKey]) -> Reply {
     let keys: Vec<_> = keys.iter().map(|key| key.jwk()).collect();
     Reply::json(200, json!({"keys": keys}))
 }
@@ -126,8 +115,4 @@ pub fn changed(mut object: Value, changes: Value) -> Value {
     members.extend(changes.as_object().unwrap().clone());
     members.retain(|_, value| !value.is_null());
     object
-}
-
-fn encode(bytes: impl AsRef<[u8]>) -> String {
-    URL_SAFE_NO_PAD.encode(bytes)
 }

@@ -6,7 +6,8 @@ use std::time::Instant;
 use serde_json::json;
 
 use super::provider::{NEW, OLD, Provider, changed, key_set};
-use super::{Site, UNKNOWN_KEY, WRONG_SIGNATURE, eventually};
+use super::{Site, UNKNOWN_KEY, WRONG_SIGNATURE};
+use crate::support::eventually;
 use crate::support::{Feed, Reply};
 
 #[test]

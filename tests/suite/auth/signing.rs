@@ -1,6 +1,6 @@
 //! Keys made for the run, and tokens signed without the library that the gateway verifies with.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;
@@ -12,20 +12,23 @@ use serde_json::{Value, json};
 
 pub enum Key {
     Secret(String),
-    Rsa(&'static RsaKeyPair),
+    Rsa(Arc<RsaKeyPair>),
     Curve(&'static str, EcdsaKeyPair),
     Edwards(Ed25519KeyPair),
 }
 
 impl Key {
+    pub fn rsa() -> Self {
+        Self::Rsa(rsa_pair())
+    }
+
     /// One key of each type that has a public half. Only the RSA key, which is slow to make, is
     /// the same every time.
     pub fn pairs() -> [Self; 4] {
-        static RSA: LazyLock<RsaKeyPair> =
-            LazyLock::new(|| RsaKeyPair::generate(rsa::KeySize::Rsa2048).unwrap());
+        static RSA: LazyLock<Arc<RsaKeyPair>> = LazyLock::new(rsa_pair);
         let curve = |name, kind| Self::Curve(name, EcdsaKeyPair::generate(kind).unwrap());
         [
-            Self::Rsa(&RSA),
+            Self::Rsa(RSA.clone()),
             curve("P-256", &sig::ECDSA_P256_SHA256_FIXED_SIGNING),
             curve("P-384", &sig::ECDSA_P384_SHA384_FIXED_SIGNING),
             Self::Edwards(Ed25519KeyPair::generate().unwrap()),
@@ -110,6 +113,10 @@ impl Key {
         jwk["kid"] = self.algorithms()[0].into();
         jwk
     }
+}
+
+fn rsa_pair() -> Arc<RsaKeyPair> {
+    Arc::new(RsaKeyPair::generate(rsa::KeySize::Rsa2048).unwrap())
 }
 
 pub fn encode(bytes: impl AsRef<[u8]>) -> String {

@@ -5,18 +5,16 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::thread;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use rustls::{ServerConfig, ServerConnection, StreamOwned};
+use rustls::{ServerConnection, StreamOwned};
 use serde_json::{Value, json};
 
 use super::Site;
 use super::provider::{DISCOVERY, OLD, Provider, ann};
-
-type Authority = CertifiedIssuer<'static, KeyPair>;
+use crate::support::tls::Authority;
 
 #[test]
 fn keys_are_discovered_over_https_under_an_own_or_a_system_authority() {
-    let authority = authority();
+    let authority = Authority::new();
     let url = serve(&authority, "127.0.0.1", None);
     let token = OLD.sign(json!({}), ann(&url));
     assert_eq!(trusting(&authority, &url, "").caller(&token), "ann");
@@ -29,10 +27,10 @@ fn keys_are_discovered_over_https_under_an_own_or_a_system_authority() {
 
 #[test]
 fn a_certificate_from_another_authority_or_for_another_name_gives_no_keys() {
-    let trusted = authority();
+    let trusted = Authority::new();
     for (url, reason) in [
         (
-            serve(&authority(), "127.0.0.1", None),
+            serve(&Authority::new(), "127.0.0.1", None),
             "invalid peer certificate: ",
         ),
         (
@@ -47,7 +45,7 @@ fn a_certificate_from_another_authority_or_for_another_name_gives_no_keys() {
 
 #[test]
 fn https_discovery_leads_to_plain_http_only_when_that_is_allowed() {
-    let (authority, plain) = (authority(), Provider::publishing(&[&OLD]));
+    let (authority, plain) = (Authority::new(), Provider::publishing(&[&OLD]));
     let url = serve(&authority, "127.0.0.1", Some(plain.url()));
     let token = OLD.sign(json!({}), ann(&url));
     let warning = trusting(&authority, &url, "").has_no_keys_for(&token);
@@ -64,22 +62,9 @@ fn trusting(authority: &Authority, issuer: &str, settings: &str) -> Site {
     Site::start_with(&table, |setup| setup.file("ca.pem", authority.pem()))
 }
 
-fn authority() -> Authority {
-    let mut params = CertificateParams::default();
-    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
-}
-
 /// Starts a provider with a certificate for `name`, and returns its URL.
 fn serve(authority: &Authority, name: &str, keys_url: Option<String>) -> String {
-    let key = KeyPair::generate().unwrap();
-    let params = CertificateParams::new([name.to_owned()]).unwrap();
-    let chain = vec![params.signed_by(&key, authority).unwrap().into()];
-    let cryptography = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let config =
-        ServerConfig::builder_with_provider(cryptography).with_safe_default_protocol_versions();
-    let config = config.unwrap().with_no_client_auth();
-    let config = Arc::new(config.with_single_cert(chain, key.into()).unwrap());
+    let config = Arc::new(authority.issue(name).server_config());
 
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("https://{}", listener.local_addr().unwrap());

@@ -4,7 +4,9 @@
 use serde_json::{Value, json};
 
 use super::signing::{Key, encode};
-use crate::support::proxy::{NO_RULE, NO_TOKEN, Scene, open, rule};
+use crate::support::policies::{open, rule};
+use crate::support::proxy::Scene;
+use crate::support::refusal::{no_rule, no_token};
 use crate::support::{ISSUER, Recorder, Reply, SECRET, token};
 
 const ALGORITHM: &str = "the token's algorithm is not one that its issuer's keys allow";
@@ -141,7 +143,7 @@ fn a_malformed_token_is_a_401_that_says_how() {
 #[test]
 fn a_request_with_no_token_that_no_rule_allows_is_asked_for_one() {
     let scene = Scene::new("http", [rule("true", json!({}))]);
-    let response = scene.refuses(scene.get("/"), NO_TOKEN);
+    let response = scene.refuses(scene.get("/"), no_token());
     let challenge = response.header("www-authenticate");
     assert_eq!(challenge, Some(r#"Bearer realm="docgate""#));
 }
@@ -158,7 +160,7 @@ fn roles_are_a_list_or_a_string_split_at_spaces_and_commas() {
     }
     scene.passes(get(json!(["a", "user"])));
     for roles in [json!(["a user"]), json!("users"), json!("User"), json!([])] {
-        scene.refuses(get(roles), NO_RULE);
+        scene.refuses(get(roles), no_rule());
     }
 }
 
@@ -171,7 +173,7 @@ fn the_id_and_the_roles_are_read_where_the_issuer_puts_them() {
     let nested = json!({"sub": "bob", "uid": "ann", "realm": {"roles": ["user"]}});
     accepts(&scene, &token(nested));
     let usual = token(json!({"sub": "ann", "roles": ["user"]}));
-    scene.refuses(scene.get("/").bearer(&usual), NO_RULE);
+    scene.refuses(scene.get("/").bearer(&usual), no_rule());
 }
 
 #[test]

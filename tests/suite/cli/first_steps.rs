@@ -8,7 +8,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::proxy::{NO_RULE, assert_refusal};
+use crate::support::refusal::{assert_refusal, no_rule};
 use crate::support::{Recorder, Reply, SECRET, Setup};
 
 fn shipped() -> Setup {
@@ -63,7 +63,7 @@ fn a_development_token_passes_the_shipped_configurations() {
 
         let orders = gateway.get("/orders").bearer(&ann).send().expect(200);
         assert_eq!(orders.json(), json!([{"item": "tea"}]));
-        assert_refusal(&gateway.get("/orders").bearer(&nobody).send(), NO_RULE);
+        assert_refusal(&gateway.get("/orders").bearer(&nobody).send(), no_rule());
         let filter = upstream.only_request().query("filter");
         assert_eq!(filter, [r#"{"owner":"ann"}"#]);
 

@@ -4,7 +4,8 @@ use std::net::TcpListener;
 
 use serde_json::json;
 
-use crate::support::proxy::{ann, open, rule};
+use crate::support::ann;
+use crate::support::policies::{open, rule};
 use crate::support::{Recorder, SECRET, Setup, docgate};
 
 const SHIPPED: &str = include_str!("../../../gateway.toml");

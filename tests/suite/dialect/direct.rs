@@ -276,3 +276,10 @@ fn anns(backend: &Backend) -> Params {
 fn bobs(backend: &Backend) -> Value {
     backend.stored_one("orders", &oid(2)).expect("Bob's order")
 }
+
+/// A backend with the two orders, and the path of Bob's.
+fn seeded(kind: Kind) -> (Backend, String) {
+    let backend = Backend::fresh(kind);
+    let [_, path] = seed(&backend);
+    (backend, path)
+}

@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
+use crate::support::Setup;
+use crate::support::ann;
 use crate::support::json_api::Api;
 use crate::support::refusal::{Refusal, disturbs, unenforceable};
-use crate::support::{Setup, user};
 
 #[test]
 fn a_stamp_is_set_in_every_object_of_the_body() {
@@ -56,10 +57,6 @@ fn a_rule_with_a_filter_is_refused_and_check_says_so() {
         (outcome.code, outcome.stderr.lines().next()),
         (0, Some(warning))
     );
-}
-
-fn ann() -> String {
-    user("ann", &["user"])
 }
 
 fn limited(mongo: Value) -> Api {

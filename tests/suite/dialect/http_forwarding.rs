@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use crate::support::proxy::{Scene, ann, public, rule};
+use crate::support::ann;
+use crate::support::policies::{public, rule};
+use crate::support::proxy::Scene;
 use crate::support::{Recorder, Reply};
 
 fn stamping() -> Scene {

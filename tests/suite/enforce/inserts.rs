@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::support::proxy::{ann, rule};
+use crate::support::ann;
+use crate::support::policies::rule;
 use crate::support::{Recorder, Setup};
 
 /// One collection for each way in which a create can be restricted.

@@ -1,11 +1,14 @@
 //! Masks on responses as they come: in pieces, compressed, or broken.
 
-use async_compression::tokio::bufread::{BrotliEncoder, GzipEncoder, ZlibEncoder};
+use async_compression::tokio::bufread::{BrotliEncoder, ZlibEncoder};
 use futures_util::FutureExt;
 use serde_json::{Value, json};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::support::proxy::{Scene, assert_refusal, public};
+use crate::support::gzip;
+use crate::support::policies::public;
+use crate::support::proxy::Scene;
+use crate::support::refusal::assert_refusal;
 use crate::support::{Feed, Recorder, Reply};
 
 const SENT: &str = r#"[ {"z": 1.10, "pin": "}\"", "a": [1e400, -0, 12345678901234567890123],
@@ -155,10 +158,6 @@ fn a_response_that_goes_wrong_under_way_is_cut_off() {
 
 fn encoded(coding: &str) -> Reply {
     Reply::new(200).header("Content-Encoding", coding)
-}
-
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    read_all(GzipEncoder::new(bytes))
 }
 
 fn read_all(mut encoder: impl AsyncRead + Unpin) -> Vec<u8> {

@@ -10,6 +10,8 @@ mod unstored;
 
 use serde_json::{Value, json};
 
+use crate::support::policies::{deny, filtered, user_role, users_under};
+use crate::support::shop::ann;
 use crate::support::stack::{ANY_UPSTREAM, Site, Visitor};
 use crate::support::{Backend, Kind, Setup, oid};
 
@@ -42,7 +44,7 @@ fn seeded(backend: Backend, mut documents: Value) -> Backend {
 /// One ACL rule with these `mongo` options.
 fn under(mut mongo: Value) -> Value {
     mongo["allowBulkDelete"] = true.into();
-    json!({"acl": [{"roles": ["user"], "predicate": "true", "mongo": mongo}]})
+    users_under(mongo)
 }
 
 fn own_items() -> Value {
@@ -57,9 +59,8 @@ fn hiding(field: &str) -> Value {
 /// Everything, but for a deny of this action on a field, or `*`, of the items that match.
 fn denying(action: &str, field: &str, filter: Value) -> Value {
     let path = format!("/models/items/{field}");
-    let deny = json!({"path": path, "action": action, "allow": false, "filter": filter});
-    let mut policy = under(json!({}));
-    policy["roles"] = json!([{"_id": "user", "permissions": [deny]}]);
+    let mut policy = user_role([filtered(deny(&path, action), filter)]);
+    policy["acl"] = under(json!({}))["acl"].take();
     policy
 }
 
@@ -71,10 +72,6 @@ fn site(backend: Backend, policy: Value) -> Site {
 fn site_with(backend: Backend, policy: Value, key: &str, value: impl Into<toml::Value>) -> Site {
     let setup = Setup::usual(ANY_UPSTREAM, policy).set(&format!("upstream.{key}"), value);
     Site::from_setup(backend, setup)
-}
-
-fn ann(site: &Site) -> Visitor<'_> {
-    site.user("ann", &["user"])
 }
 
 fn item(number: u32) -> String {

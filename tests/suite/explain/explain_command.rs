@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::support::admin::{admin_of, with_admin};
 use crate::support::commands::{ANN, json_of, offline, rule, shop};
 use crate::support::{Recorded, Recorder, SECRET, Setup, token, user};
 
@@ -262,12 +263,8 @@ fn a_token_is_verified_and_never_printed() {
 
 #[test]
 fn stored_records_count_unless_they_are_left_out() {
-    let admin = "[admin]\nlisten = \"127.0.0.1:0\"\nroot_role = \"root\"\n";
-    let gateway = offline("restheart", json!({"acl": []}))
-        .append(admin)
-        .start();
-    let line = gateway.stderr().wait_for("admin API on ");
-    let admin = crate::support::Client::new(line.split(" on ").last().unwrap().trim());
+    let gateway = with_admin(offline("restheart", json!({"acl": []}))).start();
+    let admin = admin_of(&gateway);
     let create = admin.post("/acl").bearer(&token(
         json!({"sub": "root", "roles": ["root"], "aud": "api"}),
     ));

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::support::commands::{json_of, logged, offline, rule, shop};
+use crate::support::commands::{json_of, offline, rule, shop};
+use crate::support::operator::logged;
 use crate::support::{Recorder, Reply, Setup, token, user};
 
 /// The log of these requests, each `CALLER METHOD TARGET [BODY]`. The caller `-` has no token.

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::commands::{json_of, offline, rule};
+use crate::support::policies::allow;
 use crate::support::{SECRET, Setup};
 
 #[track_caller]
@@ -40,10 +41,6 @@ fn twins(policy: impl Fn(bool) -> Value, expected: &str) {
 
 fn own() -> Value {
     json!({"owner": "@user._id"})
-}
-
-fn permit(path: &str, action: &str) -> Value {
-    json!({"path": path, "action": action, "allow": true})
 }
 
 #[test]
@@ -89,7 +86,7 @@ fn an_allow_under_a_deny_never_wins() {
     twins(
         |wrong| {
             json!({"roles": [{"_id": "r", "permissions": [
-                permit("/routes/bots/7", "get"),
+                allow("/routes/bots/7", "get"),
                 {"path": "/routes/bots/*", "action": if wrong { "*" } else { "delete" }, "allow": false},
             ]}]})
         },
@@ -116,8 +113,8 @@ fn a_default_role_cancels_the_filter_of_another() {
         |wrong| {
             json!({"roles": [
                 {"_id": "all", "scope": "user-default", "permissions": [
-                    permit("/routes/users/*", "get"),
-                    permit(if wrong { "/models/users/*" } else { "/models/users/name" }, "read"),
+                    allow("/routes/users/*", "get"),
+                    allow(if wrong { "/models/users/*" } else { "/models/users/name" }, "read"),
                 ]},
                 {"_id": "player", "permissions": [
                     {"path": "/models/users/*", "action": "read", "allow": true, "filter": {"_id": "auth_id"}},
@@ -212,8 +209,8 @@ fn anonymous_writes_are_found_in_every_model() {
     twins(
         |wrong| {
             json!({"roles": [{"_id": "guest", "scope": "anonymous", "permissions": [
-                permit("/routes/posts/*", if wrong { "*" } else { "get" }),
-                permit("/models/posts/*", "*"),
+                allow("/routes/posts/*", if wrong { "*" } else { "get" }),
+                allow("/models/posts/*", "*"),
             ]}]})
         },
         &finding("roles/guest/permissions/2", "POST /posts"),

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
+use crate::support::policies::public;
 use crate::support::property::seed;
-use crate::support::proxy::public;
 use cases::{Case, PREFLIGHT, Settings, UPGRADE};
 use modes::{MAX_CASES, Verdict, compare};
 

@@ -8,11 +8,14 @@ use std::thread;
 use serde_json::json;
 use tokio::net::TcpSocket;
 
-use crate::support::proxy::{NO_RULE, Refusal, Scene, ann, assert_refusal, open, rule};
+use crate::support::ann;
+use crate::support::policies::{open, rule};
+use crate::support::proxy::Scene;
+use crate::support::refusal::{Refusal, assert_refusal, no_rule};
 use crate::support::{Feed, Gateway, PATIENCE, Recorder, Reply, token};
 
 const DIALECTS: [&str; 4] = ["restheart", "eve", "restify", "http"];
-const FAILED: Refusal = (
+const FAILED: Refusal = Refusal::fixed(
     502,
     "upstream_failed",
     "the upstream could not be reached, or broke off",
@@ -52,7 +55,7 @@ fn rules_see_the_public_path_of_a_stripped_prefix() {
     });
     let get = |path| scene.get(path).bearer(&ann());
     assert_eq!(scene.passes(get("/shop/orders")).target, "/orders");
-    scene.refuses(get("/shop/users"), NO_RULE);
+    scene.refuses(get("/shop/users"), no_rule());
     let nowhere = (404, "no_upstream", "no upstream serves this path");
     scene.refuses(get("/users"), nowhere);
 }
@@ -285,7 +288,7 @@ fn no_header_overrides_the_method_or_the_path_that_was_decided_on() {
         let seen = scene.passes(scene.get("/orders").bearer(&ann()).header(name, "DELETE"));
         assert_eq!((&*seen.method, seen.header(name)), ("GET", None));
         let delete = scene.delete("/orders").bearer(&ann());
-        scene.refuses(delete.header(name, "GET"), NO_RULE);
+        scene.refuses(delete.header(name, "GET"), no_rule());
     }
 }
 

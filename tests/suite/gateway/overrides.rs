@@ -3,20 +3,24 @@
 use std::io::Write;
 
 use flate2::Compression;
-use flate2::write::{GzEncoder, ZlibEncoder};
+use flate2::write::ZlibEncoder;
 use serde_json::{Value, json};
 
-use crate::support::proxy::{NO_TOKEN, Refusal, Scene, ann, assert_refusal, rule};
+use crate::support::ann;
+use crate::support::gzip;
+use crate::support::policies::rule;
+use crate::support::proxy::Scene;
+use crate::support::refusal::{Refusal, assert_refusal, no_token};
 use crate::support::{Recorder, Request, Setup};
 
 const DIALECTS: [&str; 4] = ["http", "eve", "restify", "restheart"];
-const IN_QUERY: Refusal = (
+const IN_QUERY: Refusal = Refusal::fixed(
     400,
     "bad_query",
     "the query has a method override, such as `_method`; remove it, and send the request with \
      the method that is meant",
 );
-const IN_BODY: Refusal = (
+const IN_BODY: Refusal = Refusal::fixed(
     400,
     "bad_body",
     "the body has a method override, such as `_method`; remove it, and send the request with the \
@@ -119,15 +123,9 @@ fn trickled<'a>(scene: &'a Scene, media: &str, body: &[u8]) -> Request<'a> {
     post(scene, media, chunks).header("Transfer-Encoding", "chunked")
 }
 
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::best());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
-}
-
 /// Sends a body that streams, of which the upstream must never get the whole.
 #[track_caller]
-fn breaks_off(scene: &Scene, request: Request<'_>, refusal: Refusal) {
+fn breaks_off(scene: &Scene, request: Request<'_>, refusal: impl Into<Refusal>) {
     let id = format!("r{}", getrandom::u64().unwrap());
     assert_refusal(&request.header("X-Request-Id", &id).send(), refusal);
     let mut arrived = scene.upstream.requests();
@@ -211,7 +209,7 @@ fn a_body_that_overrides_the_method_is_refused_though_no_rule_reads_it() {
             assert_eq!(seen, body.as_bytes());
         }
         let anonymous = scene.post("/orders").json(r#"{"_method":"GET"}"#);
-        assert_refusal(&anonymous.send(), NO_TOKEN);
+        assert_refusal(&anonymous.send(), no_token());
     }
 }
 
@@ -368,8 +366,8 @@ fn explain_refuses_the_overrides_that_the_gateway_does() {
             ]))
             .stdout
         };
-        assert!(explain("/orders?_method=GET", "{}").contains(IN_QUERY.2));
-        assert!(explain("/orders", r#"{"_method": "GET"}"#).contains(IN_BODY.2));
+        assert!(explain("/orders?_method=GET", "{}").contains(&*IN_QUERY.message));
+        assert!(explain("/orders", r#"{"_method": "GET"}"#).contains(&*IN_BODY.message));
         assert!(explain("/orders", r#"{"method": "GET"}"#).contains(&upstream.url()));
     }
 }

@@ -8,8 +8,11 @@ use std::thread;
 
 use serde_json::{Value, json};
 
+use crate::support::ann;
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::{NO_TOKEN, ann, open};
+use crate::support::policies::open;
+use crate::support::refusal::no_token;
 use crate::support::{Feed, Recorder, Reply};
 
 fn allowing(path: &str) -> Value {
@@ -23,7 +26,7 @@ fn with_watching_off_a_change_waits_for_sighup() {
     scene.passes(scene.get("/b"));
     reload(&scene, "applied", || signal(&scene, "HUP"));
     scene.passes(scene.get("/a"));
-    scene.refuses(scene.get("/b"), NO_TOKEN);
+    scene.refuses(scene.get("/b"), no_token());
 }
 
 #[test]
@@ -55,7 +58,7 @@ fn files_that_start_or_stop_matching_a_pattern_are_noticed() {
     reload(&scene, "applied", || {
         fs::remove_file(scene.folder().join("rules/a.json")).unwrap()
     });
-    scene.refuses(scene.get("/a"), NO_TOKEN);
+    scene.refuses(scene.get("/a"), no_token());
 }
 
 #[test]
@@ -75,7 +78,7 @@ fn the_symlink_swap_of_a_config_map_is_noticed() {
         fs::rename(map.join("..data_tmp"), map.join("..data")).unwrap();
     });
     scene.passes(scene.get("/b"));
-    scene.refuses(scene.get("/a"), NO_TOKEN);
+    scene.refuses(scene.get("/a"), no_token());
 }
 
 #[test]
@@ -128,7 +131,7 @@ fn a_key_that_needs_a_restart_is_named_and_the_rest_applies() {
         .stderr()
         .wait_for("`workers` has changed, which needs a restart");
     set_rules(&scene, &[]);
-    scene.refuses(scene.get("/"), NO_TOKEN);
+    scene.refuses(scene.get("/"), no_token());
 }
 
 #[test]

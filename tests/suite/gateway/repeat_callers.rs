@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::operator::{reload, watch, write};
+use crate::support::policies::users_under;
 use crate::support::refusal::forbidden;
 use crate::support::shop::{ANNS, order, stored};
 use crate::support::stack::{ANY_UPSTREAM, Site};
@@ -15,7 +16,7 @@ on_every_backend!(
 );
 
 fn policy(filter: Value) -> Value {
-    json!({"acl": [{"roles": ["user"], "predicate": "true", "mongo": {"readFilter": filter}}]})
+    users_under(json!({"readFilter": filter}))
 }
 
 fn open(backend: Backend, filter: Value) -> Site {

@@ -4,8 +4,10 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::support::commands::{logged, shop};
-use crate::support::{Client, Feed, Gateway, Recorder, Reply, Setup, token, user};
+use crate::support::commands::shop;
+use crate::support::operator::logged;
+use crate::support::operator::probes;
+use crate::support::{Feed, Gateway, Recorder, Reply, Setup, token, user};
 
 const ANSWER: &str = r#"[ {"owner": "bob", "notes": 1.50} ]"#;
 
@@ -17,9 +19,7 @@ fn in_shadow(upstream: &Recorder) -> Gateway {
 }
 
 fn metrics(gateway: &Gateway) -> String {
-    let line = gateway.stderr().wait_for("metrics listening on ");
-    let client = Client::new(line.split(" on ").last().unwrap().trim());
-    client.get("/metrics").send().text()
+    probes(gateway).get("/metrics").send().text()
 }
 
 #[test]

@@ -5,8 +5,11 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use crate::support::ann;
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::{NO_TOKEN, ann, open};
+use crate::support::policies::open;
+use crate::support::refusal::no_token;
 use crate::support::{ISSUER, Recorder, Reply, token, user};
 
 const TRACEPARENT: &str = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
@@ -172,7 +175,7 @@ fn metrics_sum_all_workers_and_gain_no_series_from_what_clients_choose() {
             .bearer(&user(&format!("user{number}"), &["user"]))
             .open();
         connection.response().expect(200);
-        scene.refuses(request, NO_TOKEN);
+        scene.refuses(request, no_token());
         connection
     };
     let scrape = || probes(&scene).get("/metrics").send().text();

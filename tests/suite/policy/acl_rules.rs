@@ -2,10 +2,13 @@
 
 use serde_json::{Value, json};
 
-use crate::support::proxy::{NO_RULE, NO_TOKEN, Refusal, Scene, ann, rule};
+use crate::support::ann;
+use crate::support::policies::rule;
+use crate::support::proxy::Scene;
+use crate::support::refusal::{Refusal, no_rule, no_token};
 use crate::support::{Recorded, Recorder, token, user};
 
-const MISSING: Refusal = (
+const MISSING: Refusal = Refusal::fixed(
     403,
     "forbidden",
     "the rule for this request needs a value that the token or the request lacks",
@@ -53,7 +56,7 @@ fn the_first_match_by_priority_over_all_roles_decides() {
             let seen = scene.passes(scene.get("/orders").bearer(&user("ann", roles)));
             assert_eq!(filter(&seen), json!({"rule": winners[index]}), "{order}");
         }
-        scene.refuses(scene.get("/orders").bearer(&ann()), NO_RULE);
+        scene.refuses(scene.get("/orders").bearer(&ann()), no_rule());
     }
 }
 
@@ -62,9 +65,9 @@ fn unauthenticated_means_callers_with_no_token() {
     let public = json!({"roles": ["$unauthenticated"], "predicate": "path('/menu')"});
     let scene = Scene::new("restheart", [public]);
     scene.passes(scene.get("/menu"));
-    scene.refuses(scene.get("/orders"), NO_TOKEN);
+    scene.refuses(scene.get("/orders"), no_token());
     for roles in [&[][..], &["user"], &["$unauthenticated"]] {
-        scene.refuses(scene.get("/menu").bearer(&user("ann", roles)), NO_RULE);
+        scene.refuses(scene.get("/menu").bearer(&user("ann", roles)), no_rule());
     }
 }
 
@@ -105,8 +108,8 @@ fn a_predicate_that_needs_a_missing_value_is_not_true_even_under_not() {
     let blue = token(json!({"sub": "ann", "roles": ["user"], "team": "blue"}));
     scene.passes(scene.get("/a").bearer(&blue));
     scene.passes(scene.get("/b?team=blue").bearer(&blue));
-    scene.refuses(scene.get("/a").bearer(&ann()), NO_RULE);
-    scene.refuses(scene.get("/b").bearer(&ann()), NO_RULE);
+    scene.refuses(scene.get("/a").bearer(&ann()), no_rule());
+    scene.refuses(scene.get("/b").bearer(&ann()), no_rule());
 }
 
 #[test]
@@ -270,7 +273,7 @@ fn predicates_see_the_decoded_path_the_query_and_the_headers() {
         get("/users/ann", "safe").header("X-Mode", "fast"),
         get("/users/ann", "safe").header("Connection", "X-Mode"),
     ] {
-        scene.refuses(request, NO_RULE);
+        scene.refuses(request, no_rule());
     }
 }
 
@@ -321,7 +324,7 @@ fn body_predicates_decide_on_what_is_then_forwarded() {
         for (index, (_, allowed, refused)) in cases.iter().enumerate() {
             let post = scene.post(format!("/{index}")).bearer(&ann());
             assert_eq!(scene.passes(post.clone().json(allowed)).json(), *allowed);
-            scene.refuses(post.json(refused), NO_RULE);
+            scene.refuses(post.json(refused), no_rule());
         }
     }
 }
@@ -344,6 +347,6 @@ fn a_blacklisted_field_is_found_in_operators_escapes_and_forms() {
         patch().form(&[("role", "admin")]),
         patch().multipart(&[("role", "admin")], &[]),
     ] {
-        scene.refuses(request, NO_RULE);
+        scene.refuses(request, no_rule());
     }
 }

@@ -3,7 +3,9 @@
 use serde_json::json;
 
 use crate::support::operator::*;
-use crate::support::proxy::{NO_TOKEN, Scene, open};
+use crate::support::policies::open;
+use crate::support::proxy::Scene;
+use crate::support::refusal::no_token;
 use crate::support::{Recorder, Reply};
 
 /// Its upstream redirects to the `X-Go` header, with `SELF` for its own host.
@@ -130,10 +132,10 @@ fn the_client_is_the_last_hop_that_is_no_trusted_proxy() {
     }
     scene.refuses(
         from(&["203.0.113.7, 198.51.100.1"]).header("X-Request-Id", "spoof"),
-        NO_TOKEN,
+        no_token(),
     );
     assert_eq!(logged(&scene, "spoof")["client"], "198.51.100.1");
-    scene.refuses(from(&[]), NO_TOKEN);
+    scene.refuses(from(&[]), no_token());
     let unreadable = (
         400,
         "bad_request",

@@ -6,7 +6,8 @@ use flate2::write::GzEncoder;
 use serde_json::json;
 
 use crate::support::Recorder;
-use crate::support::proxy::{Scene, open, public};
+use crate::support::policies::{open, public};
+use crate::support::proxy::Scene;
 
 /// Must read every query and body.
 fn checking(dialect: &str) -> Scene {

@@ -2,8 +2,11 @@
 
 use serde_json::json;
 
+use crate::support::ann;
 use crate::support::operator::*;
-use crate::support::proxy::{NO_TOKEN, Scene, ann, rule};
+use crate::support::policies::rule;
+use crate::support::proxy::Scene;
+use crate::support::refusal::no_token;
 use crate::support::{Recorder, Reply, Request, Response, Setup};
 
 const APP: &str = "https://app.test";
@@ -77,7 +80,7 @@ fn the_gateways_origins_replace_the_upstreams_on_responses_and_errors() {
     for (origin, expected) in [(APP, (Some(APP), true)), (STRANGER, (None, false))] {
         let request = scene.get("/orders").header("Origin", origin);
         let (refused, passed) = (
-            scene.refuses(request.clone(), NO_TOKEN),
+            scene.refuses(request.clone(), no_token()),
             request.bearer(&ann()).send().expect(200),
         );
         for (response, exposed) in [(refused, "www-authenticate"), (passed, "x-total-count")] {
@@ -195,28 +198,28 @@ fn any_other_options_request_is_decided_like_the_rest() {
     let scene = at_upstream();
     scene.refuses(
         scene.request("OPTIONS", "/orders").header("Origin", APP),
-        NO_TOKEN,
+        no_token(),
     );
     scene.refuses(
         scene
             .get("/orders")
             .header("Origin", APP)
             .header("Access-Control-Request-Method", "GET"),
-        NO_TOKEN,
+        no_token(),
     );
 }
 
 #[test]
 fn errors_tell_each_origin_what_the_upstream_told_it() {
     let scene = at_upstream();
-    let error = |origin| scene.refuses(scene.get("/orders").header("Origin", origin), NO_TOKEN);
+    let error = |origin| scene.refuses(scene.get("/orders").header("Origin", origin), no_token());
     assert_eq!(consent(&error(APP)), (Some("*"), false));
     for (origin, expected) in [(APP, (Some(APP), true)), (STRANGER, (None, false))] {
         preflight(&scene, "/orders", origin).send().expect(204);
         assert_eq!(consent(&error(origin)), expected);
     }
     assert_eq!(
-        consent(&scene.refuses(scene.get("/orders"), NO_TOKEN)),
+        consent(&scene.refuses(scene.get("/orders"), no_token())),
         (None, false)
     );
 }

@@ -10,8 +10,11 @@ use hyper::body::Frame;
 use hyper::client::conn::http2::SendRequest;
 use serde_json::json;
 
+use crate::support::ann;
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::{Scene, ann, open, rule};
+use crate::support::policies::{open, rule};
+use crate::support::proxy::Scene;
 use crate::support::{Recorder, Reply};
 
 async fn connect(scene: &Scene) -> SendRequest<Body> {

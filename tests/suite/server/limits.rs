@@ -4,7 +4,8 @@
 use serde_json::json;
 
 use crate::support::Recorder;
-use crate::support::proxy::{Scene, open, public};
+use crate::support::policies::{open, public};
+use crate::support::proxy::Scene;
 
 /// A gateway that checks bodies and queries, for the default of a limit and for a lower value.
 fn limited(key: &str, default: usize, lower: u16) -> [(Scene, usize); 2] {

@@ -2,8 +2,12 @@
 
 use serde_json::json;
 
+use crate::support::ann;
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::{Scene, ann, assert_refusal, open, public};
+use crate::support::policies::{open, public};
+use crate::support::proxy::Scene;
+use crate::support::refusal::assert_refusal;
 use crate::support::{Connection, Feed, Recorder, Reply, Setup, user};
 
 const FULL: (u16, &str, &str) = (

@@ -7,8 +7,12 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::support::ann;
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::{NO_RULE, Scene, ann, assert_refusal, open, rule};
+use crate::support::policies::{open, rule};
+use crate::support::proxy::Scene;
+use crate::support::refusal::{assert_refusal, no_rule};
 use crate::support::{
     Connection, Feed, Gateway, Recorder, Reply, Request, Response, SECRET, Setup, token,
 };
@@ -203,7 +207,7 @@ fn a_websocket_needs_a_rule_with_no_read_limit() {
         "a WebSocket cannot be used when a filter or mask applies",
     );
     scene.refuses(handshake(&scene, "/live"), limited);
-    scene.refuses(handshake(&scene, "/other"), NO_RULE);
+    scene.refuses(handshake(&scene, "/other"), no_rule());
 }
 
 #[test]
@@ -219,7 +223,7 @@ fn a_declined_handshake_is_an_ordinary_response_and_opens_no_tunnel() {
         "GET /other HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {}\r\n\r\n",
         ann()
     ));
-    assert_refusal(&connection.response(), NO_RULE);
+    assert_refusal(&connection.response(), no_rule());
     scene.upstream.only_request();
 }
 

@@ -6,8 +6,12 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::support::ann;
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::{NO_TOKEN, Scene, ann, assert_refusal, open, public, rule};
+use crate::support::policies::{open, public, rule};
+use crate::support::proxy::Scene;
+use crate::support::refusal::{assert_refusal, no_token};
 use crate::support::{Feed, Recorder, Reply, Request};
 
 const TIMED_OUT: (u16, &str, &str) = (
@@ -102,14 +106,7 @@ fn a_client_that_stalls_or_trickles_in_a_body_gets_408_and_the_upstream_no_blame
             trickle.write([*byte]);
         }
         assert_refusal(&trickle.response(), TOO_SLOW);
-        assert!(
-            scene
-                .upstream
-                .requests()
-                .iter()
-                .all(|request| request.cut_off)
-        );
-        assert_eq!(upstream_failures(&scene), 0);
+        assert_clients_fault(&scene);
     }
 }
 
@@ -122,14 +119,7 @@ fn a_broken_upload_is_the_clients_fault() {
         .body("1\r\na\r\nzz\r\n")
         .send();
     assert_refusal(&response, (400, "bad_body", "the body ended early"));
-    assert!(
-        scene
-            .upstream
-            .requests()
-            .iter()
-            .all(|request| request.cut_off)
-    );
-    assert_eq!(upstream_failures(&scene), 0);
+    assert_clients_fault(&scene);
 }
 
 #[test]
@@ -183,7 +173,7 @@ fn a_client_that_does_not_read_is_dropped_and_frees_the_upstream() {
 fn only_an_allowed_upload_is_told_to_continue() {
     let scene = Scene::new("http", [rule("true", json!({}))]);
     let request = upload(&scene, 2).header("Expect", "100-continue");
-    assert_refusal(&request.clone().open().response(), NO_TOKEN);
+    assert_refusal(&request.clone().open().response(), no_token());
     let mut connection = request.bearer(&ann()).open();
     connection.head().expect(100);
     connection.write("{}");
@@ -196,7 +186,7 @@ fn a_client_that_sends_a_whole_refused_upload_still_gets_the_answer() {
     let scene = Scene::new("http", [rule("true", json!({}))]);
     let mut connection = upload(&scene, 16 << 20).open();
     assert!(connection.write(vec![b' '; 16 << 20]));
-    assert_refusal(&connection.response(), NO_TOKEN);
+    assert_refusal(&connection.response(), no_token());
 }
 
 #[test]
@@ -218,4 +208,12 @@ fn an_upstreams_early_refusal_of_an_upload_reaches_the_client() {
         .send();
     assert_eq!(response.expect(413).text(), "big");
     refusing.join().unwrap();
+}
+
+/// No whole request reached the upstream, and it is not blamed.
+#[track_caller]
+fn assert_clients_fault(scene: &Scene) {
+    let arrived = scene.upstream.requests();
+    assert!(arrived.iter().all(|request| request.cut_off));
+    assert_eq!(upstream_failures(scene), 0);
 }

@@ -15,7 +15,8 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use crate::support::operator::*;
-use crate::support::proxy::{Scene, assert_refusal};
+use crate::support::proxy::Scene;
+use crate::support::refusal::assert_refusal;
 use crate::support::tls::{Authority, provider};
 use crate::support::{Gateway, Setup};
 

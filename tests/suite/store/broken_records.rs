@@ -19,9 +19,7 @@ impl Node {
             params![kind, id, issuer, body.to_string()],
         )
         .unwrap();
-        eventually("the record is reported", || {
-            column(&self.read("/status")["broken"], "id") == json!([id])
-        });
+        eventually(|| column(&self.read("/status")["broken"], "id") == json!([id]));
     }
 
     fn repair(&self, policy: &Value) {
@@ -230,7 +228,7 @@ fn reloaded_files_join_the_stored_records_unless_they_clash() {
         .unwrap()
     };
     rewrite(rule("filed", "/notes"));
-    eventually("the file is reloaded", || node.fetch(&ann, "/notes") == 200);
+    eventually(|| node.fetch(&ann, "/notes") == 200);
     assert_eq!(node.fetch(&ann, "/orders"), 200);
 
     rewrite(rule("stored", "/products"));

@@ -44,7 +44,7 @@ fn a_standalone_mongodb_acknowledges_only_what_its_own_crash_cannot_undo() {
                 false => node.write("POST", "/import?replace", json!({"acl": []})),
             };
             attempts.push(scope.spawn(revoke));
-            eventually("the revocation waits or is answered", || {
+            eventually(|| {
                 attempts.iter().any(|attempt| attempt.is_finished())
                     || mongod.writes_held_up() == attempts.len()
             });
@@ -57,9 +57,7 @@ fn a_standalone_mongodb_acknowledges_only_what_its_own_crash_cannot_undo() {
 
     mongod.start();
     let fresh = Node::on_store(&mongod.url());
-    eventually("the new replica is ready", || {
-        fresh.admin.get("/readyz").send().status == 200
-    });
+    eventually(|| fresh.admin.get("/readyz").send().status == 200);
     assert_eq!(fresh.fetch(&ann, "/a"), 403);
     let history = column(&fresh.read("/history?id=a"), "id");
     assert_eq!(history, json!(["a", "a"]));

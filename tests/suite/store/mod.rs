@@ -9,4 +9,5 @@ mod replicas;
 use serde_json::{Value, json};
 
 use crate::support::admin::*;
+use crate::support::policies::{allow, deny};
 use crate::support::*;

@@ -7,7 +7,7 @@ use mongodb::bson::doc;
 use mongodb::sync::Client;
 use tempfile::TempDir;
 
-use crate::support::admin::eventually;
+use crate::support::eventually;
 use crate::support::server;
 
 pub struct Mongod {
@@ -28,7 +28,7 @@ impl Mongod {
         let admin = mongod.client().database("admin");
         let initiate = doc! {"replSetInitiate": {"_id": "own", "members": members.to_vec()}};
         admin.run_command(initiate).run().unwrap();
-        eventually("mongod is primary", || {
+        eventually(|| {
             let hello = admin.run_command(doc! {"hello": 1}).run();
             hello.is_ok_and(|hello| hello.get_bool("isWritablePrimary") == Ok(true))
         });
@@ -83,9 +83,7 @@ impl Mongod {
             command.args(["--replSet", "own", "--oplogSize", "16"]);
         }
         self.process = Some(command.stdout(Stdio::null()).spawn().unwrap());
-        eventually("mongod listens", || {
-            TcpStream::connect(("127.0.0.1", self.port)).is_ok()
-        });
+        eventually(|| TcpStream::connect(("127.0.0.1", self.port)).is_ok());
     }
 
     /// Keeps the server from flushing its journal, until it restarts.

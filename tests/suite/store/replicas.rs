@@ -48,13 +48,11 @@ fn three_replicas_converge_under_concurrent_edits_and_a_restart() {
             .map(|editor| scope.spawn(move || edit(editor)))
             .collect();
         let restarted = scope.spawn(|| {
-            eventually("30 edits", || count.load(Ordering::Relaxed) >= 30);
+            eventually(|| count.load(Ordering::Relaxed) >= 30);
             mongod.kill();
             mongod.start();
             let before = count.load(Ordering::Relaxed);
-            eventually("30 more edits", || {
-                count.load(Ordering::Relaxed) >= before + 30
-            });
+            eventually(|| count.load(Ordering::Relaxed) >= before + 30);
         });
         let restarted = restarted.join();
         done.store(true, Ordering::Relaxed);
@@ -66,9 +64,7 @@ fn three_replicas_converge_under_concurrent_edits_and_a_restart() {
     });
 
     for node in &nodes {
-        eventually("the replica is back", || {
-            node.read("/status")["store_error"].is_null()
-        });
+        eventually(|| node.read("/status")["store_error"].is_null());
     }
     nodes[0]
         .write(
@@ -88,9 +84,7 @@ fn three_replicas_converge_under_concurrent_edits_and_a_restart() {
         node.gateway
             .stderr()
             .wait_for("following the store with a change stream");
-        eventually("the replica has converged", || {
-            node.read("/export") == stored
-        });
+        eventually(|| node.read("/export") == stored);
         assert_eq!(node.fetch(&user("ann", &[]), "/notes"), 200);
     }
 }
@@ -106,9 +100,7 @@ fn without_mongodb_a_replica_serves_its_last_policy_and_a_new_one_is_not_ready()
     mongod.kill();
     let refused = old.root("DELETE", "/acl/r").send().expect(503).json();
     assert_eq!(refused["error"]["code"], "store_unavailable");
-    eventually("the policy's age is reported", || {
-        old.read("/status")["age_seconds"].as_f64() > Some(2.0)
-    });
+    eventually(|| old.read("/status")["age_seconds"].as_f64() > Some(2.0));
     assert!(
         old.read("/status")["store_error"]
             .as_str()
@@ -141,19 +133,13 @@ fn without_mongodb_a_replica_serves_its_last_policy_and_a_new_one_is_not_ready()
     assert_eq!(new.fetch(&ann, "/notes"), 503);
 
     mongod.start();
-    eventually("the new replica is ready", || {
-        new.admin.get("/readyz").send().status == 200
-    });
+    eventually(|| new.admin.get("/readyz").send().status == 200);
     assert_eq!(
         (new.fetch(&ann, "/orders"), new.fetch(&ann, "/notes")),
         (200, 200)
     );
-    eventually("the new replica takes writes", || {
-        new.root("DELETE", "/acl/r").send().status == 204
-    });
-    eventually("the old replica has caught up", || {
-        old.fetch(&ann, "/orders") == 403
-    });
+    eventually(|| new.root("DELETE", "/acl/r").send().status == 204);
+    eventually(|| old.fetch(&ann, "/orders") == 403);
     assert_eq!(old.read("/status")["store_error"], Value::Null);
 }
 
@@ -196,9 +182,7 @@ fn an_adopted_collection_is_followed_by_change_stream_and_by_polling() {
         )
         .run()
         .unwrap();
-        eventually("the edit is followed", || {
-            node.fetch(&ann, "/products") == 200
-        });
+        eventually(|| node.fetch(&ann, "/products") == 200);
         // As deep as MongoDB stores, which the driver reads by recursion.
         let deep = format!("mongo{}", ".a".repeat(175));
         acl.update_one(doc! {"_id": id}, doc! {"$set": {deep: 7}})
@@ -206,9 +190,7 @@ fn an_adopted_collection_is_followed_by_change_stream_and_by_polling() {
             .unwrap();
         node.gateway.stderr().wait_for("a stored record is broken");
         acl.delete_one(doc! {"_id": "new"}).run().unwrap();
-        eventually("the revocation is followed", || {
-            node.fetch(&ann, "/products") == 403
-        });
+        eventually(|| node.fetch(&ann, "/products") == 403);
         assert_eq!(node.fetch(&ann, "/orders"), 403);
 
         node.root("DELETE", &format!("/acl/{id}"))
@@ -259,7 +241,7 @@ fn a_batch_with_no_commit_means_nothing_and_a_restored_database_is_read_again() 
         .delete_one(doc! {"_id": 2})
         .run()
         .unwrap();
-    eventually("the replica goes back", || node.fetch(&ann, "/b") == 403);
+    eventually(|| node.fetch(&ann, "/b") == 403);
 
     node.import(json!({"acl": [rule("c", "/c")]}));
     let fresh = Node::on_store(&database.url());

@@ -1,11 +1,8 @@
 //! A gateway with a store and the admin API.
 
-use std::thread::sleep;
-use std::time::{Duration, Instant};
-
 use serde_json::{Value, json};
 
-use crate::support::{Client, Gateway, PATIENCE, Recorder, Request, Response, Setup, server, user};
+use crate::support::{Client, Gateway, Recorder, Request, Response, Setup, server, user};
 
 /// A gateway with an admin listener, before an upstream that answers everything.
 pub struct Node {
@@ -114,14 +111,6 @@ pub fn reader(id: &str, collection: &str) -> Value {
     json!({"_id": id, "capabilities": [{"id": "read", "op": "read", "path": format!("{collection}/{{...}}")}]})
 }
 
-pub fn allow(path: &str, action: &str) -> Value {
-    json!({"path": path, "action": action, "allow": true})
-}
-
-pub fn deny(path: &str, action: &str) -> Value {
-    json!({"path": path, "action": action, "allow": false})
-}
-
 /// One field of each item in a list.
 pub fn column(list: &Value, field: &str) -> Value {
     list.as_array()
@@ -146,16 +135,4 @@ pub fn assert_forbidden(response: Response, reason: &str) {
 #[track_caller]
 pub fn assert_invalid(response: Response, detail: &str) {
     assert_error(response, 400, "Invalid request", &[detail]);
-}
-
-#[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !holds() {
-        assert!(
-            Instant::now() < deadline,
-            "still not true after {PATIENCE:?}: {what}"
-        );
-        sleep(Duration::from_millis(20));
-    }
 }

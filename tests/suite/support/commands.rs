@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Gateway, Setup};
+use crate::support::Setup;
 
 pub const ANN: &str = r#"{"sub":"ann","roles":["user"]}"#;
 
@@ -34,12 +34,4 @@ pub fn json_of(setup: &Setup, args: &[&str]) -> Value {
     let outcome = setup.run(&[args, &["--json"]].concat());
     assert_eq!(outcome.code, 0, "{outcome:?}");
     serde_json::from_str(&outcome.stdout).unwrap()
-}
-
-/// The log's line for the request with this id.
-pub fn logged(gateway: &Gateway, id: &str) -> Value {
-    let line = gateway
-        .stdout()
-        .wait_for(&format!("\"request_id\":\"{id}\""));
-    serde_json::from_str(&line).unwrap()
 }

@@ -9,6 +9,7 @@ mod documents;
 mod gateway;
 pub mod json_api;
 pub mod operator;
+pub mod policies;
 pub mod property;
 pub mod proxy;
 mod recorder;
@@ -21,7 +22,7 @@ pub mod tls;
 mod token;
 mod wire;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub(crate) use backend::on_every_backend;
 pub use backend::{Backend, Kind, Params, mongo};
@@ -29,7 +30,8 @@ pub use client::{Client, Connection, Request, Response};
 pub use documents::{oid, plain};
 pub use gateway::{Gateway, Setup, docgate};
 pub use recorder::{Feed, Recorded, Recorder, Reply};
-pub use token::{ISSUER, SECRET, token, user};
+pub use token::{ISSUER, SECRET, ann, token, user};
+pub use wire::gzip;
 
 /// How long anything may take before its test fails. Generous, for busy machines.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -38,4 +40,14 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 pub fn server(variable: &str) -> String {
     std::env::var(variable)
         .unwrap_or_else(|_| panic!("{variable} is not set: run this test with scripts/test"))
+}
+
+/// Waits for a condition that nothing announces.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "not true within {PATIENCE:?}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }

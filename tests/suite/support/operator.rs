@@ -3,8 +3,6 @@
 use std::fs;
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
@@ -14,7 +12,9 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::{Value, json};
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::support::proxy::{Scene, open};
+use crate::support::eventually;
+use crate::support::policies::open;
+use crate::support::proxy::Scene;
 use crate::support::{Client, Gateway, PATIENCE, Recorder, Setup};
 
 /// A scene with a metrics listener, that notices changed files quickly.
@@ -54,15 +54,6 @@ pub fn metric(gateway: &Gateway, sample: &str) -> u64 {
     let start = format!("docgate_{sample} ");
     (text.lines().find_map(|line| line.strip_prefix(&start)))
         .map_or(0, |value| value.parse().unwrap())
-}
-
-#[track_caller]
-pub fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !holds() {
-        assert!(Instant::now() < deadline, "it never came true");
-        sleep(Duration::from_millis(10));
-    }
 }
 
 /// Makes a change, and waits for a reload with this result.

@@ -1,10 +1,11 @@
-//! A gateway before a recorder, and what its refusals must look like.
+//! A gateway before a recorder.
 
 use std::ops::Deref;
 
 use serde_json::{Value, json};
 
-use crate::support::{Gateway, Recorded, Recorder, Request, Response, Setup, user};
+use crate::support::refusal::{Refusal, assert_refusal};
+use crate::support::{Gateway, Recorded, Recorder, Request, Response, Setup};
 
 pub struct Scene {
     gateway: Gateway,
@@ -47,7 +48,7 @@ impl Scene {
 
     /// Sends a request that must get this refusal without anything reaching the upstream.
     #[track_caller]
-    pub fn refuses(&self, request: Request, refusal: Refusal) -> Response {
+    pub fn refuses(&self, request: Request, refusal: impl Into<Refusal>) -> Response {
         let before = self.upstream.requests().len();
         let response = request.send();
         assert_refusal(&response, refusal);
@@ -63,38 +64,4 @@ impl Deref for Scene {
     fn deref(&self) -> &Gateway {
         &self.gateway
     }
-}
-
-/// A status, a code and a message.
-pub type Refusal<'a> = (u16, &'a str, &'a str);
-
-pub const NO_RULE: Refusal = (403, "forbidden", "no rule allows this request");
-pub const NO_TOKEN: Refusal = (401, "no_token", "this request needs a bearer token");
-
-#[track_caller]
-pub fn assert_refusal(response: &Response, (status, code, message): Refusal) {
-    let request_id = response.header("x-request-id");
-    let error = json!({"error": {"message": message, "code": code, "request_id": request_id}});
-    assert_eq!((response.status, response.json()), (status, error));
-    assert_eq!(response.header("content-type"), Some("application/json"));
-}
-
-/// An ACL rule for the role `user`.
-pub fn rule(predicate: &str, mongo: Value) -> Value {
-    json!({"roles": ["user"], "predicate": predicate, "mongo": mongo})
-}
-
-/// Lets everyone do everything, with or without a token.
-pub fn open() -> Value {
-    public(json!({}))
-}
-
-/// Lets everyone in, under these limits.
-pub fn public(mongo: Value) -> Value {
-    json!({"roles": ["user", "$unauthenticated"], "predicate": "true", "mongo": mongo})
-}
-
-/// A token for `ann`, who has the role `user`.
-pub fn ann() -> String {
-    user("ann", &["user"])
 }

@@ -1,20 +1,32 @@
 //! The gateway's own errors, as the tests expect them.
 
+use std::borrow::Cow;
+
+use serde_json::json;
+
 use crate::support::Response;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     status: u16,
-    code: String,
-    message: String,
+    code: Cow<'static, str>,
+    pub message: Cow<'static, str>,
 }
 
 impl Refusal {
     pub fn new(status: u16, code: &str, message: &str) -> Self {
         Self {
             status,
-            code: code.into(),
-            message: message.into(),
+            code: code.to_owned().into(),
+            message: message.to_owned().into(),
+        }
+    }
+
+    pub const fn fixed(status: u16, code: &'static str, message: &'static str) -> Self {
+        Self {
+            status,
+            code: Cow::Borrowed(code),
+            message: Cow::Borrowed(message),
         }
     }
 
@@ -27,6 +39,26 @@ impl Refusal {
             _ => panic!("the gateway did not refuse: {response:?}"),
         }
     }
+}
+
+impl<M: AsRef<str>> From<(u16, &str, M)> for Refusal {
+    fn from((status, code, message): (u16, &str, M)) -> Self {
+        Self::new(status, code, message.as_ref())
+    }
+}
+
+/// Asserts the whole form of the answer.
+#[track_caller]
+pub fn assert_refusal(response: &Response, expected: impl Into<Refusal>) {
+    let Refusal {
+        status,
+        code,
+        message,
+    } = expected.into();
+    let request_id = response.header("x-request-id");
+    let error = json!({"error": {"message": message, "code": code, "request_id": request_id}});
+    assert_eq!((response.status, response.json()), (status, error));
+    assert_eq!(response.header("content-type"), Some("application/json"));
 }
 
 pub fn forbidden(message: &str) -> Refusal {

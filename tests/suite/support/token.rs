@@ -6,6 +6,11 @@ use serde_json::{Value, json};
 pub const ISSUER: &str = "https://id.test";
 pub const SECRET: &str = "a-test-secret-of-sixty-four-bytes-which-is-enough-even-for-HS512";
 
+/// A token for `ann`, who has the role `user`.
+pub fn ann() -> String {
+    user("ann", &["user"])
+}
+
 /// A token for the user `id` with these roles.
 pub fn user(id: &str, roles: &[&str]) -> String {
     token(json!({"sub": id, "roles": roles}))

@@ -130,3 +130,9 @@ fn read_line(stream: &mut impl BufRead) -> io::Result<Vec<u8>> {
         _ => Err(ErrorKind::UnexpectedEof.into()),
     }
 }
+
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
+    io::Write::write_all(&mut encoder, bytes).unwrap();
+    encoder.finish().unwrap()
+}

@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use crate::support::proxy::{Scene, ann, rule};
+use crate::support::ann;
+use crate::support::policies::rule;
+use crate::support::proxy::Scene;
 use crate::support::{Recorder, Reply};
 
 #[track_caller]

@@ -12,8 +12,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::{Builder, Runtime};
 use tokio_rustls::TlsAcceptor;
 
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::public;
+use crate::support::policies::public;
 use crate::support::tls::Authority;
 use crate::support::{Gateway, Setup};
 

@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use crate::support::eventually;
 use crate::support::operator::*;
-use crate::support::proxy::{assert_refusal, open};
+use crate::support::policies::open;
+use crate::support::refusal::assert_refusal;
 use crate::support::{Backend, Gateway, Kind, Recorder, Reply, Setup};
 
 const BROKE_OFF: (u16, &str, &str) = (

@@ -2,13 +2,13 @@
 
 use serde_json::json;
 
-use super::{anns, bobs, seed};
+use super::{anns, bobs, seeded};
 use crate::support::{Backend, Kind, oid, plain};
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn writes_by_id_need_the_current_etag() {
-    let (eve, path) = seeded();
+    let (eve, path) = seeded(Kind::Eve);
     let before = eve.snapshot();
     for method in ["PATCH", "PUT", "DELETE"] {
         let request = eve.direct.request(method, &path).json(json!({"qty": 1}));
@@ -26,7 +26,7 @@ fn writes_by_id_need_the_current_etag() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn the_method_override_header_is_obeyed() {
-    let (eve, _) = seeded();
+    let (eve, _) = seeded(Kind::Eve);
     let request = eve.direct.get("/orders");
     request
         .header("X-HTTP-Method-Override", "DELETE")
@@ -38,7 +38,7 @@ fn the_method_override_header_is_obeyed() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn where_also_takes_python() {
-    let (eve, _) = seeded();
+    let (eve, _) = seeded(Kind::Eve);
     let list = eve.direct.get("/orders").query("where", "pin>\"m\"").send();
     assert_eq!(eve.ids(&list), [oid(1)]);
 }
@@ -46,7 +46,7 @@ fn where_also_takes_python() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn where_refuses_regex_but_takes_expr() {
-    let (eve, _) = seeded();
+    let (eve, _) = seeded(Kind::Eve);
     let list = |filter| eve.direct.get("/orders").params(eve.filter(filter)).send();
     list(json!({"pin": {"$regex": "a"}})).expect(400);
     assert_eq!(
@@ -71,7 +71,7 @@ fn where_casts_strings_that_look_like_object_ids_or_dates() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn links_repeat_the_query() {
-    let (eve, _) = seeded();
+    let (eve, _) = seeded(Kind::Eve);
     let list = eve.direct.get("/orders").params(anns(&eve)).send().json();
     assert_eq!(
         list["_links"]["self"]["href"],
@@ -82,7 +82,7 @@ fn links_repeat_the_query() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn head_gives_the_filtered_total() {
-    let (eve, _) = seeded();
+    let (eve, _) = seeded(Kind::Eve);
     let response = eve.direct.head("/orders").params(anns(&eve)).send();
     assert_eq!(response.header("x-total-count"), Some("1"));
 }
@@ -90,7 +90,7 @@ fn head_gives_the_filtered_total() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn xml_is_served_on_request() {
-    let (eve, path) = seeded();
+    let (eve, path) = seeded(Kind::Eve);
     let response = eve
         .direct
         .get(path)
@@ -126,7 +126,7 @@ fn validation_tells_whether_a_referenced_document_exists() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn patch_takes_dotted_keys() {
-    let (eve, path) = seeded();
+    let (eve, path) = seeded(Kind::Eve);
     let patch = eve
         .direct
         .patch(path)
@@ -138,7 +138,7 @@ fn patch_takes_dotted_keys() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_put_of_the_whole_response_is_refused_for_its_bookkeeping() {
-    let (eve, path) = seeded();
+    let (eve, path) = seeded(Kind::Eve);
     let document = eve.direct.get(&path).send().json();
     let put = eve
         .direct
@@ -162,11 +162,4 @@ fn an_upload_comes_back_inside_the_document() {
         plain(&note),
         json!({"_id": id, "title": "t", "attachment": "YWJj"})
     );
-}
-
-/// Returns the path of Bob's order too.
-fn seeded() -> (Backend, String) {
-    let eve = Backend::fresh(Kind::Eve);
-    let [_, path] = seed(&eve);
-    (eve, path)
 }

@@ -5,13 +5,13 @@ mod features;
 
 use serde_json::json;
 
-use super::{anns, bobs, seed};
+use super::{anns, bobs, seed, seeded};
 use crate::support::{Backend, Kind, oid, plain};
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_path_has_many_spellings() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     for path in [
         format!("{path}/surplus"),
         format!("{path};x=1"),
@@ -29,7 +29,7 @@ fn a_path_has_many_spellings() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn id_type_changes_which_document_a_path_names() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     restheart
         .direct
         .get(path)
@@ -51,14 +51,14 @@ fn id_type_changes_which_document_a_path_names() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn head_is_not_allowed() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     restheart.direct.head(path).send().expect(405);
 }
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn json_is_read_leniently() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let patch = restheart.direct.patch(path);
     patch
         .json("{qty: 1 'qty': 2} and the rest")
@@ -74,7 +74,7 @@ fn json_is_read_leniently() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn form_values_are_read_as_json() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let form = [("pin", "007"), ("$set", "{owner: 'cy'}")];
     restheart.direct.patch(path).form(&form).send().expect(200);
     let expected = json!({"_id": oid(2), "owner": "cy", "item": "tea", "pin": 7});
@@ -84,7 +84,7 @@ fn form_values_are_read_as_json() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_filter_may_not_be_empty_and_a_bulk_write_needs_one() {
-    let (restheart, _) = seeded();
+    let (restheart, _) = seeded(Kind::Restheart);
     restheart
         .direct
         .get("/orders")
@@ -98,7 +98,7 @@ fn a_filter_may_not_be_empty_and_a_bulk_write_needs_one() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn keys_can_copy_a_field_under_another_name() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let copy = restheart
         .direct
         .get(path)
@@ -112,7 +112,7 @@ fn keys_can_copy_a_field_under_another_name() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn sort_by_beats_sort_and_shardkey_is_another_filter() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let list = restheart.direct.get("/orders?sort=pin&sort_by=-pin").send();
     assert_eq!(restheart.documents(&list)[0]["pin"], "z");
     for (pin, status) in [("a", 200), ("b", 404)] {
@@ -127,7 +127,7 @@ fn sort_by_beats_sort_and_shardkey_is_another_filter() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn rep_changes_the_envelope_and_full_hal_repeats_the_filter() {
-    let (restheart, _) = seeded();
+    let (restheart, _) = seeded(Kind::Restheart);
     let anns_order = json!([restheart.stored("orders")[0]]);
     let list = |query| {
         let request = restheart.direct.get(format!("/orders?count&{query}"));
@@ -150,7 +150,7 @@ fn rep_changes_the_envelope_and_full_hal_repeats_the_filter() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn shell_mode_is_not_json() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let text = restheart
         .direct
         .get(path)
@@ -166,7 +166,7 @@ fn shell_mode_is_not_json() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn etags_are_unquoted_and_a_wrong_one_undoes_the_write() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let before = restheart.snapshot();
     let read = restheart.direct.get(&path).send();
     let etag = read.header("etag").unwrap();
@@ -197,7 +197,7 @@ fn etags_are_unquoted_and_a_wrong_one_undoes_the_write() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_bulk_patch_applies_the_filter_and_keeps_the_etag() {
-    let (restheart, _) = seeded();
+    let (restheart, _) = seeded(Kind::Restheart);
     let mut expected = restheart.snapshot();
     expected["orders"][0]["qty"] = 1.into();
     let patch = restheart.direct.patch("/orders/*").params(anns(&restheart));
@@ -229,7 +229,7 @@ fn a_bulk_post_goes_on_after_a_clash() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_write_mode_turns_post_into_a_replace() {
-    let (restheart, _) = seeded();
+    let (restheart, _) = seeded(Kind::Restheart);
     let post = |target| {
         restheart
             .direct
@@ -277,7 +277,7 @@ fn an_upsert_creates_whatever_the_filter() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_plain_key_beats_set_and_an_array_is_a_pipeline() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let patch = |body| restheart.direct.patch(&path).json(body).send().expect(200);
     patch(json!({"owner": "cy", "$set": {"owner": "di"}}));
     assert_eq!(bobs(&restheart)["owner"], "cy");
@@ -288,7 +288,7 @@ fn a_plain_key_beats_set_and_an_array_is_a_pipeline() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn dotted_keys_and_current_date_overwrite_plain_keys() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let put = |body| restheart.direct.put(&path).json(body).send().expect(200);
     put(json!({"owner.": "cy", "owner": "bob"}));
     assert_eq!(bobs(&restheart)["owner"], "cy");
@@ -299,7 +299,7 @@ fn dotted_keys_and_current_date_overwrite_plain_keys() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn errors_repeat_what_mongodb_says_of_a_stored_document() {
-    let (restheart, path) = seeded();
+    let (restheart, path) = seeded(Kind::Restheart);
     let patch = restheart
         .direct
         .patch(path)
@@ -357,7 +357,7 @@ fn a_filter_hides_a_files_metadata_but_not_its_content() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn deleting_a_collection_ignores_the_filter() {
-    let (restheart, _) = seeded();
+    let (restheart, _) = seeded(Kind::Restheart);
     let delete = restheart.direct.delete("/orders").params(anns(&restheart));
     let refused = delete.clone().send().expect(409);
     delete
@@ -366,11 +366,4 @@ fn deleting_a_collection_ignores_the_filter() {
         .expect(204);
     assert_eq!(restheart.snapshot().get("orders"), None);
     restheart.direct.get("/orders").send().expect(404);
-}
-
-/// Returns the path of Bob's order too.
-fn seeded() -> (Backend, String) {
-    let restheart = Backend::fresh(Kind::Restheart);
-    let [_, path] = seed(&restheart);
-    (restheart, path)
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{anns, bobs, seed};
+use super::{anns, bobs, seeded};
 use crate::support::{Backend, Kind, oid, plain};
 
 const ORDERS: &str = "/api/v1/orders";
@@ -10,7 +10,7 @@ const ORDERS: &str = "/api/v1/orders";
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn post_by_id_updates_and_returns_the_whole_document() {
-    let (restify, path) = seeded();
+    let (restify, path) = seeded(Kind::Restify);
     let post = restify.direct.post(path).params(anns(&restify));
     let response = post.query("select", "qty").json(json!({"qty": 1})).send();
     let expected = json!({"_id": oid(2), "owner": "bob", "item": "tea", "pin": "a", "qty": 1});
@@ -21,7 +21,7 @@ fn post_by_id_updates_and_returns_the_whole_document() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn if_match_is_ignored() {
-    let (restify, path) = seeded();
+    let (restify, path) = seeded(Kind::Restify);
     let patch = restify.direct.patch(path).header("If-Match", "\"stale\"");
     patch.json(json!({"qty": 1})).send().expect(200);
     assert_eq!(bobs(&restify)["qty"], 1);
@@ -30,7 +30,7 @@ fn if_match_is_ignored() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn paths_match_in_any_case_and_with_a_trailing_slash() {
-    let (restify, _) = seeded();
+    let (restify, _) = seeded(Kind::Restify);
     let count = restify.direct.get("/API/V1/Orders/COUNT/").send();
     assert_eq!(restify.total(&count), 2);
 }
@@ -38,7 +38,7 @@ fn paths_match_in_any_case_and_with_a_trailing_slash() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_filter_may_be_written_with_brackets() {
-    let (restify, _) = seeded();
+    let (restify, _) = seeded(Kind::Restify);
     let list = restify
         .direct
         .get(format!("{ORDERS}?query[pin][$gt]=m"))
@@ -49,7 +49,7 @@ fn a_filter_may_be_written_with_brackets() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn parameters_after_the_thousandth_are_dropped() {
-    let (restify, _) = seeded();
+    let (restify, _) = seeded(Kind::Restify);
     let padded = format!("{ORDERS}?{}x", "x&".repeat(999));
     let list = restify.direct.get(padded).params(anns(&restify)).send();
     assert_eq!(restify.ids(&list), [oid(1), oid(2)]);
@@ -58,7 +58,7 @@ fn parameters_after_the_thousandth_are_dropped() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_list_in_a_filter_means_any_of_its_values() {
-    let (restify, _) = seeded();
+    let (restify, _) = seeded(Kind::Restify);
     let filter = restify.filter(json!({"owner": ["ann", "bob"]}));
     let list = restify.direct.get(ORDERS).params(filter).send();
     assert_eq!(restify.ids(&list), [oid(1), oid(2)]);
@@ -67,7 +67,7 @@ fn a_list_in_a_filter_means_any_of_its_values() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn filters_and_bodies_are_cast_to_the_schema() {
-    let (restify, path) = seeded();
+    let (restify, path) = seeded(Kind::Restify);
     let patch = restify.direct.patch(path);
     patch
         .json(json!({"owner": 7, "qty": "2", "tags": "a"}))
@@ -86,7 +86,7 @@ fn filters_and_bodies_are_cast_to_the_schema() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn distinct_returns_raw_values() {
-    let (restify, path) = seeded();
+    let (restify, path) = seeded(Kind::Restify);
     let distinct = |path| {
         restify
             .direct
@@ -121,7 +121,7 @@ fn shallow_is_another_view_of_a_document() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn populate_joins_another_collection_on_writes_too() {
-    let (restify, path) = seeded();
+    let (restify, path) = seeded(Kind::Restify);
     let customer = json!({"_id": oid(9), "secret": "s"});
     restify.seed("customers", json!([customer]));
     let patch = restify
@@ -137,7 +137,7 @@ fn populate_joins_another_collection_on_writes_too() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn dotted_keys_reach_nested_fields() {
-    let (restify, path) = seeded();
+    let (restify, path) = seeded(Kind::Restify);
     let patch = restify.direct.patch(path).json(json!({"profile.pin": "1"}));
     patch.send().expect(200);
     assert_eq!(bobs(&restify)["profile"], json!({"pin": "1"}));
@@ -146,7 +146,7 @@ fn dotted_keys_reach_nested_fields() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_form_passes_if_its_content_type_mentions_json() {
-    let (restify, path) = seeded();
+    let (restify, path) = seeded(Kind::Restify);
     let content_type = "application/x-www-form-urlencoded; x=\"application/json\"";
     let patch = restify
         .direct
@@ -168,11 +168,4 @@ fn the_login_handler_returns_the_whole_user() {
     };
     assert_eq!(plain(&login("ann").expect(200).json()), ann);
     login("bob").expect(401);
-}
-
-/// Returns the path of Bob's order too.
-fn seeded() -> (Backend, String) {
-    let restify = Backend::fresh(Kind::Restify);
-    let [_, path] = seed(&restify);
-    (restify, path)
 }

@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::item;
-use crate::support::proxy::{Scene, ann, rule};
+use crate::support::ann;
+use crate::support::policies::rule;
+use crate::support::proxy::Scene;
 use crate::support::{Backend, Gateway, Kind, Recorder, Reply, oid, on_every_backend};
 
 on_every_backend!(a_304_confirms_only_the_same_view);

@@ -2,7 +2,9 @@
 
 use serde_json::{Value, json};
 
-use crate::support::proxy::{Scene, ann, open, public};
+use crate::support::ann;
+use crate::support::policies::{open, public};
+use crate::support::proxy::Scene;
 use crate::support::{Recorder, Reply, Response, Setup};
 
 const PUBLIC: &str = "public, max-age=60, s-maxage=600";

@@ -10,7 +10,8 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::{Shop, each_gets_their_own_view, item, view};
-use crate::support::proxy::{ann, rule};
+use crate::support::ann;
+use crate::support::policies::rule;
 use crate::support::{Client, Gateway, PATIENCE, Recorder, Reply, Setup, plain, server, user};
 
 #[test]

@@ -4,6 +4,7 @@ use mongodb::bson::{Document, doc};
 use serde_json::{Value, json};
 
 use super::{UUID, seed, site, typed_backend};
+use crate::support::policies::users_under;
 use crate::support::stack::on_backend;
 use crate::support::{Backend, Gateway, Recorder, oid, on_every_backend, token};
 
@@ -17,10 +18,6 @@ on_backend!(restheart, Restheart: a_claim_finds_a_uuid_a_long_and_a_date);
 on_backend!(eve, Eve: an_index_serves_an_owner_filter);
 
 const TYPES: &str = "owner = 'objectId', _owner_id = 'objectId', watchers = ['objectId']";
-
-fn acl(mongo: Value) -> Value {
-    json!({"acl": [{"roles": ["user"], "predicate": "true", "mongo": mongo}]})
-}
 
 fn routes(path: &str) -> Value {
     json!({"roles": [{"_id": "user", "permissions": [
@@ -36,7 +33,7 @@ fn an_owner_filter_finds_object_ids_in_every_model(backend: Backend) {
         "conditions": {"watchers": {"$in": ["$CURRENT_USER"]}},
     });
     for policy in [
-        acl(json!({"readFilter": {"owner": "@user._id"}})),
+        users_under(json!({"readFilter": {"owner": "@user._id"}})),
         routes("/models/tasks/*"),
         json!({"models": {"tasks": {"owner": "r"}}}),
         json!({"permissions": [permission]}),
@@ -57,7 +54,7 @@ fn a_stamp_is_stored_as_the_declared_type(backend: Backend) {
     let [ann, bob] = [1, 2].map(|number| json!({"$oid": oid(number)}));
     for (policy, field, expected) in [
         (
-            acl(json!({"mergeRequest": stamps})),
+            users_under(json!({"mergeRequest": stamps})),
             "watchers",
             json!([ann, bob]),
         ),
@@ -81,7 +78,7 @@ fn a_stamp_is_stored_as_the_declared_type(backend: Backend) {
 
 fn a_caller_whose_id_does_not_fit_is_refused(backend: Backend) {
     let mongo = json!({"readFilter": {"owner": {"$ne": "@user._id"}}, "mergeRequest": {"owner": "@user._id"}});
-    let site = site(typed_backend(backend.kind), TYPES, acl(mongo));
+    let site = site(typed_backend(backend.kind), TYPES, users_under(mongo));
     let ann = site.user("ann", &["user"]);
     ann.get("tasks").send().expect(403);
     site.unchanged_by(ann.post("tasks", json!({"title": "a"})))
@@ -103,7 +100,7 @@ fn a_rule_for_all_collections_is_cast_for_each(backend: Backend) {
 
 fn a_claim_finds_a_uuid_a_long_and_a_date(backend: Backend) {
     let values = json!({"key": "@user.key", "org": "@user.org", "day": "@user.day"});
-    let policy = acl(json!({"readFilter": values, "mergeRequest": values}));
+    let policy = users_under(json!({"readFilter": values, "mergeRequest": values}));
     let types = "key = 'uuid', org = 'long', day = 'date'";
     let site = site(typed_backend(backend.kind), types, policy);
     let claims = json!({"key": UUID, "org": "7", "day": "1970-01-02"});
@@ -121,7 +118,7 @@ fn a_claim_finds_a_uuid_a_long_and_a_date(backend: Backend) {
 
 fn an_index_serves_an_owner_filter(backend: Backend) {
     for (owner, rows) in [(json!("@user._id"), 1), (json!({"$in": "@user.team"}), 15)] {
-        let policy = acl(json!({"readFilter": {"owner": owner}}));
+        let policy = users_under(json!({"readFilter": {"owner": owner}}));
         let site = site(typed_backend(backend.kind), TYPES, policy);
         let tasks = (1..=200).map(|number| json!({"owner": {"$oid": oid(number)}}));
         seed(&site, "tasks", tasks.collect());
@@ -164,7 +161,7 @@ fn fifteen_declared_ids_fit_in_gunicorns_request_line() {
         );
         let gateway = Gateway::with_policy(
             &upstream,
-            acl(json!({"readFilter": {"owner": {"$in": "@user.team"}}})),
+            users_under(json!({"readFilter": {"owner": {"$in": "@user.team"}}})),
         );
         let team = Vec::from_iter((1..=15).map(oid));
         let ann = token(json!({"sub": oid(1), "roles": ["user"], "team": team}));

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::cases::{Case, JSON, Sender, Settings};
 use crate::support::admin::{admin_of, root, with_admin};
-use crate::support::commands::{json_of, logged};
+use crate::support::commands::json_of;
+use crate::support::operator::logged;
 use crate::support::{Client, Gateway, Recorded, Recorder, Reply, Setup};
 
 /// `replay` names no more requests of one group.

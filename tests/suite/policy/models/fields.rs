@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::routes::seeded;
-use super::{allow, filtered, user_role};
+use crate::support::policies::{allow, filtered, user_role};
 use crate::support::refusal::{hidden_field, unwritable};
 use crate::support::shop::ann;
 use crate::support::stack::{Site, on_backend};

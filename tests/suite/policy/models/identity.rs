@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::allow;
 use crate::support::json_api::Api;
+use crate::support::policies::allow;
 use crate::support::{Setup, token, user};
 
 #[test]

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{allow, deny, filtered};
+use crate::support::policies::{allow, deny, filtered};
 use crate::support::refusal::{forbidden, no_rule, not_found};
 use crate::support::shop::{order, stored};
 use crate::support::stack::{Site, Visitor};

@@ -2,8 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{allow, deny, user_role};
+use crate::support::ann;
 use crate::support::json_api::Api;
+use crate::support::policies::{allow, deny, user_role};
 use crate::support::user;
 
 #[test]
@@ -106,8 +107,4 @@ fn scopes_say_who_holds_a_role_without_being_given_it() {
     ] {
         api.assert_access(&admin, &["GET /", "DELETE /bots/1"], &[]);
     }
-}
-
-fn ann() -> String {
-    user("ann", &["user"])
 }

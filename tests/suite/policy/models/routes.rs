@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{allow, deny, filtered, user_role};
+use crate::support::policies::{allow, deny, filtered, user_role};
 use crate::support::refusal::{
     given_away, no_rule, no_token, not_creatable, not_found, unwritable,
 };

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::routes::seeded;
-use super::{allow, filtered};
+use crate::support::policies::{allow, filtered};
 use crate::support::refusal::{no_rule, not_found, unwritable};
 use crate::support::stack::{Site, Visitor};
 use crate::support::{Backend, on_every_backend};

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{Scene, root, warned};
+use super::warned;
+use crate::support::admin::{Node, root};
 use crate::support::commands::{json_of, offline};
 use crate::support::{Recorder, Setup, user};
 
@@ -64,13 +65,13 @@ fn check_and_serve_warn_where_the_orders_differ_until_one_is_given() {
 
 #[test]
 fn serve_warns_of_stored_rules_that_a_collection_would_reverse() {
-    let scene = Scene::start(json!({"acl": []}), |setup| setup);
-    scene.import(
+    let node = Node::with(json!({"acl": []}), |setup| setup);
+    node.import(
         json!({"acl": [rule("a", "user", 1, json!({})), rule("b", "user", 2, filter("b"))]}),
     );
     let warning = "RESTHeart would take `b` because it tries a collection by descending priority";
-    scene.gateway.stderr().wait_for(warning);
-    assert_eq!(scene.list(&["user"]), json!({}));
+    node.gateway.stderr().wait_for(warning);
+    assert_eq!(node.list(&["user"]), json!({}));
 }
 
 #[test]
@@ -80,14 +81,14 @@ fn the_tokens_roles_come_before_assigned_ones_and_a_title_ranks_as_its_id() {
         "roles": [{"_id": "c", "title": "Clerk"}],
         "users": [{"_id": "ann", "roles": ["b", "a"]}],
     });
-    let scene = Scene::start(policy, as_restheart);
+    let node = Node::with(policy, as_restheart);
     for (roles, winner) in [
         (&[][..], "b"),
         (&["a"], "a"),
         (&["c", "a"], "c"),
         (&["a", "c", "a"], "a"),
     ] {
-        assert_eq!(scene.list(roles), json!({"by": winner}), "{roles:?}");
+        assert_eq!(node.list(roles), json!({"by": winner}), "{roles:?}");
     }
 }
 
@@ -154,8 +155,8 @@ fn explain_lists_the_rules_in_the_callers_order_and_says_which_is_passed_over() 
 fn many_rules_that_never_meet_raise_no_alarm() {
     let on_own_path = |n| json!({"roles": [format!("r{n}")], "predicate": format!("path-prefix('/api/c{n}')"), "mongo": filter(&format!("{n}"))});
     let rules: Value = (0..1000).map(on_own_path).collect();
-    let scene = Scene::start(json!({"acl": rules}), |setup| setup);
-    assert!(!scene.gateway.stderr().text().contains("acl-order"));
+    let node = Node::with(json!({"acl": rules}), |setup| setup);
+    assert!(!node.gateway.stderr().text().contains("acl-order"));
 }
 
 #[test]
@@ -164,7 +165,7 @@ fn an_export_keeps_the_stores_order_and_an_import_may_not_reverse_a_files() {
         rule("low", "user", 1, json!({})),
         rule("high", "user", 2, filter("high"))
     ]);
-    let stored = Scene::start(json!({"acl": []}), as_restheart);
+    let stored = Node::with(json!({"acl": []}), as_restheart);
     let import = stored
         .admin
         .post("/import")
@@ -178,7 +179,7 @@ fn an_export_keeps_the_stores_order_and_an_import_may_not_reverse_a_files() {
     let export = stored.admin.get("/export").bearer(&root()).send().json();
     stored.import(export.clone());
     assert_eq!(
-        Scene::start(export, as_restheart).list(&["user"]),
+        Node::with(export, as_restheart).list(&["user"]),
         json!({"by": "high"})
     );
 }

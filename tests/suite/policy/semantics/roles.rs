@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{Scene, warned};
+use super::warned;
+use crate::support::admin::Node;
 use crate::support::commands::{offline, rule};
 use crate::support::{Setup, token, user};
 
@@ -13,8 +14,8 @@ fn with(setting: Option<bool>, key: &'static str) -> impl FnOnce(Setup) -> Setup
     }
 }
 
-fn scene(setting: Option<bool>, rules: &[Value]) -> Scene {
-    Scene::start(
+fn node(setting: Option<bool>, rules: &[Value]) -> Node {
+    Node::with(
         json!({"acl": rules}),
         with(setting, "policy.roles_variable"),
     )
@@ -36,16 +37,16 @@ fn a_ban_on_a_role_holds_unless_the_variable_is_turned_off() {
         (Some(true), json!(403)),
         (Some(false), json!({})),
     ] {
-        let scene = scene(setting, &rules);
-        assert_eq!(scene.list(&["user", "banned"]), banned, "{setting:?}");
-        assert_eq!(scene.list(&["user"]), json!({}));
+        let node = node(setting, &rules);
+        assert_eq!(node.list(&["user", "banned"]), banned, "{setting:?}");
+        assert_eq!(node.list(&["user"]), json!({}));
     }
 }
 
 #[test]
 fn a_grant_by_the_roles_variable_waits_for_the_setting() {
     let rules = [open("staff", 1, "in(value='staff', array=@roles)")];
-    let unset = scene(None, &rules);
+    let unset = node(None, &rules);
     let refused = unset
         .gateway
         .get("/orders")
@@ -59,7 +60,7 @@ fn a_grant_by_the_roles_variable_waits_for_the_setting() {
     );
     unset.gateway.stderr().wait_for("[roles-variable]");
 
-    let set = scene(Some(true), &rules);
+    let set = node(Some(true), &rules);
     assert_eq!(set.list(&["user", "staff"]), json!({}));
     assert_eq!(set.list(&["user"]), 403);
 }
@@ -95,13 +96,9 @@ fn without_the_setting_a_request_gets_the_lesser_of_both_readings() {
             &first,
         ),
     ] {
+        assert_eq!(node(None, &rules).list(&["user", "x"]), *unset, "{rules:?}");
         assert_eq!(
-            scene(None, &rules).list(&["user", "x"]),
-            *unset,
-            "{rules:?}"
-        );
-        assert_eq!(
-            scene(Some(true), &rules).list(&["user", "x"]),
+            node(Some(true), &rules).list(&["user", "x"]),
             *set,
             "{rules:?}"
         );
@@ -113,15 +110,15 @@ fn filters_take_the_roles_variable_where_it_was_never_text_or_once_it_is_set() {
     let reading = |filter| [rule("own", 1, "true", json!({"readFilter": filter}))];
     let among = reading(json!({"team": {"$in": "@roles"}}));
     assert_eq!(
-        scene(None, &among).list(&["user"]),
+        node(None, &among).list(&["user"]),
         json!({"team": {"$in": ["user"]}})
     );
     let equal = reading(json!({"teams": "@roles"}));
     assert_eq!(
-        scene(None, &equal).list(&["user"]),
+        node(None, &equal).list(&["user"]),
         json!({"teams": "@roles"})
     );
-    let set = scene(Some(true), &equal).list(&["user"]);
+    let set = node(Some(true), &equal).list(&["user"]);
     assert!(
         [json!(["user"]), json!({"$eq": ["user"]})].contains(&set["teams"]),
         "{set}"
@@ -148,12 +145,12 @@ fn an_unknown_variable_is_undecided_and_leads_to_no_broader_rule() {
         ("exists(@subscription.plan)", "@subscription.plan"),
     ] {
         let rules = [filtered("first", 1, predicate), open("second", 2, "true")];
-        let scene = scene(None, &rules);
-        assert_eq!(scene.list(&["user"]), 403, "{predicate}");
+        let node = node(None, &rules);
+        assert_eq!(node.list(&["user"]), 403, "{predicate}");
         let warning = format!(
             "rule `first` tests `{word}`, which is no known variable, so that test is undecided"
         );
-        scene.gateway.stderr().wait_for(&warning);
+        node.gateway.stderr().wait_for(&warning);
         assert_eq!(
             warned(&offline("eve", json!({"acl": rules})), "unknown-variable"),
             [warning]
@@ -192,9 +189,9 @@ fn quoted_words_and_mail_domains_stay_text() {
         "equals(@user.email, ann@example.com)",
     ] {
         let rules = [open("r", 1, predicate)];
-        let scene = scene(None, &rules);
+        let node = node(None, &rules);
         let list = |email, handle| {
-            scene.list_with(&token(
+            node.list_with(&token(
                 json!({"roles": ["user"], "email": email, "handle": handle}),
             ))
         };
@@ -217,21 +214,21 @@ fn a_string_of_roles_is_split_with_one_warning_until_the_setting_is_given() {
         (Some(true), "admin", 0),
         (Some(false), "printer admin", 0),
     ] {
-        let scene = Scene::start(json!({"acl": rules}), with(setting, "issuer.split_roles"));
-        let list = |sub, roles: Value| scene.list_with(&token(json!({"sub": sub, "roles": roles})));
+        let node = Node::with(json!({"acl": rules}), with(setting, "issuer.split_roles"));
+        let list = |sub, roles: Value| node.list_with(&token(json!({"sub": sub, "roles": roles})));
         assert_eq!(list("ann", json!("admin")), json!({"as": "admin"}));
         assert_eq!(
             list("ann", json!(["printer admin"])),
             json!({"as": "printer admin"})
         );
-        assert!(!scene.gateway.stderr().text().contains("split_roles"));
+        assert!(!node.gateway.stderr().text().contains("split_roles"));
         for sub in ["ann", "bob"] {
             assert_eq!(list(sub, json!("printer admin")), json!({"as": role}));
         }
         // A later line shows that all the earlier ones have been read.
-        scene.import(json!({"acl": [open("last", 1, "exists(@last)")]}));
-        scene.gateway.stderr().wait_for("`@last`");
-        let log = scene.gateway.stderr().text();
+        node.import(json!({"acl": [open("last", 1, "exists(@last)")]}));
+        node.gateway.stderr().wait_for("`@last`");
+        let log = node.gateway.stderr().text();
         let lines: Vec<_> = log
             .lines()
             .filter(|line| line.contains("split_roles"))

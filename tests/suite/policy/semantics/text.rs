@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{Scene, admin_of, root, warned, with_admin};
+use super::warned;
+use crate::support::admin::{Node, admin_of, root, with_admin};
 use crate::support::commands::offline;
 use crate::support::{Backend, Kind, Setup, user};
 
@@ -110,18 +111,17 @@ fn check_warns_where_the_meanings_differ_until_one_is_set() {
 
 #[test]
 fn serve_warns_of_a_stored_permission_once() {
-    let scene = Scene::start(json!({"acl": []}), |setup| setup);
+    let node = Node::with(json!({"acl": []}), |setup| setup);
     for role in ["first", "second"] {
-        scene.import(json!({"permissions": [reading(role, json!({"like": "a"}))]}));
-        let line = scene
+        node.import(json!({"permissions": [reading(role, json!({"like": "a"}))]}));
+        let line = node
             .gateway
             .stderr()
             .wait_for(&format!("`permissions/{role}`"));
         assert!(line.contains("text_operators"), "{line}");
     }
     assert_eq!(
-        scene
-            .gateway
+        node.gateway
             .stderr()
             .text()
             .matches("`permissions/first`")
