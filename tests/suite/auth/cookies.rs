@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Site, WRONG_ISSUER, setup};
+use super::{Verifier, WRONG_ISSUER, setup};
 use crate::support::refusal::assert_refusal;
 use crate::support::{ISSUER, Recorder, Reply, Response, SECRET, token, user};
 
@@ -13,36 +13,36 @@ const SITE: &str = "Sec-Fetch-Site";
 
 #[test]
 fn the_configured_cookie_identifies_the_caller() {
-    let (site, ann) = (Site::start(&table()), user("ann", &["user"]));
+    let (verifier, ann) = (Verifier::start(&table()), user("ann", &["user"]));
     for lines in [
         vec![format!("session={ann}")],
         vec![format!("a=1; session={ann};b=é=; flag")],
         vec![format!("session=\"{ann}\"")],
         vec!["a=1".into(), format!("session=; session={ann}")],
     ] {
-        read(&site, "/orders", &lines).expect(200);
-        assert_eq!(site.forwarded("x-docgate-user").unwrap(), "ann");
+        read(&verifier, "/orders", &lines).expect(200);
+        assert_eq!(verifier.forwarded("x-docgate-user").unwrap(), "ann");
     }
 }
 
 #[test]
 fn other_cookies_and_an_empty_one_leave_the_caller_anonymous() {
-    let (site, ann) = (Site::start(&table()), user("ann", &["user"]));
+    let (verifier, ann) = (Verifier::start(&table()), user("ann", &["user"]));
     for line in [
         format!("Session={ann}"),
         format!("my_session={ann}; session2={ann}"),
         format!("a=session={ann}"),
         "session=".into(),
     ] {
-        read(&site, "/public", &[line]).expect(200);
-        assert_eq!(site.forwarded("x-docgate-user"), None);
+        read(&verifier, "/public", &[line]).expect(200);
+        assert_eq!(verifier.forwarded("x-docgate-user"), None);
     }
 }
 
 #[test]
 fn a_bad_or_repeated_cookie_is_refused_and_never_anonymous() {
     const REPEATED: &str = "the request has more than one token cookie";
-    let site = Site::start(&table());
+    let verifier = Verifier::start(&table());
     let [ann, bob] = ["ann", "bob"].map(|id| format!("session={}", user(id, &["user"])));
     let expired = format!("session={}", token(json!({"exp": 1})));
     for (lines, message) in [
@@ -50,23 +50,26 @@ fn a_bad_or_repeated_cookie_is_refused_and_never_anonymous() {
         (vec![format!("{ann}; {bob}")], REPEATED),
         (vec![ann.clone(), ann], REPEATED),
     ] {
-        assert_refusal(&read(&site, "/public", &lines), (401, "bad_token", message));
+        assert_refusal(
+            &read(&verifier, "/public", &lines),
+            (401, "bad_token", message),
+        );
     }
-    assert_eq!(site.api.requests().len(), 0);
+    assert_eq!(verifier.api.requests().len(), 0);
 }
 
 #[test]
 fn the_authorization_header_wins_and_needs_no_proof_of_origin() {
-    let site = Site::start(&table());
+    let verifier = Verifier::start(&table());
     let cookie = format!("session={}", user("ann", &["user"]));
-    let post = || site.post("/orders").header("Cookie", &cookie);
+    let post = || verifier.post("/orders").header("Cookie", &cookie);
     let bob = user("bob", &["user"]);
     post()
         .bearer(&bob)
         .header("Origin", OTHER)
         .send()
         .expect(200);
-    assert_eq!(site.forwarded("x-docgate-user").unwrap(), "bob");
+    assert_eq!(verifier.forwarded("x-docgate-user").unwrap(), "bob");
     post()
         .bearer("junk")
         .header("Origin", APP)
@@ -80,19 +83,19 @@ fn a_cookie_serves_only_the_issuer_that_names_it() {
         "[[issuer]]\nissuer = 'b'\nsecret = '{SECRET}'\n\
          [[issuer]]\nissuer = 'c'\nsecret = '{SECRET}'\ncookie = 'other'\n"
     );
-    let site = Site::start(&(table() + &others));
+    let verifier = Verifier::start(&(table() + &others));
     let [b, c] = ["b", "c"].map(|iss| token(json!({"iss": iss, "sub": "ann", "roles": "user"})));
-    read(&site, "/orders", &[format!("other={c}")]).expect(200);
+    read(&verifier, "/orders", &[format!("other={c}")]).expect(200);
     for token in [b, c] {
-        site.caller(&token);
-        let response = read(&site, "/orders", &[format!("session={token}")]);
+        verifier.caller(&token);
+        let response = read(&verifier, "/orders", &[format!("session={token}")]);
         assert_refusal(&response, (401, "bad_token", WRONG_ISSUER));
     }
 }
 
 #[test]
 fn a_write_needs_proof_that_it_comes_from_a_trusted_origin() {
-    let site = Site::start(&table());
+    let verifier = Verifier::start(&table());
     let own = "https://api.shop.test";
     for method in ["POST", "PUT", "PATCH", "DELETE", "PURGE"] {
         for proof in [
@@ -100,7 +103,7 @@ fn a_write_needs_proof_that_it_comes_from_a_trusted_origin() {
             &[("Origin", own)],
             &[("Origin", APP), (SITE, "same-site")],
         ] {
-            send(&site, method, proof).expect(200);
+            send(&verifier, method, proof).expect(200);
         }
         for claim in [
             &[][..],
@@ -116,49 +119,54 @@ fn a_write_needs_proof_that_it_comes_from_a_trusted_origin() {
             &[("Origin", APP), ("Origin", OTHER)],
             &[("Origin", OTHER), ("X-Forwarded-Host", "other.test")],
         ] {
-            assert_cross_site(&site, method, claim);
+            assert_cross_site(&verifier, method, claim);
         }
     }
 }
 
 #[test]
 fn plain_http_counts_as_the_same_origin_on_loopback() {
-    let site = Site::start(&table());
+    let verifier = Verifier::start(&table());
     let cookie = format!("session={}", user("ann", &["user"]));
-    let request = site.post("/orders").header("Cookie", &cookie);
-    request.header("Origin", &site.url()).send().expect(200);
+    let request = verifier.post("/orders").header("Cookie", &cookie);
+    request.header("Origin", &verifier.url()).send().expect(200);
 }
 
 #[test]
 fn a_websocket_or_a_script_of_another_site_cannot_read_with_the_cookie() {
-    let site = Site::start(&table());
+    let verifier = Verifier::start(&table());
     let upgrade = [("Connection", "Upgrade"), ("Upgrade", "websocket")];
-    assert_cross_site(&site, "GET", &upgrade);
-    assert_cross_site(&site, "GET", &[upgrade[0], upgrade[1], ("Origin", OTHER)]);
-    assert_cross_site(&site, "GET", &[("Origin", OTHER), (SITE, "cross-site")]);
-    send(&site, "GET", &[upgrade[0], upgrade[1], ("Origin", APP)]).expect(200);
-    send(&site, "GET", &[("Origin", APP), (SITE, "same-site")]).expect(200);
+    assert_cross_site(&verifier, "GET", &upgrade);
+    assert_cross_site(
+        &verifier,
+        "GET",
+        &[upgrade[0], upgrade[1], ("Origin", OTHER)],
+    );
+    assert_cross_site(&verifier, "GET", &[("Origin", OTHER), (SITE, "cross-site")]);
+    send(&verifier, "GET", &[upgrade[0], upgrade[1], ("Origin", APP)]).expect(200);
+    send(&verifier, "GET", &[("Origin", APP), (SITE, "same-site")]).expect(200);
     // A link that was followed.
-    send(&site, "GET", &[(SITE, "cross-site")]).expect(200);
+    send(&verifier, "GET", &[(SITE, "cross-site")]).expect(200);
 }
 
 #[test]
 fn the_token_cookie_is_removed_unless_tokens_are_forwarded() {
     let ann = user("ann", &["user"]);
     let mixed = format!("a=1; session={ann}; b=2");
-    let site = Site::start(&table());
-    read(&site, "/orders", std::slice::from_ref(&mixed)).expect(200);
-    assert_eq!(site.forwarded("cookie").as_ref(), Some(&mixed));
+    let verifier = Verifier::start(&table());
+    read(&verifier, "/orders", std::slice::from_ref(&mixed)).expect(200);
+    assert_eq!(verifier.forwarded("cookie").as_ref(), Some(&mixed));
 
-    let site = Site::start_with(&table(), |setup| setup.set("upstream.forward_token", false));
-    read(&site, "/orders", &[mixed, "c=3".into()]).expect(200);
-    assert_eq!(site.forwarded("cookie").unwrap(), "a=1; b=2; c=3");
-    let both = site.get("/orders").bearer(&ann);
+    let verifier =
+        Verifier::start_with(&table(), |setup| setup.set("upstream.forward_token", false));
+    read(&verifier, "/orders", &[mixed, "c=3".into()]).expect(200);
+    assert_eq!(verifier.forwarded("cookie").unwrap(), "a=1; b=2; c=3");
+    let both = verifier.get("/orders").bearer(&ann);
     both.header("Cookie", &format!("session={ann}"))
         .send()
         .expect(200);
     assert_eq!(
-        ["cookie", "authorization"].map(|name| site.forwarded(name)),
+        ["cookie", "authorization"].map(|name| verifier.forwarded(name)),
         [None, None]
     );
 }
@@ -182,23 +190,27 @@ fn table() -> String {
     )
 }
 
-fn read(site: &Site, path: &str, lines: &[String]) -> Response {
+fn read(verifier: &Verifier, path: &str, lines: &[String]) -> Response {
     let lines = lines.iter().map(|line| ("Cookie", line.clone()));
-    site.get(path).headers(lines).send()
+    verifier.get(path).headers(lines).send()
 }
 
-fn send(site: &Site, method: &str, headers: &[(&str, &str)]) -> Response {
-    (site.request(method, "/orders").header("Host", HOST))
+fn send(verifier: &Verifier, method: &str, headers: &[(&str, &str)]) -> Response {
+    (verifier.request(method, "/orders").header("Host", HOST))
         .header("Cookie", &format!("session={}", user("ann", &["user"])))
         .headers(headers.iter().map(|&(name, value)| (name, value.into())))
         .send()
 }
 
 #[track_caller]
-fn assert_cross_site(site: &Site, method: &str, headers: &[(&str, &str)]) {
-    let before = site.api.requests().len();
-    let response = send(site, method, headers);
-    assert_eq!(site.api.requests().len(), before, "{method} {headers:?}");
+fn assert_cross_site(verifier: &Verifier, method: &str, headers: &[(&str, &str)]) {
+    let before = verifier.api.requests().len();
+    let response = send(verifier, method, headers);
+    assert_eq!(
+        verifier.api.requests().len(),
+        before,
+        "{method} {headers:?}"
+    );
     let message =
         "the token is in a cookie, and nothing shows that the request comes from a trusted origin";
     assert_refusal(&response, (403, "cross_site", message));

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::provider::{DISCOVERY, NEW, OLD, Provider, ann, changed, discovery, key_set};
-use super::{Site, UNKNOWN_KEY, WRONG_ISSUER};
+use super::{UNKNOWN_KEY, Verifier, WRONG_ISSUER};
 use crate::support::{Feed, Recorder, Reply};
 
 #[test]
@@ -36,14 +36,14 @@ fn a_broken_answer_never_replaces_good_keys() {
         (Reply::raw(cut), "error reading a body"),
     ] {
         let provider = Provider::publishing(&[&OLD]);
-        let site = Site::start(&provider.table(""));
-        site.caller(&provider.token(&OLD));
+        let verifier = Verifier::start(&provider.table(""));
+        verifier.caller(&provider.token(&OLD));
         provider.answer(reply);
-        site.refuses(&provider.token(&NEW), UNKNOWN_KEY);
-        let warning = site.stderr().wait_for("the last good keys stay in use");
+        verifier.refuses(&provider.token(&NEW), UNKNOWN_KEY);
+        let warning = verifier.stderr().wait_for("the last good keys stay in use");
         let expected = format!("cannot fetch keys from {}/keys: {reason}", provider.url());
         assert!(warning.contains(&expected), "{warning}");
-        site.caller(&provider.token_with(&OLD, json!({}), json!({"sub": "bob"})));
+        verifier.caller(&provider.token_with(&OLD, json!({}), json!({"sub": "bob"})));
     }
     assert_eq!(elsewhere.fetches(), 0);
 }
@@ -53,8 +53,8 @@ fn a_provider_that_stalls_is_given_up_on() {
     let feed = Feed::default();
     for reply in [Reply::silence(), Reply::new(200).chunks(&feed)] {
         let provider = Provider::answering(reply);
-        let site = Site::start(&provider.table("fetch_timeout_ms = 100"));
-        let warning = site.has_no_keys_for(&provider.token(&OLD));
+        let verifier = Verifier::start(&provider.table("fetch_timeout_ms = 100"));
+        let warning = verifier.has_no_keys_for(&provider.token(&OLD));
         assert!(warning.contains("no answer within 100ms"), "{warning}");
     }
 }
@@ -62,11 +62,11 @@ fn a_provider_that_stalls_is_given_up_on() {
 #[test]
 fn discovery_uses_the_first_name_and_tokens_may_use_any() {
     let provider = Provider::publishing(&[&OLD]);
-    let site = Site::start(&format!("issuer = ['{}', 'alias']", provider.url()));
+    let verifier = Verifier::start(&format!("issuer = ['{}', 'alias']", provider.url()));
     let from = |issuer| provider.token_with(&OLD, json!({}), json!({"iss": issuer}));
-    site.caller(&from(provider.url()));
-    site.caller(&from("alias".into()));
-    site.refuses(&from(provider.url() + "/"), WRONG_ISSUER);
+    verifier.caller(&from(provider.url()));
+    verifier.caller(&from("alias".into()));
+    verifier.refuses(&from(provider.url() + "/"), WRONG_ISSUER);
     let requests = provider.server.requests();
     let paths: Vec<_> = requests.iter().map(|request| request.path()).collect();
     assert_eq!(paths, [DISCOVERY, "/keys"]);
@@ -81,8 +81,8 @@ fn discovery_keeps_a_trailing_slash_out_of_its_url() {
         discovery(&format!("http://{host}/tenant/"), &keys_url)
     });
     let issuer = server.url() + "/tenant/";
-    let site = Site::start(&format!("issuer = '{issuer}'"));
-    site.caller(&OLD.sign(json!({}), ann(&issuer)));
+    let verifier = Verifier::start(&format!("issuer = '{issuer}'"));
+    verifier.caller(&OLD.sign(json!({}), ann(&issuer)));
     assert_eq!(server.only_request().target, format!("/tenant{DISCOVERY}"));
 }
 
@@ -100,8 +100,8 @@ fn a_discovery_document_must_be_for_the_configured_issuer() {
         ),
     ] {
         let server = Recorder::answering(document);
-        let site = Site::start(&format!("issuer = '{}'", server.url()));
-        let warning = site.has_no_keys_for(&OLD.sign(json!({}), ann(&server.url())));
+        let verifier = Verifier::start(&format!("issuer = '{}'", server.url()));
+        let warning = verifier.has_no_keys_for(&OLD.sign(json!({}), ann(&server.url())));
         assert!(warning.contains(reason), "{warning}");
     }
     assert_eq!(keys.fetches(), 0);
@@ -110,33 +110,33 @@ fn a_discovery_document_must_be_for_the_configured_issuer() {
 #[test]
 fn nothing_in_a_token_chooses_where_keys_come_from() {
     let (provider, other) = (Provider::publishing(&[&OLD]), Provider::publishing(&[&NEW]));
-    let site = Site::start(&format!("issuer = '{}'", provider.url()));
+    let verifier = Verifier::start(&format!("issuer = '{}'", provider.url()));
     let url = other.url();
     let pointing = json!({"jku": url, "x5u": url, "kid": url, "jwk": NEW.jwk()});
-    site.refuses(&provider.token_with(&NEW, pointing, json!({})), UNKNOWN_KEY);
-    site.refuses(&other.token(&NEW), WRONG_ISSUER);
+    verifier.refuses(&provider.token_with(&NEW, pointing, json!({})), UNKNOWN_KEY);
+    verifier.refuses(&other.token(&NEW), WRONG_ISSUER);
     assert_eq!(other.server.requests().len(), 0);
-    site.caller(&provider.token(&OLD));
+    verifier.caller(&provider.token(&OLD));
 }
 
 #[test]
 fn one_issuers_key_does_not_sign_for_another() {
     let (first, second) = (Provider::publishing(&[&OLD]), Provider::publishing(&[&NEW]));
-    let site = Site::start(&[first.table(""), second.table("")].join("[[issuer]]\n"));
-    site.caller(&first.token(&OLD));
-    site.caller(&second.token(&NEW));
-    site.refuses(&first.token(&NEW), UNKNOWN_KEY);
-    site.refuses(&second.token(&OLD), UNKNOWN_KEY);
+    let verifier = Verifier::start(&[first.table(""), second.table("")].join("[[issuer]]\n"));
+    verifier.caller(&first.token(&OLD));
+    verifier.caller(&second.token(&NEW));
+    verifier.refuses(&first.token(&NEW), UNKNOWN_KEY);
+    verifier.refuses(&second.token(&OLD), UNKNOWN_KEY);
 }
 
 #[test]
 fn the_query_of_a_key_url_is_sent_but_not_logged() {
     let server = Recorder::start(|_| key_set(&[&OLD]));
-    let site = Site::start(&format!(
+    let verifier = Verifier::start(&format!(
         "issuer = 'a'\njwks_url = '{}/k?key=hush'",
         server.url()
     ));
-    site.caller(&OLD.sign(json!({}), ann("a")));
+    verifier.caller(&OLD.sign(json!({}), ann("a")));
     assert_eq!(server.only_request().target, "/k?key=hush");
-    assert!(site.stderr().wait_for("using the keys").ends_with("/k"));
+    assert!(verifier.stderr().wait_for("using the keys").ends_with("/k"));
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 use tokio::runtime::Builder;
 
 use super::provider::{NEW, OLD, Provider, key_set};
-use super::{Site, UNKNOWN_KEY, setup};
+use super::{UNKNOWN_KEY, Verifier, setup};
 use crate::support::eventually;
 use crate::support::operator::{probes, signal};
 use crate::support::{Feed, Recorder, Reply};
@@ -19,10 +19,10 @@ use crate::support::{Feed, Recorder, Reply};
 #[test]
 fn the_gateway_is_ready_once_it_has_keys() {
     let provider = Provider::answering(Reply::new(500));
-    let site = Site::start_with(&provider.table("refetch_seconds = 1"), |setup| {
+    let verifier = Verifier::start_with(&provider.table("refetch_seconds = 1"), |setup| {
         setup.set("metrics.listen", "127.0.0.1:0")
     });
-    let probes = probes(&site);
+    let probes = probes(&verifier);
     probes.get("/readyz").send().expect(503);
     provider.answer(key_set(&[&OLD]));
     eventually(|| probes.get("/readyz").send().status == 200);
@@ -31,36 +31,36 @@ fn the_gateway_is_ready_once_it_has_keys() {
 #[test]
 fn keys_survive_a_reload_during_an_outage() {
     let provider = Provider::publishing(&[&OLD]);
-    let site = Site::start(&provider.table(""));
-    site.caller(&provider.token(&OLD));
+    let verifier = Verifier::start(&provider.table(""));
+    verifier.caller(&provider.token(&OLD));
     provider.answer(Reply::new(500));
-    reload(&site);
-    site.stderr().wait_for("the last good keys stay in use");
-    site.caller(&provider.token(&OLD));
+    reload(&verifier);
+    verifier.stderr().wait_for("the last good keys stay in use");
+    verifier.caller(&provider.token(&OLD));
 }
 
 #[test]
 fn a_reload_drops_a_withdrawn_key_at_once() {
     let provider = Provider::publishing(&[&OLD]);
-    let site = Site::start(&provider.table(""));
-    site.caller(&provider.token(&OLD));
+    let verifier = Verifier::start(&provider.table(""));
+    verifier.caller(&provider.token(&OLD));
     provider.answer(key_set(&[&NEW]));
-    reload(&site);
-    site.stderr().wait_for(r#"using the keys ["new"]"#);
-    site.refuses(&provider.token(&OLD), UNKNOWN_KEY);
+    reload(&verifier);
+    verifier.stderr().wait_for(r#"using the keys ["new"]"#);
+    verifier.refuses(&provider.token(&OLD), UNKNOWN_KEY);
 }
 
 #[test]
 fn keys_do_not_survive_a_change_of_their_url() {
     let provider = Provider::publishing(&[&OLD]);
-    let site = Site::start(&provider.table(""));
-    site.caller(&provider.token(&OLD));
+    let verifier = Verifier::start(&provider.table(""));
+    verifier.caller(&provider.token(&OLD));
     provider.answer(Reply::new(500));
-    let path = site.folder().join("gateway.toml");
+    let path = verifier.folder().join("gateway.toml");
     let config = fs::read_to_string(&path).unwrap();
     fs::write(path, config.replace("/keys", "/moved")).unwrap();
-    reload(&site);
-    site.ask(&provider.token(&OLD)).expect(503);
+    reload(&verifier);
+    verifier.ask(&provider.token(&OLD)).expect(503);
 }
 
 #[test]
@@ -125,7 +125,7 @@ fn keys_are_fetched_on_first_use_and_no_longer_once_the_issuers_are_dropped() {
     eventually(|| runtime.metrics().num_alive_tasks() == 0);
 }
 
-fn reload(site: &Site) {
-    signal(site, "HUP");
-    site.stderr().wait_for("reloaded");
+fn reload(verifier: &Verifier) {
+    signal(verifier, "HUP");
+    verifier.stderr().wait_for("reloaded");
 }

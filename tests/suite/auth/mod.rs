@@ -26,12 +26,12 @@ const WRONG_ISSUER: &str = "the token's issuer is missing or not trusted";
 const WRONG_SIGNATURE: &str = "the token's signature is wrong";
 
 /// A gateway where the role `user` may do anything, and callers with no token may read `/public`.
-struct Site {
+struct Verifier {
     gateway: Gateway,
     api: Recorder,
 }
 
-impl Site {
+impl Verifier {
     /// `issuer` is the body of an `[[issuer]]` table, and may go on with more tables.
     fn start(issuer: &str) -> Self {
         Self::start_with(issuer, |setup| setup)
@@ -78,7 +78,7 @@ impl Site {
     }
 }
 
-impl Deref for Site {
+impl Deref for Verifier {
     type Target = Gateway;
 
     fn deref(&self) -> &Gateway {

@@ -1,6 +1,6 @@
 //! Against the `oidc-provider` package.
 
-use super::{Site, UNKNOWN_KEY, WRONG_AUDIENCE, WRONG_ISSUER};
+use super::{UNKNOWN_KEY, Verifier, WRONG_AUDIENCE, WRONG_ISSUER};
 use crate::support::eventually;
 use crate::support::{Client, server};
 
@@ -10,16 +10,16 @@ const API: &str = "https://orders.test/";
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_real_provider_is_discovered_and_followed_through_a_key_rotation() {
     let realm = Realm::new();
-    let site = Site::start(&realm.table(""));
+    let verifier = Verifier::start(&realm.table(""));
     let before = realm.token(API);
-    assert_eq!(site.caller(&before), "shop");
-    site.refuses(&realm.token("https://billing.test/"), WRONG_AUDIENCE);
+    assert_eq!(verifier.caller(&before), "shop");
+    verifier.refuses(&realm.token("https://billing.test/"), WRONG_AUDIENCE);
 
     realm.order("rotate");
     let after = realm.token(API);
     assert_ne!(key_id(&before), key_id(&after));
-    assert_eq!(site.caller(&after), "shop");
-    assert_eq!(site.caller(&before), "shop");
+    assert_eq!(verifier.caller(&after), "shop");
+    assert_eq!(verifier.caller(&before), "shop");
 }
 
 #[test]
@@ -29,13 +29,13 @@ fn a_key_that_a_real_provider_withdraws_stops_working() {
     let before = realm.token(API);
     realm.order("rotate");
     let after = realm.token(API);
-    let site = Site::start(&realm.table("keys_max_age_seconds = 1"));
-    assert_eq!(site.caller(&before), "shop");
+    let verifier = Verifier::start(&realm.table("keys_max_age_seconds = 1"));
+    assert_eq!(verifier.caller(&before), "shop");
 
     realm.order("retire");
-    eventually(|| site.ask(&before).status != 200);
-    site.refuses(&before, UNKNOWN_KEY);
-    assert_eq!(site.caller(&after), "shop");
+    eventually(|| verifier.ask(&before).status != 200);
+    verifier.refuses(&before, UNKNOWN_KEY);
+    assert_eq!(verifier.caller(&after), "shop");
 }
 
 #[test]
@@ -44,14 +44,14 @@ fn several_real_providers_serve_side_by_side() {
     let [discovered, direct, stranger] = [(); 3].map(|()| Realm::new());
     let tokens = [&discovered, &direct, &stranger].map(|realm| realm.token(API));
     let url = direct.url();
-    let site = Site::start(&format!(
+    let verifier = Verifier::start(&format!(
         "{}[[issuer]]\nissuer = ['https://alias.test', '{url}']\njwks_url = '{url}/jwks'\n\
          audience = 'shop'\naudience_claim = 'client_id'",
         discovered.table("")
     ));
-    assert_eq!(site.caller(&tokens[0]), "shop");
-    assert_eq!(site.caller(&tokens[1]), "shop");
-    site.refuses(&tokens[2], WRONG_ISSUER);
+    assert_eq!(verifier.caller(&tokens[0]), "shop");
+    assert_eq!(verifier.caller(&tokens[1]), "shop");
+    verifier.refuses(&tokens[2], WRONG_ISSUER);
 }
 
 /// An issuer of this test's own.

@@ -6,7 +6,7 @@ use docgate::internals::config::Config;
 use serde_json::{Value, json};
 
 use super::provider::{OLD, Provider, changed};
-use super::{Site, WRONG_AUDIENCE};
+use super::{Verifier, WRONG_AUDIENCE};
 
 const MANUAL: &str = include_str!("../../../docs/identity.md");
 
@@ -94,9 +94,10 @@ fn follow(heading: &str, first_url: &str, claims: Value, misdirected: Value) {
     let config = Config::from_text("recipe", &as_written, Path::new("")).unwrap();
     assert!(format!("{:?}", config.issuers).contains(first_url));
 
-    let site = Site::start_with(table, |setup| setup.set("issuer.jwks_url", provider.url()));
-    assert_eq!(site.caller(&OLD.sign(json!({}), claims.clone())), "ann");
-    site.refuses(
+    let verifier =
+        Verifier::start_with(table, |setup| setup.set("issuer.jwks_url", provider.url()));
+    assert_eq!(verifier.caller(&OLD.sign(json!({}), claims.clone())), "ann");
+    verifier.refuses(
         &OLD.sign(json!({}), changed(claims, misdirected)),
         WRONG_AUDIENCE,
     );

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::provider::{NEW, OLD, Provider, changed};
-use super::{Site, UNKNOWN_KEY, WRONG_AUDIENCE, WRONG_SIGNATURE};
+use super::{UNKNOWN_KEY, Verifier, WRONG_AUDIENCE, WRONG_SIGNATURE};
 use crate::support::{Reply, token};
 
 #[test]
@@ -18,10 +18,10 @@ fn keys_that_cannot_sign_are_passed_over() {
             OLD.jwk(),
         ]}),
     ));
-    let site = Site::start(&provider.table(""));
-    assert_eq!(site.caller(&provider.token(&OLD)), "ann");
-    site.refuses(&provider.token(&NEW), UNKNOWN_KEY);
-    site.refuses(
+    let verifier = Verifier::start(&provider.table(""));
+    assert_eq!(verifier.caller(&provider.token(&OLD)), "ann");
+    verifier.refuses(&provider.token(&NEW), UNKNOWN_KEY);
+    verifier.refuses(
         &provider.token_with(&NEW, json!({"kid": null}), json!({})),
         WRONG_SIGNATURE,
     );
@@ -30,10 +30,10 @@ fn keys_that_cannot_sign_are_passed_over() {
 #[test]
 fn a_token_without_kid_is_tried_with_each_key_and_keys_need_no_alg() {
     let provider = Provider::publishing(&[&OLD, &NEW]);
-    let site = Site::start(&provider.table(""));
+    let verifier = Verifier::start(&provider.table(""));
     for key in [&OLD, &NEW] {
         assert_eq!(key.jwk().get("alg"), None);
-        site.caller(&provider.token_with(key, json!({"kid": null}), json!({})));
+        verifier.caller(&provider.token_with(key, json!({"kid": null}), json!({})));
     }
     assert_eq!(provider.fetches(), 1);
 }
@@ -42,14 +42,15 @@ fn a_token_without_kid_is_tried_with_each_key_and_keys_need_no_alg() {
 fn an_algorithm_that_is_not_allowed_is_refused_without_a_fetch() {
     const MESSAGE: &str = "the token's algorithm is not one that its issuer's keys allow";
     let (any, narrowed) = (Provider::publishing(&[&OLD]), Provider::publishing(&[&OLD]));
-    let site =
-        Site::start(&[any.table(""), narrowed.table("algorithms = 'PS256'")].join("[[issuer]]\n"));
-    site.caller(&any.token(&OLD));
-    site.refuses(
+    let verifier = Verifier::start(
+        &[any.table(""), narrowed.table("algorithms = 'PS256'")].join("[[issuer]]\n"),
+    );
+    verifier.caller(&any.token(&OLD));
+    verifier.refuses(
         &token(json!({"iss": any.url(), "roles": ["user"]})),
         MESSAGE,
     );
-    site.refuses(&narrowed.token(&OLD), MESSAGE);
+    verifier.refuses(&narrowed.token(&OLD), MESSAGE);
     assert_eq!(any.fetches(), 1);
 }
 
@@ -63,11 +64,12 @@ fn client_id_or_azp_stands_for_aud_only_where_configured() {
             "aud" => String::new(),
             _ => format!("audience_claim = '{configured}'"),
         };
-        let site = Site::start(&provider.table(&format!("audience = ['web', 'app']\n{setting}")));
-        site.caller(&with(json!({configured: "app"})));
-        site.refuses(&with(json!({configured: "other"})), WRONG_AUDIENCE);
+        let verifier =
+            Verifier::start(&provider.table(&format!("audience = ['web', 'app']\n{setting}")));
+        verifier.caller(&with(json!({configured: "app"})));
+        verifier.refuses(&with(json!({configured: "other"})), WRONG_AUDIENCE);
         for claim in CLAIMS.into_iter().filter(|claim| *claim != configured) {
-            site.refuses(&with(json!({claim: "app"})), WRONG_AUDIENCE);
+            verifier.refuses(&with(json!({claim: "app"})), WRONG_AUDIENCE);
         }
     }
 }
@@ -85,24 +87,25 @@ fn roles_may_be_nested_or_under_a_url() {
             json!({"https://shop.test/roles": ["user", "x"]}),
         ),
     ] {
-        let site = Site::start(&provider.table(&format!("roles_claim = {setting}")));
-        site.caller(&provider.token_with(&OLD, json!({}), claims));
-        assert_eq!(site.forwarded("x-docgate-roles").unwrap(), "user,x");
-        site.ask(&provider.token(&OLD)).expect(403);
+        let verifier = Verifier::start(&provider.table(&format!("roles_claim = {setting}")));
+        verifier.caller(&provider.token_with(&OLD, json!({}), claims));
+        assert_eq!(verifier.forwarded("x-docgate-roles").unwrap(), "user,x");
+        verifier.ask(&provider.token(&OLD)).expect(403);
     }
 }
 
 #[test]
 fn a_token_of_12_kb_passes_in_the_header_or_a_cookie() {
     let provider = Provider::publishing(&[&OLD]);
-    let site = Site::start(&provider.table("cookie = 'session'"));
+    let verifier = Verifier::start(&provider.table("cookie = 'session'"));
     let mut roles: Vec<_> = (0..230).map(|group| format!("{group:036}")).collect();
     roles.push("user".into());
     let large = provider.token_with(&OLD, json!({}), json!({"roles": roles}));
     assert!(large.len() > 12 * 1024, "{}", large.len());
-    assert_eq!(site.caller(&large), "ann");
+    assert_eq!(verifier.caller(&large), "ann");
     let cookie = format!("session={large}");
-    site.get("/orders")
+    verifier
+        .get("/orders")
         .header("Cookie", &cookie)
         .send()
         .expect(200);

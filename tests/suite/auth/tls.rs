@@ -8,7 +8,7 @@ use std::thread;
 use rustls::{ServerConnection, StreamOwned};
 use serde_json::{Value, json};
 
-use super::Site;
+use super::Verifier;
 use super::provider::{DISCOVERY, OLD, Provider, ann};
 use crate::support::tls::Authority;
 
@@ -19,10 +19,10 @@ fn keys_are_discovered_over_https_under_an_own_or_a_system_authority() {
     let token = OLD.sign(json!({}), ann(&url));
     assert_eq!(trusting(&authority, &url, "").caller(&token), "ann");
 
-    let site = Site::start_with(&format!("issuer = '{url}'"), |setup| {
+    let verifier = Verifier::start_with(&format!("issuer = '{url}'"), |setup| {
         (setup.file("system.pem", authority.pem())).env("SSL_CERT_FILE", "system.pem")
     });
-    assert_eq!(site.caller(&token), "ann");
+    assert_eq!(verifier.caller(&token), "ann");
 }
 
 #[test]
@@ -57,9 +57,9 @@ fn https_discovery_leads_to_plain_http_only_when_that_is_allowed() {
     trusting(&authority, &url, "allow_http = true").caller(&token);
 }
 
-fn trusting(authority: &Authority, issuer: &str, settings: &str) -> Site {
+fn trusting(authority: &Authority, issuer: &str, settings: &str) -> Verifier {
     let table = format!("issuer = '{issuer}'\nca_file = 'ca.pem'\n{settings}");
-    Site::start_with(&table, |setup| setup.file("ca.pem", authority.pem()))
+    Verifier::start_with(&table, |setup| setup.file("ca.pem", authority.pem()))
 }
 
 /// Starts a provider with a certificate for `name`, and returns its URL.

@@ -4,37 +4,37 @@ use serde_json::json;
 
 use crate::support::ann;
 use crate::support::policies::{public, rule};
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::{Recorder, Reply};
 
-fn stamping() -> Scene {
+fn stamping() -> Proxy {
     let stamps = json!({"owner": "@user._id", "audit.by": "@user._id"});
-    Scene::new("http", [rule("true", json!({"mergeRequest": stamps}))])
+    Proxy::new("http", [rule("true", json!({"mergeRequest": stamps}))])
 }
 
 #[test]
 fn a_stamp_replaces_what_the_client_sent_in_every_write() {
-    let scene = stamping();
+    let proxy = stamping();
     let sent = json!({"item": "tea", "owner": "bob", "audit": {"by": "bob", "note": "x"}});
     let stamped = json!({"item": "tea", "owner": "ann", "audit": {"by": "ann", "note": "x"}});
     let bare = json!({"owner": "ann", "audit": {"by": "ann"}});
     for method in ["POST", "PUT", "PATCH"] {
-        let request = || scene.request(method, "/any/deep/route?x=1").bearer(&ann());
-        let seen = scene.passes(request().json(&sent));
+        let request = || proxy.request(method, "/any/deep/route?x=1").bearer(&ann());
+        let seen = proxy.passes(request().json(&sent));
         assert_eq!(seen.target, "/any/deep/route?x=1");
         assert_eq!(seen.json(), stamped);
-        let seen = scene.passes(request().json(json!([sent, {}])));
+        let seen = proxy.passes(request().json(json!([sent, {}])));
         assert_eq!(seen.json(), json!([stamped, bare]));
-        assert_eq!(scene.passes(request()).json(), bare);
+        assert_eq!(proxy.passes(request()).json(), bare);
     }
-    for request in [scene.get("/a"), scene.delete("/a")] {
-        assert_eq!(scene.passes(request.bearer(&ann())).body, b"");
+    for request in [proxy.get("/a"), proxy.delete("/a")] {
+        assert_eq!(proxy.passes(request.bearer(&ann())).body, b"");
     }
 }
 
 #[test]
 fn a_key_that_some_server_would_read_as_a_stamp_is_refused() {
-    let scene = stamping();
+    let proxy = stamping();
     for (body, field) in [
         (json!({"Owner": "bob"}), "owner"),
         (json!({"owner.name": "bob"}), "owner"),
@@ -45,28 +45,28 @@ fn a_key_that_some_server_would_read_as_a_stamp_is_refused() {
     ] {
         let message =
             format!("the field `{field}` is set by the gateway, and this write would disturb it");
-        let request = scene.post("/a").bearer(&ann()).json(body);
-        scene.refuses(request, (403, "forbidden", &message));
+        let request = proxy.post("/a").bearer(&ann()).json(body);
+        proxy.refuses(request, (403, "forbidden", &message));
     }
 }
 
 #[test]
 fn a_body_that_cannot_be_stamped_is_refused() {
-    let scene = stamping();
+    let proxy = stamping();
     for kind in [
         "application/x-www-form-urlencoded",
         "application/json-patch+json",
         "application/xml",
         "text/plain",
     ] {
-        let request = scene.post("/a").bearer(&ann()).header("Content-Type", kind);
+        let request = proxy.post("/a").bearer(&ann()).header("Content-Type", kind);
         let message = format!("the body must be checked, and `{kind}` cannot be");
-        scene.refuses(request.body("{}"), (415, "unsupported_body", &message));
+        proxy.refuses(request.body("{}"), (415, "unsupported_body", &message));
     }
     let message = "the body must be a JSON object or a list of them";
     for body in ["1", "[{}, []]"] {
-        let request = scene.post("/a").bearer(&ann()).json(body);
-        scene.refuses(request, (400, "bad_body", message));
+        let request = proxy.post("/a").bearer(&ann()).json(body);
+        proxy.refuses(request, (400, "bad_body", message));
     }
 }
 
@@ -76,14 +76,14 @@ fn a_mask_applies_to_every_answer_errors_too() {
         let status = request.path()[1..].parse().unwrap();
         Reply::json(status, json!([{"a": 1, "pin": 2}, [{"pin": 3}]]))
     });
-    let scene = Scene::before(
+    let proxy = Proxy::before(
         upstream,
         "http",
         [public(json!({"projectResponse": {"pin": 0}}))],
     );
     for method in ["GET", "POST", "PUT", "PATCH", "DELETE"] {
         for status in [200, 201, 422, 500] {
-            let response = scene.request(method, format!("/{status}")).send();
+            let response = proxy.request(method, format!("/{status}")).send();
             assert_eq!(response.expect(status).text(), r#"[{"a":1},[{}]]"#);
         }
     }
@@ -92,7 +92,7 @@ fn a_mask_applies_to_every_answer_errors_too() {
 #[test]
 fn a_request_that_a_filter_applies_to_is_refused() {
     let filter = json!({"owner": "@user._id"});
-    let scene = Scene::new(
+    let proxy = Proxy::new(
         "http",
         [
             rule("path('/read')", json!({"readFilter": filter})),
@@ -101,13 +101,13 @@ fn a_request_that_a_filter_applies_to_is_refused() {
     );
     let message = "a document filter applies, and cannot be enforced on this route";
     for request in [
-        scene.get("/read"),
-        scene.post("/write").json("{}"),
-        scene.put("/write").json("{}"),
-        scene.patch("/write").json("{}"),
-        scene.delete("/write"),
+        proxy.get("/read"),
+        proxy.post("/write").json("{}"),
+        proxy.put("/write").json("{}"),
+        proxy.patch("/write").json("{}"),
+        proxy.delete("/write"),
     ] {
-        scene.refuses(request.bearer(&ann()), (403, "unenforceable", message));
+        proxy.refuses(request.bearer(&ann()), (403, "unenforceable", message));
     }
-    scene.passes(scene.get("/write").bearer(&ann()));
+    proxy.passes(proxy.get("/write").bearer(&ann()));
 }

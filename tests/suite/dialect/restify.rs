@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use crate::support::refusal::{
-    Refusal, given_away, hidden_field, no_rule, side_door, undecided, unknown_parameter,
+    Refusal, given_away, hidden_field, no_rule, reaches_other_collections, undecided,
+    unknown_parameter,
 };
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown, stored, with};
 use crate::support::stack::on_backend;
@@ -28,8 +29,8 @@ on_backend!(restify, Restify:
 );
 
 fn every_spelling_of_query_sort_and_select_works(backend: Backend) {
-    let site = shop::open(backend);
-    let list = |name, value| site.documents(&ann(&site).get("orders").query(name, value).send());
+    let stack = shop::open(backend);
+    let list = |name, value| stack.documents(&ann(&stack).get("orders").query(name, value).send());
     assert_eq!(list("query[item]", "jam"), [shown(5)]);
     assert_eq!(list("query[qty][$gt]", "3"), [shown(5)]);
     assert_eq!(list("query", r#"{"qty":[2,3]}"#), [shown(3)]);
@@ -45,8 +46,8 @@ fn every_spelling_of_query_sort_and_select_works(backend: Backend) {
         assert_eq!(list(name, value), [5, 3, 1].map(shown), "{name}={value}");
     }
     let chosen = json!({"_id": oid(1), "qty": 1, "item": "tea"});
-    let repeated = ann(&site).get("orders?select=qty&select=item").send();
-    assert_eq!(site.documents(&repeated)[0], chosen);
+    let repeated = ann(&stack).get("orders?select=qty&select=item").send();
+    assert_eq!(stack.documents(&repeated)[0], chosen);
     for value in ["qty,item", "-owner,-status,-profile,-items"] {
         assert_eq!(list("select", value)[0], chosen, "{value}");
     }
@@ -56,16 +57,16 @@ fn every_spelling_of_query_sort_and_select_works(backend: Backend) {
 fn a_rule_about_post_opens_no_update(backend: Backend) {
     let predicate = format!("path-prefix('{}') and method(POST)", backend.path("orders"));
     let rule = json!({"roles": ["user"], "predicate": predicate, "mongo": {"mergeRequest": {"owner": "@user._id"}}});
-    let site = shop::with_policy(backend, json!({"acl": [rule]}));
-    site.refuses(ann(&site).post(&order(BOBS), json!({})), no_rule());
-    ann(&site)
+    let stack = shop::with_policy(backend, json!({"acl": [rule]}));
+    stack.refuses(ann(&stack).post(&order(BOBS), json!({})), no_rule());
+    ann(&stack)
         .post("orders", json!({"qty": 1}))
         .send()
         .expect(201);
 }
 
 fn a_prototype_key_cannot_erase_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let refusal = || {
         Refusal::new(
             400,
@@ -77,18 +78,18 @@ fn a_prototype_key_cannot_erase_a_hidden_field(backend: Backend) {
         json!({"profile": {"name": "x", "__proto__": {"a": 1}}}),
         json!({"profile.name": "x", "profile.__proto__.a": 1}),
     ] {
-        site.refuses(ann(&site).patch(&order(ANNS), body), refusal());
+        stack.refuses(ann(&stack).patch(&order(ANNS), body), refusal());
     }
-    ann(&site)
+    ann(&stack)
         .patch(&order(ANNS), json!({"profile": {"name": "x"}}))
         .send()
         .expect(200);
 }
 
 fn long_paths_and_endless_changes_are_refused(backend: Backend) {
-    let site = shop::open(backend);
-    let patch = |body| ann(&site).patch(&order(ANNS), body);
-    site.refuses(
+    let stack = shop::open(backend);
+    let patch = |body| ann(&stack).patch(&order(ANNS), body);
+    stack.refuses(
         patch(json!({"k".repeat(1000): {"k".repeat(25): 1}})),
         Refusal::new(
             400,
@@ -96,7 +97,7 @@ fn long_paths_and_endless_changes_are_refused(backend: Backend) {
             "the path of a field is longer than 1024 bytes",
         ),
     );
-    site.refuses(
+    stack.refuses(
         patch((0..=10_000).map(|n| (format!("k{n}"), 1)).collect()),
         Refusal::new(
             413,
@@ -110,7 +111,7 @@ fn long_paths_and_endless_changes_are_refused(backend: Backend) {
 }
 
 fn brackets_cannot_probe_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for (name, value, parameter) in [
         ("query[pin][$gt]", "m", "query"),
         ("query[$or][0][pin]", "pin-1", "query"),
@@ -119,76 +120,76 @@ fn brackets_cannot_probe_a_hidden_field(backend: Backend) {
         ("select", "+pin", "select"),
         ("select[]", "pin", "select"),
     ] {
-        site.refuses(
-            ann(&site).get("orders").query(name, value),
+        stack.refuses(
+            ann(&stack).get("orders").query(name, value),
             hidden_field(parameter, "pin"),
         );
     }
 }
 
 fn a_repeated_query_is_refused(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for second in ["query", "query[owner]"] {
-        let twice = ann(&site)
+        let twice = ann(&stack)
             .get("orders")
             .query("query", "{}")
             .query(second, "bob");
         let message = format!("`{second}` is malformed or given more than once");
-        site.refuses(twice, Refusal::new(400, "bad_query", &message));
+        stack.refuses(twice, Refusal::new(400, "bad_query", &message));
     }
 }
 
 fn padding_cannot_push_the_filter_out_of_the_query(backend: Backend) {
-    let site = shop::open(backend);
-    let padded = |count| ann(&site).get(&format!("orders?{}limit=9", "_&".repeat(count)));
-    assert_eq!(site.ids(&padded(999).send()), [1, 3, 5].map(oid));
+    let stack = shop::open(backend);
+    let padded = |count| ann(&stack).get(&format!("orders?{}limit=9", "_&".repeat(count)));
+    assert_eq!(stack.ids(&padded(999).send()), [1, 3, 5].map(oid));
     let message = "the query has more than 1000 parameters";
-    site.refuses(padded(1000), Refusal::new(400, "bad_query", message));
+    stack.refuses(padded(1000), Refusal::new(400, "bad_query", message));
 }
 
 fn distinct_serves_only_visible_fields_of_visible_documents(backend: Backend) {
-    let site = shop::open(backend);
-    let distinct = |path: &str, field| ann(&site).get(path).query("distinct", field);
+    let stack = shop::open(backend);
+    let distinct = |path: &str, field| ann(&stack).get(path).query("distinct", field);
     assert_eq!(distinct("orders", "qty").send().json(), json!([1, 3, 5]));
     assert_eq!(distinct("orders", "owner").send().json(), json!(["ann"]));
     for field in ["pin", "profile", "items.cost"] {
-        site.refuses(distinct("orders", field), hidden_field("distinct", field));
+        stack.refuses(distinct("orders", field), hidden_field("distinct", field));
     }
-    site.refuses(distinct(&order(BOBS), "qty"), unknown_parameter("distinct"));
-    site.refuses(
-        ann(&site).get("orders?distinct[]=pin"),
+    stack.refuses(distinct(&order(BOBS), "qty"), unknown_parameter("distinct"));
+    stack.refuses(
+        ann(&stack).get("orders?distinct[]=pin"),
         unknown_parameter("distinct"),
     );
 }
 
 fn shallow_is_filtered_and_masked(backend: Backend) {
-    let site = shop::changed(backend, json!({"projectResponse": {"pin": 0}}));
+    let stack = shop::changed(backend, json!({"projectResponse": {"pin": 0}}));
     let shallow = |n| format!("{}/shallow", order(n));
     let expected = with(shown(ANNS), json!({"profile": true, "items": true}));
-    assert_eq!(ann(&site).read(&shallow(ANNS)), expected);
-    site.cannot_tell(
-        ann(&site).get(&shallow(BOBS)),
-        ann(&site).get(&shallow(MISSING)),
+    assert_eq!(ann(&stack).read(&shallow(ANNS)), expected);
+    stack.cannot_tell(
+        ann(&stack).get(&shallow(BOBS)),
+        ann(&stack).get(&shallow(MISSING)),
     );
 }
 
 fn post_by_id_is_an_update(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
-    let post = |n, body| ann(&site).post(&order(n), body);
-    site.cannot_tell(
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
+    let post = |n, body| ann(&stack).post(&order(n), body);
+    stack.cannot_tell(
         post(BOBS, json!({"owner": "ann"})),
         post(MISSING, json!({"owner": "ann"})),
     );
-    site.refuses(post(ANNS, json!({"owner": "bob"})), given_away());
+    stack.refuses(post(ANNS, json!({"owner": "bob"})), given_away());
     let updated = post(ANNS, json!({"qty": 8})).send().expect(200);
     assert_eq!(plain(&updated.json()), with(shown(ANNS), json!({"qty": 8})));
 }
 
 fn populate_needs_unlimited_access_to_every_collection(backend: Backend) {
-    let site = shop::with_limits(backend, json!({}));
+    let stack = shop::with_limits(backend, json!({}));
     let customer = json!({"_id": oid(8), "secret": "s"});
-    site.seed("customers", json!([customer]));
-    site.seed("orders", json!([{"_id": oid(7), "customer": oid(8)}]));
+    stack.seed("customers", json!([customer]));
+    stack.seed("orders", json!([{"_id": oid(7), "customer": oid(8)}]));
     for name in [
         "populate",
         "%70opulate",
@@ -197,36 +198,42 @@ fn populate_needs_unlimited_access_to_every_collection(backend: Backend) {
         "[populate]",
     ] {
         let target = |path: &str| format!("{path}?{name}=customer");
-        site.refuses(ann(&site).get(&target("orders")), side_door());
-        site.refuses(ann(&site).get(&target(&order(7))), side_door());
-        site.refuses(
-            ann(&site).patch(&target(&order(7)), json!({"qty": 1})),
-            side_door(),
+        stack.refuses(
+            ann(&stack).get(&target("orders")),
+            reaches_other_collections(),
         );
-        site.refuses(
-            ann(&site).post(&target("orders"), json!({"customer": oid(8)})),
-            side_door(),
+        stack.refuses(
+            ann(&stack).get(&target(&order(7))),
+            reaches_other_collections(),
+        );
+        stack.refuses(
+            ann(&stack).patch(&target(&order(7)), json!({"qty": 1})),
+            reaches_other_collections(),
+        );
+        stack.refuses(
+            ann(&stack).post(&target("orders"), json!({"customer": oid(8)})),
+            reaches_other_collections(),
         );
     }
-    let joined = admin(&site).read(&format!("{}?populate=customer", order(7)));
+    let joined = admin(&stack).read(&format!("{}?populate=customer", order(7)));
     assert_eq!(joined["customer"], customer);
 }
 
 fn a_bulk_delete_without_a_query_takes_only_the_callers(backend: Backend) {
-    let site = shop::open(backend);
-    ann(&site).delete("orders").send().expect(204);
-    assert_eq!(site.stored("orders"), [2, 4].map(stored));
+    let stack = shop::open(backend);
+    ann(&stack).delete("orders").send().expect(204);
+    assert_eq!(stack.stored("orders"), [2, 4].map(stored));
 }
 
 fn a_cast_cannot_give_a_document_away(backend: Backend) {
-    let site = shop::with_limits(
+    let stack = shop::with_limits(
         backend,
         json!({"writeFilter": {"owner": {"$ne": "@user.rival"}}}),
     );
-    let caller = site.claiming(json!({"sub": "ann", "roles": ["user"], "rival": "7"}));
+    let caller = stack.claiming(json!({"sub": "ann", "roles": ["user"], "rival": "7"}));
     let give = |owner| caller.patch(&order(ANNS), json!({"owner": owner}));
-    site.refuses(give(json!(7)), undecided("orders", "owner"));
-    site.refuses(give(json!({"_id": "7"})), given_away());
+    stack.refuses(give(json!(7)), undecided("orders", "owner"));
+    stack.refuses(give(json!({"_id": "7"})), given_away());
     caller
         .patch(&order(ANNS), json!({"owner": "8"}))
         .send()
@@ -238,9 +245,9 @@ fn a_write_shows_no_more_than_a_read_would(backend: Backend) {
         {"roles": ["user"], "predicate": "method(GET)", "mongo": shop::limits()},
         {"roles": ["user", "clerk"], "predicate": "method(PATCH)"},
     ]);
-    let site = shop::with_policy(backend, json!({"acl": acl}));
+    let stack = shop::with_policy(backend, json!({"acl": acl}));
     let answer = |role, n: u32| {
-        let patch = site
+        let patch = stack
             .user("ann", &[role])
             .patch(&order(n), json!({"qty": n}));
         plain(&patch.send().expect(200).json())
@@ -251,12 +258,12 @@ fn a_write_shows_no_more_than_a_read_would(backend: Backend) {
 }
 
 fn validation_errors_about_the_clients_own_values_pass(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let body = || json!({"qty": "many"});
     for (request, name) in [
-        (ann(&site).post("orders", body()), "ValidationError"),
-        (ann(&site).patch(&order(ANNS), body()), "CastError"),
+        (ann(&stack).post("orders", body()), "ValidationError"),
+        (ann(&stack).patch(&order(ANNS), body()), "CastError"),
     ] {
-        assert_eq!(site.unchanged_by(request).expect(400).json()["name"], name);
+        assert_eq!(stack.unchanged_by(request).expect(400).json()["name"], name);
     }
 }

@@ -16,27 +16,27 @@ on_every_backend!(
 );
 
 fn a_form_is_checked_and_stamped_like_json(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let fields = [("item", "green tea"), ("qty", "8"), ("owner", "bob")];
-    let post = ann(&site).request("POST", "orders");
+    let post = ann(&stack).request("POST", "orders");
     for request in [post.clone().form(&fields), post.multipart(&fields, &[])] {
-        let id = site.created_id(&request.send());
+        let id = stack.created_id(&request.send());
         let expected = json!({"_id": id, "item": "green tea", "qty": 8, "owner": "ann"});
-        assert_eq!(site.stored_one("orders", &id), Some(expected));
+        assert_eq!(stack.stored_one("orders", &id), Some(expected));
     }
-    let patch = |n| ann(&site).request("PATCH", &order(n)).form(&fields);
-    site.cannot_tell(patch(BOBS), patch(MISSING));
+    let patch = |n| ann(&stack).request("PATCH", &order(n)).form(&fields);
+    stack.cannot_tell(patch(BOBS), patch(MISSING));
     patch(ANNS).send().expect(200);
     let expected = with(stored(ANNS), json!({"item": "green tea", "qty": 8}));
-    assert_eq!(site.document(&order(ANNS)), expected);
+    assert_eq!(stack.document(&order(ANNS)), expected);
 }
 
 fn a_form_cannot_give_a_document_away(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
-    let patch = || ann(&site).request("PATCH", &order(ANNS));
-    site.refuses(patch().form(&[("owner", "bob")]), given_away());
-    site.refuses(patch().multipart(&[("owner", "bob")], &[]), given_away());
-    site.refuses(
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
+    let patch = || ann(&stack).request("PATCH", &order(ANNS));
+    stack.refuses(patch().form(&[("owner", "bob")]), given_away());
+    stack.refuses(patch().multipart(&[("owner", "bob")], &[]), given_away());
+    stack.refuses(
         patch().form(&[("owner", "ann"), ("owner", "bob")]),
         Refusal::new(400, "bad_body", "the form gives `owner` more than once"),
     );
@@ -44,13 +44,13 @@ fn a_form_cannot_give_a_document_away(backend: Backend) {
 }
 
 fn a_repeated_key_carries_nothing_past_a_check(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
     for body in [
         r#"{"owner":"ann","owner":"bob"}"#,
         r#"{"owner":"bob","owner":"ann"}"#,
     ] {
-        site.refuses(
-            ann(&site).request("PATCH", &order(ANNS)).json(body),
+        stack.refuses(
+            ann(&stack).request("PATCH", &order(ANNS)).json(body),
             Refusal::new(
                 400,
                 "bad_body",
@@ -61,16 +61,16 @@ fn a_repeated_key_carries_nothing_past_a_check(backend: Backend) {
 }
 
 fn an_escaped_key_is_the_same_key(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
-    let patch = |body| ann(&site).request("PATCH", &order(ANNS)).json(body);
-    site.refuses(patch(r#"{"\u006fwner":"bob"}"#), given_away());
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
+    let patch = |body| ann(&stack).request("PATCH", &order(ANNS)).json(body);
+    stack.refuses(patch(r#"{"\u006fwner":"bob"}"#), given_away());
     patch(r#"{"\u006fwner":"\u0061nn"}"#).send().expect(200);
 }
 
 fn a_body_that_cannot_be_read_is_refused(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let post = |kind| {
-        ann(&site)
+        ann(&stack)
             .request("POST", "orders")
             .header("Content-Type", kind)
             .body(r#"{"owner":"bob"}"#)
@@ -97,20 +97,20 @@ fn a_body_that_cannot_be_read_is_refused(backend: Backend) {
         ),
         (post("text/plain"), "`text/plain` cannot be"),
     ] {
-        site.refuses(request, unsupported(reason));
+        stack.refuses(request, unsupported(reason));
     }
     post("application/json; charset=UTF-8").send().expect(201);
 }
 
 fn a_body_on_a_read_is_not_forwarded(backend: Backend) {
-    let site = shop::open(backend);
-    let name = if site.kind == Kind::Eve {
+    let stack = shop::open(backend);
+    let name = if stack.kind == Kind::Eve {
         "where"
     } else {
         "query"
     };
-    let list = ann(&site)
+    let list = ann(&stack)
         .get("orders")
         .json(json!({name: {"pin": "pin-1"}}));
-    assert_eq!(site.ids(&list.send()).len(), 3);
+    assert_eq!(stack.ids(&list.send()).len(), 3);
 }

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::refusal::{forbidden, hidden_field, not_creatable, unenforceable, unwritable};
 use crate::support::shop::{self, admin, ann, stored};
-use crate::support::stack::Site;
+use crate::support::stack::Stack;
 use crate::support::{Backend, Kind, Request, on_every_backend};
 
 on_every_backend!(
@@ -15,17 +15,17 @@ on_every_backend!(
 );
 
 fn every_document_of_a_posted_list_is_stamped(backend: Backend) {
-    let site = shop::open(backend);
-    site.clear("orders");
+    let stack = shop::open(backend);
+    stack.clear("orders");
     let documents = json!([{"qty": 1, "pin": "secret"}, {"qty": 2, "owner": "bob"}]);
-    let status = if site.kind == Kind::Restheart {
+    let status = if stack.kind == Kind::Restheart {
         200
     } else {
         201
     };
-    let response = ann(&site).post("orders", documents).send().expect(status);
+    let response = ann(&stack).post("orders", documents).send().expect(status);
     assert!(!response.text().contains("secret"), "{response:?}");
-    let stored = site.stored("orders");
+    let stored = stack.stored("orders");
     assert_eq!(stored.len(), 2);
     for document in stored {
         assert_eq!(document["owner"], "ann");
@@ -41,47 +41,47 @@ fn a_posted_list_is_refused_whole(backend: Backend) {
         "role_Id": "user", "collection": "orders", "action": "create",
         "fields": ["qty"], "conditions": {"qty": {"lt": 10}},
     });
-    let site = Site::new(backend, json!({"permissions": [permission]}));
-    let post = |second| ann(&site).post("orders", json!([{"qty": 1}, second]));
-    site.refuses(post(json!({"qty": 10})), not_creatable());
-    site.refuses(
+    let stack = Stack::new(backend, json!({"permissions": [permission]}));
+    let post = |second| ann(&stack).post("orders", json!([{"qty": 1}, second]));
+    stack.refuses(post(json!({"qty": 10})), not_creatable());
+    stack.refuses(
         post(json!({"qty": 2, "status": "paid"})),
         unwritable("status"),
     );
     post(json!({"qty": 2})).send();
-    assert_eq!(site.stored("orders").len(), 2);
+    assert_eq!(stack.stored("orders").len(), 2);
 }
 
 fn a_bulk_delete_spares_hidden_documents(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let delete = |filter| {
-        ann(&site)
-            .at("DELETE", &site.bulk_path("orders"))
-            .params(site.filter(filter))
+        ann(&stack)
+            .at("DELETE", &stack.bulk_path("orders"))
+            .params(stack.filter(filter))
     };
-    if site.kind == Kind::Eve {
+    if stack.kind == Kind::Eve {
         let message = "this backend would delete the whole collection whatever the filter; delete documents by id";
-        site.refuses(delete(json!({"owner": "ann"})), unenforceable(message));
+        stack.refuses(delete(json!({"owner": "ann"})), unenforceable(message));
         return;
     }
-    let name = site.filter(json!({}))[0].0;
-    site.refuses(delete(json!({"pin": "pin-1"})), hidden_field(name, "pin"));
+    let name = stack.filter(json!({}))[0].0;
+    stack.refuses(delete(json!({"pin": "pin-1"})), hidden_field(name, "pin"));
     delete(json!({"item": "tea"})).send();
-    assert_eq!(site.stored("orders"), [2, 4, 5].map(stored));
+    assert_eq!(stack.stored("orders"), [2, 4, 5].map(stored));
 }
 
 fn a_bulk_delete_needs_its_flag(backend: Backend) {
-    let site = shop::with_limits(backend, json!({}));
+    let stack = shop::with_limits(backend, json!({}));
     let everything = |request: Request<'_>| {
         request
-            .params(site.filter(json!({"qty": {"$gt": 0}})))
+            .params(stack.filter(json!({"qty": {"$gt": 0}})))
             .send()
     };
-    let path = site.bulk_path("orders");
-    site.refuses(
-        ann(&site).at("DELETE", &path),
+    let path = stack.bulk_path("orders");
+    stack.refuses(
+        ann(&stack).at("DELETE", &path),
         forbidden("bulk deletes are not allowed"),
     );
-    everything(admin(&site).at("DELETE", &path));
-    assert_eq!(site.stored("orders").len(), 0);
+    everything(admin(&stack).at("DELETE", &path));
+    assert_eq!(stack.stored("orders").len(), 0);
 }

@@ -7,7 +7,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::support::gzip;
 use crate::support::policies::public;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::assert_refusal;
 use crate::support::{Feed, Recorder, Reply};
 
@@ -15,40 +15,40 @@ const SENT: &str = r#"[ {"z": 1.10, "pin": "}\"", "a": [1e400, -0, 1234567890123
     "\u00e9": "é\/\ud83d\ude00", "p\u0069n": {"x": [1]}, "card": [{"cvc": 1, "n": 2}]} ]"#;
 const MASKED: &str = r#"[{"z":1.10,"a":[1e400,-0,12345678901234567890123],"\u00e9":"é\/\ud83d\ude00","card":[{"n":2}]}]"#;
 
-fn masking(reply: Reply) -> Scene {
+fn masking(reply: Reply) -> Proxy {
     projecting(reply, json!({"pin": 0, "card.cvc": 0}))
 }
 
-fn projecting(reply: Reply, projection: Value) -> Scene {
+fn projecting(reply: Reply, projection: Value) -> Proxy {
     let rules = [public(json!({"projectResponse": projection}))];
-    Scene::before(Recorder::start(move |_| reply.clone()), "restheart", rules)
+    Proxy::before(Recorder::start(move |_| reply.clone()), "restheart", rules)
 }
 
 #[test]
 fn numbers_order_and_escapes_stay_as_sent_wherever_the_chunks_end() {
     let feed = Feed::default();
-    let scene = masking(Reply::new(200).chunks(&feed));
+    let proxy = masking(Reply::new(200).chunks(&feed));
     for size in [1, 2, 3, 7, SENT.len()] {
         SENT.as_bytes().chunks(size).for_each(|c| feed.send(c));
         feed.end();
-        assert_eq!(scene.get("/orders").send().expect(200).text(), MASKED);
+        assert_eq!(proxy.get("/orders").send().expect(200).text(), MASKED);
     }
 }
 
 #[test]
 fn an_including_projection_shows_exactly_what_it_lists() {
     let sent = json!([{"_id": 1, "a": 2, "b": {"c": 3, "d": 4}}]);
-    let scene = projecting(Reply::json(200, sent), json!({"a": 1, "b.c": 1}));
-    let shown = scene.get("/orders").send().json();
+    let proxy = projecting(Reply::json(200, sent), json!({"a": 1, "b.c": 1}));
+    let shown = proxy.get("/orders").send().json();
     assert_eq!(shown, json!([{"a": 2, "b": {"c": 3}}]));
 }
 
 #[test]
 fn a_masked_response_reaches_the_client_while_the_upstream_holds_back_its_end() {
     let feed = Feed::default();
-    let scene = masking(Reply::new(200).chunks(&feed));
+    let proxy = masking(Reply::new(200).chunks(&feed));
     feed.send(r#"[{"a":"one","p"#);
-    let mut connection = scene.get("/orders").open();
+    let mut connection = proxy.get("/orders").open();
     let mut response = connection.head();
     connection.read_until(&mut response, "one");
     feed.send(r#"in":"secret"},{"a":"two"#);
@@ -63,9 +63,9 @@ fn a_masked_response_reaches_the_client_while_the_upstream_holds_back_its_end() 
 fn no_header_describes_the_unmasked_body_or_invites_a_shared_cache() {
     let revealing = ["ETag", "Content-MD5", "Last-Modified", "Link", "Expires"];
     let reply = Reply::json(200, SENT).header("Cache-Control", "public, max-age=60");
-    let scene = masking((revealing.iter()).fold(reply, |reply, name| reply.header(name, "x")));
+    let proxy = masking((revealing.iter()).fold(reply, |reply, name| reply.header(name, "x")));
     for method in ["GET", "HEAD"] {
-        let request = scene.request(method, "/orders");
+        let request = proxy.request(method, "/orders");
         let response = request.header("Range", "bytes=9-").send().expect(200);
         let length = response.header("content-length");
         assert!(length.is_none_or(|length| length == MASKED.len().to_string()));
@@ -73,7 +73,7 @@ fn no_header_describes_the_unmasked_body_or_invites_a_shared_cache() {
         assert!(response.headers.lists("vary", "authorization"));
         assert_eq!(revealing.map(|name| response.header(name)), [None; 5]);
     }
-    let seen = scene.upstream.requests();
+    let seen = proxy.upstream.requests();
     assert!(seen.iter().all(|request| !request.headers.has("range")));
 }
 
@@ -91,12 +91,12 @@ fn a_compressed_response_is_masked() {
         let feed = Feed::default();
         bytes.chunks(5).for_each(|chunk| feed.send(chunk));
         feed.end();
-        let scene = masking(encoded(coding).chunks(&feed));
-        let request = scene.get("/orders").header("Accept-Encoding", "zstd, gzip");
+        let proxy = masking(encoded(coding).chunks(&feed));
+        let request = proxy.get("/orders").header("Accept-Encoding", "zstd, gzip");
         let response = request.send().expect(200);
         assert_eq!(response.text(), MASKED, "{coding}");
         assert_eq!(response.header("content-encoding"), None);
-        let asked = scene.upstream.only_request();
+        let asked = proxy.upstream.only_request();
         assert_eq!(asked.header("accept-encoding"), Some("identity"));
     }
 }
@@ -142,9 +142,9 @@ fn a_response_that_goes_wrong_under_way_is_cut_off() {
         ("gzip", gzip(start), gzip(br#",["secret"]]"#)),
     ] {
         let feed = Feed::default();
-        let scene = masking(encoded(coding).chunks(&feed));
+        let proxy = masking(encoded(coding).chunks(&feed));
         feed.send(start);
-        let mut connection = scene.get("/orders").open();
+        let mut connection = proxy.get("/orders").open();
         let mut response = connection.head();
         connection.read_until(&mut response, "one");
         feed.send(rest);
@@ -152,7 +152,7 @@ fn a_response_that_goes_wrong_under_way_is_cut_off() {
         connection.finish(&mut response);
         assert!(response.cut_off, "{response:?}");
         assert!(!response.text().contains("secret"), "{response:?}");
-        scene.stderr().wait_for("the response was cut off");
+        proxy.stderr().wait_for("the response was cut off");
     }
 }
 

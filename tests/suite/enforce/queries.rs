@@ -18,9 +18,9 @@ on_every_backend!(
 );
 
 fn filters_on_visible_fields_work(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let due = "2030-01-02T03:04:05Z";
-    site.seed(
+    stack.seed(
         "orders",
         json!([{"_id": oid(7), "owner": "ann", "due": due, "title": "a+b &c=%"}]),
     );
@@ -38,19 +38,28 @@ fn filters_on_visible_fields_work(backend: Backend) {
             &[5],
         ),
         (json!({"qty": {"$exists": false}}), &[7]),
-        (json!({"_id": site.object_id(&oid(3))}), &[3]),
-        (json!({"due": {"$gte": site.date(due)}}), &[7]),
+        (json!({"_id": stack.object_id(&oid(3))}), &[3]),
+        (json!({"due": {"$gte": stack.date(due)}}), &[7]),
         (json!({"title": "a+b &c=%"}), &[7]),
     ] {
-        let list = ann(&site).get("orders").params(site.filter(filter.clone()));
+        let list = ann(&stack)
+            .get("orders")
+            .params(stack.filter(filter.clone()));
         let expected: Vec<_> = expected.iter().copied().map(oid).collect();
-        assert_eq!(site.ids(&list.send()), expected, "{filter}");
+        assert_eq!(stack.ids(&list.send()), expected, "{filter}");
     }
 }
 
 fn a_clients_filter_cannot_widen_the_policys(backend: Backend) {
-    let site = shop::open(backend);
-    let ids = |filter| site.ids(&ann(&site).get("orders").params(site.filter(filter)).send());
+    let stack = shop::open(backend);
+    let ids = |filter| {
+        stack.ids(
+            &ann(&stack)
+                .get("orders")
+                .params(stack.filter(filter))
+                .send(),
+        )
+    };
     assert_eq!(ids(json!({"owner": "bob"})), [""; 0]);
     assert_eq!(
         ids(json!({"$or": [{"owner": "bob"}, {"qty": 1}]})),
@@ -61,7 +70,7 @@ fn a_clients_filter_cannot_widen_the_policys(backend: Backend) {
 }
 
 fn a_filter_cannot_probe_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for (filter, field) in [
         (json!({"pin": {"$gt": "m"}}), "pin"),
         (json!({"pin": {"$exists": true}}), "pin"),
@@ -78,49 +87,53 @@ fn a_filter_cannot_probe_a_hidden_field(backend: Backend) {
         (json!({"items.0.cost": 7}), "items.0.cost"),
         (json!({"items": {"$elemMatch": {"cost": 7}}}), "items.cost"),
     ] {
-        let filter = site.filter(filter);
-        for path in [site.path("orders"), site.count_path("orders")] {
-            let probe = ann(&site).at("GET", &path).params(filter.clone());
-            site.refuses(probe, hidden_field(filter[0].0, field));
+        let filter = stack.filter(filter);
+        for path in [stack.path("orders"), stack.count_path("orders")] {
+            let probe = ann(&stack).at("GET", &path).params(filter.clone());
+            stack.refuses(probe, hidden_field(filter[0].0, field));
         }
-        admin(&site).get("orders").params(filter).send().expect(200);
+        admin(&stack)
+            .get("orders")
+            .params(filter)
+            .send()
+            .expect(200);
     }
 }
 
 fn operators_that_name_no_field_are_refused(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for (operator, operand) in [
         ("$expr", json!({"$gt": ["$pin", "m"]})),
         ("$where", json!("this.pin > 'm'")),
         ("$text", json!({"$search": "pin-1"})),
         ("$jsonSchema", json!({"required": ["pin"]})),
     ] {
-        let filter = site.filter(json!({"$and": [{operator: operand}]}));
+        let filter = stack.filter(json!({"$and": [{operator: operand}]}));
         let message = format!(
             "`{operator}` cannot be used in `{}` while limits apply",
             filter[0].0
         );
-        site.refuses(
-            ann(&site).get("orders").params(filter),
+        stack.refuses(
+            ann(&stack).get("orders").params(filter),
             unenforceable(&message),
         );
     }
 }
 
 fn a_sort_cannot_probe_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for field in ["pin", "profile", "profile.pin", "items", "items.cost"] {
-        let sorted = ann(&site).get("orders").params(site.sort(field, -1));
-        site.refuses(sorted, hidden_field("sort", field));
+        let sorted = ann(&stack).get("orders").params(stack.sort(field, -1));
+        stack.refuses(sorted, hidden_field("sort", field));
     }
-    let sorted = ann(&site)
+    let sorted = ann(&stack)
         .get("orders")
-        .params(site.sort("profile.city", 1));
-    assert_eq!(site.ids(&sorted.send()), [1, 3, 5].map(oid));
+        .params(stack.sort("profile.city", 1));
+    assert_eq!(stack.ids(&sorted.send()), [1, 3, 5].map(oid));
 }
 
 fn projections_choose_among_visible_fields(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let id = oid(ANNS);
     for (projection, expected) in [
         (json!({"qty": 1}), json!({"_id": id, "qty": 1})),
@@ -138,26 +151,26 @@ fn projections_choose_among_visible_fields(backend: Backend) {
         ),
     ] {
         let get = |path: &str| {
-            ann(&site)
+            ann(&stack)
                 .get(path)
-                .params(site.projection(projection.clone()))
+                .params(stack.projection(projection.clone()))
         };
-        let list = get("orders").params(site.sort("qty", 1)).send();
-        assert_eq!(site.documents(&list)[0], expected);
+        let list = get("orders").params(stack.sort("qty", 1)).send();
+        assert_eq!(stack.documents(&list)[0], expected);
         assert_eq!(plain(&get(&order(ANNS)).send().json()), expected);
     }
 }
 
 fn a_projection_cannot_bring_back_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
-    let name = site.projection(Value::Null)[0].0;
+    let stack = shop::open(backend);
+    let name = stack.projection(Value::Null)[0].0;
     let get = |projection| {
-        ann(&site)
+        ann(&stack)
             .get(&order(ANNS))
-            .params(site.projection(projection))
+            .params(stack.projection(projection))
     };
-    site.refuses(get(json!({"pin": 1})), hidden_field(name, "pin"));
-    site.refuses(
+    stack.refuses(get(json!({"pin": 1})), hidden_field(name, "pin"));
+    stack.refuses(
         get(json!({"items.cost": 1})),
         hidden_field(name, "items.cost"),
     );
@@ -168,30 +181,30 @@ fn a_projection_cannot_bring_back_a_hidden_field(backend: Backend) {
         json!({"$concat": ["$pin"]}),
         json!({"$elemMatch": {"cost": 7}}),
     ] {
-        site.refuses(get(json!({"item": expression})), unenforceable(&message));
+        stack.refuses(get(json!({"item": expression})), unenforceable(&message));
     }
     let without = get(json!({"pin": 0})).send().expect(200);
     assert_eq!(plain(&without.json()), shop::shown(ANNS));
 }
 
 fn an_unknown_parameter_is_refused_only_under_a_limit(backend: Backend) {
-    let site = shop::open(backend);
-    let foreign = if site.kind == Kind::Eve {
+    let stack = shop::open(backend);
+    let foreign = if stack.kind == Kind::Eve {
         "filter"
     } else {
         "where"
     };
     for name in ["callback", "_method", foreign] {
-        site.refuses(
-            ann(&site).get("orders").query(name, "x"),
+        stack.refuses(
+            ann(&stack).get("orders").query(name, "x"),
             unknown_parameter(name),
         );
-        admin(&site)
+        admin(&stack)
             .get("orders")
             .query(name, "x")
             .send()
             .expect(200);
     }
-    let cache_buster = ann(&site).get("orders?_=1700000000").send();
-    assert_eq!(site.ids(&cache_buster), [1, 3, 5].map(oid));
+    let cache_buster = ann(&stack).get("orders?_=1700000000").send();
+    assert_eq!(stack.ids(&cache_buster), [1, 3, 5].map(oid));
 }

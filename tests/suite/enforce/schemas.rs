@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::support::policies::{deny, filtered, user_role, users_under};
 use crate::support::shop::ann;
-use crate::support::stack::{ANY_UPSTREAM, Site, Visitor};
+use crate::support::stack::{ANY_UPSTREAM, Caller, Stack};
 use crate::support::{Backend, Kind, Setup, oid};
 
 /// An Eve whose `items` have this schema, and these further settings of the resource.
@@ -64,14 +64,14 @@ fn denying(action: &str, field: &str, filter: Value) -> Value {
     policy
 }
 
-fn site(backend: Backend, policy: Value) -> Site {
-    Site::at_root(backend, policy)
+fn stack(backend: Backend, policy: Value) -> Stack {
+    Stack::at_root(backend, policy)
 }
 
 /// With one more key of the `[[upstream]]`.
-fn site_with(backend: Backend, policy: Value, key: &str, value: impl Into<toml::Value>) -> Site {
+fn stack_with(backend: Backend, policy: Value, key: &str, value: impl Into<toml::Value>) -> Stack {
     let setup = Setup::usual(ANY_UPSTREAM, policy).set(&format!("upstream.{key}"), value);
-    Site::from_setup(backend, setup)
+    Stack::from_setup(backend, setup)
 }
 
 fn item(number: u32) -> String {
@@ -80,21 +80,21 @@ fn item(number: u32) -> String {
 
 /// The item with its BSON types.
 #[track_caller]
-fn stored(site: &Site, number: u32) -> Value {
-    site.stored_canonical("items", &oid(number)).unwrap()
+fn stored(stack: &Stack, number: u32) -> Value {
+    stack.stored_canonical("items", &oid(number)).unwrap()
 }
 
 /// Asserts that the list holds these items, and that no other can be read by id.
 #[track_caller]
-fn assert_reads(site: &Site, caller: &Visitor, readable: &[u32]) {
+fn assert_reads(stack: &Stack, caller: &Caller, readable: &[u32]) {
     let ids: Vec<_> = readable.iter().copied().map(oid).collect();
     assert_eq!(caller.ids("items"), ids);
     assert_eq!(caller.count("items"), ids.len() as u64);
-    for number in 1..=site.stored("items").len() as u32 {
+    for number in 1..=stack.stored("items").len() as u32 {
         let get = || caller.get(&item(number));
         match readable.contains(&number) {
             true => drop(get().send().expect(200)),
-            false => site.cannot_tell(get(), caller.get(&item(99))),
+            false => stack.cannot_tell(get(), caller.get(&item(99))),
         }
     }
 }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::support::refusal::{Refusal, forbidden, unenforceable, unwritable};
 use crate::support::shop::{self, ANNS, MISSING, ann, order};
-use crate::support::stack::{ANY_UPSTREAM, Site, on_backend};
+use crate::support::stack::{ANY_UPSTREAM, Stack, on_backend};
 use crate::support::{Backend, Gateway, Recorder, Reply, Setup, oid, on_every_backend, user};
 
 on_backend!(restify, Restify: a_cast_does_not_get_past_a_negated_predicate);
@@ -19,7 +19,7 @@ on_every_backend!(
 on_backend!(restheart, Restheart: a_bulk_update_of_nothing_touches_no_document, a_nested_key_keeps_its_dot, another_spelling_of_a_number_does_not_reach_a_broader_rule);
 
 fn a_small_body_cannot_expand_into_a_huge_one(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let dotted = |keys| {
         (0..keys)
             .map(|n| (format!("k{n}{}", ".a".repeat(90)), 1))
@@ -30,16 +30,16 @@ fn a_small_body_cannot_expand_into_a_huge_one(backend: Backend) {
         "body_too_large",
         "the body must be checked, and holds more than 524288 values",
     );
-    site.refuses(ann(&site).post("orders", dotted(1500)), refusal);
-    ann(&site)
+    stack.refuses(ann(&stack).post("orders", dotted(1500)), refusal);
+    ann(&stack)
         .post("orders", json!({"profile.name": "a"}))
         .send()
         .expect(201);
 }
 
-fn with_small_bodies(backend: Backend, policy: Value) -> Site {
+fn with_small_bodies(backend: Backend, policy: Value) -> Stack {
     let setup = Setup::usual(ANY_UPSTREAM, policy);
-    Site::from_setup(backend, setup.set("limits.body_bytes", 4096))
+    Stack::from_setup(backend, setup.set("limits.body_bytes", 4096))
 }
 
 fn a_strangers_document_is_missing_even_if_too_large_to_check(backend: Backend) {
@@ -58,13 +58,13 @@ fn is_missing_to_ann(backend: Backend, item: Value) {
     let bobs = json!({"_id": oid(7), "owner": "bob", "item": item});
     backend.seed("orders", json!([shop::stored(ANNS), bobs]));
     let rule = json!({"roles": ["user"], "predicate": "true", "mongo": shop::limits()});
-    let site = with_small_bodies(backend, json!({"acl": [rule]}));
+    let stack = with_small_bodies(backend, json!({"acl": [rule]}));
     for method in ["GET", "PATCH", "DELETE"] {
-        let request = |id| match ann(&site).request(method, &order(id)) {
+        let request = |id| match ann(&stack).request(method, &order(id)) {
             request if method == "PATCH" => request.json(json!({"qty": 1})),
             request => request,
         };
-        site.cannot_tell(request(7), request(MISSING));
+        stack.cannot_tell(request(7), request(MISSING));
         assert!(request(ANNS).send().status < 300, "{method}");
     }
 }
@@ -78,14 +78,14 @@ fn an_upsert_does_not_show_that_its_id_holds_a_large_document(backend: Backend) 
         {"path": "/models/orders/pin", "action": "write", "allow": false},
     ]);
     let role = json!({"_id": "user", "permissions": permissions});
-    let site = with_small_bodies(backend, json!({"roles": [role]}));
+    let stack = with_small_bodies(backend, json!({"roles": [role]}));
     for id in [7, MISSING] {
-        let upsert = ann(&site).put(&order(id), json!({"owner": "ann", "pin": "1"}));
-        site.refuses(upsert, unwritable("pin"));
+        let upsert = ann(&stack).put(&order(id), json!({"owner": "ann", "pin": "1"}));
+        stack.refuses(upsert, unwritable("pin"));
     }
 }
 
-fn denying(backend: Backend, deny: Value) -> Site {
+fn denying(backend: Backend, deny: Value) -> Stack {
     let allow = |path| json!({"path": path, "action": "*", "allow": true});
     let role =
         json!({"_id": "user", "permissions": [allow("/routes/*"), allow("/models/*"), deny]});
@@ -93,18 +93,18 @@ fn denying(backend: Backend, deny: Value) -> Site {
 }
 
 fn a_write_does_not_show_the_structure_of_a_hidden_field(backend: Backend) {
-    let site = denying(
+    let stack = denying(
         backend,
         json!({"path": "/models/orders/profile", "action": "*", "allow": false}),
     );
-    site.seed(
+    stack.seed(
         "orders",
         json!([{"_id": oid(7), "profile": {"address": {"zip": "1"}}}]),
     );
     for id in [7, ANNS] {
-        let probe = ann(&site).put(&order(id), json!({"profile": {"address": {}}}));
-        site.refuses(probe, unwritable("profile.address"));
-        ann(&site)
+        let probe = ann(&stack).put(&order(id), json!({"profile": {"address": {}}}));
+        stack.refuses(probe, unwritable("profile.address"));
+        ann(&stack)
             .put(&order(id), json!({"qty": 1}))
             .send()
             .expect(200);
@@ -112,17 +112,17 @@ fn a_write_does_not_show_the_structure_of_a_hidden_field(backend: Backend) {
 }
 
 fn a_bulk_update_of_nothing_touches_no_document(backend: Backend) {
-    let site = denying(
+    let stack = denying(
         backend,
         json!({"path": "/models/orders/*", "action": "write", "allow": false, "filter": {"owner": "bob"}}),
     );
     let patch = |body| {
-        ann(&site)
+        ann(&stack)
             .patch("orders/*", body)
             .query("filter", r#"{"qty":{"$gt":0}}"#)
     };
     for body in [json!({"$set": {}}), json!({"_etag": 1})] {
-        site.refuses(
+        stack.refuses(
             patch(body),
             Refusal::new(400, "bad_body", "the update changes no field"),
         );
@@ -134,15 +134,16 @@ fn a_bulk_update_of_nothing_touches_no_document(backend: Backend) {
 }
 
 fn a_nested_key_keeps_its_dot(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let hosts = json!({"a.com": 1});
-    let path = ann(&site).create("orders", json!({"hosts": hosts}));
-    ann(&site)
+    let path = ann(&stack).create("orders", json!({"hosts": hosts}));
+    ann(&stack)
         .put(&path, json!({"hosts": hosts, "qty": 2}))
         .send()
         .expect(200);
-    assert_eq!(site.field(&path, "hosts"), hosts);
-    site.unchanged_by(ann(&site).put(&path, json!({"tags.0": "x"})))
+    assert_eq!(stack.field(&path, "hosts"), hosts);
+    stack
+        .unchanged_by(ann(&stack).put(&path, json!({"tags.0": "x"})))
         .expect(400);
 }
 
@@ -157,12 +158,12 @@ fn another_spelling_of_a_number_does_not_reach_a_broader_rule(backend: Backend) 
         rule(2, "true".into(), json!({})),
     ];
     backend.seed("bots", json!([{"_id": 7, "pin": "1"}]));
-    let site = shop::with_policy(backend, json!({"acl": acl}));
+    let stack = shop::with_policy(backend, json!({"acl": acl}));
     let ambiguous = forbidden(
         "the backend treats this path as the same as another that has a different rule; spell it as the policy does",
     );
-    site.refuses(ann(&site).get("bots/7.0?id_type=number"), ambiguous);
-    assert_eq!(ann(&site).read("bots/7?id_type=number"), json!({"_id": 7}));
+    stack.refuses(ann(&stack).get("bots/7.0?id_type=number"), ambiguous);
+    assert_eq!(ann(&stack).read("bots/7?id_type=number"), json!({"_id": 7}));
 }
 
 fn an_ambiguous_request_does_not_slip_to_a_broader_rule(backend: Backend) {
@@ -176,39 +177,39 @@ fn an_ambiguous_request_does_not_slip_to_a_broader_rule(backend: Backend) {
         rule(4, "equals(%{i,X-Plan}, gold)", json!({})),
         rule(5, "true", json!({})),
     ];
-    let site = shop::with_policy(backend, json!({"acl": acl}));
-    let twice = |name| (ann(&site).get("orders").header(name, "kiosk")).header(name, "gold");
+    let stack = shop::with_policy(backend, json!({"acl": acl}));
+    let twice = |name| (ann(&stack).get("orders").header(name, "kiosk")).header(name, "gold");
     let paid = json!({"qty": 1, "status": "paid"});
     for request in [
-        ann(&site).post("orders", json!([paid, {}])),
+        ann(&stack).post("orders", json!([paid, {}])),
         twice("X-App"),
-        ann(&site).get("orders/7%E2%80%A8"),
+        ann(&stack).get("orders/7%E2%80%A8"),
     ] {
         let message = "a value in this request is repeated, of another type or not the same in all \
                        its documents, so the rule for it cannot be told";
-        site.refuses(request, forbidden(message));
+        stack.refuses(request, forbidden(message));
     }
-    let created = ann(&site).create("orders", paid);
-    assert_eq!(site.field(&created, "status"), "held");
+    let created = ann(&stack).create("orders", paid);
+    assert_eq!(stack.field(&created, "status"), "held");
     // Neither a missing value nor doubt about a rule without limits stands in the way.
-    assert!(ann(&site).list("orders")[0].get("pin").is_some());
+    assert!(ann(&stack).list("orders")[0].get("pin").is_some());
     twice("X-Plan").send().expect(200);
 }
 
 fn a_cast_does_not_get_past_a_negated_predicate(backend: Backend) {
     let predicate = r#"not bson-request-prop-equals(key=status, value='"published"')"#;
-    let site = shop::with_policy(
+    let stack = shop::with_policy(
         backend,
         json!({"acl": [{"roles": ["user"], "predicate": predicate}]}),
     );
-    site.refuses(
-        ann(&site).post("orders", json!({"status": {"_id": "published"}})),
+    stack.refuses(
+        ann(&stack).post("orders", json!({"status": {"_id": "published"}})),
         forbidden(
             "no rule allows this request: the backend could store `status` as another value than \
              the one sent; declare its type in `upstream.schema.orders.types`, and send that type",
         ),
     );
-    ann(&site)
+    ann(&stack)
         .post("orders", json!({"status": "draft"}))
         .send()
         .expect(201);

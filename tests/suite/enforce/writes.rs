@@ -8,7 +8,7 @@ use crate::support::refusal::{
     Refusal, disturbs, given_away, not_creatable, not_found, undecided, withheld,
 };
 use crate::support::shop::{self, ANNS, BOBS, MISSING, ann, editable, order, shown, stored, with};
-use crate::support::stack::Site;
+use crate::support::stack::Stack;
 use crate::support::{Backend, Kind, oid, on_every_backend, plain};
 
 on_every_backend!(
@@ -30,67 +30,77 @@ on_every_backend!(
 );
 
 fn a_create_is_stamped_whatever_the_client_sent(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for owner in [
         json!("bob"),
         json!(["ann", "bob"]),
         json!({"a": 1}),
         Value::Null,
     ] {
-        let created = ann(&site).create("orders", json!({"qty": 8, "owner": owner}));
-        assert_eq!(site.field(&created, "owner"), "ann");
-        assert_eq!(ann(&site).read(&created)["qty"], 8);
+        let created = ann(&stack).create("orders", json!({"qty": 8, "owner": owner}));
+        assert_eq!(stack.field(&created, "owner"), "ann");
+        assert_eq!(ann(&stack).read(&created)["qty"], 8);
     }
 }
 
 fn a_create_cannot_overwrite_a_hidden_document(backend: Backend) {
     backend.seed("bots", json!([{"_id": "b1", "_owner_id": "bob"}]));
-    let site = Site::new(backend, json!({"models": {"bots": {"owner": "crud"}}}));
-    let status = if site.kind == Kind::Restify { 400 } else { 409 };
-    site.refuses(
-        ann(&site).post("bots", json!({"_id": "b1"})),
+    let stack = Stack::new(backend, json!({"models": {"bots": {"owner": "crud"}}}));
+    let status = if stack.kind == Kind::Restify {
+        400
+    } else {
+        409
+    };
+    stack.refuses(
+        ann(&stack).post("bots", json!({"_id": "b1"})),
         withheld(status),
     );
-    ann(&site).create("bots", json!({"_id": "b2"}));
+    ann(&stack).create("bots", json!({"_id": "b2"}));
 }
 
 fn an_owner_updates_and_deletes(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let own = order(ANNS);
-    ann(&site).patch(&own, json!({"qty": 8})).send().expect(200);
-    assert_eq!(site.document(&own), with(stored(ANNS), json!({"qty": 8})));
-    ann(&site).delete(&own).send().expect(204);
-    assert_eq!(site.stored("orders"), [2, 3, 4, 5].map(stored));
+    ann(&stack)
+        .patch(&own, json!({"qty": 8}))
+        .send()
+        .expect(200);
+    assert_eq!(stack.document(&own), with(stored(ANNS), json!({"qty": 8})));
+    ann(&stack).delete(&own).send().expect(204);
+    assert_eq!(stack.stored("orders"), [2, 3, 4, 5].map(stored));
 }
 
 fn a_write_to_a_hidden_document_is_answered_like_one_to_a_missing_document(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     // On Eve a PUT to a free id creates.
     let methods = ["PATCH", "DELETE", "PUT"].into_iter();
-    for method in methods.filter(|method| site.kind != Kind::Eve || *method != "PUT") {
+    for method in methods.filter(|method| stack.kind != Kind::Eve || *method != "PUT") {
         let bodies = [
             json!({"qty": 8}),
             json!({"owner": "ann"}),
             json!({"items": []}),
         ];
         for body in bodies {
-            let write = |n| ann(&site).request(method, &order(n)).json(&body);
-            site.cannot_tell(write(BOBS), write(MISSING));
+            let write = |n| ann(&stack).request(method, &order(n)).json(&body);
+            stack.cannot_tell(write(BOBS), write(MISSING));
         }
         for version in [None, Some(("If-Match", "stale".to_owned()))] {
             let write = |n| {
-                let request = ann(&site).at(method, &site.path(&order(n)));
+                let request = ann(&stack).at(method, &stack.path(&order(n)));
                 request.headers(version.clone()).json(json!({"qty": 8}))
             };
-            site.cannot_tell(write(BOBS), write(MISSING));
+            stack.cannot_tell(write(BOBS), write(MISSING));
         }
     }
-    site.refuses(ann(&site).put(&order(BOBS), json!({"qty": 8})), not_found());
+    stack.refuses(
+        ann(&stack).put(&order(BOBS), json!({"qty": 8})),
+        not_found(),
+    );
 }
 
 fn a_body_cannot_name_another_document_than_the_path(backend: Backend) {
-    let site = shop::open(backend);
-    let body = |n| json!({"_id": site.object_id(&oid(n)), "qty": 8});
+    let stack = shop::open(backend);
+    let body = |n| json!({"_id": stack.object_id(&oid(n)), "qty": 8});
     let differs = || {
         Refusal::new(
             400,
@@ -98,30 +108,30 @@ fn a_body_cannot_name_another_document_than_the_path(backend: Backend) {
             "`_id` in the body differs from the id in the path",
         )
     };
-    site.refuses(ann(&site).put(&order(ANNS), body(BOBS)), differs());
-    site.refuses(ann(&site).patch(&order(ANNS), body(BOBS)), differs());
-    ann(&site)
+    stack.refuses(ann(&stack).put(&order(ANNS), body(BOBS)), differs());
+    stack.refuses(ann(&stack).patch(&order(ANNS), body(BOBS)), differs());
+    ann(&stack)
         .patch(&order(ANNS), body(ANNS))
         .send()
         .expect(200);
 }
 
 fn a_stamp_replaces_the_clients_value_on_updates(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let own = order(ANNS);
     for method in ["PATCH", "PUT"] {
-        let write = ann(&site).request(method, &own);
+        let write = ann(&stack).request(method, &own);
         write
             .json(with(editable(ANNS), json!({"owner": "bob"})))
             .send()
             .expect(200);
-        assert_eq!(site.document(&own), stored(ANNS));
+        assert_eq!(stack.document(&own), stored(ANNS));
     }
 }
 
 fn a_path_into_or_over_a_stamp_is_refused(backend: Backend) {
     let stamps = json!({"owner": "@user._id", "profile.name": "@user._id"});
-    let site = shop::with_limits(backend, json!({"mergeRequest": stamps}));
+    let stack = shop::with_limits(backend, json!({"mergeRequest": stamps}));
     for (body, stamp) in [
         (json!({"owner.x": "bob"}), "owner"),
         (json!({"profile": "flat"}), "profile.name"),
@@ -130,99 +140,99 @@ fn a_path_into_or_over_a_stamp_is_refused(backend: Backend) {
         (json!({"$unset": {"owner": 1}}), "owner"),
         (json!({"$rename": {"item": "owner"}}), "owner"),
     ] {
-        site.refuses(ann(&site).post("orders", body.clone()), disturbs(stamp));
-        site.refuses(ann(&site).patch(&order(ANNS), body), disturbs(stamp));
+        stack.refuses(ann(&stack).post("orders", body.clone()), disturbs(stamp));
+        stack.refuses(ann(&stack).patch(&order(ANNS), body), disturbs(stamp));
     }
-    let created = ann(&site).create(
+    let created = ann(&stack).create(
         "orders",
         json!({"profile": {"name": "bob", "city": "Rome"}}),
     );
     assert_eq!(
-        site.field(&created, "profile"),
+        stack.field(&created, "profile"),
         json!({"name": "ann", "city": "Rome"})
     );
 }
 
 fn nobody_hands_a_document_to_someone_else(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
     let own = order(ANNS);
     for owner in [json!("bob"), Value::Null] {
         let gift = json!({"owner": owner});
-        site.refuses(ann(&site).patch(&own, gift.clone()), given_away());
-        site.refuses(
-            ann(&site).put(&own, with(editable(ANNS), gift)),
+        stack.refuses(ann(&stack).patch(&own, gift.clone()), given_away());
+        stack.refuses(
+            ann(&stack).put(&own, with(editable(ANNS), gift)),
             given_away(),
         );
     }
-    ann(&site)
+    ann(&stack)
         .patch(&own, json!({"owner": "ann", "qty": 8}))
         .send()
         .expect(200);
 }
 
 fn a_member_may_edit_the_members_but_not_leave_them(backend: Backend) {
-    let site = shop::with_limits(backend, json!({"writeFilter": {"members": "@user._id"}}));
-    site.seed("orders", json!([{"_id": oid(7), "members": ["ann"]}]));
-    let set = |members| ann(&site).patch(&order(7), json!({"members": members}));
-    site.refuses(set(json!(["bob"])), given_away());
+    let stack = shop::with_limits(backend, json!({"writeFilter": {"members": "@user._id"}}));
+    stack.seed("orders", json!([{"_id": oid(7), "members": ["ann"]}]));
+    let set = |members| ann(&stack).patch(&order(7), json!({"members": members}));
+    stack.refuses(set(json!(["bob"])), given_away());
     set(json!(["bob", "ann"])).send().expect(200);
-    assert_eq!(site.field(&order(7), "members"), json!(["bob", "ann"]));
+    assert_eq!(stack.field(&order(7), "members"), json!(["bob", "ann"]));
 }
 
 fn a_literal_condition_tests_only_the_stored_document(backend: Backend) {
-    let site = drafts(backend);
-    let set = |status| ann(&site).patch(&order(ANNS), json!({"status": status}));
+    let stack = drafts(backend);
+    let set = |status| ann(&stack).patch(&order(ANNS), json!({"status": status}));
     set("sent").send().expect(200);
-    site.refuses(set("draft"), not_found());
-    site.refuses(ann(&site).delete(&order(ANNS)), not_found());
-    assert_eq!(ann(&site).read(&order(ANNS))["status"], "sent");
+    stack.refuses(set("draft"), not_found());
+    stack.refuses(ann(&stack).delete(&order(ANNS)), not_found());
+    assert_eq!(ann(&stack).read(&order(ANNS))["status"], "sent");
 }
 
 fn a_write_filter_spares_plain_inserts(backend: Backend) {
-    let site = drafts(backend);
-    let created = ann(&site).create("orders", json!({"status": "sent"}));
-    assert_eq!(site.field(&created, "status"), "sent");
+    let stack = drafts(backend);
+    let created = ann(&stack).create("orders", json!({"status": "sent"}));
+    assert_eq!(stack.field(&created, "status"), "sent");
 }
 
 fn a_create_must_match_its_grants_whole_filter(backend: Backend) {
     let conditions = json!({"owner": "$CURRENT_USER", "qty": {"$ne": 10}});
     let permission = json!({"role_Id": "user", "collection": "orders", "action": "create", "conditions": conditions});
-    let site = Site::new(backend, json!({"permissions": [permission]}));
+    let stack = Stack::new(backend, json!({"permissions": [permission]}));
     for document in [
         json!({"owner": "bob"}),
         json!({"qty": 1}),
         json!({"owner": "ann", "qty": 10}),
     ] {
-        site.refuses(ann(&site).post("orders", document), not_creatable());
+        stack.refuses(ann(&stack).post("orders", document), not_creatable());
     }
-    if site.kind != Kind::Restheart {
+    if stack.kind != Kind::Restheart {
         // A schema could cast this to 10.
-        site.refuses(
-            ann(&site).post("orders", json!({"owner": "ann", "qty": "10"})),
+        stack.refuses(
+            ann(&stack).post("orders", json!({"owner": "ann", "qty": "10"})),
             undecided("orders", "qty"),
         );
     }
-    ann(&site).create("orders", json!({"owner": "ann", "qty": 9}));
+    ann(&stack).create("orders", json!({"owner": "ann", "qty": 9}));
 }
 
 fn write_responses_are_masked(backend: Backend) {
-    let site = shop::open(backend);
-    let created = ann(&site)
+    let stack = shop::open(backend);
+    let created = ann(&stack)
         .post("orders", json!({"pin": "pin-new"}))
         .send()
         .expect(201);
-    let patched = ann(&site)
+    let patched = ann(&stack)
         .patch(&order(ANNS), json!({"qty": 1}))
         .send()
         .expect(200);
-    let replaced = ann(&site)
+    let replaced = ann(&stack)
         .put(&order(ANNS), editable(ANNS))
         .send()
         .expect(200);
     for response in [&created, &patched, &replaced] {
         assert!(!response.text().contains("pin"), "{response:?}");
     }
-    if site.kind == Kind::Restify {
+    if stack.kind == Kind::Restify {
         assert_eq!(plain(&patched.json()), shown(ANNS));
     }
 }
@@ -230,10 +240,10 @@ fn write_responses_are_masked(backend: Backend) {
 fn time_and_random_stamps_are_stored_with_their_types(backend: Backend) {
     let stamps =
         json!({"due": "@now", "token": "@rnd(64)", "level": "@user.level", "tags": "@user.roles"});
-    let site = shop::with_limits(backend, json!({"mergeRequest": stamps}));
-    let caller = site.claiming(json!({"sub": "ann", "roles": ["user"], "level": 3}));
+    let stack = shop::with_limits(backend, json!({"mergeRequest": stamps}));
+    let caller = stack.claiming(json!({"sub": "ann", "roles": ["user"], "level": 3}));
     caller.create("orders", json!({"token": "mine"}));
-    let created = &site.snapshot()["orders"][5];
+    let created = &stack.snapshot()["orders"][5];
     assert!(created["due"]["$date"].is_string(), "{created}");
     assert_eq!(created["token"].as_str().unwrap().len(), 16);
     assert_eq!(
@@ -243,8 +253,8 @@ fn time_and_random_stamps_are_stored_with_their_types(backend: Backend) {
 }
 
 fn concurrent_writers_cannot_both_pass_one_condition(backend: Backend) {
-    let site = drafts(backend);
-    let send = |n| ann(&site).patch(&order(ANNS), json!({"status": "sent", "qty": n}));
+    let stack = drafts(backend);
+    let send = |n| ann(&stack).patch(&order(ANNS), json!({"status": "sent", "qty": n}));
     let requests: Vec<_> = (0..8).map(send).collect();
     let statuses: Vec<_> = thread::scope(|scope| {
         let running: Vec<_> = (requests.into_iter())
@@ -255,7 +265,7 @@ fn concurrent_writers_cannot_both_pass_one_condition(backend: Backend) {
             .map(|thread| thread.join().unwrap())
             .collect()
     });
-    let winner = site.field(&order(ANNS), "qty");
+    let winner = stack.field(&order(ANNS), "qty");
     let expected: Vec<_> = (0..8)
         .map(|n| if winner == n { 200 } else { 404 })
         .collect();
@@ -263,7 +273,7 @@ fn concurrent_writers_cannot_both_pass_one_condition(backend: Backend) {
 }
 
 /// Users may change their orders only while these are drafts.
-fn drafts(backend: Backend) -> Site {
+fn drafts(backend: Backend) -> Stack {
     shop::changed(
         backend,
         json!({"writeFilter": {"owner": "@user._id", "status": "draft"}}),

@@ -10,7 +10,7 @@ use tokio::net::TcpSocket;
 
 use crate::support::ann;
 use crate::support::policies::{open, rule};
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::{Refusal, assert_refusal, no_rule};
 use crate::support::{Feed, Gateway, PATIENCE, Recorder, Reply, token};
 
@@ -50,26 +50,26 @@ fn the_longest_prefix_of_whole_segments_chooses_the_upstream() {
 #[test]
 fn rules_see_the_public_path_of_a_stripped_prefix() {
     let rules = ["path('/shop/orders')", "path('/users')"].map(|path| rule(path, json!({})));
-    let scene = Scene::adjusted(Recorder::answering("{}"), "restheart", rules, |setup| {
+    let proxy = Proxy::adjusted(Recorder::answering("{}"), "restheart", rules, |setup| {
         (setup.set("upstream.prefix", "/shop")).set("upstream.strip_prefix", true)
     });
-    let get = |path| scene.get(path).bearer(&ann());
-    assert_eq!(scene.passes(get("/shop/orders")).target, "/orders");
-    scene.refuses(get("/shop/users"), no_rule());
+    let get = |path| proxy.get(path).bearer(&ann());
+    assert_eq!(proxy.passes(get("/shop/orders")).target, "/orders");
+    proxy.refuses(get("/shop/users"), no_rule());
     let nowhere = (404, "no_upstream", "no upstream serves this path");
-    scene.refuses(get("/users"), nowhere);
+    proxy.refuses(get("/users"), nowhere);
 }
 
 #[test]
 fn clients_share_pooled_connections_to_the_upstream() {
-    let scene = Scene::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
+    let proxy = Proxy::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
         setup.set("workers", 1)
     });
     for _ in 0..20 {
-        scene.passes(scene.get("/").header("Connection", "close"));
+        proxy.passes(proxy.get("/").header("Connection", "close"));
     }
     // A request can start just before the last one's connection is back in the pool.
-    let opened = scene.upstream.requests().into_iter().map(|r| r.connection);
+    let opened = proxy.upstream.requests().into_iter().map(|r| r.connection);
     assert!(opened.max() < Some(5));
 }
 
@@ -97,11 +97,11 @@ fn an_exchange_passes_byte_for_byte() {
         let reply = (answered.iter()).fold(Reply::new(207), |r, (n, value)| r.header(n, value));
         let reply = reply.header("Set-Cookie", "a").header("Set-Cookie", "b");
         let upstream = Recorder::start(move |request| reply.clone().body(&*request.body));
-        let scene = Scene::before(upstream, dialect, [open()]);
-        let request = scene.put(target).headers(sent.map(|(n, v)| (n, v.into())));
+        let proxy = Proxy::before(upstream, dialect, [open()]);
+        let request = proxy.put(target).headers(sent.map(|(n, v)| (n, v.into())));
         let response = request.body(&*body).send().expect(207);
 
-        let seen = scene.upstream.only_request();
+        let seen = proxy.upstream.only_request();
         assert_eq!((&*seen.method, &*seen.target), ("PUT", target));
         assert!(seen.body == body && response.bytes == body, "{dialect}");
         for (name, value) in sent.into_iter().chain([("Content-Length", "300000")]) {
@@ -120,17 +120,17 @@ fn the_upstreams_own_errors_and_empty_answers_pass() {
         status @ (204 | 304) => Reply::new(status),
         status => Reply::new(status).body("its own words"),
     });
-    let scene = Scene::before(upstream, "restheart", [open()]);
+    let proxy = Proxy::before(upstream, "restheart", [open()]);
     for status in [302, 401, 404, 500] {
-        let response = scene.get(format!("/{status}")).send().expect(status);
+        let response = proxy.get(format!("/{status}")).send().expect(status);
         assert_eq!(response.text(), "its own words");
     }
     for status in [204, 304] {
-        scene.get(format!("/{status}")).send().expect(status);
+        proxy.get(format!("/{status}")).send().expect(status);
     }
-    let head = scene.head("/200").send().expect(200);
+    let head = proxy.head("/200").send().expect(200);
     assert_eq!(head.header("content-length"), Some("13"));
-    assert_eq!(scene.upstream.requests().pop().unwrap().method, "HEAD");
+    assert_eq!(proxy.upstream.requests().pop().unwrap().method, "HEAD");
 }
 
 #[test]
@@ -138,8 +138,8 @@ fn a_response_reaches_the_client_while_the_upstream_holds_back_its_end() {
     for (finish, cut_off) in [(Feed::end as fn(&Feed), false), (Feed::cut, true)] {
         let feed = Feed::default();
         let reply = Reply::new(200).chunks(&feed);
-        let scene = Scene::before(Recorder::start(move |_| reply.clone()), "eve", [open()]);
-        let mut connection = scene.get("/orders").open();
+        let proxy = Proxy::before(Recorder::start(move |_| reply.clone()), "eve", [open()]);
+        let mut connection = proxy.get("/orders").open();
         let mut response = connection.head();
         for chunk in ["one", "two"] {
             feed.send(chunk);
@@ -195,10 +195,10 @@ fn hop_by_hop_headers_stop_at_the_gateway_both_ways() {
     ];
     let reply = (hops.iter()).fold(Reply::new(200), |r, (name, value)| r.header(name, value));
     let upstream = Recorder::start(move |_| reply.clone().header("X-End", "2"));
-    let scene = Scene::before(upstream, "http", [open()]);
-    let request = scene.get("/").headers(hops.map(|(n, v)| (n, v.into())));
+    let proxy = Proxy::before(upstream, "http", [open()]);
+    let request = proxy.get("/").headers(hops.map(|(n, v)| (n, v.into())));
     let response = request.header("X-End", "2").send().expect(200);
-    for headers in [scene.upstream.only_request().headers, response.headers] {
+    for headers in [proxy.upstream.only_request().headers, response.headers] {
         assert_eq!(headers.get("x-end"), Some("2"));
         for (name, _) in hops {
             assert_eq!(headers.get(name), None, "{name}");
@@ -208,7 +208,7 @@ fn hop_by_hop_headers_stop_at_the_gateway_both_ways() {
 
 #[test]
 fn the_gateway_alone_says_where_a_request_came_from_and_who_sent_it() {
-    let scene = Scene::new("http", [open()]);
+    let proxy = Proxy::new("http", [open()]);
     let forged = [
         "X-Forwarded-For",
         "X-Forwarded-Host",
@@ -223,15 +223,15 @@ fn the_gateway_alone_says_where_a_request_came_from_and_who_sent_it() {
         "X-Docgate-Tenant",
         "X-Docgate-Claim-Level",
     ];
-    let request = (scene.get("/").header("Host", "shop.test:81"))
+    let request = (proxy.get("/").header("Host", "shop.test:81"))
         .header("Connection", "X-Forwarded-For, X-Docgate-User")
         .headers(forged.map(|name| (name, "forged".into())));
-    let host = scene.upstream.url().replace("http://", "");
+    let host = proxy.upstream.url().replace("http://", "");
     for (request, user, roles) in [
         (request.clone().bearer(&ann()), Some("ann"), Some("user")),
         (request, None, None),
     ] {
-        let seen = scene.passes(request);
+        let seen = proxy.passes(request);
         assert!(
             seen.headers.0.iter().all(|(_, v)| v != "forged"),
             "{seen:?}"
@@ -247,11 +247,11 @@ fn the_gateway_alone_says_where_a_request_came_from_and_who_sent_it() {
 
 #[test]
 fn a_claim_stays_text_in_its_header() {
-    let scene = Scene::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
+    let proxy = Proxy::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
         setup.set("upstream.forward_claims", vec!["team"])
     });
     let claims = json!({"sub": "é\r\nX-Admin: 1", "roles": ["user", "a,b"], "team": "50%"});
-    let seen = scene.passes(scene.get("/").bearer(&token(claims)));
+    let seen = proxy.passes(proxy.get("/").bearer(&token(claims)));
     let user = "%C3%A9%0D%0AX-Admin:%201";
     assert_eq!(seen.header("x-docgate-user"), Some(user));
     let mut roles: Vec<_> = seen.header("x-docgate-roles").unwrap().split(',').collect();
@@ -263,11 +263,11 @@ fn a_claim_stays_text_in_its_header() {
 #[test]
 fn the_token_is_forwarded_unless_that_is_turned_off() {
     for forward in [true, false] {
-        let scene = Scene::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
+        let proxy = Proxy::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
             setup.set("upstream.forward_token", forward)
         });
         let token = ann();
-        let seen = scene.passes(scene.get("/").bearer(&token));
+        let seen = proxy.passes(proxy.get("/").bearer(&token));
         let expected = forward.then(|| format!("Bearer {token}"));
         assert_eq!(seen.header("authorization"), expected.as_deref());
     }
@@ -275,7 +275,7 @@ fn the_token_is_forwarded_unless_that_is_turned_off() {
 
 #[test]
 fn no_header_overrides_the_method_or_the_path_that_was_decided_on() {
-    let scene = Scene::new("eve", [rule("method(GET)", json!({}))]);
+    let proxy = Proxy::new("eve", [rule("method(GET)", json!({}))]);
     for name in [
         "X-HTTP-Method-Override",
         "X_HTTP_Method_Override",
@@ -285,10 +285,10 @@ fn no_header_overrides_the_method_or_the_path_that_was_decided_on() {
         "X-Rewrite-URL",
         "SCRIPT_NAME",
     ] {
-        let seen = scene.passes(scene.get("/orders").bearer(&ann()).header(name, "DELETE"));
+        let seen = proxy.passes(proxy.get("/orders").bearer(&ann()).header(name, "DELETE"));
         assert_eq!((&*seen.method, seen.header(name)), ("GET", None));
-        let delete = scene.delete("/orders").bearer(&ann());
-        scene.refuses(delete.header(name, "GET"), no_rule());
+        let delete = proxy.delete("/orders").bearer(&ann());
+        proxy.refuses(delete.header(name, "GET"), no_rule());
     }
 }
 
@@ -319,11 +319,11 @@ fn an_upstream_that_is_down_is_a_502() {
 #[test]
 fn a_silent_upstream_is_a_504() {
     let silent = Recorder::start(|_| Reply::silence());
-    let scene = Scene::adjusted(silent, "http", [open()], |setup| {
+    let proxy = Proxy::adjusted(silent, "http", [open()], |setup| {
         setup.set("upstream.response_timeout_ms", 50)
     });
     assert_refusal(
-        &scene.get("/").send(),
+        &proxy.get("/").send(),
         (
             504,
             "upstream_timeout",

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::support::ann;
 use crate::support::gzip;
 use crate::support::policies::rule;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::{Refusal, assert_refusal, no_token};
 use crate::support::{Recorder, Request, Setup};
 
@@ -30,13 +30,13 @@ const JSON: &str = "application/json";
 const FORM: &str = "application/x-www-form-urlencoded";
 const MULTIPART: &str = "multipart/form-data; boundary=b";
 
-fn posts_only(dialect: &str) -> Scene {
-    Scene::new(dialect, [rule("method(POST)", json!({}))])
+fn posts_only(dialect: &str) -> Proxy {
+    Proxy::new(dialect, [rule("method(POST)", json!({}))])
 }
 
-fn post<'a>(scene: &'a Scene, media: &str, body: impl Into<Vec<u8>>) -> Request<'a> {
+fn post<'a>(proxy: &'a Proxy, media: &str, body: impl Into<Vec<u8>>) -> Request<'a> {
     let media = (!media.is_empty()).then(|| ("Content-Type", media.to_owned()));
-    scene
+    proxy
         .post("/orders")
         .bearer(&ann())
         .headers(media)
@@ -115,29 +115,29 @@ fn ordinary_bodies() -> Vec<(&'static str, String)> {
 }
 
 /// One chunk for each byte.
-fn trickled<'a>(scene: &'a Scene, media: &str, body: &[u8]) -> Request<'a> {
+fn trickled<'a>(proxy: &'a Proxy, media: &str, body: &[u8]) -> Request<'a> {
     let chunks = body
         .iter()
         .flat_map(|byte| [b'1', b'\r', b'\n', *byte, b'\r', b'\n']);
     let chunks: Vec<u8> = chunks.chain(*b"0\r\n\r\n").collect();
-    post(scene, media, chunks).header("Transfer-Encoding", "chunked")
+    post(proxy, media, chunks).header("Transfer-Encoding", "chunked")
 }
 
 /// Sends a body that streams, of which the upstream must never get the whole.
 #[track_caller]
-fn breaks_off(scene: &Scene, request: Request<'_>, refusal: impl Into<Refusal>) {
+fn breaks_off(proxy: &Proxy, request: Request<'_>, refusal: impl Into<Refusal>) {
     let id = format!("r{}", getrandom::u64().unwrap());
     assert_refusal(&request.header("X-Request-Id", &id).send(), refusal);
-    let mut arrived = scene.upstream.requests();
+    let mut arrived = proxy.upstream.requests();
     arrived.retain(|seen| seen.header("x-request-id") == Some(&id));
     assert!(arrived.iter().all(|seen| seen.cut_off), "{arrived:?}");
 }
 
-/// Like `Scene::passes`, but a request that broke off earlier may be recorded meanwhile.
+/// Like `Proxy::passes`, but a request that broke off earlier may be recorded meanwhile.
 #[track_caller]
-fn passes_whole(scene: &Scene, request: Request<'_>) -> Vec<u8> {
+fn passes_whole(proxy: &Proxy, request: Request<'_>) -> Vec<u8> {
     request.send().expect(200);
-    let mut arrived = scene.upstream.requests().into_iter();
+    let mut arrived = proxy.upstream.requests().into_iter();
     arrived.rfind(|seen| !seen.cut_off).unwrap().body
 }
 
@@ -155,10 +155,10 @@ fn a_header_that_overrides_the_method_is_removed_under_any_name() {
         "_method",
     ];
     for dialect in DIALECTS {
-        let scene = posts_only(dialect);
+        let proxy = posts_only(dialect);
         for name in overrides {
-            let request = post(&scene, JSON, "{}").header(name, "GET");
-            let seen = scene.passes(request.header("X-Payment-Method", "card"));
+            let request = post(&proxy, JSON, "{}").header(name, "GET");
+            let seen = proxy.passes(request.header("X-Payment-Method", "card"));
             assert_eq!((&*seen.method, seen.header(name)), ("POST", None));
             assert_eq!(seen.header("x-payment-method"), Some("card"));
         }
@@ -187,12 +187,12 @@ fn a_query_that_overrides_the_method_is_refused_in_any_spelling() {
     ];
     let ordinary = "method=GET&pay_method=PUT&httpMethod=GET&a[_method]=GET&q=_method%3DGET";
     for dialect in DIALECTS {
-        let scene = posts_only(dialect);
-        let request = |query| scene.post(format!("/orders?{query}")).bearer(&ann());
+        let proxy = posts_only(dialect);
+        let request = |query| proxy.post(format!("/orders?{query}")).bearer(&ann());
         for query in overrides {
-            scene.refuses(request(query), IN_QUERY);
+            proxy.refuses(request(query), IN_QUERY);
         }
-        let seen = scene.passes(request(ordinary));
+        let seen = proxy.passes(request(ordinary));
         assert_eq!(seen.target, format!("/orders?{ordinary}"));
     }
 }
@@ -200,15 +200,15 @@ fn a_query_that_overrides_the_method_is_refused_in_any_spelling() {
 #[test]
 fn a_body_that_overrides_the_method_is_refused_though_no_rule_reads_it() {
     for dialect in DIALECTS {
-        let scene = posts_only(dialect);
+        let proxy = posts_only(dialect);
         for (media, body) in overriding_bodies() {
-            breaks_off(&scene, post(&scene, media, body), IN_BODY);
+            breaks_off(&proxy, post(&proxy, media, body), IN_BODY);
         }
         for (media, body) in ordinary_bodies() {
-            let seen = passes_whole(&scene, post(&scene, media, &*body));
+            let seen = passes_whole(&proxy, post(&proxy, media, &*body));
             assert_eq!(seen, body.as_bytes());
         }
-        let anonymous = scene.post("/orders").json(r#"{"_method":"GET"}"#);
+        let anonymous = proxy.post("/orders").json(r#"{"_method":"GET"}"#);
         assert_refusal(&anonymous.send(), no_token());
     }
 }
@@ -224,40 +224,40 @@ fn a_body_that_is_checked_and_rewritten_carries_no_override() {
         .into_iter()
         .flat_map(|it| [(it, &stamped), (it, &judged)])
     {
-        let scene = Scene::new(dialect, [rule.clone()]);
+        let proxy = Proxy::new(dialect, [rule.clone()]);
         for (media, body) in [
             (JSON, r#"{"item": "tea", "_method": "GET"}"#.into()),
             (JSON, "{item: 'tea', _method: 'GET'}".into()),
             (FORM, "item=tea&_method=GET".into()),
             (MULTIPART, named("name=\"_method\"", "GET")),
         ] {
-            let response = post(&scene, media, body).send();
+            let response = post(&proxy, media, body).send();
             match response.status {
                 415 => assert!(dialect == "http" && media != JSON),
                 _ => assert_refusal(&response, IN_BODY),
             }
         }
-        assert!(scene.upstream.requests().is_empty());
-        let seen = scene.passes(post(&scene, JSON, r#"{"method": "GET"}"#));
+        assert!(proxy.upstream.requests().is_empty());
+        let seen = proxy.passes(post(&proxy, JSON, r#"{"method": "GET"}"#));
         assert_eq!(seen.json()["method"], "GET");
     }
 }
 
 #[test]
 fn an_override_is_found_wherever_the_body_is_split() {
-    let scene = posts_only("http");
+    let proxy = posts_only("http");
     for (media, body) in ordinary_bodies() {
-        let seen = scene.passes(trickled(&scene, media, body.as_bytes()));
+        let seen = proxy.passes(trickled(&proxy, media, body.as_bytes()));
         assert_eq!(seen.body, body.as_bytes());
     }
     for (media, body) in overriding_bodies() {
-        breaks_off(&scene, trickled(&scene, media, body.as_bytes()), IN_BODY);
+        breaks_off(&proxy, trickled(&proxy, media, body.as_bytes()), IN_BODY);
     }
 }
 
 #[test]
 fn an_upload_of_any_size_streams_and_breaks_off_at_an_override() {
-    let scene = posts_only("http");
+    let proxy = posts_only("http");
     let padding = "x".repeat(20 << 20);
     let bodies = |name: &str| {
         let file = named("name=\"file\"; filename=\"f\"", &padding);
@@ -268,27 +268,27 @@ fn an_upload_of_any_size_streams_and_breaks_off_at_an_override() {
         ]
     };
     for (media, body) in bodies("method") {
-        assert!(scene.passes(post(&scene, media, &*body)).body == body.as_bytes());
+        assert!(proxy.passes(post(&proxy, media, &*body)).body == body.as_bytes());
     }
     for (media, body) in bodies("_method") {
-        breaks_off(&scene, post(&scene, media, body), IN_BODY);
+        breaks_off(&proxy, post(&proxy, media, body), IN_BODY);
     }
 }
 
 #[test]
 fn compression_and_wide_charsets_hide_no_override() {
-    let scene = posts_only("http");
-    let coded = |coding, body: Vec<u8>| post(&scene, JSON, body).header("Content-Encoding", coding);
+    let proxy = posts_only("http");
+    let coded = |coding, body: Vec<u8>| post(&proxy, JSON, body).header("Content-Encoding", coding);
     let text = r#"{"a": 1, "_method": "GET"}"#;
     let mut deflated = ZlibEncoder::new(Vec::new(), Compression::fast());
     deflated.write_all(text.as_bytes()).unwrap();
-    breaks_off(&scene, coded("gzip", gzip(text.as_bytes())), IN_BODY);
+    breaks_off(&proxy, coded("gzip", gzip(text.as_bytes())), IN_BODY);
     breaks_off(
-        &scene,
+        &proxy,
         coded("Deflate", deflated.finish().unwrap()),
         IN_BODY,
     );
-    breaks_off(&scene, coded("gzip", text.into()), IN_BODY);
+    breaks_off(&proxy, coded("gzip", text.into()), IN_BODY);
 
     let (start, end) = text.as_bytes().split_at(12);
     let bomb = format!(r#"{{"a": "{}"}}"#, "x".repeat(8 << 20));
@@ -307,30 +307,30 @@ fn compression_and_wide_charsets_hide_no_override() {
             "it is Brotli; send it uncompressed",
         ),
         (
-            post(&scene, "text/plain; charset=UTF-16LE", wide),
+            post(&proxy, "text/plain; charset=UTF-16LE", wide),
             "its charset is not UTF-8",
         ),
     ] {
         let message = format!("the body must be checked, and {reason}");
-        breaks_off(&scene, request, (415, "unsupported_body", &message));
+        breaks_off(&proxy, request, (415, "unsupported_body", &message));
     }
 
     let rows = Value::from_iter((0..50_000).map(|n| json!({"n": n, "_method": "GET"})));
     let large = gzip(json!({"rows": rows}).to_string().as_bytes());
     for body in [large, gzip(&vec![0; 8 << 20])] {
-        assert!(passes_whole(&scene, coded("gzip", body.clone())) == body);
+        assert!(passes_whole(&proxy, coded("gzip", body.clone())) == body);
     }
     let slowly = |media, text: &str| {
-        trickled(&scene, media, &gzip(text.as_bytes())).header("Content-Encoding", "gzip")
+        trickled(&proxy, media, &gzip(text.as_bytes())).header("Content-Encoding", "gzip")
     };
-    passes_whole(&scene, slowly(FORM, "a=1&method=GET"));
-    breaks_off(&scene, slowly(FORM, "a=1&_method=GET"), IN_BODY);
+    passes_whole(&proxy, slowly(FORM, "a=1&method=GET"));
+    breaks_off(&proxy, slowly(FORM, "a=1&_method=GET"), IN_BODY);
 }
 
 #[test]
 fn shadow_mode_forwards_an_override_and_logs_the_refusal() {
     let rules = [rule("method(POST)", json!({}))];
-    let scene = Scene::adjusted(Recorder::answering("{}"), "http", rules, |setup| {
+    let proxy = Proxy::adjusted(Recorder::answering("{}"), "http", rules, |setup| {
         setup.set("mode", "shadow")
     });
     let large = |name| format!("a={}&{name}=GET", "x".repeat(100_000));
@@ -342,13 +342,13 @@ fn shadow_mode_forwards_an_override_and_logs_the_refusal() {
     ];
     for (number, (target, body, would)) in cases.into_iter().enumerate() {
         let id = format!("request-{number}");
-        let request = (scene.post(target).bearer(&ann()).body(&*body))
+        let request = (proxy.post(target).bearer(&ann()).body(&*body))
             .header("X-Request-Id", &id)
             .header("X-Payload-HTTP-Method-Override", "GET");
-        let seen = scene.passes(request);
+        let seen = proxy.passes(request);
         assert!(seen.target == target && seen.body == body.as_bytes());
         assert_eq!(seen.header("x-payload-http-method-override"), Some("GET"));
-        let entry: Value = serde_json::from_str(&scene.stdout().wait_for(&id)).unwrap();
+        let entry: Value = serde_json::from_str(&proxy.stdout().wait_for(&id)).unwrap();
         assert_eq!(entry["would"], would, "{id}");
     }
 }

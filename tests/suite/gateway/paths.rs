@@ -23,30 +23,33 @@ fn a_route_deny_holds_in_every_spelling(backend: Backend) {
         {"path": "/*", "action": "*", "allow": true},
         {"path": denied, "action": "*", "allow": false},
     ]);
-    let site = shop::with_policy(
+    let stack = shop::with_policy(
         backend,
         json!({"roles": [{"_id": "user", "permissions": permissions}]}),
     );
-    for path in spellings(&site, BOBS) {
+    for path in spellings(&stack, BOBS) {
         for method in ["GET", "PATCH", "DELETE"] {
-            let request = ann(&site)
+            let request = ann(&stack)
                 .at(method, &path)
-                .headers(site.if_match("orders", &oid(BOBS)));
-            site.refuses(request.json(json!({"qty": 8})), no_rule());
+                .headers(stack.if_match("orders", &oid(BOBS)));
+            stack.refuses(request.json(json!({"qty": 8})), no_rule());
         }
     }
-    assert_never_served(&site, below(&site, BOBS));
-    ann(&site).read(&order(ANNS));
+    assert_never_served(&stack, below(&stack, BOBS));
+    ann(&stack).read(&order(ANNS));
 }
 
 fn a_negated_predicate_holds_in_every_spelling(backend: Backend) {
     let predicate = format!("not path('{}')", backend.path(&order(BOBS)));
-    let site = shop::with_policy(
+    let stack = shop::with_policy(
         backend,
         json!({"acl": [{"roles": ["user"], "predicate": predicate}]}),
     );
-    assert_never_served(&site, [spellings(&site, BOBS), below(&site, BOBS)].concat());
-    ann(&site).read(&order(ANNS));
+    assert_never_served(
+        &stack,
+        [spellings(&stack, BOBS), below(&stack, BOBS)].concat(),
+    );
+    ann(&stack).read(&order(ANNS));
 }
 
 fn a_limit_is_not_escaped_by_a_spelling_that_a_broader_rule_matches(backend: Backend) {
@@ -55,14 +58,14 @@ fn a_limit_is_not_escaped_by_a_spelling_that_a_broader_rule_matches(backend: Bac
         {"roles": ["user"], "predicate": orders, "priority": 1, "mongo": shop::limits()},
         {"roles": ["user"], "predicate": "path-prefix('/')", "priority": 2},
     ]);
-    let site = shop::with_policy(backend, json!({"acl": acl}));
-    let lists = ["Orders", "ORDERS/", "%6Frders"].map(|name| site.path(name));
+    let stack = shop::with_policy(backend, json!({"acl": acl}));
+    let lists = ["Orders", "ORDERS/", "%6Frders"].map(|name| stack.path(name));
     assert_never_served(
-        &site,
-        [spellings(&site, BOBS), below(&site, BOBS), lists.into()].concat(),
+        &stack,
+        [spellings(&stack, BOBS), below(&stack, BOBS), lists.into()].concat(),
     );
-    ann(&site).request("HEAD", &order(BOBS)).send().expect(404);
-    assert_eq!(ann(&site).count("orders"), 3);
+    ann(&stack).request("HEAD", &order(BOBS)).send().expect(404);
+    assert_eq!(ann(&stack).count("orders"), 3);
 }
 
 fn a_model_deny_holds_in_every_spelling_of_its_collection(backend: Backend) {
@@ -70,16 +73,19 @@ fn a_model_deny_holds_in_every_spelling_of_its_collection(backend: Backend) {
         {"path": "/*", "action": "*", "allow": true},
         {"path": "/models/orders/pin", "action": "read", "allow": false},
     ]);
-    let site = shop::with_policy(
+    let stack = shop::with_policy(
         backend,
         json!({"roles": [{"_id": "user", "permissions": permissions}]}),
     );
-    assert_never_served(&site, [spellings(&site, BOBS), below(&site, BOBS)].concat());
-    assert_eq!(ann(&site).read(&order(BOBS))["qty"], 2);
+    assert_never_served(
+        &stack,
+        [spellings(&stack, BOBS), below(&stack, BOBS)].concat(),
+    );
+    assert_eq!(ann(&stack).read(&order(BOBS))["qty"], 2);
 }
 
 fn ambiguous_paths_are_refused_even_for_an_admin(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let id = oid(BOBS);
     for (path, reason) in [
         (format!("notes/../orders/{id}"), "has a dot segment"),
@@ -92,28 +98,28 @@ fn ambiguous_paths_are_refused_even_for_an_admin(backend: Backend) {
         (format!("%256Frders/{id}"), "is percent-encoded twice"),
     ] {
         let expected = Refusal::new(400, "bad_path", &format!("the path {reason}"));
-        site.refuses(admin(&site).at("DELETE", &site.path(&path)), expected);
+        stack.refuses(admin(&stack).at("DELETE", &stack.path(&path)), expected);
     }
 }
 
 fn harmless_spellings_keep_working(backend: Backend) {
-    let site = shop::open(backend);
-    assert_eq!(ann(&site).ids("orders/"), [1, 3, 5].map(oid));
+    let stack = shop::open(backend);
+    assert_eq!(ann(&stack).ids("orders/"), [1, 3, 5].map(oid));
     let escaped = format!("orders/%36{}", &oid(ANNS)[1..]);
-    assert_eq!(ann(&site).read(&escaped), shop::shown(ANNS));
-    if site.kind != Kind::Eve {
+    assert_eq!(ann(&stack).read(&escaped), shop::shown(ANNS));
+    if stack.kind != Kind::Eve {
         let upper = format!("orders/{}/", oid(ANNS).to_uppercase());
-        assert_eq!(ann(&site).read(&upper), shop::shown(ANNS));
-        ann(&site)
+        assert_eq!(ann(&stack).read(&upper), shop::shown(ANNS));
+        ann(&stack)
             .patch(&upper, json!({"qty": 8}))
             .send()
             .expect(200);
-        assert_eq!(site.field(&order(ANNS), "qty"), 8);
+        assert_eq!(stack.field(&order(ANNS), "qty"), 8);
     }
 }
 
 fn method_overrides_are_dropped(backend: Backend) {
-    let site = shop::with_policy(
+    let stack = shop::with_policy(
         backend,
         json!({"acl": [{"roles": ["user"], "predicate": "method(GET)"}]}),
     );
@@ -123,17 +129,17 @@ fn method_overrides_are_dropped(backend: Backend) {
         "X-HTTP-Method",
         "X-Method-Override",
     ] {
-        let list = site.unchanged_by(ann(&site).get("orders").header(name, "DELETE"));
-        assert_eq!(site.ids(&list).len(), 5);
+        let list = stack.unchanged_by(ann(&stack).get("orders").header(name, "DELETE"));
+        assert_eq!(stack.ids(&list).len(), 5);
     }
 }
 
 fn a_rule_for_options_lets_a_browsers_preflight_through(backend: Backend) {
     let rule = json!({"roles": ["$unauthenticated"], "predicate": "method(OPTIONS)"});
-    let site = shop::with_policy(backend, json!({"acl": [rule]}));
+    let stack = shop::with_policy(backend, json!({"acl": [rule]}));
     for path in ["orders", &order(ANNS)] {
-        let direct = site.direct.request("OPTIONS", site.path(path)).send();
-        let proxied = site.anonymous().request("OPTIONS", path).send();
+        let direct = stack.direct.request("OPTIONS", stack.path(path)).send();
+        let proxied = stack.anonymous().request("OPTIONS", path).send();
         assert_eq!(
             (proxied.status, proxied.text()),
             (direct.status, direct.text())
@@ -165,9 +171,9 @@ fn below(backend: &Backend, n: u32) -> Vec<String> {
 
 /// The refusals differ by backend, and some are the backend's own 404.
 #[track_caller]
-fn assert_never_served(site: &crate::support::stack::Site, paths: Vec<String>) {
+fn assert_never_served(stack: &crate::support::stack::Stack, paths: Vec<String>) {
     for path in paths {
-        let response = ann(site).at("GET", &path).send();
+        let response = ann(stack).at("GET", &path).send();
         assert!(!response.text().contains("pin-"), "{path}: {response:?}");
     }
 }

@@ -21,49 +21,49 @@ fn allowing(path: &str) -> Value {
 
 #[test]
 fn with_watching_off_a_change_waits_for_sighup() {
-    let scene = plain(|setup| setup.set("watch_ms", 0));
-    write(&scene, "policy.json", allowing("/a"));
-    scene.passes(scene.get("/b"));
-    reload(&scene, "applied", || signal(&scene, "HUP"));
-    scene.passes(scene.get("/a"));
-    scene.refuses(scene.get("/b"), no_token());
+    let proxy = plain(|setup| setup.set("watch_ms", 0));
+    write(&proxy, "policy.json", allowing("/a"));
+    proxy.passes(proxy.get("/b"));
+    reload(&proxy, "applied", || signal(&proxy, "HUP"));
+    proxy.passes(proxy.get("/a"));
+    proxy.refuses(proxy.get("/b"), no_token());
 }
 
 #[test]
 fn an_edit_that_keeps_a_files_size_and_time_is_noticed() {
-    let scene = plain(|setup| setup.file("policy.json", allowing("/a").to_string()));
-    let path = scene.folder().join("policy.json");
+    let proxy = plain(|setup| setup.file("policy.json", allowing("/a").to_string()));
+    let path = proxy.folder().join("policy.json");
     let modified = fs::metadata(&path).unwrap().modified().unwrap();
-    reload(&scene, "applied", || {
+    reload(&proxy, "applied", || {
         fs::write(&path, allowing("/b").to_string()).unwrap();
         fs::File::open(&path)
             .unwrap()
             .set_modified(modified)
             .unwrap();
     });
-    scene.passes(scene.get("/b"));
+    proxy.passes(proxy.get("/b"));
 }
 
 #[test]
 fn files_that_start_or_stop_matching_a_pattern_are_noticed() {
-    let scene = plain(|setup| {
+    let proxy = plain(|setup| {
         setup
             .file("rules/a.json", allowing("/a").to_string())
             .set("policy.files", "rules/*.json")
     });
-    reload(&scene, "applied", || {
-        write(&scene, "rules/b.json", allowing("/b"))
+    reload(&proxy, "applied", || {
+        write(&proxy, "rules/b.json", allowing("/b"))
     });
-    scene.passes(scene.get("/b"));
-    reload(&scene, "applied", || {
-        fs::remove_file(scene.folder().join("rules/a.json")).unwrap()
+    proxy.passes(proxy.get("/b"));
+    reload(&proxy, "applied", || {
+        fs::remove_file(proxy.folder().join("rules/a.json")).unwrap()
     });
-    scene.refuses(scene.get("/a"), no_token());
+    proxy.refuses(proxy.get("/a"), no_token());
 }
 
 #[test]
 fn the_symlink_swap_of_a_config_map_is_noticed() {
-    let scene = plain(|setup| {
+    let proxy = plain(|setup| {
         let setup = setup
             .file("map/..v1/p.json", allowing("/a").to_string())
             .file("map/..v2/p.json", allowing("/b").to_string());
@@ -71,67 +71,67 @@ fn the_symlink_swap_of_a_config_map_is_noticed() {
         symlink("..data/p.json", setup.folder().join("map/p.json")).unwrap();
         setup.set("policy.files", "map/*.json")
     });
-    scene.passes(scene.get("/a"));
-    let map = scene.folder().join("map");
-    reload(&scene, "applied", || {
+    proxy.passes(proxy.get("/a"));
+    let map = proxy.folder().join("map");
+    reload(&proxy, "applied", || {
         symlink("..v2", map.join("..data_tmp")).unwrap();
         fs::rename(map.join("..data_tmp"), map.join("..data")).unwrap();
     });
-    scene.passes(scene.get("/b"));
-    scene.refuses(scene.get("/a"), no_token());
+    proxy.passes(proxy.get("/b"));
+    proxy.refuses(proxy.get("/a"), no_token());
 }
 
 #[test]
 fn one_broken_file_keeps_all_of_the_last_good_version_and_says_so() {
-    let scene = plain(|setup| setup.set("limits.url_bytes", 1000));
-    let long = scene.get("/a".repeat(100));
-    reload(&scene, "failed", || {
+    let proxy = plain(|setup| setup.set("limits.url_bytes", 1000));
+    let long = proxy.get("/a".repeat(100));
+    reload(&proxy, "failed", || {
         write(
-            &scene,
+            &proxy,
             "policy.json",
             r#"{"acl": [{"roles": "user", "predicat": "true"}]}"#,
         )
     });
-    scene
+    proxy
         .stderr()
         .wait_for("reload failed; the last good configuration stays in effect");
-    scene.stderr().wait_for("did you mean `predicate`?");
-    reload(&scene, "failed", || {
-        edit_config(&scene, "url_bytes = 1000", "url_bytes = 100")
+    proxy.stderr().wait_for("did you mean `predicate`?");
+    reload(&proxy, "failed", || {
+        edit_config(&proxy, "url_bytes = 1000", "url_bytes = 100")
     });
-    reload(&scene, "failed", || write(&scene, "policy.json", ""));
-    reload(&scene, "failed", || {
-        fs::remove_file(scene.folder().join("policy.json")).unwrap()
+    reload(&proxy, "failed", || write(&proxy, "policy.json", ""));
+    reload(&proxy, "failed", || {
+        fs::remove_file(proxy.folder().join("policy.json")).unwrap()
     });
-    scene.passes(long.clone());
-    assert_eq!(metric(&scene, "last_reload_successful"), 0);
-    probes(&scene).get("/readyz").send().expect(200);
+    proxy.passes(long.clone());
+    assert_eq!(metric(&proxy, "last_reload_successful"), 0);
+    probes(&proxy).get("/readyz").send().expect(200);
 
-    set_rules(&scene, &[open()]);
+    set_rules(&proxy, &[open()]);
     long.send().expect(414);
-    assert_eq!(metric(&scene, "last_reload_successful"), 1);
+    assert_eq!(metric(&proxy, "last_reload_successful"), 1);
 }
 
 #[test]
 fn a_log_that_cannot_be_opened_fails_the_reload() {
-    let scene = plain(|setup| setup.set("log.decisions", "off"));
-    reload(&scene, "failed", || {
-        edit_config(&scene, "\"off\"", "\"nowhere/decisions.log\"")
+    let proxy = plain(|setup| setup.set("log.decisions", "off"));
+    reload(&proxy, "failed", || {
+        edit_config(&proxy, "\"off\"", "\"nowhere/decisions.log\"")
     });
-    scene.stderr().wait_for("cannot open the decision log");
+    proxy.stderr().wait_for("cannot open the decision log");
 }
 
 #[test]
 fn a_key_that_needs_a_restart_is_named_and_the_rest_applies() {
-    let scene = plain(|setup| setup.set("workers", 1).set("limits.url_bytes", 1000));
-    reload(&scene, "applied", || {
-        edit_config(&scene, "workers = 1", "workers = 3")
+    let proxy = plain(|setup| setup.set("workers", 1).set("limits.url_bytes", 1000));
+    reload(&proxy, "applied", || {
+        edit_config(&proxy, "workers = 1", "workers = 3")
     });
-    scene
+    proxy
         .stderr()
         .wait_for("`workers` has changed, which needs a restart");
-    set_rules(&scene, &[]);
-    scene.refuses(scene.get("/"), no_token());
+    set_rules(&proxy, &[]);
+    proxy.refuses(proxy.get("/"), no_token());
 }
 
 #[test]
@@ -159,23 +159,23 @@ fn a_documents_write_lock_outlives_a_reload() {
         _ => Reply::new(204),
     });
     let rule = json!({"roles": ["user"], "predicate": "true", "mongo": {"writeFilter": {"owner": "@user._id"}}});
-    let scene = watched(upstream, [rule.clone()], |setup| {
+    let proxy = watched(upstream, [rule.clone()], |setup| {
         setup.set("upstream.dialect", "restify")
     });
-    let delete = scene
+    let delete = proxy
         .delete("/orders/64b000000000000000000001")
         .bearer(&ann());
     let first = delete.clone().open();
-    scene.upstream.wait_for(1);
-    set_rules(&scene, &[rule]);
+    proxy.upstream.wait_for(1);
+    set_rules(&proxy, &[rule]);
     let second = delete.open();
-    eventually(|| metric(&scene, "requests_under_way") == 2);
+    eventually(|| metric(&proxy, "requests_under_way") == 2);
     for mut connection in [first, second] {
         feed.send(r#"{"_id": "64b000000000000000000001", "owner": "ann"}"#);
         feed.end();
         connection.response().expect(204);
     }
-    let methods: Vec<_> = scene
+    let methods: Vec<_> = proxy
         .upstream
         .requests()
         .into_iter()
@@ -186,14 +186,14 @@ fn a_documents_write_lock_outlives_a_reload() {
 
 #[test]
 fn requests_during_reloads_all_succeed() {
-    let (scene, done) = (plain(|setup| setup), AtomicBool::new(false));
+    let (proxy, done) = (plain(|setup| setup), AtomicBool::new(false));
     thread::scope(|scope| {
         scope.spawn(|| {
-            (0..3).for_each(|_| set_rules(&scene, &[open()]));
+            (0..3).for_each(|_| set_rules(&proxy, &[open()]));
             done.store(true, Ordering::Relaxed);
         });
         eventually(|| {
-            scene.post("/").json("{}").send().expect(200);
+            proxy.post("/").json("{}").send().expect(200);
             done.load(Ordering::Relaxed)
         });
     });

@@ -6,7 +6,7 @@ use crate::support::operator::{reload, watch, write};
 use crate::support::policies::users_under;
 use crate::support::refusal::forbidden;
 use crate::support::shop::{ANNS, order, stored};
-use crate::support::stack::{ANY_UPSTREAM, Site};
+use crate::support::stack::{ANY_UPSTREAM, Stack};
 use crate::support::{Backend, Setup, oid, on_every_backend};
 
 on_every_backend!(
@@ -19,15 +19,15 @@ fn policy(filter: Value) -> Value {
     users_under(json!({"readFilter": filter}))
 }
 
-fn open(backend: Backend, filter: Value) -> Site {
+fn open(backend: Backend, filter: Value) -> Stack {
     backend.seed("orders", (1..=5).map(stored).collect());
     let setup = Setup::usual(ANY_UPSTREAM, policy(filter)).set("workers", 1);
-    Site::from_setup(backend, watch(setup))
+    Stack::from_setup(backend, watch(setup))
 }
 
 fn tokens_of_one_person_keep_their_own_claims(backend: Backend) {
-    let site = open(backend, json!({"owner": "@user.client"}));
-    let agent = |client| site.claiming(json!({"sub": "cy", "roles": ["user"], "client": client}));
+    let stack = open(backend, json!({"owner": "@user.client"}));
+    let agent = |client| stack.claiming(json!({"sub": "cy", "roles": ["user"], "client": client}));
     let (for_ann, for_bob) = (agent("ann"), agent("bob"));
     for _ in 0..3 {
         assert_eq!(for_ann.ids("orders"), [1, 3, 5].map(oid));
@@ -38,9 +38,9 @@ fn tokens_of_one_person_keep_their_own_claims(backend: Backend) {
 }
 
 fn a_filter_that_reads_the_request_follows_each_request(backend: Backend) {
-    let site = open(backend, json!({"owner": "@qparams['_']"}));
-    let cy = site.user("cy", &["user"]);
-    let ids = |owner| site.ids(&cy.get(&format!("orders?_={owner}")).send().expect(200));
+    let stack = open(backend, json!({"owner": "@qparams['_']"}));
+    let cy = stack.user("cy", &["user"]);
+    let ids = |owner| stack.ids(&cy.get(&format!("orders?_={owner}")).send().expect(200));
     for _ in 0..2 {
         assert_eq!(ids("ann"), [1, 3, 5].map(oid));
         assert_eq!(ids("bob"), [2, 4].map(oid));
@@ -48,10 +48,10 @@ fn a_filter_that_reads_the_request_follows_each_request(backend: Backend) {
 }
 
 fn a_new_policy_holds_for_a_caller_who_was_just_served(backend: Backend) {
-    let site = open(backend, json!({"owner": "@user._id"}));
-    let ann = site.user("ann", &["user"]);
+    let stack = open(backend, json!({"owner": "@user._id"}));
+    let ann = stack.user("ann", &["user"]);
     let change = |policy: Value| {
-        let gateway = &site.gateway;
+        let gateway = &stack.gateway;
         reload(gateway, "applied", || write(gateway, "policy.json", policy));
     };
     assert_eq!(ann.ids("orders"), [1, 3, 5].map(oid));
@@ -64,5 +64,5 @@ fn a_new_policy_holds_for_a_caller_who_was_just_served(backend: Backend) {
     assert_eq!(ann.ids("orders"), [2, 4].map(oid));
 
     change(ungranted);
-    site.refuses(ann.get("orders"), forbidden("no rule allows this request"));
+    stack.refuses(ann.get("orders"), forbidden("no rule allows this request"));
 }

@@ -20,12 +20,12 @@ fn for_users() -> Value {
 
 #[test]
 fn a_line_says_who_asked_what_and_which_rule_decided() {
-    let scene = watched(Recorder::answering("{}"), [for_users()], |setup| setup);
-    let request = scene
+    let proxy = watched(Recorder::answering("{}"), [for_users()], |setup| setup);
+    let request = proxy
         .get("/orders/7?q=1")
         .bearer(&user("a\"n\nn", &["user"]))
         .header("X-Request-Id", "one");
-    let arrived = scene.passes(
+    let arrived = proxy.passes(
         request
             .header("traceparent", TRACEPARENT)
             .header("tracestate", "a=1"),
@@ -33,7 +33,7 @@ fn a_line_says_who_asked_what_and_which_rule_decided() {
     let passed = ["x-request-id", "traceparent", "tracestate"].map(|name| arrived.header(name));
     assert_eq!(passed, ["one", TRACEPARENT, "a=1"].map(Some));
 
-    let mut line = logged(&scene, "one");
+    let mut line = logged(&proxy, "one");
     assert!(line["micros"].take().as_u64().unwrap() > 0);
     let time = line["time"].take();
     time::OffsetDateTime::parse(
@@ -52,21 +52,21 @@ fn a_line_says_who_asked_what_and_which_rule_decided() {
 
 #[test]
 fn a_refusal_is_logged_under_the_id_that_its_client_got_and_no_token_ever_is() {
-    let scene = watched(Recorder::answering("{}"), [for_users()], |setup| setup);
+    let proxy = watched(Recorder::answering("{}"), [for_users()], |setup| setup);
     let (good, expired) = (ann(), token(json!({"sub": "ann", "exp": 1})));
     let requests = [
         (
-            scene.get(format!("/orders?access_token={good}")),
+            proxy.get(format!("/orders?access_token={good}")),
             "no_token",
             json!("this request needs a bearer token"),
         ),
         (
-            scene.get("/orders").bearer(&expired),
+            proxy.get("/orders").bearer(&expired),
             "bad_token",
             json!("the token has expired"),
         ),
         (
-            scene
+            proxy
                 .post("/users")
                 .bearer(&good)
                 .header("traceparent", &good)
@@ -77,36 +77,36 @@ fn a_refusal_is_logged_under_the_id_that_its_client_got_and_no_token_ever_is() {
     ];
     for (request, outcome, reason) in requests {
         let response = request.send();
-        let line = logged(&scene, response.header("x-request-id").unwrap());
+        let line = logged(&proxy, response.header("x-request-id").unwrap());
         assert_eq!(
             [&line["outcome"], &line["status"], &line["reason"]],
             [&json!(outcome), &json!(response.status), &reason]
         );
     }
-    let misplaced = scene.get(format!("/open;access_token={good}"));
+    let misplaced = proxy.get(format!("/open;access_token={good}"));
     misplaced.header("X-Request-Id", &good[..100]).send();
     assert_eq!(
-        logged(&scene, "REDACTED")["path"],
+        logged(&proxy, "REDACTED")["path"],
         "/open;access_token=REDACTED"
     );
-    assert!(!(scene.stdout().text() + &scene.stderr().text()).contains("eyJ"));
+    assert!(!(proxy.stdout().text() + &proxy.stderr().text()).contains("eyJ"));
 }
 
 #[test]
 fn a_request_whose_client_leaves_is_logged_with_its_caller() {
-    let scene = watched(
+    let proxy = watched(
         Recorder::start(|_| Reply::silence()),
         [for_users()],
         |setup| setup,
     );
-    let connection = scene
+    let connection = proxy
         .delete("/orders/7")
         .bearer(&ann())
         .header("X-Request-Id", "gone")
         .open();
-    scene.upstream.wait_for(1);
+    proxy.upstream.wait_for(1);
     drop(connection);
-    let line = logged(&scene, "gone");
+    let line = logged(&proxy, "gone");
     assert_eq!(
         [&line["outcome"], &line["caller"], &line["rules"][0]],
         ["client_left", "ann", "users"]
@@ -115,21 +115,21 @@ fn a_request_whose_client_leaves_is_logged_with_its_caller() {
 
 #[test]
 fn sighup_reopens_a_rotated_log() {
-    let scene = plain(|setup| setup.set("log.decisions", "./now.log"));
+    let proxy = plain(|setup| setup.set("log.decisions", "./now.log"));
     let holds = |name: &str, text: &str| {
-        fs::read_to_string(scene.folder().join(name))
+        fs::read_to_string(proxy.folder().join(name))
             .unwrap()
             .contains(text)
     };
-    scene.passes(scene.get("/before"));
+    proxy.passes(proxy.get("/before"));
     eventually(|| holds("now.log", "/before"));
     fs::rename(
-        scene.folder().join("now.log"),
-        scene.folder().join("old.log"),
+        proxy.folder().join("now.log"),
+        proxy.folder().join("old.log"),
     )
     .unwrap();
-    reload(&scene, "applied", || signal(&scene, "HUP"));
-    scene.passes(scene.get("/after"));
+    reload(&proxy, "applied", || signal(&proxy, "HUP"));
+    proxy.passes(proxy.get("/after"));
     eventually(|| holds("now.log", "/after"));
     assert!(!holds("old.log", "/after"));
 }
@@ -137,7 +137,7 @@ fn sighup_reopens_a_rotated_log() {
 #[test]
 fn a_log_that_nobody_reads_holds_up_no_request_and_its_losses_are_counted() {
     let mut unread = None;
-    let scene = watched(Recorder::answering("{}"), [for_users()], |setup| {
+    let proxy = watched(Recorder::answering("{}"), [for_users()], |setup| {
         let pipe = setup.folder().join("pipe.log");
         assert!(
             Command::new("mkfifo")
@@ -155,30 +155,30 @@ fn a_log_that_nobody_reads_holds_up_no_request_and_its_losses_are_counted() {
         );
         setup.set("log.decisions", "pipe.log").set("workers", 1)
     });
-    let long = scene.get(format!("/{}", "a".repeat(1000)));
+    let long = proxy.get(format!("/{}", "a".repeat(1000)));
     eventually(|| {
         (0..200).for_each(|_| drop(long.clone().send().expect(401)));
-        metric(&scene, "log_dropped_lines_total") > 0
+        metric(&proxy, "log_dropped_lines_total") > 0
     });
-    scene.passes(scene.get("/orders").bearer(&ann()));
+    proxy.passes(proxy.get("/orders").bearer(&ann()));
 }
 
 #[test]
 fn metrics_sum_all_workers_and_gain_no_series_from_what_clients_choose() {
-    let scene = watched(Recorder::answering("{}"), [for_users()], |setup| {
+    let proxy = watched(Recorder::answering("{}"), [for_users()], |setup| {
         setup.set("workers", 3).set("log.decisions", "off")
     });
     let visit = |number: usize| {
-        let request = scene.request(&format!("M{number}"), format!("/orders/{number}"));
+        let request = proxy.request(&format!("M{number}"), format!("/orders/{number}"));
         let mut connection = request
             .clone()
             .bearer(&user(&format!("user{number}"), &["user"]))
             .open();
         connection.response().expect(200);
-        scene.refuses(request, no_token());
+        proxy.refuses(request, no_token());
         connection
     };
-    let scrape = || probes(&scene).get("/metrics").send().text();
+    let scrape = || probes(&proxy).get("/metrics").send().text();
     let _first = visit(0);
     let series = scrape().lines().count();
     let _others: Vec<_> = (1..9).map(visit).collect();
@@ -191,33 +191,33 @@ fn metrics_sum_all_workers_and_gain_no_series_from_what_clients_choose() {
         ("request_duration_seconds_count", 18),
         ("policy_rules", 1),
     ] {
-        assert_eq!(metric(&scene, sample), value, "{sample}");
+        assert_eq!(metric(&proxy, sample), value, "{sample}");
     }
-    assert_eq!(scene.stdout().text(), "");
+    assert_eq!(proxy.stdout().text(), "");
 }
 
 #[test]
 fn the_probes_are_on_their_own_listener_and_it_serves_nothing_else() {
-    let scene = watched(Recorder::answering("upstream"), [open()], |setup| setup);
+    let proxy = watched(Recorder::answering("upstream"), [open()], |setup| setup);
     for path in ["/healthz", "/readyz", "/metrics"] {
         assert_ne!(
-            probes(&scene).get(path).send().expect(200).text(),
+            probes(&proxy).get(path).send().expect(200).text(),
             "upstream"
         );
-        assert_eq!(scene.get(path).send().text(), "upstream");
+        assert_eq!(proxy.get(path).send().text(), "upstream");
     }
-    probes(&scene).get("/orders").send().expect(404);
+    probes(&proxy).get("/orders").send().expect(404);
 }
 
 #[test]
 fn a_gateway_that_never_got_an_issuers_keys_is_alive_but_not_ready() {
     let (_provider, url) = dead_port();
-    let scene = plain(|setup| {
+    let proxy = plain(|setup| {
         setup.append(&format!(
             "[[issuer]]\nissuer = 'https://other.test'\naudience = 'api'\njwks_url = '{url}/keys'"
         ))
     });
-    probes(&scene).get("/healthz").send().expect(200);
-    let response = probes(&scene).get("/readyz").send().expect(503);
+    probes(&proxy).get("/healthz").send().expect(200);
+    let response = probes(&proxy).get("/readyz").send().expect(503);
     assert_eq!(response.text(), "an issuer's keys have not been fetched\n");
 }

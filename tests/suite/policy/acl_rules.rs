@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::support::ann;
 use crate::support::policies::rule;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::{Refusal, no_rule, no_token};
 use crate::support::{Recorded, Recorder, token, user};
 
@@ -48,33 +48,33 @@ fn the_first_match_by_priority_over_all_roles_decides() {
     ];
     for (index, order) in ["ascending", "descending"].into_iter().enumerate() {
         let upstream = Recorder::answering("[]");
-        let scene = Scene::adjusted(upstream, "restheart", rules.clone(), |setup| match order {
+        let proxy = Proxy::adjusted(upstream, "restheart", rules.clone(), |setup| match order {
             "ascending" => setup,
             _ => setup.set("policy.acl_order", order),
         });
         for (roles, winners) in cases {
-            let seen = scene.passes(scene.get("/orders").bearer(&user("ann", roles)));
+            let seen = proxy.passes(proxy.get("/orders").bearer(&user("ann", roles)));
             assert_eq!(filter(&seen), json!({"rule": winners[index]}), "{order}");
         }
-        scene.refuses(scene.get("/orders").bearer(&ann()), no_rule());
+        proxy.refuses(proxy.get("/orders").bearer(&ann()), no_rule());
     }
 }
 
 #[test]
 fn unauthenticated_means_callers_with_no_token() {
     let public = json!({"roles": ["$unauthenticated"], "predicate": "path('/menu')"});
-    let scene = Scene::new("restheart", [public]);
-    scene.passes(scene.get("/menu"));
-    scene.refuses(scene.get("/orders"), no_token());
+    let proxy = Proxy::new("restheart", [public]);
+    proxy.passes(proxy.get("/menu"));
+    proxy.refuses(proxy.get("/orders"), no_token());
     for roles in [&[][..], &["user"], &["$unauthenticated"]] {
-        scene.refuses(scene.get("/menu").bearer(&user("ann", roles)), no_rule());
+        proxy.refuses(proxy.get("/menu").bearer(&user("ann", roles)), no_rule());
     }
 }
 
 #[test]
 fn a_rule_whose_variable_is_missing_refuses_and_does_not_fall_through() {
     let by_team = json!({"team": "@user.team"});
-    let scene = Scene::new(
+    let proxy = Proxy::new(
         "restheart",
         [
             rule("method(GET)", json!({"readFilter": by_team})),
@@ -85,20 +85,20 @@ fn a_rule_whose_variable_is_missing_refuses_and_does_not_fall_through() {
     );
     let member = |team| token(json!({"sub": "ann", "roles": ["user"], "team": team}));
     for request in [
-        scene.get("/orders"),
-        scene.post("/orders").json("{}"),
-        scene.delete("/orders/1"),
+        proxy.get("/orders"),
+        proxy.post("/orders").json("{}"),
+        proxy.delete("/orders/1"),
     ] {
-        scene.passes(request.clone().bearer(&member(json!("red"))));
+        proxy.passes(request.clone().bearer(&member(json!("red"))));
         for token in [ann(), member(json!(null)), member(json!({"$ne": ""}))] {
-            scene.refuses(request.clone().bearer(&token), MISSING);
+            proxy.refuses(request.clone().bearer(&token), MISSING);
         }
     }
 }
 
 #[test]
 fn a_predicate_that_needs_a_missing_value_is_not_true_even_under_not() {
-    let scene = Scene::new(
+    let proxy = Proxy::new(
         "restheart",
         [
             rule("path('/a') and not equals(@user.team, red)", json!({})),
@@ -106,10 +106,10 @@ fn a_predicate_that_needs_a_missing_value_is_not_true_even_under_not() {
         ],
     );
     let blue = token(json!({"sub": "ann", "roles": ["user"], "team": "blue"}));
-    scene.passes(scene.get("/a").bearer(&blue));
-    scene.passes(scene.get("/b?team=blue").bearer(&blue));
-    scene.refuses(scene.get("/a").bearer(&ann()), no_rule());
-    scene.refuses(scene.get("/b").bearer(&ann()), no_rule());
+    proxy.passes(proxy.get("/a").bearer(&blue));
+    proxy.passes(proxy.get("/b?team=blue").bearer(&blue));
+    proxy.refuses(proxy.get("/a").bearer(&ann()), no_rule());
+    proxy.refuses(proxy.get("/b").bearer(&ann()), no_rule());
 }
 
 #[test]
@@ -148,12 +148,12 @@ fn every_variable_has_its_value_in_a_stamp() {
         "true",
         json!({"mergeRequest": stamps, "allowBulkPatch": true}),
     )];
-    let scene = Scene::adjusted(Recorder::answering("{}"), "restheart", rules, |setup| {
+    let proxy = Proxy::adjusted(Recorder::answering("{}"), "restheart", rules, |setup| {
         setup.set("upstream.collections", "/{db}/{collection}")
     });
     let token = token(json!({"sub": id, "roles": ["user"], "org": {"level": 3}}));
-    let request = scene.patch("/shop/orders/7?rep=s").bearer(&token);
-    let seen = scene.passes(
+    let request = proxy.patch("/shop/orders/7?rep=s").bearer(&token);
+    let seen = proxy.passes(
         request
             .query("filter", "{'a':1}")
             .json(json!({"item": "tea"})),
@@ -170,8 +170,8 @@ fn time_and_chance_are_fresh_in_each_request() {
         "now": "@now", "old": "%NOW", "epoch": "@request.epochTimeStamp",
         "text": "@request.dateTime", "code": "@rnd(128)", "user": "@user", "request": "@request",
     });
-    let scene = Scene::new("restheart", [rule("true", json!({"mergeRequest": stamps}))]);
-    let post = || scene.passes(scene.post("/a").bearer(&ann()).json("{}"));
+    let proxy = Proxy::new("restheart", [rule("true", json!({"mergeRequest": stamps}))]);
+    let post = || proxy.passes(proxy.post("/a").bearer(&ann()).json("{}"));
     let before = jsonwebtoken::get_current_timestamp();
     let [first, second] = [post().json(), post().json()];
 
@@ -191,14 +191,14 @@ fn time_and_chance_are_fresh_in_each_request() {
 #[test]
 fn a_callers_text_stays_text_in_the_filter() {
     let own = json!({"readFilter": {"owner": "@user._id"}});
-    let scene = Scene::new("restheart", [rule("true", own)]);
+    let proxy = Proxy::new("restheart", [rule("true", own)]);
     for id in [
         r#"a","owner":{"$ne":"b"}"#,
         "a&filter=+%",
         "@user.roles",
         "é\n",
     ] {
-        let seen = scene.passes(scene.get("/orders").bearer(&user(id, &["user"])));
+        let seen = proxy.passes(proxy.get("/orders").bearer(&user(id, &["user"])));
         assert_eq!(filter(&seen), json!({"owner": id}));
     }
 }
@@ -206,15 +206,15 @@ fn a_callers_text_stays_text_in_the_filter() {
 #[test]
 fn reads_get_the_read_filter_and_changes_the_write_filter() {
     let mongo = json!({"readFilter": {"team": "red"}, "writeFilter": {"owner": "@user._id"}});
-    let scene = Scene::new("restheart", [rule("true", mongo)]);
+    let proxy = Proxy::new("restheart", [rule("true", mongo)]);
     for path in ["/orders", "/orders/_size", "/orders/1"] {
-        let request = scene.get(path).bearer(&ann()).query("filter", "{'a':1}");
+        let request = proxy.get(path).bearer(&ann()).query("filter", "{'a':1}");
         let both = json!({"$and": [{"team": "red"}, {"a": 1}]});
-        assert_eq!(filter(&scene.passes(request)), both);
+        assert_eq!(filter(&proxy.passes(request)), both);
     }
-    let delete = scene.passes(scene.delete("/orders/1").bearer(&ann()));
+    let delete = proxy.passes(proxy.delete("/orders/1").bearer(&ann()));
     assert_eq!(filter(&delete), json!({"owner": "ann"}));
-    let insert = scene.passes(scene.post("/orders").bearer(&ann()).json(json!({"a": 1})));
+    let insert = proxy.passes(proxy.post("/orders").bearer(&ann()).json(json!({"a": 1})));
     assert_eq!(
         (&*insert.target, insert.json()),
         ("/orders", json!({"a": 1}))
@@ -244,15 +244,15 @@ fn bulk_management_and_write_mode_requests_each_need_their_flag() {
     let rules = (flags.iter())
         .map(|flag| json!({"roles": [flag], "predicate": "true", "mongo": {*flag: true}}));
     let rules: Vec<_> = rules.chain([rule("true", json!({}))]).collect();
-    let scene = Scene::new("restheart", rules);
+    let proxy = Proxy::new("restheart", rules);
     for (flag, method, target, what) in cases {
         for &role in flags.iter().chain(&["user"]) {
-            let request = scene.request(method, target).json("{}");
+            let request = proxy.request(method, target).json("{}");
             let request = request.bearer(&user("ann", &[role]));
             if role == flag {
-                assert_eq!(scene.passes(request).target, target);
+                assert_eq!(proxy.passes(request).target, target);
             } else {
-                scene.refuses(request, (403, "forbidden", &format!("{what} not allowed")));
+                proxy.refuses(request, (403, "forbidden", &format!("{what} not allowed")));
             }
         }
     }
@@ -262,10 +262,10 @@ fn bulk_management_and_write_mode_requests_each_need_their_flag() {
 fn predicates_see_the_decoded_path_the_query_and_the_headers() {
     let predicate = "path-template('/users/{id}') and equals(${id}, @user._id) \
         and qparams-blacklist(keys) and equals(%{i,X-Mode}, safe)";
-    let scene = Scene::new("restheart", [rule(predicate, json!({}))]);
-    let get = |target, mode| scene.get(target).bearer(&ann()).header("X-Mode", mode);
-    scene.passes(get("/users/ann", "safe"));
-    scene.passes(get("/%75sers/%61nn/?page=1", "safe"));
+    let proxy = Proxy::new("restheart", [rule(predicate, json!({}))]);
+    let get = |target, mode| proxy.get(target).bearer(&ann()).header("X-Mode", mode);
+    proxy.passes(get("/users/ann", "safe"));
+    proxy.passes(get("/%75sers/%61nn/?page=1", "safe"));
     for request in [
         get("/users/bob", "safe"),
         get("/users/ann?%6Beys=1", "safe"),
@@ -273,7 +273,7 @@ fn predicates_see_the_decoded_path_the_query_and_the_headers() {
         get("/users/ann", "safe").header("X-Mode", "fast"),
         get("/users/ann", "safe").header("Connection", "X-Mode"),
     ] {
-        scene.refuses(request, no_rule());
+        proxy.refuses(request, no_rule());
     }
 }
 
@@ -320,24 +320,24 @@ fn body_predicates_decide_on_what_is_then_forwarded() {
         .map(|(index, (test, ..))| rule(&format!("path('/{index}') and {test}"), json!({})))
         .collect();
     for dialect in ["restheart", "http"] {
-        let scene = Scene::new(dialect, rules.clone());
+        let proxy = Proxy::new(dialect, rules.clone());
         for (index, (_, allowed, refused)) in cases.iter().enumerate() {
-            let post = scene.post(format!("/{index}")).bearer(&ann());
-            assert_eq!(scene.passes(post.clone().json(allowed)).json(), *allowed);
-            scene.refuses(post.json(refused), no_rule());
+            let post = proxy.post(format!("/{index}")).bearer(&ann());
+            assert_eq!(proxy.passes(post.clone().json(allowed)).json(), *allowed);
+            proxy.refuses(post.json(refused), no_rule());
         }
     }
 }
 
 #[test]
 fn a_blacklisted_field_is_found_in_operators_escapes_and_forms() {
-    let scene = Scene::new(
+    let proxy = Proxy::new(
         "restheart",
         [rule("bson-request-blacklist(role)", json!({}))],
     );
-    let patch = || scene.patch("/users/1").bearer(&ann());
-    scene.passes(patch().json(json!({"$set": {"name": "Ann"}})));
-    scene.passes(patch().form(&[("name", "Ann")]));
+    let patch = || proxy.patch("/users/1").bearer(&ann());
+    proxy.passes(patch().json(json!({"$set": {"name": "Ann"}})));
+    proxy.passes(patch().form(&[("name", "Ann")]));
     for request in [
         patch().json(json!({"$push": {"role": "admin"}})),
         patch().json(json!({"$rename": {"name": "role"}})),
@@ -347,6 +347,6 @@ fn a_blacklisted_field_is_found_in_operators_escapes_and_forms() {
         patch().form(&[("role", "admin")]),
         patch().multipart(&[("role", "admin")], &[]),
     ] {
-        scene.refuses(request, no_rule());
+        proxy.refuses(request, no_rule());
     }
 }

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::operator::*;
 use crate::support::policies::open;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::no_token;
 use crate::support::{Recorder, Reply};
 
@@ -84,8 +84,8 @@ fn a_range_and_its_partial_answer_pass() {
     let partial = Reply::new(206)
         .header("Content-Range", "bytes 2-4/10")
         .body("234");
-    let scene = Scene::before(Recorder::start(move |_| partial.clone()), "http", [open()]);
-    let response = scene
+    let proxy = Proxy::before(Recorder::start(move |_| partial.clone()), "http", [open()]);
+    let response = proxy
         .get("/file")
         .header("Range", "bytes=2-4")
         .header("If-Range", "\"v1\"")
@@ -95,7 +95,7 @@ fn a_range_and_its_partial_answer_pass() {
         (response.header("content-range"), &*response.text()),
         (Some("bytes 2-4/10"), "234")
     );
-    let arrived = scene.upstream.only_request();
+    let arrived = proxy.upstream.only_request();
     assert_eq!(
         (arrived.header("range"), arrived.header("if-range")),
         (Some("bytes=2-4"), Some("\"v1\""))
@@ -103,7 +103,7 @@ fn a_range_and_its_partial_answer_pass() {
 }
 
 /// Lets only `address` in.
-fn only_from(address: &str, trusted: &[&str]) -> Scene {
+fn only_from(address: &str, trusted: &[&str]) -> Proxy {
     let rule = json!({"roles": ["$unauthenticated"], "predicate": format!("equals(@request.remoteIp, '{address}')")});
     watched(Recorder::answering("{}"), [rule], |setup| {
         setup.set("trusted_proxies", trusted.to_vec())
@@ -112,9 +112,9 @@ fn only_from(address: &str, trusted: &[&str]) -> Scene {
 
 #[test]
 fn the_client_is_the_last_hop_that_is_no_trusted_proxy() {
-    let scene = only_from("203.0.113.7", &["127.0.0.1", "10.0.0.0/8"]);
+    let proxy = only_from("203.0.113.7", &["127.0.0.1", "10.0.0.0/8"]);
     let from = |lines: &[&str]| {
-        scene.get("/").headers(
+        proxy.get("/").headers(
             lines
                 .iter()
                 .map(|line| ("X-Forwarded-For", line.to_string())),
@@ -126,22 +126,22 @@ fn the_client_is_the_last_hop_that_is_no_trusted_proxy() {
         &["198.51.100.1", "[::ffff:203.0.113.7]:1", "10.1.1.1"],
     ] {
         assert_eq!(
-            scene.passes(from(lines)).header("x-forwarded-for"),
+            proxy.passes(from(lines)).header("x-forwarded-for"),
             Some("203.0.113.7")
         );
     }
-    scene.refuses(
+    proxy.refuses(
         from(&["203.0.113.7, 198.51.100.1"]).header("X-Request-Id", "spoof"),
         no_token(),
     );
-    assert_eq!(logged(&scene, "spoof")["client"], "198.51.100.1");
-    scene.refuses(from(&[]), no_token());
+    assert_eq!(logged(&proxy, "spoof")["client"], "198.51.100.1");
+    proxy.refuses(from(&[]), no_token());
     let unreadable = (
         400,
         "bad_request",
         "X-Forwarded-For has an entry that is not an IP address",
     );
-    scene.refuses(from(&["203.0.113.7, unknown"]), unreadable);
+    proxy.refuses(from(&["203.0.113.7, unknown"]), unreadable);
 }
 
 #[test]
@@ -164,12 +164,12 @@ fn only_a_trusted_proxy_is_believed() {
             [Some("127.0.0.1"), Some("inner"), Some("http"), None],
         ),
     ] {
-        let scene = only_from(client, &[trusted]);
+        let proxy = only_from(client, &[trusted]);
         let request = (claims.iter()).fold(
-            scene.get("/").header("Host", "inner"),
+            proxy.get("/").header("Host", "inner"),
             |request, (name, value)| request.header(&format!("x-forwarded-{name}"), value),
         );
-        let arrived = scene.passes(request);
+        let arrived = proxy.passes(request);
         assert_eq!(
             claims.map(|(name, _)| arrived.header(&format!("x-forwarded-{name}"))),
             expected
@@ -179,8 +179,8 @@ fn only_a_trusted_proxy_is_believed() {
 
 #[test]
 fn a_request_has_one_host() {
-    let scene = plain(|setup| setup);
-    let arrived = scene.passes(scene.get("http://api.test/a").header("Host", "other.test"));
+    let proxy = plain(|setup| setup);
+    let arrived = proxy.passes(proxy.get("http://api.test/a").header("Host", "other.test"));
     assert_eq!(
         (&*arrived.target, arrived.header("x-forwarded-host")),
         ("/a", Some("api.test"))
@@ -190,8 +190,8 @@ fn a_request_has_one_host() {
         "bad_request",
         "the request has more than one Host header",
     );
-    scene.refuses(
-        scene.get("/").header("Host", "a").header("Host", "b"),
+    proxy.refuses(
+        proxy.get("/").header("Host", "a").header("Host", "b"),
         twice,
     );
 }

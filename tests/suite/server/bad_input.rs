@@ -7,17 +7,17 @@ use serde_json::json;
 
 use crate::support::Recorder;
 use crate::support::policies::{open, public};
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 
 /// Must read every query and body.
-fn checking(dialect: &str) -> Scene {
+fn checking(dialect: &str) -> Proxy {
     let mongo = json!({"mergeRequest": {"owner": "ann"}, "projectResponse": {"pin": 0}});
-    Scene::new(dialect, [public(mongo)])
+    Proxy::new(dialect, [public(mongo)])
 }
 
 #[test]
 fn a_path_that_backends_read_differently_is_refused_even_with_no_limit() {
-    let scene = Scene::new("http", [open()]);
+    let proxy = Proxy::new("http", [open()]);
     for (paths, reason) in [
         (
             "/a/../b /a/. /./a /a/%2e%2E/b /a/.%2e/",
@@ -38,37 +38,37 @@ fn a_path_that_backends_read_differently_is_refused_even_with_no_limit() {
     ] {
         for path in paths.split(' ') {
             let message = format!("the path {reason}");
-            scene.refuses(scene.get(path), (400, "bad_path", &message));
+            proxy.refuses(proxy.get(path), (400, "bad_path", &message));
         }
     }
     for path in ["/a/", "/a..b/.c", "/100%25", "/caf%C3%A9"] {
-        assert_eq!(scene.passes(scene.get(path)).target, path);
+        assert_eq!(proxy.passes(proxy.get(path)).target, path);
     }
 }
 
 #[test]
 fn encoded_slashes_can_be_allowed_but_hide_no_dot_segment() {
-    let scene = Scene::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
+    let proxy = Proxy::adjusted(Recorder::answering("{}"), "http", [open()], |setup| {
         setup.set("allow_encoded_slashes", true)
     });
-    assert_eq!(scene.passes(scene.get("/a%2fb")).target, "/a%2fb");
+    assert_eq!(proxy.passes(proxy.get("/a%2fb")).target, "/a%2fb");
     let refusal = (400, "bad_path", "the path has a dot segment");
-    scene.refuses(scene.get("/a%2f..%2fb"), refusal);
+    proxy.refuses(proxy.get("/a%2f..%2fb"), refusal);
 }
 
 #[test]
 fn a_method_that_rules_would_miss_is_refused() {
-    let scene = Scene::new("http", [open()]);
+    let proxy = Proxy::new("http", [open()]);
     let refusal = (400, "bad_request", "the gateway does not pass this method");
     for method in ["delete", "Delete", "TRACE"] {
-        scene.refuses(scene.request(method, "/a"), refusal);
+        proxy.refuses(proxy.request(method, "/a"), refusal);
     }
-    assert_eq!(scene.passes(scene.request("PURGE", "/a")).method, "PURGE");
+    assert_eq!(proxy.passes(proxy.request("PURGE", "/a")).method, "PURGE");
 }
 
 #[test]
 fn a_request_that_is_not_http_gets_a_bare_400() {
-    let scene = Scene::new("http", [open()]);
+    let proxy = Proxy::new("http", [open()]);
     for head in [
         "GET /a b HTTP/1.1",
         "GET /a\0 HTTP/1.1",
@@ -76,20 +76,20 @@ fn a_request_that_is_not_http_gets_a_bare_400() {
         "POST /a HTTP/1.1\r\nContent-Length: 1\r\nContent-Length: 2",
         "POST /a HTTP/1.1\r\nContent-Length: -1",
     ] {
-        scene.raw(format!("{head}\r\nHost: a\r\n\r\n")).expect(400);
+        proxy.raw(format!("{head}\r\nHost: a\r\n\r\n")).expect(400);
     }
-    assert!(scene.upstream.requests().is_empty());
+    assert!(proxy.upstream.requests().is_empty());
 }
 
 #[test]
 fn a_malformed_query_is_refused() {
-    let scene = checking("restheart");
+    let proxy = checking("restheart");
     for (query, reason) in [
         ("a=%", "has a `%` that is not followed by two hex digits"),
         ("%ff=1", "has escapes that are not UTF-8"),
     ] {
-        let request = scene.get(format!("/orders?{query}"));
-        scene.refuses(request, (400, "bad_query", &format!("the query {reason}")));
+        let request = proxy.get(format!("/orders?{query}"));
+        proxy.refuses(request, (400, "bad_query", &format!("the query {reason}")));
     }
     for (name, value, reason) in [
         ("filter", "[]", "it must be a JSON object"),
@@ -104,26 +104,26 @@ fn a_malformed_query_is_refused() {
         ("page", "-1", "it must be a whole number"),
     ] {
         let message = format!("query parameter `{name}`: {reason}");
-        let request = scene.get("/orders").query(name, value);
-        scene.refuses(request, (400, "bad_query", &message));
+        let request = proxy.get("/orders").query(name, value);
+        proxy.refuses(request, (400, "bad_query", &message));
     }
-    scene.passes(scene.get("/orders").query("filter", "{a:{$in:[1]}}"));
+    proxy.passes(proxy.get("/orders").query("filter", "{a:{$in:[1]}}"));
 }
 
 #[test]
 fn a_parameter_cannot_be_pushed_past_those_that_express_reads() {
-    let scene = Scene::new("restify", [open()]);
-    let padded = |count| scene.get(format!("/orders?{}owner=ann", "&".repeat(count)));
+    let proxy = Proxy::new("restify", [open()]);
+    let padded = |count| proxy.get(format!("/orders?{}owner=ann", "&".repeat(count)));
     let message = "the query has more than 1000 parameters";
-    scene.refuses(padded(1000), (400, "bad_query", message));
-    scene.passes(padded(999));
+    proxy.refuses(padded(1000), (400, "bad_query", message));
+    proxy.passes(padded(999));
 }
 
 #[test]
 fn a_malformed_body_or_a_repeated_key_is_refused() {
     for dialect in ["restheart", "eve", "restify", "http"] {
-        let scene = checking(dialect);
-        let post = |body: &[u8]| scene.post("/orders").json("").body(body);
+        let proxy = checking(dialect);
+        let post = |body: &[u8]| proxy.post("/orders").json("").body(body);
         for (body, reason) in [
             (&br#"{"a":"b"#[..], "unterminated string at byte 5"),
             (b"{}{}", "unexpected data after the value at byte 2"),
@@ -137,29 +137,29 @@ fn a_malformed_body_or_a_repeated_key_is_refused() {
             ),
         ] {
             let message = format!("the body is not valid JSON: {reason}");
-            scene.refuses(post(body), (400, "bad_body", &message));
+            proxy.refuses(post(body), (400, "bad_body", &message));
         }
-        let seen = scene.passes(post(br#"{ "\u006fwner": "bob", "a": 1.10 }"#));
+        let seen = proxy.passes(post(br#"{ "\u006fwner": "bob", "a": 1.10 }"#));
         assert_eq!(seen.body, br#"{"a":1.10,"owner":"ann"}"#);
     }
 }
 
 #[test]
 fn a_form_that_repeats_a_field_is_refused() {
-    let scene = checking("eve");
-    let (post, fields) = (scene.post("/orders"), [("a", "1"), ("a", "2")]);
+    let proxy = checking("eve");
+    let (post, fields) = (proxy.post("/orders"), [("a", "1"), ("a", "2")]);
     let refusal = (400, "bad_body", "the form gives `a` more than once");
-    scene.refuses(post.clone().form(&fields), refusal);
-    scene.refuses(post.multipart(&fields, &[]), refusal);
+    proxy.refuses(post.clone().form(&fields), refusal);
+    proxy.refuses(post.multipart(&fields, &[]), refusal);
 }
 
 #[test]
 fn a_body_with_broken_chunks_is_not_forwarded_in_part() {
-    let scene = checking("restheart");
-    let request = scene.post("/orders").header("Transfer-Encoding", "chunked");
+    let proxy = checking("restheart");
+    let request = proxy.post("/orders").header("Transfer-Encoding", "chunked");
     let refusal = (400, "bad_body", "the body ended early");
-    scene.refuses(request.clone().json("2\r\n{}\r\nzz\r\n"), refusal);
-    let seen = scene.passes(request.json("1\r\n{\r\n1\r\n}\r\n0\r\n\r\n"));
+    proxy.refuses(request.clone().json("2\r\n{}\r\nzz\r\n"), refusal);
+    let seen = proxy.passes(request.json("1\r\n{\r\n1\r\n}\r\n0\r\n\r\n"));
     assert_eq!(seen.json(), json!({"owner": "ann"}));
 }
 
@@ -172,8 +172,8 @@ fn compression_and_other_charsets_carry_nothing_past_a_check() {
     let utf16: Vec<u8> = forged.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let (compressed, charset) = ("it is compressed", "its charset is not UTF-8");
     for dialect in ["restheart", "http"] {
-        let scene = checking(dialect);
-        let typed = |kind| scene.post("/orders").header("Content-Type", kind);
+        let proxy = checking(dialect);
+        let typed = |kind| proxy.post("/orders").header("Content-Type", kind);
         let json = || typed("application/json");
         let coded = |coding| json().header("Content-Encoding", coding);
         for (request, reason) in [
@@ -201,19 +201,19 @@ fn compression_and_other_charsets_carry_nothing_past_a_check() {
             ),
         ] {
             let message = format!("the body must be checked, and {reason}");
-            scene.refuses(request, (415, "unsupported_body", &message));
+            proxy.refuses(request, (415, "unsupported_body", &message));
         }
         let message = "the only Transfer-Encoding is `chunked`";
         let request = json().header("Transfer-Encoding", "gzip, chunked");
-        scene.refuses(
+        proxy.refuses(
             request.body("0\r\n\r\n"),
             (415, "unsupported_body", message),
         );
         let message = "the body is not valid JSON: invalid UTF-8 at byte 0";
         let undeclared = json().body([b"\xff\xfe", &*utf16].concat());
-        scene.refuses(undeclared, (400, "bad_body", message));
+        proxy.refuses(undeclared, (400, "bad_body", message));
 
-        let seen = scene.passes(typed("application/json; charset=UTF-8").body(forged));
+        let seen = proxy.passes(typed("application/json; charset=UTF-8").body(forged));
         assert_eq!(seen.json(), json!({"owner": "ann"}));
     }
 }

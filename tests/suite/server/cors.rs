@@ -5,15 +5,15 @@ use serde_json::json;
 use crate::support::ann;
 use crate::support::operator::*;
 use crate::support::policies::rule;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::no_token;
 use crate::support::{Recorder, Reply, Request, Response, Setup};
 
 const APP: &str = "https://app.test";
 const STRANGER: &str = "https://stranger.test";
 
-fn preflight<'a>(scene: &'a Scene, target: &str, origin: &str) -> Request<'a> {
-    (scene.request("OPTIONS", target).header("Origin", origin))
+fn preflight<'a>(proxy: &'a Proxy, target: &str, origin: &str) -> Request<'a> {
+    (proxy.request("OPTIONS", target).header("Origin", origin))
         .header("Access-Control-Request-Method", "PUT")
         .header(
             "Access-Control-Request-Headers",
@@ -27,7 +27,7 @@ fn consent(response: &Response) -> (Option<&str>, bool) {
     (response.header("access-control-allow-origin"), credentials)
 }
 
-fn at_gateway(adjust: impl FnOnce(Setup) -> Setup) -> Scene {
+fn at_gateway(adjust: impl FnOnce(Setup) -> Setup) -> Proxy {
     let reply = Reply::json(200, "{}")
         .header("Access-Control-Allow-Origin", "*")
         .header("X-Total-Count", "1");
@@ -46,8 +46,8 @@ fn for_app(setup: Setup) -> Setup {
 
 #[test]
 fn the_gateway_answers_preflights_for_its_origins_without_a_token_or_the_upstream() {
-    let scene = at_gateway(for_app);
-    let response = preflight(&scene, "/orders", APP)
+    let proxy = at_gateway(for_app);
+    let response = preflight(&proxy, "/orders", APP)
         .header("X-Request-Id", "ask")
         .send()
         .expect(204);
@@ -58,29 +58,29 @@ fn the_gateway_answers_preflights_for_its_origins_without_a_token_or_the_upstrea
         Some("authorization,content-type")
     );
     assert_eq!(response.header("access-control-max-age"), Some("600"));
-    assert_eq!(logged(&scene, "ask")["outcome"], "preflight");
+    assert_eq!(logged(&proxy, "ask")["outcome"], "preflight");
     for origin in [
         STRANGER,
         "https://app.test.stranger.test",
         "http://app.test",
         "null",
     ] {
-        let response = scene.refuses(
-            preflight(&scene, "/orders", origin),
+        let response = proxy.refuses(
+            preflight(&proxy, "/orders", origin),
             (403, "forbidden", "this origin is not allowed"),
         );
         assert_eq!(consent(&response), (None, false));
     }
-    assert!(scene.upstream.requests().is_empty());
+    assert!(proxy.upstream.requests().is_empty());
 }
 
 #[test]
 fn the_gateways_origins_replace_the_upstreams_on_responses_and_errors() {
-    let scene = at_gateway(for_app);
+    let proxy = at_gateway(for_app);
     for (origin, expected) in [(APP, (Some(APP), true)), (STRANGER, (None, false))] {
-        let request = scene.get("/orders").header("Origin", origin);
+        let request = proxy.get("/orders").header("Origin", origin);
         let (refused, passed) = (
-            scene.refuses(request.clone(), no_token()),
+            proxy.refuses(request.clone(), no_token()),
             request.bearer(&ann()).send().expect(200),
         );
         for (response, exposed) in [(refused, "www-authenticate"), (passed, "x-total-count")] {
@@ -98,16 +98,16 @@ fn the_gateways_origins_replace_the_upstreams_on_responses_and_errors() {
 
 #[test]
 fn any_origin_may_be_allowed_but_never_with_credentials() {
-    let scene = at_gateway(|setup| {
+    let proxy = at_gateway(|setup| {
         setup
             .set("cors.origins", "*")
             .set("cors.expose_headers", "ETag")
     });
     assert_eq!(
-        consent(&preflight(&scene, "/a", STRANGER).send().expect(204)),
+        consent(&preflight(&proxy, "/a", STRANGER).send().expect(204)),
         (Some("*"), false)
     );
-    let response = scene
+    let response = proxy
         .get("/a")
         .header("Origin", STRANGER)
         .bearer(&ann())
@@ -120,7 +120,7 @@ fn any_origin_may_be_allowed_but_never_with_credentials() {
 }
 
 /// Its upstream allows `APP`, and answers OPTIONS as it would GET.
-fn at_upstream() -> Scene {
+fn at_upstream() -> Proxy {
     let upstream = Recorder::start(|request| {
         let status = request.path()[1..].parse().unwrap_or(200);
         let reply = Reply::json(status, r#"{"pin":1}"#)
@@ -133,13 +133,13 @@ fn at_upstream() -> Scene {
             _ => reply,
         }
     });
-    Scene::before(upstream, "http", [rule("true", json!({}))])
+    Proxy::before(upstream, "http", [rule("true", json!({}))])
 }
 
 #[test]
 fn a_preflight_that_is_left_to_the_upstream_cannot_reach_data() {
-    let scene = at_upstream();
-    let request = preflight(&scene, "/orders?_method=DELETE", APP)
+    let proxy = at_upstream();
+    let request = preflight(&proxy, "/orders?_method=DELETE", APP)
         .bearer(&ann())
         .header("Cookie", "a=1");
     let response = request
@@ -158,7 +158,7 @@ fn a_preflight_that_is_left_to_the_upstream_cannot_reach_data() {
         ["credentials", "methods", "origin"].map(|name| format!("access-control-allow-{name}"));
     assert_eq!(names, [&*allowed[0], &allowed[1], &allowed[2], "date"]);
 
-    let arrived = scene.upstream.only_request();
+    let arrived = proxy.upstream.only_request();
     assert_eq!(
         (&*arrived.method, &*arrived.target, arrived.body.len()),
         ("OPTIONS", "/orders", 0)
@@ -180,14 +180,14 @@ fn a_preflight_that_is_left_to_the_upstream_cannot_reach_data() {
 
 #[test]
 fn a_preflight_does_not_tell_what_exists_but_the_upstream_can_refuse_it() {
-    let scene = at_upstream();
+    let proxy = at_upstream();
     for (path, expected) in [
         ("/200", (Some(APP), true)),
         ("/404", (Some(APP), true)),
         ("/403", (None, false)),
     ] {
         assert_eq!(
-            consent(&preflight(&scene, path, APP).send().expect(204)),
+            consent(&preflight(&proxy, path, APP).send().expect(204)),
             expected
         );
     }
@@ -195,13 +195,13 @@ fn a_preflight_does_not_tell_what_exists_but_the_upstream_can_refuse_it() {
 
 #[test]
 fn any_other_options_request_is_decided_like_the_rest() {
-    let scene = at_upstream();
-    scene.refuses(
-        scene.request("OPTIONS", "/orders").header("Origin", APP),
+    let proxy = at_upstream();
+    proxy.refuses(
+        proxy.request("OPTIONS", "/orders").header("Origin", APP),
         no_token(),
     );
-    scene.refuses(
-        scene
+    proxy.refuses(
+        proxy
             .get("/orders")
             .header("Origin", APP)
             .header("Access-Control-Request-Method", "GET"),
@@ -211,15 +211,15 @@ fn any_other_options_request_is_decided_like_the_rest() {
 
 #[test]
 fn errors_tell_each_origin_what_the_upstream_told_it() {
-    let scene = at_upstream();
-    let error = |origin| scene.refuses(scene.get("/orders").header("Origin", origin), no_token());
+    let proxy = at_upstream();
+    let error = |origin| proxy.refuses(proxy.get("/orders").header("Origin", origin), no_token());
     assert_eq!(consent(&error(APP)), (Some("*"), false));
     for (origin, expected) in [(APP, (Some(APP), true)), (STRANGER, (None, false))] {
-        preflight(&scene, "/orders", origin).send().expect(204);
+        preflight(&proxy, "/orders", origin).send().expect(204);
         assert_eq!(consent(&error(origin)), expected);
     }
     assert_eq!(
-        consent(&scene.refuses(scene.get("/orders"), no_token())),
+        consent(&proxy.refuses(proxy.get("/orders"), no_token())),
         (None, false)
     );
 }

@@ -14,12 +14,12 @@ use crate::support::ann;
 use crate::support::eventually;
 use crate::support::operator::*;
 use crate::support::policies::{open, rule};
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::{Recorder, Reply};
 
-async fn connect(scene: &Scene) -> SendRequest<Body> {
+async fn connect(proxy: &Proxy) -> SendRequest<Body> {
     http2(
-        tokio::net::TcpStream::connect(address(scene))
+        tokio::net::TcpStream::connect(address(proxy))
             .await
             .unwrap(),
     )
@@ -29,13 +29,13 @@ async fn connect(scene: &Scene) -> SendRequest<Body> {
 #[test]
 fn a_request_is_decided_stamped_and_masked_as_on_http1() {
     let limits = json!({"mergeRequest": {"owner": "@user._id"}, "projectResponse": {"pin": 0}});
-    let scene = watched(
+    let proxy = watched(
         Recorder::answering(r#"{"a":1,"pin":2}"#),
         [rule("path('/orders')", limits)],
         |setup| setup,
     );
     run(async {
-        let mut sender = connect(&scene).await;
+        let mut sender = connect(&proxy).await;
         let mut post = async |path: &str| {
             let request = Request::post(format!("http://api.test:81{path}"))
                 .header("authorization", format!("Bearer {}", ann()))
@@ -48,7 +48,7 @@ fn a_request_is_decided_stamped_and_masked_as_on_http1() {
         assert_eq!(post("/orders?x=%7b").await, (200, json!({"a": 1})));
         assert_eq!(post("/users").await.0, 403);
     });
-    let arrived = scene.upstream.only_request();
+    let arrived = proxy.upstream.only_request();
     assert_eq!(arrived.target, "/orders?x=%7b");
     assert_eq!(arrived.json(), json!({"owner": "ann"}));
     assert_eq!(arrived.header("cookie"), Some("a=1; b=2"));
@@ -57,7 +57,7 @@ fn a_request_is_decided_stamped_and_masked_as_on_http1() {
 
 #[test]
 fn limits_hold_and_ambiguous_heads_are_refused() {
-    let scene = plain(|setup| {
+    let proxy = plain(|setup| {
         setup
             .set("limits.url_bytes", 100)
             .set("limits.header_bytes", 2000)
@@ -67,7 +67,7 @@ fn limits_hold_and_ambiguous_heads_are_refused() {
         request.header(format!("x{number}"), "1")
     });
     run(async {
-        let mut sender = connect(&scene).await;
+        let mut sender = connect(&proxy).await;
         for (request, status, message) in [
             (
                 get(&"/a".repeat(51)),
@@ -103,19 +103,19 @@ fn limits_hold_and_ambiguous_heads_are_refused() {
             );
         }
     });
-    assert!(scene.upstream.requests().is_empty());
+    assert!(proxy.upstream.requests().is_empty());
 }
 
 #[test]
 fn as_many_headers_as_a_map_can_hold_are_refused_in_either_mode() {
     for mode in ["enforce", "shadow"] {
-        let scene = plain(|setup| setup.set("limits.header_bytes", 1 << 20).set("mode", mode));
+        let proxy = plain(|setup| setup.set("limits.header_bytes", 1 << 20).set("mode", mode));
         // The client adds `Content-Length`.
         let full = (1..24_576).fold(Request::post("http://api.test/"), |request, number| {
             request.header(format!("{number:x}"), "")
         });
         let (status, error) = run(async {
-            let response = connect(&scene)
+            let response = connect(&proxy)
                 .await
                 .send_request(full.body(body("")).unwrap());
             status_and_json(response.await.unwrap()).await
@@ -125,7 +125,7 @@ fn as_many_headers_as_a_map_can_hold_are_refused_in_either_mode() {
             (status, message),
             (431, Some("there are more than 100 headers"))
         );
-        assert!(scene.upstream.requests().is_empty());
+        assert!(proxy.upstream.requests().is_empty());
     }
 }
 
@@ -135,17 +135,17 @@ fn a_stream_that_is_never_read_is_given_up_and_its_connection_goes_on() {
         "/large" => Reply::new(200).body(vec![b'x'; 4 << 20]),
         _ => Reply::json(200, "{}"),
     });
-    let scene = watched(upstream, [open()], |setup| {
+    let proxy = watched(upstream, [open()], |setup| {
         setup.set("limits.body_timeout_ms", 1000)
     });
     run(async {
-        let mut sender = connect(&scene).await;
+        let mut sender = connect(&proxy).await;
         let mut get = async |path: &str| {
             let request = Request::get(format!("http://api.test{path}")).body(body(""));
             sender.send_request(request.unwrap()).await.unwrap()
         };
         let stalled = get("/large").await;
-        eventually(|| metric(&scene, "requests_under_way") == 0);
+        eventually(|| metric(&proxy, "requests_under_way") == 0);
         assert!(stalled.into_body().collect().await.is_err());
         let read = get("/large").await.into_body().collect().await.unwrap();
         assert_eq!(read.to_bytes().len(), 4 << 20);
@@ -181,18 +181,18 @@ fn an_upload_that_is_reset_never_looks_whole_to_the_upstream() {
 
 #[test]
 fn a_connection_with_no_streams_is_closed() {
-    let scene = plain(|setup| {
+    let proxy = plain(|setup| {
         setup
             .set("limits.keep_alive_timeout_ms", 200)
             .set("limits.header_timeout_ms", 1500)
     });
     run(async {
-        let mut sender = connect(&scene).await;
+        let mut sender = connect(&proxy).await;
         let request = Request::get("http://api.test/").body(body("")).unwrap();
         assert_eq!(sender.send_request(request).await.unwrap().status(), 200);
         eventually(|| sender.is_closed());
     });
-    let mut silent = patient(std::net::TcpStream::connect(address(&scene)).unwrap());
+    let mut silent = patient(std::net::TcpStream::connect(address(&proxy)).unwrap());
     silent.write_all(b"PRI * HTTP/2.0\r\n").unwrap();
     silent.read_to_end(&mut Vec::new()).unwrap();
 }

@@ -11,7 +11,7 @@ use crate::support::ann;
 use crate::support::eventually;
 use crate::support::operator::*;
 use crate::support::policies::{open, rule};
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::{assert_refusal, no_rule};
 use crate::support::{
     Connection, Feed, Gateway, Recorder, Reply, Request, Response, SECRET, Setup, token,
@@ -200,47 +200,47 @@ fn a_websocket_is_told_when_the_gateway_stops() {
 
 #[test]
 fn a_websocket_needs_a_rule_with_no_read_limit() {
-    let scene = Scene::new("http", [masked()]);
+    let proxy = Proxy::new("http", [masked()]);
     let limited = (
         403,
         "unenforceable",
         "a WebSocket cannot be used when a filter or mask applies",
     );
-    scene.refuses(handshake(&scene, "/live"), limited);
-    scene.refuses(handshake(&scene, "/other"), no_rule());
+    proxy.refuses(handshake(&proxy, "/live"), limited);
+    proxy.refuses(handshake(&proxy, "/other"), no_rule());
 }
 
 #[test]
 fn a_declined_handshake_is_an_ordinary_response_and_opens_no_tunnel() {
-    let scene = Scene::before(
+    let proxy = Proxy::before(
         Recorder::start(|_| Reply::new(426)),
         "http",
         [unrestricted()],
     );
-    let mut connection = handshake(&scene, "/live").open();
+    let mut connection = handshake(&proxy, "/live").open();
     connection.response().expect(426);
     connection.write(format!(
         "GET /other HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {}\r\n\r\n",
         ann()
     ));
     assert_refusal(&connection.response(), no_rule());
-    scene.upstream.only_request();
+    proxy.upstream.only_request();
 }
 
 #[test]
 fn no_other_upgrade_is_passed_on_or_accepted() {
-    let scene = Scene::before(Recorder::start(|_| Reply::raw(SWITCH)), "http", [open()]);
-    let response = scene
+    let proxy = Proxy::before(Recorder::start(|_| Reply::raw(SWITCH)), "http", [open()]);
+    let response = proxy
         .get("/")
         .header("Connection", "Upgrade")
         .header("Upgrade", "h2c")
         .send();
     let message = "the upstream switched to a protocol that was not asked for";
     assert_refusal(&response, (502, "upstream_failed", message));
-    assert_eq!(scene.upstream.only_request().header("upgrade"), None);
+    assert_eq!(proxy.upstream.only_request().header("upgrade"), None);
 }
 
-fn events(rule: Value, adjust: impl FnOnce(Setup) -> Setup) -> (Scene, Feed) {
+fn events(rule: Value, adjust: impl FnOnce(Setup) -> Setup) -> (Proxy, Feed) {
     let feed = Feed::default();
     let reply = Reply::new(200)
         .header("Content-Type", "text/event-stream; charset=utf-8")
@@ -261,14 +261,14 @@ fn listen(request: Request, feed: &Feed) -> (Connection, Response) {
 
 #[track_caller]
 fn ends(
-    scene: &Scene,
+    proxy: &Proxy,
     (mut connection, mut response): (Connection, Response),
     reason: &str,
 ) -> String {
     connection.finish(&mut response);
     assert_eq!(
         metric(
-            scene,
+            proxy,
             &format!("closed_streams_total{{reason=\"{reason}\"}}")
         ),
         1
@@ -278,76 +278,76 @@ fn ends(
 
 #[test]
 fn events_outlive_a_reload_but_not_their_grant() {
-    let (scene, feed) = events(unrestricted(), |setup| setup);
-    let (mut connection, mut response) = listen(scene.get("/live").bearer(&ann()), &feed);
-    set_rules(&scene, &[open()]);
+    let (proxy, feed) = events(unrestricted(), |setup| setup);
+    let (mut connection, mut response) = listen(proxy.get("/live").bearer(&ann()), &feed);
+    set_rules(&proxy, &[open()]);
     feed.send("data: 2\n\n");
     connection.read_until(&mut response, "data: 2");
-    set_rules(&scene, &[masked()]);
+    set_rules(&proxy, &[masked()]);
     feed.send("data: 3\n\n");
     assert_eq!(
-        ends(&scene, (connection, response), "forbidden"),
+        ends(&proxy, (connection, response), "forbidden"),
         "data: 1\n\ndata: 2\n\n"
     );
 }
 
 #[test]
 fn events_end_with_their_token_even_if_it_is_not_forwarded() {
-    let (scene, feed) = events(unrestricted(), |setup| {
+    let (proxy, feed) = events(unrestricted(), |setup| {
         setup.set("upstream.forward_token", false)
     });
-    let stream = listen(scene.get("/live").bearer(&expiring_soon()), &feed);
-    ends(&scene, stream, "bad_token");
+    let stream = listen(proxy.get("/live").bearer(&expiring_soon()), &feed);
+    ends(&proxy, stream, "bad_token");
 }
 
 #[test]
 fn events_opened_with_a_token_do_not_go_on_as_anonymous_ones() {
-    let (scene, _feed) = events(open(), |setup| setup);
-    let request = scene.get("/live").bearer(&expiring_soon());
+    let (proxy, _feed) = events(open(), |setup| setup);
+    let request = proxy.get("/live").bearer(&expiring_soon());
     let mut connection = request.header("Connection", "authorization").open();
     let response = connection.head();
-    ends(&scene, (connection, response), "bad_token");
+    ends(&proxy, (connection, response), "bad_token");
 }
 
 #[test]
 fn events_end_with_their_tokens_key() {
-    let (scene, feed) = events(unrestricted(), |setup| setup);
-    let stream = listen(scene.get("/live").bearer(&ann()), &feed);
-    edit_config(&scene, SECRET, &SECRET.to_uppercase());
-    ends(&scene, stream, "bad_token");
+    let (proxy, feed) = events(unrestricted(), |setup| setup);
+    let stream = listen(proxy.get("/live").bearer(&ann()), &feed);
+    edit_config(&proxy, SECRET, &SECRET.to_uppercase());
+    ends(&proxy, stream, "bad_token");
 }
 
 #[test]
 fn events_that_a_body_opened_end_with_the_policy_that_read_it() {
     let by_body = rule("bson-request-contains(topic)", json!({}));
-    let (scene, feed) = events(by_body.clone(), |setup| setup);
+    let (proxy, feed) = events(by_body.clone(), |setup| setup);
     let stream = listen(
-        scene.post("/live").bearer(&ann()).json(json!({"topic": 1})),
+        proxy.post("/live").bearer(&ann()).json(json!({"topic": 1})),
         &feed,
     );
-    set_rules(&scene, &[by_body]);
-    ends(&scene, stream, "forbidden");
+    set_rules(&proxy, &[by_body]);
+    ends(&proxy, stream, "forbidden");
 }
 
 #[test]
 fn events_have_only_their_own_idle_timeout() {
-    let (scene, feed) = events(unrestricted(), |setup| {
+    let (proxy, feed) = events(unrestricted(), |setup| {
         (setup.set("upstream.stream_idle_timeout_ms", 2000))
             .set("upstream.idle_timeout_ms", 100)
             .set("limits.keep_alive_timeout_ms", 100)
     });
-    let stream = listen(scene.get("/live").bearer(&ann()), &feed);
+    let stream = listen(proxy.get("/live").bearer(&ann()), &feed);
     sleep(Duration::from_millis(400));
     feed.send("data: 2\n\n");
-    assert_eq!(ends(&scene, stream, "idle"), "data: 1\n\ndata: 2\n\n");
+    assert_eq!(ends(&proxy, stream, "idle"), "data: 1\n\ndata: 2\n\n");
 }
 
 #[test]
 fn events_under_a_read_limit_are_refused_before_the_first() {
-    let (scene, _feed) = events(masked(), |setup| setup);
+    let (proxy, _feed) = events(masked(), |setup| setup);
     let message = "an event stream cannot be passed when a filter or mask applies";
     assert_refusal(
-        &scene.get("/live").bearer(&ann()).send(),
+        &proxy.get("/live").bearer(&ann()).send(),
         (502, "unmaskable", message),
     );
 }

@@ -10,7 +10,7 @@ use crate::support::ann;
 use crate::support::eventually;
 use crate::support::operator::*;
 use crate::support::policies::{open, public, rule};
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::{assert_refusal, no_token};
 use crate::support::{Feed, Recorder, Reply, Request};
 
@@ -25,15 +25,15 @@ fn stamping() -> Value {
     public(json!({"mergeRequest": {"seen": true}}))
 }
 
-fn upload(scene: &Scene, length: usize) -> Request<'_> {
-    (scene.post("/").header("Content-Type", "application/json"))
+fn upload(proxy: &Proxy, length: usize) -> Request<'_> {
+    (proxy.post("/").header("Content-Type", "application/json"))
         .header("Content-Length", &length.to_string())
 }
 
-fn upstream_failures(scene: &Scene) -> u64 {
-    let host = scene.upstream.url().replace("http://", "");
+fn upstream_failures(proxy: &Proxy) -> u64 {
+    let host = proxy.upstream.url().replace("http://", "");
     metric(
-        scene,
+        proxy,
         &format!("upstream_failures_total{{upstream=\"/\",replica=\"{host}\"}}"),
     )
 }
@@ -55,8 +55,8 @@ fn a_connection_that_is_not_made_in_time_is_a_504() {
 
 #[test]
 fn the_response_timeout_does_not_count_a_long_upload() {
-    let scene = plain(|setup| setup.set("upstream.response_timeout_ms", 1000));
-    let mut connection = upload(&scene, 2).body("{").open();
+    let proxy = plain(|setup| setup.set("upstream.response_timeout_ms", 1000));
+    let mut connection = upload(&proxy, 2).body("{").open();
     sleep(Duration::from_millis(2200));
     connection.write("}");
     connection.response().expect(200);
@@ -82,10 +82,10 @@ fn an_upstream_that_stalls_in_a_body_is_given_up() {
     ] {
         let feed = Feed::default();
         let reply = Reply::new(200).chunks(&feed);
-        let scene = watched(Recorder::start(move |_| reply.clone()), [rule], |setup| {
+        let proxy = watched(Recorder::start(move |_| reply.clone()), [rule], |setup| {
             setup.set("upstream.idle_timeout_ms", 300)
         });
-        let response = scene.get("/").send();
+        let response = proxy.get("/").send();
         match is_held {
             true => assert_refusal(&response, TIMED_OUT),
             false => assert!(response.status == 200 && response.cut_off, "{response:?}"),
@@ -96,41 +96,41 @@ fn an_upstream_that_stalls_in_a_body_is_given_up() {
 #[test]
 fn a_client_that_stalls_or_trickles_in_a_body_gets_408_and_the_upstream_no_blame() {
     for rule in [open(), stamping()] {
-        let scene = watched(Recorder::answering("{}"), [rule], |setup| {
+        let proxy = watched(Recorder::answering("{}"), [rule], |setup| {
             setup.set("limits.body_timeout_ms", 300)
         });
-        assert_refusal(&upload(&scene, 100).body("{").send(), TOO_SLOW);
-        let mut trickle = upload(&scene, 12).body("{").open();
+        assert_refusal(&upload(&proxy, 100).body("{").send(), TOO_SLOW);
+        let mut trickle = upload(&proxy, 12).body("{").open();
         for byte in b"          }" {
             sleep(Duration::from_millis(100));
             trickle.write([*byte]);
         }
         assert_refusal(&trickle.response(), TOO_SLOW);
-        assert_clients_fault(&scene);
+        assert_clients_fault(&proxy);
     }
 }
 
 #[test]
 fn a_broken_upload_is_the_clients_fault() {
-    let scene = plain(|setup| setup);
-    let response = scene
+    let proxy = plain(|setup| setup);
+    let response = proxy
         .post("/")
         .header("Transfer-Encoding", "chunked")
         .body("1\r\na\r\nzz\r\n")
         .send();
     assert_refusal(&response, (400, "bad_body", "the body ended early"));
-    assert_clients_fault(&scene);
+    assert_clients_fault(&proxy);
 }
 
 #[test]
 fn a_client_that_never_finishes_a_head_is_dropped() {
-    let scene = plain(|setup| setup.set("limits.header_timeout_ms", 300));
+    let proxy = plain(|setup| setup.set("limits.header_timeout_ms", 300));
     for start in ["", "P", "GET / HTTP/1.1\r\nHost: a\r\n"] {
-        let mut connection = scene.connect();
+        let mut connection = proxy.connect();
         connection.write(start);
         assert!(connection.try_head().is_none());
     }
-    let mut trickle = scene.connect();
+    let mut trickle = proxy.connect();
     trickle.write("GET / HTTP/1.1\r\nX: ");
     eventually(|| !trickle.write("a"));
 }
@@ -141,12 +141,12 @@ fn an_idle_connection_is_closed_but_one_that_waits_for_the_upstream_is_not() {
         sleep(Duration::from_millis(1500));
         Reply::new(204)
     });
-    let scene = watched(slow, [open()], |setup| {
+    let proxy = watched(slow, [open()], |setup| {
         setup
             .set("limits.header_timeout_ms", 1000)
             .set("limits.keep_alive_timeout_ms", 200)
     });
-    let mut connection = scene.get("/").open();
+    let mut connection = proxy.get("/").open();
     connection.response().expect(204);
     assert!(connection.try_head().is_none());
 }
@@ -171,20 +171,20 @@ fn a_client_that_does_not_read_is_dropped_and_frees_the_upstream() {
 
 #[test]
 fn only_an_allowed_upload_is_told_to_continue() {
-    let scene = Scene::new("http", [rule("true", json!({}))]);
-    let request = upload(&scene, 2).header("Expect", "100-continue");
+    let proxy = Proxy::new("http", [rule("true", json!({}))]);
+    let request = upload(&proxy, 2).header("Expect", "100-continue");
     assert_refusal(&request.clone().open().response(), no_token());
     let mut connection = request.bearer(&ann()).open();
     connection.head().expect(100);
     connection.write("{}");
     connection.response().expect(200);
-    assert_eq!(scene.upstream.only_request().body, b"{}");
+    assert_eq!(proxy.upstream.only_request().body, b"{}");
 }
 
 #[test]
 fn a_client_that_sends_a_whole_refused_upload_still_gets_the_answer() {
-    let scene = Scene::new("http", [rule("true", json!({}))]);
-    let mut connection = upload(&scene, 16 << 20).open();
+    let proxy = Proxy::new("http", [rule("true", json!({}))]);
+    let mut connection = upload(&proxy, 16 << 20).open();
     assert!(connection.write(vec![b' '; 16 << 20]));
     assert_refusal(&connection.response(), no_token());
 }
@@ -212,8 +212,8 @@ fn an_upstreams_early_refusal_of_an_upload_reaches_the_client() {
 
 /// No whole request reached the upstream, and it is not blamed.
 #[track_caller]
-fn assert_clients_fault(scene: &Scene) {
-    let arrived = scene.upstream.requests();
+fn assert_clients_fault(proxy: &Proxy) {
+    let arrived = proxy.upstream.requests();
     assert!(arrived.iter().all(|request| request.cut_off));
-    assert_eq!(upstream_failures(scene), 0);
+    assert_eq!(upstream_failures(proxy), 0);
 }

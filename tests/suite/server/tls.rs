@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use crate::support::operator::*;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::assert_refusal;
 use crate::support::tls::{Authority, provider};
 use crate::support::{Gateway, Setup};
@@ -25,14 +25,14 @@ fn tls_address(gateway: &Gateway) -> String {
     line.split_once("https://").unwrap().1.to_owned()
 }
 
-async fn connect(scene: &Scene, authority: &Authority, protocol: &str) -> TlsStream<TcpStream> {
+async fn connect(proxy: &Proxy, authority: &Authority, protocol: &str) -> TlsStream<TcpStream> {
     let mut config = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_root_certificates(authority.roots())
         .with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
-    let socket = TcpStream::connect(tls_address(scene)).await.unwrap();
+    let socket = TcpStream::connect(tls_address(proxy)).await.unwrap();
     let connector = TlsConnector::from(Arc::new(config));
     connector
         .connect("api.test".try_into().unwrap(), socket)
@@ -43,24 +43,24 @@ async fn connect(scene: &Scene, authority: &Authority, protocol: &str) -> TlsStr
 #[test]
 fn clients_choose_http1_or_http2_in_the_handshake() {
     let authority = Authority::new();
-    let scene = plain(|setup| authority.issue("api.test").install(setup, "tls"));
+    let proxy = plain(|setup| authority.issue("api.test").install(setup, "tls"));
     run(async {
         let request = || {
             http::Request::get("https://api.test/a")
                 .body(body(""))
                 .unwrap()
         };
-        let mut sender = http2(connect(&scene, &authority, "h2").await).await;
+        let mut sender = http2(connect(&proxy, &authority, "h2").await).await;
         let response = sender.send_request(request()).await.unwrap();
         assert_eq!(status_and_json(response).await, (200, json!({})));
 
-        let socket = TokioIo::new(connect(&scene, &authority, "http/1.1").await);
+        let socket = TokioIo::new(connect(&proxy, &authority, "http/1.1").await);
         let (mut sender, connection) = hyper::client::conn::http1::handshake(socket).await.unwrap();
         tokio::spawn(connection);
         let response = sender.send_request(request()).await.unwrap();
         assert_eq!(status_and_json(response).await, (200, json!({})));
     });
-    for request in scene.upstream.wait_for(2) {
+    for request in proxy.upstream.wait_for(2) {
         assert_eq!(request.header("x-forwarded-proto"), Some("https"));
         assert_eq!(request.header("x-forwarded-host"), Some("api.test"));
     }
@@ -70,20 +70,20 @@ fn clients_choose_http1_or_http2_in_the_handshake() {
 fn a_renewed_certificate_is_served_once_its_key_is_there_and_connections_stay() {
     let authority = Authority::new();
     let (old, new) = (authority.issue("api.test"), authority.issue("api.test"));
-    let scene = plain(|setup| old.install(setup, "tls"));
+    let proxy = plain(|setup| old.install(setup, "tls"));
     run(async {
         let served = async || {
-            let socket = connect(&scene, &authority, "h2").await;
+            let socket = connect(&proxy, &authority, "h2").await;
             socket.get_ref().1.peer_certificates().unwrap()[0].clone()
         };
-        let mut earlier = http2(connect(&scene, &authority, "h2").await).await;
+        let mut earlier = http2(connect(&proxy, &authority, "h2").await).await;
 
-        reload(&scene, "failed", || write(&scene, "cert.pem", &new.cert));
-        scene
+        reload(&proxy, "failed", || write(&proxy, "cert.pem", &new.cert));
+        proxy
             .stderr()
             .wait_for("the key does not belong to the first certificate");
         assert_eq!(served().await, old.der());
-        reload(&scene, "applied", || write(&scene, "key.pem", &new.key));
+        reload(&proxy, "applied", || write(&proxy, "key.pem", &new.key));
         assert_eq!(served().await, new.der());
 
         let request = http::Request::get("https://api.test/")
@@ -92,8 +92,8 @@ fn a_renewed_certificate_is_served_once_its_key_is_there_and_connections_stay() 
         assert_eq!(earlier.send_request(request).await.unwrap().status(), 200);
 
         let table = "[tls]\ncert_file = \"cert.pem\"\nkey_file = \"key.pem\"";
-        reload(&scene, "applied", || edit_config(&scene, table, ""));
-        scene
+        reload(&proxy, "applied", || edit_config(&proxy, table, ""));
+        proxy
             .stderr()
             .wait_for("whether there is a `[tls]` table has changed, which needs a restart");
         assert_eq!(served().await, new.der());
@@ -103,19 +103,19 @@ fn a_renewed_certificate_is_served_once_its_key_is_there_and_connections_stay() 
 #[test]
 fn plain_text_and_silence_on_the_tls_port_reach_nothing() {
     let leaf = Authority::new().issue("api.test");
-    let scene = plain(|setup| {
+    let proxy = plain(|setup| {
         leaf.install(setup, "tls")
             .set("limits.header_timeout_ms", 2000)
     });
     for sent in ["GET / HTTP/1.1\r\nHost: a\r\n\r\n", ""] {
-        let mut socket = patient(std::net::TcpStream::connect(tls_address(&scene)).unwrap());
+        let mut socket = patient(std::net::TcpStream::connect(tls_address(&proxy)).unwrap());
         socket.write_all(sent.as_bytes()).unwrap();
         let mut answer = Vec::new();
         socket.read_to_end(&mut answer).unwrap();
         assert!(!answer.starts_with(b"HTTP"));
     }
-    assert_eq!(metric(&scene, "failed_handshakes_total"), 1);
-    assert!(scene.upstream.requests().is_empty());
+    assert_eq!(metric(&proxy, "failed_handshakes_total"), 1);
+    assert!(proxy.upstream.requests().is_empty());
 }
 
 /// Answers those who have a certificate from `authority`.

@@ -14,20 +14,20 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::support::eventually;
 use crate::support::policies::open;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::{Client, Gateway, PATIENCE, Recorder, Setup};
 
-/// A scene with a metrics listener, that notices changed files quickly.
+/// A proxy with a metrics listener, that notices changed files quickly.
 pub fn watched(
     upstream: Recorder,
     rules: impl Into<Vec<Value>>,
     adjust: impl FnOnce(Setup) -> Setup,
-) -> Scene {
-    Scene::adjusted(upstream, "http", rules, |setup| adjust(watch(setup)))
+) -> Proxy {
+    Proxy::adjusted(upstream, "http", rules, |setup| adjust(watch(setup)))
 }
 
 /// Lets everyone through to an upstream that answers `{}`.
-pub fn plain(adjust: impl FnOnce(Setup) -> Setup) -> Scene {
+pub fn plain(adjust: impl FnOnce(Setup) -> Setup) -> Proxy {
     watched(Recorder::answering("{}"), [open()], adjust)
 }
 

@@ -7,12 +7,12 @@ use serde_json::{Value, json};
 use crate::support::refusal::{Refusal, assert_refusal};
 use crate::support::{Gateway, Recorded, Recorder, Request, Response, Setup};
 
-pub struct Scene {
+pub struct Proxy {
     gateway: Gateway,
     pub upstream: Recorder,
 }
 
-impl Scene {
+impl Proxy {
     /// These ACL rules before an upstream that answers `{}`.
     pub fn new(dialect: &str, rules: impl Into<Vec<Value>>) -> Self {
         Self::before(Recorder::answering("{}"), dialect, rules)
@@ -58,7 +58,7 @@ impl Scene {
     }
 }
 
-impl Deref for Scene {
+impl Deref for Proxy {
     type Target = Gateway;
 
     fn deref(&self) -> &Gateway {

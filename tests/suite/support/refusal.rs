@@ -112,7 +112,7 @@ pub fn unknown_endpoint() -> Refusal {
     unenforceable("limits apply to this request, and the gateway cannot keep them on this endpoint")
 }
 
-pub fn side_door() -> Refusal {
+pub fn reaches_other_collections() -> Refusal {
     forbidden(
         "this request reaches into other collections, which needs unrestricted access to all of them",
     )

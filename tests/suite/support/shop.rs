@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::stack::{Site, Visitor};
+use super::stack::{Caller, Stack};
 use crate::support::{Backend, oid};
 
 /// Orders 1, 3 and 5 are Ann's, 2 and 4 are Bob's, and there is no order 9.
@@ -11,7 +11,7 @@ pub const BOBS: u32 = 2;
 pub const MISSING: u32 = 9;
 
 /// Users have their own orders, less `pin`, `profile.pin` and `items.cost`.
-pub fn open(backend: Backend) -> Site {
+pub fn open(backend: Backend) -> Stack {
     with_limits(backend, limits())
 }
 
@@ -26,7 +26,7 @@ pub fn limits() -> Value {
 }
 
 /// As [`open`], with some of the rule's `mongo` options changed. Null takes one out.
-pub fn changed(backend: Backend, changes: Value) -> Site {
+pub fn changed(backend: Backend, changes: Value) -> Stack {
     let mut mongo = limits();
     let changes = changes.as_object().unwrap().clone();
     mongo.as_object_mut().unwrap().extend(changes);
@@ -34,7 +34,7 @@ pub fn changed(backend: Backend, changes: Value) -> Site {
 }
 
 /// The role `user` has `orders` within these `mongo` options, and `admin` has everything.
-pub fn with_limits(backend: Backend, mongo: Value) -> Site {
+pub fn with_limits(backend: Backend, mongo: Value) -> Stack {
     let orders = format!("path-prefix('{}')", backend.path("orders"));
     let flags = json!({
         "allowBulkPatch": true, "allowBulkDelete": true, "allowWriteMode": true,
@@ -47,17 +47,17 @@ pub fn with_limits(backend: Backend, mongo: Value) -> Site {
     with_policy(backend, json!({"acl": acl}))
 }
 
-pub fn with_policy(backend: Backend, policy: Value) -> Site {
+pub fn with_policy(backend: Backend, policy: Value) -> Stack {
     backend.seed("orders", (1..=5).map(stored).collect());
-    Site::new(backend, policy)
+    Stack::new(backend, policy)
 }
 
-pub fn ann(site: &Site) -> Visitor<'_> {
-    site.user("ann", &["user"])
+pub fn ann(stack: &Stack) -> Caller<'_> {
+    stack.user("ann", &["user"])
 }
 
-pub fn admin(site: &Site) -> Visitor<'_> {
-    site.user("root", &["admin"])
+pub fn admin(stack: &Stack) -> Caller<'_> {
+    stack.user("root", &["admin"])
 }
 
 pub fn order(n: u32) -> String {

@@ -17,17 +17,17 @@ macro_rules! on_backend {
 }
 pub(crate) use on_backend;
 
-/// For a setup that [`Site::from_setup`] completes.
+/// For a setup that [`Stack::from_setup`] completes.
 pub const ANY_UPSTREAM: &str = "[[upstream]]";
 
-pub struct Site {
+pub struct Stack {
     pub gateway: Gateway,
     backend: Backend,
     /// The part of the backend's paths that the gateway supplies, and clients leave out.
     hidden_prefix: String,
 }
 
-impl Site {
+impl Stack {
     pub fn new(backend: Backend, policy: Value) -> Self {
         Self {
             gateway: Gateway::with_policy(&backend.upstream(), policy),
@@ -57,20 +57,20 @@ impl Site {
         }
     }
 
-    pub fn user(&self, id: &str, roles: &[&str]) -> Visitor<'_> {
-        self.visitor(Some(user(id, roles)))
+    pub fn user(&self, id: &str, roles: &[&str]) -> Caller<'_> {
+        self.caller(Some(user(id, roles)))
     }
 
-    pub fn claiming(&self, claims: Value) -> Visitor<'_> {
-        self.visitor(Some(token(claims)))
+    pub fn claiming(&self, claims: Value) -> Caller<'_> {
+        self.caller(Some(token(claims)))
     }
 
-    pub fn anonymous(&self) -> Visitor<'_> {
-        self.visitor(None)
+    pub fn anonymous(&self) -> Caller<'_> {
+        self.caller(None)
     }
 
-    fn visitor(&self, token: Option<String>) -> Visitor<'_> {
-        Visitor { site: self, token }
+    fn caller(&self, token: Option<String>) -> Caller<'_> {
+        Caller { stack: self, token }
     }
 
     /// Asserts the gateway's exact error, and that the database is as it was.
@@ -117,7 +117,7 @@ impl Site {
     }
 }
 
-impl Deref for Site {
+impl Deref for Stack {
     type Target = Backend;
 
     fn deref(&self) -> &Backend {
@@ -126,12 +126,12 @@ impl Deref for Site {
 }
 
 /// One caller. Paths are below the backend's prefix: `orders`, `orders/ID`.
-pub struct Visitor<'a> {
-    site: &'a Site,
+pub struct Caller<'a> {
+    stack: &'a Stack,
     token: Option<String>,
 }
 
-impl<'a> Visitor<'a> {
+impl<'a> Caller<'a> {
     pub fn get(&self, path: &str) -> Request<'a> {
         self.request("GET", path)
     }
@@ -155,33 +155,33 @@ impl<'a> Visitor<'a> {
     /// A write carries the right `If-Match` where one is needed, even for a hidden document.
     pub fn request(&self, method: &str, path: &str) -> Request<'a> {
         let written = (path.split_once('/')).filter(|_| !matches!(method, "GET" | "HEAD"));
-        let version = written.and_then(|(collection, id)| self.site.if_match(collection, id));
-        self.at(method, &self.site.path(path)).headers(version)
+        let version = written.and_then(|(collection, id)| self.stack.if_match(collection, id));
+        self.at(method, &self.stack.path(path)).headers(version)
     }
 
     /// A request for this target, which starts with the backend's prefix.
     pub fn at(&self, method: &str, target: &str) -> Request<'a> {
         let authorization = (self.token.iter()).map(|t| ("Authorization", format!("Bearer {t}")));
-        let target = target.strip_prefix(&self.site.hidden_prefix).unwrap();
-        (self.site.gateway.request(method, target)).headers(authorization)
+        let target = target.strip_prefix(&self.stack.hidden_prefix).unwrap();
+        (self.stack.gateway.request(method, target)).headers(authorization)
     }
 
     /// The plain documents of a collection, in the order of their ids.
     #[track_caller]
     pub fn list(&self, collection: &str) -> Vec<Value> {
-        let request = self.get(collection).params(self.site.sort("_id", 1));
-        self.site.documents(&request.send().expect(200))
+        let request = self.get(collection).params(self.stack.sort("_id", 1));
+        self.stack.documents(&request.send().expect(200))
     }
 
     #[track_caller]
     pub fn ids(&self, collection: &str) -> Vec<String> {
-        self.site.ids(&self.get(collection).send().expect(200))
+        self.stack.ids(&self.get(collection).send().expect(200))
     }
 
     #[track_caller]
     pub fn count(&self, collection: &str) -> u64 {
-        let request = self.at("GET", &self.site.count_path(collection));
-        self.site.total(&request.send().expect(200))
+        let request = self.at("GET", &self.stack.count_path(collection));
+        self.stack.total(&request.send().expect(200))
     }
 
     /// The plain document at a path.
@@ -194,6 +194,6 @@ impl<'a> Visitor<'a> {
     #[track_caller]
     pub fn create(&self, collection: &str, document: Value) -> String {
         let created = self.post(collection, document).send();
-        format!("{collection}/{}", self.site.created_id(&created))
+        format!("{collection}/{}", self.stack.created_id(&created))
     }
 }

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::ann;
 use crate::support::policies::rule;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::{Recorder, Reply};
 
 #[track_caller]
@@ -30,8 +30,8 @@ fn names_keep_their_case_and_the_gateways_own_are_in_title_case() {
             (Reply::json(200, r#"{"a":1,"pin":2}"#).header("X-RateLimit-TTL", "1"))
                 .header("x-lower", "1")
         });
-        let scene = Scene::before(upstream, "http", [rule("true", mongo)]);
-        for request in [scene.get("/"), scene.post("/").json("{}")] {
+        let proxy = Proxy::before(upstream, "http", [rule("true", mongo)]);
+        for request in [proxy.get("/"), proxy.post("/").json("{}")] {
             let request = request.bearer(&ann()).header("X-API-Key", "1");
             let response = request.header("x-lower", "1").send().expect(200);
             assert_eq!(response.json(), answer);
@@ -40,7 +40,7 @@ fn names_keep_their_case_and_the_gateways_own_are_in_title_case() {
                 &["X-RateLimit-TTL", "x-lower", "Cache-Control"],
             );
             assert_names(
-                &scene.upstream.requests().pop().unwrap().headers.0,
+                &proxy.upstream.requests().pop().unwrap().headers.0,
                 &[
                     "X-API-Key",
                     "x-lower",
@@ -50,7 +50,7 @@ fn names_keep_their_case_and_the_gateways_own_are_in_title_case() {
                 ],
             );
         }
-        let refusal = scene.get("/").send().expect(401);
+        let refusal = proxy.get("/").send().expect(401);
         assert_names(&refusal.headers.0, &["Content-Type", "X-Request-Id"]);
     }
 }
@@ -61,8 +61,8 @@ fn a_request_that_is_sent_again_keeps_its_case() {
         0 => Reply::raw(""),
         _ => Reply::json(200, "{}"),
     });
-    let scene = Scene::before(upstream, "http", [rule("true", json!({}))]);
-    let request = scene.get("/").bearer(&ann()).header("X-API-Key", "1");
+    let proxy = Proxy::before(upstream, "http", [rule("true", json!({}))]);
+    let request = proxy.get("/").bearer(&ann()).header("X-API-Key", "1");
     request.send().expect(200);
-    assert_names(&scene.upstream.requests()[1].headers.0, &["X-API-Key"]);
+    assert_names(&proxy.upstream.requests()[1].headers.0, &["X-API-Key"]);
 }

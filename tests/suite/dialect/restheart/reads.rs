@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::refusal::{hidden_field, unknown_parameter, withheld};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, ann, order, shown};
-use crate::support::stack::{Site, on_backend};
+use crate::support::stack::{Stack, on_backend};
 use crate::support::{Backend, oid, plain};
 
 on_backend!(restheart, Restheart:
@@ -18,14 +18,14 @@ on_backend!(restheart, Restheart:
 );
 
 fn lenient_and_repeated_parameters_work(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let list = |params: &[(&str, &str)]| {
         let request = params
             .iter()
-            .fold(ann(&site).get("orders"), |request, (name, value)| {
+            .fold(ann(&stack).get("orders"), |request, (name, value)| {
                 request.query(name, value)
             });
-        site.documents(&request.send())
+        stack.documents(&request.send())
     };
     assert_eq!(list(&[("filter", "{'qty':3}")]), [shown(3)]);
     assert_eq!(list(&[("filter", "{item: /^J/i}")]), [shown(5)]);
@@ -52,24 +52,24 @@ fn lenient_and_repeated_parameters_work(backend: Backend) {
 }
 
 fn no_parameter_can_probe_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let list = |name, value| {
-        ann(&site)
+        ann(&stack)
             .get("orders?filter=%7Bqty:1%7D&sort=qty")
             .query(name, value)
     };
-    site.refuses(list("filter", "{pin: /^p/}"), hidden_field("filter", "pin"));
-    site.refuses(list("sort", "-pin"), hidden_field("sort", "pin"));
-    site.refuses(list("sort_by", "pin"), hidden_field("sort", "pin"));
-    site.refuses(list("hint", "{'pin':1}"), hidden_field("hint", "pin"));
-    site.refuses(list("count", "estimated"), unknown_parameter("count"));
-    let by_id = |name| ann(&site).get(&order(ANNS)).query(name, "{'pin':'pin-1'}");
-    site.refuses(by_id("shardkey"), unknown_parameter("shardkey"));
-    site.refuses(by_id("filter"), hidden_field("filter", "pin"));
+    stack.refuses(list("filter", "{pin: /^p/}"), hidden_field("filter", "pin"));
+    stack.refuses(list("sort", "-pin"), hidden_field("sort", "pin"));
+    stack.refuses(list("sort_by", "pin"), hidden_field("sort", "pin"));
+    stack.refuses(list("hint", "{'pin':1}"), hidden_field("hint", "pin"));
+    stack.refuses(list("count", "estimated"), unknown_parameter("count"));
+    let by_id = |name| ann(&stack).get(&order(ANNS)).query(name, "{'pin':'pin-1'}");
+    stack.refuses(by_id("shardkey"), unknown_parameter("shardkey"));
+    stack.refuses(by_id("filter"), hidden_field("filter", "pin"));
 }
 
 fn every_envelope_is_filtered_and_masked(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let expected = json!([5, 3, 1].map(shown));
     for (query, pointer) in [
         ("rep=s", ""),
@@ -78,7 +78,7 @@ fn every_envelope_is_filtered_and_masked(backend: Backend) {
         ("rep=shal", "/_embedded"),
         ("rep=pj&np", ""),
     ] {
-        let list = ann(&site)
+        let list = ann(&stack)
             .get(&format!("orders?count&{query}"))
             .send()
             .expect(200)
@@ -92,17 +92,17 @@ fn every_envelope_is_filtered_and_masked(backend: Backend) {
             );
         }
         assert_eq!(
-            ann(&site).read(&format!("{}?{query}", order(ANNS))),
+            ann(&stack).read(&format!("{}?{query}", order(ANNS))),
             shown(ANNS)
         );
     }
-    assert_eq!(site.total(&ann(&site).get("orders/_SIZE").send()), 3);
+    assert_eq!(stack.total(&ann(&stack).get("orders/_SIZE").send()), 3);
 }
 
 fn hal_links_do_not_show_the_filter(backend: Backend) {
-    let site = shop::changed(backend, json!({"projectResponse": {"owner": 0}}));
+    let stack = shop::changed(backend, json!({"projectResponse": {"owner": 0}}));
     for path in ["orders", "orders/_size", &order(ANNS)] {
-        let full = ann(&site)
+        let full = ann(&stack)
             .get(&format!("{path}?rep=hal&hal=f&count&pagesize=1"))
             .send()
             .expect(200);
@@ -111,8 +111,8 @@ fn hal_links_do_not_show_the_filter(backend: Backend) {
 }
 
 fn every_json_mode_but_shell_is_masked(backend: Backend) {
-    let site = shop::open(backend);
-    let get = |mode| ann(&site).get(&order(ANNS)).query("jsonMode", mode);
+    let stack = shop::open(backend);
+    let get = |mode| ann(&stack).get(&order(ANNS)).query("jsonMode", mode);
     for (mode, qty) in [
         ("strict", json!(1)),
         ("relaxed", json!(1)),
@@ -123,37 +123,37 @@ fn every_json_mode_but_shell_is_masked(backend: Backend) {
             shop::with(shown(ANNS), json!({"qty": qty}))
         );
     }
-    site.refuses(get("SHELL"), unknown_parameter("jsonMode"));
+    stack.refuses(get("SHELL"), unknown_parameter("jsonMode"));
 }
 
 fn an_error_does_not_show_the_filter(backend: Backend) {
-    let site = shop::open(backend);
-    site.refuses(ann(&site).get("orders?pagesize=5000"), withheld(400));
+    let stack = shop::open(backend);
+    stack.refuses(ann(&stack).get("orders?pagesize=5000"), withheld(400));
 }
 
 fn id_type_names_the_document_that_is_checked(backend: Backend) {
     let acl = json!([{"roles": ["user"], "predicate": "path-prefix('/things')", "mongo": shop::limits()}]);
-    let site = Site::new(backend, json!({"acl": acl}));
+    let stack = Stack::new(backend, json!({"acl": acl}));
     let things = json!([
         {"_id": BOBS, "owner": "bob", "pin": "bob's"},
         {"_id": BOBS.to_string(), "owner": "ann", "pin": "ann's"},
         {"_id": 7, "owner": "ann", "pin": "kept"},
     ]);
-    site.seed("things", things);
+    stack.seed("things", things);
     for method in ["GET", "PUT", "PATCH", "DELETE"] {
         let request = |n| {
-            ann(&site)
+            ann(&stack)
                 .request(method, &format!("things/{n}?id_type=number"))
                 .json(json!({"qty": 1}))
         };
-        site.cannot_tell(request(BOBS), request(MISSING));
+        stack.cannot_tell(request(BOBS), request(MISSING));
     }
-    ann(&site)
+    ann(&stack)
         .put("things/7?id_type=NUMBER", json!({"_id": 7, "qty": 1}))
         .send()
         .expect(200);
     assert_eq!(
-        site.stored("things")[1],
+        stack.stored("things")[1],
         json!({"_id": 7, "owner": "ann", "pin": "kept", "qty": 1})
     );
 }

@@ -12,7 +12,7 @@ use crate::support::restheart::{
     ignore_case_in_orders, index_items_with_pin, require_pin_for_large_orders, root, upload,
 };
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, editable, order, with};
-use crate::support::stack::{Site, on_backend};
+use crate::support::stack::{Stack, on_backend};
 use crate::support::{Backend, Gateway, oid, user};
 
 on_backend!(restheart, Restheart:
@@ -33,26 +33,26 @@ on_backend!(restheart, Restheart:
 );
 
 fn a_write_that_loses_a_race_is_a_conflict(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let write = |qty: u32| {
         let body = with(editable(ANNS), json!({"qty": qty}));
         let request = match qty % 3 {
-            0 => ann(&site).put(&order(ANNS), body),
-            1 => ann(&site)
+            0 => ann(&stack).put(&order(ANNS), body),
+            1 => ann(&stack)
                 .patch(&order(ANNS), json!({"qty": qty}))
                 .query("wm", "upsert"),
-            _ => ann(&site).post(
+            _ => ann(&stack).post(
                 "orders?wm=update",
                 with(body, json!({"_id": {"$oid": oid(ANNS)}})),
             ),
         };
         (
             request.send().status,
-            site.field(&order(ANNS), "qty") == qty,
+            stack.field(&order(ANNS), "qty") == qty,
         )
     };
     let (orders, done) = (
-        site.database.collection::<Document>("orders"),
+        stack.database.collection::<Document>("orders"),
         AtomicBool::new(false),
     );
     let outcomes = thread::scope(|scope| {
@@ -122,52 +122,52 @@ fn a_database_taken_for_a_collection_is_refused(backend: Backend) {
 }
 
 fn a_hint_cannot_choose_an_index_that_is_partial_on_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
-    index_items_with_pin(&site, "pin-3");
+    let stack = shop::open(backend);
+    index_items_with_pin(&stack, "pin-3");
     for hint in ["item", "+item", "{item: 1}", "{_id: 1, item: 1}"] {
-        site.refuses(
-            ann(&site).get("orders").query("hint", hint),
+        stack.refuses(
+            ann(&stack).get("orders").query("hint", hint),
             forbidden(
                 "query parameter `hint` may name only `_id` while fields are hidden; leave it out",
             ),
         );
     }
-    assert_eq!(ann(&site).ids("orders?hint=_id"), [1, 3, 5].map(oid));
+    assert_eq!(ann(&stack).ids("orders?hint=_id"), [1, 3, 5].map(oid));
 }
 
 fn a_hint_passes_where_no_field_is_hidden(backend: Backend) {
-    let site = shop::changed(backend, json!({"projectResponse": null}));
-    index_items_with_pin(&site, "pin-3");
-    assert_eq!(ann(&site).ids("orders?hint=item"), [oid(3)]);
+    let stack = shop::changed(backend, json!({"projectResponse": null}));
+    index_items_with_pin(&stack, "pin-3");
+    assert_eq!(ann(&stack).ids("orders?hint=item"), [oid(3)]);
 }
 
 fn a_strangers_document_with_a_foreign_etag_looks_missing(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for etag in foreign_etags() {
-        set_etags(&site, etag);
+        set_etags(&stack, etag);
         for method in ["GET", "PUT", "PATCH", "DELETE"] {
             let request = |n| match method {
-                "GET" | "DELETE" => ann(&site).request(method, &order(n)),
-                _ => ann(&site)
+                "GET" | "DELETE" => ann(&stack).request(method, &order(n)),
+                _ => ann(&stack)
                     .request(method, &order(n))
                     .json(json!({"profile": {"city": "Rome"}})),
             };
-            site.cannot_tell(request(BOBS), request(MISSING));
+            stack.cannot_tell(request(BOBS), request(MISSING));
         }
     }
 }
 
 fn ones_own_document_with_a_foreign_etag_can_be_replaced(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for (qty, etag) in (10..).zip(foreign_etags()) {
-        set_etags(&site, etag);
+        set_etags(&stack, etag);
         let changes = json!({"qty": qty});
-        ann(&site)
+        ann(&stack)
             .put(&order(ANNS), with(editable(ANNS), changes.clone()))
             .send()
             .expect(200);
         assert_eq!(
-            site.document(&order(ANNS)),
+            stack.document(&order(ANNS)),
             with(shop::stored(ANNS), changes)
         );
     }
@@ -210,7 +210,7 @@ fn a_file_id_is_checked_however_late_it_comes(backend: Backend) {
         b"",
     );
     empty.send().expect(201);
-    let site = Site::at_root(
+    let stack = Stack::at_root(
         backend,
         json!({"acl": [{"roles": ["user"], "predicate": "true"}]}),
     );
@@ -220,18 +220,22 @@ fn a_file_id_is_checked_however_late_it_comes(backend: Backend) {
         let body = format!(
             "{part}\"file\"; filename=\"a\"\r\n\r\n{contents}\r\n{part}\"metadata\"\r\n\r\n{metadata}\r\n--b--\r\n"
         );
-        let request = ann(&site).request("POST", "scans.files");
+        let request = ann(&stack).request("POST", "scans.files");
         request
             .header("Content-Type", "multipart/form-data; boundary=b")
             .body(body)
     };
-    site.unchanged_by(post(r#"{"_id": "empty"}"#)).expect(409);
-    site.unchanged_by(post(r#"{"_id": "other", "_id": "empty"}"#))
+    stack.unchanged_by(post(r#"{"_id": "empty"}"#)).expect(409);
+    stack
+        .unchanged_by(post(r#"{"_id": "other", "_id": "empty"}"#))
         .expect(400);
     post(r#"{"_id": "free"}"#).send().expect(201);
-    let stored = ann(&site).get("scans.files/free/binary").send().expect(200);
+    let stored = ann(&stack)
+        .get("scans.files/free/binary")
+        .send()
+        .expect(200);
     assert!(stored.text() == contents);
-    let chunks = site.database.collection::<Document>("scans.chunks");
+    let chunks = stack.database.collection::<Document>("scans.chunks");
     assert_eq!(
         chunks
             .count_documents(doc! {"files_id": "empty"})
@@ -242,17 +246,17 @@ fn a_file_id_is_checked_however_late_it_comes(backend: Backend) {
 }
 
 fn a_field_named_password_can_be_filtered_outside_the_accounts(backend: Backend) {
-    let site = shop::open(backend);
-    site.seed(
+    let stack = shop::open(backend);
+    stack.seed(
         "orders",
         json!([with(shop::stored(7), json!({"password": "p"}))]),
     );
     for (test, ids) in [(json!("p"), &[7][..]), (json!(null), &[1, 3, 5])] {
-        let list = ann(&site)
+        let list = ann(&stack)
             .get("orders")
             .query("filter", json!({"password": test}));
         assert_eq!(
-            site.ids(&list.send().expect(200)),
+            stack.ids(&list.send().expect(200)),
             Vec::from_iter(ids.iter().copied().map(oid))
         );
     }
@@ -260,48 +264,51 @@ fn a_field_named_password_can_be_filtered_outside_the_accounts(backend: Backend)
 
 /// The status does tell whether the hidden value fits, which docs/security.md says.
 fn a_schema_error_does_not_quote_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
-    require_pin_for_large_orders(&site, "pin-3");
+    let stack = shop::open(backend);
+    require_pin_for_large_orders(&stack, "pin-3");
     let large = json!({"qty": 9});
-    site.refuses(ann(&site).patch(&order(ANNS), large.clone()), withheld(400));
-    site.refuses(
-        ann(&site).put(&order(ANNS), with(editable(ANNS), large.clone())),
+    stack.refuses(
+        ann(&stack).patch(&order(ANNS), large.clone()),
         withheld(400),
     );
-    ann(&site).patch(&order(3), large).send().expect(200);
-    assert_eq!(site.field(&order(3), "qty"), 9);
+    stack.refuses(
+        ann(&stack).put(&order(ANNS), with(editable(ANNS), large.clone())),
+        withheld(400),
+    );
+    ann(&stack).patch(&order(3), large).send().expect(200);
+    assert_eq!(stack.field(&order(3), "qty"), 9);
 }
 
 fn a_collation_does_not_make_two_users_one(backend: Backend) {
     ignore_case_in_orders(&backend);
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let other = with(shop::stored(7), json!({"owner": "Ann"}));
-    site.seed("orders", json!([other]));
-    let ann = ann(&site);
+    stack.seed("orders", json!([other]));
+    let ann = ann(&stack);
     assert_eq!(ann.ids("orders"), [1, 3, 5].map(oid));
     assert_eq!(ann.count("orders"), 3);
-    site.cannot_tell(ann.get(&order(7)), ann.get(&order(MISSING)));
+    stack.cannot_tell(ann.get(&order(7)), ann.get(&order(MISSING)));
     for method in ["PUT", "PATCH", "DELETE"] {
         let write = |n| ann.request(method, &order(n)).json(json!({"qty": 0}));
-        site.cannot_tell(write(7), write(MISSING));
+        stack.cannot_tell(write(7), write(MISSING));
     }
-    let all = site.filter(json!({"status": "draft"}));
+    let all = stack.filter(json!({"status": "draft"}));
     let patch = ann.patch("orders/*", json!({"qty": 0})).params(all.clone());
     assert_eq!(patch.send().expect(200).json()["matched"], 3);
     ann.delete("orders/*").params(all).send().expect(200);
-    assert_eq!(admin(&site).ids("orders"), [2, 4, 7].map(oid));
-    assert_eq!(site.document(&order(7)), other);
+    assert_eq!(admin(&stack).ids("orders"), [2, 4, 7].map(oid));
+    assert_eq!(stack.document(&order(7)), other);
 }
 
 fn a_bulk_write_keeps_its_counts_in_every_representation(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for (qty, (query, counts)) in (10..).zip([
         ("rep=s", ""),
         ("rep=shal", ""),
         ("rep=hal", "/_embedded/rh:result/0"),
         ("rep=hal&hal=f", "/_embedded/rh:result/0"),
     ]) {
-        let patch = ann(&site).patch(&format!("orders/*?{query}"), json!({"qty": qty}));
+        let patch = ann(&stack).patch(&format!("orders/*?{query}"), json!({"qty": qty}));
         let patched = patch
             .query("filter", "{status: 'draft'}")
             .send()
@@ -310,7 +317,7 @@ fn a_bulk_write_keeps_its_counts_in_every_representation(backend: Backend) {
         // Full HAL repeats the filter in a link.
         assert!(!patched.text().contains("owner"), "{patched:?}");
 
-        let posted = ann(&site).post(
+        let posted = ann(&stack).post(
             &format!("orders?{query}"),
             json!([{"_id": format!("new-{qty}")}]),
         );
@@ -328,9 +335,9 @@ fn foreign_etags() -> [Value; 3] {
     [json!("v1"), json!(1), Value::Null]
 }
 
-fn set_etags(site: &Site, etag: Value) {
+fn set_etags(stack: &Stack, etag: Value) {
     let etag = mongodb::bson::Bson::try_from(etag).unwrap();
-    let orders = site.database.collection::<Document>("orders");
+    let orders = stack.database.collection::<Document>("orders");
     orders
         .update_many(doc! {}, doc! {"$set": {"_etag": etag}})
         .run()
@@ -338,16 +345,17 @@ fn set_etags(site: &Site, etag: Value) {
 }
 
 fn an_empty_batch_stores_nothing(backend: Backend) {
-    let site = shop::open(backend);
-    site.unchanged_by(ann(&site).post("orders", json!([])))
+    let stack = shop::open(backend);
+    stack
+        .unchanged_by(ann(&stack).post("orders", json!([])))
         .expect(400);
 }
 
 fn a_number_id_in_json_does_not_pass_a_deny(backend: Backend) {
     backend.seed("bots", json!([{"_id": 7}, {"_id": 8}]));
     let acl = json!([{"roles": ["user"], "predicate": "not path('/bots/7')"}]);
-    let site = Site::at_root(backend, json!({"acl": acl}));
-    let get = |id| ann(&site).get(&format!("bots/{id}?id_type=number")).send();
+    let stack = Stack::at_root(backend, json!({"acl": acl}));
+    let get = |id| ann(&stack).get(&format!("bots/{id}?id_type=number")).send();
     for id in ["NumberLong(7)", "%7B%22$numberInt%22:%227%22%7D", "7,a:1"] {
         get(id).expect(400);
     }

@@ -31,7 +31,7 @@ on_backend!(restheart, Restheart:
 );
 
 fn update_operators_work_on_visible_fields(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     for body in [
         "{'$inc': {'qty': 2}, 'title': 'x'}",
         r#"{"$mul": {"qty": 2}, "$unset": {"status": ""}, "$rename": {"title": "name"}}"#,
@@ -39,7 +39,7 @@ fn update_operators_work_on_visible_fields(backend: Backend) {
         r#"{"$addToSet": {"tags": "c"}, "$set": {"items.0.sku": "z", "profile.city": "Rome"}}"#,
         r#"{"$pull": {"tags": "a"}, "$max": {"qty": 4}}"#,
     ] {
-        ann(&site)
+        ann(&stack)
             .request("PATCH", &order(ANNS))
             .json(body)
             .send()
@@ -50,12 +50,12 @@ fn update_operators_work_on_visible_fields(backend: Backend) {
         "tags": ["b", "c"], "profile": {"city": "Rome", "pin": "inner"},
         "items": [{"sku": "z", "cost": 7}, {"sku": "b"}],
     });
-    assert_eq!(site.document(&order(ANNS)), expected);
+    assert_eq!(stack.document(&order(ANNS)), expected);
 }
 
 fn an_operator_cannot_read_or_move_a_hidden_field(backend: Backend) {
-    let site = shop::open(backend);
-    let patch = |body| ann(&site).patch(&order(ANNS), body);
+    let stack = shop::open(backend);
+    let patch = |body| ann(&stack).patch(&order(ANNS), body);
     for (operator, operand, field) in [
         ("$rename", json!({"pin": "title"}), "pin"),
         ("$rename", json!({"profile": "title"}), "profile"),
@@ -75,16 +75,16 @@ fn an_operator_cannot_read_or_move_a_hidden_field(backend: Backend) {
         ("$set", json!({"pin.x": 1}), "pin.x"),
     ] {
         let message = format!("`{operator}` on `{field}` depends on a field that may not be read");
-        site.refuses(patch(json!({operator: operand})), forbidden(&message));
+        stack.refuses(patch(json!({operator: operand})), forbidden(&message));
     }
-    site.refuses(
+    stack.refuses(
         patch(json!({"$unset": {"profile": 1}})),
         would_erase("profile"),
     );
 }
 
 fn no_operator_gives_a_document_away(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
     for body in [
         json!({"$set": {"owner": "bob"}}),
         json!({"$unset": {"owner": 1}}),
@@ -93,141 +93,142 @@ fn no_operator_gives_a_document_away(backend: Backend) {
         json!({"$max": {"owner": "bob"}}),
         json!({"$currentDate": {"owner": true}}),
     ] {
-        site.refuses(ann(&site).patch(&order(ANNS), body), given_away());
+        stack.refuses(ann(&stack).patch(&order(ANNS), body), given_away());
     }
-    let form = ann(&site)
+    let form = ann(&stack)
         .request("PATCH", &order(ANNS))
         .form(&[("$set", "{owner: 'bob'}")]);
-    site.refuses(form, given_away());
+    stack.refuses(form, given_away());
 }
 
 fn no_spelling_of_a_key_beats_a_stamp(backend: Backend) {
-    let site = shop::open(backend);
-    site.refuses(
-        ann(&site).post("orders", json!({"$currentDate": {"owner": true}})),
+    let stack = shop::open(backend);
+    stack.refuses(
+        ann(&stack).post("orders", json!({"$currentDate": {"owner": true}})),
         disturbs("owner"),
     );
     for key in ["owner.", ".owner", "owner.."] {
-        site.unchanged_by(ann(&site).post("orders", json!({key: "bob"})))
+        stack
+            .unchanged_by(ann(&stack).post("orders", json!({key: "bob"})))
             .expect(400);
     }
-    ann(&site)
+    ann(&stack)
         .patch(&order(ANNS), json!({"$set": {"owner": "bob"}}))
         .send()
         .expect(200);
-    assert_eq!(site.document(&order(ANNS)), stored(ANNS));
-    let created = ann(&site).create("orders", json!({"$currentDate": {"due": true}}));
-    assert!(site.field(&created, "due").is_string());
+    assert_eq!(stack.document(&order(ANNS)), stored(ANNS));
+    let created = ann(&stack).create("orders", json!({"$currentDate": {"due": true}}));
+    assert!(stack.field(&created, "due").is_string());
 }
 
 fn an_update_pipeline_is_refused(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let message = "a list or an update pipeline cannot be used on this request while limits apply";
     for path in [&order(ANNS), "orders/*?filter=%7Bqty:1%7D"] {
-        site.refuses(
-            ann(&site).patch(path, json!([{"$set": {"item": "$pin"}}])),
+        stack.refuses(
+            ann(&stack).patch(path, json!([{"$set": {"item": "$pin"}}])),
             unenforceable(message),
         );
     }
 }
 
 fn mongodbs_errors_are_withheld(backend: Backend) {
-    let site = shop::open(backend);
-    site.refuses(
-        ann(&site).patch(&order(ANNS), json!({"items.sku": "b"})),
+    let stack = shop::open(backend);
+    stack.refuses(
+        ann(&stack).patch(&order(ANNS), json!({"items.sku": "b"})),
         withheld(500),
     );
 }
 
 fn a_replace_keeps_the_types_of_hidden_values(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let pin = json!({
         "long": {"$numberLong": "9007199254740993"}, "double": 2.0, "decimal": {"$numberDecimal": "1.10"},
         "date": {"$date": "2030-01-02T03:04:05.678Z"}, "id": {"$oid": oid(8)},
         "binary": {"$binary": {"base64": "YWJj", "subType": "00"}},
     });
-    site.seed(
+    stack.seed(
         "orders",
         json!([{"_id": oid(7), "owner": "ann", "pin": pin}]),
     );
-    let before = site.snapshot()["orders"][5]["pin"].to_string();
-    ann(&site)
+    let before = stack.snapshot()["orders"][5]["pin"].to_string();
+    ann(&stack)
         .put(&order(7), json!({"qty": 1}))
         .send()
         .expect(200);
-    assert_eq!(site.snapshot()["orders"][5]["pin"].to_string(), before);
+    assert_eq!(stack.snapshot()["orders"][5]["pin"].to_string(), before);
 }
 
 fn if_match_guards_a_write(backend: Backend) {
-    let site = shop::open(backend);
-    let read = ann(&site).get(&order(ANNS)).send().expect(200);
-    let put = ann(&site)
+    let stack = shop::open(backend);
+    let read = ann(&stack).get(&order(ANNS)).send().expect(200);
+    let put = ann(&stack)
         .put(&order(ANNS), read.json())
         .header("If-Match", read.header("etag").unwrap());
     put.clone().send().expect(200);
-    site.refuses(put, withheld(412));
+    stack.refuses(put, withheld(412));
 }
 
 fn a_write_mode_needs_its_flag(backend: Backend) {
-    let site = shop::changed(backend, json!({"allowWriteMode": false}));
-    let put = |query| ann(&site).put(&format!("{}?{query}", order(MISSING)), json!({"qty": 1}));
+    let stack = shop::changed(backend, json!({"allowWriteMode": false}));
+    let put = |query| ann(&stack).put(&format!("{}?{query}", order(MISSING)), json!({"qty": 1}));
     for query in ["wm=upsert", "writeMode=UPSERT"] {
-        site.refuses(
+        stack.refuses(
             put(query),
             forbidden("choosing a write mode with `wm` is not allowed"),
         );
     }
-    site.refuses(
+    stack.refuses(
         put("wm=other"),
         bad_parameter("wm", "it must be insert, update or upsert"),
     );
-    site.refuses(
+    stack.refuses(
         put("wm=insert&writeMode=update"),
         bad_parameter("wm", "the write mode is given more than once"),
     );
 }
 
 fn an_upsert_is_checked_as_what_it_turns_out_to_be(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let upsert = |method, n, body: Value| {
-        ann(&site)
+        ann(&stack)
             .request(method, &format!("{}?wm=upsert", order(n)))
             .json(body)
     };
     for (method, free) in [("PUT", 7), ("PATCH", 8)] {
         let body = || json!({"qty": 8, "owner": "bob", "items": [{"sku": "a"}]});
-        site.refuses(upsert(method, BOBS, body()), not_found());
+        stack.refuses(upsert(method, BOBS, body()), not_found());
         upsert(method, free, body()).send().expect(201);
         assert_eq!(
-            site.document(&order(free)),
+            stack.document(&order(free)),
             with(body(), json!({"_id": oid(free), "owner": "ann"}))
         );
         upsert(method, ANNS, body()).send().expect(200);
-        assert_eq!(site.field(&order(ANNS), "pin"), "pin-1");
+        assert_eq!(stack.field(&order(ANNS), "pin"), "pin-1");
     }
     for expected in [(201, 2), (200, 4)] {
         let status = upsert("PATCH", MISSING, json!({"$inc": {"qty": 2}}))
             .send()
             .status;
         assert_eq!(
-            (status, site.field(&order(MISSING), "qty")),
+            (status, stack.field(&order(MISSING), "qty")),
             (expected.0, expected.1.into())
         );
     }
 }
 
 fn an_upsert_that_creates_must_match_the_filter(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
     for method in ["PUT", "PATCH"] {
         let upsert = |body| {
-            ann(&site)
+            ann(&stack)
                 .request(method, &format!("{}?wm=upsert", order(MISSING)))
                 .json(body)
         };
-        site.refuses(upsert(json!({"owner": "bob"})), not_creatable());
-        site.refuses(upsert(json!({"qty": 1})), not_creatable());
+        stack.refuses(upsert(json!({"owner": "bob"})), not_creatable());
+        stack.refuses(upsert(json!({"qty": 1})), not_creatable());
     }
-    let own = ann(&site).put(
+    let own = ann(&stack).put(
         &format!("{}?wm=upsert", order(MISSING)),
         json!({"owner": "ann"}),
     );
@@ -235,16 +236,16 @@ fn an_upsert_that_creates_must_match_the_filter(backend: Backend) {
 }
 
 fn a_post_with_a_write_mode_is_a_checked_replace(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let body = |n| json!({"_id": {"$oid": oid(n)}, "qty": 8, "items": [{"sku": "a"}]});
-    let post = |mode, n| ann(&site).post(&format!("orders?wm={mode}"), body(n));
-    site.cannot_tell(post("update", BOBS), post("update", MISSING));
-    site.refuses(post("upsert", BOBS), not_found());
+    let post = |mode, n| ann(&stack).post(&format!("orders?wm={mode}"), body(n));
+    stack.cannot_tell(post("update", BOBS), post("update", MISSING));
+    stack.refuses(post("upsert", BOBS), not_found());
     post("update", ANNS).send().expect(200);
-    assert_eq!(site.field(&order(ANNS), "pin"), "pin-1");
-    assert_eq!(site.field(&order(ANNS), "qty"), 8);
+    assert_eq!(stack.field(&order(ANNS), "pin"), "pin-1");
+    assert_eq!(stack.field(&order(ANNS), "qty"), 8);
     post("upsert", MISSING).send().expect(201);
-    assert_eq!(site.field(&order(MISSING), "owner"), "ann");
+    assert_eq!(stack.field(&order(MISSING), "owner"), "ann");
 }
 
 fn a_write_mode_does_not_get_past_a_route_deny(backend: Backend) {
@@ -253,14 +254,15 @@ fn a_write_mode_does_not_get_past_a_route_deny(backend: Backend) {
         role("no-put", "/routes/orders/*", "put"),
         role("not-bobs", &format!("/routes/{}", order(BOBS)), "*"),
     ];
-    let site = shop::with_policy(backend, json!({"roles": roles}));
+    let stack = shop::with_policy(backend, json!({"roles": roles}));
     let post = |role, query, n| {
-        site.user("ann", &[role])
+        stack
+            .user("ann", &[role])
             .post(&format!("orders{query}"), json!({"_id": {"$oid": oid(n)}}))
     };
     for role in ["no-put", "not-bobs"] {
         for query in ["?wm=update", "?wm=upsert"] {
-            site.refuses(post(role, query, BOBS), no_rule());
+            stack.refuses(post(role, query, BOBS), no_rule());
         }
     }
     post("no-put", "", MISSING).send().expect(201);
@@ -268,22 +270,23 @@ fn a_write_mode_does_not_get_past_a_route_deny(backend: Backend) {
 
 fn a_capability_on_a_collection_does_not_replace_its_documents(backend: Backend) {
     let role = |id, path| json!({"_id": id, "capabilities": [{"op": "write", "path": path}]});
-    let site = shop::with_policy(
+    let stack = shop::with_policy(
         backend,
         json!({"roles": [role("list", "orders"), role("all", "orders/{...}")]}),
     );
     let post = |role| {
-        site.user("ann", &[role])
+        stack
+            .user("ann", &[role])
             .post("orders?wm=update", json!({"_id": {"$oid": oid(BOBS)}}))
     };
-    site.refuses(post("list"), no_rule());
+    stack.refuses(post("list"), no_rule());
     post("all").send().expect(200);
 }
 
 fn a_bulk_patch_changes_and_counts_only_the_callers(backend: Backend) {
-    let site = shop::open(backend);
+    let stack = shop::open(backend);
     let patch = |body| {
-        ann(&site)
+        ann(&stack)
             .patch("orders/*", body)
             .query("filter", "{item:'tea'}")
             .send()
@@ -297,7 +300,7 @@ fn a_bulk_patch_changes_and_counts_only_the_callers(backend: Backend) {
     );
     let sent = |n| with(stored(n), json!({"status": "sent"}));
     assert_eq!(
-        site.stored("orders"),
+        stack.stored("orders"),
         [sent(1), stored(2), sent(3), stored(4), stored(5)]
     );
     // `modified` would say whether the guess was right.
@@ -309,14 +312,14 @@ fn a_bulk_patch_changes_and_counts_only_the_callers(backend: Backend) {
 }
 
 fn a_bulk_patch_is_checked_without_seeing_the_documents(backend: Backend) {
-    let site = shop::changed(backend, json!({"mergeRequest": null}));
-    let patch = |filter, body| ann(&site).patch("orders/*", body).query("filter", filter);
-    site.refuses(patch("{qty:1}", json!({"owner": "bob"})), given_away());
-    site.refuses(
+    let stack = shop::changed(backend, json!({"mergeRequest": null}));
+    let patch = |filter, body| ann(&stack).patch("orders/*", body).query("filter", filter);
+    stack.refuses(patch("{qty:1}", json!({"owner": "bob"})), given_away());
+    stack.refuses(
         patch("{qty:1}", json!({"profile": {"city": "Rome"}})),
         would_erase("profile"),
     );
-    site.refuses(
+    stack.refuses(
         patch("{pin:'pin-1'}", json!({"qty": 8})),
         hidden_field("filter", "pin"),
     );
@@ -324,19 +327,19 @@ fn a_bulk_patch_is_checked_without_seeing_the_documents(backend: Backend) {
         .send()
         .expect(200);
     assert_eq!(
-        site.field(&order(ANNS), "profile"),
+        stack.field(&order(ANNS), "profile"),
         json!({"city": "Rome", "pin": "inner"})
     );
 }
 
 fn a_bulk_write_still_needs_the_clients_own_filter(backend: Backend) {
-    let site = shop::changed(backend, json!({"allowBulkPatch": false}));
+    let stack = shop::changed(backend, json!({"allowBulkPatch": false}));
     for path in ["orders/*", "orders/*?filter=%7B%7D"] {
-        site.refuses(
-            ann(&site).delete(path),
+        stack.refuses(
+            ann(&stack).delete(path),
             bad_parameter("filter", "a bulk write needs one"),
         );
     }
-    let patch = ann(&site).patch("orders/%2A?filter=%7Bqty:1%7D", json!({"qty": 8}));
-    site.refuses(patch, forbidden("bulk updates are not allowed"));
+    let patch = ann(&stack).patch("orders/%2A?filter=%7Bqty:1%7D", json!({"qty": 8}));
+    stack.refuses(patch, forbidden("bulk updates are not allowed"));
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::item;
 use crate::support::ann;
 use crate::support::policies::rule;
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::{Backend, Gateway, Kind, Recorder, Reply, oid, on_every_backend};
 
 on_every_backend!(a_304_confirms_only_the_same_view);
@@ -66,8 +66,8 @@ fn a_body_that_streams_keeps_its_etag_for_writes_and_is_never_confirmed() {
     let large = json!({"pin": 1, "notes": vec!["x".repeat(1000); 1000]}).to_string();
     let upstream = Recorder::start(move |_| Reply::json(200, &large).header("ETag", "\"7\""));
     let masked = rule("true", json!({"projectResponse": {"pin": 0}}));
-    let scene = Scene::before(upstream, "http", [masked]);
-    let get = scene.get(item("orders")).bearer(&ann());
+    let proxy = Proxy::before(upstream, "http", [masked]);
+    let get = proxy.get(item("orders")).bearer(&ann());
     let read = get.clone().send().expect(200);
     let etag = read.header("etag").unwrap();
     for known in [etag, "\"7\""] {
@@ -76,7 +76,7 @@ fn a_body_that_streams_keeps_its_etag_for_writes_and_is_never_confirmed() {
             .send()
             .expect(200);
     }
-    let delete = scene.delete(item("orders")).bearer(&ann());
-    let seen = scene.passes(delete.header("If-Match", &format!("\"6-view-x\", {etag}")));
+    let delete = proxy.delete(item("orders")).bearer(&ann());
+    let seen = proxy.passes(delete.header("If-Match", &format!("\"6-view-x\", {etag}")));
     assert_eq!(seen.header("if-match"), Some("\"6-view-x\", \"7\""));
 }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::support::ann;
 use crate::support::policies::{open, public};
-use crate::support::proxy::Scene;
+use crate::support::proxy::Proxy;
 use crate::support::{Recorder, Reply, Response, Setup};
 
 const PUBLIC: &str = "public, max-age=60, s-maxage=600";
@@ -20,14 +20,14 @@ const INVITATIONS: [&str; 8] = [
 ];
 
 /// Answers with the status that the path ends in, and invites every cache.
-fn inviting(rules: impl Into<Vec<Value>>, adjust: impl FnOnce(Setup) -> Setup) -> Scene {
+fn inviting(rules: impl Into<Vec<Value>>, adjust: impl FnOnce(Setup) -> Setup) -> Proxy {
     let upstream = Recorder::start(|request| {
         let status = request.path().rsplit('/').next().unwrap().parse().unwrap();
         let reply = Reply::json(status, if status == 304 { "" } else { "{}" });
         let reply = (INVITATIONS.iter()).fold(reply, |reply, name| reply.header(name, "600"));
         (reply.header("Cache-Control", PUBLIC)).header("Vary", "Accept")
     });
-    Scene::adjusted(upstream, "http", rules, adjust)
+    Proxy::adjusted(upstream, "http", rules, adjust)
 }
 
 fn with_cookies(setup: Setup) -> Setup {
@@ -45,10 +45,10 @@ fn every_answer_to_a_token_is_private_and_invites_no_shared_cache() {
         (open(), "private, max-age=60"),
         (masked, "private, no-cache"),
     ] {
-        let scene = inviting([rule], with_cookies);
+        let proxy = inviting([rule], with_cookies);
         for (name, start) in [("Authorization", "Bearer "), ("Cookie", "session=")] {
             for status in [200, 301, 304, 404, 500] {
-                let request = scene.get(format!("/{status}"));
+                let request = proxy.get(format!("/{status}"));
                 let response = request.header(name, &format!("{start}{}", ann())).send();
                 let response = response.expect(status);
                 assert_eq!(response.header("cache-control"), Some(expected));
@@ -64,18 +64,18 @@ fn every_answer_to_a_token_is_private_and_invites_no_shared_cache() {
 
 #[test]
 fn a_refusal_is_stored_nowhere() {
-    let scene = inviting([open()], with_cookies);
-    let response = scene.get("/200").bearer("junk").send().expect(401);
+    let proxy = inviting([open()], with_cookies);
+    let response = proxy.get("/200").bearer("junk").send().expect(401);
     assert_eq!(response.header("cache-control"), Some("private, no-store"));
     assert_eq!(response.header("vary"), Some("Authorization, Cookie"));
 }
 
 #[test]
 fn an_open_answer_with_no_token_stays_cacheable_for_those_with_none() {
-    let scene = inviting([open()], |setup| {
+    let proxy = inviting([open()], |setup| {
         setup.set("cors.origins", vec!["https://app.example"])
     });
-    let response = scene.get("/200").send();
+    let response = proxy.get("/200").send();
     assert_eq!(response.header("cache-control"), Some(PUBLIC));
     assert_eq!(
         response.header("vary"),
@@ -97,9 +97,9 @@ fn an_answer_with_no_token_is_private_if_more_than_the_url_decided_it() {
         rule("path-prefix('/open') and not qparams-contain(draft)"),
         masked,
     ];
-    let scene = inviting(rules, |setup| setup);
+    let proxy = inviting(rules, |setup| setup);
     let get = |path: &str| {
-        let request = scene.get(format!("/{path}/200")).header("X-Key", "k");
+        let request = proxy.get(format!("/{path}/200")).header("X-Key", "k");
         request.header("Cookie", "beta=on").send().expect(200)
     };
     for path in ["office", "address", "key", "cookie", "masked"] {
@@ -118,7 +118,7 @@ fn the_upstreams_directives_for_a_browser_are_kept() {
             reply.header("Cache-Control", line).header("Vary", "*")
         })
     });
-    let scene = Scene::before(upstream, "http", [open()]);
+    let proxy = Proxy::before(upstream, "http", [open()]);
     for (lines, expected) in [
         (&[][..], "private, no-cache"),
         (&["S-MAXAGE=9", "Public"], "private, no-cache"),
@@ -127,7 +127,7 @@ fn the_upstreams_directives_for_a_browser_are_kept() {
         (&["max-age=5, immutable"], "private, max-age=5, immutable"),
     ] {
         let params = lines.iter().map(|line| ("line", line.to_string()));
-        let response = scene.get("/").params(params).bearer(&ann()).send();
+        let response = proxy.get("/").params(params).bearer(&ann()).send();
         assert_eq!(response.header("cache-control"), Some(expected));
         let vary = if lines.is_empty() {
             "Authorization"
@@ -140,8 +140,8 @@ fn the_upstreams_directives_for_a_browser_are_kept() {
 
 #[test]
 fn shadow_mode_leaves_the_upstreams_caching_as_it_is() {
-    let scene = inviting([open()], |setup| setup.set("mode", "shadow"));
-    let response = scene.get("/200").bearer(&ann()).send();
+    let proxy = inviting([open()], |setup| setup.set("mode", "shadow"));
+    let response = proxy.get("/200").bearer(&ann()).send();
     assert_eq!(response.header("cache-control"), Some(PUBLIC));
     assert_eq!(response.header("vary"), Some("Accept"));
     assert_eq!(invitations(&response), INVITATIONS.len());

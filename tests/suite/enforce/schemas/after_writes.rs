@@ -4,23 +4,23 @@ use serde_json::{Value, json};
 
 use super::*;
 
-fn bob(site: &Site) -> Visitor<'_> {
-    site.user("bob", &["user"])
+fn bob(stack: &Stack) -> Caller<'_> {
+    stack.user("bob", &["user"])
 }
 
-fn with_fixed_role(schema: Value, model: Value) -> Site {
-    site(mongoose(schema, model), denying("write", "role", json!({})))
+fn with_fixed_role(schema: Value, model: Value) -> Stack {
+    stack(mongoose(schema, model), denying("write", "role", json!({})))
 }
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_harmless_use_of_an_alias_does_not_end_the_check() {
     let schema = json!({"owner": {"type": "string"}, "user": {"rename": "owner"}});
-    let site = site(eve(schema, json!({})), own_items());
-    let post = |user| ann(&site).post("items", json!({"user": user}));
+    let stack = stack(eve(schema, json!({})), own_items());
+    let post = |user| ann(&stack).post("items", json!({"user": user}));
     post("ann").send().expect(201);
     post("bob").send().expect(502);
-    site.unchanged_by(post("cat")).expect(403);
+    stack.unchanged_by(post("cat")).expect(403);
 }
 
 #[test]
@@ -31,17 +31,18 @@ fn an_alias_for_a_flag_or_a_nested_member_is_noticed() {
     });
     let flag = with_fixed_role(schema, json!({}));
     let schema = json!({"note": "String", "p": {"role": {"type": "String", "alias": "p.r"}}});
-    let nested = site(
+    let nested = stack(
         mongoose(schema, json!({})),
         denying("write", "p.role", json!({})),
     );
-    for (site, body) in [
+    for (stack, body) in [
         (flag, json!({"isAdmin": true})),
         (nested, json!({"p": {"r": "admin"}})),
     ] {
-        ann(&site).create("items", json!({"note": "n"}));
-        ann(&site).post("items", body.clone()).send().expect(502);
-        site.unchanged_by(bob(&site).post("items", body))
+        ann(&stack).create("items", json!({"note": "n"}));
+        ann(&stack).post("items", body.clone()).send().expect(502);
+        stack
+            .unchanged_by(bob(&stack).post("items", body))
             .expect(403);
     }
 }
@@ -55,17 +56,17 @@ fn a_value_that_equals_a_default_by_chance_is_no_alias() {
         schema,
         json!({"datasource": {"projection": {"password": 0}}}),
     );
-    let site = site(kept_back, denying("write", "role", json!({})));
-    ann(&site).create("items", json!({"password": "member"}));
+    let stack = stack(kept_back, denying("write", "role", json!({})));
+    ann(&stack).create("items", json!({"password": "member"}));
 
     let schema = json!({"password": {"type": "String", "select": false}, "role": {"type": "String", "default": "member"}});
-    let site = with_fixed_role(schema, json!({}));
+    let stack = with_fixed_role(schema, json!({}));
     for body in [
         json!({"password": "member"}),
         json!({}),
         json!({"stray": "member"}),
     ] {
-        ann(&site).create("items", body);
+        ann(&stack).create("items", body);
     }
 }
 
@@ -73,9 +74,9 @@ fn a_value_that_equals_a_default_by_chance_is_no_alias() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_key_that_was_seen_to_go_nowhere_is_no_alias() {
     let schema = json!({"password": "String", "role": {"type": "String", "default": "member"}});
-    let site = with_fixed_role(schema, json!({"serve": {"private": ["password"]}}));
+    let stack = with_fixed_role(schema, json!({"serve": {"private": ["password"]}}));
     for password in ["s3cret!", "member", "other"] {
-        ann(&site).create("items", json!({"password": password}));
+        ann(&stack).create("items", json!({"password": password}));
     }
 }
 
@@ -83,12 +84,12 @@ fn a_key_that_was_seen_to_go_nowhere_is_no_alias() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn no_number_of_faults_gets_another_callers_write_refused() {
     let schema = json!({"note": "String", "role": {"type": "String", "default": "member"}});
-    let site = with_fixed_role(schema, json!({}));
+    let stack = with_fixed_role(schema, json!({}));
     let strays: Value = (0..100)
         .map(|n| (format!("k{n}"), json!("member")))
         .collect();
-    ann(&site).post("items", strays).send().expect(502);
-    bob(&site).create("items", json!({"note": "n"}));
+    ann(&stack).post("items", strays).send().expect(502);
+    bob(&stack).create("items", json!({"note": "n"}));
 }
 
 #[test]
@@ -101,11 +102,12 @@ fn a_refusal_does_not_tell_which_key_held_a_hidden_value() {
         .as_array_mut()
         .unwrap()
         .push(deny);
-    let site = site(mongoose(schema, json!({})), policy);
+    let stack = stack(mongoose(schema, json!({})), policy);
     let guesses = json!({"a": "6", "b": "7"});
-    ann(&site).post("items", guesses).send().expect(502);
+    ann(&stack).post("items", guesses).send().expect(502);
     for key in ["a", "b"] {
-        site.unchanged_by(ann(&site).post("items", json!({key: "x"})))
+        stack
+            .unchanged_by(ann(&stack).post("items", json!({key: "x"})))
             .expect(403);
     }
 }
@@ -118,13 +120,16 @@ fn a_batch_that_fails_in_part_cannot_go_on_using_an_alias() {
         mongoose(schema, json!({})),
         json!([{"owner": "ann", "qty": 1}]),
     );
-    let site = site(backend, own_items());
-    let batch = || ann(&site).post("items", json!([{"user": "bob"}, {"qty": "many"}]));
+    let stack = stack(backend, own_items());
+    let batch = || ann(&stack).post("items", json!([{"user": "bob"}, {"qty": "many"}]));
     batch().send().expect(400);
-    site.gateway.stderr().wait_for("check the newest documents");
+    stack
+        .gateway
+        .stderr()
+        .wait_for("check the newest documents");
     batch().send().expect(403);
-    ann(&site).create("items", json!({}));
-    ann(&site)
+    ann(&stack).create("items", json!({}));
+    ann(&stack)
         .post("items", json!([{"qty": 1}, {"qty": 2}]))
         .send()
         .expect(201);

@@ -13,7 +13,7 @@ on_every_backend!(
 );
 
 /// `items` has `root` and `zoë`, and ignores accents and case.
-fn collated(kind: Kind, policy: Value) -> Site {
+fn collated(kind: Kind, policy: Value) -> Stack {
     let text = json!({"type": "string"});
     let backend = match kind {
         Kind::Eve => eve(
@@ -29,7 +29,7 @@ fn collated(kind: Kind, policy: Value) -> Site {
         backend.direct.put("/items").send();
     }
     backend.seed("items", json!([{"_id": "root"}, {"_id": "zoë"}]));
-    site(backend, policy)
+    stack(backend, policy)
 }
 
 fn a_rule_on_a_path_is_not_passed_by_another_spelling(backend: Backend) {
@@ -39,22 +39,22 @@ fn a_rule_on_a_path_is_not_passed_by_another_spelling(backend: Backend) {
     route_deny["roles"] = json!([{"_id": "user", "permissions": [deny]}]);
     let own = "path-template('/items/{id}') and in(value=${id}, array=@user.names)";
     for policy in [route_deny, acl("not path('/items/root')"), acl(own)] {
-        let site = collated(backend.kind, policy);
+        let stack = collated(backend.kind, policy);
         let names = ["röot", "zoë"];
-        let caller = site.claiming(json!({"sub": "ann", "roles": ["user"], "names": names}));
+        let caller = stack.claiming(json!({"sub": "ann", "roles": ["user"], "names": names}));
         let root = "items/r%C3%B6ot";
         for request in [
             caller.get(root),
             caller.patch(root, json!({"note": "n"})),
             caller.delete(root),
         ] {
-            site.refuses(request, not_found());
+            stack.refuses(request, not_found());
         }
         assert_eq!(caller.read("items/zo%C3%AB")["_id"], "zoë");
     }
 }
 
 fn a_caller_whose_rules_name_no_id_keeps_every_spelling(backend: Backend) {
-    let site = collated(backend.kind, under(json!({})));
-    assert_eq!(ann(&site).read("items/r%C3%B6ot")["_id"], "root");
+    let stack = collated(backend.kind, under(json!({})));
+    assert_eq!(ann(&stack).read("items/r%C3%B6ot")["_id"], "root");
 }

@@ -46,19 +46,19 @@ fn unserved_owners() -> Vec<Backend> {
 }
 
 #[track_caller]
-fn assert_changes_only(site: &Site, open: u32, closed: u32) {
+fn assert_changes_only(stack: &Stack, open: u32, closed: u32) {
     let note = json!({"note": "changed"});
-    site.refuses(ann(site).patch(&item(closed), note.clone()), not_found());
-    site.refuses(ann(site).delete(&item(closed)), not_found());
-    ann(site).patch(&item(open), note).send().expect(200);
-    assert_eq!(stored(site, open)["note"], "changed");
-    ann(site).delete(&item(open)).send().expect(204);
+    stack.refuses(ann(stack).patch(&item(closed), note.clone()), not_found());
+    stack.refuses(ann(stack).delete(&item(closed)), not_found());
+    ann(stack).patch(&item(open), note).send().expect(200);
+    assert_eq!(stored(stack, open)["note"], "changed");
+    ann(stack).delete(&item(open)).send().expect(204);
 }
 
-fn notes(site: &Site) -> Vec<Value> {
-    let list = ann(site).list("items");
+fn notes(stack: &Stack) -> Vec<Value> {
+    let list = ann(stack).list("items");
     for (listed, number) in list.iter().zip(1..) {
-        assert_eq!(ann(site).read(&item(number)), *listed);
+        assert_eq!(ann(stack).read(&item(number)), *listed);
     }
     list.iter().map(|item| item["note"].clone()).collect()
 }
@@ -67,9 +67,9 @@ fn notes(site: &Site) -> Vec<Value> {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_deny_on_a_decimal_holds_by_id() {
     for backend in amounts() {
-        let site = site(backend, denying("*", "*", json!({"amount": {"$gt": 1000}})));
-        assert_reads(&site, &ann(&site), &[2, 3]);
-        assert_changes_only(&site, 2, 1);
+        let stack = stack(backend, denying("*", "*", json!({"amount": {"$gt": 1000}})));
+        assert_reads(&stack, &ann(&stack), &[2, 3]);
+        assert_changes_only(&stack, 2, 1);
     }
 }
 
@@ -78,11 +78,11 @@ fn a_deny_on_a_decimal_holds_by_id() {
 fn an_allow_on_a_decimal_lists_its_rows() {
     for limit in [json!(1000), json!({"$numberDecimal": "10.5"})] {
         for backend in amounts() {
-            let site = site(
+            let stack = stack(
                 backend,
                 under(json!({"readFilter": {"amount": {"$lte": limit}}})),
             );
-            assert_reads(&site, &ann(&site), &[2]);
+            assert_reads(&stack, &ann(&stack), &[2]);
         }
     }
 }
@@ -91,9 +91,9 @@ fn an_allow_on_a_decimal_lists_its_rows() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_deny_on_a_field_that_is_not_served_holds_by_id() {
     for backend in unserved_owners() {
-        let site = site(backend, denying("*", "*", json!({"owner": "bob"})));
-        assert_reads(&site, &ann(&site), &[2, 3]);
-        assert_changes_only(&site, 2, 1);
+        let stack = stack(backend, denying("*", "*", json!({"owner": "bob"})));
+        assert_reads(&stack, &ann(&stack), &[2, 3]);
+        assert_changes_only(&stack, 2, 1);
     }
 }
 
@@ -102,12 +102,12 @@ fn a_deny_on_a_field_that_is_not_served_holds_by_id() {
 fn an_allow_on_a_field_that_is_not_served_opens_its_rows() {
     for backend in unserved_owners() {
         let mine = json!({"owner": "@user._id"});
-        let site = site(
+        let stack = stack(
             backend,
             under(json!({"readFilter": mine, "writeFilter": mine})),
         );
-        assert_reads(&site, &ann(&site), &[2]);
-        assert_changes_only(&site, 2, 1);
+        assert_reads(&stack, &ann(&stack), &[2]);
+        assert_changes_only(&stack, 2, 1);
     }
 }
 
@@ -119,8 +119,8 @@ fn a_mask_that_depends_on_an_undecided_field_is_settled_for_each_document() {
         .into_iter()
         .map(|it| (it, json!({"owner": "bob"})));
     for (backend, filter) in large.into_iter().chain(bobs) {
-        let site = site(backend, denying("read", "note", filter));
-        assert_eq!(notes(&site), [Value::Null, "n".into(), "n".into()]);
+        let stack = stack(backend, denying("read", "note", filter));
+        assert_eq!(notes(&stack), [Value::Null, "n".into(), "n".into()]);
     }
 }
 
@@ -131,7 +131,7 @@ fn a_long_list_is_settled_to_its_end_whatever_the_backends_page_size() {
     let owner = |n: usize| ["ann", "bob"][n % 2];
     let items = (0..120).map(|n| json!({"owner": owner(n), "note": "x".repeat(4000)}));
     let backend = seeded(mongoose(unselected, json!({})), items.collect());
-    let long = site(backend, denying("read", "note", json!({"owner": "bob"})));
+    let long = stack(backend, denying("read", "note", json!({"owner": "bob"})));
     let shown = Vec::from_iter(
         ann(&long)
             .list("items")
@@ -149,12 +149,12 @@ fn a_date_in_the_current_second_does_not_fail_the_list() {
     let ends =
         |second: u64| json!({"ends": {"$date": {"$numberLong": (second * 1000 + 1).to_string()}}});
     let backend = seeded(backend, (now..now + 24).map(ends).collect());
-    let site = site(
+    let stack = stack(
         backend,
         under(json!({"readFilter": {"ends": {"$gte": "@now"}}})),
     );
     for _ in 0..3 {
-        assert_eq!(ann(&site).ids("items").last(), Some(&oid(24)));
+        assert_eq!(ann(&stack).ids("items").last(), Some(&oid(24)));
     }
 }
 
@@ -171,16 +171,16 @@ fn a_collation_or_a_setter_does_not_make_two_users_one() {
         ),
         (mongoose(lowercase, json!({})), "ANN", &[]),
     ] {
-        let site = site(
+        let stack = stack(
             seeded(backend, json!([{"owner": "ann"}, {"owner": "Ann"}])),
             own_items(),
         );
-        let caller = site.user(caller, &["user"]);
-        assert_reads(&site, &caller, own);
-        site.refuses(caller.delete(&item(2)), not_found());
+        let caller = stack.user(caller, &["user"]);
+        assert_reads(&stack, &caller, own);
+        stack.refuses(caller.delete(&item(2)), not_found());
         caller.delete("items").send().expect(204);
-        assert_eq!(site.stored("items").len(), 2 - own.len());
-        assert_eq!(stored(&site, 2)["owner"], "Ann");
+        assert_eq!(stack.stored("items").len(), 2 - own.len());
+        assert_eq!(stored(&stack, 2)["owner"], "Ann");
     }
 }
 
@@ -190,9 +190,9 @@ fn a_deny_covers_by_id_what_a_collation_hides_from_the_list() {
     let collation = json!({"options": {"collation": {"locale": "en", "strength": 2}}});
     let backend = mongoose(json!({"owner": "String", "note": "String"}), collation);
     let backend = seeded(backend, json!([{"owner": "Bob"}, {"owner": "cat"}]));
-    let site = site(backend, denying("*", "*", json!({"owner": "bob"})));
-    assert_reads(&site, &ann(&site), &[2]);
-    assert_changes_only(&site, 2, 1);
+    let stack = stack(backend, denying("*", "*", json!({"owner": "bob"})));
+    assert_reads(&stack, &ann(&stack), &[2]);
+    assert_changes_only(&stack, 2, 1);
 }
 
 #[test]
@@ -202,13 +202,13 @@ fn a_padded_user_id_does_not_reach_the_rows_of_the_number() {
         mongoose(json!({"owner": "Number"}), json!({})),
         json!([{"owner": 7}]),
     );
-    let site = site(backend, own_items());
-    let padded = site.user("007", &["user"]);
+    let stack = stack(backend, own_items());
+    let padded = stack.user("007", &["user"]);
     for request in [padded.get("items/count"), padded.delete("items")] {
-        site.unchanged_by(request).expect(403);
+        stack.unchanged_by(request).expect(403);
     }
-    site.refuses(padded.get(&item(1)), not_found());
-    assert_reads(&site, &site.user("7", &["user"]), &[1]);
+    stack.refuses(padded.get(&item(1)), not_found());
+    assert_reads(&stack, &stack.user("7", &["user"]), &[1]);
 }
 
 #[test]
@@ -218,9 +218,9 @@ fn a_default_that_is_only_served_opens_nothing_by_id() {
     let backend = mongoose(schema, json!({"serve": {"lean": false}}));
     let public = json!({"public": true});
     let policy = under(json!({"readFilter": public, "writeFilter": public}));
-    let site = site(seeded(backend, json!([{}, public])), policy);
-    assert_reads(&site, &ann(&site), &[2]);
-    assert_changes_only(&site, 2, 1);
+    let stack = stack(seeded(backend, json!([{}, public])), policy);
+    assert_reads(&stack, &ann(&stack), &[2]);
+    assert_changes_only(&stack, 2, 1);
 }
 
 #[test]
@@ -229,9 +229,9 @@ fn a_user_id_that_mongoose_cannot_cast_still_reads_a_public_document() {
     let backend = mongoose(json!({"owner": "ObjectId", "public": "Boolean"}), json!({}));
     let items = json!([true, false].map(|it| json!({"owner": {"$oid": oid(7)}, "public": it})));
     let filter = json!({"$or": [{"public": true}, {"owner": "@user._id"}]});
-    let site = site(seeded(backend, items), under(json!({"readFilter": filter})));
-    assert_eq!(ann(&site).read(&item(1))["public"], true);
-    site.cannot_tell(ann(&site).get(&item(2)), ann(&site).get(&item(99)));
+    let stack = stack(seeded(backend, items), under(json!({"readFilter": filter})));
+    assert_eq!(ann(&stack).read(&item(1))["public"], true);
+    stack.cannot_tell(ann(&stack).get(&item(2)), ann(&stack).get(&item(99)));
 }
 
 #[test]
@@ -248,8 +248,8 @@ fn documents_with_uuids_for_ids_can_be_asked_about() {
         let owned =
             |n: usize, owner| json!({"_id": {"$uuid": ids[n]}, "owner": owner, "note": "n"});
         backend.seed("items", json!([owned(0, "bob"), owned(1, "ann")]));
-        let site = site(backend, denying("read", "note", json!({"owner": "bob"})));
-        let notes = ids.map(|id| ann(&site).read(&format!("items/{id}"))["note"].clone());
+        let stack = stack(backend, denying("read", "note", json!({"owner": "bob"})));
+        let notes = ids.map(|id| ann(&stack).read(&format!("items/{id}"))["note"].clone());
         assert_eq!(notes, [Value::Null, "n".into()]);
     }
 }
@@ -261,11 +261,11 @@ fn a_value_that_is_served_otherwise_than_stored_does_not_fail_the_list() {
     let documents = json!([{"any": {"$oid": oid(7)}}, {"state": "new", "any": oid(7)}]);
     for filter in [json!({"state": "new"}), json!({"any": oid(7)})] {
         let backend = mongoose(schema.clone(), json!({"serve": {"lean": false}}));
-        let site = site(
+        let stack = stack(
             seeded(backend, documents.clone()),
             denying("read", "*", filter),
         );
-        assert_reads(&site, &ann(&site), &[1]);
+        assert_reads(&stack, &ann(&stack), &[1]);
     }
 }
 
@@ -283,12 +283,12 @@ fn a_text_of_digits_does_not_match_a_decimal_on_eve() {
         )
     };
     let filter = json!({"amount": "5000"});
-    let allowing = site(
+    let allowing = stack(
         backend(),
         under(json!({"readFilter": filter, "writeFilter": filter})),
     );
     assert_reads(&allowing, &ann(&allowing), &[2]);
     allowing.refuses(ann(&allowing).delete(&item(1)), not_found());
-    let denying = site(backend(), denying("*", "*", filter));
+    let denying = stack(backend(), denying("*", "*", filter));
     assert_reads(&denying, &ann(&denying), &[1]);
 }

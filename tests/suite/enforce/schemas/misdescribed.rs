@@ -21,11 +21,11 @@ fn two_owners(backend: Backend) -> Backend {
 }
 
 #[track_caller]
-fn assert_refused(site: &Site, request: Request<'_>, status: u16, setting: &str) {
-    let response = site.unchanged_by(request).expect(status);
+fn assert_refused(stack: &Stack, request: Request<'_>, status: u16, setting: &str) {
+    let response = stack.unchanged_by(request).expect(status);
     Refusal::of(&response);
     assert_eq!(response.header("x-total-count"), None);
-    site.gateway.stderr().wait_for(setting);
+    stack.gateway.stderr().wait_for(setting);
 }
 
 #[test]
@@ -38,24 +38,29 @@ fn a_list_is_not_taken_for_a_document() {
             eve_schema(),
             json!({}),
         ));
-        let site = site(backend, policy);
-        assert_refused(&site, ann(&site).get("api/items"), 404, "`collections`");
+        let stack = stack(backend, policy);
+        assert_refused(&stack, ann(&stack).get("api/items"), 404, "`collections`");
     }
     let backend = two_owners(eve_with(
         json!({"URL_PREFIX": "api"}),
         eve_schema(),
         json!({}),
     ));
-    let site = site(backend, own_items());
-    assert_refused(&site, ann(&site).delete("api/items"), 404, "`collections`");
+    let stack = stack(backend, own_items());
+    assert_refused(
+        &stack,
+        ann(&stack).delete("api/items"),
+        404,
+        "`collections`",
+    );
 
     let backend = two_owners(eve_with(
         json!({"URL_PREFIX": "api"}),
         eve_schema(),
         json!({}),
     ));
-    let site = site_with(backend, own_items(), "collections", "/api/{collection}");
-    assert_eq!(ann(&site).ids("api/items"), [oid(1)]);
+    let stack = stack_with(backend, own_items(), "collections", "/api/{collection}");
+    assert_eq!(ann(&stack).ids("api/items"), [oid(1)]);
 }
 
 #[test]
@@ -69,14 +74,14 @@ fn an_eve_that_ignores_the_filter_gives_no_total() {
         ),
         (json!({"QUERY_WHERE": "filter"}), json!({}), "`QUERY_WHERE`"),
     ] {
-        let site = site(
+        let stack = stack(
             two_owners(eve_with(settings, eve_schema(), resource)),
             own_items(),
         );
-        assert_refused(&site, ann(&site).get("items?page=9"), 403, setting);
-        assert_eq!(ann(&site).read(&item(1))["owner"], "ann");
-        site.cannot_tell(ann(&site).get(&item(2)), ann(&site).get(&item(99)));
-        ann(&site)
+        assert_refused(&stack, ann(&stack).get("items?page=9"), 403, setting);
+        assert_eq!(ann(&stack).read(&item(1))["owner"], "ann");
+        stack.cannot_tell(ann(&stack).get(&item(2)), ann(&stack).get(&item(99)));
+        ann(&stack)
             .patch(&item(1), json!({"pin": "1"}))
             .send()
             .expect(200);
@@ -86,15 +91,15 @@ fn an_eve_that_ignores_the_filter_gives_no_total() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn an_empty_collection_proves_nothing_about_its_filters() {
-    let site = site(
+    let stack = stack(
         eve(eve_schema(), json!({"allowed_filters": []})),
         own_items(),
     );
-    assert_eq!(ann(&site).count("items"), 0);
-    site.seed("items", json!([{"owner": "bob"}]));
+    assert_eq!(ann(&stack).count("items"), 0);
+    stack.seed("items", json!([{"owner": "bob"}]));
     assert_refused(
-        &site,
-        ann(&site).get("items?page=9"),
+        &stack,
+        ann(&stack).get("items?page=9"),
         403,
         "`allowed_filters`",
     );
@@ -105,10 +110,10 @@ fn an_empty_collection_proves_nothing_about_its_filters() {
 fn a_document_that_cannot_be_asked_about_stays_closed() {
     let resource = json!({"allowed_filters": [], "datasource": {"projection": {"owner": 0}}});
     let policy = denying("*", "*", json!({"owner": "bob"}));
-    let site = site(two_owners(eve(eve_schema(), resource)), policy);
+    let stack = stack(two_owners(eve(eve_schema(), resource)), policy);
     assert_refused(
-        &site,
-        ann(&site).get(&item(2)),
+        &stack,
+        ann(&stack).get(&item(2)),
         404,
         "`upstream.schema.items.types`",
     );
@@ -119,7 +124,7 @@ fn a_document_that_cannot_be_asked_about_stays_closed() {
 fn a_field_that_strict_query_drops_gives_no_count_and_no_bulk_delete() {
     let strict = json!({"options": {"strictQuery": true}});
     let backend = two_owners(mongoose(json!({"pin": "String"}), strict.clone()));
-    let wrong = site(backend, own_items());
+    let wrong = stack(backend, own_items());
     for path in ["items", "items/count", "items?distinct=pin"] {
         assert_refused(&wrong, ann(&wrong).get(path), 403, "`strictQuery`");
     }
@@ -130,7 +135,7 @@ fn a_field_that_strict_query_drops_gives_no_count_and_no_bulk_delete() {
         json!({"pin": "String", "owner": "String"}),
         strict,
     ));
-    let right = site(backend, own_items());
+    let right = stack(backend, own_items());
     assert_reads(&right, &ann(&right), &[1]);
     ann(&right).delete("items").send().expect(204);
     assert_eq!(right.stored("items").len(), 1);
@@ -141,8 +146,8 @@ fn a_field_that_strict_query_drops_gives_no_count_and_no_bulk_delete() {
 fn a_list_in_another_envelope_is_a_502() {
     for policy in [own_items(), hiding("pin")] {
         let backend = eve_with(json!({"ITEMS": "items"}), eve_schema(), json!({}));
-        let site = site(two_owners(backend), policy);
-        assert_refused(&site, ann(&site).get("items"), 502, "`ITEMS`");
+        let stack = stack(two_owners(backend), policy);
+        assert_refused(&stack, ann(&stack).get("items"), 502, "`ITEMS`");
     }
 }
 
@@ -151,17 +156,17 @@ fn a_list_in_another_envelope_is_a_502() {
 fn a_document_in_an_envelope_is_not_masked_as_if_it_were_bare() {
     let wrapping = json!({"serve": {"outputFn": {"envelope": "data"}}});
     let backend = mongoose(json!({"owner": "String", "pin": "String"}), wrapping);
-    let site = site(two_owners(backend), hiding("pin"));
+    let stack = stack(two_owners(backend), hiding("pin"));
     for (path, status) in [
         ("items".to_owned(), 502),
         ("items/count".to_owned(), 502),
         (item(1), 404),
     ] {
-        assert_refused(&site, ann(&site).get(&path), status, "`outputFn`");
+        assert_refused(&stack, ann(&stack).get(&path), status, "`outputFn`");
     }
-    let patch = ann(&site).patch(&item(1), json!({"owner": "cat"}));
-    assert_refused(&site, patch, 404, "`outputFn`");
-    let created = ann(&site).post("items", json!({"pin": "4321"})).send();
+    let patch = ann(&stack).patch(&item(1), json!({"owner": "cat"}));
+    assert_refused(&stack, patch, 404, "`outputFn`");
+    let created = ann(&stack).post("items", json!({"pin": "4321"})).send();
     assert!(!created.expect(502).text().contains("4321"));
 }
 
@@ -174,15 +179,15 @@ fn a_date_that_eve_would_take_for_text_is_refused() {
         denying("read", "*", due.clone()),
     ] {
         let iso = json!({"DATE_FORMAT": "%Y-%m-%dT%H:%M:%SZ"});
-        let site = site(two_owners(eve_with(iso, eve_schema(), json!({}))), policy);
-        assert_refused(&site, ann(&site).get("items"), 403, "`DATE_FORMAT`");
-        site.refuses(ann(&site).get(&item(1)), not_found());
+        let stack = stack(two_owners(eve_with(iso, eve_schema(), json!({}))), policy);
+        assert_refused(&stack, ann(&stack).get("items"), 403, "`DATE_FORMAT`");
+        stack.refuses(ann(&stack).get(&item(1)), not_found());
     }
-    let site = site(
+    let stack = stack(
         two_owners(eve(eve_schema(), json!({}))),
         under(json!({"readFilter": due})),
     );
-    assert_reads(&site, &ann(&site), &[1, 2]);
+    assert_reads(&stack, &ann(&stack), &[1, 2]);
 }
 
 #[test]
@@ -201,8 +206,8 @@ fn a_filter_that_the_backend_rejects_is_logged_with_its_setting() {
             "`allowRegex`",
         ),
     ] {
-        let site = site(two_owners(backend), pattern.clone());
-        assert_refused(&site, ann(&site).get("items"), 400, setting);
+        let stack = stack(two_owners(backend), pattern.clone());
+        assert_refused(&stack, ann(&stack).get("items"), 400, setting);
     }
 }
 
@@ -216,20 +221,20 @@ fn a_collation_under_eve_needs_patterns() {
             .strength(CollationStrength::Secondary);
         let create = backend.database.create_collection("items");
         create.collation(collation.build()).run().unwrap();
-        site(
+        stack(
             seeded(backend, json!([{"owner": "ann"}, {"owner": "Ann"}])),
             own_items(),
         )
     };
-    let site = collated(json!({}));
+    let stack = collated(json!({}));
     assert_refused(
-        &site,
-        ann(&site).get("items?page=9"),
+        &stack,
+        ann(&stack).get("items?page=9"),
         403,
         "`MONGO_QUERY_BLACKLIST`",
     );
-    let site = collated(json!({"MONGO_QUERY_BLACKLIST": ["$where"]}));
-    assert_reads(&site, &ann(&site), &[1]);
+    let stack = collated(json!({"MONGO_QUERY_BLACKLIST": ["$where"]}));
+    assert_reads(&stack, &ann(&stack), &[1]);
 }
 
 #[test]
@@ -239,11 +244,11 @@ fn the_service_token_goes_with_the_gateways_own_requests_alone() {
         let settings = json!({"TOKENS": ["the-service-token"]});
         two_owners(eve_with(settings, eve_schema(), json!({})))
     };
-    let without = site(backend(), own_items());
+    let without = stack(backend(), own_items());
     assert_refused(&without, ann(&without).get("items"), 401, "`service_token`");
 
     // The probes pass now, and the client's own request is what the backend turns down.
-    let with = site_with(backend(), own_items(), "service_token", "the-service-token");
+    let with = stack_with(backend(), own_items(), "service_token", "the-service-token");
     for path in ["items".to_owned(), item(1)] {
         ann(&with).get(&path).send().expect(401);
     }
@@ -256,12 +261,12 @@ fn the_service_token_goes_with_the_gateways_own_requests_alone() {
 fn a_soft_deleted_document_is_not_free_to_take() {
     let settings = json!({"SOFT_DELETE": true, "ENFORCE_IF_MATCH": false});
     let backend = eve_with(settings, eve_schema(), json!({}));
-    let site = site(
+    let stack = stack(
         seeded(backend, json!([{"owner": "bob", "_deleted": true}])),
         own_items(),
     );
-    site.refuses(ann(&site).put(&item(1), json!({"pin": "1"})), not_found());
-    ann(&site)
+    stack.refuses(ann(&stack).put(&item(1), json!({"pin": "1"})), not_found());
+    ann(&stack)
         .put(&item(2), json!({"pin": "1"}))
         .send()
         .expect(201);
@@ -272,12 +277,12 @@ fn a_soft_deleted_document_is_not_free_to_take() {
 fn a_prefix_that_is_taken_for_a_collection_opens_no_unchecked_write() {
     let backend = eve_with(json!({"URL_PREFIX": "api"}), eve_schema(), json!({}));
     let policy = json!({"acl": [{"roles": ["user"], "predicate": "method(PUT)"}]});
-    let site = site(seeded(backend, json!([{"owner": "bob"}])), policy);
-    let put = ann(&site)
+    let stack = stack(seeded(backend, json!([{"owner": "bob"}])), policy);
+    let put = ann(&stack)
         .at("PUT", &format!("/api/{}", item(1)))
         .json(json!({}));
-    site.unchanged_by(put).expect(403);
-    site.gateway.stderr().wait_for("`collections`");
+    stack.unchanged_by(put).expect(403);
+    stack.gateway.stderr().wait_for("`collections`");
 }
 
 #[test]
@@ -295,9 +300,9 @@ fn a_collation_is_heeded_where_the_backend_forbids_the_probe_for_it() {
         .collation(collation)
         .run()
         .unwrap();
-    let site = site(
+    let stack = stack(
         seeded(backend, json!([{"owner": "ann"}, {"owner": "Ann"}])),
         own_items(),
     );
-    assert_reads(&site, &ann(&site), &[1]);
+    assert_reads(&stack, &ann(&stack), &[1]);
 }

@@ -27,15 +27,15 @@ fn banned() -> Backend {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_default_does_not_lift_a_ban() {
     for (field, value) in [("banned", json!(true)), ("until", date())] {
-        let site = site(
+        let stack = stack(
             banned(),
             denying("write", &format!("status.{field}"), json!({})),
         );
-        ann(&site)
+        ann(&stack)
             .patch(&item(1), json!({"status": {"mood": "b"}}))
             .send()
             .expect(200);
-        let status = &stored(&site, 1)["status"];
+        let status = &stored(&stack, 1)["status"];
         assert_eq!((&status["mood"], &status[field]), (&json!("b"), &value));
     }
 }
@@ -43,16 +43,16 @@ fn a_default_does_not_lift_a_ban() {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_stamp_inside_an_object_changes_nothing_beside_it() {
-    let site = site(
+    let stack = stack(
         banned(),
         under(json!({"mergeRequest": {"status.by": "@user._id"}})),
     );
-    ann(&site)
+    ann(&stack)
         .patch(&item(1), json!({"note": "n"}))
         .send()
         .expect(200);
     let status = json!({"mood": "a", "banned": true, "until": date(), "by": "ann"});
-    assert_eq!(stored(&site, 1)["status"], status);
+    assert_eq!(stored(&stack, 1)["status"], status);
 }
 
 #[test]
@@ -80,13 +80,13 @@ fn a_backend_that_replaces_objects_keeps_their_hidden_members() {
         shallow(json!("Mixed"), true),
     ] {
         let backend = seeded(backend, json!([{"place": {"city": "a", "door": "12"}}]));
-        let site = site(backend, hiding("place.door"));
-        let answer = ann(&site)
+        let stack = stack(backend, hiding("place.door"));
+        let answer = ann(&stack)
             .patch(&item(1), json!({"place": {"city": "b"}}))
             .send();
         assert!(!answer.expect(200).text().contains("door"));
         assert_eq!(
-            stored(&site, 1)["place"],
+            stored(&stack, 1)["place"],
             json!({"city": "b", "door": "12"})
         );
     }
@@ -100,14 +100,14 @@ fn a_member_that_is_not_in_the_schema_does_not_erase_the_others() {
         json!({"place": place}),
         json!({"serve": {"updateDeep": false}}),
     );
-    let site = site(
+    let stack = stack(
         seeded(backend, json!([{"place": {"door": "12"}}])),
         hiding("place.door"),
     );
-    ann(&site)
+    ann(&stack)
         .patch(&item(1), json!({"place": {"unknown": 1}}))
         .send();
-    assert_eq!(stored(&site, 1)["place"], json!({"door": "12"}));
+    assert_eq!(stored(&stack, 1)["place"], json!({"door": "12"}));
 }
 
 #[test]
@@ -118,13 +118,13 @@ fn the_operator_can_say_how_objects_are_merged() {
         let serve = json!({"updateDeep": is_deep, "findOneAndUpdate": false});
         let backend = mongoose(schema, json!({"serve": serve}));
         let backend = seeded(backend, json!([{"place": {"city": "a", "door": id()}}]));
-        let site = site_with(backend, hiding("place.door"), "api.update", merge);
-        ann(&site)
+        let stack = stack_with(backend, hiding("place.door"), "api.update", merge);
+        ann(&stack)
             .patch(&item(1), json!({"place": {"city": "b"}}))
             .send()
             .expect(200);
         assert_eq!(
-            stored(&site, 1)["place"],
+            stored(&stack, 1)["place"],
             json!({"city": "b", "door": id()})
         );
     }
@@ -136,14 +136,14 @@ fn a_hook_and_a_private_list_still_see_a_nested_body() {
     let login = json!({"password": "String", "salt": "String", "admin": "Boolean"});
     let serve = json!({"preUpdate": {"hash": "login.password"}, "private": ["login.admin"]});
     let backend = mongoose(json!({"login": login}), json!({"serve": serve}));
-    let site = site(
+    let stack = stack(
         seeded(backend, json!([{"login": {"salt": "s"}}])),
         hiding("login.salt"),
     );
     let body = json!({"login": {"password": "p", "admin": true}});
-    ann(&site).patch(&item(1), body).send().expect(200);
+    ann(&stack).patch(&item(1), body).send().expect(200);
     assert_eq!(
-        stored(&site, 1)["login"],
+        stored(&stack, 1)["login"],
         json!({"salt": "s", "password": "hashed(p)"})
     );
 }
@@ -161,21 +161,23 @@ fn untyped(resource: Value) -> Backend {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_put_keeps_the_types_in_a_hidden_dict_or_is_refused() {
-    let site = site(untyped(json!({})), hiding("meta"));
-    let before = stored(&site, 1)["meta"].clone();
-    ann(&site)
+    let stack = stack(untyped(json!({})), hiding("meta"));
+    let before = stored(&stack, 1)["meta"].clone();
+    ann(&stack)
         .put(&item(1), json!({"note": "m", "tag": "t"}))
         .send()
         .expect(200);
     assert_eq!(
-        (&stored(&site, 1)["meta"], &stored(&site, 1)["note"]),
+        (&stored(&stack, 1)["meta"], &stored(&stack, 1)["note"]),
         (&before, &json!("m"))
     );
 
     // Only a real PUT can remove `tag`, and it would have to send `meta` as text.
-    site.unchanged_by(ann(&site).put(&item(1), json!({"note": "m"})))
+    stack
+        .unchanged_by(ann(&stack).put(&item(1), json!({"note": "m"})))
         .expect(403);
-    site.gateway
+    stack
+        .gateway
         .stderr()
         .wait_for("a type in the backend's schema");
 }
@@ -189,12 +191,12 @@ fn a_put_carries_over_what_the_schema_types_and_what_is_text() {
     let typed = json!({"at": date(), "refs": [id(), id()], "sum": {"$numberDecimal": "1.50"}});
     let item_1 = json!({"tag": "t", "typed": typed, "loose": {"hex": oid(7), "zip": "12345"}});
     let backend = seeded(eve(schema, json!({})), json!([item_1]));
-    let site = site(
+    let stack = stack(
         backend,
         under(json!({"projectResponse": {"typed": 0, "loose": 0}})),
     );
-    ann(&site).put(&item(1), json!({})).send().expect(200);
-    let after = stored(&site, 1);
+    ann(&stack).put(&item(1), json!({})).send().expect(200);
+    let after = stored(&stack, 1);
     assert_eq!(
         (&after["typed"], &after["loose"]),
         (&item_1["typed"], &item_1["loose"])
@@ -207,7 +209,7 @@ fn a_put_carries_over_what_the_schema_types_and_what_is_text() {
 fn a_patch_keeps_the_types_beside_it_in_a_dict_without_a_schema() {
     let hidden = || under(json!({"projectResponse": {"meta.by": 0, "meta.at": 0, "meta.zip": 0}}));
     let label = json!({"meta": {"label": "b"}});
-    let merging = site(untyped(json!({})), hidden());
+    let merging = stack(untyped(json!({})), hidden());
     ann(&merging)
         .patch(&item(1), label.clone())
         .send()
@@ -216,12 +218,12 @@ fn a_patch_keeps_the_types_beside_it_in_a_dict_without_a_schema() {
     assert_eq!(stored(&merging, 1)["meta"], meta);
 
     let replacing = || untyped(json!({"merge_nested_documents": false}));
-    let declared = site_with(replacing(), hidden(), "api.update", "shallow");
+    let declared = stack_with(replacing(), hidden(), "api.update", "shallow");
     declared
         .unchanged_by(ann(&declared).patch(&item(1), label.clone()))
         .expect(403);
 
-    let undeclared = site(replacing(), hidden());
+    let undeclared = stack(replacing(), hidden());
     ann(&undeclared)
         .patch(&item(1), label.clone())
         .send()
@@ -241,13 +243,13 @@ fn a_put_does_not_have_a_hidden_hash_hashed_again() {
     let schema = json!({"note": {"type": "string"}, "password": {"type": "string"}});
     let backend = eve_with(json!({"HOOKS": {"hash": "password"}}), schema, json!({}));
     let backend = seeded(backend, json!([{"note": "n", "password": "hashed(a)"}]));
-    let site = site(backend, hiding("password"));
+    let stack = stack(backend, hiding("password"));
     for (body, password) in [
         (json!({"note": "m"}), "hashed(a)"),
         (json!({"note": "m", "password": "b"}), "hashed(b)"),
     ] {
-        ann(&site).put(&item(1), body).send().expect(200);
-        assert_eq!(stored(&site, 1)["password"], password);
+        ann(&stack).put(&item(1), body).send().expect(200);
+        assert_eq!(stored(&stack, 1)["password"], password);
     }
 }
 
@@ -260,16 +262,17 @@ fn a_put_does_not_erase_a_protected_field_that_is_not_served() {
         backend,
         json!([{"note": "n", "pin": "1234"}, {"note": "n"}]),
     );
-    let site = site(backend, hiding("pin"));
-    site.unchanged_by(ann(&site).put(&item(1), json!({})))
+    let stack = stack(backend, hiding("pin"));
+    stack
+        .unchanged_by(ann(&stack).put(&item(1), json!({})))
         .expect(403);
     for number in [1, 2] {
-        ann(&site)
+        ann(&stack)
             .put(&item(number), json!({"note": "m"}))
             .send()
             .expect(200);
     }
-    assert_eq!(stored(&site, 1)["pin"], "1234");
+    assert_eq!(stored(&stack, 1)["pin"], "1234");
 }
 
 /// Hides `p.h`, which has these rules and this value, and returns the status of a write beside it.
@@ -278,13 +281,13 @@ fn patch_beside(rules: Value, value: &Value, defaults: Option<Vec<&str>>) -> u16
     let schema = json!({"p": {"type": "dict", "schema": members}});
     let backend = eve_with(json!({"HOOKS": {"hash": "p.h"}}), schema, json!({}));
     let backend = seeded(backend, json!([{"p": {"c": "a", "h": value}}]));
-    let site = match defaults {
-        Some(defaults) => site_with(backend, hiding("p.h"), "schema.items.defaults", defaults),
-        None => site(backend, hiding("p.h")),
+    let stack = match defaults {
+        Some(defaults) => stack_with(backend, hiding("p.h"), "schema.items.defaults", defaults),
+        None => stack(backend, hiding("p.h")),
     };
-    let status = (ann(&site).patch(&item(1), json!({"p": {"c": "b"}})).send()).status;
+    let status = (ann(&stack).patch(&item(1), json!({"p": {"c": "b"}})).send()).status;
     let written = if status == 200 { "b" } else { "a" };
-    assert_eq!(stored(&site, 1)["p"], json!({"c": written, "h": value}));
+    assert_eq!(stored(&stack, 1)["p"], json!({"c": written, "h": value}));
     status
 }
 
@@ -341,14 +344,14 @@ fn a_field_list_protects_what_is_not_served_too() {
         eve(schema, resource),
         json!([document, {"note": "n", "pin": "1"}]),
     );
-    let site = site(backend, json!({"permissions": permissions}));
-    let nested = ann(&site).patch(&item(1), json!({"login": {"name": "b"}}));
-    site.unchanged_by(nested).expect(403);
-    ann(&site)
+    let stack = stack(backend, json!({"permissions": permissions}));
+    let nested = ann(&stack).patch(&item(1), json!({"login": {"name": "b"}}));
+    stack.unchanged_by(nested).expect(403);
+    ann(&stack)
         .put(&item(2), json!({"note": "m"}))
         .send()
         .expect(200);
-    assert_eq!(stored(&site, 2)["pin"], "1");
+    assert_eq!(stored(&stack, 2)["pin"], "1");
 }
 
 #[test]
@@ -360,11 +363,11 @@ fn a_put_keeps_a_hidden_long_or_is_refused() {
         eve(schema, json!({})),
         json!([{"note": "n", "views": long}]),
     );
-    let site = site(backend, hiding("views"));
-    let put = |body| ann(&site).put(&item(1), body);
-    site.unchanged_by(put(json!({}))).expect(403);
+    let stack = stack(backend, hiding("views"));
+    let put = |body| ann(&stack).put(&item(1), body);
+    stack.unchanged_by(put(json!({}))).expect(403);
     put(json!({"note": "m"})).send().expect(200);
-    assert_eq!(stored(&site, 1)["views"], long);
+    assert_eq!(stored(&stack, 1)["views"], long);
 }
 
 /// Rules, and a stored value that Eve would change if it were sent back under them.
@@ -409,13 +412,13 @@ fn a_member_that_does_not_fit_its_schema_is_not_retyped() {
 fn put_beside(rules: Value, value: &Value) -> [u16; 2] {
     let schema = json!({"note": {"type": "string"}, "h": rules});
     let backend = seeded(eve(schema, json!({})), json!([{"note": "n", "h": value}]));
-    let site = site(backend, denying("write", "h", json!({})));
+    let stack = stack(backend, denying("write", "h", json!({})));
     [json!({"note": "m"}), json!({})].map(|body| {
-        let answer = ann(&site).put(&item(1), body.clone()).send();
+        let answer = ann(&stack).put(&item(1), body.clone()).send();
         let (status, text) = (answer.status, answer.text());
         let is_explained = text.contains("`h") && text.contains("`upstream.schema.items.types`");
         assert_eq!(is_explained, status == 403, "{text}");
-        let after = stored(&site, 1);
+        let after = stored(&stack, 1);
         assert_eq!(&after["h"], value, "{rules}");
         assert_eq!(after.get("note") == body.get("note"), status == 200);
         status
@@ -467,11 +470,11 @@ fn a_put_that_removes_nothing_keeps_the_milliseconds_of_a_protected_date() {
     let at = json!({"$date": {"$numberLong": "1700000000750"}});
     let schema = json!({"note": {"type": "string"}, "at": {"type": "datetime"}});
     let backend = seeded(eve(schema, json!({})), json!([{"note": "n", "at": at}]));
-    let site = site(backend, denying("write", "at", json!({})));
-    let mut body = ann(&site).get(&item(1)).send().json();
+    let stack = stack(backend, denying("write", "at", json!({})));
+    let mut body = ann(&stack).get(&item(1)).send().json();
     body["note"] = "m".into();
-    ann(&site).put(&item(1), body).send().expect(200);
-    let after = stored(&site, 1);
+    ann(&stack).put(&item(1), body).send().expect(200);
+    let after = stored(&stack, 1);
     assert_eq!((&after["note"], &after["at"]), (&json!("m"), &at));
 }
 
@@ -497,11 +500,11 @@ fn a_default_does_not_replace_a_field_that_is_kept_back() {
             .retain(|_, rules| !rules.is_null());
         let backend = eve(schema, json!({"datasource": {"projection": {"note": 1}}}));
         let backend = seeded(backend, json!([{"h": value}]));
-        let site = match defaults {
-            Some(defaults) => site_with(backend, hiding("h"), "schema.items.defaults", defaults),
-            None => site(backend, hiding("h")),
+        let stack = match defaults {
+            Some(defaults) => stack_with(backend, hiding("h"), "schema.items.defaults", defaults),
+            None => stack(backend, hiding("h")),
         };
-        let answer = ann(&site)
+        let answer = ann(&stack)
             .patch(&item(1), json!({"note": "m"}))
             .send()
             .expect(status);
@@ -509,7 +512,7 @@ fn a_default_does_not_replace_a_field_that_is_kept_back() {
             answer.text().contains("`upstream.schema.items.defaults`"),
             status == 403
         );
-        let after = stored(&site, 1);
+        let after = stored(&stack, 1);
         assert_eq!(
             (&after["h"], after.get("note").is_some()),
             (&value, status == 200),
@@ -528,12 +531,12 @@ fn a_declared_type_vouches_for_a_coerced_value() {
             json!([{"note": "n", "h": 5}]),
         )
     };
-    let undeclared = site(backend(), hiding("h"));
+    let undeclared = stack(backend(), hiding("h"));
     let refused = undeclared.unchanged_by(ann(&undeclared).put(&item(1), json!({})));
     assert!(!refused.expect(403).text().contains("`h`"));
     undeclared.gateway.stderr().wait_for("`h`");
 
-    let declared = site_with(backend(), hiding("h"), "schema.items.types.h", "number");
+    let declared = stack_with(backend(), hiding("h"), "schema.items.types.h", "number");
     ann(&declared).put(&item(1), json!({})).send().expect(200);
     assert_eq!(stored(&declared, 1).get("note"), None);
 }

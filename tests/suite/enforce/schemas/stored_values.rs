@@ -17,11 +17,11 @@ fn creating(conditions: Value) -> Value {
 
 /// The first such write is found out, and the second is not made.
 #[track_caller]
-fn assert_noticed(site: &Site, body: Value, logged: &str) {
-    ann(site).post("items", body.clone()).send().expect(502);
-    site.gateway.stderr().wait_for(logged);
-    let other = site.user("cat", &["user"]);
-    site.unchanged_by(other.post("items", body)).expect(403);
+fn assert_noticed(stack: &Stack, body: Value, logged: &str) {
+    ann(stack).post("items", body.clone()).send().expect(502);
+    stack.gateway.stderr().wait_for(logged);
+    let other = stack.user("cat", &["user"]);
+    stack.unchanged_by(other.post("items", body)).expect(403);
 }
 
 #[test]
@@ -31,23 +31,23 @@ fn a_list_of_pairs_does_not_write_a_denied_key_of_a_map() {
         json!({"flags": {"type": "Map", "of": "Boolean"}}),
         json!({}),
     );
-    let site = site(
+    let stack = stack(
         seeded(backend, json!([{}])),
         denying("write", "flags.admin", json!({})),
     );
     for pairs in [json!([["admin", true]]), json!([{"0": "admin", "1": true}])] {
         let body = json!({"flags": pairs});
-        site.refuses(ann(&site).post("items", body.clone()), undecided("flags"));
-        site.refuses(ann(&site).patch(&item(1), body), undecided("flags"));
+        stack.refuses(ann(&stack).post("items", body.clone()), undecided("flags"));
+        stack.refuses(ann(&stack).patch(&item(1), body), undecided("flags"));
     }
     for flags in [json!({"beta": true}), json!({"dark": true})] {
-        ann(&site)
+        ann(&stack)
             .patch(&item(1), json!({"flags": flags}))
             .send()
             .expect(200);
     }
     assert_eq!(
-        stored(&site, 1)["flags"],
+        stored(&stack, 1)["flags"],
         json!({"beta": true, "dark": true})
     );
 }
@@ -56,7 +56,7 @@ fn a_list_of_pairs_does_not_write_a_denied_key_of_a_map() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_fraction_that_eve_would_cut_is_undecided_until_its_type_is_declared() {
     let not_nine = || denying("write", "*", json!({"level": 9}));
-    let whole = site(
+    let whole = stack(
         eve(json!({"level": {"type": "integer"}}), json!({})),
         not_nine(),
     );
@@ -67,7 +67,7 @@ fn a_fraction_that_eve_would_cut_is_undecided_until_its_type_is_declared() {
     ann(&whole).create("items", json!({"level": 8.5}));
 
     let backend = eve(json!({"level": {"type": "float"}}), json!({}));
-    let declared = site_with(backend, not_nine(), "schema.items.types.level", "double");
+    let declared = stack_with(backend, not_nine(), "schema.items.types.level", "double");
     let created = ann(&declared).create("items", json!({"level": 9.5}));
     assert_eq!(declared.field(&created, "level"), 9.5);
 }
@@ -78,29 +78,30 @@ fn an_object_among_references_does_not_drop_the_caller() {
     let (me, other) = (oid(7), oid(8));
     let backend = mongoose(json!({"members": ["ObjectId"]}), json!({}));
     let backend = seeded(backend, json!([{"members": [{"$oid": me}]}]));
-    let site = site(
+    let stack = stack(
         backend,
         under(json!({"writeFilter": {"members": "@user._id"}})),
     );
     let patch = |members| {
-        site.user(&me, &["user"])
+        stack
+            .user(&me, &["user"])
             .patch(&item(1), json!({"members": members}))
     };
-    site.refuses(patch(json!([me, {"_id": other}])), undecided("members"));
+    stack.refuses(patch(json!([me, {"_id": other}])), undecided("members"));
     patch(json!([me, other])).send().expect(200);
-    assert_eq!(site.field(&item(1), "members"), json!([me, other]));
+    assert_eq!(stack.field(&item(1), "members"), json!([me, other]));
 }
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_date_that_javascript_reads_otherwise_is_undecided() {
     let backend = mongoose(json!({"at": "Date"}), json!({}));
-    let site = site(backend, creating(json!({"at": {"gte": "$NOW"}})));
-    site.refuses(
-        ann(&site).post("items", json!({"at": "+002090001"})),
+    let stack = stack(backend, creating(json!({"at": {"gte": "$NOW"}})));
+    stack.refuses(
+        ann(&stack).post("items", json!({"at": "+002090001"})),
         undecided("at"),
     );
-    ann(&site).create("items", json!({"at": "2090-01-01T00:00:00Z"}));
+    ann(&stack).create("items", json!({"at": "2090-01-01T00:00:00Z"}));
 }
 
 #[test]
@@ -116,12 +117,12 @@ fn a_text_that_a_setter_would_turn_into_a_denied_one_is_undecided() {
             json!({}),
         ),
     ] {
-        let site = site(backend, denying("write", "*", json!({"role": "admin"})));
-        site.refuses(
-            ann(&site).post("items", json!({"role": "Admin "})),
+        let stack = stack(backend, denying("write", "*", json!({"role": "admin"})));
+        stack.refuses(
+            ann(&stack).post("items", json!({"role": "Admin "})),
             undecided("role"),
         );
-        ann(&site).create("items", json!({"role": "Guest"}));
+        ann(&stack).create("items", json!({"role": "Guest"}));
     }
 }
 
@@ -134,14 +135,14 @@ fn a_part_of_an_upload_that_eve_could_read_as_json_is_refused() {
         schema,
         json!({}),
     );
-    let site = site(backend, denying("write", "*", json!({"role": "admin"})));
+    let stack = stack(backend, denying("write", "*", json!({"role": "admin"})));
     let upload = |role| {
-        ann(&site)
+        ann(&stack)
             .request("POST", "items")
             .multipart(&[("role", role)], &[("file", b"x")])
     };
     for role in ["\"admin\"", "\\u0061dmin"] {
-        site.unchanged_by(upload(role)).expect(403);
+        stack.unchanged_by(upload(role)).expect(403);
     }
     upload("guest").send().expect(201);
 }
@@ -150,26 +151,26 @@ fn a_part_of_an_upload_that_eve_could_read_as_json_is_refused() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn an_alias_for_a_stamp_works_once_at_most() {
     let schema = json!({"owner": {"type": "String", "alias": "user"}, "note": "String"});
-    let site = site(mongoose(schema, json!({})), own_items());
+    let stack = stack(mongoose(schema, json!({})), own_items());
     assert_noticed(
-        &site,
+        &stack,
         json!({"user": "bob"}),
         "\"user\" was stored in `owner`",
     );
-    let created = ann(&site).create("items", json!({"note": "n"}));
-    assert_eq!(site.field(&created, "owner"), "ann");
+    let created = ann(&stack).create("items", json!({"note": "n"}));
+    assert_eq!(stack.field(&created, "owner"), "ann");
 }
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn an_alias_for_an_unwritable_field_works_once_at_most() {
     let schema = json!({"role": {"type": "String", "alias": "r"}, "note": "String"});
-    let site = site(
+    let stack = stack(
         mongoose(schema, json!({})),
         denying("write", "role", json!({})),
     );
-    assert_noticed(&site, json!({"r": "admin"}), "\"r\" was stored in `role`");
-    ann(&site).create("items", json!({"note": "n", "unknown": "x"}));
+    assert_noticed(&stack, json!({"r": "admin"}), "\"r\" was stored in `role`");
+    ann(&stack).create("items", json!({"note": "n", "unknown": "x"}));
 }
 
 #[test]
@@ -184,9 +185,9 @@ fn a_stamp_that_the_backend_drops_is_noticed() {
         mongoose(without, json!({"options": {"strictQuery": true}})),
         mongoose(with, json!({"serve": {"private": ["owner"]}})),
     ] {
-        let site = site(backend, own_items());
+        let stack = stack(backend, own_items());
         assert_noticed(
-            &site,
+            &stack,
             json!({"note": "n"}),
             "the stamp on `owner` was not stored",
         );
@@ -202,13 +203,13 @@ fn a_stamp_that_is_stored_but_not_served_is_no_fault() {
         eve(schema, json!({"datasource": {"projection": {"owner": 0}}})),
         mongoose(unselected, json!({})),
     ] {
-        let site = site(backend, own_items());
-        let created = ann(&site).create("items", json!({"note": "n"}));
-        ann(&site)
+        let stack = stack(backend, own_items());
+        let created = ann(&stack).create("items", json!({"note": "n"}));
+        ann(&stack)
             .patch(&created, json!({"note": "m"}))
             .send()
             .expect(200);
-        assert_eq!(site.field(&created, "owner"), "ann");
+        assert_eq!(stack.field(&created, "owner"), "ann");
     }
 }
 
@@ -221,9 +222,13 @@ fn a_default_that_breaks_the_filter_of_a_create_is_noticed() {
         eve(state("string"), json!({})),
         mongoose(state("String"), json!({})),
     ] {
-        let site = site(backend, creating(json!({"state": {"ne": "published"}})));
-        assert_noticed(&site, json!({"note": "n"}), "outside the filter on `state`");
-        ann(&site).create("items", json!({"state": "draft"}));
+        let stack = stack(backend, creating(json!({"state": {"ne": "published"}})));
+        assert_noticed(
+            &stack,
+            json!({"note": "n"}),
+            "outside the filter on `state`",
+        );
+        ann(&stack).create("items", json!({"state": "draft"}));
     }
 }
 
@@ -235,23 +240,23 @@ fn a_read_only_field_does_not_confirm_a_guess_at_its_hidden_value() {
         eve(schema, json!({})),
         json!([{"pin": "1234", "code": "a"}]),
     );
-    let site = site(
+    let stack = stack(
         backend,
         under(json!({"projectResponse": {"pin": 0, "code": 0}})),
     );
     for guess in ["1234", "4321"] {
         for method in ["PATCH", "PUT"] {
-            let request = ann(&site)
+            let request = ann(&stack)
                 .request(method, &item(1))
                 .json(json!({"pin": guess}));
-            site.refuses(request, unwritable("pin"));
+            stack.refuses(request, unwritable("pin"));
         }
     }
-    ann(&site)
+    ann(&stack)
         .patch(&item(1), json!({"code": "b"}))
         .send()
         .expect(200);
-    assert_eq!(stored(&site, 1)["code"], "b");
+    assert_eq!(stored(&stack, 1)["code"], "b");
 }
 
 #[test]
@@ -259,7 +264,7 @@ fn a_read_only_field_does_not_confirm_a_guess_at_its_hidden_value() {
 fn a_dependency_on_a_hidden_field_quotes_nothing() {
     let schema = json!({"tier": {"type": "string"}, "perk": {"type": "string", "dependencies": {"tier": "gold"}}});
     let backend = seeded(eve(schema, json!({})), json!([{"tier": "tin"}]));
-    let site = site(backend, hiding("tier"));
-    let refused = site.unchanged_by(ann(&site).patch(&item(1), json!({"perk": "p"})));
+    let stack = stack(backend, hiding("tier"));
+    let refused = stack.unchanged_by(ann(&stack).patch(&item(1), json!({"perk": "p"})));
     assert!(!refused.expect(422).text().contains("tin"));
 }

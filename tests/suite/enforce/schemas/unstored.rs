@@ -42,15 +42,15 @@ fn a_document_that_is_joined_unasked_shows_only_its_id() {
             ),
             Backend::app(Kind::Restify, models.clone()),
         ] {
-            let site = site(with_author(backend), policy.clone());
+            let stack = stack(with_author(backend), policy.clone());
             for shown in [
-                ann(&site).read(&item(1)),
-                ann(&site).list("items").remove(0),
+                ann(&stack).read(&item(1)),
+                ann(&stack).list("items").remove(0),
             ] {
                 assert_eq!(shown["author"], json!({"_id": oid(7)}));
                 assert_eq!(shown["part"], json!({"_id": oid(8), "name": "bolt"}));
             }
-            site.gateway.stderr().wait_for("`embedded_fields`");
+            stack.gateway.stderr().wait_for("`embedded_fields`");
         }
     }
 }
@@ -74,11 +74,11 @@ fn keys(document: &Value) -> Vec<&str> {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_virtual_does_not_show_a_hidden_field() {
     for (lean, is_strict) in [(true, false), (false, false), (false, true)] {
-        let site = site(with_virtual(lean, is_strict), hiding("pin"));
-        let patched = ann(&site).patch(&item(1), json!({"note": "m"})).send();
+        let stack = stack(with_virtual(lean, is_strict), hiding("pin"));
+        let patched = ann(&stack).patch(&item(1), json!({"note": "m"})).send();
         assert_eq!(keys(&patched.expect(200).json()), ["note"]);
-        assert_eq!(keys(&ann(&site).read(&item(1))), ["note"]);
-        assert_eq!(keys(&ann(&site).list("items")[0]), ["note"]);
+        assert_eq!(keys(&ann(&stack).read(&item(1))), ["note"]);
+        assert_eq!(keys(&ann(&stack).list("items")[0]), ["note"]);
     }
 }
 
@@ -91,13 +91,14 @@ fn a_field_that_an_eve_hook_computes_does_not_show_a_hidden_one() {
         schema,
         json!({}),
     );
-    let site = site(
+    let stack = stack(
         seeded(backend, json!([{"note": "n", "pin": "1234"}])),
         hiding("pin"),
     );
-    assert_eq!(keys(&ann(&site).read(&item(1))), ["note"]);
-    assert_eq!(keys(&ann(&site).list("items")[0]), ["note"]);
-    site.gateway
+    assert_eq!(keys(&ann(&stack).read(&item(1))), ["note"]);
+    assert_eq!(keys(&ann(&stack).list("items")[0]), ["note"]);
+    stack
+        .gateway
         .stderr()
         .wait_for("`upstream.schema.items.types`");
 }
@@ -106,20 +107,20 @@ fn a_field_that_an_eve_hook_computes_does_not_show_a_hidden_one() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn a_virtual_is_shown_if_it_is_declared_or_listed_or_nothing_is_hidden() {
     let backend = || with_virtual(false, false);
-    for site in [
-        site_with(
+    for stack in [
+        stack_with(
             backend(),
             hiding("note"),
             "schema.items.types.hint",
             "string",
         ),
-        site(
+        stack(
             backend(),
             under(json!({"projectResponse": {"_id": 1, "hint": 1}})),
         ),
-        site(backend(), under(json!({"readFilter": {"note": "n"}}))),
+        stack(backend(), under(json!({"readFilter": {"note": "n"}}))),
     ] {
-        assert_eq!(ann(&site).read(&item(1))["hint"], "1234");
+        assert_eq!(ann(&stack).read(&item(1))["hint"], "1234");
     }
 }
 
@@ -138,8 +139,8 @@ fn a_join_is_found_without_its_id_and_beside_an_older_copy() {
         let backend = with_author(Backend::app(Kind::Restify, models));
         let copy = json!({"_id": {"$oid": oid(9)}, "salary": "old"});
         backend.seed("items", json!([{"owner": "bob", "author": copy}]));
-        let site = site(backend, own_items());
-        let shown = ann(&site).read(&item(1));
+        let stack = stack(backend, own_items());
+        let shown = ann(&stack).read(&item(1));
         assert!(!shown.to_string().contains("secret"), "{shown}");
     }
 }
@@ -149,11 +150,11 @@ fn a_join_is_found_without_its_id_and_beside_an_older_copy() {
 fn a_subdocument_that_is_stored_without_an_id_is_no_join() {
     let schema = json!({"owner": "String", "address": {"$schema": {"city": "String"}}});
     let backend = seeded(mongoose(schema, json!({})), json!([{"owner": "ann"}]));
-    let site = site(backend, own_items());
-    let patch = ann(&site).patch(&item(1), json!({"address": {"city": "Oslo"}}));
+    let stack = stack(backend, own_items());
+    let patch = ann(&stack).patch(&item(1), json!({"address": {"city": "Oslo"}}));
     assert_eq!(patch.send().expect(200).json()["address"]["city"], "Oslo");
-    let created = ann(&site).create("items", json!({"address": {"city": "Rome"}}));
-    assert_eq!(ann(&site).read(&created)["address"]["city"], "Rome");
+    let created = ann(&stack).create("items", json!({"address": {"city": "Rome"}}));
+    assert_eq!(ann(&stack).read(&created)["address"]["city"], "Rome");
 }
 
 #[test]
@@ -161,8 +162,8 @@ fn a_subdocument_that_is_stored_without_an_id_is_no_join() {
 fn an_embedded_document_stays_whole_where_eve_cannot_be_asked() {
     let schema = json!({"owner": {"type": "string"}, "part": {"type": "dict"}});
     let backend = eve(schema, json!({"allowed_filters": ["owner", "_id"]}));
-    let site = site(with_author(backend), own_items());
-    assert_eq!(ann(&site).read(&item(1))["part"]["name"], "bolt");
+    let stack = stack(with_author(backend), own_items());
+    assert_eq!(ann(&stack).read(&item(1))["part"]["name"], "bolt");
 }
 
 #[test]
@@ -188,8 +189,8 @@ fn an_old_field_under_its_name_does_not_make_a_virtual_show() {
                 ),
                 mongoose(json!({"note": "String", "pin": "String"}), model.clone()),
             ] {
-                let site = site(seeded(backend, json!([old, new])), hiding("pin"));
-                let ann = ann(&site);
+                let stack = stack(seeded(backend, json!([old, new])), hiding("pin"));
+                let ann = ann(&stack);
                 let shown = json!([ann.read(&item(first)), ann.list("items")]);
                 assert!(!shown.to_string().contains("1234"), "{shown}");
                 assert_eq!(keys(&ann.read(&item(2))), ["note"]);
@@ -210,11 +211,11 @@ fn a_field_that_is_always_loaded_or_has_a_default_is_no_virtual() {
     let part = json!({"pin": "1234", "size": 1});
     let document = json!({"note": "n", "nested": part, "one": part, "many": [part]});
     let mask = json!({"projectResponse": {"nested.pin": 0, "one.pin": 0, "many.pin": 0}});
-    let site = site(
+    let stack = stack(
         seeded(mongoose(schema, model), json!([document])),
         under(mask),
     );
-    let shown = ann(&site).read(&item(1));
+    let shown = ann(&stack).read(&item(1));
     assert_eq!(shown["note"], "n");
     for part in [&shown["nested"], &shown["one"], &shown["many"][0]] {
         assert_eq!(part["size"], 1, "{shown}");
@@ -235,10 +236,10 @@ fn an_old_copy_in_the_callers_own_document_does_not_make_a_join_show() {
         "items",
         json!([{"_id": {"$oid": oid(2)}, "owner": "ann", "author": copy}]),
     );
-    let site = site(backend, own_items());
+    let stack = stack(backend, own_items());
     for number in [2, 1] {
         assert_eq!(
-            ann(&site).read(&item(number))["author"],
+            ann(&stack).read(&item(number))["author"],
             json!({"_id": oid(7)})
         );
     }

@@ -8,7 +8,7 @@ mod settings;
 
 use serde_json::{Value, json};
 
-use crate::support::stack::{ANY_UPSTREAM, Site};
+use crate::support::stack::{ANY_UPSTREAM, Stack};
 use crate::support::{Backend, Kind, Setup};
 
 const UUID: &str = "0f8fad5b-d9cb-469f-a165-70867728950e";
@@ -51,9 +51,9 @@ fn typed_backend(kind: Kind) -> Backend {
 }
 
 /// `types` are those of `tasks`, as the inside of a TOML table.
-fn site(backend: Backend, types: &str, policy: Value) -> Site {
+fn stack(backend: Backend, types: &str, policy: Value) -> Stack {
     let upstream = format!("{ANY_UPSTREAM}\n[upstream.schema.tasks]\ntypes = {{ {types} }}\n");
-    Site::from_setup(backend, Setup::usual(&upstream, policy))
+    Stack::from_setup(backend, Setup::usual(&upstream, policy))
 }
 
 /// Inserts extended JSON as it is, and returns the ids.

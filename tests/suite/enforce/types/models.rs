@@ -3,7 +3,7 @@
 use mongodb::bson::{Document, doc};
 use serde_json::{Value, json};
 
-use super::{UUID, seed, site, typed_backend};
+use super::{UUID, seed, stack, typed_backend};
 use crate::support::policies::users_under;
 use crate::support::stack::on_backend;
 use crate::support::{Backend, Gateway, Recorder, oid, on_every_backend, token};
@@ -38,11 +38,11 @@ fn an_owner_filter_finds_object_ids_in_every_model(backend: Backend) {
         json!({"models": {"tasks": {"owner": "r"}}}),
         json!({"permissions": [permission]}),
     ] {
-        let site = site(typed_backend(backend.kind), TYPES, policy.clone());
+        let stack = stack(typed_backend(backend.kind), TYPES, policy.clone());
         let task = |id| json!({"owner": id, "_owner_id": id, "watchers": [id]});
         let tasks = [1, 2].map(|number| task(json!({"$oid": oid(number)})));
-        let ids = seed(&site, "tasks", json!(tasks));
-        let ann = site.user(&oid(1), &["user"]);
+        let ids = seed(&stack, "tasks", json!(tasks));
+        let ann = stack.user(&oid(1), &["user"]);
         assert_eq!(ann.ids("tasks"), ids[..1], "{policy}");
         ann.get(&format!("tasks/{}", ids[0])).send().expect(200);
         ann.get(&format!("tasks/{}", ids[1])).send().expect(404);
@@ -64,13 +64,13 @@ fn a_stamp_is_stored_as_the_declared_type(backend: Backend) {
             ann,
         ),
     ] {
-        let site = site(typed_backend(backend.kind), TYPES, policy);
-        let post = site
+        let stack = stack(typed_backend(backend.kind), TYPES, policy);
+        let post = stack
             .user(&oid(1), &["user"])
             .post("tasks", json!({"title": "a"}));
-        let id = site.created_id(&post.send());
+        let id = stack.created_id(&post.send());
         assert_eq!(
-            site.stored_canonical("tasks", &id).unwrap()[field],
+            stack.stored_canonical("tasks", &id).unwrap()[field],
             expected
         );
     }
@@ -78,20 +78,22 @@ fn a_stamp_is_stored_as_the_declared_type(backend: Backend) {
 
 fn a_caller_whose_id_does_not_fit_is_refused(backend: Backend) {
     let mongo = json!({"readFilter": {"owner": {"$ne": "@user._id"}}, "mergeRequest": {"owner": "@user._id"}});
-    let site = site(typed_backend(backend.kind), TYPES, users_under(mongo));
-    let ann = site.user("ann", &["user"]);
+    let stack = stack(typed_backend(backend.kind), TYPES, users_under(mongo));
+    let ann = stack.user("ann", &["user"]);
     ann.get("tasks").send().expect(403);
-    site.unchanged_by(ann.post("tasks", json!({"title": "a"})))
+    stack
+        .unchanged_by(ann.post("tasks", json!({"title": "a"})))
         .expect(403);
-    site.user(&oid(1), &["user"])
+    stack
+        .user(&oid(1), &["user"])
         .create("tasks", json!({"title": "a"}));
 }
 
 fn a_rule_for_all_collections_is_cast_for_each(backend: Backend) {
-    let site = site(typed_backend(backend.kind), TYPES, routes("/models/*"));
-    let tasks = seed(&site, "tasks", json!([{"owner": {"$oid": oid(1)}}]));
-    let notes = seed(&site, "notes", json!([{"owner": oid(1)}]));
-    let ann = site.user(&oid(1), &["user"]);
+    let stack = stack(typed_backend(backend.kind), TYPES, routes("/models/*"));
+    let tasks = seed(&stack, "tasks", json!([{"owner": {"$oid": oid(1)}}]));
+    let notes = seed(&stack, "notes", json!([{"owner": oid(1)}]));
+    let ann = stack.user(&oid(1), &["user"]);
     for _ in 0..2 {
         assert_eq!(ann.ids("tasks"), tasks);
         assert_eq!(ann.ids("notes"), notes);
@@ -102,14 +104,14 @@ fn a_claim_finds_a_uuid_a_long_and_a_date(backend: Backend) {
     let values = json!({"key": "@user.key", "org": "@user.org", "day": "@user.day"});
     let policy = users_under(json!({"readFilter": values, "mergeRequest": values}));
     let types = "key = 'uuid', org = 'long', day = 'date'";
-    let site = site(typed_backend(backend.kind), types, policy);
+    let stack = stack(typed_backend(backend.kind), types, policy);
     let claims = json!({"key": UUID, "org": "7", "day": "1970-01-02"});
-    seed(&site, "tasks", json!([claims]));
+    seed(&stack, "tasks", json!([claims]));
     let mut token = claims;
     (token["sub"], token["roles"]) = (json!("ann"), json!(["user"]));
-    let ann = site.claiming(token);
-    let id = site.created_id(&ann.post("tasks", json!({"title": "a"})).send());
-    let stored = site.stored_canonical("tasks", &id).unwrap();
+    let ann = stack.claiming(token);
+    let id = stack.created_id(&ann.post("tasks", json!({"title": "a"})).send());
+    let stored = stack.stored_canonical("tasks", &id).unwrap();
     assert_eq!(stored["key"]["$binary"]["subType"], "04");
     assert_eq!(stored["org"], json!({"$numberLong": "7"}));
     assert_eq!(stored["day"], json!({"$date": {"$numberLong": "86400000"}}));
@@ -119,23 +121,23 @@ fn a_claim_finds_a_uuid_a_long_and_a_date(backend: Backend) {
 fn an_index_serves_an_owner_filter(backend: Backend) {
     for (owner, rows) in [(json!("@user._id"), 1), (json!({"$in": "@user.team"}), 15)] {
         let policy = users_under(json!({"readFilter": {"owner": owner}}));
-        let site = site(typed_backend(backend.kind), TYPES, policy);
+        let stack = stack(typed_backend(backend.kind), TYPES, policy);
         let tasks = (1..=200).map(|number| json!({"owner": {"$oid": oid(number)}}));
-        seed(&site, "tasks", tasks.collect());
-        let command = |command| site.database.run_command(command).run().unwrap();
+        seed(&stack, "tasks", tasks.collect());
+        let command = |command| stack.database.run_command(command).run().unwrap();
         command(
             doc! {"createIndexes": "tasks", "indexes": [{"key": {"owner": 1}, "name": "owner"}]},
         );
         let team = Vec::from_iter((1..=15).map(oid));
-        let ann = site.claiming(json!({"sub": oid(1), "roles": ["user"], "team": team}));
+        let ann = stack.claiming(json!({"sub": oid(1), "roles": ["user"], "team": team}));
         // The first request may be preceded by the gateway's own.
         assert_eq!(ann.ids("tasks").len(), rows);
 
         command(doc! {"profile": 2});
         assert_eq!(ann.ids("tasks").len(), rows);
         command(doc! {"profile": 0});
-        let profile = site.database.collection::<Document>("system.profile");
-        let on_tasks = doc! {"ns": format!("{}.tasks", site.database.name())};
+        let profile = stack.database.collection::<Document>("system.profile");
+        let on_tasks = doc! {"ns": format!("{}.tasks", stack.database.name())};
         let queries: Vec<_> = profile
             .find(on_tasks)
             .run()

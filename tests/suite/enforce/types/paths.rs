@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{UUID, site};
+use super::{UUID, stack};
 use crate::support::stack::on_backend;
 use crate::support::{Backend, Kind};
 
@@ -38,13 +38,13 @@ fn is_covered(kind: Kind, app: Value, ids: [Value; 2], written: &str, spellings:
     let excepting = format!("path-prefix('/tasks') and not path('/tasks/{written}')");
     let excepting = json!({"acl": [{"roles": ["user"], "predicate": excepting}]});
     for policy in [routes, hiding_by_acl(written), excepting] {
-        let site = site(Backend::app(kind, app.clone()), "", policy.clone());
+        let stack = stack(Backend::app(kind, app.clone()), "", policy.clone());
         let tasks = json!([{"_id": ids[0], "title": "hidden"}, {"_id": ids[1], "title": "open"}]);
-        let open = &site.seed("tasks", tasks)[1];
-        let ann = site.user("ann", &["user"]);
+        let open = &stack.seed("tasks", tasks)[1];
+        let ann = stack.user("ann", &["user"]);
         assert_eq!(ann.read(&format!("tasks/{open}"))["title"], "open");
         for spelling in spellings {
-            let direct = site.direct.get(site.item_path("tasks", spelling)).send();
+            let direct = stack.direct.get(stack.item_path("tasks", spelling)).send();
             assert_eq!(direct.json()["title"], "hidden", "{spelling}");
             let answer = ann.get(&format!("tasks/{spelling}")).send();
             assert_eq!(answer.status, 403, "{spelling} under {policy}");
@@ -117,8 +117,8 @@ fn a_declared_text_id_has_one_spelling(backend: Backend) {
     for (types, status) in [("", 403), ("_id = 'string'", 200)] {
         let backend = Backend::app(backend.kind, mongoose("String"));
         backend.seed("tasks", json!([{"_id": "7"}, {"_id": "07"}]));
-        let site = site(backend, types, hiding_by_acl("7"));
-        let ann = site.user("ann", &["user"]);
+        let stack = stack(backend, types, hiding_by_acl("7"));
+        let ann = stack.user("ann", &["user"]);
         ann.get("tasks/07").send().expect(status);
         ann.get("tasks/7").send().expect(404);
     }

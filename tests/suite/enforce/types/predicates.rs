@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{site, typed_backend};
-use crate::support::stack::{Site, on_backend};
+use super::{stack, typed_backend};
+use crate::support::stack::{Stack, on_backend};
 use crate::support::{Backend, Kind, oid, on_every_backend};
 
 on_every_backend!(a_declared_type_casts_both_sides);
@@ -14,18 +14,18 @@ on_backend!(restify, Restify:
 );
 on_backend!(restheart, Restheart: a_backend_that_does_not_cast_raises_no_doubt);
 
-fn allowing(backend: &Backend, types: &str, predicate: &str) -> Site {
+fn allowing(backend: &Backend, types: &str, predicate: &str) -> Stack {
     let rule = json!({"roles": ["user"], "predicate": predicate});
-    site(typed_backend(backend.kind), types, json!({"acl": [rule]}))
+    stack(typed_backend(backend.kind), types, json!({"acl": [rule]}))
 }
 
 /// Asserts that the first body is stored, and that each other is refused as undecided.
 #[track_caller]
-fn only_first_passes(site: &Site, field: &str, bodies: &[Value]) {
-    let ann = site.user(&oid(1), &["user"]);
+fn only_first_passes(stack: &Stack, field: &str, bodies: &[Value]) {
+    let ann = stack.user(&oid(1), &["user"]);
     ann.create("tasks", bodies[0].clone());
     for body in &bodies[1..] {
-        let refusal = site
+        let refusal = stack
             .unchanged_by(ann.post("tasks", body.clone()))
             .expect(403)
             .text();
@@ -51,17 +51,18 @@ fn a_number_that_may_be_cut_does_not_pass(backend: Backend) {
 }
 
 fn a_declared_double_keeps_its_fraction(backend: Backend) {
-    let site = allowing(
+    let stack = allowing(
         &backend,
         "price = 'double'",
         "not equals(@request.body.price, 9)",
     );
-    let ann = site.user("ann", &["user"]);
+    let ann = stack.user("ann", &["user"]);
     assert_eq!(
-        site.field(&ann.create("tasks", json!({"price": 9.5})), "price"),
+        stack.field(&ann.create("tasks", json!({"price": 9.5})), "price"),
         9.5
     );
-    site.unchanged_by(ann.post("tasks", json!({"price": "9.0"})))
+    stack
+        .unchanged_by(ann.post("tasks", json!({"price": "9.0"})))
         .expect(403);
 }
 
@@ -92,13 +93,13 @@ fn a_list_that_may_be_reshaped_does_not_pass(backend: Backend) {
         json!([["admin", true]]),
         json!([{"0": "admin", "1": true}]),
     ];
-    let site = allowing(
+    let stack = allowing(
         &backend,
         "",
         "not bson-request-prop-equals(key=flags.admin, value=true)",
     );
     only_first_passes(
-        &site,
+        &stack,
         "flags.admin",
         &maps.map(|flags| json!({"flags": flags})),
     );
@@ -106,25 +107,28 @@ fn a_list_that_may_be_reshaped_does_not_pass(backend: Backend) {
 
 fn a_declared_type_casts_both_sides(backend: Backend) {
     let predicate = "in(value=@request.body.project, array=@user.projects)";
-    let site = allowing(&backend, "project = 'objectId'", predicate);
+    let stack = allowing(&backend, "project = 'objectId'", predicate);
     let projects = [oid(0xa1).to_uppercase(), oid(0xa2).to_uppercase()];
-    let ann = site.claiming(json!({"sub": "ann", "roles": ["user"], "projects": projects}));
-    let task = |number| json!({"project": site.object_id(&oid(number))});
+    let ann = stack.claiming(json!({"sub": "ann", "roles": ["user"], "projects": projects}));
+    let task = |number| json!({"project": stack.object_id(&oid(number))});
     assert_eq!(
-        site.field(&ann.create("tasks", task(0xa2)), "project"),
+        stack.field(&ann.create("tasks", task(0xa2)), "project"),
         oid(0xa2)
     );
-    site.unchanged_by(ann.post("tasks", task(0xa3))).expect(403);
+    stack
+        .unchanged_by(ann.post("tasks", task(0xa3)))
+        .expect(403);
 }
 
 fn a_backend_that_does_not_cast_raises_no_doubt(backend: Backend) {
     assert_eq!(backend.kind, Kind::Restheart);
-    let site = allowing(&backend, "", "not equals(@request.body.level, 9)");
-    let ann = site.user("ann", &["user"]);
+    let stack = allowing(&backend, "", "not equals(@request.body.level, 9)");
+    let ann = stack.user("ann", &["user"]);
     assert_eq!(
-        site.field(&ann.create("tasks", json!({"level": 9.5})), "level"),
+        stack.field(&ann.create("tasks", json!({"level": 9.5})), "level"),
         9.5
     );
-    site.unchanged_by(ann.post("tasks", json!({"level": 9})))
+    stack
+        .unchanged_by(ann.post("tasks", json!({"level": 9})))
         .expect(403);
 }

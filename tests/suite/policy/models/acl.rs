@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::support::json_api::Api;
 use crate::support::refusal::{forbidden, no_rule, no_token};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, stored};
-use crate::support::stack::{ANY_UPSTREAM, Site};
+use crate::support::stack::{ANY_UPSTREAM, Stack};
 use crate::support::{Backend, Setup, oid, on_every_backend, token, user};
 
 on_every_backend!(
@@ -35,30 +35,30 @@ fn users_create_and_read_their_own_orders_and_admins_do_anything(backend: Backen
             },
         },
     ]);
-    let site = Site::at_root(backend, json!({"acl": acl}));
-    let (ann, bob, admin) = (ann(&site), site.user("bob", &["user"]), admin(&site));
+    let stack = Stack::at_root(backend, json!({"acl": acl}));
+    let (ann, bob, admin) = (ann(&stack), stack.user("bob", &["user"]), admin(&stack));
     let anns = ann.create("orders", json!({"item": "tea", "owner": "bob"}));
     let bobs = bob.create("orders", json!({"item": "jam"}));
-    let expected = site.document(&anns);
+    let expected = stack.document(&anns);
     assert_eq!(expected["owner"], "ann");
     let notes = json!({"internalNotes": "late payer", "passwordHash": "x"});
     admin.patch(&anns, notes).send().expect(200);
 
     assert_eq!(ann.list("orders"), [expected]);
-    assert_eq!(bob.list("orders"), [site.document(&bobs)]);
-    assert_eq!(admin.list("orders"), site.stored("orders"));
-    site.cannot_tell(ann.get(&bobs), ann.get(&order(MISSING)));
-    site.refuses(ann.patch(&anns, json!({"item": "jam"})), no_rule());
-    site.refuses(ann.delete(&anns), no_rule());
-    site.refuses(admin.get("customers"), no_rule());
-    site.refuses(site.anonymous().get("orders"), no_token());
+    assert_eq!(bob.list("orders"), [stack.document(&bobs)]);
+    assert_eq!(admin.list("orders"), stack.stored("orders"));
+    stack.cannot_tell(ann.get(&bobs), ann.get(&order(MISSING)));
+    stack.refuses(ann.patch(&anns, json!({"item": "jam"})), no_rule());
+    stack.refuses(ann.delete(&anns), no_rule());
+    stack.refuses(admin.get("customers"), no_rule());
+    stack.refuses(stack.anonymous().get("orders"), no_token());
     admin.delete(&bobs).send().expect(204);
     assert_eq!(bob.count("orders"), 0);
 }
 
 fn only_the_first_matching_rule_counts(backend: Backend) {
-    let site = shop::with_policy(backend, ranked());
-    let seen = |roles: &[&str]| site.user("ann", roles).ids("orders");
+    let stack = shop::with_policy(backend, ranked());
+    let seen = |roles: &[&str]| stack.user("ann", roles).ids("orders");
     assert_eq!(seen(&["c", "d"]), [oid(3)], "no priority is last");
     assert_eq!(seen(&["c", "b"]), [oid(2)], "equal priorities go by id");
     assert_eq!(seen(&["d", "c", "b", "a"]), [oid(1)]);
@@ -67,9 +67,9 @@ fn only_the_first_matching_rule_counts(backend: Backend) {
 fn descending_order_tries_the_highest_priority_first(backend: Backend) {
     backend.seed("orders", (1..=4).map(stored).collect());
     let setup = Setup::usual(ANY_UPSTREAM, ranked()).set("policy.acl_order", "descending");
-    let site = Site::from_setup(backend, setup);
+    let stack = Stack::from_setup(backend, setup);
     assert_eq!(
-        site.user("ann", &["a", "b", "c", "d"]).ids("orders"),
+        stack.user("ann", &["a", "b", "c", "d"]).ids("orders"),
         [oid(2)]
     );
 }
@@ -79,31 +79,31 @@ fn a_rule_that_lacks_its_variable_does_not_fall_through(backend: Backend) {
         {"roles": ["user"], "predicate": "method(GET)", "priority": 1, "mongo": {"readFilter": {"item": "@user.drink"}}},
         {"roles": ["user"], "predicate": "method(GET)", "priority": 2},
     ]);
-    let site = shop::with_policy(backend, json!({"acl": acl}));
+    let stack = shop::with_policy(backend, json!({"acl": acl}));
     let message = "the rule for this request needs a value that the token or the request lacks";
-    site.refuses(ann(&site).get("orders"), forbidden(message));
-    let drinker = site.claiming(json!({"sub": "ann", "roles": ["user"], "drink": "jam"}));
+    stack.refuses(ann(&stack).get("orders"), forbidden(message));
+    let drinker = stack.claiming(json!({"sub": "ann", "roles": ["user"], "drink": "jam"}));
     assert_eq!(drinker.ids("orders"), [4, 5].map(oid));
 }
 
 fn a_predicate_on_the_body_limits_what_is_written(backend: Backend) {
     let predicate = "method(PATCH) and bson-request-whitelist(qty, profile.city)";
-    let site = shop::with_policy(
+    let stack = shop::with_policy(
         backend,
         json!({"acl": [{"roles": ["user"], "predicate": predicate}]}),
     );
-    let patch = || ann(&site).request("PATCH", &order(ANNS));
+    let patch = || ann(&stack).request("PATCH", &order(ANNS));
     for body in [
         json!({"qty": 8, "status": "paid"}),
         json!({"profile.pin": "1"}),
         json!({"$set": {"status": "paid"}}),
     ] {
-        site.refuses(patch().json(body), no_rule());
+        stack.refuses(patch().json(body), no_rule());
     }
-    site.refuses(patch().form(&[("status", "paid")]), no_rule());
+    stack.refuses(patch().form(&[("status", "paid")]), no_rule());
     patch().json(json!({"qty": 8})).send().expect(200);
     patch().form(&[("qty", "9")]).send().expect(200);
-    assert_eq!(site.field(&order(ANNS), "qty"), 9);
+    assert_eq!(stack.field(&order(ANNS), "qty"), 9);
 }
 
 fn resthearts_own_acl_file_is_enforced_as_it_is(backend: Backend) {
@@ -122,14 +122,14 @@ permissions:
 "#;
     backend.seed("orders", (1..=4).map(stored).collect());
     let setup = Setup::usual(ANY_UPSTREAM, Value::Null).file("acl.yml", file);
-    let site = Site::from_setup(backend, setup.set("policy.files", vec!["acl.yml"]));
-    assert_eq!(ann(&site).ids("orders"), [1, 3, 4].map(oid));
-    site.cannot_tell(
-        ann(&site).get(&order(BOBS)),
-        ann(&site).get(&order(MISSING)),
+    let stack = Stack::from_setup(backend, setup.set("policy.files", vec!["acl.yml"]));
+    assert_eq!(ann(&stack).ids("orders"), [1, 3, 4].map(oid));
+    stack.cannot_tell(
+        ann(&stack).get(&order(BOBS)),
+        ann(&stack).get(&order(MISSING)),
     );
-    assert_eq!(site.anonymous().count("products"), 0);
-    site.refuses(ann(&site).get("products"), no_rule());
+    assert_eq!(stack.anonymous().count("products"), 0);
+    stack.refuses(ann(&stack).get("products"), no_rule());
 }
 
 #[test]

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::support::json_api::Api;
 use crate::support::refusal::{Refusal, forbidden, no_rule};
-use crate::support::stack::Site;
+use crate::support::stack::Stack;
 use crate::support::{Backend, Kind, on_every_backend, user};
 
 on_every_backend!(
@@ -140,8 +140,8 @@ fn a_service_account_only_writes_to_its_topic() {
 }
 
 fn self_is_the_callers_own_document(backend: Backend) {
-    let site = profiles(backend, &[("write", "profiles/{self}")]);
-    let ann = site.user("ann", &["r0"]);
+    let stack = profiles(backend, &[("write", "profiles/{self}")]);
+    let ann = stack.user("ann", &["r0"]);
     ann.put("profiles/ann", json!({"name": "Anne"}))
         .send()
         .expect(200);
@@ -152,14 +152,15 @@ fn self_is_the_callers_own_document(backend: Backend) {
         ("GET", "profiles"),
         ("POST", "profiles"),
     ] {
-        site.refuses(
+        stack.refuses(
             ann.request(method, path).json(json!({"_id": "cy"})),
             no_rule(),
         );
     }
     for keyword in ["count", "_size", "*"] {
-        let response = site.unchanged_by(
-            site.user(keyword, &["r0"])
+        let response = stack.unchanged_by(
+            stack
+                .user(keyword, &["r0"])
                 .get(&format!("profiles/{keyword}")),
         );
         assert!([403, 404].contains(&response.status), "{response:?}");
@@ -168,59 +169,59 @@ fn self_is_the_callers_own_document(backend: Backend) {
 }
 
 fn one_segment_does_not_cover_the_list_or_a_bulk_write(backend: Backend) {
-    let site = profiles(
+    let stack = profiles(
         backend,
         &[("write", "profiles/{any}"), ("write", "profiles/{...}")],
     );
-    let (one, all) = (site.user("ann", &["r0"]), site.user("ann", &["r1"]));
+    let (one, all) = (stack.user("ann", &["r0"]), stack.user("ann", &["r1"]));
     assert_eq!(one.read("profiles/bob")["name"], "Bob");
-    site.refuses(one.get("profiles"), no_rule());
+    stack.refuses(one.get("profiles"), no_rule());
     assert_eq!(all.ids("profiles"), ["ann", "bob"]);
     let (path, named) = (
-        site.bulk_path("profiles"),
-        site.filter(json!({"name": {"$ne": ""}})),
+        stack.bulk_path("profiles"),
+        stack.filter(json!({"name": {"$ne": ""}})),
     );
-    site.refuses(one.at("DELETE", &path).params(named.clone()), no_rule());
+    stack.refuses(one.at("DELETE", &path).params(named.clone()), no_rule());
     all.at("DELETE", &path).params(named).send();
-    assert_eq!(site.stored("profiles").len(), 0);
+    assert_eq!(stack.stored("profiles").len(), 0);
 }
 
 fn create_and_modify_are_told_apart_on_a_collection(backend: Backend) {
-    let site = profiles(
+    let stack = profiles(
         backend,
         &[("create", "profiles/{any}"), ("modify", "profiles/{any}")],
     );
-    let (creator, editor) = (site.user("ann", &["r0"]), site.user("ann", &["r1"]));
+    let (creator, editor) = (stack.user("ann", &["r0"]), stack.user("ann", &["r1"]));
     let name = || json!({"name": "x"});
     assert_eq!(
         creator.create("profiles", json!({"_id": "cy"})),
         "profiles/cy"
     );
-    site.refuses(creator.patch("profiles/cy", name()), no_rule());
-    site.refuses(editor.post("profiles", name()), no_rule());
+    stack.refuses(creator.patch("profiles/cy", name()), no_rule());
+    stack.refuses(editor.post("profiles", name()), no_rule());
     editor.patch("profiles/cy", name()).send().expect(200);
-    let upsert = match site.kind {
+    let upsert = match stack.kind {
         Kind::Restheart => "?wm=upsert",
         Kind::Eve => "",
-        Kind::Restify => return site.refuses(creator.post("profiles/cy", name()), no_rule()),
+        Kind::Restify => return stack.refuses(creator.post("profiles/cy", name()), no_rule()),
     };
     let path = format!("profiles/di{upsert}");
-    site.refuses(
+    stack.refuses(
         editor.put(&path, name()),
         forbidden("no rule allows creating this document"),
     );
     creator.put(&path, name()).send().expect(201);
-    site.refuses(
+    stack.refuses(
         creator.put(&path, name()),
         forbidden("this document exists, and no rule allows changing it"),
     );
     editor.put(&path, json!({"name": "y"})).send().expect(200);
-    assert_eq!(site.field("profiles/di", "name"), "y");
+    assert_eq!(stack.field("profiles/di", "name"), "y");
 }
 
 fn a_write_does_not_return_what_may_not_be_read(backend: Backend) {
-    let site = profiles(backend, &[("modify", "profiles/{any}")]);
-    let response = site
+    let stack = profiles(backend, &[("modify", "profiles/{any}")]);
+    let response = stack
         .user("ann", &["r0"])
         .patch("profiles/bob", json!({"qty": 1}))
         .send()
@@ -229,7 +230,7 @@ fn a_write_does_not_return_what_may_not_be_read(backend: Backend) {
 }
 
 /// The roles `r0`, `r1`, … each have one of these capabilities.
-fn profiles(backend: Backend, capabilities: &[(&str, &str)]) -> Site {
+fn profiles(backend: Backend, capabilities: &[(&str, &str)]) -> Stack {
     backend.seed(
         "profiles",
         json!([{"_id": "ann", "name": "Ann"}, {"_id": "bob", "name": "Bob"}]),
@@ -238,7 +239,7 @@ fn profiles(backend: Backend, capabilities: &[(&str, &str)]) -> Site {
         .iter()
         .enumerate()
         .map(|(n, one)| holder(&format!("r{n}"), &[*one]));
-    Site::at_root(backend, json!({"roles": Value::from_iter(roles)}))
+    Stack::at_root(backend, json!({"roles": Value::from_iter(roles)}))
 }
 
 fn forum() -> Api {

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::support::refusal::{
     hidden_field, no_rule, no_token, not_creatable, not_found, unwritable,
 };
-use crate::support::stack::Site;
+use crate::support::stack::Stack;
 use crate::support::{Backend, SECRET, Setup, on_every_backend};
 
 on_every_backend!(acl, routes, crud_groups, permissions, capabilities);
@@ -28,65 +28,66 @@ fn every_example_passes_check_without_a_warning() {
 }
 
 fn acl(backend: Backend) {
-    let site = Site::from_setup(backend, example("acl"));
+    let stack = Stack::from_setup(backend, example("acl"));
     let (ann, bob, staff) = (
-        site.user("ann", &["customer"]),
-        site.user("bob", &["customer"]),
-        site.user("sam", &["staff"]),
+        stack.user("ann", &["customer"]),
+        stack.user("bob", &["customer"]),
+        stack.user("sam", &["staff"]),
     );
     let order = ann.create("orders", json!({"item": "tea", "qty": 1}));
-    site.refuses(
+    stack.refuses(
         ann.post("orders", json!({"item": "tea", "internalNotes": "paid"})),
         no_rule(),
     );
     ann.patch(&order, json!({"qty": 2})).send().expect(200);
-    site.refuses(bob.patch(&order, json!({"qty": 3})), not_found());
+    stack.refuses(bob.patch(&order, json!({"qty": 3})), not_found());
     staff
         .patch(&order, json!({"status": "sent", "internalNotes": "late"}))
         .send()
         .expect(200);
-    site.refuses(ann.patch(&order, json!({"qty": 3})), not_found());
+    stack.refuses(ann.patch(&order, json!({"qty": 3})), not_found());
     let seen = ann.read(&order);
     assert_eq!(
         (&seen["status"], seen.get("internalNotes")),
         (&json!("sent"), None)
     );
     assert_eq!(
-        (bob.count("orders"), site.anonymous().count("products")),
+        (bob.count("orders"), stack.anonymous().count("products")),
         (0, 0)
     );
 }
 
 fn routes(backend: Backend) {
     super::routes::seed(&backend);
-    let site = Site::from_setup(backend, example("routes"));
-    let ann = site.user("ann", &[]);
+    let stack = Stack::from_setup(backend, example("routes"));
+    let ann = stack.user("ann", &[]);
     let expected = [
         json!({"_id": "ann", "username": "ann", "email": "ann@x"}),
         json!({"_id": "bob", "username": "bob"}),
     ];
     assert_eq!(ann.list("users"), expected);
-    site.refuses(
-        ann.get("users").params(site.sort("email", 1)),
+    stack.refuses(
+        ann.get("users").params(stack.sort("email", 1)),
         hidden_field("sort", "email"),
     );
     ann.patch("users/ann", json!({"email": "new@x"}))
         .send()
         .expect(200);
-    site.refuses(
+    stack.refuses(
         ann.patch("users/ann", json!({"passwordHash": "x"})),
         unwritable("passwordHash"),
     );
-    site.refuses(ann.patch("users/bob", json!({"email": "x"})), no_rule());
-    site.refuses(site.anonymous().get("users"), no_token());
-    assert_eq!(site.anonymous().ids("bots"), ["b1"]);
+    stack.refuses(ann.patch("users/bob", json!({"email": "x"})), no_rule());
+    stack.refuses(stack.anonymous().get("users"), no_token());
+    assert_eq!(stack.anonymous().ids("bots"), ["b1"]);
     assert_eq!(
-        site.user("root", &["admin"])
+        stack
+            .user("root", &["admin"])
             .read("users/bob")
             .get("passwordHash"),
         None
     );
-    let script = site.claiming(json!({"sub": "bob", "act": {"sub": "welcome-mail"}}));
+    let script = stack.claiming(json!({"sub": "bob", "act": {"sub": "welcome-mail"}}));
     assert_eq!(
         script.list("users"),
         [json!({"_id": "bob", "email": "bob@x"})]
@@ -94,11 +95,11 @@ fn routes(backend: Backend) {
 }
 
 fn crud_groups(backend: Backend) {
-    let site = Site::from_setup(backend, example("crud-groups"));
+    let stack = Stack::from_setup(backend, example("crud-groups"));
     let (ann, bob, erin) = (
-        site.user("ann", &[]),
-        site.user("bob", &[]),
-        site.user("erin", &[]),
+        stack.user("ann", &[]),
+        stack.user("bob", &[]),
+        stack.user("erin", &[]),
     );
     let (topic, note) = (
         ann.create("topics", json!({"title": "a"})),
@@ -106,21 +107,21 @@ fn crud_groups(backend: Backend) {
     );
     assert_eq!(
         (
-            site.anonymous().count("topics"),
+            stack.anonymous().count("topics"),
             ann.count("notes"),
             bob.count("notes")
         ),
         (1, 1, 0)
     );
-    site.refuses(bob.delete(&topic), not_found());
-    site.refuses(erin.delete(&note), not_found());
+    stack.refuses(bob.delete(&topic), not_found());
+    stack.refuses(erin.delete(&note), not_found());
     erin.delete(&topic).send().expect(204);
 }
 
 fn permissions(backend: Backend) {
-    let site = Site::from_setup(backend, example("permissions"));
+    let stack = Stack::from_setup(backend, example("permissions"));
     let caller =
-        |id, role, tenant| site.claiming(json!({"sub": id, "roles": [role], "tenant_Id": tenant}));
+        |id, role, tenant| stack.claiming(json!({"sub": id, "roles": [role], "tenant_Id": tenant}));
     let (ann, bob) = (
         caller("ann", "seller", "acme"),
         caller("bob", "buyer", "acme"),
@@ -129,7 +130,7 @@ fn permissions(backend: Backend) {
         "products",
         json!({"name": "tea", "price": 5, "created_by": "ann"}),
     );
-    site.refuses(
+    stack.refuses(
         ann.post("products", json!({"price": 5, "created_by": "bob"})),
         not_creatable(),
     );
@@ -137,7 +138,7 @@ fn permissions(backend: Backend) {
     ann.patch(&product, json!({"status": "listed"}))
         .send()
         .expect(200);
-    let id = site.field(&product, "_id");
+    let id = stack.field(&product, "_id");
     assert_eq!(
         bob.list("products"),
         [json!({"_id": id, "name": "tea", "price": 5})]
@@ -148,22 +149,26 @@ fn permissions(backend: Backend) {
 
 fn capabilities(backend: Backend) {
     backend.seed("profiles", json!([{"_id": "ann"}, {"_id": "bob"}]));
-    let site = Site::from_setup(backend, example("capabilities"));
-    let (ann, tool) = (site.user("ann", &["member"]), site.user("status-bot", &[]));
+    let stack = Stack::from_setup(backend, example("capabilities"));
+    let (ann, tool) = (
+        stack.user("ann", &["member"]),
+        stack.user("status-bot", &[]),
+    );
     let topic = ann.create("topics", json!({"title": "a"}));
     tool.create("topics", json!({"title": "b"}));
     assert_eq!(ann.count("topics"), 2);
-    site.refuses(tool.get("topics"), no_rule());
-    site.refuses(ann.delete(&topic), no_rule());
-    site.user("mo", &["moderator"])
+    stack.refuses(tool.get("topics"), no_rule());
+    stack.refuses(ann.delete(&topic), no_rule());
+    stack
+        .user("mo", &["moderator"])
         .delete(&topic)
         .send()
         .expect(204);
     ann.patch("profiles/ann", json!({"name": "Ann"}))
         .send()
         .expect(200);
-    site.refuses(ann.get("profiles/bob"), no_rule());
-    assert_eq!(site.user("dee", &[]).count("profiles"), 2);
+    stack.refuses(ann.get("profiles/bob"), no_rule());
+    assert_eq!(stack.user("dee", &[]).count("profiles"), 2);
 }
 
 /// The tests' tokens have no audience.

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::support::refusal::{Refusal, not_found};
-use crate::support::stack::{ANY_UPSTREAM, Site};
+use crate::support::stack::{ANY_UPSTREAM, Stack};
 use crate::support::{Backend, SECRET, Setup, on_every_backend};
 
 on_every_backend!(an_id_prefix_keeps_equal_ids_apart);
@@ -17,20 +17,20 @@ fn an_id_prefix_keeps_equal_ids_apart(backend: Backend) {
             "[[issuer]]\nissuer = 'partner'\nsecret = '{SECRET}'"
         ))
         .set("issuer.id_prefix", "partner:");
-    let site = Site::from_setup(backend, setup);
-    let ours = site.user("ann", &["user"]);
-    let theirs = site.claiming(json!({"iss": "partner", "sub": "ann", "roles": ["user"]}));
+    let stack = Stack::from_setup(backend, setup);
+    let ours = stack.user("ann", &["user"]);
+    let theirs = stack.claiming(json!({"iss": "partner", "sub": "ann", "roles": ["user"]}));
 
     let [our_order, their_order] =
         [&ours, &theirs].map(|ann| ann.create("orders", json!({"qty": 1})));
-    assert_eq!(site.field(&our_order, "owner"), "ann");
-    assert_eq!(site.field(&their_order, "owner"), "partner:ann");
+    assert_eq!(stack.field(&our_order, "owner"), "ann");
+    assert_eq!(stack.field(&their_order, "owner"), "partner:ann");
     assert_eq!([ours.count("orders"), theirs.count("orders")], [1, 1]);
-    site.refuses(theirs.get(&our_order), not_found());
+    stack.refuses(theirs.get(&our_order), not_found());
 
     let message = "the token's id starts with another issuer's `id_prefix`";
-    let namesake = site.user("partner:ann", &["user"]);
-    site.refuses(
+    let namesake = stack.user("partner:ann", &["user"]);
+    stack.refuses(
         namesake.get(&their_order),
         Refusal::new(401, "bad_token", message),
     );

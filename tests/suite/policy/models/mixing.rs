@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::support::policies::{allow, deny, filtered};
 use crate::support::refusal::{forbidden, no_rule, not_found};
 use crate::support::shop::{order, stored};
-use crate::support::stack::{Site, Visitor};
+use crate::support::stack::{Caller, Stack};
 use crate::support::{Backend, oid, on_every_backend};
 
 on_every_backend!(
@@ -20,7 +20,7 @@ on_every_backend!(
 const MODELS: [&str; 5] = ["acl", "routes", "permissions", "groups", "capabilities"];
 
 fn grants_of_different_models_add_up(backend: Backend) {
-    let site = orders(
+    let stack = orders(
         backend,
         json!({
             "acl": [{"roles": ["user"], "predicate": "method(GET)", "mongo": {"readFilter": {"owner": "@user._id"}, "projectResponse": {"_id": 1, "qty": 1}}}],
@@ -28,7 +28,7 @@ fn grants_of_different_models_add_up(backend: Backend) {
             "users": [{"_id": "ann", "capabilities": [{"op": "read", "path": order(4)}]}],
         }),
     );
-    let ann = site.user("ann", &["user"]);
+    let ann = stack.user("ann", &["user"]);
     let expected = [
         json!({"_id": oid(1), "qty": 1, "item": "tea"}),
         json!({"_id": oid(2), "item": "tea"}),
@@ -49,18 +49,18 @@ fn a_deny_wins_over_every_model(backend: Backend) {
         .as_array_mut()
         .unwrap()
         .push(json!({"_id": "intern", "permissions": denies}));
-    let site = orders(backend, policy);
+    let stack = orders(backend, policy);
     for model in MODELS {
         assert_eq!(
-            site.user("ann", &[model]).read(&order(2)),
+            stack.user("ann", &[model]).read(&order(2)),
             stored(2),
             "{model}"
         );
-        let intern = site.user("ann", &[model, "intern"]);
+        let intern = stack.user("ann", &[model, "intern"]);
         assert_eq!(intern.ids("orders"), [1, 3].map(oid), "{model}");
         assert_eq!(intern.read(&order(1)).get("pin"), None, "{model}");
-        site.refuses(intern.delete(&order(2)), not_found());
-        site.refuses(intern.delete(&order(3)), no_rule());
+        stack.refuses(intern.delete(&order(2)), not_found());
+        stack.refuses(intern.delete(&order(3)), no_rule());
     }
 }
 
@@ -70,24 +70,24 @@ fn stamps_of_all_covering_grants_apply_and_must_agree(backend: Backend) {
         rule("web", json!({"status": "new"})),
         rule("shared", json!({"_owner_id": "team"})),
     ];
-    let site = orders(
+    let stack = orders(
         backend,
         json!({"acl": acl, "models": {"orders": {"user": "c"}}}),
     );
-    let created = site
+    let created = stack
         .user("ann", &["web"])
         .create("orders", json!({"status": "paid"}));
     assert_eq!(
         [
-            site.field(&created, "status"),
-            site.field(&created, "_owner_id")
+            stack.field(&created, "status"),
+            stack.field(&created, "_owner_id")
         ],
         ["new", "ann"]
     );
-    let post = site
+    let post = stack
         .user("ann", &["shared"])
         .post("orders", json!({"qty": 1}));
-    site.refuses(
+    stack.refuses(
         post,
         forbidden("the rules that cover this write disagree about `_owner_id`"),
     );
@@ -97,7 +97,7 @@ fn owners_only_means_the_same_in_four_models(backend: Backend) {
     let own = json!({"_owner_id": "@user._id"});
     let mongo = json!({"readFilter": own, "writeFilter": own, "mergeRequest": own});
     let permission = |action| json!({"role_Id": "permissions", "collection": "orders", "action": action, "conditions": own});
-    let site = orders(
+    let stack = orders(
         backend,
         json!({
             "acl": [{"roles": ["acl"], "predicate": "path-prefix('/orders')", "mongo": mongo}],
@@ -109,8 +109,8 @@ fn owners_only_means_the_same_in_four_models(backend: Backend) {
         }),
     );
     // The group `owner` is everyone, so it needs a gateway of its own.
-    let by_group = Site::at_root(
-        Backend::fresh(site.kind),
+    let by_group = Stack::at_root(
+        Backend::fresh(stack.kind),
         json!({"models": {"orders": {"owner": "crud"}}}),
     );
     let expected = json!({
@@ -118,18 +118,18 @@ fn owners_only_means_the_same_in_four_models(backend: Backend) {
         "list": [{"_id": oid(1), "_owner_id": "ann", "qty": 1}],
         "stored": [2, 9],
     });
-    for (site, model) in [
-        (&site, "acl"),
-        (&site, "routes"),
-        (&site, "permissions"),
+    for (stack, model) in [
+        (&stack, "acl"),
+        (&stack, "routes"),
+        (&stack, "permissions"),
         (&by_group, "groups"),
     ] {
-        assert_eq!(exercise(site, model), expected, "{model}");
+        assert_eq!(exercise(stack, model), expected, "{model}");
     }
 }
 
 fn read_only_means_the_same_in_five_models(backend: Backend) {
-    let site = orders(
+    let stack = orders(
         backend,
         json!({
             "acl": [{"roles": ["acl"], "predicate": "path-prefix('/orders') and method(GET)"}],
@@ -144,12 +144,12 @@ fn read_only_means_the_same_in_five_models(backend: Backend) {
     );
     let expected = json!({"statuses": [200, 200, 403, 403, 403, 403, 403], "list": two_orders(), "stored": [1, 2]});
     for model in MODELS {
-        assert_eq!(exercise(&site, model), expected, "{model}");
+        assert_eq!(exercise(&stack, model), expected, "{model}");
     }
 }
 
 fn some_fields_only_means_the_same_in_three_models(backend: Backend) {
-    let site = orders(
+    let stack = orders(
         backend,
         json!({
             "acl": [
@@ -169,15 +169,15 @@ fn some_fields_only_means_the_same_in_three_models(backend: Backend) {
         "stored": [8, 8],
     });
     for model in &MODELS[..3] {
-        assert_eq!(exercise(&site, model), expected, "{model}");
+        assert_eq!(exercise(&stack, model), expected, "{model}");
     }
 }
 
 /// What comes of the same requests by Ann, on her order and on Bob's, when she has one role.
-fn exercise(site: &Site, role: &str) -> Value {
-    site.clear("orders");
-    site.seed("orders", two_orders());
-    let ann: Visitor<'_> = site.user("ann", &[role]);
+fn exercise(stack: &Stack, role: &str) -> Value {
+    stack.clear("orders");
+    stack.seed("orders", two_orders());
+    let ann: Caller<'_> = stack.user("ann", &[role]);
     let list = ann.list("orders");
     let statuses = [
         ann.get(&order(1)).send(),
@@ -189,7 +189,7 @@ fn exercise(site: &Site, role: &str) -> Value {
         ann.delete(&order(1)).send(),
         ann.delete(&order(2)).send(),
     ];
-    let stored = site
+    let stored = stack
         .stored("orders")
         .into_iter()
         .map(|order| order["qty"].clone());
@@ -214,7 +214,7 @@ fn everything_in_each_model() -> Value {
     })
 }
 
-fn orders(backend: Backend, policy: Value) -> Site {
+fn orders(backend: Backend, policy: Value) -> Stack {
     backend.seed("orders", (1..=4).map(stored).collect());
-    Site::at_root(backend, policy)
+    Stack::at_root(backend, policy)
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::refusal::{no_rule, not_found, unwritable};
-use crate::support::stack::Site;
+use crate::support::stack::Stack;
 use crate::support::{Backend, oid, on_every_backend};
 
 on_every_backend!(
@@ -27,31 +27,31 @@ fn each_action_has_its_own_fields_and_conditions(backend: Backend) {
         permission("update", json!(["name", "description", "price"]), &own),
         permission("DELETE", json!([]), &own),
     ];
-    let site = catalogue(
+    let stack = catalogue(
         backend,
         json!({"roles": [{"_id": "4a7d", "title": "seller"}], "permissions": permissions}),
     );
-    let ann = site.user("ann", &["seller"]);
-    assert_eq!(ann.list("products"), site.stored("products"));
+    let ann = stack.user("ann", &["seller"]);
+    assert_eq!(ann.list("products"), stack.stored("products"));
     ann.create(
         "products",
         json!({"name": "ink", "price": 3, "category_id": "c"}),
     );
-    site.refuses(
+    stack.refuses(
         ann.post("products", json!({"name": "ink", "user_id": "bob"})),
         unwritable("user_id"),
     );
     ann.patch(&product(1), json!({"price": 6}))
         .send()
         .expect(200);
-    site.refuses(
+    stack.refuses(
         ann.patch(&product(1), json!({"category_id": "c"})),
         unwritable("category_id"),
     );
-    site.refuses(ann.patch(&product(2), json!({"price": 6})), not_found());
-    site.refuses(ann.delete(&product(2)), not_found());
+    stack.refuses(ann.patch(&product(2), json!({"price": 6})), not_found());
+    stack.refuses(ann.delete(&product(2)), not_found());
     ann.delete(&product(1)).send().expect(204);
-    site.refuses(ann.get("orders"), no_rule());
+    stack.refuses(ann.get("orders"), no_rule());
 }
 
 fn no_fields_is_all_and_an_empty_list_is_only_the_id(backend: Backend) {
@@ -61,10 +61,10 @@ fn no_fields_is_all_and_an_empty_list_is_only_the_id(backend: Backend) {
         json!([]),
         json!(["id", "name", "price"]),
     ];
-    let site = readers(backend, "fields", lists);
-    let seen = |role| site.user("ann", &[role]).read(&product(1));
-    assert_eq!(seen("r0"), site.document(&product(1)));
-    assert_eq!(seen("r1"), site.document(&product(1)));
+    let stack = readers(backend, "fields", lists);
+    let seen = |role| stack.user("ann", &[role]).read(&product(1));
+    assert_eq!(seen("r0"), stack.document(&product(1)));
+    assert_eq!(seen("r1"), stack.document(&product(1)));
     assert_eq!(seen("r2"), json!({"_id": oid(1)}));
     assert_eq!(
         seen("r3"),
@@ -100,10 +100,10 @@ fn a_condition_on_a_missing_claim_grants_nothing(backend: Backend) {
         json!({"email": {"ne": "$CURRENT_USER.email"}}),
         json!({"price": 5}),
     ];
-    let site = readers(backend, "conditions", conditions);
-    site.refuses(site.user("ann", &["r0", "r1"]).get("products"), no_rule());
+    let stack = readers(backend, "conditions", conditions);
+    stack.refuses(stack.user("ann", &["r0", "r1"]).get("products"), no_rule());
     assert_eq!(
-        site.user("ann", &["r0", "r1", "r2"]).ids("products"),
+        stack.user("ann", &["r0", "r1", "r2"]).ids("products"),
         [oid(1)]
     );
 }
@@ -133,13 +133,13 @@ fn named_operators_select_the_same_documents_in_lists_and_by_id(backend: Backend
 
 /// Asserts which products each condition lets Ann read.
 fn assert_selections(backend: Backend, cases: &[(Value, &[u32])]) {
-    let site = readers(
+    let stack = readers(
         backend,
         "conditions",
         cases.iter().map(|case| case.0.clone()),
     );
     for (number, (condition, expected)) in cases.iter().enumerate() {
-        let ann = site.claiming(json!({
+        let ann = stack.claiming(json!({
             "sub": "ann", "roles": [format!("r{number}")], "email": "ann@x", "likes": ["Tea", "Jam"],
             "role": {"id": "buyer"}, "department": {"id": "sales"},
         }));
@@ -157,20 +157,20 @@ fn assert_selections(backend: Backend, cases: &[(Value, &[u32])]) {
 }
 
 /// The roles `r0`, `r1`, … each read products with one of these values for `key`.
-fn readers(backend: Backend, key: &str, values: impl IntoIterator<Item = Value>) -> Site {
+fn readers(backend: Backend, key: &str, values: impl IntoIterator<Item = Value>) -> Stack {
     let permission = |(n, value)| json!({"role_Id": format!("r{n}"), "collection": "products", "action": "read", key: value});
     let permissions = Value::from_iter(values.into_iter().enumerate().map(permission));
     catalogue(backend, json!({"permissions": permissions}))
 }
 
-fn catalogue(backend: Backend, policy: Value) -> Site {
+fn catalogue(backend: Backend, policy: Value) -> Stack {
     let products = json!([
         {"_id": oid(1), "name": "Tea", "price": 5, "status": "active", "user_id": "ann", "tags": ["a"]},
         {"_id": oid(2), "name": "Jam", "price": 10, "status": "active", "user_id": "bob", "tags": ["b", "a"], "department_id": "sales"},
         {"_id": oid(3), "name": "Oil", "price": 20, "email": "ann@x", "category_id": "buyer"},
     ]);
     backend.seed("products", products);
-    Site::new(backend, policy)
+    Stack::new(backend, policy)
 }
 
 fn product(n: u32) -> String {

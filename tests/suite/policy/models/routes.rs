@@ -7,7 +7,7 @@ use crate::support::refusal::{
     given_away, no_rule, no_token, not_creatable, not_found, unwritable,
 };
 use crate::support::shop::{admin, ann};
-use crate::support::stack::{ANY_UPSTREAM, Site, on_backend};
+use crate::support::stack::{ANY_UPSTREAM, Stack, on_backend};
 use crate::support::{Backend, Setup, on_every_backend, plain};
 
 on_every_backend!(
@@ -28,18 +28,18 @@ fn a_collection_needs_both_its_route_and_its_model(backend: Backend) {
         {"_id": "model", "permissions": [allow("/models/bots/*", "read")]},
         {"_id": "admin", "permissions": [allow("/*", "*")]},
     ]);
-    let site = seeded(backend, json!({"roles": roles}));
-    site.refuses(site.user("ann", &["route"]).get("bots"), no_rule());
-    site.refuses(site.user("ann", &["model"]).get("bots"), no_rule());
+    let stack = seeded(backend, json!({"roles": roles}));
+    stack.refuses(stack.user("ann", &["route"]).get("bots"), no_rule());
+    stack.refuses(stack.user("ann", &["model"]).get("bots"), no_rule());
     assert_eq!(
-        site.user("ann", &["route", "model"]).list("bots"),
-        site.stored("bots")
+        stack.user("ann", &["route", "model"]).list("bots"),
+        stack.stored("bots")
     );
-    admin(&site).delete("bots/b1").send().expect(204);
+    admin(&stack).delete("bots/b1").send().expect(204);
 }
 
 fn reads_writes_and_deletes_are_granted_apart(backend: Backend) {
-    let site = seeded(
+    let stack = seeded(
         backend,
         user_role([
             allow("/routes/*", "*"),
@@ -49,7 +49,7 @@ fn reads_writes_and_deletes_are_granted_apart(backend: Backend) {
             allow("/models/bots/*", "delete"),
         ]),
     );
-    let ann = ann(&site);
+    let ann = ann(&stack);
     assert_eq!(
         ann.read("users/bob"),
         json!({"_id": "bob", "username": "bob"})
@@ -57,31 +57,32 @@ fn reads_writes_and_deletes_are_granted_apart(backend: Backend) {
     ann.patch("users/bob", json!({"username": "rob", "email": "r@x"}))
         .send()
         .expect(200);
-    assert_eq!(site.field("users/bob", "email"), "r@x");
-    site.refuses(
+    assert_eq!(stack.field("users/bob", "email"), "r@x");
+    stack.refuses(
         ann.patch("users/bob", json!({"email": "x", "passwordHash": "x"})),
         unwritable("passwordHash"),
     );
-    site.refuses(ann.delete("users/bob"), no_rule());
-    site.refuses(ann.get("bots/b1"), no_rule());
+    stack.refuses(ann.delete("users/bob"), no_rule());
+    stack.refuses(ann.get("bots/b1"), no_rule());
     ann.delete("bots/b1").send().expect(204);
 }
 
 fn a_user_has_only_their_own_record(backend: Backend) {
     let own = filtered(allow("/models/users/*", "*"), json!({"_id": "auth_id"}));
-    let site = seeded(backend, user_role([allow("/routes/users/*", "*"), own]));
-    let ann = ann(&site);
-    assert_eq!(ann.list("users"), [site.document("users/ann")]);
+    let stack = seeded(backend, user_role([allow("/routes/users/*", "*"), own]));
+    let ann = ann(&stack);
+    assert_eq!(ann.list("users"), [stack.document("users/ann")]);
     ann.patch("users/ann", json!({"email": "new@x"}))
         .send()
         .expect(200);
     for method in ["GET", "PATCH", "DELETE"] {
         let request = |path| ann.request(method, path).json(json!({"email": "x"}));
-        site.cannot_tell(request("users/bob"), request("users/nobody"));
+        stack.cannot_tell(request("users/bob"), request("users/nobody"));
     }
-    site.refuses(ann.post("users", json!({"_id": "cy"})), not_creatable());
+    stack.refuses(ann.post("users", json!({"_id": "cy"})), not_creatable());
     assert_eq!(
-        site.user("cy", &["user"])
+        stack
+            .user("cy", &["user"])
             .create("users", json!({"_id": "cy"})),
         "users/cy"
     );
@@ -93,8 +94,8 @@ fn a_user_has_only_their_own_properties(backend: Backend) {
         allow("/models/user_properties/*", "*"),
         json!({"parent_id": "auth_id"}),
     );
-    let site = seeded(backend, user_role([allow("/routes/*", "*"), own]));
-    let (ann, bob) = (ann(&site), site.user("bob", &["user"]));
+    let stack = seeded(backend, user_role([allow("/routes/*", "*"), own]));
+    let (ann, bob) = (ann(&stack), stack.user("bob", &["user"]));
     let property = ann.create(
         "user_properties",
         json!({"parent_id": "ann", "name": "theme"}),
@@ -103,15 +104,15 @@ fn a_user_has_only_their_own_properties(backend: Backend) {
         (ann.count("user_properties"), bob.count("user_properties")),
         (1, 0)
     );
-    site.refuses(
+    stack.refuses(
         bob.post("user_properties", json!({"parent_id": "ann"})),
         not_creatable(),
     );
-    site.refuses(
+    stack.refuses(
         ann.patch(&property, json!({"parent_id": "bob"})),
         given_away(),
     );
-    site.refuses(bob.delete(&property), not_found());
+    stack.refuses(bob.delete(&property), not_found());
 }
 
 fn filters_are_ored_and_none_means_all(backend: Backend) {
@@ -123,15 +124,15 @@ fn filters_are_ored_and_none_means_all(backend: Backend) {
         role("own", filtered(bots(), json!({"owner": "auth_id"}))),
         role("all", bots()),
     ];
-    let site = seeded(backend, json!({"roles": roles}));
-    let seen = |roles| site.user("ann", roles).ids("bots");
+    let stack = seeded(backend, json!({"roles": roles}));
+    let seen = |roles| stack.user("ann", roles).ids("bots");
     assert_eq!(seen(&["npcs"]), ["b1"]);
     assert_eq!(seen(&["npcs", "own"]), ["b1", "b2"]);
     assert_eq!(seen(&["npcs", "all"]), ["b1", "b2", "b3"]);
 }
 
 fn a_deny_with_a_filter_covers_the_documents_that_match_it(backend: Backend) {
-    let site = seeded(
+    let stack = seeded(
         backend,
         user_role([
             allow("/*", "*"),
@@ -139,21 +140,21 @@ fn a_deny_with_a_filter_covers_the_documents_that_match_it(backend: Backend) {
             filtered(deny("/models/bots/name", "*"), json!({"owner": "bob"})),
         ]),
     );
-    let ann = ann(&site);
+    let ann = ann(&stack);
     assert_eq!(
         ann.list("bots"),
         [
-            site.document("bots/b2"),
+            stack.document("bots/b2"),
             json!({"_id": "b3", "owner": "bob"})
         ]
     );
     assert_eq!(ann.count("bots"), 2);
     for method in ["GET", "PATCH", "DELETE"] {
         let request = |path| ann.request(method, path).json(json!({"qty": 1}));
-        site.cannot_tell(request("bots/b1"), request("bots/none"));
+        stack.cannot_tell(request("bots/b1"), request("bots/none"));
     }
-    site.refuses(ann.post("bots", json!({"tags": ["npc"]})), not_creatable());
-    site.refuses(
+    stack.refuses(ann.post("bots", json!({"tags": ["npc"]})), not_creatable());
+    stack.refuses(
         ann.patch("bots/b3", json!({"name": "x"})),
         unwritable("name"),
     );
@@ -166,9 +167,9 @@ fn a_deny_with_a_filter_covers_the_documents_that_match_it(backend: Backend) {
 fn a_deny_whose_variable_is_missing_covers_every_document(backend: Backend) {
     let not_own = filtered(deny("/models/bots/*", "read"), json!({"owner": "auth_id"}));
     let role = json!({"_id": "everyone", "scope": "anonymous", "permissions": [allow("/*", "*"), not_own]});
-    let site = seeded(backend, json!({"roles": [role]}));
-    assert_eq!(ann(&site).ids("bots"), ["b1", "b3"]);
-    site.refuses(site.anonymous().get("bots"), no_token());
+    let stack = seeded(backend, json!({"roles": [role]}));
+    assert_eq!(ann(&stack).ids("bots"), ["b1", "b3"]);
+    stack.refuses(stack.anonymous().get("bots"), no_token());
 }
 
 /// Grants add up, so this is what such roles mean. `examples/routes` shows how to avoid it.
@@ -178,9 +179,9 @@ fn an_anonymous_role_on_all_users_cancels_the_filter_of_the_user_role(backend: B
         {"_id": "anonymous", "scope": "anonymous", "permissions": [users()]},
         {"_id": "user", "scope": "user-default", "permissions": [allow("/routes/users/*", "get"), filtered(users(), json!({"_id": "auth_id"}))]},
     ]);
-    let site = seeded(backend, json!({"roles": roles}));
-    assert_eq!(ann(&site).list("users"), site.stored("users"));
-    site.refuses(site.anonymous().get("users"), no_token());
+    let stack = seeded(backend, json!({"roles": roles}));
+    assert_eq!(ann(&stack).list("users"), stack.stored("users"));
+    stack.refuses(stack.anonymous().get("users"), no_token());
 }
 
 fn a_handler_is_gated_by_its_route_and_only_its_response_is_masked(backend: Backend) {
@@ -195,9 +196,10 @@ fn a_handler_is_gated_by_its_route_and_only_its_response_is_masked(backend: Back
     let setup = Setup::usual(ANY_UPSTREAM, json!({"roles": roles}));
     let setup =
         setup.append("[[upstream.handlers]]\npath = \"/users/login\"\ncollection = \"users\"");
-    let site = Site::from_setup(backend, setup);
+    let stack = Stack::from_setup(backend, setup);
     let login = |role, name| {
-        site.user("ann", &[role])
+        stack
+            .user("ann", &[role])
             .post("users/login", json!({"username": name, "password": "p"}))
     };
     let answer = |role, name| plain(&login(role, name).send().expect(200).json());
@@ -212,9 +214,10 @@ fn a_handler_is_gated_by_its_route_and_only_its_response_is_masked(backend: Back
     assert_eq!(answer("own", "bob"), json!({"_id": "bob"}));
     assert_eq!(answer("bare", "ann"), json!({"_id": "ann"}));
     login("named", "nobody").send().expect(401);
-    site.refuses(login("gateless", "ann"), no_rule());
-    site.refuses(
-        site.user("ann", &["named"])
+    stack.refuses(login("gateless", "ann"), no_rule());
+    stack.refuses(
+        stack
+            .user("ann", &["named"])
             .post("users/LOGIN", json!({"username": "bob"})),
         crate::support::refusal::Refusal::new(
             400,
@@ -223,18 +226,18 @@ fn a_handler_is_gated_by_its_route_and_only_its_response_is_masked(backend: Back
         ),
     );
     // The backend would hand these to the document whose id is `login`.
-    site.seed("users", json!([{"_id": "login", "email": "a"}]));
-    let named = site.user("ann", &["named"]);
-    site.refuses(named.patch("users/login", json!({"email": "b"})), no_rule());
-    site.refuses(
+    stack.seed("users", json!([{"_id": "login", "email": "a"}]));
+    let named = stack.user("ann", &["named"]);
+    stack.refuses(named.patch("users/login", json!({"email": "b"})), no_rule());
+    stack.refuses(
         named.post("users/%6Cogin", json!({"email": "b"})),
         no_rule(),
     );
 }
 
-pub(super) fn seeded(backend: Backend, policy: Value) -> Site {
+pub(super) fn seeded(backend: Backend, policy: Value) -> Stack {
     seed(&backend);
-    Site::at_root(backend, policy)
+    Stack::at_root(backend, policy)
 }
 
 pub(super) fn seed(backend: &Backend) {

@@ -93,7 +93,7 @@ fn the_tokens_roles_come_before_assigned_ones_and_a_title_ranks_as_its_id() {
 }
 
 #[test]
-fn a_writes_answer_and_a_side_door_go_by_the_tokens_first_role() {
+fn a_writes_answer_and_a_request_into_other_collections_go_by_the_tokens_first_role() {
     let upstream = Recorder::answering(json!({"_id": "1", "pin": 7}));
     let mut masked = rule(
         "masked",
