@@ -1,7 +1,7 @@
 # A game. A route opens an endpoint; model permissions then grant fields of documents.
 roles:
   # Signed-in users hold this role too, and grants add up. Were it to allow /models/users/*,
-  # the filters of `player` would limit nothing.
+  # the filters of `player` would restrict nothing.
   - _id: visitor
     scope: anonymous
     permissions:

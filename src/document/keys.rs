@@ -36,7 +36,7 @@ pub(super) fn find_key(value: &Value, refused: fn(&str) -> bool) -> Option<&str>
 }
 
 /// Whether more than `levels` arrays and objects nest. Recurses no deeper than that itself.
-pub(super) fn nests_deeper(value: &Value, levels: usize) -> bool {
+pub fn nests_deeper(value: &Value, levels: usize) -> bool {
     let deeper = |child| nests_deeper(child, levels - 1);
     match value {
         Value::Array(items) => levels == 0 || items.iter().any(deeper),

@@ -25,6 +25,7 @@ pub use fields::FieldSet;
 pub use filter::{Casts, Filter, FilterError, Reading, Written};
 pub use identity::Identity;
 pub use json::{Syntax, parse_json, parse_json_within};
+pub use keys::nests_deeper;
 pub use mask::{MaskError, Masker, Shape, View, is_left_whole};
 pub use path::{FieldPath, PathError, is_index, is_position, is_positional, root_of};
 pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};

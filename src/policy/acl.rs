@@ -25,8 +25,8 @@ enum AclOutcome<'a> {
 const OTHER_SPELLING: &str = "the backend treats this path as the same as another that has a different rule; spell it as the policy does";
 const MISSING_VALUE: &str =
     "the rule for this request needs a value that the token or the request lacks";
-const TWO_READINGS: &str = "a value in this request is repeated, of another type or not the same \
-                            in all its documents, so the rule for it cannot be told";
+const TWO_READINGS: &str = "the gateway cannot tell which rule applies: a value in this request is repeated, has an \
+    unexpected type or differs between its documents";
 const ROLES_UNSETTLED: &str = "the rule for this request depends on whether `@roles` is a variable; \
                                set `roles_variable` under `[policy]`";
 

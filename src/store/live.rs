@@ -12,6 +12,7 @@ use super::{
     Commit, HistoryEntry, HistoryQuery, MAX_DEPTH, Position, RecordChange, Store, StoreError,
     StoreUpdate, timestamp,
 };
+use crate::document::nests_deeper;
 use crate::policy::{Catalog, Edit, Policy};
 
 pub struct LivePolicy {
@@ -302,8 +303,10 @@ fn validate(
     let edits = effective(catalog, plan.edits);
     let next = catalog.with(edits.clone());
     let mut problems = newly_broken(catalog, &next);
-    let too_deep = (edits.iter())
-        .filter(|(_, body)| body.as_ref().is_some_and(|body| depth(body) > MAX_DEPTH));
+    let too_deep = (edits.iter()).filter(|(_, body)| {
+        body.as_ref()
+            .is_some_and(|body| nests_deeper(body, MAX_DEPTH))
+    });
     problems
         .extend(too_deep.map(|(key, _)| format!("{key}: nested deeper than {MAX_DEPTH} levels")));
     for key in &written {
@@ -325,14 +328,6 @@ fn validate(
         after,
     });
     Ok((changes.collect(), next))
-}
-
-fn depth(value: &Value) -> usize {
-    match value {
-        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
-        _ => 0,
-    }
 }
 
 fn newly_broken(before: &Catalog, after: &Catalog) -> Vec<String> {

@@ -16,7 +16,7 @@ const stored = {
 const explanation = (page) => page.locator(".explanation");
 
 scenario("a cell of the matrix leads to its explanation", { stored, at: "access" }, async ({ page }) => {
-  await page.getByRole("button", { name: "staff, delete /orders: no limit" }).waitFor();
+  await page.getByRole("button", { name: "staff, delete /orders: no restriction" }).waitFor();
   await page.getByRole("button", { name: "No token, read /orders: refused" }).waitFor();
   await press(page, "user, read /orders: some documents or fields");
   await shown(explanation(page), "by usersReadOwn");

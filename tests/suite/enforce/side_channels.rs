@@ -185,8 +185,8 @@ fn an_ambiguous_request_does_not_slip_to_a_broader_rule(backend: Backend) {
         twice("X-App"),
         ann(&stack).get("orders/7%E2%80%A8"),
     ] {
-        let message = "a value in this request is repeated, of another type or not the same in all \
-                       its documents, so the rule for it cannot be told";
+        let message = "the gateway cannot tell which rule applies: a value in this request is repeated, has an \
+    unexpected type or differs between its documents";
         stack.refuses(request, forbidden(message));
     }
     let created = ann(&stack).create("orders", paid);

@@ -1,4 +1,4 @@
-//! Where no limit applies, the gateway is a plain reverse proxy.
+//! Where no restriction applies, the gateway is a plain reverse proxy.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener};

@@ -180,7 +180,7 @@ pub fn answer(response: &Response, writes: bool) -> String {
         let dates = r"\w{3}, \d\d \w{3} \d{4} [\d:]{8} GMT|\d{4}-\d\d-\d\dT[\d:.]+Z";
         Regex::new(&format!("(?-u){ids}|{uuids}|{dates}")).unwrap()
     });
-    // Where no limit applies, MongoDB's errors pass whole. They end with its clock.
+    // Where no restriction applies, MongoDB's errors pass whole. They end with its clock.
     let text = decompressed(response);
     let clock = ["$clusterTime", "opTime"]
         .iter()

@@ -39,7 +39,7 @@ function explained(answer) {
       ["Tenant", nameOf(caller?.tenant)],
     ]),
     section("Rules considered", rules(answer)),
-    ...actions.map(([action, terms]) => section(`What it may ${action}`, limits(terms))),
+    ...actions.map(([action, terms]) => section(`What it may ${action}`, restrictions(terms))),
     lookups.length > 0 && section("Looked up first", lookups.map(sent)),
     upstream && section("Sent to the upstream", sent(upstream)),
     shown && section("What the caller would see", jsonBlock(shown)),
@@ -51,7 +51,7 @@ function decided({ allowed, refusal, filter, fields }) {
   const except = fields?.exclude.length ? ` except ${fields.exclude.join(", ")}` : "";
   return [
     outcome(allowed ? "allowed" : "refused", refusal, []),
-    allowed && limits({ filter, fields: `${fields.include.join(", ").replace("*", "all")}${except}` }),
+    allowed && restrictions({ filter, fields: `${fields.include.join(", ").replace("*", "all")}${except}` }),
   ];
 }
 
@@ -95,7 +95,7 @@ function rules({ rules, rules_for_others: others }) {
 }
 
 /** @param {Doc} terms */
-function limits({ filter, fields, fields_in_some: inSome, stamps }) {
+function restrictions({ filter, fields, fields_in_some: inSome, stamps }) {
   return facts([
     ["Documents", filter ? jsonBlock(filter) : "all"],
     ["Fields", prose(fields)],

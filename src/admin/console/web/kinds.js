@@ -146,7 +146,7 @@ export function permissions(status) {
   const path = (record, base = "permissions") => `${base}/${segment(nameOf(record.id))}`;
   return {
     noun: "collection permission",
-    whenEmpty: "Each lets a role take one action on a collection, limited to some fields and documents.",
+    whenEmpty: "Each lets a role take one action on a collection, restricted to some fields and documents.",
     whenDeleted: `${AT_ONCE} Callers who rely on it are refused from their next request.`,
     collection: {
       search: () => ({

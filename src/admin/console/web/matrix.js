@@ -10,7 +10,7 @@ import { tryOut } from "./try.js";
 
 const ACTIONS = ["create", "read", "update", "delete"];
 /** @type {Record<string, string>} */
-const LEVELS = { all: "no limit", some: "some documents or fields", none: "refused" };
+const LEVELS = { all: "no restriction", some: "some documents or fields", none: "refused" };
 
 /**
  * @param {import("./app.js").Status} status

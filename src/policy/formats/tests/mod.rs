@@ -51,7 +51,7 @@ fn rules(text: &str) -> Vec<String> {
     (definitions(text).rules.iter().map(|rule| describe(rule))).collect()
 }
 
-/// Holders, scope, and each term that limits something.
+/// Principals, scope, and each term that restricts something.
 fn describe(rule: &Rule) -> String {
     let principals = rule.principals.iter().map(|principal| match principal {
         Principal::Role(name) => name.to_string(),
