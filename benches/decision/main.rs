@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use docgate::internals::config::Config;
-use docgate::internals::document::{Document, Identity, Reading, Types};
+use docgate::internals::document::{Document, FieldPath, Identity, Reading, Types};
 use docgate::internals::policy::{AccessRequest, Actions, ResourceKind};
 use docgate::internals::predicate::{BodyView, RequestView};
 use http::HeaderMap;
@@ -83,6 +83,7 @@ impl Prepared {
             ignores_case: false,
             other_spellings: false,
             casts_id: false,
+            id_field: const { &FieldPath::id() },
             types: Types::none(),
             casts: None,
             filter: None,

@@ -169,7 +169,7 @@ impl Config {
             needs_matcher: upstreams
                 .iter()
                 .flatten()
-                .any(|upstream| upstream.dialect.traits().needs_matcher()),
+                .any(|it| it.dialect.filtering().is_some() && !it.dialect.typing().is_exact()),
         };
         let admin = top.optional("admin", |node| {
             AdminConfig::read(node, deployment.issuers.as_deref())

@@ -76,7 +76,7 @@ fn variables_expand_in_settings_and_not_in_rules() {
     );
     let upstream = &config.upstreams[0];
     assert_eq!(
-        (upstream.prefix.as_str(), upstream.dialect.traits().name),
+        (upstream.prefix.as_str(), upstream.dialect.name()),
         ("/shop", "eve")
     );
     assert_eq!(upstream.urls, ["http://[::1]:80/base"]);

@@ -8,7 +8,7 @@ use http::{HeaderName, HeaderValue, Uri};
 
 use super::values::milliseconds;
 use super::{UpstreamTls, schema};
-use crate::dialect::{self, Dialect, Lookups, Merge, Mount};
+use crate::dialect::{self, Dialect, FindBy, Merge, Mount, UpdateStyle};
 use crate::document::{FieldPath, Types};
 use crate::source::{Checked, Fields, Node};
 
@@ -27,7 +27,7 @@ pub struct UpstreamConfig {
     /// Describes the path after the prefix is stripped.
     pub collections: Mount,
     pub handlers: Vec<Handler>,
-    /// Collections, and the fields other than `_id` by which the backend finds their documents.
+    /// Collections, and the fields other than the id by which the backend finds their documents.
     pub lookup_fields: Vec<(String, Vec<FieldPath>)>,
     pub schemas: Vec<(String, schema::Schema)>,
     /// How the backend applies a nested object in an update, if the operator has said.
@@ -69,7 +69,7 @@ impl UpstreamConfig {
     }
 
     fn entry<'a, T>(&self, entries: &'a [(String, T)], collection: &str) -> Option<&'a T> {
-        let same = match self.dialect.traits().ignores_case {
+        let same = match self.dialect.ignores_case() {
             true => str::eq_ignore_ascii_case,
             false => str::eq,
         };
@@ -162,17 +162,17 @@ fn read(
         node.one_or_list(|node| handler(&node, prefix.as_deref().unwrap_or("/")))
     });
     let lookup_fields = table.or("lookup_fields", Vec::new(), |node| match dialect {
-        Ok(dialect) if dialect.traits().lookups == Lookups::Never => Err(node.fail_with(
+        Ok(dialect) if dialect.find_by() == FindBy::Id => Err(node.fail_with(
             format!(
                 "`lookup_fields` has no effect with the dialect `{}`",
-                dialect.traits().name
+                dialect.name()
             ),
             "remove it",
         )),
         _ => lookup_fields(node),
     });
     let schemas = table.or("schema", Vec::new(), |node| {
-        schema::read(node, dialect.is_ok_and(|it| it.traits().ignores_case))
+        schema::read(node, dialect.is_ok_and(|it| it.ignores_case()))
     });
     let merge = table.or("api", None, |node| {
         (node.fields(&["update"])?).optional("update", |node| merge(node, dialect?))
@@ -298,10 +298,7 @@ fn protocol(node: &Node) -> Checked<UpstreamProtocol> {
 }
 
 fn dialect(node: &Node) -> Checked<&'static dyn Dialect> {
-    let known = dialect::NAMES
-        .into_iter()
-        .filter_map(|name| Some((name, dialect::named(name)?)));
-    node.choice("dialect", &known.collect::<Vec<_>>())
+    node.choice("dialect", &dialect::ALL.map(|it| (it.name(), it)))
 }
 
 fn mount(node: &Node, template: &str) -> Checked<Mount> {
@@ -352,13 +349,16 @@ fn lookup_fields(node: &Node) -> Checked<Vec<(String, Vec<FieldPath>)>> {
 }
 
 fn merge(node: &Node, dialect: &dyn Dialect) -> Checked<Merge> {
-    match dialect.traits().name {
-        "eve" | "restify" => node.choice(
+    match dialect.writes().style {
+        UpdateStyle::Merge => node.choice(
             "kind of update",
             &[("deep", Merge::Deep), ("shallow", Merge::Shallow)],
         ),
-        name => Err(node.fail_with(
-            format!("`update` has no effect with the dialect `{name}`"),
+        UpdateStyle::Operators => Err(node.fail_with(
+            format!(
+                "`update` has no effect with the dialect `{}`",
+                dialect.name()
+            ),
             "remove it",
         )),
     }

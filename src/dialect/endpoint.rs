@@ -1,6 +1,6 @@
-//! What a request does, in terms common to all backends.
+//! What a request does, as far as its method and path say. Every request is decoded this far.
 
-use super::Mounted;
+use super::mount::Mounted;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Endpoint {
@@ -63,11 +63,11 @@ pub enum Existence {
     Either,
 }
 
-/// A way into other collections that the client can steer.
+/// What a request can do to collections other than its own, by a join or a service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SideDoor {
-    pub name: &'static str,
-    pub writes: bool,
+pub enum Reach {
+    Read,
+    Write,
 }
 
 impl Endpoint {

@@ -1,6 +1,8 @@
-//! Strict percent-decoding, for paths, queries and forms.
+//! Percent-encoding and its strict decoding, for paths, queries and forms.
 
 use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 /// Decoded names and values, in the order sent.
 pub type Params = Vec<(String, String)>;
@@ -19,6 +21,25 @@ pub fn parse_params(text: &[u8]) -> Result<Params, &'static str> {
     pairs
         .map(|(name, value)| Ok((decode(name)?, decode(value)?)))
         .collect()
+}
+
+/// Escapes all that any backend could take for a separator.
+pub fn with_query(path: &str, params: &Params) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+        .remove(b'-')
+        .remove(b'_')
+        .remove(b'.')
+        .remove(b'~');
+    let lengths = params.iter().map(|(name, value)| name.len() + value.len());
+    let mut target = String::with_capacity(path.len() + 3 * lengths.sum::<usize>());
+    target.push_str(path);
+    for (name, value) in params {
+        target.push(if target.len() == path.len() { '?' } else { '&' });
+        target.extend(utf8_percent_encode(name, ESCAPED));
+        target.push('=');
+        target.extend(utf8_percent_encode(value, ESCAPED));
+    }
+    target
 }
 
 /// Backends repair a bad escape in different ways, so one is an error.

@@ -1,42 +1,55 @@
 //! Dialect `http`: any JSON API. It has no collections, so it can stamp and mask but not filter.
 
+use std::sync::LazyLock;
+
 use http::Method;
 use serde_json::Value;
 
-use super::{
-    Dialect, Endpoint, Lookups, Mounted, NamedFields, Operation, Parameter, Params, SideDoor,
-    Traits, UpdateStyle, Versions, render,
-};
-use crate::document::{Casts, Reading, Shape, Syntax};
+use super::behaviour::{Filtering, Nesting, Typing, UpdateStyle, Versions, Writes};
+use super::codec::Dialect;
+use super::endpoint::{Endpoint, Operation};
+use super::fields::SystemFields;
+use super::mount::Mounted;
+use super::params::Params;
+use super::plain_json;
+use super::request::{DataRequest, Part};
+use crate::document::{Casts, FieldPath, Shape};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
 pub(super) struct Plain;
 
-static TRAITS: Traits = Traits {
-    name: "http",
-    filter_parameter: None,
-    exact_filters: false,
-    filters_bulk_delete: false,
-    // Express and ASP.NET do, and nothing says which framework this is.
-    ignores_case: true,
-    lookups: Lookups::Never,
-    id_type_parameter: None,
-    stored: Reading::Rendered,
-    incoming: Reading::Incoming(Casts::JavaScript),
-    syntax: Syntax::Strict,
-    updates: UpdateStyle::Operators,
-    versions: Versions::IfMatch,
-    lookup_parameters: &[],
-    bookkeeping: &[],
-    protocol_fields: NamedFields::new(&[]),
-    derived_fields: NamedFields::new(&[]),
-    always_projected: &[],
-};
+static FIELDS: LazyLock<SystemFields> = LazyLock::new(|| SystemFields::with_id(FieldPath::id()));
 
 impl Dialect for Plain {
-    fn traits(&self) -> &'static Traits {
-        &TRAITS
+    fn name(&self) -> &'static str {
+        "http"
+    }
+
+    fn typing(&self) -> Typing {
+        Typing::Cast(Casts::JavaScript)
+    }
+
+    fn filtering(&self) -> Option<&'static Filtering> {
+        None
+    }
+
+    fn writes(&self) -> Writes {
+        Writes {
+            style: UpdateStyle::Operators,
+            nesting: Nesting::Objects,
+            versions: Versions::IfMatch(None),
+            returns_document: false,
+            drops_unknown_keys: false,
+        }
+    }
+
+    fn fields(&self) -> &'static SystemFields {
+        &FIELDS
+    }
+
+    fn parameters(&self) -> &'static [(Part, &'static str)] {
+        &[]
     }
 
     fn endpoint(&self, method: &Method, _: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
@@ -47,20 +60,21 @@ impl Dialect for Plain {
         Operation::Plain
     }
 
-    fn side_door(&self, _: &[&str], _: &Params) -> Option<SideDoor> {
-        None
+    /// Express and ASP.NET do, and nothing says which framework this is.
+    fn ignores_case(&self) -> bool {
+        true
     }
 
-    fn parameters(
+    fn decode(
         &self,
-        _: Operation,
+        endpoint: &Endpoint,
         params: &Params,
         _: usize,
-    ) -> Result<Vec<Parameter>, Refusal> {
-        Ok(params
-            .iter()
-            .map(|(name, value)| Parameter::Harmless(name.clone(), value.clone()))
-            .collect())
+    ) -> Result<DataRequest, Refusal> {
+        Ok(DataRequest {
+            other: params.clone(),
+            ..DataRequest::new(endpoint.clone())
+        })
     }
 
     fn encode_filter(&self, _: Value) -> Result<Value, Refusal> {
@@ -69,7 +83,7 @@ impl Dialect for Plain {
     }
 
     fn encode_value(&self, value: Value) -> Value {
-        render::plain(value, render::iso_8601)
+        plain_json::plain(value, plain_json::iso_8601)
     }
 
     fn shape(&self, _: Operation, _: Option<usize>) -> &'static Shape {

@@ -1,14 +1,21 @@
 //! Dialect `restify`: express-restify-mongoose 9.
 
+use std::sync::LazyLock;
+
 use http::Method;
 use serde_json::{Value, json};
 
-use super::query::{self, Order};
-use super::{
-    Advice, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields, Nesting,
-    Operation, Parameter, Params, Rejection, SideDoor, Traits, UpdateStyle, Versions, render,
+use super::behaviour::{
+    Advice, Filtering, FindBy, Nesting, Rejection, Typing, UpdateStyle, Versions, Writes,
 };
-use crate::document::{Casts, Document, FieldPath, FieldSet, Reading, Shape, Syntax};
+use super::codec::Dialect;
+use super::endpoint::{Endpoint, Existence, Operation, Reach};
+use super::fields::SystemFields;
+use super::mount::Mounted;
+use super::params::Params;
+use super::request::{DataRequest, Part};
+use super::{parse, plain_json};
+use crate::document::{Casts, Document, FieldPath, FieldSet, FieldType, Shape, Syntax, Types};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
@@ -22,39 +29,19 @@ static ONE_OR_MANY: Shape = Shape::ByKind {
     object: &Shape::Document,
 };
 
-static TRAITS: Traits = Traits {
-    name: "restify",
-    filter_parameter: Some("query"),
-    exact_filters: false,
-    filters_bulk_delete: true,
-    ignores_case: true,
-    lookups: Lookups::InsteadOfId,
-    id_type_parameter: None,
-    stored: Reading::Rendered,
-    incoming: Reading::Incoming(Casts::JavaScript),
-    syntax: Syntax::Strict,
-    updates: UpdateStyle::Merge,
-    versions: Versions::Unversioned,
-    lookup_parameters: &[],
-    bookkeeping: &["__v"],
-    protocol_fields: NamedFields::new(&[]),
-    derived_fields: NamedFields::new(&[]),
-    always_projected: &["_id"],
-};
-
-static LISTING: Listing = Listing {
-    suffix: "",
-    parameters: &[],
-    limit_parameter: Some("limit"),
-    ids_only: Some(("select", "_id")),
-    documents: Some(""),
-    total: None,
-    total_parameter: None,
-    // A schema's `toJSON` often renames the first to the second.
-    id_keys: &["_id", "id"],
+static FIELDS: LazyLock<SystemFields> = LazyLock::new(|| SystemFields {
+    // A schema's `toJSON` often does this.
+    renamed_id: Some("id"),
+    id_copy: Some("id"),
     has_base64_uuids: true,
-    filters_by_id: true,
-    has_query_setters: true,
+    bookkeeping: &["__v"],
+    ..SystemFields::with_id(FieldPath::id())
+});
+
+static FILTERING: Filtering = Filtering {
+    on_read_by_id: true,
+    on_bulk_delete: true,
+    runs_setters: true,
     advice: Advice {
         wrong_layout: "the upstream's `collections` (it must hold the backend's `prefix` and \
                        `version`) and `lookup_fields`, and that `outputFn` and `onError` are the \
@@ -65,18 +52,172 @@ static LISTING: Listing = Listing {
                           the filter's values fit the types of their fields",
         rejected_pattern: "that `allowRegex` is on, or that the field is declared in the \
                            upstream's `schema.COLLECTION.types`",
+        joins: "`populate`",
         unread_date: None,
         binary_uuid: None,
     },
 };
 
 impl Dialect for Restify {
-    fn listing(&self) -> Option<&'static Listing> {
-        Some(&LISTING)
+    fn name(&self) -> &'static str {
+        "restify"
     }
 
-    fn nesting(&self) -> Nesting {
-        Nesting::ObjectsOrPaths
+    fn typing(&self) -> Typing {
+        Typing::Cast(Casts::JavaScript)
+    }
+
+    fn filtering(&self) -> Option<&'static Filtering> {
+        Some(&FILTERING)
+    }
+
+    fn writes(&self) -> Writes {
+        Writes {
+            style: UpdateStyle::Merge,
+            nesting: Nesting::ObjectsOrPaths,
+            versions: Versions::Unversioned,
+            returns_document: true,
+            drops_unknown_keys: true,
+        }
+    }
+
+    fn fields(&self) -> &'static SystemFields {
+        &FIELDS
+    }
+
+    fn parameters(&self) -> &'static [(Part, &'static str)] {
+        &[
+            (Part::Filter, "query"),
+            (Part::Sort, "sort"),
+            (Part::Projection, "select"),
+            (Part::Distinct, "distinct"),
+            (Part::Joins, "populate"),
+            (Part::Limit, "limit"),
+            (Part::Skip, "skip"),
+        ]
+    }
+
+    fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
+        let operation = match (method.as_str(), at.below) {
+            ("GET" | "HEAD", []) => Operation::List,
+            ("POST", []) => Operation::Insert,
+            ("DELETE", []) => Operation::DeleteMany,
+            ("GET" | "HEAD", [word]) if word.eq_ignore_ascii_case("count") => Operation::Count,
+            // A lookup of this id would be answered with a count.
+            (_, [word, ..]) if word.eq_ignore_ascii_case("count") => Operation::Unknown,
+            ("GET" | "HEAD", [_]) => Operation::Read,
+            ("GET" | "HEAD", [_, word]) if word.eq_ignore_ascii_case("shallow") => {
+                Operation::Outline
+            }
+            ("PUT" | "PATCH" | "POST", [_]) => Operation::Update(Existence::Present),
+            ("DELETE", [_]) => Operation::Delete,
+            _ => Operation::Unknown,
+        };
+        Ok(Endpoint::at(at, operation))
+    }
+
+    fn reach(&self, _: &[&str], params: &Params) -> Option<Reach> {
+        // Express reads `[populate]` and `populate[0][path]` as `populate` too.
+        let populates = |name: &str| {
+            name.split(['[', ']', '=']).find(|part| !part.is_empty()) == Some("populate")
+        };
+        params
+            .iter()
+            .any(|(name, _)| populates(name))
+            .then_some(Reach::Read)
+    }
+
+    fn ignores_case(&self) -> bool {
+        true
+    }
+
+    fn find_by(&self) -> FindBy {
+        FindBy::IdOrField
+    }
+
+    fn casts_id(&self, _: &Params, types: &Types) -> bool {
+        types.at(&FIELDS.id) != Some(FieldType::String)
+    }
+
+    fn decode(
+        &self,
+        endpoint: &Endpoint,
+        params: &Params,
+        nesting: usize,
+    ) -> Result<DataRequest, Refusal> {
+        use Operation::{Count, DeleteMany, List, Outline, Read};
+        let selects = params.iter().filter(|(name, _)| name == "select").count();
+        let listed = |(name, text): &(String, String)| match name.as_str() {
+            "select" if selects > 1 => ("select[]".to_owned(), text.clone()),
+            _ => (name.clone(), text.clone()),
+        };
+        let query = parse::brackets(&params.iter().map(listed).collect(), nesting)
+            .map_err(|reason| Cause::BadQuery.because(reason))?;
+
+        let mut request = DataRequest::new(endpoint.clone());
+        for (name, value) in &query {
+            let object = || match value {
+                Value::Object(object) => Ok(object.clone()),
+                Value::String(text) => parse::object(name, text, Syntax::Strict, nesting),
+                _ => Err(parse::malformed(name, "it must be one JSON object")),
+            };
+            let text = value.as_str().filter(|text| !text.starts_with('{'));
+            match (self.part_of(name), endpoint.operation, text) {
+                (Some(Part::Filter), Read | List | Count | DeleteMany, _) => {
+                    request.filters.push(lists_as_in(object()?));
+                }
+                (Some(Part::Sort), List | Count, _) => {
+                    request.sort = Some(match text {
+                        Some(names) => parse::order_of_names(name, names.split_whitespace())?,
+                        None => parse::order_of_pairs(name, object()?)?,
+                    });
+                }
+                (Some(Part::Projection), Read | Outline | List, _) => {
+                    let choices = match (text, value.as_array()) {
+                        (Some(names), _) => choices(name, names.split(','))?,
+                        (_, Some(names)) => choices(name, names.iter().filter_map(Value::as_str))?,
+                        _ => object()?,
+                    };
+                    request.projection = Some(parse::projection(name, choices)?);
+                }
+                (Some(Part::Distinct), List, Some(field)) => {
+                    request.distinct = Some(parse::field(name, field)?);
+                }
+                (Some(Part::Joins), ..) => request.has_joins = true,
+                (Some(part @ (Part::Limit | Part::Skip)), List | Count, Some(number)) => {
+                    parse::paging(&mut request, part, name, number)?;
+                }
+                _ => return Err(parse::not_allowed(name)),
+            }
+        }
+        Ok(request)
+    }
+
+    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
+        // At the top level of `query`, a list would be read as `$in`.
+        Ok(json!({"$and": [self.encode_value(filter)]}))
+    }
+
+    fn encode_value(&self, value: Value) -> Value {
+        plain_json::plain(value, plain_json::iso_8601)
+    }
+
+    fn shape(&self, operation: Operation, _: Option<usize>) -> &'static Shape {
+        match operation {
+            Operation::List => &DOCUMENTS,
+            Operation::Count => &COUNT,
+            Operation::Insert => &ONE_OR_MANY,
+            _ => &Shape::Document,
+        }
+    }
+
+    fn decode_form(
+        &self,
+        _: &Endpoint,
+        fields: Params,
+        nesting: usize,
+    ) -> Result<Document, Refusal> {
+        parse::brackets(&fields, nesting).map_err(|reason| Cause::BadBody.because(reason))
     }
 
     /// With `updateDeep` off, an empty object at a dotted key is cast, or meets its parent's path.
@@ -104,124 +245,6 @@ impl Dialect for Restify {
         (!is_own).then_some(Rejection::ByMiddleware)
     }
 
-    fn traits(&self) -> &'static Traits {
-        &TRAITS
-    }
-
-    fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
-        let operation = match (method.as_str(), at.below) {
-            ("GET" | "HEAD", []) => Operation::List,
-            ("POST", []) => Operation::Insert,
-            ("DELETE", []) => Operation::DeleteMany,
-            ("GET" | "HEAD", [word]) if word.eq_ignore_ascii_case("count") => Operation::Count,
-            // A lookup of this id would be answered with a count.
-            (_, [word, ..]) if word.eq_ignore_ascii_case("count") => Operation::Unknown,
-            ("GET" | "HEAD", [_]) => Operation::Read,
-            ("GET" | "HEAD", [_, word]) if word.eq_ignore_ascii_case("shallow") => {
-                Operation::Outline
-            }
-            ("PUT" | "PATCH" | "POST", [_]) => Operation::Update(Existence::Present),
-            ("DELETE", [_]) => Operation::Delete,
-            _ => Operation::Unknown,
-        };
-        Ok(Endpoint::at(at, operation))
-    }
-
-    fn side_door(&self, _: &[&str], params: &Params) -> Option<SideDoor> {
-        // Express reads `[populate]` and `populate[0][path]` as `populate` too.
-        let populates = |name: &str| {
-            name.split(['[', ']', '=']).find(|part| !part.is_empty()) == Some("populate")
-        };
-        params
-            .iter()
-            .any(|(name, _)| populates(name))
-            .then_some(SideDoor {
-                name: "populate",
-                writes: false,
-            })
-    }
-
-    fn parameters(
-        &self,
-        operation: Operation,
-        params: &Params,
-        nesting: usize,
-    ) -> Result<Vec<Parameter>, Refusal> {
-        let by_id = matches!(operation, Operation::Read | Operation::Outline);
-        let filters = matches!(
-            operation,
-            Operation::Read | Operation::List | Operation::Count | Operation::DeleteMany
-        );
-        let read = |(name, value): (String, Value)| {
-            let object = |value: Value| match value {
-                Value::Object(object) => Ok(object),
-                Value::String(text) => query::object(&name, &text, Syntax::Strict, nesting),
-                _ => Err(query::malformed(&name, "it must be one JSON object")),
-            };
-            let names = value.as_str().filter(|text| !text.starts_with('{'));
-            match (name.as_str(), operation, names) {
-                ("query", ..) if filters => Ok(Parameter::Filter(lists_as_in(object(value)?))),
-                ("sort", Operation::List | Operation::Count, Some(names)) => {
-                    Ok(Order::from_names(&name, names.split_whitespace())?.into_object("sort"))
-                }
-                ("sort", Operation::List | Operation::Count, None) => {
-                    Ok(Order::from_pairs(&name, object(value)?)?.into_object("sort"))
-                }
-                ("select", ..) if by_id || operation == Operation::List => match names {
-                    Some(names) => select(names.split(',')),
-                    None if value.is_array() => select(
-                        value
-                            .as_array()
-                            .into_iter()
-                            .flatten()
-                            .filter_map(Value::as_str),
-                    ),
-                    None => query::projection("select", object(value)?),
-                },
-                ("distinct", Operation::List, Some(field)) => Ok(Parameter::Distinct {
-                    name: "distinct",
-                    field: query::field(&name, field)?,
-                }),
-                ("limit" | "skip", Operation::List | Operation::Count, Some(number)) => {
-                    query::count(&name, number)
-                }
-                _ => Err(query::unenforceable(&name)),
-            }
-        };
-        let selects = params.iter().filter(|(name, _)| name == "select").count();
-        let listed = |(name, text): &(String, String)| match name.as_str() {
-            "select" if selects > 1 => ("select[]".to_owned(), text.clone()),
-            _ => (name.clone(), text.clone()),
-        };
-        brackets(&params.iter().map(listed).collect(), nesting)
-            .map_err(|reason| Cause::BadQuery.because(reason))?
-            .into_iter()
-            .map(read)
-            .collect()
-    }
-
-    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
-        // At the top level of `query`, a list would be read as `$in`.
-        Ok(json!({"$and": [self.encode_value(filter)]}))
-    }
-
-    fn encode_value(&self, value: Value) -> Value {
-        render::plain(value, render::iso_8601)
-    }
-
-    fn shape(&self, operation: Operation, _: Option<usize>) -> &'static Shape {
-        match operation {
-            Operation::List => &DOCUMENTS,
-            Operation::Count => &COUNT,
-            Operation::Insert => &ONE_OR_MANY,
-            _ => &Shape::Document,
-        }
-    }
-
-    fn read_form(&self, _: &Endpoint, fields: Params, nesting: usize) -> Result<Document, Refusal> {
-        brackets(&fields, nesting).map_err(|reason| Cause::BadBody.because(reason))
-    }
-
     fn safe_error(&self, error: Value, quotable: &FieldSet) -> Option<Value> {
         let may_quote =
             |path: &str| FieldPath::parse(path).is_ok_and(|path| quotable.covers(&path));
@@ -238,14 +261,12 @@ impl Dialect for Restify {
     }
 }
 
-fn select<'a>(names: impl Iterator<Item = &'a str>) -> Result<Parameter, Refusal> {
-    let choices = Order::from_names("select", names)?.0.into_iter();
-    query::projection(
-        "select",
-        choices
-            .map(|(field, sign)| (field.to_string(), u8::from(sign > 0).into()))
-            .collect(),
-    )
+/// The projection that names such as `item` and `-pin` stand for.
+fn choices<'a>(name: &str, names: impl Iterator<Item = &'a str>) -> Result<Document, Refusal> {
+    let choices = parse::order_of_names(name, names)?.into_iter();
+    Ok(choices
+        .map(|(field, sign)| (field.to_string(), u8::from(sign > 0).into()))
+        .collect())
 }
 
 /// Does what the backend does to the top level of a filter, which the client's will no longer be.
@@ -255,59 +276,4 @@ fn lists_as_in(filter: Document) -> Value {
         false => (key, value),
     };
     filter.into_iter().map(clause).collect()
-}
-
-/// Expands `a[b]=1`, `a[0]=1` and `a[]=1` as Express does.
-fn brackets(params: &Params, nesting: usize) -> Result<Document, String> {
-    let mut root = Value::Object(Document::new());
-    for (name, text) in params {
-        let ambiguous = || format!("`{name}` is malformed or given more than once");
-        let (head, tail) = name
-            .split_once('[')
-            .map_or((name.as_str(), None), |(head, tail)| (head, Some(tail)));
-        let tail = tail
-            .map(|tail| tail.strip_suffix(']').ok_or_else(ambiguous))
-            .transpose()?;
-        let keys: Vec<&str> = [head]
-            .into_iter()
-            .chain(tail.into_iter().flat_map(|tail| tail.split("][")))
-            .collect();
-        if keys.len() > nesting || keys.iter().any(|key| key.contains(['[', ']'])) {
-            return Err(ambiguous());
-        }
-        let slot = keys
-            .into_iter()
-            .try_fold(&mut root, child)
-            .filter(|slot| slot.is_null())
-            .ok_or_else(ambiguous)?;
-        *slot = text.clone().into();
-    }
-    Ok(root.as_object_mut().map(std::mem::take).unwrap_or_default())
-}
-
-/// The slot for `key` in `parent`, made if need be. List positions must come in order.
-fn child<'a>(parent: &'a mut Value, key: &str) -> Option<&'a mut Value> {
-    let position = key.parse::<usize>().ok();
-    if parent.is_null() {
-        *parent = if key.is_empty() || position.is_some() {
-            json!([])
-        } else {
-            json!({})
-        };
-    }
-    match parent {
-        Value::Object(object) => Some(object.entry(key).or_insert(Value::Null)),
-        Value::Array(items) => {
-            let position = if key.is_empty() {
-                items.len()
-            } else {
-                position?
-            };
-            if position == items.len() {
-                items.push(Value::Null);
-            }
-            items.get_mut(position)
-        }
-        _ => None,
-    }
 }

@@ -22,7 +22,7 @@ mod verdict;
 mod weight;
 
 pub use fields::FieldSet;
-pub use filter::{Casts, Filter, FilterError, Reading, Written};
+pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, is_vacuous};
 pub use identity::Identity;
 pub use json::{Syntax, parse_json, parse_json_within};
 pub use keys::nests_deeper;

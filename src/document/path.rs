@@ -43,7 +43,7 @@ impl FieldPath {
     }
 
     /// The path `_id`.
-    pub fn id() -> Self {
+    pub const fn id() -> Self {
         Self(SmolStr::new_static("_id"))
     }
 

@@ -1,11 +1,13 @@
 //! A client's request, once its path is understood.
 
 use http::{HeaderMap, HeaderValue, Method, header};
+use serde_json::Value;
 
+use super::body::format::BodyContext;
 use super::body::parsed::ParsedBody;
 use crate::config::UpstreamConfig;
-use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params, Traits};
-use crate::document::{FieldPath, Types};
+use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params};
+use crate::document::{Document, FieldPath, Types};
 use crate::net::Body;
 use crate::policy::{Actions, ResourceKind};
 use crate::predicate;
@@ -23,7 +25,7 @@ pub struct Call<'a> {
     pub caller_id: Option<&'a str>,
     pub endpoint: &'a Endpoint,
     pub dialect: &'static dyn Dialect,
-    /// The fields other than `_id` by which the backend finds a document of this collection.
+    /// The fields other than the id by which the backend finds a document of this collection.
     pub lookup_fields: &'a [FieldPath],
     /// What is declared about this collection's fields.
     pub types: &'a Types,
@@ -94,7 +96,7 @@ impl Call<'_> {
 
     pub async fn read_body(&mut self) -> Result<(), Refusal> {
         self.payload = match std::mem::replace(&mut self.payload, Payload::Absent) {
-            Payload::Unread(body) => Box::pin(ParsedBody::read(body, self))
+            Payload::Unread(body) => Box::pin(ParsedBody::read(body, &self.body_context()))
                 .await?
                 .map_or(Payload::Absent, Payload::Read),
             read => read,
@@ -102,10 +104,29 @@ impl Call<'_> {
         Ok(())
     }
 
-    /// The body of a write that must have one.
-    pub(super) async fn take_body(&mut self) -> Result<ParsedBody, Refusal> {
+    pub(super) fn body_context(&self) -> BodyContext<'_> {
+        BodyContext {
+            headers: &self.headers,
+            dialect: self.dialect,
+            endpoint: self.endpoint,
+            max_body: self.max_body,
+            max_nesting: self.max_nesting,
+        }
+    }
+
+    /// The JSON of a write's body. The checked JSON must take its place, by [`Self::forward`].
+    pub(super) async fn take_body(&mut self) -> Result<Value, Refusal> {
+        Ok(self.required_body().await?.json.take())
+    }
+
+    /// The same for a body that must be one document.
+    pub(super) async fn take_document(&mut self) -> Result<Document, Refusal> {
+        self.required_body().await?.take_document()
+    }
+
+    pub(super) async fn required_body(&mut self) -> Result<&mut ParsedBody, Refusal> {
         self.read_body().await?;
-        match std::mem::replace(&mut self.payload, Payload::Absent) {
+        match &mut self.payload {
             Payload::Read(parsed) => Ok(parsed),
             _ => Err(Cause::BadBody.because("this request needs a body")),
         }
@@ -139,8 +160,13 @@ impl Call<'_> {
         self.max_body.saturating_mul(2)
     }
 
-    pub(super) fn traits(&self) -> &'static Traits {
-        self.dialect.traits()
+    /// Whether filters and documents reach MongoDB as they are.
+    pub(super) fn is_exact(&self) -> bool {
+        self.dialect.typing().is_exact()
+    }
+
+    pub(super) fn id_field(&self) -> &'static FieldPath {
+        &self.dialect.fields().id
     }
 
     /// The raw path of the collection, or of the document when `depth` is 1.

@@ -11,6 +11,8 @@ mod plain;
 mod query;
 mod read;
 mod response;
+#[cfg(test)]
+mod tests;
 mod values;
 mod write;
 
@@ -58,14 +60,14 @@ async fn check(
     // A body that a rule has read must be forwarded as it was understood.
     let passes = is_unrestricted && !(call.body_was_read() && call.holds_documents());
     let writes_by_id = call.endpoint.id.is_some() && call.actions() != Actions::READ;
-    if writes_by_id && call.traits().exact_filters {
+    if writes_by_id && call.is_exact() {
         Box::pin(probe::require_collection(&call, backend)).await?;
     }
     let operation = call.endpoint.operation;
     if operation == Operation::Unknown
         && decision.is_write_only
         && call.actions().contains(Actions::UPDATE)
-        && call.dialect.nesting() == Nesting::Objects
+        && call.dialect.writes().nesting == Nesting::Objects
     {
         Box::pin(probe::require_list(&call, backend)).await?;
     }

@@ -1,22 +1,17 @@
 //! The proof that a request was checked. Nothing reaches an upstream without one.
 
+use std::mem::discriminant;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 
 use super::body::format::JSON;
-use super::body::parsed::ParsedBody;
-use super::body::stream;
 use super::call::{Call, Payload};
-use super::collection::client::Collection;
 use super::headers::{ask_for_whole_json, forget_body, only};
-use super::response::filter::{MAX_ERROR, ResponseFilter};
-use super::write::verify::Verification;
-use crate::dialect::{Params, Rejection};
-use crate::document::{Document, Syntax, parse_json};
+use crate::dialect::{DataRequest, with_query};
 use crate::net::BodyState;
 use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
@@ -27,32 +22,45 @@ pub struct Permit {
     target: String,
     headers: HeaderMap,
     body: Body,
-    receipt: ResponsePlan,
+    plan: ResponsePlan,
 }
 
-/// What is left to do with the upstream's answer.
+/// What is left to do with the upstream's response, in this order.
 #[derive(Default)]
 pub struct ResponsePlan {
-    screen: Option<Box<ResponseFilter>>,
-    /// Keeps other checked writes off the document until the upstream has answered.
+    /// Runs only if the upstream rejects the request.
+    fallback: Option<Box<dyn ResponseStep>>,
+    verification: Option<Box<dyn ResponseStep>>,
+    /// Keeps other checked writes off the document until here.
     lock: Option<OwnedMutexGuard<()>>,
-    fallback: Option<Box<Fallback>>,
-    verification: Option<Box<Verification>>,
+    filter: Option<Box<dyn ResponseStep>>,
     purpose: Purpose,
 }
 
-/// The same request in other forms, for an upstream that rejects the first.
-pub(super) struct Fallback {
-    pub collection: Arc<Collection>,
-    /// Each for one reason of a rejection, or for any.
-    pub permits: Vec<(Option<Rejection>, Permit)>,
+pub(super) trait ResponseStep: Send + Sync + 'static {
+    /// Whether it reads the body, which must then be complete, uncompressed JSON.
+    fn needs_whole_json(&self) -> bool;
+
+    fn apply(
+        self: Box<Self>,
+        response: Response<Body>,
+        context: StepContext,
+    ) -> BoxFuture<'static, Result<Response<Body>, Refusal>>;
+}
+
+#[derive(Clone)]
+pub(super) struct StepContext {
+    pub budget: Option<Arc<BodyState>>,
+    /// Whether the response may be to a fallback, which lacks the policy's filter.
+    pub fell_back: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Purpose {
     #[default]
     Client,
-    Lookup,
+    /// The gateway made the request for itself.
+    Own,
     Preflight,
 }
 
@@ -63,17 +71,44 @@ impl Call<'_> {
         self.permit(target)
     }
 
-    /// The request with another query. A body that was read is sent as it was understood.
-    pub(super) fn with_query(self, params: &Params) -> Result<Permit, Refusal> {
-        let target = target(self.raw_path, params);
+    /// The checked request, at the client's own path. A body that it lacks is the client's.
+    pub(super) fn forward(mut self, checked: DataRequest) -> Result<Permit, Refusal> {
+        let (method, target, body) = self.encode(checked)?;
+        self.method = method;
+        match (&mut self.payload, body) {
+            (Payload::Read(parsed), Some(json)) => parsed.json = json,
+            (_, Some(_)) => return Err(Cause::BadBody.because("this request needs a body")),
+            (_, None) => {}
+        }
         self.permit(target)
     }
 
-    pub(super) fn sending(self, parsed: ParsedBody) -> Self {
-        Self {
-            payload: Payload::Read(parsed),
-            ..self
-        }
+    /// Another form of the request, for the gateway to send should the upstream reject the first.
+    pub(super) fn fallback(&self, checked: DataRequest) -> Result<Permit, Refusal> {
+        let (method, target, body) = self.encode(checked)?;
+        let method = if method.is_safe() {
+            Method::GET
+        } else {
+            method
+        };
+        Ok(Permit::own(method, target, self.headers.clone(), body))
+    }
+
+    /// The client's method stays, unless the check has made it another operation.
+    fn encode(&self, checked: DataRequest) -> Result<(Method, String, Option<Value>), Refusal> {
+        let is_same =
+            discriminant(&checked.endpoint.operation) == discriminant(&self.endpoint.operation);
+        let encoded = self.dialect.encode(checked)?;
+        let method = if is_same {
+            self.method.clone()
+        } else {
+            encoded.method
+        };
+        Ok((
+            method,
+            with_query(self.raw_path, &encoded.params),
+            encoded.body,
+        ))
     }
 
     pub(super) fn without_body(self) -> Self {
@@ -84,17 +119,12 @@ impl Call<'_> {
     }
 
     /// A GET that the gateway makes for itself, with the client's credentials.
-    pub(super) fn lookup_permit(&self, path: &str, params: &Params) -> Permit {
-        Permit::own(
-            Method::GET,
-            target(path, params),
-            self.headers.clone(),
-            None,
-        )
+    pub(super) fn own_get(&self, target: String) -> Permit {
+        Permit::own(Method::GET, target, self.headers.clone(), None)
     }
 
-    /// The request with another path and query.
-    pub(super) fn permit(mut self, target: String) -> Result<Permit, Refusal> {
+    /// A body that was read is sent as it was understood.
+    fn permit(mut self, target: String) -> Result<Permit, Refusal> {
         let body = match self.payload {
             Payload::Unread(body) => body,
             Payload::Absent => {
@@ -113,7 +143,7 @@ impl Call<'_> {
             target,
             headers: self.headers,
             body,
-            receipt: ResponsePlan::default(),
+            plan: ResponsePlan::default(),
         })
     }
 }
@@ -124,7 +154,7 @@ impl Permit {
         method: Method,
         target: String,
         mut headers: HeaderMap,
-        body: Option<Document>,
+        body: Option<Value>,
     ) -> Self {
         forget_body(&mut headers);
         ask_for_whole_json(&mut headers, !method.is_safe());
@@ -133,12 +163,9 @@ impl Permit {
             method,
             target,
             headers,
-            body: full(
-                body.map(|it| Value::Object(it).to_string())
-                    .unwrap_or_default(),
-            ),
-            receipt: ResponsePlan {
-                purpose: Purpose::Lookup,
+            body: full(body.map(|it| it.to_string()).unwrap_or_default()),
+            plan: ResponsePlan {
+                purpose: Purpose::Own,
                 ..ResponsePlan::default()
             },
         }
@@ -158,7 +185,7 @@ impl Permit {
             target: raw_path.to_owned(),
             headers: only(headers, asks),
             body: full(""),
-            receipt: ResponsePlan {
+            plan: ResponsePlan {
                 purpose: Purpose::Preflight,
                 ..ResponsePlan::default()
             },
@@ -178,45 +205,45 @@ impl Permit {
             target: as_sent(raw_path, raw_query),
             headers,
             body,
-            receipt: ResponsePlan::default(),
+            plan: ResponsePlan::default(),
         }
     }
 
-    pub(super) fn filtered(mut self, screen: ResponseFilter) -> Self {
-        if screen.masks_body() {
-            ask_for_whole_json(&mut self.headers, !self.method.is_safe());
-            // Only the body says whether the caller may learn that the document exists.
-            if self.method == Method::HEAD {
-                self.method = Method::GET;
-            }
+    pub(super) fn filtered(mut self, filter: impl ResponseStep) -> Self {
+        // Only the body says whether the caller may learn that the document exists.
+        if filter.needs_whole_json() && self.method == Method::HEAD {
+            self.method = Method::GET;
         }
-        self.receipt.screen = Some(Box::new(screen));
+        self.plan.filter = Some(self.prepare_for(filter));
         self
     }
 
     pub(super) fn holding(mut self, lock: Option<OwnedMutexGuard<()>>) -> Self {
-        self.receipt.lock = lock;
+        self.plan.lock = lock;
         self
     }
 
-    pub(super) fn falling_back(mut self, fallback: Option<Fallback>) -> Self {
-        self.receipt.fallback = fallback.map(Box::new);
+    pub(super) fn falling_back(mut self, fallback: Option<impl ResponseStep>) -> Self {
+        self.plan.fallback = fallback.map(|step| self.prepare_for(step));
         self
     }
 
-    pub(super) fn verified(mut self, verification: Option<Verification>) -> Self {
-        // Only JSON tells the ids of a batch.
-        if verification.as_ref().is_some_and(Verification::is_batch) {
-            ask_for_whole_json(&mut self.headers, true);
+    pub(super) fn verified(mut self, verification: Option<impl ResponseStep>) -> Self {
+        self.plan.verification = verification.map(|step| self.prepare_for(step));
+        self
+    }
+
+    fn prepare_for(&mut self, step: impl ResponseStep) -> Box<dyn ResponseStep> {
+        if step.needs_whole_json() {
+            ask_for_whole_json(&mut self.headers, !self.method.is_safe());
         }
-        self.receipt.verification = verification.map(Box::new);
-        self
+        Box::new(step)
     }
 
     /// Whether the exchange must run to its end even if the client leaves: a document must not be
     /// freed while its write is under way, nor a write go unverified.
     pub fn must_complete(&self) -> bool {
-        self.receipt.lock.is_some() || self.receipt.verification.is_some()
+        self.plan.lock.is_some() || self.plan.verification.is_some()
     }
 
     /// The request for an upstream at `base`, and what its response must pass through.
@@ -229,36 +256,33 @@ impl Permit {
         })?;
         *request.method_mut() = self.method;
         *request.headers_mut() = self.headers;
-        Ok((request, self.receipt))
+        Ok((request, self.plan))
     }
 }
 
 impl ResponsePlan {
     /// Whether the gateway made the request for itself.
     pub fn is_lookup(&self) -> bool {
-        self.purpose == Purpose::Lookup
+        self.purpose == Purpose::Own
     }
 
     /// Whether the gateway holds the response's body in memory, or parts of it.
     pub fn reads_body(&self) -> bool {
-        self.purpose == Purpose::Lookup
+        self.purpose == Purpose::Own
             || self.verification.is_some()
-            || self
-                .screen
-                .as_deref()
-                .is_some_and(ResponseFilter::masks_body)
+            || self.filter.as_ref().is_some_and(|it| it.needs_whole_json())
     }
 
     /// Whether the client gets the response as the upstream sent it.
     pub fn is_transparent(&self) -> bool {
         self.purpose == Purpose::Client
-            && self.screen.is_none()
+            && self.filter.is_none()
             && self.fallback.is_none()
             && self.verification.is_none()
     }
 
     pub async fn finish(
-        mut self,
+        self,
         mut response: Response<Body>,
         budget: Option<Arc<BodyState>>,
     ) -> Result<Response<Body>, Refusal> {
@@ -266,40 +290,20 @@ impl ResponsePlan {
             response.status(),
             StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY
         );
-        if let Some(fallback) = self.fallback.filter(|_| is_rejected) {
-            response = Box::pin(fallback.apply(response)).await?;
-            self.screen
-                .iter_mut()
-                .for_each(|screen| screen.forget_filter());
-        }
-        if let Some(verification) = self.verification {
-            response = Box::pin(verification.apply(response)).await?;
+        let fallback = self.fallback.filter(|_| is_rejected);
+        let context = StepContext {
+            budget,
+            fell_back: fallback.is_some(),
+        };
+        for step in [fallback, self.verification].into_iter().flatten() {
+            response = step.apply(response, context.clone()).await?;
         }
         drop(self.lock);
-        match (self.screen, self.purpose) {
-            (Some(screen), _) => screen.apply(response, budget).await,
+        match (self.filter, self.purpose) {
+            (Some(filter), _) => filter.apply(response, context).await,
             (None, Purpose::Preflight) => Ok(preflight_answer(&response)),
             (None, _) => Ok(response),
         }
-    }
-}
-
-impl Fallback {
-    async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
-        let (mut head, body) = response.into_parts();
-        let body = stream::decompressed(&mut head.headers, body)?;
-        let bytes = stream::collect(body, MAX_ERROR).await.unwrap_or_default();
-        let error = parse_json(&bytes, Syntax::Strict, stream::MAX_NESTING).unwrap_or_default();
-        let rejection = self.collection.dialect.rejection(&error);
-        if let Some((_, permit)) = self
-            .permits
-            .into_iter()
-            .find(|it| it.0.is_none() || it.0 == rejection)
-        {
-            return self.collection.fetch(permit).await;
-        }
-        head.headers.remove(header::CONTENT_LENGTH);
-        Ok(Response::from_parts(head, full(bytes)))
     }
 }
 
@@ -319,29 +323,4 @@ fn as_sent(raw_path: &str, raw_query: Option<&str>) -> String {
         Some(query) => format!("{raw_path}?{query}"),
         None => raw_path.to_owned(),
     }
-}
-
-pub(super) fn target(path: &str, params: &Params) -> String {
-    extended(path, "", params)
-}
-
-/// Adds to a query that is empty or starts with its `?`. Escapes all that any backend could take
-/// for a separator.
-pub(super) fn extended(path: &str, query: &str, params: &Params) -> String {
-    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
-        .remove(b'-')
-        .remove(b'_')
-        .remove(b'.')
-        .remove(b'~');
-    let lengths = params.iter().map(|(name, value)| name.len() + value.len());
-    let mut target = String::with_capacity(path.len() + query.len() + 3 * lengths.sum::<usize>());
-    target.push_str(path);
-    target.push_str(query);
-    for (name, value) in params {
-        target.push(if target.len() == path.len() { '?' } else { '&' });
-        target.extend(utf8_percent_encode(name, ESCAPED));
-        target.push('=');
-        target.extend(utf8_percent_encode(value, ESCAPED));
-    }
-    target
 }

@@ -5,7 +5,7 @@ use super::call::Call;
 use super::collection::backend::Backend;
 use super::collection::client::Collection;
 use super::permit::Permit;
-use crate::dialect::Pipeline;
+use crate::dialect::{DataRequest, Pipeline};
 use crate::policy::Caller;
 use crate::refusal::{Cause, Refusal};
 
@@ -39,5 +39,9 @@ pub(super) async fn admit(
     let definitions = definitions.as_ref();
     let params =
         dialect.bind_pipeline(call.params, pipeline, definitions, &user, call.max_nesting)?;
-    call.with_query(&params)
+    let query = DataRequest {
+        other: params,
+        ..DataRequest::new(call.endpoint.clone())
+    };
+    call.forward(query)
 }

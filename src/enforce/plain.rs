@@ -7,11 +7,12 @@ use serde_json::Value;
 use super::body::parsed::ParsedBody;
 use super::call::{Call, Payload};
 use super::collection::backend::Backend;
+use super::collection::errors::withheld;
 use super::permit::Permit;
-use super::response::filter::{self, ResponseFilter};
+use super::response::filter::ResponseFilter;
 use super::response::visible::{Stranger, Visible};
 use super::write::stamps::{self, Stamps};
-use crate::dialect::Operation;
+use crate::dialect::{Operation, with_query};
 use crate::document::{Document, FieldPath, FieldSet, Shape};
 use crate::policy::{Access, Actions, Decision};
 use crate::refusal::{Cause, Refusal};
@@ -46,7 +47,7 @@ pub(super) async fn admit(
     }
     let stamps = Stamps::of(create.grants.iter().chain(&change.grants), call.dialect)?;
     if stamps.paths().next().is_some() {
-        call = stamp_body(call, &stamps).await?;
+        stamp_body(&mut call, &stamps).await?;
     }
 
     if !is_handler && call.method == Method::POST && !read.is_empty() {
@@ -76,7 +77,7 @@ async fn hold_to_existence(
     backend: &impl Backend,
 ) -> Result<(), Refusal> {
     let found = backend
-        .forward(call.lookup_permit(call.raw_path, call.params))
+        .forward(call.own_get(with_query(call.raw_path, call.params)))
         .await?;
     let any = HeaderValue::from_static("*");
     match (found.status(), must_exist) {
@@ -100,7 +101,7 @@ async fn hold_to_existence(
         (StatusCode::NOT_FOUND | StatusCode::GONE, true) => {
             return Err(Cause::Forbidden.because("no rule allows creating this resource"));
         }
-        (status, _) if status.is_client_error() => return Err(filter::withheld(status)),
+        (status, _) if status.is_client_error() => return Err(withheld(status)),
         _ => {
             return Err(Cause::UpstreamFailed
                 .because("the upstream did not say whether the resource exists"));
@@ -109,13 +110,12 @@ async fn hold_to_existence(
     Ok(())
 }
 
-async fn stamp_body<'a>(mut call: Call<'a>, stamps: &Stamps) -> Result<Call<'a>, Refusal> {
+async fn stamp_body(call: &mut Call<'_>, stamps: &Stamps) -> Result<(), Refusal> {
     call.read_body().await?;
-    let mut parsed = match call.payload {
-        Payload::Absent => ParsedBody::empty(),
-        _ => call.take_body().await?,
-    };
-    let documents = match &mut parsed.json {
+    if matches!(call.payload, Payload::Absent) {
+        call.payload = Payload::Read(ParsedBody::empty());
+    }
+    let documents = match &mut call.required_body().await?.json {
         Value::Array(documents) => documents.as_mut_slice(),
         document => std::slice::from_mut(document),
     };
@@ -133,7 +133,7 @@ async fn stamp_body<'a>(mut call: Call<'a>, stamps: &Stamps) -> Result<Call<'a>,
         }
         stamps.apply(document)?;
     }
-    Ok(call.sending(parsed))
+    Ok(())
 }
 
 /// Whether a key is left that some JSON binder reads as the stamp: Go's and .NET's ignore case,

@@ -1,42 +1,36 @@
-//! Keeps a client's query off hidden fields, and adds the caller's filter to it.
+//! Decodes a client's query, and keeps it off the fields that the caller may not see.
 
 use serde_json::Value;
 
 use super::call::Call;
-use super::permit;
-use crate::dialect::{Params, Query};
-use crate::document::{FieldPath, Filter};
-use crate::policy::{Access, Condition, ResourceKind, all_of};
+use crate::dialect::{DataRequest, Part, not_allowed};
+use crate::document::{FieldPath, FieldSet, Filter};
+use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
 
-/// The client's query, if it depends only on fields that the caller sees in every readable document.
-pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<Query, Refusal> {
-    if call.params.is_empty() && call.subject() == ResourceKind::Documents {
-        return Ok(Query::default());
-    }
+/// The client's request, if it depends only on fields that the caller sees in every readable document.
+pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<DataRequest, Refusal> {
+    let (dialect, id) = (call.dialect, call.id_field());
     // `_` is the cache-buster that browser libraries add.
-    let params = call
-        .params
-        .iter()
-        .filter(|(name, _)| name != "_")
-        .cloned()
-        .collect();
-    let query: Query = call
-        .dialect
-        .parameters(call.endpoint.operation, &params, call.max_nesting)?
-        .into_iter()
-        .collect();
+    let params = call.params.iter().filter(|(name, _)| name != "_").cloned();
+    let query = dialect.decode(call.endpoint, &params.collect(), call.max_nesting)?;
+    if call.params.is_empty() {
+        return Ok(query);
+    }
+    if query.has_joins {
+        return Err(not_allowed(dialect.name_of(Part::Joins)));
+    }
     let visible = read.fields_always();
     // Whoever may write a document by its id may also name it by that id.
-    let may_read =
-        |field: &FieldPath| visible.covers(field) || (read.is_empty() && *field == FieldPath::id());
-    let hidden = |name: &str, field: &str| {
+    let may_read = |field: &FieldPath| visible.covers(field) || (read.is_empty() && field == id);
+    let hidden = |part: Part, field: &str| {
+        let name = dialect.name_of(part);
         Cause::Forbidden.because(format!(
             "query parameter `{name}` may not use the field `{field}`"
         ))
     };
 
-    let name = call.traits().filter_parameter.unwrap_or_default();
+    let name = dialect.name_of(Part::Filter);
     for filter in &query.filters {
         let filter = Filter::parse(filter).map_err(|error| {
             Cause::BadQuery.because(format!("query parameter `{name}`: {error}"))
@@ -47,24 +41,23 @@ pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<Query, Refusal> {
             ))
         })?;
         if let Some(field) = fields.iter().find(|field| !may_read(field)) {
-            return Err(hidden(name, field.as_str()));
+            return Err(hidden(Part::Filter, field.as_str()));
         }
     }
-    if let Some((name, field)) = query.reads.iter().find(|(_, field)| !may_read(field)) {
-        return Err(hidden(name, field.as_str()));
+    if let Some((part, field)) = query.revealed_fields().find(|(_, field)| !may_read(field)) {
+        return Err(hidden(part, field.as_str()));
     }
-    // Any index but that of `_id` can be partial, and so select by a field that its keys do not name.
-    let may_be_partial =
-        |(name, field): &(&str, FieldPath)| *name == "hint" && *field != FieldPath::id();
-    if !visible.is_all() && query.reads.iter().any(may_be_partial) {
-        return Err(Cause::Forbidden.because(
-            "query parameter `hint` may name only `_id` while fields are hidden; leave it out",
-        ));
+    // Any index but that of the id can be partial, and so select by a field that its keys do not name.
+    if !visible.is_all() && query.hint.iter().flatten().any(|(field, _)| field != id) {
+        return Err(Cause::Forbidden.because(format!(
+            "query parameter `{}` may name only `{id}` while fields are hidden; leave it out",
+            dialect.name_of(Part::Hint)
+        )));
     }
     // The mask comes after a projection, so one may name any field that some document shows.
-    if let Some((name, spec)) = &query.projection {
+    if let Some(projection) = &query.projection {
         let sometimes = read.fields_ever();
-        let mut wanted = spec
+        let mut wanted = projection
             .iter()
             .filter(|(_, choice)| choice.as_u64() != Some(0) && choice.as_bool() != Some(false));
         let is_allowed = |key: &str, choice: &Value| {
@@ -78,49 +71,28 @@ pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<Query, Refusal> {
             })
         };
         if let Some((key, _)) = wanted.find(|(key, choice)| !is_allowed(key, choice)) {
-            return Err(hidden(name, key));
+            return Err(hidden(Part::Projection, key));
         }
     }
     Ok(query)
 }
 
-/// The path with what [`forwarded`] gives. A caller's own filter is encoded only once.
-pub(super) fn target(
+/// Turns the client's projection into a mask, for when the gateway must see whole documents first.
+pub(super) fn take_projection(
     call: &Call<'_>,
-    query: Query,
-    policy: Option<Condition>,
-) -> Result<String, Refusal> {
-    let Some(policy) = policy.as_ref().filter(|_| query.filters.is_empty()) else {
-        let params = forwarded(call, query, [policy.map(|it| it.json().clone())])?;
-        return Ok(permit::target(call.raw_path, &params));
+    query: &mut DataRequest,
+) -> Result<FieldSet, Refusal> {
+    let Some(projection) = query.projection.take() else {
+        return Ok(FieldSet::all());
     };
-    let filter = policy.spelled(call.traits().name, |json| {
-        let params = forwarded(call, Query::default(), [Some(json.clone())])?;
-        Ok::<_, Refusal>(permit::target("", &params))
+    let mut implied = call.dialect.always_projected();
+    implied.retain(|field| !projection.contains_key(*field));
+    let fields = FieldSet::from_projection(&projection.into()).map_err(|reason| {
+        let name = call.dialect.name_of(Part::Projection);
+        Cause::BadQuery.because(format!("query parameter `{name}`: {reason}"))
     })?;
-    let rest = forwarded(call, query, [])?;
-    Ok(permit::extended(call.raw_path, &filter, &rest))
-}
-
-/// The parameters to forward: one filter that holds the client's and the policy's, then the rest.
-pub(super) fn forwarded(
-    call: &Call<'_>,
-    query: Query,
-    policy: impl IntoIterator<Item = Option<Value>>,
-) -> Result<Params, Refusal> {
-    let policy = all_of(policy.into_iter().flatten())
-        .map(|filter| call.dialect.encode_filter(filter))
-        .transpose()?;
-    let both = all_of(policy.into_iter().chain(query.filters.iter().cloned()));
-    let both = both.map(|both| call.dialect.expose_to_guards(both, &query.filters));
-    let filter = call.traits().filter_parameter.zip(both);
-    let projection = query
-        .projection
-        .map(|(name, spec)| (name, Value::Object(spec)));
-    let mut params = query.rest;
-    for (name, value) in [projection, filter].into_iter().flatten() {
-        let text = serde_json::to_string(&value).map_err(|error| Cause::BadQuery.because(error))?;
-        params.insert(0, (name.to_owned(), text));
-    }
-    Ok(params)
+    let implied = implied
+        .into_iter()
+        .filter_map(|it| FieldPath::parse(it).ok());
+    Ok(fields.union(&FieldSet::only(implied)))
 }

@@ -2,20 +2,21 @@
 
 use std::sync::Arc;
 
-use http::Method;
+use serde_json::Value;
 
 use super::call::Call;
 use super::collection::backend::Backend;
 use super::collection::client::Collection;
+use super::collection::fallback::Fallback;
 use super::collection::prefetch::Prefetch;
 use super::collection::probe;
-use super::permit::{Fallback, Permit};
+use super::permit::Permit;
 use super::query;
 use super::response::filter::ResponseFilter;
 use super::response::visible::{Stranger, Visible};
-use crate::dialect::{Operation, Query};
+use crate::dialect::{DataRequest, Operation};
 use crate::document::{FieldSet, Shape};
-use crate::policy::{Access, Condition};
+use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
 
 static VALUES: Shape = Shape::Array(&Shape::Keep);
@@ -23,7 +24,7 @@ static VALUES: Shape = Shape::Array(&Shape::Keep);
 /// A list, a count or one document, where the backend need not be asked anything first.
 pub(super) fn documents(call: Call<'_>, read: Access) -> Result<Permit, Refusal> {
     let query = query::check(&call, &read)?;
-    let filter = read.condition().filter(|_| needs_filter(&call));
+    let filter = read.filter().filter(|_| needs_filter(&call));
     permit(call, read, query, filter, None)
 }
 
@@ -39,36 +40,34 @@ pub(super) async fn probed_documents(
         (filter, _) if needs_filter(&call) => {
             probe::for_request(&call, collection.as_deref(), filter).await?
         }
-        (Some(filter), Some(collection)) if collection.listing.filters_by_id => {
+        (Some(filter), Some(collection)) if collection.filtering.on_read_by_id => {
             (collection.pushed_down(&filter).await?.ok()).map(|filter| filter.into_owned())
         }
         _ => None,
     };
-    let filter = filter.and_then(|filter| Condition::typed(filter, call.types));
     permit(call, read, query, filter, collection)
 }
 
 /// One document can do without, where the gateway tests it.
 fn needs_filter(call: &Call<'_>) -> bool {
-    call.traits().exact_filters || call.endpoint.operation != Operation::Read
+    call.is_exact() || call.endpoint.operation != Operation::Read
 }
 
 fn permit(
     call: Call<'_>,
     read: Access,
-    mut query: Query,
-    filter: Option<Condition>,
+    mut query: DataRequest,
+    filter: Option<Value>,
     collection: Option<Arc<Collection>>,
 ) -> Result<Permit, Refusal> {
-    let (traits, operation) = (call.traits(), call.endpoint.operation);
+    let operation = call.endpoint.operation;
     let mut projected = FieldSet::all();
-    if Visible::tests_documents(&read, traits) {
+    if !call.is_exact() || read.fields_always() != read.fields_ever() {
         // The backend must not leave out the fields that the gateway is going to test.
-        projected = query.projected(traits.always_projected)?;
-        query.projection = None;
+        projected = query::take_projection(&call, &mut query)?;
     }
     let (shape, collection) = match operation {
-        _ if query.distinct => (&VALUES, None),
+        _ if query.distinct.is_some() => (&VALUES, None),
         Operation::Count => (call.dialect.shape(operation, None), None),
         _ => (call.dialect.shape(operation, None), collection),
     };
@@ -77,19 +76,13 @@ fn permit(
         .clone()
         .filter(|_| filter.is_some() && !needs_filter(&call))
     {
-        Some(collection) => {
-            let target = query::target(&call, query.clone(), None)?;
-            Some(Fallback {
-                collection,
-                permits: vec![(
-                    None,
-                    Permit::own(Method::GET, target, call.headers.clone(), None),
-                )],
-            })
-        }
+        Some(collection) => Some(Fallback {
+            collection,
+            permits: vec![(None, call.fallback(query.clone())?)],
+        }),
         None => None,
     };
-    let stranger = match traits.exact_filters {
+    let stranger = match call.is_exact() {
         true => Stranger::Impossible,
         false => Stranger::Fail,
     };
@@ -98,8 +91,9 @@ fn permit(
     let screen = ResponseFilter::new(&call, Some(shape), visible)
         .inspecting(collection)
         .blaming_filter(filter.is_some() && call.params.is_empty());
-    let target = query::target(&call, query, filter)?;
-    Ok((call.without_body().permit(target)?.filtered(screen)).falling_back(fallback))
+    query.restriction = filter;
+    let permit = call.without_body().forward(query)?;
+    Ok(permit.filtered(screen).falling_back(fallback))
 }
 
 /// A response that no longer shows what the filters test, so the document is fetched first.
@@ -110,8 +104,7 @@ pub(super) async fn part_of_document(
 ) -> Result<Permit, Refusal> {
     let is_file = call.endpoint.operation == Operation::Contents;
     let mut query = query::check(&call, &read)?;
-    let projected = query.projected(call.traits().always_projected)?;
-    query.projection = None;
+    let projected = query::take_projection(&call, &mut query)?;
     let collection = Collection::of(&call, backend);
     let lookup = Prefetch {
         call: &call,
@@ -125,12 +118,12 @@ pub(super) async fn part_of_document(
     if is_file && !readable.is_all() {
         return Err(Cause::Unenforceable.because("a file's contents cannot be masked"));
     }
-    let params = query::forwarded(&call, query, [read.filter()])?;
+    query.restriction = read.filter();
     let read = Access::of(readable);
     let visible = Visible::new(&call, read, Stranger::Impossible, projected);
     let screen = ResponseFilter::new(&call, (!is_file).then_some(&Shape::Document), visible);
     Ok(call
         .without_body()
-        .with_query(&params)?
+        .forward(query)?
         .filtered(screen.inspecting(collection)))
 }

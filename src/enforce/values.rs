@@ -46,3 +46,18 @@ pub fn below(path: &str, key: &str) -> String {
         format!("{path}.{key}")
     }
 }
+
+pub fn holds_digest(text: &str) -> bool {
+    const MD5_DIGITS: usize = 32;
+    (text.split(|it: char| !it.is_ascii_hexdigit())).any(|digits| digits.len() >= MD5_DIGITS)
+}
+
+/// The formats of crypt, Django and Werkzeug: a method, a salt and a digest, with `$` between.
+pub fn is_password_hash(text: &str) -> bool {
+    const SHORTEST_DIGEST: usize = 20;
+    let is_in_format = |it: u8| it.is_ascii_alphanumeric() || b"$./+=,:_-".contains(&it);
+    let mut parts = text.rsplit('$');
+    text.bytes().all(is_in_format)
+        && parts.next().is_some_and(|it| it.len() >= SHORTEST_DIGEST)
+        && parts.count() >= 2
+}

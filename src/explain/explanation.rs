@@ -20,7 +20,7 @@ pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Val
     for_others.retain(|id| run.trace.rules.iter().all(|held| held.id != **id));
     let endpoint = run.route.as_ref().map(|route| {
         json!({
-            "dialect": route.dialect.traits().name,
+            "dialect": route.dialect.name(),
             "operation": operation(route.endpoint.operation),
             "collection": route.endpoint.collection,
             "id": route.endpoint.id,

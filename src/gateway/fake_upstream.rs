@@ -9,8 +9,10 @@ use serde_json::{Value, json};
 
 use super::pipeline::Upstreams;
 use super::route::Route;
-use crate::dialect::{Endpoint, Operation, parse_params};
-use crate::document::{Document, Filter, Shape, Syntax, Verdict, is_object_id, parse_json};
+use crate::dialect::{
+    DataRequest, Dialect, Endpoint, Operation, Part, documents_in, in_envelope, parse_params,
+};
+use crate::document::{Document, Filter, Syntax, Verdict, is_object_id, parse_json};
 use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
 use crate::net::{Body, Client, full};
 use crate::policy::{Access, Decision, name_in};
@@ -90,12 +92,12 @@ impl<'s> Upstreams for FakeUpstreams<'s> {
 
 impl Backend for FakeUpstream<'_> {
     async fn forward(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
-        let (request, receipt) = permit.redeem(&self.upstream.base_path)?;
+        let (request, plan) = permit.redeem(&self.upstream.base_path)?;
         let request = self.as_sent(request).await?;
-        if receipt.is_lookup() {
+        if plan.is_lookup() {
             return self.look_up(request);
         }
-        let served = self.serve(&request, receipt).await;
+        let served = self.serve(&request, plan).await;
         let mut traffic = lock(self.traffic);
         traffic.sent = Some(request);
         traffic.served = served?;
@@ -118,15 +120,13 @@ impl Backend for FakeUpstream<'_> {
 
 impl FakeUpstream<'_> {
     fn look_up(&self, request: Request<Bytes>) -> Result<Response<Body>, Refusal> {
-        let found = self
-            .stored
-            .map(|stored| self.select(stored, &request, None));
+        let found = (self.stored).map(|stored| self.select(stored, &self.decode(&request)?, None));
         lock(self.traffic).lookups.push(request);
         let found = found.ok_or_else(|| unknown("which documents are stored"))??;
         let names_one = self.endpoint.id.is_some() || self.endpoint.operation == Operation::Plain;
         Ok(match names_one {
             true => self.one(found),
-            false => answer(StatusCode::OK, &json!(found)),
+            false => self.answer(Operation::List, found.into()),
         })
     }
 
@@ -134,7 +134,7 @@ impl FakeUpstream<'_> {
     async fn serve(
         &self,
         request: &Request<Bytes>,
-        receipt: ResponsePlan,
+        plan: ResponsePlan,
     ) -> Result<Option<Served>, Refusal> {
         let (Some(stored), Some(decision)) = (self.stored, &self.decision) else {
             return Ok(None);
@@ -147,26 +147,19 @@ impl FakeUpstream<'_> {
         let matched = match operation {
             Operation::Insert => Vec::new(),
             Operation::Replace(_) | Operation::Update(_) if self.endpoint.id.is_none() => {
-                let body = parse_json(request.body(), Syntax::Lenient, MAX_NESTING).ok();
-                let id = body.as_ref().and_then(|body| body.get("_id"));
-                let mut matched = self.select(stored, request, Some(granted))?;
-                matched.retain(|document| document.get("_id") == id);
+                let (request, key) = (self.decode(request)?, self.id_key());
+                let id = request.body.as_ref().and_then(|body| body.get(key));
+                let mut matched = self.select(stored, &request, Some(granted))?;
+                matched.retain(|document| document.get(key) == id);
                 matched
             }
-            _ => self.select(stored, request, Some(granted))?,
+            _ => self.select(stored, &self.decode(request)?, Some(granted))?,
         };
-        let envelope = match self.upstream.config.dialect.shape(operation, None) {
-            Shape::Object(members, _) => members
-                .iter()
-                .find(|it| matches!(it.1, Shape::Required(Shape::Array(_)))),
-            _ => None,
-        };
-        let response = match (operation, envelope) {
-            (Operation::List, Some((key, _))) => answer(StatusCode::OK, &json!({*key: matched})),
-            (Operation::List | Operation::Plain | Operation::Handler, _) => {
-                answer(StatusCode::OK, &json!(matched))
+        let response = match operation {
+            Operation::List | Operation::Plain | Operation::Handler => {
+                self.answer(operation, matched.clone().into())
             }
-            (Operation::Read | Operation::Outline, _) => self.one(matched.clone()),
+            Operation::Read | Operation::Outline => self.one(matched.clone()),
             _ if matched.is_empty() && self.needs_document() => self.one(Vec::new()),
             _ => {
                 return Ok(Some(Served {
@@ -175,33 +168,69 @@ impl FakeUpstream<'_> {
                 }));
             }
         };
-        let response = receipt.finish(response, None).await?;
+        let response = plan.finish(response, None).await?;
         if !response.status().is_success() {
             return Ok(Some(Served::default()));
         }
         let body = collect(response.into_body()).await?;
         let body = parse_json(&body, Syntax::Strict, MAX_NESTING).map_err(unknown)?;
-        let shown = match envelope.and_then(|(key, _)| body.get(key)).unwrap_or(&body) {
-            Value::Array(documents) => documents.clone(),
-            document => vec![document.clone()],
-        };
+        let shown =
+            match documents_in(self.dialect().shape(operation, None), &body).unwrap_or(&body) {
+                Value::Array(documents) => documents.clone(),
+                document => vec![document.clone()],
+            };
         Ok(Some(Served {
             matched,
             shown: Some(shown),
         }))
     }
 
-    /// Where enforcement asks what a document was found by, one with no `_id` gets the path's.
+    /// Where enforcement asks what a document was found by, one with no id gets the path's.
     fn one(&self, found: Vec<Document>) -> Response<Body> {
         let Some(mut document) = found.into_iter().next() else {
-            return answer(StatusCode::NOT_FOUND, &json!({}));
+            return json_response(StatusCode::NOT_FOUND, &json!({}));
         };
         if let Some(id) = &self.endpoint.id
-            && !self.upstream.config.dialect.traits().exact_filters
+            && !self.dialect().typing().is_exact()
         {
-            document.entry("_id").or_insert_with(|| id.as_str().into());
+            document
+                .entry(self.id_key())
+                .or_insert_with(|| id.as_str().into());
         }
-        answer(StatusCode::OK, &document.into())
+        self.answer(Operation::Read, document.into())
+    }
+
+    fn answer(&self, operation: Operation, documents: Value) -> Response<Body> {
+        let shape = self.dialect().shape(operation, None);
+        json_response(StatusCode::OK, &in_envelope(shape, documents))
+    }
+
+    /// Only the filter and the body: an unrestricted request may have parameters that no dialect knows.
+    fn decode(&self, request: &Request<Bytes>) -> Result<DataRequest, Refusal> {
+        let (dialect, query) = (self.dialect(), request.uri().query().unwrap_or_default());
+        let mut params = parse_params(query.as_bytes()).map_err(unknown)?;
+        params.retain(|(name, _)| dialect.part_of(name) == Some(Part::Filter));
+        let decoded = dialect.decode(&Endpoint::bare(Operation::List), &params, MAX_NESTING);
+        Ok(DataRequest {
+            endpoint: self.endpoint.clone(),
+            body: parse_json(request.body(), Syntax::Lenient, MAX_NESTING).ok(),
+            ..decoded.map_err(|_| self.unknown_filter())?
+        })
+    }
+
+    fn unknown_filter(&self) -> Refusal {
+        unknown(format!(
+            "what `{}` selects",
+            self.dialect().name_of(Part::Filter)
+        ))
+    }
+
+    fn dialect(&self) -> &'static dyn Dialect {
+        self.upstream.config.dialect
+    }
+
+    fn id_key(&self) -> &'static str {
+        self.dialect().fields().id.as_str()
     }
 
     fn needs_document(&self) -> bool {
@@ -212,41 +241,34 @@ impl FakeUpstream<'_> {
         )
     }
 
-    /// The documents that the request's id and filter select. Eve is told some filters in terms
+    /// The documents that the request's id and filter select. A dialect may encode a filter in terms
     /// that only MongoDB can evaluate, and then `granted` stands for the gateway's part of them.
     fn select(
         &self,
         stored: &[Document],
-        request: &Request<Bytes>,
+        request: &DataRequest,
         granted: Option<&Access>,
     ) -> Result<Vec<Document>, Refusal> {
-        let traits = self.upstream.config.dialect.traits();
-        let query = request.uri().query().unwrap_or_default();
-        let params = parse_params(query.as_bytes()).map_err(unknown)?;
-        let filters = (params.iter())
-            .filter(|(name, _)| Some(name.as_str()) == traits.filter_parameter)
-            .map(|(name, text)| {
-                let json = parse_json(text.as_bytes(), traits.syntax, MAX_NESTING).ok();
-                (json.and_then(|json| Filter::parse(&json).ok()))
-                    .ok_or_else(|| unknown(format!("what `{name}` selects")))
-            })
-            .collect::<Result<Vec<_>, _>>()?;
+        let typing = self.dialect().typing();
+        let filters = request.filters.iter().map(Filter::parse);
+        let filters: Vec<_> =
+            (filters.collect::<Result<_, _>>()).map_err(|_| self.unknown_filter())?;
         let mut selected = Vec::new();
         for document in stored.iter().filter(|document| self.has_id(document)) {
-            let is_refused = |it: &Access| it.fields_in(&(document, traits.stored)).is_none();
-            match Verdict::all(filters.iter().map(|it| it.test(document, traits.stored))) {
+            let is_refused = |it: &Access| it.fields_in(&(document, typing.stored())).is_none();
+            match Verdict::all(filters.iter().map(|it| it.test(document, typing.stored()))) {
                 Verdict::Yes => selected.push(document.clone()),
                 Verdict::No => {}
-                Verdict::Unknown if !traits.exact_filters && granted.is_some_and(is_refused) => {}
+                Verdict::Unknown if !typing.is_exact() && granted.is_some_and(is_refused) => {}
                 Verdict::Unknown => return Err(unknown("whether the filter selects a document")),
             }
         }
         Ok(selected)
     }
 
-    /// A document with no `_id` is taken for the one that the path names.
+    /// A document with no id is taken for the one that the path names.
     fn has_id(&self, document: &Document) -> bool {
-        let (Some(wanted), Some(id)) = (&self.endpoint.id, document.get("_id")) else {
+        let (Some(wanted), Some(id)) = (&self.endpoint.id, document.get(self.id_key())) else {
             return true;
         };
         name_in(id)
@@ -274,7 +296,7 @@ async fn collect(body: Body) -> Result<Bytes, Refusal> {
     Ok((collected.map_err(|error| Cause::Unmaskable.because(error))?).to_bytes())
 }
 
-fn answer(status: StatusCode, body: &Value) -> Response<Body> {
+fn json_response(status: StatusCode, body: &Value) -> Response<Body> {
     let mut response = Response::new(full(body.to_string()));
     *response.status_mut() = status;
     let json = header::HeaderValue::from_static("application/json");

@@ -8,8 +8,8 @@ use smallvec::SmallVec;
 
 use super::target::Target;
 use crate::config::Limits;
-use crate::dialect::{Endpoint, Operation};
-use crate::document::{FieldPath, FieldType, Types, is_object_id};
+use crate::dialect::{Endpoint, Operation, Part, Reach};
+use crate::document::Types;
 use crate::enforce::{Call, Payload};
 use crate::policy::{AccessRequest, Actions, Caller};
 use crate::predicate::{self, segments};
@@ -69,9 +69,9 @@ impl<'a> Route<'a> {
             },
             None => ordinary?,
         };
-        let reaches = match dialect.side_door(seen, &target.params) {
-            Some(door) if door.writes => Actions::all(),
-            Some(_) => Actions::READ,
+        let reaches = match dialect.reach(seen, &target.params) {
+            Some(Reach::Write) => Actions::all(),
+            Some(Reach::Read) => Actions::READ,
             None => Actions::empty(),
         };
         Ok(Self {
@@ -135,11 +135,7 @@ impl<'a> Route<'a> {
     }
 
     pub(super) fn question<'q>(&'q self, call: &'q Call<'_>, client: IpAddr) -> AccessRequest<'q> {
-        let (endpoint, traits) = (&self.endpoint, call.dialect.traits());
-        let parameter = |wanted: Option<&str>| {
-            let found = (call.params.iter()).find(|(name, _)| Some(name.as_str()) == wanted);
-            found.map(|(_, value)| value.as_str())
-        };
+        let (endpoint, dialect) = (&self.endpoint, call.dialect);
         AccessRequest {
             http: predicate::RequestView {
                 method: call.method.as_str(),
@@ -156,38 +152,20 @@ impl<'a> Route<'a> {
             db: endpoint.db.as_deref(),
             collection: endpoint.collection.as_deref(),
             id: endpoint.id.as_deref(),
+            id_field: &dialect.fields().id,
             collection_path: self.collection_path,
             root: &self.upstream.root,
             reaches: self.reaches,
             write_mode: endpoint.write_mode,
-            ignores_case: traits.ignores_case,
-            other_spellings: self.has_other_spellings(),
-            casts_id: casts_id(call) || parameter(traits.id_type_parameter).is_some(),
+            ignores_case: dialect.ignores_case(),
+            other_spellings: self.upstream.config.strip_prefix
+                || dialect.has_other_spellings(endpoint),
+            casts_id: dialect.casts_id(call.params, call.types),
             types: call.types,
-            casts: traits.incoming.casts(),
-            filter: parameter(traits.filter_parameter),
+            casts: dialect.typing().incoming().casts(),
+            filter: dialect.parameter(Part::Filter, call.params),
             now: call.now,
         }
-    }
-
-    /// Whether the backend would serve the same thing under another letter case.
-    fn has_other_spellings(&self) -> bool {
-        let Endpoint { id, depth, .. } = &self.endpoint;
-        let has_keyword =
-            *depth > usize::from(id.is_some()) || id.as_ref().is_some_and(|id| id.starts_with('_'));
-        self.upstream.config.dialect.traits().ignores_case
-            || self.upstream.config.strip_prefix
-            || has_keyword
-            || id.as_deref().is_some_and(is_object_id)
-    }
-}
-
-/// Whether the backend is taken to read the id in a path as something else than text.
-fn casts_id(call: &Call<'_>) -> bool {
-    let traits = call.dialect.traits();
-    match call.types.at(&FieldPath::id()) {
-        Some(declared) => traits.incoming.casts().is_some() && declared != FieldType::String,
-        None => traits.ignores_case,
     }
 }
 

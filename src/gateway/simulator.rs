@@ -12,7 +12,7 @@ use super::pipeline::{IdentitySource, Pipeline, Stage};
 use super::snapshot::Snapshot;
 use crate::auth::Issuers;
 use crate::config::{Config, UpstreamConfig};
-use crate::dialect::{Dialect, Endpoint, Traits};
+use crate::dialect::{Dialect, Endpoint};
 use crate::document::{Document, Identity};
 use crate::net::{BodyState, Peer, full};
 use crate::observe::{Event, Observer};
@@ -37,7 +37,7 @@ pub struct DryRunOptions<'a> {
     pub trace: Option<IsWithheld<'a>>,
 }
 
-pub type IsWithheld<'a> = &'a (dyn Fn(&RuleInput, &Traits) -> bool + Sync);
+pub type IsWithheld<'a> = &'a (dyn Fn(&RuleInput, &dyn Dialect) -> bool + Sync);
 
 /// What was learned before the request came to its end.
 pub struct DryRun {
@@ -221,8 +221,7 @@ impl Observer for Recorder<'_> {
                 run.rules = rules.to_vec();
                 run.granted = granted.map(|decision| (request.actions, decision.clone()));
                 if let Some((is_withheld, route)) = self.trace.zip(run.route.as_ref()) {
-                    let is_withheld =
-                        |input: &RuleInput| is_withheld(input, route.dialect.traits());
+                    let is_withheld = |input: &RuleInput| is_withheld(input, route.dialect);
                     run.trace = self.policy.trace(&run.caller, request, rules, &is_withheld);
                 }
             }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::Effect;
-use super::condition::{Condition, is_vacuous};
-use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict};
+use super::condition::Condition;
+use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict, all_of};
 use crate::predicate::RuleInput;
 
 /// Grants add up, denies win, and the default is no.
@@ -233,16 +233,4 @@ pub fn any_but<'a>(
             .into_iter()
             .chain((!denied.is_empty()).then(|| json!({"$nor": denied}))),
     )
-}
-
-/// The filter for documents that match all of `filters`; `None` if every document does.
-pub fn all_of(filters: impl IntoIterator<Item = Value>) -> Option<Value> {
-    let mut filters = filters.into_iter().filter(|filter| !is_vacuous(filter));
-    match (filters.next()?, filters.next()) {
-        (only, None) => Some(only),
-        (first, Some(second)) => {
-            let all: Value = [first, second].into_iter().chain(filters).collect();
-            Some(Value::from_iter([("$and", all)]))
-        }
-    }
 }

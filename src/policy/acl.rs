@@ -6,8 +6,7 @@ use super::{
     RuleScope,
 };
 use crate::document::{
-    FieldPath, FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id,
-    usual_spelling,
+    FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id, usual_spelling,
 };
 use crate::predicate::{Predicate, RequestView};
 
@@ -146,7 +145,7 @@ impl<'a> Evaluator<'a> {
     /// spelling of the id (the usual one, or one that a rule uses), if that path gets a different
     /// rule.
     fn other_id_spelling(&self, request: &AccessRequest<'_>) -> Option<String> {
-        let is_text = request.types.at(&FieldPath::id()) == Some(FieldType::String);
+        let is_text = request.types.at(request.id_field) == Some(FieldType::String);
         let id = (request.id)
             .filter(|_| request.casts_id || (request.casts.is_some() && !is_text))
             .filter(|id| !is_object_id(id) && self.caller.id.as_deref() != Some(id))?;

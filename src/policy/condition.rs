@@ -1,11 +1,10 @@
 //! A filter whose variables have their values.
 
-use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
-use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Types, Verdict};
+use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Types, Verdict, is_vacuous};
 
 /// It is compiled only if the gateway has to test it itself. Cloning is cheap.
 #[derive(Clone, Debug)]
@@ -19,8 +18,6 @@ pub struct Condition {
 struct Shared {
     json: Value,
     types: Types,
-    /// How it was first spelled, and in what.
-    spelling: OnceLock<(&'static str, String)>,
 }
 
 impl Condition {
@@ -35,7 +32,6 @@ impl Condition {
             shared: Arc::new(Shared {
                 json,
                 types: types.clone(),
-                spelling: OnceLock::new(),
             }),
             compiled: OnceLock::new(),
         })
@@ -47,21 +43,6 @@ impl Condition {
 
     pub fn types(&self) -> &Types {
         &self.shared.types
-    }
-
-    /// What `spell` makes of the JSON, which may depend on nothing but that, the types and `dialect`.
-    pub fn spelled<E>(
-        &self,
-        dialect: &'static str,
-        spell: impl FnOnce(&Value) -> Result<String, E>,
-    ) -> Result<Cow<'_, str>, E> {
-        let Shared { json, spelling, .. } = &*self.shared;
-        if let Some((_, text)) = spelling.get().filter(|(known, _)| *known == dialect) {
-            return Ok(text.into());
-        }
-        let text = spell(json)?;
-        spelling.get_or_init(|| (dialect, text.clone()));
-        Ok(text.into())
     }
 
     /// One condition for each top-level clause, through `$and`.
@@ -126,32 +107,5 @@ impl Condition {
 impl PartialEq for Condition {
     fn eq(&self, other: &Self) -> bool {
         self.json() == other.json()
-    }
-}
-
-pub(super) fn is_vacuous(filter: &Value) -> bool {
-    filter.as_object().is_some_and(Document::is_empty)
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn a_spelling_is_made_once_and_never_serves_another_dialect() {
-        let condition = Condition::new(json!({"a": 1})).unwrap();
-        let spelled = |dialect, text: Result<&str, ()>| {
-            let spell = |_: &Value| text.map(str::to_owned);
-            condition
-                .clone()
-                .spelled(dialect, spell)
-                .map(Cow::into_owned)
-        };
-        assert_eq!(spelled("eve", Err(())), Err(()));
-        assert_eq!(spelled("eve", Ok("where")).unwrap(), "where");
-        assert_eq!(spelled("restify", Ok("query")).unwrap(), "query");
-        assert_eq!(spelled("eve", Err(())).unwrap(), "where");
     }
 }

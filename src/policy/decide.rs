@@ -383,7 +383,7 @@ impl Decision {
 
     fn add_collection_rule(&mut self, rule: &Rule, action: Actions, bindings: &Bindings<'_>) {
         let grant = rule.resolve(action, true, bindings);
-        let id = FieldSet::only([FieldPath::id()]);
+        let id = FieldSet::only([bindings.request.id_field.clone()]);
         let access = self.access(action);
         match (rule.effect, grant) {
             (Effect::Allow, None) => return,

@@ -27,7 +27,7 @@ mod unrestricted;
 
 use std::sync::Arc;
 
-pub use access::{Access, Grant, Matchable, all_of, any_but, fields_of};
+pub use access::{Access, Grant, Matchable, any_but, fields_of};
 pub use acl_source::AclSource;
 pub use caller::Caller;
 pub use catalog::Catalog;

@@ -1,7 +1,7 @@
 //! What the policy is asked about one request.
 
 use super::Actions;
-use crate::document::{Casts, Types};
+use crate::document::{Casts, FieldPath, Types};
 use crate::predicate::{BodyView, RequestView};
 
 #[derive(Clone, Copy)]
@@ -13,6 +13,8 @@ pub struct AccessRequest<'a> {
     pub db: Option<&'a str>,
     pub collection: Option<&'a str>,
     pub id: Option<&'a str>,
+    /// The field that holds a document's id.
+    pub id_field: &'a FieldPath,
     /// The public path of the collection, where there is one, else the request's own.
     pub collection_path: &'a str,
     /// The public path under which all of this upstream's collections lie.
@@ -46,6 +48,7 @@ impl<'a> AccessRequest<'a> {
             db: None,
             collection: None,
             id: None,
+            id_field: const { &FieldPath::id() },
             collection_path: path,
             root: "",
             reaches: Actions::empty(),

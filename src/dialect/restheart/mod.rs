@@ -4,62 +4,46 @@ mod pipelines;
 mod shapes;
 mod variables;
 
+use std::sync::LazyLock;
+
 use http::Method;
 use serde_json::{Value, json};
 use smallvec::SmallVec;
 
 use self::shapes::{BULK_RESULT, BULK_RESULT_UNMODIFIED, LIST, SIZE};
-use super::query::{self, Order};
-use super::{
-    Advice, Dialect, Endpoint, Existence, Listing, Lookups, Mounted, NamedFields, Operation,
-    Parameter, Params, Pipeline, SideDoor, Traits, UpdateStyle, Versions,
-};
+use super::behaviour::{Advice, Filtering, Nesting, Typing, UpdateStyle, Versions, Writes};
+use super::codec::{self, Dialect};
+use super::endpoint::{Endpoint, Existence, Operation, Pipeline, Reach};
+use super::fields::{SystemFields, field_set};
+use super::mount::Mounted;
+use super::params::Params;
+use super::parse;
+use super::request::{DataRequest, Encoded, Part};
 use crate::document::{
-    Document, FieldSet, Filter, Reading, Shape, Syntax, equal, is_object_id, parse_json,
+    Document, FieldPath, FieldSet, Filter, Shape, Syntax, Types, all_of, equal, is_object_id,
+    parse_json,
 };
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
 pub(super) struct Restheart;
 
-static TRAITS: Traits = Traits {
-    name: "restheart",
-    filter_parameter: Some("filter"),
-    exact_filters: true,
-    filters_bulk_delete: true,
-    ignores_case: false,
-    lookups: Lookups::Never,
-    id_type_parameter: Some("id_type"),
-    stored: Reading::Exact,
-    incoming: Reading::Exact,
-    syntax: Syntax::Lenient,
-    updates: UpdateStyle::Operators,
-    versions: Versions::InFilter("_etag"),
-    lookup_parameters: &[("jsonMode", "extended"), ("rep", "s")],
+static FIELDS: LazyLock<SystemFields> = LazyLock::new(|| SystemFields {
     bookkeeping: &["_etag"],
-    protocol_fields: NamedFields::new(&[]),
-    derived_fields: NamedFields::new(&["_links", "_embedded"]),
-    always_projected: &["_id"],
-};
+    derived: field_set(["_links", "_embedded"]),
+    ..SystemFields::with_id(FieldPath::id())
+});
 
-/// A count, which a database has too, and which ignores the filter there.
-static LISTING: Listing = Listing {
-    suffix: "/_size",
-    parameters: &[],
-    limit_parameter: None,
-    ids_only: None,
-    documents: None,
-    total: Some("/_size"),
-    total_parameter: Some("count"),
-    id_keys: &["_id"],
-    has_base64_uuids: false,
-    filters_by_id: true,
-    has_query_setters: false,
+static FILTERING: Filtering = Filtering {
+    on_read_by_id: true,
+    on_bulk_delete: true,
+    runs_setters: false,
     advice: Advice {
         wrong_layout: MOUNTS,
         ignored_filter: MOUNTS,
         rejected_filter: "RESTHeart's `filterOperatorsBlacklist`",
         rejected_pattern: "RESTHeart's `filterOperatorsBlacklist`",
+        joins: "an interceptor",
         unread_date: None,
         binary_uuid: None,
     },
@@ -69,12 +53,43 @@ const MOUNTS: &str = "the upstream's `dialect`, and that its `collections` agree
                       RESTHeart's `mongo-mounts`, as `/{db}/{collection}` does with `*` at `/`";
 
 impl Dialect for Restheart {
-    fn listing(&self) -> Option<&'static Listing> {
-        Some(&LISTING)
+    fn name(&self) -> &'static str {
+        "restheart"
     }
 
-    fn traits(&self) -> &'static Traits {
-        &TRAITS
+    fn typing(&self) -> Typing {
+        Typing::Exact
+    }
+
+    fn filtering(&self) -> Option<&'static Filtering> {
+        Some(&FILTERING)
+    }
+
+    fn writes(&self) -> Writes {
+        Writes {
+            style: UpdateStyle::Operators,
+            nesting: Nesting::Objects,
+            versions: Versions::InFilter("_etag"),
+            returns_document: false,
+            drops_unknown_keys: false,
+        }
+    }
+
+    fn fields(&self) -> &'static SystemFields {
+        &FIELDS
+    }
+
+    fn parameters(&self) -> &'static [(Part, &'static str)] {
+        &[
+            (Part::Filter, "filter"),
+            (Part::Sort, "sort"),
+            (Part::Sort, "sort_by"),
+            (Part::Hint, "hint"),
+            (Part::Projection, "keys"),
+            (Part::Page, "page"),
+            (Part::Limit, "pagesize"),
+            (Part::Total, "count"),
+        ]
     }
 
     fn endpoint(
@@ -159,91 +174,122 @@ impl Dialect for Restheart {
         }
     }
 
-    fn side_door(&self, path: &[&str], _: &Params) -> Option<SideDoor> {
+    fn reach(&self, path: &[&str], _: &Params) -> Option<Reach> {
         let service = path.first()?;
-        let is_named = |name: &str| name.eq_ignore_ascii_case(service);
-        (SERVICES.into_iter()).find(|door| door.name.strip_prefix('/').is_some_and(is_named))
+        let found = SERVICES
+            .iter()
+            .find(|it| it.0.eq_ignore_ascii_case(service));
+        found.map(|it| it.1)
     }
 
-    fn parameters(
+    fn is_loggable(&self, name: &str, value: Option<&str>) -> bool {
+        match (name, value) {
+            ("count" | "np" | "cache" | "nocache" | "checkEtag", None) => true,
+            ("wm" | "writeMode", Some(mode)) => existence(mode).is_some(),
+            _ => codec::is_small_paging(self.part_of(name), value),
+        }
+    }
+
+    fn decode(
         &self,
-        operation: Operation,
+        endpoint: &Endpoint,
         params: &Params,
         nesting: usize,
-    ) -> Result<Vec<Parameter>, Refusal> {
+    ) -> Result<DataRequest, Refusal> {
+        use Operation::{DeleteMany, Insert, List, Read, Replace, Update, UpdateMany};
         // The gateway's own filter must not turn a request that RESTHeart rejects into a wipe.
         let has_filter = params
             .iter()
             .any(|(name, text)| name == "filter" && text.contains(':'));
-        if matches!(operation, Operation::UpdateMany | Operation::DeleteMany) && !has_filter {
-            return Err(query::malformed("filter", "a bulk write needs one"));
+        if matches!(endpoint.operation, UpdateMany | DeleteMany) && !has_filter {
+            return Err(parse::malformed("filter", "a bulk write needs one"));
         }
-        let read = |(name, text): &(String, String)| {
-            let object = || query::object(name, text, Syntax::Lenient, nesting);
+        let mut request = DataRequest::new(endpoint.clone());
+        for (name, text) in params {
+            let object = || parse::object(name, text, Syntax::Lenient, nesting);
             let order = || match text.trim_start().starts_with('{') {
-                true => Order::from_pairs(name, object()?),
-                false => Order::from_names(name, [text.as_str()].into_iter()),
+                true => parse::order_of_pairs(name, object()?),
+                false => parse::order_of_names(name, [text.as_str()]),
             };
-            let harmless = || Ok(Parameter::Harmless(name.clone(), text.clone()));
-            match (name.as_str(), operation) {
-                ("filter", _) => Ok(Parameter::Filter(object()?.into())),
-                ("sort" | "sort_by", Operation::List) => Ok(order()?.into_object("sort")),
-                ("hint", Operation::List) => Ok(order()?.into_object("hint")),
-                ("keys", Operation::List | Operation::Read) => query::projection("keys", object()?),
-                ("page" | "pagesize", _) => query::count(name, text),
-                ("jsonMode", _) if text.eq_ignore_ascii_case("shell") => {
-                    Err(query::unenforceable(name))
+            match (self.part_of(name), endpoint.operation) {
+                (Some(Part::Filter), _) => request.filters.push(object()?.into()),
+                (Some(Part::Sort), List) => request.sort.get_or_insert_default().extend(order()?),
+                (Some(Part::Hint), List) => request.hint.get_or_insert_default().extend(order()?),
+                (Some(Part::Projection), List | Read) => {
+                    let choices = parse::projection(name, object()?)?;
+                    request.projection.get_or_insert_default().extend(choices);
                 }
-                ("count", _) if text.eq_ignore_ascii_case("estimated") => {
-                    Err(query::unenforceable(name))
+                (Some(part @ (Part::Page | Part::Limit)), _) => {
+                    parse::paging(&mut request, part, name, text)?
                 }
-                (
-                    "count" | "np" | "rep" | "hal" | "jsonMode" | "id_type" | "checkEtag" | "cache"
-                    | "nocache",
-                    _,
-                ) => harmless(),
-                (
-                    "wm" | "writeMode",
-                    Operation::Insert | Operation::Replace(_) | Operation::Update(_),
-                ) => Ok(Parameter::Harmless(
-                    "wm".to_owned(),
-                    text.to_ascii_lowercase(),
-                )),
-                _ => Err(query::unenforceable(name)),
+                // The operation holds it already.
+                (_, Insert | Replace(_) | Update(_)) if name == "wm" || name == "writeMode" => {}
+                _ if is_harmless(name, text) => request.other.push((name.clone(), text.clone())),
+                _ => return Err(parse::not_allowed(name)),
             }
-        };
-        params.iter().map(read).collect()
-    }
-
-    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
-        Ok(filter)
-    }
-
-    fn expose_to_guards(&self, both: Value, client: &[Value]) -> Value {
-        // RESTHeart forbids a filter on an account's password, but does not look inside `$and`.
-        let fields = (client.iter()).filter_map(|it| Filter::parse(it).ok()?.fields().ok());
-        match fields.flatten().any(|field| field.root() == "password") {
-            true => json!({"$and": [both], "password": {"$nin": []}}),
-            false => both,
         }
+        Ok(request)
+    }
+
+    fn encode(&self, mut request: DataRequest) -> Result<Encoded, Refusal> {
+        let Endpoint {
+            operation,
+            write_mode,
+            ..
+        } = request.endpoint;
+        let existence = match operation {
+            Operation::Insert => Some(Existence::Absent),
+            Operation::Replace(existence) | Operation::Update(existence) => Some(existence),
+            _ => None,
+        };
+        let mode = WRITE_MODES
+            .iter()
+            .find(|it| write_mode && Some(it.1) == existence);
+        request
+            .other
+            .extend(mode.map(|it| ("wm".to_owned(), it.0.to_owned())));
+        // RESTHeart forbids a filter on an account's password, but does not look inside `$and`.
+        let fields =
+            (request.filters.iter()).filter_map(|it| Filter::parse(it).ok()?.fields().ok());
+        if fields.flatten().any(|field| field.root() == "password") {
+            let both = all_of(
+                request
+                    .restriction
+                    .take()
+                    .into_iter()
+                    .chain(request.filters),
+            );
+            request.filters = vec![json!({"$and": [both], "password": {"$nin": []}})];
+        }
+        let mut encoded = codec::encode(self, request)?;
+        if operation == Operation::Count {
+            encoded.path.push_str("/_size");
+        }
+        Ok(encoded)
     }
 
     fn encode_value(&self, value: Value) -> Value {
         value
     }
 
-    fn encode_existence(&self, params: &mut Params, existence: Existence) {
-        for (_, mode) in params.iter_mut().filter(|(name, _)| name == "wm") {
-            *mode = if existence == Existence::Absent {
-                "insert"
-            } else {
-                "update"
-            }
-            .to_owned();
-        }
+    /// A count, since a database has one too and ignores the filter there, which shows a wrong mount.
+    fn probe(&self, _: u64) -> DataRequest {
+        DataRequest::new(Endpoint::bare(Operation::Count))
     }
 
-    fn id(&self, segment: &str, params: &Params) -> Result<Value, Refusal> {
+    fn prefetch_parameters(&self, params: &Params) -> Params {
+        let with_types = [("jsonMode", "extended"), ("rep", "s")];
+        let id_type = params.iter().filter(|it| it.0 == "id_type").cloned();
+        id_type
+            .chain(with_types.map(|it| (it.0.to_owned(), it.1.to_owned())))
+            .collect()
+    }
+
+    fn casts_id(&self, params: &Params, _: &Types) -> bool {
+        params.iter().any(|(name, _)| name == "id_type")
+    }
+
+    fn decode_id(&self, segment: &str, params: &Params) -> Result<Value, Refusal> {
         let id_type = params
             .iter()
             .find(|(name, _)| name == "id_type")
@@ -263,7 +309,7 @@ impl Dialect for Restheart {
                 .parse()
                 .map(Value::Number)
                 .map_err(|_| Cause::BadPath.because("the id is not a number")),
-            Some(_) => Err(query::unenforceable("id_type")),
+            Some(_) => Err(parse::not_allowed("id_type")),
         }
     }
 
@@ -295,7 +341,7 @@ impl Dialect for Restheart {
         }
     }
 
-    fn counts(&self, visible: bool) -> &'static Shape {
+    fn bulk_shape(&self, visible: bool) -> &'static Shape {
         if visible {
             &BULK_RESULT
         } else {
@@ -303,7 +349,15 @@ impl Dialect for Restheart {
         }
     }
 
-    fn settle(&self, mut document: Document, now: i64) -> Document {
+    fn total(&self, answer: &Value) -> Option<u64> {
+        answer.get("_size")?.as_u64()
+    }
+
+    fn syntax(&self) -> Syntax {
+        Syntax::Lenient
+    }
+
+    fn resolve_operators(&self, mut document: Document, now: i64) -> Document {
         let wants_date = |kind: &Value| *kind == true || *kind == json!({"$type": "date"});
         let fields = document
             .get("$currentDate")
@@ -320,7 +374,7 @@ impl Dialect for Restheart {
         document
     }
 
-    fn read_form(
+    fn decode_form(
         &self,
         endpoint: &Endpoint,
         fields: Params,
@@ -351,7 +405,7 @@ impl Dialect for Restheart {
         }
     }
 
-    fn write_form(&self, endpoint: &Endpoint, document: Document) -> Result<Params, Refusal> {
+    fn encode_form(&self, endpoint: &Endpoint, document: Document) -> Result<Params, Refusal> {
         match endpoint.stored_under {
             Some(part) => Ok(vec![(part.to_owned(), Value::Object(document).to_string())]),
             None => {
@@ -370,24 +424,41 @@ const KEYWORDS: [&str; 7] = [
     "_indexes", "_meta", "_aggrs", "_streams", "_size", "binary", "*",
 ];
 
-const SERVICES: [SideDoor; 3] = [
-    SideDoor {
-        name: "/csv",
-        writes: true,
-    },
-    SideDoor {
-        name: "/graphql",
-        writes: false,
-    },
-    SideDoor {
-        name: "/mcp",
-        writes: true,
-    },
+const SERVICES: [(&str, Reach); 3] = [
+    ("csv", Reach::Write),
+    ("graphql", Reach::Read),
+    ("mcp", Reach::Write),
 ];
+
+const WRITE_MODES: [(&str, Existence); 3] = [
+    ("insert", Existence::Absent),
+    ("update", Existence::Present),
+    ("upsert", Existence::Either),
+];
+
+fn existence(mode: &str) -> Option<Existence> {
+    let found = WRITE_MODES
+        .iter()
+        .find(|it| it.0.eq_ignore_ascii_case(mode));
+    found.map(|it| it.1)
+}
+
+fn is_harmless(name: &str, text: &str) -> bool {
+    match name {
+        // That is not JSON, so it could not be masked.
+        "jsonMode" => !text.eq_ignore_ascii_case("shell"),
+        // An estimate ignores the filter.
+        "count" => !text.eq_ignore_ascii_case("estimated"),
+        _ => matches!(
+            name,
+            "np" | "rep" | "hal" | "id_type" | "checkEtag" | "cache" | "nocache"
+        ),
+    }
+}
 
 fn is_service(collection: &str) -> bool {
     collection.eq_ignore_ascii_case("_sessions")
-        || Restheart.side_door(&[collection], &Params::new()).is_some()
+        || Restheart.reach(&[collection], &Params::new()).is_some()
 }
 
 fn write_mode(params: &Params) -> Result<Option<Existence>, Refusal> {
@@ -398,18 +469,11 @@ fn write_mode(params: &Params) -> Result<Option<Existence>, Refusal> {
         return Ok(None);
     };
     if modes.next().is_some() {
-        return Err(query::malformed(
+        return Err(parse::malformed(
             name,
             "the write mode is given more than once",
         ));
     }
-    match mode.to_ascii_lowercase().as_str() {
-        "insert" => Ok(Some(Existence::Absent)),
-        "update" => Ok(Some(Existence::Present)),
-        "upsert" => Ok(Some(Existence::Either)),
-        _ => Err(query::malformed(
-            name,
-            "it must be insert, update or upsert",
-        )),
-    }
+    let unknown = || parse::malformed(name, "it must be insert, update or upsert");
+    existence(mode).map(Some).ok_or_else(unknown)
 }

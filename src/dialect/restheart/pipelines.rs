@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde_json::Value;
 
 use super::variables;
-use crate::dialect::Params;
+use crate::dialect::params::Params;
 use crate::document::Document;
 use crate::refusal::{Cause, Refusal};
 

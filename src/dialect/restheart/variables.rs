@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::dialect::{Params, query};
+use crate::dialect::params::Params;
+use crate::dialect::parse;
 use crate::document::{Document, Syntax, date_millis, is_typed_value};
 use crate::refusal::Refusal;
 
@@ -25,9 +26,9 @@ pub(super) fn from_client(params: &Params, nesting: usize) -> Result<(Params, Do
     let mut bound = Params::new();
     for (name, text) in params {
         match name.as_str() {
-            "avars" => variables.extend(query::object(name, text, Syntax::Lenient, nesting)?),
+            "avars" => variables.extend(parse::object(name, text, Syntax::Lenient, nesting)?),
             _ if name.starts_with('@') => {
-                return Err(query::malformed(
+                return Err(parse::malformed(
                     name,
                     "names that start with `@` are the gateway's",
                 ));

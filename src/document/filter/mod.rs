@@ -1,6 +1,7 @@
 //! MongoDB query filters, for where the gateway must test a document itself or know which fields
 //! a client's filter reads.
 
+mod combine;
 mod compare;
 mod incoming;
 mod matcher;
@@ -16,6 +17,7 @@ mod written;
 
 use serde_json::Value;
 
+pub use combine::{all_of, is_vacuous};
 pub use parse::FilterError;
 pub(super) use parse::{is_unsupported, tests_elements_as_values};
 pub use reading::{Casts, Reading};

@@ -1,15 +1,23 @@
 //! The content types in which a body can be checked.
 
-use http::HeaderValue;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue};
 
 use super::multipart;
-use crate::dialect::Operation;
+use crate::dialect::{Dialect, Endpoint, Operation};
 use crate::document::Syntax;
-use crate::enforce::call::Call;
 use crate::refusal::{Cause, Refusal};
 
 pub const JSON: HeaderValue = HeaderValue::from_static("application/json");
+
+/// What reading a body needs to know of its request.
+pub struct BodyContext<'a> {
+    pub headers: &'a HeaderMap,
+    pub dialect: &'static dyn Dialect,
+    pub endpoint: &'a Endpoint,
+    pub max_body: usize,
+    pub max_nesting: usize,
+}
 
 pub enum Format {
     Json(HeaderValue),
@@ -18,11 +26,11 @@ pub enum Format {
 }
 
 impl Format {
-    pub fn of(call: &Call<'_>) -> Result<Self, Refusal> {
+    pub fn of(context: &BodyContext<'_>) -> Result<Self, Refusal> {
         let unsupported = |what: &str| {
             Err(Cause::UnsupportedBody.because(format!("the body must be checked, and {what}")))
         };
-        if call
+        if context
             .headers
             .get_all(CONTENT_ENCODING)
             .iter()
@@ -30,10 +38,12 @@ impl Format {
         {
             return unsupported("it is compressed");
         }
-        let mut types = call.headers.get_all(CONTENT_TYPE).iter();
+        let mut types = context.headers.get_all(CONTENT_TYPE).iter();
         let header = match (types.next(), types.next()) {
             (Some(header), None) => header,
-            (None, _) if call.traits().syntax == Syntax::Lenient => return Ok(Self::Json(JSON)),
+            (None, _) if context.dialect.syntax() == Syntax::Lenient => {
+                return Ok(Self::Json(JSON));
+            }
             _ => return unsupported("it needs exactly one Content-Type"),
         };
         if header == JSON {
@@ -50,7 +60,7 @@ impl Format {
             return unsupported("its charset is not UTF-8");
         }
         let is_plain = matches!(
-            call.endpoint.operation,
+            context.endpoint.operation,
             Operation::Plain | Operation::Handler
         );
         match media.essence_str() {

@@ -5,12 +5,11 @@ use http::HeaderValue;
 use hyper::body::Body as _;
 use serde_json::{Value, json};
 
-use super::format::{Format, JSON};
+use super::format::{BodyContext, Format, JSON};
 use super::multipart::{self, File};
 use super::stream::{self, ReadError};
 use crate::dialect::{Dialect, Endpoint, Params, parse_params};
 use crate::document::{Document, parse_json_within};
-use crate::enforce::call::Call;
 use crate::net::Body;
 use crate::refusal::{Cause, Refusal};
 
@@ -25,18 +24,18 @@ impl ParsedBody {
     /// `None` is an empty body.
     pub(in crate::enforce) async fn read(
         body: Body,
-        call: &Call<'_>,
+        context: &BodyContext<'_>,
     ) -> Result<Option<Self>, Refusal> {
         if body.is_end_stream() {
             return Ok(None);
         }
-        let format = Format::of(call)?;
-        let bytes = stream::collect(body, call.max_body)
+        let format = Format::of(context)?;
+        let bytes = stream::collect(body, context.max_body)
             .await
             .map_err(|error| match error {
                 ReadError::TooLarge => Cause::BodyTooLarge.because(format!(
                     "the body must be checked, and is larger than {} bytes",
-                    call.max_body
+                    context.max_body
                 )),
                 ReadError::Broken => Cause::BadBody.because("the body ended early"),
             })?;
@@ -45,10 +44,10 @@ impl ParsedBody {
         }
         let (fields, files) = match format {
             Format::Json(content_type) => {
-                return Self::from_json(call, bytes, content_type).map(Some);
+                return Self::from_json(context, bytes, content_type).map(Some);
             }
-            Format::Form if bytes.split(|byte| *byte == b'&').count() > max_values(call) => {
-                return Err(too_many_values(call));
+            Format::Form if bytes.split(|byte| *byte == b'&').count() > max_values(context) => {
+                return Err(too_many_values(context));
             }
             Format::Form => (
                 parse_params(&bytes)
@@ -57,7 +56,7 @@ impl ParsedBody {
             ),
             Format::Multipart(boundary) => multipart::parse(bytes, boundary).await?,
         };
-        let form = Self::from_form(call, fields, files)?;
+        let form = Self::from_form(context, fields, files)?;
         check_keys(&form.json, MAX_PATH).map(|()| Some(form))
     }
 
@@ -70,14 +69,18 @@ impl ParsedBody {
     }
 
     fn from_json(
-        call: &Call<'_>,
+        context: &BodyContext<'_>,
         bytes: Bytes,
         content_type: HeaderValue,
     ) -> Result<Self, Refusal> {
-        let (syntax, depth, values) = (call.traits().syntax, call.max_nesting, max_values(call));
+        let (syntax, depth, values) = (
+            context.dialect.syntax(),
+            context.max_nesting,
+            max_values(context),
+        );
         let parsed = parse_json_within(&bytes, syntax, depth, values);
         let json = parsed.map_err(|error| match error.is_too_many_values() {
-            true => too_many_values(call),
+            true => too_many_values(context),
             false => Cause::BadBody.because(format!("the body is not valid JSON: {error}")),
         })?;
         check_keys(&json, MAX_PATH)?;
@@ -88,7 +91,11 @@ impl ParsedBody {
         })
     }
 
-    fn from_form(call: &Call<'_>, fields: Params, files: Vec<File>) -> Result<Self, Refusal> {
+    fn from_form(
+        context: &BodyContext<'_>,
+        fields: Params,
+        files: Vec<File>,
+    ) -> Result<Self, Refusal> {
         // Names expand into objects, and a backend may read a value as JSON.
         let is_nested = |text: &&String| text.trim_start().starts_with(['{', '[']);
         let structured = fields
@@ -98,9 +105,9 @@ impl ParsedBody {
         if structured
             .flat_map(|text| text.matches(['.', '[', '{', ',']))
             .count()
-            > max_values(call) / 4
+            > max_values(context) / 4
         {
-            return Err(too_many_values(call));
+            return Err(too_many_values(context));
         }
         let mut names = std::collections::HashSet::new();
         let all = fields
@@ -113,10 +120,11 @@ impl ParsedBody {
         {
             return Err(Cause::BadBody.because(format!("the form gives `{name}` more than once")));
         }
-        let mut document = call
-            .dialect
-            .read_form(call.endpoint, fields, call.max_nesting)?;
-        if call.endpoint.stored_under.is_none() {
+        let mut document =
+            context
+                .dialect
+                .decode_form(context.endpoint, fields, context.max_nesting)?;
+        if context.endpoint.stored_under.is_none() {
             if let Some(file) = files
                 .iter()
                 .find(|file| file.field.contains(['.', '[', '$']))
@@ -136,7 +144,6 @@ impl ParsedBody {
         })
     }
 
-    /// The one document of a by-id write.
     pub(in crate::enforce) fn take_document(&mut self) -> Result<Document, Refusal> {
         match self.json.take() {
             Value::Object(document) => Ok(document),
@@ -165,19 +172,19 @@ impl ParsedBody {
                     && document.shift_remove(&file.field).is_some()
             });
         }
-        multipart::encode(&dialect.write_form(endpoint, document)?, &self.files)
+        multipart::encode(&dialect.encode_form(endpoint, document)?, &self.files)
     }
 }
 
 /// Keeps the parsed body within a few times the largest body allowed.
-fn max_values(call: &Call<'_>) -> usize {
-    (call.max_body / 32).max(4096)
+fn max_values(context: &BodyContext<'_>) -> usize {
+    (context.max_body / 32).max(4096)
 }
 
-fn too_many_values(call: &Call<'_>) -> Refusal {
+fn too_many_values(context: &BodyContext<'_>) -> Refusal {
     Cause::BodyTooLarge.because(format!(
         "the body must be checked, and holds more than {} values",
-        max_values(call)
+        max_values(context)
     ))
 }
 

@@ -46,6 +46,9 @@ pub fn streamed(parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -
     StreamBody::new(stream::poll_fn(poll)).boxed()
 }
 
+/// The most that is read of an error.
+pub const MAX_ERROR: usize = 64 * 1024;
+
 /// MongoDB stores up to 180 levels, and extended JSON adds its wrappers.
 pub const MAX_NESTING: usize = 200;
 

@@ -7,7 +7,6 @@ use serde_json::Value;
 
 use crate::document::{Document, FieldPath, FieldSet, value_at};
 use crate::enforce::values::same;
-use crate::enforce::write::expected::Expected;
 use crate::refusal::{Cause, Refusal};
 
 const MAX_BLOCKS: usize = 64;
@@ -43,13 +42,17 @@ impl Block {
         Self::Values(fields, values)
     }
 
-    fn covers(&self, write: &Expected, is_barred: impl Fn(&FieldPath) -> bool) -> bool {
-        let sent = &write.sent;
+    fn covers(
+        &self,
+        sent: &Document,
+        hides_method: bool,
+        is_barred: impl Fn(&FieldPath) -> bool,
+    ) -> bool {
         let has = |key| FieldPath::parse(key).is_ok_and(|field| value_at(sent, &field).is_some());
         match self {
             Self::Key(key) => has(key),
             Self::KeyInBatch(key) => is_barred(key) && value_at(sent, key).is_some(),
-            Self::Object(key) => write.hides_method || has(key),
+            Self::Object(key) => hides_method || has(key),
             Self::Values(fields, values) => same(values, &project(fields, sent)),
         }
     }
@@ -75,7 +78,8 @@ impl Blocklist {
     pub fn check(
         &self,
         lists: Lists,
-        write: &Expected,
+        sent: &Document,
+        hides_method: bool,
         is_barred: impl Fn(&FieldPath) -> bool,
     ) -> Result<(), Refusal> {
         let all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
@@ -84,7 +88,7 @@ impl Blocklist {
         let block = shared
             .iter()
             .chain(own)
-            .find(|block| block.covers(write, &is_barred));
+            .find(|block| block.covers(sent, hides_method, &is_barred));
         let what = match block.map(Arc::as_ref) {
             Some(Block::KeyInBatch(key)) => {
                 return Err(Cause::Unenforceable.because(format!(

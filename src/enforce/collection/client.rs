@@ -3,19 +3,18 @@
 use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::backend::{Backend, LiveBackend};
+use super::errors;
 use super::facts::{CollectionKey, Fact, Facts, Finding, Unanswered};
-use super::warning;
-use crate::dialect::{Dialect, Listing, Matches};
+use crate::dialect::{
+    DataRequest, Dialect, Filtering, Operation, SystemFields, documents_in, with_query,
+};
 use crate::document::{Document, FieldPath, Types};
 use crate::enforce::body::stream;
 use crate::enforce::call::Call;
-use crate::enforce::permit;
 use crate::enforce::permit::Permit;
-use crate::enforce::response::filter;
 use crate::net::{Body, BodyState};
 use crate::refusal::{Cause, Refusal};
 
@@ -32,11 +31,21 @@ pub struct Collection {
     headers: HeaderMap,
     service_token: Option<HeaderValue>,
     pub dialect: &'static dyn Dialect,
-    pub listing: &'static Listing,
+    pub filtering: &'static Filtering,
+    pub fields: &'static SystemFields,
     pub types: Types,
     pub max_document: usize,
     /// Found out at most once in a request.
     pub has_documents: OnceLock<Finding>,
+}
+
+/// What a filter matched.
+#[derive(Debug, PartialEq)]
+pub struct Matches {
+    pub ids: Vec<Value>,
+    pub is_empty: bool,
+    /// Whether the backend says that no other document matches.
+    pub is_complete: bool,
 }
 
 pub type Answer = Result<Matches, Unanswered>;
@@ -44,7 +53,7 @@ pub type Answer = Result<Matches, Unanswered>;
 impl Collection {
     /// `None` in a dry run, and where the request is about no collection's documents.
     pub fn of(call: &Call<'_>, backend: &impl Backend) -> Option<Arc<Self>> {
-        let (listing, backend) = (call.dialect.listing()?, backend.live()?);
+        let (filtering, backend) = (call.dialect.filtering()?, backend.live()?);
         Some(Arc::new(Self {
             key: backend.facts().key(call),
             backend,
@@ -53,11 +62,27 @@ impl Collection {
             headers: call.headers.clone(),
             service_token: call.config.service_token.clone(),
             dialect: call.dialect,
-            listing,
+            filtering,
+            fields: call.dialect.fields(),
             types: call.types.clone(),
             max_document: call.max_document(),
             has_documents: OnceLock::new(),
         }))
+    }
+
+    /// Whether filters and documents reach MongoDB as they are.
+    pub fn is_exact(&self) -> bool {
+        self.dialect.typing().is_exact()
+    }
+
+    /// The filter for the documents with these ids.
+    pub fn with_ids(&self, ids: &[Value]) -> Value {
+        json!({self.fields.id.as_str(): {"$in": ids}})
+    }
+
+    /// The filter for one document, if it matches `filter`.
+    pub fn narrowed(&self, id: &Value, filter: &Value) -> Value {
+        json!({"$and": [self.with_ids(std::slice::from_ref(id)), filter]})
     }
 
     pub fn facts(&self) -> &Facts {
@@ -74,7 +99,7 @@ impl Collection {
     }
 
     pub fn warn(&self, message: &str) {
-        warning::warn_about(&self.name, message);
+        errors::warn_about(&self.name, message);
     }
 
     pub fn bodies(&self) -> &BodyState {
@@ -91,7 +116,7 @@ impl Collection {
         method: Method,
         target: String,
         mut headers: HeaderMap,
-        body: Option<Document>,
+        body: Option<Value>,
     ) -> Result<Response<Body>, Refusal> {
         headers.insert(CHECK, HeaderValue::from_static("1"));
         self.fetch(Permit::own(method, target, headers, body)).await
@@ -99,20 +124,13 @@ impl Collection {
 
     /// Up to `limit` of the documents that the backend finds with this filter.
     pub async fn ask(&self, filter: Option<Value>, limit: usize) -> Result<Answer, Refusal> {
-        let filter = filter
-            .map(|it| self.dialect.encode_filter(it))
-            .transpose()?;
-        let filter = self.dialect.traits().filter_parameter.zip(filter);
-        let filter = filter.map(|(name, filter)| (name.to_owned(), filter.to_string()));
-        let ask = |ids_only| {
-            let query = self.listing.query(limit, ids_only);
-            self.list(filter.iter().cloned().chain(query).collect())
-        };
-        match ask(true).await? {
+        let mut probe = self.dialect.probe(limit as u64);
+        probe.restriction = filter;
+        match self.list(probe.clone()).await? {
             // A hook of the backend may fail on documents that lack its fields.
             Err(Unanswered::Rejected(
                 StatusCode::BAD_REQUEST | StatusCode::INTERNAL_SERVER_ERROR,
-            )) if self.listing.ids_only.is_some() => ask(false).await,
+            )) if probe.projection.take().is_some() => self.list(probe).await,
             answer => Ok(answer),
         }
     }
@@ -131,7 +149,7 @@ impl Collection {
         for ids in ids.chunks(IDS_AT_ONCE) {
             let mut open = ids.to_vec();
             while !open.is_empty() {
-                let both = json!({"$and": [{"_id": {"$in": open}}, filter]});
+                let both = json!({"$and": [self.with_ids(&open), filter]});
                 let found = match self.ask(Some(both), open.len()).await {
                     Ok(Ok(found)) => found,
                     Ok(Err(unanswered)) => {
@@ -165,10 +183,10 @@ impl Collection {
         id: &Value,
         filter: &Value,
     ) -> Result<Option<bool>, Refusal> {
-        if self.heeds(&FieldPath::id()).await? != Finding::Yes {
+        if self.heeds_id().await? != Finding::Yes {
             return Ok(None);
         }
-        let both = json!({"$and": [{"_id": {"$in": [id]}}, filter]});
+        let both = self.narrowed(id, filter);
         Ok((self.ask(Some(both), 1).await?.ok()).map(|found| !found.is_empty))
     }
 
@@ -182,8 +200,12 @@ impl Collection {
 
     pub async fn get_by_id(&self, id: &Value) -> Result<(StatusCode, Option<Value>), Refusal> {
         let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
-        let id = utf8_percent_encode(&id, NON_ALPHANUMERIC);
-        self.get(format!("{}/{id}", self.path)).await
+        let (status, answer) = self.get(DataRequest::read(id)).await?;
+        let shape = self.dialect.shape(Operation::Read, None);
+        Ok((
+            status,
+            answer.and_then(|it| documents_in(shape, &it).cloned()),
+        ))
     }
 
     /// What the list serves of a document when it is to load only these fields.
@@ -192,18 +214,16 @@ impl Collection {
         id: &Value,
         fields: &[FieldPath],
     ) -> Result<Option<Value>, Refusal> {
-        let filter = self.dialect.encode_filter(json!({"_id": {"$in": [id]}}))?;
-        let filter = (self.dialect.traits().filter_parameter)
-            .map(|name| (name.to_owned(), filter.to_string()));
-        let query = filter
-            .into_iter()
-            .chain(self.listing.projecting(fields))
-            .collect();
-        let (status, answer) = self.get(permit::target(&self.path, &query)).await?;
-        let list = answer
-            .filter(|_| status == StatusCode::OK)
-            .zip(self.listing.documents);
-        Ok(list.and_then(|(list, at)| list.pointer(at)?.get(0).cloned()))
+        let fields = fields.iter().chain([&self.fields.id]);
+        let request = DataRequest {
+            restriction: Some(self.with_ids(std::slice::from_ref(id))),
+            projection: Some(fields.map(|it| (it.to_string(), 1.into())).collect()),
+            ..self.dialect.probe(1)
+        };
+        let (status, answer) = self.get(request).await?;
+        let shape = self.dialect.shape(Operation::List, None);
+        let answer = answer.filter(|_| status == StatusCode::OK);
+        Ok(answer.and_then(|it| documents_in(shape, &it)?.get(0).cloned()))
     }
 
     /// Whether the backend says that a document can be changed with PATCH.
@@ -224,21 +244,21 @@ impl Collection {
 
     /// Logs why a question got no answer, and returns the refusal of a request that needed one.
     pub fn unanswered(&self, unanswered: Unanswered) -> Refusal {
-        let advice = &self.listing.advice;
+        let advice = &self.filtering.advice;
         match unanswered {
             Unanswered::Unreadable => {
-                let message = filter::wrong_layout(self.listing);
+                let message = errors::wrong_layout(self.filtering);
                 self.warn(&message);
                 Cause::Unmaskable.because(message)
             }
             // Any caller can name a collection that does not exist.
             Unanswered::Rejected(status @ StatusCode::NOT_FOUND) => {
-                warning::warn(format!(
+                errors::warn(format!(
                     "the upstream has no list where a request's path names a collection; if that \
                      path is right, check {}",
                     advice.wrong_layout
                 ));
-                filter::withheld(status)
+                errors::withheld(status)
             }
             Unanswered::Rejected(status) => {
                 let check = match status {
@@ -249,27 +269,49 @@ impl Collection {
                 self.warn(&format!(
                     "the upstream answered {status} to the gateway's own list request; check {check}"
                 ));
-                filter::withheld(status)
+                errors::withheld(status)
             }
         }
     }
 
-    async fn list(&self, query: Vec<(String, String)>) -> Result<Answer, Refusal> {
-        let path = format!("{}{}", self.path, self.listing.suffix);
-        Ok(match self.get(permit::target(&path, &query)).await? {
-            (StatusCode::OK, answer) => {
-                (answer.and_then(|it| self.listing.matches(&it))).ok_or(Unanswered::Unreadable)
-            }
+    async fn list(&self, request: DataRequest) -> Result<Answer, Refusal> {
+        let operation = request.endpoint.operation;
+        Ok(match self.get(request).await? {
+            (StatusCode::OK, answer) => (answer.and_then(|it| self.matches_in(operation, &it)))
+                .ok_or(Unanswered::Unreadable),
             (status, _) => Err(Unanswered::Rejected(status)),
         })
     }
 
-    async fn get(&self, target: String) -> Result<(StatusCode, Option<Value>), Refusal> {
+    /// `None` if the answer does not have the dialect's layout.
+    fn matches_in(&self, operation: Operation, answer: &Value) -> Option<Matches> {
+        let total = self.dialect.total(answer);
+        if operation == Operation::Count {
+            return total.map(|total| Matches {
+                ids: Vec::new(),
+                is_empty: total == 0,
+                is_complete: total == 0,
+            });
+        }
+        let documents = documents_in(self.dialect.shape(operation, None), answer)?.as_array()?;
+        let id = |document: &Value| self.fields.id_of(document.as_object()?);
+        Some(Matches {
+            ids: documents.iter().filter_map(id).collect(),
+            is_empty: documents.is_empty(),
+            is_complete: total == Some(documents.len() as u64),
+        })
+    }
+
+    async fn get(&self, request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
+        let encoded = self.dialect.encode(request)?;
+        let target = with_query(&format!("{}{}", self.path, encoded.path), &encoded.params);
         let mut headers = self.headers.clone();
         if let Some(token) = &self.service_token {
             headers.insert(header::AUTHORIZATION, token.clone());
         }
-        let answer = self.check(Method::GET, target, headers, None).await?;
+        let answer = self
+            .check(encoded.method, target, headers, encoded.body)
+            .await?;
         let (mut head, body) = answer.into_parts();
         // These say nothing about the collection.
         if matches!(head.status.as_u16(), 408 | 429 | 502..) {

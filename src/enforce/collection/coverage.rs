@@ -231,7 +231,10 @@ impl Inquiry<'_> {
         };
         let fields = self.access.condition().and_then(|it| it.fields());
         let signs: Vec<_> = (fields.into_iter().flatten())
-            .filter(|field| field.root() != "_id" && value_at(document, field).is_some())
+            .filter(|field| {
+                field.root() != self.collection.fields.id.as_str()
+                    && value_at(document, field).is_some()
+            })
             .flat_map(|field| {
                 [
                     json!({"$exists": false}),
@@ -242,7 +245,7 @@ impl Inquiry<'_> {
             .collect();
         let id = self
             .collection
-            .listing
+            .fields
             .id_of(document)
             .filter(|_| !signs.is_empty());
         if let Some((id, filter)) = id.zip(self.access.filter()) {
@@ -259,8 +262,8 @@ impl Inquiry<'_> {
         positions: &[usize],
         note: impl Fn(&mut Answers, bool),
     ) -> Result<(), Refusal> {
-        let listing = self.collection.listing;
-        let id = |position: &usize| listing.id_of(self.documents.get(*position)?);
+        let system = self.collection.fields;
+        let id = |position: &usize| system.id_of(self.documents.get(*position)?);
         let ids = Vec::from_iter(positions.iter().filter_map(id));
         let Some(matching) = self.collection.matching(filter, &ids).await? else {
             let fields = Vec::from_iter(condition.fields().into_iter().flatten());

@@ -19,7 +19,7 @@ pub async fn find(
     hidden: &[FieldPath],
 ) -> Result<Vec<FieldPath>, Refusal> {
     // A document that lacks a source proves nothing of it. The id stands for one that is not served.
-    let id = FieldPath::id();
+    let id = collection.fields.id.clone();
     let sources = || hidden.iter().chain([&id]);
     let shows = |document: &Document, field: &FieldPath| {
         *field == id || !values(document, field).is_empty()
@@ -33,7 +33,7 @@ pub async fn find(
                 let Some(document) = documents.iter().find(|it| shows(it, field)) else {
                     continue;
                 };
-                let Some(id) = collection.listing.id_of(document) else {
+                let Some(id) = collection.fields.id_of(document) else {
                     continue;
                 };
                 if questions.next().is_some() {

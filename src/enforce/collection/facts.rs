@@ -83,7 +83,7 @@ impl Facts {
     pub(in crate::enforce) fn key(&self, call: &Call<'_>) -> CollectionKey {
         let mut hasher = self.hasher.build_hasher();
         for name in [&call.endpoint.db, &call.endpoint.collection] {
-            match (name, call.traits().ignores_case) {
+            match (name, call.dialect.ignores_case()) {
                 (Some(name), true) => name.to_lowercase().hash(&mut hasher),
                 _ => name.hash(&mut hasher),
             }

@@ -1,6 +1,6 @@
 //! What the path calls a document.
 //!
-//! Eve and mongoose can be set to find a document by a field other than `_id`. If that field is
+//! Eve and mongoose can be set to find a document by a field other than its id. If that field is
 //! hidden, finding the document confirms a guess at it.
 
 use std::sync::Once;
@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::backend::Backend;
 use super::client::Collection;
 use super::facts::Finding;
-use crate::dialect::{Listing, Lookups};
+use crate::dialect::{FindBy, SystemFields};
 use crate::document::{Document, FieldPath, FieldSet, is_object_id, value_at};
 use crate::enforce::call::Call;
 use crate::policy::{Access, name_in};
@@ -22,26 +22,26 @@ pub struct Name {
     text: String,
     lookup_fields: Vec<FieldPath>,
     may_be_id: bool,
-    listing: Option<&'static Listing>,
+    fields: &'static SystemFields,
 }
 
 impl Name {
     pub fn in_doubt(call: &Call<'_>, read: &Access) -> Option<Self> {
         let text = call.endpoint.id.as_ref()?;
-        let lookups = call.traits().lookups;
+        let find_by = call.dialect.find_by();
         let may_be_hidden =
-            lookups != Lookups::Never && !read.is_empty() && !read.fields_always().is_all();
+            find_by != FindBy::Id && !read.is_empty() && !read.fields_always().is_all();
         may_be_hidden.then(|| Self {
             text: text.clone(),
             lookup_fields: call.lookup_fields.to_vec(),
-            may_be_id: lookups == Lookups::BesideId || call.lookup_fields.is_empty(),
-            listing: call.dialect.listing(),
+            may_be_id: find_by == FindBy::IdAndField || call.lookup_fields.is_empty(),
+            fields: call.dialect.fields(),
         })
     }
 
     /// That some visible field equals the name proves nothing: the caller may have written it.
     pub fn is_open(&self, document: &Document, readable: &FieldSet) -> bool {
-        let id = self.listing.and_then(|listing| listing.id_of(document));
+        let id = self.fields.id_of(document);
         let id = id.as_ref().and_then(name_in).filter(|_| self.may_be_id);
         if readable.is_all() || id.is_some_and(|id| id.eq_ignore_ascii_case(&self.text)) {
             return true;
@@ -51,7 +51,7 @@ impl Name {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
                 tracing::warn!(
-                    "a document that is not found by its `_id` is treated as someone else's; \
+                    "a document that is not found by its id is treated as someone else's; \
                      name the field in the upstream's `lookup_fields`"
                 );
             });
@@ -77,7 +77,7 @@ pub async fn require_exact(call: &Call<'_>, backend: &impl Backend) -> Result<()
     }
     let (status, answer) = collection.get_by_id(&segment.into()).await?;
     let document = answer.as_ref().and_then(Value::as_object);
-    let found = document.and_then(|it| Some((it, collection.listing.id_of(it)?)));
+    let found = document.and_then(|it| Some((it, collection.fields.id_of(it)?)));
     let is_exact = match found {
         Some((document, id)) => {
             let lookups = call
@@ -107,16 +107,16 @@ impl<'a> From<&'a Call<'_>> for Asked<'a> {
     fn from(call: &'a Call<'_>) -> Self {
         Self {
             segment: call.endpoint.id.as_deref(),
-            may_be_lookup: call.traits().lookups != Lookups::Never,
+            may_be_lookup: call.dialect.find_by() != FindBy::Id,
             is_lookup: !call.lookup_fields.is_empty(),
         }
     }
 }
 
 /// Anything else is not a document of this collection, and no filter or mask is meant for it.
-pub fn is_asked_for(asked: Asked<'_>, listing: &Listing, document: &Document) -> bool {
-    let (Some(id), Some(segment)) = (listing.id_of(document), asked.segment) else {
-        return listing.id_key(document).is_some();
+pub fn is_asked_for(asked: Asked<'_>, fields: &SystemFields, document: &Document) -> bool {
+    let (Some(id), Some(segment)) = (fields.id_of(document), asked.segment) else {
+        return fields.id_key(document).is_some();
     };
     let is_lookup = |it: &Value| (it.is_string() || it.is_number()) && may_be_named(it, segment);
     may_be_named(&id, segment)

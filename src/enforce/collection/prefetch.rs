@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 use super::backend::Backend;
 use super::client::Collection;
 use super::coverage::{self, Answers, Detail, Judged, Readings};
+use super::errors;
 use super::path_name::{self, Name};
-use crate::dialect::{Operation, Params};
+use crate::dialect::{DataRequest, Endpoint, Operation, Params, documents_in, with_query};
 use crate::document::{Document, FieldSet};
 use crate::enforce::body::stream::{self, ReadError};
 use crate::enforce::call::Call;
-use crate::enforce::response::filter;
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
 
@@ -72,22 +72,20 @@ impl Stored {
 
 impl<B: Backend> Prefetch<'_, B> {
     pub async fn by_path(&self) -> Result<Found, Refusal> {
-        let (call, traits) = (self.call, self.call.traits());
-        let is_id_type = |it: &&(String, String)| Some(it.0.as_str()) == traits.id_type_parameter;
-        let id_type = || call.params.iter().filter(is_id_type).cloned().collect();
+        let call = self.call;
         if let Some(filter) = self.filter_by_id().await? {
-            match self.fetch(call.path_at(1), filter).await? {
+            match self.fetch(Operation::Read, Some(filter)).await? {
                 // Such as a user id that mongoose cannot cast. The gateway may decide without it.
                 Fetched::Failed(StatusCode::BAD_REQUEST) => {}
                 // A dry run's upstream applies no filter.
                 fetched => return self.judge(fetched, self.collection.is_some()).await,
             }
         }
-        match self.fetch(call.path_at(1), id_type()).await? {
-            // RESTHeart fails on an `_etag` of another type, except in a list.
-            Fetched::Failed(StatusCode::INTERNAL_SERVER_ERROR) if traits.exact_filters => {
+        match self.fetch(Operation::Read, None).await? {
+            // RESTHeart fails on a version of another type, except in a list.
+            Fetched::Failed(StatusCode::INTERNAL_SERVER_ERROR) if call.is_exact() => {
                 let segment = call.endpoint.id.as_deref().unwrap_or_default();
-                match call.dialect.id(segment, call.params) {
+                match call.dialect.decode_id(segment, call.params) {
                     Ok(id) => self.by_id(&id).await,
                     Err(_) => Ok(Found::Withheld),
                 }
@@ -98,37 +96,28 @@ impl<B: Backend> Prefetch<'_, B> {
 
     /// For a write that names its document in the body.
     pub async fn by_id(&self, id: &Value) -> Result<Found, Refusal> {
-        let filter = self.filter_parameter(&json!({"_id": {"$eq": id}}));
-        let fetched = self.fetch(self.call.path_at(0), filter).await?;
+        let filter = json!({self.call.id_field().as_str(): {"$eq": id}});
+        let fetched = self.fetch(Operation::List, Some(filter)).await?;
         self.judge(fetched, false).await
     }
 
     /// Where the backend can say with the document itself whether the access covers it.
-    async fn filter_by_id(&self) -> Result<Option<Params>, Refusal> {
-        let dialect = self.call.dialect;
-        let applies = dialect.listing().is_some_and(|it| it.filters_by_id);
-        let mut filter =
-            (self.wanted.filter()).filter(|_| applies && !dialect.traits().exact_filters);
-        if let Some((collection, json)) = self.collection.zip(filter.as_ref()) {
-            filter = collection
-                .pushed_down(json)
-                .await?
-                .ok()
-                .map(Cow::into_owned);
-        }
-        let filter = filter.and_then(|it| dialect.encode_filter(it).ok());
-        Ok(filter.map(|filter| self.filter_parameter(&filter)))
-    }
-
-    fn filter_parameter(&self, filter: &Value) -> Params {
-        let name = self.call.traits().filter_parameter.unwrap_or_default();
-        vec![(name.to_owned(), filter.to_string())]
+    async fn filter_by_id(&self) -> Result<Option<Value>, Refusal> {
+        let filtering = self.call.dialect.filtering();
+        let applies = filtering.is_some_and(|it| it.on_read_by_id) && !self.call.is_exact();
+        Ok(
+            match (self.collection, self.wanted.filter().filter(|_| applies)) {
+                (Some(collection), Some(filter)) => {
+                    (collection.pushed_down(&filter).await?.ok()).map(Cow::into_owned)
+                }
+                (_, filter) => filter,
+            },
+        )
     }
 
     /// The collection, if what it serves may differ from what it stores.
     fn served(&self) -> Option<&Collection> {
-        self.collection
-            .filter(|_| !self.call.traits().exact_filters)
+        self.collection.filter(|_| !self.call.is_exact())
     }
 
     async fn judge(&self, fetched: Fetched, is_covered: bool) -> Result<Found, Refusal> {
@@ -137,15 +126,15 @@ impl<B: Backend> Prefetch<'_, B> {
             Fetched::Nothing => return Ok(Found::Nothing),
             Fetched::Withheld => return Ok(Found::Withheld),
             Fetched::Failed(status) if status.is_client_error() => {
-                return Err(filter::withheld(status));
+                return Err(errors::withheld(status));
             }
             Fetched::Failed(_) => return Err(unreadable()),
         };
         let call = self.call;
         if let Some(collection) = self.collection
-            && !path_name::is_asked_for(call.into(), collection.listing, &document)
+            && !path_name::is_asked_for(call.into(), collection.fields, &document)
         {
-            collection.warn(&filter::wrong_layout(collection.listing));
+            collection.warn(&errors::wrong_layout(collection.filtering));
             return Ok(Found::Withheld);
         }
         let name = Name::in_doubt(call, self.read);
@@ -155,7 +144,9 @@ impl<B: Backend> Prefetch<'_, B> {
             etag,
             readable: None,
             readings: (self.served())
-                .map_or(Readings::whole(call.traits().stored), |_| Readings::SERVED),
+                .map_or(Readings::whole(call.dialect.typing().stored()), |_| {
+                    Readings::SERVED
+                }),
             wanted: Answers::covered(is_covered),
         };
         let detail = if is_delete {
@@ -204,28 +195,41 @@ impl<B: Backend> Prefetch<'_, B> {
         Ok(answers)
     }
 
-    async fn fetch(&self, path: &str, mut params: Params) -> Result<Fetched, Refusal> {
-        let call = self.call;
-        let typed = call.traits().lookup_parameters.iter();
-        params.extend(typed.map(|(name, value)| ((*name).to_owned(), (*value).to_owned())));
-        let response = self.backend.forward(call.lookup_permit(path, &params));
+    /// Reads the document at the request's path, or the first of a list.
+    async fn fetch(&self, operation: Operation, filter: Option<Value>) -> Result<Fetched, Refusal> {
+        let (call, dialect, none) = (self.call, self.call.dialect, Params::new());
+        let is_list = operation == Operation::List;
+        let request = DataRequest {
+            restriction: filter,
+            other: dialect.prefetch_parameters(if is_list { &none } else { call.params }),
+            ..DataRequest::new(Endpoint::bare(operation))
+        };
+        let Ok(encoded) = dialect.encode(request) else {
+            return Ok(Fetched::Failed(StatusCode::BAD_REQUEST));
+        };
+        let target = with_query(call.path_at(usize::from(!is_list)), &encoded.params);
+        let response = self.backend.forward(call.own_get(target));
         let (mut head, body) = response.await?.into_parts();
         if !matches!(head.status, StatusCode::OK | StatusCode::NOT_FOUND) {
             return Ok(Fetched::Failed(head.status));
         }
-        let found = match stream::json(&mut head.headers, body, call.max_document()).await {
+        let answer = stream::json(&mut head.headers, body, call.max_document()).await;
+        let shape = dialect.shape(operation, None);
+        let found = match answer.map(|it| documents_in(shape, &it).cloned().unwrap_or_default()) {
             // Eve sends a document that it has marked as deleted along with its 404.
             answer if head.status == StatusCode::NOT_FOUND => {
-                return Ok(match answer.is_ok_and(|it| it.get("_id").is_some()) {
-                    true => Fetched::Withheld,
-                    false => Fetched::Nothing,
-                });
+                return Ok(
+                    match answer.is_ok_and(|it| it.get(call.id_field().as_str()).is_some()) {
+                        true => Fetched::Withheld,
+                        false => Fetched::Nothing,
+                    },
+                );
             }
-            Ok(Value::Array(list)) if path == call.path_at(0) => list.into_iter().next(),
+            Ok(Value::Array(list)) if is_list => list.into_iter().next(),
             Ok(document) => Some(document),
             Err(ReadError::Broken) => return Err(unreadable()),
             Err(ReadError::TooLarge) => {
-                warn_too_large_to_check();
+                errors::warn_too_large_to_check();
                 return Ok(Fetched::Withheld);
             }
         };
@@ -242,9 +246,4 @@ impl<B: Backend> Prefetch<'_, B> {
 
 fn unreadable() -> Refusal {
     Cause::UpstreamFailed.because("the upstream did not return the stored document for checking")
-}
-
-/// The caller is not told, as the document may not be theirs to know of.
-pub fn warn_too_large_to_check() {
-    tracing::warn!("a document of over twice `limits.body_bytes` was treated as someone else's");
 }

@@ -10,7 +10,7 @@ use super::backend::Backend;
 use super::client::Collection;
 use super::collation;
 use super::facts::{Fact, Finding, Unanswered};
-use crate::dialect::Operation;
+use crate::dialect::{Operation, Part};
 use crate::document::{FieldPath, FieldType, Filter, date_millis, is_object_id};
 use crate::enforce::call::Call;
 use crate::policy::Access;
@@ -28,7 +28,7 @@ pub fn is_needless(call: &Call<'_>, read: &Access, backend: &impl Backend) -> bo
     let Some(facts) = backend.facts() else {
         return true;
     };
-    call.traits().exact_filters
+    call.is_exact()
         && match facts.get(facts.key(call), Fact::HasNoCollation) {
             Some(Finding::Yes) => true,
             Some(Finding::Unanswered(Unanswered::Unreadable)) => !rests_on_filter_alone(call),
@@ -45,8 +45,8 @@ pub async fn for_request(
     let (Some(collection), Some(json)) = (collection, &filter) else {
         return Ok(filter);
     };
-    if call.traits().exact_filters
-        && let Finding::Unanswered(why) = collection.heeds(&FieldPath::id()).await?
+    if call.is_exact()
+        && let Finding::Unanswered(why) = collection.heeds_id().await?
     {
         let is_no_collection = matches!(
             why,
@@ -66,13 +66,13 @@ pub async fn for_request(
 /// Where the gateway takes a database for a collection, a write to a "document" would change or
 /// drop a collection, whatever filter it carried and although no rule allows management.
 pub async fn require_collection(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
-    let (id, facts) = (FieldPath::id(), backend.facts());
-    let known = facts.and_then(|facts| facts.get(facts.key(call), Fact::Heeds(&id)));
+    let (id, facts) = (call.id_field(), backend.facts());
+    let known = facts.and_then(|facts| facts.get(facts.key(call), Fact::Heeds(id)));
     if known.is_none_or(|finding| finding == Finding::No)
         && let Some(collection) = Collection::of(call, backend)
-        && collection.heeds(&id).await? == Finding::No
+        && collection.heeds(id).await? == Finding::No
     {
-        let check = collection.listing.advice.ignored_filter;
+        let check = collection.filtering.advice.ignored_filter;
         return Err(collection.misreads("has no collection at this path", None, check));
     }
     Ok(())
@@ -84,10 +84,10 @@ pub async fn require_list(call: &Call<'_>, backend: &impl Backend) -> Result<(),
     let Some(collection) = Collection::of(call, backend) else {
         return Ok(());
     };
-    match collection.heeds(&FieldPath::id()).await? {
+    match collection.heeds_id().await? {
         Finding::Unanswered(Unanswered::Rejected(status)) if !status.is_redirection() => Ok(()),
         Finding::Unanswered(_) => {
-            let check = collection.listing.advice.wrong_layout;
+            let check = collection.filtering.advice.wrong_layout;
             Err(collection.misreads("has no collection at this path", None, check))
         }
         _ => Ok(()),
@@ -96,18 +96,17 @@ pub async fn require_list(call: &Call<'_>, backend: &impl Backend) -> Result<(),
 
 /// Whether the answer is a number, or the effect is on documents that nobody names.
 fn rests_on_filter_alone(call: &Call<'_>) -> bool {
-    let total = call.dialect.listing().and_then(|it| it.total_parameter);
     matches!(
         call.endpoint.operation,
         Operation::Count | Operation::UpdateMany | Operation::DeleteMany
-    ) || (call.params.iter()).any(|(name, _)| Some(name.as_str()) == total)
+    ) || call.dialect.parameter(Part::Total, call.params).is_some()
 }
 
 impl Collection {
     pub async fn pushed_down<'a>(&self, filter: &'a Value) -> Result<Pushdown<'a>, Refusal> {
-        let advice = &self.listing.advice;
-        let fields = match self.dialect.traits().exact_filters {
-            true => Some(vec![FieldPath::id()]),
+        let advice = &self.filtering.advice;
+        let fields = match self.is_exact() {
+            true => Some(vec![self.fields.id.clone()]),
             false => (Filter::parse(filter).ok()).and_then(|filter| filter.fields().ok()),
         };
         let Some(fields) = fields else {
@@ -148,6 +147,12 @@ impl Collection {
         self.with_exact_texts(filter).await
     }
 
+    /// Whether the backend applies filters at all.
+    pub async fn heeds_id(&self) -> Result<Finding, Refusal> {
+        self.heeds(&self.fields.id).await
+    }
+
+    /// Whether a condition on the field reaches MongoDB.
     pub async fn heeds(&self, field: &FieldPath) -> Result<Finding, Refusal> {
         // Outside an `$or`, Eve would hold a condition on its `auth_field` to the caller's name.
         let nothing = json!({"$or": [{field.as_str(): {"$in": []}}]});
@@ -155,7 +160,7 @@ impl Collection {
             match self.matches_nothing(Fact::Heeds(field), nothing).await? {
                 // It has read the condition. The request's own will be applied or refused, not dropped.
                 Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST))
-                    if !self.dialect.traits().exact_filters =>
+                    if !self.is_exact() =>
                 {
                     Finding::Yes
                 }
@@ -169,7 +174,7 @@ impl Collection {
         for field in std::iter::successors(Some(field.clone()), FieldPath::parent) {
             let fact = Fact::Casts(&field);
             if self.recall(fact).is_none() {
-                let nonsense = json!({"_id": {"$in": []}, field.as_str(): {"$gt": {"docgate": 1}}});
+                let nonsense = json!({self.fields.id.as_str(): {"$in": []}, field.as_str(): {"$gt": {"docgate": 1}}});
                 let rejected = Err(Unanswered::Rejected(StatusCode::BAD_REQUEST));
                 self.remember(
                     fact,
@@ -193,7 +198,7 @@ impl Collection {
     /// could make it match others, which patterns do not.
     async fn with_exact_texts<'a>(&self, filter: &'a Value) -> Result<Pushdown<'a>, Refusal> {
         let mut texts = collation::texts(filter);
-        let is_exact = self.dialect.traits().exact_filters;
+        let is_exact = self.is_exact();
         if texts.is_empty() && !is_exact {
             return Ok(Ok(Cow::Borrowed(filter)));
         }
@@ -202,7 +207,7 @@ impl Collection {
             compares_bytes == Finding::No,
             compares_bytes != Finding::Yes,
         );
-        let is_cast = self.listing.has_query_setters;
+        let is_cast = self.filtering.runs_setters;
         let is_required = |(field, text): &(FieldPath, String)| {
             let is_text = self.types.at(field) == Some(FieldType::String);
             (is_collated && !is_object_id(text)) || (is_cast && !is_text && is_padded_number(text))
@@ -220,7 +225,7 @@ impl Collection {
                 exact.push(text);
             } else if is_required(&text) {
                 let fault = "could take other values for a text in the policy's filter";
-                let check = self.listing.advice.rejected_pattern;
+                let check = self.filtering.advice.rejected_pattern;
                 return Ok(Err(self.misreads(fault, Some(&text.0), check)));
             } else if may_be_collated && !is_collated {
                 self.warn(
@@ -256,8 +261,7 @@ impl Collection {
         let finding = match self.recall(fact) {
             Some(finding) => finding,
             None => {
-                let both =
-                    json!({"$and": [{"_id": {"$in": []}}, {field.as_str(): {"$regex": "^"}}]});
+                let both = json!({"$and": [self.with_ids(&[]), {field.as_str(): {"$regex": "^"}}]});
                 let answer = self.ask(Some(both), 1).await?;
                 self.remember(
                     fact,

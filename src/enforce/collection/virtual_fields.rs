@@ -9,7 +9,6 @@ use serde_json::{Value, json};
 use super::client::Collection;
 use super::derived;
 use super::facts::{Fact, Finding, Unanswered};
-use crate::dialect::Versions;
 use crate::document::{Document, FieldPath, FieldSet, FieldType};
 use crate::enforce::values::subdocument;
 use crate::policy::Access;
@@ -67,7 +66,7 @@ impl Unstored {
                 .is_none_or(|it| is_write && it == Finding::No)
         };
         let mut open = Vec::from_iter(suspects.iter().filter(|it| is_open(fact(it.0))));
-        let can_ask = open.is_empty() || collection.heeds(&FieldPath::id()).await? == Finding::Yes;
+        let can_ask = open.is_empty() || collection.heeds_id().await? == Finding::Yes;
         open.retain(|_| can_ask);
         let mut budget = MAX_QUESTIONS;
         let mut by_document: Vec<(&Value, Vec<FieldPath>)> = Vec::new();
@@ -118,9 +117,10 @@ impl Unstored {
         computed.extend(derived::find(collection, documents, &stored, &hidden).await?);
         // A joined document's own joins are inside it, and their ids are part of what it holds.
         ids.retain(|id| joined.iter().filter(|field| id.starts_with(field)).count() == 1);
+        let setting = collection.filtering.advice.joins;
         for field in &joined {
             collection.warn(&format!(
-                "`{field}` seems to be joined in by the backend (`embedded_fields`, `populate`), \
+                "`{field}` seems to be joined in by the backend ({setting}), \
                  so restricted callers get only its id; if they may see it all, declare it as an \
                  `object` in `upstream.schema`"
             ));
@@ -156,13 +156,14 @@ fn suspects(collection: &Collection, read: &Access, documents: &[&Document]) -> 
     let (always, ever) = (read.fields_always(), read.fields_ever());
     let mut suspects = Suspects::new();
     for document in documents {
-        let listing = collection.listing;
-        if let Some((id_key, id)) = listing.id_key(document).zip(listing.id_of(document)) {
+        let fields = collection.fields;
+        if let Some((id_key, id)) = fields.id_key(document).zip(fields.id_of(document)) {
             let mut search = Search {
                 collection,
                 id_key,
                 id,
-                shows_virtuals: document.contains_key("id") && !always.is_all(),
+                shows_virtuals: fields.id_copy.is_some_and(|key| document.contains_key(key))
+                    && !always.is_all(),
                 suspects: &mut suspects,
             };
             search.members(None, document, &always, &ever);
@@ -175,7 +176,7 @@ struct Search<'a> {
     collection: &'a Collection,
     id_key: &'static str,
     id: Value,
-    /// Whether a caller with a mask gets mongoose's `id`, and so the virtuals of nested objects too.
+    /// Whether a caller with a mask gets the copy of the id, and so the virtuals of nested objects too.
     shows_virtuals: bool,
     suspects: &'a mut Suspects,
 }
@@ -190,18 +191,19 @@ impl Search<'_> {
     ) {
         // A rule that lists the fields to show has named a computed one on purpose.
         let may_be_computed = (self.shows_virtuals || !always.is_all()) && ever.child("").is_all();
+        let fields = self.collection.fields;
         for (key, value) in object {
             let is_nested = value.is_object() || value.is_array();
-            let is_protocol =
-                parent.is_none() && self.collection.dialect.traits().is_own_field(key);
+            let is_protocol = parent.is_none() && fields.contains(key);
             if is_protocol || ever.child(key).is_none() || !(is_nested || may_be_computed) {
                 continue;
             }
             let path = parent.map_or_else(|| FieldPath::parse(key), |parent| parent.join(key));
             let Ok(path) = path else { continue };
-            // mongoose repeats an id as `id`, and serves an empty list for one that is not stored.
+            // mongoose serves an empty list for one that is not stored.
             let is_harmless = key == self.id_key
-                || (key == "id" && Some(value) == object.get("_id"))
+                || (Some(key.as_str()) == fields.id_copy
+                    && Some(value) == object.get(fields.id.as_str()))
                 || value.as_array().is_some_and(Vec::is_empty);
             if may_be_computed && !is_harmless && !self.collection.types.declares(&path) {
                 self.suspect(&path, Suspicion::Computed, &Document::new());
@@ -221,12 +223,12 @@ impl Search<'_> {
             self.value(path, item, always, ever);
         }
         if let Some(object) = subdocument(value) {
-            let is_mongoose = self.collection.listing.has_query_setters;
+            let may_lack_id = !self.collection.fields.marks_joined_documents;
             if self.collection.types.at(path) == Some(FieldType::Object) {
                 // The operator has said that it is no reference.
             } else if object.len() > 1 && object.contains_key(self.id_key) {
                 self.suspect(path, Suspicion::Joined(self.id_key), object);
-            } else if is_mongoose && path.parent().is_none() && !object.contains_key(self.id_key) {
+            } else if may_lack_id && path.parent().is_none() && !object.contains_key(self.id_key) {
                 self.suspect(path, Suspicion::JoinedWithoutId, object);
             }
             self.members(Some(path), object, always, ever);
@@ -234,14 +236,13 @@ impl Search<'_> {
     }
 
     fn suspect(&mut self, path: &FieldPath, suspicion: Suspicion, object: &Document) {
-        let traits = self.collection.dialect.traits();
+        let fields = self.collection.fields;
         let sighting = || {
-            let data = object.keys().filter(|key| !traits.is_own_field(key));
-            // Eve gives a joined document its own fields, such as `_updated`.
-            let has_marks = traits.versions == Versions::Unversioned
+            let data = object.keys().filter(|key| !fields.contains(key));
+            let has_marks = !fields.marks_joined_documents
                 || object
                     .keys()
-                    .any(|key| key != self.id_key && traits.is_own_field(key));
+                    .any(|key| key != self.id_key && fields.contains(key));
             Sighting {
                 id: self.id.clone(),
                 members: (data
@@ -262,7 +263,7 @@ impl Collection {
         (field, suspicion): &(FieldPath, Suspicion),
         seen: &Sighting,
     ) -> Result<Finding, Refusal> {
-        let here = |filter| json!({"$and": [{"_id": {"$in": [seen.id]}}, filter]});
+        let here = |filter| self.narrowed(&seen.id, &filter);
         if *suspicion == Suspicion::JoinedWithoutId {
             let is_reference = here(json!({field.as_str(): {"$type": "objectId"}}));
             let is_joined = self.finds(is_reference).await? == Finding::Yes
@@ -295,9 +296,9 @@ impl Collection {
 
     /// Whether the schema's type for the field does not take such a value.
     async fn cannot_cast(&self, field: &FieldPath, value: Value) -> Result<bool, Refusal> {
-        let filter = json!({"_id": {"$in": []}, field.as_str(): value});
+        let filter = json!({self.fields.id.as_str(): {"$in": []}, field.as_str(): value});
         let rejected = Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
-        Ok(self.listing.has_query_setters && self.finds(filter).await? == rejected)
+        Ok(self.filtering.runs_setters && self.finds(filter).await? == rejected)
     }
 
     async fn finds(&self, filter: Value) -> Result<Finding, Refusal> {
@@ -307,7 +308,8 @@ impl Collection {
 
     /// Under mongoose's `strictQuery`, a condition on an unknown field holds for any document.
     async fn drops_unknown(&self) -> Result<bool, Refusal> {
-        let unknown = FieldPath::parse("docgate_no_such_field").unwrap_or_else(|_| FieldPath::id());
+        let unknown =
+            FieldPath::parse("docgate_no_such_field").unwrap_or_else(|_| self.fields.id.clone());
         Ok(self.heeds(&unknown).await? != Finding::Yes)
     }
 
@@ -326,7 +328,7 @@ impl Collection {
         let all = fields
             .iter()
             .map(exists)
-            .chain([json!({"_id": {"$in": [id]}})]);
+            .chain([self.with_ids(std::slice::from_ref(id))]);
         let all = json!({"$and": Vec::from_iter(all)});
         let are_all_stored = self.finds(all).await? == Finding::Yes;
         for field in fields {

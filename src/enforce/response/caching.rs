@@ -35,7 +35,7 @@ impl Caching {
         let is_read = call.method.is_safe();
         Self {
             // `If-Match` needs a version. A hash of the response only helps to guess what is hidden.
-            keeps_etag: call.traits().versions != Versions::Unversioned
+            keeps_etag: call.dialect.writes().versions != Versions::Unversioned
                 && call.endpoint.operation != Operation::List,
             marks_etag: is_masked && is_read,
             if_none_match: (call.headers.get(header::IF_NONE_MATCH))

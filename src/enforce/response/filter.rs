@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::header::{self, HeaderValue};
 use http::response::Parts;
 use http::{HeaderMap, Response, StatusCode};
@@ -15,16 +16,16 @@ use super::caching::{self, Caching};
 use super::inspect::inspected;
 use super::masked_body::{self, Broken, FRAME_BYTES, Masked};
 use super::visible::{Visible, WRONG_DOCUMENT};
-use crate::dialect::{Dialect, Listing, Operation};
+use crate::dialect::{Dialect, Operation};
 use crate::document::{
-    FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
+    FieldPath, FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
 };
 use crate::enforce::body::stream;
 use crate::enforce::call::Call;
 use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::{path_name, prefetch, warning};
+use crate::enforce::collection::{errors, path_name, version};
 use crate::enforce::headers::is_revealing;
-use crate::enforce::write::version;
+use crate::enforce::permit::{ResponseStep, StepContext};
 use crate::net::BodyState;
 use crate::net::headers::remove_where;
 use crate::net::{Body, full};
@@ -54,7 +55,23 @@ pub struct ResponseFilter {
     budget: Option<Arc<BodyState>>,
 }
 
-pub const MAX_ERROR: usize = 64 * 1024;
+impl ResponseStep for ResponseFilter {
+    fn needs_whole_json(&self) -> bool {
+        self.shape.is_some()
+    }
+
+    fn apply(
+        mut self: Box<Self>,
+        response: Response<Body>,
+        context: StepContext,
+    ) -> BoxFuture<'static, Result<Response<Body>, Refusal>> {
+        self.budget = context.budget;
+        if let Some(visible) = Arc::get_mut(&mut self.visible).filter(|_| context.fell_back) {
+            visible.is_filtered = false;
+        }
+        Box::pin(self.filter(response))
+    }
+}
 
 impl ResponseFilter {
     pub fn new(call: &Call<'_>, shape: Option<&'static Shape>, visible: Visible) -> Self {
@@ -87,7 +104,7 @@ impl ResponseFilter {
     /// For a response with documents of this collection.
     pub fn inspecting(self, collection: Option<Arc<Collection>>) -> Self {
         Self {
-            inspected: collection.filter(|it| !it.dialect.traits().exact_filters),
+            inspected: collection.filter(|it| !it.is_exact()),
             ..self
         }
     }
@@ -106,13 +123,6 @@ impl ResponseFilter {
         }
     }
 
-    /// The request had to be sent again without the policy's filter.
-    pub fn forget_filter(&mut self) {
-        if let Some(visible) = Arc::get_mut(&mut self.visible) {
-            visible.is_filtered = false;
-        }
-    }
-
     pub fn quoting(self, quotable: FieldSet) -> Self {
         Self {
             quotable: Some(quotable),
@@ -127,16 +137,7 @@ impl ResponseFilter {
         }
     }
 
-    pub fn masks_body(&self) -> bool {
-        self.shape.is_some()
-    }
-
-    pub async fn apply(
-        mut self: Box<Self>,
-        response: Response<Body>,
-        budget: Option<Arc<BodyState>>,
-    ) -> Result<Response<Body>, Refusal> {
-        self.budget = budget;
+    async fn filter(self: Box<Self>, response: Response<Body>) -> Result<Response<Body>, Refusal> {
         let (mut head, body) = response.into_parts();
         let body = match (head.status, &self.missing, self.shape) {
             (StatusCode::NOT_FOUND, Some(missing), _) => return Err(missing()),
@@ -180,10 +181,12 @@ impl ResponseFilter {
         } else if let Some(segment) = self
             .visible
             .segment()
-            .filter(|_| self.dialect.traits().exact_filters)
+            .filter(|_| self.dialect.typing().is_exact())
         {
             first = masked_body::first(&mut body).await.map_err(broken)?;
-            if leading_id(&first).is_some_and(|id| !path_name::may_be_named(&id, segment)) {
+            if leading_id(&first, &self.dialect.fields().id)
+                .is_some_and(|id| !path_name::may_be_named(&id, segment))
+            {
                 return Err(self.unmaskable(WRONG_DOCUMENT));
             }
         } else {
@@ -206,14 +209,14 @@ impl ResponseFilter {
 
     /// An answer that cannot be checked must not tell that a stranger's document exists.
     fn unmaskable(&self, error: MaskError) -> Refusal {
-        let listing = self.dialect.listing().filter(|_| !self.masks_errors);
-        if let (MaskError::Shape(_), Some(listing)) = (error, listing) {
-            warning::warn_about(&self.collection, &wrong_layout(listing));
+        let filtering = self.dialect.filtering().filter(|_| !self.masks_errors);
+        if let (MaskError::Shape(_), Some(filtering)) = (error, filtering) {
+            errors::warn_about(&self.collection, &errors::wrong_layout(filtering));
         }
         match (error, self.missing) {
             (MaskError::OutsideFilter, Some(missing)) => missing(),
             (MaskError::TooLarge, Some(_)) if self.visible.may_refuse() => {
-                prefetch::warn_too_large_to_check();
+                errors::warn_too_large_to_check();
                 Refusal::not_found()
             }
             (MaskError::Shape(_), Some(_)) if self.visible.may_refuse() => Refusal::not_found(),
@@ -226,20 +229,24 @@ impl ResponseFilter {
         let status = head.status;
         let body = stream::decompressed(&mut head.headers, body).ok();
         self.clean(&mut head.headers);
-        if let Some(listing) = self.dialect.listing()
+        if let Some(filtering) = self.dialect.filtering()
             && self.blames_filter
             && status == StatusCode::BAD_REQUEST
         {
-            let check = listing.advice.rejected_filter;
+            let check = filtering.advice.rejected_filter;
             let message = format!("the upstream rejected the policy's filter; check {check}");
-            warning::warn_about(&self.collection, &message);
+            errors::warn_about(&self.collection, &message);
         }
         let safe = match (body, &self.quotable, self.shape) {
             (Some(body), _, Some(shape)) if self.masks_errors => self.mask(body, shape).await.ok(),
             (Some(body), Some(quotable), _) => {
-                let bytes = stream::collect(body, MAX_ERROR).await.ok();
+                let bytes = stream::collect(body, stream::MAX_ERROR).await.ok();
                 let error = bytes.and_then(|bytes| parse_json(&bytes, Syntax::Strict, 32).ok());
-                if self.is_pinned && error.as_ref().is_some_and(version::is_lost_race) {
+                if self.is_pinned
+                    && error
+                        .as_ref()
+                        .is_some_and(|it| version::is_lost_race(self.dialect, it))
+                {
                     return Err(version::conflict());
                 }
                 error
@@ -248,7 +255,7 @@ impl ResponseFilter {
             }
             _ => None,
         };
-        safe.ok_or_else(|| withheld(status))
+        safe.ok_or_else(|| errors::withheld(status))
     }
 
     fn clean(&self, headers: &mut HeaderMap) {
@@ -262,22 +269,11 @@ impl ResponseFilter {
     }
 }
 
-pub fn withheld(status: StatusCode) -> Refusal {
-    Cause::UpstreamRefused(status).because(format!(
-        "the upstream answered {status}; its text is withheld while limits apply"
-    ))
-}
-
-pub fn wrong_layout(listing: &Listing) -> String {
-    let check = listing.advice.wrong_layout;
-    format!("the upstream's answer does not have the dialect's layout; check {check}")
-}
-
-/// MongoDB puts `_id` first, so a document can be told by its start and still stream.
-fn leading_id(start: &[u8]) -> Option<Value> {
+/// MongoDB puts the id first, so a document can be told by its start and still stream.
+fn leading_id(start: &[u8], id: &FieldPath) -> Option<Value> {
     let mut rest = start;
-    for token in [&b"{"[..], b"\"_id\"", b":"] {
-        rest = rest.trim_ascii_start().strip_prefix(token)?;
+    for token in ["{", "\"", id.as_str(), "\"", ":"] {
+        rest = rest.trim_ascii_start().strip_prefix(token.as_bytes())?;
     }
     serde_json::Deserializer::from_slice(rest)
         .into_iter()

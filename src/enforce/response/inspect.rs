@@ -100,8 +100,8 @@ impl Inspector {
         let mut answers = vec![Answers::covered(visible.is_filtered); documents.len()];
         let read = &visible.read;
         // Eve answers a write with its own fields alone, which tell nothing.
-        let traits = collection.dialect.traits();
-        let has_data = |it: &&Document| it.keys().any(|key| !traits.is_own_field(key));
+        let system = collection.fields;
+        let has_data = |it: &&Document| it.keys().any(|key| !system.contains(key));
         if !visible.is_write || documents.iter().any(has_data) {
             let detail = Detail::for_reading(read);
             coverage::settle(collection, read, detail, &documents, &mut answers).await?;
@@ -115,12 +115,10 @@ impl Inspector {
         Ok((documents.iter().zip(readable))
             .map(|(document, readable)| {
                 // A backend may have nothing to say of a write, or only its own fields and a name.
-                let is_receipt = document.is_empty()
-                    || document
-                        .keys()
-                        .any(|key| traits.bookkeeping.contains(&key.as_str()));
+                let is_receipt =
+                    document.is_empty() || document.keys().any(|key| system.is_bookkeeping(key));
                 if !(visible.is_write && is_receipt) {
-                    visible.check_id(collection.listing, document)?;
+                    visible.check_id(document)?;
                 }
                 Ok(visible.shown(&readable?, &unstored))
             })

@@ -5,13 +5,12 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 
 use smol_str::SmolStr;
 
-use crate::dialect::{Listing, Operation, Params, Traits};
+use crate::dialect::{Dialect, Operation, Params};
 use crate::document::{Document, FieldPath, FieldSet, MaskError, View};
 use crate::enforce::call::Call;
 use crate::enforce::collection::coverage::{Answers, Judged, Readings};
 use crate::enforce::collection::path_name::{self, Asked, Name};
 use crate::enforce::collection::virtual_fields::Unstored;
-use crate::enforce::permit;
 use crate::policy::Access;
 
 pub struct Visible {
@@ -19,7 +18,7 @@ pub struct Visible {
     /// Whether the backend has applied the filter of `read` to the response.
     pub is_filtered: bool,
     pub is_write: bool,
-    traits: &'static Traits,
+    dialect: &'static dyn Dialect,
     stranger: Stranger,
     /// Applied on top: the client's own projection, or what it saw of the document before a write.
     cap: FieldSet,
@@ -54,7 +53,7 @@ pub enum Stranger {
 
 impl Visible {
     pub fn new(call: &Call<'_>, read: Access, stranger: Stranger, cap: FieldSet) -> Self {
-        let (traits, operation) = (call.traits(), call.endpoint.operation);
+        let (dialect, operation) = (call.dialect, call.endpoint.operation);
         let by_id = operation == Operation::Read;
         let always = read.fields_always();
         let name = by_id.then(|| Name::in_doubt(call, &read)).flatten();
@@ -67,10 +66,10 @@ impl Visible {
             read,
             is_filtered: false,
             is_write,
-            traits,
+            dialect,
             stranger,
             cap,
-            links_echo: by_id && traits.exact_filters,
+            links_echo: by_id && call.is_exact(),
             name,
             needs_id: operation != Operation::List,
             // A write may change the field by which its document was found.
@@ -90,13 +89,13 @@ impl Visible {
         self.segment.as_deref()
     }
 
-    pub fn check_id(&self, listing: &Listing, document: &Document) -> Result<(), MaskError> {
+    pub fn check_id(&self, document: &Document) -> Result<(), MaskError> {
         let asked = Asked {
             segment: self.segment(),
             may_be_lookup: true,
             is_lookup: self.has_lookup_fields,
         };
-        match !self.needs_id || path_name::is_asked_for(asked, listing, document) {
+        match !self.needs_id || path_name::is_asked_for(asked, self.dialect.fields(), document) {
             true => Ok(()),
             false => Err(WRONG_DOCUMENT),
         }
@@ -121,11 +120,6 @@ impl Visible {
             .ok_or(MaskError::OutsideFilter)
     }
 
-    /// Whether the gateway has to see whole documents to mask them.
-    pub fn tests_documents(read: &Access, traits: &Traits) -> bool {
-        !traits.exact_filters || read.fields_always() != read.fields_ever()
-    }
-
     /// Whether the response may hold a document that the caller must not know of.
     pub fn may_refuse(&self) -> bool {
         self.stranger == Stranger::Fail && (self.read.condition().is_some() || self.name.is_some())
@@ -140,21 +134,21 @@ impl Visible {
 
     /// What the client gets of the readable fields.
     pub fn shown(&self, readable: &FieldSet, unstored: &Unstored) -> FieldSet {
-        let (protocol, derived) = (&self.traits.protocol_fields, &self.traits.derived_fields);
+        let system = self.dialect.fields();
         let mut shown = readable.intersect(&self.cap).minus(&unstored.joined);
         if !readable.is_all() {
             shown = shown.minus(&unstored.computed);
         }
         // No field has an empty name, so this asks about the fields that the set does not mention.
         if shown.child("").is_none() {
-            shown = shown.union(protocol.these());
+            shown = shown.union(&system.protocol);
         }
-        if !readable.child("_id").is_all() {
+        if !readable.child(system.id.as_str()).is_all() {
             // Links are made of the id.
-            return shown.minus(&derived.roots());
+            return shown.minus(&system.derived_roots());
         }
         if self.links_echo || !readable.is_all() || !self.cap.is_all() {
-            return shown.intersect(derived.others());
+            return shown.minus(&system.derived);
         }
         shown
     }
@@ -174,12 +168,13 @@ impl Visible {
 
     /// Eve answers a write with its bookkeeping alone, which no filter can match.
     fn receipt(&self) -> FieldSet {
-        let bookkeeping = self.traits.bookkeeping.iter().filter(|_| self.is_write);
+        let system = self.dialect.fields();
+        let bookkeeping = system.bookkeeping.iter().filter(|_| self.is_write);
         let bookkeeping =
             FieldSet::only(bookkeeping.filter_map(|name| FieldPath::parse(name).ok()));
         bookkeeping
             .intersect(&self.read.fields_always())
-            .union(&FieldSet::only([FieldPath::id()]))
+            .union(&FieldSet::only([system.id.clone()]))
     }
 }
 
@@ -190,38 +185,18 @@ impl View for Visible {
 
     fn needs(&self) -> &FieldSet {
         self.needs.get_or_init(|| {
-            let id = FieldSet::only(self.name.iter().map(|_| FieldPath::id()));
+            let id = FieldSet::only(self.name.iter().map(|_| self.dialect.fields().id.clone()));
             self.read.fields_tested().union(&id)
         })
     }
 
     fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
-        let readings = Readings::whole(self.traits.stored);
+        let readings = Readings::whole(self.dialect.typing().stored());
         let readable = self.readable(document, readings, &Answers::default())?;
         Ok(Cow::Owned(self.recall_shown(readable)))
     }
 
-    /// The client's own query, with the page that the backend linked to.
     fn link(&self, href: &str) -> String {
-        let Some((path, query)) = href.split_once('?') else {
-            return href.to_owned();
-        };
-        let last = query
-            .rsplit('&')
-            .next()
-            .and_then(|last| last.strip_prefix("page="));
-        let page = last
-            .filter(|page| page.parse::<u64>().is_ok())
-            .map(|page| ("page".to_owned(), page.to_owned()));
-        permit::target(
-            path,
-            &self
-                .client_params
-                .iter()
-                .filter(|(name, _)| name != "page")
-                .cloned()
-                .chain(page)
-                .collect(),
-        )
+        self.dialect.rewrite_link(href, &self.client_params)
     }
 }

@@ -20,7 +20,7 @@ pub fn refuse(
     tested: &FieldSet,
 ) -> Result<(), Refusal> {
     let free = unprotected.minus(tested);
-    if call.traits().exact_filters || free.is_all() {
+    if call.is_exact() || free.is_all() {
         return Ok(());
     }
     if call.is_upload() {
@@ -94,12 +94,12 @@ pub fn explain<'a>(
     mut conditions: impl Iterator<Item = &'a Condition>,
     document: &Document,
 ) -> Refusal {
-    let reading: Reading = call.traits().incoming;
+    let reading: Reading = call.dialect.typing().incoming();
     let field = conditions.find_map(|condition| match condition.test(document, reading) {
         Verdict::Unknown => condition.undecided_field(document, reading),
         _ => None,
     });
-    (field.filter(|_| !call.traits().exact_filters)).map_or(refusal, |it| undecided(call, &it))
+    (field.filter(|_| !call.is_exact())).map_or(refusal, |it| undecided(call, &it))
 }
 
 pub fn conditions(access: &Access) -> impl Iterator<Item = &Condition> {

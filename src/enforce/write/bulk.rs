@@ -6,8 +6,8 @@ use serde_json::Value;
 use super::reconcile::Rights;
 use super::stamps::Stamps;
 use super::{edit, update};
-use crate::dialect::Query;
-use crate::document::{Document, FieldSet, Operator, Shape, Update, Verdict};
+use crate::dialect::DataRequest;
+use crate::document::{Document, FieldSet, Operator, Shape, Update, Verdict, all_of};
 use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
@@ -16,7 +16,7 @@ use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::enforce::response::filter::ResponseFilter;
 use crate::enforce::response::visible::{Stranger, Visible};
-use crate::policy::{Access, Condition, Decision, Grant, all_of, any_but, fields_of};
+use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
 pub async fn update(
@@ -24,9 +24,8 @@ pub async fn update(
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let query = query::check(&call, &decision.read)?;
-    let mut parsed = call.take_body().await?;
-    let sent = parsed.take_document()?;
+    let mut query = query::check(&call, &decision.read)?;
+    let sent = call.take_document().await?;
     let Access { grants, denies } = &decision.change;
     if grants.iter().any(|grant| {
         grants
@@ -91,22 +90,14 @@ pub async fn update(
     }
     let filter = any_but(allowing.into_iter(), denying.into_iter());
     let visible = decision.read.fields_always();
-    let counts = call.dialect.counts(
+    let counts = call.dialect.bulk_shape(
         update
             .changes
             .iter()
             .all(|change| visible.covers(&change.path)),
     );
-    parsed.json = update::render(&call, update)?.into();
-    permit(
-        call.sending(parsed),
-        decision.read,
-        query,
-        filter,
-        counts,
-        backend,
-    )
-    .await
+    query.body = Some(update::render(&call, update)?.into());
+    permit(call, decision.read, query, filter, counts, backend).await
 }
 
 pub async fn delete(
@@ -117,11 +108,11 @@ pub async fn delete(
     let filter = decision.change.filter();
     let is_filtered =
         filter.is_some() || (!decision.read.is_empty() && decision.read.condition().is_some());
-    if is_filtered && !call.traits().filters_bulk_delete {
+    if is_filtered && !call.dialect.filtering().is_some_and(|it| it.on_bulk_delete) {
         return Err(Cause::Unenforceable.because("this backend would delete the whole collection whatever the filter; delete documents by id"));
     }
     let query = query::check(&call, &decision.read)?;
-    let counts = call.dialect.counts(true);
+    let counts = call.dialect.bulk_shape(true);
     permit(
         call.without_body(),
         decision.read,
@@ -163,7 +154,7 @@ pub fn check_unseen(
         update
             .changes
             .iter()
-            .try_for_each(|change| update::check_unseen(change, call.traits().updates, rights))?;
+            .try_for_each(|change| update::check_unseen(call, change, rights))?;
     }
     stamps.apply_to(&mut update)?;
 
@@ -179,7 +170,7 @@ pub fn check_unseen(
     let still_holds = |condition: &Condition| {
         !touches(&update, condition)
             || (condition.roots().minus(&known_fields).is_none()
-                && condition.test(&known, call.traits().incoming) == Verdict::Yes)
+                && condition.test(&known, call.dialect.typing().incoming()) == Verdict::Yes)
     };
     if grant.ownership.iter().all(still_holds) {
         Ok(update)
@@ -199,7 +190,7 @@ fn touches(update: &Update, condition: &Condition) -> bool {
 async fn permit(
     call: Call<'_>,
     read: Access,
-    query: Query,
+    mut query: DataRequest,
     filter: Option<Value>,
     counts: &'static Shape,
     backend: &impl Backend,
@@ -210,12 +201,11 @@ async fn permit(
         .filter(|readable| !read.is_empty() && Some(readable) != filter.as_ref());
     let filter = all_of(filter.into_iter().chain(readable));
     let collection = Collection::of(&call, backend);
-    let filter = probe::for_request(&call, collection.as_deref(), filter).await?;
-    let params = query::forwarded(&call, query, [filter])?;
+    query.restriction = probe::for_request(&call, collection.as_deref(), filter).await?;
     let screen = ResponseFilter::new(
         &call,
         Some(counts),
         Visible::new(&call, read, Stranger::IdOnly, FieldSet::all()),
     );
-    Ok(call.with_query(&params)?.filtered(screen))
+    Ok(call.forward(query)?.filtered(screen))
 }

@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
-use http::{Method, header};
+use http::header;
 use serde_json::Value;
 
 use super::edit::{self, Edited};
 use super::preserve::{self, Preserved};
 use super::verify::Verification;
-use super::{bulk, create, update, version};
-use crate::dialect::{Existence, Operation, Query};
-use crate::document::{Document, FieldPath, FieldSet, Operator, Update};
-use crate::enforce::body::parsed::ParsedBody;
+use super::{bulk, create, update};
+use crate::dialect::{DataRequest, Existence, Operation};
+use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
 use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::facts::Finding;
+use crate::enforce::collection::fallback::Fallback;
 use crate::enforce::collection::prefetch::{Found, Prefetch, Stored};
-use crate::enforce::collection::probe;
-use crate::enforce::permit::{self, Fallback, Permit};
+use crate::enforce::collection::{probe, version};
+use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::enforce::response::filter::ResponseFilter;
 use crate::enforce::response::visible::{Stranger, Visible};
@@ -38,20 +38,19 @@ pub async fn write(
         );
     }
     let query = query::check(&call, &decision.read)?;
-    let mut parsed = call.take_body().await?;
-    let mut sent = parsed.take_document()?;
-    sent.retain(|key, _| !call.traits().bookkeeping.contains(&key.as_str()));
+    let mut sent = call.take_document().await?;
+    sent.retain(|key, _| !call.dialect.fields().is_bookkeeping(key));
     let (id, other_id) = take_id(&call, &mut sent)?;
     let mut write = Write {
         collection: Collection::of(&call, backend),
         query,
-        parsed,
         sent,
         id,
         other_id,
     };
 
     if let Some(body) = without_lookup(&call, &decision, &write.sent) {
+        write.query.body = Some(body.into());
         let filter = decision.change.filter();
         let checked = Checked {
             filter: probe::for_request(&call, write.collection.as_deref(), filter).await?,
@@ -59,10 +58,7 @@ pub async fn write(
             edited: None,
             collection: write.collection,
         };
-        write.parsed.json = body.into();
-        return checked
-            .permit(call.sending(write.parsed), decision.read)
-            .await;
+        return checked.permit(call, decision.read).await;
     }
     let lock = backend.locks().hold(&call).await;
     let lookup = Prefetch {
@@ -88,41 +84,38 @@ pub async fn write(
 
 struct Write {
     collection: Option<Arc<Collection>>,
-    query: Query,
-    parsed: ParsedBody,
-    /// The body, less `_id` and the backend's bookkeeping.
+    query: DataRequest,
+    /// The body, less the id and the backend's bookkeeping.
     sent: Document,
     id: Option<Value>,
-    /// The body's `_id`, where the path may name the document by another field.
+    /// The body's id, where the path may name the document by another field.
     other_id: Option<Value>,
 }
 
 impl Write {
     async fn modify(
         mut self,
-        mut call: Call<'_>,
+        call: Call<'_>,
         decision: Decision,
         stored: &Stored,
     ) -> Result<Permit, Refusal> {
         let collection = self.collection.as_deref();
-        let mut filter = decision
-            .change
-            .filter()
-            .filter(|_| call.traits().exact_filters);
+        let mut filter = decision.change.filter().filter(|_| call.is_exact());
         filter = probe::for_request(&call, collection, filter).await?;
         filter = version::pin(&call, stored, filter)?;
         // This takes `$expr`, which a backend may forbid, and a dry run's could not evaluate.
-        if let Some(collection) = collection.filter(|_| call.traits().exact_filters)
+        if let Some(collection) = collection.filter(|_| call.is_exact())
             && !matches!(collection.compares_bytes().await?, Finding::Unanswered(_))
         {
             filter = filter.map(|pinned| version::failing_on_another(&call, stored, pinned));
         }
         let edited = edit::check(&call, &decision, self.sent, stored)?;
         // Were a hidden id compared, the outcome would confirm a guess at it.
+        let id_field = call.id_field();
         let shown_id =
-            (stored.document.get("_id")).filter(|_| edited.visible.covers(&FieldPath::id()));
+            (stored.document.get(id_field.as_str())).filter(|_| edited.visible.covers(id_field));
         if (self.other_id).is_some_and(|sent| !shown_id.is_some_and(|id| same(&sent, id))) {
-            return Err(two_ids());
+            return Err(two_ids(&call));
         }
         let Preserved {
             mut body,
@@ -130,40 +123,38 @@ impl Write {
             fallbacks,
             expected,
         } = preserve::check(&call, collection, &decision, &edited, &stored.document).await?;
-        if is_update {
-            call.method = Method::PATCH;
-        } else if call.endpoint.id.is_none() {
-            body.extend(self.id.map(|id| ("_id".to_owned(), id)));
+        let replaces = !is_update && matches!(call.endpoint.operation, Operation::Replace(_));
+        self.query.endpoint.operation = match replaces {
+            true => Operation::Replace(Existence::Present),
+            false => Operation::Update(Existence::Present),
+        };
+        if !is_update && call.endpoint.id.is_none() {
+            body.extend(self.id.map(|id| (id_field.to_string(), id)));
         }
-        call.dialect
-            .encode_existence(&mut self.query.rest, Existence::Present);
 
         let verification =
             Verification::of(&call, self.collection.as_ref(), Vec::from_iter(expected))?;
-        let other_form = |(rejection, body)| {
-            let target = permit::target(call.raw_path, &self.query.rest);
-            let (method, headers) = (call.method.clone(), call.headers.clone());
-            (
-                Some(rejection),
-                Permit::own(method, target, headers, Some(body)),
-            )
-        };
-        let permits: Vec<_> = fallbacks.into_iter().map(other_form).collect();
+        let mut permits = Vec::new();
+        for (rejection, body) in fallbacks {
+            let other_form = DataRequest {
+                body: Some(body.into()),
+                ..self.query.clone()
+            };
+            permits.push((Some(rejection), call.fallback(other_form)?));
+        }
         let fallback =
             (self.collection.clone().filter(|_| !permits.is_empty())).map(|collection| Fallback {
                 collection,
                 permits,
             });
-        self.parsed.json = body.into();
+        self.query.body = Some(body.into());
         let checked = Checked {
             query: self.query,
             filter,
             edited: Some(edited),
             collection: self.collection,
         };
-        let permit = checked
-            .permit(call.sending(self.parsed), decision.read)
-            .await?;
+        let permit = checked.permit(call, decision.read).await?;
         Ok(permit.falling_back(fallback).verified(verification))
     }
 
@@ -175,7 +166,7 @@ impl Write {
         exists: bool,
     ) -> Result<Permit, Refusal> {
         if self.other_id.is_some() {
-            return Err(two_ids());
+            return Err(two_ids(&call));
         }
         if decision.create.is_empty() {
             let may_hide = decision.change.condition().is_some();
@@ -187,16 +178,16 @@ impl Write {
         }
         if matches!(call.endpoint.operation, Operation::Update(_)) {
             self.sent = upserted(self.sent)?;
-            call.method = Method::PUT;
         }
         let (in_path, in_body) = if call.endpoint.id.is_some() {
             (self.id, None)
         } else {
             (None, self.id)
         };
-        self.sent.extend(in_body.map(|id| ("_id".to_owned(), id)));
+        self.sent
+            .extend(in_body.map(|id| (call.id_field().to_string(), id)));
         let created = create::check(&call, &decision, self.sent, in_path.as_ref())?;
-        self.parsed.json = created.document.into();
+        self.query.body = Some(created.document.into());
         match exists {
             true if decision.change.is_empty() => {
                 return Err(Cause::Forbidden
@@ -207,17 +198,15 @@ impl Write {
         }
         // Should the document appear meanwhile, the backend must refuse rather than replace it.
         call.headers.remove(header::IF_MATCH);
-        call.dialect
-            .encode_existence(&mut self.query.rest, Existence::Absent);
+        self.query.endpoint.operation = Operation::Replace(Existence::Absent);
         let expected = Vec::from_iter(created.expected);
         let verification = Verification::of(&call, self.collection.as_ref(), expected)?;
-        let call = call.sending(self.parsed);
-        let permit = create::permit(call, decision.read, &self.query.rest, None, self.collection)?;
+        let permit = create::permit(call, decision.read, self.query, None, self.collection)?;
         Ok(permit.verified(verification))
     }
 }
 
-/// Takes `_id` out of the body. Returns the id that the request names, and the body's if it is
+/// Takes the id out of the body. Returns the id that the request names, and the body's if it is
 /// another and only the stored document can tell whether they agree.
 fn take_id(
     call: &Call<'_>,
@@ -227,9 +216,9 @@ fn take_id(
         .endpoint
         .id
         .as_ref()
-        .map(|segment| Ok((segment, call.dialect.id(segment, call.params)?)))
+        .map(|segment| Ok((segment, call.dialect.decode_id(segment, call.params)?)))
         .transpose()?;
-    match (in_path, sent.shift_remove("_id")) {
+    match (in_path, sent.shift_remove(call.id_field().as_str())) {
         (None, id) => Ok((id, None)),
         (Some((segment, id)), sent) => {
             let is_same = |sent: &Value| {
@@ -240,15 +229,18 @@ fn take_id(
                         .eq_ignore_ascii_case(segment)
             };
             match sent.filter(|sent| !is_same(sent)) {
-                Some(_) if call.lookup_fields.is_empty() => Err(two_ids()),
+                Some(_) if call.lookup_fields.is_empty() => Err(two_ids(call)),
                 other => Ok((Some(id), other)),
             }
         }
     }
 }
 
-fn two_ids() -> Refusal {
-    Cause::BadBody.because("`_id` in the body differs from the id in the path")
+fn two_ids(call: &Call<'_>) -> Refusal {
+    let id = call.id_field();
+    Cause::BadBody.because(format!(
+        "`{id}` in the body differs from the id in the path"
+    ))
 }
 
 /// The body to forward, where the backend's own filter makes the write safe in one step.
@@ -260,7 +252,7 @@ fn without_lookup(call: &Call<'_>, decision: &Decision, sent: &Document) -> Opti
     let sees_what_it_writes = decision.read.is_empty()
         || read_filter.is_none()
         || read_filter == decision.change.filter();
-    let applies = call.traits().exact_filters
+    let applies = call.is_exact()
         && call.endpoint.operation == Operation::Update(Existence::Present)
         && decision.change.denies.is_empty()
         && sees_what_it_writes;
@@ -293,7 +285,7 @@ fn upserted(sent: Document) -> Result<Document, Refusal> {
 
 /// A write or a delete of one document that has passed.
 pub struct Checked {
-    pub query: Query,
+    pub query: DataRequest,
     /// What the backend must still hold the document to.
     pub filter: Option<Value>,
     pub edited: Option<Edited>,
@@ -301,16 +293,15 @@ pub struct Checked {
 }
 
 impl Checked {
-    pub async fn permit(self, call: Call<'_>, read: Access) -> Result<Permit, Refusal> {
+    pub async fn permit(mut self, call: Call<'_>, read: Access) -> Result<Permit, Refusal> {
         if read.is_unrestricted() && self.filter.is_none() {
-            let params = query::forwarded(&call, self.query, [])?;
-            return call.with_query(&params);
+            return call.forward(self.query);
         }
         // Whether a client's own condition matches would otherwise tell about an unreadable document.
         let may_not_match = !self.query.filters.is_empty();
         let readable = read.filter().filter(|_| may_not_match && !read.is_empty());
         let readable = probe::for_request(&call, self.collection.as_deref(), readable).await?;
-        let params = query::forwarded(&call, self.query, [self.filter, readable])?;
+        self.query.restriction = all_of(self.filter.into_iter().chain(readable));
 
         let cap = (self.edited.as_ref()).map_or_else(FieldSet::all, |it| it.visible.clone());
         let visible = Visible::new(&call, read, Stranger::IdOnly, cap);
@@ -323,6 +314,6 @@ impl Checked {
                 screen = screen.missing_means(version::conflict);
             }
         }
-        Ok(call.with_query(&params)?.filtered(screen))
+        Ok(call.forward(self.query)?.filtered(screen))
     }
 }

@@ -9,8 +9,8 @@ use super::reconcile::require_writable;
 use super::stamps::Stamps;
 use super::verify::Verification;
 use super::{ambiguous, update, upload};
-use crate::dialect::{Operation, Params, Query};
-use crate::document::{Document, FieldSet, Verdict};
+use crate::dialect::{DataRequest, Operation};
+use crate::document::{Document, FieldSet, Verdict, all_of};
 use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
@@ -18,7 +18,7 @@ use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::enforce::response::filter::ResponseFilter;
 use crate::enforce::response::visible::{Stranger, Visible};
-use crate::policy::{Access, Condition, Decision, Grant, all_of, any_but, fields_of};
+use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
 /// A new document that has passed.
@@ -34,20 +34,16 @@ pub async fn insert(
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let query = Query {
-        filters: Vec::new(),
-        ..query::check(&call, &decision.read)?
-    };
-    let params = query::forwarded(&call, query, [])?;
-    let is_exact = call.traits().exact_filters;
+    let mut query = query::check(&call, &decision.read)?;
+    let is_exact = call.is_exact();
     let collection = (!is_exact)
         .then(|| Collection::of(&call, backend))
         .flatten();
     if call.is_upload() && decision.create.is_unrestricted() && !call.body_was_read() {
-        return permit(call, decision.read, &params, None, collection);
+        return permit(call, decision.read, query, None, collection);
     }
 
-    let mut parsed = call.take_body().await?;
+    let body = call.take_body().await?;
     let mut expected = Vec::new();
     let mut check = |value: Value| match value {
         Value::Object(sent) => check(&call, &decision, sent, None).map(|created| {
@@ -56,47 +52,47 @@ pub async fn insert(
         }),
         _ => Err(Cause::BadBody.because("the body must be a JSON object or a list of them")),
     };
-    let batch = parsed.json.as_array().map(Vec::len);
+    let batch = body.as_array().map(Vec::len);
     // RESTHeart would store one empty document, which no check has seen.
     if is_exact && batch == Some(0) {
         return Err(Cause::BadBody.because("the list is empty; send at least one document"));
     }
-    parsed.json = match parsed.json.take() {
+    let body = match body {
         Value::Array(documents) => documents.into_iter().map(check).collect::<Result<_, _>>()?,
         document => check(document)?,
     };
-    if let Some(id) = call.endpoint.stored_under.and(parsed.json.get("_id"))
+    if let Some(id) = call
+        .endpoint
+        .stored_under
+        .and(body.get(call.id_field().as_str()))
         && let Some(bucket) = Collection::of(&call, backend)
     {
         Box::pin(upload::require_free_id(&bucket, id)).await?;
     }
     let verification = Verification::of(&call, collection.as_ref(), expected)?;
-    let permit = permit(
-        call.sending(parsed),
-        decision.read,
-        &params,
-        batch,
-        collection,
-    )?;
+    query.body = Some(body);
+    let permit = permit(call, decision.read, query, batch, collection)?;
     Ok(permit.verified(verification))
 }
 
 pub fn permit(
     call: Call<'_>,
     read: Access,
-    params: &Params,
+    mut query: DataRequest,
     batch: Option<usize>,
     collection: Option<Arc<Collection>>,
 ) -> Result<Permit, Refusal> {
+    // A filter has no bearing on a new document.
+    query.filters.clear();
     if read.is_unrestricted() {
-        return call.with_query(params);
+        return call.forward(query);
     }
     let visible = Visible::new(&call, read, Stranger::IdOnly, FieldSet::all());
     let shape = call.dialect.shape(Operation::Insert, batch);
     let screen = ResponseFilter::new(&call, Some(shape), visible)
         .quoting(FieldSet::all())
         .inspecting(collection);
-    Ok(call.with_query(params)?.filtered(screen))
+    Ok(call.forward(query)?.filtered(screen))
 }
 
 /// `id` is the one that the path gives the document.
@@ -106,22 +102,22 @@ pub fn check(
     sent: Document,
     id: Option<&Value>,
 ) -> Result<Created, Refusal> {
-    let create = &decision.create;
-    let reading = call.traits().incoming;
+    let (create, id_key) = (&decision.create, call.id_field().as_str());
+    let reading = call.dialect.typing().incoming();
     // What the filters will find in the database.
     let as_stored = |document: &Document| {
         let mut stored = match call.endpoint.stored_under {
             Some(field) => {
-                // An `_id` among a file's metadata becomes the file's own.
+                // An id among a file's metadata becomes the file's own.
                 let mut metadata = document.clone();
                 let id = metadata
-                    .shift_remove("_id")
-                    .map(|id| ("_id".to_owned(), id));
+                    .shift_remove(id_key)
+                    .map(|id| (id_key.to_owned(), id));
                 Document::from_iter(id.into_iter().chain([(field.to_owned(), metadata.into())]))
             }
             None => document.clone(),
         };
-        stored.extend(id.map(|id| ("_id".to_owned(), id.clone())));
+        stored.extend(id.map(|id| (id_key.to_owned(), id.clone())));
         stored
     };
     let stripped = |grants: &[&Grant], sent| {
@@ -140,7 +136,7 @@ pub fn check(
     }
     let (own, stamps) = stripped(&covering, sent)?;
     let covers_all = |grant: &&Grant| grant.documents.is_none() && grant.fields.is_all();
-    let is_exact = call.traits().exact_filters;
+    let is_exact = call.is_exact();
     if is_exact && create.denies.is_empty() && covering.iter().any(covers_all) {
         return Ok(Created {
             document: stamped(own, stamps)?,

@@ -1,13 +1,12 @@
 //! Deletes one document under a restriction.
 
 use super::by_id::Checked;
-use super::version;
 use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::path_name::Name;
 use crate::enforce::collection::prefetch::Prefetch;
-use crate::enforce::collection::probe;
+use crate::enforce::collection::{probe, version};
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::policy::Decision;
@@ -24,7 +23,7 @@ pub async fn delete(
     let mut filter = decision.change.filter();
     let is_free = filter.is_none() && Name::in_doubt(&call, &decision.read).is_none();
     let mut lock = None;
-    if !is_free && (!call.traits().exact_filters || call.endpoint.stored_under.is_some()) {
+    if !is_free && (!call.is_exact() || call.endpoint.stored_under.is_some()) {
         lock = Some(backend.locks().hold(&call).await);
         let lookup = Prefetch {
             call: &call,

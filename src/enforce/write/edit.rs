@@ -42,7 +42,8 @@ pub fn check(
     found: &Stored,
 ) -> Result<Edited, Refusal> {
     let (stored, judged) = (&found.document, found.under(&decision.change));
-    let visible = (found.readable.clone()).unwrap_or_else(|| FieldSet::only([FieldPath::id()]));
+    let visible =
+        (found.readable.clone()).unwrap_or_else(|| FieldSet::only([call.id_field().clone()]));
     let mut grants = decision.change.covering(&judged);
     let mut denied = decision.change.denied_in(&judged);
     let stamps = Stamps::of(grants.iter().copied(), call.dialect)?;
@@ -117,7 +118,9 @@ fn draft(
 ) -> Result<Draft, Refusal> {
     if let Operation::Replace(_) = call.endpoint.operation {
         let sent = update::document(call, sent, stamps)?;
-        let is_the_backends = |key: &str| key == "_id" || call.traits().bookkeeping.contains(&key);
+        let is_the_backends = |key: &str| {
+            key == call.id_field().as_str() || call.dialect.fields().is_bookkeeping(key)
+        };
         let (mut after, replaced): (Document, Document) = stored
             .clone()
             .into_iter()
@@ -134,12 +137,12 @@ fn draft(
         });
     }
     let asked = update::parse(call, sent, stamps)?;
-    let mut update = update::check_against(&asked, stored, call.traits().updates, rights)?;
+    let mut update = update::check_against(call, &asked, stored, rights)?;
     let values = update.changes.iter().filter(|change| {
         change.operator == Operator::Set && subdocument(&change.operand).is_none()
     });
     let given = FieldSet::only(values.map(|change| change.path.clone()));
-    let asked = match call.traits().updates {
+    let asked = match call.dialect.writes().style {
         UpdateStyle::Merge => update::render(call, update.clone())?,
         UpdateStyle::Operators => Document::new(),
     };
@@ -184,7 +187,7 @@ impl Draft {
         let tested =
             |document: &Document| roots.project(&document.clone().into()).unwrap_or_default();
         (!same(&tested(stored), &tested(&self.after)))
-            .then(|| condition.test(&self.after, call.traits().incoming))
+            .then(|| condition.test(&self.after, call.dialect.typing().incoming()))
     }
 }
 

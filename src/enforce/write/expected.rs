@@ -2,13 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::preserve::round_trip::{holds_digest, is_password_hash};
 use crate::dialect::Versions;
 use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict, date_millis, value_at};
 use crate::enforce::collection::blocklist::Block;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::facts::{Fact, Finding};
-use crate::enforce::values::{leaves, same};
+use crate::enforce::values::{holds_digest, is_password_hash, leaves, same};
 use crate::policy::Condition;
 
 /// One document of a write.
@@ -106,7 +105,7 @@ impl Expected {
                 ..fault
             });
         }
-        let is_versioned = collection.dialect.traits().versions != Versions::Unversioned;
+        let is_versioned = collection.dialect.writes().versions != Versions::Unversioned;
         // A hook may set a protected field, as with `updated_by`. One that hashes or wraps a value
         // that was sent along has destroyed it.
         let is_hashed = |field: &FieldPath, then: &Value, now: &Value| {
@@ -204,7 +203,7 @@ impl Expected {
     fn moved(&self, stored: &Document, collection: &Collection) -> Vec<(String, FieldPath)> {
         let is_known = |fact| collection.facts().last(collection.key, fact).is_some();
         // mongoose drops unknown keys, and a default is too often the same flag or number by chance.
-        let drops_keys = collection.dialect.traits().versions == Versions::Unversioned;
+        let drops_keys = collection.dialect.writes().drops_unknown_keys;
         let flags_tell = !drops_keys || is_known(Fact::DefaultsAreKnown);
         let mut changed = self.unsent(stored);
         changed.retain(|(field, value)| {

@@ -13,4 +13,3 @@ pub mod stamps;
 pub mod update;
 pub mod upload;
 pub mod verify;
-pub mod version;

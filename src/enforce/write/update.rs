@@ -18,9 +18,9 @@ const MAX_CHANGES: usize = 10_000;
 
 /// The changes that a body asks for, less those that stamps replace.
 pub fn parse(call: &Call<'_>, sent: Document, stamps: &Stamps) -> Result<Update, Refusal> {
-    if call.traits().updates == UpdateStyle::Operators {
+    if call.dialect.writes().style == UpdateStyle::Operators {
         let mut update = Update::parse(sent).map_err(malformed)?;
-        let is_bookkeeping = |path: FieldPath| call.traits().bookkeeping.contains(&path.root());
+        let is_bookkeeping = |path: FieldPath| call.dialect.fields().is_bookkeeping(path.root());
         update
             .changes
             .retain(|change| !change.paths().any(is_bookkeeping));
@@ -41,12 +41,12 @@ pub fn parse(call: &Call<'_>, sent: Document, stamps: &Stamps) -> Result<Update,
 /// The whole document that a body stands for, less the fields that stamps replace.
 pub fn document(call: &Call<'_>, mut sent: Document, stamps: &Stamps) -> Result<Document, Refusal> {
     stamps.guard(&sent)?;
-    sent.retain(|key, _| !call.traits().bookkeeping.contains(&key.as_str()));
-    let expand = match call.traits().updates {
+    sent.retain(|key, _| !call.dialect.fields().is_bookkeeping(key));
+    let expand = match call.dialect.writes().style {
         UpdateStyle::Operators => expand_top_level,
         UpdateStyle::Merge => expand_dotted,
     };
-    let mut document = expand(call.dialect.settle(sent, call.now)).map_err(malformed)?;
+    let mut document = expand(call.dialect.resolve_operators(sent, call.now)).map_err(malformed)?;
     stamps.strip(&mut document)?;
     Ok(document)
 }
@@ -74,10 +74,11 @@ fn flatten(path: FieldPath, value: Value, changes: &mut Vec<Change>) -> Result<(
 }
 
 pub fn render(call: &Call<'_>, update: Update) -> Result<Document, Refusal> {
-    match call.traits().updates {
+    match call.dialect.writes().style {
         // An update that changes nothing must still name a field, so it names one that the backend resets.
         UpdateStyle::Operators if update.changes.is_empty() => Ok(call
-            .traits()
+            .dialect
+            .fields()
             .bookkeeping
             .iter()
             .map(|field| ((*field).to_owned(), Value::Null))
@@ -97,19 +98,19 @@ pub fn render(call: &Call<'_>, update: Update) -> Result<Document, Refusal> {
 }
 
 /// Admits a change that is safe whatever the document holds.
-pub fn check_unseen(
-    change: &Change,
-    style: UpdateStyle,
-    rights: Rights<'_>,
-) -> Result<(), Refusal> {
+pub fn check_unseen(call: &Call<'_>, change: &Change, rights: Rights<'_>) -> Result<(), Refusal> {
     let Rights { visible, writable } = rights;
     let path = &change.path;
     // Without a schema, writing below a hidden field fails or not by that field's type.
-    let probes_parent = style == UpdateStyle::Operators
+    let probes_parent = call.dialect.writes().style == UpdateStyle::Operators
         && path
             .parent()
             .is_some_and(|parent| !visible.touches(&parent));
-    if probes_parent && !visible.minus(&FieldSet::only([FieldPath::id()])).is_none() {
+    if probes_parent
+        && !visible
+            .minus(&FieldSet::only([call.id_field().clone()]))
+            .is_none()
+    {
         return Err(needs_reading(change, path));
     }
     match change.operator {
@@ -145,15 +146,15 @@ pub fn check_unseen(
 
 /// The changes to forward for a document that the gateway has fetched.
 pub fn check_against(
+    call: &Call<'_>,
     update: &Update,
     stored: &Document,
-    style: UpdateStyle,
     rights: Rights<'_>,
 ) -> Result<Update, Refusal> {
     let mut changes = Vec::new();
     for change in &update.changes {
         let path = &change.path;
-        match check_unseen(change, style, rights) {
+        match check_unseen(call, change, rights) {
             Ok(()) => changes.push(change.clone()),
             Err(refusal)
                 if change.operator != Operator::Set
@@ -171,7 +172,7 @@ pub fn check_against(
                 let is_unchanged = current
                     .and_then(|value| here.visible.project(value))
                     .is_some_and(|seen| same(&change.operand, &seen));
-                let merges_nothing = style == UpdateStyle::Merge
+                let merges_nothing = call.dialect.writes().style == UpdateStyle::Merge
                     && subdocument(&change.operand)
                         .and(current.and_then(subdocument))
                         .is_some();

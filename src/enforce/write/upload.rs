@@ -27,7 +27,7 @@ const MAX_PARTS: usize = 64;
 /// For an upload that is forwarded as it is sent. No part's end is passed on before its check.
 pub fn guard(call: &mut Call<'_>, decision: &Decision, backend: &impl Backend) {
     if decision.create.is_unrestricted()
-        && let Ok(Format::Multipart(boundary)) = Format::of(call)
+        && let Ok(Format::Multipart(boundary)) = Format::of(&call.body_context())
         && let Some(bucket) = Collection::of(call, backend)
         && let Payload::Unread(body) = &mut call.payload
     {
@@ -48,10 +48,11 @@ pub fn guard(call: &mut Call<'_>, decision: &Decision, backend: &impl Backend) {
 }
 
 pub async fn require_free_id(bucket: &Collection, id: &Value) -> Result<(), Refusal> {
-    match bucket.ask(Some(json!({"_id": {"$eq": id}})), 1).await? {
-        Ok(found) if !found.is_empty => {
-            Err(Cause::Conflict.because("a file with this `_id` exists; leave `_id` out"))
-        }
+    let key = bucket.fields.id.as_str();
+    match bucket.ask(Some(json!({key: {"$eq": id}})), 1).await? {
+        Ok(found) if !found.is_empty => Err(Cause::Conflict.because(format!(
+            "a file with this `{key}` exists; leave `{key}` out"
+        ))),
         _ => Ok(()),
     }
 }
@@ -115,9 +116,10 @@ impl Guard {
         if self.is_skipping {
             return Ok(());
         }
+        let id = self.bucket.fields.id.as_str();
         let unreadable = |name: &str| {
             Cause::BadBody.because(format!(
-                "{name} cannot be checked for a taken `_id`; send it as plain JSON within `limits.body_bytes`"
+                "{name} cannot be checked for a taken `{id}`; send it as plain JSON within `limits.body_bytes`"
             ))
         };
         let form = [b"--", self.boundary.as_bytes(), &self.part, b"--"].concat();
@@ -136,7 +138,7 @@ impl Guard {
         let read = |text: &str| {
             let form = vec![(name.clone(), text.to_owned())];
             (self.bucket.dialect)
-                .read_form(&self.endpoint, form, self.max_nesting)
+                .decode_form(&self.endpoint, form, self.max_nesting)
                 .ok()
         };
         // The backend ignores any part that does not describe the file.
@@ -149,7 +151,7 @@ impl Guard {
         let metadata = text.and_then(|it| read(if it.trim().is_empty() { "{}" } else { &it }));
         match metadata
             .ok_or_else(|| unreadable(&format!("`{name}`")))?
-            .get("_id")
+            .get(id)
         {
             Some(id) => require_free_id(&self.bucket, id).await,
             None => Ok(()),

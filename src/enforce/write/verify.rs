@@ -5,19 +5,21 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use http::{Response, header};
 use serde_json::{Value, json};
 
 use super::expected::{Expected, Fault};
-use crate::dialect::{Versions, percent_decode};
+use crate::dialect::{documents_in, percent_decode};
 use crate::document::{
-    Document, FieldPath, Reading, Syntax, Verdict, parse_json, set_at, value_at,
+    Document, FieldPath, Reading, Shape, Syntax, Verdict, parse_json, set_at, value_at,
 };
 use crate::enforce::body::stream;
 use crate::enforce::call::Call;
 use crate::enforce::collection::blocklist::{Block, Lists};
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::permit::{ResponseStep, StepContext};
 use crate::enforce::values::{leaves, same};
 use crate::net::{Body, full};
 use crate::policy::Condition;
@@ -31,7 +33,23 @@ const MAX_KEYS: usize = 64;
 pub struct Verification {
     collection: Arc<Collection>,
     lists: Lists,
+    shape: &'static Shape,
     writes: Vec<Expected>,
+}
+
+impl ResponseStep for Verification {
+    /// Only JSON tells the ids of a batch.
+    fn needs_whole_json(&self) -> bool {
+        self.is_batch()
+    }
+
+    fn apply(
+        self: Box<Self>,
+        response: Response<Body>,
+        _: StepContext,
+    ) -> BoxFuture<'static, Result<Response<Body>, Refusal>> {
+        Box::pin(self.verify(response))
+    }
 }
 
 impl Verification {
@@ -41,13 +59,18 @@ impl Verification {
         collection: Option<&Arc<Collection>>,
         writes: Vec<Expected>,
     ) -> Result<Option<Self>, Refusal> {
-        let Some(collection) = collection.filter(|it| !it.dialect.traits().exact_filters) else {
+        let Some(collection) = collection.filter(|it| !it.is_exact()) else {
             return Ok(None);
         };
         let lists = collection.facts().lists(call);
         let is_barred = |field: &FieldPath| writes.len() > 1 && !is_proven(collection, field);
         for write in &writes {
-            (collection.facts().blocklist).check(lists, write, is_barred)?;
+            (collection.facts().blocklist).check(
+                lists,
+                &write.sent,
+                write.hides_method,
+                is_barred,
+            )?;
         }
         let is_free = |write: &Expected| {
             write.stamps.is_empty()
@@ -59,16 +82,19 @@ impl Verification {
         Ok((!writes.iter().all(is_free)).then(|| Self {
             collection: Arc::clone(collection),
             lists,
+            shape: call
+                .dialect
+                .shape(call.endpoint.operation, Some(writes.len())),
             writes,
         }))
     }
 
-    pub fn is_batch(&self) -> bool {
+    fn is_batch(&self) -> bool {
         self.writes.len() > 1
     }
 
     /// Returns the answer to a write, unless the write has gone wrong.
-    pub async fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
+    async fn verify(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
         if !response.status().is_success() {
             // Eve stores nothing of a batch that fails validation.
             if self.is_batch() && self.answers_whole() {
@@ -89,16 +115,16 @@ impl Verification {
         let location = (head.headers.get(header::LOCATION))
             .and_then(|it| percent_decode(it.to_str().ok()?.rsplit('/').next()?).ok())
             .map(|id| Value::from(id.into_owned()));
-        let (listing, none) = (self.collection.listing, Document::new());
-        let answers = match listing.documents.and_then(|at| answer.pointer(at)) {
-            Some(Value::Array(documents)) => documents.as_slice(),
-            _ => std::slice::from_ref(&answer),
+        let (system, none) = (self.collection.fields, Document::new());
+        let answers = match documents_in(self.shape, &answer).unwrap_or(&answer) {
+            Value::Array(documents) => documents.as_slice(),
+            document => std::slice::from_ref(document),
         };
         let mut reads = 0;
         for (write, answer) in self.writes.iter().zip(answers) {
             let answer = answer.as_object().unwrap_or(&none);
-            let stored_id = write.before.as_ref().and_then(|it| listing.id_of(it));
-            let Some(id) = stored_id.or(listing.id_of(answer)).or(location.clone()) else {
+            let stored_id = write.before.as_ref().and_then(|it| system.id_of(it));
+            let Some(id) = stored_id.or(system.id_of(answer)).or(location.clone()) else {
                 continue;
             };
             if let Some(fault) = self.examine(write, &id, answer, &mut reads).await? {
@@ -117,7 +143,7 @@ impl Verification {
     }
 
     fn answers_whole(&self) -> bool {
-        self.collection.dialect.traits().versions == Versions::Unversioned
+        self.collection.dialect.writes().returns_document
     }
 
     /// For a batch whose documents are too many to read, or that failed after storing some. Until a
@@ -160,10 +186,10 @@ impl Verification {
         answer: &Document,
         reads: &mut usize,
     ) -> Result<Option<Fault>, Refusal> {
-        let (collection, traits) = (&*self.collection, self.collection.dialect.traits());
-        let is_whole = answer.keys().any(|key| !traits.is_own_field(key))
-            && collection.listing.id_key(answer).is_some()
-            && traits.versions == Versions::Unversioned;
+        let collection = &*self.collection;
+        let is_whole = answer.keys().any(|key| !collection.fields.contains(key))
+            && collection.fields.id_key(answer).is_some()
+            && self.answers_whole();
         let suspicion = is_whole
             .then(|| write.fault_in(answer, collection))
             .flatten();
@@ -187,7 +213,8 @@ impl Verification {
             read = collection.read(id).await?;
             // A later write by anyone is not this one's fault.
             let is_this_version = |it: &&Document| {
-                (answer.get("_etag")).is_none_or(|etag| it.get("_etag") == Some(etag))
+                let field = collection.dialect.writes().versions.field();
+                field.is_none_or(|key| answer.get(key).is_none_or(|sent| it.get(key) == Some(sent)))
             };
             let Some(read) = read.as_ref().filter(is_this_version) else {
                 return Ok(suspicion.filter(|_| write.before.is_none()));
@@ -267,7 +294,7 @@ impl Verification {
     /// Under mongoose's `strictQuery`, a field that is not in the schema cannot be asked about.
     async fn is_dropped(&self, field: &FieldPath) -> Result<bool, Refusal> {
         Ok(self.collection.heeds(field).await? == Finding::No
-            && self.collection.heeds(&FieldPath::id()).await? == Finding::Yes)
+            && self.collection.heeds_id().await? == Finding::Yes)
     }
 
     /// Takes proof, or a caller could get writes blocked by changing their document at once.

@@ -146,11 +146,13 @@ impl CaseResult {
     }
 
     fn compare_documents(&mut self, expected: &Expectation, run: &DryRun) {
-        let Some(served) = &run.served else {
+        let Some((served, route)) = run.served.as_ref().zip(run.route.as_ref()) else {
             return self.lacks_documents("`rows`, `fields` and `shows` are about them");
         };
-        let id = |document: &Document| Some(name_in(document.get("_id")?)?.to_owned());
-        let rows = (served.matched.iter()).map(|it| id(it).unwrap_or_else(|| "(no _id)".into()));
+        let key = route.dialect.fields().id.as_str();
+        let id = |document: &Document| Some(name_in(document.get(key)?)?.to_owned());
+        let rows =
+            (served.matched.iter()).map(|it| id(it).unwrap_or_else(|| format!("(no {key})")));
         self.compare_sets("rows", expected.rows.as_ref(), &rows.collect());
         let shown = served.shown.as_deref().unwrap_or_default();
         let keys = shown

@@ -11,7 +11,7 @@ pub fn unenforceable<'a>(
     upstreams: impl Iterator<Item = &'a UpstreamConfig>,
 ) -> Vec<Warning> {
     let upstreams: Vec<_> = upstreams.collect();
-    let is_plain = |upstream: &UpstreamConfig| upstream.dialect.traits().filter_parameter.is_none();
+    let is_plain = |upstream: &UpstreamConfig| upstream.dialect.filtering().is_none();
     let no_collections = (upstreams.iter()).all(|it| is_plain(it) && it.handlers.is_empty());
     let warning = |rule: &Rule| {
         let finding = match &rule.scope {

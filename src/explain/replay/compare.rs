@@ -134,7 +134,7 @@ pub(super) async fn compare(
         true => Stage::Permit,
         false => Stage::Decision,
     };
-    let is_withheld: IsWithheld = &|input, traits| line.withholds(input, traits);
+    let is_withheld: IsWithheld = &|input, dialect| line.withholds(input, dialect);
     let run = (line.described)
         .run(simulator, last_stage, line.now, Some(is_withheld))
         .await;

@@ -10,7 +10,7 @@ use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
 use crate::clock::unix_millis;
-use crate::dialect::{Traits, parse_params};
+use crate::dialect::{Dialect, Part, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
 use crate::explain::DescribedRequest;
 use crate::observe::{MAX_LOGGED_PATH, REDACTED};
@@ -106,7 +106,7 @@ impl LogLine {
     }
 
     /// Whether the request may have had a value here that the log does not hold.
-    pub(super) fn withholds(&self, input: &RuleInput, traits: &Traits) -> bool {
+    pub(super) fn withholds(&self, input: &RuleInput, dialect: &dyn Dialect) -> bool {
         let has_token = self.described.identity.is_some();
         let is_withheld =
             |name: &str| self.has_unnamed_parameter || self.parameters.iter().any(|it| it == name);
@@ -118,7 +118,11 @@ impl LogLine {
             RuleInput::ParameterNames => self.has_unnamed_parameter,
             RuleInput::Parameter(Some(name)) => is_withheld(name),
             RuleInput::Parameter(None) => self.has_unnamed_parameter || !self.parameters.is_empty(),
-            RuleInput::ClientFilter => traits.filter_parameter.is_some_and(is_withheld),
+            RuleInput::ClientFilter => {
+                let is_filter = |name: &String| dialect.part_of(name) == Some(Part::Filter);
+                (self.has_unnamed_parameter && dialect.filtering().is_some())
+                    || self.parameters.iter().any(is_filter)
+            }
             RuleInput::Body => self.has_body,
         }
     }

@@ -1,5 +1,6 @@
 //! What a line of the log holds so that `docgate replay` can decide its request again.
 
+use crate::dialect::is_loggable;
 use std::io::{self, Write};
 
 use serde_json::Value;
@@ -52,26 +53,13 @@ impl LogEntry {
 fn parameters(query: &str) -> Vec<&str> {
     let mut pairs = query.split('&').filter(|pair| !pair.is_empty());
     let kept = (pairs.by_ref().take(MAX_PARAMETERS)).map(|pair| match pair.split_once('=') {
-        Some((name, value)) if is_harmless(name, value) => pair,
+        Some((name, value)) if is_loggable(name, Some(value)) => pair,
         Some((name, _)) if name.len() <= MAX_NAME_BYTES => name,
-        // RESTHeart's flags have no value. Any other lone word may be a key.
-        None if matches!(pair, "count" | "np" | "cache" | "nocache" | "checkEtag") => pair,
+        // A lone word that is not a backend's flag may be a key.
+        None if is_loggable(pair, None) => pair,
         _ => UNNAMED,
     });
     let mut kept: Vec<_> = kept.collect();
     kept.extend(pairs.next().map(|_| UNNAMED));
     kept
-}
-
-/// Paging, and the write mode, which says what kind of request this is.
-fn is_harmless(name: &str, value: &str) -> bool {
-    match name {
-        "wm" | "writeMode" => {
-            (["insert", "update", "upsert"].iter()).any(|mode| mode.eq_ignore_ascii_case(value))
-        }
-        "page" | "pagesize" | "max_results" | "skip" | "limit" => {
-            value.len() <= 5 && value.bytes().all(|byte| byte.is_ascii_digit())
-        }
-        _ => false,
-    }
 }

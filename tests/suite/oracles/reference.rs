@@ -183,6 +183,7 @@ fn decide(
         ignores_case: false,
         other_spellings: false,
         casts_id: false,
+        id_field: const { &FieldPath::id() },
         types: Types::none(),
         casts: None,
         filter: None,

@@ -2,7 +2,7 @@
 
 mod nested;
 mod resend;
-pub mod round_trip;
+mod round_trip;
 mod siblings;
 mod validation;
 mod write_only;
@@ -42,7 +42,7 @@ pub async fn check(
     let replaces = matches!(call.endpoint.operation, Operation::Replace(_));
     let unprotected = edited.visible.intersect(&edited.writable);
     let body = edited.body.clone();
-    if call.traits().exact_filters {
+    if call.is_exact() {
         return match collection.filter(|_| replaces && !unprotected.is_all()) {
             Some(collection) => keep_unserved(call, collection, body, stored).await,
             None => Ok(Preserved {
@@ -61,7 +61,7 @@ pub async fn check(
     let free = unprotected.minus(&tested).minus(&stamped);
     let hides_method = replaces && !unprotected.is_all();
     let (bodies, is_update, sent) = match collection {
-        Some(collection) if call.dialect.nesting() == Nesting::Objects => {
+        Some(collection) if call.dialect.writes().nesting == Nesting::Objects => {
             let resend = Resend {
                 validator: Validator {
                     call,
@@ -114,14 +114,17 @@ async fn keep_unserved(
     body: Document,
     stored: &Document,
 ) -> Result<Preserved, Refusal> {
-    let (id, keys) = (stored.get("_id"), stored.keys().chain(body.keys()));
+    let (id, keys) = (
+        stored.get(call.id_field().as_str()),
+        stored.keys().chain(body.keys()),
+    );
     if !write_only::has_other_fields(collection, id.unwrap_or(&Value::Null), keys).await? {
         return Ok(Preserved {
             body,
             ..Preserved::default()
         });
     }
-    let is_gone = |key: &&String| !body.contains_key(*key) && !call.traits().is_own_field(key);
+    let is_gone = |key: &&String| !body.contains_key(*key) && !call.dialect.fields().contains(key);
     let gone: Document = (stored.keys().filter(is_gone))
         .map(|key| (key.clone(), json!("")))
         .collect();

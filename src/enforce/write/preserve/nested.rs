@@ -45,7 +45,7 @@ pub fn protect(
     }
     let is_at_stake = |key: &String| !free.child(key).is_all();
     let mut fallbacks = Vec::new();
-    let body = match (call.dialect.nesting(), call.config.merge) {
+    let body = match (call.dialect.writes().nesting, call.config.merge) {
         (Nesting::Objects, _) => with_stored(body, stored, &kept),
         (Nesting::ObjectsOrPaths, Some(Merge::Deep)) => body,
         (Nesting::ObjectsOrPaths, Some(Merge::Shallow)) => as_paths(&body, is_at_stake),

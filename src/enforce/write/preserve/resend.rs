@@ -48,8 +48,9 @@ impl Resend<'_> {
         let erases = self.erases_unserved(&body, true).await?;
         let carries_text = carried.iter().any(|(_, value)| value.is_string());
         // Eve would not take back a document that it has joined in.
-        let carries_join = (body.iter())
-            .any(|(key, it)| !self.unprotected.child(key).is_all() && it.get("_id").is_some());
+        let carries_join = (body.iter()).any(|(key, it)| {
+            !self.unprotected.child(key).is_all() && it.get(call.id_field().as_str()).is_some()
+        });
         let changes = without_carried(body.clone(), stored, self.unprotected);
         let can_update = async || {
             let is_alike = written.is_empty() && removes_nothing(call, stored, &edited.body);
@@ -100,7 +101,9 @@ impl Resend<'_> {
         let Bodies { body, kept, .. } = &mut bodies;
         // Sent back as it was served, a date would lose milliseconds that a filter can see.
         body.retain(|key, sent| {
-            let is_date = sent.as_str().is_some_and(|it| it.ends_with(" GMT"));
+            let is_date = sent
+                .as_str()
+                .is_some_and(|it| call.dialect.is_rounded_date(it));
             !(is_date && stored.get(key) == Some(sent) && !self.tested.child(key).is_none())
         });
         if self.erases_unserved(body, false).await? == Some(true) {
@@ -194,7 +197,7 @@ impl Resend<'_> {
             collection, stored, ..
         } = self.validator;
         let mut body = self.edited.body.clone();
-        let Some(id) = collection.listing.id_of(stored) else {
+        let Some(id) = collection.fields.id_of(stored) else {
             return Ok(body);
         };
         let carried = (self.edited.body.keys())
@@ -257,7 +260,8 @@ fn removes_nothing(call: &Call<'_>, stored: &Document, body: &Document) -> bool 
     let stays = |(field, old): &(FieldPath, &Value)| {
         let is_mergeable =
             |new: &Value| old.is_null() || subdocument(old).is_some() || subdocument(new).is_none();
-        call.traits().is_own_field(field.root()) || value_at(body, field).is_some_and(is_mergeable)
+        call.dialect.fields().contains(field.root())
+            || value_at(body, field).is_some_and(is_mergeable)
     };
     leaves(stored).iter().all(stays)
 }

@@ -4,9 +4,9 @@
 use serde_json::{Value, json};
 
 use super::validation::{NONSENSE, Validator};
-use crate::dialect::Cast;
+use crate::dialect::{Cast, Dialect};
 use crate::document::{Document, FieldPath, FieldSet, FieldType, plain_date};
-use crate::enforce::values::{leaves, subdocument};
+use crate::enforce::values::{holds_digest, is_password_hash, leaves, subdocument};
 use crate::enforce::write::reconcile::would_erase_document;
 use crate::refusal::{Cause, Refusal};
 
@@ -87,8 +87,8 @@ pub async fn losses(
                 losses.push((carried.field, Loss::Value))
             }
             (_, Some(FieldType::String)) => {}
-            (None, Some(_)) => carried.doubts(Cast::Keeps, &mut doubts),
-            (cast, _) => carried.doubts(cast.unwrap_or(Cast::Untyped), &mut doubts),
+            (None, Some(_)) => carried.doubts(call.dialect, Cast::Keeps, &mut doubts),
+            (cast, _) => carried.doubts(call.dialect, cast.unwrap_or(Cast::Untyped), &mut doubts),
         }
     }
     doubts.sort_unstable();
@@ -158,7 +158,7 @@ impl<'a> Carried<'a> {
     }
 
     /// Adds what the stored value may be, other than what it would become.
-    fn doubts(&self, cast: Cast, doubts: &mut Vec<Doubt>) {
+    fn doubts(&self, dialect: &dyn Dialect, cast: Cast, doubts: &mut Vec<Doubt>) {
         const DIGITS_OF_A_DATE: usize = 6;
         let mut doubt = |loss, path: &str, test: Value, is_likely| {
             doubts.push(Doubt {
@@ -205,7 +205,7 @@ impl<'a> Carried<'a> {
             ),
             Cast::Keeps | Cast::Changes | Cast::Coerces => {}
         }
-        if let Some(millis) = plain_date(text).filter(|_| text.ends_with(" GMT")) {
+        if let Some(millis) = plain_date(text).filter(|_| dialect.is_rounded_date(text)) {
             doubt(
                 Loss::Milliseconds,
                 &self.exact,
@@ -224,7 +224,7 @@ async fn confirmed(
     let Validator {
         collection, stored, ..
     } = validator;
-    let (id, mut questions) = (collection.listing.id_of(stored), 0..MAX_QUESTIONS);
+    let (id, mut questions) = (collection.fields.id_of(stored), 0..MAX_QUESTIONS);
     let mut ask = async |operator: &str, doubts: &[Doubt]| {
         let signs = doubts.iter().filter_map(|it| it.sign.parse::<Value>().ok());
         match id.as_ref().zip(questions.next()) {
@@ -295,19 +295,4 @@ pub fn leave_out_hashes(
     }
     hashes.iter().for_each(|field| remove(body, field));
     Ok(())
-}
-
-pub fn holds_digest(text: &str) -> bool {
-    const MD5_DIGITS: usize = 32;
-    (text.split(|it: char| !it.is_ascii_hexdigit())).any(|digits| digits.len() >= MD5_DIGITS)
-}
-
-/// The formats of crypt, Django and Werkzeug: a method, a salt and a digest, with `$` between.
-pub fn is_password_hash(text: &str) -> bool {
-    const SHORTEST_DIGEST: usize = 20;
-    let is_in_format = |it: u8| it.is_ascii_alphanumeric() || b"$./+=,:_-".contains(&it);
-    let mut parts = text.rsplit('$');
-    text.bytes().all(is_in_format)
-        && parts.next().is_some_and(|it| it.len() >= SHORTEST_DIGEST)
-        && parts.count() >= 2
 }

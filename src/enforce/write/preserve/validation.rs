@@ -50,15 +50,18 @@ impl Validator<'_> {
     /// The backend's objections to a body, which is not stored.
     pub async fn validate(&self, mut body: Document) -> Result<Value, Refusal> {
         // No schema takes this for an id, and MongoDB would not change the id if one did.
-        body.insert("_id".to_owned(), json!([NONSENSE]));
+        body.insert(self.call.id_field().to_string(), json!([NONSENSE]));
 
         let mut headers: HeaderMap = self.call.headers.clone();
-        let version = self.stored.get("_etag").and_then(Value::as_str);
+        let field = self.call.dialect.writes().versions.field();
+        let version = field.and_then(|key| self.stored.get(key)?.as_str());
         let version = version.and_then(|etag| HeaderValue::try_from(etag).ok());
         headers.remove(header::IF_MATCH);
         headers.extend(version.map(|etag| (header::IF_MATCH, etag)));
         let (method, path) = (self.call.method.clone(), self.call.raw_path.to_owned());
-        let answer = self.collection.check(method, path, headers, Some(body));
+        let answer = self
+            .collection
+            .check(method, path, headers, Some(body.into()));
         let (mut head, answer) = answer.await?.into_parts();
         let answer = stream::json(&mut head.headers, answer, self.collection.max_document).await;
         Ok(answer.unwrap_or_default())

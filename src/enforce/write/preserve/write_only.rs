@@ -32,7 +32,7 @@ impl Overwrite<'_> {
             body,
             replaces,
         } = *self;
-        let Some(id) = collection.listing.id_of(stored) else {
+        let Some(id) = collection.fields.id_of(stored) else {
             return Ok(Some(false));
         };
         let is_reached = |root: &str| replaces || body.get(root).and_then(subdocument).is_some();
@@ -57,14 +57,16 @@ impl Overwrite<'_> {
             return Ok(Some(false));
         }
         let differs = |path: &str, rebuilt| json!({"$expr": {"$ne": [path, rebuilt]}});
-        let mut tests = Vec::new();
+        let (id_key, mut tests) = (collection.fields.id.as_str(), Vec::new());
         if replaces && guards_others(unprotected) {
-            tests.extend(rebuilt("$", stored, &FieldSet::all()).map(|it| differs("$$ROOT", it)));
+            tests.extend(
+                rebuilt(id_key, "$", stored, &FieldSet::all()).map(|it| differs("$$ROOT", it)),
+            );
         }
         for (key, value) in stored.iter().filter(|(key, _)| is_reached(key)) {
             let path = format!("${key}");
-            if let Some(object) = rebuilt_member(&path, value, unprotected.child(key))
-                && !collection.dialect.traits().is_own_field(key)
+            if let Some(object) = rebuilt_member(id_key, &path, value, unprotected.child(key))
+                && !collection.fields.contains(key)
             {
                 tests.push(json!({"$and": [{key: {"$type": "object"}}, differs(&path, object)]}));
             }
@@ -97,7 +99,7 @@ pub async fn keep_from_defaults(
     };
     let unlisted = named.iter().filter(|it| !listed.contains(it));
     let fields = Vec::from_iter(listed.iter().chain(unlisted).filter(is_at_risk));
-    let Some(id) = collection.listing.id_of(stored) else {
+    let Some(id) = collection.fields.id_of(stored) else {
         return Ok(());
     };
     let holds = async |fields: &[&FieldPath], test: Value| {
@@ -143,20 +145,21 @@ fn guards_others(unprotected: &FieldSet) -> bool {
 
 /// An expression for the stored object less the members that are not served. It takes no operator,
 /// as Eve allows few.
-fn rebuilt(prefix: &str, served: &Document, unprotected: &FieldSet) -> Option<Value> {
+fn rebuilt(id: &str, prefix: &str, served: &Document, unprotected: &FieldSet) -> Option<Value> {
     let member = |(key, value): (&String, &Value)| {
         let path = format!("{prefix}{key}");
         let is_name = !key.is_empty() && !key.contains(['.', '$']);
-        let inner = rebuilt_member(&path, value, unprotected.child(key));
+        let inner = rebuilt_member(id, &path, value, unprotected.child(key));
         is_name.then(|| (key.clone(), inner.unwrap_or(path.into())))
     };
     served.iter().map(member).collect()
 }
 
-fn rebuilt_member(path: &str, served: &Value, unprotected: &FieldSet) -> Option<Value> {
+fn rebuilt_member(id: &str, path: &str, served: &Value, unprotected: &FieldSet) -> Option<Value> {
     // One with an id may be joined in, and stored as that id.
-    let object = subdocument(served).filter(|it| !it.contains_key("_id"));
+    let object = subdocument(served).filter(|it| !it.contains_key(id));
     rebuilt(
+        id,
         &format!("{path}."),
         object.filter(|_| guards_others(unprotected))?,
         unprotected,

@@ -34,13 +34,13 @@ fn a_document_that_is_joined_unasked_shows_only_its_id() {
     }});
     let by_author = under(json!({"readFilter": {"author": {"$oid": oid(7)}}}));
     for policy in [own_items(), by_author] {
-        for backend in [
-            eve_with(
-                people.clone(),
-                schema.clone(),
-                json!({"embedded_fields": ["author"]}),
+        let embedding = json!({"embedded_fields": ["author"]});
+        for (backend, setting) in [
+            (
+                eve_with(people.clone(), schema.clone(), embedding),
+                "`embedded_fields`",
             ),
-            Backend::app(Kind::Restify, models.clone()),
+            (Backend::app(Kind::Restify, models.clone()), "`populate`"),
         ] {
             let stack = stack(with_author(backend), policy.clone());
             for shown in [
@@ -50,7 +50,7 @@ fn a_document_that_is_joined_unasked_shows_only_its_id() {
                 assert_eq!(shown["author"], json!({"_id": oid(7)}));
                 assert_eq!(shown["part"], json!({"_id": oid(8), "name": "bolt"}));
             }
-            stack.gateway.stderr().wait_for("`embedded_fields`");
+            stack.gateway.stderr().wait_for(setting);
         }
     }
 }

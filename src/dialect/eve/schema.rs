@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Cast, FieldRules};
+use crate::dialect::behaviour::{Cast, FieldRules};
 use crate::document::{FieldPath, is_object_id};
 
 pub(super) fn rules(error: &Value, field: &FieldPath) -> Option<FieldRules> {

@@ -1,5 +1,5 @@
 //! Eve turns every string in `where` that looks like an ObjectId or a date into one, so a user id
-//! of 24 hex digits would never equal the stored text. This says such text in ways it leaves alone.
+//! of 24 hex digits would never equal the stored text. This spells such text in ways it leaves alone.
 
 use serde_json::{Value, json};
 
@@ -26,7 +26,7 @@ pub(super) fn keep_as_text(filter: Value, negated: bool) -> Result<Value, Refusa
             _ if key.contains('.')
                 && (negated || value.get("$ne").or(value.get("$nin")).is_some()) =>
             {
-                return Err(unsayable());
+                return Err(cannot_encode());
             }
             Value::Object(operators) => {
                 for (operator, operand) in operators {
@@ -65,7 +65,7 @@ fn conditions(field: &str, operator: String, operand: Value) -> Result<Vec<Value
         (name, operand) if name.starts_with('$') && !holds_cast_text(&operand) => {
             Ok(vec![json!({field: {operator: operand}})])
         }
-        _ => Err(unsayable()),
+        _ => Err(cannot_encode()),
     }
 }
 
@@ -81,7 +81,7 @@ fn one_of(field: &str, values: &[Value]) -> Value {
         json!({field: {"$in": values}}),
         json!({"$expr": {"$in": [format!("${field}"), texts]}}),
     ];
-    for (above, below) in texts.iter().filter_map(|text| neighbours(text)) {
+    for (above, below) in texts.iter().filter_map(|text| bounds(text)) {
         branches.push(json!({field: {"$elemMatch": {"$gt": above, "$lt": below}}}));
         if let Some((list, key)) = field.rsplit_once('.') {
             branches.push(json!({list: {"$elemMatch": {key: {"$gt": above, "$lt": below, "$not": {"$type": "array"}}}}}));
@@ -91,7 +91,7 @@ fn one_of(field: &str, values: &[Value]) -> Value {
 }
 
 /// Two strings with only `text` between them, short of text made of noncharacters.
-fn neighbours(text: &str) -> Option<(String, String)> {
+fn bounds(text: &str) -> Option<(String, String)> {
     let mut before = text.to_owned();
     let last = before.pop()?;
     before.push(char::from_u32(u32::from(last).checked_sub(1)?)?);
@@ -112,7 +112,7 @@ fn is_cast(text: &str) -> bool {
     is_object_id(text) || httpdate::parse_http_date(text).is_ok()
 }
 
-fn unsayable() -> Refusal {
+fn cannot_encode() -> Refusal {
     Cause::Unenforceable.because(
         "Eve would misread a value in this request's filter; the policy needs an explicit cast",
     )

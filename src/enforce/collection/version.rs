@@ -3,11 +3,11 @@
 use http::header;
 use serde_json::{Value, json};
 
-use crate::dialect::Versions;
+use super::prefetch::Stored;
+use crate::dialect::{Dialect, Versions};
+use crate::document::all_of;
 use crate::enforce::call::Call;
-use crate::enforce::collection::prefetch::Stored;
 use crate::enforce::headers::lists_etag;
-use crate::policy::all_of;
 use crate::refusal::{Cause, Refusal};
 
 /// Returns the filter to send with the write, which holds the policy's.
@@ -17,7 +17,7 @@ pub fn pin(
     filter: Option<Value>,
 ) -> Result<Option<Value>, Refusal> {
     match (
-        call.traits().versions,
+        call.dialect.writes().versions,
         call.headers.get(header::IF_MATCH),
         &stored.etag,
     ) {
@@ -25,7 +25,7 @@ pub fn pin(
             let version = json!({field: {"$eq": stored.document.get(field)}});
             Ok(all_of(filter.into_iter().chain([version])))
         }
-        (Versions::IfMatch, Some(wanted), Some(etag))
+        (Versions::IfMatch(_), Some(wanted), Some(etag))
             if wanted.as_bytes().contains(&b',') || !lists_etag(wanted, etag) =>
         {
             Err(Cause::PreconditionFailed
@@ -39,11 +39,12 @@ pub fn pin(
 /// nothing. So the filter is made to fail with an error on another version. The added branch is
 /// never true.
 pub fn failing_on_another(call: &Call<'_>, stored: &Stored, pinned: Value) -> Value {
-    let Versions::InFilter(field) = call.traits().versions else {
+    let Versions::InFilter(field) = call.dialect.writes().versions else {
         return pinned;
     };
+    let id = call.id_field().as_str();
     let literal = |key| json!({"$literal": stored.document.get(key)});
-    let is_another_document = json!({"$ne": ["$_id", literal("_id")]});
+    let is_another_document = json!({"$ne": [format!("${id}"), literal(id)]});
     let is_this_version =
         json!({"$eq": [{"$ifNull": [format!("${field}"), null]}, literal(field)]});
     let divisor = json!({"$cond": [{"$or": [is_another_document, is_this_version]}, 1, 0]});
@@ -51,8 +52,8 @@ pub fn failing_on_another(call: &Call<'_>, stored: &Stored, pinned: Value) -> Va
 }
 
 /// Whether an error is the one that [`failing_on_another`] provokes.
-pub fn is_lost_race(error: &Value) -> bool {
-    let message = error.get("message").and_then(Value::as_str);
+pub fn is_lost_race(dialect: &dyn Dialect, error: &Value) -> bool {
+    let message = dialect.error_message(error);
     message.is_some_and(|message| message.contains("$divide by zero"))
 }
 

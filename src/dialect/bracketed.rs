@@ -1,0 +1,159 @@
+//! A backend for tests that shares no spelling with the real ones: its query is in brackets, its id
+//! is `key`, and every answer is in an envelope. It shows that a backend takes only this one module.
+
+use std::sync::LazyLock;
+
+use http::Method;
+use serde_json::Value;
+
+use super::behaviour::{Advice, Filtering, Nesting, Typing, UpdateStyle, Versions, Writes};
+use super::codec::Dialect;
+use super::endpoint::{Endpoint, Existence, Operation};
+use super::fields::SystemFields;
+use super::mount::Mounted;
+use super::params::Params;
+use super::request::{DataRequest, Part};
+use super::{parse, plain_json};
+use crate::document::{Casts, Document, FieldPath, Shape};
+use crate::refusal::Refusal;
+
+#[derive(Debug)]
+pub struct Bracketed;
+
+static LIST: Shape = Shape::Object(
+    &[("rows", Shape::Required(&Shape::Array(&Shape::Document)))],
+    &Shape::Drop,
+);
+static ONE: Shape = Shape::Object(&[("row", Shape::Required(&Shape::Document))], &Shape::Drop);
+
+static FIELDS: LazyLock<SystemFields> =
+    LazyLock::new(|| SystemFields::with_id(FieldPath::parse("key").unwrap()));
+
+static FILTERING: Filtering = Filtering {
+    on_read_by_id: false,
+    on_bulk_delete: false,
+    runs_setters: false,
+    advice: Advice {
+        wrong_layout: "the envelope",
+        ignored_filter: "`match`",
+        rejected_filter: "`match`",
+        rejected_pattern: "`match`",
+        joins: "a hook",
+        unread_date: None,
+        binary_uuid: None,
+    },
+};
+
+impl Dialect for Bracketed {
+    fn name(&self) -> &'static str {
+        "bracketed"
+    }
+
+    fn typing(&self) -> Typing {
+        Typing::Cast(Casts::JavaScript)
+    }
+
+    fn filtering(&self) -> Option<&'static Filtering> {
+        Some(&FILTERING)
+    }
+
+    fn writes(&self) -> Writes {
+        Writes {
+            style: UpdateStyle::Merge,
+            nesting: Nesting::ObjectsOrPaths,
+            versions: Versions::Unversioned,
+            returns_document: true,
+            drops_unknown_keys: false,
+        }
+    }
+
+    fn fields(&self) -> &'static SystemFields {
+        &FIELDS
+    }
+
+    fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
+        let operation = match (method.as_str(), at.below) {
+            ("GET", []) => Operation::List,
+            ("POST", []) => Operation::Insert,
+            ("GET", [_]) => Operation::Read,
+            ("PATCH", [_]) => Operation::Update(Existence::Present),
+            _ => Operation::Unknown,
+        };
+        Ok(Endpoint::at(at, operation))
+    }
+
+    fn parameters(&self) -> &'static [(Part, &'static str)] {
+        &[
+            (Part::Filter, "match"),
+            (Part::Sort, "order"),
+            (Part::Projection, "only"),
+            (Part::Limit, "take"),
+        ]
+    }
+
+    fn decode(
+        &self,
+        endpoint: &Endpoint,
+        params: &Params,
+        nesting: usize,
+    ) -> Result<DataRequest, Refusal> {
+        let mut request = DataRequest::new(endpoint.clone());
+        let query = parse::brackets(params, nesting).map_err(|it| parse::malformed("match", it))?;
+        for (name, value) in query {
+            match (self.part_of(&name), typed(value)) {
+                (Some(Part::Filter), filter) => request.filters.push(filter),
+                (Some(Part::Sort), Value::Object(order)) => {
+                    request.sort = Some(parse::order_of_pairs(&name, order)?)
+                }
+                (Some(Part::Projection), Value::Object(choices)) => {
+                    request.projection = Some(parse::projection(&name, choices)?)
+                }
+                (Some(Part::Limit), number) => {
+                    parse::paging(&mut request, Part::Limit, &name, &number.to_string())?
+                }
+                _ => return Err(parse::not_allowed(&name)),
+            }
+        }
+        Ok(request)
+    }
+
+    fn encode_part(&self, part: Part, value: Value, params: &mut Params) -> Result<(), Refusal> {
+        flatten(self.name_of(part).to_owned(), &value, params);
+        Ok(())
+    }
+
+    fn encode_value(&self, value: Value) -> Value {
+        plain_json::plain(value, plain_json::iso_8601)
+    }
+
+    fn shape(&self, operation: Operation, _: Option<usize>) -> &'static Shape {
+        match operation {
+            Operation::List => &LIST,
+            _ => &ONE,
+        }
+    }
+}
+
+/// Each innermost value is JSON, as in `match[qty][$gt]=1&match[item]="tea"`.
+fn typed(value: Value) -> Value {
+    match value {
+        Value::String(text) => text.parse().unwrap_or_default(),
+        Value::Array(items) => items.into_iter().map(typed).collect(),
+        Value::Object(members) => {
+            Document::from_iter(members.into_iter().map(|(key, it)| (key, typed(it)))).into()
+        }
+        other => other,
+    }
+}
+
+fn flatten(name: String, value: &Value, params: &mut Params) {
+    let items = value.as_array().into_iter().flatten().enumerate();
+    let mut children = Vec::from_iter(items.map(|(position, it)| (position.to_string(), it)));
+    children.extend((value.as_object().into_iter().flatten()).map(|(key, it)| (key.clone(), it)));
+    if children.is_empty() {
+        return params.push((name, value.to_string()));
+    }
+    for (key, child) in children {
+        flatten(format!("{name}[{key}]"), child, params);
+    }
+}

@@ -1,0 +1,319 @@
+//! What the gateway needs to know of a backend.
+
+use http::Method;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+
+use super::behaviour::{Cast, FieldRules, Filtering, FindBy, Rejection, Typing, Writes};
+use super::endpoint::{Endpoint, Operation, Pipeline, Reach};
+use super::fields::SystemFields;
+use super::mount::Mounted;
+use super::params::{Params, with_query};
+use super::parse::text_of;
+use super::request::{DataRequest, Encoded, Order, Part};
+use crate::document::{
+    Document, FieldPath, FieldSet, FieldType, Shape, Syntax, Types, all_of, is_object_id,
+};
+use crate::refusal::{Cause, Refusal};
+
+/// The defaults suit a backend that lacks the feature, or follows the usual REST conventions.
+pub trait Dialect: std::fmt::Debug + Sync {
+    /// As `gateway.toml` has it.
+    fn name(&self) -> &'static str;
+
+    // What the backend does.
+
+    fn typing(&self) -> Typing;
+
+    /// `None` for a backend without collections.
+    fn filtering(&self) -> Option<&'static Filtering>;
+
+    fn writes(&self) -> Writes;
+
+    fn fields(&self) -> &'static SystemFields;
+
+    // Paths.
+
+    /// What a request at or below a collection does.
+    fn endpoint(
+        &self,
+        method: &Method,
+        at: &Mounted<'_>,
+        params: &Params,
+    ) -> Result<Endpoint, Refusal>;
+
+    /// What a request does whose path is not under a collection.
+    fn elsewhere(&self, _method: &Method) -> Operation {
+        Operation::Elsewhere
+    }
+
+    /// It must see every spelling of a join, as it is asked about unrestricted requests too.
+    fn reach(&self, _path: &[&str], params: &Params) -> Option<Reach> {
+        self.parameter(Part::Joins, params).map(|_| Reach::Read)
+    }
+
+    /// Whether `/Orders` may be served as `/orders`.
+    fn ignores_case(&self) -> bool {
+        false
+    }
+
+    /// Whether the backend could serve the same thing under a path in another letter case.
+    fn has_other_spellings(&self, endpoint: &Endpoint) -> bool {
+        let id = endpoint.id.as_deref();
+        let has_keyword =
+            endpoint.depth > usize::from(id.is_some()) || id.is_some_and(|id| id.starts_with('_'));
+        self.ignores_case() || has_keyword || id.is_some_and(is_object_id)
+    }
+
+    fn find_by(&self) -> FindBy {
+        FindBy::Id
+    }
+
+    /// Whether the backend is taken to read the id in a path as something other than text.
+    fn casts_id(&self, _params: &Params, types: &Types) -> bool {
+        (types.at(&self.fields().id)).is_some_and(|declared| declared != FieldType::String)
+    }
+
+    /// The id that a path segment stands for.
+    fn decode_id(&self, segment: &str, _params: &Params) -> Result<Value, Refusal> {
+        Ok(segment.into())
+    }
+
+    // Queries.
+
+    /// The query parameters and what they give. Of several names, the first is the one to send.
+    fn parameters(&self) -> &'static [(Part, &'static str)];
+
+    fn part_of(&self, name: &str) -> Option<Part> {
+        let found = self.parameters().iter().find(|it| it.1 == name);
+        found.map(|it| it.0)
+    }
+
+    fn name_of(&self, part: Part) -> &'static str {
+        let found = self.parameters().iter().find(|it| it.0 == part);
+        found.map_or("", |it| it.1)
+    }
+
+    /// The first value that the client gives a part, as it was sent.
+    fn parameter<'a>(&self, part: Part, params: &'a Params) -> Option<&'a str> {
+        let found = params.iter().find(|it| self.part_of(&it.0) == Some(part));
+        found.map(|it| it.1.as_str())
+    }
+
+    fn is_loggable(&self, name: &str, value: Option<&str>) -> bool {
+        is_small_paging(self.part_of(name), value)
+    }
+
+    /// Reads the query of a restricted request, and refuses each parameter that it does not know.
+    fn decode(
+        &self,
+        endpoint: &Endpoint,
+        params: &Params,
+        nesting: usize,
+    ) -> Result<DataRequest, Refusal>;
+
+    fn encode(&self, request: DataRequest) -> Result<Encoded, Refusal> {
+        encode(self, request)
+    }
+
+    /// Adds one part to a query.
+    fn encode_part(&self, part: Part, value: Value, params: &mut Params) -> Result<(), Refusal> {
+        params.push((self.name_of(part).to_owned(), text_of(value)));
+        Ok(())
+    }
+
+    /// A filter in extended JSON, with its values as the backend takes them.
+    fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
+        Ok(self.encode_value(filter))
+    }
+
+    /// The same for a stamp's value.
+    fn encode_value(&self, value: Value) -> Value;
+
+    /// The fields that a projection keeps without naming them.
+    fn always_projected(&self) -> Vec<&'static str> {
+        vec![self.fields().id.as_str()]
+    }
+
+    // The gateway's own requests.
+
+    /// The cheapest request that tells which documents, up to `limit`, match a filter.
+    fn probe(&self, limit: u64) -> DataRequest {
+        list_of_ids(self.fields(), limit)
+    }
+
+    /// What to add when fetching the stored document that a request with these parameters names.
+    fn prefetch_parameters(&self, _params: &Params) -> Params {
+        Params::new()
+    }
+
+    // Aggregations and change streams.
+
+    /// Whether [`Self::bind_pipeline`] depends on the pipeline's definition for this caller.
+    fn needs_definition(&self, _pipeline: &Pipeline, _user: &Document) -> bool {
+        false
+    }
+
+    /// The query of a pipeline, in which only the gateway can say who is calling. `definitions` is
+    /// `None` where they were not asked for.
+    fn bind_pipeline(
+        &self,
+        params: &Params,
+        _pipeline: &Pipeline,
+        _definitions: Option<&Document>,
+        _user: &Document,
+        _nesting: usize,
+    ) -> Result<Params, Refusal> {
+        Ok(params.clone())
+    }
+
+    // Bodies.
+
+    fn syntax(&self) -> Syntax {
+        Syntax::Strict
+    }
+
+    /// A whole document, with the operators that the backend allows in one replaced by values.
+    fn resolve_operators(&self, document: Document, _now: i64) -> Document {
+        document
+    }
+
+    /// The document that the fields of a form stand for.
+    fn decode_form(
+        &self,
+        _endpoint: &Endpoint,
+        _fields: Params,
+        _nesting: usize,
+    ) -> Result<Document, Refusal> {
+        Err(Cause::UnsupportedBody.because("a form cannot be checked here; send JSON"))
+    }
+
+    /// The text parts that carry `document` beside a file upload.
+    fn encode_form(&self, _endpoint: &Endpoint, _document: Document) -> Result<Params, Refusal> {
+        Err(Cause::UnsupportedBody.because("a file upload cannot be checked here"))
+    }
+
+    // Answers.
+
+    /// Where the documents are in a successful response. `batch` is the length of a posted list.
+    fn shape(&self, operation: Operation, batch: Option<usize>) -> &'static Shape;
+
+    /// The counts in the answer to a bulk write. How many documents were modified tells whether
+    /// they already held the written values, so it is left out unless those are `visible`.
+    fn bulk_shape(&self, _visible: bool) -> &'static Shape {
+        &Shape::Object(&[], &Shape::Drop)
+    }
+
+    /// The number of matches that a list or a count reports.
+    fn total(&self, _answer: &Value) -> Option<u64> {
+        None
+    }
+
+    /// Whether this is a date as the backend serves them, and has lost its milliseconds.
+    fn is_rounded_date(&self, _text: &str) -> bool {
+        false
+    }
+
+    /// A link from the backend, whose query may repeat the gateway's filter. It gets the client's
+    /// own query instead, with the page that it led to.
+    fn rewrite_link(&self, href: &str, client: &Params) -> String {
+        let Some((path, query)) = href.split_once('?') else {
+            return href.to_owned();
+        };
+        let last = query.rsplit('&').next();
+        let page = (last.and_then(|last| last.strip_prefix("page=")))
+            .filter(|page| page.parse::<u64>().is_ok())
+            .map(|page| ("page".to_owned(), page.to_owned()));
+        let others = client.iter().filter(|(name, _)| name != "page").cloned();
+        with_query(path, &others.chain(page).collect())
+    }
+
+    /// The part of an error about a written body that quotes nothing outside `quotable`.
+    fn safe_error(&self, _error: Value, _quotable: &FieldSet) -> Option<Value> {
+        None
+    }
+
+    /// MongoDB's own words, where an error passes them on.
+    fn error_message<'a>(&self, error: &'a Value) -> Option<&'a str> {
+        error.get("message")?.as_str()
+    }
+
+    /// Why an update was rejected, if another form of its body may pass.
+    fn rejection(&self, _error: &Value) -> Option<Rejection> {
+        None
+    }
+
+    /// What a validation error says of a field; `None` if it is no such error.
+    fn field_rules(&self, _error: &Value, _field: &FieldPath) -> Option<FieldRules> {
+        None
+    }
+
+    /// What the schema makes of a value, by the error that a list in its place has caused. `None`
+    /// if that does not tell.
+    fn cast(&self, _error: &Value, _field: &FieldPath, _value: &Value) -> Option<Cast> {
+        None
+    }
+}
+
+/// The usual encoding: a method for each operation, the id in the path, and a parameter for each
+/// part. The filter comes first, as some backends drop the end of a long query.
+pub(super) fn encode(
+    dialect: &(impl Dialect + ?Sized),
+    request: DataRequest,
+) -> Result<Encoded, Refusal> {
+    let restriction = all_of(request.restriction).map(|it| dialect.encode_filter(it));
+    let filter = all_of(restriction.transpose()?.into_iter().chain(request.filters));
+    let object = |order: Order| {
+        order
+            .into_iter()
+            .map(|(field, sign)| (field.to_string(), sign))
+            .collect()
+    };
+    let parts = [
+        (Part::Filter, filter),
+        (Part::Projection, request.projection.map(Value::Object)),
+        (Part::Sort, request.sort.map(object)),
+        (Part::Hint, request.hint.map(object)),
+        (
+            Part::Distinct,
+            request.distinct.map(|it| it.as_str().into()),
+        ),
+        (Part::Page, request.page.map(Value::from)),
+        (Part::Skip, request.skip.map(Value::from)),
+        (Part::Limit, request.limit.map(Value::from)),
+    ];
+    let mut params = Params::new();
+    for (part, value) in parts {
+        value.map_or(Ok(()), |it| dialect.encode_part(part, it, &mut params))?;
+    }
+    params.extend(request.other);
+    let id = request.endpoint.id.as_deref();
+    Ok(Encoded {
+        method: match request.endpoint.operation {
+            Operation::Insert => Method::POST,
+            Operation::Replace(_) => Method::PUT,
+            Operation::Update(_) | Operation::UpdateMany => Method::PATCH,
+            Operation::Delete | Operation::DeleteMany => Method::DELETE,
+            _ => Method::GET,
+        },
+        path: id.map_or_else(String::new, |id| {
+            format!("/{}", utf8_percent_encode(id, NON_ALPHANUMERIC))
+        }),
+        params,
+        body: request.body,
+    })
+}
+
+pub(super) fn list_of_ids(fields: &SystemFields, limit: u64) -> DataRequest {
+    DataRequest {
+        projection: Some(Document::from_iter([(fields.id.to_string(), 1.into())])),
+        limit: Some(limit),
+        ..DataRequest::new(Endpoint::bare(Operation::List))
+    }
+}
+
+/// A longer number could be a secret that was sent under a paging parameter's name.
+pub(super) fn is_small_paging(part: Option<Part>, value: Option<&str>) -> bool {
+    matches!(part, Some(Part::Limit | Part::Page | Part::Skip))
+        && value.is_some_and(|it| it.len() <= 5 && it.bytes().all(|byte| byte.is_ascii_digit()))
+}

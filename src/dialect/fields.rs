@@ -1,0 +1,88 @@
+//! The fields that a backend itself puts in a document: its id, its version and the like.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::Value;
+
+use crate::document::{Document, FieldPath, FieldSet};
+
+#[derive(Debug)]
+pub struct SystemFields {
+    /// The id, as filters and bodies name it. It is a top-level field.
+    pub id: FieldPath,
+    /// Another key under which a document may be served with its id, in place of the first.
+    pub renamed_id: Option<&'static str>,
+    /// A key under which an app may repeat the id. Such an app computes other fields too.
+    pub id_copy: Option<&'static str>,
+    /// Whether an id that is a UUID may be served in base64.
+    pub has_base64_uuids: bool,
+    /// Maintained by the backend, and left out of every body that is forwarded.
+    pub bookkeeping: &'static [&'static str],
+    /// Whether a joined document always comes with its id and its bookkeeping.
+    pub marks_joined_documents: bool,
+    /// Needed by clients to speak the protocol, so a list of visible fields includes them.
+    pub protocol: FieldSet,
+    /// Made from other fields, and so hidden whenever anything is.
+    pub derived: FieldSet,
+}
+
+impl SystemFields {
+    /// An id, and nothing else.
+    pub(super) fn with_id(id: FieldPath) -> Self {
+        Self {
+            id,
+            renamed_id: None,
+            id_copy: None,
+            has_base64_uuids: false,
+            bookkeeping: &[],
+            marks_joined_documents: false,
+            protocol: FieldSet::none(),
+            derived: FieldSet::none(),
+        }
+    }
+
+    /// Whether this top-level field is one of them.
+    pub fn contains(&self, key: &str) -> bool {
+        key == self.id.as_str() || self.is_bookkeeping(key) || self.protocol.child(key).is_all()
+    }
+
+    pub fn is_bookkeeping(&self, key: &str) -> bool {
+        self.bookkeeping.contains(&key)
+    }
+
+    /// The top-level fields that hold the derived ones.
+    pub fn derived_roots(&self) -> FieldSet {
+        field_set(self.derived.named().iter().map(FieldPath::root))
+    }
+
+    /// The key under which a served document has its id.
+    pub fn id_key(&self, document: &Document) -> Option<&str> {
+        let mut keys = [self.id.as_str()].into_iter().chain(self.renamed_id);
+        keys.find(|key| document.contains_key(*key))
+    }
+
+    /// The id, spelled as a filter or a path takes it.
+    pub fn id_of(&self, document: &Document) -> Option<Value> {
+        let id = document.get(self.id_key(document)?)?;
+        let uuid = id
+            .as_str()
+            .filter(|_| self.has_base64_uuids)
+            .and_then(uuid_in_base64);
+        Some(uuid.map_or_else(|| id.clone(), Value::String))
+    }
+}
+
+/// Its version and its variant tell a UUID from most other texts of that form.
+fn uuid_in_base64(text: &str) -> Option<String> {
+    let bits = u128::from_be_bytes(STANDARD.decode(text).ok()?.try_into().ok()?);
+    let part = |shift: u32, width: u32| (bits >> shift) & ((1 << width) - 1);
+    ((1..=8).contains(&part(76, 4)) && part(62, 2) == 2).then(|| {
+        let [a, b, c, d, e] =
+            [(96, 32), (80, 16), (64, 16), (48, 16), (0, 48)].map(|it| part(it.0, it.1));
+        format!("{a:08x}-{b:04x}-{c:04x}-{d:04x}-{e:012x}")
+    })
+}
+
+pub(super) fn field_set<'a>(paths: impl IntoIterator<Item = &'a str>) -> FieldSet {
+    FieldSet::only((paths.into_iter()).filter_map(|path| FieldPath::parse(path).ok()))
+}
