@@ -100,7 +100,7 @@ pub struct FieldRules {
 
 /// What a backend's schema makes of a value that it is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cast {
+pub enum SchemaCast {
     /// It has no type for it, so JSON's is stored.
     Untyped,
     /// Text is stored as this BSON type.
@@ -145,7 +145,7 @@ impl Versions {
 
 /// Why a backend rejected an update that may pass in another form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rejection {
+pub enum UpdateRejection {
     /// The backend replaces nested objects.
     NotMerged,
     /// It comes from the app's own code, which may take no key that it does not know.

@@ -4,8 +4,10 @@ use http::Method;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
-use super::behaviour::{Cast, FieldRules, Filtering, FindBy, Rejection, Typing, Writes};
-use super::endpoint::{Endpoint, Operation, Pipeline, Reach};
+use super::behaviour::{
+    FieldRules, Filtering, FindBy, SchemaCast, Typing, UpdateRejection, Writes,
+};
+use super::endpoint::{Endpoint, Operation, Reach, StoredPipeline};
 use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::{Params, with_query};
@@ -150,7 +152,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
     // Aggregations and change streams.
 
     /// Whether [`Self::bind_pipeline`] depends on the pipeline's definition for this caller.
-    fn needs_definition(&self, _pipeline: &Pipeline, _user: &Document) -> bool {
+    fn needs_definition(&self, _pipeline: &StoredPipeline, _user: &Document) -> bool {
         false
     }
 
@@ -159,7 +161,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
     fn bind_pipeline(
         &self,
         params: &Params,
-        _pipeline: &Pipeline,
+        _pipeline: &StoredPipeline,
         _definitions: Option<&Document>,
         _user: &Document,
         _nesting: usize,
@@ -239,7 +241,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
     }
 
     /// Why an update was rejected, if another form of its body may pass.
-    fn rejection(&self, _error: &Value) -> Option<Rejection> {
+    fn rejection(&self, _error: &Value) -> Option<UpdateRejection> {
         None
     }
 
@@ -250,7 +252,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
 
     /// What the schema makes of a value, by the error that a list in its place has caused. `None`
     /// if that does not tell.
-    fn cast(&self, _error: &Value, _field: &FieldPath, _value: &Value) -> Option<Cast> {
+    fn cast(&self, _error: &Value, _field: &FieldPath, _value: &Value) -> Option<SchemaCast> {
         None
     }
 }

@@ -14,12 +14,12 @@ pub struct Endpoint {
     pub write_mode: bool,
     /// In a file bucket, the field under which the backend stores what the client sends.
     pub stored_under: Option<&'static str>,
-    pub pipeline: Option<Pipeline>,
+    pub pipeline: Option<StoredPipeline>,
 }
 
 /// An aggregation or a change stream that the backend has stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pipeline {
+pub struct StoredPipeline {
     pub name: String,
     pub is_stream: bool,
     /// The segment below the collection at which its definition is served.

@@ -21,10 +21,11 @@ mod restheart;
 mod restify;
 
 pub use behaviour::{
-    Cast, FieldRules, Filtering, FindBy, Merge, Nesting, Rejection, UpdateStyle, Versions,
+    FieldRules, Filtering, FindBy, Merge, Nesting, SchemaCast, UpdateRejection, UpdateStyle,
+    Versions,
 };
 pub use codec::Dialect;
-pub use endpoint::{Endpoint, Existence, Operation, Pipeline, Reach};
+pub use endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 pub use envelope::{documents_in, in_envelope};
 pub use fields::SystemFields;
 pub use mount::Mount;

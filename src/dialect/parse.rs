@@ -13,7 +13,7 @@ pub(super) fn malformed(name: &str, reason: impl std::fmt::Display) -> Refusal {
 
 pub fn not_allowed(name: &str) -> Refusal {
     Cause::Unenforceable.because(format!(
-        "query parameter `{name}` cannot be used on this request while limits apply"
+        "query parameter `{name}` is not allowed when the policy restricts this request; leave it out"
     ))
 }
 
@@ -122,7 +122,7 @@ pub(super) fn projection(name: &str, spec: Document) -> Result<Document, Refusal
         field(name, key)?;
         if !(value.is_boolean() || matches!(value.as_u64(), Some(0 | 1)) || is_slice(value)) {
             return Err(Cause::Unenforceable.because(format!(
-                "query parameter `{name}` may only include or exclude `{key}` while limits apply"
+                "query parameter `{name}` may only include or exclude `{key}` when the policy restricts this request"
             )));
         }
     }

@@ -6,7 +6,7 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::behaviour::{
-    Advice, Filtering, FindBy, Nesting, Rejection, Typing, UpdateStyle, Versions, Writes,
+    Advice, Filtering, FindBy, Nesting, Typing, UpdateRejection, UpdateStyle, Versions, Writes,
 };
 use super::codec::Dialect;
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
@@ -221,7 +221,7 @@ impl Dialect for Restify {
     }
 
     /// With `updateDeep` off, an empty object at a dotted key is cast, or meets its parent's path.
-    fn rejection(&self, error: &Value) -> Option<Rejection> {
+    fn rejection(&self, error: &Value) -> Option<UpdateRejection> {
         const OWN: [&str; 4] = ["Cast", "Mongo", "Object", "Strict"];
         const CONFLICTING_PATHS: i64 = 40;
         let is_cast = |error: &Value| {
@@ -234,7 +234,7 @@ impl Dialect for Restify {
             .get("code")
             .is_some_and(|code| code == CONFLICTING_PATHS);
         if conflicts || is_cast(error) || nested().any(is_cast) {
-            return Some(Rejection::NotMerged);
+            return Some(UpdateRejection::NotMerged);
         }
         let name = error
             .get("name")
@@ -242,7 +242,7 @@ impl Dialect for Restify {
             .unwrap_or_default();
         let is_own = OWN.iter().any(|start| name.starts_with(start))
             || nested().any(|it| it.get("kind").is_some());
-        (!is_own).then_some(Rejection::ByMiddleware)
+        (!is_own).then_some(UpdateRejection::ByMiddleware)
     }
 
     fn safe_error(&self, error: Value, quotable: &FieldSet) -> Option<Value> {

@@ -9,8 +9,8 @@ use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 
 use super::body::format::JSON;
-use super::call::{Call, Payload};
 use super::headers::{ask_for_whole_json, forget_body, only};
+use super::request::{Payload, RoutedRequest};
 use crate::dialect::{DataRequest, with_query};
 use crate::net::BodyState;
 use crate::net::{Body, full};
@@ -64,14 +64,14 @@ enum Purpose {
     Preflight,
 }
 
-impl Call<'_> {
+impl RoutedRequest<'_> {
     /// The request as the client sent it.
     pub(super) fn unchanged(self) -> Result<Permit, Refusal> {
         let target = as_sent(self.raw_path, self.raw_query);
         self.permit(target)
     }
 
-    /// The checked request, at the client's own path. A body that it lacks is the client's.
+    /// The checked request, at the client's own path. If it has no body, the client's is sent.
     pub(super) fn forward(mut self, checked: DataRequest) -> Result<Permit, Refusal> {
         let (method, target, body) = self.encode(checked)?;
         self.method = method;

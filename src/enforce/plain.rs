@@ -1,16 +1,16 @@
-//! Limits on a route with no collection behind it: stamps and masks, but no filters.
+//! Restrictions on a route with no collection behind it: stamps and masks, but no filters.
 
 use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
 use super::body::parsed::ParsedBody;
-use super::call::{Call, Payload};
 use super::collection::backend::Backend;
 use super::collection::errors::withheld;
 use super::permit::Permit;
+use super::request::{Payload, RoutedRequest};
 use super::response::filter::ResponseFilter;
-use super::response::visible::{Stranger, Visible};
+use super::response::view::{CallerView, OnUnreadable};
 use super::write::stamps::{self, Stamps};
 use crate::dialect::{Operation, with_query};
 use crate::document::{Document, FieldPath, FieldSet, Shape};
@@ -23,7 +23,7 @@ static DOCUMENTS: Shape = Shape::ByKind {
 };
 
 pub(super) async fn admit(
-    mut call: Call<'_>,
+    mut request: RoutedRequest<'_>,
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
@@ -33,51 +33,51 @@ pub(super) async fn admit(
         change,
         ..
     } = decision;
-    let is_handler = call.endpoint.operation == Operation::Handler;
+    let is_handler = request.endpoint.operation == Operation::Handler;
     let is_filtered = |access: &Access| !access.is_empty() && access.condition().is_some();
     if is_filtered(&create)
         || is_filtered(&change)
-        || (!is_handler && call.actions() == Actions::READ && is_filtered(&read))
+        || (!is_handler && request.actions() == Actions::READ && is_filtered(&read))
     {
         return Err(Cause::Unenforceable
             .because("a document filter applies, and cannot be enforced on this route"));
     }
-    if !is_handler && call.method == Method::PUT && create.is_empty() != change.is_empty() {
-        hold_to_existence(&mut call, create.is_empty(), backend).await?;
+    if !is_handler && request.method == Method::PUT && create.is_empty() != change.is_empty() {
+        require_existence(&mut request, create.is_empty(), backend).await?;
     }
-    let stamps = Stamps::of(create.grants.iter().chain(&change.grants), call.dialect)?;
+    let stamps = Stamps::of(create.grants.iter().chain(&change.grants), request.dialect)?;
     if stamps.paths().next().is_some() {
-        stamp_body(&mut call, &stamps).await?;
+        stamp_body(&mut request, &stamps).await?;
     }
 
-    if !is_handler && call.method == Method::POST && !read.is_empty() {
+    if !is_handler && request.method == Method::POST && !read.is_empty() {
         // The answer to a POST here need not be a stored document, so no filter can judge it.
         read = Access::of(read.fields_ever());
     }
     if read.is_unrestricted() {
-        return call.unchanged();
+        return request.unchanged();
     }
     let shape = if is_handler || read.condition().is_some() {
         &DOCUMENTS
     } else {
         &Shape::Free
     };
-    let screen = ResponseFilter::new(
-        &call,
+    let response_filter = ResponseFilter::new(
+        &request,
         Some(shape),
-        Visible::new(&call, read, Stranger::IdOnly, FieldSet::all()),
+        CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all()),
     );
-    Ok(call.unchanged()?.filtered(screen))
+    Ok(request.unchanged()?.filtered(response_filter))
 }
 
-/// A PUT is a create or a modify by whether the resource exists, and the caller may do only one.
-async fn hold_to_existence(
-    call: &mut Call<'_>,
+/// A PUT creates or replaces, depending on whether the resource exists. This caller may do only one.
+async fn require_existence(
+    request: &mut RoutedRequest<'_>,
     must_exist: bool,
     backend: &impl Backend,
 ) -> Result<(), Refusal> {
     let found = backend
-        .forward(call.own_get(with_query(call.raw_path, call.params)))
+        .forward(request.own_get(with_query(request.raw_path, request.params)))
         .await?;
     let any = HeaderValue::from_static("*");
     match (found.status(), must_exist) {
@@ -86,12 +86,13 @@ async fn hold_to_existence(
                 .headers()
                 .get(ETAG)
                 .filter(|etag| !etag.as_bytes().starts_with(b"W/"));
-            call.headers
+            request
+                .headers
                 .entry(IF_MATCH)
                 .or_insert(version.cloned().unwrap_or(any));
         }
         (StatusCode::NOT_FOUND | StatusCode::GONE, false) => {
-            drop(call.headers.insert(IF_NONE_MATCH, any))
+            drop(request.headers.insert(IF_NONE_MATCH, any))
         }
         (StatusCode::OK, false) => {
             return Err(
@@ -110,12 +111,12 @@ async fn hold_to_existence(
     Ok(())
 }
 
-async fn stamp_body(call: &mut Call<'_>, stamps: &Stamps) -> Result<(), Refusal> {
-    call.read_body().await?;
-    if matches!(call.payload, Payload::Absent) {
-        call.payload = Payload::Read(ParsedBody::empty());
+async fn stamp_body(request: &mut RoutedRequest<'_>, stamps: &Stamps) -> Result<(), Refusal> {
+    request.read_body().await?;
+    if matches!(request.payload, Payload::Absent) {
+        request.payload = Payload::Read(ParsedBody::empty());
     }
-    let documents = match &mut call.required_body().await?.json {
+    let documents = match &mut request.required_body().await?.json {
         Value::Array(documents) => documents.as_mut_slice(),
         document => std::slice::from_mut(document),
     };

@@ -2,19 +2,23 @@
 
 use serde_json::Value;
 
-use super::call::Call;
+use super::request::RoutedRequest;
 use crate::dialect::{DataRequest, Part, not_allowed};
 use crate::document::{FieldPath, FieldSet, Filter};
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
 
 /// The client's request, if it depends only on fields that the caller sees in every readable document.
-pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<DataRequest, Refusal> {
-    let (dialect, id) = (call.dialect, call.id_field());
+pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRequest, Refusal> {
+    let (dialect, id) = (request.dialect, request.id_field());
     // `_` is the cache-buster that browser libraries add.
-    let params = call.params.iter().filter(|(name, _)| name != "_").cloned();
-    let query = dialect.decode(call.endpoint, &params.collect(), call.max_nesting)?;
-    if call.params.is_empty() {
+    let params = request
+        .params
+        .iter()
+        .filter(|(name, _)| name != "_")
+        .cloned();
+    let query = dialect.decode(request.endpoint, &params.collect(), request.max_nesting)?;
+    if request.params.is_empty() {
         return Ok(query);
     }
     if query.has_joins {
@@ -37,7 +41,7 @@ pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<DataRequest, Refus
         })?;
         let fields = filter.fields().map_err(|operator| {
             Cause::Unenforceable.because(format!(
-                "`{operator}` cannot be used in `{name}` while limits apply"
+                "`{operator}` cannot be used in `{name}` when the policy restricts this request"
             ))
         })?;
         if let Some(field) = fields.iter().find(|field| !may_read(field)) {
@@ -79,16 +83,16 @@ pub(super) fn check(call: &Call<'_>, read: &Access) -> Result<DataRequest, Refus
 
 /// Turns the client's projection into a mask, for when the gateway must see whole documents first.
 pub(super) fn take_projection(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     query: &mut DataRequest,
 ) -> Result<FieldSet, Refusal> {
     let Some(projection) = query.projection.take() else {
         return Ok(FieldSet::all());
     };
-    let mut implied = call.dialect.always_projected();
+    let mut implied = request.dialect.always_projected();
     implied.retain(|field| !projection.contains_key(*field));
     let fields = FieldSet::from_projection(&projection.into()).map_err(|reason| {
-        let name = call.dialect.name_of(Part::Projection);
+        let name = request.dialect.name_of(Part::Projection);
         Cause::BadQuery.because(format!("query parameter `{name}`: {reason}"))
     })?;
     let implied = implied

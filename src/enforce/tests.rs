@@ -8,7 +8,7 @@ use http::{HeaderMap, Method, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
-use super::{Backend, Call, Facts, LiveBackend, Locks, Payload, Permit, admit};
+use super::{Backend, Facts, LiveBackend, Locks, Payload, Permit, RoutedRequest, admit};
 use crate::config::{Config, Limits};
 use crate::dialect::bracketed::Bracketed;
 use crate::dialect::{Dialect, Endpoint, Mount, Operation, Params, parse_params};
@@ -180,7 +180,7 @@ impl Server {
         let (method, target) = line.split_once(' ').unwrap();
         let (method, uri): (Method, http::Uri) = (method.parse().unwrap(), target.parse().unwrap());
         let (endpoint, params) = locate(&method, &uri);
-        let call = Call {
+        let request = RoutedRequest {
             method,
             raw_path: uri.path(),
             raw_query: uri.query(),
@@ -200,7 +200,7 @@ impl Server {
             max_nesting: 20,
             now: 0,
         };
-        let permit = admit(call, &config.policy.caller(None), decision, self).await?;
+        let permit = admit(request, &config.policy.caller(None), decision, self).await?;
         let body = self.forward(permit).await?.collect().await.unwrap();
         // Nothing that the gateway sent, for itself either, may name the usual id.
         assert!(!self.log().concat().contains("_id"), "{:#?}", self.log());

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::route::Route;
-use crate::enforce::Call;
+use crate::enforce::RoutedRequest;
 use crate::observe::{Event, Observer};
 use crate::policy::{AccessRequest, Caller, Decision, Denial, Policy};
 use crate::refusal::{Cause, Refusal};
@@ -13,7 +13,7 @@ pub(super) async fn decide(
     caller: &Caller,
     client: IpAddr,
     route: &Route<'_>,
-    call: &mut Call<'_>,
+    call: &mut RoutedRequest<'_>,
     observer: &mut dyn Observer,
 ) -> Result<Decision, Refusal> {
     loop {

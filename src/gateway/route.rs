@@ -10,7 +10,7 @@ use super::target::Target;
 use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation, Part, Reach};
 use crate::document::Types;
-use crate::enforce::{Call, Payload};
+use crate::enforce::{Payload, RoutedRequest};
 use crate::policy::{AccessRequest, Actions, Caller};
 use crate::predicate::{self, segments};
 use crate::refusal::{Cause, Refusal};
@@ -113,9 +113,9 @@ impl<'a> Route<'a> {
         payload: Payload,
         limits: &Limits,
         now: i64,
-    ) -> Call<'c> {
+    ) -> RoutedRequest<'c> {
         let (config, collection) = (&self.upstream.config, self.endpoint.collection.as_deref());
-        Call {
+        RoutedRequest {
             method,
             raw_path: self.raw_path,
             raw_query: self.target.raw_query,
@@ -134,7 +134,11 @@ impl<'a> Route<'a> {
         }
     }
 
-    pub(super) fn question<'q>(&'q self, call: &'q Call<'_>, client: IpAddr) -> AccessRequest<'q> {
+    pub(super) fn question<'q>(
+        &'q self,
+        call: &'q RoutedRequest<'_>,
+        client: IpAddr,
+    ) -> AccessRequest<'q> {
         let (endpoint, dialect) = (&self.endpoint, call.dialect);
         AccessRequest {
             http: predicate::RequestView {

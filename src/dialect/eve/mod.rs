@@ -10,7 +10,8 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::behaviour::{
-    Advice, Cast, FieldRules, Filtering, FindBy, Nesting, Typing, UpdateStyle, Versions, Writes,
+    Advice, FieldRules, Filtering, FindBy, Nesting, SchemaCast, Typing, UpdateStyle, Versions,
+    Writes,
 };
 use super::codec::{self, Dialect};
 use super::endpoint::{Endpoint, Existence, Operation};
@@ -262,7 +263,7 @@ impl Dialect for Eve {
         schema::rules(error, field)
     }
 
-    fn cast(&self, error: &Value, field: &FieldPath, value: &Value) -> Option<Cast> {
+    fn cast(&self, error: &Value, field: &FieldPath, value: &Value) -> Option<SchemaCast> {
         schema::cast(error, field, value)
     }
 

@@ -6,14 +6,14 @@ use crate::document::FieldPath;
 
 /// Reads comparisons joined by `and` and `or`, such as `status == "open" and (qty > 1 or vip == True)`.
 pub fn filter(text: &str, nesting: usize) -> Result<Value, String> {
-    let mut reader = Reader { rest: text };
+    let mut reader = PythonReader { rest: text };
     let filter = reader.any_of(nesting)?;
     reader.end().map(|()| filter)
 }
 
 /// Reads a list of pairs, such as `[("total", -1), ("item", 1)]`.
 pub fn pairs(text: &str) -> Result<Vec<(String, Value)>, String> {
-    let mut reader = Reader { rest: text };
+    let mut reader = PythonReader { rest: text };
     let mut pairs = Vec::new();
     reader.expect("[")?;
     while !reader.eat("]") {
@@ -31,11 +31,11 @@ pub fn pairs(text: &str) -> Result<Vec<(String, Value)>, String> {
     reader.end().map(|()| pairs)
 }
 
-struct Reader<'a> {
+struct PythonReader<'a> {
     rest: &'a str,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> PythonReader<'a> {
     fn any_of(&mut self, nesting: usize) -> Result<Value, String> {
         self.joined("or", |reader| {
             reader.joined("and", |reader| reader.comparison(nesting))

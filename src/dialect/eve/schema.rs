@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::dialect::behaviour::{Cast, FieldRules};
+use crate::dialect::behaviour::{FieldRules, SchemaCast};
 use crate::document::{FieldPath, is_object_id};
 
 pub(super) fn rules(error: &Value, field: &FieldPath) -> Option<FieldRules> {
@@ -15,7 +15,7 @@ pub(super) fn rules(error: &Value, field: &FieldPath) -> Option<FieldRules> {
 }
 
 /// Eve tries every one of a field's types on a value, and keeps each cast that succeeds.
-pub(super) fn cast(error: &Value, field: &FieldPath, value: &Value) -> Option<Cast> {
+pub(super) fn cast(error: &Value, field: &FieldPath, value: &Value) -> Option<SchemaCast> {
     let issues = issues(error, field).filter(|it| !it.contains("read-only"))?;
     let types = issues.split("must be of ").skip(1);
     let types = Vec::from_iter(types.filter_map(|it| Some(it.split_once(" type")?.0)));
@@ -48,14 +48,16 @@ pub(super) fn cast(error: &Value, field: &FieldPath, value: &Value) -> Option<Ca
         || issues.contains(if value.is_f64() { "float()" } else { "int()" });
     let is_date = text.ends_with(" GMT") || !has("string");
     Some(match value {
-        _ if changes => Cast::Changes,
-        Value::String(_) if has("objectid") && is_object_id(&text) => Cast::To("objectId"),
-        Value::String(_) if has("decimal") && is_numeric => Cast::To("decimal"),
-        Value::String(_) if has("datetime") && is_date => Cast::To("date"),
-        _ if is_coerced && !is_settled && (has("string") || value.is_number()) => Cast::Coerces,
-        Value::String(_) if has("string") => Cast::To("string"),
-        _ if types.is_empty() && !is_coerced => Cast::Untyped,
-        _ => Cast::Keeps,
+        _ if changes => SchemaCast::Changes,
+        Value::String(_) if has("objectid") && is_object_id(&text) => SchemaCast::To("objectId"),
+        Value::String(_) if has("decimal") && is_numeric => SchemaCast::To("decimal"),
+        Value::String(_) if has("datetime") && is_date => SchemaCast::To("date"),
+        _ if is_coerced && !is_settled && (has("string") || value.is_number()) => {
+            SchemaCast::Coerces
+        }
+        Value::String(_) if has("string") => SchemaCast::To("string"),
+        _ if types.is_empty() && !is_coerced => SchemaCast::Untyped,
+        _ => SchemaCast::Keeps,
     })
 }
 

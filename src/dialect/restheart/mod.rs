@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use self::shapes::{BULK_RESULT, BULK_RESULT_UNMODIFIED, LIST, SIZE};
 use super::behaviour::{Advice, Filtering, Nesting, Typing, UpdateStyle, Versions, Writes};
 use super::codec::{self, Dialect};
-use super::endpoint::{Endpoint, Existence, Operation, Pipeline, Reach};
+use super::endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 use super::fields::{SystemFields, field_set};
 use super::mount::Mounted;
 use super::params::Params;
@@ -153,7 +153,7 @@ impl Dialect for Restheart {
         Ok(Endpoint {
             write_mode: mode.is_some() && !reads,
             stored_under: files.then_some("metadata"),
-            pipeline: name.map(|name| Pipeline {
+            pipeline: name.map(|name| StoredPipeline {
                 name: (*name).to_owned(),
                 is_stream: below.first() == Some(&"_streams"),
                 defined_at: "_meta",
@@ -299,7 +299,7 @@ impl Dialect for Restheart {
             .any(|word| word.eq_ignore_ascii_case(segment));
         match id_type.as_deref() {
             _ if keyword => Err(Cause::Unenforceable.because(format!(
-                "the id `{segment}` cannot be written while limits apply"
+                "the id `{segment}` cannot be written when the policy restricts this request"
             ))),
             None | Some("string_oid" | "oid") if is_object_id(segment) => {
                 Ok(json!({"$oid": segment.to_ascii_lowercase()}))
@@ -313,14 +313,14 @@ impl Dialect for Restheart {
         }
     }
 
-    fn needs_definition(&self, pipeline: &Pipeline, user: &Document) -> bool {
+    fn needs_definition(&self, pipeline: &StoredPipeline, user: &Document) -> bool {
         pipeline.is_stream || !variables::of_caller(user).unbound.is_empty()
     }
 
     fn bind_pipeline(
         &self,
         params: &Params,
-        pipeline: &Pipeline,
+        pipeline: &StoredPipeline,
         definitions: Option<&Document>,
         user: &Document,
         nesting: usize,

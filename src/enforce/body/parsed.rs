@@ -130,7 +130,7 @@ impl ParsedBody {
                 .find(|file| file.field.contains(['.', '[', '$']))
             {
                 return Err(Cause::Unenforceable.because(format!(
-                    "the file `{}` must be a top-level field while limits apply",
+                    "the file `{}` must be a top-level field when the policy restricts this request",
                     file.field
                 )));
             }
@@ -148,7 +148,7 @@ impl ParsedBody {
         match self.json.take() {
             Value::Object(document) => Ok(document),
             Value::Array(_) => Err(Cause::Unenforceable.because(
-                "a list or an update pipeline cannot be used on this request while limits apply",
+                "a list or an update pipeline is not allowed when the policy restricts this request; send one JSON object",
             )),
             _ => Err(Cause::BadBody.because("the body must be a JSON object")),
         }
@@ -188,7 +188,7 @@ fn too_many_values(context: &BodyContext<'_>) -> Refusal {
     ))
 }
 
-/// Checks and backends alike spell out the path of every value, so long keys multiply.
+/// Checks and backends build the full path of every value, so a long key costs memory many times.
 const MAX_PATH: usize = 1024;
 const PROTO: &str = "__proto__";
 
@@ -196,11 +196,11 @@ fn check_keys(value: &Value, room: usize) -> Result<(), Refusal> {
     match value {
         Value::Array(items) => items.iter().try_for_each(|item| check_keys(item, room)),
         Value::Object(object) => object.iter().try_for_each(|(key, value)| {
-            // In JavaScript it makes its object no longer plain, which restify then stores whole.
+            // In JavaScript this key changes an object's prototype, and restify then does not merge it.
             if key.len() >= PROTO.len() && key.split('.').any(|part| part == PROTO) {
-                return Err(
-                    Cause::BadBody.because("the key `__proto__` cannot be used while limits apply")
-                );
+                return Err(Cause::BadBody.because(
+                    "the key `__proto__` is not allowed when the policy restricts this request",
+                ));
             }
             let too_long = || {
                 Cause::BadBody.because(format!(

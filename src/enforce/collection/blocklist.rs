@@ -10,22 +10,22 @@ use crate::enforce::values::same;
 use crate::refusal::{Cause, Refusal};
 
 const MAX_BLOCKS: usize = 64;
-/// Past this many, a further caller gets no list, and its blocks hold for everyone.
+/// Beyond this many, a caller gets no list of their own, and their blocks apply to everyone.
 const MAX_LISTS: usize = 4096;
 
-/// Nothing expires: the backend stays wrong until someone mends it, and then reloads the gateway.
+/// Nothing expires. The operator fixes the backend and then reloads the gateway, which clears it.
 #[derive(Default)]
-pub struct Blocklist(Mutex<HashMap<u64, Vec<Arc<Block>>>>);
+pub struct Blocklist(Mutex<HashMap<u64, Vec<Arc<BlockedWrite>>>>);
 
 /// The keys of the two lists that hold for a write.
 #[derive(Clone, Copy)]
-pub struct Lists {
+pub struct BlocklistKeys {
     pub collection: u64,
-    /// Past its limit, all checked writes of this caller are refused. No caller can do that to others.
+    /// When this list is full, all of the caller's checked writes are refused. Others are unaffected.
     pub caller: u64,
 }
 
-pub enum Block {
+pub enum BlockedWrite {
     /// A body with this path.
     Key(String),
     /// The same, but only beside other documents.
@@ -36,7 +36,7 @@ pub enum Block {
     Values(FieldSet, Value),
 }
 
-impl Block {
+impl BlockedWrite {
     pub fn values_of(sent: &Document, fields: FieldSet) -> Self {
         let values = project(&fields, sent);
         Self::Values(fields, values)
@@ -46,12 +46,12 @@ impl Block {
         &self,
         sent: &Document,
         hides_method: bool,
-        is_barred: impl Fn(&FieldPath) -> bool,
+        is_unproven_in_batch: impl Fn(&FieldPath) -> bool,
     ) -> bool {
         let has = |key| FieldPath::parse(key).is_ok_and(|field| value_at(sent, &field).is_some());
         match self {
             Self::Key(key) => has(key),
-            Self::KeyInBatch(key) => is_barred(key) && value_at(sent, key).is_some(),
+            Self::KeyInBatch(key) => is_unproven_in_batch(key) && value_at(sent, key).is_some(),
             Self::Object(key) => hides_method || has(key),
             Self::Values(fields, values) => same(values, &project(fields, sent)),
         }
@@ -59,7 +59,7 @@ impl Block {
 }
 
 impl Blocklist {
-    pub fn add(&self, lists: Lists, new: Vec<Block>, for_everyone: bool) {
+    pub fn add(&self, lists: BlocklistKeys, new: Vec<BlockedWrite>, for_everyone: bool) {
         if new.is_empty() {
             return;
         }
@@ -74,13 +74,13 @@ impl Blocklist {
         }
     }
 
-    /// `is_barred` says whether the write is part of a batch, and a key is still in doubt.
+    /// Refuses a write that is like one that went wrong.
     pub fn check(
         &self,
-        lists: Lists,
+        lists: BlocklistKeys,
         sent: &Document,
         hides_method: bool,
-        is_barred: impl Fn(&FieldPath) -> bool,
+        is_unproven_in_batch: impl Fn(&FieldPath) -> bool,
     ) -> Result<(), Refusal> {
         let all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let [shared, own] = [lists.collection, lists.caller]
@@ -88,14 +88,16 @@ impl Blocklist {
         let block = shared
             .iter()
             .chain(own)
-            .find(|block| block.covers(sent, hides_method, &is_barred));
+            .find(|block| block.covers(sent, hides_method, &is_unproven_in_batch));
         let what = match block.map(Arc::as_ref) {
-            Some(Block::KeyInBatch(key)) => {
+            Some(BlockedWrite::KeyInBatch(key)) => {
                 return Err(Cause::Unenforceable.because(format!(
                     "an earlier batch with `{key}` could not be verified; send the documents one at a time"
                 )));
             }
-            Some(Block::Key(key) | Block::Object(key)) => format!("a write with `{key}`"),
+            Some(BlockedWrite::Key(key) | BlockedWrite::Object(key)) => {
+                format!("a write with `{key}`")
+            }
             None if own.len() < MAX_BLOCKS => return Ok(()),
             _ => "a write like this one".to_owned(),
         };

@@ -7,18 +7,18 @@ use serde_json::{Value, json};
 
 use super::backend::{Backend, LiveBackend};
 use super::errors;
-use super::facts::{CollectionKey, Fact, Facts, Finding, Unanswered};
+use super::facts::{CollectionKey, Fact, Facts, ProbeResult, Unanswered};
 use crate::dialect::{
     DataRequest, Dialect, Filtering, Operation, SystemFields, documents_in, with_query,
 };
 use crate::document::{Document, FieldPath, Types};
 use crate::enforce::body::stream;
-use crate::enforce::call::Call;
 use crate::enforce::permit::Permit;
+use crate::enforce::request::RoutedRequest;
 use crate::net::{Body, BodyState};
 use crate::refusal::{Cause, Refusal};
 
-/// So many ids keep a URL within what gunicorn takes, beside a filter of ordinary size.
+/// With a filter of ordinary size, this many ids stay within gunicorn's limit on a URL.
 const IDS_AT_ONCE: usize = 25;
 const CHECK: HeaderName = HeaderName::from_static("x-docgate-check");
 
@@ -36,7 +36,7 @@ pub struct Collection {
     pub types: Types,
     pub max_document: usize,
     /// Found out at most once in a request.
-    pub has_documents: OnceLock<Finding>,
+    pub has_documents: OnceLock<ProbeResult>,
 }
 
 /// What a filter matched.
@@ -48,24 +48,24 @@ pub struct Matches {
     pub is_complete: bool,
 }
 
-pub type Answer = Result<Matches, Unanswered>;
+pub type ListResult = Result<Matches, Unanswered>;
 
 impl Collection {
     /// `None` in a dry run, and where the request is about no collection's documents.
-    pub fn of(call: &Call<'_>, backend: &impl Backend) -> Option<Arc<Self>> {
-        let (filtering, backend) = (call.dialect.filtering()?, backend.live()?);
+    pub fn of(request: &RoutedRequest<'_>, backend: &impl Backend) -> Option<Arc<Self>> {
+        let (filtering, backend) = (request.dialect.filtering()?, backend.live()?);
         Some(Arc::new(Self {
-            key: backend.facts().key(call),
+            key: backend.facts().key(request),
             backend,
-            name: call.endpoint.collection.clone()?,
-            path: call.path_at(0).to_owned(),
-            headers: call.headers.clone(),
-            service_token: call.config.service_token.clone(),
-            dialect: call.dialect,
+            name: request.endpoint.collection.clone()?,
+            path: request.path_at(0).to_owned(),
+            headers: request.headers.clone(),
+            service_token: request.config.service_token.clone(),
+            dialect: request.dialect,
             filtering,
-            fields: call.dialect.fields(),
-            types: call.types.clone(),
-            max_document: call.max_document(),
+            fields: request.dialect.fields(),
+            types: request.types.clone(),
+            max_document: request.max_document(),
             has_documents: OnceLock::new(),
         }))
     }
@@ -89,11 +89,11 @@ impl Collection {
         self.backend.facts()
     }
 
-    pub fn recall(&self, fact: Fact<'_>) -> Option<Finding> {
+    pub fn recall(&self, fact: Fact<'_>) -> Option<ProbeResult> {
         self.facts().get(self.key, fact)
     }
 
-    pub fn remember(&self, fact: Fact<'_>, finding: Finding) -> Finding {
+    pub fn remember(&self, fact: Fact<'_>, finding: ProbeResult) -> ProbeResult {
         self.facts().set(self.key, fact, finding);
         finding
     }
@@ -123,7 +123,7 @@ impl Collection {
     }
 
     /// Up to `limit` of the documents that the backend finds with this filter.
-    pub async fn ask(&self, filter: Option<Value>, limit: usize) -> Result<Answer, Refusal> {
+    pub async fn ask(&self, filter: Option<Value>, limit: usize) -> Result<ListResult, Refusal> {
         let mut probe = self.dialect.probe(limit as u64);
         probe.restriction = filter;
         match self.list(probe.clone()).await? {
@@ -183,7 +183,7 @@ impl Collection {
         id: &Value,
         filter: &Value,
     ) -> Result<Option<bool>, Refusal> {
-        if self.heeds_id().await? != Finding::Yes {
+        if self.applies_filters().await? != ProbeResult::Yes {
             return Ok(None);
         }
         let both = self.narrowed(id, filter);
@@ -229,7 +229,7 @@ impl Collection {
     /// Whether the backend says that a document can be changed with PATCH.
     pub async fn takes_patch(&self, path: &str) -> Result<bool, Refusal> {
         if let Some(finding) = self.recall(Fact::TakesPatch) {
-            return Ok(finding == Finding::Yes);
+            return Ok(finding == ProbeResult::Yes);
         }
         let headers = self.headers.clone();
         let answer = (self.check(Method::OPTIONS, path.to_owned(), headers, None)).await?;
@@ -239,7 +239,7 @@ impl Collection {
             .and_then(|it| it.to_str().ok());
         let finding =
             allowed.map(|it| self.remember(Fact::TakesPatch, it.contains("PATCH").into()));
-        Ok(finding == Some(Finding::Yes))
+        Ok(finding == Some(ProbeResult::Yes))
     }
 
     /// Logs why a question got no answer, and returns the refusal of a request that needed one.
@@ -274,7 +274,7 @@ impl Collection {
         }
     }
 
-    async fn list(&self, request: DataRequest) -> Result<Answer, Refusal> {
+    async fn list(&self, request: DataRequest) -> Result<ListResult, Refusal> {
         let operation = request.endpoint.operation;
         Ok(match self.get(request).await? {
             (StatusCode::OK, answer) => (answer.and_then(|it| self.matches_in(operation, &it)))
@@ -313,7 +313,7 @@ impl Collection {
             .check(encoded.method, target, headers, encoded.body)
             .await?;
         let (mut head, body) = answer.into_parts();
-        // These say nothing about the collection.
+        // A timeout or an overload says nothing about the collection, so it must not be cached.
         if matches!(head.status.as_u16(), 408 | 429 | 502..) {
             return Err(Cause::UpstreamFailed.because(format!(
                 "the upstream answered {} to a request that the gateway needed for its check",

@@ -1,4 +1,4 @@
-//! Settles what the policy says about documents that a backend has served.
+//! Decides which rules cover the documents that a backend has served.
 //!
 //! Both sides may test a document. A "no" from either stands, and what the gateway cannot decide,
 //! the backend's list does. So a document is reachable by id exactly when the list would hold it.
@@ -10,9 +10,9 @@ use crate::document::{Document, FieldSet, Reading, Verdict, value_at};
 use crate::policy::{Access, Condition, Effect, Grant, Matchable};
 use crate::refusal::Refusal;
 
-/// For the single rules of one caller. Any further one grants nothing, or denies.
+/// The most rules that the backend is asked about. A further grant gives nothing, and a deny applies.
 const MAX_QUESTIONS: usize = 32;
-/// In one part of a response. Any further one fails it.
+/// The most disagreements with the backend that are looked into at once. One more fails the response.
 const MAX_DISPUTES: usize = 256;
 
 /// How the gateway reads the documents that it gets.
@@ -26,24 +26,24 @@ pub struct Readings {
 
 /// What the backend has said about one document.
 #[derive(Clone, Default)]
-pub struct Answers {
+pub struct BackendAnswers {
     /// The filter of the whole access matches it.
     pub is_covered: bool,
-    /// It does so by a value that is not stored as it is served.
+    /// It matches because a stored value differs from the served one.
     is_served_otherwise: bool,
     rules: Vec<(Effect, Condition, bool)>,
 }
 
 /// A document under one access, with all that is known of it.
 #[derive(Clone, Copy)]
-pub struct Judged<'a> {
+pub struct TestedDocument<'a> {
     pub access: &'a Access,
     pub document: &'a Document,
     pub readings: Readings,
-    pub answers: &'a Answers,
+    pub answers: &'a BackendAnswers,
 }
 
-/// How much of an access has to be settled.
+/// How much must be known about an access.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Detail {
     /// Whether it covers the document.
@@ -68,7 +68,7 @@ impl Readings {
     };
 }
 
-impl Answers {
+impl BackendAnswers {
     pub fn covered(is_covered: bool) -> Self {
         Self {
             is_covered,
@@ -86,7 +86,7 @@ impl Detail {
     }
 }
 
-impl Judged<'_> {
+impl TestedDocument<'_> {
     /// The fields that the access covers in the document; `None` if it does not cover it.
     pub fn fields(&self) -> Option<FieldSet> {
         (self.access.fields_in(self)).or_else(|| {
@@ -102,21 +102,21 @@ impl Judged<'_> {
         self.access.covers(&(self.document, self.readings.own))
     }
 
-    fn is_open(&self) -> bool {
+    fn is_undecided(&self) -> bool {
         !self.answers.is_covered
             && self.access.covers(self) != Verdict::Yes
             && self.own_verdict() != Verdict::No
     }
 
-    /// Whether the backend's answer about this rule could still be in the caller's favour.
-    fn is_open_on(&self, rule: &Grant, effect: Effect) -> bool {
+    /// Whether asking the backend about this rule could still give the caller more.
+    fn is_undecided_on(&self, rule: &Grant, effect: Effect) -> bool {
         let against = Verdict::from(effect == Effect::Deny);
         self.matches(rule, effect) == Verdict::Unknown
             && rule.test(self.document, self.readings.own) != against
     }
 
     fn answer(&self, rule: &Grant, effect: Effect) -> Option<bool> {
-        let Answers {
+        let BackendAnswers {
             is_covered, rules, ..
         } = self.answers;
         match effect {
@@ -129,7 +129,7 @@ impl Judged<'_> {
     }
 }
 
-impl Matchable for Judged<'_> {
+impl Matchable for TestedDocument<'_> {
     fn matches(&self, rule: &Grant, effect: Effect) -> Verdict {
         let Some(answer) = self.answer(rule, effect).map(Verdict::from) else {
             return rule.test(self.document, self.readings.sure);
@@ -142,31 +142,31 @@ impl Matchable for Judged<'_> {
 }
 
 /// Asks the backend what the gateway cannot decide about these documents, and adds to `answers`.
-pub async fn settle(
+pub async fn ask_backend(
     collection: &Collection,
     access: &Access,
     detail: Detail,
     documents: &[&Document],
-    answers: &mut [Answers],
+    answers: &mut [BackendAnswers],
 ) -> Result<(), Refusal> {
-    let mut inquiry = Inquiry {
+    let mut questions = Questions {
         collection,
         access,
         documents,
         answers,
     };
-    let open = inquiry.select(|judged| judged.is_open());
+    let open = questions.select(|tested| tested.is_undecided());
     if !open.is_empty()
         && let Some(condition) = access.condition()
     {
-        let note = |answers: &mut Answers, matches| answers.is_covered = matches;
-        inquiry
+        let note = |answers: &mut BackendAnswers, matches| answers.is_covered = matches;
+        questions
             .ask(&condition, condition.json(), &open, note)
             .await?;
     }
-    let disputed = inquiry.select(|it| it.answers.is_covered && it.own_verdict() == Verdict::No);
+    let disputed = questions.select(|it| it.answers.is_covered && it.own_verdict() == Verdict::No);
     for position in disputed.into_iter().take(MAX_DISPUTES) {
-        inquiry.explain_dispute(position).await?;
+        questions.explain_dispute(position).await?;
     }
     if detail == Detail::Coverage {
         return Ok(());
@@ -174,52 +174,52 @@ pub async fn settle(
 
     let denies = access.denies.iter().map(|deny| (deny, Effect::Deny));
     let grants = access.grants.iter().map(|grant| (grant, Effect::Allow));
-    let mut questions = 0;
+    let mut asked = 0;
     for (rule, effect) in Vec::from_iter(denies.chain(grants)) {
-        let open = inquiry.select(|it| it.is_open_on(rule, effect) && it.fields().is_some());
+        let open = questions.select(|it| it.is_undecided_on(rule, effect) && it.fields().is_some());
         let Some(condition) = rule.documents.as_ref().filter(|_| !open.is_empty()) else {
             continue;
         };
-        // Asked in the caller's favour, which is how the rule stands in the filter of a list.
+        // A deny is asked about in its negated form, as it appears in the filter of a list.
         let filter = match effect {
             Effect::Allow => condition.json().clone(),
             Effect::Deny => json!({"$nor": [condition.json()]}),
         };
-        let note = |answers: &mut Answers, is_favourable: bool| {
+        let note = |answers: &mut BackendAnswers, is_favourable: bool| {
             let matches = is_favourable == (effect == Effect::Allow);
             answers.rules.push((effect, condition.clone(), matches));
         };
-        inquiry.ask(condition, &filter, &open, note).await?;
-        questions += 1;
-        if questions == MAX_QUESTIONS {
+        questions.ask(condition, &filter, &open, note).await?;
+        asked += 1;
+        if asked == MAX_QUESTIONS {
             break;
         }
     }
     Ok(())
 }
 
-struct Inquiry<'a> {
+struct Questions<'a> {
     collection: &'a Collection,
     access: &'a Access,
     documents: &'a [&'a Document],
-    answers: &'a mut [Answers],
+    answers: &'a mut [BackendAnswers],
 }
 
-impl Inquiry<'_> {
-    fn select(&self, is_wanted: impl Fn(&Judged<'_>) -> bool) -> Vec<usize> {
-        let judged =
-            (self.documents.iter().zip(&*self.answers)).map(|(document, answers)| Judged {
+impl Questions<'_> {
+    fn select(&self, is_wanted: impl Fn(&TestedDocument<'_>) -> bool) -> Vec<usize> {
+        let tested =
+            (self.documents.iter().zip(&*self.answers)).map(|(document, answers)| TestedDocument {
                 access: self.access,
                 document,
                 readings: Readings::SERVED,
                 answers,
             });
-        (judged.enumerate())
-            .filter_map(|(position, judged)| is_wanted(&judged).then_some(position))
+        (tested.enumerate())
+            .filter_map(|(position, tested)| is_wanted(&tested).then_some(position))
             .collect()
     }
 
-    /// The backend holds a document to be covered, and the gateway does not. The backend is right if
+    /// The backend says that the filter matches, and the gateway disagrees. The backend is right if
     /// a tested field only shows a default, or is served as text and stored as something else.
     async fn explain_dispute(&mut self, position: usize) -> Result<(), Refusal> {
         let Some((document, answers)) = self
@@ -260,7 +260,7 @@ impl Inquiry<'_> {
         condition: &Condition,
         filter: &Value,
         positions: &[usize],
-        note: impl Fn(&mut Answers, bool),
+        note: impl Fn(&mut BackendAnswers, bool),
     ) -> Result<(), Refusal> {
         let system = self.collection.fields;
         let id = |position: &usize| system.id_of(self.documents.get(*position)?);

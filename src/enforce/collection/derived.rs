@@ -4,11 +4,11 @@
 use serde_json::Value;
 
 use super::client::Collection;
-use super::facts::{Fact, Finding};
+use super::facts::{Fact, ProbeResult};
 use crate::document::{Document, FieldPath};
 use crate::refusal::Refusal;
 
-/// For one part of a response. Fields that are still unknown then count as derived.
+/// The most requests for one part of a response. Fields that are still unknown count as derived.
 const MAX_QUESTIONS: usize = 64;
 
 /// Those of `fields` that depend on `hidden`.
@@ -45,15 +45,16 @@ pub async fn find(
                     {
                         for source in sources().filter(|it| shows(document, it)) {
                             let fact = Fact::IsDerived(field, source, hidden);
-                            if collection.recall(fact) != Some(Finding::Yes) {
+                            if collection.recall(fact) != Some(ProbeResult::Yes) {
                                 collection.remember(fact, is_derived.into());
                             }
                         }
                     }
                 }
             }
-            derived
-                .extend((collection.recall(fact) != Some(Finding::No)).then(|| (*field).clone()));
+            derived.extend(
+                (collection.recall(fact) != Some(ProbeResult::No)).then(|| (*field).clone()),
+            );
         }
     }
     Ok(derived)

@@ -30,7 +30,7 @@ pub fn warn_about(collection: &str, message: &str) {
 
 pub fn withheld(status: StatusCode) -> Refusal {
     Cause::UpstreamRefused(status).because(format!(
-        "the upstream answered {status}; its text is withheld while limits apply"
+        "the upstream answered {status}; its text is withheld, as it could show hidden data"
     ))
 }
 
@@ -39,7 +39,9 @@ pub fn wrong_layout(filtering: &Filtering) -> String {
     format!("the upstream's answer does not have the dialect's layout; check {check}")
 }
 
-/// The caller is not told, as the document may not be theirs to know of.
+/// Only the log says so, because the caller may have no right to know that the document exists.
 pub fn warn_too_large_to_check() {
-    tracing::warn!("a document of over twice `limits.body_bytes` was treated as someone else's");
+    tracing::warn!(
+        "a document of over twice `limits.body_bytes` was answered as not found, as it is too large to check"
+    );
 }

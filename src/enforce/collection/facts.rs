@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use http::StatusCode;
 use quick_cache::sync::Cache;
 
-use super::blocklist::{Blocklist, Lists};
+use super::blocklist::{Blocklist, BlocklistKeys};
 use crate::document::FieldPath;
-use crate::enforce::call::Call;
+use crate::enforce::request::RoutedRequest;
 
 /// How long a backend may run with a new setting before the gateway notices.
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -16,7 +16,7 @@ const CAPACITY: usize = 16_384;
 
 pub struct Facts {
     /// Clients choose the names of collections and fields, so only their keyed hashes are held.
-    known: Cache<u64, (Finding, Instant)>,
+    known: Cache<u64, (ProbeResult, Instant)>,
     hasher: RandomState,
     pub(in crate::enforce) blocklist: Blocklist,
 }
@@ -27,7 +27,7 @@ pub struct CollectionKey(u64);
 #[derive(Clone, Copy, Hash)]
 pub enum Fact<'a> {
     /// A condition on this field reaches MongoDB.
-    Heeds(&'a FieldPath),
+    AppliesFilterOn(&'a FieldPath),
     /// Texts are compared by their bytes.
     HasNoCollation,
     TakesPattern(&'a FieldPath),
@@ -56,7 +56,7 @@ pub enum Fact<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finding {
+pub enum ProbeResult {
     Yes,
     No,
     Unanswered(Unanswered),
@@ -80,10 +80,10 @@ impl Default for Facts {
 }
 
 impl Facts {
-    pub(in crate::enforce) fn key(&self, call: &Call<'_>) -> CollectionKey {
+    pub(in crate::enforce) fn key(&self, request: &RoutedRequest<'_>) -> CollectionKey {
         let mut hasher = self.hasher.build_hasher();
-        for name in [&call.endpoint.db, &call.endpoint.collection] {
-            match (name, call.dialect.ignores_case()) {
+        for name in [&request.endpoint.db, &request.endpoint.collection] {
+            match (name, request.dialect.ignores_case()) {
                 (Some(name), true) => name.to_lowercase().hash(&mut hasher),
                 _ => name.hash(&mut hasher),
             }
@@ -91,11 +91,11 @@ impl Facts {
         CollectionKey(hasher.finish())
     }
 
-    pub(in crate::enforce) fn lists(&self, call: &Call<'_>) -> Lists {
-        let CollectionKey(collection) = self.key(call);
-        Lists {
+    pub(in crate::enforce) fn lists(&self, request: &RoutedRequest<'_>) -> BlocklistKeys {
+        let CollectionKey(collection) = self.key(request);
+        BlocklistKeys {
             collection,
-            caller: self.hasher.hash_one((collection, call.caller_id)),
+            caller: self.hasher.hash_one((collection, request.caller_id)),
         }
     }
 
@@ -103,7 +103,7 @@ impl Facts {
         &self,
         collection: CollectionKey,
         fact: Fact<'_>,
-    ) -> Option<Finding> {
+    ) -> Option<ProbeResult> {
         let (finding, since) = self.known.get(&self.hasher.hash_one((collection, fact)))?;
         (since.elapsed() < LIFETIME).then_some(finding)
     }
@@ -113,7 +113,7 @@ impl Facts {
         &self,
         collection: CollectionKey,
         fact: Fact<'_>,
-    ) -> Option<Finding> {
+    ) -> Option<ProbeResult> {
         let known = self.known.get(&self.hasher.hash_one((collection, fact)));
         known.map(|(finding, _)| finding)
     }
@@ -123,9 +123,9 @@ impl Facts {
         &self,
         collection: CollectionKey,
         fact: Fact<'_>,
-        finding: Finding,
+        finding: ProbeResult,
     ) {
-        if !matches!(finding, Finding::Unanswered(Unanswered::Rejected(status)) if status != StatusCode::BAD_REQUEST)
+        if !matches!(finding, ProbeResult::Unanswered(Unanswered::Rejected(status)) if status != StatusCode::BAD_REQUEST)
         {
             let key = self.hasher.hash_one((collection, fact));
             self.known.insert(key, (finding, Instant::now()));
@@ -133,7 +133,7 @@ impl Facts {
     }
 }
 
-impl From<bool> for Finding {
+impl From<bool> for ProbeResult {
     fn from(yes: bool) -> Self {
         if yes { Self::Yes } else { Self::No }
     }

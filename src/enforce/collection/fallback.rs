@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use http::{Response, header};
 
 use super::client::Collection;
-use crate::dialect::Rejection;
+use crate::dialect::UpdateRejection;
 use crate::document::{Syntax, parse_json};
 use crate::enforce::body::stream;
 use crate::enforce::permit::{Permit, ResponseStep, StepContext};
@@ -16,7 +16,7 @@ use crate::refusal::Refusal;
 pub struct Fallback {
     pub collection: Arc<Collection>,
     /// Each for one reason of a rejection, or for any.
-    pub permits: Vec<(Option<Rejection>, Permit)>,
+    pub permits: Vec<(Option<UpdateRejection>, Permit)>,
 }
 
 impl ResponseStep for Fallback {

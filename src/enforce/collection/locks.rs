@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-use crate::enforce::call::Call;
+use crate::enforce::request::RoutedRequest;
 
-/// No write comes between another's lookup and its own write. A fixed number of locks is shared
+/// No write may come between another's prefetch and its write. A fixed number of locks is shared
 /// out by a keyed hash.
 pub struct Locks {
     stripes: Vec<Arc<Mutex<()>>>,
@@ -24,8 +24,11 @@ impl Default for Locks {
 }
 
 impl Locks {
-    pub(in crate::enforce) async fn hold(&self, call: &Call<'_>) -> OwnedMutexGuard<()> {
-        let key = [&call.endpoint.collection, &call.endpoint.id]
+    pub(in crate::enforce) async fn hold(
+        &self,
+        request: &RoutedRequest<'_>,
+    ) -> OwnedMutexGuard<()> {
+        let key = [&request.endpoint.collection, &request.endpoint.id]
             .map(|part| part.as_deref().map(str::to_lowercase));
         let stripe = self
             .stripes

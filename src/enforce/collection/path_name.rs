@@ -1,4 +1,4 @@
-//! What the path calls a document.
+//! Checks that the backend found the document that the path names, and by a visible field.
 //!
 //! Eve and mongoose can be set to find a document by a field other than its id. If that field is
 //! hidden, finding the document confirms a guess at it.
@@ -10,48 +10,49 @@ use serde_json::Value;
 
 use super::backend::Backend;
 use super::client::Collection;
-use super::facts::Finding;
+use super::facts::ProbeResult;
 use crate::dialect::{FindBy, SystemFields};
 use crate::document::{Document, FieldPath, FieldSet, is_object_id, value_at};
-use crate::enforce::call::Call;
+use crate::enforce::request::RoutedRequest;
 use crate::policy::{Access, name_in};
 use crate::refusal::Refusal;
 
-/// What the path calls a document, where a hidden field could be what that matches.
-pub struct Name {
+/// The last segment of a document's path, when the backend could match it against a hidden field.
+pub struct PathName {
     text: String,
     lookup_fields: Vec<FieldPath>,
     may_be_id: bool,
     fields: &'static SystemFields,
 }
 
-impl Name {
-    pub fn in_doubt(call: &Call<'_>, read: &Access) -> Option<Self> {
-        let text = call.endpoint.id.as_ref()?;
-        let find_by = call.dialect.find_by();
+impl PathName {
+    pub fn if_maybe_hidden(request: &RoutedRequest<'_>, read: &Access) -> Option<Self> {
+        let text = request.endpoint.id.as_ref()?;
+        let find_by = request.dialect.find_by();
         let may_be_hidden =
             find_by != FindBy::Id && !read.is_empty() && !read.fields_always().is_all();
         may_be_hidden.then(|| Self {
             text: text.clone(),
-            lookup_fields: call.lookup_fields.to_vec(),
-            may_be_id: find_by == FindBy::IdAndField || call.lookup_fields.is_empty(),
-            fields: call.dialect.fields(),
+            lookup_fields: request.lookup_fields.to_vec(),
+            may_be_id: find_by == FindBy::IdAndField || request.lookup_fields.is_empty(),
+            fields: request.dialect.fields(),
         })
     }
 
-    /// That some visible field equals the name proves nothing: the caller may have written it.
-    pub fn is_open(&self, document: &Document, readable: &FieldSet) -> bool {
+    /// Whether the field that it was found by is visible. It is not enough that some visible field
+    /// has this value, as the caller may have written it there.
+    pub fn is_visible(&self, document: &Document, readable: &FieldSet) -> bool {
         let id = self.fields.id_of(document);
         let id = id.as_ref().and_then(name_in).filter(|_| self.may_be_id);
         if readable.is_all() || id.is_some_and(|id| id.eq_ignore_ascii_case(&self.text)) {
             return true;
         }
         if self.lookup_fields.is_empty() {
-            // Once, or any caller could fill the log.
+            // Only once, so that callers cannot fill the log.
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
                 tracing::warn!(
-                    "a document that is not found by its id is treated as someone else's; \
+                    "a document that is not found by its id is answered as not found; \
                      name the field in the upstream's `lookup_fields`"
                 );
             });
@@ -62,17 +63,20 @@ impl Name {
 }
 
 /// Under a collation `/users/röot` finds `root`, past the rules on that path.
-pub async fn require_exact(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
-    let Some((segment, collection)) = call
+pub async fn require_exact(
+    request: &RoutedRequest<'_>,
+    backend: &impl Backend,
+) -> Result<(), Refusal> {
+    let Some((segment, collection)) = request
         .endpoint
         .id
         .as_deref()
-        .zip(Collection::of(call, backend))
+        .zip(Collection::of(request, backend))
     else {
         return Ok(());
     };
     let compares_bytes = collection.compares_bytes().await?;
-    if compares_bytes == Finding::Yes {
+    if compares_bytes == ProbeResult::Yes {
         return Ok(());
     }
     let (status, answer) = collection.get_by_id(&segment.into()).await?;
@@ -80,41 +84,41 @@ pub async fn require_exact(call: &Call<'_>, backend: &impl Backend) -> Result<()
     let found = document.and_then(|it| Some((it, collection.fields.id_of(it)?)));
     let is_exact = match found {
         Some((document, id)) => {
-            let lookups = call
+            let lookups = request
                 .lookup_fields
                 .iter()
                 .filter_map(|it| value_at(document, it));
             let mut names = lookups.chain([&id]).filter_map(Value::as_str);
             names.clone().all(is_object_id) || names.any(|name| name == segment)
         }
-        None => status == StatusCode::NOT_FOUND || compares_bytes != Finding::No,
+        None => status == StatusCode::NOT_FOUND || compares_bytes != ProbeResult::No,
     };
     is_exact.then_some(()).ok_or_else(Refusal::not_found)
 }
 
 /// The document that a request names.
 #[derive(Clone, Copy)]
-pub struct Asked<'a> {
+pub struct RequestedId<'a> {
     /// `None` where the answer only has to have some id.
     pub segment: Option<&'a str>,
     /// Whether it may be the value of another field.
     pub may_be_lookup: bool,
-    /// Whether the operator has said so. That field need not be served.
+    /// Whether `lookup_fields` says so. Documents may then lack that field.
     pub is_lookup: bool,
 }
 
-impl<'a> From<&'a Call<'_>> for Asked<'a> {
-    fn from(call: &'a Call<'_>) -> Self {
+impl<'a> From<&'a RoutedRequest<'_>> for RequestedId<'a> {
+    fn from(request: &'a RoutedRequest<'_>) -> Self {
         Self {
-            segment: call.endpoint.id.as_deref(),
-            may_be_lookup: call.dialect.find_by() != FindBy::Id,
-            is_lookup: !call.lookup_fields.is_empty(),
+            segment: request.endpoint.id.as_deref(),
+            may_be_lookup: request.dialect.find_by() != FindBy::Id,
+            is_lookup: !request.lookup_fields.is_empty(),
         }
     }
 }
 
-/// Anything else is not a document of this collection, and no filter or mask is meant for it.
-pub fn is_asked_for(asked: Asked<'_>, fields: &SystemFields, document: &Document) -> bool {
+/// Whether the answer is the requested document. Filters and masks are not written for anything else.
+pub fn is_asked_for(asked: RequestedId<'_>, fields: &SystemFields, document: &Document) -> bool {
     let (Some(id), Some(segment)) = (fields.id_of(document), asked.segment) else {
         return fields.id_key(document).is_some();
     };
@@ -124,7 +128,7 @@ pub fn is_asked_for(asked: Asked<'_>, fields: &SystemFields, document: &Document
         || (asked.may_be_lookup && document.values().any(is_lookup))
 }
 
-/// Generous, as casts and collations take many spellings for one id.
+/// A loose comparison, because casts and collations accept many spellings of one id.
 pub fn may_be_named(id: &Value, segment: &str) -> bool {
     fn letters(text: &str) -> impl Iterator<Item = u8> {
         let letters = text.bytes().filter(u8::is_ascii_alphanumeric);

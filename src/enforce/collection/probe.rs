@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 use super::backend::Backend;
 use super::client::Collection;
 use super::collation;
-use super::facts::{Fact, Finding, Unanswered};
+use super::facts::{Fact, ProbeResult, Unanswered};
 use crate::dialect::{Operation, Part};
 use crate::document::{FieldPath, FieldType, Filter, date_millis, is_object_id};
-use crate::enforce::call::Call;
+use crate::enforce::request::RoutedRequest;
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
 
-/// Patterns make a URL long, so texts that only a setter could confuse get them up to this many.
+/// Patterns make a URL long. Above this many, only the texts that certainly need one get one.
 const MAX_OPTIONAL_PATTERNS: usize = 16;
 
 /// The filter to send, or why the backend cannot be trusted with it.
@@ -24,40 +24,42 @@ pub type Pushdown<'a> = Result<Cow<'a, Value>, Refusal>;
 
 /// Whether this request's filter is known to need no probe and no change. That is the usual case
 /// on a backend that hands filters to MongoDB as they are, and costs one look at the cache.
-pub fn is_needless(call: &Call<'_>, read: &Access, backend: &impl Backend) -> bool {
+pub fn can_skip(request: &RoutedRequest<'_>, read: &Access, backend: &impl Backend) -> bool {
     let Some(facts) = backend.facts() else {
         return true;
     };
-    call.is_exact()
-        && match facts.get(facts.key(call), Fact::HasNoCollation) {
-            Some(Finding::Yes) => true,
-            Some(Finding::Unanswered(Unanswered::Unreadable)) => !rests_on_filter_alone(call),
+    request.is_exact()
+        && match facts.get(facts.key(request), Fact::HasNoCollation) {
+            Some(ProbeResult::Yes) => true,
+            Some(ProbeResult::Unanswered(Unanswered::Unreadable)) => {
+                !rests_on_filter_alone(request)
+            }
             Some(_) | None => read.condition().is_none(),
         }
 }
 
 /// The filter to send with the client's request.
 pub async fn for_request(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     collection: Option<&Collection>,
     filter: Option<Value>,
 ) -> Result<Option<Value>, Refusal> {
     let (Some(collection), Some(json)) = (collection, &filter) else {
         return Ok(filter);
     };
-    if call.is_exact()
-        && let Finding::Unanswered(why) = collection.heeds_id().await?
+    if request.is_exact()
+        && let ProbeResult::Unanswered(why) = collection.applies_filters().await?
     {
         let is_no_collection = matches!(
             why,
             Unanswered::Rejected(StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED)
         );
-        if is_no_collection || rests_on_filter_alone(call) {
+        if is_no_collection || rests_on_filter_alone(request) {
             let refusal = collection.unanswered(why);
-            return Err((call.endpoint.id.as_ref()).map_or(refusal, |_| Refusal::not_found()));
+            return Err((request.endpoint.id.as_ref()).map_or(refusal, |_| Refusal::not_found()));
         }
-        // No setting makes such a backend drop a filter, so the operator's word for it stands.
-        collection.remember(Fact::HasNoCollation, Finding::Unanswered(why));
+        // No setting makes such a backend drop a filter, so the configured dialect is trusted.
+        collection.remember(Fact::HasNoCollation, ProbeResult::Unanswered(why));
         return Ok(filter);
     }
     Ok(Some(collection.pushed_down(json).await??.into_owned()))
@@ -65,41 +67,50 @@ pub async fn for_request(
 
 /// Where the gateway takes a database for a collection, a write to a "document" would change or
 /// drop a collection, whatever filter it carried and although no rule allows management.
-pub async fn require_collection(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
-    let (id, facts) = (call.id_field(), backend.facts());
-    let known = facts.and_then(|facts| facts.get(facts.key(call), Fact::Heeds(id)));
-    if known.is_none_or(|finding| finding == Finding::No)
-        && let Some(collection) = Collection::of(call, backend)
-        && collection.heeds(id).await? == Finding::No
+pub async fn require_collection(
+    request: &RoutedRequest<'_>,
+    backend: &impl Backend,
+) -> Result<(), Refusal> {
+    let (id, facts) = (request.id_field(), backend.facts());
+    let known = facts.and_then(|facts| facts.get(facts.key(request), Fact::AppliesFilterOn(id)));
+    if known.is_none_or(|finding| finding == ProbeResult::No)
+        && let Some(collection) = Collection::of(request, backend)
+        && collection.applies_filter_on(id).await? == ProbeResult::No
     {
         let check = collection.filtering.advice.ignored_filter;
-        return Err(collection.misreads("has no collection at this path", None, check));
+        return Err(collection.misconfigured("has no collection at this path", None, check));
     }
     Ok(())
 }
 
 /// Where the gateway takes a prefix for a collection, a document's path looks like a sub-resource,
 /// and a caller who may not read would change it unchecked.
-pub async fn require_list(call: &Call<'_>, backend: &impl Backend) -> Result<(), Refusal> {
-    let Some(collection) = Collection::of(call, backend) else {
+pub async fn require_list(
+    request: &RoutedRequest<'_>,
+    backend: &impl Backend,
+) -> Result<(), Refusal> {
+    let Some(collection) = Collection::of(request, backend) else {
         return Ok(());
     };
-    match collection.heeds_id().await? {
-        Finding::Unanswered(Unanswered::Rejected(status)) if !status.is_redirection() => Ok(()),
-        Finding::Unanswered(_) => {
+    match collection.applies_filters().await? {
+        ProbeResult::Unanswered(Unanswered::Rejected(status)) if !status.is_redirection() => Ok(()),
+        ProbeResult::Unanswered(_) => {
             let check = collection.filtering.advice.wrong_layout;
-            Err(collection.misreads("has no collection at this path", None, check))
+            Err(collection.misconfigured("has no collection at this path", None, check))
         }
         _ => Ok(()),
     }
 }
 
-/// Whether the answer is a number, or the effect is on documents that nobody names.
-fn rests_on_filter_alone(call: &Call<'_>) -> bool {
+/// Whether the gateway sees no documents to test, as with a count or a bulk write.
+fn rests_on_filter_alone(request: &RoutedRequest<'_>) -> bool {
     matches!(
-        call.endpoint.operation,
+        request.endpoint.operation,
         Operation::Count | Operation::UpdateMany | Operation::DeleteMany
-    ) || call.dialect.parameter(Part::Total, call.params).is_some()
+    ) || request
+        .dialect
+        .parameter(Part::Total, request.params)
+        .is_some()
 }
 
 impl Collection {
@@ -114,33 +125,33 @@ impl Collection {
             return Ok(Err(Cause::Unenforceable.because(message)));
         };
         for field in &fields {
-            match self.heeds(field).await? {
-                Finding::Yes => {}
-                Finding::No => {
+            match self.applies_filter_on(field).await? {
+                ProbeResult::Yes => {}
+                ProbeResult::No => {
                     let fault = "ignores the policy's filter";
-                    return Ok(Err(self.misreads(
+                    return Ok(Err(self.misconfigured(
                         fault,
                         Some(field),
                         advice.ignored_filter,
                     )));
                 }
-                Finding::Unanswered(why) => return Ok(Err(self.unanswered(why))),
+                ProbeResult::Unanswered(why) => return Ok(Err(self.unanswered(why))),
             }
         }
         let is_date = |value: &Value| date_millis(value).is_some();
         if let Some(check) = advice.unread_date.filter(|_| holds(filter, &is_date))
-            && self.reads_dates().await? != Finding::Yes
+            && self.reads_dates().await? != ProbeResult::Yes
         {
             let fault = "is not known to read the dates in the policy's filter as dates";
-            return Ok(Err(self.misreads(fault, None, check)));
+            return Ok(Err(self.misconfigured(fault, None, check)));
         }
         if let Some(check) = advice.binary_uuid.filter(|_| holds(filter, &is_uuid)) {
             for field in &fields {
                 let is_binary = json!({field.as_str(): {"$type": "binData"}});
                 let fact = Fact::HoldsNoBinary(field);
-                if self.matches_nothing(fact, is_binary).await? == Finding::No {
+                if self.matches_nothing(fact, is_binary).await? == ProbeResult::No {
                     let fault = "cannot be asked for a UUID that it stores as binary";
-                    return Ok(Err(self.misreads(fault, Some(field), check)));
+                    return Ok(Err(self.misconfigured(fault, Some(field), check)));
                 }
             }
         }
@@ -148,21 +159,24 @@ impl Collection {
     }
 
     /// Whether the backend applies filters at all.
-    pub async fn heeds_id(&self) -> Result<Finding, Refusal> {
-        self.heeds(&self.fields.id).await
+    pub async fn applies_filters(&self) -> Result<ProbeResult, Refusal> {
+        self.applies_filter_on(&self.fields.id).await
     }
 
     /// Whether a condition on the field reaches MongoDB.
-    pub async fn heeds(&self, field: &FieldPath) -> Result<Finding, Refusal> {
+    pub async fn applies_filter_on(&self, field: &FieldPath) -> Result<ProbeResult, Refusal> {
         // Outside an `$or`, Eve would hold a condition on its `auth_field` to the caller's name.
         let nothing = json!({"$or": [{field.as_str(): {"$in": []}}]});
         Ok(
-            match self.matches_nothing(Fact::Heeds(field), nothing).await? {
+            match self
+                .matches_nothing(Fact::AppliesFilterOn(field), nothing)
+                .await?
+            {
                 // It has read the condition. The request's own will be applied or refused, not dropped.
-                Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST))
+                ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST))
                     if !self.is_exact() =>
                 {
-                    Finding::Yes
+                    ProbeResult::Yes
                 }
                 finding => finding,
             },
@@ -181,7 +195,7 @@ impl Collection {
                     (self.ask(Some(nonsense), 1).await? == rejected).into(),
                 );
             }
-            if self.recall(fact) == Some(Finding::Yes) {
+            if self.recall(fact) == Some(ProbeResult::Yes) {
                 return Ok(true);
             }
         }
@@ -189,7 +203,7 @@ impl Collection {
     }
 
     /// Dates sort after all texts.
-    async fn reads_dates(&self) -> Result<Finding, Refusal> {
+    async fn reads_dates(&self) -> Result<ProbeResult, Refusal> {
         let is_text = json!({"$expr": {"$lt": [{"$date": 0}, "\u{ffff}"]}});
         self.matches_nothing(Fact::ReadsDates, is_text).await
     }
@@ -204,8 +218,8 @@ impl Collection {
         }
         let compares_bytes = self.compares_bytes().await?;
         let (is_collated, may_be_collated) = (
-            compares_bytes == Finding::No,
-            compares_bytes != Finding::Yes,
+            compares_bytes == ProbeResult::No,
+            compares_bytes != ProbeResult::Yes,
         );
         let is_cast = self.filtering.runs_setters;
         let is_required = |(field, text): &(FieldPath, String)| {
@@ -226,7 +240,7 @@ impl Collection {
             } else if is_required(&text) {
                 let fault = "could take other values for a text in the policy's filter";
                 let check = self.filtering.advice.rejected_pattern;
-                return Ok(Err(self.misreads(fault, Some(&text.0), check)));
+                return Ok(Err(self.misconfigured(fault, Some(&text.0), check)));
             } else if may_be_collated && !is_collated {
                 self.warn(
                     "the upstream takes neither `$expr` nor `$regex`, so a collation would go \
@@ -241,15 +255,15 @@ impl Collection {
     }
 
     /// Unanswered if the backend forbids `$expr`.
-    pub async fn compares_bytes(&self) -> Result<Finding, Refusal> {
+    pub async fn compares_bytes(&self) -> Result<ProbeResult, Refusal> {
         // By bytes capitals come first, and in every collation `a` does.
         let collated = json!({"$expr": {"$lt": ["a", "B"]}});
         Ok(
             match self.matches_nothing(Fact::HasNoCollation, collated).await? {
                 // RESTHeart's answer to a forbidden operator, which is the same for every caller.
-                Finding::Unanswered(Unanswered::Rejected(StatusCode::FORBIDDEN)) => {
+                ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::FORBIDDEN)) => {
                     let rejected = Unanswered::Rejected(StatusCode::BAD_REQUEST);
-                    self.remember(Fact::HasNoCollation, Finding::Unanswered(rejected))
+                    self.remember(Fact::HasNoCollation, ProbeResult::Unanswered(rejected))
                 }
                 finding => finding,
             },
@@ -265,46 +279,46 @@ impl Collection {
                 let answer = self.ask(Some(both), 1).await?;
                 self.remember(
                     fact,
-                    answer.map_or_else(Finding::Unanswered, |_| Finding::Yes),
+                    answer.map_or_else(ProbeResult::Unanswered, |_| ProbeResult::Yes),
                 )
             }
         };
-        Ok(finding == Finding::Yes)
+        Ok(finding == ProbeResult::Yes)
     }
 
-    async fn matches_nothing(&self, fact: Fact<'_>, filter: Value) -> Result<Finding, Refusal> {
+    async fn matches_nothing(&self, fact: Fact<'_>, filter: Value) -> Result<ProbeResult, Refusal> {
         if let Some(finding) = self.recall(fact) {
             return Ok(finding);
         }
         // An empty collection passes any probe, so that is not kept. Looking for a document can cost
         // a count of them all, which confirming an earlier pass is not worth.
-        if self.facts().last(self.key, fact) != Some(Finding::Yes) {
+        if self.facts().last(self.key, fact) != Some(ProbeResult::Yes) {
             match self.find_a_document().await? {
-                Finding::Yes => {}
-                Finding::No => return Ok(Finding::Yes),
-                // Not to be taken for a verdict on the probe's own filter.
-                Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST)) => {
-                    return Ok(Finding::Unanswered(Unanswered::Unreadable));
+                ProbeResult::Yes => {}
+                ProbeResult::No => return Ok(ProbeResult::Yes),
+                // This 400 must not be taken as a rejection of the probe's filter, which was not sent.
+                ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST)) => {
+                    return Ok(ProbeResult::Unanswered(Unanswered::Unreadable));
                 }
                 unanswered => return Ok(self.remember(fact, unanswered)),
             }
         }
         let answer = self.ask(Some(filter), 1).await?;
-        let finding = answer.map_or_else(Finding::Unanswered, |found| found.is_empty.into());
+        let finding = answer.map_or_else(ProbeResult::Unanswered, |found| found.is_empty.into());
         Ok(self.remember(fact, finding))
     }
 
-    async fn find_a_document(&self) -> Result<Finding, Refusal> {
+    async fn find_a_document(&self) -> Result<ProbeResult, Refusal> {
         if let Some(finding) = self.has_documents.get() {
             return Ok(*finding);
         }
         let answer = self.ask(None, 1).await?;
-        let finding = answer.map_or_else(Finding::Unanswered, |found| (!found.is_empty).into());
+        let finding = answer.map_or_else(ProbeResult::Unanswered, |found| (!found.is_empty).into());
         Ok(*self.has_documents.get_or_init(|| finding))
     }
 
     /// The field is part of the policy, so only the log names it.
-    pub fn misreads(&self, fault: &str, field: Option<&FieldPath>, check: &str) -> Refusal {
+    pub fn misconfigured(&self, fault: &str, field: Option<&FieldPath>, check: &str) -> Refusal {
         let on = field.map(|it| format!(", on `{it}`")).unwrap_or_default();
         self.warn(&format!("the upstream {fault}{on}; check {check}"));
         Cause::Unenforceable.because(format!("the upstream {fault}; check {check}"))

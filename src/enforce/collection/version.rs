@@ -6,19 +6,19 @@ use serde_json::{Value, json};
 use super::prefetch::Stored;
 use crate::dialect::{Dialect, Versions};
 use crate::document::all_of;
-use crate::enforce::call::Call;
 use crate::enforce::headers::lists_etag;
+use crate::enforce::request::RoutedRequest;
 use crate::refusal::{Cause, Refusal};
 
 /// Returns the filter to send with the write, which holds the policy's.
 pub fn pin(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     stored: &Stored,
     filter: Option<Value>,
 ) -> Result<Option<Value>, Refusal> {
     match (
-        call.dialect.writes().versions,
-        call.headers.get(header::IF_MATCH),
+        request.dialect.writes().versions,
+        request.headers.get(header::IF_MATCH),
         &stored.etag,
     ) {
         (Versions::InFilter(field), ..) => {
@@ -38,11 +38,11 @@ pub fn pin(
 /// RESTHeart looks for a document, then writes to it, and answers 200 even if the write found
 /// nothing. So the filter is made to fail with an error on another version. The added branch is
 /// never true.
-pub fn failing_on_another(call: &Call<'_>, stored: &Stored, pinned: Value) -> Value {
-    let Versions::InFilter(field) = call.dialect.writes().versions else {
+pub fn failing_on_another(request: &RoutedRequest<'_>, stored: &Stored, pinned: Value) -> Value {
+    let Versions::InFilter(field) = request.dialect.writes().versions else {
         return pinned;
     };
-    let id = call.id_field().as_str();
+    let id = request.id_field().as_str();
     let literal = |key| json!({"$literal": stored.document.get(key)});
     let is_another_document = json!({"$ne": [format!("${id}"), literal(id)]});
     let is_this_version =

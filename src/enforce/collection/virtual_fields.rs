@@ -8,18 +8,18 @@ use serde_json::{Value, json};
 
 use super::client::Collection;
 use super::derived;
-use super::facts::{Fact, Finding, Unanswered};
+use super::facts::{Fact, ProbeResult, Unanswered};
 use crate::document::{Document, FieldPath, FieldSet, FieldType};
 use crate::enforce::values::subdocument;
 use crate::policy::Access;
 use crate::refusal::Refusal;
 
-/// For one part of a response. Fields that are still unknown then are left out.
+/// The most requests for one part of a response. Fields that are still unknown are left out.
 const MAX_QUESTIONS: usize = 64;
 const FIELDS_AT_ONCE: usize = 30;
 const MEMBERS_ASKED: usize = 8;
 
-pub struct Unstored {
+pub struct VirtualFields {
     /// All but the ids of the documents that the backend has joined in.
     pub joined: FieldSet,
     /// Such as mongoose's virtuals.
@@ -27,7 +27,7 @@ pub struct Unstored {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Suspicion {
+enum VirtualKind {
     /// It has an id of its own, under this key.
     Joined(&'static str),
     /// mongoose can be told to leave the id out.
@@ -35,8 +35,8 @@ enum Suspicion {
     Computed,
 }
 
-/// A document that shows a field in doubt.
-struct Sighting {
+/// A document that shows a candidate field.
+struct Sample {
     id: Value,
     /// Some paths that are stored, unless the object is joined.
     members: Vec<FieldPath>,
@@ -44,9 +44,9 @@ struct Sighting {
     is_likely: bool,
 }
 
-type Suspects = BTreeMap<(FieldPath, Suspicion), Sighting>;
+type Candidates = BTreeMap<(FieldPath, VirtualKind), Sample>;
 
-impl Unstored {
+impl VirtualFields {
     pub const NONE: Self = Self {
         joined: FieldSet::none(),
         computed: FieldSet::none(),
@@ -58,29 +58,29 @@ impl Unstored {
         documents: &[&Document],
         is_write: bool,
     ) -> Result<Self, Refusal> {
-        let suspects = suspects(collection, read, documents);
+        let candidates = candidates(collection, read, documents);
         // A write may be the first to store a field.
         let is_open = |fact| {
             collection
                 .recall(fact)
-                .is_none_or(|it| is_write && it == Finding::No)
+                .is_none_or(|it| is_write && it == ProbeResult::No)
         };
-        let mut open = Vec::from_iter(suspects.iter().filter(|it| is_open(fact(it.0))));
-        let can_ask = open.is_empty() || collection.heeds_id().await? == Finding::Yes;
+        let mut open = Vec::from_iter(candidates.iter().filter(|it| is_open(fact(it.0))));
+        let can_ask = open.is_empty() || collection.applies_filters().await? == ProbeResult::Yes;
         open.retain(|_| can_ask);
         let mut budget = MAX_QUESTIONS;
         let mut by_document: Vec<(&Value, Vec<FieldPath>)> = Vec::new();
-        for (suspect @ (field, suspicion), seen) in open {
+        for (candidate @ (field, suspected), seen) in open {
             let has_room =
                 |it: &&mut (&Value, Vec<_>)| *it.0 == seen.id && it.1.len() < FIELDS_AT_ONCE;
-            if *suspicion == Suspicion::Computed {
+            if *suspected == VirtualKind::Computed {
                 match by_document.iter_mut().find(has_room) {
                     Some((_, fields)) => fields.push(field.clone()),
                     None => by_document.push((&seen.id, vec![field.clone()])),
                 }
             } else if let Some(left) = budget.checked_sub(1) {
                 budget = left;
-                collection.remember(fact(suspect), collection.embeds(suspect, seen).await?);
+                collection.remember(fact(candidate), collection.embeds(candidate, seen).await?);
             }
         }
         for (id, fields) in &by_document {
@@ -88,30 +88,30 @@ impl Unstored {
         }
 
         let (mut joined, mut ids, mut computed) = (Vec::new(), Vec::new(), Vec::new());
-        for (suspect @ (field, suspicion), seen) in &suspects {
-            let is_unasked = match collection.recall(fact(suspect)) {
-                Some(Finding::Yes) => continue,
-                Some(Finding::No) => false,
-                Some(Finding::Unanswered(_)) => true,
+        for (candidate @ (field, suspected), seen) in &candidates {
+            let is_unasked = match collection.recall(fact(candidate)) {
+                Some(ProbeResult::Yes) => continue,
+                Some(ProbeResult::No) => false,
+                Some(ProbeResult::Unanswered(_)) => true,
                 None => !can_ask || budget > 0,
             };
-            match suspicion {
-                // Were these left out, a backend that cannot be asked would have no fields at all.
+            match suspected {
+                // Keep these, or a backend that cannot be asked would serve no fields at all.
                 _ if is_unasked && !seen.is_likely => {}
-                Suspicion::Joined(key) => {
+                VirtualKind::Joined(key) => {
                     ids.extend(field.join(key));
                     joined.push(field.clone());
                 }
-                Suspicion::JoinedWithoutId => joined.push(field.clone()),
-                Suspicion::Computed => computed.push(field.clone()),
+                VirtualKind::JoinedWithoutId => joined.push(field.clone()),
+                VirtualKind::Computed => computed.push(field.clone()),
             }
         }
         let always = read.fields_always();
         let hidden = FieldSet::all().minus(&always).named();
-        let stored = (suspects.keys().filter(|it| it.1 == Suspicion::Computed))
+        let stored = (candidates.keys().filter(|it| it.1 == VirtualKind::Computed))
             .map(|it| &it.0)
             .filter(|it| {
-                always.covers(it) && collection.recall(Fact::Stores(it)) == Some(Finding::Yes)
+                always.covers(it) && collection.recall(Fact::Stores(it)) == Some(ProbeResult::Yes)
             });
         let stored = Vec::from_iter(stored);
         computed.extend(derived::find(collection, documents, &stored, &hidden).await?);
@@ -139,12 +139,12 @@ impl Unstored {
     }
 }
 
-/// What is true unless the suspicion is right.
-fn fact((field, suspicion): &(FieldPath, Suspicion)) -> Fact<'_> {
-    match suspicion {
-        Suspicion::Joined(_) => Fact::Embeds(field),
-        Suspicion::JoinedWithoutId => Fact::HoldsNoReference(field),
-        Suspicion::Computed => Fact::Stores(field),
+/// The fact that holds if the field is an ordinary stored one.
+fn fact((field, suspected): &(FieldPath, VirtualKind)) -> Fact<'_> {
+    match suspected {
+        VirtualKind::Joined(_) => Fact::Embeds(field),
+        VirtualKind::JoinedWithoutId => Fact::HoldsNoReference(field),
+        VirtualKind::Computed => Fact::Stores(field),
     }
 }
 
@@ -152,36 +152,36 @@ fn exists(field: &FieldPath) -> Value {
     json!({field.as_str(): {"$exists": true}})
 }
 
-fn suspects(collection: &Collection, read: &Access, documents: &[&Document]) -> Suspects {
+fn candidates(collection: &Collection, read: &Access, documents: &[&Document]) -> Candidates {
     let (always, ever) = (read.fields_always(), read.fields_ever());
-    let mut suspects = Suspects::new();
+    let mut candidates = Candidates::new();
     for document in documents {
         let fields = collection.fields;
         if let Some((id_key, id)) = fields.id_key(document).zip(fields.id_of(document)) {
-            let mut search = Search {
+            let mut search = CandidateSearch {
                 collection,
                 id_key,
                 id,
                 shows_virtuals: fields.id_copy.is_some_and(|key| document.contains_key(key))
                     && !always.is_all(),
-                suspects: &mut suspects,
+                candidates: &mut candidates,
             };
             search.members(None, document, &always, &ever);
         }
     }
-    suspects
+    candidates
 }
 
-struct Search<'a> {
+struct CandidateSearch<'a> {
     collection: &'a Collection,
     id_key: &'static str,
     id: Value,
     /// Whether a caller with a mask gets the copy of the id, and so the virtuals of nested objects too.
     shows_virtuals: bool,
-    suspects: &'a mut Suspects,
+    candidates: &'a mut Candidates,
 }
 
-impl Search<'_> {
+impl CandidateSearch<'_> {
     fn members(
         &mut self,
         parent: Option<&FieldPath>,
@@ -206,7 +206,7 @@ impl Search<'_> {
                     && Some(value) == object.get(fields.id.as_str()))
                 || value.as_array().is_some_and(Vec::is_empty);
             if may_be_computed && !is_harmless && !self.collection.types.declares(&path) {
-                self.suspect(&path, Suspicion::Computed, &Document::new());
+                self.candidate(&path, VirtualKind::Computed, &Document::new());
             }
             self.value(&path, value, always.child(key), ever.child(key));
         }
@@ -227,32 +227,32 @@ impl Search<'_> {
             if self.collection.types.at(path) == Some(FieldType::Object) {
                 // The operator has said that it is no reference.
             } else if object.len() > 1 && object.contains_key(self.id_key) {
-                self.suspect(path, Suspicion::Joined(self.id_key), object);
+                self.candidate(path, VirtualKind::Joined(self.id_key), object);
             } else if may_lack_id && path.parent().is_none() && !object.contains_key(self.id_key) {
-                self.suspect(path, Suspicion::JoinedWithoutId, object);
+                self.candidate(path, VirtualKind::JoinedWithoutId, object);
             }
             self.members(Some(path), object, always, ever);
         }
     }
 
-    fn suspect(&mut self, path: &FieldPath, suspicion: Suspicion, object: &Document) {
+    fn candidate(&mut self, path: &FieldPath, suspected: VirtualKind, object: &Document) {
         let fields = self.collection.fields;
-        let sighting = || {
+        let sample = || {
             let data = object.keys().filter(|key| !fields.contains(key));
             let has_marks = !fields.marks_joined_documents
                 || object
                     .keys()
                     .any(|key| key != self.id_key && fields.contains(key));
-            Sighting {
+            Sample {
                 id: self.id.clone(),
                 members: (data
                     .filter_map(|key| path.join(key).ok())
                     .take(MEMBERS_ASKED))
                 .collect(),
-                is_likely: matches!(suspicion, Suspicion::Joined(_)) && has_marks,
+                is_likely: matches!(suspected, VirtualKind::Joined(_)) && has_marks,
             }
         };
-        (self.suspects.entry((path.clone(), suspicion))).or_insert_with(sighting);
+        (self.candidates.entry((path.clone(), suspected))).or_insert_with(sample);
     }
 }
 
@@ -260,32 +260,32 @@ impl Collection {
     /// Whether an object is stored where it is served.
     async fn embeds(
         &self,
-        (field, suspicion): &(FieldPath, Suspicion),
-        seen: &Sighting,
-    ) -> Result<Finding, Refusal> {
+        (field, suspected): &(FieldPath, VirtualKind),
+        seen: &Sample,
+    ) -> Result<ProbeResult, Refusal> {
         let here = |filter| self.narrowed(&seen.id, &filter);
-        if *suspicion == Suspicion::JoinedWithoutId {
+        if *suspected == VirtualKind::JoinedWithoutId {
             let is_reference = here(json!({field.as_str(): {"$type": "objectId"}}));
-            let is_joined = self.finds(is_reference).await? == Finding::Yes
-                && self.heeds(field).await? == Finding::Yes;
+            let is_joined = self.finds(is_reference).await? == ProbeResult::Yes
+                && self.applies_filter_on(field).await? == ProbeResult::Yes;
             return Ok((!is_joined).into());
         }
         let (drops_unknown, mut members) = (self.drops_unknown().await?, Vec::new());
         for member in &seen.members {
-            if !drops_unknown || self.heeds(member).await? != Finding::No {
+            if !drops_unknown || self.applies_filter_on(member).await? != ProbeResult::No {
                 members.push(exists(member));
             }
         }
         if members.is_empty() {
-            return Ok(Finding::No);
+            return Ok(ProbeResult::No);
         }
         let has_member = json!({"$or": members});
         match self.finds(here(has_member.clone())).await? {
             // An old document may hold a copy where the schema now has a reference.
-            Finding::Yes => Ok((!self.cannot_cast(field, json!({})).await?).into()),
+            ProbeResult::Yes => Ok((!self.cannot_cast(field, json!({})).await?).into()),
             // A document that stores nothing there may only show a subdocument's default.
-            Finding::No
-                if self.finds(here(exists(field))).await? == Finding::No
+            ProbeResult::No
+                if self.finds(here(exists(field))).await? == ProbeResult::No
                     && self.cannot_cast(field, json!("docgate")).await? =>
             {
                 self.finds(has_member).await
@@ -297,20 +297,20 @@ impl Collection {
     /// Whether the schema's type for the field does not take such a value.
     async fn cannot_cast(&self, field: &FieldPath, value: Value) -> Result<bool, Refusal> {
         let filter = json!({self.fields.id.as_str(): {"$in": []}, field.as_str(): value});
-        let rejected = Finding::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
+        let rejected = ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
         Ok(self.filtering.runs_setters && self.finds(filter).await? == rejected)
     }
 
-    async fn finds(&self, filter: Value) -> Result<Finding, Refusal> {
+    async fn finds(&self, filter: Value) -> Result<ProbeResult, Refusal> {
         let answer = self.ask(Some(filter), 1).await?;
-        Ok(answer.map_or_else(Finding::Unanswered, |it| (!it.is_empty).into()))
+        Ok(answer.map_or_else(ProbeResult::Unanswered, |it| (!it.is_empty).into()))
     }
 
     /// Under mongoose's `strictQuery`, a condition on an unknown field holds for any document.
     async fn drops_unknown(&self) -> Result<bool, Refusal> {
         let unknown =
             FieldPath::parse("docgate_no_such_field").unwrap_or_else(|_| self.fields.id.clone());
-        Ok(self.heeds(&unknown).await? != Finding::Yes)
+        Ok(self.applies_filter_on(&unknown).await? != ProbeResult::Yes)
     }
 
     /// Finds out which of the fields that one document shows are stored.
@@ -330,14 +330,16 @@ impl Collection {
             .map(exists)
             .chain([self.with_ids(std::slice::from_ref(id))]);
         let all = json!({"$and": Vec::from_iter(all)});
-        let are_all_stored = self.finds(all).await? == Finding::Yes;
+        let are_all_stored = self.finds(all).await? == ProbeResult::Yes;
         for field in fields {
             if (drops_unknown || !are_all_stored) && !spend() {
                 break;
             }
             let finding = match are_all_stored {
-                _ if drops_unknown && self.heeds(field).await? == Finding::No => Finding::No,
-                true => Finding::Yes,
+                _ if drops_unknown && self.applies_filter_on(field).await? == ProbeResult::No => {
+                    ProbeResult::No
+                }
+                true => ProbeResult::Yes,
                 // This document may only show a default.
                 false => self.finds(exists(field)).await?,
             };

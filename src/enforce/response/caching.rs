@@ -12,8 +12,8 @@ use http_body_util::BodyExt;
 use hyper::body::Body as _;
 
 use crate::dialect::{Operation, Versions};
-use crate::enforce::call::Call;
 use crate::enforce::headers::lists_etag;
+use crate::enforce::request::RoutedRequest;
 use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
 
@@ -31,17 +31,17 @@ const VIEW_DIGITS: usize = 16;
 
 impl Caching {
     /// `is_masked` says that the body may lack data which an unrestricted caller would get.
-    pub fn new(call: &Call<'_>, is_masked: bool) -> Self {
-        let is_read = call.method.is_safe();
+    pub fn new(request: &RoutedRequest<'_>, is_masked: bool) -> Self {
+        let is_read = request.method.is_safe();
         Self {
             // `If-Match` needs a version. A hash of the response only helps to guess what is hidden.
-            keeps_etag: call.dialect.writes().versions != Versions::Unversioned
-                && call.endpoint.operation != Operation::List,
+            keeps_etag: request.dialect.writes().versions != Versions::Unversioned
+                && request.endpoint.operation != Operation::List,
             marks_etag: is_masked && is_read,
-            if_none_match: (call.headers.get(header::IF_NONE_MATCH))
+            if_none_match: (request.headers.get(header::IF_NONE_MATCH))
                 .filter(|_| is_read)
                 .cloned(),
-            is_head: call.method == Method::HEAD,
+            is_head: request.method == Method::HEAD,
         }
     }
 
@@ -98,7 +98,7 @@ pub fn require_revalidation(headers: &mut HeaderMap) {
     headers.insert(header::CACHE_CONTROL, caching);
 }
 
-/// Of what the caller receives, so it tells nothing more, and every replica agrees on it.
+/// A hash of the masked body. It reveals nothing new, and is the same on every replica.
 fn fingerprint(body: &[u8]) -> u64 {
     let hash = digest(&SHA256, body);
     (hash.as_ref().first_chunk()).map_or(0, |bytes| u64::from_be_bytes(*bytes))

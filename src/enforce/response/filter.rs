@@ -1,4 +1,4 @@
-//! Passes an upstream's response through the caller's limits: status, headers and body.
+//! Passes an upstream's response through the caller's restrictions: status, headers and body.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -14,18 +14,18 @@ use smol_str::SmolStr;
 
 use super::caching::{self, Caching};
 use super::inspect::inspected;
-use super::masked_body::{self, Broken, FRAME_BYTES, Masked};
-use super::visible::{Visible, WRONG_DOCUMENT};
+use super::masked_body::{self, FRAME_BYTES, MaskedBody, MaskedBodyError};
+use super::view::{CallerView, WRONG_DOCUMENT};
 use crate::dialect::{Dialect, Operation};
 use crate::document::{
     FieldPath, FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
 };
 use crate::enforce::body::stream;
-use crate::enforce::call::Call;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::{errors, path_name, version};
 use crate::enforce::headers::is_revealing;
 use crate::enforce::permit::{ResponseStep, StepContext};
+use crate::enforce::request::RoutedRequest;
 use crate::net::BodyState;
 use crate::net::headers::remove_where;
 use crate::net::{Body, full};
@@ -35,7 +35,7 @@ pub struct ResponseFilter {
     dialect: &'static dyn Dialect,
     /// `None` lets a successful body pass, as the contents of a file must.
     shape: Option<&'static Shape>,
-    visible: Arc<Visible>,
+    visible: Arc<CallerView>,
     /// Set if the documents need a closer look than the masker's.
     inspected: Option<Arc<Collection>>,
     /// For the log.
@@ -74,18 +74,22 @@ impl ResponseStep for ResponseFilter {
 }
 
 impl ResponseFilter {
-    pub fn new(call: &Call<'_>, shape: Option<&'static Shape>, visible: Visible) -> Self {
+    pub fn new(
+        request: &RoutedRequest<'_>,
+        shape: Option<&'static Shape>,
+        visible: CallerView,
+    ) -> Self {
         let is_plain = matches!(
-            call.endpoint.operation,
+            request.endpoint.operation,
             Operation::Plain | Operation::Handler
         );
         Self {
-            dialect: call.dialect,
+            dialect: request.dialect,
             shape,
-            caching: Caching::new(call, visible.is_masked()),
+            caching: Caching::new(request, visible.is_masked()),
             visible: Arc::new(visible),
             inspected: None,
-            collection: call
+            collection: request
                 .endpoint
                 .collection
                 .as_deref()
@@ -93,10 +97,10 @@ impl ResponseFilter {
                 .into(),
             blames_filter: false,
             is_pinned: false,
-            missing: (call.endpoint.id.is_some()).then_some(Refusal::not_found),
+            missing: (request.endpoint.id.is_some()).then_some(Refusal::not_found),
             quotable: None,
             masks_errors: is_plain,
-            max_document: call.max_document(),
+            max_document: request.max_document(),
             budget: None,
         }
     }
@@ -174,7 +178,7 @@ impl ResponseFilter {
     }
 
     async fn mask(&self, mut body: Body, shape: &'static Shape) -> Result<Body, Refusal> {
-        let broken = |error: Broken| Cause::UpstreamFailed.because(error);
+        let broken = |error: MaskedBodyError| Cause::UpstreamFailed.because(error);
         let (mut first, mut view) = (Bytes::new(), self.visible.clone() as Arc<dyn View>);
         if let Some(collection) = &self.inspected {
             (body, view) = inspected(body, shape, self.visible.clone(), Arc::clone(collection));
@@ -197,17 +201,17 @@ impl ResponseFilter {
             return Ok(full(first));
         }
         let masker = Masker::new(shape, view, self.max_document);
-        let mut masked = Box::new(Masked::new(body, masker, self.budget.clone()).after(first));
+        let mut masked = Box::new(MaskedBody::new(body, masker, self.budget.clone()).after(first));
         match poll_fn(|context| masked.poll_fill(context)).await {
             Ok(()) => Ok(masked.take_whole().map_or_else(|| Body::new(masked), full)),
-            Err(Broken::Mask(error)) => Err(self.unmaskable(error)),
-            Err(Broken::Source(error)) => {
+            Err(MaskedBodyError::Mask(error)) => Err(self.unmaskable(error)),
+            Err(MaskedBodyError::Source(error)) => {
                 Err((error.downcast()).unwrap_or_else(|it| broken(it.into())))
             }
         }
     }
 
-    /// An answer that cannot be checked must not tell that a stranger's document exists.
+    /// The refusal for an answer that cannot be masked. It must not show that a hidden document exists.
     fn unmaskable(&self, error: MaskError) -> Refusal {
         let filtering = self.dialect.filtering().filter(|_| !self.masks_errors);
         if let (MaskError::Shape(_), Some(filtering)) = (error, filtering) {
@@ -220,11 +224,11 @@ impl ResponseFilter {
                 Refusal::not_found()
             }
             (MaskError::Shape(_), Some(_)) if self.visible.may_refuse() => Refusal::not_found(),
-            _ => Cause::Unmaskable.because(Broken::Mask(error)),
+            _ => Cause::Unmaskable.because(MaskedBodyError::Mask(error)),
         }
     }
 
-    /// MongoDB's errors quote stored values, and backends add the filter, so few pass whole.
+    /// Most errors are withheld: MongoDB's quote stored values, and backends add the filter.
     async fn failure(&self, head: &mut Parts, body: Body) -> Result<Body, Refusal> {
         let status = head.status;
         let body = stream::decompressed(&mut head.headers, body).ok();
@@ -269,7 +273,7 @@ impl ResponseFilter {
     }
 }
 
-/// MongoDB puts the id first, so a document can be told by its start and still stream.
+/// MongoDB puts the id first, so it can be checked without holding the whole document.
 fn leading_id(start: &[u8], id: &FieldPath) -> Option<Value> {
     let mut rest = start;
     for token in ["{", "\"", id.as_str(), "\"", ":"] {

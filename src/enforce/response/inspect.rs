@@ -1,5 +1,5 @@
 //! Looks at the documents of a response before they are masked, for a backend whose JSON does not
-//! tell what is stored. What is in doubt is put to the backend, one part of the response at a time.
+//! tell what is stored. The backend is asked about what is unclear, one part of the response at a time.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -11,12 +11,12 @@ use futures_util::future::poll_immediate;
 use futures_util::stream;
 use http_body_util::BodyExt;
 
-use super::visible::Visible;
+use super::view::CallerView;
 use crate::document::{Document, FieldSet, MaskError, Masker, Shape, View};
 use crate::enforce::body::stream::streamed;
 use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::coverage::{self, Answers, Detail, Readings};
-use crate::enforce::collection::virtual_fields::Unstored;
+use crate::enforce::collection::coverage::{self, BackendAnswers, Detail, Readings};
+use crate::enforce::collection::virtual_fields::VirtualFields;
 use crate::net::Body;
 use crate::refusal::Refusal;
 
@@ -30,11 +30,11 @@ static NONE: FieldSet = FieldSet::none();
 pub fn inspected(
     body: Body,
     shape: &'static Shape,
-    visible: Arc<Visible>,
+    visible: Arc<CallerView>,
     collection: Arc<Collection>,
 ) -> (Body, Arc<dyn View>) {
-    let parsed = Arc::new(Parsed::default());
-    let settled = Arc::new(Settled {
+    let parsed = Arc::new(DocumentCollector::default());
+    let settled = Arc::new(VisibleFields {
         queue: Mutex::default(),
         visible,
     });
@@ -55,8 +55,8 @@ struct Inspector {
     source: Option<Body>,
     /// Used only to find the documents.
     reader: Masker,
-    parsed: Arc<Parsed>,
-    settled: Arc<Settled>,
+    parsed: Arc<DocumentCollector>,
+    settled: Arc<VisibleFields>,
     collection: Arc<Collection>,
 }
 
@@ -97,30 +97,31 @@ impl Inspector {
     ) -> Result<Vec<Result<FieldSet, MaskError>>, Refusal> {
         let (visible, collection) = (&self.settled.visible, &*self.collection);
         let documents = Vec::from_iter(documents);
-        let mut answers = vec![Answers::covered(visible.is_filtered); documents.len()];
+        let mut answers = vec![BackendAnswers::covered(visible.is_filtered); documents.len()];
         let read = &visible.read;
-        // Eve answers a write with its own fields alone, which tell nothing.
+        // An answer to a write that has only system fields cannot be tested.
         let system = collection.fields;
         let has_data = |it: &&Document| it.keys().any(|key| !system.contains(key));
         if !visible.is_write || documents.iter().any(has_data) {
             let detail = Detail::for_reading(read);
-            coverage::settle(collection, read, detail, &documents, &mut answers).await?;
+            coverage::ask_backend(collection, read, detail, &documents, &mut answers).await?;
         }
         let readable: Vec<_> = (documents.iter().zip(&answers))
             .map(|(document, answers)| visible.readable(document, Readings::SERVED, answers))
             .collect();
         let shown = (documents.iter().zip(&readable)).filter(|(_, readable)| readable.is_ok());
         let shown: Vec<_> = shown.map(|(document, _)| *document).collect();
-        let unstored = Unstored::find(collection, read, &shown, visible.is_write).await?;
+        let virtual_fields =
+            VirtualFields::find(collection, read, &shown, visible.is_write).await?;
         Ok((documents.iter().zip(readable))
             .map(|(document, readable)| {
                 // A backend may have nothing to say of a write, or only its own fields and a name.
-                let is_receipt =
+                let is_acknowledgement =
                     document.is_empty() || document.keys().any(|key| system.is_bookkeeping(key));
-                if !(visible.is_write && is_receipt) {
+                if !(visible.is_write && is_acknowledgement) {
                     visible.check_id(document)?;
                 }
-                Ok(visible.shown(&readable?, &unstored))
+                Ok(visible.shown(&readable?, &virtual_fields))
             })
             .collect())
     }
@@ -128,9 +129,9 @@ impl Inspector {
 
 /// Collects whole documents.
 #[derive(Default)]
-struct Parsed(Mutex<Vec<Document>>);
+struct DocumentCollector(Mutex<Vec<Document>>);
 
-impl View for Parsed {
+impl View for DocumentCollector {
     fn fixed(&self) -> Option<&FieldSet> {
         None
     }
@@ -150,12 +151,12 @@ impl View for Parsed {
 }
 
 /// What to show of the documents that are on their way to the masker, in their order.
-struct Settled {
+struct VisibleFields {
     queue: Mutex<VecDeque<Result<FieldSet, MaskError>>>,
-    visible: Arc<Visible>,
+    visible: Arc<CallerView>,
 }
 
-impl View for Settled {
+impl View for VisibleFields {
     fn fixed(&self) -> Option<&FieldSet> {
         None
     }

@@ -20,12 +20,12 @@ use crate::net::{Body, BodyState};
 /// was taken out of each. Holding the first back also lets most failures be a 502.
 pub const FRAME_BYTES: usize = 64 << 10;
 /// An upstream that pauses this long is streaming, and the client should get what has come.
-const PATIENCE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// The same for an upstream that trickles without ever pausing.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
 /// What has come of a body that is known to be less than a frame. Of any other, nothing is taken.
-pub async fn peek(body: &mut Body) -> Result<Bytes, Broken> {
+pub async fn peek(body: &mut Body) -> Result<Bytes, MaskedBodyError> {
     let is_small = |length| (1..FRAME_BYTES as u64).contains(&length);
     if !body.size_hint().exact().is_some_and(is_small) {
         return Ok(Bytes::new());
@@ -35,13 +35,13 @@ pub async fn peek(body: &mut Body) -> Result<Bytes, Broken> {
 }
 
 /// Waits for the first bytes of a body.
-pub async fn first(body: &mut Body) -> Result<Bytes, Broken> {
+pub async fn first(body: &mut Body) -> Result<Bytes, MaskedBodyError> {
     let frame = body.frame().await.transpose()?;
     Ok((frame.and_then(|frame| frame.into_data().ok())).unwrap_or_default())
 }
 
 /// A body with its hidden fields taken out. An error cuts the response off.
-pub struct Masked {
+pub struct MaskedBody {
     /// Comes before the rest of the source.
     peeked: Bytes,
     source: Body,
@@ -56,7 +56,7 @@ pub struct Masked {
     pause: Option<Pin<Box<Sleep>>>,
 }
 
-impl Masked {
+impl MaskedBody {
     pub fn new(source: Body, masker: Masker, budget: Option<Arc<BodyState>>) -> Self {
         Self {
             peeked: Bytes::new(),
@@ -80,7 +80,7 @@ impl Masked {
     }
 
     /// Reads until there is a frame to send, or the source ends or pauses.
-    pub fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Broken>> {
+    pub fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<Result<(), MaskedBodyError>> {
         while self.masker.is_some() && self.ahead.len() < FRAME_BYTES {
             match self.poll_advance(context)? {
                 Poll::Ready(()) => self.pause = None,
@@ -88,7 +88,7 @@ impl Masked {
                 Poll::Pending => {
                     let now = Instant::now();
                     let latest = *self.held_since.get_or_insert(now) + LONGEST_HOLD;
-                    let until = || Box::pin(sleep_until(latest.min(now + PATIENCE)));
+                    let until = || Box::pin(sleep_until(latest.min(now + LONGEST_PAUSE)));
                     let pause = self.pause.get_or_insert_with(until);
                     return pause.as_mut().poll(context).map(Ok);
                 }
@@ -98,7 +98,7 @@ impl Masked {
     }
 
     /// Masks one more piece of the source.
-    fn poll_advance(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Broken>> {
+    fn poll_advance(&mut self, context: &mut Context<'_>) -> Poll<Result<(), MaskedBodyError>> {
         let Some(masker) = &mut self.masker else {
             return Poll::Ready(Ok(()));
         };
@@ -126,14 +126,14 @@ impl Masked {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Broken {
+pub enum MaskedBodyError {
     #[error("the upstream's response broke off")]
     Source(#[from] io::Error),
     #[error("the upstream's response cannot be masked: {0}")]
     Mask(#[from] MaskError),
 }
 
-impl hyper::body::Body for Masked {
+impl hyper::body::Body for MaskedBody {
     type Data = Bytes;
     type Error = io::Error;
 
@@ -199,7 +199,7 @@ mod tests {
             let frames: Vec<_> = sent.as_bytes().chunks(16 << 10).map(frame).collect();
             let source = Body::new(StreamBody::new(stream::iter(frames)));
             let view = Arc::new(FieldSet::except(FieldPath::parse("pin")));
-            let masked = Masked::new(source, Masker::new(&Shape::Free, view, 0), None);
+            let masked = MaskedBody::new(source, Masker::new(&Shape::Free, view, 0), None);
             let lengths = masked.into_data_stream().map_ok(|data| data.len());
             let lengths: Vec<_> = lengths.try_collect().now_or_never().unwrap().unwrap();
             assert_eq!(lengths, [FRAME_BYTES, FRAME_BYTES, 32_429]);
@@ -210,17 +210,17 @@ mod tests {
     async fn a_steady_trickle_is_not_held_until_it_fills_a_frame() {
         let pieces = stream::iter(["["].into_iter().chain(std::iter::repeat(r#"{"a":1},"#)));
         let frames = pieces.then(|piece| async move {
-            tokio::time::sleep(PATIENCE / 2).await;
+            tokio::time::sleep(LONGEST_PAUSE / 2).await;
             Ok(Frame::data(Bytes::from(piece)))
         });
         let source = Body::new(StreamBody::new(frames));
         let view = Arc::new(FieldSet::except(FieldPath::parse("pin")));
-        let mut masked = Masked::new(source, Masker::new(&Shape::Free, view, 0), None);
+        let mut masked = MaskedBody::new(source, Masker::new(&Shape::Free, view, 0), None);
         for _ in 0..3 {
             let start = Instant::now();
             masked.frame().await.unwrap().unwrap();
             let held = start.elapsed();
-            assert!(held >= LONGEST_HOLD && held < LONGEST_HOLD + 2 * PATIENCE);
+            assert!(held >= LONGEST_HOLD && held < LONGEST_HOLD + 2 * LONGEST_PAUSE);
         }
     }
 }

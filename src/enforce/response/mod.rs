@@ -4,4 +4,4 @@ pub mod caching;
 pub mod filter;
 pub mod inspect;
 pub mod masked_body;
-pub mod visible;
+pub mod view;

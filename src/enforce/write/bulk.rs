@@ -8,24 +8,24 @@ use super::stamps::Stamps;
 use super::{edit, update};
 use crate::dialect::DataRequest;
 use crate::document::{Document, FieldSet, Operator, Shape, Update, Verdict, all_of};
-use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::probe;
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::response::filter::ResponseFilter;
-use crate::enforce::response::visible::{Stranger, Visible};
+use crate::enforce::response::view::{CallerView, OnUnreadable};
 use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
 pub async fn update(
-    mut call: Call<'_>,
+    mut request: RoutedRequest<'_>,
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let mut query = query::check(&call, &decision.read)?;
-    let sent = call.take_document().await?;
+    let mut query = query::check(&request, &decision.read)?;
+    let sent = request.take_document().await?;
     let Access { grants, denies } = &decision.change;
     if grants.iter().any(|grant| {
         grants
@@ -36,15 +36,15 @@ pub async fn update(
             .because("different stamps apply to different documents; update them by id"));
     }
 
-    let mut update = Err(edit::given_away());
+    let mut update = Err(edit::loses_ownership());
     let mut allowing = Vec::new();
     for grant in grants {
         // Grants on the same documents add up.
         let alike = grants
             .iter()
             .filter(|other| other.documents.is_none() || other.documents == grant.documents);
-        let checked = check_unseen(
-            &call,
+        let checked = check_for_any_document(
+            &request,
             &Grant {
                 fields: fields_of(alike),
                 ..grant.clone()
@@ -86,35 +86,40 @@ pub async fn update(
                 .is_some_and(|filter| touches(&update, filter))
     };
     if denying.iter().any(may_come_to_apply) {
-        return Err(edit::given_away());
+        return Err(edit::loses_ownership());
     }
     let filter = any_but(allowing.into_iter(), denying.into_iter());
     let visible = decision.read.fields_always();
-    let counts = call.dialect.bulk_shape(
+    let counts = request.dialect.bulk_shape(
         update
             .changes
             .iter()
             .all(|change| visible.covers(&change.path)),
     );
-    query.body = Some(update::render(&call, update)?.into());
-    permit(call, decision.read, query, filter, counts, backend).await
+    query.body = Some(update::render(&request, update)?.into());
+    permit(request, decision.read, query, filter, counts, backend).await
 }
 
 pub async fn delete(
-    call: Call<'_>,
+    request: RoutedRequest<'_>,
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
     let filter = decision.change.filter();
     let is_filtered =
         filter.is_some() || (!decision.read.is_empty() && decision.read.condition().is_some());
-    if is_filtered && !call.dialect.filtering().is_some_and(|it| it.on_bulk_delete) {
+    if is_filtered
+        && !request
+            .dialect
+            .filtering()
+            .is_some_and(|it| it.on_bulk_delete)
+    {
         return Err(Cause::Unenforceable.because("this backend would delete the whole collection whatever the filter; delete documents by id"));
     }
-    let query = query::check(&call, &decision.read)?;
-    let counts = call.dialect.bulk_shape(true);
+    let query = query::check(&request, &decision.read)?;
+    let counts = request.dialect.bulk_shape(true);
     permit(
-        call.without_body(),
+        request.without_body(),
         decision.read,
         query,
         filter,
@@ -125,15 +130,15 @@ pub async fn delete(
 }
 
 /// The stamped update, if one grant allows it on every document that the grant covers.
-pub fn check_unseen(
-    call: &Call<'_>,
+pub fn check_for_any_document(
+    request: &RoutedRequest<'_>,
     grant: &Grant,
     read: &Access,
     sent: Document,
 ) -> Result<Update, Refusal> {
-    let stamps = Stamps::of([grant], call.dialect)?;
-    let mut update = update::parse(call, sent, &stamps)?;
-    // A change must be safe however much a document shows.
+    let stamps = Stamps::of([grant], request.dialect)?;
+    let mut update = update::parse(request, sent, &stamps)?;
+    // The change must be safe for each set of fields that a document could show.
     let (least, most) = (read.fields_always(), read.fields_ever());
     let denied = read
         .denies
@@ -154,7 +159,7 @@ pub fn check_unseen(
         update
             .changes
             .iter()
-            .try_for_each(|change| update::check_unseen(call, change, rights))?;
+            .try_for_each(|change| update::check_for_any_document(request, change, rights))?;
     }
     stamps.apply_to(&mut update)?;
 
@@ -170,12 +175,12 @@ pub fn check_unseen(
     let still_holds = |condition: &Condition| {
         !touches(&update, condition)
             || (condition.roots().minus(&known_fields).is_none()
-                && condition.test(&known, call.dialect.typing().incoming()) == Verdict::Yes)
+                && condition.test(&known, request.dialect.typing().incoming()) == Verdict::Yes)
     };
     if grant.ownership.iter().all(still_holds) {
         Ok(update)
     } else {
-        Err(edit::given_away())
+        Err(edit::loses_ownership())
     }
 }
 
@@ -188,7 +193,7 @@ fn touches(update: &Update, condition: &Condition) -> bool {
 }
 
 async fn permit(
-    call: Call<'_>,
+    request: RoutedRequest<'_>,
     read: Access,
     mut query: DataRequest,
     filter: Option<Value>,
@@ -200,12 +205,12 @@ async fn permit(
         .filter()
         .filter(|readable| !read.is_empty() && Some(readable) != filter.as_ref());
     let filter = all_of(filter.into_iter().chain(readable));
-    let collection = Collection::of(&call, backend);
-    query.restriction = probe::for_request(&call, collection.as_deref(), filter).await?;
-    let screen = ResponseFilter::new(
-        &call,
+    let collection = Collection::of(&request, backend);
+    query.restriction = probe::for_request(&request, collection.as_deref(), filter).await?;
+    let response_filter = ResponseFilter::new(
+        &request,
         Some(counts),
-        Visible::new(&call, read, Stranger::IdOnly, FieldSet::all()),
+        CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all()),
     );
-    Ok(call.forward(query)?.filtered(screen))
+    Ok(request.forward(query)?.filtered(response_filter))
 }

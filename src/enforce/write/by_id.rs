@@ -11,78 +11,77 @@ use super::verify::Verification;
 use super::{bulk, create, update};
 use crate::dialect::{DataRequest, Existence, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
-use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::Finding;
+use crate::enforce::collection::facts::ProbeResult;
 use crate::enforce::collection::fallback::Fallback;
-use crate::enforce::collection::prefetch::{Found, Prefetch, Stored};
+use crate::enforce::collection::prefetch::{Prefetch, Prefetched, Stored};
 use crate::enforce::collection::{probe, version};
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::response::filter::ResponseFilter;
-use crate::enforce::response::visible::{Stranger, Visible};
+use crate::enforce::response::view::{CallerView, OnUnreadable};
 use crate::enforce::values::same;
 use crate::policy::{Access, Decision};
 use crate::refusal::{Cause, Refusal};
 
 pub async fn write(
-    mut call: Call<'_>,
+    mut request: RoutedRequest<'_>,
     decision: Decision,
     existence: Existence,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    if call.endpoint.stored_under.is_some() {
-        return Err(
-            Cause::Unenforceable.because("a stored file cannot be changed while limits apply")
-        );
+    if request.endpoint.stored_under.is_some() {
+        return Err(Cause::Unenforceable
+            .because("a stored file cannot be changed when the policy restricts this request"));
     }
-    let query = query::check(&call, &decision.read)?;
-    let mut sent = call.take_document().await?;
-    sent.retain(|key, _| !call.dialect.fields().is_bookkeeping(key));
-    let (id, other_id) = take_id(&call, &mut sent)?;
-    let mut write = Write {
-        collection: Collection::of(&call, backend),
+    let query = query::check(&request, &decision.read)?;
+    let mut sent = request.take_document().await?;
+    sent.retain(|key, _| !request.dialect.fields().is_bookkeeping(key));
+    let (id, other_id) = take_id(&request, &mut sent)?;
+    let mut write = WriteById {
+        collection: Collection::of(&request, backend),
         query,
         sent,
         id,
         other_id,
     };
 
-    if let Some(body) = without_lookup(&call, &decision, &write.sent) {
+    if let Some(body) = without_lookup(&request, &decision, &write.sent) {
         write.query.body = Some(body.into());
         let filter = decision.change.filter();
-        let checked = Checked {
-            filter: probe::for_request(&call, write.collection.as_deref(), filter).await?,
+        let checked = CheckedWrite {
+            filter: probe::for_request(&request, write.collection.as_deref(), filter).await?,
             query: write.query,
             edited: None,
             collection: write.collection,
         };
-        return checked.permit(call, decision.read).await;
+        return checked.permit(request, decision.read).await;
     }
-    let lock = backend.locks().hold(&call).await;
+    let lock = backend.locks().hold(&request).await;
     let lookup = Prefetch {
-        call: &call,
+        request: &request,
         backend,
         collection: write.collection.as_deref(),
         read: &decision.read,
         wanted: &decision.change,
     };
-    let found = match (&write.id, &call.endpoint.id) {
-        _ if existence == Existence::Absent => Found::Nothing,
+    let found = match (&write.id, &request.endpoint.id) {
+        _ if existence == Existence::Absent => Prefetched::Nothing,
         (_, Some(_)) => lookup.by_path().await?,
         (Some(id), None) => lookup.by_id(id).await?,
-        (None, None) => Found::Nothing,
+        (None, None) => Prefetched::Nothing,
     };
     let permit = match found {
-        Found::Document(stored) => write.modify(call, decision, &stored).await,
+        Prefetched::Document(stored) => write.modify(request, decision, &stored).await,
         _ if existence == Existence::Present => Err(Refusal::not_found()),
-        found => write.create(call, decision, !matches!(found, Found::Nothing)),
+        found => write.create(request, decision, !matches!(found, Prefetched::Nothing)),
     };
     Ok(permit?.holding(Some(lock)))
 }
 
-struct Write {
+struct WriteById {
     collection: Option<Arc<Collection>>,
     query: DataRequest,
     /// The body, less the id and the backend's bookkeeping.
@@ -92,55 +91,58 @@ struct Write {
     other_id: Option<Value>,
 }
 
-impl Write {
+impl WriteById {
     async fn modify(
         mut self,
-        call: Call<'_>,
+        request: RoutedRequest<'_>,
         decision: Decision,
         stored: &Stored,
     ) -> Result<Permit, Refusal> {
         let collection = self.collection.as_deref();
-        let mut filter = decision.change.filter().filter(|_| call.is_exact());
-        filter = probe::for_request(&call, collection, filter).await?;
-        filter = version::pin(&call, stored, filter)?;
-        // This takes `$expr`, which a backend may forbid, and a dry run's could not evaluate.
-        if let Some(collection) = collection.filter(|_| call.is_exact())
-            && !matches!(collection.compares_bytes().await?, Finding::Unanswered(_))
+        let mut filter = decision.change.filter().filter(|_| request.is_exact());
+        filter = probe::for_request(&request, collection, filter).await?;
+        filter = version::pin(&request, stored, filter)?;
+        // This needs `$expr`, which a backend may forbid and a dry run cannot evaluate.
+        if let Some(collection) = collection.filter(|_| request.is_exact())
+            && !matches!(
+                collection.compares_bytes().await?,
+                ProbeResult::Unanswered(_)
+            )
         {
-            filter = filter.map(|pinned| version::failing_on_another(&call, stored, pinned));
+            filter = filter.map(|pinned| version::failing_on_another(&request, stored, pinned));
         }
-        let edited = edit::check(&call, &decision, self.sent, stored)?;
-        // Were a hidden id compared, the outcome would confirm a guess at it.
-        let id_field = call.id_field();
+        let edited = edit::check(&request, &decision, self.sent, stored)?;
+        // A hidden id is not compared, as the outcome would confirm a guess at it.
+        let id_field = request.id_field();
         let shown_id =
             (stored.document.get(id_field.as_str())).filter(|_| edited.visible.covers(id_field));
         if (self.other_id).is_some_and(|sent| !shown_id.is_some_and(|id| same(&sent, id))) {
-            return Err(two_ids(&call));
+            return Err(two_ids(&request));
         }
         let Preserved {
             mut body,
             is_update,
             fallbacks,
             expected,
-        } = preserve::check(&call, collection, &decision, &edited, &stored.document).await?;
-        let replaces = !is_update && matches!(call.endpoint.operation, Operation::Replace(_));
+        } = preserve::check(&request, collection, &decision, &edited, &stored.document).await?;
+        let replaces = !is_update && matches!(request.endpoint.operation, Operation::Replace(_));
         self.query.endpoint.operation = match replaces {
             true => Operation::Replace(Existence::Present),
             false => Operation::Update(Existence::Present),
         };
-        if !is_update && call.endpoint.id.is_none() {
+        if !is_update && request.endpoint.id.is_none() {
             body.extend(self.id.map(|id| (id_field.to_string(), id)));
         }
 
         let verification =
-            Verification::of(&call, self.collection.as_ref(), Vec::from_iter(expected))?;
+            Verification::of(&request, self.collection.as_ref(), Vec::from_iter(expected))?;
         let mut permits = Vec::new();
         for (rejection, body) in fallbacks {
             let other_form = DataRequest {
                 body: Some(body.into()),
                 ..self.query.clone()
             };
-            permits.push((Some(rejection), call.fallback(other_form)?));
+            permits.push((Some(rejection), request.fallback(other_form)?));
         }
         let fallback =
             (self.collection.clone().filter(|_| !permits.is_empty())).map(|collection| Fallback {
@@ -148,25 +150,25 @@ impl Write {
                 permits,
             });
         self.query.body = Some(body.into());
-        let checked = Checked {
+        let checked = CheckedWrite {
             query: self.query,
             filter,
             edited: Some(edited),
             collection: self.collection,
         };
-        let permit = checked.permit(call, decision.read).await?;
+        let permit = checked.permit(request, decision.read).await?;
         Ok(permit.falling_back(fallback).verified(verification))
     }
 
-    /// A document outside the caller's filter is refused just as its creation would be, or later.
+    /// The checks of a create come first, so that a refusal does not show whether a hidden document exists.
     fn create(
         mut self,
-        mut call: Call<'_>,
+        mut request: RoutedRequest<'_>,
         decision: Decision,
         exists: bool,
     ) -> Result<Permit, Refusal> {
         if self.other_id.is_some() {
-            return Err(two_ids(&call));
+            return Err(two_ids(&request));
         }
         if decision.create.is_empty() {
             let may_hide = decision.change.condition().is_some();
@@ -176,17 +178,17 @@ impl Write {
                 Cause::Forbidden.because("no rule allows creating this document")
             });
         }
-        if matches!(call.endpoint.operation, Operation::Update(_)) {
+        if matches!(request.endpoint.operation, Operation::Update(_)) {
             self.sent = upserted(self.sent)?;
         }
-        let (in_path, in_body) = if call.endpoint.id.is_some() {
+        let (in_path, in_body) = if request.endpoint.id.is_some() {
             (self.id, None)
         } else {
             (None, self.id)
         };
         self.sent
-            .extend(in_body.map(|id| (call.id_field().to_string(), id)));
-        let created = create::check(&call, &decision, self.sent, in_path.as_ref())?;
+            .extend(in_body.map(|id| (request.id_field().to_string(), id)));
+        let created = create::check(&request, &decision, self.sent, in_path.as_ref())?;
         self.query.body = Some(created.document.into());
         match exists {
             true if decision.change.is_empty() => {
@@ -197,11 +199,11 @@ impl Write {
             false => {}
         }
         // Should the document appear meanwhile, the backend must refuse rather than replace it.
-        call.headers.remove(header::IF_MATCH);
+        request.headers.remove(header::IF_MATCH);
         self.query.endpoint.operation = Operation::Replace(Existence::Absent);
         let expected = Vec::from_iter(created.expected);
-        let verification = Verification::of(&call, self.collection.as_ref(), expected)?;
-        let permit = create::permit(call, decision.read, self.query, None, self.collection)?;
+        let verification = Verification::of(&request, self.collection.as_ref(), expected)?;
+        let permit = create::permit(request, decision.read, self.query, None, self.collection)?;
         Ok(permit.verified(verification))
     }
 }
@@ -209,16 +211,16 @@ impl Write {
 /// Takes the id out of the body. Returns the id that the request names, and the body's if it is
 /// another and only the stored document can tell whether they agree.
 fn take_id(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     sent: &mut Document,
 ) -> Result<(Option<Value>, Option<Value>), Refusal> {
-    let in_path = call
+    let in_path = request
         .endpoint
         .id
         .as_ref()
-        .map(|segment| Ok((segment, call.dialect.decode_id(segment, call.params)?)))
+        .map(|segment| Ok((segment, request.dialect.decode_id(segment, request.params)?)))
         .transpose()?;
-    match (in_path, sent.shift_remove(call.id_field().as_str())) {
+    match (in_path, sent.shift_remove(request.id_field().as_str())) {
         (None, id) => Ok((id, None)),
         (Some((segment, id)), sent) => {
             let is_same = |sent: &Value| {
@@ -229,22 +231,26 @@ fn take_id(
                         .eq_ignore_ascii_case(segment)
             };
             match sent.filter(|sent| !is_same(sent)) {
-                Some(_) if call.lookup_fields.is_empty() => Err(two_ids(call)),
+                Some(_) if request.lookup_fields.is_empty() => Err(two_ids(request)),
                 other => Ok((Some(id), other)),
             }
         }
     }
 }
 
-fn two_ids(call: &Call<'_>) -> Refusal {
-    let id = call.id_field();
+fn two_ids(request: &RoutedRequest<'_>) -> Refusal {
+    let id = request.id_field();
     Cause::BadBody.because(format!(
         "`{id}` in the body differs from the id in the path"
     ))
 }
 
 /// The body to forward, where the backend's own filter makes the write safe in one step.
-fn without_lookup(call: &Call<'_>, decision: &Decision, sent: &Document) -> Option<Document> {
+fn without_lookup(
+    request: &RoutedRequest<'_>,
+    decision: &Decision,
+    sent: &Document,
+) -> Option<Document> {
     let [grant] = decision.change.grants.as_slice() else {
         return None;
     };
@@ -252,14 +258,14 @@ fn without_lookup(call: &Call<'_>, decision: &Decision, sent: &Document) -> Opti
     let sees_what_it_writes = decision.read.is_empty()
         || read_filter.is_none()
         || read_filter == decision.change.filter();
-    let applies = call.is_exact()
-        && call.endpoint.operation == Operation::Update(Existence::Present)
+    let applies = request.is_exact()
+        && request.endpoint.operation == Operation::Update(Existence::Present)
         && decision.change.denies.is_empty()
         && sees_what_it_writes;
     applies.then(|| {
-        bulk::check_unseen(call, grant, &decision.read, sent.clone())
+        bulk::check_for_any_document(request, grant, &decision.read, sent.clone())
             .ok()
-            .and_then(|update| update::render(call, update).ok())
+            .and_then(|update| update::render(request, update).ok())
     })?
 }
 
@@ -284,36 +290,40 @@ fn upserted(sent: Document) -> Result<Document, Refusal> {
 }
 
 /// A write or a delete of one document that has passed.
-pub struct Checked {
+pub struct CheckedWrite {
     pub query: DataRequest,
-    /// What the backend must still hold the document to.
+    /// What the document must still match when the backend writes it.
     pub filter: Option<Value>,
     pub edited: Option<Edited>,
     pub collection: Option<Arc<Collection>>,
 }
 
-impl Checked {
-    pub async fn permit(mut self, call: Call<'_>, read: Access) -> Result<Permit, Refusal> {
+impl CheckedWrite {
+    pub async fn permit(
+        mut self,
+        request: RoutedRequest<'_>,
+        read: Access,
+    ) -> Result<Permit, Refusal> {
         if read.is_unrestricted() && self.filter.is_none() {
-            return call.forward(self.query);
+            return request.forward(self.query);
         }
-        // Whether a client's own condition matches would otherwise tell about an unreadable document.
+        // Add the read filter, or the client's own filter could probe a document that it may not read.
         let may_not_match = !self.query.filters.is_empty();
         let readable = read.filter().filter(|_| may_not_match && !read.is_empty());
-        let readable = probe::for_request(&call, self.collection.as_deref(), readable).await?;
+        let readable = probe::for_request(&request, self.collection.as_deref(), readable).await?;
         self.query.restriction = all_of(self.filter.into_iter().chain(readable));
 
         let cap = (self.edited.as_ref()).map_or_else(FieldSet::all, |it| it.visible.clone());
-        let visible = Visible::new(&call, read, Stranger::IdOnly, cap);
-        let shape = call.dialect.shape(call.endpoint.operation, None);
-        let mut screen =
-            ResponseFilter::new(&call, Some(shape), visible).inspecting(self.collection);
+        let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, cap);
+        let shape = request.dialect.shape(request.endpoint.operation, None);
+        let mut response_filter =
+            ResponseFilter::new(&request, Some(shape), visible).inspecting(self.collection);
         if let Some(edited) = self.edited {
-            screen = screen.quoting(edited.quotable).pinned();
+            response_filter = response_filter.quoting(edited.quotable).pinned();
             if !may_not_match {
-                screen = screen.missing_means(version::conflict);
+                response_filter = response_filter.missing_means(version::conflict);
             }
         }
-        Ok(call.forward(self.query)?.filtered(screen))
+        Ok(request.forward(self.query)?.filtered(response_filter))
     }
 }

@@ -1,23 +1,23 @@
-//! Creates under a limit.
+//! Checks creates under a restriction.
 
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::expected::Expected;
+use super::expected::ExpectedWrite;
 use super::reconcile::require_writable;
 use super::stamps::Stamps;
 use super::verify::Verification;
 use super::{ambiguous, update, upload};
 use crate::dialect::{DataRequest, Operation};
 use crate::document::{Document, FieldSet, Verdict, all_of};
-use crate::enforce::call::Call;
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::response::filter::ResponseFilter;
-use crate::enforce::response::visible::{Stranger, Visible};
+use crate::enforce::response::view::{CallerView, OnUnreadable};
 use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
@@ -26,27 +26,27 @@ pub struct Created {
     /// With its stamps.
     pub document: Document,
     /// `None` for a backend that stores what it is sent.
-    pub expected: Option<Expected>,
+    pub expected: Option<ExpectedWrite>,
 }
 
 pub async fn insert(
-    mut call: Call<'_>,
+    mut request: RoutedRequest<'_>,
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let mut query = query::check(&call, &decision.read)?;
-    let is_exact = call.is_exact();
+    let mut query = query::check(&request, &decision.read)?;
+    let is_exact = request.is_exact();
     let collection = (!is_exact)
-        .then(|| Collection::of(&call, backend))
+        .then(|| Collection::of(&request, backend))
         .flatten();
-    if call.is_upload() && decision.create.is_unrestricted() && !call.body_was_read() {
-        return permit(call, decision.read, query, None, collection);
+    if request.is_upload() && decision.create.is_unrestricted() && !request.body_was_read() {
+        return permit(request, decision.read, query, None, collection);
     }
 
-    let body = call.take_body().await?;
+    let body = request.take_body().await?;
     let mut expected = Vec::new();
     let mut check = |value: Value| match value {
-        Value::Object(sent) => check(&call, &decision, sent, None).map(|created| {
+        Value::Object(sent) => check(&request, &decision, sent, None).map(|created| {
             expected.extend(created.expected);
             Value::Object(created.document)
         }),
@@ -61,22 +61,22 @@ pub async fn insert(
         Value::Array(documents) => documents.into_iter().map(check).collect::<Result<_, _>>()?,
         document => check(document)?,
     };
-    if let Some(id) = call
+    if let Some(id) = request
         .endpoint
         .stored_under
-        .and(body.get(call.id_field().as_str()))
-        && let Some(bucket) = Collection::of(&call, backend)
+        .and(body.get(request.id_field().as_str()))
+        && let Some(bucket) = Collection::of(&request, backend)
     {
         Box::pin(upload::require_free_id(&bucket, id)).await?;
     }
-    let verification = Verification::of(&call, collection.as_ref(), expected)?;
+    let verification = Verification::of(&request, collection.as_ref(), expected)?;
     query.body = Some(body);
-    let permit = permit(call, decision.read, query, batch, collection)?;
+    let permit = permit(request, decision.read, query, batch, collection)?;
     Ok(permit.verified(verification))
 }
 
 pub fn permit(
-    call: Call<'_>,
+    request: RoutedRequest<'_>,
     read: Access,
     mut query: DataRequest,
     batch: Option<usize>,
@@ -85,28 +85,28 @@ pub fn permit(
     // A filter has no bearing on a new document.
     query.filters.clear();
     if read.is_unrestricted() {
-        return call.forward(query);
+        return request.forward(query);
     }
-    let visible = Visible::new(&call, read, Stranger::IdOnly, FieldSet::all());
-    let shape = call.dialect.shape(Operation::Insert, batch);
-    let screen = ResponseFilter::new(&call, Some(shape), visible)
+    let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all());
+    let shape = request.dialect.shape(Operation::Insert, batch);
+    let response_filter = ResponseFilter::new(&request, Some(shape), visible)
         .quoting(FieldSet::all())
         .inspecting(collection);
-    Ok(call.forward(query)?.filtered(screen))
+    Ok(request.forward(query)?.filtered(response_filter))
 }
 
 /// `id` is the one that the path gives the document.
 pub fn check(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     decision: &Decision,
     sent: Document,
     id: Option<&Value>,
 ) -> Result<Created, Refusal> {
-    let (create, id_key) = (&decision.create, call.id_field().as_str());
-    let reading = call.dialect.typing().incoming();
+    let (create, id_key) = (&decision.create, request.id_field().as_str());
+    let reading = request.dialect.typing().incoming();
     // What the filters will find in the database.
     let as_stored = |document: &Document| {
-        let mut stored = match call.endpoint.stored_under {
+        let mut stored = match request.endpoint.stored_under {
             Some(field) => {
                 // An id among a file's metadata becomes the file's own.
                 let mut metadata = document.clone();
@@ -121,8 +121,8 @@ pub fn check(
         stored
     };
     let stripped = |grants: &[&Grant], sent| {
-        let stamps = Stamps::of(grants.iter().copied(), call.dialect)?;
-        Ok::<_, Refusal>((update::document(call, sent, &stamps)?, stamps))
+        let stamps = Stamps::of(grants.iter().copied(), request.dialect)?;
+        Ok::<_, Refusal>((update::document(request, sent, &stamps)?, stamps))
     };
     let stamped = |mut document, stamps: Stamps| stamps.apply(&mut document).map(|()| document);
 
@@ -136,19 +136,19 @@ pub fn check(
     }
     let (own, stamps) = stripped(&covering, sent)?;
     let covers_all = |grant: &&Grant| grant.documents.is_none() && grant.fields.is_all();
-    let is_exact = call.is_exact();
+    let is_exact = request.is_exact();
     if is_exact && create.denies.is_empty() && covering.iter().any(covers_all) {
         return Ok(Created {
             document: stamped(own, stamps)?,
             expected: None,
         });
     }
-    let unspelled = Stamps::unspelled(covering.iter().copied());
+    let as_in_policy = Stamps::as_in_policy(covering.iter().copied());
     let document = stamped(own.clone(), stamps)?;
     // One grant's stamp may have taken the document out of another's filter.
     let stored = as_stored(&document);
     let explained =
-        |refusal| ambiguous::explain(call, refusal, ambiguous::conditions(create), &stored);
+        |refusal| ambiguous::explain(request, refusal, ambiguous::conditions(create), &stored);
     covering.retain(|grant| grant.test(&stored, reading) == Verdict::Yes);
     let denied = create.denied_in(&(&stored, reading));
     if covering.is_empty() || denied.is_all() {
@@ -157,7 +157,7 @@ pub fn check(
         return Err(explained(outside));
     }
     let writable = fields_of(covering.iter().copied()).minus(&denied);
-    let (within, path) = (call.endpoint.stored_under)
+    let (within, path) = (request.endpoint.stored_under)
         .map_or((&writable, ""), |field| (writable.child(field), field));
     let own = Value::Object(own);
     if own.as_object().is_some_and(|own| !own.is_empty()) {
@@ -171,13 +171,13 @@ pub fn check(
     };
 
     let tested = create.paths_tested();
-    ambiguous::refuse(call, own, &writable, &writable, &tested)?;
+    ambiguous::refuse(request, own, &writable, &writable, &tested)?;
     let own = Value::Object(own.clone());
     let would_refuse = |deny: &&Grant| {
         let others = FieldSet::all().minus(&deny.fields);
         others.is_none() || require_writable(&others, "", &own).is_err()
     };
-    // A grant must go on holding if some field of the body has no other.
+    // The stored document must still match a grant that alone allows one of its fields.
     let is_needed = |grant: &&&Grant| {
         let others = covering
             .iter()
@@ -192,11 +192,11 @@ pub fn check(
         create.denies.iter().filter(would_refuse),
     );
     let filter = all_of(any.into_iter().chain(needed));
-    let expected = Expected {
+    let expected = ExpectedWrite {
         sent: document.clone(),
         before: None,
-        stamps: unspelled,
-        filter: filter.and_then(|filter| Condition::typed(filter, call.types)),
+        stamps: as_in_policy,
+        filter: filter.and_then(|filter| Condition::typed(filter, request.types)),
         tested: tested.union(&decision.read.paths_tested()),
         writable,
         visible: decision.read.fields_always(),

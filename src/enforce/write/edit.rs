@@ -7,8 +7,8 @@ use super::stamps::Stamps;
 use super::{ambiguous, update};
 use crate::dialect::{Operation, UpdateStyle};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict, set_at};
-use crate::enforce::call::Call;
 use crate::enforce::collection::prefetch::Stored;
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, same, subdocument};
 use crate::policy::{Condition, Decision, Grant, fields_of};
 use crate::refusal::{Cause, Refusal};
@@ -36,25 +36,25 @@ struct Draft {
 }
 
 pub fn check(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     decision: &Decision,
     sent: Document,
     found: &Stored,
 ) -> Result<Edited, Refusal> {
-    let (stored, judged) = (&found.document, found.under(&decision.change));
+    let (stored, tested) = (&found.document, found.under(&decision.change));
     let visible =
-        (found.readable.clone()).unwrap_or_else(|| FieldSet::only([call.id_field().clone()]));
-    let mut grants = decision.change.covering(&judged);
-    let mut denied = decision.change.denied_in(&judged);
-    let stamps = Stamps::of(grants.iter().copied(), call.dialect)?;
-    let unspelled = Stamps::unspelled(grants.iter().copied());
+        (found.readable.clone()).unwrap_or_else(|| FieldSet::only([request.id_field().clone()]));
+    let mut grants = decision.change.covering(&tested);
+    let mut denied = decision.change.denied_in(&tested);
+    let stamps = Stamps::of(grants.iter().copied(), request.dialect)?;
+    let as_in_policy = Stamps::as_in_policy(grants.iter().copied());
 
     // A grant counts only if the document is still the caller's afterwards. Each round drops a
     // grant or adds a deny, which may change what is carried over, until nothing changes.
     loop {
         let writable = fields_of(grants.iter().copied()).minus(&denied);
         let draft = draft(
-            call,
+            request,
             sent.clone(),
             stored,
             &stamps,
@@ -63,7 +63,7 @@ pub fn check(
                 writable: &writable,
             },
         )?;
-        let outcome = |condition: &Condition| draft.outcome(condition, stored, call);
+        let outcome = |condition: &Condition| draft.outcome(condition, stored, request);
         let before = grants.clone();
         grants.retain(|grant| {
             grant
@@ -93,7 +93,12 @@ pub fn check(
                         .keys()
                         .any(|key| !it.roots().child(key).is_none())
                 });
-            return Err(ambiguous::explain(call, given_away(), conditions, &known));
+            return Err(ambiguous::explain(
+                request,
+                loses_ownership(),
+                conditions,
+                &known,
+            ));
         }
         if grants.len() == before.len() && now_denied == denied {
             return Ok(Edited {
@@ -102,7 +107,7 @@ pub fn check(
                 quotable: visible.union(&draft.given),
                 visible,
                 writable,
-                stamps: unspelled,
+                stamps: as_in_policy,
             });
         }
         denied = now_denied;
@@ -110,16 +115,16 @@ pub fn check(
 }
 
 fn draft(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     sent: Document,
     stored: &Document,
     stamps: &Stamps,
     rights: Rights<'_>,
 ) -> Result<Draft, Refusal> {
-    if let Operation::Replace(_) = call.endpoint.operation {
-        let sent = update::document(call, sent, stamps)?;
+    if let Operation::Replace(_) = request.endpoint.operation {
+        let sent = update::document(request, sent, stamps)?;
         let is_the_backends = |key: &str| {
-            key == call.id_field().as_str() || call.dialect.fields().is_bookkeeping(key)
+            key == request.id_field().as_str() || request.dialect.fields().is_bookkeeping(key)
         };
         let (mut after, replaced): (Document, Document) = stored
             .clone()
@@ -136,20 +141,20 @@ fn draft(
             given: FieldSet::none(),
         });
     }
-    let asked = update::parse(call, sent, stamps)?;
-    let mut update = update::check_against(call, &asked, stored, rights)?;
+    let asked = update::parse(request, sent, stamps)?;
+    let mut update = update::check_against(request, &asked, stored, rights)?;
     let values = update.changes.iter().filter(|change| {
         change.operator == Operator::Set && subdocument(&change.operand).is_none()
     });
     let given = FieldSet::only(values.map(|change| change.path.clone()));
-    let asked = match call.dialect.writes().style {
-        UpdateStyle::Merge => update::render(call, update.clone())?,
+    let asked = match request.dialect.writes().style {
+        UpdateStyle::Merge => update::render(request, update.clone())?,
         UpdateStyle::Operators => Document::new(),
     };
     stamps.apply_to(&mut update)?;
     let (after, unknown) = update.apply(stored);
     Ok(Draft {
-        body: update::render(call, update)?,
+        body: update::render(request, update)?,
         asked,
         after,
         unknown,
@@ -174,7 +179,7 @@ impl Draft {
         &self,
         condition: &Condition,
         stored: &Document,
-        call: &Call<'_>,
+        request: &RoutedRequest<'_>,
     ) -> Option<Verdict> {
         if self
             .unknown
@@ -187,10 +192,12 @@ impl Draft {
         let tested =
             |document: &Document| roots.project(&document.clone().into()).unwrap_or_default();
         (!same(&tested(stored), &tested(&self.after)))
-            .then(|| condition.test(&self.after, call.dialect.typing().incoming()))
+            .then(|| condition.test(&self.after, request.dialect.typing().incoming()))
     }
 }
 
-pub fn given_away() -> Refusal {
-    Cause::Forbidden.because("this write could take the document out of the caller's hands")
+pub fn loses_ownership() -> Refusal {
+    Cause::Forbidden.because(
+        "this write could move the document outside the filter that lets the caller change it",
+    )
 }

@@ -1,17 +1,17 @@
-//! What the check of a write took for granted, and how a stored document can fall short of that.
+//! What the check of a write assumed would be stored, and how the stored document can differ.
 
 use serde_json::{Value, json};
 
 use crate::dialect::Versions;
 use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict, date_millis, value_at};
-use crate::enforce::collection::blocklist::Block;
+use crate::enforce::collection::blocklist::BlockedWrite;
 use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::collection::facts::{Fact, ProbeResult};
 use crate::enforce::values::{holds_digest, is_password_hash, leaves, same};
 use crate::policy::Condition;
 
 /// One document of a write.
-pub struct Expected {
+pub struct ExpectedWrite {
     /// What is forwarded, with nested objects and the stamps.
     pub sent: Document,
     /// `None` for a create.
@@ -32,55 +32,58 @@ pub struct Expected {
     pub hides_method: bool,
 }
 
-pub struct Fault {
+pub struct Mismatch {
     pub what: String,
-    pub blocks: Vec<Block>,
-    /// A hook may have changed a value for a reason of this write's own, so that others still pass.
+    pub blocks: Vec<BlockedWrite>,
+    /// Whether only this caller's writes are blocked, as a hook may have reacted to this one alone.
     pub is_callers_own: bool,
 }
 
-impl Fault {
+impl Mismatch {
     pub fn of_keys(what: String, keys: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
             what,
-            blocks: keys.into_iter().map(|key| Block::Key(key.into())).collect(),
+            blocks: keys
+                .into_iter()
+                .map(|key| BlockedWrite::Key(key.into()))
+                .collect(),
             is_callers_own: false,
         }
     }
 }
 
-impl Expected {
+impl ExpectedWrite {
     /// What is wrong for certain with the document as it is served now.
-    pub fn fault_in(&self, stored: &Document, collection: &Collection) -> Option<Fault> {
+    pub fn mismatch_in(&self, stored: &Document, collection: &Collection) -> Option<Mismatch> {
         let moved = self.moved(stored, collection);
         if let Some((key, field)) = moved.first() {
             let what = format!("what was sent as {key:?} was stored in `{field}`");
-            let unserved = self.unserved(stored);
-            // Which of several keys is refused from now on would tell a hidden value.
-            if unserved.len() > 1 && moved.iter().any(|it| !self.visible.covers(&it.1)) {
-                let all = Fault::of_keys(what, unserved.iter().map(|it| it.0.as_str()));
-                return Some(Fault {
+            let not_served = self.not_served(stored);
+            // Block all these keys. Blocking only the one that moved would reveal a hidden value.
+            if not_served.len() > 1 && moved.iter().any(|it| !self.visible.covers(&it.1)) {
+                let all = Mismatch::of_keys(what, not_served.iter().map(|it| it.0.as_str()));
+                return Some(Mismatch {
                     is_callers_own: true,
                     ..all
                 });
             }
-            return Some(Fault::of_keys(what, moved.into_iter().map(|it| it.0)));
+            return Some(Mismatch::of_keys(what, moved.into_iter().map(|it| it.0)));
         }
         for (field, stamp) in self.stamp_conditions(collection) {
             let is_another = stamp.test(stored, Reading::Collated) == Verdict::No;
-            // Another letter case makes another owner, but only where a filter looks.
+            // A change of letter case matters only in a field that a filter tests.
             let is_respelled =
                 self.tested.touches(&field) && stamp.test(stored, Reading::Served) == Verdict::No;
             if is_another || is_respelled {
                 let what = format!("`{field}` does not hold its stamp");
                 let aliases =
-                    Vec::from_iter(self.unserved(stored).iter().map(|it| it.0.to_string()));
+                    Vec::from_iter(self.not_served(stored).iter().map(|it| it.0.to_string()));
                 if is_another && !aliases.is_empty() {
-                    return Some(Fault::of_keys(what, aliases));
+                    return Some(Mismatch::of_keys(what, aliases));
                 }
-                return Some(Fault {
+                return Some(Mismatch {
                     what,
-                    blocks: vec![Block::values_of(&self.sent, FieldSet::only([field]))],
+                    blocks: vec![BlockedWrite::values_of(&self.sent, FieldSet::only([field]))],
                     is_callers_own: true,
                 });
             }
@@ -99,8 +102,8 @@ impl Expected {
                 && !stored.contains_key(*key)
         };
         if let Some((key, _)) = self.sent.iter().find(is_dropped) {
-            let fault = Fault::of_keys(format!("{key:?} was erased, not set"), [key]);
-            return Some(Fault {
+            let fault = Mismatch::of_keys(format!("{key:?} was erased, not set"), [key]);
+            return Some(Mismatch {
                 is_callers_own: true,
                 ..fault
             });
@@ -127,9 +130,9 @@ impl Expected {
         let field = self.kept.iter().find(is_lost)?;
         let what =
             format!("`{field}` did not survive a write beside it (see `upstream.api.update`)");
-        Some(Fault {
+        Some(Mismatch {
             what,
-            blocks: vec![Block::Object(field.root().to_owned())],
+            blocks: vec![BlockedWrite::Object(field.root().to_owned())],
             is_callers_own: false,
         })
     }
@@ -168,9 +171,9 @@ impl Expected {
     /// which keys it does not store anywhere.
     pub fn learn(&self, stored: &Document, collection: &Collection) {
         const LONGEST_DEFAULT: usize = 20;
-        let (unserved, unsent) = (self.unserved(stored), self.unsent(stored));
+        let (not_served, unsent) = (self.not_served(stored), self.unsent(stored));
         let printed = json!(stored).to_string().to_lowercase();
-        for (key, value) in &unserved {
+        for (key, value) in &not_served {
             let text = value.as_str().map(|it| it.trim().to_lowercase());
             // Any other text could have been cast, or could have left the field as it was.
             let is_word = |text: &String| {
@@ -183,20 +186,20 @@ impl Expected {
                     .filter(is_word)
                     .is_some_and(|it| !printed.contains(&it))
             {
-                collection.remember(Fact::IsNoAlias(key), Finding::Yes);
+                collection.remember(Fact::IsNoAlias(key), ProbeResult::Yes);
             }
         }
-        let may_be_sent = |value: &Value| unserved.iter().any(|it| same(it.1, value));
+        let may_be_sent = |value: &Value| not_served.iter().any(|it| same(it.1, value));
         if self.before.is_some() || unsent.iter().any(|it| may_be_sent(it.1)) {
             return;
         }
         for (field, value) in &unsent {
             let value = value.to_string();
             if value.len() <= LONGEST_DEFAULT {
-                collection.remember(Fact::Fills(field, &value), Finding::Yes);
+                collection.remember(Fact::Fills(field, &value), ProbeResult::Yes);
             }
         }
-        collection.remember(Fact::DefaultsAreKnown, Finding::Yes);
+        collection.remember(Fact::DefaultsAreKnown, ProbeResult::Yes);
     }
 
     /// Keys whose values have turned up in such a field, as an alias does.
@@ -224,18 +227,18 @@ impl Expected {
                 .facts()
                 .last(collection.key, Fact::IsNoAlias(key))
         };
-        (self.unserved(stored).into_iter())
+        (self.not_served(stored).into_iter())
             .filter(|(key, value)| !value.is_string() || is_cleared(key).is_none())
             .filter_map(|(key, value)| Some((key.to_string(), target(&key, value)?.0.clone())))
             .collect()
     }
 
-    pub fn unserved(&self, stored: &Document) -> Vec<(FieldPath, &Value)> {
+    pub fn not_served(&self, stored: &Document) -> Vec<(FieldPath, &Value)> {
         let is_stamp = |field| self.stamps.iter().any(|(stamp, _)| stamp.overlaps(field));
         let sent = leaves(&self.sent);
-        let unserved =
+        let not_served =
             (sent.iter()).filter(|it| value_at(stored, &it.0).is_none() && !is_stamp(&it.0));
-        unserved.cloned().collect()
+        not_served.cloned().collect()
     }
 
     /// The fields of a filter that were sent, and are not served.
@@ -248,7 +251,7 @@ impl Expected {
         fields
     }
 
-    pub fn outside(&self, filter: &Condition, stored: &Document) -> Fault {
+    pub fn outside(&self, filter: &Condition, stored: &Document) -> Mismatch {
         let is_aliased = |field: &FieldPath| {
             let (sent, now) = (value_at(&self.sent, field), value_at(stored, field));
             sent.zip(now).is_some_and(|(sent, now)| !same(sent, now))
@@ -258,18 +261,18 @@ impl Expected {
         let missing = self.missing(filter, stored);
         let is_stored =
             |value| (fields.iter()).any(|it| !self.has(it) && value_at(stored, it) == Some(value));
-        let aliases = (self.unserved(stored).into_iter())
+        let aliases = (self.not_served(stored).into_iter())
             .filter(|(_, value)| is_changed || is_stored(*value))
             .map(|it| it.0);
         let keys = Vec::from_iter(aliases.chain(missing).map(|field| field.to_string()));
         let names = Vec::from_iter(fields.iter().map(|field| format!("`{field}`"))).join(", ");
         let what = format!("it is outside the filter on {names} that it passed");
         if !keys.is_empty() {
-            return Fault::of_keys(what, keys);
+            return Mismatch::of_keys(what, keys);
         }
-        Fault {
+        Mismatch {
             what,
-            blocks: vec![Block::values_of(&self.sent, filter.roots())],
+            blocks: vec![BlockedWrite::values_of(&self.sent, filter.roots())],
             is_callers_own: is_changed,
         }
     }

@@ -47,7 +47,7 @@ pub fn reconcile(
             stored,
             rights,
         )?;
-        // Dropping a parent only when it hides nothing would show whether it does.
+        // Keep a partly hidden object even if empty, or its removal would show that nothing was hidden.
         let is_removed = sent.is_none() && merged.is_empty() && visible.is_all();
         return Ok((!is_removed).then(|| merged.into()));
     }

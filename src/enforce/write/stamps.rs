@@ -35,7 +35,7 @@ impl Stamps {
     }
 
     /// The same as the policy gives them, with their types.
-    pub fn unspelled<'a>(grants: impl Iterator<Item = &'a Grant>) -> Vec<(FieldPath, Value)> {
+    pub fn as_in_policy<'a>(grants: impl Iterator<Item = &'a Grant>) -> Vec<(FieldPath, Value)> {
         grants
             .flat_map(|grant| grant.stamps.iter().cloned())
             .collect()

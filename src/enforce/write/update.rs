@@ -9,7 +9,7 @@ use crate::document::{
     Change, Document, FieldPath, FieldSet, Operator, Update, UpdateError, expand_dotted,
     expand_top_level, is_position, set_at, value_at,
 };
-use crate::enforce::call::Call;
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{same, subdocument};
 use crate::refusal::{Cause, Refusal};
 
@@ -17,10 +17,14 @@ use crate::refusal::{Cause, Refusal};
 const MAX_CHANGES: usize = 10_000;
 
 /// The changes that a body asks for, less those that stamps replace.
-pub fn parse(call: &Call<'_>, sent: Document, stamps: &Stamps) -> Result<Update, Refusal> {
-    if call.dialect.writes().style == UpdateStyle::Operators {
+pub fn parse(
+    request: &RoutedRequest<'_>,
+    sent: Document,
+    stamps: &Stamps,
+) -> Result<Update, Refusal> {
+    if request.dialect.writes().style == UpdateStyle::Operators {
         let mut update = Update::parse(sent).map_err(malformed)?;
-        let is_bookkeeping = |path: FieldPath| call.dialect.fields().is_bookkeeping(path.root());
+        let is_bookkeeping = |path: FieldPath| request.dialect.fields().is_bookkeeping(path.root());
         update
             .changes
             .retain(|change| !change.paths().any(is_bookkeeping));
@@ -28,7 +32,7 @@ pub fn parse(call: &Call<'_>, sent: Document, stamps: &Stamps) -> Result<Update,
         return Ok(update);
     }
     let mut changes = Vec::new();
-    for (key, value) in document(call, sent, stamps)? {
+    for (key, value) in document(request, sent, stamps)? {
         flatten(
             FieldPath::parse(&key).map_err(|error| Cause::BadBody.because(error))?,
             value,
@@ -39,14 +43,19 @@ pub fn parse(call: &Call<'_>, sent: Document, stamps: &Stamps) -> Result<Update,
 }
 
 /// The whole document that a body stands for, less the fields that stamps replace.
-pub fn document(call: &Call<'_>, mut sent: Document, stamps: &Stamps) -> Result<Document, Refusal> {
+pub fn document(
+    request: &RoutedRequest<'_>,
+    mut sent: Document,
+    stamps: &Stamps,
+) -> Result<Document, Refusal> {
     stamps.guard(&sent)?;
-    sent.retain(|key, _| !call.dialect.fields().is_bookkeeping(key));
-    let expand = match call.dialect.writes().style {
+    sent.retain(|key, _| !request.dialect.fields().is_bookkeeping(key));
+    let expand = match request.dialect.writes().style {
         UpdateStyle::Operators => expand_top_level,
         UpdateStyle::Merge => expand_dotted,
     };
-    let mut document = expand(call.dialect.resolve_operators(sent, call.now)).map_err(malformed)?;
+    let mut document =
+        expand(request.dialect.resolve_operators(sent, request.now)).map_err(malformed)?;
     stamps.strip(&mut document)?;
     Ok(document)
 }
@@ -64,7 +73,7 @@ fn flatten(path: FieldPath, value: Value, changes: &mut Vec<Change>) -> Result<(
             })
         }
         _ if changes.len() == MAX_CHANGES => Err(Cause::BodyTooLarge.because(format!(
-            "an update may change at most {MAX_CHANGES} fields while limits apply"
+            "an update may change at most {MAX_CHANGES} fields when the policy restricts this request"
         ))),
         operand => {
             changes.push(Change::set(path, operand));
@@ -73,10 +82,10 @@ fn flatten(path: FieldPath, value: Value, changes: &mut Vec<Change>) -> Result<(
     }
 }
 
-pub fn render(call: &Call<'_>, update: Update) -> Result<Document, Refusal> {
-    match call.dialect.writes().style {
+pub fn render(request: &RoutedRequest<'_>, update: Update) -> Result<Document, Refusal> {
+    match request.dialect.writes().style {
         // An update that changes nothing must still name a field, so it names one that the backend resets.
-        UpdateStyle::Operators if update.changes.is_empty() => Ok(call
+        UpdateStyle::Operators if update.changes.is_empty() => Ok(request
             .dialect
             .fields()
             .bookkeeping
@@ -98,17 +107,21 @@ pub fn render(call: &Call<'_>, update: Update) -> Result<Document, Refusal> {
 }
 
 /// Admits a change that is safe whatever the document holds.
-pub fn check_unseen(call: &Call<'_>, change: &Change, rights: Rights<'_>) -> Result<(), Refusal> {
+pub fn check_for_any_document(
+    request: &RoutedRequest<'_>,
+    change: &Change,
+    rights: Rights<'_>,
+) -> Result<(), Refusal> {
     let Rights { visible, writable } = rights;
     let path = &change.path;
     // Without a schema, writing below a hidden field fails or not by that field's type.
-    let probes_parent = call.dialect.writes().style == UpdateStyle::Operators
+    let probes_parent = request.dialect.writes().style == UpdateStyle::Operators
         && path
             .parent()
             .is_some_and(|parent| !visible.touches(&parent));
     if probes_parent
         && !visible
-            .minus(&FieldSet::only([call.id_field().clone()]))
+            .minus(&FieldSet::only([request.id_field().clone()]))
             .is_none()
     {
         return Err(needs_reading(change, path));
@@ -146,7 +159,7 @@ pub fn check_unseen(call: &Call<'_>, change: &Change, rights: Rights<'_>) -> Res
 
 /// The changes to forward for a document that the gateway has fetched.
 pub fn check_against(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     update: &Update,
     stored: &Document,
     rights: Rights<'_>,
@@ -154,7 +167,7 @@ pub fn check_against(
     let mut changes = Vec::new();
     for change in &update.changes {
         let path = &change.path;
-        match check_unseen(call, change, rights) {
+        match check_for_any_document(request, change, rights) {
             Ok(()) => changes.push(change.clone()),
             Err(refusal)
                 if change.operator != Operator::Set
@@ -172,7 +185,7 @@ pub fn check_against(
                 let is_unchanged = current
                     .and_then(|value| here.visible.project(value))
                     .is_some_and(|seen| same(&change.operand, &seen));
-                let merges_nothing = call.dialect.writes().style == UpdateStyle::Merge
+                let merges_nothing = request.dialect.writes().style == UpdateStyle::Merge
                     && subdocument(&change.operand)
                         .and(current.and_then(subdocument))
                         .is_some();

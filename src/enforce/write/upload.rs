@@ -14,9 +14,9 @@ use serde_json::{Value, json};
 use crate::dialect::Endpoint;
 use crate::enforce::body::format::Format;
 use crate::enforce::body::stream::streamed;
-use crate::enforce::call::{Call, Payload};
 use crate::enforce::collection::backend::Backend;
 use crate::enforce::collection::client::Collection;
+use crate::enforce::request::{Payload, RoutedRequest};
 use crate::net::Body;
 use crate::policy::Decision;
 use crate::refusal::{Cause, Refusal};
@@ -25,25 +25,25 @@ use crate::refusal::{Cause, Refusal};
 const MAX_PARTS: usize = 64;
 
 /// For an upload that is forwarded as it is sent. No part's end is passed on before its check.
-pub fn guard(call: &mut Call<'_>, decision: &Decision, backend: &impl Backend) {
+pub fn guard(request: &mut RoutedRequest<'_>, decision: &Decision, backend: &impl Backend) {
     if decision.create.is_unrestricted()
-        && let Ok(Format::Multipart(boundary)) = Format::of(&call.body_context())
-        && let Some(bucket) = Collection::of(call, backend)
-        && let Payload::Unread(body) = &mut call.payload
+        && let Ok(Format::Multipart(boundary)) = Format::of(&request.body_context())
+        && let Some(bucket) = Collection::of(request, backend)
+        && let Payload::Unread(body) = &mut request.payload
     {
-        let guard = Guard {
+        let guard = UploadGuard {
             body: std::mem::take(body),
             bucket,
-            endpoint: call.endpoint.clone(),
-            max_part: call.max_body,
-            max_nesting: call.max_nesting,
+            endpoint: request.endpoint.clone(),
+            max_part: request.max_body,
+            max_nesting: request.max_nesting,
             boundary,
             part: b"\r\n".to_vec(),
             is_skipping: true,
             parts: 0,
             most_held: 0,
         };
-        *body = streamed(stream::try_unfold(guard, Guard::next));
+        *body = streamed(stream::try_unfold(guard, UploadGuard::next));
     }
 }
 
@@ -57,7 +57,7 @@ pub async fn require_free_id(bucket: &Collection, id: &Value) -> Result<(), Refu
     }
 }
 
-struct Guard {
+struct UploadGuard {
     body: Body,
     bucket: Arc<Collection>,
     endpoint: Endpoint,
@@ -73,7 +73,7 @@ struct Guard {
     most_held: usize,
 }
 
-impl Guard {
+impl UploadGuard {
     async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
         let Some(frame) = self.body.frame().await else {
             return Ok(None);

@@ -1,6 +1,6 @@
-//! Holds what a backend has stored to what was checked. No request can foresee a schema's aliases,
+//! Compares what a backend has stored with what was checked. No request can foresee a schema's aliases,
 //! defaults and hooks, so the first write that they turn into another is found out afterwards, and
-//! its like is refused from then on.
+//! similar writes are refused from then on.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,17 +9,17 @@ use futures_util::future::BoxFuture;
 use http::{Response, header};
 use serde_json::{Value, json};
 
-use super::expected::{Expected, Fault};
+use super::expected::{ExpectedWrite, Mismatch};
 use crate::dialect::{documents_in, percent_decode};
 use crate::document::{
     Document, FieldPath, Reading, Shape, Syntax, Verdict, parse_json, set_at, value_at,
 };
 use crate::enforce::body::stream;
-use crate::enforce::call::Call;
-use crate::enforce::collection::blocklist::{Block, Lists};
+use crate::enforce::collection::blocklist::{BlockedWrite, BlocklistKeys};
 use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::collection::facts::{Fact, ProbeResult};
 use crate::enforce::permit::{ResponseStep, StepContext};
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, same};
 use crate::net::{Body, full};
 use crate::policy::Condition;
@@ -32,9 +32,9 @@ const MAX_KEYS: usize = 64;
 
 pub struct Verification {
     collection: Arc<Collection>,
-    lists: Lists,
+    lists: BlocklistKeys,
     shape: &'static Shape,
-    writes: Vec<Expected>,
+    writes: Vec<ExpectedWrite>,
 }
 
 impl ResponseStep for Verification {
@@ -55,24 +55,25 @@ impl ResponseStep for Verification {
 impl Verification {
     /// Refuses a write that is known to go wrong. `None` if there is nothing to look at afterwards.
     pub fn of(
-        call: &Call<'_>,
+        request: &RoutedRequest<'_>,
         collection: Option<&Arc<Collection>>,
-        writes: Vec<Expected>,
+        writes: Vec<ExpectedWrite>,
     ) -> Result<Option<Self>, Refusal> {
         let Some(collection) = collection.filter(|it| !it.is_exact()) else {
             return Ok(None);
         };
-        let lists = collection.facts().lists(call);
-        let is_barred = |field: &FieldPath| writes.len() > 1 && !is_proven(collection, field);
+        let lists = collection.facts().lists(request);
+        let is_unproven_in_batch =
+            |field: &FieldPath| writes.len() > 1 && !is_proven(collection, field);
         for write in &writes {
             (collection.facts().blocklist).check(
                 lists,
                 &write.sent,
                 write.hides_method,
-                is_barred,
+                is_unproven_in_batch,
             )?;
         }
-        let is_free = |write: &Expected| {
+        let is_free = |write: &ExpectedWrite| {
             write.stamps.is_empty()
                 && write.tested.is_none()
                 && write.writable.is_all()
@@ -82,9 +83,9 @@ impl Verification {
         Ok((!writes.iter().all(is_free)).then(|| Self {
             collection: Arc::clone(collection),
             lists,
-            shape: call
+            shape: request
                 .dialect
-                .shape(call.endpoint.operation, Some(writes.len())),
+                .shape(request.endpoint.operation, Some(writes.len())),
             writes,
         }))
     }
@@ -164,7 +165,7 @@ impl Verification {
         for (count, (field, is_relied_on)) in fields.into_iter().enumerate() {
             let may_be_asked = self.answers_whole() && !is_relied_on && count < MAX_KEYS;
             if !(may_be_asked && collection.has_in_schema(&field).await?) {
-                blocks.push(Block::KeyInBatch(field));
+                blocks.push(BlockedWrite::KeyInBatch(field));
             }
         }
         if !blocks.is_empty() {
@@ -181,17 +182,17 @@ impl Verification {
     /// back, but only for a set of fields that has not passed lately.
     async fn examine(
         &self,
-        write: &Expected,
+        write: &ExpectedWrite,
         id: &Value,
         answer: &Document,
         reads: &mut usize,
-    ) -> Result<Option<Fault>, Refusal> {
+    ) -> Result<Option<Mismatch>, Refusal> {
         let collection = &*self.collection;
         let is_whole = answer.keys().any(|key| !collection.fields.contains(key))
             && collection.fields.id_key(answer).is_some()
             && self.answers_whole();
-        let suspicion = is_whole
-            .then(|| write.fault_in(answer, collection))
+        let suspected = is_whole
+            .then(|| write.mismatch_in(answer, collection))
             .flatten();
 
         let mut fields: Vec<_> = leaves(&write.sent).into_iter().map(|it| it.0).collect();
@@ -199,17 +200,17 @@ impl Verification {
         // That a member was set as sent does not show that it survives being carried.
         fields.extend(write.kept.iter().cloned());
         let fact = Fact::StoresAsSent(write.before.is_none(), &fields);
-        if suspicion.is_none() && collection.recall(fact) == Some(Finding::Yes) {
+        if suspected.is_none() && collection.recall(fact) == Some(ProbeResult::Yes) {
             return Ok(None);
         }
         *reads += 1;
-        if suspicion.is_none() && *reads > MAX_READS {
+        if suspected.is_none() && *reads > MAX_READS {
             return Ok(None);
         }
         let read;
         let (mut stored, mut is_proof) = (answer, true);
         // mongoose prints some values in the answer to a write otherwise than it stores them.
-        if !is_whole || suspicion.is_some() {
+        if !is_whole || suspected.is_some() {
             read = collection.read(id).await?;
             // A later write by anyone is not this one's fault.
             let is_this_version = |it: &&Document| {
@@ -217,19 +218,19 @@ impl Verification {
                 field.is_none_or(|key| answer.get(key).is_none_or(|sent| it.get(key) == Some(sent)))
             };
             let Some(read) = read.as_ref().filter(is_this_version) else {
-                return Ok(suspicion.filter(|_| write.before.is_none()));
+                return Ok(suspected.filter(|_| write.before.is_none()));
             };
             let whole = self.with_kept_back(write, id, read).await?;
-            if write.fault_in(read, collection).is_some()
-                && let Some(fault) = write.fault_in(&whole, collection)
+            if write.mismatch_in(read, collection).is_some()
+                && let Some(fault) = write.mismatch_in(&whole, collection)
             {
                 return Ok(Some(fault));
             }
             // A key that went elsewhere may do harm with its next value.
-            is_proof = is_whole || write.unserved(&whole).is_empty();
+            is_proof = is_whole || write.not_served(&whole).is_empty();
             stored = read;
         }
-        let fault = self.ask_about_unserved(write, id, stored).await?;
+        let fault = self.ask_about_missing_fields(write, id, stored).await?;
         if fault.is_none() {
             write.learn(stored, collection);
         }
@@ -238,9 +239,9 @@ impl Verification {
             for field in fields.iter().filter(|it| {
                 write.before.is_none() && (!is_whole || value_at(stored, it).is_some())
             }) {
-                collection.remember(Fact::KeepsKey(field), Finding::Yes);
+                collection.remember(Fact::KeepsKey(field), ProbeResult::Yes);
             }
-            collection.remember(fact, Finding::Yes);
+            collection.remember(fact, ProbeResult::Yes);
         }
         Ok(fault)
     }
@@ -248,12 +249,12 @@ impl Verification {
     /// Adds what was sent and is stored, but is not served: such a key is no alias.
     async fn with_kept_back(
         &self,
-        write: &Expected,
+        write: &ExpectedWrite,
         id: &Value,
         served: &Document,
     ) -> Result<Document, Refusal> {
         let mut whole = served.clone();
-        for (field, value) in write.unserved(served).into_iter().take(MAX_KEYS) {
+        for (field, value) in write.not_served(served).into_iter().take(MAX_KEYS) {
             let exists = json!({field.as_str(): {"$exists": true}});
             if self.collection.matches(id, &exists).await? == Some(true) {
                 set_at(&mut whole, &field, value.clone()).ok();
@@ -263,19 +264,19 @@ impl Verification {
     }
 
     /// A field that is not served may be kept back, or may not have been stored.
-    async fn ask_about_unserved(
+    async fn ask_about_missing_fields(
         &self,
-        write: &Expected,
+        write: &ExpectedWrite,
         id: &Value,
         stored: &Document,
-    ) -> Result<Option<Fault>, Refusal> {
+    ) -> Result<Option<Mismatch>, Refusal> {
         let collection = &*self.collection;
         for (field, stamp) in write.stamp_conditions(collection) {
             if value_at(stored, &field).is_none()
                 && (self.is_dropped(&field).await? || self.fails(id, &stamp, stored).await?)
             {
                 let what = format!("the stamp on `{field}` was not stored");
-                return Ok(Some(Fault::of_keys(what, [field.root()])));
+                return Ok(Some(Mismatch::of_keys(what, [field.root()])));
             }
         }
         let Some(filter) = &write.filter else {
@@ -293,11 +294,13 @@ impl Verification {
 
     /// Under mongoose's `strictQuery`, a field that is not in the schema cannot be asked about.
     async fn is_dropped(&self, field: &FieldPath) -> Result<bool, Refusal> {
-        Ok(self.collection.heeds(field).await? == Finding::No
-            && self.collection.heeds_id().await? == Finding::Yes)
+        Ok(
+            self.collection.applies_filter_on(field).await? == ProbeResult::No
+                && self.collection.applies_filters().await? == ProbeResult::Yes,
+        )
     }
 
-    /// Takes proof, or a caller could get writes blocked by changing their document at once.
+    /// Needs proof. Otherwise a caller could get writes blocked by quickly changing their document again.
     async fn fails(
         &self,
         id: &Value,
@@ -316,7 +319,7 @@ impl Verification {
         }))
     }
 
-    fn report(&self, id: &Value, fault: Fault) -> Refusal {
+    fn report(&self, id: &Value, fault: Mismatch) -> Refusal {
         let (collection, what) = (&self.collection, fault.what);
         (collection.facts().blocklist).add(self.lists, fault.blocks, !fault.is_callers_own);
         tracing::error!(

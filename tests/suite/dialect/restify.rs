@@ -71,7 +71,7 @@ fn a_prototype_key_cannot_erase_a_hidden_field(backend: Backend) {
         Refusal::new(
             400,
             "bad_body",
-            "the key `__proto__` cannot be used while limits apply",
+            "the key `__proto__` is not allowed when the policy restricts this request",
         )
     };
     for body in [
@@ -102,7 +102,7 @@ fn long_paths_and_endless_changes_are_refused(backend: Backend) {
         Refusal::new(
             413,
             "body_too_large",
-            "an update may change at most 10000 fields while limits apply",
+            "an update may change at most 10000 fields when the policy restricts this request",
         ),
     );
     patch(json!({"k".repeat(1000): {"k".repeat(24): 1}}))

@@ -110,7 +110,7 @@ fn operators_that_name_no_field_are_refused(backend: Backend) {
     ] {
         let filter = stack.filter(json!({"$and": [{operator: operand}]}));
         let message = format!(
-            "`{operator}` cannot be used in `{}` while limits apply",
+            "`{operator}` cannot be used in `{}` when the policy restricts this request",
             filter[0].0
         );
         stack.refuses(
@@ -174,8 +174,9 @@ fn a_projection_cannot_bring_back_a_hidden_field(backend: Backend) {
         get(json!({"items.cost": 1})),
         hidden_field(name, "items.cost"),
     );
-    let message =
-        format!("query parameter `{name}` may only include or exclude `item` while limits apply");
+    let message = format!(
+        "query parameter `{name}` may only include or exclude `item` when the policy restricts this request"
+    );
     for expression in [
         json!("$pin"),
         json!({"$concat": ["$pin"]}),

@@ -96,7 +96,7 @@ pub fn hidden_field(parameter: &str, field: &str) -> Refusal {
 
 pub fn unknown_parameter(name: &str) -> Refusal {
     unenforceable(&format!(
-        "query parameter `{name}` cannot be used on this request while limits apply"
+        "query parameter `{name}` is not allowed when the policy restricts this request; leave it out"
     ))
 }
 
@@ -109,7 +109,9 @@ pub fn bad_parameter(name: &str, reason: &str) -> Refusal {
 }
 
 pub fn unknown_endpoint() -> Refusal {
-    unenforceable("limits apply to this request, and the gateway cannot keep them on this endpoint")
+    unenforceable(
+        "the policy restricts this request, and the gateway cannot enforce that on this endpoint",
+    )
 }
 
 pub fn reaches_other_collections() -> Refusal {
@@ -135,7 +137,9 @@ pub fn disturbs(stamp: &str) -> Refusal {
 }
 
 pub fn given_away() -> Refusal {
-    forbidden("this write could take the document out of the caller's hands")
+    forbidden(
+        "this write could move the document outside the filter that lets the caller change it",
+    )
 }
 
 pub fn not_creatable() -> Refusal {
@@ -144,6 +148,7 @@ pub fn not_creatable() -> Refusal {
 
 pub fn withheld(status: u16) -> Refusal {
     let line = ::http::StatusCode::from_u16(status).unwrap();
-    let message = format!("the upstream answered {line}; its text is withheld while limits apply");
+    let message =
+        format!("the upstream answered {line}; its text is withheld, as it could show hidden data");
     Refusal::new(status, "upstream_refused", &message)
 }

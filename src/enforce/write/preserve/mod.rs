@@ -9,17 +9,17 @@ mod write_only;
 
 use serde_json::{Value, json};
 
-use self::nested::Bodies;
+use self::nested::UpdateBodies;
 use self::resend::Resend;
 use self::validation::Validator;
 use super::edit::Edited;
-use super::expected::Expected;
+use super::expected::ExpectedWrite;
 use super::reconcile::would_erase_document;
 use super::{ambiguous, update};
-use crate::dialect::{Merge, Nesting, Operation, Rejection};
+use crate::dialect::{Merge, Nesting, Operation, UpdateRejection};
 use crate::document::{Change, Document, FieldPath, FieldSet, Update};
-use crate::enforce::call::Call;
 use crate::enforce::collection::client::Collection;
+use crate::enforce::request::RoutedRequest;
 use crate::policy::Decision;
 use crate::refusal::Refusal;
 
@@ -28,23 +28,23 @@ pub struct Preserved {
     pub body: Document,
     /// Whether a replace has had to become an update.
     pub is_update: bool,
-    pub fallbacks: Vec<(Rejection, Document)>,
-    pub expected: Option<Expected>,
+    pub fallbacks: Vec<(UpdateRejection, Document)>,
+    pub expected: Option<ExpectedWrite>,
 }
 
 pub async fn check(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     collection: Option<&Collection>,
     decision: &Decision,
     edited: &Edited,
     stored: &Document,
 ) -> Result<Preserved, Refusal> {
-    let replaces = matches!(call.endpoint.operation, Operation::Replace(_));
+    let replaces = matches!(request.endpoint.operation, Operation::Replace(_));
     let unprotected = edited.visible.intersect(&edited.writable);
     let body = edited.body.clone();
-    if call.is_exact() {
+    if request.is_exact() {
         return match collection.filter(|_| replaces && !unprotected.is_all()) {
-            Some(collection) => keep_unserved(call, collection, body, stored).await,
+            Some(collection) => keep_write_only_fields(request, collection, body, stored).await,
             None => Ok(Preserved {
                 body,
                 ..Preserved::default()
@@ -56,15 +56,21 @@ pub async fn check(
         .change
         .paths_tested()
         .union(&decision.read.paths_tested());
-    ambiguous::refuse(call, &edited.asked, &edited.writable, &unprotected, &tested)?;
+    ambiguous::refuse(
+        request,
+        &edited.asked,
+        &edited.writable,
+        &unprotected,
+        &tested,
+    )?;
     let stamped = FieldSet::only(edited.stamps.iter().map(|(path, _)| path.clone()));
     let free = unprotected.minus(&tested).minus(&stamped);
     let hides_method = replaces && !unprotected.is_all();
     let (bodies, is_update, sent) = match collection {
-        Some(collection) if call.dialect.writes().nesting == Nesting::Objects => {
+        Some(collection) if request.dialect.writes().nesting == Nesting::Objects => {
             let resend = Resend {
                 validator: Validator {
-                    call,
+                    request,
                     collection,
                     stored,
                 },
@@ -81,9 +87,9 @@ pub async fn check(
             let sent = bodies.body.clone();
             (bodies, is_update, sent)
         }
-        _ if replaces => (Bodies::only(body.clone()), false, body),
+        _ if replaces => (UpdateBodies::only(body.clone()), false, body),
         _ => (
-            nested::protect(call, body.clone(), &edited.asked, stored, &free),
+            nested::protect(request, body.clone(), &edited.asked, stored, &free),
             false,
             body,
         ),
@@ -92,7 +98,7 @@ pub async fn check(
         body: bodies.body,
         is_update,
         fallbacks: bodies.fallbacks,
-        expected: Some(Expected {
+        expected: Some(ExpectedWrite {
             sent,
             before: Some(stored.clone()),
             stamps: edited.stamps.clone(),
@@ -101,21 +107,21 @@ pub async fn check(
             writable: edited.writable.clone(),
             visible: edited.visible.clone(),
             kept: bodies.kept,
-            is_merged: call.config.merge == Some(Merge::Deep),
+            is_merged: request.config.merge == Some(Merge::Deep),
             hides_method,
         }),
     })
 }
 
 /// RESTHeart serves no user's `password`. An update keeps what a replace would erase unseen.
-async fn keep_unserved(
-    call: &Call<'_>,
+async fn keep_write_only_fields(
+    request: &RoutedRequest<'_>,
     collection: &Collection,
     body: Document,
     stored: &Document,
 ) -> Result<Preserved, Refusal> {
     let (id, keys) = (
-        stored.get(call.id_field().as_str()),
+        stored.get(request.id_field().as_str()),
         stored.keys().chain(body.keys()),
     );
     if !write_only::has_other_fields(collection, id.unwrap_or(&Value::Null), keys).await? {
@@ -124,7 +130,8 @@ async fn keep_unserved(
             ..Preserved::default()
         });
     }
-    let is_gone = |key: &&String| !body.contains_key(*key) && !call.dialect.fields().contains(key);
+    let is_gone =
+        |key: &&String| !body.contains_key(*key) && !request.dialect.fields().contains(key);
     let gone: Document = (stored.keys().filter(is_gone))
         .map(|key| (key.clone(), json!("")))
         .collect();
@@ -132,7 +139,7 @@ async fn keep_unserved(
     let changed: Vec<_> = changed.collect();
     // An update would take a dotted key for a path, and cannot name its document in the body.
     let mut keys = gone.keys().chain(changed.iter().map(|it| it.0));
-    if call.endpoint.id.is_none() || keys.any(|key| key.contains(['.', '$'])) {
+    if request.endpoint.id.is_none() || keys.any(|key| key.contains(['.', '$'])) {
         return Err(would_erase_document());
     }
     let unset = Document::from_iter([("$unset".to_owned(), gone.into())]);
@@ -142,7 +149,7 @@ async fn keep_unserved(
     };
     update.changes.extend(changed.into_iter().filter_map(set));
     Ok(Preserved {
-        body: update::render(call, update)?,
+        body: update::render(request, update)?,
         is_update: true,
         ..Preserved::default()
     })

@@ -4,22 +4,22 @@
 
 use serde_json::json;
 
-use crate::dialect::{Merge, Nesting, Rejection};
+use crate::dialect::{Merge, Nesting, UpdateRejection};
 use crate::document::{Document, FieldPath, FieldSet, set_at, value_at};
-use crate::enforce::call::Call;
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, subdocument};
 
 /// The body of an update, in the forms that a backend may need.
 #[derive(Default)]
-pub struct Bodies {
+pub struct UpdateBodies {
     pub body: Document,
     /// To be sent instead, if the backend rejects the body for that reason.
-    pub fallbacks: Vec<(Rejection, Document)>,
+    pub fallbacks: Vec<(UpdateRejection, Document)>,
     /// The stored members that must stay as they are.
     pub kept: Vec<FieldPath>,
 }
 
-impl Bodies {
+impl UpdateBodies {
     pub fn only(body: Document) -> Self {
         Self {
             body,
@@ -28,24 +28,24 @@ impl Bodies {
     }
 }
 
-/// `free` holds the fields that the policy has no stake in. `asked` is the body before its stamps.
+/// `free` holds the fields that the policy does not protect. `asked` is the body before its stamps.
 pub fn protect(
-    call: &Call<'_>,
+    request: &RoutedRequest<'_>,
     body: Document,
     asked: &Document,
     stored: &Document,
     free: &FieldSet,
-) -> Bodies {
+) -> UpdateBodies {
     let mut kept = Vec::new();
     for (key, value) in &body {
         if let (Some(sent), Ok(path)) = (subdocument(value), FieldPath::parse(key)) {
             let asked = asked.get(key).and_then(subdocument);
-            neighbours(&path, sent, asked, stored, free.child(key), &mut kept);
+            omitted_siblings(&path, sent, asked, stored, free.child(key), &mut kept);
         }
     }
     let is_at_stake = |key: &String| !free.child(key).is_all();
     let mut fallbacks = Vec::new();
-    let body = match (call.dialect.writes().nesting, call.config.merge) {
+    let body = match (request.dialect.writes().nesting, request.config.merge) {
         (Nesting::Objects, _) => with_stored(body, stored, &kept),
         (Nesting::ObjectsOrPaths, Some(Merge::Deep)) => body,
         (Nesting::ObjectsOrPaths, Some(Merge::Shallow)) => as_paths(&body, is_at_stake),
@@ -54,14 +54,14 @@ pub fn protect(
             paths => {
                 let guarded = guarded(body.clone(), &paths, &kept, free);
                 fallbacks = vec![
-                    (Rejection::NotMerged, paths),
-                    (Rejection::ByMiddleware, body),
+                    (UpdateRejection::NotMerged, paths),
+                    (UpdateRejection::ByMiddleware, body),
                 ];
                 guarded
             }
         },
     };
-    Bodies {
+    UpdateBodies {
         body,
         fallbacks,
         kept,
@@ -69,7 +69,7 @@ pub fn protect(
 }
 
 /// Collects the stored members that an object leaves out, and that have to survive it.
-fn neighbours(
+fn omitted_siblings(
     path: &FieldPath,
     sent: &Document,
     asked: Option<&Document>,
@@ -84,7 +84,7 @@ fn neighbours(
             None if asked.is_none() || !free.child(key).is_all() => kept.push(member),
             Some(Some(sent)) => {
                 let asked = asked.and_then(|asked| asked.get(key)).and_then(subdocument);
-                neighbours(&member, sent, asked, stored, free.child(key), kept);
+                omitted_siblings(&member, sent, asked, stored, free.child(key), kept);
             }
             None | Some(None) => {}
         }

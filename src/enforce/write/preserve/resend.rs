@@ -2,15 +2,15 @@
 
 use serde_json::{Value, json};
 
-use super::nested::{self, Bodies};
+use super::nested::{self, UpdateBodies};
 use super::round_trip::Loss;
 use super::validation::Validator;
 use super::write_only::Overwrite;
 use super::{round_trip, siblings, write_only};
 use crate::dialect::Merge;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
-use crate::enforce::call::Call;
-use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::collection::facts::{Fact, ProbeResult};
+use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, same, subdocument};
 use crate::enforce::write::edit::Edited;
 use crate::enforce::write::reconcile::{unwritable, would_erase, would_erase_document};
@@ -32,9 +32,9 @@ pub struct Resend<'a> {
 
 impl Resend<'_> {
     /// Also returns whether it has had to become an update.
-    pub async fn replace(&self) -> Result<(Bodies, bool), Refusal> {
+    pub async fn replace(&self) -> Result<(UpdateBodies, bool), Refusal> {
         let Validator {
-            call,
+            request,
             collection,
             stored,
         } = self.validator;
@@ -45,16 +45,16 @@ impl Resend<'_> {
             (hidden.into_iter()).partition(|(field, _)| value_at(&edited.asked, field).is_none());
         carried.retain(|(field, _)| !self.stamped.covers(field));
 
-        let erases = self.erases_unserved(&body, true).await?;
+        let erases = self.erases_write_only_fields(&body, true).await?;
         let carries_text = carried.iter().any(|(_, value)| value.is_string());
         // Eve would not take back a document that it has joined in.
         let carries_join = (body.iter()).any(|(key, it)| {
-            !self.unprotected.child(key).is_all() && it.get(call.id_field().as_str()).is_some()
+            !self.unprotected.child(key).is_all() && it.get(request.id_field().as_str()).is_some()
         });
         let changes = without_carried(body.clone(), stored, self.unprotected);
         let can_update = async || {
-            let is_alike = written.is_empty() && removes_nothing(call, stored, &edited.body);
-            Ok::<_, Refusal>(is_alike && collection.takes_patch(call.raw_path).await?)
+            let is_alike = written.is_empty() && removes_nothing(request, stored, &edited.body);
+            Ok::<_, Refusal>(is_alike && collection.takes_patch(request.raw_path).await?)
         };
         let mut is_update =
             (carries_text || carries_join || erases != Some(false)) && can_update().await?;
@@ -62,7 +62,7 @@ impl Resend<'_> {
         if !is_update {
             losses = round_trip::losses(&self.validator, &body, &self.not_carried(), &[]).await?;
             // Milliseconds are not worth leaving a member out, which a default could replace.
-            let has_defaults = call.config.defaults(&collection.name).is_some();
+            let has_defaults = request.config.defaults(&collection.name).is_some();
             let calls_for_update = |(field, loss): &(FieldPath, Loss)| {
                 *loss != Loss::Milliseconds || has_defaults || !changes.contains_key(field.root())
             };
@@ -85,32 +85,34 @@ impl Resend<'_> {
         round_trip::leave_out_hashes(&mut body, &kept, false)?;
         round_trip::refuse_non_finite(&body)?;
         Ok((
-            Bodies {
+            UpdateBodies {
                 kept,
-                ..Bodies::only(body)
+                ..UpdateBodies::only(body)
             },
             false,
         ))
     }
 
     /// `asked` is the body before its stamps.
-    pub async fn update(&self, body: Document, asked: &Document) -> Result<Bodies, Refusal> {
-        let Validator { call, stored, .. } = self.validator;
+    pub async fn update(&self, body: Document, asked: &Document) -> Result<UpdateBodies, Refusal> {
+        let Validator {
+            request, stored, ..
+        } = self.validator;
         refuse_guesses(&self.validator, self.edited).await?;
-        let mut bodies = nested::protect(call, body, asked, stored, self.free);
-        let Bodies { body, kept, .. } = &mut bodies;
+        let mut bodies = nested::protect(request, body, asked, stored, self.free);
+        let UpdateBodies { body, kept, .. } = &mut bodies;
         // Sent back as it was served, a date would lose milliseconds that a filter can see.
         body.retain(|key, sent| {
             let is_date = sent
                 .as_str()
-                .is_some_and(|it| call.dialect.is_rounded_date(it));
+                .is_some_and(|it| request.dialect.is_rounded_date(it));
             !(is_date && stored.get(key) == Some(sent) && !self.tested.child(key).is_none())
         });
-        if self.erases_unserved(body, false).await? == Some(true) {
+        if self.erases_write_only_fields(body, false).await? == Some(true) {
             let object = body.iter().find(|(_, value)| subdocument(value).is_some());
             return Err(object.map_or_else(would_erase_document, |(key, _)| would_erase(key)));
         }
-        let is_merged = call.config.merge != Some(Merge::Shallow);
+        let is_merged = request.config.merge != Some(Merge::Shallow);
         round_trip::leave_out_hashes(body, kept, is_merged)?;
         if is_merged {
             siblings::choose(&self.validator, body, kept).await?;
@@ -128,17 +130,17 @@ impl Resend<'_> {
         kept: &mut Vec<FieldPath>,
     ) -> Result<(), Refusal> {
         let Validator {
-            call,
+            request,
             collection,
             stored,
         } = self.validator;
-        let defaults = call.config.defaults(&collection.name);
+        let defaults = request.config.defaults(&collection.name);
         for (field, loss) in
             round_trip::losses(&self.validator, body, &self.not_carried(), kept).await?
         {
             let is_unchanged =
                 value_at(body, &field).is_none_or(|it| Some(it) == value_at(stored, &field));
-            let may_go = match (field.parent(), call.config.merge, defaults) {
+            let may_go = match (field.parent(), request.config.merge, defaults) {
                 (None, ..) => true,
                 (_, Some(Merge::Shallow), _) => false,
                 (_, _, Some(defaults)) => !defaults.iter().any(|it| it.overlaps(&field)),
@@ -205,12 +207,12 @@ impl Resend<'_> {
                 !self.edited.asked.contains_key(*key) && self.stamped.child(key).is_none()
             })
             .filter_map(|key| FieldPath::parse(key).ok())
-            .filter(|field| collection.recall(Fact::Stores(field)) != Some(Finding::Yes));
+            .filter(|field| collection.recall(Fact::Stores(field)) != Some(ProbeResult::Yes));
         for field in Vec::from_iter(carried.take(MAX_QUESTIONS)) {
             let exists = |exists: bool| json!({field.as_str(): {"$exists": exists}});
-            // Each takes a match, as a list that lacks the document proves neither.
+            // Both answers need a match, because an empty list proves neither.
             if collection.matches_unprobed(&id, &exists(true)).await? == Some(true) {
-                collection.remember(Fact::Stores(&field), Finding::Yes);
+                collection.remember(Fact::Stores(&field), ProbeResult::Yes);
             } else if collection.matches_unprobed(&id, &exists(false)).await? == Some(true) {
                 body.shift_remove(field.as_str());
             } else {
@@ -220,7 +222,7 @@ impl Resend<'_> {
         Ok(body)
     }
 
-    /// What is written blind is the caller's own too, or the outcome would confirm a guess.
+    /// A hidden field that the caller writes counts as theirs, or the outcome would confirm a guess.
     fn not_carried(&self) -> FieldSet {
         let asked = leaves(&self.edited.asked)
             .into_iter()
@@ -229,7 +231,7 @@ impl Resend<'_> {
         (self.unprotected.union(self.stamped)).union(&FieldSet::only(blind))
     }
 
-    async fn erases_unserved(
+    async fn erases_write_only_fields(
         &self,
         body: &Document,
         replaces: bool,
@@ -256,11 +258,11 @@ impl Resend<'_> {
 
 /// A replace that only sets values can be sent as an update. Then the hidden fields need not be sent
 /// back, which a hook would take for new ones: it would hash a password's hash.
-fn removes_nothing(call: &Call<'_>, stored: &Document, body: &Document) -> bool {
+fn removes_nothing(request: &RoutedRequest<'_>, stored: &Document, body: &Document) -> bool {
     let stays = |(field, old): &(FieldPath, &Value)| {
         let is_mergeable =
             |new: &Value| old.is_null() || subdocument(old).is_some() || subdocument(new).is_none();
-        call.dialect.fields().contains(field.root())
+        request.dialect.fields().contains(field.root())
             || value_at(body, field).is_some_and(is_mergeable)
     };
     leaves(stored).iter().all(stays)

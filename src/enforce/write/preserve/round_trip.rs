@@ -3,8 +3,8 @@
 
 use serde_json::{Value, json};
 
-use super::validation::{NONSENSE, Validator};
-use crate::dialect::{Cast, Dialect};
+use super::validation::{INVALID_VALUE, Validator};
+use crate::dialect::{Dialect, SchemaCast};
 use crate::document::{Document, FieldPath, FieldSet, FieldType, plain_date};
 use crate::enforce::values::{holds_digest, is_password_hash, leaves, subdocument};
 use crate::enforce::write::reconcile::would_erase_document;
@@ -35,7 +35,7 @@ struct Carried<'a> {
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Doubt {
+struct PossibleLoss {
     loss: Loss,
     field: FieldPath,
     /// The condition on the stored document under which it is lost, as text to be sorted by.
@@ -51,7 +51,9 @@ pub async fn losses(
     free: &FieldSet,
     kept: &[FieldPath],
 ) -> Result<Vec<(FieldPath, Loss)>, Refusal> {
-    let Validator { call, stored, .. } = validator;
+    let Validator {
+        request, stored, ..
+    } = validator;
     let free = free.minus(&FieldSet::only(kept.iter().cloned()));
     let (mut carried, mut probe) = (Vec::new(), Document::new());
     for (key, value) in body {
@@ -73,27 +75,33 @@ pub async fn losses(
         return Ok(Vec::new());
     }
     let error = validator.validate(probe).await?;
-    let (mut losses, mut doubts) = (Vec::new(), Vec::new());
+    let (mut losses, mut possible_losses) = (Vec::new(), Vec::new());
     for carried in carried {
         let Ok(in_schema) = FieldPath::parse(&carried.in_schema) else {
             continue;
         };
-        let declared = call.types.at(&in_schema);
+        let declared = request.types.at(&in_schema);
         match (
-            call.dialect.cast(&error, &in_schema, carried.value),
+            request.dialect.cast(&error, &in_schema, carried.value),
             declared,
         ) {
-            (Some(Cast::Changes), _) | (Some(Cast::Coerces), None) => {
+            (Some(SchemaCast::Changes), _) | (Some(SchemaCast::Coerces), None) => {
                 losses.push((carried.field, Loss::Value))
             }
             (_, Some(FieldType::String)) => {}
-            (None, Some(_)) => carried.doubts(call.dialect, Cast::Keeps, &mut doubts),
-            (cast, _) => carried.doubts(call.dialect, cast.unwrap_or(Cast::Untyped), &mut doubts),
+            (None, Some(_)) => {
+                carried.possible_losses(request.dialect, SchemaCast::Keeps, &mut possible_losses)
+            }
+            (cast, _) => carried.possible_losses(
+                request.dialect,
+                cast.unwrap_or(SchemaCast::Untyped),
+                &mut possible_losses,
+            ),
         }
     }
-    doubts.sort_unstable();
-    doubts.dedup();
-    losses.extend(confirmed(validator, &doubts).await?);
+    possible_losses.sort_unstable();
+    possible_losses.dedup();
+    losses.extend(confirmed(validator, &possible_losses).await?);
     Ok(losses)
 }
 
@@ -149,7 +157,7 @@ impl<'a> Carried<'a> {
             }
             (sent, _) if sent == stored && !sent.is_null() => {
                 if probe.is_null() {
-                    *probe = json!([NONSENSE]);
+                    *probe = json!([INVALID_VALUE]);
                 }
                 found.push(self);
             }
@@ -158,10 +166,15 @@ impl<'a> Carried<'a> {
     }
 
     /// Adds what the stored value may be, other than what it would become.
-    fn doubts(&self, dialect: &dyn Dialect, cast: Cast, doubts: &mut Vec<Doubt>) {
+    fn possible_losses(
+        &self,
+        dialect: &dyn Dialect,
+        cast: SchemaCast,
+        possible_losses: &mut Vec<PossibleLoss>,
+    ) {
         const DIGITS_OF_A_DATE: usize = 6;
-        let mut doubt = |loss, path: &str, test: Value, is_likely| {
-            doubts.push(Doubt {
+        let mut possible = |loss, path: &str, test: Value, is_likely| {
+            possible_losses.push(PossibleLoss {
                 loss,
                 field: self.field.clone(),
                 sign: json!({path: test}).to_string(),
@@ -173,7 +186,7 @@ impl<'a> Carried<'a> {
             .as_i64()
             .is_some_and(|it| i32::try_from(it).is_ok())
         {
-            doubt(Loss::Type, &self.in_filter, json!({"$type": "long"}), false);
+            possible(Loss::Type, &self.in_filter, json!({"$type": "long"}), false);
         }
         let Some(text) = self.value.as_str() else {
             return;
@@ -188,25 +201,25 @@ impl<'a> Carried<'a> {
             false => &["binData"],
         };
         match cast {
-            Cast::Untyped | Cast::To("string") => {
-                let is_likely = may_be_printed && cast == Cast::Untyped;
-                return doubt(
+            SchemaCast::Untyped | SchemaCast::To("string") => {
+                let is_likely = may_be_printed && cast == SchemaCast::Untyped;
+                return possible(
                     Loss::Type,
                     &self.in_filter,
                     json!({"$type": types}),
                     is_likely,
                 );
             }
-            Cast::To(_) => doubt(
+            SchemaCast::To(_) => possible(
                 Loss::Value,
                 &self.in_filter,
                 json!({"$type": ["string", "binData"]}),
                 false,
             ),
-            Cast::Keeps | Cast::Changes | Cast::Coerces => {}
+            SchemaCast::Keeps | SchemaCast::Changes | SchemaCast::Coerces => {}
         }
         if let Some(millis) = plain_date(text).filter(|_| dialect.is_rounded_date(text)) {
-            doubt(
+            possible(
                 Loss::Milliseconds,
                 &self.exact,
                 json!({"$gt": {"$date": millis}}),
@@ -216,17 +229,19 @@ impl<'a> Carried<'a> {
     }
 }
 
-/// Asks about many doubts at once, and about each only if one of them holds.
+/// Asks about many possible losses at once, and about each only if one of them holds.
 async fn confirmed(
     validator: &Validator<'_>,
-    doubts: &[Doubt],
+    possible_losses: &[PossibleLoss],
 ) -> Result<Vec<(FieldPath, Loss)>, Refusal> {
     let Validator {
         collection, stored, ..
     } = validator;
     let (id, mut questions) = (collection.fields.id_of(stored), 0..MAX_QUESTIONS);
-    let mut ask = async |operator: &str, doubts: &[Doubt]| {
-        let signs = doubts.iter().filter_map(|it| it.sign.parse::<Value>().ok());
+    let mut ask = async |operator: &str, possible_losses: &[PossibleLoss]| {
+        let signs = possible_losses
+            .iter()
+            .filter_map(|it| it.sign.parse::<Value>().ok());
         match id.as_ref().zip(questions.next()) {
             Some((id, _)) => {
                 collection
@@ -237,19 +252,19 @@ async fn confirmed(
         }
     };
     let mut losses = Vec::new();
-    let alike = doubts.chunk_by(|a, b| a.loss == b.loss);
-    for doubts in Vec::from_iter(alike.flat_map(|it| it.chunks(MAX_CONDITIONS))) {
-        let none_holds = ask("$nor", doubts).await?;
-        for doubt in doubts {
-            // Each verdict takes a match, as a list that lacks the document proves nothing.
-            let one = std::slice::from_ref(doubt);
+    let alike = possible_losses.chunk_by(|a, b| a.loss == b.loss);
+    for possible_losses in Vec::from_iter(alike.flat_map(|it| it.chunks(MAX_CONDITIONS))) {
+        let none_holds = ask("$nor", possible_losses).await?;
+        for possible in possible_losses {
+            // Each answer needs a match, because an empty list proves nothing.
+            let one = std::slice::from_ref(possible);
             let is_lost = match none_holds {
                 Some(true) => false,
-                _ if doubt.is_likely => ask("$nor", one).await? != Some(true),
+                _ if possible.is_likely => ask("$nor", one).await? != Some(true),
                 Some(false) => ask("$or", one).await? != Some(false),
                 None => false,
             };
-            losses.extend(is_lost.then(|| (doubt.field.clone(), doubt.loss)));
+            losses.extend(is_lost.then(|| (possible.field.clone(), possible.loss)));
         }
     }
     Ok(losses)
@@ -279,7 +294,7 @@ pub fn refuse_non_finite(body: &Document) -> Result<(), Refusal> {
     }
 }
 
-/// A hook that is sent a hash hashes it again, and no schema has one for a default.
+/// A hook would hash a password's hash again. Leaving it out is safe, as no default is a hash.
 pub fn leave_out_hashes(
     body: &mut Document,
     kept: &[FieldPath],

@@ -14,9 +14,11 @@ pub async fn choose(
     kept: &[FieldPath],
 ) -> Result<(), Refusal> {
     let Validator {
-        call, collection, ..
+        request,
+        collection,
+        ..
     } = validator;
-    if let Some(defaults) = call.config.defaults(&collection.name) {
+    if let Some(defaults) = request.config.defaults(&collection.name) {
         let has_none = |member: &&FieldPath| !defaults.iter().any(|it| it.overlaps(member));
         kept.iter().filter(has_none).for_each(|it| remove(body, it));
         return Ok(());
@@ -27,7 +29,7 @@ pub async fn choose(
     }
     let error = validator.validate(body.clone()).await?;
     for member in sent {
-        match call.dialect.field_rules(&error, member) {
+        match request.dialect.field_rules(&error, member) {
             // Such as a ban that only the backend sets, which a default would lift.
             Some(rules) if rules.is_read_only || rules.is_unlisted => {
                 return Err(needs_defaults(member, &collection.name));

@@ -6,17 +6,17 @@ use serde_json::{Value, json};
 use crate::dialect::FieldRules;
 use crate::document::{Document, FieldPath, is_position};
 use crate::enforce::body::stream;
-use crate::enforce::call::Call;
 use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::{Fact, Finding};
+use crate::enforce::collection::facts::{Fact, ProbeResult};
+use crate::enforce::request::RoutedRequest;
 use crate::refusal::Refusal;
 
-/// Is no id, date or number, and no stored value.
-pub const NONSENSE: &str = "docgate checks the schema";
+/// Not valid as an id, a date or a number, and unlike any stored value.
+pub const INVALID_VALUE: &str = "docgate checks the schema";
 
 /// The schema, as far as one stored document lets it be asked.
 pub struct Validator<'a> {
-    pub call: &'a Call<'a>,
+    pub request: &'a RoutedRequest<'a>,
     pub collection: &'a Collection,
     pub stored: &'a Document,
 }
@@ -30,7 +30,10 @@ impl Validator<'_> {
         {
             self.collection.remember(fact, rules.is_read_only.into());
         }
-        Ok(self.collection.recall(fact).map(|it| it == Finding::Yes))
+        Ok(self
+            .collection
+            .recall(fact)
+            .map(|it| it == ProbeResult::Yes))
     }
 
     async fn ask(&self, field: &FieldPath) -> Result<Option<FieldRules>, Refusal> {
@@ -40,25 +43,28 @@ impl Validator<'_> {
                 true => json!([value]),
                 false => json!({*segment: value}),
             };
-        let Value::Object(body) = segments.iter().rev().fold(json!(NONSENSE), nest) else {
+        let Value::Object(body) = segments.iter().rev().fold(json!(INVALID_VALUE), nest) else {
             return Ok(None);
         };
         let error = self.validate(body).await?;
-        Ok(self.call.dialect.field_rules(&error, field))
+        Ok(self.request.dialect.field_rules(&error, field))
     }
 
     /// The backend's objections to a body, which is not stored.
     pub async fn validate(&self, mut body: Document) -> Result<Value, Refusal> {
         // No schema takes this for an id, and MongoDB would not change the id if one did.
-        body.insert(self.call.id_field().to_string(), json!([NONSENSE]));
+        body.insert(self.request.id_field().to_string(), json!([INVALID_VALUE]));
 
-        let mut headers: HeaderMap = self.call.headers.clone();
-        let field = self.call.dialect.writes().versions.field();
+        let mut headers: HeaderMap = self.request.headers.clone();
+        let field = self.request.dialect.writes().versions.field();
         let version = field.and_then(|key| self.stored.get(key)?.as_str());
         let version = version.and_then(|etag| HeaderValue::try_from(etag).ok());
         headers.remove(header::IF_MATCH);
         headers.extend(version.map(|etag| (header::IF_MATCH, etag)));
-        let (method, path) = (self.call.method.clone(), self.call.raw_path.to_owned());
+        let (method, path) = (
+            self.request.method.clone(),
+            self.request.raw_path.to_owned(),
+        );
         let answer = self
             .collection
             .check(method, path, headers, Some(body.into()));

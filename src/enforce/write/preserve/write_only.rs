@@ -1,4 +1,4 @@
-//! Finds the fields that a backend stores but does not serve, which no write can carry over.
+//! Finds the fields that a backend stores but does not serve, which a write cannot send back.
 
 use serde_json::{Value, json};
 
@@ -37,7 +37,7 @@ impl Overwrite<'_> {
         };
         let is_reached = |root: &str| replaces || body.get(root).and_then(subdocument).is_some();
         let is_at_risk = |field: &&FieldPath| {
-            // Members of a list's elements are served or not alike, and lists are carried whole.
+            // Lists are sent back whole, and all their elements are served with the same members.
             let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
                 .any(|parent| value_at(stored, &parent).is_some_and(Value::is_array));
             let is_known = value_at(stored, field).or(value_at(body, field)).is_some();
@@ -52,7 +52,7 @@ impl Overwrite<'_> {
             }
         }
 
-        // The comparison heeds the order of keys, which a backend that sorts them has lost.
+        // The comparison depends on the order of keys, which a backend that sorts them has lost.
         if stored.keys().is_sorted() {
             return Ok(Some(false));
         }
@@ -87,11 +87,11 @@ pub async fn keep_from_defaults(
     named: &[FieldPath],
 ) -> Result<(), Refusal> {
     let Validator {
-        call,
+        request,
         collection,
         stored,
     } = *validator;
-    let defaults = call.config.defaults(&collection.name);
+    let defaults = request.config.defaults(&collection.name);
     let listed = defaults.unwrap_or_default();
     let is_at_risk = |field: &&FieldPath| {
         let is_known = stored.contains_key(field.root()) || body.contains_key(field.root());
@@ -116,7 +116,7 @@ pub async fn keep_from_defaults(
                 {
                     let member = Document::from_iter([(field.to_string(), flag.into())]);
                     let error = validator.validate(member.clone()).await?;
-                    let rules = call.dialect.field_rules(&error, field);
+                    let rules = request.dialect.field_rules(&error, field);
                     is_kept = rules.is_some_and(|it| !it.is_rejected);
                     is_reset |= defaults.is_none() && rules.is_some_and(|it| it.is_read_only);
                     body.extend(member.into_iter().filter(|_| is_kept));

@@ -20,7 +20,8 @@ on_backend!(restheart, Restheart:
     other_services_need_unlimited_access_to_every_collection,
 );
 
-const NO_PIPELINES: &str = "aggregations and change streams cannot be used while read limits apply";
+const NO_PIPELINES: &str =
+    "aggregations and change streams cannot be used when a filter or mask applies";
 
 fn aggregations_and_streams_are_refused_under_a_filter(backend: Backend) {
     let stack = shop::changed(backend, json!({"projectResponse": null}));
@@ -101,7 +102,7 @@ fn a_file_is_stamped_and_served_only_to_its_owner(backend: Backend) {
         .multipart(&[], &[("file", b"xyz")]);
     stack.refuses(
         replace,
-        unenforceable("a stored file cannot be changed while limits apply"),
+        unenforceable("a stored file cannot be changed when the policy restricts this request"),
     );
     ann(&stack).delete("scans.files/f").send().expect(204);
     assert_eq!(ann(&stack).count("scans.files"), 0);

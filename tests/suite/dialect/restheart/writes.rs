@@ -123,7 +123,7 @@ fn no_spelling_of_a_key_beats_a_stamp(backend: Backend) {
 
 fn an_update_pipeline_is_refused(backend: Backend) {
     let stack = shop::open(backend);
-    let message = "a list or an update pipeline cannot be used on this request while limits apply";
+    let message = "a list or an update pipeline is not allowed when the policy restricts this request; send one JSON object";
     for path in [&order(ANNS), "orders/*?filter=%7Bqty:1%7D"] {
         stack.refuses(
             ann(&stack).patch(path, json!([{"$set": {"item": "$pin"}}])),

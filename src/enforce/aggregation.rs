@@ -1,25 +1,25 @@
 //! An aggregation or a change stream for a caller with no restriction. It may select by the caller
 //! itself, so the client must not be able to say who that is.
 
-use super::call::Call;
 use super::collection::backend::Backend;
 use super::collection::client::Collection;
 use super::permit::Permit;
-use crate::dialect::{DataRequest, Pipeline};
+use super::request::RoutedRequest;
+use crate::dialect::{DataRequest, StoredPipeline};
 use crate::policy::Caller;
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn admit(
-    call: Call<'_>,
-    pipeline: &Pipeline,
+    request: RoutedRequest<'_>,
+    pipeline: &StoredPipeline,
     caller: &Caller,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let (dialect, user) = (call.dialect, caller.user().unwrap_or_default());
+    let (dialect, user) = (request.dialect, caller.user().unwrap_or_default());
     let mut definitions = None;
-    // A dry run has no upstream to ask, and takes the definition for a safe one.
+    // A dry run has no upstream to ask, and assumes that the definition is safe.
     if dialect.needs_definition(pipeline, &user)
-        && let Some(collection) = Collection::of(&call, backend)
+        && let Some(collection) = Collection::of(&request, backend)
     {
         let served = collection.read(&pipeline.defined_at.into()).await?;
         if served.is_none() {
@@ -37,11 +37,16 @@ pub(super) async fn admit(
         definitions = served;
     }
     let definitions = definitions.as_ref();
-    let params =
-        dialect.bind_pipeline(call.params, pipeline, definitions, &user, call.max_nesting)?;
+    let params = dialect.bind_pipeline(
+        request.params,
+        pipeline,
+        definitions,
+        &user,
+        request.max_nesting,
+    )?;
     let query = DataRequest {
         other: params,
-        ..DataRequest::new(call.endpoint.clone())
+        ..DataRequest::new(request.endpoint.clone())
     };
-    call.forward(query)
+    request.forward(query)
 }

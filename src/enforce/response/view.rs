@@ -7,24 +7,24 @@ use smol_str::SmolStr;
 
 use crate::dialect::{Dialect, Operation, Params};
 use crate::document::{Document, FieldPath, FieldSet, MaskError, View};
-use crate::enforce::call::Call;
-use crate::enforce::collection::coverage::{Answers, Judged, Readings};
-use crate::enforce::collection::path_name::{self, Asked, Name};
-use crate::enforce::collection::virtual_fields::Unstored;
+use crate::enforce::collection::coverage::{BackendAnswers, Readings, TestedDocument};
+use crate::enforce::collection::path_name::{self, PathName, RequestedId};
+use crate::enforce::collection::virtual_fields::VirtualFields;
+use crate::enforce::request::RoutedRequest;
 use crate::policy::Access;
 
-pub struct Visible {
+pub struct CallerView {
     pub read: Access,
     /// Whether the backend has applied the filter of `read` to the response.
     pub is_filtered: bool,
     pub is_write: bool,
     dialect: &'static dyn Dialect,
-    stranger: Stranger,
+    on_unreadable: OnUnreadable,
     /// Applied on top: the client's own projection, or what it saw of the document before a write.
     cap: FieldSet,
     /// Whether the backend's links in a document can repeat the injected filter.
     links_echo: bool,
-    name: Option<Name>,
+    name: Option<PathName>,
     /// Whether each document must have an id, and the one that the path names.
     needs_id: bool,
     segment: Option<SmolStr>,
@@ -42,7 +42,7 @@ pub const WRONG_DOCUMENT: MaskError = MaskError::Shape("the document that was as
 
 /// What becomes of a document that the caller may not read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Stranger {
+pub enum OnUnreadable {
     /// None can come, since the backend applies the filter exactly.
     Impossible,
     /// The backend should have left it out, so the response fails.
@@ -51,36 +51,43 @@ pub enum Stranger {
     IdOnly,
 }
 
-impl Visible {
-    pub fn new(call: &Call<'_>, read: Access, stranger: Stranger, cap: FieldSet) -> Self {
-        let (dialect, operation) = (call.dialect, call.endpoint.operation);
+impl CallerView {
+    pub fn new(
+        request: &RoutedRequest<'_>,
+        read: Access,
+        on_unreadable: OnUnreadable,
+        cap: FieldSet,
+    ) -> Self {
+        let (dialect, operation) = (request.dialect, request.endpoint.operation);
         let by_id = operation == Operation::Read;
         let always = read.fields_always();
-        let name = by_id.then(|| Name::in_doubt(call, &read)).flatten();
+        let name = by_id
+            .then(|| PathName::if_maybe_hidden(request, &read))
+            .flatten();
         let is_fixed = name.is_none()
             && !read.is_empty()
-            && (stranger == Stranger::Impossible || read.condition().is_none())
+            && (on_unreadable == OnUnreadable::Impossible || read.condition().is_none())
             && always == read.fields_ever();
-        let is_write = call.holds_documents();
+        let is_write = request.holds_documents();
         let mut visible = Self {
             read,
             is_filtered: false,
             is_write,
             dialect,
-            stranger,
+            on_unreadable,
             cap,
-            links_echo: by_id && call.is_exact(),
+            links_echo: by_id && request.is_exact(),
             name,
             needs_id: operation != Operation::List,
             // A write may change the field by which its document was found.
-            segment: (call.endpoint.id.as_deref().filter(|_| !is_write)).map(SmolStr::new),
-            has_lookup_fields: !call.lookup_fields.is_empty(),
-            client_params: call.params.clone(),
+            segment: (request.endpoint.id.as_deref().filter(|_| !is_write)).map(SmolStr::new),
+            has_lookup_fields: !request.lookup_fields.is_empty(),
+            client_params: request.params.clone(),
             fixed: None,
             needs: OnceLock::new(),
             kinds: Mutex::default(),
         };
-        visible.fixed = is_fixed.then(|| visible.shown(&always, &Unstored::NONE));
+        visible.fixed = is_fixed.then(|| visible.shown(&always, &VirtualFields::NONE));
         visible
     }
 
@@ -90,7 +97,7 @@ impl Visible {
     }
 
     pub fn check_id(&self, document: &Document) -> Result<(), MaskError> {
-        let asked = Asked {
+        let asked = RequestedId {
             segment: self.segment(),
             may_be_lookup: true,
             is_lookup: self.has_lookup_fields,
@@ -106,38 +113,41 @@ impl Visible {
         &self,
         document: &Document,
         readings: Readings,
-        answers: &Answers,
+        answers: &BackendAnswers,
     ) -> Result<FieldSet, MaskError> {
-        let judged = Judged {
+        let tested = TestedDocument {
             access: &self.read,
             document,
             readings,
             answers,
         };
-        (judged.fields())
-            .filter(|readable| (self.name.iter()).all(|name| name.is_open(document, readable)))
-            .or_else(|| (self.stranger == Stranger::IdOnly).then(|| self.receipt()))
+        (tested.fields())
+            .filter(|readable| (self.name.iter()).all(|name| name.is_visible(document, readable)))
+            .or_else(|| {
+                (self.on_unreadable == OnUnreadable::IdOnly).then(|| self.acknowledged_fields())
+            })
             .ok_or(MaskError::OutsideFilter)
     }
 
     /// Whether the response may hold a document that the caller must not know of.
     pub fn may_refuse(&self) -> bool {
-        self.stranger == Stranger::Fail && (self.read.condition().is_some() || self.name.is_some())
+        self.on_unreadable == OnUnreadable::Fail
+            && (self.read.condition().is_some() || self.name.is_some())
     }
 
     /// Whether a document may be shown with less than all its fields.
     pub fn is_masked(&self) -> bool {
         !self.read.fields_always().is_all()
             || !self.cap.is_all()
-            || (self.stranger == Stranger::IdOnly && self.read.condition().is_some())
+            || (self.on_unreadable == OnUnreadable::IdOnly && self.read.condition().is_some())
     }
 
     /// What the client gets of the readable fields.
-    pub fn shown(&self, readable: &FieldSet, unstored: &Unstored) -> FieldSet {
+    pub fn shown(&self, readable: &FieldSet, virtual_fields: &VirtualFields) -> FieldSet {
         let system = self.dialect.fields();
-        let mut shown = readable.intersect(&self.cap).minus(&unstored.joined);
+        let mut shown = readable.intersect(&self.cap).minus(&virtual_fields.joined);
         if !readable.is_all() {
-            shown = shown.minus(&unstored.computed);
+            shown = shown.minus(&virtual_fields.computed);
         }
         // No field has an empty name, so this asks about the fields that the set does not mention.
         if shown.child("").is_none() {
@@ -159,7 +169,7 @@ impl Visible {
         if let Some((_, shown)) = kinds.iter().find(|(kind, _)| *kind == readable) {
             return shown.clone();
         }
-        let shown = self.shown(&readable, &Unstored::NONE);
+        let shown = self.shown(&readable, &VirtualFields::NONE);
         if kinds.len() < MAX_KINDS {
             kinds.push((readable, shown.clone()));
         }
@@ -167,7 +177,7 @@ impl Visible {
     }
 
     /// Eve answers a write with its bookkeeping alone, which no filter can match.
-    fn receipt(&self) -> FieldSet {
+    fn acknowledged_fields(&self) -> FieldSet {
         let system = self.dialect.fields();
         let bookkeeping = system.bookkeeping.iter().filter(|_| self.is_write);
         let bookkeeping =
@@ -178,7 +188,7 @@ impl Visible {
     }
 }
 
-impl View for Visible {
+impl View for CallerView {
     fn fixed(&self) -> Option<&FieldSet> {
         self.fixed.as_ref()
     }
@@ -192,7 +202,7 @@ impl View for Visible {
 
     fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         let readings = Readings::whole(self.dialect.typing().stored());
-        let readable = self.readable(document, readings, &Answers::default())?;
+        let readable = self.readable(document, readings, &BackendAnswers::default())?;
         Ok(Cow::Owned(self.recall_shown(readable)))
     }
 

@@ -13,13 +13,13 @@ use crate::policy::{Actions, ResourceKind};
 use crate::predicate;
 use crate::refusal::{Cause, Refusal};
 
-pub struct Call<'a> {
+pub struct RoutedRequest<'a> {
     pub method: Method,
     /// The path as sent, less a stripped prefix.
     pub raw_path: &'a str,
     pub raw_query: Option<&'a str>,
     pub params: &'a Params,
-    /// Already fit for the upstream.
+    /// Already cleaned for the upstream.
     pub headers: HeaderMap,
     pub payload: Payload,
     pub caller_id: Option<&'a str>,
@@ -43,7 +43,7 @@ pub enum Payload {
     Read(ParsedBody),
 }
 
-impl Call<'_> {
+impl RoutedRequest<'_> {
     pub fn actions(&self) -> Actions {
         match self.endpoint.operation {
             Operation::List
