@@ -107,6 +107,12 @@ impl Prediction<'_> {
         method_override: Option<Refusal>,
         report: &mut Report<'_>,
     ) {
+        // An override counts only if enforcement would read or forward the body. With the whole
+        // body at hand, a run that goes on to forward it shows that.
+        let (last_stage, method_override) = match (&body, method_override) {
+            (Some(_), Some(_)) => (Stage::Response, None),
+            (_, found) => (Stage::Permit, found),
+        };
         let upstreams = FakeUpstreams::new(None);
         let pipeline = Pipeline {
             snapshot: self.snapshot,
@@ -115,7 +121,7 @@ impl Prediction<'_> {
             rate_limiter: Some(self.rate_limiter),
             upstreams: &upstreams,
             observer: report,
-            last_stage: Stage::Permit,
+            last_stage,
         };
         let body = body.unwrap_or_else(|| self.request.unavailable_body());
         let refusal = pipeline.run(body).await.err();

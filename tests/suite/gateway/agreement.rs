@@ -42,7 +42,10 @@ fn every_mode_agrees_with_live_traffic_on_generated_requests() {
     assert!(faults.is_empty(), "{}", faults.join("\n\n"));
 
     for (mode, count) in settled {
-        assert!(2 * count > POLICIES as usize * MAX_CASES, "{mode}: {count}");
+        // The log holds no header or body, and these policies read them more than most.
+        let percent = if mode.contains("replay") { 33 } else { 60 };
+        let is_enough = 100 * count > percent * POLICIES as usize * MAX_CASES;
+        assert!(is_enough, "{mode} settled only {count}");
     }
     let usual = "allowed preflight no_token forbidden unenforceable bad_body bad_request";
     for outcome in usual.split(' ') {
@@ -117,6 +120,16 @@ fn a_method_override_in_a_body_that_no_rule_reads_is_refused_in_every_mode() {
         ..Case::new("POST", "/orders").with(&[cases::JSON])
     };
     assert_agreed(&behind_proxy(open_if("true")), case, "bad_body");
+}
+
+#[test]
+fn a_method_override_in_a_body_that_is_not_forwarded_is_ignored_in_every_mode() {
+    let settings = behind_proxy(public(json!({"projectResponse": {"secret": 0}})));
+    let case = Case {
+        body: r#"{"_method":"DELETE"}"#,
+        ..Case::new("GET", "/orders").with(&[cases::JSON])
+    };
+    assert_agreed(&settings, case, "allowed");
 }
 
 fn open_if(predicate: &str) -> Value {

@@ -13,6 +13,9 @@ use crate::support::{Client, Gateway, Recorded, Recorder, Reply, Setup};
 /// `replay` names no more requests of one group.
 pub const MAX_CASES: usize = 20;
 
+/// What a dry run says of a filter that it cannot apply to the sample documents.
+const CANNOT_TELL: &str = "only the real upstream can tell";
+
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
     Agrees,
@@ -182,6 +185,7 @@ fn explain(live: &Served, setup: &Setup, case: &Case) -> Verdict {
     let rules = ("decided_by", &live.line["rules"], &said["decided_by"]);
     match said["outcome"].as_str().unwrap() {
         "needs_stored" if !case.tells_stored && rules.1 == rules.2 => Verdict::Unsettled,
+        "refused" if said["refusal"].to_string().contains(CANNOT_TELL) => Verdict::Unsettled,
         "refused" if is_missing(live, &said["refusal"]) => same([rules]),
         "refused" => same([("the refusal", &live.refusal, &said["refusal"]), rules]),
         "allowed" if live.outcome() == "allowed" => {
@@ -250,9 +254,12 @@ fn test(live: &Served, results: &str, case: &Case) -> Verdict {
         return Verdict::Unsettled;
     }
     let (_, rest) = (results.split_once(&format!(" name=\"{}\"", live.id))).expect(results);
-    match rest.starts_with("/>") {
-        true => Verdict::Agrees,
-        false => Verdict::Differs(rest.lines().nth(1).unwrap().trim().into()),
+    if rest.starts_with("/>") {
+        return Verdict::Agrees;
+    }
+    match rest.lines().nth(1).unwrap().trim() {
+        failure if failure.contains(CANNOT_TELL) => Verdict::Unsettled,
+        failure => Verdict::Differs(failure.into()),
     }
 }
 
