@@ -111,7 +111,7 @@ fn xml_is_never_served_under_a_limit(backend: Backend) {
 }
 
 fn embedded_needs_unlimited_access_to_every_collection(backend: Backend) {
-    let stack = shop::with_limits(backend, json!({}));
+    let stack = shop::with_restrictions(backend, json!({}));
     let customer = json!({"_id": oid(8), "secret": "s"});
     stack.seed("customers", json!([customer]));
     stack.seed("orders", json!([{"_id": oid(7), "customer": oid(8)}]));
@@ -194,7 +194,7 @@ fn validation_errors_about_the_clients_own_values_pass(backend: Backend) {
 fn an_upload_is_stamped_and_checked_as_its_field(backend: Backend) {
     let permission = |role, fields: Value| json!({"role_Id": role, "collection": "orders", "action": "create", "fields": fields});
     let permissions = [permission("clerk", json!(["title"]))];
-    let acl = json!([{"roles": ["user"], "predicate": "path-prefix('/orders')", "mongo": shop::limits()}]);
+    let acl = json!([{"roles": ["user"], "predicate": "path-prefix('/orders')", "mongo": shop::restrictions()}]);
     let stack = Stack::new(backend, json!({"acl": acl, "permissions": permissions}));
     let fields = [("title", "scan"), ("qty", "2"), ("owner", "bob")];
     let upload = ann(&stack)

@@ -186,7 +186,7 @@ fn post_by_id_is_an_update(backend: Backend) {
 }
 
 fn populate_needs_unlimited_access_to_every_collection(backend: Backend) {
-    let stack = shop::with_limits(backend, json!({}));
+    let stack = shop::with_restrictions(backend, json!({}));
     let customer = json!({"_id": oid(8), "secret": "s"});
     stack.seed("customers", json!([customer]));
     stack.seed("orders", json!([{"_id": oid(7), "customer": oid(8)}]));
@@ -226,7 +226,7 @@ fn a_bulk_delete_without_a_query_takes_only_the_callers(backend: Backend) {
 }
 
 fn a_cast_cannot_give_a_document_away(backend: Backend) {
-    let stack = shop::with_limits(
+    let stack = shop::with_restrictions(
         backend,
         json!({"writeFilter": {"owner": {"$ne": "@user.rival"}}}),
     );
@@ -242,7 +242,7 @@ fn a_cast_cannot_give_a_document_away(backend: Backend) {
 
 fn a_write_shows_no_more_than_a_read_would(backend: Backend) {
     let acl = json!([
-        {"roles": ["user"], "predicate": "method(GET)", "mongo": shop::limits()},
+        {"roles": ["user"], "predicate": "method(GET)", "mongo": shop::restrictions()},
         {"roles": ["user", "clerk"], "predicate": "method(PATCH)"},
     ]);
     let stack = shop::with_policy(backend, json!({"acl": acl}));

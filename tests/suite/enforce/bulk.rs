@@ -71,7 +71,7 @@ fn a_bulk_delete_spares_hidden_documents(backend: Backend) {
 }
 
 fn a_bulk_delete_needs_its_flag(backend: Backend) {
-    let stack = shop::with_limits(backend, json!({}));
+    let stack = shop::with_restrictions(backend, json!({}));
     let everything = |request: Request<'_>| {
         request
             .params(stack.filter(json!({"qty": {"$gt": 0}})))

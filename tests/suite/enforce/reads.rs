@@ -225,7 +225,7 @@ fn a_user_id_that_looks_like_an_object_id_stays_text(backend: Backend) {
 fn a_cast_compares_the_user_id_with_an_object_id(backend: Backend) {
     let mine = json!({"customer": {"$oid": "@user._id"}});
     let mongo = json!({"readFilter": mine, "writeFilter": mine, "mergeRequest": mine});
-    let stack = shop::with_limits(backend, mongo);
+    let stack = shop::with_restrictions(backend, mongo);
     let [me, other] = [oid(77), oid(78)];
     stack.seed("customers", json!([{"_id": me}]));
     stack.seed("orders", json!([{"_id": oid(7), "customer": other}]));
@@ -243,7 +243,7 @@ fn a_cast_compares_the_user_id_with_an_object_id(backend: Backend) {
 
 fn a_filter_compares_dates_and_lists(backend: Backend) {
     let filter = json!({"due": {"$gt": "@now"}, "members": "@user._id", "status": {"$ne": "gone"}});
-    let stack = shop::with_limits(backend, json!({"readFilter": filter}));
+    let stack = shop::with_restrictions(backend, json!({"readFilter": filter}));
     let (past, future) = ("2001-01-01T00:00:00Z", "2101-01-01T00:00:00Z");
     let id = oid(77);
     let orders = json!([
@@ -314,7 +314,7 @@ fn ids_that_look_like_object_ids_stay_text_under_negation(backend: Backend) {
 
 fn a_cast_finds_the_callers_own_record_by_its_object_id(backend: Backend) {
     let own = json!({"_id": {"$oid": "@user._id"}});
-    let stack = shop::with_limits(backend, json!({"readFilter": own, "writeFilter": own}));
+    let stack = shop::with_restrictions(backend, json!({"readFilter": own, "writeFilter": own}));
     let caller = stack.user(&oid(ANNS), &["user"]);
     assert_eq!(caller.ids("orders"), [oid(ANNS)]);
     caller
@@ -325,7 +325,7 @@ fn a_cast_finds_the_callers_own_record_by_its_object_id(backend: Backend) {
 }
 
 fn a_claim_is_a_value_and_never_an_operator(backend: Backend) {
-    let stack = shop::with_limits(backend, json!({"readFilter": {"owner": "@user.name"}}));
+    let stack = shop::with_restrictions(backend, json!({"readFilter": {"owner": "@user.name"}}));
     let named = |name: Value| stack.claiming(json!({"sub": "x", "roles": ["user"], "name": name}));
     assert_eq!(named("bob".into()).count("orders"), 2);
     for text in [r#"x"},{"owner":"bob"#, "x&limit=9", "$owner", "/.*/", "~.*"] {

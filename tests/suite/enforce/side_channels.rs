@@ -57,7 +57,7 @@ fn a_strangers_document_is_missing_however_deep(backend: Backend) {
 fn is_missing_to_ann(backend: Backend, item: Value) {
     let bobs = json!({"_id": oid(7), "owner": "bob", "item": item});
     backend.seed("orders", json!([shop::stored(ANNS), bobs]));
-    let rule = json!({"roles": ["user"], "predicate": "true", "mongo": shop::limits()});
+    let rule = json!({"roles": ["user"], "predicate": "true", "mongo": shop::restrictions()});
     let stack = with_small_bodies(backend, json!({"acl": [rule]}));
     for method in ["GET", "PATCH", "DELETE"] {
         let request = |id| match ann(&stack).request(method, &order(id)) {

@@ -131,7 +131,7 @@ fn a_stamp_replaces_the_clients_value_on_updates(backend: Backend) {
 
 fn a_path_into_or_over_a_stamp_is_refused(backend: Backend) {
     let stamps = json!({"owner": "@user._id", "profile.name": "@user._id"});
-    let stack = shop::with_limits(backend, json!({"mergeRequest": stamps}));
+    let stack = shop::with_restrictions(backend, json!({"mergeRequest": stamps}));
     for (body, stamp) in [
         (json!({"owner.x": "bob"}), "owner"),
         (json!({"profile": "flat"}), "profile.name"),
@@ -171,7 +171,7 @@ fn nobody_hands_a_document_to_someone_else(backend: Backend) {
 }
 
 fn a_member_may_edit_the_members_but_not_leave_them(backend: Backend) {
-    let stack = shop::with_limits(backend, json!({"writeFilter": {"members": "@user._id"}}));
+    let stack = shop::with_restrictions(backend, json!({"writeFilter": {"members": "@user._id"}}));
     stack.seed("orders", json!([{"_id": oid(7), "members": ["ann"]}]));
     let set = |members| ann(&stack).patch(&order(7), json!({"members": members}));
     stack.refuses(set(json!(["bob"])), given_away());
@@ -240,7 +240,7 @@ fn write_responses_are_masked(backend: Backend) {
 fn time_and_random_stamps_are_stored_with_their_types(backend: Backend) {
     let stamps =
         json!({"due": "@now", "token": "@rnd(64)", "level": "@user.level", "tags": "@user.roles"});
-    let stack = shop::with_limits(backend, json!({"mergeRequest": stamps}));
+    let stack = shop::with_restrictions(backend, json!({"mergeRequest": stamps}));
     let caller = stack.claiming(json!({"sub": "ann", "roles": ["user"], "level": 3}));
     caller.create("orders", json!({"token": "mine"}));
     let created = &stack.snapshot()["orders"][5];

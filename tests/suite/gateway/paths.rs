@@ -55,7 +55,7 @@ fn a_negated_predicate_holds_in_every_spelling(backend: Backend) {
 fn a_limit_is_not_escaped_by_a_spelling_that_a_broader_rule_matches(backend: Backend) {
     let orders = format!("path-prefix('{}') and method(GET)", backend.path("orders"));
     let acl = json!([
-        {"roles": ["user"], "predicate": orders, "priority": 1, "mongo": shop::limits()},
+        {"roles": ["user"], "predicate": orders, "priority": 1, "mongo": shop::restrictions()},
         {"roles": ["user"], "predicate": "path-prefix('/')", "priority": 2},
     ]);
     let stack = shop::with_policy(backend, json!({"acl": acl}));

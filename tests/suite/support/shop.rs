@@ -12,10 +12,10 @@ pub const MISSING: u32 = 9;
 
 /// Users have their own orders, less `pin`, `profile.pin` and `items.cost`.
 pub fn open(backend: Backend) -> Stack {
-    with_limits(backend, limits())
+    with_restrictions(backend, restrictions())
 }
 
-pub fn limits() -> Value {
+pub fn restrictions() -> Value {
     json!({
         "readFilter": {"owner": "@user._id"},
         "writeFilter": {"owner": "@user._id"},
@@ -27,14 +27,14 @@ pub fn limits() -> Value {
 
 /// As [`open`], with some of the rule's `mongo` options changed. Null takes one out.
 pub fn changed(backend: Backend, changes: Value) -> Stack {
-    let mut mongo = limits();
+    let mut mongo = restrictions();
     let changes = changes.as_object().unwrap().clone();
     mongo.as_object_mut().unwrap().extend(changes);
-    with_limits(backend, mongo)
+    with_restrictions(backend, mongo)
 }
 
 /// The role `user` has `orders` within these `mongo` options, and `admin` has everything.
-pub fn with_limits(backend: Backend, mongo: Value) -> Stack {
+pub fn with_restrictions(backend: Backend, mongo: Value) -> Stack {
     let orders = format!("path-prefix('{}')", backend.path("orders"));
     let flags = json!({
         "allowBulkPatch": true, "allowBulkDelete": true, "allowWriteMode": true,

@@ -42,7 +42,7 @@ fn aggregations_are_refused_under_a_mask(backend: Backend) {
 }
 
 fn an_aggregation_learns_the_caller_from_the_gateway_alone(backend: Backend) {
-    let stack = shop::with_limits(backend, json!({}));
+    let stack = shop::with_restrictions(backend, json!({}));
     let variable = |name| json!({"$var": name});
     let stage = json!({"owner": variable("@user._id"), "item": variable("@user.likes.drink"), "qty": {"$gt": variable("least")}});
     define_aggregation(&stack, stage);
@@ -121,7 +121,7 @@ fn a_masked_file_lists_but_does_not_download(backend: Backend) {
 }
 
 fn management_needs_its_flag(backend: Backend) {
-    let stack = shop::with_limits(backend, json!({}));
+    let stack = shop::with_restrictions(backend, json!({}));
     for (method, path) in MANAGEMENT {
         let request = ann(&stack).request(method, path).json(json!({"note": 1}));
         stack.refuses(request, forbidden("management requests are not allowed"));
@@ -150,7 +150,7 @@ fn management_is_refused_under_a_limit_even_with_the_flag(backend: Backend) {
 
 fn other_services_need_unlimited_access_to_every_collection(backend: Backend) {
     let acl = json!([
-        {"roles": ["user"], "predicate": "path-prefix('/orders')", "priority": 1, "mongo": shop::limits()},
+        {"roles": ["user"], "predicate": "path-prefix('/orders')", "priority": 1, "mongo": shop::restrictions()},
         {"roles": ["user", "admin"], "predicate": "path-prefix('/')", "priority": 2},
     ]);
     let stack = shop::with_policy(backend, json!({"acl": acl}));

@@ -132,7 +132,7 @@ fn an_error_does_not_show_the_filter(backend: Backend) {
 }
 
 fn id_type_names_the_document_that_is_checked(backend: Backend) {
-    let acl = json!([{"roles": ["user"], "predicate": "path-prefix('/things')", "mongo": shop::limits()}]);
+    let acl = json!([{"roles": ["user"], "predicate": "path-prefix('/things')", "mongo": shop::restrictions()}]);
     let stack = Stack::new(backend, json!({"acl": acl}));
     let things = json!([
         {"_id": BOBS, "owner": "bob", "pin": "bob's"},
