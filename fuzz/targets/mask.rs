@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use docgate_fuzz::document::{
-    Document, FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
+    Document, FieldSet, MaskError, Masker, Shape, Syntax, View, parse_json,
 };
 use docgate_fuzz::{field_set, parts};
 use serde_json::{Value, json};
@@ -37,11 +37,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
                 fixed,
             });
             let output = mask(shape, view.clone(), response, &[]);
-            assert_eq!(mask(shape, view.clone(), response, sizes), output);
-            if is_left_whole(response, &Shape::Document, &*view) {
-                let output = mask(&Shape::Document, view, response, sizes);
-                assert_eq!(output.as_deref(), Ok(response));
-            }
+            assert_eq!(mask(shape, view, response, sizes), output);
 
             // Whatever came in, even with repeated keys, nothing is left to hide.
             let output = output.map(|bytes| parse_json(&bytes, Syntax::Strict, 100).ok());

@@ -68,7 +68,11 @@ fn check_filter(sent: &Document, stored: &Document, visible: &FieldSet) -> Optio
     let whole = Value::Object(stored.clone());
     let is_allowed = (filter.fields()).is_ok_and(|read| read.iter().all(|f| visible.covers(f)));
     let shown = (visible.project(&whole)).filter(|_| is_allowed && has_plain_keys(&whole));
-    for reading in [Reading::Exact, Reading::Rendered, Reading::Incoming(Casts::JavaScript)] {
+    for reading in [
+        Reading::Exact,
+        Reading::Rendered,
+        Reading::Incoming(Casts::JavaScript),
+    ] {
         let verdict = filter.test(stored, reading);
         assert_eq!(negated.test(stored, reading), !verdict);
         if let Some(Value::Object(shown)) = &shown {
@@ -101,7 +105,8 @@ fn check_expansion(sent: Document) {
 
 /// The forwarded query reaches no other collection, and reads as the one that was checked.
 fn check_parameters(dialect: &dyn Dialect, operation: Operation, params: &Params) -> Option<()> {
-    let read = |params: &Params, nesting| dialect.decode(&Endpoint::bare(operation), params, nesting);
+    let read =
+        |params: &Params, nesting| dialect.decode(&Endpoint::bare(operation), params, nesting);
     let checked = read(params, NESTING).ok()?;
     let forwarded = dialect.encode(checked.clone()).ok()?.params;
     assert_eq!(dialect.reach(&["orders"], &forwarded), None);
@@ -114,7 +119,10 @@ fn check_parameters(dialect: &dyn Dialect, operation: Operation, params: &Params
     let again = read(&forwarded, ANY_NESTING).unwrap();
     // RESTHeart gets a clause more for a filter on a password.
     if !forwarded.iter().any(|(_, text)| text.contains("password")) {
-        assert_eq!(all_of(again.filters.clone()), all_of(checked.filters.clone()));
+        assert_eq!(
+            all_of(again.filters.clone()),
+            all_of(checked.filters.clone())
+        );
     }
     assert_eq!(again.projection, checked.projection);
     assert_eq!(again.distinct, checked.distinct);

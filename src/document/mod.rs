@@ -19,14 +19,13 @@ mod update;
 mod value;
 mod variable;
 mod verdict;
-mod weight;
 
 pub use fields::FieldSet;
 pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, is_vacuous};
 pub use identity::Identity;
 pub use json::{Syntax, parse_json, parse_json_within};
 pub use keys::nests_deeper;
-pub use mask::{MaskError, Masker, Shape, View, is_left_whole};
+pub use mask::{MaskError, Masker, Shape, View};
 pub use path::{FieldPath, PathError, is_index, is_position, is_positional, root_of};
 pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};
 pub use schema::{FieldType, Types};
@@ -36,7 +35,6 @@ pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_to
 pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};
 pub use variable::{RequestProperty, Variable, Variables};
 pub use verdict::Verdict;
-pub use weight::{weight, weight_of_members};
 
 /// A JSON object, with its keys in the order they were written.
 pub type Document = serde_json::Map<String, serde_json::Value>;

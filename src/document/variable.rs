@@ -46,16 +46,6 @@ pub enum RequestProperty {
     EpochTimeStamp,
 }
 
-impl Variable {
-    /// Whether it has one value in all the requests of a caller.
-    pub fn is_fixed_by_caller(&self) -> bool {
-        matches!(
-            self,
-            Self::UserId | Self::UserRoles | Self::User(_) | Self::Tenant
-        )
-    }
-}
-
 /// Gives variables their values for one request.
 pub trait Variables {
     /// `None` is a missing variable, which is never the same as null.

@@ -112,7 +112,7 @@ impl Rule {
             &self.terms.write_filter
         };
         if let Some(filter) = filter.as_ref().filter(|_| filtered) {
-            grant.documents = bindings.caller.resolve(filter, bindings)?;
+            grant.documents = Condition::typed(filter.whole.resolve(bindings)?, bindings.types());
             grant.confidential.clone_from(&filter.confidential);
             if let Some(ownership) = filter
                 .ownership

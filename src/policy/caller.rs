@@ -1,13 +1,13 @@
 //! Who is asking.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use serde_json::Value;
 use smol_str::SmolStr;
 
 use super::rule::Candidates;
-use super::{Condition, Principal, RowFilter, Rule};
-use crate::document::{Document, Identity, Variables, weight};
+use super::{Principal, Rule};
+use crate::document::{Document, Identity};
 
 /// An identity under one policy, with every role resolved.
 #[derive(Debug)]
@@ -22,12 +22,7 @@ pub struct Caller {
     /// Each role's position among the token's roles and then the assigned ones. Only `acl_order =
     /// "restheart"` needs it.
     pub(super) role_ranks: foldhash::HashMap<SmolStr, usize>,
-    /// The filters that it resolved last, by [`RowFilter::serial`], with the oldest first.
-    conditions: Mutex<Vec<(u64, Condition)>>,
 }
-
-/// Room for about ten owner filters.
-const CONDITION_BYTES: usize = 1536;
 
 impl Caller {
     pub(super) fn new(
@@ -44,7 +39,6 @@ impl Caller {
             runnable: false,
             role_ranks: Default::default(),
             principals,
-            conditions: Mutex::default(),
         }
     }
 
@@ -86,67 +80,5 @@ impl Caller {
         let is_own = |tenant| self.tenant() == Some(tenant);
         rules.retain(|rule| rule.terms.tenant.as_ref().is_none_or(is_own));
         rules
-    }
-
-    /// What a filter is in this request. The outer `None` means that a variable is missing.
-    pub(super) fn resolve(
-        &self,
-        filter: &RowFilter,
-        variables: &dyn Variables,
-    ) -> Option<Option<Condition>> {
-        let types = variables.types();
-        let resolve = || Some(Condition::typed(filter.whole.resolve(variables)?, types));
-        let Some(serial) = filter.serial else {
-            return resolve();
-        };
-        let mut kept = (self.conditions.lock()).unwrap_or_else(PoisonError::into_inner);
-        // A rule for all collections is cast anew for each one's types.
-        let is_same = |(known, it): &&(u64, Condition)| *known == serial && it.types() == types;
-        if let Some((_, condition)) = kept.iter().find(is_same) {
-            return Some(Some(condition.clone()));
-        }
-        let condition = resolve()?;
-        let bytes = |condition: &Condition| weight(condition.json());
-        let small = condition.iter().filter(|it| bytes(it) <= CONDITION_BYTES);
-        kept.extend(small.map(|condition| (serial, condition.clone())));
-        while kept.iter().map(|(_, it)| bytes(it)).sum::<usize>() > CONDITION_BYTES {
-            kept.remove(0);
-        }
-        Some(condition)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::borrow::Cow;
-
-    use serde_json::json;
-
-    use super::*;
-    use crate::document::{Template, TemplateKind, Variable};
-
-    struct NoVariables;
-
-    impl Variables for NoVariables {
-        fn get(&self, _: &Variable) -> Option<Cow<'_, Value>> {
-            None
-        }
-    }
-
-    #[test]
-    fn a_caller_keeps_only_its_latest_small_filters() {
-        let caller = Caller::new(None, None, Vec::new(), Vec::new());
-        let small = (0..100).map(|number| json!({"n": number}));
-        for json in small.chain([json!({"large": "x".repeat(CONDITION_BYTES)})]) {
-            let template = Template::compile(&json, |_| Ok(None), TemplateKind::Filter);
-            let filter = RowFilter::new(template.unwrap());
-            for _ in 0..2 {
-                let condition = caller.resolve(&filter, &NoVariables).flatten();
-                assert_eq!(condition.unwrap().json(), &json);
-            }
-        }
-        let kept = caller.conditions.into_inner().unwrap();
-        let kept = Vec::from_iter(kept.iter().map(|(_, it)| it.json()["n"].clone()));
-        assert_eq!(kept, Vec::from_iter(89..100));
     }
 }

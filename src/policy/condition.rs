@@ -8,16 +8,13 @@ use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Types, Ver
 
 /// It is compiled only if the gateway has to test it itself. Cloning is cheap.
 #[derive(Clone, Debug)]
-pub struct Condition {
-    shared: Arc<Shared>,
-    /// Not shared, as a caller keeps its conditions and a compiled pattern can be large.
-    compiled: OnceLock<Option<Arc<Filter>>>,
-}
+pub struct Condition(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
     json: Value,
     types: Types,
+    compiled: OnceLock<Option<Filter>>,
 }
 
 impl Condition {
@@ -28,21 +25,21 @@ impl Condition {
 
     /// The same, on a collection with declared types.
     pub fn typed(json: Value, types: &Types) -> Option<Self> {
-        (!is_vacuous(&json)).then(|| Self {
-            shared: Arc::new(Shared {
+        (!is_vacuous(&json)).then(|| {
+            Self(Arc::new(Shared {
                 json,
                 types: types.clone(),
-            }),
-            compiled: OnceLock::new(),
+                compiled: OnceLock::new(),
+            }))
         })
     }
 
     pub fn json(&self) -> &Value {
-        &self.shared.json
+        &self.0.json
     }
 
     pub fn types(&self) -> &Types {
-        &self.shared.types
+        &self.0.types
     }
 
     /// One condition for each top-level clause, through `$and`.
@@ -98,9 +95,8 @@ impl Condition {
     }
 
     fn filter(&self) -> Option<&Filter> {
-        self.compiled
-            .get_or_init(|| Filter::parse(self.json()).ok().map(Arc::new))
-            .as_deref()
+        let compile = || Filter::parse(self.json()).ok();
+        self.0.compiled.get_or_init(compile).as_ref()
     }
 }
 

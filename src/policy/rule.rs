@@ -1,7 +1,6 @@
 //! The one form that every permission model compiles to.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::Value;
 use smallvec::SmallVec;
@@ -133,9 +132,6 @@ pub struct RowFilter {
     pub(super) ownership: Option<Template>,
     /// The claims and the parts of the request that it reads, if any.
     pub(super) confidential: Option<Arc<[RuleInput]>>,
-    /// A unique cache key, set if the filter resolves to the same value in all of a caller's
-    /// requests.
-    pub(super) serial: Option<u64>,
     /// One for each clause that must hold.
     pub clauses: Box<[FilterClause]>,
 }
@@ -193,14 +189,11 @@ impl AclEntry {
 
 impl RowFilter {
     pub fn new(filter: Template) -> Self {
-        static SERIALS: AtomicU64 = AtomicU64::new(0);
-        let is_fixed = filter.variables().all(Variable::is_fixed_by_caller);
         let confidential: Arc<[_]> = (filter.variables().map(RuleInput::of))
             .filter(|input| !matches!(input, RuleInput::Caller | RuleInput::Circumstance))
             .collect();
         Self {
             confidential: (!confidential.is_empty()).then_some(confidential),
-            serial: is_fixed.then(|| SERIALS.fetch_add(1, Ordering::Relaxed)),
             ownership: filter.caller_conjuncts(),
             whole: filter,
             clauses: Box::default(),

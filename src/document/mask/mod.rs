@@ -18,8 +18,7 @@ use std::sync::Arc;
 
 pub use view::{MaskError, Shape, View};
 
-use super::simd::QuoteIndex;
-use scan::{JsonScanner, MAX_DEPTH};
+use scan::JsonScanner;
 use walk::Walker;
 
 /// Masks one response. After an error it gives nothing but that error.
@@ -63,23 +62,4 @@ impl Masker {
         }
         self.failure.map_or(Ok(()), Err)
     }
-}
-
-/// Whether a [`Masker`] is sure to give this complete response back as it is, so that it can be
-/// sent without a copy. Only a lone, compact document is looked at.
-pub fn is_left_whole(response: &[u8], shape: &Shape, view: &dyn View) -> bool {
-    let (Shape::Document, Some(fields), [b'{', ..]) = (shape, view.fixed(), response) else {
-        return false;
-    };
-    let mut all_stay = true;
-    let end = skip::members_end(
-        &QuoteIndex::new(response),
-        1,
-        MAX_DEPTH - 1,
-        |key, escaped| {
-            let name = response.get(key.start + 1..key.end - 1);
-            all_stay &= !escaped && name.is_some_and(|name| fields.member(name).is_all());
-        },
-    );
-    all_stay && end == Some(response.len())
 }

@@ -5,7 +5,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use super::{MaskError, Masker, Shape, View, is_left_whole};
+use super::{MaskError, Masker, Shape, View};
 use crate::document::testing::{any_object, any_set, damaged, except, only};
 use crate::document::{Document, FieldSet};
 use crate::property::{check, pick};
@@ -147,63 +147,6 @@ fn damaged_input_is_masked_or_refused_alike_under_any_chunking() {
         Ok(())
     });
     assert!(masked > 500 && refused > 2000, "{masked} {refused}");
-}
-
-#[test]
-fn a_document_that_is_left_whole_is_what_the_masker_would_give() {
-    let mut whole = 0;
-    let extra = (any::<proptest::sample::Index>(), pick(b"{}[]\",:\\ 0a."));
-    let case = (any_set(), any_object(3), proptest::option::of(extra));
-    check(20_000, case, |(fields, document, extra)| {
-        let view = Ann {
-            fields,
-            fixed: true,
-            needs: FieldSet::none(),
-        };
-        let mut input = document.to_string().replace('é', "e");
-        if let Some((at, byte)) = extra {
-            input.insert(at.index(input.len() + 1), byte.into());
-        }
-        if is_left_whole(input.as_bytes(), &Shape::Document, &view) {
-            let masker = masker(&Shape::Document, &view.fields, true);
-            prop_assert_eq!(run(masker, input.as_bytes(), || 1), Ok(input));
-            whole += 1;
-        }
-        Ok(())
-    });
-    assert!(whole > 1000, "{whole}");
-}
-
-#[test]
-fn no_document_is_left_whole_that_might_hold_something_hidden() {
-    let is_whole = |fixed, shape, input: &str| {
-        let (fields, needs) = (except("pin a.b"), FieldSet::none());
-        is_left_whole(
-            input.as_bytes(),
-            shape,
-            &Ann {
-                fields,
-                fixed,
-                needs,
-            },
-        )
-    };
-    let harmless = r#"{"pins":{"pin":1},"b":"\"pin\":"}"#;
-    assert!(is_whole(true, &Shape::Document, harmless));
-    assert!(!is_whole(false, &Shape::Document, harmless));
-    assert!(!is_whole(true, &PAGE, harmless));
-    for input in [
-        r#"{"b":1,"pin":1}"#,
-        r#"{"p\u0069n":1}"#,
-        r#"{"pin.x":1}"#,
-        r#"{"a":{"b":1}}"#,
-        r#"{"b":1}{"pin":1}"#,
-        r#"{"b":1, "pin":1}"#,
-        r#"[{"pin":1}]"#,
-        r#"{"b":1"#,
-    ] {
-        assert!(!is_whole(true, &Shape::Document, input), "{input}");
-    }
 }
 
 #[test]

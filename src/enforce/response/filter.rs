@@ -14,12 +14,10 @@ use smol_str::SmolStr;
 
 use super::caching::{self, Caching};
 use super::inspect::inspected;
-use super::masked_body::{self, FRAME_BYTES, MaskedBody, MaskedBodyError};
+use super::masked_body::{self, MaskedBody, MaskedBodyError};
 use super::view::{CallerView, WRONG_DOCUMENT};
 use crate::dialect::{Dialect, Operation};
-use crate::document::{
-    FieldPath, FieldSet, MaskError, Masker, Shape, Syntax, View, is_left_whole, parse_json,
-};
+use crate::document::{FieldPath, FieldSet, MaskError, Masker, Shape, Syntax, View, parse_json};
 use crate::enforce::body::stream;
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::{errors, path_name, version};
@@ -193,12 +191,6 @@ impl ResponseFilter {
             {
                 return Err(self.unmaskable(WRONG_DOCUMENT));
             }
-        } else {
-            first = masked_body::peek(&mut body).await.map_err(broken)?;
-        }
-        if body.is_end_stream() && first.len() < FRAME_BYTES && is_left_whole(&first, shape, &*view)
-        {
-            return Ok(full(first));
         }
         let masker = Masker::new(shape, view, self.max_document);
         let mut masked = Box::new(MaskedBody::new(body, masker, self.budget.clone()).after(first));

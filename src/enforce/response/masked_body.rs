@@ -8,7 +8,6 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::poll_immediate;
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame};
 use tokio::time::{Instant, Sleep, sleep_until};
@@ -23,16 +22,6 @@ pub const FRAME_BYTES: usize = 64 << 10;
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// The same for an upstream that trickles without ever pausing.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
-
-/// What has come of a body that is known to be less than a frame. Of any other, nothing is taken.
-pub async fn peek(body: &mut Body) -> Result<Bytes, MaskedBodyError> {
-    let is_small = |length| (1..FRAME_BYTES as u64).contains(&length);
-    if !body.size_hint().exact().is_some_and(is_small) {
-        return Ok(Bytes::new());
-    }
-    let frame = poll_immediate(body.frame()).await.flatten().transpose()?;
-    Ok((frame.and_then(|frame| frame.into_data().ok())).unwrap_or_default())
-}
 
 /// Waits for the first bytes of a body.
 pub async fn first(body: &mut Body) -> Result<Bytes, MaskedBodyError> {

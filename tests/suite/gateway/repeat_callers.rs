@@ -1,4 +1,4 @@
-//! One worker remembers a caller and its filters. No request may get what was meant for another.
+//! A verified token is cached. No request may get what was meant for another.
 
 use serde_json::{Value, json};
 
