@@ -3,14 +3,12 @@
 
 use std::sync::LazyLock;
 
-use http::Method;
 use serde_json::Value;
 
 use super::behaviour::{Advice, Filtering, Nesting, Typing, UpdateStyle, Versions, Writes};
 use super::codec::Dialect;
-use super::endpoint::{Endpoint, Existence, Operation};
+use super::endpoint::{Endpoint, Operation};
 use super::fields::SystemFields;
-use super::mount::Mounted;
 use super::params::Params;
 use super::request::{DataRequest, Part};
 use super::{parse, plain_json};
@@ -69,17 +67,6 @@ impl Dialect for Bracketed {
 
     fn fields(&self) -> &'static SystemFields {
         &FIELDS
-    }
-
-    fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
-        let operation = match (method.as_str(), at.below) {
-            ("GET", []) => Operation::List,
-            ("POST", []) => Operation::Insert,
-            ("GET", [_]) => Operation::Read,
-            ("PATCH", [_]) => Operation::Update(Existence::Present),
-            _ => Operation::Unknown,
-        };
-        Ok(Endpoint::at(at, operation))
     }
 
     fn parameters(&self) -> &'static [(Part, &'static str)] {

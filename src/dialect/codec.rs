@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::behaviour::{
     FieldRules, Filtering, FindBy, SchemaCast, Typing, UpdateRejection, Writes,
 };
-use super::endpoint::{Endpoint, Operation, Reach, StoredPipeline};
+use super::endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::{Params, with_query};
@@ -37,12 +37,19 @@ pub trait Dialect: std::fmt::Debug + Sync {
     // Paths.
 
     /// What a request at or below a collection does.
-    fn endpoint(
-        &self,
-        method: &Method,
-        at: &Mounted<'_>,
-        params: &Params,
-    ) -> Result<Endpoint, Refusal>;
+    fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
+        let operation = match (method.as_str(), at.below) {
+            ("GET" | "HEAD", []) => Operation::List,
+            ("POST", []) => Operation::Insert,
+            ("DELETE", []) => Operation::DeleteMany,
+            ("GET" | "HEAD", [_]) => Operation::Read,
+            ("PUT", [_]) => Operation::Replace(Existence::Either),
+            ("PATCH", [_]) => Operation::Update(Existence::Present),
+            ("DELETE", [_]) => Operation::Delete,
+            _ => Operation::Unknown,
+        };
+        Ok(Endpoint::at(at, operation))
+    }
 
     /// What a request does whose path is not under a collection.
     fn elsewhere(&self, _method: &Method) -> Operation {

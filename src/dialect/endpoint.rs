@@ -2,7 +2,7 @@
 
 use super::mount::Mounted;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Endpoint {
     pub operation: Operation,
     pub db: Option<String>,
@@ -26,7 +26,7 @@ pub struct StoredPipeline {
     pub defined_at: &'static str,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Operation {
     List,
     Count,
@@ -46,6 +46,7 @@ pub enum Operation {
     /// Changes or describes a database, a collection or its indexes.
     Manage,
     /// Among the data, but nothing that the dialect knows.
+    #[default]
     Unknown,
     /// A route of the backend that is not under any collection.
     Elsewhere,
@@ -97,13 +98,18 @@ impl Endpoint {
     pub fn bare(operation: Operation) -> Self {
         Self {
             operation,
-            db: None,
-            collection: None,
-            id: None,
-            depth: 0,
-            write_mode: false,
-            stored_under: None,
-            pipeline: None,
+            ..Self::default()
         }
+    }
+
+    pub fn collection_name(&self) -> &str {
+        self.collection.as_deref().unwrap_or_default()
+    }
+}
+
+impl Operation {
+    /// Whether the route is the backend's own code, and not one of its routes for documents.
+    pub fn is_plain(self) -> bool {
+        matches!(self, Self::Plain | Self::Handler)
     }
 }

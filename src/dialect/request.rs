@@ -7,7 +7,7 @@ use super::endpoint::{Endpoint, Operation};
 use super::params::Params;
 use crate::document::{Document, FieldPath};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct DataRequest {
     /// The operation, the collection and the id.
     pub endpoint: Endpoint,
@@ -65,18 +65,7 @@ impl DataRequest {
     pub fn new(endpoint: Endpoint) -> Self {
         Self {
             endpoint,
-            restriction: None,
-            filters: Vec::new(),
-            sort: None,
-            hint: None,
-            projection: None,
-            distinct: None,
-            has_joins: false,
-            limit: None,
-            page: None,
-            skip: None,
-            other: Params::new(),
-            body: None,
+            ..Self::default()
         }
     }
 

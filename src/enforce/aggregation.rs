@@ -1,8 +1,7 @@
 //! An aggregation or a change stream for a caller with no restriction. It may select by the caller
 //! itself, so the client must not be able to say who that is.
 
-use super::collection::backend::Backend;
-use super::collection::client::Collection;
+use super::collection::{Backend, Collection};
 use super::permit::Permit;
 use super::request::RoutedRequest;
 use crate::dialect::{DataRequest, StoredPipeline};

@@ -18,13 +18,10 @@ mod write;
 
 use futures_util::future::BoxFuture;
 
-pub use collection::backend::{Backend, LiveBackend};
-pub use collection::facts::Facts;
-pub use collection::locks::Locks;
+pub use collection::{Backend, Facts, LiveBackend, Locks};
 pub use permit::{Permit, ResponsePlan};
 pub use request::{Payload, RoutedRequest};
-pub use response::caching::restore_if_match;
-pub use response::masked_body::FRAME_BYTES;
+pub use response::{FRAME_BYTES, restore_if_match};
 
 use self::collection::{path_name, probe};
 use self::write::{bulk, by_id, create, delete, upload};
@@ -81,10 +78,7 @@ async fn check(
         },
         _ if passes => return request.unchanged(),
         Operation::List | Operation::Count | Operation::Read => {
-            if probe::can_skip(&request, &decision.read, backend) {
-                return read::documents(request, decision.read);
-            }
-            Box::pin(read::probed_documents(request, decision.read, backend))
+            Box::pin(read::documents(request, decision.read, backend))
         }
         Operation::DeleteMany => Box::pin(bulk::delete(request, decision, backend)),
         Operation::Outline | Operation::Contents => {

@@ -41,12 +41,10 @@ pub(super) trait ResponseStep: Send + Sync + 'static {
     /// Whether it reads the body, which must then be complete, uncompressed JSON.
     fn needs_whole_json(&self) -> bool;
 
-    fn apply(
-        self: Box<Self>,
-        response: Response<Body>,
-        context: StepContext,
-    ) -> BoxFuture<'static, Result<Response<Body>, Refusal>>;
+    fn apply(self: Box<Self>, response: Response<Body>, context: StepContext) -> StepFuture;
 }
+
+pub(super) type StepFuture = BoxFuture<'static, Result<Response<Body>, Refusal>>;
 
 #[derive(Clone)]
 pub(super) struct StepContext {
@@ -138,17 +136,37 @@ impl RoutedRequest<'_> {
                 full(bytes)
             }
         };
-        Ok(Permit {
-            method: self.method,
+        Ok(Permit::new(
+            self.method,
             target,
-            headers: self.headers,
+            self.headers,
             body,
-            plan: ResponsePlan::default(),
-        })
+            Purpose::Client,
+        ))
     }
 }
 
 impl Permit {
+    fn new(
+        method: Method,
+        target: String,
+        headers: HeaderMap,
+        body: Body,
+        purpose: Purpose,
+    ) -> Self {
+        let plan = ResponsePlan {
+            purpose,
+            ..ResponsePlan::default()
+        };
+        Self {
+            method,
+            target,
+            headers,
+            body,
+            plan,
+        }
+    }
+
     /// A request whose answer only the gateway reads.
     pub(super) fn own(
         method: Method,
@@ -159,16 +177,8 @@ impl Permit {
         forget_body(&mut headers);
         ask_for_whole_json(&mut headers, !method.is_safe());
         headers.extend(body.as_ref().map(|_| (header::CONTENT_TYPE, JSON)));
-        Self {
-            method,
-            target,
-            headers,
-            body: full(body.map(|it| it.to_string()).unwrap_or_default()),
-            plan: ResponsePlan {
-                purpose: Purpose::Own,
-                ..ResponsePlan::default()
-            },
-        }
+        let body = full(body.map(|it| it.to_string()).unwrap_or_default());
+        Self::new(method, target, headers, body, Purpose::Own)
     }
 
     /// A browser's CORS preflight, which has no token and so no decision. The upstream learns only
@@ -180,16 +190,14 @@ impl Permit {
                 || name.starts_with("access-control-request-")
                 || name.starts_with("x-forwarded-")
         };
-        Self {
-            method: Method::OPTIONS,
-            target: raw_path.to_owned(),
-            headers: only(headers, asks),
-            body: full(""),
-            plan: ResponsePlan {
-                purpose: Purpose::Preflight,
-                ..ResponsePlan::default()
-            },
-        }
+        let (target, headers) = (raw_path.to_owned(), only(headers, asks));
+        Self::new(
+            Method::OPTIONS,
+            target,
+            headers,
+            full(""),
+            Purpose::Preflight,
+        )
     }
 
     /// Shadow mode's request, which is forwarded whatever the policy says.
@@ -200,13 +208,8 @@ impl Permit {
         headers: HeaderMap,
         body: Body,
     ) -> Self {
-        Self {
-            method,
-            target: as_sent(raw_path, raw_query),
-            headers,
-            body,
-            plan: ResponsePlan::default(),
-        }
+        let target = as_sent(raw_path, raw_query);
+        Self::new(method, target, headers, body, Purpose::Client)
     }
 
     pub(super) fn filtered(mut self, filter: impl ResponseStep) -> Self {

@@ -5,12 +5,10 @@ use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
 use super::body::parsed::ParsedBody;
-use super::collection::backend::Backend;
-use super::collection::errors::withheld;
+use super::collection::{Backend, errors::withheld};
 use super::permit::Permit;
 use super::request::{Payload, RoutedRequest};
-use super::response::filter::ResponseFilter;
-use super::response::view::{CallerView, OnUnreadable};
+use super::response::{CallerView, OnUnreadable, ResponseFilter};
 use super::write::stamps::{self, Stamps};
 use crate::dialect::{Operation, with_query};
 use crate::document::{Document, FieldPath, FieldSet, Shape};
@@ -62,11 +60,8 @@ pub(super) async fn admit(
     } else {
         &Shape::Free
     };
-    let response_filter = ResponseFilter::new(
-        &request,
-        Some(shape),
-        CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all()),
-    );
+    let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all());
+    let response_filter = ResponseFilter::new(&request, Some(shape), visible, None);
     Ok(request.unchanged()?.filtered(response_filter))
 }
 

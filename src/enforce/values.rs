@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::document::{Document, FieldPath, equal, is_typed_value};
+use crate::document::{Document, FieldPath, FieldSet, equal, is_typed_value};
 
 /// Equality that, unlike MongoDB's, forgives the key order of a client's JSON library.
 pub fn same(a: &Value, b: &Value) -> bool {
@@ -17,6 +17,13 @@ pub fn same(a: &Value, b: &Value) -> bool {
         }
         _ => equal(a, b),
     }
+}
+
+/// What a set of fields shows of a document.
+pub fn project(fields: &FieldSet, document: &Document) -> Document {
+    let member =
+        |(key, value): (&String, _)| Some((key.clone(), fields.child(key).project(value)?));
+    document.iter().filter_map(member).collect()
 }
 
 pub fn subdocument(value: &Value) -> Option<&Document> {

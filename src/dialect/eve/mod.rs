@@ -6,7 +6,6 @@ mod text;
 
 use std::sync::LazyLock;
 
-use http::Method;
 use serde_json::{Value, json};
 
 use super::behaviour::{
@@ -14,9 +13,8 @@ use super::behaviour::{
     Writes,
 };
 use super::codec::{self, Dialect};
-use super::endpoint::{Endpoint, Existence, Operation};
+use super::endpoint::{Endpoint, Operation};
 use super::fields::{SystemFields, field_set};
-use super::mount::Mounted;
 use super::params::Params;
 use super::request::{DataRequest, Order, Part};
 use super::{parse, plain_json};
@@ -118,20 +116,6 @@ impl Dialect for Eve {
             (Part::Page, "page"),
             (Part::Limit, "max_results"),
         ]
-    }
-
-    fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
-        let operation = match (method.as_str(), at.below) {
-            ("GET" | "HEAD", []) => Operation::List,
-            ("POST", []) => Operation::Insert,
-            ("DELETE", []) => Operation::DeleteMany,
-            ("GET" | "HEAD", [_]) => Operation::Read,
-            ("PUT", [_]) => Operation::Replace(Existence::Either),
-            ("PATCH", [_]) => Operation::Update(Existence::Present),
-            ("DELETE", [_]) => Operation::Delete,
-            _ => Operation::Unknown,
-        };
-        Ok(Endpoint::at(at, operation))
     }
 
     fn find_by(&self) -> FindBy {

@@ -4,7 +4,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue};
 
 use super::multipart;
-use crate::dialect::{Dialect, Endpoint, Operation};
+use crate::dialect::{Dialect, Endpoint};
 use crate::document::Syntax;
 use crate::refusal::{Cause, Refusal};
 
@@ -59,10 +59,7 @@ impl Format {
         if !multipart::is_utf8(&media) {
             return unsupported("its charset is not UTF-8");
         }
-        let is_plain = matches!(
-            context.endpoint.operation,
-            Operation::Plain | Operation::Handler
-        );
+        let is_plain = context.endpoint.operation.is_plain();
         match media.essence_str() {
             "application/json" | "application/hal+json" if !is_plain => Ok(Self::Json(JSON)),
             // A JSON Patch names its fields in values, where no check looks.

@@ -1,6 +1,5 @@
 //! A request body, parsed strictly so that what is forwarded is what was checked.
 
-use bytes::Bytes;
 use http::HeaderValue;
 use hyper::body::Body as _;
 use serde_json::{Value, json};
@@ -42,22 +41,31 @@ impl ParsedBody {
         if bytes.is_empty() {
             return Ok(None);
         }
-        let (fields, files) = match format {
-            Format::Json(content_type) => {
-                return Self::from_json(context, bytes, content_type).map(Some);
+        let (mut content_type, mut files) = (JSON, Vec::new());
+        let json = match format {
+            Format::Json(kind) => {
+                content_type = kind;
+                from_json(context, &bytes)?
             }
             Format::Form if bytes.split(|byte| *byte == b'&').count() > max_values(context) => {
                 return Err(too_many_values(context));
             }
-            Format::Form => (
-                parse_params(&bytes)
-                    .map_err(|reason| Cause::BadBody.because(format!("the form {reason}")))?,
-                Vec::new(),
-            ),
-            Format::Multipart(boundary) => multipart::parse(bytes, boundary).await?,
+            Format::Form => {
+                let malformed = |reason| Cause::BadBody.because(format!("the form {reason}"));
+                from_form(context, parse_params(&bytes).map_err(malformed)?, &[])?
+            }
+            Format::Multipart(boundary) => {
+                let fields;
+                (fields, files) = multipart::parse(bytes, boundary).await?;
+                from_form(context, fields, &files)?
+            }
         };
-        let form = Self::from_form(context, fields, files)?;
-        check_keys(&form.json, MAX_PATH).map(|()| Some(form))
+        check_keys(&json, MAX_PATH)?;
+        Ok(Some(Self {
+            json,
+            files,
+            content_type,
+        }))
     }
 
     pub(in crate::enforce) fn empty() -> Self {
@@ -66,82 +74,6 @@ impl ParsedBody {
             files: Vec::new(),
             content_type: JSON,
         }
-    }
-
-    fn from_json(
-        context: &BodyContext<'_>,
-        bytes: Bytes,
-        content_type: HeaderValue,
-    ) -> Result<Self, Refusal> {
-        let (syntax, depth, values) = (
-            context.dialect.syntax(),
-            context.max_nesting,
-            max_values(context),
-        );
-        let parsed = parse_json_within(&bytes, syntax, depth, values);
-        let json = parsed.map_err(|error| match error.is_too_many_values() {
-            true => too_many_values(context),
-            false => Cause::BadBody.because(format!("the body is not valid JSON: {error}")),
-        })?;
-        check_keys(&json, MAX_PATH)?;
-        Ok(Self {
-            json,
-            files: Vec::new(),
-            content_type,
-        })
-    }
-
-    fn from_form(
-        context: &BodyContext<'_>,
-        fields: Params,
-        files: Vec<File>,
-    ) -> Result<Self, Refusal> {
-        // Names expand into objects, and a backend may read a value as JSON.
-        let is_nested = |text: &&String| text.trim_start().starts_with(['{', '[']);
-        let structured = fields
-            .iter()
-            .flat_map(|(name, text)| [Some(name), Some(text).filter(is_nested)])
-            .flatten();
-        if structured
-            .flat_map(|text| text.matches(['.', '[', '{', ',']))
-            .count()
-            > max_values(context) / 4
-        {
-            return Err(too_many_values(context));
-        }
-        let mut names = std::collections::HashSet::new();
-        let all = fields
-            .iter()
-            .map(|(name, _)| name)
-            .chain(files.iter().map(|file| &file.field));
-        if let Some(name) = all
-            .into_iter()
-            .find(|name| !names.insert(*name) && !name.ends_with("[]"))
-        {
-            return Err(Cause::BadBody.because(format!("the form gives `{name}` more than once")));
-        }
-        let mut document =
-            context
-                .dialect
-                .decode_form(context.endpoint, fields, context.max_nesting)?;
-        if context.endpoint.stored_under.is_none() {
-            if let Some(file) = files
-                .iter()
-                .find(|file| file.field.contains(['.', '[', '$']))
-            {
-                return Err(Cause::Unenforceable.because(format!(
-                    "the file `{}` must be a top-level field when the policy restricts this request",
-                    file.field
-                )));
-            }
-            // A file is a write to its field, and goes through the same checks as any other.
-            document.extend(files.iter().map(|file| (file.field.clone(), file_marker())));
-        }
-        Ok(Self {
-            json: document.into(),
-            files,
-            content_type: JSON,
-        })
     }
 
     pub(in crate::enforce) fn take_document(&mut self) -> Result<Document, Refusal> {
@@ -174,6 +106,60 @@ impl ParsedBody {
         }
         multipart::encode(&dialect.encode_form(endpoint, document)?, &self.files)
     }
+}
+
+fn from_json(context: &BodyContext<'_>, bytes: &[u8]) -> Result<Value, Refusal> {
+    let (syntax, depth) = (context.dialect.syntax(), context.max_nesting);
+    let parsed = parse_json_within(bytes, syntax, depth, max_values(context));
+    parsed.map_err(|error| match error.is_too_many_values() {
+        true => too_many_values(context),
+        false => Cause::BadBody.because(format!("the body is not valid JSON: {error}")),
+    })
+}
+
+fn from_form(context: &BodyContext<'_>, fields: Params, files: &[File]) -> Result<Value, Refusal> {
+    // Names expand into objects, and a backend may read a value as JSON.
+    let is_nested = |text: &&String| text.trim_start().starts_with(['{', '[']);
+    let structured = fields
+        .iter()
+        .flat_map(|(name, text)| [Some(name), Some(text).filter(is_nested)])
+        .flatten();
+    if structured
+        .flat_map(|text| text.matches(['.', '[', '{', ',']))
+        .count()
+        > max_values(context) / 4
+    {
+        return Err(too_many_values(context));
+    }
+    let mut names = std::collections::HashSet::new();
+    let all = fields
+        .iter()
+        .map(|(name, _)| name)
+        .chain(files.iter().map(|file| &file.field));
+    if let Some(name) = all
+        .into_iter()
+        .find(|name| !names.insert(*name) && !name.ends_with("[]"))
+    {
+        return Err(Cause::BadBody.because(format!("the form gives `{name}` more than once")));
+    }
+    let mut document =
+        context
+            .dialect
+            .decode_form(context.endpoint, fields, context.max_nesting)?;
+    if context.endpoint.stored_under.is_none() {
+        if let Some(file) = files
+            .iter()
+            .find(|file| file.field.contains(['.', '[', '$']))
+        {
+            return Err(Cause::Unenforceable.because(format!(
+                "the file `{}` must be a top-level field when the policy restricts this request",
+                file.field
+            )));
+        }
+        // A file is a write to its field, and goes through the same checks as any other.
+        document.extend(files.iter().map(|file| (file.field.clone(), file_marker())));
+    }
+    Ok(document.into())
 }
 
 /// Keeps the parsed body within a few times the largest body allowed.

@@ -1,7 +1,7 @@
 //! A body, and reading it: within a bound, and with its compression undone.
 
 use std::io;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::task::Context;
 
 use async_compression::tokio::bufread::{BrotliDecoder, GzipDecoder, ZlibDecoder};
@@ -18,6 +18,7 @@ use tokio_util::io::{ReaderStream, StreamReader};
 use crate::document::{Syntax, parse_json};
 use crate::net::Body;
 use crate::refusal::{Cause, Refusal};
+use crate::sync::lock;
 
 pub enum ReadError {
     TooLarge,
@@ -40,7 +41,7 @@ pub fn streamed(parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -
     // The mutex is never contended. It makes the stream `Sync`, as a body must be.
     let frames = Mutex::new(Box::pin(parts.map_ok(Frame::data)));
     let poll = move |context: &mut Context<'_>| {
-        let mut frames = frames.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut frames = lock(&frames);
         frames.as_mut().poll_next(context)
     };
     StreamBody::new(stream::poll_fn(poll)).boxed()

@@ -1,13 +1,14 @@
 //! The kinds of write that a backend was seen to store as something other than what was checked.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use serde_json::Value;
 
 use crate::document::{Document, FieldPath, FieldSet, value_at};
-use crate::enforce::values::same;
+use crate::enforce::values::{project, same};
 use crate::refusal::{Cause, Refusal};
+use crate::sync::lock;
 
 const MAX_BLOCKS: usize = 64;
 /// Beyond this many, a caller gets no list of their own, and their blocks apply to everyone.
@@ -38,7 +39,7 @@ pub enum BlockedWrite {
 
 impl BlockedWrite {
     pub fn values_of(sent: &Document, fields: FieldSet) -> Self {
-        let values = project(&fields, sent);
+        let values = project(&fields, sent).into();
         Self::Values(fields, values)
     }
 
@@ -53,7 +54,7 @@ impl BlockedWrite {
             Self::Key(key) => has(key),
             Self::KeyInBatch(key) => is_unproven_in_batch(key) && value_at(sent, key).is_some(),
             Self::Object(key) => hides_method || has(key),
-            Self::Values(fields, values) => same(values, &project(fields, sent)),
+            Self::Values(fields, values) => same(values, &project(fields, sent).into()),
         }
     }
 }
@@ -64,7 +65,7 @@ impl Blocklist {
             return;
         }
         let new = Vec::from_iter(new.into_iter().map(Arc::new));
-        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = lock(&self.0);
         let has_own = all.len() < MAX_LISTS || all.contains_key(&lists.caller);
         let shared = (for_everyone || !has_own).then_some(lists.collection);
         for key in shared.into_iter().chain(has_own.then_some(lists.caller)) {
@@ -82,7 +83,7 @@ impl Blocklist {
         hides_method: bool,
         is_unproven_in_batch: impl Fn(&FieldPath) -> bool,
     ) -> Result<(), Refusal> {
-        let all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let all = lock(&self.0);
         let [shared, own] = [lists.collection, lists.caller]
             .map(|key| all.get(&key).map_or(&[][..], Vec::as_slice));
         let block = shared
@@ -106,10 +107,4 @@ impl Blocklist {
              change before it is reloaded"
         )))
     }
-}
-
-fn project(fields: &FieldSet, document: &Document) -> Value {
-    let member =
-        |(key, value): (&String, &Value)| Some((key.clone(), fields.child(key).project(value)?));
-    document.iter().filter_map(member).collect()
 }

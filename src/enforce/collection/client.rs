@@ -93,6 +93,11 @@ impl Collection {
         self.facts().get(self.key, fact)
     }
 
+    /// Whether the fact was ever found out, however long ago.
+    pub fn has_seen(&self, fact: Fact<'_>) -> bool {
+        self.facts().last(self.key, fact).is_some()
+    }
+
     pub fn remember(&self, fact: Fact<'_>, finding: ProbeResult) -> ProbeResult {
         self.facts().set(self.key, fact, finding);
         finding

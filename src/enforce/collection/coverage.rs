@@ -15,15 +15,6 @@ const MAX_QUESTIONS: usize = 32;
 /// The most disagreements with the backend that are looked into at once. One more fails the response.
 const MAX_DISPUTES: usize = 256;
 
-/// How the gateway reads the documents that it gets.
-#[derive(Clone, Copy)]
-pub struct Readings {
-    /// Its own verdict, which the backend cannot overrule.
-    own: Reading,
-    /// Gives a verdict only if the backend is sure to agree.
-    sure: Reading,
-}
-
 /// What the backend has said about one document.
 #[derive(Clone, Default)]
 pub struct BackendAnswers {
@@ -39,33 +30,8 @@ pub struct BackendAnswers {
 pub struct TestedDocument<'a> {
     pub access: &'a Access,
     pub document: &'a Document,
-    pub readings: Readings,
+    pub reading: Reading,
     pub answers: &'a BackendAnswers,
-}
-
-/// How much must be known about an access.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Detail {
-    /// Whether it covers the document.
-    Coverage,
-    /// Also which of its rules do.
-    Rules,
-}
-
-impl Readings {
-    /// For documents that are whole, and show their types.
-    pub fn whole(reading: Reading) -> Self {
-        Self {
-            own: reading,
-            sure: reading,
-        }
-    }
-
-    /// For documents that a backend may have cut, and prints without their types.
-    pub const SERVED: Self = Self {
-        own: Reading::Served,
-        sure: Reading::Collated,
-    };
 }
 
 impl BackendAnswers {
@@ -73,15 +39,6 @@ impl BackendAnswers {
         Self {
             is_covered,
             ..Self::default()
-        }
-    }
-}
-
-impl Detail {
-    pub fn for_reading(read: &Access) -> Self {
-        match read.fields_always() == read.fields_ever() {
-            true => Self::Coverage,
-            false => Self::Rules,
         }
     }
 }
@@ -99,7 +56,7 @@ impl TestedDocument<'_> {
         if self.answers.is_served_otherwise {
             return Verdict::Unknown;
         }
-        self.access.covers(&(self.document, self.readings.own))
+        self.access.covers(&(self.document, self.reading))
     }
 
     fn is_undecided(&self) -> bool {
@@ -112,7 +69,7 @@ impl TestedDocument<'_> {
     fn is_undecided_on(&self, rule: &Grant, effect: Effect) -> bool {
         let against = Verdict::from(effect == Effect::Deny);
         self.matches(rule, effect) == Verdict::Unknown
-            && rule.test(self.document, self.readings.own) != against
+            && rule.test(self.document, self.reading) != against
     }
 
     fn answer(&self, rule: &Grant, effect: Effect) -> Option<bool> {
@@ -132,20 +89,26 @@ impl TestedDocument<'_> {
 impl Matchable for TestedDocument<'_> {
     fn matches(&self, rule: &Grant, effect: Effect) -> Verdict {
         let Some(answer) = self.answer(rule, effect).map(Verdict::from) else {
-            return rule.test(self.document, self.readings.sure);
+            // Unasked, a verdict counts only if no collation could make the backend disagree.
+            let sure = match self.reading {
+                Reading::Served => Reading::Collated,
+                whole => whole,
+            };
+            return rule.test(self.document, sure);
         };
-        match rule.test(self.document, self.readings.own) {
+        match rule.test(self.document, self.reading) {
             own if own == answer || own == Verdict::Unknown => answer,
             _ => Verdict::Unknown,
         }
     }
 }
 
-/// Asks the backend what the gateway cannot decide about these documents, and adds to `answers`.
+/// Asks the backend what the gateway cannot decide about these documents, and adds to `answers`:
+/// whether the access covers each and, if `per_rule`, which of its rules do.
 pub async fn ask_backend(
     collection: &Collection,
     access: &Access,
-    detail: Detail,
+    per_rule: bool,
     documents: &[&Document],
     answers: &mut [BackendAnswers],
 ) -> Result<(), Refusal> {
@@ -168,7 +131,7 @@ pub async fn ask_backend(
     for position in disputed.into_iter().take(MAX_DISPUTES) {
         questions.explain_dispute(position).await?;
     }
-    if detail == Detail::Coverage {
+    if !per_rule {
         return Ok(());
     }
 
@@ -211,7 +174,7 @@ impl Questions<'_> {
             (self.documents.iter().zip(&*self.answers)).map(|(document, answers)| TestedDocument {
                 access: self.access,
                 document,
-                readings: Readings::SERVED,
+                reading: Reading::Served,
                 answers,
             });
         (tested.enumerate())

@@ -2,21 +2,38 @@
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
 use http::{Response, header};
 
 use super::client::Collection;
-use crate::dialect::UpdateRejection;
+use crate::dialect::{DataRequest, UpdateRejection};
 use crate::document::{Syntax, parse_json};
 use crate::enforce::body::stream;
-use crate::enforce::permit::{Permit, ResponseStep, StepContext};
+use crate::enforce::permit::{Permit, ResponseStep, StepContext, StepFuture};
+use crate::enforce::request::RoutedRequest;
 use crate::net::{Body, full};
 use crate::refusal::Refusal;
 
 pub struct Fallback {
-    pub collection: Arc<Collection>,
+    collection: Arc<Collection>,
     /// Each for one reason of a rejection, or for any.
-    pub permits: Vec<(Option<UpdateRejection>, Permit)>,
+    permits: Vec<(Option<UpdateRejection>, Permit)>,
+}
+
+impl Fallback {
+    /// `None` if there is no other form, and in a dry run.
+    pub fn of(
+        request: &RoutedRequest<'_>,
+        collection: Option<&Arc<Collection>>,
+        forms: impl IntoIterator<Item = (Option<UpdateRejection>, DataRequest)>,
+    ) -> Result<Option<Self>, Refusal> {
+        let permit = |(reason, form)| Ok((reason, request.fallback(form)?));
+        let permits: Vec<_> = forms.into_iter().map(permit).collect::<Result<_, _>>()?;
+        let collection = collection.filter(|_| !permits.is_empty()).cloned();
+        Ok(collection.map(|collection| Self {
+            collection,
+            permits,
+        }))
+    }
 }
 
 impl ResponseStep for Fallback {
@@ -24,11 +41,7 @@ impl ResponseStep for Fallback {
         false
     }
 
-    fn apply(
-        self: Box<Self>,
-        response: Response<Body>,
-        _: StepContext,
-    ) -> BoxFuture<'static, Result<Response<Body>, Refusal>> {
+    fn apply(self: Box<Self>, response: Response<Body>, _: StepContext) -> StepFuture {
         Box::pin(async move {
             let (mut head, body) = response.into_parts();
             let body = stream::decompressed(&mut head.headers, body)?;

@@ -1,17 +1,28 @@
 //! The gateway's own requests to a collection, and the cache of what they found.
 
-pub mod backend;
-pub mod blocklist;
-pub mod client;
-pub mod collation;
+mod backend;
+mod blocklist;
+mod client;
+mod collation;
 pub mod coverage;
-pub mod derived;
+mod derived;
 pub mod errors;
-pub mod facts;
-pub mod fallback;
-pub mod locks;
+mod facts;
+mod fallback;
+mod locks;
 pub mod path_name;
-pub mod prefetch;
+mod prefetch;
 pub mod probe;
 pub mod version;
-pub mod virtual_fields;
+mod virtual_fields;
+
+pub use backend::{Backend, LiveBackend};
+pub use blocklist::{BlockedWrite, BlocklistKeys};
+pub use client::Collection;
+pub use coverage::{BackendAnswers, TestedDocument};
+pub use facts::{Fact, Facts, ProbeResult};
+pub use fallback::Fallback;
+pub use locks::Locks;
+pub use path_name::PathName;
+pub use prefetch::{Prefetch, Prefetched, Stored};
+pub use virtual_fields::VirtualFields;

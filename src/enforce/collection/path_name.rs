@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::backend::Backend;
 use super::client::Collection;
 use super::facts::ProbeResult;
-use crate::dialect::{FindBy, SystemFields};
+use crate::dialect::{Dialect, FindBy, SystemFields};
 use crate::document::{Document, FieldPath, FieldSet, is_object_id, value_at};
 use crate::enforce::request::RoutedRequest;
 use crate::policy::{Access, name_in};
@@ -96,36 +96,21 @@ pub async fn require_exact(
     is_exact.then_some(()).ok_or_else(Refusal::not_found)
 }
 
-/// The document that a request names.
-#[derive(Clone, Copy)]
-pub struct RequestedId<'a> {
-    /// `None` where the answer only has to have some id.
-    pub segment: Option<&'a str>,
-    /// Whether it may be the value of another field.
-    pub may_be_lookup: bool,
-    /// Whether `lookup_fields` says so. Documents may then lack that field.
-    pub is_lookup: bool,
-}
-
-impl<'a> From<&'a RoutedRequest<'_>> for RequestedId<'a> {
-    fn from(request: &'a RoutedRequest<'_>) -> Self {
-        Self {
-            segment: request.endpoint.id.as_deref(),
-            may_be_lookup: request.dialect.find_by() != FindBy::Id,
-            is_lookup: !request.lookup_fields.is_empty(),
-        }
-    }
-}
-
-/// Whether the answer is the requested document. Filters and masks are not written for anything else.
-pub fn is_asked_for(asked: RequestedId<'_>, fields: &SystemFields, document: &Document) -> bool {
-    let (Some(id), Some(segment)) = (fields.id_of(document), asked.segment) else {
-        return fields.id_key(document).is_some();
+/// Whether the answer is the requested document. Filters and masks are not written for anything
+/// else. With no `segment` any id will do. With `lookup_fields`, documents may lack that field.
+pub fn is_asked_for(
+    dialect: &dyn Dialect,
+    segment: Option<&str>,
+    has_lookup_fields: bool,
+    document: &Document,
+) -> bool {
+    let (Some(id), Some(segment)) = (dialect.fields().id_of(document), segment) else {
+        return dialect.fields().id_key(document).is_some();
     };
     let is_lookup = |it: &Value| (it.is_string() || it.is_number()) && may_be_named(it, segment);
     may_be_named(&id, segment)
-        || asked.is_lookup
-        || (asked.may_be_lookup && document.values().any(is_lookup))
+        || has_lookup_fields
+        || (dialect.find_by() != FindBy::Id && document.values().any(is_lookup))
 }
 
 /// A loose comparison, because casts and collations accept many spellings of one id.

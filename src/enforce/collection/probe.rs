@@ -1,8 +1,6 @@
 //! Finds out whether a collection applies a filter as the policy means it, before anything rests
 //! on that. Each probe is a list request that matches nothing if all is well.
 
-use std::borrow::Cow;
-
 use http::StatusCode;
 use serde_json::{Value, json};
 
@@ -19,8 +17,11 @@ use crate::refusal::{Cause, Refusal};
 /// Patterns make a URL long. Above this many, only the texts that certainly need one get one.
 const MAX_OPTIONAL_PATTERNS: usize = 16;
 
+const BAD_FILTER: ProbeResult =
+    ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
+
 /// The filter to send, or why the backend cannot be trusted with it.
-pub type Pushdown<'a> = Result<Cow<'a, Value>, Refusal>;
+pub type Pushdown = Result<Value, Refusal>;
 
 /// Whether this request's filter is known to need no probe and no change. That is the usual case
 /// on a backend that hands filters to MongoDB as they are, and costs one look at the cache.
@@ -62,7 +63,7 @@ pub async fn for_request(
         collection.remember(Fact::HasNoCollation, ProbeResult::Unanswered(why));
         return Ok(filter);
     }
-    Ok(Some(collection.pushed_down(json).await??.into_owned()))
+    Ok(Some(collection.pushed_down(json).await??))
 }
 
 /// Where the gateway takes a database for a collection, a write to a "document" would change or
@@ -114,7 +115,7 @@ fn rests_on_filter_alone(request: &RoutedRequest<'_>) -> bool {
 }
 
 impl Collection {
-    pub async fn pushed_down<'a>(&self, filter: &'a Value) -> Result<Pushdown<'a>, Refusal> {
+    pub async fn pushed_down(&self, filter: &Value) -> Result<Pushdown, Refusal> {
         let advice = &self.filtering.advice;
         let fields = match self.is_exact() {
             true => Some(vec![self.fields.id.clone()]),
@@ -139,8 +140,10 @@ impl Collection {
             }
         }
         let is_date = |value: &Value| date_millis(value).is_some();
+        // Dates sort after all texts.
+        let is_text = || json!({"$expr": {"$lt": [{"$date": 0}, "\u{ffff}"]}});
         if let Some(check) = advice.unread_date.filter(|_| holds(filter, &is_date))
-            && self.reads_dates().await? != ProbeResult::Yes
+            && self.matches_nothing(Fact::ReadsDates, is_text()).await? != ProbeResult::Yes
         {
             let fault = "is not known to read the dates in the policy's filter as dates";
             return Ok(Err(self.misconfigured(fault, None, check)));
@@ -167,20 +170,24 @@ impl Collection {
     pub async fn applies_filter_on(&self, field: &FieldPath) -> Result<ProbeResult, Refusal> {
         // Outside an `$or`, Eve would hold a condition on its `auth_field` to the caller's name.
         let nothing = json!({"$or": [{field.as_str(): {"$in": []}}]});
-        Ok(
-            match self
-                .matches_nothing(Fact::AppliesFilterOn(field), nothing)
-                .await?
-            {
-                // It has read the condition. The request's own will be applied or refused, not dropped.
-                ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST))
-                    if !self.is_exact() =>
-                {
-                    ProbeResult::Yes
-                }
-                finding => finding,
-            },
-        )
+        let fact = Fact::AppliesFilterOn(field);
+        Ok(match self.matches_nothing(fact, nothing).await? {
+            // It has read the condition. The request's own will be applied or refused, not dropped.
+            BAD_FILTER if !self.is_exact() => ProbeResult::Yes,
+            finding => finding,
+        })
+    }
+
+    /// Whether any document matches.
+    pub async fn finds(&self, filter: impl Into<Option<Value>>) -> Result<ProbeResult, Refusal> {
+        let answer = self.ask(filter.into(), 1).await?;
+        Ok(answer.map_or_else(ProbeResult::Unanswered, |it| (!it.is_empty).into()))
+    }
+
+    /// Whether the schema's type for the field does not take this condition.
+    pub async fn cannot_cast(&self, field: &FieldPath, condition: Value) -> Result<bool, Refusal> {
+        let filter = json!({self.fields.id.as_str(): {"$in": []}, field.as_str(): condition});
+        Ok(self.finds(filter).await? == BAD_FILTER)
     }
 
     /// Whether mongoose's schema has the field or a parent, which it shows by failing to cast a bound.
@@ -188,12 +195,8 @@ impl Collection {
         for field in std::iter::successors(Some(field.clone()), FieldPath::parent) {
             let fact = Fact::Casts(&field);
             if self.recall(fact).is_none() {
-                let nonsense = json!({self.fields.id.as_str(): {"$in": []}, field.as_str(): {"$gt": {"docgate": 1}}});
-                let rejected = Err(Unanswered::Rejected(StatusCode::BAD_REQUEST));
-                self.remember(
-                    fact,
-                    (self.ask(Some(nonsense), 1).await? == rejected).into(),
-                );
+                let nonsense = json!({"$gt": {"docgate": 1}});
+                self.remember(fact, self.cannot_cast(&field, nonsense).await?.into());
             }
             if self.recall(fact) == Some(ProbeResult::Yes) {
                 return Ok(true);
@@ -202,19 +205,13 @@ impl Collection {
         Ok(false)
     }
 
-    /// Dates sort after all texts.
-    async fn reads_dates(&self) -> Result<ProbeResult, Refusal> {
-        let is_text = json!({"$expr": {"$lt": [{"$date": 0}, "\u{ffff}"]}});
-        self.matches_nothing(Fact::ReadsDates, is_text).await
-    }
-
     /// A text in the policy means those very bytes. A collation, a setter or a cast to a number
     /// could make it match others, which patterns do not.
-    async fn with_exact_texts<'a>(&self, filter: &'a Value) -> Result<Pushdown<'a>, Refusal> {
+    async fn with_exact_texts(&self, filter: &Value) -> Result<Pushdown, Refusal> {
         let mut texts = collation::texts(filter);
         let is_exact = self.is_exact();
         if texts.is_empty() && !is_exact {
-            return Ok(Ok(Cow::Borrowed(filter)));
+            return Ok(Ok(filter.clone()));
         }
         let compares_bytes = self.compares_bytes().await?;
         let (is_collated, may_be_collated) = (
@@ -249,8 +246,8 @@ impl Collection {
             }
         }
         Ok(Ok(match exact.is_empty() {
-            true => Cow::Borrowed(filter),
-            false => Cow::Owned(json!({"$and": [filter, collation::filter(filter, &exact)]})),
+            true => filter.clone(),
+            false => json!({"$and": [filter, collation::filter(filter, &exact)]}),
         }))
     }
 
@@ -258,32 +255,25 @@ impl Collection {
     pub async fn compares_bytes(&self) -> Result<ProbeResult, Refusal> {
         // By bytes capitals come first, and in every collation `a` does.
         let collated = json!({"$expr": {"$lt": ["a", "B"]}});
-        Ok(
-            match self.matches_nothing(Fact::HasNoCollation, collated).await? {
-                // RESTHeart's answer to a forbidden operator, which is the same for every caller.
-                ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::FORBIDDEN)) => {
-                    let rejected = Unanswered::Rejected(StatusCode::BAD_REQUEST);
-                    self.remember(Fact::HasNoCollation, ProbeResult::Unanswered(rejected))
-                }
-                finding => finding,
-            },
-        )
+        let fact = Fact::HasNoCollation;
+        Ok(match self.matches_nothing(fact, collated).await? {
+            // RESTHeart's answer to a forbidden operator, which is the same for every caller.
+            ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::FORBIDDEN)) => {
+                self.remember(fact, BAD_FILTER)
+            }
+            finding => finding,
+        })
     }
 
     async fn takes_pattern(&self, field: &FieldPath) -> Result<bool, Refusal> {
         let fact = Fact::TakesPattern(field);
-        let finding = match self.recall(fact) {
-            Some(finding) => finding,
-            None => {
-                let both = json!({"$and": [self.with_ids(&[]), {field.as_str(): {"$regex": "^"}}]});
-                let answer = self.ask(Some(both), 1).await?;
-                self.remember(
-                    fact,
-                    answer.map_or_else(ProbeResult::Unanswered, |_| ProbeResult::Yes),
-                )
-            }
-        };
-        Ok(finding == ProbeResult::Yes)
+        if let Some(finding) = self.recall(fact) {
+            return Ok(finding == ProbeResult::Yes);
+        }
+        let both = json!({"$and": [self.with_ids(&[]), {field.as_str(): {"$regex": "^"}}]});
+        let answer = self.ask(Some(both), 1).await?;
+        let finding = answer.map_or_else(ProbeResult::Unanswered, |_| ProbeResult::Yes);
+        Ok(self.remember(fact, finding) == ProbeResult::Yes)
     }
 
     async fn matches_nothing(&self, fact: Fact<'_>, filter: Value) -> Result<ProbeResult, Refusal> {
@@ -297,9 +287,7 @@ impl Collection {
                 ProbeResult::Yes => {}
                 ProbeResult::No => return Ok(ProbeResult::Yes),
                 // This 400 must not be taken as a rejection of the probe's filter, which was not sent.
-                ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST)) => {
-                    return Ok(ProbeResult::Unanswered(Unanswered::Unreadable));
-                }
+                BAD_FILTER => return Ok(ProbeResult::Unanswered(Unanswered::Unreadable)),
                 unanswered => return Ok(self.remember(fact, unanswered)),
             }
         }
@@ -312,8 +300,7 @@ impl Collection {
         if let Some(finding) = self.has_documents.get() {
             return Ok(*finding);
         }
-        let answer = self.ask(None, 1).await?;
-        let finding = answer.map_or_else(ProbeResult::Unanswered, |found| (!found.is_empty).into());
+        let finding = self.finds(None).await?;
         Ok(*self.has_documents.get_or_init(|| finding))
     }
 

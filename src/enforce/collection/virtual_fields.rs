@@ -3,12 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::client::Collection;
 use super::derived;
-use super::facts::{Fact, ProbeResult, Unanswered};
+use super::facts::{Fact, ProbeResult};
 use crate::document::{Document, FieldPath, FieldSet, FieldType};
 use crate::enforce::values::subdocument;
 use crate::policy::Access;
@@ -279,31 +278,20 @@ impl Collection {
         if members.is_empty() {
             return Ok(ProbeResult::No);
         }
-        let has_member = json!({"$or": members});
+        let (has_member, casts) = (json!({"$or": members}), self.filtering.runs_setters);
         match self.finds(here(has_member.clone())).await? {
             // An old document may hold a copy where the schema now has a reference.
-            ProbeResult::Yes => Ok((!self.cannot_cast(field, json!({})).await?).into()),
+            ProbeResult::Yes => Ok((!(casts && self.cannot_cast(field, json!({})).await?)).into()),
             // A document that stores nothing there may only show a subdocument's default.
             ProbeResult::No
                 if self.finds(here(exists(field))).await? == ProbeResult::No
+                    && casts
                     && self.cannot_cast(field, json!("docgate")).await? =>
             {
                 self.finds(has_member).await
             }
             finding => Ok(finding),
         }
-    }
-
-    /// Whether the schema's type for the field does not take such a value.
-    async fn cannot_cast(&self, field: &FieldPath, value: Value) -> Result<bool, Refusal> {
-        let filter = json!({self.fields.id.as_str(): {"$in": []}, field.as_str(): value});
-        let rejected = ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
-        Ok(self.filtering.runs_setters && self.finds(filter).await? == rejected)
-    }
-
-    async fn finds(&self, filter: Value) -> Result<ProbeResult, Refusal> {
-        let answer = self.ask(Some(filter), 1).await?;
-        Ok(answer.map_or_else(ProbeResult::Unanswered, |it| (!it.is_empty).into()))
     }
 
     /// Under mongoose's `strictQuery`, a condition on an unknown field holds for any document.

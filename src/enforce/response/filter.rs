@@ -4,7 +4,6 @@ use std::future::poll_fn;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use http::header::{self, HeaderValue};
 use http::response::Parts;
 use http::{HeaderMap, Response, StatusCode};
@@ -16,13 +15,12 @@ use super::caching::{self, Caching};
 use super::inspect::inspected;
 use super::masked_body::{self, MaskedBody, MaskedBodyError};
 use super::view::{CallerView, WRONG_DOCUMENT};
-use crate::dialect::{Dialect, Operation};
+use crate::dialect::Dialect;
 use crate::document::{FieldPath, FieldSet, MaskError, Masker, Shape, Syntax, View, parse_json};
 use crate::enforce::body::stream;
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::{errors, path_name, version};
+use crate::enforce::collection::{Collection, errors, path_name, version};
 use crate::enforce::headers::is_revealing;
-use crate::enforce::permit::{ResponseStep, StepContext};
+use crate::enforce::permit::{ResponseStep, StepContext, StepFuture};
 use crate::enforce::request::RoutedRequest;
 use crate::net::BodyState;
 use crate::net::headers::remove_where;
@@ -39,13 +37,13 @@ pub struct ResponseFilter {
     /// For the log.
     collection: SmolStr,
     /// Whether the gateway's filter is the only one that the upstream can have rejected.
-    blames_filter: bool,
+    pub blames_filter: bool,
     /// Whether the filter is one that fails on another version of the document.
-    is_pinned: bool,
+    pub is_pinned: bool,
     /// What the upstream's 404 becomes, on a request for one document.
-    missing: Option<fn() -> Refusal>,
+    pub missing: Option<fn() -> Refusal>,
     /// The fields that an error about the body may quote. `None` withholds every error's text.
-    quotable: Option<FieldSet>,
+    pub quotable: Option<FieldSet>,
     /// Whether errors are masked like any other response.
     masks_errors: bool,
     caching: Caching,
@@ -58,11 +56,7 @@ impl ResponseStep for ResponseFilter {
         self.shape.is_some()
     }
 
-    fn apply(
-        mut self: Box<Self>,
-        response: Response<Body>,
-        context: StepContext,
-    ) -> BoxFuture<'static, Result<Response<Body>, Refusal>> {
+    fn apply(mut self: Box<Self>, response: Response<Body>, context: StepContext) -> StepFuture {
         self.budget = context.budget;
         if let Some(visible) = Arc::get_mut(&mut self.visible).filter(|_| context.fell_back) {
             visible.is_filtered = false;
@@ -72,70 +66,27 @@ impl ResponseStep for ResponseFilter {
 }
 
 impl ResponseFilter {
+    /// `collection` is given if the response holds its documents.
     pub fn new(
         request: &RoutedRequest<'_>,
         shape: Option<&'static Shape>,
         visible: CallerView,
+        collection: Option<Arc<Collection>>,
     ) -> Self {
-        let is_plain = matches!(
-            request.endpoint.operation,
-            Operation::Plain | Operation::Handler
-        );
         Self {
             dialect: request.dialect,
             shape,
             caching: Caching::new(request, visible.is_masked()),
             visible: Arc::new(visible),
-            inspected: None,
-            collection: request
-                .endpoint
-                .collection
-                .as_deref()
-                .unwrap_or_default()
-                .into(),
+            inspected: collection.filter(|it| !it.is_exact()),
+            collection: request.endpoint.collection_name().into(),
             blames_filter: false,
             is_pinned: false,
             missing: (request.endpoint.id.is_some()).then_some(Refusal::not_found),
             quotable: None,
-            masks_errors: is_plain,
+            masks_errors: request.endpoint.operation.is_plain(),
             max_document: request.max_document(),
             budget: None,
-        }
-    }
-
-    /// For a response with documents of this collection.
-    pub fn inspecting(self, collection: Option<Arc<Collection>>) -> Self {
-        Self {
-            inspected: collection.filter(|it| !it.is_exact()),
-            ..self
-        }
-    }
-
-    pub fn blaming_filter(self, blames_filter: bool) -> Self {
-        Self {
-            blames_filter,
-            ..self
-        }
-    }
-
-    pub fn pinned(self) -> Self {
-        Self {
-            is_pinned: true,
-            ..self
-        }
-    }
-
-    pub fn quoting(self, quotable: FieldSet) -> Self {
-        Self {
-            quotable: Some(quotable),
-            ..self
-        }
-    }
-
-    pub fn missing_means(self, refusal: fn() -> Refusal) -> Self {
-        Self {
-            missing: Some(refusal),
-            ..self
         }
     }
 

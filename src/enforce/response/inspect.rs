@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::future::poll_immediate;
@@ -12,13 +12,12 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 
 use super::view::CallerView;
-use crate::document::{Document, FieldSet, MaskError, Masker, Shape, View};
+use crate::document::{Document, FieldSet, MaskError, Masker, Reading, Shape, View};
 use crate::enforce::body::stream::streamed;
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::coverage::{self, BackendAnswers, Detail, Readings};
-use crate::enforce::collection::virtual_fields::VirtualFields;
+use crate::enforce::collection::{BackendAnswers, Collection, VirtualFields, coverage};
 use crate::net::Body;
 use crate::refusal::Refusal;
+use crate::sync::lock;
 
 /// What has already arrived is looked at together, up to about this much, to keep questions few.
 const PART_BYTES: usize = 128 << 10;
@@ -103,11 +102,11 @@ impl Inspector {
         let system = collection.fields;
         let has_data = |it: &&Document| it.keys().any(|key| !system.contains(key));
         if !visible.is_write || documents.iter().any(has_data) {
-            let detail = Detail::for_reading(read);
-            coverage::ask_backend(collection, read, detail, &documents, &mut answers).await?;
+            let per_rule = read.fields_always() != read.fields_ever();
+            coverage::ask_backend(collection, read, per_rule, &documents, &mut answers).await?;
         }
         let readable: Vec<_> = (documents.iter().zip(&answers))
-            .map(|(document, answers)| visible.readable(document, Readings::SERVED, answers))
+            .map(|(document, answers)| visible.readable(document, Reading::Served, answers))
             .collect();
         let shown = (documents.iter().zip(&readable)).filter(|(_, readable)| readable.is_ok());
         let shown: Vec<_> = shown.map(|(document, _)| *document).collect();
@@ -173,8 +172,4 @@ impl View for VisibleFields {
     fn link(&self, href: &str) -> String {
         self.visible.link(href)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

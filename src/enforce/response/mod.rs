@@ -1,7 +1,12 @@
 //! Applies the caller's restrictions to the upstream's response.
 
-pub mod caching;
-pub mod filter;
-pub mod inspect;
-pub mod masked_body;
-pub mod view;
+mod caching;
+mod filter;
+mod inspect;
+mod masked_body;
+mod view;
+
+pub use caching::restore_if_match;
+pub use filter::ResponseFilter;
+pub use masked_body::FRAME_BYTES;
+pub use view::{CallerView, OnUnreadable};

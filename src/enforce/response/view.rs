@@ -1,17 +1,18 @@
 //! Which fields of each document in a response the client gets.
 
 use std::borrow::Cow;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 
 use smol_str::SmolStr;
 
 use crate::dialect::{Dialect, Operation, Params};
-use crate::document::{Document, FieldPath, FieldSet, MaskError, View};
-use crate::enforce::collection::coverage::{BackendAnswers, Readings, TestedDocument};
-use crate::enforce::collection::path_name::{self, PathName, RequestedId};
-use crate::enforce::collection::virtual_fields::VirtualFields;
+use crate::document::{Document, FieldPath, FieldSet, MaskError, Reading, View};
+use crate::enforce::collection::{
+    BackendAnswers, PathName, TestedDocument, VirtualFields, path_name,
+};
 use crate::enforce::request::RoutedRequest;
 use crate::policy::Access;
+use crate::sync::lock;
 
 pub struct CallerView {
     pub read: Access,
@@ -97,12 +98,9 @@ impl CallerView {
     }
 
     pub fn check_id(&self, document: &Document) -> Result<(), MaskError> {
-        let asked = RequestedId {
-            segment: self.segment(),
-            may_be_lookup: true,
-            is_lookup: self.has_lookup_fields,
-        };
-        match !self.needs_id || path_name::is_asked_for(asked, self.dialect.fields(), document) {
+        let (dialect, segment) = (self.dialect, self.segment());
+        let is_lookup = self.has_lookup_fields;
+        match !self.needs_id || path_name::is_asked_for(dialect, segment, is_lookup, document) {
             true => Ok(()),
             false => Err(WRONG_DOCUMENT),
         }
@@ -112,13 +110,13 @@ impl CallerView {
     pub fn readable(
         &self,
         document: &Document,
-        readings: Readings,
+        reading: Reading,
         answers: &BackendAnswers,
     ) -> Result<FieldSet, MaskError> {
         let tested = TestedDocument {
             access: &self.read,
             document,
-            readings,
+            reading,
             answers,
         };
         (tested.fields())
@@ -165,7 +163,7 @@ impl CallerView {
 
     /// The documents of a response fall into few kinds, so each kind is worked out once.
     fn recall_shown(&self, readable: FieldSet) -> FieldSet {
-        let mut kinds = self.kinds.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut kinds = lock(&self.kinds);
         if let Some((_, shown)) = kinds.iter().find(|(kind, _)| *kind == readable) {
             return shown.clone();
         }
@@ -201,8 +199,8 @@ impl View for CallerView {
     }
 
     fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
-        let readings = Readings::whole(self.dialect.typing().stored());
-        let readable = self.readable(document, readings, &BackendAnswers::default())?;
+        let reading = self.dialect.typing().stored();
+        let readable = self.readable(document, reading, &BackendAnswers::default())?;
         Ok(Cow::Owned(self.recall_shown(readable)))
     }
 

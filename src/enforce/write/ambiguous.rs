@@ -111,7 +111,7 @@ pub fn conditions(access: &Access) -> impl Iterator<Item = &Condition> {
 }
 
 fn undecided(request: &RoutedRequest<'_>, field: &FieldPath) -> Refusal {
-    let collection = request.endpoint.collection.as_deref().unwrap_or_default();
+    let collection = request.endpoint.collection_name();
     Cause::Forbidden.because(format!(
         "the upstream could store `{field}` as another value, which the policy may not allow; send \
          it in the field's own type, or declare that in `upstream.schema.{collection}.types`"

@@ -1,21 +1,16 @@
 //! Writes to all the documents that match a filter. The gateway sees none of them, so the filter
 //! must leave out every document for which the write would not be allowed.
 
-use serde_json::Value;
-
 use super::reconcile::Rights;
 use super::stamps::Stamps;
 use super::{edit, update};
 use crate::dialect::DataRequest;
 use crate::document::{Document, FieldSet, Operator, Shape, Update, Verdict, all_of};
-use crate::enforce::collection::backend::Backend;
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::probe;
+use crate::enforce::collection::{Backend, Collection, probe};
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::enforce::request::RoutedRequest;
-use crate::enforce::response::filter::ResponseFilter;
-use crate::enforce::response::view::{CallerView, OnUnreadable};
+use crate::enforce::response::{CallerView, OnUnreadable, ResponseFilter};
 use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
@@ -97,7 +92,8 @@ pub async fn update(
             .all(|change| visible.covers(&change.path)),
     );
     query.body = Some(update::render(&request, update)?.into());
-    permit(request, decision.read, query, filter, counts, backend).await
+    query.restriction = filter;
+    permit(request, decision.read, query, counts, backend).await
 }
 
 pub async fn delete(
@@ -116,17 +112,11 @@ pub async fn delete(
     {
         return Err(Cause::Unenforceable.because("this backend would delete the whole collection whatever the filter; delete documents by id"));
     }
-    let query = query::check(&request, &decision.read)?;
+    let mut query = query::check(&request, &decision.read)?;
     let counts = request.dialect.bulk_shape(true);
-    permit(
-        request.without_body(),
-        decision.read,
-        query,
-        filter,
-        counts,
-        backend,
-    )
-    .await
+    query.restriction = filter;
+    let request = request.without_body();
+    permit(request, decision.read, query, counts, backend).await
 }
 
 /// The stamped update, if one grant allows it on every document that the grant covers.
@@ -196,10 +186,10 @@ async fn permit(
     request: RoutedRequest<'_>,
     read: Access,
     mut query: DataRequest,
-    filter: Option<Value>,
     counts: &'static Shape,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
+    let filter = query.restriction.take();
     // The counts in the answer must not tell of documents that the caller cannot read.
     let readable = read
         .filter()
@@ -207,10 +197,7 @@ async fn permit(
     let filter = all_of(filter.into_iter().chain(readable));
     let collection = Collection::of(&request, backend);
     query.restriction = probe::for_request(&request, collection.as_deref(), filter).await?;
-    let response_filter = ResponseFilter::new(
-        &request,
-        Some(counts),
-        CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all()),
-    );
+    let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all());
+    let response_filter = ResponseFilter::new(&request, Some(counts), visible, None);
     Ok(request.forward(query)?.filtered(response_filter))
 }

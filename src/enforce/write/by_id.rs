@@ -11,17 +11,13 @@ use super::verify::Verification;
 use super::{bulk, create, update};
 use crate::dialect::{DataRequest, Existence, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
-use crate::enforce::collection::backend::Backend;
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::ProbeResult;
-use crate::enforce::collection::fallback::Fallback;
-use crate::enforce::collection::prefetch::{Prefetch, Prefetched, Stored};
-use crate::enforce::collection::{probe, version};
+use crate::enforce::collection::{
+    Backend, Collection, Fallback, Prefetch, Prefetched, ProbeResult, Stored, probe, version,
+};
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::enforce::request::RoutedRequest;
-use crate::enforce::response::filter::ResponseFilter;
-use crate::enforce::response::view::{CallerView, OnUnreadable};
+use crate::enforce::response::{CallerView, OnUnreadable, ResponseFilter};
 use crate::enforce::values::same;
 use crate::policy::{Access, Decision};
 use crate::refusal::{Cause, Refusal};
@@ -48,19 +44,18 @@ pub async fn write(
         other_id,
     };
 
-    if let Some(body) = without_lookup(&request, &decision, &write.sent) {
+    if let Some(body) = without_prefetch(&request, &decision, &write.sent) {
         write.query.body = Some(body.into());
-        let filter = decision.change.filter();
-        let checked = CheckedWrite {
-            filter: probe::for_request(&request, write.collection.as_deref(), filter).await?,
-            query: write.query,
-            edited: None,
-            collection: write.collection,
-        };
-        return checked.permit(request, decision.read).await;
+        let filter = probe::for_request(
+            &request,
+            write.collection.as_deref(),
+            decision.change.filter(),
+        );
+        write.query.restriction = filter.await?;
+        return permit(request, decision.read, write.query, None, write.collection).await;
     }
     let lock = backend.locks().hold(&request).await;
-    let lookup = Prefetch {
+    let prefetch = Prefetch {
         request: &request,
         backend,
         collection: write.collection.as_deref(),
@@ -69,8 +64,8 @@ pub async fn write(
     };
     let found = match (&write.id, &request.endpoint.id) {
         _ if existence == Existence::Absent => Prefetched::Nothing,
-        (_, Some(_)) => lookup.by_path().await?,
-        (Some(id), None) => lookup.by_id(id).await?,
+        (_, Some(_)) => prefetch.by_path().await?,
+        (Some(id), None) => prefetch.by_id(id).await?,
         (None, None) => Prefetched::Nothing,
     };
     let permit = match found {
@@ -119,12 +114,15 @@ impl WriteById {
         if (self.other_id).is_some_and(|sent| !shown_id.is_some_and(|id| same(&sent, id))) {
             return Err(two_ids(&request));
         }
-        let Preserved {
-            mut body,
-            is_update,
-            fallbacks,
+        let (
+            Preserved {
+                mut body,
+                is_update,
+                fallbacks,
+                ..
+            },
             expected,
-        } = preserve::check(&request, collection, &decision, &edited, &stored.document).await?;
+        ) = preserve::check(&request, collection, &decision, &edited, &stored.document).await?;
         let replaces = !is_update && matches!(request.endpoint.operation, Operation::Replace(_));
         self.query.endpoint.operation = match replaces {
             true => Operation::Replace(Existence::Present),
@@ -136,27 +134,21 @@ impl WriteById {
 
         let verification =
             Verification::of(&request, self.collection.as_ref(), Vec::from_iter(expected))?;
-        let mut permits = Vec::new();
-        for (rejection, body) in fallbacks {
-            let other_form = DataRequest {
-                body: Some(body.into()),
-                ..self.query.clone()
-            };
-            permits.push((Some(rejection), request.fallback(other_form)?));
-        }
-        let fallback =
-            (self.collection.clone().filter(|_| !permits.is_empty())).map(|collection| Fallback {
-                collection,
-                permits,
-            });
-        self.query.body = Some(body.into());
-        let checked = CheckedWrite {
-            query: self.query,
-            filter,
-            edited: Some(edited),
-            collection: self.collection,
-        };
-        let permit = checked.permit(request, decision.read).await?;
+        let forms = fallbacks.into_iter().map(|(reason, body)| {
+            let mut form = self.query.clone();
+            form.body = Some(body.into());
+            (Some(reason), form)
+        });
+        let fallback = Fallback::of(&request, self.collection.as_ref(), forms)?;
+        (self.query.body, self.query.restriction) = (Some(body.into()), filter);
+        let permit = permit(
+            request,
+            decision.read,
+            self.query,
+            Some(edited),
+            self.collection,
+        )
+        .await?;
         Ok(permit.falling_back(fallback).verified(verification))
     }
 
@@ -188,8 +180,9 @@ impl WriteById {
         };
         self.sent
             .extend(in_body.map(|id| (request.id_field().to_string(), id)));
-        let created = create::check(&request, &decision, self.sent, in_path.as_ref())?;
-        self.query.body = Some(created.document.into());
+        let (id, mut expected) = (in_path.as_ref(), Vec::new());
+        let created = create::check(&request, &decision, self.sent, id, &mut expected)?;
+        self.query.body = Some(created.into());
         match exists {
             true if decision.change.is_empty() => {
                 return Err(Cause::Forbidden
@@ -201,7 +194,6 @@ impl WriteById {
         // Should the document appear meanwhile, the backend must refuse rather than replace it.
         request.headers.remove(header::IF_MATCH);
         self.query.endpoint.operation = Operation::Replace(Existence::Absent);
-        let expected = Vec::from_iter(created.expected);
         let verification = Verification::of(&request, self.collection.as_ref(), expected)?;
         let permit = create::permit(request, decision.read, self.query, None, self.collection)?;
         Ok(permit.verified(verification))
@@ -246,7 +238,7 @@ fn two_ids(request: &RoutedRequest<'_>) -> Refusal {
 }
 
 /// The body to forward, where the backend's own filter makes the write safe in one step.
-fn without_lookup(
+fn without_prefetch(
     request: &RoutedRequest<'_>,
     decision: &Decision,
     sent: &Document,
@@ -289,41 +281,33 @@ fn upserted(sent: Document) -> Result<Document, Refusal> {
     }
 }
 
-/// A write or a delete of one document that has passed.
-pub struct CheckedWrite {
-    pub query: DataRequest,
-    /// What the document must still match when the backend writes it.
-    pub filter: Option<Value>,
-    pub edited: Option<Edited>,
-    pub collection: Option<Arc<Collection>>,
-}
-
-impl CheckedWrite {
-    pub async fn permit(
-        mut self,
-        request: RoutedRequest<'_>,
-        read: Access,
-    ) -> Result<Permit, Refusal> {
-        if read.is_unrestricted() && self.filter.is_none() {
-            return request.forward(self.query);
-        }
-        // Add the read filter, or the client's own filter could probe a document that it may not read.
-        let may_not_match = !self.query.filters.is_empty();
-        let readable = read.filter().filter(|_| may_not_match && !read.is_empty());
-        let readable = probe::for_request(&request, self.collection.as_deref(), readable).await?;
-        self.query.restriction = all_of(self.filter.into_iter().chain(readable));
-
-        let cap = (self.edited.as_ref()).map_or_else(FieldSet::all, |it| it.visible.clone());
-        let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, cap);
-        let shape = request.dialect.shape(request.endpoint.operation, None);
-        let mut response_filter =
-            ResponseFilter::new(&request, Some(shape), visible).inspecting(self.collection);
-        if let Some(edited) = self.edited {
-            response_filter = response_filter.quoting(edited.quotable).pinned();
-            if !may_not_match {
-                response_filter = response_filter.missing_means(version::conflict);
-            }
-        }
-        Ok(request.forward(self.query)?.filtered(response_filter))
+/// For a write or a delete of one document that has passed. The restriction in `query` is what the
+/// document must still match when the backend writes it.
+pub async fn permit(
+    request: RoutedRequest<'_>,
+    read: Access,
+    mut query: DataRequest,
+    edited: Option<Edited>,
+    collection: Option<Arc<Collection>>,
+) -> Result<Permit, Refusal> {
+    if read.is_unrestricted() && query.restriction.is_none() {
+        return request.forward(query);
     }
+    // Add the read filter, or the client's own filter could probe a document that it may not read.
+    let may_not_match = !query.filters.is_empty();
+    let readable = read.filter().filter(|_| may_not_match && !read.is_empty());
+    let readable = probe::for_request(&request, collection.as_deref(), readable).await?;
+    query.restriction = all_of(query.restriction.into_iter().chain(readable));
+
+    let cap = (edited.as_ref()).map_or_else(FieldSet::all, |it| it.visible.clone());
+    let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, cap);
+    let shape = request.dialect.shape(request.endpoint.operation, None);
+    let mut response = ResponseFilter::new(&request, Some(shape), visible, collection);
+    if let Some(edited) = edited {
+        (response.quotable, response.is_pinned) = (Some(edited.quotable), true);
+        if !may_not_match {
+            response.missing = Some(version::conflict);
+        }
+    }
+    Ok(request.forward(query)?.filtered(response))
 }

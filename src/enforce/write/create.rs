@@ -11,23 +11,13 @@ use super::verify::Verification;
 use super::{ambiguous, update, upload};
 use crate::dialect::{DataRequest, Operation};
 use crate::document::{Document, FieldSet, Verdict, all_of};
-use crate::enforce::collection::backend::Backend;
-use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::{Backend, Collection};
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::enforce::request::RoutedRequest;
-use crate::enforce::response::filter::ResponseFilter;
-use crate::enforce::response::view::{CallerView, OnUnreadable};
+use crate::enforce::response::{CallerView, OnUnreadable, ResponseFilter};
 use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
-
-/// A new document that has passed.
-pub struct Created {
-    /// With its stamps.
-    pub document: Document,
-    /// `None` for a backend that stores what it is sent.
-    pub expected: Option<ExpectedWrite>,
-}
 
 pub async fn insert(
     mut request: RoutedRequest<'_>,
@@ -46,10 +36,9 @@ pub async fn insert(
     let body = request.take_body().await?;
     let mut expected = Vec::new();
     let mut check = |value: Value| match value {
-        Value::Object(sent) => check(&request, &decision, sent, None).map(|created| {
-            expected.extend(created.expected);
-            Value::Object(created.document)
-        }),
+        Value::Object(sent) => {
+            check(&request, &decision, sent, None, &mut expected).map(Value::Object)
+        }
         _ => Err(Cause::BadBody.because("the body must be a JSON object or a list of them")),
     };
     let batch = body.as_array().map(Vec::len);
@@ -89,19 +78,20 @@ pub fn permit(
     }
     let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all());
     let shape = request.dialect.shape(Operation::Insert, batch);
-    let response_filter = ResponseFilter::new(&request, Some(shape), visible)
-        .quoting(FieldSet::all())
-        .inspecting(collection);
-    Ok(request.forward(query)?.filtered(response_filter))
+    let mut response = ResponseFilter::new(&request, Some(shape), visible, collection);
+    response.quotable = Some(FieldSet::all());
+    Ok(request.forward(query)?.filtered(response))
 }
 
-/// `id` is the one that the path gives the document.
+/// Returns the stamped document. `id` is the one that the path gives it. Adds to `expected` unless
+/// the backend stores what it is sent.
 pub fn check(
     request: &RoutedRequest<'_>,
     decision: &Decision,
     sent: Document,
     id: Option<&Value>,
-) -> Result<Created, Refusal> {
+    expected: &mut Vec<ExpectedWrite>,
+) -> Result<Document, Refusal> {
     let (create, id_key) = (&decision.create, request.id_field().as_str());
     let reading = request.dialect.typing().incoming();
     // What the filters will find in the database.
@@ -138,10 +128,7 @@ pub fn check(
     let covers_all = |grant: &&Grant| grant.documents.is_none() && grant.fields.is_all();
     let is_exact = request.is_exact();
     if is_exact && create.denies.is_empty() && covering.iter().any(covers_all) {
-        return Ok(Created {
-            document: stamped(own, stamps)?,
-            expected: None,
-        });
+        return stamped(own, stamps);
     }
     let as_in_policy = Stamps::as_in_policy(covering.iter().copied());
     let document = stamped(own.clone(), stamps)?;
@@ -164,10 +151,7 @@ pub fn check(
         require_writable(within, path, &own).map_err(explained)?;
     }
     let Some(own) = own.as_object().filter(|_| !is_exact) else {
-        return Ok(Created {
-            document,
-            expected: None,
-        });
+        return Ok(document);
     };
 
     let tested = create.paths_tested();
@@ -192,7 +176,7 @@ pub fn check(
         create.denies.iter().filter(would_refuse),
     );
     let filter = all_of(any.into_iter().chain(needed));
-    let expected = ExpectedWrite {
+    expected.push(ExpectedWrite {
         sent: document.clone(),
         before: None,
         stamps: as_in_policy,
@@ -203,9 +187,6 @@ pub fn check(
         kept: Vec::new(),
         is_merged: false,
         hides_method: false,
-    };
-    Ok(Created {
-        document,
-        expected: Some(expected),
-    })
+    });
+    Ok(document)
 }

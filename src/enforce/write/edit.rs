@@ -7,9 +7,9 @@ use super::stamps::Stamps;
 use super::{ambiguous, update};
 use crate::dialect::{Operation, UpdateStyle};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict, set_at};
-use crate::enforce::collection::prefetch::Stored;
+use crate::enforce::collection::Stored;
 use crate::enforce::request::RoutedRequest;
-use crate::enforce::values::{leaves, same, subdocument};
+use crate::enforce::values::{leaves, project, same, subdocument};
 use crate::policy::{Condition, Decision, Grant, fields_of};
 use crate::refusal::{Cause, Refusal};
 
@@ -165,9 +165,7 @@ fn draft(
 impl Draft {
     /// The document afterwards, as far as the caller sees it or has sent it.
     fn as_known(&self, visible: &FieldSet) -> Document {
-        let member =
-            |(key, value): (&String, _)| Some((key.clone(), visible.child(key).project(value)?));
-        let mut known = self.after.iter().filter_map(member).collect();
+        let mut known = project(visible, &self.after);
         for (field, value) in leaves(&self.asked) {
             set_at(&mut known, &field, value.clone()).ok();
         }

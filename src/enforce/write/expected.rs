@@ -4,9 +4,7 @@ use serde_json::{Value, json};
 
 use crate::dialect::Versions;
 use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict, date_millis, value_at};
-use crate::enforce::collection::blocklist::BlockedWrite;
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::{Fact, ProbeResult};
+use crate::enforce::collection::{BlockedWrite, Collection, Fact, ProbeResult};
 use crate::enforce::values::{holds_digest, is_password_hash, leaves, same};
 use crate::policy::Condition;
 
@@ -204,31 +202,24 @@ impl ExpectedWrite {
 
     /// Keys whose values have turned up in such a field, as an alias does.
     fn moved(&self, stored: &Document, collection: &Collection) -> Vec<(String, FieldPath)> {
-        let is_known = |fact| collection.facts().last(collection.key, fact).is_some();
         // mongoose drops unknown keys, and a default is too often the same flag or number by chance.
         let drops_keys = collection.dialect.writes().drops_unknown_keys;
-        let flags_tell = !drops_keys || is_known(Fact::DefaultsAreKnown);
+        let flags_tell = !drops_keys || collection.has_seen(Fact::DefaultsAreKnown);
         let mut changed = self.unsent(stored);
         changed.retain(|(field, value)| {
             let is_text = value.as_str().is_some_and(|it| !it.is_empty());
             let is_flag = value.is_boolean() || value.is_number();
             let printed = value.to_string();
-            let is_default = collection
-                .facts()
-                .last(collection.key, Fact::Fills(field, &printed));
-            self.before.is_some() || (is_default.is_none() && (is_text || (is_flag && flags_tell)))
+            let is_default = collection.has_seen(Fact::Fills(field, &printed));
+            self.before.is_some() || (!is_default && (is_text || (is_flag && flags_tell)))
         });
         // `{"owner": {"_id": x}}` is a cast of `owner`, which the check has allowed for.
         let target = |key: &FieldPath, value: &Value| {
             (changed.iter()).find(|it| same(it.1, value) && !it.0.overlaps(key))
         };
-        let is_cleared = |key: &FieldPath| {
-            collection
-                .facts()
-                .last(collection.key, Fact::IsNoAlias(key))
-        };
+        let is_cleared = |key: &FieldPath| collection.has_seen(Fact::IsNoAlias(key));
         (self.not_served(stored).into_iter())
-            .filter(|(key, value)| !value.is_string() || is_cleared(key).is_none())
+            .filter(|(key, value)| !value.is_string() || !is_cleared(key))
             .filter_map(|(key, value)| Some((key.to_string(), target(&key, value)?.0.clone())))
             .collect()
     }

@@ -5,7 +5,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
 use http::{Response, header};
 use serde_json::{Value, json};
 
@@ -15,10 +14,8 @@ use crate::document::{
     Document, FieldPath, Reading, Shape, Syntax, Verdict, parse_json, set_at, value_at,
 };
 use crate::enforce::body::stream;
-use crate::enforce::collection::blocklist::{BlockedWrite, BlocklistKeys};
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::{Fact, ProbeResult};
-use crate::enforce::permit::{ResponseStep, StepContext};
+use crate::enforce::collection::{BlockedWrite, BlocklistKeys, Collection, Fact, ProbeResult};
+use crate::enforce::permit::{ResponseStep, StepContext, StepFuture};
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, same};
 use crate::net::{Body, full};
@@ -43,11 +40,7 @@ impl ResponseStep for Verification {
         self.is_batch()
     }
 
-    fn apply(
-        self: Box<Self>,
-        response: Response<Body>,
-        _: StepContext,
-    ) -> BoxFuture<'static, Result<Response<Body>, Refusal>> {
+    fn apply(self: Box<Self>, response: Response<Body>, _: StepContext) -> StepFuture {
         Box::pin(self.verify(response))
     }
 }
@@ -64,7 +57,7 @@ impl Verification {
         };
         let lists = collection.facts().lists(request);
         let is_unproven_in_batch =
-            |field: &FieldPath| writes.len() > 1 && !is_proven(collection, field);
+            |field: &FieldPath| writes.len() > 1 && !collection.has_seen(Fact::KeepsKey(field));
         for write in &writes {
             (collection.facts().blocklist).check(
                 lists,
@@ -160,7 +153,7 @@ impl Verification {
                 *fields.entry(field.clone()).or_insert(false) |= is_relied_on;
             }
         }
-        fields.retain(|field, _| !is_proven(collection, field));
+        fields.retain(|field, _| !collection.has_seen(Fact::KeepsKey(field)));
         let mut blocks = Vec::new();
         for (count, (field, is_relied_on)) in fields.into_iter().enumerate() {
             let may_be_asked = self.answers_whole() && !is_relied_on && count < MAX_KEYS;
@@ -331,11 +324,4 @@ impl Verification {
         Cause::UpstreamFailed
             .because("the write was made, but the upstream did not store it as it was checked")
     }
-}
-
-fn is_proven(collection: &Collection, field: &FieldPath) -> bool {
-    (collection
-        .facts()
-        .last(collection.key, Fact::KeepsKey(field)))
-    .is_some()
 }

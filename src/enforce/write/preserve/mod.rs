@@ -9,47 +9,37 @@ mod write_only;
 
 use serde_json::{Value, json};
 
-use self::nested::UpdateBodies;
+pub use self::nested::Preserved;
 use self::resend::Resend;
 use self::validation::Validator;
 use super::edit::Edited;
 use super::expected::ExpectedWrite;
 use super::reconcile::would_erase_document;
 use super::{ambiguous, update};
-use crate::dialect::{Merge, Nesting, Operation, UpdateRejection};
+use crate::dialect::{Merge, Nesting, Operation};
 use crate::document::{Change, Document, FieldPath, FieldSet, Update};
-use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::Collection;
 use crate::enforce::request::RoutedRequest;
 use crate::policy::Decision;
 use crate::refusal::Refusal;
 
-#[derive(Default)]
-pub struct Preserved {
-    pub body: Document,
-    /// Whether a replace has had to become an update.
-    pub is_update: bool,
-    pub fallbacks: Vec<(UpdateRejection, Document)>,
-    pub expected: Option<ExpectedWrite>,
-}
-
+/// Also returns what must be stored, unless the backend stores what it is sent.
 pub async fn check(
     request: &RoutedRequest<'_>,
     collection: Option<&Collection>,
     decision: &Decision,
     edited: &Edited,
     stored: &Document,
-) -> Result<Preserved, Refusal> {
+) -> Result<(Preserved, Option<ExpectedWrite>), Refusal> {
     let replaces = matches!(request.endpoint.operation, Operation::Replace(_));
     let unprotected = edited.visible.intersect(&edited.writable);
     let body = edited.body.clone();
     if request.is_exact() {
-        return match collection.filter(|_| replaces && !unprotected.is_all()) {
-            Some(collection) => keep_write_only_fields(request, collection, body, stored).await,
-            None => Ok(Preserved {
-                body,
-                ..Preserved::default()
-            }),
+        let preserved = match collection.filter(|_| replaces && !unprotected.is_all()) {
+            Some(collection) => keep_write_only_fields(request, collection, body, stored).await?,
+            None => Preserved::only(body),
         };
+        return Ok((preserved, None));
     }
 
     let tested = decision
@@ -66,7 +56,7 @@ pub async fn check(
     let stamped = FieldSet::only(edited.stamps.iter().map(|(path, _)| path.clone()));
     let free = unprotected.minus(&tested).minus(&stamped);
     let hides_method = replaces && !unprotected.is_all();
-    let (bodies, is_update, sent) = match collection {
+    let (preserved, sent) = match collection {
         Some(collection) if request.dialect.writes().nesting == Nesting::Objects => {
             let resend = Resend {
                 validator: Validator {
@@ -80,37 +70,32 @@ pub async fn check(
                 stamped: &stamped,
                 free: &free,
             };
-            let (bodies, is_update) = match replaces {
+            let preserved = match replaces {
                 true => resend.replace().await?,
-                false => (resend.update(body, &edited.asked).await?, false),
+                false => resend.update(body, &edited.asked).await?,
             };
-            let sent = bodies.body.clone();
-            (bodies, is_update, sent)
+            let sent = preserved.body.clone();
+            (preserved, sent)
         }
-        _ if replaces => (UpdateBodies::only(body.clone()), false, body),
+        _ if replaces => (Preserved::only(body.clone()), body),
         _ => (
             nested::protect(request, body.clone(), &edited.asked, stored, &free),
-            false,
             body,
         ),
     };
-    Ok(Preserved {
-        body: bodies.body,
-        is_update,
-        fallbacks: bodies.fallbacks,
-        expected: Some(ExpectedWrite {
-            sent,
-            before: Some(stored.clone()),
-            stamps: edited.stamps.clone(),
-            filter: None,
-            tested,
-            writable: edited.writable.clone(),
-            visible: edited.visible.clone(),
-            kept: bodies.kept,
-            is_merged: request.config.merge == Some(Merge::Deep),
-            hides_method,
-        }),
-    })
+    let expected = ExpectedWrite {
+        sent,
+        before: Some(stored.clone()),
+        stamps: edited.stamps.clone(),
+        filter: None,
+        tested,
+        writable: edited.writable.clone(),
+        visible: edited.visible.clone(),
+        kept: preserved.kept.clone(),
+        is_merged: request.config.merge == Some(Merge::Deep),
+        hides_method,
+    };
+    Ok((preserved, Some(expected)))
 }
 
 /// RESTHeart serves no user's `password`. An update keeps what a replace would erase unseen.
@@ -125,10 +110,7 @@ async fn keep_write_only_fields(
         stored.keys().chain(body.keys()),
     );
     if !write_only::has_other_fields(collection, id.unwrap_or(&Value::Null), keys).await? {
-        return Ok(Preserved {
-            body,
-            ..Preserved::default()
-        });
+        return Ok(Preserved::only(body));
     }
     let is_gone =
         |key: &&String| !body.contains_key(*key) && !request.dialect.fields().contains(key);

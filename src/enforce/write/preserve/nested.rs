@@ -9,17 +9,19 @@ use crate::document::{Document, FieldPath, FieldSet, set_at, value_at};
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, subdocument};
 
-/// The body of an update, in the forms that a backend may need.
+/// The body of a write, in the forms that a backend may need.
 #[derive(Default)]
-pub struct UpdateBodies {
+pub struct Preserved {
     pub body: Document,
+    /// Whether a replace has had to become an update.
+    pub is_update: bool,
     /// To be sent instead, if the backend rejects the body for that reason.
     pub fallbacks: Vec<(UpdateRejection, Document)>,
     /// The stored members that must stay as they are.
     pub kept: Vec<FieldPath>,
 }
 
-impl UpdateBodies {
+impl Preserved {
     pub fn only(body: Document) -> Self {
         Self {
             body,
@@ -35,7 +37,7 @@ pub fn protect(
     asked: &Document,
     stored: &Document,
     free: &FieldSet,
-) -> UpdateBodies {
+) -> Preserved {
     let mut kept = Vec::new();
     for (key, value) in &body {
         if let (Some(sent), Ok(path)) = (subdocument(value), FieldPath::parse(key)) {
@@ -61,8 +63,9 @@ pub fn protect(
             }
         },
     };
-    UpdateBodies {
+    Preserved {
         body,
+        is_update: false,
         fallbacks,
         kept,
     }

@@ -2,14 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::nested::{self, UpdateBodies};
+use super::nested::{self, Preserved};
 use super::round_trip::Loss;
 use super::validation::Validator;
-use super::write_only::Overwrite;
 use super::{round_trip, siblings, write_only};
 use crate::dialect::Merge;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
-use crate::enforce::collection::facts::{Fact, ProbeResult};
+use crate::enforce::collection::{Fact, ProbeResult};
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, same, subdocument};
 use crate::enforce::write::edit::Edited;
@@ -31,8 +30,7 @@ pub struct Resend<'a> {
 }
 
 impl Resend<'_> {
-    /// Also returns whether it has had to become an update.
-    pub async fn replace(&self) -> Result<(UpdateBodies, bool), Refusal> {
+    pub async fn replace(&self) -> Result<Preserved, Refusal> {
         let Validator {
             request,
             collection,
@@ -69,7 +67,11 @@ impl Resend<'_> {
             is_update = losses.iter().any(calls_for_update) && can_update().await?;
         }
         if is_update {
-            return Ok((self.update(changes.clone(), &changes).await?, true));
+            let update = self.update(changes.clone(), &changes).await?;
+            return Ok(Preserved {
+                is_update,
+                ..update
+            });
         }
 
         refuse_guesses(&self.validator, edited).await?;
@@ -84,23 +86,20 @@ impl Resend<'_> {
         let kept = Vec::from_iter(carried.into_iter().map(|(field, _)| field));
         round_trip::leave_out_hashes(&mut body, &kept, false)?;
         round_trip::refuse_non_finite(&body)?;
-        Ok((
-            UpdateBodies {
-                kept,
-                ..UpdateBodies::only(body)
-            },
-            false,
-        ))
+        Ok(Preserved {
+            kept,
+            ..Preserved::only(body)
+        })
     }
 
     /// `asked` is the body before its stamps.
-    pub async fn update(&self, body: Document, asked: &Document) -> Result<UpdateBodies, Refusal> {
+    pub async fn update(&self, body: Document, asked: &Document) -> Result<Preserved, Refusal> {
         let Validator {
             request, stored, ..
         } = self.validator;
         refuse_guesses(&self.validator, self.edited).await?;
         let mut bodies = nested::protect(request, body, asked, stored, self.free);
-        let UpdateBodies { body, kept, .. } = &mut bodies;
+        let Preserved { body, kept, .. } = &mut bodies;
         // Sent back as it was served, a date would lose milliseconds that a filter can see.
         body.retain(|key, sent| {
             let is_date = sent
@@ -195,13 +194,8 @@ impl Resend<'_> {
 
     /// The body of a replace, less the carried fields that a hook makes up when it serves them.
     async fn without_computed(&self) -> Result<Document, Refusal> {
-        let Validator {
-            collection, stored, ..
-        } = self.validator;
+        let (validator, collection) = (&self.validator, self.validator.collection);
         let mut body = self.edited.body.clone();
-        let Some(id) = collection.fields.id_of(stored) else {
-            return Ok(body);
-        };
         let carried = (self.edited.body.keys())
             .filter(|key| {
                 !self.edited.asked.contains_key(*key) && self.stamped.child(key).is_none()
@@ -211,9 +205,9 @@ impl Resend<'_> {
         for field in Vec::from_iter(carried.take(MAX_QUESTIONS)) {
             let exists = |exists: bool| json!({field.as_str(): {"$exists": exists}});
             // Both answers need a match, because an empty list proves neither.
-            if collection.matches_unprobed(&id, &exists(true)).await? == Some(true) {
+            if validator.matches(&exists(true)).await? == Some(true) {
                 collection.remember(Fact::Stores(&field), ProbeResult::Yes);
-            } else if collection.matches_unprobed(&id, &exists(false)).await? == Some(true) {
+            } else if validator.matches(&exists(false)).await? == Some(true) {
                 body.shift_remove(field.as_str());
             } else {
                 break;
@@ -236,18 +230,11 @@ impl Resend<'_> {
         body: &Document,
         replaces: bool,
     ) -> Result<Option<bool>, Refusal> {
-        let Validator {
-            collection, stored, ..
-        } = self.validator;
-        let write = Overwrite {
-            collection,
-            stored,
-            body,
-            replaces,
-        };
-        let erases = write.erases(&self.named(), self.unprotected).await?;
+        let (validator, named) = (&self.validator, self.named());
+        let erases =
+            write_only::erases(validator, body, replaces, &named, self.unprotected).await?;
         if erases == Some(true) {
-            collection.warn(
+            validator.collection.warn(
                 "a protected field is stored but not served, so a write that would erase it is sent \
                  as a PATCH, or refused; check the schema and the datasource's `projection`",
             );

@@ -234,20 +234,14 @@ async fn confirmed(
     validator: &Validator<'_>,
     possible_losses: &[PossibleLoss],
 ) -> Result<Vec<(FieldPath, Loss)>, Refusal> {
-    let Validator {
-        collection, stored, ..
-    } = validator;
-    let (id, mut questions) = (collection.fields.id_of(stored), 0..MAX_QUESTIONS);
+    let mut questions = 0..MAX_QUESTIONS;
     let mut ask = async |operator: &str, possible_losses: &[PossibleLoss]| {
         let signs = possible_losses
             .iter()
             .filter_map(|it| it.sign.parse::<Value>().ok());
-        match id.as_ref().zip(questions.next()) {
-            Some((id, _)) => {
-                collection
-                    .matches_unprobed(id, &json!({operator: Vec::from_iter(signs)}))
-                    .await
-            }
+        let filter = json!({operator: Vec::from_iter(signs)});
+        match questions.next() {
+            Some(_) => validator.matches(&filter).await,
             None => Ok(None),
         }
     };

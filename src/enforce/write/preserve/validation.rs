@@ -6,8 +6,7 @@ use serde_json::{Value, json};
 use crate::dialect::FieldRules;
 use crate::document::{Document, FieldPath, is_position};
 use crate::enforce::body::stream;
-use crate::enforce::collection::client::Collection;
-use crate::enforce::collection::facts::{Fact, ProbeResult};
+use crate::enforce::collection::{Collection, Fact, ProbeResult};
 use crate::enforce::request::RoutedRequest;
 use crate::refusal::Refusal;
 
@@ -22,6 +21,14 @@ pub struct Validator<'a> {
 }
 
 impl Validator<'_> {
+    /// Whether the stored document matches a filter. `None` if the backend does not say.
+    pub async fn matches(&self, filter: &Value) -> Result<Option<bool>, Refusal> {
+        match self.collection.fields.id_of(self.stored) {
+            Some(id) => self.collection.matches_unprobed(&id, filter).await,
+            None => Ok(None),
+        }
+    }
+
     /// `None` if the backend does not say.
     pub async fn is_read_only(&self, field: &FieldPath) -> Result<Option<bool>, Refusal> {
         let fact = Fact::IsReadOnly(field);

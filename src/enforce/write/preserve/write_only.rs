@@ -4,79 +4,66 @@ use serde_json::{Value, json};
 
 use super::validation::Validator;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
-use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::Collection;
 use crate::enforce::values::subdocument;
 use crate::refusal::{Cause, Refusal};
 
 const FIELDS_AT_ONCE: usize = 32;
 
-/// A write that stores whole objects: the document if it `replaces`, and else those in its body.
-pub struct Overwrite<'a> {
-    pub collection: &'a Collection,
-    pub stored: &'a Document,
-    pub body: &'a Document,
-    pub replaces: bool,
-}
-
-impl Overwrite<'_> {
-    /// Whether it would erase one of the `named` fields, or any other that is not `unprotected`.
-    /// `None` if the backend does not say.
-    pub async fn erases(
-        &self,
-        named: &[FieldPath],
-        unprotected: &FieldSet,
-    ) -> Result<Option<bool>, Refusal> {
-        let Self {
-            collection,
-            stored,
-            body,
-            replaces,
-        } = *self;
-        let Some(id) = collection.fields.id_of(stored) else {
-            return Ok(Some(false));
-        };
-        let is_reached = |root: &str| replaces || body.get(root).and_then(subdocument).is_some();
-        let is_at_risk = |field: &&FieldPath| {
-            // Lists are sent back whole, and all their elements are served with the same members.
-            let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
-                .any(|parent| value_at(stored, &parent).is_some_and(Value::is_array));
-            let is_known = value_at(stored, field).or(value_at(body, field)).is_some();
-            is_reached(field.root()) && !is_in_list && !is_known
-        };
-        for fields in Vec::from_iter(named.iter().filter(is_at_risk)).chunks(FIELDS_AT_ONCE) {
-            let exists = |field: &&FieldPath| json!({field.as_str(): {"$exists": true}});
-            let any = json!({"$or": Vec::from_iter(fields.iter().map(exists))});
-            match collection.matches_unprobed(&id, &any).await? {
-                Some(false) => {}
-                answer => return Ok(answer),
-            }
+/// Whether a write would erase one of the `named` fields, or any other that is not `unprotected`.
+/// It overwrites the document if it `replaces`, and else the objects in its body. `None` if the
+/// backend does not say.
+pub async fn erases(
+    validator: &Validator<'_>,
+    body: &Document,
+    replaces: bool,
+    named: &[FieldPath],
+    unprotected: &FieldSet,
+) -> Result<Option<bool>, Refusal> {
+    let (collection, stored) = (validator.collection, validator.stored);
+    let Some(id) = collection.fields.id_of(stored) else {
+        return Ok(Some(false));
+    };
+    let is_reached = |root: &str| replaces || body.get(root).and_then(subdocument).is_some();
+    let is_at_risk = |field: &&FieldPath| {
+        // Lists are sent back whole, and all their elements are served with the same members.
+        let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
+            .any(|parent| value_at(stored, &parent).is_some_and(Value::is_array));
+        let is_known = value_at(stored, field).or(value_at(body, field)).is_some();
+        is_reached(field.root()) && !is_in_list && !is_known
+    };
+    for fields in Vec::from_iter(named.iter().filter(is_at_risk)).chunks(FIELDS_AT_ONCE) {
+        let exists = |field: &&FieldPath| json!({field.as_str(): {"$exists": true}});
+        let any = json!({"$or": Vec::from_iter(fields.iter().map(exists))});
+        match collection.matches_unprobed(&id, &any).await? {
+            Some(false) => {}
+            answer => return Ok(answer),
         }
-
-        // The comparison depends on the order of keys, which a backend that sorts them has lost.
-        if stored.keys().is_sorted() {
-            return Ok(Some(false));
-        }
-        let differs = |path: &str, rebuilt| json!({"$expr": {"$ne": [path, rebuilt]}});
-        let (id_key, mut tests) = (collection.fields.id.as_str(), Vec::new());
-        if replaces && guards_others(unprotected) {
-            tests.extend(
-                rebuilt(id_key, "$", stored, &FieldSet::all()).map(|it| differs("$$ROOT", it)),
-            );
-        }
-        for (key, value) in stored.iter().filter(|(key, _)| is_reached(key)) {
-            let path = format!("${key}");
-            if let Some(object) = rebuilt_member(id_key, &path, value, unprotected.child(key))
-                && !collection.fields.contains(key)
-            {
-                tests.push(json!({"$and": [{key: {"$type": "object"}}, differs(&path, object)]}));
-            }
-        }
-        if tests.is_empty() {
-            return Ok(Some(false));
-        }
-        let any = json!({"$or": tests});
-        collection.matches_unprobed(&id, &any).await
     }
+
+    // The comparison depends on the order of keys, which a backend that sorts them has lost.
+    if stored.keys().is_sorted() {
+        return Ok(Some(false));
+    }
+    let differs = |path: &str, rebuilt| json!({"$expr": {"$ne": [path, rebuilt]}});
+    let (id_key, mut tests) = (collection.fields.id.as_str(), Vec::new());
+    if replaces && guards_others(unprotected) {
+        tests
+            .extend(rebuilt(id_key, "$", stored, &FieldSet::all()).map(|it| differs("$$ROOT", it)));
+    }
+    for (key, value) in stored.iter().filter(|(key, _)| is_reached(key)) {
+        let path = format!("${key}");
+        if let Some(object) = rebuilt_member(id_key, &path, value, unprotected.child(key))
+            && !collection.fields.contains(key)
+        {
+            tests.push(json!({"$and": [{key: {"$type": "object"}}, differs(&path, object)]}));
+        }
+    }
+    if tests.is_empty() {
+        return Ok(Some(false));
+    }
+    let any = json!({"$or": tests});
+    collection.matches_unprobed(&id, &any).await
 }
 
 /// With each update, Eve gives its default to a top-level field that it keeps back. It cannot be
