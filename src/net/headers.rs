@@ -80,12 +80,8 @@ pub fn request_id(headers: &HeaderMap) -> HeaderValue {
         (1..=128).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic)
     };
     let fresh = || {
-        let random = [fastrand::u128(..), fastrand::u128(..)].map(u128::to_ne_bytes);
-        let mut digits = [0; 32];
-        for (digit, byte) in digits.iter_mut().zip(random.as_flattened()) {
-            *digit = (byte & 0xF) + if byte & 0xF < 10 { b'0' } else { b'a' - 10 };
-        }
-        HeaderValue::from_bytes(&digits).unwrap_or(const { HeaderValue::from_static("-") })
+        let id = format!("{:032x}", fastrand::u128(..));
+        HeaderValue::try_from(id).unwrap_or(HeaderValue::from_static("-"))
     };
     headers
         .get(REQUEST_ID)

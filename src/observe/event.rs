@@ -33,7 +33,7 @@ pub trait Observer: Send {
 }
 
 /// How a request ended, as the log and the metrics name it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy)]
 pub struct Completion {
     pub name: &'static str,
     pub status: u16,

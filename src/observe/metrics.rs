@@ -1,24 +1,24 @@
 //! Prometheus metrics. No label holds anything that a client chooses.
 
-use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
-use prometheus_client::metrics::MetricType;
+use prometheus_client::encoding::text;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
 use super::event::Completion;
-use crate::sync::{PerWorker, lock};
+use crate::sync::lock;
 
 pub struct Metrics {
     registry: Mutex<Registry>,
-    counts: Arc<PerWorker<Mutex<RequestCounts>>>,
+    requests: Family<(OneLabel, [(&'static str, u16); 1]), Counter>,
+    durations: Histogram,
     /// The server holds these two to their limits.
     pub connections: Gauge,
     pub requests_under_way: Gauge,
@@ -33,36 +33,29 @@ pub struct Metrics {
 
 type OneLabel = [(&'static str, &'static str); 1];
 
-/// One worker's requests.
-#[derive(Default)]
-struct RequestCounts {
-    outcomes: BTreeMap<Completion, u64>,
-    durations: [u64; BUCKET_MICROS.len() + 1],
-    total: Duration,
-}
-
-const BUCKET_MICROS: [u32; 14] = [
-    500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
-    2_500_000, 10_000_000, 60_000_000,
+const BUCKET_SECONDS: [f64; 14] = [
+    0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
 ];
 
 impl Metrics {
-    pub(super) fn new(workers: usize, dropped_lines: Counter) -> Self {
+    pub(super) fn new(dropped_lines: Counter) -> Self {
         fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
             let metric = M::default();
             registry.register(name, help, metric.clone());
             metric
         }
         let mut registry = Registry::with_prefix("docgate");
-        let (all, counts) = (&mut registry, Arc::new(PerWorker::new(workers)));
-        all.register_collector(Box::new(RequestTotals(Arc::clone(&counts))));
+        let (all, durations) = (&mut registry, Histogram::new(BUCKET_SECONDS));
+        let help = "Time until the head of the response";
+        all.register("request_duration_seconds", help, durations.clone());
         all.register(
             "log_dropped_lines",
             "Lines that the decision log lost",
             dropped_lines,
         );
         let metrics = Self {
-            counts,
+            requests: add(all, "requests", "Requests answered"),
+            durations,
             connections: add(all, "connections", "Open client connections"),
             requests_under_way: add(
                 all,
@@ -112,19 +105,9 @@ impl Metrics {
     }
 
     pub fn count_request(&self, outcome: Completion, elapsed: Duration) {
-        let micros = elapsed.as_micros();
-        let bucket = BUCKET_MICROS
-            .iter()
-            .take_while(|bound| micros > u128::from(**bound))
-            .count();
-        let mut counts = lock(self.counts.local());
-        *counts.outcomes.entry(outcome).or_default() += 1;
-        counts
-            .durations
-            .get_mut(bucket)
-            .into_iter()
-            .for_each(|count| *count += 1);
-        counts.total += elapsed;
+        let labels = ([("outcome", outcome.name)], [("status", outcome.status)]);
+        self.requests.get_or_create(&labels).inc();
+        self.durations.observe(elapsed.as_secs_f64());
     }
 
     pub fn count_shadow_decision(&self, outcome: &'static str) {
@@ -149,58 +132,4 @@ impl Metrics {
         text::encode(&mut output, &lock(&self.registry))?;
         Ok(output)
     }
-}
-
-/// The sum of the workers' counts.
-struct RequestTotals(Arc<PerWorker<Mutex<RequestCounts>>>);
-
-impl fmt::Debug for RequestTotals {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("RequestTotals")
-    }
-}
-
-impl Collector for RequestTotals {
-    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let mut sum = RequestCounts::default();
-        for counts in self.0.all().map(lock) {
-            for (outcome, count) in &counts.outcomes {
-                *sum.outcomes.entry(*outcome).or_default() += count;
-            }
-            for (sum, count) in sum.durations.iter_mut().zip(counts.durations) {
-                *sum += count;
-            }
-            sum.total += counts.total;
-        }
-        encode_requests(&mut encoder, &sum)
-    }
-}
-
-fn encode_requests(encoder: &mut DescriptorEncoder, counts: &RequestCounts) -> fmt::Result {
-    let mut requests =
-        encoder.encode_descriptor("requests", "Requests answered.", None, MetricType::Counter)?;
-    for (outcome, count) in &counts.outcomes {
-        let labels = ([("outcome", outcome.name)], [("status", outcome.status)]);
-        requests
-            .encode_family(&labels)?
-            .encode_counter::<NoLabelSet, _, u64>(count, None)?;
-    }
-    let bounds = BUCKET_MICROS
-        .map(|micros| f64::from(micros) / 1e6)
-        .into_iter()
-        .chain([f64::INFINITY]);
-    let buckets: Vec<_> = bounds.zip(counts.durations).collect();
-    encoder
-        .encode_descriptor(
-            "request_duration_seconds",
-            "Time until the head of the response.",
-            None,
-            MetricType::Histogram,
-        )?
-        .encode_histogram::<NoLabelSet>(
-            counts.total.as_secs_f64(),
-            counts.durations.iter().sum(),
-            &buckets,
-            None,
-        )
 }

@@ -18,7 +18,7 @@ impl Telemetry {
     pub fn start(config: &Config) -> io::Result<Self> {
         let log = Log::start(LogOutput::open(&config.decision_log)?, config.workers)?;
         Ok(Self {
-            metrics: Metrics::new(config.workers, log.dropped.clone()),
+            metrics: Metrics::new(log.dropped.clone()),
             log,
             refusals: config.admin.as_ref().map(|_| Refusals::default()),
         })
