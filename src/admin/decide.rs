@@ -53,7 +53,7 @@ fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {
             (None, Some("body"))
         }
         Outcome::Refused(refusal) => (Some(refusal), None),
-        Outcome::NeedsStored => (None, Some("stored")),
+        Outcome::NeedsStored | Outcome::Unpredictable(_) => (None, Some("stored")),
         Outcome::Allowed | Outcome::Preflight => (None, None),
     };
     let mut answer = Document::from_iter([("allowed".to_owned(), refusal.is_none().into())]);

@@ -9,6 +9,11 @@ pub(super) struct ExplanationText {
     palette: Palette,
 }
 
+const PREFLIGHT: &str = "a CORS preflight, answered without asking any rule";
+const NEEDS_STORED: &str = "depends on the stored document";
+const GIVE_STORED: &str =
+    "Give it with --stored JSON to see the rest, or --stored [] if there is none.";
+
 impl ExplanationText {
     pub(super) fn of(explanation: &Value, palette: Palette) -> String {
         let mut page = Self {
@@ -38,30 +43,19 @@ impl ExplanationText {
 
     fn outcome(&mut self, explanation: &Value) {
         let text = |pointer| text(explanation, pointer);
-        let (style, outcome) = match text("/outcome").as_str() {
-            "allowed" => (GOOD, "allowed".to_owned()),
-            "preflight" => (
-                GOOD,
-                "a CORS preflight, answered without asking any rule".to_owned(),
-            ),
-            "refused" => (
-                BAD,
-                format!(
-                    "refused with {} {}",
-                    text("/refusal/status"),
-                    text("/refusal/code")
-                ),
-            ),
-            _ => (DOUBTFUL, "depends on the stored document".to_owned()),
+        let (status, code) = (text("/refusal/status"), text("/refusal/code"));
+        let refused = format!("refused with {status} {code}");
+        let (style, outcome, detail) = match text("/outcome").as_str() {
+            "allowed" => (GOOD, "allowed", None),
+            "preflight" => (GOOD, PREFLIGHT, None),
+            "refused" => (BAD, refused.as_str(), Some(text("/refusal/message"))),
+            "needs_stored" => (DOUBTFUL, NEEDS_STORED, Some(GIVE_STORED.to_owned())),
+            _ => (DOUBTFUL, "cannot be predicted", Some(text("/doubt"))),
         };
         let request = self.palette.paint(PLAIN, &text("/request"));
-        self.text += &format!("{request}: {}\n", self.palette.paint(style, &outcome));
-        match text("/outcome").as_str() {
-            "allowed" | "preflight" => {}
-            "refused" => self.line(&text("/refusal/message")),
-            _ => self.line(
-                "Give it with --stored JSON to see the rest, or --stored [] if there is none.",
-            ),
+        self.text += &format!("{request}: {}\n", self.palette.paint(style, outcome));
+        if let Some(detail) = detail {
+            self.line(&detail);
         }
         let caller = match at(explanation, "/caller") {
             Value::Null if text("/endpoint").is_empty() => return,

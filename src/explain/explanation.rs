@@ -30,13 +30,15 @@ pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Val
         let named = |(action, it): (Actions, _)| (action.names().concat(), access(it));
         decision.accesses(*actions).map(named).collect::<Value>()
     });
-    let (outcome, refusal) = match &run.outcome {
-        Outcome::Refused(refusal) => ("refused", refusal.to_json()),
-        other => (other.code(), Value::Null),
+    let (outcome, refusal, doubt) = match &run.outcome {
+        Outcome::Refused(refusal) => ("refused", Some(refusal.to_json()), None),
+        Outcome::Unpredictable(doubt) => (run.outcome.code(), None, Some(doubt)),
+        other => (other.code(), None, None),
     };
     json!({
         "outcome": outcome,
         "refusal": refusal,
+        "doubt": doubt,
         "request": format!("{} {}", described.method, described.uri),
         "caller": caller(&run.caller),
         "endpoint": endpoint,

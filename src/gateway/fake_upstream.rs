@@ -32,6 +32,8 @@ pub(super) struct Traffic {
     pub lookups: Vec<Request<Bytes>>,
     pub sent: Option<Request<Bytes>>,
     pub served: Option<Served>,
+    /// Why a request could not be answered as the real upstream would.
+    doubt: Option<String>,
 }
 
 struct FakeUpstream<'a> {
@@ -66,6 +68,10 @@ impl<'a> FakeUpstreams<'a> {
     /// Whether a lookup could not be answered, because nobody said what is stored.
     pub(super) fn lacked_documents(&self) -> bool {
         self.stored.is_none() && !lock(&self.traffic).lookups.is_empty()
+    }
+
+    pub(super) fn doubt(&self) -> Option<String> {
+        lock(&self.traffic).doubt.clone()
     }
 
     pub(super) fn into_traffic(self) -> Traffic {
@@ -122,7 +128,7 @@ impl FakeUpstream<'_> {
     fn look_up(&self, request: Request<Bytes>) -> Result<Response<Body>, Refusal> {
         let found = (self.stored).map(|stored| self.select(stored, &self.decode(&request)?, None));
         lock(self.traffic).lookups.push(request);
-        let found = found.ok_or_else(|| unknown("which documents are stored"))??;
+        let found = found.ok_or_else(|| self.unknown("which documents are stored"))??;
         let names_one = self.endpoint.id.is_some() || self.endpoint.operation == Operation::Plain;
         Ok(match names_one {
             true => self.one(found),
@@ -173,7 +179,8 @@ impl FakeUpstream<'_> {
             return Ok(Some(Served::default()));
         }
         let body = collect(response.into_body()).await?;
-        let body = parse_json(&body, Syntax::Strict, MAX_NESTING).map_err(unknown)?;
+        let body =
+            parse_json(&body, Syntax::Strict, MAX_NESTING).map_err(|error| self.unknown(error))?;
         let shown =
             match documents_in(self.dialect().shape(operation, None), &body).unwrap_or(&body) {
                 Value::Array(documents) => documents.clone(),
@@ -208,7 +215,7 @@ impl FakeUpstream<'_> {
     /// Only the filter and the body: an unrestricted request may have parameters that no dialect knows.
     fn decode(&self, request: &Request<Bytes>) -> Result<DataRequest, Refusal> {
         let (dialect, query) = (self.dialect(), request.uri().query().unwrap_or_default());
-        let mut params = parse_params(query.as_bytes()).map_err(unknown)?;
+        let mut params = parse_params(query.as_bytes()).map_err(|error| self.unknown(error))?;
         params.retain(|(name, _)| dialect.part_of(name) == Some(Part::Filter));
         let decoded = dialect.decode(&Endpoint::bare(Operation::List), &params, MAX_NESTING);
         Ok(DataRequest {
@@ -218,8 +225,14 @@ impl FakeUpstream<'_> {
         })
     }
 
+    /// Ends the run. The refusal is no prediction, which the recorded doubt shows.
+    fn unknown(&self, what: impl std::fmt::Display) -> Refusal {
+        let doubt = format!("only the real upstream can tell {what}");
+        Cause::UpstreamFailed.because(lock(self.traffic).doubt.insert(doubt))
+    }
+
     fn unknown_filter(&self) -> Refusal {
-        unknown(format!(
+        self.unknown(format!(
             "what `{}` selects",
             self.dialect().name_of(Part::Filter)
         ))
@@ -260,7 +273,9 @@ impl FakeUpstream<'_> {
                 Verdict::Yes => selected.push(document.clone()),
                 Verdict::No => {}
                 Verdict::Unknown if !typing.is_exact() && granted.is_some_and(is_refused) => {}
-                Verdict::Unknown => return Err(unknown("whether the filter selects a document")),
+                Verdict::Unknown => {
+                    return Err(self.unknown("whether the filter selects a document"));
+                }
             }
         }
         Ok(selected)
@@ -285,10 +300,6 @@ impl FakeUpstream<'_> {
         }
         Ok(Request::from_parts(head, collect(body).await?))
     }
-}
-
-fn unknown(what: impl std::fmt::Display) -> Refusal {
-    Cause::UpstreamFailed.because(format!("only the real upstream can tell {what}"))
 }
 
 async fn collect(body: Body) -> Result<Bytes, Refusal> {

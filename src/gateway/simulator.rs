@@ -71,6 +71,8 @@ pub enum Outcome {
     Refused(Refusal),
     /// The gateway would look a document up, and nobody said what is stored.
     NeedsStored,
+    /// It depends on an answer that only the real upstream can give. The text says which.
+    Unpredictable(String),
 }
 
 /// Fills a [`DryRun`] from the pipeline's events.
@@ -151,7 +153,9 @@ impl Outcome {
     ) -> Self {
         match refusal {
             Some(_) if upstreams.lacked_documents() => Self::NeedsStored,
-            Some(refusal) => Self::Refused(refusal),
+            Some(refusal) => {
+                (upstreams.doubt()).map_or(Self::Refused(refusal), Self::Unpredictable)
+            }
             None if is_preflight => Self::Preflight,
             None => Self::Allowed,
         }
@@ -164,6 +168,7 @@ impl Outcome {
             Self::Preflight => "preflight",
             Self::Refused(refusal) => refusal.cause.code(),
             Self::NeedsStored => "needs_stored",
+            Self::Unpredictable(_) => "unpredictable",
         }
     }
 }

@@ -112,6 +112,10 @@ impl CaseResult {
     fn compare(&mut self, expected: &Expectation, run: &DryRun) {
         let refusal = match &run.outcome {
             Outcome::NeedsStored => return self.lacks_documents("the gateway would look one up"),
+            Outcome::Unpredictable(doubt) => {
+                let difference = format!("the outcome cannot be predicted: {doubt}");
+                return self.differences.push(difference);
+            }
             Outcome::Allowed | Outcome::Preflight => None,
             Outcome::Refused(refusal) => Some((refusal.cause.status(), &refusal.message)),
         };

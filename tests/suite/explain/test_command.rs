@@ -178,6 +178,29 @@ fn a_case_that_lacks_its_documents_fails_rather_than_guess() {
 }
 
 #[test]
+fn an_outcome_that_only_the_upstream_knows_is_not_taken_for_a_refusal() {
+    let (target, stored) = ("/orders?filter={", json!([{"_id": 1}]));
+    let case =
+        |expect| json!({"request": format!("GET {target}"), "documents": stored, "expect": expect});
+    let cases = json!({"cases": [case("refused"), case("allowed")]});
+    let open =
+        json!({"acl": [{"roles": ["$unauthenticated"], "predicate": "path-prefix('/orders')"}]});
+    let setup = offline("restheart", open).file("cases.json", cases.to_string());
+    let doubt = "only the real upstream can tell what `filter` selects";
+
+    let printed = setup.run(&["test", "cases.json"]).stdout;
+    let failure = format!("the outcome cannot be predicted: {doubt}");
+    assert_eq!(printed.matches(&failure).count(), 2, "{printed}");
+    assert!(printed.contains("0 passed, 2 failed"), "{printed}");
+
+    let printed = setup
+        .run(&["explain", "GET", target, "--stored", &stored.to_string()])
+        .stdout;
+    let outcome = format!(": cannot be predicted\n  {doubt}\n");
+    assert!(printed.contains(&outcome), "{printed}");
+}
+
+#[test]
 fn samples_pass_through_every_dialect_whatever_the_id_looks_like() {
     let (me, other) = ("a".repeat(24), "b".repeat(24));
     let documents = json!([{"_id": 1, "owner": me, "notes": 1}, {"_id": 2, "owner": other}]);

@@ -32,7 +32,7 @@ function explained(answer) {
   const { caller, access, lookups, upstream, shown } = answer;
   const actions = Object.entries(access ?? {});
   return [
-    outcome(answer.outcome, answer.refusal, answer.decided_by),
+    outcome(answer.outcome, answer.refusal, answer.decided_by, answer.doubt),
     facts([
       ["Caller", caller ? nameOf(caller.id) || muted("no id") : muted("no token")],
       ["Roles held", caller && chips(caller.roles)],
@@ -59,12 +59,14 @@ function decided({ allowed, refusal, filter, fields }) {
  * @param {string} name
  * @param {Doc | null} refusal
  * @param {string[]} deciding
+ * @param {string | null} [doubt]
  */
-function outcome(name, refusal, deciding) {
+function outcome(name, refusal, deciding, doubt) {
   /** @type {(tone: string, title: string, text: string) => HTMLElement} */
   const banner = (tone, title, text) =>
     el("div", { class: `notice outcome ${tone}` }, el("strong", {}, title), text && el("p", {}, prose(text)));
   if (refusal) return banner("bad", `Refused with ${refusal.status}`, refusal.message);
+  if (doubt) return banner("partial", "It cannot be predicted", doubt);
   if (name === "preflight") return banner("good", "A CORS preflight", "It is answered without asking any rule.");
   if (name === "needs_stored") {
     return banner("partial", "It depends on the stored document", "The gateway would look it up first. Give it as the stored document.");

@@ -13,7 +13,7 @@ use crate::support::{Client, Gateway, Recorded, Recorder, Reply, Setup};
 /// `replay` names no more requests of one group.
 pub const MAX_CASES: usize = 20;
 
-/// What a dry run says of a filter that it cannot apply to the sample documents.
+/// What `test` says of a filter that it cannot apply to the sample documents.
 const CANNOT_TELL: &str = "only the real upstream can tell";
 
 #[derive(Debug, PartialEq)]
@@ -185,7 +185,7 @@ fn explain(live: &Served, setup: &Setup, case: &Case) -> Verdict {
     let rules = ("decided_by", &live.line["rules"], &said["decided_by"]);
     match said["outcome"].as_str().unwrap() {
         "needs_stored" if !case.tells_stored && rules.1 == rules.2 => Verdict::Unsettled,
-        "refused" if said["refusal"].to_string().contains(CANNOT_TELL) => Verdict::Unsettled,
+        "unpredictable" => Verdict::Unsettled,
         "refused" if is_missing(live, &said["refusal"]) => same([rules]),
         "refused" => same([("the refusal", &live.refusal, &said["refusal"]), rules]),
         "allowed" if live.outcome() == "allowed" => {
