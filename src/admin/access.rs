@@ -9,7 +9,10 @@ use serde_json::Value;
 
 use super::call::{AdminCall, AdminLevel};
 use super::error::ApiError;
-use crate::policy::{Edit, Policy, RecordKey, RecordKind};
+use crate::policy::{Catalog, Edit, Policy, Record, RecordKey, RecordKind};
+
+pub(super) const TENANT: &str = "tenant_Id";
+pub(super) const OWN_TENANT_ONLY: &str = "a tenant's root manages only that tenant's permissions";
 
 /// A call by a root with no tenant.
 pub(super) struct Root(pub AdminCall);
@@ -24,6 +27,18 @@ impl AdminCall {
             AdminLevel::TenantRoot(tenant) => Some(tenant),
             AdminLevel::Root | AdminLevel::User => None,
         }
+    }
+
+    /// Whether the caller may know of a record: a tenant's root knows only its tenant's permissions.
+    pub fn sees(&self, record: &Record) -> bool {
+        self.tenant().is_none_or(|own| {
+            record.key.kind == RecordKind::Permissions && record.body.get(TENANT) == Some(own)
+        })
+    }
+
+    /// Another tenant's permission is like one that does not exist.
+    pub fn find<'a>(&self, catalog: &'a Catalog, key: &RecordKey) -> Option<&'a Record> {
+        catalog.get(key).filter(|record| self.sees(record))
     }
 
     /// Whether the key names the token's bearer. For a runnable, that is the runnable and not the
@@ -47,7 +62,7 @@ impl AdminCall {
     pub fn check_may_manage(&self, policy: &Policy, user: &RecordKey) -> Result<(), ApiError> {
         let reason = match self.level {
             AdminLevel::Root => return Ok(()),
-            AdminLevel::TenantRoot(_) => "a tenant's root manages only that tenant's permissions",
+            AdminLevel::TenantRoot(_) => OWN_TENANT_ONLY,
             AdminLevel::User if user.kind != RecordKind::Users => "only a root may change a tool",
             // Giving up a role can raise one's rights too, as it may hold a deny.
             AdminLevel::User if self.is_self(user) => "nobody may change their own roles",
@@ -95,9 +110,7 @@ impl<S: Sync> FromRequestParts<S> for Root {
         let AnyRoot(call) = AnyRoot::from_request_parts(parts, state).await?;
         match call.level {
             AdminLevel::Root => Ok(Self(call)),
-            _ => Err(ApiError::forbidden(
-                "a tenant's root manages only that tenant's permissions",
-            )),
+            _ => Err(ApiError::forbidden(OWN_TENANT_ONLY)),
         }
     }
 }

@@ -1,13 +1,12 @@
 //! Capabilities, granted to and revoked from a role, a user or a tool by their id.
 
 use axum::Extension;
-use http::StatusCode;
 use serde_json::Value;
 
 use super::access::Root;
 use super::call::AdminCall;
 use super::error::{ApiError, ApiResult};
-use super::records::{members, not_found, reply_with_etag, with_key};
+use super::records::{not_found, ok_with_etag, with_key, with_member};
 use crate::policy::{Catalog, RecordKey, RecordKind, name_in};
 
 const FIELD: &str = "capabilities";
@@ -15,7 +14,7 @@ const FIELD: &str = "capabilities";
 pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let record = call.catalog.get(&principal(&call, &call.catalog, kind)?);
     let body = record.map(|record| &record.body);
-    Ok(reply_with_etag(StatusCode::OK, &held(body).into(), body))
+    Ok(ok_with_etag(&held(body).into(), body))
 }
 
 /// Replaces the capability of that id, if there is one.
@@ -51,7 +50,7 @@ pub(super) async fn revoke(Root(call): Root, Extension(kind): Extension<RecordKi
 async fn change(
     call: &AdminCall,
     kind: RecordKind,
-    edit: impl Fn(&mut Vec<Value>, Option<usize>) -> Result<(), ApiError>,
+    edit: impl Fn(&mut Vec<Value>, Option<usize>) -> ApiResult<()>,
 ) -> ApiResult {
     call.only_params(&["issuer"])?;
     let write = call.write(|catalog| {
@@ -62,24 +61,18 @@ async fn change(
             |one: &Value| one.get("id").and_then(name_in) == Some(call.capture("capability"));
         let position = held.iter().position(is_named);
         edit(&mut held, position)?;
-        let mut body = members(current)?;
-        body.insert(FIELD.to_owned(), held.clone().into());
-        let body = with_key(&key, body)?;
-        let answer = reply_with_etag(StatusCode::OK, &held.into(), Some(&body));
+        let body = with_key(&key, with_member(current, FIELD, held.clone().into())?)?;
+        let answer = ok_with_etag(&held.into(), Some(&body));
         Ok((vec![(key, Some(body))], answer))
     });
     write.await
 }
 
 /// A role may be named by its title. Only a user needs no record yet.
-fn principal(call: &AdminCall, catalog: &Catalog, kind: RecordKind) -> Result<RecordKey, ApiError> {
+fn principal(call: &AdminCall, catalog: &Catalog, kind: RecordKind) -> ApiResult<RecordKey> {
     let mut key = call.key(kind)?;
-    if let Some(id) = catalog
-        .policy()
-        .role_names(call.capture("id"))
-        .first()
-        .filter(|_| kind == RecordKind::Roles)
-    {
+    let names = catalog.policy().role_names(call.capture("id"));
+    if let (RecordKind::Roles, Some(id)) = (kind, names.first()) {
         (*id).clone_into(&mut key.id);
     }
     match catalog.get(&key) {

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 use super::call::{AdminCall, AdminLevel};
 use super::decide_input::{self, DecideInput};
 use super::error::{ApiResult, ok};
-use crate::document::{Document, FieldPath};
+use crate::document::FieldPath;
 use crate::gateway::{DryRun, Outcome, Stage};
-use crate::policy::{Access, Actions, Caller, Grant, Policy};
+use crate::policy::{Access, Actions, Grant};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn decide(call: AdminCall) -> ApiResult {
@@ -34,14 +34,13 @@ pub(super) async fn decide(call: AdminCall) -> ApiResult {
             collection,
             field,
             actions,
-        } => describe_model(
-            policy,
-            &caller,
-            &collection,
-            field.as_ref(),
-            actions,
-            call.now,
-        ),
+        } => {
+            // `write` is answered for an update, as a model permission covers creates with the
+            // same terms.
+            let actions = actions - Actions::CREATE;
+            let access = policy.model_access(&caller, &collection, actions, call.now);
+            describe_model(access, field.as_ref())
+        }
     })
 }
 
@@ -56,10 +55,10 @@ fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {
         Outcome::NeedsStored | Outcome::Unpredictable(_) => (None, Some("stored")),
         Outcome::Allowed | Outcome::Preflight => (None, None),
     };
-    let mut answer = Document::from_iter([("allowed".to_owned(), refusal.is_none().into())]);
-    answer.extend(needs.map(|what| ("needs".to_owned(), what.into())));
+    let mut answer = vec![("allowed", refusal.is_none().into())];
+    answer.extend(needs.map(|what| ("needs", what.into())));
     match (refusal, &run.granted) {
-        (Some(refusal), _) => _ = answer.insert("refusal".to_owned(), refusal.to_json()),
+        (Some(refusal), _) => answer.push(("refusal", refusal.to_json())),
         (None, None) => {}
         (None, Some((actions, decision))) => {
             let own = match *actions {
@@ -69,47 +68,33 @@ fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {
             };
             answer.extend(describe_access(own, in_full));
             if *actions != Actions::READ {
-                answer.insert(
-                    "response".to_owned(),
-                    describe_access(&decision.read, in_full).into(),
-                );
+                let response = describe_access(&decision.read, in_full);
+                answer.push(("response", Value::from_iter(response)));
             }
         }
     }
     if in_full {
-        answer.insert(
-            "rules".to_owned(),
-            run.rules.iter().map(|id| &**id).collect(),
-        );
-        answer.insert("roles".to_owned(), run.caller.roles().collect());
+        answer.push(("rules", run.rules.iter().map(|id| &**id).collect()));
+        answer.push(("roles", run.caller.roles().collect()));
     }
-    answer.into()
+    Value::from_iter(answer)
 }
 
-/// `write` is answered for an update, as a model permission covers creates with the same terms.
-fn describe_model(
-    policy: &Policy,
-    caller: &Caller,
-    collection: &str,
-    field: Option<&FieldPath>,
-    actions: Actions,
-    now: i64,
-) -> Value {
-    let mut access = policy.model_access(caller, collection, actions - Actions::CREATE, now);
+fn describe_model(mut access: Access, field: Option<&FieldPath>) -> Value {
     if let Some(field) = field {
         access.grants.retain(|grant| grant.fields.covers(field));
     }
     let allowed =
         !access.is_empty() && field.is_none_or(|field| access.fields_ever().covers(field));
-    let mut answer = Document::from_iter([("allowed".to_owned(), allowed.into())]);
+    let mut answer = vec![("allowed", allowed.into())];
     if allowed {
         answer.extend(describe_access(&access, false));
     }
-    answer.into()
+    Value::from_iter(answer)
 }
 
 /// `filter` and `fields` are safe to act on alone. The grants and denies give more, per document.
-fn describe_access(access: &Access, in_full: bool) -> Document {
+fn describe_access(access: &Access, in_full: bool) -> [(&'static str, Value); 4] {
     let describe = |grant: &Grant| {
         let filter = grant.documents.as_ref().map(|condition| condition.json());
         let stamps: Value = grant
@@ -122,16 +107,10 @@ fn describe_access(access: &Access, in_full: bool) -> Document {
             false => json!({"filter": filter, "fields": grant.fields.describe()}),
         }
     };
-    Document::from_iter([
-        ("filter".to_owned(), access.filter().into()),
-        ("fields".to_owned(), access.fields_always().describe()),
-        (
-            "grants".to_owned(),
-            access.grants.iter().map(describe).collect(),
-        ),
-        (
-            "denies".to_owned(),
-            access.denies.iter().map(describe).collect(),
-        ),
-    ])
+    [
+        ("filter", access.filter().into()),
+        ("fields", access.fields_always().describe()),
+        ("grants", access.grants.iter().map(describe).collect()),
+        ("denies", access.denies.iter().map(describe).collect()),
+    ]
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::call::{AdminCall, AdminLevel};
-use super::error::ApiError;
+use super::error::{ApiError, ApiResult};
 use crate::document::{Document, FieldPath, Identity};
 use crate::explain::{DescribedRequest, documents};
 use crate::policy::{Actions, name_in};
@@ -42,7 +42,7 @@ const METHODS: [(&str, &str); 5] = [
 pub(super) fn read(
     call: &AdminCall,
     keys: &[&'static str],
-) -> Result<(Option<Arc<Identity>>, DecideInput), ApiError> {
+) -> ApiResult<(Option<Arc<Identity>>, DecideInput)> {
     let source = Source::from_value("body", call.object()?.into());
     let root = source.root();
     let decide_input = root.fields(keys).and_then(|top| {
@@ -90,12 +90,7 @@ fn described(call: &AdminCall, node: &Node) -> Checked<CallerInput> {
     let roles = caller.or("roles", Vec::new(), |node| {
         node.one_or_list(|role| role.name())
     });
-    let claims = caller.or("claims", Document::new(), |node| {
-        node.value()
-            .as_object()
-            .cloned()
-            .ok_or_else(|| node.expected("an object"))
-    });
+    let claims = caller.or("claims", Document::new(), |node| node.object().cloned());
     let identity = Identity {
         id: id?,
         roles: roles?,
@@ -105,16 +100,11 @@ fn described(call: &AdminCall, node: &Node) -> Checked<CallerInput> {
         claims: claims?,
         ..Identity::clone(own)
     };
-    let is_bare_id = node
-        .value()
-        .as_object()
-        .is_some_and(|members| members.len() == 1);
-    Ok(
-        match is_bare_id && identity.id.is_some() && identity.id == own.id {
-            true => CallerInput::Asker,
-            false => CallerInput::Described(identity.into()),
-        },
-    )
+    let is_bare_id = node.object()?.len() == 1 && identity.id.is_some();
+    match is_bare_id && identity.id == own.id {
+        true => Ok(CallerInput::Asker),
+        false => Ok(CallerInput::Described(identity.into())),
+    }
 }
 
 fn request(node: &Node, stored: Checked<Option<Vec<Document>>>) -> Checked<DecideInput> {
@@ -153,14 +143,11 @@ fn permission(node: &Node) -> Checked<DecideInput> {
             })
         };
         let segments: Vec<_> = path.strip_prefix('/').unwrap_or(&path).split('/').collect();
+        // A sandbox could resolve these to a path that is denied.
+        if segments.iter().any(|it| matches!(*it, "" | "." | "..")) {
+            return Err(node.fail("the path has an empty or dot segment"));
+        }
         match segments.as_slice() {
-            // A sandbox could resolve these to a path that is denied.
-            all if all
-                .iter()
-                .any(|segment| matches!(*segment, "" | "." | "..")) =>
-            {
-                Err(node.fail("the path has an empty or dot segment"))
-            }
             ["capabilities", _, ..] | ["roles", _, "assign"] => Ok(DecideInput::Named(
                 format!("/{}", segments.join("/")),
                 actions()?,
@@ -180,10 +167,7 @@ fn permission(node: &Node) -> Checked<DecideInput> {
 }
 
 /// Checks that the asker may ask about this caller.
-fn identity(
-    call: &AdminCall,
-    caller_input: CallerInput,
-) -> Result<Option<Arc<Identity>>, ApiError> {
+fn identity(call: &AdminCall, caller_input: CallerInput) -> ApiResult<Option<Arc<Identity>>> {
     match (&call.level, caller_input) {
         (_, CallerInput::Asker) => Ok(Some(Arc::clone(&call.identity))),
         (AdminLevel::Root, CallerInput::Anonymous) => Ok(None),

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::refusal::Refusal;
 use crate::store::{StoreError, WriteError};
 
-pub(super) type ApiResult = Result<Response, ApiError>;
+pub(super) type ApiResult<T = Response> = Result<T, ApiError>;
 
 #[derive(Clone, Debug)]
 pub(super) struct ApiError {

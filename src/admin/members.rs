@@ -5,14 +5,16 @@ use std::collections::HashSet;
 use std::convert::Infallible;
 
 use axum::Extension;
-use http::{StatusCode, header};
+use axum::response::Response;
+use http::header;
 use serde_json::{Value, json};
 
 use super::access::Root;
 use super::call::{AdminCall, AdminLevel, reject_unknown};
 use super::error::{ApiError, ApiResult};
-use super::records::{members, not_found, reply_with_etag, with_key};
+use super::records::{not_found, ok_with_etag, with_key, with_member};
 use crate::dialect::{Params, parse_params};
+use crate::document::Document;
 use crate::policy::{Catalog, Edit, RecordKey, RecordKind, name_in, names_in};
 
 const ROLES: &str = "roles";
@@ -25,11 +27,7 @@ pub(super) async fn roles(call: AdminCall) -> ApiResult {
         call.check_may_manage(call.catalog.policy(), &key)?;
     }
     let body = call.catalog.get(&key).map(|record| &record.body);
-    Ok(reply_with_etag(
-        StatusCode::OK,
-        &held(body, ROLES).into(),
-        body,
-    ))
+    Ok(ok_with_etag(&held(body, ROLES).into(), body))
 }
 
 pub(super) async fn set_roles(call: AdminCall) -> ApiResult {
@@ -37,10 +35,7 @@ pub(super) async fn set_roles(call: AdminCall) -> ApiResult {
     call.check_may_manage(call.catalog.policy(), &key)?;
     let body = call.object()?;
     reject_unknown("key", body.keys(), &[ROLES])?;
-    let wanted = body
-        .get(ROLES)
-        .filter(|roles| roles.is_array())
-        .and_then(names);
+    let wanted = body.get(ROLES).filter(|it| it.is_array()).and_then(names);
     let wanted = wanted.ok_or_else(|| ApiError::invalid("`roles` must be a list of role ids"))?;
     change_roles(&call, &key, |_, _| Ok(wanted.clone())).await
 }
@@ -70,36 +65,26 @@ pub(super) async fn groups(call: AdminCall) -> ApiResult {
     let key = call.key(RecordKind::Users)?;
     call.check_may_read(&key)?;
     let body = call.catalog.get(&key).map(|record| &record.body);
-    Ok(reply_with_etag(
-        StatusCode::OK,
-        &json!({"user_id": key.id, GROUPS: held(body, GROUPS)}),
-        body,
-    ))
+    Ok(groups_of(&key, body))
 }
 
 pub(super) async fn add_groups(Root(call): Root) -> ApiResult {
-    change_groups(&call, |held, named| [held, named].concat()).await
+    change_groups(&call, |held, named| held.extend_from_slice(named)).await
 }
 
 pub(super) async fn set_groups(Root(call): Root) -> ApiResult {
-    change_groups(&call, |_, named| named.to_vec()).await
+    change_groups(&call, |held, named| named.clone_into(held)).await
 }
 
 pub(super) async fn remove_groups(Root(call): Root) -> ApiResult {
-    change_groups(&call, |held, named| {
-        held.iter()
-            .filter(|group| !named.contains(group))
-            .cloned()
-            .collect()
-    })
-    .await
+    change_groups(&call, |held, named| held.retain(|it| !named.contains(it))).await
 }
 
 /// The caller's right is checked again on the policy that the change is applied to.
 async fn change_roles(
     call: &AdminCall,
     key: &RecordKey,
-    change: impl Fn(&Catalog, Vec<String>) -> Result<Vec<String>, ApiError>,
+    change: impl Fn(&Catalog, Vec<String>) -> ApiResult<Vec<String>>,
 ) -> ApiResult {
     call.only_params(&["issuer"])?;
     call.check_may_manage(call.catalog.policy(), key)?;
@@ -114,13 +99,8 @@ async fn change_roles(
         if current.is_none() && key.kind == RecordKind::Tools {
             return Err(not_found(key.kind));
         }
-        let ids = |names: Vec<String>| {
-            distinct(
-                names
-                    .iter()
-                    .filter_map(|name| Some((*policy.role_names(name).first()?).to_owned())),
-            )
-        };
+        let id = |name: &String| Some((*policy.role_names(name).first()?).to_owned());
+        let ids = |names: Vec<String>| distinct(names.iter().filter_map(id).collect());
         let before = ids(held(current, ROLES));
         let after = change(catalog, before.clone())?;
         if after.len() > MAX_ROLES.max(before.len()) {
@@ -135,7 +115,7 @@ async fn change_roles(
             }
         }
         let edit = with_list(key, current, ROLES, &after)?;
-        let answer = reply_with_etag(StatusCode::OK, &after.into(), edit.1.as_ref());
+        let answer = ok_with_etag(&after.into(), edit.1.as_ref());
         Ok((vec![edit], answer))
     });
     write.await
@@ -143,21 +123,23 @@ async fn change_roles(
 
 async fn change_groups(
     call: &AdminCall,
-    change: impl Fn(&[String], &[String]) -> Vec<String>,
+    change: impl Fn(&mut Vec<String>, &[String]),
 ) -> ApiResult {
     let (key, named) = (call.key(RecordKind::Users)?, named_groups(call).await?);
     let write = call.write(|catalog| {
         let current = call.editable(catalog, &key)?;
-        let groups = distinct(change(&held(current, GROUPS), &named));
-        let edit = with_list(&key, current, GROUPS, &groups)?;
-        let answer = reply_with_etag(
-            StatusCode::OK,
-            &json!({"user_id": key.id, GROUPS: groups}),
-            edit.1.as_ref(),
-        );
+        let mut groups = held(current, GROUPS);
+        change(&mut groups, &named);
+        let edit = with_list(&key, current, GROUPS, &distinct(groups))?;
+        let answer = groups_of(&key, edit.1.as_ref());
         Ok((vec![edit], answer))
     });
     write.await
+}
+
+fn groups_of(key: &RecordKey, body: Option<&Value>) -> Response {
+    let groups = held(body, GROUPS);
+    ok_with_etag(&json!({"user_id": key.id, GROUPS: groups}), body)
 }
 
 fn held(body: Option<&Value>, field: &str) -> Vec<String> {
@@ -169,21 +151,18 @@ fn with_list(
     current: Option<&Value>,
     field: &str,
     names: &[String],
-) -> Result<Edit, ApiError> {
+) -> ApiResult<Edit> {
     if held(current, field) == names && current.is_none_or(Value::is_object) {
         return Ok((key.clone(), current.cloned()));
     }
-    let mut body = members(current)?;
-    body.insert(field.to_owned(), names.into());
+    let body = with_member(current, field, names.into())?;
     Ok((key.clone(), Some(with_key(key, body)?)))
 }
 
-fn distinct(names: impl IntoIterator<Item = String>) -> Vec<String> {
+fn distinct(mut names: Vec<String>) -> Vec<String> {
     let mut seen = HashSet::new();
+    names.retain(|name| seen.insert(name.clone()));
     names
-        .into_iter()
-        .filter(|name| seen.insert(name.clone()))
-        .collect()
 }
 
 /// One name or a list of them.
@@ -198,30 +177,24 @@ fn names(value: &Value) -> Option<Vec<String>> {
 }
 
 /// `group`, `group[]` and `group[0]`, from the query and from the body.
-async fn named_groups(call: &AdminCall) -> Result<Vec<String>, ApiError> {
-    let query = call
-        .query()
-        .iter()
-        .filter(|(name, _)| name != "issuer")
-        .cloned();
-    let mut fields: Vec<_> = query
-        .map(|(name, group)| (name, Value::from(group)))
-        .collect();
-    let content_type = call
-        .headers
-        .get(header::CONTENT_TYPE)
-        .and_then(|value| value.to_str().ok());
-    let form = match content_type.and_then(|text| multer::parse_boundary(text).ok()) {
-        Some(boundary) => (multipart(call, boundary).await)
-            .map_err(|error| ApiError::invalid(format!("the body is not multipart: {error}")))?,
-        None if call.body.trim_ascii_start().starts_with(b"{") => {
-            fields.extend(call.object()?);
-            Params::new()
+async fn named_groups(call: &AdminCall) -> ApiResult<Vec<String>> {
+    let mut params = call.query().clone();
+    params.retain(|(name, _)| name != "issuer");
+    let mut object = Document::new();
+    let content_type = call.headers.get(header::CONTENT_TYPE);
+    match content_type.and_then(|value| multer::parse_boundary(value.to_str().ok()?).ok()) {
+        Some(boundary) => {
+            let invalid = |error| ApiError::invalid(format!("the body is not multipart: {error}"));
+            params.extend(multipart(call, boundary).await.map_err(invalid)?);
         }
-        None => parse_params(&call.body)
-            .map_err(|reason| ApiError::invalid(format!("the form {reason}")))?,
-    };
-    fields.extend(form.into_iter().map(|(name, group)| (name, group.into())));
+        None if call.body.trim_ascii_start().starts_with(b"{") => object = call.object()?,
+        None => {
+            let invalid = |reason| ApiError::invalid(format!("the form {reason}"));
+            params.extend(parse_params(&call.body).map_err(invalid)?);
+        }
+    }
+    let texts = params.into_iter().map(|(name, text)| (name, text.into()));
+    let fields: Vec<_> = texts.chain(object).collect();
     if fields.is_empty() {
         return Err(ApiError::invalid("`group` is missing"));
     }

@@ -6,7 +6,6 @@ use super::access::AnyRoot;
 use super::call::AdminLevel;
 use super::error::{ApiError, ApiResult, ok};
 use super::listing::Paging;
-use super::permissions::is_visible;
 use crate::policy::{KEYS, RecordKind};
 use crate::source::{FileFormat, Source, suggest};
 use crate::store::{HistoryEntry, HistoryQuery};
@@ -26,24 +25,14 @@ pub(super) async fn history(AnyRoot(call): AnyRoot) -> ApiResult {
         skip: page.skip.into(),
         limit: page.size.into(),
     };
-    ok(call
-        .admin
-        .live
-        .history(query)
-        .await?
-        .iter()
-        .map(HistoryEntry::to_json)
-        .collect::<Value>())
+    let entries = call.admin.live.history(query).await?;
+    ok(Value::from_iter(entries.iter().map(HistoryEntry::to_json)))
 }
 
 pub(super) async fn status(AnyRoot(call): AnyRoot) -> ApiResult {
     let (status, catalog) = (call.admin.live.status(), &call.catalog);
     let broken = (catalog.broken().iter())
-        .filter(|(key, _)| {
-            catalog
-                .get(key)
-                .is_some_and(|record| is_visible(&call, record))
-        })
+        .filter(|(key, _)| call.find(catalog, key).is_some())
         .map(
             |(key, problems)| json!({"kind": key.kind.name(), "id": key.id, "problems": problems}),
         );

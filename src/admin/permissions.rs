@@ -1,45 +1,37 @@
 //! Collection permissions. Clients of these routes depend on their exact messages.
 
+use axum::response::IntoResponse;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::access::AnyRoot;
+use super::access::{AnyRoot, OWN_TENANT_ONLY, TENANT};
 use super::call::{AdminCall, check_not_in_file, reject_unknown};
 use super::error::{ApiError, ApiResult, ok};
-use super::records::{annotated, members, new_id, not_found, reply_with_etag, with_key};
+use super::records::{annotated, members, new_id, not_found, ok_with_etag, with_key};
 use crate::document::Document;
 use crate::policy::{Catalog, Record, RecordKey, RecordKind, name_in};
 use crate::store::timestamp;
 
-const TENANT: &str = "tenant_Id";
 const INVALID: &str = "Invalid permission data";
 /// What the gateway sets, whatever a client sends back.
 const ASSIGNED: [&str; 4] = ["id", "_id", "createdAt", "updatedAt"];
 
 pub(super) async fn list(AnyRoot(call): AnyRoot) -> ApiResult {
     listed(&call, None)
-        .map_err(|error| error.with_messages(INVALID, "Error retrieving permissions"))
 }
 
 pub(super) async fn of_role(AnyRoot(call): AnyRoot) -> ApiResult {
     listed(&call, Some(call.capture("id")))
-        .map_err(|error| error.with_messages(INVALID, "Error retrieving permissions"))
 }
 
 pub(super) async fn create(AnyRoot(call): AnyRoot) -> ApiResult {
-    let created = async {
-        let (key, body) = new_permission(&call, call.object()?)?;
-        call.write(|_| Ok((vec![(key.clone(), Some(body.clone()))], ())))
-            .await?;
-        Ok(reply_with_etag(
-            StatusCode::CREATED,
-            &json!({"data": body}),
-            Some(&body),
-        ))
-    };
-    created
-        .await
-        .map_err(|error: ApiError| error.with_messages(INVALID, "Error creating permission"))
+    let reword = |error: ApiError| error.with_messages(INVALID, "Error creating permission");
+    let permission = call.object().and_then(|body| new_permission(&call, body));
+    let (key, body) = permission.map_err(reword)?;
+    let write = call.write(|_| Ok((vec![(key.clone(), Some(body.clone()))], ())));
+    write.await.map_err(reword)?;
+    let answer = ok_with_etag(&json!({"data": body}), Some(&body));
+    Ok((StatusCode::CREATED, answer).into_response())
 }
 
 pub(super) async fn update(AnyRoot(call): AnyRoot) -> ApiResult {
@@ -58,7 +50,7 @@ pub(super) async fn update(AnyRoot(call): AnyRoot) -> ApiResult {
         confine_to_tenant(&call, &mut body)?;
         body.insert("updatedAt".to_owned(), timestamp().into());
         let body = with_key(&key, body)?;
-        let answer = reply_with_etag(StatusCode::OK, &json!({"data": body}), Some(&body));
+        let answer = ok_with_etag(&json!({"data": body}), Some(&body));
         Ok((vec![(key, Some(body))], answer))
     });
     write
@@ -118,19 +110,12 @@ pub(super) async fn replace_all(AnyRoot(call): AnyRoot) -> ApiResult {
     ok(json!({"data": data, "message": "Permissions updated successfully"}))
 }
 
-/// Whether the caller may know of a record: a tenant's root knows only its tenant's permissions.
-pub(super) fn is_visible(call: &AdminCall, record: &Record) -> bool {
-    (call.tenant()).is_none_or(|own| {
-        record.key.kind == RecordKind::Permissions && record.body.get(TENANT) == Some(own)
-    })
-}
-
 /// Sets the tenant on a permission that a tenant's root writes, and refuses any other tenant.
-pub(super) fn confine_to_tenant(call: &AdminCall, body: &mut Document) -> Result<(), ApiError> {
+pub(super) fn confine_to_tenant(call: &AdminCall, body: &mut Document) -> ApiResult<()> {
     if let Some(own) = call.tenant() {
         let named = body.insert(TENANT.to_owned(), own.clone());
         if named.is_some_and(|named| !named.is_null() && name_in(&named) != name_in(own)) {
-            return Err(other_tenant());
+            return Err(ApiError::forbidden(OWN_TENANT_ONLY));
         }
         let collection = body.get("collection").and_then(Value::as_str);
         let open = call.admin.config.tenant_collections.as_ref();
@@ -144,8 +129,10 @@ pub(super) fn confine_to_tenant(call: &AdminCall, body: &mut Document) -> Result
 }
 
 fn listed(call: &AdminCall, role: Option<&str>) -> ApiResult {
-    let answer = envelope(&call.catalog, &selected(call, &call.catalog, role)?);
-    Ok(reply_with_etag(StatusCode::OK, &answer, Some(&answer)))
+    let records = selected(call, &call.catalog, role)
+        .map_err(|error| error.with_messages(INVALID, "Error retrieving permissions"))?;
+    let answer = envelope(&call.catalog, &records);
+    Ok(ok_with_etag(&answer, Some(&answer)))
 }
 
 fn envelope(catalog: &Catalog, records: &[&Record]) -> Value {
@@ -157,7 +144,7 @@ fn selected<'a>(
     call: &AdminCall,
     catalog: &'a Catalog,
     role: Option<&str>,
-) -> Result<Vec<&'a Record>, ApiError> {
+) -> ApiResult<Vec<&'a Record>> {
     let (tenant, collection) = (tenant(call)?, call.param("collection")?);
     if role.is_some_and(|role| !catalog.knows_role(role)) {
         return Err(not_found(RecordKind::Roles));
@@ -165,28 +152,25 @@ fn selected<'a>(
     let names = role.map(|role| catalog.policy().role_names(role));
     let is_selected = |record: &&Record| {
         let field = |name| record.body.get(name).and_then(name_in);
-        is_visible(call, record)
-            && names
-                .as_ref()
-                .is_none_or(|names| field("role_Id").is_some_and(|role| names.contains(&role)))
+        let is_among = |names: &Vec<&str>| field("role_Id").is_some_and(|it| names.contains(&it));
+        call.sees(record)
+            && names.as_ref().is_none_or(is_among)
             && (tenant.is_none() || field(TENANT) == tenant)
             && (collection.is_none() || field("collection") == collection)
     };
-    Ok(catalog
-        .records(RecordKind::Permissions)
-        .filter(is_selected)
-        .collect())
+    let permissions = catalog.records(RecordKind::Permissions);
+    Ok(permissions.filter(is_selected).collect())
 }
 
 /// The tenant that the call is about.
-fn tenant(call: &AdminCall) -> Result<Option<&str>, ApiError> {
+fn tenant(call: &AdminCall) -> ApiResult<Option<&str>> {
     match (call.param(TENANT)?, call.tenant().and_then(name_in)) {
-        (Some(asked), Some(own)) if asked != own => Err(other_tenant()),
+        (Some(asked), Some(own)) if asked != own => Err(ApiError::forbidden(OWN_TENANT_ONLY)),
         (asked, own) => Ok(asked.or(own)),
     }
 }
 
-fn new_permission(call: &AdminCall, mut body: Document) -> Result<(RecordKey, Value), ApiError> {
+fn new_permission(call: &AdminCall, mut body: Document) -> ApiResult<(RecordKey, Value)> {
     body.retain(|field, value| !ASSIGNED.contains(&field.as_str()) && !value.is_null());
     confine_to_tenant(call, &mut body)?;
     if let Some(tenant) = tenant(call)?
@@ -202,19 +186,12 @@ fn new_permission(call: &AdminCall, mut body: Document) -> Result<(RecordKey, Va
     with_key(&key, body).map(|body| (key, body))
 }
 
-/// Another tenant's permission gets the same answer as one that does not exist.
-fn existing<'a>(
-    call: &AdminCall,
-    catalog: &'a Catalog,
-) -> Result<(RecordKey, &'a Value), ApiError> {
+fn existing<'a>(call: &AdminCall, catalog: &'a Catalog) -> ApiResult<(RecordKey, &'a Value)> {
     let key = call.key(RecordKind::Permissions)?;
-    let record = catalog.get(&key).filter(|record| is_visible(call, record));
-    let record = record.ok_or_else(|| not_found(key.kind))?;
+    let record = call
+        .find(catalog, &key)
+        .ok_or_else(|| not_found(key.kind))?;
     check_not_in_file(catalog, &key)?;
     call.check_preconditions(Some(&record.body))?;
     Ok((key, &record.body))
-}
-
-fn other_tenant() -> ApiError {
-    ApiError::forbidden("a tenant's root manages only that tenant's permissions")
 }

@@ -10,7 +10,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::access::Root;
-use super::call::etag;
+use super::call::{AdminCall, etag};
 use super::error::{ApiError, ApiResult, reply};
 use crate::clock::unix_millis;
 use crate::document::{Document, FieldPath, set_at};
@@ -20,15 +20,15 @@ use crate::policy::{Catalog, Edit, Record, RecordKey, RecordKind, name_in, names
 const ANNOTATIONS: [&str; 3] = ["_readOnly", "_source", "_problems"];
 
 pub(super) async fn get(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
-    let record = call
-        .catalog
-        .get(&call.key(kind)?)
-        .ok_or_else(|| not_found(kind))?;
-    Ok(reply_with_etag(
-        StatusCode::OK,
-        &annotated(&call.catalog, record),
-        Some(&record.body),
-    ))
+    show(&call, kind)
+}
+
+/// The record at `{id}`.
+pub(super) fn show(call: &AdminCall, kind: RecordKind) -> ApiResult {
+    let record = call.find(&call.catalog, &call.key(kind)?);
+    let record = record.ok_or_else(|| not_found(kind))?;
+    let answer = annotated(&call.catalog, record);
+    Ok(ok_with_etag(&answer, Some(&record.body)))
 }
 
 pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
@@ -41,12 +41,10 @@ pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKi
         None => return Err(ApiError::invalid("`_id` is missing")),
     };
     let mut key = call.key_for(kind, &id)?;
-    if let Some(issuer) = body
-        .get("issuer")
-        .and_then(Value::as_str)
-        .filter(|_| kind.is_account())
+    if kind.is_account()
+        && let Some(Value::String(issuer)) = body.get("issuer")
     {
-        issuer.clone_into(&mut key.issuer);
+        key.issuer.clone_from(issuer);
     }
     let body = with_key(&key, with_scope(kind, body, None))?;
     call.write(|catalog| match catalog.get(&key) {
@@ -54,18 +52,10 @@ pub(super) async fn create(Root(call): Root, Extension(kind): Extension<RecordKi
         None => Ok((vec![(key.clone(), Some(body.clone()))], ())),
     })
     .await?;
-    let location = format!(
-        "/{}/{}",
-        kind.name(),
-        utf8_percent_encode(&id, NON_ALPHANUMERIC)
-            .to_string()
-            .replace("%2D", "-")
-    );
-    Ok((
-        [(header::LOCATION, location)],
-        reply_with_etag(StatusCode::CREATED, &body, Some(&body)),
-    )
-        .into_response())
+    let segment = utf8_percent_encode(&id, NON_ALPHANUMERIC).to_string();
+    let location = format!("/{}/{}", kind.name(), segment.replace("%2D", "-"));
+    let answer = ok_with_etag(&body, Some(&body));
+    Ok((StatusCode::CREATED, [(header::LOCATION, location)], answer).into_response())
 }
 
 pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
@@ -79,17 +69,13 @@ pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<RecordK
         };
         let mut body = with_scope(kind, sent.clone(), current);
         // An id keeps its type, which may be ObjectId.
-        let id = current
-            .and_then(|current| current.get("_id"))
-            .filter(|id| name_in(id) == Some(&key.id));
-        if let Some(id) = id.filter(|_| !body.contains_key("_id")) {
-            body.insert("_id".to_owned(), id.clone());
+        let id = current.and_then(|current| current.get("_id"));
+        if let Some(id) = id.filter(|id| name_in(id) == Some(&key.id)) {
+            body.entry("_id").or_insert(id.clone());
         }
         let body = with_key(&key, body)?;
-        Ok((
-            edits(catalog, &key, Some(&body))?,
-            reply_with_etag(status, &body, Some(&body)),
-        ))
+        let answer = (status, ok_with_etag(&body, Some(&body))).into_response();
+        Ok((edits(catalog, &key, Some(&body))?, answer))
     });
     write.await
 }
@@ -97,14 +83,10 @@ pub(super) async fn replace(Root(call): Root, Extension(kind): Extension<RecordK
 pub(super) async fn update(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let (key, patch) = (call.key(kind)?, call.object()?);
     let write = call.write(|catalog| {
-        let current = call
-            .editable(catalog, &key)?
-            .ok_or_else(|| not_found(kind))?;
+        let current = (call.editable(catalog, &key)?).ok_or_else(|| not_found(kind))?;
         let body = with_key(&key, patched(members(Some(current))?, &patch)?)?;
-        Ok((
-            edits(catalog, &key, Some(&body))?,
-            reply_with_etag(StatusCode::OK, &body, Some(&body)),
-        ))
+        let answer = ok_with_etag(&body, Some(&body));
+        Ok((edits(catalog, &key, Some(&body))?, answer))
     });
     write.await
 }
@@ -112,14 +94,10 @@ pub(super) async fn update(Root(call): Root, Extension(kind): Extension<RecordKi
 pub(super) async fn delete(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let key = call.key(kind)?;
     let write = call.write(|catalog| {
-        call.editable(catalog, &key)?
-            .ok_or_else(|| not_found(kind))?;
-        Ok((
-            edits(catalog, &key, None)?,
-            StatusCode::NO_CONTENT.into_response(),
-        ))
+        (call.editable(catalog, &key)?).ok_or_else(|| not_found(kind))?;
+        Ok((edits(catalog, &key, None)?, StatusCode::NO_CONTENT))
     });
-    write.await
+    Ok(write.await?.into_response())
 }
 
 /// A record as the API shows it.
@@ -145,16 +123,9 @@ pub(super) fn annotated(catalog: &Catalog, record: &Record) -> Value {
 }
 
 /// An answer with the ETag of the record that it is about.
-pub(super) fn reply_with_etag(
-    status: StatusCode,
-    answer: &Value,
-    record: Option<&Value>,
-) -> Response {
-    (
-        record.map(|body| [(header::ETAG, etag(body))]),
-        reply(status, answer),
-    )
-        .into_response()
+pub(super) fn ok_with_etag(answer: &Value, record: Option<&Value>) -> Response {
+    let tag = record.map(|body| [(header::ETAG, etag(body))]);
+    (tag, reply(StatusCode::OK, answer)).into_response()
 }
 
 pub(super) fn not_found(kind: RecordKind) -> ApiError {
@@ -168,7 +139,7 @@ pub(super) fn not_found(kind: RecordKind) -> ApiError {
     })
 }
 
-pub(super) fn id_in(body: &Document) -> Result<Option<&str>, ApiError> {
+pub(super) fn id_in(body: &Document) -> ApiResult<Option<&str>> {
     let id = ["_id", "id"]
         .iter()
         .find_map(|field| body.get(*field).filter(|id| !id.is_null()));
@@ -177,18 +148,15 @@ pub(super) fn id_in(body: &Document) -> Result<Option<&str>, ApiError> {
 }
 
 /// The body to store under a key: with its id first, and for an account its issuer.
-pub(super) fn with_key(key: &RecordKey, mut body: Document) -> Result<Value, ApiError> {
+pub(super) fn with_key(key: &RecordKey, mut body: Document) -> ApiResult<Value> {
     body.retain(|field, _| !ANNOTATIONS.contains(&field.as_str()));
     if id_in(&body)?.is_some_and(|id| id != key.id) {
         return Err(ApiError::invalid("`_id` cannot be changed"));
     }
     let field = key.kind.id_field();
     let id = body.shift_remove(field).filter(|id| !id.is_null());
-    body.shift_insert(
-        0,
-        field.to_owned(),
-        id.unwrap_or_else(|| key.id.as_str().into()),
-    );
+    let id = id.unwrap_or_else(|| key.id.as_str().into());
+    body.shift_insert(0, field.to_owned(), id);
     // Also with only one issuer, so that a later one's users do not inherit these records.
     if key.kind.is_account() && body.get("issuer").is_none_or(Value::is_null) {
         body.insert("issuer".to_owned(), key.issuer.as_str().into());
@@ -197,11 +165,18 @@ pub(super) fn with_key(key: &RecordKey, mut body: Document) -> Result<Value, Api
 }
 
 /// The members of a stored body, to build its successor from.
-pub(super) fn members(body: Option<&Value>) -> Result<Document, ApiError> {
+pub(super) fn members(body: Option<&Value>) -> ApiResult<Document> {
     let members = body.map_or(Some(Document::new()), |body| body.as_object().cloned());
     members.ok_or_else(|| {
         ApiError::conflict("The stored record is not an object; replace or delete it")
     })
+}
+
+/// The same, with one member set.
+pub(super) fn with_member(body: Option<&Value>, field: &str, value: Value) -> ApiResult<Document> {
+    let mut members = members(body)?;
+    members.insert(field.to_owned(), value);
+    Ok(members)
 }
 
 /// A UUID of version 7, so that records sort in the order in which they were made.
@@ -231,7 +206,7 @@ fn with_scope(kind: RecordKind, mut body: Document, current: Option<&Value>) -> 
 }
 
 /// Sets the given fields, which may be dotted or stand under `$set`, and removes those in `$unset`.
-fn patched(mut body: Document, patch: &Document) -> Result<Document, ApiError> {
+fn patched(mut body: Document, patch: &Document) -> ApiResult<Document> {
     let path = |name: &str| FieldPath::parse(name).map_err(ApiError::invalid);
     for (name, value) in patch {
         match (name.as_str(), value) {
@@ -262,7 +237,7 @@ fn patched(mut body: Document, patch: &Document) -> Result<Document, ApiError> {
 ///
 /// If a role's title changes, assignments by the old title are rewritten to use its id. Deleting a
 /// role deletes its assignments and permissions, or a later role of that name would inherit them.
-fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> Result<Vec<Edit>, ApiError> {
+fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> ApiResult<Vec<Edit>> {
     let mut edits = vec![(key.clone(), body.cloned())];
     if key.kind != RecordKind::Roles || catalog.broken().contains_key(key) {
         return Ok(edits);
@@ -274,61 +249,42 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> Result<Vec
     if lost.is_empty() {
         return Ok(edits);
     }
+    let is_lost = |name: &String| lost.contains(&name.as_str());
+    let names_lost = |record: &Record, field| names_in(&record.body, field).iter().any(is_lost);
     // If such a rule stopped applying, a broader one after it would take its place.
-    let names_lost = |rule: &&Record| {
-        names_in(&rule.body, "roles")
-            .iter()
-            .chain(&names_in(&rule.body, "role"))
-            .any(|name| lost.contains(&name.as_str()))
-    };
-    if let Some(rule) = catalog
-        .records(RecordKind::Acl)
-        .find(names_lost)
-        .filter(|_| body.is_some())
+    let mut rules = catalog.records(RecordKind::Acl);
+    if body.is_some()
+        && let Some(rule) = rules.find(|rule| names_lost(rule, "roles") || names_lost(rule, "role"))
     {
         return Err(ApiError::conflict(format!(
             "ACL rule `{}` names this role by its title; give it the role's id first",
             rule.key.id
         )));
     }
-    let replacement = body.map(|_| &key.id);
-    let kinds = [
-        RecordKind::Permissions,
-        RecordKind::Users,
-        RecordKind::Tools,
+    let references = [
+        (RecordKind::Permissions, "role_Id"),
+        (RecordKind::Users, "roles"),
+        (RecordKind::Tools, "roles"),
     ];
-    let records = kinds.into_iter().flat_map(|kind| catalog.stored(kind));
-    for record in records.filter(|record| !catalog.broken().contains_key(&record.key)) {
-        let field = if record.key.kind.is_account() {
-            "roles"
-        } else {
-            "role_Id"
-        };
-        let held = names_in(&record.body, field);
-        let is_lost = |name: &String| lost.contains(&name.as_str());
-        if !held.iter().any(is_lost) {
-            continue;
+    let renamed = |name: String| match is_lost(&name) {
+        true => body.map(|_| key.id.clone()),
+        false => Some(name),
+    };
+    for (kind, field) in references {
+        for record in catalog.stored(kind) {
+            if catalog.broken().contains_key(&record.key) || !names_lost(record, field) {
+                continue;
+            }
+            let mut kept = names_in(&record.body, field)
+                .into_iter()
+                .filter_map(renamed);
+            let value = match kind {
+                RecordKind::Permissions => kept.next().map(Value::from),
+                _ => Some(kept.collect()),
+            };
+            let successor = value.map(|value| with_member(Some(&record.body), field, value));
+            edits.push((record.key.clone(), successor.transpose()?.map(Value::from)));
         }
-        let mut kept = held
-            .iter()
-            .filter_map(|name| {
-                if is_lost(name) {
-                    replacement
-                } else {
-                    Some(name)
-                }
-            })
-            .cloned();
-        let value = match record.key.kind {
-            RecordKind::Permissions => kept.next().map(Value::from),
-            _ => Some(kept.collect()),
-        };
-        let mut successor = members(Some(&record.body))?;
-        let successor = value.map(|value| {
-            successor.insert(field.to_owned(), value);
-            successor.into()
-        });
-        edits.push((record.key.clone(), successor));
     }
     Ok(edits)
 }

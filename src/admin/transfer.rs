@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::access::AnyRoot;
+use super::access::{AnyRoot, OWN_TENANT_ONLY};
 use super::call::{AdminCall, check_not_in_file, reject_unknown};
 use super::error::{ApiError, ApiResult, ok};
-use super::permissions::{confine_to_tenant, is_visible};
-use super::records::{id_in, new_id, reply_with_etag, with_key};
+use super::permissions::confine_to_tenant;
+use super::records::{id_in, new_id, ok_with_etag, with_key};
 use crate::document::Document;
 use crate::policy::{
     ACL_SOURCE, AclOrder, Catalog, KEYS, Record, RecordKey, RecordKind, is_acl_entry, name_in,
@@ -18,7 +17,7 @@ use crate::store::ChangeSet;
 
 pub(super) async fn export(AnyRoot(call): AnyRoot) -> ApiResult {
     let file = exported(&call, &call.catalog);
-    Ok(reply_with_etag(StatusCode::OK, &file, Some(&file)))
+    Ok(ok_with_etag(&file, Some(&file)))
 }
 
 /// Adds and overwrites records. With `?replace`, also removes those that the file lacks.
@@ -31,32 +30,25 @@ pub(super) async fn import(AnyRoot(call): AnyRoot) -> ApiResult {
             call.check_preconditions(Some(&exported(&call, catalog)))?;
         }
         for key in records.keys() {
-            if catalog
-                .get(key)
-                .is_some_and(|record| !is_visible(&call, record))
-            {
+            if catalog.get(key).is_some_and(|record| !call.sees(record)) {
                 return Err(ApiError::conflict(format!("The id of `{key}` is taken")));
             }
             check_not_in_file(catalog, key)?;
         }
-        let others = (RecordKind::ALL
-            .into_iter()
-            .flat_map(|kind| visible(&call, catalog, kind)))
-        .filter(|record| replace && !records.contains_key(&record.key));
+        let stored = RecordKind::ALL
+            .iter()
+            .flat_map(|kind| catalog.stored(*kind));
+        let others = stored.filter(|it| replace && call.sees(it) && !records.contains_key(&it.key));
         let mut edits: Vec<_> = others.map(|record| (record.key.clone(), None)).collect();
         let counts = json!({"imported": records.len(), "removed": edits.len()});
-        edits.extend(
-            records
-                .iter()
-                .map(|(key, body)| (key.clone(), Some(body.clone()))),
-        );
-        Ok((
-            ChangeSet {
-                edits,
-                allow_unknown_roles,
-            },
-            counts,
-        ))
+        for (key, body) in &records {
+            edits.push((key.clone(), Some(body.clone())));
+        }
+        let changes = ChangeSet {
+            edits,
+            allow_unknown_roles,
+        };
+        Ok((changes, counts))
     });
     ok(write.await?)
 }
@@ -68,7 +60,7 @@ fn exported(call: &AdminCall, catalog: &Catalog) -> Value {
         .into_iter()
         .filter(|kind| call.tenant().is_none() || *kind == RecordKind::Permissions);
     let sections = kinds.map(|kind| {
-        let records = visible(call, catalog, kind);
+        let records = catalog.stored(kind).filter(|record| call.sees(record));
         let groups = |record: &Record| match catalog.broken().contains_key(&record.key) {
             true => record.body.clone(),
             false => record.body.get("groups").cloned().unwrap_or_default(),
@@ -88,17 +80,7 @@ fn exported(call: &AdminCall, catalog: &Catalog) -> Value {
     source.into_iter().chain(sections).collect()
 }
 
-fn visible<'a>(
-    call: &'a AdminCall,
-    catalog: &'a Catalog,
-    kind: RecordKind,
-) -> impl Iterator<Item = &'a Record> {
-    catalog
-        .stored(kind)
-        .filter(|record| is_visible(call, record))
-}
-
-fn read(call: &AdminCall) -> Result<BTreeMap<RecordKey, Value>, ApiError> {
+fn read(call: &AdminCall) -> ApiResult<BTreeMap<RecordKey, Value>> {
     let mut file = call.object()?;
     file.retain(|key, section| {
         !section.is_null() && !["$schema", "description", ACL_SOURCE].contains(&key.as_str())
@@ -142,7 +124,7 @@ fn read(call: &AdminCall) -> Result<BTreeMap<RecordKey, Value>, ApiError> {
 }
 
 /// RESTHeart reads the priorities of an `acl.yml` one way, and those of a collection the other.
-fn check_order_is_kept(call: &AdminCall, file: &Document) -> Result<(), ApiError> {
+fn check_order_is_kept(call: &AdminCall, file: &Document) -> ApiResult<()> {
     let entries = file.get("permissions").and_then(Value::as_array);
     let rules = entries.into_iter().flatten().filter(|it| is_acl_entry(it));
     let mut priorities = rules.filter_map(|rule| rule.get("priority"));
@@ -158,17 +140,11 @@ fn check_order_is_kept(call: &AdminCall, file: &Document) -> Result<(), ApiError
     Ok(())
 }
 
-fn record(
-    call: &AdminCall,
-    kind: RecordKind,
-    mut body: Document,
-) -> Result<(RecordKey, Value), ApiError> {
+fn record(call: &AdminCall, kind: RecordKind, mut body: Document) -> ApiResult<(RecordKey, Value)> {
     if kind == RecordKind::Permissions {
         confine_to_tenant(call, &mut body)?;
     } else if call.tenant().is_some() {
-        return Err(ApiError::forbidden(
-            "a tenant's root manages only that tenant's permissions",
-        ));
+        return Err(ApiError::forbidden(OWN_TENANT_ONLY));
     }
     let title = body
         .get("title")
@@ -185,7 +161,7 @@ fn record(
     if kind.is_account() {
         key.issuer = match (body.get("issuer").and_then(name_in), call.catalog.issuers()) {
             (Some(issuer), _) => issuer.to_owned(),
-            (None, [reject_unknown]) => reject_unknown.clone(),
+            (None, [only]) => only.clone(),
             (None, _) => {
                 return Err(ApiError::invalid(
                     "`issuer` is missing; with several issuers, an id alone names nobody",

@@ -266,7 +266,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    fn object(&self) -> Checked<&'a Document> {
+    pub fn object(&self) -> Checked<&'a Document> {
         self.value
             .as_object()
             .ok_or_else(|| self.expected("an object"))

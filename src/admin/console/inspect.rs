@@ -1,6 +1,5 @@
 //! Routes that change nothing: checks, explanations and recent refusals.
 
-use http::StatusCode;
 use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
@@ -8,7 +7,6 @@ use time::format_description::well_known::Rfc3339;
 use crate::admin::access::{AnyRoot, Root};
 use crate::admin::call::{AdminCall, reject_unknown};
 use crate::admin::error::{ApiError, ApiResult, ok};
-use crate::admin::permissions::is_visible;
 use crate::admin::{decide_input, records};
 use crate::document::Identity;
 use crate::explain;
@@ -42,15 +40,7 @@ pub(super) async fn explain(Root(call): Root) -> ApiResult {
 
 /// One permission with its ETag. `GET /permissions/{id}` is taken: it lists a role's.
 pub(super) async fn permission(AnyRoot(call): AnyRoot) -> ApiResult {
-    let record = (call.catalog.get(&call.key(RecordKind::Permissions)?))
-        .filter(|record| is_visible(&call, record))
-        .ok_or_else(|| records::not_found(RecordKind::Permissions))?;
-    let annotated = records::annotated(&call.catalog, record);
-    Ok(records::reply_with_etag(
-        StatusCode::OK,
-        &annotated,
-        Some(&record.body),
-    ))
+    records::show(&call, RecordKind::Permissions)
 }
 
 pub(super) async fn refusals(AnyRoot(call): AnyRoot) -> ApiResult {

@@ -28,12 +28,6 @@ const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'.');
 
-enum MatrixRow<'a> {
-    NoToken,
-    AnyToken,
-    Role(&'a str),
-}
-
 #[derive(Clone, Copy)]
 enum SampleTarget {
     Collection,
@@ -103,10 +97,12 @@ pub(super) async fn matrix(Root(call): Root) -> ApiResult {
     let left_out = columns.len().saturating_sub(MAX_COLUMNS);
     columns.truncate(MAX_COLUMNS);
 
-    let all = rows(&call.catalog);
+    // The first two rows have no role: a caller with no token, and one with any token.
+    let mut all = vec![(false, None), (true, None)];
+    all.extend(roles(&call.catalog).map(|role| (true, Some(role))));
     let mut shown = Vec::new();
-    for row in all.iter().skip(page.skip as usize).take(page.size as usize) {
-        shown.push(builder.row(row, &columns).await?);
+    for &(has_token, role) in all.iter().skip(page.skip as usize).take(page.size as usize) {
+        shown.push(builder.row(has_token, role, &columns).await?);
     }
     ok(json!({
         "collections": columns, "collections_left_out": left_out,
@@ -115,7 +111,7 @@ pub(super) async fn matrix(Root(call): Root) -> ApiResult {
 }
 
 impl<'a> MatrixBuilder<'a> {
-    fn new(call: &'a AdminCall) -> Result<Self, ApiError> {
+    fn new(call: &'a AdminCall) -> ApiResult<Self> {
         let rules = call.catalog.policy().rules();
         // A tenant keeps the type that its rules give it.
         let tenant = call.param("tenant_Id")?.map(|name| {
@@ -141,12 +137,13 @@ impl<'a> MatrixBuilder<'a> {
         })
     }
 
-    async fn row(&self, row: &MatrixRow<'_>, columns: &[String]) -> Result<Value, ApiError> {
-        let role = match row {
-            MatrixRow::Role(name) => Some(*name),
-            MatrixRow::NoToken | MatrixRow::AnyToken => None,
-        };
-        let identity = (!matches!(row, MatrixRow::NoToken)).then(|| {
+    async fn row(
+        &self,
+        has_token: bool,
+        role: Option<&str>,
+        columns: &[String],
+    ) -> ApiResult<Value> {
+        let identity = has_token.then(|| {
             Arc::new(Identity {
                 roles: role.into_iter().map(str::to_owned).collect(),
                 ..self.person.clone()
@@ -171,7 +168,7 @@ impl<'a> MatrixBuilder<'a> {
         identity: &Option<Arc<Identity>>,
         collection: &str,
         samples: &Samples,
-    ) -> Result<Value, ApiError> {
+    ) -> ApiResult<Value> {
         let mut tried = Vec::new();
         for (method, target) in samples.plain.iter().chain(samples.others) {
             let path = match (target, &self.person.id) {
@@ -221,7 +218,7 @@ impl<'a> MatrixBuilder<'a> {
 }
 
 /// Every role that is declared or has a rule, by its `_id`.
-fn rows(catalog: &Catalog) -> Vec<MatrixRow<'_>> {
+fn roles(catalog: &Catalog) -> impl Iterator<Item = &str> {
     let policy = catalog.policy();
     let principals = policy.rules().iter().flat_map(|rule| &rule.principals);
     let with_rules = principals.filter_map(|principal| match principal {
@@ -229,11 +226,7 @@ fn rows(catalog: &Catalog) -> Vec<MatrixRow<'_>> {
         _ => None,
     });
     let declared = catalog.records(RecordKind::Roles).map(|role| &*role.key.id);
-    let roles: BTreeSet<_> = with_rules.chain(declared).collect();
-    [MatrixRow::NoToken, MatrixRow::AnyToken]
-        .into_iter()
-        .chain(roles.into_iter().map(MatrixRow::Role))
-        .collect()
+    BTreeSet::from_iter(with_rules.chain(declared)).into_iter()
 }
 
 /// The public paths of the collections that rules mention, by a path or by name.
