@@ -17,19 +17,11 @@ pub struct TokenCookie {
 }
 
 impl TokenCookie {
-    pub(super) fn check_origin(
-        &self,
-        method: &Method,
-        headers: &HeaderMap,
-    ) -> Result<(), AuthError> {
-        if is_plain_read(method, headers) || self.trusts(headers)? {
-            Ok(())
-        } else {
-            Err(AuthError::CrossSite)
+    /// Whether a request that carries the cookie may use it.
+    pub(super) fn admits(&self, method: &Method, headers: &HeaderMap) -> Result<bool, AuthError> {
+        if is_plain_read(method, headers) {
+            return Ok(true);
         }
-    }
-
-    fn trusts(&self, headers: &HeaderMap) -> Result<bool, AuthError> {
         let origin = single(headers, header::ORIGIN)?;
         if origin.is_some_and(|origin| self.origins.iter().any(|listed| listed == origin)) {
             return Ok(true);

@@ -8,9 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ACCEPT, AGE, CACHE_CONTROL, USER_AGENT};
 use http::{HeaderMap, Request, StatusCode};
-use http_body_util::{BodyExt, Empty, LengthLimitError, Limited};
-use hyper_rustls::HttpsConnectorBuilder;
-use hyper_util::client::legacy::Client;
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -19,6 +19,8 @@ use serde_json::Value;
 
 use super::{KeyError, KeySet, KeyUrl, UrlError};
 use crate::document::{Syntax, parse_json};
+
+pub type HttpClient = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
 const MAX_BYTES: usize = 1 << 20;
 
@@ -43,13 +45,6 @@ pub(super) struct FetchedKeys {
     pub body: Bytes,
     /// What is left of its `max-age`.
     pub fresh_for: Duration,
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("{url}: {fault}")]
-pub(super) struct FetchError {
-    url: KeyUrl,
-    fault: FetchFailure,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -97,14 +92,15 @@ impl KeyLocation {
 }
 
 impl KeyProvider {
-    pub(super) async fn fetch(&self) -> Result<FetchedKeys, FetchError> {
+    /// An error names the URL that failed.
+    pub(super) async fn fetch(&self) -> Result<FetchedKeys, String> {
+        let first = self.location.url();
         let url = match &self.location {
-            KeyLocation::KeySet(url) => url.clone(),
-            KeyLocation::Discovery { document, issuer } => {
-                (self.discover(document, issuer).await).map_err(|fault| fault.at(document))?
-            }
+            KeyLocation::KeySet(url) => Ok(url.clone()),
+            KeyLocation::Discovery { issuer, .. } => self.discover(first, issuer).await,
         };
-        self.key_set(&url).await.map_err(|fault| fault.at(&url))
+        let url = url.map_err(|fault| format!("{first}: {fault}"))?;
+        (self.key_set(&url).await).map_err(|fault| format!("{url}: {fault}"))
     }
 
     async fn discover(&self, url: &KeyUrl, issuer: &str) -> Result<KeyUrl, FetchFailure> {
@@ -132,16 +128,11 @@ impl KeyProvider {
 
     /// Fetches are rare, so no connection is kept between them.
     async fn get(&self, url: &KeyUrl) -> Result<(HeaderMap, Bytes), FetchFailure> {
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(self.tls(url).await?)
-            .https_or_http()
-            .enable_http1()
-            .build();
-        let client = Client::builder(TokioExecutor::new()).build(connector);
+        let client = http_client(self.roots(url).await?).map_err(|error| transport(&error))?;
         let request = Request::get(url.uri())
             .header(ACCEPT, "application/json, application/jwk-set+json")
             .header(USER_AGENT, concat!("docgate/", env!("CARGO_PKG_VERSION")))
-            .body(Empty::<Bytes>::new())
+            .body(Full::default())
             .map_err(|error| transport(&error))?;
         let response = client.request(request).await;
         let (head, body) = response.map_err(|error| transport(&error))?.into_parts();
@@ -157,7 +148,7 @@ impl KeyProvider {
         }
     }
 
-    async fn tls(&self, url: &KeyUrl) -> Result<ClientConfig, FetchFailure> {
+    async fn roots(&self, url: &KeyUrl) -> Result<RootCertStore, FetchFailure> {
         let authorities = match &self.authorities {
             Some(own) => own.clone(),
             None if url.is_https() => {
@@ -171,13 +162,20 @@ impl KeyProvider {
         if roots.is_empty() && url.is_https() {
             return Err(FetchFailure::NoAuthorities);
         }
-        let cryptography = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        Ok(ClientConfig::builder_with_provider(cryptography)
-            .with_safe_default_protocol_versions()
-            .map_err(|error| transport(&error))?
-            .with_root_certificates(roots)
-            .with_no_client_auth())
+        Ok(roots)
     }
+}
+
+/// An HTTP/1.1 client for occasional requests, which trusts only `roots` for HTTPS.
+pub fn http_client(roots: RootCertStore) -> Result<HttpClient, rustls::Error> {
+    let cryptography = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let tls = ClientConfig::builder_with_provider(cryptography)
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tls);
+    let connector = connector.https_or_http().enable_http1().build();
+    Ok(Client::builder(TokioExecutor::new()).build(connector))
 }
 
 /// The certificates in a PEM file, if there are any and each can serve as an authority.
@@ -207,15 +205,6 @@ pub(super) fn freshness(headers: &HeaderMap) -> Duration {
         .min();
     let age = (headers.get(AGE)).and_then(|age| seconds(age.to_str().ok()?));
     Duration::from_secs(max_age.unwrap_or(0).saturating_sub(age.unwrap_or(0)))
-}
-
-impl FetchFailure {
-    fn at(self, url: &KeyUrl) -> FetchError {
-        FetchError {
-            url: url.clone(),
-            fault: self,
-        }
-    }
 }
 
 /// The cause that an operator can act on is at the end of the chain.

@@ -28,12 +28,12 @@ use serde_json::Value;
 pub use claims::{ClaimPath, ClaimPaths};
 pub use cookie::TokenCookie;
 pub use error::AuthError;
-pub use fetch::{KeyLocation, KeyProvider, authorities};
+pub use fetch::{HttpClient, KeyLocation, KeyProvider, authorities, http_client};
 pub use issuer::{Issuer, KeySource, TokenProfile};
 pub use key_url::{KeyUrl, UrlError};
 pub use keys::{ALGORITHMS, KeyError, KeySet, Secret};
 pub use remote::{RemoteKeys, Schedule};
-pub use signer::Signer;
+pub use signer::{SignError, Signer};
 
 use crate::document::{Document, Identity};
 use cache::{TokenCache, Verified};
@@ -71,11 +71,13 @@ impl Issuers {
             return Ok(None);
         };
         let verified = self.verify_cached(token.as_bytes(), now).await?;
-        (self.issuers.get(verified.issuer))
+        let cookie = (self.issuers.get(verified.issuer))
             .and_then(|issuer| issuer.profile.cookie.as_ref())
             .filter(|cookie| cookie.name == name)
-            .ok_or(AuthError::Issuer)?
-            .check_origin(method, headers)?;
+            .ok_or(AuthError::Issuer)?;
+        if !cookie.admits(method, headers)? {
+            return Err(AuthError::CrossSite);
+        }
         Ok(Some(verified.identity))
     }
 
@@ -132,17 +134,12 @@ impl Issuers {
     }
 
     pub fn multi_tenant(&self) -> bool {
-        self.issuers
-            .iter()
-            .any(|issuer| issuer.profile.claims.tenant.is_some())
+        self.profiles().any(|it| it.claims.tenant.is_some())
     }
 
     /// The values that `Identity::issuer` can have.
     pub fn names(&self) -> Vec<&str> {
-        self.issuers
-            .iter()
-            .map(|issuer| issuer.profile.name())
-            .collect()
+        self.profiles().map(TokenProfile::name).collect()
     }
 
     pub fn profiles(&self) -> impl Iterator<Item = &TokenProfile> {
@@ -152,12 +149,8 @@ impl Issuers {
     /// Two issuers whose users would be one caller if their ids were equal, where `id_prefix` does
     /// not say that this is intended.
     pub fn sharing_ids(&self) -> Option<[&str; 2]> {
-        let mut bare = self
-            .profiles()
-            .filter(|profile| profile.prefix().is_empty());
-        let silent = self
-            .profiles()
-            .find(|profile| profile.id_prefix.is_none())?;
+        let silent = self.profiles().find(|it| it.id_prefix.is_none())?;
+        let mut bare = self.profiles().filter(|it| it.prefix().is_empty());
         let other = bare.find(|other| other.name() != silent.name())?;
         Some([silent.name(), other.name()])
     }

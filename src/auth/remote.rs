@@ -174,8 +174,7 @@ impl KeyFetcher {
     async fn refresh(&self) -> Result<Duration, String> {
         let (url, limit) = (self.provider.location.url(), self.schedule.timeout);
         let fetched = (timeout(limit, self.provider.fetch()).await)
-            .map_err(|_| format!("{url}: no answer within {limit:?}"))?
-            .map_err(|error| error.to_string())?;
+            .map_err(|_| format!("{url}: no answer within {limit:?}"))??;
         let fresh_for = fetched.fresh_for;
         if (self.current.load().as_ref()).is_none_or(|current| current.body != fetched.body) {
             let ids = format!("{:?}", fetched.keys.ids().collect::<Vec<_>>());

@@ -45,25 +45,18 @@ impl Signer {
         extra: Document,
         ttl: Duration,
     ) -> Result<String, SignError> {
-        let TokenProfile {
-            names,
-            audiences,
-            claims: paths,
-            ..
-        } = &self.profile;
+        let (profile, paths) = (&self.profile, &self.profile.claims);
         let mut claims = Document::new();
-        if let Some(name) = names.first() {
+        if let Some(name) = profile.names.first() {
             claims.insert("iss".to_owned(), name.as_str().into());
         }
-        if let Some(audience) = audiences.first() {
+        if let Some(audience) = profile.audiences.first() {
             put(&mut claims, &paths.audience, audience.as_str().into())?;
         }
         let issued = now();
+        let expires = issued.saturating_add(ttl);
         claims.insert("iat".to_owned(), issued.as_secs().into());
-        claims.insert(
-            "exp".to_owned(),
-            issued.saturating_add(ttl).as_secs().into(),
-        );
+        claims.insert("exp".to_owned(), expires.as_secs().into());
         put(&mut claims, &paths.id, sub.into())?;
         put(&mut claims, &paths.roles, roles.into())?;
         if let Some(tenant) = tenant {

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
+use clap::ValueEnum;
 use serde_json::{Value, json};
 
 use super::error::CliError;
@@ -95,23 +96,16 @@ fn located_warnings(config: &Config, options: &CheckOptions) -> Vec<LocatedWarni
 
 impl LocatedWarning {
     fn print(&self) -> io::Result<()> {
-        let (
-            palette,
-            Warning {
-                code,
-                message,
-                advice,
-                ..
-            },
-        ) = (Palette::of(&io::stderr()), &self.warning);
+        let (palette, warning) = (Palette::of(&io::stderr()), &self.warning);
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
         writeln!(
             io::stderr(),
-            "{} {}\n  at {}{line} [{}]\n  help: {advice}\n",
+            "{} {}\n  at {}{line} [{}]\n  help: {}\n",
             palette.paint(DOUBTFUL, "warning:"),
-            palette.paint(PLAIN, message),
+            palette.paint(PLAIN, &warning.message),
             palette.paint(PLAIN, self.file.as_deref().unwrap_or_default()),
-            code.name(),
+            warning.code.name(),
+            warning.advice,
         )
     }
 
@@ -142,9 +136,9 @@ fn allowance(text: &str) -> Result<(WarningCode, Option<String>), String> {
     let (name, rule) = text
         .split_once(':')
         .map_or((text, None), |(name, rule)| (name, Some(rule)));
-    let code = WarningCode::ALL
-        .into_iter()
-        .find(|code| code.name() == name);
-    let code = code.ok_or_else(|| suggest(name, &WarningCode::ALL.map(WarningCode::name)))?;
+    let code = WarningCode::from_str(name, false).map_err(|_| {
+        let names = Vec::from_iter(WarningCode::value_variants().iter().map(|it| it.name()));
+        suggest(name, &Vec::from_iter(names.iter().map(String::as_str)))
+    })?;
     Ok((code, rule.map(str::to_owned)))
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::auth::SignError;
 use crate::source::Problems;
 
 #[derive(Debug, thiserror::Error)]
@@ -11,8 +12,16 @@ pub(super) enum CliError {
     #[error("error: {0}")]
     Io(#[from] io::Error),
     #[error("error: {0}")]
+    Sign(#[from] SignError),
+    #[error("error: {0}")]
     Other(String),
     /// The command has already printed what is wrong.
     #[error("failed")]
     Reported,
+}
+
+impl From<String> for CliError {
+    fn from(message: String) -> Self {
+        Self::Other(message)
+    }
 }

@@ -79,25 +79,20 @@ pub(super) async fn run(config: &Path, options: &ExplainOptions) -> Result<(), C
 
 impl ExplainOptions {
     fn to_json(&self) -> Result<Value, CliError> {
-        let json = |flag, value: &Option<String>| {
-            let parse = |value| {
-                parse_json(
-                    text_of(flag, value)?.as_bytes(),
-                    Syntax::Lenient,
-                    MAX_NESTING,
-                )
-                .map_err(|error| CliError::Other(format!("{flag} is not JSON: {error}")))
+        let json = |flag, value: &Option<String>| -> Result<Value, CliError> {
+            let Some(value) = value else {
+                return Ok(Value::Null);
             };
-            value.as_deref().map(parse).transpose()
+            let text = text_of(flag, value)?;
+            let json = parse_json(text.as_bytes(), Syntax::Lenient, MAX_NESTING);
+            Ok(json.map_err(|error| format!("{flag} is not JSON: {error}"))?)
         };
         let mut headers = Document::new();
         for header in &self.headers {
             let (name, value) = (header.split_once(':'))
                 .ok_or_else(|| CliError::Other("write a header as 'Name: value'".into()))?;
             if headers.insert(name.to_lowercase(), value.into()).is_some() {
-                return Err(CliError::Other(format!(
-                    "the header `{name}` is given twice"
-                )));
+                return Err(format!("the header `{name}` is given twice").into());
             }
         }
         Ok(json!({

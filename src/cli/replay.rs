@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::error::CliError;
 use super::policy_source::PolicySource;
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
-use crate::explain::replay::{Affected, Baseline, FindingKind, Replay};
+use crate::explain::replay::{Affected, FindingKind, Replay};
 use crate::source::read_text;
 
 #[derive(clap::Args)]
@@ -35,15 +35,10 @@ const MOST_LINES: usize = 5;
 
 pub(super) async fn run(config: &Path, options: &ReplayOptions) -> Result<(), CliError> {
     let simulator = options.policy_source.load(config).await?;
-    let baseline = if options.as_served {
-        Baseline::Served
-    } else {
-        Baseline::Decided
-    };
     let name = options.log.display();
     let unreadable = |error: io::Error| CliError::Other(format!("cannot read {name}: {error}"));
     let log = open(&options.log).map_err(unreadable)?;
-    let replay = (Replay::run(log, &simulator, baseline).await).map_err(unreadable)?;
+    let replay = (Replay::run(log, &simulator, options.as_served).await).map_err(unreadable)?;
     if replay.requests() == 0 {
         let first = replay
             .first_unreadable

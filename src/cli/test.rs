@@ -65,9 +65,8 @@ pub(super) async fn run(config: &Path, options: &TestOptions) -> Result<(), CliE
     let (passed, failed): (Vec<_>, Vec<_>) = all.partition(|case| case.passed());
     writeln!(out, "{} passed, {} failed", passed.len(), failed.len())?;
     if let Some(path) = &options.junit {
-        std::fs::write(path, cases::junit(&results)).map_err(|error| {
-            CliError::Other(format!("cannot write {}: {error}", path.display()))
-        })?;
+        std::fs::write(path, cases::junit(&results))
+            .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
     }
     let is_ok = failed.is_empty() && (unreached.is_empty() || !options.strict);
     is_ok.then_some(()).ok_or(CliError::Reported)

@@ -30,26 +30,14 @@ pub(super) struct TokenOptions {
 }
 
 pub(super) fn run(config: &Path, options: TokenOptions) -> Result<(), CliError> {
-    let TokenOptions {
-        sub,
-        roles,
-        tenant,
-        claims,
-        ttl,
-    } = options;
-    let lifetime = Duration::from_secs(ttl.into());
-    let token = Config::load_signer(config)?.sign(
-        &sub,
-        &roles,
-        tenant.as_deref(),
-        claims.into_iter().collect(),
-        lifetime,
+    let signer = Config::load_signer(config)?;
+    let (tenant, claims) = (
+        options.tenant.as_deref(),
+        options.claims.into_iter().collect(),
     );
-    Ok(writeln!(
-        io::stdout(),
-        "{}",
-        token.map_err(|error| CliError::Other(error.to_string()))?
-    )?)
+    let lifetime = Duration::from_secs(options.ttl.into());
+    let token = signer.sign(&options.sub, &options.roles, tenant, claims, lifetime)?;
+    Ok(writeln!(io::stdout(), "{token}")?)
 }
 
 fn claim(text: &str) -> Result<(String, Value), &'static str> {

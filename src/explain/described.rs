@@ -57,24 +57,25 @@ impl DescribedRequest {
             "client_ip",
         ])?;
         let identity = fields.optional("claims", |node| identity(node, issuers));
-        let stored = fields.optional("stored", documents);
-        let described = Self::read_request(&fields);
-        Ok(Self {
-            identity: identity?,
-            stored: stored?,
-            ..described?
-        })
+        Self::read_request(&fields, identity, "stored")
     }
 
-    /// Reads everything except the caller and the stored documents.
-    pub(super) fn read_request(fields: &Fields) -> Checked<Self> {
+    /// Reads everything except the caller. `stored` is the key of the stored documents.
+    pub(super) fn read_request(
+        fields: &Fields,
+        identity: Checked<Option<Arc<Identity>>>,
+        stored: &str,
+    ) -> Checked<Self> {
+        let stored = fields.optional(stored, documents);
         let line = fields.required("request", |node| {
             request_line(&node.text()?).ok_or_else(|| {
                 let advice = "write it as in `GET /orders?page=2`";
                 node.fail_with("`request` must be a method and a path", advice)
             })
         });
-        Self::read_details(fields, line, Ipv4Addr::LOCALHOST.into())
+        let mut described = Self::read_details(fields, line, Ipv4Addr::LOCALHOST.into())?;
+        (described.identity, described.stored) = (identity?, stored?);
+        Ok(described)
     }
 
     /// Reads `headers`, `body` and `client_ip`. A `body` that is text is sent as it stands.
@@ -144,8 +145,7 @@ impl DescribedRequest {
 }
 
 pub(super) fn identity(claims: &Node, issuers: &Issuers) -> Checked<Arc<Identity>> {
-    let object = (claims.value().as_object()).ok_or_else(|| claims.expected("an object"))?;
-    let identity = issuers.identity_from_claims(object.clone());
+    let identity = issuers.identity_from_claims(claims.object()?.clone());
     (identity.map(Arc::new))
         .map_err(|error| claims.fail(format!("a token with these claims is refused: {error}")))
 }

@@ -43,14 +43,8 @@ pub(super) fn run(options: &DemoOptions) -> Result<(), CliError> {
         let mut config = Config::from_text("gateway.toml", &text, Path::new("."))?;
         let signer = Config::signer_from_text("gateway.toml", &text, Path::new("."))?;
         let token = |name: &str, role: &str| {
-            let token = signer.sign(
-                name,
-                &[role.to_owned()],
-                None,
-                Document::new(),
-                TOKEN_LIFETIME,
-            );
-            token.map_err(|error| CliError::Other(error.to_string()))
+            let roles = [role.to_owned()];
+            signer.sign(name, &roles, None, Document::new(), TOKEN_LIFETIME)
         };
         let tour = tour(
             listener.local_addr()?,

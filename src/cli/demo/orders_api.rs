@@ -1,22 +1,17 @@
 //! The demo's backend: one collection in memory that takes a `filter`, and trusts everyone.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
-use http::header::{CONTENT_TYPE, HeaderValue};
-use http::{Method, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
+use axum::body::to_bytes;
+use axum::extract::Request;
+use axum::handler::HandlerWithoutStateExt;
+use http::{Method, StatusCode, header};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 
 use crate::dialect::parse_params;
 use crate::document::{Document, Filter, Reading, Syntax, Verdict, parse_json};
-use crate::net::{Body, full};
 
 const MAX_ORDERS: usize = 1000;
 const MAX_ORDER_BYTES: usize = 16 * 1024;
@@ -28,30 +23,24 @@ pub(super) async fn serve(listener: TcpListener) {
         json!({"_id": "2", "owner": "bob", "item": "bicycle", "internalNotes": "margin 40%"}),
         json!({"_id": "3", "owner": "ann", "item": "lamp", "internalNotes": "returned once"}),
     ]));
-    while let Ok((socket, _)) = listener.accept().await {
-        let orders = Arc::clone(&orders);
-        let service = service_fn(move |request| {
-            let orders = Arc::clone(&orders);
-            async move {
-                let refuse =
-                    |status: StatusCode| (status, json!({"message": status.canonical_reason()}));
-                Ok::<_, Infallible>(reply(answer(request, &orders).await.unwrap_or_else(refuse)))
-            }
-        });
-        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
-    }
+    let handler = move |request: Request| async move {
+        let refuse = |status: StatusCode| (status, json!({"message": status.canonical_reason()}));
+        let (status, body) = answer(request, &orders).await.unwrap_or_else(refuse);
+        let headers = [(header::CONTENT_TYPE, "application/json")];
+        (status, headers, body.to_string())
+    };
+    axum::serve(listener, handler.into_make_service())
+        .await
+        .ok();
 }
 
 async fn answer(
-    request: Request<Incoming>,
+    request: Request,
     orders: &Mutex<Vec<Value>>,
 ) -> Result<(StatusCode, Value), StatusCode> {
     let (head, body) = request.into_parts();
-    let body = Limited::new(body, MAX_ORDER_BYTES)
-        .collect()
-        .await
-        .map_err(|_| StatusCode::PAYLOAD_TOO_LARGE)?
-        .to_bytes();
+    let body = to_bytes(body, MAX_ORDER_BYTES).await;
+    let body = body.map_err(|_| StatusCode::PAYLOAD_TOO_LARGE)?;
     let filters = filters(head.uri.query().unwrap_or_default()).ok_or(StatusCode::BAD_REQUEST)?;
     let matches = |order: &&Value| {
         order.as_object().is_some_and(|order| {
@@ -61,26 +50,15 @@ async fn answer(
         })
     };
     let mut orders = orders.lock().await;
-    let segments: Vec<&str> = head
-        .uri
-        .path()
-        .split('/')
-        .filter(|segment| !segment.is_empty())
-        .collect();
-    match (&head.method, segments.as_slice()) {
-        (&Method::GET, ["orders"]) => Ok((
-            StatusCode::OK,
-            orders.iter().filter(matches).cloned().collect(),
-        )),
+    let mut selected = orders.iter().filter(matches);
+    let segments = head.uri.path().split('/').filter(|it| !it.is_empty());
+    match (&head.method, Vec::from_iter(segments).as_slice()) {
+        (&Method::GET, ["orders"]) => Ok((StatusCode::OK, selected.cloned().collect())),
         (&Method::GET, ["orders", "_size"]) => {
-            let size = orders.iter().filter(matches).count();
-            Ok((StatusCode::OK, json!({"_size": size})))
+            Ok((StatusCode::OK, json!({"_size": selected.count()})))
         }
         (&Method::GET, ["orders", id]) => {
-            let order = orders
-                .iter()
-                .filter(matches)
-                .find(|order| order.get("_id").is_some_and(|own| own == id));
+            let order = selected.find(|order| order.get("_id").is_some_and(|own| own == id));
             Ok((StatusCode::OK, order.cloned().ok_or(StatusCode::NOT_FOUND)?))
         }
         (&Method::POST, ["orders"]) if orders.len() >= MAX_ORDERS => {
@@ -112,13 +90,4 @@ fn filters(query: &str) -> Option<Vec<Filter>> {
             Filter::parse(&parse_json(text.as_bytes(), Syntax::Lenient, MAX_NESTING).ok()?).ok()
         })
         .collect()
-}
-
-fn reply((status, json): (StatusCode, Value)) -> Response<Body> {
-    let mut response = Response::new(full(json.to_string()));
-    *response.status_mut() = status;
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response
 }

@@ -5,20 +5,17 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::{Method, Request, Uri, header};
 use http_body_util::{BodyExt, Full};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::TokioExecutor;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::RootCertStore;
 use serde_json::Value;
 use tokio::runtime::{Builder, Runtime};
+use tokio::time::timeout;
 
 use super::CliError;
 use super::output::printable;
+use crate::auth::{HttpClient, http_client};
 use crate::config::{AdminConfig, Config};
 use crate::document::{Document, Syntax, parse_json};
 
@@ -42,7 +39,7 @@ pub(in crate::cli) struct ConnectionOptions {
 
 pub(super) struct AdminClient {
     runtime: Runtime,
-    http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    http: HttpClient,
     url: String,
     token: String,
     json: bool,
@@ -61,41 +58,22 @@ impl AdminClient {
                 reachable(AdminConfig::load_for_client(config)?.0)
             ),
         };
-        let uri = url
-            .parse::<Uri>()
-            .ok()
-            .filter(|uri| !uri.to_string().contains('@'));
+        let uri = url.parse::<Uri>().ok();
+        let uri = uri.filter(|uri| !uri.to_string().contains('@'));
+        let authorities = match uri.as_ref().and_then(Uri::scheme_str) {
+            Some("http") => Vec::new(),
+            Some("https") => rustls_native_certs::load_native_certs().certs,
+            _ => return Err("--url must be like http://127.0.0.1:8081".to_owned().into()),
+        };
         let mut roots = RootCertStore::empty();
-        match uri.as_ref().and_then(Uri::scheme_str) {
-            Some("http") => {}
-            Some("https") => drop(
-                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs),
-            ),
-            _ => {
-                return Err(CliError::Other(
-                    "--url must be like http://127.0.0.1:8081".to_owned(),
-                ));
-            }
-        }
-        let tls = ClientConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        )
-        .with_safe_default_protocol_versions()
-        .map_err(io::Error::other)?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .build();
+        roots.add_parsable_certificates(authorities);
         Ok(Self {
             runtime: Builder::new_current_thread().enable_all().build()?,
-            http: legacy::Client::builder(TokioExecutor::new()).build(connector),
-            token: connection
-                .token
-                .as_ref()
-                .map_or_else(|| sign(config), |token| Ok(token.trim().to_owned()))?,
+            http: http_client(roots).map_err(io::Error::other)?,
+            token: match &connection.token {
+                Some(token) => token.trim().to_owned(),
+                None => sign(config)?,
+            },
             json: connection.json,
             url,
         })
@@ -122,33 +100,22 @@ impl AdminClient {
             .header(header::AUTHORIZATION, format!("Bearer {}", self.token))
             .header(header::CONTENT_TYPE, "application/json")
             .body(Full::from(body.map(Value::to_string).unwrap_or_default()))
-            .map_err(|error| CliError::Other(format!("cannot make the request: {error}")))?;
+            .map_err(|error| format!("cannot make the request: {error}"))?;
         let exchange = async {
-            let exchange = async {
-                let (head, body) = self.http.request(request).await?.into_parts();
-                Ok((head.status, body.collect().await?.to_bytes()))
-            };
-            tokio::time::timeout(TIMEOUT, exchange).await?
+            let (head, body) = self.http.request(request).await?.into_parts();
+            Ok((head.status, body.collect().await?.to_bytes()))
         };
-        let (status, body) =
-            self.runtime
-                .block_on(exchange)
-                .map_err(|error: Box<dyn std::error::Error>| {
-                    let cause = std::iter::successors(Some(&*error), |error| error.source()).last();
-                    CliError::Other(format!(
-                        "no answer from the admin API at {}: {}",
-                        self.url,
-                        cause.unwrap_or(&*error)
-                    ))
-                })?;
+        let (url, in_time) = (&self.url, async { timeout(TIMEOUT, exchange).await? });
+        let no_answer = |error: Box<dyn std::error::Error>| {
+            let cause = std::iter::successors(Some(&*error), |error| error.source()).last();
+            let cause = cause.unwrap_or(&*error);
+            format!("no answer from the admin API at {url}: {cause}")
+        };
+        let (status, body) = self.runtime.block_on(in_time).map_err(no_answer)?;
         let answer = match body.is_empty() {
             true => Value::Null,
-            false => parse_json(&body, Syntax::Strict, MAX_DEPTH).map_err(|_| {
-                CliError::Other(format!(
-                    "{} answered {status}, and not as the admin API does",
-                    self.url
-                ))
-            })?,
+            false => parse_json(&body, Syntax::Strict, MAX_DEPTH)
+                .map_err(|_| format!("{url} answered {status}, and not as the admin API does"))?,
         };
         if status.is_success() {
             return Ok(answer);
@@ -156,23 +123,13 @@ impl AdminClient {
         if self.json {
             writeln!(io::stdout(), "{answer:#}")?;
         }
-        let message = answer
-            .pointer("/error/message")
-            .and_then(Value::as_str)
-            .unwrap_or("refused");
-        let details = answer
-            .pointer("/error/details")
-            .and_then(Value::as_array)
-            .into_iter()
-            .flatten();
-        let details: String = details
-            .filter_map(Value::as_str)
-            .flat_map(|detail| ["\n  ", detail])
-            .collect();
-        Err(CliError::Other(printable(&format!(
-            "{message} ({}){details}",
-            status.as_u16()
-        ))))
+        let message = answer.pointer("/error/message").and_then(Value::as_str);
+        let mut text = format!("{} ({})", message.unwrap_or("refused"), status.as_u16());
+        let details = answer.pointer("/error/details").and_then(Value::as_array);
+        for detail in details.into_iter().flatten().filter_map(Value::as_str) {
+            text.extend(["\n  ", detail]);
+        }
+        Err(printable(&text).into())
     }
 }
 
@@ -188,8 +145,7 @@ fn sign(config: &Path) -> Result<String, CliError> {
     let id =
         std::env::var("USER").map_or_else(|_| "cli".to_owned(), |login| format!("cli:{login}"));
     let signer = Config::load_signer(config).map_err(advise)?;
-    let token = signer.sign(&id, &[root_role], None, Document::new(), TOKEN_LIFETIME);
-    token.map_err(|error| CliError::Other(error.to_string()))
+    Ok(signer.sign(&id, &[root_role], None, Document::new(), TOKEN_LIFETIME)?)
 }
 
 fn reachable(mut address: SocketAddr) -> SocketAddr {

@@ -8,7 +8,10 @@ mod transfer;
 use std::io::{self, Write};
 use std::path::Path;
 
+use serde_json::json;
+
 use super::error::CliError;
+use crate::policy::RecordKind;
 use client::{AdminClient, ConnectionOptions};
 use output::printable;
 
@@ -59,8 +62,14 @@ pub(super) fn run(config: &Path, command: &ManageCommand) -> Result<(), CliError
     let client = AdminClient::new(config, connection)?;
     let report = match command {
         ManageCommand::Role { action, .. } => action.run(&client),
-        ManageCommand::User(users) => users.run(&client),
-        ManageCommand::Tool(tools) => tools.run(&client),
+        ManageCommand::User(users) => {
+            users.run(&client, RecordKind::Users, |new| json!({"_id": new.id}))
+        }
+        ManageCommand::Tool(tools) => tools.run(
+            &client,
+            RecordKind::Tools,
+            |new| json!({"_id": new.id, "runnable": new.runnable}),
+        ),
         ManageCommand::Import(import) => import.run(&client),
         ManageCommand::Export(export) => export.run(&client),
     }?;

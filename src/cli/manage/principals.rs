@@ -77,21 +77,16 @@ enum AccountAction<New: Args> {
 #[derive(Args)]
 pub(in crate::cli) struct NewUser {
     /// The id in the user's tokens
-    id: String,
+    pub id: String,
 }
 
 #[derive(Args)]
 pub(in crate::cli) struct NewTool {
     /// The id in the tool's tokens
-    id: String,
+    pub id: String,
     /// Make it a script or job, which holds roles and skips the route gate
     #[arg(long)]
-    runnable: bool,
-}
-
-pub(in crate::cli) trait NewAccount: Args {
-    const KIND: RecordKind;
-    fn body(&self) -> Value;
+    pub runnable: bool,
 }
 
 #[derive(Subcommand)]
@@ -138,18 +133,10 @@ const PAGE_SIZE: usize = 1000;
 
 impl RoleAction {
     pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
-        let roles = RecordClient {
-            client,
-            kind: RecordKind::Roles,
-            issuer: None,
-        };
+        let roles = client.records(RecordKind::Roles, None);
         let change = |method, Membership { role, user, issuer }: &Membership| {
-            RecordClient {
-                client,
-                kind: RecordKind::Users,
-                issuer: issuer.as_deref(),
-            }
-            .change_role(method, user, role)
+            let users = client.records(RecordKind::Users, issuer.as_deref());
+            users.change_role(method, user, role)
         };
         match self {
             Self::Create { role, title, scope } => roles.create(
@@ -162,15 +149,17 @@ impl RoleAction {
     }
 }
 
-impl<New: NewAccount> Accounts<New> {
-    pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
-        let records = RecordClient {
-            client,
-            kind: New::KIND,
-            issuer: self.issuer.as_deref(),
-        };
+impl<New: Args> Accounts<New> {
+    /// `record` makes the body of a new account.
+    pub(super) fn run(
+        &self,
+        client: &AdminClient,
+        kind: RecordKind,
+        record: fn(&New) -> Value,
+    ) -> Result<CommandOutput, CliError> {
+        let records = client.records(kind, self.issuer.as_deref());
         match &self.action {
-            AccountAction::Create(new) => records.create(&new.body()),
+            AccountAction::Create(new) => records.create(&record(new)),
             AccountAction::Common(action) => records.run(action),
             AccountAction::Assign { id, role } => records.change_role(Method::PUT, id, role),
             AccountAction::Unassign { id, role } => records.change_role(Method::DELETE, id, role),
@@ -178,19 +167,13 @@ impl<New: NewAccount> Accounts<New> {
     }
 }
 
-impl NewAccount for NewUser {
-    const KIND: RecordKind = RecordKind::Users;
-
-    fn body(&self) -> Value {
-        json!({"_id": self.id})
-    }
-}
-
-impl NewAccount for NewTool {
-    const KIND: RecordKind = RecordKind::Tools;
-
-    fn body(&self) -> Value {
-        json!({"_id": self.id, "runnable": self.runnable})
+impl AdminClient {
+    fn records<'a>(&'a self, kind: RecordKind, issuer: Option<&'a str>) -> RecordClient<'a> {
+        RecordClient {
+            client: self,
+            kind,
+            issuer,
+        }
     }
 }
 
@@ -258,27 +241,14 @@ impl RecordClient<'_> {
             self.issuer
                 .is_none_or(|issuer| cell(record, "issuer") == issuer)
         });
-        let fields: &[&str] = match self.kind {
-            RecordKind::Roles => &["_id", "title", "scope", "capabilities", "_source"],
-            RecordKind::Tools => &[
-                "_id",
-                "issuer",
-                "runnable",
-                "roles",
-                "capabilities",
-                "_source",
-            ],
-            _ => &[
-                "_id",
-                "issuer",
-                "roles",
-                "groups",
-                "capabilities",
-                "_source",
-            ],
+        let own: &[&str] = match self.kind {
+            RecordKind::Roles => &["title", "scope"],
+            RecordKind::Tools => &["issuer", "runnable", "roles"],
+            _ => &["issuer", "roles", "groups"],
         };
+        let fields = [&["_id"], own, &["capabilities", "_source"]].concat();
         Ok(CommandOutput {
-            text: table(fields, &records),
+            text: table(&fields, &records),
             json: records.into(),
         })
     }
@@ -289,41 +259,24 @@ impl RecordClient<'_> {
         below: &[&str],
         body: Option<&Value>,
     ) -> Result<Value, CliError> {
+        let path = [&[self.kind.name()], below].concat();
         let query = self.issuer.map(|issuer| ("issuer", issuer));
-        self.client.send(
-            method,
-            &[&[self.kind.name()], below].concat(),
-            query.as_slice(),
-            body,
-        )
+        self.client.send(method, &path, query.as_slice(), body)
     }
 }
 
 fn table(fields: &[&str], records: &[Value]) -> String {
-    let heading = fields
-        .iter()
-        .map(|field| field.trim_start_matches('_').to_uppercase())
-        .collect();
-    let rows = records
-        .iter()
-        .map(|record| fields.iter().map(|field| cell(record, field)).collect());
-    let rows: Vec<Vec<String>> = [heading].into_iter().chain(rows).collect();
-    let width = |column| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell: &String| cell.chars().count())
-            .max()
-    };
-    let widths: Vec<_> = (0..fields.len()).filter_map(width).collect();
-    let line = |row: &Vec<String>| {
-        let cells: Vec<_> = row
-            .iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{cell:width$}"))
-            .collect();
-        cells.join("  ").trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    let mut lines = vec![String::new(); records.len() + 1];
+    for field in fields {
+        let mut column = vec![field.trim_start_matches('_').to_uppercase()];
+        column.extend(records.iter().map(|record| cell(record, field)));
+        let widths = column.iter().map(|cell| cell.chars().count());
+        let width = widths.max().unwrap_or_default();
+        for (line, cell) in lines.iter_mut().zip(column) {
+            *line += &format!("{cell:width$}  ");
+        }
+    }
+    Vec::from_iter(lines.iter().map(|line| line.trim_end())).join("\n")
 }
 
 fn cell(record: &Value, field: &str) -> String {

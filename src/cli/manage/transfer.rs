@@ -35,21 +35,15 @@ pub(in crate::cli) struct Export {
 
 impl Import {
     pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
-        let (replace, allow) = (
-            self.replace.to_string(),
-            self.allow_unknown_roles.to_string(),
-        );
+        let flag = |is_set| if is_set { "true" } else { "false" };
         let query = [
-            ("replace", replace.as_str()),
-            ("allow_unknown_roles", allow.as_str()),
+            ("replace", flag(self.replace)),
+            ("allow_unknown_roles", flag(self.allow_unknown_roles)),
         ];
         let json = client.send(Method::POST, &["import"], &query, Some(&read(&self.file)?))?;
         let count = |name| json.get(name).and_then(Value::as_u64).unwrap_or_default();
-        let text = format!(
-            "records imported: {}, removed: {}",
-            count("imported"),
-            count("removed")
-        );
+        let [imported, removed] = ["imported", "removed"].map(count);
+        let text = format!("records imported: {imported}, removed: {removed}");
         Ok(CommandOutput { json, text })
     }
 }
@@ -65,7 +59,7 @@ impl Export {
         };
         let name = path.display().to_string();
         fs::write(path, format!("{json:#}\n"))
-            .map_err(|error| CliError::Other(format!("cannot write {name}: {error}")))?;
+            .map_err(|error| format!("cannot write {name}: {error}"))?;
         Ok(CommandOutput {
             text: format!("wrote {name}"),
             json: json!({"written": name}),
@@ -75,17 +69,10 @@ impl Export {
 
 /// The file as an object of policy keys.
 fn read(path: &Path) -> Result<Value, CliError> {
+    let format = FileFormat::of(path).unwrap_or(FileFormat::Json);
     let source = match path.to_str() {
-        Some("-") => Source::parse(
-            "standard input",
-            &io::read_to_string(io::stdin())?,
-            FileFormat::Json,
-        ),
-        _ => Source::read(
-            &path.display().to_string(),
-            path,
-            FileFormat::of(path).unwrap_or(FileFormat::Json),
-        ),
+        Some("-") => Source::parse("standard input", &io::read_to_string(io::stdin())?, format),
+        _ => Source::read(&path.display().to_string(), path, format),
     }?;
     Ok(match source.root().value() {
         rules @ Value::Array(_) => json!({"acl": rules}),

@@ -19,10 +19,7 @@ pub fn junit(results: &[FileResults]) -> String {
                 continue;
             };
             let lines = case.differences.iter().chain(&case.notes);
-            let text = lines
-                .map(|line| escape(line))
-                .collect::<Vec<_>>()
-                .join("\n");
+            let text = Vec::from_iter(lines.map(|line| escape(line))).join("\n");
             let message = escape(first);
             xml += &format!(
                 ">\n      <failure message=\"{message}\">{text}</failure>\n    </testcase>\n"
@@ -43,13 +40,10 @@ fn counts(cases: &[&CaseResult]) -> String {
 
 /// XML 1.0 has no way at all to write most control characters.
 fn escape(text: &str) -> String {
-    let escaped = text.chars().map(|c| match c {
-        '&' => "&amp;".to_owned(),
-        '<' => "&lt;".to_owned(),
-        '>' => "&gt;".to_owned(),
-        '"' => "&quot;".to_owned(),
-        _ if c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}') => '\u{fffd}'.into(),
-        _ => c.into(),
-    });
-    escaped.collect()
+    let is_unwritable = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+        .replace(is_unwritable, "\u{fffd}")
 }

@@ -22,6 +22,7 @@ pub struct FileResults {
     pub cases: Vec<CaseResult>,
 }
 
+#[derive(Default)]
 pub struct CaseResult {
     pub name: String,
     /// Empty if the case passed.
@@ -48,9 +49,7 @@ impl Suite {
     async fn test(&self, case: &TestCase, simulator: &Simulator) -> CaseResult {
         let mut result = CaseResult {
             name: case.name.clone(),
-            differences: Vec::new(),
-            notes: Vec::new(),
-            reached: Vec::new(),
+            ..CaseResult::default()
         };
         match &case.input {
             CaseInput::Request(described) => {
@@ -129,10 +128,8 @@ impl CaseResult {
             if let Some(wanted) = expected.status.filter(|wanted| status != *wanted) {
                 self.differ("status", wanted, &got);
             }
-            if let Some(part) = expected
-                .message
-                .as_ref()
-                .filter(|it| !message.contains(*it))
+            if let Some(part) = &expected.message
+                && !message.contains(part)
             {
                 self.differ("message", format!("one with `{part}`"), message);
             }
@@ -178,25 +175,14 @@ impl CaseResult {
         let Some(wanted) = wanted.filter(|wanted| *wanted != got) else {
             return;
         };
-        let list = |names: Vec<&String>| Vec::from_iter(names.into_iter().cloned()).join(", ");
-        let apart = [
-            ("missing", wanted.difference(got)),
-            ("unexpected", got.difference(wanted)),
-        ];
-        let apart = (apart
-            .into_iter()
-            .map(|(label, names)| (label, list(names.collect()))))
-        .filter(|(_, names)| !names.is_empty())
-        .map(|(label, names)| format!("{label} {names}"));
-        self.differ(
-            key,
-            format!("[{}]", list(wanted.iter().collect())),
-            format!(
-                "[{}]; {}",
-                list(got.iter().collect()),
-                Vec::from_iter(apart).join("; ")
-            ),
-        );
+        let list = |names: &BTreeSet<String>| Vec::from_iter(names.clone()).join(", ");
+        let mut found = format!("[{}]", list(got));
+        for (label, names) in [("missing", wanted - got), ("unexpected", got - wanted)] {
+            if !names.is_empty() {
+                found += &format!("; {label} {}", list(&names));
+            }
+        }
+        self.differ(key, format!("[{}]", list(wanted)), found);
     }
 
     /// Names each place in which the two differ. The order of keys does not count.

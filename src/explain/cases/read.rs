@@ -104,23 +104,17 @@ fn case(node: &Node, callers: &NamedCallers, issuers: &Issuers) -> Checked<TestC
     let expected = fields.required("expect", expected);
     let input = match fields.get("permission") {
         Some(permission) => {
-            let expect = fields.get("expect").filter(|it| it.value().is_object());
             let beyond_outcome = [&IF_ALLOWED[..], &IF_REFUSED, &["rules"]].concat();
             forbid(node, &OF_REQUESTS, "a `permission` case")?;
-            expect.map_or(Ok(()), |it| {
-                forbid(&it, &beyond_outcome, "a `permission` case")
-            })?;
+            if let Some(expect) = fields.get("expect") {
+                forbid(&expect, &beyond_outcome, "a `permission` case")?;
+            }
             let (path, actions) = self::permission(&permission)?;
             CaseInput::Permission(identity?, path, actions)
         }
         None => {
-            let stored = fields.optional("documents", described::documents);
-            let described = DescribedRequest::read_request(&fields)?;
-            CaseInput::Request(Box::new(DescribedRequest {
-                identity: identity?,
-                stored: stored?,
-                ..described
-            }))
+            let described = DescribedRequest::read_request(&fields, identity, "documents")?;
+            CaseInput::Request(Box::new(described))
         }
     };
     Ok(TestCase {

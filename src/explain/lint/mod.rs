@@ -18,7 +18,7 @@ pub use warning::{Warning, WarningCode};
 
 use crate::document::FieldPath;
 use crate::gateway::Simulator;
-use crate::policy::{Principal, Rule};
+use crate::policy::Rule;
 
 /// At most one warning of a kind for each rule.
 pub fn lint(simulator: &Simulator) -> Vec<Warning> {
@@ -38,13 +38,8 @@ pub fn lint(simulator: &Simulator) -> Vec<Warning> {
 
 /// It comes with a name that is pasted from a web page, and looks like a plain space.
 fn no_break_space(rule: &Rule) -> Option<Warning> {
-    let role = rule
-        .principals
-        .iter()
-        .find_map(|principal| match principal {
-            Principal::Role(name) if name.contains(['\u{a0}', '\u{202f}']) => Some(name),
-            _ => None,
-        })?;
+    let mut roles = restheart_order::roles(&rule.principals);
+    let role = roles.find(|name| name.contains(['\u{a0}', '\u{202f}']))?;
     Some(WarningCode::NoBreakSpace.on(
         rule,
         &format!("is for the role `{role}`, whose name has a no-break space in it"),

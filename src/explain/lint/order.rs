@@ -70,21 +70,14 @@ fn never_first(
         let covering = covering.into_iter().filter_map(|at| earlier_rules.get(at));
         winners.extend(covering.map(|winner| format!("`{}`", winner.rule.id)));
     }
-    Some(match winners.is_empty() {
-        true => WarningCode::NeverWins.on(
-            entry.rule,
-            "can never win: no request satisfies its predicate",
-            "a request has one path and one method; join alternatives with `or`",
-        ),
-        false => WarningCode::NeverWins.on(
-            entry.rule,
-            &format!(
-                "can never win: every request that it matches goes to {} first",
-                Vec::from_iter(winners).join(" or ")
-            ),
-            "give it a `priority` that is tried earlier, or remove it",
-        ),
-    })
+    let mut cause = "no request satisfies its predicate".to_owned();
+    let mut advice = "a request has one path and one method; join alternatives with `or`";
+    if !winners.is_empty() {
+        let winners = Vec::from_iter(winners).join(" or ");
+        cause = format!("every request that it matches goes to {winners} first");
+        advice = "give it a `priority` that is tried earlier, or remove it";
+    }
+    Some(WarningCode::NeverWins.on(entry.rule, &format!("can never win: {cause}"), advice))
 }
 
 fn tie(entry: &AclRule, earlier: &AclRule, order: AclOrder) -> Option<Warning> {

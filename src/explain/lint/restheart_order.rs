@@ -113,7 +113,7 @@ fn has_same_effect(a: &AclEntry, b: &AclEntry) -> bool {
     is_within(&a.mongo, &b.mongo) && is_within(&b.mongo, &a.mongo)
 }
 
-fn roles(principals: &[Principal]) -> impl Iterator<Item = &str> {
+pub(super) fn roles(principals: &[Principal]) -> impl Iterator<Item = &str> {
     principals.iter().filter_map(|principal| match principal {
         Principal::Role(name) => Some(name.as_str()),
         _ => None,

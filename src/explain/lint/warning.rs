@@ -1,5 +1,7 @@
 //! A warning, and the stable code of each kind.
 
+use clap::ValueEnum;
+
 use crate::policy::{Rule, RuleId};
 use crate::source::ValuePath;
 
@@ -14,13 +16,16 @@ pub struct Warning {
     pub advice: &'static str,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// A variant's name in kebab case is its released code, unless `value` gives another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum WarningCode {
     NeverWins,
     PriorityTie,
+    #[value(name = "cancelled-limit")]
     CancelledRestriction,
     UnfilteredWrites,
     AnonymousWrite,
+    #[value(name = "unenforceable-filter")]
     Unenforceable,
     ProjectionWithoutId,
     SharedIds,
@@ -43,48 +48,9 @@ impl Warning {
 }
 
 impl WarningCode {
-    pub const ALL: [Self; 18] = [
-        Self::NeverWins,
-        Self::PriorityTie,
-        Self::CancelledRestriction,
-        Self::UnfilteredWrites,
-        Self::AnonymousWrite,
-        Self::Unenforceable,
-        Self::ProjectionWithoutId,
-        Self::SharedIds,
-        Self::UnfilteredCreates,
-        Self::CollectionDrop,
-        Self::AclOrder,
-        Self::RolesVariable,
-        Self::UnknownVariable,
-        Self::TextOperators,
-        Self::LiteralTenant,
-        Self::NoAudience,
-        Self::SharedAudience,
-        Self::NoBreakSpace,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::NeverWins => "never-wins",
-            Self::PriorityTie => "priority-tie",
-            Self::CancelledRestriction => "cancelled-limit",
-            Self::UnfilteredWrites => "unfiltered-writes",
-            Self::AnonymousWrite => "anonymous-write",
-            Self::Unenforceable => "unenforceable-filter",
-            Self::ProjectionWithoutId => "projection-without-id",
-            Self::SharedIds => "shared-ids",
-            Self::UnfilteredCreates => "unfiltered-creates",
-            Self::CollectionDrop => "collection-drop",
-            Self::AclOrder => "acl-order",
-            Self::RolesVariable => "roles-variable",
-            Self::UnknownVariable => "unknown-variable",
-            Self::TextOperators => "text-operators",
-            Self::LiteralTenant => "literal-tenant",
-            Self::NoAudience => "no-audience",
-            Self::SharedAudience => "shared-audience",
-            Self::NoBreakSpace => "no-break-space",
-        }
+    pub fn name(self) -> String {
+        let value = self.to_possible_value().unwrap_or_default();
+        value.get_name().to_owned()
     }
 
     pub(super) fn on(self, rule: &Rule, finding: &str, advice: &'static str) -> Warning {

@@ -54,15 +54,6 @@ const BEFORE_POLICY: [&str; 9] = [
     "rate_limited",
 ];
 
-/// What a request that shadow mode logged is compared with.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Baseline {
-    /// What the policy of that time would have done.
-    Decided,
-    /// What really happened: it was forwarded with no restriction.
-    Served,
-}
-
 /// Requests with the same finding form a group. Groups sort by kind, then by rule.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReplayFinding {
@@ -81,12 +72,8 @@ pub enum FindingKind {
     Unsettled,
 }
 
-pub(super) async fn compare(
-    line: &LogLine,
-    simulator: &Simulator,
-    baseline: Baseline,
-) -> LineResult {
-    let was_open = line.is_shadow && baseline == Baseline::Served;
+pub(super) async fn compare(line: &LogLine, simulator: &Simulator, as_served: bool) -> LineResult {
+    let was_open = line.is_shadow && as_served;
     let outcome = line.outcome.as_str();
     let before_any_rule = |kind, what| {
         LineResult::Found(ReplayFinding {

@@ -9,7 +9,7 @@ use std::io::{self, BufRead};
 
 use serde_json::{Value, json};
 
-pub use compare::{Baseline, FindingKind, ReplayFinding};
+pub use compare::{FindingKind, ReplayFinding};
 
 use crate::gateway::Simulator;
 use compare::{LineResult, compare};
@@ -36,11 +36,12 @@ pub struct Affected {
 const MAX_EXAMPLES: usize = 20;
 
 impl Replay {
-    /// Reads the log line by line, so it may be of any length.
+    /// Reads the log line by line, so it may be of any length. With `as_served`, a request that
+    /// shadow mode logged counts as forwarded with no restriction, whatever was decided.
     pub async fn run(
         log: impl BufRead,
         simulator: &Simulator,
-        baseline: Baseline,
+        as_served: bool,
     ) -> io::Result<Self> {
         let mut replay = Self::default();
         for (number, text) in (1..).zip(log.split(b'\n')) {
@@ -57,7 +58,7 @@ impl Replay {
                     .get_or_insert((number, line::fault(text)));
                 continue;
             };
-            match compare(&line, simulator, baseline).await {
+            match compare(&line, simulator, as_served).await {
                 LineResult::NoMatterOfPolicy => replay.no_matter_of_policy += 1,
                 LineResult::Unchanged => replay.unchanged += 1,
                 LineResult::Found(finding) => {

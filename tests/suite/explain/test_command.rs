@@ -183,8 +183,7 @@ fn an_outcome_that_only_the_upstream_knows_is_not_taken_for_a_refusal() {
     let case =
         |expect| json!({"request": format!("GET {target}"), "documents": stored, "expect": expect});
     let cases = json!({"cases": [case("refused"), case("allowed")]});
-    let open =
-        json!({"acl": [{"roles": ["$unauthenticated"], "predicate": "path-prefix('/orders')"}]});
+    let open = json!({"acl": [{"_id": "open", "roles": ["$unauthenticated"], "predicate": "path-prefix('/orders')"}]});
     let setup = offline("restheart", open).file("cases.json", cases.to_string());
     let doubt = "only the real upstream can tell what `filter` selects";
 
