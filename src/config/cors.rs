@@ -39,12 +39,11 @@ impl Cors {
                     .map_err(|_| node.fail("this is not a header name"))
             })
         });
-        let max_age_seconds = table.or("max_age_seconds", 600, |node| node.integer(0..=86_400));
         Ok(Self {
+            max_age_seconds: table.setting("max_age_seconds", 600, |node| node.integer(0..=86_400)),
             origins: origins?,
             credentials: credentials?,
             expose_headers: expose_headers?,
-            max_age_seconds: max_age_seconds?,
         })
     }
 

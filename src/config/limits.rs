@@ -70,18 +70,13 @@ impl Default for Limits {
 impl Limits {
     pub(super) fn read(node: &Node) -> Checked<Self> {
         let table = node.fields(&KEYS)?;
-        let limit = |key, default, range| table.or(key, default, |node| node.integer(range));
-        let timeout = |key, default| table.or(key, default, milliseconds);
+        let limit = |key, default, range| table.setting(key, default, |node| node.integer(range));
+        let timeout = |key, default| table.setting(key, default, milliseconds);
         let default = Self::default();
-        let body_bytes = limit("body_bytes", default.body_bytes, 64..=1 << 30);
-        let nesting = limit("nesting", default.nesting, 4..=MAX_NESTING);
-        let url_bytes = limit("url_bytes", default.url_bytes, 64..=MAX_URL_BYTES);
-        let header_bytes = limit("header_bytes", default.header_bytes, 1 << 10..=1 << 20);
-        let connections = limit("connections", default.connections, 1..=MAX_COUNT);
-        let requests = limit("requests", default.requests, 1..=MAX_COUNT);
-        let one_request = body_bytes
-            .as_ref()
-            .map_or(0, |bytes| bytes * BODIES_PER_REQUEST);
+        let body_bytes = table.or("body_bytes", default.body_bytes, |node| {
+            node.integer(64..=1 << 30)
+        });
+        let one_request = body_bytes.unwrap_or(0) * BODIES_PER_REQUEST;
         let buffered_bytes = table.or(
             "buffered_bytes",
             default.buffered_bytes.max(one_request),
@@ -93,22 +88,19 @@ impl Limits {
                 )),
             },
         );
-        let header_timeout = timeout("header_timeout_ms", default.header_timeout);
-        let body_timeout = timeout("body_timeout_ms", default.body_timeout);
-        let keep_alive_timeout = timeout("keep_alive_timeout_ms", default.keep_alive_timeout);
-        let drain_timeout = timeout("drain_timeout_ms", default.drain_timeout);
         Ok(Self {
+            nesting: limit("nesting", default.nesting, 4..=MAX_NESTING),
+            url_bytes: limit("url_bytes", default.url_bytes, 64..=MAX_URL_BYTES),
+            header_bytes: limit("header_bytes", default.header_bytes, 1 << 10..=1 << 20),
+            connections: limit("connections", default.connections, 1..=MAX_COUNT),
+            requests: limit("requests", default.requests, 1..=MAX_COUNT),
+            header_timeout: timeout("header_timeout_ms", default.header_timeout),
+            body_timeout: timeout("body_timeout_ms", default.body_timeout),
+            keep_alive_timeout: timeout("keep_alive_timeout_ms", default.keep_alive_timeout),
+            drain_timeout: timeout("drain_timeout_ms", default.drain_timeout),
+            // Last, so that a problem with these hides no other.
             body_bytes: body_bytes?,
-            nesting: nesting?,
-            url_bytes: url_bytes?,
-            header_bytes: header_bytes?,
-            connections: connections?,
-            requests: requests?,
             buffered_bytes: buffered_bytes?,
-            header_timeout: header_timeout?,
-            body_timeout: body_timeout?,
-            keep_alive_timeout: keep_alive_timeout?,
-            drain_timeout: drain_timeout?,
         })
     }
 

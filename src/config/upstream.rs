@@ -10,7 +10,7 @@ use super::values::milliseconds;
 use super::{UpstreamTls, schema};
 use crate::dialect::{self, Dialect, FindBy, Merge, Mount, UpdateStyle};
 use crate::document::{FieldPath, Types};
-use crate::source::{Checked, Fields, Node};
+use crate::source::{Checked, Fields, Node, Reported};
 
 #[derive(Clone, Debug)]
 pub struct UpstreamConfig {
@@ -140,7 +140,6 @@ fn read(
                 "letter case does not count, and the default is `/`",
             ))
         });
-    let strip_prefix = table.or("strip_prefix", false, Node::boolean);
     let urls = table.required("url", replicas);
     let tls = match (urls.as_deref(), table.get("tls")) {
         (Ok([url, ..]), _) if url.scheme_str() == Some("https") => {
@@ -152,7 +151,6 @@ fn read(
         )),
         _ => Ok(None),
     };
-    let protocol = table.or("protocol", UpstreamProtocol::Auto, protocol);
     let dialect = table.required("dialect", dialect);
     let collections = match table.get("collections") {
         Some(node) => node.text().and_then(|template| mount(&node, &template)),
@@ -162,13 +160,7 @@ fn read(
         node.one_or_list(|node| handler(&node, prefix.as_deref().unwrap_or("/")))
     });
     let lookup_fields = table.or("lookup_fields", Vec::new(), |node| match dialect {
-        Ok(dialect) if dialect.find_by() == FindBy::Id => Err(node.fail_with(
-            format!(
-                "`lookup_fields` has no effect with the dialect `{}`",
-                dialect.name()
-            ),
-            "remove it",
-        )),
+        Ok(it) if it.find_by() == FindBy::Id => Err(unused_by(it, "lookup_fields", node)),
         _ => lookup_fields(node),
     });
     let schemas = table.or("schema", Vec::new(), |node| {
@@ -178,21 +170,22 @@ fn read(
         (node.fields(&["update"])?).optional("update", |node| merge(node, dialect?))
     });
     let service_token = table.optional("service_token", service_token);
-    let forward_token = table.or("forward_token", true, Node::boolean);
-    let forward_claims = table.or("forward_claims", Vec::new(), claim_names);
-    let timeout = |key, default| table.or(key, Duration::from_millis(default), milliseconds);
-    let connect_timeout = timeout("connect_timeout_ms", 5_000);
-    let response_timeout = timeout("response_timeout_ms", 60_000);
-    let idle_timeout = timeout("idle_timeout_ms", 60_000);
-    let stream_idle_timeout = timeout("stream_idle_timeout_ms", 300_000);
-    // Gunicorn closes an idle connection after 2 seconds, Node and Uvicorn after 5.
-    let keep_alive = timeout("keep_alive_ms", 1_500);
+    let timeout = |key, default| table.setting(key, Duration::from_millis(default), milliseconds);
     Ok(UpstreamConfig {
+        strip_prefix: table.setting("strip_prefix", false, Node::boolean),
+        protocol: table.setting("protocol", UpstreamProtocol::Auto, protocol),
+        forward_token: table.setting("forward_token", true, Node::boolean),
+        forward_claims: table.setting("forward_claims", Vec::new(), claim_names),
+        connect_timeout: timeout("connect_timeout_ms", 5_000),
+        response_timeout: timeout("response_timeout_ms", 60_000),
+        idle_timeout: timeout("idle_timeout_ms", 60_000),
+        stream_idle_timeout: timeout("stream_idle_timeout_ms", 300_000),
+        // Gunicorn closes an idle connection after 2 seconds, Node and Uvicorn after 5.
+        keep_alive: timeout("keep_alive_ms", 1_500),
+        // Last, so that a problem with these hides no other.
         prefix: prefix?,
-        strip_prefix: strip_prefix?,
         urls: urls?,
         tls: tls?,
-        protocol: protocol?,
         dialect: dialect?,
         collections: collections?,
         handlers: handlers?,
@@ -200,13 +193,6 @@ fn read(
         schemas: schemas?,
         merge: merge?,
         service_token: service_token?,
-        forward_token: forward_token?,
-        forward_claims: forward_claims?,
-        connect_timeout: connect_timeout?,
-        response_timeout: response_timeout?,
-        idle_timeout: idle_timeout?,
-        stream_idle_timeout: stream_idle_timeout?,
-        keep_alive: keep_alive?,
     })
 }
 
@@ -354,14 +340,14 @@ fn merge(node: &Node, dialect: &dyn Dialect) -> Checked<Merge> {
             "kind of update",
             &[("deep", Merge::Deep), ("shallow", Merge::Shallow)],
         ),
-        UpdateStyle::Operators => Err(node.fail_with(
-            format!(
-                "`update` has no effect with the dialect `{}`",
-                dialect.name()
-            ),
-            "remove it",
-        )),
+        UpdateStyle::Operators => Err(unused_by(dialect, "update", node)),
     }
+}
+
+fn unused_by(dialect: &dyn Dialect, key: &str, node: &Node) -> Reported {
+    let name = dialect.name();
+    let message = format!("`{key}` has no effect with the dialect `{name}`");
+    node.fail_with(message, "remove it")
 }
 
 /// A bare token is a bearer token. No message quotes the value.

@@ -34,11 +34,8 @@ const MAX_BYTES: u64 = 256 << 20;
 pub fn read_text(path: &Path) -> Result<String, TextFileError> {
     LoadInput::File(path.to_owned()).note();
     let mut bytes = Vec::new();
-    if File::open(path)?
-        .take(MAX_BYTES + 1)
-        .read_to_end(&mut bytes)? as u64
-        > MAX_BYTES
-    {
+    let mut file = File::open(path)?.take(MAX_BYTES + 1);
+    if file.read_to_end(&mut bytes)? as u64 > MAX_BYTES {
         return Err(TextFileError::TooLarge);
     }
     decode(&bytes)
@@ -68,9 +65,8 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextFileError
     let (pairs, []) = bytes.as_chunks() else {
         return Err(TextFileError::BrokenUtf16);
     };
-    let text: String = char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<_, _>>()
-        .map_err(|_| TextFileError::BrokenUtf16)?;
+    let units: Vec<_> = pairs.iter().copied().map(unit).collect();
+    let text = String::from_utf16(&units).map_err(|_| TextFileError::BrokenUtf16)?;
     // The YAML parser would take a NUL for the end of the file, and drop the rules after it.
     if text.contains('\0') {
         return Err(TextFileError::Nul);

@@ -8,6 +8,7 @@ use super::{FileFormat, env};
 
 /// How many characters are quoted on each side of a problem. Exports can be one very long line.
 const CONTEXT_CHARS: usize = 100;
+const GUARDED_WORDS: [&str; 3] = ["issuer", "secret", "service_"];
 const WITHHELD: &str = "(not shown: this line may hold a secret)";
 
 pub(super) struct Lines<'a> {
@@ -113,43 +114,32 @@ impl<'a> Lines<'a> {
     }
 
     fn guarded_tables(&self) -> Vec<Range<usize>> {
-        let is_header = |line: &Range<usize>| {
-            let code = self
-                .slice(line.clone())
-                .split('#')
-                .next()
-                .unwrap_or_default()
-                .trim();
-            code.starts_with('[') && code.ends_with(']')
-        };
-        let headers = (0..self.starts.len())
-            .map(|index| self.line(index))
-            .filter(is_header);
-        let starts: Vec<_> = iter::once(0)
-            .chain(headers.map(|line| line.start))
-            .collect();
-        let ends = starts.iter().skip(1).copied().chain([usize::MAX]);
-        (starts.iter().zip(ends))
-            .map(|(start, end)| *start..end)
-            .filter(|table| {
-                let text = self
-                    .slice(table.start..table.end.min(self.text.len()))
-                    .to_lowercase();
-                ["issuer", "secret", "service_"]
-                    .iter()
-                    .any(|word| text.contains(word))
-            })
-            .collect()
+        let mut tables = Vec::new();
+        let mut start = 0;
+        for line in (0..self.starts.len()).map(|index| self.line(index)) {
+            let code = self.slice(line.clone()).split('#').next();
+            if code
+                .map(str::trim)
+                .is_some_and(|it| it.starts_with('[') && it.ends_with(']'))
+            {
+                tables.push(start..line.start);
+                start = line.start;
+            }
+        }
+        tables.push(start..usize::MAX);
+        tables.retain(|table| {
+            let text = self.slice(table.start..table.end.min(self.text.len()));
+            let text = text.to_lowercase();
+            GUARDED_WORDS.iter().any(|word| text.contains(word))
+        });
+        tables
     }
 
     /// A line, without its line break.
     fn line(&self, index: usize) -> Range<usize> {
         let start = self.starts.get(index).copied().unwrap_or_default();
-        start
-            ..self
-                .starts
-                .get(index + 1)
-                .map_or(self.text.len(), |next| next - 1)
+        let next = self.starts.get(index + 1);
+        start..next.map_or(self.text.len(), |next| next - 1)
     }
 
     fn slice(&self, span: Range<usize>) -> &'a str {
@@ -231,12 +221,7 @@ fn find_end_of(start: &str, written: &str) -> Option<usize> {
             'n' | 'r' | 't' => (at, ' '),
             'u' => {
                 let hex: String = chars.by_ref().take(4).map(|(_, digit)| digit).collect();
-                (
-                    at,
-                    u32::from_str_radix(&hex, 16)
-                        .ok()
-                        .and_then(char::from_u32)?,
-                )
+                (at, char::from_u32(u32::from_str_radix(&hex, 16).ok()?)?)
             }
             other => (at, other),
         }),

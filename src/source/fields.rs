@@ -69,6 +69,17 @@ impl<'a> Fields<'a> {
         Ok(self.optional(key, read)?.unwrap_or(default))
     }
 
+    /// Like `or`, for a value that no other check depends on. After a problem the default stands in,
+    /// which is never used, as nothing loads from a source that has a problem.
+    pub fn setting<T>(
+        &self,
+        key: &str,
+        default: T,
+        read: impl FnOnce(&Node<'a>) -> Checked<T>,
+    ) -> T {
+        self.optional(key, read).ok().flatten().unwrap_or(default)
+    }
+
     /// Reports that none of `keys` is present, unless a misspelling of one was already reported.
     pub fn missing(&self, keys: &[&str], message: impl Display) -> Reported {
         if keys.iter().any(|key| self.misspelt.contains(key)) {

@@ -71,13 +71,8 @@ fn describe(path: PathBuf, pattern: &Node, several: bool, base_dir: &Path) -> Ch
         // `glob` drops a leading `./`.
         let base_dir = base_dir.strip_prefix(".").unwrap_or(base_dir);
         let path = path.strip_prefix(".").unwrap_or(&path);
-        (
-            path.display().to_string(),
-            path.strip_prefix(base_dir)
-                .unwrap_or(path)
-                .display()
-                .to_string(),
-        )
+        let relative = path.strip_prefix(base_dir).unwrap_or(path);
+        (path.display().to_string(), relative.display().to_string())
     };
     let format = FileFormat::of(&path).ok_or_else(|| {
         pattern.fail_with(

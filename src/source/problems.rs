@@ -121,16 +121,11 @@ impl Problem {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let advice = self
-            .advice
-            .as_ref()
-            .map(|advice| format!(" ({advice})"))
-            .unwrap_or_default();
-        f.write_str(&printable(&format!(
-            "{}: {}{advice}",
-            self.location(),
-            self.message
-        )))
+        let mut line = format!("{}: {}", self.location(), self.message);
+        if let Some(advice) = &self.advice {
+            line += &format!(" ({advice})");
+        }
+        f.write_str(&printable(&line))
     }
 }
 

@@ -3,22 +3,13 @@
 /// Advice for a word that is not among `known`: the nearest one, or else the choices.
 pub fn suggest(word: &str, known: &[&str]) -> String {
     const MOST_LISTED: usize = 20;
-    match nearest(word, known) {
-        Some(name) => format!("did you mean `{name}`?"),
-        None => {
-            let listed: Vec<_> = known
-                .iter()
-                .take(MOST_LISTED)
-                .map(|name| format!("`{name}`"))
-                .collect();
-            let more = if known.len() > MOST_LISTED {
-                ", …"
-            } else {
-                ""
-            };
-            format!("expected one of {}{more}", listed.join(", "))
-        }
+    if let Some(name) = nearest(word, known) {
+        return format!("did you mean `{name}`?");
     }
+    let names = known.iter().take(MOST_LISTED);
+    let mut listed: Vec<_> = names.map(|name| format!("`{name}`")).collect();
+    listed.extend((known.len() > MOST_LISTED).then(|| "…".to_owned()));
+    format!("expected one of {}", listed.join(", "))
 }
 
 pub(super) fn nearest<'k>(word: &str, known: &[&'k str]) -> Option<&'k str> {

@@ -62,18 +62,14 @@ pub(super) fn list(node: &Node, base_dir: &Path) -> Checked<Vec<Issuer>> {
 }
 
 pub(super) fn signer(root: &Node, base_dir: &Path) -> Checked<Signer> {
-    let tables = root
-        .get("issuer")
-        .map_or(Ok(Vec::new()), |node| node.one_or_list(Ok))?;
-    let table = tables
-        .iter()
-        .find(|table| table.get("secret").is_some())
-        .ok_or_else(|| {
-            root.fail_with(
-                "no `[[issuer]]` has a `secret` to sign with",
-                "tokens for a public key come from its identity provider",
-            )
-        })?;
+    let tables = root.get("issuer").map(|node| node.one_or_list(Ok));
+    let tables = tables.transpose()?.unwrap_or_default();
+    let Some(table) = tables.iter().find(|table| table.get("secret").is_some()) else {
+        return Err(root.fail_with(
+            "no `[[issuer]]` has a `secret` to sign with",
+            "tokens for a public key come from its identity provider",
+        ));
+    };
     let table = open(table)?;
     let Issuer { profile, keys } = read(&table, base_dir)?;
     match keys {
