@@ -3,12 +3,11 @@
 use super::decide::{Evaluator, NO_RULE};
 use super::{
     AccessRequest, AclEntry, AclOrder, Actions, Decision, Denial, Grant, ResourceKind, Rule,
-    RuleScope,
 };
 use crate::document::{
     FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id, usual_spelling,
 };
-use crate::predicate::{Predicate, RequestView};
+use crate::predicate::Predicate;
 
 type AclMatch<'a> = (&'a Rule, &'a AclEntry);
 
@@ -83,13 +82,8 @@ impl<'a> Evaluator<'a> {
     /// HEAD reveals what GET does, so it must not slip past GET's rule to a broader one.
     fn own_match(&self) -> Result<AclOutcome<'a>, Denial> {
         if self.request.http.method == "HEAD" {
-            let as_get = AccessRequest {
-                http: RequestView {
-                    method: "GET",
-                    ..self.request.http
-                },
-                ..*self.request
-            };
+            let mut as_get = *self.request;
+            as_get.http.method = "GET";
             if let outcome @ (AclOutcome::Matched(_) | AclOutcome::Ambiguous(_)) =
                 self.first_in_every_spelling(&as_get)?
             {
@@ -119,32 +113,26 @@ impl<'a> Evaluator<'a> {
             AclOutcome::Matched(exact) => exact,
             other => return Ok(other),
         };
-        let differs = |http| {
-            let found = self.first(&AccessRequest { http, ..*request })?;
+        let differs = |path: &str, ignore_case| {
+            let mut respelt = *request;
+            (respelt.http.path, respelt.http.ignore_case) = (path, ignore_case);
+            let found = self.first(&respelt)?;
             Ok(!matches!(found, AclOutcome::Matched((rule, _)) if std::ptr::eq(rule, exact.0)))
         };
-        let any_case = RequestView {
-            ignore_case: true,
-            ..request.http
-        };
-        if request.other_spellings && differs(any_case)? {
+        if request.other_spellings && differs(request.http.path, true)? {
             return Ok(AclOutcome::Ambiguous(OTHER_SPELLING));
         }
-        if let Some(path) = &self.other_id_spelling(request)
-            && differs(RequestView {
-                path,
-                ..request.http
-            })?
-        {
-            return Ok(AclOutcome::Ambiguous(OTHER_SPELLING));
+        for path in self.other_id_spellings(request).unwrap_or_default() {
+            if differs(&path, request.http.ignore_case)? {
+                return Ok(AclOutcome::Ambiguous(OTHER_SPELLING));
+            }
         }
         Ok(AclOutcome::Matched(exact))
     }
 
-    /// A backend that casts ids takes `/bots/07` for `/bots/7`. Returns the path with another
-    /// spelling of the id (the usual one, or one that a rule uses), if that path gets a different
-    /// rule.
-    fn other_id_spelling(&self, request: &AccessRequest<'_>) -> Option<String> {
+    /// A backend that casts ids takes `/bots/07` for `/bots/7`. Returns the path with each other
+    /// spelling of the id: those that rules use, and the usual one.
+    fn other_id_spellings(&self, request: &AccessRequest<'_>) -> Option<Vec<String>> {
         let is_text = request.types.at(request.id_field) == Some(FieldType::String);
         let id = (request.id)
             .filter(|_| request.casts_id || (request.casts.is_some() && !is_text))
@@ -152,29 +140,13 @@ impl<'a> Evaluator<'a> {
         // JavaScript reads dates in too many forms to list, but each has a digit.
         let may_be_cast = has_other_spellings(id) || id.contains(|c: char| c.is_ascii_digit());
         let parent = request.http.path.strip_suffix(id).filter(|_| may_be_cast)?;
-        let entries = self.rules.iter().filter_map(|rule| match &rule.scope {
-            RuleScope::Predicate(entry) => Some(entry),
-            _ => None,
-        });
+        let entries = self.rules.iter().filter_map(|rule| rule.acl());
         let is_other =
             |word: &&str| *word != id && has_other_spellings(word) && may_be_same_id(word, id);
         let usual = request.casts_id.then(|| usual_spelling(id)).flatten();
-        let mut paths = (entries
-            .flat_map(|entry| entry.predicate.words())
-            .filter(is_other))
-        .chain(usual.as_deref())
-        .map(|spelling| format!("{parent}{spelling}"));
-        let rule_at = |path: &str| {
-            let http = RequestView {
-                path,
-                ..request.http
-            };
-            match self.first(&AccessRequest { http, ..*request }) {
-                Ok(AclOutcome::Matched((rule, _))) => Some(std::ptr::from_ref(rule)),
-                _ => None,
-            }
-        };
-        paths.find(|path| rule_at(path) != rule_at(request.http.path))
+        let words = entries.flat_map(|entry| entry.predicate.words());
+        let spellings = words.filter(is_other).chain(usual.as_deref());
+        Some(spellings.map(|id| format!("{parent}{id}")).collect())
     }
 
     /// Until `roles_variable` is given, a request gets the lesser of what it would with `@roles` as
@@ -219,9 +191,7 @@ impl<'a> Evaluator<'a> {
     ) -> Result<AclOutcome<'a>, Denial> {
         let (mut is_earlier_in_doubt, mut refusal_reason) = (false, None);
         for rule in self.rules {
-            let RuleScope::Predicate(entry) = &rule.scope else {
-                continue;
-            };
+            let Some(entry) = rule.acl() else { continue };
             let (predicate, http) = (predicate_of(entry), &request.http);
             let bindings = self.bindings(request, Some(entry));
             if let Some(flag) = self.skip_reason(entry, request) {
@@ -259,14 +229,7 @@ impl<'a> Evaluator<'a> {
         let ignores_mode = self.policy.acl_order() == AclOrder::Restheart
             && !(request.kind == ResourceKind::Documents
                 && request.actions.intersects(Actions::WRITE));
-        let write_mode = request.write_mode && !ignores_mode;
-        missing_flag(
-            entry,
-            &AccessRequest {
-                write_mode,
-                ..*request
-            },
-        )
+        missing_flag(entry, request, request.write_mode && !ignores_mode)
     }
 
     /// In RESTHeart's order, a rule that lacks a needed flag is skipped. Returns the reason.
@@ -311,7 +274,11 @@ impl<'a> Evaluator<'a> {
     }
 }
 
-fn missing_flag(entry: &AclEntry, request: &AccessRequest<'_>) -> Option<&'static str> {
+fn missing_flag(
+    entry: &AclEntry,
+    request: &AccessRequest<'_>,
+    write_mode: bool,
+) -> Option<&'static str> {
     match request.kind {
         ResourceKind::Management if !entry.allow_management => {
             Some("management requests are not allowed")
@@ -322,7 +289,7 @@ fn missing_flag(entry: &AclEntry, request: &AccessRequest<'_>) -> Option<&'stati
         ResourceKind::Bulk if request.actions != Actions::DELETE && !entry.allow_bulk_patch => {
             Some("bulk updates are not allowed")
         }
-        _ if request.write_mode && !entry.allow_write_mode => {
+        _ if write_mode && !entry.allow_write_mode => {
             Some("choosing a write mode with `wm` is not allowed")
         }
         _ => None,
@@ -335,5 +302,5 @@ fn restricts_request(rule: &Rule, entry: &AclEntry, request: &AccessRequest<'_>)
         || terms.write_filter.is_some()
         || !terms.readable.is_all()
         || !terms.stamps.is_empty()
-        || missing_flag(entry, request).is_some()
+        || missing_flag(entry, request, request.write_mode).is_some()
 }

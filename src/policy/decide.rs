@@ -43,12 +43,7 @@ pub(super) const NO_RULE: &str = "no rule allows this request";
 impl Policy {
     pub fn decide(&self, caller: &Caller, request: &AccessRequest<'_>) -> Result<Decision, Denial> {
         let rules = &self.candidates(caller, request);
-        let evaluator = Evaluator {
-            policy: self,
-            caller,
-            request,
-            rules,
-        };
+        let mut evaluator = Evaluator::new(self, caller, request, rules);
         if let Some(deny) = evaluator.route_deny() {
             return Err(Denial::Refused {
                 reason: NO_RULE,
@@ -57,10 +52,7 @@ impl Policy {
         }
 
         let request = &request.as_granted();
-        let evaluator = Evaluator {
-            request,
-            ..evaluator
-        };
+        evaluator.request = request;
 
         let mut decision = Decision {
             rests_on_id: evaluator.tells_ids_apart(),
@@ -75,24 +67,19 @@ impl Policy {
             _ if request.actions == Actions::READ => !decision.read.is_empty(),
             _ => !(decision.create.is_empty() && decision.change.is_empty()),
         };
-        let refusal_reason = if !granted {
-            acl_reason.or(Some(NO_RULE))
-        } else if !self.is_unrestricted_everywhere(caller, request, request.reaches) {
-            Some(
-                "this request reaches into other collections, which needs unrestricted access to all of them",
-            )
-        } else {
-            None
-        };
         decision.rules.sort_unstable();
         decision.rules.dedup();
-        match refusal_reason {
-            Some(reason) => Err(Denial::Refused {
-                reason,
-                rules: decision.rules,
-            }),
-            None => Ok(decision),
-        }
+        let reason = if !granted {
+            acl_reason.unwrap_or(NO_RULE)
+        } else if !self.is_unrestricted_everywhere(caller, request, request.reaches) {
+            "this request reaches into other collections, which needs unrestricted access to all of them"
+        } else {
+            return Ok(decision);
+        };
+        Err(Denial::Refused {
+            reason,
+            rules: decision.rules,
+        })
     }
 
     /// For a refusal's message: a field of the body that kept a predicate from being decided,
@@ -104,12 +91,7 @@ impl Policy {
     ) -> Option<FieldPath> {
         request.casts.filter(|_| request.http.body.is_known())?;
         let (request, rules) = (&request.as_granted(), &self.candidates(caller, request));
-        let evaluator = Evaluator {
-            policy: self,
-            caller,
-            request,
-            rules,
-        };
+        let evaluator = Evaluator::new(self, caller, request, rules);
         let entries = rules.iter().filter_map(|rule| rule.acl());
         let field = entries
             .filter(|it| it.predicate.reads_body())
@@ -144,22 +126,31 @@ pub(super) struct Evaluator<'a> {
 }
 
 impl<'a> Evaluator<'a> {
+    pub(super) fn new(
+        policy: &'a Policy,
+        caller: &'a Caller,
+        request: &'a AccessRequest<'a>,
+        rules: &'a [&'a Rule],
+    ) -> Self {
+        Self {
+            policy,
+            caller,
+            request,
+            rules,
+        }
+    }
+
     pub(super) fn route_deny(&self) -> Option<&'a Rule> {
-        let AccessRequest {
-            http,
-            actions,
-            collection_path,
-            ..
-        } = self.request;
-        let mut spellings = Methods::of(http.method);
-        if spellings == Methods::POST && actions.contains(Actions::UPDATE) {
+        let request = self.request;
+        let mut spellings = Methods::of(request.http.method);
+        if spellings == Methods::POST && request.actions.contains(Actions::UPDATE) {
             spellings |= Methods::PUT | Methods::PATCH;
         }
         let own_id = self.caller.id.as_deref();
         let covers = |path: &PathPattern| {
-            path.denies(http.path, own_id)
-                || (self.changes_unnamed_documents()
-                    && path.denies_some_child(collection_path, own_id))
+            path.denies(request.http.path, own_id)
+                || (request.changes_unnamed_documents()
+                    && path.denies_some_child(request.collection_path, own_id))
         };
         self.rules.iter().copied().find(|rule| {
             matches!(&rule.scope, RuleScope::Route { path, methods }
@@ -182,17 +173,6 @@ impl<'a> Evaluator<'a> {
         })
     }
 
-    /// Whether a filter or the body, not the path, says which documents the request changes.
-    fn changes_unnamed_documents(&self) -> bool {
-        let AccessRequest {
-            kind, actions, id, ..
-        } = self.request;
-        *kind == ResourceKind::Bulk
-            || (*kind == ResourceKind::Documents
-                && id.is_none()
-                && actions.contains(Actions::UPDATE))
-    }
-
     pub(super) fn route_allow(&self) -> Option<&Rule> {
         self.rules.iter().copied().find(|rule| {
             matches!(&rule.scope, RuleScope::Route { path, methods }
@@ -202,50 +182,38 @@ impl<'a> Evaluator<'a> {
 
     /// The caller's id for path patterns. A user named `count` does not own the count endpoint.
     pub(super) fn own_id(&self) -> Option<&str> {
-        let AccessRequest {
-            http,
-            id,
-            collection_path,
-            kind,
-            ..
-        } = self.request;
-        let is_keyword =
-            id.is_none() && http.path != *collection_path && *kind != ResourceKind::Handler;
-        self.caller
-            .id
-            .as_deref()
-            .filter(|own_id| !is_keyword || segments(http.path).last() != Some(own_id))
+        let (request, path) = (self.request, self.request.http.path);
+        let is_keyword = request.id.is_none()
+            && path != request.collection_path
+            && request.kind != ResourceKind::Handler;
+        let own_id = self.caller.id.as_deref();
+        own_id.filter(|own_id| !is_keyword || segments(path).last() != Some(own_id))
     }
 
     /// Routes and capabilities, which grant by path.
     fn add_paths(&self, decision: &mut Decision) {
         let request = self.request;
+        let wanted = request.actions | Actions::READ;
         if let Some(route) = self.route_allow() {
             let suffices = match request.kind {
                 ResourceKind::Route => true,
-                ResourceKind::Management | ResourceKind::Unknown => {
-                    self.policy.is_unrestricted_everywhere(
-                        self.caller,
-                        request,
-                        request.actions | Actions::READ,
-                    )
-                }
+                ResourceKind::Management | ResourceKind::Unknown => self
+                    .policy
+                    .is_unrestricted_everywhere(self.caller, request, wanted),
                 ResourceKind::Documents | ResourceKind::Bulk | ResourceKind::Handler => false,
             };
             decision.rules.push(route.id.clone());
             decision.opens_route = true;
             if suffices {
-                decision.grant_unrestricted(request.actions | Actions::READ);
+                decision.grant_unrestricted(wanted);
             }
         }
         for rule in self.rules {
             let RuleScope::Resource { path, actions } = &rule.scope else {
                 continue;
             };
-            let covered = (request.actions | Actions::READ)
-                .intersection(*actions)
-                .iter();
-            let mut covered: Actions = covered
+            let mut covered: Actions = (wanted & *actions)
+                .iter()
                 .filter(|action| self.capability_covers(path, *action))
                 .collect();
             if covered.intersects(request.actions)
@@ -266,23 +234,17 @@ impl<'a> Evaluator<'a> {
     }
 
     pub(super) fn capability_covers(&self, pattern: &PathPattern, action: Actions) -> bool {
-        let AccessRequest {
-            http,
-            collection_path,
-            kind,
-            actions,
-            ..
-        } = self.request;
-        let makes_child = http.method == "POST"
-            && *actions == Actions::CREATE
+        let (request, path) = (self.request, self.request.http.path);
+        let makes_child = request.http.method == "POST"
+            && request.actions == Actions::CREATE
             && (Actions::CREATE | Actions::READ).contains(action);
-        if *kind == ResourceKind::Management || self.changes_unnamed_documents() {
+        if request.kind == ResourceKind::Management || request.changes_unnamed_documents() {
             // Such a request can reach the whole collection, so the capability must cover all of
             // it.
-            return pattern.allows_all_under(collection_path, self.caller.id.as_deref());
+            return pattern.allows_all_under(request.collection_path, self.caller.id.as_deref());
         }
-        pattern.allows(http.path, self.own_id())
-            || (makes_child && pattern.allows_new_child(http.path, self.own_id()))
+        pattern.allows(path, self.own_id())
+            || (makes_child && pattern.allows_new_child(path, self.own_id()))
     }
 
     /// Whether `/models/` permissions count: they need a `/routes/` one, unless a runnable asks.
@@ -311,15 +273,11 @@ impl<'a> Evaluator<'a> {
     /// Model permissions, CRUD groups and collection permissions, which grant by collection.
     pub(super) fn add_collections(&self, decision: &mut Decision, is_gate_open: bool) {
         let request = self.request;
+        let wanted = request.actions | Actions::READ;
         let (grantable, deniable) = match request.kind {
-            ResourceKind::Documents | ResourceKind::Bulk => (
-                request.actions | Actions::READ,
-                request.actions | Actions::READ,
-            ),
+            ResourceKind::Documents | ResourceKind::Bulk => (wanted, wanted),
             ResourceKind::Handler => (Actions::READ, Actions::READ),
-            ResourceKind::Management | ResourceKind::Unknown => {
-                (Actions::empty(), request.actions | Actions::READ)
-            }
+            ResourceKind::Management | ResourceKind::Unknown => (Actions::empty(), wanted),
             ResourceKind::Route => return,
         };
 

@@ -34,13 +34,7 @@ impl Policy {
                 || matches!(rule.scope, RuleScope::Collection { gated: true, .. })
         });
         let mut decision = Decision::default();
-        Evaluator {
-            policy: self,
-            caller,
-            request,
-            rules,
-        }
-        .add_collections(&mut decision, true);
+        Evaluator::new(self, caller, request, rules).add_collections(&mut decision, true);
         std::mem::take(decision.access(action))
     }
 
@@ -48,12 +42,7 @@ impl Policy {
     pub fn opens_route(&self, caller: &Caller, path: &str, method: &str) -> bool {
         let request = &AccessRequest::bare(method, path);
         let rules = &self.candidates(caller, request);
-        let evaluator = Evaluator {
-            policy: self,
-            caller,
-            request,
-            rules,
-        };
+        let evaluator = Evaluator::new(self, caller, request, rules);
         evaluator.route_deny().is_none() && evaluator.route_allow().is_some()
     }
 

@@ -84,6 +84,14 @@ impl<'a> AccessRequest<'a> {
         })
     }
 
+    /// Whether a filter or the body, not the path, says which documents the request changes.
+    pub(super) fn changes_unnamed_documents(&self) -> bool {
+        self.kind == ResourceKind::Bulk
+            || (self.kind == ResourceKind::Documents
+                && self.id.is_none()
+                && self.actions.contains(Actions::UPDATE))
+    }
+
     /// Some backends take a POST to a document as an update. It needs a rule for PATCH, because
     /// rules for POST are written with creates in mind.
     pub(super) fn as_granted(mut self) -> Self {

@@ -65,18 +65,11 @@ impl Policy {
         decided_by: &[RuleId],
         is_withheld: &dyn Fn(&RuleInput) -> bool,
     ) -> Trace {
-        let evaluator = Evaluator {
-            policy: self,
-            caller,
-            request,
-            rules: &self.in_order(caller, self.index.held_by(&caller.principals)),
-        };
+        let own_rules = &self.in_order(caller, self.index.held_by(&caller.principals));
+        let mut evaluator = Evaluator::new(self, caller, request, own_rules);
         let route_deny = evaluator.route_deny();
         let request = &request.as_granted();
-        let evaluator = Evaluator {
-            request,
-            ..evaluator
-        };
+        evaluator.request = request;
         let mut tracer = Tracer {
             evaluator: &evaluator,
             route_allow: evaluator.route_allow(),
@@ -193,14 +186,11 @@ impl<'a> Tracer<'a> {
             }
             _ => {}
         }
-        if let Some(flag) = self.evaluator.skip_reason(entry, request) {
-            match result {
-                PartialResult::Settled(Verdict::No, _) => {}
-                _ => {
-                    let reason = format!("{flag} by its `mongo` options, so it is passed over");
-                    return RuleOutcome::GivesNothing(reason);
-                }
-            }
+        if let Some(flag) = self.evaluator.skip_reason(entry, request)
+            && !matches!(result, PartialResult::Settled(Verdict::No, _))
+        {
+            let reason = format!("{flag} by its `mongo` options, so it is passed over");
+            return RuleOutcome::GivesNothing(reason);
         }
         match (result, &*winner) {
             (PartialResult::Settled(Verdict::Yes, _), Some(winner)) => {

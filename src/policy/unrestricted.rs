@@ -64,9 +64,7 @@ impl ActionUnderRoot<'_> {
     /// restriction.
     fn by_acl(&self) -> bool {
         for rule in self.rules {
-            let RuleScope::Predicate(entry) = &rule.scope else {
-                continue;
-            };
+            let Some(entry) = rule.acl() else { continue };
             match entry.predicate.test_all_under(self.root, self.method) {
                 Verdict::No => {}
                 _ if !self.is_unrestricted_by(rule) => return false,
