@@ -15,35 +15,37 @@ pub struct Caller {
     pub identity: Option<Arc<Identity>>,
     /// The value of `@user._id`. A job has none.
     pub id: Option<String>,
-    /// Sorted, and each once.
-    roles: Vec<SmolStr>,
+    /// Sorted, and each once, with its position among the token's roles and then the assigned ones.
+    roles: Vec<(SmolStr, usize)>,
     pub(super) runnable: bool,
     pub(super) principals: Vec<Principal>,
-    /// Each role's position among the token's roles and then the assigned ones. Only `acl_order =
-    /// "restheart"` needs it.
-    pub(super) role_ranks: foldhash::HashMap<SmolStr, usize>,
 }
 
 impl Caller {
     pub(super) fn new(
         identity: Option<Arc<Identity>>,
         id: Option<String>,
-        roles: Vec<SmolStr>,
+        roles: Vec<(SmolStr, usize)>,
         mut principals: Vec<Principal>,
     ) -> Self {
-        principals.extend(roles.iter().cloned().map(Principal::Role));
+        principals.extend(roles.iter().map(|(name, _)| Principal::Role(name.clone())));
         Self {
             identity,
             id,
             roles,
             runnable: false,
-            role_ranks: Default::default(),
             principals,
         }
     }
 
     pub fn roles(&self) -> impl Iterator<Item = &str> {
-        self.roles.iter().map(SmolStr::as_str)
+        self.roles.iter().map(|(name, _)| name.as_str())
+    }
+
+    /// Where `acl_order = "restheart"` puts the role's rules, if the caller holds it.
+    pub(super) fn role_rank(&self, role: &SmolStr) -> Option<usize> {
+        let found = self.roles.binary_search_by(|(name, _)| name.cmp(role));
+        self.roles.get(found.ok()?).map(|(_, rank)| *rank)
     }
 
     /// The value of `@user`: the claims, with the id and roles that the policy resolved.

@@ -106,10 +106,10 @@ impl Directory {
         }
     }
 
-    pub(super) fn caller(&self, identity: Option<Arc<Identity>>, ranks_roles: bool) -> Caller {
+    pub(super) fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
         let Some(identity) = identity else {
-            let roles = self.defaults(RoleScope::Anonymous);
-            return self.with_roles(None, None, roles, vec![Principal::Anonymous], ranks_roles);
+            let roles = self.ranked(self.defaults(RoleScope::Anonymous));
+            return Caller::new(None, None, roles, vec![Principal::Anonymous]);
         };
         let acting = identity.actor.as_ref().or(identity.id.as_ref());
         let tool = acting.and_then(|id| find(&self.tools, id, &identity.issuer));
@@ -120,7 +120,7 @@ impl Directory {
             return Caller::new(Some(identity), None, Vec::new(), principals);
         }
         if let Some((_, tool)) = tool {
-            return self.tool(tool, identity, ranks_roles);
+            return self.tool(tool, identity);
         }
         // An unknown actor gets no rights. If it got the subject's, deleting a tool's record could
         // widen what its tokens may do.
@@ -137,29 +137,19 @@ impl Directory {
             .chain(self.defaults(RoleScope::UserDefault));
         let mut principals = vec![Principal::Authenticated];
         principals.extend(record.map(|(account, _)| Principal::User(account.clone())));
-        let id = identity.id.clone();
-        self.with_roles(
-            Some(Arc::clone(&identity)),
-            id,
-            roles,
-            principals,
-            ranks_roles,
-        )
+        let (id, roles) = (identity.id.clone(), self.ranked(roles));
+        Caller::new(Some(identity), id, roles, principals)
     }
 
-    fn tool(&self, tool: &Tool, identity: Arc<Identity>, ranks_roles: bool) -> Caller {
+    fn tool(&self, tool: &Tool, identity: Arc<Identity>) -> Caller {
         let principals = vec![Principal::Tool(tool.account.clone())];
         if !tool.runnable {
-            return Caller::new(
-                Some(identity),
-                Some(tool.account.id.clone()),
-                Vec::new(),
-                principals,
-            );
+            let id = Some(tool.account.id.clone());
+            return Caller::new(Some(identity), id, Vec::new(), principals);
         }
         let roles = (tool.roles.iter()).chain(self.defaults(RoleScope::RunnableDefault));
         let trigger = identity.actor.as_ref().and(identity.id.clone());
-        let mut caller = self.with_roles(Some(identity), trigger, roles, principals, ranks_roles);
+        let mut caller = Caller::new(Some(identity), trigger, self.ranked(roles), principals);
         caller.runnable = true;
         caller
     }
@@ -173,14 +163,7 @@ impl Directory {
     }
 
     /// A role is held under both its names, which share a rank.
-    fn with_roles<'a>(
-        &'a self,
-        identity: Option<Arc<Identity>>,
-        id: Option<String>,
-        names: impl Iterator<Item = &'a String>,
-        principals: Vec<Principal>,
-        ranks_roles: bool,
-    ) -> Caller {
+    fn ranked<'a>(&'a self, names: impl Iterator<Item = &'a String>) -> Vec<(SmolStr, usize)> {
         let mut ranked = Vec::new();
         for (rank, name) in names.enumerate() {
             let spellings = [name].into_iter().chain(self.roles.aliases.get(name));
@@ -188,12 +171,7 @@ impl Directory {
         }
         ranked.sort_unstable();
         ranked.dedup_by(|later, first| later.0 == first.0);
-        let roles = ranked.iter().map(|(name, _)| name.clone()).collect();
-        let mut caller = Caller::new(identity, id, roles, principals);
-        if ranks_roles {
-            caller.role_ranks.extend(ranked);
-        }
-        caller
+        ranked
     }
 }
 

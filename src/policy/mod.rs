@@ -92,8 +92,7 @@ impl Policy {
     }
 
     pub fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
-        let ranks_roles = self.acl_order() == AclOrder::Restheart;
-        self.directory.caller(identity, ranks_roles)
+        self.directory.caller(identity)
     }
 
     pub fn acl_order(&self) -> AclOrder {

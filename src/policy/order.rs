@@ -31,7 +31,7 @@ impl AclOrder {
         if self == Self::Restheart {
             // Only a role has a rank, and `None` is least, so `$unauthenticated` comes first.
             let rank = |principal: &Principal| match principal {
-                Principal::Role(name) => caller.role_ranks.get(name).map(Some),
+                Principal::Role(name) => caller.role_rank(name).map(Some),
                 other => caller.principals.contains(other).then_some(None),
             };
             rules.sort_by_key(|rule| {
