@@ -21,7 +21,7 @@ mod variable;
 mod verdict;
 
 pub use fields::FieldSet;
-pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, is_vacuous};
+pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous};
 pub use identity::Identity;
 pub use json::{Syntax, parse_json, parse_json_within};
 pub use keys::nests_deeper;

@@ -20,21 +20,14 @@ const MAX_SEGMENTS: usize = 200;
 
 impl FieldPath {
     pub fn parse(text: &str) -> Result<Self, PathError> {
-        Self::check(text).map(|()| Self(text.into()))
-    }
-
-    /// Whether [`Self::parse`] takes the text.
-    pub(super) fn check(text: &str) -> Result<(), PathError> {
-        let reason = if !text.is_empty() && text.bytes().all(|byte| byte != b'.' && byte != 0) {
-            return Ok(());
-        } else if text.split('.').any(str::is_empty) {
+        let reason = if text.split('.').any(str::is_empty) {
             "it has an empty part"
         } else if text.contains('\0') {
             "it holds a NUL character"
         } else if text.split('.').count() > MAX_SEGMENTS {
             "it has too many parts"
         } else {
-            return Ok(());
+            return Ok(Self(text.into()));
         };
         Err(PathError {
             path: text.to_owned(),
@@ -87,10 +80,9 @@ impl FieldPath {
     }
 }
 
-/// The first segment of a dotted key. On text this short, this is faster than `str::split`.
+/// The first segment of a dotted key.
 pub fn root_of(key: &str) -> &str {
-    let dot = key.bytes().position(|byte| byte == b'.');
-    dot.and_then(|dot| key.get(..dot)).unwrap_or(key)
+    key.split_once('.').map_or(key, |(root, _)| root)
 }
 
 /// Whether a segment is all digits, and so may be an array index.

@@ -44,20 +44,8 @@ impl Condition {
 
     /// One condition for each top-level clause, through `$and`.
     pub(super) fn conjuncts(json: Value, types: &Types) -> Vec<Self> {
-        let Value::Object(clauses) = json else {
-            return Self::typed(json, types).into_iter().collect();
-        };
-        let split = |(key, value)| match value {
-            Value::Array(branches) if key == "$and" => branches
-                .into_iter()
-                .flat_map(|it| Self::conjuncts(it, types))
-                .collect(),
-            value => Vec::from_iter(Self::typed(
-                Document::from_iter([(key, value)]).into(),
-                types,
-            )),
-        };
-        clauses.into_iter().flat_map(split).collect()
+        let clauses = crate::document::conjuncts(json).into_iter();
+        clauses.filter_map(|it| Self::typed(it, types)).collect()
     }
 
     pub fn test(&self, document: &Document, reading: Reading) -> Verdict {

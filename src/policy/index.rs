@@ -13,8 +13,7 @@ use crate::predicate::segments;
 pub(super) struct Index(HashMap<Principal, PrincipalRules>);
 
 /// One principal's rules, sorted by key.
-#[derive(Debug, Default)]
-struct PrincipalRules(SmallVec<[IndexEntry; 1]>);
+type PrincipalRules = SmallVec<[IndexEntry; 1]>;
 
 #[derive(Debug)]
 struct IndexEntry {
@@ -30,9 +29,6 @@ type IndexKey = SmallVec<[u8; 24]>;
 
 type Hits<'a> = SmallVec<[&'a IndexEntry; 8]>;
 
-/// Up to this many entries, a linear scan is faster than a search.
-const FEW: usize = 16;
-
 impl Index {
     pub(super) fn new(rules: &Rules) -> Self {
         let mut by_principal = HashMap::<_, PrincipalRules>::default();
@@ -47,11 +43,10 @@ impl Index {
                 by_principal
                     .entry(principal.clone())
                     .or_default()
-                    .0
                     .extend(entries);
             }
         }
-        for PrincipalRules(entries) in by_principal.values_mut() {
+        for entries in by_principal.values_mut() {
             entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             entries.shrink_to_fit();
         }
@@ -66,22 +61,9 @@ impl Index {
         path: &str,
         collection: Option<&str>,
     ) -> Candidates<'_> {
-        let path = path_key(path);
-        let path = path.as_slice();
+        let (path, collection) = (path_key(path), collection.map(collection_key));
         self.gather(principals, |entries, found| {
-            if entries.len() > FEW {
-                let collection = collection.map(collection_key);
-                return search(entries, path, collection.as_deref(), found);
-            }
-            for entry in entries {
-                let fits = match (entry.key.as_slice(), collection) {
-                    ([b'#', name @ ..], Some(own)) => name.eq_ignore_ascii_case(own.as_bytes()),
-                    (key, _) => key.iter().zip(path).all(|(a, b)| a == b),
-                };
-                if fits {
-                    found.push(entry);
-                }
-            }
+            search(entries, &path, collection.as_deref(), found)
         })
     }
 
@@ -96,10 +78,7 @@ impl Index {
         add: impl Fn(&'a [IndexEntry], &mut Hits<'a>),
     ) -> Candidates<'a> {
         let mut found = Hits::new();
-        for PrincipalRules(entries) in principals
-            .iter()
-            .filter_map(|principal| self.0.get(principal))
-        {
+        for entries in principals.iter().filter_map(|it| self.0.get(it)) {
             add(entries, &mut found);
         }
         found.sort_unstable_by_key(|entry| entry.position);
@@ -204,7 +183,7 @@ mod tests {
         let ids = [
             "", "api", "api/a", "API/a/7", "api/ab", "api/b", "7/a", "#A", "#ab",
         ];
-        for others in [0, FEW] {
+        for others in [0, 16] {
             let rules = ids.into_iter().chain(std::iter::repeat_n("x", others));
             let index = Index::new(&Rules(rules.map(rule).collect()));
             let found = |path, collection| {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{Access, Actions, Decision, Grant};
-use crate::document::{Document, FieldSet};
+use crate::document::{Document, FieldSet, conjuncts};
 use crate::predicate::RuleInput;
 
 /// The restrictions on each action, by the action's name. An action that is not listed has none.
@@ -32,14 +32,9 @@ impl Restrictions {
             .accesses(actions)
             .filter(|(_, it)| !it.is_unrestricted());
         let parts = |(action, access): (Actions, &Access)| {
-            let grants = access
-                .grants
-                .iter()
-                .map(|it| Restriction::of(it, false, claims));
-            let denies = access
-                .denies
-                .iter()
-                .map(|it| Restriction::of(it, true, claims));
+            let of = |is_deny| move |grant| Restriction::of(grant, is_deny, claims);
+            let grants = access.grants.iter().map(of(false));
+            let denies = access.denies.iter().map(of(true));
             (action.names().concat(), grants.chain(denies).collect())
         };
         Self(restricted.map(parts).collect())
@@ -69,11 +64,12 @@ impl Restrictions {
         let (own, others) = (self.parts(action), other.parts(action));
         // The fields that `parts` give or take in all of `part`'s documents.
         let throughout = |parts: &[Restriction], part: &Restriction| {
+            // A filter that has all of another's clauses is at least as narrow.
+            let clauses = part.clauses();
             let covering = parts.iter().filter(|it| {
                 it.is_deny == part.is_deny
                     && it.stamps.iter().all(|stamp| part.stamps.contains(stamp))
-                    && (conjuncts(it.filter.as_ref()).iter())
-                        .all(|clause| conjuncts(part.filter.as_ref()).contains(clause))
+                    && it.clauses().iter().all(|clause| clauses.contains(clause))
             });
             covering.fold(FieldSet::none(), |all, it| all.union(&it.fields))
         };
@@ -83,20 +79,14 @@ impl Restrictions {
             && (own.iter().filter(|it| it.is_deny)).all(|deny| is_within(deny, others))
     }
 
-    /// Writes the JSON directly, for speed: most lines of the log contain it.
     pub fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
-        out.push(b'{');
-        for (action, parts) in &self.0 {
-            write_key(out, action);
-            out.push(b'[');
-            for (position, part) in parts.iter().enumerate() {
-                out.extend((position > 0).then_some(b','));
-                part.write_json(out)?;
-            }
-            out.push(b']');
-        }
-        out.push(b'}');
-        Ok(())
+        let action = |(name, parts): (&String, &Vec<Restriction>)| {
+            (
+                name.clone(),
+                parts.iter().map(Restriction::to_json).collect(),
+            )
+        };
+        serde_json::to_writer(out, &Document::from_iter(self.0.iter().map(action)))
     }
 
     pub fn from_json(json: &Value) -> Option<Self> {
@@ -123,24 +113,21 @@ impl Restriction {
         }
     }
 
-    fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
+    fn clauses(&self) -> Vec<Value> {
+        self.filter.clone().map_or_else(Vec::new, conjuncts)
+    }
+
+    fn to_json(&self) -> Value {
         let fields = (!self.fields.is_all()).then(|| self.fields.describe());
         let stamps = (!self.stamps.is_empty()).then(|| json!(self.stamps));
         let members = [
-            ("deny", self.is_deny.then_some(&Value::Bool(true))),
-            ("filter", self.filter.as_ref()),
-            ("fields", fields.as_ref()),
-            ("stamps", stamps.as_ref()),
+            ("deny", self.is_deny.then_some(Value::Bool(true))),
+            ("filter", self.filter.clone()),
+            ("fields", fields),
+            ("stamps", stamps),
         ];
-        out.push(b'{');
-        for (key, value) in members {
-            if let Some(value) = value {
-                write_key(out, key);
-                serde_json::to_writer(&mut *out, value)?;
-            }
-        }
-        out.push(b'}');
-        Ok(())
+        let present = |(key, value): (_, Option<Value>)| Some((key, value?));
+        members.into_iter().filter_map(present).collect()
     }
 
     fn from_json(json: &Value) -> Option<Self> {
@@ -165,29 +152,6 @@ impl Restriction {
             stamps: members.get("stamps").map_or(Some(Vec::new()), names)?,
         })
     }
-}
-
-/// The key must need no escape.
-fn write_key(out: &mut Vec<u8>, key: &str) {
-    let comma = if out.ends_with(b"{") { "" } else { "," };
-    for text in [comma, "\"", key, "\":"] {
-        out.extend_from_slice(text.as_bytes());
-    }
-}
-
-/// The clauses that must all hold. A filter that has all of another's clauses is at least as
-/// narrow.
-fn conjuncts(filter: Option<&Value>) -> Vec<Value> {
-    let Some(Value::Object(clauses)) = filter else {
-        return Vec::from_iter(filter.cloned());
-    };
-    let split = |(key, value): (&String, &Value)| match value {
-        Value::Array(branches) if key == "$and" => {
-            branches.iter().map(Some).flat_map(conjuncts).collect()
-        }
-        _ => vec![Document::from_iter([(key.clone(), value.clone())]).into()],
-    };
-    clauses.iter().flat_map(split).collect()
 }
 
 #[cfg(test)]

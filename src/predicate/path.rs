@@ -9,16 +9,9 @@ pub(super) const REMAINING: &str = "remaining";
 /// The capture that a template's final `*` sets.
 const REST: &str = "*";
 
-/// The non-empty segments of a path. On text this short, this is faster than `str::split`.
-pub fn segments(mut path: &str) -> impl Iterator<Item = &str> + Clone {
-    std::iter::from_fn(move || {
-        let start = path.bytes().position(|byte| byte != b'/')?;
-        let rest = path.get(start..)?;
-        let length = rest.bytes().position(|byte| byte == b'/');
-        let segment;
-        (segment, path) = rest.split_at_checked(length.unwrap_or(rest.len()))?;
-        Some(segment)
-    })
+/// The non-empty segments of a path.
+pub fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
+    path.split('/').filter(|segment| !segment.is_empty())
 }
 
 /// Gives a path one leading slash if it has none, and no trailing one.

@@ -1,4 +1,4 @@
-//! Joins filters as JSON.
+//! Joins and splits filters as JSON.
 
 use serde_json::Value;
 
@@ -14,6 +14,20 @@ pub fn all_of(filters: impl IntoIterator<Item = Value>) -> Option<Value> {
             Some(Value::from_iter([("$and", all)]))
         }
     }
+}
+
+/// One filter for each top-level clause, through `$and`.
+pub fn conjuncts(filter: Value) -> Vec<Value> {
+    let Value::Object(clauses) = filter else {
+        return vec![filter];
+    };
+    let split = |(key, value)| match value {
+        Value::Array(branches) if key == "$and" => {
+            branches.into_iter().flat_map(conjuncts).collect()
+        }
+        value => vec![Value::from_iter([(key, value)])],
+    };
+    clauses.into_iter().flat_map(split).collect()
 }
 
 /// Whether it is the empty filter, which matches every document.

@@ -17,7 +17,7 @@ mod written;
 
 use serde_json::Value;
 
-pub use combine::{all_of, is_vacuous};
+pub use combine::{all_of, conjuncts, is_vacuous};
 pub use parse::FilterError;
 pub(super) use parse::{is_unsupported, tests_elements_as_values};
 pub use reading::{Casts, Reading};

@@ -38,7 +38,7 @@ pub fn expand_top_level(document: Document) -> Result<Document, UpdateError> {
 }
 
 fn check_top_level(key: &str, value: &Value, depth: usize) -> Result<(), UpdateError> {
-    FieldPath::check(key)?;
+    FieldPath::parse(key)?;
     let is_operator = |key: &str| key.starts_with('$');
     match (is_operator(key).then_some(key)).or_else(|| find_key(value, is_operator)) {
         Some(operator) => Err(UpdateError::Key(operator.to_owned())),
@@ -48,9 +48,7 @@ fn check_top_level(key: &str, value: &Value, depth: usize) -> Result<(), UpdateE
 }
 
 fn has_dotted_key(object: &Document) -> bool {
-    object
-        .keys()
-        .any(|key| key.bytes().any(|byte| byte == b'.'))
+    object.keys().any(|key| key.contains('.'))
 }
 
 /// Sets the value at a path, creating the objects that lead to it.
