@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use super::acl_source::SortKey;
 use super::formats::{RecordSettings, compile};
 use super::{
-    Account, AclOrder, AclSource, Actions, Effect, Methods, PathPattern, Principal, Record,
-    RecordKey, RecordKind, RoleScope, Rule, RuleScope, Terms,
+    Account, AclOrder, AclSource, Actions, Effect, Methods, Principal, Record, RecordKey,
+    RecordKind, RoleScope, Rule, RuleScope, Terms,
 };
 
 /// The rules to add to the `valid` ones, and the accounts that lose everything.
@@ -124,21 +124,13 @@ impl BrokenRecord<'_> {
     /// A model only grants, but its stamp also applies to creates that other rules allow. So all
     /// creates in its collection are denied.
     fn model(&self) -> Rule {
-        let scope = RuleScope::Collection {
-            name: Some(self.record.key.id.clone()),
-            actions: Actions::CREATE,
-            gated: false,
-        };
+        let scope = RuleScope::ungated(Some(self.record.key.id.clone()), Actions::CREATE);
         self.deny(&self.everyone(), scope)
     }
 
     /// Likewise for a permission. It has a stamp only in multi-tenant mode.
     fn permission(&self) -> Option<Rule> {
-        let scope = |name, actions| RuleScope::Collection {
-            name,
-            actions,
-            gated: false,
-        };
+        let scope = RuleScope::ungated;
         match self.part(&["role_Id", "collection", "action", "tenant_Id"], json!({})) {
             _ if !self.settings.multi_tenant => None,
             Some(Rule {
@@ -189,27 +181,9 @@ impl BrokenRecord<'_> {
     }
 
     fn deny_all(&self, principals: &[Principal]) -> Vec<Rule> {
-        let anywhere = || PathPattern {
-            segments: Vec::new(),
-            open_ended: true,
-        };
-        let actions = Actions::all();
-        let scopes = [
-            RuleScope::Route {
-                path: anywhere(),
-                methods: Methods::all(),
-            },
-            RuleScope::Collection {
-                name: None,
-                actions,
-                gated: false,
-            },
-            RuleScope::Named {
-                path: anywhere(),
-                actions,
-            },
-        ];
-        scopes.map(|scope| self.deny(principals, scope)).into()
+        let scopes = RuleScope::everything(Methods::all(), Actions::all(), false);
+        let deny = |scope| self.deny(principals, scope);
+        scopes.into_iter().map(deny).collect()
     }
 
     fn deny(&self, principals: &[Principal], scope: RuleScope) -> Rule {

@@ -159,6 +159,40 @@ impl Rule {
     }
 }
 
+impl RuleScope {
+    /// Documents that need no `/routes/` permission.
+    pub(super) fn ungated(name: Option<String>, actions: Actions) -> Self {
+        Self::Collection {
+            name,
+            actions,
+            gated: false,
+        }
+    }
+
+    /// What the permission `/*` covers in each namespace.
+    pub(super) fn everything(methods: Methods, actions: Actions, gated: bool) -> Vec<Self> {
+        let path = || PathPattern {
+            segments: Vec::new(),
+            open_ended: true,
+        };
+        let mut scopes = Vec::new();
+        if !methods.is_empty() {
+            let path = path();
+            scopes.push(Self::Route { path, methods });
+        }
+        if !actions.is_empty() {
+            let (name, path) = (None, path());
+            scopes.push(Self::Collection {
+                name,
+                actions,
+                gated,
+            });
+            scopes.push(Self::Named { path, actions });
+        }
+        scopes
+    }
+}
+
 impl AclEntry {
     /// The flags that `other` has and this lacks, each with the methods of the requests that need it.
     pub fn flags_lacking(
@@ -274,12 +308,8 @@ impl Actions {
 impl Methods {
     pub(super) fn of(method: &str) -> Self {
         match method {
-            "GET" | "HEAD" => Self::GET,
-            "POST" => Self::POST,
-            "PUT" => Self::PUT,
-            "PATCH" => Self::PATCH,
-            "DELETE" => Self::DELETE,
-            _ => Self::OTHER,
+            "HEAD" => Self::GET,
+            _ => Self::from_name(method).unwrap_or(Self::OTHER),
         }
     }
 }

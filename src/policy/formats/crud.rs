@@ -39,23 +39,13 @@ fn add_group(
     let (principals, actions) = (principals(builder, group, node), letters(node));
     let (principals, actions) = (principals?, actions?);
     let id = format!("models/{collection}/{group}");
-    let scope = |actions| RuleScope::Collection {
-        name: Some(collection.to_owned()),
-        actions,
-        gated: false,
-    };
+    let scope = |actions| RuleScope::ungated(Some(collection.to_owned()), actions);
     let stamp = templates::stamp(node, OWNER_FIELD, CALLER)?;
-    let owned = || {
-        (group == "owner")
-            .then(|| templates::row_filter(node, &json!({ OWNER_FIELD: CALLER })))
-            .transpose()
-    };
+    let owned = (group == "owner").then(|| json!({ OWNER_FIELD: CALLER }));
     let unstamped = || {
         Ok(Terms {
-            read_filter: owned()?,
-            write_filter: owned()?,
             writable: FieldSet::except([stamp.0.clone()]),
-            ..Terms::default()
+            ..templates::filtered(owned.as_ref().map(|filter| (node, filter)))?
         })
     };
 

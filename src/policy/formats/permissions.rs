@@ -55,11 +55,7 @@ pub fn add<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Stri
             format!("{role}/{collection}/{action}"),
         ))
     })?;
-    let scope = RuleScope::Collection {
-        name: Some(collection),
-        actions,
-        gated: false,
-    };
+    let scope = RuleScope::ungated(Some(collection), actions);
     builder.allow(
         &format!("permissions/{id}"),
         &[Principal::Role(role.into())],
@@ -96,19 +92,13 @@ fn terms(builder: &mut PolicyBuilder, record: &Fields) -> Checked<Terms> {
         stamps.push(templates::stamp(&node, TENANT_FIELD, CURRENT_TENANT)?);
     }
     let filter = (!clauses.is_empty()).then(|| conditions::all_of(clauses));
-    let row_filter = || {
-        filter
-            .as_ref()
-            .map(|filter| templates::row_filter(&node, filter))
-            .transpose()
-    };
+    let filtered = templates::filtered(filter.as_ref().map(|filter| (&node, filter)))?;
     Ok(Terms {
-        read_filter: row_filter()?,
-        write_filter: row_filter()?,
         readable: fields.clone()?,
         writable: fields?,
         stamps,
         tenant: tenant?,
+        ..filtered
     })
 }
 

@@ -109,18 +109,10 @@ fn model(
             // Deletes ignore fields, so `*` on one field would otherwise cover whole documents.
             _ => Ok(actions - Actions::DELETE),
         });
-    let row_filter = || {
-        filter
-            .as_ref()
-            .map(|node| templates::row_filter(node, node.value()))
-            .transpose()
-    };
     let terms = Terms {
-        read_filter: row_filter()?,
-        write_filter: row_filter()?,
         readable: fields.clone(),
         writable: fields,
-        ..Terms::default()
+        ..templates::filtered(filter.as_ref().map(|node| (node, node.value())))?
     };
     Ok((
         RuleScope::Collection {
@@ -138,29 +130,16 @@ fn everything(action: &Node) -> Checked<Vec<RuleScope>> {
         "get", "post", "put", "patch", "delete", "read", "write", "*",
     ];
     let name = action.choice("action", &names.map(|name| (name, name)))?;
-    let anywhere = || PathPattern {
-        segments: Vec::new(),
-        open_ended: true,
-    };
-    let mut scopes = Vec::new();
-    if let Some((_, methods)) = ROUTE_ACTIONS.into_iter().find(|(known, _)| *known == name) {
-        scopes.push(RuleScope::Route {
-            path: anywhere(),
-            methods,
-        });
-    }
-    if let Some((_, actions)) = DATA_ACTIONS.into_iter().find(|(known, _)| *known == name) {
-        scopes.push(RuleScope::Collection {
-            name: None,
-            actions,
-            gated: true,
-        });
-        scopes.push(RuleScope::Named {
-            path: anywhere(),
-            actions,
-        });
-    }
-    Ok(scopes)
+    let methods = ROUTE_ACTIONS
+        .iter()
+        .filter(|it| it.0 == name)
+        .map(|it| it.1);
+    let actions = DATA_ACTIONS.iter().filter(|it| it.0 == name).map(|it| it.1);
+    Ok(RuleScope::everything(
+        methods.collect(),
+        actions.collect(),
+        true,
+    ))
 }
 
 fn target<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<PermissionTarget> {

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::names::resembles_auth_id;
 use crate::document::{FieldPath, Template, TemplateKind, Variable};
-use crate::policy::{FilterClause, RowFilter};
+use crate::policy::{FilterClause, RowFilter, Terms};
 use crate::source::{Checked, Node, Reported};
 
 const CURRENT_USER: &str = "$CURRENT_USER";
@@ -20,6 +20,16 @@ pub fn compile(node: &Node, value: &Value, kind: TemplateKind) -> Checked<Templa
 
 pub fn acl_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
     compile(node, value, TemplateKind::Filter).map(|filter| described(filter, value))
+}
+
+/// Terms that cover the documents of one filter, if there is one, in reads and in writes.
+pub fn filtered(filter: Option<(&Node, &Value)>) -> Checked<Terms> {
+    let compile = || filter.map(|(node, value)| row_filter(node, value));
+    Ok(Terms {
+        read_filter: compile().transpose()?,
+        write_filter: compile().transpose()?,
+        ..Terms::default()
+    })
 }
 
 /// A filter of the other models. Their grants are combined document by document, so the gateway must
