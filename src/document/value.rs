@@ -56,12 +56,14 @@ pub(super) enum Bson<'a> {
     Symbol(&'a str),
     Object(&'a Document),
     Array(&'a [Value]),
-    Binary { subtype: u8, bytes: Vec<u8> },
+    /// The subtype and the bytes.
+    Binary(u8, Vec<u8>),
     ObjectId(u128),
     Bool(bool),
     Date(i64),
     Timestamp(u32, u32),
-    Regex { pattern: &'a str, options: &'a str },
+    /// The pattern and its options.
+    Regex(&'a str, &'a str),
     Code(&'a str),
     MaxKey,
 }
@@ -147,38 +149,27 @@ impl<'a> Bson<'a> {
     }
 
     fn binary(object: &Document, data: &str, subtype: &str) -> Option<Self> {
-        Some(Self::Binary {
-            subtype: u8::try_from(hex(object.get(subtype)?.as_str()?)?).ok()?,
-            bytes: STANDARD.decode(object.get(data)?.as_str()?).ok()?,
-        })
+        let subtype = u8::try_from(hex(object.get(subtype)?.as_str()?)?).ok()?;
+        let bytes = STANDARD.decode(object.get(data)?.as_str()?).ok()?;
+        Some(Self::Binary(subtype, bytes))
     }
 
     pub(super) fn uuid(text: &str) -> Option<Self> {
         let grouped = text.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
-        grouped.then(|| hex(&text.replace('-', "")).map(Self::from_uuid))?
-    }
-
-    fn from_uuid(bits: u128) -> Self {
-        Self::Binary {
-            subtype: 4,
-            bytes: bits.to_be_bytes().to_vec(),
-        }
+        let bits = grouped.then(|| hex(&text.replace('-', "")))??;
+        Some(Self::Binary(4, bits.to_be_bytes().to_vec()))
     }
 
     pub(super) fn uuid_bits(&self) -> Option<u128> {
         match self {
-            Self::Binary { subtype: 4, bytes } => {
-                Some(u128::from_be_bytes(bytes.as_slice().try_into().ok()?))
-            }
+            Self::Binary(4, bytes) => Some(u128::from_be_bytes(bytes.as_slice().try_into().ok()?)),
             _ => None,
         }
     }
 
     fn regex(object: &'a Document, pattern: &str, options: &str) -> Option<Self> {
-        Some(Self::Regex {
-            pattern: object.get(pattern)?.as_str()?,
-            options: object.get(options)?.as_str()?,
-        })
+        let text = |key| object.get(key)?.as_str();
+        Some(Self::Regex(text(pattern)?, text(options)?))
     }
 
     pub(super) fn number(&self) -> Option<Number> {
@@ -268,24 +259,16 @@ impl<'a> Bson<'a> {
                 .map(|(a, b)| a.compare_as(&b, read))
                 .find(|order| order.is_ne())
                 .unwrap_or(a.len().cmp(&b.len())),
-            (
-                Self::Binary { subtype, bytes },
-                Self::Binary {
-                    subtype: other_subtype,
-                    bytes: other,
-                },
-            ) => (bytes.len(), subtype, bytes).cmp(&(other.len(), other_subtype, other)),
+            (Self::Binary(subtype, bytes), Self::Binary(other_subtype, other)) => {
+                (bytes.len(), subtype, bytes).cmp(&(other.len(), other_subtype, other))
+            }
             (Self::ObjectId(a), Self::ObjectId(b)) => a.cmp(b),
             (Self::Bool(a), Self::Bool(b)) => a.cmp(b),
             (Self::Date(a), Self::Date(b)) => a.cmp(b),
             (Self::Timestamp(a, i), Self::Timestamp(b, j)) => (a, i).cmp(&(b, j)),
-            (
-                Self::Regex { pattern, options },
-                Self::Regex {
-                    pattern: other,
-                    options: other_options,
-                },
-            ) => (pattern, sorted(options)).cmp(&(other, sorted(other_options))),
+            (Self::Regex(pattern, options), Self::Regex(other, other_options)) => {
+                (pattern, sorted(options)).cmp(&(other, sorted(other_options)))
+            }
             _ => self.rank().cmp(&other.rank()),
         }
     }

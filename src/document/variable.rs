@@ -117,16 +117,12 @@ impl Variable {
                     ))
                 })?,
             _ => {
-                let near = ["@user", "@request", "@qparams", "@mongoPermissions"]
-                    .into_iter()
-                    .find(|name| {
-                        head.starts_with('@')
-                            && !rest.is_empty()
-                            && strsim::damerau_levenshtein(
-                                &head.to_lowercase(),
-                                &name.to_lowercase(),
-                            ) <= 1
-                    });
+                let is_near = |name: &&str| {
+                    strsim::damerau_levenshtein(&head.to_lowercase(), &name.to_lowercase()) <= 1
+                };
+                let names = ["@user", "@request", "@qparams", "@mongoPermissions"];
+                let may_be_meant = head.starts_with('@') && !rest.is_empty();
+                let near = names.into_iter().find(|name| may_be_meant && is_near(name));
                 return near.map_or(Ok(None), |name| {
                     Err(unknown(format!("did you mean `{name}{rest}`?")))
                 });

@@ -40,7 +40,7 @@ impl Verdict {
     }
 
     /// The answer if two readings give the same one.
-    pub(super) fn agreed(self, other: Self) -> Self {
+    pub fn agreed(self, other: Self) -> Self {
         if self == other { self } else { Self::Unknown }
     }
 }

@@ -52,7 +52,7 @@ impl Comparison {
             (Bson::String(_), Bson::Date(_), _) => {
                 self.declared(value, operand, FieldType::Date, casts)
             }
-            (Bson::String(_), Bson::Binary { subtype: 4, .. }, _) => {
+            (Bson::String(_), Bson::Binary(4, _), _) => {
                 self.declared(value, operand, FieldType::Uuid, casts)
             }
             _ if value.rank() == operand.rank() => self.exact(value, operand),

@@ -43,10 +43,7 @@ impl MongoRegex {
     }
 
     pub(super) fn as_bson(&self) -> Bson<'_> {
-        Bson::Regex {
-            pattern: &self.source,
-            options: &self.options,
-        }
+        Bson::Regex(&self.source, &self.options)
     }
 }
 

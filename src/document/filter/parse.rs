@@ -255,14 +255,8 @@ fn regex(value: &Value, options: Option<&Value>) -> Result<ValueTest, FilterErro
     let options = options.map_or(Some(""), Value::as_str);
     let (pattern, options) = match (Bson::of(value), options.ok_or_else(wrong_options)?) {
         (Bson::String(pattern), options)
-        | (Bson::Regex { pattern, options }, "")
-        | (
-            Bson::Regex {
-                pattern,
-                options: "",
-            },
-            options,
-        ) => (pattern, options),
+        | (Bson::Regex(pattern, options), "")
+        | (Bson::Regex(pattern, ""), options) => (pattern, options),
         (Bson::Regex { .. }, _) => return Err(wrong_options()),
         _ => return Err(operand("$regex", "a string or a regular expression")),
     };

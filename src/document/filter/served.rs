@@ -171,7 +171,7 @@ fn may_be_same_bytes(value: &Bson<'_>, operand: &Bson<'_>) -> bool {
     };
     let bytes = match bytes {
         Bson::String(text) => text.as_bytes(),
-        Bson::Binary { bytes, .. } => bytes,
+        Bson::Binary(_, bytes) => bytes,
         _ => return false,
     };
     text.len() == bytes.len().div_ceil(3) * 4 && base64_bytes(text).is_some_and(|it| it == bytes)

@@ -28,16 +28,11 @@ pub(super) struct Walker {
     passing: bool,
     /// Where the link being passed starts.
     link: usize,
-    documents: MaskMode,
+    /// The visible fields of every document; `None` if documents are masked one by one.
+    fixed: Option<FieldSet>,
     view: Option<Arc<dyn View>>,
     buffered: BufferedDocument,
     max_document: usize,
-}
-
-/// How documents are masked.
-enum MaskMode {
-    Fixed(FieldSet),
-    OneByOne,
 }
 
 #[derive(Clone)]
@@ -85,7 +80,7 @@ impl Walker {
             _ => FieldSet::unshared,
         });
         Self {
-            documents: fixed.map_or(MaskMode::OneByOne, MaskMode::Fixed),
+            fixed,
             view: Some(view),
             max_document,
             ..Self::with_plan(ValueAction::of_shape(shape))
@@ -99,7 +94,7 @@ impl Walker {
         out: &mut Vec<u8>,
     ) -> Result<(), MaskError> {
         let mut walker = Self::with_plan(ValueAction::Shape(&Shape::Document));
-        walker.documents = MaskMode::Fixed(fields.clone());
+        walker.fixed = Some(fields.clone());
         walker.feed(&mut JsonScanner::new(), document, out)
     }
 
@@ -143,7 +138,7 @@ impl Walker {
             plan,
             passing: false,
             link: 0,
-            documents: MaskMode::OneByOne,
+            fixed: None,
             view: None,
             buffered: BufferedDocument::default(),
             max_document: 0,
@@ -186,14 +181,14 @@ impl Walker {
 
     fn shaped(&mut self, shape: &'static Shape, first: u8) -> Result<Option<Contents>, MaskError> {
         Ok(Some(match (shape, first) {
-            (Shape::Document | Shape::Free, b'{') => match &self.documents {
-                MaskMode::Fixed(fields) if fields.is_all() => return Ok(None),
-                MaskMode::Fixed(fields) => Contents::Fields(fields.clone(), Seen::AnObject),
-                MaskMode::OneByOne => Contents::Buffered,
+            (Shape::Document | Shape::Free, b'{') => match &self.fixed {
+                Some(fields) if fields.is_all() => return Ok(None),
+                Some(fields) => Contents::Fields(fields.clone(), Seen::AnObject),
+                None => Contents::Buffered,
             },
-            (Shape::Free, b'[') => Contents::Elements(match &self.documents {
-                MaskMode::Fixed(fields) => ValueAction::Fields(fields.clone()),
-                MaskMode::OneByOne => ValueAction::Documents,
+            (Shape::Free, b'[') => Contents::Elements(match &self.fixed {
+                Some(fields) => ValueAction::Fields(fields.clone()),
+                None => ValueAction::Documents,
             }),
             (Shape::Free, _) => return Ok(None),
             (Shape::Object(listed, others), b'{') => {
@@ -327,15 +322,14 @@ impl TokenSink for ChunkWalker<'_> {
         depth: usize,
     ) -> Result<Option<usize>, MaskError> {
         let walker = &mut *self.walker;
-        let fixed = match (&walker.plan, &walker.documents) {
-            (ValueAction::Shape(Shape::Document | Shape::Free), MaskMode::OneByOne) => None,
-            (ValueAction::Shape(Shape::Document | Shape::Free), MaskMode::Fixed(fields))
-                if fields.is_flat() =>
-            {
-                Some(fields)
-            }
-            _ => return Ok(None),
-        };
+        let fixed = walker.fixed.as_ref();
+        let is_document = matches!(
+            walker.plan,
+            ValueAction::Shape(Shape::Document | Shape::Free)
+        );
+        if !is_document || fixed.is_some_and(|fields| !fields.is_flat()) {
+            return Ok(None);
+        }
         let Some(document) = walker.buffered.outline(chunk, at, depth) else {
             return Ok(None);
         };

@@ -11,7 +11,7 @@ use smol_str::SmolStr;
 use super::filter::{is_unsupported, tests_elements_as_values};
 use super::keys::{is_type_key, nests_deeper};
 use super::{FieldPath, Filter, Variable, Variables};
-use placeholder::{Cast, MAX_DEPTH, OperandKind, Placeholder};
+use placeholder::{MAX_DEPTH, OperandKind, Placeholder, cast_named};
 
 #[derive(Clone, Debug)]
 pub struct Template {
@@ -116,7 +116,7 @@ impl TemplateNode {
             Value::Object(object) => {
                 let mut members = Vec::with_capacity(object.len());
                 for (key, value) in object {
-                    match (Self::read(value, parse_variable)?, Cast::named(key)) {
+                    match (Self::read(value, parse_variable)?, cast_named(key)) {
                         (Self::Placeholder(placeholder), cast @ Some(_))
                             if object.len() == 1 && placeholder.cast.is_none() =>
                         {

@@ -5,21 +5,14 @@ use serde_json::{Value, json};
 use crate::document::keys::nests_deeper;
 use crate::document::number::Number;
 use crate::document::value::{Bson, iso_millis};
-use crate::document::{Types, Variable};
+use crate::document::{FieldType, Types, Variable};
 
 #[derive(Clone, Debug)]
 pub(super) struct Placeholder {
     pub(super) variable: Variable,
-    pub(super) cast: Option<Cast>,
+    /// From the key around it, as in `{"$oid": VAR}`.
+    pub(super) cast: Option<FieldType>,
     pub(super) place: OperandKind,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Cast {
-    ObjectId,
-    Int,
-    Long,
-    Date,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +50,7 @@ impl Placeholder {
         // A null would match every document that lacks the field.
         let one = |value: &Value| match self.cast {
             _ if value.is_null() => None,
-            Some(cast) => cast.apply(value),
+            Some(cast) => cast_as_written(cast, value),
             None => types.cast(value),
         };
         let whole = |value: &Value| Bson::of(value).number().and_then(Number::whole);
@@ -95,36 +88,23 @@ impl Placeholder {
     }
 }
 
-impl Cast {
-    pub(super) fn named(key: &str) -> Option<Self> {
-        match key {
-            "$oid" => Some(Self::ObjectId),
-            "$numberInt" => Some(Self::Int),
-            "$numberLong" => Some(Self::Long),
-            "$date" => Some(Self::Date),
-            _ => None,
-        }
+/// The type that a key around a variable asks for.
+pub(super) fn cast_named(key: &str) -> Option<FieldType> {
+    match key {
+        "$oid" => Some(FieldType::ObjectId),
+        "$numberInt" => Some(FieldType::Int),
+        "$numberLong" => Some(FieldType::Long),
+        "$date" => Some(FieldType::Date),
+        _ => None,
     }
+}
 
-    fn apply(self, value: &Value) -> Option<Value> {
-        let value = Bson::of(value);
-        let integer = || match value {
-            // Only one spelling, so that the callers `7` and `007` do not become the same.
-            Bson::String(text) => (text.parse().ok()).filter(|n: &i64| n.to_string() == text),
-            _ => value.number()?.whole(),
-        };
-        Some(match (self, &value) {
-            (Self::ObjectId, Bson::ObjectId(id)) => json!({ "$oid": format!("{id:024x}") }),
-            (Self::ObjectId, Bson::String(text)) if Bson::object_id(text).is_some() => {
-                json!({ "$oid": text.to_ascii_lowercase() })
-            }
-            (Self::ObjectId, _) => return None,
-            (Self::Int, _) => json!({ "$numberInt": i32::try_from(integer()?).ok()?.to_string() }),
-            (Self::Long, _) => json!({ "$numberLong": integer()?.to_string() }),
-            (Self::Date, Bson::Date(millis)) => json!({ "$date": millis }),
-            (Self::Date, Bson::String(text)) => json!({ "$date": iso_millis(text)? }),
-            (Self::Date, _) => json!({ "$date": integer()? }),
-        })
+/// As for a declared type, but an int keeps its key, and text is a date only in ISO 8601.
+fn cast_as_written(cast: FieldType, value: &Value) -> Option<Value> {
+    match (cast, value) {
+        (FieldType::Int, _) => Some(json!({ "$numberInt": cast.cast(value)?.to_string() })),
+        (FieldType::Date, Value::String(text)) => Some(json!({ "$date": iso_millis(text)? })),
+        _ => cast.cast(value),
     }
 }
 

@@ -174,50 +174,37 @@ impl Change {
 }
 
 impl Operator {
-    const ALL: [Self; 15] = [
-        Self::Set,
-        Self::Unset,
-        Self::SetOnInsert,
-        Self::Inc,
-        Self::Mul,
-        Self::Min,
-        Self::Max,
-        Self::CurrentDate,
-        Self::Rename,
-        Self::Push,
-        Self::AddToSet,
-        Self::Pop,
-        Self::Pull,
-        Self::PullAll,
-        Self::Bit,
+    const NAMES: [(&str, Self); 15] = [
+        ("$set", Self::Set),
+        ("$unset", Self::Unset),
+        ("$setOnInsert", Self::SetOnInsert),
+        ("$inc", Self::Inc),
+        ("$mul", Self::Mul),
+        ("$min", Self::Min),
+        ("$max", Self::Max),
+        ("$currentDate", Self::CurrentDate),
+        ("$rename", Self::Rename),
+        ("$push", Self::Push),
+        ("$addToSet", Self::AddToSet),
+        ("$pop", Self::Pop),
+        ("$pull", Self::Pull),
+        ("$pullAll", Self::PullAll),
+        ("$bit", Self::Bit),
     ];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Set => "$set",
-            Self::Unset => "$unset",
-            Self::SetOnInsert => "$setOnInsert",
-            Self::Inc => "$inc",
-            Self::Mul => "$mul",
-            Self::Min => "$min",
-            Self::Max => "$max",
-            Self::CurrentDate => "$currentDate",
-            Self::Rename => "$rename",
-            Self::Push => "$push",
-            Self::AddToSet => "$addToSet",
-            Self::Pop => "$pop",
-            Self::Pull => "$pull",
-            Self::PullAll => "$pullAll",
-            Self::Bit => "$bit",
-        }
+        let known = Self::NAMES.into_iter().find(|known| known.1 == self);
+        known.map_or("", |(name, _)| name)
     }
 
     fn parse(name: String) -> Result<Self, UpdateError> {
-        let known = Self::ALL.into_iter().find(|known| known.name() == name);
-        known.ok_or_else(|| UpdateError::UnknownOperator {
-            nearest: nearest(&name, Self::ALL.map(Self::name)),
-            name,
-        })
+        match Self::NAMES.into_iter().find(|known| known.0 == name) {
+            Some((_, operator)) => Ok(operator),
+            None => Err(UpdateError::UnknownOperator {
+                nearest: nearest(&name, Self::NAMES.map(|(name, _)| name)),
+                name,
+            }),
+        }
     }
 
     fn takes(self, expected: &'static str) -> UpdateError {
