@@ -69,7 +69,7 @@ impl UpstreamConfig {
     }
 
     fn entry<'a, T>(&self, entries: &'a [(String, T)], collection: &str) -> Option<&'a T> {
-        let same = match self.dialect.ignores_case() {
+        let same = match self.dialect.profile().ignores_case {
             true => str::eq_ignore_ascii_case,
             false => str::eq,
         };
@@ -160,11 +160,11 @@ fn read(
         node.one_or_list(|node| handler(&node, prefix.as_deref().unwrap_or("/")))
     });
     let lookup_fields = table.or("lookup_fields", Vec::new(), |node| match dialect {
-        Ok(it) if it.find_by() == FindBy::Id => Err(unused_by(it, "lookup_fields", node)),
+        Ok(it) if it.profile().find_by == FindBy::Id => Err(unused_by(it, "lookup_fields", node)),
         _ => lookup_fields(node),
     });
     let schemas = table.or("schema", Vec::new(), |node| {
-        schema::read(node, dialect.is_ok_and(|it| it.ignores_case()))
+        schema::read(node, dialect.is_ok_and(|it| it.profile().ignores_case))
     });
     let merge = table.or("api", None, |node| {
         (node.fields(&["update"])?).optional("update", |node| merge(node, dialect?))

@@ -1,6 +1,27 @@
 //! How backends differ in what they do, as opposed to how they spell it.
 
-use crate::document::{Casts, Reading};
+use super::fields::SystemFields;
+use super::request::Part;
+use crate::document::{Casts, Reading, Syntax};
+
+/// All that is known of a backend without looking at a request.
+#[derive(Debug)]
+pub struct Profile {
+    /// As `gateway.toml` has it.
+    pub name: &'static str,
+    pub typing: Typing,
+    /// Of a JSON body.
+    pub syntax: Syntax,
+    pub find_by: FindBy,
+    /// Whether `/Orders` may be served as `/orders`.
+    pub ignores_case: bool,
+    /// The query parameters and what they give. Of several names, the first is the one to send.
+    pub parameters: &'static [(Part, &'static str)],
+    pub fields: SystemFields,
+    pub writes: Writes,
+    /// `None` for a backend without collections.
+    pub filtering: Option<Filtering>,
+}
 
 /// What happens to values between the HTTP API and MongoDB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,14 +5,16 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use super::behaviour::{Advice, Filtering, Nesting, Typing, UpdateStyle, Versions, Writes};
+use super::behaviour::{
+    Advice, Filtering, FindBy, Nesting, Profile, Typing, UpdateStyle, Versions, Writes,
+};
 use super::codec::Dialect;
 use super::endpoint::{Endpoint, Operation};
 use super::fields::SystemFields;
 use super::params::Params;
+use super::parse;
 use super::request::{DataRequest, Part};
-use super::{parse, plain_json};
-use crate::document::{Casts, Document, FieldPath, Shape};
+use crate::document::{Casts, Document, FieldPath, Shape, Syntax};
 use crate::refusal::Refusal;
 
 #[derive(Debug)]
@@ -24,58 +26,45 @@ static LIST: Shape = Shape::Object(
 );
 static ONE: Shape = Shape::Object(&[("row", Shape::Required(&Shape::Document))], &Shape::Drop);
 
-static FIELDS: LazyLock<SystemFields> =
-    LazyLock::new(|| SystemFields::with_id(FieldPath::parse("key").unwrap()));
-
-static FILTERING: Filtering = Filtering {
-    on_read_by_id: false,
-    on_bulk_delete: false,
-    runs_setters: false,
-    advice: Advice {
-        wrong_layout: "the envelope",
-        ignored_filter: "`match`",
-        rejected_filter: "`match`",
-        rejected_pattern: "`match`",
-        joins: "a hook",
-        unread_date: None,
-        binary_uuid: None,
+static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
+    name: "bracketed",
+    typing: Typing::Cast(Casts::JavaScript),
+    syntax: Syntax::Strict,
+    find_by: FindBy::Id,
+    ignores_case: false,
+    parameters: &[
+        (Part::Filter, "match"),
+        (Part::Sort, "order"),
+        (Part::Projection, "only"),
+        (Part::Limit, "take"),
+    ],
+    fields: SystemFields::with_id(FieldPath::parse("key").unwrap()),
+    writes: Writes {
+        style: UpdateStyle::Merge,
+        nesting: Nesting::ObjectsOrPaths,
+        versions: Versions::Unversioned,
+        returns_document: true,
+        drops_unknown_keys: false,
     },
-};
+    filtering: Some(Filtering {
+        on_read_by_id: false,
+        on_bulk_delete: false,
+        runs_setters: false,
+        advice: Advice {
+            wrong_layout: "the envelope",
+            ignored_filter: "`match`",
+            rejected_filter: "`match`",
+            rejected_pattern: "`match`",
+            joins: "a hook",
+            unread_date: None,
+            binary_uuid: None,
+        },
+    }),
+});
 
 impl Dialect for Bracketed {
-    fn name(&self) -> &'static str {
-        "bracketed"
-    }
-
-    fn typing(&self) -> Typing {
-        Typing::Cast(Casts::JavaScript)
-    }
-
-    fn filtering(&self) -> Option<&'static Filtering> {
-        Some(&FILTERING)
-    }
-
-    fn writes(&self) -> Writes {
-        Writes {
-            style: UpdateStyle::Merge,
-            nesting: Nesting::ObjectsOrPaths,
-            versions: Versions::Unversioned,
-            returns_document: true,
-            drops_unknown_keys: false,
-        }
-    }
-
-    fn fields(&self) -> &'static SystemFields {
-        &FIELDS
-    }
-
-    fn parameters(&self) -> &'static [(Part, &'static str)] {
-        &[
-            (Part::Filter, "match"),
-            (Part::Sort, "order"),
-            (Part::Projection, "only"),
-            (Part::Limit, "take"),
-        ]
+    fn profile(&self) -> &'static Profile {
+        &PROFILE
     }
 
     fn decode(
@@ -107,10 +96,6 @@ impl Dialect for Bracketed {
     fn encode_part(&self, part: Part, value: Value, params: &mut Params) -> Result<(), Refusal> {
         flatten(self.name_of(part).to_owned(), &value, params);
         Ok(())
-    }
-
-    fn encode_value(&self, value: Value) -> Value {
-        plain_json::plain(value, plain_json::iso_8601)
     }
 
     fn shape(&self, operation: Operation, _: Option<usize>) -> &'static Shape {

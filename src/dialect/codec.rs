@@ -5,34 +5,43 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use super::behaviour::{
-    FieldRules, Filtering, FindBy, SchemaCast, Typing, UpdateRejection, Writes,
+    FieldRules, Filtering, Profile, SchemaCast, Typing, UpdateRejection, Writes,
 };
 use super::endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::{Params, with_query};
 use super::parse::text_of;
+use super::plain_json;
 use super::request::{DataRequest, Encoded, Order, Part};
 use crate::document::{
-    Document, FieldPath, FieldSet, FieldType, Shape, Syntax, Types, all_of, is_object_id,
+    Document, FieldPath, FieldSet, FieldType, Shape, Types, all_of, is_object_id,
 };
 use crate::refusal::{Cause, Refusal};
 
 /// The defaults suit a backend that lacks the feature, or follows the usual REST conventions.
 pub trait Dialect: std::fmt::Debug + Sync {
-    /// As `gateway.toml` has it.
-    fn name(&self) -> &'static str;
+    fn profile(&self) -> &'static Profile;
 
-    // What the backend does.
+    fn name(&self) -> &'static str {
+        self.profile().name
+    }
 
-    fn typing(&self) -> Typing;
+    fn typing(&self) -> Typing {
+        self.profile().typing
+    }
 
-    /// `None` for a backend without collections.
-    fn filtering(&self) -> Option<&'static Filtering>;
+    fn filtering(&self) -> Option<&'static Filtering> {
+        self.profile().filtering.as_ref()
+    }
 
-    fn writes(&self) -> Writes;
+    fn writes(&self) -> Writes {
+        self.profile().writes
+    }
 
-    fn fields(&self) -> &'static SystemFields;
+    fn fields(&self) -> &'static SystemFields {
+        &self.profile().fields
+    }
 
     // Paths.
 
@@ -61,21 +70,12 @@ pub trait Dialect: std::fmt::Debug + Sync {
         self.parameter(Part::Joins, params).map(|_| Reach::Read)
     }
 
-    /// Whether `/Orders` may be served as `/orders`.
-    fn ignores_case(&self) -> bool {
-        false
-    }
-
     /// Whether the backend could serve the same thing under a path in another letter case.
     fn has_other_spellings(&self, endpoint: &Endpoint) -> bool {
         let id = endpoint.id.as_deref();
         let has_keyword =
             endpoint.depth > usize::from(id.is_some()) || id.is_some_and(|id| id.starts_with('_'));
-        self.ignores_case() || has_keyword || id.is_some_and(is_object_id)
-    }
-
-    fn find_by(&self) -> FindBy {
-        FindBy::Id
+        self.profile().ignores_case || has_keyword || id.is_some_and(is_object_id)
     }
 
     /// Whether the backend is taken to read the id in a path as something other than text.
@@ -90,16 +90,13 @@ pub trait Dialect: std::fmt::Debug + Sync {
 
     // Queries.
 
-    /// The query parameters and what they give. Of several names, the first is the one to send.
-    fn parameters(&self) -> &'static [(Part, &'static str)];
-
     fn part_of(&self, name: &str) -> Option<Part> {
-        let found = self.parameters().iter().find(|it| it.1 == name);
+        let found = self.profile().parameters.iter().find(|it| it.1 == name);
         found.map(|it| it.0)
     }
 
     fn name_of(&self, part: Part) -> &'static str {
-        let found = self.parameters().iter().find(|it| it.0 == part);
+        let found = self.profile().parameters.iter().find(|it| it.0 == part);
         found.map_or("", |it| it.1)
     }
 
@@ -109,8 +106,9 @@ pub trait Dialect: std::fmt::Debug + Sync {
         found.map(|it| it.1.as_str())
     }
 
-    fn is_loggable(&self, name: &str, value: Option<&str>) -> bool {
-        is_small_paging(self.part_of(name), value)
+    /// Whether this parameter of the backend's own holds no secret. Paging is not asked about.
+    fn is_loggable(&self, _name: &str, _value: Option<&str>) -> bool {
+        false
     }
 
     /// Reads the query of a restricted request, and refuses each parameter that it does not know.
@@ -137,7 +135,9 @@ pub trait Dialect: std::fmt::Debug + Sync {
     }
 
     /// The same for a stamp's value.
-    fn encode_value(&self, value: Value) -> Value;
+    fn encode_value(&self, value: Value) -> Value {
+        plain_json::plain(value, plain_json::iso_8601)
+    }
 
     /// The fields that a projection keeps without naming them.
     fn always_projected(&self) -> Vec<&'static str> {
@@ -177,10 +177,6 @@ pub trait Dialect: std::fmt::Debug + Sync {
     }
 
     // Bodies.
-
-    fn syntax(&self) -> Syntax {
-        Syntax::Strict
-    }
 
     /// A whole document, with the operators that the backend allows in one replaced by values.
     fn resolve_operators(&self, document: Document, _now: i64) -> Document {
@@ -319,10 +315,4 @@ pub(super) fn list_of_ids(fields: &SystemFields, limit: u64) -> DataRequest {
         limit: Some(limit),
         ..DataRequest::new(Endpoint::bare(Operation::List))
     }
-}
-
-/// A longer number could be a secret that was sent under a paging parameter's name.
-pub(super) fn is_small_paging(part: Option<Part>, value: Option<&str>) -> bool {
-    matches!(part, Some(Part::Limit | Part::Page | Part::Skip))
-        && value.is_some_and(|it| it.len() <= 5 && it.bytes().all(|byte| byte.is_ascii_digit()))
 }

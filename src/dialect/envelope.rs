@@ -4,6 +4,13 @@ use serde_json::{Value, json};
 
 use crate::document::Shape;
 
+pub(super) const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
+
+pub static ONE_OR_MANY: Shape = Shape::ByKind {
+    array: &DOCUMENTS,
+    object: &Shape::Document,
+};
+
 /// The document, or the list of them. `None` if the answer does not have this shape.
 pub fn documents_in<'a>(shape: &Shape, answer: &'a Value) -> Option<&'a Value> {
     match shape {

@@ -26,11 +26,11 @@ pub use behaviour::{
 };
 pub use codec::Dialect;
 pub use endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
-pub use envelope::{documents_in, in_envelope};
+pub use envelope::{ONE_OR_MANY, documents_in, in_envelope};
 pub use fields::SystemFields;
 pub use mount::Mount;
 pub use params::{Params, has_escape, parse_params, percent_decode, with_query};
-pub use parse::not_allowed;
+pub use parse::{malformed, not_allowed};
 pub use request::{DataRequest, Part};
 
 pub const ALL: [&dyn Dialect; 4] = [
@@ -42,5 +42,8 @@ pub const ALL: [&dyn Dialect; 4] = [
 
 /// Whether the log may show a parameter whole, as it holds no secret on any backend.
 pub fn is_loggable(name: &str, value: Option<&str>) -> bool {
-    ALL.iter().any(|dialect| dialect.is_loggable(name, value))
+    // A longer number could be a secret that was sent under a paging parameter's name.
+    let is_small = value.is_some_and(|it| it.len() <= 5 && it.bytes().all(|b| b.is_ascii_digit()));
+    let is_paging = |part| matches!(part, Some(Part::Limit | Part::Page | Part::Skip));
+    (ALL.iter()).any(|it| (is_small && is_paging(it.part_of(name))) || it.is_loggable(name, value))
 }

@@ -7,7 +7,7 @@ use super::request::{DataRequest, Order, Part};
 use crate::document::{Document, FieldPath, Syntax, parse_json};
 use crate::refusal::{Cause, Refusal};
 
-pub(super) fn malformed(name: &str, reason: impl std::fmt::Display) -> Refusal {
+pub fn malformed(name: &str, reason: impl std::fmt::Display) -> Refusal {
     Cause::BadQuery.because(format!("query parameter `{name}`: {reason}"))
 }
 
@@ -134,16 +134,13 @@ pub(super) fn brackets(params: &Params, nesting: usize) -> Result<Document, Stri
     let mut root = Value::Object(Document::new());
     for (name, text) in params {
         let ambiguous = || format!("`{name}` is malformed or given more than once");
-        let (head, tail) = name
-            .split_once('[')
-            .map_or((name.as_str(), None), |(head, tail)| (head, Some(tail)));
-        let tail = tail
-            .map(|tail| tail.strip_suffix(']').ok_or_else(ambiguous))
-            .transpose()?;
-        let keys: Vec<&str> = [head]
-            .into_iter()
-            .chain(tail.into_iter().flat_map(|tail| tail.split("][")))
-            .collect();
+        let keys = match name.split_once('[') {
+            Some((head, tail)) => {
+                let tail = tail.strip_suffix(']').ok_or_else(ambiguous)?;
+                [head].into_iter().chain(tail.split("][")).collect()
+            }
+            None => vec![name.as_str()],
+        };
         if keys.len() > nesting || keys.iter().any(|key| key.contains(['[', ']'])) {
             return Err(ambiguous());
         }

@@ -6,95 +6,79 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::behaviour::{
-    Advice, Filtering, FindBy, Nesting, Typing, UpdateRejection, UpdateStyle, Versions, Writes,
+    Advice, Filtering, FindBy, Nesting, Profile, Typing, UpdateRejection, UpdateStyle, Versions,
+    Writes,
 };
 use super::codec::Dialect;
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
+use super::envelope::{DOCUMENTS, ONE_OR_MANY};
 use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::Params;
+use super::parse;
 use super::request::{DataRequest, Part};
-use super::{parse, plain_json};
 use crate::document::{Casts, Document, FieldPath, FieldSet, FieldType, Shape, Syntax, Types};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
 pub(super) struct Restify;
 
-const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
-
 static COUNT: Shape = Shape::Object(&[("count", Shape::Required(&Shape::Keep))], &Shape::Drop);
-static ONE_OR_MANY: Shape = Shape::ByKind {
-    array: &DOCUMENTS,
-    object: &Shape::Document,
-};
 
-static FIELDS: LazyLock<SystemFields> = LazyLock::new(|| SystemFields {
-    // A schema's `toJSON` often does this.
-    renamed_id: Some("id"),
-    id_copy: Some("id"),
-    has_base64_uuids: true,
-    bookkeeping: &["__v"],
-    ..SystemFields::with_id(FieldPath::id())
+static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
+    name: "restify",
+    typing: Typing::Cast(Casts::JavaScript),
+    syntax: Syntax::Strict,
+    find_by: FindBy::IdOrField,
+    ignores_case: true,
+    parameters: &[
+        (Part::Filter, "query"),
+        (Part::Sort, "sort"),
+        (Part::Projection, "select"),
+        (Part::Distinct, "distinct"),
+        (Part::Joins, "populate"),
+        (Part::Limit, "limit"),
+        (Part::Skip, "skip"),
+    ],
+    fields: SystemFields {
+        // A schema's `toJSON` often does this.
+        renamed_id: Some("id"),
+        id_copy: Some("id"),
+        has_base64_uuids: true,
+        bookkeeping: &["__v"],
+        ..SystemFields::with_id(FieldPath::id())
+    },
+    writes: Writes {
+        style: UpdateStyle::Merge,
+        nesting: Nesting::ObjectsOrPaths,
+        versions: Versions::Unversioned,
+        returns_document: true,
+        drops_unknown_keys: true,
+    },
+    filtering: Some(Filtering {
+        on_read_by_id: true,
+        on_bulk_delete: true,
+        runs_setters: true,
+        advice: Advice {
+            wrong_layout: "the upstream's `collections` (it must hold the backend's `prefix` and \
+                           `version`) and `lookup_fields`, and that `outputFn` and `onError` are the \
+                           defaults",
+            ignored_filter: "that the field is in the mongoose schema, as `strictQuery` drops any \
+                             other, and that no middleware replaces `query`",
+            rejected_filter: "`allowRegex`, mongoose's `sanitizeFilter` and `strictQuery`, and that \
+                              the filter's values fit the types of their fields",
+            rejected_pattern: "that `allowRegex` is on, or that the field is declared in the \
+                               upstream's `schema.COLLECTION.types`",
+            joins: "`populate`",
+            unread_date: None,
+            binary_uuid: None,
+        },
+    }),
 });
 
-static FILTERING: Filtering = Filtering {
-    on_read_by_id: true,
-    on_bulk_delete: true,
-    runs_setters: true,
-    advice: Advice {
-        wrong_layout: "the upstream's `collections` (it must hold the backend's `prefix` and \
-                       `version`) and `lookup_fields`, and that `outputFn` and `onError` are the \
-                       defaults",
-        ignored_filter: "that the field is in the mongoose schema, as `strictQuery` drops any \
-                         other, and that no middleware replaces `query`",
-        rejected_filter: "`allowRegex`, mongoose's `sanitizeFilter` and `strictQuery`, and that \
-                          the filter's values fit the types of their fields",
-        rejected_pattern: "that `allowRegex` is on, or that the field is declared in the \
-                           upstream's `schema.COLLECTION.types`",
-        joins: "`populate`",
-        unread_date: None,
-        binary_uuid: None,
-    },
-};
-
 impl Dialect for Restify {
-    fn name(&self) -> &'static str {
-        "restify"
-    }
-
-    fn typing(&self) -> Typing {
-        Typing::Cast(Casts::JavaScript)
-    }
-
-    fn filtering(&self) -> Option<&'static Filtering> {
-        Some(&FILTERING)
-    }
-
-    fn writes(&self) -> Writes {
-        Writes {
-            style: UpdateStyle::Merge,
-            nesting: Nesting::ObjectsOrPaths,
-            versions: Versions::Unversioned,
-            returns_document: true,
-            drops_unknown_keys: true,
-        }
-    }
-
-    fn fields(&self) -> &'static SystemFields {
-        &FIELDS
-    }
-
-    fn parameters(&self) -> &'static [(Part, &'static str)] {
-        &[
-            (Part::Filter, "query"),
-            (Part::Sort, "sort"),
-            (Part::Projection, "select"),
-            (Part::Distinct, "distinct"),
-            (Part::Joins, "populate"),
-            (Part::Limit, "limit"),
-            (Part::Skip, "skip"),
-        ]
+    fn profile(&self) -> &'static Profile {
+        &PROFILE
     }
 
     fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
@@ -127,16 +111,8 @@ impl Dialect for Restify {
             .then_some(Reach::Read)
     }
 
-    fn ignores_case(&self) -> bool {
-        true
-    }
-
-    fn find_by(&self) -> FindBy {
-        FindBy::IdOrField
-    }
-
     fn casts_id(&self, _: &Params, types: &Types) -> bool {
-        types.at(&FIELDS.id) != Some(FieldType::String)
+        types.at(&self.fields().id) != Some(FieldType::String)
     }
 
     fn decode(
@@ -196,10 +172,6 @@ impl Dialect for Restify {
     fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
         // At the top level of `query`, a list would be read as `$in`.
         Ok(json!({"$and": [self.encode_value(filter)]}))
-    }
-
-    fn encode_value(&self, value: Value) -> Value {
-        plain_json::plain(value, plain_json::iso_8601)
     }
 
     fn shape(&self, operation: Operation, _: Option<usize>) -> &'static Shape {

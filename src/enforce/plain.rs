@@ -10,15 +10,10 @@ use super::permit::Permit;
 use super::request::{Payload, RoutedRequest};
 use super::response::{CallerView, OnUnreadable, ResponseFilter};
 use super::write::stamps::{self, Stamps};
-use crate::dialect::{Operation, with_query};
+use crate::dialect::{ONE_OR_MANY, Operation, with_query};
 use crate::document::{Document, FieldPath, FieldSet, Shape};
 use crate::policy::{Access, Actions, Decision};
 use crate::refusal::{Cause, Refusal};
-
-static DOCUMENTS: Shape = Shape::ByKind {
-    array: &Shape::Array(&Shape::Document),
-    object: &Shape::Document,
-};
 
 pub(super) async fn admit(
     mut request: RoutedRequest<'_>,
@@ -56,7 +51,7 @@ pub(super) async fn admit(
         return request.unchanged();
     }
     let shape = if is_handler || read.condition().is_some() {
-        &DOCUMENTS
+        &ONE_OR_MANY
     } else {
         &Shape::Free
     };

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::request::RoutedRequest;
-use crate::dialect::{DataRequest, Part, not_allowed};
+use crate::dialect::{DataRequest, Part, malformed, not_allowed};
 use crate::document::{FieldPath, FieldSet, Filter};
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
@@ -36,9 +36,7 @@ pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRe
 
     let name = dialect.name_of(Part::Filter);
     for filter in &query.filters {
-        let filter = Filter::parse(filter).map_err(|error| {
-            Cause::BadQuery.because(format!("query parameter `{name}`: {error}"))
-        })?;
+        let filter = Filter::parse(filter).map_err(|error| malformed(name, error))?;
         let fields = filter.fields().map_err(|operator| {
             Cause::Unenforceable.because(format!(
                 "`{operator}` cannot be used in `{name}` when the policy restricts this request"
@@ -91,10 +89,8 @@ pub(super) fn take_projection(
     };
     let mut implied = request.dialect.always_projected();
     implied.retain(|field| !projection.contains_key(*field));
-    let fields = FieldSet::from_projection(&projection.into()).map_err(|reason| {
-        let name = request.dialect.name_of(Part::Projection);
-        Cause::BadQuery.because(format!("query parameter `{name}`: {reason}"))
-    })?;
+    let fields = FieldSet::from_projection(&projection.into())
+        .map_err(|reason| malformed(request.dialect.name_of(Part::Projection), reason))?;
     let implied = implied
         .into_iter()
         .filter_map(|it| FieldPath::parse(it).ok());

@@ -161,7 +161,7 @@ impl<'a> Route<'a> {
             root: &self.upstream.root,
             reaches: self.reaches,
             write_mode: endpoint.write_mode,
-            ignores_case: dialect.ignores_case(),
+            ignores_case: dialect.profile().ignores_case,
             other_spellings: self.upstream.config.strip_prefix
                 || dialect.has_other_spellings(endpoint),
             casts_id: dialect.casts_id(call.params, call.types),

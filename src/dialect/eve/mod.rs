@@ -9,8 +9,8 @@ use std::sync::LazyLock;
 use serde_json::{Value, json};
 
 use super::behaviour::{
-    Advice, FieldRules, Filtering, FindBy, Nesting, SchemaCast, Typing, UpdateStyle, Versions,
-    Writes,
+    Advice, FieldRules, Filtering, FindBy, Nesting, Profile, SchemaCast, Typing, UpdateStyle,
+    Versions, Writes,
 };
 use super::codec::{self, Dialect};
 use super::endpoint::{Endpoint, Operation};
@@ -41,85 +41,69 @@ static LIST: Shape = Shape::Object(
 );
 static INSERTED: Shape = Shape::Object(&[ITEMS, ("_status", Shape::Keep)], &Shape::Drop);
 
-static FIELDS: LazyLock<SystemFields> = LazyLock::new(|| SystemFields {
-    id_copy: Some("id"),
-    bookkeeping: &[
-        "_etag",
-        "_created",
-        "_updated",
-        "_links",
-        "_version",
-        "_latest_version",
-        "_deleted",
+static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
+    name: "eve",
+    typing: Typing::Cast(Casts::Python),
+    syntax: Syntax::Strict,
+    find_by: FindBy::IdAndField,
+    ignores_case: false,
+    parameters: &[
+        (Part::Filter, "where"),
+        (Part::Sort, "sort"),
+        (Part::Projection, "projection"),
+        (Part::Joins, "embedded"),
+        (Part::Page, "page"),
+        (Part::Limit, "max_results"),
     ],
-    marks_joined_documents: true,
-    protocol: field_set(["_etag", "_links", "_status"]),
-    derived: field_set(["_links.related"]),
-    ..SystemFields::with_id(FieldPath::id())
+    fields: SystemFields {
+        id_copy: Some("id"),
+        bookkeeping: &[
+            "_etag",
+            "_created",
+            "_updated",
+            "_links",
+            "_version",
+            "_latest_version",
+            "_deleted",
+        ],
+        marks_joined_documents: true,
+        protocol: field_set(["_etag", "_links", "_status"]),
+        derived: field_set(["_links.related"]),
+        ..SystemFields::with_id(FieldPath::id())
+    },
+    writes: Writes {
+        style: UpdateStyle::Merge,
+        nesting: Nesting::Objects,
+        versions: Versions::IfMatch(Some("_etag")),
+        returns_document: false,
+        drops_unknown_keys: false,
+    },
+    filtering: Some(Filtering {
+        on_read_by_id: false,
+        on_bulk_delete: false,
+        runs_setters: false,
+        advice: Advice {
+            wrong_layout: "the upstream's `collections` (it must hold Eve's `URL_PREFIX` and \
+                           `API_VERSION`) and `lookup_fields`, and that Eve's `ITEMS` and `ID_FIELD` \
+                           are the defaults",
+            ignored_filter: "that Eve's `allowed_filters` is not empty, that `QUERY_WHERE` is the \
+                             default, and that the resource is no aggregation",
+            rejected_filter: "that Eve's `allowed_filters` has `_id` and the policy's fields, that \
+                              `MONGO_QUERY_BLACKLIST` has none of its operators, and `VALIDATE_FILTERS`",
+            rejected_pattern: "the collection's collation, which needs `$regex` out of Eve's \
+                               `MONGO_QUERY_BLACKLIST`",
+            joins: "`embedded_fields`",
+            binary_uuid: Some("whether the field can hold text, as Eve casts no UUID in `where`"),
+            unread_date: Some(
+                "that Eve's `DATE_FORMAT` is the default, and that `MONGO_QUERY_BLACKLIST` lacks `$expr`",
+            ),
+        },
+    }),
 });
 
-static FILTERING: Filtering = Filtering {
-    on_read_by_id: false,
-    on_bulk_delete: false,
-    runs_setters: false,
-    advice: Advice {
-        wrong_layout: "the upstream's `collections` (it must hold Eve's `URL_PREFIX` and \
-                       `API_VERSION`) and `lookup_fields`, and that Eve's `ITEMS` and `ID_FIELD` \
-                       are the defaults",
-        ignored_filter: "that Eve's `allowed_filters` is not empty, that `QUERY_WHERE` is the \
-                         default, and that the resource is no aggregation",
-        rejected_filter: "that Eve's `allowed_filters` has `_id` and the policy's fields, that \
-                          `MONGO_QUERY_BLACKLIST` has none of its operators, and `VALIDATE_FILTERS`",
-        rejected_pattern: "the collection's collation, which needs `$regex` out of Eve's \
-                           `MONGO_QUERY_BLACKLIST`",
-        joins: "`embedded_fields`",
-        binary_uuid: Some("whether the field can hold text, as Eve casts no UUID in `where`"),
-        unread_date: Some(
-            "that Eve's `DATE_FORMAT` is the default, and that `MONGO_QUERY_BLACKLIST` lacks `$expr`",
-        ),
-    },
-};
-
 impl Dialect for Eve {
-    fn name(&self) -> &'static str {
-        "eve"
-    }
-
-    fn typing(&self) -> Typing {
-        Typing::Cast(Casts::Python)
-    }
-
-    fn filtering(&self) -> Option<&'static Filtering> {
-        Some(&FILTERING)
-    }
-
-    fn writes(&self) -> Writes {
-        Writes {
-            style: UpdateStyle::Merge,
-            nesting: Nesting::Objects,
-            versions: Versions::IfMatch(Some("_etag")),
-            returns_document: false,
-            drops_unknown_keys: false,
-        }
-    }
-
-    fn fields(&self) -> &'static SystemFields {
-        &FIELDS
-    }
-
-    fn parameters(&self) -> &'static [(Part, &'static str)] {
-        &[
-            (Part::Filter, "where"),
-            (Part::Sort, "sort"),
-            (Part::Projection, "projection"),
-            (Part::Joins, "embedded"),
-            (Part::Page, "page"),
-            (Part::Limit, "max_results"),
-        ]
-    }
-
-    fn find_by(&self) -> FindBy {
-        FindBy::IdAndField
+    fn profile(&self) -> &'static Profile {
+        &PROFILE
     }
 
     fn decode(
@@ -189,13 +173,13 @@ impl Dialect for Eve {
     }
 
     fn always_projected(&self) -> Vec<&'static str> {
-        [&[FIELDS.id.as_str()], FIELDS.bookkeeping].concat()
+        [&[self.fields().id.as_str()], self.fields().bookkeeping].concat()
     }
 
     fn probe(&self, limit: u64) -> DataRequest {
         DataRequest {
             other: vec![(SHOW_DELETED.to_owned(), String::new())],
-            ..codec::list_of_ids(&FIELDS, limit)
+            ..codec::list_of_ids(self.fields(), limit)
         }
     }
 

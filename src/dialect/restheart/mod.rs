@@ -11,7 +11,9 @@ use serde_json::{Value, json};
 use smallvec::SmallVec;
 
 use self::shapes::{BULK_RESULT, BULK_RESULT_UNMODIFIED, LIST, SIZE};
-use super::behaviour::{Advice, Filtering, Nesting, Typing, UpdateStyle, Versions, Writes};
+use super::behaviour::{
+    Advice, Filtering, FindBy, Nesting, Profile, Typing, UpdateStyle, Versions, Writes,
+};
 use super::codec::{self, Dialect};
 use super::endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 use super::fields::{SystemFields, field_set};
@@ -28,68 +30,56 @@ use crate::refusal::{Cause, Refusal};
 #[derive(Debug)]
 pub(super) struct Restheart;
 
-static FIELDS: LazyLock<SystemFields> = LazyLock::new(|| SystemFields {
-    bookkeeping: &["_etag"],
-    derived: field_set(["_links", "_embedded"]),
-    ..SystemFields::with_id(FieldPath::id())
-});
-
-static FILTERING: Filtering = Filtering {
-    on_read_by_id: true,
-    on_bulk_delete: true,
-    runs_setters: false,
-    advice: Advice {
-        wrong_layout: MOUNTS,
-        ignored_filter: MOUNTS,
-        rejected_filter: "RESTHeart's `filterOperatorsBlacklist`",
-        rejected_pattern: "RESTHeart's `filterOperatorsBlacklist`",
-        joins: "an interceptor",
-        unread_date: None,
-        binary_uuid: None,
+static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
+    name: "restheart",
+    typing: Typing::Exact,
+    syntax: Syntax::Lenient,
+    find_by: FindBy::Id,
+    ignores_case: false,
+    parameters: &[
+        (Part::Filter, "filter"),
+        (Part::Sort, "sort"),
+        (Part::Sort, "sort_by"),
+        (Part::Hint, "hint"),
+        (Part::Projection, "keys"),
+        (Part::Page, "page"),
+        (Part::Limit, "pagesize"),
+        (Part::Total, "count"),
+    ],
+    fields: SystemFields {
+        bookkeeping: &["_etag"],
+        derived: field_set(["_links", "_embedded"]),
+        ..SystemFields::with_id(FieldPath::id())
     },
-};
+    writes: Writes {
+        style: UpdateStyle::Operators,
+        nesting: Nesting::Objects,
+        versions: Versions::InFilter("_etag"),
+        returns_document: false,
+        drops_unknown_keys: false,
+    },
+    filtering: Some(Filtering {
+        on_read_by_id: true,
+        on_bulk_delete: true,
+        runs_setters: false,
+        advice: Advice {
+            wrong_layout: MOUNTS,
+            ignored_filter: MOUNTS,
+            rejected_filter: "RESTHeart's `filterOperatorsBlacklist`",
+            rejected_pattern: "RESTHeart's `filterOperatorsBlacklist`",
+            joins: "an interceptor",
+            unread_date: None,
+            binary_uuid: None,
+        },
+    }),
+});
 
 const MOUNTS: &str = "the upstream's `dialect`, and that its `collections` agrees with \
                       RESTHeart's `mongo-mounts`, as `/{db}/{collection}` does with `*` at `/`";
 
 impl Dialect for Restheart {
-    fn name(&self) -> &'static str {
-        "restheart"
-    }
-
-    fn typing(&self) -> Typing {
-        Typing::Exact
-    }
-
-    fn filtering(&self) -> Option<&'static Filtering> {
-        Some(&FILTERING)
-    }
-
-    fn writes(&self) -> Writes {
-        Writes {
-            style: UpdateStyle::Operators,
-            nesting: Nesting::Objects,
-            versions: Versions::InFilter("_etag"),
-            returns_document: false,
-            drops_unknown_keys: false,
-        }
-    }
-
-    fn fields(&self) -> &'static SystemFields {
-        &FIELDS
-    }
-
-    fn parameters(&self) -> &'static [(Part, &'static str)] {
-        &[
-            (Part::Filter, "filter"),
-            (Part::Sort, "sort"),
-            (Part::Sort, "sort_by"),
-            (Part::Hint, "hint"),
-            (Part::Projection, "keys"),
-            (Part::Page, "page"),
-            (Part::Limit, "pagesize"),
-            (Part::Total, "count"),
-        ]
+    fn profile(&self) -> &'static Profile {
+        &PROFILE
     }
 
     fn endpoint(
@@ -175,18 +165,14 @@ impl Dialect for Restheart {
     }
 
     fn reach(&self, path: &[&str], _: &Params) -> Option<Reach> {
-        let service = path.first()?;
-        let found = SERVICES
-            .iter()
-            .find(|it| it.0.eq_ignore_ascii_case(service));
-        found.map(|it| it.1)
+        named(&SERVICES, path.first()?)
     }
 
     fn is_loggable(&self, name: &str, value: Option<&str>) -> bool {
         match (name, value) {
             ("count" | "np" | "cache" | "nocache" | "checkEtag", None) => true,
-            ("wm" | "writeMode", Some(mode)) => existence(mode).is_some(),
-            _ => codec::is_small_paging(self.part_of(name), value),
+            ("wm" | "writeMode", Some(mode)) => named(&WRITE_MODES, mode).is_some(),
+            _ => false,
         }
     }
 
@@ -232,11 +218,7 @@ impl Dialect for Restheart {
     }
 
     fn encode(&self, mut request: DataRequest) -> Result<Encoded, Refusal> {
-        let Endpoint {
-            operation,
-            write_mode,
-            ..
-        } = request.endpoint;
+        let (operation, write_mode) = (request.endpoint.operation, request.endpoint.write_mode);
         let existence = match operation {
             Operation::Insert => Some(Existence::Absent),
             Operation::Replace(existence) | Operation::Update(existence) => Some(existence),
@@ -252,13 +234,8 @@ impl Dialect for Restheart {
         let fields =
             (request.filters.iter()).filter_map(|it| Filter::parse(it).ok()?.fields().ok());
         if fields.flatten().any(|field| field.root() == "password") {
-            let both = all_of(
-                request
-                    .restriction
-                    .take()
-                    .into_iter()
-                    .chain(request.filters),
-            );
+            let restriction = request.restriction.take();
+            let both = all_of(restriction.into_iter().chain(request.filters));
             request.filters = vec![json!({"$and": [both], "password": {"$nin": []}})];
         }
         let mut encoded = codec::encode(self, request)?;
@@ -353,10 +330,6 @@ impl Dialect for Restheart {
         answer.get("_size")?.as_u64()
     }
 
-    fn syntax(&self) -> Syntax {
-        Syntax::Lenient
-    }
-
     fn resolve_operators(&self, mut document: Document, now: i64) -> Document {
         let wants_date = |kind: &Value| *kind == true || *kind == json!({"$type": "date"});
         let fields = document
@@ -436,10 +409,9 @@ const WRITE_MODES: [(&str, Existence); 3] = [
     ("upsert", Existence::Either),
 ];
 
-fn existence(mode: &str) -> Option<Existence> {
-    let found = WRITE_MODES
-        .iter()
-        .find(|it| it.0.eq_ignore_ascii_case(mode));
+/// RESTHeart ignores letter case in these names.
+fn named<T: Copy>(table: &[(&str, T)], name: &str) -> Option<T> {
+    let found = table.iter().find(|it| it.0.eq_ignore_ascii_case(name));
     found.map(|it| it.1)
 }
 
@@ -457,8 +429,7 @@ fn is_harmless(name: &str, text: &str) -> bool {
 }
 
 fn is_service(collection: &str) -> bool {
-    collection.eq_ignore_ascii_case("_sessions")
-        || Restheart.reach(&[collection], &Params::new()).is_some()
+    collection.eq_ignore_ascii_case("_sessions") || named(&SERVICES, collection).is_some()
 }
 
 fn write_mode(params: &Params) -> Result<Option<Existence>, Refusal> {
@@ -475,5 +446,5 @@ fn write_mode(params: &Params) -> Result<Option<Existence>, Refusal> {
         ));
     }
     let unknown = || parse::malformed(name, "it must be insert, update or upsert");
-    existence(mode).map(Some).ok_or_else(unknown)
+    named(&WRITE_MODES, mode).map(Some).ok_or_else(unknown)
 }

@@ -1,8 +1,7 @@
 //! Where the documents and counts are in RESTHeart's answers, in every representation.
 
+use crate::dialect::envelope::DOCUMENTS;
 use crate::document::Shape;
-
-const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
 
 /// A bare array, or a HAL envelope less its links, which repeat the filter.
 pub(super) static LIST: Shape = Shape::ByKind {

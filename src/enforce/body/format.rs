@@ -41,7 +41,7 @@ impl Format {
         let mut types = context.headers.get_all(CONTENT_TYPE).iter();
         let header = match (types.next(), types.next()) {
             (Some(header), None) => header,
-            (None, _) if context.dialect.syntax() == Syntax::Lenient => {
+            (None, _) if context.dialect.profile().syntax == Syntax::Lenient => {
                 return Ok(Self::Json(JSON));
             }
             _ => return unsupported("it needs exactly one Content-Type"),

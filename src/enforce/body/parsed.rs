@@ -109,7 +109,7 @@ impl ParsedBody {
 }
 
 fn from_json(context: &BodyContext<'_>, bytes: &[u8]) -> Result<Value, Refusal> {
-    let (syntax, depth) = (context.dialect.syntax(), context.max_nesting);
+    let (syntax, depth) = (context.dialect.profile().syntax, context.max_nesting);
     let parsed = parse_json_within(bytes, syntax, depth, max_values(context));
     parsed.map_err(|error| match error.is_too_many_values() {
         true => too_many_values(context),

@@ -83,7 +83,7 @@ impl Facts {
     pub(in crate::enforce) fn key(&self, request: &RoutedRequest<'_>) -> CollectionKey {
         let mut hasher = self.hasher.build_hasher();
         for name in [&request.endpoint.db, &request.endpoint.collection] {
-            match (name, request.dialect.ignores_case()) {
+            match (name, request.dialect.profile().ignores_case) {
                 (Some(name), true) => name.to_lowercase().hash(&mut hasher),
                 _ => name.hash(&mut hasher),
             }

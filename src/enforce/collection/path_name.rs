@@ -28,7 +28,7 @@ pub struct PathName {
 impl PathName {
     pub fn if_maybe_hidden(request: &RoutedRequest<'_>, read: &Access) -> Option<Self> {
         let text = request.endpoint.id.as_ref()?;
-        let find_by = request.dialect.find_by();
+        let find_by = request.dialect.profile().find_by;
         let may_be_hidden =
             find_by != FindBy::Id && !read.is_empty() && !read.fields_always().is_all();
         may_be_hidden.then(|| Self {
@@ -110,7 +110,7 @@ pub fn is_asked_for(
     let is_lookup = |it: &Value| (it.is_string() || it.is_number()) && may_be_named(it, segment);
     may_be_named(&id, segment)
         || has_lookup_fields
-        || (dialect.find_by() != FindBy::Id && document.values().any(is_lookup))
+        || (dialect.profile().find_by != FindBy::Id && document.values().any(is_lookup))
 }
 
 /// A loose comparison, because casts and collations accept many spellings of one id.
