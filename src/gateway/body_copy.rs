@@ -1,17 +1,14 @@
 //! Keeps a copy of a small body as it streams to the upstream, so that shadow mode can decide on it.
 
-use std::io;
-use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 
-use bytes::Bytes;
 use futures_util::stream;
 use http_body_util::{BodyExt, StreamBody};
-use hyper::body::{Frame, SizeHint};
+use hyper::body::{Body as _, Frame};
 
 use super::overrides::Scanner;
-use crate::net::Body;
+use crate::net::{Body, watched};
 use crate::refusal::Refusal;
 use crate::sync::lock;
 
@@ -26,26 +23,36 @@ pub(super) struct BodyCopy {
     pub refusal: Option<Refusal>,
 }
 
-struct CopiedBody {
-    body: Body,
-    scanner: Scanner,
-    copy: Arc<Mutex<BodyCopy>>,
-}
-
 impl BodyCopy {
     /// Returns the body to send on, and the copy that fills as it is sent.
-    pub(super) fn of(body: Body, scanner: Scanner) -> (Body, Arc<Mutex<Self>>) {
+    pub(super) fn of(body: Body, mut scanner: Scanner) -> (Body, Arc<Mutex<Self>>) {
         let copy = Arc::new(Mutex::new(Self {
             bytes: Some(Vec::new()),
             has_ended: false,
             refusal: None,
         }));
-        let copied = CopiedBody {
-            body,
-            scanner,
-            copy: Arc::clone(&copy),
-        };
-        (copied.boxed(), copy)
+        let filling = Arc::clone(&copy);
+        let copied = watched(body, move |mut body, context| {
+            let frame = ready!(body.as_mut().poll_frame(context));
+            let mut copy = lock(&filling);
+            match frame.as_ref().map(|it| it.as_ref().map(Frame::data_ref)) {
+                Some(Ok(Some(data))) => {
+                    copy.bytes.take_if(|it| it.len() + data.len() > MAX_COPY);
+                    if let Some(bytes) = &mut copy.bytes {
+                        bytes.extend_from_slice(data);
+                    }
+                    if copy.refusal.is_none() {
+                        copy.refusal = scanner.scan(data).err();
+                    }
+                    copy.has_ended = body.is_end_stream();
+                }
+                // Trailers come last.
+                None | Some(Ok(None)) => copy.has_ended = true,
+                Some(Err(_)) => copy.bytes = None,
+            }
+            Poll::Ready(frame)
+        });
+        (copied, copy)
     }
 
     /// `None` if the body was too large, or has not been read to its end.
@@ -53,47 +60,5 @@ impl BodyCopy {
         let bytes = self.bytes.take().filter(|_| self.has_ended)?;
         // A stream, so that a chunked body with no bytes still counts as a body.
         Some(StreamBody::new(stream::iter([Ok(Frame::data(bytes.into()))])).boxed())
-    }
-}
-
-impl hyper::body::Body for CopiedBody {
-    type Data = Bytes;
-    type Error = io::Error;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let this = self.get_mut();
-        let frame = ready!(Pin::new(&mut this.body).poll_frame(context));
-        let mut copy = lock(&this.copy);
-        match frame
-            .as_ref()
-            .map(|frame| frame.as_ref().map(Frame::data_ref))
-        {
-            Some(Ok(Some(data))) => {
-                copy.bytes
-                    .take_if(|bytes| bytes.len() + data.len() > MAX_COPY);
-                if let Some(bytes) = &mut copy.bytes {
-                    bytes.extend_from_slice(data);
-                }
-                if copy.refusal.is_none() {
-                    copy.refusal = this.scanner.scan(data).err();
-                }
-                copy.has_ended = this.body.is_end_stream();
-            }
-            // Trailers come last.
-            None | Some(Ok(None)) => copy.has_ended = true,
-            Some(Err(_)) => copy.bytes = None,
-        }
-        Poll::Ready(frame)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }

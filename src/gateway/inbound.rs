@@ -1,6 +1,5 @@
 //! A request as it arrived, and as the pipeline first reads it.
 
-use std::io;
 use std::sync::Arc;
 
 use futures_util::stream;
@@ -79,11 +78,8 @@ impl RawRequest {
     /// [`body_unavailable`].
     pub(super) fn unavailable_body(&self) -> Body {
         let bodies = Arc::clone(&self.bodies);
-        let fail = move |_: &mut std::task::Context<'_>| {
-            let error: io::Error = bodies.error.set(body_unavailable());
-            std::task::Poll::Ready(Some(Err(error)))
-        };
-        StreamBody::new(stream::poll_fn(fail)).boxed()
+        let fail = move || Err(bodies.error.set(body_unavailable()));
+        StreamBody::new(stream::repeat_with(fail)).boxed()
     }
 }
 

@@ -1,5 +1,7 @@
 //! Sends a client's request, and the gateway's own, to the running backends.
 
+use std::borrow::Cow;
+
 use super::inbound::RawRequest;
 use super::pipeline::Upstreams;
 use super::route::Route;
@@ -18,10 +20,10 @@ impl<'r> Upstreams for RealUpstreams<'r> {
         _: Option<&Decision>,
     ) -> impl Backend + use<'a, 'r> {
         Exchange {
-            upstream: route.upstream,
-            client,
-            bodies: &self.0.bodies,
-            extensions: &self.0.head.extensions,
+            upstream: Cow::Borrowed(route.upstream),
+            client: Cow::Borrowed(client),
+            bodies: Cow::Borrowed(&self.0.bodies),
+            extensions: Cow::Borrowed(&self.0.head.extensions),
         }
     }
 }

@@ -8,7 +8,7 @@ mod idle_timer;
 mod memory;
 pub mod socket;
 
-pub use body::{Body, full};
+pub use body::{Body, full, watched};
 pub use body_state::BodyState;
 pub use client::{Client, Peer};
 pub use idle_timer::IdleTimer;

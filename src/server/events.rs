@@ -3,15 +3,14 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http_body_util::BodyExt;
-use hyper::body::Frame;
+use futures_util::stream;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Body as _;
 
 use super::admission::ClientConnection;
-use crate::gateway::{CloseReason, Gateway, StreamReauth};
+use crate::gateway::{CloseReason, StreamReauth};
 use crate::net::Body;
 use crate::sync::lock;
 
@@ -23,25 +22,10 @@ pub(super) fn guard(
 ) -> Body {
     let (connection, gateway) = (Arc::clone(connection), Arc::clone(&connection.gateway));
     let end = async move { reauth.wait(&connection.gateway, &connection.closing).await };
-    let open = Mutex::new(Some((events, Box::pin(end) as _)));
-    EventStream { open, gateway }.boxed()
-}
-
-struct EventStream {
-    /// The mutex only makes it `Sync`, as a body must be.
-    open: Mutex<Option<(Body, BoxFuture<'static, CloseReason>)>>,
-    gateway: Arc<Gateway>,
-}
-
-impl hyper::body::Body for EventStream {
-    type Data = Bytes;
-    type Error = io::Error;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let mut open = lock(&self.open);
+    // The mutex only makes it `Sync`, as a body must be.
+    let open = Mutex::new(Some((events, Box::pin(end))));
+    let frames = stream::poll_fn(move |context| {
+        let mut open = lock(&open);
         let Some((events, end)) = &mut *open else {
             return Poll::Ready(None);
         };
@@ -53,8 +37,9 @@ impl hyper::body::Body for EventStream {
                 frame => return Poll::Ready(frame),
             },
         };
-        (self.gateway.telemetry.metrics).count_closed_stream(end.label());
+        gateway.telemetry.metrics.count_closed_stream(end.label());
         *open = None;
         Poll::Ready(None)
-    }
+    });
+    StreamBody::new(frames).boxed()
 }

@@ -1,27 +1,16 @@
 //! A response's body as it is read from the upstream, with its timeout and its charge to the budget.
 
 use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
-use hyper::body::{Frame, Incoming, SizeHint};
+use http_body_util::{Either, Empty};
+use hyper::body::{Body as _, Frame, Incoming};
 
 use super::error::timed_out;
 use super::pool::Lease;
-use crate::net::{BodyState, IdleTimer};
-
-pub(super) struct Download {
-    /// `None` if the upstream has said that it is empty.
-    pub body: Option<Incoming>,
-    pub _connection: Lease,
-    pub idle_timeout: Duration,
-    pub idle: IdleTimer,
-    /// Set if the gateway holds what it reads.
-    pub meter: Option<Meter>,
-}
+use crate::net::{Body, BodyState, IdleTimer, watched};
 
 pub(super) struct Meter {
     pub bodies: Arc<BodyState>,
@@ -29,40 +18,33 @@ pub(super) struct Meter {
     pub weight: usize,
 }
 
-impl hyper::body::Body for Download {
-    type Data = Bytes;
-    type Error = io::Error;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let this = self.get_mut();
-        let Some(body) = &mut this.body else {
-            return Poll::Ready(None);
-        };
-        let Poll::Ready(frame) = Pin::new(body).poll_frame(context) else {
-            ready!(this.idle.poll_exceeds(this.idle_timeout, context));
-            return Poll::Ready(Some(Err(match &this.meter {
+/// `body` is `None` if the upstream has said that it is empty. `meter` is set if the gateway holds
+/// what it reads.
+pub(super) fn watch(
+    body: Option<Incoming>,
+    connection: Lease,
+    idle_timeout: Duration,
+    meter: Option<Meter>,
+) -> Body {
+    let body = body.map_or(Either::Right(Empty::new()), Either::Left);
+    let mut idle = IdleTimer::default();
+    watched(body, move |body, context| {
+        // The connection goes back to its pool only when the body is dropped.
+        let _held = &connection;
+        let Poll::Ready(frame) = body.poll_frame(context) else {
+            ready!(idle.poll_exceeds(idle_timeout, context));
+            return Poll::Ready(Some(Err(match &meter {
                 Some(meter) => meter.bodies.error.set(timed_out()),
                 None => io::ErrorKind::TimedOut.into(),
             })));
         };
-        this.idle.end();
+        idle.end();
         let frame = frame.transpose().map_err(io::Error::other)?;
-        if let Some(meter) = &this.meter
+        if let Some(meter) = &meter
             && let Some(data) = frame.as_ref().and_then(Frame::data_ref)
         {
             meter.bodies.hold(data.len() * meter.weight)?;
         }
         Poll::Ready(frame.map(Ok))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.as_ref().is_none_or(Incoming::is_end_stream)
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        (self.body.as_ref()).map_or(SizeHint::with_exact(0), Incoming::size_hint)
-    }
+    })
 }

@@ -1,38 +1,31 @@
 //! Sends the requests that are made for one client's request. Nothing is sent without a [`Permit`].
 
+use std::borrow::Cow;
 use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, poll_immediate};
 use http::{Extensions, Response, StatusCode, Version, header};
-use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::timeout;
 
-use super::download::{Download, Meter};
+use super::download::{self, Meter};
 use super::error::{broke_off, timed_out};
 use super::location;
 use super::request::UpstreamRequest;
 use super::state::Upstream;
 use super::upgrade::PendingUpgrade;
 use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
-use crate::net::{Body, BodyState, Client, IdleTimer, headers};
+use crate::net::{Body, BodyState, Client, headers};
 use crate::refusal::{Cause, Refusal};
 
+/// It borrows from the request, unless its work outlasts the request's own task.
 pub struct Exchange<'a> {
-    pub upstream: &'a Arc<Upstream>,
-    pub client: &'a Client,
-    pub bodies: &'a Arc<BodyState>,
+    pub upstream: Cow<'a, Arc<Upstream>>,
+    pub client: Cow<'a, Client>,
+    pub bodies: Cow<'a, Arc<BodyState>>,
     /// Of the client's request. hyper keeps the case of its header names there.
-    pub extensions: &'a Extensions,
-}
-
-/// The same, for work that outlasts the request's own task.
-struct OwnedExchange {
-    upstream: Arc<Upstream>,
-    client: Client,
-    bodies: Arc<BodyState>,
-    extensions: Extensions,
+    pub extensions: Cow<'a, Extensions>,
 }
 
 /// JSON commonly shrinks to a tenth.
@@ -44,7 +37,7 @@ impl Backend for Exchange<'_> {
             return self.complete(permit).await;
         }
         let owned = self.owned();
-        let write = Box::pin(async move { owned.borrowed().complete(permit).await });
+        let write = Box::pin(async move { owned.complete(permit).await });
         tokio::spawn(write).await.map_err(|_| broke_off())?
     }
 
@@ -61,9 +54,9 @@ impl Backend for Exchange<'_> {
     }
 }
 
-impl LiveBackend for OwnedExchange {
+impl LiveBackend for Exchange<'static> {
     fn fetch(&self, permit: Permit) -> BoxFuture<'_, Result<Response<Body>, Refusal>> {
-        Box::pin(async move { Ok(self.borrowed().send(permit).await?.0) })
+        Box::pin(async move { Ok(self.send(permit).await?.0) })
     }
 
     fn facts(&self) -> &Facts {
@@ -75,24 +68,13 @@ impl LiveBackend for OwnedExchange {
     }
 }
 
-impl OwnedExchange {
-    fn borrowed(&self) -> Exchange<'_> {
-        Exchange {
-            upstream: &self.upstream,
-            client: &self.client,
-            bodies: &self.bodies,
-            extensions: &self.extensions,
-        }
-    }
-}
-
 impl Exchange<'_> {
-    fn owned(&self) -> OwnedExchange {
-        OwnedExchange {
-            upstream: Arc::clone(self.upstream),
-            client: self.client.clone(),
-            extensions: self.extensions.clone(),
-            bodies: self.bodies.clone(),
+    fn owned(&self) -> Exchange<'static> {
+        Exchange {
+            upstream: Cow::Owned(Arc::clone(&self.upstream)),
+            client: Cow::Owned(Client::clone(&self.client)),
+            bodies: Cow::Owned(Arc::clone(&self.bodies)),
+            extensions: Cow::Owned(Extensions::clone(&self.extensions)),
         }
     }
 
@@ -101,7 +83,7 @@ impl Exchange<'_> {
         if plan.is_transparent() {
             return Ok(response);
         }
-        let mut finished = pin!(plan.finish(response, Some(Arc::clone(self.bodies))));
+        let mut finished = pin!(plan.finish(response, Some(Arc::clone(&self.bodies))));
         // A small body has come with its head, and needs no timer.
         if let Some(response) = poll_immediate(&mut finished).await {
             return response;
@@ -114,12 +96,12 @@ impl Exchange<'_> {
     async fn send(&self, permit: Permit) -> Result<(Response<Body>, ResponsePlan), Refusal> {
         let config = &self.upstream.config;
         let (request, plan) = permit.redeem(&self.upstream.base_path)?;
-        let request = UpstreamRequest::new(request, self.extensions);
+        let request = UpstreamRequest::new(request, &self.extensions);
         let may_switch = plan.is_transparent() && request.is_upgrade();
         if request.has_body() {
             self.bodies.upload.start();
         }
-        let (mut response, connection) = self.upstream.balancer.send(request, self.bodies).await?;
+        let (mut response, connection) = self.upstream.balancer.send(request, &self.bodies).await?;
         // The client's version does not depend on the upstream's.
         *response.version_mut() = Version::default();
 
@@ -136,35 +118,23 @@ impl Exchange<'_> {
             return Err(event_stream_refusal());
         }
         headers::remove_hop_by_hop(response.headers_mut());
-        location::make_public(response.headers_mut(), self.upstream, self.client);
+        location::make_public(response.headers_mut(), &self.upstream, &self.client);
 
-        if plan.reads_body() {
+        let meter = plan.reads_body().then(|| {
             self.bodies.memory.expect_response();
-        }
-        let is_compressed = || response.headers().contains_key(header::CONTENT_ENCODING);
-        let meter = plan.reads_body().then(|| Meter {
-            bodies: self.bodies.clone(),
-            weight: if is_compressed() {
-                COMPRESSED_WEIGHT
-            } else {
-                1
-            },
-        });
-        let response = response.map(|body| {
-            Download {
-                body: has_body.then_some(body),
-                _connection: connection,
-                idle_timeout: if is_events {
-                    config.stream_idle_timeout
-                } else {
-                    config.idle_timeout
-                },
-                idle: IdleTimer::default(),
-                meter,
+            let is_compressed = response.headers().contains_key(header::CONTENT_ENCODING);
+            Meter {
+                bodies: Arc::clone(&self.bodies),
+                weight: if is_compressed { COMPRESSED_WEIGHT } else { 1 },
             }
-            .boxed()
         });
-        Ok((response, plan))
+        let idle_timeout = match is_events {
+            true => config.stream_idle_timeout,
+            false => config.idle_timeout,
+        };
+        let watch =
+            |body| download::watch(has_body.then_some(body), connection, idle_timeout, meter);
+        Ok((response.map(watch), plan))
     }
 }
 

@@ -9,17 +9,13 @@ mod json;
 mod multipart;
 mod scanner;
 
-use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 
-use bytes::Bytes;
 use http::{HeaderMap, Method};
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Frame, SizeHint};
+use hyper::body::Body as _;
 
-use crate::net::{Body, BodyState};
+use crate::net::{Body, BodyState, watched};
 use crate::refusal::{Cause, Refusal};
 pub(super) use field::is_header;
 pub(super) use scanner::Scanner;
@@ -40,43 +36,14 @@ pub(super) fn guard(
     if body.is_end_stream() {
         return body;
     }
-    let guarded = ScannedBody {
-        body,
-        scanner: Scanner::new(method, headers),
-        bodies: bodies.clone(),
-    };
-    guarded.boxed()
-}
-
-struct ScannedBody {
-    body: Body,
-    scanner: Scanner,
-    bodies: Arc<BodyState>,
-}
-
-impl hyper::body::Body for ScannedBody {
-    type Data = Bytes;
-    type Error = io::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+    let (mut scanner, bodies) = (Scanner::new(method, headers), Arc::clone(bodies));
+    watched(body, move |body, context| {
+        let frame = ready!(body.poll_frame(context));
         if let Some(Ok(frame)) = &frame
             && let Some(data) = frame.data_ref()
-            && let Err(refusal) = self.scanner.scan(data)
         {
-            return Poll::Ready(Some(Err(self.bodies.error.set(refusal))));
+            scanner.scan(data).map_err(|it| bodies.error.set(it))?;
         }
         Poll::Ready(frame)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
+    })
 }
