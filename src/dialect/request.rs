@@ -3,7 +3,7 @@
 use http::Method;
 use serde_json::Value;
 
-use super::endpoint::{Endpoint, Operation};
+use super::endpoint::Endpoint;
 use super::params::Params;
 use crate::document::{Document, FieldPath};
 
@@ -67,14 +67,6 @@ impl DataRequest {
             endpoint,
             ..Self::default()
         }
-    }
-
-    /// A request for one document.
-    pub fn read(id: String) -> Self {
-        Self::new(Endpoint {
-            id: Some(id),
-            ..Endpoint::bare(Operation::Read)
-        })
     }
 
     /// Each field whose values the order or the contents of the answer reveal, filters aside.

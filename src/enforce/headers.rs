@@ -5,13 +5,6 @@ use http::header::{self, HeaderValue};
 
 use crate::net::headers::remove_where;
 
-pub(super) fn only(headers: &HeaderMap, is_kept: impl Fn(&str) -> bool) -> HeaderMap {
-    (headers.iter())
-        .filter(|(name, _)| is_kept(name.as_str()))
-        .map(|(name, value)| (name.clone(), value.clone()))
-        .collect()
-}
-
 pub(super) fn forget_body(headers: &mut HeaderMap) {
     remove_where(headers, |name| {
         matches!(

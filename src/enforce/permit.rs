@@ -9,11 +9,11 @@ use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 
 use super::body::format::JSON;
-use super::headers::{ask_for_whole_json, forget_body, only};
+use super::headers::{ask_for_whole_json, forget_body};
 use super::request::{Payload, RoutedRequest};
 use crate::dialect::{DataRequest, with_query};
-use crate::net::BodyState;
-use crate::net::{Body, full};
+use crate::net::headers::only;
+use crate::net::{Body, BodyState, full};
 use crate::refusal::{Cause, Refusal};
 
 pub struct Permit {
@@ -136,35 +136,24 @@ impl RoutedRequest<'_> {
                 full(bytes)
             }
         };
-        Ok(Permit::new(
-            self.method,
-            target,
-            self.headers,
-            body,
-            Purpose::Client,
-        ))
+        Ok(Permit::new(self.method, target, self.headers, body))
     }
 }
 
 impl Permit {
-    fn new(
-        method: Method,
-        target: String,
-        headers: HeaderMap,
-        body: Body,
-        purpose: Purpose,
-    ) -> Self {
-        let plan = ResponsePlan {
-            purpose,
-            ..ResponsePlan::default()
-        };
+    fn new(method: Method, target: String, headers: HeaderMap, body: Body) -> Self {
         Self {
             method,
             target,
             headers,
             body,
-            plan,
+            plan: ResponsePlan::default(),
         }
+    }
+
+    fn made_for(mut self, purpose: Purpose) -> Self {
+        self.plan.purpose = purpose;
+        self
     }
 
     /// A request whose answer only the gateway reads.
@@ -178,7 +167,7 @@ impl Permit {
         ask_for_whole_json(&mut headers, !method.is_safe());
         headers.extend(body.as_ref().map(|_| (header::CONTENT_TYPE, JSON)));
         let body = full(body.map(|it| it.to_string()).unwrap_or_default());
-        Self::new(method, target, headers, body, Purpose::Own)
+        Self::new(method, target, headers, body).made_for(Purpose::Own)
     }
 
     /// A browser's CORS preflight, which has no token and so no decision. The upstream learns only
@@ -191,13 +180,7 @@ impl Permit {
                 || name.starts_with("x-forwarded-")
         };
         let (target, headers) = (raw_path.to_owned(), only(headers, asks));
-        Self::new(
-            Method::OPTIONS,
-            target,
-            headers,
-            full(""),
-            Purpose::Preflight,
-        )
+        Self::new(Method::OPTIONS, target, headers, full("")).made_for(Purpose::Preflight)
     }
 
     /// Shadow mode's request, which is forwarded whatever the policy says.
@@ -209,7 +192,7 @@ impl Permit {
         body: Body,
     ) -> Self {
         let target = as_sent(raw_path, raw_query);
-        Self::new(method, target, headers, body, Purpose::Client)
+        Self::new(method, target, headers, body)
     }
 
     pub(super) fn filtered(mut self, filter: impl ResponseStep) -> Self {

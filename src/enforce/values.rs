@@ -26,6 +26,11 @@ pub fn project(fields: &FieldSet, document: &Document) -> Document {
     document.iter().filter_map(member).collect()
 }
 
+/// The items of a list, or any other value by itself.
+pub fn items(value: &Value) -> &[Value] {
+    (value.as_array()).map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
 pub fn subdocument(value: &Value) -> Option<&Document> {
     value.as_object().filter(|_| !is_typed_value(value))
 }
@@ -44,6 +49,16 @@ pub fn leaves(document: &Document) -> Vec<(FieldPath, &Value)> {
     let mut leaves = Vec::new();
     add("", document, &mut leaves);
     leaves
+}
+
+/// Whether a value, or any inside it, passes a test.
+pub fn holds(value: &Value, is_wanted: &impl Fn(&Value) -> bool) -> bool {
+    is_wanted(value)
+        || match value {
+            Value::Array(items) => items.iter().any(|it| holds(it, is_wanted)),
+            Value::Object(object) => object.values().any(|it| holds(it, is_wanted)),
+            _ => false,
+        }
 }
 
 pub fn below(path: &str, key: &str) -> String {

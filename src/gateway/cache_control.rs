@@ -3,9 +3,10 @@
 use http::HeaderMap;
 use http::header::{self, HeaderValue};
 
+use super::route::is_under;
 use crate::net::headers::{remove_where, words};
 use crate::policy::{Policy, Principal, RuleScope};
-use crate::predicate::{RuleInput, segments};
+use crate::predicate::RuleInput;
 
 /// The paths on which one caller with no token may be allowed more than another, by an address, a
 /// header or a cookie. A shared cache would take the two for the same.
@@ -31,14 +32,7 @@ impl GatedPaths {
     }
 
     pub(super) fn contains(&self, path: &str) -> bool {
-        self.0.iter().any(|stem| {
-            let mut found = segments(path);
-            (stem.iter()).all(|wanted| {
-                found
-                    .next()
-                    .is_some_and(|it| it.eq_ignore_ascii_case(wanted))
-            })
-        })
+        (self.0.iter()).any(|stem| is_under(stem.iter().map(String::as_str), path))
     }
 }
 

@@ -9,9 +9,7 @@ use serde_json::{Value, json};
 
 use super::pipeline::Upstreams;
 use super::route::Route;
-use crate::dialect::{
-    DataRequest, Dialect, Endpoint, Operation, Part, documents_in, in_envelope, parse_params,
-};
+use crate::dialect::{Dialect, Endpoint, Operation, Part, documents_in, in_envelope, parse_params};
 use crate::document::{Document, Filter, Syntax, Verdict, is_object_id, parse_json};
 use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
 use crate::net::{Body, Client, full};
@@ -126,7 +124,7 @@ impl Backend for FakeUpstream<'_> {
 
 impl FakeUpstream<'_> {
     fn look_up(&self, request: Request<Bytes>) -> Result<Response<Body>, Refusal> {
-        let found = (self.stored).map(|stored| self.select(stored, &self.decode(&request)?, None));
+        let found = (self.stored).map(|stored| self.select(stored, &request, None));
         lock(self.traffic).lookups.push(request);
         let found = found.ok_or_else(|| self.unknown("which documents are stored"))??;
         let names_one = self.endpoint.id.is_some() || self.endpoint.operation == Operation::Plain;
@@ -153,13 +151,14 @@ impl FakeUpstream<'_> {
         let matched = match operation {
             Operation::Insert => Vec::new(),
             Operation::Replace(_) | Operation::Update(_) if self.endpoint.id.is_none() => {
-                let (request, key) = (self.decode(request)?, self.id_key());
-                let id = request.body.as_ref().and_then(|body| body.get(key));
-                let mut matched = self.select(stored, &request, Some(granted))?;
+                let body =
+                    parse_json(request.body(), Syntax::Lenient, MAX_NESTING).unwrap_or_default();
+                let (key, id) = (self.id_key(), body.get(self.id_key()));
+                let mut matched = self.select(stored, request, Some(granted))?;
                 matched.retain(|document| document.get(key) == id);
                 matched
             }
-            _ => self.select(stored, &self.decode(request)?, Some(granted))?,
+            _ => self.select(stored, request, Some(granted))?,
         };
         let response = match operation {
             Operation::List | Operation::Plain | Operation::Handler => {
@@ -212,30 +211,22 @@ impl FakeUpstream<'_> {
         json_response(StatusCode::OK, &in_envelope(shape, documents))
     }
 
-    /// Only the filter and the body: an unrestricted request may have parameters that no dialect knows.
-    fn decode(&self, request: &Request<Bytes>) -> Result<DataRequest, Refusal> {
+    /// The rest is not read: an unrestricted request may have parameters that no dialect knows.
+    fn filters(&self, request: &Request<Bytes>) -> Result<Vec<Filter>, Refusal> {
         let (dialect, query) = (self.dialect(), request.uri().query().unwrap_or_default());
         let mut params = parse_params(query.as_bytes()).map_err(|error| self.unknown(error))?;
         params.retain(|(name, _)| dialect.part_of(name) == Some(Part::Filter));
         let decoded = dialect.decode(&Endpoint::bare(Operation::List), &params, MAX_NESTING);
-        Ok(DataRequest {
-            endpoint: self.endpoint.clone(),
-            body: parse_json(request.body(), Syntax::Lenient, MAX_NESTING).ok(),
-            ..decoded.map_err(|_| self.unknown_filter())?
-        })
+        let parse = |filter: &Value| Filter::parse(filter).ok();
+        let filters = (decoded.ok()).and_then(|it| it.filters.iter().map(parse).collect());
+        let name = dialect.name_of(Part::Filter);
+        filters.ok_or_else(|| self.unknown(format!("what `{name}` selects")))
     }
 
     /// Ends the run. The refusal is no prediction, which the recorded doubt shows.
     fn unknown(&self, what: impl std::fmt::Display) -> Refusal {
         let doubt = format!("only the real upstream can tell {what}");
         Cause::UpstreamFailed.because(lock(self.traffic).doubt.insert(doubt))
-    }
-
-    fn unknown_filter(&self) -> Refusal {
-        self.unknown(format!(
-            "what `{}` selects",
-            self.dialect().name_of(Part::Filter)
-        ))
     }
 
     fn dialect(&self) -> &'static dyn Dialect {
@@ -259,13 +250,10 @@ impl FakeUpstream<'_> {
     fn select(
         &self,
         stored: &[Document],
-        request: &DataRequest,
+        request: &Request<Bytes>,
         granted: Option<&Access>,
     ) -> Result<Vec<Document>, Refusal> {
-        let typing = self.dialect().typing();
-        let filters = request.filters.iter().map(Filter::parse);
-        let filters: Vec<_> =
-            (filters.collect::<Result<_, _>>()).map_err(|_| self.unknown_filter())?;
+        let (typing, filters) = (self.dialect().typing(), self.filters(request)?);
         let mut selected = Vec::new();
         for document in stored.iter().filter(|document| self.has_id(document)) {
             let is_refused = |it: &Access| it.fields_in(&(document, typing.stored())).is_none();

@@ -108,11 +108,7 @@ fn normalize_host(head: &Parts, headers: &mut HeaderMap) -> Result<(), Refusal> 
 }
 
 fn check_size(head: &Parts, headers: &HeaderMap, limits: &Limits) -> Result<(), Refusal> {
-    let Limits {
-        url_bytes,
-        header_bytes,
-        ..
-    } = *limits;
+    let (url_bytes, header_bytes) = (limits.url_bytes, limits.header_bytes);
     if head
         .uri
         .path_and_query()

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderValue};
 use super::overrides;
 use crate::enforce::restore_if_match;
 use crate::net::Client;
-use crate::net::headers::{REQUEST_ID, add_websocket_upgrade, remove_hop_by_hop_and};
+use crate::net::headers::{REQUEST_ID, add_websocket_upgrade, only, remove_hop_by_hop_and};
 
 const IDENTITY: &str = "x-docgate";
 /// The starts of names that would let a client choose its identity or address,
@@ -39,10 +39,7 @@ pub(super) fn from_client_in_shadow(
     is_websocket: bool,
 ) -> bool {
     let is_forged = (headers.keys()).any(|name| starts_with(name.as_str(), IDENTITY));
-    let overrides: Vec<_> = (headers.iter())
-        .filter(|(name, _)| is_override(name.as_str()))
-        .map(|(name, value)| (name.clone(), value.clone()))
-        .collect();
+    let overrides = only(headers, is_override);
     from_client(headers, client, request_id, is_websocket);
     headers.extend(overrides);
     is_forged

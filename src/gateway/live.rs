@@ -1,5 +1,7 @@
 //! Serves a client's request.
 
+use std::sync::Arc;
+
 use http::{Response, StatusCode};
 use hyper::body::Body as _;
 
@@ -43,7 +45,11 @@ impl Gateway {
         };
         let is_stream = response.status() == StatusCode::SWITCHING_PROTOCOLS
             || is_event_stream(response.headers(), !response.body().is_end_stream());
-        let reauth = || StreamReauth::new(snapshot, request, has_body, report.has_token());
-        Ok((response, is_stream.then(reauth)))
+        let reauth = || StreamReauth {
+            request,
+            had_token: report.has_token(),
+            had_body_under: has_body.then(|| Arc::downgrade(&snapshot.policy)),
+        };
+        Ok((response, is_stream.then(reauth).map(Box::new)))
     }
 }

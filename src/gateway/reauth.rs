@@ -17,11 +17,11 @@ use crate::policy::Policy;
 use crate::refusal::{Cause, Refusal};
 
 pub struct StreamReauth {
-    request: RawRequest,
+    pub(super) request: RawRequest,
     /// The upstream was told of this caller, so the stream cannot go on as an anonymous one.
-    had_token: bool,
+    pub(super) had_token: bool,
     /// The body is gone, so a decision that rested on it stands only while this policy does.
-    had_body_under: Option<Weak<Policy>>,
+    pub(super) had_body_under: Option<Weak<Policy>>,
 }
 
 #[derive(Clone, Copy)]
@@ -55,19 +55,6 @@ impl CloseReason {
 }
 
 impl StreamReauth {
-    pub(super) fn new(
-        snapshot: &Snapshot,
-        request: RawRequest,
-        has_body: bool,
-        had_token: bool,
-    ) -> Box<Self> {
-        Box::new(Self {
-            request,
-            had_token,
-            had_body_under: has_body.then(|| Arc::downgrade(&snapshot.policy)),
-        })
-    }
-
     /// Resolves when the stream must close.
     pub async fn wait(
         mut self: Box<Self>,

@@ -37,7 +37,7 @@ impl<'a> Route<'a> {
         let located = Self::locate(upstreams, target)?;
         let (upstream, raw_path) = (located.upstream, located.raw_path);
         let (config, dialect) = (&upstream.config, upstream.config.dialect);
-        let public: SmallVec<[&str; 8]> = target.segments().collect();
+        let public: SmallVec<[&str; 8]> = segments(&target.path).collect();
         let seen = public.get(stripped(upstream)..).unwrap_or_default();
 
         let ordinary = match config.collections.locate(seen) {
@@ -177,7 +177,7 @@ pub(super) fn upstream_of<'a>(
     upstreams: &'a [Arc<Upstream>],
     path: &str,
 ) -> Option<&'a Arc<Upstream>> {
-    (upstreams.iter()).find(|upstream| is_under(&upstream.config.prefix, path))
+    (upstreams.iter()).find(|upstream| is_under(segments(&upstream.config.prefix), path))
 }
 
 /// How many segments the upstream does not get.
@@ -186,13 +186,9 @@ fn stripped(upstream: &Upstream) -> usize {
 }
 
 /// Case is ignored, or `/API` could reach a backend through another upstream's dialect.
-fn is_under(prefix: &str, path: &str) -> bool {
+pub(super) fn is_under<'a>(mut prefix: impl Iterator<Item = &'a str>, path: &str) -> bool {
     let mut found = segments(path);
-    segments(prefix).all(|expected| {
-        found
-            .next()
-            .is_some_and(|segment| segment.eq_ignore_ascii_case(expected))
-    })
+    prefix.all(|wanted| (found.next()).is_some_and(|it| it.eq_ignore_ascii_case(wanted)))
 }
 
 fn fits(pattern: &str, path: &[&str], same: fn(&str, &str) -> bool) -> bool {

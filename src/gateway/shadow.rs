@@ -1,5 +1,7 @@
 //! Shadow mode: every request is forwarded as it came, and the log says what would have become of it.
 
+use std::sync::Mutex;
+
 use http::Response;
 use hyper::body::Body as _;
 
@@ -70,74 +72,69 @@ pub(super) async fn relay(
     let upstreams = RealUpstreams(request);
     let upstream = upstreams.open(&route, client, None);
 
-    let prediction = Prediction {
-        snapshot,
-        // Its own body state, so that its failures are not taken for the forwarded request's.
-        request: RawRequest {
-            bodies: BodyState::new(&snapshot.limits),
-            ..request.clone()
-        },
-        identity: IdentitySource::Given(identity),
-        rate_limiter,
-    };
+    let identity = IdentitySource::Given(identity);
     // With no body to wait for, the prediction is logged even if the client leaves.
     if !has_body {
-        prediction.log(Some(Body::default()), None, report).await;
+        predict(snapshot, request, identity, None, rate_limiter, report).await;
         return upstream.forward(permit).await;
     }
     let response = upstream.forward(permit).await;
-    let body = lock(&copy).take_whole();
-    let method_override = lock(&copy).refusal.take();
-    prediction.log(body, method_override, report).await;
+    predict(
+        snapshot,
+        request,
+        identity,
+        Some(&copy),
+        rate_limiter,
+        report,
+    )
+    .await;
     response
 }
 
-struct Prediction<'a> {
-    snapshot: &'a Snapshot,
-    request: RawRequest,
+/// Runs the pipeline up to the point where it would need the upstream, and logs the outcome.
+async fn predict(
+    snapshot: &Snapshot,
+    request: &RawRequest,
     identity: IdentitySource,
-    rate_limiter: &'a RateLimiter,
-}
-
-impl Prediction<'_> {
-    /// Runs the pipeline up to the point where it would need the upstream.
-    async fn log(
-        self,
-        body: Option<Body>,
-        method_override: Option<Refusal>,
-        report: &mut Report<'_>,
-    ) {
-        // An override counts only if enforcement would read or forward the body. With the whole
-        // body at hand, a run that goes on to forward it shows that.
-        let (last_stage, method_override) = match (&body, method_override) {
-            (Some(_), Some(_)) => (Stage::Response, None),
-            (_, found) => (Stage::Permit, found),
-        };
-        let upstreams = FakeUpstreams::new(None);
-        let pipeline = Pipeline {
-            snapshot: self.snapshot,
-            request: &self.request,
-            identity: self.identity,
-            rate_limiter: Some(self.rate_limiter),
-            upstreams: &upstreams,
-            observer: report,
-            last_stage,
-        };
-        let body = body.unwrap_or_else(|| self.request.unavailable_body());
-        let refusal = pipeline.run(body).await.err();
-        let needs_body = refusal == Some(body_unavailable());
-        match (
-            Outcome::of(refusal, &upstreams, report.is_preflight()),
-            method_override,
-        ) {
-            (Outcome::Preflight, _) => {}
-            (Outcome::Refused(refusal), _) if !needs_body => {
-                report.would(refusal.cause.code(), Some(&refusal));
-            }
-            // Enforcement would have met it on reading the body, or on forwarding it.
-            (_, Some(refusal)) => report.would(refusal.cause.code(), Some(&refusal)),
-            _ if needs_body => report.would("needs_body", None),
-            (outcome, None) => report.would(outcome.code(), None),
+    copy: Option<&Mutex<BodyCopy>>,
+    rate_limiter: &RateLimiter,
+    report: &mut Report<'_>,
+) {
+    // Its own body state, so that its failures are not taken for the forwarded request's.
+    let request = RawRequest {
+        bodies: BodyState::new(&snapshot.limits),
+        ..request.clone()
+    };
+    let body = copy.map_or(Some(Body::default()), |copy| lock(copy).take_whole());
+    let method_override = copy.and_then(|copy| lock(copy).refusal.take());
+    // An override counts only if enforcement would read or forward the body. With the whole
+    // body at hand, a run that goes on to forward it shows that.
+    let (last_stage, method_override) = match (&body, method_override) {
+        (Some(_), Some(_)) => (Stage::Response, None),
+        (_, found) => (Stage::Permit, found),
+    };
+    let upstreams = FakeUpstreams::new(None);
+    let pipeline = Pipeline {
+        snapshot,
+        request: &request,
+        identity,
+        rate_limiter: Some(rate_limiter),
+        upstreams: &upstreams,
+        observer: report,
+        last_stage,
+    };
+    let body = body.unwrap_or_else(|| request.unavailable_body());
+    let refusal = pipeline.run(body).await.err();
+    let needs_body = refusal == Some(body_unavailable());
+    let outcome = Outcome::of(refusal, &upstreams, report.is_preflight());
+    match (outcome, method_override) {
+        (Outcome::Preflight, _) => {}
+        (Outcome::Refused(refusal), _) if !needs_body => {
+            report.would(refusal.cause.code(), Some(&refusal));
         }
+        // Enforcement would have met it on reading the body, or on forwarding it.
+        (_, Some(refusal)) => report.would(refusal.cause.code(), Some(&refusal)),
+        _ if needs_body => report.would("needs_body", None),
+        (outcome, None) => report.would(outcome.code(), None),
     }
 }

@@ -3,7 +3,6 @@
 use std::borrow::Cow;
 
 use crate::dialect::{Params, has_escape, parse_params, percent_decode};
-use crate::predicate::segments;
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
@@ -51,10 +50,6 @@ impl<'a> Target<'a> {
             path: raw_path.into(),
             params: Params::new(),
         }
-    }
-
-    pub fn segments(&self) -> impl Iterator<Item = &str> {
-        segments(&self.path)
     }
 }
 

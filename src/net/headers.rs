@@ -17,16 +17,19 @@ pub fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool)
     }
 }
 
+pub fn only(headers: &HeaderMap, is_kept: impl Fn(&str) -> bool) -> HeaderMap {
+    (headers.iter())
+        .filter(|(name, _)| is_kept(name.as_str()))
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}
+
 /// The words of a comma-separated header.
 pub fn words(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
     (headers.get_all(name).into_iter())
         .filter_map(|value| value.to_str().ok())
         .flat_map(|value| value.split(','))
         .map(str::trim)
-}
-
-pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    remove_hop_by_hop_and(headers, |_| false);
 }
 
 pub fn remove_hop_by_hop_and(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {

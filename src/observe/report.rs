@@ -151,7 +151,10 @@ impl Drop for Report<'_> {
         let (Telemetry { log, metrics, .. }, elapsed) = (self.telemetry, self.started.elapsed());
         metrics.count_request(self.completion, elapsed);
         if let Some(format) = self.format {
-            log.record(|line| format.write(&self.entry, self.completion, elapsed, line));
+            log.record(|line| match format {
+                LogFormat::Json => self.entry.write_json(self.completion, elapsed, line),
+                LogFormat::Text => self.entry.write_text(self.completion, elapsed, line),
+            });
         }
     }
 }

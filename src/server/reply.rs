@@ -14,18 +14,13 @@ pub(super) fn refuse(refusal: &Refusal, request_id: &HeaderValue) -> Response<Bo
     let mut response = Response::new(full(error.to_string()));
     *response.status_mut() = status;
     let headers = response.headers_mut();
-    headers.insert(
-        header::CONTENT_TYPE,
-        HeaderValue::from_static("application/json"),
-    );
-    headers.insert(
-        header::CACHE_CONTROL,
-        HeaderValue::from_static("private, no-store"),
-    );
-    headers.insert(
-        header::X_CONTENT_TYPE_OPTIONS,
-        HeaderValue::from_static("nosniff"),
-    );
+    for (name, value) in [
+        (header::CONTENT_TYPE, "application/json"),
+        (header::CACHE_CONTROL, "private, no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ] {
+        headers.insert(name, HeaderValue::from_static(value));
+    }
     headers.insert(REQUEST_ID, request_id.clone());
     let retry_seconds = match refusal.cause {
         Cause::RateLimited { retry_seconds } => Some(retry_seconds),
@@ -38,11 +33,6 @@ pub(super) fn refuse(refusal: &Refusal, request_id: &HeaderValue) -> Response<Bo
         Cause::BadToken => Some(r#"Bearer realm="docgate", error="invalid_token""#),
         _ => None,
     };
-    headers.extend(challenge.map(|challenge| {
-        (
-            header::WWW_AUTHENTICATE,
-            HeaderValue::from_static(challenge),
-        )
-    }));
+    headers.extend(challenge.map(|it| (header::WWW_AUTHENTICATE, HeaderValue::from_static(it))));
     response
 }

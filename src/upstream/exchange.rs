@@ -110,14 +110,18 @@ impl Exchange<'_> {
                 return Err(Cause::UpstreamFailed
                     .because("the upstream switched to a protocol that was not asked for"));
             }
-            PendingUpgrade::attach(&mut response, config.stream_idle_timeout);
+            let upgrade = PendingUpgrade {
+                socket: hyper::upgrade::on(&mut response),
+                idle_timeout: config.stream_idle_timeout,
+            };
+            response.extensions_mut().insert(upgrade);
         }
         let has_body = response.body().size_hint().exact() != Some(0);
         let is_events = headers::is_event_stream(response.headers(), has_body);
         if is_events && plan.reads_body() {
             return Err(event_stream_refusal());
         }
-        headers::remove_hop_by_hop(response.headers_mut());
+        headers::remove_hop_by_hop_and(response.headers_mut(), |_| false);
         location::make_public(response.headers_mut(), &self.upstream, &self.client);
 
         let meter = plan.reads_body().then(|| {

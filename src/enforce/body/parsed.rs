@@ -132,14 +132,8 @@ fn from_form(context: &BodyContext<'_>, fields: Params, files: &[File]) -> Resul
         return Err(too_many_values(context));
     }
     let mut names = std::collections::HashSet::new();
-    let all = fields
-        .iter()
-        .map(|(name, _)| name)
-        .chain(files.iter().map(|file| &file.field));
-    if let Some(name) = all
-        .into_iter()
-        .find(|name| !names.insert(*name) && !name.ends_with("[]"))
-    {
+    let mut all = (fields.iter().map(|(name, _)| name)).chain(files.iter().map(|file| &file.field));
+    if let Some(name) = all.find(|name| !names.insert(*name) && !name.ends_with("[]")) {
         return Err(Cause::BadBody.because(format!("the form gives `{name}` more than once")));
     }
     let mut document =

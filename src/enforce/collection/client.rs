@@ -9,7 +9,7 @@ use super::backend::{Backend, LiveBackend};
 use super::errors;
 use super::facts::{CollectionKey, Fact, Facts, ProbeResult, Unanswered};
 use crate::dialect::{
-    DataRequest, Dialect, Filtering, Operation, SystemFields, documents_in, with_query,
+    DataRequest, Dialect, Endpoint, Filtering, Operation, SystemFields, documents_in, with_query,
 };
 use crate::document::{Document, FieldPath, Types};
 use crate::enforce::body::stream;
@@ -205,7 +205,9 @@ impl Collection {
 
     pub async fn get_by_id(&self, id: &Value) -> Result<(StatusCode, Option<Value>), Refusal> {
         let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
-        let (status, answer) = self.get(DataRequest::read(id)).await?;
+        let mut request = DataRequest::new(Endpoint::bare(Operation::Read));
+        request.endpoint.id = Some(id);
+        let (status, answer) = self.get(request).await?;
         let shape = self.dialect.shape(Operation::Read, None);
         Ok((
             status,

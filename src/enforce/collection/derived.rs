@@ -6,6 +6,7 @@ use serde_json::Value;
 use super::client::Collection;
 use super::facts::{Fact, ProbeResult};
 use crate::document::{Document, FieldPath};
+use crate::enforce::values::items;
 use crate::refusal::Refusal;
 
 /// The most requests for one part of a response. Fields that are still unknown count as derived.
@@ -86,11 +87,6 @@ async fn ask(
 
 /// The values at a path, through lists too.
 fn values<'a>(document: &'a Document, field: &FieldPath) -> Vec<&'a Value> {
-    let items = |value: &'a Value| {
-        value
-            .as_array()
-            .map_or(std::slice::from_ref(value), Vec::as_slice)
-    };
     let mut found = Vec::from_iter(document.get(field.root()).into_iter().flat_map(items));
     for key in field.segments().skip(1) {
         found = (found.iter().filter_map(|it| it.get(key)).flat_map(items)).collect();

@@ -11,6 +11,7 @@ use super::facts::{Fact, ProbeResult, Unanswered};
 use crate::dialect::{Operation, Part};
 use crate::document::{FieldPath, FieldType, Filter, date_millis, is_object_id};
 use crate::enforce::request::RoutedRequest;
+use crate::enforce::values::holds;
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
 
@@ -310,15 +311,6 @@ impl Collection {
         self.warn(&format!("the upstream {fault}{on}; check {check}"));
         Cause::Unenforceable.because(format!("the upstream {fault}; check {check}"))
     }
-}
-
-fn holds(value: &Value, is_wanted: &impl Fn(&Value) -> bool) -> bool {
-    is_wanted(value)
-        || match value {
-            Value::Array(items) => items.iter().any(|it| holds(it, is_wanted)),
-            Value::Object(object) => object.values().any(|it| holds(it, is_wanted)),
-            _ => false,
-        }
 }
 
 fn is_uuid(value: &Value) -> bool {

@@ -6,9 +6,8 @@ use http::header;
 use serde_json::Value;
 
 use super::edit::{self, Edited};
-use super::preserve::{self, Preserved};
 use super::verify::Verification;
-use super::{bulk, create, update};
+use super::{bulk, create, preserve, update};
 use crate::dialect::{DataRequest, Existence, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
 use crate::enforce::collection::{
@@ -114,15 +113,9 @@ impl WriteById {
         if (self.other_id).is_some_and(|sent| !shown_id.is_some_and(|id| same(&sent, id))) {
             return Err(two_ids(&request));
         }
-        let (
-            Preserved {
-                mut body,
-                is_update,
-                fallbacks,
-                ..
-            },
-            expected,
-        ) = preserve::check(&request, collection, &decision, &edited, &stored.document).await?;
+        let (preserved, expected) =
+            preserve::check(&request, collection, &decision, &edited, &stored.document).await?;
+        let (mut body, is_update) = (preserved.body, preserved.is_update);
         let replaces = !is_update && matches!(request.endpoint.operation, Operation::Replace(_));
         self.query.endpoint.operation = match replaces {
             true => Operation::Replace(Existence::Present),
@@ -134,7 +127,7 @@ impl WriteById {
 
         let verification =
             Verification::of(&request, self.collection.as_ref(), Vec::from_iter(expected))?;
-        let forms = fallbacks.into_iter().map(|(reason, body)| {
+        let forms = preserved.fallbacks.into_iter().map(|(reason, body)| {
             let mut form = self.query.clone();
             form.body = Some(body.into());
             (Some(reason), form)
@@ -206,27 +199,17 @@ fn take_id(
     request: &RoutedRequest<'_>,
     sent: &mut Document,
 ) -> Result<(Option<Value>, Option<Value>), Refusal> {
-    let in_path = request
-        .endpoint
-        .id
-        .as_ref()
-        .map(|segment| Ok((segment, request.dialect.decode_id(segment, request.params)?)))
-        .transpose()?;
-    match (in_path, sent.shift_remove(request.id_field().as_str())) {
-        (None, id) => Ok((id, None)),
-        (Some((segment, id)), sent) => {
-            let is_same = |sent: &Value| {
-                same(sent, &id)
-                    || sent
-                        .to_string()
-                        .trim_matches('"')
-                        .eq_ignore_ascii_case(segment)
-            };
-            match sent.filter(|sent| !is_same(sent)) {
-                Some(_) if request.lookup_fields.is_empty() => Err(two_ids(request)),
-                other => Ok((Some(id), other)),
-            }
-        }
+    let sent = sent.shift_remove(request.id_field().as_str());
+    let Some(segment) = &request.endpoint.id else {
+        return Ok((sent, None));
+    };
+    let id = request.dialect.decode_id(segment, request.params)?;
+    let is_same = |sent: &Value| {
+        same(sent, &id) || (sent.to_string().trim_matches('"')).eq_ignore_ascii_case(segment)
+    };
+    match sent.filter(|sent| !is_same(sent)) {
+        Some(_) if request.lookup_fields.is_empty() => Err(two_ids(request)),
+        other => Ok((Some(id), other)),
     }
 }
 

@@ -6,8 +6,8 @@ use super::reconcile::{Rights, reconcile, require_writable, unwritable, would_er
 use super::stamps::Stamps;
 use crate::dialect::UpdateStyle;
 use crate::document::{
-    Change, Document, FieldPath, FieldSet, Operator, Update, UpdateError, expand_dotted,
-    expand_top_level, is_position, set_at, value_at,
+    Change, Document, FieldPath, FieldSet, Operator, Update, expand_dotted, expand_top_level,
+    is_position, set_at, value_at,
 };
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{same, subdocument};
@@ -33,11 +33,8 @@ pub fn parse(
     }
     let mut changes = Vec::new();
     for (key, value) in document(request, sent, stamps)? {
-        flatten(
-            FieldPath::parse(&key).map_err(|error| Cause::BadBody.because(error))?,
-            value,
-            &mut changes,
-        )?;
+        let path = FieldPath::parse(&key).map_err(malformed)?;
+        flatten(path, value, &mut changes)?;
     }
     Ok(Update { changes })
 }
@@ -64,12 +61,7 @@ fn flatten(path: FieldPath, value: Value, changes: &mut Vec<Change>) -> Result<(
     match value {
         Value::Object(object) if subdocument(&value).is_some_and(|object| !object.is_empty()) => {
             object.into_iter().try_for_each(|(key, value)| {
-                flatten(
-                    path.join(&key)
-                        .map_err(|error| Cause::BadBody.because(error))?,
-                    value,
-                    changes,
-                )
+flatten(path.join(&key).map_err(malformed)?, value, changes)
             })
         }
         _ if changes.len() == MAX_CHANGES => Err(Cause::BodyTooLarge.because(format!(
@@ -94,14 +86,11 @@ pub fn render(request: &RoutedRequest<'_>, update: Update) -> Result<Document, R
             .collect()),
         UpdateStyle::Operators => Ok(update.into_document()),
         UpdateStyle::Merge => {
-            update
-                .changes
-                .into_iter()
-                .try_fold(Document::new(), |mut body, change| {
-                    set_at(&mut body, &change.path, change.operand)
-                        .map(|()| body)
-                        .map_err(malformed)
-                })
+            let mut body = Document::new();
+            for change in update.changes {
+                set_at(&mut body, &change.path, change.operand).map_err(malformed)?;
+            }
+            Ok(body)
         }
     }
 }
@@ -139,12 +128,11 @@ pub fn check_for_any_document(
                 Err(would_erase(path.as_str()))
             }
         }
-        Operator::Push if !has_position(path) && appended(&change.operand).is_some() => {
-            require_writable(
-                writable.at(path),
-                path.as_str(),
-                appended(&change.operand).unwrap_or(&change.operand),
-            )
+        Operator::Push
+            if !has_position(path)
+                && let Some(added) = appended(&change.operand) =>
+        {
+            require_writable(writable.at(path), path.as_str(), added)
         }
         // The outcome of the others, if only an overflow, depends on the value that is there.
         _ => change.paths().try_for_each(|path| {
@@ -224,6 +212,6 @@ fn needs_reading(change: &Change, path: &FieldPath) -> Refusal {
     ))
 }
 
-pub fn malformed(error: UpdateError) -> Refusal {
+pub fn malformed(error: impl std::fmt::Display) -> Refusal {
     Cause::BadBody.because(error)
 }

@@ -17,7 +17,7 @@ use crate::enforce::body::stream;
 use crate::enforce::collection::{BlockedWrite, BlocklistKeys, Collection, Fact, ProbeResult};
 use crate::enforce::permit::{ResponseStep, StepContext, StepFuture};
 use crate::enforce::request::RoutedRequest;
-use crate::enforce::values::{leaves, same};
+use crate::enforce::values::{items, leaves, same};
 use crate::net::{Body, full};
 use crate::policy::Condition;
 use crate::refusal::{Cause, Refusal};
@@ -110,10 +110,7 @@ impl Verification {
             .and_then(|it| percent_decode(it.to_str().ok()?.rsplit('/').next()?).ok())
             .map(|id| Value::from(id.into_owned()));
         let (system, none) = (self.collection.fields, Document::new());
-        let answers = match documents_in(self.shape, &answer).unwrap_or(&answer) {
-            Value::Array(documents) => documents.as_slice(),
-            document => std::slice::from_ref(document),
-        };
+        let answers = items(documents_in(self.shape, &answer).unwrap_or(&answer));
         let mut reads = 0;
         for (write, answer) in self.writes.iter().zip(answers) {
             let answer = answer.as_object().unwrap_or(&none);

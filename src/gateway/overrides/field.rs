@@ -38,7 +38,15 @@ impl Found {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    Name,
+    Override,
+    OtherValue,
+}
+
 pub(super) struct Field {
+    pub place: Place,
     /// The request's method, which a field may repeat, as Rails' forms do.
     own: Option<Method>,
     /// The punctuation before the name's first letter.
@@ -52,6 +60,7 @@ pub(super) struct Field {
 impl Field {
     pub(super) fn new(own: Option<Method>) -> Self {
         Self {
+            place: Place::Name,
             own,
             sigil: None,
             letters: Letters::new(),
@@ -64,7 +73,7 @@ impl Field {
     }
 
     pub(super) fn clear(&mut self) {
-        (self.sigil, self.is_named) = (None, false);
+        (self.place, self.sigil, self.is_named) = (Place::Name, None, false);
         self.letters.clear();
     }
 
@@ -99,16 +108,27 @@ impl Field {
         }
     }
 
-    /// Says whether the value matters.
-    pub(super) fn end_name(&mut self) -> bool {
+    pub(super) fn end_name(&mut self) {
         let is_override = self.is_override();
         self.clear();
-        is_override
+        self.place = match is_override {
+            true => Place::Override,
+            false => Place::OtherValue,
+        };
+    }
+
+    pub(super) fn push(&mut self, byte: u8) -> Result<(), Found> {
+        match self.place {
+            Place::Name => self.push_name(byte),
+            Place::Override => self.push_value(byte)?,
+            Place::OtherValue => {}
+        }
+        Ok(())
     }
 
     /// Fails at the last letter of another method, without waiting for the value's end: by then
     /// the upstream could have the whole body. A change of case can make other letters ASCII.
-    pub(super) fn push_value(&mut self, byte: u8) -> Result<(), Found> {
+    fn push_value(&mut self, byte: u8) -> Result<(), Found> {
         if !byte.is_ascii_alphabetic() {
             self.letters.clear();
             return byte.is_ascii().then_some(()).ok_or(Found);

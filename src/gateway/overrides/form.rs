@@ -2,19 +2,11 @@
 
 use memchr::memchr2;
 
-use super::field::{Field, Found};
+use super::field::{Field, Found, Place};
 
 pub(super) struct Form {
     field: Field,
-    place: Place,
     escape: Escape,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
-    Name,
-    Override,
-    OtherValue,
 }
 
 #[derive(Clone, Copy)]
@@ -28,14 +20,13 @@ impl Form {
     pub(super) fn new(field: Field) -> Self {
         Self {
             field,
-            place: Place::Name,
             escape: Escape::None,
         }
     }
 
     pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
         loop {
-            if self.place == Place::OtherValue {
+            if self.field.place == Place::OtherValue {
                 let end = memchr2(b'&', b';', bytes);
                 bytes = end.and_then(|end| bytes.get(end..)).unwrap_or_default();
             }
@@ -51,28 +42,12 @@ impl Form {
         let escape = std::mem::replace(&mut self.escape, Escape::None);
         match (escape, digit, byte) {
             (Escape::Begun, Some(high), _) => self.escape = Escape::Half(high),
-            (Escape::Half(high), Some(low), _) => self.push_decoded(high << 4 | low)?,
+            (Escape::Half(high), Some(low), _) => self.field.push(high << 4 | low)?,
             (.., b'%') => self.escape = Escape::Begun,
-            (.., b'&' | b';') => {
-                self.field.clear();
-                self.place = Place::Name;
-            }
-            (.., b'=') if self.place == Place::Name => {
-                self.place = match self.field.end_name() {
-                    true => Place::Override,
-                    false => Place::OtherValue,
-                };
-            }
-            _ => self.push_decoded(byte)?,
+            (.., b'&' | b';') => self.field.clear(),
+            (.., b'=') if self.field.place == Place::Name => self.field.end_name(),
+            _ => self.field.push(byte)?,
         }
-        Ok(())
-    }
-
-    fn push_decoded(&mut self, byte: u8) -> Result<(), Found> {
-        if self.place != Place::Name {
-            return self.field.push_value(byte);
-        }
-        self.field.push_name(byte);
         Ok(())
     }
 }

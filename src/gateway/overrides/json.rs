@@ -3,11 +3,11 @@
 
 use memchr::memchr2;
 
-use super::field::{Field, Found};
+use super::field::{Field, Found, Place};
 
 pub(super) struct Json {
     field: Field,
-    place: Place,
+    progress: Progress,
     /// Of brackets within the object.
     depth: usize,
     /// The quote that will end the current string.
@@ -16,11 +16,9 @@ pub(super) struct Json {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum Progress {
     Before,
-    Name,
-    Override,
-    OtherValue,
+    Within,
     /// The object has ended, or the body is none.
     After,
 }
@@ -41,7 +39,7 @@ impl Json {
     pub(super) fn new(field: Field) -> Self {
         Self {
             field,
-            place: Place::Before,
+            progress: Progress::Before,
             depth: 0,
             quote: None,
             escape: Escape::None,
@@ -49,13 +47,13 @@ impl Json {
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        self.place == Place::After
+        self.progress == Progress::After
     }
 
     pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
         while !self.has_ended() {
             if let (Place::OtherValue, Some(quote), Escape::None) =
-                (self.place, self.quote, self.escape)
+                (self.field.place, self.quote, self.escape)
             {
                 let end = memchr2(quote, b'\\', bytes);
                 bytes = end.and_then(|end| bytes.get(end..)).unwrap_or_default();
@@ -70,25 +68,17 @@ impl Json {
     }
 
     fn push_bare(&mut self, byte: u8) -> Result<(), Found> {
-        match (self.place, byte) {
-            (Place::Before, b'{') => self.place = Place::Name,
-            (Place::Before, _) if is_padding(byte) => {}
-            (Place::Before, _) => self.place = Place::After,
+        match (self.progress, byte) {
+            (Progress::Before, b'{') => self.progress = Progress::Within,
+            (Progress::Before, _) if is_padding(byte) => {}
+            (Progress::Before, _) => self.progress = Progress::After,
             (_, b'"' | b'\'') => self.quote = Some(byte),
             (_, b'{' | b'[') => self.depth += 1,
-            (_, b'}' | b']') if self.depth == 0 => self.place = Place::After,
+            (_, b'}' | b']') if self.depth == 0 => self.progress = Progress::After,
             (_, b'}' | b']') => self.depth -= 1,
-            (_, b',') if self.depth == 0 => {
-                self.field.clear();
-                self.place = Place::Name;
-            }
-            (Place::Name, b':') => {
-                self.place = match self.field.end_name() {
-                    true => Place::Override,
-                    false => Place::OtherValue,
-                };
-            }
-            _ => self.push_decoded(byte)?,
+            (_, b',') if self.depth == 0 => self.field.clear(),
+            (_, b':') if self.field.place == Place::Name => self.field.end_name(),
+            _ => self.field.push(byte)?,
         }
         Ok(())
     }
@@ -97,26 +87,17 @@ impl Json {
         match (std::mem::replace(&mut self.escape, Escape::None), byte) {
             (Escape::None, b'\\') => self.escape = Escape::Begun,
             (Escape::None, _) if byte == quote => self.quote = None,
-            (Escape::None, _) => self.push_decoded(byte)?,
+            (Escape::None, _) => self.field.push(byte)?,
             (Escape::Begun, b'u') => self.escape = Escape::Unicode { digits: 0, code: 0 },
             // No other escape stands for a letter.
-            (Escape::Begun, _) => self.push_decoded(b' ')?,
+            (Escape::Begun, _) => self.field.push(b' ')?,
             (Escape::Unicode { digits, code }, _) => {
                 let code = code << 4 | char::from(byte).to_digit(16).unwrap_or_default();
                 match digits + 1 {
-                    4 => self.push_decoded(code.try_into().unwrap_or(u8::MAX))?,
+                    4 => self.field.push(code.try_into().unwrap_or(u8::MAX))?,
                     digits => self.escape = Escape::Unicode { digits, code },
                 }
             }
-        }
-        Ok(())
-    }
-
-    fn push_decoded(&mut self, byte: u8) -> Result<(), Found> {
-        match self.place {
-            Place::Name => self.field.push_name(byte),
-            Place::Override => self.field.push_value(byte)?,
-            _ => {}
         }
         Ok(())
     }

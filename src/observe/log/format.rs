@@ -7,29 +7,14 @@ use std::time::Duration;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::entry::{LogEntry, LogFormat};
+use super::entry::LogEntry;
 use crate::observe::event::Completion;
 use crate::observe::redact::without_tokens;
 
 pub const MAX_PATH_BYTES: usize = 1024;
 
-impl LogFormat {
-    pub fn write(
-        self,
-        entry: &LogEntry,
-        outcome: Completion,
-        elapsed: Duration,
-        line: &mut Vec<u8>,
-    ) -> io::Result<()> {
-        match self {
-            Self::Json => entry.write_json(outcome, elapsed, line),
-            Self::Text => entry.write_text(outcome, elapsed, line),
-        }
-    }
-}
-
 impl LogEntry {
-    fn write_json(
+    pub fn write_json(
         &self,
         outcome: Completion,
         elapsed: Duration,
@@ -83,7 +68,7 @@ impl LogEntry {
     }
 
     /// Control characters are escaped, so that no caller can write to the operator's terminal.
-    fn write_text(
+    pub fn write_text(
         &self,
         outcome: Completion,
         elapsed: Duration,
@@ -165,7 +150,7 @@ mod tests {
             status: 200,
         };
         let (elapsed, mut line) = (Duration::from_micros(1300), Vec::new());
-        (LogFormat::Text.write(&entry, outcome, elapsed, &mut line)).unwrap();
+        entry.write_text(outcome, elapsed, &mut line).unwrap();
         assert_eq!(
             String::from_utf8(line).unwrap(),
             "01:02:03  200 allowed    GET /orders  -  by own\\n\\u{1b}[2J, other  1.3 ms  id-1\n"

@@ -9,7 +9,7 @@ mod write_only;
 
 use serde_json::{Value, json};
 
-pub use self::nested::Preserved;
+use self::nested::Preserved;
 use self::resend::Resend;
 use self::validation::Validator;
 use super::edit::Edited;

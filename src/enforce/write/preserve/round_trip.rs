@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::validation::{INVALID_VALUE, Validator};
 use crate::dialect::{Dialect, SchemaCast};
 use crate::document::{Document, FieldPath, FieldSet, FieldType, plain_date};
-use crate::enforce::values::{holds_digest, is_password_hash, leaves, subdocument};
+use crate::enforce::values::{holds, holds_digest, is_password_hash, leaves, subdocument};
 use crate::enforce::write::reconcile::would_erase_document;
 use crate::refusal::{Cause, Refusal};
 
@@ -81,23 +81,17 @@ pub async fn losses(
             continue;
         };
         let declared = request.types.at(&in_schema);
-        match (
-            request.dialect.cast(&error, &in_schema, carried.value),
-            declared,
-        ) {
+        let cast = request.dialect.cast(&error, &in_schema, carried.value);
+        let cast = match (cast, declared) {
             (Some(SchemaCast::Changes), _) | (Some(SchemaCast::Coerces), None) => {
-                losses.push((carried.field, Loss::Value))
+                losses.push((carried.field, Loss::Value));
+                continue;
             }
-            (_, Some(FieldType::String)) => {}
-            (None, Some(_)) => {
-                carried.possible_losses(request.dialect, SchemaCast::Keeps, &mut possible_losses)
-            }
-            (cast, _) => carried.possible_losses(
-                request.dialect,
-                cast.unwrap_or(SchemaCast::Untyped),
-                &mut possible_losses,
-            ),
-        }
+            (_, Some(FieldType::String)) => continue,
+            (None, Some(_)) => SchemaCast::Keeps,
+            (cast, _) => cast.unwrap_or(SchemaCast::Untyped),
+        };
+        carried.possible_losses(request.dialect, cast, &mut possible_losses);
     }
     possible_losses.sort_unstable();
     possible_losses.dedup();
@@ -173,7 +167,11 @@ impl<'a> Carried<'a> {
         possible_losses: &mut Vec<PossibleLoss>,
     ) {
         const DIGITS_OF_A_DATE: usize = 6;
-        let mut possible = |loss, path: &str, test: Value, is_likely| {
+        let mut possible = |loss, test: Value, is_likely| {
+            let path = match loss {
+                Loss::Milliseconds => &self.exact,
+                Loss::Type | Loss::Value => &self.in_filter,
+            };
             possible_losses.push(PossibleLoss {
                 loss,
                 field: self.field.clone(),
@@ -186,7 +184,7 @@ impl<'a> Carried<'a> {
             .as_i64()
             .is_some_and(|it| i32::try_from(it).is_ok())
         {
-            possible(Loss::Type, &self.in_filter, json!({"$type": "long"}), false);
+            possible(Loss::Type, json!({"$type": "long"}), false);
         }
         let Some(text) = self.value.as_str() else {
             return;
@@ -203,28 +201,15 @@ impl<'a> Carried<'a> {
         match cast {
             SchemaCast::Untyped | SchemaCast::To("string") => {
                 let is_likely = may_be_printed && cast == SchemaCast::Untyped;
-                return possible(
-                    Loss::Type,
-                    &self.in_filter,
-                    json!({"$type": types}),
-                    is_likely,
-                );
+                return possible(Loss::Type, json!({"$type": types}), is_likely);
             }
-            SchemaCast::To(_) => possible(
-                Loss::Value,
-                &self.in_filter,
-                json!({"$type": ["string", "binData"]}),
-                false,
-            ),
+            SchemaCast::To(_) => {
+                possible(Loss::Value, json!({"$type": ["string", "binData"]}), false)
+            }
             SchemaCast::Keeps | SchemaCast::Changes | SchemaCast::Coerces => {}
         }
         if let Some(millis) = plain_date(text).filter(|_| dialect.is_rounded_date(text)) {
-            possible(
-                Loss::Milliseconds,
-                &self.exact,
-                json!({"$gt": {"$date": millis}}),
-                false,
-            );
+            possible(Loss::Milliseconds, json!({"$gt": {"$date": millis}}), false);
         }
     }
 }
@@ -273,15 +258,11 @@ pub fn remove(body: &mut Document, member: &FieldPath) {
 
 /// The parser wraps them in extended JSON, which a backend of plain JSON would store as an object.
 pub fn refuse_non_finite(body: &Document) -> Result<(), Refusal> {
-    fn holds_one(value: &Value) -> bool {
-        match (value, value.get("$numberDouble").and_then(Value::as_str)) {
-            (_, Some("NaN" | "Infinity" | "-Infinity")) => true,
-            (Value::Array(items), _) => items.iter().any(holds_one),
-            (Value::Object(object), _) => object.values().any(holds_one),
-            _ => false,
-        }
-    }
-    match body.values().any(holds_one) {
+    let is_non_finite = |value: &Value| {
+        let number = value.get("$numberDouble").and_then(Value::as_str);
+        matches!(number, Some("NaN" | "Infinity" | "-Infinity"))
+    };
+    match body.values().any(|it| holds(it, &is_non_finite)) {
         true => Err(Cause::Unenforceable
             .because("this write would have to carry a NaN or an Infinity, which JSON lacks")),
         false => Ok(()),
