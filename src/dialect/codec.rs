@@ -225,11 +225,11 @@ pub trait Dialect: std::fmt::Debug + Sync {
         let Some((path, query)) = href.split_once('?') else {
             return href.to_owned();
         };
-        let last = query.rsplit('&').next();
-        let page = (last.and_then(|last| last.strip_prefix("page=")))
-            .filter(|page| page.parse::<u64>().is_ok())
-            .map(|page| ("page".to_owned(), page.to_owned()));
-        let others = client.iter().filter(|(name, _)| name != "page").cloned();
+        let is_page = |name: &str| self.part_of(name) == Some(Part::Page);
+        let page = (query.rsplit('&').next().and_then(|it| it.split_once('=')))
+            .filter(|(name, page)| is_page(name) && page.parse::<u64>().is_ok())
+            .map(|(name, page)| (name.to_owned(), page.to_owned()));
+        let others = client.iter().filter(|(name, _)| !is_page(name)).cloned();
         with_query(path, &others.chain(page).collect())
     }
 

@@ -17,7 +17,7 @@ use crate::sync::lock;
 
 pub struct Metrics {
     registry: Mutex<Registry>,
-    requests: Family<(OneLabel, [(&'static str, u16); 1]), Counter>,
+    requests: Family<(OneLabel, StatusLabel), Counter>,
     durations: Histogram,
     /// The server holds these two to their limits.
     pub connections: Gauge,
@@ -32,6 +32,7 @@ pub struct Metrics {
 }
 
 type OneLabel = [(&'static str, &'static str); 1];
+type StatusLabel = [(&'static str, u16); 1];
 
 const BUCKET_SECONDS: [f64; 14] = [
     0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
