@@ -60,6 +60,7 @@ mod refusal;
 mod server;
 mod source;
 mod store;
+mod supervisor;
 mod sync;
 mod upstream;
 

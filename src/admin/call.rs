@@ -1,17 +1,19 @@
 //! One authenticated request to the admin API, read whole.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
 use axum::middleware::Next;
 use bytes::Bytes;
+use futures_util::StreamExt;
 use http::request::Parts;
 use http::{HeaderMap, StatusCode, header};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde_json::{Value, json};
 use tokio::runtime::Handle;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::error::{ApiError, ApiResult};
 use super::state::Admin;
@@ -19,9 +21,11 @@ use crate::auth::AuthError;
 use crate::clock::unix_millis;
 use crate::config::AdminConfig;
 use crate::dialect::{Params, parse_params};
-use crate::document::{Document, Identity, Syntax, parse_json};
+use crate::document::{Document, Identity, Syntax, parse_json, weight_of_text};
+use crate::gateway::RateKey;
+use crate::net::BodyState;
 use crate::policy::{Caller, Catalog, Edit, Policy, RecordKey, RecordKind};
-use crate::refusal::Cause;
+use crate::refusal::{Cause, Refusal};
 use crate::source::suggest;
 use crate::store::{ChangeSet, MAX_DEPTH};
 
@@ -43,6 +47,7 @@ pub(super) struct AdminCall {
 const MAX_BODY: usize = 1 << 20;
 const MAX_IMPORT: usize = 256 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum AdminLevel {
@@ -77,14 +82,21 @@ pub(super) async fn admit(
     let captures = captures.map_err(|_| ApiError::invalid("the path is not UTF-8"))?;
     let query = parse_params(head.uri.query().unwrap_or_default().as_bytes());
     let is_import = level == AdminLevel::Root && head.uri.path() == "/import";
-    let threads = Arc::clone(&admin.threads);
+    let (threads, usage) = match level {
+        AdminLevel::Root => (Arc::clone(&admin.root_threads), None),
+        _ => (
+            Arc::clone(&admin.user_threads),
+            Some(count_request(&admin, &identity)?),
+        ),
+    };
+    let limit = if is_import { MAX_IMPORT } else { MAX_BODY };
     let call = AdminCall {
         captures: captures
             .iter()
             .map(|(name, text)| (name.into(), text.into()))
             .collect(),
         query: query.map_err(|reason| ApiError::invalid(format!("the query {reason}")))?,
-        body: read(body, if is_import { MAX_IMPORT } else { MAX_BODY }).await?,
+        body: read(body, limit, usage.as_deref()).await?,
         headers: std::mem::take(&mut head.headers),
         now: unix_millis(SystemTime::now()),
         admin,
@@ -96,26 +108,55 @@ pub(super) async fn admit(
 
     // On a thread of its own, a large import holds up nothing else, and a client that hangs up
     // cannot cancel a change between its commit and its swap.
-    let thread = threads.acquire_owned().await.map_err(ApiError::internal)?;
+    let thread = timeout(QUEUE_TIMEOUT, threads.acquire_owned()).await;
+    let thread = thread.map_err(|_| Cause::Overloaded.because("the admin API is busy"))?;
     let (runtime, handler) = (
         Handle::current(),
         next.run(Request::from_parts(head, Default::default())),
     );
     let answer = tokio::task::spawn_blocking(move || {
-        let _thread = thread;
+        let _held = (thread, usage);
         runtime.block_on(handler)
     });
     answer.await.map_err(ApiError::internal)
 }
 
-async fn read(body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {
-    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
-        Ok(Ok(body)) => Ok(body.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Cause::BodyTooLarge
-            .because(format!("the body is larger than {limit} bytes"))
-            .into()),
-        _ => Err(ApiError::invalid("the body did not arrive whole")),
+/// Holds the request to the same limits as those of the data listener.
+fn count_request(admin: &Admin, identity: &Identity) -> Result<Arc<BodyState>, Refusal> {
+    let limits = admin.gateway.snapshot().limits;
+    let usage = BodyState::new(&limits);
+    usage.admit(&limits)?;
+    usage.charge_to(
+        RateKey::of(Some(identity), Ipv4Addr::UNSPECIFIED.into()),
+        &limits,
+    )?;
+    Ok(usage)
+}
+
+async fn read(
+    body: axum::body::Body,
+    limit: usize,
+    usage: Option<&BodyState>,
+) -> Result<Bytes, ApiError> {
+    let incomplete = || ApiError::invalid("the body did not arrive whole");
+    let (mut frames, deadline) = (body.into_data_stream(), Instant::now() + BODY_TIMEOUT);
+    let (mut bytes, mut weight) = (Vec::new(), 0);
+    while let Some(data) = timeout_at(deadline, frames.next())
+        .await
+        .map_err(|_| incomplete())?
+    {
+        let data = data.map_err(|_| incomplete())?;
+        if bytes.len() + data.len() > limit {
+            let message = format!("the body is larger than {limit} bytes");
+            return Err(Cause::BodyTooLarge.because(message).into());
+        }
+        if let Some(usage) = usage {
+            weight += weight_of_text(&data);
+            usage.hold_parsed(weight)?;
+        }
+        bytes.extend_from_slice(&data);
     }
+    Ok(bytes.into())
 }
 
 impl<S: Sync> FromRequestParts<S> for AdminCall {

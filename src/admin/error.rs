@@ -7,7 +7,7 @@ use http::StatusCode;
 use http::header::{self, HeaderValue};
 use serde_json::{Value, json};
 
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 use crate::store::{StoreError, WriteError};
 
 pub(super) type ApiResult<T = Response> = Result<T, ApiError>;
@@ -163,6 +163,7 @@ impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Unfit(_) => Self::invalid(error),
+            StoreError::TooLarge(_) => Cause::BodyTooLarge.because(error).into(),
             StoreError::Unusable(_) => Self::internal(error),
             _ => Self::unavailable("The store is unavailable").because(error),
         }

@@ -31,6 +31,13 @@ impl Collector for StoreGauges {
                 Some(f64::from(is_up)),
             ),
             (
+                "store_rolled_back",
+                "Whether the store lacks changes that were in force, and waits for an operator",
+                Some(f64::from(
+                    status.error.is_some_and(|error| error.is_rollback()),
+                )),
+            ),
+            (
                 "store_revision",
                 "The last commit that is in force",
                 Some(status.revision as f64),

@@ -15,40 +15,34 @@ mod metrics;
 mod overview;
 mod permissions;
 mod records;
+mod rollback;
 mod state;
 mod transfer;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::{Request, State};
 use axum::response::IntoResponse;
 use axum::routing::{MethodRouter, get, post, put};
 use axum::{Extension, Router, middleware};
 use http::StatusCode;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::config::{AdminConfig, Config};
 use crate::explain::lint::SemanticsLog;
 use crate::gateway::Gateway;
-use crate::net::socket::accept;
 use crate::policy::RecordKind;
-use crate::store::{self, LivePolicy};
+use crate::store::{self, Checkpoint, LivePolicy};
 use error::ApiError;
 use state::{Admin, AdminRoute};
 
-/// Each holds a blocking thread, of which the runtime has 512, and may wait for a second one.
-const MAX_HANDLERS: usize = 200;
-const MAX_CONNECTIONS: usize = 1000;
-const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+/// Each handler holds a blocking thread, of which the runtime has 512, and may wait for a second.
+const ROOT_THREADS: usize = 100;
+const USER_THREADS: usize = 16;
 
-/// Puts the gateway on the store's policy and starts the admin listener, as far as `config` asks.
-pub async fn start(
+/// Puts the gateway on the store's policy, if `config` has a store.
+pub async fn follow_store(
     config: &Config,
     gateway: &Arc<Gateway>,
     warnings: Arc<SemanticsLog>,
@@ -60,47 +54,17 @@ pub async fn start(
     gateway.await_policy();
     let serving = Arc::clone(gateway);
     let store = store::open(store).map_err(io::Error::other)?;
-    let live = Arc::new(LivePolicy::new(
-        store,
-        Arc::clone(&config.policy),
-        move |policy| {
-            serving.set_policy(Arc::clone(&policy));
-            warnings.update(&policy);
-        },
-    ));
+    let live = LivePolicy::new(store, Arc::clone(&config.policy), move |policy| {
+        serving.set_policy(Arc::clone(&policy));
+        warnings.update(&policy);
+    });
+    let live = Arc::new(live.with_checkpoint(config.checkpoint_file.clone().map(Checkpoint)));
     if let Err(error @ store::StoreError::Unusable(_)) = live.refresh().await {
         return Err(io::Error::other(error));
     }
     tokio::spawn(Arc::clone(&live).follow());
     metrics::register(gateway, &live);
-
-    if let Some(config) = config.admin.clone() {
-        let listener = TcpListener::bind(config.listen).await.map_err(|error| {
-            io::Error::new(
-                error.kind(),
-                format!("cannot listen on {}: {error}", config.listen),
-            )
-        })?;
-        tracing::info!("admin API on http://{}", listener.local_addr()?);
-        serve_on(listener, config, gateway, &live);
-    }
     Ok(Some(live))
-}
-
-/// Serves the admin API and the console in the background.
-pub fn serve_on(
-    listener: TcpListener,
-    config: AdminConfig,
-    gateway: &Arc<Gateway>,
-    live: &Arc<LivePolicy>,
-) {
-    let admin = Admin {
-        config,
-        gateway: Arc::clone(gateway),
-        live: Arc::clone(live),
-        threads: Semaphore::new(MAX_HANDLERS).into(),
-    };
-    tokio::spawn(serve(listener, router(Arc::new(admin))));
 }
 
 /// Every path that the API has, for the test of its OpenAPI document.
@@ -110,7 +74,15 @@ pub fn paths() -> Vec<String> {
     routes.map(|(path, _)| path).collect()
 }
 
-fn router(admin: Arc<Admin>) -> Router {
+/// The admin API and the console.
+pub fn router(config: AdminConfig, gateway: &Arc<Gateway>, live: &Arc<LivePolicy>) -> Router {
+    let admin = Arc::new(Admin {
+        config,
+        gateway: Arc::clone(gateway),
+        live: Arc::clone(live),
+        root_threads: Semaphore::new(ROOT_THREADS).into(),
+        user_threads: Semaphore::new(USER_THREADS).into(),
+    });
     let add = |router: Router<_>, (path, methods): AdminRoute| router.route(&path, methods);
     let guarded = (guarded_routes().into_iter().fold(Router::new(), add)).route_layer(
         middleware::from_fn_with_state(Arc::clone(&admin), call::admit),
@@ -181,6 +153,8 @@ fn guarded_routes() -> Vec<AdminRoute> {
         ("/import".into(), post(transfer::import)),
         ("/history".into(), get(overview::history)),
         ("/status".into(), get(overview::status)),
+        ("/store/accept".into(), post(rollback::accept)),
+        ("/store/repair".into(), post(rollback::repair)),
     ];
     routes.extend(console::guarded_routes());
     let collections = [
@@ -218,20 +192,4 @@ fn guarded_routes() -> Vec<AdminRoute> {
         }
     }
     routes
-}
-
-async fn serve(listener: TcpListener, router: Router) {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
-        let (stream, _) = accept(&listener).await;
-        stream.set_nodelay(true).ok();
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(HEADER_TIMEOUT)
-            .serve_connection(
-                TokioIo::new(stream),
-                TowerToHyperService::new(router.clone()),
-            );
-        tokio::spawn(async move { drop((connection.await, slot)) });
-    }
 }

@@ -449,6 +449,18 @@ paths:
       description: *anyRoot
       parameters: [*page, *pagesize, {name: kind, in: query, schema: *kind}, {name: id, in: query, schema: {type: string}}]
       responses: {<<: *refusals, "200": {description: One page, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Change"}}}}}}
+  /store/accept:
+    post:
+      summary: Follow a store that was emptied, replaced or restored, and give up what it has lost
+      responses: &resolved
+        <<: *writeRefusals
+        "200":
+          description: How many records differed between the store and the policy in force
+          content: {application/json: {schema: {type: object, required: [differences, revision], properties: {differences: {type: integer}, revision: {type: integer}}}}}
+  /store/repair:
+    post:
+      summary: Write the policy in force back to a store that was emptied, replaced or restored
+      responses: *resolved
   /status:
     get:
       summary: Read the policy's age and its broken records

@@ -13,7 +13,9 @@ pub(super) struct Admin {
     pub config: AdminConfig,
     pub gateway: Arc<Gateway>,
     pub live: Arc<LivePolicy>,
-    pub threads: Arc<Semaphore>,
+    /// Apart, so that a root can revoke however many requests others send.
+    pub root_threads: Arc<Semaphore>,
+    pub user_threads: Arc<Semaphore>,
 }
 
 pub(super) type AdminRoute = (String, MethodRouter<Arc<Admin>>);

@@ -36,6 +36,8 @@ pub struct TokenProfile {
 pub enum KeySource {
     Fixed(KeySet),
     Remote(RemoteKeys),
+    /// The issuer has left the configuration, whose other changes are not yet in effect.
+    Withdrawn,
 }
 
 impl TokenProfile {
@@ -56,7 +58,7 @@ impl KeySource {
     /// Changes whenever the keys do.
     pub(super) fn version(&self) -> u64 {
         match self {
-            Self::Fixed(_) => 0,
+            Self::Fixed(_) | Self::Withdrawn => 0,
             Self::Remote(remote) => remote.version(),
         }
     }
@@ -66,6 +68,7 @@ impl KeySource {
         match self {
             Self::Fixed(keys) => keys.verify(token).map(|()| self.version()),
             Self::Remote(remote) => remote.verify(token).await,
+            Self::Withdrawn => Err(AuthError::Issuer),
         }
     }
 }

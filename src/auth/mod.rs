@@ -116,6 +116,20 @@ impl Issuers {
         cookie::remove(headers, &self.cookie_names);
     }
 
+    /// These issuers with the keys that `new` gives them. One that `new` lacks is left with no keys,
+    /// but keeps its `id_prefix` from the others. One that only `new` has is not added.
+    pub fn with_keys_of(&self, new: Self) -> Self {
+        let mut new = new.issuers;
+        let renew = |profile: &TokenProfile| {
+            let found = new.iter().position(|it| it.profile.names == profile.names);
+            Issuer {
+                profile: profile.clone(),
+                keys: found.map_or(KeySource::Withdrawn, |index| new.swap_remove(index).keys),
+            }
+        };
+        Self::new(self.profiles().map(renew).collect())
+    }
+
     /// Takes over the keys that `old` has fetched from the same providers. Call it before `start`.
     pub fn inherit(&self, old: &Self) {
         for remote in self.remotes() {
@@ -224,7 +238,7 @@ impl Issuers {
 
     fn remotes(&self) -> impl Iterator<Item = &RemoteKeys> {
         self.issuers.iter().filter_map(|issuer| match &issuer.keys {
-            KeySource::Fixed(_) => None,
+            KeySource::Fixed(_) | KeySource::Withdrawn => None,
             KeySource::Remote(remote) => Some(remote),
         })
     }

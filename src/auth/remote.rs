@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout};
 
 use super::fetch::FetchedKeys;
 use super::{AuthError, Jwt, KeyProvider};
+use crate::supervisor::CriticalTask;
 
 /// An error may quote the provider, which must not be able to flood the log.
 const MAX_LOGGED_CHARS: usize = 500;
@@ -145,6 +146,7 @@ impl RemoteKeys {
 
 impl KeyFetcher {
     async fn keep_fresh(self: Arc<Self>) {
+        let _task = CriticalTask("fetching an issuer's keys");
         let Schedule {
             min_age,
             max_age,

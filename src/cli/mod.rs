@@ -20,6 +20,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
+use crate::observe::diagnostics::{self, Stderr};
 use error::CliError;
 use terminal::Palette;
 
@@ -87,10 +88,7 @@ Examples:
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .init();
+    diagnostics::init();
     let outcome = match command {
         CliCommand::Serve => serve::run(&config),
         CliCommand::Check(options) => check::run(&config, &options),
@@ -102,25 +100,26 @@ pub fn run() -> ExitCode {
         CliCommand::Demo(options) => demo::run(&options),
         CliCommand::Manage(command) => manage::run(&config, &command),
     };
-    outcome.map_or_else(
+    let code = outcome.map_or_else(
         |failure| {
             report(&failure).ok();
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,
-    )
+    );
+    Stderr.flush().ok();
+    code
 }
 
 fn report(failure: &CliError) -> io::Result<()> {
-    let mut stderr = io::stderr();
     match failure {
         CliError::Reported => Ok(()),
         // The reader of the output, such as `head`, has closed the pipe.
         CliError::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        CliError::Problems(problems) if Palette::of(&stderr).has_colour => {
-            writeln!(stderr, "{}", problems.coloured())
+        CliError::Problems(problems) if Palette::of(&io::stderr()).has_colour => {
+            writeln!(Stderr, "{}", problems.coloured())
         }
-        _ => writeln!(stderr, "{failure}"),
+        _ => writeln!(Stderr, "{failure}"),
     }
 }
 

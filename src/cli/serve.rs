@@ -10,10 +10,12 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
 use super::error::CliError;
-use crate::config::{Config, DecisionLog};
+use crate::config::{Config, ConfigFiles, DecisionLog, LoadedConfig, ServerTls};
 use crate::explain::lint::{self, SemanticsLog};
-use crate::gateway::{Gateway, PreparedConfig, Reloader};
+use crate::gateway::{Gateway, Reloader};
+use crate::observe::diagnostics;
 use crate::policy::Policy;
+use crate::server::ControlListener;
 use crate::source::LoadInputs;
 use crate::{admin, server};
 
@@ -21,49 +23,59 @@ use crate::{admin, server};
 const BACKLOG: u32 = 4096;
 
 pub(super) fn run(path: &Path) -> Result<(), CliError> {
-    let (config, inputs) = LoadInputs::record(|| Config::load(path));
-    let config = config?;
-    warn_about(&config);
-    allow_open_files(&config);
+    let (loaded, inputs) = LoadInputs::record(|| ConfigFiles::load(path));
+    let loaded = loaded?;
+    diagnostics::stop_blocking()?;
+    warn_about(&loaded.config);
+    allow_open_files(&loaded.config);
     let runtime = runtime()?;
-    let served = runtime.block_on(serve(path, config, inputs));
+    let served = runtime.block_on(serve(loaded, inputs));
     // Neither a name lookup nor a reload that hangs may keep the process alive.
     runtime.shutdown_background();
     Ok(served?)
 }
 
-async fn serve(path: &Path, config: Config, inputs: LoadInputs) -> io::Result<()> {
-    let (stop, hangup) = (stop_signal()?, hangup_signal()?);
+async fn serve(loaded: LoadedConfig, inputs: LoadInputs) -> io::Result<()> {
+    let (stop, hangup, config) = (stop_signal()?, hangup_signal()?, &loaded.config);
     let listener = listen(config.listen).await?;
-    let probes = match config.metrics_listen {
-        Some(address) => Some(listen(address).await?),
-        None => None,
-    };
-    let gateway = Gateway::new(&config)?;
+    let gateway = Gateway::new(config)?;
     config.issuers.start();
     let warnings = Arc::new(SemanticsLog::default());
     warnings.update(&config.policy);
-    let live = admin::start(&config, &gateway, Arc::clone(&warnings)).await?;
+    let live = admin::follow_store(config, &gateway, Arc::clone(&warnings)).await?;
 
-    let scheme = if config.tls.is_some() {
-        "https"
-    } else {
-        "http"
-    };
-    tracing::info!("listening on {scheme}://{}", listener.local_addr()?);
-    if let Some(probes) = probes {
-        tracing::info!(
-            "health and metrics listening on http://{}",
-            probes.local_addr()?
-        );
-        tokio::spawn(server::serve_probes(probes, Arc::clone(&gateway)));
+    let (mut control, mut announcements) = (Vec::new(), Vec::new());
+    if let Some((admin, live)) = config.admin.clone().zip(live.as_ref()) {
+        let listener = listen(admin.listen).await?;
+        announcements.push(format!(
+            "admin API on {}",
+            url(&listener, &config.tls.admin)?
+        ));
+        control.push(ControlListener::admin(
+            listener,
+            admin::router(admin, &gateway, live),
+        ));
     }
+    announcements.push(format!(
+        "listening on {}",
+        url(&listener, &config.tls.data)?
+    ));
+    if let Some(address) = config.metrics_listen {
+        let listener = listen(address).await?;
+        let url = url(&listener, &config.tls.metrics)?;
+        announcements.push(format!("health and metrics listening on {url}"));
+        control.push(ControlListener::probes(listener, Arc::clone(&gateway)));
+    }
+    announcements
+        .iter()
+        .for_each(|line| tracing::info!("{line}"));
+
     let publish = {
         let gateway = Arc::clone(&gateway);
-        move |config: &Config, prepared: PreparedConfig| {
+        move |config: &Config| {
             warn_about(config);
             let (files, apply) = (Arc::clone(&config.policy), |policy: Arc<Policy>| {
-                gateway.apply(prepared, Arc::clone(&policy));
+                gateway.apply(config, Some(&policy));
                 warnings.update(&policy);
             });
             match &live {
@@ -73,10 +85,13 @@ async fn serve(path: &Path, config: Config, inputs: LoadInputs) -> io::Result<()
             Ok(())
         }
     };
-    tokio::spawn(Reloader::new(Arc::clone(&gateway), path, &config, inputs).run(hangup, publish));
-    // Otherwise the first policy would stay in memory after a reload.
-    drop(config);
-    server::serve(listener, gateway, stop).await
+    tokio::spawn(Reloader::new(Arc::clone(&gateway), loaded, inputs).run(hangup, publish));
+    server::serve(listener, control, gateway, stop).await
+}
+
+fn url(listener: &TcpListener, tls: &Option<ServerTls>) -> io::Result<String> {
+    let scheme = if tls.is_some() { "https" } else { "http" };
+    Ok(format!("{scheme}://{}", listener.local_addr()?))
 }
 
 fn warn_about(config: &Config) {

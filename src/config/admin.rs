@@ -19,6 +19,13 @@ pub struct AdminConfig {
     pub tenant_collections: Option<Vec<String>>,
 }
 
+/// All that a client of the admin API needs from the configuration.
+pub struct AdminEndpoint {
+    pub address: SocketAddr,
+    pub has_tls: bool,
+    pub root_role: String,
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub enum StoreConfig {
     File(PathBuf),
@@ -34,8 +41,7 @@ const DEFAULT_LISTEN: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 8081);
 const DEFAULT_FILE: &str = "docgate.db";
 
 impl AdminConfig {
-    /// Reads only the address and the root role, which is all that a client needs.
-    pub fn load_for_client(path: &Path) -> Result<(SocketAddr, String), Problems> {
+    pub fn load_for_client(path: &Path) -> Result<AdminEndpoint, Problems> {
         let source = read(path)?;
         let root = source.root().with_environment(Some(PROCESS_ENVIRONMENT));
         let read = (root.get("admin"))
@@ -46,7 +52,13 @@ impl AdminConfig {
                 )
             })
             .and_then(|node| open(&node))
-            .and_then(|table| Ok((listen(&table)?, table.required("root_role", Node::name)?)));
+            .and_then(|table| {
+                Ok(AdminEndpoint {
+                    address: listen(&table)?,
+                    has_tls: table.get("tls").is_some(),
+                    root_role: table.required("root_role", Node::name)?,
+                })
+            });
         source.problems().or_loaded(read)
     }
 
@@ -88,7 +100,13 @@ impl AdminConfig {
 }
 
 fn open<'a>(node: &Node<'a>) -> Checked<Fields<'a>> {
-    node.fields(&["listen", "root_role", "root_issuer", "tenant_collections"])
+    node.fields(&[
+        "listen",
+        "root_role",
+        "root_issuer",
+        "tenant_collections",
+        "tls",
+    ])
 }
 
 fn listen(table: &Fields) -> Checked<SocketAddr> {
@@ -102,7 +120,7 @@ impl StoreConfig {
         let Some(node) = top.get("store") else {
             return Ok(top.get("admin").map(|_| default));
         };
-        let table = node.fields(&["url", "acl_collection"])?;
+        let table = node.fields(&["url", "acl_collection", "checkpoint_file"])?;
         let mut store = table.or("url", default, |node| Self::at(node, base_dir))?;
         match (&mut store, table.get("acl_collection")) {
             (_, None) => {}
@@ -130,10 +148,18 @@ impl StoreConfig {
         }
         // The driver's own message could quote the password.
         match ConnectionString::parse(&url).map(|parsed| parsed.default_database) {
-            Err(_) => Err(node.fail_with(
-                "`url` is neither a file nor a MongoDB connection string",
-                FORMS,
-            )),
+            Err(_) => Err(match refused_option(&url) {
+                Some(name) => node.fail_with(
+                    format!(
+                        "the MongoDB driver does not take the option `{name}` as `url` gives it"
+                    ),
+                    "remove the option, or correct its value",
+                ),
+                None => node.fail_with(
+                    "`url` is neither a file nor a MongoDB connection string",
+                    FORMS,
+                ),
+            }),
             Ok(None) => Err(node.fail_with("`url` names no database", FORMS)),
             Ok(Some(_)) => Ok(Self::Mongo {
                 url,
@@ -141,6 +167,17 @@ impl StoreConfig {
             }),
         }
     }
+}
+
+/// The name of the option that makes a good connection string a bad one.
+fn refused_option(url: &str) -> Option<&str> {
+    let (start, options) = url.split_once('?')?;
+    ConnectionString::parse(start).ok()?;
+    let is_refused = |option: &&str| ConnectionString::parse(format!("{start}?{option}")).is_err();
+    let name = options.split('&').find(is_refused)?.split_once('=')?.0;
+    name.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric())
+        .then_some(name)
 }
 
 impl fmt::Debug for StoreConfig {

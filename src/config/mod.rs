@@ -4,6 +4,7 @@ mod admin;
 mod cors;
 mod issuer;
 mod limits;
+mod reload;
 mod schema;
 mod startup;
 #[cfg(test)]
@@ -24,8 +25,9 @@ use ipnet::IpNet;
 pub use admin::{AdminConfig, StoreConfig};
 pub use cors::Cors;
 pub use limits::{Limits, RateLimit};
+pub use reload::{ConfigFiles, LoadedConfig};
 pub use startup::Startup;
-pub use tls::{ServerTls, UpstreamTls};
+pub use tls::{ListenerTls, ServerTls, UpstreamTls};
 pub use upstream::{UpstreamConfig, UpstreamProtocol};
 
 use crate::auth::{Issuers, Signer};
@@ -38,7 +40,7 @@ pub struct Config {
     pub listen: SocketAddr,
     /// Decide and log, but forward every request as it came.
     pub shadow: bool,
-    pub tls: Option<ServerTls>,
+    pub tls: ListenerTls,
     /// Where health and metrics are served, besides the admin listener.
     pub metrics_listen: Option<SocketAddr>,
     pub workers: usize,
@@ -59,6 +61,16 @@ pub struct Config {
     pub policy: Arc<Policy>,
     pub admin: Option<AdminConfig>,
     pub store: Option<StoreConfig>,
+    pub checkpoint_file: Option<PathBuf>,
+}
+
+/// The parts that a load is given, and so does not read.
+#[derive(Default)]
+struct GivenParts {
+    issuers: Option<Arc<Issuers>>,
+    tls: Option<ListenerTls>,
+    upstreams: Option<Vec<UpstreamConfig>>,
+    policy: Option<Arc<Policy>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -122,24 +134,39 @@ impl Config {
         base_dir: &Path,
         environment: Environment,
     ) -> Result<Self, Problems> {
+        Self::from_source_and(GivenParts::default(), source, base_dir, environment)
+    }
+
+    fn from_source_and(
+        given: GivenParts,
+        source: &Source,
+        base_dir: &Path,
+        environment: Environment,
+    ) -> Result<Self, Problems> {
         let mut in_policy_files = Problems::default();
-        let root = source.root().with_environment(Some(environment));
-        let config = (root.fields(&[KEYS, &policy::KEYS].concat()))
-            .and_then(|top| Self::from_fields(&top, base_dir, &mut in_policy_files));
+        let config = top_level(source, environment)
+            .and_then(|top| Self::from_fields(&top, given, base_dir, &mut in_policy_files));
         let mut problems = source.problems();
         problems.append(in_policy_files);
         problems.or_loaded(config)
     }
 
     /// Every part is read before the first `?`, so that one problem does not hide another.
-    fn from_fields(top: &Fields, base_dir: &Path, in_policy_files: &mut Problems) -> Checked<Self> {
+    fn from_fields(
+        top: &Fields,
+        given: GivenParts,
+        base_dir: &Path,
+        in_policy_files: &mut Problems,
+    ) -> Checked<Self> {
         let listen = top.or("listen", DEFAULT_LISTEN.into(), address);
         let shadow = top.or("mode", false, |node| {
             node.choice("mode", &[("enforce", false), ("shadow", true)])
         });
-        let tls = top.optional("tls", |node| ServerTls::read(node, base_dir));
+        let tls = given
+            .tls
+            .map_or_else(|| ListenerTls::read(top, base_dir), Ok);
         let metrics_listen = top.optional("metrics", |node| {
-            node.fields(&["listen"])?.required("listen", address)
+            node.fields(&["listen", "tls"])?.required("listen", address)
         });
         let watch_ms = top.or("watch_ms", DEFAULT_WATCH_MS, |node| {
             node.integer(0..=DAY_MS)
@@ -152,10 +179,8 @@ impl Config {
         let cores = available_parallelism().map_or(1, NonZero::get);
         let workers = top.or("workers", cores, |node| node.integer(1..=1024));
         let allow_encoded_slashes = top.or("allow_encoded_slashes", false, Node::boolean);
-        let issuers = top
-            .or("issuer", Vec::new(), |node| issuer::list(node, base_dir))
-            .map(Issuers::new);
-        let upstreams = upstream::list(top, base_dir);
+        let issuers = (given.issuers).map_or_else(|| issuers(top, base_dir).map(Arc::new), Ok);
+        let upstreams = (given.upstreams).map_or_else(|| upstream::list(top, base_dir), Ok);
         let limits = top.or("limits", Limits::default(), Limits::read);
         let decision_log = top.or("log", DecisionLog::Stdout, |node| {
             decision_log(node, base_dir)
@@ -164,8 +189,8 @@ impl Config {
             .map_or(Ok(Vec::new()), |node| node.one_or_list(|name| name.name()));
 
         let deployment = policy::Deployment {
-            issuers: issuers.as_ref().ok().map(Issuers::names),
-            multi_tenant: issuers.as_ref().ok().map(Issuers::multi_tenant),
+            issuers: issuers.as_ref().ok().map(|issuers| issuers.names()),
+            multi_tenant: issuers.as_ref().ok().map(|issuers| issuers.multi_tenant()),
             needs_matcher: upstreams
                 .iter()
                 .flatten()
@@ -175,7 +200,15 @@ impl Config {
             AdminConfig::read(node, deployment.issuers.as_deref())
         });
         let store = StoreConfig::read(top, base_dir);
-        let policy = policy::load(top.node(), base_dir, &deployment, in_policy_files);
+        let checkpoint_file = top
+            .get("store")
+            .and_then(|store| store.get("checkpoint_file"));
+        let checkpoint_file =
+            checkpoint_file.map(|node| node.name().map(|name| base_dir.join(name)));
+        let policy = match given.policy {
+            Some(policy) => Ok(policy),
+            None => policy::load(top.node(), base_dir, &deployment, in_policy_files).map(Arc::new),
+        };
         Ok(Self {
             listen: listen?,
             shadow: shadow?,
@@ -187,17 +220,28 @@ impl Config {
             trusted_proxies: trusted_proxies?,
             cors: cors?,
             rate_limit: rate_limit?,
-            issuers: Arc::new(issuers?),
+            issuers: issuers?,
             upstreams: upstreams?,
             limits: limits?,
             allow_encoded_slashes: allow_encoded_slashes?,
             decision_log: decision_log?,
             logged_claims: logged_claims?.into(),
-            policy: Arc::new(policy?),
+            policy: policy?,
             admin: admin?,
             store: store?,
+            checkpoint_file: checkpoint_file.transpose()?,
         })
     }
+}
+
+fn top_level<'a>(source: &'a Source, environment: Environment<'a>) -> Checked<Fields<'a>> {
+    let root = source.root().with_environment(Some(environment));
+    root.fields(&[KEYS, &policy::KEYS].concat())
+}
+
+fn issuers(top: &Fields, base_dir: &Path) -> Checked<Issuers> {
+    let issuers = top.or("issuer", Vec::new(), |node| issuer::list(node, base_dir));
+    issuers.map(Issuers::new)
 }
 
 fn directory_of(path: &Path) -> &Path {

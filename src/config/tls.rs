@@ -1,4 +1,4 @@
-//! The `[tls]` table, and the `tls` table of an upstream.
+//! The `tls` tables: of each listener, and of an upstream.
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -17,6 +17,14 @@ use crate::source::{Checked, Fields, Node};
 #[derive(Clone)]
 pub struct ServerTls(pub Arc<ServerConfig>);
 
+/// `None` for a listener that speaks plain HTTP.
+#[derive(Clone, Debug)]
+pub struct ListenerTls {
+    pub data: Option<ServerTls>,
+    pub admin: Option<ServerTls>,
+    pub metrics: Option<ServerTls>,
+}
+
 #[derive(Clone)]
 pub struct UpstreamTls {
     pub client: Arc<ClientConfig>,
@@ -26,15 +34,48 @@ pub struct UpstreamTls {
     digest: u64,
 }
 
+impl ListenerTls {
+    pub(super) fn read(top: &Fields, base_dir: &Path) -> Checked<Self> {
+        let read = |table: Option<Node>, protocols: &[&str]| {
+            let tls = table.map(|table| ServerTls::read(&table, base_dir, protocols));
+            tls.transpose()
+        };
+        let below = |key| top.get(key).and_then(|table| table.get("tls"));
+        let data = read(top.get("tls"), &["h2", "http/1.1"]);
+        let admin = read(below("admin"), &["http/1.1"]);
+        let metrics = read(below("metrics"), &["http/1.1"]);
+        Ok(Self {
+            data: data?,
+            admin: admin?,
+            metrics: metrics?,
+        })
+    }
+
+    /// Takes the new certificates. Each listener keeps its protocol until a restart.
+    pub fn renewed(&self, new: &Self) -> Self {
+        let renew = |old: &Option<ServerTls>, new: &Option<ServerTls>| {
+            old.as_ref().map(|old| new.as_ref().unwrap_or(old).clone())
+        };
+        Self {
+            data: renew(&self.data, &new.data),
+            admin: renew(&self.admin, &new.admin),
+            metrics: renew(&self.metrics, &new.metrics),
+        }
+    }
+}
+
 impl ServerTls {
-    pub(super) fn read(node: &Node, base_dir: &Path) -> Checked<Self> {
+    fn read(node: &Node, base_dir: &Path, protocols: &[&str]) -> Checked<Self> {
         let identity = identity(&node.fields(&["cert_file", "key_file"])?, base_dir)?;
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(|error| node.fail(error))?
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        config.alpn_protocols = protocols
+            .iter()
+            .map(|name| name.as_bytes().to_vec())
+            .collect();
         Ok(Self(Arc::new(config)))
     }
 }

@@ -19,6 +19,7 @@ mod update;
 mod value;
 mod variable;
 mod verdict;
+mod weight;
 
 pub use fields::FieldSet;
 pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous};
@@ -35,6 +36,7 @@ pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_to
 pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};
 pub use variable::{RequestProperty, Variable, Variables};
 pub use verdict::Verdict;
+pub use weight::{weight, weight_of_text};
 
 /// A JSON object, with its keys in the order they were written.
 pub type Document = serde_json::Map<String, serde_json::Value>;

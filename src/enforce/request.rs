@@ -7,8 +7,8 @@ use super::body::format::BodyContext;
 use super::body::parsed::ParsedBody;
 use crate::config::UpstreamConfig;
 use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params};
-use crate::document::{Document, FieldPath, Types};
-use crate::net::Body;
+use crate::document::{Document, FieldPath, Types, weight};
+use crate::net::{Body, BodyState};
 use crate::policy::{Actions, ResourceKind};
 use crate::predicate;
 use crate::refusal::{Cause, Refusal};
@@ -30,6 +30,7 @@ pub struct RoutedRequest<'a> {
     /// What is declared about this collection's fields.
     pub types: &'a Types,
     pub config: &'a UpstreamConfig,
+    pub bodies: &'a BodyState,
     pub max_body: usize,
     pub max_nesting: usize,
     /// Milliseconds since 1970.
@@ -96,12 +97,22 @@ impl RoutedRequest<'_> {
 
     pub async fn read_body(&mut self) -> Result<(), Refusal> {
         self.payload = match std::mem::replace(&mut self.payload, Payload::Absent) {
-            Payload::Unread(body) => Box::pin(ParsedBody::read(body, &self.body_context()))
-                .await?
-                .map_or(Payload::Absent, Payload::Read),
+            Payload::Unread(body) => Box::pin(self.parse(body)).await?,
             read => read,
         };
         Ok(())
+    }
+
+    async fn parse(&self, body: Body) -> Result<Payload, Refusal> {
+        let Some(parsed) = ParsedBody::read(body, &self.body_context()).await? else {
+            return Ok(Payload::Absent);
+        };
+        self.bodies.hold_parsed(weight(&parsed.json))?;
+        // Lets the checks of a large body move off the worker's thread.
+        if self.bodies.memory.is_large() {
+            tokio::task::yield_now().await;
+        }
+        Ok(Payload::Read(parsed))
     }
 
     pub(super) fn body_context(&self) -> BodyContext<'_> {

@@ -196,6 +196,7 @@ impl Server {
             lookup_fields: &[],
             types: Types::none(),
             config: &config.upstreams[0],
+            bodies: &BodyState::new(&config.limits),
             max_body: 4096,
             max_nesting: 20,
             now: 0,

@@ -10,7 +10,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
 use super::snapshot::Snapshot;
-use crate::net::charged_bytes;
+use crate::net::usage::TOTAL;
 use crate::upstream::Replica;
 
 pub(super) struct SnapshotGauges(pub Arc<ArcSwap<Snapshot>>);
@@ -26,9 +26,14 @@ impl Collector for SnapshotGauges {
         let snapshot = self.0.load_full();
         for (name, help, value) in [
             (
+                "requests_under_way",
+                "Requests and streams being served.",
+                TOTAL.requests.get(),
+            ),
+            (
                 "buffered_bytes",
                 "Bytes held against the budget.",
-                charged_bytes(),
+                TOTAL.bytes.get(),
             ),
             (
                 "shadow_mode",

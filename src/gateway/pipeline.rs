@@ -1,7 +1,9 @@
 //! The life of one request, from its head to the response. Nothing else decides a request.
 
+use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::future::poll_immediate;
 use http::{HeaderMap, Response, header};
 use hyper::body::Body as _;
 use tokio::time::Instant;
@@ -17,6 +19,7 @@ use crate::auth::AuthError;
 use crate::document::Identity;
 use crate::enforce::{self, Backend, Payload, Permit};
 use crate::net::headers::is_event_stream;
+use crate::net::usage::AWAITING_KEYS;
 use crate::net::{Body, Client};
 use crate::observe::{Event, Observer};
 use crate::policy::{Caller, Decision};
@@ -29,7 +32,7 @@ pub(super) struct Pipeline<'a, U> {
     pub snapshot: &'a Snapshot,
     pub request: &'a RawRequest,
     pub identity: IdentitySource,
-    /// `None` if the request is not counted against the rate limit.
+    /// `None` if the request is not counted against its caller.
     pub rate_limiter: Option<&'a RateLimiter>,
     pub upstreams: &'a U,
     pub observer: &'a mut dyn Observer,
@@ -93,7 +96,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
         let (mut sent, client) = (inbound.headers, &inbound.client);
         headers::from_client(&mut sent, client, &request.id, inbound.is_websocket);
         let body = Payload::Unread(overrides::guard(body, method, &sent, &request.bodies));
-        let mut call = route.call(&caller, method.clone(), sent, body, limits, request.now);
+        let mut call = route.call(request, &caller, sent, body, limits);
         self.observer.observe(Event::Routed {
             upstream: &route.upstream.config,
             endpoint: &route.endpoint,
@@ -130,7 +133,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
         Ok(response)
     }
 
-    /// Who is asking, if the rate limit lets them.
+    /// Who is asking, if they are within their limits.
     async fn identify(&mut self, inbound: &Inbound) -> Result<Caller, Refusal> {
         let identity = match &self.identity {
             IdentitySource::Token => {
@@ -140,7 +143,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
         };
         let caller = self.snapshot.policy.caller(identity?);
         self.observer.observe(Event::Identified(&caller));
-        self.check_rate(&RateKey::of(
+        self.count_against(&RateKey::of(
             caller.identity.as_deref(),
             inbound.client.address,
         ))?;
@@ -153,7 +156,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
         if let Some(cors) = &snapshot.cors {
             return preflight::answer(cors, &inbound.headers);
         }
-        self.check_rate(&RateKey::preflights_from(client.address))?;
+        self.count_against(&RateKey::preflights_from(client.address))?;
         let target = Target::parse(
             request.head.uri.path(),
             None,
@@ -169,11 +172,15 @@ impl<U: Upstreams> Pipeline<'_, U> {
         upstream.forward(permit).await
     }
 
-    fn check_rate(&self, key: &RateKey<'_>) -> Result<(), Refusal> {
-        match self.rate_limiter.zip(self.snapshot.rate_limit) {
-            Some((limiter, limit)) => limiter.check(limit, key, Instant::now()),
-            None => Ok(()),
+    /// Holds the caller to the rate limit, and to their share of the requests and the memory.
+    fn count_against(&self, caller: &RateKey<'_>) -> Result<(), Refusal> {
+        let Some(limiter) = self.rate_limiter else {
+            return Ok(());
+        };
+        if let Some(limit) = self.snapshot.rate_limit {
+            limiter.check(limit, caller, Instant::now())?;
         }
+        self.request.bodies.charge_to(caller, &self.snapshot.limits)
     }
 }
 
@@ -182,6 +189,12 @@ pub(super) async fn verify_token(
     request: &RawRequest,
     headers: &HeaderMap,
 ) -> Result<Option<Arc<Identity>>, Refusal> {
-    let identity = snapshot.issuers.authenticate(&request.head.method, headers);
+    let mut identity = pin!(snapshot.issuers.authenticate(&request.head.method, headers));
+    if let Some(identity) = poll_immediate(&mut identity).await {
+        return identity.map_err(AuthError::refusal);
+    }
+    // Anyone can send a token that waits for keys, so such requests get only a part of the places.
+    let _waiting = (AWAITING_KEYS.enter(snapshot.limits.requests.div_ceil(4)))
+        .ok_or_else(|| AuthError::KeysUnavailable.refusal())?;
     identity.await.map_err(AuthError::refusal)
 }

@@ -20,7 +20,7 @@ pub(super) struct RateLimiter {
 }
 
 #[derive(Hash)]
-pub(super) enum RateKey<'a> {
+pub enum RateKey<'a> {
     User { issuer: &'a str, id: &'a str },
     Address(IpAddr),
     Preflights(IpAddr),
@@ -30,7 +30,7 @@ pub(super) enum RateKey<'a> {
 const MAX_KEYS: usize = 100_000;
 
 impl<'a> RateKey<'a> {
-    pub(super) fn of(identity: Option<&'a Identity>, address: IpAddr) -> Self {
+    pub fn of(identity: Option<&'a Identity>, address: IpAddr) -> Self {
         match identity {
             Some(Identity {
                 issuer,

@@ -56,11 +56,7 @@ impl CloseReason {
 
 impl StreamReauth {
     /// Resolves when the stream must close.
-    pub async fn wait(
-        mut self: Box<Self>,
-        gateway: &Gateway,
-        shutdown: &CancellationToken,
-    ) -> CloseReason {
+    pub async fn wait(&self, gateway: &Gateway, shutdown: &CancellationToken) -> CloseReason {
         let mut changed = gateway.changed.subscribe();
         let checks = async {
             loop {
@@ -76,20 +72,24 @@ impl StreamReauth {
     }
 
     /// Returns the time until the next check.
-    async fn check(&mut self, snapshot: Arc<Snapshot>) -> Result<Duration, CloseReason> {
+    async fn check(&self, snapshot: Arc<Snapshot>) -> Result<Duration, CloseReason> {
         if snapshot.shadow {
             return Ok(LONGEST_INTERVAL);
         }
-        self.request.now = unix_millis(SystemTime::now());
-        self.request.bodies = BodyState::new(&snapshot.limits);
+        // The stream's own state keeps it counted, and must not get this run's body error.
+        let request = RawRequest {
+            now: unix_millis(SystemTime::now()),
+            bodies: BodyState::new(&snapshot.limits),
+            ..self.request.clone()
+        };
         let body = match self.had_body_under {
-            Some(_) => self.request.unavailable_body(),
+            Some(_) => request.unavailable_body(),
             None => Body::default(),
         };
         let mut recheck = Recheck::default();
         let pipeline = Pipeline {
             snapshot: &snapshot,
-            request: &self.request,
+            request: &request,
             identity: IdentitySource::Token,
             rate_limiter: None,
             upstreams: &FakeUpstreams::new(None),

@@ -1,6 +1,5 @@
-//! Loads the files again when they change or when asked to, and applies all of them or nothing.
+//! Loads the files again when they change or when asked to, and applies what loads.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,15 +7,17 @@ use tokio::sync::Notify;
 use tokio::task::block_in_place;
 use tokio::time::{sleep, timeout};
 
-use super::state::{Gateway, PreparedConfig};
-use crate::config::{Config, Startup};
-use crate::source::LoadInputs;
+use super::state::Gateway;
+use crate::config::{Config, ConfigFiles, DecisionLog, LoadedConfig, Startup};
+use crate::source::{LoadInputs, Problems};
+use crate::supervisor::CriticalTask;
 
 pub struct Reloader {
     gateway: Arc<Gateway>,
-    path: PathBuf,
+    files: ConfigFiles,
     startup: Startup,
     interval: Option<Duration>,
+    decision_log: DecisionLog,
     /// Those of the last load, good or not.
     inputs: LoadInputs,
 }
@@ -25,12 +26,13 @@ pub struct Reloader {
 const SETTLE: Duration = Duration::from_millis(200);
 
 impl Reloader {
-    pub fn new(gateway: Arc<Gateway>, path: &Path, config: &Config, inputs: LoadInputs) -> Self {
+    pub fn new(gateway: Arc<Gateway>, loaded: LoadedConfig, inputs: LoadInputs) -> Self {
         Self {
             gateway,
-            path: path.to_owned(),
-            startup: config.startup(),
-            interval: config.watch_interval,
+            files: loaded.files,
+            startup: loaded.config.startup(),
+            interval: loaded.config.watch_interval,
+            decision_log: loaded.config.decision_log,
             inputs,
         }
     }
@@ -39,17 +41,27 @@ impl Reloader {
     pub async fn run(
         mut self,
         asked: Arc<Notify>,
-        publish: impl Fn(&Config, PreparedConfig) -> Result<(), String>,
+        publish: impl Fn(&Config) -> Result<(), String>,
     ) {
+        let _task = CriticalTask("reloading the files");
         loop {
             self.wait_for_cause(&asked).await;
-            let outcome = self.reload(&publish).await;
-            self.gateway.telemetry.metrics.count_reload(outcome.is_ok());
-            match outcome {
-                Ok(()) => tracing::info!("reloaded {}", self.path.display()),
-                Err(reason) => tracing::error!(
-                    "reload failed; the last good configuration stays in effect:\n{reason}"
-                ),
+            let loaded = self.load_when_still().await;
+            let applied = block_in_place(|| self.apply(loaded, &publish));
+            let telemetry = &self.gateway.telemetry;
+            let reopened = telemetry.reopen_log(self.decision_log.clone()).await;
+            if let Err(reason) = &applied {
+                tracing::error!(
+                    "reload failed; the last good configuration stays in effect for all that depends on this:\n{reason}"
+                );
+            }
+            if let Err(error) = &reopened {
+                tracing::error!("{error}; its lines go where they went before");
+            }
+            let is_whole = applied.is_ok() && reopened.is_ok();
+            telemetry.metrics.count_reload(is_whole);
+            if is_whole {
+                tracing::info!("reloaded {}", self.files.path().display());
             }
         }
     }
@@ -63,33 +75,49 @@ impl Reloader {
         {}
     }
 
-    async fn reload(
-        &mut self,
-        publish: &impl Fn(&Config, PreparedConfig) -> Result<(), String>,
-    ) -> Result<(), String> {
-        let config = loop {
-            let (loaded, inputs) =
-                block_in_place(|| LoadInputs::record(|| Config::load(&self.path)));
+    async fn load_when_still(&mut self) -> Result<LoadedConfig, Problems> {
+        loop {
+            // A load that fails may not get to the key files, which must still be watched.
+            let watch_keys = |_: &Problems| drop(self.files.reload_keys_and_certificates());
+            let load = || self.files.reload().inspect_err(watch_keys);
+            let (loaded, inputs) = block_in_place(|| LoadInputs::record(load));
             self.inputs = inputs;
             sleep(SETTLE).await;
             if self.current_inputs() == self.inputs {
-                break loaded.map_err(|problems| problems.to_string())?;
+                return loaded;
             }
-        };
-        block_in_place(|| {
-            let prepared = self
-                .gateway
-                .prepare(&config)
-                .map_err(|error| error.to_string())?;
-            publish(&config, prepared)
-        })?;
-        self.interval = config.watch_interval;
+        }
+    }
+
+    fn apply(
+        &mut self,
+        loaded: Result<LoadedConfig, Problems>,
+        publish: &impl Fn(&Config) -> Result<(), String>,
+    ) -> Result<(), String> {
+        let published = (loaded.map_err(|problems| problems.to_string()))
+            .and_then(|loaded| publish(&loaded.config).map(|()| loaded));
+        let LoadedConfig {
+            config,
+            files,
+            problems,
+        } = published.inspect_err(|_| self.apply_keys_and_certificates())?;
         for key in self.startup.differences(&config.startup()) {
             tracing::warn!(
                 "{key} has changed, which needs a restart; until then it stays as it was"
             );
         }
-        Ok(())
+        (self.files, self.interval, self.decision_log) =
+            (files, config.watch_interval, config.decision_log);
+        problems
+            .or_loaded(Ok(()))
+            .map_err(|problems| problems.to_string())
+    }
+
+    fn apply_keys_and_certificates(&mut self) {
+        if let Ok(loaded) = self.files.reload_keys_and_certificates() {
+            self.gateway.apply(&loaded.config, None);
+            self.files = loaded.files;
+        }
     }
 
     fn current_inputs(&self) -> LoadInputs {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::{HeaderMap, Method};
 use smallvec::SmallVec;
 
+use super::inbound::RawRequest;
 use super::target::Target;
 use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation, Part, Reach};
@@ -104,19 +105,17 @@ impl<'a> Route<'a> {
         })
     }
 
-    /// `now` is in milliseconds since 1970.
     pub(super) fn call<'c>(
         &'c self,
+        request: &'c RawRequest,
         caller: &'c Caller,
-        method: Method,
         headers: HeaderMap,
         payload: Payload,
         limits: &Limits,
-        now: i64,
     ) -> RoutedRequest<'c> {
         let (config, collection) = (&self.upstream.config, self.endpoint.collection.as_deref());
         RoutedRequest {
-            method,
+            method: request.head.method.clone(),
             raw_path: self.raw_path,
             raw_query: self.target.raw_query,
             params: &self.target.params,
@@ -128,9 +127,10 @@ impl<'a> Route<'a> {
             lookup_fields: collection.map_or(&[], |name| config.lookup_fields(name)),
             types: collection.map_or(Types::none(), |name| config.types(name)),
             config,
+            bodies: &request.bodies,
             max_body: limits.body_bytes,
             max_nesting: limits.nesting,
-            now,
+            now: request.now,
         }
     }
 

@@ -110,7 +110,7 @@ impl Simulator {
         let (head, body) = request.into_parts();
         let request = RawRequest {
             head,
-            peer: Peer::new(options.peer.to_canonical(), snapshot.tls.is_some()),
+            peer: Peer::new(options.peer.to_canonical(), snapshot.tls.data.is_some()),
             id: HeaderValue::from_static("dry-run"),
             now: options.now,
             bodies: BodyState::new(&snapshot.limits),

@@ -11,7 +11,7 @@ use super::overrides;
 use super::route::upstream_of;
 use super::target::Target;
 use crate::auth::Issuers;
-use crate::config::{Config, Cors, Limits, RateLimit, ServerTls};
+use crate::config::{Config, Cors, Limits, ListenerTls, RateLimit};
 use crate::observe::LogSettings;
 use crate::policy::Policy;
 use crate::refusal::Refusal;
@@ -29,7 +29,7 @@ pub struct Snapshot {
     pub shadow: bool,
     pub limits: Limits,
     pub allow_encoded_slashes: bool,
-    pub tls: Option<ServerTls>,
+    pub tls: ListenerTls,
     pub trusted_proxies: Vec<IpNet>,
     pub cors: Option<Cors>,
     pub rate_limit: Option<RateLimit>,
@@ -46,10 +46,7 @@ impl Snapshot {
     pub(super) fn successor(&self, config: &Config, workers: usize) -> Self {
         let mut next = Self::build(config, workers, &self.upstreams);
         next.issuers.inherit(&self.issuers);
-        // The listener keeps its protocol until a restart.
-        if next.tls.is_some() != self.tls.is_some() {
-            next.tls.clone_from(&self.tls);
-        }
+        next.tls = self.tls.renewed(&next.tls);
         next
     }
 

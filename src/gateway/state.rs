@@ -13,7 +13,7 @@ use super::rate::RateLimiter;
 use super::snapshot::Snapshot;
 use crate::auth::Issuers;
 use crate::config::Config;
-use crate::observe::{LogOutput, Telemetry, probes};
+use crate::observe::{Telemetry, probes};
 use crate::policy::Policy;
 
 pub struct Gateway {
@@ -25,12 +25,6 @@ pub struct Gateway {
     pub telemetry: Telemetry,
     had_keys: AtomicBool,
     is_draining: AtomicBool,
-}
-
-/// A configuration that can no longer fail to take effect.
-pub struct PreparedConfig {
-    snapshot: Snapshot,
-    log_output: Option<LogOutput>,
 }
 
 impl Gateway {
@@ -68,21 +62,16 @@ impl Gateway {
         (self.snapshot).rcu(|current| current.with_policy(Arc::default(), false));
     }
 
-    pub(super) fn prepare(&self, config: &Config) -> io::Result<PreparedConfig> {
-        Ok(PreparedConfig {
-            log_output: LogOutput::open(&config.decision_log)?,
-            snapshot: self.snapshot.load().successor(config, self.workers),
-        })
-    }
-
-    /// Puts a configuration and a policy into effect in one step.
-    pub fn apply(&self, prepared: PreparedConfig, policy: Arc<Policy>) {
-        if let Some(output) = prepared.log_output {
-            self.telemetry.log.redirect(output);
-        }
-        let next = prepared.snapshot;
+    /// Puts a configuration into effect, in one step with a policy if one is given.
+    pub fn apply(&self, config: &Config, policy: Option<&Arc<Policy>>) {
+        let next = self.snapshot.load().successor(config, self.workers);
         next.issuers.start();
-        (self.snapshot).rcu(|current| next.with_policy(Arc::clone(&policy), current.is_ready));
+        self.snapshot.rcu(|current| {
+            next.with_policy(
+                Arc::clone(policy.unwrap_or(&current.policy)),
+                current.is_ready,
+            )
+        });
         self.changed.send_replace(());
     }
 
@@ -96,7 +85,7 @@ impl Gateway {
 
     /// The answer to `/healthz`, `/readyz` or `/metrics`.
     pub fn probe(&self, path: &str) -> Option<Response<String>> {
-        probes::respond(path, &self.telemetry.metrics, || self.why_not_ready())
+        probes::respond(path, &self.telemetry, || self.why_not_ready())
     }
 
     /// A dead upstream is no reason: it would take every gateway out of service at once.

@@ -1,19 +1,25 @@
-//! What the readers and writers of one request's bodies share.
+//! What one request takes of the gateway's limits, and how its bodies are getting on.
 
+use std::hash::Hash;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::time::Instant;
 
-use super::memory::MemoryBudget;
+use super::memory::{HeldMemory, MemoryBudget};
+use super::usage::{InFlightGuard, TOTAL, Usage};
 use crate::config::Limits;
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 use crate::sync::lock;
 
+/// Whatever still works for a request holds this, so the request counts even after its client left.
 pub struct BodyState {
     pub memory: MemoryBudget,
     pub error: BodyError,
     pub upload: UploadProgress,
+    among_all: OnceLock<InFlightGuard>,
+    among_callers: OnceLock<InFlightGuard>,
 }
 
 /// Why a body failed. hyper and enforcement learn only that it did, and could blame the upstream
@@ -23,7 +29,10 @@ pub struct BodyError(OnceLock<Refusal>);
 
 /// How the client's body is getting on, so that the upstream is not timed out while it waits for it.
 #[derive(Default)]
-pub struct UploadProgress(Mutex<Upload>);
+pub struct UploadProgress {
+    state: Mutex<Upload>,
+    is_complete: AtomicBool,
+}
 
 #[derive(Clone, Copy, Default)]
 enum Upload {
@@ -35,24 +44,59 @@ enum Upload {
     Sent(Instant),
 }
 
+/// Of a parsed body there is also the document that it would leave, and what is to be verified.
+const COPIES: usize = 3;
+
 impl BodyState {
     pub fn new(limits: &Limits) -> Arc<Self> {
         Arc::new(Self {
             memory: MemoryBudget::new(limits),
             error: BodyError::default(),
             upload: UploadProgress::default(),
+            among_all: OnceLock::new(),
+            among_callers: OnceLock::new(),
         })
+    }
+
+    /// Counts the request against `limits.requests`.
+    pub fn admit(&self, limits: &Limits) -> Result<(), Refusal> {
+        let guard = TOTAL.requests.enter(limits.requests).ok_or_else(|| {
+            Cause::Overloaded.because("the gateway has as many requests under way as it may")
+        })?;
+        self.among_all.get_or_init(|| guard);
+        Ok(())
+    }
+
+    /// Counts it against one caller's share, which leaves a quarter of the requests to others.
+    pub fn charge_to(&self, caller: impl Hash, limits: &Limits) -> Result<(), Refusal> {
+        let (usage, share) = (Usage::of(caller), limits.requests - limits.requests / 4);
+        let guard = usage.requests.enter(share).ok_or_else(|| {
+            Cause::Overloaded
+                .because("this caller has as many requests under way as one caller may")
+        })?;
+        self.among_callers.get_or_init(|| guard);
+        self.memory.charge_to(usage);
+        Ok(())
     }
 
     /// Charges more bytes to the budget.
     pub fn hold(&self, bytes: usize) -> io::Result<()> {
-        let resized = self.memory.resize(|held| held.saturating_add(bytes));
-        resized.map_err(|refusal| self.error.set(refusal))
+        self.resize(|held| held.text = held.text.saturating_add(bytes))
     }
 
     /// Of all that was read, only this much is still held.
     pub fn hold_only(&self, bytes: usize) -> io::Result<()> {
-        let resized = self.memory.resize(|_| bytes);
+        self.resize(|held| held.text = bytes)
+    }
+
+    /// Charges the request's parsed body, of this weight, until the request ends.
+    pub fn hold_parsed(&self, weight: usize) -> Result<(), Refusal> {
+        self.memory
+            .resize(|held| held.parsed = weight.saturating_mul(COPIES))
+    }
+
+    fn resize(&self, change: impl FnOnce(&mut HeldMemory)) -> io::Result<()> {
+        let resized = self.memory.resize(change);
         resized.map_err(|refusal| self.error.set(refusal))
     }
 
@@ -88,7 +132,16 @@ impl BodyError {
 impl UploadProgress {
     /// From now on the client's body passes to the upstream.
     pub fn start(&self) {
-        *lock(&self.0) = Upload::Sent(Instant::now());
+        *lock(&self.state) = Upload::Sent(Instant::now());
+    }
+
+    /// The client has sent all of it.
+    pub fn complete(&self) {
+        self.is_complete.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.is_complete.load(Ordering::Relaxed)
     }
 
     pub fn await_client(&self) {
@@ -97,7 +150,7 @@ impl UploadProgress {
 
     /// The last moment at which the upstream was still being given its request.
     pub fn last_active(&self) -> Option<Instant> {
-        match *lock(&self.0) {
+        match *lock(&self.state) {
             Upload::Buffered => None,
             Upload::AwaitingClient => Some(Instant::now()),
             Upload::Sent(time) => Some(time),
@@ -106,7 +159,7 @@ impl UploadProgress {
 
     /// Does nothing, and returns false, before the start.
     fn advance(&self, next: impl FnOnce() -> Upload) -> bool {
-        let mut upload = lock(&self.0);
+        let mut upload = lock(&self.state);
         let has_started = !matches!(*upload, Upload::Buffered);
         if has_started {
             *upload = next();

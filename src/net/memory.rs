@@ -1,75 +1,109 @@
 //! The budget for the bodies that requests hold in memory.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
+use super::usage::{TOTAL, Usage};
 use crate::config::Limits;
 use crate::refusal::{Cause, Refusal};
 use crate::sync::lock;
 
-/// One request's share of `limits.buffered_bytes`. It is given back when this is dropped.
+/// One request's part of `limits.buffered_bytes`. It is given back when this is dropped.
 pub struct MemoryBudget {
-    held: Mutex<usize>,
-    /// Enforcement holds no more than this, however much it reads and skips.
-    max_held: usize,
+    held: Mutex<HeldMemory>,
+    /// Enforcement holds no more text than this, however much it reads and skips.
+    max_text: usize,
+    /// For all the requests of one caller, and so for one request.
+    max_caller: usize,
     max_total: usize,
-    reads_response: AtomicBool,
 }
 
-/// What all requests hold past their free bytes.
-static CHARGED: AtomicUsize = AtomicUsize::new(0);
+#[derive(Clone, Copy, Default)]
+pub(super) struct HeldMemory {
+    /// Bodies as they came.
+    pub text: usize,
+    /// The request's body once it is parsed, and the copies that checks make of that.
+    pub parsed: usize,
+    caller: Option<&'static Usage>,
+    reads_response: bool,
+}
+
 /// Not charged, since `limits.requests` bounds the sum. So small requests are still served when
 /// large ones have used up the budget.
 const FREE_BYTES: usize = 64 << 10;
-
-pub fn charged_bytes() -> usize {
-    CHARGED.load(Ordering::Relaxed)
-}
+/// A request that holds less takes a few milliseconds at most to check.
+const LARGE_BYTES: usize = 256 << 10;
 
 impl MemoryBudget {
     pub(super) fn new(limits: &Limits) -> Self {
         Self {
-            held: Mutex::new(0),
-            max_held: limits.request_bytes(),
+            held: Mutex::default(),
+            max_text: limits.request_bytes(),
+            max_caller: (limits.buffered_bytes / 2).max(limits.request_bytes()),
             max_total: limits.buffered_bytes,
-            reads_response: AtomicBool::new(false),
         }
     }
 
-    /// Changes how many bytes the request holds.
-    pub(super) fn resize(&self, new_size: impl FnOnce(usize) -> usize) -> Result<(), Refusal> {
+    /// Call it before anything is held.
+    pub(super) fn charge_to(&self, caller: &'static Usage) {
+        lock(&self.held).caller = Some(caller);
+    }
+
+    pub(super) fn resize(&self, change: impl FnOnce(&mut HeldMemory)) -> Result<(), Refusal> {
         let mut held = lock(&self.held);
-        let wanted = new_size(*held).min(self.max_held);
-        let (old, new) = (charge(*held), charge(wanted));
-        let add = |total: usize| Some(total + new - old).filter(|total| *total <= self.max_total);
+        let mut wanted = *held;
+        change(&mut wanted);
+        let (old, new) = (self.charge(&held), self.charge(&wanted));
+        let own = held.caller.map(|caller| &caller.bytes);
         if new < old {
-            CHARGED.fetch_sub(old - new, Ordering::Relaxed);
+            (own.into_iter().chain([&TOTAL.bytes])).for_each(|bytes| bytes.subtract(old - new));
         } else if new > old {
-            let added = CHARGED.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
-            added.map_err(|_| overloaded())?;
+            if own.is_some_and(|bytes| !bytes.add_within(new - old, self.max_caller)) {
+                return Err(caller_overloaded());
+            }
+            if !TOTAL.bytes.add_within(new - old, self.max_total) {
+                own.inspect(|bytes| bytes.subtract(new - old));
+                return Err(overloaded());
+            }
         }
         *held = wanted;
         Ok(())
     }
 
     pub fn release(&self) {
-        self.resize(|_| 0).ok();
+        self.resize(|held| (held.text, held.parsed) = (0, 0)).ok();
+    }
+
+    /// Whether checking the request could keep a thread busy for long.
+    pub fn is_large(&self) -> bool {
+        self.charge(&lock(&self.held)) > LARGE_BYTES
     }
 
     /// Notes that the upstream's answer is read into memory, however small it turns out to be.
     pub fn expect_response(&self) {
-        self.reads_response.store(true, Ordering::Relaxed);
+        lock(&self.held).reads_response = true;
     }
 
     /// When memory is short, a large document that the caller may not read gets a 503. A small or
     /// a missing one must get the same, or the caller could tell them apart.
     pub(super) fn check_room_for_response(&self) -> Result<(), Refusal> {
         let held = *lock(&self.held);
-        let at_most = charged_bytes() + charge(self.max_held) - charge(held);
-        match self.reads_response.load(Ordering::Relaxed) && at_most > self.max_total {
-            true => Err(overloaded()),
-            false => Ok(()),
+        let at_most = HeldMemory {
+            text: usize::MAX,
+            ..held
+        };
+        let more = self.charge(&at_most) - self.charge(&held);
+        match held.caller {
+            _ if !held.reads_response => Ok(()),
+            Some(caller) if caller.bytes.get() + more > self.max_caller => Err(caller_overloaded()),
+            _ if TOTAL.bytes.get() + more > self.max_total => Err(overloaded()),
+            _ => Ok(()),
         }
+    }
+
+    /// No request is charged more than it could get, so each fits when it is alone.
+    fn charge(&self, held: &HeldMemory) -> usize {
+        let bytes = held.text.min(self.max_text).saturating_add(held.parsed);
+        bytes.min(self.max_caller).saturating_sub(FREE_BYTES)
     }
 }
 
@@ -83,6 +117,6 @@ fn overloaded() -> Refusal {
     Cause::Overloaded.because("the gateway holds as many large bodies as it may")
 }
 
-fn charge(held: usize) -> usize {
-    held.saturating_sub(FREE_BYTES)
+fn caller_overloaded() -> Refusal {
+    Cause::Overloaded.because("this caller has as many large bodies under way as one caller may")
 }

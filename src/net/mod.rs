@@ -6,10 +6,12 @@ mod client;
 pub mod headers;
 mod idle_timer;
 mod memory;
+mod offload;
 pub mod socket;
+pub mod usage;
 
 pub use body::{Body, full, watched};
 pub use body_state::BodyState;
 pub use client::{Client, Peer};
 pub use idle_timer::IdleTimer;
-pub use memory::charged_bytes;
+pub use offload::offload_when_large;

@@ -3,6 +3,8 @@
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -47,6 +49,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
 /// than the copy takes.
 pub struct Tcp {
     stream: TcpStream,
+    needs_reset: Option<Arc<AtomicBool>>,
 }
 
 const SMALL_BYTES: usize = 4096;
@@ -54,7 +57,24 @@ const SMALL_BYTES: usize = 4096;
 impl Tcp {
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
-        Ok(Self { stream })
+        Ok(Self {
+            stream,
+            needs_reset: None,
+        })
+    }
+
+    /// If the flag is set when this is dropped, the connection is reset instead of closed.
+    pub fn reset_if(mut self, flag: Arc<AtomicBool>) -> Self {
+        self.needs_reset = Some(flag);
+        self
+    }
+}
+
+impl Drop for Tcp {
+    fn drop(&mut self) {
+        if (self.needs_reset.as_ref()).is_some_and(|flag| flag.load(Ordering::Relaxed)) {
+            self.stream.set_zero_linger().ok();
+        }
     }
 }
 

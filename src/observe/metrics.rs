@@ -19,11 +19,11 @@ pub struct Metrics {
     registry: Mutex<Registry>,
     requests: Family<(OneLabel, StatusLabel), Counter>,
     durations: Histogram,
-    /// The server holds these two to their limits.
+    /// The server holds this to its limit.
     pub connections: Gauge,
-    pub requests_under_way: Gauge,
     pub surplus_connections: Counter,
     pub failed_handshakes: Counter,
+    pub cut_off_responses: Counter,
     pub forged_identities: Counter,
     shadow_decisions: Family<OneLabel, Counter>,
     closed_streams: Family<OneLabel, Counter>,
@@ -58,11 +58,6 @@ impl Metrics {
             requests: add(all, "requests", "Requests answered"),
             durations,
             connections: add(all, "connections", "Open client connections"),
-            requests_under_way: add(
-                all,
-                "requests_under_way",
-                "Requests and streams being served",
-            ),
             surplus_connections: add(
                 all,
                 "surplus_connections",
@@ -72,6 +67,11 @@ impl Metrics {
                 all,
                 "failed_handshakes",
                 "TLS handshakes with clients that failed",
+            ),
+            cut_off_responses: add(
+                all,
+                "cut_off_responses",
+                "Responses whose body failed after the head was sent",
             ),
             shadow_decisions: add(
                 all,

@@ -1,7 +1,10 @@
 //! What the gateway tells its operator. The pipeline emits [`Event`]s, and a [`Report`] takes those
 //! of one request to the decision log, the metrics and the list of recent refusals.
 
+pub mod diagnostics;
 mod event;
+mod heartbeat;
+mod line_writer;
 mod log;
 mod metrics;
 pub mod probes;
@@ -11,7 +14,7 @@ mod report;
 mod telemetry;
 
 pub use event::{Event, Observer};
-pub use log::{LogOutput, LogSettings, MAX_PATH_BYTES as MAX_LOGGED_PATH};
+pub use log::{LogSettings, MAX_PATH_BYTES as MAX_LOGGED_PATH};
 pub use redact::REDACTED;
 pub use refusals::Refused;
 pub use report::Report;

@@ -3,7 +3,7 @@
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderValue, Response, StatusCode};
 
-use super::metrics::Metrics;
+use super::telemetry::Telemetry;
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -11,16 +11,19 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 /// `None` for any other path.
 pub fn respond(
     path: &str,
-    metrics: &Metrics,
+    telemetry: &Telemetry,
     why_not_ready: impl FnOnce() -> Option<&'static str>,
 ) -> Option<Response<String>> {
     Some(match path {
+        "/healthz" if telemetry.heartbeats.is_any_stuck() => {
+            answer(StatusCode::SERVICE_UNAVAILABLE, TEXT, "a worker is stuck\n")
+        }
         "/healthz" => answer(StatusCode::OK, TEXT, "ok\n"),
         "/readyz" => match why_not_ready() {
             None => answer(StatusCode::OK, TEXT, "ready\n"),
             Some(reason) => answer(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{reason}\n")),
         },
-        "/metrics" => match metrics.render() {
+        "/metrics" => match telemetry.metrics.render() {
             Ok(metrics) => answer(StatusCode::OK, OPEN_METRICS, metrics),
             Err(_) => answer(
                 StatusCode::INTERNAL_SERVER_ERROR,

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -54,9 +55,9 @@ async fn handshake_in_time(
     client: &ClientConnection,
     limits: &Limits,
 ) -> Option<(Box<dyn Socket>, Protocol)> {
-    let tls = client.gateway.snapshot().tls.clone();
+    let tls = client.gateway.snapshot().tls.data.clone();
     let is_tls = tls.is_some();
-    let handshake = timeout(limits.header_timeout, handshake(socket, tls));
+    let handshake = timeout(limits.header_timeout, handshake(socket, tls, client));
     let established = client.closing.run_until_cancelled(handshake).await?.ok()?;
     if established.is_err() && is_tls {
         client.gateway.telemetry.metrics.failed_handshakes.inc();
@@ -67,13 +68,15 @@ async fn handshake_in_time(
 async fn handshake(
     socket: std::net::TcpStream,
     tls: Option<ServerTls>,
+    client: &ClientConnection,
 ) -> io::Result<(Box<dyn Socket>, Protocol)> {
     let socket = TcpStream::from_std(socket)?;
+    let wrap = |socket| Tcp::new(socket).map(|tcp| tcp.reset_if(Arc::clone(&client.needs_reset)));
     let Some(ServerTls(config)) = tls else {
         let protocol = sniff(&socket).await?;
-        return Ok((Box::new(Tcp::new(socket)?), protocol));
+        return Ok((Box::new(wrap(socket)?), protocol));
     };
-    let socket = TlsAcceptor::from(config).accept(Tcp::new(socket)?).await?;
+    let socket = TlsAcceptor::from(config).accept(wrap(socket)?).await?;
     let protocol = match socket.get_ref().1.alpn_protocol() {
         Some(b"h2") => Protocol::Http2,
         _ => Protocol::Http1,
@@ -108,15 +111,19 @@ async fn serve_http1(socket: Box<dyn Socket>, client: &Arc<ClientConnection>, li
         let work = pin!(async {
             tokio::select! {
                 biased;
-                _ = &mut connection => return,
+                ended = &mut connection => return ended,
                 () = cancelled(&client.closing) => {}
             }
             Pin::new(&mut connection).graceful_shutdown();
-            (&mut connection).await.ok();
+            (&mut connection).await
         });
         client_timeout::supervise(limits.header_timeout, work).await
     };
-    if let Some(parts) = ended.and_then(|()| connection.into_parts()) {
+    if let Some(Ok(())) = ended {
+        client.needs_reset.store(false, Ordering::Relaxed);
+    }
+    let closes_cleanly = ended.is_some() && !client.needs_reset.load(Ordering::Relaxed);
+    if closes_cleanly && let Some(parts) = connection.into_parts() {
         linger(parts.io.into_inner()).await;
     }
 }
@@ -206,9 +213,6 @@ impl Service<Request<Incoming>> for GatewayService {
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
-        // Allocating first saves copying kilobytes of the future's unused state.
-        let memory = Box::new_uninit();
-        let future = Box::write(memory, service::handle(Arc::clone(&self.0), request));
-        Pin::<Box<_>>::from(future)
+        Box::pin(service::handle(Arc::clone(&self.0), request))
     }
 }

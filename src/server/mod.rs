@@ -4,10 +4,10 @@
 mod admission;
 mod client_timeout;
 mod connection;
+mod control;
 mod cors;
 mod events;
 mod listener;
-mod probes;
 mod reply;
 mod request_body;
 mod response_body;
@@ -15,5 +15,5 @@ mod service;
 mod websocket;
 mod worker;
 
+pub use control::ControlListener;
 pub use listener::serve;
-pub use probes::serve_probes;

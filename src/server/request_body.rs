@@ -20,8 +20,8 @@ pub(super) fn watch(body: Incoming, bodies: &Arc<BodyState>, limits: &Limits) ->
     }
     let (bodies, max_allowance) = (Arc::clone(bodies), limits.body_timeout);
     let (mut idle, mut allowance) = (IdleTimer::default(), max_allowance);
-    watched(body, move |body, context| {
-        let Poll::Ready(frame) = body.poll_frame(context) else {
+    watched(body, move |mut body, context| {
+        let Poll::Ready(frame) = body.as_mut().poll_frame(context) else {
             bodies.upload.await_client();
             ready!(idle.poll_exceeds(allowance, context));
             let refusal = Cause::RequestTimeout.because("the body came too slowly");
@@ -34,6 +34,9 @@ pub(super) fn watch(body: Incoming, bodies: &Arc<BodyState>, limits: &Limits) ->
         let earned = EARNED_PER_BYTE * u32::try_from(bytes).unwrap_or(u32::MAX);
         allowance = (allowance.saturating_sub(paused) + earned).min(max_allowance);
         bodies.receive_upload(bytes)?;
+        if frame.as_ref().is_none_or(Frame::is_trailers) || body.is_end_stream() {
+            bodies.upload.complete();
+        }
         Poll::Ready(frame.map(Ok))
     })
 }

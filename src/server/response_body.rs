@@ -7,9 +7,10 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderValue;
 use hyper::body::{Frame, SizeHint};
 
-use super::admission::InFlightGuard;
+use super::admission::ClientConnection;
 use super::client_timeout;
 use crate::config::Limits;
 use crate::enforce::FRAME_BYTES;
@@ -22,25 +23,32 @@ pub(super) struct ResponseBody {
     bodies: Arc<BodyState>,
     body_timeout: Duration,
     keep_alive_timeout: Duration,
-    _in_flight: Option<InFlightGuard>,
+    request_id: HeaderValue,
+    connection: Arc<ClientConnection>,
 }
 
 impl ResponseBody {
     pub(super) fn new(
         body: Body,
-        in_flight: Option<InFlightGuard>,
+        request_id: HeaderValue,
+        connection: Arc<ClientConnection>,
         bodies: Arc<BodyState>,
         limits: &Limits,
     ) -> Self {
-        client_timeout::start(limits.body_timeout);
         Self {
             body,
             rest: Bytes::new(),
             bodies,
             body_timeout: limits.body_timeout,
             keep_alive_timeout: limits.keep_alive_timeout,
-            _in_flight: in_flight,
+            request_id,
+            connection,
         }
+    }
+
+    /// The decision log's line went out with the head, so it does not show this.
+    fn report_cut_off(&self, error: &io::Error) {
+        (self.connection.gateway.telemetry).report_cut_off(&self.request_id, error);
     }
 }
 
@@ -57,7 +65,10 @@ impl hyper::body::Body for ResponseBody {
             client_timeout::suspend();
             let frame = ready!(Pin::new(&mut this.body).poll_frame(context));
             client_timeout::start(this.body_timeout);
-            match frame.transpose()?.map(Frame::into_data) {
+            let frame = frame
+                .transpose()
+                .inspect_err(|error| this.report_cut_off(error))?;
+            match frame.map(Frame::into_data) {
                 Some(Ok(data)) => this.rest = data,
                 Some(Err(trailers)) => return Poll::Ready(Some(Ok(trailers))),
                 None => return Poll::Ready(None),

@@ -1,38 +1,70 @@
 //! Takes one request from hyper to the gateway, and gives hyper the answer.
 
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use http::{HeaderValue, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 
-use super::admission::{ClientConnection, InFlightGuard};
+use super::admission::ClientConnection;
 use super::cors::{self, Browser};
 use super::response_body::ResponseBody;
 use super::{client_timeout, events, reply, request_body, websocket};
 use crate::clock::unix_millis;
-use crate::gateway::{RawRequest, StreamReauth};
-use crate::net::{Body, BodyState};
+use crate::gateway::{RawRequest, Snapshot, StreamReauth};
+use crate::net::{Body, BodyState, offload_when_large};
 use crate::observe::Report;
+use crate::refusal::Cause;
 
-pub(super) async fn handle(
+pub(super) fn handle(
     connection: Arc<ClientConnection>,
     request: Request<Incoming>,
-) -> Result<Response<ResponseBody>, Infallible> {
-    client_timeout::suspend();
+) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> {
+    let snapshot = connection.gateway.snapshot();
+    let (bodies, body_timeout) = (
+        BodyState::new(&snapshot.limits),
+        snapshot.limits.body_timeout,
+    );
+    // Allocating first saves copying kilobytes of the future's unused state.
+    let memory = Box::new_uninit();
+    let work = Box::write(
+        memory,
+        respond(connection, snapshot, Arc::clone(&bodies), request),
+    );
+    async move {
+        client_timeout::suspend();
+        let response = offload_when_large(bodies, Pin::from(work)).await;
+        client_timeout::start(body_timeout);
+        Ok(response)
+    }
+}
+
+async fn respond(
+    connection: Arc<ClientConnection>,
+    snapshot: Arc<Snapshot>,
+    bodies: Arc<BodyState>,
+    request: Request<Incoming>,
+) -> Response<ResponseBody> {
     let (gateway, peer) = (&connection.gateway, &connection.peer);
-    let snapshot = gateway.snapshot();
     let (mut head, body) = request.into_parts();
     let has_body = !body.is_end_stream();
     let mut report = Report::begin(&gateway.telemetry, &snapshot.log, &head, has_body, peer);
     let (browser, is_http1) = (Browser::of(&head), head.version < Version::HTTP_2);
+    // An HTTP/1.0 body can end with its connection, so a clean close would make a part look whole.
+    if head.version < Version::HTTP_11 {
+        connection.needs_reset.store(true, Ordering::Relaxed);
+    }
     let upgrade = head.extensions.remove::<OnUpgrade>();
-    let bodies = BodyState::new(&snapshot.limits);
 
-    let in_flight = InFlightGuard::admit(&connection, &snapshot.limits);
-    let outcome = match &in_flight {
-        Ok(in_flight) => {
+    let admitted = match connection.is_surplus {
+        true => Err(Cause::Overloaded.because("the gateway has as many connections as it may")),
+        false => bodies.admit(&snapshot.limits),
+    };
+    let outcome = match admitted {
+        Ok(()) => {
             let request = RawRequest {
                 head,
                 peer: peer.clone(),
@@ -43,11 +75,11 @@ pub(super) async fn handle(
             let body = request_body::watch(body, &bodies, &snapshot.limits);
             let served = gateway.serve(&snapshot, request, body, &mut report).await;
             served.map(|(response, reauth)| match reauth {
-                Some(reauth) => open_stream(response, reauth, upgrade, in_flight),
+                Some(reauth) => open_stream(response, reauth, upgrade, &connection),
                 None => response,
             })
         }
-        Err(refusal) => Err(refusal.clone()),
+        Err(refusal) => Err(refusal),
     };
     let mut response = match outcome {
         Ok(mut response) => {
@@ -65,23 +97,27 @@ pub(super) async fn handle(
     if !report.is_preflight() {
         snapshot.vary_by_token(response.headers_mut());
     }
-    if is_http1 && (connection.is_surplus || gateway.is_draining()) {
+    // hyper cannot read another request before the rest of this one's body, and would just close.
+    let has_unread_body = has_body && !bodies.upload.is_complete();
+    if is_http1 && (has_unread_body || connection.is_surplus || gateway.is_draining()) {
         let header = response.headers_mut().entry(header::CONNECTION);
         header.or_insert(HeaderValue::from_static("close"));
     }
-    Ok(response.map(|body| ResponseBody::new(body, in_flight.ok(), bodies, &snapshot.limits)))
+    let id = report.request_id().clone();
+    response
+        .map(|body| ResponseBody::new(body, id, Arc::clone(&connection), bodies, &snapshot.limits))
 }
 
 fn open_stream(
     response: Response<Body>,
     reauth: Box<StreamReauth>,
     upgrade: Option<OnUpgrade>,
-    in_flight: &InFlightGuard,
+    connection: &Arc<ClientConnection>,
 ) -> Response<Body> {
     match upgrade {
         Some(upgrade) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-            websocket::splice(response, upgrade, reauth, in_flight.clone())
+            websocket::splice(response, upgrade, reauth, Arc::clone(connection))
         }
-        _ => response.map(|body| events::guard(body, reauth, &in_flight.0)),
+        _ => response.map(|body| events::guard(body, reauth, connection)),
     }
 }

@@ -1,7 +1,7 @@
 //! WebSockets (RFC 6455). Their messages pass unread.
 
 use std::io;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::Response;
@@ -10,7 +10,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::admission::InFlightGuard;
+use super::admission::ClientConnection;
 use crate::gateway::{CloseReason, StreamReauth};
 use crate::net::socket::linger;
 use crate::net::{Body, headers};
@@ -25,7 +25,7 @@ pub(super) fn splice(
     mut response: Response<Body>,
     client: OnUpgrade,
     reauth: Box<StreamReauth>,
-    in_flight: InFlightGuard,
+    connection: Arc<ClientConnection>,
 ) -> Response<Body> {
     let upstream = response.extensions_mut().remove::<PendingUpgrade>();
     tokio::spawn(async move {
@@ -35,7 +35,7 @@ pub(super) fn splice(
         let Ok(socket) = upstream.socket.await else {
             return;
         };
-        let (mut client, connection) = (TokioIo::new(client), &in_flight.0);
+        let mut client = TokioIo::new(client);
         let mut frames = FrameTracker::default();
         let end = tokio::select! {
             biased;

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::gateway::Gateway;
+use crate::supervisor::CriticalTask;
 use crate::sync::set_worker_number;
 
 pub(super) struct Worker {
@@ -23,12 +24,13 @@ pub(super) struct Worker {
 }
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
-/// They only look up host names.
+/// They look up host names, and check large bodies.
 const BLOCKING_THREADS: usize = 8;
 
 impl Worker {
     pub(super) fn start(number: usize, gateway: Arc<Gateway>) -> io::Result<Self> {
         let runtime = Builder::new_current_thread()
+            .on_thread_start(move || set_worker_number(number))
             .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
             .build()?;
@@ -44,6 +46,7 @@ impl Worker {
         thread::Builder::new()
             .name(format!("worker-{number}"))
             .spawn(move || {
+                let _task = CriticalTask("serving requests");
                 set_worker_number(number);
                 runtime.block_on(stop.run_until_cancelled(sweep(&gateway)));
                 runtime.shutdown_background();
@@ -61,6 +64,7 @@ impl Worker {
 
 async fn sweep(gateway: &Gateway) {
     loop {
+        gateway.telemetry.heartbeats.beat();
         tokio::time::sleep(SWEEP_INTERVAL).await;
         for upstream in &gateway.snapshot().upstreams {
             upstream.balancer.close_expired();

@@ -1,22 +1,26 @@
 //! The one owner of the policy in force: the files' records and the store's, kept up to date.
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use serde_json::Value;
+use tokio::sync::MutexGuard;
 use tokio::time::{sleep, timeout};
 
+use super::changes::{ChangeSet, WriteError, newly_broken, unseen_edits, validate};
+use super::checkpoint::Checkpoint;
 use super::{
-    Commit, HistoryEntry, HistoryQuery, MAX_DEPTH, Position, RecordChange, Store, StoreError,
-    StoreUpdate, timestamp,
+    Commit, HistoryEntry, HistoryQuery, Position, RecordChange, Store, StoreError, StoreUpdate,
+    timestamp,
 };
-use crate::document::nests_deeper;
-use crate::policy::{Catalog, Edit, Policy};
+use crate::policy::{Catalog, Policy, RecordKind};
+use crate::supervisor::CriticalTask;
+use crate::sync::lock;
 
 pub struct LivePolicy {
     store: Box<dyn Store>,
+    checkpoint: Option<Checkpoint>,
     publish: Box<dyn Fn(Arc<Policy>) + Send + Sync>,
     catalog: ArcSwap<Catalog>,
     /// The store position that the catalog reflects. Hold this lock to replace the catalog.
@@ -27,6 +31,8 @@ pub struct LivePolicy {
 #[derive(Default)]
 struct SyncState {
     last_read: Option<Instant>,
+    /// The same moment, as commits name theirs.
+    last_read_time: String,
     revision: i64,
     error: Option<StoreError>,
 }
@@ -41,17 +47,13 @@ pub struct StoreStatus {
     pub error: Option<StoreError>,
 }
 
-/// Edits that are committed together or not at all.
-pub struct ChangeSet {
-    pub edits: Vec<Edit>,
-    /// Whether a record may start to refer to a role that does not exist.
-    pub allow_unknown_roles: bool,
-}
-
-#[derive(Debug)]
-pub enum WriteError {
-    Invalid(Vec<String>),
-    Store(StoreError),
+/// What an operator decides about a store that has lost commits.
+#[derive(Clone, Copy, Debug)]
+pub enum Resolution {
+    /// The policy in force becomes the store's.
+    Accept,
+    /// The store gets the records that are in force.
+    Repair,
 }
 
 /// How long a write may wait for other writes, on this replica or on others.
@@ -67,6 +69,7 @@ impl LivePolicy {
     ) -> Self {
         Self {
             store,
+            checkpoint: None,
             publish: Box::new(publish),
             catalog: ArcSwap::from_pointee(Catalog::new(files)),
             position: tokio::sync::Mutex::default(),
@@ -74,8 +77,13 @@ impl LivePolicy {
         }
     }
 
+    pub fn with_checkpoint(self, checkpoint: Option<Checkpoint>) -> Self {
+        Self { checkpoint, ..self }
+    }
+
     /// Keeps applying what others write to the store. Never returns.
     pub async fn follow(self: Arc<Self>) {
+        let _task = CriticalTask("following the store");
         loop {
             match self.refresh().await {
                 Ok(()) => self.store.changed().await,
@@ -99,12 +107,8 @@ impl LivePolicy {
         actor: &Value,
         plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), E>,
     ) -> Result<T, E> {
-        let busy =
-            || WriteError::Store(StoreError::Unavailable("other changes kept it busy".into()));
         let started = Instant::now();
-        let mut position = timeout(WRITE_TIMEOUT, self.position.lock())
-            .await
-            .map_err(|_| busy())?;
+        let mut position = self.lock_for_write().await.map_err(WriteError::Store)?;
         while started.elapsed() < WRITE_TIMEOUT {
             let base = self
                 .catch_up(&mut position)
@@ -126,32 +130,53 @@ impl LivePolicy {
                     return nothing_to_write.map(|(_, outcome)| outcome);
                 }
             };
-            let (time, actor) = (timestamp(), actor.clone());
-            match self
-                .store
-                .commit(
-                    &base,
-                    Arc::new(Commit {
-                        time,
-                        actor,
-                        changes,
-                    }),
-                )
-                .await
-            {
-                Ok(reached) => {
-                    self.install(next, &self.publish);
-                    self.sync_state().revision = reached.revision;
-                    *position = Some(reached);
-                    return Ok(outcome);
-                }
-                Err(StoreError::Conflict) => {
-                    sleep(Duration::from_millis(fastrand::u64(..20))).await
-                }
-                Err(error) => return Err(WriteError::Store(error).into()),
+            let committed = self.commit(&base, actor, changes, None).await;
+            if let Some(reached) = committed.map_err(WriteError::Store)? {
+                self.install(next, &self.publish);
+                self.advance(&mut position, reached).await;
+                return Ok(outcome);
             }
         }
-        Err(busy().into())
+        Err(WriteError::Store(busy()).into())
+    }
+
+    /// Ends a [`StoreError::RolledBack`], on every replica. Returns how many records differed
+    /// between the store and the policy in force, or `None` if there was no rollback.
+    pub async fn resolve_rollback(
+        &self,
+        actor: &Value,
+        resolution: Resolution,
+    ) -> Result<Option<usize>, StoreError> {
+        let started = Instant::now();
+        let mut position = self.lock_for_write().await?;
+        while started.elapsed() < WRITE_TIMEOUT {
+            let lost = match self.catch_up(&mut position).await {
+                Err(StoreError::RolledBack) => position.as_ref().map(|it| it.commit_id.clone()),
+                other => return other.map(|_| None),
+            };
+            let (catalog, stored) = (self.catalog.load_full(), self.store.read(None).await?);
+            let base = stored.position.clone();
+            let edits = unseen_edits(&catalog, stored);
+            let differences = edits.len();
+            let undo = |(key, before)| RecordChange {
+                after: catalog.stored_body(&key).cloned(),
+                key,
+                before,
+            };
+            let (changes, next) = match resolution {
+                Resolution::Accept => (Vec::new(), Some(catalog.with(edits))),
+                Resolution::Repair => (edits.into_iter().map(undo).collect(), None),
+            };
+            if let Some(reached) = self.commit(&base, actor, changes, lost).await? {
+                tracing::warn!("the store's rollback is resolved by {actor}: {resolution:?}");
+                if let Some(next) = next {
+                    self.install(next, &self.publish);
+                }
+                self.advance(&mut position, reached).await;
+                return Ok(Some(differences));
+            }
+        }
+        Err(busy())
     }
 
     /// Puts the stored records on top of other files, unless that breaks one. Blocks the thread.
@@ -179,7 +204,7 @@ impl LivePolicy {
 
     /// `None` until the store has been read once.
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
-        self.sync_state()
+        lock(&self.sync_state)
             .last_read
             .map(|_| self.catalog.load_full())
     }
@@ -189,7 +214,7 @@ impl LivePolicy {
     }
 
     pub fn status(&self) -> StoreStatus {
-        let sync_state = self.sync_state();
+        let sync_state = lock(&self.sync_state);
         StoreStatus {
             age: sync_state.last_read.map(|time| time.elapsed()),
             revision: sync_state.revision,
@@ -198,28 +223,106 @@ impl LivePolicy {
         }
     }
 
-    async fn catch_up(&self, position: &mut Option<Position>) -> Result<Position, StoreError> {
-        let asked = Instant::now();
-        let outcome = self.read(position.as_ref()).await;
-        let mut sync_state = self.sync_state();
-        match (&outcome, &sync_state.error) {
-            (Ok(_), Some(_)) => tracing::info!("the store is back, and the policy is up to date"),
-            (Err(error), None) if position.is_some() => {
-                tracing::error!("{error}; serving the last policy")
+    async fn lock_for_write(&self) -> Result<MutexGuard<'_, Option<Position>>, StoreError> {
+        let locked = timeout(WRITE_TIMEOUT, self.position.lock()).await;
+        locked.map_err(|_| busy())
+    }
+
+    /// `None`, after a short pause, if another commit came first.
+    async fn commit(
+        &self,
+        base: &Position,
+        actor: &Value,
+        changes: Vec<RecordChange>,
+        lost_commit_id: Option<String>,
+    ) -> Result<Option<Position>, StoreError> {
+        let commit = Commit {
+            time: timestamp(),
+            actor: actor.clone(),
+            changes,
+            lost_commit_id,
+        };
+        match self.store.commit(base, Arc::new(commit)).await {
+            Err(StoreError::Conflict) => {
+                sleep(Duration::from_millis(fastrand::u64(..20))).await;
+                Ok(None)
             }
-            (Err(error), None) => tracing::error!("{error}; not ready until a policy has loaded"),
-            _ => {}
+            other => other.map(Some),
         }
-        sync_state.error = outcome.as_ref().err().cloned();
-        if let Ok(reached) = &outcome {
-            (sync_state.last_read, sync_state.revision) = (Some(asked), reached.revision);
-            *position = Some(reached.clone());
+    }
+
+    /// Notes that the policy in force is the store's at `reached`.
+    async fn advance(&self, position: &mut Option<Position>, reached: Position) {
+        *lock(&self.sync_state) = SyncState {
+            last_read: Some(Instant::now()),
+            last_read_time: timestamp(),
+            revision: reached.revision,
+            error: None,
+        };
+        let is_new = position
+            .as_ref()
+            .is_none_or(|it| it.commit_id != reached.commit_id);
+        let reached = position.insert(reached);
+        if let Some(checkpoint) = self.checkpoint.as_ref().filter(|_| is_new) {
+            checkpoint.write(reached).await;
         }
-        outcome
+    }
+
+    async fn catch_up(&self, position: &mut Option<Position>) -> Result<Position, StoreError> {
+        let outcome = self.read(position.as_ref()).await;
+        let error = outcome.as_ref().err();
+        let earlier = std::mem::replace(&mut lock(&self.sync_state).error, error.cloned());
+        match (error, earlier) {
+            (None, None) => {}
+            (None, Some(_)) => tracing::info!("the store is back, and the policy is up to date"),
+            (Some(error), Some(earlier)) if error.is_rollback() == earlier.is_rollback() => {}
+            (Some(error), _) if position.is_some() => {
+                tracing::error!("{error}; serving the last policy");
+            }
+            (Some(error), _) => tracing::error!("{error}; not ready until a policy has loaded"),
+        }
+        let reached = outcome?;
+        self.advance(position, reached.clone()).await;
+        Ok(reached)
+    }
+
+    /// What is new in the store, unless it has gone back and nobody has resolved that.
+    async fn read_forwards(&self, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
+        if let Some(since) = since {
+            let update = self.store.read(Some(since)).await?;
+            if !update.has_lost_commits && !self.is_emptied_by(&update, since) {
+                return Ok(update);
+            }
+            // A replica that lagged has lost another commit than the one that is named.
+            let last_read_time = lock(&self.sync_state).last_read_time.clone();
+            let resolved = self.store.last_resolved_rollback().await?;
+            resolved
+                .filter(|it| it.lost_commit_id == since.commit_id || it.time > last_read_time)
+                .ok_or(StoreError::RolledBack)?;
+        } else if let Some(checkpoint) = &self.checkpoint {
+            checkpoint.check(&*self.store).await?;
+        }
+        match self.store.read(None).await? {
+            update if !update.has_lost_commits => Ok(update),
+            _ if since.is_some() => Err(StoreError::RolledBack),
+            _ => Err(StoreError::Unusable(
+                "it has commits, but their changes are gone; restore it, or drop it to start anew"
+                    .to_owned(),
+            )),
+        }
+    }
+
+    /// Whether all records have gone with no commit that removed them.
+    fn is_emptied_by(&self, update: &StoreUpdate, since: &Position) -> bool {
+        let has_records = |kind| self.catalog.load().stored(kind).next().is_some();
+        update.position.revision == since.revision
+            && update.whole == RecordKind::ALL
+            && update.edits.is_empty()
+            && RecordKind::ALL.into_iter().any(has_records)
     }
 
     async fn read(&self, since: Option<&Position>) -> Result<Position, StoreError> {
-        let update = self.store.read(since).await?;
+        let update = self.read_forwards(since).await?;
         let (position, is_first) = (update.position.clone(), since.is_none());
         if update.edits.is_empty() && update.whole.is_empty() {
             return Ok(position);
@@ -247,92 +350,8 @@ impl LivePolicy {
         publish(Arc::clone(next.policy()));
         self.catalog.store(Arc::new(next));
     }
-
-    fn sync_state(&self) -> MutexGuard<'_, SyncState> {
-        self.sync_state
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
-impl From<Vec<Edit>> for ChangeSet {
-    fn from(edits: Vec<Edit>) -> Self {
-        Self {
-            edits,
-            allow_unknown_roles: false,
-        }
-    }
-}
-
-/// The edits of an update that the catalog does not have yet.
-fn unseen_edits(catalog: &Catalog, update: StoreUpdate) -> Vec<Edit> {
-    let replaced = update.whole.iter().flat_map(|kind| catalog.stored(*kind));
-    effective(
-        catalog,
-        replaced
-            .map(|record| (record.key.clone(), None))
-            .chain(update.edits),
-    )
-}
-
-/// The last edit of each record, if it changes anything.
-fn effective(catalog: &Catalog, edits: impl IntoIterator<Item = Edit>) -> Vec<Edit> {
-    let mut last = BTreeMap::new();
-    last.extend(edits);
-    let differs = |(key, body): &Edit| match (catalog.stored_body(key), body) {
-        // As text, since the order of keys matters in a filter on a whole object.
-        (Some(old), Some(new)) => {
-            let [old, new] = [old, new].map(Value::to_string);
-            old != new
-        }
-        (old, new) => old.is_some() || new.is_some(),
-    };
-    last.into_iter().filter(differs).collect()
-}
-
-/// A record that was already broken blocks a change only if the change writes to it.
-fn validate(
-    catalog: &Catalog,
-    plan: ChangeSet,
-) -> Result<(Vec<RecordChange>, Catalog), WriteError> {
-    let written = plan
-        .edits
-        .iter()
-        .map(|(key, _)| key.clone())
-        .collect::<Vec<_>>();
-    let edits = effective(catalog, plan.edits);
-    let next = catalog.with(edits.clone());
-    let mut problems = newly_broken(catalog, &next);
-    let too_deep = (edits.iter()).filter(|(_, body)| {
-        body.as_ref()
-            .is_some_and(|body| nests_deeper(body, MAX_DEPTH))
-    });
-    problems
-        .extend(too_deep.map(|(key, _)| format!("{key}: nested deeper than {MAX_DEPTH} levels")));
-    for key in &written {
-        let still_broken = next
-            .broken()
-            .get(key)
-            .filter(|_| catalog.broken().contains_key(key));
-        problems.extend(still_broken.into_iter().flatten().cloned());
-        if !plan.allow_unknown_roles {
-            problems.extend(next.new_unknown_roles(key, catalog));
-        }
-    }
-    if !problems.is_empty() {
-        return Err(WriteError::Invalid(problems));
-    }
-    let changes = edits.into_iter().map(|(key, after)| RecordChange {
-        before: catalog.stored_body(&key).cloned(),
-        key,
-        after,
-    });
-    Ok((changes.collect(), next))
-}
-
-fn newly_broken(before: &Catalog, after: &Catalog) -> Vec<String> {
-    (after.broken().iter())
-        .filter(|(key, _)| !before.broken().contains_key(*key))
-        .flat_map(|(_, problems)| problems.iter().cloned())
-        .collect()
+fn busy() -> StoreError {
+    StoreError::Unavailable("other changes kept it busy".to_owned())
 }

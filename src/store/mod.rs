@@ -4,6 +4,8 @@
 //! A store is a sequence of commits. Each is written whole or not at all, and only on top of the
 //! one that its author validated it against.
 
+mod changes;
+mod checkpoint;
 mod live;
 mod mongo;
 mod open;
@@ -15,7 +17,9 @@ use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 use time::OffsetDateTime;
 
-pub use live::{ChangeSet, LivePolicy, WriteError};
+pub use changes::{ChangeSet, WriteError};
+pub use checkpoint::Checkpoint;
+pub use live::{LivePolicy, Resolution};
 pub use open::open;
 
 use crate::document::{Syntax, parse_json};
@@ -38,6 +42,11 @@ pub trait Store: Send + Sync {
         Box::pin(async { Ok(()) })
     }
 
+    /// The latest rollback that an operator has settled, if the store keeps note of them.
+    fn last_resolved_rollback(&self) -> Pending<'_, Option<ResolvedRollback>> {
+        Box::pin(async { Ok(None) })
+    }
+
     /// Newest first.
     fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>>;
 
@@ -51,13 +60,24 @@ pub type Pending<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
 pub struct Position {
     /// How many commits there have been.
     pub revision: i64,
-    /// Lets a store notice that it was replaced, or edited by another program.
-    mark: String,
+    /// Tells the last commit from one with the same revision in another history.
+    commit_id: String,
+    /// Changes when the store is edited without a commit.
+    edit_mark: String,
+}
+
+/// Tells the other replicas that they may follow a store which has lost commits.
+#[derive(Debug)]
+pub struct ResolvedRollback {
+    pub lost_commit_id: String,
+    pub time: String,
 }
 
 #[derive(Debug)]
 pub struct StoreUpdate {
     pub position: Position,
+    /// Whether the store lacks commits that it had. It is then not read past a given position.
+    pub has_lost_commits: bool,
     /// The kinds of which `edits` lists every record.
     pub whole: Vec<RecordKind>,
     /// In order: of two for one record, the later holds.
@@ -69,6 +89,8 @@ pub struct Commit {
     pub time: String,
     pub actor: Value,
     pub changes: Vec<RecordChange>,
+    /// The last commit that a rollback took away, if this one settles that rollback.
+    pub lost_commit_id: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -107,6 +129,18 @@ pub enum StoreError {
     /// The commit is valid, but this store cannot hold it.
     #[error("{0}")]
     Unfit(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error(
+        "the store was emptied, replaced or restored, and lacks changes that were in force; run \
+         `docgate store repair` to write them back, or `docgate store accept` to give them up"
+    )]
+    RolledBack,
+    #[error(
+        "the store was emptied, replaced or restored since {0} was written; bring the store back, \
+         or delete that file to accept it as it is"
+    )]
+    BehindCheckpoint(String),
     /// Waiting will not help.
     #[error("the store cannot be used: {0}")]
     Unusable(String),
@@ -120,6 +154,23 @@ pub fn timestamp() -> String {
         "{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z",
         now.date()
     )
+}
+
+impl StoreError {
+    pub fn is_rollback(&self) -> bool {
+        matches!(self, Self::RolledBack | Self::BehindCheckpoint(_))
+    }
+}
+
+impl StoreUpdate {
+    fn unchanged(position: Position) -> Self {
+        Self {
+            position,
+            has_lost_commits: false,
+            whole: Vec::new(),
+            edits: Vec::new(),
+        }
+    }
 }
 
 impl RecordChange {

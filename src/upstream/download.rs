@@ -10,12 +10,15 @@ use hyper::body::{Body as _, Frame, Incoming};
 
 use super::error::timed_out;
 use super::pool::Lease;
+use crate::document::weight_of_text;
 use crate::net::{Body, BodyState, IdleTimer, watched};
 
 pub(super) struct Meter {
     pub bodies: Arc<BodyState>,
     /// The bytes of memory that a byte on the wire is taken to need.
     pub weight: usize,
+    /// Whether the body is parsed whole, rather than masked as it streams.
+    pub is_parsed: bool,
 }
 
 /// `body` is `None` if the upstream has said that it is empty. `meter` is set if the gateway holds
@@ -43,7 +46,8 @@ pub(super) fn watch(
         if let Some(meter) = &meter
             && let Some(data) = frame.as_ref().and_then(Frame::data_ref)
         {
-            meter.bodies.hold(data.len() * meter.weight)?;
+            let parsed = meter.is_parsed.then(|| weight_of_text(data));
+            (meter.bodies).hold(parsed.unwrap_or(data.len()) * meter.weight)?;
         }
         Poll::Ready(frame.map(Ok))
     })

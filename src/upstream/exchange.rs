@@ -16,7 +16,7 @@ use super::request::UpstreamRequest;
 use super::state::Upstream;
 use super::upgrade::PendingUpgrade;
 use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
-use crate::net::{Body, BodyState, Client, headers};
+use crate::net::{Body, BodyState, Client, headers, offload_when_large};
 use crate::refusal::{Cause, Refusal};
 
 /// It borrows from the request, unless its work outlasts the request's own task.
@@ -38,6 +38,7 @@ impl Backend for Exchange<'_> {
         }
         let owned = self.owned();
         let write = Box::pin(async move { owned.complete(permit).await });
+        let write = offload_when_large(Arc::clone(&self.bodies), write);
         tokio::spawn(write).await.map_err(|_| broke_off())?
     }
 
@@ -129,6 +130,7 @@ impl Exchange<'_> {
             let is_compressed = response.headers().contains_key(header::CONTENT_ENCODING);
             Meter {
                 bodies: Arc::clone(&self.bodies),
+                is_parsed: plan.is_lookup(),
                 weight: if is_compressed { COMPRESSED_WEIGHT } else { 1 },
             }
         });

@@ -56,17 +56,16 @@ pub(super) fn run(options: &DemoOptions) -> Result<(), CliError> {
         let gateway = Gateway::new(&config)?;
         // SQLite keeps a database of this name in memory.
         config.store = Some(StoreConfig::File(":memory:".into()));
-        let admin_config = config.admin.take();
-        if let Some((live, admin_config)) = admin::start(&config, &gateway, Default::default())
-            .await?
-            .zip(admin_config)
-        {
-            fill_store(&live, &admin_config.root_issuer).await?;
-            admin::serve_on(console, admin_config, &gateway, &live);
+        let live = admin::follow_store(&config, &gateway, Default::default()).await?;
+        let mut control = Vec::new();
+        if let Some((live, admin)) = live.zip(config.admin) {
+            fill_store(&live, &admin.root_issuer).await?;
+            let router = admin::router(admin, &gateway, &live);
+            control.push(server::ControlListener::admin(console, router));
         }
         io::stdout().write_all(tour.as_bytes())?;
         tokio::spawn(orders_api::serve(api));
-        server::serve(listener, gateway, stop).await?;
+        server::serve(listener, control, gateway, stop).await?;
         Ok(())
     })
 }

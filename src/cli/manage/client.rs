@@ -53,10 +53,11 @@ impl AdminClient {
     pub fn new(config: &Path, connection: &ConnectionOptions) -> Result<Self, CliError> {
         let url = match &connection.url {
             Some(url) => url.trim_end_matches('/').to_owned(),
-            None => format!(
-                "http://{}",
-                reachable(AdminConfig::load_for_client(config)?.0)
-            ),
+            None => {
+                let admin = AdminConfig::load_for_client(config)?;
+                let scheme = if admin.has_tls { "https" } else { "http" };
+                format!("{scheme}://{}", reachable(admin.address))
+            }
         };
         let uri = url.parse::<Uri>().ok();
         let uri = uri.filter(|uri| !uri.to_string().contains('@'));
@@ -141,7 +142,9 @@ fn sign(config: &Path) -> Result<String, CliError> {
             "give a root's token with --token or DOCGATE_ADMIN_TOKEN; none can be signed here:\n{problems}"
         ))
     };
-    let (_, root_role) = AdminConfig::load_for_client(config).map_err(advise)?;
+    let root_role = AdminConfig::load_for_client(config)
+        .map_err(advise)?
+        .root_role;
     let id =
         std::env::var("USER").map_or_else(|_| "cli".to_owned(), |login| format!("cli:{login}"));
     let signer = Config::load_signer(config).map_err(advise)?;

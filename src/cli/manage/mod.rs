@@ -1,8 +1,9 @@
-//! The commands that talk to the admin API: `role`, `user`, `tool`, `import` and `export`.
+//! The commands that talk to the admin API: `role`, `user`, `tool`, `import`, `export` and `store`.
 
 mod client;
 mod output;
 mod principals;
+mod store;
 mod transfer;
 
 use std::io::{self, Write};
@@ -49,11 +50,23 @@ pub(super) enum ManageCommand {
   docgate export
   docgate export stored.json")]
     Export(transfer::Export),
+    /// Say what is to hold after the store was emptied, replaced or restored
+    #[command(after_help = "Examples:
+  docgate store accept
+  docgate store repair")]
+    Store {
+        #[command(flatten)]
+        connection: ConnectionOptions,
+        #[command(subcommand)]
+        action: store::StoreAction,
+    },
 }
 
 pub(super) fn run(config: &Path, command: &ManageCommand) -> Result<(), CliError> {
     let connection = match command {
-        ManageCommand::Role { connection, .. } => connection,
+        ManageCommand::Role { connection, .. } | ManageCommand::Store { connection, .. } => {
+            connection
+        }
         ManageCommand::User(users) => &users.connection,
         ManageCommand::Tool(tools) => &tools.connection,
         ManageCommand::Import(import) => &import.connection,
@@ -72,6 +85,7 @@ pub(super) fn run(config: &Path, command: &ManageCommand) -> Result<(), CliError
         ),
         ManageCommand::Import(import) => import.run(&client),
         ManageCommand::Export(export) => export.run(&client),
+        ManageCommand::Store { action, .. } => action.run(&client),
     }?;
     Ok(match connection.json {
         true => writeln!(io::stdout(), "{:#}", report.json),

@@ -78,7 +78,9 @@ pub(super) fn signer(root: &Node, base_dir: &Path) -> Checked<Signer> {
             &keys,
             table.required("secret", secret)?,
         )),
-        KeySource::Remote(_) => Err(table.node().fail("the issuer's keys are its provider's")),
+        KeySource::Remote(_) | KeySource::Withdrawn => {
+            Err(table.node().fail("the issuer's keys are its provider's"))
+        }
     }
 }
 

@@ -4,8 +4,10 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::time::timeout;
 
 use crate::enforce::request::RoutedRequest;
+use crate::refusal::{Cause, Refusal};
 
 /// No write may come between another's prefetch and its write. A fixed number of locks is shared
 /// out by a keyed hash.
@@ -27,12 +29,17 @@ impl Locks {
     pub(in crate::enforce) async fn hold(
         &self,
         request: &RoutedRequest<'_>,
-    ) -> OwnedMutexGuard<()> {
+    ) -> Result<OwnedMutexGuard<()>, Refusal> {
         let key = [&request.endpoint.collection, &request.endpoint.id]
             .map(|part| part.as_deref().map(str::to_lowercase));
         let stripe = self
             .stripes
             .get(self.hasher.hash_one(key) as usize % self.stripes.len());
-        stripe.cloned().unwrap_or_default().lock_owned().await
+        let lock = stripe.cloned().unwrap_or_default().lock_owned();
+        timeout(request.config.response_timeout, lock)
+            .await
+            .map_err(|_| {
+                Cause::Overloaded.because("other writes have kept this document busy for too long")
+            })
     }
 }

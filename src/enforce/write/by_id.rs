@@ -53,7 +53,7 @@ pub async fn write(
         write.query.restriction = filter.await?;
         return permit(request, decision.read, write.query, None, write.collection).await;
     }
-    let lock = backend.locks().hold(&request).await;
+    let lock = backend.locks().hold(&request).await?;
     let prefetch = Prefetch {
         request: &request,
         backend,

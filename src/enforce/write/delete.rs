@@ -20,7 +20,7 @@ pub async fn delete(
     let is_free = filter.is_none() && PathName::if_maybe_hidden(&request, &decision.read).is_none();
     let mut lock = None;
     if !is_free && (!request.is_exact() || request.endpoint.stored_under.is_some()) {
-        lock = Some(backend.locks().hold(&request).await);
+        lock = Some(backend.locks().hold(&request).await?);
         let prefetch = Prefetch {
             request: &request,
             backend,

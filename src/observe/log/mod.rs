@@ -3,8 +3,6 @@
 mod entry;
 mod evidence;
 mod format;
-mod writer;
 
 pub use entry::{LogEntry, LogFormat, LogSettings};
 pub use format::MAX_PATH_BYTES;
-pub use writer::{Log, LogOutput};

@@ -18,7 +18,8 @@ use mongodb::{Collection, Database, IndexModel};
 use tokio::sync::OnceCell;
 
 use super::{
-    Commit, HistoryEntry, HistoryQuery, Pending, Position, Store, StoreError, StoreUpdate,
+    Commit, HistoryEntry, HistoryQuery, Pending, Position, ResolvedRollback, Store, StoreError,
+    StoreUpdate,
 };
 use crate::policy::RecordKind;
 use acl_collection::AclCollection;
@@ -78,7 +79,21 @@ impl Store for Mongo {
     }
 
     fn commit<'a>(&'a self, base: &'a Position, commit: Arc<Commit>) -> Pending<'a, Position> {
-        Box::pin(async move { self.connected().await?.commit(base, &commit).await })
+        Box::pin(async move {
+            // A database that was dropped has lost its schemas and indexes too.
+            if let Some(database) = self
+                .database
+                .get()
+                .filter(|_| commit.lost_commit_id.is_some())
+            {
+                prepare(database).await?;
+            }
+            self.connected().await?.commit(base, &commit).await
+        })
+    }
+
+    fn last_resolved_rollback(&self) -> Pending<'_, Option<ResolvedRollback>> {
+        Box::pin(async move { self.connected().await?.last_resolved_rollback().await })
     }
 
     fn await_durable(&self) -> Pending<'_, ()> {
@@ -100,7 +115,10 @@ impl Store for Mongo {
 /// Makes the collections, with a schema that keeps out a change that names no record.
 async fn prepare(database: &Database) -> Result<(), StoreError> {
     let names = with_timeout(database.list_collection_names()).await??;
-    if names.iter().any(|name| name == COMMITS) {
+    if [COMMITS, CHANGES]
+        .iter()
+        .all(|wanted| names.iter().any(|name| name == wanted))
+    {
         return Ok(());
     }
     let (long, text, id) = (

@@ -12,8 +12,8 @@ use super::driver::{COMMITS, all, with_timeout};
 use super::{CHUNK, Connected};
 use crate::policy::{Edit, RecordKind};
 use crate::store::{
-    HistoryEntry, HistoryQuery, Position, RecordChange, StoreError, StoreUpdate, check_format,
-    decode, key,
+    HistoryEntry, HistoryQuery, Position, RecordChange, ResolvedRollback, StoreError, StoreUpdate,
+    check_format, decode, key,
 };
 
 /// The last commit.
@@ -21,14 +21,27 @@ use crate::store::{
 pub(super) struct LastCommit {
     pub position: Position,
     pub backlog: Backlog,
+    /// Whether there must be changes in the store.
+    has_changes: bool,
+    resolves_rollback: bool,
 }
 
 impl Connected {
     pub(super) async fn read(&self, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
         loop {
-            let LastCommit { position, backlog } = self.head().await?;
+            let LastCommit {
+                position,
+                backlog,
+                has_changes,
+                resolves_rollback,
+            } = self.head().await?;
             let mut update = self.read_up_to(&position, since).await?;
-            let Some(acl_rules) = &self.acl_rules else {
+            if resolves_rollback && !update.has_lost_commits && since != Some(&position) {
+                update = self.read_up_to(&position, None).await?;
+            }
+            update.has_lost_commits |= has_changes && self.has_no_changes().await?;
+            let is_cut_short = update.has_lost_commits && since.is_some();
+            let Some(acl_rules) = self.acl_rules.as_ref().filter(|_| !is_cut_short) else {
                 return Ok(update);
             };
             acl_rules
@@ -65,10 +78,32 @@ impl Connected {
         Ok(LastCommit {
             position: Position {
                 revision: last.get_i64("_id")?,
-                mark: last.get_object_id("batch")?.to_hex(),
+                commit_id: last.get_object_id("batch")?.to_hex(),
+                edit_mark: String::new(),
             },
             backlog: Backlog::of(&last)?,
+            has_changes: !last.get_bool("no_changes").unwrap_or(false),
+            resolves_rollback: last.contains_key("lost"),
         })
+    }
+
+    pub(super) async fn has_no_changes(&self) -> Result<bool, StoreError> {
+        let any = self.changes.find_one(doc! {}).projection(doc! {"_id": 1});
+        Ok(with_timeout(any).await??.is_none())
+    }
+
+    pub(super) async fn last_resolved_rollback(
+        &self,
+    ) -> Result<Option<ResolvedRollback>, StoreError> {
+        let newest =
+            (self.commits.find_one(doc! {"lost": {"$exists": true}})).sort(doc! {"_id": -1});
+        let Some(commit) = with_timeout(newest).await?? else {
+            return Ok(None);
+        };
+        Ok(Some(ResolvedRollback {
+            lost_commit_id: commit.get_str("lost")?.to_owned(),
+            time: commit.get_str("time")?.to_owned(),
+        }))
     }
 
     async fn read_up_to(
@@ -76,29 +111,23 @@ impl Connected {
         head: &Position,
         since: Option<&Position>,
     ) -> Result<StoreUpdate, StoreError> {
-        let mut update = StoreUpdate {
-            position: head.clone(),
-            whole: Vec::new(),
-            edits: Vec::new(),
-        };
+        let mut update = StoreUpdate::unchanged(head.clone());
         if since == Some(head) {
             return Ok(update);
         }
-        let mut after = since.map_or(0, |since| since.revision);
-        let mut batches = self.batches(after, head.revision).await?;
-        // If the database was dropped or restored, its history differs from ours, so read
-        // everything.
-        if since.is_none_or(|since| {
-            batches
-                .get(&after)
-                .map(|batch| batch.to_hex())
-                .unwrap_or_default()
-                != since.mark
-        }) {
-            if after > 0 {
-                batches = self.batches(0, head.revision).await?;
+        let after = since.map_or(0, |since| since.revision);
+        let batches = self.batches(after, head.revision).await?;
+        let known_batch = batches
+            .get(&after)
+            .map(|batch| batch.to_hex())
+            .unwrap_or_default();
+        match since {
+            None => update.whole = RecordKind::ALL.into(),
+            Some(since) if since.commit_id == known_batch => {}
+            Some(_) => {
+                update.has_lost_commits = true;
+                return Ok(update);
             }
-            (after, update.whole) = (0, RecordKind::ALL.into());
         }
         let filter = doc! {
             "revision": {"$gt": after, "$lte": head.revision},

@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::driver::{COMMITS, code};
+use crate::supervisor::CriticalTask;
 
 /// Without a change stream.
 pub(super) const POLL: Duration = Duration::from_millis(200);
@@ -54,6 +55,7 @@ impl Watcher {
 
 /// An event only triggers a read, so a missed one loses nothing and the stream need not be resumed.
 async fn watch(database: Database, pipeline: [Document; 2], signal: Arc<ChangeSignal>) {
+    let _task = CriticalTask("the store's change stream");
     loop {
         match database.watch().pipeline(pipeline.clone()).await {
             Ok(stream) => {

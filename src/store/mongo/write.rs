@@ -10,9 +10,11 @@ use super::driver::{await_journal, code, with_timeout};
 use super::read::LastCommit;
 use super::{CHUNK, Connected};
 use crate::policy::RecordKey;
-use crate::store::{Commit, FORMAT, Position, StoreError};
+use crate::store::{Commit, FORMAT, Position, RecordChange, StoreError};
 
 const DUPLICATE_KEY: i32 = 11000;
+/// MongoDB's 16 MiB for a document, less room for a change's other fields.
+const MAX_CHANGE_BYTES: usize = (16 << 20) - (64 << 10);
 
 impl Connected {
     pub(super) async fn commit(
@@ -23,10 +25,12 @@ impl Connected {
         let LastCommit {
             position,
             mut backlog,
+            ..
         } = self.head().await?;
         if position != *base || backlog.is_being_copied() {
             return Err(StoreError::Conflict);
         }
+        commit.changes.iter().try_for_each(check_size)?;
         if self.acl_rules.is_some() {
             backlog.add(&commit.changes)?;
         }
@@ -35,6 +39,11 @@ impl Connected {
 
         let acl_collection = self.acl_rules.as_ref().map(AclCollection::name);
         let mut commit_record = doc! {"_id": revision, "batch": batch, "format": FORMAT, "acl_collection": acl_collection};
+        if let Some(lost) = &commit.lost_commit_id {
+            let no_changes = self.has_no_changes().await?;
+            commit_record
+                .extend(doc! {"lost": lost, "time": &commit.time, "no_changes": no_changes});
+        }
         backlog.write_to(&mut commit_record);
         match with_timeout(self.commits.insert_one(commit_record)).await? {
             Err(error) if code(&error) == Some(DUPLICATE_KEY) => {
@@ -55,7 +64,8 @@ impl Connected {
         tokio::spawn(mark_replaced(self.changes.clone(), revision, replaced));
         Ok(Position {
             revision,
-            mark: batch.to_hex(),
+            commit_id: batch.to_hex(),
+            edit_mark: String::new(),
         })
     }
 
@@ -98,6 +108,18 @@ impl Connected {
         }
         Err(StoreError::Conflict)
     }
+}
+
+fn check_size(change: &RecordChange) -> Result<(), StoreError> {
+    let sides = change.before.iter().chain(&change.after);
+    let bytes: usize = sides.map(|body| body.to_string().len()).sum();
+    if bytes <= MAX_CHANGE_BYTES {
+        return Ok(());
+    }
+    Err(StoreError::TooLarge(format!(
+        "{}: the change takes {bytes} bytes, and MongoDB holds at most {MAX_CHANGE_BYTES}; split the record",
+        change.key
+    )))
 }
 
 /// Marks the earlier changes to these records, so that a start can skip them. This is only an

@@ -4,7 +4,7 @@ mod cookies;
 mod fetching;
 mod lifecycle;
 mod oidc;
-mod provider;
+pub mod provider;
 mod recipes;
 mod rotation;
 mod settings;

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::provider::{NEW, OLD, Provider, changed, key_set};
 use super::{UNKNOWN_KEY, Verifier, WRONG_SIGNATURE};
 use crate::support::eventually;
-use crate::support::{Feed, Reply};
+use crate::support::{Feed, PATIENCE, Reply};
 
 #[test]
 fn requests_with_a_new_key_share_one_refetch() {
@@ -183,4 +183,27 @@ fn tokens_get_503_until_their_issuer_has_answered_once() {
     down.answer(key_set(&[&OLD]));
     verifier.stderr().wait_for("answers again");
     verifier.caller(&down.token(&OLD));
+}
+
+#[test]
+fn tokens_that_wait_for_a_hanging_provider_leave_room_for_valid_ones() {
+    let provider = Provider::publishing(&[&OLD]);
+    let verifier =
+        Verifier::start(&(provider.table("fetch_timeout_ms = 60000") + "[limits]\nrequests = 8"));
+    verifier.ask(&provider.token(&OLD)).expect(200);
+    provider.answer(Reply::silence());
+    let unknown = provider.token(&NEW);
+    let (answered, answers) = std::sync::mpsc::channel();
+    for _ in 0..8 {
+        let (mut connection, answered) = (
+            verifier.get("/orders").bearer(&unknown).open(),
+            answered.clone(),
+        );
+        std::thread::spawn(move || answered.send(connection.try_head().map(|it| it.status)));
+    }
+    // Two of them may wait.
+    for _ in 0..6 {
+        assert_eq!(answers.recv_timeout(PATIENCE), Ok(Some(503)));
+    }
+    verifier.ask(&provider.token(&OLD)).expect(200);
 }

@@ -3,6 +3,7 @@
 mod agreement;
 mod forwarding;
 mod overrides;
+mod partial_reloads;
 mod paths;
 mod reloading;
 mod repeat_callers;

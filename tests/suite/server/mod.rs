@@ -2,7 +2,10 @@
 
 mod addresses;
 mod bad_input;
+mod connection_ends;
+mod control_listeners;
 mod cors;
+mod greedy_callers;
 mod http2;
 mod limits;
 mod overload;

@@ -85,6 +85,7 @@ impl Reader {
             time: "now".into(),
             actor: json!({"id": "rita"}),
             changes: changes.collect(),
+            lost_commit_id: None,
         };
         let reached = self
             .store

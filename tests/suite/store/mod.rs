@@ -5,6 +5,7 @@ mod contract;
 mod crashes;
 mod mongod;
 mod replicas;
+mod rollback;
 
 use serde_json::{Value, json};
 

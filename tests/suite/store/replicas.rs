@@ -230,7 +230,7 @@ fn an_import_that_died_halfway_into_an_adopted_collection_is_whole_and_gets_fini
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
-fn a_batch_with_no_commit_means_nothing_and_a_restored_database_is_read_again() {
+fn a_batch_with_no_commit_means_nothing() {
     let (database, ann) = (Database::fresh(), user("ann", &["user"]));
     let node = Node::on_store(&database.url());
     node.import(json!({"acl": [rule("a", "/a")]}));
@@ -241,7 +241,8 @@ fn a_batch_with_no_commit_means_nothing_and_a_restored_database_is_read_again() 
         .delete_one(doc! {"_id": 2})
         .run()
         .unwrap();
-    eventually(|| node.fetch(&ann, "/b") == 403);
+    node.root("POST", "/store/accept").send().expect(200);
+    assert_eq!(node.fetch(&ann, "/b"), 403);
 
     node.import(json!({"acl": [rule("c", "/c")]}));
     let fresh = Node::on_store(&database.url());

@@ -185,9 +185,7 @@ impl Request<'_> {
             || (connection.framing == Framing::UntilClose && self.method != "HEAD")
             || response.headers.lists("connection", "close")
             || self.headers.lists("connection", "close");
-        // A server that refuses a request without reading its body may close without notice.
-        let maybe_unread = self.body.is_some() && response.status >= 400;
-        if sent_whole && !closing && !maybe_unread {
+        if sent_whole && !closing {
             let mut idle = self.client.idle.lock().unwrap();
             idle.push((connection, Instant::now()));
         }

@@ -163,18 +163,23 @@ impl Setup {
         }
     }
 
-    fn spawn(&self, args: &[&str]) -> Process {
+    /// The binary, set to run in the folder with both of its outputs piped.
+    pub fn command(&self, args: &[&str]) -> Command {
         let binary = std::env::var_os("DOCGATE_TEST_BINARY");
-        let mut child = Command::new(binary.unwrap_or(env!("CARGO_BIN_EXE_docgate").into()))
+        let mut command = Command::new(binary.unwrap_or(env!("CARGO_BIN_EXE_docgate").into()));
+        command
             .args(args)
             .current_dir(self.folder())
             .env_clear()
             .envs(self.env.iter().cloned())
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
+            .stderr(Stdio::piped());
+        command
+    }
+
+    fn spawn(&self, args: &[&str]) -> Process {
+        let mut child = self.command(args).spawn().unwrap();
         Process {
             stdout: Capture::start(child.stdout.take().unwrap()),
             stderr: Capture::start(child.stderr.take().unwrap()),

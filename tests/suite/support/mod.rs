@@ -8,6 +8,7 @@ pub mod commands;
 mod documents;
 mod gateway;
 pub mod json_api;
+pub mod nginx;
 pub mod operator;
 pub mod policies;
 pub mod property;

@@ -1,0 +1,24 @@
+//! Roughly how much memory a value holds, so that it can be charged to the memory budget.
+
+use serde_json::Value;
+
+/// A map's entry with its slot in the table, or less for an array's.
+const ENTRY_BYTES: usize = 128;
+
+pub fn weight(value: &Value) -> usize {
+    match value {
+        Value::Null | Value::Bool(_) => 0,
+        Value::Number(number) => number.as_str().len(),
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(|item| ENTRY_BYTES + weight(item)).sum(),
+        Value::Object(object) => {
+            let member = |(key, value): (&String, _)| ENTRY_BYTES + key.len() + weight(value);
+            object.iter().map(member).sum()
+        }
+    }
+}
+
+/// What a piece of JSON would hold once parsed. Commas in strings make it err on the high side.
+pub fn weight_of_text(json: &[u8]) -> usize {
+    json.len() + ENTRY_BYTES * memchr::memchr3_iter(b',', b'[', b'{', json).count()
+}

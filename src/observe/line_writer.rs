@@ -1,0 +1,220 @@
+//! Writes lines on a thread of its own, so that an output that is slow, full or closed costs only
+//! lines. Workers put them in buffers of their own.
+
+use std::io::{self, Write};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+use prometheus_client::metrics::counter::Counter;
+
+use crate::supervisor::CriticalTask;
+use crate::sync::{PerWorker, lock};
+
+pub struct LineWriter {
+    buffers: Arc<PerWorker<Mutex<Vec<u8>>>>,
+    commands: Sender<WriterCommand>,
+    pub dropped: Counter,
+}
+
+pub type Output = Box<dyn Write + Send>;
+
+enum WriterCommand {
+    Write,
+    Redirect(Output),
+    /// The sender is dropped when all is written.
+    Flush(Sender<()>),
+}
+
+struct WriterThread {
+    /// What messages call the output.
+    name: &'static str,
+    output: Output,
+    buffers: Arc<PerWorker<Mutex<Vec<u8>>>>,
+    batch: Vec<u8>,
+    /// The rest of a line in the middle of which a write failed.
+    unfinished: Vec<u8>,
+    dropped: Counter,
+    is_failing: bool,
+}
+
+/// For each worker: some thousands of lines.
+const BUFFER_BYTES: usize = 1 << 20;
+/// Lets lines gather, so that a busy gateway wakes the thread rarely.
+const GATHER: Duration = Duration::from_millis(10);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+impl LineWriter {
+    pub fn start(name: &'static str, output: Output, workers: usize) -> io::Result<Self> {
+        let (commands, received) = channel();
+        let writer = Self {
+            buffers: Arc::new(PerWorker::new(workers)),
+            commands,
+            dropped: Counter::default(),
+        };
+        let thread = WriterThread {
+            name,
+            output,
+            buffers: Arc::clone(&writer.buffers),
+            batch: Vec::new(),
+            unfinished: Vec::new(),
+            dropped: writer.dropped.clone(),
+            is_failing: false,
+        };
+        thread::Builder::new()
+            .name("line-writer".to_owned())
+            .spawn(move || thread.run(&received))?;
+        Ok(writer)
+    }
+
+    pub fn record(&self, write_line: impl FnOnce(&mut Vec<u8>) -> io::Result<()>) {
+        let mut buffer = lock(self.buffers.local());
+        let start = buffer.len();
+        if start >= BUFFER_BYTES || write_line(&mut buffer).is_err() {
+            buffer.truncate(start);
+            self.dropped.inc();
+        } else if start == 0 {
+            drop(buffer);
+            self.commands.send(WriterCommand::Write).ok();
+        }
+    }
+
+    pub fn redirect(&self, output: Output) {
+        self.commands.send(WriterCommand::Redirect(output)).ok();
+    }
+
+    /// Blocks the thread, but gives up on an output that does not take the lines.
+    pub fn flush(&self) {
+        let (done, flushed) = channel();
+        self.commands.send(WriterCommand::Flush(done)).ok();
+        flushed.recv_timeout(FLUSH_TIMEOUT).ok();
+    }
+}
+
+impl WriterThread {
+    fn run(mut self, commands: &Receiver<WriterCommand>) {
+        let _task = CriticalTask("writing a log");
+        let mut reported = 0;
+        while let Ok(first) = commands.recv() {
+            let mut waiting = Vec::new();
+            for command in [first].into_iter().chain(commands.try_iter()) {
+                match command {
+                    WriterCommand::Write => {}
+                    WriterCommand::Redirect(output) => {
+                        // The new output may be the same file, whose last line must be ended.
+                        self.finish_line().ok();
+                        (self.output, self.unfinished) = (output, Vec::new());
+                    }
+                    WriterCommand::Flush(done) => waiting.push(done),
+                }
+            }
+            self.write_buffers();
+            let dropped = self.dropped.get();
+            if dropped > reported && !self.is_failing {
+                tracing::warn!("{} lost {} lines", self.name, dropped - reported);
+                reported = dropped;
+            }
+            drop(waiting);
+            thread::sleep(GATHER);
+        }
+    }
+
+    fn write_buffers(&mut self) {
+        for buffer in Arc::clone(&self.buffers).all() {
+            self.batch.clear();
+            std::mem::swap(&mut self.batch, &mut *lock(buffer));
+            if self.batch.is_empty() {
+                continue;
+            }
+            let written = self.write_batch();
+            if let Err(error) = &written
+                && !self.is_failing
+            {
+                tracing::error!("cannot write {}: {error}", self.name);
+            }
+            self.is_failing = written.is_err();
+        }
+    }
+
+    /// After a failure, a line that was begun is kept to be finished, and the others are lost.
+    fn write_batch(&mut self) -> io::Result<()> {
+        let is_ready = self.finish_line();
+        let mut rest = self.batch.as_slice();
+        let written = is_ready.and_then(|()| write_all(&mut self.output, &mut rest));
+        let done = self.batch.get(..self.batch.len() - rest.len());
+        let mut lines = rest.split_inclusive(|byte| *byte == b'\n');
+        if done
+            .and_then(<[u8]>::last)
+            .is_some_and(|last| *last != b'\n')
+        {
+            self.unfinished = lines.next().unwrap_or_default().to_vec();
+        }
+        self.dropped.inc_by(lines.count() as u64);
+        written
+    }
+
+    fn finish_line(&mut self) -> io::Result<()> {
+        let mut rest = self.unfinished.as_slice();
+        let written = write_all(&mut self.output, &mut rest);
+        self.unfinished = rest.to_vec();
+        written
+    }
+}
+
+/// Unlike [`Write::write_all`], it leaves in `bytes` what it could not write.
+fn write_all(output: &mut Output, bytes: &mut &[u8]) -> io::Result<()> {
+    while !bytes.is_empty() {
+        match output.write(bytes) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(count) => *bytes = bytes.get(count..).unwrap_or_default(),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    output.flush()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What it holds, and how much it can.
+    #[derive(Clone)]
+    struct Disk(Arc<Mutex<(Vec<u8>, usize)>>);
+
+    impl Write for Disk {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            let (held, capacity) = &mut *lock(&self.0);
+            match bytes.len().min(*capacity - held.len()) {
+                0 => Err(io::ErrorKind::StorageFull.into()),
+                count => held.write(&bytes[..count]),
+            }
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_disk_that_fills_anywhere_and_is_freed_holds_only_whole_lines() {
+        for capacity in 0..8 {
+            let disk = Disk(Arc::new(Mutex::new((Vec::new(), capacity))));
+            let writer = LineWriter::start("the log", Box::new(disk.clone()), 1).unwrap();
+            let log = |text: &str| {
+                writer.record(|line| line.write_all(text.as_bytes()));
+                writer.flush();
+            };
+            log("one\ntwo\n");
+            lock(&disk.0).1 = 100;
+            log("three\n");
+            let begun = ["", "one\n", "one\ntwo\n"][capacity.div_ceil(4)];
+            assert_eq!(
+                str::from_utf8(&lock(&disk.0).0),
+                Ok(&*format!("{begun}three\n"))
+            );
+            assert_eq!(writer.dropped.get(), 2 - capacity.div_ceil(4) as u64);
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The default store: one SQLite file.
+
+mod file;
+
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
+use serde_json::Value;
+
+use super::{
+    Commit, HistoryEntry, HistoryQuery, Pending, Position, RecordChange, Store, StoreError,
+    StoreUpdate, decode, key,
+};
+use crate::policy::{RecordKey, RecordKind};
+use crate::sync::lock;
+use file::{DatabaseFile, number};
+
+pub(super) struct Sqlite(Arc<Mutex<DatabaseFile>>);
+
+/// How often to look for what another process has written.
+const POLL: Duration = Duration::from_millis(250);
+
+impl Sqlite {
+    pub(super) fn open(path: &Path) -> Result<Self, StoreError> {
+        Ok(Self(Arc::new(Mutex::new(DatabaseFile::open(path)?))))
+    }
+
+    fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut DatabaseFile) -> Result<T, StoreError> + Send + 'static,
+    ) -> Pending<'static, T> {
+        let file = Arc::clone(&self.0);
+        Box::pin(async {
+            let done = tokio::task::spawn_blocking(move || work(&mut lock(&file))).await;
+            done.map_err(|error| StoreError::Unavailable(error.to_string()))?
+        })
+    }
+}
+
+impl Store for Sqlite {
+    fn read<'a>(&'a self, since: Option<&'a Position>) -> Pending<'a, StoreUpdate> {
+        let since = since.cloned();
+        self.run(move |file| read(file, since.as_ref()))
+    }
+
+    fn commit<'a>(&'a self, base: &'a Position, commit: Arc<Commit>) -> Pending<'a, Position> {
+        let base = base.clone();
+        self.run(move |file| {
+            let reached = write(file, base, &commit)?;
+            file.confirm_write().map(|()| reached)
+        })
+    }
+
+    fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>> {
+        self.run(move |file| match file.for_reading()? {
+            Some((connection, _)) => history(connection, &query),
+            None => Ok(Vec::new()),
+        })
+    }
+
+    fn changed(&self) -> BoxFuture<'_, ()> {
+        Box::pin(tokio::time::sleep(POLL))
+    }
+}
+
+/// Another connection may have changed anything, so after one has written, all is read again.
+fn read(file: &mut DatabaseFile, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
+    let Some((connection, generation)) = file.for_reading()? else {
+        return Ok(StoreUpdate {
+            has_lost_commits: since.is_some_and(|since| since.revision > 0),
+            whole: RecordKind::ALL.into(),
+            ..StoreUpdate::unchanged(Position::default())
+        });
+    };
+    let transaction = connection.transaction()?;
+    let mut update = StoreUpdate::unchanged(position(&transaction, generation)?);
+    if let Some(since) = since {
+        update.has_lost_commits = commit_id(&transaction, since.revision)? != since.commit_id;
+        if update.has_lost_commits || *since == update.position {
+            return Ok(update);
+        }
+    }
+    update.whole = RecordKind::ALL.into();
+    let mut statement = transaction.prepare("SELECT kind, id, issuer, body FROM records")?;
+    let edits = statement.query_and_then([], |row| Ok((key_of(row)?, json(row, "body")?)))?;
+    update.edits = edits.collect::<Result<_, StoreError>>()?;
+    Ok(update)
+}
+
+fn write(file: &mut DatabaseFile, base: Position, commit: &Commit) -> Result<Position, StoreError> {
+    let (connection, generation) = file.for_writing()?;
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    if position(&transaction, generation)? != base {
+        return Err(StoreError::Conflict);
+    }
+    let (revision, actor) = (base.revision + 1, commit.actor.to_string());
+    for (number, change) in (0_i64..).zip(&commit.changes) {
+        let (kind, id, issuer) = (change.key.kind.name(), &change.key.id, &change.key.issuer);
+        let [before, after] =
+            [&change.before, &change.after].map(|body| body.as_ref().map(Value::to_string));
+        match &after {
+            Some(body) => transaction
+                .prepare_cached("REPLACE INTO records VALUES (?, ?, ?, ?)")?
+                .execute(params![kind, id, issuer, body])?,
+            None => transaction
+                .prepare_cached("DELETE FROM records WHERE (kind, id, issuer) = (?, ?, ?)")?
+                .execute(params![kind, id, issuer])?,
+        };
+        transaction
+            .prepare_cached("INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?
+            .execute(params![
+                revision,
+                number,
+                commit.time,
+                actor,
+                kind,
+                id,
+                issuer,
+                change.tenant(),
+                before,
+                after
+            ])?;
+    }
+    let reached = position(&transaction, generation)?;
+    transaction.commit()?;
+    Ok(reached)
+}
+
+fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<HistoryEntry>, StoreError> {
+    let mut statement = connection.prepare_cached(
+        "SELECT * FROM changes
+         WHERE (?1 IS NULL OR kind = ?1) AND (?2 IS NULL OR id = ?2) AND (?3 IS NULL OR tenant = ?3)
+         ORDER BY revision DESC, number DESC LIMIT ?4 OFFSET ?5",
+    )?;
+    let (kind, tenant) = (
+        query.kind.map(RecordKind::name),
+        query.tenant.as_ref().map(Value::to_string),
+    );
+    let entries = statement.query_and_then(
+        params![kind, query.id, tenant, query.limit, query.skip],
+        |row| {
+            Ok(HistoryEntry {
+                revision: row.get("revision")?,
+                time: row.get("time")?,
+                actor: json(row, "actor")?.unwrap_or_default(),
+                change: RecordChange {
+                    key: key_of(row)?,
+                    before: json(row, "before")?,
+                    after: json(row, "after")?,
+                },
+            })
+        },
+    )?;
+    entries.collect()
+}
+
+fn position(connection: &Connection, generation: u64) -> Result<Position, StoreError> {
+    let revision = number(connection, "SELECT coalesce(max(revision), 0) FROM changes")?;
+    let data_version = number(connection, "PRAGMA data_version")?;
+    Ok(Position {
+        revision,
+        commit_id: commit_id(connection, revision)?,
+        edit_mark: format!("{generation} {data_version}"),
+    })
+}
+
+/// A commit's time stands for its id. Empty if there is no such commit.
+fn commit_id(connection: &Connection, revision: i64) -> rusqlite::Result<String> {
+    let query = "SELECT time FROM changes WHERE revision = ? LIMIT 1";
+    let time = connection.query_row(query, [revision], |row| row.get(0));
+    Ok(time.optional()?.unwrap_or_default())
+}
+
+fn key_of(row: &Row) -> Result<RecordKey, StoreError> {
+    key(
+        &row.get::<_, String>("kind")?,
+        row.get("id")?,
+        row.get("issuer")?,
+    )
+}
+
+fn json(row: &Row, column: &str) -> rusqlite::Result<Option<Value>> {
+    Ok(row.get_ref(column)?.as_bytes().ok().map(decode))
+}
