@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use foldhash::{HashMap, HashMapExt};
 use serde_json::{Value, json};
 
 use super::Effect;
@@ -72,13 +73,19 @@ impl Access {
         if let Some(grant) = self.only_grant() {
             return grant.documents.clone();
         }
-        let whole = self.denies.iter().filter(|deny| deny.fields.is_all());
-        any_but(self.grants.iter(), whole).and_then(Condition::new)
+        self.filter().and_then(Condition::new)
     }
 
-    /// The same, as a filter.
+    /// Whether there is such a condition, without building it.
+    pub fn has_condition(&self) -> bool {
+        self.grants.iter().all(|grant| grant.documents.is_some())
+            || self.denies.iter().any(|deny| deny.fields.is_all())
+    }
+
+    /// The condition, as a filter.
     pub fn filter(&self) -> Option<Value> {
-        self.condition().map(|condition| condition.json().clone())
+        let whole = self.denies.iter().filter(|deny| deny.fields.is_all());
+        any_but(self.grants.iter(), whole)
     }
 
     /// The usual case: one grant and no deny.
@@ -127,23 +134,36 @@ impl Access {
         if let Some(grant) = self.only_grant() {
             return grant.fields.clone();
         }
-        let given =
-            |grant: &Grant| {
-                fields_of(self.grants.iter().filter(|other| {
-                    other.documents.is_none() || other.documents == grant.documents
-                }))
-            };
-        let common = self
+        let mut open = self
             .grants
             .iter()
-            .map(given)
-            .reduce(|a, b| a.intersect(&b))
-            .unwrap_or_else(FieldSet::none);
+            .filter(|it| it.documents.is_none())
+            .peekable();
+        let common = match self.grants.as_slice() {
+            _ if open.peek().is_some() => fields_of(open),
+            [first, others @ ..] if others.iter().all(|it| it.fields == first.fields) => {
+                first.fields.clone()
+            }
+            _ => FieldSet::intersection_of(self.fields_by_filter().into_values())
+                .unwrap_or(FieldSet::none()),
+        };
         common.minus(&fields_of(
             self.denies
                 .iter()
                 .filter(|deny| deny.documents.is_none() || !deny.fields.is_all()),
         ))
+    }
+
+    /// The fields that the grants with each filter give together.
+    pub fn fields_by_filter(&self) -> HashMap<Option<&Value>, FieldSet> {
+        let mut alike = HashMap::<_, Vec<_>>::with_capacity(self.grants.len());
+        for grant in &self.grants {
+            let filter = grant.documents.as_ref().map(Condition::json);
+            alike.entry(filter).or_default().push(grant.fields.clone());
+        }
+        (alike.into_iter())
+            .map(|(filter, sets)| (filter, FieldSet::union_of(sets)))
+            .collect()
     }
 
     /// The fields that it can cover in some document.
@@ -163,9 +183,7 @@ impl Access {
             .iter()
             .chain(&self.denies)
             .filter_map(|grant| grant.documents.as_ref());
-        conditions.fold(FieldSet::none(), |tested, condition| {
-            tested.union(&condition.roots())
-        })
+        FieldSet::union_of(conditions.map(Condition::roots))
     }
 
     /// The same, down to the paths that the filters name.
@@ -197,10 +215,15 @@ impl Grant {
     }
 }
 
-pub fn fields_of<'a>(grants: impl Iterator<Item = &'a Grant>) -> FieldSet {
-    grants.fold(FieldSet::none(), |fields, grant| {
-        fields.union(&grant.fields)
-    })
+pub fn fields_of<'a>(mut grants: impl Iterator<Item = &'a Grant>) -> FieldSet {
+    // After a grant of all fields, the later ones need not be tested.
+    let mut is_open = true;
+    let sets = std::iter::from_fn(|| {
+        let fields = &is_open.then(|| grants.next())??.fields;
+        is_open = !fields.is_all();
+        Some(fields.clone())
+    });
+    FieldSet::union_of(sets)
 }
 
 /// The filter for documents that one of `grants` covers and none of `denies` does.
@@ -225,12 +248,12 @@ pub fn any_but<'a>(
             branches.dedup();
             match branches.len() {
                 0 | 1 => branches.pop().unwrap_or_else(nothing),
-                _ => json!({"$or": branches}),
+                _ => Value::from_iter([("$or", branches)]),
             }
         });
     all_of(
         allowed
             .into_iter()
-            .chain((!denied.is_empty()).then(|| json!({"$nor": denied}))),
+            .chain((!denied.is_empty()).then(|| Value::from_iter([("$nor", denied)]))),
     )
 }

@@ -4,10 +4,10 @@ mod describe;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::Value;
+use smallvec::SmallVec;
 
 use super::keys::is_type_key;
 use super::path::is_position;
@@ -18,7 +18,7 @@ use super::{Document, FieldPath};
 /// `b` of `a`, or of every object in `a`, however deeply `a` nests arrays.
 ///
 /// The tree is kept in normal form, so `==` is equality of sets. Cloning is cheap.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct FieldSet {
     /// Whether the set holds the keys that are not listed, and a scalar found in this place.
     rest: bool,
@@ -45,7 +45,7 @@ impl FieldSet {
     /// These paths and everything below them.
     pub fn only(paths: impl IntoIterator<Item = FieldPath>) -> Self {
         let paths: Vec<_> = paths.into_iter().collect();
-        Self::listing(paths.iter().map(FieldPath::segments).collect())
+        Self::listing(paths.iter().map(FieldPath::as_str).collect())
     }
 
     /// Everything but these paths and what lies below them.
@@ -81,6 +81,23 @@ impl FieldSet {
 
     pub fn minus(&self, other: &Self) -> Self {
         self.combine(other, |a, b| a && !b)
+    }
+
+    pub fn union_of(sets: impl IntoIterator<Item = Self>) -> Self {
+        merge_in_pairs(sets, Self::union).unwrap_or(Self::none())
+    }
+
+    /// `None` if there are no sets.
+    pub fn intersection_of(sets: impl IntoIterator<Item = Self>) -> Option<Self> {
+        merge_in_pairs(sets, Self::intersect)
+    }
+
+    /// The fields that are in two or more of the sets.
+    pub fn overlap_of(sets: impl IntoIterator<Item = Self>) -> Self {
+        let merged = merge_in_pairs(sets.into_iter().map(|set| (set, Self::none())), |a, b| {
+            (a.0.union(&b.0), a.0.intersect(&b.0).union(&a.1).union(&b.1))
+        });
+        merged.map_or(Self::none(), |(_, twice)| twice)
     }
 
     pub fn is_all(&self) -> bool {
@@ -232,7 +249,21 @@ impl FieldSet {
         if self.exceptions.is_none() && keep(self.rest, true) && !keep(self.rest, false) {
             return other.clone();
         }
-        let both = self.exceptions().iter().chain(other.exceptions());
+        if self == other && keep(true, true) {
+            return self.clone();
+        }
+        // Where one side's `rest` settles the result, only that side's keys matter.
+        let (own, others) = (self.exceptions(), other.exceptions());
+        let (own, others) = match (
+            keep(self.rest, !other.rest) == rest,
+            keep(!self.rest, other.rest) == rest,
+        ) {
+            (true, true) if others.len() < own.len() => (&[][..], others),
+            (true, _) => (own, &[][..]),
+            (_, true) => (&[][..], others),
+            _ => (own, others),
+        };
+        let both = own.iter().chain(others);
         let mut keys: Vec<&str> = both.map(|(key, _)| &**key).collect();
         keys.sort_unstable();
         keys.dedup();
@@ -240,16 +271,20 @@ impl FieldSet {
         Self::node(rest, keys.into_iter().map(below))
     }
 
-    fn listing(paths: Vec<std::str::Split<'_, char>>) -> Self {
-        let mut by_key = BTreeMap::<_, Vec<_>>::new();
-        for mut path in paths {
-            match path.next() {
-                Some(key) => by_key.entry(key).or_default().push(path),
-                None => return Self::all(),
-            }
+    /// An empty path is this place itself.
+    fn listing(paths: Vec<&str>) -> Self {
+        if paths.contains(&"") {
+            return Self::all();
         }
-        let below = |(key, paths): (&str, _)| (key.into(), Self::listing(paths));
-        Self::node(false, by_key.into_iter().map(below))
+        let mut paths: Vec<_> = (paths.into_iter())
+            .map(|path| path.split_once('.').unwrap_or((path, "")))
+            .collect();
+        paths.sort_unstable();
+        let below = paths.chunk_by(|a, b| a.0 == b.0).filter_map(|paths| {
+            let rests = paths.iter().map(|(_, rest)| *rest).collect();
+            Some((paths.first()?.0.into(), Self::listing(rests)))
+        });
+        Self::node(false, below)
     }
 
     fn node(rest: bool, sorted: impl Iterator<Item = Exception>) -> Self {
@@ -290,6 +325,20 @@ impl FieldSet {
         };
         found.map(|(_, set)| set)
     }
+}
+
+/// Like `reduce`, but as a balanced tree, so that a growing result is not copied for every item.
+fn merge_in_pairs<T>(items: impl IntoIterator<Item = T>, merge: impl Fn(&T, &T) -> T) -> Option<T> {
+    let mut pending = SmallVec::<[(u32, T); 4]>::new();
+    for item in items {
+        let mut top = (0, item);
+        while pending.last().is_some_and(|(height, _)| *height == top.0) {
+            top = (top.0 + 1, merge(&pending.pop()?.1, &top.1));
+        }
+        pending.push(top);
+    }
+    let pending = pending.into_iter().rev().map(|(_, item)| item);
+    pending.reduce(|a, b| merge(&a, &b))
 }
 
 /// One of 64 bits, chosen by the key's first byte.
