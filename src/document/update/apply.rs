@@ -1,7 +1,7 @@
 //! Working out what an update leaves behind, as far as that can be done exactly.
 
 use std::cmp::Ordering;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
@@ -12,8 +12,11 @@ use crate::document::{Document, FieldPath, is_index, is_positional};
 
 /// The most nulls that one change may add to reach an index.
 const MAX_PADDING: usize = 100;
-/// Removing a key costs as much as its object is large, so the number of changes is bounded too.
+/// So that the padding in all is bounded too.
 const MAX_CHANGES: usize = 1000;
+
+/// The keys to take out of each object. Doing so one by one would move the later members each time.
+type Removed<'a> = BTreeMap<Option<FieldPath>, BTreeSet<&'a str>>;
 
 impl Update {
     /// The document afterwards, and the paths at and below which it may be wrong. An update that
@@ -30,9 +33,15 @@ impl Update {
             let written = change.rename_target();
             application_order(written.as_ref().unwrap_or(&change.path))
         });
+        let mut removed = Removed::new();
         for change in changes {
-            if change.apply(&mut root).is_none() {
+            if change.apply(&mut root, &mut removed).is_none() {
                 unknown.extend(change.paths().map(|path| affected_path(&root, &path)));
+            }
+        }
+        for (parent, keys) in removed {
+            if let Some(Value::Object(object)) = place_or_root(&mut root, parent.as_ref()) {
+                object.retain(|key, _| !keys.contains(key.as_str()));
             }
         }
         let document = root.as_object_mut().map(std::mem::take);
@@ -42,7 +51,7 @@ impl Update {
 
 impl Change {
     /// `None` if the outcome is not known, in which case nothing was changed.
-    fn apply(&self, root: &mut Value) -> Option<()> {
+    fn apply<'a>(&'a self, root: &mut Value, removed: &mut Removed<'a>) -> Option<()> {
         if self.operator == Operator::SetOnInsert {
             return (!self.path.segments().any(is_positional)).then_some(());
         }
@@ -50,7 +59,7 @@ impl Change {
         let found = find(root, path)?;
         match (self.operator, found.value) {
             (Operator::Set, _) => *place(root, path)? = operand.clone(),
-            (Operator::Unset, Some(_)) => remove(root, path)?,
+            (Operator::Unset, Some(_)) => remove(root, path, removed)?,
             (Operator::Inc, current) => {
                 let sum = add(current.unwrap_or(&json!(0)), operand)?;
                 *place(root, path)? = sum;
@@ -62,7 +71,7 @@ impl Change {
                 }
                 let value = value.clone();
                 *place(root, &target)? = value;
-                remove(root, path)?;
+                remove(root, path, removed)?;
             }
             (Operator::Push | Operator::AddToSet, current) => {
                 let items = current.map_or(Some(&[][..]), as_slice)?;
@@ -159,17 +168,20 @@ fn place<'a>(root: &'a mut Value, path: &FieldPath) -> Option<&'a mut Value> {
 }
 
 /// Removes a value that exists. An array keeps its length.
-fn remove(root: &mut Value, path: &FieldPath) -> Option<()> {
-    let last = path.segments().next_back()?;
-    let parent = match path.parent() {
-        Some(parent) => place(root, &parent)?,
-        None => root,
-    };
-    match parent {
+fn remove<'a>(root: &mut Value, path: &'a FieldPath, removed: &mut Removed<'a>) -> Option<()> {
+    let (parent, last) = (path.parent(), path.segments().next_back()?);
+    match place_or_root(root, parent.as_ref())? {
         Value::Array(items) => *items.get_mut(array_index(last)?)? = Value::Null,
-        _ => drop(parent.as_object_mut()?.shift_remove(last)),
+        _ => drop(removed.entry(parent).or_default().insert(last)),
     }
     Some(())
+}
+
+fn place_or_root<'a>(root: &'a mut Value, path: Option<&FieldPath>) -> Option<&'a mut Value> {
+    match path {
+        Some(path) => place(root, path),
+        None => Some(root),
+    }
 }
 
 /// What a write with an unknown result may change: the path, or a whole array that it may lengthen.
