@@ -5,6 +5,7 @@ mod filter;
 mod identity;
 mod json;
 mod keys;
+mod list_index;
 mod mask;
 mod number;
 mod path;
@@ -26,6 +27,7 @@ pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, conjuncts
 pub use identity::Identity;
 pub use json::{Syntax, parse_json, parse_json_within};
 pub use keys::nests_deeper;
+pub use list_index::{ListIndex, MAX_COMPARISONS, SHORT_LIST};
 pub use mask::{MaskError, Masker, Shape, View};
 pub use path::{FieldPath, PathError, is_index, is_position, is_positional, root_of};
 pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};

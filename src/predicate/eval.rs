@@ -12,7 +12,10 @@ use super::operand::{Attribute, Needs, Operand};
 use super::path::PathTemplate;
 use super::value::{OperandText, OperandValue, same};
 use super::{RequestView, body, path, query};
-use crate::document::{RequestProperty, Variable, Variables, Verdict};
+use crate::document::{RequestProperty, SHORT_LIST, Variable, Variables, Verdict};
+
+/// `contains` searches a text once for each part, and is undecided past this many bytes in all.
+const MAX_SEARCHED_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 pub(super) struct Evaluation<'a> {
@@ -181,8 +184,10 @@ impl<'a> Evaluation<'a> {
         let reading = self.read(value);
         let value = reading.borrowed().into_text()?;
         let mut found = Verdict::No;
+        let mut searches_left = SHORT_LIST.max(MAX_SEARCHED_BYTES / value.text.len().max(1));
         for operand in parts {
             for part in self.read(operand).elements() {
+                searches_left = searches_left.checked_sub(1)?;
                 // Every text contains the empty one, so an empty claim must not count as a match.
                 let is_literal = matches!(operand, Operand::Text(_));
                 let part = (part.into_text()).filter(|part| is_literal || !part.text.is_empty())?;

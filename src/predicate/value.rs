@@ -45,6 +45,15 @@ impl<'a> OperandValue<'a> {
         matches!(self, Self::Text(_) | Self::Value(_) | Self::Written(_))
     }
 
+    pub fn json(&self) -> Option<Cow<'_, Value>> {
+        match self {
+            Self::Text(text) => Some(Cow::Owned(text.text.as_ref().into())),
+            Self::Value(value) => Some(Cow::Borrowed(value)),
+            Self::Written(written) => Some(Cow::Borrowed(written.value)),
+            Self::Absent | Self::Unsettled => None,
+        }
+    }
+
     /// Two JSON values compare by type. Text compares with the text of a scalar.
     pub fn equals(&self, other: &OperandValue<'_>) -> Verdict {
         match (self, other) {

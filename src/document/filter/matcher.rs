@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::compare::unknown_if;
 use super::incoming::{joined_uuid, may_reshape, test_text};
+use super::long_list::{self, Subject};
 use super::mongo_regex::MongoRegex;
 use super::served::may_be_printed;
 use super::tree::{FieldCondition, FilterExpr, PathRoot, ValueTest};
@@ -19,25 +20,33 @@ impl FilterExpr {
             Self::And(clauses) => Verdict::all(clauses.iter().map(test)),
             Self::Or(clauses) => Verdict::any(clauses.iter().map(test)),
             Self::Nor(clauses) => !Verdict::any(clauses.iter().map(test)),
-            Self::Field(path, condition) => condition.test(&|test| {
-                PathSearch {
-                    test,
-                    reading,
-                    types,
-                }
-                .in_scope(scope, path.as_str())
-            }),
+            Self::Field(path, condition) => {
+                condition.test(Subject::At(scope, path.as_str()), reading, &|test| {
+                    PathSearch {
+                        test,
+                        reading,
+                        types,
+                    }
+                    .in_scope(scope, path.as_str())
+                })
+            }
             Self::Opaque(_) => Verdict::Unknown,
         }
     }
 }
 
 impl FieldCondition {
-    fn test(&self, run: &dyn Fn(&ValueTest) -> Verdict) -> Verdict {
+    fn test(
+        &self,
+        subject: Subject<'_>,
+        reading: Reading,
+        run: &dyn Fn(&ValueTest) -> Verdict,
+    ) -> Verdict {
+        let test = |condition: &Self| condition.test(subject, reading, run);
         match self {
-            Self::All(conditions) => Verdict::all(conditions.iter().map(|each| each.test(run))),
-            Self::Any(conditions) => Verdict::any(conditions.iter().map(|each| each.test(run))),
-            Self::Not(condition) => !condition.test(run),
+            Self::All(conditions) => long_list::all(conditions, subject, test),
+            Self::Any(conditions, operands) => operands.any(conditions, subject, reading, test),
+            Self::Not(condition) => !test(condition),
             Self::Test(test) => run(test),
             Self::Unsupported(_) => Verdict::Unknown,
         }
@@ -56,10 +65,7 @@ struct PathSearch<'a> {
 impl PathSearch<'_> {
     fn in_scope(self, scope: PathRoot<'_>, path: &str) -> Verdict {
         let (key, rest) = split(path);
-        let value = match scope {
-            PathRoot::Object(object) => object.get(key),
-            PathRoot::Array(items) => array_index(key).and_then(|index| items.get(index)),
-        };
+        let value = scope.get(key);
         // Members where a scalar is declared are those of a joined document, or will be cast away.
         let is_scalar = self.types.own().is_some_and(|own| own != FieldType::Object);
         if is_scalar && (self.is_cast() || self.is_served()) {
@@ -192,7 +198,7 @@ impl PathSearch<'_> {
             (ValueTest::Size(size), Bson::Array(items)) => (items.len() == *size).into(),
             (ValueTest::ElementValue(condition), Bson::Array(items)) => {
                 Verdict::any(items.iter().map(|item| {
-                    condition.test(&|test| {
+                    condition.test(Subject::Element(item), reading, &|test| {
                         PathSearch {
                             test,
                             reading,
@@ -273,7 +279,7 @@ impl PathSearch<'_> {
     }
 }
 
-fn split(path: &str) -> (&str, Option<&str>) {
+pub(super) fn split(path: &str) -> (&str, Option<&str>) {
     path.split_once('.')
         .map_or((path, None), |(key, rest)| (key, Some(rest)))
 }

@@ -4,6 +4,7 @@
 mod combine;
 mod compare;
 mod incoming;
+mod long_list;
 mod matcher;
 mod mongo_regex;
 mod parse;

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::compare::Comparison;
+use super::long_list::Operands;
 use super::mongo_regex::MongoRegex;
 use super::tree::{FieldCondition, FilterExpr, ValueTest};
 use super::types::TypeSet;
@@ -161,7 +162,7 @@ fn operator(
     let list = || value.as_array().ok_or_else(|| wrong("a list"));
     let one_of = || {
         let options = list()?.iter().map(equal_or_matching);
-        options.collect::<Result<_, _>>().map(FieldCondition::Any)
+        options.collect::<Result<_, _>>().map(any)
     };
     let test = match name {
         "$eq" => compare(Comparison::Eq)?,
@@ -230,7 +231,7 @@ fn literal(value: &Value) -> Result<Value, FilterError> {
 
 fn all(items: &[Value], nesting: usize) -> Result<FieldCondition, FilterError> {
     if items.is_empty() {
-        return Ok(FieldCondition::Any(Vec::new()));
+        return Ok(any(Vec::new()));
     }
     let conditions = items.iter().map(|item| match as_operators(item) {
         Some(object) if object.keys().eq(["$elemMatch"]) => operators(object, nesting),
@@ -286,6 +287,10 @@ fn truth(value: &Value) -> Option<bool> {
 
 fn number(value: &Value) -> Option<Number> {
     Bson::of(value).number()
+}
+
+fn any(conditions: Vec<FieldCondition>) -> FieldCondition {
+    FieldCondition::Any(conditions, Operands::default())
 }
 
 fn not(condition: FieldCondition) -> FieldCondition {

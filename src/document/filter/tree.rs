@@ -3,9 +3,11 @@
 use serde_json::Value;
 
 use super::compare::Comparison;
+use super::long_list::Operands;
 use super::mongo_regex::MongoRegex;
 use super::reading::Reading;
 use super::types::TypeSet;
+use crate::document::value::array_index;
 use crate::document::{Document, FieldPath, Types, Verdict};
 
 /// A test of a document.
@@ -23,7 +25,7 @@ pub(super) enum FilterExpr {
 #[derive(Clone, Debug)]
 pub(super) enum FieldCondition {
     All(Vec<FieldCondition>),
-    Any(Vec<FieldCondition>),
+    Any(Vec<FieldCondition>, Operands),
     Not(Box<FieldCondition>),
     Test(ValueTest),
     Unsupported(&'static str),
@@ -52,6 +54,15 @@ pub(super) enum ValueTest {
 pub(super) enum PathRoot<'a> {
     Object(&'a Document),
     Array(&'a [Value]),
+}
+
+impl<'a> PathRoot<'a> {
+    pub fn get(self, key: &str) -> Option<&'a Value> {
+        match self {
+            Self::Object(object) => object.get(key),
+            Self::Array(items) => array_index(key).and_then(|index| items.get(index)),
+        }
+    }
 }
 
 impl FilterExpr {
@@ -100,7 +111,7 @@ impl FilterExpr {
 impl FieldCondition {
     pub fn unsupported(&self) -> Option<&'static str> {
         match self {
-            Self::All(conditions) | Self::Any(conditions) => {
+            Self::All(conditions) | Self::Any(conditions, _) => {
                 conditions.iter().find_map(Self::unsupported)
             }
             Self::Not(inner) | Self::Test(ValueTest::ElementValue(inner)) => inner.unsupported(),
@@ -120,7 +131,7 @@ impl FieldCondition {
         fields: &mut Vec<FieldPath>,
     ) -> Result<bool, &'static str> {
         match self {
-            Self::All(conditions) | Self::Any(conditions) => conditions
+            Self::All(conditions) | Self::Any(conditions, _) => conditions
                 .iter()
                 .try_fold(conditions.is_empty(), |whole, condition| {
                     Ok(condition.fields_below(path, fields)? || whole)

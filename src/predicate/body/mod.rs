@@ -2,6 +2,7 @@
 //! operator, in one document or in many.
 
 mod key;
+mod lists;
 mod writes;
 
 use serde_json::Value;
@@ -11,6 +12,7 @@ use super::{BodyView, RequestView};
 use crate::document::{Variables, Verdict, Written, equal};
 pub(super) use key::BodyField;
 use key::Relation;
+use lists::{Comparisons, List};
 use writes::{BodyWrite, any_leaf, documents, outcomes};
 
 #[derive(Clone, Copy, Debug)]
@@ -64,21 +66,18 @@ impl FieldTest {
         request: &RequestView<'_>,
         variables: &dyn Variables,
     ) -> Verdict {
+        let (listed, comparisons) = (List::new(expected), Comparisons::new());
         let holds = |value: &Value| {
             let written = written(key, value, variables);
             let field = OperandValue::Written(written);
+            comparisons.allow_for(value.as_array().map_or(0, Vec::len));
+            let sent = || List::new(std::slice::from_ref(&field));
             match self {
                 Self::Equals => Verdict::all(expected.iter().map(|each| each.equals(&field))),
                 // A backend with a schema may wrap it in an array.
                 _ if !value.is_array() || written.may_be_reshaped() => Verdict::Unknown,
-                Self::ArrayContains => Verdict::all(
-                    (expected.iter().flat_map(OperandValue::elements))
-                        .map(|each| field.any_element(|item| each.equals(item))),
-                ),
-                Self::ArrayIsSubset => Verdict::all(field.elements().map(|item| {
-                    let listed = expected.iter();
-                    Verdict::any(listed.map(|list| list.any_element(|each| each.equals(&item))))
-                })),
+                Self::ArrayContains => listed.is_within(&sent(), &comparisons),
+                Self::ArrayIsSubset => sent().is_within(&listed, &comparisons),
             }
         };
         outcomes(key, request, variables).map_or(Verdict::Unknown, |outcomes| {
