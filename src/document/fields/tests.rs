@@ -143,3 +143,19 @@ fn scalars_where_an_object_was_expected_follow_the_kind_of_mask() {
     );
     assert_eq!(FieldSet::none().project(&value), None);
 }
+
+#[test]
+fn many_sets_combine_as_they_do_one_by_one() {
+    check(500, vec(any_set(), 0..8), |sets| {
+        let (mut once, mut twice) = (FieldSet::none(), FieldSet::none());
+        for set in &sets {
+            twice = twice.union(&once.intersect(set));
+            once = once.union(set);
+        }
+        let common = sets.iter().cloned().reduce(|a, b| a.intersect(&b));
+        prop_assert_eq!(FieldSet::union_of(sets.clone()), once);
+        prop_assert_eq!(FieldSet::overlap_of(sets.clone()), twice);
+        prop_assert_eq!(FieldSet::intersection_of(sets), common);
+        Ok(())
+    });
+}

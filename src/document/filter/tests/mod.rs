@@ -1,5 +1,6 @@
 //! What MongoDB cannot be asked. `Reading::Exact` is compared with it in `tests/suite/oracles`.
 
+mod long_lists;
 mod readings;
 
 use super::{Casts, Filter, FilterError, Reading};
@@ -293,61 +294,4 @@ fn the_deepest_filters_fit_on_the_stack() {
             FilterError::TooDeep
         );
     }
-}
-
-proptest::proptest! {
-    #![proptest_config(crate::property::config(300))]
-
-    /// A long list is indexed, and the branches of an `$or` are tried one by one.
-    #[test]
-    fn a_long_list_gives_the_verdict_of_its_operands_one_by_one(
-        operands in proptest::collection::vec(alike_value(), 0..4),
-        padding in crate::property::pick(&["'p#'", "90#", "{$oid:'0000000000000000000000#'}"]),
-        values in proptest::collection::vec(alike_value(), 0..3),
-        field in crate::property::pick(&["a", "b", "c.d", "c.0.d", "a.0", "missing"]),
-    ) {
-        use serde_json::{Value, json};
-        let padding = (10..30).map(|n| shell(&padding.replace('#', &n.to_string())));
-        let others = shell("['q', 800, {$oid:'ffffffffffffffffffffffff'}]");
-        let others = others.as_array().unwrap().iter().take(operands.len() % 2 * 3).cloned();
-        let operands: Vec<_> = padding.chain(others).chain(operands).collect();
-        let branches: Value = operands.iter().map(|it| json!({field: {"$in": [it]}})).collect();
-        let [indexed, plain] = [json!({field: {"$in": operands}}), json!({"$or": branches})]
-            .map(|json| Filter::parse(&json).unwrap());
-        let nested: Value = values.iter().map(|it| json!({"d": it})).collect();
-        let document = json!({"a": values, "b": values.first(), "c": nested});
-        let document = document.as_object().unwrap();
-        for name in ["", "string", "objectId", "uuid", "int", "double", "decimal", "date", "bool"] {
-            let types = match name {
-                "" => types(""),
-                _ => types(&format!("a:[{name}] b:{name} c.d:{name}")),
-            };
-            for reading in [
-                Reading::Exact,
-                Reading::Rendered,
-                Reading::Served,
-                Reading::Collated,
-                Reading::Incoming(Casts::Python),
-                Reading::Incoming(Casts::JavaScript),
-            ] {
-                let [indexed, plain] =
-                    [&indexed, &plain].map(|it| it.test_typed(document, reading, &types));
-                assert_eq!(indexed, plain, "{name} {reading:?}");
-            }
-        }
-    }
-}
-
-/// Values of which some cast or setter makes one another.
-fn alike_value() -> impl proptest::strategy::Strategy<Value = serde_json::Value> {
-    let values = shell(
-        "[7, 7.0, 7.5, -0.5, 0, 1, '7', ' 07', '0x7', '7e0', NumberDecimal('7'), NumberLong(7), 9010,
-          '9011.0', 9012.5, 9007199254740993, 9007199254740992.0, true, 'true', '', null, 'ss', 'ß',
-          'SS ', 'P10', 'p11', 'abcdef012345678901234567', 'ABCDEF012345678901234567',
-          '000000000000000000000012', {$oid:'abcdef012345678901234567'},
-          '123e4567-e89b-42d3-a456-426614174000', '123E4567E89B42D3A456426614174000',
-          {$uuid:'123e4567-e89b-42d3-a456-426614174000'}, '2020-01-01', '2020-01-01T00:00:00Z',
-          {$date:1577836800000}, [7], {d:7}]",
-    );
-    crate::property::pick(values.as_array().unwrap())
 }
