@@ -13,7 +13,7 @@ const FIELD: &str = "capabilities";
 
 pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let record = call.catalog.get(&principal(&call, &call.catalog, kind)?);
-    let body = record.map(|record| &record.body);
+    let body = record.map(|record| &*record.body);
     Ok(ok_with_etag(&held(body).into(), body))
 }
 

@@ -10,8 +10,10 @@ use super::access::Root;
 use super::call::AdminCall;
 use super::error::{ApiError, ApiResult, reply};
 use super::records::annotated;
-use crate::document::{FieldPath, Filter, Reading, Syntax, Verdict, parse_json, value_at};
-use crate::policy::{Record, RecordKind, name_in};
+use crate::document::{
+    Document, FieldPath, Filter, Reading, Syntax, Verdict, parse_json, value_at,
+};
+use crate::policy::{RecordKind, name_in};
 
 pub(super) struct Paging {
     pub skip: u32,
@@ -26,27 +28,30 @@ const MAX_DEPTH: usize = 32;
 /// One page as a bare array, with the number of all matches in `X-Total-Count`.
 pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
     let (page, filter, order) = (Paging::of(&call)?, filter(&call)?, order(&call)?);
-    let matches = |record: &&Record| match (&filter, record.body.as_object()) {
-        (None, _) => true,
-        (Some(filter), body) => {
+    let (mut records, is_read) = (Vec::new(), filter.is_some() || !order.is_empty());
+    for record in call.catalog.records(kind) {
+        let body = is_read.then(|| record.body.unpack());
+        let body = body.as_ref().and_then(Value::as_object);
+        let matches = |filter: &Filter| {
             body.is_some_and(|body| filter.test(body, Reading::Exact) == Verdict::Yes)
+        };
+        if filter.as_ref().is_none_or(matches) {
+            let fields = order.iter().map(|(path, _)| field(body?, path).cloned());
+            records.push((record, Vec::from_iter(fields)));
         }
-    };
-    let mut records: Vec<_> = call.catalog.records(kind).filter(matches).collect();
+    }
     records.sort_by(|a, b| {
-        let by_field = |(path, descending): &(FieldPath, bool)| {
-            let ordering = compare(field(a, path), field(b, path));
+        let mut orderings = (a.1.iter().zip(&b.1).zip(&order)).map(|((a, b), (_, descending))| {
+            let ordering = compare(a.as_ref(), b.as_ref());
             if *descending {
                 ordering.reverse()
             } else {
                 ordering
             }
-        };
-        (order.iter().map(by_field).find(|ordering| ordering.is_ne()))
-            .unwrap_or_else(|| a.key.cmp(&b.key))
+        });
+        (orderings.find(|ordering| ordering.is_ne())).unwrap_or_else(|| a.0.key.cmp(&b.0.key))
     });
-    let listed = records
-        .iter()
+    let listed = (records.iter().map(|(record, _)| record))
         .skip(page.skip as usize)
         .take(page.size as usize);
     let mut response = reply(
@@ -121,8 +126,8 @@ fn json(name: &str, text: &str) -> Result<Value, ApiError> {
 }
 
 /// A list sorts by its first item.
-fn field<'a>(record: &'a Record, path: &FieldPath) -> Option<&'a Value> {
-    match value_at(record.body.as_object()?, path)? {
+fn field<'a>(body: &'a Document, path: &FieldPath) -> Option<&'a Value> {
+    match value_at(body, path)? {
         Value::Array(items) => items.first(),
         value => Some(value),
     }

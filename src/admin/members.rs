@@ -26,7 +26,7 @@ pub(super) async fn roles(call: AdminCall) -> ApiResult {
     if !call.is_self(&key) {
         call.check_may_manage(call.catalog.policy(), &key)?;
     }
-    let body = call.catalog.get(&key).map(|record| &record.body);
+    let body = call.catalog.get(&key).map(|record| &*record.body);
     Ok(ok_with_etag(&held(body, ROLES).into(), body))
 }
 
@@ -64,7 +64,7 @@ pub(super) async fn unassign(call: AdminCall, Extension(kind): Extension<RecordK
 pub(super) async fn groups(call: AdminCall) -> ApiResult {
     let key = call.key(RecordKind::Users)?;
     call.check_may_read(&key)?;
-    let body = call.catalog.get(&key).map(|record| &record.body);
+    let body = call.catalog.get(&key).map(|record| &*record.body);
     Ok(groups_of(&key, body))
 }
 

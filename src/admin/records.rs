@@ -102,9 +102,9 @@ pub(super) async fn delete(Root(call): Root, Extension(kind): Extension<RecordKi
 
 /// A record as the API shows it.
 pub(super) fn annotated(catalog: &Catalog, record: &Record) -> Value {
-    let mut annotated = match &record.body {
-        Value::Object(members) => members.clone(),
-        other => Document::from_iter([("_content".to_owned(), other.clone())]),
+    let mut annotated = match record.body.unpack() {
+        Value::Object(members) => members,
+        other => Document::from_iter([("_content".to_owned(), other)]),
     };
     let RecordKey { kind, id, issuer } = &record.key;
     if !annotated.contains_key(kind.id_field()) {
@@ -250,7 +250,7 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> ApiResult<
         return Ok(edits);
     }
     let is_lost = |name: &String| lost.contains(&name.as_str());
-    let names_lost = |record: &Record, field| names_in(&record.body, field).iter().any(is_lost);
+    let names_lost = |record: &Record, field| names_in(&record.body.unpack(), field).iter().any(is_lost);
     // If such a rule stopped applying, a broader one after it would take its place.
     let mut rules = catalog.records(RecordKind::Acl);
     if body.is_some()
@@ -275,7 +275,7 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> ApiResult<
             if catalog.broken().contains_key(&record.key) || !names_lost(record, field) {
                 continue;
             }
-            let mut kept = names_in(&record.body, field)
+            let mut kept = names_in(&record.body.unpack(), field)
                 .into_iter()
                 .filter_map(renamed);
             let value = match kind {

@@ -62,14 +62,14 @@ fn exported(call: &AdminCall, catalog: &Catalog) -> Value {
     let sections = kinds.map(|kind| {
         let records = catalog.stored(kind).filter(|record| call.sees(record));
         let groups = |record: &Record| match catalog.broken().contains_key(&record.key) {
-            true => record.body.clone(),
+            true => record.body.unpack(),
             false => record.body.get("groups").cloned().unwrap_or_default(),
         };
         let section: Value = match kind {
             RecordKind::Models => records
                 .map(|record| (record.key.id.as_str(), groups(record)))
                 .collect(),
-            _ => records.map(|record| record.body.clone()).collect(),
+            _ => records.map(|record| record.body.unpack()).collect(),
         };
         (kind.name(), section)
     });

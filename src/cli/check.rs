@@ -84,7 +84,7 @@ fn located_warnings(config: &Config, options: &CheckOptions) -> Vec<LocatedWarni
             let value_path =
                 (warning.value_path.as_ref()).or(config.policy.value_path(&warning.rule));
             LocatedWarning {
-                file: value_path.map(|value_path| value_path.file.clone()),
+                file: value_path.map(|value_path| value_path.file.to_string()),
                 line: value_path.and_then(|value_path| locator.line(value_path)),
                 warning,
             }

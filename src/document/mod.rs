@@ -25,7 +25,7 @@ mod weight;
 pub use fields::FieldSet;
 pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous};
 pub use identity::Identity;
-pub use json::{Syntax, parse_json, parse_json_within};
+pub use json::{JsonError, Packed, Syntax, parse_json, parse_json_packing, parse_json_within};
 pub use keys::nests_deeper;
 pub use list_index::{ListIndex, MAX_COMPARISONS, SHORT_LIST};
 pub use mask::{MaskError, Masker, Shape, View};

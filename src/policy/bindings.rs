@@ -8,7 +8,7 @@ use time::format_description::well_known::Rfc3339;
 
 use super::{AccessRequest, Actions, Caller, Condition, Grant, Rule};
 use crate::document::{
-    Casts, FieldPath, FieldSet, RequestProperty, Types, Variable, Variables, value_at,
+    Casts, FieldPath, FieldSet, Packed, RequestProperty, Types, Variable, Variables, value_at,
 };
 use crate::predicate::BodyView;
 
@@ -16,7 +16,7 @@ pub(super) struct Bindings<'a> {
     pub caller: &'a Caller,
     pub request: &'a AccessRequest<'a>,
     /// The `mongo` object of the ACL rule being tried.
-    pub mongo: Option<&'a Value>,
+    pub mongo: Option<&'a Packed>,
 }
 
 impl Variables for Bindings<'_> {
@@ -114,10 +114,9 @@ impl Rule {
         if let Some(filter) = filter.as_ref().filter(|_| filtered) {
             grant.documents = Condition::typed(filter.whole.resolve(bindings)?, bindings.types());
             grant.confidential.clone_from(&filter.confidential);
-            if let Some(ownership) = filter
-                .ownership
-                .as_ref()
-                .filter(|_| action == Actions::UPDATE)
+            // The part that ties a document to the caller must still hold after an update.
+            if action == Actions::UPDATE
+                && let Some(ownership) = filter.whole.caller_conjuncts()
             {
                 grant.ownership =
                     Condition::conjuncts(ownership.resolve(bindings)?, bindings.types());

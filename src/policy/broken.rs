@@ -99,12 +99,12 @@ impl BrokenRecord<'_> {
 
     /// A misspelt key may be the title or the scope, either of which says who holds the role.
     fn role(&self) -> Vec<Rule> {
-        let mut heading = self.record.body.clone();
+        let mut heading = self.record.body.unpack();
         if let Some(members) = heading.as_object_mut() {
             members.shift_remove("permissions");
             members.shift_remove("capabilities");
         }
-        let principals = compile(&self.record.key, &heading, self.settings)
+        let principals = compile(&self.record.key, heading, self.settings)
             .ok()
             .filter(|(read, _)| {
                 read.roles
@@ -115,7 +115,7 @@ impl BrokenRecord<'_> {
                 names
                     .declared
                     .iter()
-                    .map(|name| Principal::Role(name.into()))
+                    .map(|name| Principal::Role(name.clone()))
                     .collect()
             });
         self.deny_all(&principals.unwrap_or_else(|| self.everyone()))
@@ -164,8 +164,7 @@ impl BrokenRecord<'_> {
         }
         // The record's own id may be what is wrong with it.
         members.insert("_id".to_owned(), "part".into());
-        let (mut read, _) =
-            compile(&RecordKey::new(key.kind, "part"), &rest, self.settings).ok()?;
+        let (mut read, _) = compile(&RecordKey::new(key.kind, "part"), rest, self.settings).ok()?;
         let id = key.id.as_str().into();
         (read.rules.pop().and_then(Arc::into_inner)).map(|rule| Rule { id, ..rule })
     }

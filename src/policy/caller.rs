@@ -80,7 +80,7 @@ impl Caller {
     /// Drops the rules of other tenants.
     pub(super) fn of_own_tenant<'a>(&self, mut rules: Candidates<'a>) -> Candidates<'a> {
         let is_own = |tenant| self.tenant() == Some(tenant);
-        rules.retain(|rule| rule.terms.tenant.as_ref().is_none_or(is_own));
+        rules.retain(|rule| rule.terms.tenant.as_deref().is_none_or(is_own));
         rules
     }
 }

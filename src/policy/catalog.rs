@@ -5,44 +5,48 @@
 //! the same however many users there are.
 
 use std::collections::BTreeSet;
+use std::ops::Deref;
 use std::sync::Arc;
 
-use imbl::{HashMap, OrdMap};
+use imbl::OrdMap;
 use serde_json::Value;
+use smol_str::SmolStr;
 
 use super::formats::{RecordNames, UniqueName, compile};
 use super::{
     Edit, LoadedFiles, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User, broken,
 };
+use crate::document::Packed;
 use crate::source::suggest;
 
 #[derive(Clone)]
 pub struct Catalog {
     files: Arc<Policy>,
-    stored: OrdMap<RecordKey, Arc<Record>>,
-    /// Every stored record is either here or in `broken`.
-    valid: HashMap<RecordKey, Arc<CompiledRecord>>,
+    stored: OrdMap<Arc<RecordKey>, Arc<Record>>,
+    /// The valid records that the index is built from. Every other stored record is either in
+    /// `unindexed` or in `broken`.
+    indexed: OrdMap<Arc<RecordKey>, Arc<CompiledRecord>>,
+    /// Valid users with no capability.
+    unindexed: OrdMap<Arc<RecordKey>, Arc<CompiledRecord>>,
     broken: OrdMap<RecordKey, Vec<String>>,
-    /// The valid records that the index is built from: all except users with no capability.
-    indexed: OrdMap<RecordKey, Arc<CompiledRecord>>,
-    unique: HashMap<UniqueName, RecordKey>,
+    unique: OrdMap<UniqueName, Arc<RecordKey>>,
     roles: Arc<RoleNames>,
     policy: Arc<Policy>,
 }
 
 struct CompiledRecord {
-    rules: Vec<Arc<Rule>>,
-    role: Option<Role>,
-    user: Option<User>,
-    tool: Option<Tool>,
+    rules: Box<[Arc<Rule>]>,
+    role: Option<Box<Role>>,
+    user: Option<Box<User>>,
+    tool: Option<Box<Tool>>,
     names: RecordNames,
 }
 
 #[derive(Default)]
 struct RoleNames {
-    declared: BTreeSet<String>,
+    declared: BTreeSet<SmolStr>,
     /// Also those that some rule is written for.
-    known: BTreeSet<String>,
+    known: BTreeSet<SmolStr>,
 }
 
 impl Catalog {
@@ -52,10 +56,10 @@ impl Catalog {
             policy: Arc::clone(&files),
             files,
             stored: OrdMap::new(),
-            valid: HashMap::new(),
+            unindexed: OrdMap::new(),
             broken: OrdMap::new(),
             indexed: OrdMap::new(),
-            unique: HashMap::new(),
+            unique: OrdMap::new(),
             roles: Arc::default(),
         };
         catalog.roles = catalog.role_names().into();
@@ -65,26 +69,27 @@ impl Catalog {
     /// The same stored records on top of other files.
     pub fn with_files(&self, files: Arc<Policy>) -> Self {
         let edits =
-            (self.stored.iter()).map(|(key, record)| (key.clone(), Some(record.body.clone())));
+            (self.stored.values()).map(|record| (record.key.clone(), Some(record.body.clone())));
         Self::new(files).with(edits.collect())
     }
 
     /// Makes all the edits at once. A record that does not load is kept, as a broken one.
-    pub fn with(&self, edits: Vec<Edit>) -> Self {
+    pub fn with(&self, edits: Vec<Edit<Packed>>) -> Self {
         let mut next = self.clone();
         let mut policy = Policy::clone(&self.policy);
         let reindex = edits.iter().any(|edit| self.may_change_rules(edit));
         // A broken record may load now, if these edits free a name that it duplicates.
-        let mut to_compile: BTreeSet<RecordKey> = self.broken.keys().cloned().collect();
+        let mut to_compile = Vec::from_iter(self.broken.keys().cloned().map(Arc::new));
         for (key, body) in edits {
             next.remove(&key, &mut policy);
             if let Some(body) = body {
-                to_compile.insert(key.clone());
-                let file = None;
-                next.stored
-                    .insert(key.clone(), Arc::new(Record { key, body, file }));
+                let (shared, file) = (Arc::new(key.clone()), None);
+                to_compile.push(Arc::clone(&shared));
+                (next.stored).insert(shared, Arc::new(Record { key, body, file }));
             }
         }
+        to_compile.sort_unstable();
+        to_compile.dedup();
         for key in to_compile {
             next.add(key, &mut policy);
         }
@@ -125,12 +130,18 @@ impl Catalog {
     }
 
     pub fn stored(&self, kind: RecordKind) -> impl Iterator<Item = &Record> {
-        (self.stored.range(RecordKey::new(kind, "")..))
-            .map(|(_, record)| record.as_ref())
-            .take_while(move |record| record.key.kind == kind)
+        (self
+            .stored
+            .range::<_, RecordKey>(RecordKey::new(kind, "")..))
+        .map(|(_, record)| record.as_ref())
+        .take_while(move |record| record.key.kind == kind)
     }
 
     pub fn stored_body(&self, key: &RecordKey) -> Option<&Value> {
+        self.stored_packed(key).map(Deref::deref)
+    }
+
+    pub fn stored_packed(&self, key: &RecordKey) -> Option<&Packed> {
         self.stored.get(key).map(|record| &record.body)
     }
 
@@ -147,11 +158,11 @@ impl Catalog {
     /// The references to unknown roles that a record has here and did not have in `earlier`.
     /// An old one grants nothing, and must not stand in the way of a revocation.
     pub fn new_unknown_roles(&self, key: &RecordKey, earlier: &Self) -> Vec<String> {
-        let Some(CompiledRecord { names, .. }) = self.valid.get(key).map(Arc::as_ref) else {
+        let Some(CompiledRecord { names, .. }) = self.compiled(key) else {
             return Vec::new();
         };
-        let is_new = |role: &String| {
-            (earlier.valid.get(key)).is_none_or(|old| {
+        let is_new = |role: &SmolStr| {
+            earlier.compiled(key).is_none_or(|old| {
                 !old.names.assigned.contains(role) && !old.names.permission_roles.contains(role)
             })
         };
@@ -161,7 +172,7 @@ impl Catalog {
             .chain(names.assigned.iter().map(|role| (role, known)))
             .filter(|(role, among)| !among.contains(*role) && is_new(role))
             .map(|(role, among)| {
-                let among: Vec<_> = among.iter().map(String::as_str).collect();
+                let among: Vec<_> = among.iter().map(SmolStr::as_str).collect();
                 let advice = match among.is_empty() {
                     true => "create it first".to_owned(),
                     false => suggest(role, &among),
@@ -175,17 +186,24 @@ impl Catalog {
         &self.files.loaded
     }
 
-    fn may_change_rules(&self, (key, body): &Edit) -> bool {
-        const FIELD: &str = "capabilities";
-        let before = self.stored_body(key).and_then(|body| body.get(FIELD));
-        key.kind != RecordKind::Users || before != body.as_ref().and_then(|body| body.get(FIELD))
+    fn compiled(&self, key: &RecordKey) -> Option<&CompiledRecord> {
+        (self.indexed.get(key).or_else(|| self.unindexed.get(key))).map(Arc::as_ref)
+    }
+
+    fn may_change_rules(&self, (key, body): &Edit<Packed>) -> bool {
+        let capabilities = |body: Option<&Packed>| body?.unpack().get("capabilities").cloned();
+        key.kind != RecordKind::Users
+            || capabilities(self.stored_packed(key)) != capabilities(body.as_ref())
     }
 
     fn remove(&mut self, key: &RecordKey, policy: &mut Policy) {
         self.stored.remove(key);
         self.broken.remove(key);
-        self.indexed.remove(key);
-        let Some(compiled) = self.valid.remove(key) else {
+        let Some(compiled) = self
+            .indexed
+            .remove(key)
+            .or_else(|| self.unindexed.remove(key))
+        else {
             return;
         };
         for unique_name in &compiled.names.unique {
@@ -197,30 +215,40 @@ impl Catalog {
         }
     }
 
-    fn add(&mut self, key: RecordKey, policy: &mut Policy) {
-        let compiled = match self.stored_body(&key).map(|body| self.compile(&key, body)) {
+    fn add(&mut self, key: Arc<RecordKey>, policy: &mut Policy) {
+        let compiled = match self
+            .stored_packed(&key)
+            .map(|body| self.compile(&key, body))
+        {
             None => return,
             Some(Ok(compiled)) => Arc::new(compiled),
-            Some(Err(problems)) => return drop(self.broken.insert(key, problems)),
+            Some(Err(problems)) => {
+                return drop(self.broken.insert(RecordKey::clone(&key), problems));
+            }
         };
-        self.broken.remove(&key);
+        self.broken.remove(&*key);
         for unique_name in &compiled.names.unique {
-            self.unique.insert(unique_name.clone(), key.clone());
+            self.unique.insert(unique_name.clone(), Arc::clone(&key));
         }
-        (policy.directory).add(compiled.user.clone(), compiled.tool.clone());
-        if key.kind != RecordKind::Users || !compiled.rules.is_empty() {
-            self.indexed.insert(key.clone(), Arc::clone(&compiled));
-        }
-        self.valid.insert(key, compiled);
+        (policy.directory).add(
+            compiled.user.as_deref().cloned(),
+            compiled.tool.as_deref().cloned(),
+        );
+        match key.kind == RecordKind::Users && compiled.rules.is_empty() {
+            true => self.unindexed.insert(key, compiled),
+            false => self.indexed.insert(key, compiled),
+        };
     }
 
-    fn compile(&self, key: &RecordKey, body: &Value) -> Result<CompiledRecord, Vec<String>> {
+    fn compile(&self, key: &RecordKey, body: &Packed) -> Result<CompiledRecord, Vec<String>> {
         let loaded = self.loaded();
-        let (mut definitions, names) = compile(key, body, &loaded.settings)?;
+        let (mut definitions, mut names) = compile(key, body.unpack(), &loaded.settings)?;
         for unique_name in &names.unique {
             let other = match self.unique.get(unique_name) {
                 Some(other) => other.to_string(),
-                None if loaded.names.unique.contains(unique_name) => "a policy file".to_owned(),
+                None if loaded.names.unique.binary_search(unique_name).is_ok() => {
+                    "a policy file".to_owned()
+                }
                 None => continue,
             };
             let (kind, name) = (
@@ -231,11 +259,15 @@ impl Catalog {
                 "{key}: duplicate {kind} `{name}` (it is also in {other})"
             )]);
         }
+        // An ACL rule's one name is its key, which no other stored record can have.
+        if key.kind == RecordKind::Acl {
+            names.unique = Box::default();
+        }
         Ok(CompiledRecord {
-            rules: definitions.rules,
-            role: definitions.roles.pop(),
-            user: definitions.users.pop(),
-            tool: definitions.tools.pop(),
+            rules: definitions.rules.as_slice().into(),
+            role: definitions.roles.pop().map(Box::new),
+            user: definitions.users.pop().map(Box::new),
+            tool: definitions.tools.pop().map(Box::new),
             names,
         })
     }
@@ -250,7 +282,7 @@ impl Catalog {
         rules.extend(replacements.into_iter().map(Arc::new));
         policy.set_rules(rules);
 
-        let roles = stored().filter_map(|compiled| compiled.role.as_ref());
+        let roles = stored().filter_map(|compiled| compiled.role.as_deref());
         let roles = self.files.directory.roles().iter().chain(roles);
         policy.directory.set_roles(roles.cloned().collect());
         policy.directory.set_blocked(blocked);
@@ -264,7 +296,7 @@ impl Catalog {
             roles.declared.extend(names.declared.iter().cloned());
             roles
                 .known
-                .extend(names.declared.union(&names.granted).cloned());
+                .extend(names.declared.iter().chain(&names.granted).cloned());
         }
         roles
     }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::formats::{
     ACL_SOURCE, CapabilityPaths, PolicyBuilder, RecordSettings, Semantics, TextOperators,
 };
-use super::{AclOrder, Deployment, KEYS, LoadedFiles, Policy};
+use super::{AclOrder, Deployment, KEYS, LoadedFiles, Policy, RecordKind};
 use crate::source::{Checked, Node, Problems, Source, all, find_files};
 
 const SETTINGS: [&str; 5] = [
@@ -50,7 +50,9 @@ pub fn load(
     let found = setting("files").map_or(Ok(()), |node| find_files(&node, base_dir, &mut files));
     let mut sources = Vec::new();
     let parsed = all(files.iter().map(|file| {
-        let source = file.read().map_err(|problems| in_files.take(problems))?;
+        let source = file
+            .read(RecordKind::Acl.name())
+            .map_err(|problems| in_files.take(problems))?;
         sources.push((file.label.as_str(), source));
         Ok(())
     }));
@@ -61,8 +63,9 @@ pub fn load(
     let read = all(sources
         .iter()
         .map(|(label, source)| add_file(&mut builder, &source.root(), label)));
-    let (names, mut records) = (builder.names(), builder.take_records());
-    let value_paths = std::mem::take(&mut builder.value_paths);
+    let (names, mut records) = (builder.take_names(), builder.take_records());
+    let mut value_paths = std::mem::take(&mut builder.value_paths);
+    value_paths.sort_unstable_by(|a, b| a.0.cmp(&b.0));
     // While a file is unread, a role that seems unknown may well be in it.
     let definitions = found.and(parsed).and_then(|_| builder.finish());
     for (_, source) in &sources {
@@ -72,7 +75,7 @@ pub fn load(
     drop(sources);
     let mut definitions = inline.and(read).and(semantics).and(definitions)?;
     definitions.acl_order = acl_order?;
-    records.sort_by(|a, b| a.key.cmp(&b.key));
+    records.sort_unstable_by(|a, b| a.key.cmp(&b.key));
     let issuers = deployment.issuers.iter().flatten();
     let settings = RecordSettings {
         issuers: issuers.map(|name| (*name).to_owned()).collect(),

@@ -72,6 +72,7 @@ struct LoadedFiles {
     pub names: RecordNames,
     /// Sorted by key.
     pub records: Vec<Record>,
+    /// Sorted by id.
     pub value_paths: ValuePaths,
 }
 
@@ -105,7 +106,9 @@ impl Policy {
 
     /// Where a rule is written, if it comes from a file.
     pub fn value_path(&self, rule: &str) -> Option<&ValuePath> {
-        self.loaded.value_paths.get(rule)
+        let paths = &self.loaded.value_paths;
+        let found = paths.binary_search_by(|(id, _)| id.as_str().cmp(rule));
+        paths.get(found.ok()?).map(|(_, path)| path)
     }
 
     /// The names that a role answers to, with its `_id` first.

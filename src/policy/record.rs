@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use crate::document::Packed;
+
 /// The keys of a policy file, in an order in which a record follows those that it can refer to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum RecordKind {
@@ -28,13 +30,13 @@ pub struct RecordKey {
 pub struct Record {
     pub key: RecordKey,
     /// As a policy file has it, except that a model is `{_id, groups}`.
-    pub body: Value,
+    pub body: Packed,
     /// The file that holds it. Such a record cannot be changed while the gateway runs.
     pub file: Option<Arc<str>>,
 }
 
 /// A record's new body, or `None` for its removal.
-pub type Edit = (RecordKey, Option<Value>);
+pub type Edit<Body = Value> = (RecordKey, Option<Body>);
 
 impl RecordKind {
     pub const ALL: [Self; 6] = [

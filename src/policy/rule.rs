@@ -7,13 +7,13 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::{AclSource, PathPattern};
-use crate::document::{FieldPath, FieldSet, Template, Variable};
+use crate::document::{FieldPath, FieldSet, Packed, Template, Variable};
 use crate::predicate::{Predicate, RuleInput};
 
 pub type RuleId = SmolStr;
 
 /// With many rules, each pointer that a decision follows is a cache miss, so fields are stored
-/// inline where possible.
+/// inline, but for large ones that many rules lack.
 #[derive(Debug)]
 pub struct Rule {
     /// Names the rule in logs, and breaks ties between ACL rules of equal priority.
@@ -101,7 +101,7 @@ pub struct AclEntry {
     pub allow_bulk_delete: bool,
     pub allow_write_mode: bool,
     /// The `mongo` object as written, which is the value of `@mongoPermissions`.
-    pub mongo: Value,
+    pub mongo: Packed,
     /// [`Terms::reads_body`], computed once.
     pub terms_read_body: bool,
     /// Whether it takes the place of a stored rule that does not load.
@@ -111,9 +111,9 @@ pub struct AclEntry {
 /// Which documents and fields a rule covers. The default is all of them.
 #[derive(Debug)]
 pub struct Terms {
-    pub read_filter: Option<RowFilter>,
+    pub read_filter: Option<Box<RowFilter>>,
     /// For creates, updates and deletes.
-    pub write_filter: Option<RowFilter>,
+    pub write_filter: Option<Box<RowFilter>>,
     /// What an allow shows, or a deny hides.
     pub readable: FieldSet,
     /// What an allow lets the caller write, or a deny does not. Deletes ignore it.
@@ -121,22 +121,21 @@ pub struct Terms {
     /// Set on every create and update that the rule covers.
     pub stamps: Vec<(FieldPath, Template)>,
     /// The rule serves only callers of this tenant.
-    pub tenant: Option<Value>,
+    pub tenant: Option<Box<Value>>,
 }
 
 /// A filter on documents, before its variables are known.
 #[derive(Debug)]
 pub struct RowFilter {
     pub(super) whole: Template,
-    /// The part that ties a document to the caller, which must still hold after an update.
-    pub(super) ownership: Option<Template>,
+    names_caller: bool,
     /// The claims and the parts of the request that it reads, if any.
     pub(super) confidential: Option<Arc<[RuleInput]>>,
     /// One for each clause that must hold.
     pub clauses: Box<[FilterClause]>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct FilterClause {
     /// Several if it is an `$or`. If it names the caller, only those that are compared with them.
     pub fields: Vec<FieldPath>,
@@ -228,14 +227,14 @@ impl RowFilter {
             .collect();
         Self {
             confidential: (!confidential.is_empty()).then_some(confidential),
-            ownership: filter.caller_conjuncts(),
+            names_caller: filter.caller_conjuncts().is_some(),
             whole: filter,
             clauses: Box::default(),
         }
     }
 
     pub fn names_caller(&self) -> bool {
-        self.ownership.is_some()
+        self.names_caller
     }
 
     /// An operator that the gateway can pass on but cannot test itself.

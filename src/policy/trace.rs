@@ -231,7 +231,8 @@ impl<'a> Tracer<'a> {
 
     fn other(&mut self, rule: &Rule) -> RuleOutcome {
         let request = self.evaluator.request;
-        if (rule.terms.tenant.as_ref()).is_some_and(|it| self.evaluator.caller.tenant() != Some(it))
+        if (rule.terms.tenant.as_deref())
+            .is_some_and(|it| self.evaluator.caller.tenant() != Some(it))
         {
             return RuleOutcome::Unrelated("it serves another tenant".to_owned());
         }

@@ -182,7 +182,7 @@ fn regex(call: &mut PredicateCall<'_>) -> Built {
     let pattern = JavaRegex::compile(&token.text, full_match, case_sensitive)
         .map_err(|error| ParseError::new(&token.span, error.to_string()))?;
     call.scope.captures.extend_from_slice(pattern.groups());
-    Ok(Expr::Regex(pattern, subject))
+    Ok(Expr::Regex(pattern.into(), subject))
 }
 
 fn equals(call: &mut PredicateCall<'_>) -> Built {

@@ -240,7 +240,7 @@ impl<'a> Evaluation<'a> {
     fn read(&self, operand: &'a Operand) -> OperandValue<'a> {
         let reading = match operand {
             Operand::Text(text) => OperandValue::exact(text),
-            Operand::Json(value) => value.into(),
+            Operand::Json(value) => value.as_ref().into(),
             Operand::Attribute(attribute) => self.attribute(attribute),
             Operand::Capture(name) => (self.captures.iter().flatten())
                 .rfind(|(captured, _)| captured == name)

@@ -21,7 +21,7 @@ pub(super) enum Expr {
     PathPrefix(Words),
     PathSuffix(Vec<String>),
     Template(path::PathTemplate, Operand),
-    Regex(java_regex::JavaRegex, Operand),
+    Regex(Box<java_regex::JavaRegex>, Operand),
     Equals(Vec<Operand>),
     Contains(Operand, Vec<Operand>),
     In(Operand, Vec<Operand>),

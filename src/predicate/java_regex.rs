@@ -4,15 +4,23 @@
 //! so a pattern is rewritten piece by piece, and a piece that is not known here is refused.
 
 use std::ops::RangeInclusive;
+use std::sync::OnceLock;
 
 use regex::{Regex, RegexBuilder};
 
 #[derive(Debug)]
 pub(super) struct JavaRegex {
-    as_written: Regex,
+    as_written: LazyRegex,
     /// `None` if case makes no difference.
-    any_case: Option<Regex>,
+    any_case: Option<LazyRegex>,
     groups: Vec<String>,
+}
+
+/// A compiled pattern takes several times the memory of its rule, so it is kept only once it is used.
+#[derive(Debug)]
+struct LazyRegex {
+    source: String,
+    compiled: OnceLock<Option<Regex>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -37,17 +45,22 @@ impl JavaRegex {
     ) -> Result<Self, JavaRegexError> {
         let build = |source: &str| {
             let (start, end) = if full_match { (r"\A", r"\z") } else { ("", "") };
-            RegexBuilder::new(&format!("{start}(?:{source}){end}"))
-                .size_limit(MAX_COMPILED_BYTES)
-                .build()
-                .map_err(|_| TooLarge)
+            let lazy = LazyRegex {
+                source: format!("{start}(?:{source}){end}"),
+                compiled: OnceLock::new(),
+            };
+            let groups = lazy.compile().ok_or(TooLarge)?.captures_len();
+            Ok((lazy, groups))
         };
         let source = translate(java, !case_sensitive, false)?;
         let folded = translate(java, true, true)?;
-        let as_written = build(&source)?;
+        let (as_written, groups) = build(&source)?;
         Ok(Self {
-            any_case: (folded != source).then(|| build(&folded)).transpose()?,
-            groups: Vec::from_iter((0..as_written.captures_len()).map(|group| group.to_string())),
+            any_case: (folded != source)
+                .then(|| build(&folded))
+                .transpose()?
+                .map(|it| it.0),
+            groups: Vec::from_iter((0..groups).map(|group| group.to_string())),
             as_written,
         })
     }
@@ -64,7 +77,17 @@ impl JavaRegex {
             return None;
         }
         let folded = self.any_case.as_ref().filter(|_| any_case);
-        Some(folded.unwrap_or(&self.as_written))
+        let lazy = folded.unwrap_or(&self.as_written);
+        lazy.compiled.get_or_init(|| lazy.compile()).as_ref()
+    }
+}
+
+impl LazyRegex {
+    fn compile(&self) -> Option<Regex> {
+        RegexBuilder::new(&self.source)
+            .size_limit(MAX_COMPILED_BYTES)
+            .build()
+            .ok()
     }
 }
 

@@ -43,7 +43,7 @@ pub struct Predicate {
     needs: Needs,
     text: Box<str>,
     /// Where each leaf of `root` stands in `text`, from left to right.
-    calls: Vec<Range<usize>>,
+    calls: Box<[Range<usize>]>,
 }
 
 impl Predicate {
@@ -60,7 +60,7 @@ impl Predicate {
             root,
             needs: scope.needs,
             text: text.into(),
-            calls,
+            calls: calls.as_slice().into(),
         };
         Ok((predicate, scope.names))
     }

@@ -11,7 +11,7 @@ use crate::document::{Syntax, Variable, parse_json};
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Operand {
     Text(String),
-    Json(Value),
+    Json(Box<Value>),
     Attribute(Attribute),
     Capture(String),
     Variable(Variable),
@@ -147,7 +147,7 @@ impl Operand {
                 inner.text = text;
                 Self::expanded(&inner, scope)
             }
-            Ok(value) => literal(token, scope).map(|_| Self::Json(value)),
+            Ok(value) => literal(token, scope).map(|_| Self::Json(value.into())),
             Err(_) if token.text.starts_with(['@', '%', '$']) && is_dynamic(&token.text) => {
                 Self::expanded(token, scope)
             }
@@ -309,7 +309,7 @@ impl FoundNames {
         self.unknown.push(token.text.clone());
         // Null has no text, so this operand is ambiguous in every request. If it were merely
         // absent, the request could skip this rule's restrictions and match a broader rule.
-        Some(Operand::Joined(vec![Operand::Json(Value::Null)]))
+        Some(Operand::Joined(vec![Operand::Json(Box::default())]))
     }
 }
 

@@ -205,6 +205,8 @@ impl<'a> PredicateParser<'a> {
 }
 
 fn join(mut nodes: Vec<Expr>, operator: fn(Vec<Expr>) -> Expr) -> Expr {
-    nodes.shrink_to_fit();
-    <[Expr; 1]>::try_from(nodes).map_or_else(operator, |[only]| only)
+    // Moved, as shrinking in place may not give the spare room back.
+    let mut exact = Vec::with_capacity(nodes.len());
+    exact.append(&mut nodes);
+    <[Expr; 1]>::try_from(exact).map_or_else(operator, |[only]| only)
 }

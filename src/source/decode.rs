@@ -42,9 +42,10 @@ pub fn read_text(path: &Path) -> Result<String, TextFileError> {
 }
 
 pub(super) fn normalize(text: &str) -> String {
-    text.trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
+    match text.trim_start_matches('\u{feff}') {
+        text if text.contains('\r') => text.replace("\r\n", "\n").replace('\r', "\n"),
+        text => text.to_owned(),
+    }
 }
 
 fn decode(bytes: &[u8]) -> Result<String, TextFileError> {

@@ -18,8 +18,10 @@ pub struct FoundFile {
 }
 
 impl FoundFile {
-    pub fn read(&self) -> Result<Source, Problems> {
-        Source::read(&self.name, &self.path, self.format)
+    /// The list that is the whole file, or else its member `key`, must be read with
+    /// [`Node::take_items`].
+    pub fn read(&self, key: &str) -> Result<Source, Problems> {
+        Source::read_packing(&self.name, &self.path, self.format, Some(key))
     }
 }
 

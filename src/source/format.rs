@@ -6,6 +6,7 @@ use serde_json::Value;
 
 use super::outline::{Outline, SyntaxError};
 use super::{json, toml, yaml};
+use crate::document::Packed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileFormat {
@@ -26,11 +27,20 @@ impl FileFormat {
         }
     }
 
-    pub(super) fn parse(self, text: &str) -> Result<Value, SyntaxError> {
-        match self {
-            Self::Json => json::parse(text),
-            Self::Yaml => yaml::parse(text).map(|(value, _)| value),
-            Self::Toml => toml::parse(text).map(|(value, _)| value),
+    /// Given a `key`, it may leave a list empty and give its items apart: the list that is the whole
+    /// value, or else its member `key`.
+    pub(super) fn parse(
+        self,
+        text: &str,
+        key: Option<&str>,
+    ) -> Result<(Value, Vec<Packed>), SyntaxError> {
+        match (self, key) {
+            (Self::Json, Some(key)) => json::parse_packing(text, key),
+            (Self::Json, None) => Ok((json::parse(text)?, Vec::new())),
+            (Self::Yaml, _) => {
+                yaml::parse_packing(text, key).map(|((value, _), items)| (value, items))
+            }
+            (Self::Toml, _) => Ok((toml::parse(text)?.0, Vec::new())),
         }
     }
 

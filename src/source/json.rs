@@ -6,7 +6,7 @@ use std::ops::Range;
 use serde_json::Value;
 
 use super::outline::{MAX_DEPTH, Outline, SyntaxError};
-use crate::document::{Syntax, parse_json};
+use crate::document::{JsonError, Packed, Syntax, parse_json, parse_json_packing};
 
 /// A text with no value in it is null.
 pub(super) fn parse(text: &str) -> Result<Value, SyntaxError> {
@@ -22,6 +22,20 @@ pub(super) fn parse(text: &str) -> Result<Value, SyntaxError> {
     })
 }
 
+/// The same, with the items of the whole list or of the list under `key` apart.
+pub(super) fn parse_packing(text: &str, key: &str) -> Result<(Value, Vec<Packed>), SyntaxError> {
+    if text.trim().is_empty() {
+        return Ok((Value::Null, Vec::new()));
+    }
+    let records = records(text);
+    if records.len() == 1 {
+        return parse_json_packing(text.as_bytes(), MAX_DEPTH, key)
+            .map_err(|error| explain(text, 0, error));
+    }
+    let items = (records.into_iter()).map(|span| Ok(Packed::of(&parse_at(text, span)?)));
+    Ok((Value::Array(Vec::new()), items.collect::<Result<_, _>>()?))
+}
+
 pub(super) fn outline(text: &str) -> Option<Outline> {
     let mut tokens = tokens(text).peekable();
     let mut records: Vec<_> = iter::from_fn(|| outline_of(text, &mut tokens)).collect();
@@ -33,24 +47,24 @@ pub(super) fn outline(text: &str) -> Option<Outline> {
 
 fn parse_at(text: &str, span: Range<usize>) -> Result<Value, SyntaxError> {
     let bytes = text.as_bytes().get(span.clone()).unwrap_or_default();
-    parse_json(bytes, Syntax::Strict, MAX_DEPTH).map_err(|error| {
-        let offset = span.start + error.offset;
-        let (before, after) = text.split_at_checked(offset).unwrap_or_default();
-        let cause = match after.chars().next() {
-            Some('}' | ']') if before.trim_end().ends_with(',') => {
-                "; JSON takes no comma before a closing bracket"
-            }
-            Some('/' | '#') => "; JSON has no comments, but YAML and TOML do",
-            Some('\'' | '“' | '”' | '‘' | '’') => {
-                "; JSON takes only straight double quotes"
-            }
-            Some('\n') if error.reason.contains("string") => {
-                "; close the quote, or write the line break as \\n"
-            }
-            _ => "",
-        };
-        SyntaxError::new(offset, error.reason + cause)
-    })
+    parse_json(bytes, Syntax::Strict, MAX_DEPTH).map_err(|error| explain(text, span.start, error))
+}
+
+fn explain(text: &str, start: usize, error: JsonError) -> SyntaxError {
+    let offset = start + error.offset;
+    let (before, after) = text.split_at_checked(offset).unwrap_or_default();
+    let cause = match after.chars().next() {
+        Some('}' | ']') if before.trim_end().ends_with(',') => {
+            "; JSON takes no comma before a closing bracket"
+        }
+        Some('/' | '#') => "; JSON has no comments, but YAML and TOML do",
+        Some('\'' | '“' | '”' | '‘' | '’') => "; JSON takes only straight double quotes",
+        Some('\n') if error.reason.contains("string") => {
+            "; close the quote, or write the line break as \\n"
+        }
+        _ => "",
+    };
+    SyntaxError::new(offset, error.reason + cause)
 }
 
 /// Cuts the text wherever one top-level object follows another.

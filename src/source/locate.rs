@@ -1,27 +1,41 @@
 //! Finds a value's line by reading its file again, since parsed files are not kept.
 
 use std::collections::HashMap;
+use std::fmt::{self, Display};
 use std::path::Path;
+use std::sync::Arc;
 
-use super::outline::{Outline, PathStep};
+use smol_str::SmolStr;
+
+use super::outline::{Outline, PathStep, format_path};
 use super::{FileFormat, read_text};
 
 /// A file, and the path to a value in it.
 #[derive(Clone, Debug)]
 pub struct ValuePath {
-    pub file: String,
-    pub(super) path: Vec<PathStep<String>>,
+    pub file: Arc<str>,
+    pub(super) path: Arc<[PathStep<SmolStr>]>,
+}
+
+/// Such as `acl[2] of policy.json`, for a problem elsewhere to refer to.
+impl Display for ValuePath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match format_path(&self.path).as_str() {
+            "" => f.write_str(&self.file),
+            path => write!(f, "{path} of {}", self.file),
+        }
+    }
 }
 
 /// Reads each file again, once.
 #[derive(Default)]
-pub struct Locator(HashMap<String, Option<(Outline, Vec<usize>)>>);
+pub struct Locator(HashMap<Arc<str>, Option<(Outline, Vec<usize>)>>);
 
 impl Locator {
     /// From 1. `None` if the file's name does not lead to it, as when it came from the environment.
     pub fn line(&mut self, value_path: &ValuePath) -> Option<usize> {
         let file = self.0.entry(value_path.file.clone()).or_insert_with(|| {
-            let path = Path::new(&value_path.file);
+            let path = Path::new(&*value_path.file);
             let text = read_text(path).ok()?;
             let line_ends = memchr::memchr_iter(b'\n', text.as_bytes()).collect();
             Some((FileFormat::of(path)?.outline(&text)?, line_ends))

@@ -23,6 +23,7 @@ mod yaml;
 
 use std::cell::RefCell;
 use std::path::Path;
+use std::sync::Arc;
 
 use serde_json::Value;
 
@@ -38,13 +39,16 @@ pub use node::{Node, all};
 pub use problems::{Checked, Problem, Problems, Reported};
 pub use suggest::suggest;
 
+use crate::document::Packed;
 use excerpt::Lines;
 use problems::RawProblem;
 
 /// A parsed file, and what its loader has found wrong with it so far.
 pub struct Source {
-    name: String,
+    name: Arc<str>,
     value: Value,
+    /// The items of the one list in `value` that was left empty, to save memory.
+    packed: RefCell<Vec<Packed>>,
     file: Option<(FileFormat, String)>,
     findings: RefCell<Vec<RawProblem>>,
 }
@@ -52,15 +56,35 @@ pub struct Source {
 impl Source {
     /// Reads a file. Problems call it `name`.
     pub fn read(name: &str, path: &Path, format: FileFormat) -> Result<Self, Problems> {
-        let text = read_text(path).map_err(|error| Problem::in_file(name, error.to_string()))?;
-        Self::parse(name, &text, format)
+        Self::read_packing(name, path, format, None)
     }
 
     pub fn parse(name: &str, text: &str, format: FileFormat) -> Result<Self, Problems> {
-        let text = decode::normalize(text);
-        match format.parse(&text) {
-            Ok(value) => Ok(Self {
+        Self::from_text(name, decode::normalize(text), format, None)
+    }
+
+    /// Given a `key`, the list that is the whole file, or else its member `key`, must be read with
+    /// [`Node::take_items`].
+    fn read_packing(
+        name: &str,
+        path: &Path,
+        format: FileFormat,
+        key: Option<&str>,
+    ) -> Result<Self, Problems> {
+        let text = read_text(path).map_err(|error| Problem::in_file(name, error.to_string()))?;
+        Self::from_text(name, text, format, key)
+    }
+
+    fn from_text(
+        name: &str,
+        text: String,
+        format: FileFormat,
+        key: Option<&str>,
+    ) -> Result<Self, Problems> {
+        match format.parse(&text, key) {
+            Ok((value, packed)) => Ok(Self {
                 file: Some((format, text)),
+                packed: packed.into(),
                 ..Self::from_value(name, value)
             }),
             Err(error) => Err(Problems::from(Problem {
@@ -74,8 +98,9 @@ impl Source {
     /// A record that has no file. Its problems have a path but no line.
     pub fn from_value(name: &str, value: Value) -> Self {
         Self {
-            name: name.to_owned(),
+            name: name.into(),
             value,
+            packed: RefCell::default(),
             file: None,
             findings: RefCell::default(),
         }
@@ -89,7 +114,7 @@ impl Source {
             .and_then(|(format, text)| Some((format.outline(text)?, Lines::new(text, *format))));
         let mut problems: Vec<_> = (findings.iter())
             .map(|finding| Problem {
-                file: self.name.clone(),
+                file: self.name.to_string(),
                 path: outline::format_path(&finding.path),
                 message: finding.message.clone(),
                 advice: finding.advice.clone(),

@@ -3,12 +3,14 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use serde_json::Value;
+use smol_str::SmolStr;
 
 use super::env::{Environment, expand};
 use super::excerpt::Highlight;
-use super::outline::{PathStep, format_path};
+use super::outline::PathStep;
 use super::problems::{Checked, RawProblem, Reported};
 use super::{Source, ValuePath, suggest};
 use crate::document::Document;
@@ -56,19 +58,6 @@ impl<'a> Node<'a> {
     /// Whether the text comes from the environment, so that no message may be built from it.
     pub fn is_expanded(&self) -> bool {
         self.environment.is_some() && self.value.as_str().is_some_and(|text| text.contains("${"))
-    }
-
-    /// What problems call the source.
-    pub fn file(&self) -> &'a str {
-        &self.source.name
-    }
-
-    /// Such as `acl[2] of policy.json`, for a problem elsewhere to refer to.
-    pub fn describe_location(&self) -> String {
-        match format_path(&self.path).as_str() {
-            "" => self.source.name.clone(),
-            path => format!("{path} of {}", self.source.name),
-        }
     }
 
     pub fn value_path(&self) -> ValuePath {
@@ -179,6 +168,23 @@ impl<'a> Node<'a> {
         all(nodes.map(read))
     }
 
+    /// Like `list`, for the one list whose items the source may hold apart. It gives those up one
+    /// by one, so that a large file is never in memory as a whole tree.
+    pub fn take_items(&self, mut read: impl FnMut(Node<'_>) -> Checked<()>) -> Checked<()> {
+        let in_tree = self.list(&mut read);
+        let packed = (self.source.packed.take().into_iter().enumerate()).map(|(index, item)| {
+            let (list, item): (&Node<'_>, _) = (self, item.unpack());
+            read(list.child(PathStep::Index(index), &item))
+        });
+        all(packed).and(in_tree).map(drop)
+    }
+
+    /// Whether all the items that `take_items` would give pass a test.
+    pub fn all_items(&self, test: impl Fn(&Value) -> bool) -> bool {
+        self.value.as_array().into_iter().flatten().all(&test)
+            && (self.source.packed.borrow().iter()).all(|item| test(&item.unpack()))
+    }
+
     /// Like `list`, but a lone value is a list of one.
     pub fn one_or_list<T>(&self, mut read: impl FnMut(Self) -> Checked<T>) -> Checked<Vec<T>> {
         match self.value {
@@ -250,9 +256,9 @@ impl<'a> Node<'a> {
         Reported(())
     }
 
-    fn owned_path(&self) -> Vec<PathStep<String>> {
+    fn owned_path(&self) -> Arc<[PathStep<SmolStr>]> {
         let owned = self.path.iter().map(|step| match *step {
-            PathStep::Key(key) => PathStep::Key(key.to_owned()),
+            PathStep::Key(key) => PathStep::Key(key.into()),
             PathStep::Index(index) => PathStep::Index(index),
         });
         owned.collect()

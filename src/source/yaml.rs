@@ -7,7 +7,7 @@ use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput, Tag};
 use serde_json::{Number, Value};
 
 use super::outline::{MAX_DEPTH, Outline, SyntaxError};
-use crate::document::Document;
+use crate::document::{Document, Packed};
 
 /// How much memory anchors and aliases may copy in all. A few lines can otherwise ask for gigabytes.
 const COPY_BUDGET: usize = 64 << 20;
@@ -17,19 +17,31 @@ type YamlValue = (Value, Outline);
 
 /// A text with no value in it is null.
 pub(super) fn parse(text: &str) -> Result<YamlValue, SyntaxError> {
+    parse_packing(text, None).map(|(document, _)| document)
+}
+
+/// Given a `key`, the items of the whole list or of the list under that key come apart, unless it
+/// has an anchor.
+pub(super) fn parse_packing(
+    text: &str,
+    key: Option<&str>,
+) -> Result<(YamlValue, Vec<Packed>), SyntaxError> {
+    let wide = (text.char_indices().enumerate()).filter(|(_, (_, c))| !c.is_ascii());
     let mut reader = YamlReader {
         events: Parser::new_from_str(text),
-        offsets: text.char_indices().map(|(offset, _)| offset).collect(),
+        offsets: (wide.map(|(index, (offset, c))| (index + 1, offset + c.len_utf8()))).collect(),
         text,
         anchors: HashMap::new(),
         budget: COPY_BUDGET,
+        packed_key: key,
+        packed: Vec::new(),
     };
     let mut document = (Value::Null, Outline::new(0..0, Vec::new()));
     loop {
         match reader.next()? {
-            (Event::StreamEnd, _) => return Ok(document),
+            (Event::StreamEnd, _) => return Ok((document, reader.packed)),
             (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
-            (event, span) => match reader.value(event, span.clone(), 0)? {
+            (event, span) => match reader.member(key, event, span.clone(), 0)? {
                 (Value::Null, _) => {}
                 first if document.0.is_null() => document = first,
                 _ => {
@@ -43,14 +55,39 @@ pub(super) fn parse(text: &str) -> Result<YamlValue, SyntaxError> {
 
 struct YamlReader<'a> {
     events: Parser<'a, StrInput<'a>>,
-    /// The parser counts characters; this gives the byte offset of each.
-    offsets: Vec<usize>,
+    /// The parser counts characters. This has the count and the byte offset after each wide one.
+    offsets: Vec<(usize, usize)>,
     text: &'a str,
     anchors: HashMap<usize, YamlValue>,
     budget: usize,
+    packed_key: Option<&'a str>,
+    packed: Vec<Packed>,
 }
 
 impl<'a> YamlReader<'a> {
+    /// The value of a key, which is packed if it is the list that was asked for.
+    fn member(
+        &mut self,
+        key: Option<&str>,
+        event: Event,
+        span: Range<usize>,
+        depth: usize,
+    ) -> Result<YamlValue, SyntaxError> {
+        let is_wanted = depth <= 1 && key.is_some() && key == self.packed_key;
+        if !(is_wanted && matches!(event, Event::SequenceStart(0, None))) {
+            return self.value(event, span, depth);
+        }
+        loop {
+            let (item, _) = match self.next()? {
+                (Event::SequenceEnd, _) => {
+                    return Ok((Value::Array(Vec::new()), Outline::new(span, Vec::new())));
+                }
+                (event, span) => self.value(event, span, depth + 1)?,
+            };
+            self.packed.push(Packed::of(&item));
+        }
+    }
+
     fn value(
         &mut self,
         event: Event,
@@ -121,7 +158,7 @@ impl<'a> YamlReader<'a> {
                 }
             };
             let (event, span) = self.next()?;
-            let (value, outline) = self.value(event, span, depth)?;
+            let (value, outline) = self.member(Some(&key), event, span, depth)?;
             // YAML reads `{owner:ann}` as a key with a null value, a filter that matches everything.
             let after_key = self.text.get(key_span.end..).unwrap_or_default();
             if value.is_null() && !after_key.trim_start().starts_with(':') {
@@ -168,10 +205,10 @@ impl<'a> YamlReader<'a> {
     fn next(&mut self) -> Result<(Event<'a>, Range<usize>), SyntaxError> {
         let next = self.events.next_event();
         let offset = |marker: &Marker| {
-            self.offsets
-                .get(marker.index())
-                .copied()
-                .unwrap_or(self.text.len())
+            let before = self.offsets.partition_point(|it| it.0 <= marker.index());
+            let last = before.checked_sub(1).and_then(|at| self.offsets.get(at));
+            let (count, offset) = last.copied().unwrap_or_default();
+            self.text.len().min(offset + (marker.index() - count))
         };
         match next {
             Some(Ok((event, span))) => Ok((event, offset(&span.start)..offset(&span.end))),

@@ -1,11 +1,7 @@
 //! Works out and validates what a set of edits changes in a catalog.
 
-use std::collections::BTreeMap;
-
-use serde_json::Value;
-
-use super::{MAX_DEPTH, RecordChange, StoreError, StoreUpdate};
-use crate::document::nests_deeper;
+use super::{MAX_DEPTH, RecordChange, StoreError, StoreUpdate, packed};
+use crate::document::{Packed, nests_deeper};
 use crate::policy::{Catalog, Edit};
 
 /// Edits that are committed together or not at all.
@@ -31,7 +27,7 @@ impl From<Vec<Edit>> for ChangeSet {
 }
 
 /// The edits of an update that the catalog does not have yet.
-pub(super) fn unseen_edits(catalog: &Catalog, update: StoreUpdate) -> Vec<Edit> {
+pub(super) fn unseen_edits(catalog: &Catalog, update: StoreUpdate) -> Vec<Edit<Packed>> {
     let replaced = update.whole.iter().flat_map(|kind| catalog.stored(*kind));
     effective(
         catalog,
@@ -42,18 +38,19 @@ pub(super) fn unseen_edits(catalog: &Catalog, update: StoreUpdate) -> Vec<Edit> 
 }
 
 /// The last edit of each record, if it changes anything.
-fn effective(catalog: &Catalog, edits: impl IntoIterator<Item = Edit>) -> Vec<Edit> {
-    let mut last = BTreeMap::new();
-    last.extend(edits);
-    let differs = |(key, body): &Edit| match (catalog.stored_body(key), body) {
-        // As text, since the order of keys matters in a filter on a whole object.
-        (Some(old), Some(new)) => {
-            let [old, new] = [old, new].map(Value::to_string);
-            old != new
-        }
-        (old, new) => old.is_some() || new.is_some(),
-    };
-    last.into_iter().filter(differs).collect()
+fn effective(
+    catalog: &Catalog,
+    edits: impl IntoIterator<Item = Edit<Packed>>,
+) -> Vec<Edit<Packed>> {
+    let mut edits = Vec::from_iter(edits);
+    edits.reverse();
+    edits.sort_by(|a, b| a.0.cmp(&b.0));
+    edits.dedup_by(|a, b| a.0 == b.0);
+    // As text, since the order of keys matters in a filter on a whole object.
+    edits.retain(|(key, body)| {
+        catalog.stored_packed(key).map(Packed::text) != body.as_ref().map(Packed::text)
+    });
+    edits
 }
 
 /// A record that was already broken blocks a change only if the change writes to it.
@@ -66,15 +63,17 @@ pub(super) fn validate(
         .iter()
         .map(|(key, _)| key.clone())
         .collect::<Vec<_>>();
-    let edits = effective(catalog, plan.edits);
+    let too_deep: Vec<_> = (plan.edits.iter())
+        .filter(|(_, body)| {
+            body.as_ref()
+                .is_some_and(|body| nests_deeper(body, MAX_DEPTH))
+        })
+        .map(|(key, _)| format!("{key}: nested deeper than {MAX_DEPTH} levels"))
+        .collect();
+    let edits = effective(catalog, plan.edits.into_iter().map(packed));
     let next = catalog.with(edits.clone());
     let mut problems = newly_broken(catalog, &next);
-    let too_deep = (edits.iter()).filter(|(_, body)| {
-        body.as_ref()
-            .is_some_and(|body| nests_deeper(body, MAX_DEPTH))
-    });
-    problems
-        .extend(too_deep.map(|(key, _)| format!("{key}: nested deeper than {MAX_DEPTH} levels")));
+    problems.extend(too_deep);
     for key in &written {
         let still_broken = next
             .broken()
@@ -89,9 +88,9 @@ pub(super) fn validate(
         return Err(WriteError::Invalid(problems));
     }
     let changes = edits.into_iter().map(|(key, after)| RecordChange {
-        before: catalog.stored_body(&key).cloned(),
+        before: catalog.stored_packed(&key).map(Packed::unpack),
         key,
-        after,
+        after: after.as_ref().map(Packed::unpack),
     });
     Ok((changes.collect(), next))
 }

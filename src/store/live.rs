@@ -14,7 +14,8 @@ use super::{
     Commit, HistoryEntry, HistoryQuery, Position, RecordChange, Store, StoreError, StoreUpdate,
     timestamp,
 };
-use crate::policy::{Catalog, Policy, RecordKind};
+use crate::document::Packed;
+use crate::policy::{Catalog, Edit, Policy, RecordKind};
 use crate::supervisor::CriticalTask;
 use crate::sync::lock;
 
@@ -158,10 +159,10 @@ impl LivePolicy {
             let base = stored.position.clone();
             let edits = unseen_edits(&catalog, stored);
             let differences = edits.len();
-            let undo = |(key, before)| RecordChange {
-                after: catalog.stored_body(&key).cloned(),
+            let undo = |(key, before): Edit<Packed>| RecordChange {
+                after: catalog.stored_packed(&key).map(Packed::unpack),
                 key,
-                before,
+                before: before.as_ref().map(Packed::unpack),
             };
             let (changes, next) = match resolution {
                 Resolution::Accept => (Vec::new(), Some(catalog.with(edits))),

@@ -22,7 +22,7 @@ pub use checkpoint::Checkpoint;
 pub use live::{LivePolicy, Resolution};
 pub use open::open;
 
-use crate::document::{Syntax, parse_json};
+use crate::document::{Packed, Syntax, parse_json};
 use crate::policy::{Edit, RecordKey, RecordKind};
 
 /// The version of both stores' layout. `docs/admin.md` describes it.
@@ -81,7 +81,7 @@ pub struct StoreUpdate {
     /// The kinds of which `edits` lists every record.
     pub whole: Vec<RecordKind>,
     /// In order: of two for one record, the later holds.
-    pub edits: Vec<Edit>,
+    pub edits: Vec<Edit<Packed>>,
 }
 
 #[derive(Debug)]
@@ -204,6 +204,11 @@ impl HistoryEntry {
 fn decode(text: &[u8]) -> Value {
     parse_json(text, Syntax::Strict, MAX_DEPTH)
         .unwrap_or_else(|_| String::from_utf8_lossy(text).into())
+}
+
+/// A whole store's records would not fit in memory as trees.
+fn packed((key, body): Edit) -> Edit<Packed> {
+    (key, body.as_ref().map(Packed::of))
 }
 
 fn key(kind: &str, id: String, issuer: String) -> Result<RecordKey, StoreError> {

@@ -115,7 +115,7 @@ impl<'a> MatrixBuilder<'a> {
         let rules = call.catalog.policy().rules();
         // A tenant keeps the type that its rules give it.
         let tenant = call.param("tenant_Id")?.map(|name| {
-            let mut known = rules.iter().filter_map(|rule| rule.terms.tenant.as_ref());
+            let mut known = rules.iter().filter_map(|rule| rule.terms.tenant.as_deref());
             (known.find(|tenant| name_in(tenant) == Some(name)).cloned()).unwrap_or(name.into())
         });
         let (id, claims) = sample_claims(&call.catalog);
@@ -232,10 +232,10 @@ fn roles(catalog: &Catalog) -> impl Iterator<Item = &str> {
 /// The public paths of the collections that rules mention, by a path or by name.
 fn columns(call: &AdminCall) -> Vec<String> {
     let (catalog, gateway) = (&call.catalog, &call.admin.gateway);
-    let predicates =
-        (catalog.records(RecordKind::Acl)).filter_map(|rule| rule.body.get("predicate"));
-    let mut paths: BTreeSet<_> = (predicates.filter_map(Value::as_str))
-        .flat_map(paths_in)
+    let predicates = (catalog.records(RecordKind::Acl))
+        .filter_map(|rule| rule.body.unpack().get("predicate").cloned());
+    let mut paths: BTreeSet<_> = predicates
+        .flat_map(|text| Vec::from_iter(paths_in(text.as_str().unwrap_or_default())))
         .collect();
     let mut names = BTreeSet::new();
     for rule in catalog.policy().rules().iter() {
@@ -278,7 +278,7 @@ fn sample_claims(catalog: &Catalog) -> (&'static str, Document) {
     let records = [RecordKind::Acl, RecordKind::Roles, RecordKind::Permissions]
         .map(|kind| catalog.records(kind));
     let text: String = (records.into_iter().flatten())
-        .map(|record| record.body.to_string())
+        .map(|record| record.body.text())
         .collect();
     let sample = match text.contains(r#"{"$oid":"@"#) || text.contains(r#"{"$oid":"$"#) {
         true => "00000000000000000000beef",

@@ -3,12 +3,14 @@
 //! `serde_json`'s own deserializer keeps the last of two equal keys, which a backend may not, and
 //! gives some private keys a meaning of their own.
 
+mod packed;
 mod parser;
 #[cfg(test)]
 mod tests;
 
 use serde_json::Value;
 
+pub use packed::Packed;
 pub use parser::{JsonError, Syntax};
 
 use parser::JsonParser;
@@ -27,4 +29,14 @@ pub fn parse_json_within(
     max_values: usize,
 ) -> Result<Value, JsonError> {
     JsonParser::new(bytes, syntax, max_depth, max_values)?.whole()
+}
+
+/// Like [`parse_json`] on strict JSON, but leaves one list empty and gives its items apart: the list
+/// that is the whole value, or else its member `key`.
+pub fn parse_json_packing(
+    bytes: &[u8],
+    max_depth: usize,
+    key: &str,
+) -> Result<(Value, Vec<Packed>), JsonError> {
+    JsonParser::new(bytes, Syntax::Strict, max_depth, usize::MAX)?.whole_packing(key)
 }

@@ -5,6 +5,7 @@ use std::str::Utf8Error;
 use serde_json::map::Entry;
 use serde_json::{Value, json};
 
+use super::Packed;
 use crate::document::value::{is_object_id, is_typed_value, iso_millis};
 use crate::document::{Document, simd};
 
@@ -62,6 +63,32 @@ impl<'a> JsonParser<'a> {
 
     pub(super) fn whole(&mut self) -> Result<Value, JsonError> {
         let value = self.value(0)?;
+        self.at_end(value)
+    }
+
+    pub(super) fn whole_packing(&mut self, key: &str) -> Result<(Value, Vec<Packed>), JsonError> {
+        let mut items = Vec::new();
+        let mut pack = |parser: &mut Self, depth: usize| {
+            if parser.peek_token() != Some(b'[') {
+                return parser.value(depth);
+            }
+            parser.list(b']', |parser| {
+                items.push(Packed::of(&parser.value(depth + 1)?));
+                Ok(())
+            })?;
+            Ok(json!([]))
+        };
+        let value = match self.peek_token() {
+            Some(b'{') => self.object(|parser, name| match name == key {
+                true => pack(parser, 1),
+                false => parser.value(1),
+            }),
+            _ => pack(self, 0),
+        }?;
+        Ok((self.at_end(value)?, items))
+    }
+
+    fn at_end(&mut self, value: Value) -> Result<Value, JsonError> {
         match self.peek_token() {
             None => Ok(value),
             Some(_) => Err(error(self.at, "unexpected data after the value")),
@@ -83,7 +110,7 @@ impl<'a> JsonParser<'a> {
                 self.at,
                 format!("nested deeper than {} levels", self.max_depth),
             )),
-            Some(b'{') => self.object(depth + 1),
+            Some(b'{') => self.object(|parser, _| parser.value(depth + 1)),
             Some(b'[') => self.array(depth + 1),
             Some(b'/') if self.lenient => self.regex(),
             Some(quote) if self.is_quote(quote) => self.string(quote).map(Value::String),
@@ -91,14 +118,18 @@ impl<'a> JsonParser<'a> {
         }
     }
 
-    fn object(&mut self, depth: usize) -> Result<Value, JsonError> {
+    /// `member` reads the value of a key.
+    fn object(
+        &mut self,
+        mut member: impl FnMut(&mut Self, &str) -> Result<Value, JsonError>,
+    ) -> Result<Value, JsonError> {
         self.spend(OBJECT_WEIGHT - 1)?;
         let first = self.members.len();
         self.list(b'}', |parser| {
             let (offset, key) = parser.key()?;
             parser.spend(OBJECT_WEIGHT * key.bytes().filter(|byte| *byte == b'.').count())?;
             parser.expect(b':')?;
-            let value = parser.value(depth)?;
+            let value = member(parser, &key)?;
             parser.members.push((offset, key, value));
             Ok(())
         })?;

@@ -29,7 +29,7 @@ pub enum TemplateKind {
 #[derive(Clone, Debug)]
 enum TemplateNode {
     /// Holds no variable. Every other node holds at least one.
-    Literal(Value),
+    Literal(Box<Value>),
     Placeholder(Placeholder),
     Array(Vec<TemplateNode>),
     Object(Vec<TemplateMember>),
@@ -137,7 +137,7 @@ impl TemplateNode {
             }
             _ => {}
         }
-        Ok(Self::Literal(value.clone()))
+        Ok(Self::Literal(value.clone().into()))
     }
 
     /// Tells each placeholder what kind of operand it is. Malformed parts are left to
@@ -230,7 +230,7 @@ impl TemplateNode {
 
     fn sample(&self) -> Value {
         match self {
-            Self::Literal(value) => value.clone(),
+            Self::Literal(value) => Value::clone(value),
             Self::Placeholder(placeholder) => placeholder.sample(),
             Self::Array(items) => items.iter().map(Self::sample).collect(),
             Self::Object(members) => (members.iter())

@@ -2,14 +2,14 @@
 
 use super::{Warning, WarningCode};
 use crate::auth::{Issuers, TokenProfile};
-use crate::policy::{Policy, RowFilter};
+use crate::policy::Policy;
 
 /// There is one cause, so only the first rule that it affects is named.
 pub fn shared_ids(policy: &Policy, issuers: &Issuers) -> Option<Warning> {
     let [one, other] = issuers.sharing_ids()?;
     let rule = policy.rules().iter().find(|rule| {
         let filters = [&rule.terms.read_filter, &rule.terms.write_filter];
-        filters.into_iter().flatten().any(RowFilter::names_caller)
+        filters.into_iter().flatten().any(|it| it.names_caller())
     })?;
     Some(WarningCode::SharedIds.on(
         rule,

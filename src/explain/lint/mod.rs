@@ -48,7 +48,8 @@ fn no_break_space(rule: &Rule) -> Option<Warning> {
 }
 
 fn projection_without_id(rule: &Rule) -> Option<Warning> {
-    let projection = rule.acl()?.mongo.get("projectResponse")?;
+    let mongo = rule.acl()?.mongo.unpack();
+    let projection = mongo.get("projectResponse")?;
     let is_unmentioned = projection.get("_id").is_none();
     (is_unmentioned && !rule.terms.readable.touches(&FieldPath::id())).then(|| {
         WarningCode::ProjectionWithoutId.on(

@@ -92,7 +92,7 @@ fn tie(entry: &AclRule, earlier: &AclRule, order: AclOrder) -> Option<Warning> {
     };
     let shared = match (entry.acl.priority, earlier.acl.priority) {
         (Some(own), Some(other)) if own == other => format!("both have priority {own}"),
-        (None, None) if entry.acl.mongo != earlier.acl.mongo => "neither has a priority".into(),
+        (None, None) if *entry.acl.mongo != *earlier.acl.mongo => "neither has a priority".into(),
         _ => return None,
     };
     let sample = entry.acl.predicate.overlap(&earlier.acl.predicate)?;

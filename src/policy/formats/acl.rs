@@ -5,7 +5,8 @@ use serde_json::Value;
 use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::{names, templates};
 use crate::document::{
-    Document, FieldPath, FieldSet, Syntax, Template, TemplateKind, is_typed_value, parse_json,
+    Document, FieldPath, FieldSet, Packed, Syntax, Template, TemplateKind, is_typed_value,
+    parse_json,
 };
 use crate::policy::{AclEntry, AclSource, Ambiguity, Principal, RuleScope, Terms};
 use crate::predicate::{Predicate, ROLES_VARIABLE, VARIABLE_LOOKALIKES};
@@ -70,11 +71,7 @@ pub fn is_entry(record: &Value) -> bool {
         || (!has("collection") && ["role", "roles", "mongo", "priority"].into_iter().any(has))
 }
 
-pub fn add<'a>(
-    builder: &mut PolicyBuilder<'a>,
-    node: &Node<'a>,
-    file: &mut AclFile,
-) -> Checked<String> {
+pub fn add(builder: &mut PolicyBuilder, node: &Node, file: &mut AclFile) -> Checked<String> {
     let record = node.record(&KEYS, &METADATA_KEYS)?;
     let id = match names::id_of(&record) {
         Some(node) => node
@@ -117,7 +114,7 @@ pub fn add<'a>(
         allow_bulk_patch,
         allow_bulk_delete,
         allow_write_mode,
-        mongo: written.into(),
+        mongo: Packed::of(&written.into()),
         terms_read_body: terms.reads_body(),
         replaces_broken: false,
     };

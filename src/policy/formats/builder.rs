@@ -1,8 +1,11 @@
 //! Collects rules and names while records are read, and checks the references between them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
+use smol_str::format_smolstr;
+
+use super::records::UniqueName;
 use super::settings::{Deployment, Semantics};
 use crate::policy::{
     AclOrder, Ambiguity, Effect, Principal, Record, Role, Rule, RuleId, RuleScope, Terms, Tool,
@@ -35,7 +38,7 @@ pub(in crate::policy) struct PolicyBuilder<'a> {
     pub(super) records: Vec<Record>,
     pub value_paths: ValuePaths,
     /// Where each name that must be unique was first used, by its kind.
-    pub(super) reserved: HashMap<(&'static str, String), Node<'a>>,
+    pub(super) reserved: BTreeMap<UniqueName, ValuePath>,
     /// How often each generated id has been used, for collection permissions that have no id.
     pub(super) generated_ids: HashMap<String, usize>,
     /// The `_id`s and titles under `roles`.
@@ -49,7 +52,7 @@ pub(in crate::policy) struct PolicyBuilder<'a> {
 }
 
 /// The record of each rule, by the rule's id.
-pub type ValuePaths = HashMap<RuleId, ValuePath>;
+pub type ValuePaths = Vec<(RuleId, ValuePath)>;
 
 /// What the formats produce.
 #[derive(Debug, Default)]
@@ -70,7 +73,7 @@ impl<'a> PolicyBuilder<'a> {
             definitions: Definitions::default(),
             records: Vec::new(),
             value_paths: ValuePaths::new(),
-            reserved: HashMap::new(),
+            reserved: BTreeMap::new(),
             generated_ids: HashMap::new(),
             declared_roles: BTreeSet::new(),
             granted_roles: BTreeSet::new(),
@@ -91,12 +94,7 @@ impl<'a> PolicyBuilder<'a> {
         permissions.and(assignments).map(|()| self.definitions)
     }
 
-    pub(super) fn reserve(
-        &mut self,
-        kind: &'static str,
-        name: &str,
-        node: &Node<'a>,
-    ) -> Checked<()> {
+    pub(super) fn reserve(&mut self, kind: &'static str, name: &str, node: &Node) -> Checked<()> {
         self.reserve_within("", kind, name, node)
     }
 
@@ -106,16 +104,16 @@ impl<'a> PolicyBuilder<'a> {
         space: &str,
         kind: &'static str,
         name: &str,
-        node: &Node<'a>,
+        node: &Node,
     ) -> Checked<()> {
-        match self
-            .reserved
-            .insert((kind, format!("{space}\0{name}")), node.clone())
-        {
+        match self.reserved.insert(
+            (kind, format_smolstr!("{space}\0{name}")),
+            node.value_path(),
+        ) {
             None => Ok(()),
             Some(other) => Err(node.fail_with(
                 format!("duplicate {kind} `{name}`"),
-                format!("it is also at {}", other.describe_location()),
+                format!("it is also at {other}"),
             )),
         }
     }

@@ -22,7 +22,7 @@ pub fn add<'a>(
     principal: &Principal,
     owner: &str,
 ) -> Checked<()> {
-    let (space, mut number) = (capabilities.describe_location(), 0);
+    let (space, mut number) = (capabilities.value_path().to_string(), 0);
     let added = capabilities.list(|node| {
         number += 1;
         let record = node.record(&["id", "op", "path"], &METADATA_KEYS)?;

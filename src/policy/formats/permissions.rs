@@ -97,7 +97,7 @@ fn terms(builder: &mut PolicyBuilder, record: &Fields) -> Checked<Terms> {
         readable: fields.clone()?,
         writable: fields?,
         stamps,
-        tenant: tenant?,
+        tenant: tenant?.map(Box::new),
         ..filtered
     })
 }

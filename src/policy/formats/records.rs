@@ -3,35 +3,38 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
+use smol_str::SmolStr;
 
 use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::settings::RecordSettings;
 use super::{accounts, acl, crud, permissions};
+use crate::document::Packed;
 use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind};
 use crate::source::{Checked, Node, Source, all};
 
 /// The names that a set of records defines and refers to.
 #[derive(Debug, Default)]
 pub struct RecordNames {
-    pub unique: BTreeSet<UniqueName>,
+    /// Sorted.
+    pub unique: Box<[UniqueName]>,
     /// The `_id`s and titles of roles.
-    pub declared: BTreeSet<String>,
+    pub declared: Box<[SmolStr]>,
     /// The roles that rules are written for.
-    pub granted: BTreeSet<String>,
-    pub permission_roles: BTreeSet<String>,
-    pub assigned: BTreeSet<String>,
+    pub granted: Box<[SmolStr]>,
+    pub permission_roles: Box<[SmolStr]>,
+    pub assigned: Box<[SmolStr]>,
 }
 
 /// A name that only one record may have, as `(kind, "namespace\0name")`.
-pub type UniqueName = (&'static str, String);
+pub type UniqueName = (&'static str, SmolStr);
 
 /// Compiles a record as if it were in a file, without the checks that involve other records.
 pub fn compile(
     key: &RecordKey,
-    body: &Value,
+    body: Value,
     settings: &RecordSettings,
 ) -> Result<(Definitions, RecordNames), Vec<String>> {
-    let source = Source::from_value(&key.to_string(), body.clone());
+    let source = Source::from_value(&key.to_string(), body);
     let deployment = settings.deployment();
     let mut builder = PolicyBuilder::new(&deployment, settings.semantics);
     let root = source.root();
@@ -42,7 +45,7 @@ pub fn compile(
     });
     match source.problems().or_loaded(read) {
         Ok(()) => {
-            let names = builder.names();
+            let names = builder.take_names();
             Ok((builder.definitions, names))
         }
         Err(problems) => Err(problems.iter().map(ToString::to_string).collect()),
@@ -56,6 +59,9 @@ impl<'a> PolicyBuilder<'a> {
         let results = RecordKind::ALL.map(|kind| match object.get(kind.name()) {
             None => Ok(()),
             Some(models) if kind == RecordKind::Models => self.add_models(&models),
+            Some(rules) if kind == RecordKind::Acl => {
+                rules.take_items(|rule| self.add_acl_rule(&rule, &mut file))
+            }
             Some(records) => {
                 let added = records.list(|record| {
                     let is_acl = kind == RecordKind::Permissions && acl::is_entry(record.value());
@@ -71,15 +77,21 @@ impl<'a> PolicyBuilder<'a> {
     /// Reads a list of ACL documents, or a lone one.
     pub fn add_acl_export(&mut self, records: &Node<'a>, label: &str) -> Checked<()> {
         // Every document of a collection has an `_id`.
-        let value = records.value();
-        let documents = value
-            .as_array()
-            .map_or(std::slice::from_ref(value), Vec::as_slice);
-        let is_collection = documents.iter().all(|it| it.get("_id").is_some());
-        let mut file = acl::AclFile::new(label, is_collection);
-        records
-            .one_or_list(|record| self.add_from_file(RecordKind::Acl, &record, &mut file))
-            .map(drop)
+        let has_id = |rule: &Value| rule.get("_id").is_some();
+        if !records.value().is_array() {
+            let mut file = acl::AclFile::new(label, has_id(records.value()));
+            return self.add_acl_rule(records, &mut file);
+        }
+        let mut file = acl::AclFile::new(label, records.all_items(has_id));
+        records.take_items(|rule| self.add_acl_rule(&rule, &mut file))
+    }
+
+    /// Unlike other records, it leaves no node behind for a later check.
+    fn add_acl_rule(&mut self, node: &Node, file: &mut acl::AclFile) -> Checked<()> {
+        let first_rule = self.definitions.rules.len();
+        let key = RecordKey::new(RecordKind::Acl, acl::add(self, node, file)?);
+        self.keep(key, node.value(), node, first_rule);
+        Ok(())
     }
 
     /// Reads a record of a file, and keeps it as written.
@@ -91,7 +103,7 @@ impl<'a> PolicyBuilder<'a> {
     ) -> Checked<()> {
         let first_rule = self.definitions.rules.len();
         let key = self.add_record(kind, node, file)?;
-        self.keep(key, node.value().clone(), node, first_rule);
+        self.keep(key, node.value(), node, first_rule);
         Ok(())
     }
 
@@ -102,7 +114,7 @@ impl<'a> PolicyBuilder<'a> {
             let body = json!({"_id": collection, "groups": groups.value()});
             self.keep(
                 RecordKey::new(RecordKind::Models, collection),
-                body,
+                &body,
                 &groups,
                 first_rule,
             );
@@ -116,16 +128,19 @@ impl<'a> PolicyBuilder<'a> {
         std::mem::take(&mut self.records)
     }
 
-    pub fn names(&self) -> RecordNames {
-        let roles = |found: &[(String, Node)]| found.iter().map(|(name, _)| name.clone()).collect();
-        let between_records = self
-            .reserved
-            .keys()
-            .filter(|unique_name| unique_name.0 != "capability");
+    /// Once all records have been read.
+    pub fn take_names(&mut self) -> RecordNames {
+        let sorted = |names: &BTreeSet<String>| names.iter().map(SmolStr::from).collect();
+        let roles = |found: &[(String, Node)]| {
+            sorted(&found.iter().map(|(name, _)| name.clone()).collect())
+        };
+        let reserved = std::mem::take(&mut self.reserved).into_keys();
+        let between_records = Vec::from_iter(reserved.filter(|name| name.0 != "capability"));
         RecordNames {
-            unique: between_records.cloned().collect(),
-            declared: self.declared_roles.clone(),
-            granted: self.granted_roles.clone(),
+            // A copy, as shrinking in place may not give the spare room back.
+            unique: between_records.as_slice().into(),
+            declared: sorted(&self.declared_roles),
+            granted: sorted(&self.granted_roles),
             permission_roles: roles(&self.permission_roles),
             assigned: roles(&self.assigned_roles),
         }
@@ -165,11 +180,11 @@ impl<'a> PolicyBuilder<'a> {
         RecordKey { kind, id, issuer }
     }
 
-    fn keep(&mut self, key: RecordKey, body: Value, node: &Node, first_rule: usize) {
-        for rule in self.definitions.rules.iter().skip(first_rule) {
-            self.value_paths.insert(rule.id.clone(), node.value_path());
-        }
-        let file = Some(node.file().into());
+    fn keep(&mut self, key: RecordKey, body: &Value, node: &Node, first_rule: usize) {
+        let path = node.value_path();
+        let rules = self.definitions.rules.iter().skip(first_rule);
+        (self.value_paths).extend(rules.map(|rule| (rule.id.clone(), path.clone())));
+        let (body, file) = (Packed::of(body), Some(path.file));
         self.records.push(Record { key, body, file });
     }
 }

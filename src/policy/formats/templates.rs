@@ -18,7 +18,7 @@ pub fn compile(node: &Node, value: &Value, kind: TemplateKind) -> Checked<Templa
     Template::compile(value, variable, kind).map_err(|message| report_at(node, &message))
 }
 
-pub fn acl_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
+pub fn acl_filter(node: &Node, value: &Value) -> Checked<Box<RowFilter>> {
     compile(node, value, TemplateKind::Filter).map(|filter| described(filter, value))
 }
 
@@ -34,7 +34,7 @@ pub fn filtered(filter: Option<(&Node, &Value)>) -> Checked<Terms> {
 
 /// A filter of the other models. Their grants are combined document by document, so the gateway must
 /// be able to test it, and it cannot depend on the request.
-pub fn row_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
+pub fn row_filter(node: &Node, value: &Value) -> Checked<Box<RowFilter>> {
     let of_the_caller = |value: &Value| match variable(value)? {
         Some(variable) if !variable.names_caller() && variable != Variable::Now => Err(format!(
             "`{}` works only in ACL rules",
@@ -47,11 +47,10 @@ pub fn row_filter(node: &Node, value: &Value) -> Checked<RowFilter> {
     testable(node, described(filter, value))
 }
 
-fn described(filter: Template, written: &Value) -> RowFilter {
-    RowFilter {
-        clauses: clauses(written).into(),
-        ..RowFilter::new(filter)
-    }
+fn described(filter: Template, written: &Value) -> Box<RowFilter> {
+    let mut filter = Box::new(RowFilter::new(filter));
+    filter.clauses = clauses(written).as_slice().into();
+    filter
 }
 
 fn clauses(filter: &Value) -> Vec<FilterClause> {
@@ -83,7 +82,7 @@ fn names_caller(value: &Value) -> bool {
     }
 }
 
-pub fn testable(node: &Node, filter: RowFilter) -> Checked<RowFilter> {
+pub fn testable(node: &Node, filter: Box<RowFilter>) -> Checked<Box<RowFilter>> {
     match filter.unsupported() {
         None => Ok(filter),
         Some(operator) => Err(report_at(

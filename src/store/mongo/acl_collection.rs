@@ -10,14 +10,16 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use futures_util::TryStreamExt;
 use mongodb::bson::oid::ObjectId;
 use mongodb::bson::{Bson, Document, doc};
 use mongodb::error::Error;
 use mongodb::{Collection, Database};
 use serde_json::Value;
 
+use super::CHUNK;
 use super::driver::{COMMITS, all, code, with_timeout};
-use crate::document::is_typed_value;
+use crate::document::{Packed, is_typed_value};
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
 use crate::store::{RecordChange, StoreError, decode};
 
@@ -55,9 +57,11 @@ impl AclCollection {
         self.rules.name()
     }
 
-    pub(super) async fn rules(&self) -> Result<Vec<Edit>, StoreError> {
-        let mut rules = HashMap::new();
-        for document in all(self.rules.find(doc! {})).await? {
+    pub(super) async fn rules(&self) -> Result<Vec<Edit<Packed>>, StoreError> {
+        let mut rules = HashMap::<_, Packed>::new();
+        let find = self.rules.find(doc! {}).batch_size(CHUNK as u32);
+        let mut documents = with_timeout(find).await??;
+        while let Some(document) = with_timeout(documents.try_next()).await?? {
             let id = document.get("_id").map(name).unwrap_or_default();
             // RESTHeart keeps a collection's own properties in such a document.
             if id.starts_with("_properties") && !document.contains_key("predicate") {
@@ -67,8 +71,8 @@ impl AclCollection {
             // Ids such as 7 and "7" read the same. A list of both is a broken rule.
             let twin = rules
                 .remove(&id)
-                .map(|twin| Value::from([twin, rule.clone()]));
-            rules.insert(id, twin.unwrap_or(rule));
+                .map(|twin| Value::from([twin.unpack(), rule.clone()]));
+            rules.insert(id, Packed::of(&twin.unwrap_or(rule)));
         }
         Ok(rules
             .into_iter()

@@ -13,7 +13,7 @@ use super::{CHUNK, Connected};
 use crate::policy::{Edit, RecordKind};
 use crate::store::{
     HistoryEntry, HistoryQuery, Position, RecordChange, ResolvedRollback, StoreError, StoreUpdate,
-    check_format, decode, key,
+    check_format, decode, key, packed,
 };
 
 /// The last commit.
@@ -50,7 +50,7 @@ impl Connected {
             update.edits.retain(|(key, _)| key.kind != RecordKind::Acl);
             update.whole.push(RecordKind::Acl);
             update.edits.extend(acl_rules.rules().await?);
-            update.edits.extend(backlog.edits());
+            update.edits.extend(backlog.edits().map(packed));
             // Otherwise the collection may have been read halfway through a later commit.
             if self.head().await?.position == position {
                 return Ok(update);
@@ -142,7 +142,7 @@ impl Connected {
         let mut changes = with_timeout(find.batch_size(CHUNK as u32)).await??;
         while let Some(change) = with_timeout(changes.try_next()).await?? {
             if batches.get(&change.get_i64("revision")?) == Some(&change.get_object_id("batch")?) {
-                update.edits.push(edit(&change)?);
+                update.edits.push(packed(edit(&change)?));
             }
         }
         Ok(update)

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::{
     Commit, HistoryEntry, HistoryQuery, Pending, Position, RecordChange, Store, StoreError,
-    StoreUpdate, decode, key,
+    StoreUpdate, decode, key, packed,
 };
 use crate::policy::{RecordKey, RecordKind};
 use crate::sync::lock;
@@ -85,7 +85,7 @@ fn read(file: &mut DatabaseFile, since: Option<&Position>) -> Result<StoreUpdate
     }
     update.whole = RecordKind::ALL.into();
     let mut statement = transaction.prepare("SELECT kind, id, issuer, body FROM records")?;
-    let edits = statement.query_and_then([], |row| Ok((key_of(row)?, json(row, "body")?)))?;
+    let edits = statement.query_and_then([], |row| Ok(packed((key_of(row)?, json(row, "body")?))))?;
     update.edits = edits.collect::<Result<_, StoreError>>()?;
     Ok(update)
 }

@@ -67,7 +67,7 @@ impl Reader {
             .retain(|key, _| !update.whole.contains(&key.kind));
         for (key, body) in update.edits {
             match body {
-                Some(body) => self.records.insert(key, body),
+                Some(body) => self.records.insert(key, body.unpack()),
                 None => self.records.remove(&key),
             };
         }

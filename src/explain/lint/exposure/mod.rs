@@ -77,7 +77,7 @@ fn sample_identity(
     Some(Arc::new(Identity {
         id: Some(account.map_or("{self}", |account| &account.id).to_owned()),
         roles,
-        tenant: rule.terms.tenant.clone(),
+        tenant: rule.terms.tenant.as_deref().cloned(),
         actor: None,
         issuer: (account.and_then(|account| account.issuer.clone())).unwrap_or_else(first_issuer),
         expires: SystemTime::UNIX_EPOCH,

@@ -89,7 +89,7 @@ fn describe(rule: &Rule) -> String {
         stamps,
         tenant,
     } = &rule.terms;
-    let resolve = |filter: &Option<RowFilter>| {
+    let resolve = |filter: &Option<Box<RowFilter>>| {
         filter
             .as_ref()
             .map(|filter| filter.whole.resolve(&Names).unwrap())
