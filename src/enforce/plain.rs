@@ -27,7 +27,7 @@ pub(super) async fn admit(
         ..
     } = decision;
     let is_handler = request.endpoint.operation == Operation::Handler;
-    let is_filtered = |access: &Access| !access.is_empty() && access.condition().is_some();
+    let is_filtered = |access: &Access| !access.is_empty() && access.has_condition();
     if is_filtered(&create)
         || is_filtered(&change)
         || (!is_handler && request.actions() == Actions::READ && is_filtered(&read))
@@ -50,7 +50,7 @@ pub(super) async fn admit(
     if read.is_unrestricted() {
         return request.unchanged();
     }
-    let shape = if is_handler || read.condition().is_some() {
+    let shape = if is_handler || read.has_condition() {
         &ONE_OR_MANY
     } else {
         &Shape::Free

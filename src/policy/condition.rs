@@ -1,5 +1,7 @@
 //! A filter whose variables have their values.
 
+use std::borrow::Borrow;
+use std::cell::LazyCell;
 use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
@@ -76,10 +78,12 @@ impl Condition {
         roots.map_or_else(FieldSet::all, FieldSet::only)
     }
 
-    /// Whether a write to `path` can change the outcome.
-    pub fn may_depend_on(&self, path: &FieldPath) -> bool {
-        self.fields()
-            .is_none_or(|fields| fields.iter().any(|field| field.overlaps(path)))
+    /// Whether a write to any of these paths can change the outcome.
+    pub fn may_depend_on(&self, paths: impl IntoIterator<Item: Borrow<FieldPath>>) -> bool {
+        let fields = LazyCell::new(|| self.fields());
+        paths.into_iter().any(|path| {
+            (fields.as_ref()).is_none_or(|all| all.iter().any(|it| it.overlaps(path.borrow())))
+        })
     }
 
     fn filter(&self) -> Option<&Filter> {

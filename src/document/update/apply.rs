@@ -172,7 +172,7 @@ fn remove<'a>(root: &mut Value, path: &'a FieldPath, removed: &mut Removed<'a>) 
     let (parent, last) = (path.parent(), path.segments().next_back()?);
     match place_or_root(root, parent.as_ref())? {
         Value::Array(items) => *items.get_mut(array_index(last)?)? = Value::Null,
-        _ => drop(removed.entry(parent).or_default().insert(last)),
+        _ => removed.entry(parent).or_default().extend([last]),
     }
     Some(())
 }

@@ -1,6 +1,8 @@
 //! Rewrites a filter so that texts are compared by their bytes, whatever the collation. MongoDB
 //! applies none to a regular expression.
 
+use std::collections::HashSet;
+
 use std::fmt::Write;
 
 use serde_json::{Value, json};
@@ -20,7 +22,8 @@ pub fn texts(filter: &Value) -> Vec<(FieldPath, String)> {
 
 /// The filter with a pattern in the place of each of these texts.
 pub fn filter(filter: &Value, texts: &[(FieldPath, String)]) -> Value {
-    Rewriter(&mut |field, text| texts.iter().any(|it| it.0 == *field && it.1 == text))
+    let texts: HashSet<_> = texts.iter().collect();
+    Rewriter(&mut |field, text| texts.contains(&(field.clone(), text.to_owned())))
         .clauses(filter, None)
 }
 

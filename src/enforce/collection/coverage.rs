@@ -137,9 +137,12 @@ pub async fn ask_backend(
 
     let denies = access.denies.iter().map(|deny| (deny, Effect::Deny));
     let grants = access.grants.iter().map(|grant| (grant, Effect::Allow));
+    // An answer about one rule changes which fields a document shows, not whether it is covered.
+    let covered = questions.select(|it| it.fields().is_some());
     let mut asked = 0;
     for (rule, effect) in Vec::from_iter(denies.chain(grants)) {
-        let open = questions.select(|it| it.is_undecided_on(rule, effect) && it.fields().is_some());
+        let mut open = questions.select(|it| it.is_undecided_on(rule, effect));
+        open.retain(|position| covered.binary_search(position).is_ok());
         let Some(condition) = rule.documents.as_ref().filter(|_| !open.is_empty()) else {
             continue;
         };

@@ -36,7 +36,7 @@ pub fn can_skip(request: &RoutedRequest<'_>, read: &Access, backend: &impl Backe
             Some(ProbeResult::Unanswered(Unanswered::Unreadable)) => {
                 !rests_on_filter_alone(request)
             }
-            Some(_) | None => read.condition().is_none(),
+            Some(_) | None => !read.has_condition(),
         }
 }
 

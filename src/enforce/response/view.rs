@@ -67,7 +67,7 @@ impl CallerView {
             .flatten();
         let is_fixed = name.is_none()
             && !read.is_empty()
-            && (on_unreadable == OnUnreadable::Impossible || read.condition().is_none())
+            && (on_unreadable == OnUnreadable::Impossible || !read.has_condition())
             && always == read.fields_ever();
         let is_write = request.holds_documents();
         let mut visible = Self {
@@ -130,14 +130,14 @@ impl CallerView {
     /// Whether the response may hold a document that the caller must not know of.
     pub fn may_refuse(&self) -> bool {
         self.on_unreadable == OnUnreadable::Fail
-            && (self.read.condition().is_some() || self.name.is_some())
+            && (self.read.has_condition() || self.name.is_some())
     }
 
     /// Whether a document may be shown with less than all its fields.
     pub fn is_masked(&self) -> bool {
         !self.read.fields_always().is_all()
             || !self.cap.is_all()
-            || (self.on_unreadable == OnUnreadable::IdOnly && self.read.condition().is_some())
+            || (self.on_unreadable == OnUnreadable::IdOnly && self.read.has_condition())
     }
 
     /// What the client gets of the readable fields.

@@ -11,7 +11,7 @@ use crate::enforce::permit::Permit;
 use crate::enforce::query;
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::response::{CallerView, OnUnreadable, ResponseFilter};
-use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
+use crate::policy::{Access, Condition, Decision, Grant, any_but};
 use crate::refusal::{Cause, Refusal};
 
 pub async fn update(
@@ -31,26 +31,29 @@ pub async fn update(
             .because("different stamps apply to different documents; update them by id"));
     }
 
-    let mut update = Err(edit::loses_ownership());
-    let mut allowing = Vec::new();
-    for grant in grants {
-        // Grants on the same documents add up.
-        let alike = grants
-            .iter()
-            .filter(|other| other.documents.is_none() || other.documents == grant.documents);
-        let checked = check_for_any_document(
-            &request,
-            &Grant {
-                fields: fields_of(alike),
-                ..grant.clone()
-            },
-            &decision.read,
-            sent.clone(),
-        );
-        allowing.extend(checked.is_ok().then_some(grant));
-        update = update.or(checked);
-    }
-    let update = update?;
+    let last = grants.last().ok_or_else(edit::loses_ownership)?;
+    // Grants on the same documents add up.
+    let by_filter = decision.change.fields_by_filter();
+    let fields = |grant: &Grant| {
+        let filters = [None, grant.documents.as_ref().map(Condition::json)];
+        FieldSet::union_of(filters.iter().filter_map(|it| by_filter.get(it).cloned()))
+    };
+    // What the caller sees is the same for all grants, so it is checked with one of them, below.
+    let stamps = Stamps::of([last], request.dialect)?;
+    let asked = update::parse(&request, sent.clone(), &stamps)?;
+    let mut stamped = asked.clone();
+    stamps.apply_to(&mut stamped)?;
+    let allows = |grant: &&Grant| {
+        check_changes(&request, &asked, &FieldSet::all(), &fields(grant)).is_ok()
+            && keeps_owner(&request, &stamped, grant)
+    };
+    let allowing = Vec::from_iter(grants.iter().filter(allows));
+    let one = allowing.first().unwrap_or(&last);
+    let one = Grant {
+        fields: fields(one),
+        ..Grant::clone(one)
+    };
+    let update = check_for_any_document(&request, &one, &decision.read, sent)?;
     if update.changes.is_empty() {
         return Err(Cause::BadBody.because("the update changes no field"));
     }
@@ -103,7 +106,7 @@ pub async fn delete(
 ) -> Result<Permit, Refusal> {
     let filter = decision.change.filter();
     let is_filtered =
-        filter.is_some() || (!decision.read.is_empty() && decision.read.condition().is_some());
+        filter.is_some() || (!decision.read.is_empty() && decision.read.has_condition());
     if is_filtered
         && !request
             .dialect
@@ -135,51 +138,54 @@ pub fn check_for_any_document(
         .iter()
         .map(|deny| most.minus(&deny.fields))
         .filter(|rest| !rest.is_none());
-    for visible in read
-        .grants
-        .iter()
-        .map(|grant| least.union(&grant.fields))
-        .chain(denied)
-        .chain([least.clone(), most.clone()])
-    {
-        let rights = Rights {
-            visible: &visible,
-            writable: &grant.fields,
-        };
-        update
-            .changes
-            .iter()
-            .try_for_each(|change| update::check_for_any_document(request, change, rights))?;
+    let mut views = Vec::from_iter(
+        (read.grants.iter().map(|grant| least.union(&grant.fields)))
+            .chain(denied)
+            .chain([least.clone(), most.clone()]),
+    );
+    views.dedup();
+    for visible in &views {
+        check_changes(request, &update, visible, &grant.fields)?;
     }
     stamps.apply_to(&mut update)?;
-
-    let whole_fields = update
-        .changes
-        .iter()
-        .filter(|change| change.operator == Operator::Set && change.path.parent().is_none());
-    let known: Document = whole_fields
-        .clone()
-        .map(|change| (change.path.to_string(), change.operand.clone()))
-        .collect();
-    let known_fields = FieldSet::only(whole_fields.map(|change| change.path.clone()));
-    let still_holds = |condition: &Condition| {
-        !touches(&update, condition)
-            || (condition.roots().minus(&known_fields).is_none()
-                && condition.test(&known, request.dialect.typing().incoming()) == Verdict::Yes)
-    };
-    if grant.ownership.iter().all(still_holds) {
-        Ok(update)
-    } else {
-        Err(edit::loses_ownership())
+    match keeps_owner(request, &update, grant) {
+        true => Ok(update),
+        false => Err(edit::loses_ownership()),
     }
 }
 
+fn check_changes(
+    request: &RoutedRequest<'_>,
+    update: &Update,
+    visible: &FieldSet,
+    writable: &FieldSet,
+) -> Result<(), Refusal> {
+    let rights = Rights { visible, writable };
+    (update.changes.iter())
+        .try_for_each(|change| update::check_for_any_document(request, change, rights))
+}
+
+/// Whether the conditions that tie a document to the caller still hold afterwards.
+fn keeps_owner(request: &RoutedRequest<'_>, update: &Update, grant: &Grant) -> bool {
+    let mut touched = grant.ownership.iter().filter(|it| touches(update, it));
+    touched.all(|condition| {
+        let roots = condition.roots();
+        let whole_fields = update.changes.iter().filter(|change| {
+            change.operator == Operator::Set
+                && change.path.parent().is_none()
+                && roots.covers(&change.path)
+        });
+        let known: Document = (whole_fields.clone())
+            .map(|change| (change.path.to_string(), change.operand.clone()))
+            .collect();
+        let known_fields = FieldSet::only(whole_fields.map(|change| change.path.clone()));
+        roots.minus(&known_fields).is_none()
+            && condition.test(&known, request.dialect.typing().incoming()) == Verdict::Yes
+    })
+}
+
 fn touches(update: &Update, condition: &Condition) -> bool {
-    update
-        .changes
-        .iter()
-        .flat_map(|change| change.paths())
-        .any(|path| condition.may_depend_on(&path))
+    condition.may_depend_on(update.changes.iter().flat_map(|change| change.paths()))
 }
 
 async fn permit(

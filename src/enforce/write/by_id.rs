@@ -156,7 +156,7 @@ impl WriteById {
             return Err(two_ids(&request));
         }
         if decision.create.is_empty() {
-            let may_hide = decision.change.condition().is_some();
+            let may_hide = decision.change.has_condition();
             return Err(if may_hide {
                 Refusal::not_found()
             } else {

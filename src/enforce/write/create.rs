@@ -1,5 +1,7 @@
 //! Checks creates under a restriction.
 
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -10,7 +12,7 @@ use super::stamps::Stamps;
 use super::verify::Verification;
 use super::{ambiguous, update, upload};
 use crate::dialect::{DataRequest, Operation};
-use crate::document::{Document, FieldSet, Verdict, all_of};
+use crate::document::{Document, FieldPath, FieldSet, Verdict, all_of, is_position, root_of};
 use crate::enforce::collection::{Backend, Collection};
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
@@ -117,13 +119,22 @@ pub fn check(
     let stamped = |mut document, stamps: Stamps| stamps.apply(&mut document).map(|()| document);
 
     let mut covering = Vec::new();
+    // Many grants have the same stamps, and so test the same document.
+    let mut drafts = HashMap::new();
     for grant in &create.grants {
         let covers = grant.documents.is_none() || {
-            let (own, stamps) = stripped(&[grant], sent.clone())?;
-            grant.test(&as_stored(&stamped(own, stamps)?), reading) == Verdict::Yes
+            let draft = match drafts.entry(&grant.stamps) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(place) => {
+                    let (own, stamps) = stripped(&[grant], sent.clone())?;
+                    place.insert(as_stored(&stamped(own, stamps)?))
+                }
+            };
+            grant.test(draft, reading) == Verdict::Yes
         };
         covering.extend(covers.then_some(grant));
     }
+    drop(drafts);
     let (own, stamps) = stripped(&covering, sent)?;
     let covers_all = |grant: &&Grant| grant.documents.is_none() && grant.fields.is_all();
     let is_exact = request.is_exact();
@@ -161,15 +172,7 @@ pub fn check(
         let others = FieldSet::all().minus(&deny.fields);
         others.is_none() || require_writable(&others, "", &own).is_err()
     };
-    // The stored document must still match a grant that alone allows one of its fields.
-    let is_needed = |grant: &&&Grant| {
-        let others = covering
-            .iter()
-            .copied()
-            .filter(|it| !std::ptr::eq(*it, **grant));
-        covering.len() > 1 && require_writable(&fields_of(others), "", &own).is_err()
-    };
-    let needed = (covering.iter().filter(is_needed))
+    let needed = (needed(&covering, &own).into_iter())
         .filter_map(|grant| Some(grant.documents.as_ref()?.json().clone()));
     let any = any_but(
         covering.iter().copied(),
@@ -189,4 +192,30 @@ pub fn check(
         hides_method: false,
     });
     Ok(document)
+}
+
+/// The grants that the stored document must still match, as each alone allows one of its fields.
+fn needed<'a>(covering: &[&'a Grant], body: &Value) -> Vec<&'a Grant> {
+    if covering.len() < 2 {
+        return Vec::new();
+    }
+    // A key such as `0` may be a position, and its members are then read as top-level fields.
+    let keys = (body.as_object().into_iter().flat_map(Document::keys)).map(|key| {
+        FieldPath::parse(key)
+            .ok()
+            .filter(|_| !is_position(key) && root_of(key) == key)
+    });
+    let sent = (keys.collect::<Option<Vec<_>>>()).map_or_else(FieldSet::all, FieldSet::only);
+    let given = Vec::from_iter(covering.iter().map(|grant| grant.fields.intersect(&sent)));
+    let (all, shared) = (
+        FieldSet::union_of(given.clone()),
+        FieldSet::overlap_of(given.clone()),
+    );
+    let falls_short = |fields: &FieldSet| require_writable(fields, "", body).is_err();
+    let all_fall_short = falls_short(&all);
+    let needed = covering.iter().zip(given).filter(|(_, given)| {
+        let sole = given.minus(&shared);
+        all_fall_short || (!sole.is_none() && falls_short(&all.minus(&sole)))
+    });
+    needed.map(|(grant, _)| *grant).collect()
 }

@@ -87,11 +87,9 @@ pub fn check(
             let known = draft.as_known(&visible);
             let conditions = (decision.change.grants.iter().flat_map(|it| &it.ownership))
                 .chain(decision.change.denies.iter().flat_map(|it| &it.documents))
-                .filter(|it| {
-                    draft
-                        .asked
-                        .keys()
-                        .any(|key| !it.roots().child(key).is_none())
+                .filter(|it| match it.fields() {
+                    Some(fields) => fields.iter().any(|it| draft.asked.contains_key(it.root())),
+                    None => !draft.asked.is_empty(),
                 });
             return Err(ambiguous::explain(
                 request,
@@ -179,18 +177,21 @@ impl Draft {
         stored: &Document,
         request: &RoutedRequest<'_>,
     ) -> Option<Verdict> {
-        if self
-            .unknown
-            .iter()
-            .any(|path| condition.may_depend_on(path))
-        {
+        if condition.may_depend_on(&self.unknown) {
             return Some(Verdict::Unknown);
         }
-        let roots = condition.roots();
-        let tested =
-            |document: &Document| roots.project(&document.clone().into()).unwrap_or_default();
-        (!same(&tested(stored), &tested(&self.after)))
-            .then(|| condition.test(&self.after, request.dialect.typing().incoming()))
+        let is_kept = |key: &str| match (stored.get(key), self.after.get(key)) {
+            (Some(before), Some(after)) => same(before, after),
+            (before, after) => before.is_none() && after.is_none(),
+        };
+        let is_untouched = match condition.fields() {
+            Some(fields) => fields.iter().all(|field| is_kept(field.root())),
+            None => stored
+                .keys()
+                .chain(self.after.keys())
+                .all(|key| is_kept(key)),
+        };
+        (!is_untouched).then(|| condition.test(&self.after, request.dialect.typing().incoming()))
     }
 }
 

@@ -1,5 +1,7 @@
 //! What the check of a write assumed would be stored, and how the stored document can differ.
 
+use std::cell::LazyCell;
+
 use serde_json::{Value, json};
 
 use crate::dialect::Versions;
@@ -117,12 +119,17 @@ impl ExpectedWrite {
                     || ((is_wrapped || holds_digest(now)) && !self.visible.covers(field))
             })
         };
+        // If a member beside this one has stayed without being sent, a hook has removed this one.
+        let stayed = LazyCell::new(|| self.stayed(before, stored));
+        let was_merged = |field: &FieldPath| {
+            self.is_merged || field.parent().is_some_and(|it| !stayed.at(&it).is_none())
+        };
         let is_lost = |field: &&FieldPath| match (value_at(before, field), value_at(stored, field))
         {
             (Some(then), Some(now)) if same(then, now) => false,
             (Some(then), Some(now)) if self.has(field) => is_hashed(field, then, now),
             (Some(_), Some(now)) => *now == json!({}) || (is_versioned && looks_like_default(now)),
-            (Some(then), None) => *then != json!({}) && !self.was_merged(field, before, stored),
+            (Some(then), None) => *then != json!({}) && !was_merged(field),
             (None, _) => false,
         };
         let field = self.kept.iter().find(is_lost)?;
@@ -135,13 +142,11 @@ impl ExpectedWrite {
         })
     }
 
-    /// Whether a member beside this one has stayed without being sent. Then a hook has removed it.
-    fn was_merged(&self, field: &FieldPath, before: &Document, stored: &Document) -> bool {
-        let is_beside = |other: &FieldPath| field.parent().is_some_and(|it| other.starts_with(&it));
-        self.is_merged
-            || (leaves(before).iter()).any(|(other, then)| {
-                is_beside(other) && !self.has(other) && value_at(stored, other) == Some(then)
-            })
+    /// The fields that were not sent, and are as they were.
+    fn stayed(&self, before: &Document, stored: &Document) -> FieldSet {
+        let mut stayed = leaves(before);
+        stayed.retain(|(field, then)| !self.has(field) && value_at(stored, field) == Some(then));
+        FieldSet::only(stayed.into_iter().map(|(field, _)| field))
     }
 
     fn has(&self, field: &FieldPath) -> bool {
@@ -169,9 +174,11 @@ impl ExpectedWrite {
     /// which keys it does not store anywhere.
     pub fn learn(&self, stored: &Document, collection: &Collection) {
         const LONGEST_DEFAULT: usize = 20;
+        /// Each goes through the whole document.
+        const MAX_SEARCHES: usize = 64;
         let (not_served, unsent) = (self.not_served(stored), self.unsent(stored));
         let printed = json!(stored).to_string().to_lowercase();
-        for (key, value) in &not_served {
+        for (key, value) in not_served.iter().take(MAX_SEARCHES) {
             let text = value.as_str().map(|it| it.trim().to_lowercase());
             // Any other text could have been cast, or could have left the field as it was.
             let is_word = |text: &String| {

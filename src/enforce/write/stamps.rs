@@ -36,9 +36,11 @@ impl Stamps {
 
     /// The same as the policy gives them, with their types.
     pub fn as_in_policy<'a>(grants: impl Iterator<Item = &'a Grant>) -> Vec<(FieldPath, Value)> {
-        grants
-            .flat_map(|grant| grant.stamps.iter().cloned())
-            .collect()
+        let mut stamps = Vec::new();
+        for stamp in grants.flat_map(|grant| &grant.stamps) {
+            stamps.extend((!stamps.contains(stamp)).then(|| stamp.clone()));
+        }
+        stamps
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &FieldPath> {

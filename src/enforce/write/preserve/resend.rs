@@ -1,5 +1,7 @@
 //! Writes to a backend that stores whole objects, so that what is to stay has to be sent again.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use super::nested::{self, Preserved};
@@ -134,6 +136,7 @@ impl Resend<'_> {
             stored,
         } = self.validator;
         let defaults = request.config.defaults(&collection.name);
+        let mut left_out = BTreeSet::new();
         for (field, loss) in
             round_trip::losses(&self.validator, body, &self.not_carried(), kept).await?
         {
@@ -150,12 +153,16 @@ impl Resend<'_> {
                 _ => true,
             };
             if is_unchanged && may_go {
-                round_trip::remove(body, &field);
-                kept.extend((!kept.contains(&field)).then_some(field));
+                left_out.insert(field);
             } else if loss != Loss::Milliseconds {
                 return Err(self.cannot_carry(&field));
             }
         }
+        round_trip::remove(body, left_out.iter().cloned());
+        for field in &*kept {
+            left_out.remove(field);
+        }
+        kept.extend(left_out);
         Ok(())
     }
 

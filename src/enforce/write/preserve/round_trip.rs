@@ -249,11 +249,18 @@ async fn confirmed(
     Ok(losses)
 }
 
-pub fn remove(body: &mut Document, member: &FieldPath) {
-    let mut keys = member.segments();
-    let last = keys.next_back().unwrap_or_default();
-    let parent = keys.try_fold(body, |object, key| object.get_mut(key)?.as_object_mut());
-    parent.map(|parent| parent.shift_remove(last));
+/// All at once, as each removal from an object moves its later members.
+pub fn remove(body: &mut Document, members: impl IntoIterator<Item = FieldPath>) {
+    fn retain(object: &mut Document, removed: &FieldSet) {
+        object.retain(|key, value| {
+            let removed = removed.child(key);
+            if let Some(members) = value.as_object_mut().filter(|_| !removed.is_none()) {
+                retain(members, removed);
+            }
+            !removed.is_all()
+        });
+    }
+    retain(body, &FieldSet::only(members));
 }
 
 /// The parser wraps them in extended JSON, which a backend of plain JSON would store as an object.
@@ -276,13 +283,14 @@ pub fn leave_out_hashes(
     is_merged: bool,
 ) -> Result<(), Refusal> {
     let is_hash = |text: &str| is_password_hash(text) || (is_merged && holds_digest(text));
+    let kept = FieldSet::only(kept.iter().cloned());
     let hashes: Vec<_> = (leaves(body).into_iter())
-        .filter(|(field, _)| kept.iter().any(|member| field.starts_with(member)))
+        .filter(|(field, _)| kept.at(field).is_all())
         .filter_map(|(field, value)| is_hash(value.as_str()?).then_some(field))
         .collect();
     if !is_merged && !hashes.is_empty() {
         return Err(would_erase_document());
     }
-    hashes.iter().for_each(|field| remove(body, field));
+    remove(body, hashes);
     Ok(())
 }

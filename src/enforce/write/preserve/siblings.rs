@@ -20,7 +20,7 @@ pub async fn choose(
     } = validator;
     if let Some(defaults) = request.config.defaults(&collection.name) {
         let has_none = |member: &&FieldPath| !defaults.iter().any(|it| it.overlaps(member));
-        kept.iter().filter(has_none).for_each(|it| remove(body, it));
+        remove(body, kept.iter().filter(has_none).cloned());
         return Ok(());
     }
     let sent = Vec::from_iter(kept.iter().filter(|it| value_at(body, it).is_some()));
@@ -28,16 +28,18 @@ pub async fn choose(
         return Ok(());
     }
     let error = validator.validate(body.clone()).await?;
+    let mut rejected = Vec::new();
     for member in sent {
         match request.dialect.field_rules(&error, member) {
             // Such as a ban that only the backend sets, which a default would lift.
             Some(rules) if rules.is_read_only || rules.is_unlisted => {
                 return Err(needs_defaults(member, &collection.name));
             }
-            Some(rules) if rules.is_rejected => remove(body, member),
+            Some(rules) if rules.is_rejected => rejected.push(member.clone()),
             _ => {}
         }
     }
+    remove(body, rejected);
     Ok(())
 }
 
