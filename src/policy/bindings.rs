@@ -6,17 +6,17 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::{AccessRequest, Actions, Caller, Condition, Grant, Rule};
+use super::{AccessRequest, AclEntry, Actions, Caller, Condition, Grant, Rule};
 use crate::document::{
-    Casts, FieldPath, FieldSet, Packed, RequestProperty, Types, Variable, Variables, value_at,
+    Casts, FieldPath, FieldSet, RequestProperty, Types, Variable, Variables, value_at,
 };
 use crate::predicate::BodyView;
 
 pub(super) struct Bindings<'a> {
     pub caller: &'a Caller,
     pub request: &'a AccessRequest<'a>,
-    /// The `mongo` object of the ACL rule being tried.
-    pub mongo: Option<&'a Packed>,
+    /// The ACL rule being tried.
+    pub entry: Option<&'a AclEntry>,
 }
 
 impl Variables for Bindings<'_> {
@@ -44,7 +44,9 @@ impl Variables for Bindings<'_> {
             Variable::Filter => self.request.filter?.into(),
             Variable::Now => json!({"$date": self.request.now}),
             Variable::Random(bits) => random_hex(*bits)?.into(),
-            Variable::MongoPermissions(path) => return below(self.mongo?, path.as_ref()),
+            Variable::MongoPermissions(path) => {
+                below(&self.entry?.mongo_permissions(), path.as_ref())?.into_owned()
+            }
         };
         Some(Cow::Owned(owned))
     }

@@ -266,7 +266,7 @@ impl<'a> Evaluator<'a> {
         Bindings {
             caller: self.caller,
             request,
-            mongo: entry.map(|entry| &entry.mongo),
+            entry,
         }
     }
 

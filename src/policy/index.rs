@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashMapExt};
 use smallvec::SmallVec;
 
 use super::rule::Candidates;
@@ -31,7 +31,8 @@ type Hits<'a> = SmallVec<[&'a IndexEntry; 8]>;
 
 impl Index {
     pub(super) fn new(rules: &Rules) -> Self {
-        let mut by_principal = HashMap::<_, PrincipalRules>::default();
+        // A table that grows is in memory twice.
+        let mut by_principal = HashMap::<_, PrincipalRules>::with_capacity(rules.len());
         for (position, rule) in rules.0.iter().enumerate() {
             let keys = keys(&rule.scope);
             for principal in &rule.principals {
@@ -50,6 +51,7 @@ impl Index {
             entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             entries.shrink_to_fit();
         }
+        by_principal.shrink_to_fit();
         Self(by_principal)
     }
 

@@ -100,7 +100,7 @@ pub struct AclEntry {
     pub allow_bulk_patch: bool,
     pub allow_bulk_delete: bool,
     pub allow_write_mode: bool,
-    /// The `mongo` object as written, which is the value of `@mongoPermissions`.
+    /// The `mongo` object as written, less the flags that are false; null if there is none.
     pub mongo: Packed,
     /// [`Terms::reads_body`], computed once.
     pub terms_read_body: bool,

@@ -104,11 +104,11 @@ fn reversals(earlier: &AclRule, later: &AclRule) -> Vec<Reversal> {
     }
 }
 
-/// A flag that is false counts as absent.
+/// No `mongo` object counts as an empty one.
 fn has_same_effect(a: &AclEntry, b: &AclEntry) -> bool {
     let is_within = |a: &Value, b: &Value| {
         let mut options = a.as_object().into_iter().flatten();
-        options.all(|(key, value)| *value == false || b.get(key) == Some(value))
+        options.all(|(key, value)| b.get(key) == Some(value))
     };
     is_within(&a.mongo, &b.mongo) && is_within(&b.mongo, &a.mongo)
 }

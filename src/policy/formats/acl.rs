@@ -71,6 +71,18 @@ pub fn is_entry(record: &Value) -> bool {
         || (!has("collection") && ["role", "roles", "mongo", "priority"].into_iter().any(has))
 }
 
+impl AclEntry {
+    /// The value of `@mongoPermissions`: the `mongo` object with every flag.
+    pub(in crate::policy) fn mongo_permissions(&self) -> Value {
+        let Some(written) = self.mongo.as_object() else {
+            return Document::new().into();
+        };
+        let documents = DOCUMENTS.map(|key| Some((key, written.get(key)?.clone())));
+        let flags = FLAGS.map(|key| (key, written.contains_key(key).into()));
+        documents.into_iter().flatten().chain(flags).collect()
+    }
+}
+
 pub fn add(builder: &mut PolicyBuilder, node: &Node, file: &mut AclFile) -> Checked<String> {
     let record = node.record(&KEYS, &METADATA_KEYS)?;
     let id = match names::id_of(&record) {
@@ -114,7 +126,7 @@ pub fn add(builder: &mut PolicyBuilder, node: &Node, file: &mut AclFile) -> Chec
         allow_bulk_patch,
         allow_bulk_delete,
         allow_write_mode,
-        mongo: Packed::of(&written.into()),
+        mongo: Packed::of(&record.get("mongo").map(|_| written).into()),
         terms_read_body: terms.reads_body(),
         replaces_broken: false,
     };
@@ -245,7 +257,7 @@ fn options(builder: &mut PolicyBuilder, node: &Node) -> Checked<MongoOptions> {
         .zip(&mut options.flags)
         .map(|(key, flag)| {
             *flag = mongo.or(key, false, Node::boolean)?;
-            options.written.insert(key.to_owned(), (*flag).into());
+            (options.written).extend(flag.then(|| (key.to_owned(), true.into())));
             Ok(())
         }));
     documents.and(flags).map(|_| options)
