@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashMapExt};
 use serde_json::{Value, json};
+use smallvec::SmallVec;
 
 use super::Effect;
 use super::condition::Condition;
@@ -144,7 +145,7 @@ impl Access {
             [first, others @ ..] if others.iter().all(|it| it.fields == first.fields) => {
                 first.fields.clone()
             }
-            _ => FieldSet::intersection_of(self.fields_by_filter().into_values())
+            _ => FieldSet::intersection_of(self.fields_by_filter().map(|(_, fields)| fields))
                 .unwrap_or(FieldSet::none()),
         };
         common.minus(&fields_of(
@@ -155,15 +156,13 @@ impl Access {
     }
 
     /// The fields that the grants with each filter give together.
-    pub fn fields_by_filter(&self) -> HashMap<Option<&Value>, FieldSet> {
-        let mut alike = HashMap::<_, Vec<_>>::with_capacity(self.grants.len());
+    pub fn fields_by_filter(&self) -> impl Iterator<Item = (Option<&Value>, FieldSet)> {
+        let mut alike = HashMap::<_, SmallVec<[_; 1]>>::with_capacity(self.grants.len());
         for grant in &self.grants {
             let filter = grant.documents.as_ref().map(Condition::json);
             alike.entry(filter).or_default().push(grant.fields.clone());
         }
-        (alike.into_iter())
-            .map(|(filter, sets)| (filter, FieldSet::union_of(sets)))
-            .collect()
+        (alike.into_iter()).map(|(filter, sets)| (filter, FieldSet::union_of(sets)))
     }
 
     /// The fields that it can cover in some document.

@@ -1,6 +1,8 @@
 //! Writes to all the documents that match a filter. The gateway sees none of them, so the filter
 //! must leave out every document for which the write would not be allowed.
 
+use std::collections::HashMap;
+
 use super::reconcile::Rights;
 use super::stamps::Stamps;
 use super::{edit, update};
@@ -33,7 +35,7 @@ pub async fn update(
 
     let last = grants.last().ok_or_else(edit::loses_ownership)?;
     // Grants on the same documents add up.
-    let by_filter = decision.change.fields_by_filter();
+    let by_filter: HashMap<_, _> = decision.change.fields_by_filter().collect();
     let fields = |grant: &Grant| {
         let filters = [None, grant.documents.as_ref().map(Condition::json)];
         FieldSet::union_of(filters.iter().filter_map(|it| by_filter.get(it).cloned()))
