@@ -45,6 +45,8 @@ pub struct UpstreamConfig {
     pub stream_idle_timeout: Duration,
     /// How long an unused connection is kept.
     pub keep_alive: Duration,
+    /// How long a connection gets new requests, however busy it is.
+    pub max_connection_age: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +88,7 @@ pub struct Handler {
     pub collection: String,
 }
 
-const KEYS: [&str; 19] = [
+const KEYS: [&str; 20] = [
     "prefix",
     "strip_prefix",
     "url",
@@ -105,6 +107,7 @@ const KEYS: [&str; 19] = [
     "idle_timeout_ms",
     "stream_idle_timeout_ms",
     "keep_alive_ms",
+    "max_connection_age_ms",
     "tls",
 ];
 const DEFAULT_MOUNT: &str = "/{collection}";
@@ -182,6 +185,7 @@ fn read(
         stream_idle_timeout: timeout("stream_idle_timeout_ms", 300_000),
         // Gunicorn closes an idle connection after 2 seconds, Node and Uvicorn after 5.
         keep_alive: timeout("keep_alive_ms", 1_500),
+        max_connection_age: timeout("max_connection_age_ms", 60_000),
         // Last, so that a problem with these hides no other.
         prefix: prefix?,
         urls: urls?,

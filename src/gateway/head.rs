@@ -6,6 +6,7 @@ use http::uri::Authority;
 use http::{HeaderMap, Method, Version};
 
 use crate::config::Limits;
+use crate::net::headers::has_other_coding;
 use crate::refusal::{Cause, Refusal};
 
 /// What hyper allows on HTTP/1.
@@ -49,11 +50,6 @@ pub(super) fn cannot_be_relayed(head: &Parts) -> bool {
     head.method == Method::CONNECT
         || head.headers.keys_len() > MAX_NAMES
         || has_other_coding(&head.headers)
-}
-
-fn has_other_coding(headers: &HeaderMap) -> bool {
-    let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter();
-    codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
 }
 
 /// HTTP/2 sends each cookie on its own, and HTTP/1 allows one header (RFC 9113, section 8.2.3).

@@ -60,6 +60,14 @@ pub fn remove_hop_by_hop_and(headers: &mut HeaderMap, is_unwanted: impl Fn(&str)
     });
 }
 
+/// Whether the body has a transfer coding that hyper does not undo, and that would be lost with
+/// the header.
+pub fn has_other_coding(headers: &HeaderMap) -> bool {
+    let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter();
+    let is_other = |coding: &HeaderValue| !coding.as_bytes().eq_ignore_ascii_case(b"chunked");
+    codings.next().is_some_and(is_other) || codings.next().is_some()
+}
+
 pub fn names_websocket(headers: &HeaderMap) -> bool {
     words(headers, header::UPGRADE).any(|word| word.eq_ignore_ascii_case("websocket"))
 }

@@ -26,6 +26,7 @@ pub struct Balancer {
     connect_timeout: Duration,
     response_timeout: Duration,
     keep_alive: Duration,
+    max_age: Duration,
 }
 
 /// Why an attempt failed. After the first two, the upstream cannot have acted on the request.
@@ -51,6 +52,7 @@ impl Balancer {
             connect_timeout: config.connect_timeout,
             response_timeout: config.response_timeout,
             keep_alive: config.keep_alive,
+            max_age: config.max_connection_age,
         }
     }
 
@@ -142,10 +144,8 @@ impl Balancer {
                 replica.note_success();
                 // The upstream's own idle timer starts when it has written the response, which may
                 // be long before a slow client has read it. So ours counts from the request.
-                let expires = sent
-                    + self
-                        .keep_alive
-                        .min(announced_keep_alive(response.headers()));
+                let keep_alive = announced_keep_alive(response.headers()).min(self.keep_alive);
+                let expires = self.expiry(&connection, sent + keep_alive);
                 let lease = (replica.pool()).lease(connection, expires, self.response_timeout);
                 return Ok((response, lease));
             }
@@ -175,7 +175,8 @@ impl Balancer {
     async fn connect(&self, replica: &Replica, needs_http1: bool) -> Result<Connection, Refusal> {
         match timeout(self.connect_timeout, replica.connect(needs_http1)).await {
             Ok(Ok(connection)) => {
-                (replica.pool()).share(&connection, Instant::now() + self.keep_alive);
+                let expires = self.expiry(&connection, Instant::now() + self.keep_alive);
+                replica.pool().share(&connection, expires);
                 Ok(connection)
             }
             Ok(Err(error)) => {
@@ -187,6 +188,11 @@ impl Balancer {
                 Err(timed_out())
             }
         }
+    }
+
+    /// A busy connection is given up too, so that the host's name is looked up again.
+    fn expiry(&self, connection: &Connection, if_unused: Instant) -> Instant {
+        if_unused.min(connection.opened() + self.max_age)
     }
 
     /// `None` if the upstream's time ran out. It runs from when it last took a part of the request.

@@ -117,6 +117,11 @@ impl Exchange<'_> {
             };
             response.extensions_mut().insert(upgrade);
         }
+        if headers::has_other_coding(response.headers()) {
+            return Err(Cause::UpstreamFailed.because(
+                "the upstream used a Transfer-Encoding other than `chunked`; have it compress with Content-Encoding",
+            ));
+        }
         let has_body = response.body().size_hint().exact() != Some(0);
         let is_events = headers::is_event_stream(response.headers(), has_body);
         if is_events && plan.reads_body() {

@@ -27,6 +27,7 @@ pub(super) struct Http1Connection {
     task: AbortOnDropHandle<hyper::Result<()>>,
     socket: Arc<SocketState>,
     after: AfterResponse,
+    pub opened: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,6 +55,7 @@ impl Http1Connection {
             task: AbortOnDropHandle::new(tokio::spawn(connection.with_upgrades())),
             socket: state,
             after: AfterResponse::Close,
+            opened: Instant::now(),
         })
     }
 

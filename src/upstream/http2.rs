@@ -8,6 +8,7 @@ use http::{Response, Uri, Version};
 use hyper::body::Incoming;
 use hyper::client::conn::http2::{Builder, Connection, SendRequest};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::time::Instant;
 
 use super::error::SendError;
 use super::request::{RequestBody, UpstreamRequest};
@@ -22,6 +23,7 @@ struct Shared {
     sender: SendRequest<RequestBody>,
     /// A task drives it. Only it knows how many streams the upstream allows.
     driver: Arc<Mutex<Driver>>,
+    opened: Instant,
 }
 
 type Driver = Connection<TokioIo<Box<dyn Socket>>, RequestBody, TokioExecutor>;
@@ -46,13 +48,21 @@ impl Http2Connection {
         let driver = Arc::new(Mutex::new(driver));
         let driven = Arc::clone(&driver);
         tokio::spawn(poll_fn(move |context| lock(&driven).poll_unpin(context)));
-        Ok(Self(Arc::new(Shared { sender, driver })))
+        Ok(Self(Arc::new(Shared {
+            sender,
+            driver,
+            opened: Instant::now(),
+        })))
     }
 
     /// Past the upstream's limit a request would wait for another to end, which may be an event stream.
     pub(super) fn has_room(&self) -> bool {
         let allowed = lock(&self.0.driver).current_max_send_streams();
         Arc::strong_count(&self.0) <= allowed.min(MAX_STREAMS as usize)
+    }
+
+    pub(super) fn opened(&self) -> Instant {
+        self.0.opened
     }
 
     pub(super) fn is_closed(&self) -> bool {

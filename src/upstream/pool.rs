@@ -33,6 +33,15 @@ pub(super) struct Lease {
     stall_timeout: Duration,
 }
 
+impl Connection {
+    pub(super) fn opened(&self) -> Instant {
+        match self {
+            Self::Http1(connection) => connection.opened,
+            Self::Http2(connection) => connection.opened(),
+        }
+    }
+}
+
 impl Pool {
     pub(super) fn checkout(&self, needs_http1: bool, now: Instant) -> Option<Connection> {
         let Connections { idle, shared } = &mut *lock(&self.0);

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Extensions, Method, Request, header};
+use http::{Extensions, HeaderValue, Method, Request, header};
 use hyper::body::{Body as _, Frame, SizeHint};
 
 use crate::net::Body;
@@ -41,13 +41,16 @@ impl<'a> UpstreamRequest<'a> {
     pub(super) fn new(request: Request<Body>, extensions: &'a Extensions) -> Self {
         let (mut head, body) = request.into_parts();
         let length = body.size_hint().exact();
-        // A backend that expects no body with a read might take its chunks for a request.
-        let is_dropped = length.is_none() && matches!(head.method, Method::GET | Method::HEAD);
-        let is_empty = body.is_end_stream() || length == Some(0) || is_dropped;
+        let is_empty = body.is_end_stream() || length == Some(0);
         head.headers.remove(header::HOST);
         head.headers.remove(header::TRANSFER_ENCODING);
         if head.headers.remove(header::CONTENT_LENGTH).is_some() && is_empty {
             head.headers.insert(header::CONTENT_LENGTH, 0.into());
+        }
+        // Unless it is told, hyper leaves out such a body of a GET. On HTTP/2 it removes the header.
+        if !is_empty && length.is_none() {
+            let chunked = HeaderValue::from_static("chunked");
+            head.headers.insert(header::TRANSFER_ENCODING, chunked);
         }
         let replay = (!is_empty).then(|| Replay {
             source: Some(body),

@@ -104,7 +104,12 @@ impl AsyncRead for WatchedSocket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let start = buffer.filled().len();
-        ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
+        match ready!(Pin::new(&mut self.socket).poll_read(context, buffer)) {
+            // Many servers close TLS without `close_notify`. hyper still notices a body that falls
+            // short of its length or its last chunk.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+            other => other?,
+        }
         let read = buffer.filled().get(start..).unwrap_or_default();
         // Once a write has met a reset, a read finds what looks like an orderly end.
         if read.is_empty() && self.write_failed {

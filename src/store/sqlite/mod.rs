@@ -85,7 +85,8 @@ fn read(file: &mut DatabaseFile, since: Option<&Position>) -> Result<StoreUpdate
     }
     update.whole = RecordKind::ALL.into();
     let mut statement = transaction.prepare("SELECT kind, id, issuer, body FROM records")?;
-    let edits = statement.query_and_then([], |row| Ok(packed((key_of(row)?, json(row, "body")?))))?;
+    let edits =
+        statement.query_and_then([], |row| Ok(packed((key_of(row)?, json(row, "body")?))))?;
     update.edits = edits.collect::<Result<_, StoreError>>()?;
     Ok(update)
 }

@@ -151,6 +151,31 @@ fn secure_upstream(authority: &Authority, name: &str) -> Setup {
         .set("upstream.tls.ca_file", "ca.pem")
 }
 
+#[test]
+fn a_close_without_close_notify_ends_a_body_that_has_no_length_and_cuts_off_any_other() {
+    let authority = Authority::new();
+    let config = Arc::new(authority.issue("127.0.0.1").server_config());
+    let (listener, url) = listener();
+    let setup = before(&[url.replace("http", "https")]).file("ca.pem", authority.pem());
+    let gateway = setup.set("upstream.tls.ca_file", "ca.pem").start();
+    for (rest, is_whole) in [
+        ("\r\nsome", true),
+        ("Content-Length: 5\r\n\r\nsome", false),
+        ("Transfer-Encoding: chunked\r\n\r\n4\r\nsome\r\n", false),
+    ] {
+        let mut client = gateway.get("/").open();
+        let socket = patient(listener.accept().unwrap().0);
+        let mut tls = StreamOwned::new(ServerConnection::new(config.clone()).unwrap(), socket);
+        read_head(&mut tls);
+        write!(tls, "HTTP/1.1 200 OK\r\n{rest}").unwrap();
+        let mut response = client.head().expect(200);
+        client.read_until(&mut response, "some");
+        drop(tls);
+        client.finish(&mut response);
+        assert_eq!(response.cut_off, !is_whole, "{rest}");
+    }
+}
+
 const UNREACHABLE: (u16, &str, &str) = (
     502,
     "upstream_failed",

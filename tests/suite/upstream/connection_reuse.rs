@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use crate::support::operator::*;
-use crate::support::{Connection, Gateway};
+use crate::support::{Connection, Gateway, eventually};
 
 const ANSWER: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nmine";
 const ANOTHERS: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\nsecret";
@@ -182,6 +182,25 @@ fn a_connection_is_reused_after_an_orderly_response() {
     answered(client, &mut socket);
 }
 
+#[test]
+fn a_connection_that_is_never_idle_for_long_is_given_up_at_its_maximum_age() {
+    let (upstream, url) = listener();
+    let setup = before(&[url]).set("upstream.keep_alive_ms", 600_000);
+    let gateway = setup.set("upstream.max_connection_age_ms", 300).start();
+    let (client, mut socket) = (gateway.get("/").open(), asked(&upstream));
+    answered(client, &mut socket);
+    eventually(|| {
+        let client = gateway.get("/").open();
+        let is_reused = socket.peek(&mut [0]).unwrap() > 0;
+        match is_reused {
+            true => drop(read_head(&mut socket)),
+            false => socket = asked(&upstream),
+        }
+        answered(client, &mut socket);
+        !is_reused
+    });
+}
+
 /// The client gets `body`, and no request follows on the connection.
 fn is_last_response(gateway: &Gateway, upstream: &TcpListener, text: &str, body: &str) {
     let (mut client, mut socket) = (gateway.get("/").open(), asked(upstream));
@@ -245,6 +264,9 @@ fn a_head_that_is_invalid_or_too_large_is_a_502_and_is_not_retried() {
     let lengths = lengths.map(|length| format!("HTTP/1.1 200 OK|Content-Length: {length}||a"));
     let heads = [
         "HTTP/1.0 200 OK|Transfer-Encoding: chunked||0||",
+        "HTTP/1.1 200 OK|Transfer-Encoding: gzip, chunked||0||",
+        "HTTP/1.1 200 OK|Transfer-Encoding: gzip|Transfer-Encoding: chunked||0||",
+        "HTTP/1.1 200 OK|Transfer-Encoding: deflate||",
         "HTTP/1.1 200 OK|Content-Length : 0||",
         "HTTP/1.1 200 OK|A: b| Content-Length: 0||",
         "HTTP/1.1 099 OK||",
@@ -308,7 +330,12 @@ fn a_request_is_framed_by_its_body() {
             Some("Transfer-Encoding: chunked"),
             "1|a|0||",
         ),
-        ("GET", chunked, None, ""),
+        (
+            "GET",
+            chunked,
+            Some("Transfer-Encoding: chunked"),
+            "1|a|0||",
+        ),
     ] {
         let mut client = gateway.connect();
         client.write(lines(&format!("{method} / HTTP/1.1|Host: a|{sent}")));
