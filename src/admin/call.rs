@@ -125,7 +125,7 @@ pub(super) async fn admit(
 fn count_request(admin: &Admin, identity: &Identity) -> Result<Arc<BodyState>, Refusal> {
     let limits = admin.gateway.snapshot().limits;
     let usage = BodyState::new(&limits);
-    usage.admit(&limits)?;
+    usage.admit(0, &limits)?;
     usage.charge_to(
         RateKey::of(Some(identity), Ipv4Addr::UNSPECIFIED.into()),
         &limits,

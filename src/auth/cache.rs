@@ -7,11 +7,11 @@ use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
 use super::claims::Lifetime;
-use crate::document::Identity;
+use crate::document::{Identity, VALUE_BYTES, weight};
 
-/// The cache holds this many bytes of tokens, and the claims parsed from them.
-pub(super) const CACHE_BYTES: u64 = 8 << 20;
-const TYPICAL_TOKEN_BYTES: u64 = 512;
+/// Of tokens, and of the claims parsed from them.
+pub(super) const CACHE_BYTES: u64 = 32 << 20;
+const TYPICAL_TOKEN_BYTES: u64 = 2048;
 
 pub(super) type TokenCache = Cache<Box<[u8]>, Verified, TokenWeighter, SuffixHasher<RandomState>>;
 
@@ -39,8 +39,10 @@ pub(super) fn new() -> TokenCache {
 pub(super) struct TokenWeighter;
 
 impl Weighter<Box<[u8]>, Verified> for TokenWeighter {
-    fn weight(&self, token: &Box<[u8]>, _: &Verified) -> u64 {
-        (token.len() as u64).max(TYPICAL_TOKEN_BYTES)
+    fn weight(&self, token: &Box<[u8]>, verified: &Verified) -> u64 {
+        let claims = verified.identity.claims.iter();
+        let claims: usize = claims.map(|(_, claim)| VALUE_BYTES + weight(claim)).sum();
+        ((token.len() + claims) as u64).max(TYPICAL_TOKEN_BYTES)
     }
 }
 

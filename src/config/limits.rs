@@ -18,6 +18,8 @@ pub struct Limits {
     pub requests: usize,
     /// What all requests together may hold in memory to check or to mask it.
     pub buffered_bytes: usize,
+    /// What all connections and requests together may take for their state and their buffers.
+    pub connection_bytes: usize,
     /// For a new connection's handshake and first request head.
     pub header_timeout: Duration,
     /// How long a client may pause while it sends or reads a body.
@@ -27,7 +29,7 @@ pub struct Limits {
     pub drain_timeout: Duration,
 }
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
     "body_bytes",
     "nesting",
     "url_bytes",
@@ -35,6 +37,7 @@ const KEYS: [&str; 11] = [
     "connections",
     "requests",
     "buffered_bytes",
+    "connection_bytes",
     "header_timeout_ms",
     "body_timeout_ms",
     "keep_alive_timeout_ms",
@@ -58,6 +61,7 @@ impl Default for Limits {
             connections: 12_288,
             requests: 4096,
             buffered_bytes: 128 << 20,
+            connection_bytes: 288 << 20,
             header_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(60),
             // Longer than the minute for which load balancers commonly keep a connection.
@@ -88,12 +92,20 @@ impl Limits {
                 )),
             },
         );
+        let connections = limit("connections", default.connections, 1..=MAX_COUNT);
+        let requests = limit("requests", default.requests, 1..=MAX_COUNT);
+        // The default grows with either count, so that raising one is enough.
+        let scaled = |count: usize, usual| count.saturating_mul(default.connection_bytes / usual);
+        let needed = (default.connection_bytes)
+            .max(scaled(connections, default.connections))
+            .max(scaled(requests, default.requests));
         Ok(Self {
             nesting: limit("nesting", default.nesting, 4..=MAX_NESTING),
             url_bytes: limit("url_bytes", default.url_bytes, 64..=MAX_URL_BYTES),
             header_bytes: limit("header_bytes", default.header_bytes, 1 << 10..=1 << 20),
-            connections: limit("connections", default.connections, 1..=MAX_COUNT),
-            requests: limit("requests", default.requests, 1..=MAX_COUNT),
+            connections,
+            requests,
+            connection_bytes: limit("connection_bytes", needed, 1 << 20..=usize::MAX >> 1),
             header_timeout: timeout("header_timeout_ms", default.header_timeout),
             body_timeout: timeout("body_timeout_ms", default.body_timeout),
             keep_alive_timeout: timeout("keep_alive_timeout_ms", default.keep_alive_timeout),

@@ -38,7 +38,7 @@ pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_to
 pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};
 pub use variable::{RequestProperty, Variable, Variables};
 pub use verdict::Verdict;
-pub use weight::{weight, weight_of_text};
+pub use weight::{VALUE_BYTES, weight, weight_of_text};
 
 /// A JSON object, with its keys in the order they were written.
 pub type Document = serde_json::Map<String, serde_json::Value>;

@@ -3,16 +3,16 @@
 use serde_json::Value;
 
 /// A map's entry with its slot in the table, or less for an array's.
-const ENTRY_BYTES: usize = 128;
+pub const VALUE_BYTES: usize = 128;
 
 pub fn weight(value: &Value) -> usize {
     match value {
         Value::Null | Value::Bool(_) => 0,
         Value::Number(number) => number.as_str().len(),
         Value::String(text) => text.len(),
-        Value::Array(items) => items.iter().map(|item| ENTRY_BYTES + weight(item)).sum(),
+        Value::Array(items) => items.iter().map(|item| VALUE_BYTES + weight(item)).sum(),
         Value::Object(object) => {
-            let member = |(key, value): (&String, _)| ENTRY_BYTES + key.len() + weight(value);
+            let member = |(key, value): (&String, _)| VALUE_BYTES + key.len() + weight(value);
             object.iter().map(member).sum()
         }
     }
@@ -20,5 +20,5 @@ pub fn weight(value: &Value) -> usize {
 
 /// What a piece of JSON would hold once parsed. Commas in strings make it err on the high side.
 pub fn weight_of_text(json: &[u8]) -> usize {
-    json.len() + ENTRY_BYTES * memchr::memchr3_iter(b',', b'[', b'{', json).count()
+    json.len() + VALUE_BYTES * memchr::memchr3_iter(b',', b'[', b'{', json).count()
 }

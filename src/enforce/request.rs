@@ -7,7 +7,7 @@ use super::body::format::BodyContext;
 use super::body::parsed::ParsedBody;
 use crate::config::UpstreamConfig;
 use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params};
-use crate::document::{Document, FieldPath, Types, weight};
+use crate::document::{Document, FieldPath, Types};
 use crate::net::{Body, BodyState};
 use crate::policy::{Actions, ResourceKind};
 use crate::predicate;
@@ -97,22 +97,12 @@ impl RoutedRequest<'_> {
 
     pub async fn read_body(&mut self) -> Result<(), Refusal> {
         self.payload = match std::mem::replace(&mut self.payload, Payload::Absent) {
-            Payload::Unread(body) => Box::pin(self.parse(body)).await?,
+            Payload::Unread(body) => Box::pin(ParsedBody::read(body, &self.body_context()))
+                .await?
+                .map_or(Payload::Absent, Payload::Read),
             read => read,
         };
         Ok(())
-    }
-
-    async fn parse(&self, body: Body) -> Result<Payload, Refusal> {
-        let Some(parsed) = ParsedBody::read(body, &self.body_context()).await? else {
-            return Ok(Payload::Absent);
-        };
-        self.bodies.hold_parsed(weight(&parsed.json))?;
-        // Lets the checks of a large body move off the worker's thread.
-        if self.bodies.memory.is_large() {
-            tokio::task::yield_now().await;
-        }
-        Ok(Payload::Read(parsed))
     }
 
     pub(super) fn body_context(&self) -> BodyContext<'_> {
@@ -120,6 +110,7 @@ impl RoutedRequest<'_> {
             headers: &self.headers,
             dialect: self.dialect,
             endpoint: self.endpoint,
+            bodies: self.bodies,
             max_body: self.max_body,
             max_nesting: self.max_nesting,
         }

@@ -10,6 +10,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
 use super::snapshot::Snapshot;
+use crate::net::reservation::RESERVED;
 use crate::net::usage::TOTAL;
 use crate::upstream::Replica;
 
@@ -34,6 +35,11 @@ impl Collector for SnapshotGauges {
                 "buffered_bytes",
                 "Bytes held against the budget.",
                 TOTAL.bytes.get(),
+            ),
+            (
+                "connection_bytes",
+                "Bytes that connections and requests have reserved.",
+                RESERVED.get(),
             ),
             (
                 "shadow_mode",

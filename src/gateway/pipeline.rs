@@ -115,6 +115,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
             return Ok(Response::default());
         }
 
+        (request.bodies).hold_filters(decision.weight() + target.weight())?;
         let config = &route.upstream.config;
         identity_headers::set(&mut call.headers, &caller, config, &snapshot.issuers);
         let upstream = self.upstreams.open(&route, client, Some(&decision));

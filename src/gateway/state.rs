@@ -13,6 +13,7 @@ use super::rate::RateLimiter;
 use super::snapshot::Snapshot;
 use crate::auth::Issuers;
 use crate::config::Config;
+use crate::net::reservation;
 use crate::observe::{Telemetry, probes};
 use crate::policy::Policy;
 
@@ -30,6 +31,7 @@ pub struct Gateway {
 impl Gateway {
     pub fn new(config: &Config) -> io::Result<Arc<Self>> {
         let snapshot = Arc::new(ArcSwap::from_pointee(Snapshot::new(config)));
+        reservation::set_limit(config.limits.connection_bytes);
         let telemetry = Telemetry::start(config)?;
         (telemetry.metrics).register(SnapshotGauges(Arc::clone(&snapshot)));
         Ok(Arc::new(Self {
@@ -66,6 +68,7 @@ impl Gateway {
     pub fn apply(&self, config: &Config, policy: Option<&Arc<Policy>>) {
         let next = self.snapshot.load().successor(config, self.workers);
         next.issuers.start();
+        reservation::set_limit(config.limits.connection_bytes);
         self.snapshot.rcu(|current| {
             next.with_policy(
                 Arc::clone(policy.unwrap_or(&current.policy)),

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::dialect::{Params, has_escape, parse_params, percent_decode};
+use crate::document::weight_of_text;
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
@@ -18,6 +19,12 @@ pub struct Target<'a> {
 const MAX_PARAMETERS: usize = 1000;
 
 impl<'a> Target<'a> {
+    /// Roughly how much memory the query takes once its values are parsed.
+    pub fn weight(&self) -> usize {
+        let values = self.params.iter().map(|(_, value)| value.as_bytes());
+        values.map(weight_of_text).sum()
+    }
+
     pub fn parse(
         raw_path: &'a str,
         raw_query: Option<&'a str>,

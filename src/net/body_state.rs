@@ -7,7 +7,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::time::Instant;
 
-use super::memory::{HeldMemory, MemoryBudget};
+use super::memory::{HeldMemory, MemoryBudget, no_room};
+use super::reservation::{Priority, Reservation};
 use super::usage::{InFlightGuard, TOTAL, Usage};
 use crate::config::Limits;
 use crate::refusal::{Cause, Refusal};
@@ -18,7 +19,7 @@ pub struct BodyState {
     pub memory: MemoryBudget,
     pub error: BodyError,
     pub upload: UploadProgress,
-    among_all: OnceLock<InFlightGuard>,
+    among_all: OnceLock<(InFlightGuard, Reservation)>,
     among_callers: OnceLock<InFlightGuard>,
 }
 
@@ -44,8 +45,11 @@ enum Upload {
     Sent(Instant),
 }
 
-/// Of a parsed body there is also the document that it would leave, and what is to be verified.
+/// Of a parsed body there is also the document that it would leave, and what is to be verified. A
+/// filter is also compiled, and joined with others.
 const COPIES: usize = 3;
+/// A request's state, its connection to the upstream, and the smallest buffers of its bodies.
+const REQUEST_BYTES: usize = 48 << 10;
 
 impl BodyState {
     pub fn new(limits: &Limits) -> Arc<Self> {
@@ -58,12 +62,18 @@ impl BodyState {
         })
     }
 
-    /// Counts the request against `limits.requests`.
-    pub fn admit(&self, limits: &Limits) -> Result<(), Refusal> {
+    /// Counts the request against the limits. `more_bytes` are those of its head, and of whatever
+    /// else it takes from the start.
+    pub fn admit(&self, more_bytes: usize, limits: &Limits) -> Result<(), Refusal> {
         let guard = TOTAL.requests.enter(limits.requests).ok_or_else(|| {
             Cause::Overloaded.because("the gateway has as many requests under way as it may")
         })?;
-        self.among_all.get_or_init(|| guard);
+        let priority = match more_bytes {
+            ..=REQUEST_BYTES => Priority::High,
+            _ => Priority::Low,
+        };
+        let memory = Reservation::new(REQUEST_BYTES + more_bytes, priority).ok_or_else(no_room)?;
+        self.among_all.get_or_init(|| (guard, memory));
         Ok(())
     }
 
@@ -76,7 +86,11 @@ impl BodyState {
         })?;
         self.among_callers.get_or_init(|| guard);
         self.memory.charge_to(usage);
-        Ok(())
+        usage
+            .priority()
+            .has_room()
+            .then_some(())
+            .ok_or_else(no_room)
     }
 
     /// Charges more bytes to the budget.
@@ -86,7 +100,17 @@ impl BodyState {
 
     /// Of all that was read, only this much is still held.
     pub fn hold_only(&self, bytes: usize) -> io::Result<()> {
-        self.resize(|held| held.text = bytes)
+        self.resize(|held| (held.text, held.stored) = (bytes, 0))
+    }
+
+    /// Charges more of the upstream's documents, of this weight once they are parsed.
+    pub fn hold_stored(&self, weight: usize) -> io::Result<()> {
+        self.resize(|held| held.stored += weight)
+    }
+
+    /// Charges the filters that apply to the request, of this weight, until it ends.
+    pub fn hold_filters(&self, weight: usize) -> Result<(), Refusal> {
+        self.memory.resize(|held| held.filters = weight * COPIES)
     }
 
     /// Charges the request's parsed body, of this weight, until the request ends.

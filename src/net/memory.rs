@@ -2,6 +2,7 @@
 
 use std::sync::Mutex;
 
+use super::reservation::{self, Priority, Reservation};
 use super::usage::{TOTAL, Usage};
 use crate::config::Limits;
 use crate::refusal::{Cause, Refusal};
@@ -9,7 +10,7 @@ use crate::sync::lock;
 
 /// One request's part of `limits.buffered_bytes`. It is given back when this is dropped.
 pub struct MemoryBudget {
-    held: Mutex<HeldMemory>,
+    account: Mutex<Account>,
     /// Enforcement holds no more text than this, however much it reads and skips.
     max_text: usize,
     /// For all the requests of one caller, and so for one request.
@@ -17,26 +18,40 @@ pub struct MemoryBudget {
     max_total: usize,
 }
 
+#[derive(Default)]
+struct Account {
+    held: HeldMemory,
+    caller: Option<&'static Usage>,
+    reads_response: bool,
+    /// The first [`FIRST_BYTES`], and what is past a caller's share, count against
+    /// `limits.connection_bytes` instead.
+    first: Reservation,
+    excess: Reservation,
+}
+
 #[derive(Clone, Copy, Default)]
 pub(super) struct HeldMemory {
     /// Bodies as they came.
     pub text: usize,
+    /// The upstream's documents once they are parsed.
+    pub stored: usize,
     /// The request's body once it is parsed, and the copies that checks make of that.
     pub parsed: usize,
-    caller: Option<&'static Usage>,
-    reads_response: bool,
+    /// The caller's filters, and the client's query.
+    pub filters: usize,
 }
 
-/// Not charged, since `limits.requests` bounds the sum. So small requests are still served when
-/// large ones have used up the budget.
-const FREE_BYTES: usize = 64 << 10;
+/// Kept apart, so that small requests are still served when large ones have used up the budget.
+const FIRST_BYTES: usize = 64 << 10;
+/// Every request has reserved this much when it was admitted.
+const ADMITTED_BYTES: usize = 4 << 10;
 /// A request that holds less takes a few milliseconds at most to check.
 const LARGE_BYTES: usize = 256 << 10;
 
 impl MemoryBudget {
     pub(super) fn new(limits: &Limits) -> Self {
         Self {
-            held: Mutex::default(),
+            account: Mutex::default(),
             max_text: limits.request_bytes(),
             max_caller: (limits.buffered_bytes / 2).max(limits.request_bytes()),
             max_total: limits.buffered_bytes,
@@ -45,55 +60,63 @@ impl MemoryBudget {
 
     /// Call it before anything is held.
     pub(super) fn charge_to(&self, caller: &'static Usage) {
-        lock(&self.held).caller = Some(caller);
+        lock(&self.account).caller = Some(caller);
     }
 
     pub(super) fn resize(&self, change: impl FnOnce(&mut HeldMemory)) -> Result<(), Refusal> {
-        let mut held = lock(&self.held);
-        let mut wanted = *held;
+        let account = &mut *lock(&self.account);
+        let (held, mut wanted) = (account.held, account.held);
         change(&mut wanted);
-        let (old, new) = (self.charge(&held), self.charge(&wanted));
-        let own = held.caller.map(|caller| &caller.bytes);
-        if new < old {
-            (own.into_iter().chain([&TOTAL.bytes])).for_each(|bytes| bytes.subtract(old - new));
-        } else if new > old {
-            if own.is_some_and(|bytes| !bytes.add_within(new - old, self.max_caller)) {
-                return Err(caller_overloaded());
-            }
-            if !TOTAL.bytes.add_within(new - old, self.max_total) {
-                own.inspect(|bytes| bytes.subtract(new - old));
-                return Err(overloaded());
-            }
+        let total = wanted.text.min(self.max_text) + wanted.stored + wanted.own();
+        if total > ADMITTED_BYTES {
+            account.reserve_first()?;
         }
-        *held = wanted;
+        let (old, new) = (self.charge(&held), self.charge(&wanted));
+        account.move_charge(old, new, self)?;
+        // Whether a stored document fits must not show, as the caller may have no right to it.
+        let priority = match wanted.own() > held.own() {
+            true => Priority::Low,
+            false => Priority::Forced,
+        };
+        let excess = total.saturating_sub(new + FIRST_BYTES);
+        if !(account.excess).resize(excess.min(reservation::largest()), priority) {
+            account.move_charge(new, old, self)?;
+            return Err(overloaded());
+        }
+        account.held = wanted;
         Ok(())
     }
 
     pub fn release(&self) {
-        self.resize(|held| (held.text, held.parsed) = (0, 0)).ok();
+        self.resize(|held| *held = HeldMemory::default()).ok();
     }
 
     /// Whether checking the request could keep a thread busy for long.
     pub fn is_large(&self) -> bool {
-        self.charge(&lock(&self.held)) > LARGE_BYTES
+        self.charge(&lock(&self.account).held) > LARGE_BYTES
+    }
+
+    /// Reserves room for one of the buffers that a body may pass through.
+    pub fn reserve_buffer(&self) -> Result<(), Refusal> {
+        lock(&self.account).reserve_first()
     }
 
     /// Notes that the upstream's answer is read into memory, however small it turns out to be.
     pub fn expect_response(&self) {
-        lock(&self.held).reads_response = true;
+        lock(&self.account).reads_response = true;
     }
 
     /// When memory is short, a large document that the caller may not read gets a 503. A small or
     /// a missing one must get the same, or the caller could tell them apart.
     pub(super) fn check_room_for_response(&self) -> Result<(), Refusal> {
-        let held = *lock(&self.held);
+        let account = lock(&self.account);
         let at_most = HeldMemory {
-            text: usize::MAX,
-            ..held
+            text: self.max_text,
+            ..account.held
         };
-        let more = self.charge(&at_most) - self.charge(&held);
-        match held.caller {
-            _ if !held.reads_response => Ok(()),
+        let more = self.charge(&at_most) - self.charge(&account.held);
+        match account.caller {
+            _ if !account.reads_response => Ok(()),
             Some(caller) if caller.bytes.get() + more > self.max_caller => Err(caller_overloaded()),
             _ if TOTAL.bytes.get() + more > self.max_total => Err(overloaded()),
             _ => Ok(()),
@@ -102,8 +125,41 @@ impl MemoryBudget {
 
     /// No request is charged more than it could get, so each fits when it is alone.
     fn charge(&self, held: &HeldMemory) -> usize {
-        let bytes = held.text.min(self.max_text).saturating_add(held.parsed);
-        bytes.min(self.max_caller).saturating_sub(FREE_BYTES)
+        let bytes = held.text.saturating_add(held.stored).min(self.max_text) + held.own();
+        bytes.min(self.max_caller).saturating_sub(FIRST_BYTES)
+    }
+}
+
+impl HeldMemory {
+    /// What depends on the request alone.
+    fn own(&self) -> usize {
+        self.parsed + self.filters
+    }
+}
+
+impl Account {
+    fn reserve_first(&mut self) -> Result<(), Refusal> {
+        let priority = self.caller.map_or(Priority::High, Usage::priority);
+        match self.first.grow_to(FIRST_BYTES, priority) {
+            true => Ok(()),
+            false => Err(no_room()),
+        }
+    }
+
+    fn move_charge(&self, old: usize, new: usize, limits: &MemoryBudget) -> Result<(), Refusal> {
+        let own = self.caller.map(|caller| &caller.bytes);
+        if new < old {
+            (own.into_iter().chain([&TOTAL.bytes])).for_each(|bytes| bytes.subtract(old - new));
+        } else if new > old {
+            if own.is_some_and(|bytes| !bytes.add_within(new - old, limits.max_caller)) {
+                return Err(caller_overloaded());
+            }
+            if !TOTAL.bytes.add_within(new - old, limits.max_total) {
+                own.inspect(|bytes| bytes.subtract(new - old));
+                return Err(overloaded());
+            }
+        }
+        Ok(())
     }
 }
 
@@ -111,6 +167,11 @@ impl Drop for MemoryBudget {
     fn drop(&mut self) {
         self.release();
     }
+}
+
+pub(super) fn no_room() -> Refusal {
+    Cause::Overloaded
+        .because("the gateway's connections and requests take as much memory as they may")
 }
 
 fn overloaded() -> Refusal {

@@ -6,7 +6,10 @@ mod client;
 pub mod headers;
 mod idle_timer;
 mod memory;
+mod metered_socket;
 mod offload;
+pub mod reservation;
+mod send_queue;
 pub mod socket;
 pub mod usage;
 
@@ -14,4 +17,6 @@ pub use body::{Body, full, watched};
 pub use body_state::BodyState;
 pub use client::{Client, Peer};
 pub use idle_timer::IdleTimer;
-pub use offload::offload_when_large;
+pub use metered_socket::{MeteredSocket, ReadBacklog};
+pub use offload::{offload, offload_when_large};
+pub use send_queue::SendQueue;

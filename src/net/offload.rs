@@ -1,6 +1,7 @@
 //! Moves the work on a large body off the worker's thread, so that its other callers do not wait.
 
 use std::future::{pending, poll_fn};
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
@@ -44,6 +45,18 @@ where
         };
         wakeup.0.notified().await;
     }
+}
+
+/// Runs one long computation on another thread.
+pub async fn offload<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    let thread = THREADS.acquire().await;
+    let done = spawn_blocking(move || {
+        let _thread = thread;
+        work()
+    });
+    done.await.map_err(io::Error::other)
 }
 
 impl Wake for Wakeup {

@@ -6,7 +6,7 @@ use super::{
     Access, AccessRequest, AclEntry, Actions, Caller, Effect, Grant, Methods, PathPattern,
     PatternSegment, Policy, ResourceKind, Rule, RuleId, RuleScope,
 };
-use crate::document::{FieldPath, FieldSet, is_object_id};
+use crate::document::{FieldPath, FieldSet, is_object_id, weight};
 use crate::predicate::segments;
 
 /// What a caller may do in one request. Each action that the request does not take is empty.
@@ -323,6 +323,17 @@ impl Decision {
             Actions::CREATE => (action, &self.create),
             _ => (action, &self.change),
         })
+    }
+
+    /// Roughly how much memory its filters and stamps take.
+    pub fn weight(&self) -> usize {
+        let accesses = [&self.read, &self.create, &self.change].into_iter();
+        let grants = accesses.flat_map(|access| access.grants.iter().chain(&access.denies));
+        let values = grants.flat_map(|grant| {
+            let filters = grant.documents.iter().map(|filter| filter.json());
+            filters.chain(grant.stamps.iter().map(|(_, value)| value))
+        });
+        values.map(weight).sum()
     }
 
     pub(super) fn access(&mut self, action: Actions) -> &mut Access {

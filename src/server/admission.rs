@@ -9,7 +9,9 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::worker::Worker;
 use crate::gateway::Gateway;
-use crate::net::Peer;
+use crate::net::reservation::{Priority, Reservation};
+use crate::net::usage::{InFlightGuard, UsageCount};
+use crate::net::{Peer, ReadBacklog};
 
 pub(super) struct ClientConnection {
     pub gateway: Arc<Gateway>,
@@ -19,11 +21,19 @@ pub(super) struct ClientConnection {
     pub closing: CancellationToken,
     /// Set while only a reset can tell the client that a response is incomplete.
     pub needs_reset: Arc<AtomicBool>,
+    pub backlog: Arc<ReadBacklog>,
+    _memory: Option<Reservation>,
+    _surplus_place: Option<InFlightGuard>,
     _open: TaskTrackerToken,
 }
 
 /// This many connections past the limit get a 503. Any more are closed unanswered.
 const MAX_SURPLUS: usize = 256;
+/// What an idle connection takes.
+const PLAIN_BYTES: usize = 16 << 10;
+const TLS_BYTES: usize = 22 << 10;
+
+static SURPLUS: UsageCount = UsageCount::new();
 
 impl ClientConnection {
     pub(super) fn admit(
@@ -33,18 +43,26 @@ impl ClientConnection {
     ) -> Option<Arc<Self>> {
         let (snapshot, metrics) = (gateway.snapshot(), &gateway.telemetry.metrics);
         let others = usize::try_from(metrics.connections.inc()).unwrap_or(usize::MAX);
+        let is_tls = snapshot.tls.data.is_some();
+        let memory = Reservation::new(if is_tls { TLS_BYTES } else { PLAIN_BYTES }, Priority::High);
+        let is_surplus = others >= snapshot.limits.connections || memory.is_none();
+        let surplus_place = is_surplus.then(|| SURPLUS.enter(MAX_SURPLUS));
+        let is_kept = !matches!(surplus_place, Some(None));
         let connection = Self {
             gateway: Arc::clone(gateway),
-            peer: Peer::new(address, snapshot.tls.data.is_some()),
-            is_surplus: others >= snapshot.limits.connections,
+            peer: Peer::new(address, is_tls),
+            is_surplus,
             closing: worker.closing.clone(),
             needs_reset: Arc::default(),
+            backlog: Arc::default(),
+            _memory: memory,
+            _surplus_place: surplus_place.flatten(),
             _open: worker.connections.token(),
         };
         if connection.is_surplus {
             metrics.surplus_connections.inc();
         }
-        (others < snapshot.limits.connections + MAX_SURPLUS).then(|| Arc::new(connection))
+        is_kept.then(|| Arc::new(connection))
     }
 }
 

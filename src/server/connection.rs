@@ -22,26 +22,35 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::admission::ClientConnection;
+use super::request_body::HTTP2_STREAM_WINDOW;
 use super::response_body::ResponseBody;
 use super::{client_timeout, service};
 use crate::config::{Limits, ServerTls};
+use crate::net::MeteredSocket;
+use crate::net::reservation::{Priority, Reservation};
 use crate::net::socket::{Socket, Tcp, linger};
 
 /// Room past the limits, so that a request that is somewhat too large is told which one it broke.
 const HEAD_SLACK: usize = 128 << 10;
 const HTTP2_STREAMS: u32 = 100;
-const HTTP2_STREAM_WINDOW: u32 = 256 << 10;
 const HTTP2_CONNECTION_WINDOW: u32 = 1 << 20;
 const HTTP2_SEND_BUFFER: usize = 64 << 10;
+/// What a connection takes beyond one in HTTP/1.1.
+const HTTP2_STATE_BYTES: usize = 24 << 10;
+/// One record waits for a slow client.
+const TLS_SEND_BUFFER: usize = 16 << 10;
 
 /// Each stage is boxed, so that an idle connection holds the memory of only the one that it is in.
 pub(super) async fn serve(socket: std::net::TcpStream, client: Arc<ClientConnection>) {
     let limits = client.gateway.snapshot().limits;
     let established = Box::pin(handshake_in_time(socket, &client, &limits)).await;
-    match established {
-        Some((socket, Protocol::Http1)) => Box::pin(serve_http1(socket, &client, &limits)).await,
-        Some((socket, Protocol::Http2)) => Box::pin(serve_http2(socket, &client, &limits)).await,
-        None => {}
+    let Some((socket, protocol)) = established else {
+        return;
+    };
+    let socket = MeteredSocket::new(socket, Some(Arc::clone(&client.backlog)));
+    match protocol {
+        Protocol::Http1 => Box::pin(serve_http1(socket, &client, &limits)).await,
+        Protocol::Http2 => Box::pin(serve_http2(socket, &client, &limits)).await,
     }
 }
 
@@ -76,7 +85,8 @@ async fn handshake(
         let protocol = sniff(&socket).await?;
         return Ok((Box::new(wrap(socket)?), protocol));
     };
-    let socket = TlsAcceptor::from(config).accept(wrap(socket)?).await?;
+    let mut socket = TlsAcceptor::from(config).accept(wrap(socket)?).await?;
+    socket.get_mut().1.set_buffer_limit(Some(TLS_SEND_BUFFER));
     let protocol = match socket.get_ref().1.alpn_protocol() {
         Some(b"h2") => Protocol::Http2,
         _ => Protocol::Http1,
@@ -99,7 +109,7 @@ async fn sniff(socket: &TcpStream) -> io::Result<Protocol> {
     }
 }
 
-async fn serve_http1(socket: Box<dyn Socket>, client: &Arc<ClientConnection>, limits: &Limits) {
+async fn serve_http1(socket: MeteredSocket, client: &Arc<ClientConnection>, limits: &Limits) {
     let mut connection = http1::Builder::new()
         .header_read_timeout(None)
         .preserve_header_case(true)
@@ -124,6 +134,7 @@ async fn serve_http1(socket: Box<dyn Socket>, client: &Arc<ClientConnection>, li
     }
     let closes_cleanly = ended.is_some() && !client.needs_reset.load(Ordering::Relaxed);
     if closes_cleanly && let Some(parts) = connection.into_parts() {
+        client.backlog.stop_counting();
         linger(parts.io.into_inner()).await;
     }
 }
@@ -139,7 +150,10 @@ async fn cancelled(token: &CancellationToken) {
     .await;
 }
 
-async fn serve_http2(socket: Box<dyn Socket>, client: &Arc<ClientConnection>, limits: &Limits) {
+async fn serve_http2(socket: MeteredSocket, client: &Arc<ClientConnection>, limits: &Limits) {
+    let Some(_state) = Reservation::new(HTTP2_STATE_BYTES, Priority::High) else {
+        return;
+    };
     let (streams, open) = watch::channel(0);
     let mut connection = pin!(
         http2::Builder::new(StreamExecutor {

@@ -8,17 +8,26 @@ use bytes::Bytes;
 use hyper::body::{Body as _, Frame, Incoming};
 
 use crate::config::Limits;
-use crate::net::{Body, BodyState, IdleTimer, watched};
+use crate::net::{Body, BodyState, IdleTimer, ReadBacklog, watched};
 use crate::refusal::Cause;
 
 /// Each byte allows this much more idle time, so that a trickle times out as silence does.
 const EARNED_PER_BYTE: Duration = Duration::from_millis(4);
 
-pub(super) fn watch(body: Incoming, bodies: &Arc<BodyState>, limits: &Limits) -> Body {
+/// How much of a body an HTTP/2 client may send before it is read.
+pub(super) const HTTP2_STREAM_WINDOW: u32 = 256 << 10;
+
+pub(super) fn watch(
+    body: Incoming,
+    bodies: &Arc<BodyState>,
+    backlog: &Arc<ReadBacklog>,
+    limits: &Limits,
+) -> Body {
     if body.is_end_stream() {
         return Body::default();
     }
     let (bodies, max_allowance) = (Arc::clone(bodies), limits.body_timeout);
+    let backlog = Arc::clone(backlog);
     let (mut idle, mut allowance) = (IdleTimer::default(), max_allowance);
     watched(body, move |mut body, context| {
         let Poll::Ready(frame) = body.as_mut().poll_frame(context) else {
@@ -33,6 +42,7 @@ pub(super) fn watch(body: Incoming, bodies: &Arc<BodyState>, limits: &Limits) ->
         let paused = idle.end().map_or(Duration::ZERO, |since| since.elapsed());
         let earned = EARNED_PER_BYTE * u32::try_from(bytes).unwrap_or(u32::MAX);
         allowance = (allowance.saturating_sub(paused) + earned).min(max_allowance);
+        backlog.clear();
         bodies.receive_upload(bytes)?;
         if frame.as_ref().is_none_or(Frame::is_trailers) || body.is_end_stream() {
             bodies.upload.complete();

@@ -1,4 +1,4 @@
-//! A response's body on its way out. The request is under way until this is dropped.
+//! A response's body on its way out. The request is under way until this is dropped and written.
 
 use std::io;
 use std::pin::Pin;
@@ -14,12 +14,13 @@ use super::admission::ClientConnection;
 use super::client_timeout;
 use crate::config::Limits;
 use crate::enforce::FRAME_BYTES;
-use crate::net::{Body, BodyState};
+use crate::net::{Body, BodyState, SendQueue};
 
 pub(super) struct ResponseBody {
     body: Body,
     /// What is left of a large frame.
     rest: Bytes,
+    sending: SendQueue,
     bodies: Arc<BodyState>,
     body_timeout: Duration,
     keep_alive_timeout: Duration,
@@ -38,6 +39,7 @@ impl ResponseBody {
         Self {
             body,
             rest: Bytes::new(),
+            sending: SendQueue::default(),
             bodies,
             body_timeout: limits.body_timeout,
             keep_alive_timeout: limits.keep_alive_timeout,
@@ -61,6 +63,9 @@ impl hyper::body::Body for ResponseBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
+        // The client's time is running since the last frame.
+        ready!(this.sending.poll_ready(context));
+        this.connection.backlog.clear();
         if this.rest.is_empty() {
             client_timeout::suspend();
             let frame = ready!(Pin::new(&mut this.body).poll_frame(context));
@@ -82,6 +87,8 @@ impl hyper::body::Body for ResponseBody {
             this.bodies.memory.release();
             std::mem::take(&mut this.rest)
         };
+        let is_last = this.is_end_stream();
+        let piece = this.sending.track(piece, is_last, &this.bodies);
         Poll::Ready(Some(Ok(Frame::data(piece))))
     }
 

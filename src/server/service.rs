@@ -5,12 +5,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 
 use super::admission::ClientConnection;
 use super::cors::{self, Browser};
+use super::request_body::HTTP2_STREAM_WINDOW;
 use super::response_body::ResponseBody;
 use super::{client_timeout, events, reply, request_body, websocket};
 use crate::clock::unix_millis;
@@ -23,6 +25,7 @@ pub(super) fn handle(
     connection: Arc<ClientConnection>,
     request: Request<Incoming>,
 ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> {
+    connection.backlog.clear();
     let snapshot = connection.gateway.snapshot();
     let (bodies, body_timeout) = (
         BodyState::new(&snapshot.limits),
@@ -61,7 +64,7 @@ async fn respond(
 
     let admitted = match connection.is_surplus {
         true => Err(Cause::Overloaded.because("the gateway has as many connections as it may")),
-        false => bodies.admit(&snapshot.limits),
+        false => bodies.admit(first_bytes(&head, &body), &snapshot.limits),
     };
     let outcome = match admitted {
         Ok(()) => {
@@ -72,7 +75,7 @@ async fn respond(
                 now: unix_millis(report.time()),
                 bodies: Arc::clone(&bodies),
             };
-            let body = request_body::watch(body, &bodies, &snapshot.limits);
+            let body = request_body::watch(body, &bodies, &connection.backlog, &snapshot.limits);
             let served = gateway.serve(&snapshot, request, body, &mut report).await;
             served.map(|(response, reauth)| match reauth {
                 Some(reauth) => open_stream(response, reauth, upgrade, &connection),
@@ -108,6 +111,21 @@ async fn respond(
         .map(|body| ResponseBody::new(body, id, Arc::clone(&connection), bodies, &snapshot.limits))
 }
 
+/// What a request takes before any of it is read: its head, here and on the way to the upstream,
+/// and what HTTP/2 lets the client send ahead.
+fn first_bytes(head: &Parts, body: &Incoming) -> usize {
+    let headers = head.headers.iter();
+    let text: usize = headers
+        .map(|(name, value)| name.as_str().len() + value.len())
+        .sum();
+    let target = head.uri.path_and_query().map_or(0, |it| it.as_str().len());
+    let ahead = match head.version {
+        Version::HTTP_2 => body.size_hint().upper().unwrap_or(u64::MAX),
+        _ => 0,
+    };
+    3 * (text + target) + ahead.min(HTTP2_STREAM_WINDOW.into()) as usize
+}
+
 fn open_stream(
     response: Response<Body>,
     reauth: Box<StreamReauth>,
@@ -116,6 +134,7 @@ fn open_stream(
 ) -> Response<Body> {
     match upgrade {
         Some(upgrade) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
+            connection.backlog.stop_counting();
             websocket::splice(response, upgrade, reauth, Arc::clone(connection))
         }
         _ => response.map(|body| events::guard(body, reauth, connection)),

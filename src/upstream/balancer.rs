@@ -135,6 +135,10 @@ impl Balancer {
                 Err(refusal) => return Err(AttemptError::Unreachable(refusal)),
             },
         };
+        if let Connection::Http2(_) = connection {
+            // For the stream's window.
+            (bodies.memory.reserve_buffer()).map_err(AttemptError::Final)?;
+        }
         let outcome = {
             let response = pin!(replica.send(&mut connection, request));
             self.in_time(response, sent, bodies).await

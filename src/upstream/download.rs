@@ -46,8 +46,10 @@ pub(super) fn watch(
         if let Some(meter) = &meter
             && let Some(data) = frame.as_ref().and_then(Frame::data_ref)
         {
-            let parsed = meter.is_parsed.then(|| weight_of_text(data));
-            (meter.bodies).hold(parsed.unwrap_or(data.len()) * meter.weight)?;
+            match meter.is_parsed {
+                true => (meter.bodies).hold_stored(weight_of_text(data) * meter.weight)?,
+                false => meter.bodies.hold(data.len() * meter.weight)?,
+            }
         }
         Poll::Ready(frame.map(Ok))
     })

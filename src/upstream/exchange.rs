@@ -99,6 +99,10 @@ impl Exchange<'_> {
         let (request, plan) = permit.redeem(&self.upstream.base_path)?;
         let request = UpstreamRequest::new(request, &self.extensions);
         let may_switch = plan.is_transparent() && request.is_upgrade();
+        // Before anything is sent, so that neither a write nor a document's size can depend on it.
+        if request.has_body() || plan.reads_body() {
+            self.bodies.memory.reserve_buffer()?;
+        }
         if request.has_body() {
             self.bodies.upload.start();
         }

@@ -19,6 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::error::SendError;
 use super::request::{RequestBody, UpstreamRequest};
 use super::socket::{SocketState, WatchedSocket};
+use crate::net::MeteredSocket;
 use crate::net::socket::Socket;
 
 /// Dropping it closes it.
@@ -43,7 +44,7 @@ const BUFFER_BYTES: usize = 128 << 10;
 
 impl Http1Connection {
     pub(super) async fn handshake(socket: Box<dyn Socket>) -> hyper::Result<Self> {
-        let (socket, state) = WatchedSocket::new(socket);
+        let (socket, state) = WatchedSocket::new(MeteredSocket::new(socket, None));
         let (sender, connection) = Builder::new()
             .preserve_header_case(true)
             .title_case_headers(true)

@@ -30,7 +30,7 @@ type Driver = Connection<TokioIo<Box<dyn Socket>>, RequestBody, TokioExecutor>;
 
 const HEAD_BYTES: u32 = 128 << 10;
 /// What is read ahead of a slow client.
-const STREAM_WINDOW: u32 = 256 << 10;
+const STREAM_WINDOW: u32 = 64 << 10;
 /// The connection's window holds all of theirs, so that slow clients cannot stall the others.
 const MAX_STREAMS: u32 = 100;
 const SEND_BUFFER: usize = 64 << 10;

@@ -11,7 +11,7 @@ use http::request::Parts;
 use http::{Extensions, HeaderValue, Method, Request, header};
 use hyper::body::{Body as _, Frame, SizeHint};
 
-use crate::net::Body;
+use crate::net::{Body, SendQueue};
 use crate::sync::lock;
 
 pub(super) struct UpstreamRequest<'a> {
@@ -32,6 +32,7 @@ struct Replay {
     /// What this attempt has taken. Emptied once that is more than [`REPLAY_BYTES`].
     taken: Vec<Bytes>,
     taken_bytes: usize,
+    sending: SendQueue,
 }
 
 const REPLAY_BYTES: usize = 64 << 10;
@@ -57,6 +58,7 @@ impl<'a> UpstreamRequest<'a> {
             queued: VecDeque::new(),
             taken: Vec::new(),
             taken_bytes: 0,
+            sending: SendQueue::default(),
         });
         Self {
             head,
@@ -81,7 +83,7 @@ impl<'a> UpstreamRequest<'a> {
             return false;
         };
         replay.queued = replay.taken.drain(..).chain(replay.queued).collect();
-        replay.taken_bytes = 0;
+        (replay.taken_bytes, replay.sending) = (0, SendQueue::default());
         *shared = Arc::new(Mutex::new(Some(replay)));
         true
     }
@@ -106,6 +108,7 @@ impl<'a> UpstreamRequest<'a> {
 
 impl Replay {
     fn poll_data(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
+        ready!(self.sending.poll_ready(context));
         loop {
             if let Some(data) = self.queued.pop_front() {
                 self.taken_bytes = self.taken_bytes.saturating_add(data.len());
@@ -113,7 +116,8 @@ impl Replay {
                     true => self.taken.push(data.clone()),
                     false => self.taken = Vec::new(),
                 }
-                return Poll::Ready(Ok(Some(data)));
+                let is_last = self.length() == Some(0);
+                return Poll::Ready(Ok(Some(self.sending.track(data, is_last, &()))));
             }
             let Some(source) = &mut self.source else {
                 return Poll::Ready(Ok(None));

@@ -9,11 +9,11 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 
-use crate::net::socket::Socket;
+use crate::net::MeteredSocket;
 use crate::sync::lock;
 
 pub(super) struct WatchedSocket {
-    socket: Box<dyn Socket>,
+    socket: MeteredSocket,
     state: Arc<SocketState>,
     write_failed: bool,
     /// How much of [`LENGTH_LINE`] the last read ended with.
@@ -47,7 +47,7 @@ impl SocketState {
 }
 
 impl WatchedSocket {
-    pub(super) fn new(socket: Box<dyn Socket>) -> (Self, Arc<SocketState>) {
+    pub(super) fn new(socket: MeteredSocket) -> (Self, Arc<SocketState>) {
         let state = Arc::<SocketState>::default();
         let socket = Self {
             socket,
@@ -80,10 +80,10 @@ impl WatchedSocket {
     /// have said why, and hyper would report the failure without reading that.
     fn poll_sending<T>(
         &mut self,
-        send: impl FnOnce(Pin<&mut dyn Socket>) -> Poll<io::Result<T>>,
+        send: impl FnOnce(Pin<&mut MeteredSocket>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         if !self.write_failed {
-            match send(Pin::new(&mut *self.socket)) {
+            match send(Pin::new(&mut self.socket)) {
                 Poll::Ready(Ok(sent)) => {
                     *lock(&self.state.blocked_since) = None;
                     return Poll::Ready(Ok(sent));
@@ -170,7 +170,8 @@ mod tests {
             ),
         ] {
             for size in 1..head.len() {
-                let (mut socket, _) = WatchedSocket::new(Box::new(tokio::io::empty()));
+                let empty = MeteredSocket::new(Box::new(tokio::io::empty()), None);
+                let (mut socket, _) = WatchedSocket::new(empty);
                 let mut reads = head.as_bytes().chunks(size);
                 assert_eq!(reads.any(|it| socket.finds_length(it)), has_length);
             }

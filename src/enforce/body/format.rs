@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderValue};
 use super::multipart;
 use crate::dialect::{Dialect, Endpoint};
 use crate::document::Syntax;
+use crate::net::BodyState;
 use crate::refusal::{Cause, Refusal};
 
 pub const JSON: HeaderValue = HeaderValue::from_static("application/json");
@@ -15,6 +16,7 @@ pub struct BodyContext<'a> {
     pub headers: &'a HeaderMap,
     pub dialect: &'static dyn Dialect,
     pub endpoint: &'a Endpoint,
+    pub bodies: &'a BodyState,
     pub max_body: usize,
     pub max_nesting: usize,
 }

@@ -8,7 +8,7 @@ use super::format::{BodyContext, Format, JSON};
 use super::multipart::{self, File};
 use super::stream::{self, ReadError};
 use crate::dialect::{Dialect, Endpoint, Params, parse_params};
-use crate::document::{Document, parse_json_within};
+use crate::document::{Document, VALUE_BYTES, parse_json_within, weight, weight_of_text};
 use crate::net::Body;
 use crate::refusal::{Cause, Refusal};
 
@@ -41,6 +41,13 @@ impl ParsedBody {
         if bytes.is_empty() {
             return Ok(None);
         }
+        // Charged before the memory is taken. Text can look heavier than it is, so the true weight follows.
+        let (bodies, most) = (context.bodies, max_values(context) * VALUE_BYTES);
+        bodies.hold_parsed(weight_of_text(&bytes).min(most))?;
+        if bodies.memory.is_large() {
+            // Lets the work on a large body move off the worker's thread.
+            tokio::task::yield_now().await;
+        }
         let (mut content_type, mut files) = (JSON, Vec::new());
         let json = match format {
             Format::Json(kind) => {
@@ -61,6 +68,7 @@ impl ParsedBody {
             }
         };
         check_keys(&json, MAX_PATH)?;
+        bodies.hold_parsed(weight(&json))?;
         Ok(Some(Self {
             json,
             files,

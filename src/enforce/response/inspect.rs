@@ -12,15 +12,19 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 
 use super::view::CallerView;
-use crate::document::{Document, FieldSet, MaskError, Masker, Reading, Shape, View};
+use crate::document::{
+    Document, FieldSet, MaskError, Masker, Reading, Shape, View, weight_of_text,
+};
 use crate::enforce::body::stream::streamed;
 use crate::enforce::collection::{BackendAnswers, Collection, VirtualFields, coverage};
-use crate::net::Body;
+use crate::net::{Body, offload};
 use crate::refusal::Refusal;
 use crate::sync::lock;
 
 /// What has already arrived is looked at together, up to about this much, to keep questions few.
 const PART_BYTES: usize = 128 << 10;
+/// Parsing more than this takes several milliseconds.
+const SLOW_WEIGHT: usize = 4 << 20;
 
 static ALL: FieldSet = FieldSet::all();
 static NONE: FieldSet = FieldSet::none();
@@ -39,7 +43,8 @@ pub fn inspected(
     });
     let inspector = Inspector {
         source: Some(body),
-        reader: Masker::new(shape, parsed.clone(), collection.max_document),
+        reader: Arc::new(Masker::new(shape, parsed.clone(), collection.max_document).into()),
+        weight: 0,
         parsed,
         settled: Arc::clone(&settled),
         collection,
@@ -53,7 +58,9 @@ pub fn inspected(
 struct Inspector {
     source: Option<Body>,
     /// Used only to find the documents.
-    reader: Masker,
+    reader: Arc<Mutex<Masker>>,
+    /// Of the parts that the reader holds, once they are parsed.
+    weight: usize,
     parsed: Arc<DocumentCollector>,
     settled: Arc<VisibleFields>,
     collection: Arc<Collection>,
@@ -64,8 +71,20 @@ impl Inspector {
         let Some(part) = self.read().await? else {
             return Ok(None);
         };
-        let failure = self.reader.push(&part, &mut Vec::new()).err();
+        let weight = weight_of_text(&part);
+        self.weight += weight;
+        // The reader has one copy of each document, and the collector another.
+        self.collection.bodies().hold_stored(2 * self.weight)?;
+        let (reader, bytes) = (Arc::clone(&self.reader), part.clone());
+        let parse = move || lock(&reader).push(&bytes, &mut Vec::new()).err();
+        let failure = match self.weight > SLOW_WEIGHT {
+            true => offload(parse).await?,
+            false => parse(),
+        };
         let documents = std::mem::take(&mut *lock(&self.parsed.0));
+        if !documents.is_empty() {
+            self.weight = weight;
+        }
         let shown = self.settle(&documents).await.map_err(io::Error::other)?;
         lock(&self.settled.queue).extend(shown.into_iter().chain(failure.map(Err)));
         Ok(Some(part))
