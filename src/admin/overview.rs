@@ -1,5 +1,12 @@
 //! What the gateway tells about itself: its history, its state and its routes.
 
+use std::mem::replace;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::IntoResponse;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::header;
 use serde_json::{Value, json};
 
 use super::access::AnyRoot;
@@ -8,7 +15,7 @@ use super::error::{ApiError, ApiResult, ok};
 use super::listing::Paging;
 use crate::policy::{KEYS, RecordKind};
 use crate::source::{FileFormat, Source, suggest};
-use crate::store::{HistoryEntry, HistoryQuery};
+use crate::store::HistoryQuery;
 
 pub(super) async fn history(AnyRoot(call): AnyRoot) -> ApiResult {
     call.only_params(&["kind", "id", "page", "pagesize"])?;
@@ -25,8 +32,14 @@ pub(super) async fn history(AnyRoot(call): AnyRoot) -> ApiResult {
         skip: page.skip.into(),
         limit: page.size.into(),
     };
-    let entries = call.admin.live.history(query).await?;
-    ok(Value::from_iter(entries.iter().map(HistoryEntry::to_json)))
+    let mut separator = "";
+    let entries = Arc::clone(&call.admin.live).history(query).await?;
+    let entries = entries.map_ok(move |entry| format!("{}{entry}", replace(&mut separator, ",")));
+    let text = |text: &str| stream::iter([Ok(text.to_owned())]);
+    let list = (text("[").chain(entries).chain(text("]")))
+        .inspect_err(|error| tracing::warn!("a page of the history was cut off: {error}"));
+    let json = [(header::CONTENT_TYPE, "application/json")];
+    Ok((json, Body::from_stream(list)).into_response())
 }
 
 pub(super) async fn status(AnyRoot(call): AnyRoot) -> ApiResult {

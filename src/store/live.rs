@@ -4,14 +4,16 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use futures_util::{Stream, stream};
 use serde_json::Value;
 use tokio::sync::MutexGuard;
 use tokio::time::{sleep, timeout};
 
 use super::changes::{ChangeSet, WriteError, newly_broken, unseen_edits, validate};
 use super::checkpoint::Checkpoint;
+use super::history::HistoryReader;
 use super::{
-    Commit, HistoryEntry, HistoryQuery, Position, RecordChange, Store, StoreError, StoreUpdate,
+    Commit, HistoryQuery, Position, RecordChange, Store, StoreError, StoreUpdate,
     timestamp,
 };
 use crate::document::Packed;
@@ -210,8 +212,20 @@ impl LivePolicy {
             .map(|_| self.catalog.load_full())
     }
 
-    pub async fn history(&self, query: HistoryQuery) -> Result<Vec<HistoryEntry>, StoreError> {
-        self.store.history(query).await
+    /// Each change as JSON, newest first. The records are read as the stream is polled.
+    pub async fn history(
+        self: Arc<Self>,
+        query: HistoryQuery,
+    ) -> Result<impl Stream<Item = Result<Value, StoreError>>, StoreError> {
+        let entries = self.store.history(query).await?.into_iter();
+        let state = (self, entries, HistoryReader::default());
+        Ok(stream::try_unfold(state, |(live, mut entries, mut reader)| async move {
+            let Some(entry) = entries.next() else {
+                return Ok(None);
+            };
+            let json = reader.read(&*live.store, entry).await?;
+            Ok(Some((json, (live, entries, reader))))
+        }))
     }
 
     pub fn status(&self) -> StoreStatus {

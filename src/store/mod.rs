@@ -6,6 +6,8 @@
 
 mod changes;
 mod checkpoint;
+mod delta;
+mod history;
 mod live;
 mod mongo;
 mod open;
@@ -14,7 +16,7 @@ mod sqlite;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use serde_json::{Value, json};
+use serde_json::Value;
 use time::OffsetDateTime;
 
 pub use changes::{ChangeSet, WriteError};
@@ -49,6 +51,9 @@ pub trait Store: Send + Sync {
 
     /// Newest first.
     fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>>;
+
+    /// The two sides of a change that was committed.
+    fn change(&self, id: ChangeId) -> Pending<'_, StoredChange>;
 
     /// Waits until it is worth reading again, which is a second at most.
     fn changed(&self) -> BoxFuture<'_, ()>;
@@ -100,13 +105,26 @@ pub struct RecordChange {
     pub after: Option<Value>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ChangeId {
+    pub revision: i64,
+    /// Its place in its commit.
+    pub number: i64,
+}
+
 /// One change in the history.
 #[derive(Debug, PartialEq)]
 pub struct HistoryEntry {
-    pub revision: i64,
+    pub id: ChangeId,
     pub time: String,
     pub actor: Value,
-    pub change: RecordChange,
+    pub key: RecordKey,
+}
+
+/// A record before and after a change, in the form of [`delta`].
+pub struct StoredChange {
+    before: Option<String>,
+    after: Option<String>,
 }
 
 #[derive(Debug, Default)]
@@ -185,18 +203,6 @@ impl RecordChange {
         let is_owned =
             self.key.kind == RecordKind::Permissions && sides.all(|other| other == Some(tenant));
         is_owned.then(|| tenant.to_string())
-    }
-}
-
-impl HistoryEntry {
-    pub fn to_json(&self) -> Value {
-        let RecordChange { key, before, after } = &self.change;
-        json!({
-            "revision": self.revision, "time": self.time, "actor": self.actor,
-            "kind": key.kind.name(), "id": key.id,
-            "issuer": key.kind.is_account().then_some(&key.issuer),
-            "before": before, "after": after,
-        })
     }
 }
 

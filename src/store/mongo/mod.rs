@@ -18,7 +18,7 @@ use mongodb::{Collection, Database, IndexModel};
 use tokio::sync::OnceCell;
 
 use super::{
-    Commit, HistoryEntry, HistoryQuery, Pending, Position, ResolvedRollback, Store, StoreError,
+ ChangeId, StoredChange,    Commit, HistoryEntry, HistoryQuery, Pending, Position, ResolvedRollback, Store, StoreError,
     StoreUpdate,
 };
 use crate::policy::RecordKind;
@@ -102,6 +102,10 @@ impl Store for Mongo {
 
     fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>> {
         Box::pin(async move { self.connected().await?.history(query).await })
+    }
+
+    fn change(&self, id: ChangeId) -> Pending<'_, StoredChange> {
+        Box::pin(async move { self.connected().await?.change(id).await })
     }
 
     fn changed(&self) -> BoxFuture<'_, ()> {

@@ -10,9 +10,9 @@ use serde_json::Value;
 use super::acl_collection::{AclCollection, Backlog};
 use super::driver::{COMMITS, all, with_timeout};
 use super::{CHUNK, Connected};
-use crate::policy::{Edit, RecordKind};
+use crate::policy::{RecordKey, RecordKind};
 use crate::store::{
-    HistoryEntry, HistoryQuery, Position, RecordChange, ResolvedRollback, StoreError, StoreUpdate,
+    HistoryEntry, HistoryQuery, Position, ChangeId, StoredChange, delta, ResolvedRollback, StoreError, StoreUpdate,
     check_format, decode, key, packed,
 };
 
@@ -142,7 +142,13 @@ impl Connected {
         let mut changes = with_timeout(find.batch_size(CHUNK as u32)).await??;
         while let Some(change) = with_timeout(changes.try_next()).await?? {
             if batches.get(&change.get_i64("revision")?) == Some(&change.get_object_id("batch")?) {
-                update.edits.push(packed(edit(&change)?));
+                // A commit after `head` may have superseded it by now.
+                let after = match change.get_str("after").ok().and_then(delta::referent) {
+                    Some(later) => Some(delta::before_of(later, |id| Box::pin(self.change(id))).await?),
+                    None => text(&change, "after"),
+                };
+                let after = after.map(|text| decode(text.as_bytes()));
+                update.edits.push(packed((key_of(&change)?, after)));
             }
         }
         Ok(update)
@@ -174,48 +180,57 @@ impl Connected {
         let filter: Document = (conditions.into_iter())
             .filter_map(|(field, text)| Some((field.to_owned(), Bson::from(text?))))
             .collect();
-        let pipeline = [
-            doc! {"$match": filter},
-            doc! {"$sort": {"revision": -1, "number": -1}},
-            doc! {"$lookup": {"from": COMMITS, "localField": "revision", "foreignField": "_id", "as": "commit"}},
-            doc! {"$match": {"$expr": {"$in": ["$batch", "$commit.batch"]}}},
+        let page = [
             doc! {"$skip": query.skip},
             doc! {"$limit": query.limit},
+            doc! {"$project": {"before": 0, "after": 0, "commit": 0}},
         ];
         let entry = |change: &Document| {
-            let (key, after) = edit(change)?;
             Ok(HistoryEntry {
-                revision: change.get_i64("revision")?,
-                time: change.get_str("time")?.to_owned(),
-                actor: json(change, "actor").unwrap_or_default(),
-                change: RecordChange {
-                    key,
-                    before: json(change, "before"),
-                    after,
+                id: ChangeId {
+                    revision: change.get_i64("revision")?,
+                    number: change.get_i64("number")?,
                 },
+                time: change.get_str("time")?.to_owned(),
+                actor: text(change, "actor").map_or(Value::Null, |text| decode(text.as_bytes())),
+                key: key_of(change)?,
             })
         };
-        all(self.changes.aggregate(pipeline))
-            .await?
-            .iter()
-            .map(entry)
-            .collect()
+        let changes = self.changes.aggregate(committed(filter).into_iter().chain(page));
+        all(changes).await?.iter().map(entry).collect()
+    }
+
+    pub(super) async fn change(&self, id: ChangeId) -> Result<StoredChange, StoreError> {
+        let filter = doc! {"revision": id.revision, "number": id.number};
+        let found = all(self.changes.aggregate(committed(filter))).await?;
+        let change = found.first().ok_or_else(delta::damaged)?;
+        Ok(StoredChange {
+            before: text(change, "before"),
+            after: text(change, "after"),
+        })
     }
 }
 
-fn edit(change: &Document) -> Result<Edit, StoreError> {
+/// The stages that find changes, newest first, and leave out those of a batch that no commit names.
+fn committed(filter: Document) -> [Document; 4] {
+    [
+        doc! {"$match": filter},
+        doc! {"$sort": {"revision": -1, "number": -1}},
+        doc! {"$lookup": {"from": COMMITS, "localField": "revision", "foreignField": "_id", "as": "commit"}},
+        doc! {"$match": {"$expr": {"$in": ["$batch", "$commit.batch"]}}},
+    ]
+}
+
+fn key_of(change: &Document) -> Result<RecordKey, StoreError> {
     let (id, issuer) = (change.get_str("id")?, change.get_str("issuer")?);
-    Ok((
-        key(change.get_str("kind")?, id.into(), issuer.into())?,
-        json(change, "after"),
-    ))
+    key(change.get_str("kind")?, id.into(), issuer.into())
 }
 
 /// Only an explicit null is a removal. Whatever else is not text makes a broken record.
-fn json(change: &Document, field: &str) -> Option<Value> {
+fn text(change: &Document, field: &str) -> Option<String> {
     match change.get(field) {
         Some(Bson::Null) => None,
-        Some(Bson::String(text)) => Some(decode(text.as_bytes())),
-        other => Some(other.map(Bson::to_string).into()),
+        Some(Bson::String(text)) => Some(text.clone()),
+        other => Some(Value::from(other.map(Bson::to_string)).to_string()),
     }
 }

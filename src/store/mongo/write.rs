@@ -3,14 +3,14 @@
 use mongodb::Collection;
 use mongodb::bson::oid::ObjectId;
 use mongodb::bson::{Document, doc};
-use serde_json::Value;
 
 use super::acl_collection::AclCollection;
 use super::driver::{await_journal, code, with_timeout};
 use super::read::LastCommit;
 use super::{CHUNK, Connected};
 use crate::policy::RecordKey;
-use crate::store::{Commit, FORMAT, Position, RecordChange, StoreError};
+use crate::store::delta::{self, EncodedChange};
+use crate::store::{ChangeId, Commit, FORMAT, Position, RecordChange, StoreError};
 
 const DUPLICATE_KEY: i32 = 11000;
 /// MongoDB's 16 MiB for a document, less room for a change's other fields.
@@ -35,7 +35,7 @@ impl Connected {
             backlog.add(&commit.changes)?;
         }
         let (revision, batch) = (base.revision + 1, ObjectId::new());
-        self.insert_batch(revision, batch, commit).await?;
+        let superseded = self.insert_batch(revision, batch, commit).await?;
 
         let acl_collection = self.acl_rules.as_ref().map(AclCollection::name);
         let mut commit_record = doc! {"_id": revision, "batch": batch, "format": FORMAT, "acl_collection": acl_collection};
@@ -59,6 +59,10 @@ impl Connected {
         {
             tracing::warn!("a change has yet to reach the ACL collection: {error}");
         }
+        for (earlier, update) in superseded {
+            // Failing costs only space.
+            with_timeout(self.changes.update_one(earlier, update)).await.ok();
+        }
         let replaced = (commit.changes.iter()).filter(|change| change.before.is_some());
         let replaced = replaced.map(|change| change.key.clone()).collect();
         tokio::spawn(mark_replaced(self.changes.clone(), revision, replaced));
@@ -69,28 +73,33 @@ impl Connected {
         })
     }
 
+    /// Returns the filters and updates that shorten earlier changes, once the batch is committed.
     async fn insert_batch(
         &self,
         revision: i64,
         batch: ObjectId,
         commit: &Commit,
-    ) -> Result<(), StoreError> {
-        let mut numbers = 0_i64..;
+    ) -> Result<Vec<(Document, Document)>, StoreError> {
+        let (mut numbers, mut updates) = (0_i64.., Vec::new());
         for changes in commit.changes.chunks(CHUNK) {
             let documents = changes.iter().zip(&mut numbers).map(|(change, number)| {
+                let (key, EncodedChange { stored, superseded }) = (&change.key, delta::encode(change));
+                updates.extend(superseded.map(|text| {
+                    let reference = delta::reference_to(ChangeId { revision, number });
+                    let mut earlier = unreplaced(key);
+                    earlier.extend(doc! {"revision": {"$lt": revision}, "after": text});
+                    (earlier, doc! {"$set": {"after": reference, "replaced": revision}})
+                }));
                 doc! {
                     "revision": revision, "number": number, "batch": batch,
                     "time": &commit.time, "actor": commit.actor.to_string(),
-                    "kind": change.key.kind.name(), "id": &change.key.id, "issuer": &change.key.issuer,
-                    "tenant": change.tenant(),
-                    "before": change.before.as_ref().map(Value::to_string),
-                    "after": change.after.as_ref().map(Value::to_string),
+                    "kind": key.kind.name(), "id": &key.id, "issuer": &key.issuer,
+                    "tenant": change.tenant(), "before": stored.before, "after": stored.after,
                 }
             });
             with_timeout(self.changes.insert_many(documents.collect::<Vec<_>>())).await??;
         }
-
-        Ok(())
+        Ok(updates)
     }
 
     /// Deletes the batch of a commit that lost to another writer.
@@ -130,9 +139,13 @@ async fn mark_replaced(
     keys: Vec<RecordKey>,
 ) -> Result<(), StoreError> {
     for keys in keys.chunks(CHUNK) {
-        let records = keys.iter().map(|key| doc! {"id": &key.id, "replaced": null, "kind": key.kind.name(), "issuer": &key.issuer});
+        let records = keys.iter().map(unreplaced);
         let earlier = doc! {"$or": records.collect::<Vec<_>>(), "revision": {"$lt": revision}};
         with_timeout(changes.update_many(earlier, doc! {"$set": {"replaced": revision}})).await??;
     }
     Ok(())
+}
+
+fn unreplaced(key: &RecordKey) -> Document {
+    doc! {"id": &key.id, "replaced": null, "kind": key.kind.name(), "issuer": &key.issuer}
 }

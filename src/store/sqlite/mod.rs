@@ -10,8 +10,9 @@ use futures_util::future::BoxFuture;
 use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 use serde_json::Value;
 
+use super::delta::{self, EncodedChange};
 use super::{
-    Commit, HistoryEntry, HistoryQuery, Pending, Position, RecordChange, Store, StoreError,
+ ChangeId, StoredChange,    Commit, HistoryEntry, HistoryQuery, Pending, Position, Store, StoreError,
     StoreUpdate, decode, key, packed,
 };
 use crate::policy::{RecordKey, RecordKind};
@@ -22,6 +23,10 @@ pub(super) struct Sqlite(Arc<Mutex<DatabaseFile>>);
 
 /// How often to look for what another process has written.
 const POLL: Duration = Duration::from_millis(250);
+const INDEX: &str = "CREATE INDEX IF NOT EXISTS changes_by_record ON changes (kind, id, issuer)";
+const SUPERSEDE: &str = "
+UPDATE changes SET after = ?1
+WHERE rowid = (SELECT max(rowid) FROM changes WHERE (kind, id, issuer) = (?2, ?3, ?4)) AND after = ?5";
 
 impl Sqlite {
     pub(super) fn open(path: &Path) -> Result<Self, StoreError> {
@@ -58,6 +63,16 @@ impl Store for Sqlite {
         self.run(move |file| match file.for_reading()? {
             Some((connection, _)) => history(connection, &query),
             None => Ok(Vec::new()),
+        })
+    }
+
+    fn change(&self, id: ChangeId) -> Pending<'_, StoredChange> {
+        self.run(move |file| {
+            let (connection, _) = file.for_reading()?.ok_or_else(delta::damaged)?;
+            let query = "SELECT before, after FROM changes WHERE (revision, number) = (?, ?)";
+            let sides = |row: &Row| Ok(StoredChange { before: row.get(0)?, after: row.get(1)? });
+            let found = connection.prepare_cached(query)?.query_row([id.revision, id.number], sides);
+            found.optional()?.ok_or_else(delta::damaged)
         })
     }
 
@@ -100,8 +115,12 @@ fn write(file: &mut DatabaseFile, base: Position, commit: &Commit) -> Result<Pos
     let (revision, actor) = (base.revision + 1, commit.actor.to_string());
     for (number, change) in (0_i64..).zip(&commit.changes) {
         let (kind, id, issuer) = (change.key.kind.name(), &change.key.id, &change.key.issuer);
-        let [before, after] =
-            [&change.before, &change.after].map(|body| body.as_ref().map(Value::to_string));
+        let EncodedChange { stored: StoredChange { before, after }, superseded } = delta::encode(change);
+        if let Some(text) = superseded {
+            let reference = delta::reference_to(ChangeId { revision, number });
+            transaction.execute_batch(INDEX)?;
+            transaction.prepare_cached(SUPERSEDE)?.execute(params![reference, kind, id, issuer, text])?;
+        }
         match &after {
             Some(body) => transaction
                 .prepare_cached("REPLACE INTO records VALUES (?, ?, ?, ?)")?
@@ -132,7 +151,7 @@ fn write(file: &mut DatabaseFile, base: Position, commit: &Commit) -> Result<Pos
 
 fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<HistoryEntry>, StoreError> {
     let mut statement = connection.prepare_cached(
-        "SELECT * FROM changes
+        "SELECT revision, number, time, actor, kind, id, issuer FROM changes
          WHERE (?1 IS NULL OR kind = ?1) AND (?2 IS NULL OR id = ?2) AND (?3 IS NULL OR tenant = ?3)
          ORDER BY revision DESC, number DESC LIMIT ?4 OFFSET ?5",
     )?;
@@ -144,14 +163,10 @@ fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<HistoryE
         params![kind, query.id, tenant, query.limit, query.skip],
         |row| {
             Ok(HistoryEntry {
-                revision: row.get("revision")?,
+                id: ChangeId { revision: row.get("revision")?, number: row.get("number")? },
                 time: row.get("time")?,
                 actor: json(row, "actor")?.unwrap_or_default(),
-                change: RecordChange {
-                    key: key_of(row)?,
-                    before: json(row, "before")?,
-                    after: json(row, "after")?,
-                },
+                key: key_of(row)?,
             })
         },
     )?;

@@ -102,7 +102,7 @@ impl Reader {
             .unwrap();
         entries
             .into_iter()
-            .map(|entry| (entry.revision, entry.change.key.id))
+            .map(|entry| (entry.id.revision, entry.key.id))
             .collect()
     }
 }
