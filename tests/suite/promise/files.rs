@@ -30,10 +30,10 @@ fn requests_for_files_neither_leak_nor_forge() {
     for masks in [false, true] {
         let policy = policy(masks);
         let gateway = Gateway::with_policy(&backend.upstream(), policy.clone());
-        // Ann owns `a`. The others are Bob's, in one world, both or neither.
+        // Ann owns `a`. The others are Bob's, in one dataset, both or neither.
         let own = file(&mut dice, "a", "ann");
         let secret = own.secret + u32::from(masks);
-        let worlds = [
+        let datasets = [
             (own.clone(), ["b", "c"]),
             (
                 File {
@@ -51,9 +51,9 @@ fn requests_for_files_neither_leak_nor_forge() {
             .concat()
         });
         for (request, status) in requests(&gateway, &own, masks) {
-            let context = format!("seed {seed}\npolicy: {policy}\n{request:?}\n{worlds:?}");
-            let [one, other] = worlds.each_ref().map(|world| {
-                load(&backend, world);
+            let context = format!("seed {seed}\npolicy: {policy}\n{request:?}\n{datasets:?}");
+            let [one, other] = datasets.each_ref().map(|dataset| {
+                load(&backend, dataset);
                 let before = strangers(&backend);
                 let request = request.clone().header("X-Request-Id", "probe");
                 let response = request.bearer(&user("ann", &["staff"])).send();
@@ -121,7 +121,7 @@ fn file(dice: &mut Dice, name: &'static str, owner: &'static str) -> File {
     }
 }
 
-fn load(backend: &Backend, world: &[File]) {
+fn load(backend: &Backend, dataset: &[File]) {
     let description = |file: &File| {
         doc! {
             "_id": file.name, "filename": file.name, "length": file.content.len() as i64,
@@ -133,8 +133,8 @@ fn load(backend: &Backend, world: &[File]) {
         let (subtype, bytes) = (BinarySubtype::Generic, file.content.clone().into());
         doc! {"files_id": file.name, "n": 0, "data": Binary {subtype, bytes}}
     };
-    let files: Vec<_> = world.iter().map(description).collect();
-    let chunks: Vec<_> = world.iter().map(chunk).collect();
+    let files: Vec<_> = dataset.iter().map(description).collect();
+    let chunks: Vec<_> = dataset.iter().map(chunk).collect();
     for (name, documents) in [("scans.files", files), ("scans.chunks", chunks)] {
         backend.clear(name);
         let collection = backend.database.collection::<Document>(name);

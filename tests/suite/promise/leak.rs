@@ -1,4 +1,4 @@
-//! No leak: two worlds that look the same to the caller answer alike, and still look the same.
+//! No leak: two datasets that look the same to the caller answer alike, and still look the same.
 
 use std::io;
 use std::sync::LazyLock;
@@ -31,7 +31,7 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
     });
     require(whole == twin, || "leak: the answers differ".into())?;
 
-    // The policy's filter is not stored data, so both worlds would echo it alike.
+    // The policy's filter is not stored data, so both datasets would echo it alike.
     let has_own_filter = probe
         .params
         .iter()
@@ -61,7 +61,7 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
     Ok(())
 }
 
-/// Whether one world let a new document through under an `_id` that the other had in use.
+/// Whether one dataset let a new document through under an `_id` that the other had in use.
 fn clashes(probe: &Probe, free: &Outcome, taken: &Outcome) -> bool {
     let is_contested = |id| find(free.before, id).is_none() && find(taken.before, id).is_some();
     // Only Eve answers 422, so the gateway had passed the upsert on. It would have, too, but for an
@@ -84,7 +84,7 @@ fn names(probe: &Probe, order: &Value) -> bool {
     named.is_none_or(|named| named.eq_ignore_ascii_case(id(order)))
 }
 
-/// Whether a write failed that reaches into a hidden field whose kind differs between the worlds.
+/// Whether a write failed that reaches into a hidden field whose kind differs between the datasets.
 fn misfits(model: &Model, kind: Kind, probe: &Probe, one: &Outcome, other: &Outcome) -> bool {
     let failed = |Outcome { response, .. }: &Outcome| match response.status {
         403 => {

@@ -1,32 +1,32 @@
 //! The promise of `docs/security.md` as a seeded property test, through the real binary.
 //!
-//! Each seed gives a policy with its meaning, pairs of worlds that look the same to the caller, and
-//! requests. Every request is sent to both worlds of a pair, and judged by `leak`, `forgery` and
+//! Each seed gives a policy with its meaning, pairs of datasets that look the same to the caller, and
+//! requests. Every request is sent to both datasets of a pair, and judged by `leak`, `forgery` and
 //! `service`. `plain` does that on the shared apps, and `typed` on apps with types and settings of
 //! their own.
 
-mod awkward;
+mod dataset;
 mod documents;
 mod files;
 mod forgery;
 mod leak;
 mod model;
+mod mutations;
 mod ordinary;
 mod plain;
 mod policies;
 mod probe;
+mod runner;
 mod schema;
 mod service;
 mod spelling;
-mod trial;
 mod typed;
-mod world;
 
 use serde_json::Value;
 
 use crate::support::Response;
 
-/// What one request did in one world.
+/// What one request did in one dataset.
 struct Outcome<'w> {
     response: Response,
     before: &'w [Value],

@@ -3,11 +3,11 @@
 
 use serde_json::{Value, json};
 
+use super::dataset::ETAG;
 use super::documents::{Dice, IDS, find, get, id, pruned, set};
 use super::model::{Action, Fields, Model, Op, Rows, Test};
 use super::probe::{Body, Edit, Endpoint, Intent, Probe, Route, is_read, routes};
 use super::spelling::{Style, brackets, filter, python, text};
-use super::world::ETAG;
 use crate::support::{Backend, Kind};
 
 pub struct Client<'a> {
@@ -15,7 +15,7 @@ pub struct Client<'a> {
     pub backend: &'a Backend,
     pub model: &'a Model,
     pub orders: &'a [Value],
-    /// The fields that differ between the two worlds in documents that the caller may read.
+    /// The fields that differ between the two datasets in documents that the caller may read.
     pub secrets: Vec<&'static str>,
 }
 

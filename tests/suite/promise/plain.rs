@@ -6,14 +6,14 @@ use serde_json::{Value, json};
 use super::documents::{CUSTOMERS, Dice};
 use super::model::{Op, Test};
 use super::probe::routes;
+use super::runner::{Runner, Tally};
 use super::schema::{App, Grants, Schema};
-use super::trial::{Tally, Trial};
-use super::{Verdict, forgery, leak, policies, service, setting, world};
+use super::{Verdict, dataset, forgery, leak, policies, service, setting};
 use crate::support::{Backend, Kind, oid, on_every_backend};
 
 /// Enough for every route to be both served and refused.
 const QUICK_RUN: u64 = 40;
-/// For each pair of worlds. A policy has one pair for reads and one for writes.
+/// For each pair of datasets. A policy has one pair for reads and one for writes.
 const REQUESTS: u64 = 18;
 
 /// `items` is a list of objects.
@@ -89,18 +89,18 @@ fn try_policy(backend: &Backend, seed: u64, tally: &mut Tally) -> Verdict {
     };
     let dice = &mut Dice::new(rng, schema(me));
     let base = backend.path("orders");
-    let trial = Trial::start(backend, policies::generate(dice, &base), base, "");
+    let runner = Runner::start(backend, policies::generate(dice, &base), base, "");
     if backend.kind == Kind::Restheart {
-        world::describe_collection(backend);
+        dataset::describe_collection(backend);
     }
-    round(&trial, dice, false, tally)?;
-    round(&trial, dice, true, tally)
+    round(&runner, dice, false, tally)?;
+    round(&runner, dice, true, tally)
 }
 
-fn round(trial: &Trial, dice: &mut Dice, writes: bool, tally: &mut Tally) -> Verdict {
-    let (backend, model) = (trial.backend, &trial.policy.model);
-    let worlds = trial.worlds(dice, writes);
-    let mut client = trial.client(dice, &worlds);
+fn round(runner: &Runner, dice: &mut Dice, writes: bool, tally: &mut Tally) -> Verdict {
+    let (backend, model) = (runner.backend, &runner.policy.model);
+    let datasets = runner.datasets(dice, writes);
+    let mut client = runner.client(dice, &datasets);
     let probe = |_| {
         let mut probe = client.any_probe(writes);
         for _ in 0..client.dice.pick(&[0, 0, 0, 1, 1, 1, 2]) {
@@ -109,13 +109,13 @@ fn round(trial: &Trial, dice: &mut Dice, writes: bool, tally: &mut Tally) -> Ver
         probe
     };
     let probes: Vec<_> = (0..setting("REQUESTS", REQUESTS)).map(probe).collect();
-    for (probe, [one, other]) in probes.iter().zip(&trial.run(&worlds, &probes)?) {
+    for (probe, [one, other]) in probes.iter().zip(&runner.run(&datasets, &probes)?) {
         let serving = model.serving(probe);
         let verdict = leak::check(model, backend.kind, probe, [one, other])
             .and_then(|()| forgery::check(&serving, probe, one))
             .and_then(|()| forgery::check(&serving, probe, other))
             .and_then(|()| service::check(&serving, backend, probe, one));
-        let predicted = verdict.map_err(|fault| trial.report(&fault, probe, [one, other]))?;
+        let predicted = verdict.map_err(|fault| runner.report(&fault, probe, [one, other]))?;
         tally.count(probe.route, [one, other], predicted);
     }
     Ok(())

@@ -16,8 +16,8 @@ use self::requests::{Generated, nested_text};
 use super::documents::{Dice, find, get};
 use super::model::Model;
 use super::probe::{Body, Probe, routes};
+use super::runner::{Runner, Tally};
 use super::spelling::text;
-use super::trial::{Tally, Trial};
 use super::{Outcome, Verdict, forgery, leak, policies, require, service, setting};
 use crate::support::{Backend, Kind, plain};
 
@@ -74,7 +74,7 @@ fn try_app(kind: Kind, seed: u64, tally: &mut Tally) -> Vec<(Class, String)> {
     };
     let policy = policies::generate(dice, &base);
     let mut judge = Judge {
-        trial: Trial::start(&backend, policy, base, &app.declaration()),
+        runner: Runner::start(&backend, policy, base, &app.declaration()),
         app: &app,
         tally,
         noticed: Vec::new(),
@@ -89,7 +89,7 @@ fn try_app(kind: Kind, seed: u64, tally: &mut Tally) -> Vec<(Class, String)> {
 }
 
 struct Judge<'a> {
-    trial: Trial<'a>,
+    runner: Runner<'a>,
     app: &'a TypedApp,
     tally: &'a mut Tally,
     /// The forgeries that the gateway noticed afterwards: the status, whether a create, and of which
@@ -100,8 +100,8 @@ struct Judge<'a> {
 
 impl Judge<'_> {
     fn round(&mut self, dice: &mut Dice, writes: bool) -> Verdict {
-        let worlds = self.trial.worlds(dice, writes);
-        let mut client = self.trial.client(dice, &worlds);
+        let datasets = self.runner.datasets(dice, writes);
+        let mut client = self.runner.client(dice, &datasets);
         let mut requests = if writes {
             Vec::new()
         } else {
@@ -112,10 +112,10 @@ impl Judge<'_> {
             requests.push(requests::generate(&mut client, self.app, writes));
         }
         let probes = || requests.iter().map(|request| &request.probe);
-        // Noticing changes what the gateway answers, so the worlds compare only once it has settled.
+        // Noticing changes what the gateway answers, so the datasets compare only once it has settled.
         let (mut alarms, mut reruns) = (0, 0..3);
         let outcomes = loop {
-            let outcomes = self.trial.run(&worlds, probes())?;
+            let outcomes = self.runner.run(&datasets, probes())?;
             for (request, pair) in requests.iter().zip(&outcomes) {
                 let verdict = pair
                     .iter()
@@ -136,7 +136,7 @@ impl Judge<'_> {
             alarms = now;
         };
         for (n, (request, pair)) in requests.iter().zip(&outcomes).enumerate() {
-            let model = &self.trial.policy.model;
+            let model = &self.runner.policy.model;
             // The stated exception: a replace is refused if it would retype a hidden value.
             let case = &self.app.case;
             let is_in_doubt =
@@ -169,7 +169,7 @@ impl Judge<'_> {
     }
 
     fn check_effect(&mut self, probe: &Probe, outcome: &Outcome) -> Verdict {
-        let model = self.trial.policy.model.serving(probe);
+        let model = self.runner.policy.model.serving(probe);
         let is_batch = matches!(probe.body, Some(Body::Json(Value::Array(_))));
         if !self.is_alarm(outcome) || !(is_batch || outcome.response.status == 502) {
             forgery::check(&model, probe, outcome)?;
@@ -228,8 +228,8 @@ impl Judge<'_> {
         if (!must_pass && status >= 400) || case.service == Service::Partial {
             return Ok(false);
         }
-        let model = self.trial.policy.model.serving(probe);
-        let verdict = service::check(&model, self.trial.backend, probe, outcome);
+        let model = self.runner.policy.model.serving(probe);
+        let verdict = service::check(&model, self.runner.backend, probe, outcome);
         // Where a condition cannot be asked about, the fields that it would open stay closed.
         let is_unasked = matches!(
             case.class,
@@ -249,10 +249,10 @@ impl Judge<'_> {
     /// By id a document is served exactly when the list holds it, and looks the same.
     fn check_agreement(&self, probes: [&Probe; 2], [list, read]: [&Outcome; 2]) -> Verdict {
         // A rule on a path can grant one of the two and not the other.
-        let model = &self.trial.policy.model;
+        let model = &self.runner.policy.model;
         let serves = |probe| Vec::from_iter(model.rights.iter().map(|right| (right.when)(probe)));
         let is_blocked = |model: &Model| model.blocks.iter().any(|block| block(probes[1]));
-        let listed = self.trial.backend.try_documents(&list.response);
+        let listed = self.runner.backend.try_documents(&list.response);
         let Some(listed) =
             listed.filter(|_| serves(probes[0]) == serves(probes[1]) && !is_blocked(model))
         else {
@@ -289,8 +289,8 @@ impl Judge<'_> {
             declared,
             ..
         } = self.app;
-        let class = findings::class(self.app, &self.trial.policy.model, request, &fault, pair);
-        let report = self.trial.report(&fault, &request.probe, pair.each_ref());
+        let class = findings::class(self.app, &self.runner.policy.model, request, &fault, pair);
+        let report = self.runner.report(&fault, &request.probe, pair.each_ref());
         let app = format!(
             "app: {}; user ids: {user:?}; ids: {id:?}; types declared: {declared}",
             case.name

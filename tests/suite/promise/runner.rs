@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
+use super::dataset::{self, Dataset};
 use super::documents::{self, Dice};
 use super::policies::Policy;
 use super::probe::{Endpoint, Probe, Route, is_read};
-use super::world::{self, World};
 use super::{Outcome, ordinary, require};
 use crate::support::{Backend, Gateway, Kind, Request, Setup, token};
 
 /// One policy, in force before one backend.
-pub struct Trial<'a> {
+pub struct Runner<'a> {
     pub backend: &'a Backend,
     pub policy: Policy,
     gateway: Gateway,
@@ -21,7 +21,7 @@ pub struct Trial<'a> {
     base: String,
 }
 
-impl<'a> Trial<'a> {
+impl<'a> Runner<'a> {
     /// `tables` follow the `[[upstream]]` table.
     pub fn start(backend: &'a Backend, policy: Policy, base: String, tables: &str) -> Self {
         let upstream = backend.upstream() + tables;
@@ -38,42 +38,46 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// A world and its twin.
-    pub fn worlds(&self, dice: &mut Dice, writes: bool) -> [World; 2] {
-        let world = World::generate(dice);
+    /// A dataset and its twin.
+    pub fn datasets(&self, dice: &mut Dice, writes: bool) -> [Dataset; 2] {
+        let dataset = Dataset::generate(dice);
         let odd_types = self.backend.kind == Kind::Restheart;
-        let twin = world.twin(dice, &self.policy.model, writes, odd_types);
-        [world, twin]
+        let twin = dataset.twin(dice, &self.policy.model, writes, odd_types);
+        [dataset, twin]
     }
 
     pub fn client<'c>(
         &'c self,
         dice: &'c mut Dice,
-        [world, twin]: &'c [World; 2],
+        [dataset, twin]: &'c [Dataset; 2],
     ) -> ordinary::Client<'c> {
         ordinary::Client {
             dice,
             backend: self.backend,
             model: &self.policy.model,
-            orders: &world.orders,
-            secrets: world.secrets(twin, &self.policy.model),
+            orders: &dataset.orders,
+            secrets: dataset.secrets(twin, &self.policy.model),
         }
     }
 
-    /// What each request did in the two worlds.
+    /// What each request did in the two datasets.
     pub fn run<'w, 'p>(
         &self,
-        [world, twin]: &'w [World; 2],
+        [dataset, twin]: &'w [Dataset; 2],
         probes: impl IntoIterator<Item = &'p Probe>,
     ) -> Result<Vec<[Outcome<'w>; 2]>, String> {
         let probes = Vec::from_iter(probes);
-        let (ones, others) = (self.run_in(world, &probes)?, self.run_in(twin, &probes)?);
+        let (ones, others) = (self.run_in(dataset, &probes)?, self.run_in(twin, &probes)?);
         Ok(ones.into_iter().zip(others).map(Into::into).collect())
     }
 
-    /// Sends each request to the world as it was generated.
-    fn run_in<'w>(&self, world: &'w World, probes: &[&Probe]) -> Result<Vec<Outcome<'w>>, String> {
-        let loaded = world.load(self.backend, &*self.policy.model.schema.app);
+    /// Sends each request to the dataset as it was generated.
+    fn run_in<'w>(
+        &self,
+        dataset: &'w Dataset,
+        probes: &[&Probe],
+    ) -> Result<Vec<Outcome<'w>>, String> {
+        let loaded = dataset.load(self.backend, &*self.policy.model.schema.app);
         let send = |probe: &Probe| {
             let response = self.request(probe).send();
             let (touched, after) = match is_read(&probe.route) {
@@ -81,11 +85,11 @@ impl<'a> Trial<'a> {
                 false => loaded.restore(),
             };
             if probe.endpoint == Endpoint::Manage {
-                world::describe_collection(self.backend);
+                dataset::describe_collection(self.backend);
             }
             Outcome {
                 response,
-                before: &world.orders,
+                before: &dataset.orders,
                 after,
                 touched,
             }
@@ -116,7 +120,7 @@ impl<'a> Trial<'a> {
             format!("claims: {claims}"),
             format!("request: {}", request.replace("\r\n", " | ")),
         ];
-        for (name, outcome) in ["world", "twin"].into_iter().zip(outcomes) {
+        for (name, outcome) in ["dataset", "twin"].into_iter().zip(outcomes) {
             lines.push(format!("{name} answered: {:?}", outcome.response));
             let is_named = |order: &&Value| {
                 let named = |id: &String| id.eq_ignore_ascii_case(documents::id(order));

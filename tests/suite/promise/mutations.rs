@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
+use super::dataset::ETAG;
 use super::documents::{IDS, find, last_key, set};
 use super::model::Action;
 use super::ordinary::{Client, add};
 use super::plain::LEAVES;
 use super::probe::{Body, Endpoint, Probe, is_read};
 use super::spelling::{brackets, text};
-use super::world::ETAG;
 use crate::support::{Kind, oid};
 
 impl Client<'_> {

@@ -12,13 +12,13 @@ use crate::support::{Backend, Kind, oid};
 /// The version of every document, and of the collection.
 pub const ETAG: &str = "65abcdef0000000000000e7a";
 
-pub struct World {
+pub struct Dataset {
     pub orders: Vec<Value>,
     /// No policy grants anything on these. Orders refer to them.
     customers: Vec<Value>,
 }
 
-impl World {
+impl Dataset {
     pub fn generate(dice: &mut Dice) -> Self {
         let orders = (0..IDS).flat_map(|id| dice.chance(75).then(|| dice.document(id)));
         Self {
@@ -27,11 +27,11 @@ impl World {
         }
     }
 
-    /// A world that looks the same to the caller. `odd_types` is for a backend without a schema.
+    /// A dataset that looks the same to the caller. `odd_types` is for a backend without a schema.
     ///
     /// Two exceptions to the promise are made here. A filter in the policy shows whether it
     /// matches, so its outcome is kept. And for `writes`, a document that the caller may write
-    /// exists in both worlds.
+    /// exists in both datasets.
     pub fn twin(&self, dice: &mut Dice, model: &Model, writes: bool, odd_types: bool) -> Self {
         let actions = match writes {
             true => &[Action::Read, Action::Update, Action::Delete][..],
@@ -101,7 +101,7 @@ impl World {
             backend.seed(name, seeded.collect());
         }
         Loaded {
-            world: self,
+            dataset: self,
             backend,
             app,
             orders: stored(backend),
@@ -110,9 +110,9 @@ impl World {
     }
 }
 
-/// A world that is in MongoDB.
+/// A dataset that is in MongoDB.
 pub struct Loaded<'a> {
-    world: &'a World,
+    dataset: &'a Dataset,
     backend: &'a Backend,
     app: &'a dyn App,
     orders: Vec<RawDocumentBuf>,
@@ -138,7 +138,7 @@ impl Loaded<'_> {
         let json = |order: &&RawDocumentBuf| self.app.stored(order.to_document().unwrap());
         let changed = lost.iter().chain(&new).filter_map(json);
         let touched: Vec<_> = changed.map(|order| order["_id"].clone()).collect();
-        let mut found = self.world.orders.clone();
+        let mut found = self.dataset.orders.clone();
         found.retain(|order| !touched.contains(&order["_id"]));
         found.extend(new.iter().filter_map(json));
 
