@@ -216,21 +216,30 @@ impl Collection {
     }
 
     /// What the list serves of a document when it is to load only these fields.
-    pub async fn read_projected(
-        &self,
-        id: &Value,
-        fields: &[FieldPath],
-    ) -> Result<Option<Value>, Refusal> {
+    pub async fn read_only(&self, id: &Value, fields: &[FieldPath]) -> Result<Document, Refusal> {
         let fields = fields.iter().chain([&self.fields.id]);
+        let projection = fields.map(|it| (it.to_string(), 1.into()));
+        self.read_projected(id, projection.collect()).await
+    }
+
+    /// The same when it is to load all but these.
+    pub async fn read_except(&self, id: &Value, fields: &[FieldPath]) -> Result<Document, Refusal> {
+        let projection = fields.iter().map(|it| (it.to_string(), 0.into()));
+        self.read_projected(id, projection.collect()).await
+    }
+
+    /// Empty if nothing is served.
+    async fn read_projected(&self, id: &Value, projection: Document) -> Result<Document, Refusal> {
         let request = DataRequest {
             restriction: Some(self.with_ids(std::slice::from_ref(id))),
-            projection: Some(fields.map(|it| (it.to_string(), 1.into())).collect()),
+            projection: Some(projection).filter(|it| !it.is_empty()),
             ..self.dialect.probe(1)
         };
         let (status, answer) = self.get(request).await?;
         let shape = self.dialect.shape(Operation::List, None);
         let answer = answer.filter(|_| status == StatusCode::OK);
-        Ok(answer.and_then(|it| documents_in(shape, &it)?.get(0).cloned()))
+        let first = answer.and_then(|it| documents_in(shape, &it)?.get(0)?.as_object().cloned());
+        Ok(first.unwrap_or_default())
     }
 
     /// Whether the backend says that a document can be changed with PATCH.

@@ -1,5 +1,5 @@
-//! Finds the fields that a backend makes from hidden ones, although some document stores a field
-//! of that name, as an old one may. Such a field is served when only the hidden ones are loaded.
+//! Finds the fields that a backend makes from others, although some document stores a field of
+//! that name, as an old one may. Such a field is served when it is not loaded.
 
 use serde_json::Value;
 
@@ -11,6 +11,7 @@ use crate::refusal::Refusal;
 
 /// The most requests for one part of a response. Fields that are still unknown count as derived.
 const MAX_QUESTIONS: usize = 64;
+const MAX_NEIGHBOURS: usize = 16;
 
 /// Those of `fields` that depend on `hidden`.
 pub async fn find(
@@ -68,21 +69,75 @@ async fn ask(
     fields: &[&FieldPath],
     hidden: &[FieldPath],
 ) -> Result<Vec<bool>, Refusal> {
-    let read = async |loaded: &[FieldPath]| match collection.read_projected(id, loaded).await? {
-        Some(Value::Object(document)) => Ok::<_, Refusal>(document),
-        _ => Ok(Document::new()),
-    };
-    let with = read(hidden).await?;
+    let with = collection.read_only(id, hidden).await?;
     // A backend may ignore the projection, or load some fields whatever it says.
     let without = match fields.iter().all(|it| values(&with, it).is_empty()) {
         true => Document::new(),
-        false => read(&[]).await?,
+        false => collection.read_only(id, &[]).await?,
     };
-    let differs = |field: &&FieldPath| {
-        let with = values(&with, field);
-        !with.is_empty() && with != values(&without, field)
+    // A field that needs a visible source too shows only in these. Eve excludes no nested field.
+    let roots = hidden
+        .iter()
+        .filter_map(|it| FieldPath::parse(it.root()).ok());
+    let roots = Vec::from_iter(roots.filter(|it| !collection.fields.contains(it.as_str())));
+    let whole = collection.read_except(id, &[]).await?;
+    let rest = collection.read_except(id, &roots).await?;
+    let differs = |one: &Document, other: &Document, field: &FieldPath| {
+        let one = values(one, field);
+        !one.is_empty() && one != values(other, field)
     };
-    Ok(fields.iter().map(differs).collect())
+    let mut findings = Vec::new();
+    for field in fields {
+        // The document may also have changed between the two reads.
+        let is_suspect =
+            differs(&whole, &rest, field) && !roots.iter().any(|it| it.overlaps(field));
+        findings.push(
+            differs(&with, &without, field)
+                || (is_suspect && is_served_unloaded(collection, id, field, field).await?),
+        );
+    }
+    Ok(findings)
+}
+
+/// Whether `part` of a field is served although the backend is told not to load that field.
+pub async fn is_served_unloaded(
+    collection: &Collection,
+    id: &Value,
+    field: &FieldPath,
+    part: &FieldPath,
+) -> Result<bool, Refusal> {
+    let document = (collection.read_except(id, std::slice::from_ref(field))).await?;
+    if values(&document, part).is_empty() {
+        return Ok(false);
+    }
+    // Eve ignores some exclusions, so one must be seen to work on a neighbour.
+    let neighbours = Vec::from_iter(neighbours(collection, &document, field).take(MAX_NEIGHBOURS));
+    let rest = collection.read_except(id, &neighbours).await?;
+    Ok(!rest.is_empty() && neighbours.iter().any(|it| values(&rest, it).is_empty()))
+}
+
+/// The other members of the object that holds `field`, where they have a value.
+fn neighbours<'a>(
+    collection: &'a Collection,
+    document: &'a Document,
+    field: &'a FieldPath,
+) -> impl Iterator<Item = FieldPath> {
+    let parent = field.parent();
+    let object = match &parent {
+        Some(parent) => values(document, parent)
+            .first()
+            .and_then(|it| it.as_object()),
+        None => Some(document),
+    };
+    (object.into_iter().flat_map(Document::keys))
+        .filter(|key| !collection.fields.contains(key))
+        .filter_map(move |key| {
+            (parent
+                .as_ref()
+                .map_or_else(|| FieldPath::parse(key), |it| it.join(key)))
+            .ok()
+        })
+        .filter(move |it| it != field && !values(document, it).is_empty())
 }
 
 /// The values at a path, through lists too.

@@ -263,12 +263,12 @@ impl Collection {
         seen: &Sample,
     ) -> Result<ProbeResult, Refusal> {
         let here = |filter| self.narrowed(&seen.id, &filter);
-        if *suspected == VirtualKind::JoinedWithoutId {
+        let VirtualKind::Joined(id_key) = suspected else {
             let is_reference = here(json!({field.as_str(): {"$type": "objectId"}}));
             let is_joined = self.finds(is_reference).await? == ProbeResult::Yes
                 && self.applies_filter_on(field).await? == ProbeResult::Yes;
             return Ok((!is_joined).into());
-        }
+        };
         let (drops_unknown, mut members) = (self.drops_unknown().await?, Vec::new());
         for member in &seen.members {
             if !drops_unknown || self.applies_filter_on(member).await? != ProbeResult::No {
@@ -280,8 +280,13 @@ impl Collection {
         }
         let (has_member, casts) = (json!({"$or": members}), self.filtering.runs_setters);
         match self.finds(here(has_member.clone())).await? {
-            // An old document may hold a copy where the schema now has a reference.
-            ProbeResult::Yes => Ok((!(casts && self.cannot_cast(field, json!({})).await?)).into()),
+            // An old document may hold a copy where the schema now has a reference, or a virtual.
+            ProbeResult::Yes => {
+                let id = field.join(id_key).unwrap_or_else(|_| field.clone());
+                let is_joined = (casts && self.cannot_cast(field, json!({})).await?)
+                    || derived::is_served_unloaded(self, &seen.id, field, &id).await?;
+                Ok((!is_joined).into())
+            }
             // A document that stores nothing there may only show a subdocument's default.
             ProbeResult::No
                 if self.finds(here(exists(field))).await? == ProbeResult::No

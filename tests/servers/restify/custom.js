@@ -10,7 +10,7 @@ import mongoose from "mongoose";
  * @typedef {object} ModelDescription
  * @property {Record<string, unknown>} schema
  * @property {mongoose.SchemaOptions} [options]
- * @property {Record<string, string>} [virtuals]
+ * @property {Record<string, string | string[] | mongoose.VirtualTypeOptions>} [virtuals]
  * @property {any} [populate]
  * @property {Record<string, any>} [serve]
  */
@@ -58,10 +58,19 @@ function schema(described, suffix) {
   const options = { autoCreate: false, autoIndex: false, ...described.options };
   const built = new mongoose.Schema(definition(described.schema, suffix), options);
   for (const [name, path] of Object.entries(described.virtuals ?? {})) {
-    built
-      .virtual(name)
-      .get((_value, _virtual, document) => document.get(path))
-      .set((value, _virtual, document) => document.set(path, value));
+    if (typeof path === "string") {
+      built
+        .virtual(name)
+        .get((_value, _virtual, document) => document.get(path))
+        .set((value, _virtual, document) => document.set(path, value));
+    } else if (Array.isArray(path)) {
+      built.virtual(name).get((_value, _virtual, document) => {
+        const parts = path.map((source) => document.get(source));
+        return parts.includes(undefined) ? undefined : parts.join(" ");
+      });
+    } else {
+      built.virtual(name, { ...path, ref: `${path.ref}${suffix}` });
+    }
   }
   if (described.populate) {
     built.pre(["find", "findOne"], function () {

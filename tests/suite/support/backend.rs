@@ -175,7 +175,8 @@ impl Backend {
     ///   `{"$schema": {…}, "$options": {…}}` is a subdocument's schema. A `default` can be `"$now"`,
     ///   `"$uuid"` or `"$undefined"`.
     /// - `"options"`: the schema's, such as `strictQuery`, `collation` or `toJSON`.
-    /// - `"virtuals": {"hint": "login.pin"}`: `hint` reads and writes `login.pin`.
+    /// - `"virtuals": {"hint": "login.pin"}`: `hint` reads and writes `login.pin`. A list of paths
+    ///   is read as their values in a row, and an object is the options of a virtual to populate.
     /// - `"populate"`: what every `find` and `findOne` populates.
     /// - `"serve"`: the options of `serve`; `totalCountHeader` is on unless they say otherwise.
     ///   `"outputFn": {"envelope": "data"}` wraps every result. `"preCreate"` and `"preUpdate"` can

@@ -244,3 +244,63 @@ fn an_old_copy_in_the_callers_own_document_does_not_make_a_join_show() {
         );
     }
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_old_copy_does_not_make_a_populated_virtual_show() {
+    let person =
+        json!({"ref": "people", "localField": "author", "foreignField": "_id", "justOne": true});
+    for lean in [true, false] {
+        let models = json!({"models": {
+            "people": {"schema": {"salary": "String"}},
+            "items": {
+                "schema": {"owner": "String", "author": "ObjectId", "part": "Mixed"},
+                "virtuals": {"person": person}, "populate": "person", "serve": {"lean": lean},
+                "options": {"toJSON": {"virtuals": true}, "toObject": {"virtuals": true}},
+            },
+        }});
+        let backend = with_author(Backend::app(Kind::Restify, models));
+        let copy = json!({"_id": {"$oid": oid(7)}, "salary": "old"});
+        let old = json!({"_id": {"$oid": oid(2)}, "owner": "ann", "author": {"$oid": oid(7)}, "person": copy});
+        backend.seed("items", json!([old]));
+        let stack = stack(backend, own_items());
+        for number in [2, 1] {
+            let shown = ann(&stack).read(&item(number));
+            assert_eq!(shown["person"], json!({"_id": oid(7)}));
+        }
+        assert_eq!(ann(&stack).read(&item(1))["part"]["name"], "bolt");
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_old_copy_does_not_make_a_virtual_of_a_visible_and_a_hidden_field_show() {
+    let model = json!({
+        "virtuals": {"label": ["note", "pin"]}, "serve": {"lean": false},
+        "options": {"toJSON": {"virtuals": true}, "toObject": {"virtuals": true}},
+    });
+    let backend = mongoose(json!({"note": "String", "pin": "String"}), model);
+    let documents = json!([{"note": "n", "pin": "1234"}, {"label": "old"}]);
+    let stack = stack(seeded(backend, documents), hiding("pin"));
+    assert_eq!(keys(&ann(&stack).read(&item(1))), ["note"]);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_stored_document_is_no_join_where_eve_ignores_an_exclusion() {
+    let part = json!({"_id": {"$oid": oid(8)}, "name": "bolt", "_updated": "then"});
+    let document = json!({"owner": "ann", "part": part, "box": {"size": 1, "part": part}});
+    let schema =
+        json!({"owner": {"type": "string"}, "part": {"type": "dict"}, "box": {"type": "dict"}});
+    for resource in [
+        json!({}),
+        json!({"allow_unknown": true}),
+        json!({"projection": false}),
+    ] {
+        let backend = eve_with(json!({}), schema.clone(), resource);
+        let stack = stack(seeded(backend, json!([document])), own_items());
+        let shown = ann(&stack).read(&item(1));
+        assert_eq!(shown["part"]["name"], "bolt");
+        assert_eq!(shown["box"]["part"]["name"], "bolt");
+    }
+}
