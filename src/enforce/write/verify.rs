@@ -111,7 +111,7 @@ impl Verification {
             .map(|id| Value::from(id.into_owned()));
         let (system, none) = (self.collection.fields, Document::new());
         let answers = items(documents_in(self.shape, &answer).unwrap_or(&answer));
-        let mut reads = 0;
+        let (mut reads, mut examined) = (0, 0);
         for (write, answer) in self.writes.iter().zip(answers) {
             let answer = answer.as_object().unwrap_or(&none);
             let stored_id = write.before.as_ref().and_then(|it| system.id_of(it));
@@ -121,8 +121,10 @@ impl Verification {
             if let Some(fault) = self.examine(write, &id, answer, &mut reads).await? {
                 return Err(self.report(&id, fault));
             }
+            examined += 1;
         }
-        if reads > MAX_READS && !self.answers_whole() {
+        let lacks_ids = self.is_batch() && examined < self.writes.len();
+        if lacks_ids || (reads > MAX_READS && !self.answers_whole()) {
             self.block_unproven_keys().await?;
         }
         // The answers to the two methods differ in the order of their keys.
@@ -137,7 +139,7 @@ impl Verification {
         self.collection.dialect.writes().returns_document
     }
 
-    /// For a batch whose documents are too many to read, or that failed after storing some. Until a
+    /// For a batch whose documents cannot all be read back, or that failed after storing some. Until a
     /// key that may be an alias or dropped is seen stored, this caller must send it in single documents.
     async fn block_unproven_keys(&self) -> Result<(), Refusal> {
         let collection = &*self.collection;
