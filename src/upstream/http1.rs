@@ -20,6 +20,7 @@ use super::error::SendError;
 use super::request::{RequestBody, UpstreamRequest};
 use super::socket::{SocketState, WatchedSocket};
 use crate::net::MeteredSocket;
+use crate::net::headers::has_other_coding;
 use crate::net::socket::Socket;
 
 /// Dropping it closes it.
@@ -132,7 +133,7 @@ fn allows_reuse(response: &Response<Incoming>, had_length: bool) -> bool {
         StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => {
             has_coding || lengths.any(|length| length != "0")
         }
-        _ => has_coding && had_length,
+        _ => (has_coding && had_length) || has_other_coding(headers),
     };
     // hyper would go on in HTTP/1.0, and so leave out a body of unknown length.
     !is_in_doubt && response.version() == Version::HTTP_11
