@@ -250,7 +250,8 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> ApiResult<
         return Ok(edits);
     }
     let is_lost = |name: &String| lost.contains(&name.as_str());
-    let names_lost = |record: &Record, field| names_in(&record.body.unpack(), field).iter().any(is_lost);
+    let names_lost =
+        |record: &Record, field| names_in(&record.body.unpack(), field).iter().any(is_lost);
     // If such a rule stopped applying, a broader one after it would take its place.
     let mut rules = catalog.records(RecordKind::Acl);
     if body.is_some()

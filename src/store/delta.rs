@@ -96,7 +96,11 @@ fn delta(base: &str, wanted: &str) -> String {
     let mut end = 0;
     let pieces = steps.iter().filter_map(|step| {
         let start = end;
-        end += base.get(step.old_range())?.iter().map(|it| it.len()).sum::<usize>();
+        end += base
+            .get(step.old_range())?
+            .iter()
+            .map(|it| it.len())
+            .sum::<usize>();
         match step {
             DiffOp::Equal { .. } => Some(json!([start, end])),
             DiffOp::Delete { .. } => None,

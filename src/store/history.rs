@@ -31,7 +31,8 @@ impl HistoryReader {
             });
             self.bytes = self.befores.values().map(String::len).sum();
         }
-        let before = before.map(|before| delta::expand(before, after.as_deref().unwrap_or_default()));
+        let before =
+            before.map(|before| delta::expand(before, after.as_deref().unwrap_or_default()));
         let (before, key) = (before.transpose()?, &entry.key);
         let record = |text: &Option<String>| text.as_ref().map(|text| decode(text.as_bytes()));
         let json = json!({

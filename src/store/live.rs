@@ -13,8 +13,7 @@ use super::changes::{ChangeSet, WriteError, newly_broken, unseen_edits, validate
 use super::checkpoint::Checkpoint;
 use super::history::HistoryReader;
 use super::{
-    Commit, HistoryQuery, Position, RecordChange, Store, StoreError, StoreUpdate,
-    timestamp,
+    Commit, HistoryQuery, Position, RecordChange, Store, StoreError, StoreUpdate, timestamp,
 };
 use crate::document::Packed;
 use crate::policy::{Catalog, Edit, Policy, RecordKind};
@@ -219,13 +218,16 @@ impl LivePolicy {
     ) -> Result<impl Stream<Item = Result<Value, StoreError>>, StoreError> {
         let entries = self.store.history(query).await?.into_iter();
         let state = (self, entries, HistoryReader::default());
-        Ok(stream::try_unfold(state, |(live, mut entries, mut reader)| async move {
-            let Some(entry) = entries.next() else {
-                return Ok(None);
-            };
-            let json = reader.read(&*live.store, entry).await?;
-            Ok(Some((json, (live, entries, reader))))
-        }))
+        Ok(stream::try_unfold(
+            state,
+            |(live, mut entries, mut reader)| async move {
+                let Some(entry) = entries.next() else {
+                    return Ok(None);
+                };
+                let json = reader.read(&*live.store, entry).await?;
+                Ok(Some((json, (live, entries, reader))))
+            },
+        ))
     }
 
     pub fn status(&self) -> StoreStatus {

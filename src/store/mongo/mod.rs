@@ -18,8 +18,8 @@ use mongodb::{Collection, Database, IndexModel};
 use tokio::sync::OnceCell;
 
 use super::{
- ChangeId, StoredChange,    Commit, HistoryEntry, HistoryQuery, Pending, Position, ResolvedRollback, Store, StoreError,
-    StoreUpdate,
+    ChangeId, Commit, HistoryEntry, HistoryQuery, Pending, Position, ResolvedRollback, Store,
+    StoreError, StoreUpdate, StoredChange,
 };
 use crate::policy::RecordKind;
 use acl_collection::AclCollection;

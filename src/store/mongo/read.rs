@@ -12,8 +12,8 @@ use super::driver::{COMMITS, all, with_timeout};
 use super::{CHUNK, Connected};
 use crate::policy::{RecordKey, RecordKind};
 use crate::store::{
-    HistoryEntry, HistoryQuery, Position, ChangeId, StoredChange, delta, ResolvedRollback, StoreError, StoreUpdate,
-    check_format, decode, key, packed,
+    ChangeId, HistoryEntry, HistoryQuery, Position, ResolvedRollback, StoreError, StoreUpdate,
+    StoredChange, check_format, decode, delta, key, packed,
 };
 
 /// The last commit.
@@ -144,7 +144,9 @@ impl Connected {
             if batches.get(&change.get_i64("revision")?) == Some(&change.get_object_id("batch")?) {
                 // A commit after `head` may have superseded it by now.
                 let after = match change.get_str("after").ok().and_then(delta::referent) {
-                    Some(later) => Some(delta::before_of(later, |id| Box::pin(self.change(id))).await?),
+                    Some(later) => {
+                        Some(delta::before_of(later, |id| Box::pin(self.change(id))).await?)
+                    }
                     None => text(&change, "after"),
                 };
                 let after = after.map(|text| decode(text.as_bytes()));
@@ -196,7 +198,9 @@ impl Connected {
                 key: key_of(change)?,
             })
         };
-        let changes = self.changes.aggregate(committed(filter).into_iter().chain(page));
+        let changes = self
+            .changes
+            .aggregate(committed(filter).into_iter().chain(page));
         all(changes).await?.iter().map(entry).collect()
     }
 

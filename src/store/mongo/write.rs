@@ -61,7 +61,9 @@ impl Connected {
         }
         for (earlier, update) in superseded {
             // Failing costs only space.
-            with_timeout(self.changes.update_one(earlier, update)).await.ok();
+            with_timeout(self.changes.update_one(earlier, update))
+                .await
+                .ok();
         }
         let replaced = (commit.changes.iter()).filter(|change| change.before.is_some());
         let replaced = replaced.map(|change| change.key.clone()).collect();
@@ -83,12 +85,16 @@ impl Connected {
         let (mut numbers, mut updates) = (0_i64.., Vec::new());
         for changes in commit.changes.chunks(CHUNK) {
             let documents = changes.iter().zip(&mut numbers).map(|(change, number)| {
-                let (key, EncodedChange { stored, superseded }) = (&change.key, delta::encode(change));
+                let (key, EncodedChange { stored, superseded }) =
+                    (&change.key, delta::encode(change));
                 updates.extend(superseded.map(|text| {
                     let reference = delta::reference_to(ChangeId { revision, number });
                     let mut earlier = unreplaced(key);
                     earlier.extend(doc! {"revision": {"$lt": revision}, "after": text});
-                    (earlier, doc! {"$set": {"after": reference, "replaced": revision}})
+                    (
+                        earlier,
+                        doc! {"$set": {"after": reference, "replaced": revision}},
+                    )
                 }));
                 doc! {
                     "revision": revision, "number": number, "batch": batch,

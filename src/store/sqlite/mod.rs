@@ -12,8 +12,8 @@ use serde_json::Value;
 
 use super::delta::{self, EncodedChange};
 use super::{
- ChangeId, StoredChange,    Commit, HistoryEntry, HistoryQuery, Pending, Position, Store, StoreError,
-    StoreUpdate, decode, key, packed,
+    ChangeId, Commit, HistoryEntry, HistoryQuery, Pending, Position, Store, StoreError,
+    StoreUpdate, StoredChange, decode, key, packed,
 };
 use crate::policy::{RecordKey, RecordKind};
 use crate::sync::lock;
@@ -70,8 +70,15 @@ impl Store for Sqlite {
         self.run(move |file| {
             let (connection, _) = file.for_reading()?.ok_or_else(delta::damaged)?;
             let query = "SELECT before, after FROM changes WHERE (revision, number) = (?, ?)";
-            let sides = |row: &Row| Ok(StoredChange { before: row.get(0)?, after: row.get(1)? });
-            let found = connection.prepare_cached(query)?.query_row([id.revision, id.number], sides);
+            let sides = |row: &Row| {
+                Ok(StoredChange {
+                    before: row.get(0)?,
+                    after: row.get(1)?,
+                })
+            };
+            let found = connection
+                .prepare_cached(query)?
+                .query_row([id.revision, id.number], sides);
             found.optional()?.ok_or_else(delta::damaged)
         })
     }
@@ -115,11 +122,16 @@ fn write(file: &mut DatabaseFile, base: Position, commit: &Commit) -> Result<Pos
     let (revision, actor) = (base.revision + 1, commit.actor.to_string());
     for (number, change) in (0_i64..).zip(&commit.changes) {
         let (kind, id, issuer) = (change.key.kind.name(), &change.key.id, &change.key.issuer);
-        let EncodedChange { stored: StoredChange { before, after }, superseded } = delta::encode(change);
+        let EncodedChange {
+            stored: StoredChange { before, after },
+            superseded,
+        } = delta::encode(change);
         if let Some(text) = superseded {
             let reference = delta::reference_to(ChangeId { revision, number });
             transaction.execute_batch(INDEX)?;
-            transaction.prepare_cached(SUPERSEDE)?.execute(params![reference, kind, id, issuer, text])?;
+            transaction
+                .prepare_cached(SUPERSEDE)?
+                .execute(params![reference, kind, id, issuer, text])?;
         }
         match &after {
             Some(body) => transaction
@@ -163,7 +175,10 @@ fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<HistoryE
         params![kind, query.id, tenant, query.limit, query.skip],
         |row| {
             Ok(HistoryEntry {
-                id: ChangeId { revision: row.get("revision")?, number: row.get("number")? },
+                id: ChangeId {
+                    revision: row.get("revision")?,
+                    number: row.get("number")?,
+                },
                 time: row.get("time")?,
                 actor: json(row, "actor")?.unwrap_or_default(),
                 key: key_of(row)?,

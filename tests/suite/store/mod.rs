@@ -3,6 +3,7 @@
 mod broken_records;
 mod contract;
 mod crashes;
+mod history;
 mod mongod;
 mod replicas;
 mod rollback;
