@@ -66,7 +66,8 @@ spec:
               exec: { command: [sleep, "5"] }
           resources:
             requests: { cpu: 250m, memory: 256Mi }
-            limits: { memory: 1Gi }
+            # The default [limits] allow 512 MB. The rest is for the policy and the kernel's sockets.
+            limits: { memory: 768Mi }
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true

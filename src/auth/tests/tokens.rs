@@ -238,13 +238,13 @@ fn a_claim_of_the_wrong_type_is_an_error_and_not_absent() {
 fn the_cache_is_bounded_and_debug_output_holds_no_credential() {
     let issuers = trusting(secret(), TokenProfile::default());
     let padding = "x".repeat(30_000);
-    for sub in 0..300 {
+    for sub in 0..600 {
         issuers
             .identify(&hs256(json!({"sub": sub, "padding": padding})), NOW)
             .unwrap();
     }
     assert!(
-        (1..300).contains(&issuers.verified.len())
+        (1..600).contains(&issuers.verified.len())
             && issuers.verified.weight() <= cache::CACHE_BYTES
     );
     let shown = format!("{issuers:?} {:?}", Secret::new(SECRET.to_owned()));

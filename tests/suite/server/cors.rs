@@ -156,7 +156,10 @@ fn a_preflight_that_is_left_to_the_upstream_cannot_reach_data() {
     names.sort_unstable();
     let allowed =
         ["credentials", "methods", "origin"].map(|name| format!("access-control-allow-{name}"));
-    assert_eq!(names, [&*allowed[0], &allowed[1], &allowed[2], "date"]);
+    assert_eq!(
+        names,
+        [&*allowed[0], &allowed[1], &allowed[2], "connection", "date"]
+    );
 
     let arrived = proxy.upstream.only_request();
     assert_eq!(

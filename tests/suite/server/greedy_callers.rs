@@ -1,5 +1,8 @@
 //! Whatever one caller sends is counted, and leaves room for the others.
 
+use std::io::Write;
+use std::net::TcpStream;
+
 use serde_json::{Value, json};
 
 use crate::support::admin::{admin_of, root, with_admin};
@@ -158,4 +161,61 @@ fn a_user_of_the_admin_api_is_held_to_the_limits_and_a_root_is_not() {
     );
     decide(&bob()).expect(200);
     decide(&root()).expect(200);
+}
+
+fn with_little_memory(upstream: Recorder) -> Proxy {
+    watched(upstream, [open()], |setup| {
+        setup.set("limits.connection_bytes", 2 << 20)
+    })
+}
+
+#[test]
+fn a_busy_caller_leaves_memory_to_those_with_few_requests() {
+    let proxy = with_little_memory(Recorder::start(|request| match request.path() {
+        "/slow" => Reply::silence(),
+        _ => Reply::json(200, "[]"),
+    }));
+    let mut held = Vec::new();
+    while proxy.get("/").bearer(&ann()).send().status == 200 {
+        let sent = proxy.upstream.requests().len();
+        held.push(proxy.get("/slow").bearer(&ann()).open());
+        let refused = r#"requests_total{outcome="overloaded",status="503"}"#;
+        eventually(|| proxy.upstream.requests().len() > sent || metric(&proxy, refused) > 0);
+        assert!(held.len() < 40);
+    }
+    assert!(held.len() > 8);
+    proxy.get("/").bearer(&bob()).send().expect(200);
+    assert!(metric(&proxy, "connection_bytes") <= 2 << 20);
+    drop(held);
+    eventually(|| metric(&proxy, "connection_bytes") < 1 << 18);
+    proxy.get("/").bearer(&ann()).send().expect(200);
+}
+
+#[test]
+fn unfinished_heads_are_counted_and_leave_room_for_a_request() {
+    let proxy = with_little_memory(Recorder::start(|_| Reply::json(200, "[]")));
+    let head = format!("GET / HTTP/1.1\r\nX-Padding: {}", "x".repeat(60_000));
+    let _held = [(); 30].map(|()| {
+        let mut socket = TcpStream::connect(address(&proxy)).unwrap();
+        // The gateway closes those that it has no room for.
+        socket.write_all(head.as_bytes()).ok();
+        socket
+    });
+    eventually(|| metric(&proxy, "connection_bytes") > 1 << 20);
+    eventually(|| metric(&proxy, "connections") < 15);
+    proxy.get("/").bearer(&bob()).send().expect(200);
+}
+
+#[test]
+fn large_bodies_pass_whole_when_memory_is_short() {
+    let text = json!("x".repeat(4 << 20)).to_string();
+    let proxy = with_little_memory(Recorder::start(|request| match request.path() {
+        "/slow" => Reply::silence(),
+        _ => Reply::json(200, String::from_utf8_lossy(&request.body)),
+    }));
+    let _held = [(); 18].map(|()| proxy.get("/slow").bearer(&ann()).open());
+    proxy.upstream.wait_for(18);
+    assert!(metric(&proxy, "connection_bytes") > 1 << 20);
+    let echo = proxy.post("/").bearer(&bob()).json(&text).send();
+    assert!(echo.expect(200).text() == text);
 }

@@ -76,12 +76,12 @@ fn large(bytes: usize) -> String {
     json!({"_id": ID, "owner": "ann", "text": "x".repeat(bytes)}).to_string()
 }
 
-/// Starts three uploads to `/checked`, which leave about 200 KB of the budget.
+/// Starts three of Bob's uploads to `/checked`, which leave about 200 KB of the budget.
 fn use_up_budget(proxy: &Proxy) -> [Connection; 3] {
     let held = [(); 3].map(|()| {
         let request = proxy
             .post("/checked")
-            .bearer(&ann())
+            .bearer(&user("bob", &["user"]))
             .header("Content-Length", "1000000");
         request.json(" ".repeat(999_999)).open()
     });

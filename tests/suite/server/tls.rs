@@ -95,7 +95,7 @@ fn a_renewed_certificate_is_served_once_its_key_is_there_and_connections_stay() 
         reload(&proxy, "applied", || edit_config(&proxy, table, ""));
         proxy
             .stderr()
-            .wait_for("whether there is a `[tls]` table has changed, which needs a restart");
+            .wait_for("whether a listener has a `tls` table has changed, which needs a restart");
         assert_eq!(served().await, new.der());
     });
 }
