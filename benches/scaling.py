@@ -15,6 +15,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -25,8 +26,11 @@ MAX_GROWTH = 20
 MAX_GET_MS = 10
 MAX_MEGABYTES = 250
 
+# For the name of each piece of work and its bound, what was measured.
+Figures = dict[tuple[str, int | None], float]
 
-def note(n):
+
+def note(n: int) -> object:
     return {"_id": str(n), "_etag": {"$oid": "0" * 24}, "n": n, "owner": "ann", f"f{n}": "text"}
 
 
@@ -36,9 +40,10 @@ class Upstream(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
-    def answer(self):
+    def answer(self) -> None:
         self.rfile.read(int(self.headers.get("content-length", 0)))
         path, _, query = self.path.partition("?")
+        value: object
         if self.command != "GET":
             value = {"modified": 1, "matched": 1} if "*" in path else {}
         elif path.endswith("/_size"):
@@ -55,12 +60,12 @@ class Upstream(BaseHTTPRequestHandler):
 
     do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = answer
 
-    def log_message(self, *_):
+    def log_message(self, format: str, *args: object) -> None:
         pass
 
 
-def token(**claims):
-    def encode(data):
+def token(**claims: object) -> str:
+    def encode(data: bytes) -> bytes:
         return base64.urlsafe_b64encode(data).rstrip(b"=")
 
     claims = {"sub": "ann", "roles": ["user", "root"], "exp": int(time.time()) + 3600} | claims
@@ -68,20 +73,22 @@ def token(**claims):
     return (signed + b"." + encode(hmac.digest(SECRET.encode(), signed, "sha256"))).decode()
 
 
-def compact(value):
+def compact(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
 
 
-def free_port():
+def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+        return int(listener.getsockname()[1])
 
 
 class Gateway:
-    def __init__(self, process, port, admin):
+    def __init__(self, process: subprocess.Popen[bytes], port: int, admin: int) -> None:
         self.process, self.port, self.admin = process, port, admin
 
-    def send(self, method, path, body=None, bearer=None, port=None):
+    def send(
+        self, method: str, path: str, body: bytes | None = None, bearer: str = "", port: int = 0
+    ) -> tuple[int, bytes]:
         connection = http.client.HTTPConnection("127.0.0.1", port or self.port, timeout=300)
         headers = {"authorization": f"Bearer {bearer or token()}"}
         headers |= {"content-type": "application/json"} if body else {}
@@ -91,12 +98,14 @@ class Gateway:
         connection.close()
         return response.status, text
 
-    def expect(self, *request, **options):
-        status, text = self.send(*request, **options)
+    def expect(
+        self, method: str, path: str, body: bytes | None = None, bearer: str = "", port: int = 0
+    ) -> None:
+        status, text = self.send(method, path, body, bearer, port)
         if status != 200:
-            sys.exit(f"{request[0]} {request[1]} got {status}: {text[:300]}")
+            sys.exit(f"{method} {path} got {status}: {text[:300]!r}")
 
-    def wait_until_ready(self):
+    def wait_until_ready(self) -> None:
         while self.process.poll() is None:
             try:
                 if self.send("GET", "/notes")[0] != 503:
@@ -106,17 +115,19 @@ class Gateway:
             time.sleep(0.05)
         sys.exit("docgate did not start")
 
-    def cpu_ms(self):
+    def cpu_ms(self) -> float:
         tasks = Path(f"/proc/{self.process.pid}/task").glob("*/schedstat")
         return sum(int(task.read_text().split()[0]) for task in tasks) / 1e6
 
-    def peak_megabytes(self):
+    def peak_megabytes(self) -> float:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
-    def cost(self, method, path, body=None, bearer=None, rounds=9):
+    def cost(
+        self, method: str, path: str, value: object = None, bearer: str = "", rounds: int = 9
+    ) -> float:
         """The median CPU time of a request, after a first one."""
-        times, body = [], body and compact(body)
+        times, body = [], compact(value) if value else None
         for _ in range(rounds + 1):
             before = self.cpu_ms()
             self.expect(method, path, body, bearer)
@@ -127,13 +138,15 @@ class Gateway:
 
 
 class Bench:
-    def __init__(self, binary, folder):
+    def __init__(self, binary: Path, folder: Path) -> None:
         self.binary, self.folder, self.has_missed = binary, folder, False
         self.upstream = ThreadingHTTPServer(("127.0.0.1", 0), Upstream)
         threading.Thread(target=self.upstream.serve_forever, daemon=True).start()
 
     @contextmanager
-    def gateway(self, policy=None, name="policy.json", store=None):
+    def gateway(
+        self, policy: bytes = b"", name: str = "policy.json", store: str = ""
+    ) -> Iterator[Gateway]:
         port, admin = free_port(), free_port()
         config = [
             f"listen = '127.0.0.1:{port}'",
@@ -161,7 +174,7 @@ class Bench:
             process.terminate()
             process.wait()
 
-    def report(self, measure, size, unit):
+    def report(self, measure: Callable[[int], Figures], size: int, unit: str) -> None:
         small, large = measure(size // 10), measure(size)
         for (work, bound), figure in large.items():
             tenth = small[work, bound]
@@ -171,28 +184,28 @@ class Bench:
             cells += [f"{figure / tenth:.1f}", "met" if is_met else "MISSED"]
             print(f"| {' | '.join(cells)} |", flush=True)
 
-    def grants(self, count):
-        figures = {}
-        for kind, fields in [("", lambda n: ["*"]), (", own fields", lambda n: ["n", f"f{n}"])]:
+    def grants(self, count: int) -> Figures:
+        figures: Figures = {}
+        for kind in ["", ", own fields"]:
             permissions = [
                 {"role_Id": "user", "collection": "notes", "action": action}
-                | {"conditions": {"n": n}, "fields": fields(n)}
+                | {"conditions": {"n": n}, "fields": ["n", f"f{n}"] if kind else ["*"]}
                 for n in range(count)
                 for action in ["read", "create", "update", "delete"]
             ]
             with self.gateway(compact({"permissions": permissions})) as gateway:
-                for work, bound, *request in [
-                    ("list", MAX_GET_MS, "GET", "/notes"),
-                    ("GET by id", MAX_GET_MS, "GET", "/notes/7"),
+                for work, bound, method, path, body in [
+                    ("list", MAX_GET_MS, "GET", "/notes", None),
+                    ("GET by id", MAX_GET_MS, "GET", "/notes/7", None),
                     ("POST", None, "POST", "/notes", {"n": 7, "f7": "new"}),
                     ("PATCH", None, "PATCH", "/notes/7", {"f7": "new"}),
                     ("bulk PATCH", None, "PATCH", "/notes/*?filter=%7B%22n%22:7%7D", {"f7": "new"}),
-                    ("DELETE", None, "DELETE", "/notes/7"),
+                    ("DELETE", None, "DELETE", "/notes/7", None),
                 ]:
-                    figures[f"Grants{kind}: {work}", bound] = gateway.cost(*request)
+                    figures[f"Grants{kind}: {work}", bound] = gateway.cost(method, path, body)
         return figures
 
-    def claims(self, count):
+    def claims(self, count: int) -> Figures:
         tags = [f"t{n}" for n in range(count)]
         predicate = "path('/subsets') and bson-request-array-is-subset(key=tags, values=@user.tags)"
         permission = {"role_Id": "user", "collection": "notes", "action": "create"}
@@ -212,14 +225,14 @@ class Bench:
                 ]
             }
 
-    def keys(self, count):
+    def keys(self, count: int) -> Figures:
         mongo = {"writeFilter": {"owner": "@user._id"}, "mergeRequest": {"owner": "@user._id"}}
         rule = {"roles": ["user"], "predicate": "true", "mongo": mongo}
         body = {f"k{n}": 0 for n in range(count)}
         with self.gateway(compact({"acl": [rule]})) as gateway:
             return {("Keys in a PATCH", None): gateway.cost("PATCH", "/notes/7", body, rounds=1)}
 
-    def rules(self, count):
+    def rules(self, count: int) -> Figures:
         rules = [
             {"_id": f"r{n}", "roles": [f"role{n}"]}
             | {"predicate": f"path-prefix('/c{n}') and method(GET)"}
@@ -230,19 +243,19 @@ class Bench:
         yaml = b"acl:" + b"".join(b"\n- " + json.dumps(rule).encode() for rule in rules)
         with self.gateway(store=store) as gateway:
             gateway.expect("POST", "/import", policy, port=gateway.admin)
-        figures = {}
-        for source, options in [
-            ("a JSON file", {"policy": policy}),
-            ("a YAML file", {"policy": yaml, "name": "policy.yaml"}),
-            ("SQLite", {"store": store}),
+        figures: Figures = {}
+        for source, started in [
+            ("a JSON file", self.gateway(policy)),
+            ("a YAML file", self.gateway(yaml, "policy.yaml")),
+            ("SQLite", self.gateway(store=store)),
         ]:
-            with self.gateway(**options) as gateway:
+            with started as gateway:
                 gateway.expect("GET", f"/c{count - 1}", bearer=token(roles=[f"role{count - 1}"]))
                 figures[f"ACL rules from {source}", MAX_MEGABYTES] = gateway.peak_megabytes()
         return figures
 
 
-def main():
+def main() -> int:
     rows = {
         "grants": (1000, "ms"),
         "claims": (3000, "ms"),
