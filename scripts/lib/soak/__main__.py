@@ -8,11 +8,11 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import load, memory
+from . import faults, greedy, load, memory
 from .options import ROOT, up_to
 from .stage import Finding, Stage
 
-PARTS = ["load", "idle", "large"]
+PARTS = ["load", "idle", "large", "faults", "greedy"]
 
 
 def main() -> int:
@@ -20,8 +20,12 @@ def main() -> int:
     # So that what was started is stopped.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if "idle" in options.only and most_files < options.connections + 100:
-        sys.exit(f"the system allows {most_files} open files; raise that, or lower --connections")
+    if {"idle", "greedy"} & set(options.only) and most_files < max(
+        options.connections, 10_000
+    ) + 100:
+        sys.exit(
+            f"the system allows {most_files} open files; raise that, or leave out idle and greedy"
+        )
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     binary = options.binary.resolve() if options.binary else build()
 
@@ -31,6 +35,14 @@ def main() -> int:
         ("idle", lambda stage: memory.idle(stage, options.connections, tls=True)),
         ("large", lambda stage: memory.large(stage, options.megabytes, masked=False)),
         ("large", lambda stage: memory.large(stage, options.megabytes, masked=True)),
+        ("faults", lambda stage: faults.full_disk(stage, options.hold)),
+        ("faults", lambda stage: faults.broken_stderr(stage, options.hold, closed=False)),
+        ("faults", lambda stage: faults.broken_stderr(stage, options.hold, closed=True)),
+        ("faults", lambda stage: faults.restored_store(stage, options.hold)),
+        ("greedy", lambda stage: greedy.run(stage, ["writes"], False, options.hold)),
+        ("greedy", lambda stage: greedy.run(stage, ["unread lists"], False, options.hold)),
+        ("greedy", lambda stage: greedy.run(stage, ["long heads"], False, options.hold)),
+        ("greedy", lambda stage: greedy.run(stage, list(greedy.demands()), True, options.hold)),
     ]
     all_met = True
     for part, run in runs:
@@ -52,6 +64,7 @@ def parse_options() -> argparse.Namespace:
         ("period", 10, 3_600, "seconds between two reloads, two rotations or two restarts"),
         ("connections", 10_000, 12_000, "idle connections"),
         ("megabytes", 1_000, 10_000, "the size of the large response"),
+        ("hold", 20, 50, "seconds that each fault or greedy load lasts"),
     ]:
         help_text = f"{meaning} (default: {default})"
         parser.add_argument(f"--{name}", type=up_to(most), default=default, help=help_text)

@@ -32,9 +32,9 @@ class Key:
         self.jwk = {"kty": "RSA", "kid": name, "e": "AQAB", "n": encode(bytes.fromhex(modulus))}
         self.tokens = {user: self.sign(user) for user in USERS}
 
-    def sign(self, user: str) -> str:
+    def sign(self, user: str, role: str = "user") -> str:
         expiry = int(time.time()) + 2 * 86_400
-        claims = {"iss": ISSUER, "aud": "soak", "sub": user, "roles": ["user"], "exp": expiry}
+        claims = {"iss": ISSUER, "aud": "soak", "sub": user, "roles": [role], "exp": expiry}
         text = f"{encode(compact({'alg': 'RS256', 'kid': self.name}))}.{encode(compact(claims))}"
         signature = openssl("dgst", "-sha256", "-sign", self.file, given=text.encode())
         return f"{text}.{encode(signature)}"

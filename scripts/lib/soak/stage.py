@@ -1,6 +1,8 @@
 """A gateway, two replicas and a key provider, in a folder of their own."""
 
+import os
 import re
+import select
 import socket
 import subprocess
 import sys
@@ -26,7 +28,7 @@ class Finding(NamedTuple):
 
 
 def rule(path: str, mongo: object) -> object:
-    return {"_id": path, "roles": ["user"], "predicate": f"path('{path}')", "mongo": mongo}
+    return {"_id": path, "roles": ["user"], "predicate": f"path-prefix('{path}')", "mongo": mongo}
 
 
 ORDERS_RULE = rule("/orders", {"readFilter": OWN, "mergeRequest": OWN, **MASKED})
@@ -89,7 +91,10 @@ class Stage(ExitStack):
             self.callback(replica.kill)
         return self
 
-    def start_gateway(self, rules: list[object], more_config: str = "") -> None:
+    def start_gateway(
+        self, rules: list[object], more_config: str = "", pipe: tuple[int, int] | None = None
+    ) -> None:
+        """Standard error goes to a file, or to a `pipe` that is read only until the ports show."""
         self.write_policy(rules)
         config = f"""
             listen = "127.0.0.1:0"
@@ -111,18 +116,31 @@ class Stage(ExitStack):
         """
         (self.folder / "gateway.toml").write_text(config)
         messages = self.folder / "stderr.log"
-        with messages.open("w") as stderr:
-            self.gateway = subprocess.Popen([self.binary, "serve"], cwd=self.folder, stderr=stderr)
+        with messages.open("w") as file:
+            self.gateway = subprocess.Popen(
+                [self.binary, "serve"],
+                cwd=self.folder,
+                stderr=pipe[1] if pipe else file,
+                # SIGXFSZ stays ignored, so a limit on file sizes acts as a full disk does.
+                restore_signals=False,
+            )
         self.callback(self.gateway.wait)
         self.callback(self.gateway.kill)
 
-        def ports() -> list[str]:
+        def ports() -> dict[str, str]:
+            if pipe and select.select([pipe[0]], [], [], 0)[0]:
+                messages.write_bytes(messages.read_bytes() + os.read(pipe[0], 1 << 16))
+            text = messages.read_text()
             if self.gateway.poll() is not None:
-                raise RuntimeError(f"the gateway did not start:\n{messages.read_text()}")
-            return re.findall(r"listening on https?://127.0.0.1:(\d+)\n", messages.read_text())
+                raise RuntimeError(f"the gateway did not start:\n{text}")
+            return dict(
+                re.findall(r"(API|metrics listening|listening) on https?://127.0.0.1:(\d+)", text)
+            )
 
-        wait_until("the gateway listens", lambda: len(ports()) == 2)
-        self.port, self.probe_port = map(int, ports())
+        listeners = 2 + ("admin.listen" in more_config)
+        wait_until("the gateway listens", lambda: len(ports()) == listeners)
+        self.port, self.probe_port = int(ports()["listening"]), int(ports()["metrics listening"])
+        self.admin_url = f"http://127.0.0.1:{ports().get('API')}"
         wait_until("the gateway is ready", lambda: self.probe("/readyz")[0] == 200)
 
     def write_policy(self, rules: list[object]) -> None:

@@ -53,6 +53,11 @@ class Handler(BaseHTTPRequestHandler):
         if url.path == "/archive":
             self.send_large(int(self.headers["X-Megabytes"]))
             return
+        if url.path.startswith("/drafts/"):
+            # No answer: this returns when the gateway gives up.
+            self.rfile.read(1)
+            self.close_connection = True
+            return
         queries = [json.loads(text) for text in parse_qs(url.query).get("filter", [])]
         found = [order for order in ORDERS if matches(order, {"$and": queries})]
         self.send(200, compact({"_size": len(found)} if url.path.endswith("/_size") else found))
@@ -78,7 +83,11 @@ class Handler(BaseHTTPRequestHandler):
 
 class Server(ThreadingHTTPServer):
     allow_reuse_port = True
-    request_queue_size = 128
+    request_queue_size = 4096
+
+    def handle_error(self, request: object, client_address: object) -> None:
+        if not isinstance(sys.exception(), ConnectionError):
+            raise
 
 
 if __name__ == "__main__":

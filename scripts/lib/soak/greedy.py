@@ -1,0 +1,96 @@
+"""Callers that take all the memory that legal requests can, at the default limits."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from .stage import MASKED, ORDERS_RULE, OWN, Finding, Stage, rule
+from .upstream import USERS, compact
+from .witness import BYSTANDER, Witness
+
+CAP_MB = 512
+RULES = [
+    ORDERS_RULE,
+    rule("/archive", MASKED),
+    rule("/drafts", {"readFilter": OWN, "writeFilter": OWN}),
+]
+
+
+class Demand(NamedTuple):
+    """Each connection sends the request, made with a token, and reads nothing."""
+
+    connections: int
+    request: Callable[[str], list[bytes]]
+
+
+def head(method: str, path: str, token: str, *headers: str) -> bytes:
+    lines = [f"{method} {path} HTTP/1.1", "Host: soak", f"Authorization: Bearer {token}", *headers]
+    return "\r\n".join([*lines, "", ""]).encode()
+
+
+def writes(count: int, value: object) -> Demand:
+    """They wait, parsed, for a document that the upstream never sends."""
+    body = compact(value)
+    headers = ["Content-Type: application/json", f"Content-Length: {len(body)}"]
+    return Demand(count, lambda token: [head("PATCH", "/drafts/1", token, *headers), body])
+
+
+def demands() -> dict[str, list[Demand]]:
+    padding = "X-Padding: " + "x" * 60_000
+    return {
+        "writes": [
+            writes(40, {"a": [0] * 500_000}),
+            writes(500, {"a": [0] * 32_000}),
+            writes(20, {"a": "x" * 16_000_000}),
+            writes(5, {f"k{number}": 0 for number in range(500_000)}),
+        ],
+        "unread lists": [
+            Demand(1_000, lambda token: [head("GET", "/archive", token, "X-Megabytes: 100")])
+        ],
+        "long heads": [
+            Demand(2_000, lambda token: [head("GET", "/drafts/2", token, padding)]),
+            Demand(6_000, lambda token: [head("GET", "/orders", token, padding)[:-4]]),
+        ],
+    }
+
+
+async def hold(port: int, pieces: list[bytes], delay: float) -> None:
+    await asyncio.sleep(delay)
+    loop = asyncio.get_running_loop()
+    with socket.socket() as client, suppress(ConnectionError):
+        client.setblocking(False)
+        # So that the gateway has to hold what is unread, and not the kernel.
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        await loop.sock_connect(client, ("127.0.0.1", port))
+        for piece in pieces:
+            await loop.sock_sendall(client, piece)
+        await asyncio.Event().wait()
+
+
+async def press(stage: Stage, mix: list[Demand], callers: list[str], seconds: int) -> None:
+    """The connections arrive over the first half of the time. It ends early past the cap."""
+    tasks = []
+    for count, request in mix:
+        requests = [request(stage.key.tokens[caller]) for caller in callers]
+        for number in range(count):
+            pieces, delay = requests[number % len(requests)], number / count * seconds / 2
+            tasks.append(asyncio.create_task(hold(stage.port, pieces, delay)))
+    end = time.monotonic() + seconds
+    while time.monotonic() < end and stage.megabytes() <= CAP_MB:
+        await asyncio.sleep(0.05)
+    for task in tasks:
+        task.cancel()
+
+
+def run(stage: Stage, kinds: list[str], many: bool, seconds: int) -> list[Finding]:
+    callers = [user for user in USERS if user != BYSTANDER] if many else USERS[:1]
+    name = f"greedy, {' and '.join(kinds)} by {len(callers)}"
+    mix = [demand for kind in kinds for demand in demands()[kind]]
+    stage.start_gateway(RULES)
+    witness = Witness(stage, RULES)
+    asyncio.run(press(stage, mix, callers, seconds))
+    served, peak = witness.finish(name), stage.megabytes("VmHWM")
+    return [served, Finding(peak <= CAP_MB, f"{name}: peak of {peak:.0f} MB")]
