@@ -23,9 +23,10 @@ struct Account {
     held: HeldMemory,
     caller: Option<&'static Usage>,
     reads_response: bool,
-    /// The first [`FIRST_BYTES`], and what is past a caller's share, count against
-    /// `limits.connection_bytes` instead.
+    /// The first [`FIRST_BYTES`] count against `limits.connection_bytes` instead.
     first: Reservation,
+    /// So does what is past a caller's share. Half of the rest counts against both, which leaves
+    /// the allocator room when both are full.
     excess: Reservation,
 }
 
@@ -73,12 +74,14 @@ impl MemoryBudget {
         }
         let (old, new) = (self.charge(&held), self.charge(&wanted));
         account.move_charge(old, new, self)?;
-        // Whether a stored document fits must not show, as the caller may have no right to it.
-        let priority = match wanted.own() > held.own() {
-            true => Priority::Low,
-            false => Priority::Forced,
+        let past_share = total.saturating_sub(new + FIRST_BYTES);
+        let priority = match account.caller {
+            // Whether a stored document fits must not show, as the caller may have no right to it.
+            _ if wanted.own() <= held.own() => Priority::Forced,
+            Some(caller) if past_share == 0 => caller.priority(),
+            _ => Priority::Low,
         };
-        let excess = total.saturating_sub(new + FIRST_BYTES);
+        let excess = past_share + new / 2;
         if !(account.excess).resize(excess.min(reservation::largest()), priority) {
             account.move_charge(new, old, self)?;
             return Err(overloaded());

@@ -35,6 +35,8 @@ struct WriterThread {
     batch: Vec<u8>,
     /// The rest of a line in the middle of which a write failed.
     unfinished: Vec<u8>,
+    /// The output that holds the start of that line, if it has been replaced since.
+    replaced: Option<Output>,
     dropped: Counter,
     is_failing: bool,
 }
@@ -59,6 +61,7 @@ impl LineWriter {
             buffers: Arc::clone(&writer.buffers),
             batch: Vec::new(),
             unfinished: Vec::new(),
+            replaced: None,
             dropped: writer.dropped.clone(),
             is_failing: false,
         };
@@ -102,9 +105,10 @@ impl WriterThread {
                 match command {
                     WriterCommand::Write => {}
                     WriterCommand::Redirect(output) => {
-                        // The new output may be the same file, whose last line must be ended.
-                        self.finish_line().ok();
-                        (self.output, self.unfinished) = (output, Vec::new());
+                        let old = std::mem::replace(&mut self.output, output);
+                        if !self.unfinished.is_empty() {
+                            self.replaced.get_or_insert(old);
+                        }
                     }
                     WriterCommand::Flush(done) => waiting.push(done),
                 }
@@ -139,16 +143,18 @@ impl WriterThread {
 
     /// After a failure, a line that was begun is kept to be finished, and the others are lost.
     fn write_batch(&mut self) -> io::Result<()> {
-        let is_ready = self.finish_line();
+        // A new output is tried anyway: if it is the same file reopened, it fails too.
+        let is_ready = match self.finish_line() {
+            Err(error) if self.replaced.is_none() => Err(error),
+            _ => Ok(()),
+        };
         let mut rest = self.batch.as_slice();
         let written = is_ready.and_then(|()| write_all(&mut self.output, &mut rest));
         let done = self.batch.get(..self.batch.len() - rest.len());
         let mut lines = rest.split_inclusive(|byte| *byte == b'\n');
-        if done
-            .and_then(<[u8]>::last)
-            .is_some_and(|last| *last != b'\n')
-        {
-            self.unfinished = lines.next().unwrap_or_default().to_vec();
+        if let Some(last) = done.and_then(<[u8]>::last) {
+            let begun = (*last != b'\n').then(|| lines.next()).flatten();
+            (self.unfinished, self.replaced) = (begun.unwrap_or_default().to_vec(), None);
         }
         self.dropped.inc_by(lines.count() as u64);
         written
@@ -156,7 +162,8 @@ impl WriterThread {
 
     fn finish_line(&mut self) -> io::Result<()> {
         let mut rest = self.unfinished.as_slice();
-        let written = write_all(&mut self.output, &mut rest);
+        let output = self.replaced.as_mut().unwrap_or(&mut self.output);
+        let written = write_all(output, &mut rest);
         self.unfinished = rest.to_vec();
         written
     }
@@ -216,5 +223,24 @@ mod tests {
             );
             assert_eq!(writer.dropped.get(), 2 - capacity.div_ceil(4) as u64);
         }
+    }
+
+    #[test]
+    fn a_line_is_finished_where_it_began_though_the_output_is_reopened_or_rotated() {
+        let disk = |capacity| Disk(Arc::new(Mutex::new((Vec::new(), capacity))));
+        let (full, other) = (disk(2), disk(100));
+        let writer = LineWriter::start("the log", Box::new(full.clone()), 1).unwrap();
+        let log = |text: &str, output: &Disk| {
+            writer.redirect(Box::new(output.clone()));
+            writer.record(|line| line.write_all(text.as_bytes()));
+            writer.flush();
+        };
+        log("one\n", &full);
+        log("lost\n", &full);
+        lock(&full.0).1 = 10;
+        log("two\nthree\n", &full);
+        log("four\n", &other);
+        assert_eq!(lock(&full.0).0, b"one\ntwo\nth");
+        assert_eq!(lock(&other.0).0, b"four\n");
     }
 }

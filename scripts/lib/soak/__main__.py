@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 from . import faults, greedy, load, memory
@@ -39,11 +41,10 @@ def main() -> int:
         ("faults", lambda stage: faults.broken_stderr(stage, options.hold, closed=False)),
         ("faults", lambda stage: faults.broken_stderr(stage, options.hold, closed=True)),
         ("faults", lambda stage: faults.restored_store(stage, options.hold)),
-        ("greedy", lambda stage: greedy.run(stage, ["writes"], False, options.hold)),
-        ("greedy", lambda stage: greedy.run(stage, ["unread lists"], False, options.hold)),
-        ("greedy", lambda stage: greedy.run(stage, ["long heads"], False, options.hold)),
-        ("greedy", lambda stage: greedy.run(stage, list(greedy.demands()), True, options.hold)),
     ]
+    kinds = list(greedy.demands())
+    for mix, many in [*product([[kind] for kind in kinds], [False, True]), (kinds, True)]:
+        runs.append(("greedy", partial(greedy.run, kinds=mix, many=many, seconds=options.hold)))
     all_met = True
     for part, run in runs:
         if part in options.only:

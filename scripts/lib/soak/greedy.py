@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from .stage import MASKED, ORDERS_RULE, OWN, Finding, Stage, rule
-from .upstream import USERS, compact
+from .upstream import STALLED, USERS, compact
 from .witness import BYSTANDER, Witness
 
 CAP_MB = 512
@@ -31,27 +31,31 @@ def head(method: str, path: str, token: str, *headers: str) -> bytes:
     return "\r\n".join([*lines, "", ""]).encode()
 
 
-def writes(count: int, value: object) -> Demand:
-    """They wait, parsed, for a document that the upstream never sends."""
+def writes(count: int, value: object) -> list[Demand]:
+    """Half of them get no answer from the upstream, and the others make way for more."""
     body = compact(value)
     headers = ["Content-Type: application/json", f"Content-Length: {len(body)}"]
-    return Demand(count, lambda token: [head("PATCH", "/drafts/1", token, *headers), body])
+
+    def to(path: str) -> Demand:
+        return Demand(count // 2, lambda token: [head("PATCH", path, token, *headers), body])
+
+    return [to(STALLED), to("/drafts/1")]
 
 
 def demands() -> dict[str, list[Demand]]:
     padding = "X-Padding: " + "x" * 60_000
     return {
         "writes": [
-            writes(40, {"a": [0] * 500_000}),
-            writes(500, {"a": [0] * 32_000}),
-            writes(20, {"a": "x" * 16_000_000}),
-            writes(5, {f"k{number}": 0 for number in range(500_000)}),
+            *writes(40, {"a": [0] * 500_000}),
+            *writes(500, {"a": [0] * 32_000}),
+            *writes(20, {"a": "x" * 16_000_000}),
+            *writes(10, {f"k{number}": 0 for number in range(500_000)}),
         ],
         "unread lists": [
             Demand(1_000, lambda token: [head("GET", "/archive", token, "X-Megabytes: 100")])
         ],
         "long heads": [
-            Demand(2_000, lambda token: [head("GET", "/drafts/2", token, padding)]),
+            Demand(2_000, lambda token: [head("GET", STALLED, token, padding)]),
             Demand(6_000, lambda token: [head("GET", "/orders", token, padding)[:-4]]),
         ],
     }

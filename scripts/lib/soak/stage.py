@@ -157,7 +157,8 @@ class Stage(ExitStack):
 
     def metric(self, name: str) -> int:
         samples = self.probe("/metrics")[1].decode().splitlines()
-        return next(int(line.split()[1]) for line in samples if line.startswith(f"docgate_{name} "))
+        sample = next(line for line in samples if line.startswith(f"docgate_{name} "))
+        return int(float(sample.split()[1]))
 
     def megabytes(self, field: str = "VmRSS") -> float:
         """The gateway's resident memory, or with VmHWM its peak."""

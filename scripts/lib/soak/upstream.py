@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 USERS = [f"user{number}" for number in range(8)]
+STALLED = "/drafts/stalled"
 ORDERS = [
     {"_id": f"{owner}-{number}", "owner": owner, "item": "x" * 200, "secret": number}
     for owner in USERS
@@ -53,10 +54,8 @@ class Handler(BaseHTTPRequestHandler):
         if url.path == "/archive":
             self.send_large(int(self.headers["X-Megabytes"]))
             return
-        if url.path.startswith("/drafts/"):
-            # No answer: this returns when the gateway gives up.
-            self.rfile.read(1)
-            self.close_connection = True
+        if url.path == STALLED:
+            self.stall()
             return
         queries = [json.loads(text) for text in parse_qs(url.query).get("filter", [])]
         found = [order for order in ORDERS if matches(order, {"$and": queries})]
@@ -67,6 +66,18 @@ class Handler(BaseHTTPRequestHandler):
         with self.journal.open("ab", buffering=0) as journal:
             journal.write(body + b"\n")
         self.send(201, b"")
+
+    def do_PATCH(self) -> None:
+        self.rfile.read(int(self.headers["Content-Length"]))
+        if urlsplit(self.path).path == STALLED:
+            self.stall()
+        else:
+            self.send(200, b"")
+
+    def stall(self) -> None:
+        """Returns, with no answer, when the gateway gives up."""
+        self.rfile.read(1)
+        self.close_connection = True
 
     def send(self, status: int, body: bytes) -> None:
         # One write, so that a kill never falls between a head and its body.
