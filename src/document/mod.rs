@@ -34,7 +34,7 @@ pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};
 pub use schema::{FieldType, Types};
 pub use spelling::plain_date;
 pub use template::{Template, TemplateKind};
-pub use update::{Change, Operator, Update, UpdateError, expand_dotted, expand_top_level, set_at};
+pub use update::{Change, Operator, Update, expand_dotted, expand_top_level, set_at};
 pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};
 pub use variable::{RequestProperty, Variable, Variables};
 pub use verdict::Verdict;

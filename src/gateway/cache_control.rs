@@ -3,7 +3,7 @@
 use http::HeaderMap;
 use http::header::{self, HeaderValue};
 
-use super::route::is_under;
+use super::prefix::is_under;
 use crate::net::headers::{remove_where, words};
 use crate::policy::{Policy, Principal, RuleScope};
 use crate::predicate::RuleInput;

@@ -14,6 +14,7 @@ mod inbound;
 mod live;
 mod overrides;
 mod pipeline;
+mod prefix;
 mod preflight;
 mod rate;
 mod real_upstream;

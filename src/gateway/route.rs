@@ -7,6 +7,7 @@ use http::{HeaderMap, Method};
 use smallvec::SmallVec;
 
 use super::inbound::RawRequest;
+use super::prefix::upstream_of;
 use super::target::Target;
 use crate::config::Limits;
 use crate::dialect::{Endpoint, Operation, Part, Reach};
@@ -173,22 +174,9 @@ impl<'a> Route<'a> {
     }
 }
 
-pub(super) fn upstream_of<'a>(
-    upstreams: &'a [Arc<Upstream>],
-    path: &str,
-) -> Option<&'a Arc<Upstream>> {
-    (upstreams.iter()).find(|upstream| is_under(segments(&upstream.config.prefix), path))
-}
-
 /// How many segments the upstream does not get.
 fn stripped(upstream: &Upstream) -> usize {
     segments(upstream.stripped_prefix()).count()
-}
-
-/// Case is ignored, or `/API` could reach a backend through another upstream's dialect.
-pub(super) fn is_under<'a>(mut prefix: impl Iterator<Item = &'a str>, path: &str) -> bool {
-    let mut found = segments(path);
-    prefix.all(|wanted| (found.next()).is_some_and(|it| it.eq_ignore_ascii_case(wanted)))
 }
 
 fn fits(pattern: &str, path: &[&str], same: fn(&str, &str) -> bool) -> bool {

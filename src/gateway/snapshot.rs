@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::cache_control::{self, GatedPaths};
 use super::overrides;
-use super::route::upstream_of;
+use super::prefix::upstream_of;
 use super::target::Target;
 use crate::auth::Issuers;
 use crate::config::{Config, Cors, Limits, ListenerTls, RateLimit};

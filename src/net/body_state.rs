@@ -86,8 +86,7 @@ impl BodyState {
         })?;
         self.among_callers.get_or_init(|| guard);
         self.memory.charge_to(usage);
-        usage
-            .priority()
+        Priority::of(usage)
             .has_room()
             .then_some(())
             .ok_or_else(no_room)

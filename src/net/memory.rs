@@ -10,7 +10,7 @@ use crate::sync::lock;
 
 /// One request's part of `limits.buffered_bytes`. It is given back when this is dropped.
 pub struct MemoryBudget {
-    account: Mutex<Account>,
+    charges: Mutex<Charges>,
     /// Enforcement holds no more text than this, however much it reads and skips.
     max_text: usize,
     /// For all the requests of one caller, and so for one request.
@@ -19,7 +19,7 @@ pub struct MemoryBudget {
 }
 
 #[derive(Default)]
-struct Account {
+struct Charges {
     held: HeldMemory,
     caller: Option<&'static Usage>,
     reads_response: bool,
@@ -52,7 +52,7 @@ const LARGE_BYTES: usize = 256 << 10;
 impl MemoryBudget {
     pub(super) fn new(limits: &Limits) -> Self {
         Self {
-            account: Mutex::default(),
+            charges: Mutex::default(),
             max_text: limits.request_bytes(),
             max_caller: (limits.buffered_bytes / 2).max(limits.request_bytes()),
             max_total: limits.buffered_bytes,
@@ -61,32 +61,32 @@ impl MemoryBudget {
 
     /// Call it before anything is held.
     pub(super) fn charge_to(&self, caller: &'static Usage) {
-        lock(&self.account).caller = Some(caller);
+        lock(&self.charges).caller = Some(caller);
     }
 
     pub(super) fn resize(&self, change: impl FnOnce(&mut HeldMemory)) -> Result<(), Refusal> {
-        let account = &mut *lock(&self.account);
-        let (held, mut wanted) = (account.held, account.held);
+        let charges = &mut *lock(&self.charges);
+        let (held, mut wanted) = (charges.held, charges.held);
         change(&mut wanted);
         let total = wanted.text.min(self.max_text) + wanted.stored + wanted.own();
         if total > ADMITTED_BYTES {
-            account.reserve_first()?;
+            charges.reserve_first()?;
         }
         let (old, new) = (self.charge(&held), self.charge(&wanted));
-        account.move_charge(old, new, self)?;
+        charges.move_charge(old, new, self)?;
         let past_share = total.saturating_sub(new + FIRST_BYTES);
-        let priority = match account.caller {
+        let priority = match charges.caller {
             // Whether a stored document fits must not show, as the caller may have no right to it.
             _ if wanted.own() <= held.own() => Priority::Forced,
-            Some(caller) if past_share == 0 => caller.priority(),
+            Some(caller) if past_share == 0 => Priority::of(caller),
             _ => Priority::Low,
         };
         let excess = past_share + new / 2;
-        if !(account.excess).resize(excess.min(reservation::largest()), priority) {
-            account.move_charge(new, old, self)?;
+        if !(charges.excess).resize(excess.min(reservation::largest()), priority) {
+            charges.move_charge(new, old, self)?;
             return Err(overloaded());
         }
-        account.held = wanted;
+        charges.held = wanted;
         Ok(())
     }
 
@@ -96,30 +96,30 @@ impl MemoryBudget {
 
     /// Whether checking the request could keep a thread busy for long.
     pub fn is_large(&self) -> bool {
-        self.charge(&lock(&self.account).held) > LARGE_BYTES
+        self.charge(&lock(&self.charges).held) > LARGE_BYTES
     }
 
     /// Reserves room for one of the buffers that a body may pass through.
     pub fn reserve_buffer(&self) -> Result<(), Refusal> {
-        lock(&self.account).reserve_first()
+        lock(&self.charges).reserve_first()
     }
 
     /// Notes that the upstream's answer is read into memory, however small it turns out to be.
     pub fn expect_response(&self) {
-        lock(&self.account).reads_response = true;
+        lock(&self.charges).reads_response = true;
     }
 
     /// When memory is short, a large document that the caller may not read gets a 503. A small or
     /// a missing one must get the same, or the caller could tell them apart.
     pub(super) fn check_room_for_response(&self) -> Result<(), Refusal> {
-        let account = lock(&self.account);
+        let charges = lock(&self.charges);
         let at_most = HeldMemory {
             text: self.max_text,
-            ..account.held
+            ..charges.held
         };
-        let more = self.charge(&at_most) - self.charge(&account.held);
-        match account.caller {
-            _ if !account.reads_response => Ok(()),
+        let more = self.charge(&at_most) - self.charge(&charges.held);
+        match charges.caller {
+            _ if !charges.reads_response => Ok(()),
             Some(caller) if caller.bytes.get() + more > self.max_caller => Err(caller_overloaded()),
             _ if TOTAL.bytes.get() + more > self.max_total => Err(overloaded()),
             _ => Ok(()),
@@ -140,9 +140,9 @@ impl HeldMemory {
     }
 }
 
-impl Account {
+impl Charges {
     fn reserve_first(&mut self) -> Result<(), Refusal> {
-        let priority = self.caller.map_or(Priority::High, Usage::priority);
+        let priority = self.caller.map_or(Priority::High, Priority::of);
         match self.first.grow_to(FIRST_BYTES, priority) {
             true => Ok(()),
             false => Err(no_room()),

@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::usage::UsageCount;
+use super::usage::{Usage, UsageCount};
 
 /// A part of the budget. It is given back when this is dropped.
 #[derive(Default)]
@@ -38,6 +38,15 @@ pub(super) fn largest() -> usize {
 }
 
 impl Priority {
+    /// A caller with few requests under way may use the memory that busy ones must leave.
+    pub(super) fn of(caller: &Usage) -> Self {
+        const FEW: usize = 8;
+        match caller.requests.get() {
+            ..=FEW => Self::High,
+            _ => Self::Low,
+        }
+    }
+
     fn limit(self) -> usize {
         let limit = LIMIT.load(Ordering::Relaxed);
         match self {

@@ -4,8 +4,6 @@ use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::reservation::Priority;
-
 pub struct Usage {
     pub requests: UsageCount,
     /// What is charged to the memory budget.
@@ -36,15 +34,6 @@ impl Usage {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         let index = HASHER.hash_one(caller) as usize % BY_CALLER.len();
         BY_CALLER.get(index).unwrap_or(&TOTAL)
-    }
-
-    /// A caller with few requests under way may use the memory that busy ones must leave.
-    pub(super) fn priority(&self) -> Priority {
-        const FEW: usize = 8;
-        match self.requests.get() {
-            ..=FEW => Priority::High,
-            _ => Priority::Low,
-        }
     }
 }
 

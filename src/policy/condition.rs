@@ -10,10 +10,10 @@ use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Types, Ver
 
 /// It is compiled only if the gateway has to test it itself. Cloning is cheap.
 #[derive(Clone, Debug)]
-pub struct Condition(Arc<Shared>);
+pub struct Condition(Arc<ConditionData>);
 
 #[derive(Debug)]
-struct Shared {
+struct ConditionData {
     json: Value,
     types: Types,
     compiled: OnceLock<Option<Filter>>,
@@ -28,7 +28,7 @@ impl Condition {
     /// The same, on a collection with declared types.
     pub fn typed(json: Value, types: &Types) -> Option<Self> {
         (!is_vacuous(&json)).then(|| {
-            Self(Arc::new(Shared {
+            Self(Arc::new(ConditionData {
                 json,
                 types: types.clone(),
                 compiled: OnceLock::new(),

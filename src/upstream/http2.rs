@@ -17,9 +17,9 @@ use crate::sync::lock;
 
 /// The pool has one handle, and each request another. hyper closes the connection after the last.
 #[derive(Clone)]
-pub(super) struct Http2Connection(Arc<Shared>);
+pub(super) struct Http2Connection(Arc<Multiplexed>);
 
-struct Shared {
+struct Multiplexed {
     sender: SendRequest<RequestBody>,
     /// A task drives it. Only it knows how many streams the upstream allows.
     driver: Arc<Mutex<Driver>>,
@@ -48,7 +48,7 @@ impl Http2Connection {
         let driver = Arc::new(Mutex::new(driver));
         let driven = Arc::clone(&driver);
         tokio::spawn(poll_fn(move |context| lock(&driven).poll_unpin(context)));
-        Ok(Self(Arc::new(Shared {
+        Ok(Self(Arc::new(Multiplexed {
             sender,
             driver,
             opened: Instant::now(),

@@ -22,9 +22,9 @@ pub(super) struct UpstreamRequest<'a> {
 
 /// One attempt's handle on the body. Trailers are dropped, as no rule has seen them.
 #[derive(Clone)]
-pub(super) struct RequestBody(Option<Arc<Mutex<Option<Replay>>>>);
+pub(super) struct RequestBody(Option<Arc<Mutex<Option<ResendBuffer>>>>);
 
-struct Replay {
+struct ResendBuffer {
     /// `None` once it has ended.
     source: Option<Body>,
     /// What an earlier attempt took from `source`, and this one has yet to send.
@@ -53,7 +53,7 @@ impl<'a> UpstreamRequest<'a> {
             let chunked = HeaderValue::from_static("chunked");
             head.headers.insert(header::TRANSFER_ENCODING, chunked);
         }
-        let replay = (!is_empty).then(|| Replay {
+        let replay = (!is_empty).then(|| ResendBuffer {
             source: Some(body),
             queued: VecDeque::new(),
             taken: Vec::new(),
@@ -106,7 +106,7 @@ impl<'a> UpstreamRequest<'a> {
     }
 }
 
-impl Replay {
+impl ResendBuffer {
     fn poll_data(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
         ready!(self.sending.poll_ready(context));
         loop {

@@ -7,8 +7,7 @@ use serde_json::Value;
 
 use super::Reading;
 use super::compare::Comparison;
-use super::matcher::split;
-use super::tree::{FieldCondition, PathRoot, ValueTest};
+use super::tree::{FieldCondition, PathRoot, ValueTest, split};
 use crate::document::list_index::ValueKind;
 use crate::document::value::{Bson, array_index};
 use crate::document::{ListIndex, MAX_COMPARISONS, SHORT_LIST, Verdict};

@@ -7,7 +7,7 @@ use super::incoming::{joined_uuid, may_reshape, test_text};
 use super::long_list::{self, Subject};
 use super::mongo_regex::MongoRegex;
 use super::served::may_be_printed;
-use super::tree::{FieldCondition, FilterExpr, PathRoot, ValueTest};
+use super::tree::{FieldCondition, FilterExpr, PathRoot, ValueTest, split};
 use super::{Casts, Reading};
 use crate::document::spelling::uuid_text;
 use crate::document::value::{Bson, array_index};
@@ -277,9 +277,4 @@ impl PathSearch<'_> {
     fn may_unwrap_list(self) -> bool {
         self.reading.casts() == Some(Casts::JavaScript) && !self.types.holds_list()
     }
-}
-
-pub(super) fn split(path: &str) -> (&str, Option<&str>) {
-    path.split_once('.')
-        .map_or((path, None), |(key, rest)| (key, Some(rest)))
 }

@@ -164,3 +164,8 @@ impl FieldCondition {
         }
     }
 }
+
+pub(super) fn split(path: &str) -> (&str, Option<&str>) {
+    path.split_once('.')
+        .map_or((path, None), |(key, rest)| (key, Some(rest)))
+}

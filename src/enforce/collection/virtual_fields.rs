@@ -35,7 +35,7 @@ enum VirtualKind {
 }
 
 /// A document that shows a candidate field.
-struct Sample {
+struct SampleDocument {
     id: Value,
     /// Some paths that are stored, unless the object is joined.
     members: Vec<FieldPath>,
@@ -43,7 +43,7 @@ struct Sample {
     is_likely: bool,
 }
 
-type Candidates = BTreeMap<(FieldPath, VirtualKind), Sample>;
+type CandidateFields = BTreeMap<(FieldPath, VirtualKind), SampleDocument>;
 
 impl VirtualFields {
     pub const NONE: Self = Self {
@@ -151,9 +151,9 @@ fn exists(field: &FieldPath) -> Value {
     json!({field.as_str(): {"$exists": true}})
 }
 
-fn candidates(collection: &Collection, read: &Access, documents: &[&Document]) -> Candidates {
+fn candidates(collection: &Collection, read: &Access, documents: &[&Document]) -> CandidateFields {
     let (always, ever) = (read.fields_always(), read.fields_ever());
-    let mut candidates = Candidates::new();
+    let mut candidates = CandidateFields::new();
     for document in documents {
         let fields = collection.fields;
         if let Some((id_key, id)) = fields.id_key(document).zip(fields.id_of(document)) {
@@ -177,7 +177,7 @@ struct CandidateSearch<'a> {
     id: Value,
     /// Whether a caller with a mask gets the copy of the id, and so the virtuals of nested objects too.
     shows_virtuals: bool,
-    candidates: &'a mut Candidates,
+    candidates: &'a mut CandidateFields,
 }
 
 impl CandidateSearch<'_> {
@@ -242,7 +242,7 @@ impl CandidateSearch<'_> {
                 || object
                     .keys()
                     .any(|key| key != self.id_key && fields.contains(key));
-            Sample {
+            SampleDocument {
                 id: self.id.clone(),
                 members: (data
                     .filter_map(|key| path.join(key).ok())
@@ -260,7 +260,7 @@ impl Collection {
     async fn embeds(
         &self,
         (field, suspected): &(FieldPath, VirtualKind),
-        seen: &Sample,
+        seen: &SampleDocument,
     ) -> Result<ProbeResult, Refusal> {
         let here = |filter| self.narrowed(&seen.id, &filter);
         let VirtualKind::Joined(id_key) = suspected else {

@@ -39,14 +39,14 @@ impl Found {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum FieldState {
     Name,
     Override,
     OtherValue,
 }
 
 pub(super) struct Field {
-    pub place: Place,
+    pub place: FieldState,
     /// The request's method, which a field may repeat, as Rails' forms do.
     own: Option<Method>,
     /// The punctuation before the name's first letter.
@@ -60,7 +60,7 @@ pub(super) struct Field {
 impl Field {
     pub(super) fn new(own: Option<Method>) -> Self {
         Self {
-            place: Place::Name,
+            place: FieldState::Name,
             own,
             sigil: None,
             letters: Letters::new(),
@@ -73,7 +73,7 @@ impl Field {
     }
 
     pub(super) fn clear(&mut self) {
-        (self.place, self.sigil, self.is_named) = (Place::Name, None, false);
+        (self.place, self.sigil, self.is_named) = (FieldState::Name, None, false);
         self.letters.clear();
     }
 
@@ -112,16 +112,16 @@ impl Field {
         let is_override = self.is_override();
         self.clear();
         self.place = match is_override {
-            true => Place::Override,
-            false => Place::OtherValue,
+            true => FieldState::Override,
+            false => FieldState::OtherValue,
         };
     }
 
     pub(super) fn push(&mut self, byte: u8) -> Result<(), Found> {
         match self.place {
-            Place::Name => self.push_name(byte),
-            Place::Override => self.push_value(byte)?,
-            Place::OtherValue => {}
+            FieldState::Name => self.push_name(byte),
+            FieldState::Override => self.push_value(byte)?,
+            FieldState::OtherValue => {}
         }
         Ok(())
     }

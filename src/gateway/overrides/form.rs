@@ -2,15 +2,15 @@
 
 use memchr::memchr2;
 
-use super::field::{Field, Found, Place};
+use super::field::{Field, FieldState, Found};
 
 pub(super) struct Form {
     field: Field,
-    escape: Escape,
+    escape: PercentEscape,
 }
 
 #[derive(Clone, Copy)]
-enum Escape {
+enum PercentEscape {
     None,
     Begun,
     Half(u8),
@@ -20,13 +20,13 @@ impl Form {
     pub(super) fn new(field: Field) -> Self {
         Self {
             field,
-            escape: Escape::None,
+            escape: PercentEscape::None,
         }
     }
 
     pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
         loop {
-            if self.field.place == Place::OtherValue {
+            if self.field.place == FieldState::OtherValue {
                 let end = memchr2(b'&', b';', bytes);
                 bytes = end.and_then(|end| bytes.get(end..)).unwrap_or_default();
             }
@@ -39,13 +39,13 @@ impl Form {
 
     fn push(&mut self, byte: u8) -> Result<(), Found> {
         let digit = char::from(byte).to_digit(16).map(|digit| digit as u8);
-        let escape = std::mem::replace(&mut self.escape, Escape::None);
+        let escape = std::mem::replace(&mut self.escape, PercentEscape::None);
         match (escape, digit, byte) {
-            (Escape::Begun, Some(high), _) => self.escape = Escape::Half(high),
-            (Escape::Half(high), Some(low), _) => self.field.push(high << 4 | low)?,
-            (.., b'%') => self.escape = Escape::Begun,
+            (PercentEscape::Begun, Some(high), _) => self.escape = PercentEscape::Half(high),
+            (PercentEscape::Half(high), Some(low), _) => self.field.push(high << 4 | low)?,
+            (.., b'%') => self.escape = PercentEscape::Begun,
             (.., b'&' | b';') => self.field.clear(),
-            (.., b'=') if self.field.place == Place::Name => self.field.end_name(),
+            (.., b'=') if self.field.place == FieldState::Name => self.field.end_name(),
             _ => self.field.push(byte)?,
         }
         Ok(())

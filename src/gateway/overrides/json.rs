@@ -3,7 +3,7 @@
 
 use memchr::memchr2;
 
-use super::field::{Field, Found, Place};
+use super::field::{Field, FieldState, Found};
 
 pub(super) struct Json {
     field: Field,
@@ -12,7 +12,7 @@ pub(super) struct Json {
     depth: usize,
     /// The quote that will end the current string.
     quote: Option<u8>,
-    escape: Escape,
+    escape: BackslashEscape,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,7 +24,7 @@ enum Progress {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Escape {
+enum BackslashEscape {
     None,
     Begun,
     Unicode { digits: u8, code: u32 },
@@ -42,7 +42,7 @@ impl Json {
             progress: Progress::Before,
             depth: 0,
             quote: None,
-            escape: Escape::None,
+            escape: BackslashEscape::None,
         }
     }
 
@@ -52,7 +52,7 @@ impl Json {
 
     pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
         while !self.has_ended() {
-            if let (Place::OtherValue, Some(quote), Escape::None) =
+            if let (FieldState::OtherValue, Some(quote), BackslashEscape::None) =
                 (self.field.place, self.quote, self.escape)
             {
                 let end = memchr2(quote, b'\\', bytes);
@@ -77,25 +77,30 @@ impl Json {
             (_, b'}' | b']') if self.depth == 0 => self.progress = Progress::After,
             (_, b'}' | b']') => self.depth -= 1,
             (_, b',') if self.depth == 0 => self.field.clear(),
-            (_, b':') if self.field.place == Place::Name => self.field.end_name(),
+            (_, b':') if self.field.place == FieldState::Name => self.field.end_name(),
             _ => self.field.push(byte)?,
         }
         Ok(())
     }
 
     fn push_quoted(&mut self, byte: u8, quote: u8) -> Result<(), Found> {
-        match (std::mem::replace(&mut self.escape, Escape::None), byte) {
-            (Escape::None, b'\\') => self.escape = Escape::Begun,
-            (Escape::None, _) if byte == quote => self.quote = None,
-            (Escape::None, _) => self.field.push(byte)?,
-            (Escape::Begun, b'u') => self.escape = Escape::Unicode { digits: 0, code: 0 },
+        match (
+            std::mem::replace(&mut self.escape, BackslashEscape::None),
+            byte,
+        ) {
+            (BackslashEscape::None, b'\\') => self.escape = BackslashEscape::Begun,
+            (BackslashEscape::None, _) if byte == quote => self.quote = None,
+            (BackslashEscape::None, _) => self.field.push(byte)?,
+            (BackslashEscape::Begun, b'u') => {
+                self.escape = BackslashEscape::Unicode { digits: 0, code: 0 }
+            }
             // No other escape stands for a letter.
-            (Escape::Begun, _) => self.field.push(b' ')?,
-            (Escape::Unicode { digits, code }, _) => {
+            (BackslashEscape::Begun, _) => self.field.push(b' ')?,
+            (BackslashEscape::Unicode { digits, code }, _) => {
                 let code = code << 4 | char::from(byte).to_digit(16).unwrap_or_default();
                 match digits + 1 {
                     4 => self.field.push(code.try_into().unwrap_or(u8::MAX))?,
-                    digits => self.escape = Escape::Unicode { digits, code },
+                    digits => self.escape = BackslashEscape::Unicode { digits, code },
                 }
             }
         }

@@ -8,15 +8,15 @@ use memchr::memchr2;
 use super::field::{Field, Found};
 
 /// Rack names a part by its `Content-ID` if nothing else does.
-const HEADERS: [(&[u8], Place); 2] = [
-    (b"content-disposition:", Place::Parameter(0)),
-    (b"content-id:", Place::Name),
+const HEADERS: [(&[u8], PartState); 2] = [
+    (b"content-disposition:", PartState::Parameter(0)),
+    (b"content-id:", PartState::Name),
 ];
 const NAME: &[u8] = b"name";
 
 pub(super) struct Multipart {
     field: Field,
-    place: Place,
+    place: PartState,
     /// How much of each of the [`HEADERS`] has just passed.
     matched: [usize; 2],
     /// The latest bytes of a head.
@@ -25,7 +25,7 @@ pub(super) struct Multipart {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum PartState {
     Content,
     /// With how much of [`NAME`] the parameter has begun with.
     Parameter(usize),
@@ -39,7 +39,7 @@ impl Multipart {
     pub(super) fn new(field: Field) -> Self {
         Self {
             field,
-            place: Place::Content,
+            place: PartState::Content,
             matched: [0; 2],
             tail: [0; 4],
             is_override: false,
@@ -48,7 +48,7 @@ impl Multipart {
 
     pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
         loop {
-            if self.place == Place::Content && self.matched == [0; 2] {
+            if self.place == PartState::Content && self.matched == [0; 2] {
                 let start = memchr2(b'c', b'C', bytes);
                 bytes = start
                     .and_then(|start| bytes.get(start..))
@@ -58,8 +58,8 @@ impl Multipart {
                 return Ok(());
             };
             self.place = match self.place {
-                Place::Content => Place::Content,
-                Place::Override(seen) => self.push_value(seen, byte)?,
+                PartState::Content => PartState::Content,
+                PartState::Override(seen) => self.push_value(seen, byte)?,
                 _ => self.push_head(byte)?,
             };
             self.look_for_header(byte);
@@ -79,47 +79,50 @@ impl Multipart {
         }
     }
 
-    fn push_head(&mut self, byte: u8) -> Result<Place, Found> {
+    fn push_head(&mut self, byte: u8) -> Result<PartState, Found> {
         let may_end_name = !byte.is_ascii_alphanumeric() && !matches!(byte, b'_' | b'-' | b'.');
-        self.is_override |= self.place == Place::Name && may_end_name && self.field.is_override();
+        self.is_override |=
+            self.place == PartState::Name && may_end_name && self.field.is_override();
         let [_, first, second, third] = self.tail;
         self.tail = [first, second, third, byte];
         match &self.tail {
-            b"\r\n\r\n" if std::mem::take(&mut self.is_override) => return Ok(Place::Override(0)),
-            b"\r\n\r\n" => return Ok(Place::Content),
+            b"\r\n\r\n" if std::mem::take(&mut self.is_override) => {
+                return Ok(PartState::Override(0));
+            }
+            b"\r\n\r\n" => return Ok(PartState::Content),
             // Only some parsers end the head here, so the value cannot be told.
             [.., b'\n', b'\n'] | [_, b'\n', b'\r', b'\n'] if self.is_override => return Err(Found),
             _ => {}
         }
         Ok(match (self.place, byte) {
-            (_, b';') => Place::Parameter(0),
+            (_, b';') => PartState::Parameter(0),
             // PHP joins a folded line to the one before, even within a name.
             (place, _) if byte.is_ascii_whitespace() => place,
-            (Place::Name, _) => {
+            (PartState::Name, _) => {
                 self.field.push_name(byte);
-                Place::Name
+                PartState::Name
             }
-            (Place::Parameter(seen), _) if NAME.get(seen) == Some(&byte) => {
-                Place::Parameter(seen + 1)
+            (PartState::Parameter(seen), _) if NAME.get(seen) == Some(&byte) => {
+                PartState::Parameter(seen + 1)
             }
-            (Place::Parameter(seen), b'=') if seen == NAME.len() => {
+            (PartState::Parameter(seen), b'=') if seen == NAME.len() => {
                 self.field.clear();
-                Place::Name
+                PartState::Name
             }
             // `name*=` can spell any name in any charset. No browser sends it.
-            (Place::Parameter(seen), b'*') if seen == NAME.len() => {
+            (PartState::Parameter(seen), b'*') if seen == NAME.len() => {
                 self.is_override = true;
-                Place::OtherParameter
+                PartState::OtherParameter
             }
-            _ => Place::OtherParameter,
+            _ => PartState::OtherParameter,
         })
     }
 
     /// A part can be encoded in many ways, so any value but the request's own method counts.
-    fn push_value(&self, seen: usize, byte: u8) -> Result<Place, Found> {
+    fn push_value(&self, seen: usize, byte: u8) -> Result<PartState, Found> {
         match self.field.own_method().get(seen) {
-            Some(wanted) if wanted.eq_ignore_ascii_case(&byte) => Ok(Place::Override(seen + 1)),
-            None if byte == b'\r' => Ok(Place::Content),
+            Some(wanted) if wanted.eq_ignore_ascii_case(&byte) => Ok(PartState::Override(seen + 1)),
+            None if byte == b'\r' => Ok(PartState::Content),
             _ => Err(Found),
         }
     }

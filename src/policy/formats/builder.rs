@@ -5,13 +5,17 @@ use std::sync::Arc;
 
 use smol_str::format_smolstr;
 
-use super::records::UniqueName;
+use smol_str::SmolStr;
+
 use super::settings::{Deployment, Semantics};
 use crate::policy::{
     AclOrder, Ambiguity, Effect, Principal, Record, Role, Rule, RuleId, RuleScope, Terms, Tool,
     User,
 };
 use crate::source::{Checked, Node, ValuePath, all, suggest};
+
+/// A name that only one record may have, as `(kind, "namespace\0name")`.
+pub type UniqueName = (&'static str, SmolStr);
 
 /// What databases and admin tools add to a record. None of it can change what a rule means.
 pub(super) const METADATA_KEYS: [&str; 11] = [

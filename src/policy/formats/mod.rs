@@ -20,8 +20,9 @@ mod tests;
 
 pub use acl::is_entry as is_acl_entry;
 pub use builder::Definitions;
+pub(super) use builder::UniqueName;
 pub(super) use builder::{PolicyBuilder, ValuePaths};
-pub(super) use records::{RecordNames, UniqueName, compile};
+pub(super) use records::{RecordNames, compile};
 pub use settings::Deployment;
 pub(super) use settings::{CapabilityPaths, RecordSettings, Semantics, TextOperators};
 

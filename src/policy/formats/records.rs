@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 use smol_str::SmolStr;
 
-use super::builder::{METADATA_KEYS, PolicyBuilder};
+use super::builder::{METADATA_KEYS, PolicyBuilder, UniqueName};
 use super::settings::RecordSettings;
 use super::{accounts, acl, crud, permissions};
 use crate::document::Packed;
@@ -24,9 +24,6 @@ pub struct RecordNames {
     pub permission_roles: Box<[SmolStr]>,
     pub assigned: Box<[SmolStr]>,
 }
-
-/// A name that only one record may have, as `(kind, "namespace\0name")`.
-pub type UniqueName = (&'static str, SmolStr);
 
 /// Compiles a record as if it were in a file, without the checks that involve other records.
 pub fn compile(
