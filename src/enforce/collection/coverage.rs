@@ -11,7 +11,7 @@ use crate::policy::{Access, Condition, Effect, Grant, Matchable};
 use crate::refusal::Refusal;
 
 /// The most rules that the backend is asked about. A further grant gives nothing, and a deny applies.
-const MAX_QUESTIONS: usize = 32;
+const MAX_QUESTIONS: usize = 128;
 /// The most disagreements with the backend that are looked into at once. One more fails the response.
 const MAX_DISPUTES: usize = 256;
 
@@ -158,6 +158,11 @@ pub async fn ask_backend(
         questions.ask(condition, &filter, &open, note).await?;
         asked += 1;
         if asked == MAX_QUESTIONS {
+            collection.warn(&format!(
+                "too many of a caller's rules are undecided to ask about each, so fields may be \
+                 withheld; declare the fields that they test in `upstream.schema.{}.types`",
+                collection.name.escape_debug(),
+            ));
             break;
         }
     }

@@ -1,24 +1,110 @@
 //! Finds the fields that a backend makes from others, although some document stores a field of
 //! that name, as an old one may. Such a field is served when it is not loaded.
 
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
+
 use serde_json::Value;
 
 use super::client::Collection;
 use super::facts::{Fact, ProbeResult};
-use crate::document::{Document, FieldPath};
-use crate::enforce::values::items;
+use crate::document::{Document, FieldPath, FieldSet};
+use crate::enforce::values::{items, subdocument};
 use crate::refusal::Refusal;
 
 /// The most requests for one part of a response. Fields that are still unknown count as derived.
 const MAX_QUESTIONS: usize = 64;
+/// These go into a URL.
+const MAX_SOURCES: usize = 128;
 const MAX_NEIGHBOURS: usize = 16;
 
-/// Those of `fields` that depend on `hidden`.
+/// What a caller's view divides some documents into.
+#[derive(Default)]
+struct Parts {
+    hidden: BTreeSet<FieldPath>,
+    /// Objects that are shown whole.
+    objects: BTreeSet<FieldPath>,
+}
+
+/// Those of `fields`, and of the objects that are shown whole, that depend on what the caller may not
+/// read of their document.
 pub async fn find(
+    collection: &Collection,
+    documents: &[(&Document, &FieldSet)],
+    fields: &[&FieldPath],
+) -> Result<Vec<FieldPath>, Refusal> {
+    let mut by_view = HashMap::<_, Vec<_>>::new();
+    for (document, readable) in documents.iter().filter(|it| !it.1.is_all()) {
+        by_view.entry(*readable).or_default().push(*document);
+    }
+    let (mut derived, mut questions) = (BTreeSet::new(), 0..MAX_QUESTIONS);
+    for (readable, documents) in by_view {
+        let mut parts = Parts::default();
+        (documents.iter()).for_each(|document| parts.add(None, document, readable));
+        let is_data = |it: &&FieldPath| !collection.fields.contains(it.root());
+        // The policy may name a hidden field that is not served, or list only the visible ones.
+        let named = FieldSet::all().minus(readable).named();
+        let served = parts
+            .hidden
+            .iter()
+            .filter(is_data)
+            .take(MAX_SOURCES)
+            .cloned();
+        let hidden = FieldSet::only(named.into_iter().chain(served)).named();
+        let fields = fields.iter().copied().filter(|it| readable.covers(it));
+        let fields = BTreeSet::from_iter(fields.chain(parts.objects.iter().filter(is_data)));
+        let fields = Vec::from_iter(fields);
+        derived.extend(
+            find_in_view(
+                collection,
+                &documents,
+                &fields,
+                readable,
+                &hidden,
+                &mut questions,
+            )
+            .await?,
+        );
+    }
+    Ok(Vec::from_iter(derived))
+}
+
+impl Parts {
+    fn add(&mut self, parent: Option<&FieldPath>, object: &Document, readable: &FieldSet) {
+        for (key, value) in object {
+            let readable = readable.child(key);
+            let mut objects = items(value).into_iter().filter_map(subdocument).peekable();
+            if readable.is_none() {
+                self.hidden.extend(member(parent, key));
+            } else if objects.peek().is_some()
+                && let Some(path) = member(parent, key)
+            {
+                match readable.is_all() {
+                    true => drop(self.objects.insert(path)),
+                    false => objects.for_each(|object| self.add(Some(&path), object, readable)),
+                }
+            }
+        }
+    }
+}
+
+pub fn holds_only_objects(document: &Document, field: &FieldPath) -> bool {
+    (values(document, field).into_iter()).all(|it| it.is_null() || subdocument(it).is_some())
+}
+
+fn member(parent: Option<&FieldPath>, key: &str) -> Option<FieldPath> {
+    parent
+        .map_or_else(|| FieldPath::parse(key), |it| it.join(key))
+        .ok()
+}
+
+async fn find_in_view(
     collection: &Collection,
     documents: &[&Document],
     fields: &[&FieldPath],
+    readable: &FieldSet,
     hidden: &[FieldPath],
+    questions: &mut Range<usize>,
 ) -> Result<Vec<FieldPath>, Refusal> {
     // A document that lacks a source proves nothing of it. The id stands for one that is not served.
     let id = collection.fields.id.clone();
@@ -26,11 +112,11 @@ pub async fn find(
     let shows = |document: &Document, field: &FieldPath| {
         *field == id || !values(document, field).is_empty()
     };
-    let (mut derived, mut questions) = (Vec::new(), 0..MAX_QUESTIONS);
+    let mut derived = Vec::new();
     for source in sources() {
         let documents = Vec::from_iter(documents.iter().filter(|it| shows(it, source)));
         for field in fields {
-            let fact = Fact::IsDerived(field, source, hidden);
+            let fact = Fact::IsDerived(field, source, readable);
             if collection.recall(fact).is_none() {
                 let Some(document) = documents.iter().find(|it| shows(it, field)) else {
                     continue;
@@ -46,7 +132,7 @@ pub async fn find(
                         .zip(ask(collection, &id, &shown, hidden).await?)
                     {
                         for source in sources().filter(|it| shows(document, it)) {
-                            let fact = Fact::IsDerived(field, source, hidden);
+                            let fact = Fact::IsDerived(field, source, readable);
                             if collection.recall(fact) != Some(ProbeResult::Yes) {
                                 collection.remember(fact, is_derived.into());
                             }
@@ -91,10 +177,12 @@ async fn ask(
         // The document may also have changed between the two reads.
         let is_suspect =
             differs(&whole, &rest, field) && !roots.iter().any(|it| it.overlaps(field));
-        findings.push(
-            differs(&with, &without, field)
-                || (is_suspect && is_served_unloaded(collection, id, field, field).await?),
-        );
+        // An object needs no proof, as its members are tested next.
+        let is_derived = differs(&with, &without, field)
+            || is_suspect
+                && (holds_only_objects(&whole, field)
+                    || is_served_unloaded(collection, id, field, field).await?);
+        findings.push(is_derived);
     }
     Ok(findings)
 }
@@ -131,12 +219,7 @@ fn neighbours<'a>(
     };
     (object.into_iter().flat_map(Document::keys))
         .filter(|key| !collection.fields.contains(key))
-        .filter_map(move |key| {
-            (parent
-                .as_ref()
-                .map_or_else(|| FieldPath::parse(key), |it| it.join(key)))
-            .ok()
-        })
+        .filter_map(move |key| member(parent.as_ref(), key))
         .filter(move |it| it != field && !values(document, it).is_empty())
 }
 

@@ -7,7 +7,7 @@ use http::StatusCode;
 use quick_cache::sync::Cache;
 
 use super::blocklist::{Blocklist, BlocklistKeys};
-use crate::document::FieldPath;
+use crate::document::{FieldPath, FieldSet};
 use crate::enforce::request::RoutedRequest;
 
 /// How long a backend may run with a new setting before the gateway notices.
@@ -36,8 +36,8 @@ pub enum Fact<'a> {
     TakesPatch,
     /// The field is stored, and not made up or joined in when a document is served.
     Stores(&'a FieldPath),
-    /// The first field is made from these hidden ones, as seen in a document that has the second.
-    IsDerived(&'a FieldPath, &'a FieldPath, &'a [FieldPath]),
+    /// The first field is made from some outside this set, as seen in a document that has the second.
+    IsDerived(&'a FieldPath, &'a FieldPath, &'a FieldSet),
     /// The object that is served here is stored here.
     Embeds(&'a FieldPath),
     HoldsNoReference(&'a FieldPath),

@@ -1,7 +1,7 @@
 //! Finds the fields that a backend serves but does not store. The policy knows nothing of where
 //! they come from: another collection, or a hidden field.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
@@ -51,48 +51,49 @@ impl VirtualFields {
         computed: FieldSet::none(),
     };
 
+    /// Each document comes with what the caller may read of it.
     pub async fn find(
         collection: &Collection,
         read: &Access,
-        documents: &[&Document],
+        documents: &[(&Document, &FieldSet)],
         is_write: bool,
     ) -> Result<Self, Refusal> {
-        let candidates = candidates(collection, read, documents);
-        // A write may be the first to store a field.
-        let is_open = |fact| {
-            collection
-                .recall(fact)
-                .is_none_or(|it| is_write && it == ProbeResult::No)
+        let (always, ever) = (read.fields_always(), read.fields_ever());
+        let mut candidates = candidates(collection, documents, &always, &ever);
+        let mut is_cut_short = learn(collection, &candidates, is_write).await?;
+        let mut derived = derived::find(
+            collection,
+            documents,
+            &stored_leaves(collection, &candidates),
+        )
+        .await?;
+        // An object can have many members, so they are looked at only once it is seen to depend on
+        // something hidden.
+        let is_object = |field: &FieldPath| {
+            documents
+                .iter()
+                .all(|it| derived::holds_only_objects(it.0, field))
         };
-        let mut open = Vec::from_iter(candidates.iter().filter(|it| is_open(fact(it.0))));
-        let can_ask = open.is_empty() || collection.applies_filters().await? == ProbeResult::Yes;
-        open.retain(|_| can_ask);
-        let mut budget = MAX_QUESTIONS;
-        let mut by_document: Vec<(&Value, Vec<FieldPath>)> = Vec::new();
-        for (candidate @ (field, suspected), seen) in open {
-            let has_room =
-                |it: &&mut (&Value, Vec<_>)| *it.0 == seen.id && it.1.len() < FIELDS_AT_ONCE;
-            if *suspected == VirtualKind::Computed {
-                match by_document.iter_mut().find(has_room) {
-                    Some((_, fields)) => fields.push(field.clone()),
-                    None => by_document.push((&seen.id, vec![field.clone()])),
-                }
-            } else if let Some(left) = budget.checked_sub(1) {
-                budget = left;
-                collection.remember(fact(candidate), collection.embeds(candidate, seen).await?);
-            }
-        }
-        for (id, fields) in &by_document {
-            collection.learn_stored(id, fields, &mut budget).await?;
+        let objects = FieldSet::only(derived.iter().filter(|it| is_object(it)).cloned());
+        if !objects.is_none() {
+            candidates = self::candidates(collection, documents, &always.minus(&objects), &ever);
+            is_cut_short = learn(collection, &candidates, is_write).await?;
+            derived = derived::find(
+                collection,
+                documents,
+                &stored_leaves(collection, &candidates),
+            )
+            .await?;
+            derived.retain(|field| !is_object(field));
         }
 
-        let (mut joined, mut ids, mut computed) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut joined, mut ids, mut computed) = (Vec::new(), Vec::new(), derived);
         for (candidate @ (field, suspected), seen) in &candidates {
             let is_unasked = match collection.recall(fact(candidate)) {
                 Some(ProbeResult::Yes) => continue,
                 Some(ProbeResult::No) => false,
                 Some(ProbeResult::Unanswered(_)) => true,
-                None => !can_ask || budget > 0,
+                None => !is_cut_short,
             };
             match suspected {
                 // Keep these, or a backend that cannot be asked would serve no fields at all.
@@ -105,15 +106,6 @@ impl VirtualFields {
                 VirtualKind::Computed => computed.push(field.clone()),
             }
         }
-        let always = read.fields_always();
-        let hidden = FieldSet::all().minus(&always).named();
-        let stored = (candidates.keys().filter(|it| it.1 == VirtualKind::Computed))
-            .map(|it| &it.0)
-            .filter(|it| {
-                always.covers(it) && collection.recall(Fact::Stores(it)) == Some(ProbeResult::Yes)
-            });
-        let stored = Vec::from_iter(stored);
-        computed.extend(derived::find(collection, documents, &stored, &hidden).await?);
         // A joined document's own joins are inside it, and their ids are part of what it holds.
         ids.retain(|id| joined.iter().filter(|field| id.starts_with(field)).count() == 1);
         let setting = collection.filtering.advice.joins;
@@ -138,6 +130,52 @@ impl VirtualFields {
     }
 }
 
+/// Asks about the candidates that are not known. Returns whether it ran out of questions.
+async fn learn(
+    collection: &Collection,
+    candidates: &CandidateFields,
+    is_write: bool,
+) -> Result<bool, Refusal> {
+    // A write may be the first to store a field.
+    let is_open = |fact| {
+        collection
+            .recall(fact)
+            .is_none_or(|it| is_write && it == ProbeResult::No)
+    };
+    let mut open = Vec::from_iter(candidates.iter().filter(|it| is_open(fact(it.0))));
+    let can_ask = open.is_empty() || collection.applies_filters().await? == ProbeResult::Yes;
+    open.retain(|_| can_ask);
+    let mut budget = MAX_QUESTIONS;
+    let mut by_document: Vec<(&Value, Vec<FieldPath>)> = Vec::new();
+    for (candidate @ (field, suspected), seen) in open {
+        let has_room = |it: &&mut (&Value, Vec<_>)| *it.0 == seen.id && it.1.len() < FIELDS_AT_ONCE;
+        if *suspected == VirtualKind::Computed {
+            match by_document.iter_mut().find(has_room) {
+                Some((_, fields)) => fields.push(field.clone()),
+                None => by_document.push((&seen.id, vec![field.clone()])),
+            }
+        } else if let Some(left) = budget.checked_sub(1) {
+            budget = left;
+            collection.remember(fact(candidate), collection.embeds(candidate, seen).await?);
+        }
+    }
+    for (id, fields) in &by_document {
+        collection.learn_stored(id, fields, &mut budget).await?;
+    }
+    Ok(budget == 0)
+}
+
+/// The candidates that some document stores, less those whose members are candidates.
+fn stored_leaves<'a>(
+    collection: &Collection,
+    candidates: &'a CandidateFields,
+) -> Vec<&'a FieldPath> {
+    let fields = || (candidates.keys().filter(|it| it.1 == VirtualKind::Computed)).map(|it| &it.0);
+    let parents = BTreeSet::from_iter(fields().filter_map(FieldPath::parent));
+    let is_stored = |field| collection.recall(Fact::Stores(field)) == Some(ProbeResult::Yes);
+    Vec::from_iter(fields().filter(|it| !parents.contains(*it) && is_stored(it)))
+}
+
 /// The fact that holds if the field is an ordinary stored one.
 fn fact((field, suspected): &(FieldPath, VirtualKind)) -> Fact<'_> {
     match suspected {
@@ -151,10 +189,14 @@ fn exists(field: &FieldPath) -> Value {
     json!({field.as_str(): {"$exists": true}})
 }
 
-fn candidates(collection: &Collection, read: &Access, documents: &[&Document]) -> CandidateFields {
-    let (always, ever) = (read.fields_always(), read.fields_ever());
+fn candidates(
+    collection: &Collection,
+    documents: &[(&Document, &FieldSet)],
+    always: &FieldSet,
+    ever: &FieldSet,
+) -> CandidateFields {
     let mut candidates = CandidateFields::new();
-    for document in documents {
+    for (document, _) in documents {
         let fields = collection.fields;
         if let Some((id_key, id)) = fields.id_key(document).zip(fields.id_of(document)) {
             let mut search = CandidateSearch {
@@ -165,7 +207,7 @@ fn candidates(collection: &Collection, read: &Access, documents: &[&Document]) -
                     && !always.is_all(),
                 candidates: &mut candidates,
             };
-            search.members(None, document, &always, &ever);
+            search.members(None, document, always, ever);
         }
     }
     candidates
@@ -336,8 +378,24 @@ impl Collection {
                 // This document may only show a default.
                 false => self.finds(exists(field)).await?,
             };
+            let finding = match finding {
+                ProbeResult::No if self.is_part_of_scalar(id, field).await? => ProbeResult::Yes,
+                finding => finding,
+            };
             self.remember(Fact::Stores(field), finding);
         }
         Ok(())
+    }
+
+    /// Node.js prints some scalars as objects, such as a long as `low`, `high` and `unsigned`.
+    async fn is_part_of_scalar(&self, id: &Value, field: &FieldPath) -> Result<bool, Refusal> {
+        let Some(parent) = field.parent() else {
+            return Ok(false);
+        };
+        let is_scalar = json!({parent.as_str(): {"$type": ["long", "binData", "timestamp"]}});
+        Ok(
+            self.finds(self.narrowed(id, &is_scalar)).await? == ProbeResult::Yes
+                && self.applies_filter_on(&parent).await? == ProbeResult::Yes,
+        )
     }
 }

@@ -127,8 +127,9 @@ impl Inspector {
         let readable: Vec<_> = (documents.iter().zip(&answers))
             .map(|(document, answers)| visible.readable(document, Reading::Served, answers))
             .collect();
-        let shown = (documents.iter().zip(&readable)).filter(|(_, readable)| readable.is_ok());
-        let shown: Vec<_> = shown.map(|(document, _)| *document).collect();
+        let shown = (documents.iter().zip(&readable))
+            .filter_map(|(document, readable)| Some((*document, readable.as_ref().ok()?)));
+        let shown = Vec::from_iter(shown);
         let virtual_fields =
             VirtualFields::find(collection, read, &shown, visible.is_write).await?;
         Ok((documents.iter().zip(readable))

@@ -304,3 +304,125 @@ fn a_stored_document_is_no_join_where_eve_ignores_an_exclusion() {
         assert_eq!(shown["box"]["part"]["name"], "bolt");
     }
 }
+
+fn reading(permissions: Value) -> Value {
+    let complete = |mut permission: Value| {
+        permission["path"] =
+            format!("/models/items/{}", permission["path"].as_str().unwrap()).into();
+        permission["action"] = "read".into();
+        permission
+    };
+    let mut permissions = Vec::from_iter(
+        permissions
+            .as_array()
+            .unwrap()
+            .iter()
+            .cloned()
+            .map(complete),
+    );
+    permissions.push(json!({"path": "/routes/*", "action": "*", "allow": true}));
+    json!({"roles": [{"_id": "user", "permissions": permissions}]})
+}
+
+fn with_hint(name: &str, has_id: bool, documents: Value) -> Backend {
+    let model = json!({
+        "virtuals": {name: "pin"}, "serve": {"lean": false},
+        "options": {"toJSON": {"virtuals": true}, "toObject": {"virtuals": true}, "id": has_id},
+    });
+    let schema = json!({"owner": "String", "note": "String", "pin": "String", "profile": {"city": "String"}});
+    seeded(mongoose(schema, model), documents)
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_nested_virtual_is_left_out_and_its_neighbours_stay() {
+    let new = json!({"pin": "1234", "profile": {"city": "Oslo"}});
+    let old = json!({"profile": {"city": "Rome", "hint": "old"}});
+    let only_profile = reading(json!([{"path": "profile", "allow": true}]));
+    for has_id in [true, false] {
+        for documents in [json!([new]), json!([new, old])] {
+            for policy in [hiding("pin"), only_profile.clone()] {
+                let stack = stack(with_hint("profile.hint", has_id, documents.clone()), policy);
+                for shown in [
+                    ann(&stack).list("items").remove(0),
+                    ann(&stack).read(&item(1)),
+                ] {
+                    assert_eq!(shown["profile"], json!({"city": "Oslo"}));
+                }
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_old_copy_does_not_make_a_virtual_show_where_grants_differ_by_document() {
+    let policy = reading(json!([
+        {"path": "*", "allow": true, "filter": {"owner": "auth_id"}},
+        {"path": "note", "allow": true},
+        {"path": "pin", "allow": false},
+    ]));
+    let documents =
+        json!([{"owner": "ann", "note": "n", "pin": "1234"}, {"note": "m", "hint": "old"}]);
+    let stack = stack(with_hint("hint", true, documents), policy);
+    let shown = json!([ann(&stack).read(&item(1)), ann(&stack).list("items")]);
+    assert!(!shown.to_string().contains("1234"), "{shown}");
+    assert_eq!([&shown[0]["owner"], &shown[1][1]["note"]], ["ann", "m"]);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_list_shows_what_each_of_many_undecided_grants_gives() {
+    let grant = |n| json!({"path": "*", "allow": true, "filter": {"project": {"$oid": oid(n)}}});
+    let mut permissions = Vec::from_iter((1..=40).map(grant));
+    permissions.push(json!({"path": "note", "allow": true}));
+    let documents = (1..=40).map(|n| json!({"project": {"$oid": oid(n)}, "pin": "1234"}));
+    let schema = json!({"project": "ObjectId", "note": "String", "pin": "String"});
+    let backend = seeded(mongoose(schema, json!({})), documents.collect());
+    let stack = stack(backend, reading(permissions.into()));
+    let shown = ann(&stack).list("items");
+    assert_eq!(shown.iter().filter(|it| it["pin"] == "1234").count(), 40);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_mask_leaves_bytes_maps_and_subdocuments_as_they_are_served() {
+    let schema = json!({
+        "pin": "String", "bytes": "Buffer", "notes": {"type": "Map", "of": "String"},
+        "lines": [{"qty": "Number", "tags": ["String"]}], "extra": "Mixed",
+    });
+    let document = json!({
+        "pin": "1234", "bytes": {"$binary": {"base64": "AQI=", "subType": "00"}},
+        "notes": {"a b": "c"}, "lines": [{"_id": {"$oid": oid(9)}, "qty": 1}],
+        "extra": {"grid": [[{"x": 1}]], "0": null, "deep": {"er": {}}},
+    });
+    for (lean, is_strict) in [(true, false), (false, false), (true, true), (false, true)] {
+        let model = json!({"serve": {"lean": lean}, "options": {"strictQuery": is_strict}});
+        let served = |policy| {
+            let backend = seeded(mongoose(schema.clone(), model.clone()), json!([document]));
+            ann(&stack(backend, policy)).read(&item(1))
+        };
+        let mut whole = served(under(json!({})));
+        whole.as_object_mut().unwrap().remove("pin");
+        assert_eq!(served(hiding("pin")), whole, "{model}");
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_mask_leaves_a_map_whose_keys_differ_in_every_document() {
+    let document = |n| json!({"pin": "1234", "likes": {format!("user{n}"): "yes"}});
+    let schema = json!({"pin": "String", "likes": {"type": "Map", "of": "String"}});
+    let backend = seeded(
+        mongoose(schema, json!({})),
+        (0..100).map(document).collect(),
+    );
+    let shown = ann(&stack(backend, hiding("pin"))).list("items");
+    assert_eq!(
+        shown
+            .iter()
+            .filter(|it| it["likes"].to_string().contains("yes"))
+            .count(),
+        100
+    );
+}
