@@ -9,7 +9,7 @@ use crate::source::ValuePath;
 #[derive(Debug)]
 pub struct Issuer {
     pub profile: TokenProfile,
-    pub keys: KeySource,
+    pub keys: Arc<KeySource>,
 }
 
 /// What an issuer's tokens hold, and how they arrive.

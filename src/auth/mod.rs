@@ -116,18 +116,13 @@ impl Issuers {
         cookie::remove(headers, &self.cookie_names);
     }
 
-    /// These issuers with the keys that `new` gives them. One that `new` lacks is left with no keys,
-    /// but keeps its `id_prefix` from the others. One that only `new` has is not added.
-    pub fn with_keys_of(&self, new: Self) -> Self {
-        let mut new = new.issuers;
-        let renew = |profile: &TokenProfile| {
-            let found = new.iter().position(|it| it.profile.names == profile.names);
-            Issuer {
-                profile: profile.clone(),
-                keys: found.map_or(KeySource::Withdrawn, |index| new.swap_remove(index).keys),
-            }
+    /// The same issuers, each with the keys that `renew` gives it, or else with those that it has.
+    pub fn with_keys(&self, renew: impl Fn(&TokenProfile) -> Option<Arc<KeySource>>) -> Self {
+        let renewed = |issuer: &Issuer| Issuer {
+            profile: issuer.profile.clone(),
+            keys: renew(&issuer.profile).unwrap_or_else(|| Arc::clone(&issuer.keys)),
         };
-        Self::new(self.profiles().map(renew).collect())
+        Self::new(self.issuers.iter().map(renewed).collect())
     }
 
     /// Takes over the keys that `old` has fetched from the same providers. Call it before `start`.
@@ -237,10 +232,12 @@ impl Issuers {
     }
 
     fn remotes(&self) -> impl Iterator<Item = &RemoteKeys> {
-        self.issuers.iter().filter_map(|issuer| match &issuer.keys {
-            KeySource::Fixed(_) | KeySource::Withdrawn => None,
-            KeySource::Remote(remote) => Some(remote),
-        })
+        self.issuers
+            .iter()
+            .filter_map(|issuer| match &*issuer.keys {
+                KeySource::Fixed(_) | KeySource::Withdrawn => None,
+                KeySource::Remote(remote) => Some(remote),
+            })
     }
 }
 

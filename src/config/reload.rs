@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use super::values::PROCESS_ENVIRONMENT;
 use super::{
-    Config, GivenParts, ListenerTls, UpstreamConfig, directory_of, issuers, top_level, upstream,
+    Config, GivenParts, ListenerTls, UpstreamConfig, directory_of, issuer, issuers, top_level,
+    upstream,
 };
-use crate::auth::Issuers;
+use crate::auth::{Issuers, KeySource};
 use crate::source::{Checked, Fields, FileFormat, Problem, Problems, Source, read_text};
 
 /// The configuration that is in effect, less its policy, and the text that it was read from.
@@ -60,17 +61,13 @@ impl ConfigFiles {
         );
         let keeps_upstreams = keeps(&["upstream"], self.read_part(&text, upstream::list).err());
         let given = GivenParts {
-            issuers: keeps_issuers.then(|| Arc::clone(&self.issuers)),
+            issuers: keeps_issuers
+                .then(|| self.renew_keys(&text).unwrap_or(Arc::clone(&self.issuers))),
             tls: keeps_tls.then(|| self.tls.clone()),
             upstreams: keeps_upstreams.then(|| self.upstreams.clone()),
             policy: None,
         };
-        let keys_text = Arc::clone(if keeps_issuers {
-            &self.keys_text
-        } else {
-            &text
-        });
-        let loaded = Self::load_with(given, &self.path, text, keys_text)?;
+        let loaded = Self::load_with(given, &self.path, Arc::clone(&text), text)?;
         Ok(LoadedConfig { problems, ..loaded })
     }
 
@@ -80,11 +77,9 @@ impl ConfigFiles {
         let texts = read(&self.path)
             .into_iter()
             .chain([Arc::clone(&self.keys_text)]);
-        let mut fresh = texts.filter_map(|text| Some((self.read_part(&text, issuers).ok()?, text)));
-        let (issuers, keys_text) = match fresh.next() {
-            Some((fresh, text)) => (Arc::new(self.issuers.with_keys_of(fresh)), text),
-            None => (Arc::clone(&self.issuers), Arc::clone(&self.keys_text)),
-        };
+        let mut renewed = texts.filter_map(|text| Some((self.renew_keys(&text)?, text)));
+        let (issuers, keys_text) = (renewed.next())
+            .unwrap_or_else(|| (Arc::clone(&self.issuers), Arc::clone(&self.keys_text)));
         let tls = self.read_part(&self.text, ListenerTls::read);
         let upstreams = self.read_part(&self.text, upstream::list);
         let given = GivenParts {
@@ -94,6 +89,22 @@ impl ConfigFiles {
             policy: Some(Arc::default()),
         };
         Self::load_with(given, &self.path, Arc::clone(&self.text), keys_text)
+    }
+
+    /// The issuers in effect, with the keys that `text` gives them. One whose table or key file is
+    /// broken keeps its keys. One that is gone has none, but keeps its `id_prefix` from the others.
+    /// `None` if the text does not tell which issuers there are.
+    fn renew_keys(&self, text: &str) -> Option<Arc<Issuers>> {
+        let listed = self
+            .read_part(text, |top, _| issuer::listed_names(top))
+            .ok()?;
+        Some(Arc::new(self.issuers.with_keys(|profile| {
+            let Some(index) = listed.iter().position(|names| *names == profile.names) else {
+                return Some(Arc::new(KeySource::Withdrawn));
+            };
+            let loaded = self.read_part(text, |top, folder| issuer::nth(top, index, folder));
+            Some(loaded.ok()??.keys)
+        })))
     }
 
     fn load_with(
@@ -122,7 +133,7 @@ impl ConfigFiles {
     fn read_part<T>(
         &self,
         text: &str,
-        read: fn(&Fields, &Path) -> Checked<T>,
+        read: impl FnOnce(&Fields, &Path) -> Checked<T>,
     ) -> Result<T, Problems> {
         let source = parse(&self.path, text)?;
         let top = top_level(&source, PROCESS_ENVIRONMENT);

@@ -30,7 +30,10 @@ static ED: LazyLock<Ed25519KeyPair> = LazyLock::new(|| Ed25519KeyPair::generate(
 
 fn trusting(keys: KeySet, profile: TokenProfile) -> Issuers {
     let keys = KeySource::Fixed(keys);
-    Issuers::new(vec![Issuer { profile, keys }])
+    Issuers::new(vec![Issuer {
+        profile,
+        keys: keys.into(),
+    }])
 }
 
 impl Issuers {

@@ -155,7 +155,7 @@ fn issuer_and_audience_are_required_once_configured() {
             audiences: strings(&["api"]),
             ..TokenProfile::default()
         },
-        keys: KeySource::Fixed(keys),
+        keys: KeySource::Fixed(keys).into(),
     };
     let issuers = Issuers::new(vec![
         issuer(secret(), &["a", "a/"]),

@@ -27,6 +27,18 @@ const KEYS: [&str; 10] = [
     "leeway_seconds",
 ];
 
+/// The `issuer` of each table, whether or not the rest of it is right.
+pub(super) fn listed_names(top: &Fields) -> Checked<Vec<Vec<String>>> {
+    let names = |node: Node| open(&node)?.or("issuer", Vec::new(), names);
+    top.or("issuer", Vec::new(), |node| node.one_or_list(names))
+}
+
+/// Reads one table, so that the problems of the others do not count.
+pub(super) fn nth(top: &Fields, index: usize, base_dir: &Path) -> Checked<Option<Issuer>> {
+    let tables = top.or("issuer", Vec::new(), |node| node.one_or_list(Ok))?;
+    (tables.get(index).map(|node| read(&open(node)?, base_dir))).transpose()
+}
+
 pub(super) fn list(node: &Node, base_dir: &Path) -> Checked<Vec<Issuer>> {
     let several = node
         .value()
@@ -72,10 +84,10 @@ pub(super) fn signer(root: &Node, base_dir: &Path) -> Checked<Signer> {
     };
     let table = open(table)?;
     let Issuer { profile, keys } = read(&table, base_dir)?;
-    match keys {
+    match &*keys {
         KeySource::Fixed(keys) => Ok(Signer::new(
             profile,
-            &keys,
+            keys,
             table.required("secret", secret)?,
         )),
         KeySource::Remote(_) | KeySource::Withdrawn => {
@@ -123,7 +135,10 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
         split_warning: Default::default(),
         value_path: Some(table.node().value_path()),
     };
-    Ok(Issuer { profile, keys })
+    Ok(Issuer {
+        profile,
+        keys: keys.into(),
+    })
 }
 
 fn keys(table: &Fields, names: &[String], base_dir: &Path) -> Checked<KeySource> {

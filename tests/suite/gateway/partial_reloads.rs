@@ -121,3 +121,22 @@ fn a_broken_edit_of_an_issuer_holds_back_the_policy_that_came_with_it() {
     reload(&proxy, "failed", || signal(&proxy, "HUP"));
     proxy.passes(proxy.get("/").bearer(&ann()));
 }
+
+#[test]
+fn one_issuer_is_withdrawn_or_renewed_while_the_key_file_of_another_is_broken() {
+    const OTHER: &str = "https://other.test";
+    let with_other = |setup: Setup| {
+        let config = fs::read_to_string(setup.folder().join("gateway.toml")).unwrap();
+        let other = format!("[[issuer]]\nissuer = '{OTHER}'\njwks_file = 'keys.json'\n");
+        (setup.file("gateway.toml", format!("{config}\n{other}"))).file("keys.json", key_set(&OLD))
+    };
+    for (from, to) in [(SECRET, OTHER_SECRET), (ISSUER, "https://new.test")] {
+        let proxy = plain(with_other);
+        reload(&proxy, "failed", || write(&proxy, "keys.json", "{"));
+        proxy.passes(proxy.get("/").bearer(&ann()));
+        reload(&proxy, "failed", || edit_config(&proxy, from, to));
+        proxy.get("/").bearer(&ann()).send().expect(401);
+        let of_other = OLD.sign(json!({}), provider::ann(OTHER));
+        proxy.passes(proxy.get("/").bearer(&of_other));
+    }
+}
