@@ -66,6 +66,10 @@ impl Catalog {
         catalog
     }
 
+    pub fn files(&self) -> &Arc<Policy> {
+        &self.files
+    }
+
     /// The same stored records on top of other files.
     pub fn with_files(&self, files: Arc<Policy>) -> Self {
         let edits =

@@ -25,7 +25,10 @@ pub struct LivePolicy {
     checkpoint: Option<Checkpoint>,
     publish: Box<dyn Fn(Arc<Policy>) + Send + Sync>,
     catalog: ArcSwap<Catalog>,
-    /// The store position that the catalog reflects. Hold this lock to replace the catalog.
+    /// Whether the catalog has the store's records yet. Hold this lock to replace the catalog. It is
+    /// never held while waiting for the store, so that a hung one does not hold up the files.
+    is_loaded: Mutex<bool>,
+    /// The store position that the catalog reflects. Hold this lock to change the stored records.
     position: tokio::sync::Mutex<Option<Position>>,
     sync_state: Mutex<SyncState>,
 }
@@ -36,6 +39,8 @@ struct SyncState {
     /// The same moment, as commits name theirs.
     last_read_time: String,
     revision: i64,
+    /// Those of which the store has records.
+    kinds: Vec<RecordKind>,
     error: Option<StoreError>,
 }
 
@@ -74,6 +79,7 @@ impl LivePolicy {
             checkpoint: None,
             publish: Box::new(publish),
             catalog: ArcSwap::from_pointee(Catalog::new(files)),
+            is_loaded: Mutex::default(),
             position: tokio::sync::Mutex::default(),
             sync_state: Mutex::default(),
         }
@@ -134,7 +140,7 @@ impl LivePolicy {
             };
             let committed = self.commit(&base, actor, changes, None).await;
             if let Some(reached) = committed.map_err(WriteError::Store)? {
-                self.install(next, &self.publish);
+                self.install_stored(next);
                 self.advance(&mut position, reached).await;
                 return Ok(outcome);
             }
@@ -172,7 +178,7 @@ impl LivePolicy {
             if let Some(reached) = self.commit(&base, actor, changes, lost).await? {
                 tracing::warn!("the store's rollback is resolved by {actor}: {resolution:?}");
                 if let Some(next) = next {
-                    self.install(next, &self.publish);
+                    self.install_stored(next);
                 }
                 self.advance(&mut position, reached).await;
                 return Ok(Some(differences));
@@ -187,12 +193,12 @@ impl LivePolicy {
         files: Arc<Policy>,
         publish: impl FnOnce(Arc<Policy>),
     ) -> Result<(), String> {
-        let position = self.position.blocking_lock();
+        let is_loaded = lock(&self.is_loaded);
         let current = self.catalog.load();
         let next = current.with_files(files);
         match newly_broken(&current, &next).as_slice() {
             // Before the store is read, the files alone must not allow anything.
-            [] if position.is_none() => self.install(next, |_| publish(Arc::default())),
+            [] if !*is_loaded => self.install(next, |_| publish(Arc::default())),
             [] => self.install(next, publish),
             problems => {
                 return Err(format!(
@@ -270,18 +276,21 @@ impl LivePolicy {
 
     /// Notes that the policy in force is the store's at `reached`.
     async fn advance(&self, position: &mut Option<Position>, reached: Position) {
-        *lock(&self.sync_state) = SyncState {
+        let catalog = self.catalog.load_full();
+        let has_records = |kind: &RecordKind| catalog.stored(*kind).next().is_some();
+        let kinds = Vec::from_iter(RecordKind::ALL.into_iter().filter(has_records));
+        let state = SyncState {
             last_read: Some(Instant::now()),
             last_read_time: timestamp(),
             revision: reached.revision,
+            kinds: kinds.clone(),
             error: None,
         };
-        let is_new = position
-            .as_ref()
-            .is_none_or(|it| it.commit_id != reached.commit_id);
+        let is_new = std::mem::replace(&mut *lock(&self.sync_state), state).kinds != kinds
+            || (position.as_ref()).is_none_or(|it| it.commit_id != reached.commit_id);
         let reached = position.insert(reached);
         if let Some(checkpoint) = self.checkpoint.as_ref().filter(|_| is_new) {
-            checkpoint.write(reached).await;
+            checkpoint.write(reached, &kinds).await;
         }
     }
 
@@ -307,14 +316,13 @@ impl LivePolicy {
     async fn read_forwards(&self, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
         if let Some(since) = since {
             let update = self.store.read(Some(since)).await?;
-            if !update.has_lost_commits && !self.is_emptied_by(&update, since) {
+            if !update.goes_back(since, |kind| self.catalog.load().stored(kind).count()) {
                 return Ok(update);
             }
-            // A replica that lagged has lost another commit than the one that is named.
             let last_read_time = lock(&self.sync_state).last_read_time.clone();
             let resolved = self.store.last_resolved_rollback().await?;
             resolved
-                .filter(|it| it.lost_commit_id == since.commit_id || it.time > last_read_time)
+                .filter(|it| it.settles(since, &last_read_time))
                 .ok_or(StoreError::RolledBack)?;
         } else if let Some(checkpoint) = &self.checkpoint {
             checkpoint.check(&*self.store).await?;
@@ -327,15 +335,6 @@ impl LivePolicy {
                     .to_owned(),
             )),
         }
-    }
-
-    /// Whether all records have gone with no commit that removed them.
-    fn is_emptied_by(&self, update: &StoreUpdate, since: &Position) -> bool {
-        let has_records = |kind| self.catalog.load().stored(kind).next().is_some();
-        update.position.revision == since.revision
-            && update.whole == RecordKind::ALL
-            && update.edits.is_empty()
-            && RecordKind::ALL.into_iter().any(has_records)
     }
 
     async fn read(&self, since: Option<&Position>) -> Result<Position, StoreError> {
@@ -353,9 +352,20 @@ impl LivePolicy {
             .await
             .map_err(|error| StoreError::Unavailable(error.to_string()))?
         {
-            self.install(next, &self.publish);
+            self.install_stored(next);
         }
         Ok(position)
+    }
+
+    /// The files may have been replaced since `next` was worked out.
+    fn install_stored(&self, mut next: Catalog) {
+        let mut is_loaded = lock(&self.is_loaded);
+        let files = Arc::clone(self.catalog.load().files());
+        if !Arc::ptr_eq(next.files(), &files) {
+            next = next.with_files(files);
+        }
+        self.install(next, &self.publish);
+        *is_loaded = true;
     }
 
     fn install(&self, next: Catalog, publish: impl FnOnce(Arc<Policy>)) {

@@ -44,10 +44,8 @@ pub trait Store: Send + Sync {
         Box::pin(async { Ok(()) })
     }
 
-    /// The latest rollback that an operator has settled, if the store keeps note of them.
-    fn last_resolved_rollback(&self) -> Pending<'_, Option<ResolvedRollback>> {
-        Box::pin(async { Ok(None) })
-    }
+    /// The latest rollback that an operator has settled.
+    fn last_resolved_rollback(&self) -> Pending<'_, Option<ResolvedRollback>>;
 
     /// Newest first.
     fn history(&self, query: HistoryQuery) -> Pending<'_, Vec<HistoryEntry>>;
@@ -85,6 +83,8 @@ pub struct StoreUpdate {
     pub has_lost_commits: bool,
     /// The kinds of which `edits` lists every record.
     pub whole: Vec<RecordKind>,
+    /// Whether they come from a collection that others edit, and that has not been dropped.
+    pub is_shared: bool,
     /// In order: of two for one record, the later holds.
     pub edits: Vec<Edit<Packed>>,
 }
@@ -186,8 +186,28 @@ impl StoreUpdate {
             position,
             has_lost_commits: false,
             whole: Vec::new(),
+            is_shared: false,
             edits: Vec::new(),
         }
+    }
+
+    /// Whether the store lacks commits, or all its records have gone with no commit that removed
+    /// them. `count` is how many of a kind it had `since`.
+    fn goes_back(&self, since: &Position, count: impl Fn(RecordKind) -> usize) -> bool {
+        // Deleting the last rule of a shared collection is an ordinary edit.
+        let is_too_many = || {
+            self.whole.iter().map(|kind| count(*kind)).sum::<usize>() > usize::from(self.is_shared)
+        };
+        self.has_lost_commits
+            || (self.position.revision == since.revision && self.edits.is_empty() && is_too_many())
+    }
+}
+
+impl ResolvedRollback {
+    /// Whether it settles the loss of `position`, which was in force at `time`. A replica that lagged
+    /// has lost another commit than the one that is named.
+    fn settles(&self, position: &Position, time: &str) -> bool {
+        self.lost_commit_id == position.commit_id || *self.time > *time
     }
 }
 

@@ -57,6 +57,15 @@ impl AclCollection {
         self.rules.name()
     }
 
+    pub(super) async fn exists(&self) -> Result<bool, StoreError> {
+        let namespace = self.rules.namespace();
+        let database = self.rules.client().database(&namespace.db);
+        let names = (database.list_collection_names())
+            .filter(doc! {"name": namespace.coll})
+            .authorized_collections(true);
+        Ok(!with_timeout(names).await??.is_empty())
+    }
+
     pub(super) async fn rules(&self) -> Result<Vec<Edit<Packed>>, StoreError> {
         let mut rules = HashMap::<_, Packed>::new();
         let find = self.rules.find(doc! {}).batch_size(CHUNK as u32);

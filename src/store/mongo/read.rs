@@ -49,7 +49,9 @@ impl Connected {
                 .await;
             update.edits.retain(|(key, _)| key.kind != RecordKind::Acl);
             update.whole.push(RecordKind::Acl);
-            update.edits.extend(acl_rules.rules().await?);
+            let rules = acl_rules.rules().await?;
+            update.is_shared = !rules.is_empty() || acl_rules.exists().await?;
+            update.edits.extend(rules);
             update.edits.extend(backlog.edits().map(packed));
             // Otherwise the collection may have been read halfway through a later commit.
             if self.head().await?.position == position {

@@ -12,8 +12,8 @@ use serde_json::Value;
 
 use super::delta::{self, EncodedChange};
 use super::{
-    ChangeId, Commit, HistoryEntry, HistoryQuery, Pending, Position, Store, StoreError,
-    StoreUpdate, StoredChange, decode, key, packed,
+    ChangeId, Commit, HistoryEntry, HistoryQuery, Pending, Position, ResolvedRollback, Store,
+    StoreError, StoreUpdate, StoredChange, decode, key, packed,
 };
 use crate::policy::{RecordKey, RecordKind};
 use crate::sync::lock;
@@ -24,6 +24,8 @@ pub(super) struct Sqlite(Arc<Mutex<DatabaseFile>>);
 /// How often to look for what another process has written.
 const POLL: Duration = Duration::from_millis(250);
 const INDEX: &str = "CREATE INDEX IF NOT EXISTS changes_by_record ON changes (kind, id, issuer)";
+const ROLLBACKS: &str =
+    "CREATE TABLE IF NOT EXISTS rollbacks (lost TEXT NOT NULL, time TEXT NOT NULL) STRICT";
 const SUPERSEDE: &str = "
 UPDATE changes SET after = ?1
 WHERE rowid = (SELECT max(rowid) FROM changes WHERE (kind, id, issuer) = (?2, ?3, ?4)) AND after = ?5";
@@ -56,6 +58,22 @@ impl Store for Sqlite {
         self.run(move |file| {
             let reached = write(file, base, &commit)?;
             file.confirm_write().map(|()| reached)
+        })
+    }
+
+    fn last_resolved_rollback(&self) -> Pending<'_, Option<ResolvedRollback>> {
+        self.run(|file| match file.for_reading()? {
+            Some((connection, _)) if connection.table_exists(None, "rollbacks")? => {
+                let query = "SELECT lost, time FROM rollbacks ORDER BY rowid DESC LIMIT 1";
+                let resolved = connection.query_row(query, [], |row| {
+                    Ok(ResolvedRollback {
+                        lost_commit_id: row.get(0)?,
+                        time: row.get(1)?,
+                    })
+                });
+                Ok(resolved.optional()?)
+            }
+            _ => Ok(None),
         })
     }
 
@@ -155,6 +173,10 @@ fn write(file: &mut DatabaseFile, base: Position, commit: &Commit) -> Result<Pos
                 before,
                 after
             ])?;
+    }
+    if let Some(lost) = &commit.lost_commit_id {
+        transaction.execute_batch(ROLLBACKS)?;
+        transaction.execute("INSERT INTO rollbacks VALUES (?, ?)", [lost, &commit.time])?;
     }
     let reached = position(&transaction, generation)?;
     transaction.commit()?;

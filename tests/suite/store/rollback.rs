@@ -311,3 +311,85 @@ fn an_option_that_the_driver_does_not_take_is_named_without_the_password() {
         );
     }
 }
+
+#[test]
+fn one_repair_settles_a_shared_file_for_running_and_stopped_gateways() {
+    let store = StoreFile::new();
+    let checkpoint = store.path("checkpoint");
+    let start =
+        || store.node(|setup| setup.set("store.checkpoint_file", checkpoint.to_str().unwrap()));
+    let nodes = [(); 2].map(|()| store.node(|setup| setup));
+    ban(&nodes[0], "early");
+    store.copy("live.db", "backup.db");
+    ban(&start(), "middle");
+    ban(&nodes[0], "late");
+    eventually(|| is_banned(&nodes[1], "late"));
+    fs::rename(store.path("backup.db"), store.path("live.db")).unwrap();
+    nodes.iter().for_each(|node| assert_holds_out(node, "late"));
+
+    run(&nodes[0], &Setup::new(""), "docgate store repair");
+    ban(&nodes[0], "later");
+    // A second repair would write back a policy that lacks the last ban.
+    nodes[1].root("POST", "/store/repair").send().expect(409);
+    for node in nodes.iter().chain([&start()]) {
+        eventually(|| is_banned(node, "late") && is_banned(node, "later"));
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_adopted_collection_that_is_lost_before_any_commit_is_a_rollback() {
+    let (database, folder) = (Database::fresh(), StoreFile::new());
+    let rules = database.0.collection::<Document>("acl");
+    let insert = |id: &str| {
+        let rule = doc! {"_id": id, "roles": ["user"], "predicate": format!("path('/{id}')")};
+        rules.insert_one(rule).run().unwrap();
+    };
+    let start = || {
+        node_on(&database.url(), |setup| {
+            (setup.set("store.acl_collection", "acl")).set(
+                "store.checkpoint_file",
+                folder.path("checkpoint").to_str().unwrap(),
+            )
+        })
+    };
+    insert("a");
+    let node = start();
+    assert_eq!(node.fetch(&ann(), "/a"), 200);
+    rules.delete_many(doc! {}).run().unwrap();
+    eventually(|| node.fetch(&ann(), "/a") == 403);
+    assert!(!is_alerting(&node));
+
+    insert("b");
+    eventually(|| {
+        fs::read_to_string(folder.path("checkpoint"))
+            .unwrap()
+            .contains("acl")
+    });
+    database.0.drop().run().unwrap();
+    eventually(|| is_alerting(&node));
+    assert_eq!(node.fetch(&ann(), "/b"), 200);
+    let restarted = start();
+    eventually(|| is_alerting(&restarted));
+    assert_eq!(restarted.fetch(&ann(), "/orders"), 503);
+    run(&node, &Setup::new(""), "docgate store repair");
+    eventually(|| restarted.fetch(&ann(), "/b") == 200);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_change_that_waits_for_the_store_does_not_hold_up_a_revocation_in_the_files() {
+    let mongod = mongod::Mongod::standalone();
+    let node = node_on(&mongod.url(), operator::watch);
+    ban(&node, "early");
+    mongod.stall_journal();
+    let _change = node.root("POST", "/acl").json(rule("new", "/new")).open();
+    eventually(|| mongod.writes_held_up() > 0);
+    operator::set_rules(&node.gateway, &[]);
+    assert_eq!(node.fetch(&ann(), "/orders"), 403);
+    let status = node.read("/status");
+    assert_eq!(
+        status["revision"], 1,
+        "the change is still waiting: {status}"
+    );
+}
