@@ -18,6 +18,9 @@ pub struct MeteredSocket {
     /// `None` for an upstream, which is trusted not to dawdle over a head.
     backlog: Option<Arc<ReadBacklog>>,
     buffer: Reservation,
+    /// Set for HTTP/2, where only a head is gathered, and is freed once it has been passed on. A
+    /// body's data is charged to its request.
+    longest_head: Option<usize>,
 }
 
 /// How much has been read from a client since hyper last passed anything on.
@@ -58,7 +61,13 @@ impl MeteredSocket {
             socket,
             backlog,
             buffer: Reservation::default(),
+            longest_head: None,
         }
+    }
+
+    pub fn for_http2(mut self, longest_head: usize) -> Self {
+        self.longest_head = Some(longest_head);
+        self
     }
 
     fn charge(&mut self, read: usize) -> io::Result<()> {
@@ -66,10 +75,16 @@ impl MeteredSocket {
             Some(backlog) => (backlog.add(read), Priority::Low),
             None => (read, Priority::Forced),
         };
-        // The buffer doubles, and the one before it may still be in use.
-        match held <= SMALL_READ
-            || (self.buffer).grow_to(2 * (held + 1).next_power_of_two(), priority)
-        {
+        let fits = match self.longest_head {
+            Some(longest) => {
+                let bytes = held.min(longest).saturating_sub(SMALL_READ);
+                self.buffer.resize(2 * bytes, priority)
+            }
+            None if held <= SMALL_READ => true,
+            // The buffer doubles, and the one before it may still be in use.
+            None => (self.buffer).grow_to(2 * (held + 1).next_power_of_two(), priority),
+        };
+        match fits {
             true => Ok(()),
             false => Err(io::ErrorKind::OutOfMemory.into()),
         }
@@ -82,6 +97,9 @@ impl AsyncRead for MeteredSocket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.longest_head.is_some() {
+            self.charge(0)?;
+        }
         let (socket, start) = (Pin::new(&mut *self.socket), buffer.filled().len());
         if buffer.remaining() > SMALL_READ && reservation::is_short() {
             let mut part = ReadBuf::new(buffer.initialize_unfilled_to(SMALL_READ));

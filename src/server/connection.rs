@@ -154,6 +154,7 @@ async fn serve_http2(socket: MeteredSocket, client: &Arc<ClientConnection>, limi
     let Some(_state) = Reservation::new(HTTP2_STATE_BYTES, Priority::High) else {
         return;
     };
+    let socket = socket.for_http2(head_bytes(limits));
     let (streams, open) = watch::channel(0);
     let mut connection = pin!(
         http2::Builder::new(StreamExecutor {

@@ -111,11 +111,12 @@ impl ControlListener {
 }
 
 impl ControlConnection {
-    /// Makes room by closing the connection that has been idle longest, or else busy longest.
+    /// Makes room by closing the longest idle connection, or the longest busy one if most are busy.
     fn register(&self) -> CancellationToken {
         let mut all = lock(&self.all);
         if all.len() >= MAX_CONNECTIONS {
-            let oldest = all.iter().min_by_key(|(_, it)| (it.is_busy, it.since));
+            let are_most_busy = all.values().filter(|it| it.is_busy).count() > all.len() / 2;
+            let oldest = (all.iter()).min_by_key(|(_, it)| (it.is_busy != are_most_busy, it.since));
             let oldest = oldest.map(|(number, _)| *number);
             (oldest.and_then(|number| all.remove(&number))).inspect(|it| it.evicted.cancel());
         }

@@ -4,7 +4,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -21,6 +21,8 @@ pub(super) struct ResponseBody {
     /// What is left of a large frame.
     rest: Bytes,
     sending: SendQueue,
+    /// Since when the client has had a frame to read that is not the last.
+    unread_since: Option<Instant>,
     bodies: Arc<BodyState>,
     body_timeout: Duration,
     keep_alive_timeout: Duration,
@@ -40,6 +42,7 @@ impl ResponseBody {
             body,
             rest: Bytes::new(),
             sending: SendQueue::default(),
+            unread_since: None,
             bodies,
             body_timeout: limits.body_timeout,
             keep_alive_timeout: limits.keep_alive_timeout,
@@ -65,6 +68,7 @@ impl hyper::body::Body for ResponseBody {
         let this = self.get_mut();
         // The client's time is running since the last frame.
         ready!(this.sending.poll_ready(context));
+        this.unread_since = None;
         this.connection.backlog.clear();
         if this.rest.is_empty() {
             client_timeout::suspend();
@@ -88,6 +92,7 @@ impl hyper::body::Body for ResponseBody {
             std::mem::take(&mut this.rest)
         };
         let is_last = this.is_end_stream();
+        this.unread_since = (!is_last).then(Instant::now);
         let piece = this.sending.track(piece, is_last, &this.bodies);
         Poll::Ready(Some(Ok(Frame::data(piece))))
     }
@@ -106,6 +111,9 @@ impl hyper::body::Body for ResponseBody {
 
 impl Drop for ResponseBody {
     fn drop(&mut self) {
+        if (self.unread_since).is_some_and(|since| since.elapsed() >= self.body_timeout) {
+            self.report_cut_off(&io::Error::other("the client stopped reading"));
+        }
         client_timeout::start(self.keep_alive_timeout);
     }
 }

@@ -116,3 +116,21 @@ fn sigterm_lets_a_change_under_way_finish() {
     change.response().expect(201);
     assert_eq!(node.gateway.exit_code(), Some(0));
 }
+
+#[test]
+fn unfinished_requests_do_not_get_a_new_connection_closed() {
+    let node = Node::start();
+    let unfinished = |_| {
+        let request = (node.admin.post("/decide").bearer(&crate::support::ann()))
+            .header("Expect", "100-continue")
+            .header("Content-Length", "2");
+        let mut connection = request.open();
+        connection.head().expect(100);
+        connection
+    };
+    let _busy = Vec::from_iter((0..256).map(unfinished));
+    let mut first = node.admin.connect();
+    node.admin.get("/healthz").open().response().expect(200);
+    first.write("GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
+    first.response().expect(200);
+}

@@ -147,6 +147,7 @@ fn a_stream_that_is_never_read_is_given_up_and_its_connection_goes_on() {
         let stalled = get("/large").await;
         eventually(|| metric(&proxy, "requests_under_way") == 0);
         assert!(stalled.into_body().collect().await.is_err());
+        assert_eq!(metric(&proxy, "cut_off_responses_total"), 1);
         let read = get("/large").await.into_body().collect().await.unwrap();
         assert_eq!(read.to_bytes().len(), 4 << 20);
     });
@@ -195,4 +196,21 @@ fn a_connection_with_no_streams_is_closed() {
     let mut silent = patient(std::net::TcpStream::connect(address(&proxy)).unwrap());
     silent.write_all(b"PRI * HTTP/2.0\r\n").unwrap();
     silent.read_to_end(&mut Vec::new()).unwrap();
+}
+
+#[test]
+fn a_connection_that_idles_after_an_upload_is_charged_only_for_its_state() {
+    let proxy = watched(Recorder::answering("{}"), [open()], |setup| setup);
+    run(async {
+        let mut idle = Vec::new();
+        for _ in 0..10 {
+            let mut sender = connect(&proxy).await;
+            let request = Request::put("http://api.test/").body(body(vec![b'x'; 1 << 20]));
+            let response = sender.send_request(request.unwrap()).await.unwrap();
+            assert_eq!(response.status(), 200);
+            response.into_body().collect().await.unwrap();
+            idle.push(sender);
+        }
+        eventually(|| metric(&proxy, "connection_bytes") < 10 * (64 << 10));
+    });
 }
