@@ -45,6 +45,7 @@ def main() -> int:
     kinds = list(greedy.demands())
     for mix, many in [*product([[kind] for kind in kinds], [False, True]), (kinds, True)]:
         runs.append(("greedy", partial(greedy.run, kinds=mix, many=many, seconds=options.hold)))
+    runs.append(("greedy", lambda stage: greedy.admin(stage, options.hold)))
     all_met = True
     for part, run in runs:
         if part in options.only:

@@ -9,15 +9,9 @@ import subprocess
 import time
 from contextlib import closing
 
-from .stage import ORDERS_RULE, PATIENCE, Finding, Stage, ask, rule, wait_until
+from .stage import ORDERS_RULE, PATIENCE, STORE, Finding, Stage, ask, rule, wait_until
 from .upstream import USERS, compact
 from .witness import Witness
-
-STORE = """
-    admin.listen = "127.0.0.1:0"
-    admin.root_role = "root"
-    store.url = "file:policy.db"
-"""
 
 
 def full_disk(stage: Stage, seconds: int) -> list[Finding]:
@@ -61,7 +55,12 @@ def restored_store(stage: Stage, seconds: int) -> list[Finding]:
     """A stored grant is revoked, and a backup that still has it is then put in place."""
     stage.start_gateway([ORDERS_RULE], STORE)
     store, backup = stage.folder / "policy.db", stage.folder / "backup.db"
-    admin = ["--url", stage.admin_url, "--token", stage.key.sign("operator", "root")]
+    admin = [
+        "--url",
+        f"http://127.0.0.1:{stage.admin_port}",
+        "--token",
+        stage.key.sign("operator", "root"),
+    ]
 
     def manage(*command: str) -> None:
         arguments = [str(stage.binary), *command, *admin]

@@ -4,10 +4,11 @@ import asyncio
 import socket
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection
 from typing import NamedTuple
 
-from .stage import MASKED, ORDERS_RULE, OWN, Finding, Stage, rule
+from .stage import MASKED, ORDERS_RULE, OWN, PATIENCE, STORE, Finding, Stage, rule
 from .upstream import STALLED, USERS, compact
 from .witness import BYSTANDER, Witness
 
@@ -74,14 +75,16 @@ async def hold(port: int, pieces: list[bytes], delay: float) -> None:
         await asyncio.Event().wait()
 
 
-async def press(stage: Stage, mix: list[Demand], callers: list[str], seconds: int) -> None:
+async def press(
+    stage: Stage, port: int, mix: list[Demand], callers: list[str], seconds: int
+) -> None:
     """The connections arrive over the first half of the time. It ends early past the cap."""
     tasks = []
     for count, request in mix:
         requests = [request(stage.key.tokens[caller]) for caller in callers]
         for number in range(count):
             pieces, delay = requests[number % len(requests)], number / count * seconds / 2
-            tasks.append(asyncio.create_task(hold(stage.port, pieces, delay)))
+            tasks.append(asyncio.create_task(hold(port, pieces, delay)))
     end = time.monotonic() + seconds
     while time.monotonic() < end and stage.megabytes() <= CAP_MB:
         await asyncio.sleep(0.05)
@@ -95,6 +98,45 @@ def run(stage: Stage, kinds: list[str], many: bool, seconds: int) -> list[Findin
     mix = [demand for kind in kinds for demand in demands()[kind]]
     stage.start_gateway(RULES)
     witness = Witness(stage, RULES)
-    asyncio.run(press(stage, mix, callers, seconds))
+    asyncio.run(press(stage, stage.port, mix, callers, seconds))
     served, peak = witness.finish(name), stage.megabytes("VmHWM")
     return [served, Finding(peak <= CAP_MB, f"{name}: peak of {peak:.0f} MB")]
+
+
+def admin(stage: Stage, seconds: int) -> list[Finding]:
+    """A root reads a long history, and then a user fills the admin listener."""
+    stage.start_gateway(RULES, STORE)
+    witness, name = Witness(stage, RULES), "greedy, admin API"
+    root = {"Authorization": f"Bearer {stage.key.sign('operator', 'root')}"}
+    with closing(HTTPConnection("127.0.0.1", stage.admin_port, timeout=PATIENCE)) as connection:
+
+        def send(method: str, path: str, value: object = None) -> int:
+            body = compact(value) if value else None
+            connection.request(method, path, body, {**root, "Content-Type": "application/json"})
+            response = connection.getresponse()
+            size = sum(map(len, iter(lambda: response.read(1 << 20), b"")))
+            if response.status >= 300:
+                raise RuntimeError(f"{method} {path} got {response.status}")
+            return size
+
+        send("POST", "/roles", {"_id": "x"})
+        for number in range(1024):
+            grant = {"id": f"c{number}", "op": "read", "path": f"collection/c{number}"}
+            send("PUT", f"/roles/x/capabilities/c{number}", grant)
+        shown = send("GET", "/history?pagesize=1000")
+    body = compact({"request": {"method": "POST", "path": "/orders", "body": {"a": [0] * 500_000}}})
+    headers = ["Content-Type: application/json", f"Content-Length: {len(body)}"]
+    decide = Demand(60, lambda token: [head("POST", "/decide", token, *headers), body])
+    asyncio.run(
+        press(stage, stage.admin_port, [decide, Demand(1000, lambda _: [])], USERS[:1], seconds)
+    )
+    served, peak = witness.finish(name), stage.megabytes("VmHWM")
+    stored = (stage.folder / "policy.db").stat().st_size
+    return [
+        served,
+        Finding(peak <= CAP_MB, f"{name}: peak of {peak:.0f} MB"),
+        Finding(
+            stored < shown / 10,
+            f"{name}: a history of {shown / 1e6:.0f} MB is stored in {stored / 1e6:.1f} MB",
+        ),
+    ]

@@ -20,6 +20,11 @@ from .provider import ISSUER, Key, Provider
 PATIENCE = 30
 OWN = {"owner": "@user._id"}
 MASKED = {"projectResponse": {"secret": 0}}
+STORE = """
+    admin.listen = "127.0.0.1:0"
+    admin.root_role = "root"
+    store.url = "file:policy.db"
+"""
 
 
 class Finding(NamedTuple):
@@ -140,7 +145,7 @@ class Stage(ExitStack):
         listeners = 2 + ("admin.listen" in more_config)
         wait_until("the gateway listens", lambda: len(ports()) == listeners)
         self.port, self.probe_port = int(ports()["listening"]), int(ports()["metrics listening"])
-        self.admin_url = f"http://127.0.0.1:{ports().get('API')}"
+        self.admin_port = int(ports().get("API", 0))
         wait_until("the gateway is ready", lambda: self.probe("/readyz")[0] == 200)
 
     def write_policy(self, rules: list[object]) -> None:
