@@ -5,7 +5,6 @@ mod blocklist;
 mod client;
 mod collation;
 pub mod coverage;
-mod derived;
 pub mod errors;
 mod facts;
 mod fallback;

@@ -413,16 +413,32 @@ fn a_mask_leaves_bytes_maps_and_subdocuments_as_they_are_served() {
 fn a_mask_leaves_a_map_whose_keys_differ_in_every_document() {
     let document = |n| json!({"pin": "1234", "likes": {format!("user{n}"): "yes"}});
     let schema = json!({"pin": "String", "likes": {"type": "Map", "of": "String"}});
-    let backend = seeded(
-        mongoose(schema, json!({})),
-        (0..100).map(document).collect(),
-    );
-    let shown = ann(&stack(backend, hiding("pin"))).list("items");
-    assert_eq!(
-        shown
-            .iter()
-            .filter(|it| it["likes"].to_string().contains("yes"))
-            .count(),
-        100
-    );
+    let options = json!({"virtuals": true, "flattenMaps": true});
+    let with_virtuals =
+        json!({"serve": {"lean": false}, "options": {"toJSON": options, "toObject": options}});
+    for model in [json!({}), with_virtuals] {
+        let backend = seeded(
+            mongoose(schema.clone(), model),
+            (0..100).map(document).collect(),
+        );
+        let shown = json!(ann(&stack(backend, hiding("pin"))).list("items"));
+        assert_eq!(shown.to_string().matches("yes").count(), 100);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_nested_virtual_is_left_out_of_a_writes_answer_though_no_list_has_it() {
+    let model = json!({
+        "virtuals": {"profile.hint": "pin"},
+        "options": {"toJSON": {"virtuals": true}, "toObject": {"virtuals": true}, "id": false},
+    });
+    let schema = json!({"note": "String", "pin": "String", "profile": {"city": "String"}});
+    let documents = json!([{"pin": "1234", "profile": {"city": "Oslo"}}]);
+    let stack = stack(seeded(mongoose(schema, model), documents), hiding("pin"));
+    let answer = ann(&stack)
+        .patch(&item(1), json!({"note": "new"}))
+        .send()
+        .expect(200);
+    assert_eq!(answer.json()["profile"], json!({"city": "Oslo"}));
 }

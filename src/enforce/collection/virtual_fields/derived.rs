@@ -6,9 +6,9 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::client::Collection;
-use super::facts::{Fact, ProbeResult};
 use crate::document::{Document, FieldPath, FieldSet};
+use crate::enforce::collection::client::Collection;
+use crate::enforce::collection::facts::{Fact, ProbeResult};
 use crate::enforce::values::{items, subdocument};
 use crate::refusal::Refusal;
 
@@ -27,11 +27,12 @@ struct Parts {
 }
 
 /// Those of `fields`, and of the objects that are shown whole, that depend on what the caller may not
-/// read of their document.
+/// read of their document. A member of such an object is tested only if that is among the `opened`.
 pub async fn find(
     collection: &Collection,
     documents: &[(&Document, &FieldSet)],
     fields: &[&FieldPath],
+    opened: &FieldSet,
 ) -> Result<Vec<FieldPath>, Refusal> {
     let mut by_view = HashMap::<_, Vec<_>>::new();
     for (document, readable) in documents.iter().filter(|it| !it.1.is_all()) {
@@ -51,7 +52,9 @@ pub async fn find(
             .take(MAX_SOURCES)
             .cloned();
         let hidden = FieldSet::only(named.into_iter().chain(served)).named();
-        let fields = fields.iter().copied().filter(|it| readable.covers(it));
+        let closed = FieldSet::only(parts.objects.iter().cloned()).minus(opened);
+        let fields =
+            (fields.iter().copied()).filter(|it| readable.covers(it) && !closed.covers(it));
         let fields = BTreeSet::from_iter(fields.chain(parts.objects.iter().filter(is_data)));
         let fields = Vec::from_iter(fields);
         derived.extend(
