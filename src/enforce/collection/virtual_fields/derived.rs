@@ -76,7 +76,7 @@ impl Parts {
     fn add(&mut self, parent: Option<&FieldPath>, object: &Document, readable: &FieldSet) {
         for (key, value) in object {
             let readable = readable.child(key);
-            let mut objects = items(value).into_iter().filter_map(subdocument).peekable();
+            let mut objects = items(value).iter().filter_map(subdocument).peekable();
             if readable.is_none() {
                 self.hidden.extend(member(parent, key));
             } else if objects.peek().is_some()
