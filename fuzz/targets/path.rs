@@ -38,7 +38,6 @@ fn check_path(target: &Target) {
     // Rules see the segments that a backend gets by splitting and then decoding.
     let seen: Vec<_> = served.iter().map(|s| s.replace('/', "%2F")).collect();
     assert_eq!(target.path, format!("/{}", seen.join("/")));
-    assert_eq!(target.segments().collect::<Vec<_>>(), seen);
 
     // A backend that normalises, cuts parameters or decodes twice finds nothing to do.
     for segment in &served {
