@@ -57,6 +57,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--seconds", type=up_to(60), default=2, help="of each run (default: 2)")
     for name, meaning in [
         ("binary", "the docgate to run"),
+        ("bare-binary", "the program of benches/bare_proxy.rs"),
         ("decision-binary", "the program of benches/decision"),
         ("cedar-binary", "the program of benches/cedar"),
     ]:
@@ -83,10 +84,17 @@ def ensure_backends() -> None:
 def build_missing(options: argparse.Namespace) -> None:
     """`cargo bench` builds docgate too, so its dependencies are compiled once for both."""
     decides = {"decision", "cedar"} & set(options.rows)
-    if not options.binary or (decides and not options.decision_binary):
-        built = cargo(ROOT, "bench", "--no-run", "--profile", "dist", "--bench", "decision")
+    relays = {"get", "post"} & set(options.rows)
+    if (
+        not options.binary
+        or (decides and not options.decision_binary)
+        or (relays and not options.bare_binary)
+    ):
+        benches = ["--bench", "decision", "--bench", "bare_proxy"]
+        built = cargo(ROOT, "bench", "--no-run", "--profile", "dist", *benches)
         options.binary = options.binary or built["docgate"]
         options.decision_binary = options.decision_binary or built["decision"]
+        options.bare_binary = options.bare_binary or built["bare_proxy"]
     if "cedar" in options.rows and not options.cedar_binary:
         options.cedar_binary = cargo(ROOT / "benches/cedar", "build", "--release")["cedar-decision"]
 
@@ -108,7 +116,8 @@ def run(rows: list[Row], cases: list[AnyCase], options: argparse.Namespace) -> r
     results: report.Results = {case: {} for case in cases}
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="docgate-bench-")))
-        rig = Rig(folder, options.binary, Signer(Path(sys.prefix) / "tokens"))
+        signer = Signer(Path(sys.prefix) / "tokens")
+        rig = Rig(folder, options.binary, options.bare_binary, signer)
         stack.enter_context(rig.static_upstream())
         if "backend" in options.rows:
             rig.database = stack.enter_context(database.seeded())

@@ -6,7 +6,9 @@ from typing import Literal
 from .data import Document, masked, new_order, order, orders
 from .tokens import USER
 
-Contender = Literal["docgate", "nginx", "nginx with njs", "HAProxy", "Envoy", "direct"]
+Contender = Literal[
+    "docgate", "hyper alone", "nginx", "nginx with njs", "HAProxy", "Envoy", "direct"
+]
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,7 @@ class Server:
 class Rig:
     folder: Path
     docgate: Path
+    bare_proxy: Path
     signer: Signer
     upstream: Server = field(init=False)
     # The database behind the real backends.
@@ -107,6 +108,8 @@ class Rig:
     def configure(self, case: Case, folder: Path, port: int, upstream: int) -> Command:
         key_file = self.signer.public_file
         match case.contender:
+            case "hyper alone":
+                return [self.bare_proxy, f"127.0.0.1:{port}", f"127.0.0.1:{upstream}"]
             case "nginx":
                 return nginx(folder, settings.nginx_proxy(port, upstream, None))
             case "nginx with njs":

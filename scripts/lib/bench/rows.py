@@ -45,6 +45,15 @@ def cpu(work: str, of: str, over: AnyCase, under: AnyCase, must: float, aim: flo
     return Target(work, f"CPU to {of}", "cpu", over, under, must, aim)
 
 
+def beside_hyper(work: str, case: Case, must: float, aim: float) -> list[Target]:
+    """With the same ratio for a proxy that does nothing but call hyper."""
+    nginx, bare = case.by("nginx"), case.by("hyper alone")
+    return [
+        cpu(work, "nginx with no auth", case, nginx, must, aim),
+        Target("The same through hyper alone", "CPU to nginx", "cpu", bare, nginx, None, None),
+    ]
+
+
 def growth(work: str, larger: Case, usual: Case, metric: str, linear: float) -> list[Target]:
     """Linear growth is the aim, and a fifth more is allowed for noise."""
     name = {"cpu": "CPU", "start": "start-up CPU"}[metric]
@@ -63,8 +72,8 @@ CONNECTIONS = "Ten times the connections"
 CONNECTIONS_CPU, CONNECTIONS_MEMORY = growth(CONNECTIONS, MORE_CONNECTIONS, GET, "cpu", 1)
 
 ROWS = {
-    "get": Row([cpu(SEEN, "nginx with no auth", GET, NGINX, 1.4, 0.9)], [GET.by("HAProxy")]),
-    "log": Row([cpu("The same with the decision log on", "the log off", LOGGED, GET, 1.15, 1.05)]),
+    "get": Row(beside_hyper(SEEN, GET, 1.4, 0.9), [GET.by("HAProxy")]),
+    "log": Row([cpu("The GET with the decision log on", "the log off", LOGGED, GET, 1.15, 1.05)]),
     "token": Row(
         [cpu(UNSEEN, "HAProxy", NEW_TOKENS, NEW_TOKENS.by("HAProxy"), 1.2, 0.9)],
         [NEW_TOKENS.by("Envoy")],
@@ -76,18 +85,7 @@ ROWS = {
     "mixed": Row(
         [cpu("100 KB list, masks that differ by document", "one mask", MIXED, MASKED, 2, 1.3)]
     ),
-    "post": Row(
-        [
-            cpu(
-                "1 KB POST, checked and stamped",
-                "nginx with no auth",
-                POST,
-                POST.by("nginx"),
-                1.6,
-                1.1,
-            )
-        ]
-    ),
+    "post": Row(beside_hyper("1 KB POST, checked and stamped", POST, 1.6, 1.1)),
     "decision": Row(
         [
             Target(
