@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json};
+use serde_json::{Value, json, to_writer};
 
 use super::{Access, Actions, Decision, Grant};
-use crate::document::{Document, FieldSet, conjuncts};
+use crate::document::{FieldSet, conjuncts};
 use crate::predicate::RuleInput;
 
 /// The restrictions on each action, by the action's name. An action that is not listed has none.
@@ -79,14 +79,13 @@ impl Restrictions {
             && (own.iter().filter(|it| it.is_deny)).all(|deny| is_within(deny, others))
     }
 
+    /// Written piece by piece, as a caller may have thousands.
     pub fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
-        let action = |(name, parts): (&String, &Vec<Restriction>)| {
-            (
-                name.clone(),
-                parts.iter().map(Restriction::to_json).collect(),
-            )
-        };
-        serde_json::to_writer(out, &Document::from_iter(self.0.iter().map(action)))
+        write_list(out, *b"{}", &self.0, |out, (action, parts)| {
+            to_writer(&mut *out, action)?;
+            out.push(b':');
+            write_list(out, *b"[]", parts, |out, part| part.write_json(out))
+        })
     }
 
     pub fn from_json(json: &Value) -> Option<Self> {
@@ -117,17 +116,20 @@ impl Restriction {
         self.filter.clone().map_or_else(Vec::new, conjuncts)
     }
 
-    fn to_json(&self) -> Value {
+    fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
         let fields = (!self.fields.is_all()).then(|| self.fields.describe());
         let stamps = (!self.stamps.is_empty()).then(|| json!(self.stamps));
         let members = [
-            ("deny", self.is_deny.then_some(Value::Bool(true))),
-            ("filter", self.filter.clone()),
-            ("fields", fields),
-            ("stamps", stamps),
+            ("\"deny\":", self.is_deny.then_some(&Value::Bool(true))),
+            ("\"filter\":", self.filter.as_ref()),
+            ("\"fields\":", fields.as_ref()),
+            ("\"stamps\":", stamps.as_ref()),
         ];
-        let present = |(key, value): (_, Option<Value>)| Some((key, value?));
-        members.into_iter().filter_map(present).collect()
+        let present = (members.into_iter()).filter_map(|(key, value)| Some((key, value?)));
+        write_list(out, *b"{}", present, |out, (key, value)| {
+            out.extend_from_slice(key.as_bytes());
+            to_writer(out, value)
+        })
     }
 
     fn from_json(json: &Value) -> Option<Self> {
@@ -152,6 +154,21 @@ impl Restriction {
             stamps: members.get("stamps").map_or(Some(Vec::new()), names)?,
         })
     }
+}
+
+fn write_list<T>(
+    out: &mut Vec<u8>,
+    [open, close]: [u8; 2],
+    items: impl IntoIterator<Item = T>,
+    write: impl Fn(&mut Vec<u8>, T) -> serde_json::Result<()>,
+) -> serde_json::Result<()> {
+    out.push(open);
+    for (index, item) in items.into_iter().enumerate() {
+        out.extend((index > 0).then_some(b','));
+        write(out, item)?;
+    }
+    out.push(close);
+    Ok(())
 }
 
 #[cfg(test)]

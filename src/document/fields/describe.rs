@@ -1,6 +1,6 @@
 //! A set of fields as people and sandboxes read it.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::{FieldPath, FieldSet};
 
@@ -11,7 +11,7 @@ impl FieldSet {
         let (mut include, mut exclude) =
             (Vec::from_iter(self.rest.then(|| "*".into())), Vec::new());
         self.list_exceptions("", &mut include, &mut exclude);
-        json!({"include": include, "exclude": exclude})
+        Value::from_iter([("include", include), ("exclude", exclude)])
     }
 
     /// The inverse of [`Self::describe`].
@@ -53,13 +53,15 @@ impl FieldSet {
 
     fn list_exceptions(&self, prefix: &str, include: &mut Vec<String>, exclude: &mut Vec<String>) {
         for (key, below) in self.exceptions() {
-            let path = format!("{prefix}{key}");
+            let path = [prefix, key].concat();
             match (self.rest, below.rest) {
-                (false, true) => include.push(path.clone()),
-                (true, false) => exclude.push(path.clone()),
+                (false, true) => include.push(path),
+                (true, false) => exclude.push(path),
                 _ => {}
             }
-            below.list_exceptions(&format!("{path}."), include, exclude);
+            if below.exceptions.is_some() {
+                below.list_exceptions(&[prefix, key, "."].concat(), include, exclude);
+            }
         }
     }
 }

@@ -84,7 +84,21 @@ impl FieldSet {
     }
 
     pub fn union_of(sets: impl IntoIterator<Item = Self>) -> Self {
-        merge_in_pairs(sets, Self::union).unwrap_or(Self::none())
+        let sets = SmallVec::<[Self; 4]>::from_iter(sets);
+        if let [only] = sets.as_slice() {
+            return only.clone();
+        }
+        // Sets that list their fields are merged in one pass, as there may be thousands.
+        let listing = sets.iter().filter(|set| !set.rest);
+        let mut listed = Vec::from_iter(listing.flat_map(Self::exceptions));
+        listed.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let below = listed.chunk_by(|a, b| a.0 == b.0).filter_map(|alike| {
+            let sets = Vec::from_iter(alike.iter().map(|(_, set)| set.clone()));
+            Some((alike.first()?.0.clone(), Self::union_of(sets)))
+        });
+        let others = sets.iter().filter(|set| set.rest).cloned();
+        let others = merge_in_pairs(others, Self::union).unwrap_or(Self::none());
+        Self::node(false, below).union(&others)
     }
 
     /// `None` if there are no sets.

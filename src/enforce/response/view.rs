@@ -16,6 +16,8 @@ use crate::sync::lock;
 
 pub struct CallerView {
     pub read: Access,
+    /// The fields that `read` covers in every document.
+    always: FieldSet,
     /// Whether the backend has applied the filter of `read` to the response.
     pub is_filtered: bool,
     pub is_write: bool,
@@ -72,6 +74,7 @@ impl CallerView {
         let is_write = request.holds_documents();
         let mut visible = Self {
             read,
+            always,
             is_filtered: false,
             is_write,
             dialect,
@@ -88,7 +91,7 @@ impl CallerView {
             needs: OnceLock::new(),
             kinds: Mutex::default(),
         };
-        visible.fixed = is_fixed.then(|| visible.shown(&always, &VirtualFields::NONE));
+        visible.fixed = is_fixed.then(|| visible.shown(&visible.always, &VirtualFields::NONE));
         visible
     }
 
@@ -135,7 +138,7 @@ impl CallerView {
 
     /// Whether a document may be shown with less than all its fields.
     pub fn is_masked(&self) -> bool {
-        !self.read.fields_always().is_all()
+        !self.always.is_all()
             || !self.cap.is_all()
             || (self.on_unreadable == OnUnreadable::IdOnly && self.read.has_condition())
     }
@@ -181,7 +184,7 @@ impl CallerView {
         let bookkeeping =
             FieldSet::only(bookkeeping.filter_map(|name| FieldPath::parse(name).ok()));
         bookkeeping
-            .intersect(&self.read.fields_always())
+            .intersect(&self.always)
             .union(&FieldSet::only([system.id.clone()]))
     }
 }
