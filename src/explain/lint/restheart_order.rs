@@ -1,12 +1,14 @@
 //! Pairs of ACL rules between which RESTHeart would choose otherwise, while `acl_order` is not given.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 
 use serde_json::Value;
+use smallvec::SmallVec;
 
 use super::order::AclRule;
 use super::{Warning, WarningCode};
-use crate::policy::{AclEntry, AclOrder, Policy, Principal};
+use crate::policy::{AclEntry, AclOrder, Policy, Principal, Rule};
 
 /// `serve` runs this at every change of the rules, so its work has a bound.
 const BUDGET: usize = 400_000;
@@ -18,33 +20,37 @@ const ADVICE: &str =
 /// Why RESTHeart would take the later of two rules, on requests with these methods or with any.
 type Reversal = (String, Option<&'static [&'static str]>);
 
+/// Rules by the hash of a path, which takes less memory than the path. A collision only adds a
+/// comparison.
+type RulesByPath<'a> = HashMap<u64, SmallVec<[(&'a Rule, &'a AclEntry); 1]>>;
+
 pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     if policy.is_acl_order_given() {
         return Vec::new();
     }
     let entries = policy.rules().iter().filter_map(AclRule::of);
-    let entries: Vec<_> = entries.filter(|it| !it.acl.replaces_broken).collect();
     // The earlier rules by each of their path prefixes, and by each ancestor of one.
-    let (mut at, mut below) = (
-        HashMap::<&[String], Vec<&AclRule>>::new(),
-        HashMap::<&[String], Vec<&AclRule>>::new(),
-    );
+    let (mut at, mut below) = (RulesByPath::new(), RulesByPath::new());
+    let hasher = RandomState::new();
+    let hash = |path: &[String]| hasher.hash_one(path);
     let (mut warnings, mut spent) = (Vec::new(), 0);
-    for later in &entries {
+    for later in entries.filter(|it| !it.acl.replaces_broken) {
         let earlier_rules = later.prefixes.iter().flat_map(|prefix| {
-            let above = starts(prefix).filter_map(|start| at.get(start));
-            above.chain(below.get(prefix.as_slice())).flatten()
+            let above = starts(prefix).filter_map(|start| at.get(&hash(start)));
+            above.chain(below.get(&hash(prefix))).flatten()
         });
-        for earlier in earlier_rules {
+        for &(rule, acl) in earlier_rules {
             spent += 1;
-            let found = reversals(earlier, later).into_iter().find(|(_, methods)| {
-                spent += COMPARISON;
-                (later.acl.predicate).may_overlap(&earlier.acl.predicate, *methods)
-            });
+            let found = reversals(rule, acl, &later)
+                .into_iter()
+                .find(|(_, methods)| {
+                    spent += COMPARISON;
+                    (later.acl.predicate).may_overlap(&acl.predicate, *methods)
+                });
             if let Some((cause, _)) = found {
                 let finding = format!(
                     "is tried after `{}`, and both can match one request; RESTHeart would take `{}` {cause}",
-                    earlier.rule.id, later.rule.id
+                    rule.id, later.rule.id
                 );
                 warnings.push(WarningCode::AclOrder.on(later.rule, &finding, ADVICE));
                 break;
@@ -58,30 +64,29 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
         if spent > BUDGET && !warnings.is_empty() {
             break;
         }
+        let entry = (later.rule, later.acl);
         for prefix in &later.prefixes {
-            at.entry(prefix).or_default().push(later);
+            at.entry(hash(prefix)).or_default().push(entry);
             for start in starts(prefix).filter(|start| start.len() < prefix.len()) {
-                below.entry(start).or_default().push(later);
+                below.entry(hash(start)).or_default().push(entry);
             }
         }
     }
     warnings
 }
 
-fn reversals(earlier: &AclRule, later: &AclRule) -> Vec<Reversal> {
-    let (own, others) = (&later.rule.principals, &earlier.rule.principals);
+fn reversals(earlier: &Rule, earlier_acl: &AclEntry, later: &AclRule) -> Vec<Reversal> {
+    let (own, others) = (&later.rule.principals, &earlier.principals);
     let shares_principal = own.iter().any(|principal| others.contains(principal));
     let other_role = roles(own).find(|role| roles(others).all(|other| other != *role));
     let two_roles = other_role.zip(roles(others).next());
     let has_common_caller =
         shares_principal || (roles(own).next().and(roles(others).next())).is_some();
-    if !has_common_caller || has_same_effect(earlier.acl, later.acl) {
+    if !has_common_caller || has_same_effect(earlier_acl, later.acl) {
         return Vec::new();
     }
-    let is_stored = [earlier, later].map(|entry| entry.acl.source.is_collection());
-    let is_reversed = AclOrder::Restheart
-        .compare(later.rule, earlier.rule)
-        .is_lt();
+    let is_stored = [earlier_acl, later.acl].map(|acl| acl.source.is_collection());
+    let is_reversed = AclOrder::Restheart.compare(later.rule, earlier).is_lt();
     let by_order = match (is_stored, two_roles) {
         ([true, false], _) => Some("because it tries files before the collection".to_owned()),
         ([false, true], _) => None,
@@ -98,7 +103,7 @@ fn reversals(earlier: &AclRule, later: &AclRule) -> Vec<Reversal> {
     };
     match by_order {
         Some(cause) => vec![(cause, None)],
-        None => (earlier.acl.flags_lacking(later.acl))
+        None => (earlier_acl.flags_lacking(later.acl))
             .map(|(flag, methods)| (format!("where `{flag}` is needed"), Some(methods)))
             .collect(),
     }
