@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use super::reservation::{self, Priority, Reservation};
 use super::socket::Socket;
@@ -100,14 +100,12 @@ impl AsyncRead for MeteredSocket {
         if self.longest_head.is_some() {
             self.charge(0)?;
         }
-        let (socket, start) = (Pin::new(&mut *self.socket), buffer.filled().len());
+        let (socket, start) = (&mut *self.socket, buffer.filled().len());
         if buffer.remaining() > SMALL_READ && reservation::is_short() {
-            let mut part = ReadBuf::new(buffer.initialize_unfilled_to(SMALL_READ));
-            ready!(socket.poll_read(context, &mut part))?;
-            let read = part.filled().len();
-            buffer.advance(read);
+            // `take` does not zero the buffer, which would make an idle connection's resident.
+            ready!(Pin::new(&mut socket.take(SMALL_READ as u64)).poll_read(context, buffer))?;
         } else {
-            ready!(socket.poll_read(context, buffer))?;
+            ready!(Pin::new(socket).poll_read(context, buffer))?;
         }
         Poll::Ready(self.charge(buffer.filled().len() - start))
     }

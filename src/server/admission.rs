@@ -31,7 +31,7 @@ pub(super) struct ClientConnection {
 const MAX_SURPLUS: usize = 256;
 /// What an idle connection takes.
 const PLAIN_BYTES: usize = 16 << 10;
-const TLS_BYTES: usize = 22 << 10;
+const TLS_BYTES: usize = 24 << 10;
 
 static SURPLUS: UsageCount = UsageCount::new();
 

@@ -135,7 +135,7 @@ async fn serve_http1(socket: MeteredSocket, client: &Arc<ClientConnection>, limi
     let closes_cleanly = ended.is_some() && !client.needs_reset.load(Ordering::Relaxed);
     if closes_cleanly && let Some(parts) = connection.into_parts() {
         client.backlog.stop_counting();
-        linger(parts.io.into_inner()).await;
+        Box::pin(linger(parts.io.into_inner())).await;
     }
 }
 
