@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json, to_writer};
+use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
 
 use super::{Access, Actions, Decision, Grant};
 use crate::document::{FieldSet, conjuncts};
@@ -71,7 +72,7 @@ impl Restrictions {
                     && it.stamps.iter().all(|stamp| part.stamps.contains(stamp))
                     && it.clauses().iter().all(|clause| clauses.contains(clause))
             });
-            covering.fold(FieldSet::none(), |all, it| all.union(&it.fields))
+            FieldSet::union_of(covering.map(|it| it.fields.clone()))
         };
         let is_within =
             |part: &Restriction, parts| part.fields.minus(&throughout(parts, part)).is_none();
@@ -79,13 +80,8 @@ impl Restrictions {
             && (own.iter().filter(|it| it.is_deny)).all(|deny| is_within(deny, others))
     }
 
-    /// Written piece by piece, as a caller may have thousands.
     pub fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
-        write_list(out, *b"{}", &self.0, |out, (action, parts)| {
-            to_writer(&mut *out, action)?;
-            out.push(b':');
-            write_list(out, *b"[]", parts, |out, part| part.write_json(out))
-        })
+        serde_json::to_writer(out, &self.0)
     }
 
     pub fn from_json(json: &Value) -> Option<Self> {
@@ -116,22 +112,6 @@ impl Restriction {
         self.filter.clone().map_or_else(Vec::new, conjuncts)
     }
 
-    fn write_json(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
-        let fields = (!self.fields.is_all()).then(|| self.fields.describe());
-        let stamps = (!self.stamps.is_empty()).then(|| json!(self.stamps));
-        let members = [
-            ("\"deny\":", self.is_deny.then_some(&Value::Bool(true))),
-            ("\"filter\":", self.filter.as_ref()),
-            ("\"fields\":", fields.as_ref()),
-            ("\"stamps\":", stamps.as_ref()),
-        ];
-        let present = (members.into_iter()).filter_map(|(key, value)| Some((key, value?)));
-        write_list(out, *b"{}", present, |out, (key, value)| {
-            out.extend_from_slice(key.as_bytes());
-            to_writer(out, value)
-        })
-    }
-
     fn from_json(json: &Value) -> Option<Self> {
         let members = json.as_object()?;
         let names = |list: &Value| -> Option<Vec<String>> {
@@ -156,19 +136,18 @@ impl Restriction {
     }
 }
 
-fn write_list<T>(
-    out: &mut Vec<u8>,
-    [open, close]: [u8; 2],
-    items: impl IntoIterator<Item = T>,
-    write: impl Fn(&mut Vec<u8>, T) -> serde_json::Result<()>,
-) -> serde_json::Result<()> {
-    out.push(open);
-    for (index, item) in items.into_iter().enumerate() {
-        out.extend((index > 0).then_some(b','));
-        write(out, item)?;
+impl Serialize for Restriction {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let fields = (!self.fields.is_all()).then(|| self.fields.describe());
+        let stamps = (!self.stamps.is_empty()).then(|| json!(self.stamps));
+        let members = [
+            ("deny", self.is_deny.then_some(&Value::Bool(true))),
+            ("filter", self.filter.as_ref()),
+            ("fields", fields.as_ref()),
+            ("stamps", stamps.as_ref()),
+        ];
+        serializer.collect_map((members.into_iter()).filter_map(|(key, value)| Some((key, value?))))
     }
-    out.push(close);
-    Ok(())
 }
 
 #[cfg(test)]

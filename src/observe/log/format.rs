@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 use std::time::Duration;
 
+use serde::Serializer as _;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
@@ -55,12 +56,10 @@ impl LogEntry {
             serde_json::to_writer(&mut *line, &text)?;
         }
         self.write_evidence(line)?;
-        line.extend_from_slice(br#","rules":["#);
-        for (position, rule) in self.rules.iter().enumerate() {
-            line.extend((position > 0).then_some(b','));
-            serde_json::to_writer(&mut *line, &**rule)?;
-        }
-        line.extend_from_slice(br#"],"status":"#);
+        line.extend_from_slice(br#","rules":"#);
+        let rules = self.rules.iter().map(|rule| &**rule);
+        serde_json::Serializer::new(&mut *line).collect_seq(rules)?;
+        line.extend_from_slice(br#","status":"#);
         serde_json::to_writer(&mut *line, &outcome.status)?;
         line.extend_from_slice(br#","micros":"#);
         serde_json::to_writer(&mut *line, &elapsed.as_micros())?;
