@@ -102,7 +102,7 @@ impl AsyncRead for MeteredSocket {
         }
         let (socket, start) = (&mut *self.socket, buffer.filled().len());
         if buffer.remaining() > SMALL_READ && reservation::is_short() {
-            // `take` does not zero the buffer, which would make an idle connection's resident.
+            // `take` leaves the buffer untouched. Zeroing it would cost each idle connection memory.
             ready!(Pin::new(&mut socket.take(SMALL_READ as u64)).poll_read(context, buffer))?;
         } else {
             ready!(Pin::new(socket).poll_read(context, buffer))?;
