@@ -9,6 +9,8 @@ use serde_json::{Value, json};
 pub struct Refusal {
     pub cause: Cause,
     pub message: String,
+    /// Said in place of the message to operators, who may see the configuration.
+    pub detail: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +55,7 @@ impl Cause {
         Refusal {
             cause: self,
             message: message.to_string(),
+            detail: None,
         }
     }
 
@@ -103,7 +106,11 @@ impl Refusal {
     /// As `explain` and the admin API show it.
     pub fn to_json(&self) -> Value {
         let (status, code) = self.cause.status_and_code();
-        json!({"status": status.as_u16(), "code": code, "message": self.message})
+        json!({"status": status.as_u16(), "code": code, "message": self.for_operator()})
+    }
+
+    pub fn for_operator(&self) -> &str {
+        self.detail.as_deref().unwrap_or(&self.message)
     }
 
     /// The one answer for a document that does not exist and for one outside the caller's filter.

@@ -8,17 +8,19 @@ use super::AuthError;
 use crate::document::{Document, Identity, is_object_id};
 
 /// The keys that lead to a claim. A dot means nothing, as claims are often named by a URL.
-pub type ClaimPath = Vec<String>;
+pub type ClaimNames = Vec<String>;
 
 const ROLE_SEPARATORS: [char; 2] = [' ', ','];
 
 /// Where an issuer puts what the gateway needs to know.
 #[derive(Clone, Debug)]
 pub struct ClaimPaths {
-    pub audience: ClaimPath,
-    pub id: ClaimPath,
-    pub roles: ClaimPath,
-    pub tenant: Option<ClaimPath>,
+    pub audience: ClaimNames,
+    pub id: ClaimNames,
+    pub roles: ClaimNames,
+    pub tenant: Option<ClaimNames>,
+    /// `None` is the header's `typ`.
+    pub token_type: Option<ClaimNames>,
 }
 
 /// When a token is good, in seconds since 1970, with the leeway included.
@@ -35,6 +37,7 @@ impl Default for ClaimPaths {
             id: vec!["sub".to_owned()],
             roles: vec!["roles".to_owned()],
             tenant: None,
+            token_type: None,
         }
     }
 }
@@ -46,7 +49,7 @@ impl ClaimPaths {
         accepted: &[String],
     ) -> Result<(), AuthError> {
         let is_accepted = |audience: &Value| accepted.iter().any(|name| audience == name);
-        match find(claims, &self.audience).ok().flatten() {
+        match find_claim(claims, &self.audience) {
             _ if accepted.is_empty() => Ok(()),
             Some(Value::Array(audiences)) if audiences.iter().any(is_accepted) => Ok(()),
             Some(audience) if is_accepted(audience) => Ok(()),
@@ -70,8 +73,14 @@ impl ClaimPaths {
         const NAME: &str = "a string or a whole number";
         let malformed = |claim, expected| AuthError::Claim { claim, expected };
         let id = read(&claims, &self.id, name).map_err(|WrongType| malformed("id", NAME))?;
-        let roles = read(&claims, &self.roles, |claim| roles(claim, splits_roles))
-            .map_err(|WrongType| malformed("roles", "a string or a list of strings"))?;
+        let roles = read(&claims, &self.roles, |claim| roles(claim, splits_roles)).map_err(
+            |WrongType| {
+                malformed(
+                    "roles",
+                    "a string, a list of strings, or an object with a key for each role",
+                )
+            },
+        )?;
         let as_tenant = |tenant: &Value| name(tenant).map(|_| tenant.clone());
         let tenant = read(
             &claims,
@@ -144,6 +153,23 @@ fn read<T>(
     (find(claims, path)?.map(|claim| parse(claim).ok_or(WrongType))).transpose()
 }
 
+pub(super) fn find_claim<'a>(claims: &'a Document, path: &[String]) -> Option<&'a Value> {
+    find(claims, path).ok().flatten()
+}
+
+/// Sets a claim. The error is the name of one on the way that is not an object.
+pub fn set_claim(claims: &mut Document, path: &[String], value: Value) -> Result<(), String> {
+    match path {
+        [] => {}
+        [name] => drop(claims.insert(name.clone(), value)),
+        [name, rest @ ..] => match claims.entry(name).or_insert_with(|| Document::new().into()) {
+            Value::Object(inner) => set_claim(inner, rest, value)?,
+            _ => return Err(name.clone()),
+        },
+    }
+    Ok(())
+}
+
 /// Null and the empty string count as absent.
 fn find<'a>(claims: &'a Document, path: &[String]) -> Result<Option<&'a Value>, WrongType> {
     let Some((key, rest)) = path.split_first() else {
@@ -171,13 +197,33 @@ fn name(value: &Value) -> Option<String> {
 
 fn roles(claim: &Value, splits: bool) -> Option<Vec<String>> {
     let mut roles: Vec<_> = match claim {
-        Value::Array(roles) => roles.iter().map(name).collect::<Option<_>>()?,
-        _ if !splits => vec![name(claim)?],
+        Value::Array(items) => items.iter().map(held).collect::<Option<Vec<_>>>()?.concat(),
+        _ if !splits || claim.is_object() => held(claim)?,
         _ => name(claim)?
             .split(ROLE_SEPARATORS)
             .map(str::to_owned)
             .collect(),
     };
     roles.retain(|role| !role.is_empty());
+    Some(roles)
+}
+
+/// One role, or an object with a key for each: Zitadel's `{"admin": {"ORG_ID": "domain"}}`, or
+/// `{"admin": true}`. Any other object, such as Keycloak's `{"roles": […]}`, is not one.
+fn held(value: &Value) -> Option<Vec<String>> {
+    if let Some(role) = name(value) {
+        return Some(vec![role]);
+    }
+    let mut roles = Vec::new();
+    for (role, grant) in value.as_object()? {
+        match grant {
+            Value::Bool(false) | Value::Null => {}
+            Value::Bool(true) => roles.push(role.clone()),
+            Value::Object(about) if about.values().all(Value::is_string) => {
+                roles.push(role.clone());
+            }
+            _ => return None,
+        }
+    }
     Some(roles)
 }

@@ -1,5 +1,7 @@
 //! Why a request's credentials were refused.
 
+use http::HeaderName;
+
 use crate::refusal::{Cause, Refusal};
 
 /// No message holds any part of the token.
@@ -7,6 +9,8 @@ use crate::refusal::{Cause, Refusal};
 pub enum AuthError {
     #[error("the request has more than one Authorization header")]
     RepeatedHeader,
+    #[error("the request has two different tokens, one of them in `{0}`; send one")]
+    TwoTokens(HeaderName),
     #[error("the Authorization header must be `Bearer` and a token")]
     NotBearer,
     #[error("the token is not a signed JWT: {0}")]
@@ -15,6 +19,8 @@ pub enum AuthError {
     Critical,
     #[error("the token's issuer is missing or not trusted")]
     Issuer,
+    #[error("the token's issuer is not trusted in this header or cookie")]
+    Carrier,
     #[error("the token's algorithm is not one that its issuer's keys allow")]
     Algorithm,
     #[error("the token's `kid` names no key of its issuer")]
@@ -23,6 +29,8 @@ pub enum AuthError {
     Signature,
     #[error("the token is not meant for this audience")]
     Audience,
+    #[error("the token is not of the required type; send an access token")]
+    Type,
     #[error("the token has no `exp` claim")]
     NoExpiry,
     #[error("the token has expired")]

@@ -3,7 +3,11 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::{AuthError, ClaimPaths, Jwt, KeySet, RemoteKeys, TokenCookie};
+use http::HeaderName;
+use serde_json::Value;
+
+use super::claims::find_claim;
+use super::{Algorithm, AuthError, ClaimPaths, Jwt, KeySet, RemoteKeys, TokenCookie};
 use crate::source::ValuePath;
 
 #[derive(Debug)]
@@ -19,11 +23,15 @@ pub struct TokenProfile {
     pub names: Vec<String>,
     /// A token must be for one of these. With none, its audience is not checked.
     pub audiences: Vec<String>,
+    /// A token's type must be one of these. With none, it is not checked.
+    pub token_types: Vec<String>,
     pub claims: ClaimPaths,
     /// Goes before each of its ids, to tell them from another issuer's.
     pub id_prefix: Option<String>,
     /// How far its clock may be from ours.
     pub leeway: Duration,
+    /// Where its tokens may also come, besides `Authorization`.
+    pub header: Option<HeaderName>,
     pub cookie: Option<TokenCookie>,
     /// Whether one string of roles is a list. If that is not given, it is, with a warning.
     pub split_roles: Option<bool>,
@@ -52,6 +60,23 @@ impl TokenProfile {
     pub(super) fn has_name(&self, iss: Option<&str>) -> bool {
         self.names.is_empty() || self.names.iter().any(|name| Some(name.as_str()) == iss)
     }
+
+    /// A type is a media type, so its case and a leading `application/` do not count (RFC 7515
+    /// section 4.1.9).
+    pub(super) fn check_type(&self, token: &Jwt<'_>) -> Result<(), AuthError> {
+        if self.token_types.is_empty() {
+            return Ok(());
+        }
+        let short = |name: &str| name.to_ascii_lowercase().replacen("application/", "", 1);
+        let found = match &self.claims.token_type {
+            Some(path) => find_claim(&token.claims, path),
+            None => token.header.get("typ"),
+        };
+        (found.and_then(Value::as_str).map(short))
+            .filter(|found| self.token_types.iter().any(|it| short(it) == *found))
+            .map(drop)
+            .ok_or(AuthError::Type)
+    }
 }
 
 impl KeySource {
@@ -61,6 +86,20 @@ impl KeySource {
             Self::Fixed(_) | Self::Withdrawn => 0,
             Self::Remote(remote) => remote.version(),
         }
+    }
+
+    /// Reads the keys in use, if there are any.
+    pub(super) fn with_current<T>(&self, read: impl FnOnce(&KeySet) -> T) -> Option<T> {
+        match self {
+            Self::Fixed(keys) => Some(read(keys)),
+            Self::Remote(remote) => Some(read(&remote.current()?.keys)),
+            Self::Withdrawn => None,
+        }
+    }
+
+    pub(super) fn serves(&self, algorithm: Algorithm) -> bool {
+        let has_key = self.with_current(|keys| keys.algorithms().any(|it| it == algorithm));
+        has_key != Some(false) && !matches!(self, Self::Remote(remote) if !remote.allows(algorithm))
     }
 
     /// Gives the version of the keys that found the signature good.

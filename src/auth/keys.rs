@@ -2,30 +2,17 @@
 
 use std::fmt;
 
-use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents};
+use aws_lc_rs::signature::{
+    ECDSA_P521_SHA512_FIXED, ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents,
+};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::crypto::{self, aws_lc};
-use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
+use jsonwebtoken::{Algorithm as Common, AlgorithmFamily, DecodingKey};
 use serde_json::Value;
 
-use super::{AuthError, Jwt};
+use super::{Algorithm, AuthError, Jwt};
 use crate::document::{Syntax, parse_json};
-
-pub const ALGORITHMS: [(&str, Algorithm); 12] = [
-    ("HS256", Algorithm::HS256),
-    ("HS384", Algorithm::HS384),
-    ("HS512", Algorithm::HS512),
-    ("RS256", Algorithm::RS256),
-    ("RS384", Algorithm::RS384),
-    ("RS512", Algorithm::RS512),
-    ("PS256", Algorithm::PS256),
-    ("PS384", Algorithm::PS384),
-    ("PS512", Algorithm::PS512),
-    ("ES256", Algorithm::ES256),
-    ("ES384", Algorithm::ES384),
-    ("EdDSA", Algorithm::EdDSA),
-];
 
 /// RFC 7518 section 3.2.
 const MIN_SECRET_BYTES: usize = 32;
@@ -40,9 +27,9 @@ struct VerificationKey {
     algorithms: Vec<Algorithm>,
     /// Its `Debug` hides the bytes.
     material: DecodingKey,
-    /// `jsonwebtoken` sets an RSA key up anew for each token, which takes a third of the time. So
-    /// the commonest algorithm has its key ready.
-    rs256: Option<ParsedPublicKey>,
+    /// For the algorithm that `aws-lc-rs` verifies directly. That is ES512, and RS256 because
+    /// `jsonwebtoken` sets an RSA key up anew for each token, which takes a third of the time.
+    parsed: Option<(Algorithm, ParsedPublicKey)>,
 }
 
 /// An HMAC key that is long enough.
@@ -59,7 +46,7 @@ pub enum KeyError {
     Private,
     #[error("it must hold exactly one PEM block; for several keys use `jwks_file`")]
     BlockCount,
-    #[error("it is not an RSA, P-256, P-384 or Ed25519 public key")]
+    #[error("it is not an RSA, P-256, P-384, P-521 or Ed25519 public key")]
     Unsupported,
     #[error("an RSA key must have 2048 to 8192 bits")]
     RsaSize,
@@ -186,10 +173,10 @@ impl KeySet {
     pub(super) fn verify(&self, token: &Jwt) -> Result<(), AuthError> {
         let named = (self.0.iter())
             .filter(|key| key.id.is_none() || token.key_id.is_none() || key.id == token.key_id);
-        let mut error = AuthError::UnknownKey;
+        let mut error = (token.algorithm).map_or(AuthError::Algorithm, |_| AuthError::UnknownKey);
         for key in named {
-            if key.algorithms.contains(&token.algorithm) {
-                if key.has_signed(token) {
+            if let Some(algorithm) = token.algorithm.filter(|it| key.algorithms.contains(it)) {
+                if key.has_signed(token, algorithm) {
                     return Ok(());
                 }
                 error = AuthError::Signature;
@@ -202,22 +189,25 @@ impl KeySet {
 }
 
 impl VerificationKey {
-    fn new(material: DecodingKey, algorithms: &[Algorithm]) -> Self {
+    fn new(material: DecodingKey, algorithms: &[Common]) -> Self {
         Self {
             id: None,
-            algorithms: algorithms.to_vec(),
+            algorithms: algorithms.iter().copied().map(Algorithm::Common).collect(),
             material,
-            rs256: None,
+            parsed: None,
         }
     }
 
-    fn has_signed(&self, token: &Jwt) -> bool {
+    fn has_signed(&self, token: &Jwt, algorithm: Algorithm) -> bool {
         let (signed, signature) = (token.signed.as_bytes(), token.signature);
-        match (&self.rs256, token.algorithm) {
-            (Some(key), Algorithm::RS256) => (URL_SAFE_NO_PAD.decode(signature))
+        match (&self.parsed, algorithm) {
+            (Some((own, key)), _) if *own == algorithm => (URL_SAFE_NO_PAD.decode(signature))
                 .is_ok_and(|signature| key.verify_sig(signed, &signature).is_ok()),
-            (_, algorithm) => crypto::verify(signature, signed, &self.material, algorithm)
-                .is_ok_and(|is_good| is_good),
+            (_, Algorithm::Common(common)) => {
+                crypto::verify(signature, signed, &self.material, common)
+                    .is_ok_and(|is_good| is_good)
+            }
+            (_, Algorithm::Es512) => false,
         }
     }
 
@@ -251,10 +241,20 @@ impl VerificationKey {
             (Some("EC"), Some("P-256" | "P-384")) => {
                 Self::elliptic(&[vec![UNCOMPRESSED], bytes("x")?, bytes("y")?].concat())?
             }
+            (Some("EC"), Some("P-521")) => {
+                // A coordinate's first byte is zero half the time, and some providers drop it.
+                let padded = |bytes: Vec<u8>| {
+                    [vec![0; P521_BYTES.saturating_sub(bytes.len())], bytes].concat()
+                };
+                let (x, y) = (padded(bytes("x")?), padded(bytes("y")?));
+                Self::elliptic(&[vec![UNCOMPRESSED], x, y].concat())?
+            }
             (Some("OKP"), Some("Ed25519")) => Self::edwards(&bytes("x")?)?,
             _ => return Err(KeyError::Unsupported),
         };
-        if text("alg")?.is_some_and(|name| !name.parse().is_ok_and(|only| key.narrow(&[only]))) {
+        if text("alg")?
+            .is_some_and(|name| !Algorithm::named(name).is_some_and(|only| key.narrow(&[only])))
+        {
             return Err(KeyError::WrongAlgorithm);
         }
         key.id = text("kid")?.map(str::to_owned);
@@ -275,30 +275,37 @@ impl VerificationKey {
             e: exponent,
         };
         Ok(Self {
-            rs256: components
+            parsed: (components
                 .to_parsed_public_key(&RSA_PKCS1_2048_8192_SHA256)
-                .ok(),
+                .ok())
+            .map(|key| (Algorithm::Common(Common::RS256), key)),
             ..Self::new(material, AlgorithmFamily::Rsa.algorithms())
         })
     }
 
     fn elliptic(point: &[u8]) -> Result<Self, KeyError> {
-        let algorithm = match point {
-            [UNCOMPRESSED, xy @ ..] if xy.len() == 2 * 32 => Algorithm::ES256,
-            [UNCOMPRESSED, xy @ ..] if xy.len() == 2 * 48 => Algorithm::ES384,
-            _ => return Err(KeyError::Unsupported),
-        };
-        Ok(Self::new(DecodingKey::from_ec_der(point), &[algorithm]))
+        let key = |algorithms| Self::new(DecodingKey::from_ec_der(point), algorithms);
+        match point {
+            [UNCOMPRESSED, xy @ ..] if xy.len() == 2 * 32 => Ok(key(&[Common::ES256])),
+            [UNCOMPRESSED, xy @ ..] if xy.len() == 2 * 48 => Ok(key(&[Common::ES384])),
+            [UNCOMPRESSED, xy @ ..] if xy.len() == 2 * P521_BYTES => {
+                let parsed = ParsedPublicKey::new(&ECDSA_P521_SHA512_FIXED, point)
+                    .map_err(|_| KeyError::Unsupported)?;
+                Ok(Self {
+                    algorithms: vec![Algorithm::Es512],
+                    parsed: Some((Algorithm::Es512, parsed)),
+                    ..key(&[])
+                })
+            }
+            _ => Err(KeyError::Unsupported),
+        }
     }
 
     fn edwards(point: &[u8]) -> Result<Self, KeyError> {
         if point.len() != 32 {
             return Err(KeyError::Unsupported);
         }
-        Ok(Self::new(
-            DecodingKey::from_ed_der(point),
-            &[Algorithm::EdDSA],
-        ))
+        Ok(Self::new(DecodingKey::from_ed_der(point), &[Common::EdDSA]))
     }
 
     /// Whether any algorithm is left.
@@ -311,3 +318,4 @@ impl VerificationKey {
 
 /// The first byte of a curve point that gives both coordinates (SEC 1 section 2.3.3).
 const UNCOMPRESSED: u8 = 4;
+const P521_BYTES: usize = 66;

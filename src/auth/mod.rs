@@ -3,9 +3,12 @@
 //! `jsonwebtoken` and `aws-lc-rs` do the cryptography. The claims are checked here, on JSON from the strict
 //! parser, so that an absent or oddly typed claim can never pass for a good one.
 
+mod algorithm;
 mod cache;
+mod carrier;
 mod claims;
 mod cookie;
+mod diagnosis;
 mod error;
 mod fetch;
 mod issuer;
@@ -21,38 +24,39 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::Value;
 
-pub use claims::{ClaimPath, ClaimPaths};
+pub use algorithm::{ALGORITHMS, Algorithm};
+pub use claims::{ClaimNames, ClaimPaths, set_claim};
 pub use cookie::TokenCookie;
 pub use error::AuthError;
 pub use fetch::{HttpClient, KeyLocation, KeyProvider, authorities, http_client};
 pub use issuer::{Issuer, KeySource, TokenProfile};
 pub use key_url::{KeyUrl, UrlError};
-pub use keys::{ALGORITHMS, KeyError, KeySet, Secret};
+pub use keys::{KeyError, KeySet, Secret};
 pub use remote::{RemoteKeys, Schedule};
 pub use signer::{SignError, Signer};
 
 use crate::document::{Document, Identity};
+use crate::refusal::Refusal;
 use cache::{TokenCache, Verified};
+use carrier::{Carrier, Carriers, bearer_token};
 use claims::Lifetime;
 use token::Jwt;
 
 /// All trusted issuers. Dropping this stops the fetching of their keys.
 pub struct Issuers {
     issuers: Vec<Issuer>,
-    cookie_names: Vec<String>,
+    carriers: Carriers,
     verified: TokenCache,
 }
 
 impl Issuers {
     /// Fetches nothing.
     pub fn new(issuers: Vec<Issuer>) -> Self {
-        let cookies = issuers.iter().flat_map(|issuer| &issuer.profile.cookie);
         Self {
-            cookie_names: cookies.map(|cookie| cookie.name.clone()).collect(),
+            carriers: Carriers::of(issuers.iter().map(|issuer| &issuer.profile)),
             issuers,
             verified: cache::new(),
         }
@@ -64,24 +68,41 @@ impl Issuers {
         method: &Method,
         headers: &HeaderMap,
     ) -> Result<Option<Arc<Identity>>, AuthError> {
-        if headers.contains_key(AUTHORIZATION) {
-            return self.authenticate_bearer(headers).await;
-        }
-        let Some((name, token)) = cookie::find(headers, &self.cookie_names)? else {
+        let Some((carrier, token)) = self.carriers.find(headers)? else {
             return Ok(None);
         };
-        let verified = self.verify_cached(token.as_bytes(), now).await?;
-        let cookie = (self.issuers.get(verified.issuer))
-            .and_then(|issuer| issuer.profile.cookie.as_ref())
-            .filter(|cookie| cookie.name == name)
-            .ok_or(AuthError::Issuer)?;
-        if !cookie.admits(method, headers)? {
-            return Err(AuthError::CrossSite);
+        let verified = self.verify_cached(token, now).await?;
+        let issuer = self.issuers.get(verified.issuer).ok_or(AuthError::Issuer)?;
+        match (carrier, &issuer.profile.cookie) {
+            (Carrier::Bearer, _) => {}
+            (Carrier::Header(name), _) if issuer.profile.header.as_ref() == Some(name) => {}
+            (Carrier::Cookie(name), Some(cookie)) if cookie.name == name => {
+                if !cookie.admits(method, headers)? {
+                    return Err(AuthError::CrossSite);
+                }
+            }
+            _ => return Err(AuthError::Carrier),
         }
         Ok(Some(verified.identity))
     }
 
-    /// Like `authenticate`, but ignores cookies.
+    /// The refusal of a request for which `authenticate` gave this error.
+    pub fn refusal(&self, error: AuthError, headers: &HeaderMap) -> Refusal {
+        let mut refusal = error.clone().refusal();
+        if let Ok(Some((_, token))) = self.carriers.find(headers)
+            && let Ok(token) = Jwt::parse(token)
+        {
+            let found = diagnosis::diagnose(&error, &token, &self.issuers, now());
+            refusal.detail = found.map(|found| format!("{error}: {found}").into());
+            if error == AuthError::Issuer {
+                let seen = diagnosis::member("iss", token.claims.get("iss"));
+                refusal.message = format!("{error}: {seen}");
+            }
+        }
+        refusal
+    }
+
+    /// Like `authenticate`, but reads only the `Authorization` header.
     pub async fn authenticate_bearer(
         &self,
         headers: &HeaderMap,
@@ -94,26 +115,29 @@ impl Issuers {
 
     /// The identity that a valid token with these claims would give. With no `iss`, the first
     /// issuer is used.
-    pub fn identity_from_claims(&self, claims: Document) -> Result<Identity, AuthError> {
+    pub fn identity_from_claims(&self, claims: Document) -> Result<Identity, String> {
         let iss = claims.get("iss").and_then(Value::as_str);
         let profile = (self.issuers.iter().map(|issuer| &issuer.profile))
             .find(|profile| iss.is_none() || profile.has_name(iss))
-            .ok_or(AuthError::Issuer)?;
-        self.identity(profile, Lifetime::ENDLESS, claims)
+            .ok_or_else(|| {
+                let found = diagnosis::unknown_issuer(&claims, &self.issuers);
+                format!("{}: {found}", AuthError::Issuer)
+            })?;
+        (self.identity(profile, Lifetime::ENDLESS, claims)).map_err(|error| error.to_string())
     }
 
     /// The headers in which `authenticate` looks for a token, as a value for `Vary`.
-    pub fn token_headers(&self) -> &'static str {
-        match self.cookie_names.is_empty() {
-            true => "Authorization",
-            false => "Authorization, Cookie",
-        }
+    pub fn token_headers(&self) -> &HeaderValue {
+        &self.carriers.vary
+    }
+
+    pub fn may_hold_token(&self, header: &HeaderName) -> bool {
+        self.carriers.may_hold_token(header)
     }
 
     /// Removes every place where `authenticate` looks for a token.
     pub fn remove_token(&self, headers: &mut HeaderMap) {
-        headers.remove(AUTHORIZATION);
-        cookie::remove(headers, &self.cookie_names);
+        self.carriers.remove(headers);
     }
 
     /// The same issuers, each with the keys that `renew` gives it, or else with those that it has.
@@ -185,13 +209,14 @@ impl Issuers {
 
     /// `iss` only picks among the configured issuers; nothing in a token says where keys are.
     async fn verify(&self, token: &[u8]) -> Result<Verified, AuthError> {
-        let token = Jwt::parse(str::from_utf8(token).map_err(|_| AuthError::NotBearer)?)?;
+        let token = Jwt::parse(token)?;
         let iss = token.claims.get("iss").and_then(Value::as_str);
         let (issuer, Issuer { profile, keys }) = (self.issuers.iter().enumerate())
             .find(|(_, issuer)| issuer.profile.has_name(iss))
             .ok_or(AuthError::Issuer)?;
         let keys_version = keys.verify(&token).await?;
         (profile.claims).check_audience(&token.claims, &profile.audiences)?;
+        profile.check_type(&token)?;
         let lifetime = Lifetime::of(&token.claims, profile.leeway)?;
         let identity = self.identity(profile, lifetime, token.claims)?;
         Ok(Verified {
@@ -238,20 +263,6 @@ impl Issuers {
                 KeySource::Fixed(_) | KeySource::Withdrawn => None,
                 KeySource::Remote(remote) => Some(remote),
             })
-    }
-}
-
-/// RFC 6750 section 2.1. The scheme's letter case does not matter.
-fn bearer_token(headers: &HeaderMap) -> Result<Option<&[u8]>, AuthError> {
-    const SCHEME: &[u8] = b"bearer ";
-    let mut values = headers.get_all(AUTHORIZATION).iter();
-    match (values.next(), values.next()) {
-        (None, _) => Ok(None),
-        (Some(_), Some(_)) => Err(AuthError::RepeatedHeader),
-        (Some(value), None) => (value.as_bytes().trim_ascii().split_at_checked(SCHEME.len()))
-            .filter(|(scheme, token)| scheme.eq_ignore_ascii_case(SCHEME) && token.is_ascii())
-            .map(|(_, token)| Some(token.trim_ascii_start()))
-            .ok_or(AuthError::NotBearer),
     }
 }
 

@@ -6,14 +6,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use jsonwebtoken::Algorithm;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
 use super::fetch::FetchedKeys;
-use super::{AuthError, Jwt, KeyProvider};
+use super::{Algorithm, AuthError, Jwt, KeyProvider};
 use crate::supervisor::CriticalTask;
 
 /// An error may quote the provider, which must not be able to flood the log.
@@ -85,7 +84,7 @@ impl RemoteKeys {
     }
 
     pub(super) async fn verify(&self, token: &Jwt<'_>) -> Result<u64, AuthError> {
-        if !self.algorithms.contains(&token.algorithm) {
+        if !token.algorithm.is_some_and(|it| self.allows(it)) {
             return Err(AuthError::Algorithm);
         }
         self.start();
@@ -111,6 +110,14 @@ impl RemoteKeys {
 
     pub(super) fn version(&self) -> u64 {
         self.shared.version()
+    }
+
+    pub(super) fn allows(&self, algorithm: Algorithm) -> bool {
+        self.algorithms.contains(&algorithm)
+    }
+
+    pub(super) fn current(&self) -> Option<Arc<FetchedKeys>> {
+        self.shared.current.load_full()
     }
 
     pub(super) fn is_loaded(&self) -> bool {

@@ -2,16 +2,15 @@
 
 use std::time::Duration;
 
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
-use serde_json::Value;
+use jsonwebtoken::{EncodingKey, Header};
 
-use super::{KeySet, Secret, TokenProfile, now};
+use super::{Algorithm, KeySet, Secret, TokenProfile, now, set_claim};
 use crate::document::Document;
 
 #[derive(Debug)]
 pub struct Signer {
     profile: TokenProfile,
-    algorithm: Algorithm,
+    algorithm: jsonwebtoken::Algorithm,
     secret: Secret,
 }
 
@@ -28,7 +27,10 @@ pub enum SignError {
 impl Signer {
     /// `secret` is the one that `keys` were made from.
     pub fn new(profile: TokenProfile, keys: &KeySet, secret: Secret) -> Self {
-        let algorithm = keys.algorithms().next().unwrap_or_default();
+        let algorithm = match keys.algorithms().next() {
+            Some(Algorithm::Common(first)) => first,
+            _ => jsonwebtoken::Algorithm::default(),
+        };
         Self {
             profile,
             algorithm,
@@ -46,12 +48,19 @@ impl Signer {
         ttl: Duration,
     ) -> Result<String, SignError> {
         let (profile, paths) = (&self.profile, &self.profile.claims);
-        let mut claims = Document::new();
+        let (mut header, mut claims) = (Header::new(self.algorithm), Document::new());
+        let put =
+            |claims: &mut _, path, value| set_claim(claims, path, value).map_err(SignError::Clash);
         if let Some(name) = profile.names.first() {
             claims.insert("iss".to_owned(), name.as_str().into());
         }
         if let Some(audience) = profile.audiences.first() {
             put(&mut claims, &paths.audience, audience.as_str().into())?;
+        }
+        match (profile.token_types.first(), &paths.token_type) {
+            (Some(name), Some(path)) => put(&mut claims, path, name.as_str().into())?,
+            (Some(name), None) => header.typ = Some(name.clone()),
+            (None, _) => {}
         }
         let issued = now();
         let expires = issued.saturating_add(ttl);
@@ -65,22 +74,6 @@ impl Signer {
         }
         claims.extend(extra);
         let key = EncodingKey::from_secret(self.secret.as_bytes())?;
-        Ok(jsonwebtoken::encode(
-            &Header::new(self.algorithm),
-            &claims,
-            &key,
-        )?)
+        Ok(jsonwebtoken::encode(&header, &claims, &key)?)
     }
-}
-
-fn put(claims: &mut Document, path: &[String], value: Value) -> Result<(), SignError> {
-    match path {
-        [] => {}
-        [name] => drop(claims.insert(name.clone(), value)),
-        [name, rest @ ..] => match claims.entry(name).or_insert_with(|| Document::new().into()) {
-            Value::Object(inner) => put(inner, rest, value)?,
-            _ => return Err(SignError::Clash(name.clone())),
-        },
-    }
-    Ok(())
 }

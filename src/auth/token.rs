@@ -2,25 +2,29 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jsonwebtoken::Algorithm;
 use serde_json::Value;
 
-use super::AuthError;
+use super::{Algorithm, AuthError};
 use crate::document::{Document, Syntax, parse_json};
 
 const MAX_DEPTH: usize = 32;
 
 pub(super) struct Jwt<'a> {
-    pub algorithm: Algorithm,
+    /// `None` if the header names none that is known.
+    pub algorithm: Option<Algorithm>,
     pub key_id: Option<String>,
+    pub header: Document,
     pub claims: Document,
     /// The header and the claims as sent, which is what the signature covers.
     pub signed: &'a str,
+    /// Without padding.
     pub signature: &'a str,
 }
 
 impl<'a> Jwt<'a> {
-    pub fn parse(text: &'a str) -> Result<Self, AuthError> {
+    /// Each part may be padded with `=`, as by Amazon's load balancers.
+    pub fn parse(token: &'a [u8]) -> Result<Self, AuthError> {
+        let text = str::from_utf8(token).map_err(|_| AuthError::Malformed("it is not text"))?;
         let parts = || {
             let (signed, signature) = text.rsplit_once('.')?;
             let (header, claims) = signed.split_once('.')?;
@@ -32,9 +36,7 @@ impl<'a> Jwt<'a> {
         if header.contains_key("crit") {
             return Err(AuthError::Critical);
         }
-        let algorithm = (header.get("alg").and_then(Value::as_str))
-            .and_then(|name| name.parse().ok())
-            .ok_or(AuthError::Algorithm)?;
+        let algorithm = (header.get("alg").and_then(Value::as_str)).and_then(Algorithm::named);
         let key_id = match header.get("kid") {
             None | Some(Value::Null) => None,
             Some(Value::String(id)) => Some(id.clone()),
@@ -44,16 +46,26 @@ impl<'a> Jwt<'a> {
         Ok(Self {
             algorithm,
             key_id,
+            header,
             claims,
             signed,
-            signature,
+            signature: unpadded(signature),
         })
+    }
+}
+
+/// Padding of the wrong length is left, and then fails to decode.
+fn unpadded(part: &str) -> &str {
+    let bare = part.trim_end_matches('=');
+    match bare.len().next_multiple_of(4) == part.len() {
+        true => bare,
+        false => part,
     }
 }
 
 fn object(part: &str) -> Option<Document> {
     match parse_json(
-        &URL_SAFE_NO_PAD.decode(part).ok()?,
+        &URL_SAFE_NO_PAD.decode(unpadded(part)).ok()?,
         Syntax::Strict,
         MAX_DEPTH,
     ) {

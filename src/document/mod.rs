@@ -1,5 +1,6 @@
 //! Mongo-flavoured JSON: field paths, filters, updates and masks. Pure.
 
+mod claim_path;
 mod fields;
 mod filter;
 mod identity;
@@ -22,6 +23,7 @@ mod variable;
 mod verdict;
 mod weight;
 
+pub use claim_path::ClaimPath;
 pub use fields::FieldSet;
 pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous};
 pub use identity::Identity;

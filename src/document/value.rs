@@ -37,13 +37,16 @@ pub fn date_millis(value: &Value) -> Option<i64> {
 /// The one value at a path, through objects and array indexes.
 pub fn value_at<'a>(document: &'a Document, path: &FieldPath) -> Option<&'a Value> {
     let root = document.get(path.root())?;
-    path.segments()
-        .skip(1)
-        .try_fold(root, |value, segment| match Bson::of(value) {
-            Bson::Object(object) => object.get(segment),
-            Bson::Array(items) => items.get(array_index(segment)?),
-            _ => None,
-        })
+    path.segments().skip(1).try_fold(root, child)
+}
+
+/// A member of an object, or an element of an array.
+pub(super) fn child<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
+    match Bson::of(value) {
+        Bson::Object(object) => object.get(name),
+        Bson::Array(items) => items.get(array_index(name)?),
+        _ => None,
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use super::{Casts, FieldPath, Types};
+use super::{Casts, ClaimPath, FieldPath, Types};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Variable {
@@ -12,8 +12,8 @@ pub enum Variable {
     UserId,
     /// `@user.roles`, `%ROLES`
     UserRoles,
-    /// `@user`, `@user.a.b`: the token's claims.
-    User(Option<FieldPath>),
+    /// `@user`, `@user.a.b`, `@user['a.b']`: the token's claims.
+    User(Option<ClaimPath>),
     /// The caller's tenant, in multi-tenant mode.
     Tenant,
     /// `@request`, `@request.method`
@@ -90,11 +90,12 @@ impl Variable {
                 .map_err(|error| unknown(error.to_string())),
         };
         let variable = match (head, rest) {
-            ("%USER", "") | ("@user", "._id") => Self::UserId,
-            ("%ROLES", "") | ("@user", ".roles") => Self::UserRoles,
+            ("%USER", "") => Self::UserId,
+            ("%ROLES", "") => Self::UserRoles,
             ("%NOW" | "@now", "") => Self::Now,
             ("@filter", "") => Self::Filter,
-            ("@user", _) => Self::User(path(rest)?),
+            ("@user", "") => Self::User(None),
+            ("@user", _) => Self::of_user(rest).map_err(unknown)?,
             ("@mongoPermissions", _) => Self::MongoPermissions(path(rest)?),
             ("@request", "") => Self::Request(None),
             ("@request", _) => match rest.strip_prefix(".body") {
@@ -129,6 +130,16 @@ impl Variable {
             }
         };
         Ok(Some(variable))
+    }
+
+    /// Reads the path that follows `@user`.
+    pub fn of_user(path: &str) -> Result<Self, String> {
+        let path = ClaimPath::parse(path)?;
+        Ok(match path.names() {
+            [name] if name == "_id" => Self::UserId,
+            [name] if name == "roles" => Self::UserRoles,
+            _ => Self::User(Some(path)),
+        })
     }
 
     /// Whether the value identifies the caller, so that a filter on it expresses ownership.

@@ -1,10 +1,11 @@
 //! The explanation of one request, as JSON. `docs/explain.md` describes the members.
 
 use bytes::Bytes;
-use http::{Request, header};
+use http::Request;
 use serde_json::{Value, json};
 
 use super::DescribedRequest;
+use crate::auth::Issuers;
 use crate::dialect::{Operation, parse_params};
 use crate::gateway::{Outcome, Simulator, Stage};
 use crate::policy::{Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedRule};
@@ -35,6 +36,7 @@ pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Val
         Outcome::Unpredictable(doubt) => (run.outcome.code(), None, Some(doubt)),
         other => (other.code(), None, None),
     };
+    let request = |it| request(it, simulator.issuers());
     json!({
         "outcome": outcome,
         "refusal": refusal,
@@ -131,11 +133,11 @@ fn access(access: &Access) -> Value {
     })
 }
 
-fn request(request: &Request<Bytes>) -> Value {
+fn request(request: &Request<Bytes>, issuers: &Issuers) -> Value {
     let headers = request.headers().iter().map(|(name, value)| {
-        let text = match *name {
-            header::AUTHORIZATION | header::COOKIE => "[redacted]".into(),
-            _ => String::from_utf8_lossy(value.as_bytes()),
+        let text = match issuers.may_hold_token(name) {
+            true => "[redacted]".into(),
+            false => String::from_utf8_lossy(value.as_bytes()),
         };
         json!([name.as_str(), text])
     });

@@ -92,15 +92,15 @@ fn private_directives(headers: &HeaderMap) -> String {
 }
 
 /// Adds these names to `Vary`, and leaves it on one line: before 1.23, nginx reads only the last.
-pub(super) fn vary_by(headers: &mut HeaderMap, names: &'static str) {
+pub(super) fn vary_by(headers: &mut HeaderMap, names: &HeaderValue) {
     let mut lines = headers.get_all(header::VARY).iter().peekable();
     let value = if lines.peek().is_none() {
-        Some(HeaderValue::from_static(names))
+        Some(names.clone())
     } else if lines.any(|line| line.to_str().is_err()) {
         None
     } else {
         let mut all: Vec<&str> = Vec::new();
-        for name in words(headers, header::VARY).chain(names.split(", ")) {
+        for name in words(headers, header::VARY).chain(names.to_str().unwrap_or("*").split(", ")) {
             if !name.is_empty() && !all.iter().any(|known| known.eq_ignore_ascii_case(name)) {
                 all.push(name);
             }

@@ -191,11 +191,12 @@ pub(super) async fn verify_token(
     headers: &HeaderMap,
 ) -> Result<Option<Arc<Identity>>, Refusal> {
     let mut identity = pin!(snapshot.issuers.authenticate(&request.head.method, headers));
+    let refusal = |error| snapshot.issuers.refusal(error, headers);
     if let Some(identity) = poll_immediate(&mut identity).await {
-        return identity.map_err(AuthError::refusal);
+        return identity.map_err(refusal);
     }
     // Anyone can send a token that waits for keys, so such requests get only a part of the places.
     let _waiting = (AWAITING_KEYS.enter(snapshot.limits.requests.div_ceil(4)))
         .ok_or_else(|| AuthError::KeysUnavailable.refusal())?;
-    identity.await.map_err(AuthError::refusal)
+    identity.await.map_err(refusal)
 }

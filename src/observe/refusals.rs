@@ -71,7 +71,7 @@ impl Refusals {
                 identity: request.identity.clone(),
                 address: request.client,
             }),
-            refusal: cause.because(kept(&refusal.message)),
+            refusal: cause.because(kept(refusal.for_operator())),
         };
         let mut ring = lock(match refused.identity() {
             Some(_) => &self.with_token,

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::event::{Completion, Event, Observer};
 use super::log::{LogEntry, LogFormat, LogSettings};
+use super::redact::without_tokens;
 use super::telemetry::Telemetry;
 use crate::net::Peer;
 use crate::policy::Restrictions;
@@ -23,6 +24,8 @@ pub struct Report<'a> {
     started: Instant,
     completion: Completion,
 }
+
+const MAX_REASON_BYTES: usize = 2048;
 
 /// The status is nginx's, which dashboards know.
 const CLIENT_LEFT: Completion = Completion {
@@ -137,11 +140,14 @@ impl<'a> Report<'a> {
 
     fn note_reason(&mut self, refusal: &Refusal) {
         // Other messages may quote the query or the body.
-        if matches!(
-            refusal.cause.status(),
-            StatusCode::UNAUTHORIZED | StatusCode::SERVICE_UNAVAILABLE
-        ) {
-            self.entry.reason = Some(refusal.message.clone());
+        if refusal.detail.is_some()
+            || matches!(
+                refusal.cause.status(),
+                StatusCode::UNAUTHORIZED | StatusCode::SERVICE_UNAVAILABLE
+            )
+        {
+            let reason = without_tokens(refusal.for_operator(), MAX_REASON_BYTES);
+            self.entry.reason = Some(reason.into_owned());
         }
     }
 }

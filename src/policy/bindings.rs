@@ -25,7 +25,9 @@ impl Variables for Bindings<'_> {
             Variable::UserId => self.caller.id.clone()?.into(),
             Variable::UserRoles => self.caller.roles().collect(),
             Variable::User(Some(path)) => {
-                return value_at(&self.caller.identity.as_ref()?.claims, path).map(Cow::Borrowed);
+                return path
+                    .find(&self.caller.identity.as_ref()?.claims)
+                    .map(Cow::Borrowed);
             }
             Variable::User(None) => self.caller.user()?.into(),
             Variable::Tenant => return self.caller.tenant().map(Cow::Borrowed),

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::{AclSource, PathPattern};
-use crate::document::{FieldPath, FieldSet, Packed, Template, Variable};
+use crate::document::{ClaimPath, FieldPath, FieldSet, Packed, Template, Variable};
 use crate::predicate::{Predicate, RuleInput};
 
 pub type RuleId = SmolStr;
@@ -156,6 +156,19 @@ impl Rule {
             _ => None,
         }
     }
+
+    /// The claims that its predicate, filters and stamps read.
+    pub fn claims(&self) -> impl Iterator<Item = &ClaimPath> {
+        let tested = (self.acl().into_iter()).flat_map(|entry| entry.predicate.tested_claims());
+        let in_terms = self
+            .terms
+            .variables()
+            .filter_map(|variable| match variable {
+                Variable::User(path) => path.as_ref(),
+                _ => None,
+            });
+        tested.map(|(path, _)| path).chain(in_terms)
+    }
 }
 
 impl RuleScope {
@@ -245,13 +258,15 @@ impl RowFilter {
 
 impl Terms {
     pub(super) fn reads_body(&self) -> bool {
+        (self.variables()).any(|variable| matches!(variable, Variable::Body(_)))
+    }
+
+    pub(super) fn variables(&self) -> impl Iterator<Item = &Variable> {
         let filters = [&self.read_filter, &self.write_filter]
             .into_iter()
             .flatten();
         let stamps = self.stamps.iter().map(|(_, value)| value);
-        (filters.map(|filter| &filter.whole).chain(stamps))
-            .flat_map(Template::variables)
-            .any(|variable| matches!(variable, Variable::Body(_)))
+        (filters.map(|filter| &filter.whole).chain(stamps)).flat_map(Template::variables)
     }
 }
 

@@ -9,7 +9,7 @@ use super::eval::Evaluation;
 use super::expr::Expr;
 use super::operand::{Attribute, Operand};
 use super::{Predicate, RequestView};
-use crate::document::{FieldPath, Variable, Variables, Verdict};
+use crate::document::{ClaimPath, Variable, Variables, Verdict};
 
 /// Something that a rule reads, besides the method and the path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,7 +63,7 @@ impl Predicate {
     }
 
     /// The claims that it tests, each with the text that it wants there, if it names one.
-    pub fn tested_claims(&self) -> Vec<(&FieldPath, Option<&str>)> {
+    pub fn tested_claims(&self) -> Vec<(&ClaimPath, Option<&str>)> {
         tested_claims(&self.root, false)
     }
 
@@ -217,7 +217,7 @@ impl<'a> PartialEvaluation<'a> {
     }
 }
 
-fn tested_claims(expr: &Expr, is_negated: bool) -> Vec<(&FieldPath, Option<&str>)> {
+fn tested_claims(expr: &Expr, is_negated: bool) -> Vec<(&ClaimPath, Option<&str>)> {
     let operands = expr.operands();
     let wanted = operands.iter().find_map(|operand| match operand {
         Operand::Text(text) if !is_negated => Some(text.as_str()),

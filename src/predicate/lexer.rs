@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::ParseError;
+use crate::document::ClaimPath;
 
 #[derive(Clone, Debug)]
 pub(super) struct Token {
@@ -109,9 +110,21 @@ fn word(rest: &str, start: usize) -> Result<Token, ParseError> {
 
 /// The length of a leading variable whose own spelling holds punctuation or quotes.
 fn bracketed_variable(text: &str) -> Option<usize> {
-    [("@qparams['", "']"), ("@qparams[\"", "\"]"), ("@rnd(", ")")]
-        .into_iter()
-        .find_map(|(open, close)| {
-            Some(open.len() + text.strip_prefix(open)?.find(close)? + close.len())
-        })
+    if text.starts_with("@rnd(") {
+        return Some(text.find(')')? + 1);
+    }
+    let mut length = None;
+    let mut rest = text
+        .strip_prefix("@qparams")
+        .or(text.strip_prefix("@user"))?;
+    loop {
+        rest = rest.trim_start_matches(|c: char| {
+            !c.is_whitespace() && !MARKS.contains(&c) && !QUOTES.contains(&c)
+        });
+        let Some(bracket) = ClaimPath::bracket_length(rest) else {
+            return length;
+        };
+        rest = rest.get(bracket..)?;
+        length = Some(text.len() - rest.len());
+    }
 }

@@ -1,14 +1,18 @@
 //! Which keys load, and which tokens each verifies.
 
-use jsonwebtoken::Algorithm;
-
 use super::*;
 
 #[test]
 fn each_key_takes_its_own_algorithms_and_no_other() {
     let rsa = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"];
     let mut cases = vec![(secret(), &["HS256", "HS384", "HS512"][..])];
-    for algorithms in [&rsa[..], &["ES256"], &["ES384"], &["EdDSA"]] {
+    for algorithms in [
+        &rsa[..],
+        &["ES256"],
+        &["ES384"],
+        &["ES512"],
+        &["EdDSA", "Ed25519"],
+    ] {
         cases.push((KeySet::from_pem(&pem(algorithms[0])).unwrap(), algorithms));
         cases.push((
             key_set(json!([jwk(algorithms[0], json!({}))])).unwrap(),
@@ -157,12 +161,17 @@ fn weak_private_and_ambiguous_keys_are_refused() {
 #[test]
 fn a_list_of_algorithms_narrows_and_never_widens() {
     assert_eq!(
-        secret().narrow(&[Algorithm::RS256]).unwrap_err(),
+        secret()
+            .narrow(&[Algorithm::named("RS256").unwrap()])
+            .unwrap_err(),
         KeyError::NoAlgorithmLeft
     );
     let issuers = trusting(
         secret()
-            .narrow(&[Algorithm::HS512, Algorithm::RS256])
+            .narrow(&[
+                Algorithm::named("HS512").unwrap(),
+                Algorithm::named("RS256").unwrap(),
+            ])
             .unwrap(),
         TokenProfile::default(),
     );

@@ -13,6 +13,7 @@ use aws_lc_rs::{hmac, rsa};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use futures_util::FutureExt;
+use http::header::AUTHORIZATION;
 use serde_json::json;
 
 use super::*;
@@ -26,6 +27,8 @@ static P256: LazyLock<EcdsaKeyPair> =
     LazyLock::new(|| EcdsaKeyPair::generate(&sig::ECDSA_P256_SHA256_FIXED_SIGNING).unwrap());
 static P384: LazyLock<EcdsaKeyPair> =
     LazyLock::new(|| EcdsaKeyPair::generate(&sig::ECDSA_P384_SHA384_FIXED_SIGNING).unwrap());
+static P521: LazyLock<EcdsaKeyPair> =
+    LazyLock::new(|| EcdsaKeyPair::generate(&sig::ECDSA_P521_SHA512_FIXED_SIGNING).unwrap());
 static ED: LazyLock<Ed25519KeyPair> = LazyLock::new(|| Ed25519KeyPair::generate().unwrap());
 
 fn trusting(keys: KeySet, profile: TokenProfile) -> Issuers {
@@ -88,6 +91,7 @@ fn token(header: Value, claims: Value) -> String {
         "PS512" => rsa(&sig::RSA_PSS_SHA512),
         "ES256" => encode(P256.sign(&random, message).unwrap()),
         "ES384" => encode(P384.sign(&random, message).unwrap()),
+        "ES512" => encode(P521.sign(&random, message).unwrap()),
         _ => encode(ED.sign(message)),
     };
     format!("{signed}.{signature}")
@@ -98,6 +102,7 @@ fn pem(algorithm: &str) -> String {
         "RS256" => RSA.public_key().as_der(),
         "ES256" => P256.public_key().as_der(),
         "ES384" => P384.public_key().as_der(),
+        "ES512" => P521.public_key().as_der(),
         _ => ED.public_key().as_der(),
     }
     .unwrap();
@@ -128,6 +133,7 @@ fn jwk(algorithm: &str, members: Value) -> Value {
         }
         "ES256" => curve("P-256", &P256),
         "ES384" => curve("P-384", &P384),
+        "ES512" => curve("P-521", &P521),
         _ => json!({"kty": "OKP", "crv": "Ed25519", "x": encode(ED.public_key())}),
     };
     merged(key, members)

@@ -1,7 +1,5 @@
 //! The header, the claims and the cache.
 
-use jsonwebtoken::Algorithm;
-
 use super::*;
 use crate::document::Document;
 
@@ -221,7 +219,7 @@ fn a_claim_of_the_wrong_type_is_an_error_and_not_absent() {
         (json!({"sub": {"$ne": null}}), "id"),
         (json!({"sub": 1.5}), "id"),
         (json!({"roles": ["a", {"name": "banned"}]}), "roles"),
-        (json!({"roles": {"banned": true}}), "roles"),
+        (json!({"roles": {"roles": ["banned"]}}), "roles"),
         (json!({"org": {"$ne": null}}), "tenant"),
         (json!({"org": ["a", "b"]}), "tenant"),
         (json!({"act": "job"}), "`act`"),
@@ -257,6 +255,7 @@ fn the_cache_is_bounded_and_debug_output_holds_no_credential() {
 #[test]
 fn a_signed_token_comes_back_with_what_went_in() {
     let claims = ClaimPaths {
+        token_type: None,
         audience: strings(&["azp"]),
         id: strings(&["uid"]),
         roles: strings(&["realm", "roles"]),
@@ -268,7 +267,9 @@ fn a_signed_token_comes_back_with_what_went_in() {
         claims,
         ..TokenProfile::default()
     };
-    let keys = secret().narrow(&[Algorithm::HS384]).unwrap();
+    let keys = secret()
+        .narrow(&[Algorithm::named("HS384").unwrap()])
+        .unwrap();
     let signer = Signer::new(
         profile.clone(),
         &keys,

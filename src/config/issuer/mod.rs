@@ -7,17 +7,22 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::Duration;
 
+use http::header::{AUTHORIZATION, COOKIE, HeaderName};
+
 use super::values::{file, no_effect};
 use crate::auth::{
-    ClaimPath, ClaimPaths, Issuer, KeyError, KeySet, KeySource, Secret, Signer, TokenProfile,
+    ClaimNames, ClaimPaths, Issuer, KeyError, KeySet, KeySource, Secret, Signer, TokenProfile,
 };
 use crate::source::{Checked, Fields, Node};
 use remote::{KEY_SOURCES, algorithms};
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 13] = [
     "issuer",
     "audience",
     "audience_claim",
+    "token_type",
+    "token_type_claim",
+    "header",
     "algorithms",
     "id_claim",
     "id_prefix",
@@ -104,12 +109,16 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
     let default = ClaimPaths::default();
     let issuer_names = table.or("issuer", Vec::new(), names);
     let audiences = table.or("audience", Vec::new(), names);
-    let audience = table.or("audience_claim", default.audience, |node| {
-        match table.get("audience") {
+    let claim_for = |setting: &'static str, key: &'static str| {
+        table.optional(key, |node| match table.get(setting) {
             Some(_) => claim_path(node),
-            None => Err(no_effect(node, "audience_claim", "without `audience`")),
-        }
-    });
+            None => Err(no_effect(node, key, &format!("without `{setting}`"))),
+        })
+    };
+    let audience = claim_for("audience", "audience_claim");
+    let token_types = table.or("token_type", Vec::new(), names);
+    let token_type = claim_for("token_type", "token_type_claim");
+    let header = table.optional("header", header);
     let id = table.or("id_claim", default.id, claim_path);
     let id_prefix = table.optional("id_prefix", |node| Ok(node.text()?.into_owned()));
     let roles = table.or("roles_claim", default.roles, claim_path);
@@ -122,14 +131,17 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
     let profile = TokenProfile {
         names,
         audiences: audiences?,
+        token_types: token_types?,
         claims: ClaimPaths {
-            audience: audience?,
+            audience: audience?.unwrap_or(default.audience),
+            token_type: token_type?,
             id: id?,
             roles: roles?,
             tenant: tenant?,
         },
         id_prefix: id_prefix?,
         leeway: Duration::from_secs(leeway?),
+        header: header?.filter(|name| name != AUTHORIZATION),
         cookie: cookie?,
         split_roles: split_roles?,
         split_warning: Default::default(),
@@ -169,6 +181,17 @@ fn keys(table: &Fields, names: &[String], base_dir: &Path) -> Checked<KeySource>
     keys.map(KeySource::Fixed)
 }
 
+fn header(node: &Node) -> Checked<HeaderName> {
+    match HeaderName::try_from(node.name()?) {
+        Ok(COOKIE) => Err(node.fail_with(
+            "the `Cookie` header holds more than a token",
+            "name the token's cookie in `cookie`",
+        )),
+        Ok(name) => Ok(name),
+        Err(_) => Err(node.fail(format!("`{}` is not a header name", node.written()))),
+    }
+}
+
 fn secret(node: &Node) -> Checked<Secret> {
     Secret::new(node.text()?.into_owned()).map_err(|error| match error {
         KeyError::ShortSecret => node.fail_with(error, "make one with `openssl rand -hex 32`"),
@@ -194,7 +217,7 @@ fn names(node: &Node) -> Checked<Vec<String>> {
     Ok(names)
 }
 
-fn claim_path(node: &Node) -> Checked<ClaimPath> {
+fn claim_path(node: &Node) -> Checked<ClaimNames> {
     let path = names(node)?;
     // Such a claim would never be found. Callers would then have no roles, and so escape their
     // roles' denies.

@@ -3,11 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use jsonwebtoken::{Algorithm, AlgorithmFamily};
-
 use crate::auth::{
-    ALGORITHMS, KeyError, KeyLocation, KeyProvider, KeyUrl, RemoteKeys, Schedule, UrlError,
-    authorities,
+    ALGORITHMS, Algorithm, KeyError, KeyLocation, KeyProvider, KeyUrl, RemoteKeys, Schedule,
+    UrlError, authorities,
 };
 use crate::config::values::file;
 use crate::source::{Checked, Fields, Node};
@@ -95,7 +93,7 @@ fn schedule(table: &Fields) -> Checked<Schedule> {
 /// A published set holds no secrets, so an HMAC token is never worth a fetch.
 fn public_key_algorithms(table: &Fields) -> Checked<Vec<Algorithm>> {
     let without_hmac = |mut all: Vec<Algorithm>| {
-        all.retain(|algorithm| !AlgorithmFamily::Hmac.algorithms().contains(algorithm));
+        all.retain(|algorithm| !algorithm.needs_secret());
         all
     };
     let all = without_hmac(ALGORITHMS.map(|(_, algorithm)| algorithm).into());

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::{Mutex, PoisonError};
 
 use super::{Warning, WarningCode, restheart_order};
+use crate::document::ClaimPath;
 use crate::policy::{Ambiguity, Policy, Rule, Rules};
 
 /// Logs these warnings for a policy that changes while it is served, each when it first appears.
@@ -18,6 +19,7 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     for rule in policy.rules().iter() {
         warnings.extend(rule.ambiguities.iter().map(|it| ambiguity(rule, it)));
         warnings.extend(literal_tenant(rule));
+        warnings.extend(rule.claims().find_map(|path| unlikely_claim(rule, path)));
     }
     warnings
 }
@@ -79,6 +81,28 @@ fn ambiguity(rule: &Rule, ambiguity: &Ambiguity) -> Warning {
             )
         }
     }
+}
+
+fn unlikely_claim(rule: &Rule, path: &ClaimPath) -> Option<Warning> {
+    let (finding, advice) = match path.names() {
+        [name] if name == "userid" => (
+            "which is the user's id in RESTHeart's `users.yml`, but which tokens seldom have",
+            "write `@user._id` for the caller's id",
+        ),
+        [url, _, ..]
+            if url
+                .split_once("://")
+                .is_some_and(|it| !it.1.contains(['.', '/'])) =>
+        {
+            (
+                "whose dots split a URL into several names",
+                "put the claim's name in brackets, as in `@user['https://shop.example/org']`",
+            )
+        }
+        _ => return None,
+    };
+    let finding = format!("reads the claim `{path}`, {finding}");
+    Some(WarningCode::UnlikelyClaim.on(rule, &finding, advice))
 }
 
 fn literal_tenant(rule: &Rule) -> Option<Warning> {

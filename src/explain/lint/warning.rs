@@ -39,6 +39,7 @@ pub enum WarningCode {
     NoAudience,
     SharedAudience,
     NoBreakSpace,
+    UnlikelyClaim,
 }
 
 impl Warning {

@@ -130,7 +130,10 @@ pub fn variable(value: &Value) -> Result<Option<Variable>, String> {
         Value::String(text) => parse_variable(text),
         Value::Object(object) => match object.get(CURRENT_USER) {
             None => Ok(None),
-            Some(Value::String(path)) if object.len() == 1 => of_current_user(path).map(Some),
+            Some(Value::String(path)) if object.len() == 1 => {
+                let dot = if path.starts_with('[') { "" } else { "." };
+                of_current_user(&format!("{dot}{path}")).map(Some)
+            }
             Some(_) => Err(format!(
                 "`{CURRENT_USER}` stands alone in its object, with a path such as \"id\""
             )),
@@ -140,8 +143,8 @@ pub fn variable(value: &Value) -> Result<Option<Variable>, String> {
 }
 
 fn parse_variable(text: &str) -> Result<Option<Variable>, String> {
-    let (head, path) = text
-        .split_once('.')
+    let (head, path) = (text.find(['.', '[']))
+        .and_then(|end| text.split_at_checked(end))
         .map_or((text, None), |(head, path)| (head, Some(path)));
     let upper = head.trim().to_ascii_uppercase();
     let unknown = |advice: &str| Err(format!("unknown variable `{text}`: {advice}"));
@@ -167,11 +170,8 @@ fn parse_variable(text: &str) -> Result<Option<Variable>, String> {
 }
 
 fn of_current_user(path: &str) -> Result<Variable, String> {
-    Ok(match path {
-        "id" | "_id" => Variable::UserId,
-        "roles" => Variable::UserRoles,
-        _ => Variable::User(Some(
-            FieldPath::parse(path).map_err(|error| error.to_string())?,
-        )),
+    Ok(match Variable::of_user(path)? {
+        Variable::User(Some(path)) if path.names() == ["id"] => Variable::UserId,
+        other => other,
     })
 }

@@ -12,7 +12,7 @@ use http::{HeaderMap, HeaderValue};
 use serde_json::{Value, json};
 
 use super::{BodyView, Predicate, RequestView};
-use crate::document::{RequestProperty, Variable, Variables, Verdict, value_at};
+use crate::document::{RequestProperty, Variable, Variables, Verdict};
 
 /// A request and its caller.
 #[derive(Clone)]
@@ -111,9 +111,7 @@ impl Variables for Case {
         match variable {
             Variable::UserId => self.claims.get("sub").map(Cow::Borrowed),
             Variable::UserRoles => self.claims.get("roles").map(Cow::Borrowed),
-            Variable::User(Some(path)) => {
-                value_at(self.claims.as_object()?, path).map(Cow::Borrowed)
-            }
+            Variable::User(Some(path)) => path.find(self.claims.as_object()?).map(Cow::Borrowed),
             Variable::Request(Some(RequestProperty::Collection)) => {
                 Some(Cow::Owned(self.target.split('/').nth(1)?.into()))
             }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Verifier, WRONG_ISSUER, setup};
+use super::{Verifier, WRONG_PLACE, setup};
 use crate::support::refusal::assert_refusal;
 use crate::support::{ISSUER, Recorder, Reply, Response, SECRET, token, user};
 
@@ -89,7 +89,7 @@ fn a_cookie_serves_only_the_issuer_that_names_it() {
     for token in [b, c] {
         verifier.caller(&token);
         let response = read(&verifier, "/orders", &[format!("session={token}")]);
-        assert_refusal(&response, (401, "bad_token", WRONG_ISSUER));
+        assert_refusal(&response, (401, "bad_token", WRONG_PLACE));
     }
 }
 

@@ -1,10 +1,12 @@
 //! Tokens, keys and identity providers.
 
+mod carriers;
 mod cookies;
 mod fetching;
 mod lifecycle;
 mod oidc;
 pub mod provider;
+mod reasons;
 mod recipes;
 mod rotation;
 mod settings;
@@ -17,13 +19,15 @@ use std::ops::Deref;
 
 use serde_json::json;
 
-use crate::support::refusal::assert_refusal;
+use crate::support::refusal::{Refusal, assert_refusal};
 use crate::support::{Gateway, Recorder, Response, Setup};
 
 const UNKNOWN_KEY: &str = "the token's `kid` names no key of its issuer";
 const WRONG_AUDIENCE: &str = "the token is not meant for this audience";
 const WRONG_ISSUER: &str = "the token's issuer is missing or not trusted";
+const WRONG_PLACE: &str = "the token's issuer is not trusted in this header or cookie";
 const WRONG_SIGNATURE: &str = "the token's signature is wrong";
+const WRONG_TYPE: &str = "the token is not of the required type; send an access token";
 
 /// A gateway where the role `user` may do anything, and callers with no token may read `/public`.
 struct Verifier {
@@ -63,7 +67,11 @@ impl Verifier {
     #[track_caller]
     fn refuses(&self, token: &str, message: &str) {
         let before = self.api.requests().len();
-        assert_refusal(&self.ask(token), (401, "bad_token", message));
+        let response = self.ask(token);
+        // The client is also told which issuer its token names.
+        let said = Refusal::of(&response).message;
+        let named = said.strip_prefix(WRONG_ISSUER).unwrap_or_default();
+        assert_refusal(&response, (401, "bad_token", format!("{message}{named}")));
         assert_eq!(self.api.requests().len(), before);
     }
 

@@ -17,7 +17,7 @@ fn keycloak() {
         "https://id.example.com/realms/shop/.well-known/openid-configuration",
         json!({
             "iss": "https://id.example.com/realms/shop", "aud": ["orders-api", "account"],
-            "sub": "ann", "typ": "Bearer", "azp": "web", "scope": "openid profile",
+            "sub": "f3c1", "user_id": "ann", "tenant": "acme", "typ": "Bearer", "azp": "web", "scope": "openid profile",
             "realm_access": {"roles": ["offline_access", "user"]},
             "resource_access": {"account": {"roles": ["view-profile"]}},
         }),
@@ -80,6 +80,48 @@ fn firebase() {
             "firebase": {"identities": {}, "sign_in_provider": "password"},
         }),
         json!({"aud": "another-project"}),
+    );
+}
+
+#[test]
+fn zitadel() {
+    follow(
+        "Zitadel",
+        "https://shop-a1b2c3.zitadel.cloud/.well-known/openid-configuration",
+        json!({
+            "iss": "https://shop-a1b2c3.zitadel.cloud", "sub": "ann", "client_id": "2501@shop",
+            "aud": ["2501@shop", "250000000000000001"],
+            "urn:zitadel:iam:org:project:roles": {"user": {"2400": "shop.example.com"}},
+        }),
+        json!({"aud": ["2601@other", "260000000000000001"]}),
+    );
+}
+
+#[test]
+fn supabase() {
+    let issuer = "https://abcdefghijklmnopqrst.supabase.co/auth/v1";
+    follow(
+        "Supabase",
+        &format!("{issuer}/.well-known/jwks.json"),
+        json!({
+            "iss": issuer, "sub": "ann", "aud": "authenticated", "role": "authenticated",
+            "app_metadata": {"provider": "email", "roles": ["user"]},
+            "user_metadata": {"roles": ["admin"]}, "is_anonymous": false,
+        }),
+        json!({"aud": "anon"}),
+    );
+}
+
+#[test]
+fn cloudflare_access() {
+    follow(
+        "Cloudflare Access",
+        "https://shop.cloudflareaccess.com/cdn-cgi/access/certs",
+        json!({
+            "iss": "https://shop.cloudflareaccess.com", "aud": ["APPLICATION_AUDIENCE_TAG"],
+            "sub": "ann", "email": "ann@shop.test", "type": "app", "custom": {"groups": ["user"]},
+        }),
+        json!({"aud": ["another-application"]}),
     );
 }
 

@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use super::provider::{NEW, OLD, Provider, changed};
-use super::{UNKNOWN_KEY, Verifier, WRONG_AUDIENCE, WRONG_SIGNATURE};
+use super::signing::{Key, encode};
+use super::{UNKNOWN_KEY, Verifier, WRONG_AUDIENCE, WRONG_SIGNATURE, WRONG_TYPE};
 use crate::support::{Reply, token};
 
 #[test]
@@ -109,4 +110,75 @@ fn a_token_of_12_kb_passes_in_the_header_or_a_cookie() {
         .header("Cookie", &cookie)
         .send()
         .expect(200);
+}
+
+#[test]
+fn roles_may_be_the_keys_of_an_object() {
+    let provider = Provider::publishing(&[&OLD]);
+    let verifier = Verifier::start(&provider.table(""));
+    let with = |roles| provider.token_with(&OLD, json!({}), json!({"roles": roles}));
+    let org = json!({"2231": "shop.test"});
+    for roles in [
+        json!({"user": org, "sales lead": org}),
+        json!([{"user": org}, {"sales lead": org}]),
+        json!({"user": true, "sales lead": true, "admin": false, "root": null}),
+    ] {
+        verifier.caller(&with(roles));
+        assert_eq!(
+            verifier.forwarded("x-docgate-roles").unwrap(),
+            "sales%20lead,user"
+        );
+    }
+    // A `roles_claim` that stops one step short must not lose the roles, and their denies.
+    for roles in [
+        json!({"roles": ["user"]}),
+        json!({"user": {"roles": ["banned"]}}),
+    ] {
+        verifier.ask(&with(roles)).expect(401);
+    }
+}
+
+#[test]
+fn a_padded_token_is_verified_as_it_was_signed() {
+    let key = Key::pairs().into_iter().nth(1).unwrap();
+    let verifier = Verifier::start_with("public_key_file = 'key.pem'", |setup| {
+        setup.file("key.pem", key.pem())
+    });
+    let padded = |part: String| format!("{part:=<0$}", part.len().next_multiple_of(4));
+    let header = r#"{"alg": "ES256"}"#;
+    let claims = r#"{"sub": "ann", "roles": "user", "exp": 99999999999 }"#;
+    let signed = [header, claims].map(|part| padded(encode(part))).join(".");
+    assert_eq!(signed.matches("==").count(), 2);
+    let token = key.sign_encoded("ES256", &signed) + "==";
+    assert_eq!(verifier.caller(&token), "ann");
+    verifier.refuses(&token.replace('=', ""), WRONG_SIGNATURE);
+    verifier.refuses(&format!("{token}="), WRONG_SIGNATURE);
+}
+
+#[test]
+fn a_required_type_keeps_id_and_logout_tokens_out() {
+    let provider = Provider::publishing(&[&OLD]);
+    let with = |header, claims| provider.token_with(&OLD, header, claims);
+    let verifier = Verifier::start(&provider.table("token_type = 'at+jwt'"));
+    for typ in ["at+jwt", "application/AT+JWT"] {
+        verifier.caller(&with(json!({"typ": typ}), json!({})));
+    }
+    for typ in [
+        json!("JWT"),
+        json!("logout+jwt"),
+        json!(["at+jwt"]),
+        json!(null),
+    ] {
+        verifier.refuses(
+            &with(json!({"typ": typ}), json!({"typ": "at+jwt"})),
+            WRONG_TYPE,
+        );
+    }
+    let verifier =
+        Verifier::start(&provider.table("token_type = 'Bearer'\ntoken_type_claim = 'typ'"));
+    verifier.caller(&with(json!({}), json!({"typ": "Bearer"})));
+    verifier.refuses(
+        &with(json!({"typ": "Bearer"}), json!({"typ": "ID"})),
+        WRONG_TYPE,
+    );
 }

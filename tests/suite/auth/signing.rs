@@ -24,13 +24,14 @@ impl Key {
 
     /// One key of each type that has a public half. Only the RSA key, which is slow to make, is
     /// the same every time.
-    pub fn pairs() -> [Self; 4] {
+    pub fn pairs() -> [Self; 5] {
         static RSA: LazyLock<Arc<RsaKeyPair>> = LazyLock::new(rsa_pair);
         let curve = |name, kind| Self::Curve(name, EcdsaKeyPair::generate(kind).unwrap());
         [
             Self::Rsa(RSA.clone()),
             curve("P-256", &sig::ECDSA_P256_SHA256_FIXED_SIGNING),
             curve("P-384", &sig::ECDSA_P384_SHA384_FIXED_SIGNING),
+            curve("P-521", &sig::ECDSA_P521_SHA512_FIXED_SIGNING),
             Self::Edwards(Ed25519KeyPair::generate().unwrap()),
         ]
     }
@@ -40,18 +41,20 @@ impl Key {
             Self::Secret(_) => &["HS256", "HS384", "HS512"],
             Self::Rsa(_) => &["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"],
             Self::Curve("P-256", _) => &["ES256"],
-            Self::Curve(..) => &["ES384"],
-            Self::Edwards(_) => &["EdDSA"],
+            Self::Curve("P-384", _) => &["ES384"],
+            Self::Curve(..) => &["ES512"],
+            Self::Edwards(_) => &["EdDSA", "Ed25519"],
         }
     }
 
     /// `claims` is a JSON value, or text that is signed as it is.
     pub fn sign(&self, header: Value, claims: impl ToString) -> String {
-        let signed = [header.to_string(), claims.to_string()]
-            .map(encode)
-            .join(".");
+        let parts = [header.to_string(), claims.to_string()].map(encode);
+        self.sign_encoded(header["alg"].as_str().unwrap(), &parts.join("."))
+    }
+
+    pub fn sign_encoded(&self, algorithm: &str, signed: &str) -> String {
         let (message, random) = (signed.as_bytes(), SystemRandom::new());
-        let algorithm = header["alg"].as_str().unwrap();
         let signature = match self {
             Self::Secret(secret) => {
                 let hash = match algorithm {

@@ -78,8 +78,11 @@ fn each_failed_check_of_a_claim_is_a_401_that_names_it() {
         (json!({"exp": now - 1}), "the token has expired"),
         (json!({"exp": null}), "the token has no `exp` claim"),
         (json!({"nbf": now + 3600}), "the token is not valid yet"),
-        (json!({"iss": "https://id.test/"}), issuer),
-        (json!({"iss": null}), issuer),
+        (
+            json!({"iss": "https://id.test/"}),
+            &format!(r#"{issuer}: its `iss` is "https://id.test/""#),
+        ),
+        (json!({"iss": null}), &format!("{issuer}: it has no `iss`")),
         (json!({"aud": "mail"}), audience),
         (json!({"aud": []}), audience),
         (json!({"aud": null}), audience),
@@ -92,8 +95,8 @@ fn each_failed_check_of_a_claim_is_a_401_that_names_it() {
             "the token's id claim must be a string or a whole number",
         ),
         (
-            json!({"roles": {"user": true}}),
-            "the token's roles claim must be a string or a list of strings",
+            json!({"roles": {"user": 1}}),
+            "the token's roles claim must be a string, a list of strings, or an object with a key for each role",
         ),
     ] {
         rejects(&proxy, &signed(changes), message);

@@ -1,5 +1,6 @@
 //! A policy means what its source system means, or its author is told.
 
+mod claims;
 mod order;
 mod roles;
 mod text;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::checks::{CHANGES, READS, RuleCheck};
-use crate::document::{Document, FieldPath, Identity, Variable, set_at, value_at};
+use crate::auth::set_claim;
+use crate::document::{Document, FieldPath, Identity, Variable};
 use crate::explain::lint::{Warning, WarningCode};
 use crate::policy::{Actions, FilterClause, Policy, ResourceKind, Rule};
 use crate::predicate::Predicate;
@@ -18,7 +19,7 @@ pub(super) fn sample_claims(policy: &Policy) -> [Document; 2] {
     let mut stamped = Document::new();
     for variable in stamps.flat_map(|(_, value)| value.variables()) {
         if let Variable::User(Some(path)) = variable {
-            set_at(&mut stamped, path, SAMPLE.into()).ok();
+            set_claim(&mut stamped, path.names(), SAMPLE.into()).ok();
         }
     }
     let tested = policy
@@ -35,8 +36,8 @@ fn with_tested_claims(mut claims: Document, rule: &Rule) -> Document {
         .iter()
         .flat_map(|it| it.predicate.tested_claims())
     {
-        if wanted.is_some() || value_at(&claims, path).is_none() {
-            set_at(&mut claims, path, wanted.unwrap_or(SAMPLE).into()).ok();
+        if wanted.is_some() || path.find(&claims).is_none() {
+            set_claim(&mut claims, path.names(), wanted.unwrap_or(SAMPLE).into()).ok();
         }
     }
     claims
