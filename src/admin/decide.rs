@@ -7,7 +7,7 @@ use super::decide_input::{self, DecideInput};
 use super::error::{ApiResult, ok};
 use crate::document::FieldPath;
 use crate::gateway::{DryRun, Outcome, Stage};
-use crate::policy::{Access, Actions, Grant};
+use crate::policy::{Access, Actions, Grant, describe_stamps};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn decide(call: AdminCall) -> ApiResult {
@@ -97,11 +97,7 @@ fn describe_model(mut access: Access, field: Option<&FieldPath>) -> Value {
 fn describe_access(access: &Access, in_full: bool) -> [(&'static str, Value); 4] {
     let describe = |grant: &Grant| {
         let filter = grant.documents.as_ref().map(|condition| condition.json());
-        let stamps: Value = grant
-            .stamps
-            .iter()
-            .map(|(path, value)| (path.as_str(), value.clone()))
-            .collect();
+        let stamps = describe_stamps(&grant.stamps);
         match in_full {
             true => json!({"filter": filter, "fields": grant.fields.describe(), "stamps": stamps}),
             false => json!({"filter": filter, "fields": grant.fields.describe()}),

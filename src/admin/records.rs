@@ -244,7 +244,10 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> ApiResult<
     }
     let mut lost = catalog.policy().role_names(&key.id);
     if let Some(body) = body {
-        lost.retain(|name| *name != key.id && body.get("title").and_then(name_in) != Some(name));
+        lost.retain(|name| {
+            *name != key.id
+                && (body.get("title").or(body.get("name"))).and_then(name_in) != Some(name)
+        });
     }
     if lost.is_empty() {
         return Ok(edits);

@@ -11,7 +11,8 @@ use super::permissions::confine_to_tenant;
 use super::records::{id_in, new_id, ok_with_etag, with_key};
 use crate::document::Document;
 use crate::policy::{
-    ACL_SOURCE, AclOrder, Catalog, KEYS, Record, RecordKey, RecordKind, is_acl_entry, name_in,
+    ACL_SOURCE, AclOrder, Catalog, KEYS, Record, RecordKey, RecordKind, is_acl_entry, layout,
+    name_in,
 };
 use crate::store::ChangeSet;
 
@@ -81,9 +82,10 @@ fn exported(call: &AdminCall, catalog: &Catalog) -> Value {
 }
 
 fn read(call: &AdminCall) -> ApiResult<BTreeMap<RecordKey, Value>> {
-    let mut file = call.object()?;
+    let mut file = layout::as_policy_keys(call.object()?.into())
+        .map_err(|(message, advice)| ApiError::invalid(format!("{message} ({advice})")))?;
     file.retain(|key, section| {
-        !section.is_null() && !["$schema", "description", ACL_SOURCE].contains(&key.as_str())
+        !section.is_null() && key != ACL_SOURCE && !layout::FILE_METADATA.contains(&key.as_str())
     });
     reject_unknown("key", file.keys(), &KEYS)?;
     if file.is_empty() {
@@ -146,8 +148,13 @@ fn record(call: &AdminCall, kind: RecordKind, mut body: Document) -> ApiResult<(
     } else if call.tenant().is_some() {
         return Err(ApiError::forbidden(OWN_TENANT_ONLY));
     }
-    let title = body
-        .get("title")
+    if let Some(id) = kind
+        .foreign_id_field()
+        .and_then(|key| body.shift_remove(key))
+    {
+        body.insert(kind.id_field().to_owned(), id);
+    }
+    let title = (body.get("title").or(body.get("name")))
         .and_then(name_in)
         .filter(|_| kind == RecordKind::Roles);
     let mut key = match id_in(&body)?.or(title) {

@@ -14,6 +14,9 @@ pub enum Variable {
     UserRoles,
     /// `@user`, `@user.a.b`, `@user['a.b']`: the token's claims.
     User(Option<ClaimPath>),
+    /// `$CURRENT_ROLE`, `$CURRENT_ROLE.name`: the role by which the caller holds the rule.
+    RoleId,
+    RoleName,
     /// The caller's tenant, in multi-tenant mode.
     Tenant,
     /// `@request`, `@request.method`
@@ -24,8 +27,8 @@ pub enum Variable {
     QueryParameter(String),
     /// `@filter`: the client's own filter.
     Filter,
-    /// `@now`, `%NOW`
-    Now,
+    /// `@now`, `%NOW`, `$NOW-DAYS_14`: the time, and the milliseconds to add.
+    Now(i64),
     /// `@rnd(bits)`
     Random(u16),
     /// `@mongoPermissions`, `@mongoPermissions.a.b`: the rule's own `mongo` object.
@@ -36,6 +39,11 @@ pub enum Variable {
 pub enum RequestProperty {
     Method,
     Path,
+    QueryString,
+    Protocol,
+    LocalIp,
+    LocalPort,
+    LocalServerName,
     RemoteIp,
     Db,
     Collection,
@@ -92,7 +100,7 @@ impl Variable {
         let variable = match (head, rest) {
             ("%USER", "") => Self::UserId,
             ("%ROLES", "") => Self::UserRoles,
-            ("%NOW" | "@now", "") => Self::Now,
+            ("%NOW" | "@now", "") => Self::Now(0),
             ("@filter", "") => Self::Filter,
             ("@user", "") => Self::User(None),
             ("@user", _) => Self::of_user(rest).map_err(unknown)?,
@@ -149,6 +157,8 @@ impl Variable {
             Self::UserId
                 | Self::UserRoles
                 | Self::User(_)
+                | Self::RoleId
+                | Self::RoleName
                 | Self::Tenant
                 | Self::Request(Some(RequestProperty::UserName))
         )
@@ -156,7 +166,7 @@ impl Variable {
 }
 
 impl RequestProperty {
-    pub const ALL: [(&str, Self); 10] = [
+    pub const ALL: [(&str, Self); 16] = [
         ("method", Self::Method),
         ("path", Self::Path),
         ("remoteIp", Self::RemoteIp),
@@ -167,6 +177,12 @@ impl RequestProperty {
         ("userName", Self::UserName),
         ("dateTime", Self::DateTime),
         ("epochTimeStamp", Self::EpochTimeStamp),
+        ("relativePath", Self::Path),
+        ("queryString", Self::QueryString),
+        ("protocol", Self::Protocol),
+        ("localIp", Self::LocalIp),
+        ("localPort", Self::LocalPort),
+        ("localServerName", Self::LocalServerName),
     ];
 
     fn parse(dotted: &str) -> Result<Self, String> {

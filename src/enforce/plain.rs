@@ -12,7 +12,7 @@ use super::response::{CallerView, OnUnreadable, ResponseFilter};
 use super::write::stamps::{self, Stamps};
 use crate::dialect::{ONE_OR_MANY, Operation, with_query};
 use crate::document::{Document, FieldPath, FieldSet, Shape};
-use crate::policy::{Access, Actions, Decision};
+use crate::policy::{Access, Actions, Decision, Grant};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn admit(
@@ -38,9 +38,9 @@ pub(super) async fn admit(
     if !is_handler && request.method == Method::PUT && create.is_empty() != change.is_empty() {
         require_existence(&mut request, create.is_empty(), backend).await?;
     }
-    let stamps = Stamps::of(create.grants.iter().chain(&change.grants), request.dialect)?;
-    if stamps.paths().next().is_some() {
-        stamp_body(&mut request, &stamps).await?;
+    let grants = Vec::from_iter(create.grants.iter().chain(&change.grants));
+    if grants.iter().any(|grant| !grant.stamps.is_empty()) {
+        stamp_body(&mut request, &grants).await?;
     }
 
     if !is_handler && request.method == Method::POST && !read.is_empty() {
@@ -101,7 +101,12 @@ async fn require_existence(
     Ok(())
 }
 
-async fn stamp_body(request: &mut RoutedRequest<'_>, stamps: &Stamps) -> Result<(), Refusal> {
+async fn stamp_body(request: &mut RoutedRequest<'_>, grants: &[&Grant]) -> Result<(), Refusal> {
+    // Only a POST is taken for a new document. What another would change is not known.
+    let (dialect, stored) = (
+        request.dialect,
+        (request.method != Method::POST).then(Document::new),
+    );
     request.read_body().await?;
     if matches!(request.payload, Payload::Absent) {
         request.payload = Payload::Read(ParsedBody::empty());
@@ -114,6 +119,7 @@ async fn stamp_body(request: &mut RoutedRequest<'_>, stamps: &Stamps) -> Result<
         let document = document.as_object_mut().ok_or_else(|| {
             Cause::BadBody.because("the body must be a JSON object or a list of them")
         })?;
+        let stamps = Stamps::of(grants.iter().copied(), dialect, document)?;
         stamps.guard(document)?;
         stamps.strip(document)?;
         if let Some(stamp) = stamps
@@ -122,7 +128,7 @@ async fn stamp_body(request: &mut RoutedRequest<'_>, stamps: &Stamps) -> Result<
         {
             return Err(stamps::disturbed(stamp));
         }
-        stamps.apply(document)?;
+        stamps.apply(document, stored.as_ref())?;
     }
     Ok(())
 }

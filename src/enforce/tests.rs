@@ -14,7 +14,7 @@ use crate::dialect::bracketed::Bracketed;
 use crate::dialect::{Dialect, Endpoint, Mount, Operation, Params, parse_params};
 use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Types, Verdict};
 use crate::net::{Body, BodyState, full};
-use crate::policy::{Access, Condition, Decision, Grant};
+use crate::policy::{Access, Condition, Decision, Grant, Stamp};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Clone)]
@@ -140,7 +140,11 @@ fn ann() -> Decision {
     let mut decision = Decision::default();
     decision.read = access(FieldSet::except([path("pin")]), &own, Vec::new());
     decision.change = access(FieldSet::all(), &own, Vec::new());
-    decision.create = access(FieldSet::all(), &None, vec![(path("owner"), "ann".into())]);
+    decision.create = access(
+        FieldSet::all(),
+        &None,
+        vec![Stamp::set(path("owner"), "ann".into())],
+    );
     decision
 }
 

@@ -8,7 +8,9 @@ use super::DescribedRequest;
 use crate::auth::Issuers;
 use crate::dialect::{Operation, parse_params};
 use crate::gateway::{Outcome, Simulator, Stage};
-use crate::policy::{Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedRule};
+use crate::policy::{
+    Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedRule, describe_stamps,
+};
 
 /// It shows rules and their content, so it is for operators only. No upstream is asked.
 pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Value {
@@ -127,7 +129,7 @@ fn access(access: &Access) -> Value {
         "filter": access.filter(),
         "fields": always.in_words(),
         "fields_in_some": (ever != always).then(|| ever.in_words()),
-        "stamps": stamps.map(|(path, value)| (path.as_str(), value.clone())).collect::<Value>(),
+        "stamps": describe_stamps(stamps),
         "grants": access.grants.iter().map(part).collect::<Value>(),
         "denies": access.denies.iter().map(part).collect::<Value>(),
     })

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::inbound::RawRequest;
 use super::route::Route;
 use crate::enforce::RoutedRequest;
 use crate::observe::{Event, Observer};
@@ -11,13 +12,13 @@ use crate::refusal::{Cause, Refusal};
 pub(super) async fn decide(
     policy: &Policy,
     caller: &Caller,
-    client: IpAddr,
+    (raw, client): (&RawRequest, IpAddr),
     route: &Route<'_>,
     call: &mut RoutedRequest<'_>,
     observer: &mut dyn Observer,
 ) -> Result<Decision, Refusal> {
     loop {
-        let request = &route.question(call, client);
+        let request = &route.question(call, raw, client);
         let answer = policy.decide(caller, request);
         let (rules, granted) = match &answer {
             Err(Denial::NeedsBody) if !call.body().is_known() => {

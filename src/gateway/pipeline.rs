@@ -105,7 +105,8 @@ impl<U: Upstreams> Pipeline<'_, U> {
         });
 
         let (policy, observer) = (&snapshot.policy, &mut *self.observer);
-        let decision = decide(policy, &caller, client.address, &route, &mut call, observer).await?;
+        let origin = (request, client.address);
+        let decision = decide(policy, &caller, origin, &route, &mut call, observer).await?;
         let is_restricted = !decision.read.is_unrestricted();
         if inbound.is_websocket && is_restricted {
             return Err(Cause::Unenforceable

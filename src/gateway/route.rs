@@ -138,6 +138,7 @@ impl<'a> Route<'a> {
     pub(super) fn question<'q>(
         &'q self,
         call: &'q RoutedRequest<'_>,
+        request: &RawRequest,
         client: IpAddr,
     ) -> AccessRequest<'q> {
         let (endpoint, dialect) = (&self.endpoint, call.dialect);
@@ -152,6 +153,8 @@ impl<'a> Route<'a> {
                 body: call.body(),
                 ignore_case: false,
             },
+            protocol: request.head.version,
+            local: request.peer.local,
             actions: call.actions(),
             kind: call.subject(),
             db: endpoint.db.as_deref(),

@@ -1,6 +1,6 @@
 //! Dry runs: the pipeline with fake upstreams, for `explain`, `test`, `replay` and the admin API.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -110,7 +110,11 @@ impl Simulator {
         let (head, body) = request.into_parts();
         let request = RawRequest {
             head,
-            peer: Peer::new(options.peer.to_canonical(), snapshot.tls.data.is_some()),
+            peer: Peer::new(
+                options.peer.to_canonical(),
+                (Ipv4Addr::LOCALHOST, 0).into(),
+                snapshot.tls.data.is_some(),
+            ),
             id: HeaderValue::from_static("dry-run"),
             now: options.now,
             bodies: BodyState::new(&snapshot.limits),

@@ -19,6 +19,8 @@ pub struct Peer {
     pub address: IpAddr,
     address_text: HeaderValue,
     is_tls: bool,
+    /// The address that it connected to.
+    pub local: SocketAddr,
 }
 
 #[derive(Clone)]
@@ -32,11 +34,12 @@ pub struct Client {
 }
 
 impl Peer {
-    pub fn new(address: IpAddr, is_tls: bool) -> Self {
+    pub fn new(address: IpAddr, local: SocketAddr, is_tls: bool) -> Self {
         Self {
             address,
             address_text: address_text(address),
             is_tls,
+            local,
         }
     }
 }

@@ -6,9 +6,9 @@ use foldhash::{HashMap, HashMapExt};
 use serde_json::{Value, json};
 use smallvec::SmallVec;
 
-use super::Effect;
 use super::condition::Condition;
-use crate::document::{Document, FieldPath, FieldSet, Reading, Verdict, all_of};
+use super::{Effect, Stamp};
+use crate::document::{Document, FieldSet, Reading, Verdict, all_of};
 use crate::predicate::RuleInput;
 
 /// Grants add up, denies win, and the default is no.
@@ -26,7 +26,7 @@ pub struct Grant {
     /// The conditions of `documents` that name the caller.
     pub ownership: Vec<Condition>,
     pub fields: FieldSet,
-    pub stamps: Vec<(FieldPath, Value)>,
+    pub stamps: Vec<Stamp>,
     /// The inputs of `documents` that must stay out of the log, if any.
     pub confidential: Option<Arc<[RuleInput]>>,
 }

@@ -52,7 +52,7 @@ impl<'a> Evaluator<'a> {
         // hide.
         let shows_documents = writes && request.kind != ResourceKind::Management;
         let reader = if shows_documents { self.reader() } else { None };
-        let (rule, entry) = match own {
+        let (rule, _) = match own {
             Ok(own) => own,
             Err(refusal_reason) => {
                 decision.read.grants.extend(reader.flatten());
@@ -72,7 +72,7 @@ impl<'a> Evaluator<'a> {
                 }),
                 // The right to change a document is not the right to read it.
                 None if stored_data => None,
-                None => rule.resolve(Actions::READ, true, &self.bindings(request, Some(entry))),
+                None => rule.resolve(Actions::READ, true, &self.bindings(request, rule)),
             };
             decision.read.grants.extend(view);
         }
@@ -97,8 +97,8 @@ impl<'a> Evaluator<'a> {
     /// `None` means that no rule matches either.
     fn reader(&self) -> Option<Option<Grant>> {
         (self.request.plain_reads()).find_map(|get| match self.first_in_every_spelling(&get) {
-            Ok(AclOutcome::Matched((rule, entry))) => {
-                Some(rule.resolve(Actions::READ, true, &self.bindings(&get, Some(entry))))
+            Ok(AclOutcome::Matched((rule, _))) => {
+                Some(rule.resolve(Actions::READ, true, &self.bindings(&get, rule)))
             }
             Ok(AclOutcome::NoMatch(_)) => None,
             Ok(AclOutcome::Ambiguous(_)) | Err(_) => Some(None),
@@ -193,7 +193,7 @@ impl<'a> Evaluator<'a> {
         for rule in self.rules {
             let Some(entry) = rule.acl() else { continue };
             let (predicate, http) = (predicate_of(entry), &request.http);
-            let bindings = self.bindings(request, Some(entry));
+            let bindings = self.bindings(request, rule);
             if let Some(flag) = self.skip_reason(entry, request) {
                 if predicate.test(http, &bindings) == Verdict::Yes {
                     refusal_reason = Some(flag);
@@ -262,7 +262,7 @@ impl<'a> Evaluator<'a> {
         // known to be one.
         let filtered =
             request.actions != Actions::CREATE || request.kind != ResourceKind::Documents;
-        let bindings = self.bindings(request, Some(entry));
+        let bindings = self.bindings(request, rule);
         for action in request.actions {
             let Some(grant) = rule.resolve(action, filtered, &bindings) else {
                 *decision = Decision::default();

@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 
+use http::uri::Authority;
 use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::{AccessRequest, AclEntry, Actions, Caller, Condition, Grant, Rule};
+use super::{AccessRequest, Actions, Caller, Condition, Grant, Policy, Principal, Rule, Stamp};
 use crate::document::{
     Casts, FieldPath, FieldSet, RequestProperty, Types, Variable, Variables, value_at,
 };
@@ -15,8 +16,9 @@ use crate::predicate::BodyView;
 pub(super) struct Bindings<'a> {
     pub caller: &'a Caller,
     pub request: &'a AccessRequest<'a>,
-    /// The ACL rule being tried.
-    pub entry: Option<&'a AclEntry>,
+    pub policy: &'a Policy,
+    /// The rule being tried.
+    pub rule: &'a Rule,
 }
 
 impl Variables for Bindings<'_> {
@@ -30,6 +32,8 @@ impl Variables for Bindings<'_> {
                     .map(Cow::Borrowed);
             }
             Variable::User(None) => self.caller.user()?.into(),
+            Variable::RoleId => (*self.role_names()?.first()?).into(),
+            Variable::RoleName => (*self.role_names()?.last()?).into(),
             Variable::Tenant => return self.caller.tenant().map(Cow::Borrowed),
             Variable::Request(Some(property)) => self.request(*property)?,
             Variable::Request(None) => {
@@ -44,10 +48,10 @@ impl Variables for Bindings<'_> {
             },
             Variable::QueryParameter(name) => self.parameter(name)?.into(),
             Variable::Filter => self.request.filter?.into(),
-            Variable::Now => json!({"$date": self.request.now}),
+            Variable::Now(offset) => json!({"$date": self.request.now.checked_add(*offset)?}),
             Variable::Random(bits) => random_hex(*bits)?.into(),
             Variable::MongoPermissions(path) => {
-                below(&self.entry?.mongo_permissions(), path.as_ref())?.into_owned()
+                below(&self.rule.acl()?.mongo_permissions(), path.as_ref())?.into_owned()
             }
         };
         Some(Cow::Owned(owned))
@@ -63,11 +67,35 @@ impl Variables for Bindings<'_> {
 }
 
 impl Bindings<'_> {
+    /// Of the role by which the caller holds the rule.
+    fn role_names(&self) -> Option<Vec<&str>> {
+        self.rule
+            .principals
+            .iter()
+            .find_map(|principal| match principal {
+                Principal::Role(name) if self.caller.principals.contains(principal) => {
+                    Some(self.policy.role_names(name))
+                }
+                _ => None,
+            })
+    }
+
     fn request(&self, property: RequestProperty) -> Option<Value> {
         let request = self.request;
         Some(match property {
             RequestProperty::Method => request.http.method.into(),
             RequestProperty::Path => request.http.path.into(),
+            RequestProperty::QueryString => match request.http.raw_query {
+                "" => "".into(),
+                query => format!("?{query}").into(),
+            },
+            RequestProperty::Protocol => format!("{:?}", request.protocol).into(),
+            RequestProperty::LocalIp => request.local.ip().to_canonical().to_string().into(),
+            RequestProperty::LocalPort => request.local.port().to_string().into(),
+            RequestProperty::LocalServerName => {
+                let host = request.http.headers.get("x-forwarded-host")?;
+                Authority::try_from(host.as_bytes()).ok()?.host().into()
+            }
             RequestProperty::RemoteIp => request.http.remote_ip.to_string().into(),
             RequestProperty::Db => request.db?.into(),
             RequestProperty::Collection => request.collection?.into(),
@@ -127,11 +155,13 @@ impl Rule {
             }
         }
         if Actions::WRITE.contains(action) {
-            let stamps = self
-                .terms
-                .stamps
-                .iter()
-                .map(|(path, value)| Some((path.clone(), value.resolve_for(path, bindings)?)));
+            let stamps = self.terms.stamps.iter().map(|Stamp { path, value, mode }| {
+                Some(Stamp {
+                    value: value.resolve_for(path, bindings)?,
+                    path: path.clone(),
+                    mode: *mode,
+                })
+            });
             grant.stamps = stamps.collect::<Option<_>>()?;
         }
         Some(grant)

@@ -3,8 +3,8 @@
 use super::bindings::Bindings;
 use super::rule::Candidates;
 use super::{
-    Access, AccessRequest, AclEntry, Actions, Caller, Effect, Grant, Methods, PathPattern,
-    PatternSegment, Policy, ResourceKind, Rule, RuleId, RuleScope,
+    Access, AccessRequest, Actions, Caller, Effect, Grant, Methods, PathPattern, PatternSegment,
+    Policy, ResourceKind, Rule, RuleId, RuleScope,
 };
 use crate::document::{FieldPath, FieldSet, is_object_id, weight};
 use crate::predicate::segments;
@@ -61,6 +61,7 @@ impl Policy {
         let acl_reason = evaluator.add_acl(&mut decision)?;
         evaluator.add_paths(&mut decision);
         evaluator.add_collections(&mut decision, evaluator.is_gate_open());
+        evaluator.stamp_creator(&mut decision);
 
         let granted = match request.kind {
             ResourceKind::Handler => decision.opens_route,
@@ -92,13 +93,10 @@ impl Policy {
         request.casts.filter(|_| request.http.body.is_known())?;
         let (request, rules) = (&request.as_granted(), &self.candidates(caller, request));
         let evaluator = Evaluator::new(self, caller, request, rules);
-        let entries = rules.iter().filter_map(|rule| rule.acl());
-        let field = entries
-            .filter(|it| it.predicate.reads_body())
-            .find_map(|entry| {
-                (entry.predicate)
-                    .undecided_field(&request.http, &evaluator.bindings(request, Some(entry)))
-            })?;
+        let field = rules.iter().find_map(|rule| {
+            let predicate = Some(&rule.acl()?.predicate).filter(|it| it.reads_body())?;
+            predicate.undecided_field(&request.http, &evaluator.bindings(request, rule))
+        })?;
         FieldPath::parse(&field).ok()
     }
 
@@ -225,10 +223,31 @@ impl<'a> Evaluator<'a> {
                 // Outside collections, whoever may send the request may also read its response.
                 covered |= Actions::READ;
             }
-            if !covered.is_empty() {
-                decision.rules.push(rule.id.clone());
-                decision.grant_unrestricted(covered);
-                decision.opens_route |= covered.intersects(request.actions);
+            for action in covered {
+                decision.add_rule(rule, action, &self.bindings(request, rule));
+            }
+            decision.opens_route |= covered.intersects(request.actions);
+        }
+    }
+
+    /// A capability for one's own documents needs their creator recorded, also where another rule
+    /// allows the create.
+    fn stamp_creator(&self, decision: &mut Decision) {
+        if decision.create.grants.is_empty() {
+            return;
+        }
+        let stamping = self.rules.iter().find(|rule| {
+            matches!(&rule.scope, RuleScope::Resource { path, .. }
+                if !rule.terms.stamps.is_empty() && self.capability_covers(path, Actions::CREATE))
+        });
+        let own = stamping.and_then(|rule| {
+            rule.resolve(Actions::CREATE, false, &self.bindings(self.request, rule))
+        });
+        for stamp in own.iter().flat_map(|own| &own.stamps) {
+            for grant in &mut decision.create.grants {
+                grant
+                    .stamps
+                    .extend((!grant.stamps.contains(stamp)).then(|| stamp.clone()));
             }
         }
     }
@@ -242,6 +261,14 @@ impl<'a> Evaluator<'a> {
             // Such a request can reach the whole collection, so the capability must cover all of
             // it.
             return pattern.allows_all_under(request.collection_path, self.caller.id.as_deref());
+        }
+        // A keyword such as `count` is not somebody else's id, and it reaches the caller's document.
+        let position = segments(request.collection_path).count();
+        if request.id.is_none()
+            && request.collection.is_some()
+            && pattern.segments.get(position) == Some(&PatternSegment::Other)
+        {
+            return false;
         }
         pattern.allows(path, self.own_id())
             || (makes_child && pattern.allows_new_child(path, self.own_id()))
@@ -261,12 +288,13 @@ impl<'a> Evaluator<'a> {
     pub(super) fn bindings<'b>(
         &'b self,
         request: &'b AccessRequest<'b>,
-        entry: Option<&'b AclEntry>,
+        rule: &'b Rule,
     ) -> Bindings<'b> {
         Bindings {
             caller: self.caller,
             request,
-            entry,
+            policy: self.policy,
+            rule,
         }
     }
 
@@ -292,7 +320,6 @@ impl<'a> Evaluator<'a> {
         } else {
             self.rules
         };
-        let bindings = self.bindings(request, None);
         for rule in rules {
             let RuleScope::Collection {
                 name,
@@ -309,7 +336,7 @@ impl<'a> Evaluator<'a> {
                 _ => continue,
             };
             for action in applying.intersection(*actions) {
-                decision.add_collection_rule(rule, action, &bindings);
+                decision.add_rule(rule, action, &self.bindings(request, rule));
             }
         }
     }
@@ -331,7 +358,7 @@ impl Decision {
         let grants = accesses.flat_map(|access| access.grants.iter().chain(&access.denies));
         let values = grants.flat_map(|grant| {
             let filters = grant.documents.iter().map(|filter| filter.json());
-            filters.chain(grant.stamps.iter().map(|(_, value)| value))
+            filters.chain(grant.stamps.iter().map(|stamp| &stamp.value))
         });
         values.map(weight).sum()
     }
@@ -350,7 +377,7 @@ impl Decision {
         }
     }
 
-    fn add_collection_rule(&mut self, rule: &Rule, action: Actions, bindings: &Bindings<'_>) {
+    fn add_rule(&mut self, rule: &Rule, action: Actions, bindings: &Bindings<'_>) {
         let grant = rule.resolve(action, true, bindings);
         let id = FieldSet::only([bindings.request.id_field.clone()]);
         let access = self.access(action);

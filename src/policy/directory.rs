@@ -20,6 +20,8 @@ pub struct Role {
 pub enum RoleScope {
     /// All people, with or without a token.
     Anonymous,
+    /// Only callers with no token, as for Baasix's role `public`.
+    NoToken,
     /// All people with a token.
     UserDefault,
     RunnableDefault,
@@ -108,7 +110,9 @@ impl Directory {
 
     pub(super) fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
         let Some(identity) = identity else {
-            let roles = self.ranked(self.defaults(RoleScope::Anonymous));
+            let roles = self.ranked(
+                (self.defaults(RoleScope::Anonymous)).chain(self.defaults(RoleScope::NoToken)),
+            );
             return Caller::new(None, None, roles, vec![Principal::Anonymous]);
         };
         let acting = identity.actor.as_ref().or(identity.id.as_ref());

@@ -5,10 +5,10 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::formats::{
-    ACL_SOURCE, CapabilityPaths, PolicyBuilder, RecordSettings, Semantics, TextOperators,
+    ACL_SOURCE, CapabilityPaths, PolicyBuilder, RecordSettings, Semantics, TextOperators, layout,
 };
 use super::{AclOrder, Deployment, KEYS, LoadedFiles, Policy, RecordKind};
-use crate::source::{Checked, Node, Problems, Source, all, find_files};
+use crate::source::{Checked, FoundFile, Node, Problems, Source, all, find_files};
 
 const SETTINGS: [&str; 5] = [
     "files",
@@ -50,9 +50,7 @@ pub fn load(
     let found = setting("files").map_or(Ok(()), |node| find_files(&node, base_dir, &mut files));
     let mut sources = Vec::new();
     let parsed = all(files.iter().map(|file| {
-        let source = file
-            .read(RecordKind::Acl.name())
-            .map_err(|problems| in_files.take(problems))?;
+        let source = read(file).map_err(|problems| in_files.take(problems))?;
         sources.push((file.label.as_str(), source));
         Ok(())
     }));
@@ -60,7 +58,7 @@ pub fn load(
     let mut builder = PolicyBuilder::new(deployment, semantics.unwrap_or_default());
     // In a rule, `${name}` is a predicate's capture.
     let inline = builder.add_keys(&config.clone().with_environment(None), "config", false);
-    let read = all(sources
+    let added = all(sources
         .iter()
         .map(|(label, source)| add_file(&mut builder, &source.root(), label)));
     let (names, mut records) = (builder.take_names(), builder.take_records());
@@ -73,7 +71,7 @@ pub fn load(
     }
     // Free the parsed files first, to lower the peak memory.
     drop(sources);
-    let mut definitions = inline.and(read).and(semantics).and(definitions)?;
+    let mut definitions = inline.and(added).and(semantics).and(definitions)?;
     definitions.acl_order = acl_order?;
     records.sort_unstable_by(|a, b| a.key.cmp(&b.key));
     let issuers = deployment.issuers.iter().flatten();
@@ -131,6 +129,20 @@ fn name_of<T: PartialEq>(value: Option<T>, names: &[(&'static str, T)]) -> Optio
     names.iter().find(|it| it.1 == value).map(|it| it.0)
 }
 
+/// ACL rules, which may be very many, are kept packed. Other records must stay in the tree, for the
+/// checks across records.
+fn read(file: &FoundFile) -> Result<Source, Problems> {
+    let source = file.read(Some(RecordKind::Acl.name()))?;
+    match source
+        .root()
+        .first_item()
+        .map(|first| layout::kind_of(&first))
+    {
+        None | Some(RecordKind::Acl) => Ok(source),
+        Some(_) => file.read(None),
+    }
+}
+
 fn add_file<'a>(builder: &mut PolicyBuilder<'a>, root: &Node<'a>, label: &str) -> Checked<()> {
     let value = root.value();
     if value.is_null() || value.as_object().is_some_and(|keys| keys.is_empty()) {
@@ -139,11 +151,16 @@ fn add_file<'a>(builder: &mut PolicyBuilder<'a>, root: &Node<'a>, label: &str) -
             "the file is empty",
             "if that is meant, give it an empty `acl` list",
         ))
-    } else if value.is_array() || root.get("predicate").is_some() {
-        builder.add_acl_export(root, label)
+    } else if let Some(list) = (layout::record_list(value, root.first_item().as_ref()))
+        .map_err(|(message, advice)| root.fail_with(message, advice))?
+    {
+        let records = (list.path.iter()).try_fold(root.clone(), |node, key| node.get(key));
+        records.map_or(Ok(()), |records| {
+            builder.add_list(list.kind, &records, label)
+        })
     } else {
         let keys = [KEYS.as_slice(), &[ACL_SOURCE]].concat();
-        let file = root.record(&keys, &["$schema", "description"])?;
+        let file = root.record(&keys, &layout::FILE_METADATA)?;
         let is_collection = file.or(ACL_SOURCE, false, |node| {
             node.choice("source", &[("file", false), ("collection", true)])
         });

@@ -22,6 +22,7 @@ mod record;
 mod request;
 mod restrictions;
 mod rule;
+mod stamp;
 mod trace;
 mod unrestricted;
 
@@ -34,7 +35,7 @@ pub use catalog::Catalog;
 pub use condition::Condition;
 pub use decide::{Decision, Denial};
 pub use directory::{Role, RoleScope, Tool, User};
-pub use formats::{ACL_SOURCE, Definitions, Deployment, KEYS, is_acl_entry};
+pub use formats::{ACL_SOURCE, Definitions, Deployment, KEYS, is_acl_entry, layout};
 pub use load::load;
 pub use order::AclOrder;
 pub use pattern::{PathPattern, PatternSegment};
@@ -45,6 +46,7 @@ pub use rule::{
     Account, AclEntry, Actions, Ambiguity, Effect, FilterClause, Methods, Principal, RowFilter,
     Rule, RuleId, RuleScope, Rules, Terms,
 };
+pub use stamp::{Stamp, StampMode, describe_stamps};
 pub use trace::{RuleOutcome, Trace, TracedRule};
 
 use crate::document::Identity;

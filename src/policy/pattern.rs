@@ -19,6 +19,8 @@ pub enum PatternSegment {
     Any,
     /// The caller's id: `auth_id` or `{self}`.
     Caller,
+    /// One segment that is not the caller's id in any spelling: `{other}`.
+    Other,
 }
 
 impl PathPattern {
@@ -59,7 +61,7 @@ impl PathPattern {
         self.walk(path, |segment, text| match segment {
             _ if text.is_empty() => true,
             PatternSegment::Literal(literal) => may_be_same_id(literal, text),
-            PatternSegment::Any => true,
+            PatternSegment::Any | PatternSegment::Other => true,
             PatternSegment::Caller => caller.is_none_or(|id| may_be_same_id(id, text)),
         })
     }
@@ -92,6 +94,7 @@ impl fmt::Display for PathPattern {
             PatternSegment::Literal(literal) => literal,
             PatternSegment::Any => "{any}",
             PatternSegment::Caller => "{self}",
+            PatternSegment::Other => "{other}",
         });
         let segments: Vec<_> = segments.chain(self.open_ended.then_some("{...}")).collect();
         write!(f, "/{}", segments.join("/"))
@@ -104,6 +107,8 @@ impl PatternSegment {
             Self::Literal(literal) => literal == text,
             Self::Any => true,
             Self::Caller => caller == Some(text),
+            // A new child could be given the caller's id.
+            Self::Other => !text.is_empty() && caller.is_some_and(|id| !may_be_same_id(id, text)),
         }
     }
 }

@@ -71,6 +71,16 @@ impl RecordKind {
         }
     }
 
+    /// Where JXP and reeeductio have it. A document of theirs may have another `_id`.
+    pub fn foreign_id_field(self) -> Option<&'static str> {
+        match self {
+            Self::Roles => Some("role_id"),
+            Self::Users => Some("user_id"),
+            Self::Tools => Some("tool_id"),
+            Self::Acl | Self::Models | Self::Permissions => None,
+        }
+    }
+
     pub fn is_account(self) -> bool {
         matches!(self, Self::Users | Self::Tools)
     }

@@ -1,5 +1,9 @@
 //! What the policy is asked about one request.
 
+use std::net::{Ipv4Addr, SocketAddr};
+
+use http::Version;
+
 use super::Actions;
 use crate::document::{Casts, FieldPath, Types};
 use crate::predicate::{BodyView, RequestView};
@@ -7,6 +11,9 @@ use crate::predicate::{BodyView, RequestView};
 #[derive(Clone, Copy)]
 pub struct AccessRequest<'a> {
     pub http: RequestView<'a>,
+    pub protocol: Version,
+    /// The gateway's own end of the connection.
+    pub local: SocketAddr,
     /// What the request does. An upsert is both a create and an update.
     pub actions: Actions,
     pub kind: ResourceKind,
@@ -43,6 +50,8 @@ impl<'a> AccessRequest<'a> {
     pub(super) fn bare(method: &'a str, path: &'a str) -> Self {
         Self {
             http: RequestView::bare(method, path),
+            protocol: Version::HTTP_11,
+            local: (Ipv4Addr::LOCALHOST, 0).into(),
             actions: Actions::empty(),
             kind: ResourceKind::Route,
             db: None,

@@ -104,7 +104,7 @@ impl Restriction {
                 false => WITHHELD.into(),
             }),
             fields: grant.fields.clone(),
-            stamps: (grant.stamps.iter().map(|(path, _)| path.to_string())).collect(),
+            stamps: (grant.stamps.iter().map(|it| it.path.to_string())).collect(),
         }
     }
 

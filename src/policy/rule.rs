@@ -6,7 +6,7 @@ use serde_json::Value;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
-use super::{AclSource, PathPattern};
+use super::{AclSource, PathPattern, Stamp};
 use crate::document::{ClaimPath, FieldPath, FieldSet, Packed, Template, Variable};
 use crate::predicate::{Predicate, RuleInput};
 
@@ -119,7 +119,7 @@ pub struct Terms {
     /// What an allow lets the caller write, or a deny does not. Deletes ignore it.
     pub writable: FieldSet,
     /// Set on every create and update that the rule covers.
-    pub stamps: Vec<(FieldPath, Template)>,
+    pub stamps: Vec<Stamp<Template>>,
     /// The rule serves only callers of this tenant.
     pub tenant: Option<Box<Value>>,
 }
@@ -265,7 +265,7 @@ impl Terms {
         let filters = [&self.read_filter, &self.write_filter]
             .into_iter()
             .flatten();
-        let stamps = self.stamps.iter().map(|(_, value)| value);
+        let stamps = self.stamps.iter().map(|stamp| &stamp.value);
         (filters.map(|filter| &filter.whole).chain(stamps)).flat_map(Template::variables)
     }
 }

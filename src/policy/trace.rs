@@ -167,7 +167,7 @@ impl<'a> Tracer<'a> {
         request: &AccessRequest<'_>,
         winner: &mut Option<RuleId>,
     ) -> RuleOutcome {
-        let bindings = self.evaluator.bindings(request, Some(entry));
+        let bindings = self.evaluator.bindings(request, rule);
         let is_withheld = self.is_withheld;
         let reduce =
             |predicate: &Predicate| predicate.reduce(&request.http, &bindings, is_withheld);
@@ -258,7 +258,7 @@ impl<'a> Tracer<'a> {
                     RuleOutcome::Outranked(first.id.clone())
                 }
                 _ => RuleOutcome::GivesNothing(
-                    missing(&variables, &self.evaluator.bindings(request, None))
+                    missing(&variables, &self.evaluator.bindings(request, rule))
                         .unwrap_or_else(|| "it cannot grant this kind of request".to_owned()),
                 ),
             },
@@ -346,7 +346,7 @@ impl Rule {
                 filters_writes && actions.intersects(!Actions::READ),
             ),
         ];
-        let stamps = (terms.stamps.iter().map(|(_, value)| value))
+        let stamps = (terms.stamps.iter().map(|stamp| &stamp.value))
             .filter(|_| actions.intersects(Actions::WRITE));
         (filters.into_iter().filter(|(_, is_used)| *is_used))
             .filter_map(|(filter, _)| Some(&filter.as_ref()?.whole))

@@ -80,6 +80,7 @@ impl ActionUnderRoot<'_> {
             && match &rule.scope {
                 RuleScope::Resource { path, actions } => {
                     actions.contains(self.action)
+                        && self.is_unrestricted_by(rule)
                         && path.allows_all_under(self.root, self.caller.id.as_deref())
                 }
                 RuleScope::Collection {

@@ -9,7 +9,7 @@ use super::eval::Evaluation;
 use super::expr::Expr;
 use super::operand::{Attribute, Operand};
 use super::{Predicate, RequestView};
-use crate::document::{ClaimPath, Variable, Variables, Verdict};
+use crate::document::{ClaimPath, RequestProperty, Variable, Variables, Verdict};
 
 /// Something that a rule reads, besides the method and the path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -263,13 +263,18 @@ impl Operand {
 impl RuleInput {
     pub fn of(variable: &Variable) -> Self {
         match variable {
-            Variable::UserId | Variable::UserRoles | Variable::Tenant => Self::Caller,
+            Variable::UserId
+            | Variable::UserRoles
+            | Variable::RoleId
+            | Variable::RoleName
+            | Variable::Tenant => Self::Caller,
+            Variable::Request(None | Some(RequestProperty::QueryString)) => Self::Parameter(None),
             Variable::User(path) => Self::Claim(path.as_ref().map(|path| path.root().to_owned())),
             Variable::Body(_) => Self::Body,
             Variable::QueryParameter(name) => Self::Parameter(Some(name.clone())),
             Variable::Filter => Self::ClientFilter,
             Variable::Request(_)
-            | Variable::Now
+            | Variable::Now(_)
             | Variable::Random(_)
             | Variable::MongoPermissions(_) => Self::Circumstance,
         }

@@ -1,6 +1,6 @@
 //! Holds connections to their limit. Each counts for as long as its value here lives.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -40,6 +40,7 @@ impl ClientConnection {
         gateway: &Arc<Gateway>,
         worker: &Worker,
         address: IpAddr,
+        local: SocketAddr,
     ) -> Option<Arc<Self>> {
         let (snapshot, metrics) = (gateway.snapshot(), &gateway.telemetry.metrics);
         let others = usize::try_from(metrics.connections.inc()).unwrap_or(usize::MAX);
@@ -50,7 +51,7 @@ impl ClientConnection {
         let is_kept = !matches!(surplus_place, Some(None));
         let connection = Self {
             gateway: Arc::clone(gateway),
-            peer: Peer::new(address, is_tls),
+            peer: Peer::new(address, local, is_tls),
             is_surplus,
             closing: worker.closing.clone(),
             needs_reset: Arc::default(),

@@ -76,7 +76,9 @@ pub async fn serve(
 
 fn assign(socket: TcpStream, address: SocketAddr, workers: &[Worker], gateway: &Arc<Gateway>) {
     if let Some(worker) = workers.iter().min_by_key(|worker| worker.connections.len())
-        && let Some(client) = ClientConnection::admit(gateway, worker, address.ip().to_canonical())
+        && let Ok(local) = socket.local_addr()
+        && let Some(client) =
+            ClientConnection::admit(gateway, worker, address.ip().to_canonical(), local)
         && let Ok(socket) = socket.into_std()
     {
         worker.runtime.spawn(connection::serve(socket, client));

@@ -19,9 +19,9 @@ pub struct FoundFile {
 
 impl FoundFile {
     /// The list that is the whole file, or else its member `key`, must be read with
-    /// [`Node::take_items`].
-    pub fn read(&self, key: &str) -> Result<Source, Problems> {
-        Source::read_packing(&self.name, &self.path, self.format, Some(key))
+    /// [`Node::take_items`]. With no key, the file is read as any other.
+    pub fn read(&self, key: Option<&str>) -> Result<Source, Problems> {
+        Source::read_packing(&self.name, &self.path, self.format, key)
     }
 }
 

@@ -31,7 +31,7 @@ pub use decode::read_text;
 pub use env::Environment;
 pub use excerpt::printable;
 pub use fields::Fields;
-pub use files::find_files;
+pub use files::{FoundFile, find_files};
 pub use format::FileFormat;
 pub use inputs::{LoadInput, LoadInputs};
 pub use locate::{Locator, ValuePath};

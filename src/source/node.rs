@@ -185,6 +185,11 @@ impl<'a> Node<'a> {
             && (self.source.packed.borrow().iter()).all(|item| test(&item.unpack()))
     }
 
+    pub fn first_item(&self) -> Option<Value> {
+        let packed = || self.source.packed.borrow().first().map(|it| it.unpack());
+        self.value.as_array()?.first().cloned().or_else(packed)
+    }
+
     /// Like `list`, but a lone value is a list of one.
     pub fn one_or_list<T>(&self, mut read: impl FnMut(Self) -> Checked<T>) -> Checked<Vec<T>> {
         match self.value {

@@ -243,7 +243,7 @@ fn columns(call: &AdminCall) -> Vec<String> {
             RuleScope::Route { path, .. } | RuleScope::Resource { path, .. } => {
                 let literals = path.segments.iter().map_while(|segment| match segment {
                     PatternSegment::Literal(text) => Some(["/", text]),
-                    PatternSegment::Any | PatternSegment::Caller => None,
+                    _ => None,
                 });
                 paths.insert(literals.flatten().collect());
             }

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::CliError;
 use super::client::{AdminClient, ConnectionOptions};
 use super::output::CommandOutput;
+use crate::policy::layout;
 use crate::source::{FileFormat, Source};
 
 #[derive(clap::Args)]
@@ -74,10 +75,8 @@ fn read(path: &Path) -> Result<Value, CliError> {
         Some("-") => Source::parse("standard input", &io::read_to_string(io::stdin())?, format),
         _ => Source::read(&path.display().to_string(), path, format),
     }?;
-    Ok(match source.root().value() {
-        rules @ Value::Array(_) => json!({"acl": rules}),
-        rule if rule.get("predicate").is_some() => json!({"acl": [rule]}),
-        Value::Null => json!({}),
-        file => file.clone(),
-    })
+    let file = layout::as_policy_keys(source.root().value().clone());
+    Ok(file
+        .map_err(|(message, advice)| format!("{message} ({advice})"))?
+        .into())
 }

@@ -89,7 +89,7 @@ fn a_value_is_written_as_its_place_needs() {
         resolve(&stamp, id),
         Some(shell(&format!("{{a:{id}, b:[{id}]}}")))
     );
-    assert_eq!(stamp.variables().nth(1), Some(&Variable::Now));
+    assert_eq!(stamp.variables().nth(1), Some(&Variable::Now(0)));
 }
 
 #[test]

@@ -27,7 +27,7 @@ pub struct Change {
     pub is_plain: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Operator {
     Set,
     Unset,

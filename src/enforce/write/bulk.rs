@@ -41,7 +41,7 @@ pub async fn update(
         FieldSet::union_of(filters.iter().filter_map(|it| by_filter.get(it).cloned()))
     };
     // What the caller sees is the same for all grants, so it is checked with one of them, below.
-    let stamps = Stamps::of([last], request.dialect)?;
+    let stamps = Stamps::of([last], request.dialect, &sent)?;
     let asked = update::parse(&request, sent.clone(), &stamps)?;
     let mut stamped = asked.clone();
     stamps.apply_to(&mut stamped)?;
@@ -131,7 +131,7 @@ pub fn check_for_any_document(
     read: &Access,
     sent: Document,
 ) -> Result<Update, Refusal> {
-    let stamps = Stamps::of([grant], request.dialect)?;
+    let stamps = Stamps::of([grant], request.dialect, &sent)?;
     let mut update = update::parse(request, sent, &stamps)?;
     // The change must be safe for each set of fields that a document could show.
     let (least, most) = (read.fields_always(), read.fields_ever());

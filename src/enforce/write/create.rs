@@ -113,10 +113,11 @@ pub fn check(
         stored
     };
     let stripped = |grants: &[&Grant], sent| {
-        let stamps = Stamps::of(grants.iter().copied(), request.dialect)?;
+        let stamps = Stamps::of(grants.iter().copied(), request.dialect, &sent)?;
         Ok::<_, Refusal>((update::document(request, sent, &stamps)?, stamps))
     };
-    let stamped = |mut document, stamps: Stamps| stamps.apply(&mut document).map(|()| document);
+    let stamped =
+        |mut document, stamps: Stamps| stamps.apply(&mut document, None).map(|()| document);
 
     let mut covering = Vec::new();
     // Many grants have the same stamps, and so test the same document.
@@ -141,7 +142,7 @@ pub fn check(
     if is_exact && create.denies.is_empty() && covering.iter().any(covers_all) {
         return stamped(own, stamps);
     }
-    let as_in_policy = Stamps::as_in_policy(covering.iter().copied());
+    let as_in_policy = stamps.as_in_policy();
     let document = stamped(own.clone(), stamps)?;
     // One grant's stamp may have taken the document out of another's filter.
     let stored = as_stored(&document);

@@ -46,8 +46,7 @@ pub fn check(
         (found.readable.clone()).unwrap_or_else(|| FieldSet::only([request.id_field().clone()]));
     let mut grants = decision.change.covering(&tested);
     let mut denied = decision.change.denied_in(&tested);
-    let stamps = Stamps::of(grants.iter().copied(), request.dialect)?;
-    let as_in_policy = Stamps::as_in_policy(grants.iter().copied());
+    let stamps = Stamps::of(grants.iter().copied(), request.dialect, &sent)?;
 
     // A grant counts only if the document is still the caller's afterwards. Each round drops a
     // grant or adds a deny, which may change what is carried over, until nothing changes.
@@ -105,7 +104,7 @@ pub fn check(
                 quotable: visible.union(&draft.given),
                 visible,
                 writable,
-                stamps: as_in_policy,
+                stamps: stamps.as_in_policy(),
             });
         }
         denied = now_denied;
@@ -129,7 +128,7 @@ fn draft(
             .into_iter()
             .partition(|(key, _)| is_the_backends(key));
         let mut body = reconcile_fields("", &sent, &replaced, rights)?;
-        stamps.apply(&mut body)?;
+        stamps.apply(&mut body, Some(stored))?;
         after.extend(body.clone());
         return Ok(Draft {
             body,

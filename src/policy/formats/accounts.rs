@@ -1,8 +1,10 @@
 //! The records under `roles`, `users` and `tools`.
 
 use super::builder::{METADATA_KEYS, PolicyBuilder};
-use super::{capabilities, names, routes};
-use crate::policy::{Account, Principal, Role, RoleScope, Tool, User};
+use super::{capabilities, layout, names, permissions, routes};
+use crate::policy::{
+    Account, Actions, Principal, RecordKind, Role, RoleScope, RuleScope, Terms, Tool, User,
+};
 use crate::source::{Checked, Fields, Node};
 
 const SCOPES: [(&str, RoleScope); 4] = [
@@ -12,21 +14,39 @@ const SCOPES: [(&str, RoleScope); 4] = [
     ("runnable-default", RoleScope::RunnableDefault),
 ];
 
+/// What Baasix has about invitations and tenants. They grant nothing.
+const BAASIX_ROLE_KEYS: [&str; 2] = ["isTenantSpecific", "canInviteRoleIds"];
+
 /// A placeholder for a name that could not be read, so that the rest of its record is still
 /// checked.
 const UNREAD: &str = "?";
 
 pub fn add_role<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<String> {
     let record = node.record(
-        &["_id", "title", "scope", "permissions", "capabilities"],
-        &METADATA_KEYS,
+        &[
+            "_id",
+            "role_id",
+            "title",
+            "name",
+            "scope",
+            "permissions",
+            "capabilities",
+        ],
+        &[METADATA_KEYS.as_slice(), &BAASIX_ROLE_KEYS].concat(),
     )?;
+    let title = match (record.get("title"), record.get("name")) {
+        (Some(_), Some(name)) => {
+            return Err(name.fail_with("the role has both `title` and `name`", "keep one"));
+        }
+        (title, name) => title.or(name),
+    };
+    let is_named = |name: &str| record.get("name").is_some_and(|node| node.value() == name);
     let mut declare = |node: &Node<'a>| {
         let name = names::role(node)?;
         builder.declared_roles.insert(name.clone());
         builder.reserve("role", &name, node).map(|()| name)
     };
-    let id_node = names::id_of(&record).or_else(|| record.get("title"));
+    let id_node = names::id_of_kind(&record, RecordKind::Roles).or(title.clone());
     let id = id_node.as_ref().map_or_else(
         || Err(record.missing(&["_id", "title"], "`_id` is missing")),
         &mut declare,
@@ -36,18 +56,37 @@ pub fn add_role<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
             .as_ref()
             .is_none_or(|id| id.written() != title.written())
     };
-    let title = record
-        .get("title")
+    let title = title
         .filter(is_another_name)
         .as_ref()
         .map(declare)
         .transpose();
-    let scope = record.or("scope", RoleScope::Normal, |node| {
-        node.choice("scope", &SCOPES)
-    });
+    let usual = match is_named("public") {
+        true => RoleScope::NoToken,
+        false => RoleScope::Normal,
+    };
+    let scope = record.or("scope", usual, |node| node.choice("scope", &SCOPES));
 
     let name = id.as_deref().unwrap_or(UNREAD);
-    let permissions = record.or("permissions", (), |node| routes::add(builder, node, name));
+    if is_named("administrator") {
+        let (id, role) = (format!("roles/{name}"), Principal::Role(name.into()));
+        builder.allow(
+            &id,
+            &[role],
+            RuleScope::ungated(None, Actions::all()),
+            Terms::default(),
+        );
+    }
+    let mut number = 0;
+    let permissions = record.or("permissions", Vec::new(), |entries| {
+        entries.list(|entry| {
+            number += 1;
+            match layout::is_collection_permission(entry.value()) {
+                true => permissions::add(builder, &entry, Some(name)).map(drop),
+                false => routes::add(builder, &entry, name, number),
+            }
+        })
+    });
     let capabilities = record.or("capabilities", (), |node| {
         capabilities::add(
             builder,
@@ -66,7 +105,15 @@ pub fn add_role<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
 
 pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Account> {
     let record = node.record(
-        &["_id", "issuer", "roles", "groups", "capabilities"],
+        &[
+            "_id",
+            "user_id",
+            "issuer",
+            "roles",
+            "groups",
+            "admin",
+            "capabilities",
+        ],
         &METADATA_KEYS,
     )?;
     let roles = assigned_roles(builder, &record);
@@ -74,19 +121,34 @@ pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
     let groups = record.or("groups", Vec::new(), |node| {
         names::roles(node, |node| names::role(&node))
     });
-    let account = add_account(builder, &record, "users", Principal::User)?;
+    let admin = (record.or("admin", false, Node::boolean))
+        .map(|is_admin| Vec::from_iter(is_admin.then(|| "admin".to_owned())));
+    let account = add_account(builder, &record, RecordKind::Users, Principal::User)?;
     builder.definitions.users.push(User {
         account: account.clone(),
-        roles: [roles?, groups?].concat(),
+        roles: [roles?, groups?, admin?].concat(),
     });
     Ok(account)
 }
 
 pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Account> {
     let record = node.record(
-        &["_id", "issuer", "runnable", "roles", "capabilities"],
-        &METADATA_KEYS,
+        &[
+            "_id",
+            "tool_id",
+            "issuer",
+            "runnable",
+            "roles",
+            "capabilities",
+        ],
+        &[METADATA_KEYS.as_slice(), &["use_limit"]].concat(),
     )?;
+    if let Some(limit) = record.get("use_limit") {
+        return Err(limit.fail_key(
+            "`use_limit` cannot be enforced, as the gateway does not count a tool's writes",
+            Some("remove it, and give the tool a token that expires".to_owned()),
+        ));
+    }
     let runnable = record.or("runnable", false, Node::boolean);
     let roles = assigned_roles(builder, &record).and_then(|roles| match record.get("roles") {
         Some(node) if !roles.is_empty() && !runnable? => Err(node.fail_with(
@@ -95,7 +157,7 @@ pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
         )),
         _ => Ok(roles),
     });
-    let account = add_account(builder, &record, "tools", Principal::Tool)?;
+    let account = add_account(builder, &record, RecordKind::Tools, Principal::Tool)?;
     builder.definitions.tools.push(Tool {
         account: account.clone(),
         runnable: runnable?,
@@ -108,11 +170,12 @@ pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
 fn add_account<'a>(
     builder: &mut PolicyBuilder<'a>,
     record: &Fields<'a>,
-    key: &str,
+    kind: RecordKind,
     principal: fn(Account) -> Principal,
 ) -> Checked<Account> {
     let issuer = issuer(record, builder.deployment.issuers.as_deref());
-    let id_node = names::id_of(record).ok_or_else(|| record.missing(&["_id"], "`_id` is missing"));
+    let id_node =
+        names::id_of_kind(record, kind).ok_or_else(|| record.missing(&["_id"], "`_id` is missing"));
     let account = id_node.and_then(|node| {
         let (id, issuer) = (node.name()?, issuer?);
         builder.reserve_within(
@@ -128,7 +191,7 @@ fn add_account<'a>(
             id: UNREAD.to_owned(),
             issuer: None,
         });
-        let owner = format!("{key}/{}", account.id);
+        let owner = format!("{}/{}", kind.name(), account.id);
         capabilities::add(builder, node, &principal(account), &owner)
     })?;
     account

@@ -3,22 +3,25 @@
 use serde_json::Value;
 
 use super::builder::{METADATA_KEYS, PolicyBuilder};
-use super::{names, templates};
-use crate::document::{
-    Document, FieldPath, FieldSet, Packed, Syntax, Template, TemplateKind, is_typed_value,
-    parse_json,
-};
+use super::{merge_request, names, templates};
+use crate::document::{Document, FieldSet, Packed, Syntax, parse_json};
 use crate::policy::{AclEntry, AclSource, Ambiguity, Principal, RuleScope, Terms};
 use crate::predicate::{Predicate, ROLES_VARIABLE, VARIABLE_LOOKALIKES};
 use crate::source::{Checked, Fields, Node, all};
 
-const KEYS: [&str; 6] = ["_id", "roles", "role", "predicate", "priority", "mongo"];
-const DOCUMENTS: [&str; 4] = [
-    "readFilter",
-    "writeFilter",
-    "mergeRequest",
-    "projectResponse",
+const KEYS: [&str; 8] = [
+    "_id",
+    "roles",
+    "role",
+    "predicate",
+    "priority",
+    "mongo",
+    FILTERS[0],
+    FILTERS[1],
 ];
+/// Before release 6, RESTHeart had these beside the predicate.
+const FILTERS: [&str; 2] = ["readFilter", "writeFilter"];
+const DOCUMENTS: [&str; 4] = [FILTERS[0], FILTERS[1], "mergeRequest", "projectResponse"];
 const FLAGS: [&str; 4] = [
     "allowManagementRequests",
     "allowBulkPatch",
@@ -98,9 +101,7 @@ pub fn add(builder: &mut PolicyBuilder, node: &Node, file: &mut AclFile) -> Chec
         terms,
         flags,
         written,
-    } = record.or("mongo", MongoOptions::default(), |node| {
-        options(builder, node)
-    })?;
+    } = options(builder, &record)?;
     let [
         allow_management,
         allow_bulk_patch,
@@ -126,7 +127,11 @@ pub fn add(builder: &mut PolicyBuilder, node: &Node, file: &mut AclFile) -> Chec
         allow_bulk_patch,
         allow_bulk_delete,
         allow_write_mode,
-        mongo: Packed::of(&record.get("mongo").map(|_| written).into()),
+        mongo: Packed::of(
+            &(record.get("mongo").is_some() || !written.is_empty())
+                .then_some(written)
+                .into(),
+        ),
         terms_read_body: terms.reads_body(),
         replaces_broken: false,
     };
@@ -219,9 +224,10 @@ fn principals(builder: &mut PolicyBuilder, record: &Fields) -> Checked<Vec<Princ
     Ok(principals)
 }
 
-fn options(builder: &mut PolicyBuilder, node: &Node) -> Checked<MongoOptions> {
+fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions> {
     let needs_matcher = builder.deployment.needs_matcher;
-    let mongo = node.fields(&[DOCUMENTS, FLAGS].concat())?;
+    let mongo = record.optional("mongo", |node| node.fields(&[DOCUMENTS, FLAGS].concat()))?;
+    let in_mongo = |key| mongo.as_ref().and_then(|mongo| mongo.get(key));
     let mut options = MongoOptions::default();
     let filter = |node: &Node, value: &Value| {
         let filter = templates::acl_filter(node, value)?;
@@ -232,8 +238,16 @@ fn options(builder: &mut PolicyBuilder, node: &Node) -> Checked<MongoOptions> {
         }
     };
     let documents = all(DOCUMENTS.map(|key| {
-        let Some(node) = mongo.get(key) else {
-            return Ok(());
+        let node = match (
+            in_mongo(key),
+            record.get(key).filter(|_| FILTERS.contains(&key)),
+        ) {
+            (None, None) => return Ok(()),
+            (Some(node), None) | (None, Some(node)) => node,
+            (Some(_), Some(node)) => {
+                let message = format!("the rule has `{key}` both here and in `mongo`");
+                return Err(node.fail_key(message, Some("keep one".to_owned())));
+            }
         };
         let Some(mut document) = document(&node)? else {
             return Ok(());
@@ -243,7 +257,7 @@ fn options(builder: &mut PolicyBuilder, node: &Node) -> Checked<MongoOptions> {
         match key {
             "readFilter" => terms.read_filter = Some(filter(&node, &value)?),
             "writeFilter" => terms.write_filter = Some(filter(&node, &value)?),
-            "mergeRequest" => terms.stamps = stamps(&node, &document)?,
+            "mergeRequest" => terms.stamps = merge_request::stamps(&node, &document)?,
             _ => {
                 terms.readable = FieldSet::from_projection(&value)
                     .map_err(|message| templates::report_at(&node, &message))?
@@ -256,7 +270,7 @@ fn options(builder: &mut PolicyBuilder, node: &Node) -> Checked<MongoOptions> {
         .into_iter()
         .zip(&mut options.flags)
         .map(|(key, flag)| {
-            *flag = mongo.or(key, false, Node::boolean)?;
+            *flag = in_mongo(key).map_or(Ok(false), |node| node.boolean())?;
             (options.written).extend(flag.then(|| (key.to_owned(), true.into())));
             Ok(())
         }));
@@ -307,50 +321,5 @@ fn unescape(value: Value) -> Result<Value, String> {
             Ok(unescaped.into())
         }
         scalar => Ok(scalar),
-    }
-}
-
-fn stamps(node: &Node, merged: &Document) -> Checked<Vec<(FieldPath, Template)>> {
-    let report_at = |message: String| templates::report_at(node, &message);
-    let mut paths = Vec::<FieldPath>::new();
-    all(merged.iter().map(|(key, value)| {
-        if let Some(operator) = Some(key)
-            .filter(|key| key.starts_with('$'))
-            .or_else(|| operator_in(value))
-        {
-            return Err(report_at(format!(
-                "`{operator}` has no meaning in `mergeRequest`, which holds fields and their values"
-            )));
-        }
-        let path = names::field(key).map_err(report_at)?;
-        if let Some(other) = paths
-            .iter()
-            .find(|other| path.starts_with(other) || other.starts_with(&path))
-        {
-            return Err(report_at(format!(
-                "`{path}` and `{other}` set the same field"
-            )));
-        }
-        paths.push(path.clone());
-        Ok((path, templates::compile(node, value, TemplateKind::Value)?))
-    }))
-}
-
-/// A `$` key that is neither extended JSON nor part of a variable.
-fn operator_in(value: &Value) -> Option<&String> {
-    let is_variable = |value| !matches!(templates::variable(value), Ok(None));
-    let is_cast = |(key, operand): (&String, _)| {
-        ["$oid", "$date", "$numberInt", "$numberLong"].contains(&key.as_str())
-            && is_variable(operand)
-    };
-    match value {
-        Value::Array(items) => items.iter().find_map(operator_in),
-        Value::Object(members)
-            if !is_typed_value(value) && !is_variable(value) && !members.iter().all(is_cast) =>
-        {
-            (members.keys().find(|key| key.starts_with('$')))
-                .or_else(|| members.values().find_map(operator_in))
-        }
-        _ => None,
     }
 }

@@ -1,8 +1,8 @@
 //! Capabilities: `{id, op, path}`, held by a role, a user or a tool.
 
 use super::builder::{METADATA_KEYS, PolicyBuilder};
-use super::names;
 use super::settings::CapabilityPaths;
+use super::{crud, names};
 use crate::policy::{Actions, PathPattern, PatternSegment, Principal, RuleScope, Terms};
 use crate::source::{Checked, Node, all};
 
@@ -13,7 +13,7 @@ const OPS: [(&str, Actions); 5] = [
     ("delete", Actions::DELETE),
     ("write", Actions::all()),
 ];
-const WILDCARDS: &str = "the wildcards are `{any}`, `{self}` and, at the end, `{...}`";
+const WILDCARDS: &str = "the wildcards are `{any}`, `{self}`, `{other}` and, at the end, `{...}`";
 
 /// `owner` names the principal in rule ids, as in `roles/member`.
 pub fn add<'a>(
@@ -25,7 +25,7 @@ pub fn add<'a>(
     let (space, mut number) = (capabilities.value_path().to_string(), 0);
     let added = capabilities.list(|node| {
         number += 1;
-        let record = node.record(&["id", "op", "path"], &METADATA_KEYS)?;
+        let record = node.record(&["id", "op", "path", "must_be_owner"], &METADATA_KEYS)?;
         let id = record.or("id", number.to_string(), |node| {
             let id = node.name()?;
             builder
@@ -36,6 +36,15 @@ pub fn add<'a>(
         let path = record.required("path", |node| {
             pattern(node, builder.semantics.capability_paths)
         });
+        let terms = record.or("must_be_owner", Terms::default(), |node| {
+            match node.boolean()? {
+                true => Ok(Terms {
+                    stamps: vec![crud::owner_stamp(node)?],
+                    ..crud::owned_terms(node, true)?
+                }),
+                false => Ok(Terms::default()),
+            }
+        });
         let scope = RuleScope::Resource {
             path: path?,
             actions: actions?,
@@ -44,7 +53,7 @@ pub fn add<'a>(
             &format!("{owner}/capabilities/{}", id?),
             std::slice::from_ref(principal),
             scope,
-            Terms::default(),
+            terms?,
         );
         Ok(())
     });
@@ -59,6 +68,7 @@ fn pattern(node: &Node, paths: CapabilityPaths) -> Checked<PathPattern> {
     let segments = all(segments.into_iter().map(|segment| match segment {
         (_, "{any}") => Ok(PatternSegment::Any),
         (_, "{self}") => Ok(PatternSegment::Caller),
+        (_, "{other}") => Ok(PatternSegment::Other),
         (offset, "{...}") => Err(node.fail_at(
             offset,
             "`{...}` can only end a path",

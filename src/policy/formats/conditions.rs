@@ -13,7 +13,7 @@ use crate::source::{Checked, Node, suggest};
 /// One member of a MongoDB filter.
 type FilterMember = (String, Value);
 
-const OPERATORS: [&str; 19] = [
+const OPERATORS: [&str; 29] = [
     "eq",
     "ne",
     "gt",
@@ -32,7 +32,27 @@ const OPERATORS: [&str; 19] = [
     "notILike",
     "startsWith",
     "endsWith",
+    "startsWiths",
+    "endsWiths",
+    "nstartsWith",
+    "nstartsWiths",
+    "nendsWith",
+    "nendsWiths",
+    "is",
+    "not",
     "arrayContains",
+    "arraycontains",
+    "arraycontained",
+];
+
+/// With those that start with `jsonb`.
+const POSTGRES_ONLY: [&str; 6] = [
+    "cast",
+    "within",
+    "containsGEO",
+    "intersects",
+    "nIntersects",
+    "dwithin",
 ];
 
 /// The clauses that must all hold. What is already MongoDB's is checked when the filter is compiled.
@@ -48,6 +68,12 @@ pub fn clauses(builder: &mut PolicyBuilder, node: &Node) -> Checked<Vec<FilterMe
             {
                 let advice = format!("did you mean `{}`?", key.to_ascii_uppercase());
                 return Err(member.fail_key(format!("unknown operator `{key}`"), Some(advice)));
+            }
+            _ if key.len() > 1 && key.starts_with('$') && key.ends_with('$') => {
+                return Err(member.fail_key(
+                    format!("`{key}` names a column of a joined SQL table, and has no meaning on MongoDB"),
+                    Some("if the document holds that object, write its dotted path without the `$`".to_owned()),
+                ));
             }
             _ => return field(builder, key, &member),
         };
@@ -95,19 +121,47 @@ fn condition(builder: &mut PolicyBuilder, operator: &str, operand: &Node) -> Che
             json!({ "$ne": null })
         }
     };
+    // A variable may stand for a list.
+    let list = || match value.is_array() || !matches!(templates::variable(value), Ok(None)) {
+        true => value.clone(),
+        false => json!([value]),
+    };
     Ok(match operator {
         "eq" if !value.is_object() => value.clone(),
         "eq" | "ne" | "gt" | "gte" | "lt" | "lte" | "in" => {
             json!({ format!("${operator}"): value })
         }
         "notIn" => json!({ "$nin": value }),
-        "arrayContains" => json!({ "$all": value }),
+        "is" if *value == "null" => Value::Null,
+        "is" => json!({ "$eq": value }),
+        // As in SQL, a null is not unequal to anything.
+        "not" if value.is_null() => null(false),
+        "not" => json!({ "$nin": [value, null] }),
+        "arrayContains" | "arraycontains" => json!({ "$all": list() }),
+        "arraycontained" => {
+            json!({ "$type": "array", "$not": { "$elemMatch": { "$nin": list() } } })
+        }
         "between" => range()?,
         "notBetween" => json!({ "$not": range()? }),
         "isNull" => null(operand.boolean()?),
         "isNotNull" => null(!operand.boolean()?),
         "like" | "iLike" | "startsWith" | "endsWith" => text_test(builder, operator, operand)?,
         "notLike" | "notILike" => json!({ "$not": text_test(builder, operator, operand)? }),
+        "startsWiths" | "endsWiths" => affix_test(operator, operand)?,
+        "nstartsWith" | "nstartsWiths" | "nendsWith" | "nendsWiths" => {
+            json!({ "$not": affix_test(operator, operand)?, "$ne": null })
+        }
+        _ if operator.starts_with("jsonb") || POSTGRES_ONLY.contains(&operator) => {
+            return Err(operand.fail_key(
+                format!(
+                    "`{operator}` is for PostgreSQL's own types, and has no meaning on MongoDB"
+                ),
+                Some(
+                    "name the member by a dotted path, and test it with a plain operator"
+                        .to_owned(),
+                ),
+            ));
+        }
         _ => {
             return Err(operand.fail_key(
                 format!("unknown operator `{operator}`"),
@@ -136,10 +190,20 @@ fn text_test(builder: &mut PolicyBuilder, operator: &str, operand: &Node) -> Che
             json!({ "$regex": format!("{}$", regex::escape(&text)) })
         }
         (TextOperators::Sql, _) => like(&text),
-        (TextOperators::Baasix, "startsWith") => like(&format!("{text}%")),
-        (TextOperators::Baasix, "endsWith") => like(&format!("%{text}")),
+        (TextOperators::Baasix, "startsWith" | "endsWith") => affix_test(operator, operand)?,
         (TextOperators::Baasix, _) => like(&format!("%{text}%")),
     })
+}
+
+/// `startsWith`, `endsWith` and their relatives as Baasix has them. A last `s` makes case count.
+fn affix_test(operator: &str, operand: &Node) -> Checked<Value> {
+    let text = pattern_text(operand)?;
+    let pattern = match operator.contains("starts") {
+        true => format!("{text}%"),
+        false => format!("%{text}"),
+    };
+    let options = if operator.ends_with('s') { "s" } else { "is" };
+    Ok(json!({ "$regex": like_pattern(&pattern), "$options": options }))
 }
 
 fn meanings_differ(operator: &str, text: &str) -> bool {

@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use super::{PolicyBuilder, names, templates};
-use crate::document::FieldSet;
-use crate::policy::{Actions, Principal, RuleScope, Terms};
+use crate::document::{FieldSet, Template};
+use crate::policy::{Actions, Principal, RuleScope, Stamp, Terms};
 use crate::source::{Checked, Node};
 
 const OWNER_FIELD: &str = "_owner_id";
@@ -24,6 +24,10 @@ pub fn add<'a>(
             )
         })
         .and_then(|()| builder.reserve("model", collection, groups));
+    // A JXP model has them under one of these keys.
+    let wrapped =
+        ["perms", "_perms"].map(|key| groups.get(key).filter(|it| it.value().is_object()));
+    let groups = wrapped.iter().flatten().next().unwrap_or(groups);
     if !groups.value().is_null() {
         groups.entries(|group, letters| add_group(builder, collection, group, &letters))?;
     }
@@ -40,14 +44,8 @@ fn add_group(
     let (principals, actions) = (principals?, actions?);
     let id = format!("models/{collection}/{group}");
     let scope = |actions| RuleScope::ungated(Some(collection.to_owned()), actions);
-    let stamp = templates::stamp(node, OWNER_FIELD, CALLER)?;
-    let owned = (group == "owner").then(|| json!({ OWNER_FIELD: CALLER }));
-    let unstamped = || {
-        Ok(Terms {
-            writable: FieldSet::except([stamp.0.clone()]),
-            ..templates::filtered(owned.as_ref().map(|filter| (node, filter)))?
-        })
-    };
+    let stamp = owner_stamp(node)?;
+    let unstamped = || owned_terms(node, group == "owner");
 
     // A stamp also applies to updates, where it would hand the document to whoever edits it.
     let on_stored = actions - Actions::CREATE;
@@ -68,6 +66,19 @@ fn add_group(
         builder.allow(&id, &[principal], scope(Actions::CREATE), terms);
     }
     Ok(())
+}
+
+pub fn owner_stamp(node: &Node) -> Checked<Stamp<Template>> {
+    templates::stamp(node, OWNER_FIELD, CALLER)
+}
+
+/// Terms under which the owner cannot be changed.
+pub fn owned_terms(node: &Node, only_own: bool) -> Checked<Terms> {
+    let filter = only_own.then(|| json!({ OWNER_FIELD: CALLER }));
+    Ok(Terms {
+        writable: FieldSet::except([owner_stamp(node)?.path]),
+        ..templates::filtered(filter.as_ref().map(|filter| (node, filter)))?
+    })
 }
 
 fn principals(builder: &mut PolicyBuilder, group: &str, node: &Node) -> Checked<Vec<Principal>> {

@@ -9,6 +9,8 @@ mod builder;
 mod capabilities;
 mod conditions;
 mod crud;
+pub mod layout;
+mod merge_request;
 mod names;
 mod permissions;
 mod records;

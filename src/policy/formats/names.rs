@@ -4,12 +4,18 @@
 //! nothing lets requests through.
 
 use crate::document::FieldPath;
-use crate::policy::PatternSegment;
+use crate::policy::{PatternSegment, RecordKind};
 use crate::source::{Checked, Fields, Node};
 
 /// A record's `_id`, or else its `id`.
 pub fn id_of<'a>(record: &Fields<'a>) -> Option<Node<'a>> {
     record.get("_id").or_else(|| record.get("id"))
+}
+
+/// The same, unless the record has the key under which JXP or reeeductio gives this kind's id.
+pub fn id_of_kind<'a>(record: &Fields<'a>, kind: RecordKind) -> Option<Node<'a>> {
+    let foreign = kind.foreign_id_field().and_then(|key| record.get(key));
+    foreign.or_else(|| id_of(record))
 }
 
 /// One role name, or a list of them.

@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 
 use super::builder::{METADATA_KEYS, PolicyBuilder, UniqueName};
 use super::settings::RecordSettings;
-use super::{accounts, acl, crud, permissions};
+use super::{accounts, acl, crud, layout, permissions};
 use crate::document::Packed;
 use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind};
 use crate::source::{Checked, Node, Source, all};
@@ -59,20 +59,32 @@ impl<'a> PolicyBuilder<'a> {
             Some(rules) if kind == RecordKind::Acl => {
                 rules.take_items(|rule| self.add_acl_rule(&rule, &mut file))
             }
-            Some(records) => {
-                let added = records.list(|record| {
-                    let is_acl = kind == RecordKind::Permissions && acl::is_entry(record.value());
-                    let kind = if is_acl { RecordKind::Acl } else { kind };
-                    self.add_from_file(kind, &record, &mut file)
-                });
-                added.map(drop)
-            }
+            Some(records) => self.add_records(kind, &records, &mut file),
         });
         all(results).map(drop)
     }
 
-    /// Reads a list of ACL documents, or a lone one.
-    pub fn add_acl_export(&mut self, records: &Node<'a>, label: &str) -> Checked<()> {
+    fn add_records(
+        &mut self,
+        kind: RecordKind,
+        records: &Node<'a>,
+        file: &mut acl::AclFile,
+    ) -> Checked<()> {
+        let added = records.list(|record| match kind {
+            _ if layout::is_restheart_account(kind, record.value()) => Ok(()),
+            RecordKind::Permissions if acl::is_entry(record.value()) => {
+                self.add_from_file(RecordKind::Acl, &record, file)
+            }
+            _ => self.add_from_file(kind, &record, file),
+        });
+        added.map(drop)
+    }
+
+    /// Reads a file that is a list of records, or a lone ACL document.
+    pub fn add_list(&mut self, kind: RecordKind, records: &Node<'a>, label: &str) -> Checked<()> {
+        if kind != RecordKind::Acl {
+            return self.add_records(kind, records, &mut acl::AclFile::new(label, false));
+        }
         // Every document of a collection has an `_id`.
         let has_id = |rule: &Value| rule.get("_id").is_some();
         if !records.value().is_array() {
@@ -153,7 +165,7 @@ impl<'a> PolicyBuilder<'a> {
             RecordKind::Acl => acl::add(self, node, file),
             RecordKind::Roles => accounts::add_role(self, node),
             RecordKind::Models => self.add_model(node),
-            RecordKind::Permissions => permissions::add(self, node),
+            RecordKind::Permissions => permissions::add(self, node, None),
             RecordKind::Users => {
                 return accounts::add_user(self, node).map(|user| self.key(kind, user));
             }

@@ -37,26 +37,27 @@ enum PermissionTarget {
     Named(PathPattern),
 }
 
-pub fn add<'a>(builder: &mut PolicyBuilder<'a>, permissions: &Node<'a>, role: &str) -> Checked<()> {
-    let mut number = 0;
-    let added = permissions.list(|node| {
-        number += 1;
-        let record = node.record(&["path", "action", "allow", "filter"], &METADATA_KEYS)?;
-        let allow = record.required("allow", Node::boolean);
-        let target = record.required("path", |node| target(builder, node));
-        // Which actions there are depends on the path.
-        let rules = target.and_then(|target| compile(target, &record));
-        let effect = if allow? { Effect::Allow } else { Effect::Deny };
-        let (id, principals) = (
-            format!("roles/{role}/permissions/{number}"),
-            [Principal::Role(role.into())],
-        );
-        for (scope, terms) in rules? {
-            builder.add_rule(&id, &principals, effect, scope, terms);
-        }
-        Ok(())
-    });
-    added.map(drop)
+/// `number` is the permission's position in its role.
+pub fn add<'a>(
+    builder: &mut PolicyBuilder<'a>,
+    node: &Node<'a>,
+    role: &str,
+    number: usize,
+) -> Checked<()> {
+    let record = node.record(&["path", "action", "allow", "filter"], &METADATA_KEYS)?;
+    let allow = record.required("allow", Node::boolean);
+    let target = record.required("path", |node| target(builder, node));
+    // Which actions there are depends on the path.
+    let rules = target.and_then(|target| compile(target, &record));
+    let effect = if allow? { Effect::Allow } else { Effect::Deny };
+    let (id, principals) = (
+        format!("roles/{role}/permissions/{number}"),
+        [Principal::Role(role.into())],
+    );
+    for (scope, terms) in rules? {
+        builder.add_rule(&id, &principals, effect, scope, terms);
+    }
+    Ok(())
 }
 
 fn compile(target: PermissionTarget, record: &Fields) -> Checked<Vec<(RuleScope, Terms)>> {

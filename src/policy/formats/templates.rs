@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::names::resembles_auth_id;
 use crate::document::{FieldPath, Template, TemplateKind, Variable};
-use crate::policy::{FilterClause, RowFilter, Terms};
+use crate::policy::{FilterClause, RowFilter, Stamp, Terms};
 use crate::source::{Checked, Node, Reported};
 
 const CURRENT_USER: &str = "$CURRENT_USER";
@@ -35,16 +35,27 @@ pub fn filtered(filter: Option<(&Node, &Value)>) -> Checked<Terms> {
 /// A filter of the other models. Their grants are combined document by document, so the gateway must
 /// be able to test it, and it cannot depend on the request.
 pub fn row_filter(node: &Node, value: &Value) -> Checked<Box<RowFilter>> {
-    let of_the_caller = |value: &Value| match variable(value)? {
-        Some(variable) if !variable.names_caller() && variable != Variable::Now => Err(format!(
-            "`{}` works only in ACL rules",
-            value.as_str().unwrap_or_default()
-        )),
-        variable => Ok(variable),
-    };
     let filter = Template::compile(value, of_the_caller, TemplateKind::Filter)
         .map_err(|message| report_at(node, &message))?;
     testable(node, described(filter, value))
+}
+
+/// A stamped value of the other models.
+pub fn value(node: &Node) -> Checked<Template> {
+    Template::compile(node.value(), of_the_caller, TemplateKind::Value)
+        .map_err(|message| report_at(node, &message))
+}
+
+fn of_the_caller(value: &Value) -> Result<Option<Variable>, String> {
+    match variable(value)? {
+        Some(variable) if !variable.names_caller() && !matches!(variable, Variable::Now(_)) => {
+            Err(format!(
+                "`{}` works only in ACL rules",
+                value.as_str().unwrap_or_default()
+            ))
+        }
+        variable => Ok(variable),
+    }
 }
 
 fn described(filter: Template, written: &Value) -> Box<RowFilter> {
@@ -93,9 +104,12 @@ pub fn testable(node: &Node, filter: Box<RowFilter>) -> Checked<Box<RowFilter>> 
 }
 
 /// Sets `field` to a variable.
-pub fn stamp(node: &Node, field: &str, variable: &str) -> Checked<(FieldPath, Template)> {
+pub fn stamp(node: &Node, field: &str, variable: &str) -> Checked<Stamp<Template>> {
     let path = FieldPath::parse(field).map_err(|error| node.fail(error))?;
-    Ok((path, compile(node, &variable.into(), TemplateKind::Value)?))
+    Ok(Stamp::set(
+        path,
+        compile(node, &variable.into(), TemplateKind::Value)?,
+    ))
 }
 
 /// Reports a message at the first key or text below `node` that it quotes, or else at `node`.
@@ -152,20 +166,53 @@ fn parse_variable(text: &str) -> Result<Option<Variable>, String> {
         ("auth_id" | "{self}" | CURRENT_USER, None) => Ok(Some(Variable::UserId)),
         (CURRENT_USER, Some(path)) => of_current_user(path).map(Some),
         (CURRENT_TENANT, None) => Ok(Some(Variable::Tenant)),
-        ("$NOW", None) => Ok(Some(Variable::Now)),
+        ("$CURRENT_ROLE", None | Some(".id" | "._id")) => Ok(Some(Variable::RoleId)),
+        ("$CURRENT_ROLE", Some(".name")) => Ok(Some(Variable::RoleName)),
+        ("$CURRENT_ROLE", _) => unknown("of a role, the gateway knows only `id` and `name`"),
+        ("$NOW", None) => Ok(Some(Variable::Now(0))),
+        _ if let Some(offset) = relative_time(text) => Ok(Some(Variable::Now(offset))),
+        _ if upper.starts_with("$NOW-") || upper.starts_with("$NOW+") => unknown(
+            "write it as in `$NOW-DAYS_14`, with SECONDS, MINUTES, HOURS, DAYS, WEEKS, MONTHS or YEARS",
+        ),
+        _ if text.starts_with("$COL(") => Err(format!(
+            "`{text}` compares with another SQL column, which a filter on MongoDB cannot do here"
+        )),
         _ if resembles_auth_id(text.trim()) => unknown("did you mean `auth_id`?"),
         _ if upper.starts_with('$')
             && (upper.starts_with("$CURRENT_")
-                || upper.starts_with("$NOW-")
-                || upper.starts_with("$NOW+")
                 || strsim::osa_distance(&upper, CURRENT_USER) <= 2) =>
         {
-            unknown("there are `$CURRENT_USER`, `$CURRENT_USER.a.b`, `$CURRENT_TENANT` and `$NOW`")
+            unknown(
+                "there are `$CURRENT_USER`, `$CURRENT_USER.a.b`, `$CURRENT_ROLE`, `$CURRENT_TENANT` and `$NOW`",
+            )
         }
         _ if text.trim() != text && !matches!(Variable::parse(text.trim()), Ok(None)) => {
             unknown("it has space around it")
         }
         _ => Variable::parse(text).map_err(|error| error.to_string()),
+    }
+}
+
+/// The milliseconds that `$NOW-DAYS_14` and its like add. As in Baasix, a month is 30 days and a year 365.
+fn relative_time(text: &str) -> Option<i64> {
+    const DAY: i64 = 86_400;
+    let (sign, rest) = text.strip_prefix("$NOW")?.split_at_checked(1)?;
+    let (unit, count) = rest.split_once('_')?;
+    let seconds = match unit.strip_suffix('S').unwrap_or(unit) {
+        "SECOND" => 1,
+        "MINUTE" => 60,
+        "HOUR" => 3600,
+        "DAY" => DAY,
+        "WEEK" => 7 * DAY,
+        "MONTH" => 30 * DAY,
+        "YEAR" => 365 * DAY,
+        _ => return None,
+    };
+    let millis = (seconds * 1000).checked_mul(count.parse::<u32>().ok()?.into())?;
+    match sign {
+        "+" => Some(millis),
+        "-" => Some(-millis),
+        _ => None,
     }
 }
 

@@ -297,7 +297,7 @@ fn bad_arguments_name_their_cause() {
             "`claims` must be an object, not a list",
         ),
         (
-            &["GET", "/", "--claims", r#"{"roles":{}}"#],
+            &["GET", "/", "--claims", r#"{"roles":true}"#],
             "a token with these claims is refused",
         ),
         (

@@ -148,6 +148,8 @@ fn decide(
 ) -> Option<Verdict> {
     let (headers, collection_path) = (http::HeaderMap::new(), request.collection_path());
     let question = AccessRequest {
+        protocol: http::Version::HTTP_11,
+        local: ([127, 0, 0, 1], 0).into(),
         http: predicate::RequestView {
             method: request.method,
             path: &request.path,
@@ -218,7 +220,7 @@ fn coverage(access: &Access, document: &Value) -> Option<Coverage> {
             .collect(),
         stamps: covering
             .flat_map(|grant| &grant.stamps)
-            .map(|(field, value)| format!("{field}={value}"))
+            .map(|stamp| format!("{}={}", stamp.path, stamp.value))
             .collect(),
     })
 }

@@ -60,10 +60,10 @@ export function roles() {
     collection: usualCollection("roles", { filter: '{ "scope": "normal" }', sort: '{ "title": 1 }' }),
     columns: {
       ID: (role) => nameOf(role._id),
-      Title: (role) => nameOf(role.title) || muted("none"),
+      Title: (role) => nameOf(role.title ?? role.name) || muted("none"),
       Scope: (role) => nameOf(role.scope ?? "normal"),
       Permissions: (role) =>
-        lines(role.permissions, (item) => `${item.allow ? "allow" : "deny"} ${nameOf(item.action)} ${nameOf(item.path)}`),
+        lines(role.permissions, (item) => `${item.allow || item.collection ? "allow" : "deny"} ${nameOf(item.action)} ${nameOf(item.path ?? item.collection)}`),
       Capabilities: capabilityLines,
     },
     fields: (role, isNew) => ({
@@ -242,12 +242,13 @@ function capabilitiesField(holder) {
     id: text("Name", item.id),
     op: choice("Operation", item.op, ["read", "create", "modify", "delete", "write"]),
     path: text("Path", item.path, { required: true, code: true, example: "topics/{any}" }),
+    must_be_owner: flag("Own documents only", item.must_be_owner),
   }));
 }
 
 /** @param {Doc} holder */
 function capabilityLines(holder) {
-  return lines(holder.capabilities, (item) => `${nameOf(item.op)} ${nameOf(item.path)}`);
+  return lines(holder.capabilities, (item) => `${nameOf(item.op)} ${nameOf(item.path)}${item.must_be_owner ? " (own only)" : ""}`);
 }
 
 /**

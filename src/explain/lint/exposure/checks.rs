@@ -289,7 +289,7 @@ fn paths(pattern: &PathPattern) -> Vec<String> {
     let mut paths = Vec::new();
     let segments = pattern.segments.iter().map(|segment| match segment {
         PatternSegment::Literal(literal) => literal,
-        PatternSegment::Any | PatternSegment::Caller => ANY_SEGMENT,
+        _ => ANY_SEGMENT,
     });
     for segment in segments.chain([ANY_SEGMENT]) {
         path = format!("{path}/{segment}");

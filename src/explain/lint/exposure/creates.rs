@@ -6,7 +6,7 @@ use super::checks::{CHANGES, READS, RuleCheck};
 use crate::auth::set_claim;
 use crate::document::{Document, FieldPath, Identity, Variable};
 use crate::explain::lint::{Warning, WarningCode};
-use crate::policy::{Actions, FilterClause, Policy, ResourceKind, Rule};
+use crate::policy::{Actions, FilterClause, Policy, ResourceKind, Rule, StampMode};
 use crate::predicate::Predicate;
 
 /// Valid both as text and as an ObjectId.
@@ -17,7 +17,7 @@ const SAMPLE: &str = "00000000000000000000beef";
 pub(super) fn sample_claims(policy: &Policy) -> [Document; 2] {
     let stamps = policy.rules().iter().flat_map(|rule| &rule.terms.stamps);
     let mut stamped = Document::new();
-    for variable in stamps.flat_map(|(_, value)| value.variables()) {
+    for variable in stamps.flat_map(|stamp| stamp.value.variables()) {
         if let Variable::User(Some(path)) = variable {
             set_claim(&mut stamped, path.names(), SAMPLE.into()).ok();
         }
@@ -91,7 +91,7 @@ impl RuleCheck<'_> {
                 FieldPath::parse(field.as_str().strip_prefix(root)?.strip_prefix('.')?).ok()
             });
             let sent = within.as_ref().unwrap_or(field);
-            stamps.all(|(stamped, _)| !sent.starts_with(stamped))
+            stamps.all(|it| it.mode == StampMode::Default || !sent.starts_with(&it.path))
                 && !entries().any(|(_, entry)| may_hold(&entry.predicate, sent))
                 && (access.grants.iter())
                     .any(|it| it.documents.is_none() && it.fields.covers(field))

@@ -34,7 +34,7 @@ acl:
 fn a_cast_in_a_stamp_is_not_taken_for_an_operator() {
     let text =
         "acl: [{roles: a, predicate: 'true', mongo: {mergeRequest: {by: {$oid: '@user._id'}}}}]";
-    let (_, stamp) = &definitions(text).rules[0].terms.stamps[0];
+    let stamp = &definitions(text).rules[0].terms.stamps[0].value;
     assert!(stamp.variables().eq([&Variable::UserId]));
 }
 

@@ -99,7 +99,7 @@ fn describe(rule: &Rule) -> String {
     words.extend(
         stamps
             .iter()
-            .map(|(path, value)| format!("{path}:={}", value.resolve(&Names).unwrap())),
+            .map(|it| format!("{}:={}", it.path, it.value.resolve(&Names).unwrap())),
     );
     words.extend(tenant.iter().map(|tenant| format!("tenant={tenant}")));
     words.join(" ")
@@ -144,6 +144,7 @@ fn pattern(pattern: &PathPattern) -> String {
         PatternSegment::Literal(text) => text,
         PatternSegment::Any => "?",
         PatternSegment::Caller => "ME",
+        PatternSegment::Other => "OTHER",
     });
     format!(
         "/{}",
@@ -161,6 +162,7 @@ impl Variables for Names {
     fn get(&self, variable: &Variable) -> Option<Cow<'_, Value>> {
         let name = match variable {
             Variable::UserId => "ME".to_owned(),
+            Variable::Now(0) => "NOW".to_owned(),
             Variable::User(Some(path)) => format!("CLAIM {path}"),
             other => format!("{other:?}").to_uppercase(),
         };

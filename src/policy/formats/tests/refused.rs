@@ -94,8 +94,8 @@ fn a_broken_acl_document_is_refused() {
                 "the key `a.b` is there twice, once escaped",
             ),
             (
-                "mergeRequest: {^$set: {a: 1}}",
-                "`$set` has no meaning in `mergeRequest`",
+                "mergeRequest: {^$unset: {a: 1}}",
+                "`$unset` has no meaning in `mergeRequest`",
             ),
             (
                 "mergeRequest: {a: [{^$inc: 1}]}",
@@ -236,7 +236,7 @@ fn a_broken_collection_permission_is_refused() {
                 "unknown key `condition` (did you mean `conditions`?)",
             ),
             (
-                "fields: ^'a,b'",
+                "fields: [^'a,b']",
                 "`a,b` is not one field's name or dotted path",
             ),
             (
