@@ -1,6 +1,6 @@
 //! Every way in which the gateway turns a request down, with its status and stable code.
 
-use http::StatusCode;
+use http::{HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
 /// The message goes to the client. It may name what the client sent, never a rule or stored data.
@@ -9,12 +9,20 @@ use serde_json::{Value, json};
 pub struct Refusal {
     pub cause: Cause,
     pub message: String,
-    /// Said in place of the message to operators, who may see the configuration.
-    pub detail: Option<Box<str>>,
+    /// Boxed, as few have any and every result has room for a refusal.
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Extras {
+    detail: Option<String>,
+    etag: Option<HeaderValue>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
+    /// hyper could not read it as HTTP, and has answered with this status.
+    Malformed(StatusCode),
     BadRequest,
     BadPath,
     BadQuery,
@@ -55,7 +63,7 @@ impl Cause {
         Refusal {
             cause: self,
             message: message.to_string(),
-            detail: None,
+            extras: None,
         }
     }
 
@@ -69,6 +77,7 @@ impl Cause {
 
     pub fn status_and_code(self) -> (StatusCode, &'static str) {
         match self {
+            Self::Malformed(status) => (status, "malformed_request"),
             Self::BadRequest => (StatusCode::BAD_REQUEST, "bad_request"),
             Self::BadPath => (StatusCode::BAD_REQUEST, "bad_path"),
             Self::BadQuery => (StatusCode::BAD_REQUEST, "bad_query"),
@@ -109,8 +118,28 @@ impl Refusal {
         json!({"status": status.as_u16(), "code": code, "message": self.for_operator()})
     }
 
+    /// Operators, who may see the configuration, are told `detail` in place of the message.
+    pub fn with_detail(mut self, detail: Option<String>) -> Self {
+        self.extras.get_or_insert_default().detail = detail;
+        self
+    }
+
+    pub fn detail(&self) -> Option<&str> {
+        self.extras.as_ref()?.detail.as_deref()
+    }
+
     pub fn for_operator(&self) -> &str {
-        self.detail.as_deref().unwrap_or(&self.message)
+        self.detail().unwrap_or(&self.message)
+    }
+
+    /// The document's current version, with which the client can try again.
+    pub fn with_etag(mut self, etag: Option<HeaderValue>) -> Self {
+        self.extras.get_or_insert_default().etag = etag;
+        self
+    }
+
+    pub fn etag(&self) -> Option<&HeaderValue> {
+        self.extras.as_ref()?.etag.as_ref()
     }
 
     /// The one answer for a document that does not exist and for one outside the caller's filter.

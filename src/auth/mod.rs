@@ -93,7 +93,7 @@ impl Issuers {
             && let Ok(token) = Jwt::parse(token)
         {
             let found = diagnosis::diagnose(&error, &token, &self.issuers, now());
-            refusal.detail = found.map(|found| format!("{error}: {found}").into());
+            refusal = refusal.with_detail(found.map(|found| format!("{error}: {found}")));
             if error == AuthError::Issuer {
                 let seen = diagnosis::member("iss", token.claims.get("iss"));
                 refusal.message = format!("{error}: {seen}");

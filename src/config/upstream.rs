@@ -8,7 +8,7 @@ use http::{HeaderName, HeaderValue, Uri};
 
 use super::values::milliseconds;
 use super::{UpstreamTls, schema};
-use crate::dialect::{self, Dialect, FindBy, Merge, Mount, UpdateStyle};
+use crate::dialect::{self, Dialect, FindBy, Merge, Mount, Part, SubResource, UpdateStyle};
 use crate::document::{FieldPath, Types};
 use crate::source::{Checked, Fields, Node, Reported};
 
@@ -29,6 +29,10 @@ pub struct UpstreamConfig {
     pub handlers: Vec<Handler>,
     /// Collections, and the fields other than the id by which the backend finds their documents.
     pub lookup_fields: Vec<(String, Vec<FieldPath>)>,
+    /// Query parameters that are forwarded unread, also under a restriction.
+    pub pass_parameters: Vec<String>,
+    /// Each with the collection that it serves.
+    pub sub_resources: Vec<(SubResource, String)>,
     pub schemas: Vec<(String, schema::Schema)>,
     /// How the backend applies a nested object in an update, if the operator has said.
     pub merge: Option<Merge>,
@@ -88,7 +92,7 @@ pub struct Handler {
     pub collection: String,
 }
 
-const KEYS: [&str; 20] = [
+const KEYS: [&str; 22] = [
     "prefix",
     "strip_prefix",
     "url",
@@ -97,6 +101,8 @@ const KEYS: [&str; 20] = [
     "collections",
     "handlers",
     "lookup_fields",
+    "pass_parameters",
+    "sub_resources",
     "schema",
     "api",
     "service_token",
@@ -166,6 +172,13 @@ fn read(
         Ok(it) if it.profile().find_by == FindBy::Id => Err(unused_by(it, "lookup_fields", node)),
         _ => lookup_fields(node),
     });
+    let pass_parameters = table.or("pass_parameters", Vec::new(), |node| {
+        node.one_or_list(|node| harmless_parameter(&node, dialect?))
+    });
+    let sub_resources = table.or("sub_resources", Vec::new(), |node| match dialect {
+        Ok(it) if it.index_shape().is_none() => Err(unused_by(it, "sub_resources", node)),
+        _ => node.entries(sub_resource),
+    });
     let schemas = table.or("schema", Vec::new(), |node| {
         schema::read(node, dialect.is_ok_and(|it| it.profile().ignores_case))
     });
@@ -194,6 +207,8 @@ fn read(
         collections: collections?,
         handlers: handlers?,
         lookup_fields: lookup_fields?,
+        pass_parameters: pass_parameters?,
+        sub_resources: sub_resources?,
         schemas: schemas?,
         merge: merge?,
         service_token: service_token?,
@@ -225,6 +240,36 @@ fn path(node: &Node, wildcards: bool) -> Checked<String> {
         ));
     }
     Ok(format!("/{}", segments.trim_end_matches('/')))
+}
+
+fn harmless_parameter(node: &Node, dialect: &dyn Dialect) -> Checked<String> {
+    let name = node.name()?;
+    let is_paging = matches!(
+        dialect.part_of(&name),
+        Some(Part::Limit | Part::Page | Part::Skip)
+    );
+    match dialect.owns_parameter(&name) && !is_paging {
+        false => Ok(name),
+        true => Err(node.fail_with(
+            format!(
+                "`{}` is one of the backend's own parameters, which the gateway must check",
+                node.written()
+            ),
+            "list only parameters that your own code reads",
+        )),
+    }
+}
+
+fn sub_resource(template: &str, collection: Node) -> Checked<(SubResource, String)> {
+    let url = SubResource::parse(template).ok_or_else(|| {
+        let advice =
+            "write it as \"people/{contact_id}/invoices\", with the field's name in braces";
+        collection.fail_key(
+            "this is not the URL of a sub-resource",
+            Some(advice.to_owned()),
+        )
+    });
+    Ok((url?, collection.name()?))
 }
 
 fn replicas(node: &Node) -> Checked<Vec<Uri>> {

@@ -2,7 +2,7 @@
 
 use super::fields::SystemFields;
 use super::request::Part;
-use crate::document::{Casts, Reading, Syntax};
+use crate::document::{Casts, Reading, Shape, Syntax};
 
 /// All that is known of a backend without looking at a request.
 #[derive(Debug)]
@@ -17,6 +17,10 @@ pub struct Profile {
     pub ignores_case: bool,
     /// The query parameters and what they give. Of several names, the first is the one to send.
     pub parameters: &'static [(Part, &'static str)],
+    /// The backend's other parameters. No setting lets one of them pass unread.
+    pub other_parameters: &'static [&'static str],
+    /// Those that only say where and how the database is used. They always pass unread.
+    pub session_parameters: &'static [&'static str],
     pub fields: SystemFields,
     pub writes: Writes,
     /// `None` for a backend without collections.
@@ -80,6 +84,16 @@ pub struct Advice {
     pub binary_uuid: Option<&'static str>,
 }
 
+/// How a backend serves the versions of a document.
+#[derive(Debug)]
+pub struct History {
+    /// The fields that hold a version's number, and that of the document's latest.
+    pub number: &'static str,
+    pub latest: &'static str,
+    /// Of a list of versions.
+    pub shape: &'static Shape,
+}
+
 /// How a backend applies a write.
 #[derive(Clone, Copy, Debug)]
 pub struct Writes {
@@ -90,6 +104,8 @@ pub struct Writes {
     pub returns_document: bool,
     /// Whether it silently drops a key that its schema lacks.
     pub drops_unknown_keys: bool,
+    /// Whether it takes a request with no body for an empty document.
+    pub takes_no_body: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

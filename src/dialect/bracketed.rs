@@ -38,6 +38,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         (Part::Projection, "only"),
         (Part::Limit, "take"),
     ],
+    other_parameters: &[],
+    session_parameters: &[],
     fields: SystemFields::with_id(FieldPath::parse("key").unwrap()),
     writes: Writes {
         style: UpdateStyle::Merge,
@@ -45,6 +47,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         versions: Versions::Unversioned,
         returns_document: true,
         drops_unknown_keys: false,
+        takes_no_body: false,
     },
     filtering: Some(Filtering {
         on_read_by_id: false,

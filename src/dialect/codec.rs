@@ -5,15 +5,16 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use super::behaviour::{
-    FieldRules, Filtering, Profile, SchemaCast, Typing, UpdateRejection, Writes,
+    FieldRules, Filtering, History, Profile, SchemaCast, Typing, UpdateRejection, Writes,
 };
 use super::endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::{Params, with_query};
-use super::parse::text_of;
+use super::parse::{not_allowed, root_name, text_of};
 use super::plain_json;
 use super::request::{DataRequest, Encoded, Order, Part};
+use super::sub_resource::SubResource;
 use crate::document::{
     Document, FieldPath, FieldSet, FieldType, Shape, Types, all_of, is_object_id,
 };
@@ -65,6 +66,17 @@ pub trait Dialect: std::fmt::Debug + Sync {
         Operation::Elsewhere
     }
 
+    /// The layout of the list of resources that the backend serves above its collections, if it
+    /// has one. Such a backend may have sub-resources.
+    fn index_shape(&self) -> Option<&'static Shape> {
+        None
+    }
+
+    /// The sub-resources in that list.
+    fn sub_resources(&self, _index: &Value) -> Vec<SubResource> {
+        Vec::new()
+    }
+
     /// It must see every spelling of a join, as it is asked about unrestricted requests too.
     fn reach(&self, _path: &[&str], params: &Params) -> Option<Reach> {
         self.parameter(Part::Joins, params).map(|_| Reach::Read)
@@ -93,6 +105,23 @@ pub trait Dialect: std::fmt::Debug + Sync {
     fn part_of(&self, name: &str) -> Option<Part> {
         let found = self.profile().parameters.iter().find(|it| it.1 == name);
         found.map(|it| it.0)
+    }
+
+    /// Whether the backend itself reads this parameter. Express reads `a[b]` and `[a]` as `a`.
+    fn owns_parameter(&self, name: &str) -> bool {
+        let root = root_name(name);
+        self.part_of(root).is_some() || self.profile().other_parameters.contains(&root)
+    }
+
+    /// The refusal of a parameter that [`Self::decode`] does not take.
+    fn unexpected(&self, name: &str) -> Refusal {
+        match self.owns_parameter(name) {
+            true => not_allowed(name),
+            false => Cause::Unenforceable.because(format!(
+                "query parameter `{name}` is not allowed when the policy restricts this request; \
+                 if it is harmless, add it to the upstream's `pass_parameters`"
+            )),
+        }
     }
 
     fn name_of(&self, part: Part) -> &'static str {
@@ -183,7 +212,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
         document
     }
 
-    /// The document that the fields of a form stand for.
+    /// The document that the fields of a form stand for. A name may be repeated.
     fn decode_form(
         &self,
         _endpoint: &Endpoint,
@@ -191,6 +220,11 @@ pub trait Dialect: std::fmt::Debug + Sync {
         _nesting: usize,
     ) -> Result<Document, Refusal> {
         Err(Cause::UnsupportedBody.because("a form cannot be checked here; send JSON"))
+    }
+
+    /// What a JSON body says of a file.
+    fn decode_metadata(&self, body: Document) -> Result<Document, Refusal> {
+        Ok(body)
     }
 
     /// The text parts that carry `document` beside a file upload.
@@ -209,6 +243,15 @@ pub trait Dialect: std::fmt::Debug + Sync {
         &Shape::Object(&[], &Shape::Drop)
     }
 
+    fn history(&self) -> Option<&'static History> {
+        None
+    }
+
+    /// The document that a 404 holds, where the backend has only marked it as deleted.
+    fn deleted_document(&self, _error: Value) -> Option<Document> {
+        None
+    }
+
     /// The number of matches that a list or a count reports.
     fn total(&self, _answer: &Value) -> Option<u64> {
         None
@@ -220,7 +263,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
     }
 
     /// A link from the backend, whose query may repeat the gateway's filter. It gets the client's
-    /// own query instead, with the page that it led to.
+    /// own query instead, less the choice of fields, with the page that it led to.
     fn rewrite_link(&self, href: &str, client: &Params) -> String {
         let Some((path, query)) = href.split_once('?') else {
             return href.to_owned();
@@ -229,8 +272,13 @@ pub trait Dialect: std::fmt::Debug + Sync {
         let page = (query.rsplit('&').next().and_then(|it| it.split_once('=')))
             .filter(|(name, page)| is_page(name) && page.parse::<u64>().is_ok())
             .map(|(name, page)| (name.to_owned(), page.to_owned()));
-        let others = client.iter().filter(|(name, _)| !is_page(name)).cloned();
-        with_query(path, &others.chain(page).collect())
+        let others = client
+            .iter()
+            .filter(|(name, value)| match self.part_of(name) {
+                Some(Part::Page | Part::Projection | Part::Joins) => false,
+                part => part.is_none() || !value.is_empty(),
+            });
+        with_query(path, &others.cloned().chain(page).collect())
     }
 
     /// The part of an error about a written body that quotes nothing outside `quotable`.

@@ -8,6 +8,8 @@ pub struct Endpoint {
     pub db: Option<String>,
     pub collection: Option<String>,
     pub id: Option<String>,
+    /// For a sub-resource, the segments between the mount and its own name, such as `people` and an id.
+    pub parents: Vec<String>,
     /// How many segments of the path lie below the collection.
     pub depth: usize,
     /// Whether the client chose between insert, update and upsert.

@@ -24,6 +24,8 @@ pub struct SystemFields {
     pub protocol: FieldSet,
     /// Made from other fields, and so hidden whenever anything is.
     pub derived: FieldSet,
+    /// An object among those whose members are each made from the top-level field of their name.
+    pub derived_by_name: Option<FieldPath>,
 }
 
 impl SystemFields {
@@ -38,6 +40,7 @@ impl SystemFields {
             marks_joined_documents: false,
             protocol: FieldSet::none(),
             derived: FieldSet::none(),
+            derived_by_name: None,
         }
     }
 
@@ -48,6 +51,19 @@ impl SystemFields {
 
     pub fn is_bookkeeping(&self, key: &str) -> bool {
         self.bookkeeping.contains(&key)
+    }
+
+    /// The derived fields of a document that repeat only what `shown` holds of it. They are named
+    /// one by one, since an emptied object would tell that a hidden field is set.
+    pub fn derived_from(&self, shown: &FieldSet, document: &Document) -> FieldSet {
+        let Some(path) = &self.derived_by_name else {
+            return FieldSet::none();
+        };
+        let object =
+            (path.segments()).try_fold(document, |object, key| object.get(key)?.as_object());
+        let names = object.into_iter().flat_map(Document::keys);
+        let names = names.filter(|name| !name.contains('.') && shown.child(name).is_all());
+        FieldSet::only(names.filter_map(|name| path.join(name).ok()))
     }
 
     /// The top-level fields that hold the derived ones.

@@ -19,19 +19,21 @@ mod plain_json;
 mod request;
 mod restheart;
 mod restify;
+mod sub_resource;
 
 pub use behaviour::{
-    FieldRules, Filtering, FindBy, Merge, Nesting, SchemaCast, UpdateRejection, UpdateStyle,
-    Versions,
+    FieldRules, Filtering, FindBy, History, Merge, Nesting, SchemaCast, UpdateRejection,
+    UpdateStyle, Versions,
 };
 pub use codec::Dialect;
 pub use endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 pub use envelope::{ONE_OR_MANY, documents_in, in_envelope};
 pub use fields::SystemFields;
-pub use mount::Mount;
+pub use mount::{Mount, Mounted};
 pub use params::{Params, has_escape, parse_params, percent_decode, with_query};
 pub use parse::{malformed, not_allowed};
-pub use request::{DataRequest, Part};
+pub use request::{DataRequest, Part, Version};
+pub use sub_resource::{PathValues, SubResource};
 
 pub const ALL: [&dyn Dialect; 4] = [
     &restheart::Restheart,

@@ -17,6 +17,12 @@ pub fn not_allowed(name: &str) -> Refusal {
     ))
 }
 
+/// The `a` of `a[b]`, `[a]` and `a]=b`.
+pub(super) fn root_name(name: &str) -> &str {
+    let mut parts = name.split(['[', ']', '=']);
+    parts.find(|part| !part.is_empty()).unwrap_or_default()
+}
+
 /// For backends that read only one copy of a parameter, which need not be the one checked.
 pub(super) fn each_once(params: &Params) -> Result<(), Refusal> {
     let mut seen = std::collections::HashSet::new();
@@ -129,11 +135,11 @@ pub(super) fn projection(name: &str, spec: Document) -> Result<Document, Refusal
     Ok(spec)
 }
 
-/// Expands `a[b]=1`, `a[0]=1` and `a[]=1` as Express does.
+/// Expands `a[b]=1`, `a[0]=1`, `a[]=1` and `a=1&a=2` as Express does.
 pub(super) fn brackets(params: &Params, nesting: usize) -> Result<Document, String> {
     let mut root = Value::Object(Document::new());
     for (name, text) in params {
-        let ambiguous = || format!("`{name}` is malformed or given more than once");
+        let ambiguous = || format!("`{name}` is malformed, or clashes with another name");
         let keys = match name.split_once('[') {
             Some((head, tail)) => {
                 let tail = tail.strip_suffix(']').ok_or_else(ambiguous)?;
@@ -147,11 +153,20 @@ pub(super) fn brackets(params: &Params, nesting: usize) -> Result<Document, Stri
         let slot = keys
             .into_iter()
             .try_fold(&mut root, child)
-            .filter(|slot| slot.is_null())
+            .filter(|slot| !slot.is_object())
             .ok_or_else(ambiguous)?;
-        *slot = text.clone().into();
+        add_copy(slot, text.clone().into());
     }
     Ok(root.as_object_mut().map(std::mem::take).unwrap_or_default())
+}
+
+/// Sets an empty slot, and makes a list of a repeated one.
+pub(super) fn add_copy(slot: &mut Value, value: Value) {
+    match slot {
+        Value::Null => *slot = value,
+        Value::Array(copies) => copies.push(value),
+        first => *first = json!([first.take(), value]),
+    }
 }
 
 /// The slot for `key` in `parent`, made if need be. List positions must come in order.

@@ -26,6 +26,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     // Express and ASP.NET do, and nothing says which framework this is.
     ignores_case: true,
     parameters: &[],
+    other_parameters: &[],
+    session_parameters: &[],
     fields: SystemFields::with_id(FieldPath::id()),
     writes: Writes {
         style: UpdateStyle::Operators,
@@ -33,6 +35,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         versions: Versions::IfMatch(None),
         returns_document: false,
         drops_unknown_keys: false,
+        takes_no_body: false,
     },
     filtering: None,
 });

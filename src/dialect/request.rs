@@ -23,6 +23,8 @@ pub struct DataRequest {
     pub distinct: Option<FieldPath>,
     /// Whether it asks for referenced documents to be joined in. That is never encoded.
     pub has_joins: bool,
+    /// Asks for earlier versions of a document.
+    pub version: Option<Version>,
     pub limit: Option<u64>,
     pub page: Option<u64>,
     pub skip: Option<u64>,
@@ -30,6 +32,14 @@ pub struct DataRequest {
     pub other: Params,
     /// `None` until the body has been checked, and for one that is passed on unread.
     pub body: Option<Value>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version {
+    Number(u64),
+    All,
+    /// The first, and what each later one changed.
+    Changes,
 }
 
 /// Fields with their directions, 1 or -1.
@@ -44,6 +54,7 @@ pub enum Part {
     Projection,
     Distinct,
     Joins,
+    Version,
     Limit,
     Page,
     Skip,

@@ -5,12 +5,14 @@ mod aggregation;
 mod body;
 mod collection;
 mod headers;
+mod history;
 mod permit;
 mod plain;
 mod query;
 mod read;
 mod request;
 mod response;
+mod sub_resource;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -24,7 +26,7 @@ pub use request::{Payload, RoutedRequest};
 pub use response::{FRAME_BYTES, restore_if_match};
 
 use self::collection::{path_name, probe};
-use self::write::{bulk, by_id, create, delete, upload};
+use self::write::{bulk, by_id, create, delete, file, upload};
 use crate::dialect::{Nesting, Operation};
 use crate::policy::{Actions, Caller, Decision};
 use crate::refusal::{Cause, Refusal};
@@ -33,11 +35,15 @@ use crate::refusal::{Cause, Refusal};
 ///
 /// Each check that awaits is boxed, to keep the future of an unrestricted request small.
 pub async fn admit(
-    request: RoutedRequest<'_>,
+    mut request: RoutedRequest<'_>,
     caller: &Caller,
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
+    request.set_passed(&decision.parameters);
+    if !request.endpoint.parents.is_empty() {
+        Box::pin(sub_resource::resolve(&mut request, &decision.read, backend)).await?;
+    }
     let id = match decision.rests_on_id {
         true => Box::pin(path_name::require_exact(&request, backend)).await,
         false => Ok(()),
@@ -85,6 +91,11 @@ async fn check(
             Box::pin(read::part_of_document(request, decision.read, backend))
         }
         Operation::Insert => Box::pin(create::insert(request, decision, backend)),
+        Operation::Replace(_) | Operation::Update(_)
+            if let Some(root) = request.endpoint.stored_under =>
+        {
+            Box::pin(file::write(request, decision, root, backend))
+        }
         Operation::Replace(existence) | Operation::Update(existence) => {
             Box::pin(by_id::write(request, decision, existence, backend))
         }
@@ -96,16 +107,35 @@ async fn check(
                 "aggregations and change streams cannot be used when a filter or mask applies",
             ));
         }
+        Operation::Elsewhere if let Some(shape) = read::index_shape(&request) => {
+            return read::index(request, decision.read, shape);
+        }
         Operation::Manage | Operation::Unknown | Operation::Elsewhere => {
-            return Err(Cause::Unenforceable.because(
-                "the policy restricts this request, and the gateway cannot enforce that on this endpoint",
-            ));
+            return Err(unknown_endpoint(&request));
         }
     };
     check.await
 }
 
-fn is_unrestricted(request: &RoutedRequest<'_>, decision: &Decision) -> bool {
+fn unknown_endpoint(request: &RoutedRequest<'_>) -> Refusal {
+    let (what, remedy) = match request.endpoint.operation {
+        Operation::Manage => (
+            "a request about a database, a collection or its indexes",
+            "",
+        ),
+        _ if request.method == http::Method::OPTIONS => ("OPTIONS", ""),
+        _ => (
+            "a path that is not one of the dialect's routes for documents",
+            ", or list it in the upstream's `handlers`, or correct its `collections`",
+        ),
+    };
+    Cause::Unenforceable.because(format!(
+        "the policy restricts this request, and the gateway cannot enforce that on {what}; allow it \
+         by a rule with no restriction{remedy}"
+    ))
+}
+
+pub fn is_unrestricted(request: &RoutedRequest<'_>, decision: &Decision) -> bool {
     let actions = request.actions();
     decision.read.is_unrestricted()
         && (!actions.contains(Actions::CREATE) || decision.create.is_unrestricted())

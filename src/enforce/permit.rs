@@ -130,10 +130,10 @@ impl RoutedRequest<'_> {
                 Body::default()
             }
             Payload::Read(parsed) => {
-                let (content_type, bytes) = parsed.encode(self.dialect, self.endpoint)?;
+                let (content_type, body) = parsed.encode(self.dialect, self.endpoint)?;
                 forget_body(&mut self.headers);
                 self.headers.insert(header::CONTENT_TYPE, content_type);
-                full(bytes)
+                body
             }
         };
         Ok(Permit::new(self.method, target, self.headers, body))

@@ -12,12 +12,10 @@ use crate::refusal::{Cause, Refusal};
 pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRequest, Refusal> {
     let (dialect, id) = (request.dialect, request.id_field());
     // `_` is the cache-buster that browser libraries add.
-    let params = request
-        .params
-        .iter()
-        .filter(|(name, _)| name != "_")
-        .cloned();
-    let query = dialect.decode(request.endpoint, &params.collect(), request.max_nesting)?;
+    let is_read = |name: &String| name != "_" && request.passed.iter().all(|it| it.0 != *name);
+    let params = request.params.iter().filter(|it| is_read(&it.0)).cloned();
+    let mut query = dialect.decode(request.endpoint, &params.collect(), request.max_nesting)?;
+    query.other.extend(request.passed.iter().cloned());
     if request.params.is_empty() {
         return Ok(query);
     }

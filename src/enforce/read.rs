@@ -1,11 +1,13 @@
 //! Checks lists, counts and reads by id under a restriction.
 
+use http::Method;
+
 use super::collection::{Backend, Collection, Fallback, Prefetch, probe};
 use super::permit::Permit;
-use super::query;
 use super::request::RoutedRequest;
 use super::response::{CallerView, OnUnreadable, ResponseFilter};
-use crate::dialect::Operation;
+use super::{history, query};
+use crate::dialect::{DataRequest, Operation};
 use crate::document::{FieldSet, Shape};
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
@@ -19,6 +21,9 @@ pub(super) async fn documents(
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
     let mut query = query::check(&request, &read)?;
+    if query.version.is_some() {
+        return Box::pin(history::read(request, query, read, backend)).await;
+    }
     let collection = match probe::can_skip(&request, &read, backend) {
         true => None,
         false => Collection::of(&request, backend),
@@ -56,6 +61,7 @@ pub(super) async fn documents(
     visible.is_filtered = filter.is_some();
     let mut response = ResponseFilter::new(&request, Some(shape), visible, collection);
     response.blames_filter = filter.is_some() && request.params.is_empty();
+    response.may_be_deleted = operation == Operation::Read && !request.is_exact();
     query.restriction = filter;
     let permit = request.without_body().forward(query)?;
     Ok(permit.filtered(response).falling_back(fallback))
@@ -88,5 +94,24 @@ pub(super) async fn part_of_document(
     let visible = CallerView::new(&request, read, OnUnreadable::Impossible, projected);
     let shape = (!is_file).then_some(&Shape::Document);
     let response = ResponseFilter::new(&request, shape, visible, collection);
+    Ok(request.without_body().forward(query)?.filtered(response))
+}
+
+/// The layout of the answer, if the request is for the backend's list of its resources.
+pub(super) fn index_shape(request: &RoutedRequest<'_>) -> Option<&'static Shape> {
+    let is_root = request.raw_path.trim_end_matches('/') == request.config.collections.root();
+    let is_read = matches!(request.method, Method::GET | Method::HEAD);
+    request.dialect.index_shape().filter(|_| is_root && is_read)
+}
+
+/// That list holds no documents, and the shape lets nothing else pass.
+pub(super) fn index(
+    request: RoutedRequest<'_>,
+    read: Access,
+    shape: &'static Shape,
+) -> Result<Permit, Refusal> {
+    let visible = CallerView::new(&request, read, OnUnreadable::Fail, FieldSet::all());
+    let response = ResponseFilter::new(&request, Some(shape), visible, None);
+    let query = DataRequest::new(request.endpoint.clone());
     Ok(request.without_body().forward(query)?.filtered(response))
 }

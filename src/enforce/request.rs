@@ -1,12 +1,14 @@
 //! A client's request, once its path is understood.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::Value;
 
 use super::body::format::BodyContext;
 use super::body::parsed::ParsedBody;
 use crate::config::UpstreamConfig;
-use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params};
+use crate::dialect::{Dialect, Endpoint, Existence, Operation, Params, PathValues, UpdateStyle};
 use crate::document::{Document, FieldPath, Types};
 use crate::net::{Body, BodyState};
 use crate::policy::{Actions, ResourceKind};
@@ -19,6 +21,11 @@ pub struct RoutedRequest<'a> {
     pub raw_path: &'a str,
     pub raw_query: Option<&'a str>,
     pub params: &'a Params,
+    /// Those of them that pass unread. The gateway's own requests carry them too, so that the
+    /// backend answers from the same data.
+    pub passed: Params,
+    /// What a sub-resource's path says of its documents.
+    pub path_values: PathValues,
     /// Already cleaned for the upstream.
     pub headers: HeaderMap,
     pub payload: Payload,
@@ -30,7 +37,7 @@ pub struct RoutedRequest<'a> {
     /// What is declared about this collection's fields.
     pub types: &'a Types,
     pub config: &'a UpstreamConfig,
-    pub bodies: &'a BodyState,
+    pub bodies: &'a Arc<BodyState>,
     pub max_body: usize,
     pub max_nesting: usize,
     /// Milliseconds since 1970.
@@ -86,6 +93,20 @@ impl RoutedRequest<'_> {
         }
     }
 
+    /// `in_rule` are the parameters that the deciding rule reads.
+    pub(super) fn set_passed(&mut self, in_rule: &[String]) {
+        let (dialect, listed) = (self.dialect, &self.config.pass_parameters);
+        let passes = |name: &String| {
+            dialect
+                .profile()
+                .session_parameters
+                .contains(&name.as_str())
+                || ((in_rule.contains(name) || listed.contains(name))
+                    && !dialect.owns_parameter(name))
+        };
+        self.passed = (self.params.iter().filter(|it| passes(&it.0)).cloned()).collect();
+    }
+
     /// The body as a predicate sees it.
     pub fn body(&self) -> predicate::BodyView<'_> {
         match &self.payload {
@@ -128,6 +149,17 @@ impl RoutedRequest<'_> {
 
     pub(super) async fn required_body(&mut self) -> Result<&mut ParsedBody, Refusal> {
         self.read_body().await?;
+        let needs_fields = self.dialect.writes().style == UpdateStyle::Operators
+            && matches!(
+                self.endpoint.operation,
+                Operation::Update(_) | Operation::UpdateMany
+            );
+        if matches!(self.payload, Payload::Absent)
+            && self.dialect.writes().takes_no_body
+            && !needs_fields
+        {
+            self.payload = Payload::Read(ParsedBody::empty());
+        }
         match &mut self.payload {
             Payload::Read(parsed) => Ok(parsed),
             _ => Err(Cause::BadBody.because("this request needs a body")),
@@ -136,6 +168,11 @@ impl RoutedRequest<'_> {
 
     pub(super) fn body_was_read(&self) -> bool {
         matches!(self.payload, Payload::Read(_))
+    }
+
+    /// Whether a file in the body is still on the wire.
+    pub(super) fn is_streaming(&self) -> bool {
+        matches!(&self.payload, Payload::Read(parsed) if parsed.is_streaming())
     }
 
     pub(super) fn holds_documents(&self) -> bool {

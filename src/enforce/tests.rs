@@ -185,6 +185,8 @@ impl Server {
         let (method, uri): (Method, http::Uri) = (method.parse().unwrap(), target.parse().unwrap());
         let (endpoint, params) = locate(&method, &uri);
         let request = RoutedRequest {
+            passed: Vec::new(),
+            path_values: Vec::new(),
             method,
             raw_path: uri.path(),
             raw_query: uri.query(),

@@ -17,6 +17,12 @@ pub(super) async fn decide(
     call: &mut RoutedRequest<'_>,
     observer: &mut dyn Observer,
 ) -> Result<Decision, Refusal> {
+    observer.observe(Event::Routed {
+        upstream: &route.upstream.config,
+        endpoint: &route.endpoint,
+        collection_path: route.collection_path,
+        subject: call.subject(),
+    });
     loop {
         let request = &route.question(call, raw, client);
         let answer = policy.decide(caller, request);

@@ -92,21 +92,29 @@ impl<U: Upstreams> Pipeline<'_, U> {
         let has_credentials =
             caller.identity.is_some() || inbound.headers.contains_key(header::AUTHORIZATION);
 
-        let route = Route::find(&snapshot.upstreams, method, &target)?;
+        let mut route = &Route::find(&snapshot.upstreams, method, &target)?;
         let (mut sent, client) = (inbound.headers, &inbound.client);
         headers::from_client(&mut sent, client, &request.id, inbound.is_websocket);
         let body = Payload::Unread(overrides::guard(body, method, &sent, &request.bodies));
         let mut call = route.call(request, &caller, sent, body, limits);
-        self.observer.observe(Event::Routed {
-            upstream: &route.upstream.config,
-            endpoint: &route.endpoint,
-            collection_path: route.collection_path,
-            subject: call.subject(),
-        });
 
-        let (policy, observer) = (&snapshot.policy, &mut *self.observer);
-        let origin = (request, client.address);
-        let decision = decide(policy, &caller, origin, &route, &mut call, observer).await?;
+        // A path that the dialect does not know passes only unrestricted. Failing that, it may be a
+        // sub-resource.
+        let sub_resource = route.as_sub_resource(method).map(Box::new);
+        let mut second_reading = sub_resource.as_deref();
+        let decision = loop {
+            let (policy, origin) = (&snapshot.policy, (request, client.address));
+            let decided = decide(policy, &caller, origin, route, &mut call, self.observer).await;
+            let is_settled = |call| match &decided {
+                Ok(decision) => enforce::is_unrestricted(call, decision),
+                Err(refusal) => !matches!(refusal.cause, Cause::Forbidden | Cause::NoToken),
+            };
+            match second_reading.take().filter(|_| !is_settled(&call)) {
+                Some(other) => route = other,
+                None => break decided?,
+            }
+            call = route.call(request, &caller, call.headers, call.payload, limits);
+        };
         let is_restricted = !decision.read.is_unrestricted();
         if inbound.is_websocket && is_restricted {
             return Err(Cause::Unenforceable
@@ -119,7 +127,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
         (request.bodies).hold_filters(decision.weight() + target.weight())?;
         let config = &route.upstream.config;
         identity_headers::set(&mut call.headers, &caller, config, &snapshot.issuers);
-        let upstream = self.upstreams.open(&route, client, Some(&decision));
+        let upstream = self.upstreams.open(route, client, Some(&decision));
         let permit = enforce::admit(call, &caller, decision, &upstream).await?;
         if self.last_stage == Stage::Permit {
             return Ok(Response::default());

@@ -10,7 +10,7 @@ use super::inbound::RawRequest;
 use super::prefix::upstream_of;
 use super::target::Target;
 use crate::config::Limits;
-use crate::dialect::{Endpoint, Operation, Part, Reach};
+use crate::dialect::{Endpoint, Mounted, Operation, Part, PathValues, Reach};
 use crate::document::Types;
 use crate::enforce::{Payload, RoutedRequest};
 use crate::policy::{AccessRequest, Actions, Caller};
@@ -28,6 +28,8 @@ pub(super) struct Route<'a> {
     pub path: &'a str,
     pub collection_path: &'a str,
     pub reaches: Actions,
+    /// Of a sub-resource that the operator has declared.
+    path_values: PathValues,
 }
 
 impl<'a> Route<'a> {
@@ -88,6 +90,51 @@ impl<'a> Route<'a> {
         })
     }
 
+    /// The same request, taken for one to a sub-resource. Unless the operator has declared that, it
+    /// is one only if the backend says so.
+    pub(super) fn as_sub_resource(&self, method: &Method) -> Option<Self> {
+        let config = &self.upstream.config;
+        if self.endpoint.operation != Operation::Unknown || config.dialect.index_shape().is_none() {
+            return None;
+        }
+        let seen = Vec::from_iter(segments(self.path).skip(stripped(self.upstream)));
+        let top = config.collections.locate(&seen)?;
+        let path = [&[top.collection], top.below].concat();
+        // The path ends with the sub-resource's name, or with the id of one of its documents.
+        let declared = [path.len(), path.len() - 1].into_iter().find_map(|length| {
+            config.sub_resources.iter().find_map(|(url, collection)| {
+                Some((
+                    length,
+                    Some(collection),
+                    url.values_in(path.get(..length)?)?,
+                ))
+            })
+        });
+        // Otherwise names and ids are taken to alternate.
+        let usual = path.len() - usize::from(path.len() % 2 == 0);
+        let (length, collection, path_values) = declared.unwrap_or((usual, None, Vec::new()));
+        let (own, below) = path.split_at_checked(length)?;
+        let (name, parents) = own
+            .split_last()
+            .filter(|(_, parents)| !parents.is_empty())?;
+        let at = Mounted {
+            db: top.db,
+            collection: collection.map_or(*name, String::as_str),
+            below,
+        };
+        let mut endpoint = config
+            .dialect
+            .endpoint(method, &at, &self.target.params)
+            .ok()?;
+        endpoint.parents = parents.iter().map(|it| (*it).to_owned()).collect();
+        (endpoint.operation != Operation::Unknown).then(|| Self {
+            collection_path: without_last(self.path, endpoint.depth),
+            endpoint,
+            path_values,
+            ..*self
+        })
+    }
+
     /// Finds only the upstream, for a request that is passed on without asking what it does.
     pub(super) fn locate(
         upstreams: &'a [Arc<Upstream>],
@@ -103,6 +150,7 @@ impl<'a> Route<'a> {
             path: &target.path,
             collection_path: &target.path,
             reaches: Actions::empty(),
+            path_values: PathValues::new(),
         })
     }
 
@@ -120,6 +168,8 @@ impl<'a> Route<'a> {
             raw_path: self.raw_path,
             raw_query: self.target.raw_query,
             params: &self.target.params,
+            passed: Vec::new(),
+            path_values: self.path_values.clone(),
             headers,
             payload,
             caller_id: caller.id.as_deref(),
@@ -164,6 +214,7 @@ impl<'a> Route<'a> {
             collection_path: self.collection_path,
             root: &self.upstream.root,
             reaches: self.reaches,
+            may_be_alias: !endpoint.parents.is_empty() && self.path_values.is_empty(),
             write_mode: endpoint.write_mode,
             ignores_case: dialect.profile().ignores_case,
             other_spellings: self.upstream.config.strip_prefix

@@ -11,6 +11,7 @@ use crate::refusal::{Cause, Refusal};
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
+const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// The other end of a connection: the client, or a proxy in front of the gateway.
@@ -31,6 +32,8 @@ pub struct Client {
     pub scheme: &'static str,
     pub host: Option<HeaderValue>,
     port: Option<u16>,
+    /// The path that a proxy in front has stripped, or nothing. It has no trailing slash.
+    pub prefix: String,
 }
 
 impl Peer {
@@ -53,6 +56,7 @@ impl Client {
             scheme: if peer.is_tls { "https" } else { "http" },
             host: headers.get(header::HOST).cloned(),
             port: None,
+            prefix: String::new(),
         }
     }
 
@@ -82,6 +86,7 @@ impl Client {
             .and_then(|host| host.try_into().ok())
             .or(client.host);
         client.port = last(PORT).and_then(|port| str::from_utf8(port).ok()?.parse().ok());
+        client.prefix = last(PREFIX).and_then(plain_path).unwrap_or_default();
         Ok(client)
     }
 
@@ -107,6 +112,14 @@ fn from_last(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8
         .flat_map(|value| value.as_bytes().rsplit(|byte| *byte == b','))
         .map(<[u8]>::trim_ascii)
         .filter(|entry| !entry.is_empty())
+}
+
+/// Any other could turn a URL that starts with it into one on another host.
+fn plain_path(entry: &[u8]) -> Option<String> {
+    let path = str::from_utf8(entry).ok()?.trim_end_matches('/');
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~%".contains(c);
+    let mut segments = path.strip_prefix('/')?.split('/');
+    (segments.all(|it| !it.is_empty() && it.chars().all(is_plain))).then(|| path.to_owned())
 }
 
 /// Some proxies add the port.

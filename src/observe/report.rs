@@ -140,7 +140,7 @@ impl<'a> Report<'a> {
 
     fn note_reason(&mut self, refusal: &Refusal) {
         // Other messages may quote the query or the body.
-        if refusal.detail.is_some()
+        if refusal.detail().is_some()
             || matches!(
                 refusal.cause.status(),
                 StatusCode::UNAUTHORIZED | StatusCode::SERVICE_UNAVAILABLE

@@ -5,7 +5,7 @@ use super::{
     AccessRequest, AclEntry, AclOrder, Actions, Decision, Denial, Grant, ResourceKind, Rule,
 };
 use crate::document::{
-    FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id, usual_spelling,
+    FieldType, Variable, Verdict, has_other_spellings, is_object_id, may_be_same_id, usual_spelling,
 };
 use crate::predicate::Predicate;
 
@@ -52,7 +52,7 @@ impl<'a> Evaluator<'a> {
         // hide.
         let shows_documents = writes && request.kind != ResourceKind::Management;
         let reader = if shows_documents { self.reader() } else { None };
-        let (rule, _) = match own {
+        let (rule, entry) = match own {
             Ok(own) => own,
             Err(refusal_reason) => {
                 decision.read.grants.extend(reader.flatten());
@@ -61,6 +61,12 @@ impl<'a> Evaluator<'a> {
         };
         decision.rules.push(rule.id.clone());
         decision.opens_route = true;
+        let is_read = |name: &&String| {
+            let is_it = |it: &Variable| matches!(it, Variable::QueryParameter(own) if own == *name);
+            entry.predicate.names_parameter(name) || rule.terms.variables().any(is_it)
+        };
+        let sent = request.http.query.iter().map(|(name, _)| name);
+        decision.parameters = sent.filter(is_read).cloned().collect();
         if writes {
             let stored_data = matches!(request.kind, ResourceKind::Documents | ResourceKind::Bulk)
                 && request.actions != Actions::CREATE;

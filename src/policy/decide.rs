@@ -21,6 +21,8 @@ pub struct Decision {
     pub is_write_only: bool,
     /// Whether another id in the path could have been decided otherwise.
     pub rests_on_id: bool,
+    /// The request's query parameters that the deciding ACL rule reads.
+    pub parameters: Vec<String>,
     /// The rules that decided.
     pub rules: Vec<RuleId>,
     /// Whether some rule allows the request by its path. A custom handler needs nothing more.
@@ -310,7 +312,9 @@ impl<'a> Evaluator<'a> {
         };
 
         // With no way to tell which documents such a request touches, every deny counts.
-        let anywhere = request.kind == ResourceKind::Unknown || request.collection.is_none();
+        let anywhere = request.kind == ResourceKind::Unknown
+            || request.collection.is_none()
+            || request.may_be_alias;
         let held;
         let rules = if anywhere {
             held = self

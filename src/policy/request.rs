@@ -28,6 +28,8 @@ pub struct AccessRequest<'a> {
     pub root: &'a str,
     /// What the request can do to other collections, as through a join.
     pub reaches: Actions,
+    /// Whether the backend may serve any collection under this name, so that every deny counts.
+    pub may_be_alias: bool,
     pub write_mode: bool,
     /// Whether the backend ignores the case of a collection's name.
     pub ignores_case: bool,
@@ -61,6 +63,7 @@ impl<'a> AccessRequest<'a> {
             collection_path: path,
             root: "",
             reaches: Actions::empty(),
+            may_be_alias: false,
             write_mode: false,
             ignores_case: false,
             other_spellings: false,

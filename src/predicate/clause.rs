@@ -8,6 +8,7 @@ use std::fmt;
 use super::eval::Evaluation;
 use super::expr::Expr;
 use super::operand::{Attribute, Operand};
+use super::query::QueryTest;
 use super::{Predicate, RequestView};
 use crate::document::{ClaimPath, RequestProperty, Variable, Variables, Verdict};
 
@@ -60,6 +61,18 @@ impl Predicate {
     /// Everything that it reads, whatever the request.
     pub fn inputs(&self) -> BTreeSet<RuleInput> {
         (self.root.leaves().into_iter().flat_map(inputs_of)).collect()
+    }
+
+    /// Whether it reads this query parameter's value, or asks for it or allows it by name.
+    pub fn names_parameter(&self, name: &str) -> bool {
+        self.root.leaves().into_iter().any(|leaf| match leaf {
+            Expr::Query(QueryTest::Contain(names) | QueryTest::Whitelist(names)) => {
+                names.iter().any(|it| it == name)
+            }
+            _ => {
+                inputs_of(leaf).any(|it| matches!(it, RuleInput::Parameter(Some(it)) if it == name))
+            }
+        })
     }
 
     /// The claims that it tests, each with the text that it wants there, if it names one.

@@ -72,6 +72,10 @@ impl<'a> OperandValue<'a> {
 
     fn equals_as_sent(&self, other: &OperandValue<'_>) -> Verdict {
         if let (Self::Value(a), OperandValue::Value(b)) = (self, other) {
+            // A token has no ObjectIds, only their digits.
+            if let Some((id, text)) = id_and_text(a, b).or_else(|| id_and_text(b, a)) {
+                return id.eq_ignore_ascii_case(text).into();
+            }
             // A backend may cast one type to the other, so neither `equals` nor its `not` may hold.
             let may_be_cast =
                 discriminant(&**a) != discriminant(&**b) && !a.is_null() && !b.is_null();
@@ -204,6 +208,11 @@ fn stored_equals(written: Written<'_>, other: &OperandValue<'_>) -> Verdict {
             as_sent
         }
     })
+}
+
+fn id_and_text<'a>(id: &'a Value, text: &'a Value) -> Option<(&'a str, &'a str)> {
+    let digits = id.get("$oid").filter(|_| is_typed_value(id))?;
+    digits.as_str().zip(text.as_str())
 }
 
 pub(super) fn same(a: &str, b: &str, any_case: bool) -> bool {

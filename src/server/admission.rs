@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::raw_query::BetweenMessages;
 use super::worker::Worker;
 use crate::gateway::Gateway;
 use crate::net::reservation::{Priority, Reservation};
@@ -22,6 +23,7 @@ pub(super) struct ClientConnection {
     /// Set while only a reset can tell the client that a response is incomplete.
     pub needs_reset: Arc<AtomicBool>,
     pub backlog: Arc<ReadBacklog>,
+    pub between_messages: Arc<BetweenMessages>,
     _memory: Option<Reservation>,
     _surplus_place: Option<InFlightGuard>,
     _open: TaskTrackerToken,
@@ -56,6 +58,7 @@ impl ClientConnection {
             closing: worker.closing.clone(),
             needs_reset: Arc::default(),
             backlog: Arc::default(),
+            between_messages: Arc::default(),
             _memory: memory,
             _surplus_place: surplus_place.flatten(),
             _open: worker.connections.token(),

@@ -22,6 +22,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::admission::ClientConnection;
+use super::raw_query::QueryEscaper;
 use super::request_body::HTTP2_STREAM_WINDOW;
 use super::response_body::ResponseBody;
 use super::{client_timeout, service};
@@ -47,10 +48,13 @@ pub(super) async fn serve(socket: std::net::TcpStream, client: Arc<ClientConnect
     let Some((socket, protocol)) = established else {
         return;
     };
-    let socket = MeteredSocket::new(socket, Some(Arc::clone(&client.backlog)));
+    let metered = |socket| MeteredSocket::new(socket, Some(Arc::clone(&client.backlog)));
     match protocol {
-        Protocol::Http1 => Box::pin(serve_http1(socket, &client, &limits)).await,
-        Protocol::Http2 => Box::pin(serve_http2(socket, &client, &limits)).await,
+        Protocol::Http1 => {
+            let socket = QueryEscaper::new(socket, Arc::clone(&client.between_messages));
+            Box::pin(serve_http1(metered(Box::new(socket)), &client, &limits)).await
+        }
+        Protocol::Http2 => Box::pin(serve_http2(metered(socket), &client, &limits)).await,
     }
 }
 
@@ -129,8 +133,10 @@ async fn serve_http1(socket: MeteredSocket, client: &Arc<ClientConnection>, limi
         });
         client_timeout::supervise(limits.header_timeout, work).await
     };
-    if let Some(Ok(())) = ended {
-        client.needs_reset.store(false, Ordering::Relaxed);
+    match &ended {
+        Some(Ok(())) => client.needs_reset.store(false, Ordering::Relaxed),
+        Some(Err(error)) if error.is_parse() => service::report_malformed(client, error),
+        _ => {}
     }
     let closes_cleanly = ended.is_some() && !client.needs_reset.load(Ordering::Relaxed);
     if closes_cleanly && let Some(parts) = connection.into_parts() {
@@ -175,7 +181,12 @@ async fn serve_http2(socket: MeteredSocket, client: &Arc<ClientConnection>, limi
         }
     };
     tokio::select! {
-        _ = &mut connection => return,
+        ended = &mut connection => {
+            if let Some(error) = ended.err().filter(is_protocol_error) {
+                service::report_malformed(client, &error);
+            }
+            return;
+        }
         _ = client.closing.run_until_cancelled(unused) => {}
     }
     connection.as_mut().graceful_shutdown();
@@ -184,6 +195,12 @@ async fn serve_http2(socket: MeteredSocket, client: &Arc<ClientConnection>, limi
         _ = connection => {}
         () = idle_for(limits.header_timeout, open) => {}
     }
+}
+
+/// Whether hyper ended an HTTP/2 connection because of what the client sent.
+fn is_protocol_error(error: &hyper::Error) -> bool {
+    let cause = std::error::Error::source(error).and_then(|it| it.downcast_ref::<h2::Error>());
+    cause.is_some_and(h2::Error::is_library)
 }
 
 async fn idle_for(limit: Duration, mut open: watch::Receiver<usize>) {

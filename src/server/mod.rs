@@ -8,6 +8,7 @@ mod control;
 mod cors;
 mod events;
 mod listener;
+mod raw_query;
 mod reply;
 mod request_body;
 mod response_body;

@@ -22,6 +22,7 @@ pub(super) fn refuse(refusal: &Refusal, request_id: &HeaderValue) -> Response<Bo
         headers.insert(name, HeaderValue::from_static(value));
     }
     headers.insert(REQUEST_ID, request_id.clone());
+    headers.extend(refusal.etag().map(|etag| (header::ETAG, etag.clone())));
     let retry_seconds = match refusal.cause {
         Cause::RateLimited { retry_seconds } => Some(retry_seconds),
         _ => (status == StatusCode::SERVICE_UNAVAILABLE).then_some(1),

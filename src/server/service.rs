@@ -26,6 +26,7 @@ pub(super) fn handle(
     request: Request<Incoming>,
 ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> {
     connection.backlog.clear();
+    connection.between_messages.set(false);
     let snapshot = connection.gateway.snapshot();
     let (bodies, body_timeout) = (
         BodyState::new(&snapshot.limits),
@@ -106,9 +107,30 @@ async fn respond(
         let header = response.headers_mut().entry(header::CONNECTION);
         header.or_insert(HeaderValue::from_static("close"));
     }
+    let is_upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    (connection.between_messages).set(!has_unread_body && !is_upgraded);
     let id = report.request_id().clone();
     response
         .map(|body| ResponseBody::new(body, id, Arc::clone(&connection), bodies, &snapshot.limits))
+}
+
+/// Logs and counts what hyper has refused by itself. It keeps none of the request, and its message
+/// quotes none.
+pub(super) fn report_malformed(connection: &ClientConnection, error: &hyper::Error) {
+    let (gateway, reason) = (&connection.gateway, error.to_string());
+    let status = match error.is_parse_too_large() {
+        true if reason.contains("URI") => StatusCode::URI_TOO_LONG,
+        true => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+        false => StatusCode::BAD_REQUEST,
+    };
+    let Ok(unknown) = Request::builder().method("-").uri("*").body(()) else {
+        return;
+    };
+    let (head, log) = (unknown.into_parts().0, &gateway.snapshot().log);
+    let refusal = Cause::Malformed(status)
+        .because(&reason)
+        .with_detail(Some(reason));
+    Report::begin(&gateway.telemetry, log, &head, false, &connection.peer).refused(&refusal);
 }
 
 /// What a request takes before any of it is read: its head, here and on the way to the upstream,

@@ -21,27 +21,22 @@ fn public_url(url: &HeaderValue, upstream: &Upstream, client: &Client) -> Option
     let url = str::from_utf8(url.as_bytes()).ok()?;
     let prefix = upstream.stripped_prefix();
     let public_host = client.host.as_ref().and_then(|host| host.to_str().ok());
-    let (origin, path) = match split_host(url) {
-        None if url.starts_with('/') => (None, url),
-        Some((host, path))
-            if upstream
-                .config
-                .urls
-                .iter()
-                .any(|replica| names(host, replica)) =>
-        {
-            (public_host, path)
-        }
+    let is_public = |host: &str| public_host.is_some_and(|it| it.eq_ignore_ascii_case(host));
+    let is_replica = |host| upstream.config.urls.iter().any(|url| names(host, url));
+    let (origin, rest) = match split_host(url) {
+        None if url.starts_with('/') => (None, below(url, &upstream.base_path)?),
+        Some((host, path)) if is_replica(host) => (public_host, below(path, &upstream.base_path)?),
         // The upstream heeded X-Forwarded-Host, and perhaps X-Forwarded-Prefix too.
-        Some((host, path))
-            if public_host.is_some_and(|public| public.eq_ignore_ascii_case(host))
-                && (prefix.is_empty() || below(path, prefix).is_none()) =>
-        {
-            (public_host, path)
+        Some((host, path)) if is_public(host) => {
+            let heeded = below(path, prefix).filter(|_| !prefix.is_empty());
+            (
+                public_host,
+                heeded.or_else(|| below(path, &upstream.base_path))?,
+            )
         }
         _ => return None,
     };
-    let rest = below(path, &upstream.base_path)?;
+    let prefix = [&client.prefix, prefix].concat();
     let slash = if prefix.is_empty() && !rest.starts_with('/') {
         "/"
     } else {

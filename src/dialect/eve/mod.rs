@@ -9,14 +9,16 @@ use std::sync::LazyLock;
 use serde_json::{Value, json};
 
 use super::behaviour::{
-    Advice, FieldRules, Filtering, FindBy, Nesting, Profile, SchemaCast, Typing, UpdateStyle,
-    Versions, Writes,
+    Advice, FieldRules, Filtering, FindBy, History, Nesting, Profile, SchemaCast, Typing,
+    UpdateStyle, Versions, Writes,
 };
 use super::codec::{self, Dialect};
-use super::endpoint::{Endpoint, Operation};
+use super::endpoint::{Endpoint, Operation, Reach};
+use super::envelope::DOCUMENTS;
 use super::fields::{SystemFields, field_set};
 use super::params::Params;
-use super::request::{DataRequest, Order, Part};
+use super::request::{DataRequest, Encoded, Order, Part, Version};
+use super::sub_resource::SubResource;
 use super::{parse, plain_json};
 use crate::document::{Casts, Document, FieldPath, FieldSet, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
@@ -24,7 +26,9 @@ use crate::refusal::{Cause, Refusal};
 #[derive(Debug)]
 pub(super) struct Eve;
 
+const RELATED: &str = "_links.related";
 const SHOW_DELETED: &str = "show_deleted";
+const VERSIONS: [(&str, Version); 2] = [("all", Version::All), ("diffs", Version::Changes)];
 const ITEMS: (&str, Shape) = ("_items", Shape::Required(&Shape::Array(&Shape::Document)));
 const LINK: Shape = Shape::Object(
     &[("href", Shape::Link), ("title", Shape::Keep)],
@@ -39,6 +43,25 @@ static LIST: Shape = Shape::Object(
     ],
     &Shape::Drop,
 );
+static INDEX: Shape = Shape::Object(
+    &[
+        (
+            "_links",
+            Shape::Object(&[("child", Shape::Array(&LINK))], &Shape::Drop),
+        ),
+        ("_info", Shape::Keep),
+    ],
+    &Shape::Drop,
+);
+/// Without `HATEOAS`, the versions are a bare list.
+static HISTORY: History = History {
+    number: "_version",
+    latest: "_latest_version",
+    shape: &Shape::ByKind {
+        array: &DOCUMENTS,
+        object: &LIST,
+    },
+};
 static INSERTED: Shape = Shape::Object(&[ITEMS, ("_status", Shape::Keep)], &Shape::Drop);
 
 static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
@@ -52,9 +75,12 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         (Part::Sort, "sort"),
         (Part::Projection, "projection"),
         (Part::Joins, "embedded"),
+        (Part::Version, "version"),
         (Part::Page, "page"),
         (Part::Limit, "max_results"),
     ],
+    other_parameters: &["aggregate", "callback", "pretty", SHOW_DELETED],
+    session_parameters: &[],
     fields: SystemFields {
         id_copy: Some("id"),
         bookkeeping: &[
@@ -67,8 +93,9 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
             "_deleted",
         ],
         marks_joined_documents: true,
-        protocol: field_set(["_etag", "_links", "_status"]),
-        derived: field_set(["_links.related"]),
+        protocol: field_set(["_etag", "_links", "_status", "_error"]),
+        derived: field_set([RELATED]),
+        derived_by_name: FieldPath::parse(RELATED).ok(),
         ..SystemFields::with_id(FieldPath::id())
     },
     writes: Writes {
@@ -77,6 +104,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         versions: Versions::IfMatch(Some("_etag")),
         returns_document: false,
         drops_unknown_keys: false,
+        takes_no_body: false,
     },
     filtering: Some(Filtering {
         on_read_by_id: false,
@@ -106,6 +134,43 @@ impl Dialect for Eve {
         &PROFILE
     }
 
+    fn index_shape(&self) -> Option<&'static Shape> {
+        Some(&INDEX)
+    }
+
+    /// Eve lists one as `people/<contact_id>/invoices`.
+    fn sub_resources(&self, index: &Value) -> Vec<SubResource> {
+        let links = index.pointer("/_links/child").and_then(Value::as_array);
+        let urls = links
+            .into_iter()
+            .flatten()
+            .filter_map(|link| link.get("href")?.as_str());
+        (urls.filter_map(|url| SubResource::parse(&url.replace('<', "{").replace('>', "}"))))
+            .collect()
+    }
+
+    fn history(&self) -> Option<&'static History> {
+        Some(&HISTORY)
+    }
+
+    fn deleted_document(&self, error: Value) -> Option<Document> {
+        let Value::Object(mut document) = error else {
+            return None;
+        };
+        document.retain(|key, _| key != "_status" && key != "_error");
+        self.fields()
+            .id_key(&document)
+            .is_some()
+            .then_some(document)
+    }
+
+    fn reach(&self, _: &[&str], params: &Params) -> Option<Reach> {
+        let joins = |(name, text): &(String, String)| {
+            self.part_of(name) == Some(Part::Joins) && embeds(text)
+        };
+        params.iter().any(joins).then_some(Reach::Read)
+    }
+
     fn decode(
         &self,
         endpoint: &Endpoint,
@@ -118,7 +183,7 @@ impl Dialect for Eve {
         // Eve takes an empty value for none.
         for (name, text) in params
             .iter()
-            .filter(|it| !it.1.is_empty() || it.0 == SHOW_DELETED)
+            .filter(|it| !it.1.is_empty() || self.part_of(&it.0).is_none())
         {
             let object = || parse::object(name, text, Syntax::Strict, nesting);
             match self.part_of(name) {
@@ -137,17 +202,46 @@ impl Dialect for Eve {
                 Some(Part::Projection) if reads => {
                     request.projection = Some(parse::projection(name, object()?)?)
                 }
-                Some(Part::Joins) => request.has_joins = true,
-                Some(part @ (Part::Page | Part::Limit)) => {
-                    parse::paging(&mut request, part, name, text)?
+                Some(Part::Version) if operation == Operation::Read => {
+                    let named = VERSIONS.into_iter().find(|it| it.0 == text).map(|it| it.1);
+                    let version = named.or_else(|| text.parse().ok().map(Version::Number));
+                    let unknown = || parse::malformed(name, "it must be a number, all or diffs");
+                    request.version = Some(version.ok_or_else(unknown)?);
                 }
-                None if name == "pretty" || (name == SHOW_DELETED && reads) => {
+                // Eve ignores it on a list.
+                Some(Part::Version) if operation == Operation::List => {}
+                Some(Part::Joins) if embeds(text) => request.has_joins = true,
+                Some(Part::Joins) => request
+                    .other
+                    .push((name.clone(), Value::from(object()?).to_string())),
+                // Eve has a default for what is no whole number.
+                Some(part @ (Part::Page | Part::Limit)) => {
+                    if parse::paging(&mut request, part, name, text).is_err() {
+                        request.other.push((name.clone(), text.clone()));
+                    }
+                }
+                None if name == "pretty"
+                    || (name == SHOW_DELETED && operation != Operation::DeleteMany) =>
+                {
                     request.other.push((name.clone(), String::new()));
                 }
-                _ => return Err(parse::not_allowed(name)),
+                _ => return Err(self.unexpected(name)),
             }
         }
         Ok(request)
+    }
+
+    fn encode(&self, mut request: DataRequest) -> Result<Encoded, Refusal> {
+        let version = request.version.map(|version| match version {
+            Version::Number(number) => number.to_string(),
+            _ => VERSIONS
+                .iter()
+                .filter(|it| it.1 == version)
+                .map(|it| it.0)
+                .collect(),
+        });
+        (request.other).extend(version.map(|it| (self.name_of(Part::Version).to_owned(), it)));
+        codec::encode(self, request)
     }
 
     fn encode_part(&self, part: Part, value: Value, params: &mut Params) -> Result<(), Refusal> {
@@ -200,10 +294,11 @@ impl Dialect for Eve {
     }
 
     fn decode_form(&self, _: &Endpoint, fields: Params, _: usize) -> Result<Document, Refusal> {
-        Ok(fields
-            .into_iter()
-            .map(|(name, text)| (name, text.into()))
-            .collect())
+        let mut document = Document::new();
+        for (name, text) in fields {
+            parse::add_copy(document.entry(name).or_insert(Value::Null), text.into());
+        }
+        Ok(document)
     }
 
     fn encode_form(&self, _: &Endpoint, document: Document) -> Result<Params, Refusal> {
@@ -249,6 +344,13 @@ impl Dialect for Eve {
         }
         Some(error.into())
     }
+}
+
+/// Whether a value of `embedded` may ask for a join. `{"author": 0}` turns one off.
+fn embeds(text: &str) -> bool {
+    let is_off = |choice: &Value| *choice == 0 || *choice == false;
+    let choices = parse::object("", text, Syntax::Strict, 2);
+    !text.is_empty() && !choices.is_ok_and(|choices| choices.values().all(is_off))
 }
 
 fn sort(name: &str, text: &str) -> Result<Order, Refusal> {

@@ -1,6 +1,8 @@
 //! The Python syntax that Eve accepts in `where` and `sort`. It is translated, never forwarded.
 
 use serde_json::{Value, json};
+use time::OffsetDateTime;
+use time::format_description::well_known::{Rfc2822, Rfc3339};
 
 use crate::document::FieldPath;
 
@@ -96,11 +98,37 @@ impl<'a> PythonReader<'a> {
                 let hex = self.string()?;
                 self.expect(")").map(|()| hex.into())
             }
+            ("", "datetime") => self.datetime(),
+            // Eve takes a bare name for its text.
+            ("", name) if name.starts_with(|c: char| c.is_alphabetic() || c == '_') => {
+                Ok(name.into())
+            }
             (_, digits) => format!("{sign}{digits}")
                 .parse()
                 .map(Value::Number)
-                .map_err(|_| self.wanted("a number or a quoted string")),
+                .map_err(|_| self.wanted("a number, a name or a quoted string")),
         }
+    }
+
+    /// The arguments of `datetime`, as the text that Eve turns back into that date.
+    fn datetime(&mut self) -> Result<Value, String> {
+        self.expect("(")?;
+        let mut parts = [0u16; 6];
+        for part in &mut parts {
+            if let Ok(number) = self.peek_word().parse() {
+                *part = number;
+                self.word();
+                self.eat(",");
+            }
+        }
+        self.expect(")")?;
+        let [year, month, day, hour, minute, second] = parts;
+        let text = format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}Z");
+        let date = OffsetDateTime::parse(&text, &Rfc3339).map_err(|_| "there is no such date")?;
+        let text = date
+            .format(&Rfc2822)
+            .map_err(|_| "the date is before 1900")?;
+        Ok(text.replace("+0000", "GMT").into())
     }
 
     fn string(&mut self) -> Result<String, String> {
@@ -182,8 +210,8 @@ mod tests {
     #[test]
     fn what_is_not_a_comparison_is_an_error() {
         assert_eq!(
-            filter("a == b", 100),
-            Err("expected a number or a quoted string before \"\"".into())
+            filter("a == 1b", 100),
+            Err("expected a number, a name or a quoted string before \"\"".into())
         );
         assert_eq!(
             filter("a == 1; pin == 2", 100),

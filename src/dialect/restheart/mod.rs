@@ -4,6 +4,7 @@ mod pipelines;
 mod shapes;
 mod variables;
 
+use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use http::Method;
@@ -46,6 +47,27 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         (Part::Limit, "pagesize"),
         (Part::Total, "count"),
     ],
+    other_parameters: &[
+        "avars",
+        "cache",
+        "checkEtag",
+        "hal",
+        "id_type",
+        "jsonMode",
+        "nocache",
+        "np",
+        "rep",
+        "shardkey",
+        "wm",
+        "writeMode",
+    ],
+    session_parameters: &[
+        "sid",
+        "txn",
+        "readConcern",
+        "readPreference",
+        "writeConcern",
+    ],
     fields: SystemFields {
         bookkeeping: &["_etag"],
         derived: field_set(["_links", "_embedded"]),
@@ -57,6 +79,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         versions: Versions::InFilter("_etag"),
         returns_document: false,
         drops_unknown_keys: false,
+        takes_no_body: true,
     },
     filtering: Some(Filtering {
         on_read_by_id: true,
@@ -102,7 +125,7 @@ impl Dialect for Restheart {
         let reads = matches!(*method, Method::GET | Method::HEAD);
         let operation = match (method.as_str(), below.as_slice()) {
             _ if is_service(at.collection) => Operation::Unknown,
-            _ if at.collection.starts_with('_') => Operation::Manage,
+            _ if is_reserved(at.collection) => Operation::Manage,
             (_, ["_indexes"] | ["_indexes", _] | ["_meta"]) => Operation::Manage,
             (_, ["_aggrs" | "_streams", _]) if reads => Operation::Pipeline,
             (_, ["_aggrs" | "_streams", _]) => Operation::Unknown,
@@ -122,6 +145,8 @@ impl Dialect for Restheart {
             ("DELETE", ["*"]) => Operation::DeleteMany,
             (_, ["_size" | "_aggrs" | "_streams" | "*"]) => Operation::Unknown,
             (_, [_]) if reads => Operation::Read,
+            // An upload creates the file if there is none, whatever the mode.
+            ("PUT", [_]) if files => Operation::Replace(Existence::Either),
             ("PUT", [_]) => Operation::Replace(mode.unwrap_or(Existence::Present)),
             ("PATCH", [_]) => Operation::Update(mode.unwrap_or(Existence::Present)),
             ("DELETE", [_]) => Operation::Delete,
@@ -210,8 +235,12 @@ impl Dialect for Restheart {
                 }
                 // The operation holds it already.
                 (_, Insert | Replace(_) | Update(_)) if name == "wm" || name == "writeMode" => {}
+                // It is one more condition on the document.
+                _ if name == "shardkey" => request.filters.push(object()?.into()),
+                // An estimate would ignore the filter, so the count is exact.
+                (Some(Part::Total), _) => request.other.push((name.clone(), String::new())),
                 _ if is_harmless(name, text) => request.other.push((name.clone(), text.clone())),
-                _ => return Err(parse::not_allowed(name)),
+                _ => return Err(self.unexpected(name)),
             }
         }
         Ok(request)
@@ -353,6 +382,10 @@ impl Dialect for Restheart {
         fields: Params,
         nesting: usize,
     ) -> Result<Document, Refusal> {
+        let mut names = HashSet::new();
+        if let Some((name, _)) = fields.iter().find(|(name, _)| !names.insert(name)) {
+            return Err(Cause::BadBody.because(format!("the form gives `{name}` more than once")));
+        }
         let typed = |text: String| {
             parse_json(text.as_bytes(), Syntax::Lenient, nesting).unwrap_or(Value::String(text))
         };
@@ -375,6 +408,17 @@ impl Dialect for Restheart {
             (_, Some(name)) => Err(Cause::BadBody.because(format!(
                 "an upload takes a file and `metadata`, not `{name}`"
             ))),
+        }
+    }
+
+    fn decode_metadata(&self, mut body: Document) -> Result<Document, Refusal> {
+        match body
+            .shift_remove("metadata")
+            .or_else(|| body.shift_remove("properties"))
+        {
+            None => Ok(body),
+            Some(Value::Object(metadata)) => Ok(metadata),
+            Some(_) => Err(Cause::BadBody.because("`metadata` must be a JSON object")),
         }
     }
 
@@ -419,13 +463,25 @@ fn is_harmless(name: &str, text: &str) -> bool {
     match name {
         // That is not JSON, so it could not be masked.
         "jsonMode" => !text.eq_ignore_ascii_case("shell"),
-        // An estimate ignores the filter.
-        "count" => !text.eq_ignore_ascii_case("estimated"),
         _ => matches!(
             name,
             "np" | "rep" | "hal" | "id_type" | "checkEtag" | "cache" | "nocache"
         ),
     }
+}
+
+/// The names that RESTHeart, or an earlier release of it, gives a meaning of its own.
+fn is_reserved(collection: &str) -> bool {
+    const OTHERS: [&str; 6] = [
+        "_properties",
+        "_schemas",
+        "_metrics",
+        "_logic",
+        "_tokens",
+        "_authtokens",
+    ];
+    let mut names = KEYWORDS.iter().chain(&OTHERS);
+    collection.starts_with('_') && names.any(|name| name.eq_ignore_ascii_case(collection))
 }
 
 fn is_service(collection: &str) -> bool {

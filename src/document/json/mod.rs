@@ -3,6 +3,7 @@
 //! `serde_json`'s own deserializer keeps the last of two equal keys, which a backend may not, and
 //! gives some private keys a meaning of their own.
 
+mod constructor;
 mod packed;
 mod parser;
 #[cfg(test)]

@@ -6,7 +6,7 @@ use serde_json::map::Entry;
 use serde_json::{Value, json};
 
 use super::Packed;
-use crate::document::value::{is_object_id, is_typed_value, iso_millis};
+use super::constructor;
 use crate::document::{Document, simd};
 
 pub(super) struct JsonParser<'a> {
@@ -264,6 +264,14 @@ impl<'a> JsonParser<'a> {
                 .parse()
                 .map(Value::Number)
                 .map_err(|_| error(start, "invalid number")),
+            "new" if self.lenient => {
+                self.peek_token();
+                let name = self.take_while(is_word_byte);
+                self.expect(b'(')?;
+                self.constructor(start, name)
+            }
+            // Without `new`, it is the time as text.
+            "Date" if self.lenient => Err(error(start, "write `new Date(…)`")),
             name if self.lenient && !name.is_empty() && self.eat(b'(') => {
                 self.constructor(start, name)
             }
@@ -275,22 +283,19 @@ impl<'a> JsonParser<'a> {
     }
 
     fn constructor(&mut self, start: usize, name: &str) -> Result<Value, JsonError> {
-        let argument = match self.peek_token() {
-            Some(quote) if self.is_quote(quote) => self.string(quote)?,
-            _ => self.take_while(is_word_byte).to_owned(),
-        };
-        self.expect(b')')?;
-        let value = match name {
-            "ObjectId" => is_object_id(&argument).then(|| json!({ "$oid": argument })),
-            "ISODate" => iso_millis(&argument).map(|millis| json!({ "$date": millis })),
-            "NumberInt" => Some(json!({ "$numberInt": argument })),
-            "NumberLong" => Some(json!({ "$numberLong": argument })),
-            "NumberDecimal" => Some(json!({ "$numberDecimal": argument })),
-            _ => return Err(error(start, format!("unknown constructor `{name:.64}`"))),
-        };
-        value
-            .filter(is_typed_value)
-            .ok_or_else(|| error(start, format!("invalid argument to `{name}`")))
+        const MAX_ARGUMENTS: usize = 8;
+        let mut arguments = Vec::new();
+        while !self.eat(b')') {
+            if !arguments.is_empty() && (arguments.len() == MAX_ARGUMENTS || !self.eat(b',')) {
+                return Err(self.expected("`)`"));
+            }
+            arguments.push(match self.peek_token() {
+                Some(quote) if self.is_quote(quote) => self.string(quote)?,
+                _ => self.take_while(is_word_byte).to_owned(),
+            });
+        }
+        constructor::value(name, &arguments)
+            .map_err(|fault| error(start, format!("{fault} `{name:.64}`")))
     }
 
     fn regex(&mut self) -> Result<Value, JsonError> {

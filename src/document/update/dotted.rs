@@ -1,11 +1,13 @@
 //! Turning dotted paths into nested objects.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use super::{UpdateError, refuse_conflicts};
 use crate::document::keys::{find_key, is_dbref, nests_deeper};
 use crate::document::value::Bson;
-use crate::document::{Document, FieldPath, is_position};
+use crate::document::{Document, FieldPath, is_index};
 
 /// Dotted keys multiply the depth that the parser allowed. MongoDB stores less than this.
 const MAX_DEPTH: usize = 200;
@@ -16,7 +18,8 @@ pub fn expand_dotted(document: Document) -> Result<Document, UpdateError> {
     expand_object(document, false, 0)
 }
 
-/// Like [`expand_dotted`], for a backend that stores a dotted key below the top level as it is.
+/// Like [`expand_dotted`], for a backend that stores a dotted key below the top level as it is,
+/// and makes a list of `a.0` and `a.1`.
 pub fn expand_top_level(document: Document) -> Result<Document, UpdateError> {
     if !has_dotted_key(&document) {
         (document.iter()).try_for_each(|(key, value)| check_top_level(key, value, 1))?;
@@ -25,16 +28,33 @@ pub fn expand_top_level(document: Document) -> Result<Document, UpdateError> {
     let paths = document.keys().map(|key| FieldPath::parse(key));
     refuse_conflicts(paths.collect::<Result<_, _>>()?)?;
     let mut expanded = Document::with_capacity(document.len());
+    let mut lists = BTreeSet::new();
     for (key, value) in document {
         let path = FieldPath::parse(&key)?;
-        // The backend would make a list of `a.0`.
-        if path.segments().skip(1).any(is_position) {
+        if key.contains(".$") {
             return Err(UpdateError::Key(key));
         }
         check_top_level(&key, &value, path.segments().count())?;
         set_at(&mut expanded, &path, value)?;
+        let elements = std::iter::successors(Some(path), FieldPath::parent)
+            .filter(|it| it.segments().next_back().is_some_and(is_index));
+        lists.extend(elements.filter_map(|it| it.parent()));
+    }
+    // The inner ones first, while the way to them still leads through objects.
+    for list in lists.iter().rev() {
+        make_list(&mut expanded, list).ok_or_else(|| UpdateError::Positions(list.clone()))?;
     }
     Ok(expanded)
+}
+
+/// Turns an object whose keys are 0, 1 and so on into a list.
+fn make_list(document: &mut Document, path: &FieldPath) -> Option<()> {
+    let root = document.get_mut(path.root())?;
+    let value = (path.segments().skip(1)).try_fold(root, |value, key| value.get_mut(key))?;
+    let members = value.as_object_mut()?;
+    let items = (0..members.len()).map(|position| members.swap_remove(&position.to_string()));
+    *value = items.collect::<Option<_>>()?;
+    Some(())
 }
 
 fn check_top_level(key: &str, value: &Value, depth: usize) -> Result<(), UpdateError> {

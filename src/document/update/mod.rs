@@ -65,6 +65,8 @@ pub enum UpdateError {
     Condition(#[from] FilterError),
     #[error("`{0}` lies below a value that is not an object")]
     Blocked(FieldPath),
+    #[error("the positions in `{0}` must count from 0, with no gap and no other key")]
+    Positions(FieldPath),
     #[error("the document is nested too deeply")]
     TooDeep,
     #[error(transparent)]

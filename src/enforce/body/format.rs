@@ -1,5 +1,7 @@
 //! The content types in which a body can be checked.
 
+use std::sync::Arc;
+
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue};
 
@@ -16,7 +18,7 @@ pub struct BodyContext<'a> {
     pub headers: &'a HeaderMap,
     pub dialect: &'static dyn Dialect,
     pub endpoint: &'a Endpoint,
-    pub bodies: &'a BodyState,
+    pub bodies: &'a Arc<BodyState>,
     pub max_body: usize,
     pub max_nesting: usize,
 }
@@ -80,4 +82,10 @@ impl Format {
             essence => unsupported(&format!("`{essence}` cannot be")),
         }
     }
+}
+
+pub fn too_large(max_body: usize) -> Refusal {
+    Cause::BodyTooLarge.because(format!(
+        "the body must be checked, and is larger than {max_body} bytes, which is `limits.body_bytes`"
+    ))
 }

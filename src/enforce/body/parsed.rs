@@ -4,18 +4,19 @@ use http::HeaderValue;
 use hyper::body::Body as _;
 use serde_json::{Value, json};
 
-use super::format::{BodyContext, Format, JSON};
-use super::multipart::{self, File};
+use super::format::{BodyContext, Format, JSON, too_large};
+use super::multipart::{self, File, FinalCheck, Form};
 use super::stream::{self, ReadError};
 use crate::dialect::{Dialect, Endpoint, Params, parse_params};
 use crate::document::{Document, VALUE_BYTES, parse_json_within, weight, weight_of_text};
-use crate::net::Body;
+use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
 
 pub struct ParsedBody {
     /// A form is turned into the JSON that it stands for.
     pub(in crate::enforce) json: Value,
-    files: Vec<File>,
+    /// Its files, if it has any.
+    form: Option<Box<Form>>,
     content_type: HeaderValue,
 }
 
@@ -29,13 +30,16 @@ impl ParsedBody {
             return Ok(None);
         }
         let format = Format::of(context)?;
+        if let Format::Multipart(boundary) = format {
+            let form = Box::pin(multipart::read(body, boundary, context)).await?;
+            let json = from_form(context, form.fields.clone(), &form.files)?;
+            let form = (!form.files.is_empty()).then(|| Box::new(form));
+            return Self::checked(context, json, form, JSON).map(Some);
+        }
         let bytes = stream::collect(body, context.max_body)
             .await
             .map_err(|error| match error {
-                ReadError::TooLarge => Cause::BodyTooLarge.because(format!(
-                    "the body must be checked, and is larger than {} bytes",
-                    context.max_body
-                )),
+                ReadError::TooLarge => too_large(context.max_body),
                 ReadError::Broken => Cause::BadBody.because("the body ended early"),
             })?;
         if bytes.is_empty() {
@@ -48,39 +52,58 @@ impl ParsedBody {
             // Lets the work on a large body move off the worker's thread.
             tokio::task::yield_now().await;
         }
-        let (mut content_type, mut files) = (JSON, Vec::new());
+        let mut content_type = JSON;
         let json = match format {
             Format::Json(kind) => {
                 content_type = kind;
                 from_json(context, &bytes)?
             }
-            Format::Form if bytes.split(|byte| *byte == b'&').count() > max_values(context) => {
+            _ if bytes.split(|byte| *byte == b'&').count() > max_values(context) => {
                 return Err(too_many_values(context));
             }
-            Format::Form => {
+            _ => {
                 let malformed = |reason| Cause::BadBody.because(format!("the form {reason}"));
                 from_form(context, parse_params(&bytes).map_err(malformed)?, &[])?
             }
-            Format::Multipart(boundary) => {
-                let fields;
-                (fields, files) = multipart::parse(bytes, boundary).await?;
-                from_form(context, fields, &files)?
-            }
         };
+        Self::checked(context, json, None, content_type).map(Some)
+    }
+
+    fn checked(
+        context: &BodyContext<'_>,
+        json: Value,
+        form: Option<Box<Form>>,
+        content_type: HeaderValue,
+    ) -> Result<Self, Refusal> {
         check_keys(&json, MAX_PATH)?;
-        bodies.hold_parsed(weight(&json))?;
-        Ok(Some(Self {
+        context.bodies.hold_parsed(weight(&json))?;
+        Ok(Self {
             json,
-            files,
+            form,
             content_type,
-        }))
+        })
     }
 
     pub(in crate::enforce) fn empty() -> Self {
         Self {
             json: Document::new().into(),
-            files: Vec::new(),
+            form: None,
             content_type: JSON,
+        }
+    }
+
+    pub(in crate::enforce) fn has_files(&self) -> bool {
+        self.form.is_some()
+    }
+
+    pub(in crate::enforce) fn is_streaming(&self) -> bool {
+        self.form.as_ref().is_some_and(|form| form.is_streaming())
+    }
+
+    /// Has no effect unless the body is streaming.
+    pub(in crate::enforce) fn check_at_end(&mut self, check: FinalCheck) {
+        if let Some(form) = &mut self.form {
+            form.check_at_end(check);
         }
     }
 
@@ -98,21 +121,30 @@ impl ParsedBody {
         mut self,
         dialect: &dyn Dialect,
         endpoint: &Endpoint,
-    ) -> Result<(HeaderValue, Vec<u8>), Refusal> {
-        if self.files.is_empty() {
+    ) -> Result<(HeaderValue, Body), Refusal> {
+        let Some(mut form) = self.form.take() else {
             let bytes = serde_json::to_vec(&self.json);
             let bytes = bytes.map_err(|error| Cause::BadBody.because(error))?;
-            return Ok((self.content_type, bytes));
-        }
+            return Ok((self.content_type, full(bytes)));
+        };
         let mut document = self.take_document()?;
+        let mut repeated = Params::new();
         if endpoint.stored_under.is_none() {
             // A stamp may have taken a file's place.
-            self.files.retain(|file| {
-                document.get(&file.field) == Some(&file_marker())
-                    && document.shift_remove(&file.field).is_some()
+            form.files
+                .retain(|file| document.get(&file.field) == Some(&file_marker()));
+            document.retain(|_, value| *value != file_marker());
+            // Only the client's own lists can go as repeated parts: the backend may take just the first.
+            document.retain(|name, value| {
+                let parts = Vec::from_iter(form.fields.iter().filter(|it| it.0 == *name).cloned());
+                let is_repeated = parts.len() > 1
+                    && *value == Value::from_iter(parts.iter().map(|it| it.1.as_str()));
+                repeated.extend(parts.into_iter().filter(|_| is_repeated));
+                !is_repeated
             });
         }
-        multipart::encode(&dialect.encode_form(endpoint, document)?, &self.files)
+        form.fields = [dialect.encode_form(endpoint, document)?, repeated].concat();
+        form.encode()
     }
 }
 
@@ -139,9 +171,8 @@ fn from_form(context: &BodyContext<'_>, fields: Params, files: &[File]) -> Resul
     {
         return Err(too_many_values(context));
     }
-    let mut names = std::collections::HashSet::new();
-    let mut all = (fields.iter().map(|(name, _)| name)).chain(files.iter().map(|file| &file.field));
-    if let Some(name) = all.find(|name| !names.insert(*name) && !name.ends_with("[]")) {
+    if let Some(file) = (files.iter()).find(|file| fields.iter().any(|it| it.0 == file.field)) {
+        let name = &file.field;
         return Err(Cause::BadBody.because(format!("the form gives `{name}` more than once")));
     }
     let mut document =
@@ -171,7 +202,7 @@ fn max_values(context: &BodyContext<'_>) -> usize {
 
 fn too_many_values(context: &BodyContext<'_>) -> Refusal {
     Cause::BodyTooLarge.because(format!(
-        "the body must be checked, and holds more than {} values",
+        "the body must be checked, and holds more than {} values; send fewer, or raise `limits.body_bytes`",
         max_values(context)
     ))
 }

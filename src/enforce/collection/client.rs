@@ -9,7 +9,8 @@ use super::backend::{Backend, LiveBackend};
 use super::errors;
 use super::facts::{CollectionKey, Fact, Facts, ProbeResult, Unanswered};
 use crate::dialect::{
-    DataRequest, Dialect, Endpoint, Filtering, Operation, SystemFields, documents_in, with_query,
+    DataRequest, Dialect, Endpoint, Filtering, Operation, Params, SubResource, SystemFields,
+    documents_in, with_query,
 };
 use crate::document::{Document, FieldPath, Types};
 use crate::enforce::body::stream;
@@ -29,6 +30,7 @@ pub struct Collection {
     path: String,
     /// The client's, so that the backend answers from the same data.
     headers: HeaderMap,
+    passed: Params,
     service_token: Option<HeaderValue>,
     pub dialect: &'static dyn Dialect,
     pub filtering: &'static Filtering,
@@ -60,6 +62,7 @@ impl Collection {
             name: request.endpoint.collection.clone()?,
             path: request.path_at(0).to_owned(),
             headers: request.headers.clone(),
+            passed: request.passed.clone(),
             service_token: request.config.service_token.clone(),
             dialect: request.dialect,
             filtering,
@@ -242,6 +245,19 @@ impl Collection {
         Ok(first.unwrap_or_default())
     }
 
+    /// Those that the backend lists at `root`, the path above its collections.
+    pub async fn sub_resources(&self, root: &str) -> Result<Arc<[SubResource]>, Refusal> {
+        if let Some(listed) = self.facts().sub_resources(root) {
+            return Ok(listed);
+        }
+        let (StatusCode::OK, Some(index)) = self.get_json(format!("{root}/")).await? else {
+            return Ok(Arc::default());
+        };
+        let listed = Arc::from(self.dialect.sub_resources(&index));
+        self.facts().set_sub_resources(root, Arc::clone(&listed));
+        Ok(listed)
+    }
+
     /// Whether the backend says that a document can be changed with PATCH.
     pub async fn takes_patch(&self, path: &str) -> Result<bool, Refusal> {
         if let Some(finding) = self.recall(Fact::TakesPatch) {
@@ -318,16 +334,19 @@ impl Collection {
         })
     }
 
-    async fn get(&self, request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
+    async fn get(&self, mut request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
+        request.other.extend(self.passed.iter().cloned());
         let encoded = self.dialect.encode(request)?;
         let target = with_query(&format!("{}{}", self.path, encoded.path), &encoded.params);
+        self.get_json(target).await
+    }
+
+    async fn get_json(&self, target: String) -> Result<(StatusCode, Option<Value>), Refusal> {
         let mut headers = self.headers.clone();
         if let Some(token) = &self.service_token {
             headers.insert(header::AUTHORIZATION, token.clone());
         }
-        let answer = self
-            .check(encoded.method, target, headers, encoded.body)
-            .await?;
+        let answer = self.check(Method::GET, target, headers, None).await?;
         let (mut head, body) = answer.into_parts();
         // A timeout or an overload says nothing about the collection, so it must not be cached.
         if matches!(head.status.as_u16(), 408 | 429 | 502..) {

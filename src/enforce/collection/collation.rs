@@ -1,5 +1,5 @@
-//! Rewrites a filter so that texts are compared by their bytes, whatever the collation. MongoDB
-//! applies none to a regular expression.
+//! Rewrites the texts in a filter. As a pattern, a text is compared by its bytes, since MongoDB
+//! applies no collation to a regular expression.
 
 use std::collections::HashSet;
 
@@ -14,7 +14,7 @@ pub fn texts(filter: &Value) -> Vec<(FieldPath, String)> {
     let mut texts = Vec::new();
     Rewriter(&mut |field, text| {
         texts.push((field.clone(), text.to_owned()));
-        false
+        Spelling::AsItIs
     })
     .clauses(filter, None);
     texts
@@ -22,13 +22,34 @@ pub fn texts(filter: &Value) -> Vec<(FieldPath, String)> {
 
 /// The filter with a pattern in the place of each of these texts.
 pub fn filter(filter: &Value, texts: &[(FieldPath, String)]) -> Value {
-    let texts: HashSet<_> = texts.iter().collect();
-    Rewriter(&mut |field, text| texts.contains(&(field.clone(), text.to_owned())))
-        .clauses(filter, None)
+    respelt(filter, texts, Spelling::Pattern)
 }
 
-/// Holds the test of whether a text is to become a pattern.
-struct Rewriter<'a>(&'a mut dyn FnMut(&FieldPath, &str) -> bool);
+/// The filter for a collection in which no document has one of these texts.
+pub fn without(filter: &Value, texts: &[(FieldPath, String)]) -> Value {
+    respelt(filter, texts, Spelling::LeftOut)
+}
+
+fn respelt(filter: &Value, texts: &[(FieldPath, String)], spelling: Spelling) -> Value {
+    let texts: HashSet<_> = texts.iter().collect();
+    Rewriter(
+        &mut |field, text| match texts.contains(&(field.clone(), text.to_owned())) {
+            true => spelling,
+            false => Spelling::AsItIs,
+        },
+    )
+    .clauses(filter, None)
+}
+
+#[derive(Clone, Copy)]
+enum Spelling {
+    AsItIs,
+    Pattern,
+    LeftOut,
+}
+
+/// Holds the choice of what each text becomes.
+struct Rewriter<'a>(&'a mut dyn FnMut(&FieldPath, &str) -> Spelling);
 
 impl Rewriter<'_> {
     fn clauses(&mut self, filter: &Value, parent: Option<&FieldPath>) -> Value {
@@ -103,29 +124,42 @@ impl Rewriter<'_> {
         };
         let (pattern, others) = self.split(field, values)?;
         let mut operators = operators.clone();
+        let Some(pattern) = pattern else {
+            operators.shift_remove("$eq");
+            operators.insert("$in".into(), others.into());
+            return Some(operators.into());
+        };
         (others.is_empty() && operators.insert("$regex".into(), pattern.into()).is_none())
             .then(|| operators.into())
     }
 
     fn one_of(&mut self, key: &str, field: &FieldPath, values: &[Value]) -> Option<Value> {
         let (pattern, others) = self.split(field, values)?;
-        let texts = json!({key: {"$regex": pattern}});
-        Some(match others.is_empty() {
-            true => texts,
-            false => json!({"$or": [texts, {key: {"$in": others}}]}),
-        })
+        Some(
+            match pattern.map(|pattern| json!({key: {"$regex": pattern}})) {
+                Some(texts) if others.is_empty() => texts,
+                Some(texts) => json!({"$or": [texts, {key: {"$in": others}}]}),
+                None => json!({key: {"$in": others}}),
+            },
+        )
     }
 
-    /// One pattern for the chosen texts, if there are any, and the other values.
-    fn split(&mut self, field: &FieldPath, values: &[Value]) -> Option<(String, Vec<Value>)> {
+    /// One pattern for the texts that need one, and the values that stay. `None` if all stay.
+    fn split(
+        &mut self,
+        field: &FieldPath,
+        values: &[Value],
+    ) -> Option<(Option<String>, Vec<Value>)> {
         let (mut texts, mut others) = (Vec::new(), Vec::new());
         for value in values {
-            match value.as_str().filter(|text| (self.0)(field, text)) {
-                Some(text) => texts.push(escaped(text)),
-                None => others.push(value.clone()),
+            match value.as_str().map(|text| ((self.0)(field, text), text)) {
+                Some((Spelling::Pattern, text)) => texts.push(escaped(text)),
+                Some((Spelling::LeftOut, _)) => {}
+                _ => others.push(value.clone()),
             }
         }
-        (!texts.is_empty()).then(|| (format!("^(?:{})\\z", texts.join("|")), others))
+        let pattern = (!texts.is_empty()).then(|| format!("^(?:{})\\z", texts.join("|")));
+        (others.len() < values.len()).then_some((pattern, others))
     }
 }
 

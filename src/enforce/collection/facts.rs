@@ -1,12 +1,14 @@
 //! What the gateway has found out about an upstream's collections. A reload forgets it all.
 
 use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use quick_cache::sync::Cache;
 
 use super::blocklist::{Blocklist, BlocklistKeys};
+use crate::dialect::SubResource;
 use crate::document::{FieldPath, FieldSet};
 use crate::enforce::request::RoutedRequest;
 
@@ -17,6 +19,8 @@ const CAPACITY: usize = 16_384;
 pub struct Facts {
     /// Clients choose the names of collections and fields, so only their keyed hashes are held.
     known: Cache<u64, (ProbeResult, Instant)>,
+    /// By the path at which the backend lists them.
+    sub_resources: Cache<String, (Arc<[SubResource]>, Instant)>,
     hasher: RandomState,
     pub(in crate::enforce) blocklist: Blocklist,
 }
@@ -31,6 +35,9 @@ pub enum Fact<'a> {
     /// Texts are compared by their bytes.
     HasNoCollation,
     TakesPattern(&'a FieldPath),
+    /// The backend casts this text in a filter on the field, or leaves it as it is.
+    TakesText(&'a FieldPath, &'a str),
+    HoldsNoText(&'a FieldPath),
     ReadsDates,
     HoldsNoBinary(&'a FieldPath),
     TakesPatch,
@@ -73,6 +80,7 @@ impl Default for Facts {
     fn default() -> Self {
         Self {
             known: Cache::new(CAPACITY),
+            sub_resources: Cache::new(64),
             hasher: RandomState::new(),
             blocklist: Blocklist::default(),
         }
@@ -80,7 +88,16 @@ impl Default for Facts {
 }
 
 impl Facts {
+    /// What one request's parameters or parent select, or make fail, is no fact for another's.
     pub(in crate::enforce) fn key(&self, request: &RoutedRequest<'_>) -> CollectionKey {
+        let (whole, parents) = (self.collection_hash(request), &request.endpoint.parents);
+        CollectionKey(match request.passed.is_empty() && parents.is_empty() {
+            true => whole,
+            false => self.hasher.hash_one((whole, &request.passed, parents)),
+        })
+    }
+
+    fn collection_hash(&self, request: &RoutedRequest<'_>) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         for name in [&request.endpoint.db, &request.endpoint.collection] {
             match (name, request.dialect.profile().ignores_case) {
@@ -88,11 +105,11 @@ impl Facts {
                 _ => name.hash(&mut hasher),
             }
         }
-        CollectionKey(hasher.finish())
+        hasher.finish()
     }
 
     pub(in crate::enforce) fn lists(&self, request: &RoutedRequest<'_>) -> BlocklistKeys {
-        let CollectionKey(collection) = self.key(request);
+        let collection = self.collection_hash(request);
         BlocklistKeys {
             collection,
             caller: self.hasher.hash_one((collection, request.caller_id)),
@@ -106,6 +123,15 @@ impl Facts {
     ) -> Option<ProbeResult> {
         let (finding, since) = self.known.get(&self.hasher.hash_one((collection, fact)))?;
         (since.elapsed() < LIFETIME).then_some(finding)
+    }
+
+    pub(super) fn sub_resources(&self, root: &str) -> Option<Arc<[SubResource]>> {
+        let (listed, since) = self.sub_resources.get(root)?;
+        (since.elapsed() < LIFETIME).then_some(listed)
+    }
+
+    pub(super) fn set_sub_resources(&self, root: &str, listed: Arc<[SubResource]>) {
+        (self.sub_resources).insert(root.to_owned(), (listed, Instant::now()));
     }
 
     /// The latest finding, however old.

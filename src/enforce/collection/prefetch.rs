@@ -178,7 +178,11 @@ impl<B: Backend> Prefetch<'_, B> {
         let is_covered = !is_list && filter.is_some() && self.collection.is_some();
         let query = DataRequest {
             restriction: filter,
-            other: dialect.prefetch_parameters(if is_list { &none } else { request.params }),
+            other: [
+                dialect.prefetch_parameters(if is_list { &none } else { request.params }),
+                request.passed.clone(),
+            ]
+            .concat(),
             ..DataRequest::new(Endpoint::bare(operation))
         };
         let Ok(encoded) = dialect.encode(query) else {
@@ -192,16 +196,10 @@ impl<B: Backend> Prefetch<'_, B> {
         }
         let answer = stream::json(&mut head.headers, body, request.max_document()).await;
         let shape = dialect.shape(operation, None);
+        let is_missing = head.status == StatusCode::NOT_FOUND;
         let found = match answer.map(|it| documents_in(shape, &it).cloned().unwrap_or_default()) {
-            // Eve sends a document that it has marked as deleted along with its 404.
-            answer if head.status == StatusCode::NOT_FOUND => {
-                let exists = answer.is_ok_and(|it| it.get(request.id_field().as_str()).is_some());
-                return Ok(Ok(if exists {
-                    Prefetched::Withheld
-                } else {
-                    Prefetched::Nothing
-                }));
-            }
+            Ok(error) if is_missing => dialect.deleted_document(error).map(Value::Object),
+            Err(ReadError::Broken) if is_missing => None,
             Ok(Value::Array(list)) if is_list => list.into_iter().next(),
             Ok(document) => Some(document),
             Err(ReadError::Broken) => return Err(unreadable()),

@@ -18,6 +18,9 @@ use crate::refusal::{Cause, Refusal};
 /// Patterns make a URL long. Above this many, only the texts that certainly need one get one.
 const MAX_OPTIONAL_PATTERNS: usize = 16;
 
+/// Each may cost a request.
+const MAX_CAST_TEXTS: usize = 64;
+
 const BAD_FILTER: ProbeResult =
     ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
 
@@ -159,7 +162,47 @@ impl Collection {
                 }
             }
         }
-        self.with_exact_texts(filter).await
+        match self.uncastable_texts(filter).await?.as_slice() {
+            [] => self.with_exact_texts(filter).await,
+            texts => {
+                self.with_exact_texts(&collation::without(filter, texts))
+                    .await
+            }
+        }
+    }
+
+    /// The texts for which mongoose would reject the whole filter, such as a user id in a field of
+    /// ObjectIds. They match nothing, if the field holds no text.
+    async fn uncastable_texts(&self, filter: &Value) -> Result<Vec<(FieldPath, String)>, Refusal> {
+        let mut uncastable = Vec::new();
+        let texts = self
+            .filtering
+            .runs_setters
+            .then(|| collation::texts(filter));
+        let suspects = (texts.into_iter().flatten()).filter(|(_, text)| !is_object_id(text));
+        for (field, text) in suspects.take(MAX_CAST_TEXTS) {
+            let is_text = json!({field.as_str(): {"$type": "string"}});
+            if self.types.at(&field) != Some(FieldType::String)
+                && !self.takes_text(&field, "docgate").await?
+                && !self.takes_text(&field, &text).await?
+                && self
+                    .matches_nothing(Fact::HoldsNoText(&field), is_text)
+                    .await?
+                    == ProbeResult::Yes
+            {
+                uncastable.push((field, text));
+            }
+        }
+        Ok(uncastable)
+    }
+
+    async fn takes_text(&self, field: &FieldPath, text: &str) -> Result<bool, Refusal> {
+        let fact = Fact::TakesText(field, text);
+        let finding = match self.recall(fact) {
+            Some(finding) => finding,
+            None => self.remember(fact, (!self.cannot_cast(field, text.into()).await?).into()),
+        };
+        Ok(finding == ProbeResult::Yes)
     }
 
     /// Whether the backend applies filters at all.

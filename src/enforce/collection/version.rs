@@ -16,16 +16,21 @@ pub fn pin(
     stored: &Stored,
     filter: Option<Value>,
 ) -> Result<Option<Value>, Refusal> {
-    match (
-        request.dialect.writes().versions,
-        request.headers.get(header::IF_MATCH),
-        &stored.etag,
-    ) {
-        (Versions::InFilter(field), ..) => {
+    let field = match request.dialect.writes().versions {
+        Versions::InFilter(field) => {
             let version = json!({field: {"$eq": stored.document.get(field)}});
-            Ok(all_of(filter.into_iter().chain([version])))
+            return Ok(all_of(filter.into_iter().chain([version])));
         }
-        (Versions::IfMatch(_), Some(wanted), Some(etag))
+        Versions::IfMatch(field) => field,
+        Versions::Unversioned => return Ok(None),
+    };
+    // With `versioning`, Eve's header has the version's number after the ETag that it wants back.
+    let in_field = field.and_then(|it| stored.document.get(it)?.as_str()?.try_into().ok());
+    match (
+        request.headers.get(header::IF_MATCH),
+        in_field.as_ref().or(stored.etag.as_ref()),
+    ) {
+        (Some(wanted), Some(etag))
             if wanted.as_bytes().contains(&b',') || !lists_etag(wanted, etag) =>
         {
             Err(Cause::PreconditionFailed

@@ -40,6 +40,12 @@ pub struct ResponseFilter {
     pub blames_filter: bool,
     /// Whether the filter is one that fails on another version of the document.
     pub is_pinned: bool,
+    /// Whether a failed precondition can only be about a document that the caller may change.
+    pub tells_version: bool,
+    /// The ETag that the response must have, as what was checked had it.
+    pub checked_version: Option<HeaderValue>,
+    /// Whether a 404 may hold the document, marked as deleted.
+    pub may_be_deleted: bool,
     /// What the upstream's 404 becomes, on a request for one document.
     pub missing: Option<fn() -> Refusal>,
     /// The fields that an error about the body may quote. `None` withholds every error's text.
@@ -82,6 +88,9 @@ impl ResponseFilter {
             collection: request.endpoint.collection_name().into(),
             blames_filter: false,
             is_pinned: false,
+            tells_version: false,
+            checked_version: None,
+            may_be_deleted: false,
             missing: (request.endpoint.id.is_some()).then_some(Refusal::not_found),
             quotable: None,
             masks_errors: request.endpoint.operation.is_plain(),
@@ -93,7 +102,17 @@ impl ResponseFilter {
     async fn filter(self: Box<Self>, response: Response<Body>) -> Result<Response<Body>, Refusal> {
         let (mut head, body) = response.into_parts();
         let body = match (head.status, &self.missing, self.shape) {
+            (StatusCode::NOT_FOUND, Some(missing), Some(shape)) if self.may_be_deleted => {
+                (Box::pin(self.deleted(&mut head, body, shape)).await).ok_or_else(missing)?
+            }
             (StatusCode::NOT_FOUND, Some(missing), _) => return Err(missing()),
+            (StatusCode::OK, ..)
+                if (self.checked_version.as_ref())
+                    .is_some_and(|it| head.headers.get(header::ETAG) != Some(it)) =>
+            {
+                return Err(Cause::Conflict
+                    .because("the document changed while it was being checked; ask again"));
+            }
             (status, _, None) if status.is_success() || status == StatusCode::NOT_MODIFIED => body,
             (StatusCode::PARTIAL_CONTENT, ..) => {
                 return Err(Cause::Unmaskable.because("the upstream sent part of a response"));
@@ -124,6 +143,17 @@ impl ResponseFilter {
             false => self.mask(body, shape).await?,
         };
         self.caching.answer(head, body).await
+    }
+
+    /// `None` unless the answer holds a document that the caller may read.
+    async fn deleted(&self, head: &mut Parts, body: Body, shape: &'static Shape) -> Option<Body> {
+        let body = stream::decompressed(&mut head.headers, body).ok()?;
+        let bytes = stream::collect(body, self.max_document).await.ok()?;
+        let error = parse_json(&bytes, Syntax::Lenient, stream::MAX_NESTING).ok()?;
+        self.dialect.deleted_document(error)?;
+        self.clean(&mut head.headers);
+        head.headers.remove(header::ETAG);
+        self.mask(full(bytes), shape).await.ok()
     }
 
     async fn mask(&self, mut body: Body, shape: &'static Shape) -> Result<Body, Refusal> {
@@ -202,7 +232,12 @@ impl ResponseFilter {
             }
             _ => None,
         };
-        safe.ok_or_else(|| errors::withheld(status))
+        let is_stale = matches!(
+            status,
+            StatusCode::CONFLICT | StatusCode::PRECONDITION_FAILED
+        );
+        let etag = (head.headers.get(header::ETAG)).filter(|_| is_stale && self.tells_version);
+        safe.ok_or_else(|| errors::withheld(status).with_etag(etag.cloned()))
     }
 
     fn clean(&self, headers: &mut HeaderMap) {

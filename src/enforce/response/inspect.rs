@@ -140,7 +140,7 @@ impl Inspector {
                 if !(visible.is_write && is_acknowledgement) {
                     visible.check_id(document)?;
                 }
-                Ok(visible.shown(&readable?, &virtual_fields))
+                Ok(visible.shown(&readable?, &virtual_fields, document))
             })
             .collect())
     }

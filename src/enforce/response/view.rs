@@ -70,7 +70,8 @@ impl CallerView {
         let is_fixed = name.is_none()
             && !read.is_empty()
             && (on_unreadable == OnUnreadable::Impossible || !read.has_condition())
-            && always == read.fields_ever();
+            && always == read.fields_ever()
+            && (dialect.fields().derived_by_name.is_none() || (always.is_all() && cap.is_all()));
         let is_write = request.holds_documents();
         let mut visible = Self {
             read,
@@ -91,8 +92,18 @@ impl CallerView {
             needs: OnceLock::new(),
             kinds: Mutex::default(),
         };
-        visible.fixed = is_fixed.then(|| visible.shown(&visible.always, &VirtualFields::NONE));
+        visible.fixed = is_fixed.then(|| visible.shown(&visible.always, &VirtualFields::NONE, &Document::new()));
         visible
+    }
+
+    /// For a response whose documents were checked beforehand, and need not have their id.
+    pub fn unnamed(self) -> Self {
+        Self {
+            name: None,
+            segment: None,
+            needs_id: false,
+            ..self
+        }
     }
 
     /// The id in the path of a read.
@@ -144,7 +155,7 @@ impl CallerView {
     }
 
     /// What the client gets of the readable fields.
-    pub fn shown(&self, readable: &FieldSet, virtual_fields: &VirtualFields) -> FieldSet {
+    pub fn shown(&self, readable: &FieldSet, virtual_fields: &VirtualFields, document: &Document) -> FieldSet {
         let system = self.dialect.fields();
         let mut shown = readable.intersect(&self.cap).minus(&virtual_fields.joined);
         if !readable.is_all() {
@@ -158,19 +169,26 @@ impl CallerView {
             // Links are made of the id.
             return shown.minus(&system.derived_roots());
         }
-        if self.links_echo || !readable.is_all() || !self.cap.is_all() {
+        if self.links_echo {
             return shown.minus(&system.derived);
+        }
+        if !readable.is_all() || !self.cap.is_all() {
+            let harmless = system.derived_from(&shown, document);
+            return shown.minus(&system.derived.minus(&harmless));
         }
         shown
     }
 
     /// The documents of a response fall into few kinds, so each kind is worked out once.
-    fn recall_shown(&self, readable: FieldSet) -> FieldSet {
+    fn recall_shown(&self, readable: FieldSet, document: &Document) -> FieldSet {
+        if self.dialect.fields().derived_by_name.is_some() {
+            return self.shown(&readable, &VirtualFields::NONE, document);
+        }
         let mut kinds = lock(&self.kinds);
         if let Some((_, shown)) = kinds.iter().find(|(kind, _)| *kind == readable) {
             return shown.clone();
         }
-        let shown = self.shown(&readable, &VirtualFields::NONE);
+        let shown = self.shown(&readable, &VirtualFields::NONE, document);
         if kinds.len() < MAX_KINDS {
             kinds.push((readable, shown.clone()));
         }
@@ -197,14 +215,17 @@ impl View for CallerView {
     fn needs(&self) -> &FieldSet {
         self.needs.get_or_init(|| {
             let id = FieldSet::only(self.name.iter().map(|_| self.dialect.fields().id.clone()));
-            self.read.fields_tested().union(&id)
+            let links = FieldSet::only(self.dialect.fields().derived_by_name.clone());
+            self.read.fields_tested().union(&id).union(&links)
         })
     }
 
     fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         let reading = self.dialect.typing().stored();
         let readable = self.readable(document, reading, &BackendAnswers::default())?;
-        Ok(Cow::Owned(self.recall_shown(readable)))
+        Ok(Cow::Owned(
+            self.recall_shown(readable, document),
+        ))
     }
 
     fn link(&self, href: &str) -> String {

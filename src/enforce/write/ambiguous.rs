@@ -25,11 +25,12 @@ pub fn refuse(
     }
     if request.is_upload() {
         let is_ambiguous = |(field, value): &(FieldPath, &Value)| {
-            !free.covers(field) && value.as_str().is_some_and(may_be_json)
+            // Of a repeated part, Eve may take only the first.
+            !free.covers(field) && (value.is_array() || value.as_str().is_some_and(may_be_json))
         };
         if let Some((field, _)) = leaves(sent).into_iter().find(is_ambiguous) {
             return Err(Cause::Forbidden.because(format!(
-                "the upstream could read the part `{field}` as JSON; send that field in a request \
+                "the upstream could read the part `{field}` in another way; send that field in a request \
                  without a file"
             )));
         }

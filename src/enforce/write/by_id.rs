@@ -7,17 +7,17 @@ use serde_json::Value;
 
 use super::edit::{self, Edited};
 use super::verify::Verification;
-use super::{bulk, create, preserve, update};
+use super::{batch, bulk, create, preserve, update, upload};
 use crate::dialect::{DataRequest, Existence, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
 use crate::enforce::collection::{
     Backend, Collection, Fallback, Prefetch, Prefetched, ProbeResult, Stored, probe, version,
 };
 use crate::enforce::permit::Permit;
-use crate::enforce::query;
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::response::{CallerView, OnUnreadable, ResponseFilter};
 use crate::enforce::values::same;
+use crate::enforce::{query, sub_resource};
 use crate::policy::{Access, Decision};
 use crate::refusal::{Cause, Refusal};
 
@@ -27,12 +27,16 @@ pub async fn write(
     existence: Existence,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    if request.endpoint.stored_under.is_some() {
-        return Err(Cause::Unenforceable
-            .because("a stored file cannot be changed when the policy restricts this request"));
-    }
     let query = query::check(&request, &decision.read)?;
+    let is_posted = request.endpoint.id.is_none();
+    if is_posted && let Value::Array(documents) = &mut request.required_body().await?.json {
+        let list = (std::mem::take(documents), existence);
+        return Box::pin(batch::replace(request, decision, query, list, backend)).await;
+    }
     let mut sent = request.take_document().await?;
+    if let Operation::Replace(_) = request.endpoint.operation {
+        sub_resource::add_values(&request, &mut sent);
+    }
     sent.retain(|key, _| !request.dialect.fields().is_bookkeeping(key));
     let (id, other_id) = take_id(&request, &mut sent)?;
     let mut write = WriteById {
@@ -53,7 +57,7 @@ pub async fn write(
         write.query.restriction = filter.await?;
         return permit(request, decision.read, write.query, None, write.collection).await;
     }
-    let lock = backend.locks().hold(&request).await?;
+    let lock = upload::lock_unless_streaming(&request, backend).await?;
     let prefetch = Prefetch {
         request: &request,
         backend,
@@ -67,12 +71,18 @@ pub async fn write(
         (Some(id), None) => prefetch.by_id(id).await?,
         (None, None) => Prefetched::Nothing,
     };
+    // With no lock, only its version keeps the document as it was checked until the file has come.
+    let is_pinned = matches!(&found, Prefetched::Document(stored) if stored.etag.is_some())
+        && request.headers.contains_key(header::IF_MATCH);
     let permit = match found {
+        Prefetched::Nothing | Prefetched::Withheld if existence == Existence::Present => Err(Refusal::not_found()),
+        _ if request.is_streaming() && !is_pinned => Err(Cause::BodyTooLarge.because(
+            "a file that is larger than `limits.body_bytes` needs a POST, or an `If-Match` with the version of an existing document",
+        )),
         Prefetched::Document(stored) => write.modify(request, decision, &stored).await,
-        _ if existence == Existence::Present => Err(Refusal::not_found()),
         found => write.create(request, decision, !matches!(found, Prefetched::Nothing)),
     };
-    Ok(permit?.holding(Some(lock)))
+    Ok(permit?.holding(lock))
 }
 
 struct WriteById {
@@ -105,7 +115,11 @@ impl WriteById {
         {
             filter = filter.map(|pinned| version::failing_on_another(&request, stored, pinned));
         }
-        let edited = edit::check(&request, &decision, self.sent, stored)?;
+        let replaces = matches!(request.endpoint.operation, Operation::Replace(_));
+        let edited = edit::check(&request, &decision, self.sent, stored, replaces)?;
+        if replaces {
+            sub_resource::require_values(&request, &edited.body)?;
+        }
         // A hidden id is not compared, as the outcome would confirm a guess at it.
         let id_field = request.id_field();
         let shown_id =
@@ -116,8 +130,7 @@ impl WriteById {
         let (preserved, expected) =
             preserve::check(&request, collection, &decision, &edited, &stored.document).await?;
         let (mut body, is_update) = (preserved.body, preserved.is_update);
-        let replaces = !is_update && matches!(request.endpoint.operation, Operation::Replace(_));
-        self.query.endpoint.operation = match replaces {
+        self.query.endpoint.operation = match replaces && !is_update {
             true => Operation::Replace(Existence::Present),
             false => Operation::Update(Existence::Present),
         };
@@ -164,7 +177,7 @@ impl WriteById {
             });
         }
         if matches!(request.endpoint.operation, Operation::Update(_)) {
-            self.sent = upserted(self.sent)?;
+            self.sent = upserted(request.dialect.resolve_operators(self.sent, request.now))?;
         }
         let (in_path, in_body) = if request.endpoint.id.is_some() {
             (self.id, None)
@@ -195,7 +208,7 @@ impl WriteById {
 
 /// Takes the id out of the body. Returns the id that the request names, and the body's if it is
 /// another and only the stored document can tell whether they agree.
-fn take_id(
+pub fn take_id(
     request: &RoutedRequest<'_>,
     sent: &mut Document,
 ) -> Result<(Option<Value>, Option<Value>), Refusal> {
@@ -283,9 +296,13 @@ pub async fn permit(
     query.restriction = all_of(query.restriction.into_iter().chain(readable));
 
     let cap = (edited.as_ref()).map_or_else(FieldSet::all, |it| it.visible.clone());
+    // With no prefetch, the backend updates only a document that the caller may also read.
+    let is_update = matches!(request.endpoint.operation, Operation::Update(_));
+    let quotable = (is_update && !read.is_empty() && !may_not_match).then(|| read.fields_always());
     let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, cap);
     let shape = request.dialect.shape(request.endpoint.operation, None);
     let mut response = ResponseFilter::new(&request, Some(shape), visible, collection);
+    (response.quotable, response.tells_version) = (quotable, !may_not_match);
     if let Some(edited) = edited {
         (response.quotable, response.is_pinned) = (Some(edited.quotable), true);
         if !may_not_match {

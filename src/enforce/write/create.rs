@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::expected::ExpectedWrite;
 use super::reconcile::require_writable;
@@ -15,9 +15,9 @@ use crate::dialect::{DataRequest, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Verdict, all_of, is_position, root_of};
 use crate::enforce::collection::{Backend, Collection};
 use crate::enforce::permit::Permit;
-use crate::enforce::query;
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::response::{CallerView, OnUnreadable, ResponseFilter};
+use crate::enforce::{query, sub_resource};
 use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
 use crate::refusal::{Cause, Refusal};
 
@@ -59,6 +59,8 @@ pub async fn insert(
         && let Some(bucket) = Collection::of(&request, backend)
     {
         Box::pin(upload::require_free_id(&bucket, id)).await?;
+        let is_it = json!({request.id_field().as_str(): {"$eq": id}});
+        upload::require_at_end(&mut request, Some(bucket), is_it, false);
     }
     let verification = Verification::of(&request, collection.as_ref(), expected)?;
     query.body = Some(body);
@@ -90,10 +92,11 @@ pub fn permit(
 pub fn check(
     request: &RoutedRequest<'_>,
     decision: &Decision,
-    sent: Document,
+    mut sent: Document,
     id: Option<&Value>,
     expected: &mut Vec<ExpectedWrite>,
 ) -> Result<Document, Refusal> {
+    sub_resource::add_values(request, &mut sent);
     let (create, id_key) = (&decision.create, request.id_field().as_str());
     let reading = request.dialect.typing().incoming();
     // What the filters will find in the database.
@@ -144,6 +147,7 @@ pub fn check(
     }
     let as_in_policy = stamps.as_in_policy();
     let document = stamped(own.clone(), stamps)?;
+    sub_resource::require_values(request, &document)?;
     // One grant's stamp may have taken the document out of another's filter.
     let stored = as_stored(&document);
     let explained =

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::reconcile::{Rights, reconcile_fields};
 use super::stamps::Stamps;
 use super::{ambiguous, update};
-use crate::dialect::{Operation, UpdateStyle};
+use crate::dialect::UpdateStyle;
 use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict, set_at};
 use crate::enforce::collection::Stored;
 use crate::enforce::request::RoutedRequest;
@@ -40,6 +40,7 @@ pub fn check(
     decision: &Decision,
     sent: Document,
     found: &Stored,
+    replaces: bool,
 ) -> Result<Edited, Refusal> {
     let (stored, tested) = (&found.document, found.under(&decision.change));
     let visible =
@@ -52,16 +53,12 @@ pub fn check(
     // grant or adds a deny, which may change what is carried over, until nothing changes.
     loop {
         let writable = fields_of(grants.iter().copied()).minus(&denied);
-        let draft = draft(
-            request,
-            sent.clone(),
-            stored,
-            &stamps,
-            Rights {
-                visible: &visible,
-                writable: &writable,
-            },
-        )?;
+        let rights = Rights {
+            visible: &visible,
+            writable: &writable,
+        };
+        let draft = if replaces { replaced } else { updated };
+        let draft = draft(request, sent.clone(), stored, &stamps, rights)?;
         let outcome = |condition: &Condition| draft.outcome(condition, stored, request);
         let before = grants.clone();
         grants.retain(|grant| {
@@ -111,33 +108,40 @@ pub fn check(
     }
 }
 
-fn draft(
+fn replaced(
     request: &RoutedRequest<'_>,
     sent: Document,
     stored: &Document,
     stamps: &Stamps,
     rights: Rights<'_>,
 ) -> Result<Draft, Refusal> {
-    if let Operation::Replace(_) = request.endpoint.operation {
-        let sent = update::document(request, sent, stamps)?;
-        let is_the_backends = |key: &str| {
-            key == request.id_field().as_str() || request.dialect.fields().is_bookkeeping(key)
-        };
-        let (mut after, replaced): (Document, Document) = stored
-            .clone()
-            .into_iter()
-            .partition(|(key, _)| is_the_backends(key));
-        let mut body = reconcile_fields("", &sent, &replaced, rights)?;
-        stamps.apply(&mut body, Some(stored))?;
-        after.extend(body.clone());
-        return Ok(Draft {
-            body,
-            asked: sent,
-            after,
-            unknown: Vec::new(),
-            given: FieldSet::none(),
-        });
-    }
+    let sent = update::document(request, sent, stamps)?;
+    let is_the_backends = |key: &str| {
+        key == request.id_field().as_str() || request.dialect.fields().is_bookkeeping(key)
+    };
+    let (mut after, replaced): (Document, Document) = stored
+        .clone()
+        .into_iter()
+        .partition(|(key, _)| is_the_backends(key));
+    let mut body = reconcile_fields("", &sent, &replaced, rights)?;
+    stamps.apply(&mut body, Some(stored))?;
+    after.extend(body.clone());
+    Ok(Draft {
+        body,
+        asked: sent,
+        after,
+        unknown: Vec::new(),
+        given: FieldSet::none(),
+    })
+}
+
+fn updated(
+    request: &RoutedRequest<'_>,
+    sent: Document,
+    stored: &Document,
+    stamps: &Stamps,
+    rights: Rights<'_>,
+) -> Result<Draft, Refusal> {
     let asked = update::parse(request, sent, stamps)?;
     let mut update = update::check_against(request, &asked, stored, rights)?;
     let values = update.changes.iter().filter(|change| {

@@ -10,11 +10,12 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 use memchr::memmem;
 use serde_json::{Value, json};
+use tokio::sync::OwnedMutexGuard;
 
 use crate::dialect::Endpoint;
 use crate::enforce::body::format::Format;
 use crate::enforce::body::stream::streamed;
-use crate::enforce::collection::{Backend, Collection};
+use crate::enforce::collection::{Backend, Collection, ProbeResult, version};
 use crate::enforce::request::{Payload, RoutedRequest};
 use crate::net::Body;
 use crate::policy::Decision;
@@ -53,6 +54,34 @@ pub async fn require_free_id(bucket: &Collection, id: &Value) -> Result<(), Refu
             "a file with this `{key}` exists; leave `{key}` out"
         ))),
         _ => Ok(()),
+    }
+}
+
+/// The client chooses how long a streaming upload takes, so others must not wait for it.
+pub async fn lock_unless_streaming(
+    request: &RoutedRequest<'_>,
+    backend: &impl Backend,
+) -> Result<Option<OwnedMutexGuard<()>>, Refusal> {
+    match request.is_streaming() {
+        true => Ok(None),
+        false => backend.locks().hold(request).await.map(Some),
+    }
+}
+
+/// Lets a streaming upload end only if, at that time, some file matches `filter` or none does.
+pub fn require_at_end(
+    request: &mut RoutedRequest<'_>,
+    bucket: Option<Arc<Collection>>,
+    filter: Value,
+    matches: bool,
+) {
+    if let (Payload::Read(parsed), Some(bucket)) = (&mut request.payload, bucket) {
+        parsed.check_at_end(Box::pin(async move {
+            match bucket.finds(filter).await? == ProbeResult::from(matches) {
+                true => Ok(()),
+                false => Err(version::conflict()),
+            }
+        }));
     }
 }
 

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::support::refusal::{
     Refusal, bad_parameter, disturbs, hidden_field, not_creatable, not_found,
-    reaches_other_collections, unenforceable, unknown_endpoint, unknown_parameter, unwritable,
+    reaches_other_collections, unenforceable, unknown_parameter, unlisted_sub_resource, unwritable,
     withheld,
 };
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown};
@@ -18,7 +18,7 @@ on_backend!(eve, Eve:
     links_can_be_followed_and_do_not_show_the_filter,
     xml_is_never_served_under_a_limit,
     embedded_needs_unlimited_access_to_every_collection,
-    versions_and_aggregations_are_refused,
+    aggregations_and_what_the_backend_does_not_have_are_refused,
     the_etag_of_a_read_serves_the_next_write,
     a_put_to_a_free_id_is_a_checked_create,
     validation_errors_about_the_clients_own_values_pass,
@@ -133,15 +133,18 @@ fn embedded_needs_unlimited_access_to_every_collection(backend: Backend) {
     assert_eq!(joined["customer"], customer);
 }
 
-fn versions_and_aggregations_are_refused(backend: Backend) {
+fn aggregations_and_what_the_backend_does_not_have_are_refused(backend: Backend) {
     let stack = shop::open(backend);
     let versions = ann(&stack).get(&order(ANNS)).query("version", "all");
-    stack.refuses(versions, unknown_parameter("version"));
+    stack.refuses(
+        versions,
+        Refusal::new(400, "bad_query", "this collection keeps no versions"),
+    );
     let aggregate = ann(&stack).get("orders").query("aggregate", "{}");
     stack.refuses(aggregate, unknown_parameter("aggregate"));
     stack.refuses(
         ann(&stack).get(&format!("{}/lines", order(ANNS))),
-        unknown_endpoint(),
+        unlisted_sub_resource(),
     );
 }
 

@@ -7,3 +7,4 @@ mod http_forwarding;
 mod lookup_fields;
 mod restheart;
 mod restify;
+mod transparency;

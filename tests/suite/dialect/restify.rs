@@ -129,13 +129,21 @@ fn brackets_cannot_probe_a_hidden_field(backend: Backend) {
 
 fn a_repeated_query_is_refused(backend: Backend) {
     let stack = shop::open(backend);
-    for second in ["query", "query[owner]"] {
+    for (second, message) in [
+        (
+            "query",
+            "query parameter `query`: it must be one JSON object",
+        ),
+        (
+            "query[owner]",
+            "`query[owner]` is malformed, or clashes with another name",
+        ),
+    ] {
         let twice = ann(&stack)
             .get("orders")
             .query("query", "{}")
             .query(second, "bob");
-        let message = format!("`{second}` is malformed or given more than once");
-        stack.refuses(twice, Refusal::new(400, "bad_query", &message));
+        stack.refuses(twice, Refusal::new(400, "bad_query", message));
     }
 }
 

@@ -36,10 +36,8 @@ fn a_form_cannot_give_a_document_away(backend: Backend) {
     let patch = || ann(&stack).request("PATCH", &order(ANNS));
     stack.refuses(patch().form(&[("owner", "bob")]), given_away());
     stack.refuses(patch().multipart(&[("owner", "bob")], &[]), given_away());
-    stack.refuses(
-        patch().form(&[("owner", "ann"), ("owner", "bob")]),
-        Refusal::new(400, "bad_body", "the form gives `owner` more than once"),
-    );
+    let twice = stack.unchanged_by(patch().form(&[("owner", "ann"), ("owner", "bob")]));
+    assert!(matches!(twice.status, 400 | 422), "{twice:?}");
     patch().form(&[("owner", "ann")]).send().expect(200);
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::refusal::{hidden_field, unenforceable, unknown_parameter};
+use crate::support::refusal::{hidden_field, unenforceable, unlisted_parameter};
 use crate::support::shop::{self, ANNS, admin, ann, order};
 use crate::support::{Backend, Kind, oid, on_every_backend, plain};
 
@@ -195,10 +195,10 @@ fn an_unknown_parameter_is_refused_only_under_a_limit(backend: Backend) {
     } else {
         "where"
     };
-    for name in ["callback", "_method", foreign] {
+    for name in ["lang", "_method", foreign] {
         stack.refuses(
             ann(&stack).get("orders").query(name, "x"),
-            unknown_parameter(name),
+            unlisted_parameter(name),
         );
         admin(&stack)
             .get("orders")

@@ -28,7 +28,7 @@ fn a_small_body_cannot_expand_into_a_huge_one(backend: Backend) {
     let refusal = Refusal::new(
         413,
         "body_too_large",
-        "the body must be checked, and holds more than 524288 values",
+        "the body must be checked, and holds more than 524288 values; send fewer, or raise `limits.body_bytes`",
     );
     stack.refuses(ann(&stack).post("orders", dotted(1500)), refusal);
     ann(&stack)
@@ -143,7 +143,7 @@ fn a_nested_key_keeps_its_dot(backend: Backend) {
         .expect(200);
     assert_eq!(stack.field(&path, "hosts"), hosts);
     stack
-        .unchanged_by(ann(&stack).put(&path, json!({"tags.0": "x"})))
+        .unchanged_by(ann(&stack).put(&path, json!({"tags.1": "x"})))
         .expect(400);
 }
 

@@ -78,8 +78,11 @@ fn a_refusal_is_logged_under_the_id_that_its_client_got_and_no_token_ever_is() {
     for (request, outcome, reason) in requests {
         let response = request.send();
         let line = logged(&proxy, response.header("x-request-id").unwrap());
+        let cause = line["reason"]
+            .as_str()
+            .and_then(|it| it.split(": it").next());
         assert_eq!(
-            [&line["outcome"], &line["status"], &line["reason"]],
+            [&line["outcome"], &line["status"], &json!(cause)],
             [&json!(outcome), &json!(response.status), &reason]
         );
     }

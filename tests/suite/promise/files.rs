@@ -91,6 +91,10 @@ fn requests<'a>(gateway: &'a Gateway, own: &File, masks: bool) -> Vec<(Request<'
             unless_masked,
         ),
         (upload(gateway.post(BUCKET)), 201),
+        // Only these ids are taken, or free, in both datasets.
+        (upload(gateway.put(format!("{BUCKET}/a"))), 200),
+        (upload(gateway.put(format!("{BUCKET}/b"))), 404),
+        (upload(gateway.put(format!("{BUCKET}/e"))), 201),
     ];
     for name in NAMES {
         let path = format!("{BUCKET}/{name}");
@@ -103,9 +107,8 @@ fn requests<'a>(gateway: &'a Gateway, own: &File, masks: bool) -> Vec<(Request<'
                 gateway
                     .patch(&path)
                     .json(json!({"metadata": {"owner": "bob"}})),
-                403,
+                if_own(200),
             ),
-            (upload(gateway.put(&path)), 403),
             (gateway.delete(&path), if_own(204)),
         ]);
     }

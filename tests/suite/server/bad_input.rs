@@ -145,8 +145,8 @@ fn a_malformed_body_or_a_repeated_key_is_refused() {
 }
 
 #[test]
-fn a_form_that_repeats_a_field_is_refused() {
-    let proxy = checking("eve");
+fn a_form_that_repeats_a_field_is_refused_where_that_makes_no_list() {
+    let proxy = checking("restheart");
     let (post, fields) = (proxy.post("/orders"), [("a", "1"), ("a", "2")]);
     let refusal = (400, "bad_body", "the form gives `a` more than once");
     proxy.refuses(post.clone().form(&fields), refusal);

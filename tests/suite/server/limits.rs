@@ -27,7 +27,9 @@ fn a_body_that_must_be_read_is_limited_without_waiting_for_its_end() {
         let largest = format!("{{}}{}", " ".repeat(limit - 2));
         proxy.passes(post().body(&*largest));
 
-        let message = format!("the body must be checked, and is larger than {limit} bytes");
+        let message = format!(
+            "the body must be checked, and is larger than {limit} bytes, which is `limits.body_bytes`"
+        );
         let refusal = (413, "body_too_large", &*message);
         let announced = post().header("Content-Length", &(limit + 1).to_string());
         proxy.refuses(announced, refusal);

@@ -108,9 +108,24 @@ pub fn bad_parameter(name: &str, reason: &str) -> Refusal {
     )
 }
 
-pub fn unknown_endpoint() -> Refusal {
+pub fn unlisted_parameter(name: &str) -> Refusal {
+    unenforceable(&format!(
+        "query parameter `{name}` is not allowed when the policy restricts this request; if it is \
+         harmless, add it to the upstream's `pass_parameters`"
+    ))
+}
+
+pub fn management() -> Refusal {
     unenforceable(
-        "the policy restricts this request, and the gateway cannot enforce that on this endpoint",
+        "the policy restricts this request, and the gateway cannot enforce that on a request about \
+         a database, a collection or its indexes; allow it by a rule with no restriction",
+    )
+}
+
+pub fn unlisted_sub_resource() -> Refusal {
+    unenforceable(
+        "the upstream does not list this path as a sub-resource; if it is one, declare it in the \
+         upstream's `sub_resources`",
     )
 }
 

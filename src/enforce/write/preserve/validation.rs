@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderValue, header};
 use serde_json::{Value, json};
 
-use crate::dialect::FieldRules;
+use crate::dialect::{FieldRules, with_query};
 use crate::document::{Document, FieldPath, is_position};
 use crate::enforce::body::stream;
 use crate::enforce::collection::{Collection, Fact, ProbeResult};
@@ -70,7 +70,7 @@ impl Validator<'_> {
         headers.extend(version.map(|etag| (header::IF_MATCH, etag)));
         let (method, path) = (
             self.request.method.clone(),
-            self.request.raw_path.to_owned(),
+            with_query(self.request.raw_path, &self.request.passed),
         );
         let answer = self
             .collection

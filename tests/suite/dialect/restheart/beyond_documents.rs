@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::refusal::{
-    Refusal, forbidden, reaches_other_collections, unenforceable, unknown_endpoint,
+    Refusal, forbidden, management, reaches_other_collections, unenforceable,
 };
 use crate::support::shop::{self, admin, ann};
 use crate::support::stack::{Stack, on_backend};
@@ -100,10 +100,7 @@ fn a_file_is_stamped_and_served_only_to_its_owner(backend: Backend) {
     let replace = bob
         .request("PUT", "scans.files/f")
         .multipart(&[], &[("file", b"xyz")]);
-    stack.refuses(
-        replace,
-        unenforceable("a stored file cannot be changed when the policy restricts this request"),
-    );
+    stack.unchanged_by(replace).expect(404);
     ann(&stack).delete("scans.files/f").send().expect(204);
     assert_eq!(ann(&stack).count("scans.files"), 0);
 }
@@ -138,7 +135,7 @@ fn management_is_refused_under_a_limit_even_with_the_flag(backend: Backend) {
     for (method, path) in MANAGEMENT {
         stack.refuses(
             ann(&stack).request(method, path).json(json!({"note": 1})),
-            unknown_endpoint(),
+            management(),
         );
     }
     let surplus = ann(&stack).get("orders/_aggrs/a/b");

@@ -62,9 +62,10 @@ fn no_parameter_can_probe_a_hidden_field(backend: Backend) {
     stack.refuses(list("sort", "-pin"), hidden_field("sort", "pin"));
     stack.refuses(list("sort_by", "pin"), hidden_field("sort", "pin"));
     stack.refuses(list("hint", "{'pin':1}"), hidden_field("hint", "pin"));
-    stack.refuses(list("count", "estimated"), unknown_parameter("count"));
+    let estimate = ann(&stack).get("orders/_size?count=estimated").send();
+    assert_eq!(stack.total(&estimate), 3);
     let by_id = |name| ann(&stack).get(&order(ANNS)).query(name, "{'pin':'pin-1'}");
-    stack.refuses(by_id("shardkey"), unknown_parameter("shardkey"));
+    stack.refuses(by_id("shardkey"), hidden_field("filter", "pin"));
     stack.refuses(by_id("filter"), hidden_field("filter", "pin"));
 }
 

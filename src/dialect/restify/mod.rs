@@ -1,5 +1,7 @@
 //! Dialect `restify`: express-restify-mongoose 9.
 
+mod filter;
+
 use std::sync::LazyLock;
 
 use http::Method;
@@ -40,6 +42,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         (Part::Limit, "limit"),
         (Part::Skip, "skip"),
     ],
+    other_parameters: &[],
+    session_parameters: &[],
     fields: SystemFields {
         // A schema's `toJSON` often does this.
         renamed_id: Some("id"),
@@ -54,6 +58,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         versions: Versions::Unversioned,
         returns_document: true,
         drops_unknown_keys: true,
+        takes_no_body: true,
     },
     filtering: Some(Filtering {
         on_read_by_id: true,
@@ -102,13 +107,10 @@ impl Dialect for Restify {
 
     fn reach(&self, _: &[&str], params: &Params) -> Option<Reach> {
         // Express reads `[populate]` and `populate[0][path]` as `populate` too.
-        let populates = |name: &str| {
-            name.split(['[', ']', '=']).find(|part| !part.is_empty()) == Some("populate")
+        let populates = |(name, text): &(String, String)| {
+            parse::root_name(name) == "populate" && (name != "populate" || !text.is_empty())
         };
-        params
-            .iter()
-            .any(|(name, _)| populates(name))
-            .then_some(Reach::Read)
+        params.iter().any(populates).then_some(Reach::Read)
     }
 
     fn casts_id(&self, _: &Params, types: &Types) -> bool {
@@ -121,14 +123,8 @@ impl Dialect for Restify {
         params: &Params,
         nesting: usize,
     ) -> Result<DataRequest, Refusal> {
-        use Operation::{Count, DeleteMany, List, Outline, Read};
-        let selects = params.iter().filter(|(name, _)| name == "select").count();
-        let listed = |(name, text): &(String, String)| match name.as_str() {
-            "select" if selects > 1 => ("select[]".to_owned(), text.clone()),
-            _ => (name.clone(), text.clone()),
-        };
-        let query = parse::brackets(&params.iter().map(listed).collect(), nesting)
-            .map_err(|reason| Cause::BadQuery.because(reason))?;
+        use Operation::{Count, Delete, DeleteMany, Insert, List, Outline, Read, Update};
+        let query = parse::brackets(params, nesting).map_err(|it| Cause::BadQuery.because(it))?;
 
         let mut request = DataRequest::new(endpoint.clone());
         for (name, value) in &query {
@@ -140,9 +136,18 @@ impl Dialect for Restify {
             let text = value.as_str().filter(|text| !text.starts_with('{'));
             match (self.part_of(name), endpoint.operation, text) {
                 (Some(Part::Filter), Read | List | Count | DeleteMany, _) => {
-                    request.filters.push(lists_as_in(object()?));
+                    request.filters.push(filter::normalized(object()?));
                 }
-                (Some(Part::Sort), List | Count, _) => {
+                // The backend takes an empty value for none.
+                (Some(part), _, Some("")) if part != Part::Filter => {}
+                // It ignores these on a write, and on a count all that would shape a document.
+                (
+                    Some(Part::Sort | Part::Projection | Part::Limit | Part::Skip),
+                    Insert | Update(_) | Delete,
+                    _,
+                )
+                | (Some(Part::Projection), Count, _) => {}
+                (Some(Part::Sort), Read | Outline | List | Count, _) => {
                     request.sort = Some(match text {
                         Some(names) => parse::order_of_names(name, names.split_whitespace())?,
                         None => parse::order_of_pairs(name, object()?)?,
@@ -160,10 +165,14 @@ impl Dialect for Restify {
                     request.distinct = Some(parse::field(name, field)?);
                 }
                 (Some(Part::Joins), ..) => request.has_joins = true,
+                (Some(Part::Limit), List | Count, Some(number)) if number.starts_with('-') => {
+                    request.other.push((name.clone(), number.to_owned()));
+                }
+                (Some(Part::Limit), Read | Outline, Some(_)) => {}
                 (Some(part @ (Part::Limit | Part::Skip)), List | Count, Some(number)) => {
                     parse::paging(&mut request, part, name, number)?;
                 }
-                _ => return Err(parse::not_allowed(name)),
+                _ => return Err(self.unexpected(name)),
             }
         }
         Ok(request)
@@ -239,13 +248,4 @@ fn choices<'a>(name: &str, names: impl Iterator<Item = &'a str>) -> Result<Docum
     Ok(choices
         .map(|(field, sign)| (field.to_string(), u8::from(sign > 0).into()))
         .collect())
-}
-
-/// Does what the backend does to the top level of a filter, which the client's will no longer be.
-fn lists_as_in(filter: Document) -> Value {
-    let clause = |(key, value): (String, Value)| match value.is_array() && !key.starts_with('$') {
-        true => (key, json!({"$in": value})),
-        false => (key, value),
-    };
-    filter.into_iter().map(clause).collect()
 }

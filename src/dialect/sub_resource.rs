@@ -1,0 +1,54 @@
+//! The URL of a collection that lies below another's document, as in `people/{contact_id}/invoices`.
+
+use crate::document::FieldPath;
+
+/// Each variable names a field. The backend selects by it, and sets it in what is stored.
+#[derive(Clone, Debug)]
+pub struct SubResource(Vec<Segment>);
+
+#[derive(Clone, Debug)]
+enum Segment {
+    Literal(String),
+    Field(FieldPath),
+}
+
+/// The fields that a path gives values to.
+pub type PathValues = Vec<(FieldPath, String)>;
+
+impl SubResource {
+    /// `None` unless it has a variable, and starts and ends with a name.
+    pub fn parse(template: &str) -> Option<Self> {
+        let segments = template.trim_matches('/').split('/').map(|segment| {
+            match segment
+                .strip_prefix('{')
+                .and_then(|it| it.strip_suffix('}'))
+            {
+                Some(field) if !field.contains('.') => {
+                    FieldPath::parse(field).ok().map(Segment::Field)
+                }
+                _ if segment.is_empty() || segment.contains(['{', '}', '<', '>']) => None,
+                _ => Some(Segment::Literal(segment.to_owned())),
+            }
+        });
+        let segments: Vec<_> = segments.collect::<Option<_>>()?;
+        let has_variable = segments.iter().any(|it| matches!(it, Segment::Field(_)));
+        let is_framed = matches!(
+            segments.as_slice(),
+            [Segment::Literal(_), .., Segment::Literal(_)]
+        );
+        (has_variable && is_framed).then_some(Self(segments))
+    }
+
+    /// `None` if the path is another.
+    pub fn values_in(&self, path: &[&str]) -> Option<PathValues> {
+        let mut values = PathValues::new();
+        for pair in self.0.iter().zip(path) {
+            match pair {
+                (Segment::Literal(name), text) if name != text => return None,
+                (Segment::Literal(_), _) => {}
+                (Segment::Field(field), text) => values.push((field.clone(), (*text).to_owned())),
+            }
+        }
+        (path.len() == self.0.len()).then_some(values)
+    }
+}

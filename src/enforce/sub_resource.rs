@@ -1,0 +1,75 @@
+//! Checks the fields that a sub-resource's path gives values to. The backend selects by them as by
+//! a filter, and stores them as if the client had sent them.
+
+use serde_json::Value;
+
+use super::collection::{Backend, Collection};
+use super::request::RoutedRequest;
+use super::write::stamps::disturbed;
+use crate::dialect::{Operation, PathValues};
+use crate::document::{Document, is_object_id};
+use crate::policy::{Access, name_in};
+use crate::refusal::{Cause, Refusal};
+
+/// Asks the backend which fields they are, unless the operator has said.
+pub(super) async fn resolve(
+    request: &mut RoutedRequest<'_>,
+    read: &Access,
+    backend: &impl Backend,
+) -> Result<(), Refusal> {
+    if request.path_values.is_empty()
+        && let Some(collection) = Collection::of(request, backend)
+    {
+        request.path_values = discover(request, &collection).await?;
+    }
+    let visible = read.fields_always();
+    let selects = request.endpoint.operation != Operation::Insert;
+    match (request.path_values.iter()).find(|(field, _)| selects && !visible.covers(field)) {
+        Some((field, _)) => Err(Cause::Forbidden.because(format!(
+            "this path selects by the field `{field}`, which may not be read"
+        ))),
+        None => Ok(()),
+    }
+}
+
+async fn discover(
+    request: &RoutedRequest<'_>,
+    collection: &Collection,
+) -> Result<PathValues, Refusal> {
+    let parents = request.endpoint.parents.iter().map(String::as_str);
+    let path = Vec::from_iter(parents.chain([request.endpoint.collection_name()]));
+    let root = request.path_at(0).rsplitn(path.len() + 1, '/').last();
+    let listed = collection.sub_resources(root.unwrap_or_default()).await?;
+    let mut found = listed.iter().filter_map(|it| it.values_in(&path));
+    match (found.next(), found.next()) {
+        (Some(values), None) => Ok(values),
+        _ => Err(Cause::Unenforceable.because(
+            "the upstream does not list this path as a sub-resource; if it is one, declare it in \
+             the upstream's `sub_resources`",
+        )),
+    }
+}
+
+/// Puts the path's values into a document that is to be stored whole.
+pub(super) fn add_values(request: &RoutedRequest<'_>, sent: &mut Document) {
+    for (field, text) in &request.path_values {
+        sent.insert(field.to_string(), text.as_str().into());
+    }
+}
+
+/// The backend would put the path's value in the place of a stamp.
+pub(super) fn require_values(
+    request: &RoutedRequest<'_>,
+    checked: &Document,
+) -> Result<(), Refusal> {
+    let is_same = |value: &Value, text: &str| {
+        name_in(value)
+            .is_some_and(|it| it == text || (is_object_id(it) && it.eq_ignore_ascii_case(text)))
+    };
+    let differing = (request.path_values.iter()).find(|(field, text)| {
+        !checked
+            .get(field.as_str())
+            .is_some_and(|it| is_same(it, text))
+    });
+    differing.map_or(Ok(()), |(field, _)| Err(disturbed(field)))
+}
