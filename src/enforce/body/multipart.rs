@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use http::HeaderValue;
 use http_body_util::BodyExt;
 use multer::{Field, Multipart};
@@ -131,6 +131,8 @@ impl PartReader {
                 false => Ok(bytes),
             }
         });
+        // The parser takes in all that is ready before it gives any out, so it gets a chunk at a time.
+        let source = source.then(|bytes| tokio::task::yield_now().map(|()| bytes));
         Self {
             parts: Multipart::new(source, boundary),
             held,

@@ -92,7 +92,8 @@ impl CallerView {
             needs: OnceLock::new(),
             kinds: Mutex::default(),
         };
-        visible.fixed = is_fixed.then(|| visible.shown(&visible.always, &VirtualFields::NONE, &Document::new()));
+        visible.fixed = is_fixed
+            .then(|| visible.shown(&visible.always, &VirtualFields::NONE, &Document::new()));
         visible
     }
 
@@ -155,7 +156,12 @@ impl CallerView {
     }
 
     /// What the client gets of the readable fields.
-    pub fn shown(&self, readable: &FieldSet, virtual_fields: &VirtualFields, document: &Document) -> FieldSet {
+    pub fn shown(
+        &self,
+        readable: &FieldSet,
+        virtual_fields: &VirtualFields,
+        document: &Document,
+    ) -> FieldSet {
         let system = self.dialect.fields();
         let mut shown = readable.intersect(&self.cap).minus(&virtual_fields.joined);
         if !readable.is_all() {
@@ -223,9 +229,7 @@ impl View for CallerView {
     fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         let reading = self.dialect.typing().stored();
         let readable = self.readable(document, reading, &BackendAnswers::default())?;
-        Ok(Cow::Owned(
-            self.recall_shown(readable, document),
-        ))
+        Ok(Cow::Owned(self.recall_shown(readable, document)))
     }
 
     fn link(&self, href: &str) -> String {

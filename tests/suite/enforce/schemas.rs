@@ -5,8 +5,11 @@ mod collated_ids;
 mod disagreements;
 mod misdescribed;
 mod neighbours;
+mod references;
 mod stored_values;
+mod sub_resources;
 mod unstored;
+mod versions;
 
 use serde_json::{Value, json};
 

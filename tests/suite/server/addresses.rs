@@ -64,6 +64,27 @@ fn a_location_maps_back_to_the_public_url() {
 }
 
 #[test]
+fn a_location_keeps_the_prefix_that_a_trusted_proxy_stripped() {
+    let location = |gateway: &crate::support::Gateway, prefix| {
+        let request = gateway.get("/shop/a").header("X-Go", "/v1/orders/7");
+        let response = request.header("X-Forwarded-Prefix", prefix).send();
+        response.header("location").unwrap().to_owned()
+    };
+    let (gateway, upstream) = redirecting("/v1", "/shop");
+    assert_eq!(location(&gateway, "/api/"), "/api/shop/orders/7");
+    for odd in [
+        "//other.test",
+        "/\\other.test",
+        "https://other.test",
+        "/a?b",
+    ] {
+        assert_eq!(location(&gateway, odd), "/shop/orders/7", "{odd}");
+    }
+    let untrusting = before(&[upstream.url() + "/v1"]).start();
+    assert_eq!(location(&untrusting, "/api"), "/orders/7");
+}
+
+#[test]
 fn trailing_slashes_and_query_bytes_stay_as_sent() {
     let (gateway, upstream) = redirecting("/v1", "/shop");
     for (sent, arrived) in [

@@ -9,6 +9,7 @@ mod greedy_callers;
 mod http2;
 mod limits;
 mod overload;
+mod raw_queries;
 mod streams;
 mod timeouts;
 mod tls;

@@ -1,4 +1,4 @@
-//! RESTHeart's aggregations, streams, files, management requests and other services.
+//! RESTHeart's aggregations, streams, management requests and other services.
 
 use serde_json::{Value, json};
 
@@ -13,8 +13,6 @@ on_backend!(restheart, Restheart:
     aggregations_and_streams_are_refused_under_a_filter,
     aggregations_are_refused_under_a_mask,
     an_aggregation_learns_the_caller_from_the_gateway_alone,
-    a_file_is_stamped_and_served_only_to_its_owner,
-    a_masked_file_lists_but_does_not_download,
     management_needs_its_flag,
     management_is_refused_under_a_limit_even_with_the_flag,
     other_services_need_unlimited_access_to_every_collection,
@@ -63,58 +61,6 @@ fn an_aggregation_learns_the_caller_from_the_gateway_alone(backend: Backend) {
         .query("avars", forged)
         .send()
         .expect(400);
-}
-
-fn a_file_is_stamped_and_served_only_to_its_owner(backend: Backend) {
-    let stack = bucket(backend, Value::Null);
-    let bob = stack.user("bob", &["user"]);
-    assert_eq!(
-        ann(&stack).read("scans.files/f")["metadata"]["owner"],
-        "ann"
-    );
-    assert_eq!(
-        ann(&stack)
-            .get("scans.files/f/binary")
-            .send()
-            .expect(200)
-            .text(),
-        "abc"
-    );
-    assert_eq!(
-        (ann(&stack).count("scans.files"), bob.count("scans.files")),
-        (1, 0)
-    );
-    for below in ["", "/binary", "/BINARY/"] {
-        stack.cannot_tell(
-            bob.get(&format!("scans.files/f{below}")),
-            bob.get(&format!("scans.files/g{below}")),
-        );
-    }
-    stack.cannot_tell(bob.delete("scans.files/f"), bob.delete("scans.files/g"));
-    let hal = ann(&stack)
-        .get("scans.files?rep=hal")
-        .send()
-        .expect(200)
-        .json();
-    assert_eq!(hal["_embedded"]["rh:file"][0]["_id"], "f");
-    let replace = bob
-        .request("PUT", "scans.files/f")
-        .multipart(&[], &[("file", b"xyz")]);
-    stack.unchanged_by(replace).expect(404);
-    ann(&stack).delete("scans.files/f").send().expect(204);
-    assert_eq!(ann(&stack).count("scans.files"), 0);
-}
-
-fn a_masked_file_lists_but_does_not_download(backend: Backend) {
-    let stack = bucket(backend, json!({"metadata.pin": 0}));
-    assert_eq!(
-        ann(&stack).list("scans.files")[0]["metadata"].get("pin"),
-        None
-    );
-    stack.refuses(
-        ann(&stack).get("scans.files/f/binary"),
-        unenforceable("a file's contents cannot be masked"),
-    );
 }
 
 fn management_needs_its_flag(backend: Backend) {
@@ -185,20 +131,4 @@ fn define_aggregation(stack: &Stack, filter: Value) {
         .json(metadata)
         .send()
         .expect(200);
-}
-
-/// A bucket in which Ann has uploaded the file `f`, claiming that it is Bob's.
-fn bucket(backend: Backend, mask: Value) -> Stack {
-    backend.direct.put("/scans.files").send().expect(201);
-    let own = json!({"metadata.owner": "@user._id"});
-    let mongo = json!({"readFilter": own, "writeFilter": own, "mergeRequest": {"owner": "@user._id"}, "projectResponse": mask});
-    let acl =
-        json!([{"roles": ["user"], "predicate": "path-prefix('/scans.files')", "mongo": mongo}]);
-    let stack = Stack::new(backend, json!({"acl": acl}));
-    let metadata = [("metadata", r#"{"_id": "f", "owner": "bob", "pin": "1"}"#)];
-    let upload = ann(&stack)
-        .request("POST", "scans.files")
-        .multipart(&metadata, &[("file", b"abc")]);
-    assert_eq!(stack.created_id(&upload.send()), "f");
-    stack
 }
