@@ -61,6 +61,7 @@ impl Prepared {
 
     fn question(&self) -> AccessRequest<'_> {
         AccessRequest {
+            parents: &[],
             may_be_alias: false,
             protocol: http::Version::HTTP_11,
             local: ([127, 0, 0, 1], 0).into(),

@@ -87,7 +87,8 @@ pub trait Dialect: std::fmt::Debug + Sync {
         let id = endpoint.id.as_deref();
         let has_keyword =
             endpoint.depth > usize::from(id.is_some()) || id.is_some_and(|id| id.starts_with('_'));
-        self.profile().ignores_case || has_keyword || id.is_some_and(is_object_id)
+        let mut ids = endpoint.parents.iter().map(String::as_str).chain(id);
+        self.profile().ignores_case || has_keyword || ids.any(is_object_id)
     }
 
     /// Whether the backend is taken to read the id in a path as something other than text.

@@ -59,6 +59,11 @@ pub(super) async fn read(
         }
     };
     let VersionCheck { readable, etag, .. } = check;
+    if version == Version::Changes && !readable.is_flat() {
+        return Err(Cause::Forbidden.because(
+            "the changes would show when a hidden member of an object was written; ask for all versions instead",
+        ));
+    }
     let visible = CallerView::new(
         &request,
         Access::of(readable),
@@ -66,7 +71,7 @@ pub(super) async fn read(
         projected,
     );
     let mut response = ResponseFilter::new(&request, Some(shape), visible.unnamed(), None);
-    response.checked_version = etag;
+    response.checked_version = Some(etag);
     Ok(request.without_body().forward(query)?.filtered(response))
 }
 
@@ -133,7 +138,7 @@ impl<B: Backend> VersionCheck<'_, B> {
         Ok(true)
     }
 
-    /// Whether an earlier version stores a tested field that is not served now. Versions that are
+    /// Whether an earlier version stores a tested field that is not served. Versions that are
     /// served alike could then differ in it.
     async fn had_unserved_fields(&mut self) -> Result<bool, Refusal> {
         let document = &self.current.document;
@@ -144,18 +149,16 @@ impl<B: Backend> VersionCheck<'_, B> {
         };
         let mut unserved = self.prefetch.read.paths_tested().named();
         unserved.retain(|field| !is_served(field));
-        if unserved.is_empty() {
-            return Ok(false);
+        for field in unserved {
+            let filter = json!({field.as_str(): {"$exists": true}});
+            // Where nothing matches, the backend serves the current version.
+            let found = self.fetch(Version::All, 1, Some(filter)).await?;
+            let is_earlier = |it: &&Document| self.number(it) != self.number(document);
+            if (found.iter().filter(is_earlier)).any(|it| value_at(it, &field).is_none()) {
+                return Ok(true);
+            }
         }
-        let exists = unserved
-            .iter()
-            .map(|it| json!({it.as_str(): {"$exists": true}}));
-        let filter = json!({"$or": Vec::from_iter(exists)});
-        // Where nothing matches, the backend serves the current version.
-        let found = self.fetch(Version::All, 1, Some(filter)).await?;
-        Ok(found
-            .iter()
-            .any(|it| self.number(it) != self.number(document)))
+        Ok(false)
     }
 
     fn number(&self, version: &Document) -> Option<u64> {

@@ -42,7 +42,7 @@ pub async fn admit(
 ) -> Result<Permit, Refusal> {
     request.set_passed(&decision.parameters);
     if !request.endpoint.parents.is_empty() {
-        Box::pin(sub_resource::resolve(&mut request, &decision.read, backend)).await?;
+        Box::pin(sub_resource::resolve(&mut request, &decision, backend)).await?;
     }
     let id = match decision.rests_on_id {
         true => Box::pin(path_name::require_exact(&request, backend)).await,

@@ -93,7 +93,9 @@ pub(super) async fn part_of_document(
     let read = Access::of(readable);
     let visible = CallerView::new(&request, read, OnUnreadable::Impossible, projected);
     let shape = (!is_file).then_some(&Shape::Document);
-    let response = ResponseFilter::new(&request, shape, visible, collection);
+    let mut response = ResponseFilter::new(&request, shape, visible, collection);
+    // RESTHeart finds a file's contents with no filter, and outside any transaction.
+    response.checked_version = is_file.then_some(stored.etag);
     Ok(request.without_body().forward(query)?.filtered(response))
 }
 

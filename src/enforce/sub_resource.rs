@@ -3,33 +3,51 @@
 
 use serde_json::Value;
 
-use super::collection::{Backend, Collection};
+use super::collection::{Backend, Collection, ProbeResult};
 use super::request::RoutedRequest;
 use super::write::stamps::disturbed;
 use crate::dialect::{Operation, PathValues};
-use crate::document::{Document, is_object_id};
-use crate::policy::{Access, name_in};
+use crate::document::{Document, FieldPath, is_object_id};
+use crate::policy::{Access, Decision, name_in};
 use crate::refusal::{Cause, Refusal};
 
-/// Asks the backend which fields they are, unless the operator has said.
+/// Asks the backend which fields they are, unless the operator has said. Only those that the policy
+/// restricts are kept: the others need no check, and may not be in the backend's schema.
 pub(super) async fn resolve(
     request: &mut RoutedRequest<'_>,
-    read: &Access,
+    decision: &Decision,
     backend: &impl Backend,
 ) -> Result<(), Refusal> {
-    if request.path_values.is_empty()
-        && let Some(collection) = Collection::of(request, backend)
-    {
-        request.path_values = discover(request, &collection).await?;
+    if let Some(collection) = Collection::of(request, backend) {
+        if request.path_values.is_empty() {
+            request.path_values = discover(request, &collection).await?;
+        }
+        if decision.rests_on_parents && collection.compares_bytes().await? == ProbeResult::No {
+            return Err(Cause::Unenforceable.because(
+                "a rule reads the parent's id in this path, and the collection's collation would take \
+                 other spellings for it; restrict the parent's field with a filter instead",
+            ));
+        }
     }
-    let visible = read.fields_always();
+    let visible = decision.read.fields_always();
     let selects = request.endpoint.operation != Operation::Insert;
-    match (request.path_values.iter()).find(|(field, _)| selects && !visible.covers(field)) {
-        Some((field, _)) => Err(Cause::Forbidden.because(format!(
+    let mut fields = request.path_values.iter().map(|(field, _)| field);
+    if let Some(field) = fields.find(|field| selects && !visible.covers(field)) {
+        return Err(Cause::Forbidden.because(format!(
             "this path selects by the field `{field}`, which may not be read"
-        ))),
-        None => Ok(()),
+        )));
     }
+    let writes = [&decision.create, &decision.change];
+    (request.path_values).retain(|(field, _)| writes.iter().any(|it| restricts(it, field)));
+    Ok(())
+}
+
+fn restricts(write: &Access, field: &FieldPath) -> bool {
+    let mut stamps = write.grants.iter().flat_map(|grant| &grant.stamps);
+    !write.is_empty()
+        && (!write.fields_always().covers(field)
+            || write.paths_tested().touches(field)
+            || stamps.any(|stamp| stamp.path.overlaps(field)))
 }
 
 async fn discover(

@@ -214,6 +214,7 @@ impl<'a> Route<'a> {
             collection_path: self.collection_path,
             root: &self.upstream.root,
             reaches: self.reaches,
+            parents: &endpoint.parents,
             may_be_alias: !endpoint.parents.is_empty() && self.path_values.is_empty(),
             write_mode: endpoint.write_mode,
             ignores_case: dialect.profile().ignores_case,

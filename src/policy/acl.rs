@@ -128,7 +128,7 @@ impl<'a> Evaluator<'a> {
         if request.other_spellings && differs(request.http.path, true)? {
             return Ok(AclOutcome::Ambiguous(OTHER_SPELLING));
         }
-        for path in self.other_id_spellings(request).unwrap_or_default() {
+        for path in self.other_id_spellings(request) {
             if differs(&path, request.http.ignore_case)? {
                 return Ok(AclOutcome::Ambiguous(OTHER_SPELLING));
             }
@@ -137,22 +137,35 @@ impl<'a> Evaluator<'a> {
     }
 
     /// A backend that casts ids takes `/bots/07` for `/bots/7`. Returns the path with each other
-    /// spelling of the id: those that rules use, and the usual one.
-    fn other_id_spellings(&self, request: &AccessRequest<'_>) -> Option<Vec<String>> {
+    /// spelling of an id in it: those that rules use, and the usual one.
+    fn other_id_spellings(&self, request: &AccessRequest<'_>) -> Vec<String> {
         let is_text = request.types.at(request.id_field) == Some(FieldType::String);
-        let id = (request.id)
+        let own = (request.id)
             .filter(|_| request.casts_id || (request.casts.is_some() && !is_text))
-            .filter(|id| !is_object_id(id) && self.caller.id.as_deref() != Some(id))?;
-        // JavaScript reads dates in too many forms to list, but each has a digit.
-        let may_be_cast = has_other_spellings(id) || id.contains(|c: char| c.is_ascii_digit());
-        let parent = request.http.path.strip_suffix(id).filter(|_| may_be_cast)?;
-        let entries = self.rules.iter().filter_map(|rule| rule.acl());
-        let is_other =
-            |word: &&str| *word != id && has_other_spellings(word) && may_be_same_id(word, id);
-        let usual = request.casts_id.then(|| usual_spelling(id)).flatten();
-        let words = entries.flat_map(|entry| entry.predicate.words());
-        let spellings = words.filter(is_other).chain(usual.as_deref());
-        Some(spellings.map(|id| format!("{parent}{id}")).collect())
+            .map(|id| (id, request.casts_id));
+        let parents = request.parents.iter().map(|id| (id.as_str(), false));
+        let mut paths = Vec::new();
+        for (id, is_cast) in own.into_iter().chain(parents) {
+            // JavaScript reads dates in too many forms to list, but each has a digit.
+            let may_be_cast = has_other_spellings(id) || id.contains(|c: char| c.is_ascii_digit());
+            if !may_be_cast || is_object_id(id) || self.caller.id.as_deref() == Some(id) {
+                continue;
+            }
+            let entries = self.rules.iter().filter_map(|rule| rule.acl());
+            let is_other =
+                |word: &&str| *word != id && has_other_spellings(word) && may_be_same_id(word, id);
+            let usual = is_cast.then(|| usual_spelling(id)).flatten();
+            let words = entries.flat_map(|entry| entry.predicate.words());
+            let sent = Vec::from_iter(request.http.path.split('/'));
+            for other in words.filter(is_other).chain(usual.as_deref()) {
+                for at in (0..sent.len()).filter(|at| sent.get(*at) == Some(&id)) {
+                    let mut respelt = sent.clone();
+                    respelt.splice(at..=at, [other]);
+                    paths.push(respelt.join("/"));
+                }
+            }
+        }
+        paths
     }
 
     /// Until `roles_variable` is given, a request gets the lesser of what it would with `@roles` as

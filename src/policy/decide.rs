@@ -21,6 +21,8 @@ pub struct Decision {
     pub is_write_only: bool,
     /// Whether another id in the path could have been decided otherwise.
     pub rests_on_id: bool,
+    /// The same for the ids of a sub-resource's parents.
+    pub rests_on_parents: bool,
     /// The request's query parameters that the deciding ACL rule reads.
     pub parameters: Vec<String>,
     /// The rules that decided.
@@ -57,7 +59,9 @@ impl Policy {
         evaluator.request = request;
 
         let mut decision = Decision {
-            rests_on_id: evaluator.tells_ids_apart(),
+            rests_on_id: (request.id).is_some_and(|id| evaluator.tells_apart(id, 0)),
+            rests_on_parents: (request.parents.iter().skip(1).rev().zip(2..))
+                .any(|(id, before)| evaluator.tells_apart(id, before)),
             ..Decision::default()
         };
         let acl_reason = evaluator.add_acl(&mut decision)?;
@@ -72,7 +76,10 @@ impl Policy {
         };
         decision.rules.sort_unstable();
         decision.rules.dedup();
-        let reason = if !granted {
+        let reason = if !granted && request.may_be_alias && evaluator.names_collection() {
+            "no rule allows this request; for a rule on a collection to count below a parent, declare the \
+             path in the upstream's `sub_resources`"
+        } else if !granted {
             acl_reason.unwrap_or(NO_RULE)
         } else if !self.is_unrestricted_everywhere(caller, request, request.reaches) {
             "this request reaches into other collections, which needs unrestricted access to all of them"
@@ -158,12 +165,15 @@ impl<'a> Evaluator<'a> {
         })
     }
 
-    /// An ObjectId does not count, as rules cover all its spellings.
-    fn tells_ids_apart(&self) -> bool {
-        if self.request.id.is_none_or(is_object_id) {
+    /// Whether a rule reads the id that stands `before` segments before that of a document. An
+    /// ObjectId does not count, as rules cover all its spellings.
+    fn tells_apart(&self, id: &str, before: usize) -> bool {
+        if is_object_id(id) {
             return false;
         }
-        let position = segments(self.request.collection_path).count();
+        let position = segments(self.request.collection_path)
+            .count()
+            .saturating_sub(before);
         self.rules.iter().any(|rule| match &rule.scope {
             RuleScope::Predicate(entry) => entry.predicate.reads_segment(position),
             RuleScope::Route { path, .. } | RuleScope::Resource { path, .. } => {
@@ -281,6 +291,12 @@ impl<'a> Evaluator<'a> {
         self.caller.runnable || self.route_allow().is_some()
     }
 
+    fn names_collection(&self) -> bool {
+        (self.rules.iter()).any(|rule| {
+            matches!(&rule.scope, RuleScope::Collection { name: Some(name), .. } if self.is_about(name))
+        })
+    }
+
     pub(super) fn is_about(&self, collection: &str) -> bool {
         self.request.collection.is_some_and(|own| {
             own == collection || (self.request.ignores_case && own.eq_ignore_ascii_case(collection))
@@ -335,6 +351,7 @@ impl<'a> Evaluator<'a> {
             };
             let is_named = name.as_deref().is_none_or(|name| self.is_about(name));
             let applying = match rule.effect {
+                Effect::Allow if request.may_be_alias && name.is_some() => continue,
                 Effect::Allow if is_named && (is_gate_open || !gated) => grantable,
                 Effect::Deny if anywhere || is_named => deniable,
                 _ => continue,

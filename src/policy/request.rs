@@ -28,7 +28,10 @@ pub struct AccessRequest<'a> {
     pub root: &'a str,
     /// What the request can do to other collections, as through a join.
     pub reaches: Actions,
-    /// Whether the backend may serve any collection under this name, so that every deny counts.
+    /// The segments before a sub-resource's name, among which are the ids of its parents.
+    pub parents: &'a [String],
+    /// Whether the backend may serve any collection under this name. Every deny then counts, and no
+    /// grant on one collection does.
     pub may_be_alias: bool,
     pub write_mode: bool,
     /// Whether the backend ignores the case of a collection's name.
@@ -63,6 +66,7 @@ impl<'a> AccessRequest<'a> {
             collection_path: path,
             root: "",
             reaches: Actions::empty(),
+            parents: &[],
             may_be_alias: false,
             write_mode: false,
             ignores_case: false,

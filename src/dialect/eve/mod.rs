@@ -196,9 +196,7 @@ impl Dialect for Eve {
                                 .map_err(|it| parse::malformed(name, it))?,
                         });
                 }
-                Some(Part::Sort) if operation == Operation::List => {
-                    request.sort = Some(sort(name, text)?)
-                }
+                Some(Part::Sort) if reads => request.sort = Some(sort(name, text)?),
                 Some(Part::Projection) if reads => {
                     request.projection = Some(parse::projection(name, object()?)?)
                 }

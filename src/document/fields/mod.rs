@@ -195,7 +195,7 @@ impl FieldSet {
     }
 
     /// Whether each top-level field is in the set whole or not at all.
-    pub(super) fn is_flat(&self) -> bool {
+    pub fn is_flat(&self) -> bool {
         (self.exceptions().iter()).all(|(_, set)| set.exceptions.is_none())
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderValue;
 use http_body_util::BodyExt;
 use multer::{Field, Multipart};
@@ -124,15 +124,20 @@ impl PartReader {
     fn new(body: Body, boundary: String, max_body: usize) -> Self {
         let held = Arc::new(AtomicUsize::new(0));
         let counter = Arc::clone(&held);
-        let source = body.into_data_stream().map(move |bytes| {
-            let bytes = bytes?;
-            match counter.fetch_add(bytes.len(), Ordering::Relaxed) > max_body + READ_AHEAD {
-                true => Err(io::Error::from(io::ErrorKind::FileTooLarge)),
-                false => Ok(bytes),
+        let source = body.into_data_stream().then(move |bytes| {
+            let length = bytes.as_ref().map_or(0, Bytes::len);
+            let held = counter.fetch_add(length, Ordering::Relaxed);
+            async move {
+                // The parser takes in all that is ready before it gives any out.
+                if held > READ_AHEAD / 2 {
+                    tokio::task::yield_now().await;
+                }
+                match held > max_body + READ_AHEAD {
+                    true => Err(io::Error::from(io::ErrorKind::FileTooLarge)),
+                    false => bytes,
+                }
             }
         });
-        // The parser takes in all that is ready before it gives any out, so it gets a chunk at a time.
-        let source = source.then(|bytes| tokio::task::yield_now().map(|()| bytes));
         Self {
             parts: Multipart::new(source, boundary),
             held,

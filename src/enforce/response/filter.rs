@@ -42,8 +42,8 @@ pub struct ResponseFilter {
     pub is_pinned: bool,
     /// Whether a failed precondition can only be about a document that the caller may change.
     pub tells_version: bool,
-    /// The ETag that the response must have, as what was checked had it.
-    pub checked_version: Option<HeaderValue>,
+    /// The ETag that the response must have, or lack, as what was checked did.
+    pub checked_version: Option<Option<HeaderValue>>,
     /// Whether a 404 may hold the document, marked as deleted.
     pub may_be_deleted: bool,
     /// What the upstream's 404 becomes, on a request for one document.
@@ -108,7 +108,7 @@ impl ResponseFilter {
             (StatusCode::NOT_FOUND, Some(missing), _) => return Err(missing()),
             (StatusCode::OK, ..)
                 if (self.checked_version.as_ref())
-                    .is_some_and(|it| head.headers.get(header::ETAG) != Some(it)) =>
+                    .is_some_and(|it| head.headers.get(header::ETAG) != it.as_ref()) =>
             {
                 return Err(Cause::Conflict
                     .because("the document changed while it was being checked; ask again"));

@@ -88,8 +88,12 @@ pub async fn replace(
         (request.bodies.hold_stored(weight(&body))).map_err(|it| Cause::Overloaded.because(it))?;
         checked.push(body);
     }
-    if is_any_withheld || checked.is_empty() {
+    if is_any_withheld {
         return Err(Refusal::not_found());
+    }
+    if checked.is_empty() {
+        // It matches nothing, and gets the backend's own answer to that.
+        checked.push(json!({id_key: ids.first()}));
     }
     // A document that has changed or appeared since has another version, and so is not replaced.
     let unchanged = json!({version_key: {"$in": versions}});

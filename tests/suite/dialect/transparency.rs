@@ -39,6 +39,7 @@ fn eve() {
         "AUTO_COLLAPSE_MULTI_KEYS": true, "JSONP_ARGUMENT": "callback",
         "DOMAIN": {
             "people": people, "invoices": invoices,
+            "notes": {"url": "years/<int:not_a_field>/notes", "schema": text},
             "pages": {"schema": text, "versioning": true, "soft_delete": true},
         },
     });

@@ -148,6 +148,7 @@ fn decide(
 ) -> Option<Verdict> {
     let (headers, collection_path) = (http::HeaderMap::new(), request.collection_path());
     let question = AccessRequest {
+        parents: &[],
         may_be_alias: false,
         protocol: http::Version::HTTP_11,
         local: ([127, 0, 0, 1], 0).into(),

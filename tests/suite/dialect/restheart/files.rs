@@ -2,10 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::support::Backend;
+use crate::support::policies::public;
+use crate::support::proxy::Proxy;
 use crate::support::refusal::unenforceable;
 use crate::support::shop::ann;
 use crate::support::stack::{Stack, on_backend};
+use crate::support::{Backend, Recorder, Reply};
 
 on_backend!(restheart, Restheart:
     a_file_is_stamped_and_served_only_to_its_owner,
@@ -131,4 +133,18 @@ fn bucket(backend: Backend, mask: Value) -> Stack {
         .multipart(&metadata, &[("file", b"abc")]);
     assert_eq!(stack.created_id(&upload.send()), "f");
     stack
+}
+
+#[test]
+fn the_contents_of_a_file_that_was_replaced_since_its_check_are_not_served() {
+    let upstream = Recorder::start(|request| match request.path() {
+        "/scans.files/f" => {
+            Reply::json(200, json!({"_id": "f", "metadata": {"owner": "ann"}})).header("ETag", "1")
+        }
+        _ => Reply::new(200).header("ETag", "2").body("secret"),
+    });
+    let own = public(json!({"readFilter": {"metadata.owner": "ann"}}));
+    let proxy = Proxy::before(upstream, "restheart", [own]);
+    let response = proxy.get("/scans.files/f/binary").send().expect(409);
+    assert_eq!(response.header("etag"), None);
 }

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::*;
-use crate::support::policies::allow;
+use crate::support::policies::{allow, rule};
 use crate::support::refusal::{disturbs, forbidden};
 
 /// The `items`, at `people/PAYER/NAME`. Item 1 is Ann's, and item 2 is Bob's; Cat pays both.
@@ -90,4 +90,51 @@ fn a_deny_holds_under_another_name_of_its_collection_declared_or_not() {
         Vec::from_iter(bills.iter().map(|it| it.get("pin"))),
         [None; 2]
     );
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_grant_on_a_collection_does_not_open_another_that_is_served_under_its_name() {
+    let policy = user_role([allow("/routes/*", "get"), allow("/models/notes/*", "read")]);
+    let stack = stack(below_people("notes"), policy);
+    let refusal = forbidden(
+        "no rule allows this request; for a rule on a collection to count below a parent, declare the \
+         path in the upstream's `sub_resources`",
+    );
+    stack.refuses(ann(&stack).get("people/cat/notes"), refusal);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_rule_on_a_parent_holds_for_every_spelling_of_its_id() {
+    let id = oid(0xab);
+    for (kind, stored, written, respelt, other) in [
+        (
+            "objectid",
+            json!({"$oid": id}),
+            &*id,
+            &*id.to_uppercase(),
+            &*oid(1),
+        ),
+        ("integer", json!(7), "7", "07", "8"),
+    ] {
+        let converter = if kind == "integer" { "int" } else { "string" };
+        let url = format!("people/<{converter}:payer>/items");
+        let backend = eve(json!({"payer": {"type": kind}}), json!({"url": url}));
+        let predicate =
+            format!("path-template('/people/{{p}}/*') and not equals(${{p}}, '{written}')");
+        let policy = json!({"acl": [rule(&predicate, json!({"projectResponse": {"pin": 0}}))]});
+        let stack = stack(seeded(backend, json!([{"payer": stored}])), policy);
+        let list = |payer| {
+            ann(&stack)
+                .get(&format!("people/{payer}/items"))
+                .send()
+                .status
+        };
+        assert_eq!(
+            [written, respelt, other].map(list),
+            [403, 403, 200],
+            "{kind}"
+        );
+    }
 }

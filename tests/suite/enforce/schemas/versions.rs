@@ -8,8 +8,14 @@ use crate::support::refusal::{forbidden, not_found};
 
 /// Item 1 has had these contents, in turn. Users have their own items, less `pin`.
 fn with_history(versions: &[Value]) -> Stack {
+    let mut policy = own_items();
+    policy["acl"][0]["mongo"]["projectResponse"] = json!({"pin": 0});
+    stack(history(versions), policy)
+}
+
+fn history(versions: &[Value]) -> Backend {
     let text = json!({"type": "string"});
-    let schema = json!({"owner": text, "note": text, "pin": text});
+    let schema = json!({"owner": text, "note": text, "pin": text, "card": {"type": "dict"}});
     let backend = eve(schema, json!({"versioning": true, "soft_delete": true}));
     for version in versions {
         let request = backend.direct.put(backend.item_path("items", &oid(1)));
@@ -19,9 +25,7 @@ fn with_history(versions: &[Value]) -> Stack {
             .send();
         assert!(response.status < 300, "{response:?}");
     }
-    let mut policy = own_items();
-    policy["acl"][0]["mongo"]["projectResponse"] = json!({"pin": 0});
-    stack(backend, policy)
+    backend
 }
 
 fn version<'a>(caller: &Caller<'a>, n: u32, version: &str) -> Request<'a> {
@@ -81,4 +85,27 @@ fn only_its_owner_sees_and_restores_a_deleted_document() {
     ann.put(&path, json!({"note": "c"})).send().expect(200);
     assert_eq!(ann.read(&path)["note"], "c");
     assert_eq!(stack.field(&path, "pin"), "secret");
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn versions_stay_readable_once_a_tested_field_is_removed() {
+    let backend = history(&[
+        json!({"owner": "ann", "note": "bob"}),
+        json!({"owner": "ann"}),
+    ]);
+    let filter = json!({"$or": [{"owner": "@user._id"}, {"note": "@user._id"}]});
+    let stack = stack(backend, under(json!({"readFilter": filter})));
+    for asked in ["1", "2", "all"] {
+        version(&ann(&stack), 1, asked).send().expect(200);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn changes_do_not_show_when_a_hidden_member_was_written() {
+    let backend = history(&[1, 2].map(|pin| json!({"card": {"kind": "a", "pin": pin}})));
+    let stack = stack(backend, hiding("card.pin"));
+    version(&ann(&stack), 1, "diffs").send().expect(403);
+    version(&ann(&stack), 1, "all").send().expect(200);
 }
