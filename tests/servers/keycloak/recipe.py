@@ -22,6 +22,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+Json = dict[str, Any]
+
 REALM = "/realms/shop"
 PASSWORD = secrets.token_hex(16)
 ANN = {"tenant": ["acme"], "user_id": ["64b000000000000000000001"]}
@@ -42,8 +44,8 @@ class IdentityEcho(http.server.BaseHTTPRequestHandler):
         pass
 
 
-def call(port: int, line: str, token: str = "", body: object = None) -> tuple[int, Any]:
-    """Sends a text body as a form, and any other as JSON."""
+def call(port: int, line: str, token: str = "", body: object = None) -> tuple[int, Json]:
+    """Sends a text body as a form, and any other as JSON. Of a list, returns the first."""
     is_form = isinstance(body, str)
     headers = {
         "Accept": "application/json",
@@ -54,17 +56,18 @@ def call(port: int, line: str, token: str = "", body: object = None) -> tuple[in
         method, path = line.split()
         server.request(method, path, text, headers)
         response = server.getresponse()
-        return response.status, json.loads(response.read() or "null")
+        answer = json.loads(response.read() or "{}")
+        return response.status, answer[0] if isinstance(answer, list) else answer
 
 
-def succeed(port: int, line: str, token: str = "", body: object = None) -> Any:
+def succeed(port: int, line: str, token: str = "", body: object = None) -> Json:
     status, answer = call(port, line, token, body)
     if status >= 300:
         sys.exit(f"{line} was answered with {status}: {answer}")
     return answer
 
 
-def log_in(port: int, realm: str, client: str, user: str) -> Any:
+def log_in(port: int, realm: str, client: str, user: str) -> Json:
     form = {"grant_type": "password", "scope": "openid", "client_id": client}
     body = urllib.parse.urlencode(form | {"username": user, "password": PASSWORD})
     return succeed(port, f"POST {realm}/protocol/openid-connect/token", body=body)
@@ -123,7 +126,7 @@ def set_up_realm(port: int, attributes: list[Any], mappers: list[Any]) -> None:
         "credentials": [{"type": "password", "value": PASSWORD}],
     }
     succeed(port, f"POST {admin}/users", token, ann)
-    [created] = succeed(port, f"GET {admin}/users?username=ann", token)
+    created = succeed(port, f"GET {admin}/users?username=ann", token)
     role = succeed(port, f"GET {admin}/roles/user", token)
     succeed(port, f"POST {admin}/users/{created['id']}/role-mappings/realm", token, [role])
 
@@ -135,7 +138,7 @@ def check(what: str, holds: bool, seen: object) -> None:
 
 
 def check_tokens(keycloak: int, gateway: int) -> None:
-    def ask(token: str) -> tuple[int, Any]:
+    def ask(token: str) -> tuple[int, Json]:
         return call(gateway, "GET /orders", token)
 
     tokens = log_in(keycloak, REALM, "web", "ann")
