@@ -62,6 +62,8 @@ impl Prepared {
     fn question(&self) -> AccessRequest<'_> {
         AccessRequest {
             parents: &[],
+            stored_under: None,
+            lookups: None,
             may_be_alias: false,
             protocol: http::Version::HTTP_11,
             local: ([127, 0, 0, 1], 0).into(),

@@ -53,6 +53,7 @@ fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {
         }
         Outcome::Refused(refusal) => (Some(refusal), None),
         Outcome::NeedsStored | Outcome::Unpredictable(_) => (None, Some("stored")),
+        Outcome::NeedsLookup(_) => (None, Some("lookup")),
         Outcome::Allowed | Outcome::Preflight => (None, None),
     };
     let mut answer = vec![("allowed", refusal.is_none().into())];

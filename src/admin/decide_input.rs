@@ -8,9 +8,9 @@ use serde_json::Value;
 use super::call::{AdminCall, AdminLevel};
 use super::error::{ApiError, ApiResult};
 use crate::document::{Document, FieldPath, Identity};
-use crate::explain::{DescribedRequest, documents};
+use crate::explain::{DescribedRequest, documents, samples};
 use crate::policy::{Actions, name_in};
-use crate::source::{Checked, Node, Source};
+use crate::source::{Checked, Fields, Node, Source};
 
 /// Whom the question is about.
 enum CallerInput {
@@ -51,7 +51,7 @@ pub(super) fn read(
             _ => top.or("caller", CallerInput::Asker, |node| described(call, node)),
         };
         let input = match (top.get("request"), top.get("permission")) {
-            (Some(node), None) => request(&node, top.optional("stored", documents)),
+            (Some(node), None) => request(&node, &top),
             (None, Some(node)) => permission(&node),
             _ => Err(top.missing(
                 &["request", "permission"],
@@ -107,7 +107,12 @@ fn described(call: &AdminCall, node: &Node) -> Checked<CallerInput> {
     }
 }
 
-fn request(node: &Node, stored: Checked<Option<Vec<Document>>>) -> Checked<DecideInput> {
+fn request(node: &Node, top: &Fields) -> Checked<DecideInput> {
+    let (stored, fetch) = (
+        top.optional("stored", documents),
+        top.or("fetch", false, Node::boolean),
+    );
+    let samples = top.optional("documents", samples);
     let fields = node.fields(&["method", "path", "headers", "body", "client_ip"])?;
     let method = fields.required("method", |node| {
         node.name()?
@@ -125,6 +130,7 @@ fn request(node: &Node, stored: Checked<Option<Vec<Document>>>) -> Checked<Decid
     // Here the body is always JSON, so text is sent as a JSON string.
     let body = fields.get("body").map(|node| node.value().to_string());
     (request.body, request.stored) = (body.unwrap_or_default().into(), stored?);
+    (request.samples, request.fetches_lookups) = (samples?.unwrap_or_default(), fetch?);
     Ok(DecideInput::Request(request.into()))
 }
 

@@ -158,6 +158,7 @@ fn guarded_routes() -> Vec<AdminRoute> {
     ];
     routes.extend(console::guarded_routes());
     let collections = [
+        ("/lookups", RecordKind::Lookups),
         ("/acl", RecordKind::Acl),
         ("/restheart/acl", RecordKind::Acl),
         ("/roles", RecordKind::Roles),

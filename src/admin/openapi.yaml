@@ -69,6 +69,17 @@ components:
             required: [path, action, allow]
             properties: {path: {type: string}, action: {type: string}, allow: {type: boolean}, filter: {type: object}}
         capabilities: &capabilities {type: array, items: {$ref: "#/components/schemas/Capability"}}
+    Lookup:
+      type: object
+      required: [from, where]
+      properties:
+        <<: *annotations
+        _id: {type: string, description: The name after `@lookup.`}
+        from: {type: string, description: "A collection's name, or its public path"}
+        where: {type: [object, string]}
+        select: {type: string}
+        max_values: {type: integer}
+        cache_seconds: {type: integer}
     Model:
       type: object
       required: [groups]
@@ -106,6 +117,7 @@ components:
         permissions: &permissions {type: array, items: {$ref: "#/components/schemas/Permission"}}
         users: {type: array, items: {$ref: "#/components/schemas/User"}}
         tools: {type: array, items: {$ref: "#/components/schemas/Tool"}}
+        lookups: {type: array, items: {$ref: "#/components/schemas/Lookup"}}
     Question:
       type: object
       description: Has either `request` or `permission`.
@@ -133,7 +145,7 @@ components:
           grants: &grants {type: array, items: {type: object, properties: {filter: *filter, fields: *fields, stamps: {type: object}}}}
           denies: *grants
         response: {type: object, description: What the response to a write may show, properties: *access}
-        needs: {enum: [body, stored], description: What the remaining checks of an allowed request would need}
+        needs: {enum: [body, stored, lookup], description: What the remaining checks of an allowed request would need}
         refusal: {type: object, properties: {status: {type: integer}, code: {type: string}, message: {type: string}}}
         rules: *names
         roles: *names
@@ -146,7 +158,7 @@ components:
         actor: &actor
           type: object
           properties: {id: &text {type: [string, "null"]}, issuer: {type: string}, tenant: {}, actor: *text}
-        kind: &kind {enum: [acl, roles, models, permissions, users, tools]}
+        kind: &kind {enum: [lookups, acl, roles, models, permissions, users, tools]}
         id: {type: string}
         issuer: *text
         before: {}
@@ -158,6 +170,7 @@ components:
         caller: *actor
         issuers: {type: [array, "null"], items: {type: string}}
         multi_tenant: {type: boolean}
+        tenancy: {type: boolean, description: "Whether `[tenancy]` is set"}
         revision: {type: integer}
         age_seconds: {type: number}
         store_error: *text
@@ -290,6 +303,24 @@ paths:
     get: {summary: Read it, responses: {<<: *refusals, "200": *role}}
     put: {summary: Replace it, parameters: *guarded, requestBody: *roleBody, responses: {<<: *writeRefusals, "200": *role}}
     patch: {summary: Change some fields, parameters: *guarded, requestBody: *patch, responses: {<<: *writeRefusals, "200": *role}}
+    delete: *delete
+
+  /lookups:
+    get:
+      summary: List lookups
+      parameters: *listing
+      responses:
+        <<: *refusals
+        "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Lookup"}}}}}
+    post:
+      summary: Create one
+      requestBody: &lookupBody {required: true, content: &lookupJson {application/json: {schema: {$ref: "#/components/schemas/Lookup"}}}}
+      responses: {<<: *writeRefusals, "201": &lookup {description: The lookup, content: *lookupJson}}
+  /lookups/{id}:
+    parameters: [*pathId]
+    get: {summary: Read it, responses: {<<: *refusals, "200": *lookup}}
+    put: {summary: Replace or create it, parameters: *guarded, requestBody: *lookupBody, responses: {<<: *writeRefusals, "200": *lookup, "201": *lookup}}
+    patch: {summary: Change some fields, parameters: *guarded, requestBody: *patch, responses: {<<: *writeRefusals, "200": *lookup}}
     delete: *delete
 
   /models:
@@ -492,6 +523,8 @@ paths:
                 caller: *caller
                 request: {type: object, description: As in a Question}
                 stored: {type: [object, array], description: The documents that the upstream holds}
+                documents: {type: object, description: "By collection, the documents that lookups read"}
+                fetch: {type: boolean, description: Read the other lookups from the upstream}
       responses: {<<: *refusals, "200": {description: What `docgate explain --json` prints, content: {application/json: {schema: {type: object, required: [outcome, refusal, rules, access, upstream]}}}}}
   /permissions/by-id/{id}:
     parameters: [*pathId]

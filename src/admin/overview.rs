@@ -53,6 +53,7 @@ pub(super) async fn status(AnyRoot(call): AnyRoot) -> ApiResult {
         "caller": call.actor(),
         "issuers": (call.level == AdminLevel::Root).then(|| catalog.issuers()),
         "multi_tenant": catalog.multi_tenant(),
+        "tenancy": catalog.policy().tenancy().is_some(),
         "revision": status.revision,
         "age_seconds": status.age.map(|age| age.as_millis() as f64 / 1000.0),
         "store_error": status.error.map(|error| error.to_string()),

@@ -74,7 +74,7 @@ pub(super) async fn replace_all(AnyRoot(call): AnyRoot) -> ApiResult {
         let current = selected(&call, catalog, Some(role))?;
         call.check_preconditions(Some(&envelope(catalog, &current)))?;
         let tenant = tenant(&call)?;
-        if catalog.multi_tenant() && tenant.is_none() {
+        if catalog.multi_tenant() && catalog.policy().tenancy().is_none() && tenant.is_none() {
             return Err(ApiError::invalid("`tenant_Id` is missing from the query"));
         }
         let mut sent = call.object()?;

@@ -130,6 +130,7 @@ pub(super) fn ok_with_etag(answer: &Value, record: Option<&Value>) -> Response {
 
 pub(super) fn not_found(kind: RecordKind) -> ApiError {
     ApiError::not_found(match kind {
+        RecordKind::Lookups => "Lookup not found",
         RecordKind::Acl => "ACL rule not found",
         RecordKind::Roles => "Role not found",
         RecordKind::Models => "Model not found",

@@ -59,7 +59,9 @@ pub(super) async fn import(AnyRoot(call): AnyRoot) -> ApiResult {
 fn exported(call: &AdminCall, catalog: &Catalog) -> Value {
     let kinds = RecordKind::ALL
         .into_iter()
-        .filter(|kind| call.tenant().is_none() || *kind == RecordKind::Permissions);
+        .filter(|kind| call.tenant().is_none() || *kind == RecordKind::Permissions)
+        // An export with no lookups can be imported by a release that has none.
+        .filter(|kind| *kind != RecordKind::Lookups || catalog.stored(*kind).next().is_some());
     let sections = kinds.map(|kind| {
         let records = catalog.stored(kind).filter(|record| call.sees(record));
         let groups = |record: &Record| match catalog.broken().contains_key(&record.key) {

@@ -43,6 +43,12 @@ pub(super) struct ExplainOptions {
     /// The stored document, or a list of them; [] says that there is none
     #[arg(long, value_name = "JSON")]
     stored: Option<String>,
+    /// What collections hold, for the policy's lookups: {"memberships": [...]}
+    #[arg(long, value_name = "JSON")]
+    documents: Option<String>,
+    /// Read the policy's other lookups from the upstream. Nothing else is sent to it
+    #[arg(long)]
+    fetch: bool,
     /// The client's address [default: 127.0.0.1]
     #[arg(long, value_name = "IP")]
     client_ip: Option<String>,
@@ -68,6 +74,7 @@ pub(super) async fn run(config: &Path, options: &ExplainOptions) -> Result<(), C
         described.headers.insert(AUTHORIZATION, value);
     }
     described.verifies_token = described.identity.is_none();
+    described.fetches_lookups = options.fetch;
     let explanation = explain::explain(&simulator, &described).await;
     let mut out = io::stdout().lock();
     match options.json {
@@ -99,6 +106,7 @@ impl ExplainOptions {
             "request": format!("{} {}", self.method, self.path),
             "claims": json("--claims", &self.claims)?,
             "stored": json("--stored", &self.stored)?,
+            "documents": json("--documents", &self.documents)?,
             "body": self.body.as_deref().map(|body| text_of("--body", body)).transpose()?,
             "headers": headers,
             "client_ip": self.client_ip,

@@ -14,6 +14,9 @@ const NEEDS_STORED: &str = "depends on the stored document";
 const GIVE_STORED: &str =
     "Give it with --stored JSON to see the rest, or --stored [] if there is none.";
 
+const GIVE_DOCUMENTS: &str =
+    "Give its collection with --documents JSON, or let --fetch read it from the upstream.";
+
 impl ExplanationText {
     pub(super) fn of(explanation: &Value, palette: Palette) -> String {
         let mut page = Self {
@@ -24,6 +27,14 @@ impl ExplanationText {
         page.rules(explanation);
         for (action, access) in at(explanation, "/access").as_object().into_iter().flatten() {
             page.access(action, access);
+        }
+        for lookup in items(explanation, "/policy_lookups") {
+            page.request(
+                &format!("Lookup `{}`", text(lookup, "/name")),
+                at(lookup, "/request"),
+            );
+            page.field("values", &text(lookup, "/values"));
+            page.field("no result", &text(lookup, "/error"));
         }
         for lookup in items(explanation, "/lookups") {
             page.request("Lookup that the gateway makes first", lookup);
@@ -50,6 +61,11 @@ impl ExplanationText {
             "preflight" => (GOOD, PREFLIGHT, None),
             "refused" => (BAD, refused.as_str(), Some(text("/refusal/message"))),
             "needs_stored" => (DOUBTFUL, NEEDS_STORED, Some(GIVE_STORED.to_owned())),
+            "needs_lookup" => (
+                DOUBTFUL,
+                "depends on a lookup",
+                Some(GIVE_DOCUMENTS.to_owned()),
+            ),
             _ => (DOUBTFUL, "cannot be predicted", Some(text("/doubt"))),
         };
         let request = self.palette.paint(PLAIN, &text("/request"));
@@ -138,6 +154,7 @@ impl ExplanationText {
                 );
             }
         }
+        self.field("afterwards", &text(access, "/check"));
         if at(access, "/stamps")
             .as_object()
             .is_some_and(|it| !it.is_empty())

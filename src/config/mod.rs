@@ -96,6 +96,7 @@ const KEYS: &[&str] = &[
     "limits",
     "log",
     "policy",
+    policy::TENANCY,
     "admin",
     "store",
 ];

@@ -64,6 +64,8 @@ impl Typing {
 pub struct Filtering {
     pub on_read_by_id: bool,
     pub on_bulk_delete: bool,
+    /// Whether it may serve fewer documents than a list asks for, although more match.
+    pub shortens_pages: bool,
     /// Whether a schema's setters, such as `lowercase`, also change the values in a filter.
     pub runs_setters: bool,
     pub advice: Advice,
@@ -76,6 +78,7 @@ pub struct Advice {
     pub ignored_filter: &'static str,
     pub rejected_filter: &'static str,
     pub rejected_pattern: &'static str,
+    pub long_url: &'static str,
     /// The setting that makes the backend join documents in by itself.
     pub joins: &'static str,
     /// `None` if dates in a filter are read in the same way whatever the settings.

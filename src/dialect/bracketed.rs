@@ -52,12 +52,14 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     filtering: Some(Filtering {
         on_read_by_id: false,
         on_bulk_delete: false,
+        shortens_pages: true,
         runs_setters: false,
         advice: Advice {
             wrong_layout: "the envelope",
             ignored_filter: "`match`",
             rejected_filter: "`match`",
             rejected_pattern: "`match`",
+            long_url: "the server's",
             joins: "a hook",
             unread_date: None,
             binary_uuid: None,

@@ -22,7 +22,7 @@ mod restify;
 mod sub_resource;
 
 pub use behaviour::{
-    FieldRules, Filtering, FindBy, History, Merge, Nesting, SchemaCast, UpdateRejection,
+    FieldRules, Filtering, FindBy, History, Merge, Nesting, SchemaCast, Typing, UpdateRejection,
     UpdateStyle, Versions,
 };
 pub use codec::Dialect;
@@ -30,7 +30,7 @@ pub use endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 pub use envelope::{ONE_OR_MANY, documents_in, in_envelope};
 pub use fields::SystemFields;
 pub use mount::{Mount, Mounted};
-pub use params::{Params, has_escape, parse_params, percent_decode, with_query};
+pub use params::{Params, encode_segment, has_escape, parse_params, percent_decode, with_query};
 pub use parse::{malformed, not_allowed};
 pub use request::{DataRequest, Part, Version};
 pub use sub_resource::{PathValues, SubResource};

@@ -61,6 +61,10 @@ impl Mount {
             .collect()
     }
 
+    pub fn has_db(&self) -> bool {
+        self.parents.contains(&None)
+    }
+
     /// The path under which every collection lies; empty for the root.
     pub fn root(&self) -> String {
         self.parents

@@ -23,13 +23,18 @@ pub fn parse_params(text: &[u8]) -> Result<Params, &'static str> {
         .collect()
 }
 
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
+
+pub fn encode_segment(text: &str) -> String {
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
 /// Escapes all that any backend could take for a separator.
 pub fn with_query(path: &str, params: &Params) -> String {
-    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
-        .remove(b'-')
-        .remove(b'_')
-        .remove(b'.')
-        .remove(b'~');
     let lengths = params.iter().map(|(name, value)| name.len() + value.len());
     let mut target = String::with_capacity(path.len() + 3 * lengths.sum::<usize>());
     target.push_str(path);

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use serde_json::Value;
+use smol_str::SmolStr;
 
 use super::{Casts, ClaimPath, FieldPath, Types};
 
@@ -33,6 +34,8 @@ pub enum Variable {
     Random(u16),
     /// `@mongoPermissions`, `@mongoPermissions.a.b`: the rule's own `mongo` object.
     MongoPermissions(Option<FieldPath>),
+    /// `@lookup.NAME`: a list of values from another collection.
+    Lookup(SmolStr),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,6 +108,11 @@ impl Variable {
             ("@user", "") => Self::User(None),
             ("@user", _) => Self::of_user(rest).map_err(unknown)?,
             ("@mongoPermissions", _) => Self::MongoPermissions(path(rest)?),
+            ("@lookup", _) => (rest.strip_prefix('.').filter(|name| is_lookup_name(name)))
+                .map(|name| Self::Lookup(name.into()))
+                .ok_or_else(|| {
+                    unknown("write @lookup.NAME, with the `_id` of a lookup".to_owned())
+                })?,
             ("@request", "") => Self::Request(None),
             ("@request", _) => match rest.strip_prefix(".body") {
                 Some(below) => Self::Body(path(below)?),
@@ -129,7 +137,13 @@ impl Variable {
                 let is_near = |name: &&str| {
                     strsim::damerau_levenshtein(&head.to_lowercase(), &name.to_lowercase()) <= 1
                 };
-                let names = ["@user", "@request", "@qparams", "@mongoPermissions"];
+                let names = [
+                    "@user",
+                    "@request",
+                    "@qparams",
+                    "@mongoPermissions",
+                    "@lookup",
+                ];
                 let may_be_meant = head.starts_with('@') && !rest.is_empty();
                 let near = names.into_iter().find(|name| may_be_meant && is_near(name));
                 return near.map_or(Ok(None), |name| {
@@ -160,9 +174,17 @@ impl Variable {
                 | Self::RoleId
                 | Self::RoleName
                 | Self::Tenant
+                | Self::Lookup(_)
                 | Self::Request(Some(RequestProperty::UserName))
         )
     }
+}
+
+pub fn is_lookup_name(name: &str) -> bool {
+    !name.is_empty()
+        && name
+            .chars()
+            .all(|it| it.is_alphanumeric() || matches!(it, '_' | '-'))
 }
 
 impl RequestProperty {

@@ -6,6 +6,7 @@ mod body;
 mod collection;
 mod headers;
 mod history;
+mod lookup;
 mod permit;
 mod plain;
 mod query;
@@ -20,7 +21,9 @@ mod write;
 
 use futures_util::future::BoxFuture;
 
+pub use collection::errors::warn;
 pub use collection::{Backend, Facts, LiveBackend, Locks};
+pub use lookup::{Collector, Found, LookupError, LookupQuery, NamedValues, RequestValues, fetch};
 pub use permit::{Permit, ResponsePlan};
 pub use request::{Payload, RoutedRequest};
 pub use response::{FRAME_BYTES, restore_if_match};

@@ -238,7 +238,7 @@ impl Permit {
         let mut target = self.target;
         target.insert_str(0, base);
         *request.uri_mut() = target.try_into().map_err(|_| {
-            Cause::UrlTooLong.because("the URL is too long once the caller's filter is added")
+            Cause::UrlTooLong.because("the URL is too long once the caller's filter is added; the limit on a URL to any upstream is 65,534 bytes")
         })?;
         *request.method_mut() = self.method;
         *request.headers_mut() = self.headers;

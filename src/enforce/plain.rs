@@ -35,6 +35,12 @@ pub(super) async fn admit(
         return Err(Cause::Unenforceable
             .because("a document filter applies, and cannot be enforced on this route"));
     }
+    let is_checked = |grant: &Grant| !grant.checks.is_empty() || !grant.fields.is_all();
+    if create.grants.iter().chain(&change.grants).any(is_checked) {
+        return Err(Cause::Unenforceable.because(
+            "a `checkFilter` or `writableFields` applies, and cannot be enforced on this route",
+        ));
+    }
     if !is_handler && request.method == Method::PUT && create.is_empty() != change.is_empty() {
         require_existence(&mut request, create.is_empty(), backend).await?;
     }

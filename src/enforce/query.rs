@@ -11,11 +11,7 @@ use crate::refusal::{Cause, Refusal};
 /// The client's request, if it depends only on fields that the caller sees in every readable document.
 pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRequest, Refusal> {
     let (dialect, id) = (request.dialect, request.id_field());
-    // `_` is the cache-buster that browser libraries add.
-    let is_read = |name: &String| name != "_" && request.passed.iter().all(|it| it.0 != *name);
-    let params = request.params.iter().filter(|it| is_read(&it.0)).cloned();
-    let mut query = dialect.decode(request.endpoint, &params.collect(), request.max_nesting)?;
-    query.other.extend(request.passed.iter().cloned());
+    let query = decode(request)?;
     if request.params.is_empty() {
         return Ok(query);
     }
@@ -74,6 +70,16 @@ pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRe
             return Err(hidden(Part::Projection, key));
         }
     }
+    Ok(query)
+}
+
+pub(super) fn decode(request: &RoutedRequest<'_>) -> Result<DataRequest, Refusal> {
+    // `_` is the cache-buster that browser libraries add.
+    let is_read = |name: &String| name != "_" && request.passed.iter().all(|it| it.0 != *name);
+    let params = request.params.iter().filter(|it| is_read(&it.0)).cloned();
+    let mut query =
+        (request.dialect).decode(request.endpoint, &params.collect(), request.max_nesting)?;
+    query.other.extend(request.passed.iter().cloned());
     Ok(query)
 }
 

@@ -129,6 +129,9 @@ fn ann() -> Decision {
     let own = Condition::typed(json!({"owner": "ann"}), Types::none());
     let access = |fields, documents: &Option<Condition>, stamps| Access {
         grants: vec![Grant {
+            checks: Vec::new(),
+            list_checks: Vec::new(),
+            lookups: Vec::new(),
             documents: documents.clone(),
             ownership: Vec::from_iter(documents.clone()),
             fields,

@@ -14,7 +14,7 @@ use crate::auth::Issuers;
 use crate::clock::unix_millis;
 use crate::document::{Document, Identity};
 use crate::gateway::{
-    DryRun, DryRunOptions, IdentitySource, IsWithheld, MAX_HEADERS, Simulator, Stage,
+    DryRun, DryRunOptions, IdentitySource, IsWithheld, MAX_HEADERS, Samples, Simulator, Stage,
 };
 use crate::source::{Checked, Fields, Node};
 
@@ -29,6 +29,10 @@ pub struct DescribedRequest {
     pub body: Bytes,
     /// What the collection holds, if that is known.
     pub stored: Option<Vec<Document>>,
+    /// What the collections hold that lookups read.
+    pub samples: Samples,
+    /// Whether a lookup that those do not settle is read from the real upstream.
+    pub fetches_lookups: bool,
     pub client: IpAddr,
 }
 
@@ -42,11 +46,13 @@ impl DescribedRequest {
             headers: HeaderMap::new(),
             body: Bytes::new(),
             stored: None,
+            samples: Samples::new(),
+            fetches_lookups: false,
             client: Ipv4Addr::LOCALHOST.into(),
         }
     }
 
-    /// Reads `{claims, request, headers, body, stored, client_ip}`.
+    /// Reads `{claims, request, headers, body, stored, documents, client_ip}`.
     pub fn read(node: &Node, issuers: &Issuers) -> Checked<Self> {
         let fields = node.fields(&[
             "claims",
@@ -54,10 +60,16 @@ impl DescribedRequest {
             "headers",
             "body",
             "stored",
+            "documents",
             "client_ip",
         ])?;
+        let samples = fields.or("documents", Samples::new(), samples);
         let identity = fields.optional("claims", |node| identity(node, issuers));
-        Self::read_request(&fields, identity, "stored")
+        let described = Self::read_request(&fields, identity, "stored")?;
+        Ok(Self {
+            samples: samples?,
+            ..described
+        })
     }
 
     /// Reads everything except the caller. `stored` is the key of the stored documents.
@@ -111,6 +123,8 @@ impl DescribedRequest {
             peer: self.client,
             now,
             stored: self.stored.as_deref(),
+            samples: Some(&self.samples),
+            fetches_lookups: self.fetches_lookups,
             trace,
         };
         let identity = match self.verifies_token {
@@ -125,6 +139,21 @@ impl DescribedRequest {
         let now = unix_millis(SystemTime::now());
         self.run(simulator, last_stage, now, Some(&|_, _| false))
             .await
+    }
+
+    /// Makes `stored` and the samples of the request's own collection the same, if either is given.
+    pub(super) async fn with_own_samples(mut self, simulator: &Simulator) -> Self {
+        let bare = Self {
+            fetches_lookups: false,
+            ..self.clone()
+        };
+        let route = bare.trace(simulator, Stage::Decision).await.route;
+        if let Some(name) = route.and_then(|route| route.endpoint.collection) {
+            self.stored = self.stored.or_else(|| self.samples.get(&name).cloned());
+            self.samples
+                .extend(self.stored.clone().map(|stored| (name, stored)));
+        }
+        self
     }
 
     fn request(&self) -> Request<Bytes> {
@@ -148,6 +177,11 @@ pub(super) fn identity(claims: &Node, issuers: &Issuers) -> Checked<Arc<Identity
     let identity = issuers.identity_from_claims(claims.object()?.clone());
     (identity.map(Arc::new))
         .map_err(|error| claims.fail(format!("a token with these claims is refused: {error}")))
+}
+
+pub fn samples(node: &Node) -> Checked<Samples> {
+    let listed = node.entries(|name, list| Ok((name.to_owned(), documents(&list)?)))?;
+    Ok(listed.into_iter().collect())
 }
 
 pub fn documents(node: &Node) -> Checked<Vec<Document>> {

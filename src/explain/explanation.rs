@@ -6,14 +6,17 @@ use serde_json::{Value, json};
 
 use super::DescribedRequest;
 use crate::auth::Issuers;
-use crate::dialect::{Operation, parse_params};
-use crate::gateway::{Outcome, Simulator, Stage};
+use crate::dialect::{Operation, parse_params, with_query};
+use crate::document::all_of;
+use crate::enforce::LookupError;
+use crate::gateway::{LookupRun, Outcome, Simulator, Stage};
 use crate::policy::{
     Access, Actions, Caller, Effect, Grant, RuleOutcome, TracedRule, describe_stamps,
 };
 
-/// It shows rules and their content, so it is for operators only. No upstream is asked.
+/// It shows rules and their content, so it is for operators only.
 pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Value {
+    let described = described.clone().with_own_samples(simulator).await;
     let run = described.trace(simulator, Stage::Response).await;
     let mut for_others: Vec<_> = (simulator.policy().rules().iter())
         .filter(|rule| !run.caller.holds(rule))
@@ -51,8 +54,23 @@ pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Val
         "rules_for_others": for_others.len(),
         "access": access,
         "lookups": Value::from_iter(run.lookups.iter().map(request)),
+        "policy_lookups": Value::from_iter(run.policy_lookups.iter().map(policy_lookup)),
         "upstream": run.sent.as_ref().map(request),
         "shown": run.served.and_then(|served| served.shown),
+    })
+}
+
+fn policy_lookup(run: &LookupRun) -> Value {
+    let error = run.found.as_ref().err().map(|error| match error {
+        LookupError::TooLarge => "it has too many values".to_owned(),
+        LookupError::Rejected(fault) | LookupError::Failed(fault) => fault.clone(),
+        LookupError::Unsettled => format!("what `{}` holds is not known", run.collection),
+    });
+    json!({
+        "name": run.name,
+        "request": {"method": "GET", "url": with_query(&run.url, &run.params), "query": run.params, "headers": [], "body": null},
+        "values": run.found.as_ref().ok().map(|found| found.list()),
+        "error": error,
     })
 }
 
@@ -130,6 +148,7 @@ fn access(access: &Access) -> Value {
         "fields": always.in_words(),
         "fields_in_some": (ever != always).then(|| ever.in_words()),
         "stamps": describe_stamps(stamps),
+        "check": all_of(access.grants.iter().flat_map(|it| &it.checks).map(|it| it.json().clone())),
         "grants": access.grants.iter().map(part).collect::<Value>(),
         "denies": access.denies.iter().map(part).collect::<Value>(),
     })

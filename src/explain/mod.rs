@@ -9,5 +9,5 @@ mod explanation;
 pub mod lint;
 pub mod replay;
 
-pub use described::{DescribedRequest, documents};
+pub use described::{DescribedRequest, documents, samples};
 pub use explanation::explain;

@@ -1,46 +1,61 @@
 //! Puts a request to the policy, and fetches each fact that the policy turns out to need.
 
-use std::net::IpAddr;
-
-use super::inbound::RawRequest;
-use super::route::Route;
+use super::lookups::{Resolver, Settled};
+use super::pipeline::Upstreams;
 use crate::enforce::RoutedRequest;
 use crate::observe::{Event, Observer};
 use crate::policy::{AccessRequest, Caller, Decision, Denial, Policy};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn decide(
-    policy: &Policy,
-    caller: &Caller,
-    (raw, client): (&RawRequest, IpAddr),
-    route: &Route<'_>,
+    resolver: Resolver<'_, impl Upstreams>,
     call: &mut RoutedRequest<'_>,
     observer: &mut dyn Observer,
 ) -> Result<Decision, Refusal> {
+    let (policy, caller, route) = (&resolver.snapshot.policy, resolver.caller, resolver.route);
     observer.observe(Event::Routed {
         upstream: &route.upstream.config,
         endpoint: &route.endpoint,
         collection_path: route.collection_path,
         subject: call.subject(),
     });
+    let (mut settled, mut failure) = (Settled::default(), None);
     loop {
-        let request = &route.question(call, raw, client);
-        let answer = policy.decide(caller, request);
-        let (rules, granted) = match &answer {
+        let request = &route.question(
+            call,
+            resolver.request,
+            resolver.client.address,
+            &settled.sets,
+        );
+        let mut answer = policy.decide(caller, request);
+        let (rules, granted) = match &mut answer {
             Err(Denial::NeedsBody) if !call.body().is_known() => {
                 call.read_body().await?;
                 continue;
             }
+            Err(Denial::NeedsLookups(decision)) if failure.is_none() => {
+                failure = Box::pin(resolver.settle(call, decision, &mut settled))
+                    .await
+                    .err();
+                continue;
+            }
             Err(Denial::NeedsBody) => (&[][..], None),
+            // Observers learn what would have been granted, with each lookup as its name.
+            Err(Denial::NeedsLookups(decision)) => (&decision.rules[..], Some(&**decision)),
             Err(Denial::Refused { rules, .. }) => (&rules[..], None),
-            Ok(decision) => (&decision.rules[..], Some(decision)),
+            Ok(decision) => {
+                settled.restrict(decision, request);
+                (&decision.rules[..], Some(&*decision))
+            }
         };
         observer.observe(Event::Decided {
             request,
             rules,
             granted,
         });
-        return answer.map_err(|denial| refusal(&denial, policy, caller, request));
+        return answer.map_err(|denial| {
+            failure.unwrap_or_else(|| refusal(&denial, policy, caller, request))
+        });
     }
 }
 
@@ -55,7 +70,7 @@ fn refusal(
     }
     let reason = match denial {
         Denial::Refused { reason, .. } => reason,
-        Denial::NeedsBody => "the body could not be checked",
+        Denial::NeedsBody | Denial::NeedsLookups(_) => "the body could not be checked",
     };
     match policy
         .undecided_field(caller, request)

@@ -7,11 +7,15 @@ use http::{Request, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
+use super::fake_lookups::{FakeLookups, LookupRun};
+use super::lookups::Source;
 use super::pipeline::Upstreams;
 use super::route::Route;
 use crate::dialect::{Dialect, Endpoint, Operation, Part, documents_in, in_envelope, parse_params};
 use crate::document::{Document, Filter, Syntax, Verdict, is_object_id, parse_json};
-use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
+use crate::enforce::{
+    Backend, Facts, Found, LiveBackend, Locks, LookupError, LookupQuery, Permit, ResponsePlan,
+};
 use crate::net::{Body, Client, full};
 use crate::policy::{Access, Decision, name_in};
 use crate::refusal::{Cause, Refusal};
@@ -21,6 +25,7 @@ use crate::upstream::Upstream;
 pub(super) struct FakeUpstreams<'a> {
     /// `None` if nobody said what is stored.
     stored: Option<&'a [Document]>,
+    lookups: FakeLookups<'a>,
     traffic: Mutex<Traffic>,
 }
 
@@ -28,6 +33,7 @@ pub(super) struct FakeUpstreams<'a> {
 #[derive(Default)]
 pub(super) struct Traffic {
     pub lookups: Vec<Request<Bytes>>,
+    pub policy_lookups: Vec<LookupRun>,
     pub sent: Option<Request<Bytes>>,
     pub served: Option<Served>,
     /// Why a request could not be answered as the real upstream would.
@@ -56,9 +62,15 @@ pub struct Served {
 const MAX_NESTING: usize = 256;
 
 impl<'a> FakeUpstreams<'a> {
-    pub(super) fn new(stored: Option<&'a [Document]>) -> Self {
+    /// Knows no document.
+    pub(super) fn empty() -> Self {
+        Self::new(None, FakeLookups::default())
+    }
+
+    pub(super) fn new(stored: Option<&'a [Document]>, lookups: FakeLookups<'a>) -> Self {
         Self {
             stored,
+            lookups,
             traffic: Mutex::default(),
         }
     }
@@ -66,6 +78,13 @@ impl<'a> FakeUpstreams<'a> {
     /// Whether a lookup could not be answered, because nobody said what is stored.
     pub(super) fn lacked_documents(&self) -> bool {
         self.stored.is_none() && !lock(&self.traffic).lookups.is_empty()
+    }
+
+    /// The lookup that could not be settled, because nobody said what its collection holds.
+    pub(super) fn unsettled_lookup(&self) -> Option<String> {
+        let traffic = lock(&self.traffic);
+        let run = traffic.policy_lookups.last()?;
+        matches!(run.found, Err(LookupError::Unsettled)).then(|| run.name.clone())
     }
 
     pub(super) fn doubt(&self) -> Option<String> {
@@ -91,6 +110,27 @@ impl<'s> Upstreams for FakeUpstreams<'s> {
             traffic: &self.traffic,
             decision: decision.cloned(),
         }
+    }
+
+    async fn find(
+        &self,
+        name: &str,
+        source: &Source<'_>,
+        query: &LookupQuery,
+        client: &Client,
+    ) -> Result<Found, LookupError> {
+        let run = self.lookups.run(name, source, query, client).await;
+        let found = run.found.clone();
+        lock(&self.traffic).policy_lookups.push(run);
+        found
+    }
+
+    fn is_live(&self) -> bool {
+        false
+    }
+
+    fn knows_documents(&self) -> bool {
+        self.stored.is_some()
     }
 }
 

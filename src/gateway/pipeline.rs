@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::decide::decide;
 use super::inbound::{Inbound, RawRequest};
+use super::lookups::{Resolver, Source};
 use super::rate::{RateKey, RateLimiter};
 use super::route::Route;
 use super::snapshot::Snapshot;
@@ -17,7 +18,7 @@ use super::target::Target;
 use super::{cache_control, headers, identity_headers, overrides, preflight};
 use crate::auth::AuthError;
 use crate::document::Identity;
-use crate::enforce::{self, Backend, Payload, Permit};
+use crate::enforce::{self, Backend, Found, LookupError, LookupQuery, Payload, Permit};
 use crate::net::headers::is_event_stream;
 use crate::net::usage::AWAITING_KEYS;
 use crate::net::{Body, Client};
@@ -67,6 +68,21 @@ pub(super) trait Upstreams: Sync {
         client: &'a Client,
         decision: Option<&Decision>,
     ) -> impl Backend + use<'a, Self>;
+
+    /// Answers a query of the lookup `name`.
+    fn find(
+        &self,
+        name: &str,
+        source: &Source<'_>,
+        query: &LookupQuery,
+        client: &Client,
+    ) -> impl Future<Output = Result<Found, LookupError>> + Send;
+
+    /// Whether requests take effect, so that answers can be cached.
+    fn is_live(&self) -> bool;
+
+    /// Whether the documents of the request's collection can be fetched.
+    fn knows_documents(&self) -> bool;
 }
 
 impl<U: Upstreams> Pipeline<'_, U> {
@@ -103,8 +119,15 @@ impl<U: Upstreams> Pipeline<'_, U> {
         let sub_resource = route.as_sub_resource(method).map(Box::new);
         let mut second_reading = sub_resource.as_deref();
         let decision = loop {
-            let (policy, origin) = (&snapshot.policy, (request, client.address));
-            let decided = decide(policy, &caller, origin, route, &mut call, self.observer).await;
+            let resolver = Resolver {
+                snapshot,
+                request,
+                caller: &caller,
+                client,
+                route,
+                upstreams: self.upstreams,
+            };
+            let decided = decide(resolver, &mut call, self.observer).await;
             let is_settled = |call| match &decided {
                 Ok(decision) => enforce::is_unrestricted(call, decision),
                 Err(refusal) => !matches!(refusal.cause, Cause::Forbidden | Cause::NoToken),
@@ -133,7 +156,16 @@ impl<U: Upstreams> Pipeline<'_, U> {
             return Ok(Response::default());
         }
 
+        let is_write =
+            !method.is_safe() && config.dialect.filtering().is_some() && self.upstreams.is_live();
+        let write = is_write.then(|| {
+            snapshot
+                .lookups
+                .activity
+                .begin_write(route.written_collection())
+        });
         let mut response = upstream.forward(permit).await?;
+        drop(write);
         if is_restricted && is_event_stream(response.headers(), !response.body().is_end_stream()) {
             return Err(event_stream_refusal());
         }

@@ -92,7 +92,7 @@ impl StreamReauth {
             request: &request,
             identity: IdentitySource::Token,
             rate_limiter: None,
-            upstreams: &FakeUpstreams::new(None),
+            upstreams: &FakeUpstreams::empty(),
             observer: &mut recheck,
             last_stage: Stage::Decision,
         };

@@ -13,7 +13,7 @@ use crate::config::Limits;
 use crate::dialect::{Endpoint, Mounted, Operation, Part, PathValues, Reach};
 use crate::document::Types;
 use crate::enforce::{Payload, RoutedRequest};
-use crate::policy::{AccessRequest, Actions, Caller};
+use crate::policy::{AccessRequest, Actions, Caller, LookupSets};
 use crate::predicate::{self, segments};
 use crate::refusal::{Cause, Refusal};
 use crate::upstream::Upstream;
@@ -190,6 +190,7 @@ impl<'a> Route<'a> {
         call: &'q RoutedRequest<'_>,
         request: &RawRequest,
         client: IpAddr,
+        lookups: &'q LookupSets,
     ) -> AccessRequest<'q> {
         let (endpoint, dialect) = (&self.endpoint, call.dialect);
         AccessRequest {
@@ -211,6 +212,7 @@ impl<'a> Route<'a> {
             collection: endpoint.collection.as_deref(),
             id: endpoint.id.as_deref(),
             id_field: &dialect.fields().id,
+            stored_under: endpoint.stored_under,
             collection_path: self.collection_path,
             root: &self.upstream.root,
             reaches: self.reaches,
@@ -224,8 +226,19 @@ impl<'a> Route<'a> {
             types: call.types,
             casts: dialect.typing().incoming().casts(),
             filter: dialect.parameter(Part::Filter, call.params),
+            lookups: Some(lookups),
             now: call.now,
         }
+    }
+
+    /// The one collection that a write here changes; `None` if it could be any.
+    pub(super) fn written_collection(&self) -> Option<&str> {
+        let is_known = !matches!(
+            self.endpoint.operation,
+            Operation::Unknown | Operation::Handler
+        ) && (self.endpoint.parents.is_empty() || !self.path_values.is_empty())
+            && self.reaches.is_empty();
+        self.endpoint.collection.as_deref().filter(|_| is_known)
     }
 }
 

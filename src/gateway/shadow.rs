@@ -113,7 +113,7 @@ async fn predict(
         (Some(_), Some(_)) => (Stage::Response, None),
         (_, found) => (Stage::Permit, found),
     };
-    let upstreams = FakeUpstreams::new(None);
+    let upstreams = FakeUpstreams::empty();
     let pipeline = Pipeline {
         snapshot,
         request: &request,

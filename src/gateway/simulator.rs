@@ -6,8 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderValue, Request};
 
+use super::fake_lookups::{FakeLookups, LookupRun, Samples};
 use super::fake_upstream::{FakeUpstreams, Served};
 use super::inbound::RawRequest;
+use super::lookups::Source;
 use super::pipeline::{IdentitySource, Pipeline, Stage};
 use super::snapshot::Snapshot;
 use crate::auth::Issuers;
@@ -20,7 +22,8 @@ use crate::policy::{Actions, Caller, Decision, Policy, ResourceKind, RuleId, Tra
 use crate::predicate::RuleInput;
 use crate::refusal::Refusal;
 
-/// A configuration and a policy to try requests on. It sends nothing to any upstream.
+/// A configuration and a policy to try requests on. It sends an upstream nothing but lookups, and
+/// those only when told to.
 #[derive(Clone)]
 pub struct Simulator(pub Arc<Snapshot>);
 
@@ -33,6 +36,10 @@ pub struct DryRunOptions<'a> {
     pub now: i64,
     /// What the request's collection holds, if that is known.
     pub stored: Option<&'a [Document]>,
+    /// What the collections hold that lookups read.
+    pub samples: Option<&'a Samples>,
+    /// Whether a lookup that those do not settle is read from the real upstream.
+    pub fetches_lookups: bool,
     /// Asks for a trace, in which these inputs count as not known.
     pub trace: Option<IsWithheld<'a>>,
 }
@@ -50,6 +57,7 @@ pub struct DryRun {
     pub granted: Option<(Actions, Decision)>,
     /// What the gateway asks the upstream for itself.
     pub lookups: Vec<Request<Bytes>>,
+    pub policy_lookups: Vec<LookupRun>,
     pub sent: Option<Request<Bytes>>,
     pub served: Option<Served>,
     pub outcome: Outcome,
@@ -71,6 +79,8 @@ pub enum Outcome {
     Refused(Refusal),
     /// The gateway would look a document up, and nobody said what is stored.
     NeedsStored,
+    /// Nobody said what the collection of this lookup holds.
+    NeedsLookup(String),
     /// It depends on an answer that only the real upstream can give. The text says which.
     Unpredictable(String),
 }
@@ -90,6 +100,19 @@ impl Simulator {
 
     pub fn policy(&self) -> &Policy {
         &self.0.policy
+    }
+
+    pub fn with_policy(&self, policy: Policy) -> Self {
+        Self(Arc::new(
+            self.0.with_policy(Arc::new(policy), self.0.is_ready),
+        ))
+    }
+
+    /// Whether a lookup's `from` can name a collection.
+    pub fn has_collection(&self, from: &str) -> bool {
+        let all = &self.0.upstreams;
+        all.iter()
+            .any(|beside| Source::find(all, from, (beside, Some("any"))).is_some())
     }
 
     pub fn issuers(&self) -> &Issuers {
@@ -119,7 +142,11 @@ impl Simulator {
             now: options.now,
             bodies: BodyState::new(&snapshot.limits),
         };
-        let upstreams = FakeUpstreams::new(options.stored);
+        let lookups = FakeLookups {
+            samples: options.samples,
+            fetching_for: options.fetches_lookups.then_some(&request),
+        };
+        let upstreams = FakeUpstreams::new(options.stored, lookups);
         let mut recorder = Recorder::new(&snapshot.policy, &identity, options.trace);
         let pipeline = Pipeline {
             snapshot,
@@ -135,6 +162,7 @@ impl Simulator {
         let traffic = upstreams.into_traffic();
         DryRun {
             lookups: traffic.lookups,
+            policy_lookups: traffic.policy_lookups,
             sent: traffic.sent,
             served: traffic.served,
             outcome,
@@ -157,6 +185,7 @@ impl Outcome {
     ) -> Self {
         match refusal {
             Some(_) if upstreams.lacked_documents() => Self::NeedsStored,
+            Some(_) if let Some(name) = upstreams.unsettled_lookup() => Self::NeedsLookup(name),
             Some(refusal) => {
                 (upstreams.doubt()).map_or(Self::Refused(refusal), Self::Unpredictable)
             }
@@ -172,6 +201,7 @@ impl Outcome {
             Self::Preflight => "preflight",
             Self::Refused(refusal) => refusal.cause.code(),
             Self::NeedsStored => "needs_stored",
+            Self::NeedsLookup(_) => "needs_lookup",
             Self::Unpredictable(_) => "unpredictable",
         }
     }
@@ -192,6 +222,7 @@ impl<'a> Recorder<'a> {
                 trace: Trace::default(),
                 granted: None,
                 lookups: Vec::new(),
+                policy_lookups: Vec::new(),
                 sent: None,
                 served: None,
                 outcome: Outcome::Allowed,

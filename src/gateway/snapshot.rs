@@ -7,6 +7,7 @@ use http::{HeaderMap, Uri};
 use ipnet::IpNet;
 
 use super::cache_control::{self, GatedPaths};
+use super::lookups::{Activity, LookupCache};
 use super::overrides;
 use super::prefix::upstream_of;
 use super::target::Target;
@@ -26,6 +27,7 @@ pub struct Snapshot {
     pub is_ready: bool,
     /// Longest prefix first.
     pub upstreams: Vec<Arc<Upstream>>,
+    pub(super) lookups: Arc<LookupCache>,
     pub shadow: bool,
     pub limits: Limits,
     pub allow_encoded_slashes: bool,
@@ -39,12 +41,17 @@ pub struct Snapshot {
 impl Snapshot {
     /// Opens no file or socket.
     pub(super) fn new(config: &Config) -> Self {
-        Self::build(config, config.workers, &[])
+        Self::build(config, config.workers, &[], Arc::default())
     }
 
     /// The snapshot of a new configuration, which keeps the keys, connections and locks that still fit.
     pub(super) fn successor(&self, config: &Config, workers: usize) -> Self {
-        let mut next = Self::build(config, workers, &self.upstreams);
+        let mut next = Self::build(
+            config,
+            workers,
+            &self.upstreams,
+            Arc::clone(&self.lookups.activity),
+        );
         next.issuers.inherit(&self.issuers);
         next.tls = self.tls.renewed(&next.tls);
         next
@@ -77,7 +84,12 @@ impl Snapshot {
         }
     }
 
-    fn build(config: &Config, workers: usize, earlier: &[Arc<Upstream>]) -> Self {
+    fn build(
+        config: &Config,
+        workers: usize,
+        earlier: &[Arc<Upstream>],
+        activity: Arc<Activity>,
+    ) -> Self {
         let mut upstreams: Vec<_> = (config.upstreams.iter())
             .map(|upstream| Arc::new(Upstream::new(upstream.clone(), workers, earlier)))
             .collect();
@@ -88,6 +100,7 @@ impl Snapshot {
             gated_paths: Arc::new(GatedPaths::of(&config.policy)),
             is_ready: true,
             upstreams,
+            lookups: Arc::new(LookupCache::new(activity)),
             shadow: config.shadow,
             limits: config.limits,
             allow_encoded_slashes: config.allow_encoded_slashes,

@@ -34,6 +34,11 @@ impl Gateway {
         reservation::set_limit(config.limits.connection_bytes);
         let telemetry = Telemetry::start(config)?;
         (telemetry.metrics).register(SnapshotGauges(Arc::clone(&snapshot)));
+        snapshot
+            .load()
+            .lookups
+            .activity
+            .register(&telemetry.metrics);
         Ok(Arc::new(Self {
             snapshot,
             changed: watch::Sender::default(),

@@ -105,6 +105,10 @@ impl Metrics {
         lock(&self.registry).register_collector(Box::new(collector));
     }
 
+    pub fn register_counter(&self, name: &str, help: &str, counter: &Counter) {
+        lock(&self.registry).register(name, help, counter.clone());
+    }
+
     pub fn count_request(&self, outcome: Completion, elapsed: Duration) {
         let labels = ([("outcome", outcome.name)], [("status", outcome.status)]);
         self.requests.get_or_create(&labels).inc();

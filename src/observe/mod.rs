@@ -15,6 +15,7 @@ mod telemetry;
 
 pub use event::{Event, Observer};
 pub use log::{LogSettings, MAX_PATH_BYTES as MAX_LOGGED_PATH};
+pub use metrics::Metrics;
 pub use redact::REDACTED;
 pub use refusals::Refused;
 pub use report::Report;

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::condition::Condition;
 use super::{Effect, Stamp};
-use crate::document::{Document, FieldSet, Reading, Verdict, all_of};
+use crate::document::{Document, FieldSet, LookupUse, Reading, Verdict, all_of};
 use crate::predicate::RuleInput;
 
 /// Grants add up, denies win, and the default is no.
@@ -25,6 +25,12 @@ pub struct Grant {
     pub documents: Option<Condition>,
     /// The conditions of `documents` that name the caller.
     pub ownership: Vec<Condition>,
+    /// What a document must match once it has been written.
+    pub checks: Vec<Condition>,
+    /// What a list must match if the write changes it.
+    pub list_checks: Vec<Condition>,
+    /// Those of `documents` and of `checks`.
+    pub lookups: Vec<Arc<Vec<LookupUse>>>,
     pub fields: FieldSet,
     pub stamps: Vec<Stamp>,
     /// The inputs of `documents` that must stay out of the log, if any.
@@ -65,7 +71,7 @@ impl Access {
             && self
                 .grants
                 .iter()
-                .any(|grant| grant.documents.is_none() && grant.fields.is_all())
+                .any(|grant| grant.conditions().next().is_none() && grant.fields.is_all())
             && self.grants.iter().all(|grant| grant.stamps.is_empty())
     }
 
@@ -177,17 +183,13 @@ impl Access {
 
     /// The top-level fields that its filters look at.
     pub fn fields_tested(&self) -> FieldSet {
-        let conditions = self
-            .grants
-            .iter()
-            .chain(&self.denies)
-            .filter_map(|grant| grant.documents.as_ref());
+        let conditions = (self.grants.iter().chain(&self.denies)).flat_map(Grant::conditions);
         FieldSet::union_of(conditions.map(Condition::roots))
     }
 
     /// The same, down to the paths that the filters name.
     pub fn paths_tested(&self) -> FieldSet {
-        let conditions = (self.grants.iter().chain(&self.denies)).flat_map(|it| &it.documents);
+        let conditions = (self.grants.iter().chain(&self.denies)).flat_map(Grant::conditions);
         let paths: Option<Vec<_>> = conditions.map(Condition::fields).collect();
         paths.map_or_else(FieldSet::all, |paths| {
             FieldSet::only(paths.into_iter().flatten())
@@ -201,10 +203,17 @@ impl Grant {
         Self {
             documents: None,
             ownership: Vec::new(),
+            checks: Vec::new(),
+            list_checks: Vec::new(),
+            lookups: Vec::new(),
             fields,
             stamps: Vec::new(),
             confidential: None,
         }
+    }
+
+    pub fn conditions(&self) -> impl Iterator<Item = &Condition> {
+        self.documents.iter().chain(&self.checks)
     }
 
     pub fn test(&self, document: &Document, reading: Reading) -> Verdict {

@@ -317,9 +317,9 @@ fn missing_flag(
 
 fn restricts_request(rule: &Rule, entry: &AclEntry, request: &AccessRequest<'_>) -> bool {
     let terms = &rule.terms;
-    terms.read_filter.is_some()
-        || terms.write_filter.is_some()
+    terms.filters().next().is_some()
         || !terms.readable.is_all()
+        || !terms.writable.is_all()
         || !terms.stamps.is_empty()
         || missing_flag(entry, request, request.write_mode).is_some()
 }

@@ -7,9 +7,12 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::{AccessRequest, Actions, Caller, Condition, Grant, Policy, Principal, Rule, Stamp};
+use super::{
+    AccessRequest, Actions, Caller, Condition, Effect, Grant, Policy, Principal, RowFilter, Rule,
+    Stamp,
+};
 use crate::document::{
-    Casts, FieldPath, FieldSet, RequestProperty, Types, Variable, Variables, value_at,
+    Casts, FieldPath, FieldSet, RequestProperty, Types, Variable, Variables, all_of, value_at,
 };
 use crate::predicate::BodyView;
 
@@ -24,17 +27,12 @@ pub(super) struct Bindings<'a> {
 impl Variables for Bindings<'_> {
     fn get(&self, variable: &Variable) -> Option<Cow<'_, Value>> {
         let owned = match variable {
-            Variable::UserId => self.caller.id.clone()?.into(),
-            Variable::UserRoles => self.caller.roles().collect(),
-            Variable::User(Some(path)) => {
-                return path
-                    .find(&self.caller.identity.as_ref()?.claims)
-                    .map(Cow::Borrowed);
+            Variable::UserId | Variable::UserRoles | Variable::User(_) | Variable::Tenant => {
+                return self.caller.variable(variable);
             }
-            Variable::User(None) => self.caller.user()?.into(),
+            Variable::Lookup(name) => return self.request.lookups?.get(name),
             Variable::RoleId => (*self.role_names()?.first()?).into(),
             Variable::RoleName => (*self.role_names()?.last()?).into(),
-            Variable::Tenant => return self.caller.tenant().map(Cow::Borrowed),
             Variable::Request(Some(property)) => self.request(*property)?,
             Variable::Request(None) => {
                 let known = RequestProperty::ALL
@@ -146,6 +144,7 @@ impl Rule {
         if let Some(filter) = filter.as_ref().filter(|_| filtered) {
             grant.documents = Condition::typed(filter.whole.resolve(bindings)?, bindings.types());
             grant.confidential.clone_from(&filter.confidential);
+            grant.lookups.extend(filter.lookups.clone());
             // The part that ties a document to the caller must still hold after an update.
             if action == Actions::UPDATE
                 && let Some(ownership) = filter.whole.caller_conjuncts()
@@ -155,6 +154,10 @@ impl Rule {
             }
         }
         if Actions::WRITE.contains(action) {
+            if let Some(filter) = &self.terms.check_filter {
+                grant.add_check(filter, action, bindings)?;
+            }
+            grant.add_list_checks(bindings);
             let stamps = self.terms.stamps.iter().map(|Stamp { path, value, mode }| {
                 Some(Stamp {
                     value: value.resolve_for(path, bindings)?,
@@ -164,7 +167,20 @@ impl Rule {
             });
             grant.stamps = stamps.collect::<Option<_>>()?;
         }
-        Some(grant)
+        let (caller, request) = (bindings.caller, bindings.request);
+        match bindings
+            .policy
+            .tenancy()
+            .filter(|_| self.effect == Effect::Allow)
+        {
+            // A tenant's own permission is confined in a shared collection too.
+            Some(tenancy)
+                if self.terms.tenant.is_some() || tenancy.confines_request(caller, request) =>
+            {
+                tenancy.confine(grant, action, caller, request)
+            }
+            _ => Some(grant),
+        }
     }
 
     pub(super) fn fields(&self, action: Actions) -> FieldSet {
@@ -173,6 +189,31 @@ impl Rule {
             Actions::DELETE => FieldSet::all(),
             _ => self.terms.writable.clone(),
         }
+    }
+}
+
+impl Grant {
+    fn add_check(
+        &mut self,
+        filter: &RowFilter,
+        action: Actions,
+        bindings: &Bindings<'_>,
+    ) -> Option<()> {
+        let (check, types) = (filter.whole.resolve(bindings)?, bindings.types());
+        // A new document is tested only once, and the filter of a create does that.
+        if action == Actions::CREATE {
+            let own = self.documents.iter().map(|it| it.json().clone());
+            self.documents =
+                all_of(own.chain([check.clone()])).and_then(|it| Condition::typed(it, types));
+        }
+        self.checks = Condition::conjuncts(check, types);
+        self.lookups.extend(filter.lookups.clone());
+        let inputs = [&self.confidential, &filter.confidential]
+            .into_iter()
+            .flatten();
+        let inputs = Vec::from_iter(inputs.flat_map(|it| it.iter().cloned()));
+        self.confidential = (!inputs.is_empty()).then(|| inputs.into());
+        Some(())
     }
 }
 

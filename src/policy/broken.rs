@@ -31,6 +31,8 @@ pub(super) fn make<'a>(
             settings,
         };
         match record.key.kind {
+            // A request that needs it fails.
+            RecordKind::Lookups => {}
             RecordKind::Acl => rules.extend(broken.acl_rule(order)),
             RecordKind::Roles => rules.extend(broken.role()),
             RecordKind::Models => rules.push(broken.model()),

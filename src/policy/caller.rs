@@ -1,5 +1,6 @@
 //! Who is asking.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -7,7 +8,7 @@ use smol_str::SmolStr;
 
 use super::rule::Candidates;
 use super::{Principal, Rule};
-use crate::document::{Document, Identity};
+use crate::document::{Document, Identity, Variable};
 
 /// An identity under one policy, with every role resolved.
 #[derive(Debug)]
@@ -54,6 +55,20 @@ impl Caller {
         user.insert("_id".to_owned(), self.id.clone()?.into());
         user.insert("roles".to_owned(), self.roles().collect());
         Some(user)
+    }
+
+    /// `None` if it is missing, or does not depend on the caller alone.
+    pub(super) fn variable(&self, variable: &Variable) -> Option<Cow<'_, Value>> {
+        Some(match variable {
+            Variable::UserId => Cow::Owned(self.id.clone()?.into()),
+            Variable::UserRoles => Cow::Owned(self.roles().collect()),
+            Variable::User(Some(path)) => {
+                Cow::Borrowed(path.find(&self.identity.as_ref()?.claims)?)
+            }
+            Variable::User(None) => Cow::Owned(self.user()?.into()),
+            Variable::Tenant => Cow::Borrowed(self.tenant()?),
+            _ => return None,
+        })
     }
 
     /// Whether the token is a person's own: not a tool's, and not one that acts for somebody.

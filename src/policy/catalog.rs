@@ -14,7 +14,8 @@ use smol_str::SmolStr;
 
 use super::formats::{RecordNames, UniqueName, compile};
 use super::{
-    Edit, LoadedFiles, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User, broken,
+    Edit, LoadedFiles, Lookup, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User,
+    broken,
 };
 use crate::document::Packed;
 use crate::source::suggest;
@@ -31,11 +32,13 @@ pub struct Catalog {
     broken: OrdMap<RecordKey, Vec<String>>,
     unique: OrdMap<UniqueName, Arc<RecordKey>>,
     roles: Arc<RoleNames>,
+    lookup_problems: Arc<BTreeSet<String>>,
     policy: Arc<Policy>,
 }
 
 struct CompiledRecord {
     rules: Box<[Arc<Rule>]>,
+    lookup: Option<Arc<Lookup>>,
     role: Option<Box<Role>>,
     user: Option<Box<User>>,
     tool: Option<Box<Tool>>,
@@ -61,6 +64,7 @@ impl Catalog {
             indexed: OrdMap::new(),
             unique: OrdMap::new(),
             roles: Arc::default(),
+            lookup_problems: Arc::default(),
         };
         catalog.roles = catalog.role_names().into();
         catalog
@@ -152,6 +156,11 @@ impl Catalog {
     /// The stored records that do not load, each with what is wrong with it.
     pub fn broken(&self) -> &OrdMap<RecordKey, Vec<String>> {
         &self.broken
+    }
+
+    /// The lookups that are used and do not exist, or that never end. A request that needs one fails.
+    pub fn lookup_problems(&self) -> &BTreeSet<String> {
+        &self.lookup_problems
     }
 
     /// Whether a role of this name is declared, or has a rule written for it.
@@ -269,6 +278,7 @@ impl Catalog {
         }
         Ok(CompiledRecord {
             rules: definitions.rules.as_slice().into(),
+            lookup: definitions.lookups.pop(),
             role: definitions.roles.pop().map(Box::new),
             user: definitions.users.pop().map(Box::new),
             tool: definitions.tools.pop().map(Box::new),
@@ -285,12 +295,15 @@ impl Catalog {
         let (replacements, blocked) = broken::make(broken, &rules, settings, policy.acl_order());
         rules.extend(replacements.into_iter().map(Arc::new));
         policy.set_rules(rules);
+        let lookups = stored().filter_map(|compiled| compiled.lookup.as_ref());
+        policy.set_lookups(self.files.lookups.values().chain(lookups).cloned());
+        let lookup_problems = policy.lookup_problems().into();
 
         let roles = stored().filter_map(|compiled| compiled.role.as_deref());
         let roles = self.files.directory.roles().iter().chain(roles);
         policy.directory.set_roles(roles.cloned().collect());
         policy.directory.set_blocked(blocked);
-        self.roles = self.role_names().into();
+        (self.roles, self.lookup_problems) = (self.role_names().into(), lookup_problems);
     }
 
     fn role_names(&self) -> RoleNames {

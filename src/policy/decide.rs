@@ -3,8 +3,8 @@
 use super::bindings::Bindings;
 use super::rule::Candidates;
 use super::{
-    Access, AccessRequest, Actions, Caller, Effect, Grant, Methods, PathPattern, PatternSegment,
-    Policy, ResourceKind, Rule, RuleId, RuleScope,
+    Access, AccessRequest, Actions, Caller, Effect, Grant, LookupSets, Methods, PathPattern,
+    PatternSegment, Policy, ResourceKind, Rule, RuleId, RuleScope,
 };
 use crate::document::{FieldPath, FieldSet, is_object_id, weight};
 use crate::predicate::segments;
@@ -31,10 +31,12 @@ pub struct Decision {
     pub(super) opens_route: bool,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub enum Denial {
     /// A rule looks at the body: read it and ask again.
     NeedsBody,
+    /// Settle the lookups of this decision, in which they stand as their names, and ask again.
+    NeedsLookups(Box<Decision>),
     /// The reason is fit for the client; the rules are for the log.
     Refused {
         reason: &'static str,
@@ -43,6 +45,9 @@ pub enum Denial {
 }
 
 pub(super) const NO_RULE: &str = "no rule allows this request";
+const NO_TENANT: &str = "the token names no tenant, and this collection is not shared";
+const UNDECLARED_PARENT: &str = "no rule allows this request; for a rule on a collection to count \
+    below a parent, declare the path in the upstream's `sub_resources`";
 
 impl Policy {
     pub fn decide(&self, caller: &Caller, request: &AccessRequest<'_>) -> Result<Decision, Denial> {
@@ -76,15 +81,12 @@ impl Policy {
         };
         decision.rules.sort_unstable();
         decision.rules.dedup();
-        let reason = if !granted && request.may_be_alias && evaluator.names_collection() {
-            "no rule allows this request; for a rule on a collection to count below a parent, declare the \
-             path in the upstream's `sub_resources`"
-        } else if !granted {
-            acl_reason.unwrap_or(NO_RULE)
+        let reason = if !granted {
+            evaluator.unmet_need().or(acl_reason).unwrap_or(NO_RULE)
         } else if !self.is_unrestricted_everywhere(caller, request, request.reaches) {
             "this request reaches into other collections, which needs unrestricted access to all of them"
         } else {
-            return Ok(decision);
+            return decision.once_settled(request.lookups);
         };
         Err(Denial::Refused {
             reason,
@@ -291,16 +293,17 @@ impl<'a> Evaluator<'a> {
         self.caller.runnable || self.route_allow().is_some()
     }
 
-    fn names_collection(&self) -> bool {
-        (self.rules.iter()).any(|rule| {
-            matches!(&rule.scope, RuleScope::Collection { name: Some(name), .. } if self.is_about(name))
-        })
-    }
-
-    pub(super) fn is_about(&self, collection: &str) -> bool {
-        self.request.collection.is_some_and(|own| {
-            own == collection || (self.request.ignores_case && own.eq_ignore_ascii_case(collection))
-        })
+    /// What keeps every rule from granting the request, whatever it says.
+    fn unmet_need(&self) -> Option<&'static str> {
+        let (caller, request) = (self.caller, self.request);
+        let names_collection = |rule: &&Rule| matches!(&rule.scope, RuleScope::Collection { name: Some(name), .. } if request.is_about(name));
+        let is_confined =
+            (self.policy.tenancy()).is_some_and(|it| it.confines_request(caller, request));
+        if is_confined && caller.tenant().is_none() {
+            return Some(NO_TENANT);
+        }
+        (request.may_be_alias && self.rules.iter().any(names_collection))
+            .then_some(UNDECLARED_PARENT)
     }
 
     pub(super) fn bindings<'b>(
@@ -349,7 +352,9 @@ impl<'a> Evaluator<'a> {
             else {
                 continue;
             };
-            let is_named = name.as_deref().is_none_or(|name| self.is_about(name));
+            let is_named = name
+                .as_deref()
+                .is_none_or(|name| self.request.is_about(name));
             let applying = match rule.effect {
                 Effect::Allow if request.may_be_alias && name.is_some() => continue,
                 Effect::Allow if is_named && (is_gate_open || !gated) => grantable,
@@ -373,12 +378,22 @@ impl Decision {
         })
     }
 
+    fn once_settled(mut self, sets: Option<&LookupSets>) -> Result<Self, Denial> {
+        for access in [&mut self.read, &mut self.create, &mut self.change] {
+            access.drop_needless_lookups();
+        }
+        match sets.is_some_and(|sets| self.lookup_names().any(|name| !sets.has(name))) {
+            true => Err(Denial::NeedsLookups(self.into())),
+            false => Ok(self),
+        }
+    }
+
     /// Roughly how much memory its filters and stamps take.
     pub fn weight(&self) -> usize {
         let accesses = [&self.read, &self.create, &self.change].into_iter();
         let grants = accesses.flat_map(|access| access.grants.iter().chain(&access.denies));
         let values = grants.flat_map(|grant| {
-            let filters = grant.documents.iter().map(|filter| filter.json());
+            let filters = grant.conditions().map(|filter| filter.json());
             filters.chain(grant.stamps.iter().map(|stamp| &stamp.value))
         });
         values.map(weight).sum()

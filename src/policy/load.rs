@@ -6,10 +6,12 @@ use serde_json::{Value, json};
 
 use super::formats::{
     ACL_SOURCE, CapabilityPaths, PolicyBuilder, RecordSettings, Semantics, TextOperators, layout,
+    lookup_names_in, tenancy,
 };
 use super::{AclOrder, Deployment, KEYS, LoadedFiles, Policy, RecordKind};
 use crate::source::{Checked, FoundFile, Node, Problems, Source, all, find_files};
 
+pub const TENANCY: &str = "tenancy";
 const SETTINGS: [&str; 5] = [
     "files",
     "acl_order",
@@ -44,7 +46,11 @@ pub fn load(
         .transpose()?;
     let setting = |key| table.as_ref().and_then(|table| table.get(key));
     let acl_order = (setting("acl_order").map(|node| node.choice("order", &ORDERS))).transpose();
-    let semantics = semantics(setting);
+    let has_tenancy = config.get(TENANCY).is_some();
+    let semantics = semantics(setting).map(|it| Semantics { has_tenancy, ..it });
+    let tenancy = config
+        .get(TENANCY)
+        .map(|node| tenancy::read(&node, deployment));
 
     let mut files = Vec::new();
     let found = setting("files").map_or(Ok(()), |node| find_files(&node, base_dir, &mut files));
@@ -56,6 +62,9 @@ pub fn load(
     }));
 
     let mut builder = PolicyBuilder::new(deployment, semantics.unwrap_or_default());
+    let roots = sources.iter().map(|(_, source)| source.root().value());
+    let names = roots.chain([config.value()]).flat_map(lookup_names_in);
+    builder.lookup_names = (found.is_ok() && parsed.is_ok()).then(|| names.collect());
     // In a rule, `${name}` is a predicate's capture.
     let inline = builder.add_keys(&config.clone().with_environment(None), "config", false);
     let added = all(sources
@@ -89,6 +98,7 @@ pub fn load(
             value_paths,
         }
         .into(),
+        tenancy: tenancy.transpose()?.map(Into::into),
         ..Policy::new(definitions)
     })
 }
@@ -104,12 +114,13 @@ impl Policy {
             "capability_paths": name_of(Some(semantics.capability_paths), &PATHS),
             "roles_variable": semantics.roles_variable,
             "text_operators": name_of(semantics.text_operators, &TEXT_OPERATORS),
-        }});
+        }, TENANCY: self.tenancy().map(|it| json!({"field": it.field.as_str()}))});
         let (source, mut in_files) = (Source::from_value("--policy", table), Problems::default());
         let policy = load(&source.root(), Path::new(""), &deployment, &mut in_files);
         let mut problems = source.problems();
         problems.append(in_files);
-        problems.or_loaded(policy)
+        let tenancy = self.tenancy.clone();
+        (problems.or_loaded(policy)).map(|policy| Self { tenancy, ..policy })
     }
 }
 
@@ -121,6 +132,7 @@ fn semantics<'a>(setting: impl Fn(&'static str) -> Option<Node<'a>>) -> Checked<
         capability_paths: paths.transpose()?.unwrap_or_default(),
         roles_variable: roles.transpose()?,
         text_operators: text.transpose()?,
+        has_tenancy: false,
     })
 }
 

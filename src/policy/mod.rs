@@ -15,6 +15,7 @@ mod directory;
 mod formats;
 mod index;
 mod load;
+mod lookup;
 mod order;
 mod pattern;
 mod permission;
@@ -23,6 +24,7 @@ mod request;
 mod restrictions;
 mod rule;
 mod stamp;
+mod tenancy;
 mod trace;
 mod unrestricted;
 
@@ -36,7 +38,8 @@ pub use condition::Condition;
 pub use decide::{Decision, Denial};
 pub use directory::{Role, RoleScope, Tool, User};
 pub use formats::{ACL_SOURCE, Definitions, Deployment, KEYS, is_acl_entry, layout};
-pub use load::load;
+pub use load::{TENANCY, load};
+pub use lookup::{Lookup, LookupBindings, LookupSets, MAX_LOOKUP_DEPTH};
 pub use order::AclOrder;
 pub use pattern::{PathPattern, PatternSegment};
 pub use record::{Edit, Record, RecordKey, RecordKind, name_in, names_in};
@@ -47,6 +50,7 @@ pub use rule::{
     Rule, RuleId, RuleScope, Rules, Terms,
 };
 pub use stamp::{Stamp, StampMode, describe_stamps};
+pub use tenancy::Tenancy;
 pub use trace::{RuleOutcome, Trace, TracedRule};
 
 use crate::document::Identity;
@@ -62,6 +66,8 @@ pub struct Policy {
     rules: Rules,
     index: Arc<Index>,
     directory: Directory,
+    lookups: Arc<lookup::Lookups>,
+    tenancy: Option<Arc<Tenancy>>,
     /// `None` until the configuration names one.
     acl_order: Option<AclOrder>,
     loaded: Arc<LoadedFiles>,
@@ -85,6 +91,7 @@ impl Policy {
             ..Self::default()
         };
         policy.set_rules(definitions.rules);
+        policy.set_lookups(definitions.lookups);
         policy.directory.set_roles(definitions.roles);
         policy.directory.add(definitions.users, definitions.tools);
         policy
@@ -96,6 +103,18 @@ impl Policy {
 
     pub fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
         self.directory.caller(identity)
+    }
+
+    pub fn tenancy(&self) -> Option<&Tenancy> {
+        self.tenancy.as_deref()
+    }
+
+    /// The rules alone, to see what they allow within a tenant.
+    pub fn without_tenancy(&self) -> Self {
+        Self {
+            tenancy: None,
+            ..self.clone()
+        }
     }
 
     pub fn acl_order(&self) -> AclOrder {
@@ -122,6 +141,11 @@ impl Policy {
     fn in_order<'a>(&self, caller: &Caller, rules: Candidates<'a>) -> Candidates<'a> {
         self.acl_order()
             .arrange(caller, caller.of_own_tenant(rules))
+    }
+
+    fn set_lookups(&mut self, lookups: impl IntoIterator<Item = Arc<Lookup>>) {
+        let named = lookups.into_iter().map(|it| (it.name.clone(), it));
+        self.lookups = Arc::new(named.collect());
     }
 
     fn set_rules(&mut self, mut rules: Vec<Arc<Rule>>) {

@@ -10,6 +10,7 @@ use crate::document::Packed;
 /// The keys of a policy file, in an order in which a record follows those that it can refer to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum RecordKind {
+    Lookups,
     Acl,
     Roles,
     Models,
@@ -39,7 +40,8 @@ pub struct Record {
 pub type Edit<Body = Value> = (RecordKey, Option<Body>);
 
 impl RecordKind {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
+        Self::Lookups,
         Self::Acl,
         Self::Roles,
         Self::Models,
@@ -54,6 +56,7 @@ impl RecordKind {
 
     pub fn name(self) -> &'static str {
         match self {
+            Self::Lookups => "lookups",
             Self::Acl => "acl",
             Self::Roles => "roles",
             Self::Models => "models",
@@ -77,7 +80,7 @@ impl RecordKind {
             Self::Roles => Some("role_id"),
             Self::Users => Some("user_id"),
             Self::Tools => Some("tool_id"),
-            Self::Acl | Self::Models | Self::Permissions => None,
+            Self::Lookups | Self::Acl | Self::Models | Self::Permissions => None,
         }
     }
 

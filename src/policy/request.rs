@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use http::Version;
 
-use super::Actions;
+use super::{Actions, LookupSets};
 use crate::document::{Casts, FieldPath, Types};
 use crate::predicate::{BodyView, RequestView};
 
@@ -22,6 +22,8 @@ pub struct AccessRequest<'a> {
     pub id: Option<&'a str>,
     /// The field that holds a document's id.
     pub id_field: &'a FieldPath,
+    /// Where a document keeps what clients write, if it is a file's.
+    pub stored_under: Option<&'a str>,
     /// The public path of the collection, where there is one, else the request's own.
     pub collection_path: &'a str,
     /// The public path under which all of this upstream's collections lie.
@@ -46,6 +48,8 @@ pub struct AccessRequest<'a> {
     pub casts: Option<Casts>,
     /// The client's own filter, as sent.
     pub filter: Option<&'a str>,
+    /// `None` if no lookup can be made, so that each counts as a missing variable.
+    pub lookups: Option<&'a LookupSets>,
     /// Milliseconds since 1970.
     pub now: i64,
 }
@@ -63,6 +67,7 @@ impl<'a> AccessRequest<'a> {
             collection: None,
             id: None,
             id_field: const { &FieldPath::id() },
+            stored_under: None,
             collection_path: path,
             root: "",
             reaches: Actions::empty(),
@@ -75,8 +80,15 @@ impl<'a> AccessRequest<'a> {
             types: Types::none(),
             casts: None,
             filter: None,
+            lookups: None,
             now: 0,
         }
+    }
+
+    pub(super) fn is_about(&self, collection: &str) -> bool {
+        self.collection.is_some_and(|own| {
+            own == collection || (self.ignores_case && own.eq_ignore_ascii_case(collection))
+        })
     }
 
     /// The plain GETs whose ACL rule says what a write's response may show, the closest first.

@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Access, Actions, Decision, Grant};
-use crate::document::{FieldSet, conjuncts};
+use crate::document::{FieldSet, all_of, conjuncts};
 use crate::predicate::RuleInput;
 
 /// The restrictions on each action, by the action's name. An action that is not listed has none.
@@ -19,6 +19,8 @@ pub struct Restriction {
     pub is_deny: bool,
     /// The text [`WITHHELD`] if the filter contains a value that must stay out of the log.
     pub filter: Option<Value>,
+    /// What an updated document must match. It can be withheld in the same way.
+    pub check: Option<Value>,
     pub fields: FieldSet,
     /// Only their names: a value may be random, or come from the request.
     pub stamps: Vec<String>,
@@ -50,6 +52,7 @@ impl Restrictions {
         static UNRESTRICTED: [Restriction; 1] = [Restriction {
             is_deny: false,
             filter: None,
+            check: None,
             fields: FieldSet::all(),
             stamps: Vec::new(),
         }];
@@ -57,7 +60,8 @@ impl Restrictions {
     }
 
     pub fn has_withheld_filter(&self) -> bool {
-        (self.0.values().flatten()).any(|part| part.filter.as_ref().is_some_and(Value::is_string))
+        (self.0.values().flatten())
+            .any(|part| part.filter.iter().chain(&part.check).any(Value::is_string))
     }
 
     /// Whether this surely allows all that `other` does in one action.
@@ -97,19 +101,30 @@ impl Restriction {
     fn of(grant: &Grant, is_deny: bool, claims: &[String]) -> Self {
         let may_keep = |input: &RuleInput| matches!(input, RuleInput::Claim(Some(name)) if claims.contains(name));
         let is_public = (grant.confidential.as_deref()).is_none_or(|it| it.iter().all(may_keep));
+        let logged = |filter| if is_public { filter } else { WITHHELD.into() };
         Self {
             is_deny,
-            filter: grant.documents.as_ref().map(|condition| match is_public {
-                true => condition.json().clone(),
-                false => WITHHELD.into(),
-            }),
+            filter: grant.documents.as_ref().map(|it| logged(it.json().clone())),
+            check: all_of(grant.checks.iter().map(|it| it.json().clone())).map(logged),
             fields: grant.fields.clone(),
             stamps: (grant.stamps.iter().map(|it| it.path.to_string())).collect(),
         }
     }
 
     fn clauses(&self) -> Vec<Value> {
-        self.filter.clone().map_or_else(Vec::new, conjuncts)
+        let checks = self
+            .check
+            .iter()
+            .cloned()
+            .flat_map(conjuncts)
+            .map(|it| json!({"$check": it}));
+        (self
+            .filter
+            .iter()
+            .cloned()
+            .flat_map(conjuncts)
+            .chain(checks))
+        .collect()
     }
 
     fn from_json(json: &Value) -> Option<Self> {
@@ -124,6 +139,7 @@ impl Restriction {
         Some(Self {
             is_deny: members.contains_key("deny"),
             filter: members.get("filter").cloned(),
+            check: members.get("check").cloned(),
             fields: match members.get("fields") {
                 Some(fields) => FieldSet::described(
                     names(fields.get("include")?)?,
@@ -143,6 +159,7 @@ impl Serialize for Restriction {
         let members = [
             ("deny", self.is_deny.then_some(&Value::Bool(true))),
             ("filter", self.filter.as_ref()),
+            ("check", self.check.as_ref()),
             ("fields", fields.as_ref()),
             ("stamps", stamps.as_ref()),
         ];

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::{AclSource, PathPattern, Stamp};
-use crate::document::{ClaimPath, FieldPath, FieldSet, Packed, Template, Variable};
+use crate::document::{ClaimPath, FieldPath, FieldSet, LookupUse, Packed, Template, Variable};
 use crate::predicate::{Predicate, RuleInput};
 
 pub type RuleId = SmolStr;
@@ -114,6 +114,8 @@ pub struct Terms {
     pub read_filter: Option<Box<RowFilter>>,
     /// For creates, updates and deletes.
     pub write_filter: Option<Box<RowFilter>>,
+    /// What a document must match after a create or an update.
+    pub check_filter: Option<Box<RowFilter>>,
     /// What an allow shows, or a deny hides.
     pub readable: FieldSet,
     /// What an allow lets the caller write, or a deny does not. Deletes ignore it.
@@ -131,6 +133,8 @@ pub struct RowFilter {
     names_caller: bool,
     /// The claims and the parts of the request that it reads, if any.
     pub(super) confidential: Option<Arc<[RuleInput]>>,
+    /// Behind a thin pointer, as few filters have any.
+    pub(super) lookups: Option<Arc<Vec<LookupUse>>>,
     /// One for each clause that must hold.
     pub clauses: Box<[FilterClause]>,
 }
@@ -241,6 +245,9 @@ impl RowFilter {
         Self {
             confidential: (!confidential.is_empty()).then_some(confidential),
             names_caller: filter.caller_conjuncts().is_some(),
+            lookups: Some(filter.lookups())
+                .filter(|it| !it.is_empty())
+                .map(Arc::new),
             whole: filter,
             clauses: Box::default(),
         }
@@ -248,6 +255,10 @@ impl RowFilter {
 
     pub fn names_caller(&self) -> bool {
         self.names_caller
+    }
+
+    pub fn fields(&self) -> Vec<FieldPath> {
+        self.whole.fields()
     }
 
     /// An operator that the gateway can pass on but cannot test itself.
@@ -262,11 +273,17 @@ impl Terms {
     }
 
     pub(super) fn variables(&self) -> impl Iterator<Item = &Variable> {
-        let filters = [&self.read_filter, &self.write_filter]
-            .into_iter()
-            .flatten();
         let stamps = self.stamps.iter().map(|stamp| &stamp.value);
-        (filters.map(|filter| &filter.whole).chain(stamps)).flat_map(Template::variables)
+        (self.filters().map(|filter| &filter.whole).chain(stamps)).flat_map(Template::variables)
+    }
+
+    pub fn filters(&self) -> impl Iterator<Item = &RowFilter> {
+        let all = [&self.read_filter, &self.write_filter, &self.check_filter];
+        all.into_iter().flatten().map(Box::as_ref)
+    }
+
+    pub fn lookups(&self) -> impl Iterator<Item = &LookupUse> {
+        (self.filters().flat_map(|it| &it.lookups)).flat_map(|uses| uses.iter())
     }
 }
 
@@ -275,6 +292,7 @@ impl Default for Terms {
         Self {
             read_filter: None,
             write_filter: None,
+            check_filter: None,
             readable: FieldSet::all(),
             writable: FieldSet::all(),
             stamps: Vec::new(),

@@ -292,7 +292,7 @@ impl<'a> Tracer<'a> {
                 )
             }),
             RuleScope::Collection { name, actions, .. } => {
-                (name.as_ref().filter(|name| !self.evaluator.is_about(name)))
+                (name.as_ref().filter(|name| !request.is_about(name)))
                     .map(|name| format!("it is about the collection `{name}`"))
                     .or_else(|| other_actions(*actions))
             }
@@ -345,6 +345,7 @@ impl Rule {
                 &terms.write_filter,
                 filters_writes && actions.intersects(!Actions::READ),
             ),
+            (&terms.check_filter, actions.intersects(Actions::WRITE)),
         ];
         let stamps = (terms.stamps.iter().map(|stamp| &stamp.value))
             .filter(|_| actions.intersects(Actions::WRITE));

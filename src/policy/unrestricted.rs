@@ -14,6 +14,9 @@ impl Policy {
         if actions.is_empty() {
             return true;
         }
+        if self.tenancy().is_some_and(|it| !it.exempts(caller)) {
+            return false;
+        }
         let rules = self.in_order(caller, self.index.held_by(&caller.principals));
         actions.iter().all(|action| {
             let methods: &[&str] = match action {
@@ -107,9 +110,14 @@ impl ActionUnderRoot<'_> {
     fn is_unrestricted_by(&self, rule: &Rule) -> bool {
         let terms = &rule.terms;
         rule.fields(self.action).is_all()
+            && terms.tenant.is_none()
             && match self.action {
                 Actions::READ => terms.read_filter.is_none(),
-                _ => terms.write_filter.is_none() && terms.stamps.is_empty(),
+                _ => {
+                    terms.write_filter.is_none()
+                        && terms.check_filter.is_none()
+                        && terms.stamps.is_empty()
+                }
             }
     }
 }

@@ -26,6 +26,7 @@ pub enum RuleInput {
     Parameter(Option<String>),
     ClientFilter,
     Body,
+    Lookup(String),
     /// The time, the client's address or the like.
     Circumstance,
 }
@@ -286,6 +287,7 @@ impl RuleInput {
             Variable::Body(_) => Self::Body,
             Variable::QueryParameter(name) => Self::Parameter(Some(name.clone())),
             Variable::Filter => Self::ClientFilter,
+            Variable::Lookup(name) => Self::Lookup(name.to_string()),
             Variable::Request(_)
             | Variable::Now(_)
             | Variable::Random(_)
@@ -307,6 +309,7 @@ impl fmt::Display for RuleInput {
             Self::Parameter(None) => f.write_str("the whole query"),
             Self::ClientFilter => f.write_str("the client's filter"),
             Self::Body => f.write_str("the body"),
+            Self::Lookup(name) => write!(f, "the lookup `{name}`"),
             Self::Circumstance => f.write_str("the request's circumstances"),
         }
     }

@@ -183,6 +183,10 @@ const COMPARE_INSTEAD: &str =
 fn variable(token: &Token, scope: &mut ParseState) -> Result<Option<Operand>, ParseError> {
     let variable = Variable::parse(&token.text)
         .map_err(|error| ParseError::new(&token.span, error.to_string()))?;
+    if let Some(Variable::Lookup(_)) = variable {
+        let message = "a lookup cannot be used in a predicate; test a field against it in `readFilter`, `writeFilter` or `checkFilter`";
+        return Err(ParseError::new(&token.span, message.to_owned()));
+    }
     Ok(variable.map(|variable| match variable {
         Variable::QueryParameter(name) => Operand::Attribute(Attribute::Parameter(name)),
         Variable::Body(path) => {

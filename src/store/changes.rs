@@ -98,6 +98,8 @@ pub(super) fn validate(
 pub(super) fn newly_broken(before: &Catalog, after: &Catalog) -> Vec<String> {
     (after.broken().iter())
         .filter(|(key, _)| !before.broken().contains_key(*key))
-        .flat_map(|(_, problems)| problems.iter().cloned())
+        .flat_map(|(_, problems)| problems)
+        .chain(after.lookup_problems().difference(before.lookup_problems()))
+        .cloned()
         .collect()
 }

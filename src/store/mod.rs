@@ -27,8 +27,10 @@ pub use open::open;
 use crate::document::{Packed, Syntax, parse_json};
 use crate::policy::{Edit, RecordKey, RecordKind};
 
-/// The version of both stores' layout. `docs/admin.md` describes it.
-const FORMAT: i64 = 1;
+/// The versions of both stores' layout. `docs/admin.md` describes them. A store stays in the first
+/// until a lookup is stored, so that releases which know no lookups can read it until then.
+const FIRST_FORMAT: i64 = 1;
+const FORMAT_WITH_LOOKUPS: i64 = 2;
 /// How deep a stored record may nest.
 pub const MAX_DEPTH: usize = 64;
 
@@ -211,6 +213,20 @@ impl ResolvedRollback {
     }
 }
 
+impl Commit {
+    /// The earliest format that can hold it.
+    fn format(&self) -> i64 {
+        match self
+            .changes
+            .iter()
+            .any(|it| it.key.kind == RecordKind::Lookups)
+        {
+            true => FORMAT_WITH_LOOKUPS,
+            false => FIRST_FORMAT,
+        }
+    }
+}
+
 impl RecordChange {
     /// As JSON text, the tenant that owns the permission both before and after.
     fn tenant(&self) -> Option<String> {
@@ -246,9 +262,9 @@ fn key(kind: &str, id: String, issuer: String) -> Result<RecordKey, StoreError> 
 
 fn check_format(found: i64) -> Result<(), StoreError> {
     match found {
-        FORMAT => Ok(()),
+        FIRST_FORMAT | FORMAT_WITH_LOOKUPS => Ok(()),
         _ => Err(StoreError::Unusable(format!(
-            "its format is {found}, and this version of docgate reads only format {FORMAT}"
+            "its format is {found}, and this version of docgate reads only formats {FIRST_FORMAT} and {FORMAT_WITH_LOOKUPS}"
         ))),
     }
 }

@@ -15,6 +15,7 @@ use super::location;
 use super::request::UpstreamRequest;
 use super::state::Upstream;
 use super::upgrade::PendingUpgrade;
+use crate::config::UpstreamConfig;
 use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
 use crate::net::{Body, BodyState, Client, headers, offload_when_large};
 use crate::refusal::{Cause, Refusal};
@@ -30,6 +31,8 @@ pub struct Exchange<'a> {
 
 /// JSON commonly shrinks to a tenth.
 const COMPRESSED_WEIGHT: usize = 10;
+/// No common server refuses a shorter one.
+const LONG_URL: usize = 2000;
 
 impl Backend for Exchange<'_> {
     async fn forward(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
@@ -97,6 +100,10 @@ impl Exchange<'_> {
     async fn send(&self, permit: Permit) -> Result<(Response<Body>, ResponsePlan), Refusal> {
         let config = &self.upstream.config;
         let (request, plan) = permit.redeem(&self.upstream.base_path)?;
+        let url_bytes = request
+            .uri()
+            .path_and_query()
+            .map_or(0, |it| it.as_str().len());
         let request = UpstreamRequest::new(request, &self.extensions);
         let may_switch = plan.is_transparent() && request.is_upgrade();
         // Before anything is sent, so that neither a write nor a document's size can depend on it.
@@ -110,6 +117,9 @@ impl Exchange<'_> {
         // The client's version does not depend on the upstream's.
         *response.version_mut() = Version::default();
 
+        if url_bytes > LONG_URL && !plan.is_transparent() && rejects_url(&response) {
+            return Err(url_too_long(config, url_bytes));
+        }
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             if !(may_switch && headers::names_websocket(response.headers())) {
                 return Err(Cause::UpstreamFailed
@@ -151,6 +161,32 @@ impl Exchange<'_> {
             |body| download::watch(has_body.then_some(body), connection, idle_timeout, meter);
         Ok((response.map(watch), plan))
     }
+}
+
+/// gunicorn and Undertow answer 400, before the app could say so in JSON.
+fn rejects_url<B>(response: &Response<B>) -> bool {
+    let kind = response
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .and_then(|it| it.to_str().ok());
+    match response.status() {
+        StatusCode::URI_TOO_LONG | StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE => true,
+        status => status == StatusCode::BAD_REQUEST && kind.is_none_or(|it| !it.contains("json")),
+    }
+}
+
+/// Only operators learn the length, which tells how many values a lookup has.
+fn url_too_long(config: &UpstreamConfig, bytes: usize) -> Refusal {
+    let limit = config
+        .dialect
+        .filtering()
+        .map_or("its server's", |it| it.advice.long_url);
+    let message = format!(
+        "with the caller's filter, the URL is over the upstream's limit on a URL, which is {limit}; \
+         narrow the request with an equality or `$in` on the field that the policy filters by"
+    );
+    let detail = format!("{message} ({bytes} bytes)");
+    Cause::UrlTooLong.because(message).with_detail(Some(detail))
 }
 
 pub fn event_stream_refusal() -> Refusal {

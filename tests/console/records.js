@@ -1,4 +1,4 @@
-// The pages of roles, collection permissions, users and tools.
+// The pages of lookups, roles, collection permissions, users and tools.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
@@ -81,6 +81,26 @@ scenario("tools are edited, created and deleted", { stored: { tools: [tool] }, a
   await save(page, "Created job");
   await remove(page, "bot");
   assert.deepEqual(await gateway.admin("GET", "/tools"), [{ _id: "job", runnable: true, issuer: "test" }]);
+});
+
+const teamRule = { _id: "team", roles: ["user"], predicate: "true", mongo: { readFilter: { team: { $in: "@lookup.teams" } } } };
+
+scenario("a lookup is created and edited, and an explanation shows its request", { at: "lookups" }, async ({ page, gateway }) => {
+  await press(page, "New lookup");
+  await enter(editor(page), { ID: "teams", From: "members", Where: '{ "user": "@user._id" }' });
+  await save(page, "Created teams");
+  await press(page, "Edit teams");
+  await enter(editor(page), { Select: "team", "Seconds cached": "0" });
+  await save(page, "Saved teams");
+  const lookup = { _id: "teams", from: "members", where: { user: "@user._id" }, select: "team", cache_seconds: 0 };
+  assert.deepEqual(await gateway.admin("GET", "/lookups"), [lookup]);
+
+  await gateway.admin("POST", "/acl", teamRule);
+  await page.getByRole("link", { name: "Try a request" }).click();
+  await enter(page, { "User ID": "ann", "Roles in the token": "user", "Path and query": "/tasks" });
+  await press(page, "Explain");
+  await page.getByRole("heading", { name: "Lookup teams" }).waitFor();
+  await page.getByText('{"user":"ann"}').waitFor();
 });
 
 const clerk = { roles: [{ _id: "clerk" }] };

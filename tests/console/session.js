@@ -40,6 +40,7 @@ scenario("only a root's token signs in, and it stays in the tab", {}, async ({ p
 
 scenario("each page says when it is empty, and when the gateway is gone", { at: "acl" }, async ({ page, gateway }) => {
   const pages = {
+    Lookups: "No lookups yet",
     Roles: "No roles yet",
     "Collection permissions": "No collection permissions yet",
     Users: "No users yet",

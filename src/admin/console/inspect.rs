@@ -30,8 +30,10 @@ pub(super) async fn check_predicate(Root(call): Root) -> ApiResult {
 
 /// Takes what `/decide` takes for a request, and the documents that the upstream holds.
 pub(super) async fn explain(Root(call): Root) -> ApiResult {
-    let (_, decide_input::DecideInput::Request(described)) =
-        decide_input::read(&call, &["caller", "request", "stored"])?
+    let (_, decide_input::DecideInput::Request(described)) = decide_input::read(
+        &call,
+        &["caller", "request", "stored", "documents", "fetch"],
+    )?
     else {
         return Err(ApiError::invalid("`request` is missing"));
     };

@@ -131,6 +131,9 @@ curl -w '\n' -H "Authorization: Bearer $ADMIN" {url}
 # Ann tries to order in Bob's name. The gateway stamps the real owner.
 curl -w '\n' -H "Authorization: Bearer $ANN" -H 'Content-Type: application/json' -d '{{"item":"piano","owner":"bob"}}' {url}
 
+# A shopping list does not say who may see it. The gateway looks up Ann's memberships.
+curl -w '\n' -H "Authorization: Bearer $ANN" http://{address}/lists
+
 # Refused: a delete that no rule allows, and a sort that would reveal the hidden field.
 curl -w '\n' -H "Authorization: Bearer $ANN" -X DELETE {url}/1
 curl -w '\n' -H "Authorization: Bearer $ANN" '{url}?sort=internalNotes'

@@ -1,4 +1,4 @@
-//! The demo's backend: one collection in memory that takes a `filter`, and trusts everyone.
+//! The demo's backend: a few collections in memory that take a `filter`. It trusts everyone.
 
 use std::sync::Arc;
 
@@ -50,16 +50,26 @@ async fn answer(
         })
     };
     let mut orders = orders.lock().await;
-    let mut selected = orders.iter().filter(matches);
-    let segments = head.uri.path().split('/').filter(|it| !it.is_empty());
-    match (&head.method, Vec::from_iter(segments).as_slice()) {
-        (&Method::GET, ["orders"]) => Ok((StatusCode::OK, selected.cloned().collect())),
-        (&Method::GET, ["orders", "_size"]) => {
-            Ok((StatusCode::OK, json!({"_size": selected.count()})))
-        }
-        (&Method::GET, ["orders", id]) => {
-            let order = selected.find(|order| order.get("_id").is_some_and(|own| own == id));
-            Ok((StatusCode::OK, order.cloned().ok_or(StatusCode::NOT_FOUND)?))
+    let segments = Vec::from_iter(head.uri.path().split('/').filter(|it| !it.is_empty()));
+    let documents = match segments.first().copied() {
+        Some("orders") => &*orders,
+        Some("lists") => &vec![
+            json!({"_id": "party", "items": ["cake"]}),
+            json!({"_id": "office", "items": ["toner"]}),
+        ],
+        Some("memberships") => &vec![
+            json!({"_id": "1", "user": "ann", "list": "party"}),
+            json!({"_id": "2", "user": "bob", "list": "office"}),
+        ],
+        _ => return Err(StatusCode::NOT_FOUND),
+    };
+    let mut selected = documents.iter().filter(matches);
+    match (&head.method, segments.as_slice()) {
+        (&Method::GET, [_]) => Ok((StatusCode::OK, selected.cloned().collect())),
+        (&Method::GET, [_, "_size"]) => Ok((StatusCode::OK, json!({"_size": selected.count()}))),
+        (&Method::GET, [_, id]) => {
+            let found = selected.find(|it| it.get("_id").is_some_and(|own| own == id));
+            Ok((StatusCode::OK, found.cloned().ok_or(StatusCode::NOT_FOUND)?))
         }
         (&Method::POST, ["orders"]) if orders.len() >= MAX_ORDERS => {
             Err(StatusCode::INSUFFICIENT_STORAGE)
@@ -75,7 +85,7 @@ async fn answer(
             orders.push(order.clone().into());
             Ok((StatusCode::CREATED, order.into()))
         }
-        (_, ["orders"] | ["orders", _]) => Err(StatusCode::METHOD_NOT_ALLOWED),
+        (_, [_] | [_, _]) => Err(StatusCode::METHOD_NOT_ALLOWED),
         _ => Err(StatusCode::NOT_FOUND),
     }
 }

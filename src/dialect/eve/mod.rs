@@ -109,6 +109,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     filtering: Some(Filtering {
         on_read_by_id: false,
         on_bulk_delete: false,
+        shortens_pages: true,
         runs_setters: false,
         advice: Advice {
             wrong_layout: "the upstream's `collections` (it must hold Eve's `URL_PREFIX` and \
@@ -120,6 +121,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
                               `MONGO_QUERY_BLACKLIST` has none of its operators, and `VALIDATE_FILTERS`",
             rejected_pattern: "the collection's collation, which needs `$regex` out of Eve's \
                                `MONGO_QUERY_BLACKLIST`",
+            long_url: "the WSGI server's, such as gunicorn's `limit_request_line`",
             joins: "`embedded_fields`",
             binary_uuid: Some("whether the field can hold text, as Eve casts no UUID in `where`"),
             unread_date: Some(

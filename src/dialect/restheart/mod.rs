@@ -84,12 +84,14 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     filtering: Some(Filtering {
         on_read_by_id: true,
         on_bulk_delete: true,
+        shortens_pages: false,
         runs_setters: false,
         advice: Advice {
             wrong_layout: MOUNTS,
             ignored_filter: MOUNTS,
             rejected_filter: "RESTHeart's `filterOperatorsBlacklist`",
             rejected_pattern: "RESTHeart's `filterOperatorsBlacklist`",
+            long_url: "RESTHeart's `MAX_HEADER_SIZE`",
             joins: "an interceptor",
             unread_date: None,
             binary_uuid: None,

@@ -63,6 +63,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     filtering: Some(Filtering {
         on_read_by_id: true,
         on_bulk_delete: true,
+        shortens_pages: true,
         runs_setters: true,
         advice: Advice {
             wrong_layout: "the upstream's `collections` (it must hold the backend's `prefix` and \
@@ -74,6 +75,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
                               the filter's values fit the types of their fields",
             rejected_pattern: "that `allowRegex` is on, or that the field is declared in the \
                                upstream's `schema.COLLECTION.types`",
+            long_url: "Node's `--max-http-header-size`",
             joins: "`populate`",
             unread_date: None,
             binary_uuid: None,

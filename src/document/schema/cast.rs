@@ -56,7 +56,7 @@ impl FieldType {
     }
 
     /// A policy's value as this type, in extended JSON.
-    pub(in crate::document) fn cast(self, written: &Value) -> Option<Value> {
+    pub fn cast(self, written: &Value) -> Option<Value> {
         let value = Bson::of(written);
         let typed = match (self, &value) {
             (Self::String, Bson::ObjectId(id)) => return Some(format!("{id:024x}").into()),

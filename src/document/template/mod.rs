@@ -1,5 +1,6 @@
 //! JSON with variables in it: compiled once, resolved for each request.
 
+mod lookups;
 mod placeholder;
 #[cfg(test)]
 mod tests;
@@ -11,6 +12,7 @@ use smol_str::SmolStr;
 use super::filter::{is_unsupported, tests_elements_as_values};
 use super::keys::{is_type_key, nests_deeper};
 use super::{FieldPath, Filter, Variable, Variables};
+pub use lookups::LookupUse;
 use placeholder::{MAX_DEPTH, OperandKind, Placeholder, cast_named};
 
 #[derive(Clone, Debug)]
@@ -54,6 +56,7 @@ impl Template {
             root.place_in_filter("a whole filter")?;
             unsupported = root.check_filter()?;
         }
+        root.lookups()?;
         Ok(Self {
             root,
             kind,
@@ -74,6 +77,12 @@ impl Template {
 
     pub fn variables(&self) -> impl Iterator<Item = &Variable> {
         self.root.variables().into_iter()
+    }
+
+    /// The fields that a filter reads.
+    pub fn fields(&self) -> Vec<FieldPath> {
+        let filter = Filter::parse(&self.root.sample());
+        (filter.ok().and_then(|it| it.fields().ok())).unwrap_or_default()
     }
 
     /// The part of a filter that says whose document it is: its conjuncts that name the caller.

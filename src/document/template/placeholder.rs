@@ -44,6 +44,9 @@ impl Placeholder {
 
     /// What to write for the variable's value; `None` if that is unusable here.
     pub(super) fn fill(&self, value: &Value, types: &Types) -> Option<Value> {
+        if let Variable::Lookup(_) = self.variable {
+            return Some(self.fill_from_lookup(value, types));
+        }
         if nests_deeper(value, MAX_DEPTH) || !is_data(value) {
             return None;
         }
@@ -74,6 +77,18 @@ impl Placeholder {
             }),
             OperandKind::Divisor => one(value).filter(divides),
             OperandKind::Remainder => one(value).filter(|remainder| whole(remainder).is_some()),
+        }
+    }
+
+    /// A lookup holds only scalars. One that does not fit the field's type equals nothing there.
+    fn fill_from_lookup(&self, values: &Value, types: &Types) -> Value {
+        match (values, self.cast) {
+            (Value::Array(values), Some(cast)) => values
+                .iter()
+                .filter_map(|it| cast_as_written(cast, it))
+                .collect(),
+            (Value::Array(values), None) => values.iter().filter_map(|it| types.cast(it)).collect(),
+            (unsettled, _) => unsettled.clone(),
         }
     }
 

@@ -2,15 +2,17 @@
 
 use std::sync::{Arc, OnceLock};
 
+use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use super::backend::{Backend, LiveBackend};
 use super::errors;
 use super::facts::{CollectionKey, Fact, Facts, ProbeResult, Unanswered};
+use crate::config::UpstreamConfig;
 use crate::dialect::{
     DataRequest, Dialect, Endpoint, Filtering, Operation, Params, SubResource, SystemFields,
-    documents_in, with_query,
+    documents_in, encode_segment, with_query,
 };
 use crate::document::{Document, FieldPath, Types};
 use crate::enforce::body::stream;
@@ -21,6 +23,8 @@ use crate::refusal::{Cause, Refusal};
 
 /// With a filter of ordinary size, this many ids stay within gunicorn's limit on a URL.
 const IDS_AT_ONCE: usize = 25;
+const MAX_PAGE_BYTES: usize = 16 << 20;
+const TOTAL: HeaderName = HeaderName::from_static("x-total-count");
 const CHECK: HeaderName = HeaderName::from_static("x-docgate-check");
 
 pub struct Collection {
@@ -50,6 +54,12 @@ pub struct Matches {
     pub is_complete: bool,
 }
 
+pub struct Page {
+    pub documents: Vec<Document>,
+    /// How many match in all, if the backend says.
+    pub total: Option<u64>,
+}
+
 pub type ListResult = Result<Matches, Unanswered>;
 
 impl Collection {
@@ -71,6 +81,42 @@ impl Collection {
             max_document: request.max_document(),
             has_documents: OnceLock::new(),
         }))
+    }
+
+    /// A collection that the gateway reads with its own rights, and none of a client's headers.
+    pub fn for_gateway(
+        config: &UpstreamConfig,
+        endpoint: &Endpoint,
+        backend: &impl Backend,
+    ) -> Option<Self> {
+        let (dialect, backend, name) = (
+            config.dialect,
+            backend.live()?,
+            endpoint.collection.clone()?,
+        );
+        let below = Vec::from_iter(
+            endpoint
+                .parents
+                .iter()
+                .chain([&name])
+                .map(|it| encode_segment(it)),
+        );
+        let db = encode_segment(endpoint.db.as_deref().unwrap_or_default());
+        Some(Self {
+            key: backend.facts().own_key(endpoint, dialect),
+            max_document: MAX_PAGE_BYTES,
+            backend,
+            path: config.collections.path(&below.join("/"), &db),
+            headers: HeaderMap::new(),
+            passed: Params::new(),
+            service_token: config.service_token.clone(),
+            dialect,
+            filtering: dialect.filtering()?,
+            fields: dialect.fields(),
+            types: config.types(&name).clone(),
+            name,
+            has_documents: OnceLock::new(),
+        })
     }
 
     /// Whether filters and documents reach MongoDB as they are.
@@ -245,12 +291,43 @@ impl Collection {
         Ok(first.unwrap_or_default())
     }
 
+    pub async fn page(&self, request: DataRequest) -> Result<Result<Page, Unanswered>, Refusal> {
+        let (head, answer) = self.get_json(self.target(request)?).await?;
+        if head.status != StatusCode::OK {
+            return Ok(Err(Unanswered::Rejected(head.status)));
+        }
+        let page = answer.and_then(|answer| {
+            let listed =
+                documents_in(self.dialect.shape(Operation::List, None), &answer)?.as_array()?;
+            let in_header = || head.headers.get(TOTAL)?.to_str().ok()?.parse().ok();
+            Some(Page {
+                documents: listed
+                    .iter()
+                    .map(|it| it.as_object().cloned())
+                    .collect::<Option<_>>()?,
+                total: self.dialect.total(&answer).or_else(in_header),
+            })
+        });
+        Ok(page.ok_or(Unanswered::Unreadable))
+    }
+
+    /// The backend serves at least this many documents at once, when asked for `limit`.
+    pub async fn longest_page(&self, limit: u64) -> Result<usize, Refusal> {
+        if let Some(length) = self.facts().page_length(self.key) {
+            return Ok(length);
+        }
+        let length = (self.ask(None, limit as usize).await?).map_or(0, |found| found.ids.len());
+        self.facts().set_page_length(self.key, length);
+        Ok(length)
+    }
+
     /// Those that the backend lists at `root`, the path above its collections.
     pub async fn sub_resources(&self, root: &str) -> Result<Arc<[SubResource]>, Refusal> {
         if let Some(listed) = self.facts().sub_resources(root) {
             return Ok(listed);
         }
-        let (StatusCode::OK, Some(index)) = self.get_json(format!("{root}/")).await? else {
+        let (head, index) = self.get_json(format!("{root}/")).await?;
+        let Some(index) = index.filter(|_| head.status == StatusCode::OK) else {
             return Ok(Arc::default());
         };
         let listed = Arc::from(self.dialect.sub_resources(&index));
@@ -276,32 +353,37 @@ impl Collection {
 
     /// Logs why a question got no answer, and returns the refusal of a request that needed one.
     pub fn unanswered(&self, unanswered: Unanswered) -> Refusal {
+        let fault = self.fault(unanswered);
+        match unanswered {
+            // Any caller can name a collection that does not exist.
+            Unanswered::Rejected(StatusCode::NOT_FOUND) => errors::warn(fault.clone()),
+            _ => self.warn(&fault),
+        }
+        match unanswered {
+            Unanswered::Unreadable => Cause::Unmaskable.because(fault),
+            Unanswered::Rejected(status) => errors::withheld(status),
+        }
+    }
+
+    /// What an operator is told of that.
+    pub fn fault(&self, unanswered: Unanswered) -> String {
         let advice = &self.filtering.advice;
         match unanswered {
-            Unanswered::Unreadable => {
-                let message = errors::wrong_layout(self.filtering);
-                self.warn(&message);
-                Cause::Unmaskable.because(message)
-            }
-            // Any caller can name a collection that does not exist.
-            Unanswered::Rejected(status @ StatusCode::NOT_FOUND) => {
-                errors::warn(format!(
-                    "the upstream has no list where a request's path names a collection; if that \
-                     path is right, check {}",
-                    advice.wrong_layout
-                ));
-                errors::withheld(status)
-            }
+            Unanswered::Unreadable => errors::wrong_layout(self.filtering),
+            Unanswered::Rejected(StatusCode::NOT_FOUND) => format!(
+                "the upstream has no list where a request's path or a lookup names a collection; \
+                 if that name is right, check {}",
+                advice.wrong_layout
+            ),
             Unanswered::Rejected(status) => {
                 let check = match status {
                     StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "`service_token`",
                     StatusCode::METHOD_NOT_ALLOWED => "that the collection can be listed",
                     _ => advice.rejected_filter,
                 };
-                self.warn(&format!(
+                format!(
                     "the upstream answered {status} to the gateway's own list request; check {check}"
-                ));
-                errors::withheld(status)
+                )
             }
         }
     }
@@ -334,14 +416,21 @@ impl Collection {
         })
     }
 
-    async fn get(&self, mut request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
-        request.other.extend(self.passed.iter().cloned());
-        let encoded = self.dialect.encode(request)?;
-        let target = with_query(&format!("{}{}", self.path, encoded.path), &encoded.params);
-        self.get_json(target).await
+    async fn get(&self, request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
+        let (head, answer) = self.get_json(self.target(request)?).await?;
+        Ok((head.status, answer))
     }
 
-    async fn get_json(&self, target: String) -> Result<(StatusCode, Option<Value>), Refusal> {
+    fn target(&self, mut request: DataRequest) -> Result<String, Refusal> {
+        request.other.extend(self.passed.iter().cloned());
+        let encoded = self.dialect.encode(request)?;
+        Ok(with_query(
+            &format!("{}{}", self.path, encoded.path),
+            &encoded.params,
+        ))
+    }
+
+    async fn get_json(&self, target: String) -> Result<(Parts, Option<Value>), Refusal> {
         let mut headers = self.headers.clone();
         if let Some(token) = &self.service_token {
             headers.insert(header::AUTHORIZATION, token.clone());
@@ -356,6 +445,6 @@ impl Collection {
             )));
         }
         let answer = stream::json(&mut head.headers, body, self.max_document).await;
-        Ok((head.status, answer.ok()))
+        Ok((head, answer.ok()))
     }
 }

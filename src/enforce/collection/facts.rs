@@ -8,7 +8,7 @@ use http::StatusCode;
 use quick_cache::sync::Cache;
 
 use super::blocklist::{Blocklist, BlocklistKeys};
-use crate::dialect::SubResource;
+use crate::dialect::{Dialect, Endpoint, SubResource};
 use crate::document::{FieldPath, FieldSet};
 use crate::enforce::request::RoutedRequest;
 
@@ -21,6 +21,8 @@ pub struct Facts {
     known: Cache<u64, (ProbeResult, Instant)>,
     /// By the path at which the backend lists them.
     sub_resources: Cache<String, (Arc<[SubResource]>, Instant)>,
+    /// The most documents that a collection was seen to serve at once.
+    page_lengths: Cache<CollectionKey, (usize, Instant)>,
     hasher: RandomState,
     pub(in crate::enforce) blocklist: Blocklist,
 }
@@ -81,6 +83,7 @@ impl Default for Facts {
         Self {
             known: Cache::new(CAPACITY),
             sub_resources: Cache::new(64),
+            page_lengths: Cache::new(256),
             hasher: RandomState::new(),
             blocklist: Blocklist::default(),
         }
@@ -90,17 +93,26 @@ impl Default for Facts {
 impl Facts {
     /// What one request's parameters or parent select, or make fail, is no fact for another's.
     pub(in crate::enforce) fn key(&self, request: &RoutedRequest<'_>) -> CollectionKey {
-        let (whole, parents) = (self.collection_hash(request), &request.endpoint.parents);
+        let (whole, parents) = (
+            self.collection_hash(request.endpoint, request.dialect),
+            &request.endpoint.parents,
+        );
         CollectionKey(match request.passed.is_empty() && parents.is_empty() {
             true => whole,
             false => self.hasher.hash_one((whole, &request.passed, parents)),
         })
     }
 
-    fn collection_hash(&self, request: &RoutedRequest<'_>) -> u64 {
+    /// For requests that carry nothing of a client's.
+    pub(super) fn own_key(&self, endpoint: &Endpoint, dialect: &dyn Dialect) -> CollectionKey {
+        let whole = self.collection_hash(endpoint, dialect);
+        CollectionKey(self.hasher.hash_one((whole, &endpoint.parents)))
+    }
+
+    fn collection_hash(&self, endpoint: &Endpoint, dialect: &dyn Dialect) -> u64 {
         let mut hasher = self.hasher.build_hasher();
-        for name in [&request.endpoint.db, &request.endpoint.collection] {
-            match (name, request.dialect.profile().ignores_case) {
+        for name in [&endpoint.db, &endpoint.collection] {
+            match (name, dialect.profile().ignores_case) {
                 (Some(name), true) => name.to_lowercase().hash(&mut hasher),
                 _ => name.hash(&mut hasher),
             }
@@ -109,7 +121,7 @@ impl Facts {
     }
 
     pub(in crate::enforce) fn lists(&self, request: &RoutedRequest<'_>) -> BlocklistKeys {
-        let collection = self.collection_hash(request);
+        let collection = self.collection_hash(request.endpoint, request.dialect);
         BlocklistKeys {
             collection,
             caller: self.hasher.hash_one((collection, request.caller_id)),
@@ -132,6 +144,16 @@ impl Facts {
 
     pub(super) fn set_sub_resources(&self, root: &str, listed: Arc<[SubResource]>) {
         (self.sub_resources).insert(root.to_owned(), (listed, Instant::now()));
+    }
+
+    pub(super) fn page_length(&self, collection: CollectionKey) -> Option<usize> {
+        let (length, since) = self.page_lengths.get(&collection)?;
+        (since.elapsed() < LIFETIME).then_some(length)
+    }
+
+    pub(super) fn set_page_length(&self, collection: CollectionKey, length: usize) {
+        self.page_lengths
+            .insert(collection, (length, Instant::now()));
     }
 
     /// The latest finding, however old.

@@ -17,9 +17,9 @@ mod virtual_fields;
 
 pub use backend::{Backend, LiveBackend};
 pub use blocklist::{BlockedWrite, BlocklistKeys};
-pub use client::Collection;
+pub use client::{Collection, Page};
 pub use coverage::{BackendAnswers, TestedDocument};
-pub use facts::{Fact, Facts, ProbeResult};
+pub use facts::{Fact, Facts, ProbeResult, Unanswered};
 pub use fallback::Fallback;
 pub use locks::Locks;
 pub use path_name::PathName;

@@ -9,10 +9,10 @@ use super::coverage::{self, BackendAnswers, TestedDocument};
 use super::errors;
 use super::path_name::{self, PathName};
 use crate::dialect::{DataRequest, Endpoint, Operation, Params, documents_in, with_query};
-use crate::document::{Document, FieldSet, Reading};
+use crate::document::{Document, FieldSet, Reading, Verdict};
 use crate::enforce::body::stream::{self, ReadError};
 use crate::enforce::request::RoutedRequest;
-use crate::policy::Access;
+use crate::policy::{Access, Condition};
 use crate::refusal::{Cause, Refusal};
 
 pub struct Prefetch<'a, B> {
@@ -50,6 +50,21 @@ impl Prefetched {
 }
 
 impl Stored {
+    /// Whether the backend may store it otherwise, and can be asked.
+    pub fn is_served(&self) -> bool {
+        self.reading == Reading::Served
+    }
+
+    /// The verdict that the backend would surely give.
+    pub fn test(&self, condition: &Condition) -> Verdict {
+        let reading = if self.is_served() {
+            Reading::Collated
+        } else {
+            self.reading
+        };
+        condition.test(&self.document, reading)
+    }
+
     /// The document under the access that it was looked up for.
     pub fn under<'a>(&'a self, wanted: &'a Access) -> TestedDocument<'a> {
         TestedDocument {

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 
 use super::reconcile::Rights;
 use super::stamps::Stamps;
-use super::{edit, update};
+use super::{checks, edit, update};
 use crate::dialect::DataRequest;
-use crate::document::{Document, FieldSet, Operator, Shape, Update, Verdict, all_of};
+use crate::document::{Document, FieldSet, Operator, Reading, Shape, Update, Verdict, all_of};
 use crate::enforce::collection::{Backend, Collection, probe};
 use crate::enforce::permit::Permit;
 use crate::enforce::query;
@@ -23,28 +23,28 @@ pub async fn update(
 ) -> Result<Permit, Refusal> {
     let mut query = query::check(&request, &decision.read)?;
     let sent = request.take_document().await?;
-    let Access { grants, denies } = &decision.change;
-    if grants.iter().any(|grant| {
-        grants
-            .first()
-            .is_some_and(|first| first.stamps != grant.stamps)
-    }) {
+    let grants = &decision.change.grants;
+    let last = grants.last().ok_or_else(edit::loses_ownership)?;
+    if grants.iter().any(|grant| grant.stamps != last.stamps) {
         return Err(Cause::Unenforceable
             .because("different stamps apply to different documents; update them by id"));
     }
 
+    let stamps = Stamps::of([last], request.dialect, &sent)?;
+    let asked = update::parse(&request, sent.clone(), &stamps)?;
+    let mut stamped = asked.clone();
+    stamps.apply_to(&mut stamped)?;
+
+    let change = without_checks(&request, &stamped, decision.change)?;
+    let Access { grants, denies } = &change;
     let last = grants.last().ok_or_else(edit::loses_ownership)?;
     // Grants on the same documents add up.
-    let by_filter: HashMap<_, _> = decision.change.fields_by_filter().collect();
+    let by_filter: HashMap<_, _> = change.fields_by_filter().collect();
     let fields = |grant: &Grant| {
         let filters = [None, grant.documents.as_ref().map(Condition::json)];
         FieldSet::union_of(filters.iter().filter_map(|it| by_filter.get(it).cloned()))
     };
     // What the caller sees is the same for all grants, so it is checked with one of them, below.
-    let stamps = Stamps::of([last], request.dialect, &sent)?;
-    let asked = update::parse(&request, sent.clone(), &stamps)?;
-    let mut stamped = asked.clone();
-    stamps.apply_to(&mut stamped)?;
     let allows = |grant: &&Grant| {
         check_changes(&request, &asked, &FieldSet::all(), &fields(grant)).is_ok()
             && keeps_owner(&request, &stamped, grant)
@@ -167,22 +167,71 @@ fn check_changes(
         .try_for_each(|change| update::check_for_any_document(request, change, rights))
 }
 
+/// Drops the grants whose checks the update fails. A check that it leaves alone becomes part of the filter.
+fn without_checks(
+    request: &RoutedRequest<'_>,
+    update: &Update,
+    mut change: Access,
+) -> Result<Access, Refusal> {
+    let mut failed = None;
+    change
+        .grants
+        .retain_mut(|grant| match unchanged_checks(request, update, grant) {
+            Ok(unchanged) => {
+                if !unchanged.is_empty() {
+                    let clauses = grant
+                        .documents
+                        .iter()
+                        .chain(unchanged)
+                        .map(|it| it.json().clone());
+                    grant.documents =
+                        all_of(clauses).and_then(|it| Condition::typed(it, request.types));
+                }
+                true
+            }
+            Err(refusal) => {
+                failed = Some(refusal);
+                false
+            }
+        });
+    failed
+        .filter(|_| change.grants.is_empty())
+        .map_or(Ok(change), Err)
+}
+
+/// The grant's checks that the update leaves alone, if the others hold whatever a document had.
+pub fn unchanged_checks<'a>(
+    request: &RoutedRequest<'_>,
+    update: &Update,
+    grant: &'a Grant,
+) -> Result<Vec<&'a Condition>, Refusal> {
+    checks::after_write(grant, request.dialect.typing(), |check, reading| {
+        outcome(update, check, reading)
+    })
+}
+
 /// Whether the conditions that tie a document to the caller still hold afterwards.
 fn keeps_owner(request: &RoutedRequest<'_>, update: &Update, grant: &Grant) -> bool {
-    let mut touched = grant.ownership.iter().filter(|it| touches(update, it));
-    touched.all(|condition| {
-        let roots = condition.roots();
-        let whole_fields = update.changes.iter().filter(|change| {
-            change.operator == Operator::Set
-                && change.path.parent().is_none()
-                && roots.covers(&change.path)
-        });
-        let known: Document = (whole_fields.clone())
-            .map(|change| (change.path.to_string(), change.operand.clone()))
-            .collect();
-        let known_fields = FieldSet::only(whole_fields.map(|change| change.path.clone()));
-        roots.minus(&known_fields).is_none()
-            && condition.test(&known, request.dialect.typing().incoming()) == Verdict::Yes
+    (grant.ownership.iter()).all(|it| {
+        outcome(update, it, request.dialect.typing().incoming()).is_none_or(|it| it == Verdict::Yes)
+    })
+}
+
+/// Whether a condition holds afterwards in any document; `None` if the update leaves all that it tests alone.
+fn outcome(update: &Update, condition: &Condition, reading: Reading) -> Option<Verdict> {
+    let roots = touches(update, condition).then(|| condition.roots())?;
+    let whole_fields = update.changes.iter().filter(|change| {
+        change.operator == Operator::Set
+            && change.path.parent().is_none()
+            && roots.covers(&change.path)
+    });
+    let known: Document = (whole_fields.clone())
+        .map(|change| (change.path.to_string(), change.operand.clone()))
+        .collect();
+    let known_fields = FieldSet::only(whole_fields.map(|change| change.path.clone()));
+    Some(match roots.minus(&known_fields).is_none() {
+        true => condition.test(&known, reading),
+        false => Verdict::Unknown,
     })
 }
 

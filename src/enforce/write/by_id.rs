@@ -117,6 +117,9 @@ impl WriteById {
         }
         let replaces = matches!(request.endpoint.operation, Operation::Replace(_));
         let edited = edit::check(&request, &decision, self.sent, stored, replaces)?;
+        for check in &edited.open_checks {
+            check.settle(collection, &stored.document).await?;
+        }
         if replaces {
             sub_resource::require_values(&request, &edited.body)?;
         }
@@ -253,6 +256,10 @@ fn without_prefetch(
     applies.then(|| {
         bulk::check_for_any_document(request, grant, &decision.read, sent.clone())
             .ok()
+            // Where a check rests on a stored value, its refusal must be told from a missing document.
+            .filter(|update| {
+                bulk::unchanged_checks(request, update, grant).is_ok_and(|it| it.is_empty())
+            })
             .and_then(|update| update::render(request, update).ok())
     })?
 }

@@ -10,7 +10,7 @@ use super::expected::ExpectedWrite;
 use super::reconcile::require_writable;
 use super::stamps::Stamps;
 use super::verify::Verification;
-use super::{ambiguous, update, upload};
+use super::{ambiguous, checks, update, upload};
 use crate::dialect::{DataRequest, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Verdict, all_of, is_position, root_of};
 use crate::enforce::collection::{Backend, Collection};
@@ -122,7 +122,7 @@ pub fn check(
     let stamped =
         |mut document, stamps: Stamps| stamps.apply(&mut document, None).map(|()| document);
 
-    let mut covering = Vec::new();
+    let (mut covering, mut failed_check) = (Vec::new(), None);
     // Many grants have the same stamps, and so test the same document.
     let mut drafts = HashMap::new();
     for grant in &create.grants {
@@ -134,7 +134,13 @@ pub fn check(
                     place.insert(as_stored(&stamped(own, stamps)?))
                 }
             };
-            grant.test(draft, reading) == Verdict::Yes
+            let checked = checks::after_write(grant, request.dialect.typing(), |it, reading| {
+                Some(it.test(draft, reading))
+            });
+            checked
+                .map_err(|refusal| failed_check.get_or_insert(refusal))
+                .is_ok()
+                && grant.test(draft, reading) == Verdict::Yes
         };
         covering.extend(covers.then_some(grant));
     }
@@ -157,7 +163,7 @@ pub fn check(
     if covering.is_empty() || denied.is_all() {
         let outside =
             Cause::Forbidden.because("this document is outside those that may be created");
-        return Err(explained(outside));
+        return Err(explained(failed_check.unwrap_or(outside)));
     }
     let writable = fields_of(covering.iter().copied()).minus(&denied);
     let (within, path) = (request.endpoint.stored_under)

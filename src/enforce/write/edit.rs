@@ -2,11 +2,14 @@
 
 use serde_json::Value;
 
+use super::checks::{self, OpenCheck};
 use super::reconcile::{Rights, reconcile_fields};
 use super::stamps::Stamps;
 use super::{ambiguous, update};
 use crate::dialect::UpdateStyle;
-use crate::document::{Document, FieldPath, FieldSet, Operator, Verdict, set_at};
+use crate::document::{
+    Document, FieldPath, FieldSet, Operator, Reading, Verdict, all_of, set_at, value_at, values_at,
+};
 use crate::enforce::collection::Stored;
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, project, same, subdocument};
@@ -23,6 +26,9 @@ pub struct Edited {
     pub stamps: Vec<(FieldPath, Value)>,
     /// The fields whose values the caller knows.
     pub quotable: FieldSet,
+    /// What the document must match afterwards, if it all depends on one grant.
+    pub check: Option<Condition>,
+    pub open_checks: Vec<OpenCheck>,
 }
 
 /// A body to forward, with the document that it would leave behind.
@@ -59,13 +65,17 @@ pub fn check(
         };
         let draft = if replaces { replaced } else { updated };
         let draft = draft(request, sent.clone(), stored, &stamps, rights)?;
-        let outcome = |condition: &Condition| draft.outcome(condition, stored, request);
+        let outcome = |condition: &Condition| {
+            draft.outcome(condition, stored, request.dialect.typing().incoming())
+        };
         let before = grants.clone();
+        let (mut open_checks, mut failed_check) = (Vec::new(), None);
         grants.retain(|grant| {
-            grant
-                .ownership
-                .iter()
-                .all(|condition| outcome(condition).is_none_or(|verdict| verdict == Verdict::Yes))
+            let checked = draft.check(grant, found, request);
+            let checked = checked.map_err(|refusal| failed_check.get_or_insert(refusal));
+            let is_kept = |it| outcome(it).is_none_or(|verdict| verdict == Verdict::Yes);
+            grant.ownership.iter().all(is_kept)
+                && checked.map(|open| open_checks.extend(open)).is_ok()
         });
         let comes_to_apply = |deny: &&Grant| {
             !deny.ownership.is_empty()
@@ -81,7 +91,8 @@ pub fn check(
         if grants.is_empty() || now_denied.is_all() {
             // The reason that is given must not depend on a hidden value.
             let known = draft.as_known(&visible);
-            let conditions = (decision.change.grants.iter().flat_map(|it| &it.ownership))
+            let conditions = (decision.change.grants.iter())
+                .flat_map(|it| it.ownership.iter().chain(&it.checks))
                 .chain(decision.change.denies.iter().flat_map(|it| &it.documents))
                 .filter(|it| match it.fields() {
                     Some(fields) => fields.iter().any(|it| draft.asked.contains_key(it.root())),
@@ -89,13 +100,20 @@ pub fn check(
                 });
             return Err(ambiguous::explain(
                 request,
-                loses_ownership(),
+                failed_check.unwrap_or_else(loses_ownership),
                 conditions,
                 &known,
             ));
         }
         if grants.len() == before.len() && now_denied == denied {
+            let checks = grants
+                .iter()
+                .filter(|_| grants.len() == 1)
+                .flat_map(|it| &it.checks);
+            let check = all_of(checks.map(|it| it.json().clone()));
             return Ok(Edited {
+                check: check.and_then(|it| Condition::typed(it, request.types)),
+                open_checks,
                 body: draft.body,
                 asked: draft.asked,
                 quotable: visible.union(&draft.given),
@@ -173,12 +191,51 @@ impl Draft {
         known
     }
 
+    /// Returns what only the backend can say of the grant's checks.
+    fn check(
+        &self,
+        grant: &Grant,
+        stored: &Stored,
+        request: &RoutedRequest<'_>,
+    ) -> Result<Vec<OpenCheck>, Refusal> {
+        let unchanged = checks::after_write(grant, request.dialect.typing(), |it, reading| {
+            self.outcome(it, &stored.document, reading)
+        })?;
+        let mut open = Vec::new();
+        for check in &grant.checks {
+            if !unchanged.contains(&check) {
+                let is_absent = |it: &&FieldPath| {
+                    [&stored.document, &self.after]
+                        .iter()
+                        .all(|doc| values_at(doc, it).is_empty() && value_at(doc, it).is_none())
+                };
+                let fields = check
+                    .fields()
+                    .filter(|_| stored.is_served())
+                    .unwrap_or_default();
+                open.extend(
+                    fields
+                        .iter()
+                        .filter(is_absent)
+                        .map(|it| OpenCheck::absent(check, it)),
+                );
+                continue;
+            }
+            match stored.test(check) {
+                Verdict::Yes => {}
+                Verdict::Unknown if stored.is_served() => open.push(OpenCheck::unchanged(check)),
+                _ => return Err(checks::failed(check)),
+            }
+        }
+        Ok(open)
+    }
+
     /// Whether a condition holds afterwards; `None` if the write leaves all that it tests alone.
     fn outcome(
         &self,
         condition: &Condition,
         stored: &Document,
-        request: &RoutedRequest<'_>,
+        reading: Reading,
     ) -> Option<Verdict> {
         if condition.may_depend_on(&self.unknown) {
             return Some(Verdict::Unknown);
@@ -194,7 +251,7 @@ impl Draft {
                 .chain(self.after.keys())
                 .all(|key| is_kept(key)),
         };
-        (!is_untouched).then(|| condition.test(&self.after, request.dialect.typing().incoming()))
+        (!is_untouched).then(|| condition.test(&self.after, reading))
     }
 }
 

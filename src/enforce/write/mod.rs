@@ -4,6 +4,7 @@ pub mod ambiguous;
 pub mod batch;
 pub mod bulk;
 pub mod by_id;
+mod checks;
 pub mod create;
 pub mod delete;
 pub mod edit;

@@ -53,7 +53,11 @@ impl Suite {
         };
         match &case.input {
             CaseInput::Request(described) => {
-                let run = self.with_samples(described, simulator).await;
+                let described = DescribedRequest {
+                    samples: self.documents.clone(),
+                    ..DescribedRequest::clone(described)
+                };
+                let run = described.with_own_samples(simulator).await;
                 let run = run.trace(simulator, Stage::Response).await;
                 result.compare(&case.expected, &run);
                 for rule in &run.trace.rules {
@@ -78,21 +82,6 @@ impl Suite {
         }
         result
     }
-
-    /// A case with no documents of its own has those that the file lists for its collection.
-    async fn with_samples(
-        &self,
-        described: &DescribedRequest,
-        simulator: &Simulator,
-    ) -> DescribedRequest {
-        let mut described = described.clone();
-        if described.stored.is_none() {
-            let route = described.trace(simulator, Stage::Decision).await.route;
-            let collection = route.and_then(|route| route.endpoint.collection);
-            described.stored = collection.and_then(|name| self.documents.get(&name).cloned());
-        }
-        described
-    }
 }
 
 /// The ids of the rules that decided no case, in the policy's order.
@@ -111,6 +100,9 @@ impl CaseResult {
     fn compare(&mut self, expected: &Expectation, run: &DryRun) {
         let refusal = match &run.outcome {
             Outcome::NeedsStored => return self.lacks_documents("the gateway would look one up"),
+            Outcome::NeedsLookup(name) => {
+                return self.lacks_documents(&format!("the lookup `{name}` reads them"));
+            }
             Outcome::Unpredictable(doubt) => {
                 let difference = format!("the outcome cannot be predicted: {doubt}");
                 return self.differences.push(difference);

@@ -9,13 +9,13 @@ use serde_json::Value;
 use crate::auth::Issuers;
 use crate::document::{Document, Identity};
 use crate::explain::{DescribedRequest, described};
+use crate::gateway::Samples;
 use crate::policy::Actions;
 use crate::source::{Checked, Fields, FileFormat, Node, Problem, Problems, Source, suggest};
 
 pub struct Suite {
     pub(super) file: String,
-    /// By collection.
-    pub(super) documents: HashMap<String, Vec<Document>>,
+    pub(super) documents: Samples,
     pub(super) cases: Vec<TestCase>,
 }
 
@@ -74,9 +74,7 @@ impl Suite {
             node.entries(|name, claims| Ok((name, described::identity(&claims, issuers))))
         });
         let callers: NamedCallers = callers?.into_iter().collect();
-        let documents = top.or("documents", Vec::new(), |node| {
-            node.entries(|name, list| Ok((name.to_owned(), described::documents(&list)?)))
-        });
+        let documents = top.or("documents", Samples::new(), described::samples);
         let cases = top.required("cases", |node| {
             let cases = node.list(|node| case(&node, &callers, issuers))?;
             match cases.is_empty() {
@@ -86,7 +84,7 @@ impl Suite {
         });
         Ok(Self {
             file,
-            documents: documents?.into_iter().collect(),
+            documents: documents?,
             cases: cases?,
         })
     }

@@ -16,7 +16,7 @@ pub fn unenforceable<'a>(
     let warning = |rule: &Rule| {
         let finding = match &rule.scope {
             RuleScope::Predicate(entry)
-                if rule.terms.read_filter.is_some() || rule.terms.write_filter.is_some() =>
+                if rule.terms.filters().next().is_some() || !rule.terms.writable.is_all() =>
             {
                 let upstream = (upstreams.iter())
                     .find(|it| is_plain(it) && may_reach(entry, it, &upstreams))?;

@@ -7,6 +7,7 @@ mod dialects;
 mod exposure;
 mod issuers;
 mod order;
+mod references;
 mod restheart_order;
 mod semantics;
 mod warning;
@@ -24,7 +25,10 @@ use crate::policy::Rule;
 pub fn lint(simulator: &Simulator) -> Vec<Warning> {
     let policy = simulator.policy();
     let mut warnings = order::warnings(policy);
-    warnings.extend(exposure::warnings(simulator));
+    warnings.extend(exposure::warnings(
+        &simulator.with_policy(policy.without_tenancy()),
+    ));
+    warnings.extend(references::warnings(simulator));
     warnings.extend(unenforceable(policy, simulator.upstreams()));
     warnings.extend(policy.rules().iter().filter_map(projection_without_id));
     warnings.extend(policy.rules().iter().filter_map(no_break_space));

@@ -40,6 +40,9 @@ pub enum WarningCode {
     SharedAudience,
     NoBreakSpace,
     UnlikelyClaim,
+    SelfGrant,
+    LookupSource,
+    TenancyGap,
 }
 
 impl Warning {

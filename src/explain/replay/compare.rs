@@ -219,7 +219,8 @@ impl LineComparison<'_> {
             (LoggedOutcome::Passed(before), _)
                 if before.has_withheld_filter() && !after.is_unrestricted() =>
             {
-                let what = "the logged filter was made from a claim, a query value or the body";
+                let what =
+                    "the logged filter was made from a claim, a lookup, a query value or the body";
                 self.found(FindingKind::Unsettled, what.to_owned())
             }
             (LoggedOutcome::Passed(before), _) => self.moved(&actions, before, after, &caveat),

@@ -114,7 +114,7 @@ impl LogLine {
             RuleInput::Caller | RuleInput::Circumstance => false,
             RuleInput::Claim(Some(name)) => has_token && !self.claims.contains(name),
             RuleInput::Claim(None) => has_token,
-            RuleInput::Header(_) | RuleInput::Cookie(_) => true,
+            RuleInput::Header(_) | RuleInput::Cookie(_) | RuleInput::Lookup(_) => true,
             RuleInput::ParameterNames => self.has_unnamed_parameter,
             RuleInput::Parameter(Some(name)) => is_withheld(name),
             RuleInput::Parameter(None) => self.has_unnamed_parameter || !self.parameters.is_empty(),

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::builder::{METADATA_KEYS, PolicyBuilder};
-use super::{merge_request, names, templates};
+use super::{merge_request, names, permissions, templates};
 use crate::document::{Document, FieldSet, Packed, Syntax, parse_json};
 use crate::policy::{AclEntry, AclSource, Ambiguity, Principal, RuleScope, Terms};
 use crate::predicate::{Predicate, ROLES_VARIABLE, VARIABLE_LOOKALIKES};
@@ -21,7 +21,14 @@ const KEYS: [&str; 8] = [
 ];
 /// Before release 6, RESTHeart had these beside the predicate.
 const FILTERS: [&str; 2] = ["readFilter", "writeFilter"];
-const DOCUMENTS: [&str; 4] = [FILTERS[0], FILTERS[1], "mergeRequest", "projectResponse"];
+const DOCUMENTS: [&str; 5] = [
+    FILTERS[0],
+    FILTERS[1],
+    "checkFilter",
+    "mergeRequest",
+    "projectResponse",
+];
+const WRITABLE: &str = "writableFields";
 const FLAGS: [&str; 4] = [
     "allowManagementRequests",
     "allowBulkPatch",
@@ -226,7 +233,9 @@ fn principals(builder: &mut PolicyBuilder, record: &Fields) -> Checked<Vec<Princ
 
 fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions> {
     let needs_matcher = builder.deployment.needs_matcher;
-    let mongo = record.optional("mongo", |node| node.fields(&[DOCUMENTS, FLAGS].concat()))?;
+    let mongo = record.optional("mongo", |node| {
+        node.fields(&[&DOCUMENTS[..], &[WRITABLE], &FLAGS].concat())
+    })?;
     let in_mongo = |key| mongo.as_ref().and_then(|mongo| mongo.get(key));
     let mut options = MongoOptions::default();
     let filter = |node: &Node, value: &Value| {
@@ -257,6 +266,12 @@ fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions
         match key {
             "readFilter" => terms.read_filter = Some(filter(&node, &value)?),
             "writeFilter" => terms.write_filter = Some(filter(&node, &value)?),
+            "checkFilter" => {
+                terms.check_filter = Some(templates::testable(
+                    &node,
+                    templates::acl_filter(&node, &value)?,
+                )?)
+            }
             "mergeRequest" => terms.stamps = merge_request::stamps(&node, &document)?,
             _ => {
                 terms.readable = FieldSet::from_projection(&value)
@@ -274,11 +289,18 @@ fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions
             (options.written).extend(flag.then(|| (key.to_owned(), true.into())));
             Ok(())
         }));
-    documents.and(flags).map(|_| options)
+    let writable = in_mongo(WRITABLE).map_or(Ok(()), |node| {
+        options.terms.writable = permissions::fields(&node)?;
+        options
+            .written
+            .insert(WRITABLE.to_owned(), node.value().clone());
+        Ok(())
+    });
+    documents.and(flags).and(writable).map(|()| options)
 }
 
 /// An object, or the text of one as in `acl.yml`. `None` if it is null or empty.
-fn document(node: &Node) -> Checked<Option<Document>> {
+pub fn document(node: &Node) -> Checked<Option<Document>> {
     let value = match node.value() {
         Value::String(text) => {
             parse_json(text.as_bytes(), Syntax::Lenient, MAX_DEPTH).map_err(|error| {

@@ -8,9 +8,10 @@ use smol_str::format_smolstr;
 use smol_str::SmolStr;
 
 use super::settings::{Deployment, Semantics};
+use crate::policy::lookup::chain_problem;
 use crate::policy::{
-    AclOrder, Ambiguity, Effect, Principal, Record, Role, Rule, RuleId, RuleScope, Terms, Tool,
-    User,
+    AclOrder, Ambiguity, Effect, Lookup, Principal, Record, Role, Rule, RuleId, RuleScope, Terms,
+    Tool, User,
 };
 use crate::source::{Checked, Node, ValuePath, all, suggest};
 
@@ -53,6 +54,10 @@ pub(in crate::policy) struct PolicyBuilder<'a> {
     pub(super) permission_roles: Vec<(String, Node<'a>)>,
     /// Roles that are given to someone, which must be declared or granted something.
     pub(super) assigned_roles: Vec<(String, Node<'a>)>,
+    /// Of all the files, if they are known.
+    pub lookup_names: Option<BTreeSet<String>>,
+    /// The `where` of each of `definitions.lookups`.
+    pub(super) lookup_nodes: Vec<Node<'a>>,
 }
 
 /// The record of each rule, by the rule's id.
@@ -62,6 +67,7 @@ pub type ValuePaths = Vec<(RuleId, ValuePath)>;
 #[derive(Debug, Default)]
 pub struct Definitions {
     pub rules: Vec<Arc<Rule>>,
+    pub lookups: Vec<Arc<Lookup>>,
     pub roles: Vec<Role>,
     pub users: Vec<User>,
     pub tools: Vec<Tool>,
@@ -83,6 +89,8 @@ impl<'a> PolicyBuilder<'a> {
             granted_roles: BTreeSet::new(),
             permission_roles: Vec::new(),
             assigned_roles: Vec::new(),
+            lookup_names: None,
+            lookup_nodes: Vec::new(),
         }
     }
 
@@ -95,7 +103,30 @@ impl<'a> PolicyBuilder<'a> {
         let permissions = check_roles(checked, &self.declared_roles);
         self.granted_roles.append(&mut self.declared_roles);
         let assignments = check_roles(self.assigned_roles.iter(), &self.granted_roles);
-        permissions.and(assignments).map(|()| self.definitions)
+        permissions
+            .and(assignments)
+            .and(self.check_chains())
+            .map(|()| self.definitions)
+    }
+
+    fn check_chains(&self) -> Checked<()> {
+        let lookups = &self.definitions.lookups;
+        let by_name = lookups
+            .iter()
+            .map(|it| (it.name.clone(), Arc::clone(it)))
+            .collect();
+        let checked = lookups
+            .iter()
+            .zip(&self.lookup_nodes)
+            .map(|(lookup, node)| {
+                chain_problem(&by_name, vec![lookup]).map_or(Ok(()), |problem| {
+                    Err(node.fail_with(
+                        problem,
+                        "let one of them test a field of its own collection instead",
+                    ))
+                })
+            });
+        all(checked).map(drop)
     }
 
     pub(super) fn reserve(&mut self, kind: &'static str, name: &str, node: &Node) -> Checked<()> {

@@ -112,6 +112,8 @@ pub fn kind_of(record: &Value) -> RecordKind {
     let has = |key| record.get(key).is_some();
     if acl::is_entry(record) {
         RecordKind::Acl
+    } else if has("from") || has("where") {
+        RecordKind::Lookups
     } else if has("collection") || has("role_Id") {
         RecordKind::Permissions
     } else if has("name") || has("title") || has("role_id") {

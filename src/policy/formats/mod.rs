@@ -10,6 +10,7 @@ mod capabilities;
 mod conditions;
 mod crud;
 pub mod layout;
+mod lookups;
 mod merge_request;
 mod names;
 mod permissions;
@@ -17,6 +18,7 @@ mod records;
 mod routes;
 mod settings;
 mod templates;
+pub(super) mod tenancy;
 #[cfg(test)]
 mod tests;
 
@@ -24,12 +26,21 @@ pub use acl::is_entry as is_acl_entry;
 pub use builder::Definitions;
 pub(super) use builder::UniqueName;
 pub(super) use builder::{PolicyBuilder, ValuePaths};
+pub(super) use lookups::names_in as lookup_names_in;
 pub(super) use records::{RecordNames, compile};
 pub use settings::Deployment;
 pub(super) use settings::{CapabilityPaths, RecordSettings, Semantics, TextOperators};
 
 /// The keys of a policy file.
-pub const KEYS: [&str; 6] = ["acl", "roles", "models", "permissions", "users", "tools"];
+pub const KEYS: [&str; 7] = [
+    "lookups",
+    "acl",
+    "roles",
+    "models",
+    "permissions",
+    "users",
+    "tools",
+];
 
 /// The key by which a policy file says that its ACL rules are those of a collection.
 pub const ACL_SOURCE: &str = "acl_source";

@@ -118,7 +118,11 @@ fn terms(builder: &mut PolicyBuilder, record: &Fields, creates: bool) -> Checked
             )),
         }
     })?;
-    let tenant = tenant(record, builder.deployment.multi_tenant);
+    let has_tenancy = builder.semantics.has_tenancy;
+    let tenant = tenant(
+        record,
+        builder.deployment.multi_tenant.filter(|_| !has_tenancy),
+    );
     let node = record
         .get("conditions")
         .unwrap_or_else(|| record.node().clone());
@@ -132,7 +136,7 @@ fn terms(builder: &mut PolicyBuilder, record: &Fields, creates: bool) -> Checked
             stamp.mode = StampMode::Set;
         }
     }
-    if let Ok(Some(_)) = tenant {
+    if let (Ok(Some(_)), false) = (&tenant, has_tenancy) {
         clauses.push((TENANT_FIELD.to_owned(), json!(CURRENT_TENANT)));
         stamps.retain(|stamp| stamp.path.root() != TENANT_FIELD);
         stamps.push(templates::stamp(&node, TENANT_FIELD, CURRENT_TENANT)?);
@@ -158,7 +162,7 @@ fn default_value(key: &str, node: Node) -> Checked<Stamp<Template>> {
 }
 
 /// A list, or one string with commas between the names.
-fn fields(node: &Node) -> Checked<FieldSet> {
+pub fn fields(node: &Node) -> Checked<FieldSet> {
     let is_list = node.value().is_array();
     let sets = node.one_or_list(|node| {
         let text = node.name()?;
@@ -184,7 +188,7 @@ fn tenant(record: &Fields, multi_tenant: Option<bool>) -> Checked<Option<Value>>
     match (record.get(TENANT_FIELD), multi_tenant) {
         (None, Some(true)) => Err(record.missing(
             &[TENANT_FIELD],
-            "`tenant_Id` is missing; in multi-tenant mode, the permission would reach every tenant's documents",
+            "`tenant_Id` is missing; in multi-tenant mode, the permission would reach every tenant's documents, unless `[tenancy]` confines it",
         )),
         (None, _) => Ok(None),
         (Some(node), Some(false)) => Err(node.fail_with("no caller has a tenant", "set `tenant_claim` on the issuer")),

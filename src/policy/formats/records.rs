@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 
 use super::builder::{METADATA_KEYS, PolicyBuilder, UniqueName};
 use super::settings::RecordSettings;
-use super::{accounts, acl, crud, layout, permissions};
+use super::{accounts, acl, crud, layout, lookups, permissions};
 use crate::document::Packed;
 use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind};
 use crate::source::{Checked, Node, Source, all};
@@ -99,8 +99,7 @@ impl<'a> PolicyBuilder<'a> {
     fn add_acl_rule(&mut self, node: &Node, file: &mut acl::AclFile) -> Checked<()> {
         let first_rule = self.definitions.rules.len();
         let key = RecordKey::new(RecordKind::Acl, acl::add(self, node, file)?);
-        self.keep(key, node.value(), node, first_rule);
-        Ok(())
+        self.keep(key, node.value(), node, first_rule)
     }
 
     /// Reads a record of a file, and keeps it as written.
@@ -112,8 +111,7 @@ impl<'a> PolicyBuilder<'a> {
     ) -> Checked<()> {
         let first_rule = self.definitions.rules.len();
         let key = self.add_record(kind, node, file)?;
-        self.keep(key, node.value(), node, first_rule);
-        Ok(())
+        self.keep(key, node.value(), node, first_rule)
     }
 
     pub(super) fn add_models(&mut self, models: &Node<'a>) -> Checked<()> {
@@ -126,8 +124,7 @@ impl<'a> PolicyBuilder<'a> {
                 &body,
                 &groups,
                 first_rule,
-            );
-            Ok(())
+            )
         });
         added.map(drop)
     }
@@ -162,6 +159,7 @@ impl<'a> PolicyBuilder<'a> {
         file: &mut acl::AclFile,
     ) -> Checked<RecordKey> {
         let id = match kind {
+            RecordKind::Lookups => lookups::add(self, node),
             RecordKind::Acl => acl::add(self, node, file),
             RecordKind::Roles => accounts::add_role(self, node),
             RecordKind::Models => self.add_model(node),
@@ -189,11 +187,19 @@ impl<'a> PolicyBuilder<'a> {
         RecordKey { kind, id, issuer }
     }
 
-    fn keep(&mut self, key: RecordKey, body: &Value, node: &Node, first_rule: usize) {
+    fn keep(
+        &mut self,
+        key: RecordKey,
+        body: &Value,
+        node: &Node,
+        first_rule: usize,
+    ) -> Checked<()> {
         let path = node.value_path();
         let rules = self.definitions.rules.iter().skip(first_rule);
         (self.value_paths).extend(rules.map(|rule| (rule.id.clone(), path.clone())));
         let (body, file) = (Packed::of(body), Some(path.file));
         self.records.push(Record { key, body, file });
+        let rules = self.definitions.rules.iter().skip(first_rule);
+        lookups::require_known(self, node, rules.flat_map(|rule| rule.terms.lookups()))
     }
 }

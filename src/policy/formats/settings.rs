@@ -16,6 +16,8 @@ pub(in crate::policy) struct Semantics {
     pub capability_paths: CapabilityPaths,
     pub roles_variable: Option<bool>,
     pub text_operators: Option<TextOperators>,
+    /// Whether `[tenancy]` confines every rule, so that none needs to do so itself.
+    pub has_tenancy: bool,
 }
 
 /// Whether a pattern also covers what lies below it.

@@ -12,6 +12,7 @@ mod write;
 
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use mongodb::bson::{Document, doc};
 use mongodb::{Collection, Database, IndexModel};
@@ -28,6 +29,7 @@ use watch::Watcher;
 
 /// How many changes go in one command.
 const CHUNK: usize = 1000;
+const UNAUTHORIZED: i32 = 13;
 const NAMESPACE_EXISTS: i32 = 48;
 
 pub(super) struct Mongo {
@@ -125,21 +127,15 @@ async fn prepare(database: &Database) -> Result<(), StoreError> {
     {
         return Ok(());
     }
-    let (long, text, id) = (
-        doc! {"bsonType": "long"},
-        doc! {"bsonType": "string"},
-        doc! {"bsonType": "objectId"},
-    );
-    let kind = doc! {"enum": RecordKind::ALL.map(RecordKind::name).to_vec()};
-    let create = async |name: &str, fields: Document| {
-        let required: Vec<_> = fields.keys().cloned().collect();
-        let schema = doc! {"$jsonSchema": {"required": required, "properties": fields}};
-        match with_timeout(database.create_collection(name).validator(schema)).await? {
-            Err(error) if code(&error) != Some(NAMESPACE_EXISTS) => Err(StoreError::from(error)),
-            _ => Ok(()),
-        }
+    let create = async |name: &str, schema: Document| match with_timeout(
+        database.create_collection(name).validator(schema),
+    )
+    .await?
+    {
+        Err(error) if code(&error) != Some(NAMESPACE_EXISTS) => Err(StoreError::from(error)),
+        _ => Ok(()),
     };
-    create(CHANGES, doc! {"revision": &long, "batch": &id, "time": &text, "kind": kind, "id": &text, "issuer": &text}).await?;
+    create(CHANGES, schema_of_changes()).await?;
     let indexes = [
         doc! {"revision": 1, "number": 1},
         doc! {"id": 1, "replaced": 1},
@@ -151,7 +147,54 @@ async fn prepare(database: &Database) -> Result<(), StoreError> {
             .create_indexes(indexes),
     )
     .await??;
-    create(COMMITS, doc! {"_id": &long, "batch": id, "format": &long}).await
+    let long = of_type("long");
+    create(
+        COMMITS,
+        schema(doc! {"_id": &long, "batch": of_type("objectId"), "format": &long}),
+    )
+    .await
+}
+
+/// A collection that an earlier release made has a schema that keeps out the kinds added since.
+async fn allow_every_kind(changes: &Collection<Document>) -> Result<(), StoreError> {
+    let database = changes.client().database(&changes.namespace().db);
+    let listed = with_timeout(database.list_collections().filter(doc! {"name": CHANGES})).await??;
+    let listed: Vec<_> = with_timeout(listed.try_collect()).await??;
+    let schema = schema_of_changes();
+    if listed
+        .iter()
+        .all(|it| it.options.validator.as_ref().is_none_or(|it| *it == schema))
+    {
+        return Ok(());
+    }
+    let command = doc! {"collMod": CHANGES, "validator": schema};
+    match with_timeout(database.run_command(command.clone())).await? {
+        Err(error) if code(&error) == Some(UNAUTHORIZED) => Err(StoreError::Unfit(format!(
+            "the store must be migrated before it can hold a lookup, and its user may not run `collMod`; \
+             run this once as one who may: db.runCommand({command})"
+        ))),
+        outcome => Ok(outcome.map(drop)?),
+    }
+}
+
+fn schema_of_changes() -> Document {
+    let (text, kinds) = (
+        of_type("string"),
+        RecordKind::ALL.map(RecordKind::name).to_vec(),
+    );
+    schema(doc! {
+        "revision": of_type("long"), "batch": of_type("objectId"), "time": &text,
+        "kind": {"enum": kinds}, "id": &text, "issuer": &text,
+    })
+}
+
+fn schema(fields: Document) -> Document {
+    let required: Vec<_> = fields.keys().cloned().collect();
+    doc! {"$jsonSchema": {"required": required, "properties": fields}}
+}
+
+fn of_type(name: &str) -> Document {
+    doc! {"bsonType": name}
 }
 
 impl From<mongodb::bson::document::ValueAccessError> for StoreError {

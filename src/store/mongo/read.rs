@@ -21,6 +21,7 @@ use crate::store::{
 pub(super) struct LastCommit {
     pub position: Position,
     pub backlog: Backlog,
+    pub format: i64,
     /// Whether there must be changes in the store.
     has_changes: bool,
     resolves_rollback: bool,
@@ -34,6 +35,7 @@ impl Connected {
                 backlog,
                 has_changes,
                 resolves_rollback,
+                ..
             } = self.head().await?;
             let mut update = self.read_up_to(&position, since).await?;
             if resolves_rollback && !update.has_lost_commits && since != Some(&position) {
@@ -83,6 +85,7 @@ impl Connected {
                 commit_id: last.get_object_id("batch")?.to_hex(),
                 edit_mark: String::new(),
             },
+            format: last.get_i64("format")?,
             backlog: Backlog::of(&last)?,
             has_changes: !last.get_bool("no_changes").unwrap_or(false),
             resolves_rollback: last.contains_key("lost"),

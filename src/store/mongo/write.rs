@@ -7,10 +7,10 @@ use mongodb::bson::{Document, doc};
 use super::acl_collection::AclCollection;
 use super::driver::{await_journal, code, with_timeout};
 use super::read::LastCommit;
-use super::{CHUNK, Connected};
+use super::{CHUNK, Connected, allow_every_kind};
 use crate::policy::RecordKey;
 use crate::store::delta::{self, EncodedChange};
-use crate::store::{ChangeId, Commit, FORMAT, Position, RecordChange, StoreError};
+use crate::store::{ChangeId, Commit, FIRST_FORMAT, Position, RecordChange, StoreError};
 
 const DUPLICATE_KEY: i32 = 11000;
 /// MongoDB's 16 MiB for a document, less room for a change's other fields.
@@ -25,6 +25,7 @@ impl Connected {
         let LastCommit {
             position,
             mut backlog,
+            format: earlier_format,
             ..
         } = self.head().await?;
         if position != *base || backlog.is_being_copied() {
@@ -34,11 +35,15 @@ impl Connected {
         if self.acl_rules.is_some() {
             backlog.add(&commit.changes)?;
         }
+        let format = commit.format().max(earlier_format);
+        if format > earlier_format.max(FIRST_FORMAT) {
+            allow_every_kind(&self.changes).await?;
+        }
         let (revision, batch) = (base.revision + 1, ObjectId::new());
         let superseded = self.insert_batch(revision, batch, commit).await?;
 
         let acl_collection = self.acl_rules.as_ref().map(AclCollection::name);
-        let mut commit_record = doc! {"_id": revision, "batch": batch, "format": FORMAT, "acl_collection": acl_collection};
+        let mut commit_record = doc! {"_id": revision, "batch": batch, "format": format, "acl_collection": acl_collection};
         if let Some(lost) = &commit.lost_commit_id {
             let no_changes = self.has_no_changes().await?;
             commit_record

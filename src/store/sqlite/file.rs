@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
-use crate::store::{FORMAT, StoreError, check_format};
+use crate::store::{FIRST_FORMAT, FORMAT_WITH_LOOKUPS, StoreError, check_format};
 
 pub(super) struct DatabaseFile {
     path: PathBuf,
@@ -53,6 +53,19 @@ CREATE TABLE changes (
     after TEXT,
     PRIMARY KEY (revision, number)
 ) STRICT;";
+
+/// SQLite cannot alter a constraint, so the table is made anew.
+const ADD_LOOKUPS: &str = "
+ALTER TABLE records RENAME TO earlier_records;
+CREATE TABLE records (
+    kind TEXT NOT NULL CHECK (kind IN ('lookups', 'acl', 'roles', 'models', 'permissions', 'users', 'tools')),
+    id TEXT NOT NULL,
+    issuer TEXT NOT NULL DEFAULT '',
+    body TEXT NOT NULL,
+    PRIMARY KEY (kind, id, issuer)
+) STRICT, WITHOUT ROWID;
+INSERT INTO records SELECT kind, id, issuer, body FROM earlier_records;
+DROP TABLE earlier_records;";
 
 impl DatabaseFile {
     /// Makes the file if there is none.
@@ -152,7 +165,7 @@ fn initialize(connection: &mut Connection) -> Result<(), StoreError> {
         0 if number(&transaction, "SELECT count(*) FROM sqlite_schema")? == 0 => {
             transaction.execute_batch(SCHEMA)?;
             transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
-            transaction.pragma_update(None, "user_version", FORMAT)?;
+            transaction.pragma_update(None, "user_version", FIRST_FORMAT)?;
         }
         _ => {
             return Err(StoreError::Unusable(
@@ -161,6 +174,15 @@ fn initialize(connection: &mut Connection) -> Result<(), StoreError> {
         }
     }
     Ok(transaction.commit()?)
+}
+
+/// Part of the transaction of the commit that needs `format`.
+pub(super) fn migrate(transaction: &Connection, format: i64) -> rusqlite::Result<()> {
+    if format == FORMAT_WITH_LOOKUPS && number(transaction, "PRAGMA user_version")? < format {
+        transaction.execute_batch(ADD_LOOKUPS)?;
+        transaction.pragma_update(None, "user_version", format)?;
+    }
+    Ok(())
 }
 
 pub(super) fn number(connection: &Connection, query: &str) -> rusqlite::Result<i64> {

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::policy::{RecordKey, RecordKind};
 use crate::sync::lock;
-use file::{DatabaseFile, number};
+use file::{DatabaseFile, migrate, number};
 
 pub(super) struct Sqlite(Arc<Mutex<DatabaseFile>>);
 
@@ -137,6 +137,7 @@ fn write(file: &mut DatabaseFile, base: Position, commit: &Commit) -> Result<Pos
     if position(&transaction, generation)? != base {
         return Err(StoreError::Conflict);
     }
+    migrate(&transaction, commit.format())?;
     let (revision, actor) = (base.revision + 1, commit.actor.to_string());
     for (number, change) in (0_i64..).zip(&commit.changes) {
         let (kind, id, issuer) = (change.key.kind.name(), &change.key.id, &change.key.issuer);

@@ -4,6 +4,7 @@ mod access;
 mod acl;
 mod console;
 mod decide;
+mod lookups;
 mod members;
 mod openapi;
 mod permissions;

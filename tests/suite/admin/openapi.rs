@@ -65,6 +65,7 @@ fn every_operation_succeeds_with_the_documented_answer() {
     let capabilities = json!([{"id": "c", "op": "read", "path": "a"}]);
     let permission = json!({"id": "x", "role_Id": "x", "collection": "a", "action": "read"});
     let state = json!({
+        "lookups": [{"_id": "x", "from": "a", "where": {}}],
         "acl": [rule("x", "/")], "models": {"x": {"all": "r"}}, "permissions": [permission],
         "roles": [{"_id": "x", "capabilities": capabilities}],
         "users": [{"_id": "x", "capabilities": capabilities}],
@@ -83,6 +84,8 @@ fn every_operation_succeeds_with_the_documented_answer() {
         let body = match segments.as_slice() {
             ["acl"] => rule("new", "/"),
             ["acl", _] => rule("x", "/"),
+            ["lookups"] => json!({"_id": "new", "from": "a", "where": {}}),
+            ["lookups", _] => json!({"from": "b", "where": {}}),
             ["models", ..] if method == "POST" => json!({"_id": "new", "groups": {}}),
             ["models", _] => json!({"groups": {}}),
             ["roles" | "users" | "tools"] => json!({"_id": "new"}),

@@ -27,8 +27,8 @@ fn the_lines_that_the_demo_prints_show_what_they_promise() {
     let shown: Vec<Value> = (str::from_utf8(&run.stdout).unwrap().lines())
         .map(|line| serde_json::from_str(line).unwrap())
         .collect();
-    let [ann, bob, admin, placed, deleted, sorted] = &shown[..] else {
-        panic!("expected six answers: {shown:?}");
+    let [ann, bob, admin, placed, lists, deleted, sorted] = &shown[..] else {
+        panic!("expected seven answers: {shown:?}");
     };
 
     let order = |id, owner, item| json!({"_id": id, "owner": owner, "item": item});
@@ -41,6 +41,7 @@ fn the_lines_that_the_demo_prints_show_what_they_promise() {
     let notes: Vec<_> = all.iter().map(|order| &order["internalNotes"]).collect();
     assert_eq!(notes, ["pays late", "margin 40%", "returned once"]);
     assert_eq!(*placed, order("4", "ann", "piano"));
+    assert_eq!(*lists, json!([{"_id": "party", "items": ["cake"]}]));
     assert_eq!(deleted["error"]["message"], "no rule allows this request");
     assert_eq!(
         sorted["error"]["message"],

@@ -3,13 +3,16 @@
 mod bodies;
 mod bulk;
 mod caches;
+mod checks;
 mod inserts;
+mod lookups;
 mod masks;
 mod parameters;
 mod queries;
 mod reads;
 mod schemas;
 mod side_channels;
+mod tenancy;
 mod types;
 mod uploads;
 mod writes;

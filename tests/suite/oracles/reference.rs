@@ -149,6 +149,8 @@ fn decide(
     let (headers, collection_path) = (http::HeaderMap::new(), request.collection_path());
     let question = AccessRequest {
         parents: &[],
+        stored_under: None,
+        lookups: None,
         may_be_alias: false,
         protocol: http::Version::HTTP_11,
         local: ([127, 0, 0, 1], 0).into(),

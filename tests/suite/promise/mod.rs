@@ -10,6 +10,7 @@ mod documents;
 mod files;
 mod forgery;
 mod leak;
+mod lookups;
 mod model;
 mod mutations;
 mod ordinary;

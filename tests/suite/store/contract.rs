@@ -254,6 +254,43 @@ fn assert_holds_the_fixture(node: &Node) {
     assert_eq!(node.fetch(&ann, "/notes"), 403);
 }
 
+/// The first lookup migrates a store of format 1. `reopened` reads it afresh.
+fn assert_migrates(node: Node, reopened: impl FnOnce(&Node) -> Node) {
+    let (mut expected, lookup) = (
+        node.read("/export"),
+        json!({"_id": "mine", "from": "a", "where": {}}),
+    );
+    let changes = node.read("/history").as_array().unwrap().len();
+    node.write("POST", "/lookups", lookup.clone()).expect(201);
+    node.write("POST", "/acl", rule("later", "/")).expect(201);
+    node.root("DELETE", "/acl/later").send().expect(204);
+    expected["lookups"] = json!([lookup]);
+    let again = reopened(&node);
+    assert_eq!(again.read("/export"), expected);
+    assert_eq!(
+        again.read("/history").as_array().unwrap().len(),
+        changes + 3
+    );
+}
+
+#[test]
+fn a_file_of_format_1_is_migrated_whole_by_its_first_lookup() {
+    let from =
+        |bytes: Vec<u8>| Node::with(json!({"acl": []}), |setup| setup.file("docgate.db", bytes));
+    assert_migrates(
+        from(include_bytes!("fixtures/format-1.db").to_vec()),
+        |node| {
+            let path = node.gateway.folder().join("docgate.db");
+            let file = rusqlite::Connection::open(&path).unwrap();
+            assert_eq!(
+                file.query_row("PRAGMA user_version", [], |row| row.get(0)),
+                Ok(2)
+            );
+            from(std::fs::read(path).unwrap())
+        },
+    );
+}
+
 #[test]
 fn a_file_of_format_1_opens() {
     assert_holds_the_fixture(&Node::with(json!({"acl": []}), |setup| {
@@ -263,7 +300,7 @@ fn a_file_of_format_1_opens() {
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
-fn a_database_of_format_1_opens_and_a_later_format_does_not() {
+fn a_database_of_format_1_opens_and_migrates_and_a_later_format_is_refused() {
     let database = Database::fresh();
     let dump: Value = serde_json::from_slice(&fixture("format-1.mongodb.json")).unwrap();
     for (name, documents) in dump.as_object().unwrap() {
@@ -291,14 +328,31 @@ fn a_database_of_format_1_opens_and_a_later_format_does_not() {
         "{adopting}"
     );
     let commits = database.0.collection::<Document>("docgate_commits");
+    let count = |format: i64| {
+        commits
+            .count_documents(doc! {"format": format})
+            .run()
+            .unwrap()
+    };
+    assert_eq!(count(2), 0);
+    let kinds = ["acl", "roles", "models", "permissions", "users", "tools"].to_vec();
+    let released = doc! {"$jsonSchema": {"properties": {"kind": {"enum": kinds}}}};
+    let command = doc! {"collMod": "docgate_changes", "validator": released};
+    database.0.run_command(command).run().unwrap();
+    assert_migrates(Node::on_store(&database.url()), |_| {
+        Node::on_store(&database.url())
+    });
+    assert_eq!(count(2), 3);
+
     commits
-        .update_many(doc! {}, doc! {"$set": {"format": 2_i64}})
+        .update_many(doc! {}, doc! {"$set": {"format": 3_i64}})
         .run()
         .unwrap();
     assert!(refusal(|setup| setup.set("store.url", database.url())).ends_with(LATER_FORMAT));
 }
 
-const LATER_FORMAT: &str = "its format is 2, and this version of docgate reads only format 1\n";
+const LATER_FORMAT: &str =
+    "its format is 3, and this version of docgate reads only formats 1 and 2\n";
 
 #[test]
 fn a_later_format_or_a_foreign_file_is_refused() {
@@ -312,7 +366,7 @@ fn a_later_format_or_a_foreign_file_is_refused() {
             setup
         })
     };
-    assert!(altered("PRAGMA user_version = 2").ends_with(LATER_FORMAT));
+    assert!(altered("PRAGMA user_version = 3").ends_with(LATER_FORMAT));
     assert!(altered("PRAGMA application_id = 0").ends_with("it is another program's database\n"));
     assert!(
         refusal(|setup| setup.file("docgate.db", "some text"))

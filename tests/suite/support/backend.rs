@@ -189,6 +189,16 @@ impl Backend {
         backend
     }
 
+    /// A RESTHeart with these collections, which are seeded as an app's own are.
+    pub fn restheart_with(collections: &[&str]) -> Self {
+        let mut backend = Self::fresh(Kind::Restheart);
+        for name in collections {
+            assert!(backend.direct.put(format!("/{name}")).send().status < 300);
+        }
+        backend.own_app = true;
+        backend
+    }
+
     fn new(kind: Kind, own_app: bool) -> Self {
         let spellings = match kind {
             Kind::Restheart => &RESTHEART,

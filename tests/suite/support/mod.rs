@@ -21,6 +21,7 @@ pub mod stack;
 mod tests;
 pub mod tls;
 mod token;
+pub mod tracker;
 mod wire;
 
 use std::time::{Duration, Instant};
@@ -28,7 +29,7 @@ use std::time::{Duration, Instant};
 pub(crate) use backend::on_every_backend;
 pub use backend::{Backend, Kind, Params, mongo};
 pub use client::{Client, Connection, Request, Response};
-pub use documents::{oid, plain};
+pub use documents::{extended, oid, plain};
 pub use gateway::{Gateway, Setup, docgate};
 pub use recorder::{Feed, Recorded, Recorder, Reply};
 pub use token::{ISSUER, SECRET, ann, token, user};

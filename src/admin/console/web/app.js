@@ -21,6 +21,7 @@ import { forgetQuestion, tryPage } from "./try.js";
  * @property {{id: string | null, tenant: unknown}} caller
  * @property {string[] | null} issuers
  * @property {boolean} multi_tenant
+ * @property {boolean} tenancy
  * @property {string | null} store_error
  * @property {{problems: string[]}[]} broken
  */
@@ -33,6 +34,12 @@ const SECTIONS = {
       title: "Permissions",
       lead: "ACL rules. Of those for a caller's roles, the first whose predicate matches decides.",
       view: () => recordsPage(kinds.acl()),
+    },
+    {
+      path: "lookups",
+      title: "Lookups",
+      lead: "Values from another collection, which a filter names as @lookup.NAME.",
+      view: () => recordsPage(kinds.lookups()),
     },
     {
       path: "roles",

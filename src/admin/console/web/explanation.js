@@ -23,7 +23,7 @@ const VERDICTS = {
  */
 export async function explanation(status, question) {
   const isRoot = status.caller.tenant === null;
-  const { body } = await call("POST", isRoot ? "explain" : "decide", { body: question });
+  const { body } = await call("POST", isRoot ? "explain" : "decide", { body: isRoot ? { ...question, fetch: true } : question });
   return el("div", { class: "explanation" }, isRoot ? explained(body) : decided(body));
 }
 
@@ -40,6 +40,7 @@ function explained(answer) {
     ]),
     section("Rules considered", rules(answer)),
     ...actions.map(([action, terms]) => section(`What it may ${action}`, restrictions(terms))),
+    ...answer.policy_lookups.map(lookedUp),
     lookups.length > 0 && section("Looked up first", lookups.map(sent)),
     upstream && section("Sent to the upstream", sent(upstream)),
     shown && section("What the caller would see", jsonBlock(shown)),
@@ -47,10 +48,10 @@ function explained(answer) {
 }
 
 /** @param {Doc} decision */
-function decided({ allowed, refusal, filter, fields }) {
+function decided({ allowed, needs, refusal, filter, fields }) {
   const except = fields?.exclude.length ? ` except ${fields.exclude.join(", ")}` : "";
   return [
-    outcome(allowed ? "allowed" : "refused", refusal, []),
+    outcome(needs === "lookup" ? "needs_lookup" : "allowed", refusal, []),
     allowed && restrictions({ filter, fields: `${fields.include.join(", ").replace("*", "all")}${except}` }),
   ];
 }
@@ -68,6 +69,7 @@ function outcome(name, refusal, deciding, doubt) {
   if (refusal) return banner("bad", `Refused with ${refusal.status}`, refusal.message);
   if (doubt) return banner("partial", "It cannot be predicted", doubt);
   if (name === "preflight") return banner("good", "A CORS preflight", "It is answered without asking any rule.");
+  if (name === "needs_lookup") return banner("partial", "It depends on a lookup", "The gateway would read another collection first.");
   if (name === "needs_stored") {
     return banner("partial", "It depends on the stored document", "The gateway would look it up first. Give it as the stored document.");
   }
@@ -97,13 +99,19 @@ function rules({ rules, rules_for_others: others }) {
 }
 
 /** @param {Doc} terms */
-function restrictions({ filter, fields, fields_in_some: inSome, stamps }) {
+function restrictions({ filter, fields, fields_in_some: inSome, stamps, check }) {
   return facts([
     ["Documents", filter ? jsonBlock(filter) : "all"],
     ["Fields", prose(fields)],
     ["In some documents", inSome && prose(inSome)],
+    ["Afterwards", check && jsonBlock(check)],
     ["Always set", Object.keys(stamps ?? {}).length > 0 && jsonBlock(stamps)],
   ]);
+}
+
+/** @param {Doc} lookup */
+function lookedUp({ name, request, values, error }) {
+  return section(`Lookup ${name}`, [sent(request), facts([["Result", values ? jsonBlock(values) : prose(error)]])]);
 }
 
 /** @param {Doc} request */

@@ -8,7 +8,7 @@ import { PAGE_SIZE, expander, pager, table } from "./table.js";
 
 /** @typedef {import("./json.js").Doc} Doc */
 
-const KINDS = ["", "acl", "roles", "permissions", "users", "tools", "models"];
+const KINDS = ["", "acl", "lookups", "roles", "permissions", "users", "tools", "models"];
 
 /** @returns {import("./app.js").View} */
 export function historyPage() {

@@ -17,6 +17,8 @@ const COMMAS = "Separate names with commas.";
 const MONGO_DOCUMENTS = {
   readFilter: { hint: "Reads reach only the documents that match.", example: '{ "owner": "@user._id" }' },
   writeFilter: { hint: "Updates and deletes reach only those that match.", example: '{ "owner": "@user._id" }' },
+  checkFilter: { hint: "A document must match once it is written.", example: '{ "status": "draft" }' },
+  writableFields: { hint: "Other fields must stay as they are.", example: '["title"]' },
   mergeRequest: { hint: "Set on every write, whatever the client sends.", example: '{ "owner": "@user._id" }' },
   projectResponse: { hint: "The fields that responses hide (0) or show (1).", example: '{ "passwordHash": 0 }' },
 };
@@ -48,6 +50,30 @@ export function acl() {
         mongo: folded("MongoDB options", Boolean(rule.mongo), mongoField(rule.mongo)),
       };
     },
+  };
+}
+
+/** @returns {Kind} */
+export function lookups() {
+  return {
+    noun: "lookup",
+    whenEmpty: "A lookup lets a filter follow a reference, as from a task to the caller's memberships.",
+    whenDeleted: "It cannot be deleted while a rule or another lookup uses it.",
+    collection: usualCollection("lookups", { filter: '{ "from": "memberships" }', sort: '{ "_id": -1 }' }),
+    columns: {
+      ID: (lookup) => nameOf(lookup._id),
+      From: (lookup) => nameOf(lookup.from),
+      Where: (lookup) => el("code", {}, format(lookup.where)),
+      Select: (lookup) => nameOf(lookup.select ?? "_id"),
+    },
+    fields: (lookup, isNew) => ({
+      _id: idField(lookup, isNew, "myProjects"),
+      from: text("From", lookup.from, { required: true, example: "memberships", hint: "A collection, or its public path." }),
+      where: json("Where", lookup.where, { wide: true, required: true, example: '{ "user": "@user._id" }' }),
+      select: text("Select", lookup.select, { example: "project", hint: "Empty is `_id`." }),
+      max_values: integer("Most values", lookup.max_values, { hint: "Empty is 1,000." }),
+      cache_seconds: integer("Seconds cached", lookup.cache_seconds, { hint: "Empty is 5, and 0 is never." }),
+    }),
   };
 }
 
@@ -180,7 +206,7 @@ export function permissions(status) {
     fields: (record, isNew) => ({
       role_Id: text("Role", record.role_Id, { required: true, fixed: !isNew }),
       collection: text("Collection", record.collection, { required: true, fixed: !isNew }),
-      ...(namesTenants && { tenant_Id: tenant(record.tenant_Id, { required: true, fixed: !isNew }) }),
+      ...(namesTenants && { tenant_Id: tenant(record.tenant_Id, { required: !status.tenancy, fixed: !isNew }) }),
       action: choice("Action", record.action, ["read", "create", "update", "delete"]),
       fields: names("Fields", record.fields, { wide: true, showEmpty: true, hint: `${COMMAS} Empty is all fields; \`[]\` is only \`_id\`.` }),
       conditions: json("Conditions", record.conditions, {

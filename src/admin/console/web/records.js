@@ -156,7 +156,7 @@ export function recordsPage(kind) {
 }
 
 /**
- * A kind with the usual routes: `/acl`, `/roles`, `/users` or `/tools`.
+ * A kind with the usual routes: `/acl`, `/lookups`, `/roles`, `/users` or `/tools`.
  * @param {string} base
  * @param {{filter: string, sort: string, defaultSort?: string}} examples
  * @returns {Collection}

@@ -56,7 +56,7 @@ export function tryPage(status) {
   showCaller();
 
   const result = el("div", { class: "card padded", role: "region", "aria-label": "Explanation", "aria-live": "polite" });
-  const showNothing = () => fill(result, empty("Nothing is sent", "The code that decides real requests explains this one."));
+  const showNothing = () => fill(result, empty("Nothing is sent", "The code that decides real requests explains this one. Only lookups are read from the upstream."));
   showNothing();
 
   async function ask() {

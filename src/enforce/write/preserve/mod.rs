@@ -87,7 +87,7 @@ pub async fn check(
         sent,
         before: Some(stored.clone()),
         stamps: edited.stamps.clone(),
-        filter: None,
+        filter: edited.check.clone(),
         tested,
         writable: edited.writable.clone(),
         visible: edited.visible.clone(),

@@ -224,19 +224,23 @@ impl RuleCheck<'_> {
     /// The public paths of the collections that the rule is about.
     pub fn collections(&self, methods: &[&str]) -> BTreeSet<String> {
         if let RuleScope::Collection { name, .. } = &self.rule.scope {
-            let name = name.as_deref().unwrap_or(ANY_SEGMENT);
-            let path = |upstream: &UpstreamConfig| {
-                let prefix = Some(upstream.prefix.trim_end_matches('/'));
-                let prefix = prefix.filter(|_| upstream.strip_prefix).unwrap_or_default();
-                format!("{prefix}{}", upstream.collections.path(name, ANY_SEGMENT))
-            };
-            return self.simulator.upstreams().map(path).collect();
+            return self.paths_of(name.as_deref().unwrap_or(ANY_SEGMENT));
         }
         (self.matching(methods).iter())
             .filter_map(|request| self.ask(request)?.route)
             .filter(|route| route.subject == ResourceKind::Documents)
             .map(|route| route.collection_path)
             .collect()
+    }
+
+    /// Where each upstream would have a collection of this name.
+    pub fn paths_of(&self, name: &str) -> BTreeSet<String> {
+        let path = |upstream: &UpstreamConfig| {
+            let prefix = Some(upstream.prefix.trim_end_matches('/'));
+            let prefix = prefix.filter(|_| upstream.strip_prefix).unwrap_or_default();
+            format!("{prefix}{}", upstream.collections.path(name, ANY_SEGMENT))
+        };
+        self.simulator.upstreams().map(path).collect()
     }
 
     /// The broadest of the deciding rules that grant `action` on every document.

@@ -29,6 +29,14 @@ pub(super) fn sample_claims(policy: &Policy) -> [Document; 2] {
     [stamped, tested]
 }
 
+pub(super) fn with_claims(identity: Option<&Identity>, claims: &Document) -> Option<Arc<Identity>> {
+    Some(Arc::new(Identity {
+        id: Some(SAMPLE.to_owned()),
+        claims: claims.clone(),
+        ..identity?.clone()
+    }))
+}
+
 /// Only a guess at what satisfies the predicate. The dry run shows whether it does.
 fn with_tested_claims(mut claims: Document, rule: &Rule) -> Document {
     for (path, wanted) in rule
@@ -56,13 +64,8 @@ impl RuleCheck<'_> {
         if clauses.is_empty() {
             return None;
         }
-        let identity = self.identity.as_deref().map(|identity| Identity {
-            id: Some(SAMPLE.to_owned()),
-            claims: claims.clone(),
-            ..identity.clone()
-        });
         let check = RuleCheck {
-            identity: identity.map(Arc::new),
+            identity: with_claims(self.identity.as_deref(), claims),
             ..*self
         };
         let collections = self.collections(&[READS.as_slice(), &CHANGES].concat());
@@ -111,7 +114,7 @@ impl RuleCheck<'_> {
 }
 
 /// Whether a predicate may restrict the value of a field in the body, or forbid the field.
-fn may_hold(predicate: &Predicate, field: &FieldPath) -> bool {
+pub(super) fn may_hold(predicate: &Predicate, field: &FieldPath) -> bool {
     const WHITELIST: &str = "bson-request-whitelist";
     let words = || predicate.words();
     let is_named = (words().flat_map(|word| word.split('.'))).any(|it| it == field.root());

@@ -3,6 +3,7 @@
 
 mod checks;
 mod creates;
+mod self_grants;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -22,11 +23,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
     }
     let claims = creates::sample_claims(policy);
     let (nobody, mut warnings) = (policy.caller(None), Vec::new());
-    for rule in policy
-        .rules()
-        .iter()
-        .filter(|it| it.effect == Effect::Allow)
-    {
+    for rule in policy.rules().iter() {
         let check = |identity| RuleCheck {
             simulator,
             by_id: &by_id,
@@ -36,6 +33,17 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
         let mut callers: Vec<_> = (rule.principals.iter())
             .filter_map(|principal| Some(Some(sample_identity(simulator, principal, rule)?)))
             .collect();
+        let with_claims = callers
+            .iter()
+            .map(|it| creates::with_claims(it.as_deref(), &claims[1]));
+        warnings.extend(
+            with_claims
+                .filter(|_| rule.terms.lookups().next().is_some())
+                .find_map(|it| check(it).self_grant()),
+        );
+        if rule.effect == Effect::Deny {
+            continue;
+        }
         if nobody.holds(rule) {
             warnings.extend(check(None).anonymous_write());
             // It is normal for callers with a token to have more rights than those without.

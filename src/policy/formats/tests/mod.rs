@@ -82,6 +82,7 @@ fn describe(rule: &Rule) -> String {
         }
     });
     let Terms {
+        check_filter: _,
         read_filter,
         write_filter,
         readable,

@@ -1,0 +1,86 @@
+//! Where `[tenancy]` or a lookup cannot apply.
+
+use super::{Warning, WarningCode};
+use crate::gateway::Simulator;
+
+pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
+    let warning = |code, name: &str, message, advice| Warning {
+        code,
+        rule: name.into(),
+        value_path: None,
+        message,
+        advice,
+    };
+    let mut warnings = Vec::new();
+    for lookup in simulator
+        .policy()
+        .lookups()
+        .filter(|it| !simulator.has_collection(&it.from))
+    {
+        let message = format!(
+            "the lookup `{}` reads `{}`, where no upstream has a collection",
+            lookup.name, lookup.from
+        );
+        let advice = "requests that need it are 503; correct `from`, or the upstream's `dialect` and `collections`";
+        warnings.push(warning(
+            WarningCode::LookupSource,
+            &lookup.name,
+            message,
+            advice,
+        ));
+    }
+    if simulator.policy().tenancy().is_none() {
+        return warnings;
+    }
+    let mut gap = |place: &str, what: &str| {
+        let message = format!("`[tenancy]` cannot apply to {what}");
+        let advice = "the backend must keep tenants apart there itself; `X-Docgate-Tenant` names the caller's";
+        warnings.push(warning(WarningCode::TenancyGap, place, message, advice));
+    };
+    for upstream in simulator.upstreams() {
+        let (prefix, root) = (&upstream.prefix, upstream.collections.root());
+        let stripped = if upstream.strip_prefix {
+            ""
+        } else {
+            prefix.trim_end_matches('/')
+        };
+        if upstream.dialect.filtering().is_none() {
+            gap(
+                prefix,
+                &format!("{prefix}, whose dialect knows no collections"),
+            );
+        } else if root.len() > stripped.len() {
+            gap(
+                prefix,
+                &format!("the routes under {prefix} that lie outside {root}"),
+            );
+        }
+        for handler in &upstream.handlers {
+            gap(
+                &handler.path,
+                &format!(
+                    "what the handler {} writes, only to its answer",
+                    handler.path
+                ),
+            );
+        }
+    }
+    for issuer in simulator
+        .issuers()
+        .profiles()
+        .filter(|it| it.claims.tenant.is_none())
+    {
+        let message = format!(
+            "the issuer `{}` has no `tenant_claim`, so its callers reach only shared collections",
+            issuer.name()
+        );
+        let advice = "set `tenant_claim`, or give those callers one of the `exempt_roles`";
+        warnings.push(warning(
+            WarningCode::TenancyGap,
+            &issuer.name(),
+            message,
+            advice,
+        ));
+    }
+    warnings
+}

@@ -1,0 +1,191 @@
+//! The answers to lookups' queries. A write to a collection puts its answers out of reach.
+
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use prometheus_client::metrics::counter::Counter;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use tokio::sync::OnceCell;
+
+use crate::document::weight;
+use crate::enforce::{Found, LookupError};
+use crate::observe::Metrics;
+
+const CAPACITY_BYTES: u64 = 64 << 20;
+const EXPECTED_ENTRIES: usize = 8192;
+/// Collections share these by their names' hashes, as clients choose the names.
+const WRITE_COUNTERS: usize = 256;
+
+pub type Answer = Result<Arc<Found>, LookupError>;
+
+pub struct LookupCache {
+    answers: Cache<Key, Entry, ByBytes>,
+    /// Whether a caller's whole set was short when it was last fetched.
+    short_sets: Cache<u64, bool>,
+    hasher: RandomState,
+    pub activity: Arc<Activity>,
+}
+
+/// It outlasts a reload, as a write may be under way.
+pub struct Activity {
+    writes: [AtomicU64; WRITE_COUNTERS],
+    /// Those that may have changed any collection.
+    other_writes: AtomicU64,
+    fetches: Counter,
+    hits: Counter,
+    failures: Counter,
+}
+
+/// The query as text, and how many writes its collection had seen when it was asked.
+type Key = (String, u64);
+
+/// With the bytes of its answer. The cache needs that to stay as it was when the entry was inserted.
+type Entry = (Arc<Fetch>, usize);
+
+struct Fetch {
+    started: Instant,
+    answer: OnceCell<Answer>,
+}
+
+#[derive(Clone)]
+struct ByBytes;
+
+/// Counts a write when it ends, however it does.
+pub struct WriteGuard<'a>(&'a AtomicU64);
+
+impl LookupCache {
+    pub fn new(activity: Arc<Activity>) -> Self {
+        Self {
+            answers: Cache::with_weighter(EXPECTED_ENTRIES, CAPACITY_BYTES, ByBytes),
+            short_sets: Cache::new(EXPECTED_ENTRIES),
+            hasher: RandomState::new(),
+            activity,
+        }
+    }
+
+    /// Requests that ask while a fetch is under way share it, unless a write has ended in between.
+    pub async fn get_or_fetch(
+        &self,
+        (collection, query): (&str, String),
+        lifetime: Duration,
+        fetch: impl Future<Output = Answer>,
+    ) -> Answer {
+        let key = (query, self.activity.writes_to(collection));
+        let entry = self.entry(&key, lifetime);
+        let mut has_fetched = false;
+        let answer = entry.answer.get_or_init(|| {
+            has_fetched = true;
+            self.activity.fetches.inc();
+            fetch
+        });
+        let answer = answer.await.clone();
+        match (has_fetched, &answer) {
+            (false, _) => drop(self.activity.hits.inc()),
+            (true, Err(LookupError::Failed(_) | LookupError::Rejected(_))) => {
+                self.activity.failures.inc();
+                self.answers
+                    .remove_if(&key, |it| Arc::ptr_eq(&it.0, &entry));
+            }
+            (true, Ok(found)) => {
+                let members = found.documents.iter().flat_map(|it| it.values());
+                let bytes = members.chain([&*found.values]).map(weight).sum();
+                self.answers.replace(key, (entry, bytes), false).ok();
+            }
+            (true, Err(_)) => {}
+        }
+        answer
+    }
+
+    fn entry(&self, key: &Key, lifetime: Duration) -> Arc<Fetch> {
+        let is_fresh = |it: &Entry| it.0.started.elapsed() < lifetime;
+        if let Some((known, _)) = self.answers.get(key).filter(is_fresh) {
+            return known;
+        }
+        self.answers.remove_if(key, |it| !is_fresh(it));
+        let new = Arc::new(Fetch {
+            started: Instant::now(),
+            answer: OnceCell::new(),
+        });
+        let insert = || Ok::<_, Infallible>((Arc::clone(&new), 0));
+        let shared = (!lifetime.is_zero()).then(|| self.answers.get_or_insert_with(key, insert));
+        shared.and_then(Result::ok).map_or(new, |it| it.0)
+    }
+
+    pub fn was_short(&self, set: impl Hash) -> bool {
+        self.short_sets.get(&self.hasher.hash_one(set)) == Some(true)
+    }
+
+    pub fn note_length(&self, set: impl Hash, is_short: bool) {
+        let key = self.hasher.hash_one(set);
+        if self.short_sets.peek(&key) != Some(is_short) {
+            self.short_sets.insert(key, is_short);
+        }
+    }
+}
+
+impl Activity {
+    pub fn register(&self, metrics: &Metrics) {
+        metrics.register_counter(
+            "lookup_fetches",
+            "Queries that lookups made of an upstream",
+            &self.fetches,
+        );
+        metrics.register_counter(
+            "lookup_hits",
+            "Queries of lookups that needed no fetch of their own",
+            &self.hits,
+        );
+        metrics.register_counter(
+            "lookup_failures",
+            "Fetches for lookups that failed",
+            &self.failures,
+        );
+    }
+
+    /// `None` is a write that may change any collection.
+    pub fn begin_write(&self, collection: Option<&str>) -> WriteGuard<'_> {
+        WriteGuard(collection.map_or(&self.other_writes, |it| self.counter(it)))
+    }
+
+    fn writes_to(&self, collection: &str) -> u64 {
+        let counters = [self.counter(collection), &self.other_writes];
+        counters.iter().map(|it| it.load(Ordering::SeqCst)).sum()
+    }
+
+    /// By the name alone, in any case, as two upstreams may serve one collection.
+    fn counter(&self, collection: &str) -> &AtomicU64 {
+        let letters = collection
+            .bytes()
+            .map(|it| usize::from(it.to_ascii_lowercase()));
+        let hash = letters.fold(0_usize, |hash, it| hash.wrapping_mul(31).wrapping_add(it));
+        (self.writes.get(hash % WRITE_COUNTERS)).unwrap_or(&self.other_writes)
+    }
+}
+
+impl Default for Activity {
+    fn default() -> Self {
+        Self {
+            writes: std::array::from_fn(|_| AtomicU64::new(0)),
+            other_writes: AtomicU64::new(0),
+            fetches: Counter::default(),
+            hits: Counter::default(),
+            failures: Counter::default(),
+        }
+    }
+}
+
+impl Drop for WriteGuard<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, Ordering::SeqCst);
+    }
+}
+
+impl Weighter<Key, Entry> for ByBytes {
+    fn weight(&self, (query, _): &Key, (_, bytes): &Entry) -> u64 {
+        (size_of::<Fetch>() + size_of::<Found>() + query.len() + bytes) as u64
+    }
+}
