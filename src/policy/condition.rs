@@ -45,7 +45,7 @@ impl Condition {
     }
 
     /// One condition for each top-level clause, through `$and`.
-    pub(super) fn conjuncts(json: Value, types: &Types) -> Vec<Self> {
+    pub fn conjuncts(json: Value, types: &Types) -> Vec<Self> {
         let clauses = crate::document::conjuncts(json).into_iter();
         clauses.filter_map(|it| Self::typed(it, types)).collect()
     }

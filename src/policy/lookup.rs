@@ -188,34 +188,6 @@ impl Decision {
     }
 }
 
-impl Grant {
-    /// `$in` holds for a list if one of its values is in the set. Unless the field is declared as a
-    /// list, that would let a caller slip a stranger's id in beside their own.
-    pub(super) fn add_list_checks(&mut self, variables: &dyn Variables) {
-        let (types, uses) = (
-            variables.types(),
-            self.lookups.iter().flat_map(|it| it.iter()),
-        );
-        for usage in uses.filter(|it| !it.is_negated && !it.is_in_element) {
-            let (field, set) = (
-                &usage.field,
-                variables.get(&Variable::Lookup(usage.name.clone())),
-            );
-            let values = set.iter().filter_map(|it| it.as_array()).flatten();
-            let outside = json!({"$nin": Vec::from_iter(values.filter_map(|it| types.below(field.as_str()).cast(it)))});
-            for list in std::iter::successors(Some(field.clone()), FieldPath::parent)
-                .filter(|it| !types.is_list(it))
-            {
-                let member = (field.as_str().strip_prefix(list.as_str()))
-                    .and_then(|it| it.strip_prefix('.'));
-                let element = member.map_or_else(|| outside.clone(), |key| json!({key: outside}));
-                let check = json!({list.as_str(): {"$not": {"$elemMatch": element}}});
-                self.list_checks.extend(Condition::typed(check, types));
-            }
-        }
-    }
-}
-
 impl Access {
     fn lookups(&self) -> impl Iterator<Item = LookupUse> {
         let grants = self.grants.iter().map(|it| (it, false));

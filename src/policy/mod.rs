@@ -14,6 +14,7 @@ mod decide;
 mod directory;
 mod formats;
 mod index;
+mod list_checks;
 mod load;
 mod lookup;
 mod order;
