@@ -4,6 +4,7 @@ callers:
   fay: { sub: fay, org: acme, roles: [finance] }
   zed: { sub: zed, org: globex, roles: [admin] }
 
+# Ids are as RESTHeart serves them. For Eve and restify, write them as plain text.
 documents:
   projects:
     - { _id: &apollo { $oid: "ababababababababababab01" }, org: acme, name: Apollo }

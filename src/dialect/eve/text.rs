@@ -114,6 +114,6 @@ fn is_cast(text: &str) -> bool {
 
 fn cannot_encode() -> Refusal {
     Cause::Unenforceable.because(
-        "Eve would misread a value in this request's filter; the policy needs an explicit cast",
+        "Eve would misread a value in this request's filter; the policy needs an explicit cast, or the field a declared type",
     )
 }

@@ -35,6 +35,8 @@ pub enum BlockedWrite {
     Object(String),
     /// A body with these values in these fields.
     Values(FieldSet, Value),
+    /// A write that passes this clause of its filter by leaving out a field which has a default.
+    Assuming(String),
 }
 
 impl BlockedWrite {
@@ -45,7 +47,7 @@ impl BlockedWrite {
 
     fn covers(
         &self,
-        sent: &Document,
+        (sent, assumed): (&Document, &[String]),
         hides_method: bool,
         is_unproven_in_batch: impl Fn(&FieldPath) -> bool,
     ) -> bool {
@@ -55,6 +57,7 @@ impl BlockedWrite {
             Self::KeyInBatch(key) => is_unproven_in_batch(key) && value_at(sent, key).is_some(),
             Self::Object(key) => hides_method || has(key),
             Self::Values(fields, values) => same(values, &project(fields, sent).into()),
+            Self::Assuming(clause) => assumed.contains(clause),
         }
     }
 }
@@ -79,7 +82,7 @@ impl Blocklist {
     pub fn check(
         &self,
         lists: BlocklistKeys,
-        sent: &Document,
+        (sent, assumed): (&Document, &[String]),
         hides_method: bool,
         is_unproven_in_batch: impl Fn(&FieldPath) -> bool,
     ) -> Result<(), Refusal> {
@@ -89,7 +92,7 @@ impl Blocklist {
         let block = shared
             .iter()
             .chain(own)
-            .find(|block| block.covers(sent, hides_method, &is_unproven_in_batch));
+            .find(|block| block.covers((sent, assumed), hides_method, &is_unproven_in_batch));
         let what = match block.map(Arc::as_ref) {
             Some(BlockedWrite::KeyInBatch(key)) => {
                 return Err(Cause::Unenforceable.because(format!(

@@ -60,8 +60,9 @@ pub enum Fact<'a> {
     IsNoAlias(&'a FieldPath),
     /// A create was seen to store this field under its own name.
     KeepsKey(&'a FieldPath),
-    /// A create, or else an update, of these fields was stored as it was checked.
-    StoresAsSent(bool, &'a [FieldPath]),
+    /// A create, or else an update, of these fields was stored as it was checked, and these
+    /// assumptions about the other fields held.
+    StoresAsSent(bool, &'a [FieldPath], &'a [String]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -268,11 +268,38 @@ impl ExpectedWrite {
         if !keys.is_empty() {
             return Mismatch::of_keys(what, keys);
         }
+        let mut failed = self.assumptions();
+        failed.retain(|it| !is_changed && it.0.test(stored, Reading::Served) != Verdict::Yes);
+        let mut blocks = Vec::from_iter(failed.into_iter().map(|it| BlockedWrite::Assuming(it.1)));
+        if blocks.is_empty() {
+            blocks.push(BlockedWrite::values_of(&self.sent, filter.roots()));
+        }
         Mismatch {
             what,
-            blocks: vec![BlockedWrite::values_of(&self.sent, filter.roots())],
+            blocks,
             is_callers_own: is_changed,
         }
+    }
+
+    /// The clauses of the filter that passed with a field left out, which a default could fill.
+    /// Each comes with a text that is equal for the writes which assume the same.
+    pub fn assumptions(&self) -> Vec<(Condition, String)> {
+        let is_open = |it: &&Condition| it.fields().iter().flatten().any(|it| !self.has(it));
+        let clauses = (self.filter.iter().filter(is_open))
+            .flat_map(|it| Condition::conjuncts(it.json().clone(), it.types()));
+        let named = clauses.filter(|it| is_open(&it)).map(|clause| {
+            let fields = clause.fields().unwrap_or_default();
+            let sent = fields
+                .iter()
+                .map(|it| value_at(&self.sent, it).map(|value| [value]));
+            let text = json!([self.before.is_none(), clause.json(), Vec::from_iter(sent)]);
+            (clause, text.to_string())
+        });
+        named.collect()
+    }
+
+    pub fn assumed(&self) -> Vec<String> {
+        self.assumptions().into_iter().map(|it| it.1).collect()
     }
 
     /// Dates are left out: backends round them, or set the time themselves.

@@ -61,13 +61,14 @@ impl Verification {
         for write in &writes {
             (collection.facts().blocklist).check(
                 lists,
-                &write.sent,
+                (&write.sent, &write.assumed()),
                 write.hides_method,
                 is_unproven_in_batch,
             )?;
         }
         let is_free = |write: &ExpectedWrite| {
             write.stamps.is_empty()
+                && write.filter.is_none()
                 && write.tested.is_none()
                 && write.writable.is_all()
                 && write.kept.is_empty()
@@ -191,7 +192,8 @@ impl Verification {
         fields.sort_unstable();
         // That a member was set as sent does not show that it survives being carried.
         fields.extend(write.kept.iter().cloned());
-        let fact = Fact::StoresAsSent(write.before.is_none(), &fields);
+        let assumed = write.assumed();
+        let fact = Fact::StoresAsSent(write.before.is_none(), &fields, &assumed);
         if suspected.is_none() && collection.recall(fact) == Some(ProbeResult::Yes) {
             return Ok(None);
         }

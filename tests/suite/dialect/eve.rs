@@ -250,8 +250,7 @@ fn a_filter_whose_text_eve_would_cast_is_refused(backend: Backend) {
         ),
     ];
     let stack = shop::with_policy(backend, json!({"acl": acl}));
-    let message =
-        "Eve would misread a value in this request's filter; the policy needs an explicit cast";
+    let message = "Eve would misread a value in this request's filter; the policy needs an explicit cast, or the field a declared type";
     for role in ["others", "lines"] {
         stack.refuses(
             stack.user(&oid(77), &[role]).get("orders"),

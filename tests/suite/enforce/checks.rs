@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::support::Kind;
 use crate::support::policies::{allow, public, rule, user_role, users_under};
 use crate::support::proxy::Proxy;
 use crate::support::refusal::{Refusal, forbidden, unenforceable, unwritable};
 use crate::support::stack::Stack;
 use crate::support::tracker::{self, *};
+use crate::support::{Backend, Kind};
 
 on_every_kind!(
     an_invoice_goes_from_draft_to_sent_to_paid_and_only_finance_marks_it_paid,
@@ -97,6 +97,106 @@ fn a_whole_form_can_be_sent_back_with_only_its_writable_fields_changed(kind: Kin
             ann.request(method, &project).json(&form),
             unwritable("status"),
         );
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_forbidden_value_cannot_be_written_in_a_list_beside_an_allowed_one() {
+    let cases = [
+        (json!({"a": "x"}), json!(["x"]), json!(["x", "y"])),
+        (json!({"a": {"$in": [1, 2]}}), json!([1, 2]), json!([1, 3])),
+        (
+            json!({"a": {"$gt": 0, "$lte": 9}}),
+            json!(9),
+            json!([-1, 10]),
+        ),
+        (
+            json!({"a": {"$regex": "^x"}}),
+            json!("xy"),
+            json!(["x", "y"]),
+        ),
+        (
+            json!({"$or": [{"a": 1}, {"b": 1}]}),
+            json!(1),
+            json!([1, 2]),
+        ),
+        (
+            json!({"$nor": [{"a": {"$ne": 1}}]}),
+            json!(1),
+            json!([1, 2]),
+        ),
+        (
+            json!({"a.b": 1}),
+            json!({"b": 1}),
+            json!([{"b": 1}, {"b": 2}]),
+        ),
+        (json!({"a.0": 1}), json!([1, 2]), json!([2, 1])),
+        (json!({"a": {"$ne": 1}}), json!([2, 3]), json!([2, 1])),
+        (json!({"a": [1, 2]}), json!([1, 2]), json!([1, 2, 3])),
+    ];
+    let acl = Vec::from_iter(cases.iter().enumerate().map(|(n, case)| {
+        rule(
+            &format!("qparams-contain(case{n})"),
+            json!({"checkFilter": case.0}),
+        )
+    }));
+    let backend = backend(Kind::Restheart);
+    seed(&backend, "invoices", [json!({"_id": id(1)})]);
+    let stack = Stack::at_root(backend, json!({"acl": acl}));
+    let ann = stack.user("ann", &["user"]);
+    for (n, (_, good, bad)) in cases.into_iter().enumerate() {
+        let (list, one) = (
+            format!("invoices?case{n}=1"),
+            format!("{}?case{n}=1", path("invoices", 1)),
+        );
+        stack
+            .unchanged_by(ann.post(&list, json!({"a": bad})))
+            .expect(403);
+        stack
+            .unchanged_by(ann.patch(&one, json!({"a": bad})))
+            .expect(403);
+        ann.post(&list, json!({"a": good})).send().expect(201);
+        ann.patch(&one, json!({"a": good})).send().expect(200);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_default_that_fails_a_check_is_noticed_once_and_blocks_only_writes_that_would_get_it() {
+    let text = json!({"type": "string"});
+    let eve = json!({"org": text, "name": text, "status": {"type": "string", "default": "paid"}});
+    let restify =
+        json!({"org": "String", "name": "String", "status": {"type": "String", "default": "paid"}});
+    for (kind, app) in [
+        (Kind::Eve, json!({"DOMAIN": {"invoices": {"schema": eve}}})),
+        (
+            Kind::Restify,
+            json!({"models": {"invoices": {"schema": restify}}}),
+        ),
+    ] {
+        let unpaid = json!({"checkFilter": {"status": {"$ne": "paid"}}});
+        let acl = json!([
+            {"roles": ["member"], "predicate": "true", "mongo": unpaid},
+            {"roles": ["admin"], "predicate": "true"},
+        ]);
+        let setup = with_policy(json!({"acl": acl})).set("tenancy.field", "org");
+        let stack = Stack::from_setup(Backend::app(kind, app), setup);
+        let (ann, admin) = (member(&stack, "ann"), caller(&stack, "adm", "admin"));
+        let named = || json!({"name": "a"});
+        // That this is stored as it was checked says nothing of a member's rule.
+        admin.create("invoices", named());
+        ann.post("invoices", named()).send().expect(502);
+
+        let zed = stack.claiming(json!({"sub": "zed", "roles": ["member"], "org": "globex"}));
+        for caller in [&ann, &zed] {
+            stack
+                .unchanged_by(caller.post("invoices", named()))
+                .expect(403);
+        }
+        let draft = ann.create("invoices", status("draft"));
+        ann.patch(&draft, named()).send().expect(200);
+        admin.create("invoices", named());
     }
 }
 

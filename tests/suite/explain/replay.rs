@@ -214,7 +214,7 @@ fn a_claim_that_the_log_is_told_to_keep_settles_its_requests() {
     assert!(replay(&kept, &needing_absent, &[])[0].starts_with("loses [read]"));
     assert_eq!(
         replay(&withheld, &reading(json!({"readFilter": {"org": 7}})), &[])[0],
-        "unsettled [read] GET /orders: the logged filter was made from a claim, a query value or the body (ann)"
+        "unsettled [read] GET /orders: the logged filter was made from a claim, a lookup, a query value or the body (ann)"
     );
     assert!(replay(&withheld, &reading(json!({})), &[])[0].starts_with("gains [read]"));
 }

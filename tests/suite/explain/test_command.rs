@@ -37,13 +37,14 @@ fn every_shipped_policy_has_cases_that_pass_reach_all_its_rules_and_raise_no_war
         } else {
             "cases.yaml"
         };
-        let [config, cases] =
-            ["gateway.toml", cases].map(|it| folder.join(it).display().to_string());
+        let config = folder.join("gateway.toml").display().to_string();
+        let cases = fs::read_to_string(folder.join(cases)).unwrap();
         for dialect in ["restheart", "eve", "restify"] {
             let setup = Setup::new("")
+                .file("cases.yaml", as_served_by(dialect, &cases))
                 .env("JWT_SECRET", SECRET)
                 .env("UPSTREAM_DIALECT", dialect);
-            for command in [&["test", &cases][..], &["check"]] {
+            for command in [&["test", "cases.yaml"][..], &["check"]] {
                 let outcome = setup.run(&[command, &["--strict", "--config", &config]].concat());
                 assert_eq!(
                     outcome.code, 0,
@@ -53,6 +54,16 @@ fn every_shipped_policy_has_cases_that_pass_reach_all_its_rules_and_raise_no_war
             }
         }
     }
+}
+
+/// Eve and restify serve an ObjectId as text.
+fn as_served_by(dialect: &str, cases: &str) -> String {
+    if dialect == "restheart" {
+        return cases.to_owned();
+    }
+    let mut parts = cases.split("{ $oid: ");
+    let first = parts.next().unwrap().to_owned();
+    parts.fold(first, |text, part| text + &part.replacen(" }", "", 1))
 }
 
 #[test]
