@@ -77,7 +77,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
         let advice = "set `tenant_claim`, or give those callers one of the `exempt_roles`";
         warnings.push(warning(
             WarningCode::TenancyGap,
-            &issuer.name(),
+            issuer.name(),
             message,
             advice,
         ));
