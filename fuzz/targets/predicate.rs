@@ -91,8 +91,8 @@ impl Variables for Ann {
         Some(Cow::Owned(match variable {
             Variable::UserId => json!("ann"),
             Variable::UserRoles => json!(["user", "a"]),
-            Variable::User(Some(path)) if path.as_str() == "n" => json!(7.0),
-            Variable::Now => json!({"$date": 0}),
+            Variable::User(Some(path)) if path.names() == ["n"] => json!(7.0),
+            Variable::Now(offset) => json!({"$date": offset}),
             _ => return None,
         }))
     }
