@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from .data import Document, masked, new_order, order, orders
+from .data import Document, masked, memberships, new_order, order, orders
 from .tokens import USER
 
 Contender = Literal[
@@ -42,6 +42,9 @@ ORDER_PATH = f"/orders/{1:024x}"
 # What the static upstream serves.
 FILES = {
     ORDER_PATH: order(1),
+    "/own": [order(1)],
+    "/shared": [order(1)],
+    "/memberships": memberships(),
     "/masked": orders(100),
     "/mixed": orders(100),
     "/large": orders(1_000),
@@ -50,6 +53,8 @@ FILES = {
 GET = Case("1 KB GET", ORDER_PATH, order(1))
 LOGGED = replace(GET, work="1 KB GET, decision log on", logs=True)
 NEW_TOKENS = replace(GET, work="1 KB GET, new tokens", new_tokens=True)
+FILTERED = Case("1 KB list, plain filter", "/own", [order(1)])
+LOOKED_UP = Case("1 KB list, cached lookup", "/shared", [order(1)])
 POST = Case("1 KB POST", "/orders", body=new_order(1))
 
 UNTOUCHED = Case("100 KB list, untouched", "/masked", orders(100), contender="nginx", rate=200)

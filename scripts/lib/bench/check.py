@@ -8,7 +8,7 @@ from soak.stage import ask, wait_until
 from soak.upstream import matches
 
 from .call import Call, call_of
-from .cases import ORDER_PATH, Case
+from .cases import FILTERED, LOOKED_UP, ORDER_PATH, Case
 from .database import ORDERS_EACH
 from .rig import Failure, Rig, Server
 from .tokens import USER
@@ -50,7 +50,7 @@ def check_static(rig: Rig, case: Case, server: Server, call: Call) -> None:
     if case.body:
         stamp = {"owner": USER} if enforces else {}
         expect("the body that the upstream got", json.loads(seen["body"]), case.body | stamp)
-    if enforces and case.path == ORDER_PATH:
+    if enforces and case.path in (ORDER_PATH, FILTERED.path, LOOKED_UP.path):
         filters = {"$and": [json.loads(text) for text in parse_qs(seen["query"]).get("filter", [])]}
         selected = [owner for owner in (USER, "user1") if matches({"owner": owner}, filters)]
         expect("the owners that the upstream was asked for", selected, [USER])

@@ -10,6 +10,14 @@ HIDDEN = ["internalNotes", "margin"]
 OWN = {"owner": "@user._id"}
 # For answers that are the same for every caller, and whose documents are tested or counted.
 OWN_ACCOUNT = {"owner": "@user.account"}
+IN_MY_ACCOUNTS = {"owner": {"$in": "@lookup.myAccounts"}}
+MY_ACCOUNTS = {
+    "_id": "myAccounts",
+    "from": "memberships",
+    "where": {"user": "@user._id"},
+    "select": "account",
+    "cache_seconds": 3600,
+}
 
 
 def order(number: int, owner: str = USER) -> Document:
@@ -46,6 +54,12 @@ def new_order(kilobytes: int) -> Document:
     return document | {"items": document["items"] * (1 + (kilobytes - 1) * 5 // 2)}
 
 
+def memberships() -> list[Document]:
+    """What a lookup finds: 20 accounts, of which one owns the orders."""
+    accounts = [USER, *(f"{number:024x}" for number in range(19))]
+    return [{"_id": number, "account": account} for number, account in enumerate(accounts)]
+
+
 def masked(document: Document) -> Document:
     return {key: value for key, value in document.items() if key not in HIDDEN}
 
@@ -78,6 +92,8 @@ def policy(count: int, read_filter: Document) -> Document:
     rules = [
         acl("read", "user", reading("orders"), readFilter=read_filter),
         acl("read-restify", "user", reading("api/v1/orders"), readFilter=read_filter),
+        acl("read-own", "user", reading("own"), readFilter=OWN),
+        acl("read-shared", "user", reading("shared"), readFilter=IN_MY_ACCOUNTS),
         acl("post", "user", posting, mergeRequest=OWN),
         acl("mask", "user", reading("masked"), projectResponse=dict.fromkeys(HIDDEN, 0)),
         acl("mask-large", "user", reading("large"), projectResponse=dict.fromkeys(HIDDEN, 0)),
@@ -85,4 +101,4 @@ def policy(count: int, read_filter: Document) -> Document:
     mixed = {"role_Id": "user", "collection": "mixed", "action": "read"}
     permissions = [mixed | {"fields": list(masked(order(0)))}, mixed | {"conditions": OWN_ACCOUNT}]
     rules += distinct_rules(count - len(rules) - len(permissions))
-    return {"acl": rules, "permissions": permissions}
+    return {"acl": rules, "permissions": permissions, "lookups": [MY_ACCOUNTS]}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from soak.stage import ask
 
 from .call import Call, call_of
-from .cases import Case
+from .cases import LOOKED_UP, Case
 from .rig import Failure, Rig, Server
 from .slices import KEEP_ALIVE, Flood, take_turns
 from .tokens import CALLERS
@@ -37,6 +37,8 @@ def measure(rig: Rig, group: list[Case], seconds: int) -> dict[Case, dict[str, l
                 results[case]["start"] = [start * 1e3]
             if case.contender in ("docgate", "Envoy") and not case.new_tokens:
                 fill_token_cache(server, tokens[case].flooded)
+            if case == LOOKED_UP:
+                fill_lookup_cache(server, call, tokens[case].flooded)
             floods.append(Flood(case, server, call, tokens[case].flooded))
 
         # Over the whole flood, so that work put off until another's slice is charged too.
@@ -81,6 +83,14 @@ def fill_token_cache(server: Server, tokens: list[str]) -> None:
             status, _ = ask(connection, "/customers", token)
             if status != 403:
                 raise Failure(f"a caller's first request, on a path with no rule, got {status}")
+
+
+def fill_lookup_cache(server: Server, call: Call, tokens: list[str]) -> None:
+    with closing(server.connect()) as connection:
+        for token in tokens:
+            status, _ = ask(connection, call.path, token)
+            if status != 200:
+                raise Failure(f"a caller's first lookup got {status}")
 
 
 def settle(server: Server, call: Call) -> None:

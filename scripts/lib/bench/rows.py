@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 from .cases import (
     BACKENDS,
+    FILTERED,
     GET,
     LARGER_LIST,
     LARGER_POST,
     LOGGED,
+    LOOKED_UP,
     MASKED,
     MIXED,
     MORE_CONNECTIONS,
@@ -41,7 +43,9 @@ class Row:
     others: list[Case] = field(default_factory=list)
 
 
-def cpu(work: str, of: str, over: AnyCase, under: AnyCase, must: float, aim: float) -> Target:
+def cpu(
+    work: str, of: str, over: AnyCase, under: AnyCase, must: float, aim: float | None
+) -> Target:
     return Target(work, f"CPU to {of}", "cpu", over, under, must, aim)
 
 
@@ -66,6 +70,7 @@ def growth(work: str, larger: Case, usual: Case, metric: str, linear: float) -> 
 NGINX, ENVOY = GET.by("nginx"), GET.by("Envoy")
 SEEN = "1 KB GET, RS256 tokens seen before, filter pushed down"
 UNSEEN = "A token never seen before on each request"
+CACHED = "1 KB list, cached lookup of 20 values"
 MEMORY = "Memory at 64 connections"
 CONNECTIONS = "Ten times the connections"
 # The total is linear if the cost of a request stays the same.
@@ -74,6 +79,7 @@ CONNECTIONS_CPU, CONNECTIONS_MEMORY = growth(CONNECTIONS, MORE_CONNECTIONS, GET,
 ROWS = {
     "get": Row(beside_hyper(SEEN, GET, 1.4, 0.9), [GET.by("HAProxy")]),
     "log": Row([cpu("The GET with the decision log on", "the log off", LOGGED, GET, 1.15, 1.05)]),
+    "lookup": Row([cpu(CACHED, "a plain filter", LOOKED_UP, FILTERED, 1.25, None)]),
     "token": Row(
         [cpu(UNSEEN, "HAProxy", NEW_TOKENS, NEW_TOKENS.by("HAProxy"), 1.2, 0.9)],
         [NEW_TOKENS.by("Envoy")],

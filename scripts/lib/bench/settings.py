@@ -71,6 +71,9 @@ def static_upstream(port: int) -> str:
                 if ($args) {{ return 200 '{{"_size":0}}'; }}
                 return 200 '{{"_size":1}}';
             }}
+            location = /memberships {{
+                if ($arg_page ~ "^[2-9]") {{ return 200 '[]'; }}
+            }}
             location / {{
                 proxy_set_header X-Probe "";
                 if ($http_x_probe) {{

@@ -39,6 +39,8 @@ def matches(document: dict[str, Any], query: dict[str, Any]) -> bool:
     def holds(key: str, wanted: object) -> bool:
         if key == "$and" and isinstance(wanted, list):
             return all(matches(document, part) for part in wanted)
+        if isinstance(wanted, dict) and "$in" in wanted:
+            return document.get(key) in wanted["$in"]
         return wanted in (document.get(key), {"$eq": document.get(key)})
 
     return all(holds(key, wanted) for key, wanted in query.items())
