@@ -12,8 +12,14 @@ pub(super) fn keep_as_text(filter: Value, negated: bool) -> Result<Value, Refusa
     };
     let mut kept = Document::new();
     let mut widened = Vec::new();
-    for (key, value) in clauses {
+    for (key, mut value) in clauses {
+        let for_null = take_nulls(&key, &mut value);
+        let is_taken = !for_null.is_empty() && value == json!({});
+        for condition in for_null {
+            widened.push(keep_as_text(condition, negated)?);
+        }
         match value {
+            _ if is_taken => {}
             Value::Array(branches) if key.starts_with('$') => {
                 let branches = branches
                     .into_iter()
@@ -41,6 +47,26 @@ pub(super) fn keep_as_text(filter: Value, negated: bool) -> Result<Value, Refusa
     }
     widened.extend((!kept.is_empty()).then(|| kept.into()));
     Ok(json!({"$and": widened}))
+}
+
+/// Eve turns a null in a list into a new ObjectId. Takes out each `$in` and `$nin` that has one, and
+/// returns conditions that mean the same.
+fn take_nulls(field: &str, operators: &mut Value) -> Vec<Value> {
+    let mut conditions = Vec::new();
+    for operator in ["$in", "$nin"] {
+        let values = operators.get(operator).and_then(Value::as_array);
+        let Some(values) = values.filter(|it| it.contains(&Value::Null)) else {
+            continue;
+        };
+        let others = Vec::from_iter(values.iter().filter(|it| !it.is_null()));
+        let others = json!({field: {operator: others}});
+        conditions.push(match operator {
+            "$in" => json!({"$or": [others, {field: null}]}),
+            _ => json!({"$and": [others, {field: {"$ne": null}}]}),
+        });
+        operators.as_object_mut().map(|it| it.remove(operator));
+    }
+    conditions
 }
 
 /// Conditions that together mean `{field: {operator: operand}}`.
