@@ -1,5 +1,6 @@
 //! Eve turns every string in `where` that looks like an ObjectId or a date into one, so a user id
-//! of 24 hex digits would never equal the stored text. This spells such text in ways it leaves alone.
+//! of 24 hex digits would never equal the stored text. It also turns a null in a list into a new
+//! ObjectId. This spells such values in ways it leaves alone.
 
 use serde_json::{Value, json};
 
@@ -14,6 +15,9 @@ pub(super) fn keep_as_text(filter: Value, negated: bool) -> Result<Value, Refusa
     let mut widened = Vec::new();
     for (key, mut value) in clauses {
         let for_null = take_nulls(&key, &mut value);
+        if !key.starts_with('$') {
+            respell_nested_nulls(&mut value)?;
+        }
         let is_taken = !for_null.is_empty() && value == json!({});
         for condition in for_null {
             widened.push(keep_as_text(condition, negated)?);
@@ -49,24 +53,49 @@ pub(super) fn keep_as_text(filter: Value, negated: bool) -> Result<Value, Refusa
     Ok(json!({"$and": widened}))
 }
 
-/// Eve turns a null in a list into a new ObjectId. Takes out each `$in` and `$nin` that has one, and
-/// returns conditions that mean the same.
+/// Takes out the field's own `$in` and `$nin` that have a null, and returns conditions that mean the same.
 fn take_nulls(field: &str, operators: &mut Value) -> Vec<Value> {
     let mut conditions = Vec::new();
-    for operator in ["$in", "$nin"] {
-        let values = operators.get(operator).and_then(Value::as_array);
-        let Some(values) = values.filter(|it| it.contains(&Value::Null)) else {
-            continue;
-        };
-        let others = Vec::from_iter(values.iter().filter(|it| !it.is_null()));
-        let others = json!({field: {operator: others}});
-        conditions.push(match operator {
-            "$in" => json!({"$or": [others, {field: null}]}),
-            _ => json!({"$and": [others, {field: {"$ne": null}}]}),
-        });
-        operators.as_object_mut().map(|it| it.remove(operator));
+    if let Some(others) = take_list_with_null(operators, "$in") {
+        conditions.push(json!({"$or": [{field: {"$in": others}}, {field: null}]}));
+    }
+    if let Some(others) = take_list_with_null(operators, "$nin") {
+        conditions.push(json!({"$and": [{field: {"$nin": others}}, {field: {"$ne": null}}]}));
     }
     conditions
+}
+
+/// Under `$not` and `$elemMatch`, only the operators of one object can say the same.
+fn respell_nested_nulls(value: &mut Value) -> Result<(), Refusal> {
+    let mut added = Vec::new();
+    if let Some(others) = take_list_with_null(value, "$in") {
+        added.push(("$not", json!({"$nin": others, "$ne": null})));
+    }
+    if let Some(others) = take_list_with_null(value, "$nin") {
+        added.extend([("$nin", others), ("$ne", Value::Null)]);
+    }
+    match value {
+        Value::Array(items) if items.contains(&Value::Null) => Err(cannot_encode()),
+        Value::Array(items) => items.iter_mut().try_for_each(respell_nested_nulls),
+        Value::Object(members) => {
+            for (operator, operand) in added {
+                if members.insert(operator.to_owned(), operand).is_some() {
+                    return Err(cannot_encode());
+                }
+            }
+            members.values_mut().try_for_each(respell_nested_nulls)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Returns the list's other values.
+fn take_list_with_null(operators: &mut Value, operator: &str) -> Option<Value> {
+    let values = operators.get(operator)?.as_array()?;
+    let others = || values.iter().filter(|it| !it.is_null()).cloned().collect();
+    let others = values.contains(&Value::Null).then(others)?;
+    operators.as_object_mut()?.remove(operator);
+    Some(others)
 }
 
 /// Conditions that together mean `{field: {operator: operand}}`.

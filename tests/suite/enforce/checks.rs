@@ -13,7 +13,6 @@ on_every_kind!(
     an_invoice_goes_from_draft_to_sent_to_paid_and_only_finance_marks_it_paid,
     a_check_holds_for_fields_that_the_write_leaves_alone_served_or_not,
     a_whole_form_can_be_sent_back_with_only_its_writable_fields_changed,
-    a_null_among_a_filters_values_stands_for_a_missing_field,
 );
 
 fn leaves(fields: &str) -> Refusal {
@@ -249,26 +248,5 @@ fn a_route_with_no_documents_behind_it_refuses_both() {
         let proxy = Proxy::new("http", [public(mongo)]);
         proxy.refuses(proxy.patch("/a").json(json!({"a": 1})), refusal.clone());
         proxy.passes(proxy.get("/a"));
-    }
-}
-
-fn a_null_among_a_filters_values_stands_for_a_missing_field(kind: Kind) {
-    let backend = app(kind, json!({}));
-    let sent = json!({"_id": id(1), "status": "sent"});
-    let draft = json!({"_id": id(2), "status": "draft"});
-    seed(&backend, "invoices", [sent, draft, json!({"_id": id(3)})]);
-    let reading = |operator: &str| json!({"readFilter": {"status": {operator: [null, "draft"]}}});
-    let acl = [
-        rule("qparams-contain(others)", reading("$nin")),
-        rule("true", reading("$in")),
-    ];
-    let stack = Stack::at_root(backend, json!({"acl": acl}));
-    for (target, expected) in [
-        ("invoices?others=1", vec![hex(1)]),
-        ("invoices", vec![hex(2), hex(3)]),
-    ] {
-        let mut ids = stack.ids(&stack.user("ann", &["user"]).get(target).send());
-        ids.sort();
-        assert_eq!(ids, expected);
     }
 }

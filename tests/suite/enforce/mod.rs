@@ -7,6 +7,7 @@ mod checks;
 mod inserts;
 mod lookups;
 mod masks;
+mod nulls;
 mod parameters;
 mod queries;
 mod reads;
