@@ -155,7 +155,7 @@ impl Decision {
     pub fn restrict_to_values(
         &mut self,
         name: &str,
-        (values, has_lists): (&[Value], bool),
+        (values, list_fields): (&[Value], &[FieldPath]),
         request: &AccessRequest<'_>,
     ) {
         let types = request.types;
@@ -168,7 +168,7 @@ impl Decision {
                 let known = values.iter().filter_map(|it| declared.cast(it));
                 let known = Vec::from_iter(known.chain([Value::Null]));
                 let key = field.as_str();
-                let other = match has_lists {
+                let other = match list_fields.contains(&field) {
                     true => {
                         json!({"$or": [{key: {"$nin": known, "$not": {"$size": 0}}}, {key: {"$elemMatch": {"$nin": known}}}]})
                     }

@@ -29,7 +29,8 @@ pub struct NamedValues {
     pub values: Vec<Value>,
     /// Whether there may be others, as in a field that the backend does not serve.
     pub is_partial: bool,
-    pub has_lists: bool,
+    /// The fields that have a list in one of the documents.
+    pub list_fields: Vec<FieldPath>,
     /// The fields in which a document that is reached may have a list with further values.
     pub open_fields: Vec<FieldPath>,
 }
@@ -137,7 +138,7 @@ impl NamedValues {
         for document in documents {
             let values = references(dialect, document, field);
             self.is_partial |= values.is_none() && !dialect.typing().is_exact();
-            self.has_lists |= document.get(field.root()).is_some_and(Value::is_array);
+            self.note_list(document, field);
             self.add(values.into_iter().flatten());
         }
     }
@@ -149,6 +150,13 @@ impl NamedValues {
     pub fn dedup(&mut self) {
         let mut seen = HashSet::new();
         self.values.retain(|it| seen.insert(it.to_string()));
+    }
+
+    fn note_list(&mut self, document: &Document, field: &FieldPath) {
+        let is_list = document.get(field.root()).is_some_and(Value::is_array);
+        if is_list && !self.list_fields.contains(field) {
+            self.list_fields.push(field.clone());
+        }
     }
 
     fn add_written(&mut self, request: &RoutedRequest<'_>, decision: &Decision, usage: &LookupUse) {
@@ -178,7 +186,7 @@ impl NamedValues {
                 request.actions().contains(Actions::CREATE) && !request.is_exact();
             self.is_partial |=
                 usage.is_negated && may_get_default && values.is_empty() && stamped.is_empty();
-            self.has_lists |= document.get(field.root()).is_some_and(Value::is_array);
+            self.note_list(document, field);
             self.add(values);
         }
         let id = (request.endpoint.id.as_deref()).filter(|_| field == request.id_field());

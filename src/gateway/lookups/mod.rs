@@ -54,7 +54,7 @@ pub(super) struct Settled {
 impl Settled {
     pub(super) fn restrict(&self, decision: &mut Decision, request: &AccessRequest<'_>) {
         for (name, asked) in &self.partial {
-            decision.restrict_to_values(name, (&asked.values, asked.has_lists), request);
+            decision.restrict_to_values(name, (&asked.values, &asked.list_fields), request);
         }
     }
 }
