@@ -11,7 +11,14 @@ pub struct Schema {
     pub types: Types,
     /// The fields that have a default; `None` if any may.
     pub defaults: Option<Vec<FieldPath>>,
+    /// The fields that hold ids of other documents, each with the collection of those.
+    pub references: Vec<(FieldPath, String)>,
+    /// The fields of the text index.
+    pub text: Vec<FieldPath>,
 }
+
+const NO_FIELD: &str = "this is not the path of a field or of a member of an object";
+const NO_FIELD_ADVICE: &str = "write it as \"status.banned\", with no position in a list";
 
 pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Schema)>> {
     let mut names: Vec<&str> = Vec::new();
@@ -23,26 +30,50 @@ pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Sche
             ));
         }
         names.push(collection);
-        let table = node.fields(&["types", "defaults"])?;
+        let table = node.fields(&["types", "defaults", "references", "text"])?;
         let types = table.or("types", Types::default(), members);
-        let defaults = table.optional("defaults", |node| node.list(|node| defaulted(&node)));
+        let defaults = table.optional("defaults", |node| node.list(|node| path(&node)));
+        let references = table.or("references", Vec::new(), |node| references(node, ""));
+        let text = table.or("text", Vec::new(), |node| node.list(|node| path(&node)));
         let schema = Schema {
             types: types?,
             defaults: defaults?,
+            references: references?,
+            text: text?,
         };
         Ok((collection.to_owned(), schema))
     })
 }
 
-fn defaulted(node: &Node) -> Checked<FieldPath> {
-    let path = FieldPath::parse(&node.text()?).ok();
-    let is_field = |it: &FieldPath| !it.segments().skip(1).any(is_position);
-    path.filter(is_field).ok_or_else(|| {
-        node.fail_with(
-            "this is not the path of a field or of a member of an object",
-            "write it as \"status.banned\", with no position in a list",
-        )
-    })
+fn path(node: &Node) -> Checked<FieldPath> {
+    without_positions(&node.text()?).ok_or_else(|| node.fail_with(NO_FIELD, NO_FIELD_ADVICE))
+}
+
+fn without_positions(text: &str) -> Option<FieldPath> {
+    let is_field =
+        |it: &FieldPath| !it.segments().skip(1).any(is_position) && !text.starts_with('$');
+    FieldPath::parse(text).ok().filter(is_field)
+}
+
+/// TOML reads an unquoted `items.product` as a table.
+fn references(node: &Node, parent: &str) -> Checked<Vec<(FieldPath, String)>> {
+    let lists = node.entries(|key, node| {
+        let path = format!("{parent}{key}");
+        if node.value().is_object() {
+            return references(&node, &format!("{path}."));
+        }
+        let field = without_positions(&path);
+        let field =
+            field.ok_or_else(|| node.fail_key(NO_FIELD, Some(NO_FIELD_ADVICE.to_owned())))?;
+        match node.name()? {
+            name if name.contains('/') => Err(node.fail_with(
+                "this is not the name of a collection",
+                "a reference leads to a collection beside this one, as in assignee = \"users\"",
+            )),
+            name => Ok(vec![(field, name)]),
+        }
+    });
+    Ok(lists?.concat())
 }
 
 fn members(node: &Node) -> Checked<Types> {

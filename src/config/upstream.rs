@@ -70,6 +70,17 @@ impl UpstreamConfig {
         self.entry(&self.schemas, collection)?.defaults.as_deref()
     }
 
+    /// The collection whose ids a field holds.
+    pub fn referenced(&self, collection: &str, field: &FieldPath) -> Option<&str> {
+        let references = &self.entry(&self.schemas, collection)?.references;
+        let found = references.iter().find(|it| it.0 == *field);
+        found.map(|it| it.1.as_str())
+    }
+
+    pub fn text_fields(&self, collection: &str) -> &[FieldPath] {
+        (self.entry(&self.schemas, collection)).map_or(&[], |it| &it.text)
+    }
+
     pub fn lookup_fields(&self, collection: &str) -> &[FieldPath] {
         (self.entry(&self.lookup_fields, collection)).map_or(&[], Vec::as_slice)
     }

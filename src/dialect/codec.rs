@@ -13,7 +13,7 @@ use super::mount::Mounted;
 use super::params::{Params, with_query};
 use super::parse::{not_allowed, root_name, text_of};
 use super::plain_json;
-use super::request::{DataRequest, Encoded, Order, Part};
+use super::request::{DataRequest, Direction, Encoded, Order, Part};
 use super::sub_resource::SubResource;
 use crate::document::{
     Document, FieldPath, FieldSet, FieldType, Shape, Types, all_of, is_object_id,
@@ -79,7 +79,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
 
     /// It must see every spelling of a join, as it is asked about unrestricted requests too.
     fn reach(&self, _path: &[&str], params: &Params) -> Option<Reach> {
-        self.parameter(Part::Joins, params).map(|_| Reach::Read)
+        self.parameter(Part::Joins, params).map(|_| Reach::Join)
     }
 
     /// Whether the backend could serve the same thing under a path in another letter case.
@@ -320,12 +320,16 @@ pub(super) fn encode(
     let object = |order: Order| {
         order
             .into_iter()
-            .map(|(field, sign)| (field.to_string(), sign))
+            .map(|(field, direction)| (field.to_string(), direction.json()))
             .collect()
     };
+    let mut projection = request.projection;
+    if let Some(field) = request.score {
+        (projection.get_or_insert_default()).insert(field.to_string(), Direction::ByScore.json());
+    }
     let parts = [
         (Part::Filter, filter),
-        (Part::Projection, request.projection.map(Value::Object)),
+        (Part::Projection, projection.map(Value::Object)),
         (Part::Sort, request.sort.map(object)),
         (Part::Hint, request.hint.map(object)),
         (

@@ -69,6 +69,8 @@ pub enum Existence {
 /// What a request can do to collections other than its own, by a join or a service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
+    /// It reads the documents that those of its answer refer to.
+    Join,
     Read,
     Write,
 }

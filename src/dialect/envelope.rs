@@ -25,6 +25,25 @@ pub fn documents_in<'a>(shape: &Shape, answer: &'a Value) -> Option<&'a Value> {
     }
 }
 
+pub fn documents_in_mut<'a>(shape: &Shape, answer: &'a mut Value) -> Option<&'a mut Value> {
+    match shape {
+        Shape::Required(shape) => documents_in_mut(shape, answer),
+        Shape::ByKind { array, .. } if answer.is_array() => documents_in_mut(array, answer),
+        Shape::ByKind { object, .. } => documents_in_mut(object, answer),
+        Shape::Object(members, _) => {
+            let holds = |it: &&(&str, Shape)| {
+                answer
+                    .get(it.0)
+                    .and_then(|value| documents_in(&it.1, value))
+                    .is_some()
+            };
+            let (key, shape) = members.iter().find(holds)?;
+            documents_in_mut(shape, answer.get_mut(key)?)
+        }
+        _ => documents_in(shape, answer).is_some().then_some(answer),
+    }
+}
+
 /// The smallest answer of this shape that holds a document, or a list of them.
 pub fn in_envelope(shape: &Shape, documents: Value) -> Value {
     let Shape::Object(members, _) = shape else {

@@ -71,6 +71,16 @@ impl SystemFields {
         field_set(self.derived.named().iter().map(FieldPath::root))
     }
 
+    /// Every top-level field that may hold the id.
+    pub fn id_fields(&self) -> FieldSet {
+        field_set(
+            [self.id.as_str()]
+                .into_iter()
+                .chain(self.renamed_id)
+                .chain(self.id_copy),
+        )
+    }
+
     /// The key under which a served document has its id.
     pub fn id_key(&self, document: &Document) -> Option<&str> {
         let mut keys = [self.id.as_str()].into_iter().chain(self.renamed_id);
@@ -79,12 +89,13 @@ impl SystemFields {
 
     /// The id, spelled as a filter or a path takes it.
     pub fn id_of(&self, document: &Document) -> Option<Value> {
-        let id = document.get(self.id_key(document)?)?;
-        let uuid = id
-            .as_str()
-            .filter(|_| self.has_base64_uuids)
-            .and_then(uuid_in_base64);
-        Some(uuid.map_or_else(|| id.clone(), Value::String))
+        Some(self.as_in_filter(document.get(self.id_key(document)?)?))
+    }
+
+    /// The same for a value that was served as an id, or as a reference to one.
+    pub fn as_in_filter(&self, id: &Value) -> Value {
+        let text = id.as_str().filter(|_| self.has_base64_uuids);
+        (text.and_then(uuid_in_base64)).map_or_else(|| id.clone(), Value::String)
     }
 }
 

@@ -27,12 +27,12 @@ pub use behaviour::{
 };
 pub use codec::Dialect;
 pub use endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
-pub use envelope::{ONE_OR_MANY, documents_in, in_envelope};
+pub use envelope::{ONE_OR_MANY, documents_in, documents_in_mut, in_envelope};
 pub use fields::SystemFields;
 pub use mount::{Mount, Mounted};
 pub use params::{Params, encode_segment, has_escape, parse_params, percent_decode, with_query};
 pub use parse::{malformed, not_allowed};
-pub use request::{DataRequest, Part, Version};
+pub use request::{DataRequest, Direction, Join, Part, Version};
 pub use sub_resource::{PathValues, SubResource};
 
 pub const ALL: [&dyn Dialect; 4] = [

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::params::Params;
-use super::request::{DataRequest, Order, Part};
+use super::request::{DataRequest, Direction, Order, Part};
 use crate::document::{Document, FieldPath, Syntax, parse_json};
 use crate::refusal::{Cause, Refusal};
 
@@ -77,8 +77,11 @@ pub(super) fn order_of_names<'a>(
     let keys = names.into_iter().map(str::trim);
     keys.filter(|key| !key.is_empty())
         .map(|key| match key.strip_prefix('-') {
-            Some(key) => Ok((field(name, key)?, -1)),
-            None => Ok((field(name, key.strip_prefix('+').unwrap_or(key))?, 1)),
+            Some(key) => Ok((field(name, key)?, Direction::Descending)),
+            None => Ok((
+                field(name, key.strip_prefix('+').unwrap_or(key))?,
+                Direction::Ascending,
+            )),
         })
         .collect()
 }
@@ -88,9 +91,11 @@ pub(super) fn order_of_pairs(
     pairs: impl IntoIterator<Item = (String, Value)>,
 ) -> Result<Order, Refusal> {
     let keys = pairs.into_iter().map(|(key, direction)| {
+        let is_score = direction == Direction::ByScore.json();
         let direction = match text_of(direction).as_str() {
-            "1" | "asc" | "ascending" => 1,
-            "-1" | "desc" | "descending" => -1,
+            "1" | "asc" | "ascending" => Direction::Ascending,
+            "-1" | "desc" | "descending" => Direction::Descending,
+            _ if is_score => Direction::ByScore,
             _ => {
                 let reason = format!("the direction of `{key}` must be 1 or -1");
                 return Err(malformed(name, reason));

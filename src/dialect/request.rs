@@ -1,7 +1,7 @@
 //! A request for data, in terms common to all backends.
 
 use http::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::endpoint::Endpoint;
 use super::params::Params;
@@ -21,8 +21,10 @@ pub struct DataRequest {
     pub projection: Option<Document>,
     /// Asks for the values of this field instead of documents.
     pub distinct: Option<FieldPath>,
-    /// Whether it asks for referenced documents to be joined in. That is never encoded.
-    pub has_joins: bool,
+    /// Asks for the score of a text search in this field.
+    pub score: Option<FieldPath>,
+    /// They are never encoded, as the gateway makes them itself.
+    pub joins: Vec<Join>,
     /// Asks for earlier versions of a document.
     pub version: Option<Version>,
     pub limit: Option<u64>,
@@ -42,8 +44,23 @@ pub enum Version {
     Changes,
 }
 
-/// Fields with their directions, 1 or -1.
-pub type Order = Vec<(FieldPath, i8)>;
+/// Asks for the referenced documents in the place of a field's references.
+#[derive(Clone, Debug)]
+pub struct Join {
+    pub field: FieldPath,
+    /// The filters, sort, projection and joins of those documents. The limit is on each list.
+    pub query: DataRequest,
+}
+
+pub type Order = Vec<(FieldPath, Direction)>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Ascending,
+    Descending,
+    /// The best match of a text search first. The field is only a label then.
+    ByScore,
+}
 
 /// The part of a [`DataRequest`] that a query parameter gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,8 +99,29 @@ impl DataRequest {
 
     /// Each field whose values the order or the contents of the answer reveal, filters aside.
     pub fn revealed_fields(&self) -> impl Iterator<Item = (Part, &FieldPath)> {
-        let sort = self.sort.iter().flatten().map(|it| (Part::Sort, &it.0));
+        let sort = self.sort.iter().flatten();
+        let sort = (sort.filter(|it| it.1 != Direction::ByScore)).map(|it| (Part::Sort, &it.0));
         let hint = self.hint.iter().flatten().map(|it| (Part::Hint, &it.0));
         (sort.chain(hint)).chain(self.distinct.iter().map(|field| (Part::Distinct, field)))
+    }
+}
+
+impl Join {
+    pub fn on(field: FieldPath) -> Self {
+        Self {
+            field,
+            query: DataRequest::default(),
+        }
+    }
+}
+
+impl Direction {
+    /// As MongoDB spells it.
+    pub fn json(self) -> Value {
+        match self {
+            Self::Ascending => 1.into(),
+            Self::Descending => (-1).into(),
+            Self::ByScore => json!({"$meta": "textScore"}),
+        }
     }
 }

@@ -39,7 +39,7 @@ pub use schema::{FieldType, Types};
 pub use spelling::plain_date;
 pub use template::{LookupUse, Template, TemplateKind};
 pub use update::{Change, Operator, Update, expand_dotted, expand_top_level, set_at};
-pub use value::{date_millis, equal, is_object_id, is_typed_value, value_at};
+pub use value::{compare, date_millis, equal, is_object_id, is_typed_value, value_at};
 pub use variable::{RequestProperty, Variable, Variables, is_lookup_name};
 pub use verdict::Verdict;
 pub use weight::{VALUE_BYTES, weight, weight_of_text};

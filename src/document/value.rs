@@ -21,6 +21,11 @@ pub fn equal(a: &Value, b: &Value) -> bool {
     Bson::of(a).compare(&Bson::of(b)).is_eq()
 }
 
+/// MongoDB's sort order, without a collation.
+pub fn compare(a: &Value, b: &Value) -> Ordering {
+    Bson::of(a).compare(&Bson::of(b))
+}
+
 /// Whether the text is 24 hex digits.
 pub fn is_object_id(text: &str) -> bool {
     text.len() == 24 && text.bytes().all(|byte| byte.is_ascii_hexdigit())

@@ -6,6 +6,7 @@ mod body;
 mod collection;
 mod headers;
 mod history;
+pub mod join;
 mod lookup;
 mod permit;
 mod plain;
@@ -63,8 +64,7 @@ async fn check(
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
     let is_unrestricted = is_unrestricted(&request, &decision);
-    // A body that a rule has read must be forwarded as it was understood.
-    let passes = is_unrestricted && !(request.body_was_read() && request.holds_documents());
+    let passes = passes_unchanged(&request, &decision);
     let writes_by_id = request.endpoint.id.is_some() && request.actions() != Actions::READ;
     if writes_by_id && request.is_exact() {
         Box::pin(probe::require_collection(&request, backend)).await?;
@@ -87,7 +87,7 @@ async fn check(
         },
         _ if passes => return request.unchanged(),
         Operation::List | Operation::Count | Operation::Read => {
-            Box::pin(read::documents(request, decision.read, backend))
+            read::documents(request, decision.read, backend)?
         }
         Operation::DeleteMany => Box::pin(bulk::delete(request, decision, backend)),
         Operation::Outline | Operation::Contents => {
@@ -138,9 +138,15 @@ fn unknown_endpoint(request: &RoutedRequest<'_>) -> Refusal {
     ))
 }
 
+/// A body that a rule has read must be forwarded as it was understood.
+fn passes_unchanged(request: &RoutedRequest<'_>, decision: &Decision) -> bool {
+    is_unrestricted(request, decision) && !(request.body_was_read() && request.holds_documents())
+}
+
 pub fn is_unrestricted(request: &RoutedRequest<'_>, decision: &Decision) -> bool {
     let actions = request.actions();
     decision.read.is_unrestricted()
+        && (!request.has_joins || decision.backend_may_join)
         && (!actions.contains(Actions::CREATE) || decision.create.is_unrestricted())
         && (!actions.intersects(Actions::UPDATE | Actions::DELETE)
             || decision.change.is_unrestricted())

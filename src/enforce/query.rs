@@ -3,34 +3,45 @@
 use serde_json::Value;
 
 use super::request::RoutedRequest;
-use crate::dialect::{DataRequest, Part, malformed, not_allowed};
-use crate::document::{FieldPath, FieldSet, Filter};
+use crate::dialect::{DataRequest, Dialect, Part, malformed};
+use crate::document::{Document, FieldPath, FieldSet, Filter};
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
 
 /// The client's request, if it depends only on fields that the caller sees in every readable document.
 pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRequest, Refusal> {
-    let (dialect, id) = (request.dialect, request.id_field());
     let query = decode(request)?;
-    if request.params.is_empty() {
-        return Ok(query);
+    if !request.params.is_empty() {
+        check_fields(request, &query, read, |part| request.dialect.name_of(part))?;
     }
-    if query.has_joins {
-        return Err(not_allowed(dialect.name_of(Part::Joins)));
-    }
+    Ok(query)
+}
+
+/// `name_of` gives the parameter in which the client has sent a part.
+pub(super) fn check_fields(
+    request: &RoutedRequest<'_>,
+    query: &DataRequest,
+    read: &Access,
+    name_of: impl Fn(Part) -> &'static str,
+) -> Result<(), Refusal> {
+    let id = request.id_field();
     let visible = read.fields_always();
     // Whoever may write a document by its id may also name it by that id.
     let may_read = |field: &FieldPath| visible.covers(field) || (read.is_empty() && field == id);
     let hidden = |part: Part, field: &str| {
-        let name = dialect.name_of(part);
+        let name = name_of(part);
         Cause::Forbidden.because(format!(
             "query parameter `{name}` may not use the field `{field}`"
         ))
     };
 
-    let name = dialect.name_of(Part::Filter);
+    let name = name_of(Part::Filter);
     for filter in &query.filters {
         let filter = Filter::parse(filter).map_err(|error| malformed(name, error))?;
+        let (filter, has_search) = filter.without_search();
+        if has_search {
+            check_search(request, &visible)?;
+        }
         let fields = filter.fields().map_err(|operator| {
             Cause::Unenforceable.because(format!(
                 "`{operator}` cannot be used in `{name}` when the policy restricts this request"
@@ -47,7 +58,7 @@ pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRe
     if !visible.is_all() && query.hint.iter().flatten().any(|(field, _)| field != id) {
         return Err(Cause::Forbidden.because(format!(
             "query parameter `{}` may name only `{id}` while fields are hidden; leave it out",
-            dialect.name_of(Part::Hint)
+            name_of(Part::Hint)
         )));
     }
     // The mask comes after a projection, so one may name any field that some document shows.
@@ -70,7 +81,33 @@ pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRe
             return Err(hidden(Part::Projection, key));
         }
     }
-    Ok(query)
+    // The score takes the place of the stored value, which a rule must still see.
+    match &query.score {
+        Some(field)
+            if field.parent().is_some() || field == id || read.fields_tested().touches(field) =>
+        {
+            Err(hidden(Part::Projection, field.as_str()))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// What a search finds, and its score, depend on every field of the text index.
+fn check_search(request: &RoutedRequest<'_>, visible: &FieldSet) -> Result<(), Refusal> {
+    let collection = request.endpoint.collection_name();
+    let indexed = request.config.text_fields(collection);
+    if visible.is_all() {
+        Ok(())
+    } else if indexed.is_empty() {
+        Err(Cause::Unenforceable.because(format!(
+            "`$text` cannot be used while fields are hidden, unless the fields of the text index are \
+             declared in `upstream.schema.{collection}.text`"
+        )))
+    } else if indexed.iter().all(|field| visible.covers(field)) {
+        Ok(())
+    } else {
+        Err(Cause::Forbidden.because("`$text` would search a field that the caller may not read; filter by visible fields instead"))
+    }
 }
 
 pub(super) fn decode(request: &RoutedRequest<'_>) -> Result<DataRequest, Refusal> {
@@ -88,13 +125,21 @@ pub(super) fn take_projection(
     request: &RoutedRequest<'_>,
     query: &mut DataRequest,
 ) -> Result<FieldSet, Refusal> {
-    let Some(projection) = query.projection.take() else {
-        return Ok(FieldSet::all());
-    };
-    let mut implied = request.dialect.always_projected();
+    let projection = query.projection.take();
+    projection.map_or(Ok(FieldSet::all()), |it| {
+        projected_fields(request.dialect, it)
+    })
+}
+
+/// What the backend would serve under a projection.
+pub(super) fn projected_fields(
+    dialect: &dyn Dialect,
+    projection: Document,
+) -> Result<FieldSet, Refusal> {
+    let mut implied = dialect.always_projected();
     implied.retain(|field| !projection.contains_key(*field));
     let fields = FieldSet::from_projection(&projection.into())
-        .map_err(|reason| malformed(request.dialect.name_of(Part::Projection), reason))?;
+        .map_err(|reason| malformed(dialect.name_of(Part::Projection), reason))?;
     let implied = implied
         .into_iter()
         .filter_map(|it| FieldPath::parse(it).ok());

@@ -1,5 +1,6 @@
 //! Checks lists, counts and reads by id under a restriction.
 
+use futures_util::future::BoxFuture;
 use http::Method;
 
 use super::collection::{Backend, Collection, Fallback, Prefetch, probe};
@@ -15,15 +16,25 @@ use crate::refusal::{Cause, Refusal};
 static VALUES: Shape = Shape::Array(&Shape::Keep);
 
 /// A list, a count or one document.
-pub(super) async fn documents(
-    request: RoutedRequest<'_>,
+pub(super) fn documents<'a>(
+    request: RoutedRequest<'a>,
     read: Access,
+    backend: &'a impl Backend,
+) -> Result<BoxFuture<'a, Result<Permit, Refusal>>, Refusal> {
+    let query = query::check(&request, &read)?;
+    Ok(match query.version {
+        Some(_) => Box::pin(history::read(request, query, read, backend)),
+        None => Box::pin(restricted(request, query, read, backend)),
+    })
+}
+
+/// The same, for a query that has been checked.
+pub(super) async fn restricted(
+    request: RoutedRequest<'_>,
+    mut query: DataRequest,
+    mut read: Access,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let mut query = query::check(&request, &read)?;
-    if query.version.is_some() {
-        return Box::pin(history::read(request, query, read, backend)).await;
-    }
     let collection = match probe::can_skip(&request, &read, backend) {
         true => None,
         false => Collection::of(&request, backend),
@@ -45,6 +56,10 @@ pub(super) async fn documents(
         // The backend must not leave out the fields that the gateway is going to test.
         projected = query::take_projection(&request, &mut query)?;
     }
+    if let Some(score) = &query.score {
+        projected = projected.union(&FieldSet::only([score.clone()]));
+        read = read.showing(score);
+    }
     let (shape, collection) = match operation {
         _ if query.distinct.is_some() => (&VALUES, None),
         Operation::Count => (request.dialect.shape(operation, None), None),
@@ -60,7 +75,8 @@ pub(super) async fn documents(
     let mut visible = CallerView::new(&request, read, on_unreadable, projected);
     visible.is_filtered = filter.is_some();
     let mut response = ResponseFilter::new(&request, Some(shape), visible, collection);
-    response.blames_filter = filter.is_some() && request.params.is_empty();
+    response.blames_filter =
+        filter.is_some() && request.params.is_empty() && query.filters.is_empty();
     response.may_be_deleted = operation == Operation::Read && !request.is_exact();
     query.restriction = filter;
     let permit = request.without_body().forward(query)?;

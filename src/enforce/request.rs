@@ -26,6 +26,10 @@ pub struct RoutedRequest<'a> {
     pub passed: Params,
     /// What a sub-resource's path says of its documents.
     pub path_values: PathValues,
+    /// Whether its query asks for joins.
+    pub has_joins: bool,
+    /// In the read that a join makes, the ids of all the documents that are decided like this one.
+    pub joined_ids: &'a [Value],
     /// Already cleaned for the upstream.
     pub headers: HeaderMap,
     pub payload: Payload,

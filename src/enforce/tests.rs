@@ -188,6 +188,8 @@ impl Server {
         let (method, uri): (Method, http::Uri) = (method.parse().unwrap(), target.parse().unwrap());
         let (endpoint, params) = locate(&method, &uri);
         let request = RoutedRequest {
+            has_joins: false,
+            joined_ids: &[],
             passed: Vec::new(),
             path_values: Vec::new(),
             method,

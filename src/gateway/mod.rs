@@ -12,6 +12,7 @@ mod head;
 mod headers;
 mod identity_headers;
 mod inbound;
+mod joins;
 mod live;
 mod lookups;
 mod overrides;

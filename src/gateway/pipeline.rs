@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::decide::decide;
 use super::inbound::{Inbound, RawRequest};
+use super::joins::Joiner;
 use super::lookups::{Resolver, Source};
 use super::rate::{RateKey, RateLimiter};
 use super::route::Route;
@@ -118,16 +119,16 @@ impl<U: Upstreams> Pipeline<'_, U> {
         // sub-resource.
         let sub_resource = route.as_sub_resource(method).map(Box::new);
         let mut second_reading = sub_resource.as_deref();
+        let resolver = |route| Resolver {
+            snapshot,
+            request,
+            caller: &caller,
+            client,
+            route,
+            upstreams: self.upstreams,
+        };
         let decision = loop {
-            let resolver = Resolver {
-                snapshot,
-                request,
-                caller: &caller,
-                client,
-                route,
-                upstreams: self.upstreams,
-            };
-            let decided = decide(resolver, &mut call, self.observer).await;
+            let decided = decide(resolver(route), &mut call, self.observer).await;
             let is_settled = |call| match &decided {
                 Ok(decision) => enforce::is_unrestricted(call, decision),
                 Err(refusal) => !matches!(refusal.cause, Cause::Forbidden | Cause::NoToken),
@@ -148,6 +149,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
         }
 
         (request.bodies).hold_filters(decision.weight() + target.weight())?;
+        let joiner = Joiner::of(resolver(route), &mut call, &decision)?;
         let config = &route.upstream.config;
         identity_headers::set(&mut call.headers, &caller, config, &snapshot.issuers);
         let upstream = self.upstreams.open(route, client, Some(&decision));
@@ -166,6 +168,10 @@ impl<U: Upstreams> Pipeline<'_, U> {
         });
         let mut response = upstream.forward(permit).await?;
         drop(write);
+        let is_restricted = is_restricted || joiner.is_some();
+        if let Some(joiner) = joiner {
+            response = Box::pin(joiner.join(response)).await?;
+        }
         if is_restricted && is_event_stream(response.headers(), !response.body().is_end_stream()) {
             return Err(event_stream_refusal());
         }

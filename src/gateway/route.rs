@@ -27,7 +27,7 @@ pub(super) struct Route<'a> {
     /// The public path that rules see.
     pub path: &'a str,
     pub collection_path: &'a str,
-    pub reaches: Actions,
+    reach: Option<Reach>,
     /// Of a sub-resource that the operator has declared.
     path_values: PathValues,
 }
@@ -73,11 +73,6 @@ impl<'a> Route<'a> {
             },
             None => ordinary?,
         };
-        let reaches = match dialect.reach(seen, &target.params) {
-            Some(Reach::Write) => Actions::all(),
-            Some(Reach::Read) => Actions::READ,
-            None => Actions::empty(),
-        };
         Ok(Self {
             path: without_last(
                 &target.path,
@@ -85,7 +80,7 @@ impl<'a> Route<'a> {
             ),
             collection_path: without_last(&target.path, endpoint.depth),
             endpoint,
-            reaches,
+            reach: dialect.reach(seen, &target.params),
             ..located
         })
     }
@@ -149,7 +144,7 @@ impl<'a> Route<'a> {
             raw_path: without_first(target.raw_path, stripped(upstream)),
             path: &target.path,
             collection_path: &target.path,
-            reaches: Actions::empty(),
+            reach: None,
             path_values: PathValues::new(),
         })
     }
@@ -170,6 +165,8 @@ impl<'a> Route<'a> {
             params: &self.target.params,
             passed: Vec::new(),
             path_values: self.path_values.clone(),
+            has_joins: self.has_joins(),
+            joined_ids: &[],
             headers,
             payload,
             caller_id: caller.id.as_deref(),
@@ -215,7 +212,12 @@ impl<'a> Route<'a> {
             stored_under: endpoint.stored_under,
             collection_path: self.collection_path,
             root: &self.upstream.root,
-            reaches: self.reaches,
+            reaches: match self.reach.filter(|_| !call.has_joins) {
+                Some(Reach::Write) => Actions::all(),
+                Some(Reach::Read | Reach::Join) => Actions::READ,
+                None => Actions::empty(),
+            },
+            has_joins: call.has_joins,
             parents: &endpoint.parents,
             may_be_alias: !endpoint.parents.is_empty() && self.path_values.is_empty(),
             write_mode: endpoint.write_mode,
@@ -231,13 +233,23 @@ impl<'a> Route<'a> {
         }
     }
 
+    /// Whether it asks for joins that the gateway can make, as it knows what the answer holds.
+    fn has_joins(&self) -> bool {
+        use Operation::{Elsewhere, Handler, Manage, Plain, Unknown};
+        self.reach == Some(Reach::Join)
+            && !matches!(
+                self.endpoint.operation,
+                Elsewhere | Handler | Manage | Plain | Unknown
+            )
+    }
+
     /// The one collection that a write here changes; `None` if it could be any.
     pub(super) fn written_collection(&self) -> Option<&str> {
         let is_known = !matches!(
             self.endpoint.operation,
             Operation::Unknown | Operation::Handler
         ) && (self.endpoint.parents.is_empty() || !self.path_values.is_empty())
-            && self.reaches.is_empty();
+            && self.reach.is_none_or(|it| it == Reach::Join);
         self.endpoint.collection.as_deref().filter(|_| is_known)
     }
 }

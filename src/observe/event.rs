@@ -32,6 +32,11 @@ pub trait Observer: Send {
     fn observe(&mut self, event: Event<'_>);
 }
 
+/// For the gateway's own decisions, which nobody reports.
+impl Observer for () {
+    fn observe(&mut self, _: Event<'_>) {}
+}
+
 /// How a request ended, as the log and the metrics name it.
 #[derive(Clone, Copy)]
 pub struct Completion {

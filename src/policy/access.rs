@@ -8,18 +8,18 @@ use smallvec::SmallVec;
 
 use super::condition::Condition;
 use super::{Effect, Stamp};
-use crate::document::{Document, FieldSet, LookupUse, Reading, Verdict, all_of};
+use crate::document::{Document, FieldPath, FieldSet, LookupUse, Reading, Verdict, all_of};
 use crate::predicate::RuleInput;
 
 /// Grants add up, denies win, and the default is no.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Access {
     pub grants: Vec<Grant>,
     pub denies: Vec<Grant>,
 }
 
 /// Some fields of some documents.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Grant {
     /// `None` is every document.
     pub documents: Option<Condition>,
@@ -55,6 +55,18 @@ impl Access {
             grants: vec![Grant::of(fields)],
             denies: Vec::new(),
         }
+    }
+
+    /// The same documents, with this field shown in each.
+    pub fn showing(mut self, field: &FieldPath) -> Self {
+        let shown = FieldSet::only([field.clone()]);
+        for grant in &mut self.grants {
+            grant.fields = grant.fields.union(&shown);
+        }
+        for deny in self.denies.iter_mut().filter(|it| !it.fields.is_all()) {
+            deny.fields = deny.fields.minus(&shown);
+        }
+        self
     }
 
     /// Whether it covers no document at all.

@@ -23,6 +23,8 @@ pub struct Decision {
     pub rests_on_id: bool,
     /// The same for the ids of a sub-resource's parents.
     pub rests_on_parents: bool,
+    /// Whether the request has joins, and the caller may read all that they could lead to.
+    pub backend_may_join: bool,
     /// The request's query parameters that the deciding ACL rule reads.
     pub parameters: Vec<String>,
     /// The rules that decided.
@@ -67,6 +69,8 @@ impl Policy {
             rests_on_id: (request.id).is_some_and(|id| evaluator.tells_apart(id, 0)),
             rests_on_parents: (request.parents.iter().skip(1).rev().zip(2..))
                 .any(|(id, before)| evaluator.tells_apart(id, before)),
+            backend_may_join: request.has_joins
+                && self.is_unrestricted_everywhere(caller, request, Actions::READ),
             ..Decision::default()
         };
         let acl_reason = evaluator.add_acl(&mut decision)?;

@@ -1,5 +1,6 @@
 //! Dialect `eve`: Python Eve 2, with its default parameter and envelope names.
 
+mod embedded;
 mod python;
 mod schema;
 mod text;
@@ -168,9 +169,9 @@ impl Dialect for Eve {
 
     fn reach(&self, _: &[&str], params: &Params) -> Option<Reach> {
         let joins = |(name, text): &(String, String)| {
-            self.part_of(name) == Some(Part::Joins) && embeds(text)
+            self.part_of(name) == Some(Part::Joins) && embedded::may_join(text)
         };
-        params.iter().any(joins).then_some(Reach::Read)
+        params.iter().any(joins).then_some(Reach::Join)
     }
 
     fn decode(
@@ -210,10 +211,7 @@ impl Dialect for Eve {
                 }
                 // Eve ignores it on a list.
                 Some(Part::Version) if operation == Operation::List => {}
-                Some(Part::Joins) if embeds(text) => request.has_joins = true,
-                Some(Part::Joins) => request
-                    .other
-                    .push((name.clone(), Value::from(object()?).to_string())),
+                Some(Part::Joins) => embedded::decode(name, object()?, &mut request)?,
                 // Eve has a default for what is no whole number.
                 Some(part @ (Part::Page | Part::Limit)) => {
                     if parse::paging(&mut request, part, name, text).is_err() {
@@ -344,13 +342,6 @@ impl Dialect for Eve {
         }
         Some(error.into())
     }
-}
-
-/// Whether a value of `embedded` may ask for a join. `{"author": 0}` turns one off.
-fn embeds(text: &str) -> bool {
-    let is_off = |choice: &Value| *choice == 0 || *choice == false;
-    let choices = parse::object("", text, Syntax::Strict, 2);
-    !text.is_empty() && !choices.is_ok_and(|choices| choices.values().all(is_off))
 }
 
 fn sort(name: &str, text: &str) -> Result<Order, Refusal> {

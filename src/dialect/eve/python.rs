@@ -26,7 +26,11 @@ pub fn pairs(text: &str) -> Result<Vec<(String, Value)>, String> {
         };
         let name = reader.string()?;
         reader.expect(",")?;
-        pairs.push((name, reader.literal()?));
+        let direction = match reader.eat("{") {
+            true => reader.rest_of_dictionary()?,
+            false => reader.literal()?,
+        };
+        pairs.push((name, direction));
         reader.expect(close)?;
         reader.eat(",");
     }
@@ -38,6 +42,14 @@ struct PythonReader<'a> {
 }
 
 impl<'a> PythonReader<'a> {
+    /// One with a single text, such as `{"$meta": "textScore"}`.
+    fn rest_of_dictionary(&mut self) -> Result<Value, String> {
+        let key = self.string()?;
+        self.expect(":")?;
+        let dictionary = Value::from_iter([(key, self.string()?)]);
+        self.expect("}").map(|()| dictionary)
+    }
+
     fn any_of(&mut self, nesting: usize) -> Result<Value, String> {
         self.joined("or", |reader| {
             reader.joined("and", |reader| reader.comparison(nesting))

@@ -21,7 +21,7 @@ use super::fields::{SystemFields, field_set};
 use super::mount::Mounted;
 use super::params::Params;
 use super::parse;
-use super::request::{DataRequest, Encoded, Part};
+use super::request::{DataRequest, Direction, Encoded, Part};
 use crate::document::{
     Document, FieldPath, FieldSet, Filter, Shape, Syntax, Types, all_of, equal, is_object_id,
     parse_json,
@@ -229,7 +229,13 @@ impl Dialect for Restheart {
                 (Some(Part::Sort), List) => request.sort.get_or_insert_default().extend(order()?),
                 (Some(Part::Hint), List) => request.hint.get_or_insert_default().extend(order()?),
                 (Some(Part::Projection), List | Read) => {
-                    let choices = parse::projection(name, object()?)?;
+                    let mut choices = object()?;
+                    let score = choices.iter().find(|it| *it.1 == Direction::ByScore.json());
+                    if let Some(key) = score.map(|it| it.0.clone()) {
+                        choices.shift_remove(&key);
+                        request.score = Some(parse::field(name, &key)?);
+                    }
+                    let choices = parse::projection(name, choices)?;
                     request.projection.get_or_insert_default().extend(choices);
                 }
                 (Some(part @ (Part::Page | Part::Limit)), _) => {
@@ -262,8 +268,8 @@ impl Dialect for Restheart {
             .other
             .extend(mode.map(|it| ("wm".to_owned(), it.0.to_owned())));
         // RESTHeart forbids a filter on an account's password, but does not look inside `$and`.
-        let fields =
-            (request.filters.iter()).filter_map(|it| Filter::parse(it).ok()?.fields().ok());
+        let fields = (request.filters.iter())
+            .filter_map(|it| Filter::parse(it).ok()?.without_search().0.fields().ok());
         if fields.flatten().any(|field| field.root() == "password") {
             let restriction = request.restriction.take();
             let both = all_of(restriction.into_iter().chain(request.filters));

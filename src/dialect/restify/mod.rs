@@ -1,6 +1,7 @@
 //! Dialect `restify`: express-restify-mongoose 9.
 
 mod filter;
+mod populate;
 
 use std::sync::LazyLock;
 
@@ -18,7 +19,7 @@ use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::Params;
 use super::parse;
-use super::request::{DataRequest, Part};
+use super::request::{DataRequest, Direction, Part};
 use crate::document::{Casts, Document, FieldPath, FieldSet, FieldType, Shape, Syntax, Types};
 use crate::refusal::{Cause, Refusal};
 
@@ -112,7 +113,7 @@ impl Dialect for Restify {
         let populates = |(name, text): &(String, String)| {
             parse::root_name(name) == "populate" && (name != "populate" || !text.is_empty())
         };
-        params.iter().any(populates).then_some(Reach::Read)
+        params.iter().any(populates).then_some(Reach::Join)
     }
 
     fn casts_id(&self, _: &Params, types: &Types) -> bool {
@@ -166,7 +167,7 @@ impl Dialect for Restify {
                 (Some(Part::Distinct), List, Some(field)) => {
                     request.distinct = Some(parse::field(name, field)?);
                 }
-                (Some(Part::Joins), ..) => request.has_joins = true,
+                (Some(Part::Joins), ..) => request.joins = populate::decode(value, nesting)?,
                 (Some(Part::Limit), List | Count, Some(number)) if number.starts_with('-') => {
                     request.other.push((name.clone(), number.to_owned()));
                 }
@@ -177,6 +178,7 @@ impl Dialect for Restify {
                 _ => return Err(self.unexpected(name)),
             }
         }
+        populate::share_projection(&mut request, query.get(populate::NAME));
         Ok(request)
     }
 
@@ -248,6 +250,11 @@ impl Dialect for Restify {
 fn choices<'a>(name: &str, names: impl Iterator<Item = &'a str>) -> Result<Document, Refusal> {
     let choices = parse::order_of_names(name, names)?.into_iter();
     Ok(choices
-        .map(|(field, sign)| (field.to_string(), u8::from(sign > 0).into()))
+        .map(|(field, sign)| {
+            (
+                field.to_string(),
+                u8::from(sign == Direction::Ascending).into(),
+            )
+        })
         .collect())
 }

@@ -59,6 +59,12 @@ impl Filter {
         self.0.unsupported()
     }
 
+    /// The rest of a filter that may have a `$text`, and whether it had one.
+    pub fn without_search(mut self) -> (Self, bool) {
+        let had_search = self.0.remove_search();
+        (self, had_search)
+    }
+
     /// Every path that the outcome depends on, or the operator that makes this impossible to say.
     pub fn fields(&self) -> Result<Vec<FieldPath>, &str> {
         let mut fields = Vec::new();

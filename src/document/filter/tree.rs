@@ -92,6 +92,21 @@ impl FilterExpr {
         }
     }
 
+    /// MongoDB takes a `$text` nowhere else.
+    pub fn remove_search(&mut self) -> bool {
+        match self {
+            Self::And(clauses) | Self::Or(clauses) => clauses
+                .iter_mut()
+                .map(Self::remove_search)
+                .fold(false, |a, b| a | b),
+            Self::Opaque("$text") => {
+                *self = Self::And(Vec::new());
+                true
+            }
+            Self::Nor(_) | Self::Field(..) | Self::Opaque(_) => false,
+        }
+    }
+
     pub fn fields(&self, fields: &mut Vec<FieldPath>) -> Result<(), &'static str> {
         match self {
             Self::And(clauses) | Self::Or(clauses) | Self::Nor(clauses) => {

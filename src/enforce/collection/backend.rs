@@ -11,7 +11,7 @@ use crate::enforce::permit::Permit;
 use crate::net::{Body, BodyState};
 use crate::refusal::Refusal;
 
-pub trait Backend: Sync {
+pub trait Backend: Send + Sync {
     fn forward(
         &self,
         permit: Permit,

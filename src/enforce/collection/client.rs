@@ -24,7 +24,9 @@ use crate::refusal::{Cause, Refusal};
 /// With a filter of ordinary size, this many ids stay within gunicorn's limit on a URL.
 const IDS_AT_ONCE: usize = 25;
 const MAX_PAGE_BYTES: usize = 16 << 20;
-const TOTAL: HeaderName = HeaderName::from_static("x-total-count");
+pub const TOTAL: &str = "x-total-count";
+/// RESTHeart's largest page, unless it is set otherwise.
+pub const PAGE_SIZE: u64 = 1000;
 const CHECK: HeaderName = HeaderName::from_static("x-docgate-check");
 
 pub struct Collection {
@@ -252,6 +254,35 @@ impl Collection {
         })
     }
 
+    /// Those of these documents that the backend's list serves.
+    pub async fn read_all(&self, ids: &[Value]) -> Result<Vec<Document>, Refusal> {
+        let mut documents = Vec::new();
+        for ids in ids.chunks(IDS_AT_ONCE) {
+            let mut open = ids.to_vec();
+            while !open.is_empty() {
+                let request = DataRequest {
+                    restriction: Some(self.with_ids(&open)),
+                    limit: Some(open.len() as u64),
+                    ..DataRequest::new(Endpoint::bare(Operation::List))
+                };
+                let page = self
+                    .page(request)
+                    .await?
+                    .map_err(|it| self.unanswered(it))?;
+                let (found, before) = (
+                    Vec::from_iter(page.documents.iter().filter_map(|it| self.fields.id_of(it))),
+                    open.len(),
+                );
+                open.retain(|id| !found.contains(id));
+                documents.extend(page.documents);
+                if page.total == Some(found.len() as u64) || open.len() == before {
+                    break;
+                }
+            }
+        }
+        Ok(documents)
+    }
+
     pub async fn get_by_id(&self, id: &Value) -> Result<(StatusCode, Option<Value>), Refusal> {
         let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
         let mut request = DataRequest::new(Endpoint::bare(Operation::Read));
@@ -311,14 +342,18 @@ impl Collection {
         Ok(page.ok_or(Unanswered::Unreadable))
     }
 
-    /// The backend serves at least this many documents at once, when asked for `limit`.
-    pub async fn longest_page(&self, limit: u64) -> Result<usize, Refusal> {
-        if let Some(length) = self.facts().page_length(self.key) {
-            return Ok(length);
+    /// Whether the backend may have cut a list off at this length, although more was asked for.
+    pub async fn may_be_full_page(&self, length: usize) -> Result<bool, Refusal> {
+        if !self.filtering.shortens_pages {
+            return Ok(length as u64 >= PAGE_SIZE);
         }
-        let length = (self.ask(None, limit as usize).await?).map_or(0, |found| found.ids.len());
-        self.facts().set_page_length(self.key, length);
-        Ok(length)
+        if let Some(longest) = self.facts().page_length(self.key) {
+            return Ok(length >= longest);
+        }
+        let longest =
+            (self.ask(None, PAGE_SIZE as usize).await?).map_or(0, |found| found.ids.len());
+        self.facts().set_page_length(self.key, longest);
+        Ok(length >= longest)
     }
 
     /// Those that the backend lists at `root`, the path above its collections.

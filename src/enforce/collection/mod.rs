@@ -17,7 +17,7 @@ mod virtual_fields;
 
 pub use backend::{Backend, LiveBackend};
 pub use blocklist::{BlockedWrite, BlocklistKeys};
-pub use client::{Collection, Page};
+pub use client::{Collection, PAGE_SIZE, Page, TOTAL};
 pub use coverage::{BackendAnswers, TestedDocument};
 pub use facts::{Fact, Facts, ProbeResult, Unanswered};
 pub use fallback::Fallback;

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::query::{Collector, Found, LookupError, LookupQuery, PAGE_SIZE};
+use super::query::{Collector, Found, LookupError, LookupQuery};
 use crate::config::UpstreamConfig;
 use crate::dialect::{DataRequest, Endpoint, Part};
 use crate::document::conjuncts;
@@ -103,7 +103,9 @@ impl PageReader<'_> {
             let is_last = match total {
                 _ if length == 0 || self.collector.is_complete() => true,
                 Some(total) => ids.len() as u64 >= total && pass == Pass::Whole,
-                None => request.limit.is_some() && self.is_short(length).await?,
+                None => {
+                    request.limit.is_some() && !self.collection.may_be_full_page(length).await?
+                }
             };
             if is_last {
                 break;
@@ -119,14 +121,6 @@ impl PageReader<'_> {
             }
         }
         Ok(pass)
-    }
-
-    /// Whether the backend would have served more documents than this, had there been any.
-    async fn is_short(&self, length: usize) -> Result<bool, Refusal> {
-        Ok(match self.collection.filtering.shortens_pages {
-            true => length < self.collection.longest_page(PAGE_SIZE).await?,
-            false => (length as u64) < PAGE_SIZE,
-        })
     }
 
     async fn page(&mut self, request: DataRequest) -> Result<Page, ReadError> {

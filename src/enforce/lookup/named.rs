@@ -9,7 +9,7 @@ use crate::dialect::{Dialect, Existence, Operation};
 use crate::document::{
     Document, FieldPath, FieldSet, LookupUse, LooseKey, conjuncts, is_typed_value, values_written,
 };
-use crate::enforce::collection::{Backend, Prefetch, Prefetched};
+use crate::enforce::collection::{Backend, Collection, Prefetch, Prefetched};
 use crate::enforce::query;
 use crate::enforce::request::{Payload, RoutedRequest};
 use crate::policy::{Access, Actions, Decision};
@@ -199,6 +199,11 @@ async fn stored(
     request: &RoutedRequest<'_>,
     backend: &impl Backend,
 ) -> Result<Vec<Document>, Refusal> {
+    if let Some(collection) =
+        Collection::of(request, backend).filter(|_| !request.joined_ids.is_empty())
+    {
+        return collection.read_all(request.joined_ids).await;
+    }
     let all = &Access::of(FieldSet::all());
     let prefetch = Prefetch {
         request,

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::dialect::{DataRequest, Dialect, Endpoint, Operation, Params};
+use crate::dialect::{DataRequest, Dialect, Direction, Endpoint, Operation, Params};
 use crate::document::{
     Document, FieldPath, Filter, LooseKey, Reading, Types, Verdict, all_of, in_every_type,
     is_typed_value, values_at,
 };
+use crate::enforce::collection::PAGE_SIZE;
 
 #[derive(Clone, Debug)]
 pub struct LookupQuery {
@@ -52,9 +53,6 @@ pub struct Collector<'a> {
     documents: Vec<Document>,
 }
 
-/// RESTHeart's largest page, unless it is set otherwise.
-pub(super) const PAGE_SIZE: u64 = 1000;
-
 impl LookupQuery {
     /// Only documents that have the field are asked for, so one that is served without it shows a fault.
     pub fn whole_filter(&self, dialect: &dyn Dialect, types: &Types) -> Value {
@@ -82,7 +80,7 @@ impl LookupQuery {
         DataRequest {
             restriction: Some(filter),
             projection: Some(roots.map(|root| (root.to_owned(), 1.into())).collect()),
-            sort: Some(vec![(id.clone(), 1)]),
+            sort: Some(vec![(id.clone(), Direction::Ascending)]),
             limit: Some(PAGE_SIZE),
             other: dialect.prefetch_parameters(&Params::new()),
             ..DataRequest::new(Endpoint::bare(Operation::List))

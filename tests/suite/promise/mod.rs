@@ -9,6 +9,7 @@ mod dataset;
 mod documents;
 mod files;
 mod forgery;
+mod joins;
 mod leak;
 mod lookups;
 mod model;

@@ -18,6 +18,7 @@ pub mod refusal;
 pub mod restheart;
 pub mod shop;
 pub mod stack;
+pub mod teams;
 mod tests;
 pub mod tls;
 mod token;

@@ -1,0 +1,130 @@
+//! Reads referenced documents through the caller's own list of their collection.
+
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+
+use super::answer::{Answer, Room, unreadable};
+use super::references::Reference;
+use crate::dialect::{DataRequest, documents_in_mut};
+use crate::document::{Document, FieldSet};
+use crate::enforce::collection::{Backend, Collection, ProbeResult, TOTAL};
+use crate::enforce::read;
+use crate::enforce::request::RoutedRequest;
+use crate::policy::Access;
+use crate::refusal::{Cause, Refusal};
+
+/// Masked documents, by the path segment of their ids.
+pub type JoinedDocuments = HashMap<String, Document>;
+
+/// With a filter of ordinary size, this many ids stay within gunicorn's limit on a URL.
+const IDS_AT_ONCE: usize = 100;
+
+/// Those that `read` covers and that match `filters`. `list` makes a request for the collection.
+pub async fn fetch<'a>(
+    list: impl Fn() -> RoutedRequest<'a>,
+    (wanted, filters): (&[Reference], &[Value]),
+    read: Access,
+    backend: &impl Backend,
+    room: &mut Room,
+) -> Result<JoinedDocuments, Refusal> {
+    let Some(collection) = Collection::of(&list(), backend) else {
+        return Ok(JoinedDocuments::new());
+    };
+    match collection.applies_filters().await? {
+        ProbeResult::Yes => {}
+        ProbeResult::No => {
+            let check = collection.filtering.advice.ignored_filter;
+            return Err(collection.misconfigured("ignores the filter of a join", None, check));
+        }
+        ProbeResult::Unanswered(why) => {
+            return Err(Cause::Unenforceable.because(format!(
+                "a join needs the list of `{}`: {}",
+                collection.name,
+                collection.fault(why)
+            )));
+        }
+    }
+    let system = collection.fields;
+    // The id tells which reference a document is for, so it is hidden only afterwards.
+    let mut hidden = system.derived_roots();
+    if !read.fields_always().covers(&system.id) {
+        hidden = hidden.union(&system.id_fields());
+    }
+    let (shown, read) = (FieldSet::all().minus(&hidden), read.showing(&system.id));
+
+    let mut found = JoinedDocuments::new();
+    let mut batches = Vec::from_iter(wanted.chunks(IDS_AT_ONCE).map(Vec::from_iter));
+    while let Some(mut batch) = batches.pop() {
+        room.count_request()?;
+        let request = list();
+        let ids =
+            json!({system.id.as_str(): {"$in": Vec::from_iter(batch.iter().map(|it| &it.id))}});
+        let query = DataRequest {
+            filters: [ids].into_iter().chain(filters.iter().cloned()).collect(),
+            limit: Some(batch.len() as u64),
+            other: request.passed.clone(),
+            ..DataRequest::new(request.endpoint.clone())
+        };
+        let (documents, total) = match page(request, query, read.clone(), backend, room).await {
+            Err(refusal) if refusal.cause == Cause::UrlTooLong && batch.len() > 1 => {
+                batches.extend([batch.split_off(batch.len() / 2), batch]);
+                continue;
+            }
+            page => page?,
+        };
+        let (served, asked) = (documents.len(), batch.len());
+        for mut document in documents {
+            // A collation or a cast can find another id than the one that was decided on.
+            let reference = system
+                .id_of(&document)
+                .and_then(|id| Reference::to(&id, system));
+            if let Some(at) = batch
+                .iter()
+                .position(|it| Some(&it.segment) == reference.as_ref().map(|it| &it.segment))
+            {
+                document.retain(|key, _| !shown.child(key).is_none());
+                found.insert(batch.swap_remove(at).segment.clone(), document);
+            }
+        }
+        let may_have_more = !batch.is_empty()
+            && batch.len() < asked
+            && match total {
+                Some(total) => total > served as u64,
+                None => collection.may_be_full_page(served).await?,
+            };
+        batches.extend(may_have_more.then_some(batch));
+    }
+    Ok(found)
+}
+
+/// Also returns how many match in all, if the backend says.
+async fn page(
+    request: RoutedRequest<'_>,
+    query: DataRequest,
+    read: Access,
+    backend: &impl Backend,
+    room: &mut Room,
+) -> Result<(Vec<Document>, Option<u64>), Refusal> {
+    let (dialect, operation) = (request.dialect, request.endpoint.operation);
+    let permit = read::restricted(request, query, read, backend).await?;
+    let response = backend.forward(permit).await?;
+    if !response.status().is_success() {
+        return Err(unreadable());
+    }
+    let mut answer = Answer::read(response, room).await?;
+    answer.parse(room)?;
+    let total = dialect
+        .total(&answer.json)
+        .or_else(|| answer.header(TOTAL)?.parse().ok());
+    let Some(Value::Array(documents)) =
+        documents_in_mut(dialect.shape(operation, None), &mut answer.json).map(Value::take)
+    else {
+        return Err(unreadable());
+    };
+    let documents = documents.into_iter().filter_map(|it| match it {
+        Value::Object(document) => Some(document),
+        _ => None,
+    });
+    Ok((documents.collect(), total))
+}
