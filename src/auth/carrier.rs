@@ -73,7 +73,10 @@ impl Carriers {
     }
 
     pub fn may_hold_token(&self, name: &HeaderName) -> bool {
-        matches!(*name, header::AUTHORIZATION | header::COOKIE) || self.headers.contains(name)
+        matches!(
+            *name,
+            header::AUTHORIZATION | header::COOKIE | header::SEC_WEBSOCKET_PROTOCOL
+        ) || self.headers.contains(name)
     }
 }
 

@@ -20,6 +20,8 @@ pub struct Limits {
     pub buffered_bytes: usize,
     /// What all connections and requests together may take for their state and their buffers.
     pub connection_bytes: usize,
+    /// What one change stream may remember of the documents that its caller can read.
+    pub stream_bytes: usize,
     /// For a new connection's handshake and first request head.
     pub header_timeout: Duration,
     /// How long a client may pause while it sends or reads a body.
@@ -29,7 +31,7 @@ pub struct Limits {
     pub drain_timeout: Duration,
 }
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
     "body_bytes",
     "nesting",
     "url_bytes",
@@ -38,6 +40,7 @@ const KEYS: [&str; 12] = [
     "requests",
     "buffered_bytes",
     "connection_bytes",
+    "stream_bytes",
     "header_timeout_ms",
     "body_timeout_ms",
     "keep_alive_timeout_ms",
@@ -62,6 +65,7 @@ impl Default for Limits {
             requests: 4096,
             buffered_bytes: 128 << 20,
             connection_bytes: 288 << 20,
+            stream_bytes: 32 << 20,
             header_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(60),
             // Longer than the minute for which load balancers commonly keep a connection.
@@ -106,6 +110,11 @@ impl Limits {
             connections,
             requests,
             connection_bytes: limit("connection_bytes", needed, 1 << 20..=usize::MAX >> 1),
+            stream_bytes: limit(
+                "stream_bytes",
+                default.stream_bytes,
+                1 << 10..=usize::MAX >> 1,
+            ),
             header_timeout: timeout("header_timeout_ms", default.header_timeout),
             body_timeout: timeout("body_timeout_ms", default.body_timeout),
             keep_alive_timeout: timeout("keep_alive_timeout_ms", default.keep_alive_timeout),

@@ -7,11 +7,12 @@ use serde_json::Value;
 use super::behaviour::{
     FieldRules, Filtering, History, Profile, SchemaCast, Typing, UpdateRejection, Writes,
 };
-use super::endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
+use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::{Params, with_query};
 use super::parse::{not_allowed, root_name, text_of};
+use super::pipelines::Pipelines;
 use super::plain_json;
 use super::request::{DataRequest, Direction, Encoded, Order, Part};
 use super::sub_resource::SubResource;
@@ -186,24 +187,13 @@ pub trait Dialect: std::fmt::Debug + Sync {
         Params::new()
     }
 
-    // Aggregations and change streams.
-
-    /// Whether [`Self::bind_pipeline`] depends on the pipeline's definition for this caller.
-    fn needs_definition(&self, _pipeline: &StoredPipeline, _user: &Document) -> bool {
-        false
+    fn pipelines(&self) -> Option<&'static dyn Pipelines> {
+        None
     }
 
-    /// The query of a pipeline, in which only the gateway can say who is calling. `definitions` is
-    /// `None` where they were not asked for.
-    fn bind_pipeline(
-        &self,
-        params: &Params,
-        _pipeline: &StoredPipeline,
-        _definitions: Option<&Document>,
-        _user: &Document,
-        _nesting: usize,
-    ) -> Result<Params, Refusal> {
-        Ok(params.clone())
+    /// The segment below a collection at which its indexes are served, as MongoDB describes them.
+    fn indexes_at(&self) -> Option<&'static str> {
+        None
     }
 
     // Bodies.

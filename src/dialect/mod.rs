@@ -14,6 +14,7 @@ mod fields;
 mod mount;
 mod params;
 mod parse;
+mod pipelines;
 mod plain;
 mod plain_json;
 mod request;
@@ -32,6 +33,7 @@ pub use fields::SystemFields;
 pub use mount::{Mount, Mounted};
 pub use params::{Params, encode_segment, has_escape, parse_params, percent_decode, with_query};
 pub use parse::{malformed, not_allowed};
+pub use pipelines::{PipelineCall, Pipelines};
 pub use request::{DataRequest, Direction, Join, Part, Version};
 pub use sub_resource::{PathValues, SubResource};
 

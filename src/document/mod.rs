@@ -1,5 +1,6 @@
 //! Mongo-flavoured JSON: field paths, filters, updates and masks. Pure.
 
+mod change_event;
 mod claim_path;
 mod fields;
 mod filter;
@@ -24,6 +25,7 @@ mod variable;
 mod verdict;
 mod weight;
 
+pub use change_event::{ChangeEvent, ChangeKind, Difference, DocumentChange, OPERATION_TYPE};
 pub use claim_path::ClaimPath;
 pub use fields::FieldSet;
 pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous};
@@ -39,7 +41,9 @@ pub use schema::{FieldType, Types};
 pub use spelling::plain_date;
 pub use template::{LookupUse, Template, TemplateKind};
 pub use update::{Change, Operator, Update, expand_dotted, expand_top_level, set_at};
-pub use value::{compare, date_millis, equal, is_object_id, is_typed_value, value_at};
+pub use value::{
+    compare, date_millis, equal, has_same_order, is_object_id, is_typed_value, value_at,
+};
 pub use variable::{RequestProperty, Variable, Variables, is_lookup_name};
 pub use verdict::Verdict;
 pub use weight::{VALUE_BYTES, weight, weight_of_text};

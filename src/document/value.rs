@@ -21,6 +21,11 @@ pub fn equal(a: &Value, b: &Value) -> bool {
     Bson::of(a).compare(&Bson::of(b)).is_eq()
 }
 
+/// Whether a filter's comparison of one with the other can hold, as with any two numbers.
+pub fn has_same_order(a: &Value, b: &Value) -> bool {
+    Bson::of(a).rank() == Bson::of(b).rank()
+}
+
 /// MongoDB's sort order, without a collation.
 pub fn compare(a: &Value, b: &Value) -> Ordering {
     Bson::of(a).compare(&Bson::of(b))

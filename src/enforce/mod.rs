@@ -1,7 +1,6 @@
 //! Turns a decision into the request that the upstream may see and the response that the client
 //! may see. The only maker of a [`Permit`].
 
-mod aggregation;
 mod body;
 mod collection;
 mod headers;
@@ -9,11 +8,13 @@ mod history;
 pub mod join;
 mod lookup;
 mod permit;
+mod pipeline;
 mod plain;
 mod query;
 mod read;
 mod request;
 mod response;
+mod search;
 mod sub_resource;
 #[cfg(test)]
 mod tests;
@@ -22,10 +23,12 @@ mod write;
 
 use futures_util::future::BoxFuture;
 
+pub use body::stream::MAX_NESTING;
 pub use collection::errors::warn;
 pub use collection::{Backend, Facts, LiveBackend, Locks};
 pub use lookup::{Collector, Found, LookupError, LookupQuery, NamedValues, RequestValues, fetch};
 pub use permit::{Permit, ResponsePlan};
+pub use pipeline::StreamView;
 pub use request::{Payload, RoutedRequest};
 pub use response::{FRAME_BYTES, restore_if_match};
 
@@ -63,7 +66,6 @@ async fn check(
     decision: Decision,
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
-    let is_unrestricted = is_unrestricted(&request, &decision);
     let passes = passes_unchanged(&request, &decision);
     let writes_by_id = request.endpoint.id.is_some() && request.actions() != Actions::READ;
     if writes_by_id && request.is_exact() {
@@ -80,11 +82,22 @@ async fn check(
     if operation == Operation::Insert && request.endpoint.stored_under.is_some() {
         upload::guard(&mut request, &decision, backend);
     }
+    // A query that does not decode is refused further on.
+    if !passes
+        && search::may_need_index(&request)
+        && let Ok(query) = query::decode(&request)
+    {
+        let visible = decision.read.fields_always();
+        Box::pin(search::require_visible_index(
+            &request,
+            &query.filters,
+            &visible,
+            backend,
+        ))
+        .await?;
+    }
     let check: BoxFuture<'_, _> = match operation {
-        Operation::Pipeline if is_unrestricted => match &request.endpoint.pipeline {
-            Some(named) => Box::pin(aggregation::admit(request, named, caller, backend)),
-            None => return Err(Refusal::not_found()),
-        },
+        Operation::Pipeline => Box::pin(pipeline::admit(request, decision.read, caller, backend)),
         _ if passes => return request.unchanged(),
         Operation::List | Operation::Count | Operation::Read => {
             read::documents(request, decision.read, backend)?
@@ -105,11 +118,6 @@ async fn check(
         Operation::Delete => Box::pin(delete::delete(request, decision, backend)),
         Operation::UpdateMany => Box::pin(bulk::update(request, decision, backend)),
         Operation::Plain | Operation::Handler => Box::pin(plain::admit(request, decision, backend)),
-        Operation::Pipeline => {
-            return Err(Cause::Unenforceable.because(
-                "aggregations and change streams cannot be used when a filter or mask applies",
-            ));
-        }
         Operation::Elsewhere if let Some(shape) = read::index_shape(&request) => {
             return read::index(request, decision.read, shape);
         }

@@ -60,6 +60,8 @@ enum Purpose {
     /// The gateway made the request for itself.
     Own,
     Preflight,
+    /// It opens a change stream whose events the gateway reads.
+    Subscription,
 }
 
 impl RoutedRequest<'_> {
@@ -204,6 +206,10 @@ impl Permit {
         self
     }
 
+    pub(super) fn subscribing(self, opening: impl ResponseStep) -> Self {
+        self.filtered(opening).made_for(Purpose::Subscription)
+    }
+
     pub(super) fn holding(mut self, lock: Option<OwnedMutexGuard<()>>) -> Self {
         self.plan.lock = lock;
         self
@@ -250,6 +256,10 @@ impl ResponsePlan {
     /// Whether the gateway made the request for itself.
     pub fn is_lookup(&self) -> bool {
         self.purpose == Purpose::Own
+    }
+
+    pub fn is_subscription(&self) -> bool {
+        self.purpose == Purpose::Subscription
     }
 
     /// Whether the gateway holds the response's body in memory, or parts of it.

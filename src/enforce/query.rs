@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::request::RoutedRequest;
+use super::search;
 use crate::dialect::{DataRequest, Dialect, Part, malformed};
 use crate::document::{Document, FieldPath, FieldSet, Filter};
 use crate::policy::Access;
@@ -40,7 +41,7 @@ pub(super) fn check_fields(
         let filter = Filter::parse(filter).map_err(|error| malformed(name, error))?;
         let (filter, has_search) = filter.without_search();
         if has_search {
-            check_search(request, &visible)?;
+            search::require_visible_fields(request, &visible)?;
         }
         let fields = filter.fields().map_err(|operator| {
             Cause::Unenforceable.because(format!(
@@ -89,24 +90,6 @@ pub(super) fn check_fields(
             Err(hidden(Part::Projection, field.as_str()))
         }
         _ => Ok(()),
-    }
-}
-
-/// What a search finds, and its score, depend on every field of the text index.
-fn check_search(request: &RoutedRequest<'_>, visible: &FieldSet) -> Result<(), Refusal> {
-    let collection = request.endpoint.collection_name();
-    let indexed = request.config.text_fields(collection);
-    if visible.is_all() {
-        Ok(())
-    } else if indexed.is_empty() {
-        Err(Cause::Unenforceable.because(format!(
-            "`$text` cannot be used while fields are hidden, unless the fields of the text index are \
-             declared in `upstream.schema.{collection}.text`"
-        )))
-    } else if indexed.iter().all(|field| visible.covers(field)) {
-        Ok(())
-    } else {
-        Err(Cause::Forbidden.because("`$text` would search a field that the caller may not read; filter by visible fields instead"))
     }
 }
 

@@ -44,6 +44,7 @@ pub struct RoutedRequest<'a> {
     pub bodies: &'a Arc<BodyState>,
     pub max_body: usize,
     pub max_nesting: usize,
+    pub max_stream_bytes: usize,
     /// Milliseconds since 1970.
     pub now: i64,
 }

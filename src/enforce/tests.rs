@@ -189,6 +189,7 @@ impl Server {
         let (endpoint, params) = locate(&method, &uri);
         let request = RoutedRequest {
             has_joins: false,
+            max_stream_bytes: 0,
             joined_ids: &[],
             passed: Vec::new(),
             path_values: Vec::new(),

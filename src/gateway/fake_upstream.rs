@@ -160,6 +160,10 @@ impl Backend for FakeUpstream<'_> {
     fn live(&self) -> Option<Arc<dyn LiveBackend>> {
         None
     }
+
+    fn cannot_tell(&self, what: &str) -> Refusal {
+        self.unknown(what)
+    }
 }
 
 impl FakeUpstream<'_> {

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Method, Version, header};
 use http_body_util::{BodyExt, StreamBody};
 
 use super::snapshot::Snapshot;
-use super::{head, preflight};
+use super::{head, preflight, subprotocol};
 use crate::net::headers::{names_websocket, words};
 use crate::net::{Body, BodyState, Client, Peer};
 use crate::observe::Event;
@@ -55,10 +55,14 @@ impl Inbound {
             Ok(client) => (client, checked),
             Err(refusal) => (Client::direct(peer, &headers), checked.and(Err(refusal))),
         };
+        let is_websocket = !has_body && is_websocket_handshake(head);
+        if is_websocket {
+            subprotocol::take_token(&mut headers);
+        }
         let inbound = Self {
             client,
             is_preflight: preflight::is_preflight(&head.method, &headers),
-            is_websocket: !has_body && is_websocket_handshake(head),
+            is_websocket,
             headers,
         };
         (inbound, checked)

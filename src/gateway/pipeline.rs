@@ -140,7 +140,12 @@ impl<U: Upstreams> Pipeline<'_, U> {
             call = route.call(request, &caller, call.headers, call.payload, limits);
         };
         let is_restricted = !decision.read.is_unrestricted();
-        if inbound.is_websocket && is_restricted {
+        let is_change_stream = route
+            .endpoint
+            .pipeline
+            .as_ref()
+            .is_some_and(|it| it.is_stream);
+        if inbound.is_websocket && is_restricted && !is_change_stream {
             return Err(Cause::Unenforceable
                 .because("a WebSocket cannot be used when a filter or mask applies"));
         }

@@ -7,13 +7,14 @@ use tokio_util::sync::CancellationToken;
 
 use super::fake_upstream::FakeUpstreams;
 use super::inbound::{RawRequest, body_unavailable};
-use super::pipeline::{IdentitySource, Pipeline, Stage};
+use super::pipeline::{IdentitySource, Pipeline, Stage, Upstreams};
+use super::real_upstream::RealUpstreams;
 use super::snapshot::Snapshot;
 use super::state::Gateway;
 use crate::clock::unix_millis;
 use crate::net::{Body, BodyState};
 use crate::observe::{Event, Observer};
-use crate::policy::Policy;
+use crate::policy::{Access, Policy};
 use crate::refusal::{Cause, Refusal};
 
 pub struct StreamReauth {
@@ -30,13 +31,20 @@ pub enum CloseReason {
     Revoked,
     Idle,
     Shutdown,
+    /// The client does not keep up with the events.
+    Slow,
+    /// The upstream has ended the stream.
+    Ended,
+    /// The gateway could not check an event, or the caller's rights.
+    Failed(Cause),
 }
 
 /// What one run of the pipeline shows of a stream's right to go on.
 #[derive(Default)]
-struct Recheck {
+pub(super) struct Recheck {
     token_expires: Option<SystemTime>,
-    is_restricted: bool,
+    /// `None` in shadow mode, and where the run stopped at a body that is gone.
+    pub read: Option<Access>,
 }
 
 /// For what changes without a new snapshot: a withdrawn key, or a rule that reads the time.
@@ -50,6 +58,9 @@ impl CloseReason {
             Self::Revoked => "forbidden",
             Self::Idle => "idle",
             Self::Shutdown => "shutdown",
+            Self::Slow => "slow",
+            Self::Ended => "upstream_closed",
+            Self::Failed(cause) => cause.code(),
         }
     }
 }
@@ -60,8 +71,12 @@ impl StreamReauth {
         let mut changed = gateway.changed.subscribe();
         let checks = async {
             loop {
-                let interval = match Box::pin(self.check(gateway.snapshot())).await {
-                    Ok(interval) => interval,
+                let interval = match Box::pin(self.check(&gateway.snapshot(), false)).await {
+                    Ok(recheck) if recheck.read.as_ref().is_none_or(Access::is_unrestricted) => {
+                        recheck.interval()
+                    }
+                    // No filter or mask is applied to what passes unread.
+                    Ok(_) => return CloseReason::Revoked,
                     Err(reason) => return reason,
                 };
                 tokio::time::timeout(interval, changed.changed()).await.ok();
@@ -71,10 +86,15 @@ impl StreamReauth {
         reason.unwrap_or(CloseReason::Shutdown)
     }
 
-    /// Returns the time until the next check.
-    async fn check(&self, snapshot: Arc<Snapshot>) -> Result<Duration, CloseReason> {
+    /// Decides the request again. Without `makes_lookups`, one that needs a lookup is refused.
+    pub(super) async fn check(
+        &self,
+        snapshot: &Snapshot,
+        makes_lookups: bool,
+    ) -> Result<Recheck, CloseReason> {
+        let mut recheck = Recheck::default();
         if snapshot.shadow {
-            return Ok(LONGEST_INTERVAL);
+            return Ok(recheck);
         }
         // The stream's own state keeps it counted, and must not get this run's body error.
         let request = RawRequest {
@@ -82,22 +102,17 @@ impl StreamReauth {
             bodies: BodyState::new(&snapshot.limits),
             ..self.request.clone()
         };
-        let body = match self.had_body_under {
-            Some(_) => request.unavailable_body(),
-            None => Body::default(),
+        let refusal = match makes_lookups {
+            true => {
+                self.decide(snapshot, &request, &RealUpstreams(&request), &mut recheck)
+                    .await
+            }
+            false => {
+                self.decide(snapshot, &request, &FakeUpstreams::empty(), &mut recheck)
+                    .await
+            }
         };
-        let mut recheck = Recheck::default();
-        let pipeline = Pipeline {
-            snapshot: &snapshot,
-            request: &request,
-            identity: IdentitySource::Token,
-            rate_limiter: None,
-            upstreams: &FakeUpstreams::empty(),
-            observer: &mut recheck,
-            last_stage: Stage::Decision,
-        };
-        let refusal = pipeline.run(body).await.err();
-        let refusal = refusal.filter(|refusal| !self.rests_on_body(refusal, &snapshot));
+        let refusal = refusal.filter(|refusal| !self.rests_on_body(refusal, snapshot));
         match refusal.map(|refusal| refusal.cause) {
             Some(Cause::BadToken | Cause::CrossSite | Cause::KeysUnavailable) => {
                 Err(CloseReason::Token)
@@ -105,10 +120,35 @@ impl StreamReauth {
             None | Some(Cause::NoToken) if self.had_token && recheck.token_expires.is_none() => {
                 Err(CloseReason::Token)
             }
-            // No filter or mask is applied to a stream.
-            None if !recheck.is_restricted => Ok(recheck.interval()),
-            _ => Err(CloseReason::Revoked),
+            None => Ok(recheck),
+            Some(cause) if makes_lookups && cause.status().is_server_error() => {
+                Err(CloseReason::Failed(cause))
+            }
+            Some(_) => Err(CloseReason::Revoked),
         }
+    }
+
+    async fn decide(
+        &self,
+        snapshot: &Snapshot,
+        request: &RawRequest,
+        upstreams: &impl Upstreams,
+        observer: &mut Recheck,
+    ) -> Option<Refusal> {
+        let body = match self.had_body_under {
+            Some(_) => request.unavailable_body(),
+            None => Body::default(),
+        };
+        let pipeline = Pipeline {
+            snapshot,
+            request,
+            identity: IdentitySource::Token,
+            rate_limiter: None,
+            upstreams,
+            observer,
+            last_stage: Stage::Decision,
+        };
+        pipeline.run(body).await.err()
     }
 
     fn rests_on_body(&self, refusal: &Refusal, snapshot: &Snapshot) -> bool {
@@ -118,7 +158,8 @@ impl StreamReauth {
 }
 
 impl Recheck {
-    fn interval(&self) -> Duration {
+    /// The time until the next check.
+    pub(super) fn interval(&self) -> Duration {
         let left = |expires: SystemTime| {
             expires
                 .duration_since(SystemTime::now())
@@ -136,7 +177,7 @@ impl Observer for Recheck {
                 self.token_expires = caller.identity.as_ref().map(|identity| identity.expires);
             }
             Event::Decided { granted, .. } => {
-                self.is_restricted = granted.is_none_or(|it| !it.read.is_unrestricted());
+                self.read = Some(granted.map(|it| it.read.clone()).unwrap_or_default());
             }
             Event::Parsed { .. } | Event::Routed { .. } => {}
         }

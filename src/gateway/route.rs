@@ -178,6 +178,7 @@ impl<'a> Route<'a> {
             bodies: &request.bodies,
             max_body: limits.body_bytes,
             max_nesting: limits.nesting,
+            max_stream_bytes: limits.stream_bytes,
             now: request.now,
         }
     }

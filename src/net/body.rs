@@ -2,12 +2,16 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Mutex;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
 use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, Full};
+use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Frame, SizeHint};
+
+use crate::sync::lock;
 
 pub type Body = BoxBody<Bytes, io::Error>;
 
@@ -17,6 +21,17 @@ pub fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into())
         .map_err(|never| match never {})
         .boxed()
+}
+
+/// A body of these parts.
+pub fn streamed(parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Body {
+    // The mutex is never contended. It makes the stream `Sync`, as a body must be.
+    let frames = Mutex::new(Box::pin(parts.map_ok(Frame::data)));
+    let poll = move |context: &mut Context<'_>| {
+        let mut frames = lock(&frames);
+        frames.as_mut().poll_next(context)
+    };
+    StreamBody::new(stream::poll_fn(poll)).boxed()
 }
 
 /// A body as long as `source`, whose frames `poll` takes from it. `poll` may fail it, but must not

@@ -118,6 +118,11 @@ impl BodyState {
             .resize(|held| held.parsed = weight.saturating_mul(COPIES))
     }
 
+    /// Charges what a change stream remembers, until it ends.
+    pub fn hold_for_stream(&self, bytes: usize) -> Result<(), Refusal> {
+        self.memory.resize(|held| held.stream = bytes)
+    }
+
     fn resize(&self, change: impl FnOnce(&mut HeldMemory)) -> io::Result<()> {
         let resized = self.memory.resize(change);
         resized.map_err(|refusal| self.error.set(refusal))

@@ -40,6 +40,8 @@ pub(super) struct HeldMemory {
     pub parsed: usize,
     /// The caller's filters, and the client's query.
     pub filters: usize,
+    /// What a change stream remembers of the caller's documents.
+    pub stream: usize,
 }
 
 /// Kept apart, so that small requests are still served when large ones have used up the budget.
@@ -90,8 +92,15 @@ impl MemoryBudget {
         Ok(())
     }
 
+    /// Gives back all that was held for the request and its answer so far.
     pub fn release(&self) {
-        self.resize(|held| *held = HeldMemory::default()).ok();
+        self.resize(|held| {
+            *held = HeldMemory {
+                stream: held.stream,
+                ..HeldMemory::default()
+            }
+        })
+        .ok();
     }
 
     /// Whether checking the request could keep a thread busy for long.
@@ -134,9 +143,9 @@ impl MemoryBudget {
 }
 
 impl HeldMemory {
-    /// What depends on the request alone.
+    /// What depends on nothing that is hidden from the caller.
     fn own(&self) -> usize {
-        self.parsed + self.filters
+        self.parsed + self.filters + self.stream
     }
 }
 
@@ -168,7 +177,7 @@ impl Charges {
 
 impl Drop for MemoryBudget {
     fn drop(&mut self) {
-        self.release();
+        self.resize(|held| *held = HeldMemory::default()).ok();
     }
 }
 

@@ -13,7 +13,7 @@ mod send_queue;
 pub mod socket;
 pub mod usage;
 
-pub use body::{Body, full, watched};
+pub use body::{Body, full, streamed, watched};
 pub use body_state::BodyState;
 pub use client::{Client, Peer};
 pub use idle_timer::IdleTimer;

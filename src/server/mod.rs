@@ -13,6 +13,7 @@ mod reply;
 mod request_body;
 mod response_body;
 mod service;
+mod subscriber;
 mod websocket;
 mod worker;
 

@@ -14,9 +14,9 @@ use super::admission::ClientConnection;
 use super::cors::{self, Browser};
 use super::request_body::HTTP2_STREAM_WINDOW;
 use super::response_body::ResponseBody;
-use super::{client_timeout, events, reply, request_body, websocket};
+use super::{client_timeout, events, reply, request_body, subscriber, websocket};
 use crate::clock::unix_millis;
-use crate::gateway::{RawRequest, Snapshot, StreamReauth};
+use crate::gateway::{OpenStream, RawRequest, Snapshot};
 use crate::net::{Body, BodyState, offload_when_large};
 use crate::observe::Report;
 use crate::refusal::Cause;
@@ -78,8 +78,8 @@ async fn respond(
             };
             let body = request_body::watch(body, &bodies, &connection.backlog, &snapshot.limits);
             let served = gateway.serve(&snapshot, request, body, &mut report).await;
-            served.map(|(response, reauth)| match reauth {
-                Some(reauth) => open_stream(response, reauth, upgrade, &connection),
+            served.map(|(response, stream)| match stream {
+                Some(stream) => open_stream(response, stream, upgrade, &connection),
                 None => response,
             })
         }
@@ -150,15 +150,26 @@ fn first_bytes(head: &Parts, body: &Incoming) -> usize {
 
 fn open_stream(
     response: Response<Body>,
-    reauth: Box<StreamReauth>,
+    stream: OpenStream,
     upgrade: Option<OnUpgrade>,
     connection: &Arc<ClientConnection>,
 ) -> Response<Body> {
-    match upgrade {
-        Some(upgrade) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-            connection.backlog.stop_counting();
+    let upgrade = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS);
+    if upgrade.is_some() {
+        connection.backlog.stop_counting();
+    }
+    match (stream, upgrade) {
+        (OpenStream::Relayed(reauth), Some(upgrade)) => {
             websocket::splice(response, upgrade, reauth, Arc::clone(connection))
         }
-        _ => response.map(|body| events::guard(body, reauth, connection)),
+        (OpenStream::Relayed(reauth), None) => {
+            response.map(|body| events::guard(body, reauth, connection))
+        }
+        (OpenStream::Filtered(subscription), Some(upgrade)) => {
+            subscriber::on_websocket(response, upgrade, subscription, Arc::clone(connection))
+        }
+        (OpenStream::Filtered(subscription), None) => {
+            response.map(|_| subscriber::as_events(subscription, Arc::clone(connection)))
+        }
     }
 }

@@ -1,14 +1,16 @@
-//! WebSockets (RFC 6455). Their messages pass unread.
+//! WebSockets (RFC 6455) whose messages pass unread.
 
 use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use http::Response;
+use http::{Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::time::{Instant, sleep_until, timeout};
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
+use tokio_tungstenite::tungstenite::protocol::frame::{CloseFrame, Frame};
 
 use super::admission::ClientConnection;
 use crate::gateway::{CloseReason, StreamReauth};
@@ -18,7 +20,7 @@ use crate::sync::lock;
 use crate::upstream::PendingUpgrade;
 
 const BUFFER_BYTES: usize = 8 << 10;
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Joins the two sockets once the client has been sent the upstream's 101, which this returns.
 pub(super) fn splice(
@@ -115,16 +117,26 @@ async fn copy(
     to.shutdown().await
 }
 
-fn close_frame(end: CloseReason) -> Vec<u8> {
-    const FINAL_CLOSE: u8 = 0x88;
-    const GOING_AWAY: u16 = 1001;
-    const POLICY_VIOLATION: u16 = 1008;
+pub(super) fn close_reason(end: CloseReason) -> CloseFrame {
     let code = match end {
-        CloseReason::Token | CloseReason::Revoked => POLICY_VIOLATION,
-        CloseReason::Idle | CloseReason::Shutdown => GOING_AWAY,
+        CloseReason::Token | CloseReason::Revoked => CloseCode::Policy,
+        CloseReason::Failed(cause) if cause.status() == StatusCode::FORBIDDEN => CloseCode::Policy,
+        CloseReason::Idle | CloseReason::Shutdown | CloseReason::Ended => CloseCode::Away,
+        CloseReason::Slow => CloseCode::Again,
+        CloseReason::Failed(_) => CloseCode::Error,
     };
-    let payload = [&code.to_be_bytes(), end.label().as_bytes()].concat();
-    [vec![FINAL_CLOSE, payload.len() as u8], payload].concat()
+    CloseFrame {
+        code,
+        reason: end.label().into(),
+    }
+}
+
+fn close_frame(end: CloseReason) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    Frame::close(Some(close_reason(end)))
+        .format(&mut bytes)
+        .ok();
+    bytes
 }
 
 /// Follows the upstream's frames, so that the gateway's own is never put inside one of them.

@@ -14,7 +14,7 @@ use super::error::{broke_off, timed_out};
 use super::location;
 use super::request::UpstreamRequest;
 use super::state::Upstream;
-use super::upgrade::PendingUpgrade;
+use super::upgrade::{PendingFeed, PendingUpgrade};
 use crate::config::UpstreamConfig;
 use crate::enforce::{Backend, Facts, LiveBackend, Locks, Permit, ResponsePlan};
 use crate::net::{Body, BodyState, Client, headers, offload_when_large};
@@ -104,8 +104,9 @@ impl Exchange<'_> {
             .uri()
             .path_and_query()
             .map_or(0, |it| it.as_str().len());
+        let feed = plan.is_subscription().then(|| request.uri().to_string());
         let request = UpstreamRequest::new(request, &self.extensions);
-        let may_switch = plan.is_transparent() && request.is_upgrade();
+        let may_switch = (plan.is_transparent() || feed.is_some()) && request.is_upgrade();
         // Before anything is sent, so that neither a write nor a document's size can depend on it.
         if request.has_body() || plan.reads_body() {
             self.bodies.memory.reserve_buffer()?;
@@ -125,11 +126,21 @@ impl Exchange<'_> {
                 return Err(Cause::UpstreamFailed
                     .because("the upstream switched to a protocol that was not asked for"));
             }
-            let upgrade = PendingUpgrade {
-                socket: hyper::upgrade::on(&mut response),
-                idle_timeout: config.stream_idle_timeout,
-            };
-            response.extensions_mut().insert(upgrade);
+            let (socket, idle_timeout) = (
+                hyper::upgrade::on(&mut response),
+                config.stream_idle_timeout,
+            );
+            let extensions = response.extensions_mut();
+            match feed {
+                Some(target) => drop(extensions.insert(PendingFeed {
+                    inbox: self.upstream.feeds.subscribe(target, socket),
+                    idle_timeout,
+                })),
+                None => drop(extensions.insert(PendingUpgrade {
+                    socket,
+                    idle_timeout,
+                })),
+            }
         }
         if headers::has_other_coding(response.headers()) {
             return Err(Cause::UpstreamFailed.because(

@@ -7,6 +7,7 @@ mod balancer;
 mod download;
 mod error;
 mod exchange;
+mod feeds;
 mod http1;
 mod http2;
 mod location;
@@ -19,7 +20,8 @@ mod state;
 mod upgrade;
 
 pub use exchange::{Exchange, event_stream_refusal};
+pub use feeds::{FeedEnd, Inbox};
 pub use origins::Consent;
 pub use replica::Replica;
 pub use state::Upstream;
-pub use upgrade::PendingUpgrade;
+pub use upgrade::{PendingFeed, PendingUpgrade};

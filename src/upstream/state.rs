@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::balancer::Balancer;
+use super::feeds::Feeds;
 use super::origins::Origins;
 use crate::config::UpstreamConfig;
 use crate::enforce::{Facts, Locks};
@@ -16,6 +17,7 @@ pub struct Upstream {
     pub balancer: Balancer,
     pub locks: Arc<Locks>,
     pub facts: Facts,
+    pub(super) feeds: Feeds,
     pub origins: Arc<Origins>,
 }
 
@@ -48,6 +50,7 @@ impl Upstream {
                 .map(|old| Arc::clone(&old.locks))
                 .unwrap_or_default(),
             facts: Facts::default(),
+            feeds: Feeds::default(),
             origins: same_prefix
                 .map(|old| Arc::clone(&old.origins))
                 .unwrap_or_default(),

@@ -1,7 +1,10 @@
 //! Dialect `restheart`: RESTHeart 6 and later, where POST inserts and PUT does not upsert.
 
+mod aggregations;
+mod definitions;
 mod pipelines;
 mod shapes;
+mod streams;
 mod variables;
 
 use std::collections::HashSet;
@@ -21,6 +24,7 @@ use super::fields::{SystemFields, field_set};
 use super::mount::Mounted;
 use super::params::Params;
 use super::parse;
+use super::pipelines::Pipelines;
 use super::request::{DataRequest, Direction, Encoded, Part};
 use crate::document::{
     Document, FieldPath, FieldSet, Filter, Shape, Syntax, Types, all_of, equal, is_object_id,
@@ -327,23 +331,12 @@ impl Dialect for Restheart {
         }
     }
 
-    fn needs_definition(&self, pipeline: &StoredPipeline, user: &Document) -> bool {
-        pipeline.is_stream || !variables::of_caller(user).unbound.is_empty()
+    fn pipelines(&self) -> Option<&'static dyn Pipelines> {
+        Some(&Self)
     }
 
-    fn bind_pipeline(
-        &self,
-        params: &Params,
-        pipeline: &StoredPipeline,
-        definitions: Option<&Document>,
-        user: &Document,
-        nesting: usize,
-    ) -> Result<Params, Refusal> {
-        let name = &pipeline.name;
-        match definitions.filter(|_| pipeline.is_stream) {
-            Some(definitions) => pipelines::bind_stream(params, name, definitions, nesting),
-            None => pipelines::bind_aggregation(params, name, definitions, user, nesting),
-        }
+    fn indexes_at(&self) -> Option<&'static str> {
+        Some("_indexes")
     }
 
     fn shape(&self, operation: Operation, batch: Option<usize>) -> &'static Shape {

@@ -78,3 +78,25 @@ macro_rules! bulk_result {
 
 pub(super) static BULK_RESULT: Shape = bulk_result!(Shape::Keep);
 pub(super) static BULK_RESULT_UNMODIFIED: Shape = bulk_result!(Shape::Drop);
+
+const ROWS: Shape = Shape::Array(&Shape::Keep);
+
+/// Of an aggregation. The links of HAL repeat its variables.
+pub(super) static RESULTS: Shape = Shape::ByKind {
+    array: &ROWS,
+    object: &Shape::Object(
+        &[
+            (
+                "_embedded",
+                Shape::ByKind {
+                    array: &ROWS,
+                    object: &Shape::Object(&[("rh:result", ROWS)], &Shape::Drop),
+                },
+            ),
+            ("_returned", Shape::Keep),
+            ("_size", Shape::Keep),
+            ("_total_pages", Shape::Keep),
+        ],
+        &Shape::Drop,
+    ),
+};

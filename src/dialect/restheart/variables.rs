@@ -2,8 +2,11 @@
 
 use serde_json::{Value, json};
 
+use super::{Restheart, is_harmless};
+use crate::dialect::codec::Dialect;
 use crate::dialect::params::Params;
 use crate::dialect::parse;
+use crate::dialect::pipelines::{PipelineCall, Pipelines};
 use crate::document::{Document, Syntax, date_millis, is_typed_value};
 use crate::refusal::Refusal;
 
@@ -27,6 +30,7 @@ pub(super) fn from_client(params: &Params, nesting: usize) -> Result<(Params, Do
     for (name, text) in params {
         match name.as_str() {
             "avars" => variables.extend(parse::object(name, text, Syntax::Lenient, nesting)?),
+            _ if name.starts_with("docgate_") => {}
             _ if name.starts_with('@') => {
                 return Err(parse::malformed(
                     name,
@@ -36,9 +40,51 @@ pub(super) fn from_client(params: &Params, nesting: usize) -> Result<(Params, Do
             _ => bound.push((name.clone(), text.clone())),
         }
     }
-    variables
-        .retain(|name, _| !name.starts_with("@user") && !name.starts_with("@mongoPermissions"));
+    let reserved = ["@user", "@mongoPermissions", "docgate_"];
+    variables.retain(|name, _| !reserved.iter().any(|it| name.starts_with(it)));
+    // RESTHeart's own check is turned off where the caller's filter is to be a variable.
+    if variables
+        .iter()
+        .any(|(name, value)| has_operator(name, value))
+    {
+        return Err(parse::malformed(
+            "avars",
+            "a variable cannot hold an operator",
+        ));
+    }
     Ok((bound, variables))
+}
+
+/// The parameters of a restricted request, less those that RESTHeart ignores in a pipeline.
+/// `notify_when` is one more that it reads.
+pub(super) fn checked_parameters(
+    call: PipelineCall<'_>,
+    notify_when: Option<&str>,
+) -> Result<Params, Refusal> {
+    let mut checked = Params::new();
+    for param @ (name, text) in call.params {
+        let is_own = matches!(name.as_str(), "avars" | "page" | "pagesize" | "count")
+            || is_harmless(name, text);
+        if is_own || call.passed.contains(param) || notify_when == Some(name) {
+            checked.push(param.clone());
+        } else if name != "_" && Restheart.part_of(name).is_none() {
+            return Err(Restheart.unexpected(name));
+        }
+    }
+    checked.retain(|(name, _)| name != "cache" && name != "nocache");
+    checked.extend(Restheart.uncached());
+    Ok(checked)
+}
+
+fn has_operator(key: &str, value: &Value) -> bool {
+    key.starts_with('$')
+        || match value {
+            Value::Object(object) if !is_typed_value(value) => {
+                object.iter().any(|it| has_operator(it.0, it.1))
+            }
+            Value::Array(items) => items.iter().any(|it| has_operator("", it)),
+            _ => false,
+        }
 }
 
 /// RESTHeart finds a flat key before a nested one, so every path is sent flat.

@@ -71,6 +71,22 @@ impl FieldSet {
         }
     }
 
+    /// The MongoDB projection that keeps exactly this set, if there is one. It is empty for all fields.
+    pub fn to_projection(&self) -> Option<Document> {
+        let listed = if self.rest {
+            ALL.minus(self)
+        } else {
+            self.clone()
+        };
+        let (paths, id) = (listed.named(), FieldPath::id());
+        let choice = |path: &FieldPath| (path.to_string(), u8::from(!self.rest).into());
+        let mut projection: Document = paths.iter().map(choice).collect();
+        if self.child(id.as_str()).is_none() {
+            projection.insert(id.to_string(), 0.into());
+        }
+        (!self.is_none() && Self::only(paths) == listed).then_some(projection)
+    }
+
     pub fn union(&self, other: &Self) -> Self {
         self.combine(other, |a, b| a || b)
     }

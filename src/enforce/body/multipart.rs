@@ -12,9 +12,8 @@ use http_body_util::BodyExt;
 use multer::{Field, Multipart};
 
 use super::format::{BodyContext, too_large};
-use super::stream::streamed;
 use crate::dialect::Params;
-use crate::net::{Body, BodyState, full};
+use crate::net::{Body, BodyState, full, streamed};
 use crate::refusal::{Cause, Refusal};
 
 pub struct Form {

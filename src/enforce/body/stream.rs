@@ -1,12 +1,8 @@
 //! A body, and reading it: within a bound, and with its compression undone.
 
-use std::io;
-use std::sync::Mutex;
-use std::task::Context;
-
 use async_compression::tokio::bufread::{BrotliDecoder, GzipDecoder, ZlibDecoder};
 use bytes::Bytes;
-use futures_util::{Stream, TryStreamExt, stream};
+use futures_util::TryStreamExt;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 use http_body_util::{BodyExt, LengthLimitError, Limited, StreamBody};
@@ -18,7 +14,6 @@ use tokio_util::io::{ReaderStream, StreamReader};
 use crate::document::{Syntax, parse_json};
 use crate::net::Body;
 use crate::refusal::{Cause, Refusal};
-use crate::sync::lock;
 
 pub enum ReadError {
     TooLarge,
@@ -34,17 +29,6 @@ pub async fn collect(body: Body, limit: usize) -> Result<Bytes, ReadError> {
         Err(error) if error.is::<LengthLimitError>() => Err(ReadError::TooLarge),
         Err(_) => Err(ReadError::Broken),
     }
-}
-
-/// A body of these parts.
-pub fn streamed(parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Body {
-    // The mutex is never contended. It makes the stream `Sync`, as a body must be.
-    let frames = Mutex::new(Box::pin(parts.map_ok(Frame::data)));
-    let poll = move |context: &mut Context<'_>| {
-        let mut frames = lock(&frames);
-        frames.as_mut().poll_next(context)
-    };
-    StreamBody::new(stream::poll_fn(poll)).boxed()
 }
 
 /// The most that is read of an error.

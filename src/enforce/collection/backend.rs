@@ -9,7 +9,7 @@ use super::facts::Facts;
 use super::locks::Locks;
 use crate::enforce::permit::Permit;
 use crate::net::{Body, BodyState};
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 
 pub trait Backend: Send + Sync {
     fn forward(
@@ -24,6 +24,11 @@ pub trait Backend: Send + Sync {
 
     /// `None` in a dry run.
     fn live(&self) -> Option<Arc<dyn LiveBackend>>;
+
+    /// Ends a dry run at a question that only the real upstream can answer.
+    fn cannot_tell(&self, what: &str) -> Refusal {
+        Cause::UpstreamFailed.because(format!("only the real upstream can tell {what}"))
+    }
 }
 
 /// A running upstream, which can still be asked while its response is on the way.

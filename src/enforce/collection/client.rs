@@ -283,6 +283,14 @@ impl Collection {
         Ok(documents)
     }
 
+    /// What the backend serves at a segment below the collection that is no document's id.
+    pub async fn describe(&self, segment: &str, params: Params) -> Result<Option<Value>, Refusal> {
+        let mut request = DataRequest::new(Endpoint::bare(Operation::Read));
+        (request.endpoint.id, request.other) = (Some(segment.to_owned()), params);
+        let (status, answer) = self.get(request).await?;
+        Ok(answer.filter(|_| status == StatusCode::OK))
+    }
+
     pub async fn get_by_id(&self, id: &Value) -> Result<(StatusCode, Option<Value>), Refusal> {
         let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
         let mut request = DataRequest::new(Endpoint::bare(Operation::Read));

@@ -50,7 +50,7 @@ impl RequestValues {
             request.read_body().await?;
         }
         Ok(match request.endpoint.operation {
-            Operation::Handler => Self::Any,
+            Operation::Handler | Operation::Pipeline => Self::Any,
             Operation::List | Operation::Count | Operation::UpdateMany | Operation::DeleteMany => {
                 Self::of_filter(request, decision)?
             }
@@ -68,7 +68,6 @@ impl RequestValues {
                 None => Self::Any,
             },
             Operation::Insert
-            | Operation::Pipeline
             | Operation::Manage
             | Operation::Unknown
             | Operation::Elsewhere

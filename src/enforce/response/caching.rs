@@ -36,7 +36,10 @@ impl Caching {
         Self {
             // `If-Match` needs a version. A hash of the response only helps to guess what is hidden.
             keeps_etag: request.dialect.writes().versions != Versions::Unversioned
-                && request.endpoint.operation != Operation::List,
+                && !matches!(
+                    request.endpoint.operation,
+                    Operation::List | Operation::Pipeline
+                ),
             marks_etag: is_masked && is_read,
             if_none_match: (request.headers.get(header::IF_NONE_MATCH))
                 .filter(|_| is_read)

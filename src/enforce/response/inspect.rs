@@ -15,9 +15,8 @@ use super::view::CallerView;
 use crate::document::{
     Document, FieldSet, MaskError, Masker, Reading, Shape, View, weight_of_text,
 };
-use crate::enforce::body::stream::streamed;
 use crate::enforce::collection::{BackendAnswers, Collection, VirtualFields, coverage};
-use crate::net::{Body, offload};
+use crate::net::{Body, offload, streamed};
 use crate::refusal::Refusal;
 use crate::sync::lock;
 

@@ -14,10 +14,9 @@ use tokio::sync::OwnedMutexGuard;
 
 use crate::dialect::Endpoint;
 use crate::enforce::body::format::Format;
-use crate::enforce::body::stream::streamed;
 use crate::enforce::collection::{Backend, Collection, ProbeResult, version};
 use crate::enforce::request::{Payload, RoutedRequest};
-use crate::net::Body;
+use crate::net::{Body, streamed};
 use crate::policy::Decision;
 use crate::refusal::{Cause, Refusal};
 

@@ -207,9 +207,11 @@ impl LineComparison<'_> {
 
     fn allowed(&self, actions: Actions, after: &Restrictions) -> Option<ReplayFinding> {
         let mut doubts = self.line.unchecked();
-        if self.run.outcome == Outcome::NeedsStored {
-            doubts.push("the stored document".to_owned());
-        }
+        doubts.extend(match self.run.outcome {
+            Outcome::NeedsStored => Some("the stored document".to_owned()),
+            Outcome::Unpredictable(_) => Some("what only the upstream knows".to_owned()),
+            _ => None,
+        });
         let doubts = (!doubts.is_empty() && !after.is_unrestricted()).then(|| listed(doubts));
         let caveat = (doubts.as_ref())
             .map(|doubts| format!(" (it could still be refused for {doubts})"))

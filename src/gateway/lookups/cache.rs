@@ -151,7 +151,8 @@ impl Activity {
         WriteGuard(collection.map_or(&self.other_writes, |it| self.counter(it)))
     }
 
-    fn writes_to(&self, collection: &str) -> u64 {
+    /// It grows with each write that may have changed the collection.
+    pub fn writes_to(&self, collection: &str) -> u64 {
         let counters = [self.counter(collection), &self.other_writes];
         counters.iter().map(|it| it.load(Ordering::SeqCst)).sum()
     }

@@ -6,18 +6,10 @@ use crate::support::policies::rule;
 use crate::support::refusal::{Refusal, forbidden, hidden_field, unenforceable};
 use crate::support::stack::Stack;
 use crate::support::teams::{self, ann, joining};
-use crate::support::tracker::{hex, id, on_every_kind, path, seed};
+use crate::support::tracker::{hex, id, on_kinds, path, seed};
 use crate::support::{Backend, Kind, Setup};
 
-macro_rules! on_backends_with_joins {
-    ($($name:ident),+ $(,)?) => {$(
-        mod $name {
-            super::on_every_kind!(@test $name: eve Eve, restify Restify);
-        }
-    )+};
-}
-
-on_backends_with_joins!(
+on_kinds!([eve Eve, restify Restify]:
     joined_documents_are_filtered_and_masked_at_every_level,
     a_rule_about_one_id_counts_for_that_document_alone,
     a_caller_who_may_read_only_the_referring_collection_gets_nothing_of_others,
@@ -31,9 +23,7 @@ on_backends_with_joins!(
     a_joined_answer_is_never_taken_for_unchanged,
 );
 
-mod options {
-    super::on_every_kind!(@test a_join_takes_a_filter_a_sort_and_a_projection_of_visible_fields: restify Restify);
-}
+on_kinds!([restify Restify]: a_join_takes_a_filter_a_sort_and_a_projection_of_visible_fields);
 
 const ANN: u32 = 1;
 const BOB: u32 = 2;

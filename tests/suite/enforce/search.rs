@@ -1,12 +1,13 @@
 //! `$text` for a restricted caller.
 
+use mongodb::bson::doc;
 use serde_json::{Value, json};
 
 use crate::support::policies::rule;
 use crate::support::refusal::{forbidden, hidden_field, unenforceable};
 use crate::support::stack::Stack;
 use crate::support::teams::{self, ann};
-use crate::support::tracker::{hex, id, on_every_kind, seed};
+use crate::support::tracker::{hex, id, on_every_kind, on_kinds, seed};
 use crate::support::{Kind, Request, Setup};
 
 on_every_kind!(
@@ -14,13 +15,12 @@ on_every_kind!(
     a_search_needs_every_indexed_field_to_be_visible,
 );
 
-mod scores {
-    super::on_every_kind!(@test the_best_match_can_come_first: eve Eve, restheart Restheart);
-}
+on_kinds!([eve Eve, restheart Restheart]: the_best_match_can_come_first);
 
-mod shown_scores {
-    super::on_every_kind!(@test a_score_is_shown_but_takes_no_tested_fields_place: restheart Restheart);
-}
+on_kinds!([restheart Restheart]:
+    an_index_that_has_more_than_is_declared_is_noticed,
+    a_score_is_shown_but_takes_no_tested_fields_place,
+);
 
 fn open(kind: Kind, setup: Setup) -> Stack {
     let backend = teams::app(kind, json!({}));
@@ -129,4 +129,25 @@ fn a_score_is_shown_but_takes_no_tested_fields_place(kind: Kind) {
             hidden_field("keys", "org"),
         );
     }
+}
+
+fn an_index_that_has_more_than_is_declared_is_noticed(kind: Kind) {
+    let stack = open(kind, under(json!({"secret": 0})));
+    for key in [
+        doc! {"title": "text", "secret": "text"},
+        doc! {"$**": "text"},
+    ] {
+        let index = doc! {"name": "words", "key": key};
+        for command in [
+            doc! {"dropIndexes": "tasks", "index": "words"},
+            doc! {"createIndexes": "tasks", "indexes": [index]},
+        ] {
+            stack.database.run_command(command).run().unwrap();
+        }
+        search(&stack, rocket()).send().expect(403);
+    }
+    stack
+        .gateway
+        .stderr()
+        .wait_for("its text index has `secret`");
 }

@@ -284,7 +284,8 @@ fn as_served_shows_what_enforcing_would_break() {
             "loses [] GET /orders: is refused with 401: this request needs a bearer token ((no token))",
             "loses [read] GET /orders: may read every document (fields: all but notes), instead of every document \
              (it could still be refused for the value of the query parameter `sort`) (ann)",
-            "loses [read] GET /orders/_aggrs/x: is refused with 403: aggregations and change streams cannot be used when a filter or mask applies (ann)",
+            "loses [read] GET /orders/_aggrs/x: may read every document (fields: all but notes), instead of every document \
+             (it could still be refused for what only the upstream knows) (ann)",
             "0 unchanged",
         ]
     );

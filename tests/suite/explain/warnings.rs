@@ -225,7 +225,7 @@ fn anonymous_writes_are_found_in_every_model() {
 }
 
 #[test]
-fn a_filter_is_unenforceable_on_plain_http_and_on_an_aggregation() {
+fn a_filter_is_unenforceable_on_plain_http() {
     let filtered = |path| {
         let predicate = format!("path-prefix('{path}') and method(GET)");
         json!({"acl": [rule("own", 1, &predicate, json!({"readFilter": own()}))]})
@@ -236,15 +236,9 @@ fn a_filter_is_unenforceable_on_plain_http_and_on_an_aggregation() {
             "unenforceable-filter: rule `own` has a filter, which dialect `http` cannot enforce; under / such requests are refused"
         ]
     );
-    twins(
-        |wrong| {
-            filtered(if wrong {
-                "/orders/_aggrs/totals"
-            } else {
-                "/orders"
-            })
-        },
-        "unenforceable-filter: rule `own` has a filter or mask, which cannot be enforced on GET /orders/_aggrs/totals; such requests are refused",
+    assert_eq!(
+        warnings("restheart", filtered("/orders/_aggrs/totals")),
+        [""; 0]
     );
 }
 

@@ -16,7 +16,7 @@ use crate::support::{Backend, Kind, Params, extended};
 on_every_kind!(generated_joins_and_searches_show_what_a_database_of_visible_data_would);
 
 /// Ids up to this are used in each collection, and the last is never stored.
-const COUNT: u32 = 9;
+pub(super) const COUNT: u32 = 9;
 const WORDS: [&str; 4] = ["fuel", "rocket", "lunch", "orbit"];
 
 /// What the caller may read of one collection.
@@ -140,7 +140,7 @@ pub(super) fn policy(terms: &[Terms; 3]) -> Value {
             )
         });
     let lookup = json!({"_id": "colleagues", "from": "users", "where": {"org": "@user.org"}, "cache_seconds": 60});
-    let admin = json!({"roles": ["admin"], "predicate": "true"});
+    let admin = json!({"roles": ["admin"], "predicate": "true", "mongo": {"allowWriteMode": true}});
     json!({"lookups": [lookup], "acl": Value::from_iter(rules.chain([admin]))})
 }
 

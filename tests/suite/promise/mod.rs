@@ -15,6 +15,7 @@ mod lookups;
 mod model;
 mod mutations;
 mod ordinary;
+mod pipelines;
 mod plain;
 mod policies;
 mod probe;

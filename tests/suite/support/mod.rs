@@ -3,6 +3,7 @@
 pub mod admin;
 mod app_tests;
 mod backend;
+pub mod board;
 mod client;
 pub mod commands;
 mod documents;
@@ -18,6 +19,7 @@ pub mod refusal;
 pub mod restheart;
 pub mod shop;
 pub mod stack;
+pub mod subscriber;
 pub mod teams;
 mod tests;
 pub mod tls;

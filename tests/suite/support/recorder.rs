@@ -305,8 +305,8 @@ fn serve(stream: &TcpStream, connection: usize, shared: &Shared) -> io::Result<(
 /// and are not recorded. Real backends test what it makes of other answers.
 fn answer_to_check(request: &Recorded) -> Option<Reply> {
     request.header("x-docgate-check")?;
-    // A lookup, which names the field that it wants, is the test's to answer.
-    if !request.query("keys").is_empty() {
+    // A lookup, which names the field that it wants, is the test's to answer. So is a definition.
+    if !(request.query("keys").is_empty() && request.query("nocache").is_empty()) {
         return None;
     }
     let is_eve = !request.query("max_results").is_empty();

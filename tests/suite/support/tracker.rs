@@ -10,12 +10,20 @@ use crate::support::{Backend, Kind, Setup};
 
 /// Like `on_every_backend!`, for tests that take a [`Kind`] and build their own app.
 macro_rules! on_every_kind {
-    ($($name:ident),+ $(,)?) => {$(
+    ($($name:ident),+ $(,)?) => {
+        $crate::support::tracker::on_kinds!([eve Eve, restify Restify, restheart Restheart]: $($name),+);
+    };
+}
+pub(crate) use on_every_kind;
+
+/// The same for some of them: `on_kinds!([eve Eve, restify Restify]: first, second)`.
+macro_rules! on_kinds {
+    ($kinds:tt: $($name:ident),+ $(,)?) => {$(
         mod $name {
-            $crate::support::tracker::on_every_kind!(@test $name: eve Eve, restify Restify, restheart Restheart);
+            $crate::support::tracker::on_kinds!(@test $name $kinds);
         }
     )+};
-    (@test $name:ident: $($test:ident $kind:ident),+) => {$(
+    (@test $name:ident [$($test:ident $kind:ident),+]) => {$(
         #[test]
         #[ignore = "needs the servers that scripts/test starts"]
         fn $test() {
@@ -23,7 +31,7 @@ macro_rules! on_every_kind {
         }
     )+};
 }
-pub(crate) use on_every_kind;
+pub(crate) use on_kinds;
 
 const COLLECTIONS: [&str; 8] = [
     "organisations",

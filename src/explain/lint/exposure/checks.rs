@@ -6,7 +6,6 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use crate::config::UpstreamConfig;
-use crate::dialect::Operation;
 use crate::document::Identity;
 use crate::explain::lint::{Warning, WarningCode};
 use crate::explain::{DescribedRequest, described};
@@ -154,24 +153,6 @@ impl RuleCheck<'_> {
             self.rule,
             &format!("lets callers with no token write, as with {request}"),
             "allow only reads, or give it to a role",
-        ))
-    }
-
-    /// The rule is written for an aggregation or a change stream, which cannot be filtered or
-    /// masked.
-    pub fn restricted_pipeline(&self) -> Option<Warning> {
-        let terms = &self.rule.terms;
-        if terms.read_filter.is_none() && terms.readable.is_all() {
-            return None;
-        }
-        let request = self.matching(&READS).into_iter().find(|request| {
-            let route = self.ask(request).and_then(|run| run.route);
-            route.is_some_and(|route| route.endpoint.operation == Operation::Pipeline)
-        })?;
-        Some(WarningCode::Unenforceable.on(
-            self.rule,
-            &format!("has a filter or mask, which cannot be enforced on {request}; such requests are refused"),
-            "select by the caller in the pipeline itself, and allow it with no filter or mask",
         ))
     }
 

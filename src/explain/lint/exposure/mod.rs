@@ -62,7 +62,6 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
             warnings.extend(check.cancelled_restriction());
             warnings.extend(check.unfiltered_writes());
             warnings.extend(check.unfiltered_creates(&claims));
-            warnings.extend(check.restricted_pipeline());
             warnings.extend(check.collection_drop());
         }
     }

@@ -20,7 +20,6 @@ import org.restheart.exchange.ExchangeKeys.HAL_MODE;
 import org.restheart.exchange.ExchangeKeys.REPRESENTATION_FORMAT;
 import org.restheart.exchange.MongoRequest;
 import org.restheart.exchange.MongoResponse;
-import org.restheart.mongodb.utils.StagesInterpolator;
 import org.restheart.utils.BsonUtils;
 
 /** Checks the query parameters and hands them to the request, which interprets them. */
@@ -78,13 +77,9 @@ record Parameters(MongoRequest request, MongoResponse response) {
     objects("shardkey").forEach(request::setShardKey);
   }
 
+  /** As with `/mongo/aggregation-check-operators: false`. */
   private void variables() {
     var variables = objects("avars").stream().findFirst().orElseGet(BsonDocument::new);
-    try {
-      StagesInterpolator.shouldNotContainOperators(variables);
-    } catch (SecurityException operator) {
-      throw illegal("avars", variables.toJson());
-    }
     request.setAggregationVars(variables);
   }
 

@@ -23,6 +23,13 @@ final class Reads {
     call.answer(200, new BsonDocument("_size", new BsonInt64(count(call))));
   }
 
+  /** In the standard representation only. */
+  static void indexes(Call call) {
+    var indexes = call.collection().listIndexes(BsonDocument.class).map(BsonDocument::clone);
+    var named = indexes.map(index -> index.append("_id", index.remove("name")));
+    call.answer(200, named.into(new BsonArray()));
+  }
+
   static void document(Call call) {
     var id = call.request().getDocumentId();
     var keys = call.request().getProjectionDocument();

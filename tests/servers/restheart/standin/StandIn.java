@@ -71,6 +71,7 @@ public final class StandIn implements Service<MongoRequest, MongoResponse> {
       case "GET COLLECTION", "GET FILES_BUCKET" -> Reads.list(call);
       case "GET COLLECTION_SIZE", "GET FILES_BUCKET_SIZE" -> Reads.size(call);
       case "GET DOCUMENT", "GET FILE" -> Reads.document(call);
+      case "GET COLLECTION_INDEXES" -> Reads.indexes(call);
       case "GET AGGREGATION" -> Pipelines.aggregate(call);
       case "GET CHANGE_STREAM" -> Streams.open(call);
       case "GET DB" -> Metadata.list(call);

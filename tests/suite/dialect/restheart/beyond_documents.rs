@@ -2,42 +2,17 @@
 
 use serde_json::{Value, json};
 
-use crate::support::refusal::{
-    Refusal, forbidden, management, reaches_other_collections, unenforceable,
-};
+use crate::support::refusal::{Refusal, forbidden, management, reaches_other_collections};
 use crate::support::shop::{self, admin, ann};
 use crate::support::stack::{Stack, on_backend};
 use crate::support::{Backend, oid};
 
 on_backend!(restheart, Restheart:
-    aggregations_and_streams_are_refused_under_a_filter,
-    aggregations_are_refused_under_a_mask,
     an_aggregation_learns_the_caller_from_the_gateway_alone,
     management_needs_its_flag,
     management_is_refused_under_a_limit_even_with_the_flag,
     other_services_need_unlimited_access_to_every_collection,
 );
-
-const NO_PIPELINES: &str =
-    "aggregations and change streams cannot be used when a filter or mask applies";
-
-fn aggregations_and_streams_are_refused_under_a_filter(backend: Backend) {
-    let stack = shop::changed(backend, json!({"projectResponse": null}));
-    define_aggregation(&stack, json!({"qty": 2}));
-    for path in ["orders/_aggrs/a", "orders/_AGGRS/a/", "orders/_streams/all"] {
-        stack.refuses(ann(&stack).get(path), unenforceable(NO_PIPELINES));
-    }
-    assert_eq!(admin(&stack).ids("orders/_aggrs/a"), [oid(2)]);
-}
-
-fn aggregations_are_refused_under_a_mask(backend: Backend) {
-    let stack = shop::changed(backend, json!({"readFilter": null}));
-    define_aggregation(&stack, json!({"qty": 2}));
-    stack.refuses(
-        ann(&stack).get("orders/_aggrs/a"),
-        unenforceable(NO_PIPELINES),
-    );
-}
 
 fn an_aggregation_learns_the_caller_from_the_gateway_alone(backend: Backend) {
     let stack = shop::with_restrictions(backend, json!({}));

@@ -216,7 +216,11 @@ fn an_unbound_variable_skips_an_optional_stage(restheart: Backend) {
         [oid(2)]
     );
     assert_eq!(restheart.ids(&run(json!({}))), [oid(1), oid(2)]);
-    run(json!({"who": {"$ne": "bob"}})).expect(400);
+    // With `aggregation-check-operators` off.
+    assert_eq!(
+        restheart.ids(&run(json!({"who": {"$ne": "bob"}}))),
+        [oid(1)]
+    );
 }
 
 fn streams_whose_variables_have_one_hash_code_share_a_cursor(restheart: Backend) {

@@ -1,0 +1,79 @@
+//! The filter by which a stream's own stages select events.
+
+use serde_json::Value;
+
+use crate::document::{
+    ChangeEvent, ChangeKind, Document, FieldPath, FieldSet, Filter, OPERATION_TYPE, Reading,
+    Verdict, conjuncts,
+};
+use crate::refusal::{Cause, Refusal};
+
+#[derive(Clone)]
+pub(super) struct Selection {
+    filter: Filter,
+    paths: Vec<FieldPath>,
+    /// Whether it can select more than inserts.
+    pub has_changes: bool,
+}
+
+impl Selection {
+    pub(super) fn parse(json: Value) -> Result<Self, Refusal> {
+        let unknown = |what: String| {
+            Cause::Unenforceable.because(format!(
+                "the gateway cannot tell which fields this change stream selects by ({what}); use plain conditions in its `$match`"
+            ))
+        };
+        let filter = Filter::parse(&json).map_err(|error| unknown(error.to_string()))?;
+        let paths = filter
+            .fields()
+            .map_err(|operator| unknown(format!("`{operator}`")))?;
+        let on_type = (conjuncts(json)
+            .into_iter()
+            .filter_map(|it| Filter::parse(&it).ok()))
+        .filter(|it| {
+            it.fields()
+                .is_ok_and(|paths| paths.iter().all(|it| it.as_str() == OPERATION_TYPE))
+        });
+        let on_type = Vec::from_iter(on_type);
+        let has_changes = [ChangeKind::Update, ChangeKind::Replace, ChangeKind::Delete]
+            .into_iter()
+            .any(|kind| {
+                let event = Document::from_iter([(OPERATION_TYPE.to_owned(), kind.name().into())]);
+                on_type
+                    .iter()
+                    .all(|it| it.test(&event, Reading::Exact) != Verdict::No)
+            });
+        Ok(Self {
+            filter,
+            paths,
+            has_changes,
+        })
+    }
+
+    /// Which events arrive would otherwise tell what a hidden field holds.
+    pub(super) fn require_within(&self, visible: &FieldSet) -> Result<(), Refusal> {
+        let Some(path) = self
+            .paths
+            .iter()
+            .find(|it| !ChangeEvent::reads_only(it, visible))
+        else {
+            return Ok(());
+        };
+        let message = "this change stream selects by something that the caller may not read; its `$match` may use \
+                       only `operationType` and visible fields";
+        Err(Cause::Unenforceable
+            .because(message)
+            .with_detail(Some(format!("{message} (it uses `{path}`)"))))
+    }
+
+    /// Whether it can pass over some changes to a document, and select later ones.
+    pub(super) fn has_gaps(&self) -> bool {
+        self.paths.iter().any(|it| it.as_str() != OPERATION_TYPE)
+    }
+
+    pub(super) fn selects(&self, event: &Document) -> bool {
+        // The gateway's own events do not say where they are from.
+        let by_place = self.paths.iter().any(|it| it.root() == "ns");
+        by_place || self.filter.test(event, Reading::Exact) != Verdict::No
+    }
+}
