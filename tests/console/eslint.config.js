@@ -4,5 +4,5 @@ import globals from "globals";
 export default [
   js.configs.recommended,
   { languageOptions: { globals: globals.browser } },
-  { ignores: ["web/**"], languageOptions: { globals: globals.node } },
+  { ignores: ["web/**", "board/**"], languageOptions: { globals: globals.node } },
 ];

@@ -16,6 +16,7 @@ mod schemas;
 mod search;
 mod side_channels;
 mod tenancy;
+mod tracker;
 mod types;
 mod uploads;
 mod writes;

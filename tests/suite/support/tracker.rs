@@ -43,7 +43,7 @@ const COLLECTIONS: [&str; 8] = [
     "invoices",
     "files",
 ];
-const TEXTS: [&str; 9] = [
+const TEXTS: [&str; 11] = [
     "_owner_id",
     "org",
     "name",
@@ -53,6 +53,8 @@ const TEXTS: [&str; 9] = [
     "author",
     "status",
     "text",
+    "title",
+    "assignee",
 ];
 pub const APOLLO: u32 = 1;
 pub const GEMINI: u32 = 2;
@@ -73,7 +75,7 @@ pub fn path(collection: &str, n: u32) -> String {
     format!("{collection}/{}", hex(n))
 }
 
-/// Every collection has every field. `tasks` is a list of ids.
+/// Every collection has every field. `tasks` is a list of ids, and a user's id is text.
 pub fn backend(kind: Kind) -> Backend {
     app(kind, json!({}))
 }
@@ -91,6 +93,9 @@ pub fn app(kind: Kind, settings: Value) -> Backend {
         Value::from_iter(COLLECTIONS.map(|name| {
             let mut resource = settings.clone();
             resource["schema"] = schema.clone();
+            if name == "users" {
+                resource["schema"]["_id"] = text.clone();
+            }
             (name, resource)
         }))
     };
@@ -155,7 +160,7 @@ pub fn example(file: &str) -> String {
     fs::read_to_string(folder.join(file)).unwrap()
 }
 
-/// The example's policy, types and tenancy.
+/// The example's policy, schema and tenancy.
 pub fn setup() -> Setup {
     let config: toml::Table = example("gateway.toml").parse().unwrap();
     with_policy(json!({"acl": []}))
@@ -163,6 +168,12 @@ pub fn setup() -> Setup {
         .set("tenancy", config["tenancy"].clone())
         .set("policy", config["policy"].clone())
         .file("policy.yaml", example("policy.yaml"))
+}
+
+/// Gives RESTHeart the example's stream and aggregation.
+pub fn define_pipelines(backend: &Backend) {
+    let request = backend.direct.patch("/tasks");
+    request.json(example("tasks.json")).send().expect(200);
 }
 
 pub fn with_policy(policy: Value) -> Setup {
