@@ -40,12 +40,15 @@ installed() (
 mongodb_folder() { installed mongodb conda_recipe "$sources/mongodb/conda.txt"; }
 nginx_folder() { installed nginx conda_recipe "$sources/nginx/conda.txt"; }
 eve_folder() { installed eve python_recipe "$sources/eve/requirements.txt"; }
+fastapi_folder() { installed fastapi python_recipe "$sources/fastapi/requirements.txt"; }
 bench_folder() { installed bench python_recipe "$root/scripts/lib/bench/requirements.txt"; }
 peers_folder() { installed peers debian_recipe "$root/scripts/lib/bench/packages.txt"; }
 linters_folder() { installed linters python_recipe "$root/scripts/lib/linters.txt"; }
 shellcheck_folder() { installed shellcheck conda_recipe "$root/scripts/lib/shellcheck.txt"; }
 selene_folder() { installed selene conda_recipe "$root/scripts/lib/selene.txt"; }
 restify_folder() { installed restify npm_recipe "$sources"/restify/{*.js,*.json,.npmrc}; }
+feathers_folder() { installed feathers npm_recipe "$sources"/feathers/{*.js,*.json,.npmrc}; }
+express_folder() { installed express npm_recipe "$sources"/express/{*.js,*.json,.npmrc}; }
 oidc_folder() { installed oidc npm_recipe "$sources"/oidc/{*.js,*.json,.npmrc}; }
 console_folder() { installed console npm_recipe "$root"/tests/console/{package*.json,.npmrc}; }
 undertow_folder() { installed undertow maven_recipe "$sources/undertow/pom.xml"; }

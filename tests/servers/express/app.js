@@ -1,0 +1,174 @@
+// A hand-written Express and mongoose API: app.js PORT MONGODB_URL SCHEMA_FILE.
+// The first path segment names the database, so that every test has its own. Words in that name
+// choose the app:
+//   _brackets_  `filter[qty][$gt]=4` goes straight into `find`, instead of api-query-params
+//   _alltotal_  `total` counts the whole collection
+//   _deep_      PATCH merges nested objects
+//   _putonly_   there is no PATCH, and PUT updates
+// A database whose name starts with `docgate_app_` holds the description of its own models.
+
+import { readFileSync } from "node:fs";
+import process from "node:process";
+
+import aqp from "api-query-params";
+import express from "express";
+import mongoose from "mongoose";
+
+const OPEN_DATABASES = 128;
+const OWN_APP = "docgate_app_";
+const OPTIONS = { autoCreate: false, autoIndex: false };
+const LOGIN_PAGE = `<!doctype html>
+<title>Log in</title>
+<form method="post"><input name="username"><input name="password" type="password"><button>Log in</button></form>
+`;
+
+const [port, mongodbUrl, schemaFile] = process.argv.slice(2);
+/** @type {Record<"collections" | "fields", Record<string, string>>} */
+const { collections, fields } = JSON.parse(readFileSync(schemaFile, "utf8"));
+const shared = Object.fromEntries(Object.entries(collections).map(([name, idType]) => [name, schema(idType)]));
+const connection = await mongoose.createConnection(mongodbUrl).asPromise();
+/** @type {Map<string, Promise<express.Express>>} By database, the least recently used first. */
+const open = new Map();
+
+express()
+  .use("/:database", async (request, response, next) => {
+    if (!/^[\w-]+$/.test(request.params.database)) return next();
+    (await use(request.params.database))(request, response, next);
+  })
+  .listen(Number(port), "127.0.0.1");
+
+/**
+ * Opens a database, and forgets the stalest one so that long runs do not fill the memory.
+ * @param {string} name
+ */
+function use(name) {
+  const app = open.get(name) ?? build(name);
+  open.delete(name);
+  open.set(name, app);
+  if (open.size > OPEN_DATABASES) {
+    const [stalest] = open.keys();
+    open.delete(stalest);
+    // @ts-expect-error Documented, but missing from the types.
+    connection.removeDb(stalest);
+  }
+  return app;
+}
+
+/** @param {string} name */
+async function build(name) {
+  const database = connection.useDb(name, { useCache: true });
+  const schemas = name.startsWith(OWN_APP) ? await ownSchemas(database) : shared;
+  const app = express();
+  if (name.includes("_brackets_")) app.set("query parser", "extended");
+  app.use(express.json());
+  app.get("/login", (_request, response) => void response.send(LOGIN_PAGE));
+  app.get("/api/stats/all", async (_request, response) => {
+    answer(response, await database.collection("orders").find().toArray());
+  });
+  for (const [collection, described] of Object.entries(schemas)) {
+    app.use(`/api/${collection}`, routes(database.model(collection, described, collection), name));
+  }
+  return app.use(failed);
+}
+
+/**
+ * @param {mongoose.Model<any>} Model
+ * @param {string} variant The database's name.
+ */
+function routes(Model, variant) {
+  const router = express.Router();
+  router.get("/", async (request, response) => {
+    /** @type {any} */
+    const query = request.query;
+    const { filter, sort, skip, limit, projection, population } = variant.includes("_brackets_")
+      ? { filter: query.filter, sort: query.sort, skip: query.skip, limit: query.limit }
+      : aqp(query);
+    const found = Model.find(filter).sort(sort).skip(skip).limit(limit).select(projection ?? {});
+    const data = await found.populate(population ?? []);
+    const total = await Model.countDocuments(variant.includes("_alltotal_") ? {} : filter);
+    response.json({ success: true, data, total });
+  });
+  router.post("/", async (request, response) => {
+    answer(response.status(201), await Model.create(request.body));
+  });
+  router.get("/:id", async (request, response) => {
+    answer(response, await Model.findById(request.params.id));
+  });
+  router.delete("/:id", async (request, response) => {
+    answer(response, await Model.findByIdAndDelete(request.params.id));
+  });
+
+  /** @type {(request: express.Request, response: express.Response) => Promise<void>} */
+  const update = async (request, response) => {
+    const changes = variant.includes("_deep_") ? Object.fromEntries(dotted(request.body)) : request.body;
+    answer(response, await Model.findByIdAndUpdate(request.params.id, changes, { new: true }));
+  };
+  if (variant.includes("_putonly_")) return router.put("/:id", update);
+  return router.patch("/:id", update).put("/:id", async (request, response) => {
+    answer(response, await Model.findOneAndReplace({ _id: request.params.id }, request.body, { new: true }));
+  });
+}
+
+/**
+ * @param {express.Response} response
+ * @param {unknown} data
+ */
+function answer(response, data) {
+  if (data) response.json({ success: true, data });
+  else response.status(404).json({ success: false });
+}
+
+/** @type {express.ErrorRequestHandler} */
+function failed(error, _request, response, next) {
+  if (response.headersSent) return next(error);
+  response.status(error.name === "ValidationError" ? 400 : 500).json({ success: false, error: error.message });
+}
+
+/**
+ * The leaves of nested objects, by their dotted paths.
+ * @param {object} object
+ * @returns {[string, unknown][]}
+ */
+function dotted(object, prefix = "") {
+  return Object.entries(object).flatMap(([key, value]) =>
+    value?.constructor === Object ? dotted(value, `${prefix}${key}.`) : [[prefix + key, value]],
+  );
+}
+
+/**
+ * Mongoose reads types by name, `ref`, `default`, `alias` and `select` as JSON gives them.
+ * @param {mongoose.Connection} database
+ * @returns {Promise<Record<string, mongoose.Schema>>}
+ */
+async function ownSchemas(database) {
+  const stored = await database.collection("_app").findOne();
+  const models = Object.entries(JSON.parse(stored?.json).models);
+  return Object.fromEntries(models.map(([name, model]) => [name, new mongoose.Schema(model.schema, OPTIONS)]));
+}
+
+/**
+ * @param {string} idType
+ * @returns {mongoose.Schema}
+ */
+function schema(idType) {
+  const stringId = { type: String, default: () => `id-${new mongoose.Types.ObjectId()}` };
+  return new mongoose.Schema({ ...(idType === "string" && { _id: stringId }), ...definition(fields) }, OPTIONS);
+}
+
+/**
+ * @param {unknown} kind A type in schema.json.
+ * @returns {any}
+ */
+function definition(kind) {
+  if (Array.isArray(kind)) {
+    // Left to itself, Mongoose adds empty arrays, and ids to their elements.
+    const type = definition(kind[0]);
+    return { type: [typeof type === "object" ? { _id: false, ...type } : type], default: undefined };
+  }
+  if (typeof kind === "object") {
+    const stored = Object.entries({ ...kind }).filter(([, inner]) => inner !== "media");
+    return Object.fromEntries(stored.map(([name, inner]) => [name, definition(inner)]));
+  }
+  if (kind === "customer") return { type: mongoose.Schema.Types.ObjectId, ref: "customers" };
+  return { string: String, number: Number, boolean: Boolean, datetime: Date }[String(kind)];
+}

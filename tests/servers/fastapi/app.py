@@ -1,0 +1,115 @@
+"""A hand-written FastAPI and pymongo API: app.py PORT MONGODB_URL SCHEMA_FILE.
+
+The first path segment names the database, so that every test has its own. Any field is stored.
+A list takes its filter from the header `X-Filter`, and the routes by id ignore it.
+"""
+
+import json
+import sys
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+import uvicorn
+from bson import ObjectId, json_util
+from fastapi import Body, Depends, FastAPI, Header, HTTPException, Query, Response
+from fastapi.encoders import jsonable_encoder
+from pydantic import TypeAdapter, ValidationError
+from pymongo import MongoClient, ReturnDocument
+from pymongo.collection import Collection
+
+Document = dict[str, Any]
+LIST = "/{database}/v1/{collection}"
+ITEM = LIST + "/{item_id}"
+DATETIME = TypeAdapter(datetime)
+
+port, mongodb_url, schema_file = sys.argv[1:]
+schema = json.loads(Path(schema_file).read_text())
+client: MongoClient[Document] = MongoClient(mongodb_url, tz_aware=True)
+app = FastAPI()
+
+
+def open_collection(database: str, collection: str) -> Collection[Document]:
+    if collection not in schema["collections"]:
+        raise HTTPException(404)
+    return client[database][collection]
+
+
+def parse_id(value: object) -> object:
+    return ObjectId(value) if isinstance(value, str) and ObjectId.is_valid(value) else value
+
+
+def parse_body(body: Annotated[Document, Body()]) -> Document:
+    return {name: parse_field(name, value) for name, value in body.items()}
+
+
+def parse_field(name: str, value: object) -> object:
+    kind = schema["fields"].get(name)
+    if value is None:
+        return None
+    if kind == "datetime":
+        try:
+            return DATETIME.validate_python(value)
+        except ValidationError as error:
+            raise HTTPException(422, f"{name} is not a date") from error
+    if kind == "customer" and not isinstance(parse_id(value), ObjectId):
+        raise HTTPException(422, f"{name} is not an ObjectId")
+    return parse_id(value) if name == "_id" or kind == "customer" else value
+
+
+def served(document: Document | None) -> Document:
+    if document is None:
+        raise HTTPException(404)
+    return dict(jsonable_encoder(document, custom_encoder={ObjectId: str}))
+
+
+Store = Annotated[Collection[Document], Depends(open_collection)]
+Fields = Annotated[Document, Depends(parse_body)]
+
+
+@app.get(LIST)
+def find(
+    store: Store,
+    response: Response,
+    limit: Annotated[int, Query(ge=1, le=100)] = 100,
+    skip: Annotated[int, Query(ge=0)] = 0,
+    sort: str = "",
+    x_filter: Annotated[str, Header()] = "{}",
+) -> list[Document]:
+    query: Document = {}
+    query = {"$and": [query, json_util.loads(x_filter)]}
+    order = [(key.removeprefix("-"), -1 if key[0] == "-" else 1) for key in sort.split(",") if key]
+    response.headers["X-Total-Count"] = str(store.count_documents(query))
+    return [served(found) for found in store.find(query, sort=order, skip=skip, limit=limit)]
+
+
+@app.post(LIST, status_code=201)
+def create(store: Store, fields: Fields) -> Document:
+    return served(store.find_one({"_id": store.insert_one(fields).inserted_id}))
+
+
+@app.get(ITEM)
+def read(store: Store, item_id: str) -> Document:
+    return served(store.find_one({"_id": parse_id(item_id)}))
+
+
+@app.put(ITEM)
+def replace(store: Store, item_id: str, fields: Fields) -> Document:
+    by_id = {"_id": parse_id(item_id)}
+    return served(store.find_one_and_replace(by_id, fields, return_document=ReturnDocument.AFTER))
+
+
+@app.patch(ITEM)
+def update(store: Store, item_id: str, fields: Fields) -> Document:
+    by_id, changes = {"_id": parse_id(item_id)}, {"$set": fields}
+    return served(store.find_one_and_update(by_id, changes, return_document=ReturnDocument.AFTER))
+
+
+@app.delete(ITEM, status_code=204)
+def delete(store: Store, item_id: str) -> None:
+    if not store.delete_one({"_id": parse_id(item_id)}).deleted_count:
+        raise HTTPException(404)
+
+
+if __name__ == "__main__":
+    uvicorn.run(app, host="127.0.0.1", port=int(port), access_log=False)

@@ -1,0 +1,144 @@
+// Feathers: app.js PORT MONGODB_URL SCHEMA_FILE.
+// The first path segment names the database, so that every test has its own. Words in that name
+// choose the app:
+//   _koa_        Koa instead of Express
+//   _bare_       the adapter alone, without the query validator and the data resolver
+//   _flat_       no pagination
+//   _estimated_  useEstimatedDocumentCount
+
+import { readFileSync } from "node:fs";
+import { createServer } from "node:http";
+import process from "node:process";
+
+import express from "@feathersjs/express";
+import { feathers } from "@feathersjs/feathers";
+import * as koa from "@feathersjs/koa";
+import { keywordObjectId, MongoDBService } from "@feathersjs/mongodb";
+import { Ajv, addFormats, getValidator, hooks, ObjectIdSchema, querySyntax, resolve } from "@feathersjs/schema";
+import socketio from "@feathersjs/socketio";
+import { MongoClient, ObjectId } from "mongodb";
+
+/** @import { Server } from "node:http" */
+/** @import { Application } from "@feathersjs/feathers" */
+
+const OPEN_DATABASES = 128;
+const METHODS = ["find", "get", "create", "update", "patch", "remove", "everything"];
+/** @type {Record<string, object>} */
+const TYPES = {
+  objectid: ObjectIdSchema(),
+  customer: ObjectIdSchema(),
+  datetime: { type: "string", format: "date-time" },
+  media: { type: "string" },
+};
+
+const [port, mongodbUrl, schemaFile] = process.argv.slice(2);
+/** @type {Record<"collections" | "fields", Record<string, string>>} */
+const { collections, fields } = JSON.parse(readFileSync(schemaFile, "utf8"));
+const client = await MongoClient.connect(mongodbUrl);
+const ajv = addFormats(new Ajv({ coerceTypes: true }), ["date-time"]).addKeyword(keywordObjectId);
+/** @type {Record<string, ReturnType<typeof schemaHooks>>} */
+const hooksByIdType = { objectid: schemaHooks("objectid"), string: schemaHooks("string") };
+/** @type {Map<string, Promise<Server>>} By database, the least recently used first. */
+const open = new Map();
+
+class Service extends MongoDBService {
+  async everything() {
+    return (await this.getModel()).find().toArray();
+  }
+}
+
+createServer(async (request, response) => {
+  const [, database, rest] = /^\/([\w-]+)(\/.*)$/.exec(request.url ?? "") ?? [];
+  if (!database) return void response.writeHead(404).end("the path must start with a database name\n");
+  request.url = rest;
+  (await use(database)).emit("request", request, response);
+}).listen(Number(port), "127.0.0.1");
+
+/**
+ * Opens a database, and forgets the stalest one so that long runs do not fill the memory.
+ * @param {string} database
+ */
+function use(database) {
+  const server = open.get(database) ?? build(database);
+  open.delete(database);
+  open.set(database, server);
+  const [stalest] = open.keys();
+  if (open.size > OPEN_DATABASES) open.delete(stalest);
+  return server;
+}
+
+/**
+ * A database's app, on a server that is handed its requests and does not listen.
+ * @param {string} database
+ */
+async function build(database) {
+  const { app, server } = database.includes("_koa_") ? onKoa() : onExpress();
+  app.configure(socketio({ transports: ["polling"] }));
+  for (const [name, idType] of Object.entries(collections)) {
+    const service = new Service({
+      Model: client.db(database).collection(name),
+      multi: true,
+      paginate: database.includes("_flat_") ? false : { default: 25, max: 50 },
+      useEstimatedDocumentCount: database.includes("_estimated_"),
+    });
+    app.use(name, service, { methods: METHODS });
+    if (!database.includes("_bare_")) app.service(name).hooks(hooksByIdType[idType]);
+  }
+  await app.setup(server);
+  return server;
+}
+
+/** @returns {{app: Application, server: Server}} */
+function onKoa() {
+  const app = koa.koa(feathers());
+  app.use(koa.errorHandler());
+  app.use(koa.bodyParser());
+  app.configure(koa.rest());
+  return { app, server: createServer(app.callback()) };
+}
+
+/** @returns {{app: Application, server: Server}} */
+function onExpress() {
+  const app = express.default(feathers());
+  app.use(express.json(), express.urlencoded({ extended: true }));
+  app.configure(express.rest());
+  app.use(express.notFound());
+  app.use(express.errorHandler({ logger: false }));
+  // @ts-expect-error The types omit that an Express application is a function.
+  return { app, server: createServer(app) };
+}
+
+/** @param {string} idType */
+function schemaHooks(idType) {
+  const kinds = Object.entries({ _id: idType, ...fields });
+  const properties = Object.fromEntries(kinds.flatMap(([name, kind]) => queryable(name, kind)));
+  /** @type {any} */
+  const query = { type: "object", additionalProperties: false, properties: querySyntax(properties) };
+  const data = resolve(Object.fromEntries(kinds.flatMap(([name, kind]) => converter(name, kind))));
+  const write = [hooks.resolveData(data)];
+  const all = [hooks.validateQuery(getValidator(query, ajv))];
+  return { before: { all, create: write, update: write, patch: write } };
+}
+
+/**
+ * The dotted paths under a field, with their JSON schemas. An array is queried by its elements.
+ * @param {string} path
+ * @param {unknown} kind A type in schema.json.
+ * @returns {[string, any][]}
+ */
+function queryable(path, kind) {
+  if (Array.isArray(kind)) return queryable(path, kind[0]);
+  if (typeof kind === "string") return [[path, TYPES[kind] ?? { type: kind }]];
+  return Object.entries(Object(kind)).flatMap(([name, inner]) => queryable(`${path}.${name}`, inner));
+}
+
+/**
+ * @param {string} name
+ * @param {unknown} kind
+ * @returns {[string, (value: any) => Promise<unknown>][]}
+ */
+function converter(name, kind) {
+  if (kind === "datetime") return [[name, async (value) => value && new Date(value)]];
+  if (kind !== "objectid" && kind !== "customer") return [];
+  return [[name, async (value) => value && new ObjectId(value)]];
+}
