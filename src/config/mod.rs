@@ -1,6 +1,7 @@
 //! `gateway.toml`. `docs/configuration.md` describes every key.
 
 mod admin;
+mod api;
 mod cors;
 mod issuer;
 mod limits;

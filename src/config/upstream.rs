@@ -7,8 +7,8 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue, Uri};
 
 use super::values::milliseconds;
-use super::{UpstreamTls, schema};
-use crate::dialect::{self, Dialect, FindBy, Merge, Mount, Part, SubResource, UpdateStyle};
+use super::{UpstreamTls, api, schema};
+use crate::dialect::{self, Dialect, FindBy, Merge, Mount, Part, SubResource};
 use crate::document::{FieldPath, Types};
 use crate::source::{Checked, Fields, Node, Reported};
 
@@ -171,7 +171,10 @@ fn read(
         )),
         _ => Ok(None),
     };
-    let dialect = table.required("dialect", dialect);
+    let described = table
+        .required("dialect", dialect)
+        .and_then(|base| api::read(table, base));
+    let dialect = described.map(|it| it.0);
     let collections = match table.get("collections") {
         Some(node) => node.text().and_then(|template| mount(&node, &template)),
         None => mount(table.node(), DEFAULT_MOUNT),
@@ -192,9 +195,6 @@ fn read(
     });
     let schemas = table.or("schema", Vec::new(), |node| {
         schema::read(node, dialect.is_ok_and(|it| it.profile().ignores_case))
-    });
-    let merge = table.or("api", None, |node| {
-        (node.fields(&["update"])?).optional("update", |node| merge(node, dialect?))
     });
     let service_token = table.optional("service_token", service_token);
     let timeout = |key, default| table.setting(key, Duration::from_millis(default), milliseconds);
@@ -221,7 +221,7 @@ fn read(
         pass_parameters: pass_parameters?,
         sub_resources: sub_resources?,
         schemas: schemas?,
-        merge: merge?,
+        merge: described?.1,
         service_token: service_token?,
     })
 }
@@ -392,16 +392,6 @@ fn lookup_fields(node: &Node) -> Checked<Vec<(String, Vec<FieldPath>)>> {
         FieldPath::parse(&node.name()?).map_err(|_| node.fail("this is not the path of a field"))
     };
     node.entries(|collection, node| Ok((collection.to_owned(), node.one_or_list(field)?)))
-}
-
-fn merge(node: &Node, dialect: &dyn Dialect) -> Checked<Merge> {
-    match dialect.writes().style {
-        UpdateStyle::Merge => node.choice(
-            "kind of update",
-            &[("deep", Merge::Deep), ("shallow", Merge::Shallow)],
-        ),
-        UpdateStyle::Operators => Err(unused_by(dialect, "update", node)),
-    }
 }
 
 fn unused_by(dialect: &dyn Dialect, key: &str, node: &Node) -> Reported {

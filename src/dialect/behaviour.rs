@@ -5,7 +5,7 @@ use super::request::Part;
 use crate::document::{Casts, Reading, Shape, Syntax};
 
 /// All that is known of a backend without looking at a request.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Profile {
     /// As `gateway.toml` has it.
     pub name: &'static str,
@@ -21,6 +21,10 @@ pub struct Profile {
     pub other_parameters: &'static [&'static str],
     /// Those that only say where and how the database is used. They always pass unread.
     pub session_parameters: &'static [&'static str],
+    /// The header that carries the filter in the place of a parameter. No client may send it.
+    pub filter_header: Option<&'static str>,
+    /// The headers with which a request calls code that may reach any collection.
+    pub side_door_headers: &'static [&'static str],
     pub fields: SystemFields,
     pub writes: Writes,
     /// `None` for a backend without collections.
@@ -60,7 +64,7 @@ impl Typing {
 }
 
 /// Where a backend applies a filter. Every one that has filters applies them to lists.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Filtering {
     pub on_read_by_id: bool,
     pub on_bulk_delete: bool,
@@ -68,11 +72,24 @@ pub struct Filtering {
     pub shortens_pages: bool,
     /// Whether a schema's setters, such as `lowercase`, also change the values in a filter.
     pub runs_setters: bool,
+    /// Whether its routes are the app's own code, or its layout the operator's word. The gateway then
+    /// tests that layout, and passes on less of an answer.
+    pub is_described: bool,
+    /// `None` if the types of a filter's values are known to reach MongoDB.
+    pub lost_types: Option<LostTypes>,
     pub advice: Advice,
 }
 
+/// The values that a filter carries as text, which the backend may or may not cast back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LostTypes {
+    /// Those that JSON lacks, such as ObjectIds and dates.
+    BeyondJson,
+    All,
+}
+
 /// The settings that can cause each fault. Each completes a sentence that starts with "check".
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Advice {
     pub wrong_layout: &'static str,
     pub ignored_filter: &'static str,
@@ -126,6 +143,8 @@ pub enum Nesting {
     Objects,
     /// Also by a dotted key.
     ObjectsOrPaths,
+    /// The app's own code decides, and may take a dotted key or not.
+    Unknown,
 }
 
 /// What a backend's schema says about one field.
@@ -190,6 +209,8 @@ pub enum UpdateRejection {
     NotMerged,
     /// It comes from the app's own code, which may take no key that it does not know.
     ByMiddleware,
+    /// The backend has no route for PATCH.
+    NoPatch,
 }
 
 /// What the last segment of a document's path is compared with.

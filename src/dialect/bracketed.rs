@@ -40,6 +40,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     ],
     other_parameters: &[],
     session_parameters: &[],
+    filter_header: None,
+    side_door_headers: &[],
     fields: SystemFields::with_id(FieldPath::parse("key").unwrap()),
     writes: Writes {
         style: UpdateStyle::Merge,
@@ -54,6 +56,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         on_bulk_delete: false,
         shortens_pages: true,
         runs_setters: false,
+        is_described: false,
+        lost_types: None,
         advice: Advice {
             wrong_layout: "the envelope",
             ignored_filter: "`match`",

@@ -1,12 +1,13 @@
 //! What the gateway needs to know of a backend.
 
-use http::Method;
+use http::{HeaderName, HeaderValue, Method};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use super::behaviour::{
     FieldRules, Filtering, History, Profile, SchemaCast, Typing, UpdateRejection, Writes,
 };
+use super::description::{Description, Misfit};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::fields::SystemFields;
 use super::mount::Mounted;
@@ -24,6 +25,15 @@ use crate::refusal::{Cause, Refusal};
 /// The defaults suit a backend that lacks the feature, or follows the usual REST conventions.
 pub trait Dialect: std::fmt::Debug + Sync {
     fn profile(&self) -> &'static Profile;
+
+    /// The dialect for a backend with these settings; `None` if that is this one.
+    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+        description.limited_to(&[], self.name()).map(|_| None)
+    }
+
+    fn is_described(&self) -> bool {
+        self.filtering().is_some_and(|it| it.is_described)
+    }
 
     fn name(&self) -> &'static str {
         self.profile().name
@@ -79,7 +89,7 @@ pub trait Dialect: std::fmt::Debug + Sync {
     }
 
     /// It must see every spelling of a join, as it is asked about unrestricted requests too.
-    fn reach(&self, _path: &[&str], params: &Params) -> Option<Reach> {
+    fn reach(&self, _path: &[&str], _: Operation, params: &Params) -> Option<Reach> {
         self.parameter(Part::Joins, params).map(|_| Reach::Join)
     }
 
@@ -313,6 +323,10 @@ pub(super) fn encode(
             .map(|(field, direction)| (field.to_string(), direction.json()))
             .collect()
     };
+    let (filter, header) = match (filter, dialect.profile().filter_header) {
+        (Some(filter), Some(name)) => (None, Some(in_header(name, &filter)?)),
+        (filter, _) => (filter, None),
+    };
     let mut projection = request.projection;
     if let Some(field) = request.score {
         (projection.get_or_insert_default()).insert(field.to_string(), Direction::ByScore.json());
@@ -331,7 +345,12 @@ pub(super) fn encode(
         (Part::Limit, request.limit.map(Value::from)),
     ];
     let mut params = Params::new();
-    for (part, value) in parts {
+    // The gateway's own requests do without what a backend has no parameter for.
+    let is_named = |part| part == Part::Filter || !dialect.name_of(part).is_empty();
+    for (part, value) in parts
+        .into_iter()
+        .filter(|it| it.1.is_some() && is_named(it.0))
+    {
         value.map_or(Ok(()), |it| dialect.encode_part(part, it, &mut params))?;
     }
     params.extend(request.other);
@@ -348,8 +367,24 @@ pub(super) fn encode(
             format!("/{}", utf8_percent_encode(id, NON_ALPHANUMERIC))
         }),
         params,
+        header,
         body: request.body,
     })
+}
+
+/// As JSON in ASCII, since servers read other bytes of a header in different ways.
+fn in_header(name: &str, filter: &Value) -> Result<(HeaderName, HeaderValue), Refusal> {
+    let escaped = |it: char| match it {
+        ' '..='~' => it.to_string(),
+        _ => it
+            .encode_utf16(&mut [0; 2])
+            .iter()
+            .map(|unit| format!("\\u{unit:04x}"))
+            .collect(),
+    };
+    let text: String = filter.to_string().chars().map(escaped).collect();
+    let header = name.try_into().ok().zip(text.try_into().ok());
+    header.ok_or_else(|| Cause::Unenforceable.because("the filter does not fit in a header"))
 }
 
 pub(super) fn list_of_ids(fields: &SystemFields, limit: u64) -> DataRequest {

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::document::{Document, FieldPath, FieldSet};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct SystemFields {
     /// The id, as filters and bodies name it. It is a top-level field.
     pub id: FieldPath,

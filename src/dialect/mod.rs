@@ -6,10 +6,14 @@
 mod behaviour;
 #[cfg(test)]
 pub mod bracketed;
+mod brackets;
 mod codec;
+mod custom;
+mod description;
 mod endpoint;
 mod envelope;
 mod eve;
+mod feathers;
 mod fields;
 mod mount;
 mod params;
@@ -23,24 +27,29 @@ mod restify;
 mod sub_resource;
 
 pub use behaviour::{
-    FieldRules, Filtering, FindBy, History, Merge, Nesting, SchemaCast, Typing, UpdateRejection,
-    UpdateStyle, Versions,
+    FieldRules, Filtering, FindBy, History, LostTypes, Merge, Nesting, SchemaCast, Typing,
+    UpdateRejection, UpdateStyle, Versions,
 };
 pub use codec::Dialect;
+pub use description::{
+    Description, Envelope, FilterChannel, FilterSyntax, PARAMETER_KEYS, described,
+};
 pub use endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
 pub use envelope::{ONE_OR_MANY, documents_in, documents_in_mut, in_envelope};
 pub use fields::SystemFields;
 pub use mount::{Mount, Mounted};
 pub use params::{Params, encode_segment, has_escape, parse_params, percent_decode, with_query};
-pub use parse::{malformed, not_allowed};
+pub use parse::{malformed, not_allowed, parameter};
 pub use pipelines::{PipelineCall, Pipelines};
-pub use request::{DataRequest, Direction, Join, Part, Version};
+pub use request::{DataRequest, Direction, Encoded, Join, Part, Version};
 pub use sub_resource::{PathValues, SubResource};
 
-pub const ALL: [&dyn Dialect; 4] = [
+pub const ALL: [&dyn Dialect; 6] = [
     &restheart::Restheart,
-    &eve::Eve,
-    &restify::Restify,
+    &eve::Eve(None),
+    &restify::Restify(None),
+    &feathers::Feathers(None),
+    &custom::Custom(None),
     &plain::Plain,
 ];
 

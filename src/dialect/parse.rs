@@ -8,7 +8,15 @@ use crate::document::{Document, FieldPath, Syntax, parse_json};
 use crate::refusal::{Cause, Refusal};
 
 pub fn malformed(name: &str, reason: impl std::fmt::Display) -> Refusal {
-    Cause::BadQuery.because(format!("query parameter `{name}`: {reason}"))
+    Cause::BadQuery.because(format!("{}: {reason}", parameter(name)))
+}
+
+/// How a message names a parameter. An empty name stands for a filter that is the query itself.
+pub fn parameter(name: &str) -> String {
+    match name {
+        "" => "the query".to_owned(),
+        _ => format!("query parameter `{name}`"),
+    }
 }
 
 pub fn not_allowed(name: &str) -> Refusal {

@@ -28,6 +28,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     parameters: &[],
     other_parameters: &[],
     session_parameters: &[],
+    filter_header: None,
+    side_door_headers: &[],
     fields: SystemFields::with_id(FieldPath::id()),
     writes: Writes {
         style: UpdateStyle::Operators,

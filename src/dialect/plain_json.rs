@@ -9,7 +9,7 @@ use time::format_description::well_known::Rfc3339;
 use crate::document::date_millis;
 
 /// Replaces each typed value by its plain form. One that has none is left for the backend to reject.
-pub(super) fn plain(value: Value, date: fn(i64) -> Option<String>) -> Value {
+pub(super) fn plain(value: Value, date: impl Fn(i64) -> Option<String> + Copy) -> Value {
     if let Some(text) = date_millis(&value).and_then(date) {
         return text.into();
     }

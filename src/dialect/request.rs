@@ -1,10 +1,10 @@
 //! A request for data, in terms common to all backends.
 
-use http::Method;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::{Value, json};
 
 use super::endpoint::Endpoint;
-use super::params::Params;
+use super::params::{Params, with_query};
 use crate::document::{Document, FieldPath};
 
 #[derive(Clone, Debug, Default)]
@@ -63,7 +63,7 @@ pub enum Direction {
 }
 
 /// The part of a [`DataRequest`] that a query parameter gives.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Part {
     Filter,
     Sort,
@@ -86,7 +86,19 @@ pub struct Encoded {
     /// What follows the collection's path, percent-encoded.
     pub path: String,
     pub params: Params,
+    /// The filter, where a header carries it.
+    pub header: Option<(HeaderName, HeaderValue)>,
     pub body: Option<Value>,
+}
+
+impl Encoded {
+    /// The path with this query. It also sets the header, without which the request would lack its filter.
+    pub fn target(&self, path: &str, headers: &mut HeaderMap) -> String {
+        if let Some((name, value)) = self.header.clone() {
+            headers.insert(name, value);
+        }
+        with_query(path, &self.params)
+    }
 }
 
 impl DataRequest {

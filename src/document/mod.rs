@@ -28,7 +28,9 @@ mod weight;
 pub use change_event::{ChangeEvent, ChangeKind, Difference, DocumentChange, OPERATION_TYPE};
 pub use claim_path::ClaimPath;
 pub use fields::FieldSet;
-pub use filter::{Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous};
+pub use filter::{
+    Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous, may_be_printed,
+};
 pub use identity::Identity;
 pub use json::{JsonError, Packed, Syntax, parse_json, parse_json_packing, parse_json_within};
 pub use keys::nests_deeper;

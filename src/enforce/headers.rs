@@ -55,6 +55,42 @@ pub(super) fn is_revealing(name: &str) -> bool {
     )
 }
 
+/// Whether a response's header is known to tell nothing of hidden documents. An app's own may, as a count does.
+pub(super) fn is_harmless(name: &str) -> bool {
+    const STARTS: [&str; 6] = [
+        "access-control-",
+        "content-security-",
+        "cross-origin-",
+        "ratelimit",
+        "x-ratelimit-",
+        "x-request-id",
+    ];
+    const NAMES: [&str; 21] = [
+        "allow",
+        "cache-control",
+        "content-language",
+        "content-type",
+        "date",
+        "etag",
+        "expires",
+        "location",
+        "permissions-policy",
+        "pragma",
+        "referrer-policy",
+        "retry-after",
+        "server",
+        "set-cookie",
+        "strict-transport-security",
+        "vary",
+        "www-authenticate",
+        "x-content-type-options",
+        "x-frame-options",
+        "x-powered-by",
+        "x-total-count",
+    ];
+    NAMES.contains(&name) || STARTS.iter().any(|start| name.starts_with(start))
+}
+
 /// Whether an `If-Match` or `If-None-Match` value names this ETag. Some backends omit the quotes.
 pub(super) fn lists_etag(list: &HeaderValue, etag: &HeaderValue) -> bool {
     fn bare(tag: &str) -> &str {

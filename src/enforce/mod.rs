@@ -32,10 +32,10 @@ pub use pipeline::StreamView;
 pub use request::{Payload, RoutedRequest};
 pub use response::{FRAME_BYTES, restore_if_match};
 
-use self::collection::{path_name, probe};
+use self::collection::{Collection, path_name, probe};
 use self::write::{bulk, by_id, create, delete, file, upload};
 use crate::dialect::{Nesting, Operation};
-use crate::policy::{Actions, Caller, Decision};
+use crate::policy::{Actions, Caller, Decision, ResourceKind};
 use crate::refusal::{Cause, Refusal};
 
 /// Checks a request against its decision. Under a restriction, what is not known to be safe is refused.
@@ -82,6 +82,9 @@ async fn check(
     if operation == Operation::Insert && request.endpoint.stored_under.is_some() {
         upload::guard(&mut request, &decision, backend);
     }
+    if !passes && request.dialect.is_described() {
+        Box::pin(require_as_described(&request, backend)).await?;
+    }
     // A query that does not decode is refused further on.
     if !passes
         && search::may_need_index(&request)
@@ -126,6 +129,19 @@ async fn check(
         }
     };
     check.await
+}
+
+async fn require_as_described(
+    request: &RoutedRequest<'_>,
+    backend: &impl Backend,
+) -> Result<(), Refusal> {
+    match (request.subject(), Collection::of(request, backend)) {
+        (ResourceKind::Documents, Some(collection)) => collection.require_as_described().await,
+        (ResourceKind::Bulk, _) if request.dialect.writes().nesting == Nesting::Unknown => Err(Cause::Unenforceable.because(
+            "the gateway cannot tell what this backend does in a write to many documents; write them by id",
+        )),
+        _ => Ok(()),
+    }
 }
 
 fn unknown_endpoint(request: &RoutedRequest<'_>) -> Refusal {

@@ -11,7 +11,7 @@ use tokio::sync::OwnedMutexGuard;
 use super::body::format::JSON;
 use super::headers::{ask_for_whole_json, forget_body};
 use super::request::{Payload, RoutedRequest};
-use crate::dialect::{DataRequest, with_query};
+use crate::dialect::{DataRequest, Encoded};
 use crate::net::headers::only;
 use crate::net::{Body, BodyState, full};
 use crate::refusal::{Cause, Refusal};
@@ -40,6 +40,11 @@ pub struct ResponsePlan {
 pub(super) trait ResponseStep: Send + Sync + 'static {
     /// Whether it reads the body, which must then be complete, uncompressed JSON.
     fn needs_whole_json(&self) -> bool;
+
+    /// Whether it has anything to do with an answer of this status. Only a fallback is asked.
+    fn is_for(&self, _status: StatusCode) -> bool {
+        true
+    }
 
     fn apply(self: Box<Self>, response: Response<Body>, context: StepContext) -> StepFuture;
 }
@@ -73,9 +78,10 @@ impl RoutedRequest<'_> {
 
     /// The checked request, at the client's own path. If it has no body, the client's is sent.
     pub(super) fn forward(mut self, checked: DataRequest) -> Result<Permit, Refusal> {
-        let (method, target, body) = self.encode(checked)?;
-        self.method = method;
-        match (&mut self.payload, body) {
+        let encoded = self.encode(checked)?;
+        let target = encoded.target(self.raw_path, &mut self.headers);
+        self.method = encoded.method;
+        match (&mut self.payload, encoded.body) {
             (Payload::Read(parsed), Some(json)) => parsed.json = json,
             (_, Some(_)) => return Err(Cause::BadBody.because("this request needs a body")),
             (_, None) => {}
@@ -85,30 +91,25 @@ impl RoutedRequest<'_> {
 
     /// Another form of the request, for the gateway to send should the upstream reject the first.
     pub(super) fn fallback(&self, checked: DataRequest) -> Result<Permit, Refusal> {
-        let (method, target, body) = self.encode(checked)?;
-        let method = if method.is_safe() {
+        let (encoded, mut headers) = (self.encode(checked)?, self.headers.clone());
+        let target = encoded.target(self.raw_path, &mut headers);
+        let method = if encoded.method.is_safe() {
             Method::GET
-        } else {
-            method
-        };
-        Ok(Permit::own(method, target, self.headers.clone(), body))
-    }
-
-    /// The client's method stays, unless the check has made it another operation.
-    fn encode(&self, checked: DataRequest) -> Result<(Method, String, Option<Value>), Refusal> {
-        let is_same =
-            discriminant(&checked.endpoint.operation) == discriminant(&self.endpoint.operation);
-        let encoded = self.dialect.encode(checked)?;
-        let method = if is_same {
-            self.method.clone()
         } else {
             encoded.method
         };
-        Ok((
-            method,
-            with_query(self.raw_path, &encoded.params),
-            encoded.body,
-        ))
+        Ok(Permit::own(method, target, headers, encoded.body))
+    }
+
+    /// The client's method stays, unless the check has made it another operation.
+    fn encode(&self, checked: DataRequest) -> Result<Encoded, Refusal> {
+        let is_same =
+            discriminant(&checked.endpoint.operation) == discriminant(&self.endpoint.operation);
+        let mut encoded = self.dialect.encode(checked)?;
+        if is_same {
+            encoded.method = self.method.clone();
+        }
+        Ok(encoded)
     }
 
     pub(super) fn without_body(self) -> Self {
@@ -121,6 +122,12 @@ impl RoutedRequest<'_> {
     /// A GET that the gateway makes for itself, with the client's credentials.
     pub(super) fn own_get(&self, target: String) -> Permit {
         Permit::own(Method::GET, target, self.headers.clone(), None)
+    }
+
+    /// The same, with a query of the dialect's making.
+    pub(super) fn own_query(&self, path: &str, query: &Encoded) -> Permit {
+        let mut headers = self.headers.clone();
+        Permit::own(Method::GET, query.target(path, &mut headers), headers, None)
     }
 
     /// A body that was read is sent as it was understood.
@@ -282,11 +289,7 @@ impl ResponsePlan {
         mut response: Response<Body>,
         budget: Option<Arc<BodyState>>,
     ) -> Result<Response<Body>, Refusal> {
-        let is_rejected = matches!(
-            response.status(),
-            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY
-        );
-        let fallback = self.fallback.filter(|_| is_rejected);
+        let fallback = self.fallback.filter(|it| it.is_for(response.status()));
         let context = StepContext {
             budget,
             fell_back: fallback.is_some(),

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::request::RoutedRequest;
 use super::search;
-use crate::dialect::{DataRequest, Dialect, Part, malformed};
+use crate::dialect::{DataRequest, Dialect, Part, malformed, parameter};
 use crate::document::{Document, FieldPath, FieldSet, Filter};
 use crate::policy::Access;
 use crate::refusal::{Cause, Refusal};
@@ -30,9 +30,9 @@ pub(super) fn check_fields(
     // Whoever may write a document by its id may also name it by that id.
     let may_read = |field: &FieldPath| visible.covers(field) || (read.is_empty() && field == id);
     let hidden = |part: Part, field: &str| {
-        let name = name_of(part);
         Cause::Forbidden.because(format!(
-            "query parameter `{name}` may not use the field `{field}`"
+            "{} may not use the field `{field}`",
+            parameter(name_of(part))
         ))
     };
 

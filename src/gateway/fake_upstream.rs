@@ -11,7 +11,9 @@ use super::fake_lookups::{FakeLookups, LookupRun};
 use super::lookups::Source;
 use super::pipeline::Upstreams;
 use super::route::Route;
-use crate::dialect::{Dialect, Endpoint, Operation, Part, documents_in, in_envelope, parse_params};
+use crate::dialect::{
+    Dialect, Endpoint, LostTypes, Operation, Part, documents_in, in_envelope, parse_params,
+};
 use crate::document::{Document, Filter, Syntax, Verdict, is_object_id, parse_json};
 use crate::enforce::{
     Backend, Facts, Found, LiveBackend, Locks, LookupError, LookupQuery, Permit, ResponsePlan,
@@ -43,6 +45,8 @@ pub(super) struct Traffic {
 struct FakeUpstream<'a> {
     upstream: &'a Upstream,
     endpoint: &'a Endpoint,
+    /// Whether the client has sent one.
+    has_filter: bool,
     stored: Option<&'a [Document]>,
     traffic: &'a Mutex<Traffic>,
     /// `None` for a preflight.
@@ -106,6 +110,7 @@ impl<'s> Upstreams for FakeUpstreams<'s> {
         FakeUpstream {
             upstream: route.upstream,
             endpoint: &route.endpoint,
+            has_filter: route.has_filter(),
             stored: self.stored,
             traffic: &self.traffic,
             decision: decision.cloned(),
@@ -297,11 +302,21 @@ impl FakeUpstream<'_> {
         request: &Request<Bytes>,
         granted: Option<&Access>,
     ) -> Result<Vec<Document>, Refusal> {
-        let (typing, filters) = (self.dialect().typing(), self.filters(request)?);
+        let (typing, profile) = (self.dialect().typing(), self.dialect().profile());
+        // A header is not read back, and in brackets the values have lost their types.
+        let is_opaque = profile.filter_header.is_some()
+            || (profile.filtering.as_ref()).is_some_and(|it| it.lost_types == Some(LostTypes::All));
+        let filters = if is_opaque {
+            Vec::new()
+        } else {
+            self.filters(request)?
+        };
         let mut selected = Vec::new();
         for document in stored.iter().filter(|document| self.has_id(document)) {
             let is_refused = |it: &Access| it.fields_in(&(document, typing.stored())).is_none();
-            match Verdict::all(filters.iter().map(|it| it.test(document, typing.stored()))) {
+            let is_open = is_opaque && (self.has_filter || granted.is_some_and(is_refused));
+            let verdicts = filters.iter().map(|it| it.test(document, typing.stored()));
+            match Verdict::all(verdicts.chain(is_open.then_some(Verdict::Unknown))) {
                 Verdict::Yes => selected.push(document.clone()),
                 Verdict::No => {}
                 Verdict::Unknown if !typing.is_exact() && granted.is_some_and(is_refused) => {}

@@ -3,6 +3,7 @@
 use http::{HeaderMap, HeaderValue};
 
 use super::overrides;
+use crate::dialect::Dialect;
 use crate::enforce::restore_if_match;
 use crate::net::Client;
 use crate::net::headers::{REQUEST_ID, add_websocket_upgrade, only, remove_hop_by_hop_and};
@@ -19,9 +20,15 @@ pub(super) fn from_client(
     client: &Client,
     request_id: &HeaderValue,
     is_websocket: bool,
+    dialect: &dyn Dialect,
 ) {
     // hyper answers `Expect` when the body is first read.
-    remove_hop_by_hop_and(headers, |name| name == "expect" || is_owned(name));
+    let filter = dialect.profile().filter_header;
+    let is_filter =
+        |name: &str| filter.is_some_and(|it| it.len() == name.len() && starts_with(name, it));
+    remove_hop_by_hop_and(headers, |name| {
+        name == "expect" || is_owned(name) || is_filter(name)
+    });
     restore_if_match(headers);
     client.describe(headers);
     headers.insert(REQUEST_ID, request_id.clone());
@@ -37,10 +44,11 @@ pub(super) fn from_client_in_shadow(
     client: &Client,
     request_id: &HeaderValue,
     is_websocket: bool,
+    dialect: &dyn Dialect,
 ) -> bool {
     let is_forged = (headers.keys()).any(|name| starts_with(name.as_str(), IDENTITY));
     let overrides = only(headers, is_override);
-    from_client(headers, client, request_id, is_websocket);
+    from_client(headers, client, request_id, is_websocket, dialect);
     headers.extend(overrides);
     is_forged
 }
@@ -60,7 +68,7 @@ fn is_among(name: &str, starts: &[&str]) -> bool {
 /// CGI-style servers turn every separator into `_`, so `X_Docgate.User` is the same header to them.
 fn starts_with(name: &str, start: &str) -> bool {
     let same = |(expected, found): (u8, u8)| {
-        expected == found || (expected == b'-' && !found.is_ascii_alphanumeric())
+        expected == found || !(expected.is_ascii_alphanumeric() || found.is_ascii_alphanumeric())
     };
     name.len() >= start.len() && start.bytes().zip(name.bytes()).all(same)
 }

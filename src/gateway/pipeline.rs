@@ -111,7 +111,13 @@ impl<U: Upstreams> Pipeline<'_, U> {
 
         let mut route = &Route::find(&snapshot.upstreams, method, &target)?;
         let (mut sent, client) = (inbound.headers, &inbound.client);
-        headers::from_client(&mut sent, client, &request.id, inbound.is_websocket);
+        headers::from_client(
+            &mut sent,
+            client,
+            &request.id,
+            inbound.is_websocket,
+            route.upstream.config.dialect,
+        );
         let body = Payload::Unread(overrides::guard(body, method, &sent, &request.bodies));
         let mut call = route.call(request, &caller, sent, body, limits);
 
@@ -219,7 +225,13 @@ impl<U: Upstreams> Pipeline<'_, U> {
         if self.last_stage != Stage::Response {
             return Ok(Response::default());
         }
-        headers::from_client(&mut inbound.headers, client, &request.id, false);
+        headers::from_client(
+            &mut inbound.headers,
+            client,
+            &request.id,
+            false,
+            route.upstream.config.dialect,
+        );
         let permit = Permit::preflight(route.raw_path, &inbound.headers);
         let upstream = self.upstreams.open(&route, client, None);
         upstream.forward(permit).await

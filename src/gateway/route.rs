@@ -79,8 +79,8 @@ impl<'a> Route<'a> {
                 usize::from(endpoint.operation == Operation::Outline),
             ),
             collection_path: without_last(&target.path, endpoint.depth),
+            reach: dialect.reach(seen, endpoint.operation, &target.params),
             endpoint,
-            reach: dialect.reach(seen, &target.params),
             ..located
         })
     }
@@ -214,6 +214,7 @@ impl<'a> Route<'a> {
             collection_path: self.collection_path,
             root: &self.upstream.root,
             reaches: match self.reach.filter(|_| !call.has_joins) {
+                _ if self.has_side_door(&call.headers) => Actions::all(),
                 Some(Reach::Write) => Actions::all(),
                 Some(Reach::Read | Reach::Join) => Actions::READ,
                 None => Actions::empty(),
@@ -242,6 +243,21 @@ impl<'a> Route<'a> {
                 self.endpoint.operation,
                 Elsewhere | Handler | Manage | Plain | Unknown
             )
+    }
+
+    pub(super) fn has_filter(&self) -> bool {
+        let dialect = self.upstream.config.dialect;
+        let mut names = self
+            .target
+            .params
+            .iter()
+            .filter_map(|it| it.0.split('[').next());
+        names.any(|name| dialect.part_of(name) == Some(Part::Filter))
+    }
+
+    fn has_side_door(&self, headers: &HeaderMap) -> bool {
+        let doors = self.upstream.config.dialect.profile().side_door_headers;
+        doors.iter().any(|name| headers.contains_key(*name))
     }
 
     /// The one collection that a write here changes; `None` if it could be any.

@@ -52,7 +52,13 @@ pub(super) async fn relay(
         .unwrap_or_else(|_| Target::literal(path));
     let route = Route::locate(&snapshot.upstreams, &target)?;
     let (mut sent, client) = (inbound.headers, &inbound.client);
-    if headers::from_client_in_shadow(&mut sent, client, &request.id, inbound.is_websocket) {
+    if headers::from_client_in_shadow(
+        &mut sent,
+        client,
+        &request.id,
+        inbound.is_websocket,
+        route.upstream.config.dialect,
+    ) {
         report.forged_identity();
     }
     identity_headers::set(

@@ -104,6 +104,12 @@ impl Exchange<'_> {
             .uri()
             .path_and_query()
             .map_or(0, |it| it.as_str().len());
+        let filter = config
+            .dialect
+            .profile()
+            .filter_header
+            .and_then(|it| request.headers().get(it));
+        let url_bytes = url_bytes + filter.map_or(0, |it| it.len());
         let feed = plan.is_subscription().then(|| request.uri().to_string());
         let request = UpstreamRequest::new(request, &self.extensions);
         let may_switch = (plan.is_transparent() || feed.is_some()) && request.is_upgrade();

@@ -1,21 +1,24 @@
-//! Dialect `eve`: Python Eve 2, with its default parameter and envelope names.
+//! Dialect `eve`: Python Eve 2.
 
+mod dates;
 mod embedded;
 mod python;
 mod schema;
+mod settings;
 mod text;
 
 use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
+use self::settings::{LINK, Settings};
 use super::behaviour::{
     Advice, FieldRules, Filtering, FindBy, History, Nesting, Profile, SchemaCast, Typing,
     UpdateStyle, Versions, Writes,
 };
 use super::codec::{self, Dialect};
+use super::description::{Description, Misfit};
 use super::endpoint::{Endpoint, Operation, Reach};
-use super::envelope::DOCUMENTS;
 use super::fields::{SystemFields, field_set};
 use super::params::Params;
 use super::request::{DataRequest, Encoded, Order, Part, Version};
@@ -25,25 +28,11 @@ use crate::document::{Casts, Document, FieldPath, FieldSet, Shape, Syntax};
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
-pub(super) struct Eve;
+pub(super) struct Eve(pub Option<&'static Settings>);
 
 const RELATED: &str = "_links.related";
 const SHOW_DELETED: &str = "show_deleted";
 const VERSIONS: [(&str, Version); 2] = [("all", Version::All), ("diffs", Version::Changes)];
-const ITEMS: (&str, Shape) = ("_items", Shape::Required(&Shape::Array(&Shape::Document)));
-const LINK: Shape = Shape::Object(
-    &[("href", Shape::Link), ("title", Shape::Keep)],
-    &Shape::Drop,
-);
-
-static LIST: Shape = Shape::Object(
-    &[
-        ITEMS,
-        ("_meta", Shape::Keep),
-        ("_links", Shape::Object(&[], &LINK)),
-    ],
-    &Shape::Drop,
-);
 static INDEX: Shape = Shape::Object(
     &[
         (
@@ -54,17 +43,6 @@ static INDEX: Shape = Shape::Object(
     ],
     &Shape::Drop,
 );
-/// Without `HATEOAS`, the versions are a bare list.
-static HISTORY: History = History {
-    number: "_version",
-    latest: "_latest_version",
-    shape: &Shape::ByKind {
-        array: &DOCUMENTS,
-        object: &LIST,
-    },
-};
-static INSERTED: Shape = Shape::Object(&[ITEMS, ("_status", Shape::Keep)], &Shape::Drop);
-
 static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     name: "eve",
     typing: Typing::Cast(Casts::Python),
@@ -82,6 +60,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     ],
     other_parameters: &["aggregate", "callback", "pretty", SHOW_DELETED],
     session_parameters: &[],
+    filter_header: None,
+    side_door_headers: &[],
     fields: SystemFields {
         id_copy: Some("id"),
         bookkeeping: &[
@@ -112,12 +92,14 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         on_bulk_delete: false,
         shortens_pages: true,
         runs_setters: false,
+        is_described: false,
+        lost_types: None,
         advice: Advice {
             wrong_layout: "the upstream's `collections` (it must hold Eve's `URL_PREFIX` and \
                            `API_VERSION`) and `lookup_fields`, and that Eve's `ITEMS` and `ID_FIELD` \
-                           are the defaults",
+                           are the defaults, or are given in `api.envelope` and `api.id`",
             ignored_filter: "that Eve's `allowed_filters` is not empty, that `QUERY_WHERE` is the \
-                             default, and that the resource is no aggregation",
+                             default or `api.filter`, and that the resource is no aggregation",
             rejected_filter: "that Eve's `allowed_filters` has `_id` and the policy's fields, that \
                               `MONGO_QUERY_BLACKLIST` has none of its operators, and `VALIDATE_FILTERS`",
             rejected_pattern: "the collection's collation, which needs `$regex` out of Eve's \
@@ -126,7 +108,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
             joins: "`embedded_fields`",
             binary_uuid: Some("whether the field can hold text, as Eve casts no UUID in `where`"),
             unread_date: Some(
-                "that Eve's `DATE_FORMAT` is the default, and that `MONGO_QUERY_BLACKLIST` lacks `$expr`",
+                "that Eve's `DATE_FORMAT` is the default or `api.date_format`, and that `MONGO_QUERY_BLACKLIST` lacks `$expr`",
             ),
         },
     }),
@@ -134,7 +116,12 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
 
 impl Dialect for Eve {
     fn profile(&self) -> &'static Profile {
-        &PROFILE
+        &self.settings().profile
+    }
+
+    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+        let settings = Settings::described(&PROFILE, description)?;
+        Ok(settings.map(|it| Box::new(Self(Some(Box::leak(it.into())))) as _))
     }
 
     fn index_shape(&self) -> Option<&'static Shape> {
@@ -153,7 +140,7 @@ impl Dialect for Eve {
     }
 
     fn history(&self) -> Option<&'static History> {
-        Some(&HISTORY)
+        Some(&self.settings().history)
     }
 
     fn deleted_document(&self, error: Value) -> Option<Document> {
@@ -167,7 +154,7 @@ impl Dialect for Eve {
             .then_some(document)
     }
 
-    fn reach(&self, _: &[&str], params: &Params) -> Option<Reach> {
+    fn reach(&self, _: &[&str], _: Operation, params: &Params) -> Option<Reach> {
         let joins = |(name, text): &(String, String)| {
             self.part_of(name) == Some(Part::Joins) && embedded::may_join(text)
         };
@@ -257,11 +244,15 @@ impl Dialect for Eve {
     }
 
     fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
-        Ok(self.encode_value(text::keep_as_text(filter, false)?))
+        let casting = text::Casting {
+            id: self.fields().id.as_str(),
+            dates: &self.settings().dates,
+        };
+        Ok(self.encode_value(casting.keep_as_text(filter, false)?))
     }
 
     fn encode_value(&self, value: Value) -> Value {
-        plain_json::plain(value, plain_json::rfc_1123)
+        plain_json::plain(value, |millis| self.settings().dates.write(millis))
     }
 
     fn always_projected(&self) -> Vec<&'static str> {
@@ -276,17 +267,17 @@ impl Dialect for Eve {
     }
 
     fn total(&self, answer: &Value) -> Option<u64> {
-        answer.pointer("/_meta/total")?.as_u64()
+        answer.get(self.settings().meta)?.get("total")?.as_u64()
     }
 
     fn is_rounded_date(&self, text: &str) -> bool {
-        text.ends_with(" GMT")
+        self.settings().dates.is_rounded(text)
     }
 
     fn shape(&self, operation: Operation, batch: Option<usize>) -> &'static Shape {
         match operation {
-            Operation::List => &LIST,
-            Operation::Insert if batch > Some(1) => &INSERTED,
+            Operation::List => self.settings().list,
+            Operation::Insert if batch > Some(1) => &self.settings().inserted,
             _ => &Shape::Document,
         }
     }
@@ -332,15 +323,23 @@ impl Dialect for Eve {
         let Value::Object(mut error) = error else {
             return None;
         };
-        if !error.contains_key("_issues") && !error.contains_key("_items") {
+        let items = self.settings().items;
+        if !error.contains_key("_issues") && !error.contains_key(items) {
             return None;
         }
-        error.retain(|key, _| ["_status", "_error", "_issues", "_items"].contains(&key.as_str()));
+        error.retain(|key, _| ["_status", "_error", "_issues", items].contains(&key.as_str()));
         if let Some(Value::Object(issues)) = error.get_mut("_issues") {
             issues
                 .retain(|field, _| !field.ends_with("exception") && quotable.child(field).is_all());
         }
         Some(error.into())
+    }
+}
+
+impl Eve {
+    fn settings(&self) -> &'static Settings {
+        static USUAL: LazyLock<Settings> = LazyLock::new(|| Settings::usual(PROFILE.clone()));
+        self.0.unwrap_or(&USUAL)
     }
 }
 

@@ -4,53 +4,138 @@
 
 use serde_json::{Value, json};
 
+use super::dates::DateFormat;
 use crate::document::{Document, is_object_id, is_typed_value};
 use crate::refusal::{Cause, Refusal};
 
-pub(super) fn keep_as_text(filter: Value, negated: bool) -> Result<Value, Refusal> {
-    let Value::Object(clauses) = filter else {
-        return Ok(filter);
-    };
-    let mut kept = Document::new();
-    let mut widened = Vec::new();
-    for (key, mut value) in clauses {
-        let for_null = take_nulls(&key, &mut value);
-        if !key.starts_with('$') {
-            respell_nested_nulls(&mut value)?;
-        }
-        let is_taken = !for_null.is_empty() && value == json!({});
-        for condition in for_null {
-            widened.push(keep_as_text(condition, negated)?);
-        }
-        match value {
-            _ if is_taken => {}
-            Value::Array(branches) if key.starts_with('$') => {
-                let branches = branches
-                    .into_iter()
-                    .map(|branch| keep_as_text(branch, negated || key == "$nor"));
-                let branches = branches.collect::<Result<_, _>>()?;
-                kept.insert(key, branches);
+/// The settings that decide what Eve casts.
+pub(super) struct Casting<'a> {
+    pub id: &'a str,
+    pub dates: &'a DateFormat,
+}
+
+impl Casting<'_> {
+    pub(super) fn keep_as_text(&self, filter: Value, negated: bool) -> Result<Value, Refusal> {
+        let Value::Object(clauses) = filter else {
+            return Ok(filter);
+        };
+        let mut kept = Document::new();
+        let mut widened = Vec::new();
+        for (key, mut value) in clauses {
+            let for_null = take_nulls(&key, &mut value);
+            if !key.starts_with('$') {
+                respell_nested_nulls(&mut value)?;
             }
-            _ if key == "_id" || !holds_cast_text(&value) => drop(kept.insert(key, value)),
-            // Below the top level `one_of` misses lists inside lists, and here a miss lets a document in.
-            _ if key.contains('.')
-                && (negated || value.get("$ne").or(value.get("$nin")).is_some()) =>
-            {
-                return Err(cannot_encode());
+            let is_taken = !for_null.is_empty() && value == json!({});
+            for condition in for_null {
+                widened.push(self.keep_as_text(condition, negated)?);
             }
-            Value::Object(operators) => {
-                for (operator, operand) in operators {
-                    widened.extend(conditions(&key, operator, operand)?);
+            match value {
+                _ if is_taken => {}
+                Value::Array(branches) if key.starts_with('$') => {
+                    let branches = branches
+                        .into_iter()
+                        .map(|branch| self.keep_as_text(branch, negated || key == "$nor"));
+                    let branches = branches.collect::<Result<_, _>>()?;
+                    kept.insert(key, branches);
                 }
+                _ if key == self.id || !self.holds_cast_text(&value) => {
+                    drop(kept.insert(key, value))
+                }
+                // Below the top level `one_of` misses lists inside lists, and here a miss lets a document in.
+                _ if key.contains('.')
+                    && (negated || value.get("$ne").or(value.get("$nin")).is_some()) =>
+                {
+                    return Err(cannot_encode());
+                }
+                Value::Object(operators) => {
+                    for (operator, operand) in operators {
+                        widened.extend(self.conditions(&key, operator, operand)?);
+                    }
+                }
+                value => widened.extend(self.conditions(&key, "$eq".to_owned(), value)?),
             }
-            value => widened.extend(conditions(&key, "$eq".to_owned(), value)?),
+        }
+        if widened.is_empty() {
+            return Ok(kept.into());
+        }
+        widened.extend((!kept.is_empty()).then(|| kept.into()));
+        Ok(json!({"$and": widened}))
+    }
+
+    /// Conditions that together mean `{field: {operator: operand}}`.
+    fn conditions(
+        &self,
+        field: &str,
+        operator: String,
+        operand: Value,
+    ) -> Result<Vec<Value>, Refusal> {
+        let is_flat = |values: &[Value]| {
+            values
+                .iter()
+                .all(|value| value.is_string() || !self.holds_cast_text(value))
+        };
+        match (operator.as_str(), operand) {
+            ("$eq", text @ Value::String(_)) => Ok(vec![self.one_of(field, &[text])]),
+            ("$in", Value::Array(values)) if is_flat(&values) => {
+                Ok(vec![self.one_of(field, &values)])
+            }
+            ("$ne", text @ Value::String(_)) => {
+                Ok(vec![json!({"$nor": [self.one_of(field, &[text])]})])
+            }
+            ("$nin", Value::Array(values)) if is_flat(&values) => {
+                Ok(vec![json!({"$nor": [self.one_of(field, &values)]})])
+            }
+            ("$all", Value::Array(values))
+                if values.iter().all(Value::is_string) && !values.is_empty() =>
+            {
+                Ok(values
+                    .chunks(1)
+                    .map(|value| self.one_of(field, value))
+                    .collect())
+            }
+            (name, operand) if name.starts_with('$') && !self.holds_cast_text(&operand) => {
+                Ok(vec![json!({field: {operator: operand}})])
+            }
+            _ => Err(cannot_encode()),
         }
     }
-    if widened.is_empty() {
-        return Ok(kept.into());
+
+    /// The field is, or its list holds, one of `values`: as Eve casts them or as they are.
+    fn one_of(&self, field: &str, values: &[Value]) -> Value {
+        let texts: Vec<&str> = values
+            .iter()
+            .filter_map(Value::as_str)
+            .filter(|text| self.is_cast(text))
+            .collect();
+        // Eve does not look inside a list inside a list.
+        let mut branches = vec![
+            json!({field: {"$in": values}}),
+            json!({"$expr": {"$in": [format!("${field}"), texts]}}),
+        ];
+        for (above, below) in texts.iter().filter_map(|text| bounds(text)) {
+            branches.push(json!({field: {"$elemMatch": {"$gt": above, "$lt": below}}}));
+            if let Some((list, key)) = field.rsplit_once('.') {
+                branches.push(json!({list: {"$elemMatch": {key: {"$gt": above, "$lt": below, "$not": {"$type": "array"}}}}}));
+            }
+        }
+        json!({"$or": branches})
     }
-    widened.extend((!kept.is_empty()).then(|| kept.into()));
-    Ok(json!({"$and": widened}))
+
+    fn holds_cast_text(&self, value: &Value) -> bool {
+        match value {
+            Value::String(text) => self.is_cast(text),
+            Value::Array(items) => items.iter().any(|it| self.holds_cast_text(it)),
+            Value::Object(object) => {
+                !is_typed_value(value) && object.values().any(|it| self.holds_cast_text(it))
+            }
+            _ => false,
+        }
+    }
+
+    fn is_cast(&self, text: &str) -> bool {
+        is_object_id(text) || self.dates.may_read(text)
+    }
 }
 
 /// Takes out the field's own `$in` and `$nin` that have a null, and returns conditions that mean the same.
@@ -98,53 +183,6 @@ fn take_list_with_null(operators: &mut Value, operator: &str) -> Option<Value> {
     Some(others)
 }
 
-/// Conditions that together mean `{field: {operator: operand}}`.
-fn conditions(field: &str, operator: String, operand: Value) -> Result<Vec<Value>, Refusal> {
-    let is_flat = |values: &[Value]| {
-        values
-            .iter()
-            .all(|value| value.is_string() || !holds_cast_text(value))
-    };
-    match (operator.as_str(), operand) {
-        ("$eq", text @ Value::String(_)) => Ok(vec![one_of(field, &[text])]),
-        ("$in", Value::Array(values)) if is_flat(&values) => Ok(vec![one_of(field, &values)]),
-        ("$ne", text @ Value::String(_)) => Ok(vec![json!({"$nor": [one_of(field, &[text])]})]),
-        ("$nin", Value::Array(values)) if is_flat(&values) => {
-            Ok(vec![json!({"$nor": [one_of(field, &values)]})])
-        }
-        ("$all", Value::Array(values))
-            if values.iter().all(Value::is_string) && !values.is_empty() =>
-        {
-            Ok(values.chunks(1).map(|value| one_of(field, value)).collect())
-        }
-        (name, operand) if name.starts_with('$') && !holds_cast_text(&operand) => {
-            Ok(vec![json!({field: {operator: operand}})])
-        }
-        _ => Err(cannot_encode()),
-    }
-}
-
-/// The field is, or its list holds, one of `values`: as Eve casts them or as they are.
-fn one_of(field: &str, values: &[Value]) -> Value {
-    let texts: Vec<&str> = values
-        .iter()
-        .filter_map(Value::as_str)
-        .filter(|text| is_cast(text))
-        .collect();
-    // Eve does not look inside a list inside a list.
-    let mut branches = vec![
-        json!({field: {"$in": values}}),
-        json!({"$expr": {"$in": [format!("${field}"), texts]}}),
-    ];
-    for (above, below) in texts.iter().filter_map(|text| bounds(text)) {
-        branches.push(json!({field: {"$elemMatch": {"$gt": above, "$lt": below}}}));
-        if let Some((list, key)) = field.rsplit_once('.') {
-            branches.push(json!({list: {"$elemMatch": {key: {"$gt": above, "$lt": below, "$not": {"$type": "array"}}}}}));
-        }
-    }
-    json!({"$or": branches})
-}
-
 /// Two strings with only `text` between them, short of text made of noncharacters.
 fn bounds(text: &str) -> Option<(String, String)> {
     let mut before = text.to_owned();
@@ -152,19 +190,6 @@ fn bounds(text: &str) -> Option<(String, String)> {
     before.push(char::from_u32(u32::from(last).checked_sub(1)?)?);
     before.extend([char::MAX; 4]);
     Some((before, format!("{text}\0")))
-}
-
-fn holds_cast_text(value: &Value) -> bool {
-    match value {
-        Value::String(text) => is_cast(text),
-        Value::Array(items) => items.iter().any(holds_cast_text),
-        Value::Object(object) => !is_typed_value(value) && object.values().any(holds_cast_text),
-        _ => false,
-    }
-}
-
-fn is_cast(text: &str) -> bool {
-    is_object_id(text) || httpdate::parse_http_date(text).is_ok()
 }
 
 fn cannot_encode() -> Refusal {

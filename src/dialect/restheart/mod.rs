@@ -72,6 +72,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         "readPreference",
         "writeConcern",
     ],
+    filter_header: None,
+    side_door_headers: &[],
     fields: SystemFields {
         bookkeeping: &["_etag"],
         derived: field_set(["_links", "_embedded"]),
@@ -90,6 +92,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         on_bulk_delete: true,
         shortens_pages: false,
         runs_setters: false,
+        is_described: false,
+        lost_types: None,
         advice: Advice {
             wrong_layout: MOUNTS,
             ignored_filter: MOUNTS,
@@ -195,7 +199,7 @@ impl Dialect for Restheart {
         }
     }
 
-    fn reach(&self, path: &[&str], _: &Params) -> Option<Reach> {
+    fn reach(&self, path: &[&str], _: Operation, _: &Params) -> Option<Reach> {
         named(&SERVICES, path.first()?)
     }
 

@@ -13,6 +13,7 @@ use super::behaviour::{
     Writes,
 };
 use super::codec::Dialect;
+use super::description::{Description, Layouts, Misfit};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::envelope::{DOCUMENTS, ONE_OR_MANY};
 use super::fields::SystemFields;
@@ -24,7 +25,7 @@ use crate::document::{Casts, Document, FieldPath, FieldSet, FieldType, Shape, Sy
 use crate::refusal::{Cause, Refusal};
 
 #[derive(Debug)]
-pub(super) struct Restify;
+pub(super) struct Restify(pub Option<&'static (Profile, Layouts)>);
 
 static COUNT: Shape = Shape::Object(&[("count", Shape::Required(&Shape::Keep))], &Shape::Drop);
 
@@ -45,6 +46,8 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     ],
     other_parameters: &[],
     session_parameters: &[],
+    filter_header: None,
+    side_door_headers: &[],
     fields: SystemFields {
         // A schema's `toJSON` often does this.
         renamed_id: Some("id"),
@@ -66,10 +69,12 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         on_bulk_delete: true,
         shortens_pages: true,
         runs_setters: true,
+        is_described: false,
+        lost_types: None,
         advice: Advice {
             wrong_layout: "the upstream's `collections` (it must hold the backend's `prefix` and \
-                           `version`) and `lookup_fields`, and that `outputFn` and `onError` are the \
-                           defaults",
+                           `version`) and `lookup_fields`, that `api.envelope` agrees with `outputFn`, and that \
+                           `onError` is the default",
             ignored_filter: "that the field is in the mongoose schema, as `strictQuery` drops any \
                              other, and that no middleware replaces `query`",
             rejected_filter: "`allowRegex`, mongoose's `sanitizeFilter` and `strictQuery`, and that \
@@ -86,7 +91,19 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
 
 impl Dialect for Restify {
     fn profile(&self) -> &'static Profile {
-        &PROFILE
+        self.0.map_or(&PROFILE, |it| &it.0)
+    }
+
+    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+        let layouts = || description.envelope.clone().unwrap_or_default().layouts();
+        let described = || {
+            Box::new(Self(Some(Box::leak(
+                (description.applied_to(&PROFILE), layouts()).into(),
+            )))) as _
+        };
+        Ok(description
+            .limited_to(&["id", "envelope"], self.name())?
+            .then(described))
     }
 
     fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
@@ -108,7 +125,7 @@ impl Dialect for Restify {
         Ok(Endpoint::at(at, operation))
     }
 
-    fn reach(&self, _: &[&str], params: &Params) -> Option<Reach> {
+    fn reach(&self, _: &[&str], _: Operation, params: &Params) -> Option<Reach> {
         // Express reads `[populate]` and `populate[0][path]` as `populate` too.
         let populates = |(name, text): &(String, String)| {
             parse::root_name(name) == "populate" && (name != "populate" || !text.is_empty())
@@ -188,12 +205,17 @@ impl Dialect for Restify {
     }
 
     fn shape(&self, operation: Operation, _: Option<usize>) -> &'static Shape {
-        match operation {
-            Operation::List => &DOCUMENTS,
-            Operation::Count => &COUNT,
-            Operation::Insert => &ONE_OR_MANY,
+        match (operation, self.0) {
+            (Operation::Count, _) => self.0.map_or(&COUNT, |it| &it.1.count),
+            (_, Some((_, layouts))) => layouts.of(operation),
+            (Operation::List, _) => &DOCUMENTS,
+            (Operation::Insert, _) => &ONE_OR_MANY,
             _ => &Shape::Document,
         }
+    }
+
+    fn total(&self, answer: &Value) -> Option<u64> {
+        self.0?.1.total(answer)
     }
 
     fn decode_form(

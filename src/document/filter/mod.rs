@@ -22,6 +22,7 @@ pub use combine::{all_of, conjuncts, is_vacuous};
 pub use parse::FilterError;
 pub(super) use parse::{is_unsupported, tests_elements_as_values};
 pub use reading::{Casts, Reading};
+pub use served::may_be_printed;
 pub use written::Written;
 
 use super::{Document, FieldPath, Types, Verdict};

@@ -79,7 +79,7 @@ impl Comparison {
 }
 
 /// Whether a served text may be stored as something else than text.
-pub(super) fn may_be_printed(text: &str, types: &Types) -> bool {
+pub fn may_be_printed(text: &str, types: &Types) -> bool {
     types.own() != Some(FieldType::String)
         && (is_object_id(text)
             || uuid(&Bson::String(text)).is_some()

@@ -12,7 +12,7 @@ use super::facts::{CollectionKey, Fact, Facts, ProbeResult, Unanswered};
 use crate::config::UpstreamConfig;
 use crate::dialect::{
     DataRequest, Dialect, Endpoint, Filtering, Operation, Params, SubResource, SystemFields,
-    documents_in, encode_segment, with_query,
+    documents_in, encode_segment,
 };
 use crate::document::{Document, FieldPath, Types};
 use crate::enforce::body::stream;
@@ -178,6 +178,15 @@ impl Collection {
         self.fetch(Permit::own(method, target, headers, body)).await
     }
 
+    /// Fails if the dialect cannot write this filter at all.
+    pub fn try_to_write(&self, filter: Value) -> Result<(), Refusal> {
+        let request = DataRequest {
+            restriction: Some(filter),
+            ..self.dialect.probe(1)
+        };
+        self.dialect.encode(request).map(drop)
+    }
+
     /// Up to `limit` of the documents that the backend finds with this filter.
     pub async fn ask(&self, filter: Option<Value>, limit: usize) -> Result<ListResult, Refusal> {
         let mut probe = self.dialect.probe(limit as u64);
@@ -202,7 +211,12 @@ impl Collection {
             return Ok(None);
         };
         let mut matching = Vec::new();
-        for ids in ids.chunks(IDS_AT_ONCE) {
+        let at_once = if ids.len() > 1 && self.misses_ids_in_lists(ids).await? {
+            1
+        } else {
+            IDS_AT_ONCE
+        };
+        for ids in ids.chunks(at_once) {
             let mut open = ids.to_vec();
             while !open.is_empty() {
                 let both = json!({"$and": [self.with_ids(&open), filter]});
@@ -331,20 +345,19 @@ impl Collection {
     }
 
     pub async fn page(&self, request: DataRequest) -> Result<Result<Page, Unanswered>, Refusal> {
-        let (head, answer) = self.get_json(self.target(request)?).await?;
+        let (head, answer) = self.send(request).await?;
         if head.status != StatusCode::OK {
             return Ok(Err(Unanswered::Rejected(head.status)));
         }
         let page = answer.and_then(|answer| {
             let listed =
                 documents_in(self.dialect.shape(Operation::List, None), &answer)?.as_array()?;
-            let in_header = || head.headers.get(TOTAL)?.to_str().ok()?.parse().ok();
             Some(Page {
                 documents: listed
                     .iter()
                     .map(|it| it.as_object().cloned())
                     .collect::<Option<_>>()?,
-                total: self.dialect.total(&answer).or_else(in_header),
+                total: self.totals(&head, &answer).next(),
             })
         });
         Ok(page.ok_or(Unanswered::Unreadable))
@@ -369,7 +382,9 @@ impl Collection {
         if let Some(listed) = self.facts().sub_resources(root) {
             return Ok(listed);
         }
-        let (head, index) = self.get_json(format!("{root}/")).await?;
+        let (head, index) = self
+            .get_json(format!("{root}/"), self.headers.clone())
+            .await?;
         let Some(index) = index.filter(|_| head.status == StatusCode::OK) else {
             return Ok(Arc::default());
         };
@@ -431,18 +446,28 @@ impl Collection {
         }
     }
 
-    async fn list(&self, request: DataRequest) -> Result<ListResult, Refusal> {
+    /// Like [`Self::ask`], for any list or count.
+    pub async fn list(&self, request: DataRequest) -> Result<ListResult, Refusal> {
         let operation = request.endpoint.operation;
-        Ok(match self.get(request).await? {
-            (StatusCode::OK, answer) => (answer.and_then(|it| self.matches_in(operation, &it)))
+        let (head, answer) = match self.send(request).await {
+            // What the dialect cannot write is as good as rejected.
+            Err(refusal)
+                if refusal.cause == Cause::Unenforceable && self.filtering.is_described =>
+            {
+                return Ok(Err(Unanswered::Rejected(StatusCode::BAD_REQUEST)));
+            }
+            answer => answer?,
+        };
+        Ok(match head.status {
+            StatusCode::OK => (answer.and_then(|it| self.matches_in(operation, &head, &it)))
                 .ok_or(Unanswered::Unreadable),
-            (status, _) => Err(Unanswered::Rejected(status)),
+            status => Err(Unanswered::Rejected(status)),
         })
     }
 
     /// `None` if the answer does not have the dialect's layout.
-    fn matches_in(&self, operation: Operation, answer: &Value) -> Option<Matches> {
-        let total = self.dialect.total(answer);
+    fn matches_in(&self, operation: Operation, head: &Parts, answer: &Value) -> Option<Matches> {
+        let total = self.totals(head, answer).max();
         if operation == Operation::Count {
             return total.map(|total| Matches {
                 ids: Vec::new(),
@@ -454,27 +479,43 @@ impl Collection {
         let id = |document: &Value| self.fields.id_of(document.as_object()?);
         Some(Matches {
             ids: documents.iter().filter_map(id).collect(),
-            is_empty: documents.is_empty(),
+            // A total that ignores the filter would tell a caller of hidden documents.
+            is_empty: documents.is_empty() && total.is_none_or(|it| it == 0),
             is_complete: total == Some(documents.len() as u64),
         })
     }
 
+    /// In the body, and in a header.
+    fn totals(&self, head: &Parts, answer: &Value) -> impl Iterator<Item = u64> {
+        let in_header = head
+            .headers
+            .get(TOTAL)
+            .and_then(|it| it.to_str().ok()?.parse().ok());
+        self.dialect.total(answer).into_iter().chain(in_header)
+    }
+
     async fn get(&self, request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
-        let (head, answer) = self.get_json(self.target(request)?).await?;
+        let (head, answer) = self.send(request).await?;
         Ok((head.status, answer))
     }
 
-    fn target(&self, mut request: DataRequest) -> Result<String, Refusal> {
+    async fn send(&self, mut request: DataRequest) -> Result<(Parts, Option<Value>), Refusal> {
         request.other.extend(self.passed.iter().cloned());
-        let encoded = self.dialect.encode(request)?;
-        Ok(with_query(
-            &format!("{}{}", self.path, encoded.path),
-            &encoded.params,
-        ))
+        let (encoded, mut headers) = (self.dialect.encode(request)?, self.headers.clone());
+        let target = encoded.target(&format!("{}{}", self.path, encoded.path), &mut headers);
+        let (mut head, answer) = self.get_json(target, headers).await?;
+        // An app's own code has no one way to reject a query.
+        if self.filtering.is_described && matches!(head.status.as_u16(), 422 | 500) {
+            head.status = StatusCode::BAD_REQUEST;
+        }
+        Ok((head, answer))
     }
 
-    async fn get_json(&self, target: String) -> Result<(Parts, Option<Value>), Refusal> {
-        let mut headers = self.headers.clone();
+    async fn get_json(
+        &self,
+        target: String,
+        mut headers: HeaderMap,
+    ) -> Result<(Parts, Option<Value>), Refusal> {
         if let Some(token) = &self.service_token {
             headers.insert(header::AUTHORIZATION, token.clone());
         }

@@ -34,6 +34,12 @@ pub struct CollectionKey(u64);
 pub enum Fact<'a> {
     /// A condition on this field reaches MongoDB.
     AppliesFilterOn(&'a FieldPath),
+    /// The id, the envelopes and the parameters are as described.
+    IsAsDescribed,
+    /// A filter that excludes nothing finds something.
+    FindsAll,
+    /// A value of this kind that the field is served with, sent in a filter, finds its document.
+    FindsServed(&'a FieldPath, &'a str),
     /// Texts are compared by their bytes.
     HasNoCollation,
     TakesPattern(&'a FieldPath),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{Response, header};
+use http::{Response, StatusCode, header};
 
 use super::client::Collection;
 use crate::dialect::{DataRequest, UpdateRejection};
@@ -41,6 +41,15 @@ impl ResponseStep for Fallback {
         false
     }
 
+    fn is_for(&self, status: StatusCode) -> bool {
+        let is_rejected = matches!(
+            status,
+            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY
+        );
+        let is_no_patch = |it: &(_, Permit)| it.0 == Some(UpdateRejection::NoPatch);
+        is_rejected || (lacks_route(status) && self.permits.iter().any(is_no_patch))
+    }
+
     fn apply(self: Box<Self>, response: Response<Body>, _: StepContext) -> StepFuture {
         Box::pin(async move {
             let (mut head, body) = response.into_parts();
@@ -49,7 +58,10 @@ impl ResponseStep for Fallback {
                 .await
                 .unwrap_or_default();
             let error = parse_json(&bytes, Syntax::Strict, stream::MAX_NESTING).unwrap_or_default();
-            let rejection = self.collection.dialect.rejection(&error);
+            let rejection = match lacks_route(head.status) {
+                true => Some(UpdateRejection::NoPatch),
+                false => self.collection.dialect.rejection(&error),
+            };
             let mut permits = self.permits.into_iter();
             if let Some((_, permit)) = permits.find(|it| it.0.is_none() || it.0 == rejection) {
                 return self.collection.fetch(permit).await;
@@ -58,4 +70,11 @@ impl ResponseStep for Fallback {
             Ok(Response::from_parts(head, full(bytes)))
         })
     }
+}
+
+fn lacks_route(status: StatusCode) -> bool {
+    matches!(
+        status,
+        StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED
+    )
 }

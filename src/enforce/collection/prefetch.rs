@@ -8,7 +8,7 @@ use super::client::Collection;
 use super::coverage::{self, BackendAnswers, TestedDocument};
 use super::errors;
 use super::path_name::{self, PathName};
-use crate::dialect::{DataRequest, Endpoint, Operation, Params, documents_in, with_query};
+use crate::dialect::{DataRequest, Endpoint, Operation, Params, documents_in};
 use crate::document::{Document, FieldSet, Reading, Verdict};
 use crate::enforce::body::stream::{self, ReadError};
 use crate::enforce::request::RoutedRequest;
@@ -203,8 +203,8 @@ impl<B: Backend> Prefetch<'_, B> {
         let Ok(encoded) = dialect.encode(query) else {
             return Ok(Err(StatusCode::BAD_REQUEST));
         };
-        let target = with_query(request.path_at(usize::from(!is_list)), &encoded.params);
-        let response = self.backend.forward(request.own_get(target));
+        let permit = request.own_query(request.path_at(usize::from(!is_list)), &encoded);
+        let response = self.backend.forward(permit);
         let (mut head, body) = response.await?.into_parts();
         if !matches!(head.status, StatusCode::OK | StatusCode::NOT_FOUND) {
             return Ok(Err(head.status));

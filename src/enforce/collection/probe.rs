@@ -8,7 +8,7 @@ use super::backend::Backend;
 use super::client::Collection;
 use super::collation;
 use super::facts::{Fact, ProbeResult, Unanswered};
-use crate::dialect::{Operation, Part};
+use crate::dialect::{LostTypes, Operation, Part};
 use crate::document::{FieldPath, FieldType, Filter, date_millis, is_object_id};
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::holds;
@@ -129,7 +129,13 @@ impl Collection {
             let message = "the policy's filter has an operator that this backend cannot be given";
             return Ok(Err(Cause::Unenforceable.because(message)));
         };
-        for field in &fields {
+        if self.filtering.is_described
+            && let Err(refusal) = self.try_to_write(filter.clone())
+        {
+            return Ok(Err(refusal));
+        }
+        let id = Some(&self.fields.id).filter(|_| self.filtering.is_described);
+        for field in id.into_iter().chain(&fields) {
             match self.applies_filter_on(field).await? {
                 ProbeResult::Yes => {}
                 ProbeResult::No => {
@@ -142,6 +148,9 @@ impl Collection {
                 }
                 ProbeResult::Unanswered(why) => return Ok(Err(self.unanswered(why))),
             }
+        }
+        if let Some(refusal) = Box::pin(self.refusal_of_types(filter)).await? {
+            return Ok(Err(refusal));
         }
         let is_date = |value: &Value| date_millis(value).is_some();
         // Dates sort after all texts.
@@ -196,7 +205,7 @@ impl Collection {
         Ok(uncastable)
     }
 
-    async fn takes_text(&self, field: &FieldPath, text: &str) -> Result<bool, Refusal> {
+    pub(super) async fn takes_text(&self, field: &FieldPath, text: &str) -> Result<bool, Refusal> {
         let fact = Fact::TakesText(field, text);
         let finding = match self.recall(fact) {
             Some(finding) => finding,
@@ -216,6 +225,9 @@ impl Collection {
         let nothing = json!({"$or": [{field.as_str(): {"$in": []}}]});
         let fact = Fact::AppliesFilterOn(field);
         Ok(match self.matches_nothing(fact, nothing).await? {
+            ProbeResult::Yes | BAD_FILTER if self.filtering.is_described => {
+                Box::pin(self.finds_all()).await?.into()
+            }
             // It has read the condition. The request's own will be applied or refused, not dropped.
             BAD_FILTER if !self.is_exact() => ProbeResult::Yes,
             finding => finding,
@@ -282,7 +294,10 @@ impl Collection {
                 let fault = "could take other values for a text in the policy's filter";
                 let check = self.filtering.advice.rejected_pattern;
                 return Ok(Err(self.misconfigured(fault, Some(&text.0), check)));
-            } else if may_be_collated && !is_collated {
+            } else if may_be_collated
+                && !is_collated
+                && self.filtering.lost_types != Some(LostTypes::All)
+            {
                 self.warn(
                     "the upstream takes neither `$expr` nor `$regex`, so a collation would go \
                      unnoticed; allow one of them, or make sure that the collection has none",
@@ -340,7 +355,7 @@ impl Collection {
         Ok(self.remember(fact, finding))
     }
 
-    async fn find_a_document(&self) -> Result<ProbeResult, Refusal> {
+    pub(super) async fn find_a_document(&self) -> Result<ProbeResult, Refusal> {
         if let Some(finding) = self.has_documents.get() {
             return Ok(*finding);
         }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::query::{Collector, Found, LookupError, LookupQuery};
 use crate::config::UpstreamConfig;
 use crate::dialect::{DataRequest, Endpoint, Part};
-use crate::document::conjuncts;
+use crate::document::{all_of, conjuncts};
 use crate::enforce::collection::{Backend, Collection, Page, Unanswered};
 use crate::refusal::{Cause, Refusal};
 
@@ -76,8 +76,15 @@ impl PageReader<'_> {
     async fn read_pages(&mut self, mut request: DataRequest) -> Result<Pass, ReadError> {
         let (dialect, mut pass) = (self.collection.dialect, Pass::Whole);
         let (mut ids, mut earlier_total) = (HashSet::new(), None);
+        let (filter, has_pages) = (
+            request.restriction.clone(),
+            [Part::Page, Part::Skip].map(|it| !dialect.name_of(it).is_empty()),
+        );
         for number in 1.. {
-            let Page { documents, total } = self.page(request.clone()).await?;
+            let Page {
+                documents,
+                mut total,
+            } = self.page(request.clone()).await?;
             let (length, known) = (documents.len(), ids.len());
             let selects_id = self.query.select == dialect.fields().id;
             if selects_id && total.is_some_and(|it| it > self.query.max_values as u64) {
@@ -93,7 +100,10 @@ impl PageReader<'_> {
                     self.collector.add(document)?;
                 }
             }
-            if number > 1
+            if has_pages == [false; 2] {
+                // Each request is for the documents that are left, and so is its total.
+                total = total.map(|it| it + known as u64);
+            } else if number > 1
                 && total
                     .zip(earlier_total)
                     .is_none_or(|(now, then)| now < then)
@@ -110,14 +120,20 @@ impl PageReader<'_> {
             if is_last {
                 break;
             }
-            if ids.len() == known && length > 1 {
+            if ids.len() == known && (length > 1 || has_pages == [false; 2]) {
                 let fault = "the upstream serves the same page again; check that it pages as its dialect does by default";
                 return Err(LookupError::Failed(fault.to_owned()).into());
             }
             earlier_total = total;
-            match dialect.name_of(Part::Page) {
-                "" => request.skip = Some(request.skip.unwrap_or(0) + length as u64),
-                _ => request.page = Some(number + 1),
+            match has_pages {
+                [true, _] => request.page = Some(number + 1),
+                [_, true] => request.skip = Some(request.skip.unwrap_or(0) + length as u64),
+                _ => {
+                    let seen =
+                        Value::from_iter(ids.iter().filter_map(|it| it.parse::<Value>().ok()));
+                    let others = json!({dialect.fields().id.as_str(): {"$nin": seen}});
+                    request.restriction = all_of(filter.iter().cloned().chain([others]));
+                }
             }
         }
         Ok(pass)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::dialect::{DataRequest, Dialect, Direction, Endpoint, Operation, Params};
+use crate::dialect::{DataRequest, Dialect, Direction, Endpoint, LostTypes, Operation, Params};
 use crate::document::{
     Document, FieldPath, Filter, LooseKey, Reading, Types, Verdict, all_of, in_every_type,
     is_typed_value, values_at,
@@ -64,6 +64,13 @@ impl LookupQuery {
             Some(values) => {
                 let cast = values.iter().filter_map(|it| types.below(key).cast(it));
                 Some(json!({key: {"$in": Vec::from_iter(cast)}}))
+            }
+            // Brackets have no `$exists`.
+            None if dialect
+                .filtering()
+                .is_some_and(|it| it.lost_types == Some(LostTypes::All)) =>
+            {
+                None
             }
             None => (self.select != dialect.fields().id).then(|| json!({key: {"$exists": true}})),
         };

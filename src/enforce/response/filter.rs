@@ -17,9 +17,10 @@ use super::masked_body::{self, MaskedBody, MaskedBodyError};
 use super::view::{CallerView, WRONG_DOCUMENT};
 use crate::dialect::Dialect;
 use crate::document::{FieldPath, FieldSet, MaskError, Masker, Shape, Syntax, View, parse_json};
+use crate::enforce::body::format::JSON;
 use crate::enforce::body::stream;
 use crate::enforce::collection::{Collection, errors, path_name, version};
-use crate::enforce::headers::is_revealing;
+use crate::enforce::headers::{is_harmless, is_revealing};
 use crate::enforce::permit::{ResponseStep, StepContext, StepFuture};
 use crate::enforce::request::RoutedRequest;
 use crate::net::BodyState;
@@ -52,6 +53,8 @@ pub struct ResponseFilter {
     pub quotable: Option<FieldSet>,
     /// Whether errors are masked like any other response.
     masks_errors: bool,
+    /// Whether it is a write that an app's own code answers, with anything it likes.
+    may_lack_document: bool,
     caching: Caching,
     max_document: usize,
     budget: Option<Arc<BodyState>>,
@@ -94,6 +97,7 @@ impl ResponseFilter {
             missing: (request.endpoint.id.is_some()).then_some(Refusal::not_found),
             quotable: None,
             masks_errors: request.endpoint.operation.is_plain(),
+            may_lack_document: request.dialect.is_described() && !request.method.is_safe(),
             max_document: request.max_document(),
             budget: None,
         }
@@ -140,7 +144,17 @@ impl ResponseFilter {
         self.clean(&mut head.headers);
         let body = match body.is_end_stream() {
             true => body,
-            false => self.mask(body, shape).await?,
+            false => match self.mask(body, shape).await {
+                // An error would make the client think that nothing was written.
+                Err(refusal)
+                    if self.may_lack_document
+                        && matches!(refusal.cause, Cause::Unmaskable | Cause::NotFound) =>
+                {
+                    head.headers.insert(header::CONTENT_TYPE, JSON);
+                    full("{}")
+                }
+                masked => masked?,
+            },
         };
         self.caching.answer(head, body).await
     }
@@ -241,7 +255,10 @@ impl ResponseFilter {
     }
 
     fn clean(&self, headers: &mut HeaderMap) {
-        remove_where(headers, is_revealing);
+        let is_described = self.dialect.is_described();
+        remove_where(headers, |name| {
+            is_revealing(name) || (is_described && !is_harmless(name))
+        });
         self.caching.clean(headers);
         let location = headers.remove(header::LOCATION);
         let location = location.and_then(|location| {

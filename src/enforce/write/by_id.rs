@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header;
+use http::{Method, header};
 use serde_json::Value;
 
 use super::edit::{self, Edited};
@@ -98,7 +98,7 @@ struct WriteById {
 impl WriteById {
     async fn modify(
         mut self,
-        request: RoutedRequest<'_>,
+        mut request: RoutedRequest<'_>,
         decision: Decision,
         stored: &Stored,
     ) -> Result<Permit, Refusal> {
@@ -146,9 +146,13 @@ impl WriteById {
         let forms = preserved.fallbacks.into_iter().map(|(reason, body)| {
             let mut form = self.query.clone();
             form.body = Some(body.into());
+            form.endpoint.operation = request.endpoint.operation;
             (Some(reason), form)
         });
         let fallback = Fallback::of(&request, self.collection.as_ref(), forms)?;
+        if is_update {
+            request.method = Method::PATCH;
+        }
         (self.query.body, self.query.restriction) = (Some(body.into()), filter);
         let permit = permit(
             request,

@@ -1,5 +1,6 @@
 //! Gives a checked change the form in which the backend leaves all else as it is.
 
+mod app_code;
 mod nested;
 mod resend;
 mod round_trip;
@@ -17,7 +18,7 @@ use super::expected::ExpectedWrite;
 use super::reconcile::would_erase_document;
 use super::{ambiguous, update};
 use crate::dialect::{Merge, Nesting, Operation};
-use crate::document::{Change, Document, FieldPath, FieldSet, Update};
+use crate::document::{Change, Document, FieldPath, FieldSet, Update, expand_dotted};
 use crate::enforce::collection::Collection;
 use crate::enforce::request::RoutedRequest;
 use crate::policy::Decision;
@@ -56,8 +57,9 @@ pub async fn check(
     let stamped = FieldSet::only(edited.stamps.iter().map(|(path, _)| path.clone()));
     let free = unprotected.minus(&tested).minus(&stamped);
     let hides_method = replaces && !unprotected.is_all();
+    let nesting = request.dialect.writes().nesting;
     let (preserved, sent) = match collection {
-        Some(collection) if request.dialect.writes().nesting == Nesting::Objects => {
+        Some(collection) if nesting != Nesting::ObjectsOrPaths => {
             let resend = Resend {
                 validator: Validator {
                     request,
@@ -70,11 +72,18 @@ pub async fn check(
                 stamped: &stamped,
                 free: &free,
             };
-            let preserved = match replaces {
-                true => resend.replace().await?,
-                false => resend.update(body, &edited.asked).await?,
+            let preserved = match (nesting, replaces) {
+                (Nesting::Unknown, true) => app_code::replace(&resend).await?,
+                (Nesting::Unknown, false) => app_code::update(&resend).await?,
+                (_, true) => resend.replace().await?,
+                (_, false) => resend.update(body, &edited.asked).await?,
             };
-            let sent = preserved.body.clone();
+            let sent = match nesting {
+                Nesting::Unknown => {
+                    expand_dotted(preserved.body.clone()).map_err(update::malformed)?
+                }
+                _ => preserved.body.clone(),
+            };
             (preserved, sent)
         }
         _ if replaces => (Preserved::only(body.clone()), body),
@@ -92,7 +101,7 @@ pub async fn check(
         writable: edited.writable.clone(),
         visible: edited.visible.clone(),
         kept: preserved.kept.clone(),
-        is_merged: request.config.merge == Some(Merge::Deep),
+        is_merged: request.config.merge == Some(Merge::Deep) && nesting != Nesting::Unknown,
         hides_method,
     };
     Ok((preserved, Some(expected)))

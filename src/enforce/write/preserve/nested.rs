@@ -38,17 +38,11 @@ pub fn protect(
     stored: &Document,
     free: &FieldSet,
 ) -> Preserved {
-    let mut kept = Vec::new();
-    for (key, value) in &body {
-        if let (Some(sent), Ok(path)) = (subdocument(value), FieldPath::parse(key)) {
-            let asked = asked.get(key).and_then(subdocument);
-            omitted_siblings(&path, sent, asked, stored, free.child(key), &mut kept);
-        }
-    }
+    let kept = omitted(&body, asked, stored, free);
     let is_at_stake = |key: &String| !free.child(key).is_all();
     let mut fallbacks = Vec::new();
     let body = match (request.dialect.writes().nesting, request.config.merge) {
-        (Nesting::Objects, _) => with_stored(body, stored, &kept),
+        (Nesting::Objects | Nesting::Unknown, _) => with_stored(body, stored, &kept),
         (Nesting::ObjectsOrPaths, Some(Merge::Deep)) => body,
         (Nesting::ObjectsOrPaths, Some(Merge::Shallow)) => as_paths(&body, is_at_stake),
         (Nesting::ObjectsOrPaths, None) => match as_paths(&body, is_at_stake) {
@@ -71,7 +65,23 @@ pub fn protect(
     }
 }
 
-/// Collects the stored members that an object leaves out, and that have to survive it.
+/// The stored members that the objects of a body leave out, and that have to survive it.
+pub fn omitted(
+    body: &Document,
+    asked: &Document,
+    stored: &Document,
+    free: &FieldSet,
+) -> Vec<FieldPath> {
+    let mut kept = Vec::new();
+    for (key, value) in body {
+        if let (Some(sent), Ok(path)) = (subdocument(value), FieldPath::parse(key)) {
+            let asked = asked.get(key).and_then(subdocument);
+            omitted_siblings(&path, sent, asked, stored, free.child(key), &mut kept);
+        }
+    }
+    kept
+}
+
 fn omitted_siblings(
     path: &FieldPath,
     sent: &Document,
@@ -94,7 +104,7 @@ fn omitted_siblings(
     }
 }
 
-fn with_stored(mut body: Document, stored: &Document, kept: &[FieldPath]) -> Document {
+pub fn with_stored(mut body: Document, stored: &Document, kept: &[FieldPath]) -> Document {
     for path in kept {
         if let Some(value) = value_at(stored, path) {
             // Its parents are objects of the body, so this cannot fail.
@@ -106,7 +116,7 @@ fn with_stored(mut body: Document, stored: &Document, kept: &[FieldPath]) -> Doc
 
 /// `{"a.b": 1}` for `{"a": {"b": 1}}`. The backend's hooks and its list of private fields know only
 /// the second form, so this one is for a backend that leaves no choice.
-fn as_paths(body: &Document, is_at_stake: impl Fn(&String) -> bool) -> Document {
+pub fn as_paths(body: &Document, is_at_stake: impl Fn(&String) -> bool) -> Document {
     let mut paths = Document::new();
     for (key, value) in body {
         if is_at_stake(key) && subdocument(value).is_some() {

@@ -224,7 +224,7 @@ impl Resend<'_> {
     }
 
     /// A hidden field that the caller writes counts as theirs, or the outcome would confirm a guess.
-    fn not_carried(&self) -> FieldSet {
+    pub(super) fn not_carried(&self) -> FieldSet {
         let asked = leaves(&self.edited.asked)
             .into_iter()
             .map(|(field, _)| field);
@@ -232,7 +232,7 @@ impl Resend<'_> {
         (self.unprotected.union(self.stamped)).union(&FieldSet::only(blind))
     }
 
-    async fn erases_write_only_fields(
+    pub(super) async fn erases_write_only_fields(
         &self,
         body: &Document,
         replaces: bool,
@@ -252,7 +252,11 @@ impl Resend<'_> {
 
 /// A replace that only sets values can be sent as an update. Then the hidden fields need not be sent
 /// back, which a hook would take for new ones: it would hash a password's hash.
-fn removes_nothing(request: &RoutedRequest<'_>, stored: &Document, body: &Document) -> bool {
+pub(super) fn removes_nothing(
+    request: &RoutedRequest<'_>,
+    stored: &Document,
+    body: &Document,
+) -> bool {
     let stays = |(field, old): &(FieldPath, &Value)| {
         let is_mergeable =
             |new: &Value| old.is_null() || subdocument(old).is_some() || subdocument(new).is_none();
@@ -263,7 +267,11 @@ fn removes_nothing(request: &RoutedRequest<'_>, stored: &Document, body: &Docume
 }
 
 /// Leaves out the protected values that a body only repeats.
-fn without_carried(body: Document, stored: &Document, unprotected: &FieldSet) -> Document {
+pub(super) fn without_carried(
+    body: Document,
+    stored: &Document,
+    unprotected: &FieldSet,
+) -> Document {
     let member = |(key, value): (String, Value)| {
         let (free, old) = (unprotected.child(&key), stored.get(&key));
         match (value, old.and_then(subdocument)) {

@@ -14,6 +14,7 @@ use crate::refusal::Refusal;
 pub const INVALID_VALUE: &str = "docgate checks the schema";
 
 /// The schema, as far as one stored document lets it be asked.
+#[derive(Clone, Copy)]
 pub struct Validator<'a> {
     pub request: &'a RoutedRequest<'a>,
     pub collection: &'a Collection,

@@ -1,0 +1,251 @@
+//! What an operator says of a backend in `[upstream.api]`, and the dialects that are made of that.
+
+use std::collections::HashMap;
+use std::sync::{LazyLock, Mutex};
+
+use serde_json::Value;
+
+use super::behaviour::Profile;
+use super::codec::Dialect;
+use super::endpoint::Operation;
+use super::request::Part;
+use crate::document::{FieldPath, Shape, root_of, value_at};
+use crate::sync::lock;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Description {
+    pub id: Option<FieldPath>,
+    pub filter: Option<FilterChannel>,
+    /// The names of the other parameters.
+    pub parameters: Vec<(Part, String)>,
+    pub envelope: Option<Envelope>,
+    /// Whether a PUT leaves the fields that it does not name.
+    pub put_updates: bool,
+    /// As Python's `strftime` takes it.
+    pub date_format: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct FilterChannel {
+    pub is_header: bool,
+    /// A header's is in lower case.
+    pub name: String,
+    pub syntax: FilterSyntax,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum FilterSyntax {
+    Json,
+    /// With `{"$oid": …}` and the like.
+    ExtendedJson,
+    Brackets,
+}
+
+/// Where an answer has its parts. One that is not given is the whole answer, or absent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Envelope {
+    pub list: Option<FieldPath>,
+    pub total: Option<FieldPath>,
+    pub one: Option<FieldPath>,
+    /// Other members that clients need, and that hold nothing of the documents.
+    pub keep: Vec<FieldPath>,
+}
+
+/// A key of the description that a dialect cannot take.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Misfit {
+    pub key: &'static str,
+    pub reason: String,
+}
+
+/// The keys that name a parameter.
+pub const PARAMETER_KEYS: [(&str, Part); 6] = [
+    ("sort", Part::Sort),
+    ("select", Part::Projection),
+    ("limit", Part::Limit),
+    ("skip", Part::Skip),
+    ("page", Part::Page),
+    ("joins", Part::Joins),
+];
+
+/// A dialect is kept for the life of the process, so each is made once, however often it is reloaded.
+pub fn described(
+    base: &'static dyn Dialect,
+    description: Description,
+) -> Result<&'static dyn Dialect, Misfit> {
+    type Made = HashMap<(&'static str, Description), &'static dyn Dialect>;
+    static MADE: LazyLock<Mutex<Made>> = LazyLock::new(Mutex::default);
+    let (key, mut made) = ((base.name(), description), lock(&MADE));
+    if let Some(known) = made.get(&key) {
+        return Ok(*known);
+    }
+    let dialect = base.described(&key.1)?.map_or(base, |it| &*Box::leak(it));
+    made.insert(key, dialect);
+    Ok(dialect)
+}
+
+impl Description {
+    /// Whether it says anything, given that it may have only these keys.
+    pub(super) fn limited_to(&self, keys: &[&str], dialect: &str) -> Result<bool, Misfit> {
+        let plain = [
+            ("id", self.id.is_some()),
+            ("filter", self.filter.is_some()),
+            ("envelope", self.envelope.is_some()),
+            ("put", self.put_updates),
+            ("date_format", self.date_format.is_some()),
+        ];
+        let named =
+            PARAMETER_KEYS.map(|(key, part)| (key, self.parameters.iter().any(|it| it.0 == part)));
+        let given = Vec::from_iter(
+            plain
+                .into_iter()
+                .chain(named)
+                .filter(|it| it.1)
+                .map(|it| it.0),
+        );
+        match given.iter().find(|key| !keys.contains(key)) {
+            Some(key) => Err(Misfit::of(
+                key,
+                format!("has no effect with the dialect `{dialect}`"),
+            )),
+            None => Ok(!given.is_empty()),
+        }
+    }
+
+    /// With the described names in the place of its own.
+    pub(super) fn applied_to(&self, base: &Profile) -> Profile {
+        let mut profile = base.clone();
+        let filter = self
+            .filter
+            .iter()
+            .filter(|it| !it.is_header)
+            .map(|it| (Part::Filter, it.name.as_str()));
+        let named = Vec::from_iter(
+            filter
+                .chain(self.parameters.iter().map(|it| (it.0, it.1.as_str())))
+                .map(|it| (it.0, kept(it.1))),
+        );
+        let others = base
+            .parameters
+            .iter()
+            .filter(|it| named.iter().all(|own| own.0 != it.0));
+        profile.parameters = Vec::from_iter(named.iter().chain(others).copied()).leak();
+        profile.filter_header = self
+            .filter
+            .as_ref()
+            .filter(|it| it.is_header)
+            .map(|it| kept(&it.name));
+        if let Some(id) = self.id.clone().filter(|id| *id != base.fields.id) {
+            (profile.fields.id, profile.fields.renamed_id) = (id, None);
+        }
+        if let Some(filtering) = &mut profile.filtering {
+            filtering.is_described = true;
+        }
+        profile
+    }
+}
+
+impl Misfit {
+    pub(super) fn of(key: &'static str, reason: impl Into<String>) -> Self {
+        Self {
+            key,
+            reason: reason.into(),
+        }
+    }
+}
+
+/// The layouts of an [`Envelope`].
+#[derive(Debug)]
+pub(super) struct Layouts {
+    pub list: Shape,
+    pub one: Shape,
+    /// What is created, which may be several documents.
+    pub created: Shape,
+    /// `{"count": …}`, in the place of one document.
+    pub count: Shape,
+    total: Option<FieldPath>,
+}
+
+impl Envelope {
+    pub(super) fn layouts(&self) -> Layouts {
+        const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
+        let around = |at: &Option<FieldPath>, documents: Shape, total: Option<&FieldPath>| match at
+        {
+            None => documents,
+            Some(at) => {
+                let others = self
+                    .keep
+                    .iter()
+                    .chain(total)
+                    .map(|it| (it.as_str(), Shape::Keep));
+                object(
+                    [(at.as_str(), Shape::Required(Box::leak(documents.into())))]
+                        .into_iter()
+                        .chain(others)
+                        .collect(),
+                )
+            }
+        };
+        let one_or_many = Shape::ByKind {
+            array: &DOCUMENTS,
+            object: &Shape::Document,
+        };
+        Layouts {
+            list: around(&self.list, DOCUMENTS, self.total.as_ref()),
+            one: around(&self.one, Shape::Document, None),
+            created: around(&self.one, one_or_many, None),
+            count: around(
+                &self.one,
+                object(vec![("count", Shape::Required(&Shape::Keep))]),
+                None,
+            ),
+            total: self.total.clone(),
+        }
+    }
+}
+
+impl Layouts {
+    pub(super) fn of(&self, operation: Operation) -> &Shape {
+        match operation {
+            Operation::List => &self.list,
+            Operation::Insert => &self.created,
+            _ => &self.one,
+        }
+    }
+
+    pub(super) fn total(&self, answer: &Value) -> Option<u64> {
+        value_at(answer.as_object()?, self.total.as_ref()?)?.as_u64()
+    }
+}
+
+/// An object with these shapes at these paths, none of which lies below another, and nothing else.
+fn object(mut paths: Vec<(&str, Shape)>) -> Shape {
+    let mut members = Vec::new();
+    while let Some((path, _)) = paths.first() {
+        let key = root_of(path);
+        let mut alike = Vec::from_iter(paths.extract_if(.., |it| root_of(it.0) == key));
+        let is_required = alike.iter().any(|it| matches!(it.1, Shape::Required(_)));
+        let shape = match alike.pop_if(|it| it.0 == key) {
+            Some((_, shape)) => shape,
+            None => {
+                let inner = object(
+                    alike
+                        .into_iter()
+                        .filter_map(|(path, shape)| Some((path.split_once('.')?.1, shape)))
+                        .collect(),
+                );
+                if is_required {
+                    Shape::Required(Box::leak(inner.into()))
+                } else {
+                    inner
+                }
+            }
+        };
+        members.push((kept(key), shape));
+    }
+    Shape::Object(members.leak(), &Shape::Drop)
+}
+
+pub(super) fn kept(text: &str) -> &'static str {
+    text.to_owned().leak()
+}

@@ -1,0 +1,77 @@
+//! Holds a backend to what its operator has said of it, so that a wrong description ends in a refusal.
+
+use http::StatusCode;
+use serde_json::json;
+
+use super::client::Collection;
+use super::errors;
+use super::facts::{Fact, ProbeResult, Unanswered};
+use crate::dialect::{DataRequest, Direction};
+use crate::refusal::{Cause, Refusal};
+
+impl Collection {
+    /// Every mask shows the id, and a client's sort and paging are forwarded, so none may be something else.
+    pub async fn require_as_described(&self) -> Result<(), Refusal> {
+        if self.recall(Fact::IsAsDescribed) == Some(ProbeResult::Yes) {
+            return Ok(());
+        }
+        let is_usual_id = ["_id", "id"].contains(&self.fields.id.as_str());
+        let id = match self.ask(None, 1).await? {
+            Ok(found) if found.is_empty => return Ok(()),
+            Ok(found) => found.ids.into_iter().next(),
+            // A collection need not have a list.
+            Err(Unanswered::Rejected(_)) if is_usual_id => return Ok(()),
+            Err(why) => return Err(self.unanswered(why)),
+        };
+        let is_found = match &id {
+            Some(id) => match self.get_by_id(id).await? {
+                (StatusCode::OK, found) => {
+                    found
+                        .as_ref()
+                        .and_then(|it| self.fields.id_of(it.as_object()?))
+                        .as_ref()
+                        == Some(id)
+                }
+                _ => is_usual_id,
+            },
+            None => false,
+        };
+        if !is_found {
+            let fault = errors::wrong_layout(self.filtering);
+            self.warn(&fault);
+            return Err(Cause::Unmaskable.because(fault));
+        }
+        // An API that took one of these for a condition on a field would find nothing.
+        let first = DataRequest {
+            sort: Some(vec![(self.fields.id.clone(), Direction::Ascending)]),
+            skip: Some(0),
+            page: Some(1),
+            ..self.dialect.probe(1)
+        };
+        if self.list(first).await?.is_ok_and(|it| it.is_empty) {
+            let check = "`api.sort`, `api.select`, `api.limit`, `api.skip` and `api.page`";
+            return Err(self.misconfigured(
+                "finds nothing when it is asked for its first page",
+                None,
+                check,
+            ));
+        }
+        self.remember(Fact::IsAsDescribed, ProbeResult::Yes);
+        Ok(())
+    }
+
+    /// An API that takes the filter for a condition on a field finds nothing, whatever it says. That would
+    /// pass every other probe, and make each lookup empty.
+    pub(super) async fn finds_all(&self) -> Result<bool, Refusal> {
+        if let Some(finding) = self.recall(Fact::FindsAll) {
+            return Ok(finding == ProbeResult::Yes);
+        }
+        let all = json!({self.fields.id.as_str(): {"$nin": []}});
+        let finding = match self.finds(all).await? {
+            ProbeResult::Yes => ProbeResult::Yes,
+            _ if self.find_a_document().await? == ProbeResult::No => return Ok(true),
+            _ => ProbeResult::No,
+        };
+        Ok(self.remember(Fact::FindsAll, finding) == ProbeResult::Yes)
+    }
+}
