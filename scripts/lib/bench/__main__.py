@@ -14,7 +14,7 @@ from pathlib import Path
 
 from soak.options import ROOT, up_to
 
-from . import database, decision, load, report
+from . import database, decision, joined, load, report, stream
 from .cases import BACKENDS, Case
 from .check import check
 from .groups import groups
@@ -25,7 +25,7 @@ from .tokens import Signer
 
 def main() -> int:
     options = parse_options()
-    if "backend" in options.rows:
+    if {"backend", "join", "stream"} & set(options.rows):
         ensure_backends()
     # So that what was started is stopped.
     for number in (signal.SIGTERM, signal.SIGHUP):
@@ -46,7 +46,8 @@ def main() -> int:
     build_missing(options)
     results = run(rows, cases, options)
     print(f"{machine}. Runs: {options.runs} of {options.seconds} s.\n")
-    print(report.targets(targets, results), report.figures(results), sep="\n\n")
+    tables = [report.targets(targets, results), report.figures(results), report.streams(results)]
+    print(*filter(None, tables), sep="\n\n")
     return int(any(report.verdict(target, results) == "MISSED" for target in targets))
 
 
@@ -55,6 +56,12 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS), help="default: all")
     parser.add_argument("--runs", type=up_to(25), default=3, help="of each case (default: 3)")
     parser.add_argument("--seconds", type=up_to(60), default=2, help="of each run (default: 2)")
+    parser.add_argument(
+        "--subscribers", type=up_to(2_000), default=1_000, help="of the stream (default: 1000)"
+    )
+    parser.add_argument(
+        "--stream-seconds", type=up_to(600), default=30, help="of its writes (default: 30)"
+    )
     for name, meaning in [
         ("binary", "the docgate to run"),
         ("bare-binary", "the program of benches/bare_proxy.rs"),
@@ -119,30 +126,36 @@ def run(rows: list[Row], cases: list[AnyCase], options: argparse.Namespace) -> r
         signer = Signer(Path(sys.prefix) / "tokens")
         rig = Rig(folder, options.binary, options.bare_binary, signer)
         stack.enter_context(rig.static_upstream())
-        if "backend" in options.rows:
-            rig.database = stack.enter_context(database.seeded())
+        # A stream has a new database for each run, and is checked as it runs.
+        asked = [case for case in cases if isinstance(case, Case) and not case.streams]
+        for case in asked:
+            if case.backend and case.work not in rig.databases:
+                seeded = joined.seeded(case.backend.dialect) if case.join else database.seeded()
+                rig.databases[case.work] = stack.enter_context(seeded)
 
-        for case in cases:
-            if isinstance(case, Case):
-                announce("check", case)
-                check(rig, case)
-                if case.contender == "direct":
-                    load.warm_up(rig, case, options.seconds)
+        for case in asked:
+            announce("check", case)
+            check(rig, case)
+            if case.contender == "direct":
+                load.warm_up(rig, case, options.seconds)
         for turn in range(options.runs):
             # Back and forth, so that no contender always follows the same one.
             step = -1 if turn % 2 else 1
             for group in groups(rows, cases)[::step]:
-                for case in group[::step]:
-                    announce(f"run {turn + 1}", case)
-                for case, samples in measure(rig, group[::step], options).items():
+                for each in group[::step]:
+                    announce(f"run {turn + 1}", each)
+                for each, samples in measure(rig, group[::step], options).items():
                     for metric, values in samples.items():
-                        results[case].setdefault(metric, []).extend(values)
+                        results[each].setdefault(metric, []).extend(values)
     return results
 
 
 def measure(rig: Rig, group: list[AnyCase], options: argparse.Namespace) -> report.Results:
-    """No target compares a decision with an HTTP case, so a group has only one kind."""
+    """No target mixes decisions, streams and requests, so a group has only one kind."""
     if served := [case for case in group if isinstance(case, Case)]:
+        if served[0].streams:
+            size = options.subscribers, options.stream_seconds
+            return {case: stream.measure(rig, case, *size) for case in served}
         return dict(load.measure(rig, served, options.seconds).items())
     deciders = {"docgate": options.decision_binary, "Cedar": options.cedar_binary}
     return {

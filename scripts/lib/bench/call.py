@@ -26,8 +26,10 @@ class Call:
 
 
 def call_of(rig: Rig, case: Case) -> Call:
-    path = case.path
+    path, query = case.path, dict([case.join] if case.join else [])
     if case.backend and case.contender == "direct":
-        query = urlencode({case.backend.filter_parameter: compact({"owner": USER})})
-        path = f"/{rig.database}{path}?{query}"
+        query[case.backend.filter_parameter] = compact({"owner": USER}).decode()
+        path = f"/{rig.databases[case.work]}{path}"
+    if query:
+        path += f"?{urlencode(query)}"
     return Call(path, rig.signer.usual, compact(case.body) if case.body else None)

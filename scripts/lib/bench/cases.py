@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from .data import Document, masked, memberships, new_order, order, orders
+from .data import REFERENCE, Document, masked, memberships, new_order, order, orders
 from .tokens import USER
 
 Contender = Literal[
@@ -33,6 +33,10 @@ class Case:
     new_tokens: bool = False
     logs: bool = False
     backend: Backend | None = None
+    # The query parameter that asks for a join, and its value.
+    join: tuple[str, str] | None = None
+    # Whether `path` is a change stream. Then `rate` is that of the writes.
+    streams: bool = False
 
     def by(self, contender: Contender) -> "Case":
         return replace(self, contender=contender)
@@ -71,6 +75,7 @@ MORE_CONNECTIONS = replace(GET, work="1 KB GET, 640 connections", connections=64
 LARGER_LIST = Case("1 MB list, masked", "/large", [*map(masked, orders(1_000))], rate=20)
 LARGER_POST = Case("10 KB POST", "/orders", body=new_order(10))
 
+RESTHEART = Backend("restheart", "DOCGATE_TEST_RESTHEART", "", "filter")
 BACKENDS = {
     name: Case(
         f"List from {name}", f"{backend.prefix}/orders", connections=16, rate=50, backend=backend
@@ -78,6 +83,14 @@ BACKENDS = {
     for name, backend in {
         "Eve": Backend("eve", "DOCGATE_TEST_EVE", "", "where"),
         "restify": Backend("restify", "DOCGATE_TEST_RESTIFY", "/api/v1", "query"),
-        "the RESTHeart stand-in": Backend("restheart", "DOCGATE_TEST_RESTHEART", "", "filter"),
+        "the RESTHeart stand-in": RESTHEART,
     }.items()
 }
+JOINS = [
+    replace(BACKENDS[name], work=f"Joined list from {name}", rate=20, join=join)
+    for name, join in {
+        "Eve": ("embedded", f'{{"{REFERENCE}":1}}'),
+        "restify": ("populate", REFERENCE),
+    }.items()
+]
+STREAM = Case("Change stream", "/orders/_streams/all", rate=100, backend=RESTHEART, streams=True)

@@ -7,17 +7,23 @@ from urllib.parse import parse_qs
 from soak.stage import ask, wait_until
 from soak.upstream import matches
 
+from . import joined
 from .call import Call, call_of
 from .cases import FILTERED, LOOKED_UP, ORDER_PATH, Case
+from .data import REFERENCE, Document
 from .database import ORDERS_EACH
 from .rig import Failure, Rig, Server
 from .tokens import USER
+
+BOOKKEEPING = {"_created", "_updated", "_etag", "_links", "__v"}
 
 
 def check(rig: Rig, case: Case) -> None:
     call = call_of(rig, case)
     with rig.contender(case) as server:
-        if case.backend:
+        if case.join:
+            check_join(rig, case, server, call)
+        elif case.backend:
             check_backend(server, call)
         else:
             check_static(rig, case, server, call)
@@ -25,13 +31,34 @@ def check(rig: Rig, case: Case) -> None:
             check_refusals(rig, server, call)
 
 
-def check_backend(server: Server, call: Call) -> None:
+def listed(server: Server, path: str, token: str) -> list[Document]:
     with closing(server.connect()) as connection:
-        status, answer = ask(connection, call.path, call.token)
+        status, answer = ask(connection, path, token)
     expect("the status", status, 200)
-    found = json.loads(answer)
-    owners = [each["owner"] for each in (found if isinstance(found, list) else found["_items"])]
+    found = json.loads(answer, object_hook=without_bookkeeping)
+    return list(found if isinstance(found, list) else found["_items"])
+
+
+def without_bookkeeping(document: Document) -> Document:
+    return {name: value for name, value in document.items() if name not in BOOKKEEPING}
+
+
+def check_backend(server: Server, call: Call) -> None:
+    owners = [each["owner"] for each in listed(server, call.path, call.token)]
     expect("the owners", owners, [USER] * ORDERS_EACH)
+
+
+def check_join(rig: Rig, case: Case, server: Server, call: Call) -> None:
+    """The timed callers may read all the users that they join, so another shows the filter."""
+    enforces = case.contender == "docgate"
+    for account in [USER, joined.OUTSIDER] if enforces else [USER]:
+        found = listed(server, call.path, rig.signer.sign(account=account))
+        found.sort(key=lambda order: order["total"])
+        expect("the number of orders", len(found), ORDERS_EACH)
+        for order, wanted in zip(found, joined.answer(account, enforces), strict=True):
+            del order["_id"]
+            expect(f"a user joined for {account}", order.get(REFERENCE), wanted[REFERENCE])
+            expect(f"an order of {account}", order, wanted)
 
 
 def check_static(rig: Rig, case: Case, server: Server, call: Call) -> None:

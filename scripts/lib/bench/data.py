@@ -7,6 +7,9 @@ from .tokens import USER
 Document = dict[str, Any]
 
 HIDDEN = ["internalNotes", "margin"]
+# The field of an order that refers to a user, and the hidden fields of a user.
+REFERENCE = "assignee"
+PRIVATE = ["phone", "passwordHash"]
 OWN = {"owner": "@user._id"}
 # For answers that are the same for every caller, and whose documents are tested or counted.
 OWN_ACCOUNT = {"owner": "@user.account"}
@@ -89,11 +92,18 @@ def policy(count: int, read_filter: Document) -> Document:
     """The rules that the requests meet, among distinct ones that make up the count."""
     writable = ", ".join(new_order(1))
     posting = f"path('/orders') and method(POST) and bson-request-whitelist({writable})"
+    colleagues = {
+        "readFilter": {"account": "@user.account"},
+        "projectResponse": dict.fromkeys(PRIVATE, 0),
+    }
     rules = [
         acl("read", "user", reading("orders"), readFilter=read_filter),
         acl("read-restify", "user", reading("api/v1/orders"), readFilter=read_filter),
+        acl("users", "user", reading("users"), **colleagues),
+        acl("users-restify", "user", reading("api/v1/users"), **colleagues),
         acl("read-own", "user", reading("own"), readFilter=OWN),
         acl("read-shared", "user", reading("shared"), readFilter=IN_MY_ACCOUNTS),
+        acl("patch", "user", "path-prefix('/orders') and method(PATCH)", writeFilter=OWN),
         acl("post", "user", posting, mergeRequest=OWN),
         acl("mask", "user", reading("masked"), projectResponse=dict.fromkeys(HIDDEN, 0)),
         acl("mask-large", "user", reading("large"), projectResponse=dict.fromkeys(HIDDEN, 0)),

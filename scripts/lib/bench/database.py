@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from bson import ObjectId
 from pymongo import MongoClient
+from pymongo.database import Database
 
 from .data import Document
 from .rig import backend_port
@@ -17,21 +18,27 @@ ORDERS_EACH = 20
 
 
 @contextmanager
-def seeded() -> Iterator[str]:
-    """The name of a new database, which is dropped afterwards."""
+def temporary(kind: str) -> Iterator[Database[Document]]:
+    """A new database, which is dropped afterwards. One of the kind `app` describes its own app."""
     backend_port(VARIABLE)
-    name = f"docgate_test_{secrets.token_hex(8)}"
+    name = f"docgate_{kind}_{secrets.token_hex(8)}"
     with MongoClient[Document](os.environ[VARIABLE]) as client:
         try:
-            database = client[name]
-            database.orders.insert_many(map(order, range(OWNERS * ORDERS_EACH)))
-            database.orders.create_index("owner")
-            # RESTHeart serves only what it has metadata for.
-            ids = ["_properties", "_properties.orders"]
-            database["_properties"].insert_many({"_id": id, "_etag": ObjectId()} for id in ids)
-            yield name
+            yield client[name]
         finally:
             client.drop_database(name)
+
+
+@contextmanager
+def seeded() -> Iterator[str]:
+    """The name of a temporary database with the orders."""
+    with temporary("test") as database:
+        database.orders.insert_many(map(order, range(OWNERS * ORDERS_EACH)))
+        database.orders.create_index("owner")
+        # RESTHeart serves only what it has metadata for.
+        ids = ["_properties", "_properties.orders"]
+        database["_properties"].insert_many({"_id": id, "_etag": ObjectId()} for id in ids)
+        yield database.name
 
 
 def order(number: int) -> Document:

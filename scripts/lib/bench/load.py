@@ -56,7 +56,7 @@ def measure(rig: Rig, group: list[Case], seconds: int) -> dict[Case, dict[str, l
             case, server, call = flood.case, flood.server, flood.call
             settle(server, call)
             results[case]["latency"] = list(pace(server, call, case.rate, tokens[case].paced))
-            if memory := server.peak_megabytes():
+            if memory := server.megabytes("VmHWM"):
                 results[case]["memory"] = [memory]
     return results
 

@@ -12,6 +12,7 @@ from .rows import AnyCase, Target
 
 Samples = dict[str, list[float]]
 Results = dict[AnyCase, Samples]
+THIRDS = ("first third", "last third")
 
 
 def machine() -> str:
@@ -47,8 +48,9 @@ def verdict(target: Target, results: Results) -> str:
 
 def ratios(target: Target, results: Results) -> list[float]:
     """One for each round, so that a slow spell of the machine weighs on both sides."""
-    over, under = (results[case][target.metric] for case in (target.over, target.under))
-    return [a / b for a, b in zip(over, under, strict=True)]
+    over = results[target.over][target.metric]
+    under = results[target.under][target.under_metric or target.metric]
+    return [target.compare(a, b) for a, b in zip(over, under, strict=True)]
 
 
 def figures(results: Results) -> str:
@@ -56,8 +58,9 @@ def figures(results: Results) -> str:
     for case, samples in results.items():
         latency = ""
         if isinstance(case, Case):
-            ordered = sorted(samples["latency"])
-            latency = f"{ordered[len(ordered) * 99 // 100]:.2f} at {case.rate:,}/s"
+            if case.streams:
+                continue
+            latency = f"{p99(samples['latency']):.2f} at {case.rate:,}/s"
         cpu = median(samples, "cpu", 1 if isinstance(case, Case) else 2)
         rest = [median(samples, "throughput", 0), latency, median(samples, "memory", 1)]
         rows.append([case.work, case.contender, cpu, *rest, median(samples, "start", 0)])
@@ -65,11 +68,29 @@ def figures(results: Results) -> str:
     return table(["Work", "Contender", *metrics], rows)
 
 
+def streams(results: Results) -> str:
+    rows = []
+    for case, samples in results.items():
+        if isinstance(case, Case) and case.streams:
+            events = [median(samples, "sockets", 0), f"{len(samples['latency']):,}"]
+            latency = [median(samples, metric, 2) for metric in ("latency", "p99")]
+            costs = [median(samples, each, 1) for each in ("cpu", "memory", *THIRDS)]
+            rows.append([case.work, case.contender, *events, *latency, *costs])
+    metrics = ["Sockets", "Events", "Median, ms", "p99, ms", "CPU a write, µs", "Peak memory, MB"]
+    return table(["Work", "Contender", *metrics, *map(str.capitalize, THIRDS)], rows)
+
+
+def p99(values: list[float]) -> float:
+    return sorted(values)[len(values) * 99 // 100]
+
+
 def median(samples: Samples, metric: str, decimals: int) -> str:
     return f"{statistics.median(samples[metric]):,.{decimals}f}" if metric in samples else ""
 
 
 def table(heads: list[str], rows: list[list[str]]) -> str:
+    if not rows:
+        return ""
     widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
     lines = [heads, ["-" * width for width in widths], *rows]
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

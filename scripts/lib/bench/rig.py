@@ -64,11 +64,12 @@ class Server:
                     return True
         return False
 
-    def peak_megabytes(self) -> float | None:
+    def megabytes(self, measure: str) -> float | None:
+        """`VmRSS` is what is resident now, and `VmHWM` its peak."""
         if self.pid is None:
             return None
         status = Path(f"/proc/{self.pid}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+        return int(status.partition(f"{measure}:")[2].split()[0]) * 1024 / 1e6
 
 
 @dataclass
@@ -78,8 +79,8 @@ class Rig:
     bare_proxy: Path
     signer: Signer
     upstream: Server = field(init=False)
-    # The database behind the real backends.
-    database: str = ""
+    # The database behind a real backend, by the work that is done on it.
+    databases: dict[str, str] = field(default_factory=dict)
 
     @contextmanager
     def static_upstream(self) -> Iterator[None]:
@@ -125,9 +126,10 @@ class Rig:
                 flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error"]
                 return [ENVOY, "--config-path", "envoy.json", *flags]
             case _:
-                url = f"http://127.0.0.1:{upstream}/{self.database if case.backend else ''}"
+                url = f"http://127.0.0.1:{upstream}/{self.databases.get(case.work, '')}"
                 (folder / "gateway.toml").write_text(settings.docgate(case, port, url, key_file))
-                policy = data.policy(case.rules, data.OWN_ACCOUNT if case.backend else data.OWN)
+                is_shared = case.backend and not case.streams
+                policy = data.policy(case.rules, data.OWN_ACCOUNT if is_shared else data.OWN)
                 (folder / "policy.json").write_bytes(compact(policy))
                 return [self.docgate, "serve"]
 

@@ -1,11 +1,14 @@
-"""The targets. Each is a ratio of one metric between two cases of the same run."""
+"""The targets. Most are a ratio of one metric between two cases of the same run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import sub, truediv
 
 from .cases import (
     BACKENDS,
     FILTERED,
     GET,
+    JOINS,
     LARGER_LIST,
     LARGER_POST,
     LOGGED,
@@ -16,6 +19,7 @@ from .cases import (
     MORE_RULES,
     NEW_TOKENS,
     POST,
+    STREAM,
     UNTOUCHED,
     Case,
 )
@@ -34,6 +38,9 @@ class Target:
     must: float | None
     aim: float | None
     more_is_better: bool = False
+    compare: Callable[[float, float], float] = truediv
+    # The metric of `under`, if it is another.
+    under_metric: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,11 @@ def beside_hyper(work: str, case: Case, must: float, aim: float) -> list[Target]
         cpu(work, "nginx with no auth", case, nginx, must, aim),
         Target("The same through hyper alone", "CPU to nginx", "cpu", bare, nginx, None, None),
     ]
+
+
+def beside_direct(work: str, of: str, case: Case, must: float, aim: float | None) -> Target:
+    ratio, direct = f"throughput to {of}", case.by("direct")
+    return Target(work, ratio, "throughput", case, direct, must, aim, more_is_better=True)
 
 
 def growth(work: str, larger: Case, usual: Case, metric: str, linear: float) -> list[Target]:
@@ -127,17 +139,33 @@ ROWS = {
     ),
     "backend": Row(
         [
-            Target(
-                f"{case.work}, owner filter",
-                "throughput to asking directly",
-                "throughput",
-                case,
-                case.by("direct"),
-                must=0.9,
-                aim=0.97,
-                more_is_better=True,
-            )
+            beside_direct(f"{case.work}, owner filter", "asking directly", case, 0.9, 0.97)
             for case in BACKENDS.values()
+        ]
+    ),
+    "join": Row([beside_direct(case.work, "its own join", case, 0.8, None) for case in JOINS]),
+    "stream": Row(
+        [
+            Target(
+                "Change stream, owner filter",
+                "ms added to the direct p99",
+                "p99",
+                STREAM,
+                STREAM.by("direct"),
+                must=100,
+                aim=None,
+                compare=sub,
+            ),
+            Target(
+                "Change stream, owner filter",
+                "memory in the last third to the first",
+                "last third",
+                STREAM,
+                STREAM,
+                must=1.1,
+                aim=None,
+                under_metric="first third",
+            ),
         ]
     ),
     "growth": Row(

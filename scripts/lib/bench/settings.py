@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from .cases import Case
-from .data import HIDDEN
+from .data import HIDDEN, REFERENCE
 from .tokens import AUDIENCE, CALLERS, ISSUER
 
 NJS_MASK = f"""
@@ -19,6 +19,7 @@ export default {{ mask }};
 
 
 def docgate(case: Case, port: int, upstream_url: str, key_file: Path) -> str:
+    references = f'schema.orders.references.{REFERENCE} = "users"' if case.join else ""
     return f"""
         listen = "127.0.0.1:{port}"
         workers = 1
@@ -32,6 +33,7 @@ def docgate(case: Case, port: int, upstream_url: str, key_file: Path) -> str:
         url = "{upstream_url}"
         dialect = "{case.backend.dialect if case.backend else "restheart"}"
         collections = "{case.backend.prefix if case.backend else ""}/{{collection}}"
+        {references}
     """
 
 
