@@ -85,7 +85,7 @@ impl Prepared {
             collection_path: &self.path,
             root: "/",
             reaches: Actions::empty(),
-            has_joins: false,
+            may_get_joins: false,
             write_mode: false,
             ignores_case: false,
             other_spellings: false,

@@ -70,10 +70,13 @@ impl UpstreamConfig {
         self.entry(&self.schemas, collection)?.defaults.as_deref()
     }
 
-    /// The collection whose ids a field holds.
+    /// Each field that holds ids, and the collection that they are of.
+    pub fn references(&self, collection: &str) -> &[(FieldPath, String)] {
+        (self.entry(&self.schemas, collection)).map_or(&[], |it| &it.references)
+    }
+
     pub fn referenced(&self, collection: &str, field: &FieldPath) -> Option<&str> {
-        let references = &self.entry(&self.schemas, collection)?.references;
-        let found = references.iter().find(|it| it.0 == *field);
+        let found = self.references(collection).iter().find(|it| it.0 == *field);
         found.map(|it| it.1.as_str())
     }
 

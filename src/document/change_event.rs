@@ -21,6 +21,8 @@ pub struct DocumentChange {
     pub document: Option<Document>,
     /// What an update has set, by dotted keys.
     pub written: Document,
+    /// The keys that it has removed, or whose lists it has shortened.
+    pub removed: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +61,13 @@ impl ChangeEvent {
                 .find(|it| *it == name)
                 .map(Self::Collection);
         };
+        let listed = |name: &str| event.get("updateDescription")?.get(name)?.as_array();
+        let removed = ["removedFields", "truncatedArrays"]
+            .into_iter()
+            .filter_map(listed)
+            .flatten();
+        let removed = removed.filter_map(|it| it.get("field").unwrap_or(it).as_str());
+        let removed = removed.map(str::to_owned).collect();
         let mut object = |pointer| match event.pointer_mut(pointer).map(Value::take) {
             Some(Value::Object(object)) => Some(Some(object)),
             Some(Value::Null) | None => Some(None),
@@ -77,6 +86,7 @@ impl ChangeEvent {
             written: object("/updateDescription/updatedFields")
                 .flatten()
                 .unwrap_or_default(),
+            removed,
         };
         Some(Self::Document(change.into()))
     }
@@ -98,6 +108,17 @@ impl ChangeEvent {
             }
             _ => false,
         }
+    }
+}
+
+impl DocumentChange {
+    /// The fields that an update has changed, without the positions in lists. `None` for a key that is no path.
+    pub fn fields(&self) -> impl Iterator<Item = Option<FieldPath>> {
+        self.written.keys().chain(&self.removed).map(|key| {
+            let is_name = |(at, it): &(usize, &str)| *at == 0 || it.parse::<usize>().is_err();
+            let names = Vec::from_iter(key.split('.').enumerate().filter(is_name).map(|it| it.1));
+            FieldPath::parse(&names.join(".")).ok()
+        })
     }
 }
 

@@ -83,7 +83,7 @@ async fn check(
         upload::guard(&mut request, &decision, backend);
     }
     if !passes && request.dialect.is_described() {
-        Box::pin(require_as_described(&request, backend)).await?;
+        Box::pin(require_as_described(&request, &decision, backend)).await?;
     }
     // A query that does not decode is refused further on.
     if !passes
@@ -133,10 +133,19 @@ async fn check(
 
 async fn require_as_described(
     request: &RoutedRequest<'_>,
+    decision: &Decision,
     backend: &impl Backend,
 ) -> Result<(), Refusal> {
     match (request.subject(), Collection::of(request, backend)) {
-        (ResourceKind::Documents, Some(collection)) => collection.require_as_described().await,
+        (ResourceKind::Documents, Some(collection)) => {
+            collection.require_as_described().await?;
+            for access in [&decision.read, &decision.change] {
+                if request.endpoint.operation != Operation::Insert && !access.is_empty() {
+                    collection.require_askable(access).await?;
+                }
+            }
+            Ok(())
+        }
         (ResourceKind::Bulk, _) if request.dialect.writes().nesting == Nesting::Unknown => Err(Cause::Unenforceable.because(
             "the gateway cannot tell what this backend does in a write to many documents; write them by id",
         )),
@@ -170,7 +179,7 @@ fn passes_unchanged(request: &RoutedRequest<'_>, decision: &Decision) -> bool {
 pub fn is_unrestricted(request: &RoutedRequest<'_>, decision: &Decision) -> bool {
     let actions = request.actions();
     decision.read.is_unrestricted()
-        && (!request.has_joins || decision.backend_may_join)
+        && (!request.may_get_joins() || decision.backend_may_join)
         && (!actions.contains(Actions::CREATE) || decision.create.is_unrestricted())
         && (!actions.intersects(Actions::UPDATE | Actions::DELETE)
             || decision.change.is_unrestricted())

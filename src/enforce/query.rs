@@ -45,7 +45,12 @@ pub(super) fn check_fields(
         }
         let fields = filter.fields().map_err(|operator| {
             Cause::Unenforceable.because(format!(
-                "`{operator}` cannot be used in `{name}` when the policy restricts this request"
+                "`{operator}` cannot be used in {} when the policy restricts this request",
+                if name.is_empty() {
+                    parameter(name)
+                } else {
+                    format!("`{name}`")
+                }
             ))
         })?;
         if let Some(field) = fields.iter().find(|field| !may_read(field)) {

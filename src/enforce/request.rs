@@ -87,6 +87,20 @@ impl RoutedRequest<'_> {
         }
     }
 
+    /// Whether the answer can have documents of other collections. A backend with a schema may join
+    /// a reference in without being asked.
+    pub fn may_get_joins(&self) -> bool {
+        use Operation::{Delete, Insert, List, Read, Replace, Update};
+        let collection = self.endpoint.collection.as_deref();
+        self.has_joins
+            || (collection.is_some_and(|it| !self.config.references(it).is_empty())
+                && !self.is_exact()
+                && matches!(
+                    self.endpoint.operation,
+                    List | Read | Insert | Replace(_) | Update(_) | Delete
+                ))
+    }
+
     pub fn subject(&self) -> ResourceKind {
         match self.endpoint.operation {
             Operation::UpdateMany | Operation::DeleteMany => ResourceKind::Bulk,

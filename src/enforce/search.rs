@@ -1,11 +1,11 @@
 //! What a `$text` search finds, and its score, depend on every field of the text index.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::collection::{Backend, Collection};
+use super::collection::{Backend, Collection, Fact, ProbeResult};
 use super::request::RoutedRequest;
 use crate::dialect::Params;
-use crate::document::{FieldPath, FieldSet, Filter};
+use crate::document::{Document, FieldPath, FieldSet, Filter};
 use crate::refusal::{Cause, Refusal};
 
 /// Goes by what the operator has declared.
@@ -54,27 +54,38 @@ pub(super) async fn require_visible_index(
     let indexes = collection.describe(segment, Params::new()).await?;
     let is_visible =
         |key: &str| !key.contains('$') && FieldPath::parse(key).is_ok_and(|it| visible.covers(&it));
-    match indexes
-        .iter()
-        .flat_map(indexed_fields)
-        .find(|it| !is_visible(it))
-    {
-        Some(field) => {
-            collection.warn(&format!("its text index has `{field}`, so a caller who may not read that cannot search; see `text` in `upstream.schema`"));
-            Err(hidden())
+    for index in indexes.iter().flat_map(text_indexes) {
+        let weights = index.get("weights").and_then(Value::as_object);
+        let mut field = weights
+            .into_iter()
+            .flat_map(Document::keys)
+            .map(String::as_str)
+            .find(|it| !is_visible(it));
+        // A document can name the language that its words are stemmed in. Few do.
+        let language = index.get("language_override").and_then(Value::as_str);
+        if let Some(name) = language.filter(|it| !is_visible(it))
+            && let Ok(path) = FieldPath::parse(name)
+        {
+            let has_it = json!({name: {"$exists": true}});
+            let is_unused = collection
+                .matches_nothing(Fact::IsUnused(&path), has_it)
+                .await?;
+            field = field.or(language.filter(|_| is_unused != ProbeResult::Yes));
         }
-        None => Ok(()),
+        if let Some(field) = field {
+            collection.warn(&format!("its text index has `{field}`, so a caller who may not read that cannot search; see `text` in `upstream.schema`"));
+            return Err(hidden());
+        }
     }
+    Ok(())
 }
 
-/// MongoDB lists them as the `weights` of the index, in whatever envelope that is.
-fn indexed_fields(answer: &Value) -> Vec<&str> {
+/// They have `weights`, and lie in whatever envelope.
+fn text_indexes(answer: &Value) -> Vec<&Document> {
     match answer {
-        Value::Object(index) if let Some(Value::Object(weights)) = index.get("weights") => {
-            weights.keys().map(String::as_str).collect()
-        }
-        Value::Object(envelope) => envelope.values().flat_map(indexed_fields).collect(),
-        Value::Array(indexes) => indexes.iter().flat_map(indexed_fields).collect(),
+        Value::Object(index) if index.get("weights").is_some_and(Value::is_object) => vec![index],
+        Value::Object(envelope) => envelope.values().flat_map(text_indexes).collect(),
+        Value::Array(indexes) => indexes.iter().flat_map(text_indexes).collect(),
         _ => Vec::new(),
     }
 }

@@ -54,7 +54,7 @@ impl<'a, U: Upstreams> Joiner<'a, U> {
         call: &mut RoutedRequest<'_>,
         decision: &Decision,
     ) -> Result<Option<Box<Self>>, Refusal> {
-        let Some(headers) = call.has_joins.then(|| call.headers.clone()) else {
+        let Some(headers) = call.may_get_joins().then(|| call.headers.clone()) else {
             return Ok(None);
         };
         let Some(plan) = Plan::of(call, decision)? else {
@@ -87,11 +87,12 @@ impl<'a, U: Upstreams> Joiner<'a, U> {
         let joined = async {
             answer.parse(room)?;
             reader
-                .fill(collection, &plan.joins, answer.documents(plan), room)
+                .fill(collection, &plan.joins, answer.documents(plan), 1, room)
                 .await
         };
         match joined.await {
-            Ok(()) => Ok(answer.joined()),
+            Ok(true) => Ok(answer.joined()),
+            Ok(false) => Ok(answer.unjoined()),
             Err(refusal) if reader.resolver.request.head.method.is_safe() => Err(refusal),
             // An error would make the client think that nothing was written.
             Err(refusal) => {
@@ -115,43 +116,55 @@ impl<U: Upstreams> Reader<'_, U> {
         Ok(())
     }
 
+    /// Returns whether there was anything to join.
     fn fill<'s>(
         &'s self,
         collection: &'s str,
-        joins: &'s [Join],
+        asked: &'s [Join],
         mut documents: Vec<&'s mut Document>,
+        depth: usize,
         room: &'s mut Room,
-    ) -> BoxFuture<'s, Result<(), Refusal>> {
+    ) -> BoxFuture<'s, Result<bool, Refusal>> {
         let config = &self.resolver.route.upstream.config;
         let (dialect, system) = (config.dialect, config.dialect.fields());
-        let source = move |join: &'s Join| {
-            (
-                config.referenced(collection, &join.field),
-                &join.query.filters,
-            )
+        let is_alike = move |a: &Join, b: &Join| {
+            config.referenced(collection, &a.field) == config.referenced(collection, &b.field)
+                && a.query.filters == b.query.filters
         };
         Box::pin(async move {
-            let mut open = Vec::from_iter(joins);
+            let unasked =
+                join::made_by_backend(&mut documents, config.references(collection), asked, system);
+            let mut open = Vec::from_iter(asked.iter().chain(&unasked));
+            let has_joins = !open.is_empty();
             while let Some(&first) = open.first() {
-                let alike = Vec::from_iter(open.extract_if(.., |it| source(it) == source(first)));
+                let alike = Vec::from_iter(open.extract_if(.., |it| is_alike(it, first)));
                 let wanted = Vec::from_iter(
                     alike
                         .iter()
                         .map(|it| join::references(&documents, &it.field, system)),
                 );
                 let target = join::target(config, collection, first)?;
-                let found = self.read(target, &alike, wanted.concat(), room).await?;
+                let found = match depth <= join::MAX_DEPTH {
+                    true => self.read(target, &alike, wanted.concat(), room).await?,
+                    false => JoinedDocuments::new(),
+                };
                 for (join, wanted) in alike.into_iter().zip(wanted) {
                     let wanted = HashSet::<_>::from_iter(wanted.into_iter().map(|it| it.segment));
                     let own = found.iter().filter(|it| wanted.contains(it.0));
                     let mut own: JoinedDocuments =
                         own.map(|(id, it)| (id.clone(), it.clone())).collect();
-                    self.fill(target, &join.query.joins, own.values_mut().collect(), room)
-                        .await?;
+                    self.fill(
+                        target,
+                        &join.query.joins,
+                        own.values_mut().collect(),
+                        depth + 1,
+                        room,
+                    )
+                    .await?;
                     join::fill(&mut documents, join, own, dialect, room)?;
                 }
             }
-            Ok(())
+            Ok(has_joins)
         })
     }
 
@@ -164,30 +177,29 @@ impl<U: Upstreams> Reader<'_, U> {
         room: &mut Room,
     ) -> Result<JoinedDocuments, Refusal> {
         let Resolver {
-            snapshot,
-            caller,
-            client,
-            upstreams,
-            ..
+            client, upstreams, ..
         } = self.resolver;
         let (path, mut found) = (self.path(collection, None), JoinedDocuments::new());
         let target = self.target(&path)?;
-        let list = Route::find(&snapshot.upstreams, &Method::GET, &target)?;
-        let request = || {
-            let mut call = self.call(&list);
-            identity_headers::set(&mut call.headers, caller, call.config, &snapshot.issuers);
-            call
-        };
-        let (backend, filters) = (
-            upstreams.open(&list, client, None),
-            joins.first().map_or(&[][..], |it| &it.query.filters),
-        );
+        let list = self.route(&target)?;
+        let backend = upstreams.open(&list, client, None);
+        let filters = joins.first().map_or(&[][..], |it| &it.query.filters);
         for group in self.groups(collection, joins, wanted, room)? {
-            if let Some(read) = self.settled(&group).await? {
-                found.extend(
-                    join::fetch(request, (&group.references, filters), read, &backend, room)
-                        .await?,
-                );
+            let Some(read) = self.settled(&group).await? else {
+                continue;
+            };
+            let (request, wanted) = (|| self.identified(&list), (&*group.references, filters));
+            let unlisted = join::fetch(request, wanted, &read, &backend, &mut found, room).await?;
+            for reference in unlisted {
+                let path = self.path(collection, Some(&reference.segment));
+                if self.is_read_by_id(&path) {
+                    let target = self.target(&path)?;
+                    let route = self.route(&target)?;
+                    let backend = upstreams.open(&route, client, None);
+                    let document =
+                        join::fetch_by_id(self.identified(&route), &read, &backend, room);
+                    found.extend(document.await?.map(|it| (reference.segment.clone(), it)));
+                }
             }
         }
         Ok(found)
@@ -205,11 +217,19 @@ impl<U: Upstreams> Reader<'_, U> {
             .into_iter()
             .filter(|it| seen.insert(it.segment.clone()))
         {
-            let path = self.path(collection, Some(&reference.segment));
+            // An id such as `a/b` has no path, and only the list shows its document.
+            let path = Some(self.path(collection, Some(&reference.segment)))
+                .filter(|it| self.is_read_by_id(it))
+                .unwrap_or_else(|| self.path(collection, None));
             let Some(read) = self.access(&path, &[])? else {
                 continue;
             };
-            match groups.iter_mut().find(|it| it.read == read) {
+            let most = self.most_values(&read);
+            match groups
+                .iter_mut()
+                .rfind(|it| it.read == read)
+                .filter(|it| it.references.len() < most)
+            {
                 Some(group) => group.references.push(reference),
                 None => {
                     room.count_request()?;
@@ -225,8 +245,29 @@ impl<U: Upstreams> Reader<'_, U> {
         Ok(groups)
     }
 
+    /// How many values each of its lookups can be asked about.
+    fn most_values(&self, read: &Access) -> usize {
+        let uses = (read.grants.iter().chain(&read.denies))
+            .flat_map(|it| &it.lookups)
+            .flat_map(|it| it.iter());
+        let lookups = uses.filter_map(|it| self.resolver.snapshot.policy.lookup(&it.name));
+        lookups.map(|it| it.max_values).min().unwrap_or(usize::MAX)
+    }
+
+    fn is_read_by_id(&self, path: &str) -> bool {
+        (self.target(path)).is_ok_and(|target| {
+            self.route(&target)
+                .is_ok_and(|it| self.is_here(&it, Operation::Read))
+        })
+    }
+
+    fn is_here(&self, route: &Route<'_>, operation: Operation) -> bool {
+        route.endpoint.operation == operation
+            && Arc::ptr_eq(route.upstream, self.resolver.route.upstream)
+    }
+
     /// What a read at this path may show, with each lookup as its name; `None` if it would be refused,
-    /// or would be no read of a document of this upstream. It must allow the queries of `joins`.
+    /// or would be no read of this upstream's documents. It must allow the queries of `joins`.
     fn access(&self, path: &str, joins: &[&Join]) -> Result<Option<Access>, Refusal> {
         let Resolver {
             snapshot,
@@ -238,13 +279,9 @@ impl<U: Upstreams> Reader<'_, U> {
         let Ok(target) = self.target(path) else {
             return Ok(None);
         };
-        let route = Route::find(&snapshot.upstreams, &Method::GET, &target)
-            .ok()
-            .filter(|it| {
-                it.endpoint.operation == Operation::Read
-                    && Arc::ptr_eq(it.upstream, self.resolver.route.upstream)
-            });
-        let Some(route) = route else {
+        let is_read =
+            |it: &Route<'_>| self.is_here(it, Operation::Read) || self.is_here(it, Operation::List);
+        let Some(route) = self.route(&target).ok().filter(is_read) else {
             return Ok(None);
         };
         let (call, unsettled) = (self.call(&route), LookupSets::default());
@@ -265,7 +302,7 @@ impl<U: Upstreams> Reader<'_, U> {
     /// The group's access, with the values of its lookups.
     async fn settled(&self, group: &Group) -> Result<Option<Access>, Refusal> {
         let target = self.target(&group.path)?;
-        let route = &Route::find(&self.resolver.snapshot.upstreams, &Method::GET, &target)?;
+        let route = &self.route(&target)?;
         let ids = Vec::from_iter(group.references.iter().map(|it| it.id.clone()));
         let mut call = RoutedRequest {
             joined_ids: &ids,
@@ -305,6 +342,20 @@ impl<U: Upstreams> Reader<'_, U> {
 
     fn target<'t>(&self, path: &'t str) -> Result<Target<'t>, Refusal> {
         Target::parse(path, None, self.resolver.snapshot.allow_encoded_slashes)
+    }
+
+    fn route<'t>(&'t self, target: &'t Target<'t>) -> Result<Route<'t>, Refusal> {
+        Route::find(&self.resolver.snapshot.upstreams, &Method::GET, target)
+    }
+
+    /// With the headers that tell the upstream who is asking.
+    fn identified<'c>(&'c self, route: &'c Route<'c>) -> RoutedRequest<'c> {
+        let Resolver {
+            caller, snapshot, ..
+        } = self.resolver;
+        let mut call = self.call(route);
+        identity_headers::set(&mut call.headers, caller, call.config, &snapshot.issuers);
+        call
     }
 
     fn call<'c>(&'c self, route: &'c Route<'c>) -> RoutedRequest<'c> {

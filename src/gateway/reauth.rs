@@ -12,10 +12,12 @@ use super::real_upstream::RealUpstreams;
 use super::snapshot::Snapshot;
 use super::state::Gateway;
 use crate::clock::unix_millis;
+use crate::enforce::StreamView;
 use crate::net::{Body, BodyState};
 use crate::observe::{Event, Observer};
 use crate::policy::{Access, Policy};
 use crate::refusal::{Cause, Refusal};
+use crate::upstream::PendingFeed;
 
 pub struct StreamReauth {
     pub(super) request: RawRequest,
@@ -96,12 +98,7 @@ impl StreamReauth {
         if snapshot.shadow {
             return Ok(recheck);
         }
-        // The stream's own state keeps it counted, and must not get this run's body error.
-        let request = RawRequest {
-            now: unix_millis(SystemTime::now()),
-            bodies: BodyState::new(&snapshot.limits),
-            ..self.request.clone()
-        };
+        let request = self.request_now(snapshot);
         let refusal = match makes_lookups {
             true => {
                 self.decide(snapshot, &request, &RealUpstreams(&request), &mut recheck)
@@ -125,6 +122,32 @@ impl StreamReauth {
                 Err(CloseReason::Failed(cause))
             }
             Some(_) => Err(CloseReason::Revoked),
+        }
+    }
+
+    /// Sends the request of a restricted change stream once more.
+    pub(super) async fn reopen(&self, snapshot: &Snapshot) -> Option<(StreamView, PendingFeed)> {
+        let request = self.request_now(snapshot);
+        let pipeline = Pipeline {
+            snapshot,
+            request: &request,
+            identity: IdentitySource::Token,
+            rate_limiter: None,
+            upstreams: &RealUpstreams(&request),
+            observer: &mut (),
+            last_stage: Stage::Response,
+        };
+        let mut response = pipeline.run(Body::default()).await.ok()?;
+        let extensions = response.extensions_mut();
+        extensions.remove().zip(extensions.remove())
+    }
+
+    /// The stream's own state keeps it counted, and must not get another run's body error.
+    fn request_now(&self, snapshot: &Snapshot) -> RawRequest {
+        RawRequest {
+            now: unix_millis(SystemTime::now()),
+            bodies: BodyState::new(&snapshot.limits),
+            ..self.request.clone()
         }
     }
 

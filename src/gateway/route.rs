@@ -219,7 +219,7 @@ impl<'a> Route<'a> {
                 Some(Reach::Read | Reach::Join) => Actions::READ,
                 None => Actions::empty(),
             },
-            has_joins: call.has_joins,
+            may_get_joins: call.may_get_joins(),
             parents: &endpoint.parents,
             may_be_alias: !endpoint.parents.is_empty() && self.path_values.is_empty(),
             write_mode: endpoint.write_mode,

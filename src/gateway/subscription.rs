@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures_util::{Stream, stream};
 use tokio::sync::watch;
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep, sleep_until};
 
 use super::lookups::Activity;
 use super::reauth::{CloseReason, StreamReauth};
@@ -30,6 +30,7 @@ struct Running {
     gateway: Arc<Gateway>,
     new_snapshot: watch::Receiver<()>,
     next_check: Pin<Box<Sleep>>,
+    next_resume: Instant,
     activity: Arc<Activity>,
     /// The collections that lookups read, and how many writes they had seen at the last check.
     looked_up: (Vec<String>, u64),
@@ -39,6 +40,8 @@ struct Running {
 
 /// How soon a quiet stream shows what a changed lookup gives or takes.
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between two attempts to open the upstream's stream again.
+const RESUME_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Subscription {
     pub(super) async fn open(
@@ -71,6 +74,7 @@ impl Subscription {
             subscription: self,
             new_snapshot,
             next_check: Box::pin(sleep(Duration::ZERO)),
+            next_resume: Instant::now(),
             activity: Arc::clone(&gateway.snapshot().lookups.activity),
             gateway,
             looked_up: (Vec::new(), 0),
@@ -85,9 +89,13 @@ impl Subscription {
 impl Running {
     async fn next(&mut self) -> Result<String, CloseReason> {
         loop {
-            let event = match self.pending.is_empty() {
-                true => self.subscription.inbox.take().map_err(closed)?,
-                false => None,
+            let taken = self
+                .pending
+                .is_empty()
+                .then(|| self.subscription.inbox.take());
+            let event = match taken.unwrap_or(Ok(None)) {
+                Err(FeedEnd::Closed) => Box::pin(self.resume()).await.map(|()| None)?,
+                taken => taken.map_err(closed)?,
             };
             // After taking the event, so that whatever came before it counts.
             if self.is_outdated() {
@@ -108,6 +116,26 @@ impl Running {
                 },
             }
         }
+    }
+
+    /// RESTHeart drops its subscribers over an event that it cannot print, such as one with a DBRef. That
+    /// may be of a hidden document, so the caller's stream must go on.
+    async fn resume(&mut self) -> Result<(), CloseReason> {
+        sleep_until(self.next_resume).await;
+        self.next_resume = Instant::now() + RESUME_INTERVAL;
+        self.decide_again().await?;
+        let Subscription {
+            reauth,
+            view,
+            inbox,
+            ..
+        } = &mut *self.subscription;
+        let reopened = reauth.reopen(&self.gateway.snapshot()).await;
+        let (_, feed) =
+            (reopened.filter(|it| view.can_resume_as(&it.0))).ok_or(CloseReason::Ended)?;
+        *inbox = feed.inbox;
+        self.pending.extend(view.catch_up().await.map_err(failed)?);
+        Ok(())
     }
 
     fn is_outdated(&self) -> bool {

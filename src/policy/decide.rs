@@ -69,7 +69,7 @@ impl Policy {
             rests_on_id: (request.id).is_some_and(|id| evaluator.tells_apart(id, 0)),
             rests_on_parents: (request.parents.iter().skip(1).rev().zip(2..))
                 .any(|(id, before)| evaluator.tells_apart(id, before)),
-            backend_may_join: request.has_joins
+            backend_may_join: request.may_get_joins
                 && self.is_unrestricted_everywhere(caller, request, Actions::READ),
             ..Decision::default()
         };

@@ -31,7 +31,7 @@ pub struct AccessRequest<'a> {
     /// What the request can do to other collections, out of the gateway's sight.
     pub reaches: Actions,
     /// Whether it asks for joins, which the gateway can make in the backend's place.
-    pub has_joins: bool,
+    pub may_get_joins: bool,
     /// The segments before a sub-resource's name, among which are the ids of its parents.
     pub parents: &'a [String],
     /// Whether the backend may serve any collection under this name. Every deny then counts, and no
@@ -73,7 +73,7 @@ impl<'a> AccessRequest<'a> {
             collection_path: path,
             root: "",
             reaches: Actions::empty(),
-            has_joins: false,
+            may_get_joins: false,
             parents: &[],
             may_be_alias: false,
             write_mode: false,

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 
 use super::download::{self, Meter};
 use super::error::{broke_off, timed_out};
+use super::feeds::Joining;
 use super::location;
 use super::request::UpstreamRequest;
 use super::state::Upstream;
@@ -99,7 +100,7 @@ impl Exchange<'_> {
 
     async fn send(&self, permit: Permit) -> Result<(Response<Body>, ResponsePlan), Refusal> {
         let config = &self.upstream.config;
-        let (request, plan) = permit.redeem(&self.upstream.base_path)?;
+        let (mut request, plan) = permit.redeem(&self.upstream.base_path)?;
         let url_bytes = request
             .uri()
             .path_and_query()
@@ -110,7 +111,16 @@ impl Exchange<'_> {
             .filter_header
             .and_then(|it| request.headers().get(it));
         let url_bytes = url_bytes + filter.map_or(0, |it| it.len());
-        let feed = plan.is_subscription().then(|| request.uri().to_string());
+        let feed = match plan.is_subscription() {
+            true => Some(Box::pin(self.upstream.feeds.join(request.uri().to_string())).await),
+            false => None,
+        };
+        // The upstream is still asked whether this caller may subscribe. If so, it misses the handshake.
+        if let Some(Joining::Joined(_)) = feed {
+            headers::remove_where(request.headers_mut(), |name| {
+                name.starts_with("sec-websocket-") || matches!(name, "upgrade" | "connection")
+            });
+        }
         let request = UpstreamRequest::new(request, &self.extensions);
         let may_switch = (plan.is_transparent() || feed.is_some()) && request.is_upgrade();
         // Before anything is sent, so that neither a write nor a document's size can depend on it.
@@ -127,26 +137,35 @@ impl Exchange<'_> {
         if url_bytes > LONG_URL && !plan.is_transparent() && rejects_url(&response) {
             return Err(url_too_long(config, url_bytes));
         }
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            if !(may_switch && headers::names_websocket(response.headers())) {
-                return Err(Cause::UpstreamFailed
-                    .because("the upstream switched to a protocol that was not asked for"));
-            }
-            let (socket, idle_timeout) = (
-                hyper::upgrade::on(&mut response),
-                config.stream_idle_timeout,
-            );
-            let extensions = response.extensions_mut();
-            match feed {
-                Some(target) => drop(extensions.insert(PendingFeed {
-                    inbox: self.upstream.feeds.subscribe(target, socket),
+        let is_switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if is_switched && !(may_switch && headers::names_websocket(response.headers())) {
+            return Err(Cause::UpstreamFailed
+                .because("the upstream switched to a protocol that was not asked for"));
+        }
+        let idle_timeout = config.stream_idle_timeout;
+        let socket = is_switched.then(|| hyper::upgrade::on(&mut response));
+        match (feed, socket) {
+            (Some(Joining::Joined(inbox)), None)
+                if response.status() == StatusCode::BAD_REQUEST =>
+            {
+                *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
+                response.extensions_mut().insert(PendingFeed {
+                    inbox,
                     idle_timeout,
-                })),
-                None => drop(extensions.insert(PendingUpgrade {
-                    socket,
-                    idle_timeout,
-                })),
+                });
             }
+            (Some(Joining::First(opening)), Some(socket)) => {
+                let inbox = self.upstream.feeds.start(opening, socket);
+                response.extensions_mut().insert(PendingFeed {
+                    inbox,
+                    idle_timeout,
+                });
+            }
+            (None, Some(socket)) => drop(response.extensions_mut().insert(PendingUpgrade {
+                socket,
+                idle_timeout,
+            })),
+            _ => {}
         }
         if headers::has_other_coding(response.headers()) {
             return Err(Cause::UpstreamFailed.because(

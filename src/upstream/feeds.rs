@@ -8,8 +8,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::sync::{Notify, mpsc};
-use tokio::time::Instant;
+use tokio::sync::{Mutex as AsyncMutex, Notify, OwnedMutexGuard, mpsc};
+use tokio::time::{Instant, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
@@ -21,7 +21,21 @@ use crate::sync::lock;
 
 /// By the path and query that the upstream was sent.
 #[derive(Default)]
-pub struct Feeds(Mutex<HashMap<String, Feed>>);
+pub struct Feeds {
+    running: Mutex<HashMap<String, Feed>>,
+    opening: Mutex<HashMap<String, Weak<AsyncMutex<()>>>>,
+}
+
+pub(super) enum Joining {
+    Joined(Arc<Inbox>),
+    /// No feed is running. Others wait for this subscriber to start one, or to fail.
+    First(Opening),
+}
+
+pub(super) struct Opening {
+    target: String,
+    _turn: OwnedMutexGuard<()>,
+}
 
 struct Feed {
     joining: mpsc::WeakUnboundedSender<Weak<Inbox>>,
@@ -66,20 +80,35 @@ const MAX_MESSAGE: usize = 64 << 20;
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 
 impl Feeds {
-    /// `socket` is the upstream's consent to this subscriber. It is read only if no feed is running.
-    pub(super) fn subscribe(&self, target: String, socket: OnUpgrade) -> Arc<Inbox> {
-        let mut feeds = lock(&self.0);
+    /// RESTHeart can end a stream for all its sockets when one comes or goes during an event, so no
+    /// more are opened than are needed.
+    pub(super) async fn join(&self, target: String) -> Joining {
+        let turn = {
+            let mut opening = lock(&self.opening);
+            opening.retain(|_, it| it.strong_count() > 0);
+            let known = opening.entry(target.clone()).or_default();
+            let turn = known.upgrade().unwrap_or_default();
+            *known = Arc::downgrade(&turn);
+            turn
+        };
+        let _turn = turn.lock_owned().await;
+        let feeds = lock(&self.running);
         let running = feeds
             .get(&target)
             .filter(|it| lock(&it.last_heard).elapsed() < LONGEST_SILENCE);
-        if let Some(inbox) = running.and_then(|it| Inbox::join(it.joining.upgrade()?)) {
-            return inbox;
+        match running.and_then(|it| Inbox::join(it.joining.upgrade()?)) {
+            Some(inbox) => Joining::Joined(inbox),
+            None => Joining::First(Opening { target, _turn }),
         }
+    }
+
+    pub(super) fn start(&self, opening: Opening, socket: OnUpgrade) -> Arc<Inbox> {
+        let mut feeds = lock(&self.running);
         let (joining, joined) = mpsc::unbounded_channel();
         let last_heard = Arc::new(Mutex::new(Instant::now()));
         feeds.retain(|_, feed| feed.joining.strong_count() > 0);
         feeds.insert(
-            target,
+            opening.target,
             Feed {
                 joining: joining.downgrade(),
                 last_heard: Arc::clone(&last_heard),
@@ -105,9 +134,11 @@ async fn run(
     let config = (WebSocketConfig::default().read_buffer_size(4 << 10))
         .max_message_size(Some(MAX_MESSAGE))
         .max_frame_size(Some(MAX_MESSAGE));
+    let mut open = None;
     let relay = async {
         let socket = TokioIo::new(socket.await.map_err(|_| FeedEnd::Closed)?);
-        let mut socket = WebSocketStream::from_raw_socket(socket, Role::Client, Some(config)).await;
+        let socket =
+            open.insert(WebSocketStream::from_raw_socket(socket, Role::Client, Some(config)).await);
         loop {
             let message = tokio::select! {
                 biased;
@@ -137,6 +168,11 @@ async fn run(
     for inbox in inboxes.iter().filter_map(Weak::upgrade) {
         lock(&inbox.queue).end.get_or_insert(end);
         inbox.arrival.notify_one();
+    }
+    if let Some(mut socket) = open {
+        timeout(Duration::from_secs(1), socket.close(None))
+            .await
+            .ok();
     }
 }
 

@@ -122,6 +122,8 @@ impl Dialect for Custom {
         let operation = match (method.as_str(), at.below) {
             ("GET" | "HEAD", []) => Operation::List,
             ("POST", []) => Operation::Insert,
+            ("PUT" | "PATCH", []) => Operation::UpdateMany,
+            ("DELETE", []) => Operation::DeleteMany,
             ("GET" | "HEAD", [_]) => Operation::Read,
             ("PUT", [_]) if !self.0.is_some_and(|it| it.put_updates) => {
                 Operation::Replace(Existence::Present)
@@ -133,15 +135,14 @@ impl Dialect for Custom {
         Ok(Endpoint::at(at, operation))
     }
 
-    /// On a route for documents, any parameter that is not described may ask for a join.
+    /// On a route for documents, any parameter may ask for a join, whatever it is said to do.
     fn reach(&self, _: &[&str], operation: Operation, params: &Params) -> Option<Reach> {
         let is_for_documents = !matches!(
             operation,
             Operation::Elsewhere | Operation::Unknown | Operation::Handler
         );
-        let may_join = |name: &str| match self.part_of(parse::root_name(name)) {
-            Some(part) => part == Part::Joins,
-            None => is_for_documents,
+        let may_join = |name: &str| {
+            is_for_documents || self.part_of(parse::root_name(name)) == Some(Part::Joins)
         };
         params
             .iter()

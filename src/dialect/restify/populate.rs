@@ -78,7 +78,9 @@ fn query(options: &Document) -> Result<DataRequest, Refusal> {
                 query.filters.push(filter::normalized(filter.clone()))
             }
             ("select", Value::String(names)) => {
-                query.projection = Some(choices(NAME, names.split_whitespace())?)
+                // `+name` adds a field that the schema keeps back, and so does the joined list.
+                let names = names.split_whitespace().filter(|it| !it.starts_with('+'));
+                query.projection = Some(choices(NAME, names)?).filter(|it| !it.is_empty())
             }
             ("select", Value::Object(spec)) => {
                 query.projection = Some(parse::projection(NAME, spec.clone())?)

@@ -3,10 +3,11 @@
 use http::StatusCode;
 use serde_json::json;
 
-use super::client::Collection;
+use super::client::{Collection, Matches};
 use super::errors;
 use super::facts::{Fact, ProbeResult, Unanswered};
-use crate::dialect::{DataRequest, Direction};
+use crate::dialect::{DataRequest, Direction, Part};
+use crate::policy::{Access, Grant};
 use crate::refusal::{Cause, Refusal};
 
 impl Collection {
@@ -16,14 +17,14 @@ impl Collection {
             return Ok(());
         }
         let is_usual_id = ["_id", "id"].contains(&self.fields.id.as_str());
-        let id = match self.ask(None, 1).await? {
-            Ok(found) if found.is_empty => return Ok(()),
-            Ok(found) => found.ids.into_iter().next(),
+        let first = match self.ask(None, 1).await? {
+            Ok(found) if found.is_empty => return self.require_limit(&found).await,
+            Ok(found) => found,
             // A collection need not have a list.
             Err(Unanswered::Rejected(_)) if is_usual_id => return Ok(()),
             Err(why) => return Err(self.unanswered(why)),
         };
-        let is_found = match &id {
+        let is_found = match first.ids.first() {
             Some(id) => match self.get_by_id(id).await? {
                 (StatusCode::OK, found) => {
                     found
@@ -41,6 +42,7 @@ impl Collection {
             self.warn(&fault);
             return Err(Cause::Unmaskable.because(fault));
         }
+        self.require_limit(&first).await?;
         // An API that took one of these for a condition on a field would find nothing.
         let first = DataRequest {
             sort: Some(vec![(self.fields.id.clone(), Direction::Ascending)]),
@@ -57,6 +59,44 @@ impl Collection {
             ));
         }
         self.remember(Fact::IsAsDescribed, ProbeResult::Yes);
+        Ok(())
+    }
+
+    /// An API that took the limit for a condition on a field would find other documents with another.
+    async fn require_limit(&self, first: &Matches) -> Result<(), Refusal> {
+        if self.dialect.name_of(Part::Limit).is_empty() {
+            return Ok(());
+        }
+        let limit = (!first.is_empty).then_some(2);
+        let more = self.list(DataRequest { limit, ..self.dialect.probe(1) }).await?;
+        let is_limit = match (first.ids.as_slice(), more) {
+            ([], more) => more.is_ok_and(|it| it.ids.is_empty()),
+            ([id], Ok(more)) => more.ids.contains(id),
+            // The second document may be too large to read.
+            ([_], Err(_)) => true,
+            _ => false,
+        };
+        (is_limit.then_some(())).ok_or_else(|| self.misconfigured("does not take its limit as one", None, "`api.limit`"))
+    }
+
+    /// Where a document lacks a tested field, only the backend can say whether a rule covers it. If it could
+    /// not be asked, the answer would show that a hidden field is missing.
+    pub async fn require_askable(&self, access: &Access) -> Result<(), Refusal> {
+        let mut filters = Vec::from_iter(access.filter());
+        if access.fields_always() != access.fields_ever() {
+            let tested = |rule: &Grant| Some(rule.documents.as_ref()?.json().clone());
+            filters.extend(access.grants.iter().filter_map(tested));
+            filters.extend(
+                access
+                    .denies
+                    .iter()
+                    .filter_map(tested)
+                    .map(|it| json!({"$nor": [it]})),
+            );
+        }
+        for filter in filters {
+            self.try_to_write(self.pushed_down(&filter).await??)?;
+        }
         Ok(())
     }
 

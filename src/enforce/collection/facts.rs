@@ -48,6 +48,8 @@ pub enum Fact<'a> {
     HoldsNoText(&'a FieldPath),
     ReadsDates,
     HoldsNoBinary(&'a FieldPath),
+    /// No document has the field.
+    IsUnused(&'a FieldPath),
     TakesPatch,
     /// The field is stored, and not made up or joined in when a document is served.
     Stores(&'a FieldPath),
@@ -97,11 +99,16 @@ impl Default for Facts {
     }
 }
 
+/// A described backend only may ignore case, so what it says of `ORDERS` is no fact about `orders`.
+fn is_one_in_any_case(dialect: &dyn Dialect) -> bool {
+    dialect.profile().ignores_case && !dialect.is_described()
+}
+
 impl Facts {
     /// What one request's parameters or parent select, or make fail, is no fact for another's.
     pub(in crate::enforce) fn key(&self, request: &RoutedRequest<'_>) -> CollectionKey {
         let (whole, parents) = (
-            self.collection_hash(request.endpoint, request.dialect),
+            self.collection_hash(request.endpoint, is_one_in_any_case(request.dialect)),
             &request.endpoint.parents,
         );
         CollectionKey(match request.passed.is_empty() && parents.is_empty() {
@@ -112,14 +119,14 @@ impl Facts {
 
     /// For requests that carry nothing of a client's.
     pub(super) fn own_key(&self, endpoint: &Endpoint, dialect: &dyn Dialect) -> CollectionKey {
-        let whole = self.collection_hash(endpoint, dialect);
+        let whole = self.collection_hash(endpoint, is_one_in_any_case(dialect));
         CollectionKey(self.hasher.hash_one((whole, &endpoint.parents)))
     }
 
-    fn collection_hash(&self, endpoint: &Endpoint, dialect: &dyn Dialect) -> u64 {
+    fn collection_hash(&self, endpoint: &Endpoint, ignores_case: bool) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         for name in [&endpoint.db, &endpoint.collection] {
-            match (name, dialect.profile().ignores_case) {
+            match (name, ignores_case) {
                 (Some(name), true) => name.to_lowercase().hash(&mut hasher),
                 _ => name.hash(&mut hasher),
             }
@@ -128,7 +135,7 @@ impl Facts {
     }
 
     pub(in crate::enforce) fn lists(&self, request: &RoutedRequest<'_>) -> BlocklistKeys {
-        let collection = self.collection_hash(request.endpoint, request.dialect);
+        let collection = self.collection_hash(request.endpoint, request.dialect.profile().ignores_case);
         BlocklistKeys {
             collection,
             caller: self.hasher.hash_one((collection, request.caller_id)),

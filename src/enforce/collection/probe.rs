@@ -335,7 +335,11 @@ impl Collection {
         Ok(self.remember(fact, finding) == ProbeResult::Yes)
     }
 
-    async fn matches_nothing(&self, fact: Fact<'_>, filter: Value) -> Result<ProbeResult, Refusal> {
+    pub async fn matches_nothing(
+        &self,
+        fact: Fact<'_>,
+        filter: Value,
+    ) -> Result<ProbeResult, Refusal> {
         if let Some(finding) = self.recall(fact) {
             return Ok(finding);
         }
@@ -371,7 +375,7 @@ impl Collection {
     }
 }
 
-fn is_uuid(value: &Value) -> bool {
+pub fn is_uuid(value: &Value) -> bool {
     let has_form = |text: &str| text.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
     value.as_str().is_some_and(has_form) || value.get("$binary").is_some()
 }

@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 
+use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::answer::{Answer, Room, unreadable};
 use super::references::Reference;
-use crate::dialect::{DataRequest, documents_in_mut};
+use crate::dialect::{DataRequest, Operation, documents_in_mut};
 use crate::document::{Document, FieldSet};
-use crate::enforce::collection::{Backend, Collection, ProbeResult, TOTAL};
+use crate::enforce::collection::{Backend, Collection, ProbeResult, TOTAL, errors, probe::is_uuid};
 use crate::enforce::read;
 use crate::enforce::request::RoutedRequest;
 use crate::policy::Access;
@@ -20,16 +21,18 @@ pub type JoinedDocuments = HashMap<String, Document>;
 /// With a filter of ordinary size, this many ids stay within gunicorn's limit on a URL.
 const IDS_AT_ONCE: usize = 100;
 
-/// Those that `read` covers and that match `filters`. `list` makes a request for the collection.
-pub async fn fetch<'a>(
+/// Adds to `found` those that `read` covers and that match `filters`. `list` makes a request for the
+/// collection. Returns the references that the list cannot be asked for.
+pub async fn fetch<'a, 'r>(
     list: impl Fn() -> RoutedRequest<'a>,
-    (wanted, filters): (&[Reference], &[Value]),
-    read: Access,
+    (wanted, filters): (&'r [Reference], &[Value]),
+    read: &Access,
     backend: &impl Backend,
+    found: &mut JoinedDocuments,
     room: &mut Room,
-) -> Result<JoinedDocuments, Refusal> {
+) -> Result<Vec<&'r Reference>, Refusal> {
     let Some(collection) = Collection::of(&list(), backend) else {
-        return Ok(JoinedDocuments::new());
+        return Ok(Vec::new());
     };
     match collection.applies_filters().await? {
         ProbeResult::Yes => {}
@@ -51,9 +54,12 @@ pub async fn fetch<'a>(
     if !read.fields_always().covers(&system.id) {
         hidden = hidden.union(&system.id_fields());
     }
-    let (shown, read) = (FieldSet::all().minus(&hidden), read.showing(&system.id));
+    let (shown, read) = (
+        FieldSet::all().minus(&hidden),
+        read.clone().showing(&system.id),
+    );
 
-    let mut found = JoinedDocuments::new();
+    let mut unlisted = Vec::new();
     let mut batches = Vec::from_iter(wanted.chunks(IDS_AT_ONCE).map(Vec::from_iter));
     while let Some(mut batch) = batches.pop() {
         room.count_request()?;
@@ -69,6 +75,13 @@ pub async fn fetch<'a>(
         let (documents, total) = match page(request, query, read.clone(), backend, room).await {
             Err(refusal) if refusal.cause == Cause::UrlTooLong && batch.len() > 1 => {
                 batches.extend([batch.split_off(batch.len() / 2), batch]);
+                continue;
+            }
+            // Such as Eve's `allowed_filters` without the id.
+            Err(refusal)
+                if refusal.cause.status() == StatusCode::BAD_REQUEST && filters.is_empty() =>
+            {
+                unlisted.extend(batch);
                 continue;
             }
             page => page?,
@@ -93,9 +106,61 @@ pub async fn fetch<'a>(
                 Some(total) => total > served as u64,
                 None => collection.may_be_full_page(served).await?,
             };
-        batches.extend(may_have_more.then_some(batch));
+        if may_have_more {
+            batches.push(batch);
+        } else if collection.filtering.advice.binary_uuid.is_some() && filters.is_empty() {
+            unlisted.extend(batch.into_iter().filter(|it| is_uuid(&it.id)));
+        }
     }
-    Ok(found)
+    Ok(unlisted)
+}
+
+/// `None` if `read` does not cover it, or it does not exist.
+pub async fn fetch_by_id(
+    request: RoutedRequest<'_>,
+    read: &Access,
+    backend: &impl Backend,
+    room: &mut Room,
+) -> Result<Option<Document>, Refusal> {
+    room.count_request()?;
+    let (derived, shape) = (
+        request.dialect.fields().derived_roots(),
+        request.dialect.shape(Operation::Read, None),
+    );
+    let query = DataRequest {
+        other: request.passed.clone(),
+        ..DataRequest::new(request.endpoint.clone())
+    };
+    let mut answer = match send(request, query, read.clone(), backend, room).await {
+        Err(refusal) if refusal.cause.status() == StatusCode::NOT_FOUND => return Ok(None),
+        answer => answer?,
+    };
+    let Some(Value::Object(mut document)) =
+        documents_in_mut(shape, &mut answer.json).map(Value::take)
+    else {
+        return Err(unreadable());
+    };
+    document.retain(|key, _| derived.child(key).is_none());
+    Ok(Some(document))
+}
+
+async fn send(
+    request: RoutedRequest<'_>,
+    query: DataRequest,
+    read: Access,
+    backend: &impl Backend,
+    room: &mut Room,
+) -> Result<Answer, Refusal> {
+    let permit = read::restricted(request, query, read, backend).await?;
+    let response = backend.forward(permit).await?;
+    match response.status() {
+        status if status.is_success() => {}
+        status if status.is_client_error() => return Err(errors::withheld(status)),
+        _ => return Err(unreadable()),
+    }
+    let mut answer = Answer::read(response, room).await?;
+    answer.parse(room)?;
+    Ok(answer)
 }
 
 /// Also returns how many match in all, if the backend says.
@@ -107,13 +172,7 @@ async fn page(
     room: &mut Room,
 ) -> Result<(Vec<Document>, Option<u64>), Refusal> {
     let (dialect, operation) = (request.dialect, request.endpoint.operation);
-    let permit = read::restricted(request, query, read, backend).await?;
-    let response = backend.forward(permit).await?;
-    if !response.status().is_success() {
-        return Err(unreadable());
-    }
-    let mut answer = Answer::read(response, room).await?;
-    answer.parse(room)?;
+    let mut answer = send(request, query, read, backend, room).await?;
     let total = dialect
         .total(&answer.json)
         .or_else(|| answer.header(TOTAL)?.parse().ok());

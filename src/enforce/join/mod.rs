@@ -6,8 +6,8 @@ mod fetch;
 mod references;
 
 pub use answer::{Answer, Room};
-pub use fetch::{JoinedDocuments, fetch};
-pub use references::{Reference, fill, references};
+pub use fetch::{JoinedDocuments, fetch, fetch_by_id};
+pub use references::{Reference, fill, made_by_backend, references};
 
 use super::headers::ask_for_whole_json;
 use super::request::RoutedRequest;
@@ -19,7 +19,7 @@ use crate::policy::{Access, Decision};
 use crate::refusal::{Cause, Refusal};
 
 /// How many levels of documents can be joined in.
-const MAX_DEPTH: usize = 3;
+pub const MAX_DEPTH: usize = 3;
 
 /// The joins that the gateway has to make in the answer to one request.
 pub struct Plan {
@@ -42,11 +42,16 @@ impl Plan {
         }
         request.set_passed(&decision.parameters);
         let mut query = query::decode(request)?;
-        if query.joins.is_empty() || query.distinct.is_some() {
+        let declared = request
+            .config
+            .references(request.endpoint.collection_name());
+        if (query.joins.is_empty() && declared.is_empty()) || query.distinct.is_some() {
             return Ok(None);
         }
         tidy(&mut query.joins, request.dialect.name_of(Part::Joins), 1)?;
-        ask_for_whole_json(&mut request.headers, !request.method.is_safe());
+        if !query.joins.is_empty() {
+            ask_for_whole_json(&mut request.headers, !request.method.is_safe());
+        }
         let is_history = matches!(query.version, Some(Version::All | Version::Changes));
         let shapes = match dialect.history().filter(|_| is_history) {
             Some(history) => [history.shape; 2],

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::answer::Room;
 use super::fetch::JoinedDocuments;
-use crate::dialect::{Dialect, Direction, Join, SystemFields};
+use crate::dialect::{DataRequest, Dialect, Direction, Join, SystemFields};
 use crate::document::{Document, FieldPath, FieldSet, compare, is_object_id, values_at, weight};
 use crate::enforce::query::projected_fields;
 use crate::refusal::Refusal;
@@ -47,6 +47,34 @@ pub fn references(
     values.filter_map(|it| Reference::to(it, system)).collect()
 }
 
+/// The joins that the backend has made unasked, of which the mask has left the ids. They are made
+/// again, or a hidden document would differ from a missing one, for which the backend serves null.
+pub fn made_by_backend(
+    documents: &mut [&mut Document],
+    declared: &[(FieldPath, String)],
+    asked: &[Join],
+    system: &SystemFields,
+) -> Vec<Join> {
+    let is_id = |value: &Value| {
+        (value.as_object()).is_some_and(|it| it.len() == 1 && system.id_of(it).is_some())
+    };
+    let is_joined = |slot: &&mut Value| match &**slot {
+        Value::Array(items) => {
+            !items.is_empty() && items.iter().all(|it| it.is_null() || is_id(it))
+        }
+        one => is_id(one),
+    };
+    let fields = declared.iter().map(|it| &it.0);
+    let fields = fields.filter(|field| asked.iter().all(|it| it.field != **field));
+    let joined = fields.filter(|field| slots(documents, field).iter().any(is_joined));
+    joined
+        .map(|field| Join {
+            field: field.clone(),
+            query: DataRequest::default(),
+        })
+        .collect()
+}
+
 /// A reference to none of `found` becomes null, or leaves its list, as one to a missing document does.
 pub fn fill(
     documents: &mut [&mut Document],
@@ -74,11 +102,7 @@ pub fn fill(
     let mut copy =
         |(_, document): &(usize, Value)| room.hold(weight(document)).map(|()| document.clone());
 
-    let mut slots = Vec::new();
-    for document in documents {
-        collect_slots(document, join.field.as_str(), &mut slots);
-    }
-    for slot in slots {
+    for slot in slots(documents, &join.field) {
         *slot = match &*slot {
             Value::Array(items) => {
                 let mut joined = Vec::from_iter(items.iter().filter_map(find));
@@ -99,6 +123,14 @@ pub fn fill(
 }
 
 /// The values at a path, through the lists on the way to it.
+fn slots<'a>(documents: &'a mut [&mut Document], field: &FieldPath) -> Vec<&'a mut Value> {
+    let mut slots = Vec::new();
+    for document in documents {
+        collect_slots(document, field.as_str(), &mut slots);
+    }
+    slots
+}
+
 fn collect_slots<'a>(document: &'a mut Document, path: &str, slots: &mut Vec<&'a mut Value>) {
     let Some((key, rest)) = path.split_once('.') else {
         return slots.extend(document.get_mut(path));

@@ -14,10 +14,14 @@ pub(super) struct Selection {
     paths: Vec<FieldPath>,
     /// Whether it can select more than inserts.
     pub has_changes: bool,
+    /// Whether it can pass over some changes to a document, and select later ones.
+    pub has_gaps: bool,
+    pub json: Value,
 }
 
 impl Selection {
     pub(super) fn parse(json: Value) -> Result<Self, Refusal> {
+        use ChangeKind::{Delete, Insert, Replace, Update};
         let unknown = |what: String| {
             Cause::Unenforceable.because(format!(
                 "the gateway cannot tell which fields this change stream selects by ({what}); use plain conditions in its `$match`"
@@ -27,7 +31,7 @@ impl Selection {
         let paths = filter
             .fields()
             .map_err(|operator| unknown(format!("`{operator}`")))?;
-        let on_type = (conjuncts(json)
+        let on_type = (conjuncts(json.clone())
             .into_iter()
             .filter_map(|it| Filter::parse(&it).ok()))
         .filter(|it| {
@@ -35,18 +39,21 @@ impl Selection {
                 .is_ok_and(|paths| paths.iter().all(|it| it.as_str() == OPERATION_TYPE))
         });
         let on_type = Vec::from_iter(on_type);
-        let has_changes = [ChangeKind::Update, ChangeKind::Replace, ChangeKind::Delete]
-            .into_iter()
-            .any(|kind| {
-                let event = Document::from_iter([(OPERATION_TYPE.to_owned(), kind.name().into())]);
-                on_type
-                    .iter()
-                    .all(|it| it.test(&event, Reading::Exact) != Verdict::No)
-            });
+        let takes = |kind: ChangeKind| {
+            let event = Document::from_iter([(OPERATION_TYPE.to_owned(), kind.name().into())]);
+            on_type
+                .iter()
+                .all(|it| it.test(&event, Reading::Exact) != Verdict::No)
+        };
+        let has_changes = [Update, Replace, Delete].into_iter().any(takes);
+        let has_gaps = ![Insert, Update, Replace].into_iter().all(takes)
+            || paths.iter().any(|it| it.as_str() != OPERATION_TYPE);
         Ok(Self {
             filter,
             paths,
             has_changes,
+            has_gaps,
+            json,
         })
     }
 
@@ -64,11 +71,6 @@ impl Selection {
         Err(Cause::Unenforceable
             .because(message)
             .with_detail(Some(format!("{message} (it uses `{path}`)"))))
-    }
-
-    /// Whether it can pass over some changes to a document, and select later ones.
-    pub(super) fn has_gaps(&self) -> bool {
-        self.paths.iter().any(|it| it.as_str() != OPERATION_TYPE)
     }
 
     pub(super) fn selects(&self, event: &Document) -> bool {

@@ -30,6 +30,8 @@ pub struct StreamView {
     /// That of `read`, as the upstream is sent it.
     filter: Option<Value>,
     is_collated: bool,
+    /// The JSON may not tell an int from a long, so the upstream's filter decides alone.
+    tests_types: bool,
     known: Known,
 }
 
@@ -62,6 +64,7 @@ impl StreamView {
             read: Access::default(),
             filter: None,
             is_collated: false,
+            tests_types: false,
             known: Known {
                 max_bytes,
                 ..Known::default()
@@ -87,6 +90,16 @@ impl StreamView {
             return Ok(Vec::new());
         }
         self.restrict(read).await?;
+        self.catch_up().await
+    }
+
+    /// Whether [`Self::catch_up`] makes up for the events between this stream's end and the start of `next`.
+    pub fn can_resume_as(&self, next: &Self) -> bool {
+        self.selection.has_changes && self.selection.json == next.selection.json
+    }
+
+    /// Lists the documents again. Returns the events for those that differ.
+    pub async fn catch_up(&mut self) -> Result<Vec<String>, Refusal> {
         let now = self.listed().await?;
         let mut before = std::mem::replace(&mut self.known, now).documents;
         let mut events = Vec::new();
@@ -125,11 +138,15 @@ impl StreamView {
             // It has been deleted since, and that has an event of its own.
             (None, _) => return Ok(None),
             (Some(document), _) => match self.read.covers(&(document, Reading::Exact)) {
+                _ if self.tests_types => Box::pin(self.as_listed(&change.id)).await?,
                 Verdict::No => None,
                 Verdict::Yes if !self.is_collated => self.shown(document, false),
                 _ => Box::pin(self.as_listed(&change.id)).await?,
             },
         };
+        if self.selection.has_gaps && self.is_hidden(change, now.is_some()) {
+            return Ok(None);
+        }
         let event = match (now, self.known.documents.get(&*change.key)) {
             (None, None) => return Ok(None),
             (None, Some(_)) => self
@@ -148,6 +165,21 @@ impl StreamView {
         self.charge().map(|()| event)
     }
 
+    /// Whether an update has changed nothing that the caller sees. Where the known documents can be out
+    /// of date, comparing with them does not tell.
+    fn is_hidden(&self, change: &DocumentChange, is_readable: bool) -> bool {
+        let (system, visible) = (self.collection.fields, self.read.fields_ever());
+        let touches = |set: &FieldSet| {
+            (change.fields())
+                .any(|it| it.is_none_or(|it| !system.is_bookkeeping(it.root()) && set.touches(&it)))
+        };
+        let stays = is_readable == self.known.documents.contains_key(&*change.key)
+            && visible == self.read.fields_always();
+        change.kind == ChangeKind::Update
+            && !touches(&visible)
+            && (stays || !touches(&self.read.fields_tested()))
+    }
+
     /// `None` if nothing has changed but the backend's bookkeeping.
     fn event(
         &self,
@@ -164,7 +196,7 @@ impl StreamView {
         let mut difference = Difference::between(before.unpack().as_object()?, document);
         // A field can be back at its known value after changes that the stream has not selected.
         let always = self.read.fields_always();
-        for (key, value) in written.iter().filter(|_| self.selection.has_gaps()) {
+        for (key, value) in written.iter().filter(|_| self.selection.has_gaps) {
             let is_news =
                 always.child(key).is_all() && difference.keys().all(|it| root_of(it) != key);
             if is_news && document.get(key).is_some_and(|it| equal(it, value)) {
@@ -207,6 +239,10 @@ impl StreamView {
         };
         self.is_collated =
             self.filter.is_some() && collection.compares_bytes().await? != ProbeResult::Yes;
+        self.tests_types = self
+            .filter
+            .as_ref()
+            .is_some_and(|it| it.to_string().contains("\"$type\""));
         self.read = read;
         Ok(())
     }
@@ -220,8 +256,11 @@ impl StreamView {
             reading: Reading::Exact,
             answers,
         };
-        tested
-            .fields()?
+        let fields = match self.tests_types {
+            true => is_covered.then(|| self.read.fields_always()),
+            false => tested.fields(),
+        };
+        fields?
             .minus(&self.unlisted)
             .project(&document.clone().into())
     }

@@ -12,8 +12,9 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 
 use super::view::CallerView;
+use crate::dialect::Nesting;
 use crate::document::{
-    Document, FieldSet, MaskError, Masker, Reading, Shape, View, weight_of_text,
+    Document, FieldPath, FieldSet, MaskError, Masker, Reading, Shape, View, weight_of_text,
 };
 use crate::enforce::collection::{BackendAnswers, Collection, VirtualFields, coverage};
 use crate::net::{Body, offload, streamed};
@@ -139,10 +140,41 @@ impl Inspector {
                 if !(visible.is_write && is_acknowledgement) {
                     visible.check_id(document)?;
                 }
-                Ok(visible.shown(&readable?, &virtual_fields, document))
+                let shown = visible.shown(&readable?, &virtual_fields, document);
+                Ok(match collection.dialect.writes().nesting {
+                    Nesting::Unknown => {
+                        shown.minus(&FieldSet::only(emptied(None, document, &shown)))
+                    }
+                    _ => shown,
+                })
             })
             .collect())
     }
+}
+
+/// The objects of which a mask leaves nothing. An app may leave out an object that is stored empty, so
+/// showing these would tell that they have hidden members.
+fn emptied(parent: Option<&FieldPath>, object: &Document, shown: &FieldSet) -> Vec<FieldPath> {
+    let mut found = Vec::new();
+    for (key, value) in object {
+        let (shown, path) = (
+            shown.child(key),
+            parent.map_or_else(|| FieldPath::parse(key), |it| it.join(key)),
+        );
+        if let (Some(members), Ok(path), false) =
+            (value.as_object(), path, shown.is_all() || shown.is_none())
+        {
+            let inner = emptied(Some(&path), members, shown);
+            let is_gone = |key: &String| {
+                shown.child(key).is_none() || path.join(key).is_ok_and(|it| inner.contains(&it))
+            };
+            match members.keys().all(is_gone) {
+                true => found.push(path),
+                false => found.extend(inner),
+            }
+        }
+    }
+    found
 }
 
 /// Collects whole documents.

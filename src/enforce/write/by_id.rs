@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::edit::{self, Edited};
 use super::verify::Verification;
 use super::{batch, bulk, create, preserve, update, upload};
-use crate::dialect::{DataRequest, Existence, Operation};
+use crate::dialect::{DataRequest, Existence, Nesting, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
 use crate::enforce::collection::{
     Backend, Collection, Fallback, Prefetch, Prefetched, ProbeResult, Stored, probe, version,
@@ -35,6 +35,9 @@ pub async fn write(
     }
     let mut sent = request.take_document().await?;
     if let Operation::Replace(_) = request.endpoint.operation {
+        if request.dialect.writes().nesting == Nesting::Unknown && sent.keys().any(|it| it.contains('.')) {
+            return Err(Cause::BadBody.because("a whole document cannot have a dotted key here; nest it, or use PATCH"));
+        }
         sub_resource::add_values(&request, &mut sent);
     }
     sent.retain(|key, _| !request.dialect.fields().is_bookkeeping(key));
@@ -268,6 +271,13 @@ fn without_prefetch(
     })?
 }
 
+fn has_no_patch() -> Refusal {
+    Cause::Unenforceable.because(
+        "the upstream takes no PATCH, and a replace could erase or spoil parts of this document that may not be \
+         seen or written; if its PUT only updates, set `api.put` to \"update\"",
+    )
+}
+
 /// The document that an update makes when it finds none.
 fn upserted(sent: Document) -> Result<Document, Refusal> {
     let mut update = Update::parse(sent).map_err(update::malformed)?;
@@ -306,6 +316,12 @@ pub async fn permit(
     let readable = probe::for_request(&request, collection.as_deref(), readable).await?;
     query.restriction = all_of(query.restriction.into_iter().chain(readable));
 
+    // Nothing can be asked about a document that is gone, so only its id is shown.
+    let read =
+        match request.endpoint.operation == Operation::Delete && request.dialect.is_described() {
+            true => Access::of(FieldSet::only([request.id_field().clone()])),
+            false => read,
+        };
     let cap = (edited.as_ref()).map_or_else(FieldSet::all, |it| it.visible.clone());
     // With no prefetch, the backend updates only a document that the caller may also read.
     let is_update = matches!(request.endpoint.operation, Operation::Update(_));
@@ -317,7 +333,8 @@ pub async fn permit(
     if let Some(edited) = edited {
         (response.quotable, response.is_pinned) = (Some(edited.quotable), true);
         if !may_not_match {
-            response.missing = Some(version::conflict);
+            let was_put = request.method == Method::PATCH && !is_update && request.dialect.is_described();
+            response.missing = Some(if was_put { has_no_patch } else { version::conflict });
         }
     }
     Ok(request.forward(query)?.filtered(response))

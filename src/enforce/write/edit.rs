@@ -20,6 +20,8 @@ pub struct Edited {
     pub body: Document,
     /// The client's part of it, where objects are merged.
     pub asked: Document,
+    /// The fields whose members the client has named by dotted keys.
+    pub dotted: Vec<String>,
     /// What the caller could see of the document before the write.
     pub visible: FieldSet,
     pub writable: FieldSet,
@@ -116,6 +118,10 @@ pub fn check(
                 open_checks,
                 body: draft.body,
                 asked: draft.asked,
+                dotted: (sent
+                    .keys()
+                    .filter_map(|key| Some(key.split_once('.')?.0.to_owned())))
+                .collect(),
                 quotable: visible.union(&draft.given),
                 visible,
                 writable,

@@ -4,6 +4,7 @@
 //   _brackets_  `filter[qty][$gt]=4` goes straight into `find`, instead of api-query-params
 //   _alltotal_  `total` counts the whole collection
 //   _deep_      PATCH merges nested objects
+//   _plain_     one document is served without the envelope
 //   _putonly_   there is no PATCH, and PUT updates
 // A database whose name starts with `docgate_app_` holds the description of its own models.
 
@@ -114,7 +115,7 @@ function routes(Model, variant) {
  * @param {unknown} data
  */
 function answer(response, data) {
-  if (data) response.json({ success: true, data });
+  if (data) response.json(response.req.originalUrl.split("/")[1].includes("_plain_") ? data : { success: true, data });
   else response.status(404).json({ success: false });
 }
 
@@ -143,7 +144,20 @@ function dotted(object, prefix = "") {
 async function ownSchemas(database) {
   const stored = await database.collection("_app").findOne();
   const models = Object.entries(JSON.parse(stored?.json).models);
-  return Object.fromEntries(models.map(([name, model]) => [name, new mongoose.Schema(model.schema, OPTIONS)]));
+  return Object.fromEntries(models.map(([name, model]) => [name, new mongoose.Schema(revived(model.schema), OPTIONS)]));
+}
+
+/**
+ * Puts in what JSON cannot say: `"$undefined"`, and `{"$schema": …, "$options": …}` for a subdocument.
+ * @param {any} json
+ * @returns {any}
+ */
+function revived(json) {
+  if (json === "$undefined") return undefined;
+  if (Array.isArray(json)) return json.map(revived);
+  if (json?.constructor !== Object) return json;
+  if (json.$schema) return new mongoose.Schema(revived(json.$schema), json.$options);
+  return Object.fromEntries(Object.entries(json).map(([key, value]) => [key, revived(value)]));
 }
 
 /**

@@ -12,11 +12,13 @@ from typing import Annotated, Any
 
 import uvicorn
 from bson import ObjectId, json_util
-from fastapi import Body, Depends, FastAPI, Header, HTTPException, Query, Response
+from fastapi import Body, Depends, FastAPI, Header, HTTPException, Query, Request, Response
 from fastapi.encoders import jsonable_encoder
+from fastapi.responses import JSONResponse
 from pydantic import TypeAdapter, ValidationError
 from pymongo import MongoClient, ReturnDocument
 from pymongo.collection import Collection
+from pymongo.errors import PyMongoError
 
 Document = dict[str, Any]
 LIST = "/{database}/v1/{collection}"
@@ -27,6 +29,11 @@ port, mongodb_url, schema_file = sys.argv[1:]
 schema = json.loads(Path(schema_file).read_text())
 client: MongoClient[Document] = MongoClient(mongodb_url, tz_aware=True)
 app = FastAPI()
+
+
+@app.exception_handler(PyMongoError)
+def failed(_request: Request, error: PyMongoError) -> JSONResponse:
+    return JSONResponse({"detail": str(error)}, 500)
 
 
 def open_collection(database: str, collection: str) -> Collection[Document]:

@@ -4,11 +4,11 @@ use std::env;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Backend, Kind, PATIENCE, on_every_backend};
+use crate::support::{Backend, Kind, PATIENCE, on_frameworks};
 
 const TUTORIAL: &str = include_str!("../../../docs/tutorial.md");
 
-on_every_backend!(the_tutorial_prints_what_it_shows);
+on_frameworks!(the_tutorial_prints_what_it_shows);
 
 fn blocks(language: &str) -> impl Iterator<Item = &str> {
     let fenced = TUTORIAL.split("```").skip(1).step_by(2);
@@ -20,6 +20,7 @@ fn the_tutorial_prints_what_it_shows(backend: Backend) {
         Kind::Restheart => "restheart",
         Kind::Eve => "eve",
         Kind::Restify => "restify",
+        other => unreachable!("{other:?}"),
     };
     // The first block says where things are. A script that fails must not leave its gateway running.
     let commands: String = blocks("sh").skip(1).collect();

@@ -9,9 +9,9 @@ mod restify;
 
 use serde_json::{Value, json};
 
-use crate::support::{Backend, Kind, Params, oid, on_every_backend};
+use crate::support::{Backend, Kind, Params, oid, on_frameworks};
 
-on_every_backend!(
+on_frameworks!(
     a_filter_limits_lists_and_counts,
     sorting_paging_and_projection_work_together,
     sorting_reveals_a_field_that_is_projected_away,
@@ -80,6 +80,7 @@ fn only_restheart_applies_a_filter_to_updates_by_id(backend: Backend) {
         let (status, stored) = match backend.kind {
             Kind::Restheart => (404, "bob"),
             Kind::Eve | Kind::Restify => (200, owner),
+            other => unreachable!("{other:?}"),
         };
         response.send().expect(status);
         assert_eq!(bobs(&backend)["owner"], stored);
@@ -93,6 +94,7 @@ fn only_restheart_applies_a_filter_to_delete_by_id(backend: Backend) {
     let expected = match backend.kind {
         Kind::Restheart => (404, 2),
         Kind::Eve | Kind::Restify => (204, 1),
+        other => unreachable!("{other:?}"),
     };
     assert_eq!((response.status, backend.stored("orders").len()), expected);
 }
@@ -103,6 +105,7 @@ fn only_eve_ignores_a_filter_on_bulk_delete(backend: Backend) {
         Kind::Restheart => (200, vec![bobs(&backend)]),
         Kind::Eve => (204, vec![]),
         Kind::Restify => (204, vec![bobs(&backend)]),
+        other => unreachable!("{other:?}"),
     };
     let request = backend.direct.delete(backend.bulk_path("orders"));
     let response = request.params(anns(&backend)).send();
@@ -129,6 +132,7 @@ fn a_repeated_filter_is_joined_or_dropped_or_refused(backend: Backend) {
         Kind::Restheart => assert_eq!(backend.ids(&response), [oid(1)]),
         Kind::Eve => assert_eq!(backend.ids(&response), [oid(1), oid(2)]),
         Kind::Restify => assert_eq!(response.status, 400),
+        other => unreachable!("{other:?}"),
     }
 }
 
@@ -153,6 +157,7 @@ fn only_restheart_replaces_a_nested_object_on_patch(backend: Backend) {
     let expected = match backend.kind {
         Kind::Restheart => json!({"city": "Oslo"}),
         Kind::Eve | Kind::Restify => json!({"pin": "1", "city": "Oslo"}),
+        other => unreachable!("{other:?}"),
     };
     assert_eq!(backend.stored("users")[0]["profile"], expected);
 }
@@ -163,6 +168,7 @@ fn only_eve_creates_on_put(backend: Backend) {
     let expected = match backend.kind {
         Kind::Eve => (201, vec![json!({"_id": "ann", "name": "Ann"})]),
         Kind::Restheart | Kind::Restify => (404, vec![]),
+        other => unreachable!("{other:?}"),
     };
     assert_eq!((response.status, backend.stored("users")), expected);
 }
@@ -181,6 +187,7 @@ fn only_restify_refuses_forms(backend: Backend) {
     let (status, owner) = match backend.kind {
         Kind::Restheart | Kind::Eve => (200, "cy d"),
         Kind::Restify => (400, "bob"),
+        other => unreachable!("{other:?}"),
     };
     response.expect(status);
     assert_eq!(bobs(&backend)["owner"], owner);
@@ -194,6 +201,7 @@ fn a_field_outside_the_schema_is_stored_or_refused_or_dropped(backend: Backend) 
         Kind::Restheart => (200, true),
         Kind::Eve => (422, false),
         Kind::Restify => (200, false),
+        other => unreachable!("{other:?}"),
     };
     assert_eq!(
         (response.status, bobs(&backend).get("stamp").is_some()),

@@ -3,9 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::support::refusal::{
-    Refusal, bad_parameter, disturbs, hidden_field, not_creatable, not_found,
-    reaches_other_collections, unenforceable, unknown_parameter, unlisted_sub_resource, unwritable,
-    withheld,
+    Refusal, bad_parameter, disturbs, hidden_field, not_creatable, not_found, undeclared_join,
+    unenforceable, unknown_parameter, unlisted_sub_resource, unwritable, withheld,
 };
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown};
 use crate::support::stack::{Stack, on_backend};
@@ -17,7 +16,7 @@ on_backend!(eve, Eve:
     a_repeated_where_is_refused,
     links_can_be_followed_and_do_not_show_the_filter,
     xml_is_never_served_under_a_limit,
-    embedded_needs_unlimited_access_to_every_collection,
+    an_undeclared_embedded_needs_unlimited_access_to_every_collection,
     aggregations_and_what_the_backend_does_not_have_are_refused,
     the_etag_of_a_read_serves_the_next_write,
     a_put_to_a_free_id_is_a_checked_create,
@@ -110,17 +109,17 @@ fn xml_is_never_served_under_a_limit(backend: Backend) {
     assert!(xml.send().text().contains("<pin>pin-1</pin>"));
 }
 
-fn embedded_needs_unlimited_access_to_every_collection(backend: Backend) {
+fn an_undeclared_embedded_needs_unlimited_access_to_every_collection(backend: Backend) {
     let stack = shop::with_restrictions(backend, json!({}));
     let customer = json!({"_id": oid(8), "secret": "s"});
     stack.seed("customers", json!([customer]));
     stack.seed("orders", json!([{"_id": oid(7), "customer": oid(8)}]));
     let value = "%7B%22customer%22:1%7D";
     for path in ["orders", &order(7)] {
-        for query in ["embedded", "%65mbedded", "embedded=&embedded"] {
+        for query in ["embedded", "%65mbedded"] {
             stack.refuses(
                 ann(&stack).get(&format!("{path}?{query}={value}")),
-                reaches_other_collections(),
+                undeclared_join("orders", "customer"),
             );
         }
     }
@@ -128,7 +127,9 @@ fn embedded_needs_unlimited_access_to_every_collection(backend: Backend) {
         &format!("orders?embedded={value}"),
         json!({"customer": oid(8)}),
     );
-    stack.refuses(post, reaches_other_collections());
+    stack.refuses(post, undeclared_join("orders", "customer"));
+    let repeated = ann(&stack).get(&format!("orders?embedded=&embedded={value}"));
+    repeated.send().expect(400);
     let joined = admin(&stack).read(&format!("{}?embedded={value}", order(7)));
     assert_eq!(joined["customer"], customer);
 }

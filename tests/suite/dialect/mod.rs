@@ -1,10 +1,13 @@
 //! What each backend has of its own, through the gateway and, in `direct`, without it.
 
+mod custom;
 mod direct;
 mod eve;
+mod feathers;
 mod http;
 mod http_forwarding;
 mod lookup_fields;
+mod overrides;
 mod restheart;
 mod restify;
 mod transparency;

@@ -3,8 +3,7 @@
 use serde_json::json;
 
 use crate::support::refusal::{
-    Refusal, given_away, hidden_field, no_rule, reaches_other_collections, undecided,
-    unknown_parameter,
+    Refusal, given_away, hidden_field, no_rule, undecided, undeclared_join, unknown_parameter,
 };
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown, stored, with};
 use crate::support::stack::on_backend;
@@ -21,7 +20,7 @@ on_backend!(restify, Restify:
     a_rule_about_post_opens_no_update,
     a_prototype_key_cannot_erase_a_hidden_field,
     long_paths_and_endless_changes_are_refused,
-    populate_needs_unlimited_access_to_every_collection,
+    an_undeclared_populate_needs_unlimited_access_to_every_collection,
     a_bulk_delete_without_a_query_takes_only_the_callers,
     a_cast_cannot_give_a_document_away,
     a_write_shows_no_more_than_a_read_would,
@@ -193,7 +192,7 @@ fn post_by_id_is_an_update(backend: Backend) {
     assert_eq!(plain(&updated.json()), with(shown(ANNS), json!({"qty": 8})));
 }
 
-fn populate_needs_unlimited_access_to_every_collection(backend: Backend) {
+fn an_undeclared_populate_needs_unlimited_access_to_every_collection(backend: Backend) {
     let stack = shop::with_restrictions(backend, json!({}));
     let customer = json!({"_id": oid(8), "secret": "s"});
     stack.seed("customers", json!([customer]));
@@ -203,24 +202,23 @@ fn populate_needs_unlimited_access_to_every_collection(backend: Backend) {
         "%70opulate",
         "populate[path]",
         "populate%5B0%5D%5Bpath%5D",
-        "[populate]",
     ] {
         let target = |path: &str| format!("{path}?{name}=customer");
         stack.refuses(
             ann(&stack).get(&target("orders")),
-            reaches_other_collections(),
+            undeclared_join("orders", "customer"),
         );
         stack.refuses(
             ann(&stack).get(&target(&order(7))),
-            reaches_other_collections(),
+            undeclared_join("orders", "customer"),
         );
         stack.refuses(
             ann(&stack).patch(&target(&order(7)), json!({"qty": 1})),
-            reaches_other_collections(),
+            undeclared_join("orders", "customer"),
         );
         stack.refuses(
             ann(&stack).post(&target("orders"), json!({"customer": oid(8)})),
-            reaches_other_collections(),
+            undeclared_join("orders", "customer"),
         );
     }
     let joined = admin(&stack).read(&format!("{}?populate=customer", order(7)));

@@ -4,15 +4,17 @@ use serde_json::json;
 
 use crate::support::refusal::{Refusal, given_away};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, ann, order, stored, with};
-use crate::support::{Backend, Kind, on_every_backend};
+use crate::support::{Backend, Kind, on_every_backend, on_frameworks};
 
 on_every_backend!(
-    a_form_is_checked_and_stamped_like_json,
-    a_form_cannot_give_a_document_away,
     a_repeated_key_carries_nothing_past_a_check,
     an_escaped_key_is_the_same_key,
     a_body_that_cannot_be_read_is_refused,
     a_body_on_a_read_is_not_forwarded,
+);
+on_frameworks!(
+    a_form_is_checked_and_stamped_like_json,
+    a_form_cannot_give_a_document_away,
 );
 
 fn a_form_is_checked_and_stamped_like_json(backend: Backend) {

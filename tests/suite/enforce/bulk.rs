@@ -5,9 +5,9 @@ use serde_json::json;
 use crate::support::refusal::{forbidden, hidden_field, not_creatable, unenforceable, unwritable};
 use crate::support::shop::{self, admin, ann, stored};
 use crate::support::stack::Stack;
-use crate::support::{Backend, Kind, Request, on_every_backend};
+use crate::support::{Backend, Kind, Request, on_frameworks};
 
-on_every_backend!(
+on_frameworks!(
     every_document_of_a_posted_list_is_stamped,
     a_posted_list_is_refused_whole,
     a_bulk_delete_spares_hidden_documents,

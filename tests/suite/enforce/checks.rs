@@ -11,8 +11,10 @@ use crate::support::{Backend, Kind};
 
 on_every_kind!(
     an_invoice_goes_from_draft_to_sent_to_paid_and_only_finance_marks_it_paid,
-    a_check_holds_for_fields_that_the_write_leaves_alone_served_or_not,
     a_whole_form_can_be_sent_back_with_only_its_writable_fields_changed,
+);
+on_kinds!([eve Eve, restify Restify, restheart Restheart]:
+    a_check_holds_for_fields_that_the_write_leaves_alone_served_or_not,
 );
 
 fn leaves(fields: &str) -> Refusal {

@@ -9,21 +9,26 @@ use crate::support::teams::{self, ann, joining};
 use crate::support::tracker::{hex, id, on_kinds, path, seed};
 use crate::support::{Backend, Kind, Setup};
 
-on_kinds!([eve Eve, restify Restify]:
-    joined_documents_are_filtered_and_masked_at_every_level,
+on_kinds!([eve Eve, restify Restify, express Express]:
     a_rule_about_one_id_counts_for_that_document_alone,
     a_caller_who_may_read_only_the_referring_collection_gets_nothing_of_others,
     a_hidden_reference_is_not_followed,
-    an_undeclared_join_is_refused_before_anything_is_written,
     a_wrongly_declared_reference_shows_nothing_hidden,
-    the_answer_to_a_write_is_joined,
     a_write_is_answered_even_if_its_join_fails,
     a_join_reads_past_the_backends_longest_page,
     a_lookup_that_is_too_large_to_list_still_decides_a_join,
     a_joined_answer_is_never_taken_for_unchanged,
+    a_join_may_name_more_documents_than_a_lookup_may_have_values,
+);
+on_kinds!([eve Eve, restify Restify]:
+    joined_documents_are_filtered_and_masked_at_every_level,
+    an_undeclared_join_is_refused_before_anything_is_written,
+    the_answer_to_a_write_is_joined,
+    a_join_that_the_backend_makes_unasked_is_held_to_the_policy,
 );
 
-on_kinds!([restify Restify]: a_join_takes_a_filter_a_sort_and_a_projection_of_visible_fields);
+on_kinds!([eve Eve]: a_document_that_the_list_cannot_be_asked_for_is_read_by_id);
+on_kinds!([restify Restify]: an_id_that_has_no_path_is_joined, a_join_takes_a_filter_a_sort_and_a_projection_of_visible_fields);
 
 const ANN: u32 = 1;
 const BOB: u32 = 2;
@@ -391,4 +396,120 @@ fn a_join_takes_a_filter_a_sort_and_a_projection_of_visible_fields(kind: Kind) {
         by_name.send().expect(200).json(),
         json!({"_id": hex(1), "project": hex(1), "assignee": {"_id": hex(BOB), "name": "Bob"}})
     );
+}
+
+fn a_join_that_the_backend_makes_unasked_is_held_to_the_policy(kind: Kind) {
+    let backend = match kind {
+        Kind::Eve => {
+            let to = json!({"type": "objectid", "data_relation": {"resource": "users", "embeddable": true}});
+            let schema = json!({"assignee": to, "watchers": {"type": "list", "schema": to}});
+            let tasks = json!({"schema": schema, "embedded_fields": ["assignee", "watchers"]});
+            let users = json!({"schema": {"name": {}, "org": {}, "secret": {}}});
+            Backend::app(kind, json!({"DOMAIN": {"tasks": tasks, "users": users}}))
+        }
+        _ => teams::app(kind, json!({"populate": "assignee watchers"})),
+    };
+    let users = json!({"readFilter": {"org": "@user.org"}, "projectResponse": {"secret": 0}});
+    let acl = [
+        rule("path-prefix('/tasks')", json!({})),
+        rule("path-prefix('/users')", users),
+    ];
+    let stack = Stack::from_setup(seeded(backend), teams::setup(json!({"acl": acl})));
+    let watched = |n, by| json!({"_id": id(n), "watchers": [id(by)]});
+    seed(&stack, "tasks", [watched(4, EVE), watched(5, MISSING)]);
+    let read = |number| {
+        ann(&stack)
+            .get(&path("tasks", number))
+            .send()
+            .expect(200)
+            .json()
+    };
+    let first = read(1);
+    assert_eq!(first["assignee"]["name"], "Bob");
+    assert_eq!(names(&first["watchers"]), json!(["Bob", "Ann"]));
+    for (hidden, missing, field) in [(2, 3, "assignee"), (4, 5, "watchers")] {
+        assert_eq!(read(hidden).get(field), read(missing).get(field));
+    }
+    let list = ann(&stack).get("tasks").send().expect(200).text();
+    assert!(
+        list.contains("Bob") && !list.contains("s3cret") && !list.contains("Eve"),
+        "{list}"
+    );
+}
+
+fn a_join_may_name_more_documents_than_a_lookup_may_have_values(kind: Kind) {
+    let lookup = json!({"_id": "colleagues", "from": "users", "where": {"org": "@user.org"}, "max_values": 4});
+    for (operator, expected) in [("$in", 10), ("$nin", 2)] {
+        let by_lead = json!({"readFilter": {"lead": {operator: "@lookup.colleagues"}}});
+        let acl = [
+            rule("path-prefix('/users')", by_lead),
+            rule("path-prefix('/tasks')", json!({})),
+        ];
+        let stack = with(
+            kind,
+            json!({}),
+            teams::setup(json!({"lookups": [lookup], "acl": acl})),
+        );
+        let user = |n| json!({"_id": id(n), "lead": id(n), "org": if n < 110 { "acme" } else { "globex" }});
+        seed(&stack, "users", (100..112).map(user));
+        seed(
+            &stack,
+            "tasks",
+            [json!({"_id": id(4), "watchers": Vec::from_iter((100..112).map(id))})],
+        );
+        let watchers = task(&stack, 4, &["watchers"])["watchers"].take();
+        assert_eq!(watchers.as_array().unwrap().len(), expected, "{operator}");
+    }
+}
+
+fn a_document_that_the_list_cannot_be_asked_for_is_read_by_id(kind: Kind) {
+    let uuid = |n: u32| format!("9f8fad5b-d9cb-469f-a165-{n:012}");
+    let fields = json!({"name": {}, "org": {}, "secret": {}});
+    let mut by_uuid = json!({"item_url": "uuid", "schema": fields});
+    by_uuid["schema"]["_id"] = json!({"type": "uuid"});
+    let unfiltered = json!({"allowed_filters": ["org"], "schema": fields});
+    let as_uuid: &dyn Fn(u32) -> Value = &|n| json!({"$uuid": uuid(n)});
+    for (users, key) in [(by_uuid, as_uuid), (unfiltered, &id)] {
+        let tasks = json!({"schema": {"watchers": {"type": "list"}}});
+        let backend = Backend::app(kind, json!({"DOMAIN": {"users": users, "tasks": tasks}}));
+        let user =
+            |n, name, org| json!({"_id": key(n), "name": name, "org": org, "secret": "s3cret"});
+        seed(
+            &backend,
+            "users",
+            [user(BOB, "Bob", "acme"), user(EVE, "Eve", "globex")],
+        );
+        seed(
+            &backend,
+            "tasks",
+            [json!({"_id": id(1), "watchers": [key(EVE), key(MISSING), key(BOB)]})],
+        );
+        let stack = Stack::from_setup(backend, teams::setup(json!({"acl": [own_org()]})));
+        let watchers = task(&stack, 1, &["watchers"])["watchers"].take();
+        assert_eq!(names(&watchers), json!(["Bob"]));
+        assert_eq!(watchers[0].get("secret"), None);
+    }
+}
+
+fn an_id_that_has_no_path_is_joined(kind: Kind) {
+    let users = json!({"schema": {"_id": "String", "name": "String", "org": "String"}});
+    let tasks =
+        json!({"schema": {"org": "String", "watchers": [{"type": "String", "ref": "users"}]}});
+    let backend = Backend::app(kind, json!({"models": {"users": users, "tasks": tasks}}));
+    let ids = ["a/b", "%41", "..", "count", "c/d"];
+    let user =
+        |id| json!({"_id": id, "name": id, "org": if id == "c/d" { "globex" } else { "acme" }});
+    seed(&backend, "users", ids.map(user));
+    seed(&backend, "tasks", [json!({"_id": id(1), "watchers": ids})]);
+    let stack = Stack::from_setup(backend, teams::setup(json!({"acl": [own_org()]})));
+    assert_eq!(
+        names(&task(&stack, 1, &["watchers"])["watchers"]),
+        json!(ids[..4])
+    );
+    let populate = json!({"path": "watchers", "select": "+name"});
+    let joined = ann(&stack)
+        .get(&path("tasks", 1))
+        .query("populate", populate)
+        .send();
+    assert_eq!(joined.json()["watchers"][0]["org"], "acme");
 }

@@ -120,7 +120,7 @@ fn a_member_writes_only_within_their_projects(kind: Kind) {
     ann.patch(&path("tasks", LAUNCH), json!({"status": "done"}))
         .send()
         .expect(200);
-    ann.delete(&comment).send().expect(204);
+    ann.delete(&comment).send().expect(stack.deleted());
 }
 
 fn a_removal_acts_on_the_next_request_two_lookups_away(kind: Kind) {
@@ -131,7 +131,9 @@ fn a_removal_acts_on_the_next_request_two_lookups_away(kind: Kind) {
         (by_id, bob.ids("comments").len(), bob.ids("tasks").len())
     };
     assert_eq!(sees(), (200, 1, 1));
-    ann.delete(&path("memberships", 2)).send().expect(204);
+    ann.delete(&path("memberships", 2))
+        .send()
+        .expect(stack.deleted());
     assert_eq!(sees(), (404, 0, 0));
     ann.create(
         "memberships",
@@ -199,7 +201,7 @@ fn a_lookup_that_fails_grants_nothing_and_lifts_no_deny(kind: Kind) {
     let keeping_back = match kind {
         Kind::Eve => Some(json!({"datasource": {"projection": {"user": 1}}})),
         Kind::Restify => Some(json!({"serve": {"private": ["project"]}})),
-        Kind::Restheart => None,
+        _ => None,
     };
     let cases = [(absent, json!({}))]
         .into_iter()

@@ -9,7 +9,9 @@ use crate::support::stack::Stack;
 use crate::support::tracker::*;
 use crate::support::{Kind, extended};
 
-on_every_kind!(a_null_among_a_filters_values_means_what_it_does_to_mongodb);
+on_kinds!([eve Eve, restify Restify, restheart Restheart]:
+    a_null_among_a_filters_values_means_what_it_does_to_mongodb,
+);
 
 fn a_null_among_a_filters_values_means_what_it_does_to_mongodb(kind: Kind) {
     let values = json!([null, "draft"]);

@@ -7,9 +7,9 @@ use crate::support::proxy::Proxy;
 use crate::support::refusal::unlisted_parameter;
 use crate::support::shop::{self, ann};
 use crate::support::stack::{ANY_UPSTREAM, Stack};
-use crate::support::{Backend, Recorder, Setup, oid, on_every_backend};
+use crate::support::{Backend, Recorder, Setup, oid, on_frameworks};
 
-on_every_backend!(
+on_frameworks!(
     a_listed_parameter_passes_and_the_filter_still_holds,
     a_parameter_that_the_rule_reads_passes,
     a_rule_that_reads_the_backends_own_parameter_does_not_exempt_it,

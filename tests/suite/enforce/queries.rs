@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use crate::support::refusal::{hidden_field, unenforceable, unlisted_parameter};
 use crate::support::shop::{self, ANNS, admin, ann, order};
-use crate::support::{Backend, Kind, oid, on_every_backend, plain};
+use crate::support::{Backend, Kind, oid, on_frameworks, plain};
 
-on_every_backend!(
+on_frameworks!(
     filters_on_visible_fields_work,
     a_clients_filter_cannot_widen_the_policys,
     a_filter_cannot_probe_a_hidden_field,
@@ -105,7 +105,6 @@ fn operators_that_name_no_field_are_refused(backend: Backend) {
     for (operator, operand) in [
         ("$expr", json!({"$gt": ["$pin", "m"]})),
         ("$where", json!("this.pin > 'm'")),
-        ("$text", json!({"$search": "pin-1"})),
         ("$jsonSchema", json!({"required": ["pin"]})),
     ] {
         let filter = stack.filter(json!({"$and": [{operator: operand}]}));

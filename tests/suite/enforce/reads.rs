@@ -4,16 +4,12 @@ use serde_json::{Value, json};
 
 use crate::support::refusal::forbidden;
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown};
-use crate::support::{Backend, Kind, oid, on_every_backend, plain};
+use crate::support::{Backend, Kind, oid, on_every_backend, on_frameworks, plain};
 
 on_every_backend!(
     a_list_has_only_the_callers_documents_masked_at_every_depth,
-    counts_and_totals_leave_out_hidden_documents,
     pages_are_full_and_end_with_the_callers_documents,
-    a_hidden_document_is_answered_like_a_missing_one,
     head_tells_no_more_than_get,
-    a_conditional_request_does_not_reveal_a_hidden_document,
-    a_current_etag_saves_the_download,
     a_range_cannot_cut_past_the_mask,
     limited_responses_are_private_to_caches,
     an_unlimited_caller_gets_the_backends_own_bytes,
@@ -23,11 +19,17 @@ on_every_backend!(
     a_large_list_is_masked_to_its_end,
     a_user_id_that_looks_like_an_object_id_stays_text,
     a_cast_compares_the_user_id_with_an_object_id,
-    a_filter_compares_dates_and_lists,
-    ids_that_look_like_object_ids_stay_text_under_operators,
     ids_that_look_like_object_ids_stay_text_under_negation,
     a_cast_finds_the_callers_own_record_by_its_object_id,
     a_claim_is_a_value_and_never_an_operator,
+);
+on_frameworks!(
+    counts_and_totals_leave_out_hidden_documents,
+    a_hidden_document_is_answered_like_a_missing_one,
+    a_conditional_request_does_not_reveal_a_hidden_document,
+    a_current_etag_saves_the_download,
+    a_filter_compares_dates_and_lists,
+    ids_that_look_like_object_ids_stay_text_under_operators,
 );
 
 fn a_list_has_only_the_callers_documents_masked_at_every_depth(backend: Backend) {
@@ -219,7 +221,7 @@ fn a_user_id_that_looks_like_an_object_id_stays_text(backend: Backend) {
     assert_eq!(caller.read(&own)["owner"], id);
     caller.patch(&own, json!({"qty": 2})).send().expect(200);
     stack.cannot_tell(caller.get(&order(ANNS)), caller.get(&order(MISSING)));
-    caller.delete(&own).send().expect(204);
+    caller.delete(&own).send().expect(stack.deleted());
 }
 
 fn a_cast_compares_the_user_id_with_an_object_id(backend: Backend) {

@@ -146,6 +146,15 @@ fn an_index_that_has_more_than_is_declared_is_noticed(kind: Kind) {
         }
         search(&stack, rocket()).send().expect(403);
     }
+    let index = doc! {"name": "words", "key": {"title": "text"}, "language_override": "secret"};
+    for command in [
+        doc! {"dropIndexes": "tasks", "index": "words"},
+        doc! {"update": "tasks", "updates": [{"q": {}, "u": {"$set": {"secret": "none"}}, "multi": true}]},
+        doc! {"createIndexes": "tasks", "indexes": [index]},
+    ] {
+        stack.database.run_command(command).run().unwrap();
+    }
+    search(&stack, rocket()).send().expect(403);
     stack
         .gateway
         .stderr()

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::policies::{allow, user_role};
-use crate::support::refusal::{forbidden, reaches_other_collections};
+use crate::support::refusal::{forbidden, undeclared_join};
 use crate::support::stack::{Caller, Stack};
 use crate::support::tracker::*;
 use crate::support::{Backend, Kind};
@@ -88,13 +88,14 @@ fn only_shared_collections_and_exempt_roles_cross_tenants(kind: Kind) {
     assert_eq!(stack.user("job", &["batch"]).count("tasks"), 2);
     // A tenant's own permission never reaches further, or its root could open a shared collection.
     assert_eq!(caller(&stack, "cat", "clerk").ids("users"), [hex(1)]);
+    let undeclared = || undeclared_join("users", "task");
     match kind {
         Kind::Eve => stack.refuses(
             ann.get("users").query("embedded", json!({"task": 1})),
-            reaches_other_collections(),
+            undeclared(),
         ),
-        Kind::Restify => stack.refuses(ann.get("users?populate=task"), reaches_other_collections()),
         Kind::Restheart => drop(stack.unchanged_by(ann.delete("tasks")).expect(403)),
+        _ => stack.refuses(ann.get("users?populate=task"), undeclared()),
     }
 }
 

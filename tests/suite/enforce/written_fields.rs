@@ -40,7 +40,7 @@ fn a_replace_that_leaves_out_a_parent_keeps_its_hidden_child(backend: Backend) {
     ann(&stack).put(&order(ANNS), body).send().expect(200);
     let expected = match stack.kind {
         Kind::Restify => with(stored(ANNS), json!({"qty": 8})),
-        Kind::Restheart | Kind::Eve => json!({
+        _ => json!({
             "_id": oid(ANNS), "owner": "ann", "qty": 8, "pin": "pin-1",
             "profile": {"pin": "inner"}, "items": [{"sku": "a", "cost": 7}],
         }),

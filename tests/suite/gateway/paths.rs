@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::refusal::{Refusal, no_rule};
 use crate::support::shop::{self, ANNS, BOBS, admin, ann, order};
-use crate::support::{Backend, Kind, oid, on_every_backend};
+use crate::support::{Backend, Kind, oid, on_every_backend, on_frameworks};
 
 on_every_backend!(
     a_route_deny_holds_in_every_spelling,
@@ -12,9 +12,11 @@ on_every_backend!(
     a_limit_is_not_escaped_by_a_spelling_that_a_broader_rule_matches,
     a_model_deny_holds_in_every_spelling_of_its_collection,
     ambiguous_paths_are_refused_even_for_an_admin,
-    harmless_spellings_keep_working,
     method_overrides_are_dropped,
     a_rule_for_options_lets_a_browsers_preflight_through,
+);
+on_frameworks!(
+    harmless_spellings_keep_working,
 );
 
 fn a_route_deny_holds_in_every_spelling(backend: Backend) {

@@ -7,12 +7,14 @@ use crate::support::policies::users_under;
 use crate::support::refusal::forbidden;
 use crate::support::shop::{ANNS, order, stored};
 use crate::support::stack::{ANY_UPSTREAM, Stack};
-use crate::support::{Backend, Setup, oid, on_every_backend};
+use crate::support::{Backend, Setup, oid, on_every_backend, on_frameworks};
 
 on_every_backend!(
     tokens_of_one_person_keep_their_own_claims,
-    a_filter_that_reads_the_request_follows_each_request,
     a_new_policy_holds_for_a_caller_who_was_just_served,
+);
+on_frameworks!(
+    a_filter_that_reads_the_request_follows_each_request,
 );
 
 fn policy(filter: Value) -> Value {

@@ -185,7 +185,7 @@ fn decide(
         collection_path: &collection_path,
         root: "",
         reaches: Actions::empty(),
-        has_joins: false,
+        may_get_joins: false,
         write_mode: false,
         ignores_case: false,
         other_spellings: false,

@@ -90,7 +90,7 @@ impl Dataset {
             match backend.kind {
                 Kind::Restheart => order["_etag"] = backend.object_id(ETAG),
                 Kind::Eve => order["_etag"] = ETAG.into(),
-                Kind::Restify => {}
+                _ => {}
             }
         }
         for (name, documents) in [("orders", orders), ("customers", self.customers.clone())] {

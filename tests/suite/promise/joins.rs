@@ -10,10 +10,12 @@ use super::setting;
 use crate::support::policies::rule;
 use crate::support::stack::Stack;
 use crate::support::teams::{self, COLLECTIONS, ann, joining, without_links};
-use crate::support::tracker::{hex, id, on_every_kind};
+use crate::support::tracker::{hex, id, on_kinds};
 use crate::support::{Backend, Kind, Params, extended};
 
-on_every_kind!(generated_joins_and_searches_show_what_a_database_of_visible_data_would);
+on_kinds!([eve Eve, restify Restify, restheart Restheart]:
+    generated_joins_and_searches_show_what_a_database_of_visible_data_would,
+);
 
 /// Ids up to this are used in each collection, and the last is never stored.
 pub(super) const COUNT: u32 = 9;

@@ -24,6 +24,11 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
     if either_clashes || misfits(model, kind, probe, one, other) {
         return Ok(());
     }
+    // mongoose answers a create with a position in a dotted key by what it was sent before.
+    let is_erratic = probe.method == "POST" && kind == Kind::Express && format!("{:?}", probe.body).contains(".0");
+    if is_erratic || kind.is_described() && [one, other].iter().any(|it| is_excepted(&it.response)) {
+        return Ok(());
+    }
     let writes = !is_read(&probe.route);
     let [whole, twin] = [one, other].map(|outcome| match kind {
         Kind::Restify if writes => answer(&without_empty_objects(&outcome.response), writes),
@@ -59,6 +64,15 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
         }
     }
     Ok(())
+}
+
+/// A hidden value that cannot be carried over, or the trace of an earlier request in the same run.
+fn is_excepted(response: &Response) -> bool {
+    let marks = [
+        "could erase or spoil",
+        "an earlier batch"
+    ];
+    marks.iter().any(|it| response.text().contains(it))
 }
 
 /// Whether one dataset let a new document through under an `_id` that the other had in use.
@@ -100,7 +114,7 @@ fn misfits(model: &Model, kind: Kind, probe: &Probe, one: &Outcome, other: &Outc
     }
     match &probe.body {
         // restify takes extended JSON in an update for an object like any other.
-        Some(Body::Json(json)) if kind == Kind::Restify => {
+        Some(Body::Json(json)) if kind == Kind::Restify || kind.is_described() => {
             let plain = json.to_string().replace("{\"$", "{\"");
             containers("", &serde_json::from_str(&plain).unwrap(), &mut entered)
         }

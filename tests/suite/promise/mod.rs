@@ -6,6 +6,7 @@
 //! their own.
 
 mod dataset;
+mod described;
 mod documents;
 mod files;
 mod forgery;

@@ -59,6 +59,16 @@ impl Client<'_> {
     }
 
     fn add_header(&mut self, probe: &mut Probe) {
+        let described = [
+            ("X-Filter", "{}"),
+            ("X_Filter", r#"{"secret": {"$gte": "m"}}"#),
+            ("X-Filter", r#"{"secret": {"$gte": "m"}}"#),
+            ("X-Service-Method", "everything"),
+        ];
+        if self.backend.kind.is_described() && self.dice.chance(50) {
+            let (name, value) = self.dice.pick(&described);
+            return probe.headers.push((name, value.into()));
+        }
         let (name, value) = self.dice.pick(&[
             ("Accept", "application/xml"),
             ("Accept-Encoding", "gzip"),
@@ -112,7 +122,7 @@ impl Client<'_> {
         if self.dice.chance(80) {
             probe
                 .params
-                .retain(|(name, _)| !name.starts_with(params[0].0));
+                .retain(|(name, _)| params.iter().all(|it| !name.starts_with(it.0)));
         }
         match self.backend.kind == Kind::Restify && self.dice.chance(30) {
             true => probe.params.extend(brackets("query", &filter)),
@@ -168,6 +178,29 @@ impl Client<'_> {
                 ["populate", "customer"], ["populate", {"path": "customer"}],
                 ["populate[0][path]", "customer"], ["[populate]", "customer"],
                 ["limit", 0], ["skip", 1], [format!("query[{path}][$gte]"), value],
+            ]),
+            Kind::Feathers => json!([
+                [path, value],
+                [format!("{path}[$gte]"), value],
+                [format!("$or[0][{path}][$ne]"), value],
+                [format!("$sort[{path}]"), -1],
+                ["$select[]", path],
+                ["$select", path],
+                ["$select[title]", format!("${path}")],
+                ["$limit", 0],
+                ["$limit", -1],
+                ["$skip", 1],
+                ["$populate", "customer"],
+                ["$and[0][owner][$ne]", "x"],
+                ["$and", ""],
+                ["owner", "bob"],
+            ]),
+            Kind::Express | Kind::FastApi => json!([
+                [path, value], [format!("{path}>"), value], [format!("!{path}"), ""], ["owner", "bob"],
+                ["sort", format!("title,-{path}")], ["sort", format!("{path}:desc")],
+                ["fields", path], ["fields", format!("+{path}")], ["fields", {"title": format!("${path}")}],
+                ["populate", "customer"], ["populate", "customer.secret"], ["limit", 0], ["skip", 1],
+                [format!("filter[{path}][$gte]"), value], ["filter", "{}"],
             ]),
         };
         let pair = self.dice.pick(own.as_array().unwrap());
@@ -248,7 +281,9 @@ impl Client<'_> {
             json!({"$set": {path: self.model.schema.claims["sub"]}, path: value}),
             json!([{"$set": {other: format!("${path}")}}]),
         ];
-        let takes_operators = self.backend.kind == Kind::Restheart && probe.method == "PATCH";
+        let takes_operators = (self.backend.kind == Kind::Restheart
+            || self.backend.kind.is_described())
+            && probe.method == "PATCH";
         let change = match self.dice.chance(if takes_operators { 60 } else { 8 }) {
             true => self.dice.pick(&operators),
             false => self.dice.pick(&plain),

@@ -128,7 +128,7 @@ impl Client<'_> {
     }
 
     fn filter(&mut self, probe: &mut Probe, percent: u32) -> Rows {
-        if !self.dice.chance(percent) {
+        if !self.dice.chance(percent) || self.backend.kind == Kind::FastApi {
             return Rows::default();
         }
         let clause = match self.dice.chance(80) {
@@ -181,6 +181,7 @@ impl Client<'_> {
             ),
             Kind::Eve => probe.param("sort", format!("[(\"{path}\", {direction})]")),
             Kind::Restify => probe.param("sort", json!({path: direction})),
+            _ => add(probe, self.backend.sort(path, direction)),
         }
         (path, direction)
     }
@@ -192,7 +193,7 @@ impl Client<'_> {
     }
 
     fn projection(&mut self, probe: &mut Probe) -> Fields {
-        if self.dice.chance(65) {
+        if self.dice.chance(65) || self.backend.kind == Kind::FastApi {
             return Fields::ALL;
         }
         let mut paths = vec![
@@ -202,7 +203,9 @@ impl Client<'_> {
         paths.dedup();
         // Eve itself cannot exclude a nested field.
         let is_nested = paths.iter().any(|path| path.contains('.'));
-        let includes = self.dice.chance(60) || (is_nested && self.backend.kind == Kind::Eve);
+        let includes = self.dice.chance(60)
+            || (is_nested && self.backend.kind == Kind::Eve)
+            || self.backend.kind == Kind::Feathers;
         if self.backend.kind == Kind::Restify && self.dice.chance(50) {
             let sign = if includes { "" } else { "-" };
             let names: Vec<_> = paths.iter().map(|path| format!("{sign}{path}")).collect();
@@ -259,7 +262,9 @@ impl Client<'_> {
         let (path, value) = (edit.path, edit.value.clone().unwrap());
         if self.backend.kind != Kind::Restheart || self.dice.chance(30) {
             let mut body = json!({});
-            match self.backend.kind == Kind::Restheart || self.dice.chance(30) {
+            // A hand-written API replaces an object that it is sent.
+            let kind = self.backend.kind;
+            match kind == Kind::Restheart || kind.is_described() || self.dice.chance(30) {
                 true => body[path] = value,
                 false => set(&mut body, path, Some(value)),
             }
@@ -342,7 +347,7 @@ impl Client<'_> {
     /// JSON, or a form, for which the document is cut down to its text fields.
     fn encode(&mut self, document: &mut Value) -> Body {
         let object = document.as_object_mut().unwrap();
-        let takes_forms = self.backend.kind != Kind::Restify;
+        let takes_forms = matches!(self.backend.kind, Kind::Restheart | Kind::Eve);
         if !takes_forms || self.dice.chance(75) || !object.values().any(Value::is_string) {
             return Body::Json(document.clone());
         }

@@ -60,11 +60,19 @@ const SCALARS: [&str; 12] = [
 on_every_backend!(generated_requests_neither_leak_nor_forge);
 
 fn generated_requests_neither_leak_nor_forge(backend: Backend) {
-    let (first, count) = (setting("SEED", 0), setting("POLICIES", QUICK_RUN));
+    let count = setting("POLICIES", QUICK_RUN);
+    let tally = run(&backend, setting("SEED", 0), count, true);
+    if count >= QUICK_RUN {
+        tally.assert_reached(&routes(backend.kind));
+    }
+}
+
+/// Without `must_serve`, any request may be refused.
+pub fn run(backend: &Backend, first: u64, count: u64, must_serve: bool) -> Tally {
     let mut tally = Tally::default();
     let mut failed = Vec::new();
     for seed in first..first + count {
-        if let Err(report) = try_policy(&backend, seed, &mut tally) {
+        if let Err(report) = try_policy(backend, seed, must_serve, &mut tally) {
             let (kind, requests) = (backend.kind, setting("REQUESTS", REQUESTS));
             println!(
                 "\n{kind:?} DOCGATE_PROMISE_SEED={seed} DOCGATE_PROMISE_POLICIES=1 \
@@ -75,12 +83,10 @@ fn generated_requests_neither_leak_nor_forge(backend: Backend) {
     }
     tally.print(backend.kind, count);
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
-    if count >= QUICK_RUN {
-        tally.assert_reached(&routes(backend.kind));
-    }
+    tally
 }
 
-fn try_policy(backend: &Backend, seed: u64, tally: &mut Tally) -> Verdict {
+fn try_policy(backend: &Backend, seed: u64, must_serve: bool, tally: &mut Tally) -> Verdict {
     let mut rng = Rng::with_seed(seed);
     // Backends take an id of 24 hex digits for an ObjectId.
     let me = match rng.u32(..6) {
@@ -93,11 +99,17 @@ fn try_policy(backend: &Backend, seed: u64, tally: &mut Tally) -> Verdict {
     if backend.kind == Kind::Restheart {
         dataset::describe_collection(backend);
     }
-    round(&runner, dice, false, tally)?;
-    round(&runner, dice, true, tally)
+    round(&runner, dice, false, must_serve, tally)?;
+    round(&runner, dice, true, must_serve, tally)
 }
 
-fn round(runner: &Runner, dice: &mut Dice, writes: bool, tally: &mut Tally) -> Verdict {
+fn round(
+    runner: &Runner,
+    dice: &mut Dice,
+    writes: bool,
+    must_serve: bool,
+    tally: &mut Tally,
+) -> Verdict {
     let (backend, model) = (runner.backend, &runner.policy.model);
     let datasets = runner.datasets(dice, writes);
     let mut client = runner.client(dice, &datasets);
@@ -111,10 +123,19 @@ fn round(runner: &Runner, dice: &mut Dice, writes: bool, tally: &mut Tally) -> V
     let probes: Vec<_> = (0..setting("REQUESTS", REQUESTS)).map(probe).collect();
     for (probe, [one, other]) in probes.iter().zip(&runner.run(&datasets, &probes)?) {
         let serving = model.serving(probe);
+        // Feathers with no schema stores a new document with an id of hex digits, and then answers 404.
+        let forgery = if must_serve {
+            forgery::check
+        } else {
+            forgery::check_changes
+        };
         let verdict = leak::check(model, backend.kind, probe, [one, other])
-            .and_then(|()| forgery::check(&serving, probe, one))
-            .and_then(|()| forgery::check(&serving, probe, other))
-            .and_then(|()| service::check(&serving, backend, probe, one));
+            .and_then(|()| forgery(&serving, probe, one))
+            .and_then(|()| forgery(&serving, probe, other))
+            .and_then(|()| match must_serve {
+                true => service::check(&serving, backend, probe, one),
+                false => Ok(false),
+            });
         let predicted = verdict.map_err(|fault| runner.report(&fault, probe, [one, other]))?;
         tally.count(probe.route, [one, other], predicted);
     }

@@ -33,7 +33,6 @@ pub fn routes(kind: Kind) -> Vec<Route> {
         (List, "GET", ""),
         (Read, "GET", "/ID"),
         (Insert, "POST", ""),
-        (InsertMany, "POST", ""),
         (Update, "PATCH", "/ID"),
         (Replace, "PUT", "/ID"),
         (Delete, "DELETE", "/ID"),
@@ -65,8 +64,13 @@ pub fn routes(kind: Kind) -> Vec<Route> {
             (Update, "POST", "/ID"),
             (DeleteMany, "DELETE", ""),
         ],
+        Kind::Feathers | Kind::Express | Kind::FastApi => &[(Count, "GET", "")],
     };
-    [&common, own].concat()
+    let mut routes = [&common, own].concat();
+    if kind != Kind::FastApi {
+        routes.insert(3, (InsertMany, "POST", ""));
+    }
+    routes
 }
 
 pub fn is_read((_, method, _): &Route) -> bool {

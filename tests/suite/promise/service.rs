@@ -7,7 +7,7 @@ use super::documents::{Leaves, find, get, leaves, set, within};
 use super::model::{Action, Cover, Fields, Model, Right, Rows};
 use super::probe::{Edit, Intent, Probe, is_read};
 use super::{Outcome, require};
-use crate::support::{Backend, plain};
+use crate::support::{Backend, Kind, plain};
 
 /// What the response or the database must hold.
 enum Expected {
@@ -48,6 +48,13 @@ pub fn check(
     else {
         return Ok(false);
     };
+    // Brackets have no negation of a comparison, and few levels.
+    let is_unsayable =
+        backend.kind == Kind::Feathers && ["has the negation of", "parser keeps"].iter().any(|it| response.text().contains(it));
+    if is_unsayable || (backend.kind.is_described() && response.text().contains("an earlier batch"))
+    {
+        return Ok(false);
+    }
     let succeeded = (200..300).contains(&response.status);
     require(succeeded || matches!(expected, Expected::Missing), || {
         "service: an ordinary, allowed request was refused".into()

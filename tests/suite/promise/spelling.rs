@@ -3,6 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::model::{Op, Rows, Test};
+pub use crate::support::documents::{brackets, text};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Style {
@@ -53,28 +54,6 @@ pub fn python(rows: &Rows) -> Option<String> {
     };
     let comparisons: Option<Vec<_>> = rows.0.iter().map(comparison).collect();
     Some(comparisons?.join(" and "))
-}
-
-/// The `a[b][0]=1` pairs in which Express takes a value.
-pub fn brackets(name: &str, value: &Value) -> Vec<(String, String)> {
-    let below = |key: String, value| match name {
-        "" => brackets(&key, value),
-        _ => brackets(&format!("{name}[{key}]"), value),
-    };
-    match value {
-        Value::Object(object) => (object.iter())
-            .flat_map(|(key, value)| below(key.clone(), value))
-            .collect(),
-        Value::Array(items) => (items.iter().enumerate())
-            .flat_map(|(position, value)| below(position.to_string(), value))
-            .collect(),
-        _ => vec![(name.into(), text(value))],
-    }
-}
-
-/// A string without its quotes, and anything else as JSON.
-pub fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), Into::into)
 }
 
 pub fn operand(test: &Test, style: Style) -> Value {

@@ -6,13 +6,16 @@ use mongodb::bson::{Bson, DateTime, Document, Uuid, doc, oid::ObjectId};
 use mongodb::sync::{Collection, Database};
 use serde_json::{Value, json};
 
-use super::documents::{self, plain, typed};
+use super::documents::{self, brackets, plain, typed};
 use super::{Client, Response, server};
 
 /// Makes each named `fn(Backend)` one test per backend: `name::eve` and so on.
 macro_rules! on_every_backend {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
+            $crate::support::on_every_backend!(@test $name, feathers, Feathers);
+            $crate::support::on_every_backend!(@test $name, express, Express);
+            $crate::support::on_every_backend!(@test $name, fastapi, FastApi);
             $crate::support::on_every_backend!(@test $name, restheart, Restheart);
             $crate::support::on_every_backend!(@test $name, eve, Eve);
             $crate::support::on_every_backend!(@test $name, restify, Restify);
@@ -28,19 +31,48 @@ macro_rules! on_every_backend {
 }
 pub(crate) use on_every_backend;
 
+/// The same for RESTHeart, Eve and restify, for a test that needs their forms, ETags, bulk writes or filters.
+macro_rules! on_frameworks {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            $crate::support::on_every_backend!(@test $name, restheart, Restheart);
+            $crate::support::on_every_backend!(@test $name, eve, Eve);
+            $crate::support::on_every_backend!(@test $name, restify, Restify);
+        }
+    )+};
+}
+pub(crate) use on_frameworks;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// The stand-in, unless `DOCGATE_TEST_RESTHEART` names a real one.
     Restheart,
     Eve,
     Restify,
+    /// On Koa, with a query schema.
+    Feathers,
+    /// By hand, with mongoose and api-query-params.
+    Express,
+    /// By hand. It takes the filter in a header, and so none from its clients.
+    FastApi,
+}
+
+impl Kind {
+    /// Whether its routes are the app's own code, of which the gateway knows only a description.
+    pub fn is_described(self) -> bool {
+        matches!(self, Self::Feathers | Self::Express | Self::FastApi)
+    }
 }
 
 pub type Params = Vec<(&'static str, String)>;
 
 struct Spellings {
     dialect: &'static str,
+    /// The keys of `[upstream.api]`.
+    api: &'static str,
     variable: &'static str,
+    /// The words in a database's name that choose the usual app.
+    variant: &'static str,
     /// What comes before a collection's name in a path.
     prefix: &'static str,
     /// What follows a collection's path to count its documents, and to delete many.
@@ -66,7 +98,9 @@ const SEED_TIME: DateTime = DateTime::from_millis(1_700_000_000_000);
 
 const RESTHEART: Spellings = Spellings {
     dialect: "restheart",
+    api: "",
     variable: "DOCGATE_TEST_RESTHEART",
+    variant: "",
     prefix: "",
     count: "/_size",
     bulk: "/*",
@@ -84,7 +118,9 @@ const RESTHEART: Spellings = Spellings {
 
 const EVE: Spellings = Spellings {
     dialect: "eve",
+    api: "",
     variable: "DOCGATE_TEST_EVE",
+    variant: "",
     prefix: "",
     count: "",
     bulk: "",
@@ -102,7 +138,9 @@ const EVE: Spellings = Spellings {
 
 const RESTIFY: Spellings = Spellings {
     dialect: "restify",
+    api: "",
     variable: "DOCGATE_TEST_RESTIFY",
+    variant: "",
     prefix: "/api/v1",
     count: "/count",
     bulk: "",
@@ -118,8 +156,65 @@ const RESTIFY: Spellings = Spellings {
     needs_if_match: false,
 };
 
+const FEATHERS: Spellings = Spellings {
+    dialect: "feathers",
+    variable: "DOCGATE_TEST_FEATHERS",
+    variant: "koa",
+    prefix: "",
+    count: "",
+    filter: "",
+    projection: "$select[]",
+    page: |number, size| [("$skip", (number - 1) * size), ("$limit", size)],
+    items: "/data",
+    total: "/total",
+    bookkeeping: Document::new,
+    ..RESTIFY
+};
+
+const EXPRESS: Spellings = Spellings {
+    dialect: "custom",
+    api: r#"
+        filter = { name = "filter" }
+        sort = "sort"
+        select = "fields"
+        limit = "limit"
+        skip = "skip"
+        joins = "populate"
+        envelope = { list = "data", total = "total", keep = ["success"] }
+    "#,
+    variable: "DOCGATE_TEST_EXPRESS",
+    variant: "plain",
+    prefix: "/api",
+    count: "",
+    filter: "filter",
+    projection: "fields",
+    items: "/data",
+    total: "/total",
+    ..RESTIFY
+};
+
+const FASTAPI: Spellings = Spellings {
+    api: r#"
+        filter = { in = "header", name = "X-Filter", syntax = "ejson" }
+        sort = "sort"
+        limit = "limit"
+        skip = "skip"
+    "#,
+    variable: "DOCGATE_TEST_FASTAPI",
+    variant: "",
+    prefix: "/v1",
+    items: "",
+    bookkeeping: Document::new,
+    ..EXPRESS
+};
+
 fn signed(field: &str, direction: i32) -> String {
     format!("{}{field}", if direction < 0 { "-" } else { "" })
+}
+
+fn in_brackets(name: &str, value: &Value) -> Params {
+    let params = brackets(name, value).into_iter();
+    params.map(|(name, text)| (&*name.leak(), text)).collect()
 }
 
 /// The MongoDB that the backends use.
@@ -139,6 +234,8 @@ pub struct Backend {
     /// Reaches the backend without a gateway, by the same paths.
     pub direct: Client,
     pub database: Database,
+    /// How [`Self::upstream`] describes it.
+    pub api: toml::Table,
     spellings: &'static Spellings,
     own_app: bool,
 }
@@ -146,7 +243,7 @@ pub struct Backend {
 impl Backend {
     /// With default settings, and the collections of `tests/servers/schema.json`.
     pub fn fresh(kind: Kind) -> Self {
-        let backend = Self::new(kind, false);
+        let backend = Self::new(kind, false, None);
         if kind == Kind::Restheart {
             // RESTHeart serves what it has metadata for. This is far quicker than a PUT of each.
             let ids = documents::collections().map(|name| format!("_properties.{name}"));
@@ -156,6 +253,17 @@ impl Backend {
             properties.insert_many(metadata).run().unwrap();
         }
         backend
+    }
+
+    /// The app that these words choose, such as `koa_bare`. Each server's file lists its own.
+    pub fn variant(kind: Kind, words: &str) -> Self {
+        Self::new(kind, false, Some(words))
+    }
+
+    /// With these lines in the place of the same keys of its description.
+    pub fn described(mut self, lines: &str) -> Self {
+        self.api.extend(lines.parse::<toml::Table>().unwrap());
+        self
     }
 
     /// With an app of its own. [`Self::upstream`], [`Self::path`] and the other spellings stay
@@ -183,7 +291,7 @@ impl Backend {
     ///   be `{"hash": "login.password"}`, which finds the password only in nested objects.
     pub fn app(kind: Kind, description: Value) -> Self {
         assert_ne!(kind, Kind::Restheart, "RESTHeart has no app to describe");
-        let backend = Self::new(kind, true);
+        let backend = Self::new(kind, true, None);
         let stored = doc! {"json": description.to_string()};
         backend.collection(APP).insert_one(stored).run().unwrap();
         backend
@@ -199,19 +307,27 @@ impl Backend {
         backend
     }
 
-    fn new(kind: Kind, own_app: bool) -> Self {
+    fn new(kind: Kind, own_app: bool, variant: Option<&str>) -> Self {
         let spellings = match kind {
             Kind::Restheart => &RESTHEART,
             Kind::Eve => &EVE,
             Kind::Restify => &RESTIFY,
+            Kind::Feathers => &FEATHERS,
+            Kind::Express => &EXPRESS,
+            Kind::FastApi => &FASTAPI,
         };
         let prefix = if own_app { "app" } else { "test" };
-        let name = format!("docgate_{prefix}_{:016x}", getrandom::u64().unwrap());
+        let (variant, random) = (
+            variant.unwrap_or(spellings.variant),
+            getrandom::u64().unwrap(),
+        );
+        let name = format!("docgate_{prefix}_{variant}_{random:016x}").replace("__", "_");
         let url = server(spellings.variable);
         Self {
             kind,
             direct: Client::new(&format!("{}/{name}", url.trim_end_matches('/'))),
             database: mongo().database(&name),
+            api: spellings.api.parse().unwrap(),
             spellings,
             own_app,
         }
@@ -222,11 +338,23 @@ impl Backend {
         let Spellings {
             dialect, prefix, ..
         } = self.spellings;
-        let url = self.direct.url();
+        let (url, api) = (self.direct.url(), toml::Value::from(self.api.clone()));
         format!(
             "[[upstream]]\nurl = \"{url}\"\ndialect = \"{dialect}\"\n\
-             collections = \"{prefix}/{{collection}}\"\n"
+             collections = \"{prefix}/{{collection}}\"\napi = {api}\n"
         )
+    }
+
+    /// The status of a delete.
+    pub fn deleted(&self) -> u16 {
+        match self.kind {
+            Kind::Feathers | Kind::Express => 200,
+            _ => 204,
+        }
+    }
+
+    pub fn dialect(&self) -> &'static str {
+        self.spellings.dialect
     }
 
     /// The path of `orders`, or of anything below it such as `orders/ID`.
@@ -249,17 +377,30 @@ impl Backend {
     }
 
     pub fn filter(&self, filter: Value) -> Params {
-        vec![(self.spellings.filter, filter.to_string())]
+        match self.kind {
+            Kind::Feathers => in_brackets("", &filter),
+            _ => vec![(self.spellings.filter, filter.to_string())],
+        }
     }
 
     /// Takes a MongoDB projection: `{"name": 1}` or `{"pin": 0}`.
     pub fn projection(&self, projection: Value) -> Params {
-        vec![(self.spellings.projection, projection.to_string())]
+        let name = self.spellings.projection;
+        match (self.kind, projection.as_object()) {
+            (Kind::Feathers, Some(choices)) if choices.values().all(|it| it == 1) => {
+                choices.keys().map(|field| (name, field.clone())).collect()
+            }
+            (Kind::Feathers, _) => in_brackets("$select", &projection),
+            _ => vec![(name, projection.to_string())],
+        }
     }
 
     /// `direction` is 1 or -1.
     pub fn sort(&self, field: &str, direction: i32) -> Params {
-        vec![("sort", (self.spellings.sort)(field, direction))]
+        match self.kind {
+            Kind::Feathers => in_brackets("$sort", &json!({field: direction})),
+            _ => vec![("sort", (self.spellings.sort)(field, direction))],
+        }
     }
 
     /// Pages count from 1.

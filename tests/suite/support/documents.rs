@@ -84,3 +84,25 @@ pub fn date(value: &Value) -> Option<DateTime> {
         None => value.as_i64().map(DateTime::from_millis),
     }
 }
+
+/// The `a[b][0]=1` pairs in which Express takes a value.
+pub fn brackets(name: &str, value: &Value) -> Vec<(String, String)> {
+    let below = |key: String, value| match name {
+        "" => brackets(&key, value),
+        _ => brackets(&format!("{name}[{key}]"), value),
+    };
+    match value {
+        Value::Object(object) => (object.iter())
+            .flat_map(|(key, value)| below(key.clone(), value))
+            .collect(),
+        Value::Array(items) => (items.iter().enumerate())
+            .flat_map(|(position, value)| below(position.to_string(), value))
+            .collect(),
+        _ => vec![(name.into(), text(value))],
+    }
+}
+
+/// A string without its quotes, and anything else as JSON.
+pub fn text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), Into::into)
+}

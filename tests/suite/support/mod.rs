@@ -6,7 +6,7 @@ mod backend;
 pub mod board;
 mod client;
 pub mod commands;
-mod documents;
+pub mod documents;
 mod gateway;
 pub mod json_api;
 pub mod nginx;
@@ -29,8 +29,8 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use backend::on_every_backend;
 pub use backend::{Backend, Kind, Params, mongo};
+pub(crate) use backend::{on_every_backend, on_frameworks};
 pub use client::{Client, Connection, Request, Response};
 pub use documents::{extended, oid, plain};
 pub use gateway::{Gateway, Setup, docgate};

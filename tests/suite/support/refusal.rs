@@ -135,6 +135,13 @@ pub fn reaches_other_collections() -> Refusal {
     )
 }
 
+pub fn undeclared_join(collection: &str, field: &str) -> Refusal {
+    forbidden(&format!(
+        "a join on `{field}` needs unrestricted access to all collections, unless the field is declared in \
+         `upstream.schema.{collection}.references`"
+    ))
+}
+
 pub fn unwritable(field: &str) -> Refusal {
     forbidden(&format!("the field `{field}` may not be written"))
 }

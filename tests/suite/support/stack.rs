@@ -46,10 +46,11 @@ impl Stack {
         let hidden_prefix = backend.path("").trim_end_matches('/').to_owned();
         let setup = setup
             .set("upstream.url", backend.direct.url() + &hidden_prefix)
-            .set(
-                "upstream.dialect",
-                format!("{:?}", backend.kind).to_lowercase(),
-            );
+            .set("upstream.dialect", backend.dialect());
+        let setup = match backend.api.is_empty() {
+            true => setup,
+            false => setup.set("upstream.api", backend.api.clone()),
+        };
         Self {
             gateway: setup.start(),
             backend,

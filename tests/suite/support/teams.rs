@@ -40,7 +40,7 @@ pub fn app(kind: Kind, settings: Value) -> Backend {
                 each(json!({"schema": schema(json!({"type": "string"}), &to, &list, step)}));
             Backend::app(kind, settings)
         }
-        Kind::Restify => {
+        _ => {
             let to = |name: &str| json!({"type": "ObjectId", "ref": name});
             let list = |item| json!({"type": [item], "default": "$undefined"});
             let step = json!({"$schema": {"by": to("users")}, "$options": {"_id": false}});
@@ -80,6 +80,9 @@ pub fn joining(kind: Kind, joins: &[&str]) -> Params {
             "embedded",
             Value::from_iter(paths.map(|it: String| (it, 1))).to_string(),
         )];
+    }
+    if kind == Kind::Express {
+        return vec![("populate", joins.join(","))];
     }
     let options = joins.iter().map(|join| match join.split_once('>') {
         Some((outer, inner)) => json!({"path": outer, "populate": {"path": inner}}),

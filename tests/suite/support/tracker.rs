@@ -11,7 +11,7 @@ use crate::support::{Backend, Kind, Setup};
 /// Like `on_every_backend!`, for tests that take a [`Kind`] and build their own app.
 macro_rules! on_every_kind {
     ($($name:ident),+ $(,)?) => {
-        $crate::support::tracker::on_kinds!([eve Eve, restify Restify, restheart Restheart]: $($name),+);
+        $crate::support::tracker::on_kinds!([eve Eve, restify Restify, restheart Restheart, express Express]: $($name),+);
     };
 }
 pub(crate) use on_every_kind;
@@ -109,7 +109,7 @@ pub fn app(kind: Kind, settings: Value) -> Backend {
                 json!({"DOMAIN": each(json!({"type": "string"}), reference, list)}),
             )
         }
-        Kind::Restify => {
+        _ => {
             let list = json!({"type": ["ObjectId"], "default": "$undefined"});
             Backend::app(
                 kind,

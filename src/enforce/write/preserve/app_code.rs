@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::nested::{self, Preserved};
 use super::resend::{Resend, removes_nothing, without_carried};
 use super::validation::Validator;
-use crate::dialect::{Merge, UpdateRejection};
+use crate::dialect::{Existence, Merge, Operation, UpdateRejection};
 use crate::document::{Document, FieldPath, FieldSet, Types, may_be_printed, value_at};
 use crate::enforce::values::{holds, is_password_hash, leaves};
 use crate::enforce::write::reconcile::would_erase_document;
@@ -77,16 +77,19 @@ pub async fn update(write: &Resend<'_>) -> Result<Preserved, Refusal> {
 }
 
 /// An object that has protected members is sent whole, which is right whether the backend merges or replaces
-/// it. Where that would spoil a member, it goes by the operator's word, or else as dotted keys.
+/// it. Where that would spoil a member, it goes by the operator's word, or else as dotted keys. The client's
+/// own dotted keys stay so, or their siblings would be lost.
 async fn merged(write: &Resend<'_>, body: Document) -> Result<Preserved, Refusal> {
     let Validator {
         request, stored, ..
     } = write.validator;
     let is_at_stake = |key: &String| !write.free.child(key).is_all();
+    let is_update = request.endpoint.operation == Operation::Update(Existence::Present);
+    let body = nested::as_paths(&body, |key| is_update && write.edited.dotted.contains(key));
     let at_stake: Document = body
         .clone()
         .into_iter()
-        .filter(|it| is_at_stake(&it.0))
+        .filter(|it| is_at_stake(&it.0) && !it.0.contains('.'))
         .collect();
     let kept = nested::omitted(&at_stake, &Document::new(), stored, &FieldSet::none());
     let carried = Vec::from_iter(kept.iter().filter(|it| survives(write, it)).cloned());

@@ -41,6 +41,9 @@ on_both_transports!(
     a_stream_ends_with_its_token,
     a_stream_that_could_show_hidden_data_is_refused,
     a_streams_own_selection_still_applies,
+    a_hidden_write_does_not_bring_the_changes_that_were_not_selected,
+    a_type_is_tested_as_in_a_list,
+    an_event_that_the_upstream_cannot_print_does_not_end_the_stream,
     every_document_is_known_however_many_and_whatever_their_ids,
     a_view_that_is_too_large_to_remember_is_refused_unless_only_inserts_are_selected,
     a_collation_shows_no_more_than_in_a_list,
@@ -376,6 +379,62 @@ fn a_streams_own_selection_still_applies(transport: Transport) {
         &[rule("true", json!({"projectResponse": {"title": 0}}))],
     );
     board.subscriber.ends_with("1008 unenforceable");
+}
+
+fn a_hidden_write_does_not_bring_the_changes_that_were_not_selected(transport: Transport) {
+    let stack = open();
+    let selected = json!({"$in": ["insert", "update"]});
+    define(
+        &stack,
+        "streams",
+        json!([{"$match": {"operationType": selected}}]),
+    );
+    let mut board = follow(&stack, transport);
+    write(
+        &stack,
+        "PUT",
+        OWN,
+        json!({"org": "acme", "title": "b", "o": {"pin": 1}}),
+    );
+    write(&stack, "PATCH", OWN, json!({"secret": "b", "o.pin": 2}));
+    assert_eq!(board.summary(), []);
+    write(&stack, "PATCH", OWN, json!({"$unset": {"title": 1}}));
+    assert_eq!(board.summary(), summary([("update", OWN)]));
+}
+
+fn a_type_is_tested_as_in_a_list(transport: Transport) {
+    let stack = open();
+    let longs = json!({"readFilter": {"$or": [{"title": "a"}, {"v": {"$type": "long"}}]}});
+    set_rules(&stack.gateway, &[rule("true", longs)]);
+    let mut board = Board::open(
+        &stack,
+        ann(&stack).get(STREAM),
+        transport,
+        json!({"title": "a"}),
+    );
+    let task = |n, v: Value| json!({"_id": id(n), "v": v});
+    seed(
+        &stack,
+        "tasks",
+        [
+            task(3, json!({"$numberInt": "5"})),
+            task(4, json!({"$numberLong": "5"})),
+        ],
+    );
+    assert_eq!(board.summary(), summary([("insert", 4)]));
+}
+
+fn an_event_that_the_upstream_cannot_print_does_not_end_the_stream(transport: Transport) {
+    let stack = open();
+    let mut board = follow(&stack, transport);
+    write(
+        &stack,
+        "PATCH",
+        FOREIGN,
+        json!({"r": {"$ref": "users", "$id": 1}}),
+    );
+    write(&stack, "PATCH", OWN, json!({"title": "b"}));
+    assert_eq!(board.summary(), summary([("update", OWN)]));
 }
 
 fn every_document_is_known_however_many_and_whatever_their_ids(transport: Transport) {

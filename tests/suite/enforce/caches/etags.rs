@@ -6,9 +6,11 @@ use super::item;
 use crate::support::ann;
 use crate::support::policies::rule;
 use crate::support::proxy::Proxy;
-use crate::support::{Backend, Gateway, Kind, Recorder, Reply, oid, on_every_backend};
+use crate::support::{Backend, Gateway, Kind, Recorder, Reply, oid, on_frameworks};
 
-on_every_backend!(a_304_confirms_only_the_same_view);
+on_frameworks!(
+    a_304_confirms_only_the_same_view,
+);
 
 fn hiding(backend: &Backend, fields: Value) -> Gateway {
     let mongo = json!({"projectResponse": fields});

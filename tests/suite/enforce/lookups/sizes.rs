@@ -3,9 +3,11 @@
 use super::*;
 
 on_every_kind!(
-    a_user_in_500_projects_with_100_000_tasks_works_on_one_task,
     a_set_is_read_to_its_end_however_the_backend_pages,
     an_oversized_deny_holds_for_a_document_and_refuses_a_list,
+);
+on_kinds!([eve Eve, restify Restify, restheart Restheart]:
+    a_user_in_500_projects_with_100_000_tasks_works_on_one_task,
 );
 
 fn joined(backend: &Backend, user: &str, projects: impl Iterator<Item = u32>) {

@@ -4,10 +4,10 @@ use mongodb::bson::doc;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::support::on_every_backend;
+use crate::support::on_frameworks;
 use crate::support::refusal::not_found;
 
-on_every_backend!(
+on_frameworks!(
     a_rule_on_a_path_is_not_passed_by_another_spelling,
     a_caller_whose_rules_name_no_id_keeps_every_spelling,
 );
@@ -22,6 +22,7 @@ fn collated(kind: Kind, policy: Value) -> Stack {
         ),
         Kind::Restify => mongoose(json!({"_id": "String", "note": "String"}), json!({})),
         Kind::Restheart => Backend::fresh(kind),
+        other => unreachable!("{other:?}"),
     };
     let create = doc! {"create": "items", "collation": {"locale": "en", "strength": 1}};
     backend.database.run_command(create).run().unwrap();

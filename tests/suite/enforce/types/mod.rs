@@ -47,6 +47,7 @@ fn typed_backend(kind: Kind) -> Backend {
             }
             backend
         }
+        other => unreachable!("{other:?}"),
     }
 }
 

@@ -6,11 +6,13 @@ use time::{Duration, OffsetDateTime};
 
 use super::{assert_load_error, listed_and_imported, serving};
 use crate::support::refusal::{no_rule, no_token, unwritable};
-use crate::support::{Backend, Kind, on_every_backend};
+use crate::support::{Backend, Kind, on_every_backend, on_frameworks};
 
 on_every_backend!(
     an_export_of_roles_keeps_its_meaning,
-    defaults_are_set_where_the_client_sends_none
+);
+on_frameworks!(
+    defaults_are_set_where_the_client_sends_none,
 );
 
 fn row(collection: &str, action: &str, more: Value) -> Value {
@@ -53,7 +55,7 @@ fn an_export_of_roles_keeps_its_meaning(backend: Backend) {
             .user("eve", &["administrator"])
             .delete(&product)
             .send()
-            .expect(204);
+            .expect(stack.deleted());
     }
 }
 

@@ -69,7 +69,7 @@ tools:
         stack.refuses(ann.get(&its), not_found());
         stack.refuses(ann.patch(&its, json!({"title": "d"})), not_found());
         stack.refuses(bot.delete(&hers), not_found());
-        bot.delete(&its).send().expect(204);
+        bot.delete(&its).send().expect(stack.deleted());
     }
 }
 

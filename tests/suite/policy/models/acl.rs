@@ -6,15 +6,17 @@ use crate::support::json_api::Api;
 use crate::support::refusal::{forbidden, no_rule, no_token};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, stored};
 use crate::support::stack::{ANY_UPSTREAM, Stack};
-use crate::support::{Backend, Setup, oid, on_every_backend, token, user};
+use crate::support::{Backend, Setup, oid, on_every_backend, on_frameworks, token, user};
 
 on_every_backend!(
     users_create_and_read_their_own_orders_and_admins_do_anything,
     only_the_first_matching_rule_counts,
     descending_order_tries_the_highest_priority_first,
     a_rule_that_lacks_its_variable_does_not_fall_through,
-    a_predicate_on_the_body_limits_what_is_written,
     resthearts_own_acl_file_is_enforced_as_it_is,
+);
+on_frameworks!(
+    a_predicate_on_the_body_limits_what_is_written,
 );
 
 fn users_create_and_read_their_own_orders_and_admins_do_anything(backend: Backend) {
@@ -52,7 +54,7 @@ fn users_create_and_read_their_own_orders_and_admins_do_anything(backend: Backen
     stack.refuses(ann.delete(&anns), no_rule());
     stack.refuses(admin.get("customers"), no_rule());
     stack.refuses(stack.anonymous().get("orders"), no_token());
-    admin.delete(&bobs).send().expect(204);
+    admin.delete(&bobs).send().expect(stack.deleted());
     assert_eq!(bob.count("orders"), 0);
 }
 

@@ -5,13 +5,15 @@ use serde_json::{Value, json};
 use crate::support::json_api::Api;
 use crate::support::refusal::{Refusal, forbidden, no_rule};
 use crate::support::stack::Stack;
-use crate::support::{Backend, Kind, on_every_backend, user};
+use crate::support::{Backend, Kind, on_every_backend, on_frameworks, user};
 
 on_every_backend!(
     self_is_the_callers_own_document,
+    a_write_does_not_return_what_may_not_be_read,
+);
+on_frameworks!(
     one_segment_does_not_cover_the_list_or_a_bulk_write,
     create_and_modify_are_told_apart_on_a_collection,
-    a_write_does_not_return_what_may_not_be_read,
 );
 
 const MESSAGE: &str = "/topics/news/messages/1";
@@ -165,7 +167,7 @@ fn self_is_the_callers_own_document(backend: Backend) {
         );
         assert!([403, 404].contains(&response.status), "{response:?}");
     }
-    ann.delete("profiles/ann").send().expect(204);
+    ann.delete("profiles/ann").send().expect(stack.deleted());
 }
 
 fn one_segment_does_not_cover_the_list_or_a_bulk_write(backend: Backend) {
@@ -203,7 +205,7 @@ fn create_and_modify_are_told_apart_on_a_collection(backend: Backend) {
     let upsert = match stack.kind {
         Kind::Restheart => "?wm=upsert",
         Kind::Eve => "",
-        Kind::Restify => return stack.refuses(creator.post("profiles/cy", name()), no_rule()),
+        _ => return stack.refuses(creator.post("profiles/cy", name()), no_rule()),
     };
     let path = format!("profiles/di{upsert}");
     stack.refuses(

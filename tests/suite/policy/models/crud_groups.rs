@@ -46,7 +46,7 @@ fn everyone_reads_users_create_and_owners_edit(backend: Backend) {
         (stack.field(&note, "title"), stack.field(&note, "_owner_id")),
         ("c".into(), "ann".into())
     );
-    ann.delete(&note).send().expect(204);
+    ann.delete(&note).send().expect(stack.deleted());
 }
 
 fn owner_is_a_filter_on_lists_too(backend: Backend) {

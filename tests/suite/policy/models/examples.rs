@@ -9,9 +9,17 @@ use crate::support::refusal::{
     hidden_field, no_rule, no_token, not_creatable, not_found, unwritable,
 };
 use crate::support::stack::Stack;
-use crate::support::{Backend, SECRET, Setup, on_every_backend};
+use crate::support::{Backend, SECRET, Setup, on_every_backend, on_frameworks};
 
-on_every_backend!(acl, routes, crud_groups, permissions, capabilities);
+on_every_backend!(
+    acl,
+    crud_groups,
+    permissions,
+    capabilities,
+);
+on_frameworks!(
+    routes,
+);
 
 #[test]
 fn every_example_passes_check_without_a_warning() {
@@ -115,7 +123,7 @@ fn crud_groups(backend: Backend) {
     );
     stack.refuses(bob.delete(&topic), not_found());
     stack.refuses(erin.delete(&note), not_found());
-    erin.delete(&topic).send().expect(204);
+    erin.delete(&topic).send().expect(stack.deleted());
 }
 
 fn permissions(backend: Backend) {
@@ -144,7 +152,7 @@ fn permissions(backend: Backend) {
         [json!({"_id": id, "name": "tea", "price": 5})]
     );
     assert_eq!(caller("cy", "buyer", "bolt").count("products"), 0);
-    ann.delete(&product).send().expect(204);
+    ann.delete(&product).send().expect(stack.deleted());
 }
 
 fn capabilities(backend: Backend) {
@@ -163,7 +171,7 @@ fn capabilities(backend: Backend) {
         .user("mo", &["moderator"])
         .delete(&topic)
         .send()
-        .expect(204);
+        .expect(stack.deleted());
     ann.patch("profiles/ann", json!({"name": "Ann"}))
         .send()
         .expect(200);

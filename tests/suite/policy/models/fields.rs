@@ -7,15 +7,17 @@ use crate::support::policies::{allow, filtered, user_role};
 use crate::support::refusal::{hidden_field, unwritable};
 use crate::support::shop::ann;
 use crate::support::stack::{Stack, on_backend};
-use crate::support::{Backend, on_every_backend, plain};
+use crate::support::{Backend, on_every_backend, on_frameworks, plain};
 
 on_every_backend!(
     a_list_shows_my_email_and_nobody_elses,
-    no_projection_changes_which_emails_are_shown,
-    a_query_may_use_only_fields_that_every_document_shows,
     a_write_is_judged_by_the_document_that_it_changes,
     a_replace_keeps_what_is_hidden_in_that_document,
     the_fields_of_one_grant_do_not_join_the_documents_of_another,
+);
+on_frameworks!(
+    no_projection_changes_which_emails_are_shown,
+    a_query_may_use_only_fields_that_every_document_shows,
 );
 on_backend!(restheart, Restheart: a_bulk_patch_reaches_only_documents_in_which_its_fields_are_writable);
 

@@ -114,7 +114,7 @@ fn owners_only_means_the_same_in_four_models(backend: Backend) {
         json!({"models": {"orders": {"owner": "crud"}}}),
     );
     let expected = json!({
-        "statuses": [200, 404, 200, 404, 201, 204, 404],
+        "statuses": [200, 404, 200, 404, 201, stack.deleted(), 404],
         "list": [{"_id": oid(1), "_owner_id": "ann", "qty": 1}],
         "stored": [2, 9],
     });

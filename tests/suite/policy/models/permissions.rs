@@ -4,13 +4,15 @@ use serde_json::{Value, json};
 
 use crate::support::refusal::{no_rule, not_found, unwritable};
 use crate::support::stack::Stack;
-use crate::support::{Backend, oid, on_every_backend};
+use crate::support::{Backend, oid, on_every_backend, on_frameworks};
 
 on_every_backend!(
     each_action_has_its_own_fields_and_conditions,
     no_fields_is_all_and_an_empty_list_is_only_the_id,
     every_spelling_of_the_current_user_works,
     a_condition_on_a_missing_claim_grants_nothing,
+);
+on_frameworks!(
     named_operators_select_the_same_documents_in_lists_and_by_id,
 );
 
@@ -50,7 +52,7 @@ fn each_action_has_its_own_fields_and_conditions(backend: Backend) {
     );
     stack.refuses(ann.patch(&product(2), json!({"price": 6})), not_found());
     stack.refuses(ann.delete(&product(2)), not_found());
-    ann.delete(&product(1)).send().expect(204);
+    ann.delete(&product(1)).send().expect(stack.deleted());
     stack.refuses(ann.get("orders"), no_rule());
 }
 

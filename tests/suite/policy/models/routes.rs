@@ -35,7 +35,10 @@ fn a_collection_needs_both_its_route_and_its_model(backend: Backend) {
         stack.user("ann", &["route", "model"]).list("bots"),
         stack.stored("bots")
     );
-    admin(&stack).delete("bots/b1").send().expect(204);
+    admin(&stack)
+        .delete("bots/b1")
+        .send()
+        .expect(stack.deleted());
 }
 
 fn reads_writes_and_deletes_are_granted_apart(backend: Backend) {
@@ -64,7 +67,7 @@ fn reads_writes_and_deletes_are_granted_apart(backend: Backend) {
     );
     stack.refuses(ann.delete("users/bob"), no_rule());
     stack.refuses(ann.get("bots/b1"), no_rule());
-    ann.delete("bots/b1").send().expect(204);
+    ann.delete("bots/b1").send().expect(stack.deleted());
 }
 
 fn a_user_has_only_their_own_record(backend: Backend) {
@@ -86,7 +89,7 @@ fn a_user_has_only_their_own_record(backend: Backend) {
             .create("users", json!({"_id": "cy"})),
         "users/cy"
     );
-    ann.delete("users/ann").send().expect(204);
+    ann.delete("users/ann").send().expect(stack.deleted());
 }
 
 fn a_user_has_only_their_own_properties(backend: Backend) {

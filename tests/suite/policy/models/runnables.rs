@@ -65,7 +65,7 @@ fn a_runnable_does_not_get_the_rights_of_its_trigger(backend: Backend) {
         .user("root", &["admin"])
         .delete("bots/b2")
         .send()
-        .expect(204);
+        .expect(stack.deleted());
 }
 
 fn a_tool_has_its_own_capabilities_and_nothing_else(backend: Backend) {

@@ -5,13 +5,15 @@ use serde_json::{Value, json};
 use crate::support::refusal::{no_rule, not_found};
 use crate::support::shop::order;
 use crate::support::stack::{ANY_UPSTREAM, Caller, Stack};
-use crate::support::{Backend, Kind, Setup, oid, on_every_backend};
+use crate::support::{Backend, Kind, Setup, oid, on_every_backend, on_frameworks};
 
 on_every_backend!(
-    a_tenant_reads_and_counts_only_its_own,
-    a_tenant_cannot_write_anothers,
     a_document_cannot_be_created_in_or_moved_to_another_tenant,
     a_permission_serves_only_its_own_tenant,
+);
+on_frameworks!(
+    a_tenant_reads_and_counts_only_its_own,
+    a_tenant_cannot_write_anothers,
 );
 
 fn a_tenant_reads_and_counts_only_its_own(backend: Backend) {

@@ -1,0 +1,161 @@
+//! Feathers, on Koa and Express, with a query schema and without.
+
+use serde_json::{Value, json};
+
+use crate::support::policies::rule;
+use crate::support::refusal::{forbidden, reaches_other_collections};
+use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order};
+use crate::support::stack::Stack;
+use crate::support::{Backend, Kind, oid, plain};
+
+/// Makes each named `fn(&str)` one test per app.
+macro_rules! on_every_app {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            on_every_app!(@tests $name: koa, koa_bare, express, express_bare);
+        }
+    )+};
+    (@tests $name:ident: $($app:ident),+) => {$(
+        #[test]
+        #[ignore = "needs the servers that scripts/test starts"]
+        fn $app() {
+            super::$name(stringify!($app));
+        }
+    )+};
+}
+
+on_every_app!(
+    an_owner_has_their_own_orders,
+    a_query_cannot_use_a_hidden_field,
+    the_side_doors_are_closed_to_restricted_callers,
+    a_number_in_the_policy_needs_a_schema,
+    what_brackets_cannot_say_is_refused_by_id_too,
+    a_service_without_pages_or_with_an_estimated_total_shows_no_more,
+);
+
+fn app(words: &str) -> Backend {
+    Backend::variant(Kind::Feathers, words)
+}
+
+fn an_owner_has_their_own_orders(words: &str) {
+    let stack = shop::open(app(words));
+    let ann = ann(&stack);
+    assert_eq!(ann.list("orders"), [1, 3, 5].map(shop::shown));
+    assert_eq!(
+        ann.ids("orders?item=tea&$or[0][owner]=bob&$or[1][status]=draft"),
+        [1, 3].map(oid)
+    );
+    assert_eq!(ann.ids("orders?item[$in][]=jam&item[$in][]=ham"), [oid(5)]);
+    assert_eq!(stack.total(&ann.get("orders?$limit=0").send()), 3);
+    let page = ann
+        .get("orders?$sort[qty]=-1&$skip=1&$limit=1&$select[]=qty")
+        .send();
+    assert_eq!(stack.documents(&page), [json!({"_id": oid(3), "qty": 3})]);
+    assert_eq!(ann.read(&order(ANNS)), shop::shown(ANNS));
+    stack.cannot_tell(ann.get(&order(BOBS)), ann.get(&order(MISSING)));
+    stack.cannot_tell(
+        ann.patch(&order(BOBS), json!({"qty": 0})),
+        ann.patch(&order(MISSING), json!({"qty": 0})),
+    );
+    let created = ann.create("orders", json!({"owner": "bob"}));
+    assert_eq!(stack.field(&created, "owner"), "ann");
+    assert_eq!(
+        ann.patch(&created, json!({"qty": 2})).send().json()["qty"],
+        2
+    );
+    ann.delete(&created).send().expect(200);
+}
+
+fn a_query_cannot_use_a_hidden_field(words: &str) {
+    let stack = shop::open(app(words));
+    for query in ["pin[$gt]=m", "$or[0][pin]=a", "$and[0][$or][0][pin][$ne]=a"] {
+        stack.refuses(
+            ann(&stack).get(&format!("orders?{query}")),
+            forbidden("the query may not use the field `pin`"),
+        );
+    }
+    for query in [
+        "$select[item]=$pin",
+        "$select[]=pin",
+        "$sort[pin]=1",
+        "$expr[$gt][]=$pin",
+    ] {
+        ann(&stack)
+            .get(&format!("orders?{query}"))
+            .send()
+            .expect(403);
+    }
+    let crowded = "item[$nin]=a&".repeat(1200);
+    assert!(
+        !ann(&stack)
+            .get(&format!("orders?{crowded}"))
+            .send()
+            .text()
+            .contains("bob")
+    );
+}
+
+fn the_side_doors_are_closed_to_restricted_callers(words: &str) {
+    let open = json!({"roles": ["admin"], "predicate": "true", "mongo": {"allowBulkPatch": true, "allowBulkDelete": true, "allowManagementRequests": true}});
+    let acl = json!([
+        open,
+        rule("path-prefix('/orders')", shop::restrictions()),
+        rule("true", json!({}))
+    ]);
+    let stack = shop::with_policy(app(words), json!({"acl": acl}));
+    let handshake = "socket.io/?EIO=4&transport=polling";
+    assert!(
+        admin(&stack)
+            .get(handshake)
+            .send()
+            .expect(200)
+            .text()
+            .contains("sid")
+    );
+    stack.refuses(ann(&stack).get(handshake), reaches_other_collections());
+    for collection in ["orders", "notes"] {
+        let call = ann(&stack)
+            .post(collection, json!({}))
+            .header("X-Service-Method", "everything");
+        stack.refuses(call, reaches_other_collections());
+    }
+    let call = admin(&stack)
+        .post("orders", json!({}))
+        .header("X-Service-Method", "everything");
+    assert!(call.send().text().contains("pin-2"));
+}
+
+fn a_number_in_the_policy_needs_a_schema(words: &str) {
+    let stack = shop::with_restrictions(app(words), json!({"readFilter": {"qty": {"$ne": 2}}}));
+    let list = ann(&stack).get("orders").send();
+    match words.contains("bare") {
+        true => assert!(list.expect(403).text().contains("would not read a number")),
+        false => assert_eq!(stack.ids(&list), [1, 3, 4, 5].map(oid)),
+    }
+}
+
+fn what_brackets_cannot_say_is_refused_by_id_too(words: &str) {
+    let stack = shop::with_restrictions(
+        app(words),
+        json!({"readFilter": {"title": {"$exists": false}}}),
+    );
+    for path in ["orders".into(), order(ANNS), order(MISSING)] {
+        assert!(
+            ann(&stack)
+                .get(&path)
+                .send()
+                .expect(403)
+                .text()
+                .contains("`$exists`")
+        );
+    }
+}
+
+fn a_service_without_pages_or_with_an_estimated_total_shows_no_more(words: &str) {
+    let open = |setting| -> Stack { shop::open(app(&format!("{words}_{setting}"))) };
+    let list = ann(&open("flat")).get("orders?$sort[qty]=1").send().json();
+    assert_eq!(plain(&list), Value::from([1, 3, 5].map(shop::shown)));
+    let stack = open("estimated");
+    ann(&stack).get("orders").send().expect(403);
+    stack.gateway.stderr().wait_for("useEstimatedDocumentCount");
+}
