@@ -45,6 +45,7 @@ mod cli;
 mod clock;
 mod config;
 mod dialect;
+mod discover;
 mod document;
 mod enforce;
 mod explain;

@@ -7,6 +7,7 @@ mod explain;
 mod explanation_text;
 mod manage;
 mod policy_source;
+mod probe;
 mod replay;
 mod serve;
 mod terminal;
@@ -56,6 +57,8 @@ Examples:
     Serve,
     /// Report every error in the configuration and the policy, and warn of likely mistakes
     Check(check::CheckOptions),
+    /// Hold the configuration against the running backend, and print the lines that it lacks
+    Probe(probe::ProbeOptions),
     /// Show what becomes of one request, and why; no server is needed
     Explain(explain::ExplainOptions),
     /// Run policy tests that are written as data
@@ -92,6 +95,7 @@ pub fn run() -> ExitCode {
     let outcome = match command {
         CliCommand::Serve => serve::run(&config),
         CliCommand::Check(options) => check::run(&config, &options),
+        CliCommand::Probe(options) => block_on(probe::run(&config, options)),
         CliCommand::Explain(options) => block_on(explain::run(&config, &options)),
         CliCommand::Test(options) => block_on(test::run(&config, &options)),
         CliCommand::Replay(options) => block_on(replay::run(&config, &options)),

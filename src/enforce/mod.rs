@@ -25,14 +25,14 @@ use futures_util::future::BoxFuture;
 
 pub use body::stream::MAX_NESTING;
 pub use collection::errors::warn;
-pub use collection::{Backend, Facts, LiveBackend, Locks};
+pub use collection::{Backend, Collection, Facts, LiveBackend, Locks, ProbeResult};
 pub use lookup::{Collector, Found, LookupError, LookupQuery, NamedValues, RequestValues, fetch};
 pub use permit::{Permit, ResponsePlan};
 pub use pipeline::StreamView;
 pub use request::{Payload, RoutedRequest};
 pub use response::{FRAME_BYTES, restore_if_match};
 
-use self::collection::{Collection, path_name, probe};
+use self::collection::{path_name, probe};
 use self::write::{bulk, by_id, create, delete, file, upload};
 use crate::dialect::{Nesting, Operation};
 use crate::policy::{Actions, Caller, Decision, ResourceKind};

@@ -7,6 +7,7 @@ mod auth;
 mod cli;
 mod config;
 mod dialect;
+mod discover;
 mod enforce;
 mod explain;
 mod gateway;

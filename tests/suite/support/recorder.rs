@@ -22,6 +22,7 @@ pub struct Recorder {
 
 struct Shared {
     answer: Box<dyn Fn(&Recorded) -> Reply + Send + Sync>,
+    sees_checks: bool,
     requests: Mutex<Vec<Recorded>>,
     arrived: Condvar,
     /// `None` once the recorder is dropped.
@@ -31,9 +32,19 @@ struct Shared {
 impl Recorder {
     /// `answer` is called with each request once its body has been read.
     pub fn start(answer: impl Fn(&Recorded) -> Reply + Send + Sync + 'static) -> Self {
+        Self::new(false, answer)
+    }
+
+    /// The same, and the gateway's own questions are answered and recorded like any request.
+    pub fn seeing_checks(answer: impl Fn(&Recorded) -> Reply + Send + Sync + 'static) -> Self {
+        Self::new(true, answer)
+    }
+
+    fn new(sees_checks: bool, answer: impl Fn(&Recorded) -> Reply + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let shared = Arc::new(Shared {
             answer: Box::new(answer),
+            sees_checks,
             requests: Mutex::default(),
             arrived: Condvar::new(),
             connections: Mutex::new(Some(Vec::new())),
@@ -289,7 +300,7 @@ fn serve(stream: &TcpStream, connection: usize, shared: &Shared) -> io::Result<(
     let mut reader = BufReader::new(stream);
     loop {
         let request = read_request(&mut reader, connection)?;
-        if let Some(reply) = answer_to_check(&request) {
+        if let Some(reply) = answer_to_check(&request).filter(|_| !shared.sees_checks) {
             reply.write(&request, stream)?;
             continue;
         }

@@ -1,0 +1,380 @@
+//! Whether a collection's fields are there, stored, and of their declared types.
+
+use serde_json::{Value, json};
+
+use super::report::{Level, Report, in_schema};
+use super::subject::Subject;
+use crate::dialect::DataRequest;
+use crate::discover::quote::{name, names, setting, word};
+use crate::discover::remote::page;
+use crate::discover::sample::{folded, home_of, is_object};
+use crate::discover::site::Asked;
+use crate::document::{Document, FieldPath, FieldType, values_at};
+
+/// A misspelt name in a mask hides nothing, and one in a filter matches nothing.
+pub async fn named(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
+    let Subject {
+        remote,
+        usage,
+        sample,
+        ..
+    } = subject;
+    let is_own = |field: &&FieldPath| !remote.dialect.fields().contains(field.root());
+    for field in usage
+        .named
+        .iter()
+        .filter(is_own)
+        .filter(|it| !sample.serves(it))
+    {
+        let is_stored = match remote
+            .finds(json!({field.as_str(): {"$exists": true}}))
+            .await?
+        {
+            // A backend that drops the condition finds everything.
+            Some(true) => remote
+                .finds(json!({field.as_str(): {"$in": []}}))
+                .await?
+                .map(|it| !it),
+            answer => answer,
+        };
+        if is_stored == Some(true) {
+            continue;
+        }
+        let is_alike = |other: &&FieldPath| {
+            !usage.named.contains(other)
+                && strsim::damerau_levenshtein(&folded(other.as_str()), &folded(field.as_str()))
+                    <= field.as_str().len() / 5
+        };
+        let alike = sample.fields.iter().find(is_alike);
+        let is_sure = alike.is_some() || (is_stored.is_some() && usage.owners.contains(field));
+        let holders = if is_stored.is_some() {
+            "no document"
+        } else {
+            "no sampled document"
+        };
+        report.add(
+            if is_sure {
+                Level::Problem
+            } else {
+                Level::Warning
+            },
+            "fields",
+            format!(
+                "the policy names {}, which {holders} has",
+                name(field.as_str())
+            ),
+            alike.map_or("correct the name, or fill the field in".to_owned(), |it| {
+                format!("did you mean {}?", name(it.as_str()))
+            }),
+        );
+    }
+    report.ran("fields");
+    Ok(())
+}
+
+pub async fn types(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
+    let Subject {
+        remote,
+        usage,
+        sample,
+        ..
+    } = subject;
+    let declared = subject.config().types(&remote.name);
+    let lines = |field: &FieldPath, kind: &str| {
+        let kind = if sample.is_list(field) {
+            format!("[\"{kind}\"]")
+        } else {
+            format!("\"{kind}\"")
+        };
+        in_schema(
+            &remote.name,
+            format!("types = {{ {} = {kind} }}", word(field.as_str())),
+        )
+    };
+    let stored = sample
+        .fields
+        .iter()
+        .filter(|it| !subject.computed.contains(it));
+    for field in stored.chain([remote.id_field()]) {
+        let (shown, values) = (name(field.as_str()), sample.values(field));
+        let Some((id, _)) = values.first() else {
+            continue;
+        };
+        let Some(own) = declared.at(field) else {
+            if usage.owners.contains(field)
+                && let Some((kind, true)) = sample.hidden_type(remote, field).await?
+            {
+                let message =
+                    format!("{shown} is stored as {kind}, and a rule compares it with a claim");
+                report.add_with(
+                    Level::Warning,
+                    "types",
+                    message,
+                    "declare it, so that the claim is cast",
+                    lines(field, kind),
+                );
+            }
+            continue;
+        };
+        let kind = FieldType::NAMES
+            .iter()
+            .find(|it| it.1 == own)
+            .map_or("", |it| it.0);
+        let is_right = match own {
+            FieldType::Array => Some(sample.is_list(field)),
+            FieldType::Object => Some(values.iter().all(|it| is_object(it.1))),
+            _ => {
+                let asked = if own == FieldType::Uuid {
+                    "binData"
+                } else {
+                    kind
+                };
+                let fits = || {
+                    values
+                        .iter()
+                        .all(|it| is_object(it.1) || own.cast(it.1).is_some())
+                };
+                remote
+                    .holds(id, field, json!({"$type": asked}))
+                    .await?
+                    .or_else(|| Some(fits()))
+            }
+        };
+        if is_right == Some(false) {
+            let actual = actual_type(subject, id, field).await?;
+            let stored = actual.map_or("another type".to_owned(), str::to_owned);
+            let message = format!("{shown} is declared as {kind}, and stored as {stored}");
+            let lines = actual.map(|it| lines(field, it)).unwrap_or_default();
+            report.add_with(
+                Level::Problem,
+                "types",
+                message,
+                "the gateway trusts a declaration, so correct it",
+                lines,
+            );
+        }
+    }
+    report.ran("types");
+    Ok(())
+}
+
+async fn actual_type(
+    subject: &Subject<'_>,
+    id: &Value,
+    field: &FieldPath,
+) -> Asked<Option<&'static str>> {
+    for kind in [
+        "string", "objectId", "date", "int", "long", "double", "decimal", "bool", "object",
+    ] {
+        if subject
+            .remote
+            .holds(id, field, json!({"$type": kind}))
+            .await?
+            == Some(true)
+        {
+            return Ok(Some(kind));
+        }
+    }
+    Ok(None)
+}
+
+/// Returns the fields that the backend joins by itself.
+pub async fn joins(subject: &Subject<'_>, report: &mut Report) -> Asked<Vec<FieldPath>> {
+    let Subject { remote, sample, .. } = subject;
+    let mut joined: Vec<FieldPath> = Vec::new();
+    for field in &sample.fields {
+        if joined.iter().any(|it| field.starts_with(it)) {
+            continue;
+        }
+        let (shown, declared) = (
+            name(field.as_str()),
+            subject.config().referenced(&remote.name, field),
+        );
+        let inner = sample.joined_id(remote, field).await?;
+        let last = field.segments().next_back().unwrap_or_default();
+        let others = [
+            subject.neighbours.clone(),
+            vec![format!("{last}s"), last.to_owned()],
+        ]
+        .concat();
+        let line = |home: &str| {
+            in_schema(
+                &remote.name,
+                format!(
+                    "references = {{ {} = {} }}",
+                    word(field.as_str()),
+                    setting(home)
+                ),
+            )
+        };
+        joined.extend(inner.as_ref().map(|_| field.clone()));
+        match (inner, declared) {
+            (Some(id), None) => {
+                let home = home_of(remote, &id, &others).await?;
+                let cause = remote.dialect.filtering().map_or("", |it| it.advice.joins);
+                let help = format!(
+                    "declare the reference, or remove {cause}; a caller with no restriction gets the whole joined document"
+                );
+                let message = format!(
+                    "the backend joins {shown} by itself, and restricted callers get only its id"
+                );
+                report.add_with(
+                    Level::Problem,
+                    "joins",
+                    message,
+                    help,
+                    line(home.as_deref().unwrap_or("COLLECTION")),
+                );
+            }
+            (inner, Some(declared)) => {
+                if inner.is_some() {
+                    let help = "a caller with no restriction on this collection gets the whole joined document";
+                    report.add(
+                        Level::Note,
+                        "joins",
+                        format!("the backend joins {shown} by itself"),
+                        help,
+                    );
+                }
+                let id = inner.or_else(|| sample.first(field).map(|it| it.1.clone()));
+                if let Some(id) = id.filter(|it| !is_object(it))
+                    && remote.beside(declared).read(&id).await?.is_none()
+                {
+                    let home = home_of(remote, &id, &others).await?;
+                    let level = if home.is_some() {
+                        Level::Problem
+                    } else {
+                        Level::Warning
+                    };
+                    let message = format!(
+                        "a sampled {shown} is the id of no document in {}",
+                        name(declared)
+                    );
+                    report.add_with(
+                        level,
+                        "joins",
+                        message,
+                        "check `references`",
+                        home.map(|it| line(&it)).unwrap_or_default(),
+                    );
+                }
+            }
+            (None, None) => {}
+        }
+    }
+    report.ran("joins");
+    Ok(joined)
+}
+
+/// Returns the fields that are served and not stored.
+pub async fn computed(
+    subject: &Subject<'_>,
+    joined: &[FieldPath],
+    report: &mut Report,
+) -> Asked<Vec<FieldPath>> {
+    let Subject {
+        remote,
+        usage,
+        sample,
+        ..
+    } = subject;
+    let mut computed: Vec<FieldPath> = Vec::new();
+    for field in &sample.fields {
+        let is_covered = joined
+            .iter()
+            .chain(&computed)
+            .any(|it| field.starts_with(it));
+        let Some((id, _)) = sample.first(field).filter(|_| !is_covered) else {
+            continue;
+        };
+        let is_unstored = match remote.holds(id, field, json!({"$exists": false})).await? {
+            Some(is_unstored) => Some(is_unstored),
+            None => outlasts_projection(subject, id, field)
+                .await?
+                .then_some(true),
+        };
+        let (shown, source) = (name(field.as_str()), copied_from(subject, field));
+        let is_declared = subject.config().types(&remote.name).declares(field);
+        // The gateway leaves a computed field out only if it can tell, and nobody has vouched for it.
+        let is_left_out = is_unstored == Some(true)
+            && !is_declared
+            && !usage.named.contains(field)
+            && takes_exists(subject, id, field).await?;
+        if let Some(source) = source.filter(|_| !is_left_out) {
+            let message = format!(
+                "{shown} repeats the hidden {} in every sampled document",
+                name(source.as_str())
+            );
+            report.add(
+                Level::Problem,
+                "computed",
+                message,
+                format!("hide {shown} too"),
+            );
+        } else if is_unstored == Some(true) && usage.filtered.contains(field) {
+            let message = format!("a filter names {shown}, which is served where it is not stored");
+            report.add(
+                Level::Problem,
+                "computed",
+                message,
+                "filter by a stored field, or store the default in every document",
+            );
+        }
+        computed.extend((is_unstored == Some(true)).then(|| field.clone()));
+    }
+    if !computed.is_empty() {
+        let message = format!(
+            "served and not stored: {}",
+            names(computed.iter().map(FieldPath::as_str))
+        );
+        let help = "under a mask such a field is left out, unless a field list names it or its type is declared";
+        report.add(Level::Note, "computed", message, help);
+    }
+    report.ran("computed");
+    Ok(computed)
+}
+
+async fn takes_exists(subject: &Subject<'_>, id: &Value, field: &FieldPath) -> Asked<bool> {
+    Ok(subject
+        .remote
+        .holds(id, field, json!({"$exists": true}))
+        .await?
+        .is_some())
+}
+
+/// For a backend that takes no `$exists`: a hook adds its field whatever was selected.
+async fn outlasts_projection(subject: &Subject<'_>, id: &Value, field: &FieldPath) -> Asked<bool> {
+    let remote = &subject.remote;
+    let request = DataRequest {
+        projection: Some(Document::from_iter([(
+            remote.id_field().to_string(),
+            1.into(),
+        )])),
+        ..page(Some(remote.with_id(id)), 1)
+    };
+    let whole = subject
+        .sample
+        .documents
+        .iter()
+        .find(|it| it.0 == *id)
+        .map_or(0, |it| it.1.len());
+    let part = remote
+        .list(request)
+        .await?
+        .and_then(|it| it.documents.into_iter().next());
+    Ok(part.is_some_and(|it| it.len() < whole && !values_at(&it, field).is_empty()))
+}
+
+/// The hidden field whose text this visible one always has. Short texts can agree by chance.
+fn copied_from<'a>(subject: &'a Subject<'_>, field: &FieldPath) -> Option<&'a FieldPath> {
+    let (sample, hidden) = (&subject.sample, &subject.usage.hidden);
+    let values = sample.values(field);
+    let is_telling = values
+        .iter()
+        .all(|it| it.1.as_str().is_some_and(|it| it.len() >= 4));
+    let mut sources = sample
+        .fields
+        .iter()
+        .filter(|it| is_telling && !hidden.covers(field) && hidden.covers(it));
+    sources.find(|it| sample.values(it) == values)
+}

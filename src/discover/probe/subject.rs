@@ -1,0 +1,40 @@
+//! A collection under test.
+
+use std::collections::BTreeSet;
+
+use super::usage::Usage;
+use crate::config::UpstreamConfig;
+use crate::discover::remote::Remote;
+use crate::discover::sample::Sample;
+use crate::document::FieldPath;
+
+pub struct Subject<'a> {
+    pub remote: Remote,
+    pub usage: Usage<'a>,
+    pub sample: Sample,
+    /// The known collections of its database.
+    pub neighbours: Vec<String>,
+    /// Fields that are served, and not stored.
+    pub computed: Vec<FieldPath>,
+}
+
+impl Subject<'_> {
+    pub fn config(&self) -> &UpstreamConfig {
+        self.remote.site.config()
+    }
+
+    /// The fields that are served or named, less the backend's own.
+    pub fn known_fields(&self) -> BTreeSet<&FieldPath> {
+        let system = self.remote.dialect.fields();
+        let all = self.sample.fields.iter().chain(&self.usage.named);
+        all.filter(|it| !system.contains(it.root())).collect()
+    }
+
+    pub fn protected_fields(&self) -> Vec<&FieldPath> {
+        let stored = self
+            .known_fields()
+            .into_iter()
+            .filter(|it| !self.computed.contains(it));
+        stored.filter(|it| self.usage.protects(it)).collect()
+    }
+}
