@@ -5,6 +5,7 @@ mod demo;
 mod error;
 mod explain;
 mod explanation_text;
+mod init;
 mod manage;
 mod policy_source;
 mod probe;
@@ -29,7 +30,7 @@ use terminal::Palette;
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Start with `docgate demo`. `docgate help COMMAND` has examples."
+    after_help = "Start with `docgate demo`, or with `docgate init` for your own API. `docgate help COMMAND` has examples."
 )]
 struct Arguments {
     /// The configuration file
@@ -55,6 +56,8 @@ Examples:
   docgate serve
   docgate serve --config /etc/docgate/gateway.toml")]
     Serve,
+    /// Write a first configuration, policy and test cases from a running backend
+    Init(init::InitOptions),
     /// Report every error in the configuration and the policy, and warn of likely mistakes
     Check(check::CheckOptions),
     /// Hold the configuration against the running backend, and print the lines that it lacks
@@ -94,6 +97,7 @@ pub fn run() -> ExitCode {
     diagnostics::init();
     let outcome = match command {
         CliCommand::Serve => serve::run(&config),
+        CliCommand::Init(options) => block_on(init::run(&config, options)),
         CliCommand::Check(options) => check::run(&config, &options),
         CliCommand::Probe(options) => block_on(probe::run(&config, options)),
         CliCommand::Explain(options) => block_on(explain::run(&config, &options)),
