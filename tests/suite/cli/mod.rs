@@ -3,4 +3,4 @@
 mod check;
 mod first_steps;
 mod manage;
-mod tutorial;
+mod rollout;

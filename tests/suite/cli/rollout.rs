@@ -1,4 +1,4 @@
-//! Runs the commands of `docs/tutorial.md` before each backend, and compares what they print.
+//! Runs the commands of `docs/rollout.md` before each backend, and compares what they print.
 
 use std::env;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::process::Command;
 
 use crate::support::{Backend, Kind, PATIENCE, on_frameworks};
 
-const TUTORIAL: &str = include_str!("../../../docs/tutorial.md");
+const TUTORIAL: &str = include_str!("../../../docs/rollout.md");
 
 on_frameworks!(the_tutorial_prints_what_it_shows);
 
