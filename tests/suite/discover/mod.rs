@@ -5,4 +5,5 @@ mod bad_input;
 mod init;
 mod probe;
 mod settings;
+mod tutorial;
 mod writes;
