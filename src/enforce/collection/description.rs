@@ -68,7 +68,12 @@ impl Collection {
             return Ok(());
         }
         let limit = (!first.is_empty).then_some(2);
-        let more = self.list(DataRequest { limit, ..self.dialect.probe(1) }).await?;
+        let more = self
+            .list(DataRequest {
+                limit,
+                ..self.dialect.probe(1)
+            })
+            .await?;
         let is_limit = match (first.ids.as_slice(), more) {
             ([], more) => more.is_ok_and(|it| it.ids.is_empty()),
             ([id], Ok(more)) => more.ids.contains(id),
@@ -76,7 +81,9 @@ impl Collection {
             ([_], Err(_)) => true,
             _ => false,
         };
-        (is_limit.then_some(())).ok_or_else(|| self.misconfigured("does not take its limit as one", None, "`api.limit`"))
+        (is_limit.then_some(())).ok_or_else(|| {
+            self.misconfigured("does not take its limit as one", None, "`api.limit`")
+        })
     }
 
     /// Where a document lacks a tested field, only the backend can say whether a rule covers it. If it could

@@ -135,7 +135,8 @@ impl Facts {
     }
 
     pub(in crate::enforce) fn lists(&self, request: &RoutedRequest<'_>) -> BlocklistKeys {
-        let collection = self.collection_hash(request.endpoint, request.dialect.profile().ignores_case);
+        let collection =
+            self.collection_hash(request.endpoint, request.dialect.profile().ignores_case);
         BlocklistKeys {
             collection,
             caller: self.hasher.hash_one((collection, request.caller_id)),

@@ -35,8 +35,11 @@ pub async fn write(
     }
     let mut sent = request.take_document().await?;
     if let Operation::Replace(_) = request.endpoint.operation {
-        if request.dialect.writes().nesting == Nesting::Unknown && sent.keys().any(|it| it.contains('.')) {
-            return Err(Cause::BadBody.because("a whole document cannot have a dotted key here; nest it, or use PATCH"));
+        if request.dialect.writes().nesting == Nesting::Unknown
+            && sent.keys().any(|it| it.contains('.'))
+        {
+            return Err(Cause::BadBody
+                .because("a whole document cannot have a dotted key here; nest it, or use PATCH"));
         }
         sub_resource::add_values(&request, &mut sent);
     }
@@ -333,8 +336,13 @@ pub async fn permit(
     if let Some(edited) = edited {
         (response.quotable, response.is_pinned) = (Some(edited.quotable), true);
         if !may_not_match {
-            let was_put = request.method == Method::PATCH && !is_update && request.dialect.is_described();
-            response.missing = Some(if was_put { has_no_patch } else { version::conflict });
+            let was_put =
+                request.method == Method::PATCH && !is_update && request.dialect.is_described();
+            response.missing = Some(if was_put {
+                has_no_patch
+            } else {
+                version::conflict
+            });
         }
     }
     Ok(request.forward(query)?.filtered(response))

@@ -72,7 +72,10 @@ fn operators_and_pipelines_are_refused(kind: Kind) {
     ] {
         for method in ["PATCH", "PUT"] {
             let write = ann(&stack).request(method, &order(ANNS)).json(&body);
-            assert!(matches!(stack.unchanged_by(write).status, 400 | 403), "{body}");
+            assert!(
+                matches!(stack.unchanged_by(write).status, 400 | 403),
+                "{body}"
+            );
         }
     }
 }

@@ -15,9 +15,7 @@ on_every_backend!(
     method_overrides_are_dropped,
     a_rule_for_options_lets_a_browsers_preflight_through,
 );
-on_frameworks!(
-    harmless_spellings_keep_working,
-);
+on_frameworks!(harmless_spellings_keep_working,);
 
 fn a_route_deny_holds_in_every_spelling(backend: Backend) {
     let denied = format!("/routes{}", backend.path(&order(BOBS)));

@@ -13,9 +13,7 @@ on_every_backend!(
     tokens_of_one_person_keep_their_own_claims,
     a_new_policy_holds_for_a_caller_who_was_just_served,
 );
-on_frameworks!(
-    a_filter_that_reads_the_request_follows_each_request,
-);
+on_frameworks!(a_filter_that_reads_the_request_follows_each_request,);
 
 fn policy(filter: Value) -> Value {
     users_under(json!({"readFilter": filter}))

@@ -25,8 +25,11 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
         return Ok(());
     }
     // mongoose answers a create with a position in a dotted key by what it was sent before.
-    let is_erratic = probe.method == "POST" && kind == Kind::Express && format!("{:?}", probe.body).contains(".0");
-    if is_erratic || kind.is_described() && [one, other].iter().any(|it| is_excepted(&it.response)) {
+    let is_erratic = probe.method == "POST"
+        && kind == Kind::Express
+        && format!("{:?}", probe.body).contains(".0");
+    if is_erratic || kind.is_described() && [one, other].iter().any(|it| is_excepted(&it.response))
+    {
         return Ok(());
     }
     let writes = !is_read(&probe.route);
@@ -68,10 +71,7 @@ pub fn check(model: &Model, kind: Kind, probe: &Probe, [one, other]: [&Outcome; 
 
 /// A hidden value that cannot be carried over, or the trace of an earlier request in the same run.
 fn is_excepted(response: &Response) -> bool {
-    let marks = [
-        "could erase or spoil",
-        "an earlier batch"
-    ];
+    let marks = ["could erase or spoil", "an earlier batch"];
     marks.iter().any(|it| response.text().contains(it))
 }
 

@@ -49,8 +49,10 @@ pub fn check(
         return Ok(false);
     };
     // Brackets have no negation of a comparison, and few levels.
-    let is_unsayable =
-        backend.kind == Kind::Feathers && ["has the negation of", "parser keeps"].iter().any(|it| response.text().contains(it));
+    let is_unsayable = backend.kind == Kind::Feathers
+        && ["has the negation of", "parser keeps"]
+            .iter()
+            .any(|it| response.text().contains(it));
     if is_unsayable || (backend.kind.is_described() && response.text().contains("an earlier batch"))
     {
         return Ok(false);

@@ -8,9 +8,7 @@ use crate::support::policies::rule;
 use crate::support::proxy::Proxy;
 use crate::support::{Backend, Gateway, Kind, Recorder, Reply, oid, on_frameworks};
 
-on_frameworks!(
-    a_304_confirms_only_the_same_view,
-);
+on_frameworks!(a_304_confirms_only_the_same_view,);
 
 fn hiding(backend: &Backend, fields: Value) -> Gateway {
     let mongo = json!({"projectResponse": fields});

@@ -15,9 +15,7 @@ on_every_backend!(
     a_rule_that_lacks_its_variable_does_not_fall_through,
     resthearts_own_acl_file_is_enforced_as_it_is,
 );
-on_frameworks!(
-    a_predicate_on_the_body_limits_what_is_written,
-);
+on_frameworks!(a_predicate_on_the_body_limits_what_is_written,);
 
 fn users_create_and_read_their_own_orders_and_admins_do_anything(backend: Backend) {
     let own = json!({"owner": "@user._id"});

@@ -11,15 +11,8 @@ use crate::support::refusal::{
 use crate::support::stack::Stack;
 use crate::support::{Backend, SECRET, Setup, on_every_backend, on_frameworks};
 
-on_every_backend!(
-    acl,
-    crud_groups,
-    permissions,
-    capabilities,
-);
-on_frameworks!(
-    routes,
-);
+on_every_backend!(acl, crud_groups, permissions, capabilities,);
+on_frameworks!(routes,);
 
 #[test]
 fn every_example_passes_check_without_a_warning() {

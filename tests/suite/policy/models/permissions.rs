@@ -12,9 +12,7 @@ on_every_backend!(
     every_spelling_of_the_current_user_works,
     a_condition_on_a_missing_claim_grants_nothing,
 );
-on_frameworks!(
-    named_operators_select_the_same_documents_in_lists_and_by_id,
-);
+on_frameworks!(named_operators_select_the_same_documents_in_lists_and_by_id,);
 
 fn each_action_has_its_own_fields_and_conditions(backend: Backend) {
     let own = json!({"user_id": {"$CURRENT_USER": "id"}});
