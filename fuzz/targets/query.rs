@@ -109,7 +109,9 @@ fn check_parameters(dialect: &dyn Dialect, operation: Operation, params: &Params
         |params: &Params, nesting| dialect.decode(&Endpoint::bare(operation), params, nesting);
     let checked = read(params, NESTING).ok()?;
     let forwarded = dialect.encode(checked.clone()).ok()?.params;
-    assert_eq!(dialect.reach(&["orders"], &forwarded), None);
+    // To a hand-written API any parameter could be a join.
+    let reach = dialect.reach(&["orders"], operation, &forwarded);
+    assert!(reach.is_none() || dialect.name() == "custom");
 
     // Python reads JSON's escapes in a forwarded sort; the gateway's own reader refuses them.
     let escapes = |(name, text): &(String, String)| name == "sort" && text.contains('\\');
@@ -118,13 +120,18 @@ fn check_parameters(dialect: &dyn Dialect, operation: Operation, params: &Params
     }
     let again = read(&forwarded, ANY_NESTING).unwrap();
     // RESTHeart gets a clause more for a filter on a password.
-    if !forwarded.iter().any(|(_, text)| text.contains("password")) {
+    // Brackets spell a filter otherwise.
+    if !forwarded.iter().any(|(_, text)| text.contains("password")) && !dialect.is_described() {
         assert_eq!(
             all_of(again.filters.clone()),
             all_of(checked.filters.clone())
         );
     }
-    assert_eq!(again.projection, checked.projection);
+    // The gateway applies a projection itself, so Feathers need not be sent one.
+    assert!(
+        again.projection == checked.projection
+            || (dialect.is_described() && again.projection.is_none())
+    );
     assert_eq!(again.distinct, checked.distinct);
     assert_eq!(
         BTreeSet::from_iter(again.revealed_fields().map(|it| it.1)),

@@ -28,7 +28,7 @@ pub use collection::errors::warn;
 pub use collection::{Backend, Collection, Facts, LiveBackend, Locks, ProbeResult};
 pub use lookup::{Collector, Found, LookupError, LookupQuery, NamedValues, RequestValues, fetch};
 pub use permit::{Permit, ResponsePlan};
-pub use pipeline::StreamView;
+pub use pipeline::{Interest, StreamView};
 pub use request::{Payload, RoutedRequest};
 pub use response::{FRAME_BYTES, restore_if_match};
 

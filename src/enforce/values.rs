@@ -83,3 +83,8 @@ pub fn is_password_hash(text: &str) -> bool {
         && parts.next().is_some_and(|it| it.len() >= SHORTEST_DIGEST)
         && parts.count() >= 2
 }
+
+/// Null, or an empty list.
+pub fn is_void(value: &Value) -> bool {
+    value.is_null() || value.as_array().is_some_and(Vec::is_empty)
+}

@@ -162,13 +162,20 @@ impl Running {
         self.looked_up.0 = sources.map(str::to_owned).collect();
         self.looked_up.1 = self.writes();
 
-        let Subscription { reauth, view, .. } = &mut *self.subscription;
+        let Subscription {
+            reauth,
+            view,
+            inbox,
+            ..
+        } = &mut *self.subscription;
+        inbox.set_interest(None);
         let recheck = reauth.check(&snapshot, true).await?;
         let mut due = Instant::now() + recheck.interval();
         if let Some(read) = recheck.read {
             self.pending
                 .extend(view.set_access(read).await.map_err(failed)?);
         }
+        inbox.set_interest(view.interest());
         match view.has_lookups() {
             true => due = due.min(Instant::now() + LOOKUP_INTERVAL),
             false => self.looked_up = (Vec::new(), 0),

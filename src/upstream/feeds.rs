@@ -15,7 +15,7 @@ use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
 use crate::document::{ChangeEvent, Syntax, parse_json, weight_of_text};
-use crate::enforce::MAX_NESTING;
+use crate::enforce::{Interest, MAX_NESTING};
 use crate::net::reservation::{Priority, Reservation};
 use crate::sync::lock;
 
@@ -54,6 +54,7 @@ struct Queue {
     events: VecDeque<Arc<FeedEvent>>,
     weight: usize,
     end: Option<FeedEnd>,
+    interest: Option<Interest>,
 }
 
 pub struct FeedEvent {
@@ -217,6 +218,11 @@ impl Inbox {
         Ok(Some(event))
     }
 
+    /// With `None`, it takes every event.
+    pub fn set_interest(&self, interest: Option<Interest>) {
+        lock(&self.queue).interest = interest;
+    }
+
     /// Resolves when [`Self::take`] may have something new.
     pub async fn arrival(&self) {
         self.arrival.notified().await;
@@ -225,6 +231,13 @@ impl Inbox {
     /// Returns false, and lets go of all events, if there is no room.
     fn push(&self, event: &Arc<FeedEvent>) -> bool {
         let mut queue = lock(&self.queue);
+        if queue
+            .interest
+            .as_ref()
+            .is_some_and(|it| it.excludes(&event.change))
+        {
+            return true;
+        }
         let has_room = queue.events.is_empty() || queue.weight + event.weight <= MAX_BACKLOG;
         if has_room {
             queue.weight += event.weight;

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::client::Collection;
 use crate::document::{Document, FieldSet, Reading, Verdict, value_at};
+use crate::enforce::values::is_void;
 use crate::policy::{Access, Condition, Effect, Grant, Matchable};
 use crate::refusal::Refusal;
 
@@ -22,6 +23,8 @@ pub struct BackendAnswers {
     pub is_covered: bool,
     /// It matches because a stored value differs from the served one.
     is_served_otherwise: bool,
+    /// A join serves null, or an empty list, for references to missing documents.
+    may_drop_references: bool,
     rules: Vec<(Effect, Condition, bool)>,
 }
 
@@ -94,7 +97,20 @@ impl Matchable for TestedDocument<'_> {
                 Reading::Served => Reading::Collated,
                 whole => whole,
             };
-            return rule.test(self.document, sure);
+            let verdict = rule.test(self.document, sure);
+            let is_doubtful = self.answers.may_drop_references
+                && verdict == Verdict::from(effect == Effect::Allow)
+                && (rule
+                    .documents
+                    .iter()
+                    .filter_map(Condition::fields)
+                    .flatten())
+                .any(|field| value_at(self.document, &field).is_some_and(is_void));
+            return if is_doubtful {
+                Verdict::Unknown
+            } else {
+                verdict
+            };
         };
         match rule.test(self.document, self.reading) {
             own if own == answer || own == Verdict::Unknown => answer,
@@ -112,6 +128,10 @@ pub async fn ask_backend(
     documents: &[&Document],
     answers: &mut [BackendAnswers],
 ) -> Result<(), Refusal> {
+    for answers in &mut *answers {
+        answers.may_drop_references =
+            collection.filtering.runs_setters || collection.dialect.is_described();
+    }
     let mut questions = Questions {
         collection,
         access,

@@ -43,6 +43,17 @@ impl Collection {
             return Err(Cause::Unmaskable.because(fault));
         }
         self.require_limit(&first).await?;
+        // Every question about one document would find nothing, which reads as a "no".
+        let ids = first.ids.get(..1).unwrap_or_default();
+        if self.finds(self.with_ids(ids)).await? == ProbeResult::No {
+            let check = "`api.id`, which must be the stored name: `_id` also where that is served as `id`; and \
+                         `syntax = \"ejson\"` in `api.filter`, if the API does not cast an id";
+            return Err(self.misconfigured(
+                "does not find a document by a filter on its id",
+                None,
+                check,
+            ));
+        }
         // An API that took one of these for a condition on a field would find nothing.
         let first = DataRequest {
             sort: Some(vec![(self.fields.id.clone(), Direction::Ascending)]),

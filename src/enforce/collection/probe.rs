@@ -304,10 +304,16 @@ impl Collection {
                 );
             }
         }
-        Ok(Ok(match exact.is_empty() {
-            true => filter.clone(),
-            false => json!({"$and": [filter, collation::filter(filter, &exact)]}),
-        }))
+        let guarded = (!exact.is_empty())
+            .then(|| json!({"$and": [filter, collation::filter(filter, &exact)]}));
+        // Brackets cannot negate a pattern. Each document is still tested by its bytes.
+        let can_be_said = |it: &Value| {
+            self.filtering.lost_types != Some(LostTypes::All)
+                || self.try_to_write(it.clone()).is_ok()
+        };
+        Ok(Ok(guarded
+            .filter(can_be_said)
+            .unwrap_or_else(|| filter.clone())))
     }
 
     /// Unanswered if the backend forbids `$expr`.

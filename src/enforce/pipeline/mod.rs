@@ -3,10 +3,12 @@
 
 mod aggregation;
 mod definitions;
+mod interest;
 mod selection;
 mod stream;
 mod view;
 
+pub use interest::Interest;
 pub use view::StreamView;
 
 use self::definitions::Definitions;

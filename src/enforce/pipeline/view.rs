@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::interest::Interest;
 use super::selection::Selection;
 use crate::dialect::{DataRequest, Direction, Endpoint, Operation, Params, Pipelines};
 use crate::document::{
@@ -78,6 +79,12 @@ impl StreamView {
     pub async fn load(&mut self) -> Result<(), Refusal> {
         self.known = self.listed().await?;
         self.charge()
+    }
+
+    /// `None` if the stream needs every event. A list makes up for those that a new decision would have wanted.
+    pub fn interest(&self) -> Option<Interest> {
+        let is_listed = self.selection.has_changes && !self.selection.has_gaps;
+        (is_listed && !self.tests_types).then(|| Interest::new(self.read.clone()))
     }
 
     pub fn has_lookups(&self) -> bool {

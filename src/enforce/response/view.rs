@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 use std::sync::{Mutex, OnceLock};
 
+use serde_json::Value;
 use smol_str::SmolStr;
 
 use crate::dialect::{Dialect, Operation, Params};
-use crate::document::{Document, FieldPath, FieldSet, MaskError, Reading, View};
+use crate::document::{Document, FieldPath, FieldSet, MaskError, Reading, View, value_at};
 use crate::enforce::collection::{
     BackendAnswers, PathName, TestedDocument, VirtualFields, path_name,
 };
@@ -163,7 +164,13 @@ impl CallerView {
         document: &Document,
     ) -> FieldSet {
         let system = self.dialect.fields();
-        let mut shown = readable.intersect(&self.cap).minus(&virtual_fields.joined);
+        let mut shown = readable.intersect(&self.cap);
+        if !virtual_fields.joined.is_none() {
+            // A reference to a missing document stays null, whatever the other documents have there.
+            let is_null = |it: &&FieldPath| value_at(document, it).is_some_and(Value::is_null);
+            let missing = FieldSet::only(virtual_fields.references.iter().filter(is_null).cloned());
+            shown = shown.minus(&virtual_fields.joined.minus(&missing));
+        }
         if !readable.is_all() {
             shown = shown.minus(&virtual_fields.computed);
         }

@@ -35,12 +35,6 @@ pub async fn write(
     }
     let mut sent = request.take_document().await?;
     if let Operation::Replace(_) = request.endpoint.operation {
-        if request.dialect.writes().nesting == Nesting::Unknown
-            && sent.keys().any(|it| it.contains('.'))
-        {
-            return Err(Cause::BadBody
-                .because("a whole document cannot have a dotted key here; nest it, or use PATCH"));
-        }
         sub_resource::add_values(&request, &mut sent);
     }
     sent.retain(|key, _| !request.dialect.fields().is_bookkeeping(key));
@@ -123,6 +117,13 @@ impl WriteById {
         }
         let replaces = matches!(request.endpoint.operation, Operation::Replace(_));
         let edited = edit::check(&request, &decision, self.sent, stored, replaces)?;
+        if replaces
+            && !edited.dotted.is_empty()
+            && request.dialect.writes().nesting == Nesting::Unknown
+        {
+            return Err(Cause::BadBody
+                .because("a whole document cannot have a dotted key here; nest it, or use PATCH"));
+        }
         for check in &edited.open_checks {
             check.settle(collection, &stored.document).await?;
         }
@@ -310,7 +311,7 @@ pub async fn permit(
     edited: Option<Edited>,
     collection: Option<Arc<Collection>>,
 ) -> Result<Permit, Refusal> {
-    if read.is_unrestricted() && query.restriction.is_none() {
+    if read.is_unrestricted() && query.restriction.is_none() && !request.may_get_joins() {
         return request.forward(query);
     }
     // Add the read filter, or the client's own filter could probe a document that it may not read.
@@ -336,12 +337,11 @@ pub async fn permit(
     if let Some(edited) = edited {
         (response.quotable, response.is_pinned) = (Some(edited.quotable), true);
         if !may_not_match {
-            let was_put =
-                request.method == Method::PATCH && !is_update && request.dialect.is_described();
-            response.missing = Some(if was_put {
-                has_no_patch
-            } else {
-                version::conflict
+            // An app's 404 may be for the method.
+            response.missing = Some(match request.dialect.is_described() {
+                true if request.method == Method::PATCH && !is_update => has_no_patch,
+                true => Refusal::not_found,
+                false => version::conflict,
             });
         }
     }

@@ -77,7 +77,7 @@ pub fn permit(
 ) -> Result<Permit, Refusal> {
     // A filter has no bearing on a new document.
     query.filters.clear();
-    if read.is_unrestricted() {
+    if read.is_unrestricted() && !request.may_get_joins() {
         return request.forward(query);
     }
     let visible = CallerView::new(&request, read, OnUnreadable::IdOnly, FieldSet::all());
@@ -199,6 +199,7 @@ pub fn check(
         writable,
         visible: decision.read.fields_always(),
         kept: Vec::new(),
+        split: Vec::new(),
         is_merged: false,
         hides_method: false,
     });

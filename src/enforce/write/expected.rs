@@ -25,6 +25,8 @@ pub struct ExpectedWrite {
     pub visible: FieldSet,
     /// Members beside the written ones, which must stay as they are.
     pub kept: Vec<FieldPath>,
+    /// The fields that the gateway has sent as dotted keys, which a backend may ignore.
+    pub split: Vec<FieldPath>,
     /// Whether the backend is said to merge objects. A member that goes is then a hook's doing.
     pub is_merged: bool,
     /// Whether the client asked to replace a document with protected fields. Their values decide
@@ -94,6 +96,27 @@ impl ExpectedWrite {
             return Some(self.outside(filter, stored));
         }
         let before = self.before.as_ref()?;
+        let is_change = |field: &&FieldPath| {
+            let values = value_at(before, field).zip(value_at(&self.sent, field));
+            self.visible.covers(field) && values.is_some_and(|(then, sent)| !same(then, sent))
+        };
+        let mut changes = self
+            .split
+            .iter()
+            .filter(|it| it.parent().is_some())
+            .filter(is_change)
+            .peekable();
+        if let Some(&field) = changes.peek()
+            && changes.all(|it| value_at(stored, it) == value_at(before, it))
+        {
+            return Some(Mismatch {
+                what: format!(
+                    "`{field}` was sent as a dotted key, to keep the members beside it, and was ignored"
+                ),
+                blocks: Vec::new(),
+                is_callers_own: true,
+            });
+        }
         // mongoose drops a list that is sent for an object, and the object with it.
         let is_dropped = |(key, sent): &(&String, &Value)| {
             sent.get(0).is_some_and(Value::is_object)

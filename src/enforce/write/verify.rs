@@ -72,6 +72,7 @@ impl Verification {
                 && write.tested.is_none()
                 && write.writable.is_all()
                 && write.kept.is_empty()
+                && write.split.is_empty()
                 && !write.hides_method
         };
         Ok((!writes.iter().all(is_free)).then(|| Self {

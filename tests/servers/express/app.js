@@ -5,6 +5,9 @@
 //   _alltotal_  `total` counts the whole collection
 //   _deep_      PATCH merges nested objects
 //   _plain_     one document is served without the envelope
+//   _assign_    PATCH is `Object.assign` and `save`
+//   _populate_  every route joins `customer` and `buyers`
+//   _renamed_   `_id` is served as `id`
 //   _putonly_   there is no PATCH, and PUT updates
 // A database whose name starts with `docgate_app_` holds the description of its own models.
 
@@ -67,9 +70,26 @@ async function build(name) {
     answer(response, await database.collection("orders").find().toArray());
   });
   for (const [collection, described] of Object.entries(schemas)) {
-    app.use(`/api/${collection}`, routes(database.model(collection, described, collection), name));
+    app.use(`/api/${collection}`, routes(database.model(collection, varied(described, name), collection), name));
   }
   return app.use(failed);
+}
+
+/**
+ * @param {mongoose.Schema} usual
+ * @param {string} variant The database's name.
+ */
+function varied(usual, variant) {
+  if (!/_populate_|_renamed_/.test(variant)) return usual;
+  const own = usual.clone();
+  if (variant.includes("_renamed_")) {
+    return own.set("toJSON", { transform: (_document, { _id, ...others }) => ({ id: _id, ...others }) });
+  }
+  own.add({ buyers: { type: [mongoose.Schema.Types.ObjectId], ref: "customers", default: undefined } });
+  own.pre(/^find/, function () {
+    if (this instanceof mongoose.Query) this.populate("customer buyers");
+  });
+  return own.post("save", async (document) => void (await document.populate("customer buyers")));
 }
 
 /**
@@ -101,6 +121,9 @@ function routes(Model, variant) {
 
   /** @type {(request: express.Request, response: express.Response) => Promise<void>} */
   const update = async (request, response) => {
+    if (variant.includes("_assign_")) {
+      return answer(response, await Object.assign(await Model.findById(request.params.id), request.body).save());
+    }
     const changes = variant.includes("_deep_") ? Object.fromEntries(dotted(request.body)) : request.body;
     answer(response, await Model.findByIdAndUpdate(request.params.id, changes, { new: true }));
   };

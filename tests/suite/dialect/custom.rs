@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::commands::offline;
-use crate::support::policies::rule;
+use crate::support::policies::{allow, deny, filtered, rule, user_role};
 use crate::support::refusal::{hidden_field, unlisted_parameter};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown, stored};
 use crate::support::stack::{ANY_UPSTREAM, Stack};
@@ -27,7 +27,13 @@ on_kinds!([express Express]:
     a_wrong_description_is_refused_with_the_key_to_check,
     a_put_that_updates_changes_only_what_it_names,
     a_field_that_the_schema_keeps_back_survives_a_replace,
+    a_join_in_the_apps_own_code_is_held_to_the_policy,
+    a_reference_to_a_missing_document_still_counts,
+    an_id_that_is_served_under_another_name_is_described_by_its_own,
+    a_write_that_the_app_ignores_is_not_reported_as_made,
+    a_deny_on_text_works_in_brackets,
 );
+on_kinds!([feathers Feathers]: a_replace_is_refused_where_unserved_fields_cannot_be_ruled_out);
 on_kinds!([fastapi FastApi]:
     no_client_can_supply_the_filters_header,
     plain_json_is_refused_where_the_api_would_not_cast_it,
@@ -294,6 +300,148 @@ fn a_field_that_the_schema_keeps_back_survives_a_replace(kind: Kind) {
         .unchanged_by(ann(&stack).put(&order(ANNS), json!({"item": "c"})))
         .expect(403);
     assert_eq!(stack.field(&order(ANNS), "pin"), "1");
+}
+
+/// Order 1 is of a readable customer, 2 of a hidden one, and 3 of one that is gone.
+fn populating(kind: Kind, policy: Value) -> Stack {
+    let references =
+        toml::toml! { orders.references = { customer = "customers", buyers = "customers" } };
+    let setup = Setup::usual(ANY_UPSTREAM, policy).set("upstream.schema", references);
+    let stack = Stack::from_setup(Backend::variant(kind, "plain_populate"), setup);
+    let customer = |(n, owner)| json!({"_id": oid(n), "owner": owner, "secret": "s3cret"});
+    stack.seed("customers", [(11, "ann"), (12, "bob")].map(customer).into());
+    let of = |n| json!({"_id": oid(n), "customer": oid(n + 10), "item": "a", "pin": "hidden pin"});
+    stack.seed("orders", (1..=3).map(of).collect());
+    stack
+}
+
+fn a_join_in_the_apps_own_code_is_held_to_the_policy(kind: Kind) {
+    let own = json!({"readFilter": {"owner": "@user._id"}, "projectResponse": {"secret": 0}});
+    let acl = [
+        rule("path-prefix('/orders')", json!({})),
+        rule("path-prefix('/customers')", own),
+    ];
+    let stack = populating(kind, json!({"acl": acl}));
+    let ann = ann(&stack);
+    let listed = Vec::from_iter(
+        ann.list("orders")
+            .iter()
+            .map(|it| it.get("customer").cloned()),
+    );
+    assert_eq!(
+        listed,
+        [
+            json!({"_id": oid(11), "owner": "ann"}),
+            Value::Null,
+            Value::Null
+        ]
+        .map(Some)
+    );
+    for (customer, expected) in [(11, json!("ann")), (12, Value::Null)] {
+        let body = || json!({"customer": oid(customer)});
+        for write in [
+            ann.post("orders", body()),
+            ann.patch(&order(1), body()),
+            ann.put(&order(1), body()),
+        ] {
+            let answer = write.send();
+            assert!(
+                answer.status < 300 && !answer.text().contains("s3cret"),
+                "{answer:?}"
+            );
+            assert_eq!(answer.json()["customer"]["owner"], expected);
+        }
+    }
+    assert_eq!(ann.delete(&order(2)).send().json(), json!({"_id": oid(2)}));
+}
+
+fn a_reference_to_a_missing_document_still_counts(kind: Kind) {
+    let of_gone = json!({"buyers": {"$in": [{"$oid": oid(13)}]}});
+    let permissions = [
+        allow("/routes/orders/*", "*"),
+        allow("/models/orders/*", "*"),
+        filtered(deny("/models/orders/pin", "*"), of_gone),
+        deny("/models/orders/customer", "*"),
+    ];
+    let stack = populating(kind, user_role(permissions));
+    let buyers = mongodb::bson::doc! {"$set": {"buyers": [mongodb::bson::oid::ObjectId::parse_str(oid(13)).unwrap()]}};
+    let orders = stack
+        .database
+        .collection::<mongodb::bson::Document>("orders");
+    orders
+        .update_many(Default::default(), buyers)
+        .run()
+        .unwrap();
+    let ann = ann(&stack);
+    for path in ["orders".into(), order(3)] {
+        assert!(
+            !ann.get(&path)
+                .send()
+                .expect(200)
+                .text()
+                .contains("hidden pin")
+        );
+    }
+    stack
+        .unchanged_by(ann.patch(&order(3), json!({"pin": "x"})))
+        .expect(403);
+    stack
+        .unchanged_by(ann.put(&order(3), json!({"buyers": [], "title": "x"})))
+        .expect(403);
+}
+
+fn an_id_that_is_served_under_another_name_is_described_by_its_own(kind: Kind) {
+    let stack = shop::open(Backend::variant(kind, "plain_renamed"));
+    assert_eq!(ann(&stack).read(&order(ANNS))["id"], oid(ANNS));
+    assert_eq!(ann(&stack).count("orders"), 3);
+    ann(&stack)
+        .patch(&order(ANNS), json!({"qty": 8}))
+        .send()
+        .expect(200);
+    let stack = shop::open(Backend::variant(kind, "plain_renamed").described("id = 'id'"));
+    let refused = stack.unchanged_by(ann(&stack).put(&order(ANNS), json!({"qty": 8})));
+    assert!(
+        refused
+            .expect(403)
+            .text()
+            .contains("must be the stored name")
+    );
+}
+
+fn a_write_that_the_app_ignores_is_not_reported_as_made(kind: Kind) {
+    let stack = shop::open(Backend::variant(kind, "plain_assign"));
+    let change = || ann(&stack).patch(&order(7), json!({"profile": {"city": "Lima"}}));
+    // A hash cannot be sent along, so the city goes as a dotted key.
+    let profile = json!({"city": "Oslo", "pin": format!("$2b$10${}", "a".repeat(53))});
+    stack.seed(
+        "orders",
+        json!([{"_id": oid(7), "owner": "ann", "profile": profile}]),
+    );
+    stack.unchanged_by(change()).expect(502);
+    stack.gateway.stderr().wait_for("was sent as a dotted key");
+}
+
+fn a_deny_on_text_works_in_brackets(kind: Kind) {
+    let backend = Backend::variant(kind, "plain_brackets")
+        .described("filter = { name = 'filter', syntax = 'brackets' }");
+    let stack =
+        shop::with_restrictions(backend, json!({"readFilter": {"$nor": [{"item": "tea"}]}}));
+    assert_eq!(ann(&stack).ids("orders"), [4, 5].map(oid));
+}
+
+fn a_replace_is_refused_where_unserved_fields_cannot_be_ruled_out(kind: Kind) {
+    let permission = |action| json!({"role_Id": "user", "collection": "orders", "action": action, "fields": ["email", "name"]});
+    let stack = Stack::at_root(
+        Backend::fresh(kind),
+        json!({"permissions": (["read", "update"].map(permission))}),
+    );
+    stack.seed(
+        "orders",
+        json!([{"_id": oid(1), "email": "a", "name": "a"}]),
+    );
+    stack
+        .unchanged_by(ann(&stack).put(&order(1), json!({"email": "b"})))
+        .expect(403);
 }
 
 fn no_client_can_supply_the_filters_header(kind: Kind) {

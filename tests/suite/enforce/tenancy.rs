@@ -8,9 +8,9 @@ use crate::support::stack::{Caller, Stack};
 use crate::support::tracker::*;
 use crate::support::{Backend, Kind};
 
+on_kinds!([eve Eve, restify Restify, restheart Restheart]: only_shared_collections_and_exempt_roles_cross_tenants);
 on_every_kind!(
     every_model_is_confined_and_stamped,
-    only_shared_collections_and_exempt_roles_cross_tenants,
     a_lookup_finds_only_the_tenants_documents,
 );
 

@@ -60,9 +60,11 @@ const SCALARS: [&str; 12] = [
 on_every_backend!(generated_requests_neither_leak_nor_forge);
 
 fn generated_requests_neither_leak_nor_forge(backend: Backend) {
-    let count = setting("POLICIES", QUICK_RUN);
+    // A described backend has half as many routes.
+    let enough = QUICK_RUN / if backend.kind.is_described() { 2 } else { 1 };
+    let count = setting("POLICIES", enough);
     let tally = run(&backend, setting("SEED", 0), count, true);
-    if count >= QUICK_RUN {
+    if count >= enough {
         tally.assert_reached(&routes(backend.kind));
     }
 }

@@ -18,6 +18,8 @@ use storage::{fact, learn};
 pub struct VirtualFields {
     /// All but the ids of the documents that the backend has joined in.
     pub joined: FieldSet,
+    /// Where those documents are.
+    pub references: Vec<FieldPath>,
     /// Such as mongoose's virtuals.
     pub computed: FieldSet,
 }
@@ -25,6 +27,7 @@ pub struct VirtualFields {
 impl VirtualFields {
     pub const NONE: Self = Self {
         joined: FieldSet::none(),
+        references: Vec::new(),
         computed: FieldSet::none(),
     };
 
@@ -109,7 +112,8 @@ impl VirtualFields {
             ));
         }
         Ok(Self {
-            joined: FieldSet::only(joined).minus(&FieldSet::only(ids)),
+            joined: FieldSet::only(joined.clone()).minus(&FieldSet::only(ids)),
+            references: joined,
             computed: FieldSet::only(computed),
         })
     }

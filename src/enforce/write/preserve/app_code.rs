@@ -2,14 +2,14 @@
 //! leaves out is only the operator's word, so a write takes a form that keeps them either way.
 
 use http::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::nested::{self, Preserved};
 use super::resend::{Resend, removes_nothing, without_carried};
 use super::validation::Validator;
 use crate::dialect::{Existence, Merge, Operation, UpdateRejection};
 use crate::document::{Document, FieldPath, FieldSet, Types, may_be_printed, value_at};
-use crate::enforce::values::{holds, is_password_hash, leaves};
+use crate::enforce::values::{holds, is_password_hash, is_void, leaves};
 use crate::enforce::write::reconcile::would_erase_document;
 use crate::refusal::Refusal;
 
@@ -31,6 +31,7 @@ pub async fn replace(write: &Resend<'_>) -> Result<Preserved, Refusal> {
             .filter(|it| !own.covers(it)),
     );
     let can_carry = carried.iter().all(|it| survives(write, it))
+        && are_void_as_served(write, &carried).await?
         && write.erases_write_only_fields(&body, true).await? == Some(false);
     if !removes_nothing(request, stored, &body) {
         return can_carry
@@ -93,16 +94,49 @@ async fn merged(write: &Resend<'_>, body: Document) -> Result<Preserved, Refusal
         .collect();
     let kept = nested::omitted(&at_stake, &Document::new(), stored, &FieldSet::none());
     let carried = Vec::from_iter(kept.iter().filter(|it| survives(write, it)).cloned());
-    let is_whole = carried.len() == kept.len()
+    let can_carry = carried.len() == kept.len() && are_void_as_served(write, &carried).await?;
+    // If the operator is wrong, the loss of a member that is not served would never show.
+    let is_whole = (can_carry || request.config.merge == Some(Merge::Deep))
         && write.erases_write_only_fields(&at_stake, false).await? == Some(false);
-    let body = match is_whole || request.config.merge == Some(Merge::Deep) {
-        true => nested::with_stored(body, stored, &carried),
-        false => nested::as_paths(&body, is_at_stake),
+    let (body, split) = match is_whole {
+        true => (nested::with_stored(body, stored, &carried), Vec::new()),
+        false => (
+            nested::as_paths(&body, is_at_stake),
+            leaves(&at_stake).into_iter().map(|it| it.0).collect(),
+        ),
     };
     Ok(Preserved {
         kept,
+        split,
         ..Preserved::only(body)
     })
+}
+
+/// A join serves null, or an empty list, for references to missing documents.
+async fn are_void_as_served(write: &Resend<'_>, fields: &[FieldPath]) -> Result<bool, Refusal> {
+    let Validator {
+        collection, stored, ..
+    } = write.validator;
+    let has_more = |field: &FieldPath| match value_at(stored, field).filter(|it| is_void(it))? {
+        Value::Null => Some(json!({field.as_str(): {"$ne": null}})),
+        _ => Some(json!({format!("{field}.0"): {"$exists": true}})),
+    };
+    let tests = Vec::from_iter(fields.iter().filter_map(has_more));
+    Ok(
+        match collection
+            .fields
+            .id_of(stored)
+            .filter(|_| !tests.is_empty())
+        {
+            Some(id) => {
+                collection
+                    .matches_unprobed(&id, &json!({"$or": tests}))
+                    .await?
+                    == Some(false)
+            }
+            None => true,
+        },
+    )
 }
 
 /// Whether a stored value that is sent back as it was served is stored as it was. Text may stand for another
@@ -117,5 +151,10 @@ fn survives(write: &Resend<'_>, field: &FieldPath) -> bool {
                 || (may_be_printed(text, Types::none()) && !request.types.declares(field))
         })
     };
+    let references = request
+        .config
+        .references(request.endpoint.collection_name());
+    // What is served of a reference is its document, or nothing.
     value_at(stored, field).is_none_or(|value| !holds(value, &is_doubtful))
+        && references.iter().all(|it| !it.0.overlaps(field))
 }

@@ -101,6 +101,7 @@ pub async fn check(
         writable: edited.writable.clone(),
         visible: edited.visible.clone(),
         kept: preserved.kept.clone(),
+        split: preserved.split.clone(),
         is_merged: request.config.merge == Some(Merge::Deep) && nesting != Nesting::Unknown,
         hides_method,
     };

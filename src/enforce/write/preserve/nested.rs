@@ -19,6 +19,8 @@ pub struct Preserved {
     pub fallbacks: Vec<(UpdateRejection, Document)>,
     /// The stored members that must stay as they are.
     pub kept: Vec<FieldPath>,
+    /// The fields that are sent as dotted keys to a backend that may ignore those.
+    pub split: Vec<FieldPath>,
 }
 
 impl Preserved {
@@ -62,6 +64,7 @@ pub fn protect(
         is_update: false,
         fallbacks,
         kept,
+        split: Vec::new(),
     }
 }
 
