@@ -35,6 +35,11 @@ pub trait Dialect: std::fmt::Debug + Sync {
         self.filtering().is_some_and(|it| it.is_described)
     }
 
+    /// Whether its routes are the app's own code, so that no framework says what a write does.
+    fn runs_app_code(&self) -> bool {
+        self.writes().nesting == super::Nesting::Unknown
+    }
+
     fn name(&self) -> &'static str {
         self.profile().name
     }

@@ -146,7 +146,7 @@ async fn require_as_described(
             }
             Ok(())
         }
-        (ResourceKind::Bulk, _) if request.dialect.writes().nesting == Nesting::Unknown => Err(Cause::Unenforceable.because(
+        (ResourceKind::Bulk, _) if request.dialect.runs_app_code() => Err(Cause::Unenforceable.because(
             "the gateway cannot tell what this backend does in a write to many documents; write them by id",
         )),
         _ => Ok(()),

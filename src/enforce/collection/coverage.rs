@@ -62,6 +62,17 @@ impl TestedDocument<'_> {
         self.access.covers(&(self.document, self.reading))
     }
 
+    /// Whether the rule tests a field from which a join may have dropped references.
+    fn may_lack_references(&self, rule: &Grant) -> bool {
+        let mut tested = rule
+            .documents
+            .iter()
+            .filter_map(Condition::fields)
+            .flatten();
+        self.answers.may_drop_references
+            && tested.any(|field| value_at(self.document, &field).is_some_and(is_void))
+    }
+
     fn is_undecided(&self) -> bool {
         !self.answers.is_covered
             && self.access.covers(self) != Verdict::Yes
@@ -98,18 +109,10 @@ impl Matchable for TestedDocument<'_> {
                 whole => whole,
             };
             let verdict = rule.test(self.document, sure);
-            let is_doubtful = self.answers.may_drop_references
-                && verdict == Verdict::from(effect == Effect::Allow)
-                && (rule
-                    .documents
-                    .iter()
-                    .filter_map(Condition::fields)
-                    .flatten())
-                .any(|field| value_at(self.document, &field).is_some_and(is_void));
-            return if is_doubtful {
-                Verdict::Unknown
-            } else {
-                verdict
+            let is_favourable = verdict == Verdict::from(effect == Effect::Allow);
+            return match is_favourable && self.may_lack_references(rule) {
+                true => Verdict::Unknown,
+                false => verdict,
             };
         };
         match rule.test(self.document, self.reading) {

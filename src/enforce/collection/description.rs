@@ -93,7 +93,11 @@ impl Collection {
             _ => false,
         };
         (is_limit.then_some(())).ok_or_else(|| {
-            self.misconfigured("does not take its limit as one", None, "`api.limit`")
+            self.misconfigured(
+                "does not limit a list by the described parameter",
+                None,
+                "`api.limit`",
+            )
         })
     }
 

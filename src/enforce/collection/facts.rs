@@ -99,8 +99,8 @@ impl Default for Facts {
     }
 }
 
-/// A described backend only may ignore case, so what it says of `ORDERS` is no fact about `orders`.
-fn is_one_in_any_case(dialect: &dyn Dialect) -> bool {
+/// A described backend may tell `ORDERS` from `orders`, so the two share no facts.
+fn surely_ignores_case(dialect: &dyn Dialect) -> bool {
     dialect.profile().ignores_case && !dialect.is_described()
 }
 
@@ -108,7 +108,7 @@ impl Facts {
     /// What one request's parameters or parent select, or make fail, is no fact for another's.
     pub(in crate::enforce) fn key(&self, request: &RoutedRequest<'_>) -> CollectionKey {
         let (whole, parents) = (
-            self.collection_hash(request.endpoint, is_one_in_any_case(request.dialect)),
+            self.collection_hash(request.endpoint, surely_ignores_case(request.dialect)),
             &request.endpoint.parents,
         );
         CollectionKey(match request.passed.is_empty() && parents.is_empty() {
@@ -119,7 +119,7 @@ impl Facts {
 
     /// For requests that carry nothing of a client's.
     pub(super) fn own_key(&self, endpoint: &Endpoint, dialect: &dyn Dialect) -> CollectionKey {
-        let whole = self.collection_hash(endpoint, is_one_in_any_case(dialect));
+        let whole = self.collection_hash(endpoint, surely_ignores_case(dialect));
         CollectionKey(self.hasher.hash_one((whole, &endpoint.parents)))
     }
 

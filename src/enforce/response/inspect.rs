@@ -12,7 +12,6 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 
 use super::view::CallerView;
-use crate::dialect::Nesting;
 use crate::document::{
     Document, FieldPath, FieldSet, MaskError, Masker, Reading, Shape, View, weight_of_text,
 };
@@ -141,11 +140,9 @@ impl Inspector {
                     visible.check_id(document)?;
                 }
                 let shown = visible.shown(&readable?, &virtual_fields, document);
-                Ok(match collection.dialect.writes().nesting {
-                    Nesting::Unknown => {
-                        shown.minus(&FieldSet::only(emptied(None, document, &shown)))
-                    }
-                    _ => shown,
+                Ok(match collection.dialect.runs_app_code() {
+                    true => shown.minus(&FieldSet::only(emptied(None, document, &shown))),
+                    false => shown,
                 })
             })
             .collect())

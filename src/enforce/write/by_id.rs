@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::edit::{self, Edited};
 use super::verify::Verification;
 use super::{batch, bulk, create, preserve, update, upload};
-use crate::dialect::{DataRequest, Existence, Nesting, Operation};
+use crate::dialect::{DataRequest, Existence, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
 use crate::enforce::collection::{
     Backend, Collection, Fallback, Prefetch, Prefetched, ProbeResult, Stored, probe, version,
@@ -117,10 +117,7 @@ impl WriteById {
         }
         let replaces = matches!(request.endpoint.operation, Operation::Replace(_));
         let edited = edit::check(&request, &decision, self.sent, stored, replaces)?;
-        if replaces
-            && !edited.dotted.is_empty()
-            && request.dialect.writes().nesting == Nesting::Unknown
-        {
+        if replaces && !edited.dotted.is_empty() && request.dialect.runs_app_code() {
             return Err(Cause::BadBody
                 .because("a whole document cannot have a dotted key here; nest it, or use PATCH"));
         }
@@ -322,7 +319,7 @@ pub async fn permit(
 
     // Nothing can be asked about a document that is gone, so only its id is shown.
     let read =
-        match request.endpoint.operation == Operation::Delete && request.dialect.is_described() {
+        match request.endpoint.operation == Operation::Delete && request.dialect.runs_app_code() {
             true => Access::of(FieldSet::only([request.id_field().clone()])),
             false => read,
         };
@@ -338,7 +335,7 @@ pub async fn permit(
         (response.quotable, response.is_pinned) = (Some(edited.quotable), true);
         if !may_not_match {
             // An app's 404 may be for the method.
-            response.missing = Some(match request.dialect.is_described() {
+            response.missing = Some(match request.dialect.runs_app_code() {
                 true if request.method == Method::PATCH && !is_update => has_no_patch,
                 true => Refusal::not_found,
                 false => version::conflict,

@@ -122,21 +122,15 @@ async fn are_void_as_served(write: &Resend<'_>, fields: &[FieldPath]) -> Result<
         _ => Some(json!({format!("{field}.0"): {"$exists": true}})),
     };
     let tests = Vec::from_iter(fields.iter().filter_map(has_more));
-    Ok(
-        match collection
-            .fields
-            .id_of(stored)
-            .filter(|_| !tests.is_empty())
-        {
-            Some(id) => {
-                collection
-                    .matches_unprobed(&id, &json!({"$or": tests}))
-                    .await?
-                    == Some(false)
-            }
-            None => true,
-        },
-    )
+    let Some(id) = collection
+        .fields
+        .id_of(stored)
+        .filter(|_| !tests.is_empty())
+    else {
+        return Ok(true);
+    };
+    let any = json!({"$or": tests});
+    Ok(collection.matches_unprobed(&id, &any).await? == Some(false))
 }
 
 /// Whether a stored value that is sent back as it was served is stored as it was. Text may stand for another

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use super::validation::Validator;
-use crate::dialect::Nesting;
 use crate::document::{Document, FieldPath, FieldSet, value_at};
 use crate::enforce::collection::Collection;
 use crate::enforce::values::subdocument;
@@ -43,7 +42,7 @@ pub async fn erases(
     }
 
     // The comparison depends on the order of keys, which a backend that sorts them has lost.
-    if stored.keys().is_sorted() && collection.dialect.writes().nesting != Nesting::Unknown {
+    if stored.keys().is_sorted() && !collection.dialect.runs_app_code() {
         return Ok(Some(false));
     }
     let differs = |path: &str, rebuilt| json!({"$expr": {"$ne": [path, rebuilt]}});
