@@ -1,4 +1,4 @@
-"""Checks each contender's answers, times them in turn, and exits 1 if a must-reach is missed."""
+"""Checks each contender's answers, times them in turn, and exits 1 on a miss or a failure."""
 
 import argparse
 import json
@@ -7,60 +7,100 @@ import resource
 import signal
 import subprocess
 import sys
-import tempfile
-from contextlib import ExitStack
-from http.client import HTTPException
+from dataclasses import replace
 from pathlib import Path
 
 from soak.options import ROOT, up_to
 
-from . import database, decision, joined, load, report, stream
-from .cases import BACKENDS, Case
-from .check import check
+from . import database, report, settings
+from .backends import BACKENDS, ENFORCING, HAS_RESTHEART, OPEN
+from .cases import Case
 from .groups import groups
-from .rig import CORES, LOAD_CORE, Failure, Rig
+from .results import Results
+from .rig import CORES, Failure
 from .rows import ROWS, AnyCase, Row
+from .run import run
 from .tokens import Signer
 
 
 def main() -> int:
     options = parse_options()
-    if {"backend", "join", "stream"} & set(options.rows):
-        ensure_backends()
+    if options.restheart_settings:
+        print(settings.enforcing_restheart(Signer().certificate()))
+        return 0
+    rows = chosen_rows(options)
+    targets = [target for row in rows for target in row.targets]
+    if not targets:
+        sys.exit("error: none of these rows is measured on these backends: see docs/performance.md")
+    lacks_restheart = "restheart" in options.rows and not HAS_RESTHEART
+    if lacks_restheart:
+        rows = [row for row in rows if row != ROWS["restheart"]]
+    cases = [case for row in rows for target in row.targets for case in target.cases]
+    if set(options.rows) == set(ROWS):
+        cases += [case for row in rows for case in row.others]
+    # Those that do the same work are next to each other.
+    works = [case.work for case in cases]
+    cases = sorted(dict.fromkeys(cases), key=lambda case: works.index(case.work))
+
+    ensure_backends(cases)
     # So that what was started is stopped.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(1))
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
-    rows = [row for name, row in ROWS.items() if name in options.rows]
-    targets = [target for row in rows for target in row.targets]
-    cases = [case for target in targets for case in (target.over, target.under)]
-    if len(rows) == len(ROWS):
-        cases += [case for row in rows for case in row.others]
-    # Those that do the same work are next to each other.
-    works = [case.work for case in cases]
-    cases = sorted(dict.fromkeys(cases), key=lambda case: works.index(case.work))
-
     machine = report.machine()
     build_missing(options)
-    results = run(rows, cases, options)
-    print(f"{machine}. Runs: {options.runs} of {options.seconds} s.\n")
-    tables = [report.targets(targets, results), report.figures(results), report.streams(results)]
-    print(*filter(None, tables), sep="\n\n")
-    return int(any(report.verdict(target, results) == "MISSED" for target in targets))
+    results = Results()
+    try:
+        run(groups(rows, cases), options, results)
+    finally:
+        parts = [
+            f"{machine}. Runs: {options.runs} of {options.seconds} s.",
+            report.targets(targets, results),
+            report.contenders(cases, results),
+            report.streams(results),
+            report.failures(results),
+        ]
+        if lacks_restheart:
+            parts.append(f"The `restheart` rows were not run: set `{OPEN}` and `{ENFORCING}`.")
+        print(*filter(None, parts), sep="\n\n")
+    is_missed = any(report.verdict(target, results) == "MISSED" for target in targets)
+    return int(is_missed or bool(results.failures))
+
+
+def chosen_rows(options: argparse.Namespace) -> list[Row]:
+    left_out = [backend for name, backend in BACKENDS.items() if name not in options.backends]
+
+    def is_chosen(case: AnyCase) -> bool:
+        return not (isinstance(case, Case) and case.operation and case.backend in left_out)
+
+    return [
+        replace(row, targets=[target for target in row.targets if is_chosen(target.over)])
+        for name, row in ROWS.items()
+        if name in options.rows
+    ]
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS), help="default: all")
+    parser.add_argument(
+        "--backends", nargs="+", choices=BACKENDS, default=list(BACKENDS), help="default: all"
+    )
     parser.add_argument("--runs", type=up_to(25), default=3, help="of each case (default: 3)")
     parser.add_argument("--seconds", type=up_to(60), default=2, help="of each run (default: 2)")
     parser.add_argument(
         "--subscribers", type=up_to(2_000), default=1_000, help="of the stream (default: 1000)"
     )
     parser.add_argument(
-        "--stream-seconds", type=up_to(600), default=30, help="of its writes (default: 30)"
+        "--stream-seconds", type=up_to(600), default=20, help="of its writes (default: 20)"
+    )
+    parser.add_argument("--stream-runs", type=up_to(25), default=1, help="(default: 1)")
+    parser.add_argument(
+        "--restheart-settings",
+        action="store_true",
+        help=f"print the overrides for the RESTHeart in {ENFORCING}, and exit",
     )
     for name, meaning in [
         ("binary", "the docgate to run"),
@@ -71,6 +111,10 @@ def parse_options() -> argparse.Namespace:
         parser.add_argument(f"--{name}", type=program, help=f"{meaning} (default: built here)")
     if len(CORES) < 2:
         parser.error("needs two cores: one for the contender, and one for the load")
+    if bool(os.environ.get(ENFORCING)) != HAS_RESTHEART:
+        parser.error(f"set both {OPEN} and {ENFORCING}, or neither")
+    if HAS_RESTHEART and not os.environ.get(database.VARIABLE):
+        parser.error(f"set {database.VARIABLE} to the MongoDB that both RESTHearts use")
     return parser.parse_args()
 
 
@@ -80,10 +124,10 @@ def program(text: str) -> Path:
     return Path(text).resolve()
 
 
-def ensure_backends() -> None:
+def ensure_backends(cases: list[AnyCase]) -> None:
     """Starts over under scripts/servers, unless the backends are already up."""
-    variables = [case.backend.variable for case in BACKENDS.values() if case.backend]
-    if not all(map(os.environ.get, [database.VARIABLE, *variables])):
+    variables = {case.backend.variable for case in cases if isinstance(case, Case) and case.backend}
+    if variables and not all(map(os.environ.get, [database.VARIABLE, *variables])):
         servers = f"{ROOT}/scripts/servers"
         os.execv(servers, [servers, "run", f"{ROOT}/scripts/bench", *sys.argv[1:]])
 
@@ -118,60 +162,9 @@ def cargo(folder: Path, *arguments: str) -> dict[str, Path]:
     return {each["target"]["name"]: Path(each["executable"]) for each in programs}
 
 
-def run(rows: list[Row], cases: list[AnyCase], options: argparse.Namespace) -> report.Results:
-    os.sched_setaffinity(0, [LOAD_CORE])
-    results: report.Results = {case: {} for case in cases}
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="docgate-bench-")))
-        signer = Signer(Path(sys.prefix) / "tokens")
-        rig = Rig(folder, options.binary, options.bare_binary, signer)
-        stack.enter_context(rig.static_upstream())
-        # A stream has a new database for each run, and is checked as it runs.
-        asked = [case for case in cases if isinstance(case, Case) and not case.streams]
-        for case in asked:
-            if case.backend and case.work not in rig.databases:
-                seeded = joined.seeded(case.backend.dialect) if case.join else database.seeded()
-                rig.databases[case.work] = stack.enter_context(seeded)
-
-        for case in asked:
-            announce("check", case)
-            check(rig, case)
-            if case.contender == "direct":
-                load.warm_up(rig, case, options.seconds)
-        for turn in range(options.runs):
-            # Back and forth, so that no contender always follows the same one.
-            step = -1 if turn % 2 else 1
-            for group in groups(rows, cases)[::step]:
-                for each in group[::step]:
-                    announce(f"run {turn + 1}", each)
-                for each, samples in measure(rig, group[::step], options).items():
-                    for metric, values in samples.items():
-                        results[each].setdefault(metric, []).extend(values)
-    return results
-
-
-def measure(rig: Rig, group: list[AnyCase], options: argparse.Namespace) -> report.Results:
-    """No target mixes decisions, streams and requests, so a group has only one kind."""
-    if served := [case for case in group if isinstance(case, Case)]:
-        if served[0].streams:
-            size = options.subscribers, options.stream_seconds
-            return {case: stream.measure(rig, case, *size) for case in served}
-        return dict(load.measure(rig, served, options.seconds).items())
-    deciders = {"docgate": options.decision_binary, "Cedar": options.cedar_binary}
-    return {
-        case: decision.measure(rig, case, deciders[case.contender], options.seconds)
-        for case in group
-        if isinstance(case, decision.Decision)
-    }
-
-
-def announce(name: str, case: AnyCase) -> None:
-    print(f"{name}: {case.work}: {case.contender}", file=sys.stderr)
-
-
 try:
     sys.exit(main())
-except (Failure, OSError, HTTPException) as error:
+except (Failure, OSError) as error:
     sys.exit(f"error: {error}")
 except KeyboardInterrupt:
     sys.exit(130)

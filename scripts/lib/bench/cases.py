@@ -3,20 +3,14 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from .backends import BACKENDS, STAND_IN, Backend
 from .data import REFERENCE, Document, masked, memberships, new_order, order, orders
 from .tokens import USER
 
 Contender = Literal[
-    "docgate", "hyper alone", "nginx", "nginx with njs", "HAProxy", "Envoy", "direct"
+    "docgate", "hyper alone", "nginx", "nginx with njs", "HAProxy", "Envoy", "direct", "its own ACL"
 ]
-
-
-@dataclass(frozen=True)
-class Backend:
-    dialect: str
-    variable: str
-    prefix: str
-    filter_parameter: str
+Operation = Literal["list", "read", "patch"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +26,11 @@ class Case:
     rate: int = 1_000
     new_tokens: bool = False
     logs: bool = False
+    # Whether the contender is asked over TLS and HTTP/2.
+    http2: bool = False
     backend: Backend | None = None
+    # What is done with the backend's seeded orders.
+    operation: Operation | None = None
     # The query parameter that asks for a join, and its value.
     join: tuple[str, str] | None = None
     # Whether `path` is a change stream. Then `rate` is that of the writes.
@@ -55,6 +53,7 @@ FILES = {
 }
 
 GET = Case("1 KB GET", ORDER_PATH, order(1))
+HTTP2 = replace(GET, work="1 KB GET, TLS and HTTP/2", http2=True)
 LOGGED = replace(GET, work="1 KB GET, decision log on", logs=True)
 NEW_TOKENS = replace(GET, work="1 KB GET, new tokens", new_tokens=True)
 FILTERED = Case("1 KB list, plain filter", "/own", [order(1)])
@@ -75,22 +74,19 @@ MORE_CONNECTIONS = replace(GET, work="1 KB GET, 640 connections", connections=64
 LARGER_LIST = Case("1 MB list, masked", "/large", [*map(masked, orders(1_000))], rate=20)
 LARGER_POST = Case("10 KB POST", "/orders", body=new_order(10))
 
-RESTHEART = Backend("restheart", "DOCGATE_TEST_RESTHEART", "", "filter")
-BACKENDS = {
-    name: Case(
-        f"List from {name}", f"{backend.prefix}/orders", connections=16, rate=50, backend=backend
-    )
-    for name, backend in {
-        "Eve": Backend("eve", "DOCGATE_TEST_EVE", "", "where"),
-        "restify": Backend("restify", "DOCGATE_TEST_RESTIFY", "/api/v1", "query"),
-        "the RESTHeart stand-in": RESTHEART,
-    }.items()
-}
+WORKS: dict[Operation, str] = {"list": "List from", "read": "Read by id from", "patch": "PATCH on"}
+
+
+def on_backend(backend: Backend, operation: Operation) -> Case:
+    work = f"{WORKS[operation]} {backend.name}"
+    return Case(work, "/orders", connections=16, backend=backend, operation=operation)
+
+
 JOINS = [
-    replace(BACKENDS[name], work=f"Joined list from {name}", rate=20, join=join)
-    for name, join in {
-        "Eve": ("embedded", f'{{"{REFERENCE}":1}}'),
-        "restify": ("populate", REFERENCE),
+    replace(on_backend(backend, "list"), work=f"Joined list from {backend.name}", join=join)
+    for backend, join in {
+        BACKENDS["eve"]: ("embedded", f'{{"{REFERENCE}":1}}'),
+        BACKENDS["restify"]: ("populate", REFERENCE),
     }.items()
 ]
-STREAM = Case("Change stream", "/orders/_streams/all", rate=100, backend=RESTHEART, streams=True)
+STREAM = Case("Change stream", "/orders/_streams/all", rate=100, backend=STAND_IN, streams=True)

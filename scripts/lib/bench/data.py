@@ -11,7 +11,7 @@ HIDDEN = ["internalNotes", "margin"]
 REFERENCE = "assignee"
 PRIVATE = ["phone", "passwordHash"]
 OWN = {"owner": "@user._id"}
-# For answers that are the same for every caller, and whose documents are tested or counted.
+# For answers that are the same for every caller, and whose documents are tested.
 OWN_ACCOUNT = {"owner": "@user.account"}
 IN_MY_ACCOUNTS = {"owner": {"$in": "@lookup.myAccounts"}}
 MY_ACCOUNTS = {
@@ -27,6 +27,7 @@ def order(number: int, owner: str = USER) -> Document:
     """About 1 KB of JSON, with nesting, numbers and escapes."""
     return {
         "_id": {"$oid": f"{number:024x}"},
+        "_etag": {"$oid": f"{number:024x}"[::-1]},
         "owner": owner,
         "status": "open",
         "placed": {"$date": 1_700_000_000_000 + number},
@@ -53,7 +54,7 @@ def orders(count: int) -> list[Document]:
 def new_order(kilobytes: int) -> Document:
     """A body to post. It claims another owner, which the stamp must replace."""
     document = order(0, "someone-else")
-    del document["_id"]
+    del document["_id"], document["_etag"]
     return document | {"items": document["items"] * (1 + (kilobytes - 1) * 5 // 2)}
 
 
@@ -88,22 +89,21 @@ def distinct_cedar_rules(count: int) -> str:
     )
 
 
-def policy(count: int, read_filter: Document) -> Document:
+def policy(count: int, prefix: str) -> Document:
     """The rules that the requests meet, among distinct ones that make up the count."""
     writable = ", ".join(new_order(1))
     posting = f"path('/orders') and method(POST) and bson-request-whitelist({writable})"
+    orders, users = (f"{prefix}/{name}".removeprefix("/") for name in ("orders", "users"))
     colleagues = {
-        "readFilter": {"account": "@user.account"},
+        "readFilter": {"account": "@user._id"},
         "projectResponse": dict.fromkeys(PRIVATE, 0),
     }
     rules = [
-        acl("read", "user", reading("orders"), readFilter=read_filter),
-        acl("read-restify", "user", reading("api/v1/orders"), readFilter=read_filter),
-        acl("users", "user", reading("users"), **colleagues),
-        acl("users-restify", "user", reading("api/v1/users"), **colleagues),
+        acl("read", "user", reading(orders), readFilter=OWN),
+        acl("users", "user", reading(users), **colleagues),
         acl("read-own", "user", reading("own"), readFilter=OWN),
         acl("read-shared", "user", reading("shared"), readFilter=IN_MY_ACCOUNTS),
-        acl("patch", "user", "path-prefix('/orders') and method(PATCH)", writeFilter=OWN),
+        acl("patch", "user", f"path-prefix('/{orders}') and method(PATCH)", writeFilter=OWN),
         acl("post", "user", posting, mergeRequest=OWN),
         acl("mask", "user", reading("masked"), projectResponse=dict.fromkeys(HIDDEN, 0)),
         acl("mask-large", "user", reading("large"), projectResponse=dict.fromkeys(HIDDEN, 0)),

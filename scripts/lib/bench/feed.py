@@ -10,7 +10,7 @@ from soak.upstream import compact
 from . import database
 from .call import Call
 from .data import Document
-from .rig import Failure, Server
+from .rig import Server
 
 STREAMS = [
     {"uri": "all", "stages": []},
@@ -47,8 +47,8 @@ class Feed:
         with database.temporary("test") as fresh:
             with closing(restheart.connect()) as connection:
                 for path, properties in {"": {}, "/orders": {"streams": STREAMS}}.items():
-                    call = Call(f"/{fresh.name}{path}", self.tokens[0], compact(properties))
-                    send(connection, "PUT", call)
+                    call = Call("PUT", f"/{fresh.name}{path}", self.tokens[0], compact(properties))
+                    call.answer(connection)
             fresh.orders.insert_many(self.order(n) | {"serial": None} for n in range(self.orders))
             fresh.orders.create_index("owner")
             yield fresh.name
@@ -56,13 +56,5 @@ class Feed:
     def write(self, connection: HTTPConnection, base: str, serial: int) -> None:
         """As its owner."""
         path = f"{base}/orders/{self.order(serial)['_id']}"
-        call = Call(path, self.tokens[self.owner(serial)], compact({"serial": serial}))
-        send(connection, "PATCH", call)
-
-
-def send(connection: HTTPConnection, method: str, call: Call) -> None:
-    connection.request(method, call.path, call.body, call.headers())
-    response = connection.getresponse()
-    answer = response.read()
-    if response.status >= 300:
-        raise Failure(f"{method} {call.path} got {response.status}: {answer!r:.300}")
+        call = Call("PATCH", path, self.tokens[self.owner(serial)], compact({"serial": serial}))
+        call.answer(connection)

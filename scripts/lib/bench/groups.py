@@ -5,7 +5,7 @@ from .rows import AnyCase, Row
 
 def groups(rows: list[Row], cases: list[AnyCase]) -> list[list[AnyCase]]:
     """The cases that targets connect, in order. A row's others join its first target."""
-    links = [(target.over, target.under) for row in rows for target in row.targets]
+    links = [(each.over, case) for row in rows for each in row.targets for case in each.cases]
     links += [
         (row.targets[0].over, other) for row in rows for other in row.others if other in cases
     ]

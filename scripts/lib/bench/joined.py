@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bson import ObjectId
+from pymongo.database import Database
 
 from . import database
+from .backends import Backend
 from .data import PRIVATE, REFERENCE, Document
-from .database import ORDERS_EACH, OWNERS
+from .database import ORDERS, order_id, owner_of
 
-COUNT = OWNERS * ORDERS_EACH
-# Half of this account's orders refer to another's users. It is checked, and never timed.
+# Half of this caller's orders refer to another's users, which shows the filter on users.
 OUTSIDER = "user1"
 
 
@@ -50,45 +51,38 @@ APPS = {
 
 
 @contextmanager
-def seeded(dialect: str) -> Iterator[str]:
-    """The name of a new database, which is dropped afterwards."""
+def seeded(backend: Backend) -> Iterator[Database[Document]]:
+    """A new database, which is dropped afterwards."""
     with database.temporary("app") as fresh:
-        fresh["_app"].insert_one({"json": json.dumps(APPS[dialect])})
-        fresh.users.insert_many(map(user, range(COUNT)))
-        fresh.orders.insert_many(map(order, range(COUNT)))
-        fresh.orders.create_index("owner")
-        yield fresh.name
+        fresh["_app"].insert_one({"json": json.dumps(APPS[backend.dialect])})
+        fresh.users.insert_many(user(number) | backend.bookkeeping for number in range(ORDERS))
+        database.fill(fresh, (order(number) | backend.bookkeeping for number in range(ORDERS)))
+        yield fresh
 
 
 def user(number: int) -> Document:
     return {
-        "_id": ObjectId(f"{number + 1:024x}"),
-        "account": f"user{number % OWNERS}",
+        "_id": ObjectId(order_id(number)),
+        "account": owner_of(number),
         "name": f"Person {number}",
         "email": f"person{number}@bench.test",
         **{name: f"{name} of {number}" for name in PRIVATE},
     }
 
 
-def assignee(number: int) -> Document:
+def assignee(number: int) -> int:
     """Each order of a list has another one."""
-    is_foreign = database.order(number)["owner"] == OUTSIDER and number < COUNT // 2
-    return user(number + is_foreign)
+    return number + (owner_of(number) == OUTSIDER and number < ORDERS // 2)
 
 
 def order(number: int) -> Document:
-    return database.order(number) | {REFERENCE: assignee(number)["_id"]}
+    return database.order(number) | {REFERENCE: ObjectId(order_id(assignee(number)))}
 
 
-def answer(account: str, is_restricted: bool) -> list[Document]:
-    """The account's joined list, without the orders' ids and the backend's own fields."""
-
-    def shown(person: Document) -> Document | None:
-        person |= {"_id": str(person["_id"])}
-        if not is_restricted:
-            return person
-        visible = {name: value for name, value in person.items() if name not in PRIVATE}
-        return visible if person["account"] == account else None
-
-    orders = (order(number) | {REFERENCE: shown(assignee(number))} for number in range(COUNT))
-    return [each for each in orders if each["owner"] == account]
+def reference(number: int, is_restricted: bool) -> Document:
+    """The field of that order once it is joined, as its owner sees it."""
+    person = user(assignee(number)) | {"_id": order_id(assignee(number))}
+    if not is_restricted:
+        return {REFERENCE: person}
+    visible = {name: value for name, value in person.items() if name not in PRIVATE}
+    return {REFERENCE: visible if person["account"] == owner_of(number) else None}

@@ -1,4 +1,4 @@
-"""One timed run of a group of cases: flat out in turns, then each at a fixed rate."""
+"""One round of a group before the static upstream: flat out in turns, then at a fixed rate."""
 
 import itertools
 import time
@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from typing import NamedTuple
 
-from soak.stage import ask
-
-from .call import Call, call_of
+from .call import Call, static_calls
 from .cases import LOOKED_UP, Case
+from .results import Figures, blaming
 from .rig import Failure, Rig, Server
 from .slices import KEEP_ALIVE, Flood, take_turns
 from .tokens import CALLERS
@@ -24,22 +23,24 @@ class Tokens(NamedTuple):
     flooded: list[str]
 
 
-def measure(rig: Rig, group: list[Case], seconds: int) -> dict[Case, dict[str, list[float]]]:
+def measure(rig: Rig, group: list[Case], seconds: int, paces: bool) -> Figures:
     """Samples by metric: `cpu` in µs, `start` and `latency` in ms, and `memory` in MB."""
-    results: dict[Case, dict[str, list[float]]] = {case: {} for case in group}
+    results: Figures = {case: {} for case in group}
     tokens = {case: tokens_of(rig, case, seconds) for case in group}
     with ExitStack() as stack:
         floods = []
         for case in group:
-            server, call = stack.enter_context(rig.contender(case)), call_of(rig, case)
-            settle(server, call)
-            if start := server.cpu_seconds():
-                results[case]["start"] = [start * 1e3]
-            if case.contender in ("docgate", "Envoy") and not case.new_tokens:
-                fill_token_cache(server, tokens[case].flooded)
-            if case == LOOKED_UP:
-                fill_lookup_cache(server, call, tokens[case].flooded)
-            floods.append(Flood(case, server, call, tokens[case].flooded))
+            with blaming(case):
+                server = stack.enter_context(rig.contender(case))
+                calls = static_calls(case, tokens[case].flooded)
+                settle(rig, case, server)
+                if start := server.cpu_seconds():
+                    results[case]["start"] = [start * 1e3]
+                if case == LOOKED_UP:
+                    fill_lookup_cache(server, calls)
+                elif case.contender in ("docgate", "Envoy") and not case.new_tokens:
+                    fill_token_cache(server, tokens[case].flooded)
+            floods.append(Flood(case, server, calls))
 
         # Over the whole flood, so that work put off until another's slice is charged too.
         before = [flood.server.cpu_seconds() for flood in floods]
@@ -49,15 +50,17 @@ def measure(rig: Rig, group: list[Case], seconds: int) -> dict[Case, dict[str, l
             results[flood.case]["throughput"] = [flood.answers / flood.seconds]
             if first and last:
                 results[flood.case]["cpu"] = [(last - first) / flood.answers * 1e6]
+            if memory := flood.server.megabytes("VmHWM"):
+                results[flood.case]["memory"] = [memory]
 
-        # Or one contender would close its idle connections during another's fixed rate.
-        time.sleep(2 * KEEP_ALIVE)
-        for flood in floods:
-            case, server, call = flood.case, flood.server, flood.call
-            settle(server, call)
-            results[case]["latency"] = list(pace(server, call, case.rate, tokens[case].paced))
-            if memory := server.megabytes("VmHWM"):
-                results[case]["memory"] = [memory]
+        if paces:
+            # Or one contender would close its idle connections during another's fixed rate.
+            time.sleep(2 * KEEP_ALIVE)
+            for case, server in ((flood.case, flood.server) for flood in floods):
+                with blaming(case):
+                    settle(rig, case, server)
+                    calls = static_calls(case, tokens[case].paced)
+                    results[case]["latency"] = list(pace(server, calls, case.rate))
     return results
 
 
@@ -70,45 +73,35 @@ def tokens_of(rig: Rig, case: Case, seconds: int) -> Tokens:
     return Tokens(stock[:paced], stock[paced:])
 
 
-def warm_up(rig: Rig, case: Case, seconds: int) -> None:
-    """For a backend, which outlives the runs and may compile its code as it goes."""
-    with rig.contender(case) as server:
-        take_turns(rig, [Flood(case, server, call_of(rig, case), [rig.signer.usual])], seconds)
-
-
 def fill_token_cache(server: Server, tokens: list[str]) -> None:
     """Each token is verified, and its request then refused, so that no backend is kept busy."""
     with closing(server.connect()) as connection:
         for token in tokens:
-            status, _ = ask(connection, "/customers", token)
+            status, _ = Call("GET", "/customers", token).send(connection)
             if status != 403:
                 raise Failure(f"a caller's first request, on a path with no rule, got {status}")
 
 
-def fill_lookup_cache(server: Server, call: Call, tokens: list[str]) -> None:
+def fill_lookup_cache(server: Server, calls: list[Call]) -> None:
     with closing(server.connect()) as connection:
-        for token in tokens:
-            status, _ = ask(connection, call.path, token)
-            if status != 200:
-                raise Failure(f"a caller's first lookup got {status}")
+        for call in calls:
+            call.answer(connection)
 
 
-def settle(server: Server, call: Call) -> None:
+def settle(rig: Rig, case: Case, server: Server) -> None:
     """One request, which waits behind a start, or opens a connection to the upstream."""
-    with closing(server.connect()) as connection:
-        ask(connection, call.path, call.token, call.body)
+    [call] = static_calls(case, [rig.signer.usual])
+    call.send_to(server)
 
 
-def pace(server: Server, call: Call, rate: int, tokens: list[str]) -> Iterator[float]:
+def pace(server: Server, calls: list[Call], rate: int) -> Iterator[float]:
     """Each latency counts from when its request was due, so a stall is charged to all it delays."""
     with closing(server.connect()) as connection:
         connection.connect()
         start = time.perf_counter()
-        for due, token in zip(itertools.count(start, 1 / rate), tokens, strict=False):
+        for due, call in zip(itertools.count(start, 1 / rate), calls, strict=False):
             if time.perf_counter() > start + 2 * PACED_SECONDS:
                 return
             time.sleep(max(0, due - time.perf_counter()))
-            status, _ = ask(connection, call.path, token, call.body)
-            if status >= 300:
-                raise Failure(f"status {status} at the fixed rate")
+            call.answer(connection)
             yield (time.perf_counter() - due) * 1e3

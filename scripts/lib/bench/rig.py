@@ -8,16 +8,18 @@ import sysconfig
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from soak.provider import openssl
 from soak.stage import PATIENCE, wait_until
 from soak.upstream import compact
 
 from . import data, settings
+from .backends import ENFORCING
 from .cases import FILES, Case
 from .tokens import Signer
 
@@ -47,6 +49,8 @@ class Server:
     port: int
     # None for a backend that is asked directly.
     pid: int | None = None
+    # What listens on `port`, and passes each request on over TLS and HTTP/2.
+    bridge: "Server | None" = None
 
     def connect(self) -> HTTPConnection:
         return HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE)
@@ -79,34 +83,43 @@ class Rig:
     bare_proxy: Path
     signer: Signer
     upstream: Server = field(init=False)
-    # The database behind a real backend, by the work that is done on it.
-    databases: dict[str, str] = field(default_factory=dict)
 
     @contextmanager
     def static_upstream(self) -> Iterator[None]:
         for path, content in FILES.items():
             file = self.folder / f"files{path}"
             file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_bytes(compact(content))
+            # With a space after each colon and comma, as RESTHeart and Eve send it.
+            file.write_text(json.dumps(content))
         port = free_port()
         command = nginx(self.folder, settings.static_upstream(port))
         with running(pinned(LOAD_CORE, command), self.folder, port) as self.upstream:
             yield
 
     @contextmanager
-    def contender(self, case: Case) -> Iterator[Server]:
+    def contender(self, case: Case, database: str = "") -> Iterator[Server]:
         """Always a new process, so that it has seen no token and its peak memory is this case's."""
         upstream = backend_port(case.backend.variable) if case.backend else self.upstream.port
-        if case.contender == "direct":
-            yield Server(upstream)
+        if case.contender in ("direct", "its own ACL"):
+            yield Server(upstream if case.contender == "direct" else backend_port(ENFORCING))
             return
-        with tempfile.TemporaryDirectory(dir=self.folder) as name:
-            folder, port = Path(name), free_port()
-            command = self.configure(case, folder, port, upstream)
-            with running(pinned(CONTENDER_CORE, command), folder, port) as server:
-                yield server
+        with ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=self.folder)))
+            if case.http2:
+                make_certificate(folder)
+            port = free_port()
+            command = self.configure(case, folder, port, upstream, database)
+            server = stack.enter_context(running(pinned(CONTENDER_CORE, command), folder, port))
+            if case.http2:
+                front = free_port()
+                command = haproxy(folder, settings.bridge(front, port))
+                bridge = stack.enter_context(running(pinned(LOAD_CORE, command), folder, front))
+                server = Server(front, server.pid, bridge)
+            yield server
 
-    def configure(self, case: Case, folder: Path, port: int, upstream: int) -> Command:
+    def configure(
+        self, case: Case, folder: Path, port: int, upstream: int, database: str
+    ) -> Command:
         key_file = self.signer.public_file
         match case.contender:
             case "hyper alone":
@@ -117,19 +130,17 @@ class Rig:
                 (folder / "mask.js").write_text(settings.NJS_MASK)
                 return nginx(folder, settings.nginx_proxy(port, upstream, NJS))
             case "HAProxy":
-                text = settings.haproxy(port, upstream, key_file)
-                (folder / "haproxy.cfg").write_text(text)
-                return [HAPROXY, "-db", "-f", "haproxy.cfg"]
+                return haproxy(folder, settings.haproxy(port, upstream, key_file))
             case "Envoy":
                 jwks = json.dumps({"keys": [self.signer.jwk]})
-                (folder / "envoy.json").write_bytes(compact(settings.envoy(port, upstream, jwks)))
+                configuration = settings.envoy(port, upstream, jwks, case.http2)
+                (folder / "envoy.json").write_bytes(compact(configuration))
                 flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error"]
                 return [ENVOY, "--config-path", "envoy.json", *flags]
             case _:
-                url = f"http://127.0.0.1:{upstream}/{self.databases.get(case.work, '')}"
+                url = f"http://127.0.0.1:{upstream}/{database}"
                 (folder / "gateway.toml").write_text(settings.docgate(case, port, url, key_file))
-                is_shared = case.backend and not case.streams
-                policy = data.policy(case.rules, data.OWN_ACCOUNT if is_shared else data.OWN)
+                policy = data.policy(case.rules, case.backend.prefix if case.backend else "")
                 (folder / "policy.json").write_bytes(compact(policy))
                 return [self.docgate, "serve"]
 
@@ -139,9 +150,21 @@ def nginx(folder: Path, configuration: str) -> Command:
     return [NGINX, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]
 
 
+def haproxy(folder: Path, configuration: str) -> Command:
+    (folder / "haproxy.cfg").write_text(configuration)
+    return [HAPROXY, "-db", "-f", "haproxy.cfg"]
+
+
+def make_certificate(folder: Path) -> None:
+    """On P-256, so that the handshakes are a small part of the time."""
+    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc"]
+    files = ["-keyout", str(folder / settings.TLS_KEY), "-out", str(folder / settings.TLS_CERT)]
+    openssl("req", "-x509", "-subj", "/CN=localhost", *key, *files)
+
+
 @contextmanager
 def running(command: Command, folder: Path, port: int) -> Iterator[Server]:
-    log = folder / "output.log"
+    log = folder / f"{port}.log"
     with log.open("w") as output:
         process = subprocess.Popen(
             command, cwd=folder, env=os.environ | ENVIRONMENT, stdout=output, stderr=output

@@ -1,13 +1,14 @@
 """The targets. Most are a ratio of one metric between two cases of the same run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import sub, truediv
 
+from .backends import BACKENDS, RESTHEART
 from .cases import (
-    BACKENDS,
     FILTERED,
     GET,
+    HTTP2,
     JOINS,
     LARGER_LIST,
     LARGER_POST,
@@ -21,7 +22,9 @@ from .cases import (
     POST,
     STREAM,
     UNTOUCHED,
+    WORKS,
     Case,
+    on_backend,
 )
 from .decision import Decision
 
@@ -41,6 +44,12 @@ class Target:
     compare: Callable[[float, float], float] = truediv
     # The metric of `under`, if it is another.
     under_metric: str | None = None
+    # A target whose ratio in the same round divides this one's.
+    baseline: "Target | None" = None
+
+    @property
+    def cases(self) -> list[AnyCase]:
+        return [self.over, self.under, *(self.baseline.cases if self.baseline else [])]
 
 
 @dataclass(frozen=True)
@@ -65,31 +74,43 @@ def beside_hyper(work: str, case: Case, must: float, aim: float) -> list[Target]
     ]
 
 
-def beside_direct(work: str, of: str, case: Case, must: float, aim: float | None) -> Target:
+def beside_direct(of: str, case: Case, must: float, aim: float | None) -> Target:
     ratio, direct = f"throughput to {of}", case.by("direct")
-    return Target(work, ratio, "throughput", case, direct, must, aim, more_is_better=True)
+    return Target(case.work, ratio, "throughput", case, direct, must, aim, more_is_better=True)
 
 
-def growth(work: str, larger: Case, usual: Case, metric: str, linear: float) -> list[Target]:
+def beside_own_acl(case: Case) -> Target:
+    ratio, own = "throughput to its own ACL", case.by("its own ACL")
+    return Target(case.work, ratio, "throughput", case, own, 1, None, more_is_better=True)
+
+
+def growth(work: str, larger: Case, usual: Case, metric: str) -> list[Target]:
     """Linear growth is the aim, and a fifth more is allowed for noise."""
     name = {"cpu": "CPU", "start": "start-up CPU"}[metric]
     return [
-        Target(work, f"{name} to that at a tenth", metric, larger, usual, linear * 1.2, linear),
+        Target(work, f"{name} to that at a tenth", metric, larger, usual, 12, 10),
         Target(work, "memory to that at a tenth", "memory", larger, usual, 12, 10),
     ]
 
 
 NGINX, ENVOY = GET.by("nginx"), GET.by("Envoy")
-SEEN = "1 KB GET, RS256 tokens seen before, filter pushed down"
+SEEN = "1 KB GET, 1,000 rules, filter pushed down"
+SECURE = "1 KB GET over TLS and HTTP/2"
 UNSEEN = "A token never seen before on each request"
 CACHED = "1 KB list, cached lookup of 20 values"
 MEMORY = "Memory at 64 connections"
 CONNECTIONS = "Ten times the connections"
-# The total is linear if the cost of a request stays the same.
-CONNECTIONS_CPU, CONNECTIONS_MEMORY = growth(CONNECTIONS, MORE_CONNECTIONS, GET, "cpu", 1)
+OWN_GROWTH = Target(CONNECTIONS, "CPU to that at a tenth", "cpu", MORE_CONNECTIONS, GET, None, None)
+NGINX_GROWTH = replace(
+    OWN_GROWTH,
+    ratio="nginx's CPU to that at a tenth",
+    over=MORE_CONNECTIONS.by("nginx"),
+    under=NGINX,
+)
 
 ROWS = {
-    "get": Row(beside_hyper(SEEN, GET, 1.4, 0.9), [GET.by("HAProxy")]),
+    "get": Row(beside_hyper(SEEN, GET, 1.4, 1.0), [GET.by("HAProxy")]),
+    "http2": Row([cpu(SECURE, "Envoy with JWT and one rule", HTTP2, HTTP2.by("Envoy"), 0.5, 0.3)]),
     "log": Row([cpu("The GET with the decision log on", "the log off", LOGGED, GET, 1.15, 1.05)]),
     "lookup": Row([cpu(CACHED, "a plain filter", LOOKED_UP, FILTERED, 1.25, None)]),
     "token": Row(
@@ -133,17 +154,31 @@ ROWS = {
     ),
     "memory": Row(
         [
-            Target(MEMORY, "peak to Envoy's", "memory", GET, ENVOY, must=0.5, aim=None),
+            Target(MEMORY, "peak to Envoy's", "memory", GET, ENVOY, must=0.5, aim=0.25),
             Target(MEMORY, "peak to nginx's", "memory", GET, NGINX, must=None, aim=2),
         ]
     ),
     "backend": Row(
         [
-            beside_direct(f"{case.work}, owner filter", "asking directly", case, 0.9, 0.97)
-            for case in BACKENDS.values()
+            beside_direct("asking directly", on_backend(backend, "list"), 0.9, 0.97)
+            for backend in BACKENDS.values()
         ]
     ),
-    "join": Row([beside_direct(case.work, "its own join", case, 0.8, None) for case in JOINS]),
+    "by-id": Row(
+        [
+            beside_direct("asking directly", on_backend(backend, "read"), 0.85, 0.95)
+            for backend in BACKENDS.values()
+        ]
+    ),
+    "patch": Row(
+        [
+            beside_direct("asking directly", on_backend(backend, "patch"), must, 0.95)
+            for backend in BACKENDS.values()
+            for must in [0.85 if backend.filters_writes else 0.5]
+        ]
+    ),
+    "restheart": Row([beside_own_acl(on_backend(RESTHEART, operation)) for operation in WORKS]),
+    "join": Row([beside_direct("its own join", case, 0.8, None) for case in JOINS]),
     "stream": Row(
         [
             Target(
@@ -170,21 +205,25 @@ ROWS = {
     ),
     "growth": Row(
         [
-            *growth("Ten times the rules", MORE_RULES, GET, "start", 10),
-            *growth("Ten times the list", LARGER_LIST, MASKED, "cpu", 10),
-            *growth("Ten times the POST body", LARGER_POST, POST, "cpu", 10),
-            CONNECTIONS_CPU,
-            # Shows how much of that growth any proxy has on this machine.
-            Target(
-                CONNECTIONS,
-                "nginx's CPU to that at a tenth",
-                "cpu",
-                MORE_CONNECTIONS.by("nginx"),
-                NGINX,
-                must=None,
-                aim=None,
+            *growth("Ten times the rules", MORE_RULES, GET, "start"),
+            *growth("Ten times the list", LARGER_LIST, MASKED, "cpu"),
+            *growth("Ten times the POST body", LARGER_POST, POST, "cpu"),
+        ]
+    ),
+    "connections": Row(
+        [
+            replace(
+                OWN_GROWTH,
+                ratio="growth in CPU a request to nginx's growth",
+                must=1.15,
+                aim=1.0,
+                baseline=NGINX_GROWTH,
             ),
-            CONNECTIONS_MEMORY,
+            OWN_GROWTH,
+            NGINX_GROWTH,
+            Target(
+                CONNECTIONS, "memory to that at a tenth", "memory", MORE_CONNECTIONS, GET, 12, 10
+            ),
         ]
     ),
 }

@@ -1,5 +1,7 @@
 """How each server is configured: one worker, no access log, and connections kept on both sides."""
 
+import base64
+import json
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -7,6 +9,7 @@ from .cases import Case
 from .data import HIDDEN, REFERENCE
 from .tokens import AUDIENCE, CALLERS, ISSUER
 
+TLS_CERT, TLS_KEY = "cert.pem", "key.pem"
 NJS_MASK = f"""
 async function mask(request) {{
     const reply = await request.subrequest("/upstream" + request.uri);
@@ -20,11 +23,14 @@ export default {{ mask }};
 
 def docgate(case: Case, port: int, upstream_url: str, key_file: Path) -> str:
     references = f'schema.orders.references.{REFERENCE} = "users"' if case.join else ""
+    tls = f'tls = {{ cert_file = "{TLS_CERT}", key_file = "{TLS_KEY}" }}' if case.http2 else ""
+    api = f"[upstream.api]{case.backend.api}" if case.backend and case.backend.api else ""
     return f"""
         listen = "127.0.0.1:{port}"
         workers = 1
         log.decisions = "{"decisions.log" if case.logs else "off"}"
         policy.files = "policy.json"
+        {tls}
         [[issuer]]
         issuer = "{ISSUER}"
         audience = "{AUDIENCE}"
@@ -34,6 +40,7 @@ def docgate(case: Case, port: int, upstream_url: str, key_file: Path) -> str:
         dialect = "{case.backend.dialect if case.backend else "restheart"}"
         collections = "{case.backend.prefix if case.backend else ""}/{{collection}}"
         {references}
+        {api}
     """
 
 
@@ -146,7 +153,59 @@ def haproxy(port: int, upstream: int, key_file: Path) -> str:
     \n"""
 
 
-def envoy(port: int, upstream: int, jwks: str) -> object:
+def bridge(port: int, contender: int) -> str:
+    """HAProxy, which gives each of wrk's connections one of its own over TLS and HTTP/2. h2load
+    would not do: it sends the same headers, and so the same token, with every request."""
+    tls = f"ssl verify required ca-file {TLS_CERT} ciphersuites TLS_AES_128_GCM_SHA256"
+    return f"""
+        global
+            nbthread 1
+            maxconn 1000
+        listen bridge
+            mode http
+            timeout connect 5s
+            timeout client 60s
+            timeout server 60s
+            retries 0
+            http-reuse never
+            bind 127.0.0.1:{port}
+            server contender 127.0.0.1:{contender} {tls} ssl-min-ver TLSv1.3 alpn h2 proto h2
+    \n"""
+
+
+def enforcing_restheart(certificate: bytes) -> str:
+    """Overrides for `restheart -o`: docgate's rules on orders, for the benchmark's tokens."""
+    own = json.dumps({"owner": "@user.sub"})
+    orders, order = "path-template('/{db}/orders')", "path-template('/{db}/orders/{id}')"
+    rules = {
+        f"({orders} or {order}) and method(GET)": {"readFilter": own},
+        f"{order} and method(PATCH)": {"writeFilter": own},
+    }
+    permissions = [
+        {"role": "user", "predicate": predicate, "priority": 1, "mongo": mongo}
+        for predicate, mongo in rules.items()
+    ]
+    overrides = {
+        # With JWT as the only mechanism, a refusal is an empty 200, which wrk would count.
+        "/basicAuthMechanism/enabled": True,
+        "/tokenBasicAuthMechanism/enabled": False,
+        # These issue tokens, and do not start with RS256.
+        "/jwtTokenManager/enabled": False,
+        "/authTokenService/enabled": False,
+        "/oauthAuthorizationService/enabled": False,
+        "/mongoRealmAuthenticator/create-user": False,
+        "/mongoAclAuthorizer/enabled": False,
+        "/jwtAuthenticationMechanism/enabled": True,
+        "/jwtConfigProvider/algorithm": "RS256",
+        "/jwtConfigProvider/key": base64.b64encode(certificate).decode(),
+        "/jwtConfigProvider/issuer": ISSUER,
+        "/jwtConfigProvider/audience": AUDIENCE,
+        "/fileAclAuthorizer": {"enabled": True, "permissions": permissions},
+    }
+    return "\n".join(f"{path}: {json.dumps(value)}" for path, value in overrides.items())
+
+
+def envoy(port: int, upstream: int, jwks: str, http2: bool) -> object:
     """JSON, for `envoy --config-path`."""
     jwt_authn = "envoy.filters.http.jwt_authn"
     provider = {
@@ -176,6 +235,7 @@ def envoy(port: int, upstream: int, jwks: str) -> object:
     route = {"match": {"prefix": "/"}, "route": {"cluster": "api", "timeout": "0s"}}
     manager = {
         "stat_prefix": "bench",
+        "codec_type": "HTTP2" if http2 else "AUTO",
         "generate_request_id": False,
         "route_config": {"virtual_hosts": [{"name": "api", "domains": ["*"], "routes": [route]}]},
         "http_filters": [
@@ -184,12 +244,13 @@ def envoy(port: int, upstream: int, jwks: str) -> object:
             envoy_filter("http.router", "Router", {"dynamic_stats": False}),
         ],
     }
-    chain = [envoy_filter("network.http_connection_manager", "HttpConnectionManager", manager)]
+    filters = [envoy_filter("network.http_connection_manager", "HttpConnectionManager", manager)]
+    chain = {"filters": filters, **({"transport_socket": envoy_tls()} if http2 else {})}
     endpoints = [{"lb_endpoints": [{"endpoint": envoy_address(upstream)}]}]
     return {
         "stats_config": {"stats_matcher": {"reject_all": True}},
         "static_resources": {
-            "listeners": [{**envoy_address(port), "filter_chains": [{"filters": chain}]}],
+            "listeners": [{**envoy_address(port), "filter_chains": [chain]}],
             "clusters": [
                 {"name": "api", "load_assignment": {"cluster_name": "api", "endpoints": endpoints}}
             ],
@@ -200,6 +261,13 @@ def envoy(port: int, upstream: int, jwks: str) -> object:
 def envoy_filter(name: str, message: str, settings: Mapping[str, object]) -> object:
     kind = f"type.googleapis.com/envoy.extensions.filters.{name}.v3.{message}"
     return {"name": f"envoy.filters.{name}", "typed_config": {"@type": kind, **settings}}
+
+
+def envoy_tls() -> object:
+    kind = "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext"
+    files = {"certificate_chain": {"filename": TLS_CERT}, "private_key": {"filename": TLS_KEY}}
+    context = {"tls_certificates": [files], "alpn_protocols": ["h2"]}
+    return {"name": "tls", "typed_config": {"@type": kind, "common_tls_context": context}}
 
 
 def envoy_address(port: int) -> dict[str, object]:

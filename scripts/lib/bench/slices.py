@@ -1,6 +1,5 @@
 """Floods the cases of a group in short turns, so that the machine's drift weighs on all alike."""
 
-import random
 import sys
 import time
 from contextlib import ExitStack
@@ -9,12 +8,10 @@ from dataclasses import dataclass
 from . import wrk
 from .call import Call
 from .cases import Case
+from .results import blaming
 from .rig import Rig, Server
 
 SLICE = 0.1
-BACKEND_SLICE = 0.5
-# A backend gives a few hundred answers a second, so it runs this many times as long.
-BACKEND_STRETCH = 3
 LONGEST_DRAIN = 0.5
 DRAIN_POLL = 0.0005
 # docgate closes an upstream connection that has been idle for this long.
@@ -27,44 +24,21 @@ class Flood:
 
     case: Case
     server: Server
-    call: Call
-    # Sent in turn, in place of the call's own.
-    tokens: list[str]
+    calls: list[Call]
     answers: int = 0
     # Its own slices and their drains.
     seconds: float = 0
 
 
 def take_turns(rig: Rig, floods: list[Flood], seconds: int) -> None:
-    if any(flood.case.backend for flood in floods):
-        from_idle_to_idle(rig, floods, seconds)
-    else:
-        stop_and_continue(rig, floods, seconds)
-
-
-def from_idle_to_idle(rig: Rig, floods: list[Flood], seconds: int) -> None:
-    """For cases that share a backend, whose work cannot be watched. A slice has a wrk of its own
-    and lasts until its last answer, so it leaves nothing for the next one to wait behind."""
-    for _ in range(round(seconds * BACKEND_STRETCH / BACKEND_SLICE)):
-        for flood in floods:
-            # A slice is too short to reach every caller, so each takes them in another order.
-            tokens = random.sample(flood.tokens, len(flood.tokens))
-            with wrk.ready(rig, flood.server, flood.call, flood.case, tokens) as load:
-                start = time.perf_counter()
-                load.resume()
-                load.ends_within(BACKEND_SLICE)
-                load.finish()
-                flood.seconds += time.perf_counter() - start
-                flood.answers += load.answers()
-
-
-def stop_and_continue(rig: Rig, floods: list[Flood], seconds: int) -> None:
     """Each case keeps its wrk and its connections from the first slice to the last."""
     with ExitStack() as stack:
-        loads = [
-            stack.enter_context(wrk.ready(rig, each.server, each.call, each.case, each.tokens))
-            for each in floods
-        ]
+        loads = []
+        for flood in floods:
+            connections, repeats = flood.case.connections, not flood.case.new_tokens
+            with blaming(flood.case):
+                ready = wrk.ready(rig, flood.server, flood.calls, connections, repeats)
+                loads.append(stack.enter_context(ready))
         waiting = list(zip(floods, loads, strict=True))
         longest_cycle = 0.0
         for left in reversed(range(round(seconds / SLICE))):
@@ -73,7 +47,8 @@ def stop_and_continue(rig: Rig, floods: list[Flood], seconds: int) -> None:
             longest_cycle = max(longest_cycle, time.perf_counter() - start)
         # Only now, since a wrk takes time to work out its statistics.
         for flood, load in zip(floods, loads, strict=True):
-            flood.answers = load.answers()
+            with blaming(flood.case):
+                flood.answers = load.answers()
     if longest_cycle > KEEP_ALIVE:
         print(
             f"warning: a cycle took {longest_cycle:.1f} s, so docgate may have had to reconnect",
@@ -83,14 +58,16 @@ def stop_and_continue(rig: Rig, floods: list[Flood], seconds: int) -> None:
 
 def run_slice(rig: Rig, flood: Flood, load: wrk.Wrk, is_last: bool) -> bool:
     """Whether the flood goes on."""
-    start = time.perf_counter()
-    load.resume()
-    goes_on = not (load.ends_within(SLICE) or is_last)
-    if goes_on:
-        load.stop()
-    else:
-        load.finish()
-    flood.seconds += drain([flood.server, rig.upstream]) - start
+    servers = [flood.server, rig.upstream, *filter(None, [flood.server.bridge])]
+    with blaming(flood.case):
+        start = time.perf_counter()
+        load.resume()
+        goes_on = not (load.ends_within(SLICE) or is_last)
+        if goes_on:
+            load.stop()
+        else:
+            load.finish()
+        flood.seconds += drain(servers) - start
     return goes_on
 
 

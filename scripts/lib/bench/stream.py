@@ -15,7 +15,8 @@ from websockets.exceptions import WebSocketException
 
 from .cases import Case
 from .feed import Feed
-from .report import Samples, p99
+from .report import p99
+from .results import Samples
 from .rig import Failure, Rig, Server
 from .subscribers import Subscriber, arrivals, is_implemented, listening
 
@@ -35,8 +36,8 @@ def measure(rig: Rig, case: Case, owners: int, seconds: int) -> Samples:
     feed = Feed(rig.signer.distinct(owners))
     with ExitStack() as stack:
         restheart = stack.enter_context(rig.contender(case.by("direct")))
-        database = rig.databases[case.work] = stack.enter_context(feed.seeded(restheart))
-        server = stack.enter_context(rig.contender(case))
+        database = stack.enter_context(feed.seeded(restheart))
+        server = stack.enter_context(rig.contender(case, database))
         run = Run(case, feed, server, f"/{database}" if case.contender == "direct" else "")
         try:
             return asyncio.run(run.measure(seconds))

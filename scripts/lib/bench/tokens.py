@@ -20,7 +20,8 @@ YEAR_2100 = 4_102_444_800
 
 
 class Signer:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self) -> None:
+        folder = Path(sys.prefix) / "tokens"
         folder.mkdir(exist_ok=True)
         private, self.public_file = folder / "private.pem", folder / "public.pem"
         self.stock = folder / "callers.txt"
@@ -32,10 +33,15 @@ class Signer:
                 openssl("rsa", "-in", private, "-pubout", "-out", self.public_file)
         key = load_pem_private_key(private.read_bytes(), None)
         assert isinstance(key, RSAPrivateKey)
-        self.key = key
+        self.key, self.private_file = key, private
         modulus = key.public_key().public_numbers().n.to_bytes(256)
         self.jwk = {"kty": "RSA", "alg": "RS256", "e": "AQAB", "n": encode(modulus)}
         self.usual = self.sign()
+
+    def certificate(self) -> bytes:
+        """The public key in a certificate, as DER, which is how RESTHeart takes it."""
+        options = ["-subj", "/CN=bench", "-days", "3650", "-outform", "DER"]
+        return openssl("req", "-x509", "-key", self.private_file, *options)
 
     def sign(self, **changes: object) -> str:
         claims = {"iss": ISSUER, "aud": AUDIENCE, "sub": USER, "exp": YEAR_2100}

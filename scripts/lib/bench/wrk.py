@@ -14,7 +14,6 @@ from pathlib import Path
 from soak.stage import PATIENCE
 
 from .call import Call
-from .cases import Case
 from .rig import ENVIRONMENT, WRK, Failure, Rig, Server
 
 SCRIPT = Path(__file__).with_suffix(".lua").read_text()
@@ -70,21 +69,19 @@ class Wrk:
 
 
 @contextmanager
-def ready(rig: Rig, server: Server, call: Call, case: Case, tokens: Sequence[str]) -> Iterator[Wrk]:
-    """Stopped just before it connects. New tokens it sends once at most, and then it ends."""
-    script = f"local connections, repeats = {case.connections}, {json.dumps(not case.new_tokens)}\n"
-    script += f'wrk.method = "{call.method}"\n'
-    if call.body:
-        script += f"wrk.body = {json.dumps(call.body.decode())}\n"
+def ready(
+    rig: Rig, server: Server, calls: Sequence[Call], connections: int, repeats: bool
+) -> Iterator[Wrk]:
+    """Stopped just before it connects. It sends the calls in order, round and round or once."""
+    script = f"local connections, repeats = {connections}, {json.dumps(repeats)}\n"
     # Its own clock runs on while it is stopped, so that must never be what ends it.
-    command = [str(WRK), "-t1", f"-c{case.connections}", "-d24h", "-swrk.lua"]
-    command += [f"-H{name}: {value}" for name, value in call.headers().items()]
-    command += [f"http://127.0.0.1:{server.port}{call.path}"]
+    command = [str(WRK), "-t1", f"-c{connections}", "-d24h", "-swrk.lua"]
+    command += [f"http://127.0.0.1:{server.port}"]
 
     with tempfile.TemporaryDirectory(dir=rig.folder) as name:
         folder = Path(name)
         (folder / "wrk.lua").write_text(script + SCRIPT)
-        (folder / "tokens.txt").write_text("\n".join(tokens))
+        (folder / "requests").write_bytes(b"\0".join(call.encoded(server.port) for call in calls))
         (folder / "closed").write_bytes(b"\0")
         with subprocess.Popen(
             command,
