@@ -5,6 +5,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 use std::{env, fs, io, thread};
 
@@ -14,6 +15,7 @@ use tempfile::TempDir;
 const BINARY: &str = env!("CARGO_BIN_EXE_docgate");
 const USERS: [usize; 2] = [100, 100_000];
 const ROUNDS: usize = 200;
+static SECRET: LazyLock<u128> = LazyLock::new(|| fastrand::u128(..));
 
 fn main() {
     let server = env::var("DOCGATE_TEST_MONGODB").expect("run this under `scripts/servers run`");
@@ -27,6 +29,10 @@ fn main() {
     let is_wanted = |name| only.as_ref().is_none_or(|only| only == name);
     if is_wanted("propagation") {
         propagation(&Database::fresh(&server).url);
+        revocation("MongoDB", &Database::fresh(&server).url, USERS[1]);
+        let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let file = format!("file:{}/docgate.db", folder.path().display());
+        revocation("SQLite, polled", &file, USERS[0]);
     }
     if is_wanted("assignment") {
         assignment("SQLite", USERS.map(|_| "file:docgate.db".to_owned()));
@@ -69,7 +75,7 @@ fn assignment(store: &str, urls: [String; 2]) {
     );
 }
 
-/// From sending a grant or a revocation to one replica until both others decide by it.
+/// From sending a rule to one replica until both others decide by it.
 fn propagation(url: &str) {
     let [mut writer, mut followers @ ..] = [(); 3].map(|()| Gateway::start(url));
     let question = json!({"request": {"method": "GET", "path": "/orders"}});
@@ -92,6 +98,36 @@ fn propagation(url: &str) {
         "MongoDB: a change is in force on three replicas",
         &mut times,
     );
+}
+
+/// From sending a revocation to one replica until both others refuse its token.
+fn revocation(store: &str, url: &str, others: usize) {
+    let [mut writer, mut followers @ ..] = [(); 3].map(|()| Gateway::start(url));
+    let others = Value::from_iter((0..others).map(|n| json!({"user": format!("u{n}")})));
+    writer.send("POST", "/import", &json!({"revocations": others}));
+    let subject = json!({"user": "stolen"});
+    let mut await_status = |status: &str| {
+        for follower in &mut followers {
+            let token = follower.stolen_token.clone();
+            while follower.exchange("GET", "/status", &token, &json!({})).0 != status {
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
+    };
+    let mut round = || {
+        let took = timed(|| {
+            writer.send("POST", "/revocations", &subject);
+            await_status("401");
+        });
+        writer.send("DELETE", "/revocations", &subject);
+        await_status("200");
+        took
+    };
+    // The followers are still reading the import.
+    round();
+    let mut times = Vec::from_iter((0..ROUNDS).map(|_| round()));
+    let what = format!("{store}: a revocation is in force on three replicas");
+    report(&what, &mut times);
 }
 
 fn timed<T>(work: impl FnOnce() -> T) -> Duration {
@@ -137,6 +173,7 @@ struct Gateway {
     admin: String,
     connection: Option<(BufReader<TcpStream>, Instant)>,
     token: String,
+    stolen_token: String,
     _folder: TempDir,
     /// It is never asked.
     _upstream: TcpListener,
@@ -152,7 +189,7 @@ impl Gateway {
              upstream = [{{ url = 'http://{}', dialect = 'restheart' }}]\n\
              admin = {{ listen = '127.0.0.1:0', root_role = 'root' }}\n\
              store = {{ url = '{store}' }}\n",
-            fastrand::u128(..),
+            *SECRET,
             upstream.local_addr().unwrap(),
         );
         fs::write(folder.path().join("gateway.toml"), config).unwrap();
@@ -161,9 +198,13 @@ impl Gateway {
             command.current_dir(folder.path()).args(args);
             command
         };
-        let token = docgate(&["token", "--sub", "bench", "--role", "root"])
-            .output()
-            .unwrap();
+        let token = |id| {
+            let signed = docgate(&["token", "--sub", id, "--role", "root"]).output();
+            String::from_utf8(signed.unwrap().stdout)
+                .unwrap()
+                .trim()
+                .to_owned()
+        };
         let mut process = docgate(&["serve"]).stderr(Stdio::piped()).spawn().unwrap();
         let mut log = BufReader::new(process.stderr.take().unwrap());
         let announced = |line: io::Result<String>| {
@@ -179,13 +220,20 @@ impl Gateway {
             process,
             admin,
             connection: None,
-            token: String::from_utf8(token.stdout).unwrap().trim().to_owned(),
+            token: token("bench"),
+            stolen_token: token("stolen"),
             _folder: folder,
             _upstream: upstream,
         }
     }
 
     fn send(&mut self, method: &str, path: &str, body: &Value) -> Value {
+        let (status, answer) = self.exchange(method, path, &self.token.clone(), body);
+        assert!(status.starts_with('2'), "{method} {path}: {answer}");
+        answer
+    }
+
+    fn exchange(&mut self, method: &str, path: &str, token: &str, body: &Value) -> (String, Value) {
         // The gateway closes a connection that stays idle through the other's import.
         let recent = self
             .connection
@@ -193,11 +241,15 @@ impl Gateway {
             .filter(|(_, used)| used.elapsed() < Duration::from_secs(10));
         let connect = || BufReader::new(TcpStream::connect(&self.admin).unwrap());
         let mut connection = recent.map_or_else(connect, |(connection, _)| connection);
-        let body = body.to_string();
+        // A refusal closes the connection of a request with a body.
+        let body = if method == "GET" {
+            String::new()
+        } else {
+            body.to_string()
+        };
         let request = format!(
-            "{method} {path} HTTP/1.1\r\nHost: {}\r\nAuthorization: Bearer {}\r\nContent-Length: {}\r\n\r\n{body}",
+            "{method} {path} HTTP/1.1\r\nHost: {}\r\nAuthorization: Bearer {token}\r\nContent-Length: {}\r\n\r\n{body}",
             self.admin,
-            self.token,
             body.len(),
         );
         connection.get_mut().write_all(request.as_bytes()).unwrap();
@@ -209,12 +261,8 @@ impl Gateway {
         let mut answer = vec![0; length.unwrap().parse().unwrap()];
         connection.read_exact(&mut answer).unwrap();
         let answer: Value = serde_json::from_slice(&answer).unwrap();
-        assert!(
-            head[0].starts_with("HTTP/1.1 2"),
-            "{method} {path}: {answer}"
-        );
         self.connection = Some((connection, Instant::now()));
-        answer
+        (head[0].split(' ').nth(1).unwrap().to_owned(), answer)
     }
 }
 

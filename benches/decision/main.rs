@@ -30,7 +30,7 @@ fn main() {
     let policy = &config.policy;
     let prepared: Vec<_> = trial.asks.iter().map(Prepared::new).collect();
     trial.run(&prepared, |asked| {
-        let caller = policy.caller(Some(Arc::clone(&asked.identity)));
+        let caller = policy.caller(Some(Arc::clone(&asked.identity)), 0);
         let decision = policy.decide(&caller, &asked.question());
         decision.is_ok_and(|decision| {
             let grants = decision.read.covering(&(&asked.document, Reading::Exact));

@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
 use axum::middleware::Next;
@@ -13,16 +13,17 @@ use http::request::Parts;
 use http::{HeaderMap, StatusCode, header};
 use serde_json::{Value, json};
 use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::error::{ApiError, ApiResult};
 use super::state::Admin;
 use crate::auth::AuthError;
-use crate::clock::unix_millis;
+use crate::clock::now_millis;
 use crate::config::AdminConfig;
 use crate::dialect::{Params, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json, weight_of_text};
-use crate::gateway::RateKey;
+use crate::gateway::{RateKey, refuse_revoked};
 use crate::net::BodyState;
 use crate::policy::{Caller, Catalog, Edit, Policy, RecordKey, RecordKind};
 use crate::refusal::{Cause, Refusal};
@@ -40,6 +41,8 @@ pub(super) struct AdminCall {
     pub body: Bytes,
     /// Milliseconds since 1970.
     pub now: i64,
+    /// Why the change is made, for the history.
+    pub reason: Option<String>,
     captures: Params,
     query: Params,
 }
@@ -74,8 +77,10 @@ pub(super) async fn admit(
         identity.ok_or_else(|| Cause::NoToken.because("this request needs a bearer token"))?;
     let catalog = (admin.live.catalog())
         .ok_or_else(|| ApiError::unavailable("No policy has been loaded yet"))?;
+    let now = now_millis();
+    refuse_revoked(catalog.policy(), &identity, now)?;
     let level = AdminLevel::of(
-        &catalog.policy().caller(Some(Arc::clone(&identity))),
+        &catalog.policy().caller(Some(Arc::clone(&identity)), now),
         &admin.config,
     );
     let captures = RawPathParams::from_request_parts(&mut head, &()).await;
@@ -98,27 +103,41 @@ pub(super) async fn admit(
         query: query.map_err(|reason| ApiError::invalid(format!("the query {reason}")))?,
         body: read(body, limit, usage.as_deref()).await?,
         headers: std::mem::take(&mut head.headers),
-        now: unix_millis(SystemTime::now()),
+        now: now_millis(),
+        reason: None,
         admin,
         catalog,
         identity,
         level,
     };
+    let (admin, identity) = (Arc::clone(&call.admin), Arc::clone(&call.identity));
     head.extensions.insert(call);
+    let handler = next.run(Request::from_parts(head, Default::default()));
+    on_thread(threads, async move {
+        let _held = usage;
+        // The body may have been slow to come, or the queue long.
+        if let Some(catalog) = admin.live.catalog() {
+            refuse_revoked(catalog.policy(), &identity, now_millis())?;
+        }
+        Ok(handler.await)
+    })
+    .await
+}
 
-    // On a thread of its own, a large import holds up nothing else, and a client that hangs up
-    // cannot cancel a change between its commit and its swap.
+/// On a thread of its own, a large import holds up nothing else, and a client that hangs up cannot
+/// cancel a change between its commit and its swap.
+pub(super) async fn on_thread<T: Send + 'static>(
+    threads: Arc<Semaphore>,
+    work: impl Future<Output = ApiResult<T>> + Send + 'static,
+) -> ApiResult<T> {
     let thread = timeout(QUEUE_TIMEOUT, threads.acquire_owned()).await;
     let thread = thread.map_err(|_| Cause::Overloaded.because("the admin API is busy"))?;
-    let (runtime, handler) = (
-        Handle::current(),
-        next.run(Request::from_parts(head, Default::default())),
-    );
-    let answer = tokio::task::spawn_blocking(move || {
-        let _held = (thread, usage);
-        runtime.block_on(handler)
+    let runtime = Handle::current();
+    let outcome = tokio::task::spawn_blocking(move || {
+        let _held = thread;
+        runtime.block_on(work)
     });
-    answer.await.map_err(ApiError::internal)
+    outcome.await.map_err(ApiError::internal)?
 }
 
 /// Holds the request to the same limits as those of the data listener.
@@ -133,7 +152,7 @@ fn count_request(admin: &Admin, identity: &Identity) -> Result<Arc<BodyState>, R
     Ok(usage)
 }
 
-async fn read(
+pub(super) async fn read(
     body: axum::body::Body,
     limit: usize,
     usage: Option<&BodyState>,
@@ -169,7 +188,7 @@ impl<S: Sync> FromRequestParts<S> for AdminCall {
 
 impl AdminCall {
     pub fn caller(&self, policy: &Policy) -> Caller {
-        policy.caller(Some(Arc::clone(&self.identity)))
+        policy.caller(Some(Arc::clone(&self.identity)), self.now)
     }
 
     /// The segment of the path that the route calls `{name}`.
@@ -281,6 +300,7 @@ impl AdminCall {
         plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), ApiError>,
     ) -> Result<T, ApiError> {
         let checked = |catalog: &Catalog| {
+            refuse_revoked(catalog.policy(), &self.identity, self.now)?;
             let (plan, outcome) = plan(catalog)?;
             self.check_stays_root(&plan.edits)?;
             Ok((plan, outcome))
@@ -297,7 +317,11 @@ impl AdminCall {
             actor,
             ..
         } = &*self.identity;
-        json!({"id": id, "issuer": issuer, "tenant": tenant, "actor": actor})
+        let mut author = json!({"id": id, "issuer": issuer, "tenant": tenant, "actor": actor});
+        if let Some((members, reason)) = author.as_object_mut().zip(self.reason.as_deref()) {
+            members.insert("reason".to_owned(), reason.into());
+        }
+        author
     }
 }
 

@@ -15,7 +15,7 @@ pub(super) async fn decide(call: AdminCall) -> ApiResult {
     // Rule ids, stamps and resolved roles reveal the policy, so only a root sees them.
     let in_full = call.level == AdminLevel::Root;
     let policy = call.catalog.policy();
-    let caller = policy.caller(identity);
+    let caller = policy.caller(identity, call.now);
     ok(match input {
         DecideInput::Request(request) => {
             let simulator = call.admin.simulator();

@@ -1,5 +1,7 @@
 //! The admin API's answers: JSON, and errors in the gateway's usual form.
 
+use std::fmt;
+
 use axum::extract::Request;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -178,5 +180,12 @@ impl From<Refusal> for ApiError {
             }
             (status, code) => Self::new(status, code, refusal),
         }
+    }
+}
+
+impl fmt::Display for ApiError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.details.iter().try_for_each(|it| write!(f, "; {it}"))
     }
 }

@@ -3,20 +3,26 @@
 //! A handler's first argument says who may call it: see [`access`].
 
 mod access;
+mod assignments;
 mod call;
 mod capabilities;
 mod console;
 mod decide;
 mod decide_input;
 mod error;
+mod expiry;
+mod groups;
 mod listing;
+mod logout;
 mod members;
 mod metrics;
 mod overview;
 mod permissions;
 mod records;
+mod revocations;
 mod rollback;
 mod state;
+mod term;
 mod transfer;
 
 use std::io;
@@ -74,7 +80,7 @@ pub fn paths() -> Vec<String> {
     routes.map(|(path, _)| path).collect()
 }
 
-/// The admin API and the console.
+/// The admin API and the console. Also starts to remove what expires.
 pub fn router(config: AdminConfig, gateway: &Arc<Gateway>, live: &Arc<LivePolicy>) -> Router {
     let admin = Arc::new(Admin {
         config,
@@ -83,6 +89,7 @@ pub fn router(config: AdminConfig, gateway: &Arc<Gateway>, live: &Arc<LivePolicy
         root_threads: Semaphore::new(ROOT_THREADS).into(),
         user_threads: Semaphore::new(USER_THREADS).into(),
     });
+    tokio::spawn(expiry::run(Arc::clone(&admin)));
     let add = |router: Router<_>, (path, methods): AdminRoute| router.route(&path, methods);
     let guarded = (guarded_routes().into_iter().fold(Router::new(), add)).route_layer(
         middleware::from_fn_with_state(Arc::clone(&admin), call::admit),
@@ -100,7 +107,7 @@ pub fn router(config: AdminConfig, gateway: &Arc<Gateway>, live: &Arc<LivePolicy
         .with_state(admin)
 }
 
-/// The routes that take no token.
+/// The routes that take no bearer token.
 fn open_routes() -> Vec<AdminRoute> {
     let probe = get(async |State(admin): State<Arc<Admin>>, request: Request| {
         admin
@@ -111,6 +118,7 @@ fn open_routes() -> Vec<AdminRoute> {
     });
     let mut routes = vec![
         ("/openapi.json".into(), get(overview::openapi)),
+        ("/backchannel-logout".into(), post(logout::receive)),
         ("/healthz".into(), probe.clone()),
         ("/readyz".into(), probe.clone()),
         ("/metrics".into(), probe),
@@ -129,10 +137,10 @@ fn guarded_routes() -> Vec<AdminRoute> {
         ),
         (
             "/groups/{id}".into(),
-            get(members::groups)
-                .put(members::add_groups)
-                .post(members::set_groups)
-                .delete(members::remove_groups),
+            get(groups::get)
+                .put(groups::add)
+                .post(groups::set)
+                .delete(groups::remove),
         ),
         (
             "/permissions".into(),
@@ -147,6 +155,19 @@ fn guarded_routes() -> Vec<AdminRoute> {
         (
             "/permissions/bulk/{id}".into(),
             post(permissions::replace_all),
+        ),
+        (
+            "/revocations".into(),
+            get(listing::list)
+                .post(revocations::create)
+                .delete(revocations::delete_all)
+                .layer(Extension(RecordKind::Revocations)),
+        ),
+        (
+            "/revocations/{id}".into(),
+            get(records::get)
+                .delete(records::delete)
+                .layer(Extension(RecordKind::Revocations)),
         ),
         ("/decide".into(), post(decide::decide)),
         ("/export".into(), get(transfer::export)),

@@ -89,10 +89,34 @@ components:
         groups: {type: object, description: Each group's letters of `crud`}
     User:
       type: object
-      properties: {<<: *annotations, _id: *id, issuer: {type: string}, roles: *oneOrMore, groups: *oneOrMore, capabilities: *capabilities}
+      properties: {<<: *annotations, _id: *id, issuer: {type: string}, roles: *oneOrMore, temporary_roles: &temporaryRoles {$ref: "#/components/schemas/TemporaryRoles"}, groups: *oneOrMore, capabilities: *capabilities}
+    TemporaryRoles:
+      type: array
+      items: {type: object, required: [role, until], properties: {role: {type: string}, until: &moment {type: string, format: date-time}, reason: {type: string}}}
+    Term:
+      type: object
+      properties: &term
+        for: {type: string, description: "How long it lasts, such as 90s, 15m, 2h or 7d"}
+        until: {<<: *moment, description: In place of `for`}
+        reason: {type: string, maxLength: 1000}
+    Revocation:
+      type: object
+      properties:
+        <<: *annotations
+        _id: *id
+        user: &revokedUser {type: string, description: The id of a user or a tool}
+        jti: &claim {type: string}
+        sid: *claim
+        issuer: &revokedIssuer {type: string, description: "Absent, it covers every issuer"}
+        sub: {type: string, description: The provider's id of a person who has logged out}
+        issued_until: {<<: *moment, description: A person's later tokens are not covered}
+        until: {<<: *moment, description: When it ends and is removed}
+        reason: {type: string}
+        created_at: *moment
+        created_by: {type: string}
     Tool:
       type: object
-      properties: {<<: *annotations, _id: *id, issuer: {type: string}, runnable: {type: boolean}, roles: *oneOrMore, capabilities: *capabilities}
+      properties: {<<: *annotations, _id: *id, issuer: {type: string}, runnable: {type: boolean}, roles: *oneOrMore, temporary_roles: *temporaryRoles, capabilities: *capabilities}
     Permission:
       type: object
       required: [collection, action]
@@ -118,6 +142,7 @@ components:
         users: {type: array, items: {$ref: "#/components/schemas/User"}}
         tools: {type: array, items: {$ref: "#/components/schemas/Tool"}}
         lookups: {type: array, items: {$ref: "#/components/schemas/Lookup"}}
+        revocations: &revocations {type: array, items: {$ref: "#/components/schemas/Revocation"}}
     Question:
       type: object
       description: Has either `request` or `permission`.
@@ -157,8 +182,8 @@ components:
         time: *time
         actor: &actor
           type: object
-          properties: {id: &text {type: [string, "null"]}, issuer: {type: string}, tenant: {}, actor: *text}
-        kind: &kind {enum: [lookups, acl, roles, models, permissions, users, tools]}
+          properties: {id: &text {type: [string, "null"]}, issuer: {type: string}, tenant: {}, actor: *text, reason: {type: string}}
+        kind: &kind {enum: [lookups, acl, roles, models, permissions, users, tools, revocations]}
         id: {type: string}
         issuer: *text
         before: {}
@@ -407,7 +432,7 @@ paths:
       responses: {<<: *writeRefusals, "200": *roleIds}
   /users/{id}/roles/{role}:
     parameters: &membership [*pathId, *issuer, {$ref: "#/components/parameters/role"}]
-    put: {<<: &assign {summary: Assign one role, parameters: *guarded, responses: {<<: *writeRefusals, "200": *roleIds}}, description: *delegated}
+    put: {<<: &assign {summary: Assign one role, parameters: *guarded, requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/Term"}}}}, responses: {<<: *writeRefusals, "200": *roleIds}}, description: *delegated}
     delete: {<<: &unassign {summary: Remove one role, parameters: *guarded, responses: {<<: *writeRefusals, "200": *roleIds}}, description: *delegated}
   /tools/{id}/roles/{role}: {parameters: *membership, put: *assign, delete: *unassign}
   /groups/{id}:
@@ -448,6 +473,32 @@ paths:
       parameters: *guarded
       requestBody: {required: true, content: {application/json: {schema: {type: object, required: [permissions], properties: {permissions: *permissions}}}}}
       responses: {<<: *writeRefusals, "200": *somePermissions}
+
+  /revocations:
+    get:
+      summary: List revocations
+      parameters: *listing
+      responses: {<<: *refusals, "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: *revocations}}}}
+    post:
+      summary: Revoke a user's tokens, one token or a session
+      description: Give exactly one of `user`, `jti` and `sid`.
+      requestBody: {required: true, content: {application/json: {schema: {type: object, properties: {<<: *term, user: *revokedUser, jti: *claim, sid: *claim, issuer: *revokedIssuer}}}}}
+      responses: {<<: *writeRefusals, "201": &revocation {description: The revocation, content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}}}
+    delete:
+      summary: Lift every revocation of one subject
+      description: Name it in the query, or in a JSON body with the same keys.
+      parameters: [{name: user, in: query, schema: *revokedUser}, {name: jti, in: query, schema: *claim}, {name: sid, in: query, schema: *claim}, {name: issuer, in: query, schema: *claim}]
+      responses: {<<: *writeRefusals, "200": {description: How many there were, content: {application/json: {schema: {type: object, properties: {deleted: {type: integer}}}}}}}
+  /revocations/{id}:
+    parameters: [*pathId]
+    get: {summary: Read it, responses: {<<: *refusals, "200": *revocation}}
+    delete: *delete
+  /backchannel-logout:
+    post:
+      summary: Tell of a logout, as an OpenID provider
+      security: []
+      requestBody: {required: true, content: {application/x-www-form-urlencoded: {schema: {type: object, required: [logout_token], properties: {logout_token: {type: string}}}}}}
+      responses: {<<: *writeRefusals, "200": {description: The session is revoked}}
 
   /decide:
     post:

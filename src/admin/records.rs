@@ -10,6 +10,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::access::Root;
+use super::assignments::Assignments;
 use super::call::{AdminCall, etag};
 use super::error::{ApiError, ApiResult, reply};
 use crate::clock::unix_millis;
@@ -137,6 +138,7 @@ pub(super) fn not_found(kind: RecordKind) -> ApiError {
         RecordKind::Permissions => "Permission not found",
         RecordKind::Users => "User not found",
         RecordKind::Tools => "Tool not found",
+        RecordKind::Revocations => "Revocation not found",
     })
 }
 
@@ -266,29 +268,21 @@ fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> ApiResult<
             rule.key.id
         )));
     }
-    let references = [
-        (RecordKind::Permissions, "role_Id"),
-        (RecordKind::Users, "roles"),
-        (RecordKind::Tools, "roles"),
-    ];
     let renamed = |name: String| match is_lost(&name) {
         true => body.map(|_| key.id.clone()),
         false => Some(name),
     };
-    for (kind, field) in references {
-        for record in catalog.stored(kind) {
-            if catalog.broken().contains_key(&record.key) || !names_lost(record, field) {
-                continue;
-            }
-            let mut kept = names_in(&record.body.unpack(), field)
-                .into_iter()
-                .filter_map(renamed);
-            let value = match kind {
-                RecordKind::Permissions => kept.next().map(Value::from),
-                _ => Some(kept.collect()),
-            };
-            let successor = value.map(|value| with_member(Some(&record.body), field, value));
-            edits.push((record.key.clone(), successor.transpose()?.map(Value::from)));
+    let valid = |kind| (catalog.stored(kind)).filter(|it| !catalog.broken().contains_key(&it.key));
+    for record in valid(RecordKind::Permissions).filter(|it| names_lost(it, "role_Id")) {
+        let id = body.map(|_| with_member(Some(&record.body), "role_Id", key.id.as_str().into()));
+        edits.push((record.key.clone(), id.transpose()?.map(Value::from)));
+    }
+    for record in valid(RecordKind::Users).chain(valid(RecordKind::Tools)) {
+        let account = record.body.unpack();
+        let held = Assignments::of(Some(&account), i64::MIN);
+        if held.roles().any(is_lost) {
+            let successor = held.renamed(renamed).written_to(members(Some(&account))?);
+            edits.push((record.key.clone(), Some(successor.into())));
         }
     }
     Ok(edits)

@@ -38,6 +38,8 @@ pub(super) async fn import(AnyRoot(call): AnyRoot) -> ApiResult {
         }
         let stored = RecordKind::ALL
             .iter()
+            // Going back to an earlier policy must not bring back a stolen token.
+            .filter(|kind| **kind != RecordKind::Revocations)
             .flat_map(|kind| catalog.stored(*kind));
         let others = stored.filter(|it| replace && call.sees(it) && !records.contains_key(&it.key));
         let mut edits: Vec<_> = others.map(|record| (record.key.clone(), None)).collect();
@@ -60,8 +62,11 @@ fn exported(call: &AdminCall, catalog: &Catalog) -> Value {
     let kinds = RecordKind::ALL
         .into_iter()
         .filter(|kind| call.tenant().is_none() || *kind == RecordKind::Permissions)
-        // An export with no lookups can be imported by a release that has none.
-        .filter(|kind| *kind != RecordKind::Lookups || catalog.stored(*kind).next().is_some());
+        // Without these, an export can be imported by a release that does not know them.
+        .filter(|kind| {
+            !matches!(kind, RecordKind::Lookups | RecordKind::Revocations)
+                || catalog.stored(*kind).next().is_some()
+        });
     let sections = kinds.map(|kind| {
         let records = catalog.stored(kind).filter(|record| call.sees(record));
         let groups = |record: &Record| match catalog.broken().contains_key(&record.key) {
@@ -162,7 +167,11 @@ fn record(call: &AdminCall, kind: RecordKind, mut body: Document) -> ApiResult<(
     let mut key = match id_in(&body)?.or(title) {
         Some(id) => RecordKey::new(kind, id),
         // New ids ascend, so unnamed ACL rules of equal priority keep their order.
-        None if matches!(kind, RecordKind::Acl | RecordKind::Permissions) => {
+        None if matches!(
+            kind,
+            RecordKind::Acl | RecordKind::Permissions | RecordKind::Revocations
+        ) =>
+        {
             RecordKey::new(kind, new_id())
         }
         None => return Err(ApiError::invalid("`_id` is missing")),

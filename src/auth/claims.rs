@@ -182,7 +182,7 @@ fn find<'a>(claims: &'a Document, path: &[String]) -> Result<Option<&'a Value>, 
 }
 
 /// A string, or the digits of a whole number or an ObjectId.
-fn name(value: &Value) -> Option<String> {
+pub(super) fn name(value: &Value) -> Option<String> {
     let text = match value {
         Value::String(text) => text,
         Value::Number(number) if !number.as_str().contains(['.', 'e', 'E']) => number.as_str(),

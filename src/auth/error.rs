@@ -35,6 +35,14 @@ pub enum AuthError {
     NoExpiry,
     #[error("the token has expired")]
     Expired,
+    #[error("the token has been revoked; sign in again")]
+    Revoked,
+    #[error("the token has no `iat`, or lasts longer than the `max_token_seconds` of its issuer")]
+    TooLong,
+    #[error("the token is a logout token; send an access token")]
+    Logout,
+    #[error("the token is no logout token: {0}")]
+    NotLogout(&'static str),
     #[error("the token is not valid yet")]
     NotYetValid,
     #[error("the token's {claim} claim must be {expected}")]

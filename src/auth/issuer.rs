@@ -8,7 +8,11 @@ use serde_json::Value;
 
 use super::claims::find_claim;
 use super::{Algorithm, AuthError, ClaimPaths, Jwt, KeySet, RemoteKeys, TokenCookie};
+use crate::clock::millis;
+use crate::document::Document;
 use crate::source::ValuePath;
+
+pub const MAX_LEEWAY_SECONDS: u64 = 300;
 
 #[derive(Debug)]
 pub struct Issuer {
@@ -30,6 +34,10 @@ pub struct TokenProfile {
     pub id_prefix: Option<String>,
     /// How far its clock may be from ours.
     pub leeway: Duration,
+    /// No token may last longer, so a revocation can end after this long.
+    pub max_lifetime: Option<Duration>,
+    /// The client ids that its logout tokens may be for. With none, it can log nobody out.
+    pub logout_audiences: Vec<String>,
     /// Where its tokens may also come, besides `Authorization`.
     pub header: Option<HeaderName>,
     pub cookie: Option<TokenCookie>,
@@ -51,6 +59,20 @@ pub enum KeySource {
 impl TokenProfile {
     pub fn name(&self) -> &str {
         self.names.first().map_or("default", String::as_str)
+    }
+
+    /// When a token that it dated `issued` has surely expired. Both are in milliseconds since 1970.
+    pub fn latest_expiry(&self, issued: i64) -> Option<i64> {
+        Some(issued.saturating_add(millis(self.max_lifetime? + self.leeway)))
+    }
+
+    pub(super) fn check_lifetime(&self, claims: &Document) -> Result<(), AuthError> {
+        let seconds = |claim| claims.get(claim).and_then(Value::as_f64);
+        match (self.max_lifetime, seconds("iat"), seconds("exp")) {
+            (None, ..) => Ok(()),
+            (Some(most), Some(iat), Some(exp)) if exp - iat <= most.as_secs_f64() => Ok(()),
+            _ => Err(AuthError::TooLong),
+        }
     }
 
     pub(super) fn prefix(&self) -> &str {

@@ -14,6 +14,7 @@ mod fetch;
 mod issuer;
 mod key_url;
 mod keys;
+mod logout;
 mod remote;
 mod signer;
 #[cfg(test)]
@@ -32,11 +33,13 @@ pub use claims::{ClaimNames, ClaimPaths, set_claim};
 pub use cookie::TokenCookie;
 pub use error::AuthError;
 pub use fetch::{HttpClient, KeyLocation, KeyProvider, authorities, http_client};
-pub use issuer::{Issuer, KeySource, TokenProfile};
+pub use issuer::{Issuer, KeySource, MAX_LEEWAY_SECONDS, TokenProfile};
 pub use key_url::{KeyUrl, UrlError};
 pub use keys::{KeyError, KeySet, Secret};
+pub use logout::Logout;
 pub use remote::{RemoteKeys, Schedule};
 pub use signer::{SignError, Signer};
+pub use token::unverified_claims;
 
 use crate::document::{Document, Identity};
 use crate::refusal::Refusal;
@@ -207,17 +210,17 @@ impl Issuers {
         Ok(verified)
     }
 
-    /// `iss` only picks among the configured issuers; nothing in a token says where keys are.
     async fn verify(&self, token: &[u8]) -> Result<Verified, AuthError> {
         let token = Jwt::parse(token)?;
-        let iss = token.claims.get("iss").and_then(Value::as_str);
-        let (issuer, Issuer { profile, keys }) = (self.issuers.iter().enumerate())
-            .find(|(_, issuer)| issuer.profile.has_name(iss))
-            .ok_or(AuthError::Issuer)?;
+        let (issuer, Issuer { profile, keys }) = self.issuer_of(&token)?;
         let keys_version = keys.verify(&token).await?;
         (profile.claims).check_audience(&token.claims, &profile.audiences)?;
         profile.check_type(&token)?;
+        if logout::is_logout(&token.claims) {
+            return Err(AuthError::Logout);
+        }
         let lifetime = Lifetime::of(&token.claims, profile.leeway)?;
+        profile.check_lifetime(&token.claims)?;
         let identity = self.identity(profile, lifetime, token.claims)?;
         Ok(Verified {
             identity: Arc::new(identity),
@@ -225,6 +228,14 @@ impl Issuers {
             issuer,
             keys_version,
         })
+    }
+
+    /// `iss` only picks among the configured issuers; nothing in a token says where keys are.
+    fn issuer_of(&self, token: &Jwt<'_>) -> Result<(usize, &Issuer), AuthError> {
+        let iss = token.claims.get("iss").and_then(Value::as_str);
+        (self.issuers.iter().enumerate())
+            .find(|(_, issuer)| issuer.profile.has_name(iss))
+            .ok_or(AuthError::Issuer)
     }
 
     fn identity(

@@ -54,6 +54,11 @@ impl<'a> Jwt<'a> {
     }
 }
 
+/// What a token says of itself, which nobody vouches for.
+pub fn unverified_claims(token: &[u8]) -> Result<Document, AuthError> {
+    Ok(Jwt::parse(token)?.claims)
+}
+
 /// Padding of the wrong length is left, and then fails to decode.
 fn unpadded(part: &str) -> &str {
     let bare = part.trim_end_matches('=');

@@ -213,7 +213,7 @@ impl Server {
             max_nesting: 20,
             now: 0,
         };
-        let permit = admit(request, &config.policy.caller(None), decision, self).await?;
+        let permit = admit(request, &config.policy.caller(None, 0), decision, self).await?;
         let body = self.forward(permit).await?.collect().await.unwrap();
         // Nothing that the gateway sent, for itself either, may name the usual id.
         assert!(!self.log().concat().contains("_id"), "{:#?}", self.log());

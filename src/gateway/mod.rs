@@ -36,7 +36,7 @@ pub use fake_lookups::{LookupRun, Samples};
 pub use head::MAX_HEADERS;
 pub use inbound::RawRequest;
 pub use live::OpenStream;
-pub use pipeline::{IdentitySource, Stage};
+pub use pipeline::{IdentitySource, Stage, refuse_revoked};
 pub use preflight::is_preflight;
 pub use rate::RateKey;
 pub use reauth::{CloseReason, StreamReauth};

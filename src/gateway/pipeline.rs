@@ -24,7 +24,7 @@ use crate::net::headers::is_event_stream;
 use crate::net::usage::AWAITING_KEYS;
 use crate::net::{Body, Client};
 use crate::observe::{Event, Observer};
-use crate::policy::{Caller, Decision};
+use crate::policy::{Caller, Decision, Policy};
 use crate::refusal::{Cause, Refusal};
 use crate::upstream::event_stream_refusal;
 
@@ -200,7 +200,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
             }
             IdentitySource::Given(identity) => identity.clone(),
         };
-        let caller = self.snapshot.policy.caller(identity?);
+        let caller = self.snapshot.policy.caller(identity?, self.request.now);
         self.observer.observe(Event::Identified(&caller));
         self.count_against(&RateKey::of(
             caller.identity.as_deref(),
@@ -255,12 +255,27 @@ pub(super) async fn verify_token(
     headers: &HeaderMap,
 ) -> Result<Option<Arc<Identity>>, Refusal> {
     let mut identity = pin!(snapshot.issuers.authenticate(&request.head.method, headers));
-    let refusal = |error| snapshot.issuers.refusal(error, headers);
-    if let Some(identity) = poll_immediate(&mut identity).await {
-        return identity.map_err(refusal);
+    let verified = match poll_immediate(&mut identity).await {
+        Some(verified) => verified,
+        None => {
+            // Anyone can send a token that waits for keys, so such requests get only a part of the places.
+            let _waiting = (AWAITING_KEYS.enter(snapshot.limits.requests.div_ceil(4)))
+                .ok_or_else(|| AuthError::KeysUnavailable.refusal())?;
+            identity.await
+        }
+    };
+    let identity = verified.map_err(|error| snapshot.issuers.refusal(error, headers))?;
+    if let Some(token) = &identity {
+        refuse_revoked(&snapshot.policy, token, request.now)?;
     }
-    // Anyone can send a token that waits for keys, so such requests get only a part of the places.
-    let _waiting = (AWAITING_KEYS.enter(snapshot.limits.requests.div_ceil(4)))
-        .ok_or_else(|| AuthError::KeysUnavailable.refusal())?;
-    identity.await.map_err(refusal)
+    Ok(identity)
+}
+
+pub fn refuse_revoked(policy: &Policy, token: &Identity, now: i64) -> Result<(), Refusal> {
+    let Some(revocation) = policy.revocation_of(token, now) else {
+        return Ok(());
+    };
+    let (id, user) = (&revocation.id, token.id.as_deref().unwrap_or_default());
+    let detail = format!("the token of {user:?} has been revoked, by `revocations/{id}`");
+    Err(AuthError::Revoked.refusal().with_detail(Some(detail)))
 }

@@ -1,7 +1,7 @@
 //! Decides the request of an open stream again and again, and says when the stream must close.
 
 use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio_util::sync::CancellationToken;
 
@@ -44,7 +44,8 @@ pub enum CloseReason {
 /// What one run of the pipeline shows of a stream's right to go on.
 #[derive(Default)]
 pub(super) struct Recheck {
-    token_expires: Option<SystemTime>,
+    /// When the token expires, or a role does before that. `None` with no token.
+    expires: Option<SystemTime>,
     /// `None` in shadow mode, and where the run stopped at a body that is gone.
     pub read: Option<Access>,
 }
@@ -114,7 +115,7 @@ impl StreamReauth {
             Some(Cause::BadToken | Cause::CrossSite | Cause::KeysUnavailable) => {
                 Err(CloseReason::Token)
             }
-            None | Some(Cause::NoToken) if self.had_token && recheck.token_expires.is_none() => {
+            None | Some(Cause::NoToken) if self.had_token && recheck.expires.is_none() => {
                 Err(CloseReason::Token)
             }
             None => Ok(recheck),
@@ -188,7 +189,7 @@ impl Recheck {
                 .duration_since(SystemTime::now())
                 .unwrap_or_default()
         };
-        let left = self.token_expires.map_or(LONGEST_INTERVAL, left);
+        let left = self.expires.map_or(LONGEST_INTERVAL, left);
         left.clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL)
     }
 }
@@ -197,7 +198,11 @@ impl Observer for Recheck {
     fn observe(&mut self, event: Event<'_>) {
         match event {
             Event::Identified(caller) => {
-                self.token_expires = caller.identity.as_ref().map(|identity| identity.expires);
+                let token = caller.identity.as_ref().map(|identity| identity.expires);
+                let role = (caller.roles_until).and_then(|until| {
+                    UNIX_EPOCH.checked_add(Duration::from_millis(until.unsigned_abs()))
+                });
+                self.expires = token.into_iter().chain(role).min();
             }
             Event::Decided { granted, .. } => {
                 self.read = Some(granted.map(|it| it.read.clone()).unwrap_or_default());

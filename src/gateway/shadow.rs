@@ -44,7 +44,9 @@ pub(super) async fn relay(
         return preflight::answer(cors, &inbound.headers);
     }
     let identity = verify_token(snapshot, request, &inbound.headers).await;
-    let caller = snapshot.policy.caller(identity.clone().ok().flatten());
+    let caller = snapshot
+        .policy
+        .caller(identity.clone().ok().flatten(), request.now);
     report.observe(Event::Identified(&caller));
 
     let path = head.uri.path();

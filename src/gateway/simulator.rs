@@ -90,6 +90,7 @@ struct Recorder<'a> {
     run: DryRun,
     is_preflight: bool,
     policy: &'a Policy,
+    now: i64,
     trace: Option<IsWithheld<'a>>,
 }
 
@@ -147,7 +148,7 @@ impl Simulator {
             fetching_for: options.fetches_lookups.then_some(&request),
         };
         let upstreams = FakeUpstreams::new(options.stored, lookups);
-        let mut recorder = Recorder::new(&snapshot.policy, &identity, options.trace);
+        let mut recorder = Recorder::new(&snapshot.policy, &identity, &options);
         let pipeline = Pipeline {
             snapshot,
             request: &request,
@@ -208,7 +209,7 @@ impl Outcome {
 }
 
 impl<'a> Recorder<'a> {
-    fn new(policy: &'a Policy, identity: &IdentitySource, trace: Option<IsWithheld<'a>>) -> Self {
+    fn new(policy: &'a Policy, identity: &IdentitySource, options: &DryRunOptions<'a>) -> Self {
         // A described caller is shown even if the request is refused before it is identified.
         let described = match identity {
             IdentitySource::Given(Ok(identity)) => identity.clone(),
@@ -216,7 +217,7 @@ impl<'a> Recorder<'a> {
         };
         Self {
             run: DryRun {
-                caller: policy.caller(described),
+                caller: policy.caller(described, options.now),
                 route: None,
                 rules: Vec::new(),
                 trace: Trace::default(),
@@ -229,7 +230,8 @@ impl<'a> Recorder<'a> {
             },
             is_preflight: false,
             policy,
-            trace,
+            now: options.now,
+            trace: options.trace,
         }
     }
 }
@@ -239,7 +241,9 @@ impl Observer for Recorder<'_> {
         let run = &mut self.run;
         match event {
             Event::Parsed { is_preflight, .. } => self.is_preflight = is_preflight,
-            Event::Identified(caller) => run.caller = self.policy.caller(caller.identity.clone()),
+            Event::Identified(caller) => {
+                run.caller = self.policy.caller(caller.identity.clone(), self.now)
+            }
             Event::Routed {
                 upstream,
                 endpoint,

@@ -13,7 +13,7 @@ use super::acl_source::SortKey;
 use super::formats::{RecordSettings, compile};
 use super::{
     Account, AclOrder, AclSource, Actions, Effect, Methods, Principal, Record, RecordKey,
-    RecordKind, RoleScope, Rule, RuleScope, Terms,
+    RecordKind, Revocation, RoleScope, Rule, RuleScope, Terms,
 };
 
 /// The rules to add to the `valid` ones, and the accounts that lose everything.
@@ -37,6 +37,12 @@ pub(super) fn make<'a>(
             RecordKind::Roles => rules.extend(broken.role()),
             RecordKind::Models => rules.push(broken.model()),
             RecordKind::Permissions => rules.extend(broken.permission()),
+            // One that names somebody is in force for all their tokens.
+            RecordKind::Revocations => {
+                if Revocation::of_broken(&record.key.id, &record.body).is_none() {
+                    rules.extend(broken.deny_all(&broken.everyone()));
+                }
+            }
             RecordKind::Users | RecordKind::Tools => {
                 let account = broken.account();
                 let principal = match record.key.kind {

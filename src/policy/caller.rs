@@ -18,6 +18,8 @@ pub struct Caller {
     pub id: Option<String>,
     /// Sorted, and each once, with its position among the token's roles and then the assigned ones.
     roles: Vec<(SmolStr, usize)>,
+    /// When the first of the roles ends, in milliseconds since 1970.
+    pub roles_until: Option<i64>,
     pub(super) runnable: bool,
     pub(super) principals: Vec<Principal>,
 }
@@ -34,6 +36,7 @@ impl Caller {
             identity,
             id,
             roles,
+            roles_until: None,
             runnable: false,
             principals,
         }

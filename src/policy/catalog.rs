@@ -8,14 +8,14 @@ use std::collections::BTreeSet;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use imbl::OrdMap;
+use imbl::{OrdMap, OrdSet};
 use serde_json::Value;
 use smol_str::SmolStr;
 
 use super::formats::{RecordNames, UniqueName, compile};
 use super::{
-    Edit, LoadedFiles, Lookup, Policy, Record, RecordKey, RecordKind, Role, Rule, Tool, User,
-    broken,
+    Edit, LoadedFiles, Lookup, Policy, Record, RecordKey, RecordKind, Revocation, Role, Rule, Tool,
+    User, broken,
 };
 use crate::document::Packed;
 use crate::source::suggest;
@@ -27,9 +27,13 @@ pub struct Catalog {
     /// The valid records that the index is built from. Every other stored record is either in
     /// `unindexed` or in `broken`.
     indexed: OrdMap<Arc<RecordKey>, Arc<CompiledRecord>>,
-    /// Valid users with no capability.
+    /// Valid revocations, and valid users with no capability.
     unindexed: OrdMap<Arc<RecordKey>, Arc<CompiledRecord>>,
     broken: OrdMap<RecordKey, Vec<String>>,
+    /// Those in force for the stored records, broken ones too.
+    revocations: OrdMap<Arc<RecordKey>, Arc<Revocation>>,
+    /// The valid records of which a part ends, by the first such time.
+    expiring: OrdSet<(i64, RecordKey)>,
     unique: OrdMap<UniqueName, Arc<RecordKey>>,
     roles: Arc<RoleNames>,
     lookup_problems: Arc<BTreeSet<String>>,
@@ -42,6 +46,7 @@ struct CompiledRecord {
     role: Option<Box<Role>>,
     user: Option<Box<User>>,
     tool: Option<Box<Tool>>,
+    revocation: Option<Arc<Revocation>>,
     names: RecordNames,
 }
 
@@ -62,6 +67,8 @@ impl Catalog {
             unindexed: OrdMap::new(),
             broken: OrdMap::new(),
             indexed: OrdMap::new(),
+            revocations: OrdMap::new(),
+            expiring: OrdSet::new(),
             unique: OrdMap::new(),
             roles: Arc::default(),
             lookup_problems: Arc::default(),
@@ -158,6 +165,12 @@ impl Catalog {
         &self.broken
     }
 
+    /// The stored records that have ended at `now`, or hold a role that has.
+    pub fn expired(&self, now: i64) -> impl Iterator<Item = &Record> {
+        let ended = self.expiring.iter().take_while(move |(end, _)| *end <= now);
+        ended.filter_map(|(_, key)| self.get(key))
+    }
+
     /// The lookups that are used and do not exist, or that never end. A request that needs one fails.
     pub fn lookup_problems(&self) -> &BTreeSet<String> {
         &self.lookup_problems
@@ -205,13 +218,21 @@ impl Catalog {
 
     fn may_change_rules(&self, (key, body): &Edit<Packed>) -> bool {
         let capabilities = |body: Option<&Packed>| body?.unpack().get("capabilities").cloned();
-        key.kind != RecordKind::Users
-            || capabilities(self.stored_packed(key)) != capabilities(body.as_ref())
+        match key.kind {
+            RecordKind::Revocations => false,
+            RecordKind::Users => {
+                capabilities(self.stored_packed(key)) != capabilities(body.as_ref())
+            }
+            _ => true,
+        }
     }
 
     fn remove(&mut self, key: &RecordKey, policy: &mut Policy) {
         self.stored.remove(key);
         self.broken.remove(key);
+        if let Some(revocation) = self.revocations.remove(key) {
+            policy.revocations.remove(&revocation);
+        }
         let Some(compiled) = self
             .indexed
             .remove(key)
@@ -222,6 +243,9 @@ impl Catalog {
         for unique_name in &compiled.names.unique {
             self.unique.remove(unique_name);
         }
+        if let Some(end) = compiled.first_end() {
+            self.expiring.remove(&(end, key.clone()));
+        }
         let user = compiled.user.as_ref().map(|user| &user.account);
         if let Some(account) = user.or(compiled.tool.as_ref().map(|tool| &tool.account)) {
             policy.directory.remove(account);
@@ -229,16 +253,26 @@ impl Catalog {
     }
 
     fn add(&mut self, key: Arc<RecordKey>, policy: &mut Policy) {
-        let compiled = match self
-            .stored_packed(&key)
-            .map(|body| self.compile(&key, body))
-        {
-            None => return,
-            Some(Ok(compiled)) => Arc::new(compiled),
-            Some(Err(problems)) => {
-                return drop(self.broken.insert(RecordKey::clone(&key), problems));
-            }
+        let Some(body) = self.stored_packed(&key) else {
+            return;
         };
+        let compiled = self.compile(&key, body);
+        let revocation = match &compiled {
+            Ok(compiled) => compiled.revocation.clone(),
+            Err(_) if key.kind != RecordKind::Revocations => None,
+            Err(_) => Revocation::of_broken(&key.id, body).map(Arc::new),
+        };
+        if let Some(revocation) = revocation {
+            policy.revocations.add(&revocation);
+            let earlier = self.revocations.insert(Arc::clone(&key), revocation);
+            earlier.inspect(|earlier| policy.revocations.remove(earlier));
+        }
+        let compiled = match compiled {
+            Ok(compiled) => Arc::new(compiled),
+            Err(problems) => return drop(self.broken.insert(RecordKey::clone(&key), problems)),
+        };
+        let end = compiled.first_end();
+        (self.expiring).extend(end.map(|end| (end, RecordKey::clone(&key))));
         self.broken.remove(&*key);
         for unique_name in &compiled.names.unique {
             self.unique.insert(unique_name.clone(), Arc::clone(&key));
@@ -247,7 +281,8 @@ impl Catalog {
             compiled.user.as_deref().cloned(),
             compiled.tool.as_deref().cloned(),
         );
-        match key.kind == RecordKind::Users && compiled.rules.is_empty() {
+        let may_skip_index = matches!(key.kind, RecordKind::Users | RecordKind::Revocations);
+        match may_skip_index && compiled.rules.is_empty() {
             true => self.unindexed.insert(key, compiled),
             false => self.indexed.insert(key, compiled),
         };
@@ -282,6 +317,7 @@ impl Catalog {
             role: definitions.roles.pop().map(Box::new),
             user: definitions.users.pop().map(Box::new),
             tool: definitions.tools.pop().map(Box::new),
+            revocation: definitions.revocations.pop().map(Arc::new),
             names,
         })
     }
@@ -316,5 +352,14 @@ impl Catalog {
                 .extend(names.declared.iter().chain(&names.granted).cloned());
         }
         roles
+    }
+}
+
+impl CompiledRecord {
+    fn first_end(&self) -> Option<i64> {
+        let roles = (self.user.iter().flat_map(|user| &user.roles))
+            .chain(self.tool.iter().flat_map(|tool| &tool.roles));
+        let revocation = self.revocation.as_ref().and_then(|it| it.until);
+        roles.filter_map(|it| it.until).chain(revocation).min()
     }
 }

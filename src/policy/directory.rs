@@ -32,7 +32,14 @@ pub enum RoleScope {
 pub struct User {
     pub account: Account,
     /// Roles and groups alike.
-    pub roles: Vec<String>,
+    pub roles: Vec<Assignment>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Assignment {
+    pub role: String,
+    /// When it ends, in milliseconds since 1970.
+    pub until: Option<i64>,
 }
 
 #[derive(Clone, Debug)]
@@ -40,14 +47,14 @@ pub struct Tool {
     pub account: Account,
     pub runnable: bool,
     /// Only a runnable has any.
-    pub roles: Vec<String>,
+    pub roles: Vec<Assignment>,
 }
 
 /// Its maps are persistent, so a copy with one more user costs the same at any size.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Directory {
     roles: Arc<Roles>,
-    users: imbl::HashMap<Account, Vec<String>>,
+    users: imbl::HashMap<Account, Vec<Assignment>>,
     tools: imbl::HashMap<Account, Tool>,
     /// Accounts whose stored record is broken, each with the principal that is denied everything.
     blocked: imbl::HashMap<Account, Principal>,
@@ -59,6 +66,16 @@ struct Roles {
     /// A role's title by its `_id`, and the other way round.
     aliases: HashMap<String, String>,
     defaults: Vec<(RoleScope, String)>,
+}
+
+impl Assignment {
+    pub fn lasting(role: String) -> Self {
+        Self { role, until: None }
+    }
+
+    fn holds_at(&self, now: i64) -> bool {
+        self.until.is_none_or(|until| now < until)
+    }
 }
 
 impl Directory {
@@ -108,7 +125,7 @@ impl Directory {
         }
     }
 
-    pub(super) fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
+    pub(super) fn caller(&self, identity: Option<Arc<Identity>>, now: i64) -> Caller {
         let Some(identity) = identity else {
             let roles = self.ranked(
                 (self.defaults(RoleScope::Anonymous)).chain(self.defaults(RoleScope::NoToken)),
@@ -124,7 +141,7 @@ impl Directory {
             return Caller::new(Some(identity), None, Vec::new(), principals);
         }
         if let Some((_, tool)) = tool {
-            return self.tool(tool, identity);
+            return self.tool(tool, identity, now);
         }
         // An unknown actor gets no rights. If it got the subject's, deleting a tool's record could
         // widen what its tokens may do.
@@ -135,26 +152,32 @@ impl Directory {
             .id
             .as_ref()
             .and_then(|id| find(&self.users, id, &identity.issuer));
+        let assigned = record
+            .map(|(_, roles)| roles.as_slice())
+            .unwrap_or_default();
         let roles = (identity.roles.iter())
-            .chain(record.into_iter().flat_map(|(_, roles)| roles))
+            .chain(held(assigned, now))
             .chain(self.defaults(RoleScope::Anonymous))
             .chain(self.defaults(RoleScope::UserDefault));
         let mut principals = vec![Principal::Authenticated];
         principals.extend(record.map(|(account, _)| Principal::User(account.clone())));
         let (id, roles) = (identity.id.clone(), self.ranked(roles));
-        Caller::new(Some(identity), id, roles, principals)
+        let mut caller = Caller::new(Some(identity), id, roles, principals);
+        caller.roles_until = next_end(assigned, now);
+        caller
     }
 
-    fn tool(&self, tool: &Tool, identity: Arc<Identity>) -> Caller {
+    fn tool(&self, tool: &Tool, identity: Arc<Identity>, now: i64) -> Caller {
         let principals = vec![Principal::Tool(tool.account.clone())];
         if !tool.runnable {
             let id = Some(tool.account.id.clone());
             return Caller::new(Some(identity), id, Vec::new(), principals);
         }
-        let roles = (tool.roles.iter()).chain(self.defaults(RoleScope::RunnableDefault));
+        let roles = held(&tool.roles, now).chain(self.defaults(RoleScope::RunnableDefault));
         let trigger = identity.actor.as_ref().and(identity.id.clone());
         let mut caller = Caller::new(Some(identity), trigger, self.ranked(roles), principals);
         caller.runnable = true;
+        caller.roles_until = next_end(&tool.roles, now);
         caller
     }
 
@@ -177,6 +200,16 @@ impl Directory {
         ranked.dedup_by(|later, first| later.0 == first.0);
         ranked
     }
+}
+
+fn held(assigned: &[Assignment], now: i64) -> impl Iterator<Item = &String> {
+    let current = assigned.iter().filter(move |it| it.holds_at(now));
+    current.map(|it| &it.role)
+}
+
+fn next_end(assigned: &[Assignment], now: i64) -> Option<i64> {
+    let current = assigned.iter().filter(|it| it.holds_at(now));
+    current.filter_map(|it| it.until).min()
 }
 
 fn find<'a, T>(

@@ -23,6 +23,7 @@ mod permission;
 mod record;
 mod request;
 mod restrictions;
+mod revocation;
 mod rule;
 mod stamp;
 mod tenancy;
@@ -37,8 +38,10 @@ pub use caller::Caller;
 pub use catalog::Catalog;
 pub use condition::Condition;
 pub use decide::{Decision, Denial};
-pub use directory::{Role, RoleScope, Tool, User};
-pub use formats::{ACL_SOURCE, Definitions, Deployment, KEYS, is_acl_entry, layout};
+pub use directory::{Assignment, Role, RoleScope, Tool, User};
+pub use formats::{
+    ACL_SOURCE, Definitions, Deployment, KEYS, TEMPORARY_ROLES, is_acl_entry, layout, time_in,
+};
 pub use load::{TENANCY, load};
 pub use lookup::{Lookup, LookupBindings, LookupSets, MAX_LOOKUP_DEPTH};
 pub use order::AclOrder;
@@ -46,6 +49,7 @@ pub use pattern::{PathPattern, PatternSegment};
 pub use record::{Edit, Record, RecordKey, RecordKind, name_in, names_in};
 pub use request::{AccessRequest, ResourceKind};
 pub use restrictions::{Restriction, Restrictions};
+pub use revocation::{Revocation, Subject};
 pub use rule::{
     Account, AclEntry, Actions, Ambiguity, Effect, FilterClause, Methods, Principal, RowFilter,
     Rule, RuleId, RuleScope, Rules, Terms,
@@ -59,6 +63,7 @@ use crate::source::ValuePath;
 use directory::Directory;
 use formats::{RecordNames, RecordSettings, ValuePaths};
 use index::Index;
+use revocation::Revocations;
 use rule::Candidates;
 
 /// An immutable, indexed set of rules. Cloning is cheap.
@@ -67,6 +72,7 @@ pub struct Policy {
     rules: Rules,
     index: Arc<Index>,
     directory: Directory,
+    revocations: Revocations,
     lookups: Arc<lookup::Lookups>,
     tenancy: Option<Arc<Tenancy>>,
     /// `None` until the configuration names one.
@@ -95,6 +101,9 @@ impl Policy {
         policy.set_lookups(definitions.lookups);
         policy.directory.set_roles(definitions.roles);
         policy.directory.add(definitions.users, definitions.tools);
+        for revocation in definitions.revocations {
+            policy.revocations.add(&revocation.into());
+        }
         policy
     }
 
@@ -102,8 +111,18 @@ impl Policy {
         &self.rules
     }
 
-    pub fn caller(&self, identity: Option<Arc<Identity>>) -> Caller {
-        self.directory.caller(identity)
+    /// With the roles that hold at `now`, in milliseconds since 1970.
+    pub fn caller(&self, identity: Option<Arc<Identity>>, now: i64) -> Caller {
+        self.directory.caller(identity, now)
+    }
+
+    /// A revocation that covers the token at `now`.
+    pub fn revocation_of(&self, token: &Identity, now: i64) -> Option<&Revocation> {
+        self.revocations.covering(token, now)
+    }
+
+    pub fn revocations(&self) -> impl Iterator<Item = &Revocation> {
+        self.revocations.iter()
     }
 
     pub fn tenancy(&self) -> Option<&Tenancy> {

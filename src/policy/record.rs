@@ -17,6 +17,7 @@ pub enum RecordKind {
     Permissions,
     Users,
     Tools,
+    Revocations,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,7 +41,7 @@ pub struct Record {
 pub type Edit<Body = Value> = (RecordKey, Option<Body>);
 
 impl RecordKind {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Lookups,
         Self::Acl,
         Self::Roles,
@@ -48,6 +49,7 @@ impl RecordKind {
         Self::Permissions,
         Self::Users,
         Self::Tools,
+        Self::Revocations,
     ];
 
     pub fn named(name: &str) -> Option<Self> {
@@ -63,6 +65,7 @@ impl RecordKind {
             Self::Permissions => "permissions",
             Self::Users => "users",
             Self::Tools => "tools",
+            Self::Revocations => "revocations",
         }
     }
 
@@ -80,7 +83,7 @@ impl RecordKind {
             Self::Roles => Some("role_id"),
             Self::Users => Some("user_id"),
             Self::Tools => Some("tool_id"),
-            Self::Lookups | Self::Acl | Self::Models | Self::Permissions => None,
+            _ => None,
         }
     }
 

@@ -17,20 +17,22 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use serde_json::Value;
-use time::OffsetDateTime;
 
 pub use changes::{ChangeSet, WriteError};
 pub use checkpoint::Checkpoint;
 pub use live::{LivePolicy, Resolution};
 pub use open::open;
 
+use crate::clock::{format_time, now_millis};
 use crate::document::{Packed, Syntax, parse_json};
 use crate::policy::{Edit, RecordKey, RecordKind};
 
-/// The versions of both stores' layout. `docs/admin.md` describes them. A store stays in the first
-/// until a lookup is stored, so that releases which know no lookups can read it until then.
+/// The versions of both stores' layout. `docs/backup.md` describes them. A store stays in its format
+/// until it gets a record that needs a later one, so that earlier releases can read it until then.
 const FIRST_FORMAT: i64 = 1;
 const FORMAT_WITH_LOOKUPS: i64 = 2;
+const FORMAT_WITH_REVOCATIONS: i64 = 3;
+const LAST_FORMAT: i64 = FORMAT_WITH_REVOCATIONS;
 /// How deep a stored record may nest.
 pub const MAX_DEPTH: usize = 64;
 
@@ -168,12 +170,7 @@ pub enum StoreError {
 
 /// The present moment as RFC 3339, to the millisecond.
 pub fn timestamp() -> String {
-    let now = OffsetDateTime::now_utc();
-    let (hour, minute, second, milli) = now.to_hms_milli();
-    format!(
-        "{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z",
-        now.date()
-    )
+    format_time(now_millis())
 }
 
 impl StoreError {
@@ -216,14 +213,8 @@ impl ResolvedRollback {
 impl Commit {
     /// The earliest format that can hold it.
     fn format(&self) -> i64 {
-        match self
-            .changes
-            .iter()
-            .any(|it| it.key.kind == RecordKind::Lookups)
-        {
-            true => FORMAT_WITH_LOOKUPS,
-            false => FIRST_FORMAT,
-        }
+        let formats = self.changes.iter().map(|it| format_for(it.key.kind));
+        formats.max().unwrap_or(FIRST_FORMAT)
     }
 }
 
@@ -260,11 +251,20 @@ fn key(kind: &str, id: String, issuer: String) -> Result<RecordKey, StoreError> 
     Ok(RecordKey { kind, id, issuer })
 }
 
+/// The earliest format that can hold a kind.
+fn format_for(kind: RecordKind) -> i64 {
+    match kind {
+        RecordKind::Revocations => FORMAT_WITH_REVOCATIONS,
+        RecordKind::Lookups => FORMAT_WITH_LOOKUPS,
+        _ => FIRST_FORMAT,
+    }
+}
+
 fn check_format(found: i64) -> Result<(), StoreError> {
     match found {
-        FIRST_FORMAT | FORMAT_WITH_LOOKUPS => Ok(()),
+        FIRST_FORMAT..=LAST_FORMAT => Ok(()),
         _ => Err(StoreError::Unusable(format!(
-            "its format is {found}, and this version of docgate reads only formats {FIRST_FORMAT} and {FORMAT_WITH_LOOKUPS}"
+            "its format is {found}, and this version of docgate reads only formats {FIRST_FORMAT} to {LAST_FORMAT}"
         ))),
     }
 }

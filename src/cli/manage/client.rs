@@ -18,6 +18,7 @@ use super::output::printable;
 use crate::auth::{HttpClient, http_client};
 use crate::config::{AdminConfig, Config};
 use crate::document::{Document, Syntax, parse_json};
+use crate::policy::RecordKind;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct ConnectionOptions {
@@ -48,6 +49,7 @@ pub(super) struct AdminClient {
 const TIMEOUT: Duration = Duration::from_secs(300);
 const TOKEN_LIFETIME: Duration = Duration::from_secs(300);
 const MAX_DEPTH: usize = 100;
+const PAGE_SIZE: usize = 1000;
 
 impl AdminClient {
     pub fn new(config: &Path, connection: &ConnectionOptions) -> Result<Self, CliError> {
@@ -78,6 +80,21 @@ impl AdminClient {
             json: connection.json,
             url,
         })
+    }
+
+    /// Every record of a kind.
+    pub fn list(&self, kind: RecordKind) -> Result<Vec<Value>, CliError> {
+        let mut records = Vec::new();
+        for page in 1.. {
+            let (number, size) = (page.to_string(), PAGE_SIZE.to_string());
+            let query = [("page", number.as_str()), ("pagesize", size.as_str())];
+            let answer = self.send(Method::GET, &[kind.name()], &query, None)?;
+            records.extend(answer.as_array().into_iter().flatten().cloned());
+            if records.len() < page * PAGE_SIZE {
+                break;
+            }
+        }
+        Ok(records)
     }
 
     /// The answer's JSON, which is null if it has no body.

@@ -1,9 +1,11 @@
-//! The commands that talk to the admin API: `role`, `user`, `tool`, `import`, `export` and `store`.
+//! The commands that talk to the admin API: `role`, `user`, `tool`, `revoke`, `import`, `export` and `store`.
 
 mod client;
 mod output;
 mod principals;
+mod revoke;
 mod store;
+mod term;
 mod transfer;
 
 use std::io::{self, Write};
@@ -22,7 +24,8 @@ pub(super) enum ManageCommand {
     #[command(after_help = "Examples:
   docgate role create editor
   docgate role grant editor --cap-id posts --op write --path 'posts/{any}'
-  docgate role assign editor ann")]
+  docgate role assign editor ann
+  docgate role assign support sue --for 2h --reason 'ticket 4711'")]
     Role {
         #[command(flatten)]
         connection: ConnectionOptions,
@@ -40,6 +43,13 @@ pub(super) enum ManageCommand {
   docgate tool create mailer --runnable
   docgate tool grant mailer --cap-id users --op read --path 'users/{any}'")]
     Tool(principals::Accounts<principals::NewTool>),
+    /// Refuse a user's tokens, one token or a session, on every replica
+    #[command(after_help = "Examples:
+  docgate revoke --user ann --reason 'laptop lost'
+  docgate revoke --token-file stolen.txt
+  docgate revoke --list
+  docgate revoke --user ann --lift")]
+    Revoke(revoke::Revoke),
     /// Store the records of a policy file, all or none
     #[command(after_help = "Examples:
   docgate import policy.yaml
@@ -69,6 +79,7 @@ pub(super) fn run(config: &Path, command: &ManageCommand) -> Result<(), CliError
         }
         ManageCommand::User(users) => &users.connection,
         ManageCommand::Tool(tools) => &tools.connection,
+        ManageCommand::Revoke(revoke) => &revoke.connection,
         ManageCommand::Import(import) => &import.connection,
         ManageCommand::Export(export) => &export.connection,
     };
@@ -83,6 +94,7 @@ pub(super) fn run(config: &Path, command: &ManageCommand) -> Result<(), CliError
             RecordKind::Tools,
             |new| json!({"_id": new.id, "runnable": new.runnable}),
         ),
+        ManageCommand::Revoke(revoke) => revoke.run(&client),
         ManageCommand::Import(import) => import.run(&client),
         ManageCommand::Export(export) => export.run(&client),
         ManageCommand::Store { action, .. } => action.run(&client),

@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 
 use super::CliError;
 use super::client::{AdminClient, ConnectionOptions};
-use super::output::CommandOutput;
-use crate::policy::{RecordKind, name_in, names_in};
+use super::output::{CommandOutput, cell, table};
+use super::term::Term;
+use crate::policy::RecordKind;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum RoleAction {
@@ -25,7 +26,12 @@ pub(in crate::cli) enum RoleAction {
     #[command(flatten)]
     Common(CommonAction),
     /// Give a role to a user
-    Assign(Membership),
+    Assign {
+        #[command(flatten)]
+        membership: Membership,
+        #[command(flatten)]
+        term: Term,
+    },
     /// Take a role from a user
     Unassign(Membership),
 }
@@ -64,6 +70,8 @@ enum AccountAction<New: Args> {
         id: String,
         /// The role's id or title
         role: String,
+        #[command(flatten)]
+        term: Term,
     },
     /// Take a role from it
     Unassign {
@@ -129,22 +137,20 @@ struct RecordClient<'a> {
     issuer: Option<&'a str>,
 }
 
-const PAGE_SIZE: usize = 1000;
-
 impl RoleAction {
     pub(super) fn run(&self, client: &AdminClient) -> Result<CommandOutput, CliError> {
         let roles = client.records(RecordKind::Roles, None);
-        let change = |method, Membership { role, user, issuer }: &Membership| {
+        let change = |term, Membership { role, user, issuer }: &Membership| {
             let users = client.records(RecordKind::Users, issuer.as_deref());
-            users.change_role(method, user, role)
+            users.change_role(term, user, role)
         };
         match self {
             Self::Create { role, title, scope } => roles.create(
                 &json!({"_id": role, "title": title.as_ref().unwrap_or(role), "scope": scope}),
             ),
             Self::Common(action) => roles.run(action),
-            Self::Assign(membership) => change(Method::PUT, membership),
-            Self::Unassign(membership) => change(Method::DELETE, membership),
+            Self::Assign { membership, term } => change(Some(term), membership),
+            Self::Unassign(membership) => change(None, membership),
         }
     }
 }
@@ -161,8 +167,8 @@ impl<New: Args> Accounts<New> {
         match &self.action {
             AccountAction::Create(new) => records.create(&record(new)),
             AccountAction::Common(action) => records.run(action),
-            AccountAction::Assign { id, role } => records.change_role(Method::PUT, id, role),
-            AccountAction::Unassign { id, role } => records.change_role(Method::DELETE, id, role),
+            AccountAction::Assign { id, role, term } => records.change_role(Some(term), id, role),
+            AccountAction::Unassign { id, role } => records.change_role(None, id, role),
         }
     }
 }
@@ -214,29 +220,27 @@ impl RecordClient<'_> {
         Ok(CommandOutput { json, text })
     }
 
-    fn change_role(&self, method: Method, id: &str, role: &str) -> Result<CommandOutput, CliError> {
-        let json = self.send(method, &[id, "roles", role], None)?;
-        let text = format!(
-            "roles of {}/{id}: {}",
-            self.kind.name(),
-            cell(&json!({"roles": json}), "roles")
+    /// Assigns the role for a term, or with none takes it away.
+    fn change_role(
+        &self,
+        term: Option<&Term>,
+        id: &str,
+        role: &str,
+    ) -> Result<CommandOutput, CliError> {
+        let method = term.map_or(Method::DELETE, |_| Method::PUT);
+        let body = term.map(|term| term.members().into());
+        let json = self.send(method, &[id, "roles", role], body.as_ref())?;
+        let roles = cell(&json!({"roles": json}), "roles");
+        let mut text = format!("roles of {}/{id}: {roles}", self.kind.name());
+        text.extend(
+            term.and_then(Term::end)
+                .map(|end| format!("\n{role} ends {end}")),
         );
         Ok(CommandOutput { json, text })
     }
 
     fn list(&self) -> Result<CommandOutput, CliError> {
-        let mut records = Vec::new();
-        for page in 1.. {
-            let (number, size) = (page.to_string(), PAGE_SIZE.to_string());
-            let query = [("page", number.as_str()), ("pagesize", size.as_str())];
-            let answer = self
-                .client
-                .send(Method::GET, &[self.kind.name()], &query, None)?;
-            records.extend(answer.as_array().into_iter().flatten().cloned());
-            if records.len() < page * PAGE_SIZE {
-                break;
-            }
-        }
+        let mut records = self.client.list(self.kind)?;
         records.retain(|record| {
             self.issuer
                 .is_none_or(|issuer| cell(record, "issuer") == issuer)
@@ -262,36 +266,5 @@ impl RecordClient<'_> {
         let path = [&[self.kind.name()], below].concat();
         let query = self.issuer.map(|issuer| ("issuer", issuer));
         self.client.send(method, &path, query.as_slice(), body)
-    }
-}
-
-fn table(fields: &[&str], records: &[Value]) -> String {
-    let mut lines = vec![String::new(); records.len() + 1];
-    for field in fields {
-        let mut column = vec![field.trim_start_matches('_').to_uppercase()];
-        column.extend(records.iter().map(|record| cell(record, field)));
-        let widths = column.iter().map(|cell| cell.chars().count());
-        let width = widths.max().unwrap_or_default();
-        for (line, cell) in lines.iter_mut().zip(column) {
-            *line += &format!("{cell:width$}  ");
-        }
-    }
-    Vec::from_iter(lines.iter().map(|line| line.trim_end())).join("\n")
-}
-
-fn cell(record: &Value, field: &str) -> String {
-    let names = match record.get(field) {
-        Some(Value::Bool(flag)) => vec![flag.to_string()],
-        Some(Value::Array(capabilities)) if field == "capabilities" => (capabilities.iter())
-            .filter_map(|capability| {
-                name_in(capability.get("id").or(capability.get("path"))?).map(Into::into)
-            })
-            .collect(),
-        _ => names_in(record, field),
-    };
-    if names.is_empty() {
-        "-".to_owned()
-    } else {
-        names.join(", ")
     }
 }

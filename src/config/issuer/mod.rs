@@ -11,12 +11,13 @@ use http::header::{AUTHORIZATION, COOKIE, HeaderName};
 
 use super::values::{file, no_effect};
 use crate::auth::{
-    ClaimNames, ClaimPaths, Issuer, KeyError, KeySet, KeySource, Secret, Signer, TokenProfile,
+    ClaimNames, ClaimPaths, Issuer, KeyError, KeySet, KeySource, MAX_LEEWAY_SECONDS, Secret,
+    Signer, TokenProfile,
 };
 use crate::source::{Checked, Fields, Node};
 use remote::{KEY_SOURCES, algorithms};
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 15] = [
     "issuer",
     "audience",
     "audience_claim",
@@ -30,6 +31,8 @@ const KEYS: [&str; 13] = [
     "split_roles",
     "tenant_claim",
     "leeway_seconds",
+    "max_token_seconds",
+    "logout_audience",
 ];
 
 /// The `issuer` of each table, whether or not the rest of it is right.
@@ -124,7 +127,19 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
     let roles = table.or("roles_claim", default.roles, claim_path);
     let split_roles = table.optional("split_roles", Node::boolean);
     let tenant = table.optional("tenant_claim", claim_path);
-    let leeway = table.or("leeway_seconds", 0, |node| node.integer(0..=300));
+    let leeway = table.or("leeway_seconds", 0, |node| {
+        node.integer(0..=MAX_LEEWAY_SECONDS)
+    });
+    let max_lifetime = table.optional("max_token_seconds", |node| node.integer(1..=u32::MAX));
+    let logout_audiences = table.or("logout_audience", Vec::new(), |node| {
+        match table.get("max_token_seconds") {
+            Some(_) => names(node),
+            None => Err(node.fail_with(
+                "without `max_token_seconds`, every logout would be kept for ever",
+                "set it to the longest that an access token of this issuer lasts",
+            )),
+        }
+    });
     let cookie = cookie::read(table);
     let keys = issuer_names.and_then(|names| Ok((keys(table, &names, base_dir)?, names)));
     let (keys, names) = keys?;
@@ -141,6 +156,8 @@ fn read(table: &Fields, base_dir: &Path) -> Checked<Issuer> {
         },
         id_prefix: id_prefix?,
         leeway: Duration::from_secs(leeway?),
+        max_lifetime: max_lifetime?.map(|seconds| Duration::from_secs(seconds.into())),
+        logout_audiences: logout_audiences?,
         header: header?.filter(|name| name != AUTHORIZATION),
         cookie: cookie?,
         split_roles: split_roles?,

@@ -12,6 +12,7 @@ pub use read::Suite;
 use read::{CaseInput, Expectation, TestCase};
 
 use super::{DescribedRequest, explanation};
+use crate::clock::now_millis;
 use crate::document::{Document, Syntax, equal, parse_json};
 use crate::gateway::{DryRun, Outcome, Simulator, Stage};
 use crate::policy::{RuleId, RuleOutcome, name_in};
@@ -71,7 +72,7 @@ impl Suite {
             }
             CaseInput::Permission(identity, path, actions) => {
                 let policy = simulator.policy();
-                let caller = policy.caller(identity.clone());
+                let caller = policy.caller(identity.clone(), now_millis());
                 let allowed = policy.permits(&caller, path, *actions);
                 if allowed != case.expected.allowed {
                     let (expected, got) = (word(!allowed), word(allowed));

@@ -1,9 +1,10 @@
 //! The records under `roles`, `users` and `tools`.
 
 use super::builder::{METADATA_KEYS, PolicyBuilder};
-use super::{capabilities, layout, names, permissions, routes};
+use super::{capabilities, layout, names, permissions, routes, times};
 use crate::policy::{
-    Account, Actions, Principal, RecordKind, Role, RoleScope, RuleScope, Terms, Tool, User,
+    Account, Actions, Assignment, Principal, RecordKind, Role, RoleScope, RuleScope, Terms, Tool,
+    User,
 };
 use crate::source::{Checked, Fields, Node};
 
@@ -13,6 +14,9 @@ const SCOPES: [(&str, RoleScope); 4] = [
     ("user-default", RoleScope::UserDefault),
     ("runnable-default", RoleScope::RunnableDefault),
 ];
+
+/// The member of a user or tool that lists the roles which it holds until a time.
+pub const TEMPORARY_ROLES: &str = "temporary_roles";
 
 /// What Baasix has about invitations and tenants. They grant nothing.
 const BAASIX_ROLE_KEYS: [&str; 2] = ["isTenantSpecific", "canInviteRoleIds"];
@@ -110,6 +114,7 @@ pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
             "user_id",
             "issuer",
             "roles",
+            TEMPORARY_ROLES,
             "groups",
             "admin",
             "capabilities",
@@ -124,9 +129,10 @@ pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
     let admin = (record.or("admin", false, Node::boolean))
         .map(|is_admin| Vec::from_iter(is_admin.then(|| "admin".to_owned())));
     let account = add_account(builder, &record, RecordKind::Users, Principal::User)?;
+    let lasting = groups?.into_iter().chain(admin?).map(Assignment::lasting);
     builder.definitions.users.push(User {
         account: account.clone(),
-        roles: [roles?, groups?, admin?].concat(),
+        roles: roles?.into_iter().chain(lasting).collect(),
     });
     Ok(account)
 }
@@ -139,6 +145,7 @@ pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
             "issuer",
             "runnable",
             "roles",
+            TEMPORARY_ROLES,
             "capabilities",
         ],
         &[METADATA_KEYS.as_slice(), &["use_limit"]].concat(),
@@ -150,7 +157,8 @@ pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
         ));
     }
     let runnable = record.or("runnable", false, Node::boolean);
-    let roles = assigned_roles(builder, &record).and_then(|roles| match record.get("roles") {
+    let written = record.get("roles").or(record.get(TEMPORARY_ROLES));
+    let roles = assigned_roles(builder, &record).and_then(|roles| match written {
         Some(node) if !roles.is_empty() && !runnable? => Err(node.fail_with(
             "only a runnable can hold roles",
             "set `runnable` to true, or give the tool `capabilities`",
@@ -222,12 +230,26 @@ fn issuer(record: &Fields, trusted: Option<&[&str]>) -> Checked<Option<String>> 
 fn assigned_roles<'a>(
     builder: &mut PolicyBuilder<'a>,
     record: &Fields<'a>,
-) -> Checked<Vec<String>> {
-    record.or("roles", Vec::new(), |node| {
-        names::roles(node, |node| {
-            let role = names::role(&node)?;
-            builder.assigned_roles.push((role.clone(), node));
-            Ok(role)
+) -> Checked<Vec<Assignment>> {
+    let mut role = |node: Node<'a>| {
+        let role = names::role(&node)?;
+        builder.assigned_roles.push((role.clone(), node));
+        Ok(role)
+    };
+    let lasting = record.or("roles", Vec::new(), |node| {
+        names::roles(node, |node| role(node).map(Assignment::lasting))
+    });
+    let temporary = record.or(TEMPORARY_ROLES, Vec::new(), |node| {
+        node.list(|entry| {
+            let entry = entry.fields(&["role", "until", "reason"])?;
+            let name = entry.required("role", |node| role(node.clone()));
+            let until = entry.required("until", times::read);
+            entry.optional("reason", |node| node.text().map(drop))?;
+            Ok(Assignment {
+                role: name?,
+                until: Some(until?),
+            })
         })
-    })
+    });
+    Ok([lasting?, temporary?].concat())
 }

@@ -10,8 +10,8 @@ use smol_str::SmolStr;
 use super::settings::{Deployment, Semantics};
 use crate::policy::lookup::chain_problem;
 use crate::policy::{
-    AclOrder, Ambiguity, Effect, Lookup, Principal, Record, Role, Rule, RuleId, RuleScope, Terms,
-    Tool, User,
+    AclOrder, Ambiguity, Effect, Lookup, Principal, Record, Revocation, Role, Rule, RuleId,
+    RuleScope, Terms, Tool, User,
 };
 use crate::source::{Checked, Node, ValuePath, all, suggest};
 
@@ -71,6 +71,7 @@ pub struct Definitions {
     pub roles: Vec<Role>,
     pub users: Vec<User>,
     pub tools: Vec<Tool>,
+    pub revocations: Vec<Revocation>,
     pub acl_order: Option<AclOrder>,
 }
 

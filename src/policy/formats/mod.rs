@@ -15,13 +15,16 @@ mod merge_request;
 mod names;
 mod permissions;
 mod records;
+mod revocations;
 mod routes;
 mod settings;
 mod templates;
 pub(super) mod tenancy;
 #[cfg(test)]
 mod tests;
+mod times;
 
+pub use accounts::TEMPORARY_ROLES;
 pub use acl::is_entry as is_acl_entry;
 pub use builder::Definitions;
 pub(super) use builder::UniqueName;
@@ -30,9 +33,10 @@ pub(super) use lookups::names_in as lookup_names_in;
 pub(super) use records::{RecordNames, compile};
 pub use settings::Deployment;
 pub(super) use settings::{CapabilityPaths, RecordSettings, Semantics, TextOperators};
+pub use times::time_in;
 
 /// The keys of a policy file.
-pub const KEYS: [&str; 7] = [
+pub const KEYS: [&str; 8] = [
     "lookups",
     "acl",
     "roles",
@@ -40,6 +44,7 @@ pub const KEYS: [&str; 7] = [
     "permissions",
     "users",
     "tools",
+    "revocations",
 ];
 
 /// The key by which a policy file says that its ACL rules are those of a collection.

@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 
 use super::builder::{METADATA_KEYS, PolicyBuilder, UniqueName};
 use super::settings::RecordSettings;
-use super::{accounts, acl, crud, layout, lookups, permissions};
+use super::{accounts, acl, crud, layout, lookups, permissions, revocations};
 use crate::document::Packed;
 use crate::policy::{Account, Definitions, Record, RecordKey, RecordKind};
 use crate::source::{Checked, Node, Source, all};
@@ -164,6 +164,7 @@ impl<'a> PolicyBuilder<'a> {
             RecordKind::Roles => accounts::add_role(self, node),
             RecordKind::Models => self.add_model(node),
             RecordKind::Permissions => permissions::add(self, node, None),
+            RecordKind::Revocations => revocations::add(self, node),
             RecordKind::Users => {
                 return accounts::add_user(self, node).map(|user| self.key(kind, user));
             }

@@ -170,7 +170,7 @@ async fn allow_every_kind(changes: &Collection<Document>) -> Result<(), StoreErr
     let command = doc! {"collMod": CHANGES, "validator": schema};
     match with_timeout(database.run_command(command.clone())).await? {
         Err(error) if code(&error) == Some(UNAUTHORIZED) => Err(StoreError::Unfit(format!(
-            "the store must be migrated before it can hold a lookup, and its user may not run `collMod`; \
+            "the store must be migrated before it can hold this kind of record, and its user may not run `collMod`; \
              run this once as one who may: db.runCommand({command})"
         ))),
         outcome => Ok(outcome.map(drop)?),

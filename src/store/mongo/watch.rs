@@ -15,7 +15,7 @@ use super::driver::{COMMITS, code};
 use crate::supervisor::CriticalTask;
 
 /// Without a change stream.
-pub(super) const POLL: Duration = Duration::from_millis(200);
+pub(super) const POLL: Duration = Duration::from_millis(100);
 /// With one, which may have died unnoticed.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const NOT_A_REPLICA_SET: i32 = 40573;

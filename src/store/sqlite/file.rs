@@ -9,7 +9,8 @@ use std::time::SystemTime;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
-use crate::store::{FIRST_FORMAT, FORMAT_WITH_LOOKUPS, StoreError, check_format};
+use crate::policy::RecordKind;
+use crate::store::{FIRST_FORMAT, StoreError, check_format, format_for};
 
 pub(super) struct DatabaseFile {
     path: PathBuf,
@@ -32,14 +33,7 @@ struct FileVersion {
 const APPLICATION_ID: i64 = 0x6467_6174;
 /// SQLite's name for a database with no file.
 const IN_MEMORY: &str = ":memory:";
-const SCHEMA: &str = "
-CREATE TABLE records (
-    kind TEXT NOT NULL CHECK (kind IN ('acl', 'roles', 'models', 'permissions', 'users', 'tools')),
-    id TEXT NOT NULL,
-    issuer TEXT NOT NULL DEFAULT '',
-    body TEXT NOT NULL,
-    PRIMARY KEY (kind, id, issuer)
-) STRICT, WITHOUT ROWID;
+const CHANGES_TABLE: &str = "
 CREATE TABLE changes (
     revision INTEGER NOT NULL,
     number INTEGER NOT NULL,
@@ -53,19 +47,6 @@ CREATE TABLE changes (
     after TEXT,
     PRIMARY KEY (revision, number)
 ) STRICT;";
-
-/// SQLite cannot alter a constraint, so the table is made anew.
-const ADD_LOOKUPS: &str = "
-ALTER TABLE records RENAME TO earlier_records;
-CREATE TABLE records (
-    kind TEXT NOT NULL CHECK (kind IN ('lookups', 'acl', 'roles', 'models', 'permissions', 'users', 'tools')),
-    id TEXT NOT NULL,
-    issuer TEXT NOT NULL DEFAULT '',
-    body TEXT NOT NULL,
-    PRIMARY KEY (kind, id, issuer)
-) STRICT, WITHOUT ROWID;
-INSERT INTO records SELECT kind, id, issuer, body FROM earlier_records;
-DROP TABLE earlier_records;";
 
 impl DatabaseFile {
     /// Makes the file if there is none.
@@ -163,7 +144,8 @@ fn initialize(connection: &mut Connection) -> Result<(), StoreError> {
         // Another process came first.
         APPLICATION_ID => {}
         0 if number(&transaction, "SELECT count(*) FROM sqlite_schema")? == 0 => {
-            transaction.execute_batch(SCHEMA)?;
+            transaction.execute_batch(&records_table(FIRST_FORMAT))?;
+            transaction.execute_batch(CHANGES_TABLE)?;
             transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
             transaction.pragma_update(None, "user_version", FIRST_FORMAT)?;
         }
@@ -178,11 +160,32 @@ fn initialize(connection: &mut Connection) -> Result<(), StoreError> {
 
 /// Part of the transaction of the commit that needs `format`.
 pub(super) fn migrate(transaction: &Connection, format: i64) -> rusqlite::Result<()> {
-    if format == FORMAT_WITH_LOOKUPS && number(transaction, "PRAGMA user_version")? < format {
-        transaction.execute_batch(ADD_LOOKUPS)?;
-        transaction.pragma_update(None, "user_version", format)?;
+    if number(transaction, "PRAGMA user_version")? >= format {
+        return Ok(());
     }
-    Ok(())
+    // SQLite cannot alter a constraint, so the table is made anew.
+    transaction.execute_batch(&format!(
+        "ALTER TABLE records RENAME TO earlier_records;
+         {}
+         INSERT INTO records SELECT kind, id, issuer, body FROM earlier_records;
+         DROP TABLE earlier_records;",
+        records_table(format)
+    ))?;
+    transaction.pragma_update(None, "user_version", format)
+}
+
+fn records_table(format: i64) -> String {
+    let kinds = (RecordKind::ALL.into_iter()).filter(|kind| format_for(*kind) <= format);
+    let kinds = Vec::from_iter(kinds.map(|kind| format!("'{}'", kind.name()))).join(", ");
+    format!(
+        "CREATE TABLE records (
+    kind TEXT NOT NULL CHECK (kind IN ({kinds})),
+    id TEXT NOT NULL,
+    issuer TEXT NOT NULL DEFAULT '',
+    body TEXT NOT NULL,
+    PRIMARY KEY (kind, id, issuer)
+) STRICT, WITHOUT ROWID;"
+    )
 }
 
 pub(super) fn number(connection: &Connection, query: &str) -> rusqlite::Result<i64> {

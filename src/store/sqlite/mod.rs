@@ -22,7 +22,7 @@ use file::{DatabaseFile, migrate, number};
 pub(super) struct Sqlite(Arc<Mutex<DatabaseFile>>);
 
 /// How often to look for what another process has written.
-const POLL: Duration = Duration::from_millis(250);
+const POLL: Duration = Duration::from_millis(100);
 const INDEX: &str = "CREATE INDEX IF NOT EXISTS changes_by_record ON changes (kind, id, issuer)";
 const ROLLBACKS: &str =
     "CREATE TABLE IF NOT EXISTS rollbacks (lost TEXT NOT NULL, time TEXT NOT NULL) STRICT";

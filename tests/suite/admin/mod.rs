@@ -8,7 +8,9 @@ mod lookups;
 mod members;
 mod openapi;
 mod permissions;
+mod revocations;
 mod roles;
+mod temporary_roles;
 mod tenants;
 
 use serde_json::{Value, json};

@@ -65,7 +65,7 @@ fn every_operation_succeeds_with_the_documented_answer() {
     let capabilities = json!([{"id": "c", "op": "read", "path": "a"}]);
     let permission = json!({"id": "x", "role_Id": "x", "collection": "a", "action": "read"});
     let state = json!({
-        "lookups": [{"_id": "x", "from": "a", "where": {}}],
+        "lookups": [{"_id": "x", "from": "a", "where": {}}], "revocations": [{"_id": "x", "jti": "j"}],
         "acl": [rule("x", "/")], "models": {"x": {"all": "r"}}, "permissions": [permission],
         "roles": [{"_id": "x", "capabilities": capabilities}],
         "users": [{"_id": "x", "capabilities": capabilities}],
@@ -91,6 +91,9 @@ fn every_operation_succeeds_with_the_documented_answer() {
             ["roles" | "users" | "tools"] => json!({"_id": "new"}),
             [_, _, "capabilities", _] => capabilities[0].clone(),
             ["users", _, "roles"] => json!({"roles": ["x"]}),
+            ["revocations"] => json!({"jti": "j"}),
+            // It needs a provider, as in `auth::logout`.
+            ["backchannel-logout"] => continue,
             ["groups", _] => json!({"group": "g"}),
             ["permissions"] => permission.clone(),
             ["permissions", "bulk", _] => json!({"permissions": [permission]}),

@@ -4,6 +4,7 @@ mod carriers;
 mod cookies;
 mod fetching;
 mod lifecycle;
+mod logout;
 mod oidc;
 pub mod provider;
 mod reasons;

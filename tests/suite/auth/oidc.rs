@@ -55,20 +55,20 @@ fn several_real_providers_serve_side_by_side() {
 }
 
 /// An issuer of this test's own.
-struct Realm {
-    server: Client,
-    path: String,
+pub(super) struct Realm {
+    pub server: Client,
+    pub path: String,
 }
 
 impl Realm {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self {
             server: Client::new(&server("DOCGATE_TEST_OIDC")),
             path: format!("/realm-{:x}", getrandom::u64().unwrap()),
         }
     }
 
-    fn url(&self) -> String {
+    pub fn url(&self) -> String {
         self.server.url() + &self.path
     }
 
@@ -88,7 +88,7 @@ impl Realm {
         granted["access_token"].as_str().unwrap().to_owned()
     }
 
-    fn order(&self, action: &str) {
+    pub fn order(&self, action: &str) {
         let target = format!("{}/{action}", self.path);
         self.server.post(target).send().expect(204);
     }

@@ -1,4 +1,4 @@
-//! `docgate role`, `user`, `tool`, `import` and `export`.
+//! `docgate role`, `user`, `tool`, `revoke`, `import` and `export`.
 
 use serde_json::{Value, json};
 
@@ -197,4 +197,84 @@ fn a_policy_moves_between_stores_unchanged() {
         std::fs::read_to_string(shell.folder().join("out.json")).unwrap(),
         file
     );
+}
+
+#[test]
+fn tokens_are_revoked_listed_and_given_back() {
+    let node = Node::with_files(json!({"acl": [rule("all", "/")]}));
+    let stolen = token(json!({"sub": "bob", "roles": ["user"], "jti": "j1"}));
+    let utf16 = format!("\u{feff}Bearer {stolen}\r\n")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect::<Vec<_>>();
+    let shell = shell(&node)
+        .file("stolen.txt", utf16)
+        .file("plain.txt", ann());
+    let statuses = || [&ann(), &stolen].map(|token| node.fetch(token, "/a"));
+    assert_eq!(
+        run(&shell, "revoke --user ann --reason left"),
+        "revoked user ann; this is kept until it is lifted, as an issuer has no `max_token_seconds`\n"
+    );
+    assert!(
+        run(&shell, "revoke --token-file stolen.txt")
+            .starts_with("revoked jti j1; this is kept until 2")
+    );
+    assert_eq!(statuses(), [401, 401]);
+    let listed = run(&shell, "revoke --list");
+    let first = Vec::from_iter(listed.lines().nth(1).unwrap().split_whitespace());
+    assert_eq!(
+        [first[1], first[4], first[6]],
+        ["ann", "cli:olga", "left"],
+        "{listed}"
+    );
+    assert_eq!(
+        run(&shell, "revoke --user ann --lift"),
+        "lifted the revocation of user ann\n"
+    );
+    assert_eq!(statuses(), [200, 401]);
+
+    for (args, code, said) in [
+        (&["revoke"][..], 2, "required arguments"),
+        (
+            &["revoke", "--user", "ann", "--sid", "s"],
+            2,
+            "cannot be used with",
+        ),
+        (
+            &["revoke", "--user", "ann", "--lift", "--for", "2h"],
+            2,
+            "cannot be used with",
+        ),
+        (
+            &["revoke", "--user", "ann", "--for", "2 fortnights"],
+            1,
+            "(400)",
+        ),
+        (&["revoke", "--token-file", "plain.txt"], 1, "use --user"),
+    ] {
+        let outcome = shell.run(args);
+        assert!(
+            outcome.code == code && outcome.stderr.contains(said),
+            "{outcome:?}"
+        );
+    }
+    assert_eq!(statuses(), [200, 401]);
+}
+
+#[test]
+fn a_role_is_assigned_for_a_time() {
+    let node = Node::with_files(json!({"roles": [reader("support", "orders")]}));
+    let shell = shell(&node);
+    let refused = shell.run(&["role", "assign", "support", "sue", "--for", "soon"]);
+    assert!(
+        refused.code == 1 && refused.stderr.contains("is not a duration"),
+        "{refused:?}"
+    );
+    assert_eq!(node.fetch(&user("sue", &[]), "/orders"), 403);
+    assert_eq!(
+        run(&shell, "role assign support sue --for 2h --reason ticket"),
+        "roles of users/sue: support\nsupport ends in 2h\n"
+    );
+    assert_eq!(node.fetch(&user("sue", &[]), "/orders"), 200);
+    assert!(run(&shell, "user list").contains("support (until 2"));
 }

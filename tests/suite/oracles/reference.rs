@@ -35,7 +35,7 @@ fn the_indexed_evaluator_agrees_with_the_reference() {
     check(100, case(), |case| {
         let (policy, written, documents) = (load(&case), &case.policy, &case.documents);
         for claims in case.callers.iter().map(Option::as_ref) {
-            let caller = policy.caller(claims.map(identity));
+            let caller = policy.caller(claims.map(identity), 0);
             let reference = Reference::new(written, claims, case.descending, case.subtree);
             let asker = json!(claims);
             for request in &case.requests {

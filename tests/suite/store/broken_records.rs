@@ -150,6 +150,28 @@ fn a_broken_role_user_or_tool_bars_its_holders() {
 }
 
 #[test]
+fn a_broken_revocation_covers_all_that_it_might_have() {
+    let node = Node::with_files(json!({"acl": [rule("all", "/")]}));
+    node.write("POST", "/revocations", json!({"jti": "first"}))
+        .expect(201);
+    let reach = || ["ann", "bob"].map(|id| node.fetch(&user(id, &["user"]), "/a"));
+    for (damaged, expected) in [
+        (
+            json!({"_id": "r", "user": "ann", "until": "2001"}),
+            [401, 200],
+        ),
+        (json!({"_id": "r", "usr": "ann"}), [403, 403]),
+    ] {
+        node.tamper("revocations", "r", damaged);
+        node.write("POST", "/revocations", json!({"jti": "another"}))
+            .expect(201);
+        assert_eq!(reach(), expected);
+        node.root("DELETE", "/revocations/r").send().expect(204);
+        assert_eq!(reach(), [200, 200]);
+    }
+}
+
+#[test]
 fn a_broken_grant_does_not_lift_its_stamp() {
     let node = Node::with(json!({"acl": [rule("all", "/")]}), |setup| {
         setup.set("issuer.tenant_claim", "tenant")

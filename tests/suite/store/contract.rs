@@ -254,41 +254,51 @@ fn assert_holds_the_fixture(node: &Node) {
     assert_eq!(node.fetch(&ann, "/notes"), 403);
 }
 
-/// The first lookup migrates a store of format 1. `reopened` reads it afresh.
-fn assert_migrates(node: Node, reopened: impl FnOnce(&Node) -> Node) {
-    let (mut expected, lookup) = (
-        node.read("/export"),
-        json!({"_id": "mine", "from": "a", "where": {}}),
-    );
+/// The first record of a later kind migrates a store. `reopened` reads it afresh.
+fn assert_migrates(node: Node, kind: &str, reopened: impl FnOnce(&Node) -> Node) -> Node {
+    let mut expected = node.read("/export");
+    let sent = match kind {
+        "lookups" => json!({"_id": "mine", "from": "a", "where": {}}),
+        _ => json!({"user": "mallory"}),
+    };
     let changes = node.read("/history").as_array().unwrap().len();
-    node.write("POST", "/lookups", lookup.clone()).expect(201);
+    let record = node
+        .write("POST", &format!("/{kind}"), sent)
+        .expect(201)
+        .json();
     node.write("POST", "/acl", rule("later", "/")).expect(201);
     node.root("DELETE", "/acl/later").send().expect(204);
-    expected["lookups"] = json!([lookup]);
+    expected[kind] = json!([record]);
     let again = reopened(&node);
     assert_eq!(again.read("/export"), expected);
     assert_eq!(
         again.read("/history").as_array().unwrap().len(),
         changes + 3
     );
+    again
 }
 
 #[test]
-fn a_file_of_format_1_is_migrated_whole_by_its_first_lookup() {
+fn a_file_of_format_1_is_migrated_whole_by_its_first_lookup_or_revocation() {
     let from =
         |bytes: Vec<u8>| Node::with(json!({"acl": []}), |setup| setup.file("docgate.db", bytes));
-    assert_migrates(
-        from(include_bytes!("fixtures/format-1.db").to_vec()),
-        |node| {
-            let path = node.gateway.folder().join("docgate.db");
-            let file = rusqlite::Connection::open(&path).unwrap();
-            assert_eq!(
-                file.query_row("PRAGMA user_version", [], |row| row.get(0)),
-                Ok(2)
-            );
-            from(std::fs::read(path).unwrap())
-        },
-    );
+    for steps in [
+        [("lookups", 2), ("revocations", 3)],
+        [("revocations", 3), ("lookups", 3)],
+    ] {
+        let mut node = from(fixture("format-1.db"));
+        for (kind, format) in steps {
+            node = assert_migrates(node, kind, |node| {
+                let path = node.gateway.folder().join("docgate.db");
+                let file = rusqlite::Connection::open(&path).unwrap();
+                let found = file.query_row("PRAGMA user_version", [], |row| row.get(0));
+                assert_eq!(found, Ok(format));
+                from(std::fs::read(path).unwrap())
+            });
+        }
+        assert_eq!(node.fetch(&user("ann", &[]), "/notes"), 200);
+        assert_eq!(node.fetch(&user("mallory", &[]), "/notes"), 401);
+    }
 }
 
 #[test]
@@ -339,20 +349,22 @@ fn a_database_of_format_1_opens_and_migrates_and_a_later_format_is_refused() {
     let released = doc! {"$jsonSchema": {"properties": {"kind": {"enum": kinds}}}};
     let command = doc! {"collMod": "docgate_changes", "validator": released};
     database.0.run_command(command).run().unwrap();
-    assert_migrates(Node::on_store(&database.url()), |_| {
-        Node::on_store(&database.url())
-    });
-    assert_eq!(count(2), 3);
+    let open = || Node::on_store(&database.url());
+    let node = assert_migrates(open(), "lookups", |_| open());
+    assert_eq!((count(2), count(3)), (3, 0));
+    let node = assert_migrates(node, "revocations", |_| open());
+    assert_eq!(count(3), 3);
+    assert_eq!(node.fetch(&user("mallory", &[]), "/notes"), 401);
 
     commits
-        .update_many(doc! {}, doc! {"$set": {"format": 3_i64}})
+        .update_many(doc! {}, doc! {"$set": {"format": 4_i64}})
         .run()
         .unwrap();
     assert!(refusal(|setup| setup.set("store.url", database.url())).ends_with(LATER_FORMAT));
 }
 
 const LATER_FORMAT: &str =
-    "its format is 3, and this version of docgate reads only formats 1 and 2\n";
+    "its format is 4, and this version of docgate reads only formats 1 to 3\n";
 
 #[test]
 fn a_later_format_or_a_foreign_file_is_refused() {
@@ -366,7 +378,7 @@ fn a_later_format_or_a_foreign_file_is_refused() {
             setup
         })
     };
-    assert!(altered("PRAGMA user_version = 3").ends_with(LATER_FORMAT));
+    assert!(altered("PRAGMA user_version = 4").ends_with(LATER_FORMAT));
     assert!(altered("PRAGMA application_id = 0").ends_with("it is another program's database\n"));
     assert!(
         refusal(|setup| setup.file("docgate.db", "some text"))

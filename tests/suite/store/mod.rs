@@ -6,6 +6,7 @@ mod crashes;
 mod history;
 mod mongod;
 mod replicas;
+mod revocations;
 mod rollback;
 
 use serde_json::{Value, json};

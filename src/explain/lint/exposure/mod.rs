@@ -22,7 +22,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
         by_id.entry(&*rule.id).or_default().push(rule);
     }
     let claims = creates::sample_claims(policy);
-    let (nobody, mut warnings) = (policy.caller(None), Vec::new());
+    let (nobody, mut warnings) = (policy.caller(None, 0), Vec::new());
     for rule in policy.rules().iter() {
         let check = |identity| RuleCheck {
             simulator,

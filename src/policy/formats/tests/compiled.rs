@@ -281,8 +281,14 @@ tools: [{_id: job, runnable: true, roles: reader}]",
         ]
     );
     assert_eq!(
-        (users[0].account.id.as_str(), users[0].roles.join(" ")),
+        (
+            users[0].account.id.as_str(),
+            Vec::from_iter(users[0].roles.iter().map(|it| &*it.role)).join(" ")
+        ),
         ("7", "x1 user staff new".to_owned())
     );
-    assert!(tools[0].runnable && tools[0].roles == ["reader"]);
+    assert!(
+        tools[0].runnable
+            && tools[0].roles == [crate::policy::Assignment::lasting("reader".into())]
+    );
 }
