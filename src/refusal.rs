@@ -17,6 +17,21 @@ pub struct Refusal {
 struct Extras {
     detail: Option<String>,
     etag: Option<HeaderValue>,
+    breach: Option<Breach>,
+}
+
+/// The kind of restriction that has refused a request. Only operators learn it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Breach {
+    /// The document is outside the filter, or does not exist.
+    Filter,
+    /// The written document would fail a check.
+    Check,
+    /// The written document would no longer be the caller's.
+    Ownership,
+    Unreadable(String),
+    Unwritable(String),
+    Stamp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +64,8 @@ pub enum Cause {
     },
     Overloaded,
     NotReady,
+    /// A write whose line cannot be logged, where the configuration requires it.
+    LogUnavailable,
     LookupFailed,
     UpstreamFailed,
     Unmaskable,
@@ -74,6 +91,13 @@ impl Cause {
 
     pub fn code(self) -> &'static str {
         self.status_and_code().1
+    }
+
+    pub fn may_be_by_policy(self) -> bool {
+        matches!(
+            self,
+            Self::NoToken | Self::Forbidden | Self::Unenforceable | Self::NotFound
+        )
     }
 
     pub fn status_and_code(self) -> (StatusCode, &'static str) {
@@ -104,6 +128,7 @@ impl Cause {
             Self::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
             Self::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
             Self::NotReady => (StatusCode::SERVICE_UNAVAILABLE, "not_ready"),
+            Self::LogUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "log_unavailable"),
             Self::LookupFailed => (StatusCode::SERVICE_UNAVAILABLE, "lookup_failed"),
             Self::UpstreamFailed => (StatusCode::BAD_GATEWAY, "upstream_failed"),
             Self::Unmaskable => (StatusCode::BAD_GATEWAY, "unmaskable"),
@@ -142,6 +167,18 @@ impl Refusal {
 
     pub fn etag(&self) -> Option<&HeaderValue> {
         self.extras.as_ref()?.etag.as_ref()
+    }
+
+    pub fn with_breach(mut self, breach: Breach) -> Self {
+        self.extras.get_or_insert_default().breach = Some(breach);
+        self
+    }
+
+    pub fn breach(&self) -> Option<&Breach> {
+        match self.cause {
+            Cause::NotFound => Some(&Breach::Filter),
+            _ => self.extras.as_ref()?.breach.as_ref(),
+        }
     }
 
     /// The one answer for a document that does not exist and for one outside the caller's filter.

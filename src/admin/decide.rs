@@ -11,14 +11,22 @@ use crate::policy::{Access, Actions, Grant, describe_stamps};
 use crate::refusal::{Cause, Refusal};
 
 pub(super) async fn decide(call: AdminCall) -> ApiResult {
-    let (identity, input) = decide_input::read(&call, &["caller", "request", "permission"])?;
+    // With documents to try, a caller could work out the stamps and checks that only roots see.
+    let keys: &[_] = match call.level {
+        AdminLevel::User => &["caller", "request", "permission"],
+        _ => &["caller", "request", "permission", "stored", "documents"],
+    };
+    let (identity, input) = decide_input::read(&call, keys)?;
     // Rule ids, stamps and resolved roles reveal the policy, so only a root sees them.
     let in_full = call.level == AdminLevel::Root;
     let policy = call.catalog.policy();
     let caller = policy.caller(identity, call.now);
     ok(match input {
-        DecideInput::Request(request) => {
+        DecideInput::Request(mut request) => {
             let simulator = call.admin.simulator();
+            if request.stored.is_some() || !request.samples.is_empty() {
+                *request = request.clone().with_own_samples(&simulator).await;
+            }
             let run = request
                 .run(&simulator, Stage::Response, call.now, None)
                 .await;

@@ -159,6 +159,8 @@ components:
           type: object
           required: [path, action]
           properties: {path: {type: string}, action: {type: string}}
+        stored: {type: [object, array], description: "For roots, the documents that the upstream holds"}
+        documents: {type: object, description: "For roots, by collection, the documents that lookups read"}
     Decision:
       type: object
       required: [allowed]
@@ -238,6 +240,12 @@ components:
         time: *time
         count: {type: integer, description: How many requests were alike}
         request_id: {type: string}
+        earlier_request_ids: {type: array, items: {type: string}, description: Of up to 20 of the others}
+        had_body: {type: boolean}
+        closest:
+          type: [array, "null"]
+          description: The rules that came closest at the time. A tenant's root gets only that tenant's permissions.
+          items: {type: object, properties: {rule: {type: string}, clause: {type: string}, reason: {type: string}}}
         identified: {type: boolean, description: False if it was refused before the caller was known}
         caller: *caller
         request: {type: object, properties: {method: {type: string}, path: {type: string}, client_ip: *text}}
@@ -587,6 +595,7 @@ paths:
     get:
       summary: List this replica's latest refusals, newest first
       description: *anyRoot
+      parameters: [{name: search, in: query, description: "A status, or a part of a request id, a caller, a URL, a code or a rule's id", schema: {type: string}}]
       responses: {<<: *refusals, "200": {description: The refusals, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Refused"}}}}}}
 
   /console:

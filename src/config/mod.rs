@@ -58,6 +58,8 @@ pub struct Config {
     pub decision_log: DecisionLog,
     /// The claims whose values the decision log keeps.
     pub logged_claims: Arc<[String]>,
+    /// Whether a write is refused unless its line can be logged.
+    pub log_required_for_writes: bool,
     /// What the files hold. A store adds to it.
     pub policy: Arc<Policy>,
     pub admin: Option<AdminConfig>,
@@ -189,6 +191,16 @@ impl Config {
         });
         let logged_claims = (top.get("log").and_then(|log| log.get("claims")))
             .map_or(Ok(Vec::new()), |node| node.one_or_list(|name| name.name()));
+        let log_required = (top
+            .get("log")
+            .and_then(|log| log.get("required_for_writes")))
+        .map_or(Ok(false), |node| match (node.boolean()?, &decision_log) {
+            (true, Ok(DecisionLog::Off)) => Err(node.fail_with(
+                "`required_for_writes` would refuse every write, as the log is off",
+                "set `decisions` to `stdout` or a path",
+            )),
+            (is_required, _) => Ok(is_required),
+        });
 
         let deployment = policy::Deployment {
             issuers: issuers.as_ref().ok().map(|issuers| issuers.names()),
@@ -228,6 +240,7 @@ impl Config {
             allow_encoded_slashes: allow_encoded_slashes?,
             decision_log: decision_log?,
             logged_claims: logged_claims?.into(),
+            log_required_for_writes: log_required?,
             policy: policy?,
             admin: admin?,
             store: store?,
@@ -251,7 +264,7 @@ fn directory_of(path: &Path) -> &Path {
 }
 
 fn decision_log(node: &Node, base_dir: &Path) -> Checked<DecisionLog> {
-    node.fields(&["decisions", "claims"])?
+    node.fields(&["decisions", "claims", "required_for_writes"])?
         .or("decisions", DecisionLog::Stdout, |node| {
             let target = node.name()?;
             match target.to_ascii_lowercase().as_str() {

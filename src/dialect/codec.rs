@@ -17,6 +17,7 @@ use super::pipelines::Pipelines;
 use super::plain_json;
 use super::request::{DataRequest, Direction, Encoded, Order, Part};
 use super::sub_resource::SubResource;
+use super::write_result::{self, WriteResult};
 use crate::document::{
     Document, FieldPath, FieldSet, FieldType, Shape, Types, all_of, is_object_id,
 };
@@ -247,6 +248,11 @@ pub trait Dialect: std::fmt::Debug + Sync {
     /// they already held the written values, so it is left out unless those are `visible`.
     fn bulk_shape(&self, _visible: bool) -> &'static Shape {
         &Shape::Object(&[], &Shape::Drop)
+    }
+
+    /// What the scalar under these keys of a write's answer tells. Lists add no key.
+    fn write_result(&self, operation: Operation, keys: &[&str]) -> Option<WriteResult> {
+        write_result::usual(self, operation, keys)
     }
 
     fn history(&self) -> Option<&'static History> {

@@ -25,6 +25,7 @@ mod request;
 mod restheart;
 mod restify;
 mod sub_resource;
+mod write_result;
 
 pub use behaviour::{
     FieldRules, Filtering, FindBy, History, LostTypes, Merge, Nesting, SchemaCast, Typing,
@@ -43,6 +44,7 @@ pub use parse::{malformed, not_allowed, parameter};
 pub use pipelines::{PipelineCall, Pipelines};
 pub use request::{DataRequest, Direction, Encoded, Join, Part, Version};
 pub use sub_resource::{PathValues, SubResource};
+pub use write_result::WriteResult;
 
 pub const ALL: [&dyn Dialect; 6] = [
     &restheart::Restheart,

@@ -30,12 +30,16 @@ pub struct Permit {
 pub struct ResponsePlan {
     /// Runs only if the upstream rejects the request.
     fallback: Option<Box<dyn ResponseStep>>,
+    witness: Option<Witness>,
     verification: Option<Box<dyn ResponseStep>>,
     /// Keeps other checked writes off the document until here.
     lock: Option<OwnedMutexGuard<()>>,
     filter: Option<Box<dyn ResponseStep>>,
     purpose: Purpose,
 }
+
+/// Sees the upstream's own answer to a write, and must leave it as it is.
+type Witness = Box<dyn FnOnce(Response<Body>) -> Response<Body> + Send + Sync>;
 
 pub(super) trait ResponseStep: Send + Sync + 'static {
     /// Whether it reads the body, which must then be complete, uncompressed JSON.
@@ -232,6 +236,19 @@ impl Permit {
         self
     }
 
+    /// `watch` must return a body with the same bytes.
+    pub fn watch_body(&mut self, watch: impl FnOnce(&HeaderMap, Body) -> Body) {
+        self.body = watch(&self.headers, std::mem::take(&mut self.body));
+    }
+
+    pub fn witnessed(
+        mut self,
+        witness: impl FnOnce(Response<Body>) -> Response<Body> + Send + Sync + 'static,
+    ) -> Self {
+        self.plan.witness = Some(Box::new(witness));
+        self
+    }
+
     fn prepare_for(&mut self, step: impl ResponseStep) -> Box<dyn ResponseStep> {
         if step.needs_whole_json() {
             ask_for_whole_json(&mut self.headers, !self.method.is_safe());
@@ -240,9 +257,9 @@ impl Permit {
     }
 
     /// Whether the exchange must run to its end even if the client leaves: a document must not be
-    /// freed while its write is under way, nor a write go unverified.
+    /// freed while its write is under way, nor a write go unverified or its result unlogged.
     pub fn must_complete(&self) -> bool {
-        self.plan.lock.is_some() || self.plan.verification.is_some()
+        self.plan.lock.is_some() || self.plan.verification.is_some() || self.plan.witness.is_some()
     }
 
     /// The request for an upstream at `base`, and what its response must pass through.
@@ -284,17 +301,29 @@ impl ResponsePlan {
             && self.verification.is_none()
     }
 
+    /// All that [`Self::finish`] does to a response that is transparent.
+    pub fn show_to_witness(&mut self, response: Response<Body>) -> Response<Body> {
+        match self.witness.take() {
+            Some(witness) => witness(response),
+            None => response,
+        }
+    }
+
     pub async fn finish(
-        self,
+        mut self,
         mut response: Response<Body>,
         budget: Option<Arc<BodyState>>,
     ) -> Result<Response<Body>, Refusal> {
-        let fallback = self.fallback.filter(|it| it.is_for(response.status()));
+        let fallback = (self.fallback.take()).filter(|it| it.is_for(response.status()));
         let context = StepContext {
             budget,
             fell_back: fallback.is_some(),
         };
-        for step in [fallback, self.verification].into_iter().flatten() {
+        if let Some(step) = fallback {
+            response = step.apply(response, context.clone()).await?;
+        }
+        response = self.show_to_witness(response);
+        if let Some(step) = self.verification {
             response = step.apply(response, context.clone()).await?;
         }
         drop(self.lock);

@@ -7,7 +7,7 @@ use super::search;
 use crate::dialect::{DataRequest, Dialect, Part, malformed, parameter};
 use crate::document::{Document, FieldPath, FieldSet, Filter};
 use crate::policy::Access;
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 /// The client's request, if it depends only on fields that the caller sees in every readable document.
 pub(super) fn check(request: &RoutedRequest<'_>, read: &Access) -> Result<DataRequest, Refusal> {
@@ -30,10 +30,12 @@ pub(super) fn check_fields(
     // Whoever may write a document by its id may also name it by that id.
     let may_read = |field: &FieldPath| visible.covers(field) || (read.is_empty() && field == id);
     let hidden = |part: Part, field: &str| {
-        Cause::Forbidden.because(format!(
-            "{} may not use the field `{field}`",
-            parameter(name_of(part))
-        ))
+        Cause::Forbidden
+            .because(format!(
+                "{} may not use the field `{field}`",
+                parameter(name_of(part))
+            ))
+            .with_breach(Breach::Unreadable(field.to_owned()))
     };
 
     let name = name_of(Part::Filter);

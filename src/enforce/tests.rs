@@ -15,7 +15,7 @@ use crate::dialect::{Dialect, Endpoint, Mount, Operation, Params, parse_params};
 use crate::document::{Document, FieldPath, FieldSet, Filter, Reading, Types, Verdict};
 use crate::net::{Body, BodyState, full};
 use crate::policy::{Access, Condition, Decision, Grant, Stamp};
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 #[derive(Clone)]
 struct Server(Arc<ServerState>);
@@ -53,7 +53,11 @@ async fn a_list_gets_the_filter_in_brackets_and_is_masked_in_its_envelope() {
 
     let probing = server.send(ann(), "GET /notes?match[pin]=1", None).await;
     let message = "query parameter `match` may not use the field `pin`";
-    assert_eq!(probing, Err(Cause::Forbidden.because(message)));
+    let breach = Breach::Unreadable("pin".into());
+    assert_eq!(
+        probing,
+        Err(Cause::Forbidden.because(message).with_breach(breach))
+    );
 }
 
 #[tokio::test]

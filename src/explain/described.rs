@@ -142,7 +142,7 @@ impl DescribedRequest {
     }
 
     /// Makes `stored` and the samples of the request's own collection the same, if either is given.
-    pub(super) async fn with_own_samples(mut self, simulator: &Simulator) -> Self {
+    pub async fn with_own_samples(mut self, simulator: &Simulator) -> Self {
         let bare = Self {
             fetches_lookups: false,
             ..self.clone()

@@ -53,6 +53,11 @@ pub(super) async fn decide(
             rules,
             granted,
         });
+        if let Err(Denial::Refused { rules, .. }) = &answer {
+            observer.observe(Event::Refused(&|| {
+                policy.near_misses(caller, request, rules)
+            }));
+        }
         return answer.map_err(|denial| {
             failure.unwrap_or_else(|| refusal(&denial, policy, caller, request))
         });

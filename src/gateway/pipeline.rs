@@ -118,13 +118,18 @@ impl<U: Upstreams> Pipeline<'_, U> {
             inbound.is_websocket,
             route.upstream.config.dialect,
         );
-        let body = Payload::Unread(overrides::guard(body, method, &sent, &request.bodies));
-        let mut call = route.call(request, &caller, sent, body, limits);
 
         // A path that the dialect does not know passes only unrestricted. Failing that, it may be a
         // sub-resource.
         let sub_resource = route.as_sub_resource(method).map(Box::new);
         let mut second_reading = sub_resource.as_deref();
+        let is_write = !method.is_safe() && self.upstreams.is_live();
+        let mut body = overrides::guard(body, method, &sent, &request.bodies);
+        if is_write {
+            let target = second_reading.unwrap_or(route).write_target();
+            body = self.observer.watch_write(&target, &sent, body);
+        }
+        let mut call = route.call(request, &caller, sent, Payload::Unread(body), limits);
         let resolver = |route| Resolver {
             snapshot,
             request,
@@ -133,7 +138,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
             route,
             upstreams: self.upstreams,
         };
-        let decision = loop {
+        let mut decision = loop {
             let decided = decide(resolver(route), &mut call, self.observer).await;
             let is_settled = |call| match &decided {
                 Ok(decision) => enforce::is_unrestricted(call, decision),
@@ -160,24 +165,37 @@ impl<U: Upstreams> Pipeline<'_, U> {
         }
 
         (request.bodies).hold_filters(decision.weight() + target.weight())?;
-        let joiner = Joiner::of(resolver(route), &mut call, &decision)?;
+        let (actions, rules) = (call.actions(), std::mem::take(&mut decision.rules));
+        let report_breach = |observer: &mut dyn Observer, refusal: &Refusal| {
+            if refusal.cause.may_be_by_policy() {
+                let place = (route.collection_path, route.endpoint.collection.as_deref());
+                observer.observe(Event::Refused(&|| {
+                    (snapshot.policy).breached(&caller, place, actions, &rules, refusal.breach())
+                }));
+            }
+        };
+        let joiner = Joiner::of(resolver(route), &mut call, &decision)
+            .inspect_err(|it| report_breach(self.observer, it))?;
         let config = &route.upstream.config;
         identity_headers::set(&mut call.headers, &caller, config, &snapshot.issuers);
         let upstream = self.upstreams.open(route, client, Some(&decision));
-        let permit = enforce::admit(call, &caller, decision, &upstream).await?;
+        let mut permit = (enforce::admit(call, &caller, decision, &upstream).await)
+            .inspect_err(|it| report_breach(self.observer, it))?;
         if self.last_stage == Stage::Permit {
             return Ok(Response::default());
         }
 
-        let is_write =
-            !method.is_safe() && config.dialect.filtering().is_some() && self.upstreams.is_live();
-        let write = is_write.then(|| {
+        if is_write && self.observer.follows_writes() {
+            permit = self.observer.before_write(permit).await?;
+        }
+        let write = (is_write && config.dialect.filtering().is_some()).then(|| {
             snapshot
                 .lookups
                 .activity
                 .begin_write(route.written_collection())
         });
-        let mut response = upstream.forward(permit).await?;
+        let mut response =
+            (upstream.forward(permit).await).inspect_err(|it| report_breach(self.observer, it))?;
         drop(write);
         let is_restricted = is_restricted || joiner.is_some();
         if let Some(joiner) = joiner {

@@ -207,7 +207,7 @@ impl Observer for Recheck {
             Event::Decided { granted, .. } => {
                 self.read = Some(granted.map(|it| it.read.clone()).unwrap_or_default());
             }
-            Event::Parsed { .. } | Event::Routed { .. } => {}
+            Event::Parsed { .. } | Event::Routed { .. } | Event::Refused(_) => {}
         }
     }
 }

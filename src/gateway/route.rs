@@ -13,6 +13,7 @@ use crate::config::Limits;
 use crate::dialect::{Endpoint, Mounted, Operation, Part, PathValues, Reach};
 use crate::document::Types;
 use crate::enforce::{Payload, RoutedRequest};
+use crate::observe::WriteTarget;
 use crate::policy::{AccessRequest, Actions, Caller, LookupSets};
 use crate::predicate::{self, segments};
 use crate::refusal::{Cause, Refusal};
@@ -258,6 +259,14 @@ impl<'a> Route<'a> {
     fn has_side_door(&self, headers: &HeaderMap) -> bool {
         let doors = self.upstream.config.dialect.profile().side_door_headers;
         doors.iter().any(|name| headers.contains_key(*name))
+    }
+
+    pub(super) fn write_target(&self) -> WriteTarget<'_> {
+        WriteTarget {
+            upstream: &self.upstream.config,
+            endpoint: &self.endpoint,
+            params: &self.target.params,
+        }
     }
 
     /// The one collection that a write here changes; `None` if it could be any.

@@ -2,7 +2,8 @@
 
 use std::sync::Mutex;
 
-use http::Response;
+use http::request::Parts;
+use http::{HeaderMap, Response};
 use hyper::body::Body as _;
 
 use super::body_copy::BodyCopy;
@@ -17,13 +18,14 @@ use super::simulator::Outcome;
 use super::snapshot::Snapshot;
 use super::target::Target;
 use super::{head, headers, identity_headers, preflight};
+use crate::dialect::{Endpoint, Operation};
 use crate::enforce::{Backend, Permit};
 use crate::net::{Body, BodyState};
-use crate::observe::{Event, Observer, Report};
+use crate::observe::{Event, Observer, Report, WriteTarget};
 use crate::refusal::Refusal;
 use crate::sync::lock;
 
-/// Refuses only what cannot be forwarded at all.
+/// Refuses only what cannot be forwarded at all, and a write that must be logged and cannot be.
 pub(super) async fn relay(
     snapshot: &Snapshot,
     request: &RawRequest,
@@ -70,13 +72,20 @@ pub(super) async fn relay(
         &snapshot.issuers,
     );
     let (body, copy) = BodyCopy::of(body, Scanner::new(&head.method, &sent));
-    let permit = Permit::in_shadow(
+    let body = match head.method.is_safe() {
+        true => body,
+        false => watch_write(snapshot, head, &route, &sent, body, report),
+    };
+    let mut permit = Permit::in_shadow(
         head.method.clone(),
         route.raw_path,
         head.uri.query(),
         sent,
         body,
     );
+    if report.follows_writes() {
+        permit = report.before_write(permit).await?;
+    }
     let upstreams = RealUpstreams(request);
     let upstream = upstreams.open(&route, client, None);
 
@@ -97,6 +106,31 @@ pub(super) async fn relay(
     )
     .await;
     response
+}
+
+/// A write whose URL enforcement would refuse is still logged as one.
+fn watch_write(
+    snapshot: &Snapshot,
+    head: &Parts,
+    located: &Route<'_>,
+    headers: &HeaderMap,
+    body: Body,
+    report: &mut Report<'_>,
+) -> Body {
+    let parse = |query| Target::parse(head.uri.path(), query, snapshot.allow_encoded_slashes);
+    let target = parse(head.uri.query()).or_else(|_| parse(None)).ok();
+    let route =
+        (target.as_ref()).and_then(|it| Route::find(&snapshot.upstreams, &head.method, it).ok());
+    let route = route.map(|route| route.as_sub_resource(&head.method).unwrap_or(route));
+    let unknown = WriteTarget {
+        endpoint: &Endpoint::bare(Operation::Unknown),
+        ..located.write_target()
+    };
+    report.watch_write(
+        &route.as_ref().map_or(unknown, Route::write_target),
+        headers,
+        body,
+    )
 }
 
 /// Runs the pipeline up to the point where it would need the upstream, and logs the outcome.

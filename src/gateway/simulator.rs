@@ -244,6 +244,7 @@ impl Observer for Recorder<'_> {
             Event::Identified(caller) => {
                 run.caller = self.policy.caller(caller.identity.clone(), self.now)
             }
+            Event::Refused(_) => {}
             Event::Routed {
                 upstream,
                 endpoint,

@@ -2,9 +2,16 @@
 
 use std::net::IpAddr;
 
+use futures_util::future::BoxFuture;
+use http::HeaderMap;
+
+use super::audit::WriteTarget;
 use crate::config::UpstreamConfig;
 use crate::dialect::Endpoint;
-use crate::policy::{AccessRequest, Caller, Decision, ResourceKind, RuleId};
+use crate::enforce::Permit;
+use crate::net::Body;
+use crate::policy::{AccessRequest, Caller, Decision, NearMiss, ResourceKind, RuleId};
+use crate::refusal::Refusal;
 
 pub enum Event<'a> {
     Parsed {
@@ -26,10 +33,27 @@ pub enum Event<'a> {
         /// `None` if it was refused.
         granted: Option<&'a Decision>,
     },
+    /// The policy, or a restriction of it, has refused the request. Finding out why takes work, so
+    /// it is left to the observer to ask.
+    Refused(&'a dyn Fn() -> Vec<NearMiss>),
 }
 
 pub trait Observer: Send {
     fn observe(&mut self, event: Event<'_>);
+
+    /// Called when a real write has been routed. Returns a body with the same bytes.
+    fn watch_write(&mut self, _: &WriteTarget<'_>, _: &HeaderMap, body: Body) -> Body {
+        body
+    }
+
+    /// Called just before a real write is sent, if [`Self::follows_writes`].
+    fn before_write(&mut self, permit: Permit) -> BoxFuture<'_, Result<Permit, Refusal>> {
+        Box::pin(async { Ok(permit) })
+    }
+
+    fn follows_writes(&self) -> bool {
+        false
+    }
 }
 
 /// For the gateway's own decisions, which nobody reports.

@@ -1,6 +1,7 @@
 //! What the gateway tells its operator. The pipeline emits [`Event`]s, and a [`Report`] takes those
 //! of one request to the decision log, the metrics and the list of recent refusals.
 
+mod audit;
 pub mod diagnostics;
 mod event;
 mod heartbeat;
@@ -13,8 +14,9 @@ mod refusals;
 mod report;
 mod telemetry;
 
+pub use audit::WriteTarget;
 pub use event::{Event, Observer};
-pub use log::{LogSettings, MAX_PATH_BYTES as MAX_LOGGED_PATH};
+pub use log::{LogSettings, MAX_PATH_BYTES as MAX_LOGGED_PATH, PENDING, describe_miss};
 pub use metrics::Metrics;
 pub use redact::REDACTED;
 pub use refusals::Refused;

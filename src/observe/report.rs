@@ -1,19 +1,25 @@
 //! Gathers what becomes of a request, and hands it to the metrics and the log when dropped. So a
 //! request whose client leaves is reported too: its write may have happened.
 
+use std::mem::take;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
+use futures_util::future::BoxFuture;
 use http::request::Parts;
-use http::{HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use tokio::time::Instant;
 
+use super::audit::{WriteAudit, WriteTarget};
 use super::event::{Completion, Event, Observer};
-use super::log::{LogEntry, LogFormat, LogSettings};
+use super::log::{End, Line, LogEntry, LogFormat, LogSettings, PENDING};
 use super::redact::without_tokens;
 use super::telemetry::Telemetry;
-use crate::net::Peer;
+use crate::document::FieldPath;
+use crate::enforce::Permit;
+use crate::net::{Body, Peer};
 use crate::policy::Restrictions;
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 
 pub struct Report<'a> {
     telemetry: &'a Telemetry,
@@ -23,6 +29,16 @@ pub struct Report<'a> {
     is_identified: bool,
     started: Instant,
     completion: Completion,
+    is_required_for_writes: bool,
+    write: Option<Box<Write>>,
+}
+
+struct Write {
+    /// The answer holds it too, while it may still tell an id.
+    line: Arc<Line>,
+    stamps: Vec<FieldPath>,
+    /// Whether a line has been logged before it was sent.
+    is_announced: bool,
 }
 
 const MAX_REASON_BYTES: usize = 2048;
@@ -54,13 +70,76 @@ impl Observer for Report<'_> {
                 request,
                 rules,
                 granted,
-            } if self.format.is_some() => {
+            } => {
+                entry.closest = None;
+                if self.format.is_none() {
+                    return;
+                }
+                if let Some((write, decision)) = self.write.as_mut().zip(granted) {
+                    let grants = decision.create.grants.iter().chain(&decision.change.grants);
+                    let stamps = grants.flat_map(|grant| &grant.stamps);
+                    write.stamps = stamps.map(|stamp| stamp.path.clone()).collect();
+                }
                 entry.rules = rules.to_vec();
                 let claims = entry.claims.as_deref().unwrap_or_default();
                 entry.granted = granted.map(|it| Restrictions::of(it, request.actions, claims));
             }
-            Event::Routed { .. } | Event::Decided { .. } => {}
+            Event::Refused(why) if self.format.is_some() || self.telemetry.refusals.is_some() => {
+                entry.closest = Some(why());
+            }
+            Event::Routed { .. } | Event::Refused(_) => {}
         }
+    }
+
+    fn watch_write(&mut self, target: &WriteTarget<'_>, headers: &HeaderMap, body: Body) -> Body {
+        let Some(format) = self.format else {
+            return body;
+        };
+        let (audit, body) = WriteAudit::begin(target, headers, body);
+        let line = Line {
+            log: self.telemetry.log.clone(),
+            format,
+            audit,
+            end: OnceLock::new(),
+        };
+        self.write = Some(Box::new(Write {
+            line: Arc::new(line),
+            stamps: Vec::new(),
+            is_announced: false,
+        }));
+        body
+    }
+
+    fn follows_writes(&self) -> bool {
+        self.write.is_some()
+    }
+
+    fn before_write(&mut self, permit: Permit) -> BoxFuture<'_, Result<Permit, Refusal>> {
+        Box::pin(async move {
+            let Some(write) = &mut self.write else {
+                return Ok(permit);
+            };
+            let line = &write.line;
+            if self.is_required_for_writes {
+                let pending = Completion {
+                    name: PENDING,
+                    status: 0,
+                };
+                write.is_announced = match line.text(&self.entry, pending, self.started.elapsed()) {
+                    Some(text) => line.log.write_now(text).await,
+                    None => false,
+                };
+                if !write.is_announced {
+                    return Err(Cause::LogUnavailable.because(
+                        "writes are refused while the gateway cannot write its log; nothing was changed, so try again later",
+                    ));
+                }
+            }
+            Ok(match &line.audit {
+                Some(audit) => audit.follow(permit, take(&mut write.stamps), Arc::clone(line)),
+                None => permit,
+            })
+        })
     }
 }
 
@@ -79,6 +158,8 @@ impl<'a> Report<'a> {
             is_identified: false,
             started: Instant::now(),
             completion: CLIENT_LEFT,
+            is_required_for_writes: settings.is_required_for_writes,
+            write: None,
         }
     }
 
@@ -128,8 +209,9 @@ impl<'a> Report<'a> {
     pub fn would(&mut self, outcome: &'static str, refusal: Option<&Refusal>) {
         self.telemetry.metrics.count_shadow_decision(outcome);
         self.entry.would = Some(outcome);
-        if let Some(refusal) = refusal {
-            self.note_reason(refusal);
+        match refusal {
+            Some(refusal) => self.note_reason(refusal),
+            None => self.entry.closest = None,
         }
     }
 
@@ -139,6 +221,8 @@ impl<'a> Report<'a> {
     }
 
     fn note_reason(&mut self, refusal: &Refusal) {
+        // A fault of the gateway or of the body can take the place of the policy's refusal.
+        (self.entry.closest).take_if(|_| !refusal.cause.may_be_by_policy());
         // Other messages may quote the query or the body.
         if refusal.detail().is_some()
             || matches!(
@@ -156,11 +240,15 @@ impl Drop for Report<'_> {
     fn drop(&mut self) {
         let (Telemetry { log, metrics, .. }, elapsed) = (self.telemetry, self.started.elapsed());
         metrics.count_request(self.completion, elapsed);
-        if let Some(format) = self.format {
-            log.record(|line| match format {
-                LogFormat::Json => self.entry.write_json(self.completion, elapsed, line),
-                LogFormat::Text => self.entry.write_text(self.completion, elapsed, line),
+        if let Some(write) = self.write.take() {
+            write.line.end.get_or_init(|| End {
+                entry: self.entry.clone(),
+                completion: self.completion,
+                elapsed,
+                is_required: write.is_announced,
             });
+        } else if let Some(format) = self.format {
+            log.record(|line| (self.entry).write(format, self.completion, elapsed, None, line));
         }
     }
 }

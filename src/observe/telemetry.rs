@@ -60,9 +60,23 @@ impl Telemetry {
     }
 }
 
+/// The output of a log that was off at the start. If a reload turns the log on, no line counts as
+/// written until its file is open.
+struct Unopened;
+
+impl io::Write for Unopened {
+    fn write(&mut self, _: &[u8]) -> io::Result<usize> {
+        Err(io::Error::other("it has not been opened"))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 fn open(destination: &DecisionLog) -> io::Result<Output> {
     match destination {
-        DecisionLog::Off => Ok(Box::new(io::sink())),
+        DecisionLog::Off => Ok(Box::new(Unopened)),
         DecisionLog::Stdout => Ok(Box::new(io::stdout())),
         DecisionLog::File(path) => match File::options().create(true).append(true).open(path) {
             Ok(file) => Ok(Box::new(file)),

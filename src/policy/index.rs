@@ -1,5 +1,6 @@
 //! Finds the few rules that can matter to a caller and a path, however many there are.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashMapExt};
@@ -10,7 +11,13 @@ use super::{Principal, Rule, RuleScope, Rules};
 use crate::predicate::segments;
 
 #[derive(Debug, Default)]
-pub(super) struct Index(HashMap<Principal, PrincipalRules>);
+pub(super) struct Index {
+    by_principal: HashMap<Principal, PrincipalRules>,
+    /// The first roles that rules name, among whose rules a refusal's cause is also looked for.
+    first_roles: Vec<Principal>,
+}
+
+const MAX_FIRST_ROLES: usize = 64;
 
 /// One principal's rules, sorted by key.
 type PrincipalRules = SmallVec<[IndexEntry; 1]>;
@@ -33,9 +40,16 @@ impl Index {
     pub(super) fn new(rules: &Rules) -> Self {
         // A table that grows is in memory twice.
         let mut by_principal = HashMap::<_, PrincipalRules>::with_capacity(rules.len());
+        let mut first_roles = Vec::new();
         for (position, rule) in rules.0.iter().enumerate() {
             let keys = keys(&rule.scope);
             for principal in &rule.principals {
+                if first_roles.len() < MAX_FIRST_ROLES
+                    && matches!(principal, Principal::Role(_))
+                    && !by_principal.contains_key(principal)
+                {
+                    first_roles.push(principal.clone());
+                }
                 let entries = keys.iter().map(|key| IndexEntry {
                     key: key.clone(),
                     position,
@@ -48,11 +62,57 @@ impl Index {
             }
         }
         for entries in by_principal.values_mut() {
-            entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+            entries.sort_unstable_by(|a, b| (&a.key, a.position).cmp(&(&b.key, b.position)));
             entries.shrink_to_fit();
         }
         by_principal.shrink_to_fit();
-        Self(by_principal)
+        Self {
+            by_principal,
+            first_roles,
+        }
+    }
+
+    pub(super) fn first_roles(&self) -> &[Principal] {
+        &self.first_roles
+    }
+
+    /// At most `limit` rules of these principals, in no order: those about `collection`, and those
+    /// whose key shares the most with `path`. The work does not grow with the number of rules.
+    pub(super) fn nearest<'a>(
+        &self,
+        principals: impl IntoIterator<Item = &'a Principal>,
+        path: &str,
+        collection: Option<&str>,
+        limit: usize,
+    ) -> Candidates<'_> {
+        let (path, collection) = (path_key(path), collection.map(collection_key));
+        // Each run of entries with its rank, of which the highest is the nearest.
+        let mut runs = Vec::<(usize, &[IndexEntry])>::new();
+        for entries in (principals.into_iter()).filter_map(|it| self.by_principal.get(it)) {
+            runs.extend(
+                (collection.as_ref()).map(|key| (usize::MAX, split_at_key(entries, key).0)),
+            );
+            let mut below = entries.as_slice();
+            for (last, _) in path.iter().enumerate().filter(|(_, byte)| **byte == b'/') {
+                let key = path.get(..=last).unwrap_or_default();
+                let (here, further) = split_at_key(below, key);
+                runs.push((last + 2, here));
+                if here.is_empty() && further.is_empty() {
+                    // The two on each side of where the key would be.
+                    let at = below.partition_point(|entry| *entry.key < *key);
+                    let beside = below.get(at.saturating_sub(2)..below.len().min(at + 2));
+                    runs.push((0, beside.unwrap_or_default()));
+                }
+                below = further;
+                if below.is_empty() {
+                    break;
+                }
+            }
+            runs.push((1, below));
+        }
+        runs.sort_by_key(|(rank, _)| Reverse(*rank));
+        let entries = runs.into_iter().flat_map(|(_, entries)| entries);
+        entries.take(limit).map(|entry| &*entry.rule).collect()
     }
 
     /// In order, the rules of these principals whose key is above, at or below `path`, or is
@@ -80,13 +140,21 @@ impl Index {
         add: impl Fn(&'a [IndexEntry], &mut Hits<'a>),
     ) -> Candidates<'a> {
         let mut found = Hits::new();
-        for entries in principals.iter().filter_map(|it| self.0.get(it)) {
+        for entries in principals.iter().filter_map(|it| self.by_principal.get(it)) {
             add(entries, &mut found);
         }
         found.sort_unstable_by_key(|entry| entry.position);
         found.dedup_by_key(|entry| entry.position);
         found.into_iter().map(|entry| &*entry.rule).collect()
     }
+}
+
+/// Whether [`Index::candidates`] would give the rule to one of its principals.
+pub(super) fn is_candidate(rule: &Rule, path: &str, collection: Option<&str>) -> bool {
+    let (path, collection) = (path_key(path), collection.map(collection_key));
+    keys(&rule.scope).iter().any(|key| {
+        key.starts_with(&path) || path.starts_with(key) || collection.as_ref() == Some(key)
+    })
 }
 
 fn search<'a>(

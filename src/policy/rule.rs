@@ -135,6 +135,8 @@ pub struct RowFilter {
     pub(super) confidential: Option<Arc<[RuleInput]>>,
     /// Behind a thin pointer, as few filters have any.
     pub(super) lookups: Option<Arc<Vec<LookupUse>>>,
+    /// The start of it as the policy has it, for the log.
+    pub(super) text: Box<str>,
     /// One for each clause that must hold.
     pub clauses: Box<[FilterClause]>,
 }
@@ -249,6 +251,7 @@ impl RowFilter {
                 .filter(|it| !it.is_empty())
                 .map(Arc::new),
             whole: filter,
+            text: Box::default(),
             clauses: Box::default(),
         }
     }

@@ -63,7 +63,7 @@ impl Tenancy {
         Some(grant)
     }
 
-    fn field_of(&self, collection: &str) -> &FieldPath {
+    pub(super) fn field_of(&self, collection: &str) -> &FieldPath {
         let other = self.other_fields.iter().find(|it| it.0 == collection);
         other.map_or(&self.field, |it| &it.1)
     }

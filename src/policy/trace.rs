@@ -46,7 +46,7 @@ pub enum RuleOutcome {
     Unrelated(String),
 }
 
-struct Tracer<'a> {
+pub(super) struct Tracer<'a> {
     evaluator: &'a Evaluator<'a>,
     /// The route permissions that the evaluator found.
     route_allow: Option<&'a Rule>,
@@ -70,14 +70,7 @@ impl Policy {
         let route_deny = evaluator.route_deny();
         let request = &request.as_granted();
         evaluator.request = request;
-        let mut tracer = Tracer {
-            evaluator: &evaluator,
-            route_allow: evaluator.route_allow(),
-            route_deny,
-            decided_by,
-            is_withheld,
-            needs: BTreeSet::new(),
-        };
+        let mut tracer = Tracer::new(&evaluator, route_deny, decided_by, is_withheld);
         let (mut rules, mut winner) = (Vec::<TracedRule>::new(), None);
         let asked = tracer.acl_request();
         let held = self.index.held_by(&caller.principals);
@@ -117,6 +110,22 @@ impl Policy {
 }
 
 impl<'a> Tracer<'a> {
+    pub(super) fn new(
+        evaluator: &'a Evaluator<'a>,
+        route_deny: Option<&'a Rule>,
+        decided_by: &'a [RuleId],
+        is_withheld: &'a dyn Fn(&RuleInput) -> bool,
+    ) -> Self {
+        Self {
+            evaluator,
+            route_allow: evaluator.route_allow(),
+            route_deny,
+            decided_by,
+            is_withheld,
+            needs: BTreeSet::new(),
+        }
+    }
+
     /// HEAD is decided by GET's rule, if there is one.
     fn acl_request(&mut self) -> AccessRequest<'a> {
         let request = *self.evaluator.request;
@@ -160,7 +169,7 @@ impl<'a> Tracer<'a> {
         winner.is_some()
     }
 
-    fn acl(
+    pub(super) fn acl(
         &mut self,
         rule: &Rule,
         entry: &AclEntry,
@@ -229,7 +238,7 @@ impl<'a> Tracer<'a> {
         }
     }
 
-    fn other(&mut self, rule: &Rule) -> RuleOutcome {
+    pub(super) fn other(&mut self, rule: &Rule) -> RuleOutcome {
         let request = self.evaluator.request;
         if (rule.terms.tenant.as_deref())
             .is_some_and(|it| self.evaluator.caller.tenant() != Some(it))
@@ -241,7 +250,8 @@ impl<'a> Tracer<'a> {
         let applied = self.decided_by.contains(&rule.id);
         let is_gated = rule.effect == Effect::Allow
             && matches!(rule.scope, RuleScope::Collection { gated: true, .. })
-            && !self.evaluator.is_gate_open();
+            && !self.evaluator.caller.runnable
+            && self.route_allow.is_none();
         if applied || (unrelated.is_none() && !is_gated) {
             self.note_variables(rule, &variables);
         }
@@ -265,7 +275,7 @@ impl<'a> Tracer<'a> {
         })
     }
 
-    fn why_unrelated(&self, rule: &Rule) -> Option<String> {
+    pub(super) fn why_unrelated(&self, rule: &Rule) -> Option<String> {
         let request = self.evaluator.request;
         let RequestView { method, path, .. } = request.http;
         let other_actions = |actions: Actions| {

@@ -81,6 +81,23 @@ impl Predicate {
         tested_claims(&self.root, false)
     }
 
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// How many of the clauses that must all hold do not.
+    pub fn misses(&self, request: &RequestView<'_>, variables: &dyn Variables) -> usize {
+        let mut evaluation = Evaluation::new(request, variables, self.needs);
+        let clauses = match &self.root {
+            Expr::And(terms) => terms.as_slice(),
+            whole => std::slice::from_ref(whole),
+        };
+        (clauses
+            .iter()
+            .filter(|it| evaluation.test(it) != Verdict::Yes))
+        .count()
+    }
+
     /// Tests all but the clauses that read a withheld input.
     pub fn reduce(
         &self,

@@ -84,9 +84,9 @@ impl Exchange<'_> {
     }
 
     async fn complete(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
-        let (response, plan) = self.send(permit).await?;
+        let (response, mut plan) = self.send(permit).await?;
         if plan.is_transparent() {
-            return Ok(response);
+            return Ok(plan.show_to_witness(response));
         }
         let mut finished = pin!(plan.finish(response, Some(Arc::clone(&self.bodies))));
         // A small body has come with its head, and needs no timer.

@@ -147,6 +147,7 @@ async function startGateway(t, policy, { tenants, twoIssuers }) {
   }
   return {
     console: `${admin}/console`,
+    data,
     folder,
     stop,
     text,

@@ -10,8 +10,8 @@ use crate::admin::error::{ApiError, ApiResult, ok};
 use crate::admin::{decide_input, records};
 use crate::document::Identity;
 use crate::explain;
-use crate::observe::Refused;
-use crate::policy::RecordKind;
+use crate::observe::{Refused, describe_miss};
+use crate::policy::{NearMiss, RecordKind};
 use crate::predicate::Predicate;
 
 /// The place of an error is counted in characters.
@@ -48,8 +48,46 @@ pub(super) async fn permission(AnyRoot(call): AnyRoot) -> ApiResult {
 pub(super) async fn refusals(AnyRoot(call): AnyRoot) -> ApiResult {
     let refusals = call.admin.gateway.telemetry.refusals.as_ref();
     let all = refusals.map(|refusals| refusals.all()).unwrap_or_default();
+    let wanted = call
+        .param("search")?
+        .unwrap_or_default()
+        .trim()
+        .to_lowercase();
     let visible = all.iter().filter(|refused| may_see(&call, refused));
-    ok(visible.map(describe).collect::<Value>())
+    let described = visible.map(|refused| describe(&call, refused));
+    ok(Value::from_iter(
+        described.filter(|it| mentions(it, &wanted)),
+    ))
+}
+
+/// It reads the description, so that a search finds nothing that the asker may not see.
+fn mentions(refused: &Value, wanted: &str) -> bool {
+    let list = |key| {
+        refused
+            .get(key)
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten()
+    };
+    let texts = [
+        "/request_id",
+        "/caller/id",
+        "/caller/actor",
+        "/request/path",
+        "/refusal/code",
+    ];
+    let mut texts = (texts.into_iter().filter_map(|it| refused.pointer(it)))
+        .chain(list("earlier_request_ids"))
+        .chain(list("closest").filter_map(|miss| miss.get("rule")))
+        .filter_map(Value::as_str);
+    // A status is matched alone, as its digits are in many a request id.
+    match wanted.parse::<u64>() {
+        Ok(status @ 400..500) if wanted.len() == 3 => {
+            refused.pointer("/refusal/status").and_then(Value::as_u64) == Some(status)
+                || texts.any(|text| text == wanted)
+        }
+        _ => texts.any(|text| text.to_lowercase().contains(wanted)),
+    }
 }
 
 /// A tenant's root sees the callers whom it may ask about, and so none that had no token.
@@ -61,8 +99,15 @@ fn may_see(call: &AdminCall, refused: &Refused) -> bool {
     })
 }
 
-/// `caller` and `request` are as `/explain` and `/decide` take them.
-fn describe(refused: &Refused) -> Value {
+/// `caller` and `request` are as `/explain` and `/decide` take them. Of the rules, a tenant's root
+/// is shown only that tenant's permissions.
+fn describe(call: &AdminCall, refused: &Refused) -> Value {
+    let is_shown = |miss: &&NearMiss| {
+        call.tenant()
+            .is_none_or(|own| miss.tenant.as_deref() == Some(own))
+    };
+    let closest = (refused.closest.as_ref())
+        .map(|misses| Value::from_iter(misses.iter().filter(is_shown).map(describe_miss)));
     let client = refused
         .requester
         .as_ref()
@@ -71,10 +116,13 @@ fn describe(refused: &Refused) -> Value {
         "time": OffsetDateTime::from(refused.time).format(&Rfc3339).ok(),
         "count": refused.count,
         "request_id": refused.request_id,
+        "earlier_request_ids": refused.earlier_request_ids,
         "identified": refused.requester.is_some(),
         "caller": refused.identity().map(describe_caller),
         "request": {"method": refused.method, "path": refused.url, "client_ip": client},
+        "had_body": refused.has_body,
         "refusal": refused.refusal.to_json(),
+        "closest": closest,
     })
 }
 

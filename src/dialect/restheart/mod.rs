@@ -26,6 +26,7 @@ use super::params::Params;
 use super::parse;
 use super::pipelines::Pipelines;
 use super::request::{DataRequest, Direction, Encoded, Part};
+use super::write_result::WriteResult;
 use crate::document::{
     Document, FieldPath, FieldSet, Filter, Shape, Syntax, Types, all_of, equal, is_object_id,
     parse_json,
@@ -350,6 +351,10 @@ impl Dialect for Restheart {
             Operation::Insert if batch.is_some() => &BULK_RESULT,
             _ => &Shape::Document,
         }
+    }
+
+    fn write_result(&self, _: Operation, keys: &[&str]) -> Option<WriteResult> {
+        shapes::write_result(keys)
     }
 
     fn bulk_shape(&self, visible: bool) -> &'static Shape {

@@ -1,6 +1,7 @@
 //! Where the documents and counts are in RESTHeart's answers, in every representation.
 
 use crate::dialect::envelope::DOCUMENTS;
+use crate::dialect::write_result::WriteResult;
 use crate::document::Shape;
 
 /// A bare array, or a HAL envelope less its links, which repeat the filter.
@@ -78,6 +79,19 @@ macro_rules! bulk_result {
 
 pub(super) static BULK_RESULT: Shape = bulk_result!(Shape::Keep);
 pub(super) static BULK_RESULT_UNMODIFIED: Shape = bulk_result!(Shape::Drop);
+
+/// Only the answer to a bulk write has a body.
+pub(super) fn write_result(keys: &[&str]) -> Option<WriteResult> {
+    const COUNTS: [&str; 4] = ["inserted", "matched", "modified", "deleted"];
+    match keys
+        .strip_prefix(&["_embedded", "rh:result"])
+        .unwrap_or(keys)
+    {
+        ["links"] | ["_links", "rh:newdoc", "href"] => Some(WriteResult::Link),
+        [key] => (COUNTS.into_iter().find(|it| it == key)).map(WriteResult::Count),
+        _ => None,
+    }
+}
 
 const ROWS: Shape = Shape::Array(&Shape::Keep);
 

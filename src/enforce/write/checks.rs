@@ -6,7 +6,7 @@ use crate::dialect::Typing;
 use crate::document::{Document, FieldPath, Reading, Verdict};
 use crate::enforce::collection::Collection;
 use crate::policy::{Condition, Grant};
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 /// A filter that the stored document must match for a check to hold. Only the backend can say.
 pub struct OpenCheck {
@@ -72,16 +72,18 @@ pub fn after_write(
             "every value in {} must be one that the policy allows; if the field is meant to be a list, \
              declare it as one in the upstream's `schema`",
             named(check, 1)
-        ))),
+        )).with_breach(Breach::Check)),
         None => Ok(unchanged),
     }
 }
 
 pub fn failed(check: &Condition) -> Refusal {
-    Cause::Forbidden.because(format!(
-        "this write would leave {} with a value that the policy does not allow",
-        named(check, usize::MAX)
-    ))
+    Cause::Forbidden
+        .because(format!(
+            "this write would leave {} with a value that the policy does not allow",
+            named(check, usize::MAX)
+        ))
+        .with_breach(Breach::Check)
 }
 
 fn named(check: &Condition, most: usize) -> String {

@@ -19,7 +19,7 @@ use crate::enforce::request::RoutedRequest;
 use crate::enforce::response::{CallerView, OnUnreadable, ResponseFilter};
 use crate::enforce::{query, sub_resource};
 use crate::policy::{Access, Condition, Decision, Grant, any_but, fields_of};
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 pub async fn insert(
     mut request: RoutedRequest<'_>,
@@ -161,8 +161,9 @@ pub fn check(
     covering.retain(|grant| grant.test(&stored, reading) == Verdict::Yes);
     let denied = create.denied_in(&(&stored, reading));
     if covering.is_empty() || denied.is_all() {
-        let outside =
-            Cause::Forbidden.because("this document is outside those that may be created");
+        let outside = Cause::Forbidden
+            .because("this document is outside those that may be created")
+            .with_breach(Breach::Filter);
         return Err(explained(failed_check.unwrap_or(outside)));
     }
     let writable = fields_of(covering.iter().copied()).minus(&denied);

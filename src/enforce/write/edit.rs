@@ -14,7 +14,7 @@ use crate::enforce::collection::Stored;
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{leaves, project, same, subdocument};
 use crate::policy::{Condition, Decision, Grant, fields_of};
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 pub struct Edited {
     pub body: Document,
@@ -262,7 +262,9 @@ impl Draft {
 }
 
 pub fn loses_ownership() -> Refusal {
-    Cause::Forbidden.because(
-        "this write could move the document outside the filter that lets the caller change it",
-    )
+    Cause::Forbidden
+        .because(
+            "this write could move the document outside the filter that lets the caller change it",
+        )
+        .with_breach(Breach::Ownership)
 }

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use crate::document::{Document, FieldSet, is_position};
 use crate::enforce::values::{below, same, subdocument};
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 /// What the caller may do at one place in a document.
 #[derive(Clone, Copy)]
@@ -134,7 +134,9 @@ fn is_scalar(value: &Value) -> bool {
 }
 
 pub fn unwritable(field: &str) -> Refusal {
-    Cause::Forbidden.because(format!("the field `{field}` may not be written"))
+    Cause::Forbidden
+        .because(format!("the field `{field}` may not be written"))
+        .with_breach(Breach::Unwritable(field.to_owned()))
 }
 
 pub fn would_erase_document() -> Refusal {

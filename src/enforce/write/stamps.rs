@@ -7,7 +7,7 @@ use crate::document::{
     Change, Document, FieldPath, Operator, Update, is_typed_value, root_of, set_at, value_at,
 };
 use crate::policy::{Grant, Stamp, StampMode};
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 pub struct Stamps {
     stamps: Vec<Stamp>,
@@ -223,7 +223,9 @@ fn strip(document: &mut Document, path: &str, stamp: &FieldPath) -> Result<(), R
 }
 
 pub fn disturbed(stamp: &FieldPath) -> Refusal {
-    Cause::Forbidden.because(format!(
-        "the field `{stamp}` is set by the gateway, and this write would disturb it"
-    ))
+    Cause::Forbidden
+        .because(format!(
+            "the field `{stamp}` is set by the gateway, and this write would disturb it"
+        ))
+        .with_breach(Breach::Stamp)
 }

@@ -11,7 +11,7 @@ use crate::document::{
 };
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::{same, subdocument};
-use crate::refusal::{Cause, Refusal};
+use crate::refusal::{Breach, Cause, Refusal};
 
 /// Each change holds its whole path, so their number bounds the memory of a check.
 const MAX_CHANGES: usize = 10_000;
@@ -206,10 +206,12 @@ fn has_position(path: &FieldPath) -> bool {
 }
 
 fn needs_reading(change: &Change, path: &FieldPath) -> Refusal {
-    Cause::Forbidden.because(format!(
-        "`{}` on `{path}` depends on a field that may not be read",
-        change.operator.name()
-    ))
+    Cause::Forbidden
+        .because(format!(
+            "`{}` on `{path}` depends on a field that may not be read",
+            change.operator.name()
+        ))
+        .with_breach(Breach::Unreadable(path.to_string()))
 }
 
 pub fn malformed(error: impl std::fmt::Display) -> Refusal {

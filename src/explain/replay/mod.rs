@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 pub use compare::{FindingKind, ReplayFinding};
 
 use crate::gateway::Simulator;
+use crate::observe::PENDING;
 use compare::{LineResult, compare};
 use line::LogLine;
 
@@ -58,6 +59,10 @@ impl Replay {
                     .get_or_insert((number, line::fault(text)));
                 continue;
             };
+            // The same request has another line, with its outcome.
+            if line.outcome == PENDING {
+                continue;
+            }
             match compare(&line, simulator, as_served).await {
                 LineResult::NoMatterOfPolicy => replay.no_matter_of_policy += 1,
                 LineResult::Unchanged => replay.unchanged += 1,

@@ -11,7 +11,7 @@ use http::{HeaderValue, Method, Uri};
 use crate::config::{Config, DecisionLog};
 use crate::document::Identity;
 use crate::net::headers;
-use crate::policy::{Restrictions, RuleId};
+use crate::policy::{NearMiss, Restrictions, RuleId};
 
 #[derive(Clone, Default)]
 pub struct LogSettings {
@@ -20,6 +20,7 @@ pub struct LogSettings {
     /// The claims whose values are logged, if any are.
     claims: Option<Arc<[String]>>,
     is_shadow: bool,
+    pub is_required_for_writes: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -28,6 +29,7 @@ pub enum LogFormat {
     Text,
 }
 
+#[derive(Clone)]
 pub struct LogEntry {
     pub time: SystemTime,
     pub request_id: HeaderValue,
@@ -43,6 +45,8 @@ pub struct LogEntry {
     pub rules: Vec<RuleId>,
     /// Set if the policy allowed the request.
     pub granted: Option<Restrictions>,
+    /// Why the policy refused it.
+    pub closest: Option<Vec<NearMiss>>,
     pub reason: Option<String>,
     pub is_shadow: bool,
     /// In shadow mode, the outcome that enforcement would have had.
@@ -61,6 +65,7 @@ impl LogSettings {
             },
             claims: (!claims.is_empty()).then(|| Arc::clone(claims)),
             is_shadow: config.shadow,
+            is_required_for_writes: config.log_required_for_writes,
         }
     }
 }
@@ -81,6 +86,7 @@ impl LogEntry {
             claims: settings.claims.clone(),
             rules: Vec::new(),
             granted: None,
+            closest: None,
             reason: None,
             is_shadow: settings.is_shadow,
             would: None,

@@ -1,24 +1,51 @@
-//! Writes a line of the log. It holds no token or body, and of the query only what `evidence` keeps.
+//! Writes a line of the log. It holds no token, of a body only what `audit` keeps, and of the query
+//! only what `evidence` keeps.
 
 use std::borrow::Cow;
 use std::io::{self, Write};
 use std::time::Duration;
 
 use serde::Serializer as _;
+use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::entry::LogEntry;
+use super::entry::{LogEntry, LogFormat};
+use crate::observe::audit::WriteSummary;
 use crate::observe::event::Completion;
 use crate::observe::redact::without_tokens;
+use crate::policy::NearMiss;
 
 pub const MAX_PATH_BYTES: usize = 1024;
 
+/// The outcome in the line that is logged before a write is sent, where the log is required.
+pub const PENDING: &str = "pending";
+
+pub fn describe_miss(miss: &NearMiss) -> Value {
+    let clause = without_tokens(&miss.clause, usize::MAX);
+    json!({"rule": &*miss.rule, "clause": clause, "reason": miss.reason})
+}
+
 impl LogEntry {
-    pub fn write_json(
+    pub fn write(
+        &self,
+        format: LogFormat,
+        outcome: Completion,
+        elapsed: Duration,
+        write: Option<&WriteSummary>,
+        line: &mut Vec<u8>,
+    ) -> io::Result<()> {
+        match format {
+            LogFormat::Json => self.write_json(outcome, elapsed, write, line),
+            LogFormat::Text => self.write_text(outcome, elapsed, write, line),
+        }
+    }
+
+    fn write_json(
         &self,
         outcome: Completion,
         elapsed: Duration,
+        write: Option<&WriteSummary>,
         line: &mut Vec<u8>,
     ) -> io::Result<()> {
         line.extend_from_slice(br#"{"time":""#);
@@ -56,6 +83,15 @@ impl LogEntry {
             serde_json::to_writer(&mut *line, &text)?;
         }
         self.write_evidence(line)?;
+        if let Some(write) = write {
+            line.extend_from_slice(br#","write":"#);
+            write.write_json(line)?;
+        }
+        if let Some(closest) = &self.closest {
+            line.extend_from_slice(br#","closest":"#);
+            serde_json::Serializer::new(&mut *line)
+                .collect_seq(closest.iter().map(describe_miss))?;
+        }
         line.extend_from_slice(br#","rules":"#);
         let rules = self.rules.iter().map(|rule| &**rule);
         serde_json::Serializer::new(&mut *line).collect_seq(rules)?;
@@ -67,10 +103,11 @@ impl LogEntry {
     }
 
     /// Control characters are escaped, so that no caller can write to the operator's terminal.
-    pub fn write_text(
+    fn write_text(
         &self,
         outcome: Completion,
         elapsed: Duration,
+        write: Option<&WriteSummary>,
         line: &mut Vec<u8>,
     ) -> io::Result<()> {
         let (hour, minute, second) = OffsetDateTime::from(self.time).to_hms();
@@ -92,6 +129,14 @@ impl LogEntry {
         }
         if !self.rules.is_empty() {
             write!(line, "  by {}", self.rules.join(", ").escape_debug())?;
+        }
+        if let Some(write) = write {
+            write!(line, "{write}")?;
+        }
+        if let Some(miss) = self.closest.iter().flatten().next() {
+            let text = format!("{}: {} ({})", miss.rule, miss.clause, miss.reason);
+            let text = without_tokens(&text, usize::MAX).replace(char::is_control, " ");
+            write!(line, "  closest {text}")?;
         }
         if let Some(reason) = &self.reason {
             write!(line, "  ({reason})")?;
@@ -149,7 +194,7 @@ mod tests {
             status: 200,
         };
         let (elapsed, mut line) = (Duration::from_micros(1300), Vec::new());
-        entry.write_text(outcome, elapsed, &mut line).unwrap();
+        entry.write_text(outcome, elapsed, None, &mut line).unwrap();
         assert_eq!(
             String::from_utf8(line).unwrap(),
             "01:02:03  200 allowed    GET /orders  -  by own\\n\\u{1b}[2J, other  1.3 ms  id-1\n"

@@ -3,6 +3,8 @@
 mod entry;
 mod evidence;
 mod format;
+mod line;
 
 pub use entry::{LogEntry, LogFormat, LogSettings};
-pub use format::MAX_PATH_BYTES;
+pub use format::{MAX_PATH_BYTES, PENDING, describe_miss};
+pub use line::{End, Line};

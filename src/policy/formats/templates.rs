@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::names::resembles_auth_id;
 use crate::document::{FieldPath, Template, TemplateKind, Variable};
+use crate::policy::closest::shortened;
 use crate::policy::{FilterClause, RowFilter, Stamp, Terms};
 use crate::source::{Checked, Node, Reported};
 
@@ -60,6 +61,7 @@ fn of_the_caller(value: &Value) -> Result<Option<Variable>, String> {
 
 fn described(filter: Template, written: &Value) -> Box<RowFilter> {
     let mut filter = Box::new(RowFilter::new(filter));
+    filter.text = shortened(written.to_string()).into();
     filter.clauses = clauses(written).as_slice().into();
     filter
 }

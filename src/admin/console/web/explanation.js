@@ -6,7 +6,7 @@ import { nameOf } from "./json.js";
 
 /** @typedef {import("./json.js").Doc} Doc */
 /** @typedef {import("./dom.js").Child} Child */
-/** @typedef {{caller: Doc | null, request: Doc, stored?: unknown}} Question */
+/** @typedef {{caller: Doc | null, request: Doc, stored?: unknown, documents?: unknown}} Question */
 
 /** @type {Record<string, [string, "good" | "partial" | "plain"]>} */
 const VERDICTS = {
@@ -47,12 +47,29 @@ function explained(answer) {
   ];
 }
 
-/** @param {Doc} decision */
-function decided({ allowed, needs, refusal, filter, fields }) {
-  const except = fields?.exclude.length ? ` except ${fields.exclude.join(", ")}` : "";
+/**
+ * A refusal as it was given, whatever the policy says now.
+ * @param {Doc} refused
+ */
+export function keptExplanation({ refusal, closest }) {
+  const items = (closest ?? []).map((/** @type {Doc} */ { rule, clause, reason }) =>
+    el("li", {}, badge("failed", "bad"), el("div", {}, el("strong", {}, rule), el("p", {}, el("code", {}, clause), ": ", ...prose(reason)))),
+  );
+  const rules = items.length > 0 && section("Closest rules at the time", el("ol", { class: "rules" }, items));
+  return el("div", { class: "explanation" }, outcome("refused", refusal, []), rules);
+}
+
+/**
+ * `allowed` is also true of a request that is allowed only as far as can be told.
+ * @param {Doc} decision
+ */
+function decided({ needs, refusal, filter, fields }) {
+  if (needs === "body") return outcome("refused", { status: 400, message: "this request needs a body" }, []);
+  if (!fields) return outcome("preflight", refusal, []);
+  const except = fields.exclude.length ? ` except ${fields.exclude.join(", ")}` : "";
   return [
-    outcome(needs === "lookup" ? "needs_lookup" : "allowed", refusal, []),
-    allowed && restrictions({ filter, fields: `${fields.include.join(", ").replace("*", "all")}${except}` }),
+    outcome(needs ? `needs_${needs}` : "allowed", refusal, []),
+    restrictions({ filter, fields: `${fields.include.join(", ").replace("*", "all")}${except}` }),
   ];
 }
 
@@ -69,7 +86,9 @@ function outcome(name, refusal, deciding, doubt) {
   if (refusal) return banner("bad", `Refused with ${refusal.status}`, refusal.message);
   if (doubt) return banner("partial", "It cannot be predicted", doubt);
   if (name === "preflight") return banner("good", "A CORS preflight", "It is answered without asking any rule.");
-  if (name === "needs_lookup") return banner("partial", "It depends on a lookup", "The gateway would read another collection first.");
+  if (name === "needs_lookup") {
+    return banner("partial", "It depends on a lookup", "The gateway would read another collection first. Give its documents for lookups.");
+  }
   if (name === "needs_stored") {
     return banner("partial", "It depends on the stored document", "The gateway would look it up first. Give it as the stored document.");
   }

@@ -1,0 +1,362 @@
+//! Reads the names of the fields, and the ids, off a write's body: JSON, a form or an upload.
+//!
+//! The keys of a nested object are left out, as those of a map are data.
+
+use std::task::{Poll, ready};
+
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
+use hyper::body::Body as _;
+use memchr::{memchr, memmem};
+use smol_str::SmolStr;
+
+use super::WriteAudit;
+use super::findings::{Findings, MAX_NAME_BYTES, Shared};
+use super::json::{Item, JsonScanner};
+use super::tap::{Reader, Tap, Unreadable};
+use crate::dialect::percent_decode;
+use crate::net::{Body, watched};
+
+pub(super) fn watch(body: Body, headers: &HeaderMap, audit: &WriteAudit, found: Shared) -> Body {
+    let layout = Layout {
+        id: audit.dialect.fields().id.as_str(),
+        stored_under: audit.endpoint.stored_under,
+    };
+    let media = headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
+    let media = media.and_then(|it| it.parse::<mime::Mime>().ok());
+    let boundary = media.as_ref().and_then(|it| it.get_param(mime::BOUNDARY));
+    let mut tap = match (media.as_ref().map(mime::Mime::essence_str), boundary) {
+        (Some("application/x-www-form-urlencoded"), _) => {
+            Tap::new(Form::new(layout), headers, false, found)
+        }
+        (Some("multipart/form-data"), Some(boundary)) => {
+            let reader = Multipart::new(layout, boundary.as_str());
+            Tap::new(reader, headers, false, found)
+        }
+        (Some("application/json-patch+json"), _) => Tap::new(JsonPatch, headers, false, found),
+        _ => Tap::new(Json::new(layout), headers, false, found),
+    };
+    watched(body, move |mut body, context| {
+        let frame = ready!(body.as_mut().poll_frame(context));
+        tap.see(frame.as_ref(), body.is_end_stream());
+        Poll::Ready(frame)
+    })
+}
+
+#[derive(Clone, Copy)]
+struct Layout {
+    id: &'static str,
+    /// In a file bucket, the field under which the backend stores what is sent.
+    stored_under: Option<&'static str>,
+}
+
+/// The stages of an update pipeline that write fields which they do not name.
+const REPLACING: [&str; 3] = ["$project", "$replaceRoot", "$replaceWith"];
+
+impl Layout {
+    fn note(self, keys: &[SmolStr], item: Item<'_>, found: &mut Findings) {
+        let is_operator = |key: &str| key.starts_with('$');
+        let keys = match keys {
+            [root, below @ ..] if self.stored_under == Some(root) && !below.is_empty() => below,
+            _ => keys,
+        };
+        match (keys, item) {
+            ([], Item::Object) => found.documents += 1,
+            ([stage, ..], _) if REPLACING.contains(&stage.as_str()) => {
+                found.has_unnamed_fields = true;
+            }
+            ([key], Item::Key) if !is_operator(key) => self.add_field(key, found),
+            ([operator, key], Item::Key) if is_operator(operator) => self.add_field(key, found),
+            ([key], Item::Scalar(name)) if key == "$unset" => self.add_field(&name.text(), found),
+            ([key, _], Item::Scalar(name)) if key == "$rename" => {
+                self.add_field(&name.text(), found);
+            }
+            ([key], Item::Scalar(id)) if key == self.id => found.ids.add(&id.text()),
+            ([key, wrapper], Item::Scalar(id)) if key == self.id && is_operator(wrapper) => {
+                found.ids.add(&id.text());
+            }
+            _ => {}
+        }
+    }
+
+    fn add_field(self, name: &str, found: &mut Findings) {
+        match self.stored_under {
+            _ if name == self.id => {}
+            Some(root) if name.split('.').next() == Some(root) => {
+                if name != root {
+                    found.fields.add(name);
+                }
+            }
+            Some(root) => found.fields.add(&format!("{root}.{name}")),
+            None => found.fields.add(name),
+        }
+    }
+
+    /// JSON that is sent as a form would otherwise have its values taken for names.
+    fn add_form_field(self, name: &str, found: &mut Findings) -> Result<(), Unreadable> {
+        if name.is_empty() || name.starts_with('[') || name.contains(['{', '"', '\'', '<', '\n']) {
+            return Err(Unreadable);
+        }
+        match name.split('[').next().unwrap_or(name) {
+            operator if operator.starts_with('$') => found.has_unnamed_fields = true,
+            name => self.add_field(name, found),
+        }
+        Ok(())
+    }
+}
+
+struct Json {
+    layout: Layout,
+    scanner: JsonScanner,
+}
+
+impl Json {
+    fn new(layout: Layout) -> Self {
+        let scanner = JsonScanner::default();
+        Self { layout, scanner }
+    }
+}
+
+impl Reader for Json {
+    fn read(&mut self, bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
+        (self.scanner).scan(bytes, &mut |keys, item| self.layout.note(keys, item, found))
+    }
+
+    fn is_whole(&self) -> bool {
+        self.scanner.has_ended()
+    }
+}
+
+/// Its keys are not those of a document.
+struct JsonPatch;
+
+impl Reader for JsonPatch {
+    fn read(&mut self, _: &[u8], _: &mut Findings) -> Result<(), Unreadable> {
+        Err(Unreadable)
+    }
+
+    fn is_whole(&self) -> bool {
+        false
+    }
+}
+
+struct Form {
+    layout: Layout,
+    /// `None` within a value.
+    name: Option<Vec<u8>>,
+}
+
+impl Form {
+    fn new(layout: Layout) -> Self {
+        let name = Some(Vec::new());
+        Self { layout, name }
+    }
+}
+
+impl Reader for Form {
+    fn read(&mut self, mut bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
+        loop {
+            if self.name.is_none() {
+                let end = memchr(b'&', bytes);
+                bytes = end.and_then(|end| bytes.get(end..)).unwrap_or_default();
+            }
+            match (bytes.split_off_first(), &mut self.name) {
+                (None, _) => return Ok(()),
+                (Some(_), None) => self.name = Some(Vec::new()),
+                (Some(b'&'), Some(name)) if name.is_empty() => {}
+                (Some(b'='), Some(name)) => {
+                    let name = String::from_utf8_lossy(name).replace('+', " ");
+                    let name = percent_decode(&name).map_err(|_| Unreadable)?;
+                    self.layout.add_form_field(&name, found)?;
+                    self.name = None;
+                }
+                (Some(&byte), Some(name)) if byte != b'&' && name.len() < 3 * MAX_NAME_BYTES => {
+                    name.push(byte);
+                }
+                (Some(_), Some(_)) => return Err(Unreadable),
+            }
+        }
+    }
+
+    fn is_whole(&self) -> bool {
+        self.name.as_ref().is_none_or(Vec::is_empty)
+    }
+}
+
+/// multer would hold a part until it is asked for it, and could not be fed from a body that passes.
+struct Multipart {
+    layout: Layout,
+    delimiter: Vec<u8>,
+    /// What may be the start of a delimiter, or of a part's head.
+    held: Vec<u8>,
+    place: Place,
+}
+
+enum Place {
+    Head,
+    /// A text part of an upload to a bucket is the file's metadata, in JSON.
+    Content(Option<Json>),
+    End,
+}
+
+const MAX_HEAD_BYTES: usize = 8 << 10;
+
+impl Multipart {
+    fn new(layout: Layout, boundary: &str) -> Self {
+        Self {
+            layout,
+            delimiter: format!("\r\n--{boundary}").into_bytes(),
+            held: b"\r\n".to_vec(),
+            place: Place::Content(None),
+        }
+    }
+
+    /// Returns how many of the held bytes it has dealt with.
+    fn step(&mut self, from: usize, found: &mut Findings) -> Result<usize, Unreadable> {
+        let held = self.held.get(from..).unwrap_or_default();
+        match &mut self.place {
+            Place::End => Ok(held.len()),
+            Place::Head if held.starts_with(b"--") => {
+                self.place = Place::End;
+                Ok(held.len())
+            }
+            Place::Head => match memmem::find(held, b"\r\n\r\n") {
+                Some(end) => {
+                    let head = String::from_utf8_lossy(held.get(..end).unwrap_or_default());
+                    self.place = Place::Content(begin_part(self.layout, &head, found)?);
+                    Ok(end + 4)
+                }
+                None if held.len() > MAX_HEAD_BYTES => Err(Unreadable),
+                None => Ok(0),
+            },
+            Place::Content(metadata) => {
+                let end = memmem::find(held, &self.delimiter);
+                let length = end.unwrap_or(held.len().saturating_sub(self.delimiter.len()));
+                let content = held.get(..length).unwrap_or_default();
+                if (metadata.take_if(|json| json.read(content, found).is_err())).is_some() {
+                    found.has_unnamed_fields = true;
+                }
+                if end.is_some() {
+                    self.place = Place::Head;
+                }
+                Ok(length + end.map_or(0, |_| self.delimiter.len()))
+            }
+        }
+    }
+}
+
+fn begin_part(
+    layout: Layout,
+    head: &str,
+    found: &mut Findings,
+) -> Result<Option<Json>, Unreadable> {
+    let mut headers = head.lines().filter_map(|line| line.split_once(':'));
+    let (_, disposition) =
+        (headers.find(|it| it.0.eq_ignore_ascii_case("content-disposition"))).ok_or(Unreadable)?;
+    let parameter = |wanted: &str| {
+        let mut all = disposition.split(';').filter_map(|it| it.split_once('='));
+        let (_, value) = all.find(|it| it.0.trim().eq_ignore_ascii_case(wanted))?;
+        Some(value.trim().trim_matches('"'))
+    };
+    let name = parameter("name").ok_or(Unreadable)?;
+    match (layout.stored_under, parameter("filename")) {
+        (Some(_), None) => return Ok(Some(Json::new(layout))),
+        (Some(_), Some(_)) => found.fields.add(name),
+        (None, _) => layout.add_form_field(name, found)?,
+    }
+    Ok(None)
+}
+
+impl Reader for Multipart {
+    fn read(&mut self, bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
+        for piece in bytes.chunks(MAX_HEAD_BYTES) {
+            self.held.extend_from_slice(piece);
+            let mut done = 0;
+            while let more @ 1.. = self.step(done, found)? {
+                done += more;
+            }
+            self.held.drain(..done);
+        }
+        Ok(())
+    }
+
+    fn is_whole(&self) -> bool {
+        matches!(self.place, Place::End)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LAYOUT: Layout = Layout {
+        id: "_id",
+        stored_under: None,
+    };
+
+    /// The fields and whether all was read, which must not depend on how the body is cut.
+    fn fields<R: Reader>(reader: impl Fn() -> R, body: &str) -> (String, bool) {
+        let mut results = Vec::from_iter((1..=body.len()).map(|piece| {
+            let (mut reader, mut found) = (reader(), Findings::default());
+            let mut pieces = body.as_bytes().chunks(piece);
+            let is_read = pieces.all(|piece| reader.read(piece, &mut found).is_ok());
+            let is_whole = is_read && reader.is_whole() && !found.has_unnamed_fields;
+            (Vec::from_iter(found.fields.kept).join(" "), is_whole)
+        }));
+        results.dedup();
+        assert_eq!(results.len(), 1, "{results:?}");
+        results.remove(0)
+    }
+
+    #[test]
+    fn operators_and_pipelines_give_the_fields_that_they_name() {
+        for (body, expected, is_whole) in [
+            (
+                r#"{"_id": 1, "a": {"key": 1}, "b.c": [{"d": 1}]}"#,
+                "a b.c",
+                true,
+            ),
+            (
+                r#"{"$push": {"a": {"$each": ["x"]}}, "$rename": {"b": "c"}}"#,
+                "a b c",
+                true,
+            ),
+            (
+                r#"[{"$set": {"a": "x"}}, {"$unset": ["b", "c"]}]"#,
+                "a b c",
+                true,
+            ),
+            (
+                r#"[{"$set": {"a": 1}}, {"$replaceWith": {"b": 1}}]"#,
+                "a",
+                false,
+            ),
+        ] {
+            let found = fields(|| Json::new(LAYOUT), body);
+            assert_eq!(found, (expected.to_owned(), is_whole), "{body}");
+        }
+    }
+
+    #[test]
+    fn what_is_no_form_gives_no_names() {
+        for (body, expected, is_whole) in [
+            ("a=x%26y=z&&b%5Bkey%5D=&c+d=1", "a b c d", true),
+            (r#"{"pin": "x=1&secret=2"}"#, "", false),
+            ("a=1&secret", "a", false),
+        ] {
+            let found = fields(|| Form::new(LAYOUT), body);
+            assert_eq!(found, (expected.to_owned(), is_whole), "{body}");
+        }
+    }
+
+    #[test]
+    fn the_contents_of_a_part_give_no_names() {
+        let head = "--b\r\nContent-Disposition: form-data;";
+        let body = format!(
+            "{head} filename=\"secret\"; name=\"scan\"\r\n\r\nx{head} name=\"inner\"\r\n\r\n\r\n\
+             {head} name=title\r\n\r\n\r\n--b--\r\n"
+        );
+        let found = fields(|| Multipart::new(LAYOUT, "b"), &body);
+        assert_eq!(found, ("scan title".to_owned(), true));
+    }
+}
