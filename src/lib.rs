@@ -28,6 +28,10 @@ pub mod internals {
     pub mod document {
         pub use crate::document::*;
     }
+    pub mod diff {
+        pub use crate::explain::diff::*;
+        pub use crate::gateway::Simulator;
+    }
     pub mod policy {
         pub use crate::policy::*;
     }

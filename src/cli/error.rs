@@ -18,6 +18,15 @@ pub(super) enum CliError {
     /// The command has already printed what is wrong.
     #[error("failed")]
     Reported,
+    /// It exits 2, since 1 is an answer of this command.
+    #[error(transparent)]
+    Undecided(Box<Self>),
+}
+
+impl CliError {
+    pub(super) fn undecided(self) -> Self {
+        Self::Undecided(self.into())
+    }
 }
 
 impl From<String> for CliError {

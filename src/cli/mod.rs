@@ -2,11 +2,13 @@
 
 mod check;
 mod demo;
+mod diff;
 mod error;
 mod explain;
 mod explanation_text;
 mod init;
 mod manage;
+mod markdown;
 mod policy_source;
 mod probe;
 mod replay;
@@ -66,6 +68,8 @@ Examples:
     Explain(explain::ExplainOptions),
     /// Run policy tests that are written as data
     Test(test::TestOptions),
+    /// Compare two policy files, and list who would gain or lose what; no traffic is needed
+    Diff(diff::DiffOptions),
     /// Decide the requests of a decision log again, and list who would gain or lose what
     Replay(replay::ReplayOptions),
     /// Sign a development token with the configured secret
@@ -102,6 +106,7 @@ pub fn run() -> ExitCode {
         CliCommand::Probe(options) => block_on(probe::run(&config, options)),
         CliCommand::Explain(options) => block_on(explain::run(&config, &options)),
         CliCommand::Test(options) => block_on(test::run(&config, &options)),
+        CliCommand::Diff(options) => diff::run(&config, &options),
         CliCommand::Replay(options) => block_on(replay::run(&config, &options)),
         CliCommand::Completions { shell } => completions(shell),
         CliCommand::Token(options) => token::run(&config, options),
@@ -111,7 +116,11 @@ pub fn run() -> ExitCode {
     let code = outcome.map_or_else(
         |failure| {
             report(&failure).ok();
-            ExitCode::FAILURE
+            ExitCode::from(if matches!(failure, CliError::Undecided(_)) {
+                2
+            } else {
+                1
+            })
         },
         |()| ExitCode::SUCCESS,
     );
@@ -122,6 +131,7 @@ pub fn run() -> ExitCode {
 fn report(failure: &CliError) -> io::Result<()> {
     match failure {
         CliError::Reported => Ok(()),
+        CliError::Undecided(cause) => report(cause),
         // The reader of the output, such as `head`, has closed the pipe.
         CliError::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         CliError::Problems(problems) if Palette::of(&io::stderr()).has_colour => {

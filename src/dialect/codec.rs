@@ -78,6 +78,11 @@ pub trait Dialect: std::fmt::Debug + Sync {
         Ok(Endpoint::at(at, operation))
     }
 
+    /// `diff` tries one request of each kind, so this must keep up with [`Self::endpoint`].
+    fn special_names(&self) -> super::SpecialNames {
+        super::SpecialNames::default()
+    }
+
     /// What a request does whose path is not under a collection.
     fn elsewhere(&self, _method: &Method) -> Operation {
         Operation::Elsewhere

@@ -75,6 +75,17 @@ pub enum Reach {
     Write,
 }
 
+/// All that a dialect's `endpoint` tells apart, besides methods and the length of a path.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SpecialNames {
+    /// Each kind of collection that is not an ordinary one, with names that it may have.
+    pub collections: &'static [&'static [&'static str]],
+    /// Paths below a collection. An empty segment is any.
+    pub below: &'static [&'static [&'static str]],
+    /// Queries that change what a write does.
+    pub write_modes: &'static [&'static str],
+}
+
 impl Endpoint {
     pub fn at(at: &Mounted<'_>, operation: Operation) -> Self {
         let by_id = matches!(

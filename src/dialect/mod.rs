@@ -35,7 +35,7 @@ pub use codec::Dialect;
 pub use description::{
     Description, Envelope, FilterChannel, FilterSyntax, PARAMETER_KEYS, described,
 };
-pub use endpoint::{Endpoint, Existence, Operation, Reach, StoredPipeline};
+pub use endpoint::{Endpoint, Existence, Operation, Reach, SpecialNames, StoredPipeline};
 pub use envelope::{ONE_OR_MANY, documents_in, documents_in_mut, in_envelope};
 pub use fields::SystemFields;
 pub use mount::{Mount, Mounted};

@@ -61,6 +61,11 @@ impl Mount {
             .collect()
     }
 
+    /// The segments before a collection's name, with `None` for the database's.
+    pub fn shape(&self) -> impl Iterator<Item = Option<&str>> {
+        self.parents.iter().map(Option::as_deref)
+    }
+
     pub fn has_db(&self) -> bool {
         self.parents.contains(&None)
     }

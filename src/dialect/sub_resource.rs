@@ -39,6 +39,14 @@ impl SubResource {
         (has_variable && is_framed).then_some(Self(segments))
     }
 
+    /// Its segments, with `None` for each variable.
+    pub fn shape(&self) -> impl Iterator<Item = Option<&str>> {
+        self.0.iter().map(|segment| match segment {
+            Segment::Literal(name) => Some(name.as_str()),
+            Segment::Field(_) => None,
+        })
+    }
+
     /// `None` if the path is another.
     pub fn values_in(&self, path: &[&str]) -> Option<PathValues> {
         let mut values = PathValues::new();

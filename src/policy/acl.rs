@@ -2,7 +2,8 @@
 
 use super::decide::{Evaluator, NO_RULE};
 use super::{
-    AccessRequest, AclEntry, AclOrder, Actions, Decision, Denial, Grant, ResourceKind, Rule,
+    AccessRequest, AclEntry, AclOrder, Actions, Caller, Decision, Denial, Grant, Policy,
+    ResourceKind, Rule,
 };
 use crate::document::{
     FieldType, Variable, Verdict, has_other_spellings, is_object_id, may_be_same_id, usual_spelling,
@@ -18,6 +19,13 @@ enum AclOutcome<'a> {
     NoMatch(Option<&'static str>),
     /// The backend could take the request for one that gets another rule. With the reason.
     Ambiguous(&'static str),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AclStanding {
+    pub is_skipped: bool,
+    pub lacks_flag: bool,
+    pub restricts: bool,
 }
 
 const OTHER_SPELLING: &str = "the backend treats this path as the same as another that has a different rule; spell it as the policy does";
@@ -290,6 +298,24 @@ impl<'a> Evaluator<'a> {
             decision.access(action).grants = vec![grant];
         }
         Ok(Ok(()))
+    }
+}
+
+impl Policy {
+    /// What the flags and terms of an ACL rule mean for a request, should its predicate hold.
+    pub fn acl_standing(
+        &self,
+        caller: &Caller,
+        rule: &Rule,
+        request: &AccessRequest<'_>,
+    ) -> AclStanding {
+        let evaluator = Evaluator::new(self, caller, request, &[]);
+        rule.acl()
+            .map_or_else(AclStanding::default, |entry| AclStanding {
+                is_skipped: evaluator.skip_reason(entry, request).is_some(),
+                lacks_flag: evaluator.missing_flag(entry, request).is_some(),
+                restricts: restricts_request(rule, entry, request),
+            })
     }
 }
 

@@ -183,7 +183,7 @@ impl Rule {
         }
     }
 
-    pub(super) fn fields(&self, action: Actions) -> FieldSet {
+    pub fn fields(&self, action: Actions) -> FieldSet {
         match action {
             Actions::READ => self.terms.readable.clone(),
             Actions::DELETE => FieldSet::all(),

@@ -46,8 +46,16 @@ impl Caller {
         self.roles.iter().map(|(name, _)| name.as_str())
     }
 
+    pub fn principals(&self) -> &[Principal] {
+        &self.principals
+    }
+
+    pub fn is_runnable(&self) -> bool {
+        self.runnable
+    }
+
     /// Where `acl_order = "restheart"` puts the role's rules, if the caller holds it.
-    pub(super) fn role_rank(&self, role: &SmolStr) -> Option<usize> {
+    pub fn role_rank(&self, role: &SmolStr) -> Option<usize> {
         let found = self.roles.binary_search_by(|(name, _)| name.cmp(role));
         self.roles.get(found.ok()?).map(|(_, rank)| *rank)
     }

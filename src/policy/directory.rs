@@ -50,6 +50,22 @@ pub struct Tool {
     pub roles: Vec<Assignment>,
 }
 
+/// What a policy says of one account, apart from its own rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AccountRecord<'a> {
+    pub kind: AccountKind,
+    pub roles: &'a [Assignment],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccountKind {
+    User,
+    Tool,
+    Runnable,
+    /// Its stored record is broken.
+    Blocked,
+}
+
 /// Its maps are persistent, so a copy with one more user costs the same at any size.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Directory {
@@ -81,6 +97,18 @@ impl Assignment {
 impl Directory {
     pub(super) fn roles(&self) -> &[Role] {
         &self.roles.all
+    }
+
+    pub(super) fn accounts(&self) -> HashMap<&Account, AccountRecord<'_>> {
+        let record = |kind, roles| AccountRecord { kind, roles };
+        let users = (self.users.iter()).map(|(it, roles)| (it, record(AccountKind::User, roles)));
+        let tools = self.tools.iter().map(|(it, tool)| match tool.runnable {
+            true => (it, record(AccountKind::Runnable, &tool.roles)),
+            false => (it, record(AccountKind::Tool, &[])),
+        });
+        let blocked = (self.blocked.keys()).map(|it| (it, record(AccountKind::Blocked, &[])));
+        // The last record of an account is the one that `caller` goes by.
+        users.chain(tools).chain(blocked).collect()
     }
 
     pub(super) fn set_roles(&mut self, all: Vec<Role>) {

@@ -87,6 +87,11 @@ impl Lookup {
         self.dependent.iter().flat_map(Template::fields).collect()
     }
 
+    /// The parts of `where`, which must all hold.
+    pub fn conditions(&self) -> impl Iterator<Item = &Template> {
+        self.own.iter().chain(&self.dependent)
+    }
+
     /// Every field that `where` reads.
     pub fn tested_fields(&self) -> Vec<FieldPath> {
         (self.own.iter().chain(&self.dependent))

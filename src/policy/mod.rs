@@ -31,6 +31,7 @@ mod tenancy;
 mod trace;
 mod unrestricted;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use access::{Access, Grant, Matchable, any_but, fields_of};
@@ -40,7 +41,7 @@ pub use catalog::Catalog;
 pub use closest::NearMiss;
 pub use condition::Condition;
 pub use decide::{Decision, Denial};
-pub use directory::{Assignment, Role, RoleScope, Tool, User};
+pub use directory::{AccountKind, AccountRecord, Assignment, Role, RoleScope, Tool, User};
 pub use formats::{
     ACL_SOURCE, Definitions, Deployment, KEYS, TEMPORARY_ROLES, is_acl_entry, layout, time_in,
 };
@@ -125,6 +126,15 @@ impl Policy {
 
     pub fn revocations(&self) -> impl Iterator<Item = &Revocation> {
         self.revocations.iter()
+    }
+
+    /// Every user and tool that has a record.
+    pub fn accounts(&self) -> HashMap<&Account, AccountRecord<'_>> {
+        self.directory.accounts()
+    }
+
+    pub fn roles(&self) -> &[Role] {
+        self.directory.roles()
     }
 
     pub fn tenancy(&self) -> Option<&Tenancy> {

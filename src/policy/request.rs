@@ -58,7 +58,7 @@ pub struct AccessRequest<'a> {
 
 impl<'a> AccessRequest<'a> {
     /// A request for a route with no collection behind it, and with nothing but a method and a path.
-    pub(super) fn bare(method: &'a str, path: &'a str) -> Self {
+    pub fn bare(method: &'a str, path: &'a str) -> Self {
         Self {
             http: RequestView::bare(method, path),
             protocol: Version::HTTP_11,
@@ -88,14 +88,14 @@ impl<'a> AccessRequest<'a> {
         }
     }
 
-    pub(super) fn is_about(&self, collection: &str) -> bool {
+    pub fn is_about(&self, collection: &str) -> bool {
         self.collection.is_some_and(|own| {
             own == collection || (self.ignores_case && own.eq_ignore_ascii_case(collection))
         })
     }
 
     /// The plain GETs whose ACL rule says what a write's response may show, the closest first.
-    pub(super) fn plain_reads(self) -> impl Iterator<Item = Self> {
+    pub fn plain_reads(self) -> impl Iterator<Item = Self> {
         let own_path = (self.kind != ResourceKind::Bulk).then_some(self.http.path);
         (own_path.into_iter().chain([self.collection_path])).map(move |path| Self {
             http: RequestView {
@@ -116,7 +116,7 @@ impl<'a> AccessRequest<'a> {
     }
 
     /// Whether a filter or the body, not the path, says which documents the request changes.
-    pub(super) fn changes_unnamed_documents(&self) -> bool {
+    pub fn changes_unnamed_documents(&self) -> bool {
         self.kind == ResourceKind::Bulk
             || (self.kind == ResourceKind::Documents
                 && self.id.is_none()
@@ -125,7 +125,7 @@ impl<'a> AccessRequest<'a> {
 
     /// Some backends take a POST to a document as an update. It needs a rule for PATCH, because
     /// rules for POST are written with creates in mind.
-    pub(super) fn as_granted(mut self) -> Self {
+    pub fn as_granted(mut self) -> Self {
         if self.http.method == "POST" && self.id.is_some() && self.actions == Actions::UPDATE {
             self.http.method = "PATCH";
         }

@@ -256,6 +256,10 @@ impl RowFilter {
         }
     }
 
+    pub fn template(&self) -> &Template {
+        &self.whole
+    }
+
     pub fn names_caller(&self) -> bool {
         self.names_caller
     }
@@ -275,7 +279,7 @@ impl Terms {
         (self.variables()).any(|variable| matches!(variable, Variable::Body(_)))
     }
 
-    pub(super) fn variables(&self) -> impl Iterator<Item = &Variable> {
+    pub fn variables(&self) -> impl Iterator<Item = &Variable> {
         let stamps = self.stamps.iter().map(|stamp| &stamp.value);
         (self.filters().map(|filter| &filter.whole).chain(stamps)).flat_map(Template::variables)
     }
@@ -341,7 +345,7 @@ impl Actions {
 }
 
 impl Methods {
-    pub(super) fn of(method: &str) -> Self {
+    pub fn of(method: &str) -> Self {
         match method {
             "HEAD" => Self::GET,
             _ => Self::from_name(method).unwrap_or(Self::OTHER),

@@ -19,13 +19,7 @@ impl Policy {
         }
         let rules = self.in_order(caller, self.index.held_by(&caller.principals));
         actions.iter().all(|action| {
-            let methods: &[&str] = match action {
-                Actions::READ => &["GET"],
-                Actions::CREATE => &["POST"],
-                Actions::UPDATE => &["PUT", "PATCH"],
-                _ => &["DELETE"],
-            };
-            methods.iter().all(|method| {
+            action.methods().iter().all(|method| {
                 ActionUnderRoot {
                     rules: &rules,
                     caller,
@@ -70,7 +64,7 @@ impl ActionUnderRoot<'_> {
             let Some(entry) = rule.acl() else { continue };
             match entry.predicate.test_all_under(self.root, self.method) {
                 Verdict::No => {}
-                _ if !self.is_unrestricted_by(rule) => return false,
+                _ if !rule.is_unrestricted(self.action) => return false,
                 Verdict::Yes => return true,
                 Verdict::Unknown => {}
             }
@@ -83,7 +77,7 @@ impl ActionUnderRoot<'_> {
             && match &rule.scope {
                 RuleScope::Resource { path, actions } => {
                     actions.contains(self.action)
-                        && self.is_unrestricted_by(rule)
+                        && rule.is_unrestricted(self.action)
                         && path.allows_all_under(self.root, self.caller.id.as_deref())
                 }
                 RuleScope::Collection {
@@ -92,7 +86,7 @@ impl ActionUnderRoot<'_> {
                     gated,
                 } => {
                     actions.contains(self.action)
-                        && self.is_unrestricted_by(rule)
+                        && rule.is_unrestricted(self.action)
                         && (!gated || self.gate_is_open())
                 }
                 _ => false,
@@ -106,12 +100,15 @@ impl ActionUnderRoot<'_> {
                     if rule.effect == Effect::Allow && methods.contains(Methods::of(self.method)) && path.allows_all_under(self.root, self.caller.id.as_deref()))
             })
     }
+}
 
-    fn is_unrestricted_by(&self, rule: &Rule) -> bool {
-        let terms = &rule.terms;
-        rule.fields(self.action).is_all()
+impl Rule {
+    /// Whether it covers every document and field in one action, and sets none.
+    pub fn is_unrestricted(&self, action: Actions) -> bool {
+        let terms = &self.terms;
+        self.fields(action).is_all()
             && terms.tenant.is_none()
-            && match self.action {
+            && match action {
                 Actions::READ => terms.read_filter.is_none(),
                 _ => {
                     terms.write_filter.is_none()
@@ -119,5 +116,17 @@ impl ActionUnderRoot<'_> {
                         && terms.stamps.is_empty()
                 }
             }
+    }
+}
+
+impl Actions {
+    /// The methods by which one action is usually asked for.
+    pub fn methods(self) -> &'static [&'static str] {
+        match self {
+            Self::READ => &["GET"],
+            Self::CREATE => &["POST"],
+            Self::UPDATE => &["PUT", "PATCH"],
+            _ => &["DELETE"],
+        }
     }
 }

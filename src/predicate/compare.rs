@@ -3,17 +3,15 @@
 //! Clauses on anything but the method and the path are compared by their text. So each answer is
 //! certain, and a doubtful case gives none.
 
-use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::fmt;
-
-use serde_json::Value;
 
 use super::clause::PartialResult;
 use super::expr::Expr;
 use super::prefixes::{PathShape, shapes};
+use super::residual::NoVariables;
 use super::{BodyView, Predicate, RequestView};
-use crate::document::{Variable, Variables, Verdict};
+use crate::document::Verdict;
 
 /// A request that stands for all of its kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -146,14 +144,6 @@ fn merge(a: &PathShape, b: &PathShape) -> Option<PathShape> {
             (a, b) => Some(a.or(b)),
         })
         .collect()
-}
-
-struct NoVariables;
-
-impl Variables for NoVariables {
-    fn get(&self, _: &Variable) -> Option<Cow<'_, Value>> {
-        None
-    }
 }
 
 impl fmt::Display for Sample {

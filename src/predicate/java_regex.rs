@@ -65,6 +65,11 @@ impl JavaRegex {
         })
     }
 
+    /// The same for two patterns that are compiled alike.
+    pub fn identity(&self) -> &str {
+        &self.as_written.source
+    }
+
     /// The captures that a match sets: `0`, `1`, …
     pub fn groups(&self) -> &[String] {
         &self.groups

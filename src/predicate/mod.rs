@@ -2,7 +2,7 @@
 //!
 //! `docs/predicates.md` is the reference for the language. `lexer`, `parser` and `catalog` turn
 //! text into a tree of [`Expr`]s, which `eval` runs and `prefixes` analyses. `clause` and `compare`
-//! serve `explain`, `replay` and `check`.
+//! serve `explain`, `replay` and `check`, and `residual` serves `diff`.
 
 mod arguments;
 mod body;
@@ -20,6 +20,7 @@ mod path;
 mod prefixes;
 mod query;
 mod request;
+mod residual;
 #[cfg(test)]
 mod tests;
 mod value;
@@ -32,6 +33,7 @@ pub use error::ParseError;
 pub use operand::{ROLES_VARIABLE, VARIABLE_LOOKALIKES};
 pub use path::segments;
 pub use request::{BodyView, RequestView};
+pub use residual::{Decidable, Example, Hints, RequestClass, Residual, ValueSource};
 
 use crate::document::{Variables, Verdict};
 use expr::Expr;

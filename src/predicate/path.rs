@@ -95,6 +95,11 @@ impl PathTemplate {
         })
     }
 
+    /// The position of the segment that sets this capture, if it is one whole segment.
+    pub fn position_of(&self, capture: &str) -> Option<usize> {
+        (self.0.iter()).rposition(|it| matches!(it, TemplateSegment::Name(name) if name == capture))
+    }
+
     /// Reports captures as it goes, so a failed match may have reported some.
     pub fn matches<'a>(
         &'a self,

@@ -188,6 +188,33 @@ impl Dialect for Restheart {
         })
     }
 
+    fn special_names(&self) -> super::SpecialNames {
+        super::SpecialNames {
+            collections: &[
+                &["example.files", "other.files", "third.files"],
+                &[
+                    "_schemas",
+                    "_metrics",
+                    "_logic",
+                    "_tokens",
+                    "_authtokens",
+                    "_properties",
+                ],
+                &["_sessions", "graphql", "csv", "mcp"],
+            ],
+            below: &[
+                &["*"],
+                &["_size"],
+                &["_indexes"],
+                &["_meta"],
+                &["_aggrs"],
+                &["_streams"],
+                &["", "binary"],
+            ],
+            write_modes: &["wm=upsert", "wm=insert", "wm=update"],
+        }
+    }
+
     fn elsewhere(&self, method: &Method) -> Operation {
         // Above the collections are the databases, and beside them other databases' collections.
         if matches!(

@@ -106,6 +106,13 @@ impl Dialect for Restify {
             .then(described))
     }
 
+    fn special_names(&self) -> super::SpecialNames {
+        super::SpecialNames {
+            below: &[&["count"], &["", "shallow"]],
+            ..Default::default()
+        }
+    }
+
     fn endpoint(&self, method: &Method, at: &Mounted<'_>, _: &Params) -> Result<Endpoint, Refusal> {
         let operation = match (method.as_str(), at.below) {
             ("GET" | "HEAD", []) => Operation::List,

@@ -19,7 +19,7 @@ struct Declared {
     members: BTreeMap<String, Types>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FieldType {
     String,
     ObjectId,

@@ -1,6 +1,7 @@
 //! JSON with variables in it: compiled once, resolved for each request.
 
 mod lookups;
+mod outline;
 mod placeholder;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,7 @@ use super::filter::{is_unsupported, tests_elements_as_values};
 use super::keys::{is_type_key, nests_deeper};
 use super::{FieldPath, Filter, Variable, Variables};
 pub use lookups::LookupUse;
+pub use outline::VariableUse;
 use placeholder::{MAX_DEPTH, OperandKind, Placeholder, cast_named};
 
 #[derive(Clone, Debug)]

@@ -83,7 +83,7 @@ pub fn is_entry(record: &Value) -> bool {
 
 impl AclEntry {
     /// The value of `@mongoPermissions`: the `mongo` object with every flag.
-    pub(in crate::policy) fn mongo_permissions(&self) -> Value {
+    pub fn mongo_permissions(&self) -> Value {
         let Some(written) = self.mongo.as_object() else {
             return Document::new().into();
         };

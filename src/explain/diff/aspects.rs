@@ -1,0 +1,195 @@
+//! The ways in which one decision can allow more than another. Between them they leave none out.
+
+use std::collections::HashSet;
+
+use super::logic::{Bit, Circuit};
+use super::model::{AccessModel, DecisionModel};
+use super::report::Aspect;
+use crate::document::FieldSet;
+use crate::policy::{AccessRequest, Actions, ResourceKind};
+
+/// One of those ways.
+pub(super) struct Widening {
+    pub aspect: Aspect,
+    pub action: Actions,
+    pub fields: FieldSet,
+    pub formula: Bit,
+    /// What makes a sample show more, if it can hold too.
+    pub wish: Bit,
+}
+
+pub(super) struct Decisions<'a> {
+    pub circuit: &'a Circuit,
+    pub request: &'a AccessRequest<'a>,
+    pub more: &'a DecisionModel<'a>,
+    pub less: &'a DecisionModel<'a>,
+}
+
+impl Decisions<'_> {
+    /// The list is cut short if the budget is spent.
+    pub fn widenings(&self) -> Vec<Widening> {
+        let (circuit, actions) = (self.circuit, self.request.actions);
+        let mut found = Vec::new();
+        let mut add = |aspect, action, fields: &FieldSet, formula, wish| {
+            if formula != Bit::FALSE {
+                found.push(Widening {
+                    aspect,
+                    action,
+                    fields: fields.clone(),
+                    formula,
+                    wish,
+                });
+            }
+        };
+        let (none, main) = (&FieldSet::none(), actions.iter().last().unwrap_or(actions));
+        let [more_free, less_free] = [self.more, self.less].map(|it| {
+            let each = (actions | Actions::READ)
+                .iter()
+                .map(|action| it.access(action).is_unrestricted());
+            circuit.and(it.is_allowed, circuit.all(each))
+        });
+        // Under a restriction, such a request is refused.
+        if matches!(
+            self.request.kind,
+            ResourceKind::Management | ResourceKind::Unknown
+        ) {
+            add(
+                Aspect::Request,
+                main,
+                none,
+                circuit.and(more_free, !less_free),
+                Bit::TRUE,
+            );
+            return found;
+        }
+        let (more_passes, less_passes) = (self.passes(self.more), self.passes(self.less));
+        let reaches = circuit.any(actions.iter().map(|it| self.more.access(it).keeps(none)));
+        add(
+            Aspect::Request,
+            main,
+            none,
+            circuit.and(more_passes, !less_passes),
+            reaches,
+        );
+        let both_pass = circuit.and(more_passes, less_passes);
+        if both_pass == Bit::FALSE {
+            return found;
+        }
+        let has_documents = matches!(
+            self.request.kind,
+            ResourceKind::Documents | ResourceKind::Bulk
+        );
+        for action in actions {
+            let (more, less) = (self.more.access(action), self.less.access(action));
+            let (more_keeps, less_keeps) = (more.keeps(none), less.keeps(none));
+            let both_keep =
+                match self.request.kind == ResourceKind::Handler && action != Actions::READ {
+                    true => both_pass,
+                    false => {
+                        let only_more = circuit.all([both_pass, more.covers(), !less.covers()]);
+                        add(Aspect::Documents, action, none, only_more, more_keeps);
+                        let only_more =
+                            circuit.all([both_pass, more_keeps, less.covers(), !less_keeps]);
+                        add(Aspect::Values, action, none, only_more, Bit::TRUE);
+                        circuit.all([both_pass, more_keeps, less_keeps])
+                    }
+                };
+            for fields in field_classes(circuit, [more, less]) {
+                let only_more = circuit.and(more.keeps(&fields), !less.keeps(&fields));
+                add(
+                    Aspect::Fields,
+                    action,
+                    &fields,
+                    circuit.and(both_keep, only_more),
+                    Bit::TRUE,
+                );
+            }
+            let mut seen = HashSet::new();
+            let stamps = more.all_stamps().into_iter().chain(less.all_stamps());
+            for stamp in stamps
+                .filter(|it| seen.insert(*it))
+                .take_while(|_| !circuit.is_exhausted())
+            {
+                let [by_more, by_less] = [more, less].map(|it| it.sets(stamp, has_documents));
+                let field = FieldSet::only([stamp.path.clone()]);
+                add(
+                    Aspect::Unstamped,
+                    action,
+                    &field,
+                    circuit.all([both_keep, by_less, !by_more]),
+                    Bit::TRUE,
+                );
+                // A new stamp gives nothing to a caller who could have sent that value.
+                let is_writable = if has_documents {
+                    less.keeps(&field)
+                } else {
+                    Bit::TRUE
+                };
+                let could_send = circuit.and(is_writable, !self.less.tests_body);
+                add(
+                    Aspect::Stamped,
+                    action,
+                    &field,
+                    circuit.all([both_keep, by_more, !by_less, !could_send]),
+                    Bit::TRUE,
+                );
+            }
+        }
+        if actions != Actions::READ {
+            let [more, less] = [self.more, self.less].map(|it| it.access(Actions::READ));
+            for fields in field_classes(circuit, [more, less]) {
+                let only_more = circuit.and(more.keeps(&fields), !less.keeps(&fields));
+                add(
+                    Aspect::Response,
+                    main,
+                    &fields,
+                    circuit.and(both_pass, only_more),
+                    Bit::TRUE,
+                );
+            }
+        }
+        add(
+            Aspect::Unrestricted,
+            main,
+            none,
+            circuit.all([both_pass, more_free, !less_free]),
+            Bit::TRUE,
+        );
+        found
+    }
+
+    fn passes(&self, decision: &DecisionModel) -> Bit {
+        let is_plain = matches!(
+            self.request.kind,
+            ResourceKind::Route | ResourceKind::Handler
+        );
+        let writes = (self.request.actions - Actions::READ)
+            .iter()
+            .filter(|_| is_plain);
+        let is_refused = self
+            .circuit
+            .any(writes.map(|it| decision.access(it).is_unenforceable()));
+        self.circuit.and(decision.is_allowed, !is_refused)
+    }
+}
+
+/// Splits all fields into sets that each grant and deny has whole or not at all.
+pub(super) fn field_classes(circuit: &Circuit, accesses: [&AccessModel; 2]) -> Vec<FieldSet> {
+    let (mut classes, mut seen) = (vec![FieldSet::all()], HashSet::new());
+    for set in accesses
+        .iter()
+        .flat_map(|it| it.field_sets())
+        .filter(|it| seen.insert(*it))
+    {
+        // Each class is later tested against each set.
+        circuit.spend(classes.len() * 20);
+        if circuit.is_exhausted() {
+            return Vec::new();
+        }
+        let halves = classes
+            .iter()
+            .flat_map(|class| [class.intersect(set), class.minus(set)]);
+        classes = halves.filter(|it| !it.is_none()).collect();
+    }
+    classes
+}

@@ -1,0 +1,183 @@
+//! What a caller may do in one action: `policy/access.rs` and `enforce/write/edit.rs` as formulas.
+
+use std::rc::Rc;
+
+use super::StampKey;
+use super::choice::Choice;
+use super::grant::GrantModel;
+use crate::document::FieldSet;
+use crate::explain::diff::logic::{Bit, Circuit};
+
+pub struct AccessModel<'a> {
+    circuit: &'a Circuit,
+    pub(super) grants: Vec<Granted>,
+    /// Each with whether it applies.
+    pub(super) denies: Vec<(Bit, Rc<GrantModel>)>,
+    /// Those that every grant gets.
+    pub(super) stamps: Vec<(StampKey, Bit)>,
+}
+
+/// One grant, which may be any of several.
+pub(super) struct Granted {
+    pub applies: Bit,
+    pub choice: Rc<Choice<Option<Rc<GrantModel>>>>,
+    /// If the bit holds, the grant has no other fields than these.
+    pub cap: Option<(Bit, Rc<Choice<FieldSet>>)>,
+}
+
+type FieldsTest<'a> = &'a dyn Fn(&FieldSet) -> bool;
+
+const ANY_FIELDS: FieldsTest = &|_| true;
+
+impl<'a> AccessModel<'a> {
+    pub(super) fn new(circuit: &'a Circuit) -> Self {
+        Self {
+            circuit,
+            grants: Vec::new(),
+            denies: Vec::new(),
+            stamps: Vec::new(),
+        }
+    }
+
+    pub(super) fn add(&mut self, applies: Bit, grant: Rc<GrantModel>) {
+        let choice = Rc::new(Choice::One(Some(grant)));
+        self.grants.push(Granted {
+            applies,
+            choice,
+            cap: None,
+        });
+    }
+
+    pub fn is_empty(&self) -> Bit {
+        let denies_all = self.denied(&FieldSet::is_all, &|it| !it.is_filtered);
+        self.circuit
+            .or(!self.granted(ANY_FIELDS, &|_| Bit::TRUE), denies_all)
+    }
+
+    pub fn is_unrestricted(&self) -> Bit {
+        let circuit = self.circuit;
+        let is_open = self.granted(&FieldSet::is_all, &|it| {
+            circuit.and(!it.is_filtered, (!it.is_checked).into())
+        });
+        let is_stamped = self.granted(ANY_FIELDS, &|it| {
+            circuit.any(it.stamps.iter().chain(&self.stamps).map(|it| it.1))
+        });
+        circuit.all([!self.has_deny(), is_open, !is_stamped])
+    }
+
+    /// Whether a write outside a collection is refused, as the gateway cannot hold it to its terms.
+    pub fn is_unenforceable(&self) -> Bit {
+        let circuit = self.circuit;
+        let has_condition = circuit.or(
+            !self.granted(ANY_FIELDS, &|it| !it.is_filtered),
+            self.denied(&FieldSet::is_all, &|_| Bit::TRUE),
+        );
+        let is_checked = self.granted(ANY_FIELDS, &|it| {
+            (it.is_checked || !it.fields.is_all()).into()
+        });
+        circuit.or(circuit.and(!self.is_empty(), has_condition), is_checked)
+    }
+
+    /// Whether it covers the document.
+    pub fn covers(&self) -> Bit {
+        let denied = self.denied(&FieldSet::is_all, &|it| it.covers);
+        self.circuit
+            .and(self.granted(ANY_FIELDS, &|it| it.covers), !denied)
+    }
+
+    /// Whether it also lets an update leave the written document, and covers all of `fields` there.
+    pub fn keeps(&self, fields: &FieldSet) -> Bit {
+        let circuit = self.circuit;
+        let granted = self.granted(&|it| fields.minus(it).is_none(), &|it| {
+            circuit.and(it.covers, it.after)
+        });
+        let touches = |it: &FieldSet| it.is_all() || !it.intersect(fields).is_none();
+        circuit.and(
+            granted,
+            !self.denied(&touches, &|it| circuit.or(it.covers, it.after)),
+        )
+    }
+
+    /// Whether a deny takes these fields from the document, whatever is granted.
+    pub fn denies(&self, fields: &FieldSet) -> Bit {
+        self.denied(&|it| !it.intersect(fields).is_none(), &|it| {
+            self.circuit.or(it.covers, it.after)
+        })
+    }
+
+    pub fn has_deny(&self) -> Bit {
+        self.denied(ANY_FIELDS, &|_| Bit::TRUE)
+    }
+
+    /// Outside a collection there is no document to test, and every grant's stamps are set.
+    pub fn sets(&self, stamp: &StampKey, tests_document: bool) -> Bit {
+        let circuit = self.circuit;
+        self.granted(ANY_FIELDS, &|grant| {
+            let same = grant
+                .stamps
+                .iter()
+                .chain(&self.stamps)
+                .filter(|it| it.0 == *stamp);
+            circuit.and(
+                circuit.any(same.map(|it| it.1)),
+                circuit.or(grant.covers, (!tests_document).into()),
+            )
+        })
+    }
+
+    pub fn all_stamps(&self) -> Vec<&StampKey> {
+        let own = self.all_grants().into_iter().flat_map(|it| &it.stamps);
+        own.chain(&self.stamps).map(|it| &it.0).collect()
+    }
+
+    pub fn field_sets(&self) -> Vec<&FieldSet> {
+        let mut sets = Vec::from_iter(self.all_grants().into_iter().map(|it| &it.fields));
+        sets.extend(self.denies.iter().map(|it| &it.1.fields));
+        for (_, cap) in self.grants.iter().flat_map(|it| &it.cap) {
+            cap.for_each(&mut |it| sets.push(it));
+        }
+        sets
+    }
+
+    fn all_grants(&self) -> Vec<&GrantModel> {
+        let mut all = Vec::new();
+        for granted in &self.grants {
+            granted.choice.for_each(&mut |it| all.extend(it.as_deref()));
+        }
+        all
+    }
+
+    /// Whether some grant passes both tests.
+    fn granted(&self, has_fields: FieldsTest, test: &dyn Fn(&GrantModel) -> Bit) -> Bit {
+        let circuit = self.circuit;
+        circuit.any(self.grants.iter().map(
+            |Granted {
+                 applies,
+                 choice,
+                 cap,
+             }| {
+                let passes = choice.pick(circuit, &|grant| match grant {
+                    Some(grant) if has_fields(&grant.fields) => {
+                        circuit.and(grant.resolves, test(grant))
+                    }
+                    _ => Bit::FALSE,
+                });
+                let is_within = cap.as_ref().map_or(Bit::TRUE, |(is_capped, fields)| {
+                    circuit.or(
+                        !*is_capped,
+                        fields.pick(circuit, &|it| has_fields(it).into()),
+                    )
+                });
+                circuit.and(*applies, circuit.and(passes, is_within))
+            },
+        ))
+    }
+
+    fn denied(&self, has_fields: FieldsTest, test: &dyn Fn(&GrantModel) -> Bit) -> Bit {
+        let denies = self
+            .denies
+            .iter()
+            .filter(|(_, deny)| has_fields(&deny.fields));
+        (self.circuit).any(denies.map(|(applies, deny)| self.circuit.and(*applies, test(deny))))
+    }
+}

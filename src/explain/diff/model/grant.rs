@@ -1,0 +1,531 @@
+//! What one rule covers in one action: `policy/bindings.rs` and `policy/tenancy.rs` as formulas.
+
+use std::rc::Rc;
+
+use serde_json::{Value, json};
+
+use super::caller::CallerId;
+use super::{Modeller, View};
+use crate::document::{
+    FieldSet, FieldType, Template, Types, Variable, VariableUse, date_millis, is_typed_value,
+    is_vacuous,
+};
+use crate::explain::diff::logic::{Bit, Fact, FieldTest, Operand, Slot};
+use crate::policy::{
+    Actions, Effect, MAX_LOOKUP_DEPTH, ResourceKind, RowFilter, Rule, Stamp, Tenancy,
+};
+use crate::predicate::ValueSource;
+
+/// Its value is an outline.
+pub type StampKey = Stamp<String>;
+
+pub struct GrantModel {
+    /// Whether its variables have values.
+    pub resolves: Bit,
+    /// Whether it covers the stored document, or for a create the new one.
+    pub covers: Bit,
+    /// For an allow, whether it lets an update leave the written document. For a deny, whether it
+    /// comes to cover that.
+    pub after: Bit,
+    pub is_filtered: Bit,
+    pub is_checked: bool,
+    pub fields: FieldSet,
+    /// Each with whether it is set.
+    pub stamps: Vec<(StampKey, Bit)>,
+}
+
+/// The rule, the action, whether its filter counts, and all that it reads of the request.
+pub(super) type GrantKey = (usize, u8, bool, String);
+
+/// Where a template stands.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    rule: Option<&'a Rule>,
+    view: &'a View<'a>,
+    collection: &'a str,
+    /// Of the field that it is written to.
+    field: &'a str,
+    /// How many lookups lead here.
+    depth: usize,
+}
+
+const RANGES: [&str; 4] = ["$lt", "$lte", "$gt", "$gte"];
+
+impl GrantModel {
+    pub(super) fn of(fields: FieldSet) -> Self {
+        Self {
+            resolves: Bit::TRUE,
+            covers: Bit::TRUE,
+            after: Bit::TRUE,
+            is_filtered: Bit::FALSE,
+            is_checked: false,
+            fields,
+            stamps: Vec::new(),
+        }
+    }
+}
+
+impl Modeller<'_> {
+    pub(super) fn resolve(
+        &self,
+        (at, rule): (usize, &Rule),
+        action: Actions,
+        is_filtered: bool,
+        view: &View,
+    ) -> Rc<GrantModel> {
+        let request = &view.request;
+        let mut context = format!(
+            "{:?}",
+            (
+                request.collection,
+                request.kind,
+                request.may_be_alias,
+                request.stored_under,
+                request.root,
+                request.id_field.as_str()
+            )
+        );
+        if rule.terms.variables().any(is_of_request) {
+            context += &view_key(view);
+        }
+        let key = (at, action.bits(), is_filtered, context);
+        if let Some(known) = self.grants.borrow().get(&key) {
+            return Rc::clone(known);
+        }
+        let place = Place {
+            rule: Some(rule),
+            view,
+            collection: request.collection.unwrap_or_default(),
+            field: "",
+            depth: 0,
+        };
+        let mut grant = self.terms(rule, action, is_filtered, place);
+        match (rule.effect, self.policy().tenancy()) {
+            (Effect::Allow, Some(tenancy)) => {
+                self.confine(&mut grant, (rule, action), tenancy, place)
+            }
+            (Effect::Allow, None) => {}
+            // A deny whose variable is missing covers every document.
+            (Effect::Deny, _) => {
+                let has_ownership = rule
+                    .terms
+                    .write_filter
+                    .as_ref()
+                    .is_some_and(|it| it.names_caller());
+                let written = (rule.terms.write_filter.as_ref())
+                    .filter(|_| has_ownership && action == Actions::UPDATE);
+                grant.after = written.map_or(Bit::FALSE, |it| {
+                    self.condition(it.template(), Slot::Written, place, &mut Vec::new())
+                });
+                grant.covers = self.circuit.or(!grant.resolves, grant.covers);
+                grant.is_filtered = self.circuit.and(grant.resolves, grant.is_filtered);
+                grant.resolves = Bit::TRUE;
+            }
+        }
+        // The id of a document that a rule by path or by collection shows is never hidden.
+        let id = FieldSet::only([request.id_field.clone()]);
+        match rule.effect {
+            _ if action != Actions::READ || rule.acl().is_some() => {}
+            Effect::Allow => grant.fields = grant.fields.union(&id),
+            Effect::Deny if grant.fields.is_all() => {}
+            Effect::Deny => grant.fields = grant.fields.minus(&id),
+        }
+        let grant = Rc::new(grant);
+        self.grants.borrow_mut().insert(key, Rc::clone(&grant));
+        grant
+    }
+
+    fn terms(&self, rule: &Rule, action: Actions, is_filtered: bool, place: Place) -> GrantModel {
+        let (circuit, terms) = (self.circuit, &rule.terms);
+        let (mut grant, mut needs) = (GrantModel::of(rule.fields(action)), Vec::new());
+        let counts = |it: &&RowFilter| !is_vacuous(&it.template().outline(&mut |_| 0));
+        let filter = if action == Actions::READ {
+            &terms.read_filter
+        } else {
+            &terms.write_filter
+        };
+        if let Some(filter) = filter.as_deref().filter(|_| is_filtered).filter(counts) {
+            grant.covers = self.condition(filter.template(), slot_of(action), place, &mut needs);
+            grant.is_filtered = Bit::TRUE;
+            if let Some(ownership) = filter
+                .template()
+                .caller_conjuncts()
+                .filter(|_| action == Actions::UPDATE)
+            {
+                grant.after = self.condition(&ownership, Slot::Written, place, &mut needs);
+            }
+        }
+        if Actions::WRITE.contains(action) {
+            if let Some(check) = terms.check_filter.as_deref().filter(counts) {
+                let holds = self.condition(check.template(), Slot::Written, place, &mut needs);
+                grant.is_checked = true;
+                match action {
+                    Actions::CREATE => {
+                        (grant.covers, grant.is_filtered) =
+                            (circuit.and(grant.covers, holds), Bit::TRUE)
+                    }
+                    _ => grant.after = circuit.and(grant.after, holds),
+                }
+            }
+            for Stamp { path, value, mode } in &terms.stamps {
+                let value = self
+                    .outline(
+                        value,
+                        Place {
+                            field: path.as_str(),
+                            ..place
+                        },
+                        &mut needs,
+                    )
+                    .to_string();
+                grant.stamps.push((
+                    Stamp {
+                        path: path.clone(),
+                        value,
+                        mode: *mode,
+                    },
+                    Bit::TRUE,
+                ));
+            }
+        }
+        grant.resolves = circuit.all(needs);
+        grant
+    }
+
+    fn confine(
+        &self,
+        grant: &mut GrantModel,
+        (rule, action): (&Rule, Actions),
+        tenancy: &Tenancy,
+        place: Place,
+    ) {
+        let (circuit, request) = (self.circuit, &place.view.request);
+        let is_known = !request.may_be_alias && request.kind != ResourceKind::Unknown;
+        let is_shared = is_known && tenancy.shared.iter().any(|it| request.is_about(it));
+        let is_confined = match request.kind {
+            ResourceKind::Handler if action != Actions::READ => return,
+            _ if rule.terms.tenant.is_some() => Bit::TRUE,
+            ResourceKind::Route => return,
+            _ if is_shared => return,
+            _ => !self.is_exempt(),
+        };
+        let other = tenancy
+            .other_fields
+            .iter()
+            .find(|it| request.is_about(&it.0));
+        let written = other.map_or(&tenancy.field, |it| &it.1);
+        let field = request
+            .stored_under
+            .map_or_else(|| written.to_string(), |root| format!("{root}.{written}"));
+        let mut needs = Vec::new();
+        let (tenant, is_own) = self.own_tenant(tenancy, &field, slot_of(action), place, &mut needs);
+        grant.resolves = circuit.and(grant.resolves, circuit.or(!is_confined, circuit.all(needs)));
+        grant.covers = circuit.and(grant.covers, circuit.or(!is_confined, is_own));
+        grant.is_filtered = circuit.or(grant.is_filtered, is_confined);
+        if Actions::WRITE.contains(action) && field != request.id_field.as_str() {
+            for (_, is_set) in grant
+                .stamps
+                .iter_mut()
+                .filter(|it| it.0.path.overlaps(written))
+            {
+                *is_set = !is_confined;
+            }
+            grant
+                .stamps
+                .push((Stamp::set(written.clone(), tenant.to_string()), is_confined));
+        }
+    }
+
+    /// The outline of the caller's tenant, and whether a document has it.
+    fn own_tenant(
+        &self,
+        tenancy: &Tenancy,
+        field: &str,
+        slot: Slot,
+        place: Place,
+        needs: &mut Vec<Bit>,
+    ) -> (Value, Bit) {
+        let usage = VariableUse {
+            variable: &Variable::Tenant,
+            cast: tenancy.field_type,
+            field,
+            operand: None,
+        };
+        let tenant = Value::from(format!("@{}", self.number(usage, place, needs)));
+        let is_own = self.filter(&json!({field: tenant}), slot, place);
+        (tenant, is_own)
+    }
+
+    fn condition(&self, filter: &Template, slot: Slot, place: Place, needs: &mut Vec<Bit>) -> Bit {
+        self.filter(&self.outline(filter, place, needs), slot, place)
+    }
+
+    /// Adds to `needs` what must hold for each variable to have a value.
+    fn outline(&self, template: &Template, place: Place, needs: &mut Vec<Bit>) -> Value {
+        template.outline(&mut |usage| self.number(usage, place, needs))
+    }
+
+    fn number(&self, usage: VariableUse, place: Place, needs: &mut Vec<Bit>) -> usize {
+        let (circuit, variable, cast) = (self.circuit, usage.variable, usage.cast);
+        if let Variable::Lookup(name) = variable {
+            return self.lookup(name, cast, place, needs);
+        }
+        let mut key = format!("{} {cast:?}", self.variable_key(variable, place.rule));
+        if is_of_request(variable) {
+            key += &view_key(place.view);
+        }
+        let value = match (variable, self.id()) {
+            (Variable::UserId, CallerId::Known(id)) => Some(id.into()),
+            _ => None,
+        };
+        let operand = circuit.number(
+            key,
+            Operand::Variable {
+                variable: variable.clone(),
+                cast,
+                value,
+            },
+        );
+        needs.push(match (ValueSource::of(variable), variable) {
+            (Some(source), _) => self.has(&source),
+            (_, Variable::User(None)) => self.has(&ValueSource::CallerId),
+            _ => Bit::TRUE,
+        });
+        let field = Vec::from_iter(
+            [place.field, usage.field]
+                .into_iter()
+                .filter(|it| !it.is_empty()),
+        )
+        .join(".");
+        let types = self.types(place.collection, &field);
+        let is_always_data = matches!(
+            variable,
+            Variable::UserId
+                | Variable::Tenant
+                | Variable::UserRoles
+                | Variable::Now(_)
+                | Variable::Random(_)
+        );
+        if !is_always_data
+            || cast.is_some()
+            || usage.operand.is_some()
+            || types.iter().any(|it| !it.is_empty())
+        {
+            let wanted = cast.or_else(|| types.iter().find_map(|it| it.own()));
+            needs.push(circuit.fact(Fact::Fits {
+                operand,
+                usage: format!("{:?} {types:?}", usage.operand),
+                field_type: wanted,
+            }));
+        }
+        operand
+    }
+
+    /// Lookups with the same `where` share a number, whatever their names.
+    fn lookup(
+        &self,
+        name: &str,
+        cast: Option<FieldType>,
+        place: Place,
+        needs: &mut Vec<Bit>,
+    ) -> usize {
+        let circuit = self.circuit;
+        let (from, select, condition) = match self
+            .policy()
+            .lookup(name)
+            .filter(|_| place.depth < MAX_LOOKUP_DEPTH)
+        {
+            None => {
+                needs.push(Bit::FALSE);
+                (String::new(), String::new(), Bit::FALSE)
+            }
+            Some(lookup) => {
+                let collection = lookup.from.rsplit('/').next().unwrap_or_default();
+                let place = Place {
+                    rule: None,
+                    collection,
+                    field: "",
+                    depth: place.depth + 1,
+                    ..place
+                };
+                let mut all = Vec::from_iter(
+                    lookup
+                        .conditions()
+                        .map(|it| self.condition(it, Slot::Source, place, needs)),
+                );
+                if let Some(tenancy) = self
+                    .policy()
+                    .tenancy()
+                    .filter(|it| !it.shared.iter().any(|it| it == collection))
+                {
+                    let other = tenancy.other_fields.iter().find(|it| it.0 == collection);
+                    let (field, mut own_needs) =
+                        (other.map_or(&tenancy.field, |it| &it.1), Vec::new());
+                    let (_, is_own) = self.own_tenant(
+                        tenancy,
+                        field.as_str(),
+                        Slot::Source,
+                        place,
+                        &mut own_needs,
+                    );
+                    all.push(circuit.or(self.is_exempt(), is_own));
+                    needs.push(circuit.or(self.is_exempt(), circuit.all(own_needs)));
+                }
+                (
+                    lookup.from.clone(),
+                    lookup.select.to_string(),
+                    circuit.all(all),
+                )
+            }
+        };
+        let key = format!("{:?}", (&from, &select, cast, condition));
+        circuit.number(
+            key,
+            Operand::Lookup {
+                from,
+                select,
+                cast,
+                condition,
+            },
+        )
+    }
+
+    /// What each upstream declares about a field.
+    fn types(&self, collection: &str, field: &str) -> Vec<&Types> {
+        self.upstreams
+            .iter()
+            .map(|it| it.types(collection).below(field))
+            .collect()
+    }
+
+    fn filter(&self, outline: &Value, slot: Slot, place: Place) -> Bit {
+        let circuit = self.circuit;
+        circuit.all(
+            outline
+                .as_object()
+                .into_iter()
+                .flatten()
+                .map(|(key, operand)| {
+                    let clauses = || {
+                        operand
+                            .as_array()
+                            .into_iter()
+                            .flatten()
+                            .map(|it| self.filter(it, slot, place))
+                    };
+                    match key.as_str() {
+                        "$and" => circuit.all(clauses()),
+                        "$or" => circuit.any(clauses()),
+                        "$nor" => !circuit.any(clauses()),
+                        _ if key.starts_with('$') => {
+                            let test = FieldTest::Other(json!({key: operand}).to_string());
+                            circuit.fact(Fact::Field {
+                                slot,
+                                field: String::new(),
+                                test,
+                            })
+                        }
+                        field => self.field(field, operand, slot, place),
+                    }
+                }),
+        )
+    }
+
+    fn field(&self, field: &str, condition: &Value, slot: Slot, place: Place) -> Bit {
+        let circuit = self.circuit;
+        let fact = |test| {
+            circuit.fact(Fact::Field {
+                slot,
+                field: field.to_owned(),
+                test,
+            })
+        };
+        let is = |value: &Value| fact(FieldTest::Is(value.to_string()));
+        let other = |operators: Value| fact(FieldTest::Other(operators.to_string()));
+        let is_in = |list: &Value| match (list.as_array(), Template::number_in(list)) {
+            (Some(values), _) => circuit.any(values.iter().map(is)),
+            (_, Some(number))
+                if matches!(circuit.operand(number), Some(Operand::Lookup { .. })) =>
+            {
+                fact(FieldTest::InLookup(number))
+            }
+            _ => other(json!({"$in": list})),
+        };
+        let is_operator =
+            |key: &String| key.starts_with('$') && !["$ref", "$id", "$db"].contains(&key.as_str());
+        let operators = condition
+            .as_object()
+            .filter(|it| !is_typed_value(condition) && it.keys().next().is_some_and(is_operator));
+        let Some(operators) = operators else {
+            return is(condition);
+        };
+        // Text is ordered by a collation, and a number that is cast to text too.
+        let is_ordered = |value: &Value| {
+            (value.is_number()
+                || date_millis(value).is_some()
+                || circuit.time_offset(value).is_some())
+                && !(self.types(place.collection, field).iter())
+                    .any(|it| it.own() == Some(FieldType::String))
+        };
+        // `$eq` takes a pattern for a value, and `$in` does not.
+        let is_pattern = |value: &Value| {
+            value
+                .get("$regex")
+                .or(value.get("$regularExpression"))
+                .is_some()
+        };
+        circuit.all(operators.iter().map(|(operator, operand)| {
+            match operator.as_str() {
+                "$eq" if !is_pattern(operand) => is(operand),
+                "$ne" if !is_pattern(operand) => !is(operand),
+                "$in" => is_in(operand),
+                "$nin" => !is_in(operand),
+                "$not" => !self.field(field, operand, slot, place),
+                "$exists" if let Some(exists) = operand.as_bool() => {
+                    other(json!({"$exists": true})).is(exists)
+                }
+                "$regex" | "$options" => {
+                    let both = operators
+                        .iter()
+                        .filter(|it| it.0 == "$regex" || it.0 == "$options");
+                    other(
+                        both.map(|(key, value)| (key.as_str(), value.clone()))
+                            .collect(),
+                    )
+                }
+                name if let Some(range) = RANGES
+                    .into_iter()
+                    .find(|it| *it == name && is_ordered(operand)) =>
+                {
+                    fact(FieldTest::Range(range, operand.to_string()))
+                }
+                _ => other(json!({operator: operand})),
+            }
+        }))
+    }
+}
+
+fn slot_of(action: Actions) -> Slot {
+    if action == Actions::CREATE {
+        Slot::Written
+    } else {
+        Slot::Stored
+    }
+}
+
+/// Whether it may differ between a write and the plain reads that decide its response.
+fn is_of_request(variable: &Variable) -> bool {
+    use Variable::{Body, Filter, QueryParameter, Request};
+    matches!(variable, Request(_) | Body(_) | QueryParameter(_) | Filter)
+}
+
+fn view_key(view: &View) -> String {
+    format!(
+        "{:?}",
+        (
+            view.request.http.method,
+            view.request.http.path,
+            view.is_bare
+        )
+    )
+}
