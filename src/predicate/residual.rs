@@ -99,10 +99,6 @@ struct Reducer<'a> {
 const EXAMPLE: &str = "example";
 
 impl Predicate {
-    pub fn text(&self) -> &str {
-        &self.text
-    }
-
     /// The class must tell apart all of [`Self::path_shapes`] and [`Self::methods`].
     pub fn residual(&self, class: &RequestClass<'_>) -> Residual {
         let (needs, setters) = (self.needs, Vec::new());
