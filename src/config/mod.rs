@@ -2,6 +2,7 @@
 
 mod admin;
 mod api;
+mod confirmation;
 mod cors;
 mod issuer;
 mod limits;
@@ -24,6 +25,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 pub use admin::{AdminConfig, StoreConfig};
+pub use confirmation::Confirmation;
 pub use cors::Cors;
 pub use limits::{Limits, RateLimit};
 pub use reload::{ConfigFiles, LoadedConfig};

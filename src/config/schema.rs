@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use super::confirmation::{self, Confirmation};
 use crate::document::{FieldPath, FieldType, Types, is_position};
 use crate::source::{Checked, Node};
 
@@ -15,6 +16,7 @@ pub struct Schema {
     pub references: Vec<(FieldPath, String)>,
     /// The fields of the text index.
     pub text: Vec<FieldPath>,
+    pub confirmed: Vec<Confirmation>,
 }
 
 const NO_FIELD: &str = "this is not the path of a field or of a member of an object";
@@ -30,16 +32,20 @@ pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Sche
             ));
         }
         names.push(collection);
-        let table = node.fields(&["types", "defaults", "references", "text"])?;
+        let table = node.fields(&["types", "defaults", "references", "text", "confirmed"])?;
         let types = table.or("types", Types::default(), members);
         let defaults = table.optional("defaults", |node| node.list(|node| path(&node)));
         let references = table.or("references", Vec::new(), |node| references(node, ""));
         let text = table.or("text", Vec::new(), |node| node.list(|node| path(&node)));
+        let confirmed = table.or("confirmed", Vec::new(), |node| {
+            confirmation::read(node, collection)
+        });
         let schema = Schema {
             types: types?,
             defaults: defaults?,
             references: references?,
             text: text?,
+            confirmed: confirmed?,
         };
         Ok((collection.to_owned(), schema))
     })

@@ -7,7 +7,7 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue, Uri};
 
 use super::values::milliseconds;
-use super::{UpstreamTls, api, schema};
+use super::{Confirmation, UpstreamTls, api, schema};
 use crate::dialect::{self, Dialect, FindBy, Merge, Mount, Part, SubResource};
 use crate::document::{FieldPath, Types};
 use crate::source::{Checked, Fields, Node, Reported};
@@ -68,6 +68,15 @@ impl UpstreamConfig {
 
     pub fn defaults(&self, collection: &str) -> Option<&[FieldPath]> {
         self.entry(&self.schemas, collection)?.defaults.as_deref()
+    }
+
+    pub fn is_confirmed(&self, collection: &str, what: Confirmation) -> bool {
+        (self.entry(&self.schemas, collection)).is_some_and(|it| it.confirmed.contains(&what))
+    }
+
+    /// Whether an update is known to keep the members that a nested object leaves out.
+    pub fn surely_merges(&self, collection: &str) -> bool {
+        self.merge == Some(Merge::Deep) && self.is_confirmed(collection, Confirmation::DeepUpdate)
     }
 
     /// Each field that holds ids, and the collection that they are of.

@@ -10,7 +10,7 @@ use crate::document::is_index;
 use crate::refusal::{Cause, Refusal};
 
 /// `qs` makes an object of a longer list, and plain text of a name with more brackets.
-pub(super) const MAX_ITEMS: usize = 20;
+pub const MAX_ITEMS: usize = 20;
 const MAX_BRACKETS: usize = 5;
 /// No empty list can be written, so one becomes a contradiction about this, which most types take.
 const ANY_VALUE: &str = "000000000000000000000000";

@@ -36,6 +36,11 @@ pub trait Dialect: std::fmt::Debug + Sync {
         self.filtering().is_some_and(|it| it.is_described)
     }
 
+    /// Brackets hold few values, all of them text, and few operators.
+    fn has_filter_in_brackets(&self) -> bool {
+        (self.filtering()).is_some_and(|it| it.lost_types == Some(super::LostTypes::All))
+    }
+
     /// Whether its routes are the app's own code, so that no framework says what a write does.
     fn runs_app_code(&self) -> bool {
         self.writes().nesting == super::Nesting::Unknown

@@ -141,7 +141,7 @@ async fn require_as_described(
             collection.require_as_described().await?;
             for access in [&decision.read, &decision.change] {
                 if request.endpoint.operation != Operation::Insert && !access.is_empty() {
-                    collection.require_askable(access).await?;
+                    collection.require_askable(access, request.endpoint.operation).await?;
                 }
             }
             Ok(())

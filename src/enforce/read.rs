@@ -39,13 +39,18 @@ pub(super) async fn restricted(
         true => None,
         false => Collection::of(&request, backend),
     };
+    if let Some(collection) = &collection {
+        collection.refuse_aliases(&query, &read).await?;
+    }
     // A read by id needs no filter if the gateway tests the document itself.
     let needs_filter = request.is_exact() || request.endpoint.operation != Operation::Read;
     let filter = match (read.filter(), &collection) {
         (filter, _) if needs_filter => {
             probe::for_request(&request, collection.as_deref(), filter).await?
         }
-        (Some(filter), Some(collection)) if collection.filtering.on_read_by_id => {
+        (Some(filter), Some(collection))
+            if collection.filtering.on_read_by_id && !collection.is_too_long(&filter) =>
+        {
             collection.pushed_down(&filter).await?.ok()
         }
         _ => None,
@@ -67,7 +72,7 @@ pub(super) async fn restricted(
     };
     // mongoose rejects a filter with a value that it cannot cast, such as another kind of user id.
     let unfiltered = (filter.is_some() && !needs_filter).then(|| (None, query.clone()));
-    let fallback = Fallback::of(&request, collection.as_ref(), unfiltered)?;
+    let fallback = Fallback::of(&request, collection.as_ref(), unfiltered, None)?;
     let on_unreadable = match request.is_exact() {
         true => OnUnreadable::Impossible,
         false => OnUnreadable::Fail,

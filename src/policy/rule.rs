@@ -264,6 +264,11 @@ impl RowFilter {
         self.names_caller
     }
 
+    /// With a made-up value for each variable.
+    pub fn sample(&self) -> Value {
+        self.whole.sample()
+    }
+
     pub fn fields(&self) -> Vec<FieldPath> {
         self.whole.fields()
     }

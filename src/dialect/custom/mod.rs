@@ -245,7 +245,7 @@ impl Dialect for Custom {
     /// Always under `$and`, so that a probe shows whether the API overwrites the key that the filter is under.
     fn encode_filter(&self, filter: Value) -> Result<Value, Refusal> {
         Ok(json!({"$and": [match self.syntax() {
-            FilterSyntax::ExtendedJson => extended::with_object_ids(filter),
+            FilterSyntax::ExtendedJson => extended::with_object_ids(filter)?,
             FilterSyntax::Json | FilterSyntax::Brackets => self.encode_value(filter),
         }]}))
     }

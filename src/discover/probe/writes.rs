@@ -7,7 +7,10 @@ use super::report::{Level, Report, in_api, in_schema};
 use super::scratch::{Scratch, marker, stand_in};
 use super::subject::Subject;
 use super::{aliases, search};
-use crate::dialect::{Existence, Merge, Mounted, Operation, Params, UpdateStyle, Versions};
+use crate::config::Confirmation;
+use crate::dialect::{
+    Existence, Merge, Mounted, Nesting, Operation, Params, UpdateStyle, Versions,
+};
 use crate::discover::quote::{name, names, settings};
 use crate::discover::sample::{is_object, looks_like};
 use crate::discover::site::Asked;
@@ -341,8 +344,27 @@ async fn merging(
             lines,
         ),
     }
+    // Eve is sent the same either way.
+    if actual == Merge::Deep && remote.dialect.writes().nesting != Nesting::Objects {
+        confirm(subject, Confirmation::DeepUpdate, report);
+    }
     report.ran("update");
     Ok(())
+}
+
+/// Prints the line that lets the gateway rely on what was seen.
+fn confirm(subject: &Subject<'_>, what: Confirmation, report: &mut Report) {
+    let collection = &subject.remote.name;
+    if !subject.config().is_confirmed(collection, what) {
+        let (key, code) = (what.key(), what.code(collection));
+        report.add_with(
+            Level::Note,
+            key,
+            format!("the gateway does not rely on `api.{key}` until it is confirmed"),
+            "with this line, it need not send protected fields along, or refuse a write that cannot",
+            in_schema(collection, format!("confirmed.{key} = \"{code}\"")),
+        );
+    }
 }
 
 type Member = (String, Value);
@@ -434,6 +456,9 @@ async fn replacing(
                 help,
                 lines,
             );
+        }
+        if !replaces && remote.dialect.name() == "custom" {
+            confirm(subject, Confirmation::PutUpdates, report);
         }
         report.ran("put");
         break;

@@ -20,6 +20,7 @@ use crate::document::{Document, FieldSet, Syntax, parse_json};
 pub(super) struct BufferedDocument {
     keys: Vec<KeySpan>,
     needed: Document,
+    replacements: Option<Document>,
 }
 
 struct KeySpan {
@@ -66,7 +67,30 @@ impl BufferedDocument {
         view: &'v dyn View,
     ) -> Result<Cow<'v, FieldSet>, MaskError> {
         self.parse_needed(document, view)?;
-        view.fields(&self.needed)
+        let fields = view.fields(&self.needed)?;
+        self.replacements = view.replacements();
+        Ok(fields)
+    }
+
+    /// Whether the document passes as it is.
+    #[inline]
+    pub(super) fn is_unchanged_by(&self, fields: &FieldSet) -> bool {
+        fields.is_all() && self.replacements.is_none()
+    }
+
+    /// The other members keep their bytes, or their spelling would show that something was replaced.
+    #[cold]
+    fn replaced(&self, document: &[u8], values: &Document) -> Result<Vec<u8>, MaskError> {
+        let (mut text, mut copied) = (Vec::new(), 0);
+        for (key, end) in members(&self.keys, document) {
+            if let Some(value) = values.get(&*String::from_utf8_lossy(&key.text(document)?)) {
+                text.extend_from_slice(document.get(copied..=key.place.end).ok_or(LOST_POSITION)?);
+                text.extend_from_slice(value.to_string().as_bytes());
+                copied = end;
+            }
+        }
+        text.extend_from_slice(document.get(copied..).ok_or(LOST_POSITION)?);
+        Ok(text)
     }
 
     /// Appends these fields of the document, which has no whitespace between tokens. `mask_nested`
@@ -78,6 +102,9 @@ impl BufferedDocument {
         out: &mut Vec<u8>,
         mask_nested: impl Fn(&[u8], &FieldSet, &mut Vec<u8>) -> Result<(), MaskError>,
     ) -> Result<(), MaskError> {
+        if let Some(values) = &self.replacements {
+            return mask_nested(&self.replaced(document, values)?, fields, out);
+        }
         let start = out.len();
         // Adjacent members that stay are copied together, each with the comma or brace after it.
         let mut run = 0..1;

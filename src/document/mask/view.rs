@@ -38,6 +38,11 @@ pub trait View: Send + Sync {
     /// The visible fields of one document. Asked only when `fixed` is `None`.
     fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError>;
 
+    /// Top-level values that take the place of those in the document that `fields` was last asked about.
+    fn replacements(&self) -> Option<Document> {
+        None
+    }
+
     /// What `fields` looks at. It is given each top-level field that this set touches, whole.
     fn needs(&self) -> &FieldSet;
 

@@ -341,7 +341,7 @@ impl TokenSink for ChunkWalker<'_> {
             }
         };
         let end = at + document.len();
-        if !fields.is_all() {
+        if !walker.buffered.is_unchanged_by(&fields) {
             walker.output.skip(self.chunk, at, end);
             walker
                 .buffered
@@ -398,7 +398,7 @@ impl TokenSink for ChunkWalker<'_> {
                 }
                 let view = walker.view.as_deref().ok_or(LOST_POSITION)?;
                 let fields = walker.buffered.fields(document, view)?;
-                if !fields.is_all() {
+                if !walker.buffered.is_unchanged_by(&fields) {
                     let mut masked = Vec::with_capacity(document.len());
                     walker
                         .buffered

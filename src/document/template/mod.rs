@@ -81,6 +81,11 @@ impl Template {
         self.root.variables().into_iter()
     }
 
+    /// With a made-up value for each variable.
+    pub fn sample(&self) -> Value {
+        self.root.sample()
+    }
+
     /// The fields that a filter reads.
     pub fn fields(&self) -> Vec<FieldPath> {
         let filter = Filter::parse(&self.root.sample());

@@ -42,6 +42,8 @@ pub struct Collection {
     pub filtering: &'static Filtering,
     pub fields: &'static SystemFields,
     pub types: Types,
+    /// The fields that are declared to hold ids of other documents.
+    pub references: Vec<FieldPath>,
     pub max_document: usize,
     /// Found out at most once in a request.
     pub has_documents: OnceLock<ProbeResult>,
@@ -80,6 +82,7 @@ impl Collection {
             filtering,
             fields: request.dialect.fields(),
             types: request.types.clone(),
+            references: reference_fields(request.config, request.endpoint.collection_name()),
             max_document: request.max_document(),
             has_documents: OnceLock::new(),
         }))
@@ -116,6 +119,7 @@ impl Collection {
             filtering: dialect.filtering()?,
             fields: dialect.fields(),
             types: config.types(&name).clone(),
+            references: reference_fields(config, &name),
             name,
             has_documents: OnceLock::new(),
         })
@@ -207,17 +211,22 @@ impl Collection {
         filter: &Value,
         ids: &[Value],
     ) -> Result<Option<Vec<Value>>, Refusal> {
+        match ids {
+            [id] if self.is_too_long(filter) => Box::pin(self.matching_in_parts(filter, id)).await,
+            _ => self.matching_at_once(filter, ids).await,
+        }
+    }
+
+    pub(super) async fn matching_at_once(
+        &self,
+        filter: &Value,
+        ids: &[Value],
+    ) -> Result<Option<Vec<Value>>, Refusal> {
         let Ok(filter) = self.pushed_down(filter).await? else {
             return Ok(None);
         };
         let mut matching = Vec::new();
-        let at_once = if ids.len() > 1 && self.misses_ids_in_lists(ids).await? {
-            1
-        } else {
-            IDS_AT_ONCE
-        };
-        for ids in ids.chunks(at_once) {
-            let mut open = ids.to_vec();
+        for mut open in self.batches(ids).await? {
             while !open.is_empty() {
                 let both = json!({"$and": [self.with_ids(&open), filter]});
                 let found = match self.ask(Some(both), open.len()).await {
@@ -229,16 +238,20 @@ impl Collection {
                     Err(refusal) if refusal.cause.status().is_client_error() => return Ok(None),
                     Err(refusal) => return Err(refusal),
                 };
-                let before = open.len();
-                open.retain(|id| !found.ids.contains(id));
+                keep_unanswered(&mut open, &found.ids, found.is_complete);
                 matching.extend(found.ids);
-                // The backend's pages may be shorter than was asked for.
-                if found.is_complete || open.len() == before {
-                    break;
-                }
             }
         }
         Ok(Some(matching))
+    }
+
+    /// The ids that one request can ask about.
+    async fn batches(&self, ids: &[Value]) -> Result<Vec<Vec<Value>>, Refusal> {
+        let at_once = match ids.len() > 1 && self.misses_ids_in_lists(ids).await? {
+            true => 1,
+            false => IDS_AT_ONCE,
+        };
+        Ok(ids.chunks(at_once).map(<[Value]>::to_vec).collect())
     }
 
     /// Whether one document matches a filter of the policy; `None` as for [`Self::matching`].
@@ -271,8 +284,7 @@ impl Collection {
     /// Those of these documents that the backend's list serves.
     pub async fn read_all(&self, ids: &[Value]) -> Result<Vec<Document>, Refusal> {
         let mut documents = Vec::new();
-        for ids in ids.chunks(IDS_AT_ONCE) {
-            let mut open = ids.to_vec();
+        for mut open in self.batches(ids).await? {
             while !open.is_empty() {
                 let request = DataRequest {
                     restriction: Some(self.with_ids(&open)),
@@ -283,15 +295,10 @@ impl Collection {
                     .page(request)
                     .await?
                     .map_err(|it| self.unanswered(it))?;
-                let (found, before) = (
-                    Vec::from_iter(page.documents.iter().filter_map(|it| self.fields.id_of(it))),
-                    open.len(),
-                );
-                open.retain(|id| !found.contains(id));
+                let found =
+                    Vec::from_iter(page.documents.iter().filter_map(|it| self.fields.id_of(it)));
+                keep_unanswered(&mut open, &found, page.total == Some(found.len() as u64));
                 documents.extend(page.documents);
-                if page.total == Some(found.len() as u64) || open.len() == before {
-                    break;
-                }
             }
         }
         Ok(documents)
@@ -530,5 +537,18 @@ impl Collection {
         }
         let answer = stream::json(&mut head.headers, body, self.max_document).await;
         Ok((head, answer.ok()))
+    }
+}
+
+fn reference_fields(config: &UpstreamConfig, collection: &str) -> Vec<FieldPath> {
+    Vec::from_iter(config.references(collection).iter().map(|it| it.0.clone()))
+}
+
+/// Leaves the ids to ask about again, as the backend's pages may be shorter than was asked for.
+fn keep_unanswered(open: &mut Vec<Value>, found: &[Value], is_complete: bool) {
+    let before = open.len();
+    open.retain(|id| !found.contains(id));
+    if is_complete || open.len() == before {
+        open.clear();
     }
 }

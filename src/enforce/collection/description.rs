@@ -6,7 +6,7 @@ use serde_json::json;
 use super::client::{Collection, Matches};
 use super::errors;
 use super::facts::{Fact, ProbeResult, Unanswered};
-use crate::dialect::{DataRequest, Direction, Part};
+use crate::dialect::{DataRequest, Direction, Operation, Part};
 use crate::policy::{Access, Grant};
 use crate::refusal::{Cause, Refusal};
 
@@ -21,7 +21,13 @@ impl Collection {
             Ok(found) if found.is_empty => return self.require_limit(&found).await,
             Ok(found) => found,
             // A collection need not have a list.
-            Err(Unanswered::Rejected(_)) if is_usual_id => return Ok(()),
+            Err(Unanswered::Rejected(status)) if is_usual_id => {
+                // Any other status may be for this caller alone, or for a collection that is yet to be made.
+                if status == StatusCode::METHOD_NOT_ALLOWED {
+                    self.remember(Fact::IsAsDescribed, ProbeResult::Yes);
+                }
+                return Ok(());
+            }
             Err(why) => return Err(self.unanswered(why)),
         };
         let is_found = match first.ids.first() {
@@ -103,8 +109,14 @@ impl Collection {
 
     /// Where a document lacks a tested field, only the backend can say whether a rule covers it. If it could
     /// not be asked, the answer would show that a hidden field is missing.
-    pub async fn require_askable(&self, access: &Access) -> Result<(), Refusal> {
-        let mut filters = Vec::from_iter(access.filter());
+    pub async fn require_askable(
+        &self,
+        access: &Access,
+        operation: Operation,
+    ) -> Result<(), Refusal> {
+        // A list carries the whole filter, and is refused if that cannot be.
+        let is_list = operation == Operation::List;
+        let mut filters = Vec::from_iter((!is_list).then(|| access.filter()).flatten());
         if access.fields_always() != access.fields_ever() {
             let tested = |rule: &Grant| Some(rule.documents.as_ref()?.json().clone());
             filters.extend(access.grants.iter().filter_map(tested));
@@ -117,7 +129,10 @@ impl Collection {
             );
         }
         for filter in filters {
-            self.try_to_write(self.pushed_down(&filter).await??)?;
+            match !is_list && self.is_too_long(&filter) {
+                true => Box::pin(self.require_askable_in_parts(&filter)).await?,
+                false => self.try_to_write(self.pushed_down(&filter).await??)?,
+            }
         }
         Ok(())
     }

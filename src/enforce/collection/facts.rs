@@ -60,6 +60,8 @@ pub enum Fact<'a> {
     HoldsNoReference(&'a FieldPath),
     /// The backend's schema turns text into this field's type.
     Casts(&'a FieldPath),
+    /// In a query, the backend takes this name for that of another field.
+    IsTranslated(&'a FieldPath),
     IsReadOnly(&'a FieldPath),
     /// A create that does not send the field gets this JSON there.
     Fills(&'a FieldPath, &'a str),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::{Response, StatusCode, header};
+use serde_json::Value;
 
 use super::client::Collection;
 use crate::dialect::{DataRequest, UpdateRejection};
@@ -11,12 +12,14 @@ use crate::enforce::body::stream;
 use crate::enforce::permit::{Permit, ResponseStep, StepContext, StepFuture};
 use crate::enforce::request::RoutedRequest;
 use crate::net::{Body, full};
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 
 pub struct Fallback {
     collection: Arc<Collection>,
     /// Each for one reason of a rejection, or for any.
     permits: Vec<(Option<UpdateRejection>, Permit)>,
+    /// The document's id, if the request is a PATCH that stands for a PUT and may have no route.
+    put_to: Option<Value>,
 }
 
 impl Fallback {
@@ -25,14 +28,35 @@ impl Fallback {
         request: &RoutedRequest<'_>,
         collection: Option<&Arc<Collection>>,
         forms: impl IntoIterator<Item = (Option<UpdateRejection>, DataRequest)>,
+        put_to: Option<Value>,
     ) -> Result<Option<Self>, Refusal> {
         let permit = |(reason, form)| Ok((reason, request.fallback(form)?));
         let permits: Vec<_> = forms.into_iter().map(permit).collect::<Result<_, _>>()?;
-        let collection = collection.filter(|_| !permits.is_empty()).cloned();
+        let collection = collection
+            .filter(|_| !permits.is_empty() || put_to.is_some())
+            .cloned();
         Ok(collection.map(|collection| Self {
             collection,
             permits,
+            put_to,
         }))
+    }
+
+    /// A 404 may also be for the document, which a PUT that upserts would then bring back.
+    async fn put(self, status: StatusCode) -> Result<Response<Body>, Refusal> {
+        if let Some(id) = self.put_to.filter(|_| status == StatusCode::NOT_FOUND)
+            && self.collection.read(&id).await?.is_none()
+        {
+            return Err(Refusal::not_found());
+        }
+        let mut permits = self.permits.into_iter();
+        match permits.find(|it| it.0 == Some(UpdateRejection::NoPatch)) {
+            Some((_, permit)) => self.collection.fetch(permit).await,
+            None => Err(Cause::Unenforceable.because(
+                "the upstream takes no PATCH, and a PUT could erase or spoil parts of this document that may not be \
+                 seen or written; if its PUT only updates, add the lines that `docgate probe --write` prints",
+            )),
+        }
     }
 }
 
@@ -46,8 +70,7 @@ impl ResponseStep for Fallback {
             status,
             StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY
         );
-        let is_no_patch = |it: &(_, Permit)| it.0 == Some(UpdateRejection::NoPatch);
-        is_rejected || (lacks_route(status) && self.permits.iter().any(is_no_patch))
+        is_rejected || (lacks_route(status) && self.put_to.is_some())
     }
 
     fn apply(self: Box<Self>, response: Response<Body>, _: StepContext) -> StepFuture {
@@ -58,10 +81,10 @@ impl ResponseStep for Fallback {
                 .await
                 .unwrap_or_default();
             let error = parse_json(&bytes, Syntax::Strict, stream::MAX_NESTING).unwrap_or_default();
-            let rejection = match lacks_route(head.status) {
-                true => Some(UpdateRejection::NoPatch),
-                false => self.collection.dialect.rejection(&error),
-            };
+            if lacks_route(head.status) {
+                return self.put(head.status).await;
+            }
+            let rejection = self.collection.dialect.rejection(&error);
             let mut permits = self.permits.into_iter();
             if let Some((_, permit)) = permits.find(|it| it.0.is_none() || it.0 == rejection) {
                 return self.collection.fetch(permit).await;

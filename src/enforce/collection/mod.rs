@@ -1,5 +1,6 @@
 //! The gateway's own requests to a collection, and the cache of what they found.
 
+mod aliases;
 mod backend;
 mod blocklist;
 mod client;
@@ -10,6 +11,7 @@ pub mod errors;
 mod facts;
 mod fallback;
 mod locks;
+mod long_lists;
 mod lost_types;
 pub mod path_name;
 mod prefetch;

@@ -110,6 +110,7 @@ impl<B: Backend> Prefetch<'_, B> {
         let filtering = self.request.dialect.filtering();
         let applies = filtering.is_some_and(|it| it.on_read_by_id) && !self.request.is_exact();
         match (self.collection, self.wanted.filter().filter(|_| applies)) {
+            (Some(collection), Some(filter)) if collection.is_too_long(&filter) => Ok(None),
             (Some(collection), Some(filter)) => Ok(collection.pushed_down(&filter).await?.ok()),
             (_, filter) => Ok(filter),
         }

@@ -66,6 +66,11 @@ pub async fn fetch<'a, 'r>(
         let request = list();
         let ids =
             json!({system.id.as_str(): {"$in": Vec::from_iter(batch.iter().map(|it| &it.id))}});
+        // An API that casts nothing finds an ObjectId only as one.
+        let ids = match request.dialect.runs_app_code() {
+            true => request.dialect.encode_filter(ids)?,
+            false => ids,
+        };
         let query = DataRequest {
             filters: [ids].into_iter().chain(filters.iter().cloned()).collect(),
             limit: Some(batch.len() as u64),

@@ -38,6 +38,7 @@ pub fn inspected(
     let parsed = Arc::new(DocumentCollector::default());
     let settled = Arc::new(VisibleFields {
         queue: Mutex::default(),
+        replacements: Mutex::default(),
         visible,
     });
     let inspector = Inspector {
@@ -84,7 +85,7 @@ impl Inspector {
         if !documents.is_empty() {
             self.weight = weight;
         }
-        let shown = self.settle(&documents).await.map_err(io::Error::other)?;
+        let shown = self.settle(documents).await.map_err(io::Error::other)?;
         lock(&self.settled.queue).extend(shown.into_iter().chain(failure.map(Err)));
         Ok(Some(part))
     }
@@ -110,10 +111,10 @@ impl Inspector {
 
     async fn settle(
         &self,
-        documents: &[Document],
-    ) -> Result<Vec<Result<FieldSet, MaskError>>, Refusal> {
+        served: Vec<Document>,
+    ) -> Result<Vec<Result<Shown, MaskError>>, Refusal> {
         let (visible, collection) = (&self.settled.visible, &*self.collection);
-        let documents = Vec::from_iter(documents);
+        let documents = Vec::from_iter(&served);
         let mut answers = vec![BackendAnswers::covered(visible.is_filtered); documents.len()];
         let read = &visible.read;
         // An answer to a write that has only system fields cannot be tested.
@@ -131,8 +132,10 @@ impl Inspector {
         let shown = Vec::from_iter(shown);
         let virtual_fields =
             VirtualFields::find(collection, read, &shown, visible.is_write).await?;
-        Ok((documents.iter().zip(readable))
-            .map(|(document, readable)| {
+        Ok((served.into_iter().zip(readable))
+            .map(|(mut document, readable)| {
+                let replacements = virtual_fields.blank(collection, &mut document);
+                let document = &document;
                 // A backend may have nothing to say of a write, or only its own fields and a name.
                 let is_acknowledgement =
                     document.is_empty() || document.keys().any(|key| system.is_bookkeeping(key));
@@ -140,9 +143,13 @@ impl Inspector {
                     visible.check_id(document)?;
                 }
                 let shown = visible.shown(&readable?, &virtual_fields, document);
-                Ok(match collection.dialect.runs_app_code() {
+                let fields = match collection.dialect.runs_app_code() {
                     true => shown.minus(&FieldSet::only(emptied(None, document, &shown))),
                     false => shown,
+                };
+                Ok(Shown {
+                    fields,
+                    replacements,
                 })
             })
             .collect())
@@ -197,9 +204,16 @@ impl View for DocumentCollector {
     }
 }
 
+struct Shown {
+    fields: FieldSet,
+    replacements: Option<Document>,
+}
+
 /// What to show of the documents that are on their way to the masker, in their order.
 struct VisibleFields {
-    queue: Mutex<VecDeque<Result<FieldSet, MaskError>>>,
+    queue: Mutex<VecDeque<Result<Shown, MaskError>>>,
+    /// Of the document that has last left the queue.
+    replacements: Mutex<Option<Document>>,
     visible: Arc<CallerView>,
 }
 
@@ -210,7 +224,13 @@ impl View for VisibleFields {
 
     fn fields(&self, _: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         let unseen = Err(MaskError::Malformed("a document was not inspected"));
-        (lock(&self.queue).pop_front().unwrap_or(unseen)).map(Cow::Owned)
+        let shown = lock(&self.queue).pop_front().unwrap_or(unseen)?;
+        *lock(&self.replacements) = shown.replacements;
+        Ok(Cow::Owned(shown.fields))
+    }
+
+    fn replacements(&self) -> Option<Document> {
+        lock(&self.replacements).take()
     }
 
     fn needs(&self) -> &FieldSet {

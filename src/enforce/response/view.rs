@@ -165,6 +165,16 @@ impl CallerView {
     ) -> FieldSet {
         let system = self.dialect.fields();
         let mut shown = readable.intersect(&self.cap);
+        for field in &virtual_fields.declared {
+            // A mask that kept a joined document's id but not a null, or the reverse, would tell the two apart.
+            let below = shown.at(field);
+            let shows_id = below
+                .child(system.id_key(document).unwrap_or(system.id.as_str()))
+                .is_all();
+            if !(shows_id && below.child("").is_all()) {
+                shown = shown.minus(&FieldSet::only([field.clone()]));
+            }
+        }
         if !virtual_fields.joined.is_none() {
             // A reference to a missing document stays null, whatever the other documents have there.
             let is_null = |it: &&FieldPath| value_at(document, it).is_some_and(Value::is_null);

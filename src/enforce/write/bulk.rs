@@ -118,6 +118,9 @@ pub async fn delete(
         return Err(Cause::Unenforceable.because("this backend would delete the whole collection whatever the filter; delete documents by id"));
     }
     let mut query = query::check(&request, &decision.read)?;
+    if let Some(collection) = Collection::of(&request, backend) {
+        collection.refuse_aliases(&query, &decision.read).await?;
+    }
     let counts = request.dialect.bulk_shape(true);
     query.restriction = filter;
     let request = request.without_body();

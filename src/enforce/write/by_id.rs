@@ -153,7 +153,9 @@ impl WriteById {
             form.endpoint.operation = request.endpoint.operation;
             (Some(reason), form)
         });
-        let fallback = Fallback::of(&request, self.collection.as_ref(), forms)?;
+        let put_to = (request.dialect.fields().id_of(&stored.document))
+            .filter(|_| is_update && request.dialect.runs_app_code());
+        let fallback = Fallback::of(&request, self.collection.as_ref(), forms, put_to)?;
         if is_update {
             request.method = Method::PATCH;
         }
@@ -272,13 +274,6 @@ fn without_prefetch(
     })?
 }
 
-fn has_no_patch() -> Refusal {
-    Cause::Unenforceable.because(
-        "the upstream takes no PATCH, and a replace could erase or spoil parts of this document that may not be \
-         seen or written; if its PUT only updates, set `api.put` to \"update\"",
-    )
-}
-
 /// The document that an update makes when it finds none.
 fn upserted(sent: Document) -> Result<Document, Refusal> {
     let mut update = Update::parse(sent).map_err(update::malformed)?;
@@ -334,9 +329,8 @@ pub async fn permit(
     if let Some(edited) = edited {
         (response.quotable, response.is_pinned) = (Some(edited.quotable), true);
         if !may_not_match {
-            // An app's 404 may be for the method.
+            // An app's 404 may be for the method, and so for no lost race.
             response.missing = Some(match request.dialect.runs_app_code() {
-                true if request.method == Method::PATCH && !is_update => has_no_patch,
                 true => Refusal::not_found,
                 false => version::conflict,
             });

@@ -111,7 +111,8 @@ impl ExpectedWrite {
         {
             return Some(Mismatch {
                 what: format!(
-                    "`{field}` was sent as a dotted key, to keep the members beside it, and was ignored"
+                    "`{field}` was sent as a dotted key, to keep the members beside it, and was ignored (if the \
+                     backend merges objects, add the lines that `docgate probe --write` prints)"
                 ),
                 blocks: Vec::new(),
                 is_callers_own: true,

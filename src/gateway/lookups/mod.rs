@@ -145,14 +145,18 @@ impl<U: Upstreams> Resolver<'_, U> {
         named.is_partial |= named.values.len() > most;
         named.values.truncate(most);
         // A value could be stored in a spelling that a question misses, and that must not lift a deny.
-        if !named.is_partial && !uses.iter().any(|it| it.is_negated) {
+        let is_negated = uses.iter().any(|it| it.is_negated);
+        if !named.is_partial && !is_negated {
             match self.among(name, &mut named, most).await {
                 Err(LookupError::Rejected(_) | LookupError::TooLarge) => {}
                 values => return Ok((values?, Some(named))),
             }
         }
         let is_exact = named.open_fields.is_empty() && !named.is_partial;
+        let dialect = self.route.upstream.config.dialect;
         let part = match self.whole(name).await {
+            // Brackets cannot say that a document has no other values than those asked about.
+            Ok(all) if is_negated && dialect.has_filter_in_brackets() => return Ok((all, None)),
             Ok(Some(all)) if !is_short(&Some(Arc::clone(&all))) && (is_exact || are_stored) => {
                 Ok(Some(Arc::new(only_among(&all, &named.values).collect())))
             }

@@ -7,8 +7,11 @@
 //   _plain_     one document is served without the envelope
 //   _assign_    PATCH is `Object.assign` and `save`
 //   _populate_  every route joins `customer` and `buyers`
+//   _noid_      that join leaves out `_id`
 //   _renamed_   `_id` is served as `id`
 //   _putonly_   there is no PATCH, and PUT updates
+//   _nopatch_   there is no PATCH, and PUT replaces
+//   _upsert_    a PUT that replaces also creates
 // A database whose name starts with `docgate_app_` holds the description of its own models.
 
 import { readFileSync } from "node:fs";
@@ -86,10 +89,11 @@ function varied(usual, variant) {
     return own.set("toJSON", { transform: (_document, { _id, ...others }) => ({ id: _id, ...others }) });
   }
   own.add({ buyers: { type: [mongoose.Schema.Types.ObjectId], ref: "customers", default: undefined } });
+  const joins = { path: "customer buyers", select: variant.includes("_noid_") ? "-_id" : "" };
   own.pre(/^find/, function () {
-    if (this instanceof mongoose.Query) this.populate("customer buyers");
+    if (this instanceof mongoose.Query) this.populate({ ...joins });
   });
-  return own.post("save", async (document) => void (await document.populate("customer buyers")));
+  return own.post("save", async (document) => void (await document.populate({ ...joins })));
 }
 
 /**
@@ -128,8 +132,10 @@ function routes(Model, variant) {
     answer(response, await Model.findByIdAndUpdate(request.params.id, changes, { new: true }));
   };
   if (variant.includes("_putonly_")) return router.put("/:id", update);
-  return router.patch("/:id", update).put("/:id", async (request, response) => {
-    answer(response, await Model.findOneAndReplace({ _id: request.params.id }, request.body, { new: true }));
+  if (!variant.includes("_nopatch_")) router.patch("/:id", update);
+  return router.put("/:id", async (request, response) => {
+    const options = { new: true, upsert: variant.includes("_upsert_") };
+    answer(response, await Model.findOneAndReplace({ _id: request.params.id }, request.body, options));
   });
 }
 

@@ -2,11 +2,13 @@
 
 The first path segment names the database, so that every test has its own. Any field is stored.
 A list takes its filter from the header `X-Filter`, and the routes by id ignore it.
+A database whose name starts with `docgate_app_` describes its collections as mongoose's models.
 """
 
 import json
 import sys
 from datetime import datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,8 +38,17 @@ def failed(_request: Request, error: PyMongoError) -> JSONResponse:
     return JSONResponse({"detail": str(error)}, 500)
 
 
+@lru_cache
+def models(database: str) -> dict[str, Document]:
+    """The fields of each collection, with their types."""
+    if not database.startswith("docgate_app_"):
+        return dict.fromkeys(schema["collections"], schema["fields"])
+    stored = client[database]["_app"].find_one() or {}
+    return {name: model["schema"] for name, model in json.loads(stored["json"])["models"].items()}
+
+
 def open_collection(database: str, collection: str) -> Collection[Document]:
-    if collection not in schema["collections"]:
+    if collection not in models(database):
         raise HTTPException(404)
     return client[database][collection]
 
@@ -46,12 +57,13 @@ def parse_id(value: object) -> object:
     return ObjectId(value) if isinstance(value, str) and ObjectId.is_valid(value) else value
 
 
-def parse_body(body: Annotated[Document, Body()]) -> Document:
-    return {name: parse_field(name, value) for name, value in body.items()}
+def parse_body(database: str, collection: str, body: Annotated[Document, Body()]) -> Document:
+    kinds = models(database).get(collection, {})
+    return {name: parse_field(name, kinds.get(name), value) for name, value in body.items()}
 
 
-def parse_field(name: str, value: object) -> object:
-    kind = schema["fields"].get(name)
+def parse_field(name: str, kind: object, value: object) -> object:
+    is_reference = kind in ("customer", "ObjectId") or (isinstance(kind, dict) and "ref" in kind)
     if value is None:
         return None
     if kind == "datetime":
@@ -59,9 +71,9 @@ def parse_field(name: str, value: object) -> object:
             return DATETIME.validate_python(value)
         except ValidationError as error:
             raise HTTPException(422, f"{name} is not a date") from error
-    if kind == "customer" and not isinstance(parse_id(value), ObjectId):
+    if is_reference and not isinstance(parse_id(value), ObjectId):
         raise HTTPException(422, f"{name} is not an ObjectId")
-    return parse_id(value) if name == "_id" or kind == "customer" else value
+    return parse_id(value) if name == "_id" or is_reference else value
 
 
 def served(document: Document | None) -> Document:

@@ -5,6 +5,7 @@
 //   _bare_       the adapter alone, without the query validator and the data resolver
 //   _flat_       no pagination
 //   _estimated_  useEstimatedDocumentCount
+// A database whose name starts with `docgate_app_` describes its own services, as mongoose's models.
 
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
@@ -22,6 +23,7 @@ import { MongoClient, ObjectId } from "mongodb";
 /** @import { Application } from "@feathersjs/feathers" */
 
 const OPEN_DATABASES = 128;
+const OWN_APP = "docgate_app_";
 const METHODS = ["find", "get", "create", "update", "patch", "remove", "everything"];
 /** @type {Record<string, object>} */
 const TYPES = {
@@ -36,8 +38,9 @@ const [port, mongodbUrl, schemaFile] = process.argv.slice(2);
 const { collections, fields } = JSON.parse(readFileSync(schemaFile, "utf8"));
 const client = await MongoClient.connect(mongodbUrl);
 const ajv = addFormats(new Ajv({ coerceTypes: true }), ["date-time"]).addKeyword(keywordObjectId);
-/** @type {Record<string, ReturnType<typeof schemaHooks>>} */
-const hooksByIdType = { objectid: schemaHooks("objectid"), string: schemaHooks("string") };
+/** @type {Map<string, ReturnType<typeof schemaHooks>>} By the JSON of their fields, as they are slow to compile. */
+const compiled = new Map();
+const shared = Object.entries(collections).map(([name, _id]) => ({ name, kinds: { _id, ...fields } }));
 /** @type {Map<string, Promise<Server>>} By database, the least recently used first. */
 const open = new Map();
 
@@ -74,7 +77,7 @@ function use(database) {
 async function build(database) {
   const { app, server } = database.includes("_koa_") ? onKoa() : onExpress();
   app.configure(socketio({ transports: ["polling"] }));
-  for (const [name, idType] of Object.entries(collections)) {
+  for (const { name, kinds } of database.startsWith(OWN_APP) ? await ownServices(database) : shared) {
     const service = new Service({
       Model: client.db(database).collection(name),
       multi: true,
@@ -82,7 +85,10 @@ async function build(database) {
       useEstimatedDocumentCount: database.includes("_estimated_"),
     });
     app.use(name, service, { methods: METHODS });
-    if (!database.includes("_bare_")) app.service(name).hooks(hooksByIdType[idType]);
+    const key = JSON.stringify(kinds);
+    const validation = compiled.get(key) ?? schemaHooks(Object.entries(kinds));
+    compiled.set(key, validation);
+    if (!database.includes("_bare_")) app.service(name).hooks(validation);
   }
   await app.setup(server);
   return server;
@@ -108,9 +114,28 @@ function onExpress() {
   return { app, server: createServer(app) };
 }
 
-/** @param {string} idType */
-function schemaHooks(idType) {
-  const kinds = Object.entries({ _id: idType, ...fields });
+/** @param {string} database */
+async function ownServices(database) {
+  const stored = await client.db(database).collection("_app").findOne();
+  /** @type {[string, {schema: object}][]} */
+  const models = Object.entries(JSON.parse(stored?.json).models);
+  return models.map(([name, { schema }]) => ({ name, kinds: { _id: "objectid", ...kindOf(schema) } }));
+}
+
+/**
+ * @param {any} definition One of mongoose's.
+ * @returns {any} The same as a type in schema.json.
+ */
+function kindOf(definition) {
+  if (typeof definition === "string") return definition.toLowerCase();
+  if (Array.isArray(definition)) return definition.map(kindOf);
+  const inner = definition.type ?? definition.$schema;
+  if (inner) return kindOf(inner);
+  return Object.fromEntries(Object.entries(definition).map(([name, member]) => [name, kindOf(member)]));
+}
+
+/** @param {[string, unknown][]} kinds Each field, with its type in schema.json. */
+function schemaHooks(kinds) {
   const properties = Object.fromEntries(kinds.flatMap(([name, kind]) => queryable(name, kind)));
   /** @type {any} */
   const query = { type: "object", additionalProperties: false, properties: querySyntax(properties) };

@@ -13,6 +13,7 @@ use crate::support::{Backend, Kind, Setup, oid};
 on_kinds!([express Express, fastapi FastApi, feathers Feathers]:
     an_update_keeps_hidden_members_and_the_siblings_of_a_dotted_key,
     a_replace_keeps_hidden_fields,
+    an_object_does_not_take_the_place_of_a_list_with_hidden_members,
     operators_and_pipelines_are_refused,
     a_write_to_many_documents_is_refused,
     a_delete_is_answered_with_no_more_than_the_id,
@@ -32,10 +33,14 @@ on_kinds!([express Express]:
     an_id_that_is_served_under_another_name_is_described_by_its_own,
     a_write_that_the_app_ignores_is_not_reported_as_made,
     a_deny_on_text_works_in_brackets,
+    a_hidden_document_that_is_joined_without_its_id_looks_missing,
+    no_projection_tells_a_hidden_joined_document_from_a_missing_one,
 );
+on_kinds!([feathers Feathers, express Express]: a_long_lookup_in_a_deny_decides_a_document_in_brackets);
 on_kinds!([feathers Feathers]: a_replace_is_refused_where_unserved_fields_cannot_be_ruled_out);
 on_kinds!([fastapi FastApi]:
     no_client_can_supply_the_filters_header,
+    an_id_in_a_token_matches_an_object_id_under_every_operator,
     plain_json_is_refused_where_the_api_would_not_cast_it,
 );
 
@@ -66,6 +71,71 @@ fn a_replace_keeps_hidden_fields(kind: Kind) {
     }
     ann(&stack).put(&order(ANNS), body).send().expect(200);
     assert_eq!(stack.document(&order(ANNS)), expected);
+}
+
+fn an_object_does_not_take_the_place_of_a_list_with_hidden_members(kind: Kind) {
+    let stack = shop::open(Backend::fresh(kind));
+    for items in [json!({"sku": "b"}), json!({"0": {"sku": "b"}})] {
+        let write = ann(&stack).patch(&order(ANNS), json!({"items": items}));
+        stack.unchanged_by(write).expect(403);
+    }
+    ann(&stack)
+        .patch(&order(ANNS), json!({"items.0.sku": "b"}))
+        .send()
+        .expect(200);
+    assert_eq!(
+        stack.field(&order(ANNS), "items"),
+        json!([{"sku": "b", "cost": 7}])
+    );
+}
+
+fn no_projection_tells_a_hidden_joined_document_from_a_missing_one(kind: Kind) {
+    let stack = populating(
+        kind,
+        json!({"acl": [rule("path-prefix('/orders')", json!({}))]}),
+    );
+    let ann = ann(&stack);
+    for n in [2, 3] {
+        ann.patch(&order(n), json!({"buyers": [oid(n + 10)]}))
+            .send()
+            .expect(200);
+    }
+    for fields in [
+        "customer._id",
+        "-customer._id",
+        "customer.x",
+        "-customer.x",
+        "buyers.x",
+        "-buyers._id",
+        "buyers",
+    ] {
+        let [hidden, missing] = [2, 3].map(|n| {
+            let answer = ann.get(&order(n)).query("fields", fields).send();
+            answer.expect(200).text().replace(&oid(n), "")
+        });
+        assert_eq!(hidden, missing, "{fields}");
+    }
+}
+
+fn an_id_in_a_token_matches_an_object_id_under_every_operator(kind: Kind) {
+    const ME: &str = "@user._id";
+    for (condition, is_sayable) in [
+        (json!({"$all": [ME]}), true),
+        (json!({"$eq": ME, "$in": [ME, "x"]}), true),
+        (json!({"$not": {"$ne": ME, "$nin": ["x"]}}), true),
+        (json!({"$not": {"$not": {"$all": [ME]}}}), false),
+        (json!({"$lte": ME}), false),
+    ] {
+        let mongo = json!({"readFilter": {"$nor": [{"customer": condition}]}});
+        let stack = Stack::at_root(Backend::fresh(kind), json!({"acl": [rule("true", mongo)]}));
+        stack.seed(
+            "orders",
+            json!([{"_id": oid(1), "customer": oid(8)}, {"_id": oid(2), "customer": oid(9)}]),
+        );
+        let list = stack.user(&oid(8), &["user"]).get("orders").send();
+        let listed = (list.status != 403).then(|| (stack.ids(&list), stack.total(&list)));
+        assert_eq!(listed, is_sayable.then(|| (vec![oid(2)], 1)), "{condition}");
+    }
 }
 
 fn operators_and_pipelines_are_refused(kind: Kind) {
@@ -355,6 +425,114 @@ fn a_join_in_the_apps_own_code_is_held_to_the_policy(kind: Kind) {
     assert_eq!(ann.delete(&order(2)).send().json(), json!({"_id": oid(2)}));
 }
 
+fn a_hidden_document_that_is_joined_without_its_id_looks_missing(kind: Kind) {
+    let references =
+        toml::toml! { orders.references = { customer = "customers", buyers = "customers" } };
+    for (schema, mask) in [
+        (references.clone(), json!({})),
+        (references, json!({"customer.name": 0, "pin": 0})),
+        (toml::Table::new(), json!({"pin": 0})),
+    ] {
+        let acl = [rule(
+            "path-prefix('/orders')",
+            json!({"projectResponse": mask}),
+        )];
+        let setup = Setup::usual(ANY_UPSTREAM, json!({"acl": acl})).set("upstream.schema", schema);
+        let stack = Stack::from_setup(Backend::variant(kind, "plain_populate_noid"), setup);
+        stack.seed(
+            "orders",
+            json!([{"_id": oid(1), "customer": oid(12), "item": "a"}]),
+        );
+        let ann = ann(&stack);
+        let change = || ann.patch(&order(1), json!({"buyers": [oid(12)]}));
+        let answers = || {
+            [change(), ann.get("orders"), ann.get(&order(1))].map(|it| it.send().expect(200).text())
+        };
+        let missing = answers();
+        stack.seed("customers", json!([{"_id": oid(12), "secret": "s3cret"}]));
+        assert_eq!(answers(), missing);
+        assert!(missing[1].contains(r#""customer":null"#), "{missing:?}");
+    }
+}
+
+/// The orders of 58 or 450 customers are denied while they are drafts.
+fn a_long_lookup_in_a_deny_decides_a_document_in_brackets(kind: Kind) {
+    for count in [58, 450] {
+        let backend = match kind {
+            Kind::Feathers => Backend::fresh(kind),
+            _ => Backend::variant(kind, "plain_brackets")
+                .described("filter = { name = 'filter', syntax = 'brackets' }"),
+        };
+        let barred = json!({"customer": {"$in": "@lookup.barred"}, "status": "draft"});
+        let mut policy = user_role([
+            allow("/routes/orders/*", "*"),
+            allow("/models/orders/*", "*"),
+            filtered(deny("/models/orders/*", "*"), barred),
+        ]);
+        policy["lookups"] =
+            json!([{"_id": "barred", "from": "customers", "where": {"status": "barred"}}]);
+        let stack = Stack::at_root(backend, policy);
+        let last = 99 + count;
+        stack.seed(
+            "customers",
+            (100..=last)
+                .map(|n| json!({"_id": oid(n), "status": "barred"}))
+                .collect(),
+        );
+        stack.seed(
+            "orders",
+            json!([
+                {"_id": oid(1), "customer": oid(last), "status": "draft"},
+                {"_id": oid(2), "customer": oid(last), "status": "open"},
+                {"_id": oid(3), "customer": oid(99), "status": "draft"},
+                {"_id": oid(4), "status": "draft"},
+                {"_id": oid(5), "customer": oid(last)},
+            ]),
+        );
+        let ann = ann(&stack);
+        stack.cannot_tell(ann.get(&order(1)), ann.get(&order(MISSING)));
+        stack.cannot_tell(ann.delete(&order(1)), ann.delete(&order(MISSING)));
+        stack
+            .unchanged_by(ann.patch(&order(2), json!({"status": "draft"})))
+            .expect(403);
+        for n in 2..=5 {
+            assert_eq!(ann.read(&order(n))["_id"], oid(n));
+            let changed = ann.patch(&order(n), json!({"qty": 1})).send().expect(200);
+            assert_eq!(changed.json()["qty"], 1);
+        }
+    }
+}
+
+#[test]
+fn check_warns_of_a_filter_that_brackets_cannot_say() {
+    let (over, mine) = (
+        json!({"qty": {"$gt": 5}}),
+        json!({"owner": {"$in": "@user.roles"}}),
+    );
+    for (permission, warns) in [
+        (
+            filtered(allow("/models/orders/*", "read"), json!({"gone": null})),
+            true,
+        ),
+        (
+            filtered(deny("/models/orders/*", "read"), over.clone()),
+            true,
+        ),
+        (filtered(allow("/models/orders/*", "read"), over), false),
+        (filtered(deny("/models/orders/*", "read"), mine), false),
+    ] {
+        for dialect in ["feathers", "restify"] {
+            let outcome = offline(dialect, user_role([permission.clone()])).run(&["check"]);
+            let has_warned = format!("{outcome:?}").contains("brackets in a query cannot say");
+            assert_eq!(
+                (outcome.code, has_warned),
+                (0, warns && dialect == "feathers"),
+                "{permission}"
+            );
+        }
+    }
+}
+
 fn a_reference_to_a_missing_document_still_counts(kind: Kind) {
     let of_gone = json!({"buyers": {"$in": [{"$oid": oid(13)}]}});
     let permissions = [
@@ -446,13 +624,22 @@ fn a_replace_is_refused_where_unserved_fields_cannot_be_ruled_out(kind: Kind) {
 
 fn no_client_can_supply_the_filters_header(kind: Kind) {
     let stack = shop::open(Backend::fresh(kind));
-    for name in ["X-Filter", "x_filter"] {
-        let guess = json!({"pin": "pin-1"}).to_string();
+    let guess = json!({"pin": "pin-1"}).to_string();
+    for headers in [
+        &[("X-Filter", &*guess)][..],
+        &[("x_filter", &guess)],
+        &[
+            ("X.Filter", &guess),
+            ("X-FILTER", &guess),
+            ("x-filter", "{}"),
+        ],
+        &[("Connection", "X-Filter")],
+    ] {
         for (caller, expected) in [(ann(&stack), 3), (admin(&stack), 5)] {
-            assert_eq!(
-                stack.total(&caller.get("orders").header(name, &guess).send()),
-                expected
-            );
+            let list = caller
+                .get("orders")
+                .headers(headers.iter().map(|it| (it.0, it.1.to_owned())));
+            assert_eq!(stack.total(&list.send()), expected, "{headers:?}");
         }
     }
 }

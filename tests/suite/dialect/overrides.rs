@@ -7,10 +7,11 @@ use crate::support::refusal::hidden_field;
 use crate::support::shop::ann;
 use crate::support::stack::Stack;
 use crate::support::tracker::{hex, id, on_kinds};
-use crate::support::{Backend, Kind};
+use crate::support::{Backend, Kind, relay};
 
 on_kinds!([eve Eve]: an_app_with_its_own_names_and_dates_works, an_app_with_its_own_id_field_works);
 on_kinds!([restify Restify]: an_app_with_an_envelope_works);
+on_kinds!([eve Eve, restify Restify]: a_write_to_a_document_that_has_just_gone_is_a_conflict);
 
 fn guarded(backend: Backend, mut filter: serde_json::Value) -> Stack {
     filter["owner"] = "@user._id".into();
@@ -107,4 +108,17 @@ fn an_app_with_an_envelope_works(kind: Kind) {
     assert_eq!(read("orders"), json!({"data": [own]}));
     assert_eq!(read(&format!("orders/{}", hex(1))), json!({"data": own}));
     assert_eq!(read("orders/count"), json!({"data": {"count": 1}}));
+}
+
+fn a_write_to_a_document_that_has_just_gone_is_a_conflict(kind: Kind) {
+    let mut backend = Backend::fresh(kind).described(match kind {
+        Kind::Eve => "sort = 'sort'",
+        _ => "id = '_id'",
+    });
+    let _relay = relay::deleting_before_writes(&mut backend);
+    let stack = guarded(backend, json!({}));
+    stack.seed("orders", json!([{"_id": hex(1), "owner": "ann"}]));
+    let write = ann(&stack).patch(&format!("orders/{}", hex(1)), json!({"item": "x"}));
+    assert!(write.send().expect(409).text().contains("send it again"));
+    assert!(stack.stored("orders").is_empty());
 }

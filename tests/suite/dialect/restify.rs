@@ -2,12 +2,13 @@
 
 use serde_json::json;
 
+use crate::support::policies::rule;
 use crate::support::refusal::{
     Refusal, given_away, hidden_field, no_rule, undecided, undeclared_join, unknown_parameter,
 };
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, shown, stored, with};
-use crate::support::stack::on_backend;
-use crate::support::{Backend, oid, plain};
+use crate::support::stack::{Stack, on_backend};
+use crate::support::{Backend, Kind, oid, plain};
 
 on_backend!(restify, Restify:
     every_spelling_of_query_sort_and_select_works,
@@ -272,4 +273,37 @@ fn validation_errors_about_the_clients_own_values_pass(backend: Backend) {
     ] {
         assert_eq!(stack.unchanged_by(request).expect(400).json()["name"], name);
     }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_hidden_field_cannot_be_asked_about_by_its_alias() {
+    let schema = json!({"item": "String", "pin": {"type": "String", "alias": "code"}});
+    let model = json!({"schema": schema, "options": {"translateAliases": true}});
+    let backend = Backend::app(Kind::Restify, json!({"models": {"orders": model}}));
+    let mongo = json!({"projectResponse": {"pin": 0}, "allowBulkDelete": true});
+    let stack = Stack::at_root(backend, json!({"acl": [rule("true", mongo)]}));
+    stack.seed("orders", json!([{"item": "tea", "pin": "1"}]));
+    let ann = stack.user("ann", &["user"]);
+    let by = |field: &str, value| stack.filter(json!({field: value}));
+    for request in [
+        ann.get("orders").params(by("code", "1")),
+        ann.get("orders/count").params(by("code", "2")),
+        ann.get("orders?sort=code"),
+        ann.delete("orders").params(by("code", "1")),
+    ] {
+        assert!(
+            stack
+                .unchanged_by(request)
+                .expect(403)
+                .text()
+                .contains("for another field")
+        );
+    }
+    assert_eq!(
+        stack
+            .ids(&ann.get("orders?sort=item").params(by("item", "tea")).send())
+            .len(),
+        1
+    );
 }

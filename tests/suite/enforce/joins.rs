@@ -9,7 +9,7 @@ use crate::support::teams::{self, ann, joining};
 use crate::support::tracker::{hex, id, on_kinds, path, seed};
 use crate::support::{Backend, Kind, Setup};
 
-on_kinds!([eve Eve, restify Restify, express Express]:
+on_kinds!([eve Eve, restify Restify, express Express, fastapi FastApi]:
     a_rule_about_one_id_counts_for_that_document_alone,
     a_caller_who_may_read_only_the_referring_collection_gets_nothing_of_others,
     a_hidden_reference_is_not_followed,
@@ -27,6 +27,7 @@ on_kinds!([eve Eve, restify Restify]:
     a_join_that_the_backend_makes_unasked_is_held_to_the_policy,
 );
 
+on_kinds!([restify Restify]: a_join_without_ids_inside_a_list_shows_nothing);
 on_kinds!([eve Eve]: a_document_that_the_list_cannot_be_asked_for_is_read_by_id);
 on_kinds!([restify Restify]: an_id_that_has_no_path_is_joined, a_join_takes_a_filter_a_sort_and_a_projection_of_visible_fields);
 
@@ -153,6 +154,17 @@ fn a_caller_who_may_read_only_the_referring_collection_gets_nothing_of_others(ki
         (&task["assignee"], &task["watchers"]),
         (&Value::Null, &json!([]))
     );
+}
+
+fn a_join_without_ids_inside_a_list_shows_nothing(kind: Kind) {
+    let settings = json!({"populate": {"path": "steps.by", "select": "-_id"}});
+    let declared = teams::setup(json!({"acl": [own_org()]}));
+    let undeclared =
+        teams::setup(json!({"acl": [own_org()]})).set("upstream.schema", toml::Table::new());
+    for setup in [declared, undeclared] {
+        let steps = task(&with(kind, settings.clone(), setup), 1, &[])["steps"].take();
+        assert_eq!(steps, json!([{"by": null}, {"by": null}]));
+    }
 }
 
 fn a_hidden_reference_is_not_followed(kind: Kind) {

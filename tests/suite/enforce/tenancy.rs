@@ -9,7 +9,7 @@ use crate::support::tracker::*;
 use crate::support::{Backend, Kind};
 
 on_kinds!([eve Eve, restify Restify, restheart Restheart]: only_shared_collections_and_exempt_roles_cross_tenants);
-on_every_kind!(
+on_every_app!(
     every_model_is_confined_and_stamped,
     a_lookup_finds_only_the_tenants_documents,
 );

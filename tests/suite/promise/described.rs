@@ -27,6 +27,7 @@ cases! {
     brackets: Express, "plain_brackets", "filter = { name = 'filter', syntax = 'brackets' }";
     a_deep_update: Express, "plain_deep", "update = 'deep'";
     a_put_that_updates: Express, "plain_putonly", "put = 'update'";
+    a_put_that_replaces_with_no_patch: Express, "plain_nopatch", "";
     a_total_of_all_documents: Express, "plain_alltotal", "";
 
     wrong_id: Express, "plain", "id = 'secret'";
@@ -54,5 +55,6 @@ cases! {
     wrong_update_deep: Express, "plain", "update = 'deep'";
     wrong_update_shallow: Express, "plain_deep", "update = 'shallow'";
     wrong_put_updates: Express, "plain", "put = 'update'";
+    wrong_put_updates_with_no_patch: Express, "plain_nopatch", "put = 'update'";
     wrong_put_replaces: Express, "plain_putonly", "";
 }

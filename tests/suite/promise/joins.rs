@@ -13,7 +13,7 @@ use crate::support::teams::{self, COLLECTIONS, ann, joining, without_links};
 use crate::support::tracker::{hex, id, on_kinds};
 use crate::support::{Backend, Kind, Params, extended};
 
-on_kinds!([eve Eve, restify Restify, restheart Restheart]:
+on_kinds!([eve Eve, restify Restify, restheart Restheart, express Express]:
     generated_joins_and_searches_show_what_a_database_of_visible_data_would,
 );
 
@@ -30,7 +30,8 @@ pub(super) struct Terms {
 fn generated_joins_and_searches_show_what_a_database_of_visible_data_would(kind: Kind) {
     let first = setting("SEED", 0);
     let mut compared = 0;
-    for seed in first..first + setting("POLICIES", 8) {
+    let policies = setting("POLICIES", if kind.is_described() { 3 } else { 8 });
+    for seed in first..first + policies {
         let rng = &mut Rng::with_seed(seed);
         let terms = COLLECTIONS.map(|_| Terms::generate(rng));
         let policy = policy(&terms);
@@ -179,12 +180,16 @@ fn request(rng: &mut Rng, backend: &Backend) -> (String, Params) {
         "steps.by",
     ]);
     joins.retain(|_| rng.bool());
+    // A described API joins one level deep.
+    joins.retain(|it| !(backend.kind.is_described() && it.contains('>')));
     let mut params = match backend.kind {
         Kind::Restheart => Params::new(),
+        Kind::Express if joins.is_empty() => Params::new(),
         Kind::Restify if rng.bool() => vec![("populate", options(rng).to_string())],
         kind => joining(kind, &joins),
     };
-    if backend.kind != Kind::Restheart && rng.u8(..3) == 0 {
+    // These join nothing by id, to compare with.
+    if !matches!(backend.kind, Kind::Restheart | Kind::Express) && rng.u8(..3) == 0 {
         return (format!("tasks/{}", hex(rng.u32(1..=COUNT))), params);
     }
     if rng.bool() {

@@ -16,6 +16,7 @@ pub mod property;
 pub mod proxy;
 mod recorder;
 pub mod refusal;
+pub mod relay;
 pub mod restheart;
 pub mod shop;
 pub mod stack;

@@ -45,7 +45,12 @@ pub fn app(kind: Kind, settings: Value) -> Backend {
             let list = |item| json!({"type": [item], "default": "$undefined"});
             let step = json!({"$schema": {"by": to("users")}, "$options": {"_id": false}});
             settings["schema"] = schema(json!("String"), &to, &list, step);
-            Backend::app(kind, json!({"models": each(settings)}))
+            let backend = Backend::app(kind, json!({"models": each(settings)}));
+            match kind {
+                // The app knows no such parameter, and the gateway does not pass it on.
+                Kind::FastApi => backend.described("joins = 'populate'"),
+                _ => backend,
+            }
         }
     };
     let index =
@@ -81,7 +86,7 @@ pub fn joining(kind: Kind, joins: &[&str]) -> Params {
             Value::from_iter(paths.map(|it: String| (it, 1))).to_string(),
         )];
     }
-    if kind == Kind::Express {
+    if kind.is_described() {
         return vec![("populate", joins.join(","))];
     }
     let options = joins.iter().map(|join| match join.split_once('>') {

@@ -16,6 +16,16 @@ macro_rules! on_every_kind {
 }
 pub(crate) use on_every_kind;
 
+/// The same, also on Feathers and FastAPI, for a test that needs no client's filter and no `$exists`.
+macro_rules! on_every_app {
+    ($($name:ident),+ $(,)?) => {
+        $crate::support::tracker::on_kinds!(
+            [eve Eve, restify Restify, restheart Restheart, express Express, feathers Feathers, fastapi FastApi]: $($name),+
+        );
+    };
+}
+pub(crate) use on_every_app;
+
 /// The same for some of them: `on_kinds!([eve Eve, restify Restify]: first, second)`.
 macro_rules! on_kinds {
     ($kinds:tt: $($name:ident),+ $(,)?) => {$(

@@ -112,7 +112,7 @@ impl CandidateSearch<'_> {
                 // The operator has said that it is no reference.
             } else if object.len() > 1 && object.contains_key(self.id_key) {
                 self.candidate(path, VirtualKind::Joined(self.id_key), object);
-            } else if may_lack_id && path.parent().is_none() && !object.contains_key(self.id_key) {
+            } else if may_lack_id && !object.contains_key(self.id_key) {
                 self.candidate(path, VirtualKind::JoinedWithoutId, object);
             }
             self.members(Some(path), object, always, ever);

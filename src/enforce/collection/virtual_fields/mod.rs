@@ -4,6 +4,7 @@
 mod candidates;
 mod derived;
 mod storage;
+mod unnamed;
 
 use std::collections::BTreeSet;
 
@@ -20,6 +21,10 @@ pub struct VirtualFields {
     pub joined: FieldSet,
     /// Where those documents are.
     pub references: Vec<FieldPath>,
+    /// Where the operator has said that it may join some.
+    pub declared: Vec<FieldPath>,
+    /// Where it has joined in documents without their ids.
+    unnamed: Vec<FieldPath>,
     /// Such as mongoose's virtuals.
     pub computed: FieldSet,
 }
@@ -28,8 +33,18 @@ impl VirtualFields {
     pub const NONE: Self = Self {
         joined: FieldSet::none(),
         references: Vec::new(),
+        declared: Vec::new(),
+        unnamed: Vec::new(),
         computed: FieldSet::none(),
     };
+
+    /// Takes out what is joined in without its id. Returns the top-level members that have changed.
+    pub fn blank(&self, collection: &Collection, document: &mut Document) -> Option<Document> {
+        let system = collection.fields;
+        let declared = (collection.references.iter()).filter(|_| !system.marks_joined_documents);
+        let id_key = system.id_key(document).unwrap_or(system.id.as_str());
+        unnamed::blank(document, declared.chain(&self.unnamed), id_key)
+    }
 
     /// Each document comes with what the caller may read of it.
     pub async fn find(
@@ -76,6 +91,7 @@ impl VirtualFields {
         }
 
         let (mut joined, mut ids, mut computed) = (Vec::new(), Vec::new(), derived);
+        let mut unnamed = Vec::new();
         for (candidate @ (field, suspected), seen) in &candidates {
             let is_unasked = match collection.recall(fact(candidate)) {
                 Some(ProbeResult::Yes) => continue,
@@ -90,17 +106,17 @@ impl VirtualFields {
                     ids.extend(field.join(key));
                     joined.push(field.clone());
                 }
-                VirtualKind::JoinedWithoutId => joined.push(field.clone()),
+                VirtualKind::JoinedWithoutId => unnamed.push(field.clone()),
                 VirtualKind::Computed => computed.push(field.clone()),
             }
         }
         // A joined document's own joins are inside it, and their ids are part of what it holds.
         ids.retain(|id| joined.iter().filter(|field| id.starts_with(field)).count() == 1);
         let setting = collection.filtering.advice.joins;
-        for field in &joined {
+        for field in joined.iter().chain(&unnamed) {
             collection.warn(&format!(
                 "`{field}` seems to be joined in by the backend ({setting}), \
-                 so restricted callers get only its id; if they may see it all, declare it as an \
+                 so restricted callers get at most its id; if they may see it all, declare it as an \
                  `object` in `upstream.schema`"
             ));
         }
@@ -114,6 +130,8 @@ impl VirtualFields {
         Ok(Self {
             joined: FieldSet::only(joined.clone()).minus(&FieldSet::only(ids)),
             references: joined,
+            declared: collection.references.clone(),
+            unnamed,
             computed: FieldSet::only(computed),
         })
     }

@@ -11,6 +11,8 @@ use crate::refusal::Refusal;
 
 /// The most requests for one part of a response. Fields that are still unknown are left out.
 const MAX_QUESTIONS: usize = 64;
+/// For the objects inside others, of which a map can have any number. The rest are asked about with later responses.
+const MAX_NESTED: usize = 16;
 const FIELDS_AT_ONCE: usize = 30;
 
 /// Asks about the candidates that are not known. Returns whether it ran out of questions.
@@ -28,7 +30,7 @@ pub async fn learn(
     let mut open = Vec::from_iter(candidates.iter().filter(|it| is_open(fact(it.0))));
     let can_ask = open.is_empty() || collection.applies_filters().await? == ProbeResult::Yes;
     open.retain(|_| can_ask);
-    let mut budget = MAX_QUESTIONS;
+    let (mut budget, mut nested) = (MAX_QUESTIONS, 0..MAX_NESTED);
     let mut by_document: Vec<(&Value, Vec<FieldPath>)> = Vec::new();
     for (candidate @ (field, suspected), seen) in open {
         let has_room = |it: &&mut (&Value, Vec<_>)| *it.0 == seen.id && it.1.len() < FIELDS_AT_ONCE;
@@ -36,6 +38,10 @@ pub async fn learn(
             match by_document.iter_mut().find(has_room) {
                 Some((_, fields)) => fields.push(field.clone()),
                 None => by_document.push((&seen.id, vec![field.clone()])),
+            }
+        } else if *suspected == VirtualKind::JoinedWithoutId && field.parent().is_some() {
+            if nested.next().is_some() {
+                collection.remember(fact(candidate), collection.embeds(candidate, seen).await?);
             }
         } else if let Some(left) = budget.checked_sub(1) {
             budget = left;

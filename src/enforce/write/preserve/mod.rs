@@ -17,7 +17,7 @@ use super::edit::Edited;
 use super::expected::ExpectedWrite;
 use super::reconcile::would_erase_document;
 use super::{ambiguous, update};
-use crate::dialect::{Merge, Nesting, Operation};
+use crate::dialect::{Nesting, Operation};
 use crate::document::{Change, Document, FieldPath, FieldSet, Update, expand_dotted};
 use crate::enforce::collection::Collection;
 use crate::enforce::request::RoutedRequest;
@@ -102,7 +102,10 @@ pub async fn check(
         visible: edited.visible.clone(),
         kept: preserved.kept.clone(),
         split: preserved.split.clone(),
-        is_merged: request.config.merge == Some(Merge::Deep) && nesting != Nesting::Unknown,
+        is_merged: request
+            .config
+            .surely_merges(request.endpoint.collection_name())
+            && nesting != Nesting::Unknown,
         hides_method,
     };
     Ok((preserved, Some(expected)))

@@ -45,9 +45,14 @@ pub fn protect(
     let mut fallbacks = Vec::new();
     let body = match (request.dialect.writes().nesting, request.config.merge) {
         (Nesting::Objects | Nesting::Unknown, _) => with_stored(body, stored, &kept),
-        (Nesting::ObjectsOrPaths, Some(Merge::Deep)) => body,
+        _ if request
+            .config
+            .surely_merges(request.endpoint.collection_name()) =>
+        {
+            body
+        }
         (Nesting::ObjectsOrPaths, Some(Merge::Shallow)) => as_paths(&body, is_at_stake),
-        (Nesting::ObjectsOrPaths, None) => match as_paths(&body, is_at_stake) {
+        (Nesting::ObjectsOrPaths, None | Some(Merge::Deep)) => match as_paths(&body, is_at_stake) {
             paths if paths == body => body,
             paths => {
                 let guarded = guarded(body.clone(), &paths, &kept, free);
