@@ -1,29 +1,14 @@
-//! What no request can settle.
+//! What is no setting of the backend, but a matter of its deployment or of an app's own code.
 
 use super::report::{Level, Report};
 use crate::discover::quote::name;
 
 /// The dialects, what must hold, and why it cannot be asked. No dialect stands for all.
-const ROWS: [(&[&str], &str, &str); 7] = [
+const ROWS: [(&[&str], &str, &str); 4] = [
     (
         &[],
         "the backend is reachable only through the gateway",
         "try its address from where the clients are",
-    ),
-    (
-        &["restheart"],
-        "clients send `password` as a top-level key of one document",
-        "otherwise RESTHeart stores it in clear; only the clients' code shows it",
-    ),
-    (
-        &["restheart"],
-        "`prop-password` and `users-collection` are the defaults, or that field is masked",
-        "only `users` and the usual names are tried",
-    ),
-    (
-        &["eve"],
-        "no rule reaches the media endpoint, but for callers who may see every file",
-        "Eve does not list `MEDIA_ENDPOINT`",
     ),
     (
         &["restify", "custom", "feathers"],
@@ -50,7 +35,7 @@ const UNTRIED: [(&[&str], &str); 3] = [
     ),
     (
         &["restify", "custom"],
-        "aliases, `translateAliases`, defaults, and how PATCH and PUT merge",
+        "aliases, defaults, and how PATCH and PUT merge",
     ),
     (
         &["feathers"],

@@ -1,10 +1,13 @@
 //! Holds a configuration and its policy against the running backends.
 
+mod address;
 mod aliases;
 mod by_hand;
 mod description;
 mod eve;
 mod fields;
+mod media;
+mod passwords;
 mod report;
 mod restheart;
 mod scratch;
@@ -229,6 +232,11 @@ async fn read_all<'a>(
         }
         reports.push(report);
     }
+    if config.dialect.name() == "eve" {
+        let subjects = Vec::from_iter(subjects.iter().map(|it| &it.1));
+        media::check(policy, site, &known, &subjects, whole).await?;
+    }
+    address::check(site, whole).await;
     by_hand::add(
         config.dialect.name(),
         options.scratch().map(String::as_str),

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::passwords;
 use super::report::{Level, Report};
 use super::subject::Subject;
 use super::usage::restricts;
@@ -11,9 +12,6 @@ use crate::discover::remote::Remote;
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
 use crate::policy::{Actions, Principal, Rule};
-
-/// What `prop-password` is likely to be, if it is not the default.
-const PASSWORDS: [&str; 6] = ["pwd", "pass", "passwd", "passwordHash", "hash", "secret"];
 
 pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
     let remote = &subject.remote;
@@ -33,9 +31,10 @@ pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
         }
         report.ran("expr");
     }
-    if remote.name == "users" {
+    let secrets = passwords::fields(subject, report).await?;
+    if !secrets.is_empty() {
         roles(subject, report);
-        passwords(subject, report).await?;
+        passwords::check(subject, &secrets, report).await?;
     }
     let Some(properties) = remote.describe("_meta").await? else {
         report.add(
@@ -94,56 +93,6 @@ fn roles(subject: &Subject<'_>, report: &mut Report) {
         );
     }
     report.ran("roles");
-}
-
-async fn passwords(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
-    let Subject {
-        remote,
-        sample,
-        usage,
-        ..
-    } = subject;
-    for field in ["password"]
-        .iter()
-        .chain(&PASSWORDS)
-        .filter_map(|it| FieldPath::parse(it).ok())
-    {
-        let shown = name(field.as_str());
-        if field.as_str() != "password" {
-            let mut is_kept_back = false;
-            if let Some((id, _)) = sample.documents.first().filter(|_| !sample.serves(&field)) {
-                is_kept_back =
-                    remote.holds(id, &field, json!({"$exists": true})).await? == Some(true);
-            }
-            if !is_kept_back {
-                continue;
-            }
-        } else if sample
-            .values(&field)
-            .iter()
-            .any(|it| it.1.as_str().is_some_and(|it| !it.starts_with('$')))
-        {
-            let help = "turn `mongoRealmAuthenticator` on, with this collection as its users";
-            report.add(
-                Level::Problem,
-                "password",
-                "a `password` is stored and served in clear",
-                help,
-            );
-        }
-        let showing = usage.showing(&field);
-        if !showing.is_empty() {
-            let message = format!("under {} callers can sort by {shown}", names(showing));
-            report.add(
-                Level::Problem,
-                "password",
-                message,
-                format!("hide {shown} there, although RESTHeart does not serve it"),
-            );
-        }
-    }
-    report.ran("password");
-    Ok(())
 }
 
 fn request_properties(subject: &Subject<'_>, properties: &Value, report: &mut Report) {

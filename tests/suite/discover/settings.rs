@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::app::{App, probe};
-use crate::support::{Recorder, Reply, Setup};
+use super::app::{App, PIN, probe};
+use crate::support::{Recorder, Reply, Setup, relay};
 
 fn restheart(properties: Value) -> App {
     let app = App::new("RESTHEART", "test").with_orders();
@@ -43,9 +43,76 @@ fn restheart_users_need_a_stamp_on_roles_and_a_mask_on_password() {
     );
     open.has("problem", "choose their own `roles`")
         .has("problem", "can sort by `password`");
-    open.has("check-by-hand", "clients send `password`");
     let closed = json!({"readFilter": own, "mergeRequest": {"roles": ["user"]}, "projectResponse": {"password": 0}});
     probe(&app.setup("", app.rule("users", closed)), &[]).passes(&["roles", "password"]);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn restheart_must_not_serve_a_password_in_clear() {
+    let app = App::new("RESTHEART", "test");
+    app.seed("users", json!([{"_id": "ann", "password": PIN}]));
+    let policy = app.rule(
+        "users",
+        json!({"projectResponse": {"password": 0}, "mergeRequest": {"roles": []}}),
+    );
+    probe(&app.setup("", policy), &[]).has("problem", "stored and served in clear");
+}
+
+/// The shared server has one `prop-password`, so a relay keeps another back as RESTHeart would.
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn restheart_passwords_are_found_under_any_name_in_any_collection() {
+    const KEY: &str = "Kenn-wort";
+    let mut app = App::new("RESTHEART", "test");
+    app.seed(
+        "customers",
+        json!([{"_id": "ann", KEY: "$2a$12$abc"}, {"_id": "bob"}]),
+    );
+    let relay = relay::to(&app.url, |_, send| {
+        let mut response = send();
+        let mut json: Value = serde_json::from_slice(&response.bytes).unwrap_or_default();
+        let documents = match &mut json {
+            Value::Array(list) => list.as_mut_slice(),
+            one => std::slice::from_mut(one),
+        };
+        for document in documents.iter_mut().filter_map(Value::as_object_mut) {
+            document.shift_remove(KEY);
+        }
+        response.bytes = json.to_string().into();
+        response
+    });
+    app.url = relay.url();
+    let under = |mongo| probe(&app.setup("", app.rule("customers", mongo)), &[]);
+    under(json!({"readFilter": {"_id": "@user._id"}}))
+        .has("problem", "can sort by `Kenn-wort`")
+        .has("problem", "choose their own `roles`");
+    let closed = json!({"projectResponse": {KEY: 0}, "mergeRequest": {"roles": ["user"]}});
+    under(closed.clone()).passes(&["password", "address"]);
+    app.seed("customers", json!([{"_id": "cat", KEY: PIN}]));
+    under(closed).has("problem", "a `Kenn-wort` is stored in clear");
+    assert!(relay.requests().iter().all(|it| it.method == "GET"));
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn eve_files_must_not_be_open_at_the_media_endpoint() {
+    let settings = json!({"RETURN_MEDIA_AS_URL": true, "RETURN_MEDIA_AS_BASE64_STRING": false, "MEDIA_ENDPOINT": "blobs"});
+    let app = eve(settings, json!({"schema": {"scan": {"type": "media"}}}));
+    let client = app.client();
+    let upload = client
+        .post("/orders")
+        .multipart(&[("owner", "bob")], &[("scan", b"abc")]);
+    upload.send().expect(201);
+    let beside = |role: &str, predicate: &str| {
+        let mut policy = app.hiding("pin");
+        let rule = json!({"_id": "rest", "roles": [role], "predicate": predicate, "priority": 1});
+        policy["acl"].as_array_mut().unwrap().push(rule);
+        probe(&app.setup("", policy), &[])
+    };
+    beside("user", "not path-prefix('/orders')")
+        .has("problem", "from Eve's media endpoint `blobs`");
+    beside("admin", "path-prefix('/')").passes(&["media"]);
 }
 
 #[test]
