@@ -56,6 +56,11 @@ impl Assignments {
         Self(kept)
     }
 
+    /// These and the others. Of two assignments of a role, the longer is kept.
+    pub fn with(self, others: Self) -> Self {
+        Self([self.0, others.0].concat()).renamed(Some)
+    }
+
     /// Exactly these roles. One that is held already keeps its end.
     pub fn only(&self, roles: impl Iterator<Item = String>) -> Self {
         let assignment = |role: String| {

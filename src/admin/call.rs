@@ -2,7 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::Ipv4Addr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
@@ -16,7 +16,8 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::error::{ApiError, ApiResult};
+use super::error::{ApiError, ApiResult, ok};
+use super::preview;
 use super::state::Admin;
 use crate::auth::AuthError;
 use crate::clock::now_millis;
@@ -45,6 +46,8 @@ pub(super) struct AdminCall {
     pub reason: Option<String>,
     captures: Params,
     query: Params,
+    /// With `?preview`, the report that takes the place of the handler's answer.
+    preview: Option<Arc<OnceLock<Value>>>,
 }
 
 const MAX_BODY: usize = 1 << 20;
@@ -95,7 +98,7 @@ pub(super) async fn admit(
         ),
     };
     let limit = if is_import { MAX_IMPORT } else { MAX_BODY };
-    let call = AdminCall {
+    let mut call = AdminCall {
         captures: captures
             .iter()
             .map(|(name, text)| (name.into(), text.into()))
@@ -109,19 +112,26 @@ pub(super) async fn admit(
         catalog,
         identity,
         level,
+        preview: None,
     };
+    let preview = call.take_preview()?;
     let (admin, identity) = (Arc::clone(&call.admin), Arc::clone(&call.identity));
     head.extensions.insert(call);
     let handler = next.run(Request::from_parts(head, Default::default()));
-    on_thread(threads, async move {
+    let answer = on_thread(threads, async move {
         let _held = usage;
         // The body may have been slow to come, or the queue long.
         if let Some(catalog) = admin.live.catalog() {
             refuse_revoked(catalog.policy(), &identity, now_millis())?;
         }
         Ok(handler.await)
-    })
-    .await
+    });
+    let answer = answer.await?;
+    match preview.filter(|_| answer.status().is_success()) {
+        None => Ok(answer),
+        Some(report) => ok((report.get().cloned())
+            .ok_or_else(|| ApiError::invalid("only a change to the policy has a preview"))?),
+    }
 }
 
 /// On a thread of its own, a large import holds up nothing else, and a client that hangs up cannot
@@ -189,6 +199,20 @@ impl<S: Sync> FromRequestParts<S> for AdminCall {
 impl AdminCall {
     pub fn caller(&self, policy: &Policy) -> Caller {
         policy.caller(Some(Arc::clone(&self.identity)), self.now)
+    }
+
+    /// Takes `?preview` out of the query, so that no handler has to know of it.
+    fn take_preview(&mut self) -> Result<Option<Arc<OnceLock<Value>>>, ApiError> {
+        self.preview = self.flag(preview::PARAMETER)?.then(Arc::default);
+        self.query.retain(|(name, _)| name != preview::PARAMETER);
+        match self.is_preview() && self.level == AdminLevel::User {
+            true => Err(ApiError::forbidden("a preview needs the root role")),
+            false => Ok(self.preview.clone()),
+        }
+    }
+
+    pub fn is_preview(&self) -> bool {
+        self.preview.is_some()
     }
 
     /// The segment of the path that the route calls `{name}`.
@@ -287,6 +311,7 @@ impl AdminCall {
     }
 
     /// Returns once the change is durable and in force. `plan` may be asked more than once.
+    /// In a preview it returns the same, and nothing has changed.
     pub async fn write<T>(
         &self,
         plan: impl Fn(&Catalog) -> Result<(Vec<Edit>, T), ApiError>,
@@ -305,7 +330,12 @@ impl AdminCall {
             self.check_stays_root(&plan.edits)?;
             Ok((plan, outcome))
         };
-        self.admin.live.write(&self.actor(), checked).await
+        let Some(report) = &self.preview else {
+            return self.admin.live.write(&self.actor(), checked).await;
+        };
+        let (preview, outcome) = self.admin.live.preview(checked).await?;
+        report.get_or_init(|| preview::report(self, &preview));
+        Ok(outcome)
     }
 
     /// The author of a change, as the history records it.

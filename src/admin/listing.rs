@@ -1,6 +1,7 @@
-//! Lists: `page`, `pagesize`, `filter` and `sort`, as RESTHeart has them.
+//! Lists: `page`, `pagesize`, `filter` and `sort`, as RESTHeart has them, and `search`.
 
 use std::cmp::Ordering;
+use std::collections::HashMap;
 
 use axum::Extension;
 use http::StatusCode;
@@ -13,13 +14,22 @@ use super::records::annotated;
 use crate::document::{
     Document, FieldPath, Filter, Reading, Syntax, Verdict, parse_json, value_at,
 };
-use crate::policy::{RecordKind, name_in};
+use crate::policy::{Catalog, RecordKey, RecordKind, name_in};
 
 pub(super) struct Paging {
     pub skip: u32,
     pub size: u32,
 }
 
+struct SortKey {
+    path: FieldPath,
+    descends: bool,
+    /// In either direction. MongoDB's own spellings keep its order.
+    is_absent_last: bool,
+}
+
+/// As `sort`, the order in which ACL rules are tried.
+const IN_FORCE: &str = "$order";
 const DEFAULT_PAGE_SIZE: u32 = 100;
 const MAX_PAGE_SIZE: u32 = 1000;
 const MAX_PAGE: u32 = u32::MAX / MAX_PAGE_SIZE;
@@ -27,29 +37,36 @@ const MAX_DEPTH: usize = 32;
 
 /// One page as a bare array, with the number of all matches in `X-Total-Count`.
 pub(super) async fn list(Root(call): Root, Extension(kind): Extension<RecordKind>) -> ApiResult {
-    let (page, filter, order) = (Paging::of(&call)?, filter(&call)?, order(&call)?);
-    let (mut records, is_read) = (Vec::new(), filter.is_some() || !order.is_empty());
+    let (page, filter) = (Paging::of(&call)?, filter(&call)?);
+    let search = call.param("search")?.unwrap_or_default().to_lowercase();
+    let words = Vec::from_iter(search.split_whitespace());
+    let (order, positions) = match call.param("sort")?.unwrap_or_default().trim() {
+        IN_FORCE => (Vec::new(), acl_positions(&call.catalog)),
+        text => (order(text)?, HashMap::new()),
+    };
+    let is_read = filter.is_some() || !order.is_empty() || !words.is_empty();
+    let mut records = Vec::new();
     for record in call.catalog.records(kind) {
-        let body = is_read.then(|| record.body.unpack());
-        let body = body.as_ref().and_then(Value::as_object);
+        let whole = is_read.then(|| record.body.unpack());
+        let body = whole.as_ref().and_then(Value::as_object);
         let matches = |filter: &Filter| {
             body.is_some_and(|body| filter.test(body, Reading::Exact) == Verdict::Yes)
         };
-        if filter.as_ref().is_none_or(matches) {
-            let fields = order.iter().map(|(path, _)| field(body?, path).cloned());
+        let has = |word: &&str| {
+            record.key.id.to_lowercase().contains(word)
+                || whole.as_ref().is_some_and(|it| mentions(it, word))
+        };
+        if filter.as_ref().is_none_or(matches) && words.iter().all(has) {
+            let fields = order.iter().map(|key| field(body?, &key.path).cloned());
             records.push((record, Vec::from_iter(fields)));
         }
     }
-    records.sort_by(|a, b| {
-        let mut orderings = (a.1.iter().zip(&b.1).zip(&order)).map(|((a, b), (_, descending))| {
-            let ordering = compare(a.as_ref(), b.as_ref());
-            if *descending {
-                ordering.reverse()
-            } else {
-                ordering
-            }
-        });
-        (orderings.find(|ordering| ordering.is_ne())).unwrap_or_else(|| a.0.key.cmp(&b.0.key))
+    let position = |key: &RecordKey| positions.get(&*key.id).copied().unwrap_or(usize::MAX);
+    records.sort_by(|(a, a_fields), (b, b_fields)| {
+        let pairs = a_fields.iter().zip(b_fields).zip(&order);
+        let mut orderings = pairs.map(|((a, b), key)| key.compare(a.as_ref(), b.as_ref()));
+        (orderings.find(|ordering| ordering.is_ne()))
+            .unwrap_or_else(|| (position(&a.key), &a.key).cmp(&(position(&b.key), &b.key)))
     });
     let listed = (records.iter().map(|(record, _)| record))
         .skip(page.skip as usize)
@@ -96,28 +113,68 @@ fn filter(call: &AdminCall) -> Result<Option<Filter>, ApiError> {
     }
 }
 
-/// `{"priority": -1}` or `-priority`, as fields and whether each descends.
-fn order(call: &AdminCall) -> Result<Vec<(FieldPath, bool)>, ApiError> {
-    let path = |name: &str| {
-        FieldPath::parse(name).map_err(|error| ApiError::invalid(format!("`sort`: {error}")))
+/// Whether a key or a value has the word, which is in lower case.
+fn mentions(value: &Value, word: &str) -> bool {
+    let has = |text: &str| text.to_lowercase().contains(word);
+    match value {
+        Value::Object(members) => (members.iter()).any(|(key, it)| has(key) || mentions(it, word)),
+        Value::Array(items) => items.iter().any(|it| mentions(it, word)),
+        other => name_in(other).is_some_and(has),
+    }
+}
+
+/// Where each ACL rule stands in the order in which they are tried.
+fn acl_positions(catalog: &Catalog) -> HashMap<&str, usize> {
+    let rules = catalog.policy().rules().iter();
+    let ids = rules.filter(|it| it.acl().is_some()).map(|it| &*it.id);
+    ids.zip(0..).collect()
+}
+
+/// `{"priority": -1}`, `-priority` or `priority desc`.
+fn order(text: &str) -> Result<Vec<SortKey>, ApiError> {
+    let key = |name: &str, descends, is_absent_last| {
+        let path = FieldPath::parse(name);
+        Ok(SortKey {
+            path: path.map_err(|error| ApiError::invalid(format!("`sort`: {error}")))?,
+            descends,
+            is_absent_last,
+        })
     };
-    let text = call.param("sort")?.unwrap_or_default().trim();
     if !text.starts_with('{') {
-        let names = text.split_terminator(',');
-        return names
-            .map(|name| Ok((path(name.trim_start_matches('-'))?, name.starts_with('-'))))
+        let terms = text.split_terminator(',').map(str::trim);
+        return terms
+            .map(|term| match term.rsplit_once(' ') {
+                None => key(term.trim_start_matches('-'), term.starts_with('-'), false),
+                Some((name, word)) => match word.to_lowercase().as_str() {
+                    "asc" | "ascending" => key(name.trim(), false, true),
+                    "desc" | "descending" => key(name.trim(), true, true),
+                    _ => Err(ApiError::invalid(format!(
+                        "`sort`: `{word}` must be `asc` or `desc`"
+                    ))),
+                },
+            })
             .collect();
     }
     let fields = json("sort", text)?;
     let fields = fields.as_object().into_iter().flatten();
     fields
         .map(|(name, direction)| match direction.as_i64() {
-            Some(direction @ (1 | -1)) => Ok((path(name)?, direction < 0)),
+            Some(direction @ (1 | -1)) => key(name, direction < 0, false),
             _ => Err(ApiError::invalid(format!(
                 "`sort`: `{name}` must be 1 or -1"
             ))),
         })
         .collect()
+}
+
+impl SortKey {
+    fn compare(&self, a: Option<&Value>, b: Option<&Value>) -> Ordering {
+        let is_last = |it: Option<&Value>| self.is_absent_last && it.is_none_or(Value::is_null);
+        is_last(a).cmp(&is_last(b)).then(match self.descends {
+            true => compare(b, a),
+            false => compare(a, b),
+        })
+    }
 }
 
 fn json(name: &str, text: &str) -> Result<Value, ApiError> {

@@ -18,7 +18,9 @@ mod members;
 mod metrics;
 mod overview;
 mod permissions;
+mod preview;
 mod records;
+mod restore;
 mod revocations;
 mod rollback;
 mod state;
@@ -173,6 +175,7 @@ fn guarded_routes() -> Vec<AdminRoute> {
         ("/export".into(), get(transfer::export)),
         ("/import".into(), post(transfer::import)),
         ("/history".into(), get(overview::history)),
+        ("/history/{id}/restore".into(), post(restore::restore)),
         ("/status".into(), get(overview::status)),
         ("/store/accept".into(), post(rollback::accept)),
         ("/store/repair".into(), post(rollback::repair)),

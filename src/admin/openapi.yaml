@@ -20,7 +20,13 @@ components:
     page: {name: page, in: query, schema: {type: integer, minimum: 1, default: 1}}
     pagesize: {name: pagesize, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
     filter: {name: filter, in: query, description: A MongoDB filter, schema: {type: string}}
-    sort: {name: sort, in: query, description: '`{"priority": -1}` or `-priority`', schema: {type: string}}
+    sort: {name: sort, in: query, description: '`{"priority": -1}`, `-priority` or `priority desc`. `$order` is the order in which ACL rules are tried.', schema: {type: string}}
+    search: {name: search, in: query, description: "Words that a record must all have, in any letter case", schema: {type: string}}
+    preview:
+      name: preview
+      in: query
+      description: Changes nothing, and answers 200 with a `Preview` or the error that the change would get. For roots.
+      schema: {type: boolean}
     ifMatch: {name: If-Match, in: header, description: The ETag of an earlier answer, schema: {type: string}}
   schemas:
     Error:
@@ -190,6 +196,21 @@ components:
         issuer: *text
         before: {}
         after: {}
+    Preview:
+      type: object
+      required: [revision, changes, changes_total, warnings, diff]
+      properties:
+        revision: {type: integer, description: The one that the change was tried on}
+        changes:
+          type: array
+          description: The first 100
+          items: {type: object, properties: {kind: *kind, id: {type: string}, issuer: *text, before: {}, after: {}}}
+        changes_total: {type: integer}
+        diff: {type: [object, "null"], description: "What `docgate diff --json` prints, with the first 100 findings"}
+        warnings:
+          type: array
+          description: Those of `docgate check` that are new, or that a changed record still has
+          items: {type: object, properties: {code: {type: string}, rule: {type: string}, new: {type: boolean}, message: {type: string}, advice: {type: string}}}
     Status:
       type: object
       required: [caller, revision, age_seconds, store_error, broken]
@@ -198,6 +219,7 @@ components:
         issuers: {type: [array, "null"], items: {type: string}}
         multi_tenant: {type: boolean}
         tenancy: {type: boolean, description: "Whether `[tenancy]` is set"}
+        acl_order: {enum: [ascending, descending, restheart, null]}
         revision: {type: integer}
         age_seconds: {type: number}
         store_error: *text
@@ -221,7 +243,13 @@ components:
                 items:
                   type: object
                   properties:
-                    create: &finding {type: object, properties: {level: {enum: [all, some, none]}, request: {type: object}}}
+                    create: &finding
+                      type: object
+                      properties:
+                        level: {enum: [all, some, none, depends]}
+                        depends_on: *names
+                        request: {type: [object, "null"], description: One that shows the level}
+                        caller: {type: [object, "null"], description: "Who sends it, if not the row's caller"}
                     read: *finding
                     update: *finding
                     delete: *finding
@@ -270,8 +298,9 @@ x-shared:
   - &collection {$ref: "#/components/parameters/collection"}
   - &page {$ref: "#/components/parameters/page"}
   - &pagesize {$ref: "#/components/parameters/pagesize"}
-  - &listing [*page, *pagesize, {$ref: "#/components/parameters/filter"}, {$ref: "#/components/parameters/sort"}]
-  - &guarded [{$ref: "#/components/parameters/ifMatch"}]
+  - &listing [*page, *pagesize, {$ref: "#/components/parameters/filter"}, {$ref: "#/components/parameters/sort"}, {$ref: "#/components/parameters/search"}]
+  - &preview {$ref: "#/components/parameters/preview"}
+  - &guarded [{$ref: "#/components/parameters/ifMatch"}, *preview]
   - &patch {required: true, description: Fields to set; dotted names and `$set` and `$unset` work, content: {application/json: {schema: {type: object}}}}
   - &delete {summary: Delete it, parameters: *guarded, responses: {<<: *writeRefusals, "204": {description: Deleted}}}
   - &roleIds {description: The assigned roles' ids, content: {application/json: {schema: *names}}}
@@ -280,7 +309,7 @@ x-shared:
     description: The user's groups
     content: {application/json: {schema: {type: object, required: [user_id, groups], properties: {user_id: {type: string}, groups: *names}}}}
   - &groupChange
-    parameters: [{name: group, in: query, schema: {type: string}}, {$ref: "#/components/parameters/ifMatch"}]
+    parameters: [{name: group, in: query, schema: {type: string}}, {$ref: "#/components/parameters/ifMatch"}, *preview]
     requestBody:
       description: "`group`, or `group[0]`, `group[1]` and so on"
       content:
@@ -309,6 +338,7 @@ paths:
         "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/AclRule"}}}}}
     post:
       summary: Create one
+      parameters: [*preview]
       requestBody: &ruleBody {required: true, content: &ruleJson {application/json: {schema: {$ref: "#/components/schemas/AclRule"}}}}
       responses: {<<: *writeRefusals, "201": &rule {description: The ACL rule, content: *ruleJson}}
   /acl/{id}: &aclRule
@@ -329,6 +359,7 @@ paths:
         "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Role"}}}}}
     post:
       summary: Create one
+      parameters: [*preview]
       requestBody: &roleBody {required: true, content: &roleJson {application/json: {schema: {$ref: "#/components/schemas/Role"}}}}
       responses: {<<: *writeRefusals, "201": &role {description: The role, content: *roleJson}}
   /roles/{id}:
@@ -347,6 +378,7 @@ paths:
         "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Lookup"}}}}}
     post:
       summary: Create one
+      parameters: [*preview]
       requestBody: &lookupBody {required: true, content: &lookupJson {application/json: {schema: {$ref: "#/components/schemas/Lookup"}}}}
       responses: {<<: *writeRefusals, "201": &lookup {description: The lookup, content: *lookupJson}}
   /lookups/{id}:
@@ -365,6 +397,7 @@ paths:
         "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Model"}}}}}
     post:
       summary: Create one
+      parameters: [*preview]
       requestBody: &modelBody {required: true, content: &modelJson {application/json: {schema: {$ref: "#/components/schemas/Model"}}}}
       responses: {<<: *writeRefusals, "201": &model {description: The model, content: *modelJson}}
   /models/{id}:
@@ -383,6 +416,7 @@ paths:
         "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/User"}}}}}
     post:
       summary: Create one
+      parameters: [*preview]
       requestBody: &userBody {required: true, content: &userJson {application/json: {schema: {$ref: "#/components/schemas/User"}}}}
       responses: {<<: *writeRefusals, "201": &user {description: The user, content: *userJson}}
   /users/{id}:
@@ -401,6 +435,7 @@ paths:
         "200": {description: One page; X-Total-Count has the total, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Tool"}}}}}
     post:
       summary: Create one
+      parameters: [*preview]
       requestBody: &toolBody {required: true, content: &toolJson {application/json: {schema: {$ref: "#/components/schemas/Tool"}}}}
       responses: {<<: *writeRefusals, "201": &tool {description: The tool, content: *toolJson}}
   /tools/{id}:
@@ -454,6 +489,7 @@ paths:
     get: {summary: List collection permissions, description: *anyRoot, parameters: [*tenant, *collection], responses: {<<: *refusals, "200": *somePermissions}}
     post:
       summary: Create a permission
+      parameters: [*preview]
       description: *anyRoot
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Permission"}}}}
       responses: {<<: *writeRefusals, "201": *onePermission}
@@ -490,12 +526,13 @@ paths:
     post:
       summary: Revoke a user's tokens, one token or a session
       description: Give exactly one of `user`, `jti` and `sid`.
+      parameters: [*preview]
       requestBody: {required: true, content: {application/json: {schema: {type: object, properties: {<<: *term, user: *revokedUser, jti: *claim, sid: *claim, issuer: *revokedIssuer}}}}}
       responses: {<<: *writeRefusals, "201": &revocation {description: The revocation, content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}}}
     delete:
       summary: Lift every revocation of one subject
       description: Name it in the query, or in a JSON body with the same keys.
-      parameters: [{name: user, in: query, schema: *revokedUser}, {name: jti, in: query, schema: *claim}, {name: sid, in: query, schema: *claim}, {name: issuer, in: query, schema: *claim}]
+      parameters: [{name: user, in: query, schema: *revokedUser}, {name: jti, in: query, schema: *claim}, {name: sid, in: query, schema: *claim}, {name: issuer, in: query, schema: *claim}, *preview]
       responses: {<<: *writeRefusals, "200": {description: How many there were, content: {application/json: {schema: {type: object, properties: {deleted: {type: integer}}}}}}}
   /revocations/{id}:
     parameters: [*pathId]
@@ -527,6 +564,7 @@ paths:
         - {name: replace, in: query, description: Also remove the stored records that the file lacks, schema: {type: boolean}}
         - {name: allow_unknown_roles, in: query, schema: {type: boolean}}
         - {$ref: "#/components/parameters/ifMatch"}
+        - *preview
       requestBody: {required: true, content: *file}
       responses:
         <<: *writeRefusals
@@ -537,8 +575,22 @@ paths:
     get:
       summary: List changes, newest first
       description: *anyRoot
-      parameters: [*page, *pagesize, {name: kind, in: query, schema: *kind}, {name: id, in: query, schema: {type: string}}]
+      parameters: [*page, *pagesize, {name: kind, in: query, schema: *kind}, {name: id, in: query, schema: {type: string}}, {name: revision, in: query, schema: {type: integer}}]
       responses: {<<: *refusals, "200": {description: One page, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Change"}}}}}}
+  /history/{id}/restore:
+    parameters: [*pathId]
+    post:
+      summary: Restore one record of the revision with this number, or with `{}` undo the whole revision
+      description: *anyRoot
+      parameters: [{name: allow_unknown_roles, in: query, schema: {type: boolean}}, *preview]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, properties: {kind: *kind, id: {type: string}, issuer: *text, version: {enum: [before, after], default: before}}}
+      responses:
+        <<: *writeRefusals
+        "200": {description: How many records changed, content: {application/json: {schema: {type: object, required: [restored], properties: {restored: {type: integer}}}}}}
   /store/accept:
     post:
       summary: Follow a store that was emptied, replaced or restored, and give up what it has lost
@@ -560,7 +612,7 @@ paths:
   /access:
     get:
       summary: Read what each role may do to each collection
-      description: Each cell is the decision on sample requests by a caller who holds only that role.
+      description: A cell holds for every caller who has only that role, or says what it depends on.
       parameters: [*page, *pagesize, *tenant, {name: path, in: query, description: Only the collection at this path, schema: {type: string}}]
       responses: {<<: *refusals, "200": {description: One page of roles, content: {application/json: {schema: {$ref: "#/components/schemas/Matrix"}}}}}
   /check-predicate:

@@ -18,14 +18,16 @@ use crate::source::{FileFormat, Source, suggest};
 use crate::store::HistoryQuery;
 
 pub(super) async fn history(AnyRoot(call): AnyRoot) -> ApiResult {
-    call.only_params(&["kind", "id", "page", "pagesize"])?;
+    call.only_params(&["kind", "id", "revision", "page", "pagesize"])?;
     let kind = call.param("kind")?.map(|name| {
         RecordKind::named(name).ok_or_else(|| {
             ApiError::invalid(format!("unknown kind `{name}` ({})", suggest(name, &KEYS)))
         })
     });
     let page = Paging::of(&call)?;
+    let revision = call.param("revision")?.map(str::parse).transpose();
     let query = HistoryQuery {
+        revision: revision.map_err(|_| ApiError::invalid("`revision` must be a whole number"))?,
         kind: kind.transpose()?,
         id: call.param("id")?.map(str::to_owned),
         tenant: call.tenant().cloned(),
@@ -54,6 +56,7 @@ pub(super) async fn status(AnyRoot(call): AnyRoot) -> ApiResult {
         "issuers": (call.level == AdminLevel::Root).then(|| catalog.issuers()),
         "multi_tenant": catalog.multi_tenant(),
         "tenancy": catalog.policy().tenancy().is_some(),
+        "acl_order": (call.level == AdminLevel::Root).then(|| format!("{:?}", catalog.policy().acl_order()).to_lowercase()),
         "revision": status.revision,
         "age_seconds": status.age.map(|age| age.as_millis() as f64 / 1000.0),
         "store_error": status.error.map(|error| error.to_string()),

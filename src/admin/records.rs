@@ -240,7 +240,11 @@ fn patched(mut body: Document, patch: &Document) -> ApiResult<Document> {
 ///
 /// If a role's title changes, assignments by the old title are rewritten to use its id. Deleting a
 /// role deletes its assignments and permissions, or a later role of that name would inherit them.
-fn edits(catalog: &Catalog, key: &RecordKey, body: Option<&Value>) -> ApiResult<Vec<Edit>> {
+pub(super) fn edits(
+    catalog: &Catalog,
+    key: &RecordKey,
+    body: Option<&Value>,
+) -> ApiResult<Vec<Edit>> {
     let mut edits = vec![(key.clone(), body.cloned())];
     if key.kind != RecordKind::Roles || catalog.broken().contains_key(key) {
         return Ok(edits);

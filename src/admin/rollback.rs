@@ -16,6 +16,9 @@ pub(super) async fn repair(root: Root) -> ApiResult {
 
 async fn resolve(Root(call): Root, resolution: Resolution) -> ApiResult {
     call.only_params(&[])?;
+    if call.is_preview() {
+        return Err(ApiError::invalid("this request has no preview"));
+    }
     let live = &call.admin.live;
     match live.resolve_rollback(&call.actor(), resolution).await? {
         Some(count) => ok(json!({"differences": count, "revision": live.status().revision})),

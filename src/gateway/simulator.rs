@@ -50,6 +50,8 @@ pub type IsWithheld<'a> = &'a (dyn Fn(&RuleInput, &dyn Dialect) -> bool + Sync);
 pub struct DryRun {
     pub caller: Caller,
     pub route: Option<RouteInfo>,
+    /// What the request would do, allowed or not.
+    pub actions: Actions,
     /// The rules that decided.
     pub rules: Vec<RuleId>,
     pub trace: Trace,
@@ -219,6 +221,7 @@ impl<'a> Recorder<'a> {
             run: DryRun {
                 caller: policy.caller(described, options.now),
                 route: None,
+                actions: Actions::empty(),
                 rules: Vec::new(),
                 trace: Trace::default(),
                 granted: None,
@@ -263,6 +266,7 @@ impl Observer for Recorder<'_> {
                 rules,
                 granted,
             } => {
+                run.actions = request.actions;
                 run.rules = rules.to_vec();
                 run.granted = granted.map(|decision| (request.actions, decision.clone()));
                 if let Some((is_withheld, route)) = self.trace.zip(run.route.as_ref()) {

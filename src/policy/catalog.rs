@@ -182,8 +182,8 @@ impl Catalog {
     }
 
     /// The references to unknown roles that a record has here and did not have in `earlier`.
-    /// An old one grants nothing, and must not stand in the way of a revocation.
-    pub fn new_unknown_roles(&self, key: &RecordKey, earlier: &Self) -> Vec<String> {
+    /// An old one grants nothing, and must not stand in the way of a revocation. Each comes with advice.
+    pub fn new_unknown_roles(&self, key: &RecordKey, earlier: &Self) -> Vec<(String, String)> {
         let Some(CompiledRecord { names, .. }) = self.compiled(key) else {
             return Vec::new();
         };
@@ -193,7 +193,11 @@ impl Catalog {
             })
         };
         let RoleNames { declared, known } = &*self.roles;
-        let granted_to = (names.permission_roles.iter()).filter(|_| !declared.is_empty());
+        // A role that tokens bring, and that has rules already, needs no declaration.
+        let is_in_use =
+            |role: &SmolStr| earlier.knows_role(role) && !earlier.roles.declared.contains(role);
+        let granted_to =
+            (names.permission_roles.iter()).filter(|it| !declared.is_empty() && !is_in_use(it));
         (granted_to.map(|role| (role, declared)))
             .chain(names.assigned.iter().map(|role| (role, known)))
             .filter(|(role, among)| !among.contains(*role) && is_new(role))
@@ -203,7 +207,7 @@ impl Catalog {
                     true => "create it first".to_owned(),
                     false => suggest(role, &among),
                 };
-                format!("{key}: unknown role `{role}` ({advice})")
+                (role.to_string(), advice)
             })
             .collect()
     }

@@ -29,6 +29,7 @@ mod rule;
 mod stamp;
 mod tenancy;
 mod trace;
+mod uncertainty;
 mod unrestricted;
 
 use std::collections::HashMap;
@@ -60,6 +61,7 @@ pub use rule::{
 pub use stamp::{Stamp, StampMode, describe_stamps};
 pub use tenancy::Tenancy;
 pub use trace::{RuleOutcome, Trace, TracedRule};
+pub use uncertainty::{RequestKind, Uncertainty};
 
 use crate::document::Identity;
 use crate::source::ValuePath;
@@ -147,6 +149,17 @@ impl Policy {
             tenancy: None,
             ..self.clone()
         }
+    }
+
+    /// Some of the rules under the same settings, with no role, account or lookup.
+    pub fn with_only(&self, keep: impl Fn(&Rule) -> bool) -> Self {
+        let mut policy = Self {
+            tenancy: self.tenancy.clone(),
+            acl_order: self.acl_order,
+            ..Self::default()
+        };
+        policy.set_rules(self.rules.0.iter().filter(|it| keep(it)).cloned().collect());
+        policy
     }
 
     pub fn acl_order(&self) -> AclOrder {

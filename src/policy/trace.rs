@@ -343,7 +343,7 @@ fn missing(variables: &[&Variable], bindings: &Bindings<'_>) -> Option<String> {
 
 impl Rule {
     /// What its filters and stamps read in these actions.
-    fn variables(&self, actions: Actions, filters_writes: bool) -> Vec<&Variable> {
+    pub(super) fn variables(&self, actions: Actions, filters_writes: bool) -> Vec<&Variable> {
         let actions = match self.scope {
             RuleScope::Collection { actions: own, .. } => actions & own,
             _ => actions,

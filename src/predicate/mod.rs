@@ -2,7 +2,7 @@
 //!
 //! `docs/predicates.md` is the reference for the language. `lexer`, `parser` and `catalog` turn
 //! text into a tree of [`Expr`]s, which `eval` runs and `prefixes` analyses. `clause` and `compare`
-//! serve `explain`, `replay` and `check`, and `residual` serves `diff`.
+//! serve `explain`, `replay` and `check`, `residual` serves `diff`, and `kinds` the access matrix.
 
 mod arguments;
 mod body;
@@ -13,6 +13,7 @@ mod error;
 mod eval;
 mod expr;
 mod java_regex;
+mod kinds;
 mod lexer;
 mod operand;
 mod parser;

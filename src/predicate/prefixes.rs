@@ -57,7 +57,7 @@ pub(super) fn reads_segment(node: &Expr, position: usize) -> bool {
     }
 }
 
-fn holds_path(operand: &Operand) -> bool {
+pub(super) fn holds_path(operand: &Operand) -> bool {
     match operand {
         Operand::Joined(parts) => parts.iter().any(holds_path),
         Operand::Variable(Variable::Request(property)) => {

@@ -11,6 +11,15 @@ pub struct ChangeSet {
     pub allow_unknown_roles: bool,
 }
 
+/// A valid change that was not made.
+pub struct Preview {
+    /// That of `before`.
+    pub revision: i64,
+    pub changes: Vec<RecordChange>,
+    pub before: Catalog,
+    pub after: Catalog,
+}
+
 #[derive(Debug)]
 pub enum WriteError {
     Invalid(Vec<String>),
@@ -81,7 +90,10 @@ pub(super) fn validate(
             .filter(|_| catalog.broken().contains_key(key));
         problems.extend(still_broken.into_iter().flatten().cloned());
         if !plan.allow_unknown_roles {
-            problems.extend(next.new_unknown_roles(key, catalog));
+            let unknown = next.new_unknown_roles(key, catalog).into_iter();
+            problems.extend(
+                unknown.map(|(role, advice)| format!("{key}: unknown role `{role}` ({advice})")),
+            );
         }
     }
     if !problems.is_empty() {

@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::sync::MutexGuard;
 use tokio::time::{sleep, timeout};
 
-use super::changes::{ChangeSet, WriteError, newly_broken, unseen_edits, validate};
+use super::changes::{ChangeSet, Preview, WriteError, newly_broken, unseen_edits, validate};
 use super::checkpoint::Checkpoint;
 use super::history::HistoryReader;
 use super::{
@@ -146,6 +146,28 @@ impl LivePolicy {
             }
         }
         Err(WriteError::Store(busy()).into())
+    }
+
+    /// Plans and validates a change as [`Self::write`] does, and stops there.
+    pub async fn preview<T, E: From<WriteError>>(
+        &self,
+        plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), E>,
+    ) -> Result<(Preview, T), E> {
+        let mut position = self.lock_for_write().await.map_err(WriteError::Store)?;
+        let base = (self.catch_up(&mut position).await).map_err(WriteError::Store)?;
+        let before = Catalog::clone(&self.catalog.load());
+        drop(position);
+        let (plan, outcome) = plan(&before)?;
+        let (changes, after) = validate(&before, plan)?;
+        Ok((
+            Preview {
+                revision: base.revision,
+                changes,
+                before,
+                after,
+            },
+            outcome,
+        ))
     }
 
     /// Ends a [`StoreError::RolledBack`], on every replica. Returns how many records differed

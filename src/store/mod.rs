@@ -18,7 +18,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde_json::Value;
 
-pub use changes::{ChangeSet, WriteError};
+pub use changes::{ChangeSet, Preview, WriteError};
 pub use checkpoint::Checkpoint;
 pub use live::{LivePolicy, Resolution};
 pub use open::open;
@@ -133,6 +133,7 @@ pub struct StoredChange {
 
 #[derive(Debug, Default)]
 pub struct HistoryQuery {
+    pub revision: Option<i64>,
     pub kind: Option<RecordKind>,
     pub id: Option<String>,
     /// Only changes to the permissions of this tenant.

@@ -186,6 +186,7 @@ impl Connected {
         ];
         let filter: Document = (conditions.into_iter())
             .filter_map(|(field, text)| Some((field.to_owned(), Bson::from(text?))))
+            .chain(query.revision.map(|it| ("revision".to_owned(), it.into())))
             .collect();
         let page = [
             doc! {"$skip": query.skip},

@@ -188,6 +188,7 @@ fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<HistoryE
     let mut statement = connection.prepare_cached(
         "SELECT revision, number, time, actor, kind, id, issuer FROM changes
          WHERE (?1 IS NULL OR kind = ?1) AND (?2 IS NULL OR id = ?2) AND (?3 IS NULL OR tenant = ?3)
+           AND (?6 IS NULL OR revision = ?6)
          ORDER BY revision DESC, number DESC LIMIT ?4 OFFSET ?5",
     )?;
     let (kind, tenant) = (
@@ -195,7 +196,14 @@ fn history(connection: &Connection, query: &HistoryQuery) -> Result<Vec<HistoryE
         query.tenant.as_ref().map(Value::to_string),
     );
     let entries = statement.query_and_then(
-        params![kind, query.id, tenant, query.limit, query.skip],
+        params![
+            kind,
+            query.id,
+            tenant,
+            query.limit,
+            query.skip,
+            query.revision
+        ],
         |row| {
             Ok(HistoryEntry {
                 id: ChangeId {

@@ -318,3 +318,34 @@ fn requests_during_a_thousand_swaps_never_see_a_mixed_policy() {
         );
     }
 }
+
+#[test]
+fn a_list_is_searched_by_words_and_sorted_in_the_order_in_force() {
+    let ranked = |id, priority: Value| json!({"_id": id, "roles": ["user"], "predicate": "path('/Orders')", "priority": priority});
+    let rules = json!({"acl": [ranked("none", json!(null)), ranked("rule150", 2.into()), ranked("rule15", 1.into())]});
+    for (order, in_force) in [
+        ("ascending", "rule15 rule150 none"),
+        ("descending", "rule150 rule15 none"),
+    ] {
+        let node = Node::with(json!({"acl": []}), |setup| {
+            setup.set("policy.acl_order", order)
+        });
+        node.import(rules.clone());
+        assert_eq!(node.read("/status")["acl_order"], order);
+        let list = |name, text| node.root("GET", "/acl").query(name, text).send();
+        for (name, text, expected) in [
+            ("sort", "$order", in_force),
+            ("sort", "priority desc", "rule150 rule15 none"),
+            ("sort", "roles, priority ASC", "rule15 rule150 none"),
+            ("search", "RULE150", "rule150"),
+            ("search", "/orders  rule", "rule15 rule150"),
+        ] {
+            let ids = column(&list(name, text).expect(200).json(), "_id");
+            assert_eq!(ids, Value::from_iter(expected.split(' ')), "{text}");
+        }
+        assert_invalid(
+            list("sort", "priority down"),
+            "`sort`: `down` must be `asc` or `desc`",
+        );
+    }
+}

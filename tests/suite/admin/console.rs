@@ -75,109 +75,6 @@ fn an_explanation_uses_the_stored_policy_and_asks_no_upstream() {
     assert!(node.upstream.requests().is_empty());
 }
 
-/// Each row as `role: crud crud …`, with `A` for all, `s` for some and `-` for none.
-fn letters(matrix: &Value) -> Vec<String> {
-    let cell = |cell: &Value| {
-        let level = |action: &str| match cell[action]["level"].as_str().unwrap() {
-            "all" => "A",
-            "some" => "s",
-            _ => "-",
-        };
-        ["create", "read", "update", "delete"].map(level).concat()
-    };
-    let row = |row: &Value| {
-        let unnamed = if row["caller"].is_null() {
-            "nobody"
-        } else {
-            "anyone"
-        };
-        let cells: Vec<_> = row["cells"].as_array().unwrap().iter().map(cell).collect();
-        format!(
-            "{}: {}",
-            row["role"].as_str().unwrap_or(unnamed),
-            cells.join(" ")
-        )
-    };
-    matrix["rows"].as_array().unwrap().iter().map(row).collect()
-}
-
-#[test]
-fn the_matrix_shows_what_the_five_models_add_up_to() {
-    let acl =
-        |role, predicate, mongo| json!({"roles": [role], "predicate": predicate, "mongo": mongo});
-    let node = Node::with_files(json!({
-        "acl": [
-            acl("boss", "path-prefix('/orders')", json!({})),
-            acl("self", "path-template('/orders/{id}') and equals(${id}, @user._id) and method(GET)", json!({})),
-            acl("team", "path-prefix('/orders') and method(GET)",
-                json!({"readFilter": {"a": "@user.org.team", "b": {"$in": "@user.sites"}, "c": {"$oid": "@user._id"}}})),
-            acl("team", "path('/orders') and method(POST) and bson-request-whitelist(item)", json!({})),
-        ],
-        "roles": [
-            {"_id": "boss", "title": "chief", "permissions": [deny("/routes/orders/*", "delete")]},
-            {"_id": "idle"},
-            reader("reader", "bills"),
-        ],
-        "models": {"topics": {"all": "r", "owner": "d"}},
-    }));
-    node.import(json!({"permissions": [
-        {"role_Id": "reader", "collection": "bills", "action": "update", "fields": ["due"]},
-    ]}));
-    let matrix = node.read("/access");
-    assert_eq!(
-        matrix["collections"],
-        json!(["/bills", "/orders", "/topics"])
-    );
-    assert_eq!(
-        letters(&matrix),
-        [
-            "nobody: ---- ---- -A--",
-            "anyone: ---- ---- -A-s",
-            "boss: ---- AAA- -A-s",
-            "idle: ---- ---- -A-s",
-            "reader: -As- ---- -A-s",
-            "self: ---- -s-- -A-s",
-            "team: ---- ss-- -A-s",
-        ]
-    );
-    for row in matrix["rows"].as_array().unwrap() {
-        let cells = row["cells"].as_array().unwrap().iter();
-        for finding in cells.flat_map(|cell| cell.as_object().unwrap().values()) {
-            let question = json!({"caller": row["caller"], "request": finding["request"]});
-            let decision = node.write("POST", "/decide", question).expect(200).json();
-            assert_eq!(decision["allowed"], finding["level"] != "none", "{finding}");
-        }
-    }
-    let narrowed = node.read("/access?path=/orders/&pagesize=1&page=3");
-    assert_eq!(letters(&narrowed), ["boss: AAA-"]);
-    assert_eq!(narrowed["total"], 7);
-    let relative = node.root("GET", "/access?path=orders").send();
-    assert_invalid(relative, "`path` must start with `/`");
-}
-
-#[test]
-fn the_matrix_finds_collections_wherever_they_are_mounted() {
-    for (mount, written, expected) in [
-        (
-            "/api/v1/{collection}",
-            "/api/v1/orders/x",
-            ["/api/v1/caf%C3%A9", "/api/v1/orders"],
-        ),
-        (
-            "/{db}/{collection}",
-            "/shop/orders",
-            ["/db/caf%C3%A9", "/shop/orders"],
-        ),
-    ] {
-        let models = json!({"café": {"all": "r"}, "orders": {"all": "r"}});
-        let policy = json!({"acl": [rule("a", written), rule("b", "/health")], "models": models});
-        let node = Node::with(policy, |setup| setup.set("upstream.collections", mount));
-        let matrix = node.read("/access");
-        assert_eq!(matrix["collections"], json!(expected));
-        assert_eq!(letters(&matrix)[0], "nobody: -A-- -A--");
-    }
-}
-
 fn refused_paths(list: &Value) -> Value {
     column(&column(list, "request"), "path")
 }
@@ -277,11 +174,5 @@ fn a_tenants_root_learns_nothing_of_other_tenants() {
     ] {
         let reason = "a tenant's root manages only that tenant's permissions";
         assert_forbidden(ask(method, path), reason);
-    }
-    for (tenant, row) in [("8", "clerk: -s--"), ("9", "clerk: ----")] {
-        assert_eq!(
-            letters(&node.read(&format!("/access?tenant_Id={tenant}")))[2],
-            row
-        );
     }
 }

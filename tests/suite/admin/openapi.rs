@@ -20,7 +20,11 @@ fn operations(document: &Value) -> impl Iterator<Item = (&'static str, &str, &Va
 }
 
 fn concrete(path: &str) -> String {
-    let id = if path.starts_with("/tools") { "t" } else { "x" };
+    let id = match path.split('/').nth(1) {
+        Some("tools") => "t",
+        Some("history") => "1",
+        _ => "x",
+    };
     path.replace("{id}", id)
         .replace("{role}", "x")
         .replace("{file}", "app.js")
@@ -99,11 +103,22 @@ fn every_operation_succeeds_with_the_documented_answer() {
             ["permissions", "bulk", _] => json!({"permissions": [permission]}),
             ["decide" | "explain"] => json!({"request": {"method": "GET", "path": "/x"}}),
             ["check-predicate"] => json!({"predicate": "path("}),
+            ["history", ..] => json!({"kind": "acl", "id": "x", "version": "after"}),
             ["import"] => state.clone(),
             _ => json!({}),
         };
         let at = format!("{method} {path}");
         check(&document, &operation["requestBody"], || body.clone(), &at);
+        // Every operation either has a preview or refuses one, and none changes anything.
+        let revision = node.read("/status")["revision"].clone();
+        let preview = node.write(method, &format!("{}?preview", concrete(path)), body.clone());
+        assert_eq!(node.read("/status")["revision"], revision, "{at}");
+        if operation["parameters"].to_string().contains("/preview") {
+            let schema = &document["components"]["schemas"]["Preview"];
+            conform(&document, schema, &preview.expect(200).json(), &at);
+        } else if operation.get("security").is_none() {
+            assert_eq!(preview.status, 400, "{at}");
+        }
         let answer = node.write(method, &concrete(path), body);
         let documented = &operation["responses"][answer.status.to_string()];
         // These need a store that has gone back, as in `store::rollback`.
