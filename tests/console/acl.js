@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 
-import { editor, enter, eventually, field, focused, listed, press, rule, scenario, shown, token } from "./support.js";
+import { confirm, dialog, editor, enter, eventually, field, focused, keys, listed, press, rule, save, scenario, shown, token } from "./support.js";
 
 const ANN = token("ann", ["user"]);
 const ids = (from, to) => Array.from({ length: to - from + 1 }, (_, index) => `r${from + index}`);
@@ -17,6 +17,9 @@ scenario("rules are paged, searched by filter and sorted", { stored: { acl: many
   for (const [Search, Sort, expected] of [
     ['{ "roles": "staff" }', "", ["r1", "r2"]],
     ['{ "priority": { "$lt": 3 } }', '{ "priority": -1 }', ["r3", "r2", "r1"]],
+    ["R21", "", ["r21"]],
+    ["staff", "Priority desc", ["r2", "r1"]],
+    ["", "priorty", "Write one of id, priority, roles, predicate"],
     ['{ "roles": "nobody" }', "", "Nothing matches"],
     ["{ roles", "", "filter is not JSON"],
     ["", "", ids(1, 20)],
@@ -29,8 +32,17 @@ scenario("rules are paged, searched by filter and sorted", { stored: { acl: many
   // The last page goes with its last rule.
   await press(page, "Next");
   await press(page, "Delete r21");
-  await press(page.getByRole("alertdialog"), "Delete");
+  await confirm(page, "Delete");
   await listed(page, ids(1, 20));
+});
+
+const ranked = { acl: [rule("none", { priority: undefined }), rule("low", { priority: 1 }), rule("high", { priority: 2 })] };
+
+scenario("rules are listed in the order in force", { stored: ranked, order: "descending", at: "acl" }, async ({ page }) => {
+  await listed(page, ["high", "low", "none"]);
+  await enter(page, { Sort: "priority" });
+  await press(page, "Apply");
+  await listed(page, ["low", "high", "none"]);
 });
 
 scenario("a new rule decides the next request, and a bad one says why", { at: "acl" }, async ({ page, gateway }) => {
@@ -56,7 +68,7 @@ scenario("a new rule decides the next request, and a bad one says why", { at: "a
 
   await enter(form, { writeFilter: '{"open": true}', mergeRequest: '{"by": "@user._id"}', projectResponse: '{"notes": 0}' });
   await field(form, "allowBulkPatch").check();
-  await press(form, "Save");
+  await save(page, "Created own");
   await listed(page, ["own"]);
   const mongo = {
     readFilter: { owner: "@user._id" },
@@ -79,12 +91,12 @@ scenario("a predicate is checked as one types, and the helper adds to it", { at:
   await eventually(() => page.locator("mark").textContent(), "path-prefx");
   assert.equal(await predicate.getAttribute("aria-invalid"), "true");
 
-  const save = () => page.getByRole("button", { name: "Save" }).boundingBox();
+  const place = () => page.getByRole("button", { name: "Save" }).boundingBox();
   await predicate.fill("");
-  const before = await save();
+  const before = await place();
   await predicate.fill("true");
   await shown(page, "The predicate is valid.");
-  assert.deepEqual(await save(), before);
+  assert.deepEqual(await place(), before);
 
   await predicate.fill("");
   await page.getByText("Predicate helper").click();
@@ -92,6 +104,24 @@ scenario("a predicate is checked as one types, and the helper adds to it", { at:
   await page.getByRole("button", { name: "All but deletes" }).click();
   assert.equal(await predicate.inputValue(), "path-prefix('/orders') and not method(DELETE)");
   await shown(page, "The predicate is valid.");
+
+  // What is added must hold for all that stands before it.
+  for (const [typed, expected] of [
+    ["path-prefix('/a') or path-prefix('/b')", "(path-prefix('/a') or path-prefix('/b')) and method(GET)"],
+    ["true or false and", "(true or false) and method(GET)"],
+    ["(true or false)", "(true or false) and method(GET)"],
+    ["true and (true or false", "true and ((true or false) and method(GET)"],
+    ["path('/(') or path('/b')\n# or", "(path('/(') or path('/b'))\n# or\nand method(GET)"],
+    ["path('/a or b')", "path('/a or b') and method(GET)"],
+    ["true or", "true or method(GET)"],
+  ]) {
+    await predicate.fill(typed);
+    await page.getByRole("button", { name: "Reads method(GET)" }).click();
+    assert.equal(await predicate.inputValue(), expected);
+  }
+  await predicate.fill("not");
+  await page.getByRole("button", { name: "The caller's own document" }).click();
+  assert.match(await predicate.inputValue(), /^not \(path-template.*\)\)$/);
 
   const patterns = await page.locator(".patterns code").allTextContents();
   await predicate.fill("(");
@@ -111,8 +141,7 @@ scenario("an edit fixes the id and keeps all that it does not touch", { at: "acl
   assert.equal(await field(page, "Priority").inputValue(), "5");
   const readFilter = (await field(page, "readFilter").inputValue()).replace("ann", "bob");
   await enter(page, { readFilter, Priority: "" });
-  await press(page, "Save");
-  await shown(page, "Saved 65f");
+  await save(page, "Saved 65f");
   assert.equal(await gateway.text("GET", "/acl"), `[${stored("bob")}}]`);
 });
 
@@ -129,13 +158,12 @@ scenario("an edit or delete that lost a race changes nothing", { stored: { acl: 
   await press(page, "Load their version");
   await eventually(() => field(page, "Priority").inputValue(), "2");
   await enter(page, { Priority: "3" });
-  await press(page, "Save");
-  await shown(page, "Saved a");
+  await save(page, "Saved a");
 
   await press(page, "Delete a");
   await page.getByRole("alertdialog").waitFor();
   await gateway.admin("PATCH", "/acl/a", { priority: 4 });
-  await press(page.getByRole("alertdialog"), "Delete");
+  await confirm(page, "Delete");
   await shown(page, "Nothing was deleted.");
   assert.equal(await priority(), 4);
 });
@@ -147,36 +175,39 @@ scenario("a rule from a file can only be viewed", { files: { acl: [rule("fixed")
 });
 
 scenario("the keyboard alone creates, edits and deletes, after asking", { at: "acl" }, async ({ page, gateway }) => {
-  const keys = async (...names) => {
-    for (const name of names) await page.keyboard.press(name);
-  };
+  async function agree() {
+    await focused(dialog(page).getByRole("button", { name: "Save" }));
+    await keys(page, "Enter");
+  }
   const button = (name) => page.getByRole("button", { name, exact: true });
-  await keys("Tab", "Enter");
-  await keys("k", "Tab", ..."user", "Tab", "Tab", ..."true", "Shift+Tab", "Enter");
+  await keys(page, "Tab", "Enter");
+  await keys(page, "k", "Tab", ..."user", "Tab", "Tab", ..."true", "Shift+Tab", "Enter");
+  await agree();
   await listed(page, ["k"]);
   await focused(button("New permission"));
 
-  await keys("Tab", "Tab", "Tab", "Tab", "Enter");
+  await keys(page, "Tab", "Tab", "Tab", "Tab", "Enter");
   await focused(field(page, "Roles"));
-  await keys("Escape");
+  await keys(page, "Escape");
   await focused(button("Edit k"));
-  await keys("Enter");
+  await keys(page, "Enter");
   await focused(field(page, "Roles"));
-  await keys("Tab", "5", "Enter");
+  await keys(page, "Tab", "5", "Enter");
+  await agree();
   await shown(page, "Saved k");
   await focused(button("Edit k"));
   assert.equal((await gateway.admin("GET", "/acl/k")).priority, 5);
 
   for (const declining of ["Escape", "Enter"]) {
-    await keys(...(declining === "Escape" ? ["Tab", "Enter"] : ["Enter"]));
+    await keys(page, ...(declining === "Escape" ? ["Tab", "Enter"] : ["Enter"]));
     await focused(button("Cancel"));
-    await keys(declining);
+    await keys(page, declining);
     await focused(button("Delete k"));
     assert.equal(await gateway.status(ANN, "/orders"), 200);
   }
-  await keys("Enter");
+  await keys(page, "Enter");
   await focused(button("Cancel"));
-  await keys("Tab", "Enter");
+  await keys(page, "Tab", "Enter");
   await shown(page, "No permissions yet");
   assert.equal(await gateway.status(ANN, "/orders"), 403);
 });

@@ -11,6 +11,8 @@ const stored = {
   acl: [rule(ID, { roles: [MARKUP], predicate, mongo: { readFilter: { note: MARKUP } } })],
   roles: [{ _id: MARKUP, title: `${MARKUP} title` }],
   permissions: [{ role_Id: MARKUP, collection: "bills", action: "read", conditions: { note: MARKUP } }],
+  models: { topics: { [MARKUP]: "r" } },
+  revocations: [{ jti: MARKUP, reason: MARKUP }],
   users: [{ _id: ID, roles: [MARKUP], groups: [MARKUP] }],
   tools: [{ _id: MARKUP, capabilities: [{ id: MARKUP, op: "read", path: "a" }] }],
 };
@@ -28,6 +30,8 @@ scenario("hostile ids and predicates stay text", { stored, as: token(ID, ["root"
   await enter(page, { Predicate: predicate, Priority: "1" });
   await shown(page, "The predicate is valid.");
   await press(page, "Save");
+  await isText(page.getByRole("alertdialog"));
+  await press(page.getByRole("alertdialog"), "Save");
   await isText(page.locator("#toast"));
   assert.deepEqual(await gateway.admin("GET", "/acl"), [{ ...stored.acl[0], priority: 1 }]);
 
@@ -35,8 +39,10 @@ scenario("hostile ids and predicates stay text", { stored, as: token(ID, ["root"
   for (const [name, action] of [
     ["Roles", "Edit"],
     ["Collection permissions", "Edit"],
+    ["CRUD groups", "Edit"],
     ["Users", "Edit"],
     ["Tools", "Edit"],
+    ["Revocations"],
     ["Access matrix"],
     ["History", "Compare"],
     ["Refusals", "Explain"],

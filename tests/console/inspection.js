@@ -1,8 +1,8 @@
-// The access matrix, trying a request, refusals and the history.
+// Trying a request, and refusals.
 
 import assert from "node:assert/strict";
 
-import { enter, eventually, field, focused, open, press, rule, scenario, shown, token } from "./support.js";
+import { enter, eventually, field, focused, press, rule, scenario, shown, token } from "./support.js";
 
 const stored = {
   acl: [
@@ -14,14 +14,6 @@ const stored = {
   ],
 };
 const explanation = (page) => page.locator(".explanation");
-
-scenario("a cell of the matrix leads to its explanation", { stored, at: "access" }, async ({ page }) => {
-  await page.getByRole("button", { name: "staff, delete /orders: no restriction" }).waitFor();
-  await page.getByRole("button", { name: "No token, read /orders: refused" }).waitFor();
-  await press(page, "user, read /orders: some documents or fields");
-  await shown(explanation(page), "by usersReadOwn");
-  assert.equal(await field(page, "Roles in the token").inputValue(), "user");
-});
 
 scenario("a tried request shows its rules, filter, fields and upstream request", { stored, at: "try" }, async ({ page, gateway }) => {
   await enter(page, { "Path and query": "/orders", "User ID": "ann", "Roles in the token": "user" });
@@ -136,17 +128,4 @@ scenario("a tenant's root is told what the request would get", { ...tenantsRoot,
   await tried({ "Stored document": '{"_id": "1", "tenant_Id": "a", "price": 1}' }, "the field price may not be written");
   await tried({ Body: '{"name": "tea"}' }, "Allowed");
   await tried({ "Stored document": '{"_id": "1", "tenant_Id": "b"}' }, "Refused with 404");
-});
-
-scenario("the history shows who changed what", { stored, at: "acl" }, async ({ page, gateway }) => {
-  await gateway.admin("PATCH", "/acl/staffDoAll", { priority: 5 });
-  await open(page, "History");
-  await enter(page, { ID: "staffDoAll" });
-  await press(page, "Apply");
-  const column = (label) => page.locator(`td[data-label="${label}"]`).allTextContents();
-  await eventually(() => column("Change"), ["changed", "created"]);
-  assert.deepEqual(await column("By"), ["rita", "rita"]);
-  await press(page, "Compare staffDoAll at revision 2");
-  const cells = page.getByRole("table", { name: "Differences" }).locator("tbody").locator("th, td");
-  assert.deepEqual(await cells.allTextContents(), ["priority", "100", "5"]);
 });

@@ -1,15 +1,15 @@
-// The pages of lookups, roles, collection permissions, users and tools.
+// The pages of lookups, roles, collection permissions, CRUD groups, users and tools.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 
-import { editor, enter, eventually, field, listed, open, press, rule, scenario, shown, token } from "./support.js";
+import { confirm, dialog, editor, enter, eventually, field, keys, listed, open, press, rule, save, scenario, shown, token } from "./support.js";
 
 const lastRow = (page, name) => page.getByRole("group", { name, exact: true }).last();
 
-async function save(page, news) {
+async function refused(page, reason) {
   await press(page, "Save");
-  await shown(page, news);
+  await shown(page, reason);
 }
 
 async function remove(page, name) {
@@ -29,7 +29,7 @@ scenario("a role is made, given to a user, narrowed and deleted", { at: "roles" 
   await open(page, "Users");
   await press(page, "New user");
   await enter(editor(page), { ID: "ann", Roles: "clrek", Groups: "night" });
-  await save(page, "did you mean clerk?");
+  await refused(page, "did you mean clerk?");
   await enter(editor(page), { Roles: "clerk" });
   await save(page, "Created ann");
   assert.deepEqual([await read("/orders"), await read("/wages")], [200, 200]);
@@ -60,7 +60,7 @@ scenario("equal ids from two issuers are edited apart", { twoIssuers: true, stor
   await enter(editor(page), { ID: "ann" });
   await field(page, "Issuer").selectOption("other");
   await save(page, "Created ann");
-  await press(page.getByRole("row").filter({ hasText: "other" }), "Edit ann");
+  await press(page, "Edit ann (other)");
   await enter(editor(page), { Groups: "theirs" });
   await save(page, "Saved ann");
   assert.deepEqual(await gateway.admin("GET", "/users"), [{ _id: "ann", issuer: "other", groups: ["theirs"] }, ann]);
@@ -116,7 +116,7 @@ scenario("a collection permission is created, guarded, edited and deleted", { fi
   await press(page, "Edit clerk read orders");
   await enter(editor(page), { Fields: "item" });
   await gateway.admin("PATCH", `/permissions/${id}`, { fields: [] });
-  await save(page, "Nothing was saved.");
+  await refused(page, "Nothing was saved.");
   await press(page, "Load their version");
   // No fields must not look like all fields.
   await eventually(() => field(page, "Fields").inputValue(), "[]");
@@ -127,6 +127,53 @@ scenario("a collection permission is created, guarded, edited and deleted", { fi
 
   await remove(page, "clerk read orders");
   assert.equal(await stored(), undefined);
+});
+
+scenario("roles from tokens get a permission each, also once a role is declared", { at: "permissions" }, async ({ page, gateway }) => {
+  await press(page, "New collection permission");
+  await enter(editor(page), { Role: "seller, buyer", Collection: "orders" });
+  await save(page, "Created seller, buyer read orders");
+  await listed(page, ["seller", "buyer"]);
+
+  await open(page, "Roles");
+  await press(page, "New role");
+  await enter(editor(page), { ID: "seller, buyer" });
+  await refused(page, "This takes one name.");
+  await enter(editor(page), { ID: "support" });
+  await save(page, "Created support");
+
+  await open(page, "Collection permissions");
+  await press(page, "New collection permission");
+  await enter(editor(page), { Role: "seller, courier", Collection: "bills" });
+  await press(page, "Save");
+  await shown(dialog(page), "1 warning");
+  await shown(dialog(page), "the role courier is not declared");
+  await confirm(page, "Save");
+  await shown(page, "Created seller, courier read bills");
+  for (const [role, path] of [["buyer", "/orders"], ["seller", "/bills"], ["courier", "/bills"]]) {
+    assert.equal(await gateway.status(token("ann", [role]), path), 200);
+  }
+  await enter(page.getByRole("search"), { Role: "buyer, courier, nobody" });
+  await press(page, "Apply");
+  await listed(page, ["buyer", "courier"]);
+});
+
+scenario("CRUD groups are created by keyboard, edited and deleted", { at: "models" }, async ({ page, gateway }) => {
+  await keys(page, "Tab", "Enter", ..."topics", "Tab", ..."all", "Tab", "Tab", "Space", "Enter");
+  await confirm(page, "Save");
+  await listed(page, ["topics"]);
+  assert.equal(await gateway.status(null, "/topics"), 200);
+
+  await press(page, "Edit topics");
+  await press(page, "Remove group");
+  await press(page, "Add group");
+  await enter(editor(page), { Group: "a.b" });
+  for (const action of ["Read", "Delete"]) await field(editor(page), action).check();
+  await save(page, "Saved topics");
+  assert.deepEqual(await gateway.admin("GET", "/models"), [{ _id: "topics", groups: { "a.b": "rd" } }]);
+  assert.deepEqual([await gateway.status(null, "/topics"), await gateway.status(token("ann", ["a.b"]), "/topics")], [401, 200]);
+  await remove(page, "topics");
+  await shown(page, "No CRUD groups yet");
 });
 
 const permission = (tenant_Id, collection) => ({ role_Id: "clerk", action: "read", collection, tenant_Id });

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
 import { test } from "node:test";
 
-import { ROOT, editor, enter, field, focused, listed, open, press, run, scenario, shown, signIn, token, withTab } from "./support.js";
+import { ROOT, confirm, editor, enter, field, focused, listed, open, press, run, scenario, shown, signIn, token, withTab } from "./support.js";
 
 scenario("only a root's token signs in, and it stays in the tab", {}, async ({ page }) => {
   await focused(field(page, "Admin token"));
@@ -43,8 +43,10 @@ scenario("each page says when it is empty, and when the gateway is gone", { at: 
     Lookups: "No lookups yet",
     Roles: "No roles yet",
     "Collection permissions": "No collection permissions yet",
+    "CRUD groups": "No CRUD groups yet",
     Users: "No users yet",
     Tools: "No tools yet",
+    Revocations: "No revocations yet",
     "Access matrix": "No rule names a collection",
     Refusals: "No refusals",
     History: "No changes",
@@ -58,8 +60,10 @@ scenario("each page says when it is empty, and when the gateway is gone", { at: 
   await enter(editor(page), { ID: "kept", Roles: "user", Predicate: "true" });
   await gateway.stop();
   await press(page, "Save");
-  await shown(editor(page), "it may or may not have been made");
+  await shown(editor(page), "The gateway did not answer");
   assert.equal(await field(page, "ID").inputValue(), "kept");
+  await press(page, "Cancel");
+  await confirm(page, "Discard");
   for (const name of Object.keys(pages)) {
     await open(page, name);
     await page.getByRole("heading", { name, exact: true }).waitFor();

@@ -7,7 +7,7 @@ import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { after, test } from "node:test";
 import { launch } from "./chromium.js";
 
@@ -32,9 +32,9 @@ export function rule(_id, more = {}) {
 }
 
 /** A test with a gateway that holds `files` and `stored`, and a tab that is signed in `at` a page. */
-export function scenario(name, { files = { acl: [] }, stored, tenants, twoIssuers, as = ROOT, at }, body) {
+export function scenario(name, { files = { acl: [] }, stored, tenants, twoIssuers, order, as = ROOT, at }, body) {
   test(name, async (t) => {
-    const gateway = await startGateway(t, files, { tenants, twoIssuers });
+    const gateway = await startGateway(t, files, { tenants, twoIssuers, order });
     if (stored) await gateway.admin("POST", "/import", stored);
     await withTab(gateway.console, async (page) => {
       await page.goto(`${gateway.console}#/${at ?? ""}`);
@@ -49,6 +49,10 @@ export async function withTab(url, body) {
   const context = await browser.newContext({ viewport: { width: 1280, height: 900 } });
   context.setDefaultTimeout(PATIENCE_MS);
   const page = await context.newPage();
+  if (process.env.DOCGATE_TEST_WEB) {
+    const path = (route) => join(process.env.DOCGATE_TEST_WEB, basename(route.request().url()));
+    await context.route("**/console/*.{js,css}", (route) => route.fulfill({ path: path(route) }));
+  }
   const faults = [];
   page.on("pageerror", (error) => faults.push(error.stack));
   page.on("console", (line) => /Content Security Policy|Trusted/.test(line.text()) && faults.push(line.text()));
@@ -75,6 +79,24 @@ export const open = (page, name) => page.getByRole("link", { name, exact: true }
 export const field = (scope, label) => scope.getByLabel(label, { exact: true });
 export const shown = (scope, text) => scope.getByText(text).first().waitFor();
 export const editor = (page) => page.getByRole("form", { name: /^(New|Edit) / });
+export const dialog = (page) => page.getByRole("alertdialog");
+
+/** Answers the dialog, and waits until it has gone. */
+export async function confirm(page, answer) {
+  await press(dialog(page), answer);
+  await page.locator("dialog").waitFor({ state: "detached" });
+}
+
+/** Saves the one open form, through its review. */
+export async function save(page, news) {
+  await press(page, "Save");
+  await confirm(page, "Save");
+  await shown(page, news);
+}
+
+export async function keys(page, ...names) {
+  for (const name of names) await page.keyboard.press(name);
+}
 
 /** Fills in fields by their labels. */
 export async function enter(scope, values) {
@@ -124,7 +146,7 @@ export async function run(t, args, files, ready) {
   return { output, folder, stop };
 }
 
-async function startGateway(t, policy, { tenants, twoIssuers }) {
+async function startGateway(t, policy, { tenants, twoIssuers, order }) {
   const issuer = (name) => `{ issuer = "${name}", secret = "${SECRET}"${tenants ? ', tenant_claim = "org"' : ""} }`;
   const config = `
     listen = "127.0.0.1:0"
@@ -132,6 +154,7 @@ async function startGateway(t, policy, { tenants, twoIssuers }) {
     issuer = [${(twoIssuers ? ["test", "other"] : ["test"]).map(issuer)}]
     upstream = [{ url = "http://127.0.0.1:${upstream.address().port}", dialect = "restheart" }]
     policy.files = ["policy.json"]
+    ${order ? `policy.acl_order = "${order}"` : ""}
     admin = { listen = "127.0.0.1:0", root_role = "root", root_issuer = "test" }
     log.decisions = "off"`;
   const files = { "gateway.toml": config, "policy.json": JSON.stringify(policy) };

@@ -19,8 +19,11 @@ macro_rules! embed {
 const FILES: &[(&str, &str)] = embed![
     "api.js",
     "app.js",
+    "changes.js",
+    "collections.js",
     "console.css",
     "dom.js",
+    "editor.js",
     "explanation.js",
     "fields.js",
     "history.js",
@@ -31,8 +34,11 @@ const FILES: &[(&str, &str)] = embed![
     "predicate.js",
     "records.js",
     "refusals.js",
+    "review.js",
+    "revocations.js",
     "table.js",
     "try.js",
+    "unsaved.js",
 ];
 
 /// With Trusted Types required and none allowed, the browser refuses to parse any text as markup.

@@ -11,11 +11,13 @@ export class ApiError extends Error {
    * @param {number} status 0 if no answer came
    * @param {string} message
    * @param {string[]} details
+   * @param {boolean} mayBeMade Whether the request may have changed something all the same.
    */
-  constructor(status, message, details = []) {
+  constructor(status, message, details = [], mayBeMade = false) {
     super(message);
     this.status = status;
     this.details = details;
+    this.mayBeMade = mayBeMade;
   }
 }
 
@@ -40,7 +42,9 @@ export async function call(method, path, { query = {}, body, etag, token } = {})
   for (const [name, value] of Object.entries(query)) {
     if (value !== undefined && value !== "") url.searchParams.set(name, value);
   }
-  const headers = new Headers({ authorization: `Bearer ${token ?? session.token()}` });
+  const bearer = token ?? session.token();
+  const isChange = method !== "GET" && !query.preview;
+  const headers = new Headers({ authorization: `Bearer ${bearer}` });
   if (body !== undefined) headers.set("content-type", "application/json");
   if (etag) headers.set("if-match", etag);
 
@@ -49,13 +53,15 @@ export async function call(method, path, { query = {}, body, etag, token } = {})
     response = await fetch(url, { method, headers, body: JSON.stringify(body), redirect: "error" });
     text = await response.text();
   } catch {
-    const doubt = method === "GET" ? [] : ["If this was a change, it may or may not have been made."];
-    throw new ApiError(0, "The gateway did not answer", doubt);
+    const doubt = isChange ? ["If this was a change, it may or may not have been made. It is safe to try again."] : [];
+    throw new ApiError(0, "The gateway did not answer", doubt, isChange);
   }
   if (response.ok) return { body: text ? parse(text) : null, headers: response.headers };
 
   const error = errorOf(response.status, text);
-  if (response.status === 401 && !token) session.onRejected(error);
+  error.mayBeMade = isChange && response.status >= 500;
+  // A late answer to an earlier session must not end this one.
+  if (response.status === 401 && !token && bearer && bearer === session.token()) session.onRejected(error);
   throw error;
 }
 

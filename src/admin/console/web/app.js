@@ -9,7 +9,9 @@ import * as kinds from "./kinds.js";
 import { matrixPage } from "./matrix.js";
 import { recordsPage } from "./records.js";
 import { refusalsPage } from "./refusals.js";
+import { revocations } from "./revocations.js";
 import { forgetQuestion, tryPage } from "./try.js";
+import { hasUnsaved, mayDiscard } from "./unsaved.js";
 
 /** @typedef {import("./json.js").Doc} Doc */
 /** @typedef {import("./dom.js").Child} Child */
@@ -18,10 +20,11 @@ import { forgetQuestion, tryPage } from "./try.js";
 
 /**
  * @typedef {object} Status The answer of `GET /status`.
- * @property {{id: string | null, tenant: unknown}} caller
+ * @property {{id: string | null, issuer: string, tenant: unknown}} caller
  * @property {string[] | null} issuers
  * @property {boolean} multi_tenant
  * @property {boolean} tenancy
+ * @property {string | null} acl_order
  * @property {string | null} store_error
  * @property {{problems: string[]}[]} broken
  */
@@ -32,54 +35,73 @@ const SECTIONS = {
     {
       path: "acl",
       title: "Permissions",
-      lead: "ACL rules. Of those for a caller's roles, the first whose predicate matches decides.",
-      view: () => recordsPage(kinds.acl()),
+      lead: "ACL rules, in the order in which they are tried. Of a caller's rules, the first whose predicate matches decides.",
+      view: (status) => recordsPage(status, kinds.acl(status)),
     },
     {
       path: "lookups",
       title: "Lookups",
       lead: "Values from another collection, which a filter names as @lookup.NAME.",
-      view: () => recordsPage(kinds.lookups()),
+      view: (status) => recordsPage(status, kinds.lookups(status)),
     },
     {
       path: "roles",
       title: "Roles",
       lead: "What a role allows adds up with the caller's other roles. A deny wins over all of them.",
-      view: () => recordsPage(kinds.roles()),
+      view: (status) => recordsPage(status, kinds.roles(status)),
     },
     {
       path: "permissions",
       title: "Collection permissions",
       lead: "What a role may do to a collection, and to which of its fields and documents.",
       forTenants: true,
-      view: (status) => recordsPage(kinds.permissions(status)),
+      view: (status) => recordsPage(status, kinds.permissions(status)),
+    },
+    {
+      path: "models",
+      title: "CRUD groups",
+      lead: "A model says which groups may create, read, update and delete in one collection.",
+      view: (status) => recordsPage(status, kinds.models(status)),
     },
     {
       path: "users",
       title: "Users",
       lead: "Roles, groups and capabilities that a person holds on top of those in their token.",
-      view: (status) => recordsPage(kinds.users(status)),
+      view: (status) => recordsPage(status, kinds.users(status)),
     },
     {
       path: "tools",
       title: "Tools",
       lead: "Service accounts and scripts, with the rights that each holds.",
-      view: (status) => recordsPage(kinds.tools(status)),
+      view: (status) => recordsPage(status, kinds.tools(status)),
+    },
+    {
+      path: "revocations",
+      title: "Revocations",
+      lead: "Tokens that are refused before they expire: a user's, one token, or a session's.",
+      view: (status) => recordsPage(status, revocations(status)),
     },
   ],
   Inspect: [
     { path: "access", title: "Access matrix", lead: "What each role may do to each collection.", view: matrixPage },
     { path: "try", title: "Try a request", lead: "See what the policy says to a request, and why.", forTenants: true, view: tryPage },
     { path: "refusals", title: "Refusals", lead: "The latest requests that this gateway refused.", forTenants: true, view: refusalsPage },
-    { path: "history", title: "History", lead: "Who changed the stored policy, when, and how.", forTenants: true, view: historyPage },
+    { path: "history", title: "History", lead: "Who changed the stored policy, when, and how. Any version can be restored.", forTenants: true, view: historyPage },
   ],
 };
 
 const app = /** @type {HTMLElement} */ (document.getElementById("app"));
 /** Ends the listeners of a session. */
 let listening = new AbortController();
+/** @type {{caller: string, shell: HTMLElement} | null} The console on show, or hidden behind the sign-in form. */
+let current = null;
 
-session.onRejected = (error) => signOut(new ApiError(401, "Your session has ended", error.details));
+session.onRejected = ({ details }) => {
+  if (!current || !hasUnsaved()) return signOut(new ApiError(401, "Your session has ended", details));
+  session.end();
+  current.shell.hidden = true;
+  showSignIn(new ApiError(401, "Your session has ended", [...details, "Sign in as the same user, and what you have typed is still there."]));
+};
 resume();
 
 async function resume() {
@@ -94,9 +116,15 @@ async function resume() {
 /** @param {unknown} reason */
 function signOut(reason) {
   session.end();
+  closeConsole();
+  showSignIn(reason);
+}
+
+function closeConsole() {
   forgetQuestion();
   listening.abort();
-  showSignIn(reason);
+  current?.shell.remove();
+  current = null;
 }
 
 /** @param {unknown} reason */
@@ -112,11 +140,19 @@ function showSignIn(reason) {
     earlier?.remove();
     const token = field.read();
     const { body } = await call("GET", "status", { token });
+    const isSameCaller = current?.caller === JSON.stringify(body.caller);
+    if (!isSameCaller && !(await mayDiscard())) return;
     session.begin(token);
-    showConsole(body);
+    if (!current || !isSameCaller) return closeConsole(), showConsole(body);
+    page.remove();
+    current.shell.hidden = false;
+    document.title = `${current.shell.querySelector("h1")?.textContent} · docgate`;
+    current.shell.querySelector("h1")?.focus();
   });
   document.title = "Sign in · docgate";
-  fill(app, el("main", { class: "sign-in card padded" }, brand(), el("h1", {}, "Sign in to the console"), earlier, node));
+  const page = el("main", { class: "sign-in card padded" }, brand(), el("h1", {}, "Sign in to the console"), earlier, node);
+  app.querySelector("dialog")?.close();
+  fill(app, current?.shell, page);
   field.control.focus();
 }
 
@@ -134,12 +170,26 @@ function showConsole(status) {
     "div",
     { class: "account" },
     el("span", {}, nameOf(id), tenant !== null && el("small", {}, `tenant ${nameOf(tenant)}`)),
-    button("Sign out", () => signOut(null), { class: "quiet" }),
+    button("Sign out", async () => (await mayDiscard()) && signOut(null), { class: "quiet" }),
   );
   const [main, alerts] = [el("main"), el("div", { class: "alerts" })];
-  fill(app, el("div", { class: "shell" }, el("aside", {}, brand(), el("nav", { "aria-label": "Console" }, menu), account), main));
+  const shell = el("div", { class: "shell" }, el("aside", {}, brand(), el("nav", { "aria-label": "Console" }, menu), account), main);
+  current = { caller: JSON.stringify(status.caller), shell };
+  fill(app, shell);
+  let shownUrl = location.href;
 
+  /** The address has changed already, so it is put back until the user agrees. */
+  async function leavePage() {
+    const wanted = location.href;
+    if (hasUnsaved()) {
+      history.replaceState(null, "", shownUrl);
+      if (shell.hidden || app.querySelector("dialog") || !(await mayDiscard())) return;
+      history.replaceState(null, "", wanted);
+    }
+    showPage();
+  }
   function showPage() {
+    shownUrl = location.href;
     const page = pages.find(({ path }) => location.hash === `#/${path}`) ?? pages[0];
     for (const [other, link] of links) link.ariaCurrent = other === page ? "page" : null;
     links.get(page)?.scrollIntoView({ block: "nearest", inline: "nearest" });
@@ -157,7 +207,7 @@ function showConsole(status) {
     call("GET", "status").then(({ body }) => fill(alerts, warnings(body)), () => {});
   }
   listening = new AbortController();
-  addEventListener("hashchange", showPage, { signal: listening.signal });
+  addEventListener("hashchange", leavePage, { signal: listening.signal });
   addEventListener("policychange", showWarnings, { signal: listening.signal });
   showPage();
 }

@@ -41,12 +41,14 @@ export function newId() {
 }
 
 /**
- * @param {string} text
+ * A double click counts once, also if its second half lands on a button that has just appeared.
+ * @param {Child} text
  * @param {(event: Event) => unknown} click
  * @param {Attributes} attributes
  */
 export function button(text, click, attributes = {}) {
-  return el("button", { type: "button", click, ...attributes }, text);
+  const once = (/** @type {Event} */ event) => /** @type {MouseEvent} */ (event).detail < 2 && click(event);
+  return el("button", { type: "button", click: once, ...attributes }, text);
 }
 
 /**
@@ -81,9 +83,11 @@ export function jsonBlock(value) {
   return el("pre", {}, format(value));
 }
 
-/** @param {string} iso */
-export function moment(iso) {
-  const text = new Date(iso).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+/** @param {any} value RFC 3339, or a date of extended JSON. */
+export function moment(value) {
+  const written = nameOf(value?.$date ?? value);
+  const time = new Date(/^-?\d+$/.test(written) ? Number(written) : written);
+  const [iso, text] = [time.toJSON() ?? written, time.toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" })];
   return el("time", { datetime: iso, title: iso }, text);
 }
 
@@ -126,8 +130,9 @@ export function toast(text) {
 /**
  * A region that shows what `render` makes, or why it failed. Only the latest call is shown.
  * @param {() => Promise<Child>} render
+ * @param {() => void} [onShown]
  */
-export function loader(render) {
+export function loader(render, onShown) {
   const node = el("div", { class: "loaded" });
   let latest = 0;
   async function load() {
@@ -135,10 +140,14 @@ export function loader(render) {
     node.setAttribute("aria-busy", "true");
     const content = await render().catch((error) => problem(error, button("Try again", load)));
     if (mine !== latest) return;
-    const focused = node.contains(document.activeElement) && document.activeElement?.getAttribute("data-focus");
+    const active = document.activeElement;
+    const focused = node.contains(active) && active?.getAttribute("data-focus");
     fill(node, content);
     node.removeAttribute("aria-busy");
-    if (focused) refocus(node, focused);
+    onShown?.();
+    // An element that was only moved has lost the focus too.
+    if (active instanceof HTMLElement && active.isConnected) active.focus({ preventScroll: true });
+    else if (focused) refocus(node, focused);
   }
   return { node, load };
 }
@@ -154,25 +163,32 @@ export function refocus(within, key) {
 }
 
 /**
- * Asks in a modal dialog. Escape and the default button both say no.
+ * Asks in a modal dialog. Escape says no, and so does the default button unless yes `isSafe`.
  * @param {string} question
  * @param {string} consequence
  * @param {string} verb
+ * @param {{details?: Child, decline?: string, isDangerous?: boolean, isSafe?: boolean}} options
  * @returns {Promise<boolean>}
  */
-export function confirmed(question, consequence, verb) {
+export function confirmed(question, consequence, verb, { details, decline = "Cancel", isDangerous = true, isSafe = false } = {}) {
   const [title, text] = [newId(), newId()];
+  // A key that is still held from opening the dialog must not answer it.
+  const keydown = (/** @type {Event} */ event) => {
+    const { repeat, key } = /** @type {KeyboardEvent} */ (event);
+    if (repeat && ["Enter", " "].includes(key)) event.preventDefault();
+  };
   /** @type {HTMLDialogElement} */
   const dialog = el(
     "dialog",
-    { role: "alertdialog", "aria-labelledby": title, "aria-describedby": text },
+    { role: "alertdialog", class: details ? "review" : undefined, "aria-labelledby": title, "aria-describedby": text, keydown },
     el("h2", { id: title }, prose(question)),
     el("p", { id: text }, consequence),
+    details && el("div", { class: "details" }, details),
     el(
       "div",
       { class: "buttons" },
-      button("Cancel", () => dialog.close(), { autofocus: true }),
-      button(verb, () => dialog.close("yes"), { class: "danger" }),
+      button(decline, () => dialog.close(), { autofocus: !isSafe }),
+      button(verb, () => dialog.close("yes"), { class: isDangerous ? "danger" : "primary", autofocus: isSafe }),
     ),
   );
   document.getElementById("app")?.append(dialog);

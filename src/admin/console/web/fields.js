@@ -2,6 +2,7 @@
 
 import { button, el, fill, newId, problem, prose } from "./dom.js";
 import { format, isObject, listOf, nameOf, parse } from "./json.js";
+import { typing } from "./unsaved.js";
 
 /** @typedef {import("./json.js").Doc} Doc */
 /** @typedef {import("./dom.js").Child} Child */
@@ -22,6 +23,22 @@ export function text(label, value, options = {}) {
 }
 
 /**
+ * One name. Elsewhere commas separate names, so here one counts only in quotes.
+ * @param {string} label
+ * @param {unknown} value
+ * @param {Options} options
+ */
+export function oneName(label, value, options = {}) {
+  const name = nameOf(value);
+  const shown = !options.fixed && /,|^"/.test(name) ? JSON.stringify(name) : name;
+  return labelled(label, el("input", { value: shown }), options, (typed) => {
+    if (typed.startsWith('"')) return parseTyped(typed);
+    if (typed.includes(",")) throw new Error("This takes one name. If the comma is a part of it, put the name in double quotes.");
+    return typed;
+  });
+}
+
+/**
  * @param {string} label
  * @param {unknown} value
  * @param {Options} options
@@ -30,6 +47,29 @@ export function integer(label, value, options = {}) {
   return labelled(label, el("input", { value: nameOf(value) }), options, (typed) => {
     if (!/^(0|-?[1-9]\d*)$/.test(typed)) throw new Error("Write a whole number.");
     return parse(typed);
+  });
+}
+
+/**
+ * A moment to come, typed as how long from now or as a time with its zone.
+ * @param {string} label
+ * @param {unknown} value
+ * @param {Options} options
+ */
+export function deadline(label, value, options = {}) {
+  /** @type {Record<string, number>} */
+  const seconds = { s: 1, m: 60, h: 3600, d: 86400 };
+  /** @type {Map<string, number>} A duration is counted once, so a save that is repeated is the same. */
+  const counted = new Map();
+  return labelled(label, el("input", { value: nameOf(value) }), options, (typed) => {
+    const [, count, unit] = typed.match(/^(\d{1,6}) ?([smhd])$/) ?? [];
+    if (unit && !(Number(counted.get(typed)) > Date.now())) counted.set(typed, Date.now() + Number(count) * seconds[unit] * 1000);
+    if (!unit && !/^\d{4}-\d\d-\d\dT.*(Z|[+-]\d\d:\d\d)$/.test(typed)) {
+      throw new Error("Write a duration such as 15m, 2h or 7d, or a time such as 2030-01-31T17:00:00Z.");
+    }
+    const time = counted.get(typed) ?? Date.parse(typed);
+    if (!(time > Date.now())) throw new Error("This is not a time to come.");
+    return unit ? new Date(time).toISOString() : typed;
   });
 }
 
@@ -59,7 +99,9 @@ export function names(label, value, options = {}) {
   const input = el("input", { value: needsJson ? JSON.stringify(items) : items.join(", ") });
   return labelled(label, input, options, (typed) => {
     if (typed.startsWith("[")) return parseTyped(typed);
-    return typed.split(",").flatMap((name) => name.trim() || []);
+    const all = typed.split(",").flatMap((name) => name.trim() || []);
+    if (!all.length) throw new Error("Write a name.");
+    return all;
   });
 }
 
@@ -78,12 +120,12 @@ export function json(label, value, options = {}) {
  * @param {string} label
  * @param {unknown} value
  * @param {string[]} choices
- * @param {Options} options
+ * @param {Options & {labels?: Record<string, string>}} options
  */
 export function choice(label, value, choices, options = {}) {
   const chosen = nameOf(value);
   const all = chosen && !choices.includes(chosen) ? [...choices, chosen] : choices;
-  const items = all.map((item) => el("option", { value: item, selected: item === chosen }, item || "any"));
+  const items = all.map((item) => el("option", { value: item, selected: item === chosen }, options.labels?.[item] ?? (item || "any")));
   return labelled(label, el("select", {}, items), options, (typed) => typed);
 }
 
@@ -106,13 +148,9 @@ export function flag(label, value) {
 export function group(original, fields) {
   const entries = Object.entries(fields);
   // A stored value that its field would refuse is kept too, so what is compared is the typing.
-  const typing = (/** @type {Field} */ { node }) => {
-    const controls = /** @type {NodeListOf<HTMLInputElement>} */ (node.querySelectorAll("input, textarea, select"));
-    return JSON.stringify([...controls].map((control) => [control.id, control.value, control.checked]));
-  };
-  const initial = entries.map(([, field]) => typing(field));
+  const initial = entries.map(([, field]) => typing(field.node));
   const changes = () => {
-    const changed = entries.filter(([, field], index) => !isObject(original) || typing(field) !== initial[index]);
+    const changed = entries.filter(([, field], index) => !isObject(original) || typing(field.node) !== initial[index]);
     return Object.fromEntries(changed.map(([key, field]) => [key, field.read()]));
   };
   const read = () => {

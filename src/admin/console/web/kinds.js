@@ -1,12 +1,10 @@
 // What is particular to each kind of record: its columns and its form.
 
-import { call, segment } from "./api.js";
-import { badge, chips, el, muted } from "./dom.js";
-import { choice, flag, folded, group, integer, json, names, rows, tenant, text } from "./fields.js";
+import { permissionCollection, usualCollection } from "./collections.js";
+import { badge, chips, el, moment, muted, prose } from "./dom.js";
+import { choice, deadline, flag, folded, group, integer, json, names, oneName, rows, tenant, text } from "./fields.js";
 import { format, isObject, listOf, nameOf } from "./json.js";
 import { predicateField } from "./predicate.js";
-import { usualCollection } from "./records.js";
-import { PAGE_SIZE } from "./table.js";
 
 /** @typedef {import("./json.js").Doc} Doc */
 /** @typedef {import("./records.js").Kind} Kind */
@@ -14,6 +12,14 @@ import { PAGE_SIZE } from "./table.js";
 
 const AT_ONCE = "This takes effect at once.";
 const COMMAS = "Separate names with commas.";
+/** @type {Record<string, string>} */
+const PRIORITIES = {
+  ascending: "The lowest is tried first, and a rule with none last.",
+  descending: "The highest is tried first, and a rule with none last.",
+  restheart: "Within one role, the highest is tried first, after the rules of an `acl.yml`.",
+};
+/** @type {Record<string, string>} */
+const LETTERS = { c: "Create", r: "Read", u: "Update", d: "Delete" };
 const MONGO_DOCUMENTS = {
   readFilter: { hint: "Reads reach only the documents that match.", example: '{ "owner": "@user._id" }' },
   writeFilter: { hint: "Updates and deletes reach only those that match.", example: '{ "owner": "@user._id" }' },
@@ -24,13 +30,16 @@ const MONGO_DOCUMENTS = {
 };
 const MONGO_FLAGS = ["allowBulkPatch", "allowBulkDelete", "allowWriteMode", "allowManagementRequests"];
 
-/** @returns {Kind} */
-export function acl() {
+/**
+ * @param {Status} status
+ * @returns {Kind}
+ */
+export function acl(status) {
   return {
     noun: "permission",
     whenEmpty: "A permission opens the requests that match its predicate to some roles.",
     whenDeleted: `${AT_ONCE} Callers who rely on it are refused, or fall to a later rule, from their next request.`,
-    collection: usualCollection("acl", { filter: '{ "roles": "user" }', sort: '{ "priority": -1 }', defaultSort: "priority" }),
+    collection: usualCollection(status, "acl", { filter: '{ "roles": "user" }', sortable: ["priority", "roles", "predicate"], defaultSort: "$order" }),
     columns: {
       ID: (rule) => nameOf(rule._id),
       Roles: (rule) => chips(rule.roles ?? rule.role),
@@ -38,14 +47,14 @@ export function acl() {
         const options = Object.keys(isObject(rule.mongo) ? rule.mongo : {}).filter((key) => rule.mongo[key]);
         return [el("code", {}, nameOf(rule.predicate)), el("small", {}, options.join(" · "))];
       },
-      Priority: (rule) => nameOf(rule.priority) || muted("last"),
+      Priority: (rule) => nameOf(rule.priority) || muted("none"),
     },
     fields(rule, isNew) {
       const roles = "role" in rule ? "role" : "roles";
       return {
         _id: idField(rule, isNew, "usersReadOwnOrders"),
         [roles]: names("Roles", rule[roles], { required: true, hint: `${COMMAS} \`$unauthenticated\` is callers with no token.` }),
-        priority: integer("Priority", isNew ? 100 : rule.priority, { required: isNew, hint: "Lowest first, or highest if `acl_order` is descending or restheart." }),
+        priority: integer("Priority", isNew ? 100 : rule.priority, { required: isNew, hint: PRIORITIES[status.acl_order ?? "ascending"] }),
         predicate: predicateField(rule.predicate),
         mongo: folded("MongoDB options", Boolean(rule.mongo), mongoField(rule.mongo)),
       };
@@ -53,13 +62,16 @@ export function acl() {
   };
 }
 
-/** @returns {Kind} */
-export function lookups() {
+/**
+ * @param {Status} status
+ * @returns {Kind}
+ */
+export function lookups(status) {
   return {
     noun: "lookup",
     whenEmpty: "A lookup lets a filter follow a reference, as from a task to the caller's memberships.",
     whenDeleted: "It cannot be deleted while a rule or another lookup uses it.",
-    collection: usualCollection("lookups", { filter: '{ "from": "memberships" }', sort: '{ "_id": -1 }' }),
+    collection: usualCollection(status, "lookups", { filter: '{ "from": "memberships" }', sortable: ["from", "select"] }),
     columns: {
       ID: (lookup) => nameOf(lookup._id),
       From: (lookup) => nameOf(lookup.from),
@@ -77,13 +89,16 @@ export function lookups() {
   };
 }
 
-/** @returns {Kind} */
-export function roles() {
+/**
+ * @param {Status} status
+ * @returns {Kind}
+ */
+export function roles(status) {
   return {
     noun: "role",
     whenEmpty: "A role gathers permissions on routes and models, and capabilities.",
     whenDeleted: `${AT_ONCE} Its assignments and its collection permissions are deleted with it, and its denies are lifted.`,
-    collection: usualCollection("roles", { filter: '{ "scope": "normal" }', sort: '{ "title": 1 }' }),
+    collection: usualCollection(status, "roles", { filter: '{ "scope": "normal" }', sortable: ["title", "scope"] }),
     columns: {
       ID: (role) => nameOf(role._id),
       Title: (role) => nameOf(role.title ?? role.name) || muted("none"),
@@ -121,10 +136,10 @@ export function users(status) {
     noun: "user",
     whenEmpty: "Users come from the identity provider. Add a record to give one more than its token does.",
     whenDeleted: `${AT_ONCE} The user keeps the roles in their token.`,
-    collection: usualCollection("users", { filter: '{ "roles": "support" }', sort: '{ "_id": -1 }' }),
+    collection: usualCollection(status, "users", { filter: '{ "roles": "support" }', sortable: ["roles", "groups", "issuer"] }),
     columns: {
       ...accountColumns(status),
-      Roles: (user) => chips(user.roles),
+      Roles: heldRoles,
       Groups: (user) => chips(user.groups),
       Capabilities: capabilityLines,
     },
@@ -132,6 +147,7 @@ export function users(status) {
       ...accountFields(status, user, isNew),
       roles: names("Roles", user.roles, { hint: COMMAS }),
       groups: names("Groups", user.groups, { hint: COMMAS }),
+      temporary_roles: temporaryRolesField(user),
       capabilities: capabilitiesField(user),
     }),
   };
@@ -146,17 +162,18 @@ export function tools(status) {
     noun: "tool",
     whenEmpty: "A tool is a service account or a script with rights of its own.",
     whenDeleted: `${AT_ONCE} A token with this id then counts as a person's.`,
-    collection: usualCollection("tools", { filter: '{ "runnable": true }', sort: '{ "_id": -1 }' }),
+    collection: usualCollection(status, "tools", { filter: '{ "runnable": true }', sortable: ["roles", "runnable", "issuer"] }),
     columns: {
       ...accountColumns(status),
       Kind: (tool) => (tool.runnable ? "runnable" : "service account"),
-      Roles: (tool) => chips(tool.roles),
+      Roles: heldRoles,
       Capabilities: capabilityLines,
     },
     fields: (tool, isNew) => ({
       ...accountFields(status, tool, isNew),
       roles: names("Roles", tool.roles, { hint: "Only a runnable can hold roles." }),
       runnable: flag("Runnable", tool.runnable),
+      temporary_roles: temporaryRolesField(tool),
       capabilities: capabilitiesField(tool),
     }),
   };
@@ -168,33 +185,11 @@ export function tools(status) {
  */
 export function permissions(status) {
   const namesTenants = status.multi_tenant && status.caller.tenant === null;
-  /** @type {(record: Doc, base?: string) => string} */
-  const path = (record, base = "permissions") => `${base}/${segment(nameOf(record.id))}`;
   return {
     noun: "collection permission",
     whenEmpty: "Each lets a role take one action on a collection, restricted to some fields and documents.",
     whenDeleted: `${AT_ONCE} Callers who rely on it are refused from their next request.`,
-    collection: {
-      search: () => ({
-        role: text("Role", ""),
-        collection: text("Collection", ""),
-        ...(namesTenants && { tenant_Id: text("Tenant", "") }),
-      }),
-      async list({ role, ...query }, page) {
-        const { data } = (await call("GET", role ? path({ id: role }) : "permissions", { query })).body;
-        return { records: data.slice((page - 1) * PAGE_SIZE, page * PAGE_SIZE), total: data.length };
-      },
-      name({ role_Id, action, collection, tenant_Id }) {
-        return [role_Id, action, collection, ...(namesTenants ? ["for", tenant_Id] : [])].map(nameOf).join(" ");
-      },
-      read: (record) => call("GET", path(record, "permissions/by-id")),
-      create: async (body) => (await call("POST", "permissions", { body })).body.data,
-      update(record, changes, etag) {
-        const body = Object.fromEntries(Object.entries(changes).map(([key, value]) => [key, value ?? null]));
-        return call("PATCH", path(record), { body, etag });
-      },
-      remove: (record, etag) => call("DELETE", path(record), { etag }),
-    },
+    collection: permissionCollection(status, namesTenants),
     columns: {
       Role: (record) => nameOf(record.role_Id),
       ...(namesTenants && { Tenant: (record) => nameOf(record.tenant_Id) || muted("none") }),
@@ -204,7 +199,9 @@ export function permissions(status) {
       Conditions: (record) => (record.conditions ? el("code", {}, format(record.conditions)) : muted("every document")),
     },
     fields: (record, isNew) => ({
-      role_Id: text("Role", record.role_Id, { required: true, fixed: !isNew }),
+      role_Id: isNew
+        ? names("Role", "", { required: true, hint: `${COMMAS} Each gets a permission of its own.` })
+        : text("Role", record.role_Id, { fixed: true }),
       collection: text("Collection", record.collection, { required: true, fixed: !isNew }),
       ...(namesTenants && { tenant_Id: tenant(record.tenant_Id, { required: !status.tenancy, fixed: !isNew }) }),
       action: choice("Action", record.action, ["read", "create", "update", "delete"]),
@@ -219,12 +216,74 @@ export function permissions(status) {
 }
 
 /**
+ * @param {Status} status
+ * @returns {Kind}
+ */
+export function models(status) {
+  return {
+    noun: "model",
+    plural: "CRUD groups",
+    whenEmpty: "For a collection, say which groups may create, read, update and delete.",
+    whenDeleted: `${AT_ONCE} Its groups lose these rights. No document is deleted.`,
+    collection: usualCollection(status, "models", { filter: '{ "groups.all": "r" }', sortable: [] }),
+    columns: {
+      Collection: (model) => nameOf(model._id),
+      ...Object.fromEntries(
+        Object.entries(LETTERS).map(([letter, action]) => [
+          action,
+          (/** @type {Doc} */ model) => chips(groupsOf(model).flatMap((item) => (item[letter] ? [item.name] : []))),
+        ]),
+      ),
+    },
+    fields: (model, isNew) => ({
+      _id: oneName("Collection", model._id, { required: true, fixed: !isNew, example: "topics" }),
+      groups: groupsField(model, isNew),
+    }),
+  };
+}
+
+/**
+ * Each group with a flag for each letter. A JXP model has them under `perms` or `_perms`.
+ * @param {Doc} model
+ * @returns {Doc[]}
+ */
+function groupsOf({ groups }) {
+  const members = [groups?.perms, groups?._perms, groups].find(isObject) ?? {};
+  return Object.entries(members).map(([name, letters]) => ({
+    name,
+    ...Object.fromEntries([...nameOf(letters).toLowerCase()].map((letter) => [letter, true])),
+  }));
+}
+
+/**
+ * @param {Doc} model
+ * @param {boolean} isNew
+ */
+function groupsField(model, isNew) {
+  const field = rows("Groups", "group", isNew ? [undefined] : groupsOf(model), (item) => ({
+    name: oneName("Group", item.name, { required: true, example: "owner" }),
+    ...Object.fromEntries(Object.entries(LETTERS).map(([letter, action]) => [letter, flag(action, item[letter])])),
+  }));
+  const hint = "`all` is everyone, `user` everyone with a token, and `owner` whoever created the document. Any other name is a group or role.";
+  field.node.classList.add("letters");
+  field.node.append(el("div", { class: "hint" }, prose(hint)));
+  function read() {
+    const items = listOf(field.read());
+    // A group that is listed twice gets the letters of both rows.
+    const letters = (/** @type {string} */ name) =>
+      Object.keys(LETTERS).filter((letter) => items.some((item) => item.name === name && item[letter]));
+    return Object.fromEntries(items.map(({ name }) => [name, letters(name).join("")]));
+  }
+  return { ...field, read };
+}
+
+/**
  * @param {Doc} record
  * @param {boolean} isNew
  * @param {string} [example]
  */
 function idField(record, isNew, example) {
-  return text("ID", record._id, { required: true, fixed: !isNew, example, hint: "It cannot be changed later." });
+  return oneName("ID", record._id, { required: true, fixed: !isNew, example, hint: "It cannot be changed later." });
 }
 
 /** @param {unknown} stored */
@@ -260,6 +319,26 @@ function accountColumns({ issuers }) {
 function accountFields({ issuers }, account, isNew) {
   const issuer = isNew ? choice("Issuer", "", issuers ?? []) : text("Issuer", account.issuer, { fixed: true });
   return { _id: idField(account, isNew), ...(issuers?.[1] && { issuer }) };
+}
+
+/** @param {Doc} account */
+function heldRoles(account) {
+  const temporary = listOf(account.temporary_roles).filter(isObject);
+  const lines = temporary.map(({ role, until, reason }) =>
+    el("div", { class: "temporary" }, chips(role), el("small", {}, "until ", moment(until), reason && ` · ${nameOf(reason)}`)),
+  );
+  return [(listOf(account.roles).length > 0 || !lines.length) && chips(account.roles), ...lines];
+}
+
+/** @param {Doc} account */
+function temporaryRolesField(account) {
+  const field = rows("Roles for a time", "temporary role", account.temporary_roles, (item) => ({
+    role: oneName("Role", item.role, { required: true }),
+    until: deadline("Ends", item.until, { required: true, example: "2h" }),
+    reason: text("Reason", item.reason),
+  }));
+  field.node.classList.add("terms");
+  return field;
 }
 
 /** @param {Doc} holder */

@@ -1,7 +1,7 @@
 // The page that shows what each role may do to each collection.
 
 import { call } from "./api.js";
-import { el, empty, loader, muted } from "./dom.js";
+import { el, empty, fill, loader, muted, prose } from "./dom.js";
 import { form, group, text } from "./fields.js";
 import { PAGE_SIZE, pager } from "./table.js";
 import { tryOut } from "./try.js";
@@ -10,7 +10,7 @@ import { tryOut } from "./try.js";
 
 const ACTIONS = ["create", "read", "update", "delete"];
 /** @type {Record<string, string>} */
-const LEVELS = { all: "no restriction", some: "some documents or fields", none: "refused" };
+const LEVELS = { all: "no restriction", some: "some documents or fields", depends: "depends", none: "refused" };
 
 /**
  * @param {import("./app.js").Status} status
@@ -49,17 +49,45 @@ function grid({ collections, rows }) {
     const name = role ?? (caller ? "Any token" : "No token");
     const marks = cells.map((/** @type {Doc} */ cell, /** @type {number} */ column) => {
       const buttons = ACTIONS.map((action) => {
-        const { level, request } = cell[action];
-        const label = `${name}, ${action} ${collections[column]}: ${LEVELS[level]}`;
-        const attributes = { type: "button", class: `mark ${level}`, title: label, "aria-label": label };
-        return el("button", { ...attributes, click: () => tryOut({ caller, request }) }, action[0].toUpperCase());
+        const { level, depends_on: causes, request, caller: sender } = cell[action];
+        const label = `${name}, ${action} ${collections[column]}: ${LEVELS[level]}${causes.length ? ` on ${causes.join(", ")}` : ""}`;
+        const attributes = { type: "button", class: `mark ${level}`, title: label, "aria-label": label, tabindex: -1 };
+        const click = () => tryOut({ caller: sender ?? caller, request: request ?? { path: collections[column] } });
+        return el("button", { ...attributes, click }, action[0].toUpperCase());
       });
       return el("td", {}, buttons);
     });
     return el("tr", {}, el("th", { scope: "row" }, role === null ? muted(name) : name), marks);
   });
   const parts = [el("thead", {}, el("tr", {}, el("th", { scope: "col" }, "Role"), head)), el("tbody", {}, body)];
-  return el("div", { class: "card scrolls" }, el("table", { class: "matrix", "aria-label": "Access" }, parts));
+  const table = el("table", { class: "matrix", "aria-label": "Access" }, parts);
+  const caption = el("p", { class: "caption", "aria-hidden": "true" }, muted("Point at a letter, or move to it with the arrow keys, to read it in words."));
+  for (const type of ["focusin", "mouseover"]) {
+    table.addEventListener(type, ({ target }) => target instanceof HTMLButtonElement && fill(caption, prose(target.title)));
+  }
+  moveByArrows(table, collections.length * ACTIONS.length);
+  return el("div", { class: "card" }, el("div", { class: "scrolls" }, table), caption);
+}
+
+/**
+ * Makes the table one stop for Tab, as it can have thousands of letters.
+ * @param {HTMLElement} table
+ * @param {number} width The letters in a row.
+ */
+function moveByArrows(table, width) {
+  const letters = [...table.querySelectorAll("button")];
+  /** @type {Record<string, number>} */
+  const steps = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -width, ArrowDown: width };
+  letters[0]?.setAttribute("tabindex", "0");
+  table.addEventListener("keydown", (event) => {
+    const from = /** @type {HTMLButtonElement} */ (event.target);
+    const to = letters[letters.indexOf(from) + steps[event.key]];
+    if (!to || event.altKey) return;
+    event.preventDefault();
+    table.querySelector('[tabindex="0"]')?.setAttribute("tabindex", "-1");
+    to.tabIndex = 0;
+    to.focus();
+  });
 }
 
 /** @param {number} leftOut */
@@ -68,8 +96,8 @@ function legend(leftOut) {
     el("span", {}, el("span", { class: `mark ${level}`, "aria-hidden": "true" }, "R"), meaning),
   );
   const method =
-    "Create, read, update and delete, decided for sample requests by someone who holds only that role. " +
-    "A rule that needs a particular id, claim, header or body may allow more. Choose a letter for its explanation.";
+    "Create, read, update and delete, for every caller who holds only that role. Where a claim, a header, the body " +
+    "or the like decides, the letter says so. Choose a letter to have one such request explained.";
   return el(
     "div",
     { class: "key" },

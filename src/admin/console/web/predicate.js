@@ -1,7 +1,7 @@
 // The predicate field: checked by the gateway's own parser as one types, with patterns to insert.
 
 import { call } from "./api.js";
-import { el, fill, muted, prose } from "./dom.js";
+import { button, el, fill, muted, prose } from "./dom.js";
 import { labelled } from "./fields.js";
 import { nameOf } from "./json.js";
 
@@ -67,14 +67,41 @@ function mistake(predicate, { message, help, start, end }) {
 function helper(area) {
   /** @param {string} pattern */
   function append(pattern) {
-    const before = area.value.trimEnd();
-    const joint = !before || before.endsWith("(") ? "" : /\b(and|or|not)$/.test(before) ? " " : " and ";
-    area.value = before + joint + pattern;
+    area.value = extended(area.value.trimEnd(), pattern);
     area.focus();
     area.dispatchEvent(new Event("input"));
   }
   const patterns = PATTERNS.map(([goal, pattern]) =>
-    el("button", { type: "button", click: () => append(pattern) }, el("span", {}, goal), el("code", {}, pattern)),
+    button([el("span", {}, goal), el("code", {}, pattern)], () => append(pattern)),
   );
   return el("details", {}, el("summary", {}, "Predicate helper"), el("div", { class: "patterns" }, patterns));
+}
+
+/**
+ * Adds a pattern so that it holds for all that stands before it: `and` binds tighter than `or`.
+ * @param {string} before
+ * @param {string} pattern
+ */
+function extended(before, pattern) {
+  // Quoted values and comments are one token each, whatever they hold.
+  const all = [...before.matchAll(/^[ \t]*#.*|'(?:\\'|[^'\n])*'|"(?:\\"|[^"\n])*"|[()[\]{},=]|[^\s()[\]{},='"]+/gm)];
+  const isComment = (/** @type {RegExpMatchArray | undefined} */ token) => token?.[0].trimStart().startsWith("#");
+  const tokens = all.filter((token) => !isComment(token));
+  /** For each bracket that is still open, where its content starts and whether that has an `or`. */
+  const levels = [{ start: tokens[0]?.index ?? 0, hasOr: false }];
+  for (const { 0: text, index } of tokens) {
+    if ("([{".includes(text)) levels.push({ start: index + 1, hasOr: false });
+    else if (")]}".includes(text) && levels.length > 1) levels.pop();
+    else if (text === "or") levels[levels.length - 1].hasOr = true;
+  }
+  const last = tokens.at(-1);
+  const gap = isComment(all.at(-1)) ? "\n" : !last || last[0] === "(" ? "" : " ";
+  if (!last || ["(", "or"].includes(last[0])) return before + gap + pattern;
+  if (last[0] === "not") return before + gap + (/ and /.test(pattern) ? `(${pattern})` : pattern);
+  const { start, hasOr } = levels[levels.length - 1];
+  const isJoined = last[0] === "and";
+  const final = tokens[tokens.length - (isJoined ? 2 : 1)] ?? last;
+  const end = final.index + final[0].length;
+  const whole = hasOr ? `${before.slice(0, start)}(${before.slice(start, end)})${before.slice(end)}` : before;
+  return whole + gap + (isJoined ? "" : "and ") + pattern;
 }

@@ -1,50 +1,45 @@
 // The page that lists, creates, edits and deletes one kind of record.
 
-import { ApiError, call, segment } from "./api.js";
-import { badge, button, confirmed, el, empty, fill, jsonBlock, loader, muted, problem, prose, refocus, toast } from "./dom.js";
-import { form, group, json, text } from "./fields.js";
-import { nameOf } from "./json.js";
-import { PAGE_SIZE, expander, pager, table } from "./table.js";
+import { ApiError } from "./api.js";
+import { badge, button, el, empty, fill, jsonBlock, loader, muted, problem, prose, refocus, toast } from "./dom.js";
+import { conflict, editor, hasStatus } from "./editor.js";
+import { form, group, json } from "./fields.js";
+import { reviewed } from "./review.js";
+import { PAGE_SIZE, expander, pager, panelBelow, table } from "./table.js";
+import { hasUnsaved, mayDiscard } from "./unsaved.js";
 
 /** @typedef {import("./json.js").Doc} Doc */
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {import("./fields.js").Field} Field */
-/** @typedef {import("./app.js").View} View */
 
 /**
  * @typedef {object} Kind
  * @property {string} noun
+ * @property {string} [plural]
  * @property {string} whenEmpty
  * @property {string} whenDeleted What deleting one brings about.
+ * @property {{verb: string, done: string}} [removal] If it is not called deleting.
+ * @property {(body: Doc) => string} [whenCreated]
  * @property {Record<string, (record: Doc) => Child>} columns The first names the record.
  * @property {(record: Doc, isNew: boolean) => Record<string, Field>} fields
- * @property {Collection} collection
+ * @property {import("./collections.js").Collection} collection
  */
 
 /**
- * @typedef {object} Collection How the admin API holds a kind.
- * @property {() => Record<string, Field>} search
- * @property {(search: Doc, page: number) => Promise<{records: Doc[], total: number}>} list
- * @property {(record: Doc) => string} name
- * @property {(record: Doc) => ReturnType<typeof call>} read
- * @property {(body: Doc) => Promise<Doc>} create
- * @property {(record: Doc, changes: Doc, etag: string | null) => Promise<unknown>} update
- * @property {(record: Doc, body: Doc, etag: string | null) => Promise<unknown>} [replace]
- * @property {(record: Doc, etag: string | null) => Promise<unknown>} remove
- */
-
-/**
+ * @param {import("./app.js").Status} status
  * @param {Kind} kind
- * @returns {View}
+ * @returns {import("./app.js").View}
  */
-export function recordsPage(kind) {
-  const { noun, collection } = kind;
+export function recordsPage(status, kind) {
+  const { noun, plural = `${noun}s`, collection, removal = { verb: "Delete", done: "Deleted" } } = kind;
   /** @type {Doc} */
   let search = {};
   let page = 1;
-  const draft = el("div");
-  const failure = el("div");
-  const list = loader(renderList);
+  let isDeleting = false;
+  /** @type {Map<string, {name: string, panel: HTMLElement}>} The open editors, by key. They outlive the list. */
+  const editors = new Map();
+  const [draft, unlisted, failure] = [el("div"), el("div", { class: "loaded" }), el("div")];
+  const list = loader(renderList, placeEditors);
 
   /** @returns {Promise<Child>} */
   async function renderList() {
@@ -55,37 +50,82 @@ export function recordsPage(kind) {
     }
     if (!records.length) {
       const isNarrowed = Object.keys(search).some((name) => name !== "sort");
-      return isNarrowed ? empty("Nothing matches", "Change or clear the search.") : empty(`No ${noun}s yet`, kind.whenEmpty);
+      return isNarrowed ? empty("Nothing matches", "Change or clear the search.") : empty(`No ${plural} yet`, kind.whenEmpty);
     }
     const turn = (/** @type {number} */ to) => ((page = to), list.load());
-    return [
-      table(`${noun}s`, Object.keys(kind.columns), records.map(row)),
-      pager({ page, shown: records.length, total }, turn),
-    ];
+    return [table(plural, Object.keys(kind.columns), records.map(row)), pager({ page, shown: records.length, total }, turn)];
   }
 
   /** @param {Doc} record */
   function row(record) {
-    const name = collection.name(record);
+    const [name, key] = [collection.name(record), collection.key(record)];
     const [first, ...rest] = Object.values(kind.columns).map((cell) => cell(record));
     const marks = [record._readOnly && badge("file"), record._problems && badge("broken", "bad")];
+    const toggle = { class: "quiet", "aria-label": `Edit ${name}`, "aria-expanded": "false", "data-focus": key };
     const actions = record._readOnly
       ? expander("View", name, (panel) => fill(panel, readOnly(record)))
       : [
-          expander("Edit", name, (panel, close) => edit(record, panel, close)),
-          button("Delete", () => remove(record), { class: "quiet danger", "aria-label": `Delete ${name}` }),
+          collection.update && button("Edit", () => (editors.has(key) ? cancel(key) : open(record)), toggle),
+          button(removal.verb, () => remove(record), { class: "quiet danger", "aria-label": `${removal.verb} ${name}`, "data-focus": `delete ${key}` }),
         ];
     return { cells: [[el("strong", {}, first), ...marks], ...rest], actions };
   }
 
+  /** Each goes under its row. If that is not listed, it goes above the list, or away if nothing was typed. */
+  function placeEditors() {
+    const above = [];
+    for (const [key, { name, panel }] of editors) {
+      const toggle = toggleOf(key);
+      if (toggle?.getAttribute("aria-expanded") === "false") panelBelow(toggle).append(panel);
+      else if (toggle) continue;
+      else if (hasUnsaved(panel)) above.push(el("section", { class: "card padded" }, el("h2", {}, `Edit ${name}`), panel));
+      else editors.delete(key);
+    }
+    fill(unlisted, above);
+  }
+
+  /** @param {string} key */
+  function toggleOf(key) {
+    return list.node.querySelector(`[data-focus="${CSS.escape(key)}"]`);
+  }
+
+  /** @param {Doc} record */
+  function open(record) {
+    const panel = el("div", { class: "loaded" });
+    editors.set(collection.key(record), { name: collection.name(record), panel });
+    placeEditors();
+    edit(record, panel);
+  }
+
+  /** @param {string} key */
+  function close(key) {
+    editors.get(key)?.panel.closest("tr, section")?.remove();
+    editors.delete(key);
+    toggleOf(key)?.setAttribute("aria-expanded", "false");
+  }
+
+  /** @param {string} key */
+  async function cancel(key) {
+    if (!(await mayDiscard(editors.get(key)?.panel))) return;
+    close(key);
+    refocus(list.node, key);
+  }
+
   function create() {
     if (!draft.hasChildNodes()) {
-      const fields = group(undefined, kind.fields({}, true));
+      const [fields, writeOf] = [group(undefined, kind.fields({}, true)), collection.creator()];
       const close = () => (fill(draft), opener.focus());
-      const node = editor(`New ${noun}`, fields.node, close, async () => {
-        const created = await collection.create(fields.read() ?? {});
-        close();
-        await changed(`Created ${collection.name(created)}`);
+      const node = editor(status, {
+        title: `New ${noun}`,
+        fields: fields.node,
+        prepare() {
+          const body = fields.read() ?? {};
+          const { isCreated } = collection;
+          const isStored = (/** @type {number} */ since) => (isCreated ? isCreated(body, since) : holds(body, body));
+          return { name: collection.name(body), write: writeOf(body), consequence: kind.whenCreated?.(body), isStored };
+        },
+        saved: (name) => (close(), changed(`Created ${name}`)),
+        cancel: async () => (await mayDiscard(draft)) && close(),
       });
       fill(draft, el("section", { class: "card padded" }, el("h2", {}, `New ${noun}`), node));
     }
@@ -96,43 +136,68 @@ export function recordsPage(kind) {
    * Starts from the record as it is now, and saves only if it is still so.
    * @param {Doc} listed
    * @param {HTMLElement} panel
-   * @param {() => void} close
    */
-  async function edit(listed, panel, close) {
-    const name = collection.name(listed);
-    const reload = () => edit(listed, panel, close);
+  async function edit(listed, panel) {
+    const [name, key] = [collection.name(listed), collection.key(listed)];
+    const reload = () => edit(listed, panel);
     fill(panel, muted("Loading…"));
     try {
       const { body: record, headers } = await collection.read(listed);
-      const { node, save } = editable(kind, record, headers.get("etag"));
-      const describe = (/** @type {unknown} */ error) =>
-        isConflict(error) ? problem(conflict(name, "saved"), button("Load their version", reload)) : problem(error);
-      const submit = async () => {
-        await save();
-        await changed(`Saved ${name}`);
-        refocus(list.node, name);
-      };
-      const broken = record._problems && problem({ message: "This record does not load", details: record._problems });
-      fill(panel, broken, editor(`Edit ${name}`, node, close, submit, describe));
+      const { node, read, writeOf } = editable(kind, record, headers.get("etag"));
+      const form = editor(status, {
+        title: `Edit ${name}`,
+        fields: node,
+        prepare() {
+          const members = read();
+          return { name, write: writeOf(members), isStored: () => holds(record, members) };
+        },
+        async saved() {
+          close(key);
+          await changed(`Saved ${name}`);
+          if (document.activeElement === document.body) refocus(list.node, key);
+        },
+        cancel: () => cancel(key),
+        reload,
+      });
+      fill(panel, record._problems && problem({ message: "This record does not load", details: record._problems }), form);
       focusFirst(panel);
     } catch (error) {
       fill(panel, problem(error, button("Try again", reload)));
     }
   }
 
+  /**
+   * Whether the stored record has these members.
+   * @param {Doc} record
+   * @param {Doc} members
+   */
+  async function holds(record, members) {
+    const { body } = await collection.read(record);
+    return Object.entries(members).every(([key, value]) => JSON.stringify(value ?? null) === JSON.stringify(body[key] ?? null));
+  }
+
   /** @param {Doc} listed */
   async function remove(listed) {
-    const name = collection.name(listed);
+    if (isDeleting) return;
+    isDeleting = true;
+    const [name, key] = [collection.name(listed), collection.key(listed)];
+    const wording = { question: `${removal.verb} \`${name}\`?`, consequence: kind.whenDeleted, verb: removal.verb, isDangerous: true };
     fill(failure);
     try {
       const { body, headers } = await collection.read(listed);
       if (JSON.stringify(body) !== JSON.stringify(listed)) throw new ApiError(412, "");
-      if (!(await confirmed(`Delete \`${name}\`?`, kind.whenDeleted, "Delete"))) return;
-      await collection.remove(listed, headers.get("etag"));
-      await changed(`Deleted ${name}`);
+      if ((await reviewed(status, collection.remove(listed, headers.get("etag")), wording)) === "declined") return;
+      close(key);
+      await changed(`${removal.done} ${name}`);
     } catch (error) {
-      fill(failure, problem(isConflict(error) ? conflict(name, "deleted") : error));
-      await list.load();
+      const isGone = await collection.read(listed).then(() => false, (error) => hasStatus(error, 404));
+      if (isGone) await changed(`${name} is ${removal.done.toLowerCase()}`);
+      else {
+        fill(failure, problem(hasStatus(error, 412) ? new Error(conflict(name, "deleted")) : error));
+        await list.load();
+      }
+    } finally {
+      isDeleting = false;
     }
     opener.focus();
   }
@@ -140,7 +205,6 @@ export function recordsPage(kind) {
   /** @param {string} news */
   async function changed(news) {
     fill(failure);
-    dispatchEvent(new Event("policychange"));
     await list.load();
     toast(news);
   }
@@ -152,42 +216,7 @@ export function recordsPage(kind) {
   });
   const opener = button(`New ${noun}`, create, { class: "primary" });
   list.load();
-  return { action: opener, content: [draft, searching, failure, list.node] };
-}
-
-/**
- * A kind with the usual routes: `/acl`, `/lookups`, `/roles`, `/users` or `/tools`.
- * @param {string} base
- * @param {{filter: string, sort: string, defaultSort?: string}} examples
- * @returns {Collection}
- */
-export function usualCollection(base, { filter, sort, defaultSort }) {
-  /** @type {(method: string, record: Doc, options?: Doc) => ReturnType<typeof call>} */
-  const one = async (method, record, options) => {
-    const query = { issuer: record.issuer };
-    return call(method, `${base}/${segment(nameOf(record._id))}`, { query, ...options });
-  };
-  return {
-    search: () => ({
-      filter: text("Search", "", { example: filter, code: true }),
-      sort: text("Sort", "", { example: sort, code: true }),
-    }),
-    async list(search, page) {
-      const query = { sort: defaultSort, ...search, page, pagesize: PAGE_SIZE };
-      const { body, headers } = await call("GET", base, { query });
-      return { records: body, total: Number(headers.get("x-total-count")) };
-    },
-    name: (record) => nameOf(record._id),
-    read: (record) => one("GET", record),
-    create: async (body) => (await call("POST", base, { body })).body,
-    update(record, changes, etag) {
-      const cleared = Object.keys(changes).filter((key) => changes[key] === undefined);
-      const $unset = cleared.length ? Object.fromEntries(cleared.map((key) => [key, 1])) : undefined;
-      return one("PATCH", record, { body: { ...changes, $unset }, etag });
-    },
-    replace: (record, body, etag) => one("PUT", record, { body, etag }),
-    remove: (record, etag) => one("DELETE", record, { etag }),
-  };
+  return { action: opener, content: [draft, unlisted, searching, failure, list.node] };
 }
 
 /**
@@ -195,28 +224,16 @@ export function usualCollection(base, { filter, sort, defaultSort }) {
  * @param {Kind} kind
  * @param {Doc} record
  * @param {string | null} etag
+ * @returns {Field & {writeOf: (members: Doc) => import("./review.js").Write}}
  */
 function editable({ collection, fields }, record, etag) {
-  const { replace, update } = collection;
+  const { replace, update } = /** @type {Required<Kind["collection"]>} */ (collection);
   if (record._problems && replace) {
     const whole = json("Record", withoutAnnotations(record), { required: true });
-    return { node: whole.node, save: () => replace(record, whole.read(), etag) };
+    return { ...whole, writeOf: (body) => replace(record, body, etag) };
   }
   const { node, changes } = group(record, fields(record, false));
-  return { node, save: () => update(record, changes(), etag) };
-}
-
-/**
- * @param {string} title
- * @param {HTMLElement} fields
- * @param {() => void} close
- * @param {() => Promise<unknown>} save
- * @param {(error: unknown) => HTMLElement} [describe]
- */
-function editor(title, fields, close, save, describe) {
-  const keydown = (/** @type {Event} */ event) => /** @type {KeyboardEvent} */ (event).key === "Escape" && close();
-  const buttons = [el("button", { class: "primary" }, "Save"), button("Cancel", close)];
-  return form({ "aria-label": title, keydown }, fields, buttons, save, describe);
+  return { node, read: changes, writeOf: (members) => update(record, members, etag) };
 }
 
 /** @param {Doc} record */
@@ -228,19 +245,6 @@ function readOnly(record) {
 /** @param {Doc} record */
 function withoutAnnotations(record) {
   return { ...record, _readOnly: undefined, _source: undefined, _problems: undefined };
-}
-
-/** @param {unknown} error */
-function isConflict(error) {
-  return error instanceof ApiError && error.status === 412;
-}
-
-/**
- * @param {string} name
- * @param {string} done
- */
-function conflict(name, done) {
-  return new Error(`Someone else has changed \`${name}\` in the meantime. Nothing was ${done}.`);
 }
 
 /** @param {HTMLElement} within */

@@ -43,16 +43,25 @@ export function expander(text, subject, render) {
     toggle.focus();
   }
   function open() {
-    const row = /** @type {HTMLTableRowElement} */ (toggle.closest("tr"));
-    const panel = el("td", { colspan: row.cells.length });
-    opened = el("tr", { class: "panel" }, panel);
-    row.after(opened);
-    toggle.setAttribute("aria-expanded", "true");
+    const panel = panelBelow(toggle);
+    opened = panel.parentElement;
     render(panel, close);
   }
   const attributes = { "aria-label": `${text} ${subject}`, "aria-expanded": "false", "data-focus": subject };
   const toggle = button(text, () => (opened ? close() : open()), { class: "quiet", ...attributes });
   return toggle;
+}
+
+/**
+ * Adds an empty panel under the row of a button.
+ * @param {Element} toggle
+ */
+export function panelBelow(toggle) {
+  const row = /** @type {HTMLTableRowElement} */ (toggle.closest("tr"));
+  const panel = el("td", { colspan: row.cells.length });
+  row.after(el("tr", { class: "panel" }, panel));
+  toggle.setAttribute("aria-expanded", "true");
+  return panel;
 }
 
 /**
@@ -65,8 +74,8 @@ export function pager({ page, shown, total, more }, go) {
   const hasNext = more ?? before + shown < (total ?? 0);
   const node = el("nav", { class: "pager", "aria-label": "Pages" });
   fill(node, shown > 0 && el("span", {}, range), (page > 1 || hasNext) && [
-    button("Previous", () => go(page - 1), { disabled: page === 1, "data-focus": "previous page" }),
-    button("Next", () => go(page + 1), { disabled: !hasNext, "data-focus": "next page" }),
+    el("button", { type: "button", click: () => go(page - 1), disabled: page === 1, "data-focus": "previous page" }, "Previous"),
+    el("button", { type: "button", click: () => go(page + 1), disabled: !hasNext, "data-focus": "next page" }, "Next"),
   ]);
   return node;
 }
