@@ -39,6 +39,8 @@ pub struct Uncertainty {
     pub has_stamps: bool,
     /// Whether a rule compares a part of the path with the caller's id.
     pub compares_id: bool,
+    /// Whether the caller has no rule that could be about the collection at all.
+    pub has_no_rules: bool,
 }
 
 const TENANT: &str = "the tenant";
@@ -63,7 +65,10 @@ impl Policy {
             false => self.in_order(caller, held),
         };
         let evaluator = Evaluator::new(self, caller, request, &rules);
-        let mut found = Uncertainty::default();
+        let mut found = Uncertainty {
+            has_no_rules: rules.is_empty(),
+            ..Uncertainty::default()
+        };
         evaluator.add_uncertain_acl(kind.is_any_id, &mut found);
         for rule in &rules {
             evaluator.add_uncertain_rule(rule, kind.is_any_tenant, &mut found);

@@ -170,3 +170,23 @@ fn a_tenants_permission_depends_on_the_tenant_until_one_is_named() {
         assert_eq!(letters(&node.read(&format!("/access{query}")))[2], row);
     }
 }
+
+#[test]
+fn plain_routes_and_tenancy_have_true_cells() {
+    let policy = json!({"acl": [rule("a", "/orders"), rule("b", "/plans")]});
+    let plain = Node::with(policy.clone(), |setup| {
+        setup.set("upstream.dialect", "http")
+    });
+    assert_eq!(
+        letters(&plain.read("/access"))[1..],
+        ["anyone: ---- ----", "user: AAAA AAAA"]
+    );
+    let confined = Node::with(policy, |setup| {
+        (setup.set("issuer.tenant_claim", "org"))
+            .append("[tenancy]\nfield = 'org'\nshared = ['plans']")
+    });
+    assert_eq!(
+        letters(&confined.read("/access"))[1..],
+        ["anyone: ---- ----", "user: ssss AAAA"]
+    );
+}

@@ -96,14 +96,19 @@ impl Sampler<'_> {
 
         let upstream = self.simulator.0.upstream_for(&path);
         let special = upstream.map(|it| it.config.dialect.special_names());
-        let mut samples = Vec::new();
+        let mut samples = Vec::<Vec<Sample>>::new();
         for (method, below) in &requests(special.unwrap_or_default()) {
+            let is_plain = PLAIN.contains(&below.as_str());
+            // That is so in most cells of a large policy.
+            let first = samples.iter().flatten().next();
+            if !is_plain && first.is_some_and(|it| it.uncertainty.has_no_rules) {
+                break;
+            }
             let fillings = match below.contains(ID) {
                 true => ids.as_slice(),
                 false => &[("", SampleId::Absent)],
             };
             for (text, id) in fillings {
-                let is_plain = PLAIN.contains(&below.as_str());
                 let below = below.replace(ID, &encode(text));
                 samples.extend(self.run(method, &below, *id, is_plain).await);
             }
