@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
+use super::compact::Compactor;
 use super::scan::MAX_DEPTH;
 use super::skip::members_end;
 use super::view::LOST_POSITION;
@@ -46,18 +47,24 @@ impl BufferedDocument {
         self.keys.push(KeySpan { place, escaped });
     }
 
-    /// The compact document that starts at `at`, if the chunk holds all of it. Its keys are noted.
+    /// The document that starts at `at`, made compact, and its end, if the chunk holds all of it.
+    /// Its keys are noted.
     pub(super) fn outline<'a>(
         &mut self,
         chunk: &QuoteIndex<'a>,
         at: usize,
         depth: usize,
-    ) -> Option<&'a [u8]> {
+        compactor: &'a mut Compactor,
+    ) -> Option<(&'a [u8], usize)> {
         self.begin();
-        let end = members_end(chunk, at + 1, depth, |place, escaped| {
-            self.note_key(place.start - at..place.end - at, escaped);
-        });
-        chunk.bytes.get(at..end?)
+        compactor.begin(at);
+        let end = members_end(chunk, at + 1, depth, compactor, |compact, key, escaped| {
+            self.note_key(
+                compact.position(key.start)..compact.position(key.end),
+                escaped,
+            );
+        })?;
+        Some((compactor.finish(chunk.bytes, end)?, end))
     }
 
     /// What the view shows of the document.

@@ -6,6 +6,7 @@
 //! cannot show what was removed.
 
 mod buffered;
+mod compact;
 mod output;
 mod scan;
 mod skip;

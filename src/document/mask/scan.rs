@@ -4,7 +4,7 @@
 //! the characters in a number.
 
 use super::MaskError;
-use super::skip::{is_in_number, value_end};
+use super::skip::{NoSpaces, is_in_number, value_end};
 use crate::document::simd::QuoteIndex;
 
 /// More than MongoDB's 200 levels inside any envelope.
@@ -170,7 +170,12 @@ impl JsonScanner {
         let entered = self.passing == 0 && tokens.value(cursor.at, first)?;
         if self.passing == 0
             && !entered
-            && let Some(end) = value_end(&cursor.chunk, cursor.at, MAX_DEPTH - self.open.len())
+            && let Some(end) = value_end(
+                &cursor.chunk,
+                cursor.at,
+                MAX_DEPTH - self.open.len(),
+                &mut NoSpaces,
+            )
         {
             cursor.at = end;
             return self.end_value(cursor, tokens);

@@ -101,20 +101,30 @@ fn mask(shape: &'static Shape, fields: &FieldSet, input: &str) -> Result<String,
     streamed
 }
 
+/// Compact, with a space after each colon and comma as Python writes it, or indented.
+fn laid_out(value: &Value, layout: usize) -> String {
+    let indented = format!("{value:#}");
+    let lines = indented.lines().map(str::trim_start);
+    match layout {
+        0 => value.to_string(),
+        1 => lines
+            .flat_map(|line| [line, if line.ends_with(',') { " " } else { "" }])
+            .collect(),
+        _ => indented,
+    }
+}
+
 #[test]
 fn the_stream_equals_the_projected_tree_under_any_chunking() {
     let mut changed = 0;
     let sizes = pick(&[1000_usize, 20, 3, 1]).prop_flat_map(|most| vec(0..=most, 0..6));
-    let case = (any_set(), vec(any_object(3), 0..4), any::<bool>(), sizes);
-    check(4000, case, |(fields, documents, pretty, sizes)| {
+    let case = (any_set(), vec(any_object(3), 0..4), 0..3_usize, sizes);
+    check(4000, case, |(fields, documents, layout, sizes)| {
         let project = |document| fields.project(document).unwrap_or(json!({}));
         let expected: Value = documents.iter().map(project).collect();
         let documents = Value::from(documents);
         changed += usize::from(expected != documents);
-        let input = match pretty {
-            true => format!("{documents:#}"),
-            false => format!("{documents}"),
-        };
+        let input = laid_out(&documents, layout);
         for fixed in [true, false] {
             let mut sizes = sizes.iter().copied().chain([1]).cycle();
             let masker = masker(&LIST, &fields, fixed);
@@ -129,7 +139,8 @@ fn the_stream_equals_the_projected_tree_under_any_chunking() {
 #[test]
 fn damaged_input_is_masked_or_refused_alike_under_any_chunking() {
     let (mut masked, mut refused) = (0, 0);
-    let text = any_object(3).prop_map(|it| it.to_string().replace('é', "e"));
+    let text = (any_object(3), 0..2_usize)
+        .prop_map(|(it, layout)| laid_out(&it, layout).replace('é', "e"));
     let case = (any_set(), any::<bool>(), damaged(text, b"{}[]\",:\\ 0a'"));
     check(4000, case, |(fields, fixed, input)| {
         let chunked = |size| run(masker(&Shape::Document, &fields, fixed), &input, || size);

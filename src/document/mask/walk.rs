@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::buffered::{BufferedDocument, unescape, unquote};
+use super::compact::Compactor;
 use super::output::OutputBuffer;
 use super::scan::{JsonScanner, TokenSink};
 use super::view::LOST_POSITION;
@@ -105,8 +106,15 @@ impl Walker {
         out: &mut Vec<u8>,
     ) -> Result<(), MaskError> {
         self.output.expect(chunk);
-        let walker = &mut *self;
-        scanner.scan(chunk, &mut ChunkWalker { walker, chunk })?;
+        let (walker, compactor) = (&mut *self, Compactor::default());
+        scanner.scan(
+            chunk,
+            &mut ChunkWalker {
+                walker,
+                chunk,
+                compactor,
+            },
+        )?;
         let limit = if matches!(self.frame.contents, Contents::Buffered) {
             self.max_document
         } else {
@@ -251,6 +259,7 @@ impl ValueAction {
 struct ChunkWalker<'a> {
     walker: &'a mut Walker,
     chunk: &'a [u8],
+    compactor: Compactor,
 }
 
 impl TokenSink for ChunkWalker<'_> {
@@ -313,7 +322,7 @@ impl TokenSink for ChunkWalker<'_> {
         Ok(())
     }
 
-    /// Most documents are compact and lie within one chunk, and most masks take whole members.
+    /// Most documents lie within one chunk, and most masks take whole members.
     #[inline(never)]
     fn whole(
         &mut self,
@@ -330,7 +339,10 @@ impl TokenSink for ChunkWalker<'_> {
         if !is_document || fixed.is_some_and(|fields| !fields.is_flat()) {
             return Ok(None);
         }
-        let Some(document) = walker.buffered.outline(chunk, at, depth) else {
+        let Some((document, end)) = walker
+            .buffered
+            .outline(chunk, at, depth, &mut self.compactor)
+        else {
             return Ok(None);
         };
         let fields = match fixed {
@@ -340,8 +352,11 @@ impl TokenSink for ChunkWalker<'_> {
                 (walker.buffered).fields(document, walker.view.as_deref().ok_or(LOST_POSITION)?)?
             }
         };
-        let end = at + document.len();
-        if !walker.buffered.is_unchanged_by(&fields) {
+        let is_unchanged = walker.buffered.is_unchanged_by(&fields);
+        if is_unchanged && document.len() < end - at {
+            walker.output.skip(self.chunk, at, end);
+            walker.output.end().extend_from_slice(document);
+        } else if !is_unchanged {
             walker.output.skip(self.chunk, at, end);
             walker
                 .buffered
