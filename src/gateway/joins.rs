@@ -144,15 +144,16 @@ impl<U: Upstreams> Reader<'_, U> {
                         .map(|it| join::references(&documents, &it.field, system)),
                 );
                 let target = join::target(config, collection, first)?;
-                let found = match depth <= join::MAX_DEPTH {
+                let mut found = match depth <= join::MAX_DEPTH {
                     true => self.read(target, &alike, wanted.concat(), room).await?,
                     false => JoinedDocuments::new(),
                 };
+                let is_shared = alike.len() > 1;
                 for (join, wanted) in alike.into_iter().zip(wanted) {
-                    let wanted = HashSet::<_>::from_iter(wanted.into_iter().map(|it| it.segment));
-                    let own = found.iter().filter(|it| wanted.contains(it.0));
-                    let mut own: JoinedDocuments =
-                        own.map(|(id, it)| (id.clone(), it.clone())).collect();
+                    let mut own = match is_shared {
+                        true => copy_of(&found, &wanted),
+                        false => std::mem::take(&mut found),
+                    };
                     self.fill(
                         target,
                         &join.query.joins,
@@ -377,4 +378,10 @@ impl<U: Upstreams> Reader<'_, U> {
             )
         }
     }
+}
+
+fn copy_of(found: &JoinedDocuments, wanted: &[Reference]) -> JoinedDocuments {
+    let ids = HashSet::<_>::from_iter(wanted.iter().map(|it| &it.segment));
+    let own = found.iter().filter(|(id, _)| ids.contains(id));
+    own.map(|(id, it)| (id.clone(), it.clone())).collect()
 }

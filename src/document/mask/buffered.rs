@@ -74,7 +74,7 @@ impl BufferedDocument {
         view: &'v dyn View,
     ) -> Result<Cow<'v, FieldSet>, MaskError> {
         self.parse_needed(document, view)?;
-        let fields = view.fields(&self.needed)?;
+        let fields = view.fields(&mut self.needed)?;
         self.replacements = view.replacements();
         Ok(fields)
     }

@@ -37,7 +37,7 @@ impl View for Ann {
         self.fixed.then_some(&self.fields)
     }
 
-    fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+    fn fields(&self, document: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         assert!(document.keys().all(|key| key == "owner"));
         match document.get("owner").and_then(Value::as_str) {
             Some("ann") => Ok(Cow::Owned(FieldSet::all())),

@@ -35,8 +35,9 @@ pub trait View: Send + Sync {
     /// The visible fields, if they are the same in every document. Nothing is buffered then.
     fn fixed(&self) -> Option<&FieldSet>;
 
-    /// The visible fields of one document. Asked only when `fixed` is `None`.
-    fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError>;
+    /// The visible fields of one document. Asked only when `fixed` is `None`. The view may take the
+    /// document, which is a copy.
+    fn fields(&self, document: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError>;
 
     /// Top-level values that take the place of those in the document that `fields` was last asked about.
     fn replacements(&self) -> Option<Document> {

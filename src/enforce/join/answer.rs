@@ -72,8 +72,10 @@ impl Answer {
     }
 
     pub fn joined(mut self) -> Response<Body> {
-        if !self.text.is_empty() {
-            self.text = self.json.to_string().into();
+        // `Display` would go through the slower `fmt` machinery.
+        let mut text = Vec::with_capacity(2 * self.text.len());
+        if !self.text.is_empty() && serde_json::to_writer(&mut text, &self.json).is_ok() {
+            self.text = text.into();
         }
         self.unjoined()
     }

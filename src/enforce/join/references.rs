@@ -95,7 +95,11 @@ pub fn fill(
         .into_iter()
         .zip(0..)
         .filter_map(|((segment, document), rank)| {
-            Some((segment, (rank, projected.project(&document.into())?)))
+            let shown = match projected.is_all() {
+                true => document.into(),
+                false => projected.project(&document.into())?,
+            };
+            Some((segment, (rank, shown)))
         });
     let ranked: HashMap<_, (usize, _)> = ranked.collect();
     let find = |value: &Value| ranked.get(&Reference::to(value, dialect.fields())?.segment);

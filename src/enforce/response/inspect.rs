@@ -190,8 +190,8 @@ impl View for DocumentCollector {
         None
     }
 
-    fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
-        lock(&self.0).push(document.clone());
+    fn fields(&self, document: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+        lock(&self.0).push(std::mem::take(document));
         Ok(Cow::Borrowed(&ALL))
     }
 
@@ -222,7 +222,7 @@ impl View for VisibleFields {
         None
     }
 
-    fn fields(&self, _: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+    fn fields(&self, _: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         let unseen = Err(MaskError::Malformed("a document was not inspected"));
         let shown = lock(&self.queue).pop_front().unwrap_or(unseen)?;
         *lock(&self.replacements) = shown.replacements;

@@ -166,7 +166,7 @@ mod tests {
             Some(self)
         }
 
-        fn fields(&self, _: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+        fn fields(&self, _: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
             Ok(Cow::Borrowed(self))
         }
 

@@ -243,7 +243,7 @@ impl View for CallerView {
         })
     }
 
-    fn fields(&self, document: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+    fn fields(&self, document: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         let reading = self.dialect.typing().stored();
         let readable = self.readable(document, reading, &BackendAnswers::default())?;
         Ok(Cow::Owned(self.recall_shown(readable, document)))

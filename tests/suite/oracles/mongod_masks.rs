@@ -84,7 +84,7 @@ impl View for Same {
         self.fixed.then_some(&self.fields)
     }
 
-    fn fields(&self, _: &Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+    fn fields(&self, _: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         Ok(Cow::Borrowed(&self.fields))
     }
 
