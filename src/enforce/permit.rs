@@ -35,6 +35,7 @@ pub struct ResponsePlan {
     /// Keeps other checked writes off the document until here.
     lock: Option<OwnedMutexGuard<()>>,
     filter: Option<Box<dyn ResponseStep>>,
+    guard: Option<Box<dyn Send + Sync>>,
     purpose: Purpose,
 }
 
@@ -249,6 +250,12 @@ impl Permit {
         self
     }
 
+    /// `guard` is dropped once the upstream has answered, even if the client leaves before that.
+    pub fn guarded(mut self, guard: impl Send + Sync + 'static) -> Self {
+        self.plan.guard = Some(Box::new(guard));
+        self
+    }
+
     fn prepare_for(&mut self, step: impl ResponseStep) -> Box<dyn ResponseStep> {
         if step.needs_whole_json() {
             ask_for_whole_json(&mut self.headers, !self.method.is_safe());
@@ -257,9 +264,13 @@ impl Permit {
     }
 
     /// Whether the exchange must run to its end even if the client leaves: a document must not be
-    /// freed while its write is under way, nor a write go unverified or its result unlogged.
+    /// freed while its write is under way, nor a write go unverified, unlogged or uncounted.
     pub fn must_complete(&self) -> bool {
-        self.plan.lock.is_some() || self.plan.verification.is_some() || self.plan.witness.is_some()
+        let plan = &self.plan;
+        plan.lock.is_some()
+            || plan.verification.is_some()
+            || plan.witness.is_some()
+            || plan.guard.is_some()
     }
 
     /// The request for an upstream at `base`, and what its response must pass through.

@@ -19,7 +19,9 @@ use super::target::Target;
 use super::{cache_control, headers, identity_headers, overrides, preflight};
 use crate::auth::AuthError;
 use crate::document::Identity;
-use crate::enforce::{self, Backend, Found, LookupError, LookupQuery, Payload, Permit};
+use crate::enforce::{
+    self, Backend, Found, LookupError, LookupQuery, Payload, Permit, RoutedRequest,
+};
 use crate::net::headers::is_event_stream;
 use crate::net::usage::AWAITING_KEYS;
 use crate::net::{Body, Client};
@@ -123,20 +125,20 @@ impl<U: Upstreams> Pipeline<'_, U> {
         // sub-resource.
         let sub_resource = route.as_sub_resource(method).map(Box::new);
         let mut second_reading = sub_resource.as_deref();
-        let is_write = !method.is_safe() && self.upstreams.is_live();
         let mut body = overrides::guard(body, method, &sent, &request.bodies);
-        if is_write {
+        if self.is_real_write() {
             let target = second_reading.unwrap_or(route).write_target();
             body = self.observer.watch_write(&target, &sent, body);
         }
         let mut call = route.call(request, &caller, sent, Payload::Unread(body), limits);
+        let upstreams = self.upstreams;
         let resolver = |route| Resolver {
             snapshot,
             request,
             caller: &caller,
             client,
             route,
-            upstreams: self.upstreams,
+            upstreams,
         };
         let mut decision = loop {
             let decided = decide(resolver(route), &mut call, self.observer).await;
@@ -166,41 +168,16 @@ impl<U: Upstreams> Pipeline<'_, U> {
 
         (request.bodies).hold_filters(decision.weight() + target.weight())?;
         let (actions, rules) = (call.actions(), std::mem::take(&mut decision.rules));
-        let report_breach = |observer: &mut dyn Observer, refusal: &Refusal| {
+        let served = self.enforce(resolver(route), call, decision).await;
+        let (mut response, has_joins) = served.inspect_err(|refusal| {
             if refusal.cause.may_be_by_policy() {
                 let place = (route.collection_path, route.endpoint.collection.as_deref());
-                observer.observe(Event::Refused(&|| {
+                self.observer.observe(Event::Refused(&|| {
                     (snapshot.policy).breached(&caller, place, actions, &rules, refusal.breach())
                 }));
             }
-        };
-        let joiner = Joiner::of(resolver(route), &mut call, &decision)
-            .inspect_err(|it| report_breach(self.observer, it))?;
-        let config = &route.upstream.config;
-        identity_headers::set(&mut call.headers, &caller, config, &snapshot.issuers);
-        let upstream = self.upstreams.open(route, client, Some(&decision));
-        let mut permit = (enforce::admit(call, &caller, decision, &upstream).await)
-            .inspect_err(|it| report_breach(self.observer, it))?;
-        if self.last_stage == Stage::Permit {
-            return Ok(Response::default());
-        }
-
-        if is_write && self.observer.follows_writes() {
-            permit = self.observer.before_write(permit).await?;
-        }
-        let write = (is_write && config.dialect.filtering().is_some()).then(|| {
-            snapshot
-                .lookups
-                .activity
-                .begin_write(route.written_collection())
-        });
-        let mut response =
-            (upstream.forward(permit).await).inspect_err(|it| report_breach(self.observer, it))?;
-        drop(write);
-        let is_restricted = is_restricted || joiner.is_some();
-        if let Some(joiner) = joiner {
-            response = Box::pin(joiner.join(response)).await?;
-        }
+        })?;
+        let is_restricted = is_restricted || has_joins;
         if is_restricted && is_event_stream(response.headers(), !response.body().is_end_stream()) {
             return Err(event_stream_refusal());
         }
@@ -208,6 +185,48 @@ impl<U: Upstreams> Pipeline<'_, U> {
             cache_control::make_private(response.headers_mut());
         }
         Ok(response)
+    }
+
+    /// Checks the request against its decision, and forwards it. Also says whether it made joins.
+    async fn enforce(
+        &mut self,
+        resolver: Resolver<'_, U>,
+        mut call: RoutedRequest<'_>,
+        decision: Decision,
+    ) -> Result<(Response<Body>, bool), Refusal> {
+        let Resolver {
+            snapshot,
+            caller,
+            client,
+            route,
+            ..
+        } = resolver;
+        let (config, is_write) = (&route.upstream.config, self.is_real_write());
+        let joiner = Joiner::of(resolver, &mut call, &decision)?;
+        identity_headers::set(&mut call.headers, caller, config, &snapshot.issuers);
+        let upstream = self.upstreams.open(route, client, Some(&decision));
+        let mut permit = enforce::admit(call, caller, decision, &upstream).await?;
+        if self.last_stage == Stage::Permit {
+            return Ok((Response::default(), false));
+        }
+
+        if is_write && self.observer.follows_writes() {
+            permit = self.observer.before_write(permit).await?;
+        }
+        let has_lookups = || snapshot.policy.lookups().next().is_some();
+        if is_write && config.dialect.filtering().is_some() && has_lookups() {
+            let activity = &snapshot.lookups.activity;
+            permit = permit.guarded(activity.begin_write(route.written_collection()));
+        }
+        let response = upstream.forward(permit).await?;
+        match joiner {
+            Some(joiner) => Ok((Box::pin(joiner.join(response)).await?, true)),
+            None => Ok((response, false)),
+        }
+    }
+
+    fn is_real_write(&self) -> bool {
+        !self.request.head.method.is_safe() && self.upstreams.is_live()
     }
 
     /// Who is asking, if they are within their limits.

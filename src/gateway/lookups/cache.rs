@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use prometheus_client::metrics::counter::Counter;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use smol_str::SmolStr;
 use tokio::sync::OnceCell;
 
 use crate::document::weight;
@@ -55,7 +56,10 @@ struct Fetch {
 struct ByBytes;
 
 /// Counts a write when it ends, however it does.
-pub struct WriteGuard<'a>(&'a AtomicU64);
+pub struct WriteGuard {
+    activity: Arc<Activity>,
+    collection: Option<SmolStr>,
+}
 
 impl LookupCache {
     pub fn new(activity: Arc<Activity>) -> Self {
@@ -147,8 +151,11 @@ impl Activity {
     }
 
     /// `None` is a write that may change any collection.
-    pub fn begin_write(&self, collection: Option<&str>) -> WriteGuard<'_> {
-        WriteGuard(collection.map_or(&self.other_writes, |it| self.counter(it)))
+    pub fn begin_write(self: &Arc<Self>, collection: Option<&str>) -> WriteGuard {
+        WriteGuard {
+            activity: Arc::clone(self),
+            collection: collection.map(SmolStr::new),
+        }
     }
 
     /// It grows with each write that may have changed the collection.
@@ -179,9 +186,11 @@ impl Default for Activity {
     }
 }
 
-impl Drop for WriteGuard<'_> {
+impl Drop for WriteGuard {
     fn drop(&mut self) {
-        self.0.fetch_add(1, Ordering::SeqCst);
+        let (activity, collection) = (&self.activity, self.collection.as_deref());
+        let counter = collection.map_or(&activity.other_writes, |it| activity.counter(it));
+        counter.fetch_add(1, Ordering::SeqCst);
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the gateway asks for a lookup, and when it asks again.
 
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
 use super::*;
@@ -155,6 +156,46 @@ fn requests_share_a_fetch_unless_a_write_has_ended_since_it_began() {
     let has_project = Vec::from_iter(filters().iter().map(|it| it.contains("apollo")));
     assert_eq!(has_project, [false, true, true, true, true, false]);
     assert_eq!(fetches(&upstream).len(), 2);
+}
+
+#[test]
+fn a_removal_counts_when_it_ends_even_if_its_client_has_left() {
+    let (release, released) = mpsc::channel();
+    let (released, is_removed) = (Mutex::new(released), AtomicBool::new(false));
+    let upstream =
+        Recorder::start(
+            move |request| match (request.method.as_str(), request.path()) {
+                ("DELETE", _) => {
+                    is_removed.store(released.lock().unwrap().recv().unwrap(), Ordering::SeqCst);
+                    Reply::new(204)
+                }
+                (_, "/memberships") if is_removed.load(Ordering::SeqCst) => Reply::json(200, "[]"),
+                _ => answer(request),
+            },
+        );
+    let mut lookup = my_projects();
+    lookup["cache_seconds"] = 3600.into();
+    let gateway = before(&upstream, json!([lookup, my_tasks()]));
+    let is_member = || {
+        list(&gateway, "ann", "/tasks");
+        upstream
+            .requests()
+            .last()
+            .unwrap()
+            .query("filter")
+            .concat()
+            .contains("apollo")
+    };
+    let removal = gateway
+        .delete("/memberships/1")
+        .bearer(&user("bob", &["user"]))
+        .open();
+    eventually(|| upstream.requests().iter().any(|it| it.method == "DELETE"));
+    drop(removal);
+    eventually(|| metric(&gateway, "connections") == 0);
+    assert!(is_member());
+    release.send(true).unwrap();
+    eventually(|| !is_member());
 }
 
 #[test]
