@@ -19,7 +19,7 @@ use crate::source::{Locator, Problem, suggest};
   docgate check --strict --allow anonymous-write:sign-up
   docgate check --json")]
 pub(super) struct CheckOptions {
-    /// Exit 1 on warnings too
+    /// Exit 1 on warnings too, except on unlogged-claim
     #[arg(long)]
     strict: bool,
     /// Print errors and warnings as one JSON object, on standard output
@@ -47,7 +47,7 @@ pub(super) fn run(path: &Path, options: &CheckOptions) -> Result<(), CliError> {
         loaded => loaded?,
     };
     let warnings = located_warnings(&config, options);
-    let is_ok = warnings.is_empty() || !options.strict;
+    let is_ok = !options.strict || !warnings.iter().any(|it| it.warning.code.fails_strict());
     if options.json {
         let warnings: Value = warnings.iter().map(LocatedWarning::to_json).collect();
         let report = json!({"ok": is_ok, "errors": [], "warnings": warnings});

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Write};
 use std::path::{Path, PathBuf};
 
+use super::diff::FailOn;
 use super::error::CliError;
 use super::policy_source::PolicySource;
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
@@ -14,6 +15,7 @@ use crate::source::read_text;
 #[command(after_help = "Examples:
   docgate replay decisions.log --policy next.yaml
   docgate replay decisions.log --as-served
+  docgate replay decisions.log --policy next.yaml --fail-on gain
   zcat decisions.log.1.gz | docgate replay - --policy next.yaml --json")]
 pub(super) struct ReplayOptions {
     /// The decision log, or - for standard input
@@ -28,12 +30,29 @@ pub(super) struct ReplayOptions {
     /// Print the result as JSON, with every caller
     #[arg(long)]
     json: bool,
+    /// Exit 1 if a request gains or that cannot be ruled out, and 2 if the replay cannot be run
+    #[arg(long, value_name = "WHAT")]
+    fail_on: Option<FailOn>,
 }
 
 const MOST_CALLERS: usize = 8;
 const MOST_LINES: usize = 5;
 
 pub(super) async fn run(config: &Path, options: &ReplayOptions) -> Result<(), CliError> {
+    let replayed = replay(config, options).await;
+    if options.fail_on.is_none() {
+        return replayed.map(drop);
+    }
+    let replay = replayed.map_err(CliError::undecided)?;
+    let doubts = match (replay.may_gain, replay.unreadable) {
+        (0, 0) => return Ok(()),
+        (0, lines) => format!("{} could not be read", count(lines, "line")),
+        (requests, _) => format!("{} would gain, or might", count(requests, "request")),
+    };
+    Err(format!("the log fails --fail-on gain: {doubts}").into())
+}
+
+async fn replay(config: &Path, options: &ReplayOptions) -> Result<Replay, CliError> {
     let simulator = options.policy_source.load(config).await?;
     let name = options.log.display();
     let unreadable = |error: io::Error| CliError::Other(format!("cannot read {name}: {error}"));
@@ -53,7 +72,7 @@ pub(super) async fn run(config: &Path, options: &ReplayOptions) -> Result<(), Cl
         true => writeln!(out, "{:#}", replay.to_json())?,
         false => print(&mut out, &replay)?,
     }
-    Ok(())
+    Ok(replay)
 }
 
 /// PowerShell redirects output as UTF-16. Only such a log is read whole.

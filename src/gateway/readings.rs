@@ -27,7 +27,7 @@ impl Simulator {
         &self,
         method: &Method,
         uri: &Uri,
-        mut visit: impl FnMut(RequestReading<'_>),
+        mut visit: impl FnMut(usize, RequestReading<'_>),
     ) {
         let snapshot = &*self.0;
         let Ok(target) = snapshot.target(uri) else {
@@ -48,14 +48,17 @@ impl Simulator {
         };
         let (caller, lookups) = (snapshot.policy.caller(None, 0), LookupSets::default());
         let second = first.as_sub_resource(method);
-        for route in [&first].into_iter().chain(&second) {
+        for (at, route) in [&first].into_iter().chain(&second).enumerate() {
             let (headers, payload) = (HeaderMap::new(), Payload::Absent);
             let call = route.call(&request, &caller, headers, payload, &snapshot.limits);
-            visit(RequestReading {
-                request: &route.question(&call, &request, address, &lookups),
-                upstream: &route.upstream.config,
-                operation: route.endpoint.operation,
-            });
+            visit(
+                at,
+                RequestReading {
+                    request: &route.question(&call, &request, address, &lookups),
+                    upstream: &route.upstream.config,
+                    operation: route.endpoint.operation,
+                },
+            );
         }
     }
 }

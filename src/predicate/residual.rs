@@ -40,7 +40,7 @@ pub enum Residual {
         in_query: bool,
         names: Vec<String>,
     },
-    Other(OpenTest),
+    Other(Box<OpenTest>),
 }
 
 /// A place in a request or a token that holds a value.
@@ -174,7 +174,7 @@ impl<'a> Reducer<'a> {
                 let mut evaluation = Evaluation::new(&self.class.http, &NoVariables, self.needs);
                 Residual::Known(evaluation.test(leaf), evaluation.saw_ambiguity)
             }
-            leaf => (self.split(leaf)).unwrap_or_else(|| Residual::Other(self.open(leaf))),
+            leaf => (self.split(leaf)).unwrap_or_else(|| Residual::Other(self.open(leaf).into())),
         }
     }
 
@@ -209,7 +209,7 @@ impl<'a> Reducer<'a> {
     fn split(&self, leaf: &'a Expr) -> Option<Residual> {
         let named = |kind: &str, source: ValueSource, decidable, is_wanted: bool| {
             let example = Some((source.clone(), Example::Value(EXAMPLE.into())));
-            Residual::Other(OpenTest {
+            Residual::Other(Box::new(OpenTest {
                 key: format!("{kind} {source:?}"),
                 variables: Vec::new(),
                 decidable,
@@ -218,7 +218,7 @@ impl<'a> Reducer<'a> {
                     if_true: example.clone().filter(|_| is_wanted),
                     if_false: example.filter(|_| !is_wanted),
                 },
-            })
+            }))
         };
         let parameters = |names: &[String], kind, decidable, is_wanted| {
             let sources = names.iter().cloned().map(ValueSource::Parameter);

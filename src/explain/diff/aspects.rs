@@ -16,10 +16,13 @@ pub(super) struct Widening {
     pub formula: Bit,
     /// What makes a sample show more, if it can hold too.
     pub wish: Bit,
+    /// Whether any other finding about the same resource says enough.
+    pub is_minor: bool,
 }
 
 pub(super) struct Decisions<'a> {
     pub circuit: &'a Circuit,
+    pub has_id: Bit,
     pub request: &'a AccessRequest<'a>,
     pub more: &'a DecisionModel<'a>,
     pub less: &'a DecisionModel<'a>,
@@ -28,19 +31,34 @@ pub(super) struct Decisions<'a> {
 impl Decisions<'_> {
     /// The list is cut short if the budget is spent.
     pub fn widenings(&self) -> Vec<Widening> {
-        let (circuit, actions) = (self.circuit, self.request.actions);
-        let mut found = Vec::new();
-        let mut add = |aspect, action, fields: &FieldSet, formula, wish| {
-            if formula != Bit::FALSE {
-                found.push(Widening {
-                    aspect,
-                    action,
-                    fields: fields.clone(),
-                    formula,
-                    wish,
-                });
+        let (mut major, mut minor) = (Vec::new(), Vec::new());
+        self.for_each_widening(&mut |aspect, action, fields, formula, wish| {
+            // A token with no id is rare, and what only it gains would read like a gain of all.
+            let is_major = match aspect {
+                Aspect::Request => self.has_id,
+                Aspect::Response | Aspect::Unrestricted => Bit::FALSE,
+                _ => Bit::TRUE,
+            };
+            for (list, is_minor) in [(&mut major, false), (&mut minor, true)] {
+                let formula = self.circuit.and(formula, is_major.is(!is_minor));
+                if formula != Bit::FALSE {
+                    list.push(Widening {
+                        aspect,
+                        action,
+                        fields: fields.clone(),
+                        formula,
+                        wish,
+                        is_minor,
+                    });
+                }
             }
-        };
+        });
+        major.append(&mut minor);
+        major
+    }
+
+    fn for_each_widening(&self, add: &mut dyn FnMut(Aspect, Actions, &FieldSet, Bit, Bit)) {
+        let (circuit, actions) = (self.circuit, self.request.actions);
         let (none, main) = (&FieldSet::none(), actions.iter().last().unwrap_or(actions));
         let [more_free, less_free] = [self.more, self.less].map(|it| {
             let each = (actions | Actions::READ)
@@ -60,20 +78,25 @@ impl Decisions<'_> {
                 circuit.and(more_free, !less_free),
                 Bit::TRUE,
             );
-            return found;
+            return;
         }
         let (more_passes, less_passes) = (self.passes(self.more), self.passes(self.less));
-        let reaches = circuit.any(actions.iter().map(|it| self.more.access(it).keeps(none)));
-        add(
-            Aspect::Request,
-            main,
-            none,
-            circuit.and(more_passes, !less_passes),
-            reaches,
-        );
+        for action in actions {
+            // An upsert passes for either of its actions.
+            let access = self.more.access(action);
+            let is_whole = actions != Actions::WRITE || self.request.kind == ResourceKind::Handler;
+            let is_granted = circuit.or(is_whole.into(), !access.is_empty());
+            add(
+                Aspect::Request,
+                action,
+                none,
+                circuit.all([more_passes, is_granted, !less_passes]),
+                access.keeps(none),
+            );
+        }
         let both_pass = circuit.and(more_passes, less_passes);
         if both_pass == Bit::FALSE {
-            return found;
+            return;
         }
         let has_documents = matches!(
             self.request.kind,
@@ -155,7 +178,6 @@ impl Decisions<'_> {
             circuit.all([both_pass, more_free, !less_free]),
             Bit::TRUE,
         );
-        found
     }
 
     fn passes(&self, decision: &DecisionModel) -> Bit {

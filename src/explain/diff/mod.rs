@@ -30,7 +30,7 @@ use logic::Circuit;
 use model::Modellers;
 use search::Findings;
 
-/// How much work a comparison may take. A step is about a tenth of a microsecond.
+/// How much work a comparison may take. A step is about one node of a formula.
 pub const DEFAULT_BUDGET: usize = 100_000_000;
 
 /// What every part of one comparison reads.
@@ -80,10 +80,11 @@ fn compare(simulator: &Simulator, policy: Both<&Arc<Policy>>, budget: usize) -> 
         now,
     };
     let paths = paths::PathTree::of_requests(changes, upstreams).classes(changes, circuit);
+    let kinds = comparison.request_kinds(&paths);
     let mut findings = Findings::default();
     // Gains come first, so that the search for losses cannot use up their budget.
     for more in [Side::New, Side::Old] {
-        comparison.compare_requests(&paths, more, &mut findings);
+        comparison.compare_requests(&kinds, more, &mut findings);
         comparison.compare_permissions(more, &mut findings);
         if more == Side::New && circuit.is_exhausted() {
             findings.add(Finding::noted(

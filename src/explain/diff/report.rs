@@ -152,7 +152,7 @@ impl Finding {
         let fields = self.fields.in_words();
         let how = match self.aspect {
             Aspect::Request | Aspect::Assignment | Aspect::Revocation => String::new(),
-            Aspect::Documents => format!(": documents that {was} out of reach"),
+            Aspect::Documents => format!(", for documents that {was} refused"),
             Aspect::Values if self.fields.is_none() => format!(" with values that {was} refused"),
             Aspect::Values => format!(" with values of {fields} that {was} refused"),
             Aspect::Fields => format!(", in these fields: {fields}"),

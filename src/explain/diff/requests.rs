@@ -2,104 +2,147 @@
 
 use std::collections::BTreeSet;
 
+use foldhash::HashSet;
 use http::{Method, Uri};
 
 use super::Comparison;
 use super::aspects::Decisions;
 use super::changes::{Both, Side};
-use super::model::{OTHER_METHOD, Views};
+use super::model::{DecisionKey, OTHER_METHOD, Views};
 use super::paths::{self, PathClass, SegmentKind};
-use super::report::Aspect;
 use super::sample::Situation;
 use super::search::{Detail, Findings, Question};
 use crate::gateway::RequestReading;
 use crate::policy::{AccessRequest, Actions, Effect, Methods, ResourceKind, Rule, RuleScope};
 
-const USUAL_METHODS: [&str; 5] = ["GET", "POST", "PATCH", "PUT", "DELETE"];
-const WRITE_METHODS: [&str; 3] = ["POST", "PATCH", "PUT"];
+const USUAL_METHODS: [&str; 5] = ["GET", "PATCH", "PUT", "POST", "DELETE"];
+const WRITE_METHODS: [&str; 3] = ["PATCH", "PUT", "POST"];
 const STEPS_PER_REQUEST: usize = 50;
 
-/// One kind of request.
-struct Cell<'a> {
+/// One kind of request, in one of its readings.
+pub(super) struct RequestKind<'a> {
     path: &'a PathClass,
-    method: &'a str,
-    query: &'a str,
+    method: Method,
+    query: &'static str,
+    uri: Uri,
+    /// Its place among the request's readings.
+    reading: usize,
+    detail: Detail,
+    /// The rules that may give it something else.
+    touched: Vec<usize>,
 }
 
+/// The decisions that have been compared, with the subject's address and what the request does.
+type Compared = HashSet<(usize, String, u8, u8, [DecisionKey; 2])>;
+
 impl Comparison<'_> {
+    /// The usual requests come first, as their findings make many of the others needless.
+    pub(super) fn request_kinds<'p>(&self, paths: &'p [PathClass]) -> Vec<RequestKind<'p>> {
+        let mut kinds = Vec::new();
+        for path in paths.iter().take_while(|_| !self.circuit.is_exhausted()) {
+            self.circuit
+                .spend(path.rules.len() + path.parent_rules.len());
+            let [own, above] = [&path.rules, &path.parent_rules].map(|rules| {
+                Vec::from_iter(
+                    rules
+                        .iter()
+                        .copied()
+                        .filter(|it| self.changes.is_touched(*it)),
+                )
+            });
+            let encoded = paths::encoded(&path.segments);
+            for (method, query) in self.requests_to(path, &encoded) {
+                self.circuit.spend(STEPS_PER_REQUEST + own.len());
+                let target = [encoded.as_str(), query].join("?");
+                // No client can send what does not parse.
+                let (Ok(method), Ok(uri)) = (
+                    method.parse::<Method>(),
+                    target.trim_end_matches('?').parse::<Uri>(),
+                ) else {
+                    continue;
+                };
+                self.simulator.new.for_each_reading(
+                    &method,
+                    &uri,
+                    |reading, RequestReading { request, .. }| {
+                        let views = self.views(request, path);
+                        let mut touched = if is_below_collection(request) {
+                            above.clone()
+                        } else {
+                            own.clone()
+                        };
+                        touched.retain(|at| {
+                            self.changes
+                                .rules
+                                .get(*at)
+                                .is_some_and(|it| may_apply(it.rule, &views))
+                        });
+                        if !touched.is_empty() {
+                            let (method, uri, detail) =
+                                (method.clone(), uri.clone(), detail(path, query, request));
+                            kinds.push(RequestKind {
+                                path,
+                                method,
+                                query,
+                                uri,
+                                reading,
+                                detail,
+                                touched,
+                            });
+                        }
+                    },
+                );
+            }
+        }
+        kinds.sort_by_key(|it| it.detail);
+        kinds
+    }
+
     pub(super) fn compare_requests(
         &self,
-        paths: &[PathClass],
+        kinds: &[RequestKind],
         more: Side,
         findings: &mut Findings,
     ) {
         let denies = self.changes.select(|it| {
             it.effect == Effect::Deny && matches!(it.scope, RuleScope::Collection { .. })
         });
-        let is_touched = |rules: &[usize]| rules.iter().any(|it| self.changes.is_touched(*it));
-        // The usual requests come first, and their findings make many of the others needless. What
-        // is lost in those others is not worth the time.
-        let passes = [
-            Detail::Always,
-            Detail::UnlessSameAction,
-            Detail::UnlessSameResource,
-            Detail::UnlessAnyFinding,
-        ];
-        for pass in passes
-            .into_iter()
-            .take(if more == Side::New { passes.len() } else { 2 })
+        let mut compared = Compared::default();
+        // What is lost in the unusual requests is not worth the time.
+        let is_wanted =
+            |it: &&RequestKind| more == Side::New || it.detail <= Detail::UnlessSameAction;
+        for kind in kinds
+            .iter()
+            .filter(is_wanted)
+            .take_while(|_| !self.circuit.is_exhausted())
         {
-            for path in paths
-                .iter()
-                .filter(|it| is_touched(&it.rules) || is_touched(&it.parent_rules))
-            {
-                let encoded = paths::encoded(&path.segments);
-                for (method, query) in self.requests_to(path, &encoded, pass) {
-                    self.circuit.spend(STEPS_PER_REQUEST);
-                    if self.circuit.is_exhausted() {
-                        return;
+            self.simulator
+                .new
+                .for_each_reading(&kind.method, &kind.uri, |at, reading| {
+                    if at == kind.reading {
+                        self.compare_reading(
+                            (kind, &reading),
+                            &denies,
+                            more,
+                            &mut compared,
+                            findings,
+                        );
                     }
-                    let cell = Cell {
-                        path,
-                        method: &method,
-                        query,
-                    };
-                    let target = if query.is_empty() {
-                        encoded.clone()
-                    } else {
-                        format!("{encoded}?{query}")
-                    };
-                    // No client can send what does not parse.
-                    let Some((method, uri)) = method
-                        .parse::<Method>()
-                        .ok()
-                        .zip(target.parse::<Uri>().ok())
-                    else {
-                        continue;
-                    };
-                    self.simulator
-                        .new
-                        .for_each_reading(&method, &uri, |reading| {
-                            if cell.detail(reading.request) == pass {
-                                self.compare_reading(&cell, &reading, &denies, more, findings);
-                            }
-                        });
-                }
-            }
+                });
         }
     }
 
+    fn views<'v>(&self, request: &AccessRequest<'v>, path: &'v PathClass) -> Views<'v> {
+        let rules = path
+            .rules
+            .iter()
+            .filter_map(|at| Some(self.changes.rules.get(*at)?.rule));
+        Views::of(request, &path.segments, rules)
+    }
+
     /// Each method with a query.
-    fn requests_to(
-        &self,
-        path: &PathClass,
-        encoded: &str,
-        pass: Detail,
-    ) -> Vec<(String, &'static str)> {
+    fn requests_to(&self, path: &PathClass, encoded: &str) -> Vec<(String, &'static str)> {
         let mut requests = Vec::from_iter(USUAL_METHODS.map(|it| (it.to_owned(), "")));
-        if pass == Detail::Always {
-            return requests;
-        }
         let rules = path
             .rules
             .iter()
@@ -123,28 +166,21 @@ impl Comparison<'_> {
 
     fn compare_reading(
         &self,
-        cell: &Cell,
-        reading: &RequestReading,
+        (kind, reading): (&RequestKind, &RequestReading),
         denies: &[usize],
         more: Side,
+        compared: &mut Compared,
         findings: &mut Findings,
     ) {
         let (circuit, changes, request, path) =
-            (self.circuit, self.changes, reading.request, cell.path);
-        let is_below =
-            request.changes_unnamed_documents() && request.http.path != request.collection_path;
-        let mut rules = if is_below {
+            (self.circuit, self.changes, reading.request, kind.path);
+        let mut rules = if is_below_collection(request) {
             path.parent_rules.to_vec()
         } else {
             path.rules.to_vec()
         };
         circuit.spend(rules.len() * 10);
-        let rule = |at: &usize| changes.rules.get(*at).map(|it| it.rule);
-        let views = Views::of(request, &path.segments, rules.iter().filter_map(rule));
-        let touched = |at: &usize| {
-            changes.is_touched(*at) && rule(at).is_some_and(|it| may_apply(it, &views))
-        };
-        let touched = Vec::from_iter(rules.iter().copied().filter(touched));
+        let views = self.views(request, path);
         if views.own.may_serve_any_collection() {
             rules.extend(denies);
             rules.sort_unstable();
@@ -152,10 +188,10 @@ impl Comparison<'_> {
         }
         let line = format!(
             "{} {}{}{}",
-            cell.method,
+            kind.method,
             paths::pattern(&path.segments),
-            if cell.query.is_empty() { "" } else { "?" },
-            cell.query
+            if kind.query.is_empty() { "" } else { "?" },
+            kind.query
         );
         let mut resource = views.own.collection_segments();
         while let Some((last, above)) = resource
@@ -167,20 +203,33 @@ impl Comparison<'_> {
             resource = above;
         }
         let resource = &paths::pattern(resource);
-        for subject in changes.subjects_of(&touched, &rules) {
+        for subject in changes.subjects_of(&kind.touched, &rules) {
             if circuit.is_exhausted() {
                 return;
             }
             let modeller = &*self.modellers.of(subject);
             let decision = Both::of(|side| modeller.get(side).decide(&views, &rules));
+            let keys = Side::BOTH.map(|side| decision.get(side).key());
+            let is_same = matches!(&keys, [old, new] if old == new);
+            let key = (
+                std::ptr::from_ref(subject).addr(),
+                resource.clone(),
+                request.kind as u8,
+                request.actions.bits(),
+                keys,
+            );
+            // A usual request is listed even if another has shown the same.
+            if is_same || !(compared.insert(key) || kind.detail == Detail::Always) {
+                continue;
+            }
             let decisions = Decisions {
+                has_id: modeller.get(more).has_id_if_possible(),
                 circuit,
                 request,
                 more: decision.get(more),
                 less: decision.get(more.other()),
             };
             for widening in decisions.widenings() {
-                let is_minor = matches!(widening.aspect, Aspect::Response | Aspect::Unrestricted);
                 let question = Question {
                     modeller,
                     more,
@@ -191,7 +240,7 @@ impl Comparison<'_> {
                     request: Some(&line),
                     aspect: widening.aspect,
                     fields: &widening.fields,
-                    detail: cell.detail(request).max(if is_minor {
+                    detail: kind.detail.max(if widening.is_minor {
                         Detail::UnlessSameResource
                     } else {
                         Detail::Always
@@ -200,7 +249,7 @@ impl Comparison<'_> {
                 let situation = Situation {
                     reading,
                     path: &path.segments,
-                    query: cell.query,
+                    query: kind.query,
                     subject,
                     widening: &widening,
                     decisions: &decisions,
@@ -213,23 +262,26 @@ impl Comparison<'_> {
     }
 }
 
-impl Cell<'_> {
-    fn detail(&self, request: &AccessRequest) -> Detail {
-        let has = |kind| self.path.segments.iter().any(|it| it.kind == kind);
-        let is_usual = USUAL_METHODS.contains(&self.method) && self.query.is_empty();
-        match request.kind {
-            _ if has(SegmentKind::Unusual) || request.may_be_alias => Detail::UnlessAnyFinding,
-            ResourceKind::Unknown if request.collection.is_none() => Detail::UnlessAnyFinding,
-            ResourceKind::Unknown => Detail::UnlessSameResource,
-            ResourceKind::Route | ResourceKind::Handler if !is_usual => Detail::UnlessSameResource,
-            ResourceKind::Bulk | ResourceKind::Route if is_usual => Detail::Always,
-            ResourceKind::Documents | ResourceKind::Handler
-                if is_usual && !has(SegmentKind::Keyword) =>
-            {
-                Detail::Always
-            }
-            _ => Detail::UnlessSameAction,
+/// Whether it is a bulk write at a path of its own, which the rules on single documents bear on too.
+fn is_below_collection(request: &AccessRequest) -> bool {
+    request.changes_unnamed_documents() && request.http.path != request.collection_path
+}
+
+fn detail(path: &PathClass, query: &str, request: &AccessRequest) -> Detail {
+    let has = |kind| path.segments.iter().any(|it| it.kind == kind);
+    let is_usual = USUAL_METHODS.contains(&request.http.method) && query.is_empty();
+    match request.kind {
+        _ if has(SegmentKind::Unusual) || request.may_be_alias => Detail::UnlessAnyFinding,
+        ResourceKind::Unknown if request.collection.is_none() => Detail::UnlessAnyFinding,
+        ResourceKind::Unknown => Detail::UnlessSameResource,
+        ResourceKind::Route | ResourceKind::Handler if !is_usual => Detail::UnlessSameResource,
+        ResourceKind::Bulk | ResourceKind::Route if is_usual => Detail::Always,
+        ResourceKind::Documents | ResourceKind::Handler
+            if is_usual && !has(SegmentKind::Keyword) =>
+        {
+            Detail::Always
         }
+        _ => Detail::UnlessSameAction,
     }
 }
 

@@ -6,6 +6,7 @@
 mod dialects;
 mod exposure;
 mod issuers;
+mod log;
 mod order;
 mod references;
 mod restheart_order;
@@ -35,6 +36,7 @@ pub fn lint(simulator: &Simulator) -> Vec<Warning> {
     warnings.extend(shared_ids(policy, simulator.issuers()));
     warnings.extend(simulator.issuers().profiles().filter_map(issuers::audience));
     warnings.extend(semantics::warnings(policy));
+    warnings.extend(log::unlogged_claims(policy, &simulator.0.log));
     warnings.sort_by(|a, b| (&a.rule, a.code).cmp(&(&b.rule, b.code)));
     warnings.dedup_by(|a, b| (&a.rule, a.code) == (&b.rule, b.code));
     warnings

@@ -43,6 +43,7 @@ pub enum WarningCode {
     SelfGrant,
     LookupSource,
     TenancyGap,
+    UnloggedClaim,
 }
 
 impl Warning {
@@ -52,6 +53,11 @@ impl Warning {
 }
 
 impl WarningCode {
+    /// What the log keeps is no fault of the policy, and a claim may be left out on purpose.
+    pub fn fails_strict(self) -> bool {
+        self != Self::UnloggedClaim
+    }
+
     pub fn name(self) -> String {
         let value = self.to_possible_value().unwrap_or_default();
         value.get_name().to_owned()

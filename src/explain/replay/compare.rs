@@ -135,6 +135,17 @@ pub(super) async fn compare(line: &LogLine, simulator: &Simulator, as_served: bo
         .map_or(LineResult::Unchanged, LineResult::Found)
 }
 
+/// A request that passed with no restriction has nothing left to gain, whatever the log lacks.
+pub(super) fn may_gain(line: &LogLine, kind: FindingKind, as_served: bool) -> bool {
+    let was_unrestricted = (line.is_shadow && as_served)
+        || (line.restrictions.as_ref()).is_some_and(Restrictions::is_unrestricted);
+    match kind {
+        FindingKind::Gains | FindingKind::Changes => true,
+        FindingKind::Unsettled => !was_unrestricted,
+        FindingKind::Loses => false,
+    }
+}
+
 impl LineComparison<'_> {
     fn finding(&self) -> Option<ReplayFinding> {
         if let Some(unsettled) = self.lacking() {

@@ -13,13 +13,15 @@ pub use compare::{FindingKind, ReplayFinding};
 
 use crate::gateway::Simulator;
 use crate::observe::PENDING;
-use compare::{LineResult, compare};
+use compare::{LineResult, compare, may_gain};
 use line::LogLine;
 
 #[derive(Default)]
 pub struct Replay {
     pub unchanged: usize,
     pub no_matter_of_policy: usize,
+    /// The requests that gain, or of which the log cannot rule that out.
+    pub may_gain: usize,
     pub unreadable: usize,
     /// The number of the first such line, and what is wrong with it.
     pub first_unreadable: Option<(usize, &'static str)>,
@@ -67,6 +69,7 @@ impl Replay {
                 LineResult::NoMatterOfPolicy => replay.no_matter_of_policy += 1,
                 LineResult::Unchanged => replay.unchanged += 1,
                 LineResult::Found(finding) => {
+                    replay.may_gain += usize::from(may_gain(&line, finding.kind, as_served));
                     let affected = replay.findings.entry(finding).or_default();
                     affected.requests += 1;
                     affected.callers.insert(line.caller());
@@ -107,6 +110,7 @@ impl Replay {
             ("requests", self.requests()),
             ("unchanged", self.unchanged),
             ("no_matter_of_policy", self.no_matter_of_policy),
+            ("may_gain", self.may_gain),
             ("unreadable_lines", self.unreadable),
         ];
         (counts

@@ -55,6 +55,13 @@ pub struct LogEntry {
 }
 
 impl LogSettings {
+    pub fn keeps_claim(&self, name: &str) -> bool {
+        self.claims
+            .iter()
+            .flat_map(|it| it.iter())
+            .any(|it| it == name)
+    }
+
     pub fn of(config: &Config) -> Self {
         let claims = &config.logged_claims;
         Self {

@@ -1,5 +1,6 @@
-//! `explain`, `test`, `replay` and the warnings of `check`.
+//! `explain`, `test`, `replay`, `diff` and the warnings of `check`.
 
+mod diff;
 mod explain_command;
 mod lookups;
 pub mod replay;

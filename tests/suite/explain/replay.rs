@@ -346,3 +346,44 @@ fn a_websocket_is_lost_to_any_read_limit() {
         "loses [read] GET /orders: is refused with 403: a WebSocket cannot be used when a filter or mask applies (ann)"
     );
 }
+
+#[test]
+fn the_gate_fails_on_a_gain_or_where_the_log_cannot_rule_one_out() {
+    let reading = |predicate: &str, mongo| json!({"acl": [rule("read", 1, &format!("method(GET) and {predicate}"), mongo)]});
+    let (own, by_header) = (
+        json!({"readFilter": {"owner": "@user._id"}}),
+        "exists(%{i,X-Key})",
+    );
+    let [restricted, open] = [own.clone(), json!({})]
+        .map(|it| log_of(&reading("true", it), |it| it, &["ann GET /orders"]));
+    let torn = format!("{open}{{\"time\":\n");
+    for (log, next, code) in [
+        (&restricted, reading("true", own.clone()), 0),
+        (&restricted, reading("false", own.clone()), 0),
+        (&restricted, reading("true", json!({})), 1),
+        (
+            &restricted,
+            reading("true", json!({"readFilter": {"a": 1}})),
+            1,
+        ),
+        (&restricted, reading(by_header, json!({})), 1),
+        (&open, reading(by_header, json!({})), 0),
+        (&torn, reading("true", json!({})), 1),
+        (&open, reading("nonsense(", json!({})), 2),
+    ] {
+        let setup = offline("restheart", json!({"acl": []}))
+            .file("log", log)
+            .file("next.json", next.to_string());
+        let args = [
+            "replay",
+            "log",
+            "--policy",
+            "next.json",
+            "--fail-on",
+            "gain",
+        ];
+        let outcome = setup.run(&args);
+        assert_eq!(outcome.code, code, "{next} {outcome:?}");
+        assert_eq!(setup.run(&args[..4]).code, i32::from(code == 2));
+    }
+}

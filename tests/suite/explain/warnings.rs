@@ -11,10 +11,10 @@ fn warnings(dialect: &str, policy: Value) -> Vec<String> {
     warnings_of(&offline(dialect, policy))
 }
 
-/// A strict check must fail exactly when there are any.
+/// Those about the policy. A strict check must fail exactly when there are any.
 #[track_caller]
 pub fn warnings_of(setup: &Setup) -> Vec<String> {
-    let report = json_of(setup, &["check"]);
+    let report = json_of(setup, &["check", "--allow", "unlogged-claim"]);
     let strict = setup.run(&["check", "--strict"]);
     assert_eq!(strict.code == 0, report["warnings"] == json!([]));
     let line = |it: &Value| {
@@ -440,4 +440,46 @@ fn a_no_break_space_in_a_role_is_pointed_out() {
         },
         "no-break-space: rule `r` is for the role `a\u{a0}b`, whose name has a no-break space in it",
     );
+}
+
+#[test]
+fn a_claim_that_the_log_omits_is_named_once_and_fails_no_strict_check() {
+    let reading = |name: &str, claims: Value| {
+        rule(
+            name,
+            1,
+            &format!("path-prefix('/{name}') and method(GET)"),
+            json!({"readFilter": claims}),
+        )
+    };
+    let policy = json!({"acl": [
+        reading("a", json!({"team": "@user.team.id", "owner": "@user._id"})),
+        reading("b", json!({"team": "@user.team.id", "site": "@user.site"})),
+    ]});
+    let messages = |setup: Setup| {
+        let report = json_of(&setup, &["check", "--strict"]);
+        let warnings = report["warnings"].as_array().unwrap().iter();
+        Vec::from_iter(warnings.map(|it| {
+            it["message"]
+                .as_str()
+                .unwrap()
+                .split(',')
+                .next()
+                .unwrap()
+                .to_owned()
+        }))
+    };
+    let setup = || offline("restheart", policy.clone());
+    assert_eq!(
+        messages(setup()),
+        [
+            "rule `a` reads the token's `team`",
+            "rule `b` reads the token's `site`"
+        ]
+    );
+    assert_eq!(
+        messages(setup().set("log.claims", vec!["team", "site"])),
+        [""; 0]
+    );
+    assert_eq!(messages(setup().set("log.decisions", "off")), [""; 0]);
 }

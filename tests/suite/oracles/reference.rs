@@ -2,6 +2,8 @@
 //! that mix all five models.
 
 mod cases;
+mod changes;
+mod diff;
 mod evaluator;
 mod request;
 
@@ -99,26 +101,28 @@ fn kind(verdict: Option<&Verdict>) -> &'static str {
 }
 
 fn load(case: &Case) -> Arc<Policy> {
-    let upstream = "[[upstream]]\nurl = \"http://127.0.0.1:9000\"\ndialect = \"restheart\"\n";
-    let mut setup = Setup::usual(upstream, case.policy.clone())
-        .set(
-            "policy.acl_order",
-            if case.descending {
-                "descending"
-            } else {
-                "ascending"
-            },
-        )
-        .set(
-            "policy.capability_paths",
-            if case.subtree { "subtree" } else { "exact" },
-        );
-    if case.multi_tenant {
-        setup = setup.set("issuer.tenant_claim", "tenant");
-    }
+    let setup = setup(case, &case.policy, "restheart");
     match Config::load(&setup.folder().join("gateway.toml")) {
         Ok(config) => config.policy,
         Err(problems) => panic!("{problems}"),
+    }
+}
+
+fn setup(case: &Case, policy: &Value, dialect: &str) -> Setup {
+    let upstream =
+        format!("[[upstream]]\nurl = \"http://127.0.0.1:9000\"\ndialect = \"{dialect}\"\n");
+    let order = if case.descending {
+        "descending"
+    } else {
+        "ascending"
+    };
+    let paths = if case.subtree { "subtree" } else { "exact" };
+    let setup = Setup::usual(&upstream, policy.clone())
+        .set("policy.acl_order", order)
+        .set("policy.capability_paths", paths);
+    match case.multi_tenant {
+        true => setup.set("issuer.tenant_claim", "tenant"),
+        false => setup,
     }
 }
 

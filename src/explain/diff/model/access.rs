@@ -18,12 +18,20 @@ pub struct AccessModel<'a> {
 }
 
 /// One grant, which may be any of several.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Granted {
     pub applies: Bit,
     pub choice: Rc<Choice<Option<Rc<GrantModel>>>>,
     /// If the bit holds, the grant has no other fields than these.
     pub cap: Option<(Bit, Rc<Choice<FieldSet>>)>,
 }
+
+/// All that an access is made of.
+pub(super) type AccessKey = (
+    Vec<Granted>,
+    Vec<(Bit, Rc<GrantModel>)>,
+    Vec<(StampKey, Bit)>,
+);
 
 type FieldsTest<'a> = &'a dyn Fn(&FieldSet) -> bool;
 
@@ -46,6 +54,15 @@ impl<'a> AccessModel<'a> {
             choice,
             cap: None,
         });
+    }
+
+    pub(super) fn key(&self) -> AccessKey {
+        let grants = self.grants.iter().filter(|it| it.applies != Bit::FALSE);
+        (
+            grants.cloned().collect(),
+            self.denies.clone(),
+            self.stamps.clone(),
+        )
     }
 
     pub fn is_empty(&self) -> Bit {

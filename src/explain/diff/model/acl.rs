@@ -22,6 +22,12 @@ pub(super) struct Candidate<'a> {
     pub stops: Bit,
 }
 
+impl PartialEq for Candidate<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.at == other.at
+    }
+}
+
 /// The first candidate that stops, if one does.
 #[derive(Clone)]
 pub(super) struct First<'a> {
@@ -56,6 +62,9 @@ impl<'a> Modeller<'a> {
         let circuit = self.circuit;
         let mut exact = self.first(view, None, rules);
         for (spelling, (_, is_cast)) in view.spellings.iter().enumerate() {
+            if exact.is_matched == Bit::FALSE {
+                break;
+            }
             let other = self.first(view, Some(spelling), rules);
             let agrees = circuit.and(other.is_matched, self.is_same_rule(&exact, &other));
             let counts = if *is_cast {
@@ -256,7 +265,10 @@ impl<'a> Modeller<'a> {
         })
     }
 
-    fn is_same_rule(&self, a: &AclOutcome, b: &AclOutcome) -> Bit {
+    fn is_same_rule(&self, a: &AclOutcome<'a>, b: &AclOutcome<'a>) -> Bit {
+        if a.choice == b.choice {
+            return Bit::TRUE;
+        }
         let width = usize::BITS - self.changes.rules.len().leading_zeros();
         self.circuit.all((0..width).map(|bit| {
             let [a, b] = [a, b].map(|outcome| {

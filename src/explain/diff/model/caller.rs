@@ -40,6 +40,14 @@ impl<'a> Modeller<'a> {
         }
     }
 
+    /// True also for callers who never have one.
+    pub fn has_id_if_possible(&self) -> Bit {
+        match self.id() {
+            CallerId::Open => self.has(&ValueSource::CallerId),
+            CallerId::Missing | CallerId::Known(_) => Bit::TRUE,
+        }
+    }
+
     /// Supposing that it has a value.
     pub(super) fn equals(&self, source: &ValueSource, term: Term, is_loose: bool) -> Bit {
         if let (ValueSource::CallerId, CallerId::Known(id), Term::Text(text)) =

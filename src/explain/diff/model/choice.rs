@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use crate::explain::diff::logic::{Bit, Circuit};
 
+#[derive(PartialEq, Eq, Hash)]
 pub enum Choice<T> {
     One(T),
     /// The first if the condition holds, and else the second.

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::access::Granted;
+use super::access::{AccessKey, Granted};
 use super::acl::{AclOutcome, Candidate};
 use super::grant::GrantModel;
 use super::{AccessModel, Modeller, View, Views};
@@ -23,6 +23,10 @@ pub struct DecisionModel<'a> {
     pub tests_body: Bit,
 }
 
+/// Equal for decisions that are built alike, and so allow the same.
+#[derive(PartialEq, Eq, Hash)]
+pub struct DecisionKey(Bit, Bit, [AccessKey; 3]);
+
 type Rules<'a, 'r> = &'r [(usize, &'a Rule)];
 
 impl<'a> DecisionModel<'a> {
@@ -35,6 +39,14 @@ impl<'a> DecisionModel<'a> {
             opens_route: Bit::FALSE,
             tests_body: Bit::FALSE,
         }
+    }
+
+    pub fn key(&self) -> DecisionKey {
+        DecisionKey(
+            self.is_allowed,
+            self.tests_body,
+            [&self.read, &self.create, &self.change].map(AccessModel::key),
+        )
     }
 
     pub fn access(&self, action: Actions) -> &AccessModel<'a> {
@@ -61,7 +73,7 @@ impl<'a> Modeller<'a> {
         circuit.spend(rules.len());
         rules.retain(|(at, rule)| self.holds(*at, rule) != Bit::FALSE);
         let mut decision = DecisionModel::new(circuit);
-        self.add_acl(&mut decision, views, &rules);
+        let (own, has_acl_grant) = self.add_acl(&mut decision, views, &rules);
         let route_allow = self.add_paths(&mut decision, view, &rules);
         let is_gate_open = circuit.or(route_allow, self.caller().is_runnable().into());
         self.add_collections(&mut decision, view, &rules, is_gate_open);
@@ -75,6 +87,9 @@ impl<'a> Modeller<'a> {
             is_granted,
             !self.route_deny(views, &rules),
         ]);
+        if view.request.actions != Actions::READ && decision.is_allowed != Bit::FALSE {
+            self.add_response(&mut decision, views, &rules, (&own, has_acl_grant));
+        }
         decision
     }
 
@@ -138,7 +153,13 @@ impl<'a> Modeller<'a> {
         }))
     }
 
-    fn add_acl(&self, decision: &mut DecisionModel<'a>, views: &Views, rules: Rules<'a, '_>) {
+    /// Returns the rule that the request gets, and whether that grants it.
+    fn add_acl(
+        &self,
+        decision: &mut DecisionModel<'a>,
+        views: &Views,
+        rules: Rules<'a, '_>,
+    ) -> (AclOutcome<'a>, Bit) {
         let (circuit, view, request) = (self.circuit, &views.own, &views.own.request);
         let mut own = self.first_in_every_spelling(view, rules);
         if let Some(get) = &views.as_get {
@@ -181,24 +202,26 @@ impl<'a> Modeller<'a> {
                 .is_some_and(|it| it.predicate.reads_body())
                 .into()
         });
-        let granted = |outcome: &AclOutcome, applies, (action, is_filtered), view| Granted {
-            applies,
-            choice: outcome
-                .choice
-                .map(&|it| it.map(|it| self.resolve((it.at, it.rule), action, is_filtered, view))),
-            cap: None,
-        };
         for action in request.actions {
-            decision.access_mut(action).grants.push(granted(
+            decision.access_mut(action).grants.push(self.acl_grant(
                 &own,
                 is_granted,
                 (action, is_filtered),
                 view,
             ));
         }
-        if request.actions == Actions::READ {
-            return;
-        }
+        (own, is_granted)
+    }
+
+    /// A write's response shows what a GET would.
+    fn add_response(
+        &self,
+        decision: &mut DecisionModel<'a>,
+        views: &Views,
+        rules: Rules<'a, '_>,
+        (own, is_granted): (&AclOutcome, Bit),
+    ) {
+        let (circuit, view, request) = (self.circuit, &views.own, &views.own.request);
         let cap = own
             .choice
             .map(&|it| it.map_or(FieldSet::all(), |it| it.rule.terms.readable.clone()));
@@ -209,7 +232,7 @@ impl<'a> Modeller<'a> {
             let cap = Some((is_granted, Rc::clone(&cap)));
             decision.read.grants.push(Granted {
                 cap,
-                ..granted(&reader, applies, (Actions::READ, true), get)
+                ..self.acl_grant(&reader, applies, (Actions::READ, true), get)
             });
             is_write_only = circuit.and(is_write_only, reader.is_unmatched);
         }
@@ -220,7 +243,23 @@ impl<'a> Modeller<'a> {
             decision
                 .read
                 .grants
-                .push(granted(&own, applies, (Actions::READ, true), view));
+                .push(self.acl_grant(own, applies, (Actions::READ, true), view));
+        }
+    }
+
+    fn acl_grant(
+        &self,
+        outcome: &AclOutcome,
+        applies: Bit,
+        (action, is_filtered): (Actions, bool),
+        view: &View,
+    ) -> Granted {
+        let resolve = |it: Candidate| self.resolve((it.at, it.rule), action, is_filtered, view);
+        let choice = outcome.choice.map(&|it| it.map(resolve));
+        Granted {
+            applies,
+            choice,
+            cap: None,
         }
     }
 

@@ -19,6 +19,7 @@ use crate::predicate::ValueSource;
 /// Its value is an outline.
 pub type StampKey = Stamp<String>;
 
+#[derive(PartialEq, Eq, Hash)]
 pub struct GrantModel {
     /// Whether its variables have values.
     pub resolves: Bit,
@@ -34,8 +35,8 @@ pub struct GrantModel {
     pub stamps: Vec<(StampKey, Bit)>,
 }
 
-/// The rule, the action, whether its filter counts, and all that it reads of the request.
-pub(super) type GrantKey = (usize, u8, bool, String);
+/// The rule, the action, whether its filter counts, and the request's collection.
+pub(super) type GrantKey = (usize, u8, bool, Rc<str>);
 
 /// Where a template stands.
 #[derive(Clone, Copy)]
@@ -74,21 +75,12 @@ impl Modeller<'_> {
         view: &View,
     ) -> Rc<GrantModel> {
         let request = &view.request;
-        let mut context = format!(
-            "{:?}",
-            (
-                request.collection,
-                request.kind,
-                request.may_be_alias,
-                request.stored_under,
-                request.root,
-                request.id_field.as_str()
-            )
+        let key = (
+            at,
+            action.bits(),
+            is_filtered,
+            Rc::clone(&view.collection_key),
         );
-        if rule.terms.variables().any(is_of_request) {
-            context += &view_key(view);
-        }
-        let key = (at, action.bits(), is_filtered, context);
         if let Some(known) = self.grants.borrow().get(&key) {
             return Rc::clone(known);
         }
@@ -131,7 +123,9 @@ impl Modeller<'_> {
             Effect::Deny => grant.fields = grant.fields.minus(&id),
         }
         let grant = Rc::new(grant);
-        self.grants.borrow_mut().insert(key, Rc::clone(&grant));
+        if !rule.terms.variables().any(is_of_request) {
+            self.grants.borrow_mut().insert(key, Rc::clone(&grant));
+        }
         grant
     }
 

@@ -16,7 +16,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 
 pub(super) use access::AccessModel;
-pub(super) use decision::DecisionModel;
+pub(super) use decision::{DecisionKey, DecisionModel};
 pub(super) use view::{OTHER_METHOD, View, Views};
 
 use super::changes::{Both, Changes, Side, Subject};

@@ -19,11 +19,16 @@ pub struct View<'a> {
     pub segments: &'a [Segment],
     /// Whether it is a plain read, which has no query and no body.
     pub is_bare: bool,
+    /// All that a grant depends on, unless its variables read the request.
+    pub(super) collection_key: Rc<str>,
     /// The paths that the backend may take for the same, and whether that is only so if it casts ids.
     pub(super) spellings: Vec<(Vec<Segment>, bool)>,
-    /// By the predicate's address and the spelling.
-    residuals: RefCell<HashMap<(usize, Option<usize>), Rc<Residual>>>,
+    open_segments: Vec<bool>,
+    residuals: RefCell<HashMap<ResidualKey, Rc<Residual>>>,
 }
+
+/// The predicate's address, and the spelling.
+type ResidualKey = (usize, Option<usize>);
 
 pub struct Views<'a> {
     /// As it is sent, for the denies on routes.
@@ -99,7 +104,16 @@ impl<'a> View<'a> {
             request,
             segments: path,
             is_bare,
+            collection_key: format!(
+                "{:?} {} {} {}",
+                (request.collection, request.kind, request.stored_under),
+                request.may_be_alias,
+                request.root,
+                request.id_field
+            )
+            .into(),
             spellings,
+            open_segments: path.iter().map(Segment::is_open).collect(),
             residuals: RefCell::default(),
         }
     }
@@ -139,13 +153,15 @@ impl<'a> View<'a> {
         let mut known = self.residuals.borrow_mut();
         Rc::clone(known.entry(key).or_insert_with(|| {
             let respelt = spelling.and_then(|it| self.spellings.get(it));
-            let path = respelt.map_or(self.segments, |it| &it.0);
-            let text = decoded(path);
+            let text = respelt
+                .filter(|(_, is_cast)| *is_cast)
+                .map(|it| decoded(&it.0));
             let mut http = self.request.http;
-            (http.path, http.ignore_case) = (&text, respelt.is_some_and(|(_, is_cast)| !is_cast));
+            http.ignore_case = respelt.is_some() && text.is_none();
+            http.path = text.as_deref().unwrap_or(http.path);
             Rc::new(predicate.residual(&RequestClass {
                 http,
-                open_segments: &Vec::from_iter(path.iter().map(Segment::is_open)),
+                open_segments: &self.open_segments,
                 is_method_open: http.method == OTHER_METHOD,
                 is_bare: self.is_bare,
             }))
