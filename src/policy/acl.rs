@@ -163,7 +163,7 @@ impl<'a> Evaluator<'a> {
             let is_other =
                 |word: &&str| *word != id && has_other_spellings(word) && may_be_same_id(word, id);
             let usual = is_cast.then(|| usual_spelling(id)).flatten();
-            let words = entries.flat_map(|entry| entry.predicate.words());
+            let words = entries.flat_map(|entry| entry.predicate.path_words());
             let sent = Vec::from_iter(request.http.path.split('/'));
             for other in words.filter(is_other).chain(usual.as_deref()) {
                 for at in (0..sent.len()).filter(|at| sent.get(*at) == Some(&id)) {

@@ -95,8 +95,21 @@ impl Predicate {
 
     /// The words and path segments that it is written with.
     pub fn words(&self) -> impl Iterator<Item = &str> {
-        let is_separator = |c: char| c.is_whitespace() || "/'\"(){}[],=^$|".contains(c);
         self.text.split(is_separator).filter(|it| !it.is_empty())
+    }
+
+    /// Those of its words that it may compare with a segment of the path, other than the first.
+    pub fn path_words(&self) -> impl Iterator<Item = &str> {
+        let reads_any_segment = self.reads_segment(usize::MAX);
+        let all = self.words().filter(move |_| reads_any_segment);
+        let after_slashes = self
+            .text
+            .split('/')
+            .skip(1)
+            .filter(move |_| !reads_any_segment);
+        all.chain(
+            after_slashes.filter_map(|rest| rest.split(is_separator).find(|it| !it.is_empty())),
+        )
     }
 
     pub fn reads_body(&self) -> bool {
@@ -119,4 +132,8 @@ impl Predicate {
     pub fn test_all_under(&self, prefix: &str, method: &str) -> Verdict {
         prefixes::test_all_under(&self.root, &path::normalize(prefix), method)
     }
+}
+
+fn is_separator(c: char) -> bool {
+    c.is_whitespace() || "/'\"(){}[],=^$|".contains(c)
 }

@@ -83,7 +83,7 @@ impl<'a> View<'a> {
                 && has_other_spellings(&segment.text)
         }));
         let entries = rules.take_while(|_| !ids.is_empty()).filter_map(Rule::acl);
-        for word in entries.flat_map(|entry| entry.predicate.words()) {
+        for word in entries.flat_map(|entry| entry.predicate.path_words()) {
             for (at, _) in ids
                 .iter()
                 .filter(|(_, id)| id.text != word && may_be_same_id(word, &id.text))

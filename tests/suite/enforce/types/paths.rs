@@ -10,7 +10,8 @@ on_backend!(restify, Restify:
     mongoose_reads_numbers_in_many_spellings,
     mongoose_reads_uuids_in_many_spellings,
     mongoose_reads_booleans_in_many_spellings,
-    a_declared_text_id_has_one_spelling
+    a_declared_text_id_has_one_spelling,
+    a_word_that_is_never_compared_with_the_path_is_no_spelling
 );
 on_backend!(eve, Eve: python_reads_numbers_in_many_spellings);
 
@@ -122,4 +123,16 @@ fn a_declared_text_id_has_one_spelling(backend: Backend) {
         ann.get("tasks/07").send().expect(status);
         ann.get("tasks/7").send().expect(404);
     }
+}
+
+fn a_word_that_is_never_compared_with_the_path_is_no_spelling(backend: Backend) {
+    let policy = json!({"acl": [
+        {"roles": ["user"], "priority": 1, "predicate": "path('/tasks/1')"},
+        {"roles": ["user"], "priority": 2, "predicate": "path-prefix('/tasks') and equals(@user.lead, true)"},
+    ]});
+    let stack = stack(Backend::app(backend.kind, mongoose("Number")), "", policy);
+    stack.seed("tasks", json!([{"_id": 1, "title": "open"}]));
+    let ann = stack.user("ann", &["user"]);
+    assert_eq!(ann.read("tasks/1")["title"], "open");
+    ann.get("tasks/01").send().expect(403);
 }
