@@ -39,6 +39,7 @@ installed() (
 
 mongodb_folder() { installed mongodb conda_recipe "$sources/mongodb/conda.txt"; }
 nginx_folder() { installed nginx conda_recipe "$sources/nginx/conda.txt"; }
+jq_folder() { installed jq conda_recipe "$sources/jq/conda.txt"; }
 eve_folder() { installed eve python_recipe "$sources/eve/requirements.txt"; }
 fastapi_folder() { installed fastapi python_recipe "$sources/fastapi/requirements.txt"; }
 bench_folder() { installed bench python_recipe "$root/scripts/lib/bench/requirements.txt"; }

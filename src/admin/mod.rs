@@ -1,4 +1,4 @@
-//! The admin API. `docs/admin.md` describes it, and `openapi.yaml` lists every route.
+//! The admin API. `docs/reference/admin-api.md` describes it, and `openapi.yaml` lists every route.
 //!
 //! A handler's first argument says who may call it: see [`access`].
 

@@ -1,4 +1,4 @@
-//! `gateway.toml`. `docs/configuration.md` describes every key.
+//! `gateway.toml`. `docs/reference/configuration.md` describes every key.
 
 mod admin;
 mod api;

@@ -1,4 +1,4 @@
-//! The explanation of one request, as JSON. `docs/explain.md` describes the members.
+//! The explanation of one request, as JSON. `docs/reference/commands.md` describes the members.
 
 use bytes::Bytes;
 use http::Request;

@@ -1,6 +1,6 @@
 //! Undertow predicates: parsed once, evaluated often. Pure.
 //!
-//! `docs/predicates.md` is the reference for the language. `lexer`, `parser` and `catalog` turn
+//! `docs/reference/predicates.md` is the reference for the language. `lexer`, `parser` and `catalog` turn
 //! text into a tree of [`Expr`]s, which `eval` runs and `prefixes` analyses. `clause` and `compare`
 //! serve `explain`, `replay` and `check`, `residual` serves `diff`, and `kinds` the access matrix.
 

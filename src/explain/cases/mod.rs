@@ -1,4 +1,4 @@
-//! Policy tests written as data. `docs/explain.md` describes the file.
+//! Policy tests written as data. `docs/reference/commands.md` describes the file.
 
 mod junit;
 mod read;

@@ -11,7 +11,7 @@ use crate::document::{conjuncts, is_object_id, usual_spelling};
 use crate::observe::redact::without_tokens;
 use crate::sync::lock;
 
-/// The member `write` of a line. `docs/operations.md` describes it.
+/// The member `write` of a line. `docs/reference/log-and-metrics.md` describes it.
 pub struct WriteSummary(Map<String, Value>);
 
 /// Why a list may not be exactly what was written.

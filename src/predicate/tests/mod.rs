@@ -1,4 +1,4 @@
-//! The language as `docs/predicates.md` describes it, tested through the module's interface.
+//! The language as `docs/reference/predicates.md` describes it, tested through the module's interface.
 
 mod body;
 mod errors;

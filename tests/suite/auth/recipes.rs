@@ -1,4 +1,4 @@
-//! The recipes in docs/identity.md, with tokens shaped like each provider's. No provider is asked.
+//! The recipes in docs/how-to/identity-providers.md, with tokens shaped like each provider's. No provider is asked.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::provider::{OLD, Provider, changed};
 use super::{Verifier, WRONG_AUDIENCE};
 
-const MANUAL: &str = include_str!("../../../docs/identity.md");
+const MANUAL: &str = include_str!("../../../docs/how-to/identity-providers.md");
 
 #[test]
 fn keycloak() {

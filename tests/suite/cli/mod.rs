@@ -3,4 +3,5 @@
 mod check;
 mod first_steps;
 mod manage;
-mod rollout;
+mod manual;
+mod runbook;

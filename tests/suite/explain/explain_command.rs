@@ -34,7 +34,7 @@ fn the_manual_shows_what_the_shipped_configuration_prints() {
         outcome.stdout
     );
     assert!(
-        include_str!("../../../docs/explain.md").contains(&shown),
+        include_str!("../../../docs/reference/commands.md").contains(&shown),
         "{shown}{}",
         outcome.stderr
     );

@@ -125,7 +125,7 @@ fn each_intended_difference_is_as_documented() {
 
 #[test]
 fn the_reference_lists_each_intended_difference() {
-    let reference = include_str!("../../../docs/predicates.md");
+    let reference = include_str!("../../../docs/reference/predicates.md");
     for (name, _) in DIFFERENCES {
         assert!(reference.contains(&format!("\n| {name} |")), "{name}");
     }

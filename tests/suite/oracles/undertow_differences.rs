@@ -1,4 +1,4 @@
-//! Where docgate means to differ from Undertow, under the names that `docs/predicates.md` uses.
+//! Where docgate means to differ from Undertow, under the names that `docs/reference/predicates.md` uses.
 
 use super::undertow::Answer::{self, False, Rejected, True, Unknown};
 

@@ -1,4 +1,4 @@
-//! A store that is emptied, replaced or restored, and the commands of docs/backup.md.
+//! A store that is emptied, replaced or restored, and the commands of docs/how-to/backup.md.
 
 use std::fs;
 use std::path::PathBuf;
@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use super::*;
 
-const MANUAL: &str = include_str!("../../../docs/backup.md");
+const MANUAL: &str = include_str!("../../../docs/how-to/backup.md");
 
 /// Every user may read `/orders`, unless the store bans them.
 fn node_on(url: &str, adjust: impl FnOnce(Setup) -> Setup) -> Node {

@@ -9,6 +9,7 @@ pub mod commands;
 pub mod documents;
 mod gateway;
 pub mod json_api;
+pub mod manual;
 pub mod nginx;
 pub mod operator;
 pub mod policies;
