@@ -6,6 +6,7 @@ use super::call::{AdminCall, AdminLevel};
 use super::decide_input::{self, DecideInput};
 use super::error::{ApiResult, ok};
 use crate::document::FieldPath;
+use crate::explain::refused_example;
 use crate::gateway::{DryRun, Outcome, Stage};
 use crate::policy::{Access, Actions, Grant, describe_stamps};
 use crate::refusal::{Cause, Refusal};
@@ -30,7 +31,13 @@ pub(super) async fn decide(call: AdminCall) -> ApiResult {
             let run = request
                 .run(&simulator, Stage::Response, call.now, None)
                 .await;
-            describe_run(run, !request.body.is_empty(), in_full)
+            let example = match call.level {
+                AdminLevel::User => None,
+                _ => refused_example(&simulator, &request, &run, call.now).await,
+            };
+            let mut answer = describe_run(run, !request.body.is_empty(), in_full);
+            answer.extend(example.map(|example| ("example", example)));
+            Value::from_iter(answer)
         }
         DecideInput::Named(path, actions) => {
             json!({"allowed": policy.permits(&caller, &path, actions)})
@@ -52,7 +59,7 @@ pub(super) async fn decide(call: AdminCall) -> ApiResult {
     })
 }
 
-fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {
+fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Vec<(&'static str, Value)> {
     // A client may ask whether it can write at all, before it has anything to send.
     let lacks_body = |refusal: &Refusal| !has_body && refusal.cause == Cause::BadBody;
     let (refusal, needs) = match &run.outcome {
@@ -86,7 +93,7 @@ fn describe_run(run: DryRun, has_body: bool, in_full: bool) -> Value {
         answer.push(("rules", run.rules.iter().map(|id| &**id).collect()));
         answer.push(("roles", run.caller.roles().collect()));
     }
-    Value::from_iter(answer)
+    answer
 }
 
 fn describe_model(mut access: Access, field: Option<&FieldPath>) -> Value {

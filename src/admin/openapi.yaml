@@ -178,6 +178,7 @@ components:
           grants: &grants {type: array, items: {type: object, properties: {filter: *filter, fields: *fields, stamps: {type: object}}}}
           denies: *grants
         response: {type: object, description: What the response to a write may show, properties: *access}
+        example: {type: object, description: "For a root, with `needs: stored`: a made-up `stored` document, and the `refusal` that the write gets on it"}
         needs: {enum: [body, stored, lookup], description: What the remaining checks of an allowed request would need}
         refusal: {type: object, properties: {status: {type: integer}, code: {type: string}, message: {type: string}}}
         rules: *names

@@ -73,6 +73,10 @@ impl ExplanationText {
         if let Some(detail) = detail {
             self.line(&detail);
         }
+        if let Some(stored) = explanation.pointer("/example/stored") {
+            let why = text("/example/refusal/message");
+            self.line(&format!("on {stored} it is refused with 403: {why}"));
+        }
         let caller = match at(explanation, "/caller") {
             Value::Null if text("/endpoint").is_empty() => return,
             Value::Null => "no token".to_owned(),

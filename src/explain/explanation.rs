@@ -5,7 +5,9 @@ use http::Request;
 use serde_json::{Value, json};
 
 use super::DescribedRequest;
+use super::refused_example;
 use crate::auth::Issuers;
+use crate::clock::now_millis;
 use crate::dialect::{Operation, parse_params, with_query};
 use crate::document::all_of;
 use crate::enforce::LookupError;
@@ -41,11 +43,13 @@ pub async fn explain(simulator: &Simulator, described: &DescribedRequest) -> Val
         Outcome::Unpredictable(doubt) => (run.outcome.code(), None, Some(doubt)),
         other => (other.code(), None, None),
     };
+    let example = refused_example(simulator, &described, &run, now_millis()).await;
     let request = |it| request(it, simulator.issuers());
     json!({
         "outcome": outcome,
         "refusal": refusal,
         "doubt": doubt,
+        "example": example,
         "request": format!("{} {}", described.method, described.uri),
         "caller": caller(&run.caller),
         "endpoint": endpoint,

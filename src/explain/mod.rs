@@ -7,9 +7,11 @@
 pub mod cases;
 mod described;
 pub mod diff;
+mod example;
 mod explanation;
 pub mod lint;
 pub mod replay;
 
 pub use described::{DescribedRequest, documents, samples};
+pub use example::refused_example;
 pub use explanation::explain;

@@ -27,7 +27,7 @@ use crate::clock::{format_time, now_millis};
 use crate::document::{Packed, Syntax, parse_json};
 use crate::policy::{Edit, RecordKey, RecordKind};
 
-/// The versions of both stores' layout. `docs/how-to/backup.md` describes them. A store stays in its format
+/// The versions of both stores' layout. `docs/how-to/upgrade.md` describes them. A store stays in its format
 /// until it gets a record that needs a later one, so that earlier releases can read it until then.
 const FIRST_FORMAT: i64 = 1;
 const FORMAT_WITH_LOOKUPS: i64 = 2;

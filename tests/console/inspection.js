@@ -123,9 +123,10 @@ scenario("a tenant's root is told what the request would get", { ...tenantsRoot,
   await tried({ "Path and query": "/products?sort=secret", "User ID": "cy", "Roles in the token": "clerk" }, "may not use the field secret");
   await field(page, "Method").selectOption("PATCH");
   await tried({ "Path and query": "/products/1" }, "Refused with 400");
-  await tried({ Body: '{"price": 2}' }, "It depends on the stored document");
+  await tried({ Body: '{"price": 2}' }, "the field price may not be written");
   await page.getByText("Claims, headers and more").press("Enter");
-  await tried({ "Stored document": '{"_id": "1", "tenant_Id": "a", "price": 1}' }, "the field price may not be written");
+  await tried({ "Stored document": '{"_id": "1", "tenant_Id": "a", "price": 2}' }, "Allowed");
+  await tried({ Body: '{"price": 3}' }, "the field price may not be written");
   await tried({ Body: '{"name": "tea"}' }, "Allowed");
   await tried({ "Stored document": '{"_id": "1", "tenant_Id": "b"}' }, "Refused with 404");
 });

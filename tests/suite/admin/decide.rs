@@ -213,3 +213,35 @@ fn a_question_that_is_unclear_is_refused() {
         assert_invalid(ask(&node, &root(), question), detail);
     }
 }
+
+#[test]
+fn a_write_that_needs_its_document_is_also_tried_on_a_made_up_one() {
+    let mongo = json!({"writeFilter": {"owner": "@user._id", "state.name": {"$in": ["draft"]}}, "writableFields": ["item"]});
+    let node = Node::with_files(
+        json!({"acl": [{"roles": ["user"], "predicate": "true", "mongo": mongo}]}),
+    );
+    let request = |body| json!({"method": "PATCH", "path": "/orders/a", "body": body});
+    for route in ["/decide", "/explain"] {
+        let example = |body| {
+            let question =
+                json!({"caller": {"id": "ann", "roles": ["user"]}, "request": request(body)});
+            node.write("POST", route, question).expect(200).json()["example"].clone()
+        };
+        let refused = example(json!({"price": 0}));
+        assert_eq!(
+            refused["stored"],
+            json!({"_id": "a", "owner": "ann", "state": {"name": "draft"}})
+        );
+        assert_eq!(
+            refused["refusal"]["message"],
+            "the field `price` may not be written"
+        );
+        assert_eq!(example(json!({"item": "tea"})), Value::Null);
+    }
+    let own = node
+        .admin
+        .post("/decide")
+        .bearer(&ann())
+        .json(json!({"request": request(json!({"price": 0}))}));
+    assert_eq!(own.send().expect(200).json().get("example"), None);
+}

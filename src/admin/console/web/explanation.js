@@ -32,7 +32,7 @@ function explained(answer) {
   const { caller, access, lookups, upstream, shown } = answer;
   const actions = Object.entries(access ?? {});
   return [
-    outcome(answer.outcome, answer.refusal, answer.decided_by, answer.doubt),
+    answer.example ? refusedExample(answer.example) : outcome(answer.outcome, answer.refusal, answer.decided_by, answer.doubt),
     facts([
       ["Caller", caller ? nameOf(caller.id) || muted("no id") : muted("no token")],
       ["Roles held", caller && chips(caller.roles)],
@@ -63,14 +63,23 @@ export function keptExplanation({ refusal, closest }) {
  * `allowed` is also true of a request that is allowed only as far as can be told.
  * @param {Doc} decision
  */
-function decided({ needs, refusal, filter, fields }) {
+function decided({ needs, refusal, example, filter, fields }) {
   if (needs === "body") return outcome("refused", { status: 400, message: "this request needs a body" }, []);
   if (!fields) return outcome("preflight", refusal, []);
   const except = fields.exclude.length ? ` except ${fields.exclude.join(", ")}` : "";
   return [
-    outcome(needs ? `needs_${needs}` : "allowed", refusal, []),
+    example ? refusedExample(example) : outcome(needs ? `needs_${needs}` : "allowed", refusal, []),
     restrictions({ filter, fields: `${fields.include.join(", ").replace("*", "all")}${except}` }),
   ];
+}
+
+/**
+ * What a write gets on a made-up document, where none was given.
+ * @param {Doc} example
+ */
+function refusedExample({ stored, refusal }) {
+  const note = "That is for this made-up document. To be sure of another, give it as the stored document.";
+  return el("div", {}, outcome("refused", refusal, []), el("p", {}, note), jsonBlock(stored));
 }
 
 /**
