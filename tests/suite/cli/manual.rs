@@ -32,6 +32,7 @@ fn the_pages_that_need_no_backend_print_what_they_show() {
     for page in [
         include_str!("../../../docs/how-to/own-documents.md"),
         include_str!("../../../docs/how-to/multi-tenant.md"),
+        include_str!("../../../docs/how-to/memberships.md"),
     ] {
         let folder = tempfile::tempdir().unwrap();
         let printed = bash(folder.path(), &blocks(page, "sh").concat(), &[]);

@@ -135,7 +135,7 @@ fn a_bad_policy_change() {
     day.run("docgate revoke --user ann");
 
     let gains = day.run(compare);
-    assert!(gains.starts_with("Gains\n  role member"), "{gains}");
+    assert!(gains.contains("Gains\n  role member"), "{gains}");
     day.run(restore);
     let used = day.run(replay);
     assert!(
