@@ -40,7 +40,8 @@ pub(super) fn watch<H: Send + Sync + Unpin + 'static>(
         id_in_location: (location
             .filter(|_| status.is_success())
             .and_then(last_segment))
-        .filter(|id| id != endpoint.collection_name()),
+        // RESTHeart links an id that no path can spell as `_`.
+        .filter(|id| id != endpoint.collection_name() && id != "_"),
         body: Shared::default(),
     });
     let operation = endpoint.operation;

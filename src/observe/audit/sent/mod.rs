@@ -2,14 +2,17 @@
 //!
 //! The keys of a nested object are left out, as those of a map are data.
 
+mod multipart;
+
 use std::task::{Poll, ready};
 
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 use hyper::body::Body as _;
-use memchr::{memchr, memmem};
+use memchr::memchr;
 use smol_str::SmolStr;
 
+use self::multipart::Multipart;
 use super::WriteAudit;
 use super::findings::{Findings, MAX_NAME_BYTES, Shared};
 use super::json::{Item, JsonScanner};
@@ -22,8 +25,7 @@ pub(super) fn watch(body: Body, headers: &HeaderMap, audit: &WriteAudit, found: 
         id: audit.dialect.fields().id.as_str(),
         stored_under: audit.endpoint.stored_under,
     };
-    let media = headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
-    let media = media.and_then(|it| it.parse::<mime::Mime>().ok());
+    let media = media_type(headers);
     let boundary = media.as_ref().and_then(|it| it.get_param(mime::BOUNDARY));
     let mut tap = match (media.as_ref().map(mime::Mime::essence_str), boundary) {
         (Some("application/x-www-form-urlencoded"), _) => {
@@ -33,7 +35,7 @@ pub(super) fn watch(body: Body, headers: &HeaderMap, audit: &WriteAudit, found: 
             let reader = Multipart::new(layout, boundary.as_str());
             Tap::new(reader, headers, false, found)
         }
-        (Some("application/json-patch+json"), _) => Tap::new(JsonPatch, headers, false, found),
+        (Some("application/json-patch+json") | None, _) => Tap::new(Opaque, headers, false, found),
         _ => Tap::new(Json::new(layout), headers, false, found),
     };
     watched(body, move |mut body, context| {
@@ -41,6 +43,22 @@ pub(super) fn watch(body: Body, headers: &HeaderMap, audit: &WriteAudit, found: 
         tap.see(frame.as_ref(), body.is_end_stream());
         Poll::Ready(frame)
     })
+}
+
+/// `None` if a backend could take the body for another type or charset than the gateway would.
+fn media_type(headers: &HeaderMap) -> Option<mime::Mime> {
+    const LIKE_ASCII: [&str; 4] = ["utf-8", "utf8", "us-ascii", "iso-8859-1"];
+    let mut all = headers.get_all(CONTENT_TYPE).iter();
+    let media: mime::Mime = match (all.next(), all.next()) {
+        (None, _) => mime::APPLICATION_JSON,
+        (Some(only), None) => only.to_str().ok()?.parse().ok()?,
+        (Some(_), Some(_)) => return None,
+    };
+    let values = |wanted| media.params().filter(move |(name, _)| *name == wanted);
+    let is_known = |charset: &str| LIKE_ASCII.iter().any(|it| charset.eq_ignore_ascii_case(it));
+    let is_plain = values(mime::CHARSET).all(|(_, charset)| is_known(charset.as_str()))
+        && values(mime::BOUNDARY).count() <= 1;
+    is_plain.then_some(media)
 }
 
 #[derive(Clone, Copy)]
@@ -127,10 +145,10 @@ impl Reader for Json {
     }
 }
 
-/// Its keys are not those of a document.
-struct JsonPatch;
+/// A body whose names cannot be told, such as a JSON Patch.
+struct Opaque;
 
-impl Reader for JsonPatch {
+impl Reader for Opaque {
     fn read(&mut self, _: &[u8], _: &mut Findings) -> Result<(), Unreadable> {
         Err(Unreadable)
     }
@@ -180,108 +198,6 @@ impl Reader for Form {
 
     fn is_whole(&self) -> bool {
         self.name.as_ref().is_none_or(Vec::is_empty)
-    }
-}
-
-/// multer would hold a part until it is asked for it, and could not be fed from a body that passes.
-struct Multipart {
-    layout: Layout,
-    delimiter: Vec<u8>,
-    /// What may be the start of a delimiter, or of a part's head.
-    held: Vec<u8>,
-    place: Place,
-}
-
-enum Place {
-    Head,
-    /// A text part of an upload to a bucket is the file's metadata, in JSON.
-    Content(Option<Json>),
-    End,
-}
-
-const MAX_HEAD_BYTES: usize = 8 << 10;
-
-impl Multipart {
-    fn new(layout: Layout, boundary: &str) -> Self {
-        Self {
-            layout,
-            delimiter: format!("\r\n--{boundary}").into_bytes(),
-            held: b"\r\n".to_vec(),
-            place: Place::Content(None),
-        }
-    }
-
-    /// Returns how many of the held bytes it has dealt with.
-    fn step(&mut self, from: usize, found: &mut Findings) -> Result<usize, Unreadable> {
-        let held = self.held.get(from..).unwrap_or_default();
-        match &mut self.place {
-            Place::End => Ok(held.len()),
-            Place::Head if held.starts_with(b"--") => {
-                self.place = Place::End;
-                Ok(held.len())
-            }
-            Place::Head => match memmem::find(held, b"\r\n\r\n") {
-                Some(end) => {
-                    let head = String::from_utf8_lossy(held.get(..end).unwrap_or_default());
-                    self.place = Place::Content(begin_part(self.layout, &head, found)?);
-                    Ok(end + 4)
-                }
-                None if held.len() > MAX_HEAD_BYTES => Err(Unreadable),
-                None => Ok(0),
-            },
-            Place::Content(metadata) => {
-                let end = memmem::find(held, &self.delimiter);
-                let length = end.unwrap_or(held.len().saturating_sub(self.delimiter.len()));
-                let content = held.get(..length).unwrap_or_default();
-                if (metadata.take_if(|json| json.read(content, found).is_err())).is_some() {
-                    found.has_unnamed_fields = true;
-                }
-                if end.is_some() {
-                    self.place = Place::Head;
-                }
-                Ok(length + end.map_or(0, |_| self.delimiter.len()))
-            }
-        }
-    }
-}
-
-fn begin_part(
-    layout: Layout,
-    head: &str,
-    found: &mut Findings,
-) -> Result<Option<Json>, Unreadable> {
-    let mut headers = head.lines().filter_map(|line| line.split_once(':'));
-    let (_, disposition) =
-        (headers.find(|it| it.0.eq_ignore_ascii_case("content-disposition"))).ok_or(Unreadable)?;
-    let parameter = |wanted: &str| {
-        let mut all = disposition.split(';').filter_map(|it| it.split_once('='));
-        let (_, value) = all.find(|it| it.0.trim().eq_ignore_ascii_case(wanted))?;
-        Some(value.trim().trim_matches('"'))
-    };
-    let name = parameter("name").ok_or(Unreadable)?;
-    match (layout.stored_under, parameter("filename")) {
-        (Some(_), None) => return Ok(Some(Json::new(layout))),
-        (Some(_), Some(_)) => found.fields.add(name),
-        (None, _) => layout.add_form_field(name, found)?,
-    }
-    Ok(None)
-}
-
-impl Reader for Multipart {
-    fn read(&mut self, bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
-        for piece in bytes.chunks(MAX_HEAD_BYTES) {
-            self.held.extend_from_slice(piece);
-            let mut done = 0;
-            while let more @ 1.. = self.step(done, found)? {
-                done += more;
-            }
-            self.held.drain(..done);
-        }
-        Ok(())
-    }
-
-    fn is_whole(&self) -> bool {
-        matches!(self.place, Place::End)
     }
 }
 
@@ -358,5 +274,47 @@ mod tests {
         );
         let found = fields(|| Multipart::new(LAYOUT, "b"), &body);
         assert_eq!(found, ("scan title".to_owned(), true));
+    }
+
+    #[test]
+    fn a_part_that_a_backend_could_read_otherwise_is_not_taken_for_whole() {
+        let head = "Content-Disposition: form-data;";
+        for part in [
+            format!("{head} x=\"; name=a;\"; name=\"b\"\r\n\r\n"),
+            format!("{head} name=a; name=b\r\n\r\n"),
+            format!("{head} name=a; name*=utf-8''b\r\n\r\n"),
+            format!("{head} name=\"\\b\"\r\n\r\n"),
+            format!("{head} name=a\r\n{head} name=b\r\n\r\n"),
+            format!("{head} name=a\r\n ;x: y; name=b\r\n\r\n"),
+            format!("{head} name=a\r\n\r\nx\n--b\n{head} name=b\n\ny"),
+            format!("{head} name=a\r\n\r\nx\r--b\r{head} name=b\r\ry"),
+            format!("{head} name=a\r\n\r\n\r\n--b--\r\n--b\r\n{head} name=b\r\n\r\n"),
+        ] {
+            let body = format!("--b\r\n{part}\r\n--b--\r\n");
+            assert!(!fields(|| Multipart::new(LAYOUT, "b"), &body).1, "{part}");
+        }
+    }
+
+    #[test]
+    fn a_type_or_charset_that_a_backend_could_read_otherwise_is_not_known() {
+        for (values, is_known) in [
+            (&[][..], true),
+            (&["application/json; charset=UTF-8"], true),
+            (&["application/json; charset=utf-7"], false),
+            (&["application/json; charset=utf-8; charset=utf-7"], false),
+            (&["multipart/form-data; boundary=a; boundary=b"], false),
+            (
+                &["application/json", "application/x-www-form-urlencoded"],
+                false,
+            ),
+            (&["application/x-www-form-urlencoded, a/b"], false),
+        ] {
+            let headers = values.iter().map(|it| (CONTENT_TYPE, it.parse().unwrap()));
+            assert_eq!(
+                media_type(&headers.collect()).is_some(),
+                is_known,
+                "{values:?}"
+            );
+        }
     }
 }
