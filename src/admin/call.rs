@@ -326,7 +326,8 @@ impl AdminCall {
     ) -> Result<T, ApiError> {
         let checked = |catalog: &Catalog| {
             refuse_revoked(catalog.policy(), &self.identity, self.now)?;
-            let (plan, outcome) = plan(catalog)?;
+            let (mut plan, outcome) = plan(catalog)?;
+            super::revocations::keep_stored(catalog, &mut plan.edits);
             self.check_stays_root(&plan.edits)?;
             Ok((plan, outcome))
         };

@@ -128,6 +128,11 @@ impl Lifetime {
         })
     }
 
+    pub fn not_before(self, seconds: f64) -> Self {
+        let from = self.from.max(seconds);
+        Self { from, ..self }
+    }
+
     pub fn check(self, now: Duration) -> Result<(), AuthError> {
         match now.as_secs_f64() {
             now if now >= self.until => Err(AuthError::Expired),

@@ -69,7 +69,11 @@ pub(super) fn diagnose(
             )
         }
         AuthError::Expired => leeway("exp")?,
-        AuthError::NotYetValid => leeway("nbf")?,
+        AuthError::NotYetValid => {
+            let time = |claim| claims.get(claim).and_then(Value::as_f64);
+            let is_dated_ahead = profile.max_lifetime.is_some() && time("iat") > time("nbf");
+            leeway(if is_dated_ahead { "iat" } else { "nbf" })?
+        }
         AuthError::Carrier => format!(
             "the issuer `{name}` does not name that place in its `header` or `cookie` setting"
         ),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::HeaderName;
 use serde_json::Value;
 
-use super::claims::find_claim;
+use super::claims::{Lifetime, find_claim};
 use super::{Algorithm, AuthError, ClaimPaths, Jwt, KeySet, RemoteKeys, TokenCookie};
 use crate::clock::millis;
 use crate::document::Document;
@@ -66,11 +66,16 @@ impl TokenProfile {
         Some(issued.saturating_add(millis(self.max_lifetime? + self.leeway)))
     }
 
-    pub(super) fn check_lifetime(&self, claims: &Document) -> Result<(), AuthError> {
+    /// With a bound on its length, a token is good only from its `iat`. One that is dated ahead
+    /// could otherwise outlast its revocation.
+    pub(super) fn lifetime(&self, claims: &Document) -> Result<Lifetime, AuthError> {
+        let lifetime = Lifetime::of(claims, self.leeway)?;
         let seconds = |claim| claims.get(claim).and_then(Value::as_f64);
         match (self.max_lifetime, seconds("iat"), seconds("exp")) {
-            (None, ..) => Ok(()),
-            (Some(most), Some(iat), Some(exp)) if exp - iat <= most.as_secs_f64() => Ok(()),
+            (None, ..) => Ok(lifetime),
+            (Some(most), Some(iat), Some(exp)) if exp - iat <= most.as_secs_f64() => {
+                Ok(lifetime.not_before(iat - self.leeway.as_secs_f64()))
+            }
             _ => Err(AuthError::TooLong),
         }
     }

@@ -219,8 +219,7 @@ impl Issuers {
         if logout::is_logout(&token.claims) {
             return Err(AuthError::Logout);
         }
-        let lifetime = Lifetime::of(&token.claims, profile.leeway)?;
-        profile.check_lifetime(&token.claims)?;
+        let lifetime = profile.lifetime(&token.claims)?;
         let identity = self.identity(profile, lifetime, token.claims)?;
         Ok(Verified {
             identity: Arc::new(identity),

@@ -14,8 +14,8 @@ use smol_str::SmolStr;
 
 use super::formats::{RecordNames, UniqueName, compile};
 use super::{
-    Edit, LoadedFiles, Lookup, Policy, Record, RecordKey, RecordKind, Revocation, Role, Rule, Tool,
-    User, broken,
+    Edit, LoadedFiles, Lookup, Policy, Principal, Record, RecordKey, RecordKind, Revocation, Role,
+    Rule, Tool, User, broken,
 };
 use crate::document::Packed;
 use crate::source::suggest;
@@ -184,7 +184,7 @@ impl Catalog {
     /// The references to unknown roles that a record has here and did not have in `earlier`.
     /// An old one grants nothing, and must not stand in the way of a revocation. Each comes with advice.
     pub fn new_unknown_roles(&self, key: &RecordKey, earlier: &Self) -> Vec<(String, String)> {
-        let Some(CompiledRecord { names, .. }) = self.compiled(key) else {
+        let Some(CompiledRecord { names, rules, .. }) = self.compiled(key) else {
             return Vec::new();
         };
         let is_new = |role: &SmolStr| {
@@ -194,10 +194,21 @@ impl Catalog {
         };
         let RoleNames { declared, known } = &*self.roles;
         // A role that tokens bring, and that has rules already, needs no declaration.
-        let is_in_use =
-            |role: &SmolStr| earlier.knows_role(role) && !earlier.roles.declared.contains(role);
-        let granted_to =
-            (names.permission_roles.iter()).filter(|it| !declared.is_empty() && !is_in_use(it));
+        // Another tenant's do not count, or this would tell which roles it has.
+        let tenant = rules.first().and_then(|rule| rule.terms.tenant.as_ref());
+        let is_in_use = |role: &SmolStr| {
+            let is_for_it = |rule: &Rule| {
+                rule.principals.contains(&Principal::Role(role.clone()))
+                    && rule
+                        .terms
+                        .tenant
+                        .as_ref()
+                        .is_none_or(|it| Some(it) == tenant)
+            };
+            !earlier.roles.declared.contains(role) && earlier.policy.rules().iter().any(is_for_it)
+        };
+        let granted_to = (names.permission_roles.iter())
+            .filter(|it| !declared.is_empty() && !declared.contains(*it) && !is_in_use(it));
         (granted_to.map(|role| (role, declared)))
             .chain(names.assigned.iter().map(|role| (role, known)))
             .filter(|(role, among)| !among.contains(*role) && is_new(role))

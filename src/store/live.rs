@@ -57,7 +57,7 @@ pub struct StoreStatus {
 /// What an operator decides about a store that has lost commits.
 #[derive(Clone, Copy, Debug)]
 pub enum Resolution {
-    /// The policy in force becomes the store's.
+    /// The policy in force becomes the store's, with the revocations that are in force.
     Accept,
     /// The store gets the records that are in force.
     Repair,
@@ -187,16 +187,25 @@ impl LivePolicy {
             let (catalog, stored) = (self.catalog.load_full(), self.store.read(None).await?);
             let base = stored.position.clone();
             let edits = unseen_edits(&catalog, stored);
-            let differences = edits.len();
+            // No policy to go back to is meant to bring back a stolen token.
+            let is_kept = |(key, _): &Edit<Packed>| match resolution {
+                Resolution::Accept => {
+                    key.kind == RecordKind::Revocations && catalog.stored_packed(key).is_some()
+                }
+                Resolution::Repair => true,
+            };
+            let (kept, accepted): (Vec<_>, Vec<_>) = edits.into_iter().partition(is_kept);
+            let differences = match resolution {
+                Resolution::Accept => accepted.len(),
+                Resolution::Repair => kept.len(),
+            };
             let undo = |(key, before): Edit<Packed>| RecordChange {
                 after: catalog.stored_packed(&key).map(Packed::unpack),
                 key,
                 before: before.as_ref().map(Packed::unpack),
             };
-            let (changes, next) = match resolution {
-                Resolution::Accept => (Vec::new(), Some(catalog.with(edits))),
-                Resolution::Repair => (edits.into_iter().map(undo).collect(), None),
-            };
+            let changes = kept.into_iter().map(undo).collect();
+            let next = (!accepted.is_empty()).then(|| catalog.with(accepted));
             if let Some(reached) = self.commit(&base, actor, changes, lost).await? {
                 tracing::warn!("the store's rollback is resolved by {actor}: {resolution:?}");
                 if let Some(next) = next {

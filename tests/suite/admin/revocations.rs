@@ -228,7 +228,14 @@ fn a_revocation_is_dropped_once_its_tokens_have_expired() {
             .request(method, path)
             .bearer(&token(lasting("rita", 3)))
     };
-    // Either could outlast a revocation.
+    // Each could outlast a revocation.
+    assert_eq!(
+        status(
+            &node,
+            json!({"sub": "ann", "iat": now() + 60, "exp": now() + 62})
+        ),
+        401
+    );
     assert_eq!(status(&node, lasting("ann", 4)), 401);
     assert_eq!(status(&node, json!({"sub": "ann", "exp": now() + 2})), 401);
 
@@ -274,6 +281,51 @@ fn revocations_move_with_an_export_and_outlast_a_return_to_an_earlier_one() {
         .root("DELETE", "/revocations?user=ann")
         .send()
         .expect(409);
+}
+
+#[test]
+fn neither_an_import_nor_a_restore_narrows_a_revocation() {
+    let node = start(|setup| setup);
+    let narrow = json!({"revocations": [{"_id": "ban", "user": "mal", "issued_until": "2020-01-01T00:00:00Z"}]});
+    let status = || status(&node, json!({"sub": "mal", "iat": now()}));
+    node.import(narrow.clone());
+    assert_eq!(status(), 200);
+    for _ in 0..2 {
+        node.import(json!({"revocations": [{"_id": "ban", "user": "mal"}]}));
+    }
+    node.write("POST", "/history/2/restore", json!({}))
+        .expect(409);
+    node.write("POST", "/import?replace", narrow).expect(200);
+    assert_eq!(
+        (
+            status(),
+            node.read("/revocations").as_array().unwrap().len()
+        ),
+        (401, 2)
+    );
+}
+
+#[test]
+fn accepting_a_store_that_went_back_keeps_the_revocations() {
+    let node = start(|setup| setup);
+    let file = node.gateway.folder().join("docgate.db");
+    node.import(json!({"acl": [rule("first", "/a")]}));
+    let copy = std::fs::read(&file).unwrap();
+    node.import(json!({"acl": [rule("second", "/b")]}));
+    revoke(&node, json!({"user": "ann"}));
+    std::fs::write(file.with_extension("new"), copy).unwrap();
+    std::fs::rename(file.with_extension("new"), &file).unwrap();
+
+    let accepted = node.root("POST", "/store/accept").send().expect(200).json();
+    assert_eq!(accepted["differences"], 1);
+    let restarted = start(|setup| setup.file("docgate.db", std::fs::read(&file).unwrap()));
+    for node in [&node, &restarted] {
+        assert_eq!(
+            column(&node.read("/export")["acl"], "_id"),
+            json!(["first"])
+        );
+        assert_eq!(status(node, json!({"sub": "ann"})), 401);
+    }
 }
 
 #[test]
