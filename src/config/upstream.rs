@@ -62,6 +62,18 @@ pub enum UpstreamProtocol {
 }
 
 impl UpstreamConfig {
+    /// Whether a query parameter is forwarded unchecked under a restriction.
+    pub fn passes_parameter(&self, name: &str, is_in_rule: bool) -> bool {
+        let is_listed = is_in_rule || self.pass_parameters.iter().any(|it| it == name);
+        self.dialect.profile().session_parameters.contains(&name)
+            || (is_listed && !self.dialect.owns_parameter(name))
+    }
+
+    /// Whether that is so only where the deciding rule names it.
+    pub fn passes_parameter_by_rule(&self, name: &str) -> bool {
+        self.passes_parameter(name, true) && !self.passes_parameter(name, false)
+    }
+
     pub fn types(&self, collection: &str) -> &Types {
         (self.entry(&self.schemas, collection)).map_or(Types::none(), |it| &it.types)
     }

@@ -114,15 +114,7 @@ impl RoutedRequest<'_> {
 
     /// `in_rule` are the parameters that the deciding rule reads.
     pub(super) fn set_passed(&mut self, in_rule: &[String]) {
-        let (dialect, listed) = (self.dialect, &self.config.pass_parameters);
-        let passes = |name: &String| {
-            dialect
-                .profile()
-                .session_parameters
-                .contains(&name.as_str())
-                || ((in_rule.contains(name) || listed.contains(name))
-                    && !dialect.owns_parameter(name))
-        };
+        let passes = |name: &String| self.config.passes_parameter(name, in_rule.contains(name));
         self.passed = (self.params.iter().filter(|it| passes(&it.0)).cloned()).collect();
     }
 

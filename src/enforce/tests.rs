@@ -121,8 +121,10 @@ async fn a_query_that_cannot_be_decoded_passes_only_without_a_restriction() {
     let refusal = server.send(ann(), request, None).await.unwrap_err();
     assert_eq!((refusal.cause, server.log()), (Cause::BadQuery, Vec::new()));
 
-    let mut unrestricted = Decision::default();
-    unrestricted.read = Access::of(FieldSet::all());
+    let unrestricted = Decision {
+        read: Access::of(FieldSet::all()),
+        ..Decision::default()
+    };
     server.send(unrestricted, request, None).await.unwrap();
     assert_eq!(server.log(), ["GET /notes match[=x lang=en"]);
 }
@@ -144,15 +146,16 @@ fn ann() -> Decision {
         }],
         denies: Vec::new(),
     };
-    let mut decision = Decision::default();
-    decision.read = access(FieldSet::except([path("pin")]), &own, Vec::new());
-    decision.change = access(FieldSet::all(), &own, Vec::new());
-    decision.create = access(
-        FieldSet::all(),
-        &None,
-        vec![Stamp::set(path("owner"), "ann".into())],
-    );
-    decision
+    Decision {
+        read: access(FieldSet::except([path("pin")]), &own, Vec::new()),
+        change: access(FieldSet::all(), &own, Vec::new()),
+        create: access(
+            FieldSet::all(),
+            &None,
+            vec![Stamp::set(path("owner"), "ann".into())],
+        ),
+        ..Decision::default()
+    }
 }
 
 impl Server {

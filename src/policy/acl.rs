@@ -6,7 +6,7 @@ use super::{
     ResourceKind, Rule,
 };
 use crate::document::{
-    FieldType, Variable, Verdict, has_other_spellings, is_object_id, may_be_same_id, usual_spelling,
+    FieldType, Verdict, has_other_spellings, is_object_id, may_be_same_id, usual_spelling,
 };
 use crate::predicate::Predicate;
 
@@ -60,7 +60,7 @@ impl<'a> Evaluator<'a> {
         // hide.
         let shows_documents = writes && request.kind != ResourceKind::Management;
         let reader = if shows_documents { self.reader() } else { None };
-        let (rule, entry) = match own {
+        let (rule, _) = match own {
             Ok(own) => own,
             Err(refusal_reason) => {
                 decision.read.grants.extend(reader.flatten());
@@ -69,10 +69,7 @@ impl<'a> Evaluator<'a> {
         };
         decision.rules.push(rule.id.clone());
         decision.opens_route = true;
-        let is_read = |name: &&String| {
-            let is_it = |it: &Variable| matches!(it, Variable::QueryParameter(own) if own == *name);
-            entry.predicate.names_parameter(name) || rule.terms.variables().any(is_it)
-        };
+        let is_read = |name: &&String| rule.parameters().any(|it| it == name.as_str());
         let sent = request.http.query.iter().map(|(name, _)| name);
         decision.parameters = sent.filter(is_read).cloned().collect();
         if writes {

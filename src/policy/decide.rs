@@ -30,7 +30,7 @@ pub struct Decision {
     /// The rules that decided.
     pub rules: Vec<RuleId>,
     /// Whether some rule allows the request by its path. A custom handler needs nothing more.
-    pub(super) opens_route: bool,
+    pub(crate) opens_route: bool,
 }
 
 #[derive(Debug)]

@@ -22,9 +22,7 @@ impl Grant {
             let values = values.filter_map(|it| types.below(usage.field.as_str()).cast(it));
             tests.push((usage.field.clone(), json!({"$in": Vec::from_iter(values)})));
         }
-        for check in &self.checks {
-            collect_tests(check.json(), false, &mut tests);
-        }
+        tests.extend(self.checks.iter().flat_map(|it| list_tests(it.json())));
         for (field, test) in tests {
             for check in on_every_value(&field, &test, types) {
                 if !self.list_checks.contains(&check) {
@@ -35,14 +33,30 @@ impl Grant {
     }
 }
 
+/// The fields of a `checkFilter`, each with a test that all its values must pass.
+pub(crate) fn list_tests(check: &Value) -> Vec<(FieldPath, Value)> {
+    let mut tests = Vec::new();
+    collect_tests(check, false, &mut tests);
+    tests
+}
+
+/// The places on a path where a list could be, though none is declared.
+pub(crate) fn possible_lists(field: &FieldPath, types: &Types) -> impl Iterator<Item = FieldPath> {
+    std::iter::successors(Some(field.clone()), FieldPath::parent).filter(|it| !types.is_list(it))
+}
+
+/// The operators that match a value which fails `test`.
+pub(crate) fn failing_value(test: &Value) -> Value {
+    match test.get("$in") {
+        Some(values) => json!({"$nin": values}),
+        None => json!({"$not": test}),
+    }
+}
+
 /// One check for each place on the path where a list could be.
 fn on_every_value(field: &FieldPath, test: &Value, types: &Types) -> Vec<Condition> {
-    let lists = std::iter::successors(Some(field.clone()), FieldPath::parent);
-    let checks = lists.filter(|it| !types.is_list(it)).filter_map(|list| {
-        let failing = match test.get("$in") {
-            Some(values) => json!({"$nin": values}),
-            None => json!({"$not": test}),
-        };
+    let checks = possible_lists(field, types).filter_map(|list| {
+        let failing = failing_value(test);
         let member = (field.as_str().strip_prefix(list.as_str()))?.strip_prefix('.');
         let element = match member {
             // The filter itself picks one value of that list.

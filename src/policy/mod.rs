@@ -46,6 +46,7 @@ pub use directory::{AccountKind, AccountRecord, Assignment, Role, RoleScope, Too
 pub use formats::{
     ACL_SOURCE, Definitions, Deployment, KEYS, TEMPORARY_ROLES, is_acl_entry, layout, time_in,
 };
+pub(crate) use list_checks::{failing_value, list_tests, possible_lists};
 pub use load::{TENANCY, load};
 pub use lookup::{Lookup, LookupBindings, LookupSets, MAX_LOOKUP_DEPTH};
 pub use order::AclOrder;

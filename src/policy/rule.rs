@@ -1,5 +1,6 @@
 //! The one form that every permission model compiles to.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -161,6 +162,19 @@ impl Rule {
             RuleScope::Predicate(entry) => Some(entry),
             _ => None,
         }
+    }
+
+    /// The query parameters that its predicate, filters and stamps name.
+    pub fn parameters(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        let tested = (self.acl().into_iter()).flat_map(|entry| entry.predicate.parameters());
+        tested.chain(
+            self.terms
+                .variables()
+                .filter_map(|variable| match variable {
+                    Variable::QueryParameter(name) => Some(name.as_str().into()),
+                    _ => None,
+                }),
+        )
     }
 
     /// The claims that its predicate, filters and stamps read.

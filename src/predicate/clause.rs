@@ -2,6 +2,7 @@
 //!
 //! Every verdict comes from [`Evaluation`]. This file only chooses which parts to ask it about.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::fmt;
 
@@ -64,15 +65,18 @@ impl Predicate {
         (self.root.leaves().into_iter().flat_map(inputs_of)).collect()
     }
 
-    /// Whether it reads this query parameter's value, or asks for it or allows it by name.
-    pub fn names_parameter(&self, name: &str) -> bool {
-        self.root.leaves().into_iter().any(|leaf| match leaf {
-            Expr::Query(QueryTest::Contain(names) | QueryTest::Whitelist(names)) => {
-                names.iter().any(|it| it == name)
-            }
-            _ => {
-                inputs_of(leaf).any(|it| matches!(it, RuleInput::Parameter(Some(it)) if it == name))
-            }
+    /// The query parameters whose values it reads, or that it asks for or allows by name.
+    pub fn parameters(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        self.root.leaves().into_iter().flat_map(|leaf| {
+            let listed: &[String] = match leaf {
+                Expr::Query(QueryTest::Contain(names) | QueryTest::Whitelist(names)) => names,
+                _ => &[],
+            };
+            let read = inputs_of(leaf).filter_map(|input| match input {
+                RuleInput::Parameter(name) => name.map(Cow::Owned),
+                _ => None,
+            });
+            listed.iter().map(|it| it.as_str().into()).chain(read)
         })
     }
 

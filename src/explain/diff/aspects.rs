@@ -5,7 +5,9 @@ use std::collections::HashSet;
 use super::logic::{Bit, Circuit};
 use super::model::{AccessModel, DecisionModel};
 use super::report::Aspect;
-use crate::document::FieldSet;
+use crate::config::UpstreamConfig;
+use crate::dialect::Nesting;
+use crate::document::{FieldPath, FieldSet};
 use crate::policy::{AccessRequest, Actions, ResourceKind};
 
 /// One of those ways.
@@ -24,6 +26,7 @@ pub(super) struct Decisions<'a> {
     pub circuit: &'a Circuit,
     pub has_id: Bit,
     pub request: &'a AccessRequest<'a>,
+    pub upstream: &'a UpstreamConfig,
     pub more: &'a DecisionModel<'a>,
     pub less: &'a DecisionModel<'a>,
 }
@@ -71,11 +74,19 @@ impl Decisions<'_> {
             self.request.kind,
             ResourceKind::Management | ResourceKind::Unknown
         ) {
+            // The update of a caller who may not read can be refused too.
+            let may_probe = actions.contains(Actions::UPDATE)
+                && self.upstream.dialect.writes().nesting == Nesting::Objects;
+            let only_less_probes = circuit.all([
+                may_probe.into(),
+                self.less.is_write_only,
+                !self.more.is_write_only,
+            ]);
             add(
                 Aspect::Request,
                 main,
                 none,
-                circuit.and(more_free, !less_free),
+                circuit.and(more_free, circuit.or(!less_free, only_less_probes)),
                 Bit::TRUE,
             );
             return;
@@ -170,6 +181,27 @@ impl Decisions<'_> {
                     Bit::TRUE,
                 );
             }
+        }
+        // What the backend joins unasked may be restricted though the collection is not.
+        let is_restricted = circuit.or(
+            circuit.and(!more_free, !less_free),
+            self.request.may_get_joins.into(),
+        );
+        for (name, by_more) in &self.more.parameters {
+            let by_less = self
+                .less
+                .parameters
+                .get(name)
+                .copied()
+                .unwrap_or(Bit::FALSE);
+            let counts = self.upstream.passes_parameter_by_rule(name).into();
+            add(
+                Aspect::Parameter,
+                main,
+                &FieldSet::only(FieldPath::parse(name).ok()),
+                circuit.all([counts, both_pass, *by_more, !by_less, is_restricted]),
+                self.more.access(main).keeps(none),
+            );
         }
         add(
             Aspect::Unrestricted,

@@ -10,7 +10,7 @@ use smol_str::SmolStr;
 use crate::document::{Document, Identity, Template, Variable};
 use crate::policy::{
     Account, AccountKind, AccountRecord, AclOrder, Caller, MAX_LOOKUP_DEPTH, Policy, Principal,
-    Rule, RuleScope,
+    Rule, RuleScope, StampMode,
 };
 
 /// Which of the two policies.
@@ -27,12 +27,12 @@ pub(super) struct Both<T> {
     pub new: T,
 }
 
-/// A rule of either policy. Its id and its priority do not count.
+/// A rule of either policy. Its id and its priority count only through its position.
 pub(super) struct PairedRule<'a> {
     pub rule: &'a Rule,
     /// Its place in each policy that has it.
     pub position: Both<Option<usize>>,
-    /// Whether only one has it, or it moved among the ACL rules.
+    /// Whether only one has it, or it moved among the rules whose order matters.
     pub is_changed: bool,
     reads_roles: bool,
 }
@@ -352,14 +352,14 @@ fn pair<'a>(policy: Both<&'a Policy>) -> Vec<PairedRule<'a>> {
         ));
     }
     unpaired.values_mut().for_each(|places| places.reverse());
-    let mut shared_acl = Vec::new();
+    let mut ordered = Vec::new();
     for (at, rule) in policy.new.rules().iter().enumerate() {
         let (text, reads_roles) = content(policy.new, rule);
         let old = unpaired.get_mut(&text).and_then(Vec::pop);
         match old.and_then(|old| paired.get_mut(old)) {
             Some(same) => {
-                (same.position.new, same.is_changed) = (Some(at), rule.acl().is_some());
-                shared_acl.extend(old.filter(|_| rule.acl().is_some()));
+                (same.position.new, same.is_changed) = (Some(at), is_ordered(rule));
+                ordered.extend(old.filter(|_| is_ordered(rule)));
             }
             None => paired.push(alone(
                 rule,
@@ -371,12 +371,17 @@ fn pair<'a>(policy: Both<&'a Policy>) -> Vec<PairedRule<'a>> {
             )),
         }
     }
-    for at in longest_increasing(&shared_acl) {
+    for at in longest_increasing(&ordered) {
         if let Some(in_order) = paired.get_mut(at) {
             in_order.is_changed = false;
         }
     }
     paired
+}
+
+/// The first ACL rule that matches counts, and so does the first default for a field.
+fn is_ordered(rule: &Rule) -> bool {
+    rule.acl().is_some() || (rule.terms.stamps.iter()).any(|it| it.mode == StampMode::Default)
 }
 
 /// All that a rule says, with the lookups that it uses, and whether it reads the caller's roles.

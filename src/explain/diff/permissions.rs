@@ -343,16 +343,7 @@ impl<'a> Comparison<'a> {
                 let confirm = |model: &mut Model, roles: &[SmolStr]| {
                     self.confirm_model(subject, (collection?, action), model, roles)
                 };
-                findings.answer(
-                    &Question::plain(
-                        modeller,
-                        Side::New,
-                        formula,
-                        (verb(action), resource),
-                        Detail::UnlessAnyFinding,
-                    ),
-                    &confirm,
-                );
+                findings.answer(&lesser_gain(modeller, formula, action, resource), &confirm);
             }
         }
     }
@@ -433,13 +424,7 @@ impl<'a> Comparison<'a> {
                 );
                 let formula = circuit.and(is_free.new, !is_free.old);
                 findings.answer(
-                    &Question::plain(
-                        modeller,
-                        Side::New,
-                        formula,
-                        (verb(action), resource),
-                        Detail::UnlessAnyFinding,
-                    ),
+                    &lesser_gain(modeller, formula, action, resource),
                     &|_, _| None,
                 );
             }
@@ -463,6 +448,23 @@ impl<'a> Comparison<'a> {
             findings.add(Finding::noted(&format!("the old policy lacks the lookup `{name}`, so requests that need it fail whatever other rules allow")));
         }
     }
+}
+
+/// Asks about a gain that any other finding for the same callers makes needless.
+fn lesser_gain<'a, 'm>(
+    modeller: &'a Both<Modeller<'m>>,
+    formula: Bit,
+    action: Actions,
+    resource: &'a str,
+) -> Question<'a, 'm> {
+    let about = (verb(action), resource);
+    Question::plain(
+        modeller,
+        Side::New,
+        formula,
+        about,
+        Detail::UnlessAnyFinding,
+    )
 }
 
 /// `/roles/ROLE/assign` under another of the role's names.

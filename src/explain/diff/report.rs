@@ -68,6 +68,8 @@ pub enum Aspect {
     Stamped,
     /// What the response to a write shows.
     Response,
+    /// A query parameter that a rule names, and that so passes unchecked under a restriction.
+    Parameter,
     /// No restriction applies, so the request passes unread.
     Unrestricted,
     Assignment,
@@ -159,6 +161,10 @@ impl Finding {
             Aspect::Unstamped => format!(" without the stamp on {fields}"),
             Aspect::Stamped => format!(" with a stamp that sets {fields}"),
             Aspect::Response => format!(" and see in the response these fields: {fields}"),
+            Aspect::Parameter if self.fields.is_none() => {
+                " with an unchecked query parameter".to_owned()
+            }
+            Aspect::Parameter => format!(" with these query parameters unchecked: {fields}"),
             Aspect::Unrestricted => " with no restriction".to_owned(),
         };
         format!("{can} {} {}{how}", self.action, self.resource)

@@ -226,6 +226,7 @@ impl Comparison<'_> {
                 has_id: modeller.get(more).has_id_if_possible(),
                 circuit,
                 request,
+                upstream: reading.upstream,
                 more: decision.get(more),
                 less: decision.get(more.other()),
             };

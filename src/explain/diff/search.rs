@@ -391,6 +391,10 @@ pub(super) fn preferences(circuit: &Circuit, solver: &Solver) -> Vec<Bit> {
             Fact::Has(ValueSource::CallerId | ValueSource::Tenant | ValueSource::Claim(_))
             | Fact::IsText(_)
             | Fact::Fits { .. }
+            | Fact::Field {
+                test: FieldTest::Every(..),
+                ..
+            }
             | Fact::BodyIsReadable => preferred.push(*bit),
             Fact::Equals { is_loose: true, .. }
             | Fact::Test {

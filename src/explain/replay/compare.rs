@@ -30,6 +30,8 @@ struct LineComparison<'a> {
     line: &'a LogLine,
     past: LoggedOutcome<'a>,
     run: &'a DryRun,
+    /// Whether a query parameter now passes only because the deciding rule names it.
+    has_passed_parameter: bool,
 }
 
 /// Refusals that might not have happened under another policy.
@@ -125,7 +127,11 @@ pub(super) async fn compare(line: &LogLine, simulator: &Simulator, as_served: bo
     let run = (line.described)
         .run(simulator, last_stage, line.now, Some(is_withheld))
         .await;
+    let upstream = simulator.0.upstream_for(line.described.uri.path());
+    let has_passed_parameter = (run.granted.iter().flat_map(|it| &it.1.parameters))
+        .any(|name| upstream.is_some_and(|it| it.config.passes_parameter_by_rule(name)));
     let comparison = LineComparison {
+        has_passed_parameter,
         line,
         past: if was_open { LoggedOutcome::Open } else { past },
         run: &run,
@@ -158,6 +164,14 @@ impl LineComparison<'_> {
             )
         });
         match (self.past, &self.run.outcome, &granted) {
+            // The log does not say whether the old rule let that parameter pass.
+            (LoggedOutcome::Failed(_), outcome, Some((actions, after)))
+                if self.has_passed_parameter
+                    && !after.is_unrestricted()
+                    && !matches!(outcome, Outcome::Refused(_)) =>
+            {
+                self.allowed(*actions, after)
+            }
             // With the same restrictions, the same request has the same outcome.
             (
                 LoggedOutcome::Passed(before) | LoggedOutcome::Failed(before),

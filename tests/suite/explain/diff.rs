@@ -2,6 +2,7 @@
 
 mod command;
 mod models;
+mod side_effects;
 
 use serde_json::{Value, json};
 

@@ -387,3 +387,30 @@ fn the_gate_fails_on_a_gain_or_where_the_log_cannot_rule_one_out() {
         assert_eq!(setup.run(&args[..4]).code, i32::from(code == 2));
     }
 }
+
+#[test]
+fn a_refused_parameter_that_a_rule_now_names_is_not_unchanged() {
+    let masked = |clause: &str| {
+        let mongo = json!({"projectResponse": {"pin": 0}});
+        json!({"acl": [rule("read", 1, &format!("method(GET) and {clause}"), mongo)]})
+    };
+    let requests = ["ann GET /orders?pin=1234", "ann GET /orders?sort=pin"];
+    let log = log_of(&masked("true"), |it| it, &requests);
+    assert_eq!(replay(&log, &masked("true"), &[]), ["2 unchanged"]);
+    let next = masked("qparams-whitelist(pin, sort)");
+    let found = replay(&log, &next, &[]);
+    assert!(found[0].starts_with("unsettled [read]"), "{found:?}");
+    assert_eq!(found[1..], ["1 unchanged"]);
+    let setup = offline("restheart", next.clone())
+        .file("log", log)
+        .file("next.json", next.to_string());
+    let outcome = setup.run(&[
+        "replay",
+        "log",
+        "--policy",
+        "next.json",
+        "--fail-on",
+        "gain",
+    ]);
+    assert_eq!(outcome.code, 1, "{outcome:?}");
+}

@@ -81,6 +81,9 @@ pub enum FieldTest {
     Range(&'static str, String),
     /// An object of operators.
     Other(String),
+    /// The write leaves no list here with a value that fails these operators. The bit says the same
+    /// of one value, on [`Slot::Source`].
+    Every(String, Bit),
 }
 
 #[derive(Clone)]

@@ -211,6 +211,9 @@ fn implies(circuit: &Circuit, narrow: &Fact, wide: &Fact) -> bool {
                 (FieldTest::InLookup(narrow), FieldTest::InLookup(wide)) => {
                     is_within(circuit, *narrow, *wide) == Some(true)
                 }
+                (FieldTest::Every(_, narrow), FieldTest::Every(_, wide)) => {
+                    Solver::is_impossible(circuit, circuit.and(*narrow, !*wide))
+                }
                 (FieldTest::Is(value), FieldTest::Range(operator, bound)) => {
                     is_inside(circuit, ("$eq", value), (operator, bound)) == Some(true)
                 }

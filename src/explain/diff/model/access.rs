@@ -1,12 +1,15 @@
 //! What a caller may do in one action: `policy/access.rs` and `enforce/write/edit.rs` as formulas.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::StampKey;
 use super::choice::Choice;
 use super::grant::GrantModel;
-use crate::document::FieldSet;
+use crate::document::{FieldPath, FieldSet};
+use crate::explain::diff::aspects::field_classes;
 use crate::explain::diff::logic::{Bit, Circuit};
+use crate::policy::StampMode;
 
 pub struct AccessModel<'a> {
     circuit: &'a Circuit,
@@ -128,18 +131,68 @@ impl<'a> AccessModel<'a> {
 
     /// Outside a collection there is no document to test, and every grant's stamps are set.
     pub fn sets(&self, stamp: &StampKey, tests_document: bool) -> Bit {
+        if stamp.mode == StampMode::Default {
+            return self.sets_default(stamp, tests_document);
+        }
+        self.granted(ANY_FIELDS, &|it| self.offers(it, stamp, tests_document))
+    }
+
+    /// As `Stamps::of`: a default gives way to any other kind of stamp, and to an earlier default.
+    fn sets_default(&self, wanted: &StampKey, tests_document: bool) -> Bit {
         let circuit = self.circuit;
-        self.granted(ANY_FIELDS, &|grant| {
-            let same = grant
-                .stamps
-                .iter()
-                .chain(&self.stamps)
-                .filter(|it| it.0 == *stamp);
-            circuit.and(
-                circuit.any(same.map(|it| it.1)),
-                circuit.or(grant.covers, (!tests_document).into()),
-            )
-        })
+        let mut offered = Vec::new();
+        for granted in &self.grants {
+            let mut stamps = Vec::from_iter(&self.stamps);
+            (granted.choice).for_each(&mut |it| stamps.extend(it.iter().flat_map(|it| &it.stamps)));
+            for (stamp, _) in stamps
+                .into_iter()
+                .filter(|it| it.0.path.root() == wanted.path.root())
+            {
+                let offers = |it: &GrantModel| {
+                    circuit.and(
+                        self.offers(it, stamp, tests_document),
+                        !self.is_needless(it),
+                    )
+                };
+                offered.push((stamp, self.passes(granted, ANY_FIELDS, &offers)));
+            }
+        }
+        offered.sort_by_key(|it| it.0.mode == StampMode::Default);
+        let (mut taken, mut is_set) = (BTreeMap::<&FieldPath, Bit>::new(), Bit::FALSE);
+        for (stamp, is_offered) in offered {
+            let rivals = taken.iter().filter(|it| it.0.overlaps(&stamp.path));
+            let wins = circuit.and(is_offered, !circuit.any(rivals.map(|it| *it.1)));
+            let own = taken.entry(&stamp.path).or_insert(Bit::FALSE);
+            *own = circuit.or(*own, wins);
+            is_set = circuit.or(is_set, circuit.and(wins, (stamp == wanted).into()));
+        }
+        is_set
+    }
+
+    fn offers(&self, grant: &GrantModel, stamp: &StampKey, tests_document: bool) -> Bit {
+        let circuit = self.circuit;
+        let same = (grant.stamps.iter().chain(&self.stamps)).filter(|it| it.0 == *stamp);
+        circuit.and(
+            circuit.any(same.map(|it| it.1)),
+            circuit.or(grant.covers, (!tests_document).into()),
+        )
+    }
+
+    /// As `Access::drop_needless_lookups`, which can leave another grant's default first.
+    fn is_needless(&self, grant: &GrantModel) -> Bit {
+        if !grant.has_lookups {
+            return Bit::FALSE;
+        }
+        let circuit = self.circuit;
+        let is_open = |it: &GrantModel| circuit.and(!it.is_filtered, (!it.is_checked).into());
+        let classes = field_classes(circuit, [self, self]).into_iter();
+        let fields = (classes.filter(|it| it.minus(&grant.fields).is_none()))
+            .map(|class| self.granted(&|it| class.minus(it).is_none(), &is_open));
+        let stamps = grant.stamps.iter().map(|(stamp, is_set)| {
+            let has_it = |it: &GrantModel| circuit.and(is_open(it), self.offers(it, stamp, false));
+            circuit.or(!*is_set, self.granted(ANY_FIELDS, &has_it))
+        });
+        circuit.all(fields.chain(stamps))
     }
 
     pub fn all_stamps(&self) -> Vec<&StampKey> {
@@ -166,28 +219,38 @@ impl<'a> AccessModel<'a> {
 
     /// Whether some grant passes both tests.
     fn granted(&self, has_fields: FieldsTest, test: &dyn Fn(&GrantModel) -> Bit) -> Bit {
-        let circuit = self.circuit;
-        circuit.any(self.grants.iter().map(
-            |Granted {
-                 applies,
-                 choice,
-                 cap,
-             }| {
-                let passes = choice.pick(circuit, &|grant| match grant {
-                    Some(grant) if has_fields(&grant.fields) => {
-                        circuit.and(grant.resolves, test(grant))
-                    }
-                    _ => Bit::FALSE,
-                });
-                let is_within = cap.as_ref().map_or(Bit::TRUE, |(is_capped, fields)| {
-                    circuit.or(
-                        !*is_capped,
-                        fields.pick(circuit, &|it| has_fields(it).into()),
-                    )
-                });
-                circuit.and(*applies, circuit.and(passes, is_within))
+        (self.circuit).any(
+            self.grants
+                .iter()
+                .map(|it| self.passes(it, has_fields, test)),
+        )
+    }
+
+    fn passes(
+        &self,
+        granted: &Granted,
+        has_fields: FieldsTest,
+        test: &dyn Fn(&GrantModel) -> Bit,
+    ) -> Bit {
+        let (
+            circuit,
+            Granted {
+                applies,
+                choice,
+                cap,
             },
-        ))
+        ) = (self.circuit, granted);
+        let passes = choice.pick(circuit, &|grant| match grant {
+            Some(grant) if has_fields(&grant.fields) => circuit.and(grant.resolves, test(grant)),
+            _ => Bit::FALSE,
+        });
+        let is_within = cap.as_ref().map_or(Bit::TRUE, |(is_capped, fields)| {
+            circuit.or(
+                !*is_capped,
+                fields.pick(circuit, &|it| has_fields(it).into()),
+            )
+        });
+        circuit.and(*applies, circuit.and(passes, is_within))
     }
 
     fn denied(&self, has_fields: FieldsTest, test: &dyn Fn(&GrantModel) -> Bit) -> Bit {

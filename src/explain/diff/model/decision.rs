@@ -1,5 +1,6 @@
 //! One request's decision: `policy/decide.rs` as formulas.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::access::{AccessKey, Granted};
@@ -21,11 +22,14 @@ pub struct DecisionModel<'a> {
     opens_route: Bit,
     /// Whether the ACL rule's predicate limits what the body holds.
     pub tests_body: Bit,
+    pub is_write_only: Bit,
+    /// Each query parameter, with whether the deciding ACL rule names it.
+    pub parameters: BTreeMap<String, Bit>,
 }
 
 /// Equal for decisions that are built alike, and so allow the same.
 #[derive(PartialEq, Eq, Hash)]
-pub struct DecisionKey(Bit, Bit, [AccessKey; 3]);
+pub struct DecisionKey([Bit; 3], BTreeMap<String, Bit>, [AccessKey; 3]);
 
 type Rules<'a, 'r> = &'r [(usize, &'a Rule)];
 
@@ -38,14 +42,26 @@ impl<'a> DecisionModel<'a> {
             change: AccessModel::new(circuit),
             opens_route: Bit::FALSE,
             tests_body: Bit::FALSE,
+            is_write_only: Bit::FALSE,
+            parameters: BTreeMap::new(),
         }
     }
 
     pub fn key(&self) -> DecisionKey {
+        let Self {
+            is_allowed,
+            read,
+            create,
+            change,
+            opens_route: _,
+            tests_body,
+            is_write_only,
+            parameters,
+        } = self;
         DecisionKey(
-            self.is_allowed,
-            self.tests_body,
-            [&self.read, &self.create, &self.change].map(AccessModel::key),
+            [*is_allowed, *tests_body, *is_write_only],
+            parameters.clone(),
+            [read, create, change].map(AccessModel::key),
         )
     }
 
@@ -202,6 +218,13 @@ impl<'a> Modeller<'a> {
                 .is_some_and(|it| it.predicate.reads_body())
                 .into()
         });
+        let mut names = BTreeSet::new();
+        (own.choice)
+            .for_each(&mut |it| names.extend(it.iter().flat_map(|it| it.rule.parameters())));
+        for name in names.into_iter().take_while(|_| !circuit.is_exhausted()) {
+            let is_named = is(&|it| it.rule.parameters().any(|it| it == name).into());
+            (decision.parameters).insert(name.into_owned(), circuit.and(is_granted, is_named));
+        }
         for action in request.actions {
             decision.access_mut(action).grants.push(self.acl_grant(
                 &own,
@@ -236,10 +259,11 @@ impl<'a> Modeller<'a> {
             });
             is_write_only = circuit.and(is_write_only, reader.is_unmatched);
         }
+        decision.is_write_only = circuit.and(is_granted, is_write_only);
         let is_stored_data = matches!(request.kind, ResourceKind::Documents | ResourceKind::Bulk)
             && request.actions != Actions::CREATE;
         if !is_stored_data {
-            let applies = circuit.and(is_granted, is_write_only);
+            let applies = decision.is_write_only;
             decision
                 .read
                 .grants

@@ -7,12 +7,13 @@ use serde_json::{Value, json};
 use super::caller::CallerId;
 use super::{Modeller, View};
 use crate::document::{
-    FieldSet, FieldType, Template, Types, Variable, VariableUse, date_millis, is_typed_value,
-    is_vacuous,
+    FieldSet, FieldType, LookupUse, Template, Types, Variable, VariableUse, date_millis,
+    is_typed_value, is_vacuous,
 };
 use crate::explain::diff::logic::{Bit, Fact, FieldTest, Operand, Slot};
 use crate::policy::{
-    Actions, Effect, MAX_LOOKUP_DEPTH, ResourceKind, RowFilter, Rule, Stamp, Tenancy,
+    Actions, Effect, MAX_LOOKUP_DEPTH, ResourceKind, RowFilter, Rule, Stamp, Tenancy, list_tests,
+    possible_lists,
 };
 use crate::predicate::ValueSource;
 
@@ -30,6 +31,7 @@ pub struct GrantModel {
     pub after: Bit,
     pub is_filtered: Bit,
     pub is_checked: bool,
+    pub has_lookups: bool,
     pub fields: FieldSet,
     /// Each with whether it is set.
     pub stamps: Vec<(StampKey, Bit)>,
@@ -60,6 +62,7 @@ impl GrantModel {
             after: Bit::TRUE,
             is_filtered: Bit::FALSE,
             is_checked: false,
+            has_lookups: false,
             fields,
             stamps: Vec::new(),
         }
@@ -138,7 +141,8 @@ impl Modeller<'_> {
         } else {
             &terms.write_filter
         };
-        if let Some(filter) = filter.as_deref().filter(|_| is_filtered).filter(counts) {
+        let filter = filter.as_deref().filter(|_| is_filtered).filter(counts);
+        if let Some(filter) = filter {
             grant.covers = self.condition(filter.template(), slot_of(action), place, &mut needs);
             grant.is_filtered = Bit::TRUE;
             if let Some(ownership) = filter
@@ -150,7 +154,15 @@ impl Modeller<'_> {
             }
         }
         if Actions::WRITE.contains(action) {
-            if let Some(check) = terms.check_filter.as_deref().filter(counts) {
+            let check = terms.check_filter.as_deref().filter(counts);
+            let lookups = Vec::from_iter(
+                filter
+                    .iter()
+                    .chain(&check)
+                    .flat_map(|it| it.template().lookups()),
+            );
+            grant.has_lookups = !lookups.is_empty();
+            if let Some(check) = check {
                 let holds = self.condition(check.template(), Slot::Written, place, &mut needs);
                 grant.is_checked = true;
                 match action {
@@ -160,6 +172,12 @@ impl Modeller<'_> {
                     }
                     _ => grant.after = circuit.and(grant.after, holds),
                 }
+            }
+            let lists_pass = self.list_checks(&lookups, check, place);
+            match (rule.effect, action) {
+                (Effect::Deny, _) => {}
+                (_, Actions::CREATE) => grant.covers = circuit.and(grant.covers, lists_pass),
+                _ => grant.after = circuit.and(grant.after, lists_pass),
             }
             for Stamp { path, value, mode } in &terms.stamps {
                 let value = self
@@ -184,6 +202,34 @@ impl Modeller<'_> {
         }
         grant.resolves = circuit.all(needs);
         grant
+    }
+
+    /// As `Grant::add_list_checks`. The filters themselves say which variables need values.
+    fn list_checks(&self, lookups: &[LookupUse], check: Option<&RowFilter>, place: Place) -> Bit {
+        let needs = &mut Vec::new();
+        let mut tests = check.map_or(Vec::new(), |it| {
+            list_tests(&self.outline(it.template(), place, needs))
+        });
+        for usage in lookups
+            .iter()
+            .filter(|it| !it.is_negated && !it.is_in_element)
+        {
+            let number = self.lookup(&usage.name, None, place, needs);
+            tests.push((usage.field.clone(), json!({"$in": format!("@{number}")})));
+        }
+        tests.retain(|(field, _)| {
+            possible_lists(field, place.view.request.types)
+                .next()
+                .is_some()
+        });
+        self.circuit.all(tests.iter().map(|(field, test)| {
+            let one_passes = self.field(field.as_str(), test, Slot::Source, place);
+            self.circuit.fact(Fact::Field {
+                slot: Slot::Written,
+                field: field.to_string(),
+                test: FieldTest::Every(test.to_string(), one_passes),
+            })
+        }))
     }
 
     fn confine(

@@ -1,10 +1,12 @@
 //! What a policy grants, as formulas. It follows `policy/decide.rs` and the checks of `enforce/write`
-//! step by step, with a formula wherever those have a value. A change there needs one here.
+//! step by step, with a formula wherever those have a value. A change there needs one here,
+//! and `coverage` lists what stands for what.
 
 mod access;
 mod acl;
 mod caller;
 mod choice;
+mod coverage;
 mod decision;
 mod everywhere;
 mod grant;

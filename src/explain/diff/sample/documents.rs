@@ -11,7 +11,7 @@ use crate::document::{
 };
 use crate::explain::diff::logic::{Bit, Fact, FieldTest, Operand, Slot, Solver};
 use crate::explain::diff::search::preferences;
-use crate::policy::Actions;
+use crate::policy::{Actions, failing_value};
 
 /// Each with whether it must hold.
 type Tests<'a> = Vec<(&'a FieldTest, bool)>;
@@ -86,7 +86,7 @@ impl<'a> Sampler<'a> {
     ) -> Option<Option<Value>> {
         let mut wanted = Vec::from_iter(self.looked_up_value(collection, field, tests));
         let mut others = vec![EXAMPLE.into()];
-        let mut filters = Vec::new();
+        let (mut filters, mut items) = (Vec::new(), Vec::new());
         for (test, holds) in tests {
             let mut fill = |text: &str| {
                 let outline = serde_json::from_str(text).unwrap_or_default();
@@ -97,9 +97,17 @@ impl<'a> Sampler<'a> {
                 FieldTest::InLookup(number) => json!({"$in": fill(&format!("\"@{number}\""))}),
                 FieldTest::Range(operator, bound) => json!({*operator: fill(bound)}),
                 FieldTest::Other(operators) => fill(operators),
+                FieldTest::Every(operators, _) => fill(operators),
             };
             let near = likely_values(&operators);
-            if *holds {
+            let is_on_items = matches!(test, FieldTest::Every(..));
+            let operators = match is_on_items {
+                true => json!({"$not": {"$elemMatch": failing_value(&operators)}}),
+                false => operators,
+            };
+            if is_on_items {
+                items.extend(near)
+            } else if *holds {
                 wanted.extend(near)
             } else {
                 others.extend(near)
@@ -111,9 +119,13 @@ impl<'a> Sampler<'a> {
         }
         // A field that only has to differ from something is left out if it can be.
         let list = (may_be_list && wanted.len() > 1).then(|| Value::from(wanted.clone()));
+        items.extend((!items.is_empty()).then(|| EXAMPLE.into()));
+        let first = wanted.first().cloned();
+        let mixed = (items.into_iter().filter(|_| may_be_list))
+            .map(|item| Value::from_iter(first.clone().into_iter().chain([item])));
         let absent = (field.as_str() != FieldPath::id().as_str()).then_some(None);
         let mut candidates = (wanted.into_iter().map(Some).chain(absent))
-            .chain(others.into_iter().chain(list).map(Some));
+            .chain(others.into_iter().chain(list).chain(mixed).map(Some));
         candidates.find(|candidate| {
             let document =
                 Document::from_iter(candidate.clone().map(|it| ("value".to_owned(), it)));

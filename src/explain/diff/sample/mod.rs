@@ -111,7 +111,11 @@ impl Situation<'_> {
             _ => {}
         }
         let mut query = Vec::from_iter((!self.query.is_empty()).then(|| self.query.to_owned()));
-        let parameters = sampler.parameters(listed_field(&needed, true));
+        let mut parameters = sampler.parameters(listed_field(&needed, true));
+        let passed = example_field(&self.widening.fields)
+            .filter(|_| self.widening.aspect == Aspect::Parameter)
+            .filter(|name| parameters.iter().all(|it| it.0 != name.as_str()));
+        parameters.extend(passed.map(|name| (name.to_string(), values::EXAMPLE.to_owned())));
         query.extend(
             parameters
                 .iter()
