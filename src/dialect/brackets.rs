@@ -138,6 +138,12 @@ fn on_field(field: &str, operand: &Value, is_negated: bool) -> Result<Clause, Re
             ("$in", Value::Array(values)) => one_of(field, values, is_negated)?,
             ("$nin", Value::Array(values)) => one_of(field, values, !is_negated)?,
             ("$not", _) => on_field(field, operand, !is_negated)?,
+            // Only with text, which arrives as it is. The gateway asks for stored types so.
+            ("$type" | "$exists", Value::String(text)) if !is_negated => Clause::One(Condition {
+                field: field.to_owned(),
+                operator: if name == "$type" { "$type" } else { "$exists" },
+                values: vec![text.clone()],
+            }),
             // The opposite of `$gt` is not `$lte`, which a missing field fails too.
             _ => match ORDERED.into_iter().find(|it| it == name) {
                 Some(operator) if !is_negated => Clause::One(Condition {

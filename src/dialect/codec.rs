@@ -313,6 +313,11 @@ pub trait Dialect: std::fmt::Debug + Sync {
         error.get("message")?.as_str()
     }
 
+    /// Whether the body of an update may have `$unset` beside the fields to set.
+    fn takes_unset(&self) -> bool {
+        false
+    }
+
     /// Why an update was rejected, if another form of its body may pass.
     fn rejection(&self, _error: &Value) -> Option<UpdateRejection> {
         None

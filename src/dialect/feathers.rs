@@ -245,6 +245,10 @@ impl Dialect for Feathers {
         }
     }
 
+    fn takes_unset(&self) -> bool {
+        true
+    }
+
     fn total(&self, answer: &Value) -> Option<u64> {
         answer.get("total")?.as_u64()
     }

@@ -51,6 +51,14 @@ pub enum Fact<'a> {
     /// No document has the field.
     IsUnused(&'a FieldPath),
     TakesPatch,
+    /// An update has set a member of an object by a dotted key.
+    TakesPaths,
+    /// An update has stored a dotted key as a field of that name.
+    StoresPathsAsKeys,
+    /// The app's schema gives the field a type.
+    IsInSchema(&'a FieldPath),
+    /// That type is not text.
+    RejectsText(&'a FieldPath),
     /// The field is stored, and not made up or joined in when a document is served.
     Stores(&'a FieldPath),
     /// The first field is made from some outside this set, as seen in a document that has the second.

@@ -24,7 +24,7 @@ pub use blocklist::{BlockedWrite, BlocklistKeys};
 pub use client::{Collection, PAGE_SIZE, Page, TOTAL};
 pub use coverage::{BackendAnswers, TestedDocument};
 pub use facts::{Fact, Facts, ProbeResult, Unanswered};
-pub use fallback::Fallback;
+pub use fallback::{Fallback, WholeObjects};
 pub use locks::Locks;
 pub use path_name::PathName;
 pub use prefetch::{Prefetch, Prefetched, Stored};

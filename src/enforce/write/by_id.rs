@@ -11,7 +11,8 @@ use super::{batch, bulk, create, preserve, update, upload};
 use crate::dialect::{DataRequest, Existence, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Operator, Update, all_of};
 use crate::enforce::collection::{
-    Backend, Collection, Fallback, Prefetch, Prefetched, ProbeResult, Stored, probe, version,
+    Backend, Collection, Fallback, Prefetch, Prefetched, ProbeResult, Stored, WholeObjects, probe,
+    version,
 };
 use crate::enforce::permit::Permit;
 use crate::enforce::request::RoutedRequest;
@@ -155,9 +156,18 @@ impl WriteById {
         });
         let put_to = (request.dialect.fields().id_of(&stored.document))
             .filter(|_| is_update && request.dialect.runs_app_code());
-        let fallback = Fallback::of(&request, self.collection.as_ref(), forms, put_to)?;
+        let mut fallback = Fallback::of(&request, self.collection.as_ref(), forms, put_to)?;
         if is_update {
             request.method = Method::PATCH;
+        }
+        if let Some(whole) = preserved.whole
+            && let Some(collection) = &self.collection
+        {
+            let mut form = self.query.clone();
+            form.body = Some(whole.into());
+            let split = (preserved.split.as_slice(), &body);
+            let whole = WholeObjects::of(&request, form, split, &stored.document)?;
+            fallback = Some(Fallback::with_whole_objects(fallback, collection, whole));
         }
         (self.query.body, self.query.restriction) = (Some(body.into()), filter);
         let permit = permit(

@@ -201,6 +201,7 @@ pub fn check(
         visible: decision.read.fields_always(),
         kept: Vec::new(),
         split: Vec::new(),
+        removed: Vec::new(),
         is_merged: false,
         hides_method: false,
     });

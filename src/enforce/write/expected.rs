@@ -27,6 +27,8 @@ pub struct ExpectedWrite {
     pub kept: Vec<FieldPath>,
     /// The fields that the gateway has sent as dotted keys, which a backend may ignore.
     pub split: Vec<FieldPath>,
+    /// The fields that the gateway has asked to unset, which a backend may ignore too.
+    pub removed: Vec<FieldPath>,
     /// Whether the backend is said to merge objects. A member that goes is then a hook's doing.
     pub is_merged: bool,
     /// Whether the client asked to replace a document with protected fields. Their values decide
@@ -96,6 +98,21 @@ impl ExpectedWrite {
             return Some(self.outside(filter, stored));
         }
         let before = self.before.as_ref()?;
+        let is_literal = |field: &&FieldPath| {
+            let key = field.as_str();
+            field.parent().is_some() && stored.contains_key(key) && !before.contains_key(key)
+        };
+        if let Some(field) = self.split.iter().find(is_literal) {
+            collection.remember(Fact::StoresPathsAsKeys, ProbeResult::Yes);
+            let what = format!("the dotted key `{field}` was stored as a field of that name");
+            return Some(Mismatch::of_keys(what, None::<String>));
+        }
+        if let Some(field) = self.removed.first()
+            && (self.removed.iter()).all(|it| value_at(stored, it) == value_at(before, it))
+        {
+            let what = format!("`{field}` was left out of a PUT, and `$unset` did not remove it");
+            return Some(Mismatch::of_keys(what, None::<String>));
+        }
         let is_change = |field: &&FieldPath| {
             let values = value_at(before, field).zip(value_at(&self.sent, field));
             self.visible.covers(field) && values.is_some_and(|(then, sent)| !same(then, sent))

@@ -3,6 +3,8 @@
 The first path segment names the database, so that every test has its own. Any field is stored.
 A list takes its filter from the header `X-Filter`, and the routes by id ignore it.
 A database whose name starts with `docgate_app_` describes its collections as mongoose's models.
+Words in that name change PATCH: with `_literal_` it stores a dotted key as it is, and with
+`_nodots_` it rejects one.
 """
 
 import json
@@ -119,7 +121,11 @@ def replace(store: Store, item_id: str, fields: Fields) -> Document:
 
 
 @app.patch(ITEM)
-def update(store: Store, item_id: str, fields: Fields) -> Document:
+def update(store: Store, database: str, item_id: str, fields: Fields) -> Document:
+    if "_nodots_" in database and any("." in name for name in fields):
+        raise HTTPException(422, "unknown field")
+    if "_literal_" in database:
+        return replace(store, item_id, (store.find_one({"_id": parse_id(item_id)}) or {}) | fields)
     by_id, changes = {"_id": parse_id(item_id)}, {"$set": fields}
     return served(store.find_one_and_update(by_id, changes, return_document=ReturnDocument.AFTER))
 

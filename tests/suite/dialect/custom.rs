@@ -37,7 +37,7 @@ on_kinds!([express Express]:
     no_projection_tells_a_hidden_joined_document_from_a_missing_one,
 );
 on_kinds!([feathers Feathers, express Express]: a_long_lookup_in_a_deny_decides_a_document_in_brackets);
-on_kinds!([feathers Feathers]: a_replace_is_refused_where_unserved_fields_cannot_be_ruled_out);
+on_kinds!([feathers Feathers]: a_replace_keeps_fields_that_cannot_be_asked_about);
 on_kinds!([fastapi FastApi]:
     no_client_can_supply_the_filters_header,
     an_id_in_a_token_matches_an_object_id_under_every_operator,
@@ -589,7 +589,7 @@ fn an_id_that_is_served_under_another_name_is_described_by_its_own(kind: Kind) {
 fn a_write_that_the_app_ignores_is_not_reported_as_made(kind: Kind) {
     let stack = shop::open(Backend::variant(kind, "plain_assign"));
     let change = || ann(&stack).patch(&order(7), json!({"profile": {"city": "Lima"}}));
-    // A hash cannot be sent along, so the city goes as a dotted key.
+    // The app ignores a dotted key, and a hash cannot be sent along.
     let profile = json!({"city": "Oslo", "pin": format!("$2b$10${}", "a".repeat(53))});
     stack.seed(
         "orders",
@@ -607,7 +607,7 @@ fn a_deny_on_text_works_in_brackets(kind: Kind) {
     assert_eq!(ann(&stack).ids("orders"), [4, 5].map(oid));
 }
 
-fn a_replace_is_refused_where_unserved_fields_cannot_be_ruled_out(kind: Kind) {
+fn a_replace_keeps_fields_that_cannot_be_asked_about(kind: Kind) {
     let permission = |action| json!({"role_Id": "user", "collection": "orders", "action": action, "fields": ["email", "name"]});
     let stack = Stack::at_root(
         Backend::fresh(kind),
@@ -615,11 +615,16 @@ fn a_replace_is_refused_where_unserved_fields_cannot_be_ruled_out(kind: Kind) {
     );
     stack.seed(
         "orders",
-        json!([{"_id": oid(1), "email": "a", "name": "a"}]),
+        json!([{"_id": oid(1), "email": "a", "name": "a", "pin": "p"}]),
     );
-    stack
-        .unchanged_by(ann(&stack).put(&order(1), json!({"email": "b"})))
-        .expect(403);
+    ann(&stack)
+        .put(&order(1), json!({"email": "b"}))
+        .send()
+        .expect(200);
+    assert_eq!(
+        stack.document(&order(1)),
+        json!({"_id": oid(1), "email": "b", "pin": "p"})
+    );
 }
 
 fn no_client_can_supply_the_filters_header(kind: Kind) {

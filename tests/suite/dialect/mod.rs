@@ -1,6 +1,7 @@
 //! What each backend has of its own, through the gateway and, in `direct`, without it.
 
 mod custom;
+mod custom_types;
 mod custom_writes;
 mod direct;
 mod eve;

@@ -6,13 +6,17 @@ use serde_json::{Value, json};
 
 use super::nested::{self, Preserved};
 use super::resend::{Resend, removes_nothing, without_carried};
+use super::stored_types;
 use super::validation::Validator;
 use crate::config::Confirmation;
 use crate::dialect::{Existence, Operation, UpdateRejection};
-use crate::document::{Document, FieldPath, FieldSet, Types, may_be_printed, value_at};
-use crate::enforce::values::{holds, is_password_hash, is_void, leaves, subdocument};
-use crate::enforce::write::reconcile::{would_erase, would_erase_document};
-use crate::refusal::Refusal;
+use crate::document::{Document, FieldPath, FieldSet, value_at};
+use crate::enforce::collection::{Fact, ProbeResult};
+use crate::enforce::values::{leaves, subdocument};
+use crate::enforce::write::reconcile::would_erase;
+use crate::refusal::{Cause, Refusal};
+
+pub const UNSET: &str = "$unset";
 
 pub async fn replace(write: &Resend<'_>) -> Result<Preserved, Refusal> {
     let (
@@ -32,34 +36,76 @@ pub async fn replace(write: &Resend<'_>) -> Result<Preserved, Refusal> {
             .filter(|it| !own.covers(it)),
     );
     let can_carry = is_safe_as_replace(write, &body, &carried).await?;
-    if !removes_nothing(request, stored, &body) {
-        return can_carry
-            .then(|| Preserved {
+    let removed = match removes_nothing(request, stored, &body) {
+        true => Vec::new(),
+        false if can_carry => {
+            return Ok(Preserved {
                 kept: carried,
                 ..Preserved::only(body)
-            })
-            .ok_or_else(would_erase_document);
+            });
+        }
+        false => removed(write, &body).ok_or_else(cannot_carry)?,
+    };
+    let changes = without_carried(body.clone(), stored, write.unprotected);
+    let mut preserved = merged(write, changes).await?;
+    // An object that is sent whole loses its members without being told.
+    let is_sent = |field: &FieldPath| {
+        std::iter::successors(field.parent(), FieldPath::parent)
+            .any(|it| preserved.body.contains_key(it.as_str()))
+    };
+    let unset = removed.iter().filter(|it| !is_sent(it));
+    let unset = Document::from_iter(unset.map(|it| (it.to_string(), json!(""))));
+    if !removed.is_empty() {
+        preserved.whole = None;
     }
-    let mut preserved = merged(
-        write,
-        without_carried(body.clone(), stored, write.unprotected),
-    )
-    .await?;
+    if !unset.is_empty() {
+        preserved.body.insert(UNSET.to_owned(), unset.into());
+    }
     preserved
         .fallbacks
         .extend(can_carry.then_some((UpdateRejection::NoPatch, body)));
     Ok(Preserved {
         is_update: true,
         kept: carried,
+        removed,
         ..preserved
     })
+}
+
+/// The fields that a replace leaves out. `None` unless an update can remove them, and nothing else.
+fn removed(write: &Resend<'_>, body: &Document) -> Option<Vec<FieldPath>> {
+    let Validator {
+        request, stored, ..
+    } = write.validator;
+    let mut removed = Vec::new();
+    for (field, _) in leaves(stored) {
+        if request.dialect.fields().contains(field.root()) || value_at(body, &field).is_some() {
+            continue;
+        }
+        let is_gone = |it: &FieldPath| value_at(body, it).is_none() && write.unprotected.covers(it);
+        let outermost = std::iter::successors(Some(field), FieldPath::parent).take_while(is_gone);
+        removed.push(outermost.last()?);
+    }
+    removed.dedup();
+    request.dialect.takes_unset().then_some(removed)
+}
+
+/// The reason must not depend on which hidden value is at fault.
+fn cannot_carry() -> Refusal {
+    Cause::Forbidden.because(
+        "this PUT removes a field, so it must replace the document, which could erase or spoil parts of it that \
+         may not be seen or written, as the upstream cannot show that they would stay as they are; use PATCH, or \
+         send every field that you can see, with null for one to clear",
+    )
 }
 
 pub async fn update(write: &Resend<'_>) -> Result<Preserved, Refusal> {
     let Validator {
         request, stored, ..
     } = write.validator;
-    let mut preserved = merged(write, write.edited.body.clone()).await?;
+    // A protected value that the client only repeats could come back with another type.
+    let changes = without_carried(write.edited.body.clone(), stored, &write.not_carried());
+    let mut preserved = merged(write, changes).await?;
     // A PUT that is said to update would erase all else if it did not.
     if request.method == Method::PUT && !write.free.is_all() {
         let others = leaves(stored).into_iter().map(|it| it.0).filter(|it| {
@@ -73,7 +119,7 @@ pub async fn update(write: &Resend<'_>) -> Result<Preserved, Refusal> {
             .config
             .is_confirmed(collection, Confirmation::PutUpdates)
         {
-            true => Some(preserved.body.clone()),
+            true => Some(preserved.whole.as_ref().unwrap_or(&preserved.body).clone()),
             false => with_protected(write).await?,
         };
         (preserved.fallbacks).extend(as_put.map(|body| (UpdateRejection::NoPatch, body)));
@@ -131,17 +177,18 @@ async fn is_safe_as_replace(
     body: &Document,
     carried: &[FieldPath],
 ) -> Result<bool, Refusal> {
-    Ok(carried.iter().all(|it| survives(write, it))
-        && are_void_as_served(write, carried).await?
+    Ok(stored_types::survive(&write.validator, carried).await?
         && write.erases_write_only_fields(body, true).await? == Some(false))
 }
 
-/// An object that has protected members is sent whole, which is right whether the backend merges or replaces
-/// it. Where that would spoil a member, it goes as dotted keys, unless the backend was seen to merge. The client's
-/// own dotted keys stay so, or their siblings would be lost.
+/// An object that has protected members goes as dotted keys, which carry none of them. For a backend that may
+/// not take those, the whole object is held ready if it would spoil nothing. The client's own dotted keys stay
+/// so, or their siblings would be lost.
 async fn merged(write: &Resend<'_>, body: Document) -> Result<Preserved, Refusal> {
     let Validator {
-        request, stored, ..
+        request,
+        collection,
+        stored,
     } = write.validator;
     let is_at_stake = |key: &String| !write.free.child(key).is_all();
     let is_update = request.endpoint.operation == Operation::Update(Existence::Present);
@@ -155,26 +202,84 @@ async fn merged(write: &Resend<'_>, body: Document) -> Result<Preserved, Refusal
         return Err(would_erase(field.as_str()));
     }
     let kept = nested::omitted(&at_stake, &Document::new(), stored, &FieldSet::none());
-    let carried = Vec::from_iter(kept.iter().filter(|it| survives(write, it)).cloned());
-    let can_carry = carried.len() == kept.len() && are_void_as_served(write, &carried).await?;
-    // If it has stopped merging, the loss of a member that is not served would never show.
-    let is_whole = (can_carry
-        || request
-            .config
-            .surely_merges(request.endpoint.collection_name()))
-        && write.erases_write_only_fields(&at_stake, false).await? == Some(false);
-    let (body, split) = match is_whole {
-        true => (nested::with_stored(body, stored, &carried), Vec::new()),
-        false => (
-            nested::as_paths(&body, is_at_stake),
-            leaves(&at_stake).into_iter().map(|it| it.0).collect(),
-        ),
+    let (mut paths, mut split) = (Document::new(), Vec::new());
+    for (key, value) in &body {
+        match FieldPath::parse(key) {
+            Ok(field) if at_stake.contains_key(key) => add_paths(field, value, stored, &mut split),
+            _ => drop(paths.insert(key.clone(), value.clone())),
+        }
+    }
+    paths.extend(split.iter().map(|it| (it.0.to_string(), it.1.clone())));
+    let split = Vec::from_iter(split.into_iter().map(|it| it.0));
+    let is_split = split.iter().any(|it| it.parent().is_some());
+    let is_literal = is_split && collection.has_seen(Fact::StoresPathsAsKeys);
+    let is_in_doubt = is_split && collection.recall(Fact::TakesPaths) != Some(ProbeResult::Yes);
+    let whole = match is_literal || is_in_doubt {
+        true => whole(write, body, &at_stake, &kept).await?,
+        false => None,
     };
+    if is_literal {
+        let body = whole.ok_or_else(|| {
+            Cause::Unenforceable.because(
+                "the upstream takes no dotted keys, and the whole object could spoil parts of it that \
+                 may not be seen or written; have its update use `$set`, and reload the gateway",
+            )
+        })?;
+        return Ok(Preserved {
+            kept,
+            ..Preserved::only(body)
+        });
+    }
     Ok(Preserved {
         kept,
         split,
-        ..Preserved::only(body)
+        whole,
+        ..Preserved::only(paths)
     })
+}
+
+/// An empty object adds nothing to a stored one, and MongoDB sets no member of null or a scalar.
+fn add_paths<'a>(
+    field: FieldPath,
+    value: &'a Value,
+    stored: &Document,
+    paths: &mut Vec<(FieldPath, &'a Value)>,
+) {
+    let has_members = |members: &&Document| match value_at(stored, &field) {
+        Some(old) => subdocument(old).is_some(),
+        None => !members.is_empty(),
+    };
+    let Some(members) = subdocument(value).filter(has_members) else {
+        return paths.push((field, value));
+    };
+    for (key, value) in members {
+        if let Ok(member) = field.join(key) {
+            add_paths(member, value, stored, paths);
+        }
+    }
+}
+
+/// The body with nested objects, if their `kept` members would stay as they are.
+async fn whole(
+    write: &Resend<'_>,
+    body: Document,
+    at_stake: &Document,
+    kept: &[FieldPath],
+) -> Result<Option<Document>, Refusal> {
+    let Validator {
+        request,
+        collection,
+        stored,
+    } = write.validator;
+    // Even if it is said to merge, as the loss of a member that is not served would never show.
+    if write.erases_write_only_fields(at_stake, false).await? != Some(false) {
+        return Ok(None);
+    }
+    if request.config.surely_merges(&collection.name) {
+        return Ok(Some(body));
+    }
+    let can_carry = stored_types::survive(&write.validator, kept).await?;
+    Ok(can_carry.then(|| nested::with_stored(body, stored, kept)))
 }
 
 /// A protected list or scalar where the body has an object. The check has taken that for some of its members,
@@ -191,45 +296,4 @@ fn overwritten(write: &Resend<'_>, body: &Document) -> Option<FieldPath> {
                 && (hides_members || !writable.covers(field))
         })
     })
-}
-
-/// A join serves null, or an empty list, for references to missing documents.
-async fn are_void_as_served(write: &Resend<'_>, fields: &[FieldPath]) -> Result<bool, Refusal> {
-    let Validator {
-        collection, stored, ..
-    } = write.validator;
-    let has_more = |field: &FieldPath| match value_at(stored, field).filter(|it| is_void(it))? {
-        Value::Null => Some(json!({field.as_str(): {"$ne": null}})),
-        _ => Some(json!({format!("{field}.0"): {"$exists": true}})),
-    };
-    let tests = Vec::from_iter(fields.iter().filter_map(has_more));
-    let Some(id) = collection
-        .fields
-        .id_of(stored)
-        .filter(|_| !tests.is_empty())
-    else {
-        return Ok(true);
-    };
-    let any = json!({"$or": tests});
-    Ok(collection.matches_unprobed(&id, &any).await? == Some(false))
-}
-
-/// Whether a stored value that is sent back as it was served is stored as it was. Text may stand for another
-/// type, and a hook would hash a hash again.
-fn survives(write: &Resend<'_>, field: &FieldPath) -> bool {
-    let Validator {
-        request, stored, ..
-    } = write.validator;
-    let is_doubtful = |value: &Value| {
-        value.as_str().is_some_and(|text| {
-            is_password_hash(text)
-                || (may_be_printed(text, Types::none()) && !request.types.declares(field))
-        })
-    };
-    let references = request
-        .config
-        .references(request.endpoint.collection_name());
-    // What is served of a reference is its document, or nothing.
-    value_at(stored, field).is_none_or(|value| !holds(value, &is_doubtful))
-        && references.iter().all(|it| !it.0.overlaps(field))
 }

@@ -5,6 +5,7 @@ mod nested;
 mod resend;
 mod round_trip;
 mod siblings;
+mod stored_types;
 mod validation;
 mod write_only;
 
@@ -80,7 +81,9 @@ pub async fn check(
             };
             let sent = match nesting {
                 Nesting::Unknown => {
-                    expand_dotted(preserved.body.clone()).map_err(update::malformed)?
+                    let mut set = preserved.body.clone();
+                    set.shift_remove(app_code::UNSET);
+                    expand_dotted(set).map_err(update::malformed)?
                 }
                 _ => preserved.body.clone(),
             };
@@ -102,6 +105,7 @@ pub async fn check(
         visible: edited.visible.clone(),
         kept: preserved.kept.clone(),
         split: preserved.split.clone(),
+        removed: preserved.removed.clone(),
         is_merged: request
             .config
             .surely_merges(request.endpoint.collection_name())

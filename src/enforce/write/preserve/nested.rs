@@ -21,6 +21,10 @@ pub struct Preserved {
     pub kept: Vec<FieldPath>,
     /// The fields that are sent as dotted keys to a backend that may ignore those.
     pub split: Vec<FieldPath>,
+    /// To be sent instead, if the backend ignores or rejects those.
+    pub whole: Option<Document>,
+    /// The fields that a replace leaves out, and that the update in its place removes.
+    pub removed: Vec<FieldPath>,
 }
 
 impl Preserved {
@@ -69,7 +73,7 @@ pub fn protect(
         is_update: false,
         fallbacks,
         kept,
-        split: Vec::new(),
+        ..Preserved::default()
     }
 }
 

@@ -1,0 +1,185 @@
+//! Whether stored values that are sent back to an app's own code, as it served them, are stored as
+//! they were. JSON does not show a BSON type, so the backend is asked for it.
+
+use serde_json::{Value, json};
+
+use super::validation::Validator;
+use crate::dialect::LostTypes;
+use crate::document::{
+    FieldPath, FieldType, Types, is_object_id, may_be_printed, plain_date, value_at,
+};
+use crate::enforce::collection::{Collection, Fact, ProbeResult, Unanswered};
+use crate::enforce::values::{holds, is_password_hash, is_void, subdocument};
+use crate::refusal::Refusal;
+
+/// Brackets keep 20 clauses, and the id takes one.
+const VALUES_AT_ONCE: usize = 16;
+const MAX_VALUES: usize = 1024;
+/// No date, id or boolean can be made of it.
+const NONSENSE: &str = "docgate";
+
+/// A value with no members.
+struct Scalar<'a> {
+    value: &'a Value,
+    /// Its path, with and without the positions in lists.
+    exact: String,
+    field: FieldPath,
+}
+
+pub async fn survive(validator: &Validator<'_>, fields: &[FieldPath]) -> Result<bool, Refusal> {
+    let Validator {
+        request,
+        collection,
+        stored,
+    } = *validator;
+    let references = request.config.references(&collection.name);
+    let is_hash = |value: &Value| value.as_str().is_some_and(is_password_hash);
+    let mut scalars = Vec::new();
+    for field in fields {
+        let Some(value) = value_at(stored, field) else {
+            continue;
+        };
+        // A hook would hash a hash again. What is served of a reference is its document, or nothing.
+        if holds(value, &is_hash)
+            || references.iter().any(|it| it.0.overlaps(field))
+            || collect(value, field.to_string(), field, &mut scalars).is_none()
+        {
+            return Ok(false);
+        }
+    }
+    if scalars.is_empty() {
+        return Ok(true);
+    }
+    let Some(id) = collection.fields.id_of(stored) else {
+        return Ok(false);
+    };
+    // mongoose casts and prunes a body by the schema with which it casts a filter.
+    let has_schema = request.dialect.writes().drops_unknown_keys
+        && is_in_schema(collection, &collection.fields.id).await?;
+    for scalars in scalars.chunks(VALUES_AT_ONCE) {
+        let (mut tests, mut is_evident) = (Vec::new(), true);
+        for scalar in scalars {
+            let is_pruned = has_schema
+                && *scalar.value != json!({})
+                && !is_in_schema(collection, &scalar.field).await?;
+            let kind = scalar.type_when_sent(collection, has_schema).await?;
+            let Some(kind) = kind.filter(|_| !is_pruned) else {
+                return Ok(false);
+            };
+            is_evident &= scalar.evidently_has(kind, collection);
+            tests.push(json!({&scalar.exact: {"$type": kind}}));
+            // A join serves an empty list for references to missing documents.
+            if scalar.value.is_array() {
+                tests.push(json!({&scalar.exact: {"$size": 0}}));
+            }
+        }
+        let all = json!({"$and": tests});
+        if !(collection.matches_unprobed(&id, &all).await?).unwrap_or(is_evident) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// `None` if there are too many, or one has no path.
+fn collect<'a>(
+    value: &'a Value,
+    exact: String,
+    field: &FieldPath,
+    found: &mut Vec<Scalar<'a>>,
+) -> Option<()> {
+    match (value.as_array(), subdocument(value)) {
+        (Some(items), _) if !items.is_empty() => (items.iter().enumerate())
+            .try_for_each(|(at, item)| collect(item, format!("{exact}.{at}"), field, found)),
+        (_, Some(members)) if !members.is_empty() => members.iter().try_for_each(|(key, it)| {
+            collect(it, format!("{exact}.{key}"), &field.join(key).ok()?, found)
+        }),
+        _ => (found.len() < MAX_VALUES).then(|| {
+            found.push(Scalar {
+                value,
+                exact,
+                field: field.clone(),
+            });
+        }),
+    }
+}
+
+impl Scalar<'_> {
+    /// The `$type` that the backend would store it with; `None` if that is not known.
+    async fn type_when_sent(
+        &self,
+        collection: &Collection,
+        has_schema: bool,
+    ) -> Result<Option<&'static str>, Refusal> {
+        let is_cast = async || {
+            let fact = Fact::RejectsText(&self.field);
+            Ok::<_, Refusal>(
+                has_schema && rejects(collection, fact, &self.field, NONSENSE.into()).await?,
+            )
+        };
+        Ok(match self.value {
+            Value::Null => Some("null"),
+            Value::Bool(_) => Some("bool"),
+            Value::Array(_) => Some("array"),
+            Value::Number(number) => match number.as_i64().map(i32::try_from) {
+                Some(Ok(_)) => Some("int"),
+                _ => Some("double"),
+            },
+            Value::String(text) if may_be_printed(text, Types::none()) && is_cast().await? => {
+                (is_object_id(text).then_some("objectId")).or(plain_date(text).map(|_| "date"))
+            }
+            Value::String(_) => Some("string"),
+            Value::Object(members) if members.is_empty() => Some("object"),
+            Value::Object(members) => {
+                (members.contains_key("$numberDecimal") && is_cast().await?).then_some("decimal")
+            }
+        })
+    }
+
+    /// For a backend that cannot be asked: whether the type is declared, or Node prints no other so.
+    fn evidently_has(&self, kind: &str, collection: &Collection) -> bool {
+        let is_named = |declared| FieldType::NAMES.contains(&(kind, declared));
+        let is_base64 = |text: &str| {
+            let is_digit = |it: u8| it.is_ascii_alphanumeric() || b"+/=".contains(&it);
+            text.len().is_multiple_of(4) && text.bytes().all(is_digit)
+        };
+        let is_plain = match self.value {
+            Value::String(text) => !may_be_printed(text, Types::none()) && !is_base64(text),
+            Value::Number(number) => number.is_f64(),
+            other => other.is_boolean(),
+        };
+        (is_plain && collection.filtering.lost_types == Some(LostTypes::All))
+            || (!is_void(self.value) && collection.types.at(&self.field).is_some_and(is_named))
+    }
+}
+
+/// mongoose casts the operand of `$exists` only for a field with a type. MongoDB takes any.
+async fn is_in_schema(collection: &Collection, field: &FieldPath) -> Result<bool, Refusal> {
+    let condition = json!({"$exists": NONSENSE});
+    rejects(collection, Fact::IsInSchema(field), field, condition).await
+}
+
+async fn rejects(
+    collection: &Collection,
+    fact: Fact<'_>,
+    field: &FieldPath,
+    condition: Value,
+) -> Result<bool, Refusal> {
+    if let Some(finding) = collection.recall(fact) {
+        return Ok(finding == ProbeResult::Yes);
+    }
+    let filter = collection.with_ids(&[]);
+    let filter = json!({"$and": [filter, {field.as_str(): condition}]});
+    let is_rejected = match collection.finds(filter).await? {
+        // Many apps answer 500 to a failed cast.
+        ProbeResult::Unanswered(Unanswered::Rejected(status))
+            if matches!(status.as_u16(), 400 | 422 | 500) =>
+        {
+            true
+        }
+        ProbeResult::Unanswered(other) => return Err(collection.unanswered(other)),
+        ProbeResult::Yes | ProbeResult::No => false,
+    };
+    collection.remember(fact, is_rejected.into());
+    Ok(is_rejected)
+}
