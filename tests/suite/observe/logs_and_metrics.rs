@@ -1,7 +1,6 @@
 //! The decision log, the metrics and the probes.
 
 use std::fs;
-use std::process::Command;
 
 use serde_json::{Value, json};
 
@@ -141,14 +140,7 @@ fn sighup_reopens_a_rotated_log() {
 fn a_log_that_nobody_reads_holds_up_no_request_and_its_losses_are_counted() {
     let mut unread = None;
     let proxy = watched(Recorder::answering("{}"), [for_users()], |setup| {
-        let pipe = setup.folder().join("pipe.log");
-        assert!(
-            Command::new("mkfifo")
-                .arg(&pipe)
-                .status()
-                .unwrap()
-                .success()
-        );
+        let pipe = setup.pipe("pipe.log");
         unread = Some(
             fs::File::options()
                 .read(true)

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
-use std::process::Command;
 use std::thread;
 
 use serde_json::{Value, json};
@@ -37,14 +36,7 @@ fn assert_only_reads_pass(stack: &Stack) {
 
 fn a_closed_or_full_pipe_stops_writes_until_it_is_read_again(backend: Backend) {
     let setup = required("./pipe");
-    let pipe = setup.folder().join("pipe");
-    assert!(
-        Command::new("mkfifo")
-            .arg(&pipe)
-            .status()
-            .unwrap()
-            .success()
-    );
+    let pipe = setup.pipe("pipe");
     let opening = thread::spawn({
         let pipe = pipe.clone();
         move || File::open(pipe).unwrap()

@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::ops::Deref;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
@@ -128,6 +128,14 @@ impl Setup {
 
     pub fn folder(&self) -> &Path {
         self.folder.path()
+    }
+
+    /// Makes a named pipe in the folder.
+    pub fn pipe(&self, name: &str) -> PathBuf {
+        let pipe = self.folder().join(name);
+        let status = Command::new("mkfifo").arg(&pipe).status();
+        assert!(status.unwrap().success());
+        pipe
     }
 
     /// Serves `gateway.toml` on a free port.
