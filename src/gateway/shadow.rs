@@ -9,7 +9,7 @@ use hyper::body::Body as _;
 use super::body_copy::BodyCopy;
 use super::fake_upstream::FakeUpstreams;
 use super::inbound::{Inbound, RawRequest, body_unavailable};
-use super::overrides::Scanner;
+use super::overrides::{self, Scanner};
 use super::pipeline::{IdentitySource, Pipeline, Stage, Upstreams, verify_token};
 use super::rate::RateLimiter;
 use super::real_upstream::RealUpstreams;
@@ -72,9 +72,9 @@ pub(super) async fn relay(
         &snapshot.issuers,
     );
     let (body, copy) = BodyCopy::of(body, Scanner::new(&head.method, &sent));
-    let body = match head.method.is_safe() {
-        true => body,
-        false => watch_write(snapshot, head, &route, &sent, body, report),
+    let body = match may_write(head, has_body) {
+        true => watch_write(snapshot, head, &route, &sent, body, report),
+        false => body,
     };
     let mut permit = Permit::in_shadow(
         head.method.clone(),
@@ -108,6 +108,16 @@ pub(super) async fn relay(
     response
 }
 
+/// Shadow mode forwards method overrides, so a GET may write too. One in a body would be found
+/// only after the request is sent.
+fn may_write(head: &Parts, has_body: bool) -> bool {
+    let query = head.uri.query().unwrap_or_default();
+    !head.method.is_safe()
+        || has_body
+        || (head.headers.keys()).any(|name| overrides::is_header(name.as_str()))
+        || overrides::check_query(query.as_bytes()).is_err()
+}
+
 /// A write whose URL enforcement would refuse is still logged as one.
 fn watch_write(
     snapshot: &Snapshot,
@@ -119,6 +129,8 @@ fn watch_write(
 ) -> Body {
     let parse = |query| Target::parse(head.uri.path(), query, snapshot.allow_encoded_slashes);
     let target = parse(head.uri.query()).or_else(|_| parse(None)).ok();
+    // What an overridden GET does is not known.
+    let target = target.filter(|_| !head.method.is_safe());
     let route =
         (target.as_ref()).and_then(|it| Route::find(&snapshot.upstreams, &head.method, it).ok());
     let route = route.map(|route| route.as_sub_resource(&head.method).unwrap_or(route));

@@ -111,6 +111,14 @@ fn a_full_disk_stops_writes_in_either_mode(backend: Backend) {
     assert_only_reads_pass(&stack);
     let refused = "requests_total{outcome=\"log_unavailable\",status=\"503\"}";
     eventually(|| metric(gateway, refused) == 2);
+    // Shadow mode would forward these overrides.
+    for overridden in [
+        (ann(&stack).get("orders")).header("X-HTTP-Method-Override", "DELETE"),
+        ann(&stack).get("orders?_method=DELETE"),
+    ] {
+        let error = stack.unchanged_by(overridden).expect(503).json();
+        assert_eq!(error["error"]["code"], "log_unavailable");
+    }
 
     reload(gateway, "applied", || {
         edit_config(gateway, "/dev/full", "./log")
