@@ -1,4 +1,4 @@
-//! The result of a comparison, and its JSON. `docs/how-to/policy-review.md` describes the members.
+//! The result of a comparison, and its JSON. `docs/reference/diff.md` describes the members.
 
 use std::fmt;
 
