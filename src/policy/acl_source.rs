@@ -25,8 +25,8 @@ pub struct CollectionSortKey {
 pub(super) enum SortKey {
     Missing,
     Number(i64),
-    Text(String),
-    ObjectId(String),
+    Text(Box<str>),
+    ObjectId(Box<str>),
     Max,
 }
 
@@ -35,7 +35,7 @@ impl AclSource {
     pub(super) fn collection(priority: Option<(&Value, i64)>, id: Option<&Value>) -> Self {
         let priority = match priority {
             None => SortKey::Missing,
-            Some((Value::String(text), _)) => SortKey::Text(text.clone()),
+            Some((Value::String(text), _)) => SortKey::Text(text.as_str().into()),
             Some((_, number)) => SortKey::Number(number),
         };
         let id = id.map_or(SortKey::Missing, SortKey::of_id);
@@ -51,9 +51,9 @@ impl SortKey {
     fn of_id(id: &Value) -> Self {
         let name = name_in(id).unwrap_or_default();
         match name.parse() {
-            _ if id.get("$oid").is_some() => Self::ObjectId(name.to_ascii_lowercase()),
+            _ if id.get("$oid").is_some() => Self::ObjectId(name.to_ascii_lowercase().into()),
             Ok(number) if !id.is_string() => Self::Number(number),
-            _ => Self::Text(name.to_owned()),
+            _ => Self::Text(name.into()),
         }
     }
 }

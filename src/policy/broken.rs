@@ -22,7 +22,7 @@ pub(super) fn make<'a>(
     valid: &[Arc<Rule>],
     settings: &RecordSettings,
     order: AclOrder,
-) -> (Vec<Rule>, Vec<(Account, Principal)>) {
+) -> (Vec<Rule>, Vec<(Arc<Account>, Principal)>) {
     let (mut rules, mut blocked) = (Vec::new(), Vec::new());
     for record in records {
         let broken = BrokenRecord {
@@ -44,7 +44,7 @@ pub(super) fn make<'a>(
                 }
             }
             RecordKind::Users | RecordKind::Tools => {
-                let account = broken.account();
+                let account = Arc::new(broken.account());
                 let principal = match record.key.kind {
                     RecordKind::Tools => Principal::Tool(account.clone()),
                     _ => Principal::User(account.clone()),
@@ -178,7 +178,7 @@ impl BrokenRecord<'_> {
     }
 
     /// Every principal that has a rule.
-    fn everyone(&self) -> Vec<Principal> {
+    fn everyone(&self) -> Box<[Principal]> {
         let principals: HashSet<_> = self
             .valid
             .iter()
@@ -196,7 +196,7 @@ impl BrokenRecord<'_> {
     fn deny(&self, principals: &[Principal], scope: RuleScope) -> Rule {
         Rule {
             id: format!("broken/{}", self.record.key).into(),
-            principals: principals.to_vec(),
+            principals: principals.into(),
             effect: Effect::Deny,
             scope,
             terms: Terms::default(),

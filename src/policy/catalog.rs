@@ -4,6 +4,8 @@
 //! compiled once. Rules are indexed again only if one of them changed, so assigning a role costs
 //! the same however many users there are.
 
+use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::ops::Deref;
 use std::sync::Arc;
@@ -14,8 +16,8 @@ use smol_str::SmolStr;
 
 use super::formats::{RecordNames, UniqueName, compile};
 use super::{
-    Edit, LoadedFiles, Lookup, Policy, Principal, Record, RecordKey, RecordKind, Revocation, Role,
-    Rule, Tool, User, broken,
+    Account, Assignment, Edit, LoadedFiles, Lookup, Policy, Principal, Record, RecordKey,
+    RecordKind, Revocation, Role, Rule, Tool, User, broken,
 };
 use crate::document::Packed;
 use crate::source::suggest;
@@ -23,31 +25,40 @@ use crate::source::suggest;
 #[derive(Clone)]
 pub struct Catalog {
     files: Arc<Policy>,
-    stored: OrdMap<Arc<RecordKey>, Arc<Record>>,
+    stored: OrdSet<Stored>,
     /// The valid records that the index is built from. Every other stored record is either in
     /// `unindexed` or in `broken`.
-    indexed: OrdMap<Arc<RecordKey>, Arc<CompiledRecord>>,
+    indexed: OrdMap<Stored, Arc<CompiledRecord>>,
     /// Valid revocations, and valid users with no capability.
-    unindexed: OrdMap<Arc<RecordKey>, Arc<CompiledRecord>>,
+    unindexed: OrdMap<Stored, Arc<CompiledRecord>>,
     broken: OrdMap<RecordKey, Vec<String>>,
     /// Those in force for the stored records, broken ones too.
-    revocations: OrdMap<Arc<RecordKey>, Arc<Revocation>>,
+    revocations: OrdMap<Stored, Arc<Revocation>>,
     /// The valid records of which a part ends, by the first such time.
     expiring: OrdSet<(i64, RecordKey)>,
-    unique: OrdMap<UniqueName, Arc<RecordKey>>,
+    unique: OrdMap<UniqueName, Stored>,
     roles: Arc<RoleNames>,
     lookup_problems: Arc<BTreeSet<String>>,
     policy: Arc<Policy>,
 }
 
+/// A record that stands for its key, so that the maps need no copy of that.
+#[derive(Clone)]
+struct Stored(Arc<Record>);
+
 struct CompiledRecord {
     rules: Box<[Arc<Rule>]>,
-    lookup: Option<Arc<Lookup>>,
-    role: Option<Box<Role>>,
-    user: Option<Box<User>>,
-    tool: Option<Box<Tool>>,
-    revocation: Option<Arc<Revocation>>,
+    definition: Option<Definition>,
     names: RecordNames,
+}
+
+/// What a record defines besides rules.
+enum Definition {
+    Lookup(Arc<Lookup>),
+    Role(Box<Role>),
+    User(Box<User>),
+    Tool(Box<Tool>),
+    Revocation(Arc<Revocation>),
 }
 
 #[derive(Default)]
@@ -63,7 +74,7 @@ impl Catalog {
         let mut catalog = Self {
             policy: Arc::clone(&files),
             files,
-            stored: OrdMap::new(),
+            stored: OrdSet::new(),
             unindexed: OrdMap::new(),
             broken: OrdMap::new(),
             indexed: OrdMap::new(),
@@ -83,8 +94,8 @@ impl Catalog {
 
     /// The same stored records on top of other files.
     pub fn with_files(&self, files: Arc<Policy>) -> Self {
-        let edits =
-            (self.stored.values()).map(|record| (record.key.clone(), Some(record.body.clone())));
+        let edits = (self.stored.iter())
+            .map(|Stored(record)| (record.key.clone(), Some(record.body.clone())));
         Self::new(files).with(edits.collect())
     }
 
@@ -94,19 +105,21 @@ impl Catalog {
         let mut policy = Policy::clone(&self.policy);
         let reindex = edits.iter().any(|edit| self.may_change_rules(edit));
         // A broken record may load now, if these edits free a name that it duplicates.
-        let mut to_compile = Vec::from_iter(self.broken.keys().cloned().map(Arc::new));
+        let broken = self.broken.keys().filter_map(|key| self.stored.get(key));
+        let mut to_compile = Vec::from_iter(broken.cloned());
         for (key, body) in edits {
             next.remove(&key, &mut policy);
             if let Some(body) = body {
-                let (shared, file) = (Arc::new(key.clone()), None);
-                to_compile.push(Arc::clone(&shared));
-                (next.stored).insert(shared, Arc::new(Record { key, body, file }));
+                let file = None;
+                let record = Stored(Arc::new(Record { key, body, file }));
+                to_compile.push(record.clone());
+                next.stored.insert(record);
             }
         }
         to_compile.sort_unstable();
         to_compile.dedup();
-        for key in to_compile {
-            next.add(key, &mut policy);
+        for Stored(record) in to_compile {
+            next.add(&record.key, &mut policy);
         }
         if reindex || next.broken != self.broken {
             next.reindex(&mut policy);
@@ -129,7 +142,7 @@ impl Catalog {
 
     pub fn get(&self, key: &RecordKey) -> Option<&Record> {
         let in_files = &self.loaded().records;
-        self.stored.get(key).map(Arc::as_ref).or_else(|| {
+        self.stored.get(key).map(|it| &*it.0).or_else(|| {
             in_files.get(
                 in_files
                     .binary_search_by(|record| record.key.cmp(key))
@@ -148,7 +161,7 @@ impl Catalog {
         (self
             .stored
             .range::<_, RecordKey>(RecordKey::new(kind, "")..))
-        .map(|(_, record)| record.as_ref())
+        .map(|it| &*it.0)
         .take_while(move |record| record.key.kind == kind)
     }
 
@@ -157,7 +170,7 @@ impl Catalog {
     }
 
     pub fn stored_packed(&self, key: &RecordKey) -> Option<&Packed> {
-        self.stored.get(key).map(|record| &record.body)
+        self.stored.get(key).map(|it| &it.0.body)
     }
 
     /// The stored records that do not load, each with what is wrong with it.
@@ -261,45 +274,46 @@ impl Catalog {
         if let Some(end) = compiled.first_end() {
             self.expiring.remove(&(end, key.clone()));
         }
-        let user = compiled.user.as_ref().map(|user| &user.account);
-        if let Some(account) = user.or(compiled.tool.as_ref().map(|tool| &tool.account)) {
+        if let Some((account, _)) = compiled.account() {
             policy.directory.remove(account);
         }
     }
 
-    fn add(&mut self, key: Arc<RecordKey>, policy: &mut Policy) {
-        let Some(body) = self.stored_packed(&key) else {
+    fn add(&mut self, key: &RecordKey, policy: &mut Policy) {
+        let Some(stored) = self.stored.get(key).cloned() else {
             return;
         };
-        let compiled = self.compile(&key, body);
-        let revocation = match &compiled {
-            Ok(compiled) => compiled.revocation.clone(),
-            Err(_) if key.kind != RecordKind::Revocations => None,
-            Err(_) => Revocation::of_broken(&key.id, body).map(Arc::new),
+        let compiled = self.compile(key, &stored.0.body);
+        let revocation = match compiled.as_ref().map(|it| &it.definition) {
+            Ok(Some(Definition::Revocation(revocation))) => Some(Arc::clone(revocation)),
+            Err(_) if key.kind == RecordKind::Revocations => {
+                Revocation::of_broken(&key.id, &stored.0.body).map(Arc::new)
+            }
+            _ => None,
         };
         if let Some(revocation) = revocation {
             policy.revocations.add(&revocation);
-            let earlier = self.revocations.insert(Arc::clone(&key), revocation);
+            let earlier = self.revocations.insert(stored.clone(), revocation);
             earlier.inspect(|earlier| policy.revocations.remove(earlier));
         }
         let compiled = match compiled {
             Ok(compiled) => Arc::new(compiled),
-            Err(problems) => return drop(self.broken.insert(RecordKey::clone(&key), problems)),
+            Err(problems) => return drop(self.broken.insert(key.clone(), problems)),
         };
-        let end = compiled.first_end();
-        (self.expiring).extend(end.map(|end| (end, RecordKey::clone(&key))));
-        self.broken.remove(&*key);
+        (self.expiring).extend(compiled.first_end().map(|end| (end, key.clone())));
+        self.broken.remove(key);
         for unique_name in &compiled.names.unique {
-            self.unique.insert(unique_name.clone(), Arc::clone(&key));
+            self.unique.insert(unique_name.clone(), stored.clone());
         }
-        (policy.directory).add(
-            compiled.user.as_deref().cloned(),
-            compiled.tool.as_deref().cloned(),
-        );
+        match &compiled.definition {
+            Some(Definition::User(user)) => policy.directory.add([User::clone(user)], []),
+            Some(Definition::Tool(tool)) => policy.directory.add([], [Tool::clone(tool)]),
+            _ => {}
+        }
         let may_skip_index = matches!(key.kind, RecordKind::Users | RecordKind::Revocations);
         match may_skip_index && compiled.rules.is_empty() {
-            true => self.unindexed.insert(key, compiled),
-            false => self.indexed.insert(key, compiled),
+            true => self.unindexed.insert(stored, compiled),
+            false => self.indexed.insert(stored, compiled),
         };
     }
 
@@ -308,7 +322,7 @@ impl Catalog {
         let (mut definitions, mut names) = compile(key, body.unpack(), &loaded.settings)?;
         for unique_name in &names.unique {
             let other = match self.unique.get(unique_name) {
-                Some(other) => other.to_string(),
+                Some(Stored(other)) => other.key.to_string(),
                 None if loaded.names.unique.binary_search(unique_name).is_ok() => {
                     "a policy file".to_owned()
                 }
@@ -326,13 +340,14 @@ impl Catalog {
         if key.kind == RecordKind::Acl {
             names.unique = Box::default();
         }
+        let definition = (definitions.lookups.pop().map(Definition::Lookup))
+            .or(definitions.roles.pop().map(Box::new).map(Definition::Role))
+            .or(definitions.users.pop().map(Box::new).map(Definition::User))
+            .or(definitions.tools.pop().map(Box::new).map(Definition::Tool))
+            .or((definitions.revocations.pop().map(Arc::new)).map(Definition::Revocation));
         Ok(CompiledRecord {
             rules: definitions.rules.as_slice().into(),
-            lookup: definitions.lookups.pop(),
-            role: definitions.roles.pop().map(Box::new),
-            user: definitions.users.pop().map(Box::new),
-            tool: definitions.tools.pop().map(Box::new),
-            revocation: definitions.revocations.pop().map(Arc::new),
+            definition,
             names,
         })
     }
@@ -341,18 +356,23 @@ impl Catalog {
         let stored = || self.indexed.values();
         let mut rules = self.files.rules.0.to_vec();
         rules.extend(stored().flat_map(|compiled| compiled.rules.iter().cloned()));
-        let broken = (self.broken.keys()).filter_map(|key| self.stored.get(key).map(Arc::as_ref));
+        let broken = (self.broken.keys()).filter_map(|key| self.get(key));
         let settings = &self.loaded().settings;
         let (replacements, blocked) = broken::make(broken, &rules, settings, policy.acl_order());
         rules.extend(replacements.into_iter().map(Arc::new));
         policy.set_rules(rules);
-        let lookups = stored().filter_map(|compiled| compiled.lookup.as_ref());
-        policy.set_lookups(self.files.lookups.values().chain(lookups).cloned());
+        let mut lookups = Vec::from_iter(self.files.lookups.values().cloned());
+        let mut roles = self.files.roles().to_vec();
+        for compiled in stored() {
+            match &compiled.definition {
+                Some(Definition::Lookup(lookup)) => lookups.push(Arc::clone(lookup)),
+                Some(Definition::Role(role)) => roles.push(Role::clone(role)),
+                _ => {}
+            }
+        }
+        policy.set_lookups(lookups);
         let lookup_problems = policy.lookup_problems().into();
-
-        let roles = stored().filter_map(|compiled| compiled.role.as_deref());
-        let roles = self.files.directory.roles().iter().chain(roles);
-        policy.directory.set_roles(roles.cloned().collect());
+        policy.directory.set_roles(roles);
         policy.directory.set_blocked(blocked);
         (self.roles, self.lookup_problems) = (self.role_names().into(), lookup_problems);
     }
@@ -371,10 +391,44 @@ impl Catalog {
 }
 
 impl CompiledRecord {
+    fn account(&self) -> Option<(&Account, &[Assignment])> {
+        match self.definition.as_ref()? {
+            Definition::User(user) => Some((&user.account, &user.roles)),
+            Definition::Tool(tool) => Some((&tool.account, &tool.roles)),
+            _ => None,
+        }
+    }
+
     fn first_end(&self) -> Option<i64> {
-        let roles = (self.user.iter().flat_map(|user| &user.roles))
-            .chain(self.tool.iter().flat_map(|tool| &tool.roles));
-        let revocation = self.revocation.as_ref().and_then(|it| it.until);
-        roles.filter_map(|it| it.until).chain(revocation).min()
+        match &self.definition {
+            Some(Definition::Revocation(revocation)) => revocation.until,
+            _ => self.account()?.1.iter().filter_map(|it| it.until).min(),
+        }
     }
 }
+
+impl Borrow<RecordKey> for Stored {
+    fn borrow(&self) -> &RecordKey {
+        &self.0.key
+    }
+}
+
+impl Ord for Stored {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.key.cmp(&other.0.key)
+    }
+}
+
+impl PartialOrd for Stored {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Stored {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.key == other.0.key
+    }
+}
+
+impl Eq for Stored {}

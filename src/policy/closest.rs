@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::decide::Evaluator;
 use super::index::is_candidate;
-use super::rule::Candidates;
+use super::rule::{Candidates, shortened};
 use super::trace::Tracer;
 use super::{
     AccessRequest, Actions, Caller, Effect, Methods, Policy, Principal, RowFilter, Rule, RuleId,
@@ -41,7 +41,6 @@ enum Distance {
     Elsewhere,
 }
 
-const MAX_CLAUSE_BYTES: usize = 512;
 const MAX_EVALUATED: usize = 64;
 const MAX_NAMED: usize = 3;
 
@@ -221,14 +220,6 @@ impl NearMiss {
             tenant: rule.terms.tenant.clone(),
         }
     }
-}
-
-pub(super) fn shortened(mut text: String) -> String {
-    if text.len() > MAX_CLAUSE_BYTES {
-        text.truncate(text.floor_char_boundary(MAX_CLAUSE_BYTES));
-        text.push_str("...");
-    }
-    text
 }
 
 /// `ids` are sorted.

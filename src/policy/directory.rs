@@ -30,7 +30,7 @@ pub enum RoleScope {
 
 #[derive(Clone, Debug)]
 pub struct User {
-    pub account: Account,
+    pub account: Arc<Account>,
     /// Roles and groups alike.
     pub roles: Vec<Assignment>,
 }
@@ -44,7 +44,7 @@ pub struct Assignment {
 
 #[derive(Clone, Debug)]
 pub struct Tool {
-    pub account: Account,
+    pub account: Arc<Account>,
     pub runnable: bool,
     /// Only a runnable has any.
     pub roles: Vec<Assignment>,
@@ -70,10 +70,10 @@ pub enum AccountKind {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Directory {
     roles: Arc<Roles>,
-    users: imbl::HashMap<Account, Vec<Assignment>>,
-    tools: imbl::HashMap<Account, Tool>,
+    users: imbl::HashMap<Arc<Account>, Vec<Assignment>>,
+    tools: imbl::HashMap<Arc<Account>, Tool>,
     /// Accounts whose stored record is broken, each with the principal that is denied everything.
-    blocked: imbl::HashMap<Account, Principal>,
+    blocked: imbl::HashMap<Arc<Account>, Principal>,
 }
 
 #[derive(Debug, Default)]
@@ -108,7 +108,8 @@ impl Directory {
         });
         let blocked = (self.blocked.keys()).map(|it| (it, record(AccountKind::Blocked, &[])));
         // The last record of an account is the one that `caller` goes by.
-        users.chain(tools).chain(blocked).collect()
+        let all = users.chain(tools).chain(blocked);
+        all.map(|(account, record)| (&**account, record)).collect()
     }
 
     pub(super) fn set_roles(&mut self, all: Vec<Role>) {
@@ -125,7 +126,7 @@ impl Directory {
         self.roles = Arc::new(Roles { all, ..roles });
     }
 
-    pub(super) fn set_blocked(&mut self, accounts: Vec<(Account, Principal)>) {
+    pub(super) fn set_blocked(&mut self, accounts: Vec<(Arc<Account>, Principal)>) {
         self.blocked = accounts.into_iter().collect();
     }
 
@@ -241,10 +242,10 @@ fn next_end(assigned: &[Assignment], now: i64) -> Option<i64> {
 }
 
 fn find<'a, T>(
-    records: &'a imbl::HashMap<Account, T>,
+    records: &'a imbl::HashMap<Arc<Account>, T>,
     id: &str,
     issuer: &str,
-) -> Option<(&'a Account, &'a T)> {
+) -> Option<(&'a Arc<Account>, &'a T)> {
     if records.is_empty() {
         return None;
     }

@@ -233,7 +233,7 @@ mod tests {
         let actions = Actions::READ;
         Arc::new(Rule {
             id: id.into(),
-            principals: vec![Principal::Anonymous],
+            principals: [Principal::Anonymous].into(),
             effect: Effect::Allow,
             scope: match id.strip_prefix('#') {
                 None => RuleScope::Resource { path, actions },

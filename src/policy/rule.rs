@@ -13,6 +13,8 @@ use crate::predicate::{Predicate, RuleInput};
 
 pub type RuleId = SmolStr;
 
+const MAX_CLAUSE_BYTES: usize = 512;
+
 /// With many rules, each pointer that a decision follows is a cache miss, so fields are stored
 /// inline, but for large ones that many rules lack.
 #[derive(Debug)]
@@ -20,7 +22,7 @@ pub struct Rule {
     /// Names the rule in logs, and breaks ties between ACL rules of equal priority.
     pub id: RuleId,
     /// The rule applies to a caller who is any one of these.
-    pub principals: Vec<Principal>,
+    pub principals: Box<[Principal]>,
     pub effect: Effect,
     pub scope: RuleScope,
     pub terms: Terms,
@@ -49,8 +51,8 @@ pub enum Principal {
     Authenticated,
     /// A role's `_id` or title, or a group.
     Role(SmolStr),
-    User(Account),
-    Tool(Account),
+    User(Arc<Account>),
+    Tool(Arc<Account>),
 }
 
 /// Whom a `users` or `tools` record is about.
@@ -122,7 +124,7 @@ pub struct Terms {
     /// What an allow lets the caller write, or a deny does not. Deletes ignore it.
     pub writable: FieldSet,
     /// Set on every create and update that the rule covers.
-    pub stamps: Vec<Stamp<Template>>,
+    pub stamps: Box<[Stamp<Template>]>,
     /// The rule serves only callers of this tenant.
     pub tenant: Option<Box<Value>>,
 }
@@ -131,15 +133,12 @@ pub struct Terms {
 #[derive(Debug)]
 pub struct RowFilter {
     pub(super) whole: Template,
-    names_caller: bool,
     /// The claims and the parts of the request that it reads, if any.
     pub(super) confidential: Option<Arc<[RuleInput]>>,
     /// Behind a thin pointer, as few filters have any.
     pub(super) lookups: Option<Arc<Vec<LookupUse>>>,
     /// The start of it as the policy has it, for the log.
     pub(super) text: Box<str>,
-    /// One for each clause that must hold.
-    pub clauses: Box<[FilterClause]>,
 }
 
 #[derive(Clone, Debug)]
@@ -254,19 +253,18 @@ impl AclEntry {
 }
 
 impl RowFilter {
-    pub fn new(filter: Template) -> Self {
+    pub(super) fn new(filter: Template, written: &Value) -> Self {
         let confidential: Arc<[_]> = (filter.variables().map(RuleInput::of))
             .filter(|input| !matches!(input, RuleInput::Caller | RuleInput::Circumstance))
             .collect();
         Self {
             confidential: (!confidential.is_empty()).then_some(confidential),
-            names_caller: filter.caller_conjuncts().is_some(),
+
             lookups: Some(filter.lookups())
                 .filter(|it| !it.is_empty())
                 .map(Arc::new),
             whole: filter,
-            text: Box::default(),
-            clauses: Box::default(),
+            text: shortened(written.to_string()).as_str().into(),
         }
     }
 
@@ -275,7 +273,16 @@ impl RowFilter {
     }
 
     pub fn names_caller(&self) -> bool {
-        self.names_caller
+        self.whole.variables().any(Variable::names_caller)
+    }
+
+    /// One for each clause that must hold.
+    pub fn clauses(&self) -> Vec<FilterClause> {
+        clauses(
+            &self
+                .whole
+                .outline(&mut |it| it.variable.names_caller().into()),
+        )
     }
 
     /// With a made-up value for each variable.
@@ -291,6 +298,44 @@ impl RowFilter {
     pub fn unsupported(&self) -> Option<&str> {
         self.whole.unsupported()
     }
+}
+
+/// In the outline, the variables that name the caller have the number 1.
+fn clauses(filter: &Value) -> Vec<FilterClause> {
+    let clause = |(key, value): (&String, &Value)| {
+        let branches = || value.as_array().into_iter().flatten().flat_map(clauses);
+        let names_caller = names_caller(value);
+        let fields = match key.as_str() {
+            "$and" => return branches().collect(),
+            "$or" => (branches().filter(|branch| branch.names_caller == names_caller))
+                .flat_map(|branch| branch.fields)
+                .collect(),
+            _ if key.starts_with('$') => return Vec::new(),
+            _ => Vec::from_iter(FieldPath::parse(key)),
+        };
+        vec![FilterClause {
+            fields,
+            names_caller,
+        }]
+    };
+    (filter.as_object().into_iter().flatten().flat_map(clause)).collect()
+}
+
+fn names_caller(outline: &Value) -> bool {
+    match outline {
+        Value::Array(items) => items.iter().any(names_caller),
+        Value::Object(members) => members.values().any(names_caller),
+        scalar => Template::number_in(scalar) == Some(1),
+    }
+}
+
+/// Cuts a part of a rule to the length that the log takes.
+pub(super) fn shortened(mut text: String) -> String {
+    if text.len() > MAX_CLAUSE_BYTES {
+        text.truncate(text.floor_char_boundary(MAX_CLAUSE_BYTES));
+        text.push_str("...");
+    }
+    text
 }
 
 impl Terms {
@@ -321,7 +366,7 @@ impl Default for Terms {
             check_filter: None,
             readable: FieldSet::all(),
             writable: FieldSet::all(),
-            stamps: Vec::new(),
+            stamps: Box::default(),
             tenant: None,
         }
     }
@@ -375,6 +420,10 @@ impl Methods {
 impl Rules {
     pub fn iter(&self) -> impl Iterator<Item = &Rule> + Clone {
         self.0.iter().map(Arc::as_ref)
+    }
+
+    pub fn get(&self, position: usize) -> Option<&Rule> {
+        self.0.get(position).map(Arc::as_ref)
     }
 
     /// Whether both are copies of one list.

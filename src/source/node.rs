@@ -3,10 +3,8 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 
 use serde_json::Value;
-use smol_str::SmolStr;
 
 use super::env::{Environment, expand};
 use super::excerpt::Highlight;
@@ -61,10 +59,7 @@ impl<'a> Node<'a> {
     }
 
     pub fn value_path(&self) -> ValuePath {
-        ValuePath {
-            file: self.source.name.clone(),
-            path: self.owned_path(),
-        }
+        ValuePath::new(self.source.name.clone(), &self.path)
     }
 
     pub fn text(&self) -> Checked<Cow<'a, str>> {
@@ -252,21 +247,13 @@ impl<'a> Node<'a> {
 
     fn report(&self, target: Highlight, message: impl Display, advice: Option<String>) -> Reported {
         let finding = RawProblem {
-            path: self.owned_path(),
+            path: self.value_path().steps(),
             target,
             message: message.to_string(),
             advice,
         };
         self.source.findings.borrow_mut().push(finding);
         Reported(())
-    }
-
-    fn owned_path(&self) -> Arc<[PathStep<SmolStr>]> {
-        let owned = self.path.iter().map(|step| match *step {
-            PathStep::Key(key) => PathStep::Key(key.into()),
-            PathStep::Index(index) => PathStep::Index(index),
-        });
-        owned.collect()
     }
 
     fn subject(&self) -> String {

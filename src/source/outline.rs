@@ -3,8 +3,6 @@
 use std::fmt::{Display, Write};
 use std::ops::Range;
 
-use smol_str::SmolStr;
-
 /// The byte ranges of a value and of all that it holds.
 #[derive(Clone, Debug)]
 pub(super) struct Outline {
@@ -45,7 +43,7 @@ impl Outline {
         }
     }
 
-    pub fn find(&self, path: &[PathStep<SmolStr>]) -> Option<&Self> {
+    pub fn find(&self, path: &[PathStep<String>]) -> Option<&Self> {
         path.iter().try_fold(self, |outline, step| match step {
             PathStep::Index(index) => outline.children.get(*index),
             PathStep::Key(wanted) => (outline.children.iter())

@@ -1,14 +1,11 @@
 //! What is wrong with an operator's files, ready to print.
 
 use std::fmt;
-use std::sync::Arc;
 
 use miette::{
     Diagnostic, GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteError,
     MietteSpanContents, SourceCode, SourceSpan, SpanContents,
 };
-
-use smol_str::SmolStr;
 
 use super::excerpt::{FileLocation, Highlight, printable};
 use super::outline::PathStep;
@@ -35,7 +32,7 @@ pub struct Reported(pub(super) ());
 pub type Checked<T> = Result<T, Reported>;
 
 pub(super) struct RawProblem {
-    pub path: Arc<[PathStep<SmolStr>]>,
+    pub path: Vec<PathStep<String>>,
     pub target: Highlight,
     pub message: String,
     pub advice: Option<String>,

@@ -146,10 +146,10 @@ impl<'a> Usage<'a> {
         for filter in terms.filters() {
             self.filtered.extend(filter.fields());
             let own = filter
-                .clauses
-                .iter()
+                .clauses()
+                .into_iter()
                 .filter(|it| it.names_caller && it.fields.len() == 1);
-            self.owners.extend(own.flat_map(|it| it.fields.clone()));
+            self.owners.extend(own.flat_map(|it| it.fields));
         }
         self.stamped
             .extend(terms.stamps.iter().map(|it| it.path.clone()));

@@ -21,7 +21,7 @@ use placeholder::{MAX_DEPTH, OperandKind, Placeholder, cast_named};
 pub struct Template {
     root: TemplateNode,
     kind: TemplateKind,
-    unsupported: Option<String>,
+    unsupported: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,7 +104,7 @@ impl Template {
         };
         Some(Self {
             unsupported: (self.unsupported.as_ref())
-                .and_then(|_| root.check_filter().unwrap_or_else(Some)),
+                .and_then(|_| root.check_filter().unwrap_or_else(|it| Some(it.into()))),
             root,
             kind: self.kind,
         })
@@ -224,9 +224,9 @@ impl TemplateNode {
 
     /// Parses the filter with a sample value for each variable, and returns its unsupported
     /// operator.
-    fn check_filter(&self) -> Result<Option<String>, String> {
+    fn check_filter(&self) -> Result<Option<Box<str>>, String> {
         let filter = Filter::parse(&self.sample()).map_err(|error| error.to_string())?;
-        Ok(filter.unsupported().map(str::to_owned))
+        Ok(filter.unsupported().map(Box::from))
     }
 
     fn collect_caller_conjuncts(&self, conjuncts: &mut Vec<Self>) {

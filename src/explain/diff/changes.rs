@@ -221,7 +221,7 @@ impl<'a> Changes<'a> {
             .into_iter()
             .flat_map(|it| &it.principals);
         principals.filter_map(|principal| match principal {
-            Principal::User(account) => Some(account),
+            Principal::User(account) => Some(&**account),
             _ => None,
         })
     }

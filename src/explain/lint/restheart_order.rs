@@ -1,10 +1,9 @@
 //! Pairs of ACL rules between which RESTHeart would choose otherwise, while `acl_order` is not given.
 
-use std::collections::HashMap;
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 
 use serde_json::Value;
-use smallvec::SmallVec;
 
 use super::order::AclRule;
 use super::{Warning, WarningCode};
@@ -20,26 +19,29 @@ const ADVICE: &str =
 /// Why RESTHeart would take the later of two rules, on requests with these methods or with any.
 type Reversal = (String, Option<&'static [&'static str]>);
 
-/// Rules by the hash of a path, which takes less memory than the path. A collision only adds a
-/// comparison.
-type RulesByPath<'a> = HashMap<u64, SmallVec<[(&'a Rule, &'a AclEntry); 1]>>;
+/// The hash of a path, which takes less memory than the path, and the position of a rule. A
+/// collision only adds a comparison.
+type RulesByPath = BTreeSet<(u64, usize)>;
 
 pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
     if policy.is_acl_order_given() {
         return Vec::new();
     }
-    let entries = policy.rules().iter().filter_map(AclRule::of);
+    let entries =
+        (policy.rules().iter().enumerate()).filter_map(|(at, it)| Some((at, AclRule::of(it)?)));
     // The earlier rules by each of their path prefixes, and by each ancestor of one.
     let (mut at, mut below) = (RulesByPath::new(), RulesByPath::new());
     let hasher = RandomState::new();
     let hash = |path: &[String]| hasher.hash_one(path);
     let (mut warnings, mut spent) = (Vec::new(), 0);
-    for later in entries.filter(|it| !it.acl.replaces_broken) {
-        let earlier_rules = later.prefixes.iter().flat_map(|prefix| {
-            let above = starts(prefix).filter_map(|start| at.get(&hash(start)));
-            above.chain(below.get(&hash(prefix))).flatten()
+    for (position, later) in entries.filter(|it| !it.1.acl.replaces_broken) {
+        let with_path = |path: &[String]| (hash(path), 0)..(hash(path), position);
+        let positions = later.prefixes.iter().flat_map(|prefix| {
+            let above = starts(prefix).flat_map(|start| at.range(with_path(start)));
+            above.chain(below.range(with_path(prefix)))
         });
-        for &(rule, acl) in earlier_rules {
+        let earlier_rules = positions.filter_map(|it| policy.rules().get(it.1));
+        for (rule, acl) in earlier_rules.filter_map(|it| Some((it, it.acl()?))) {
             spent += 1;
             let found = reversals(rule, acl, &later)
                 .into_iter()
@@ -64,11 +66,11 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
         if spent > BUDGET && !warnings.is_empty() {
             break;
         }
-        let entry = (later.rule, later.acl);
+
         for prefix in &later.prefixes {
-            at.entry(hash(prefix)).or_default().push(entry);
+            at.insert((hash(prefix), position));
             for start in starts(prefix).filter(|start| start.len() < prefix.len()) {
-                below.entry(hash(start)).or_default().push(entry);
+                below.insert((hash(start), position));
             }
         }
     }

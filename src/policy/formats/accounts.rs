@@ -1,5 +1,7 @@
 //! The records under `roles`, `users` and `tools`.
 
+use std::sync::Arc;
+
 use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::{capabilities, layout, names, permissions, routes, times};
 use crate::policy::{
@@ -107,7 +109,7 @@ pub fn add_role<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
     permissions.and(capabilities).and(id)
 }
 
-pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Account> {
+pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Arc<Account>> {
     let record = node.record(
         &[
             "_id",
@@ -137,7 +139,7 @@ pub fn add_user<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked
     Ok(account)
 }
 
-pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Account> {
+pub fn add_tool<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Arc<Account>> {
     let record = node.record(
         &[
             "_id",
@@ -179,8 +181,8 @@ fn add_account<'a>(
     builder: &mut PolicyBuilder<'a>,
     record: &Fields<'a>,
     kind: RecordKind,
-    principal: fn(Account) -> Principal,
-) -> Checked<Account> {
+    principal: fn(Arc<Account>) -> Principal,
+) -> Checked<Arc<Account>> {
     let issuer = issuer(record, builder.deployment.issuers.as_deref());
     let id_node =
         names::id_of_kind(record, kind).ok_or_else(|| record.missing(&["_id"], "`_id` is missing"));
@@ -192,13 +194,13 @@ fn add_account<'a>(
             &id,
             &node,
         )?;
-        Ok(Account { id, issuer })
+        Ok(Arc::new(Account { id, issuer }))
     });
     record.or("capabilities", (), |node| {
-        let account = account.clone().unwrap_or(Account {
+        let account = account.clone().unwrap_or(Arc::new(Account {
             id: UNREAD.to_owned(),
             issuer: None,
-        });
+        }));
         let owner = format!("{}/{}", kind.name(), account.id);
         capabilities::add(builder, node, &principal(account), &owner)
     })?;

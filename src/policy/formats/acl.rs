@@ -272,7 +272,7 @@ fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions
                     templates::acl_filter(&node, &value)?,
                 )?)
             }
-            "mergeRequest" => terms.stamps = merge_request::stamps(&node, &document)?,
+            "mergeRequest" => terms.stamps = merge_request::stamps(&node, &document)?.into(),
             _ => {
                 terms.readable = FieldSet::from_projection(&value)
                     .map_err(|message| templates::report_at(&node, &message))?

@@ -174,7 +174,7 @@ impl<'a> PolicyBuilder<'a> {
     ) {
         let rule = Rule {
             id: id.into(),
-            principals: principals.to_vec(),
+            principals: principals.into(),
             effect,
             scope,
             terms,

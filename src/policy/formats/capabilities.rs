@@ -39,7 +39,7 @@ pub fn add<'a>(
         let terms = record.or("must_be_owner", Terms::default(), |node| {
             match node.boolean()? {
                 true => Ok(Terms {
-                    stamps: vec![crud::owner_stamp(node)?],
+                    stamps: [crud::owner_stamp(node)?].into(),
                     ..crud::owned_terms(node, true)?
                 }),
                 false => Ok(Terms::default()),

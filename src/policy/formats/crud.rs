@@ -59,7 +59,7 @@ fn add_group(
         let terms = match principal {
             Principal::Anonymous => unstamped()?,
             _ => Terms {
-                stamps: vec![stamp.clone()],
+                stamps: [stamp.clone()].into(),
                 ..Terms::default()
             },
         };

@@ -146,7 +146,7 @@ fn terms(builder: &mut PolicyBuilder, record: &Fields, creates: bool) -> Checked
     Ok(Terms {
         readable: fields.clone()?,
         writable: fields?,
-        stamps,
+        stamps: stamps.into(),
         tenant: tenant?.map(Box::new),
         ..filtered
     })

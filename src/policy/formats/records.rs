@@ -166,10 +166,10 @@ impl<'a> PolicyBuilder<'a> {
             RecordKind::Permissions => permissions::add(self, node, None),
             RecordKind::Revocations => revocations::add(self, node),
             RecordKind::Users => {
-                return accounts::add_user(self, node).map(|user| self.key(kind, user));
+                return accounts::add_user(self, node).map(|user| self.key(kind, &user));
             }
             RecordKind::Tools => {
-                return accounts::add_tool(self, node).map(|tool| self.key(kind, tool));
+                return accounts::add_tool(self, node).map(|tool| self.key(kind, &tool));
             }
         };
         Ok(RecordKey::new(kind, id?))
@@ -182,7 +182,8 @@ impl<'a> PolicyBuilder<'a> {
         Ok(collection)
     }
 
-    fn key(&self, kind: RecordKind, Account { id, issuer }: Account) -> RecordKey {
+    fn key(&self, kind: RecordKind, account: &Account) -> RecordKey {
+        let Account { id, issuer } = account.clone();
         let only_issuer = || Some((*self.deployment.issuers.as_ref()?.first()?).to_owned());
         let issuer = issuer.or_else(only_issuer).unwrap_or_default();
         RecordKey { kind, id, issuer }

@@ -7,8 +7,7 @@ use serde_json::Value;
 
 use super::names::resembles_auth_id;
 use crate::document::{FieldPath, Template, TemplateKind, Variable};
-use crate::policy::closest::shortened;
-use crate::policy::{FilterClause, RowFilter, Stamp, Terms};
+use crate::policy::{RowFilter, Stamp, Terms};
 use crate::source::{Checked, Node, Reported};
 
 const CURRENT_USER: &str = "$CURRENT_USER";
@@ -20,7 +19,7 @@ pub fn compile(node: &Node, value: &Value, kind: TemplateKind) -> Checked<Templa
 }
 
 pub fn acl_filter(node: &Node, value: &Value) -> Checked<Box<RowFilter>> {
-    compile(node, value, TemplateKind::Filter).map(|filter| described(filter, value))
+    compile(node, value, TemplateKind::Filter).map(|filter| RowFilter::new(filter, value).into())
 }
 
 /// Terms that cover the documents of one filter, if there is one, in reads and in writes.
@@ -35,10 +34,10 @@ pub fn filtered(filter: Option<(&Node, &Value)>) -> Checked<Terms> {
 
 /// A filter of the other models. Their grants are combined document by document, so the gateway must
 /// be able to test it, and it cannot depend on the request.
-pub fn row_filter(node: &Node, value: &Value) -> Checked<Box<RowFilter>> {
+fn row_filter(node: &Node, value: &Value) -> Checked<Box<RowFilter>> {
     let filter = Template::compile(value, of_the_caller, TemplateKind::Filter)
         .map_err(|message| report_at(node, &message))?;
-    testable(node, described(filter, value))
+    testable(node, RowFilter::new(filter, value).into())
 }
 
 /// A stamped value of the other models.
@@ -56,42 +55,6 @@ fn of_the_caller(value: &Value) -> Result<Option<Variable>, String> {
             ))
         }
         variable => Ok(variable),
-    }
-}
-
-fn described(filter: Template, written: &Value) -> Box<RowFilter> {
-    let mut filter = Box::new(RowFilter::new(filter));
-    filter.text = shortened(written.to_string()).into();
-    filter.clauses = clauses(written).as_slice().into();
-    filter
-}
-
-fn clauses(filter: &Value) -> Vec<FilterClause> {
-    let clause = |(key, value): (&String, &Value)| {
-        let branches = || value.as_array().into_iter().flatten().flat_map(clauses);
-        let names_caller = names_caller(value);
-        let fields = match key.as_str() {
-            "$and" => return branches().collect(),
-            "$or" => (branches().filter(|branch| branch.names_caller == names_caller))
-                .flat_map(|branch| branch.fields)
-                .collect(),
-            _ if key.starts_with('$') => return Vec::new(),
-            _ => Vec::from_iter(FieldPath::parse(key)),
-        };
-        vec![FilterClause {
-            fields,
-            names_caller,
-        }]
-    };
-    (filter.as_object().into_iter().flatten().flat_map(clause)).collect()
-}
-
-fn names_caller(value: &Value) -> bool {
-    match (variable(value), value) {
-        (Ok(Some(variable)), _) => variable.names_caller(),
-        (_, Value::Array(items)) => items.iter().any(names_caller),
-        (_, Value::Object(members)) => members.values().any(names_caller),
-        _ => false,
     }
 }
 

@@ -154,7 +154,7 @@ impl<'a> Modeller<'a> {
             _ => {}
         }
         let is_own_role = matches!(variable, Variable::RoleId | Variable::RoleName)
-            && rule.is_some_and(|it| matches!(it.principals.as_slice(), [Principal::Role(role)] if !self.changes.renamed_roles.contains(role.as_str())));
+            && rule.is_some_and(|it| matches!(&*it.principals, [Principal::Role(role)] if !self.changes.renamed_roles.contains(role.as_str())));
         if reads_roles(variable) && self.subject.has_other_roles() && !is_own_role {
             key += &format!("{:?}", self.side);
         }

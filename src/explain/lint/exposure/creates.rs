@@ -74,7 +74,7 @@ impl RuleCheck<'_> {
             .find_map(|path| check.free_insert(path, &clauses))
     }
 
-    fn free_insert(&self, path: &str, clauses: &[&FilterClause]) -> Option<Warning> {
+    fn free_insert(&self, path: &str, clauses: &[FilterClause]) -> Option<Warning> {
         let request = format!("POST {path}");
         let run = self.ask(&request)?;
         let access = &run.granted.as_ref()?.1.create;
@@ -128,19 +128,16 @@ pub(super) fn may_hold(predicate: &Predicate, field: &FieldPath) -> bool {
 
 /// The clauses that say whose a document is: those that name the caller, or else those on the same
 /// fields in both filters of an ACL rule. Others, such as a state that a write starts from, need not hold on insert.
-fn ownership_clauses(rule: &Rule) -> Vec<&FilterClause> {
+fn ownership_clauses(rule: &Rule) -> Vec<FilterClause> {
     let terms = &rule.terms;
     let [reads, writes] = [&terms.read_filter, &terms.write_filter]
-        .map(|filter| filter.as_ref().map_or(&[][..], |filter| &filter.clauses));
-    let own: Vec<_> = writes
-        .iter()
-        .chain(reads)
-        .filter(|it| it.names_caller)
-        .collect();
+        .map(|filter| filter.as_ref().map_or(Vec::new(), |it| it.clauses()));
+    let both = writes.iter().chain(&reads);
+    let own = Vec::from_iter(both.filter(|it| it.names_caller).cloned());
     // The other models have one filter for all of a rule's actions.
     if !own.is_empty() || rule.acl().is_none() {
         return own;
     }
-    let is_in_both = |write: &&FilterClause| reads.iter().any(|read| read.fields == write.fields);
-    writes.iter().filter(is_in_both).collect()
+    let is_in_both = |write: &FilterClause| reads.iter().any(|read| read.fields == write.fields);
+    writes.into_iter().filter(is_in_both).collect()
 }

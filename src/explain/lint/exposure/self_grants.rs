@@ -112,7 +112,7 @@ impl RuleCheck<'_> {
             .is_some_and(|(_, it)| it.change.is_empty());
         let tests = |rule: &&Rule| {
             let is_tested = |fields: &[FieldPath]| fields.iter().any(|it| it.overlaps(field));
-            let mut clauses = (rule.terms.write_filter.iter()).flat_map(|it| &it.clauses);
+            let mut clauses = (rule.terms.write_filter.iter()).flat_map(|it| it.clauses());
             let has_filter = grant.documents.is_some() && !(is_create && rule.acl().is_some());
             rule.terms
                 .check_filter
