@@ -79,6 +79,7 @@ fn located_warnings(config: &Config, options: &CheckOptions) -> Vec<LocatedWarni
     };
     let mut locator = Locator::default();
     let mut warnings: Vec<_> = (lint::lint(&Simulator::new(config)).into_iter())
+        .chain(lint::served_store(config))
         .filter(|warning| !is_allowed(warning))
         .map(|warning| {
             let value_path =
@@ -98,12 +99,13 @@ impl LocatedWarning {
     fn print(&self) -> io::Result<()> {
         let (palette, warning) = (Palette::of(&io::stderr()), &self.warning);
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        let place = self.file.as_ref().map(|file| format!("at {file}{line} "));
         writeln!(
             io::stderr(),
-            "{} {}\n  at {}{line} [{}]\n  help: {}\n",
+            "{} {}\n  {}[{}]\n  help: {}\n",
             palette.paint(DOUBTFUL, "warning:"),
             palette.paint(PLAIN, &warning.message),
-            palette.paint(PLAIN, self.file.as_deref().unwrap_or_default()),
+            palette.paint(PLAIN, &place.unwrap_or_default()),
             warning.code.name(),
             warning.advice,
         )

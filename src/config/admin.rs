@@ -137,6 +137,17 @@ impl StoreConfig {
         Ok(Some(store))
     }
 
+    /// The database in which the store lies beside RESTHeart's own collections, if it does.
+    pub fn shared_database(&self) -> Option<String> {
+        match self {
+            Self::Mongo {
+                url,
+                acl_collection: Some(_),
+            } => ConnectionString::parse(url).ok()?.default_database,
+            _ => None,
+        }
+    }
+
     fn at(node: &Node, base_dir: &Path) -> Checked<Self> {
         const FORMS: &str = "write `file:docgate.db` or `mongodb://host/database`";
         let url = node.name()?;

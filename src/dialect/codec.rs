@@ -88,6 +88,12 @@ pub trait Dialect: std::fmt::Debug + Sync {
         super::SpecialNames::default()
     }
 
+    /// The database that it serves at its root unless it is told otherwise. `None` for a backend
+    /// that serves only the collections that it declares.
+    fn default_database(&self) -> Option<&'static str> {
+        None
+    }
+
     /// What a request does whose path is not under a collection.
     fn elsewhere(&self, _method: &Method) -> Operation {
         Operation::Elsewhere

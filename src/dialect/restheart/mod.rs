@@ -188,6 +188,10 @@ impl Dialect for Restheart {
         })
     }
 
+    fn default_database(&self) -> Option<&'static str> {
+        Some("restheart")
+    }
+
     fn special_names(&self) -> super::SpecialNames {
         super::SpecialNames {
             collections: &[

@@ -32,11 +32,10 @@ pub(super) fn audience(issuer: &TokenProfile) -> Option<Warning> {
     } else {
         return None;
     };
+    let message = format!("issuer `{}` {finding}", issuer.name());
+    let advice = "set `audience` to a name that only the tokens for this API have";
     Some(Warning {
-        code,
-        rule: issuer.name().into(),
         value_path: issuer.value_path.clone(),
-        message: format!("issuer `{}` {finding}", issuer.name()),
-        advice: "set `audience` to a name that only the tokens for this API have",
+        ..code.about(issuer.name(), message, advice)
     })
 }

@@ -11,11 +11,13 @@ mod order;
 mod references;
 mod restheart_order;
 mod semantics;
+mod store;
 mod warning;
 
 pub use dialects::unenforceable;
 pub use issuers::shared_ids;
 pub use semantics::SemanticsLog;
+pub use store::served_store;
 pub use warning::{Warning, WarningCode};
 
 use crate::document::FieldPath;

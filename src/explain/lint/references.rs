@@ -4,13 +4,6 @@ use super::{Warning, WarningCode};
 use crate::gateway::Simulator;
 
 pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
-    let warning = |code, name: &str, message, advice| Warning {
-        code,
-        rule: name.into(),
-        value_path: None,
-        message,
-        advice,
-    };
     let mut warnings = Vec::new();
     for lookup in simulator
         .policy()
@@ -22,12 +15,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
             lookup.name, lookup.from
         );
         let advice = "requests that need it are 503; correct `from`, or the upstream's `dialect` and `collections`";
-        warnings.push(warning(
-            WarningCode::LookupSource,
-            &lookup.name,
-            message,
-            advice,
-        ));
+        warnings.push(WarningCode::LookupSource.about(&lookup.name, message, advice));
     }
     if simulator.policy().tenancy().is_none() {
         return warnings;
@@ -35,7 +23,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
     let mut gap = |place: &str, what: &str| {
         let message = format!("`[tenancy]` cannot apply to {what}");
         let advice = "the backend must keep tenants apart there itself; `X-Docgate-Tenant` names the caller's";
-        warnings.push(warning(WarningCode::TenancyGap, place, message, advice));
+        warnings.push(WarningCode::TenancyGap.about(place, message, advice));
     };
     for upstream in simulator.upstreams() {
         let (prefix, root) = (&upstream.prefix, upstream.collections.root());
@@ -75,12 +63,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
             issuer.name()
         );
         let advice = "set `tenant_claim`, or give those callers one of the `exempt_roles`";
-        warnings.push(warning(
-            WarningCode::TenancyGap,
-            issuer.name(),
-            message,
-            advice,
-        ));
+        warnings.push(WarningCode::TenancyGap.about(issuer.name(), message, advice));
     }
     warnings
 }

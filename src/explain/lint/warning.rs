@@ -8,7 +8,7 @@ use crate::source::ValuePath;
 #[derive(Debug)]
 pub struct Warning {
     pub code: WarningCode,
-    /// Or the name of the issuer that it is about.
+    /// Or the issuer, lookup or path that it is about.
     pub rule: RuleId,
     /// Where that issuer is configured.
     pub value_path: Option<ValuePath>,
@@ -44,6 +44,7 @@ pub enum WarningCode {
     LookupSource,
     TenancyGap,
     UnloggedClaim,
+    ServedStore,
 }
 
 impl Warning {
@@ -64,11 +65,15 @@ impl WarningCode {
     }
 
     pub(super) fn on(self, rule: &Rule, finding: &str, advice: &'static str) -> Warning {
+        self.about(&rule.id, format!("rule `{}` {finding}", rule.id), advice)
+    }
+
+    pub(super) fn about(self, name: &str, message: String, advice: &'static str) -> Warning {
         Warning {
             code: self,
-            rule: rule.id.clone(),
+            rule: name.into(),
             value_path: None,
-            message: format!("rule `{}` {finding}", rule.id),
+            message,
             advice,
         }
     }

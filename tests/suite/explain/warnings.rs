@@ -432,6 +432,57 @@ fn an_issuer_wants_an_audience_of_its_own() {
 }
 
 #[test]
+fn a_store_in_a_database_that_restheart_may_serve_is_pointed_out() {
+    let setup = |dialect: &str, base: &str, collections: &str, database: &str| {
+        offline(dialect, json!({"acl": []}))
+            .set("upstream.url", format!("http://127.0.0.1:9{base}"))
+            .set("upstream.collections", collections)
+            .set("store.url", format!("mongodb://127.0.0.1:9/{database}"))
+    };
+    let is_warned = |setup: Setup| {
+        let report = json_of(&setup, &["check"]);
+        let mut warnings = report["warnings"].as_array().unwrap().iter();
+        warnings.any(|it| it["code"] == "served-store")
+    };
+    for (dialect, base, collections, database, is_served) in [
+        ("restheart", "", "/{collection}", "restheart", true),
+        ("restheart", "", "/{db}/{collection}", "rules", true),
+        ("restheart", "", "/shop/{collection}", "shop", true),
+        ("restheart", "/shop", "/{collection}", "shop", true),
+        ("restheart", "", "/{collection}", "rules", false),
+        ("restheart", "", "/shop/{collection}", "restheart", false),
+        ("restheart", "/shop", "/{collection}", "restheart", false),
+        ("eve", "", "/{db}/{collection}", "restheart", false),
+    ] {
+        let own = || setup(dialect, base, collections, database);
+        let shared = own().set("store.acl_collection", "acl");
+        assert_eq!(
+            is_warned(shared),
+            is_served,
+            "{base}{collections} {database}"
+        );
+        assert!(!is_warned(own()));
+    }
+    let served =
+        setup("restheart", "", "/{collection}", "restheart").set("store.acl_collection", "acl");
+    let strict = served.run(&["check", "--strict"]);
+    assert_eq!(strict.code, 1);
+    assert!(
+        strict
+            .stderr
+            .contains("sets the policy\n  [served-store]\n"),
+        "{}",
+        strict.stderr
+    );
+    assert_eq!(
+        served
+            .run(&["check", "--strict", "--allow", "served-store"])
+            .code,
+        0
+    );
+}
+
+#[test]
 fn a_no_break_space_in_a_role_is_pointed_out() {
     twins(
         |wrong| {

@@ -111,10 +111,12 @@ fn a_full_disk_stops_writes_in_either_mode(backend: Backend) {
     assert_only_reads_pass(&stack);
     let refused = "requests_total{outcome=\"log_unavailable\",status=\"503\"}";
     eventually(|| metric(gateway, refused) == 2);
-    // Shadow mode would forward these overrides.
+    // Shadow mode would forward these overrides, and any body could hold one.
     for overridden in [
         (ann(&stack).get("orders")).header("X-HTTP-Method-Override", "DELETE"),
         ann(&stack).get("orders?_method=DELETE"),
+        ann(&stack).get("orders").form(&[("_method", "DELETE")]),
+        ann(&stack).get("orders").json(json!({})),
     ] {
         let error = stack.unchanged_by(overridden).expect(503).json();
         assert_eq!(error["error"]["code"], "log_unavailable");
@@ -126,6 +128,24 @@ fn a_full_disk_stops_writes_in_either_mode(backend: Backend) {
     create(&stack, 1).send().expect(201);
     let log = fs::read_to_string(gateway.folder().join("log")).unwrap();
     assert!(log.contains(r#""outcome":"pending""#), "{log}");
+
+    let with_body = ann(&stack).get("orders").json(json!({}));
+    with_body
+        .header("X-Request-Id", "with-body")
+        .send()
+        .expect(200);
+    let plain = ann(&stack).get("orders").header("X-Request-Id", "plain");
+    plain.send().expect(200);
+    let lines_of = |id: &str| {
+        let log = fs::read_to_string(gateway.folder().join("log")).unwrap();
+        let lines = log
+            .lines()
+            .filter_map(|it| serde_json::from_str::<Value>(it).ok());
+        let own = lines.filter(|it| it["request_id"] == id);
+        Vec::from_iter(own.map(|it| it["outcome"].clone()))
+    };
+    eventually(|| lines_of("plain") == ["shadow"]);
+    eventually(|| lines_of("with-body") == ["pending", "shadow"]);
 }
 
 #[test]
