@@ -1,13 +1,13 @@
 //! Who may call what. Only a token's own claims make a root, so no change to the stored policy can
 //! create one.
 //!
-//! A handler takes a [`Root`], a [`AnyRoot`], or a bare [`AdminCall`] and checks for itself.
+//! A handler takes a [`Root`], an [`AnyRoot`], or a bare [`AdminCall`] and checks for itself.
 
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 use serde_json::Value;
 
-use super::call::{AdminCall, AdminLevel};
+use super::call::{AdminCall, AdminLevel, check_not_in_file};
 use super::error::ApiError;
 use crate::policy::{Catalog, Edit, Policy, Record, RecordKey, RecordKind};
 
@@ -39,6 +39,14 @@ impl AdminCall {
     /// Another tenant's permission is like one that does not exist.
     pub fn find<'a>(&self, catalog: &'a Catalog, key: &RecordKey) -> Option<&'a Record> {
         catalog.get(key).filter(|record| self.sees(record))
+    }
+
+    /// For a key that the caller chose, which another tenant or a file may have taken.
+    pub fn check_may_overwrite(&self, catalog: &Catalog, key: &RecordKey) -> Result<(), ApiError> {
+        match catalog.get(key).is_some_and(|record| !self.sees(record)) {
+            true => Err(ApiError::conflict(format!("The id of `{key}` is taken"))),
+            false => check_not_in_file(catalog, key),
+        }
     }
 
     /// Whether the key names the token's bearer. For a runnable, that is the runnable and not the

@@ -1,35 +1,22 @@
 //! One authenticated request to the admin API, read whole.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::net::Ipv4Addr;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
-use axum::extract::{FromRequestParts, RawPathParams, Request, State};
-use axum::middleware::Next;
+use axum::extract::FromRequestParts;
 use bytes::Bytes;
-use futures_util::StreamExt;
 use http::request::Parts;
 use http::{HeaderMap, StatusCode, header};
 use serde_json::{Value, json};
-use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout, timeout_at};
 
-use super::error::{ApiError, ApiResult, ok};
-use super::preview;
+use super::error::ApiError;
 use super::state::Admin;
-use crate::auth::AuthError;
-use crate::clock::now_millis;
 use crate::config::AdminConfig;
-use crate::dialect::{Params, parse_params};
-use crate::document::{Document, Identity, Syntax, parse_json, weight_of_text};
-use crate::gateway::{RateKey, refuse_revoked};
-use crate::net::BodyState;
-use crate::policy::{Caller, Catalog, Edit, Policy, RecordKey, RecordKind};
-use crate::refusal::{Cause, Refusal};
+use crate::dialect::Params;
+use crate::document::{Document, Identity, Syntax, parse_json};
+use crate::policy::{Caller, Catalog, Policy, RecordKey, RecordKind};
 use crate::source::suggest;
-use crate::store::{ChangeSet, MAX_DEPTH};
+use crate::store::MAX_DEPTH;
 
 #[derive(Clone)]
 pub(super) struct AdminCall {
@@ -44,16 +31,11 @@ pub(super) struct AdminCall {
     pub now: i64,
     /// Why the change is made, for the history.
     pub reason: Option<String>,
-    captures: Params,
-    query: Params,
+    pub captures: Params,
+    pub query: Params,
     /// With `?preview`, the report that takes the place of the handler's answer.
-    preview: Option<Arc<OnceLock<Value>>>,
+    pub preview: Option<Arc<OnceLock<Value>>>,
 }
-
-const MAX_BODY: usize = 1 << 20;
-const MAX_IMPORT: usize = 256 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(60);
-const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum AdminLevel {
@@ -61,131 +43,6 @@ pub(super) enum AdminLevel {
     /// Manages the permissions of this tenant, and nothing else.
     TenantRoot(Value),
     User,
-}
-
-/// The middleware of every route that needs a token.
-pub(super) async fn admit(
-    State(admin): State<Arc<Admin>>,
-    request: Request,
-    next: Next,
-) -> ApiResult {
-    let (mut head, body) = request.into_parts();
-    let identity = admin
-        .gateway
-        .issuers()
-        .authenticate_bearer(&head.headers)
-        .await
-        .map_err(AuthError::refusal)?;
-    let identity =
-        identity.ok_or_else(|| Cause::NoToken.because("this request needs a bearer token"))?;
-    let catalog = (admin.live.catalog())
-        .ok_or_else(|| ApiError::unavailable("No policy has been loaded yet"))?;
-    let now = now_millis();
-    refuse_revoked(catalog.policy(), &identity, now)?;
-    let level = AdminLevel::of(
-        &catalog.policy().caller(Some(Arc::clone(&identity)), now),
-        &admin.config,
-    );
-    let captures = RawPathParams::from_request_parts(&mut head, &()).await;
-    let captures = captures.map_err(|_| ApiError::invalid("the path is not UTF-8"))?;
-    let query = parse_params(head.uri.query().unwrap_or_default().as_bytes());
-    let is_import = level == AdminLevel::Root && head.uri.path() == "/import";
-    let (threads, usage) = match level {
-        AdminLevel::Root => (Arc::clone(&admin.root_threads), None),
-        _ => (
-            Arc::clone(&admin.user_threads),
-            Some(count_request(&admin, &identity)?),
-        ),
-    };
-    let limit = if is_import { MAX_IMPORT } else { MAX_BODY };
-    let mut call = AdminCall {
-        captures: captures
-            .iter()
-            .map(|(name, text)| (name.into(), text.into()))
-            .collect(),
-        query: query.map_err(|reason| ApiError::invalid(format!("the query {reason}")))?,
-        body: read(body, limit, usage.as_deref()).await?,
-        headers: std::mem::take(&mut head.headers),
-        now: now_millis(),
-        reason: None,
-        admin,
-        catalog,
-        identity,
-        level,
-        preview: None,
-    };
-    let preview = call.take_preview()?;
-    let (admin, identity) = (Arc::clone(&call.admin), Arc::clone(&call.identity));
-    head.extensions.insert(call);
-    let handler = next.run(Request::from_parts(head, Default::default()));
-    let answer = on_thread(threads, async move {
-        let _held = usage;
-        // The body may have been slow to come, or the queue long.
-        if let Some(catalog) = admin.live.catalog() {
-            refuse_revoked(catalog.policy(), &identity, now_millis())?;
-        }
-        Ok(handler.await)
-    });
-    let answer = answer.await?;
-    match preview.filter(|_| answer.status().is_success()) {
-        None => Ok(answer),
-        Some(report) => ok((report.get().cloned())
-            .ok_or_else(|| ApiError::invalid("only a change to the policy has a preview"))?),
-    }
-}
-
-/// On a thread of its own, a large import holds up nothing else, and a client that hangs up cannot
-/// cancel a change between its commit and its swap.
-pub(super) async fn on_thread<T: Send + 'static>(
-    threads: Arc<Semaphore>,
-    work: impl Future<Output = ApiResult<T>> + Send + 'static,
-) -> ApiResult<T> {
-    let thread = timeout(QUEUE_TIMEOUT, threads.acquire_owned()).await;
-    let thread = thread.map_err(|_| Cause::Overloaded.because("the admin API is busy"))?;
-    let runtime = Handle::current();
-    let outcome = tokio::task::spawn_blocking(move || {
-        let _held = thread;
-        runtime.block_on(work)
-    });
-    outcome.await.map_err(ApiError::internal)?
-}
-
-/// Holds the request to the same limits as those of the data listener.
-fn count_request(admin: &Admin, identity: &Identity) -> Result<Arc<BodyState>, Refusal> {
-    let limits = admin.gateway.snapshot().limits;
-    let usage = BodyState::new(&limits);
-    usage.admit(0, &limits)?;
-    usage.charge_to(
-        RateKey::of(Some(identity), Ipv4Addr::UNSPECIFIED.into()),
-        &limits,
-    )?;
-    Ok(usage)
-}
-
-pub(super) async fn read(
-    body: axum::body::Body,
-    limit: usize,
-    usage: Option<&BodyState>,
-) -> Result<Bytes, ApiError> {
-    let incomplete = || ApiError::invalid("the body did not arrive whole");
-    let (mut frames, deadline) = (body.into_data_stream(), Instant::now() + BODY_TIMEOUT);
-    let (mut bytes, mut weight) = (Vec::new(), 0);
-    while let Some(data) = timeout_at(deadline, frames.next())
-        .await
-        .map_err(|_| incomplete())?
-    {
-        let data = data.map_err(|_| incomplete())?;
-        if bytes.len() + data.len() > limit {
-            let message = format!("the body is larger than {limit} bytes");
-            return Err(Cause::BodyTooLarge.because(message).into());
-        }
-        if let Some(usage) = usage {
-            weight += weight_of_text(&data);
-            usage.hold_parsed(weight)?;
-        }
-        bytes.extend_from_slice(&data);
-    }
-    Ok(bytes.into())
 }
 
 impl<S: Sync> FromRequestParts<S> for AdminCall {
@@ -199,16 +56,6 @@ impl<S: Sync> FromRequestParts<S> for AdminCall {
 impl AdminCall {
     pub fn caller(&self, policy: &Policy) -> Caller {
         policy.caller(Some(Arc::clone(&self.identity)), self.now)
-    }
-
-    /// Takes `?preview` out of the query, so that no handler has to know of it.
-    fn take_preview(&mut self) -> Result<Option<Arc<OnceLock<Value>>>, ApiError> {
-        self.preview = self.flag(preview::PARAMETER)?.then(Arc::default);
-        self.query.retain(|(name, _)| name != preview::PARAMETER);
-        match self.is_preview() && self.level == AdminLevel::User {
-            true => Err(ApiError::forbidden("a preview needs the root role")),
-            false => Ok(self.preview.clone()),
-        }
     }
 
     pub fn is_preview(&self) -> bool {
@@ -234,10 +81,6 @@ impl AdminCall {
                 .clone_into(&mut key.issuer);
         }
         Ok(key)
-    }
-
-    pub fn query(&self) -> &Params {
-        &self.query
     }
 
     pub fn param(&self, name: &str) -> Result<Option<&str>, ApiError> {
@@ -308,35 +151,6 @@ impl AdminCall {
         check_not_in_file(catalog, key)?;
         let body = catalog.stored_body(key);
         self.check_preconditions(body).map(|()| body)
-    }
-
-    /// Returns once the change is durable and in force. `plan` may be asked more than once.
-    /// In a preview it returns the same, and nothing has changed.
-    pub async fn write<T>(
-        &self,
-        plan: impl Fn(&Catalog) -> Result<(Vec<Edit>, T), ApiError>,
-    ) -> Result<T, ApiError> {
-        self.write_plan(|catalog| plan(catalog).map(|(edits, outcome)| (edits.into(), outcome)))
-            .await
-    }
-
-    pub async fn write_plan<T>(
-        &self,
-        plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), ApiError>,
-    ) -> Result<T, ApiError> {
-        let checked = |catalog: &Catalog| {
-            refuse_revoked(catalog.policy(), &self.identity, self.now)?;
-            let (mut plan, outcome) = plan(catalog)?;
-            super::revocations::keep_stored(catalog, &mut plan.edits);
-            self.check_stays_root(&plan.edits)?;
-            Ok((plan, outcome))
-        };
-        let Some(report) = &self.preview else {
-            return self.admin.live.write(&self.actor(), checked).await;
-        };
-        let (preview, outcome) = self.admin.live.preview(checked).await?;
-        report.get_or_init(|| preview::report(self, &preview));
-        Ok(outcome)
     }
 
     /// The author of a change, as the history records it.

@@ -71,9 +71,8 @@ async fn change(
 /// A role may be named by its title. Only a user needs no record yet.
 fn principal(call: &AdminCall, catalog: &Catalog, kind: RecordKind) -> ApiResult<RecordKey> {
     let mut key = call.key(kind)?;
-    let names = catalog.policy().role_names(call.capture("id"));
-    if let (RecordKind::Roles, Some(id)) = (kind, names.first()) {
-        (*id).clone_into(&mut key.id);
+    if kind == RecordKind::Roles {
+        key.id = catalog.policy().role_id(&key.id).to_owned();
     }
     match catalog.get(&key) {
         None if kind != RecordKind::Users => Err(not_found(kind)),

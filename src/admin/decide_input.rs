@@ -9,7 +9,7 @@ use super::call::{AdminCall, AdminLevel};
 use super::error::{ApiError, ApiResult};
 use crate::document::{Document, FieldPath, Identity};
 use crate::explain::{DescribedRequest, documents, samples};
-use crate::policy::{Actions, name_in};
+use crate::policy::{Actions, Methods, name_in};
 use crate::source::{Checked, Fields, Node, Source};
 
 /// Whom the question is about.
@@ -29,14 +29,6 @@ pub(super) enum DecideInput {
         actions: Actions,
     },
 }
-
-const METHODS: [(&str, &str); 5] = [
-    ("get", "GET"),
-    ("post", "POST"),
-    ("put", "PUT"),
-    ("patch", "PATCH"),
-    ("delete", "DELETE"),
-];
 
 /// `keys` are those that the route takes. Returns whom the question is about, and the question.
 pub(super) fn read(
@@ -160,7 +152,7 @@ fn permission(node: &Node) -> Checked<DecideInput> {
             )),
             ["routes", below @ ..] => Ok(DecideInput::Route(
                 format!("/{}", below.join("/")),
-                action.choice("route action", &METHODS)?,
+                action.choice("route action", &Methods::WORDS)?,
             )),
             ["models", collection] | ["models", collection, "*"] => model(collection, None),
             ["models", collection, field] => model(

@@ -4,14 +4,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::time::sleep;
 
+use super::admission::on_thread;
 use super::assignments::Assignments;
-use super::call::on_thread;
 use super::state::Admin;
 use crate::clock::now_millis;
 use crate::policy::{Catalog, Edit, Record};
+use crate::store::system_actor;
 use crate::supervisor::CriticalTask;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -28,7 +29,7 @@ pub(super) async fn run(admin: Arc<Admin>) {
         if (live.catalog()).is_none_or(|catalog| catalog.expired(now).next().is_none()) {
             continue;
         }
-        let actor = json!({"id": "docgate:expiry", "issuer": "", "tenant": null, "actor": null});
+        let actor = system_actor("docgate:expiry", "");
         let plan = move |catalog: &Catalog| {
             let edits = catalog
                 .expired(now)

@@ -88,7 +88,7 @@ fn names(value: &Value) -> Option<Vec<String>> {
 
 /// `group`, `group[]` and `group[0]`, from the query and from the body.
 async fn named_groups(call: &AdminCall) -> ApiResult<Vec<String>> {
-    let mut params = call.query().clone();
+    let mut params = call.query.clone();
     params.retain(|(name, _)| name != "issuer");
     let mut object = Document::new();
     let content_type = call.headers.get(header::CONTENT_TYPE);

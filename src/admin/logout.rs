@@ -9,7 +9,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::json;
 
-use super::call::{on_thread, read};
+use super::admission::{on_thread, read};
 use super::error::{ApiError, ApiResult, ok};
 use super::revocations::without_nulls;
 use super::state::Admin;
@@ -17,6 +17,7 @@ use crate::auth::{AuthError, Logout};
 use crate::clock::{format_time, now_millis};
 use crate::dialect::parse_params;
 use crate::policy::{RecordKey, RecordKind};
+use crate::store::system_actor;
 
 const MAX_BODY: usize = 32 << 10;
 
@@ -59,7 +60,6 @@ async fn store(admin: Arc<Admin>, logout: Logout) -> ApiResult<()> {
         "created_at": format_time(logout.time),
     }));
     let edits = vec![(RecordKey::new(RecordKind::Revocations, id), Some(record))];
-    let actor =
-        json!({"id": "docgate:logout", "issuer": logout.issuer, "tenant": null, "actor": null});
+    let actor = system_actor("docgate:logout", &logout.issuer);
     (admin.live.write(&actor, |_| Ok((edits.clone().into(), ())))).await
 }

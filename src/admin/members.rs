@@ -37,7 +37,7 @@ pub(super) async fn set_roles(call: AdminCall) -> ApiResult {
         .ok_or_else(|| ApiError::invalid("`roles` must be a list of role ids"))?;
     change_roles(&call, &key, |policy, held| {
         check_count(wanted.len(), held)?;
-        Ok(held.only(wanted.iter().map(|name| role_id(policy, name))))
+        Ok(held.only(wanted.iter().map(|name| policy.role_id(name).to_owned())))
     })
     .await
 }
@@ -59,7 +59,7 @@ pub(super) async fn assign(
     change_roles(&call, &key, |policy, held| {
         let (role, mut next) = (call.capture("role"), held.clone());
         call.check_may_assign(policy, role)?;
-        next.assign(&role_id(policy, role), &term)?;
+        next.assign(policy.role_id(role), &term)?;
         check_count(next.roles().count(), held).map(|()| next)
     })
     .await
@@ -69,8 +69,8 @@ pub(super) async fn unassign(call: AdminCall, Extension(kind): Extension<RecordK
     let role = call.capture("role");
     change_roles(&call, &call.key(kind)?, |policy, held| {
         call.check_may_assign(policy, role)?;
-        let id = role_id(policy, role);
-        Ok(held.only(held.roles().filter(|it| **it != id).cloned()))
+        let id = policy.role_id(role);
+        Ok(held.only(held.roles().filter(|it| *it != id).cloned()))
     })
     .await
 }
@@ -94,7 +94,8 @@ async fn change_roles(
         if current.is_none() && key.kind == RecordKind::Tools {
             return Err(not_found(key.kind));
         }
-        let before = Assignments::of(current, call.now).renamed(|it| Some(role_id(policy, &it)));
+        let before =
+            Assignments::of(current, call.now).renamed(|it| Some(policy.role_id(&it).to_owned()));
         let after = change(policy, &before)?;
         for role in before.differences(&after) {
             call.check_may_assign(policy, role)?;
@@ -117,10 +118,6 @@ fn check_count(count: usize, held: &Assignments) -> ApiResult<()> {
         ))),
         false => Ok(()),
     }
-}
-
-fn role_id(policy: &Policy, name: &str) -> String {
-    (*policy.role_names(name).first().unwrap_or(&name)).to_owned()
 }
 
 fn listed(assignments: &Assignments) -> Value {

@@ -3,6 +3,7 @@
 //! A handler's first argument says who may call it: see [`access`].
 
 mod access;
+mod admission;
 mod assignments;
 mod call;
 mod capabilities;
@@ -26,6 +27,7 @@ mod rollback;
 mod state;
 mod term;
 mod transfer;
+mod write;
 
 use std::io;
 use std::sync::Arc;
@@ -94,7 +96,7 @@ pub fn router(config: AdminConfig, gateway: &Arc<Gateway>, live: &Arc<LivePolicy
     tokio::spawn(expiry::run(Arc::clone(&admin)));
     let add = |router: Router<_>, (path, methods): AdminRoute| router.route(&path, methods);
     let guarded = (guarded_routes().into_iter().fold(Router::new(), add)).route_layer(
-        middleware::from_fn_with_state(Arc::clone(&admin), call::admit),
+        middleware::from_fn_with_state(Arc::clone(&admin), admission::admit),
     );
     (open_routes().into_iter().fold(guarded, add))
         .fallback(async || ApiError::not_found("No such route"))

@@ -13,17 +13,13 @@ use super::access::AnyRoot;
 use super::call::AdminLevel;
 use super::error::{ApiError, ApiResult, ok};
 use super::listing::Paging;
-use crate::policy::{KEYS, RecordKind};
-use crate::source::{FileFormat, Source, suggest};
+use super::records::kind_named;
+use crate::source::{FileFormat, Source};
 use crate::store::HistoryQuery;
 
 pub(super) async fn history(AnyRoot(call): AnyRoot) -> ApiResult {
     call.only_params(&["kind", "id", "revision", "page", "pagesize"])?;
-    let kind = call.param("kind")?.map(|name| {
-        RecordKind::named(name).ok_or_else(|| {
-            ApiError::invalid(format!("unknown kind `{name}` ({})", suggest(name, &KEYS)))
-        })
-    });
+    let kind = call.param("kind")?.map(kind_named);
     let page = Paging::of(&call)?;
     let revision = call.param("revision")?.map(str::parse).transpose();
     let query = HistoryQuery {

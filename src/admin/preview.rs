@@ -11,7 +11,6 @@ use crate::gateway::Simulator;
 use crate::policy::{Catalog, Policy, RecordKey, RecordKind};
 use crate::store::{Preview, RecordChange};
 
-pub(super) const PARAMETER: &str = "preview";
 const MAX_LISTED: usize = 100;
 /// Somebody is waiting for the answer.
 const DIFF_BUDGET: usize = DEFAULT_BUDGET / 5;

@@ -1,7 +1,6 @@
 //! ACL rules, roles, models, users and tools: list, create, read, replace, update and delete.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::SystemTime;
 
 use axum::Extension;
 use axum::response::{IntoResponse, Response};
@@ -13,9 +12,10 @@ use super::access::Root;
 use super::assignments::Assignments;
 use super::call::{AdminCall, etag};
 use super::error::{ApiError, ApiResult, reply};
-use crate::clock::unix_millis;
+use crate::clock::now_millis;
 use crate::document::{Document, FieldPath, set_at};
 use crate::policy::{Catalog, Edit, Record, RecordKey, RecordKind, name_in, names_in};
+use crate::source::suggest;
 
 /// What [`annotated`] adds to a record. A client may send it back.
 const ANNOTATIONS: [&str; 3] = ["_readOnly", "_source", "_problems"];
@@ -142,6 +142,13 @@ pub(super) fn not_found(kind: RecordKind) -> ApiError {
     })
 }
 
+pub(super) fn kind_named(name: &str) -> ApiResult<RecordKind> {
+    RecordKind::named(name).ok_or_else(|| {
+        let advice = suggest(name, &RecordKind::names());
+        ApiError::invalid(format!("unknown kind `{name}` ({advice})"))
+    })
+}
+
 pub(super) fn id_in(body: &Document) -> ApiResult<Option<&str>> {
     let id = ["_id", "id"]
         .iter()
@@ -185,7 +192,7 @@ pub(super) fn with_member(body: Option<&Value>, field: &str, value: Value) -> Ap
 /// A UUID of version 7, so that records sort in the order in which they were made.
 pub(super) fn new_id() -> String {
     static LAST: AtomicU64 = AtomicU64::new(0);
-    let millis = unix_millis(SystemTime::now()).unsigned_abs();
+    let millis = now_millis().unsigned_abs();
     LAST.fetch_max(millis << 12, Ordering::Relaxed);
     let (tick, random) = (LAST.fetch_add(1, Ordering::Relaxed), fastrand::u64(..));
     format!(

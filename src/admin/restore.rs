@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 
 use super::access::AnyRoot;
 use super::assignments::Assignments;
-use super::call::{AdminCall, check_not_in_file, reject_unknown};
+use super::call::{AdminCall, reject_unknown};
 use super::error::{ApiError, ApiResult, ok};
 use super::permissions::confine_to_tenant;
-use super::records::{edits, members};
+use super::records::{edits, kind_named, members};
 use crate::policy::{Catalog, Edit, RecordKey, RecordKind, name_in};
-use crate::source::suggest;
+
 use crate::store::{ChangeSet, HistoryQuery, RecordChange};
 
 /// One record, and whether it is wanted as it was after the commit.
@@ -40,10 +40,7 @@ pub(super) async fn restore(AnyRoot(call): AnyRoot) -> ApiResult {
                     "Restoring never lifts a revocation; delete it if that is meant",
                 ));
             }
-            if catalog.get(key).is_some_and(|record| !call.sees(record)) {
-                return Err(ApiError::conflict(format!("The id of `{key}` is taken")));
-            }
-            check_not_in_file(catalog, key)?;
+            call.check_may_overwrite(catalog, key)?;
             if call.tenant().is_some() && body.is_some() {
                 confine_to_tenant(&call, &mut members(body.as_ref())?)?;
             }
@@ -70,11 +67,7 @@ fn wanted(call: &AdminCall) -> ApiResult<Option<Wanted>> {
         (body.get(name).and_then(Value::as_str))
             .ok_or_else(|| ApiError::invalid(format!("`{name}` must be text")))
     };
-    let name = text("kind")?;
-    let kind = RecordKind::named(name).ok_or_else(|| {
-        let advice = suggest(name, &RecordKind::ALL.map(RecordKind::name));
-        ApiError::invalid(format!("unknown kind `{name}` ({advice})"))
-    })?;
+    let kind = kind_named(text("kind")?)?;
     let mut key = call.key_for(kind, text("id")?)?;
     if kind.is_account() && body.get("issuer").is_some_and(|it| !it.is_null()) {
         text("issuer")?.clone_into(&mut key.issuer);

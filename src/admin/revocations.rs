@@ -5,14 +5,14 @@ use http::{StatusCode, header};
 use serde_json::{Value, json};
 
 use super::access::Root;
-use super::call::{check_not_in_file, etag, reject_unknown};
+use super::call::{check_not_in_file, reject_unknown};
 use super::error::{ApiError, ApiResult, ok};
 use super::records::{new_id, not_found, ok_with_etag};
 use super::term::{self, Term};
 use crate::auth::TokenProfile;
 use crate::clock::{format_time, millis};
 use crate::document::Document;
-use crate::policy::{Catalog, Edit, Record, RecordKey, RecordKind, Subject, name_in};
+use crate::policy::{Record, RecordKey, RecordKind, Subject, name_in};
 
 const KIND: RecordKind = RecordKind::Revocations;
 const SUBJECTS: [Subject; 3] = [Subject::User, Subject::Token, Subject::Session];
@@ -71,7 +71,7 @@ pub(super) async fn delete_all(Root(call): Root) -> ApiResult {
         true => Document::new(),
         false => call.object()?,
     };
-    for (key, value) in call.query() {
+    for (key, value) in &call.query {
         if named.insert(key.clone(), value.as_str().into()).is_some() {
             return Err(ApiError::invalid(format!("`{key}` is given twice")));
         }
@@ -89,21 +89,6 @@ pub(super) async fn delete_all(Root(call): Root) -> ApiResult {
         }
     });
     ok(json!({"deleted": write.await?}))
-}
-
-/// Gives another id to a revocation that would overwrite a stored one, which may cover more.
-pub(super) fn keep_stored(catalog: &Catalog, edits: &mut [Edit]) {
-    for (key, body) in edits.iter_mut().filter(|(key, _)| key.kind == KIND) {
-        let stored = (catalog.stored_body(key)).filter(|_| !catalog.broken().contains_key(key));
-        if let Some((stored, body)) = stored.zip(body.as_mut())
-            && stored != body
-        {
-            key.id = format!("{}-{}", key.id, etag(body).trim_matches('"'));
-            if let Some(members) = body.as_object_mut() {
-                members.insert("_id".to_owned(), key.id.as_str().into());
-            }
-        }
-    }
 }
 
 pub(super) fn without_nulls(mut record: Value) -> Value {

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::error::{ApiError, ApiResult};
 use crate::clock::{millis, parse_duration};
-use crate::document::Document;
+use crate::document::{Document, text_of};
 use crate::policy::time_in;
 
 pub(super) const KEYS: [&str; 3] = ["for", "until", "reason"];
@@ -22,8 +22,7 @@ impl Term {
             (None, None) => None,
             (Some(_), Some(_)) => return Err(ApiError::invalid("give `for` or `until`, not both")),
             (Some(duration), None) => {
-                let text = (duration.as_str()).map_or_else(|| duration.to_string(), str::to_owned);
-                let duration = parse_duration(&text)
+                let duration = parse_duration(&text_of(duration))
                     .map_err(|error| ApiError::invalid(format!("`for`: {error}")))?;
                 Some(now + millis(duration))
             }

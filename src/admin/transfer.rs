@@ -5,14 +5,13 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::access::{AnyRoot, OWN_TENANT_ONLY};
-use super::call::{AdminCall, check_not_in_file, reject_unknown};
+use super::call::{AdminCall, reject_unknown};
 use super::error::{ApiError, ApiResult, ok};
 use super::permissions::confine_to_tenant;
 use super::records::{id_in, new_id, ok_with_etag, with_key};
 use crate::document::Document;
 use crate::policy::{
-    ACL_SOURCE, AclOrder, Catalog, KEYS, Record, RecordKey, RecordKind, is_acl_entry, layout,
-    name_in,
+    ACL_SOURCE, AclOrder, Catalog, Record, RecordKey, RecordKind, is_acl_entry, layout, name_in,
 };
 use crate::store::ChangeSet;
 
@@ -31,10 +30,7 @@ pub(super) async fn import(AnyRoot(call): AnyRoot) -> ApiResult {
             call.check_preconditions(Some(&exported(&call, catalog)))?;
         }
         for key in records.keys() {
-            if catalog.get(key).is_some_and(|record| !call.sees(record)) {
-                return Err(ApiError::conflict(format!("The id of `{key}` is taken")));
-            }
-            check_not_in_file(catalog, key)?;
+            call.check_may_overwrite(catalog, key)?;
         }
         let stored = RecordKind::ALL
             .iter()
@@ -94,7 +90,7 @@ fn read(call: &AdminCall) -> ApiResult<BTreeMap<RecordKey, Value>> {
     file.retain(|key, section| {
         !section.is_null() && key != ACL_SOURCE && !layout::FILE_METADATA.contains(&key.as_str())
     });
-    reject_unknown("key", file.keys(), &KEYS)?;
+    reject_unknown("key", file.keys(), &RecordKind::names())?;
     if file.is_empty() {
         return Err(ApiError::invalid(
             "the file is empty (if that is meant, give it an empty `acl` list)",

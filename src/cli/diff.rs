@@ -10,6 +10,7 @@ use super::error::CliError;
 use super::markdown;
 use super::terminal::{BAD, DOUBTFUL, HEADING, PLAIN, Palette, count};
 use crate::config::Config;
+use crate::document::text_of;
 use crate::explain::diff::{self, Change, Conclusion, Diff, Finding};
 use crate::gateway::Simulator;
 use crate::policy::Policy;
@@ -176,15 +177,11 @@ fn details(finding: &Finding) -> Vec<String> {
     else {
         return lines;
     };
-    let text = |value: &Value| {
-        value
-            .as_str()
-            .map_or_else(|| value.to_string(), str::to_owned)
-    };
+
     for (key, value) in evidence.sample.as_object().into_iter().flatten() {
         let is_line = key == "request" || key == "permission";
         if is_line || value.as_array().is_none_or(|it| !it.is_empty()) {
-            add(if is_line { "sample" } else { key }, &text(value));
+            add(if is_line { "sample" } else { key }, &text_of(value));
         }
     }
     for (label, outcome) in [("old", &evidence.old), ("new", &evidence.new)] {
@@ -193,7 +190,7 @@ fn details(finding: &Finding) -> Vec<String> {
             .and_then(Value::as_array)
             .into_iter()
             .flatten();
-        let rules = Vec::from_iter(rules.map(text)).join(", ");
+        let rules = Vec::from_iter(rules.map(text_of)).join(", ");
         let rules = if rules.is_empty() {
             rules
         } else {
@@ -203,7 +200,7 @@ fn details(finding: &Finding) -> Vec<String> {
             label,
             &format!(
                 "{}{rules}",
-                outcome.get("text").map(text).unwrap_or_default()
+                outcome.get("text").map(text_of).unwrap_or_default()
             ),
         );
     }

@@ -67,7 +67,7 @@ pub(super) async fn run(config: &Path, options: &ExplainOptions) -> Result<(), C
     let described = DescribedRequest::read(&source.root(), simulator.issuers());
     let mut described = source.problems().or_loaded(described)?;
     if let Some(token) = &options.token {
-        let token = text_of("--token", token)?;
+        let token = argument("--token", token)?;
         let token = token.trim().trim_start_matches("Bearer ");
         let value = HeaderValue::try_from(format!("Bearer {token}"))
             .map_err(|_| CliError::Other("--token holds characters that no token has".into()))?;
@@ -90,7 +90,7 @@ impl ExplainOptions {
             let Some(value) = value else {
                 return Ok(Value::Null);
             };
-            let text = text_of(flag, value)?;
+            let text = argument(flag, value)?;
             let json = parse_json(text.as_bytes(), Syntax::Lenient, MAX_NESTING);
             Ok(json.map_err(|error| format!("{flag} is not JSON: {error}"))?)
         };
@@ -107,14 +107,15 @@ impl ExplainOptions {
             "claims": json("--claims", &self.claims)?,
             "stored": json("--stored", &self.stored)?,
             "documents": json("--documents", &self.documents)?,
-            "body": self.body.as_deref().map(|body| text_of("--body", body)).transpose()?,
+            "body": self.body.as_deref().map(|body| argument("--body", body)).transpose()?,
             "headers": headers,
             "client_ip": self.client_ip,
         }))
     }
 }
 
-fn text_of(flag: &str, value: &str) -> Result<String, CliError> {
+/// The value of an option, or the text of the file that it names after an `@`.
+fn argument(flag: &str, value: &str) -> Result<String, CliError> {
     match value.strip_prefix('@') {
         Some(file) => read_text(Path::new(file))
             .map_err(|error| CliError::Other(format!("{flag} @{file}: {error}"))),

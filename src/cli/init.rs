@@ -5,10 +5,10 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use http::HeaderValue;
 use tracing::subscriber::{NoSubscriber, set_default};
 
 use super::error::CliError;
+use crate::config::authorization;
 use crate::discover::init::{self, CASES, Options, POLICY};
 use crate::source::printable;
 
@@ -58,9 +58,13 @@ pub(super) async fn run(config: &Path, options: InitOptions) -> Result<(), CliEr
     }
     let filter = (options.filter_parameter.map(|it| (it, false)))
         .or(options.filter_header.map(|it| (it, true)));
+    let unfit = || {
+        "the token does not fit in a header; write it on one line, in printable ASCII".to_owned()
+    };
+    let token = options.token.map(|it| authorization(&it).ok_or_else(unfit));
     let asked = Options {
         url: options.url,
-        token: options.token.as_deref().map(authorization).transpose()?,
+        token: token.transpose()?,
         timeout: Duration::from_secs(options.timeout),
         prefix: options.prefix.map(|it| it.trim_end_matches('/').to_owned()),
         collections: options.collections,
@@ -83,20 +87,6 @@ pub(super) async fn run(config: &Path, options: InitOptions) -> Result<(), CliEr
         out,
         "Review each GUESS in them, set JWT_SECRET, and run `docgate probe`."
     )?)
-}
-
-/// A bare token is a bearer token, as in `service_token`.
-fn authorization(token: &str) -> Result<HeaderValue, String> {
-    let token = token.trim();
-    let whole = if token.contains(' ') {
-        token.to_owned()
-    } else {
-        format!("Bearer {token}")
-    };
-    let mut header = HeaderValue::try_from(whole)
-        .map_err(|_| "the token does not fit in a header; write it on one line".to_owned())?;
-    header.set_sensitive(true);
-    Ok(header)
 }
 
 fn ask_for_collections() -> Vec<String> {

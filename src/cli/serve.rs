@@ -104,7 +104,7 @@ fn warn_about(config: &Config) {
         tracing::warn!(
             "SHADOW MODE: the policy is NOT enforced. Every request is forwarded, with or without a token"
         );
-        if config.decision_log == DecisionLog::Off {
+        if config.log.decisions == DecisionLog::Off {
             tracing::warn!("the decision log is off, so shadow mode leaves nothing to replay");
         }
     }

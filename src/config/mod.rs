@@ -6,6 +6,7 @@ mod confirmation;
 mod cors;
 mod issuer;
 mod limits;
+mod log;
 mod reload;
 mod schema;
 mod startup;
@@ -28,10 +29,11 @@ pub use admin::{AdminConfig, StoreConfig};
 pub use confirmation::Confirmation;
 pub use cors::Cors;
 pub use limits::{Limits, RateLimit};
+pub use log::{DecisionLog, LogConfig};
 pub use reload::{ConfigFiles, LoadedConfig};
 pub use startup::Startup;
 pub use tls::{ListenerTls, ServerTls, UpstreamTls};
-pub use upstream::{UpstreamConfig, UpstreamProtocol};
+pub use upstream::{UpstreamConfig, UpstreamProtocol, authorization};
 
 use crate::auth::{Issuers, Signer};
 use crate::policy::{self, Policy};
@@ -57,11 +59,7 @@ pub struct Config {
     pub upstreams: Vec<UpstreamConfig>,
     pub limits: Limits,
     pub allow_encoded_slashes: bool,
-    pub decision_log: DecisionLog,
-    /// The claims whose values the decision log keeps.
-    pub logged_claims: Arc<[String]>,
-    /// Whether a write is refused unless its line can be logged.
-    pub log_required_for_writes: bool,
+    pub log: LogConfig,
     /// What the files hold. A store adds to it.
     pub policy: Arc<Policy>,
     pub admin: Option<AdminConfig>,
@@ -76,13 +74,6 @@ struct GivenParts {
     tls: Option<ListenerTls>,
     upstreams: Option<Vec<UpstreamConfig>>,
     policy: Option<Arc<Policy>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum DecisionLog {
-    Stdout,
-    Off,
-    File(PathBuf),
 }
 
 const KEYS: &[&str] = &[
@@ -188,20 +179,8 @@ impl Config {
         let issuers = (given.issuers).map_or_else(|| issuers(top, base_dir).map(Arc::new), Ok);
         let upstreams = (given.upstreams).map_or_else(|| upstream::list(top, base_dir), Ok);
         let limits = top.or("limits", Limits::default(), Limits::read);
-        let decision_log = top.or("log", DecisionLog::Stdout, |node| {
-            decision_log(node, base_dir)
-        });
-        let logged_claims = (top.get("log").and_then(|log| log.get("claims")))
-            .map_or(Ok(Vec::new()), |node| node.one_or_list(|name| name.name()));
-        let log_required = (top
-            .get("log")
-            .and_then(|log| log.get("required_for_writes")))
-        .map_or(Ok(false), |node| match (node.boolean()?, &decision_log) {
-            (true, Ok(DecisionLog::Off)) => Err(node.fail_with(
-                "`required_for_writes` would refuse every write, as the log is off",
-                "set `decisions` to `stdout` or a path",
-            )),
-            (is_required, _) => Ok(is_required),
+        let log = top.or("log", LogConfig::default(), |node| {
+            LogConfig::read(node, base_dir)
         });
 
         let deployment = policy::Deployment {
@@ -240,9 +219,7 @@ impl Config {
             upstreams: upstreams?,
             limits: limits?,
             allow_encoded_slashes: allow_encoded_slashes?,
-            decision_log: decision_log?,
-            logged_claims: logged_claims?.into(),
-            log_required_for_writes: log_required?,
+            log: log?,
             policy: policy?,
             admin: admin?,
             store: store?,
@@ -253,7 +230,7 @@ impl Config {
 
 fn top_level<'a>(source: &'a Source, environment: Environment<'a>) -> Checked<Fields<'a>> {
     let root = source.root().with_environment(Some(environment));
-    root.fields(&[KEYS, &policy::KEYS].concat())
+    root.fields(&[KEYS, &policy::RecordKind::names()].concat())
 }
 
 fn issuers(top: &Fields, base_dir: &Path) -> Checked<Issuers> {
@@ -263,23 +240,4 @@ fn issuers(top: &Fields, base_dir: &Path) -> Checked<Issuers> {
 
 fn directory_of(path: &Path) -> &Path {
     path.parent().unwrap_or(Path::new(""))
-}
-
-fn decision_log(node: &Node, base_dir: &Path) -> Checked<DecisionLog> {
-    node.fields(&["decisions", "claims", "required_for_writes"])?
-        .or("decisions", DecisionLog::Stdout, |node| {
-            let target = node.name()?;
-            match target.to_ascii_lowercase().as_str() {
-                "stdout" => Ok(DecisionLog::Stdout),
-                "off" => Ok(DecisionLog::Off),
-                _ if target.contains(['.', '/', '\\']) => {
-                    Ok(DecisionLog::File(base_dir.join(target)))
-                }
-                // Otherwise `stderr` or `none` would quietly become the name of a file.
-                _ => Err(node.fail_with(
-                    "`decisions` must be `stdout`, `off` or a path",
-                    format!("for a file of that name, write `./{}`", node.written()),
-                )),
-            }
-        })
 }

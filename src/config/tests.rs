@@ -17,7 +17,7 @@ const UPSTREAM: &str = "[[upstream]]\nurl = 'http://localhost:9000'\ndialect = '
 fn an_upstream_is_enough_and_the_rest_has_defaults() {
     let config = load(UPSTREAM).unwrap();
     assert_eq!(config.listen.to_string(), "127.0.0.1:8080");
-    assert_eq!(config.decision_log, DecisionLog::Stdout);
+    assert_eq!(config.log.decisions, DecisionLog::Stdout);
     let Limits {
         body_bytes,
         nesting,
@@ -71,7 +71,7 @@ fn variables_expand_in_settings_and_not_in_rules() {
     .unwrap();
     assert_eq!((config.workers, config.allow_encoded_slashes), (3, true));
     assert_eq!(
-        config.decision_log,
+        config.log.decisions,
         DecisionLog::File("/nowhere/logs/3.log".into())
     );
     let upstream = &config.upstreams[0];

@@ -424,23 +424,29 @@ fn unused_by(dialect: &dyn Dialect, key: &str, node: &Node) -> Reported {
     node.fail_with(message, "remove it")
 }
 
-/// A bare token is a bearer token. No message quotes the value.
+/// No message quotes the value.
 fn service_token(node: &Node) -> Checked<HeaderValue> {
     let text = node.text()?;
-    let credentials = match text.trim() {
-        "" => return Err(node.fail("`service_token` is empty")),
-        whole if whole.contains(' ') => whole.to_owned(),
-        token => format!("Bearer {token}"),
-    };
-    let header = HeaderValue::try_from(credentials).ok();
-    let mut header = header.filter(|it| it.to_str().is_ok()).ok_or_else(|| {
+    if text.trim().is_empty() {
+        return Err(node.fail("`service_token` is empty"));
+    }
+    authorization(&text).ok_or_else(|| {
         node.fail_with(
             "`service_token` does not fit in a header",
             "write the token on one line, in printable ASCII",
         )
-    })?;
+    })
+}
+
+/// The header for a backend's credentials. A bare token is a bearer token.
+pub fn authorization(credentials: &str) -> Option<HeaderValue> {
+    let mut header = match credentials.trim() {
+        whole if whole.contains(' ') => HeaderValue::try_from(whole),
+        token => HeaderValue::try_from(format!("Bearer {token}")),
+    }
+    .ok()?;
     header.set_sensitive(true);
-    Ok(header)
+    header.to_str().is_ok().then_some(header)
 }
 
 fn claim_names(node: &Node) -> Checked<Vec<String>> {

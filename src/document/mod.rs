@@ -44,7 +44,7 @@ pub use spelling::plain_date;
 pub use template::{LookupUse, Template, TemplateKind, VariableUse};
 pub use update::{Change, Operator, Update, expand_dotted, expand_top_level, set_at};
 pub use value::{
-    compare, date_millis, equal, has_same_order, is_object_id, is_typed_value, value_at,
+    compare, date_millis, equal, has_same_order, is_object_id, is_typed_value, text_of, value_at,
 };
 pub use variable::{RequestProperty, Variable, Variables, is_lookup_name};
 pub use verdict::Verdict;

@@ -1,5 +1,6 @@
 //! Extended JSON (canonical, relaxed and legacy) seen as the BSON that it stands for.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 
 use base64::Engine;
@@ -29,6 +30,11 @@ pub fn has_same_order(a: &Value, b: &Value) -> bool {
 /// MongoDB's sort order, without a collation.
 pub fn compare(a: &Value, b: &Value) -> Ordering {
     Bson::of(a).compare(&Bson::of(b))
+}
+
+/// A string as it is, and any other value as JSON.
+pub fn text_of(value: &Value) -> Cow<'_, str> {
+    (value.as_str()).map_or_else(|| value.to_string().into(), Cow::from)
 }
 
 /// Whether the text is 24 hex digits.

@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -11,7 +10,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
 
 use crate::auth::Issuers;
-use crate::clock::unix_millis;
+use crate::clock::now_millis;
 use crate::document::{Document, Identity};
 use crate::gateway::{
     DryRun, DryRunOptions, IdentitySource, IsWithheld, MAX_HEADERS, Samples, Simulator, Stage,
@@ -136,8 +135,7 @@ impl DescribedRequest {
 
     /// The same at the present time, with a full trace.
     pub(super) async fn trace(&self, simulator: &Simulator, last_stage: Stage) -> DryRun {
-        let now = unix_millis(SystemTime::now());
-        self.run(simulator, last_stage, now, Some(&|_, _| false))
+        self.run(simulator, last_stage, now_millis(), Some(&|_, _| false))
             .await
     }
 

@@ -32,7 +32,7 @@ impl Reloader {
             files: loaded.files,
             startup: loaded.config.startup(),
             interval: loaded.config.watch_interval,
-            decision_log: loaded.config.decision_log,
+            decision_log: loaded.config.log.decisions,
             inputs,
         }
     }
@@ -107,7 +107,7 @@ impl Reloader {
             );
         }
         (self.files, self.interval, self.decision_log) =
-            (files, config.watch_interval, config.decision_log);
+            (files, config.watch_interval, config.log.decisions);
         problems
             .or_loaded(Ok(()))
             .map_err(|problems| problems.to_string())

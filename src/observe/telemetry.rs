@@ -30,7 +30,7 @@ impl Telemetry {
     pub fn start(config: &Config) -> io::Result<Self> {
         let log = LineWriter::start(
             "the decision log",
-            open(&config.decision_log)?,
+            open(&config.log.decisions)?,
             config.workers,
         )?;
         Ok(Self {

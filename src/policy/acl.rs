@@ -73,8 +73,7 @@ impl<'a> Evaluator<'a> {
         let sent = request.http.query.iter().map(|(name, _)| name);
         decision.parameters = sent.filter(is_read).cloned().collect();
         if writes {
-            let stored_data = matches!(request.kind, ResourceKind::Documents | ResourceKind::Bulk)
-                && request.actions != Actions::CREATE;
+            let stored_data = request.kind.has_documents() && request.actions != Actions::CREATE;
             decision.is_write_only = reader.is_none();
             let view = match reader {
                 Some(reader) => reader.map(|grant| Grant {
@@ -282,10 +281,8 @@ impl<'a> Evaluator<'a> {
         if !request.http.body.is_known() && entry.terms_read_body {
             return Err(Denial::NeedsBody);
         }
-        // A `writeFilter` does not apply to plain inserts. Outside a collection, a POST is not
-        // known to be one.
-        let filtered =
-            request.actions != Actions::CREATE || request.kind != ResourceKind::Documents;
+        // A `writeFilter` does not apply to plain inserts.
+        let filtered = !request.is_insert();
         let bindings = self.bindings(request, rule);
         for action in request.actions {
             let Some(grant) = rule.resolve(action, filtered, &bindings) else {

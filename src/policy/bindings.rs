@@ -136,12 +136,7 @@ impl Rule {
         bindings: &Bindings<'_>,
     ) -> Option<Grant> {
         let mut grant = Grant::of(self.fields(action));
-        let filter = if action == Actions::READ {
-            &self.terms.read_filter
-        } else {
-            &self.terms.write_filter
-        };
-        if let Some(filter) = filter.as_ref().filter(|_| filtered) {
+        if let Some(filter) = self.terms.filter(action).filter(|_| filtered) {
             grant.documents = Condition::typed(filter.whole.resolve(bindings)?, bindings.types());
             grant.confidential.clone_from(&filter.confidential);
             grant.lookups.extend(filter.lookups.clone());

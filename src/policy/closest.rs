@@ -134,7 +134,10 @@ impl Evaluator<'_> {
             false => Distance::Elsewhere,
         };
         let actions = self.request.actions;
-        let is_for_action = own_actions(rule).is_none_or(|own| own.intersects(actions));
+        let is_for_action = rule
+            .scope
+            .actions()
+            .is_none_or(|own| own.intersects(actions));
         let (distance, clause, reason) = match (outcome, rule.effect) {
             _ if matches!(rule.scope, RuleScope::Named { .. }) => return None,
             (RuleOutcome::Applies, Effect::Deny) if is_for_action => (
@@ -190,7 +193,10 @@ impl Evaluator<'_> {
             }
             None => {
                 tracer.why_unrelated(rule).is_none()
-                    && own_actions(rule).is_none_or(|own| own.intersects(request.actions))
+                    && rule
+                        .scope
+                        .actions()
+                        .is_none_or(|own| own.intersects(request.actions))
             }
         };
         let granting = |rule: &&Rule| rule.effect == Effect::Allow && !caller.holds(rule);
@@ -200,10 +206,7 @@ impl Evaluator<'_> {
             .filter(fits)
             .take(MAX_NAMED))
         .map(|rule| {
-            let roles = rule.principals.iter().take(8).filter_map(|it| match it {
-                Principal::Role(name) => Some(name.as_str()),
-                _ => None,
-            });
+            let roles = rule.roles().take(8);
             let clause = format!("roles: {}", Vec::from_iter(roles).join(", "));
             let miss = NearMiss::new(rule, clause, "the caller has no such role");
             (Distance::OtherRole, miss)
@@ -239,22 +242,15 @@ fn first_few(misses: impl Iterator<Item = NearMiss>) -> Vec<NearMiss> {
     named
 }
 
-fn own_actions(rule: &Rule) -> Option<Actions> {
-    match rule.scope {
-        RuleScope::Collection { actions, .. }
-        | RuleScope::Resource { actions, .. }
-        | RuleScope::Named { actions, .. } => Some(actions),
-        RuleScope::Predicate(_) | RuleScope::Route { .. } => None,
-    }
-}
-
 /// What a rule is about.
 fn scope(rule: &Rule) -> String {
     let verb = match rule.effect {
         Effect::Allow => "allow",
         Effect::Deny => "deny",
     };
-    let actions = own_actions(rule)
+    let actions = rule
+        .scope
+        .actions()
         .map_or(Vec::new(), Actions::names)
         .join(", ");
     match &rule.scope {
@@ -285,7 +281,11 @@ fn restrictions(rule: &Rule, actions: Actions, breach: Option<&Breach>) -> Vec<S
         rule.effect == Effect::Deny,
         rule.acl().is_some(),
     );
-    let covers = |wanted: Actions| own_actions(rule).is_none_or(|own| own.intersects(wanted));
+    let covers = |wanted: Actions| {
+        rule.scope
+            .actions()
+            .is_none_or(|own| own.intersects(wanted))
+    };
     let takes = |wanted: Actions| covers(actions & wanted) && actions.intersects(wanted);
     let filter = |name, filter: &Option<Box<RowFilter>>| {
         let name = match (is_acl, is_deny) {

@@ -8,7 +8,7 @@ use super::formats::{
     ACL_SOURCE, CapabilityPaths, PolicyBuilder, RecordSettings, Semantics, TextOperators, layout,
     lookup_names_in, tenancy,
 };
-use super::{AclOrder, Deployment, KEYS, LoadedFiles, Policy, RecordKind};
+use super::{AclOrder, Deployment, LoadedFiles, Policy, RecordKind};
 use crate::source::{Checked, FoundFile, Node, Problems, Source, all, find_files};
 
 pub const TENANCY: &str = "tenancy";
@@ -70,7 +70,7 @@ pub fn load(
     let added = all(sources
         .iter()
         .map(|(label, source)| add_file(&mut builder, &source.root(), label)));
-    let (names, mut records) = (builder.take_names(), builder.take_records());
+    let (names, mut records) = (builder.take_names(), std::mem::take(&mut builder.records));
     let mut value_paths = std::mem::take(&mut builder.value_paths);
     value_paths.sort_unstable_by(|a, b| a.0.cmp(&b.0));
     // While a file is unread, a role that seems unknown may well be in it.
@@ -171,7 +171,7 @@ fn add_file<'a>(builder: &mut PolicyBuilder<'a>, root: &Node<'a>, label: &str) -
             builder.add_list(list.kind, &records, label)
         })
     } else {
-        let keys = [KEYS.as_slice(), &[ACL_SOURCE]].concat();
+        let keys = [RecordKind::names().as_slice(), &[ACL_SOURCE]].concat();
         let file = root.record(&keys, &layout::FILE_METADATA)?;
         let is_collection = file.or(ACL_SOURCE, false, |node| {
             node.choice("source", &[("file", false), ("collection", true)])

@@ -5,6 +5,7 @@
 mod access;
 mod acl;
 mod acl_source;
+mod actions;
 mod bindings;
 mod broken;
 mod caller;
@@ -37,6 +38,7 @@ use std::sync::Arc;
 
 pub use access::{Access, Grant, Matchable, any_but, fields_of};
 pub use acl_source::AclSource;
+pub use actions::{Actions, Methods};
 pub use caller::Caller;
 pub use catalog::Catalog;
 pub use closest::NearMiss;
@@ -44,7 +46,7 @@ pub use condition::Condition;
 pub use decide::{Decision, Denial};
 pub use directory::{AccountKind, AccountRecord, Assignment, Role, RoleScope, Tool, User};
 pub use formats::{
-    ACL_SOURCE, Definitions, Deployment, KEYS, TEMPORARY_ROLES, is_acl_entry, layout, time_in,
+    ACL_SOURCE, Definitions, Deployment, TEMPORARY_ROLES, is_acl_entry, layout, time_in,
 };
 pub(crate) use list_checks::{failing_value, list_tests, possible_lists};
 pub use load::{TENANCY, load};
@@ -56,8 +58,8 @@ pub use request::{AccessRequest, ResourceKind};
 pub use restrictions::{Restriction, Restrictions};
 pub use revocation::{Revocation, Subject};
 pub use rule::{
-    Account, AclEntry, Actions, Ambiguity, Effect, FilterClause, Methods, Principal, RowFilter,
-    Rule, RuleId, RuleScope, Rules, Terms,
+    Account, AclEntry, Ambiguity, Effect, FilterClause, Principal, RowFilter, Rule, RuleId,
+    RuleScope, Rules, Terms,
 };
 pub use stamp::{Stamp, StampMode, describe_stamps};
 pub use tenancy::Tenancy;
@@ -89,12 +91,12 @@ pub struct Policy {
 /// What is kept of the policy files after loading.
 #[derive(Debug, Default)]
 struct LoadedFiles {
-    pub settings: RecordSettings,
-    pub names: RecordNames,
+    settings: RecordSettings,
+    names: RecordNames,
     /// Sorted by key.
-    pub records: Vec<Record>,
+    records: Vec<Record>,
     /// Sorted by id.
-    pub value_paths: ValuePaths,
+    value_paths: ValuePaths,
 }
 
 impl Policy {
@@ -181,6 +183,11 @@ impl Policy {
     /// The names that a role answers to, with its `_id` first.
     pub fn role_names<'a>(&'a self, name: &'a str) -> Vec<&'a str> {
         self.directory.role_names(name)
+    }
+
+    /// The `_id` of the role that answers to this name.
+    pub fn role_id<'a>(&'a self, name: &'a str) -> &'a str {
+        self.role_names(name).first().unwrap_or(&name)
     }
 
     /// Drops other tenants' rules, and puts the ACL rules in the order in which they are tried.

@@ -66,14 +66,18 @@ impl PathPattern {
         })
     }
 
-    /// The segments that every path it covers starts with, letter case aside.
-    pub(super) fn prefix(&self) -> impl Iterator<Item = &str> {
-        self.segments.iter().map_while(|segment| match segment {
-            PatternSegment::Literal(literal) if !has_other_spellings(literal) => {
-                Some(literal.as_str())
-            }
+    /// Its segments, with `None` for each that is not a literal.
+    pub fn shape(&self) -> impl Iterator<Item = Option<&str>> {
+        self.segments.iter().map(|segment| match segment {
+            PatternSegment::Literal(text) => Some(text.as_str()),
             _ => None,
         })
+    }
+
+    /// The segments that every path it covers starts with, letter case aside.
+    pub(super) fn prefix(&self) -> impl Iterator<Item = &str> {
+        self.shape()
+            .map_while(|literal| literal.filter(|it| !has_other_spellings(it)))
     }
 
     fn walk<'a>(

@@ -56,6 +56,10 @@ impl RecordKind {
         Self::ALL.into_iter().find(|kind| kind.name() == name)
     }
 
+    pub fn names() -> [&'static str; 8] {
+        Self::ALL.map(Self::name)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Lookups => "lookups",

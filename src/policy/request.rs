@@ -115,6 +115,11 @@ impl<'a> AccessRequest<'a> {
         })
     }
 
+    /// Whether it is known only to add documents. Outside a collection, a POST is not.
+    pub fn is_insert(&self) -> bool {
+        self.actions == Actions::CREATE && self.kind == ResourceKind::Documents
+    }
+
     /// Whether a filter or the body, not the path, says which documents the request changes.
     pub fn changes_unnamed_documents(&self) -> bool {
         self.kind == ResourceKind::Bulk
@@ -147,4 +152,11 @@ pub enum ResourceKind {
     Handler,
     /// A route with no collection behind it.
     Route,
+}
+
+impl ResourceKind {
+    /// Whether the gateway knows how the request reads or changes a collection's documents.
+    pub fn has_documents(self) -> bool {
+        matches!(self, Self::Documents | Self::Bulk)
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Access, Actions, Decision, Grant};
@@ -129,13 +129,7 @@ impl Restriction {
 
     fn from_json(json: &Value) -> Option<Self> {
         let members = json.as_object()?;
-        let names = |list: &Value| -> Option<Vec<String>> {
-            (list
-                .as_array()?
-                .iter()
-                .map(|it| Some(it.as_str()?.to_owned())))
-            .collect()
-        };
+        let names = |list| Vec::<String>::deserialize(list).ok();
         Some(Self {
             is_deny: members.contains_key("deny"),
             filter: members.get("filter").cloned(),

@@ -7,7 +7,7 @@ use serde_json::Value;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
-use super::{AclSource, PathPattern, Stamp};
+use super::{AclSource, Actions, Methods, PathPattern, Stamp};
 use crate::document::{ClaimPath, FieldPath, FieldSet, LookupUse, Packed, Template, Variable};
 use crate::predicate::{Predicate, RuleInput};
 
@@ -163,6 +163,15 @@ impl Rule {
         }
     }
 
+    pub fn roles(&self) -> impl Iterator<Item = &str> {
+        self.principals
+            .iter()
+            .filter_map(|principal| match principal {
+                Principal::Role(name) => Some(name.as_str()),
+                _ => None,
+            })
+    }
+
     /// The query parameters that its predicate, filters and stamps name.
     pub fn parameters(&self) -> impl Iterator<Item = Cow<'_, str>> {
         let tested = (self.acl().into_iter()).flat_map(|entry| entry.predicate.parameters());
@@ -191,6 +200,16 @@ impl Rule {
 }
 
 impl RuleScope {
+    /// `None` for a rule that goes by the method instead.
+    pub fn actions(&self) -> Option<Actions> {
+        match *self {
+            Self::Collection { actions, .. }
+            | Self::Resource { actions, .. }
+            | Self::Named { actions, .. } => Some(actions),
+            Self::Predicate(_) | Self::Route { .. } => None,
+        }
+    }
+
     /// Documents that need no `/routes/` permission.
     pub(super) fn ungated(name: Option<String>, actions: Actions) -> Self {
         Self::Collection {
@@ -343,9 +362,21 @@ impl Terms {
         (self.variables()).any(|variable| matches!(variable, Variable::Body(_)))
     }
 
-    pub fn variables(&self) -> impl Iterator<Item = &Variable> {
+    pub fn templates(&self) -> impl Iterator<Item = &Template> {
         let stamps = self.stamps.iter().map(|stamp| &stamp.value);
-        (self.filters().map(|filter| &filter.whole).chain(stamps)).flat_map(Template::variables)
+        self.filters().map(|filter| &filter.whole).chain(stamps)
+    }
+
+    pub fn variables(&self) -> impl Iterator<Item = &Variable> {
+        self.templates().flat_map(Template::variables)
+    }
+
+    /// The filter on the documents that one action reaches.
+    pub fn filter(&self, action: Actions) -> Option<&RowFilter> {
+        match action {
+            Actions::READ => self.read_filter.as_deref(),
+            _ => self.write_filter.as_deref(),
+        }
     }
 
     pub fn filters(&self) -> impl Iterator<Item = &RowFilter> {
@@ -368,51 +399,6 @@ impl Default for Terms {
             writable: FieldSet::all(),
             stamps: Box::default(),
             tenant: None,
-        }
-    }
-}
-
-bitflags::bitflags! {
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Actions: u8 {
-        const READ = 1;
-        const CREATE = 1 << 1;
-        const UPDATE = 1 << 2;
-        const DELETE = 1 << 3;
-    }
-
-    /// A route's `put` action is `PUT | PATCH`; `*` is `all()`.
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Methods: u8 {
-        /// With HEAD.
-        const GET = 1;
-        const POST = 1 << 1;
-        const PUT = 1 << 2;
-        const PATCH = 1 << 3;
-        const DELETE = 1 << 4;
-        const OTHER = 1 << 5;
-    }
-}
-
-impl Actions {
-    pub const WRITE: Self = Self::CREATE.union(Self::UPDATE);
-    /// The words of a permission.
-    pub const WORDS: [(&str, Self); 3] = [
-        ("read", Self::READ),
-        ("write", Self::WRITE),
-        ("delete", Self::DELETE),
-    ];
-
-    pub fn names(self) -> Vec<String> {
-        (self.iter_names().map(|(name, _)| name.to_lowercase())).collect()
-    }
-}
-
-impl Methods {
-    pub fn of(method: &str) -> Self {
-        match method {
-            "HEAD" => Self::GET,
-            _ => Self::from_name(method).unwrap_or(Self::OTHER),
         }
     }
 }

@@ -29,10 +29,13 @@ impl Tenancy {
 
     /// A route with no collection behind it has no documents to confine.
     pub(super) fn confines_request(&self, caller: &Caller, request: &AccessRequest<'_>) -> bool {
+        request.kind != ResourceKind::Route && !self.exempts(caller) && !self.is_shared(request)
+    }
+
+    /// Whether the request is known to be for a collection that belongs to no tenant.
+    pub fn is_shared(&self, request: &AccessRequest<'_>) -> bool {
         let is_known = !request.may_be_alias && request.kind != ResourceKind::Unknown;
-        request.kind != ResourceKind::Route
-            && !self.exempts(caller)
-            && !(is_known && self.shared.iter().any(|it| request.is_about(it)))
+        is_known && self.shared.iter().any(|it| request.is_about(it))
     }
 
     /// `None` if the caller has no tenant, or one that does not fit the field's type.
@@ -63,7 +66,7 @@ impl Tenancy {
         Some(grant)
     }
 
-    pub(super) fn field_of(&self, collection: &str) -> &FieldPath {
+    pub fn field_of(&self, collection: &str) -> &FieldPath {
         let other = self.other_fields.iter().find(|it| it.0 == collection);
         other.map_or(&self.field, |it| &it.1)
     }

@@ -8,8 +8,7 @@ use std::collections::BTreeSet;
 use super::bindings::Bindings;
 use super::decide::Evaluator;
 use super::{
-    AccessRequest, AclEntry, Actions, Caller, Effect, Methods, Policy, ResourceKind, Rule, RuleId,
-    RuleScope,
+    AccessRequest, AclEntry, Actions, Caller, Effect, Methods, Policy, Rule, RuleId, RuleScope,
 };
 use crate::document::{Template, Variable, Variables, Verdict};
 use crate::predicate::{PartialResult, Predicate, RequestView, RuleInput};
@@ -207,9 +206,8 @@ impl<'a> Tracer<'a> {
             }
             (PartialResult::Settled(Verdict::Yes, _), None) => {
                 *winner = Some(rule.id.clone());
-                let is_insert =
-                    request.actions == Actions::CREATE && request.kind == ResourceKind::Documents;
-                let variables = rule.variables(request.actions, !is_insert);
+
+                let variables = rule.variables(request.actions, !request.is_insert());
                 let missing = missing(&variables, &bindings);
                 self.note_variables(rule, &variables);
                 let refusal_reason = self.evaluator.missing_flag(entry, request);

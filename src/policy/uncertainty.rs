@@ -85,11 +85,7 @@ impl Policy {
         let shapes = rules.iter().flat_map(|rule| match &rule.scope {
             RuleScope::Predicate(entry) => entry.predicate.path_shapes(),
             RuleScope::Route { path, .. } | RuleScope::Resource { path, .. } => {
-                let literal = |segment: &PatternSegment| match segment {
-                    PatternSegment::Literal(text) => Some(text.clone()),
-                    _ => None,
-                };
-                vec![path.segments.iter().map(literal).collect()]
+                vec![path.shape().map(|it| it.map(str::to_owned)).collect()]
             }
             RuleScope::Collection { .. } | RuleScope::Named { .. } => Vec::new(),
         });
@@ -140,9 +136,7 @@ impl Evaluator<'_> {
             }
             // A rule that lacks a flag grants nothing, and matters only if it stands before one that may.
             if may_match && self.missing_flag(entry, request).is_none() {
-                let is_insert =
-                    request.actions == Actions::CREATE && request.kind == ResourceKind::Documents;
-                self.add_values(rule, !is_insert, found);
+                self.add_values(rule, !request.is_insert(), found);
                 found.choice.extend(open.drain(..));
             }
             if is_sure {

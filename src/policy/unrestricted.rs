@@ -118,15 +118,3 @@ impl Rule {
             }
     }
 }
-
-impl Actions {
-    /// The methods by which one action is usually asked for.
-    pub fn methods(self) -> &'static [&'static str] {
-        match self {
-            Self::READ => &["GET"],
-            Self::CREATE => &["POST"],
-            Self::UPDATE => &["PUT", "PATCH"],
-            _ => &["DELETE"],
-        }
-    }
-}

@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use super::clause::PartialResult;
+use super::eval::NoVariables;
 use super::expr::Expr;
 use super::prefixes::{PathShape, shapes};
-use super::residual::NoVariables;
 use super::{BodyView, Predicate, RequestView};
 use crate::document::Verdict;
 
@@ -114,14 +114,8 @@ fn samples(predicates: &[&Predicate]) -> Option<Vec<Sample>> {
         }
     }
     let mut methods = METHODS.map(str::to_owned).to_vec();
-    let named = leaves().flat_map(|leaf| match leaf {
-        Expr::Method(methods) => methods.as_slice(),
-        _ => &[],
-    });
-    for method in named
-        .map(|method| method.as_str())
-        .chain([ANY_OTHER_METHOD])
-    {
+    let named = predicates.iter().flat_map(|it| it.methods());
+    for method in named.chain([ANY_OTHER_METHOD]) {
         if !methods.contains(&method.to_ascii_uppercase()) {
             methods.push(method.to_ascii_uppercase());
         }

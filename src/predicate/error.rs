@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::source::nearest;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct ParseError {
@@ -31,15 +33,9 @@ impl ParseError {
         written: &str,
         known: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
-        let written = written.to_lowercase();
-        let distance = |name: &str| strsim::damerau_levenshtein(&written, &name.to_lowercase());
-        let nearest = known
-            .into_iter()
-            .map(|name| (distance(name.as_ref()), name))
-            .filter(|(distance, _)| *distance <= written.len() / 3)
-            .min_by_key(|(distance, _)| *distance);
-        match nearest {
-            Some((_, name)) => self.help(format!("did you mean `{}`?", name.as_ref())),
+        let known = Vec::from_iter(known);
+        match nearest(written, &Vec::from_iter(known.iter().map(AsRef::as_ref))) {
+            Some(name) => self.help(format!("did you mean `{name}`?")),
             None => self,
         }
     }

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::net::IpAddr;
 
 use http::header::COOKIE;
+use serde_json::Value;
 
 use super::expr::{Expr, Words};
 use super::java_regex::JavaRegex;
@@ -310,6 +311,14 @@ impl<'a> Evaluation<'a> {
             Attribute::Parameter(name) => query::read(name, request.query),
             Attribute::Cookie(name) => cookie(name, request),
         }
+    }
+}
+
+pub(super) struct NoVariables;
+
+impl Variables for NoVariables {
+    fn get(&self, _: &Variable) -> Option<Cow<'_, Value>> {
+        None
     }
 }
 

@@ -292,12 +292,12 @@ fn unbraced(text: &str) -> Option<&str> {
 }
 
 impl FoundNames {
-    pub(super) fn is_roles_variable(&self, text: &str) -> bool {
+    fn is_roles_variable(&self, text: &str) -> bool {
         text == ROLES_VARIABLE && !self.roles_is_text
     }
 
     /// The operand for an `@word` that is not a usual variable; `None` if it is plain text.
-    pub(super) fn operand(&mut self, token: &Token) -> Option<Operand> {
+    fn operand(&mut self, token: &Token) -> Option<Operand> {
         if token.text == ROLES_VARIABLE {
             self.roles = true;
             return (!self.roles_is_text).then_some(Operand::Variable(Variable::UserRoles));
@@ -307,7 +307,6 @@ impl FoundNames {
             if VARIABLE_LOOKALIKES.contains(&token.text.as_str()) {
                 self.lookalikes.push(token.text.clone());
             }
-
             return None;
         }
         self.unknown.push(token.text.clone());
@@ -318,6 +317,6 @@ impl FoundNames {
 }
 
 /// Whether text that is searched for is the end of an e-mail address, such as `@example.com`.
-pub(super) fn is_mail_domain(text: &str) -> bool {
+fn is_mail_domain(text: &str) -> bool {
     text.starts_with('@') && text.contains('.')
 }

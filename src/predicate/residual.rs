@@ -1,17 +1,15 @@
 //! What is left of a predicate once the method and the path are known, for `diff` to reason about.
 
-use std::borrow::Cow;
-
 use serde_json::Value;
 
 use super::body::{BodyField, FieldTest, KeyTest};
-use super::eval::Evaluation;
+use super::eval::{Evaluation, NoVariables};
 use super::expr::Expr;
 use super::operand::{Attribute, Needs, Operand};
 use super::prefixes::{PathShape, shapes};
 use super::query::QueryTest;
 use super::{Predicate, RequestView, segments};
-use crate::document::{Variable, Variables, Verdict};
+use crate::document::{Variable, Verdict};
 
 /// A request that stands for all of its kind.
 pub struct RequestClass<'a> {
@@ -426,13 +424,5 @@ fn describe(node: &Expr) -> String {
         Expr::Or(_) => format!("or{:?}", parts()),
         Expr::Regex(pattern, subject) => format!("regex({:?}, {subject:?})", pattern.identity()),
         leaf => format!("{leaf:?}"),
-    }
-}
-
-pub(super) struct NoVariables;
-
-impl Variables for NoVariables {
-    fn get(&self, _: &Variable) -> Option<Cow<'_, Value>> {
-        None
     }
 }

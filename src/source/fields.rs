@@ -1,4 +1,4 @@
-//! Objects with a fixed set of keys, and advice for words that are not in a fixed set.
+//! Objects with a fixed set of keys.
 
 use std::fmt::Display;
 

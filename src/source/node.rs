@@ -11,7 +11,7 @@ use super::excerpt::Highlight;
 use super::outline::PathStep;
 use super::problems::{Checked, RawProblem, Reported};
 use super::{Source, ValuePath, suggest};
-use crate::document::Document;
+use crate::document::{Document, text_of};
 
 /// A value and its path. Messages quote the value only as it is written in the file, so the content
 /// of an environment variable is never printed.
@@ -50,7 +50,7 @@ impl<'a> Node<'a> {
 
     /// The value as written, for a message.
     pub fn written(&self) -> Cow<'a, str> {
-        (self.value.as_str()).map_or_else(|| self.value.to_string().into(), Cow::from)
+        text_of(self.value)
     }
 
     /// Whether the text comes from the environment, so that no message may be built from it.

@@ -12,7 +12,8 @@ pub fn suggest(word: &str, known: &[&str]) -> String {
     format!("expected one of {}", listed.join(", "))
 }
 
-pub(super) fn nearest<'k>(word: &str, known: &[&'k str]) -> Option<&'k str> {
+/// The known word that `word` is most likely a misspelling of.
+pub fn nearest<'k>(word: &str, known: &[&'k str]) -> Option<&'k str> {
     let word = word.trim().to_lowercase();
     let distances = known
         .iter()

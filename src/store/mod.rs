@@ -16,7 +16,7 @@ mod sqlite;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 pub use changes::{ChangeSet, Preview, WriteError};
 pub use checkpoint::Checkpoint;
@@ -167,6 +167,11 @@ pub enum StoreError {
     /// Waiting will not help.
     #[error("the store cannot be used: {0}")]
     Unusable(String),
+}
+
+/// The author of a change that no caller made.
+pub fn system_actor(id: &str, issuer: &str) -> Value {
+    json!({"id": id, "issuer": issuer, "tenant": null, "actor": null})
 }
 
 /// The present moment as RFC 3339, to the millisecond.

@@ -7,7 +7,6 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
-use serde_json::json;
 use tokio::net::TcpListener;
 
 use super::error::CliError;
@@ -17,7 +16,7 @@ use crate::document::Document;
 use crate::gateway::Gateway;
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
 use crate::source::{FileFormat, Source};
-use crate::store::{LivePolicy, WriteError};
+use crate::store::{LivePolicy, WriteError, system_actor};
 use crate::{admin, server};
 
 #[derive(clap::Args)]
@@ -96,7 +95,7 @@ async fn fill_store(live: &LivePolicy, issuer: &str) -> Result<(), CliError> {
             edits.push((key, Some(body.clone())));
         }
     }
-    let actor = json!({"id": "demo", "issuer": issuer, "tenant": null, "actor": null});
+    let actor = system_actor("demo", issuer);
     let written = live.write(&actor, |_| Ok((edits.clone().into(), ())));
     written.await.map_err(|error| match error {
         WriteError::Invalid(problems) => CliError::Other(problems.join("; ")),

@@ -14,7 +14,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::time::timeout;
 
 use super::CliError;
-use super::output::printable;
+use super::output::printable_lines;
 use crate::auth::{HttpClient, http_client};
 use crate::config::{AdminConfig, Config};
 use crate::document::{Document, Syntax, parse_json};
@@ -147,7 +147,7 @@ impl AdminClient {
         for detail in details.into_iter().flatten().filter_map(Value::as_str) {
             text.extend(["\n  ", detail]);
         }
-        Err(printable(&text).into())
+        Err(printable_lines(&text).into())
     }
 }
 

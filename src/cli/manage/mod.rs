@@ -16,7 +16,7 @@ use serde_json::json;
 use super::error::CliError;
 use crate::policy::RecordKind;
 use client::{AdminClient, ConnectionOptions};
-use output::printable;
+use output::printable_lines;
 
 #[derive(clap::Subcommand)]
 pub(super) enum ManageCommand {
@@ -101,7 +101,7 @@ pub(super) fn run(config: &Path, command: &ManageCommand) -> Result<(), CliError
     }?;
     Ok(match connection.json {
         true => writeln!(io::stdout(), "{:#}", report.json),
-        false => writeln!(io::stdout(), "{}", printable(&report.text)),
+        false => writeln!(io::stdout(), "{}", printable_lines(&report.text)),
     }?)
 }
 
@@ -111,7 +111,7 @@ mod tests {
 
     #[test]
     fn no_control_character_but_the_line_feed_reaches_the_terminal() {
-        let shown = printable("é\u{1b}[2J\u{9b}2J\u{7f}\r\n");
+        let shown = printable_lines("é\u{1b}[2J\u{9b}2J\u{7f}\r\n");
         assert_eq!(shown, "é\u{fffd}[2J\u{fffd}2J\u{fffd}\u{fffd}\n");
     }
 }

@@ -11,7 +11,7 @@ pub(super) struct CommandOutput {
 }
 
 /// Keeps stored text from sending control sequences to the terminal.
-pub(super) fn printable(text: &str) -> String {
+pub(super) fn printable_lines(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::logic::{Bit, Circuit};
-use super::model::{AccessModel, DecisionModel};
+use super::model::{DecisionModel, field_classes};
 use super::report::Aspect;
 use crate::config::UpstreamConfig;
 use crate::dialect::Nesting;
@@ -109,10 +109,7 @@ impl Decisions<'_> {
         if both_pass == Bit::FALSE {
             return;
         }
-        let has_documents = matches!(
-            self.request.kind,
-            ResourceKind::Documents | ResourceKind::Bulk
-        );
+        let has_documents = self.request.kind.has_documents();
         for action in actions {
             let (more, less) = (self.more.access(action), self.less.access(action));
             let (more_keeps, less_keeps) = (more.keeps(none), less.keeps(none));
@@ -225,25 +222,4 @@ impl Decisions<'_> {
             .any(writes.map(|it| decision.access(it).is_unenforceable()));
         self.circuit.and(decision.is_allowed, !is_refused)
     }
-}
-
-/// Splits all fields into sets that each grant and deny has whole or not at all.
-pub(super) fn field_classes(circuit: &Circuit, accesses: [&AccessModel; 2]) -> Vec<FieldSet> {
-    let (mut classes, mut seen) = (vec![FieldSet::all()], HashSet::new());
-    for set in accesses
-        .iter()
-        .flat_map(|it| it.field_sets())
-        .filter(|it| seen.insert(*it))
-    {
-        // Each class is later tested against each set.
-        circuit.spend(classes.len() * 20);
-        if circuit.is_exhausted() {
-            return Vec::new();
-        }
-        let halves = classes
-            .iter()
-            .flat_map(|class| [class.intersect(set), class.minus(set)]);
-        classes = halves.filter(|it| !it.is_none()).collect();
-    }
-    classes
 }

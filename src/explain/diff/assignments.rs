@@ -27,8 +27,7 @@ impl Comparison<'_> {
                     .all(|name| other.role_rank(&(*name).into()).is_none())
             };
             let held = subject.caller.get(more).roles().filter(is_new);
-            let mut roles =
-                BTreeSet::from_iter(held.filter_map(|it| policy.role_names(it).first().copied()));
+            let mut roles = BTreeSet::from_iter(held.map(|it| policy.role_id(it)));
             match subject.kind {
                 SubjectKind::Person => of_everybody.clone_from(&roles),
                 SubjectKind::User(_) => roles.retain(|it| !of_everybody.contains(it)),

@@ -9,8 +9,8 @@ use smol_str::SmolStr;
 
 use crate::document::{Document, Identity, Template, Variable};
 use crate::policy::{
-    Account, AccountKind, AccountRecord, AclOrder, Caller, MAX_LOOKUP_DEPTH, Policy, Principal,
-    Rule, RuleScope, StampMode,
+    Account, AccountKind, AccountRecord, AclOrder, Caller, Effect, MAX_LOOKUP_DEPTH, Policy,
+    Principal, Rule, RuleScope, StampMode,
 };
 
 /// Which of the two policies.
@@ -206,6 +206,17 @@ impl<'a> Changes<'a> {
         placed.into_iter().map(|(_, at, rule)| (at, rule)).collect()
     }
 
+    pub fn rule(&self, at: usize) -> Option<&'a Rule> {
+        self.rules.get(at).map(|it| it.rule)
+    }
+
+    /// They count on every path that may serve any collection.
+    pub fn collection_denies(&self) -> Vec<usize> {
+        self.select(|it| {
+            it.effect == Effect::Deny && matches!(it.scope, RuleScope::Collection { .. })
+        })
+    }
+
     pub fn select(&self, is_wanted: impl Fn(&Rule) -> bool) -> Vec<usize> {
         let all = self.rules.iter().enumerate();
         all.filter(|(_, it)| is_wanted(it.rule))
@@ -214,12 +225,7 @@ impl<'a> Changes<'a> {
     }
 
     fn users_of(&self, rule: usize) -> impl Iterator<Item = &'a Account> + use<'a> {
-        let principals = self
-            .rules
-            .get(rule)
-            .map(|it| it.rule)
-            .into_iter()
-            .flat_map(|it| &it.principals);
+        let principals = self.rule(rule).into_iter().flat_map(|it| &it.principals);
         principals.filter_map(|principal| match principal {
             Principal::User(account) => Some(&**account),
             _ => None,
@@ -333,23 +339,16 @@ pub(super) fn takes_token_roles(caller: &Caller) -> bool {
 
 fn pair<'a>(policy: Both<&'a Policy>) -> Vec<PairedRule<'a>> {
     let (mut paired, mut unpaired) = (Vec::new(), HashMap::<_, Vec<_>>::new());
-    let alone = |rule, position, reads_roles| PairedRule {
+    let alone = |rule, old, new, reads_roles| PairedRule {
         rule,
-        position,
+        position: Both { old, new },
         is_changed: true,
         reads_roles,
     };
     for (at, rule) in policy.old.rules().iter().enumerate() {
         let (text, reads_roles) = content(policy.old, rule);
         unpaired.entry(text).or_default().push(at);
-        paired.push(alone(
-            rule,
-            Both {
-                old: Some(at),
-                new: None,
-            },
-            reads_roles,
-        ));
+        paired.push(alone(rule, Some(at), None, reads_roles));
     }
     unpaired.values_mut().for_each(|places| places.reverse());
     let mut ordered = Vec::new();
@@ -361,14 +360,7 @@ fn pair<'a>(policy: Both<&'a Policy>) -> Vec<PairedRule<'a>> {
                 (same.position.new, same.is_changed) = (Some(at), is_ordered(rule));
                 ordered.extend(old.filter(|_| is_ordered(rule)));
             }
-            None => paired.push(alone(
-                rule,
-                Both {
-                    old: None,
-                    new: Some(at),
-                },
-                reads_roles,
-            )),
+            None => paired.push(alone(rule, None, Some(at), reads_roles)),
         }
     }
     for at in longest_increasing(&ordered) {

@@ -12,7 +12,7 @@ use crate::dialect::Operation;
 use crate::document::{Document, FieldSet, value_at};
 use crate::explain::DescribedRequest;
 use crate::gateway::{DryRun, Outcome, Stage};
-use crate::policy::{Actions, ResourceKind};
+use crate::policy::Actions;
 use crate::refusal::Cause;
 use crate::source::Source;
 
@@ -146,10 +146,8 @@ impl Trial<'_> {
     /// Whether the request is forwarded, and reaches the sample's document if it is about one.
     fn takes_effect(&self, run: &DryRun) -> Option<bool> {
         let (reading, action) = (self.situation.reading, self.situation.widening.action);
-        let reaches_stored = matches!(
-            reading.request.kind,
-            ResourceKind::Documents | ResourceKind::Bulk
-        ) && action != Actions::CREATE
+        let reaches_stored = reading.request.kind.has_documents()
+            && action != Actions::CREATE
             && reading.operation != Operation::Pipeline;
         match run.outcome {
             Outcome::Allowed if reaches_stored => Some(self.position(run).is_some()),

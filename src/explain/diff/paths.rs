@@ -8,7 +8,7 @@ use super::logic::Circuit;
 use crate::config::UpstreamConfig;
 use crate::dialect::encode_segment;
 use crate::document::{has_other_spellings, may_be_same_id};
-use crate::policy::{Effect, PathPattern, PatternSegment, Rule, RuleScope};
+use crate::policy::{Effect, Rule, RuleScope};
 use crate::predicate::{ANY_SEGMENT, segments};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -142,7 +142,7 @@ impl PathTree {
         else {
             return;
         };
-        self.add(literals(path), Some(at), rule.effect == Effect::Deny);
+        self.add(path.shape(), Some(at), rule.effect == Effect::Deny);
     }
 
     pub fn add<'a>(
@@ -341,11 +341,4 @@ fn children<'a>(
 fn mount(upstream: &UpstreamConfig) -> impl Iterator<Item = Option<&str>> {
     let stripped = segments(&upstream.prefix).filter(|_| upstream.strip_prefix);
     stripped.map(Some).chain(upstream.collections.shape())
-}
-
-fn literals(pattern: &PathPattern) -> impl Iterator<Item = Option<&str>> {
-    pattern.segments.iter().map(|segment| match segment {
-        PatternSegment::Literal(text) => Some(text.as_str()),
-        _ => None,
-    })
 }

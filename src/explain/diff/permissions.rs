@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use smol_str::SmolStr;
 
 use super::Comparison;
-use super::aspects::field_classes;
+
 use super::changes::{Both, Side, Subject};
 use super::logic::{Bit, Model};
-use super::model::{Modeller, View};
+use super::model::{Modeller, View, field_classes};
 use super::paths::{self, PathTree, Segment, SegmentKind};
 use super::report::{Evidence, Finding};
 use super::requests::verb;
@@ -31,14 +31,6 @@ struct Permission<'a> {
     namespace: &'static str,
     detail: Detail,
 }
-
-const ROUTE_ACTIONS: [(&str, &str); 5] = [
-    ("get", "GET"),
-    ("post", "POST"),
-    ("put", "PUT"),
-    ("patch", "PATCH"),
-    ("delete", "DELETE"),
-];
 
 impl<'a> Comparison<'a> {
     pub(super) fn compare_permissions(&self, more: Side, findings: &mut Findings) {
@@ -141,7 +133,7 @@ impl<'a> Comparison<'a> {
             .select(|it| matches!(it.scope, RuleScope::Route { .. }));
         for class in self.tree_of(&rules).classes(self.changes, self.circuit) {
             for subject in self.changes.subjects_of(&class.rules, &[]) {
-                for (action, method) in ROUTE_ACTIONS {
+                for (action, method) in Methods::WORDS {
                     let holds = |modeller: &Modeller| {
                         let any = |effect| {
                             modeller.any_pattern(&class.rules, effect, &class.segments, |rule| {
@@ -174,11 +166,10 @@ impl<'a> Comparison<'a> {
 
     fn tree_of(&self, rules: &[usize]) -> PathTree {
         let mut tree = PathTree::default();
-        for (at, paired) in rules
-            .iter()
-            .filter_map(|at| Some((*at, self.changes.rules.get(*at)?)))
-        {
-            tree.add_pattern(at, paired.rule);
+        for &at in rules {
+            self.changes
+                .rule(at)
+                .inspect(|rule| tree.add_pattern(at, rule));
         }
         tree
     }
@@ -277,9 +268,7 @@ impl<'a> Comparison<'a> {
         if names.contains(&None) {
             names.extend(rules.iter().map(|it| it.1));
         }
-        let denies = changes.select(|it| {
-            it.effect == Effect::Deny && matches!(it.scope, RuleScope::Collection { .. })
-        });
+        let denies = changes.collection_denies();
         for name in names
             .into_iter()
             .map(Some)
@@ -405,7 +394,8 @@ impl<'a> Comparison<'a> {
                 .map(|it| &it.root),
         );
         let may_grant_all = |at: &usize| {
-            changes.rules.get(*at).is_some_and(|it| matches!(it.rule.scope, RuleScope::Resource { ref path, .. } if path.open_ended))
+            let scope = changes.rule(*at).map(|it| &it.scope);
+            matches!(scope, Some(RuleScope::Resource { path, .. }) if path.open_ended)
         };
         for subject in changes.subjects_of(
             &all,
@@ -477,7 +467,7 @@ fn renamed(path: &[Segment], name: &str) -> Vec<Segment> {
 }
 
 impl Evidence {
-    pub(super) fn of_answers(sample: Value, is_allowed: Both<bool>) -> Self {
+    fn of_answers(sample: Value, is_allowed: Both<bool>) -> Self {
         let outcome = |is_allowed| {
             let word = if is_allowed { "allowed" } else { "refused" };
             json!({"outcome": word, "text": word, "rules": []})

@@ -13,7 +13,7 @@ use super::paths::{self, PathClass, SegmentKind};
 use super::sample::Situation;
 use super::search::{Detail, Findings, Question};
 use crate::gateway::RequestReading;
-use crate::policy::{AccessRequest, Actions, Effect, Methods, ResourceKind, Rule, RuleScope};
+use crate::policy::{AccessRequest, Actions, Methods, ResourceKind, Rule, RuleScope};
 
 const USUAL_METHODS: [&str; 5] = ["GET", "PATCH", "PUT", "POST", "DELETE"];
 const WRITE_METHODS: [&str; 3] = ["PATCH", "PUT", "POST"];
@@ -71,12 +71,8 @@ impl Comparison<'_> {
                         } else {
                             own.clone()
                         };
-                        touched.retain(|at| {
-                            self.changes
-                                .rules
-                                .get(*at)
-                                .is_some_and(|it| may_apply(it.rule, &views))
-                        });
+                        let applies = |rule| may_apply(rule, &views);
+                        touched.retain(|at| self.changes.rule(*at).is_some_and(applies));
                         if !touched.is_empty() {
                             let (method, uri, detail) =
                                 (method.clone(), uri.clone(), detail(path, query, request));
@@ -104,9 +100,7 @@ impl Comparison<'_> {
         more: Side,
         findings: &mut Findings,
     ) {
-        let denies = self.changes.select(|it| {
-            it.effect == Effect::Deny && matches!(it.scope, RuleScope::Collection { .. })
-        });
+        let denies = self.changes.collection_denies();
         let mut compared = Compared::default();
         // What is lost in the unusual requests is not worth the time.
         let is_wanted =
@@ -133,10 +127,7 @@ impl Comparison<'_> {
     }
 
     fn views<'v>(&self, request: &AccessRequest<'v>, path: &'v PathClass) -> Views<'v> {
-        let rules = path
-            .rules
-            .iter()
-            .filter_map(|at| Some(self.changes.rules.get(*at)?.rule));
+        let rules = path.rules.iter().filter_map(|at| self.changes.rule(*at));
         Views::of(request, &path.segments, rules)
     }
 
@@ -146,7 +137,7 @@ impl Comparison<'_> {
         let rules = path
             .rules
             .iter()
-            .filter_map(|it| self.changes.rules.get(*it)?.rule.acl());
+            .filter_map(|it| self.changes.rule(*it)?.acl());
         let named =
             rules
                 .flat_map(|it| it.predicate.methods())

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use smol_str::SmolStr;
 
 use super::changes::{Both, Side, SubjectKind};
-use super::logic::{Answer, Bit, Circuit, Fact, FieldTest, Model, Slot, Solver, TestPart};
+use super::logic::{Bit, Circuit, Fact, FieldTest, Model, Slot, Solver, TestPart};
 use super::model::Modeller;
 use super::report::{Aspect, Change, Evidence, Finding, Who};
 use crate::document::FieldSet;
@@ -75,13 +75,8 @@ impl Findings {
             return;
         }
         let mut solver = Solver::new(circuit, formula);
-        let all_roles = Vec::from_iter(solver.facts().iter().filter_map(
-            |(fact, bit)| match &**fact {
-                Fact::Role(name) => Some((name.clone(), *bit)),
-                _ => None,
-            },
-        ));
-        if !matches!(solver.solve(&[]), Answer::Possible(_)) {
+        let all_roles = solver.roles();
+        if solver.model(&[]).is_none() {
             return;
         }
         let exactly = |roles: &[SmolStr]| {
@@ -309,14 +304,8 @@ fn fewest_roles(
         return Some(Vec::new());
     }
     let mut model = solver.model(&[])?;
-    let held = solver
-        .facts()
-        .iter()
-        .filter_map(|(fact, bit)| match &**fact {
-            Fact::Role(name) if model.holds(*bit) => Some(name.clone()),
-            _ => None,
-        });
-    let mut roles = Vec::from_iter(held);
+    let held = solver.roles().into_iter().filter(|it| model.holds(it.1));
+    let mut roles = Vec::from_iter(held.map(|it| it.0));
     if let Some(only) =
         (roles.chunks(1).take(MAX_PREFERENCES)).find(|it| solver.model(&exactly(it)).is_some())
     {

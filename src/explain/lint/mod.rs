@@ -46,8 +46,9 @@ pub fn lint(simulator: &Simulator) -> Vec<Warning> {
 
 /// It comes with a name that is pasted from a web page, and looks like a plain space.
 fn no_break_space(rule: &Rule) -> Option<Warning> {
-    let mut roles = restheart_order::roles(&rule.principals);
-    let role = roles.find(|name| name.contains(['\u{a0}', '\u{202f}']))?;
+    let role = rule
+        .roles()
+        .find(|name| name.contains(['\u{a0}', '\u{202f}']))?;
     Some(WarningCode::NoBreakSpace.on(
         rule,
         &format!("is for the role `{role}`, whose name has a no-break space in it"),

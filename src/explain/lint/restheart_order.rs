@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::order::AclRule;
 use super::{Warning, WarningCode};
-use crate::policy::{AclEntry, AclOrder, Policy, Principal, Rule};
+use crate::policy::{AclEntry, AclOrder, Policy, Rule};
 
 /// `serve` runs this at every change of the rules, so its work has a bound.
 const BUDGET: usize = 400_000;
@@ -80,10 +80,15 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
 fn reversals(earlier: &Rule, earlier_acl: &AclEntry, later: &AclRule) -> Vec<Reversal> {
     let (own, others) = (&later.rule.principals, &earlier.principals);
     let shares_principal = own.iter().any(|principal| others.contains(principal));
-    let other_role = roles(own).find(|role| roles(others).all(|other| other != *role));
-    let two_roles = other_role.zip(roles(others).next());
-    let has_common_caller =
-        shares_principal || (roles(own).next().and(roles(others).next())).is_some();
+    let other_role = (later.rule.roles()).find(|role| earlier.roles().all(|other| other != *role));
+    let two_roles = other_role.zip(earlier.roles().next());
+    let has_common_caller = shares_principal
+        || later
+            .rule
+            .roles()
+            .next()
+            .and(earlier.roles().next())
+            .is_some();
     if !has_common_caller || has_same_effect(earlier_acl, later.acl) {
         return Vec::new();
     }
@@ -118,13 +123,6 @@ fn has_same_effect(a: &AclEntry, b: &AclEntry) -> bool {
         options.all(|(key, value)| b.get(key) == Some(value))
     };
     is_within(&a.mongo, &b.mongo) && is_within(&b.mongo, &a.mongo)
-}
-
-pub(super) fn roles(principals: &[Principal]) -> impl Iterator<Item = &str> {
-    principals.iter().filter_map(|principal| match principal {
-        Principal::Role(name) => Some(name.as_str()),
-        _ => None,
-    })
 }
 
 /// From the empty one to the whole.

@@ -1,11 +1,12 @@
 //! Rules that mean something else here than in the system that they may have been written for.
 
 use std::collections::HashSet;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use super::{Warning, WarningCode, restheart_order};
 use crate::document::ClaimPath;
 use crate::policy::{Ambiguity, Policy, Rule, Rules};
+use crate::sync::lock;
 
 /// Logs these warnings for a policy that changes while it is served, each when it first appears.
 #[derive(Default)]
@@ -26,7 +27,7 @@ pub(super) fn warnings(policy: &Policy) -> Vec<Warning> {
 
 impl SemanticsLog {
     pub fn update(&self, policy: &Policy) {
-        let (rules, known) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (rules, known) = &mut *lock(&self.0);
         if rules.is_shared_with(policy.rules()) {
             return;
         }

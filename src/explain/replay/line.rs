@@ -5,11 +5,10 @@ use std::time::SystemTime;
 
 use http::Method;
 use http::header::{CONNECTION, HeaderValue, UPGRADE};
+use serde::Deserialize;
 use serde_json::Value;
-use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
 
-use crate::clock::unix_millis;
+use crate::clock::parse_time;
 use crate::dialect::{Dialect, Part, parse_params};
 use crate::document::{Document, Identity, Syntax, parse_json};
 use crate::explain::DescribedRequest;
@@ -46,13 +45,7 @@ impl LogLine {
         let json = parse_json(text, Syntax::Strict, MAX_NESTING).ok()?;
         let member = |key| json.get(key).filter(|value: &&Value| !value.is_null());
         let text = |key| member(key)?.as_str();
-        let names = |list: &Value| -> Option<Vec<String>> {
-            (list
-                .as_array()?
-                .iter()
-                .map(|it| Some(it.as_str()?.to_owned())))
-            .collect()
-        };
+        let names = |list| Vec::<String>::deserialize(list).ok();
         let logged =
             member("claims").map_or(Some(Document::new()), |it| it.as_object().cloned())?;
         let identity = match text("issuer") {
@@ -89,7 +82,7 @@ impl LogLine {
                 ..DescribedRequest::new(identity, method, target.parse().unwrap_or_default())
             },
             request_id: text("request_id").unwrap_or_default().to_owned(),
-            now: unix_millis(OffsetDateTime::parse(text("time")?, &Rfc3339).ok()?.into()),
+            now: parse_time(text("time")?)?,
             is_shadow,
             outcome: text("would").or(text("outcome"))?.to_owned(),
             rules: names(member("rules")?)?,

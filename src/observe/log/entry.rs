@@ -63,16 +63,16 @@ impl LogSettings {
     }
 
     pub fn of(config: &Config) -> Self {
-        let claims = &config.logged_claims;
+        let claims = &config.log.claims;
         Self {
-            format: match config.decision_log {
+            format: match config.log.decisions {
                 DecisionLog::Off => None,
                 DecisionLog::Stdout if io::stdout().is_terminal() => Some(LogFormat::Text),
                 DecisionLog::Stdout | DecisionLog::File(_) => Some(LogFormat::Json),
             },
             claims: (!claims.is_empty()).then(|| Arc::clone(claims)),
             is_shadow: config.shadow,
-            is_required_for_writes: config.log_required_for_writes,
+            is_required_for_writes: config.log.is_required_for_writes,
         }
     }
 }

@@ -1,11 +1,11 @@
 //! What a line of the log holds so that `docgate replay` can decide its request again.
 
-use crate::dialect::is_loggable;
 use std::io::{self, Write};
 
 use serde_json::Value;
 
 use super::entry::LogEntry;
+use crate::dialect::is_loggable;
 
 const MAX_PARAMETERS: usize = 32;
 const MAX_NAME_BYTES: usize = 40;

@@ -3,9 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use smol_str::format_smolstr;
-
-use smol_str::SmolStr;
+use smol_str::{SmolStr, format_smolstr};
 
 use super::settings::{Deployment, Semantics};
 use crate::policy::lookup::chain_problem;
@@ -40,7 +38,7 @@ pub(in crate::policy) struct PolicyBuilder<'a> {
     pub(super) definitions: Definitions,
     /// The ambiguities of the rule that is being read.
     pub(super) ambiguities: Vec<Ambiguity>,
-    pub(super) records: Vec<Record>,
+    pub records: Vec<Record>,
     pub value_paths: ValuePaths,
     /// Where each name that must be unique was first used, by its kind.
     pub(super) reserved: BTreeMap<UniqueName, ValuePath>,

@@ -27,25 +27,12 @@ mod times;
 pub use accounts::TEMPORARY_ROLES;
 pub use acl::is_entry as is_acl_entry;
 pub use builder::Definitions;
-pub(super) use builder::UniqueName;
-pub(super) use builder::{PolicyBuilder, ValuePaths};
+pub(super) use builder::{PolicyBuilder, UniqueName, ValuePaths};
 pub(super) use lookups::names_in as lookup_names_in;
 pub(super) use records::{RecordNames, compile};
 pub use settings::Deployment;
 pub(super) use settings::{CapabilityPaths, RecordSettings, Semantics, TextOperators};
 pub use times::time_in;
-
-/// The keys of a policy file.
-pub const KEYS: [&str; 8] = [
-    "lookups",
-    "acl",
-    "roles",
-    "models",
-    "permissions",
-    "users",
-    "tools",
-    "revocations",
-];
 
 /// The key by which a policy file says that its ACL rules are those of a collection.
 pub const ACL_SOURCE: &str = "acl_source";

@@ -103,7 +103,7 @@ impl<'a> PolicyBuilder<'a> {
     }
 
     /// Reads a record of a file, and keeps it as written.
-    pub(super) fn add_from_file(
+    fn add_from_file(
         &mut self,
         kind: RecordKind,
         node: &Node<'a>,
@@ -114,7 +114,7 @@ impl<'a> PolicyBuilder<'a> {
         self.keep(key, node.value(), node, first_rule)
     }
 
-    pub(super) fn add_models(&mut self, models: &Node<'a>) -> Checked<()> {
+    fn add_models(&mut self, models: &Node<'a>) -> Checked<()> {
         let added = models.entries(|collection, groups| {
             let first_rule = self.definitions.rules.len();
             crud::add(self, collection, &groups)?;
@@ -127,11 +127,6 @@ impl<'a> PolicyBuilder<'a> {
             )
         });
         added.map(drop)
-    }
-
-    /// The records of the files that have been read.
-    pub fn take_records(&mut self) -> Vec<Record> {
-        std::mem::take(&mut self.records)
     }
 
     /// Once all records have been read.

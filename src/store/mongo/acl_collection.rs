@@ -7,7 +7,7 @@
 //! of the next commit.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use futures_util::TryStreamExt;
@@ -22,6 +22,7 @@ use super::driver::{COMMITS, all, code, with_timeout};
 use crate::document::{Packed, is_typed_value};
 use crate::policy::{Edit, RecordKey, RecordKind, name_in};
 use crate::store::{RecordChange, StoreError, decode};
+use crate::sync::lock;
 
 /// A backlog must fit in one document.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
@@ -94,7 +95,7 @@ impl AclCollection {
             return;
         };
         let since = {
-            let mut seen = self.seen.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut seen = lock(&self.seen);
             seen.take_if(|(known, _)| *known != lease);
             seen.get_or_insert((lease, Instant::now())).1
         };
@@ -103,7 +104,7 @@ impl AclCollection {
             && let Err(error) = self.copy(revision, backlog).await
         {
             tracing::error!("an abandoned change cannot be copied to the ACL collection: {error}");
-            *self.seen.lock().unwrap_or_else(PoisonError::into_inner) = None;
+            *lock(&self.seen) = None;
         }
     }
 

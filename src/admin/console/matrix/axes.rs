@@ -6,8 +6,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
 use crate::admin::call::AdminCall;
-use crate::document::{Document, FieldPath, set_at};
-use crate::policy::{Catalog, PatternSegment, Principal, RecordKind, RuleScope};
+use crate::auth::set_claim;
+use crate::document::{Document, FieldType, Variable};
+use crate::policy::{Catalog, RecordKind, Rule, RuleScope};
 
 const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/')
@@ -19,11 +20,7 @@ const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
 /// Every role that is declared or has a rule, by its `_id`.
 pub(super) fn roles(catalog: &Catalog) -> impl Iterator<Item = &str> {
     let policy = catalog.policy();
-    let principals = policy.rules().iter().flat_map(|rule| &rule.principals);
-    let with_rules = principals.filter_map(|principal| match principal {
-        Principal::Role(name) => policy.role_names(name).first().copied(),
-        _ => None,
-    });
+    let with_rules = (policy.rules().iter().flat_map(Rule::roles)).map(|it| policy.role_id(it));
     let declared = catalog.records(RecordKind::Roles).map(|role| &*role.key.id);
     BTreeSet::from_iter(with_rules.chain(declared)).into_iter()
 }
@@ -40,11 +37,8 @@ pub(super) fn columns(call: &AdminCall) -> Vec<String> {
     for rule in catalog.policy().rules().iter() {
         match &rule.scope {
             RuleScope::Route { path, .. } | RuleScope::Resource { path, .. } => {
-                let literals = path.segments.iter().map_while(|segment| match segment {
-                    PatternSegment::Literal(text) => Some(["/", text]),
-                    _ => None,
-                });
-                paths.insert(literals.flatten().collect());
+                let literals = path.shape().map_while(|it| it);
+                paths.insert(literals.flat_map(|it| ["/", it]).collect());
             }
             RuleScope::Collection { name, .. } => names.extend(name.as_deref()),
             RuleScope::Predicate(_) | RuleScope::Named { .. } => {}
@@ -73,34 +67,25 @@ fn paths_in(predicate: &str) -> impl Iterator<Item = String> {
 
 /// An id, and a value for each claim that a rule reads: without it, the rule would give nothing.
 pub(super) fn sample_claims(catalog: &Catalog) -> (&'static str, Document) {
-    const CLAIM_PREFIXES: [&str; 3] = ["@user.", "$CURRENT_USER.", r#""$CURRENT_USER":""#];
-    let records = [RecordKind::Acl, RecordKind::Roles, RecordKind::Permissions]
-        .map(|kind| catalog.records(kind));
-    let text: String = (records.into_iter().flatten())
-        .map(|record| record.body.text())
-        .collect();
-    let sample = match text.contains(r#"{"$oid":"@"#) || text.contains(r#"{"$oid":"$"#) {
-        true => "00000000000000000000beef",
-        false => "someone",
-    };
+    let rules = catalog.policy().rules().iter();
+    let (mut lists, mut sample) = (Vec::new(), "someone");
+    for template in rules.clone().flat_map(|it| it.terms.templates()) {
+        template.outline(&mut |usage| {
+            if usage.cast == Some(FieldType::ObjectId) {
+                sample = "00000000000000000000beef";
+            }
+            if let (Variable::User(Some(path)), Some("List")) =
+                (usage.variable, usage.operand.as_deref())
+            {
+                lists.push(path.clone());
+            }
+            0
+        });
+    }
     let mut claims = Document::new();
-    for (at, prefix) in (CLAIM_PREFIXES.iter()).flat_map(|prefix| text.match_indices(prefix)) {
-        let Some((before, after)) = text.get(..at).zip(text.get(at + prefix.len()..)) else {
-            continue;
-        };
-        let mut words = after.split(|c: char| !c.is_alphanumeric() && !"._-".contains(c));
-        let name = (words.next()).filter(|name| !["_id", "id", "roles"].contains(name));
-        let is_list = [r#"in":""#, r#"In":""#]
-            .iter()
-            .any(|end| before.ends_with(end));
-        if let Some(path) = name.and_then(|name| FieldPath::parse(name).ok()) {
-            let value = if is_list {
-                json!([sample])
-            } else {
-                json!(sample)
-            };
-            set_at(&mut claims, &path, value).ok();
-        }
+    let single = rules.flat_map(Rule::claims).map(|it| (it, json!(sample)));
+    for (path, value) in single.chain(lists.iter().map(|it| (it, json!([sample])))) {
+        set_claim(&mut claims, path.names(), value).ok();
     }
     (sample, claims)
 }

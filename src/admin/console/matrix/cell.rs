@@ -191,11 +191,8 @@ impl Sampler<'_> {
         };
         let uncertainty = Arc::new(uncertainty);
         let samples = run.actions.iter().map(|action| {
-            let access = run.granted.as_ref().map(|(_, decision)| match action {
-                Actions::READ => &decision.read,
-                Actions::CREATE => &decision.create,
-                _ => &decision.change,
-            });
+            let mut accesses = run.granted.iter().flat_map(|(_, it)| it.accesses(action));
+            let access = accesses.find(|it| it.0 == action).map(|it| it.1);
             Sample {
                 action,
                 level: match access.filter(|access| !access.is_empty()) {

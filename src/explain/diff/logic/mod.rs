@@ -6,4 +6,4 @@ mod solver;
 
 pub(super) use circuit::{Bit, Circuit, fold_shared};
 pub(super) use fact::{Fact, FieldTest, Operand, Slot, Term, TestPart};
-pub(super) use solver::{Answer, Model, Solver};
+pub(super) use solver::{Model, Solver};

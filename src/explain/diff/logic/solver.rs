@@ -7,6 +7,7 @@ use std::rc::Rc;
 use batsat::{Callbacks, ClauseKind, Lit, SolverInterface, SolverOpts, lbool};
 use foldhash::{HashMap, HashSet};
 use serde_json::Value;
+use smol_str::SmolStr;
 
 use super::circuit::Node;
 use super::{Bit, Circuit, Fact, FieldTest, Operand, Term};
@@ -20,7 +21,7 @@ pub struct Solver<'a> {
     formula: Bit,
 }
 
-pub enum Answer<'a> {
+enum Answer<'a> {
     Possible(Model<'a>),
     Impossible,
     OutOfBudget,
@@ -68,7 +69,7 @@ impl<'a> Solver<'a> {
     }
 
     /// False also when the budget is spent.
-    pub fn is_impossible(circuit: &Circuit, formula: Bit) -> bool {
+    fn is_impossible(circuit: &Circuit, formula: Bit) -> bool {
         formula == Bit::FALSE
             || matches!(Solver::new(circuit, formula).solve(&[]), Answer::Impossible)
     }
@@ -77,12 +78,21 @@ impl<'a> Solver<'a> {
         &self.facts
     }
 
+    /// The roles that the formula asks about.
+    pub fn roles(&self) -> Vec<(SmolStr, Bit)> {
+        let role = |(fact, bit): &(Rc<Fact>, Bit)| match &**fact {
+            Fact::Role(name) => Some((name.clone(), *bit)),
+            _ => None,
+        };
+        self.facts.iter().filter_map(role).collect()
+    }
+
     pub fn require(&mut self, bit: Bit) {
         let literal = self.literal(bit);
         self.sat.add_clause_reuse(&mut vec![literal]);
     }
 
-    pub fn solve(&mut self, assumed: &[Bit]) -> Answer<'a> {
+    fn solve(&mut self, assumed: &[Bit]) -> Answer<'a> {
         let assumed = Vec::from_iter(assumed.iter().map(|bit| self.literal(*bit)));
         let before = self.sat.num_propagations();
         let answer = self.sat.solve_limited(&assumed);

@@ -1,13 +1,12 @@
 //! What a caller may do in one action: `policy/access.rs` and `enforce/write/edit.rs` as formulas.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::rc::Rc;
 
-use super::StampKey;
 use super::choice::Choice;
-use super::grant::GrantModel;
+use super::grant::{GrantModel, StampKey};
 use crate::document::{FieldPath, FieldSet};
-use crate::explain::diff::aspects::field_classes;
+
 use crate::explain::diff::logic::{Bit, Circuit};
 use crate::policy::StampMode;
 
@@ -260,4 +259,25 @@ impl<'a> AccessModel<'a> {
             .filter(|(_, deny)| has_fields(&deny.fields));
         (self.circuit).any(denies.map(|(applies, deny)| self.circuit.and(*applies, test(deny))))
     }
+}
+
+/// Splits all fields into sets that each grant and deny has whole or not at all.
+pub fn field_classes(circuit: &Circuit, accesses: [&AccessModel; 2]) -> Vec<FieldSet> {
+    let (mut classes, mut seen) = (vec![FieldSet::all()], HashSet::new());
+    for set in accesses
+        .iter()
+        .flat_map(|it| it.field_sets())
+        .filter(|it| seen.insert(*it))
+    {
+        // Each class is later tested against each set.
+        circuit.spend(classes.len() * 20);
+        if circuit.is_exhausted() {
+            return Vec::new();
+        }
+        let halves = classes
+            .iter()
+            .flat_map(|class| [class.intersect(set), class.minus(set)]);
+        classes = halves.filter(|it| !it.is_none()).collect();
+    }
+    classes
 }

@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 use super::choice::Choice;
 use super::{Modeller, View};
 use crate::document::Verdict;
-use crate::explain::diff::logic::{Bit, Fact, Term, TestPart, fold_shared};
+use crate::explain::diff::logic::{Bit, Circuit, Fact, Term, TestPart, fold_shared};
 use crate::policy::{AclEntry, AclOrder, Principal, Rule};
 use crate::predicate::{Decidable, Hints, Predicate, Residual, ValueSource};
 
@@ -33,6 +33,14 @@ impl PartialEq for Candidate<'_> {
 pub(super) struct First<'a> {
     pub stops: Bit,
     pub choice: Rc<Choice<Option<Candidate<'a>>>>,
+}
+
+impl First<'_> {
+    /// Whether there is one, and it matches.
+    pub fn matches(&self, circuit: &Circuit) -> Bit {
+        let matches = (self.choice).pick(circuit, &|it| it.map_or(Bit::FALSE, |it| it.matches));
+        circuit.and(self.stops, matches)
+    }
 }
 
 /// If neither bit holds, the request is ambiguous.
@@ -156,18 +164,15 @@ impl<'a> Modeller<'a> {
                 stops,
             })
         }));
-        let First { stops, choice } = self.in_order(&candidates);
+        let first = self.in_order(&candidates);
         AclOutcome {
-            is_matched: circuit.and(
-                stops,
-                choice.pick(circuit, &|it| it.map_or(Bit::FALSE, |it| it.matches)),
-            ),
+            is_matched: first.matches(circuit),
             is_unmatched: !circuit.any(
                 candidates
                     .iter()
                     .map(|it| circuit.and(self.holds(it.at, it.rule), it.matches)),
             ),
-            choice,
+            choice: first.choice,
         }
     }
 

@@ -192,8 +192,7 @@ impl<'a> Modeller<'a> {
             decision.is_allowed =
                 !is(&|it| it.rule.acl().is_some_and(|it| it.replaces_broken).into());
         }
-        let is_filtered =
-            request.actions != Actions::CREATE || request.kind != ResourceKind::Documents;
+        let is_filtered = !request.is_insert();
         let is_granted = is(&|it| {
             let lacks_flag = self
                 .policy()
@@ -260,8 +259,7 @@ impl<'a> Modeller<'a> {
             is_write_only = circuit.and(is_write_only, reader.is_unmatched);
         }
         decision.is_write_only = circuit.and(is_granted, is_write_only);
-        let is_stored_data = matches!(request.kind, ResourceKind::Documents | ResourceKind::Bulk)
-            && request.actions != Actions::CREATE;
+        let is_stored_data = request.kind.has_documents() && request.actions != Actions::CREATE;
         if !is_stored_data {
             let applies = decision.is_write_only;
             decision

@@ -90,15 +90,7 @@ impl<'a> Modeller<'a> {
             }
         }
         if candidates.iter().any(|it| it.matches == Bit::TRUE) {
-            let first = self.in_order(&candidates);
-            grants.push(
-                circuit.and(
-                    first.stops,
-                    first
-                        .choice
-                        .pick(circuit, &|it| it.map_or(Bit::FALSE, |it| it.matches)),
-                ),
-            );
+            grants.push(self.in_order(&candidates).matches(circuit));
         }
         gates.push(self.caller().is_runnable().into());
         grants.push(circuit.and(circuit.any(gated_grants), circuit.any(gates)));

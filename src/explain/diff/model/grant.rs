@@ -102,13 +102,8 @@ impl Modeller<'_> {
             (Effect::Allow, None) => {}
             // A deny whose variable is missing covers every document.
             (Effect::Deny, _) => {
-                let has_ownership = rule
-                    .terms
-                    .write_filter
-                    .as_ref()
-                    .is_some_and(|it| it.names_caller());
-                let written = (rule.terms.write_filter.as_ref())
-                    .filter(|_| has_ownership && action == Actions::UPDATE);
+                let written = (rule.terms.filter(action))
+                    .filter(|it| action == Actions::UPDATE && it.names_caller());
                 grant.after = written.map_or(Bit::FALSE, |it| {
                     self.condition(it.template(), Slot::Written, place, &mut Vec::new())
                 });
@@ -136,12 +131,7 @@ impl Modeller<'_> {
         let (circuit, terms) = (self.circuit, &rule.terms);
         let (mut grant, mut needs) = (GrantModel::of(rule.fields(action)), Vec::new());
         let counts = |it: &&RowFilter| !is_vacuous(&it.template().outline(&mut |_| 0));
-        let filter = if action == Actions::READ {
-            &terms.read_filter
-        } else {
-            &terms.write_filter
-        };
-        let filter = filter.as_deref().filter(|_| is_filtered).filter(counts);
+        let filter = terms.filter(action).filter(|_| is_filtered).filter(counts);
         if let Some(filter) = filter {
             grant.covers = self.condition(filter.template(), slot_of(action), place, &mut needs);
             grant.is_filtered = Bit::TRUE;
@@ -240,13 +230,12 @@ impl Modeller<'_> {
         place: Place,
     ) {
         let (circuit, request) = (self.circuit, &place.view.request);
-        let is_known = !request.may_be_alias && request.kind != ResourceKind::Unknown;
-        let is_shared = is_known && tenancy.shared.iter().any(|it| request.is_about(it));
+
         let is_confined = match request.kind {
             ResourceKind::Handler if action != Actions::READ => return,
             _ if rule.terms.tenant.is_some() => Bit::TRUE,
             ResourceKind::Route => return,
-            _ if is_shared => return,
+            _ if tenancy.is_shared(request) => return,
             _ => !self.is_exempt(),
         };
         let other = tenancy
@@ -398,9 +387,7 @@ impl Modeller<'_> {
                     .tenancy()
                     .filter(|it| !it.shared.iter().any(|it| it == collection))
                 {
-                    let other = tenancy.other_fields.iter().find(|it| it.0 == collection);
-                    let (field, mut own_needs) =
-                        (other.map_or(&tenancy.field, |it| &it.1), Vec::new());
+                    let (field, mut own_needs) = (tenancy.field_of(collection), Vec::new());
                     let (_, is_own) = self.own_tenant(
                         tenancy,
                         field.as_str(),

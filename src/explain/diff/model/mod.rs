@@ -17,7 +17,7 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 
-pub(super) use access::AccessModel;
+pub(super) use access::{AccessModel, field_classes};
 pub(super) use decision::{DecisionKey, DecisionModel};
 pub(super) use view::{OTHER_METHOD, View, Views};
 
@@ -25,7 +25,7 @@ use super::changes::{Both, Changes, Side, Subject};
 use super::logic::{Bit, Circuit};
 use crate::config::UpstreamConfig;
 use crate::policy::{Caller, Policy};
-use grant::StampKey;
+use grant::{GrantKey, GrantModel};
 
 /// One subject under one of the policies.
 pub(super) struct Modeller<'a> {
@@ -36,7 +36,7 @@ pub(super) struct Modeller<'a> {
     upstreams: &'a [&'a UpstreamConfig],
     has_tenants: bool,
     held: RefCell<HashMap<usize, Bit>>,
-    grants: RefCell<HashMap<grant::GrantKey, Rc<grant::GrantModel>>>,
+    grants: RefCell<HashMap<GrantKey, Rc<GrantModel>>>,
     everywhere: RefCell<HashMap<(String, u8), Bit>>,
 }
 

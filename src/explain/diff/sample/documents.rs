@@ -199,15 +199,8 @@ impl<'a> Sampler<'a> {
 
     fn lookup_document(&mut self, collection: &str, condition: Bit) -> Option<Document> {
         let mut solver = Solver::new(self.circuit, condition);
-        let roles = Vec::from_iter(
-            solver
-                .facts()
-                .iter()
-                .filter_map(|(fact, bit)| match &**fact {
-                    Fact::Role(name) => Some(bit.is(self.roles.contains(name))),
-                    _ => None,
-                }),
-        );
+        let roles = solver.roles().into_iter();
+        let roles = Vec::from_iter(roles.map(|(name, bit)| bit.is(self.roles.contains(&name))));
         let preferred = [roles.clone(), preferences(self.circuit, &solver)].concat();
         let needed = solver
             .model(&preferred)

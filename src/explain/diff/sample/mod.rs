@@ -11,9 +11,10 @@ pub(super) use documents::example_field;
 use values::Needed;
 pub(super) use values::Sampler;
 
-use super::aspects::{Decisions, Widening, field_classes};
+use super::aspects::{Decisions, Widening};
 use super::changes::Subject;
 use super::logic::{Bit, Fact, Model};
+use super::model::field_classes;
 use super::paths::{self, Segment};
 use super::report::Aspect;
 use crate::auth::Issuers;

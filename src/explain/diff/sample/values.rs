@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 
 use crate::auth::{Issuers, set_claim};
 use crate::config::UpstreamConfig;
-use crate::document::{Document, FieldPath, FieldType, Variable, set_at};
+use crate::document::{Document, FieldPath, FieldType, Variable, set_at, text_of};
 use crate::explain::diff::changes::{Subject, SubjectKind};
 use crate::explain::diff::logic::{Circuit, Fact, Operand, Term, TestPart};
 use crate::policy::name_in;
@@ -317,8 +317,10 @@ impl<'a> Sampler<'a> {
         let (mut headers, mut cookies) = (Document::new(), Vec::new());
         for (source, value) in self.present() {
             match source {
-                ValueSource::Header(name) => drop(headers.insert(name.clone(), text(value).into())),
-                ValueSource::Cookie(name) => cookies.push(format!("{name}={}", text(value))),
+                ValueSource::Header(name) => {
+                    drop(headers.insert(name.clone(), text_of(value).into()))
+                }
+                ValueSource::Cookie(name) => cookies.push(format!("{name}={}", text_of(value))),
                 _ => {}
             }
         }
@@ -330,7 +332,7 @@ impl<'a> Sampler<'a> {
 
     pub(super) fn parameters(&self, further: Option<FieldPath>) -> Vec<(String, String)> {
         let given = self.present().filter_map(|(source, value)| match source {
-            ValueSource::Parameter(name) => Some((name.clone(), text(value))),
+            ValueSource::Parameter(name) => Some((name.clone(), text_of(value).into_owned())),
             _ => None,
         });
         given
@@ -359,10 +361,4 @@ fn source_of(variable: &Variable) -> Option<ValueSource> {
         Variable::Body(Some(field)) => Some(ValueSource::Body(field.to_string())),
         other => ValueSource::of(other),
     }
-}
-
-fn text(value: &Value) -> String {
-    value
-        .as_str()
-        .map_or_else(|| value.to_string(), str::to_owned)
 }

@@ -11,8 +11,7 @@ use crate::explain::lint::{Warning, WarningCode};
 use crate::explain::{DescribedRequest, described};
 use crate::gateway::{DryRun, Simulator, Stage};
 use crate::policy::{
-    Access, Actions, Effect, Methods, PathPattern, PatternSegment, ResourceKind, Rule, RuleId,
-    RuleScope, fields_of,
+    Access, Actions, Effect, Methods, PathPattern, ResourceKind, Rule, RuleId, RuleScope, fields_of,
 };
 use crate::predicate::ANY_SEGMENT;
 
@@ -73,15 +72,16 @@ impl RuleCheck<'_> {
         self.requests(methods).into_iter().find_map(|request| {
             let run = self.ask(&request)?;
             let (action, access) = own_access(&run)?;
+            let terms = &self.rule.terms;
             let restricted = match (&self.rule.scope, action) {
                 (RuleScope::Collection { actions, .. }, _) if !actions.contains(action) => {
                     return None;
                 }
-                (_, Actions::READ) => &self.rule.terms.readable,
-                _ => &self.rule.terms.writable,
+                (_, Actions::READ) => &terms.readable,
+                _ => &terms.writable,
             };
             let everywhere = fields_of(access.grants.iter().filter(|it| it.documents.is_none()));
-            let is_cancelled = match has_filter(self.rule, action) {
+            let is_cancelled = match terms.filter(action).is_some() {
                 true => !everywhere.is_none() && restricted.minus(&everywhere).is_none(),
                 false => everywhere.is_all(),
             };
@@ -224,10 +224,14 @@ impl RuleCheck<'_> {
         self.simulator.upstreams().map(path).collect()
     }
 
+    pub fn deciding(&self, run: &DryRun) -> impl Iterator<Item = &Rule> {
+        let by_id = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
+        by_id.flatten().copied()
+    }
+
     /// The broadest of the deciding rules that grant `action` on every document.
     pub fn unfiltered_rule(&self, run: &DryRun, action: Actions) -> Option<RuleId> {
-        let deciding = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
-        let granting = deciding.flatten().filter(|rule| {
+        let granting = self.deciding(run).filter(|rule| {
             let grants = match rule.scope {
                 RuleScope::Collection { actions, .. } | RuleScope::Resource { actions, .. } => {
                     actions.contains(action)
@@ -235,7 +239,7 @@ impl RuleCheck<'_> {
                 RuleScope::Predicate(_) => true,
                 RuleScope::Route { .. } | RuleScope::Named { .. } => false,
             };
-            grants && rule.effect == Effect::Allow && !has_filter(rule, action)
+            grants && rule.effect == Effect::Allow && rule.terms.filter(action).is_none()
         });
         let broadest = granting.min_by_key(|rule| !rule.terms.readable.is_all())?;
         Some(broadest.id.clone())
@@ -257,25 +261,14 @@ fn own_access(run: &DryRun) -> Option<(Actions, &Access)> {
     let subject = run.route.as_ref()?.subject;
     let wanted = *actions - Actions::CREATE;
     let (action, access) = decision.accesses(*actions).find(|it| it.0 == wanted)?;
-    (matches!(subject, ResourceKind::Documents | ResourceKind::Bulk) && !access.is_empty())
-        .then_some((action, access))
-}
-
-fn has_filter(rule: &Rule, action: Actions) -> bool {
-    match action {
-        Actions::READ => rule.terms.read_filter.is_some(),
-        _ => rule.terms.write_filter.is_some(),
-    }
+    (subject.has_documents() && !access.is_empty()).then_some((action, access))
 }
 
 /// A path that the pattern covers, with its ancestors and a child.
 fn paths(pattern: &PathPattern) -> Vec<String> {
     let mut path = String::new();
     let mut paths = Vec::new();
-    let segments = pattern.segments.iter().map(|segment| match segment {
-        PatternSegment::Literal(literal) => literal,
-        _ => ANY_SEGMENT,
-    });
+    let segments = pattern.shape().map(|it| it.unwrap_or(ANY_SEGMENT));
     for segment in segments.chain([ANY_SEGMENT]) {
         path = format!("{path}/{segment}");
         paths.push(path.clone());

@@ -79,8 +79,8 @@ impl RuleCheck<'_> {
         let run = self.ask(&request)?;
         let access = &run.granted.as_ref()?.1.create;
         let entries = || {
-            let deciding = run.rules.iter().filter_map(|id| self.by_id.get(&**id));
-            (deciding.flatten()).filter_map(|rule| Some((rule, rule.acl()?)))
+            self.deciding(&run)
+                .filter_map(|rule| Some((rule, rule.acl()?)))
         };
         let route = run.route.as_ref()?;
         // A deny may restrict the field's value.

@@ -101,16 +101,11 @@ impl RuleCheck<'_> {
 
     /// Whether a write under the grant can give the field any value.
     fn is_free(&self, run: &DryRun, grant: &Grant, field: &FieldPath) -> bool {
-        let deciding = run
-            .rules
-            .iter()
-            .filter_map(|id| self.by_id.get(&**id))
-            .flatten();
         let is_create = run
             .granted
             .as_ref()
             .is_some_and(|(_, it)| it.change.is_empty());
-        let tests = |rule: &&Rule| {
+        let tests = |rule: &Rule| {
             let is_tested = |fields: &[FieldPath]| fields.iter().any(|it| it.overlaps(field));
             let mut clauses = (rule.terms.write_filter.iter()).flat_map(|it| it.clauses());
             let has_filter = grant.documents.is_some() && !(is_create && rule.acl().is_some());
@@ -125,6 +120,6 @@ impl RuleCheck<'_> {
         grant.fields.covers(field)
             && (grant.stamps.iter())
                 .all(|it| it.mode == StampMode::Default || !it.path.overlaps(field))
-            && !deciding.clone().any(tests)
+            && !self.deciding(run).any(tests)
     }
 }
