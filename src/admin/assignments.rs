@@ -11,10 +11,10 @@ use crate::policy::{TEMPORARY_ROLES, name_in, names_in, time_in};
 const ROLES: &str = "roles";
 
 #[derive(Clone, PartialEq)]
-pub(super) struct Assignments(Vec<Assignment>);
+pub(super) struct Assignments(Vec<HeldRole>);
 
 #[derive(Clone, PartialEq)]
-struct Assignment {
+struct HeldRole {
     role: String,
     /// Its entry under `temporary_roles`, if it ends.
     entry: Option<Document>,
@@ -27,12 +27,12 @@ impl Assignments {
         let entries = body.and_then(|body| body.get(TEMPORARY_ROLES)?.as_array());
         let temporary = entries.into_iter().flatten().filter_map(|entry| {
             time_in(entry.get("until")?).filter(|until| now < *until)?;
-            Some(Assignment {
+            Some(HeldRole {
                 role: name_in(entry.get("role")?)?.to_owned(),
                 entry: entry.as_object().cloned(),
             })
         });
-        Self(lasting.map(Assignment::lasting).chain(temporary).collect())
+        Self(lasting.map(HeldRole::lasting).chain(temporary).collect())
     }
 
     pub fn roles(&self) -> impl Iterator<Item = &String> {
@@ -42,9 +42,9 @@ impl Assignments {
     /// Gives each role another name, or drops it. Of several assignments of a role, the one that
     /// lasts longest is kept.
     pub fn renamed(self, rename: impl Fn(String) -> Option<String>) -> Self {
-        let mut kept = Vec::<Assignment>::new();
-        for Assignment { role, entry } in self.0 {
-            let Some(next) = rename(role).map(|role| Assignment { role, entry }) else {
+        let mut kept = Vec::<HeldRole>::new();
+        for HeldRole { role, entry } in self.0 {
+            let Some(next) = rename(role).map(|role| HeldRole { role, entry }) else {
                 continue;
             };
             match kept.iter_mut().find(|it| it.role == next.role) {
@@ -63,11 +63,7 @@ impl Assignments {
 
     /// Exactly these roles. One that is held already keeps its end.
     pub fn only(&self, roles: impl Iterator<Item = String>) -> Self {
-        let assignment = |role: String| {
-            self.get(&role)
-                .cloned()
-                .unwrap_or(Assignment::lasting(role))
-        };
+        let assignment = |role: String| self.get(&role).cloned().unwrap_or(HeldRole::lasting(role));
         Self(roles.map(assignment).collect()).renamed(Some)
     }
 
@@ -85,7 +81,7 @@ impl Assignments {
                 )));
             }
             Some(held) => held.entry = entry,
-            None => self.0.push(Assignment {
+            None => self.0.push(HeldRole {
                 role: role.to_owned(),
                 entry,
             }),
@@ -117,12 +113,12 @@ impl Assignments {
         body
     }
 
-    fn get(&self, role: &str) -> Option<&Assignment> {
+    fn get(&self, role: &str) -> Option<&HeldRole> {
         self.0.iter().find(|it| it.role == role)
     }
 }
 
-impl Assignment {
+impl HeldRole {
     fn lasting(role: String) -> Self {
         Self { role, entry: None }
     }

@@ -63,7 +63,7 @@ fn policy_diff(call: &AdminCall, before: &Simulator, after: &Simulator) -> Optio
     Some(report)
 }
 
-/// Those that the change brings about, and those that a changed record still has.
+/// The warnings that the change causes, and those that a changed record still has.
 fn warnings_of_check(
     before: &Simulator,
     after: &Simulator,

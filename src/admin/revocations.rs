@@ -12,14 +12,18 @@ use super::term::{self, Term};
 use crate::auth::TokenProfile;
 use crate::clock::{format_time, millis};
 use crate::document::Document;
-use crate::policy::{Record, RecordKey, RecordKind, Subject, name_in};
+use crate::policy::{Record, RecordKey, RecordKind, SubjectClaim, name_in};
 
 const KIND: RecordKind = RecordKind::Revocations;
-const SUBJECTS: [Subject; 3] = [Subject::User, Subject::Token, Subject::Session];
+const SUBJECTS: [SubjectClaim; 3] = [
+    SubjectClaim::User,
+    SubjectClaim::Token,
+    SubjectClaim::Session,
+];
 
 /// Whom or what a request names.
-struct Target<'a> {
-    subject: Subject,
+struct Revoked<'a> {
+    subject: SubjectClaim,
     name: &'a str,
     /// `None` is every issuer.
     issuer: Option<&'a str>,
@@ -29,7 +33,7 @@ pub(super) async fn create(Root(mut call): Root) -> ApiResult {
     call.only_params(&[])?;
     let body = call.object()?;
     let (target, term) = (
-        Target::read(&body, &term::KEYS)?,
+        Revoked::read(&body, &term::KEYS)?,
         Term::read(&body, call.now)?,
     );
     let issuers = call.admin.gateway.issuers();
@@ -45,14 +49,14 @@ pub(super) async fn create(Root(mut call): Root) -> ApiResult {
     let expiries = profiles.iter().map(|it| it.latest_expiry(issued_until));
     let tokens_expire = (expiries.collect::<Option<Vec<_>>>()).and_then(|it| it.into_iter().max());
     // The provider may go on renewing the tokens of a session that only the gateway has revoked.
-    let until = (term.until).or(tokens_expire.filter(|_| target.subject != Subject::Session));
+    let until = (term.until).or(tokens_expire.filter(|_| target.subject != SubjectClaim::Session));
 
     let key = RecordKey::new(KIND, new_id());
     let record = without_nulls(json!({
         "_id": key.id,
         target.subject.key(): target.name,
         "issuer": target.issuer,
-        "issued_until": (target.subject == Subject::User).then(|| format_time(issued_until)),
+        "issued_until": (target.subject == SubjectClaim::User).then(|| format_time(issued_until)),
         "until": until.map(format_time),
         "reason": term.reason,
         "created_at": format_time(call.now),
@@ -76,7 +80,7 @@ pub(super) async fn delete_all(Root(call): Root) -> ApiResult {
             return Err(ApiError::invalid(format!("`{key}` is given twice")));
         }
     }
-    let target = Target::read(&named, &[])?;
+    let target = Revoked::read(&named, &[])?;
     let write = call.write(|catalog| {
         let (mut edits, records) = (Vec::new(), catalog.records(KIND));
         for record in records.filter(|record| target.is_subject_of(record)) {
@@ -98,9 +102,14 @@ pub(super) fn without_nulls(mut record: Value) -> Value {
     record
 }
 
-impl<'a> Target<'a> {
+impl<'a> Revoked<'a> {
     fn read(body: &'a Document, other_keys: &[&str]) -> ApiResult<Self> {
-        let known = [&SUBJECTS.map(Subject::key)[..], &["issuer"], other_keys].concat();
+        let known = [
+            &SUBJECTS.map(SubjectClaim::key)[..],
+            &["issuer"],
+            other_keys,
+        ]
+        .concat();
         reject_unknown("key", body.keys(), &known)?;
         let text =
             |key: &str| {

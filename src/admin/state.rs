@@ -13,7 +13,7 @@ pub(super) struct Admin {
     pub config: AdminConfig,
     pub gateway: Arc<Gateway>,
     pub live: Arc<LivePolicy>,
-    /// Apart, so that a root can revoke however many requests others send.
+    /// Separate limits, so that a root can still revoke while other callers flood the API.
     pub root_threads: Arc<Semaphore>,
     pub user_threads: Arc<Semaphore>,
 }

@@ -62,7 +62,7 @@ Examples:
     Init(init::InitOptions),
     /// Report every error in the configuration and the policy, and warn of likely mistakes
     Check(check::CheckOptions),
-    /// Hold the configuration against the running backend, and print the lines that it lacks
+    /// Check the configuration against the running backend, and print the lines that it lacks
     Probe(probe::ProbeOptions),
     /// Show what becomes of one request, and why; no server is needed
     Explain(explain::ExplainOptions),

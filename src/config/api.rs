@@ -24,7 +24,7 @@ const KEYS: [&str; 12] = [
     "date_format",
 ];
 
-/// The dialect as the upstream's table describes it, and how it applies an update, if that says.
+/// The dialect with the table's description applied, and the table's `update` if it has one.
 pub(super) fn read(
     upstream: &Fields,
     base: &'static dyn Dialect,
@@ -97,7 +97,8 @@ fn description(table: &Fields) -> Checked<Description> {
     })
 }
 
-/// A parameter that passes unread is also sent with the gateway's own requests, which paging must not be.
+/// Takes the usual paging names in `pass_parameters` for paging. They would otherwise be sent with the
+/// gateway's own requests too.
 fn add_paging(upstream: &Fields, base: &dyn Dialect, description: &mut Description) {
     const USUAL: [(&str, Part); 6] = [
         ("limit", Part::Limit),

@@ -1,4 +1,4 @@
-//! What `probe --write` has seen a collection do. Only a write shows it, and a mistake would cost data.
+//! Behaviour of a collection that `probe --write` has confirmed. A wrong guess about it would lose data.
 
 use aws_lc_rs::digest::{SHA256, digest};
 

@@ -1,7 +1,7 @@
 //! Loads the configuration again, so that a broken file holds up only what depends on it.
 //!
-//! The policy and the settings change together. Keys and certificates each change without them, and
-//! they without those. An edit of `gateway.toml` is never applied in part, but for an issuer's keys.
+//! The policy and the settings are replaced together. Keys and certificates are reloaded even if those
+//! are broken, and the reverse. Apart from an issuer's keys, an edit of `gateway.toml` applies whole or not at all.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Tries a write whose outcome depends on the stored document on a made-up one.
+//! Makes up a stored document for a write whose outcome depends on one.
 
 use serde_json::{Value, json};
 
@@ -8,8 +8,8 @@ use crate::document::{Document, FieldPath, conjuncts, is_typed_value, set_at};
 use crate::gateway::{DryRun, Outcome, Simulator, Stage};
 use crate::refusal::Cause;
 
-/// `{stored, refusal}`, if the policy refuses the write to a document that the caller may change, and
-/// that has no other field than it needs for that.
+/// Tries the write on the smallest document that the caller may change. Returns `{stored, refusal}` if
+/// the policy refuses it.
 pub async fn refused_example(
     simulator: &Simulator,
     described: &DescribedRequest,

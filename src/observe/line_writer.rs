@@ -1,7 +1,7 @@
-//! Writes lines on a thread of its own, so that an output that is slow, full or closed costs only
-//! lines. Workers put them in buffers of their own.
+//! Writes lines on a thread of its own, so that an output that is slow, full or closed loses lines but
+//! blocks no worker. Each worker puts its lines in its own buffer.
 //!
-//! A line that must not be lost takes another way: it goes before those, and is waited for or kept.
+//! A required line goes through a separate queue, which is written first. It is waited for, or retried.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};

@@ -22,7 +22,7 @@ pub struct Refusals {
     without: Mutex<ByCaller>,
 }
 
-/// Each caller's refusals, newest first. Room is made at the cost of whoever has the most.
+/// Each caller's refusals, newest first. When it is full, the caller with the most loses one.
 #[derive(Default)]
 struct ByCaller {
     lists: HashMap<CallerKey, VecDeque<Arc<Refused>>>,

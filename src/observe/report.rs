@@ -34,7 +34,7 @@ pub struct Report<'a> {
 }
 
 struct Write {
-    /// The answer holds it too, while it may still tell an id.
+    /// The answer's body holds it too, until that has been read for ids.
     line: Arc<Line>,
     stamps: Vec<FieldPath>,
     /// Whether a line has been logged before it was sent.

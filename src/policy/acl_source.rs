@@ -16,13 +16,13 @@ pub enum AclSource {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CollectionSortKey {
-    pub(super) priority: SortKey,
-    pub(super) id: SortKey,
+    pub(super) priority: BsonKey,
+    pub(super) id: BsonKey,
 }
 
 /// A value, in MongoDB's order of types.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum SortKey {
+pub(super) enum BsonKey {
     Missing,
     Number(i64),
     Text(Box<str>),
@@ -34,11 +34,11 @@ impl AclSource {
     /// For a rule of the store or of an export, with its `priority` and `_id` as they are written.
     pub(super) fn collection(priority: Option<(&Value, i64)>, id: Option<&Value>) -> Self {
         let priority = match priority {
-            None => SortKey::Missing,
-            Some((Value::String(text), _)) => SortKey::Text(text.as_str().into()),
-            Some((_, number)) => SortKey::Number(number),
+            None => BsonKey::Missing,
+            Some((Value::String(text), _)) => BsonKey::Text(text.as_str().into()),
+            Some((_, number)) => BsonKey::Number(number),
         };
-        let id = id.map_or(SortKey::Missing, SortKey::of_id);
+        let id = id.map_or(BsonKey::Missing, BsonKey::of_id);
         Self::Collection(Box::new(CollectionSortKey { priority, id }))
     }
 
@@ -47,7 +47,7 @@ impl AclSource {
     }
 }
 
-impl SortKey {
+impl BsonKey {
     fn of_id(id: &Value) -> Self {
         let name = name_in(id).unwrap_or_default();
         match name.parse() {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::acl_source::SortKey;
+use super::acl_source::BsonKey;
 use super::formats::{RecordSettings, compile};
 use super::{
     Account, AclOrder, AclSource, Actions, Effect, Methods, Principal, Record, RecordKey,
@@ -31,13 +31,13 @@ pub(super) fn make<'a>(
             settings,
         };
         match record.key.kind {
-            // A request that needs it fails.
+            // A request that needs a missing lookup fails anyway.
             RecordKind::Lookups => {}
             RecordKind::Acl => rules.extend(broken.acl_rule(order)),
             RecordKind::Roles => rules.extend(broken.role()),
             RecordKind::Models => rules.push(broken.model()),
             RecordKind::Permissions => rules.extend(broken.permission()),
-            // One that names somebody is in force for all their tokens.
+            // If it names a subject, the catalog revokes all of that subject's tokens instead.
             RecordKind::Revocations => {
                 if Revocation::of_broken(&record.key.id, &record.body).is_none() {
                     rules.extend(broken.deny_all(&broken.everyone()));
@@ -93,9 +93,9 @@ impl BrokenRecord<'_> {
                     entry.replaces_broken = true;
                     // The parts that do not load might have sorted it first.
                     if let AclSource::Collection(key) = &mut entry.source {
-                        key.id = SortKey::Max;
+                        key.id = BsonKey::Max;
                         if entry.priority == Some(first) {
-                            key.priority = SortKey::Max;
+                            key.priority = BsonKey::Max;
                         }
                     }
                 }

@@ -32,9 +32,9 @@ pub struct Catalog {
     /// Valid revocations, and valid users with no capability.
     unindexed: OrdMap<Stored, Arc<CompiledRecord>>,
     broken: OrdMap<RecordKey, Vec<String>>,
-    /// Those in force for the stored records, broken ones too.
+    /// The revocation that each stored record puts in force, even if the record is broken.
     revocations: OrdMap<Stored, Arc<Revocation>>,
-    /// The valid records of which a part ends, by the first such time.
+    /// The valid revocations and role assignments that end, by the earliest end in each record.
     expiring: OrdSet<(i64, RecordKey)>,
     unique: OrdMap<UniqueName, Stored>,
     roles: Arc<RoleNames>,
@@ -336,7 +336,7 @@ impl Catalog {
                 "{key}: duplicate {kind} `{name}` (it is also in {other})"
             )]);
         }
-        // An ACL rule's one name is its key, which no other stored record can have.
+        // An ACL rule's only unique name is its id, which the store already keeps unique.
         if key.kind == RecordKind::Acl {
             names.unique = Box::default();
         }

@@ -29,7 +29,7 @@ pub struct Lookup {
     pub(super) own: Option<Template>,
     /// The other clauses.
     pub(super) dependent: Option<Template>,
-    /// Of other lookups.
+    /// The other lookups that it uses.
     pub uses: Vec<LookupUse>,
     pub max_values: usize,
     pub cache_time: Duration,
@@ -46,7 +46,7 @@ pub struct LookupSets(SmallVec<[(SmolStr, Option<Arc<Value>>); 2]>);
 pub struct LookupBindings<'a> {
     pub policy: &'a Policy,
     pub caller: &'a Caller,
-    /// The one that is read, and what is declared about it.
+    /// The collection that the lookup reads.
     pub collection: &'a str,
     pub types: &'a Types,
     /// Where it keeps what clients write, if it holds files.
@@ -82,7 +82,7 @@ impl Lookup {
         (self.dependent.as_ref()).map_or_else(|| Some(json!({})), |it| it.resolve(&bindings))
     }
 
-    /// The fields that those read.
+    /// The fields that `dependent` reads.
     pub fn dependent_fields(&self) -> Vec<FieldPath> {
         self.dependent.iter().flat_map(Template::fields).collect()
     }
@@ -94,13 +94,11 @@ impl Lookup {
 
     /// Every field that `where` reads.
     pub fn tested_fields(&self) -> Vec<FieldPath> {
-        (self.own.iter().chain(&self.dependent))
-            .flat_map(Template::fields)
-            .collect()
+        self.conditions().flat_map(Template::fields).collect()
     }
 
     pub fn reads_time(&self) -> bool {
-        let mut variables = (self.own.iter().chain(&self.dependent)).flat_map(Template::variables);
+        let mut variables = self.conditions().flat_map(Template::variables);
         variables.any(|it| matches!(it, Variable::Now(_)))
     }
 }
@@ -155,8 +153,8 @@ impl Decision {
         (rules.flat_map(|it| &it.lookups)).flat_map(|uses| uses.iter().map(|it| &it.name))
     }
 
-    /// For a lookup that was asked only about these values. Where its other values would have taken
-    /// something away, this denies every document that has another.
+    /// For a lookup that was asked only about these values. Where it is negated, its other values could
+    /// exclude documents, so this denies every document whose field has a value outside the list.
     pub fn restrict_to_values(
         &mut self,
         name: &str,

@@ -56,7 +56,7 @@ pub use pattern::{PathPattern, PatternSegment};
 pub use record::{Edit, Record, RecordKey, RecordKind, name_in, names_in};
 pub use request::{AccessRequest, ResourceKind};
 pub use restrictions::{Restriction, Restrictions};
-pub use revocation::{Revocation, Subject};
+pub use revocation::{Revocation, SubjectClaim};
 pub use rule::{
     Account, AclEntry, Ambiguity, Effect, FilterClause, Principal, RowFilter, Rule, RuleId,
     RuleScope, Rules, Terms,

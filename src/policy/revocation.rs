@@ -11,7 +11,7 @@ use crate::document::Identity;
 pub struct Revocation {
     pub id: String,
     /// It covers a token that any of them names.
-    pub subjects: Vec<(Subject, String)>,
+    pub subjects: Vec<(SubjectClaim, String)>,
     /// `None` is every issuer.
     pub issuer: Option<String>,
     /// A person's tokens are covered if they were issued until then. In milliseconds since 1970.
@@ -21,7 +21,7 @@ pub struct Revocation {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Subject {
+pub enum SubjectClaim {
     /// The id that rules know a caller by, or that of the tool that acts for one.
     User,
     Token,
@@ -34,10 +34,10 @@ pub enum Subject {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Revocations(imbl::HashMap<String, Vec<Arc<Revocation>>>);
 
-impl Subject {
+impl SubjectClaim {
     pub const ALL: [Self; 4] = [Self::User, Self::Token, Self::Session, Self::Sub];
 
-    /// Its member in a record. But for `user`, that is also its claim.
+    /// Its key in a record. Except for `user`, that is also the name of its claim.
     pub fn key(self) -> &'static str {
         match self {
             Self::User => "user",
@@ -59,7 +59,7 @@ impl Subject {
 impl Revocation {
     /// All that a record which does not load might have covered. `None` if it names nobody.
     pub(super) fn of_broken(id: &str, body: &Value) -> Option<Self> {
-        let named = Subject::ALL.into_iter().flat_map(|subject| {
+        let named = SubjectClaim::ALL.into_iter().flat_map(|subject| {
             let names = super::names_in(body, subject.key()).into_iter();
             names.map(move |name| (subject, name.trim().to_owned()))
         });
@@ -77,14 +77,14 @@ impl Revocation {
         let issued = token.claims.get("iat").and_then(Value::as_f64);
         let is_old = issued.is_none_or(|seconds| seconds * 1000.0 <= self.issued_until as f64);
         // The logout of one session leaves the person's others, where their tokens tell them apart.
-        let is_by_session = (self.subjects.iter()).any(|(it, _)| *it == Subject::Session)
-            && Subject::Session.names_in(token).next().is_some();
-        let is_named = |(subject, name): &(Subject, String)| {
+        let is_by_session = (self.subjects.iter()).any(|(it, _)| *it == SubjectClaim::Session)
+            && SubjectClaim::Session.names_in(token).next().is_some();
+        let is_named = |(subject, name): &(SubjectClaim, String)| {
             subject.names_in(token).any(|it| it == name)
                 && match subject {
-                    Subject::Token | Subject::Session => true,
-                    Subject::User => is_old,
-                    Subject::Sub => is_old && !is_by_session,
+                    SubjectClaim::Token | SubjectClaim::Session => true,
+                    SubjectClaim::User => is_old,
+                    SubjectClaim::Sub => is_old && !is_by_session,
                 }
         };
         self.issuer.as_ref().is_none_or(|it| *it == token.issuer)
@@ -111,7 +111,7 @@ impl Revocations {
         }
     }
 
-    /// One with several subjects comes several times.
+    /// A revocation is listed once for each of its subjects.
     pub(super) fn iter(&self) -> impl Iterator<Item = &Revocation> {
         self.0.values().flatten().map(Arc::as_ref)
     }
@@ -120,7 +120,9 @@ impl Revocations {
         if self.0.is_empty() {
             return None;
         }
-        let names = Subject::ALL.into_iter().flat_map(|it| it.names_in(token));
+        let names = SubjectClaim::ALL
+            .into_iter()
+            .flat_map(|it| it.names_in(token));
         let mut named = names.filter_map(|name| self.0.get(name)).flatten();
         named.find(|it| it.covers(token, now)).map(Arc::as_ref)
     }

@@ -15,7 +15,7 @@ use crate::document::Verdict;
 
 /// A request that stands for all of its kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sample {
+pub struct SampleRequest {
     pub method: String,
     pub path: String,
 }
@@ -29,14 +29,14 @@ const MAX_SHAPES: usize = 256;
 
 impl Predicate {
     /// Requests that it may match, the shortest paths first.
-    pub fn samples(&self) -> Vec<Sample> {
+    pub fn samples(&self) -> Vec<SampleRequest> {
         let mut samples = samples(&[self]).unwrap_or_default();
         samples.retain(|sample| self.conditions(sample, |_| false).is_some());
         samples
     }
 
     /// A request that both match, as soon as one of them does.
-    pub fn overlap(&self, other: &Self) -> Option<Sample> {
+    pub fn overlap(&self, other: &Self) -> Option<SampleRequest> {
         samples(&[self, other])?.into_iter().find(|sample| {
             let [own, others] = [self, other].map(|each| each.conditions(sample, |_| false));
             (own.zip(others)).is_some_and(|(a, b)| a.is_subset(&b) || b.is_subset(&a))
@@ -45,7 +45,7 @@ impl Predicate {
 
     /// Whether some request with one of these methods, or with any, might match both.
     pub fn may_overlap(&self, other: &Self, methods: Option<&[&str]>) -> bool {
-        let may_match = |sample: &Sample| {
+        let may_match = |sample: &SampleRequest| {
             methods.is_none_or(|methods| methods.contains(&sample.method.as_str()))
                 && [self, other]
                     .iter()
@@ -71,7 +71,7 @@ impl Predicate {
     /// The clauses that must hold for it to match the sample; `None` if it cannot.
     fn conditions(
         &self,
-        sample: &Sample,
+        sample: &SampleRequest,
         is_opaque: fn(&Expr) -> bool,
     ) -> Option<BTreeSet<String>> {
         let request = RequestView {
@@ -90,7 +90,7 @@ fn is_opaque(leaf: &Expr) -> bool {
     !matches!(leaf, Expr::Constant(_) | Expr::Method(_)) && shapes(leaf).is_none()
 }
 
-fn samples(predicates: &[&Predicate]) -> Option<Vec<Sample>> {
+fn samples(predicates: &[&Predicate]) -> Option<Vec<SampleRequest>> {
     let leaves = || predicates.iter().flat_map(|each| each.root.leaves());
     let mut kinds = BTreeSet::from([PathShape::new()]);
     for shape in leaves().filter_map(shapes).flatten() {
@@ -121,7 +121,7 @@ fn samples(predicates: &[&Predicate]) -> Option<Vec<Sample>> {
         }
     }
     let on_path = |(_, path): (usize, String)| {
-        methods.iter().map(move |method| Sample {
+        methods.iter().map(move |method| SampleRequest {
             method: method.clone(),
             path: path.clone(),
         })
@@ -140,7 +140,7 @@ fn merge(a: &PathShape, b: &PathShape) -> Option<PathShape> {
         .collect()
 }
 
-impl fmt::Display for Sample {
+impl fmt::Display for SampleRequest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.method, self.path)
     }

@@ -31,7 +31,7 @@ impl Checkpoint {
             return Ok(());
         };
         let update = store.read(Some(&position)).await?;
-        if !update.goes_back(&position, |kind| kinds.contains(&kind).into()) {
+        if !update.is_rollback(&position, |kind| kinds.contains(&kind).into()) {
             return Ok(());
         }
         match store.last_resolved_rollback().await? {

@@ -187,7 +187,7 @@ impl LivePolicy {
             let (catalog, stored) = (self.catalog.load_full(), self.store.read(None).await?);
             let base = stored.position.clone();
             let edits = unseen_edits(&catalog, stored);
-            // No policy to go back to is meant to bring back a stolen token.
+            // Accepting an earlier policy must not lift a revocation.
             let is_kept = |(key, _): &Edit<Packed>| match resolution {
                 Resolution::Accept => {
                     key.kind == RecordKind::Revocations && catalog.stored_packed(key).is_some()
@@ -343,11 +343,14 @@ impl LivePolicy {
         Ok(reached)
     }
 
-    /// What is new in the store, unless it has gone back and nobody has resolved that.
-    async fn read_forwards(&self, since: Option<&Position>) -> Result<StoreUpdate, StoreError> {
+    /// What is new in the store, unless it was rolled back and nobody has resolved that.
+    async fn read_unless_rolled_back(
+        &self,
+        since: Option<&Position>,
+    ) -> Result<StoreUpdate, StoreError> {
         if let Some(since) = since {
             let update = self.store.read(Some(since)).await?;
-            if !update.goes_back(since, |kind| self.catalog.load().stored(kind).count()) {
+            if !update.is_rollback(since, |kind| self.catalog.load().stored(kind).count()) {
                 return Ok(update);
             }
             let last_read_time = lock(&self.sync_state).last_read_time.clone();
@@ -369,7 +372,7 @@ impl LivePolicy {
     }
 
     async fn read(&self, since: Option<&Position>) -> Result<Position, StoreError> {
-        let update = self.read_forwards(since).await?;
+        let update = self.read_unless_rolled_back(since).await?;
         let (position, is_first) = (update.position.clone(), since.is_none());
         if update.edits.is_empty() && update.whole.is_empty() {
             return Ok(position);

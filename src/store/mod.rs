@@ -196,9 +196,9 @@ impl StoreUpdate {
         }
     }
 
-    /// Whether the store lacks commits, or all its records have gone with no commit that removed
-    /// them. `count` is how many of a kind it had `since`.
-    fn goes_back(&self, since: &Position, count: impl Fn(RecordKind) -> usize) -> bool {
+    /// Whether the store was rolled back: it lacks commits, or its records have all gone though no commit
+    /// removed them. `count` gives the number of records of a kind at `since`.
+    fn is_rollback(&self, since: &Position, count: impl Fn(RecordKind) -> usize) -> bool {
         // Deleting the last rule of a shared collection is an ordinary edit.
         let is_too_many = || {
             self.whole.iter().map(|kind| count(*kind)).sum::<usize>() > usize::from(self.is_shared)

@@ -60,7 +60,7 @@ pub(super) enum ManageCommand {
   docgate export
   docgate export stored.json")]
     Export(transfer::Export),
-    /// Say what is to hold after the store was emptied, replaced or restored
+    /// Choose which policy to keep after the store was emptied, replaced or restored
     #[command(after_help = "Examples:
   docgate store accept
   docgate store repair")]

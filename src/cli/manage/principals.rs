@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::CliError;
 use super::client::{AdminClient, ConnectionOptions};
 use super::output::{CommandOutput, cell, table};
-use super::term::Term;
+use super::term::TermOptions;
 use crate::policy::RecordKind;
 
 #[derive(Subcommand)]
@@ -30,7 +30,7 @@ pub(in crate::cli) enum RoleAction {
         #[command(flatten)]
         membership: Membership,
         #[command(flatten)]
-        term: Term,
+        term: TermOptions,
     },
     /// Take a role from a user
     Unassign(Membership),
@@ -71,7 +71,7 @@ enum AccountAction<New: Args> {
         /// The role's id or title
         role: String,
         #[command(flatten)]
-        term: Term,
+        term: TermOptions,
     },
     /// Take a role from it
     Unassign {
@@ -223,7 +223,7 @@ impl RecordClient<'_> {
     /// Assigns the role for a term, or with none takes it away.
     fn change_role(
         &self,
-        term: Option<&Term>,
+        term: Option<&TermOptions>,
         id: &str,
         role: &str,
     ) -> Result<CommandOutput, CliError> {
@@ -233,7 +233,7 @@ impl RecordClient<'_> {
         let roles = cell(&json!({"roles": json}), "roles");
         let mut text = format!("roles of {}/{id}: {roles}", self.kind.name());
         text.extend(
-            term.and_then(Term::end)
+            term.and_then(TermOptions::end)
                 .map(|end| format!("\n{role} ends {end}")),
         );
         Ok(CommandOutput { json, text })

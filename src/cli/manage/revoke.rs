@@ -9,11 +9,11 @@ use serde_json::Value;
 use super::CliError;
 use super::client::{AdminClient, ConnectionOptions};
 use super::output::{CommandOutput, cell, table};
-use super::term::{Term, given};
+use super::term::{TermOptions, given};
 use crate::auth::{MAX_LEEWAY_SECONDS, unverified_claims};
 use crate::clock::{format_time, now_millis};
 use crate::document::Document;
-use crate::policy::{RecordKind, Subject};
+use crate::policy::{RecordKind, SubjectClaim};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("subject").required(true))]
@@ -33,16 +33,16 @@ pub(in crate::cli) struct Revoke {
     #[arg(long, value_name = "FILE", group = "subject")]
     token_file: Option<PathBuf>,
     /// List the revocations
-    #[arg(long, group = "subject", conflicts_with_all = ["Term", "lift", "issuer"])]
+    #[arg(long, group = "subject", conflicts_with_all = ["TermOptions", "lift", "issuer"])]
     list: bool,
     /// Only this issuer's tokens [default: every issuer's]
     #[arg(long)]
     issuer: Option<String>,
     /// Delete the subject's revocations, so that its tokens work again
-    #[arg(long, conflicts_with = "Term")]
+    #[arg(long, conflicts_with = "TermOptions")]
     lift: bool,
     #[command(flatten)]
-    term: Term,
+    term: TermOptions,
 }
 
 const KIND: RecordKind = RecordKind::Revocations;
@@ -106,7 +106,8 @@ fn list(client: &AdminClient) -> Result<CommandOutput, CliError> {
 }
 
 fn subjects(record: &Value) -> String {
-    let keys = (Subject::ALL.map(Subject::key).into_iter()).filter(|key| record.get(key).is_some());
+    let keys = (SubjectClaim::ALL.map(SubjectClaim::key).into_iter())
+        .filter(|key| record.get(key).is_some());
     Vec::from_iter(keys.map(|key| format!("{key} {}", cell(record, key)))).join(", ")
 }
 

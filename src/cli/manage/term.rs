@@ -3,7 +3,7 @@
 use crate::document::Document;
 
 #[derive(clap::Args)]
-pub(in crate::cli) struct Term {
+pub(in crate::cli) struct TermOptions {
     /// End it after this long, such as 90s, 15m, 2h or 7d
     #[arg(long = "for", value_name = "DURATION")]
     duration: Option<String>,
@@ -15,7 +15,7 @@ pub(in crate::cli) struct Term {
     reason: Option<String>,
 }
 
-impl Term {
+impl TermOptions {
     pub(super) fn members(&self) -> Document {
         given([
             ("for", &self.duration),

@@ -16,8 +16,8 @@ pub(super) struct Widening {
     pub action: Actions,
     pub fields: FieldSet,
     pub formula: Bit,
-    /// What makes a sample show more, if it can hold too.
-    pub wish: Bit,
+    /// A sample is clearer if this holds too, but it need not.
+    pub preference: Bit,
     /// Whether any other finding about the same resource says enough.
     pub is_minor: bool,
 }
@@ -35,8 +35,8 @@ impl Decisions<'_> {
     /// The list is cut short if the budget is spent.
     pub fn widenings(&self) -> Vec<Widening> {
         let (mut major, mut minor) = (Vec::new(), Vec::new());
-        self.for_each_widening(&mut |aspect, action, fields, formula, wish| {
-            // A token with no id is rare, and what only it gains would read like a gain of all.
+        self.for_each_widening(&mut |aspect, action, fields, formula, preference| {
+            // A gain that only a token with no id has is minor, or it would look like a gain of all callers.
             let is_major = match aspect {
                 Aspect::Request => self.has_id,
                 Aspect::Response | Aspect::Unrestricted => Bit::FALSE,
@@ -50,7 +50,7 @@ impl Decisions<'_> {
                         action,
                         fields: fields.clone(),
                         formula,
-                        wish,
+                        preference,
                         is_minor,
                     });
                 }

@@ -40,11 +40,11 @@ pub(super) struct PairedRule<'a> {
 /// Callers that both policies treat alike, but for the roles and claims in their tokens.
 pub(super) struct Subject<'a> {
     pub kind: SubjectKind<'a>,
-    /// From when, in milliseconds since 1970. Each time that one of its roles ends, it is another.
+    /// In milliseconds since 1970. An account has one subject for each period between the ends of its roles.
     pub since: i64,
     /// With no role in the token.
     pub caller: Both<Caller>,
-    /// Those that it is under one policy alone, or in another order.
+    /// The principals that it has under only one of the policies, or in another order.
     moved: HashSet<Principal>,
     /// Whether every rule may mean something else to it.
     is_transformed: bool,
@@ -65,11 +65,11 @@ pub(super) struct Changes<'a> {
     pub policy: Both<&'a Policy>,
     pub rules: Vec<PairedRule<'a>>,
     touched: Vec<bool>,
-    /// Those that are compared wherever a rule is.
+    /// The subjects that every changed rule is compared for.
     pub subjects: Vec<Subject<'a>>,
     /// Users whose records are the same. They differ from a person only where their own rules apply.
     pub users_with_rules: HashMap<&'a Account, Vec<Subject<'a>>>,
-    /// The names whose other name differs.
+    /// The role names whose `_id` or title differs between the policies.
     pub renamed_roles: BTreeSet<&'a str>,
 }
 
@@ -176,7 +176,7 @@ impl<'a> Changes<'a> {
             .collect()
     }
 
-    /// Those for whom one of these rules may mean something else.
+    /// The subjects that one of `rules` may affect, including the users who hold a rule of `among`.
     pub fn subjects_of(&self, rules: &[usize], among: &[usize]) -> Vec<&Subject<'a>> {
         let mut users = Vec::from_iter(among.iter().flat_map(|it| self.users_of(*it)));
         users.sort_unstable_by_key(|it| (&it.id, &it.issuer));

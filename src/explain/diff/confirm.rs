@@ -7,7 +7,7 @@ use super::Comparison;
 use super::changes::{Both, Side};
 use super::logic::Model;
 use super::report::{Aspect, Evidence};
-use super::sample::{Situation, example_field};
+use super::sample::{SampleGoal, example_field};
 use crate::dialect::Operation;
 use crate::document::{Document, FieldSet, value_at};
 use crate::explain::DescribedRequest;
@@ -21,14 +21,14 @@ const STEPS_PER_SAMPLE: usize = 5_000;
 impl Comparison<'_> {
     pub(super) fn confirm(
         &self,
-        situation: &Situation,
+        goal: &SampleGoal,
         more: Side,
         model: &mut Model,
         roles: &[SmolStr],
     ) -> Option<(Evidence, FieldSet)> {
         self.circuit.spend(STEPS_PER_SAMPLE);
         let issuers = self.simulator.new.issuers();
-        let mut sample = situation.sample(model, roles, issuers);
+        let mut sample = goal.sample(model, roles, issuers);
         let (described, runs) = loop {
             let source = Source::from_value("sample", sample.described.clone());
             let described = DescribedRequest::read(&source.root(), issuers).ok()?;
@@ -39,7 +39,7 @@ impl Comparison<'_> {
                 self.runtime.block_on(described.run(
                     self.simulator.get(side),
                     Stage::Response,
-                    situation.subject.since,
+                    goal.subject.since,
                     None,
                 ))
             });
@@ -66,15 +66,15 @@ impl Comparison<'_> {
             }
         };
         let stored = described.stored.as_ref().and_then(|it| it.first());
-        let trial = Trial { situation, stored };
-        let fields = match situation.widening.aspect {
+        let check = SampleCheck { goal, stored };
+        let fields = match goal.widening.aspect {
             Aspect::Values => sample.changed,
-            _ => situation.widening.fields.clone(),
+            _ => goal.widening.fields.clone(),
         };
-        trial
+        check
             .shows_more(runs.get(more), runs.get(more.other()))?
             .then(|| {
-                let Both { old, new } = Both::of(|side| trial.outcome(runs.get(side)));
+                let Both { old, new } = Both::of(|side| check.outcome(runs.get(side)));
                 (
                     Evidence {
                         sample: sample.described,
@@ -87,20 +87,20 @@ impl Comparison<'_> {
     }
 }
 
-struct Trial<'a> {
-    situation: &'a Situation<'a>,
+struct SampleCheck<'a> {
+    goal: &'a SampleGoal<'a>,
     /// The document that the sample is about.
     stored: Option<&'a Document>,
 }
 
-impl Trial<'_> {
+impl SampleCheck<'_> {
     /// `None` if a dry run cannot tell.
     fn shows_more(&self, more: &DryRun, less: &DryRun) -> Option<bool> {
-        let (widening, request) = (self.situation.widening, self.situation.reading.request);
+        let (widening, request) = (self.goal.widening, self.goal.reading.request);
         if widening.aspect == Aspect::Request {
             return Some(more.outcome == Outcome::Allowed && is_refused(less));
         }
-        let reading = self.situation.reading.upstream.dialect.typing().stored();
+        let reading = self.goal.reading.upstream.dialect.typing().stored();
         let field = example_field(&widening.fields);
         // The fake upstream does not answer a write with a document, so the decision speaks for it.
         let would_show = |run: &DryRun| {
@@ -145,7 +145,7 @@ impl Trial<'_> {
 
     /// Whether the request is forwarded, and reaches the sample's document if it is about one.
     fn takes_effect(&self, run: &DryRun) -> Option<bool> {
-        let (reading, action) = (self.situation.reading, self.situation.widening.action);
+        let (reading, action) = (self.goal.reading, self.goal.widening.action);
         let reaches_stored = reading.request.kind.has_documents()
             && action != Actions::CREATE
             && reading.operation != Operation::Pipeline;

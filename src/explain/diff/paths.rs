@@ -31,14 +31,14 @@ pub(super) enum SegmentKind {
 
 pub(super) struct PathClass {
     pub segments: Vec<Segment>,
-    /// Those that may apply here or below.
+    /// The rules that may apply here or below.
     pub rules: Rc<[usize]>,
     /// The same for the path above.
     pub parent_rules: Rc<[usize]>,
 }
 
 /// The start of some paths. `None` is any one segment.
-struct Shape {
+struct PathStart {
     parts: Vec<Option<(String, SegmentKind)>>,
     /// The rule that may apply to these paths. Without one, the shape only tells paths apart.
     rule: Option<usize>,
@@ -48,7 +48,7 @@ struct Shape {
 
 #[derive(Default)]
 pub(super) struct PathTree {
-    shapes: Vec<Shape>,
+    shapes: Vec<PathStart>,
 }
 
 /// Below the longest shape, a path can still end in a sub-resource's name, or in that and an id.
@@ -152,7 +152,7 @@ impl PathTree {
         is_loose: bool,
     ) {
         let parts = named(parts);
-        self.shapes.push(Shape {
+        self.shapes.push(PathStart {
             parts,
             rule,
             is_loose,
@@ -209,7 +209,7 @@ impl PathTree {
         });
         for end in Vec::from_iter(collections.chain(below)) {
             let parts = [named(mount(upstream)), end].concat();
-            self.shapes.push(Shape {
+            self.shapes.push(PathStart {
                 parts,
                 rule: None,
                 is_loose: false,
@@ -260,11 +260,11 @@ impl PathTree {
 
 /// The segments that may follow at `depth`, each with the shapes that it fits in some spelling.
 fn children<'a>(
-    shapes: &[&'a Shape],
+    shapes: &[&'a PathStart],
     depth: usize,
     is_touched: &dyn Fn(&usize) -> bool,
     circuit: &Circuit,
-) -> Vec<(Segment, Vec<&'a Shape>)> {
+) -> Vec<(Segment, Vec<&'a PathStart>)> {
     let (mut anywhere, mut respelt, mut by_name) =
         (Vec::new(), Vec::new(), HashMap::<_, Vec<_>>::new());
     let (mut kinds, mut loose) = (BTreeMap::new(), BTreeSet::new());
@@ -305,7 +305,7 @@ fn children<'a>(
     }
     kinds.insert(unnamed, SegmentKind::Any);
 
-    let has_touched = |shapes: &[&Shape]| {
+    let has_touched = |shapes: &[&PathStart]| {
         shapes
             .iter()
             .any(|it| it.rule.as_ref().is_some_and(is_touched))

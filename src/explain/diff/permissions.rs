@@ -16,7 +16,7 @@ use super::paths::{self, PathTree, Segment, SegmentKind};
 use super::report::{Evidence, Finding};
 use super::requests::verb;
 use super::sample::Sampler;
-use super::search::{Detail, Findings, Question};
+use super::search::{Detail, Findings, GainQuery};
 use crate::document::{FieldSet, Reading};
 use crate::policy::{
     AccessRequest, Actions, Caller, Effect, Methods, Policy, ResourceKind, Rule, RuleScope,
@@ -216,14 +216,14 @@ impl<'a> Comparison<'a> {
             (*answer.get(more) && !answer.get(more.other()))
                 .then(|| (Evidence::of_answers(sample, answer), FieldSet::none()))
         };
-        let question = Question::plain(
+        let query = GainQuery::plain(
             modeller,
             more,
             formula,
             (permission.action, resource),
             permission.detail,
         );
-        findings.answer(&question, &confirm);
+        findings.answer(&query, &confirm);
     }
 
     fn callers_with(&self, claims: &Value, now: i64) -> Option<Both<Caller>> {
@@ -440,15 +440,15 @@ impl<'a> Comparison<'a> {
     }
 }
 
-/// Asks about a gain that any other finding for the same callers makes needless.
+/// A gain that is reported only if the same callers have no other finding.
 fn lesser_gain<'a, 'm>(
     modeller: &'a Both<Modeller<'m>>,
     formula: Bit,
     action: Actions,
     resource: &'a str,
-) -> Question<'a, 'm> {
+) -> GainQuery<'a, 'm> {
     let about = (verb(action), resource);
-    Question::plain(
+    GainQuery::plain(
         modeller,
         Side::New,
         formula,

@@ -189,7 +189,7 @@ impl Finding {
 }
 
 impl Change {
-    /// What it is if this policy allows more than the other.
+    /// The kind of change if the policy `more` allows more than the other.
     pub(super) fn toward(more: Side) -> Self {
         match more {
             Side::New => Self::Gain,

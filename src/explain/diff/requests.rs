@@ -10,8 +10,8 @@ use super::aspects::Decisions;
 use super::changes::{Both, Side};
 use super::model::{DecisionKey, OTHER_METHOD, Views};
 use super::paths::{self, PathClass, SegmentKind};
-use super::sample::Situation;
-use super::search::{Detail, Findings, Question};
+use super::sample::SampleGoal;
+use super::search::{Detail, Findings, GainQuery};
 use crate::gateway::RequestReading;
 use crate::policy::{AccessRequest, Actions, Methods, ResourceKind, Rule, RuleScope};
 
@@ -20,7 +20,7 @@ const WRITE_METHODS: [&str; 3] = ["PATCH", "PUT", "POST"];
 const STEPS_PER_REQUEST: usize = 50;
 
 /// One kind of request, in one of its readings.
-pub(super) struct RequestKind<'a> {
+pub(super) struct RequestCase<'a> {
     path: &'a PathClass,
     method: Method,
     query: &'static str,
@@ -37,7 +37,7 @@ type Compared = HashSet<(usize, String, u8, u8, [DecisionKey; 2])>;
 
 impl Comparison<'_> {
     /// The usual requests come first, as their findings make many of the others needless.
-    pub(super) fn request_kinds<'p>(&self, paths: &'p [PathClass]) -> Vec<RequestKind<'p>> {
+    pub(super) fn request_kinds<'p>(&self, paths: &'p [PathClass]) -> Vec<RequestCase<'p>> {
         let mut kinds = Vec::new();
         for path in paths.iter().take_while(|_| !self.circuit.is_exhausted()) {
             self.circuit
@@ -76,7 +76,7 @@ impl Comparison<'_> {
                         if !touched.is_empty() {
                             let (method, uri, detail) =
                                 (method.clone(), uri.clone(), detail(path, query, request));
-                            kinds.push(RequestKind {
+                            kinds.push(RequestCase {
                                 path,
                                 method,
                                 query,
@@ -96,7 +96,7 @@ impl Comparison<'_> {
 
     pub(super) fn compare_requests(
         &self,
-        kinds: &[RequestKind],
+        kinds: &[RequestCase],
         more: Side,
         findings: &mut Findings,
     ) {
@@ -104,7 +104,7 @@ impl Comparison<'_> {
         let mut compared = Compared::default();
         // What is lost in the unusual requests is not worth the time.
         let is_wanted =
-            |it: &&RequestKind| more == Side::New || it.detail <= Detail::UnlessSameAction;
+            |it: &&RequestCase| more == Side::New || it.detail <= Detail::UnlessSameAction;
         for kind in kinds
             .iter()
             .filter(is_wanted)
@@ -157,7 +157,7 @@ impl Comparison<'_> {
 
     fn compare_reading(
         &self,
-        (kind, reading): (&RequestKind, &RequestReading),
+        (kind, reading): (&RequestCase, &RequestReading),
         denies: &[usize],
         more: Side,
         compared: &mut Compared,
@@ -222,11 +222,11 @@ impl Comparison<'_> {
                 less: decision.get(more.other()),
             };
             for widening in decisions.widenings() {
-                let question = Question {
+                let query = GainQuery {
                     modeller,
                     more,
                     formula: widening.formula,
-                    wish: widening.wish,
+                    preference: widening.preference,
                     action: action_name(request, widening.action),
                     resource,
                     request: Some(&line),
@@ -238,7 +238,7 @@ impl Comparison<'_> {
                         Detail::Always
                     }),
                 };
-                let situation = Situation {
+                let goal = SampleGoal {
                     reading,
                     path: &path.segments,
                     query: kind.query,
@@ -246,8 +246,8 @@ impl Comparison<'_> {
                     widening: &widening,
                     decisions: &decisions,
                 };
-                findings.answer(&question, &|model, roles| {
-                    self.confirm(&situation, more, model, roles)
+                findings.answer(&query, &|model, roles| {
+                    self.confirm(&goal, more, model, roles)
                 });
             }
         }

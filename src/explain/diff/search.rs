@@ -12,11 +12,11 @@ use crate::document::FieldSet;
 use crate::predicate::ValueSource;
 
 /// Whether the policy `more` allows one subject something that the other does not.
-pub(super) struct Question<'a, 'm> {
+pub(super) struct GainQuery<'a, 'm> {
     pub modeller: &'a Both<Modeller<'m>>,
     pub more: Side,
     pub formula: Bit,
-    pub wish: Bit,
+    pub preference: Bit,
     pub action: &'static str,
     pub resource: &'a str,
     pub request: Option<&'a str>,
@@ -25,7 +25,7 @@ pub(super) struct Question<'a, 'm> {
     pub detail: Detail,
 }
 
-/// What makes a question needless for a caller. A finding says enough about the lesser ones near it.
+/// When a query is skipped for a caller because an earlier finding already says enough.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Detail {
     Always,
@@ -39,11 +39,11 @@ pub(super) type Confirm<'a> = &'a dyn Fn(&mut Model, &[SmolStr]) -> Option<(Evid
 
 #[derive(Default)]
 pub(super) struct Findings {
-    /// By resource, in lower case. Each has the detail of the question that it answers.
+    /// By resource, in lower case. Each has the detail of the query that it answers.
     by_resource: BTreeMap<String, Vec<(Finding, Detail)>>,
 }
 
-/// Past this many sets of roles for one question, the others are reported as one.
+/// Past this many sets of roles for one query, the others are reported as one.
 const MAX_ROLE_SETS: usize = 50;
 const MAX_SAMPLES: usize = 4;
 const MAX_PREFERENCES: usize = 64;
@@ -55,22 +55,20 @@ impl Findings {
         near.or_default().push((finding, Detail::Always));
     }
 
-    pub fn answer(&mut self, question: &Question, confirm: Confirm) {
-        let circuit = question.modeller.new.circuit;
-        if question.formula == Bit::FALSE || circuit.is_exhausted() {
+    pub fn answer(&mut self, query: &GainQuery, confirm: Confirm) {
+        let circuit = query.modeller.new.circuit;
+        if query.formula == Bit::FALSE || circuit.is_exhausted() {
             return;
         }
         let (mut covered, mut known_sets) = (Vec::new(), Vec::new());
-        for finding in self.confirmed_near(question) {
+        for finding in self.confirmed_near(query) {
             circuit.spend(1);
-            match question.detail == Detail::Always
-                && finding.who == question.who(&finding.who.roles)
-            {
+            match query.detail == Detail::Always && finding.who == query.who(&finding.who.roles) {
                 true => known_sets.push(Vec::from_iter(finding.who.roles.iter().map(SmolStr::new))),
-                false => covered.push(question.is(&finding.who)),
+                false => covered.push(query.is(&finding.who)),
             }
         }
-        let formula = circuit.and(question.formula, !circuit.any(covered));
+        let formula = circuit.and(query.formula, !circuit.any(covered));
         if formula == Bit::FALSE {
             return;
         }
@@ -97,23 +95,23 @@ impl Findings {
                 return;
             };
             if solver.model(&exactly(&roles)).is_some() {
-                let found = find_sample(&mut solver, question, &roles, exactly(&roles), confirm);
-                self.record(question, &roles, found);
+                let found = find_sample(&mut solver, query, &roles, exactly(&roles), confirm);
+                self.record(query, &roles, found);
             }
             solver.require(!circuit.all(roles.into_iter().map(|it| circuit.fact(Fact::Role(it)))));
         }
-        if question.more == Side::New && solver.model(&[]).is_some() {
+        if query.more == Side::New && solver.model(&[]).is_some() {
             let note = format!(
                 "more roles than are listed may now be able to {} {}",
-                question.action, question.resource
+                query.action, query.resource
             );
-            let near = self.by_resource.get(&question.resource.to_lowercase());
+            let near = self.by_resource.get(&query.resource.to_lowercase());
             if !near
                 .into_iter()
                 .flatten()
                 .any(|it| it.0.note.as_ref() == Some(&note))
             {
-                let (action, resource) = (question.action, question.resource.to_owned());
+                let (action, resource) = (query.action, query.resource.to_owned());
                 self.add(Finding {
                     action,
                     resource,
@@ -157,40 +155,38 @@ impl Findings {
         kept
     }
 
-    fn confirmed_near<'a>(&'a self, question: &'a Question) -> impl Iterator<Item = &'a Finding> {
-        let near = match question.detail {
+    fn confirmed_near<'a>(&'a self, query: &'a GainQuery) -> impl Iterator<Item = &'a Finding> {
+        let near = match query.detail {
             Detail::UnlessAnyFinding => Vec::from_iter(self.by_resource.values()),
-            _ => Vec::from_iter(self.by_resource.get(&question.resource.to_lowercase())),
+            _ => Vec::from_iter(self.by_resource.get(&query.resource.to_lowercase())),
         };
         (near.into_iter().flatten().map(|it| &it.0)).filter(|it| {
-            it.change == Change::toward(question.more)
-                && is_near(it, question.detail, question.action, question.resource)
+            it.change == Change::toward(query.more)
+                && is_near(it, query.detail, query.action, query.resource)
         })
     }
 
     fn record(
         &mut self,
-        question: &Question,
+        query: &GainQuery,
         roles: &[SmolStr],
         found: Option<(Evidence, FieldSet)>,
     ) {
         let (change, evidence, fields) = match found {
-            Some((evidence, fields)) => (Change::toward(question.more), Some(evidence), fields),
-            None if question.more == Side::New => {
-                (Change::CannotTell, None, question.fields.clone())
-            }
+            Some((evidence, fields)) => (Change::toward(query.more), Some(evidence), fields),
+            None if query.more == Side::New => (Change::CannotTell, None, query.fields.clone()),
             None => return,
         };
-        let (who, action, aspect) = (question.who(roles), question.action, question.aspect);
+        let (who, action, aspect) = (query.who(roles), query.action, query.aspect);
         let near = self
             .by_resource
-            .entry(question.resource.to_lowercase())
+            .entry(query.resource.to_lowercase())
             .or_default();
         let is_same = |(it, _): &&mut (Finding, Detail)| {
             (it.change, &it.who, it.action) == (change, &who, action)
                 && (it.aspect == aspect || change == Change::CannotTell)
         };
-        let request = question.request.map(str::to_owned);
+        let request = query.request.map(str::to_owned);
         match near.iter_mut().find(is_same) {
             Some((same, _)) => {
                 let is_new = |it: &String| {
@@ -203,7 +199,7 @@ impl Findings {
                 }
             }
             None => {
-                let (resource, requests) = (question.resource.to_owned(), Vec::from_iter(request));
+                let (resource, requests) = (query.resource.to_owned(), Vec::from_iter(request));
                 near.push((
                     Finding {
                         change,
@@ -216,7 +212,7 @@ impl Findings {
                         evidence,
                         note: None,
                     },
-                    question.detail,
+                    query.detail,
                 ));
             }
         }
@@ -232,8 +228,8 @@ fn is_near(finding: &Finding, detail: Detail, action: &str, resource: &str) -> b
     }
 }
 
-impl<'a, 'm> Question<'a, 'm> {
-    /// One that is about no request and no field.
+impl<'a, 'm> GainQuery<'a, 'm> {
+    /// A query that is about no request and no field.
     pub fn plain(
         modeller: &'a Both<Modeller<'m>>,
         more: Side,
@@ -246,7 +242,7 @@ impl<'a, 'm> Question<'a, 'm> {
             modeller,
             more,
             formula,
-            wish: Bit::TRUE,
+            preference: Bit::TRUE,
             action,
             resource,
             request: None,
@@ -322,14 +318,14 @@ fn fewest_roles(
 
 fn find_sample(
     solver: &mut Solver,
-    question: &Question,
+    query: &GainQuery,
     roles: &[SmolStr],
     mut fixed: Vec<Bit>,
     confirm: Confirm,
 ) -> Option<(Evidence, FieldSet)> {
-    let circuit = question.modeller.new.circuit;
-    solver.model(&[fixed.as_slice(), &[question.wish]].concat());
-    let preferred = [vec![question.wish], preferences(circuit, solver)].concat();
+    let circuit = query.modeller.new.circuit;
+    solver.model(&[fixed.as_slice(), &[query.preference]].concat());
+    let preferred = [vec![query.preference], preferences(circuit, solver)].concat();
     for _ in 0..MAX_SAMPLES {
         let mut model = solver.model(&[fixed.as_slice(), &preferred].concat());
         if model.is_none() {
@@ -372,7 +368,7 @@ fn find_sample(
 /// What an ordinary request is like: its values are present, fields are not lists, and an update
 /// changes little.
 pub(super) fn preferences(circuit: &Circuit, solver: &Solver) -> Vec<Bit> {
-    let (mut preferred, mut values, mut twins) =
+    let (mut preferred, mut values, mut in_other_slot) =
         (Vec::new(), BTreeMap::<_, Vec<_>>::new(), HashMap::new());
     let mut kept = BTreeMap::<_, Vec<_>>::new();
     for (fact, bit) in solver.facts() {
@@ -396,10 +392,10 @@ pub(super) fn preferences(circuit: &Circuit, solver: &Solver) -> Vec<Bit> {
                 if matches!(test, FieldTest::Is(_)) {
                     values.entry((slot, field)).or_default().push(*bit);
                 }
-                if let Some(twin) = twins.insert((field, test), *bit) {
+                if let Some(other) = in_other_slot.insert((field, test), *bit) {
                     kept.entry(field)
                         .or_default()
-                        .push(circuit.same(twin, *bit));
+                        .push(circuit.same(other, *bit));
                 }
             }
             _ => {}

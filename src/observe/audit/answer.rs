@@ -15,10 +15,10 @@ use smol_str::SmolStr;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::Answer;
-use super::findings::{Findings, Shared};
-use super::json::{Item, JsonScanner};
-use super::tap::{Reader, Tap, Unreadable};
+use super::SeenAnswer;
+use super::json::{Item, KeyScanner};
+use super::seen::{SeenBody, Shared};
+use super::tap::{BodyObserver, Tap, Unreadable};
 use crate::dialect::{Dialect, Endpoint, Operation, WriteResult, percent_decode};
 use crate::net::Body;
 use crate::net::headers::is_event_stream;
@@ -30,12 +30,12 @@ pub(super) fn watch<H: Send + Sync + Unpin + 'static>(
     response: Response<Body>,
     dialect: &'static dyn Dialect,
     endpoint: &Endpoint,
-    answer: &OnceLock<Answer>,
+    answer: &OnceLock<SeenAnswer>,
     held: H,
 ) -> Response<Body> {
     let (status, headers) = (response.status(), response.headers());
     let location = headers.get(LOCATION).and_then(|it| it.to_str().ok());
-    let answer = answer.get_or_init(|| Answer {
+    let answer = answer.get_or_init(|| SeenAnswer {
         status,
         id_in_location: (location
             .filter(|_| status.is_success())
@@ -53,10 +53,10 @@ pub(super) fn watch<H: Send + Sync + Unpin + 'static>(
     if !(has_documents && has_body && status.is_success()) || is_event_stream(headers, has_body) {
         return response;
     }
-    let reader = Results {
+    let reader = ResultIds {
         dialect,
         operation,
-        scanner: JsonScanner::default(),
+        scanner: KeyScanner::default(),
     };
     let tap = Tap::new(reader, headers, true, answer.body.clone());
     response.map(|body| {
@@ -65,14 +65,14 @@ pub(super) fn watch<H: Send + Sync + Unpin + 'static>(
     })
 }
 
-struct Results {
+struct ResultIds {
     dialect: &'static dyn Dialect,
     operation: Operation,
-    scanner: JsonScanner,
+    scanner: KeyScanner,
 }
 
-impl Reader for Results {
-    fn read(&mut self, bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
+impl BodyObserver for ResultIds {
+    fn read(&mut self, bytes: &[u8], found: &mut SeenBody) -> Result<(), Unreadable> {
         let (dialect, operation) = (self.dialect, self.operation);
         self.scanner.scan(bytes, &mut |keys, item| match item {
             Item::List => found.is_list |= keys.is_empty(),

@@ -7,11 +7,11 @@ use std::borrow::Cow;
 use memchr::memchr2;
 use smol_str::SmolStr;
 
-use super::findings::MAX_NAME_BYTES;
+use super::seen::MAX_NAME_BYTES;
 use super::tap::Unreadable;
 
 #[derive(Default)]
-pub(super) struct JsonScanner {
+pub(super) struct KeyScanner {
     /// The byte that ends each list or object that is open.
     closers: Vec<u8>,
     /// The keys that lead here. Lists add none.
@@ -28,10 +28,10 @@ pub(super) enum Item<'a> {
     Object,
     Key,
     /// Any but null.
-    Scalar(Token<'a>),
+    Scalar(Scalar<'a>),
 }
 
-pub(super) struct Token<'a>(&'a [u8]);
+pub(super) struct Scalar<'a>(&'a [u8]);
 
 type Visitor<'a> = &'a mut dyn FnMut(&[SmolStr], Item<'_>);
 
@@ -59,7 +59,7 @@ const MAX_DEPTH: usize = 256;
 /// Nothing of interest lies deeper, so deeper keys are not kept.
 const MAX_KEYS: usize = 8;
 
-impl JsonScanner {
+impl KeyScanner {
     pub fn has_ended(&self) -> bool {
         self.expected == Expected::End
     }
@@ -130,7 +130,7 @@ impl JsonScanner {
     }
 
     fn end_token(&mut self, visit: Visitor<'_>) {
-        let token = Token(&self.token);
+        let token = Scalar(&self.token);
         if self.expected == Expected::Key {
             let is_kept = self.keys.len() <= MAX_KEYS;
             if let Some(key) = self.keys.last_mut().filter(|_| is_kept) {
@@ -161,7 +161,7 @@ impl JsonScanner {
     }
 }
 
-impl Token<'_> {
+impl Scalar<'_> {
     pub fn text(&self) -> Cow<'_, str> {
         let raw = String::from_utf8_lossy(self.0);
         match raw.contains('\\') && raw.len() <= MAX_NAME_BYTES {
@@ -180,7 +180,7 @@ mod tests {
     use super::*;
 
     fn items(text: &str, piece: usize) -> (Vec<String>, bool) {
-        let (mut scanner, mut found) = (JsonScanner::default(), Vec::new());
+        let (mut scanner, mut found) = (KeyScanner::default(), Vec::new());
         let mut visit = |keys: &[SmolStr], item: Item<'_>| match item {
             Item::Key => found.push(keys.join("/")),
             Item::Scalar(token) => found.push(format!("{}={}", keys.join("/"), token.text())),

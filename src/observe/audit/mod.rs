@@ -4,8 +4,8 @@
 //! is checked, one that passes unchanged and one in shadow mode. Reading never fails a body.
 
 mod answer;
-mod findings;
 mod json;
+mod seen;
 mod sent;
 mod summary;
 mod tap;
@@ -15,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 use http::{HeaderMap, StatusCode};
 use hyper::body::Body as _;
 
-use self::findings::{Names, Shared};
+use self::seen::{Names, Shared};
 use crate::config::UpstreamConfig;
 use crate::dialect::{Dialect, Endpoint, Operation, Params};
 use crate::document::FieldPath;
@@ -48,10 +48,10 @@ struct Forwarded {
     /// The policy's stamps, and the checked body, which tells those that applied.
     stamps: Option<(Vec<FieldPath>, Shared)>,
     ids_in_filter: Names,
-    answer: Arc<OnceLock<Answer>>,
+    answer: Arc<OnceLock<SeenAnswer>>,
 }
 
-struct Answer {
+struct SeenAnswer {
     status: StatusCode,
     id_in_location: Option<String>,
     body: Shared,
@@ -89,7 +89,7 @@ impl WriteAudit {
         (Some(audit), body)
     }
 
-    /// Call it just before the write is sent. `held` is dropped once the answer has told all it can.
+    /// Call it just before the write is sent. `held` is dropped once the answer has been read.
     pub fn follow(
         &self,
         mut permit: Permit,

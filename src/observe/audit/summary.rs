@@ -1,11 +1,11 @@
-//! Puts together what the path, the request and the answer have told of a write.
+//! Combines what was read from a write's path, body and answer.
 
 use std::fmt;
 
 use serde_json::{Map, Value, json};
 
-use super::findings::{Findings, MAX_NAME_BYTES, Names, Progress, Shared};
-use super::{Answer, WriteAudit};
+use super::seen::{MAX_NAME_BYTES, Names, ReadState, SeenBody, Shared};
+use super::{SeenAnswer, WriteAudit};
 use crate::dialect::Operation;
 use crate::document::{conjuncts, is_object_id, usual_spelling};
 use crate::observe::redact::without_tokens;
@@ -77,9 +77,9 @@ impl WriteAudit {
 
     fn ids(
         &self,
-        sent: Option<&Findings>,
-        answer: Option<&Answer>,
-        answered: &Findings,
+        sent: Option<&SeenBody>,
+        answer: Option<&SeenAnswer>,
+        answered: &SeenBody,
     ) -> (Names, Gap) {
         let (mut ids, forwarded) = (answered.ids.clone(), self.forwarded.get());
         let is_told = !ids.is_empty();
@@ -98,7 +98,7 @@ impl WriteAudit {
             let documents = sent.map_or(0, |it| it.documents).max(1);
             (forwarded.is_some() && (ids.kept.len() as u64) < documents).then_some("unknown")
         } else if is_told || answered.is_list {
-            (answered.progress != Progress::Finished).then_some("unknown")
+            (answered.progress != ReadState::Finished).then_some("unknown")
         } else {
             forwarded.inspect(|it| ids.add_all(&it.ids_in_filter));
             Some(if ids.is_empty() {
@@ -140,7 +140,7 @@ impl WriteAudit {
         ids
     }
 
-    fn fields(&self, sent: Option<&Findings>) -> (Names, Gap) {
+    fn fields(&self, sent: Option<&SeenBody>) -> (Names, Gap) {
         let mut fields = sent.map(|it| it.fields.clone()).unwrap_or_default();
         if let Some((stamps, checked)) = self.forwarded.get().and_then(|it| it.stamps.as_ref()) {
             let checked = &lock(checked).fields.kept;
@@ -153,9 +153,9 @@ impl WriteAudit {
             }
         }
         let gap = sent.and_then(|sent| match sent.progress {
-            Progress::Unfinished => Some("unread"),
-            Progress::Unreadable => Some("unreadable"),
-            Progress::Finished => sent.has_unnamed_fields.then_some("unreadable"),
+            ReadState::Unfinished => Some("unread"),
+            ReadState::Unreadable => Some("unreadable"),
+            ReadState::Finished => sent.has_unnamed_fields.then_some("unreadable"),
         });
         let gap = fields.is_cut.then_some("cut").or(gap);
         (fields, gap)

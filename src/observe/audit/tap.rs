@@ -12,13 +12,13 @@ use http::header::CONTENT_ENCODING;
 use hyper::body::Frame;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::findings::{Findings, Progress, Shared};
+use super::seen::{ReadState, SeenBody, Shared};
 use crate::sync::lock;
 
 pub(super) struct Unreadable;
 
-pub(super) trait Reader: Send + Sync + Unpin + 'static {
-    fn read(&mut self, bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable>;
+pub(super) trait BodyObserver: Send + Sync + Unpin + 'static {
+    fn read(&mut self, bytes: &[u8], found: &mut SeenBody) -> Result<(), Unreadable>;
 
     /// Whether the body may end here.
     fn is_whole(&self) -> bool;
@@ -42,7 +42,12 @@ const MAX_DECOMPRESSED: usize = 4 << 20;
 
 impl Tap {
     /// Brotli can take 16 MiB for its window, so it is undone only for an upstream.
-    pub fn new(reader: impl Reader, headers: &HeaderMap, is_answer: bool, found: Shared) -> Self {
+    pub fn new(
+        reader: impl BodyObserver,
+        headers: &HeaderMap,
+        is_answer: bool,
+        found: Shared,
+    ) -> Self {
         let sink = |room| Sink {
             reader,
             found: found.clone(),
@@ -85,14 +90,14 @@ impl Tap {
         };
         let progress = match fed.now_or_never() {
             Some(Ok(())) if !is_last => return,
-            Some(Ok(())) => Progress::Finished,
-            _ => Progress::Unreadable,
+            Some(Ok(())) => ReadState::Finished,
+            _ => ReadState::Unreadable,
         };
         (lock(&self.found).progress, self.input) = (progress, None);
     }
 }
 
-impl<R: Reader> AsyncWrite for Sink<R> {
+impl<R: BodyObserver> AsyncWrite for Sink<R> {
     fn poll_write(
         self: Pin<&mut Self>,
         _: &mut Context<'_>,

@@ -52,7 +52,7 @@ pub(in crate::policy) struct PolicyBuilder<'a> {
     pub(super) permission_roles: Vec<(String, Node<'a>)>,
     /// Roles that are given to someone, which must be declared or granted something.
     pub(super) assigned_roles: Vec<(String, Node<'a>)>,
-    /// Of all the files, if they are known.
+    /// The lookups that the files declare. `None` if a file could not be read, or for a stored record.
     pub lookup_names: Option<BTreeSet<String>>,
     /// The `where` of each of `definitions.lookups`.
     pub(super) lookup_nodes: Vec<Node<'a>>,

@@ -92,7 +92,7 @@ fn source(node: &Node) -> Checked<String> {
     }
 }
 
-/// Those that use no other lookup, and those that do.
+/// The clauses of `where` that use no other lookup, and those that do.
 fn clauses(builder: &PolicyBuilder, node: &Node) -> Checked<[Option<Template>; 2]> {
     let filter = Value::from(acl::document(node)?.unwrap_or_default());
     let compile = |filter: &Value| {

@@ -2,7 +2,7 @@
 
 use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::{names, times};
-use crate::policy::{Revocation, Subject};
+use crate::policy::{Revocation, SubjectClaim};
 use crate::source::{Checked, Node, all};
 
 const KEYS: [&str; 9] = [
@@ -19,7 +19,7 @@ const KEYS: [&str; 9] = [
 
 pub(super) fn add<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<String> {
     let record = node.record(&KEYS, &[METADATA_KEYS.as_slice(), &["created_by"]].concat())?;
-    let named = Subject::ALL.into_iter().filter_map(|subject| {
+    let named = SubjectClaim::ALL.into_iter().filter_map(|subject| {
         let name = record.get(subject.key())?.name();
         Some(name.map(|name| (subject, name)))
     });
@@ -28,7 +28,7 @@ pub(super) fn add<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Check
             "the revocation has no subject",
             "give `user`, `jti` or `sid`",
         )),
-        [_] | [(Subject::Session, _), (Subject::Sub, _)] => Ok(subjects),
+        [_] | [(SubjectClaim::Session, _), (SubjectClaim::Sub, _)] => Ok(subjects),
         _ => Err(node.fail_with(
             "the revocation has several subjects",
             "make one revocation for each",

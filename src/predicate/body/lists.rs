@@ -9,7 +9,7 @@ use crate::predicate::value::OperandValue;
 pub(super) struct Comparisons(Cell<usize>);
 
 /// The elements of all of some operands.
-pub(super) struct List<'a> {
+pub(super) struct OperandList<'a> {
     operands: &'a [OperandValue<'a>],
     items: Vec<OperandValue<'a>>,
     index: OnceCell<ListIndex>,
@@ -40,7 +40,7 @@ impl Comparisons {
     }
 }
 
-impl<'a> List<'a> {
+impl<'a> OperandList<'a> {
     pub fn new(operands: &'a [OperandValue<'a>]) -> Self {
         Self {
             operands,
@@ -50,7 +50,7 @@ impl<'a> List<'a> {
     }
 
     /// Whether each of its items is in `other`.
-    pub fn is_within(&self, other: &List<'_>, comparisons: &Comparisons) -> Verdict {
+    pub fn is_within(&self, other: &OperandList<'_>, comparisons: &Comparisons) -> Verdict {
         let mut verdict = Verdict::Yes;
         for item in &self.items {
             verdict = verdict.and(other.holds(item, comparisons));

@@ -12,7 +12,7 @@ use super::{BodyView, RequestView};
 use crate::document::{Variables, Verdict, Written, equal};
 pub(super) use key::BodyField;
 use key::Relation;
-use lists::{Comparisons, List};
+use lists::{Comparisons, OperandList};
 use writes::{BodyWrite, any_leaf, documents, outcomes};
 
 #[derive(Clone, Copy, Debug)]
@@ -23,7 +23,7 @@ pub(super) enum KeyTest {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum FieldTest {
+pub(super) enum ValueTest {
     Equals,
     ArrayContains,
     ArrayIsSubset,
@@ -58,7 +58,7 @@ impl KeyTest {
     }
 }
 
-impl FieldTest {
+impl ValueTest {
     pub fn run(
         self,
         key: &BodyField,
@@ -66,12 +66,12 @@ impl FieldTest {
         request: &RequestView<'_>,
         variables: &dyn Variables,
     ) -> Verdict {
-        let (listed, comparisons) = (List::new(expected), Comparisons::new());
+        let (listed, comparisons) = (OperandList::new(expected), Comparisons::new());
         let holds = |value: &Value| {
             let written = written(key, value, variables);
             let field = OperandValue::Written(written);
             comparisons.allow_for(value.as_array().map_or(0, Vec::len));
-            let sent = || List::new(std::slice::from_ref(&field));
+            let sent = || OperandList::new(std::slice::from_ref(&field));
             match self {
                 Self::Equals => Verdict::all(expected.iter().map(|each| each.equals(&field))),
                 // A backend with a schema may wrap it in an array.

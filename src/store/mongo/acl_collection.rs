@@ -79,10 +79,10 @@ impl AclCollection {
             }
             let rule = rename_keys(Bson::from(document).into_relaxed_extjson(), unescape);
             // Ids such as 7 and "7" read the same. A list of both is a broken rule.
-            let twin = rules
+            let both = rules
                 .remove(&id)
-                .map(|twin| Value::from([twin.unpack(), rule.clone()]));
-            rules.insert(id, Packed::of(&twin.unwrap_or(rule)));
+                .map(|other| Value::from([other.unpack(), rule.clone()]));
+            rules.insert(id, Packed::of(&both.unwrap_or(rule)));
         }
         Ok(rules
             .into_iter()

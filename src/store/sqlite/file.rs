@@ -158,7 +158,7 @@ fn initialize(connection: &mut Connection) -> Result<(), StoreError> {
     Ok(transaction.commit()?)
 }
 
-/// Part of the transaction of the commit that needs `format`.
+/// Raises the file to `format`, inside the transaction of the commit that needs it.
 pub(super) fn migrate(transaction: &Connection, format: i64) -> rusqlite::Result<()> {
     if number(transaction, "PRAGMA user_version")? >= format {
         return Ok(());

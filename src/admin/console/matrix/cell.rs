@@ -30,7 +30,7 @@ const METHODS: [Method; 6] = [
     Method::HEAD,
 ];
 
-pub(super) struct Sampler<'a> {
+pub(super) struct CellSampler<'a> {
     pub simulator: &'a Simulator,
     pub now: i64,
     pub identity: Option<Arc<Identity>>,
@@ -40,16 +40,16 @@ pub(super) struct Sampler<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Level {
+pub(super) enum AccessLevel {
     None,
     Some,
     All,
     Depends,
 }
 
-pub(super) struct Finding {
+pub(super) struct ActionAccess {
     action: Actions,
-    pub level: Level,
+    pub level: AccessLevel,
     pub depends_on: BTreeSet<String>,
     /// A request that shows the level.
     pub request: Value,
@@ -68,9 +68,9 @@ enum SampleId {
 }
 
 /// What one request got, in one of its actions.
-struct Sample {
+struct SampleRun {
     action: Actions,
-    level: Level,
+    level: AccessLevel,
     /// Whether it is among the usual requests for the action.
     is_usual: bool,
     /// Whether it is about one particular document.
@@ -79,9 +79,9 @@ struct Sample {
     request: Value,
 }
 
-impl Sampler<'_> {
+impl CellSampler<'_> {
     /// For create, read, update and delete.
-    pub async fn findings(&self) -> Vec<Finding> {
+    pub async fn accesses(&self) -> Vec<ActionAccess> {
         let policy = self.simulator.policy();
         let (caller, path) = (
             policy.caller(self.identity.clone(), self.now),
@@ -96,10 +96,10 @@ impl Sampler<'_> {
 
         let upstream = self.simulator.0.upstream_for(&path);
         let special = upstream.map(|it| it.config.dialect.special_names());
-        let mut samples = Vec::<Vec<Sample>>::new();
+        let mut samples = Vec::<Vec<SampleRun>>::new();
         for (method, below) in &requests(special.unwrap_or_default()) {
             let is_plain = PLAIN.contains(&below.as_str());
-            // That is so in most cells of a large policy.
+            // In most cells of a large policy the caller has no rule, so the unusual requests are skipped.
             let first = samples.iter().flatten().next();
             if !is_plain && first.is_some_and(|it| it.uncertainty.has_no_rules) {
                 break;
@@ -119,16 +119,16 @@ impl Sampler<'_> {
             Actions::UPDATE,
             Actions::DELETE,
         ];
-        let finding = |action| {
+        let access = |action| {
             let own = samples.iter().flatten().filter(|it| it.action == action);
-            let mut finding = Finding::of(action, &Vec::from_iter(own));
+            let mut access = ActionAccess::of(action, &Vec::from_iter(own));
             if named.len() > MAX_NAMED_IDS {
-                finding.level = Level::Depends;
-                finding.depends_on.insert("the document's id".to_owned());
+                access.level = AccessLevel::Depends;
+                access.depends_on.insert("the document's id".to_owned());
             }
-            finding
+            access
         };
-        actions.map(finding).into()
+        actions.map(access).into()
     }
 
     /// `None` if the request is not one for the collection's documents.
@@ -138,7 +138,7 @@ impl Sampler<'_> {
         below: &str,
         id: SampleId,
         is_plain: bool,
-    ) -> Option<Vec<Sample>> {
+    ) -> Option<Vec<SampleRun>> {
         let target = match format!("{}{below}", self.collection) {
             target if target.starts_with('/') => target,
             target => format!("/{target}"),
@@ -193,12 +193,12 @@ impl Sampler<'_> {
         let samples = run.actions.iter().map(|action| {
             let mut accesses = run.granted.iter().flat_map(|(_, it)| it.accesses(action));
             let access = accesses.find(|it| it.0 == action).map(|it| it.1);
-            Sample {
+            SampleRun {
                 action,
                 level: match access.filter(|access| !access.is_empty()) {
-                    None => Level::None,
-                    Some(access) if access.is_unrestricted() => Level::All,
-                    Some(_) => Level::Some,
+                    None => AccessLevel::None,
+                    Some(access) if access.is_unrestricted() => AccessLevel::All,
+                    Some(_) => AccessLevel::Some,
                 },
                 is_usual: is_usual && is_plain && !is_bulk,
                 is_particular: !is_bulk && matches!(id, SampleId::Own | SampleId::Named),
@@ -210,40 +210,42 @@ impl Sampler<'_> {
     }
 }
 
-impl Finding {
-    fn of(action: Actions, samples: &[&Sample]) -> Self {
+impl ActionAccess {
+    fn of(action: Actions, samples: &[&SampleRun]) -> Self {
         let usual = Vec::from_iter(samples.iter().copied().filter(|it| it.is_usual));
-        let allowed = || samples.iter().filter(|it| it.level != Level::None);
-        let is_all = !usual.is_empty() && usual.iter().all(|it| it.level == Level::All);
+        let allowed = || samples.iter().filter(|it| it.level != AccessLevel::None);
+        let is_all = !usual.is_empty() && usual.iter().all(|it| it.level == AccessLevel::All);
         let (level, telling) = match allowed().next() {
-            None => (Level::None, samples),
-            Some(_) if is_all => (Level::All, usual.as_slice()),
-            Some(_) => (Level::Some, samples),
+            None => (AccessLevel::None, samples),
+            Some(_) if is_all => (AccessLevel::All, usual.as_slice()),
+            Some(_) => (AccessLevel::Some, samples),
         };
         let mut depends_on = BTreeSet::new();
         let is_choice_open = telling.iter().any(|it| !it.uncertainty.choice.is_empty());
-        for Sample { uncertainty, .. } in telling {
+        for SampleRun { uncertainty, .. } in telling {
             if is_choice_open {
                 depends_on.extend(uncertainty.choice.iter().cloned());
                 continue;
             }
             // A rule that lacked a value in the sample would grant, or stamp, for another caller.
-            if level == Level::None
-                || (level == Level::All
+            if level == AccessLevel::None
+                || (level == AccessLevel::All
                     && uncertainty.has_stamps
                     && Actions::WRITE.contains(action))
             {
                 depends_on.extend(uncertainty.values.iter().cloned());
             }
-            if level != Level::Some && uncertainty.compares_id {
+            if level != AccessLevel::Some && uncertainty.compares_id {
                 depends_on.insert("the caller's id".to_owned());
             }
         }
-        if level == Level::Some && allowed().any(|it| it.level == Level::All && !it.is_particular) {
+        if level == AccessLevel::Some
+            && allowed().any(|it| it.level == AccessLevel::All && !it.is_particular)
+        {
             depends_on.insert("the method and the path".to_owned());
         }
         let shown = allowed().find(|it| it.is_usual).or(allowed().next());
-        let is_in_doubt = |it: &&&Sample| !it.uncertainty.choice.is_empty();
+        let is_in_doubt = |it: &&&SampleRun| !it.uncertainty.choice.is_empty();
         let shown = shown.or(samples.iter().find(is_in_doubt));
         let shown = shown.or(usual.first()).or(samples.first());
         // Where the dialect knows no such request, whatever the backend makes of one is unknown.
@@ -254,7 +256,7 @@ impl Finding {
             action,
             level: match depends_on.is_empty() {
                 true => level,
-                false => Level::Depends,
+                false => AccessLevel::Depends,
             },
             depends_on,
             request: shown.map(|it| it.request.clone()).unwrap_or_default(),
@@ -268,10 +270,10 @@ impl Finding {
 
     pub fn to_json(&self) -> Value {
         let level = match self.level {
-            Level::None => "none",
-            Level::Some => "some",
-            Level::All => "all",
-            Level::Depends => "depends",
+            AccessLevel::None => "none",
+            AccessLevel::Some => "some",
+            AccessLevel::All => "all",
+            AccessLevel::Depends => "depends",
         };
         json!({
             "level": level, "depends_on": self.depends_on,

@@ -18,7 +18,7 @@ use crate::admin::listing::Paging;
 use crate::document::{Document, Identity, Packed};
 use crate::gateway::Simulator;
 use crate::policy::{Policy, RecordKey, RecordKind, name_in};
-use cell::{Finding, Level, Sampler};
+use cell::{AccessLevel, ActionAccess, CellSampler};
 
 const MAX_COLUMNS: usize = 50;
 
@@ -109,48 +109,53 @@ impl<'a> MatrixBuilder<'a> {
         let runnable = role.and_then(|role| self.runnables.get(role));
         let mut cells = Vec::new();
         for collection in columns {
-            let mut findings = self.findings(person.clone(), collection).await;
+            let mut accesses = self.accesses(person.clone(), collection).await;
             if let Some(runnable) = runnable {
-                self.add_runnable(&mut findings, runnable, collection).await;
+                self.add_runnable(&mut accesses, runnable, collection).await;
             }
-            let named = findings.iter().map(|it| (it.name(), it.to_json()));
+            let named = accesses.iter().map(|it| (it.name(), it.to_json()));
             cells.push(Document::from_iter(named));
         }
         json!({"role": role, "caller": person.as_ref().map(describe_caller), "cells": cells})
     }
 
     /// A runnable needs no `/routes/` permission, and has other default roles than a person.
-    async fn add_runnable(&self, findings: &mut [Finding], runnable: &Runnable, collection: &str) {
+    async fn add_runnable(
+        &self,
+        accesses: &mut [ActionAccess],
+        runnable: &Runnable,
+        collection: &str,
+    ) {
         let acting = |id: &str, issuer: &str| Identity {
             actor: Some(id.to_owned()),
             issuer: issuer.to_owned(),
             ..self.person.clone()
         };
         let sample = acting(&runnable.sample_id, &self.person.issuer);
-        let others = self.findings(Some(sample), collection).await;
-        for (own, other) in findings.iter_mut().zip(others) {
+        let others = self.accesses(Some(sample), collection).await;
+        for (own, other) in accesses.iter_mut().zip(others) {
             if own.level != other.level {
-                if own.level == Level::None {
+                if own.level == AccessLevel::None {
                     let holder = runnable.holder.as_ref();
                     own.caller = holder.map(|key| describe_caller(&acting(&key.id, &key.issuer)));
                     own.request = other.request;
                 }
-                own.level = Level::Depends;
+                own.level = AccessLevel::Depends;
                 (own.depends_on).insert("whether the caller is a runnable".to_owned());
             }
             own.depends_on.extend(other.depends_on);
         }
     }
 
-    async fn findings(&self, identity: Option<Identity>, collection: &str) -> Vec<Finding> {
-        let sampler = Sampler {
+    async fn accesses(&self, identity: Option<Identity>, collection: &str) -> Vec<ActionAccess> {
+        let sampler = CellSampler {
             simulator: &self.simulator,
             now: self.call.now,
             is_any_tenant: self.is_any_tenant && identity.is_some(),
             identity: identity.map(Arc::new),
             collection,
         };
-        sampler.findings().await
+        sampler.accesses().await
     }
 }
 

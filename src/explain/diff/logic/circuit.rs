@@ -13,14 +13,14 @@ use super::{Fact, Operand};
 pub struct Bit(usize);
 
 #[derive(Clone)]
-pub(super) enum Node {
+pub(super) enum Gate {
     False,
     Fact(Rc<Fact>),
     And(Bit, Bit),
 }
 
 pub struct Circuit {
-    nodes: RefCell<Vec<Node>>,
+    nodes: RefCell<Vec<Gate>>,
     ands: RefCell<HashMap<(Bit, Bit), Bit>>,
     facts: RefCell<HashMap<Rc<Fact>, Bit>>,
     /// What the numbers in a filter's outline stand for.
@@ -64,7 +64,7 @@ impl From<bool> for Bit {
 impl Circuit {
     pub fn new(steps: usize) -> Self {
         Self {
-            nodes: vec![Node::False].into(),
+            nodes: vec![Gate::False].into(),
             ands: RefCell::default(),
             facts: RefCell::default(),
             operands: RefCell::default(),
@@ -88,7 +88,7 @@ impl Circuit {
             return *known;
         }
         let fact = Rc::new(fact);
-        let bit = self.add(Node::Fact(Rc::clone(&fact)));
+        let bit = self.add(Gate::Fact(Rc::clone(&fact)));
         self.facts.borrow_mut().insert(fact, bit);
         bit
     }
@@ -102,7 +102,7 @@ impl Circuit {
             _ if a == b => a,
             _ if a == !b => Bit::FALSE,
             _ => {
-                *(self.ands.borrow_mut().entry((a, b))).or_insert_with(|| self.add(Node::And(a, b)))
+                *(self.ands.borrow_mut().entry((a, b))).or_insert_with(|| self.add(Gate::And(a, b)))
             }
         }
     }
@@ -162,11 +162,11 @@ impl Circuit {
         self.operands.borrow().get(number).cloned()
     }
 
-    pub(super) fn node(&self, bit: Bit) -> Node {
-        (self.nodes.borrow().get(bit.node()).cloned()).unwrap_or(Node::False)
+    pub(super) fn node(&self, bit: Bit) -> Gate {
+        (self.nodes.borrow().get(bit.node()).cloned()).unwrap_or(Gate::False)
     }
 
-    fn add(&self, node: Node) -> Bit {
+    fn add(&self, node: Gate) -> Bit {
         let mut nodes = self.nodes.borrow_mut();
         nodes.push(node);
         Bit((nodes.len() - 1) * 2)

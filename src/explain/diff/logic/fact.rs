@@ -20,7 +20,7 @@ pub enum Fact {
     /// With `is_loose`, in any spelling of an id.
     Equals {
         source: ValueSource,
-        term: Term,
+        term: Comparand,
         is_loose: bool,
     },
     /// The operand with this number has a value that can stand where `usage` says.
@@ -51,7 +51,7 @@ pub enum Fact {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Term {
+pub enum Comparand {
     Text(String),
     CallerId,
 }

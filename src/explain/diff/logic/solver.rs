@@ -9,19 +9,19 @@ use foldhash::{HashMap, HashSet};
 use serde_json::Value;
 use smol_str::SmolStr;
 
-use super::circuit::Node;
-use super::{Bit, Circuit, Fact, FieldTest, Operand, Term};
+use super::circuit::Gate;
+use super::{Bit, Circuit, Comparand, Fact, FieldTest, Operand};
 use crate::document::{Template, Variable, compare, has_same_order};
 
 pub struct Solver<'a> {
     circuit: &'a Circuit,
-    sat: batsat::Solver<Meter<'a>>,
+    sat: batsat::Solver<BudgetCallbacks<'a>>,
     literals: HashMap<usize, Lit>,
     facts: Vec<(Rc<Fact>, Bit)>,
     formula: Bit,
 }
 
-enum Answer<'a> {
+enum Solution<'a> {
     Possible(Model<'a>),
     Impossible,
     OutOfBudget,
@@ -36,12 +36,12 @@ pub struct Model<'a> {
 }
 
 /// Charges each learnt clause to the budget.
-struct Meter<'a>(&'a Circuit);
+struct BudgetCallbacks<'a>(&'a Circuit);
 
 const STEPS_PER_SOLVER: usize = 50;
 const STEPS_PER_CLAUSE: usize = 20;
 
-impl Callbacks for Meter<'_> {
+impl Callbacks for BudgetCallbacks<'_> {
     fn on_new_clause(&mut self, clause: &[Lit], _: ClauseKind) {
         self.0.spend(STEPS_PER_CLAUSE + clause.len());
     }
@@ -56,7 +56,7 @@ impl<'a> Solver<'a> {
         circuit.spend(STEPS_PER_SOLVER);
         let mut solver = Self {
             circuit,
-            sat: batsat::Solver::new(SolverOpts::default(), Meter(circuit)),
+            sat: batsat::Solver::new(SolverOpts::default(), BudgetCallbacks(circuit)),
             literals: HashMap::default(),
             facts: Vec::new(),
             formula,
@@ -71,7 +71,10 @@ impl<'a> Solver<'a> {
     /// False also when the budget is spent.
     fn is_impossible(circuit: &Circuit, formula: Bit) -> bool {
         formula == Bit::FALSE
-            || matches!(Solver::new(circuit, formula).solve(&[]), Answer::Impossible)
+            || matches!(
+                Solver::new(circuit, formula).solve(&[]),
+                Solution::Impossible
+            )
     }
 
     pub fn facts(&self) -> &[(Rc<Fact>, Bit)] {
@@ -92,22 +95,22 @@ impl<'a> Solver<'a> {
         self.sat.add_clause_reuse(&mut vec![literal]);
     }
 
-    fn solve(&mut self, assumed: &[Bit]) -> Answer<'a> {
+    fn solve(&mut self, assumed: &[Bit]) -> Solution<'a> {
         let assumed = Vec::from_iter(assumed.iter().map(|bit| self.literal(*bit)));
         let before = self.sat.num_propagations();
         let answer = self.sat.solve_limited(&assumed);
         let work = usize::try_from(self.sat.num_propagations() - before).unwrap_or(usize::MAX);
         self.circuit.spend(work / 2);
         if answer == lbool::FALSE {
-            return Answer::Impossible;
+            return Solution::Impossible;
         } else if answer != lbool::TRUE {
-            return Answer::OutOfBudget;
+            return Solution::OutOfBudget;
         }
         let value = |bit: &Bit| {
             let literal = self.literals.get(&bit.node())?;
             Some((bit.node(), self.sat.value_lit(*literal) == lbool::TRUE))
         };
-        Answer::Possible(Model {
+        Solution::Possible(Model {
             circuit: self.circuit,
             formula: self.formula,
             values: self
@@ -120,8 +123,8 @@ impl<'a> Solver<'a> {
 
     pub fn model(&mut self, assumed: &[Bit]) -> Option<Model<'a>> {
         match self.solve(assumed) {
-            Answer::Possible(model) => Some(model),
-            Answer::Impossible | Answer::OutOfBudget => None,
+            Solution::Possible(model) => Some(model),
+            Solution::Impossible | Solution::OutOfBudget => None,
         }
     }
 
@@ -135,14 +138,14 @@ impl<'a> Solver<'a> {
             }
             let node = self.circuit.node(bit);
             let inputs = match node {
-                Node::And(a, b) => match (self.known(a), self.known(b)) {
+                Gate::And(a, b) => match (self.known(a), self.known(b)) {
                     (Some(a), Some(b)) => Some((a, b)),
                     _ => {
                         pending.extend([a, b]);
                         continue;
                     }
                 },
-                Node::False | Node::Fact(_) => None,
+                Gate::False | Gate::Fact(_) => None,
             };
             self.circuit.spend(2);
             let own = Lit::new(self.sat.new_var(lbool::FALSE, true), true);
@@ -153,7 +156,7 @@ impl<'a> Solver<'a> {
                         self.sat.add_clause_reuse(&mut clause);
                     }
                 }
-                (Node::Fact(fact), _) => self.facts.push((fact, bit.is(!bit.is_negated()))),
+                (Gate::Fact(fact), _) => self.facts.push((fact, bit.is(!bit.is_negated()))),
                 _ => drop(self.sat.add_clause_reuse(&mut vec![!own])),
             }
         }
@@ -172,7 +175,7 @@ impl<'a> Solver<'a> {
             match &**fact {
                 Fact::Equals {
                     source,
-                    term: Term::Text(_),
+                    term: Comparand::Text(_),
                     is_loose: false,
                 } => {
                     texts.entry(source).or_default().push(*bit);
@@ -303,8 +306,8 @@ impl Model<'_> {
             }
             self.circuit.spend(1);
             let value = match self.circuit.node(bit) {
-                Node::False | Node::Fact(_) => false,
-                Node::And(a, b) => match (self.known(a), self.known(b)) {
+                Gate::False | Gate::Fact(_) => false,
+                Gate::And(a, b) => match (self.known(a), self.known(b)) {
                     (Some(false), _) | (_, Some(false)) => false,
                     (Some(true), Some(true)) => true,
                     _ => {
@@ -328,10 +331,10 @@ impl Model<'_> {
             }
             let value = self.holds(bit) != bit.is_negated();
             match self.circuit.node(bit) {
-                Node::False => {}
-                Node::Fact(fact) => needed.push((fact, value)),
-                Node::And(a, b) if value => pending.extend([a, b]),
-                Node::And(a, b) => {
+                Gate::False => {}
+                Gate::Fact(fact) => needed.push((fact, value)),
+                Gate::And(a, b) if value => pending.extend([a, b]),
+                Gate::And(a, b) => {
                     let takes_second =
                         self.holds(a) || (!self.holds(b) && seen.contains(&b.node()));
                     pending.push(if takes_second { b } else { a });

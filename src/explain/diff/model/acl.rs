@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 use super::choice::Choice;
 use super::{Modeller, View};
 use crate::document::Verdict;
-use crate::explain::diff::logic::{Bit, Circuit, Fact, Term, TestPart, fold_shared};
+use crate::explain::diff::logic::{Bit, Circuit, Comparand, Fact, TestPart, fold_shared};
 use crate::policy::{AclEntry, AclOrder, Principal, Rule};
 use crate::predicate::{Decidable, Hints, Predicate, Residual, ValueSource};
 
@@ -43,9 +43,9 @@ impl First<'_> {
     }
 }
 
-/// If neither bit holds, the request is ambiguous.
+/// Which ACL rule a request gets. If neither bit holds, the request is ambiguous.
 #[derive(Clone)]
-pub(super) struct AclOutcome<'a> {
+pub(super) struct AclModel<'a> {
     pub is_matched: Bit,
     pub is_unmatched: Bit,
     pub choice: Rc<Choice<Option<Candidate<'a>>>>,
@@ -58,7 +58,7 @@ struct Truth {
     saw_ambiguity: Bit,
 }
 
-/// Enough to put in any order all the roles that come first in the two decisions of one request.
+/// A role's position in the token has this many bits, enough to order the roles that decide one request.
 const RANK_BITS: u8 = 5;
 
 impl<'a> Modeller<'a> {
@@ -66,7 +66,7 @@ impl<'a> Modeller<'a> {
         &self,
         view: &View,
         rules: &[(usize, &'a Rule)],
-    ) -> AclOutcome<'a> {
+    ) -> AclModel<'a> {
         let circuit = self.circuit;
         let mut exact = self.first(view, None, rules);
         for (spelling, (_, is_cast)) in view.spellings.iter().enumerate() {
@@ -85,8 +85,8 @@ impl<'a> Modeller<'a> {
         exact
     }
 
-    pub(super) fn or_else(&self, first: AclOutcome<'a>, second: AclOutcome<'a>) -> AclOutcome<'a> {
-        AclOutcome {
+    pub(super) fn or_else(&self, first: AclModel<'a>, second: AclModel<'a>) -> AclModel<'a> {
+        AclModel {
             is_matched: self.circuit.choose(
                 first.is_unmatched,
                 second.is_matched,
@@ -102,7 +102,7 @@ impl<'a> Modeller<'a> {
         view: &View,
         spelling: Option<usize>,
         rules: &[(usize, &'a Rule)],
-    ) -> AclOutcome<'a> {
+    ) -> AclModel<'a> {
         let circuit = self.circuit;
         let one = self.first_by(view, spelling, rules, |entry| &entry.predicate);
         if (rules.iter().filter_map(|it| it.1.acl())).all(|it| it.with_roles_as_text.is_none()) {
@@ -111,7 +111,7 @@ impl<'a> Modeller<'a> {
         let other = self.first_by(view, spelling, rules, |entry| {
             (entry.with_roles_as_text.as_deref()).unwrap_or(&entry.predicate)
         });
-        let restricts = |it: &AclOutcome| {
+        let restricts = |it: &AclModel| {
             let standing = |rule| {
                 self.policy()
                     .acl_standing(self.caller(), rule, &view.request)
@@ -121,7 +121,7 @@ impl<'a> Modeller<'a> {
             })
         };
         let takes_one = circuit.or(self.is_same_rule(&one, &other), !restricts(&other));
-        AclOutcome {
+        AclModel {
             is_matched: circuit.all([
                 one.is_matched,
                 other.is_matched,
@@ -138,7 +138,7 @@ impl<'a> Modeller<'a> {
         spelling: Option<usize>,
         rules: &[(usize, &'a Rule)],
         predicate_of: fn(&AclEntry) -> &Predicate,
-    ) -> AclOutcome<'a> {
+    ) -> AclModel<'a> {
         let circuit = self.circuit;
         let candidates = Vec::from_iter(rules.iter().filter_map(|&(at, rule)| {
             let entry = rule.acl().filter(|_| self.holds(at, rule) != Bit::FALSE)?;
@@ -165,7 +165,7 @@ impl<'a> Modeller<'a> {
             })
         }));
         let first = self.in_order(&candidates);
-        AclOutcome {
+        AclModel {
             is_matched: first.matches(circuit),
             is_unmatched: !circuit.any(
                 candidates
@@ -176,7 +176,7 @@ impl<'a> Modeller<'a> {
         }
     }
 
-    /// Of those that the caller holds.
+    /// The first of the candidates that the caller holds, in the order in which they are tried.
     pub(super) fn in_order(&self, candidates: &[Candidate<'a>]) -> First<'a> {
         if self.policy().acl_order() != AclOrder::Restheart {
             return self.in_sequence(
@@ -270,7 +270,7 @@ impl<'a> Modeller<'a> {
         })
     }
 
-    fn is_same_rule(&self, a: &AclOutcome<'a>, b: &AclOutcome<'a>) -> Bit {
+    fn is_same_rule(&self, a: &AclModel<'a>, b: &AclModel<'a>) -> Bit {
         if a.choice == b.choice {
             return Bit::TRUE;
         }
@@ -322,7 +322,7 @@ impl<'a> Modeller<'a> {
             Residual::HasText(source, text) => {
                 let (has, holds) = (
                     self.has(source),
-                    self.equals(source, Term::Text(text.clone()), false),
+                    self.equals(source, Comparand::Text(text.clone()), false),
                 );
                 let is_text = match source {
                     ValueSource::CallerId

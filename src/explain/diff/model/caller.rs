@@ -5,7 +5,7 @@ use smol_str::SmolStr;
 use super::Modeller;
 use crate::document::{Variable, may_be_same_id};
 use crate::explain::diff::changes::{SOMEBODY, SubjectKind, reads_roles, takes_token_roles};
-use crate::explain::diff::logic::{Bit, Fact, Term};
+use crate::explain::diff::logic::{Bit, Comparand, Fact};
 use crate::explain::diff::paths::Segment;
 use crate::policy::{Effect, PathPattern, PatternSegment, Principal, Rule};
 use crate::predicate::ValueSource;
@@ -40,7 +40,7 @@ impl<'a> Modeller<'a> {
         }
     }
 
-    /// True also for callers who never have one.
+    /// Whether the token has an id. Always true for a caller whose id the token does not decide.
     pub fn has_id_if_possible(&self) -> Bit {
         match self.id() {
             CallerId::Open => self.has(&ValueSource::CallerId),
@@ -48,9 +48,9 @@ impl<'a> Modeller<'a> {
         }
     }
 
-    /// Supposing that it has a value.
-    pub(super) fn equals(&self, source: &ValueSource, term: Term, is_loose: bool) -> Bit {
-        if let (ValueSource::CallerId, CallerId::Known(id), Term::Text(text)) =
+    /// Whether the source equals the term, assuming that the source has a value.
+    pub(super) fn equals(&self, source: &ValueSource, term: Comparand, is_loose: bool) -> Bit {
+        if let (ValueSource::CallerId, CallerId::Known(id), Comparand::Text(text)) =
             (source, self.id(), &term)
         {
             return (id == text || (is_loose && may_be_same_id(id, text))).into();
@@ -75,15 +75,17 @@ impl<'a> Modeller<'a> {
             (None, _) | (_, CallerId::Missing) => Bit::FALSE,
             (Some(segment), _) if !segment.is_open() => self.equals(
                 &ValueSource::CallerId,
-                Term::Text(segment.text.clone()),
+                Comparand::Text(segment.text.clone()),
                 is_loose,
             ),
             (_, CallerId::Known(id)) => self.equals(
                 &ValueSource::Segment(at),
-                Term::Text(id.to_owned()),
+                Comparand::Text(id.to_owned()),
                 is_loose,
             ),
-            (_, CallerId::Open) => self.equals(&ValueSource::Segment(at), Term::CallerId, is_loose),
+            (_, CallerId::Open) => {
+                self.equals(&ValueSource::Segment(at), Comparand::CallerId, is_loose)
+            }
         };
         self.circuit.and(self.has(&ValueSource::CallerId), is_same)
     }
@@ -118,8 +120,11 @@ impl<'a> Modeller<'a> {
                 other => self.caller().principals().contains(other).into(),
             };
             let tenant = rule.terms.tenant.iter().flat_map(|tenant| {
-                let is_it =
-                    self.equals(&ValueSource::Tenant, Term::Text(tenant.to_string()), false);
+                let is_it = self.equals(
+                    &ValueSource::Tenant,
+                    Comparand::Text(tenant.to_string()),
+                    false,
+                );
                 [self.has(&ValueSource::Tenant), is_it]
             });
             (self.circuit).all(tenant.chain([self.circuit.any(rule.principals.iter().map(is))]))

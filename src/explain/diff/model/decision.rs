@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::access::{AccessKey, Granted};
-use super::acl::{AclOutcome, Candidate};
+use super::acl::{AclModel, Candidate};
 use super::grant::GrantModel;
 use super::{AccessModel, Modeller, View, Views};
 use crate::document::FieldSet;
@@ -31,7 +31,7 @@ pub struct DecisionModel<'a> {
 #[derive(PartialEq, Eq, Hash)]
 pub struct DecisionKey([Bit; 3], BTreeMap<String, Bit>, [AccessKey; 3]);
 
-type Rules<'a, 'r> = &'r [(usize, &'a Rule)];
+type HeldRules<'a, 'r> = &'r [(usize, &'a Rule)];
 
 impl<'a> DecisionModel<'a> {
     fn new(circuit: &'a Circuit) -> Self {
@@ -145,7 +145,7 @@ impl<'a> Modeller<'a> {
         }))
     }
 
-    fn route_deny(&self, views: &Views, rules: Rules) -> Bit {
+    fn route_deny(&self, views: &Views, rules: HeldRules) -> Bit {
         let (circuit, view, request) = (self.circuit, &views.own, &views.sent);
         let mut spellings = Methods::of(request.http.method);
         if spellings == Methods::POST && request.actions.contains(Actions::UPDATE) {
@@ -174,8 +174,8 @@ impl<'a> Modeller<'a> {
         &self,
         decision: &mut DecisionModel<'a>,
         views: &Views,
-        rules: Rules<'a, '_>,
-    ) -> (AclOutcome<'a>, Bit) {
+        rules: HeldRules<'a, '_>,
+    ) -> (AclModel<'a>, Bit) {
         let (circuit, view, request) = (self.circuit, &views.own, &views.own.request);
         let mut own = self.first_in_every_spelling(view, rules);
         if let Some(get) = &views.as_get {
@@ -240,8 +240,8 @@ impl<'a> Modeller<'a> {
         &self,
         decision: &mut DecisionModel<'a>,
         views: &Views,
-        rules: Rules<'a, '_>,
-        (own, is_granted): (&AclOutcome, Bit),
+        rules: HeldRules<'a, '_>,
+        (own, is_granted): (&AclModel, Bit),
     ) {
         let (circuit, view, request) = (self.circuit, &views.own, &views.own.request);
         let cap = own
@@ -271,7 +271,7 @@ impl<'a> Modeller<'a> {
 
     fn acl_grant(
         &self,
-        outcome: &AclOutcome,
+        outcome: &AclModel,
         applies: Bit,
         (action, is_filtered): (Actions, bool),
         view: &View,
@@ -286,7 +286,7 @@ impl<'a> Modeller<'a> {
     }
 
     /// Returns whether a route permission allows the request.
-    fn add_paths(&self, decision: &mut DecisionModel<'a>, view: &View, rules: Rules) -> Bit {
+    fn add_paths(&self, decision: &mut DecisionModel<'a>, view: &View, rules: HeldRules) -> Bit {
         let (circuit, request) = (self.circuit, &view.request);
         let (wanted, method) = (
             request.actions | Actions::READ,
@@ -408,7 +408,7 @@ impl<'a> Modeller<'a> {
         &self,
         decision: &mut DecisionModel<'a>,
         view: &View,
-        rules: Rules,
+        rules: HeldRules,
         is_gate_open: Bit,
     ) {
         let (circuit, request) = (self.circuit, &view.request);

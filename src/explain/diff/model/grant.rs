@@ -42,7 +42,7 @@ pub(super) type GrantKey = (usize, u8, bool, Rc<str>);
 
 /// Where a template stands.
 #[derive(Clone, Copy)]
-struct Place<'a> {
+struct TemplateSite<'a> {
     rule: Option<&'a Rule>,
     view: &'a View<'a>,
     collection: &'a str,
@@ -87,7 +87,7 @@ impl Modeller<'_> {
         if let Some(known) = self.grants.borrow().get(&key) {
             return Rc::clone(known);
         }
-        let place = Place {
+        let place = TemplateSite {
             rule: Some(rule),
             view,
             collection: request.collection.unwrap_or_default(),
@@ -127,7 +127,13 @@ impl Modeller<'_> {
         grant
     }
 
-    fn terms(&self, rule: &Rule, action: Actions, is_filtered: bool, place: Place) -> GrantModel {
+    fn terms(
+        &self,
+        rule: &Rule,
+        action: Actions,
+        is_filtered: bool,
+        place: TemplateSite,
+    ) -> GrantModel {
         let (circuit, terms) = (self.circuit, &rule.terms);
         let (mut grant, mut needs) = (GrantModel::of(rule.fields(action)), Vec::new());
         let counts = |it: &&RowFilter| !is_vacuous(&it.template().outline(&mut |_| 0));
@@ -173,7 +179,7 @@ impl Modeller<'_> {
                 let value = self
                     .outline(
                         value,
-                        Place {
+                        TemplateSite {
                             field: path.as_str(),
                             ..place
                         },
@@ -195,7 +201,12 @@ impl Modeller<'_> {
     }
 
     /// As `Grant::add_list_checks`. The filters themselves say which variables need values.
-    fn list_checks(&self, lookups: &[LookupUse], check: Option<&RowFilter>, place: Place) -> Bit {
+    fn list_checks(
+        &self,
+        lookups: &[LookupUse],
+        check: Option<&RowFilter>,
+        place: TemplateSite,
+    ) -> Bit {
         let needs = &mut Vec::new();
         let mut tests = check.map_or(Vec::new(), |it| {
             list_tests(&self.outline(it.template(), place, needs))
@@ -227,7 +238,7 @@ impl Modeller<'_> {
         grant: &mut GrantModel,
         (rule, action): (&Rule, Actions),
         tenancy: &Tenancy,
-        place: Place,
+        place: TemplateSite,
     ) {
         let (circuit, request) = (self.circuit, &place.view.request);
 
@@ -271,7 +282,7 @@ impl Modeller<'_> {
         tenancy: &Tenancy,
         field: &str,
         slot: Slot,
-        place: Place,
+        place: TemplateSite,
         needs: &mut Vec<Bit>,
     ) -> (Value, Bit) {
         let usage = VariableUse {
@@ -285,16 +296,22 @@ impl Modeller<'_> {
         (tenant, is_own)
     }
 
-    fn condition(&self, filter: &Template, slot: Slot, place: Place, needs: &mut Vec<Bit>) -> Bit {
+    fn condition(
+        &self,
+        filter: &Template,
+        slot: Slot,
+        place: TemplateSite,
+        needs: &mut Vec<Bit>,
+    ) -> Bit {
         self.filter(&self.outline(filter, place, needs), slot, place)
     }
 
     /// Adds to `needs` what must hold for each variable to have a value.
-    fn outline(&self, template: &Template, place: Place, needs: &mut Vec<Bit>) -> Value {
+    fn outline(&self, template: &Template, place: TemplateSite, needs: &mut Vec<Bit>) -> Value {
         template.outline(&mut |usage| self.number(usage, place, needs))
     }
 
-    fn number(&self, usage: VariableUse, place: Place, needs: &mut Vec<Bit>) -> usize {
+    fn number(&self, usage: VariableUse, place: TemplateSite, needs: &mut Vec<Bit>) -> usize {
         let (circuit, variable, cast) = (self.circuit, usage.variable, usage.cast);
         if let Variable::Lookup(name) = variable {
             return self.lookup(name, cast, place, needs);
@@ -355,7 +372,7 @@ impl Modeller<'_> {
         &self,
         name: &str,
         cast: Option<FieldType>,
-        place: Place,
+        place: TemplateSite,
         needs: &mut Vec<Bit>,
     ) -> usize {
         let circuit = self.circuit;
@@ -370,7 +387,7 @@ impl Modeller<'_> {
             }
             Some(lookup) => {
                 let collection = lookup.from.rsplit('/').next().unwrap_or_default();
-                let place = Place {
+                let place = TemplateSite {
                     rule: None,
                     collection,
                     field: "",
@@ -425,7 +442,7 @@ impl Modeller<'_> {
             .collect()
     }
 
-    fn filter(&self, outline: &Value, slot: Slot, place: Place) -> Bit {
+    fn filter(&self, outline: &Value, slot: Slot, place: TemplateSite) -> Bit {
         let circuit = self.circuit;
         circuit.all(
             outline
@@ -458,7 +475,7 @@ impl Modeller<'_> {
         )
     }
 
-    fn field(&self, field: &str, condition: &Value, slot: Slot, place: Place) -> Bit {
+    fn field(&self, field: &str, condition: &Value, slot: Slot, place: TemplateSite) -> Bit {
         let circuit = self.circuit;
         let fact = |test| {
             circuit.fact(Fact::Field {

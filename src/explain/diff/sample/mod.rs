@@ -25,7 +25,7 @@ use crate::policy::{Actions, ResourceKind, name_in};
 use crate::predicate::{ValueSource, segments};
 
 /// What a sample is to show.
-pub(super) struct Situation<'a> {
+pub(super) struct SampleGoal<'a> {
     pub reading: &'a RequestReading<'a>,
     pub path: &'a [Segment],
     pub query: &'a str,
@@ -41,19 +41,19 @@ pub(super) struct Sample {
     pub changed: FieldSet,
 }
 
-impl Situation<'_> {
+impl SampleGoal<'_> {
     pub fn sample(&self, model: &mut Model, roles: &[SmolStr], issuers: &Issuers) -> Sample {
         let RequestReading {
             request,
             upstream,
             operation,
         } = *self.reading;
-        let wish = if model.holds(self.widening.wish) {
-            self.widening.wish
+        let preference = if model.holds(self.widening.preference) {
+            self.widening.preference
         } else {
             Bit::TRUE
         };
-        let needed = model.needed(wish);
+        let needed = model.needed(preference);
         let mut sampler = Sampler::new(
             self.decisions.circuit,
             Some(upstream),

@@ -10,7 +10,7 @@ use crate::auth::{Issuers, set_claim};
 use crate::config::UpstreamConfig;
 use crate::document::{Document, FieldPath, FieldType, Variable, set_at, text_of};
 use crate::explain::diff::changes::{Subject, SubjectKind};
-use crate::explain::diff::logic::{Circuit, Fact, Operand, Term, TestPart};
+use crate::explain::diff::logic::{Circuit, Comparand, Fact, Operand, TestPart};
 use crate::policy::name_in;
 use crate::predicate::{Example, ValueSource};
 
@@ -59,7 +59,7 @@ impl<'a> Sampler<'a> {
                 .values
                 .insert(ValueSource::CallerId, account.id.as_str().into());
         }
-        // The first value that a source gets stays, so the most exact wishes come first.
+        // The first value that a source gets stays, so the most exact facts come first.
         for step in [
             Self::set_exact,
             Self::set_typed,
@@ -84,7 +84,7 @@ impl<'a> Sampler<'a> {
             (
                 Fact::Equals {
                     source: ValueSource::Tenant,
-                    term: Term::Text(json),
+                    term: Comparand::Text(json),
                     ..
                 },
                 true,
@@ -97,7 +97,7 @@ impl<'a> Sampler<'a> {
             (
                 Fact::Equals {
                     source,
-                    term: Term::Text(text),
+                    term: Comparand::Text(text),
                     is_loose: false,
                 },
                 true,
@@ -105,7 +105,7 @@ impl<'a> Sampler<'a> {
             (
                 Fact::Equals {
                     source,
-                    term: Term::Text(text),
+                    term: Comparand::Text(text),
                     ..
                 },
                 true,
@@ -145,7 +145,7 @@ impl<'a> Sampler<'a> {
         match fact {
             Fact::Equals {
                 source,
-                term: Term::CallerId,
+                term: Comparand::CallerId,
                 is_loose,
             } if holds => {
                 let id = self.value(&ValueSource::CallerId);

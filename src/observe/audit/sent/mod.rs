@@ -12,16 +12,16 @@ use hyper::body::Body as _;
 use memchr::memchr;
 use smol_str::SmolStr;
 
-use self::multipart::Multipart;
+use self::multipart::PartNames;
 use super::WriteAudit;
-use super::findings::{Findings, MAX_NAME_BYTES, Shared};
-use super::json::{Item, JsonScanner};
-use super::tap::{Reader, Tap, Unreadable};
+use super::json::{Item, KeyScanner};
+use super::seen::{MAX_NAME_BYTES, SeenBody, Shared};
+use super::tap::{BodyObserver, Tap, Unreadable};
 use crate::dialect::percent_decode;
 use crate::net::{Body, watched};
 
 pub(super) fn watch(body: Body, headers: &HeaderMap, audit: &WriteAudit, found: Shared) -> Body {
-    let layout = Layout {
+    let layout = BodyLayout {
         id: audit.dialect.fields().id.as_str(),
         stored_under: audit.endpoint.stored_under,
     };
@@ -29,14 +29,14 @@ pub(super) fn watch(body: Body, headers: &HeaderMap, audit: &WriteAudit, found: 
     let boundary = media.as_ref().and_then(|it| it.get_param(mime::BOUNDARY));
     let mut tap = match (media.as_ref().map(mime::Mime::essence_str), boundary) {
         (Some("application/x-www-form-urlencoded"), _) => {
-            Tap::new(Form::new(layout), headers, false, found)
+            Tap::new(FormNames::new(layout), headers, false, found)
         }
         (Some("multipart/form-data"), Some(boundary)) => {
-            let reader = Multipart::new(layout, boundary.as_str());
+            let reader = PartNames::new(layout, boundary.as_str());
             Tap::new(reader, headers, false, found)
         }
         (Some("application/json-patch+json") | None, _) => Tap::new(Opaque, headers, false, found),
-        _ => Tap::new(Json::new(layout), headers, false, found),
+        _ => Tap::new(JsonNames::new(layout), headers, false, found),
     };
     watched(body, move |mut body, context| {
         let frame = ready!(body.as_mut().poll_frame(context));
@@ -62,7 +62,7 @@ fn media_type(headers: &HeaderMap) -> Option<mime::Mime> {
 }
 
 #[derive(Clone, Copy)]
-struct Layout {
+struct BodyLayout {
     id: &'static str,
     /// In a file bucket, the field under which the backend stores what is sent.
     stored_under: Option<&'static str>,
@@ -71,8 +71,8 @@ struct Layout {
 /// The stages of an update pipeline that write fields which they do not name.
 const REPLACING: [&str; 3] = ["$project", "$replaceRoot", "$replaceWith"];
 
-impl Layout {
-    fn note(self, keys: &[SmolStr], item: Item<'_>, found: &mut Findings) {
+impl BodyLayout {
+    fn note(self, keys: &[SmolStr], item: Item<'_>, found: &mut SeenBody) {
         let is_operator = |key: &str| key.starts_with('$');
         let keys = match keys {
             [root, below @ ..] if self.stored_under == Some(root) && !below.is_empty() => below,
@@ -97,7 +97,7 @@ impl Layout {
         }
     }
 
-    fn add_field(self, name: &str, found: &mut Findings) {
+    fn add_field(self, name: &str, found: &mut SeenBody) {
         match self.stored_under {
             _ if name == self.id => {}
             Some(root) if name.split('.').next() == Some(root) => {
@@ -111,7 +111,7 @@ impl Layout {
     }
 
     /// JSON that is sent as a form would otherwise have its values taken for names.
-    fn add_form_field(self, name: &str, found: &mut Findings) -> Result<(), Unreadable> {
+    fn add_form_field(self, name: &str, found: &mut SeenBody) -> Result<(), Unreadable> {
         if name.is_empty() || name.starts_with('[') || name.contains(['{', '"', '\'', '<', '\n']) {
             return Err(Unreadable);
         }
@@ -123,20 +123,20 @@ impl Layout {
     }
 }
 
-struct Json {
-    layout: Layout,
-    scanner: JsonScanner,
+struct JsonNames {
+    layout: BodyLayout,
+    scanner: KeyScanner,
 }
 
-impl Json {
-    fn new(layout: Layout) -> Self {
-        let scanner = JsonScanner::default();
+impl JsonNames {
+    fn new(layout: BodyLayout) -> Self {
+        let scanner = KeyScanner::default();
         Self { layout, scanner }
     }
 }
 
-impl Reader for Json {
-    fn read(&mut self, bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
+impl BodyObserver for JsonNames {
+    fn read(&mut self, bytes: &[u8], found: &mut SeenBody) -> Result<(), Unreadable> {
         (self.scanner).scan(bytes, &mut |keys, item| self.layout.note(keys, item, found))
     }
 
@@ -148,8 +148,8 @@ impl Reader for Json {
 /// A body whose names cannot be told, such as a JSON Patch.
 struct Opaque;
 
-impl Reader for Opaque {
-    fn read(&mut self, _: &[u8], _: &mut Findings) -> Result<(), Unreadable> {
+impl BodyObserver for Opaque {
+    fn read(&mut self, _: &[u8], _: &mut SeenBody) -> Result<(), Unreadable> {
         Err(Unreadable)
     }
 
@@ -158,21 +158,21 @@ impl Reader for Opaque {
     }
 }
 
-struct Form {
-    layout: Layout,
+struct FormNames {
+    layout: BodyLayout,
     /// `None` within a value.
     name: Option<Vec<u8>>,
 }
 
-impl Form {
-    fn new(layout: Layout) -> Self {
+impl FormNames {
+    fn new(layout: BodyLayout) -> Self {
         let name = Some(Vec::new());
         Self { layout, name }
     }
 }
 
-impl Reader for Form {
-    fn read(&mut self, mut bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
+impl BodyObserver for FormNames {
+    fn read(&mut self, mut bytes: &[u8], found: &mut SeenBody) -> Result<(), Unreadable> {
         loop {
             if self.name.is_none() {
                 let end = memchr(b'&', bytes);
@@ -205,15 +205,15 @@ impl Reader for Form {
 mod tests {
     use super::*;
 
-    const LAYOUT: Layout = Layout {
+    const LAYOUT: BodyLayout = BodyLayout {
         id: "_id",
         stored_under: None,
     };
 
     /// The fields and whether all was read, which must not depend on how the body is cut.
-    fn fields<R: Reader>(reader: impl Fn() -> R, body: &str) -> (String, bool) {
+    fn fields<R: BodyObserver>(reader: impl Fn() -> R, body: &str) -> (String, bool) {
         let mut results = Vec::from_iter((1..=body.len()).map(|piece| {
-            let (mut reader, mut found) = (reader(), Findings::default());
+            let (mut reader, mut found) = (reader(), SeenBody::default());
             let mut pieces = body.as_bytes().chunks(piece);
             let is_read = pieces.all(|piece| reader.read(piece, &mut found).is_ok());
             let is_whole = is_read && reader.is_whole() && !found.has_unnamed_fields;
@@ -248,7 +248,7 @@ mod tests {
                 false,
             ),
         ] {
-            let found = fields(|| Json::new(LAYOUT), body);
+            let found = fields(|| JsonNames::new(LAYOUT), body);
             assert_eq!(found, (expected.to_owned(), is_whole), "{body}");
         }
     }
@@ -260,7 +260,7 @@ mod tests {
             (r#"{"pin": "x=1&secret=2"}"#, "", false),
             ("a=1&secret", "a", false),
         ] {
-            let found = fields(|| Form::new(LAYOUT), body);
+            let found = fields(|| FormNames::new(LAYOUT), body);
             assert_eq!(found, (expected.to_owned(), is_whole), "{body}");
         }
     }
@@ -272,7 +272,7 @@ mod tests {
             "{head} filename=\"secret\"; name=\"scan\"\r\n\r\nx{head} name=\"inner\"\r\n\r\n\r\n\
              {head} name=title\r\n\r\n\r\n--b--\r\n"
         );
-        let found = fields(|| Multipart::new(LAYOUT, "b"), &body);
+        let found = fields(|| PartNames::new(LAYOUT, "b"), &body);
         assert_eq!(found, ("scan title".to_owned(), true));
     }
 
@@ -291,7 +291,7 @@ mod tests {
             format!("{head} name=a\r\n\r\n\r\n--b--\r\n--b\r\n{head} name=b\r\n\r\n"),
         ] {
             let body = format!("--b\r\n{part}\r\n--b--\r\n");
-            assert!(!fields(|| Multipart::new(LAYOUT, "b"), &body).1, "{part}");
+            assert!(!fields(|| PartNames::new(LAYOUT, "b"), &body).1, "{part}");
         }
     }
 

@@ -2,58 +2,58 @@
 
 use memchr::memmem;
 
-use super::{Json, Layout};
-use crate::observe::audit::findings::Findings;
-use crate::observe::audit::tap::{Reader, Unreadable};
+use super::{BodyLayout, JsonNames};
+use crate::observe::audit::seen::SeenBody;
+use crate::observe::audit::tap::{BodyObserver, Unreadable};
 
 /// multer would hold a part until it is asked for it, and could not be fed from a body that passes.
-pub(super) struct Multipart {
-    layout: Layout,
+pub(super) struct PartNames {
+    layout: BodyLayout,
     delimiter: Vec<u8>,
     /// What may be the start of a delimiter, or of a part's head.
     held: Vec<u8>,
-    place: Place,
+    place: PartState,
 }
 
-enum Place {
+enum PartState {
     Head,
     /// A text part of an upload to a bucket is the file's metadata, in JSON.
-    Content(Option<Json>),
+    Content(Option<JsonNames>),
     End,
 }
 
 const MAX_HEAD_BYTES: usize = 8 << 10;
 
-impl Multipart {
-    pub(super) fn new(layout: Layout, boundary: &str) -> Self {
+impl PartNames {
+    pub(super) fn new(layout: BodyLayout, boundary: &str) -> Self {
         Self {
             layout,
             delimiter: format!("\r\n--{boundary}").into_bytes(),
             held: b"\r\n".to_vec(),
-            place: Place::Content(None),
+            place: PartState::Content(None),
         }
     }
 
     /// Returns how many of the held bytes it has dealt with.
-    fn step(&mut self, from: usize, found: &mut Findings) -> Result<usize, Unreadable> {
+    fn step(&mut self, from: usize, found: &mut SeenBody) -> Result<usize, Unreadable> {
         let held = self.held.get(from..).unwrap_or_default();
         match &mut self.place {
-            Place::End if held.trim_ascii().is_empty() => Ok(held.len()),
-            Place::End => Err(Unreadable),
-            Place::Head if held.starts_with(b"--") => {
-                self.place = Place::End;
+            PartState::End if held.trim_ascii().is_empty() => Ok(held.len()),
+            PartState::End => Err(Unreadable),
+            PartState::Head if held.starts_with(b"--") => {
+                self.place = PartState::End;
                 Ok(2)
             }
-            Place::Head => match memmem::find(held, b"\r\n\r\n") {
+            PartState::Head => match memmem::find(held, b"\r\n\r\n") {
                 Some(end) => {
                     let head = String::from_utf8_lossy(held.get(..end).unwrap_or_default());
-                    self.place = Place::Content(begin_part(self.layout, &head, found)?);
+                    self.place = PartState::Content(begin_part(self.layout, &head, found)?);
                     Ok(end + 4)
                 }
                 None if held.len() > MAX_HEAD_BYTES => Err(Unreadable),
                 None => Ok(0),
             },
-            Place::Content(metadata) => {
+            PartState::Content(metadata) => {
                 let end = memmem::find(held, &self.delimiter);
                 let searched = held.get(..end.unwrap_or(held.len())).unwrap_or_default();
                 if has_loose_delimiter(searched, &self.delimiter) {
@@ -65,7 +65,7 @@ impl Multipart {
                     found.has_unnamed_fields = true;
                 }
                 if end.is_some() {
-                    self.place = Place::Head;
+                    self.place = PartState::Head;
                 }
                 Ok(length + end.map_or(0, |_| self.delimiter.len()))
             }
@@ -105,23 +105,23 @@ fn disposition(head: &str) -> Option<Vec<(String, &str)>> {
 }
 
 fn begin_part(
-    layout: Layout,
+    layout: BodyLayout,
     head: &str,
-    found: &mut Findings,
-) -> Result<Option<Json>, Unreadable> {
+    found: &mut SeenBody,
+) -> Result<Option<JsonNames>, Unreadable> {
     let parameters = disposition(head).ok_or(Unreadable)?;
     let parameter = |wanted: &str| parameters.iter().find(|it| it.0 == wanted).map(|it| it.1);
     let name = parameter("name").ok_or(Unreadable)?;
     match (layout.stored_under, parameter("filename")) {
-        (Some(_), None) => return Ok(Some(Json::new(layout))),
+        (Some(_), None) => return Ok(Some(JsonNames::new(layout))),
         (Some(_), Some(_)) => found.fields.add(name),
         (None, _) => layout.add_form_field(name, found)?,
     }
     Ok(None)
 }
 
-impl Reader for Multipart {
-    fn read(&mut self, bytes: &[u8], found: &mut Findings) -> Result<(), Unreadable> {
+impl BodyObserver for PartNames {
+    fn read(&mut self, bytes: &[u8], found: &mut SeenBody) -> Result<(), Unreadable> {
         for piece in bytes.chunks(MAX_HEAD_BYTES) {
             self.held.extend_from_slice(piece);
             let mut done = 0;
@@ -134,6 +134,6 @@ impl Reader for Multipart {
     }
 
     fn is_whole(&self) -> bool {
-        matches!(self.place, Place::End)
+        matches!(self.place, PartState::End)
     }
 }

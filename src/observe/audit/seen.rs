@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use crate::observe::redact::without_tokens;
 
-pub(super) type Shared = Arc<Mutex<Findings>>;
+pub(super) type Shared = Arc<Mutex<SeenBody>>;
 
 #[derive(Clone, Default)]
-pub(super) struct Findings {
+pub(super) struct SeenBody {
     pub ids: Names,
     pub fields: Names,
     /// How many documents a request holds.
@@ -18,11 +18,11 @@ pub(super) struct Findings {
     pub counts: BTreeMap<&'static str, u64>,
     /// Whether it writes fields that it does not name, as `$replaceWith` does.
     pub has_unnamed_fields: bool,
-    pub progress: Progress,
+    pub progress: ReadState,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Progress {
+pub(super) enum ReadState {
     #[default]
     Unfinished,
     Finished,
