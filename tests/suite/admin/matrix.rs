@@ -190,3 +190,20 @@ fn plain_routes_and_tenancy_have_true_cells() {
         ["anyone: ---- ----", "user: ssss AAAA"]
     );
 }
+
+#[test]
+fn the_sample_caller_has_each_claim_however_a_rule_spells_it() {
+    let filter = json!({
+        "org": "@user['https://shop.example/org'].id",
+        "site": {"$in": "@user.sites"},
+        "tags": {"$all": "@user.tags"},
+    });
+    let predicate = "path-prefix('/notes') and method(GET)";
+    let rule = json!({"roles": ["team"], "predicate": predicate, "mongo": {"readFilter": filter}});
+    let matrix = Node::with_files(json!({"acl": [rule]})).read("/access?path=/notes");
+    assert_eq!(letters(&matrix)[2], "team: -s--");
+    assert_eq!(
+        matrix["rows"][2]["caller"]["claims"],
+        json!({"https://shop.example/org": {"id": "someone"}, "sites": ["someone"], "tags": ["someone"]})
+    );
+}
