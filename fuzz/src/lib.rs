@@ -10,6 +10,9 @@ pub mod predicate;
 #[path = "../../src/refusal.rs"]
 pub mod refusal;
 #[allow(dead_code, reason = "the rest of the gateway is left out")]
+#[path = "../../src/source/suggest.rs"]
+mod source;
+#[allow(dead_code, reason = "the rest of the gateway is left out")]
 #[path = "../../src/sync.rs"]
 mod sync;
 #[allow(dead_code, reason = "the rest of the gateway is left out")]
