@@ -2,6 +2,8 @@
 //!
 //! It is written as an `$and` of conditions and of `$or`s, since Feathers takes no other nesting.
 
+use std::sync::LazyLock;
+
 use serde_json::{Value, json};
 
 use super::params::Params;
@@ -14,6 +16,10 @@ pub const MAX_ITEMS: usize = 20;
 const MAX_BRACKETS: usize = 5;
 /// No empty list can be written, so one becomes a contradiction about this, which most types take.
 const ANY_VALUE: &str = "000000000000000000000000";
+
+/// The one object that can be a bound. The gateway asks with it whether a field holds an object.
+pub static SOME_OBJECT: LazyLock<Value> = LazyLock::new(|| json!({MEMBER: MEMBER}));
+const MEMBER: &str = "docgate";
 
 #[derive(Clone)]
 struct Condition {
@@ -144,6 +150,18 @@ fn on_field(field: &str, operand: &Value, is_negated: bool) -> Result<Clause, Re
                 operator: if name == "$type" { "$type" } else { "$exists" },
                 values: vec![text.clone()],
             }),
+            ("$lt" | "$gte", bound) if !is_negated && *bound == *SOME_OBJECT => {
+                Clause::One(Condition {
+                    field: field.to_owned(),
+                    // The member's key follows the operator's.
+                    operator: if name == "$lt" {
+                        "$lt][docgate"
+                    } else {
+                        "$gte][docgate"
+                    },
+                    values: vec![MEMBER.to_owned()],
+                })
+            }
             // The opposite of `$gt` is not `$lte`, which a missing field fails too.
             _ => match ORDERED.into_iter().find(|it| it == name) {
                 Some(operator) if !is_negated => Clause::One(Condition {

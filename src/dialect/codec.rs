@@ -285,6 +285,15 @@ pub trait Dialect: std::fmt::Debug + Sync {
         None
     }
 
+    /// Whether an object is how the backend serves a value of another type, as Node does bytes and longs.
+    fn is_printed_scalar(&self, object: &Document) -> bool {
+        let has_only = |keys: &[&str]| {
+            object.len() == keys.len() && keys.iter().all(|key| object.contains_key(*key))
+        };
+        has_only(&["low", "high", "unsigned"])
+            || (has_only(&["type", "data"]) && object.get("type").is_some_and(|it| it == "Buffer"))
+    }
+
     /// Whether this is a date as the backend serves them, and has lost its milliseconds.
     fn is_rounded_date(&self, _text: &str) -> bool {
         false

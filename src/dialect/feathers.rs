@@ -9,7 +9,7 @@ use super::behaviour::{
     Advice, Filtering, FindBy, LostTypes, Nesting, Profile, Typing, UpdateStyle, Versions, Writes,
 };
 use super::brackets::{self, MAX_ITEMS};
-use super::codec::Dialect;
+use super::codec::{self, Dialect};
 use super::description::{Description, Misfit};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::envelope::{DOCUMENTS, ONE_OR_MANY};
@@ -17,7 +17,7 @@ use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::Params;
 use super::parse::{self, text_of};
-use super::request::{DataRequest, Part};
+use super::request::{DataRequest, Encoded, Part};
 use crate::document::{Casts, Document, FieldPath, FieldSet, Shape, Syntax, conjuncts};
 use crate::refusal::Refusal;
 
@@ -187,6 +187,20 @@ impl Dialect for Feathers {
             .filters
             .extend((!filter.is_empty()).then(|| brackets::with_typed_operands(filter.into())));
         Ok(request)
+    }
+
+    /// Its router decodes no escapes, so an id is sent as it is wherever a path allows that.
+    fn encode(&self, request: DataRequest) -> Result<Encoded, Refusal> {
+        let is_plain = |id: &&str| {
+            let fits = |it: char| it.is_ascii_alphanumeric() || "-._~!$&'()*+,;=:@".contains(it);
+            id.chars().all(fits) && !id.trim_matches('.').is_empty()
+        };
+        let path = (request.endpoint.id.as_deref().filter(is_plain)).map(|id| format!("/{id}"));
+        let encoded = codec::encode(self, request)?;
+        Ok(Encoded {
+            path: path.unwrap_or(encoded.path),
+            ..encoded
+        })
     }
 
     fn encode_part(&self, part: Part, value: Value, params: &mut Params) -> Result<(), Refusal> {

@@ -32,6 +32,7 @@ pub use behaviour::{
     UpdateRejection, UpdateStyle, Versions,
 };
 pub use brackets::MAX_ITEMS;
+pub use brackets::SOME_OBJECT;
 pub use codec::Dialect;
 pub use description::{
     Description, Envelope, FilterChannel, FilterSyntax, PARAMETER_KEYS, described,

@@ -130,9 +130,10 @@ impl<B: Backend> VersionCheck<'_, B> {
         if let Some(collection) = self.prefetch.collection {
             let shown = Vec::from_iter(versions.iter().map(|it| (it, &self.readable)));
             let found = VirtualFields::find(collection, read, &shown, false).await?;
+            let joined = found.joined.union(&FieldSet::only(found.unnamed));
             self.readable = match self.readable.is_all() {
-                true => self.readable.minus(&found.joined),
-                false => self.readable.minus(&found.joined).minus(&found.computed),
+                true => self.readable.minus(&joined),
+                false => self.readable.minus(&joined).minus(&found.computed),
             };
         }
         Ok(true)

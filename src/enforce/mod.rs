@@ -25,12 +25,13 @@ use futures_util::future::BoxFuture;
 
 pub use body::stream::MAX_NESTING;
 pub use collection::errors::warn;
-pub use collection::{Backend, Collection, Facts, LiveBackend, Locks, ProbeResult};
+pub use collection::{Backend, Collection, Facts, LiveBackend, Locks, ProbeResult, UnstoredFields};
 pub use lookup::{Collector, Found, LookupError, LookupQuery, NamedValues, RequestValues, fetch};
 pub use permit::{Permit, ResponsePlan};
 pub use pipeline::{Interest, StreamView};
 pub use request::{Payload, RoutedRequest};
 pub use response::{FRAME_BYTES, restore_if_match};
+pub use values::is_password_hash;
 
 use self::collection::{path_name, probe};
 use self::write::{bulk, by_id, create, delete, file, upload};

@@ -270,6 +270,11 @@ impl Dialect for Eve {
         answer.get(self.settings().meta)?.get("total")?.as_u64()
     }
 
+    /// A file, with `EXTENDED_MEDIA_INFO`.
+    fn is_printed_scalar(&self, object: &Document) -> bool {
+        object.contains_key("file") && !object.keys().any(|key| self.fields().contains(key))
+    }
+
     fn is_rounded_date(&self, text: &str) -> bool {
         self.settings().dates.is_rounded(text)
     }

@@ -418,6 +418,13 @@ impl Collection {
 
     /// Logs why a question got no answer, and returns the refusal of a request that needed one.
     pub fn unanswered(&self, unanswered: Unanswered) -> Refusal {
+        // With no filter, what the backend has rejected is a parameter of the client's.
+        if let Some(ProbeResult::Unanswered(Unanswered::Rejected(
+            status @ StatusCode::BAD_REQUEST,
+        ))) = self.has_documents.get().filter(|_| !self.passed.is_empty())
+        {
+            return errors::withheld(*status);
+        }
         let fault = self.fault(unanswered);
         match unanswered {
             // Any caller can name a collection that does not exist.

@@ -65,7 +65,9 @@ pub enum Fact<'a> {
     IsDerived(&'a FieldPath, &'a FieldPath, &'a FieldSet),
     /// The object that is served here is stored here.
     Embeds(&'a FieldPath),
+    EmbedsWithoutId(&'a FieldPath),
     HoldsNoReference(&'a FieldPath),
+    RejectsExists,
     /// The backend's schema turns text into this field's type.
     Casts(&'a FieldPath),
     /// In a query, the backend takes this name for that of another field.

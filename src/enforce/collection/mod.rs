@@ -16,6 +16,7 @@ mod lost_types;
 pub mod path_name;
 mod prefetch;
 pub mod probe;
+mod schema;
 pub mod version;
 mod virtual_fields;
 
@@ -28,4 +29,4 @@ pub use fallback::{Fallback, WholeObjects};
 pub use locks::Locks;
 pub use path_name::PathName;
 pub use prefetch::{Prefetch, Prefetched, Stored};
-pub use virtual_fields::VirtualFields;
+pub use virtual_fields::{UnstoredFields, VirtualFields};

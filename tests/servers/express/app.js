@@ -12,7 +12,9 @@
 //   _putonly_   there is no PATCH, and PUT updates
 //   _nopatch_   there is no PATCH, and PUT replaces
 //   _upsert_    a PUT that replaces also creates
-// A database whose name starts with `docgate_app_` holds the description of its own models.
+//   _tied_      a validator keeps `item` from equalling `pin`; only `save` runs it
+//   _extra_     `/all` serves every document, and `/ID/customer` a document's customer
+// A database whose name starts with `docgate_app_` describes its own models, by `schema` and `populate`.
 
 import { readFileSync } from "node:fs";
 import process from "node:process";
@@ -83,13 +85,26 @@ async function build(name) {
  * @param {string} variant The database's name.
  */
 function varied(usual, variant) {
-  if (!/_populate_|_renamed_/.test(variant)) return usual;
+  if (!/_populate_|_renamed_|_tied_/.test(variant)) return usual;
   const own = usual.clone();
+  if (variant.includes("_tied_")) {
+    return own.pre("validate", function () {
+      if (this.pin !== undefined && this.item === this.pin) this.invalidate("item", "must not be the pin");
+    });
+  }
   if (variant.includes("_renamed_")) {
     return own.set("toJSON", { transform: (_document, { _id, ...others }) => ({ id: _id, ...others }) });
   }
   own.add({ buyers: { type: [mongoose.Schema.Types.ObjectId], ref: "customers", default: undefined } });
   const joins = { path: "customer buyers", select: variant.includes("_noid_") ? "-_id" : "" };
+  return populating(own, joins);
+}
+
+/**
+ * @param {mongoose.Schema} own
+ * @param {mongoose.PopulateOptions} joins
+ */
+function populating(own, joins) {
   own.pre(/^find/, function () {
     if (this instanceof mongoose.Query) this.populate({ ...joins });
   });
@@ -116,6 +131,12 @@ function routes(Model, variant) {
   router.post("/", async (request, response) => {
     answer(response.status(201), await Model.create(request.body));
   });
+  if (variant.includes("_extra_")) {
+    router.get("/all", async (_request, response) => answer(response, await Model.find()));
+    router.get("/:id/customer", async (request, response) => {
+      answer(response, (await Model.findById(request.params.id).populate("customer"))?.customer);
+    });
+  }
   router.get("/:id", async (request, response) => {
     answer(response, await Model.findById(request.params.id));
   });
@@ -173,7 +194,11 @@ function dotted(object, prefix = "") {
 async function ownSchemas(database) {
   const stored = await database.collection("_app").findOne();
   const models = Object.entries(JSON.parse(stored?.json).models);
-  return Object.fromEntries(models.map(([name, model]) => [name, new mongoose.Schema(revived(model.schema), OPTIONS)]));
+  const built = models.map(([name, model]) => {
+    const own = new mongoose.Schema(revived(model.schema), OPTIONS);
+    return [name, model.populate ? populating(own, model.populate) : own];
+  });
+  return Object.fromEntries(built);
 }
 
 /**

@@ -68,6 +68,8 @@ def parse_field(name: str, kind: object, value: object) -> object:
     is_reference = kind in ("customer", "ObjectId") or (isinstance(kind, dict) and "ref" in kind)
     if value is None:
         return None
+    if isinstance(kind, list) and isinstance(value, list):
+        return [parse_field(name, kind[0], item) for item in value]
     if kind == "datetime":
         try:
             return DATETIME.validate_python(value)

@@ -6,6 +6,10 @@
 //   _flat_       no pagination
 //   _estimated_  useEstimatedDocumentCount
 // A database whose name starts with `docgate_app_` describes its own services, as mongoose's models.
+// A model may also have:
+//   "queryable": ["owner"]                       the only fields in the query schema, beside the id
+//   "resolvers": {"hint": ["pin"]}               answers have `hint`, a copy of `pin`
+//   "resolvers": {"by": ["byId", "people"]}      answers have in `by` the person of `byId`, without the id
 
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
@@ -21,6 +25,9 @@ import { MongoClient, ObjectId } from "mongodb";
 
 /** @import { Server } from "node:http" */
 /** @import { Application } from "@feathersjs/feathers" */
+
+/** @typedef {{queryable?: string[], resolvers?: Record<string, [string, string?]>}} Options */
+/** @typedef {Options & {name: string, kinds: object}} Described */
 
 const OPEN_DATABASES = 128;
 const OWN_APP = "docgate_app_";
@@ -40,6 +47,7 @@ const client = await MongoClient.connect(mongodbUrl);
 const ajv = addFormats(new Ajv({ coerceTypes: true }), ["date-time"]).addKeyword(keywordObjectId);
 /** @type {Map<string, ReturnType<typeof schemaHooks>>} By the JSON of their fields, as they are slow to compile. */
 const compiled = new Map();
+/** @type {Described[]} */
 const shared = Object.entries(collections).map(([name, _id]) => ({ name, kinds: { _id, ...fields } }));
 /** @type {Map<string, Promise<Server>>} By database, the least recently used first. */
 const open = new Map();
@@ -77,7 +85,7 @@ function use(database) {
 async function build(database) {
   const { app, server } = database.includes("_koa_") ? onKoa() : onExpress();
   app.configure(socketio({ transports: ["polling"] }));
-  for (const { name, kinds } of database.startsWith(OWN_APP) ? await ownServices(database) : shared) {
+  for (const { name, kinds, queryable, resolvers } of database.startsWith(OWN_APP) ? await ownServices(database) : shared) {
     const service = new Service({
       Model: client.db(database).collection(name),
       multi: true,
@@ -85,10 +93,11 @@ async function build(database) {
       useEstimatedDocumentCount: database.includes("_estimated_"),
     });
     app.use(name, service, { methods: METHODS });
-    const key = JSON.stringify(kinds);
-    const validation = compiled.get(key) ?? schemaHooks(Object.entries(kinds));
+    const key = JSON.stringify([kinds, queryable]);
+    const validation = compiled.get(key) ?? schemaHooks(Object.entries(kinds), queryable);
     compiled.set(key, validation);
     if (!database.includes("_bare_")) app.service(name).hooks(validation);
+    if (resolvers) app.service(name).hooks(resultHooks(database, resolvers));
   }
   await app.setup(server);
   return server;
@@ -114,12 +123,33 @@ function onExpress() {
   return { app, server: createServer(app) };
 }
 
-/** @param {string} database */
+/**
+ * @param {string} database
+ * @returns {Promise<Described[]>}
+ */
 async function ownServices(database) {
   const stored = await client.db(database).collection("_app").findOne();
-  /** @type {[string, {schema: object}][]} */
+  /** @type {[string, Options & {schema: object}][]} */
   const models = Object.entries(JSON.parse(stored?.json).models);
-  return models.map(([name, { schema }]) => ({ name, kinds: { _id: "objectid", ...kindOf(schema) } }));
+  return models.map(([name, model]) => ({ ...model, name, kinds: { _id: "objectid", ...kindOf(model.schema) } }));
+}
+
+/**
+ * @param {string} database
+ * @param {Record<string, [string, string?]>} resolvers
+ */
+function resultHooks(database, resolvers) {
+  /** @type {(source: string, collection?: string) => (value: unknown, data: any) => Promise<unknown>} */
+  const resolver = (source, collection) => async (_value, data) => {
+    if (!collection || data[source] === undefined) return data[source];
+    const others = client.db(database).collection(collection);
+    /** @type {(id: any) => Promise<unknown>} */
+    const find = (id) =>
+      Array.isArray(id) ? Promise.all(id.map(find)) : others.findOne({ _id: id }, { projection: { _id: 0 } });
+    return find(data[source]);
+  };
+  const properties = Object.entries(resolvers).map(([name, [source, from]]) => [name, resolver(source, from)]);
+  return { around: { all: [hooks.resolveResult(resolve(Object.fromEntries(properties)))] } };
 }
 
 /**
@@ -127,22 +157,42 @@ async function ownServices(database) {
  * @returns {any} The same as a type in schema.json.
  */
 function kindOf(definition) {
-  if (typeof definition === "string") return definition.toLowerCase();
+  if (typeof definition === "string") return definition === "Map" ? "object" : definition.toLowerCase();
   if (Array.isArray(definition)) return definition.map(kindOf);
   const inner = definition.type ?? definition.$schema;
   if (inner) return kindOf(inner);
   return Object.fromEntries(Object.entries(definition).map(([name, member]) => [name, kindOf(member)]));
 }
 
-/** @param {[string, unknown][]} kinds Each field, with its type in schema.json. */
-function schemaHooks(kinds) {
-  const properties = Object.fromEntries(kinds.flatMap(([name, kind]) => queryable(name, kind)));
+/**
+ * @param {[string, unknown][]} kinds Each field, with its type in schema.json.
+ * @param {string[]} [names] Those that a query may use.
+ */
+function schemaHooks(kinds, names) {
+  const listed = kinds.filter(([name]) => name === "_id" || (names?.includes(name) ?? true));
+  const properties = Object.fromEntries(listed.flatMap(([name, kind]) => paths(name, kind)));
   /** @type {any} */
   const query = { type: "object", additionalProperties: false, properties: querySyntax(properties) };
   const data = resolve(Object.fromEntries(kinds.flatMap(([name, kind]) => converter(name, kind))));
   const write = [hooks.resolveData(data)];
-  const all = [hooks.validateQuery(getValidator(query, ajv))];
+  const dates = kinds.filter(([, kind]) => kind === "datetime").map(([name]) => name);
+  /** @param {import("@feathersjs/feathers").HookContext} context */
+  const readDates = async ({ params }) => void Object.assign(params.query ?? {}, dated(params.query, dates));
+  const all = [hooks.validateQuery(getValidator(query, ajv)), readDates];
   return { before: { all, create: write, update: write, patch: write } };
+}
+
+/**
+ * Turns the texts in a query's conditions on these fields into dates.
+ * @param {any} query
+ * @param {string[]} names
+ * @returns {any}
+ */
+function dated(query, names, isDate = false) {
+  if (Array.isArray(query)) return query.map((it) => dated(it, names, isDate));
+  if (query?.constructor !== Object) return isDate && typeof query === "string" ? new Date(query) : query;
+  const members = Object.entries(query).map(([key, it]) => [key, dated(it, names, isDate || names.includes(key))]);
+  return Object.fromEntries(members);
 }
 
 /**
@@ -151,10 +201,10 @@ function schemaHooks(kinds) {
  * @param {unknown} kind A type in schema.json.
  * @returns {[string, any][]}
  */
-function queryable(path, kind) {
-  if (Array.isArray(kind)) return queryable(path, kind[0]);
+function paths(path, kind) {
+  if (Array.isArray(kind)) return paths(path, kind[0]);
   if (typeof kind === "string") return [[path, TYPES[kind] ?? { type: kind }]];
-  return Object.entries(Object(kind)).flatMap(([name, inner]) => queryable(`${path}.${name}`, inner));
+  return Object.entries(Object(kind)).flatMap(([name, inner]) => paths(`${path}.${name}`, inner));
 }
 
 /**
@@ -164,6 +214,8 @@ function queryable(path, kind) {
  */
 function converter(name, kind) {
   if (kind === "datetime") return [[name, async (value) => value && new Date(value)]];
-  if (kind !== "objectid" && kind !== "customer") return [];
-  return [[name, async (value) => value && new ObjectId(value)]];
+  if (String(kind) !== "objectid" && kind !== "customer") return [];
+  /** @param {string} text */
+  const id = (text) => text && new ObjectId(text);
+  return [[name, async (value) => (Array.isArray(value) ? value.map(id) : id(value))]];
 }

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 use crate::support::policies::rule;
 use crate::support::refusal::{forbidden, reaches_other_collections};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order};
-use crate::support::stack::Stack;
-use crate::support::{Backend, Kind, oid, plain};
+use crate::support::stack::{ANY_UPSTREAM, Stack};
+use crate::support::{Backend, Kind, Setup, oid, plain};
 
 /// Makes each named `fn(&str)` one test per app.
 macro_rules! on_every_app {
@@ -158,4 +158,40 @@ fn a_service_without_pages_or_with_an_estimated_total_shows_no_more(words: &str)
     let stack = open("estimated");
     ann(&stack).get("orders").send().expect(403);
     stack.gateway.stderr().wait_for("useEstimatedDocumentCount");
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_id_with_punctuation_is_found_by_the_gateways_own_requests() {
+    let policy = json!({"acl": [rule("true", shop::restrictions())]});
+    let stack = Stack::at_root(app("koa"), policy.clone());
+    let path = ann(&stack).create(
+        "users",
+        json!({"_id": "a-n_n@x.org", "profile": {"city": "Oslo"}}),
+    );
+    let moved = ann(&stack).patch(&path, json!({"profile": {"city": "Lima"}}));
+    assert_eq!(moved.send().expect(200).json()["profile"]["city"], "Lima");
+    let probed =
+        Setup::usual(&stack.upstream(), policy).run(&["probe", "--write", "--collection", "users"]);
+    assert!(
+        probed.code == 0 && !probed.stdout.contains("not served at"),
+        "{probed:?}"
+    );
+    assert_eq!(stack.stored("users").len(), 1);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_listed_parameter_that_the_schema_rejects_is_the_clients_error() {
+    let setup = Setup::usual(
+        ANY_UPSTREAM,
+        json!({"acl": [rule("true", shop::restrictions())]}),
+    );
+    let stack = Stack::from_setup(
+        app("koa"),
+        setup.set("upstream.pass_parameters", vec!["qty"]),
+    );
+    stack.seed("orders", json!([shop::stored(ANNS)]));
+    ann(&stack).get("orders?qty=many").send().expect(400);
+    assert_eq!(ann(&stack).ids("orders?qty=1"), [oid(ANNS)]);
 }

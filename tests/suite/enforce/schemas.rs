@@ -9,6 +9,7 @@ mod references;
 mod stored_values;
 mod sub_resources;
 mod unstored;
+mod unstored_objects;
 mod versions;
 
 use serde_json::{Value, json};

@@ -7,10 +7,28 @@ use mongodb::sync::{Collection, Database};
 use serde_json::{Value, json};
 
 use super::documents::{self, brackets, plain, typed};
+use super::refusal::{Refusal, forbidden, hidden_field};
 use super::{Client, Response, server};
 
 /// Makes each named `fn(Backend)` one test per backend: `name::eve` and so on.
+/// `but FastApi:` leaves out the app that takes no filter, projection or list from its clients, and
+/// `but Feathers:` the one that decodes no escapes in a path.
 macro_rules! on_every_backend {
+    (but FastApi: $($name:ident),+ $(,)?) => {
+        $crate::support::on_every_backend!(@with feathers, Feathers: $($name),+);
+    };
+    (but Feathers: $($name:ident),+ $(,)?) => {
+        $crate::support::on_every_backend!(@with fastapi, FastApi: $($name),+);
+    };
+    (@with $test:ident, $kind:ident: $($name:ident),+) => {$(
+        mod $name {
+            $crate::support::on_every_backend!(@test $name, $test, $kind);
+            $crate::support::on_every_backend!(@test $name, express, Express);
+            $crate::support::on_every_backend!(@test $name, restheart, Restheart);
+            $crate::support::on_every_backend!(@test $name, eve, Eve);
+            $crate::support::on_every_backend!(@test $name, restify, Restify);
+        }
+    )+};
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
             $crate::support::on_every_backend!(@test $name, feathers, Feathers);
@@ -31,7 +49,7 @@ macro_rules! on_every_backend {
 }
 pub(crate) use on_every_backend;
 
-/// The same for RESTHeart, Eve and restify, for a test that needs their forms, ETags, bulk writes or filters.
+/// The same for RESTHeart, Eve and restify, for a test of their own features, such as forms.
 macro_rules! on_frameworks {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
@@ -266,6 +284,11 @@ impl Backend {
         self
     }
 
+    /// For an Express app with the word `brackets`.
+    pub fn in_brackets(self) -> Self {
+        self.described("filter = { name = 'filter', syntax = 'brackets' }")
+    }
+
     /// With an app of its own. [`Self::upstream`], [`Self::path`] and the other spellings stay
     /// those of the default settings.
     ///
@@ -290,8 +313,17 @@ impl Backend {
     ///   `"outputFn": {"envelope": "data"}` wraps every result. `"preCreate"` and `"preUpdate"` can
     ///   be `{"hash": "login.password"}`, which finds the password only in nested objects.
     pub fn app(kind: Kind, description: Value) -> Self {
+        Self::own(kind, None, description)
+    }
+
+    /// The same, varied as by [`Self::variant`].
+    pub fn app_variant(kind: Kind, words: &str, description: Value) -> Self {
+        Self::own(kind, Some(words), description)
+    }
+
+    fn own(kind: Kind, variant: Option<&str>, description: Value) -> Self {
         assert_ne!(kind, Kind::Restheart, "RESTHeart has no app to describe");
-        let backend = Self::new(kind, true, None);
+        let backend = Self::new(kind, true, variant);
         let stored = doc! {"json": description.to_string()};
         backend.collection(APP).insert_one(stored).run().unwrap();
         backend
@@ -381,6 +413,23 @@ impl Backend {
             Kind::Feathers => in_brackets("", &filter),
             _ => vec![(self.spellings.filter, filter.to_string())],
         }
+    }
+
+    /// The refusal of a client's filter on a hidden field.
+    pub fn hidden_in_filter(&self, field: &str) -> Refusal {
+        match self.kind {
+            Kind::Feathers => forbidden(&format!("the query may not use the field `{field}`")),
+            _ => hidden_field(self.spellings.filter, field),
+        }
+    }
+
+    pub fn hidden_in_sort(&self, field: &str) -> Refusal {
+        let name = if self.kind == Kind::Feathers {
+            "$sort"
+        } else {
+            "sort"
+        };
+        hidden_field(name, field)
     }
 
     /// Takes a MongoDB projection: `{"name": 1}` or `{"pin": 0}`.

@@ -39,3 +39,10 @@ pub fn deleting_before_writes(backend: &mut Backend) -> Recorder {
     backend.direct = Client::new(&relay.url());
     relay
 }
+
+/// Records what the gateway sends to the backend.
+pub fn counting(backend: &mut Backend) -> Recorder {
+    let relay = to(&backend.direct.url(), |_, send| send());
+    backend.direct = Client::new(&relay.url());
+    relay
+}

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
+use crate::dialect::Part;
 use crate::document::{Document, FieldPath, FieldSet};
 use crate::enforce::collection::client::Collection;
 use crate::enforce::collection::facts::{Fact, ProbeResult};
@@ -205,6 +206,31 @@ pub async fn is_served_unloaded(
     let neighbours = Vec::from_iter(neighbours(collection, &document, field).take(MAX_NEIGHBOURS));
     let rest = collection.read_except(id, &neighbours).await?;
     Ok(!rest.is_empty() && neighbours.iter().any(|it| values(&rest, it).is_empty()))
+}
+
+/// Those of some top-level fields that are served differently when only they are loaded. `None` if the
+/// backend rejects that selection.
+pub async fn made_from_others(
+    collection: &Collection,
+    id: &Value,
+    fields: &[FieldPath],
+) -> Result<Option<Vec<FieldPath>>, Refusal> {
+    if collection.dialect.name_of(Part::Projection).is_empty() {
+        return Ok(Some(Vec::new()));
+    }
+    let alone = collection.read_only(id, fields).await?;
+    if alone.is_empty() {
+        return Ok(None);
+    }
+    let whole = collection.read_except(id, &[]).await?;
+    let differs = |it: &&FieldPath| alone.get(it.as_str()) != whole.get(it.as_str());
+    let mut made = Vec::from_iter(fields.iter().filter(differs).cloned());
+    if !made.is_empty() {
+        // The document may have changed between the two reads.
+        let again = collection.read_only(id, fields).await?;
+        made.retain(|it| !again.is_empty() && again.get(it.as_str()) == alone.get(it.as_str()));
+    }
+    Ok(Some(made))
 }
 
 /// The other members of the object that holds `field`, where they have a value.

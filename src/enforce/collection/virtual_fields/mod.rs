@@ -3,6 +3,7 @@
 
 mod candidates;
 mod derived;
+mod objects;
 mod storage;
 mod unnamed;
 
@@ -12,9 +13,9 @@ use super::client::Collection;
 use super::facts::{Fact, ProbeResult};
 use crate::document::{Document, FieldPath, FieldSet};
 use crate::policy::Access;
-use crate::refusal::Refusal;
+use crate::refusal::{Cause, Refusal};
 use candidates::{CandidateFields, VirtualKind};
-use storage::{fact, learn};
+use storage::{fact, learn, needs_proof};
 
 pub struct VirtualFields {
     /// All but the ids of the documents that the backend has joined in.
@@ -24,7 +25,7 @@ pub struct VirtualFields {
     /// Where the operator has said that it may join some.
     pub declared: Vec<FieldPath>,
     /// Where it has joined in documents without their ids.
-    unnamed: Vec<FieldPath>,
+    pub unnamed: Vec<FieldPath>,
     /// Such as mongoose's virtuals.
     pub computed: FieldSet,
 }
@@ -41,9 +42,9 @@ impl VirtualFields {
     /// Takes out what is joined in without its id. Returns the top-level members that have changed.
     pub fn blank(&self, collection: &Collection, document: &mut Document) -> Option<Document> {
         let system = collection.fields;
-        let declared = (collection.references.iter()).filter(|_| !system.marks_joined_documents);
         let id_key = system.id_key(document).unwrap_or(system.id.as_str());
-        unnamed::blank(document, declared.chain(&self.unnamed), id_key)
+        let fields = collection.references.iter().chain(&self.unnamed);
+        unnamed::blank(document, fields, id_key)
     }
 
     /// Each document comes with what the caller may read of it.
@@ -90,24 +91,25 @@ impl VirtualFields {
             derived.retain(|field| !is_object(field));
         }
 
-        let (mut joined, mut ids, mut computed) = (Vec::new(), Vec::new(), derived);
-        let mut unnamed = Vec::new();
-        for (candidate @ (field, suspected), seen) in &candidates {
-            let is_unasked = match collection.recall(fact(candidate)) {
-                Some(ProbeResult::Yes) => continue,
-                Some(ProbeResult::No) => false,
-                Some(ProbeResult::Unanswered(_)) => true,
-                None => !is_cut_short,
-            };
-            match suspected {
-                // Keep these, or a backend that cannot be asked would serve no fields at all.
-                _ if is_unasked && !seen.is_likely => {}
-                VirtualKind::Joined(key) => {
-                    ids.extend(field.join(key));
-                    joined.push(field.clone());
-                }
-                VirtualKind::JoinedWithoutId => unnamed.push(field.clone()),
-                VirtualKind::Computed => computed.push(field.clone()),
+        let UnstoredFields {
+            joined,
+            mut ids,
+            unnamed,
+            unsettled,
+            mut computed,
+        } = UnstoredFields::of(collection, &candidates, is_cut_short);
+        computed.extend(derived);
+        let (mut left_out, are_masked) = (Vec::new(), documents.iter().all(|it| !it.1.is_all()));
+        for field in unsettled {
+            if are_masked && computed.iter().any(|it| field.starts_with(it)) {
+                continue;
+            }
+            let message = cannot_tell(collection, &field);
+            collection.warn(&message);
+            match is_write {
+                // An error would make the client think that nothing was written.
+                true => left_out.push(field),
+                false => return Err(Cause::Unenforceable.because(message)),
             }
         }
         // A joined document's own joins are inside it, and their ids are part of what it holds.
@@ -128,7 +130,8 @@ impl VirtualFields {
             ));
         }
         Ok(Self {
-            joined: FieldSet::only(joined.clone()).minus(&FieldSet::only(ids)),
+            joined: (FieldSet::only(joined.clone()).minus(&FieldSet::only(ids)))
+                .union(&FieldSet::only(left_out)),
             references: joined,
             declared: collection.references.clone(),
             unnamed,
@@ -137,10 +140,87 @@ impl VirtualFields {
     }
 }
 
+/// What is known of some candidates, less those that are stored.
+#[derive(Default)]
+pub struct UnstoredFields {
+    pub joined: Vec<FieldPath>,
+    /// The ids inside those.
+    ids: Vec<FieldPath>,
+    /// Joined without their ids.
+    pub unnamed: Vec<FieldPath>,
+    /// Objects that may be either stored or joined.
+    pub unsettled: Vec<FieldPath>,
+    computed: Vec<FieldPath>,
+}
+
+impl UnstoredFields {
+    /// What a caller who may read all of these documents would meet.
+    pub async fn in_whole(
+        collection: &Collection,
+        documents: impl Iterator<Item = &Document>,
+    ) -> Result<Self, Refusal> {
+        let all = FieldSet::all();
+        let documents = Vec::from_iter(documents.map(|it| (it, &all)));
+        let candidates = candidates::find(collection, &documents, &all, &all, false);
+        let is_cut_short = learn(collection, &candidates, false).await?;
+        Ok(Self::of(collection, &candidates, is_cut_short))
+    }
+
+    fn of(collection: &Collection, candidates: &CandidateFields<'_>, is_cut_short: bool) -> Self {
+        let (mut found, system) = (Self::default(), collection.fields);
+        for (candidate @ (field, suspected), seen) in candidates {
+            let has_marks = || {
+                let mut keys = seen.object.into_iter().flat_map(Document::keys);
+                keys.any(|key| key != system.id.as_str() && system.contains(key))
+            };
+            // Without a guess where the backend cannot be asked, it would serve no fields at all.
+            let is_virtual = match (collection.recall(fact(candidate)), suspected) {
+                (_, VirtualKind::Joined(_)) if collection.references.contains(field) => true,
+                (Some(ProbeResult::Yes), _) => false,
+                (Some(ProbeResult::No), _) => true,
+                _ if needs_proof(collection, candidate) => {
+                    found.unsettled.push(field.clone());
+                    false
+                }
+                (None, VirtualKind::Joined(_) | VirtualKind::Computed) if is_cut_short => true,
+                (_, VirtualKind::Joined(_)) => !system.marks_joined_documents || has_marks(),
+                (_, VirtualKind::JoinedWithoutId) => system.marks_joined_documents && has_marks(),
+                (_, VirtualKind::JoinedEmpty | VirtualKind::Computed) => false,
+            };
+            match suspected {
+                _ if !is_virtual => {}
+                VirtualKind::Joined(key) => {
+                    found.ids.extend(field.join(key));
+                    found.joined.push(field.clone());
+                }
+                VirtualKind::Computed => found.computed.push(field.clone()),
+                _ => found.unnamed.push(field.clone()),
+            }
+        }
+        // What lies inside a joined document goes with it.
+        let outer = [&found.joined, &collection.references, &found.unnamed];
+        let outer = FieldSet::only(outer.into_iter().flatten().cloned());
+        let is_inside = |field: &FieldPath| field.parent().is_some_and(|it| outer.covers(&it));
+        found.unsettled.retain(|it| !is_inside(it));
+        found.unnamed.retain(|it| !is_inside(it));
+        found.unnamed.dedup();
+        found
+    }
+}
+
+fn cannot_tell(collection: &Collection, field: &FieldPath) -> String {
+    format!(
+        "the upstream does not say whether the object in `{field}` is stored there or joined in; in \
+         `upstream.schema.{}`, list it in `references` if it is joined, and else declare it as an \
+         `object` in `types`",
+        collection.name.escape_debug()
+    )
+}
+
 /// The candidates that some document stores, less those whose members are candidates.
 fn stored_leaves<'a>(
     collection: &Collection,
-    candidates: &'a CandidateFields,
+    candidates: &'a CandidateFields<'_>,
 ) -> Vec<&'a FieldPath> {
     let fields = || (candidates.keys().filter(|it| it.1 == VirtualKind::Computed)).map(|it| &it.0);
     let parents = BTreeSet::from_iter(fields().filter_map(FieldPath::parent));

@@ -1,0 +1,283 @@
+//! An object with no id may be stored where it is served, or be a document that the backend has joined in.
+
+use serde_json::{Value, json};
+
+use super::*;
+use crate::support::relay;
+
+/// Makes each named `fn(App)` one test per app.
+macro_rules! on_apps {
+    ($apps:tt: $($name:ident),+ $(,)?) => {$(
+        mod $name {
+            on_apps!(@tests $name $apps);
+        }
+    )+};
+    (@tests $name:ident [$($test:ident $kind:ident),+]) => {$(
+        #[test]
+        #[ignore = "needs the servers that scripts/test starts"]
+        fn $test() {
+            super::$name((super::Kind::$kind, stringify!($test)));
+        }
+    )+};
+}
+
+on_apps!([restify Restify, plain Express, plain_brackets Express, koa Feathers, koa_bare Feathers]:
+    a_join_shows_nothing_whatever_type_its_ids_have,
+    stored_objects_are_shown_and_asked_about_once,
+);
+on_apps!([koa Feathers, koa_bare Feathers]: a_join_under_another_name_shows_nothing);
+
+type App = (Kind, &'static str);
+
+fn app((kind, words): App, models: Value) -> Backend {
+    let backend = Backend::app_variant(kind, words, json!({"models": models}));
+    match words.contains("brackets") {
+        true => backend.in_brackets(),
+        false => backend,
+    }
+}
+
+fn declaring(backend: Backend, policy: Value, lines: &str) -> Stack {
+    let schema =
+        toml::Table::from_iter([("items".into(), lines.parse::<toml::Table>().unwrap().into())]);
+    stack_with(backend, policy, "schema", schema)
+}
+
+/// Of a list, a read and a write.
+fn answers(stack: &Stack) -> [(u16, String); 3] {
+    let ann = ann(stack);
+    let write = ann.patch(&item(1), json!({"note": "n"}));
+    [ann.get("items"), ann.get(&item(1)), write]
+        .map(|it| it.send())
+        .map(|it| (it.status, it.text()))
+}
+
+#[track_caller]
+fn assert_shows_nothing(stack: &Stack, field: &str, may_refuse: bool) {
+    let answers = answers(stack);
+    for (status, text) in &answers {
+        assert!(!text.contains("secret"), "{text}");
+        let names_remedy = text.contains("`upstream.schema.items`, list it in `references`");
+        assert!(*status == 200 || (may_refuse && names_remedy), "{text}");
+    }
+    assert_eq!(answers[2].0, 200);
+    stack.gateway.stderr().wait_for(&format!("`{field}`"));
+}
+
+fn a_join_shows_nothing_whatever_type_its_ids_have(which: App) {
+    let uuid = json!({"$uuid": "0f8fad5b-d9cb-469f-a165-70867728950e"});
+    for (kind, id) in [
+        ("String", json!("bob")),
+        ("Number", json!(7)),
+        ("UUID", uuid),
+        ("ObjectId", json!({"$oid": oid(7)})),
+    ] {
+        let kind = if which.0 == Kind::Feathers && kind == "UUID" {
+            "String"
+        } else {
+            kind
+        };
+        let to_people = json!({"type": kind, "ref": "people"});
+        let backend = || {
+            let items = json!({
+                "schema": {"owner": "String", "note": "String", "author": to_people, "readers": [to_people]},
+                "populate": {"path": "author readers", "select": "-_id"},
+                "resolvers": {"author": ["author", "people"], "readers": ["readers", "people"]},
+            });
+            let people =
+                json!({"schema": {"_id": kind, "salary": "String", "home": {"city": "String"}}});
+            let backend = app(which, json!({"people": people, "items": items}));
+            backend.seed(
+                "people",
+                json!([{"_id": id, "salary": "secret", "home": {"city": "secret"}}]),
+            );
+            seeded(
+                backend,
+                json!([{"owner": "ann", "author": id, "readers": [id]}]),
+            )
+        };
+        assert!(
+            format!("{:?}", {
+                let backend = backend();
+                backend.direct.get(backend.path("items")).send()
+            })
+            .contains("secret")
+        );
+        // A query schema rejects every question about a member that it lacks.
+        assert_shows_nothing(&stack(backend(), own_items()), "author", which.1 == "koa");
+        if kind == "Number" {
+            let lines = "references = { author = 'people', readers = 'people' }";
+            let shown = ann(&declaring(backend(), own_items(), lines)).read(&item(1));
+            assert_eq!(
+                [&shown["author"], &shown["readers"]],
+                [&json!(null), &json!([])]
+            );
+        }
+    }
+}
+
+fn a_join_under_another_name_shows_nothing(which: App) {
+    let items = json!({
+        "schema": {"owner": "String", "note": "String", "by": "String", "author": {"salary": "String"}},
+        "resolvers": {"author": ["by", "people"]},
+    });
+    // The second stores a copy, as a caller could who knows one joined value.
+    let documents = [json!({}), json!({"author": {"salary": "secret"}})];
+    // The query schema lets no one select the object, which is what finds that out.
+    for document in documents
+        .into_iter()
+        .take(if which.1 == "koa" { 1 } else { 2 })
+    {
+        let backend = app(which, json!({"items": items}));
+        backend.seed("people", json!([{"_id": "bob", "salary": "secret"}]));
+        let document = crate::support::shop::with(document, json!({"owner": "ann", "by": "bob"}));
+        let stack = stack(seeded(backend, json!([document])), own_items());
+        assert_shows_nothing(&stack, "author", false);
+    }
+}
+
+fn stored_objects_are_shown_and_asked_about_once(which: App) {
+    let schema = json!({
+        "owner": "String", "pin": "String", "note": "String",
+        "home": {"city": "String", "spot": {"lat": "Number"}},
+        "size": {"width": "Number"}, "flags": {"open": "Boolean"}, "text": {"long": "String"},
+        "lines": [{"$schema": {"qty": "Number"}, "$options": {"_id": false}}],
+        "look": {"theme": {"type": "String", "default": "dark"}},
+    });
+    let document = json!({
+        "owner": "ann", "pin": "1", "note": "n", "home": {"city": "Oslo", "spot": {"lat": 1.5}},
+        "size": {"width": 2}, "flags": {"open": true}, "text": {"long": "a b ".repeat(5000)},
+        "lines": [{"qty": 1}],
+    });
+    let mut backend = seeded(
+        app(which, json!({"items": {"schema": schema}})),
+        json!([document]),
+    );
+    let whole = backend.direct.get(backend.path(&item(1))).send();
+    let relay = relay::counting(&mut backend);
+    let stack = stack(backend, own_items());
+    assert_eq!(
+        ann(&stack).read(&item(1)),
+        crate::support::plain(&whole.json())
+    );
+    ann(&stack).list("items");
+    let before = relay.requests().len();
+    ann(&stack).list("items");
+    assert_eq!(relay.requests().len(), before + 1);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_object_outside_the_query_schema_needs_a_declaration_only_if_it_is_visible() {
+    let home = json!({"city": "Oslo", "spot": {"lat": 1}});
+    let backend = || {
+        let schema = json!({"owner": "String", "note": "String", "home": {"city": "String"}});
+        let models = json!({"items": {"schema": schema, "queryable": ["owner"]}});
+        seeded(
+            app((Kind::Feathers, "koa"), models),
+            json!([{"owner": "ann", "home": home}]),
+        )
+    };
+    let [list, one, write] = answers(&stack(backend(), own_items()));
+    for (status, text) in [list, one] {
+        assert!(
+            status == 403 && text.contains("the object in `home`"),
+            "{text}"
+        );
+    }
+    assert!(write.0 == 200 && !write.1.contains("Oslo"), "{write:?}");
+
+    let declared = declaring(backend(), own_items(), "types.home = 'object'");
+    assert_eq!(ann(&declared).list("items")[0]["home"], home);
+    for mask in [json!({"home": 0}), json!({"home.city": 0, "home.spot": 0})] {
+        let stack = stack(backend(), under(json!({"projectResponse": mask})));
+        assert_eq!(
+            ann(&stack).list("items"),
+            [json!({"_id": oid(1), "owner": "ann"})]
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_resolver_that_copies_a_hidden_field_is_left_out_where_it_can_be_selected() {
+    for words in ["koa", "koa_bare"] {
+        let schema = json!({"note": "String", "pin": "String", "hint": "String"});
+        let models = json!({"items": {"schema": schema, "resolvers": {"hint": ["pin"]}}});
+        let document = json!({"note": "n", "pin": "1234", "extra": 1});
+        let backend = seeded(app((Kind::Feathers, words), models), json!([document]));
+        let shown = ann(&stack(backend, hiding("pin"))).read(&item(1));
+        assert_eq!(shown, json!({"_id": oid(1), "note": "n", "extra": 1}));
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn mongoose_shows_no_join_in_a_virtual_or_behind_many_objects() {
+    let to_people = json!({"type": "String", "ref": "people"});
+    let person =
+        json!({"ref": "people", "localField": "by", "foreignField": "_id", "justOne": true});
+    let many = Value::from_iter((0..40).map(|n| (format!("k{n}"), json!({"n": n}))));
+    let document = json!({"owner": "ann", "by": "bob", "a": many, "z": {"by": "bob"}});
+    for field in ["person", "z.by"] {
+        let items = json!({
+            "schema": {"owner": "String", "note": "String", "by": "String", "a": "Mixed", "z": {"by": to_people}},
+            "virtuals": {"person": person}, "populate": {"path": field, "select": "-_id"},
+            "options": {"toJSON": {"virtuals": true}, "toObject": {"virtuals": true}},
+        });
+        let people = json!({"schema": {"_id": "String", "salary": "String"}});
+        let backend = app(
+            (Kind::Restify, "a"),
+            json!({"people": people, "items": items}),
+        );
+        backend.seed("people", json!([{"_id": "bob", "salary": "secret"}]));
+        let stack = stack(seeded(backend, json!([document])), own_items());
+        assert_shows_nothing(&stack, field, false);
+        assert_eq!(ann(&stack).read(&item(1))["a"], many);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn maps_of_objects_and_keys_that_no_filter_can_name_are_shown() {
+    let document = |n| {
+        let votes = json!({format!("user{n}"): {"stars": n}, "a@b.c": {"stars": 1}});
+        json!({"owner": "ann", "votes": votes, "mails": {"a@b.c": 1}, "grid": [[{"x": 1}]], "none": {}})
+    };
+    let schema = json!({"owner": "String", "votes": "Mixed", "mails": "Mixed", "grid": "Mixed", "none": "Mixed"});
+    for kind in [Kind::Restify, Kind::FastApi] {
+        let backend = app((kind, "a"), json!({"items": {"schema": schema}}));
+        let backend = seeded(backend, (0..100).map(document).collect());
+        let whole = backend.documents(&backend.direct.get(backend.path("items")).send());
+        assert_eq!(ann(&stack(backend, own_items())).list("items"), whole);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_object_that_an_eve_hook_puts_in_is_not_shown() {
+    let schema = json!({"owner": {"type": "string"}, "author": {"type": "string"}, "home": {"type": "dict"}});
+    let backend = eve_with(
+        json!({"HOOKS": {"computed": {"author": "home"}}}),
+        schema,
+        json!({}),
+    );
+    let document = json!({"owner": "ann", "author": "bob", "home": {"city": "Oslo"}});
+    let shown = ann(&stack(seeded(backend, json!([document])), own_items())).read(&item(1));
+    assert_eq!(
+        [&shown["author"], &shown["home"]],
+        [&json!(null), &document["home"]]
+    );
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_join_in_a_list_of_lists_shows_nothing() {
+    let items = json!({"schema": {}, "resolvers": {"grid": ["grid", "people"]}});
+    let backend = app((Kind::Feathers, "koa_bare"), json!({"items": items}));
+    backend.seed("people", json!([{"_id": "bob", "salary": "secret"}]));
+    let document = json!({"owner": "ann", "grid": [["bob"]], "cells": [[1], [{"name": "a"}]]});
+    let stack = stack(seeded(backend, json!([document])), own_items());
+    assert_shows_nothing(&stack, "grid", false);
+    assert_eq!(ann(&stack).read(&item(1))["cells"], document["cells"]);
+}
