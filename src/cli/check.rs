@@ -7,7 +7,7 @@ use clap::ValueEnum;
 use serde_json::{Value, json};
 
 use super::error::CliError;
-use super::terminal::{DOUBTFUL, PLAIN, Palette, count};
+use super::terminal::{BAD, DOUBTFUL, PLAIN, Palette, count};
 use crate::config::Config;
 use crate::explain::lint::{self, Warning, WarningCode};
 use crate::gateway::Simulator;
@@ -46,19 +46,27 @@ pub(super) fn run(path: &Path, options: &CheckOptions) -> Result<(), CliError> {
         }
         loaded => loaded?,
     };
-    let warnings = located_warnings(&config, options);
-    let is_ok = !options.strict || !warnings.iter().any(|it| it.warning.code.fails_strict());
+    let (errors, warnings): (Vec<_>, Vec<_>) =
+        (located_warnings(&config, options).into_iter()).partition(|it| it.warning.code.is_error());
+    let fails_strict = options.strict && warnings.iter().any(|it| it.warning.code.fails_strict());
+    let is_ok = errors.is_empty() && !fails_strict;
     if options.json {
-        let warnings: Value = warnings.iter().map(LocatedWarning::to_json).collect();
-        let report = json!({"ok": is_ok, "errors": [], "warnings": warnings});
+        let [errors, warnings] =
+            [errors, warnings].map(|it| Value::from_iter(it.iter().map(LocatedWarning::to_json)));
+        let report = json!({"ok": is_ok, "errors": errors, "warnings": warnings});
         writeln!(io::stdout(), "{report:#}")?;
     } else {
-        warnings.iter().try_for_each(LocatedWarning::print)?;
-        let verdict = if is_ok { "is valid" } else { "fails --strict" };
+        (warnings.iter().chain(&errors)).try_for_each(LocatedWarning::print)?;
+        let verdict = match (errors.is_empty(), fails_strict) {
+            (false, _) => "has a filter that cannot be enforced",
+            (true, true) => "fails --strict",
+            (true, false) => "is valid",
+        };
         let mut counts = vec![
             count(config.policy.rules().len(), "rule"),
             count(config.upstreams.len(), "upstream"),
         ];
+        counts.extend((!errors.is_empty()).then(|| count(errors.len(), "error")));
         counts.extend((!warnings.is_empty()).then(|| count(warnings.len(), "warning")));
         writeln!(
             io::stdout(),
@@ -103,7 +111,10 @@ impl LocatedWarning {
         writeln!(
             io::stderr(),
             "{} {}\n  {}[{}]\n  help: {}\n",
-            palette.paint(DOUBTFUL, "warning:"),
+            match warning.code.is_error() {
+                true => palette.paint(BAD, "error:"),
+                false => palette.paint(DOUBTFUL, "warning:"),
+            },
             palette.paint(PLAIN, &warning.message),
             palette.paint(PLAIN, &place.unwrap_or_default()),
             warning.code.name(),

@@ -33,7 +33,7 @@ pub use log::{DecisionLog, LogConfig};
 pub use reload::{ConfigFiles, LoadedConfig};
 pub use startup::Startup;
 pub use tls::{ListenerTls, ServerTls, UpstreamTls};
-pub use upstream::{UpstreamConfig, UpstreamProtocol, authorization};
+pub use upstream::{Handler, UpstreamConfig, UpstreamProtocol, authorization};
 
 use crate::auth::{Issuers, Signer};
 use crate::policy::{self, Policy};

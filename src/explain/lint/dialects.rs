@@ -1,13 +1,11 @@
 //! Rules that an upstream's dialect cannot enforce.
 
-use serde_json::json;
-
-use super::{Warning, WarningCode};
+use super::{Warning, WarningCode, inexpressible};
 use crate::config::UpstreamConfig;
-use crate::dialect::DataRequest;
 use crate::document::Verdict;
-use crate::policy::{AclEntry, Actions, Effect, Policy, Rule, RuleScope};
-use crate::refusal::Cause;
+use crate::policy::{AclEntry, Policy, Rule, RuleScope};
+
+const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 
 /// Cheap enough to run at every start and reload.
 pub fn unenforceable<'a>(
@@ -23,7 +21,7 @@ pub fn unenforceable<'a>(
                 if rule.terms.filters().next().is_some() || !rule.terms.writable.is_all() =>
             {
                 let upstream = (upstreams.iter())
-                    .find(|it| is_plain(it) && may_reach(entry, it, &upstreams))?;
+                    .find(|it| is_plain(it) && may_reach(entry, &METHODS, it, &upstreams))?;
                 format!(
                     "has a filter, which dialect `http` cannot enforce; under {} such requests are refused",
                     upstream.prefix
@@ -41,58 +39,17 @@ pub fn unenforceable<'a>(
         Some(WarningCode::Unenforceable.on(rule, &finding, advice))
     };
     let mut warnings: Vec<_> = policy.rules().iter().filter_map(warning).collect();
-    for upstream in upstreams
-        .iter()
-        .filter(|it| it.dialect.has_filter_in_brackets())
-    {
-        let rules = policy.rules().iter();
-        warnings.extend(rules.filter_map(|rule| beyond_brackets(rule, upstream, &upstreams)));
-    }
+    warnings.extend(inexpressible::warnings(policy, &upstreams));
     warnings.dedup_by(|a, b| a.message == b.message);
     warnings
 }
 
-/// A filter that cannot be written whatever its variables hold.
-fn beyond_brackets(
-    rule: &Rule,
+pub(super) fn may_reach(
+    entry: &AclEntry,
+    methods: &[&str],
     upstream: &UpstreamConfig,
     all: &[&UpstreamConfig],
-) -> Option<Warning> {
-    let filters = [&rule.terms.read_filter, &rule.terms.write_filter]
-        .into_iter()
-        .flatten();
-    let is_unwritable = |filter: serde_json::Value| {
-        let restriction = Some(filter)
-            .filter(|it| *it != json!({}))
-            .map(|it| match rule.effect {
-                Effect::Allow => it,
-                Effect::Deny => json!({"$nor": [it]}),
-            });
-        let list = upstream.dialect.encode(DataRequest {
-            restriction,
-            ..upstream.dialect.probe(1)
-        });
-        list.is_err_and(|it| it.cause == Cause::Unenforceable)
-    };
-    let reaches = || match &rule.scope {
-        RuleScope::Predicate(entry) => may_reach(entry, upstream, all),
-        // The filter of a create is not sent.
-        RuleScope::Collection { actions, .. } | RuleScope::Resource { actions, .. } => {
-            *actions != Actions::CREATE
-        }
-        RuleScope::Route { .. } | RuleScope::Named { .. } => false,
-    };
-    (filters.map(|it| it.sample()).any(is_unwritable) && reaches()).then(|| {
-        let finding = format!(
-            "has a filter that brackets in a query cannot say; under {} such requests are refused",
-            upstream.prefix
-        );
-        let advice = "use equality, `$ne`, `$in`, `$nin` and comparisons, with no null, and no comparison in a deny or a negation";
-        WarningCode::Unenforceable.on(rule, &finding, advice)
-    })
-}
-
-fn may_reach(entry: &AclEntry, upstream: &UpstreamConfig, all: &[&UpstreamConfig]) -> bool {
+) -> bool {
     let goes_elsewhere = |segment: &String| {
         all.iter().any(|other| {
             other.prefix != upstream.prefix
@@ -102,7 +59,6 @@ fn may_reach(entry: &AclEntry, upstream: &UpstreamConfig, all: &[&UpstreamConfig
     let is_shadowed = upstream.prefix == "/"
         && (entry.predicate.prefixes().iter())
             .all(|prefix| prefix.first().is_some_and(goes_elsewhere));
-    let methods = ["GET", "POST", "PUT", "PATCH", "DELETE"];
     !is_shadowed
         && (methods.iter())
             .any(|method| entry.predicate.test_all_under(&upstream.prefix, method) != Verdict::No)

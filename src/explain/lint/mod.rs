@@ -5,6 +5,7 @@
 
 mod dialects;
 mod exposure;
+mod inexpressible;
 mod issuers;
 mod log;
 mod order;

@@ -27,6 +27,7 @@ pub enum WarningCode {
     AnonymousWrite,
     #[value(name = "unenforceable-filter")]
     Unenforceable,
+    InexpressibleFilter,
     ProjectionWithoutId,
     SharedIds,
     UnfilteredCreates,
@@ -57,6 +58,11 @@ impl WarningCode {
     /// What the log keeps is no fault of the policy, and a claim may be left out on purpose.
     pub fn fails_strict(self) -> bool {
         self != Self::UnloggedClaim
+    }
+
+    /// `check` fails on it. The gateway still starts, and refuses the requests that need the rule.
+    pub fn is_error(self) -> bool {
+        self == Self::InexpressibleFilter
     }
 
     pub fn name(self) -> String {

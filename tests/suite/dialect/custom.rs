@@ -460,8 +460,7 @@ fn a_long_lookup_in_a_deny_decides_a_document_in_brackets(kind: Kind) {
     for count in [58, 450] {
         let backend = match kind {
             Kind::Feathers => Backend::fresh(kind),
-            _ => Backend::variant(kind, "plain_brackets")
-                .described("filter = { name = 'filter', syntax = 'brackets' }"),
+            _ => Backend::variant(kind, "plain_brackets").in_brackets(),
         };
         let barred = json!({"customer": {"$in": "@lookup.barred"}, "status": "draft"});
         let mut policy = user_role([
@@ -499,36 +498,6 @@ fn a_long_lookup_in_a_deny_decides_a_document_in_brackets(kind: Kind) {
             assert_eq!(ann.read(&order(n))["_id"], oid(n));
             let changed = ann.patch(&order(n), json!({"qty": 1})).send().expect(200);
             assert_eq!(changed.json()["qty"], 1);
-        }
-    }
-}
-
-#[test]
-fn check_warns_of_a_filter_that_brackets_cannot_say() {
-    let (over, mine) = (
-        json!({"qty": {"$gt": 5}}),
-        json!({"owner": {"$in": "@user.roles"}}),
-    );
-    for (permission, warns) in [
-        (
-            filtered(allow("/models/orders/*", "read"), json!({"gone": null})),
-            true,
-        ),
-        (
-            filtered(deny("/models/orders/*", "read"), over.clone()),
-            true,
-        ),
-        (filtered(allow("/models/orders/*", "read"), over), false),
-        (filtered(deny("/models/orders/*", "read"), mine), false),
-    ] {
-        for dialect in ["feathers", "restify"] {
-            let outcome = offline(dialect, user_role([permission.clone()])).run(&["check"]);
-            let has_warned = format!("{outcome:?}").contains("brackets in a query cannot say");
-            assert_eq!(
-                (outcome.code, has_warned),
-                (0, warns && dialect == "feathers"),
-                "{permission}"
-            );
         }
     }
 }
@@ -600,8 +569,7 @@ fn a_write_that_the_app_ignores_is_not_reported_as_made(kind: Kind) {
 }
 
 fn a_deny_on_text_works_in_brackets(kind: Kind) {
-    let backend = Backend::variant(kind, "plain_brackets")
-        .described("filter = { name = 'filter', syntax = 'brackets' }");
+    let backend = Backend::variant(kind, "plain_brackets").in_brackets();
     let stack =
         shop::with_restrictions(backend, json!({"readFilter": {"$nor": [{"item": "tea"}]}}));
     assert_eq!(ann(&stack).ids("orders"), [4, 5].map(oid));

@@ -8,6 +8,7 @@ mod eve;
 mod feathers;
 mod http;
 mod http_forwarding;
+mod inexpressible;
 mod lookup_fields;
 mod overrides;
 mod restheart;
