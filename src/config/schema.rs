@@ -17,6 +17,10 @@ pub struct Schema {
     /// The fields of the text index.
     pub text: Vec<FieldPath>,
     pub confirmed: Vec<Confirmation>,
+    /// The fields that stay as they are when they are sent back as they were served.
+    pub carry: Vec<FieldPath>,
+    /// The fields that are stored and not served; `None` if any may be.
+    pub unserved: Option<Vec<FieldPath>>,
 }
 
 const NO_FIELD: &str = "this is not the path of a field or of a member of an object";
@@ -32,7 +36,15 @@ pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Sche
             ));
         }
         names.push(collection);
-        let table = node.fields(&["types", "defaults", "references", "text", "confirmed"])?;
+        let table = node.fields(&[
+            "types",
+            "defaults",
+            "references",
+            "text",
+            "confirmed",
+            "carry",
+            "unserved",
+        ])?;
         let types = table.or("types", Types::default(), members);
         let defaults = table.optional("defaults", |node| node.list(|node| path(&node)));
         let references = table.or("references", Vec::new(), |node| references(node, ""));
@@ -40,12 +52,16 @@ pub(super) fn read(node: &Node, ignores_case: bool) -> Checked<Vec<(String, Sche
         let confirmed = table.or("confirmed", Vec::new(), |node| {
             confirmation::read(node, collection)
         });
+        let carry = table.or("carry", Vec::new(), |node| node.list(|node| path(&node)));
+        let unserved = table.optional("unserved", |node| node.list(|node| path(&node)));
         let schema = Schema {
             types: types?,
             defaults: defaults?,
             references: references?,
             text: text?,
             confirmed: confirmed?,
+            carry: carry?,
+            unserved: unserved?,
         };
         Ok((collection.to_owned(), schema))
     })

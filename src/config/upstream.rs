@@ -82,6 +82,16 @@ impl UpstreamConfig {
         self.entry(&self.schemas, collection)?.defaults.as_deref()
     }
 
+    /// The fields that stay as they are when they are sent back as they were served.
+    pub fn carried(&self, collection: &str) -> &[FieldPath] {
+        (self.entry(&self.schemas, collection)).map_or(&[], |it| &it.carry)
+    }
+
+    /// The fields that are stored and not served; `None` if any may be.
+    pub fn unserved(&self, collection: &str) -> Option<&[FieldPath]> {
+        self.entry(&self.schemas, collection)?.unserved.as_deref()
+    }
+
     pub fn is_confirmed(&self, collection: &str, what: Confirmation) -> bool {
         (self.entry(&self.schemas, collection)).is_some_and(|it| it.confirmed.contains(&what))
     }

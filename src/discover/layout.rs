@@ -5,6 +5,9 @@ use serde_json::Value;
 use super::quote::{setting, settings};
 use crate::document::Document;
 
+/// Where an API may describe its routes.
+pub const OPENAPI: [&str; 3] = ["/openapi.json", "/swagger.json", "/api-docs"];
+
 const LISTS: [&str; 7] = [
     "data", "_items", "items", "results", "docs", "rows", "records",
 ];

@@ -7,6 +7,7 @@ use super::site::Asked;
 use crate::document::{
     Document, FieldPath, is_object_id, is_position, is_typed_value, plain_date, values_at,
 };
+use crate::enforce::UnstoredFields;
 
 /// Each field can cost a few requests.
 const MAX_FIELDS: usize = 200;
@@ -132,6 +133,17 @@ impl Sample {
                 None => Some((kind, false)),
             },
         )
+    }
+
+    /// What the gateway would make of the objects in these documents.
+    pub async fn unstored(&self, remote: &Remote) -> Asked<UnstoredFields> {
+        if remote.dialect.typing().is_exact() {
+            return Ok(UnstoredFields::default());
+        }
+        let gateway = remote.site.gateway_client(&remote.db, &remote.name)?;
+        let documents = Vec::from_iter(self.documents.iter().map(|it| &it.1));
+        let found = UnstoredFields::in_whole(&gateway, documents.into_iter());
+        remote.site.in_time(found).await
     }
 
     /// The id inside a field where the backend serves a document and stores only its id.

@@ -63,6 +63,9 @@ fn schema(survey: &Survey) -> String {
         match it.is_confirmed {
             true => format!("{line}\n"),
             // The gateway trusts a declaration, so a guess is not in force.
+            false if it.kind == "object" => {
+                format!("# {line}   # GUESS: it is stored, not joined in; restricted callers need this line\n")
+            }
             false => format!("# {line}   # GUESS: its values look so\n"),
         }
     });

@@ -4,13 +4,12 @@ use serde_json::Value;
 
 use super::api::Api;
 use crate::dialect::encode_segment;
-use crate::discover::layout::{self, Layout};
+use crate::discover::layout::{self, Layout, OPENAPI};
 use crate::discover::quote::{name, names};
 use crate::discover::site::{Answer, Asked, Failure, Site};
 use crate::document::Document;
 
 const PREFIXES: [&str; 5] = ["", "/api", "/api/v1", "/v1", "/api/v2"];
-const OPENAPI: [&str; 3] = ["/openapi.json", "/swagger.json", "/api-docs"];
 const MAX_COLLECTIONS: usize = 100;
 pub const TOKEN: &str = "--token or DOCGATE_BACKEND_TOKEN";
 

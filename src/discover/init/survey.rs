@@ -75,21 +75,22 @@ impl Survey {
         let sample = Sample::new(remote, listed.map(|it| it.documents).unwrap_or_default());
         let (mut types, mut references, mut joined) =
             (Vec::new(), Vec::new(), Vec::<&FieldPath>::new());
+        let is_in_list = |field: &FieldPath| {
+            std::iter::successors(field.parent(), FieldPath::parent).any(|it| sample.is_list(&it))
+        };
         for field in &sample.fields {
             if joined.iter().any(|it| field.starts_with(it)) {
                 continue;
             }
             let mut id = sample.joined_id(remote, field).await?;
             joined.extend(id.as_ref().map(|_| field));
-            let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
-                .any(|it| sample.is_list(&it));
             if let Some((kind, is_confirmed)) = sample.hidden_type(remote, field).await? {
                 id = sample
                     .first(field)
                     .filter(|_| kind == "objectId")
                     .map(|it| it.1.clone());
                 let is_list = sample.is_list(field);
-                types.extend((!is_in_list).then(|| Typed {
+                types.extend((!is_in_list(field)).then(|| Typed {
                     field: field.clone(),
                     kind,
                     is_list,
@@ -104,6 +105,19 @@ impl Survey {
                 );
             }
         }
+        let unsettled = sample.unstored(remote).await?.unsettled;
+        let is_outermost = |field: &&FieldPath| {
+            !unsettled
+                .iter()
+                .any(|it| it != *field && field.starts_with(it))
+        };
+        let objects = unsettled.iter().filter(is_outermost);
+        types.extend(objects.filter(|it| !is_in_list(it)).map(|field| Typed {
+            field: field.clone(),
+            kind: "object",
+            is_list: sample.is_list(field),
+            is_confirmed: false,
+        }));
         let own = Vec::from_iter(
             sample
                 .fields

@@ -4,7 +4,7 @@ use super::report::{Level, Report};
 use crate::discover::quote::name;
 
 /// The dialects, what must hold, and why it cannot be asked. No dialect stands for all.
-const ROWS: [(&[&str], &str, &str); 4] = [
+const ROWS: [(&[&str], &str, &str); 2] = [
     (
         &[],
         "the backend is reachable only through the gateway",
@@ -12,34 +12,20 @@ const ROWS: [(&[&str], &str, &str); 4] = [
     ),
     (
         &["restify", "custom", "feathers"],
-        "no alias, setter or hook writes a protected field under another name",
-        "no request lists them; --write tries the likely names, and those in --alias",
-    ),
-    (
-        &["restify", "custom", "feathers"],
-        "no validator ties a hidden field to a writable one",
-        "it is code, and shows only for the right pair of values",
-    ),
-    (
-        &["custom", "feathers"],
-        "the app's other routes under a collection's path serve no documents",
-        "no request lists them; name each in `handlers`, or give no rule for it",
+        "the app's code has no alias, validator or route beyond the names and values that were tried",
+        "no request lists them; give more names in --alias",
     ),
 ];
 
 /// The checks that need to write, by dialect.
-const UNTRIED: [(&[&str], &str); 3] = [
+const UNTRIED: [(&[&str], &str); 2] = [
     (
         &["eve"],
-        "`ENFORCE_IF_MATCH`, `dependencies`, defaults, and how an update merges",
+        "`ENFORCE_IF_MATCH`, `etag_ignore_fields`, `dependencies`, unique lookup fields, defaults, and how an update merges",
     ),
     (
-        &["restify", "custom"],
-        "aliases, defaults, and how PATCH and PUT merge",
-    ),
-    (
-        &["feathers"],
-        "aliases, defaults, and how PATCH and PUT merge",
+        &["restify", "custom", "feathers"],
+        "aliases, validators, defaults, and what PATCH and PUT keep",
     ),
 ];
 

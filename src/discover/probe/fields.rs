@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 use super::report::{Level, Report, in_schema};
 use super::subject::Subject;
 use crate::dialect::DataRequest;
-use crate::discover::quote::{name, names, setting, word};
+use crate::discover::quote::{name, names, word};
 use crate::discover::remote::page;
-use crate::discover::sample::{folded, home_of, is_object};
+use crate::discover::sample::{folded, is_object};
 use crate::discover::site::Asked;
 use crate::document::{Document, FieldPath, FieldType, values_at};
 
@@ -176,94 +176,6 @@ async fn actual_type(
         }
     }
     Ok(None)
-}
-
-/// Returns the fields that the backend joins by itself.
-pub async fn joins(subject: &Subject<'_>, report: &mut Report) -> Asked<Vec<FieldPath>> {
-    let Subject { remote, sample, .. } = subject;
-    let mut joined: Vec<FieldPath> = Vec::new();
-    for field in &sample.fields {
-        if joined.iter().any(|it| field.starts_with(it)) {
-            continue;
-        }
-        let (shown, declared) = (
-            name(field.as_str()),
-            subject.config().referenced(&remote.name, field),
-        );
-        let inner = sample.joined_id(remote, field).await?;
-        let last = field.segments().next_back().unwrap_or_default();
-        let others = [
-            subject.neighbours.clone(),
-            vec![format!("{last}s"), last.to_owned()],
-        ]
-        .concat();
-        let line = |home: &str| {
-            in_schema(
-                &remote.name,
-                format!(
-                    "references = {{ {} = {} }}",
-                    word(field.as_str()),
-                    setting(home)
-                ),
-            )
-        };
-        joined.extend(inner.as_ref().map(|_| field.clone()));
-        match (inner, declared) {
-            (Some(id), None) => {
-                let home = home_of(remote, &id, &others).await?;
-                let cause = remote.dialect.filtering().map_or("", |it| it.advice.joins);
-                let help = format!(
-                    "declare the reference, or remove {cause}; a caller with no restriction gets the whole joined document"
-                );
-                let message = format!(
-                    "the backend joins {shown} by itself, and restricted callers get only its id"
-                );
-                report.add_with(
-                    Level::Problem,
-                    "joins",
-                    message,
-                    help,
-                    line(home.as_deref().unwrap_or("COLLECTION")),
-                );
-            }
-            (inner, Some(declared)) => {
-                if inner.is_some() {
-                    let help = "a caller with no restriction on this collection gets the whole joined document";
-                    report.add(
-                        Level::Note,
-                        "joins",
-                        format!("the backend joins {shown} by itself"),
-                        help,
-                    );
-                }
-                let id = inner.or_else(|| sample.first(field).map(|it| it.1.clone()));
-                if let Some(id) = id.filter(|it| !is_object(it))
-                    && remote.beside(declared).read(&id).await?.is_none()
-                {
-                    let home = home_of(remote, &id, &others).await?;
-                    let level = if home.is_some() {
-                        Level::Problem
-                    } else {
-                        Level::Warning
-                    };
-                    let message = format!(
-                        "a sampled {shown} is the id of no document in {}",
-                        name(declared)
-                    );
-                    report.add_with(
-                        level,
-                        "joins",
-                        message,
-                        "check `references`",
-                        home.map(|it| line(&it)).unwrap_or_default(),
-                    );
-                }
-            }
-            (None, None) => {}
-        }
-    }
-    report.ran("joins");
-    Ok(joined)
 }
 
 /// Returns the fields that are served and not stored.

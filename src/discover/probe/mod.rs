@@ -3,13 +3,18 @@
 mod address;
 mod aliases;
 mod by_hand;
+mod carry;
 mod description;
 mod eve;
 mod fields;
+mod hidden_values;
+mod joins;
+mod lookup_fields;
 mod media;
 mod passwords;
 mod report;
 mod restheart;
+mod routes;
 mod scratch;
 mod search;
 mod subject;
@@ -259,7 +264,7 @@ async fn read_one(subject: &mut Subject<'_>, report: &mut Report) -> Asked<()> {
     if description::filter(subject, report).await? {
         description::paging(subject, report).await?;
         fields::named(subject, report).await?;
-        let joined = fields::joins(subject, report).await?;
+        let joined = joins::check(subject, report).await?;
         subject.computed = fields::computed(subject, &joined, report).await?;
         subject.computed.extend(joined);
         fields::types(subject, report).await?;
@@ -268,6 +273,7 @@ async fn read_one(subject: &mut Subject<'_>, report: &mut Report) -> Asked<()> {
     match subject.remote.dialect.name() {
         "restheart" => restheart::check(subject, report).await,
         "eve" => eve::check(subject, report).await,
+        "custom" | "feathers" => routes::check(subject, report).await,
         _ => Ok(()),
     }
 }

@@ -4,13 +4,15 @@ use http::{HeaderMap, StatusCode, header};
 use serde_json::{Value, json};
 
 use super::report::{Level, Report};
-use crate::dialect::{DataRequest, Endpoint, Operation, documents_in, percent_decode};
+use crate::dialect::{DataRequest, Endpoint, Existence, Operation, documents_in, percent_decode};
 use crate::discover::quote::name;
 use crate::discover::remote::{Remote, page};
 use crate::discover::sample::{is_object, looks_like};
 use crate::discover::site::{Answer, Asked};
-use crate::document::{Document, is_object_id};
+use crate::document::{Document, FieldPath, is_object_id, set_at};
 
+pub const PATCH: Operation = Operation::Update(Existence::Present);
+pub const PUT: Operation = Operation::Replace(Existence::Present);
 const MARK: &str = "docgateprobe";
 
 pub struct Scratch<'a> {
@@ -23,6 +25,17 @@ pub struct Scratch<'a> {
 /// A word that no document has, and that `lowercase`, `trim` and a text index leave whole.
 pub fn marker() -> String {
     format!("{MARK}{:010}", fastrand::u32(..))
+}
+
+pub fn is_marked(value: &Value) -> bool {
+    value.as_str().is_some_and(|it| it.starts_with(MARK))
+}
+
+/// A body with one more field.
+pub fn with(mut body: Document, field: &FieldPath, value: &Value) -> Document {
+    // Where the body has a scalar in the place of its object, it stays as it is.
+    set_at(&mut body, field, value.clone()).ok();
+    body
 }
 
 /// A new value of the same kind, which has nothing of the stored one. A date or a list has none.
@@ -54,7 +67,6 @@ impl<'a> Scratch<'a> {
 
     /// The new document's id, or the answer that has none.
     pub async fn create(&mut self, body: Document) -> Asked<Result<Value, Option<Answer>>> {
-        let is_marked = |value: &Value| value.as_str().is_some_and(|it| it.starts_with(MARK));
         let marked = body
             .iter()
             .find(|it| is_marked(it.1))

@@ -30,6 +30,12 @@ impl Subject<'_> {
         all.filter(|it| !system.contains(it.root())).collect()
     }
 
+    /// Whether the field is stored, and is neither a list nor inside one.
+    pub fn is_stored_alone(&self, field: &FieldPath) -> bool {
+        let mut paths = std::iter::successors(Some(field.clone()), FieldPath::parent);
+        !paths.any(|it| self.computed.contains(&it) || self.sample.is_list(&it))
+    }
+
     pub fn protected_fields(&self) -> Vec<&FieldPath> {
         let stored = self
             .known_fields()

@@ -4,20 +4,15 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::report::{Level, Report, in_api, in_schema};
-use super::scratch::{Scratch, marker, stand_in};
+use super::scratch::{PATCH, PUT, Scratch, marker, stand_in};
 use super::subject::Subject;
-use super::{aliases, search};
+use super::{aliases, carry, hidden_values, lookup_fields, search};
 use crate::config::Confirmation;
-use crate::dialect::{
-    Existence, Merge, Mounted, Nesting, Operation, Params, UpdateStyle, Versions,
-};
+use crate::dialect::{Merge, Mounted, Nesting, Operation, Params, UpdateStyle, Versions};
 use crate::discover::quote::{name, names, settings};
 use crate::discover::sample::{is_object, looks_like};
 use crate::discover::site::Asked;
 use crate::document::{Document, FieldPath, expand_dotted, value_at};
-
-const PATCH: Operation = Operation::Update(Existence::Present);
-const PUT: Operation = Operation::Replace(Existence::Present);
 
 #[derive(Default)]
 pub struct WriteOptions {
@@ -84,18 +79,20 @@ async fn run(
         return Ok(());
     }
     hidden_words(subject, scratch, &body, report).await?;
+    let new = || with_id(subject, body.clone());
+    lookup_fields::check(subject, scratch, new, report).await?;
     match subject.remote.dialect.name() {
-        "eve" => dependencies(subject, scratch, report).await,
         "restheart" => Ok(()),
-        _ => {
-            aliases::check(
-                subject,
-                scratch,
-                || with_id(subject, body.clone()),
-                &options.aliases,
-                report,
-            )
-            .await
+        "eve" => {
+            hidden_values::etags(subject, scratch, &new(), report).await?;
+            dependencies(subject, scratch, report).await
+        }
+        dialect => {
+            if dialect == "custom" {
+                carry::check(subject, scratch, new, report).await?;
+            }
+            hidden_values::validators(subject, scratch, new, report).await?;
+            aliases::check(subject, scratch, new, &options.aliases, report).await
         }
     }
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::app::{ALL, App, ENVELOPE, FILTER, probe};
-use crate::support::{Setup, oid};
+use crate::support::{Recorder, Reply, Setup, oid};
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
@@ -270,4 +270,55 @@ fn a_collection_need_be_on_only_one_upstream() {
 
 fn reading(collection: &str) -> Value {
     json!({"permissions": [{"role_Id": "user", "collection": collection, "action": "read", "fields": ["item"]}]})
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_route_of_the_apps_own_that_serves_documents_is_a_warning() {
+    let app = App::new("EXPRESS", "extra").with_orders();
+    let probed = app.probe("", &[]);
+    let mut lines = String::new();
+    for path in ["/api/orders/all", "/api/orders/*/customer"] {
+        let handler = format!("[[upstream.handlers]]\npath = \"{path}\"\ncollection = \"orders\"");
+        probed.has("warning", &handler);
+        lines += &(handler + "\n");
+    }
+    app.probe(&lines, &[]).passes(&["routes"]);
+}
+
+#[test]
+fn the_routes_in_an_apis_own_description_are_named() {
+    let paths = json!({"paths": {"/orders": {}, "/orders/{id}": {}, "/orders/{id}/pay": {}, "/other/x": {}}});
+    let upstream = Recorder::seeing_checks(move |request| match request.path() {
+        "/openapi.json" => Reply::json(200, &paths),
+        "/orders" => Reply::json(200, "[]"),
+        _ => Reply::json(404, "{}"),
+    });
+    let setup = Setup::usual(&upstream.upstream("feathers"), reading("orders"));
+    let mut notes = probe(&setup, &[]).at("note");
+    notes.retain(|it| it.contains("handlers"));
+    assert!(
+        notes.len() == 1 && notes[0].contains("/orders/*/pay"),
+        "{notes:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_object_that_is_joined_or_may_be_gets_its_line() {
+    let schema = json!({"owner": "String", "pin": "String"});
+    let app = App::own(
+        "FEATHERS",
+        json!({"models": {"orders": {"schema": schema}}}),
+    )
+    .with_orders();
+    let lines = "[upstream.schema.orders]\ntypes = { profile = \"object\" }";
+    app.probe("", &[]).has("problem", lines);
+    app.probe(lines, &[]).passes(&["joins"]);
+
+    let app = App::new("EXPRESS", "populate_noid").with_orders();
+    let lines = "[upstream.schema.orders]\nreferences = { customer = \"COLLECTION\" }";
+    app.probe("", &[]).has("problem", lines);
+    app.probe(&lines.replace("COLLECTION", "customers"), &[])
+        .passes(&["joins"]);
 }

@@ -149,3 +149,49 @@ fn a_document_that_is_stored_in_spite_of_an_error_is_removed() {
     assert!(upstream.requests().iter().any(|it| it.method == "POST"));
     assert!(stored.lock().unwrap().is_empty());
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_validator_that_reads_a_hidden_field_is_a_problem() {
+    let probe = |variant| {
+        App::new("EXPRESS", variant)
+            .with_orders()
+            .probe("", &["--write"])
+    };
+    probe("assign_tied").has(
+        "problem",
+        "a write to `item` is taken depends on the hidden `pin`",
+    );
+    probe("assign").passes(&["validation", "cleanup"]);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_etag_that_hashes_a_hidden_field_is_a_warning() {
+    let probe = |ignored: Value| {
+        let schema = json!({"owner": {}, "pin": {}, "item": {}});
+        let orders = json!({"schema": schema, "etag_ignore_fields": ignored});
+        let app = App::own("EVE", json!({"DOMAIN": {"orders": orders}})).with_orders();
+        app.probe("", &["--write"])
+    };
+    probe(json!(["item"])).has("warning", "`etag_ignore_fields`");
+    let ignoring = probe(json!(["pin"]));
+    ignoring.passes(&["etag", "cleanup"]);
+    assert!(!ignoring.at("note").concat().contains("etag"));
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_lookup_field_needs_a_unique_index() {
+    let orders = json!({
+        "schema": {"owner": {}, "pin": {}, "item": {"type": "string"}},
+        "additional_lookup": {"url": "regex('[a-z]+')", "field": "item"},
+    });
+    let app = App::own("EVE", json!({"DOMAIN": {"orders": orders}})).with_orders();
+    let probe = || app.probe("lookup_fields = { orders = ['item'] }", &["--write"]);
+    probe().has("problem", "two documents can have the same `item`");
+    let index = mongodb::bson::doc! {"name": "item", "key": {"item": 1}, "unique": true};
+    let command = mongodb::bson::doc! {"createIndexes": "orders", "indexes": [index]};
+    app.database.run_command(command).run().unwrap();
+    probe().passes(&["unique", "cleanup"]);
+}

@@ -1,0 +1,152 @@
+//! Which fields the backend joins by itself, and whether the declared references are right.
+
+use super::report::{Level, Report, in_schema};
+use super::subject::Subject;
+use crate::discover::quote::{name, setting, word};
+use crate::discover::sample::{home_of, is_object};
+use crate::discover::site::Asked;
+use crate::document::FieldPath;
+
+/// Returns the fields that the backend joins by itself.
+pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<Vec<FieldPath>> {
+    let Subject { remote, sample, .. } = subject;
+    let mut joined: Vec<FieldPath> = Vec::new();
+    for field in &sample.fields {
+        if joined.iter().any(|it| field.starts_with(it)) {
+            continue;
+        }
+        let (shown, declared) = (
+            name(field.as_str()),
+            subject.config().referenced(&remote.name, field),
+        );
+        let inner = sample.joined_id(remote, field).await?;
+        let last = field.segments().next_back().unwrap_or_default();
+        let others = [
+            subject.neighbours.clone(),
+            vec![format!("{last}s"), last.to_owned()],
+        ]
+        .concat();
+        let line = |home: &str| reference(subject, field, home);
+        joined.extend(inner.as_ref().map(|_| field.clone()));
+        match (inner, declared) {
+            (Some(id), None) => {
+                let home = home_of(remote, &id, &others).await?;
+                let cause = remote.dialect.filtering().map_or("", |it| it.advice.joins);
+                let help = format!(
+                    "declare the reference, or remove {cause}; a caller with no restriction gets the whole joined document"
+                );
+                let message = format!(
+                    "the backend joins {shown} by itself, and restricted callers get only its id"
+                );
+                report.add_with(
+                    Level::Problem,
+                    "joins",
+                    message,
+                    help,
+                    line(home.as_deref().unwrap_or("COLLECTION")),
+                );
+            }
+            (inner, Some(declared)) => {
+                if inner.is_some() {
+                    let help = "a caller with no restriction on this collection gets the whole joined document";
+                    report.add(
+                        Level::Note,
+                        "joins",
+                        format!("the backend joins {shown} by itself"),
+                        help,
+                    );
+                }
+                let id = inner.or_else(|| sample.first(field).map(|it| it.1.clone()));
+                if let Some(id) = id.filter(|it| !is_object(it))
+                    && remote.beside(declared).read(&id).await?.is_none()
+                {
+                    let home = home_of(remote, &id, &others).await?;
+                    let level = if home.is_some() {
+                        Level::Problem
+                    } else {
+                        Level::Warning
+                    };
+                    let message = format!(
+                        "a sampled {shown} is the id of no document in {}",
+                        name(declared)
+                    );
+                    report.add_with(
+                        level,
+                        "joins",
+                        message,
+                        "check `references`",
+                        home.map(|it| line(&it)).unwrap_or_default(),
+                    );
+                }
+            }
+            (None, None) => {}
+        }
+    }
+    without_ids(subject, &mut joined, report).await?;
+    report.ran("joins");
+    Ok(joined)
+}
+
+/// Asks about the other objects as the gateway does, and adds those that are joined.
+async fn without_ids(
+    subject: &Subject<'_>,
+    joined: &mut Vec<FieldPath>,
+    report: &mut Report,
+) -> Asked<()> {
+    let Subject { remote, usage, .. } = subject;
+    let found = subject.sample.unstored(remote).await?;
+    let level = match usage.is_restricted() {
+        true => Level::Problem,
+        false => Level::Warning,
+    };
+    let as_object = |field: &FieldPath| {
+        let kind = match subject.sample.is_list(field) {
+            true => "[\"object\"]",
+            false => "\"object\"",
+        };
+        let line = format!("types = {{ {} = {kind} }}", word(field.as_str()));
+        in_schema(&remote.name, line)
+    };
+    for field in &found.unnamed {
+        let message = format!(
+            "{} is served as an object that is not stored there, and restricted callers get null",
+            name(field.as_str())
+        );
+        let help = "declare the reference, and have the backend serve the joined id; if every caller \
+                    may see it all, declare it as an `object` in `types` instead";
+        let lines = reference(subject, field, "COLLECTION");
+        report.add_with(Level::Problem, "joins", message, help, lines);
+    }
+    let declared = |it: &FieldPath| subject.config().referenced(&remote.name, it).is_some();
+    let is_new =
+        |it: &&FieldPath| !declared(it) && !joined.iter().any(|other| it.starts_with(other));
+    let open = Vec::from_iter(found.unsettled.iter().chain(&found.joined).filter(is_new));
+    // A declaration covers the objects inside.
+    let is_outermost = |it: &&&FieldPath| {
+        !open
+            .iter()
+            .any(|other| other != *it && it.starts_with(other))
+    };
+    for field in open.iter().filter(is_outermost) {
+        let effect = match found.unsettled.contains(field) {
+            true => "are refused",
+            false => "get only its id",
+        };
+        let message = format!(
+            "the backend does not show that the object in {} is stored there, so restricted callers {effect}",
+            name(field.as_str())
+        );
+        let help = "add this line only if it is stored as it is served; if it is joined in, list it in `references`";
+        report.add_with(level, "joins", message, help, as_object(field));
+    }
+    joined.extend(found.unnamed);
+    Ok(())
+}
+
+fn reference(subject: &Subject<'_>, field: &FieldPath, home: &str) -> Vec<String> {
+    let (field, home) = (word(field.as_str()), setting(home));
+    in_schema(
+        &subject.remote.name,
+        format!("references = {{ {field} = {home} }}"),
+    )
+}
