@@ -45,3 +45,12 @@ pub fn warn_too_large_to_check() {
         "a document of over twice `limits.body_bytes` was answered as not found, as it is too large to check"
     );
 }
+
+/// The remedy for a PUT that could spoil a protected field. It does not depend on which one that is.
+pub fn what_settles_a_put(collection: &str) -> String {
+    format!(
+        "in `upstream.schema.{}`, list in `carry` the fields that can be sent back as they are served, and in \
+         `unserved` those that are never served",
+        collection.escape_debug()
+    )
+}

@@ -6,6 +6,7 @@ use http::{Response, StatusCode, header};
 use serde_json::Value;
 
 use super::client::Collection;
+use super::errors;
 use super::facts::{Fact, ProbeResult};
 use crate::dialect::{DataRequest, UpdateRejection};
 use crate::document::{Document, FieldPath, Syntax, parse_json, value_at};
@@ -114,10 +115,11 @@ impl Fallback {
         let mut permits = self.permits.into_iter();
         match permits.find(|it| it.0 == Some(UpdateRejection::NoPatch)) {
             Some((_, permit)) => self.collection.fetch(permit).await,
-            None => Err(Cause::Unenforceable.because(
+            None => Err(Cause::Unenforceable.because(format!(
                 "the upstream takes no PATCH, and a PUT could erase or spoil parts of this document that may not be \
-                 seen or written; add a PATCH route, or, if its PUT only updates, the lines that `docgate probe --write` prints",
-            )),
+                 seen or written; add the lines that `docgate probe --write` prints, or {}",
+                errors::what_settles_a_put(&self.collection.name)
+            ))),
         }
     }
 }

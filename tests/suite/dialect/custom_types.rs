@@ -20,11 +20,17 @@ on_kinds!([express Express, fastapi FastApi, feathers Feathers]:
 );
 on_kinds!([express Express]:
     a_replace_carries_what_the_schema_casts,
+    a_replace_passes_where_the_document_lacks_a_hidden_field,
+    a_replace_passes_whatever_the_order_of_members,
+    in_brackets_a_list_of_fields_needs_the_unserved_ones_declared,
+    a_replace_carries_a_reference_that_is_served_as_it_is_stored,
     an_app_that_ignores_dotted_keys_gets_the_whole_object,
+    a_hash_is_carried_by_the_line_that_the_probe_prints,
     a_dropped_key_does_not_bring_on_an_object_that_would_be_pruned,
 );
 on_kinds!([fastapi FastApi]:
     an_app_that_rejects_dotted_keys_gets_the_whole_object,
+    a_date_and_an_id_are_carried_by_the_line_that_the_probe_prints,
     an_app_that_stores_a_dotted_key_is_sent_no_second_one,
 );
 
@@ -67,7 +73,8 @@ fn write(stack: &Stack, before: &Document, method: &str, body: Value) -> (u16, D
     let path = format!("orders/{}", id.as_object_id().unwrap());
     let answer = ann(stack).request(method, &path).json(&body).send();
     if answer.status == 403 && method == "PUT" {
-        assert!(answer.text().contains("use PATCH"), "{answer:?}");
+        let remedy = "in `upstream.schema.orders`, list in `carry`";
+        assert!(answer.text().contains(remedy), "{answer:?}");
     }
     let mut after = orders.find_one(doc! {"_id": id}).run().unwrap().unwrap();
     after.remove("_id");
@@ -147,8 +154,7 @@ fn an_empty_object_and_a_stored_null_take_an_update(kind: Kind) {
 }
 
 fn brackets(kind: Kind) -> Backend {
-    Backend::variant(kind, "plain_brackets")
-        .described("filter = { name = 'filter', syntax = 'brackets' }")
+    Backend::variant(kind, "plain_brackets").in_brackets()
 }
 
 fn a_replace_carries_what_the_schema_casts(kind: Kind) {
@@ -218,4 +224,150 @@ fn an_app_that_stores_a_dotted_key_is_sent_no_second_one(kind: Kind) {
     assert_eq!(move_to_lima(&stack, "x", &text), expected);
     let expected = (403, in_city("Oslo", "x", &date()));
     assert_eq!(move_to_lima(&stack, "x", &date()), expected);
+}
+
+fn declaring(setup: Setup, lines: &str) -> Setup {
+    let schema: toml::Table = format!("[orders]\n{lines}").parse().unwrap();
+    setup.set("upstream.schema", schema)
+}
+
+fn a_replace_passes_where_the_document_lacks_a_hidden_field(kind: Kind) {
+    let schema =
+        json!({"qty": "Number", "item": "String", "pin": {"type": "String", "select": false}});
+    let models = json!({"models": {"orders": {"schema": schema}}});
+    let backend = Backend::app_variant(kind, "plain_brackets", models).in_brackets();
+    let stack = Stack::from_setup(backend, hiding(&["pin"]));
+    let put = |before: &Document| write(&stack, before, "PUT", json!({"qty": 2}));
+    assert_eq!(put(&doc! {"item": "a"}), (200, doc! {"qty": 2}));
+    let with_pin = doc! {"item": "a", "pin": "1"};
+    assert_eq!(put(&with_pin), (403, with_pin));
+}
+
+/// Users see and write `qty` and `item`, and see `owner` and `profile`.
+fn listing_fields() -> Setup {
+    let shown = json!({"_id": 1, "qty": 1, "item": 1, "owner": 1, "profile": 1});
+    setup(json!({"writableFields": ["qty", "item"], "projectResponse": shown}))
+}
+
+fn with_unserved_pin(kind: Kind, words: &str) -> Backend {
+    let kept_back = json!({"type": "String", "select": false});
+    let profile = json!({"name": "String", "city": "String", "pin": kept_back});
+    let schema = json!({"qty": "Number", "item": "String", "owner": "String", "profile": profile, "pin": kept_back});
+    Backend::app_variant(
+        kind,
+        words,
+        json!({"models": {"orders": {"schema": schema}}}),
+    )
+}
+
+fn a_replace_passes_whatever_the_order_of_members(kind: Kind) {
+    let stack = Stack::from_setup(with_unserved_pin(kind, "plain"), listing_fields());
+    let put = |before: &Document| write(&stack, before, "PUT", json!({"qty": 2}));
+    let profile = doc! {"city": "Oslo", "name": "Ann"};
+    let (status, after) = put(&doc! {"profile": &profile, "owner": "ann", "item": "a"});
+    assert_eq!(
+        (status, after),
+        (200, doc! {"qty": 2, "owner": "ann", "profile": &profile})
+    );
+    for before in [
+        doc! {"profile": &profile, "item": "a", "pin": "1"},
+        doc! {"profile": {"city": "Oslo", "pin": "1", "name": "Ann"}, "item": "a"},
+    ] {
+        assert_eq!(put(&before), (403, before));
+    }
+}
+
+fn in_brackets_a_list_of_fields_needs_the_unserved_ones_declared(kind: Kind) {
+    let open = |setup| {
+        Stack::from_setup(
+            with_unserved_pin(kind, "plain_brackets").in_brackets(),
+            setup,
+        )
+    };
+    let (before, body) = (doc! {"item": "a", "owner": "ann"}, json!({"qty": 2}));
+    let refused = write(&open(listing_fields()), &before, "PUT", body.clone());
+    assert_eq!(refused, (403, before.clone()));
+    let stack = open(declaring(
+        listing_fields(),
+        "unserved = ['pin', 'profile.pin']",
+    ));
+    let served = write(&stack, &before, "PUT", body.clone());
+    assert_eq!(served, (200, doc! {"qty": 2, "owner": "ann"}));
+    let with_pin = doc! {"item": "a", "pin": "1"};
+    assert_eq!(write(&stack, &with_pin, "PUT", body), (403, with_pin));
+}
+
+fn a_replace_carries_a_reference_that_is_served_as_it_is_stored(kind: Kind) {
+    let setup = || {
+        declaring(
+            hiding(&["customer"]),
+            "references.customer = 'customers'\ncarry = ['customer']",
+        )
+    };
+    let customer = ObjectId::new();
+    let before = doc! {"item": "a", "customer": customer};
+    let put = |words| {
+        let stack = Stack::from_setup(Backend::variant(kind, words), setup());
+        write(&stack, &before, "PUT", json!({"qty": 2}))
+    };
+    assert_eq!(put("plain"), (200, doc! {"qty": 2, "customer": customer}));
+    // It is served as null, since its document is missing.
+    assert_eq!(put("plain_populate"), (403, before.clone()));
+}
+
+/// A PUT beside these hidden fields is refused, until the probe's line declares them.
+fn assert_carried_once_declared(backend: impl Fn() -> Backend, hidden: Document, expected: &str) {
+    let names = Vec::from_iter(hidden.keys().map(String::as_str));
+    let with = |more: Document| Document::from_iter(hidden.clone().into_iter().chain(more));
+    let (before, body) = (with(doc! {"item": "a"}), json!({"qty": 2}));
+    let stack = Stack::from_setup(backend(), hiding(&names));
+    assert_eq!(
+        write(&stack, &before, "PUT", body.clone()),
+        (403, before.clone())
+    );
+    stack
+        .gateway
+        .stderr()
+        .wait_for("`upstream.schema.orders.carry`");
+
+    let mask = json!({"projectResponse": Value::from_iter(names.iter().map(|it| (*it, 0)))});
+    let probe = Setup::usual(&stack.upstream(), json!({"acl": [rule("true", mask)]}));
+    let probed = probe.run(&["probe", "--write", "--collection", "orders"]);
+    let line = probed.stdout.lines().find(|it| it.contains("carry = "));
+    assert_eq!(line.map(str::trim), Some(expected), "{probed:?}");
+    let stack = Stack::from_setup(backend(), declaring(hiding(&names), expected));
+    assert_eq!(
+        write(&stack, &before, "PUT", body),
+        (200, with(doc! {"qty": 2}))
+    );
+}
+
+fn a_date_and_an_id_are_carried_by_the_line_that_the_probe_prints(kind: Kind) {
+    let hidden = doc! {"due": date(), "customer": ObjectId::new()};
+    assert_carried_once_declared(
+        || Backend::fresh(kind),
+        hidden,
+        r#"carry = ["customer", "due"]"#,
+    );
+
+    // The app does not cast `x`.
+    let backend = Backend::fresh(kind);
+    let orders = backend.database.collection::<Document>("orders");
+    orders
+        .insert_one(doc! {"item": "a", "x": date()})
+        .run()
+        .unwrap();
+    let policy = json!({"acl": [rule("true", json!({"projectResponse": {"x": 0}}))]});
+    let wrong = declaring(Setup::usual(&backend.upstream(), policy), "carry = ['x']");
+    let probed = wrong.run(&["probe", "--write"]);
+    assert!(
+        probed.code == 1 && probed.stdout.contains("sends back `x` changes it"),
+        "{probed:?}"
+    );
+}
+
+fn a_hash_is_carried_by_the_line_that_the_probe_prints(kind: Kind) {
+    let hidden = doc! {"pin": format!("$2b$10${}", "a".repeat(53))};
+    let backend = || Backend::variant(kind, "plain_nopatch");
+    assert_carried_once_declared(backend, hidden, r#"carry = ["pin"]"#);
 }

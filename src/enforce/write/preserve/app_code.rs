@@ -11,7 +11,7 @@ use super::validation::Validator;
 use crate::config::Confirmation;
 use crate::dialect::{Existence, Operation, UpdateRejection};
 use crate::document::{Document, FieldPath, FieldSet, value_at};
-use crate::enforce::collection::{Fact, ProbeResult};
+use crate::enforce::collection::{Collection, Fact, ProbeResult, errors};
 use crate::enforce::values::{leaves, subdocument};
 use crate::enforce::write::reconcile::would_erase;
 use crate::refusal::{Cause, Refusal};
@@ -44,7 +44,7 @@ pub async fn replace(write: &Resend<'_>) -> Result<Preserved, Refusal> {
                 ..Preserved::only(body)
             });
         }
-        false => removed(write, &body).ok_or_else(cannot_carry)?,
+        false => removed(write, &body).ok_or_else(|| cannot_carry(write.validator.collection))?,
     };
     let changes = without_carried(body.clone(), stored, write.unprotected);
     let mut preserved = merged(write, changes).await?;
@@ -91,12 +91,13 @@ fn removed(write: &Resend<'_>, body: &Document) -> Option<Vec<FieldPath>> {
 }
 
 /// The reason must not depend on which hidden value is at fault.
-fn cannot_carry() -> Refusal {
-    Cause::Forbidden.because(
+fn cannot_carry(collection: &Collection) -> Refusal {
+    Cause::Forbidden.because(format!(
         "this PUT removes a field, so it must replace the document, which could erase or spoil parts of it that \
          may not be seen or written, as the upstream cannot show that they would stay as they are; use PATCH, or \
-         send every field that you can see, with null for one to clear",
-    )
+         send every field that you can see, with null for one to clear, or {}",
+        errors::what_settles_a_put(&collection.name)
+    ))
 }
 
 pub async fn update(write: &Resend<'_>) -> Result<Preserved, Refusal> {

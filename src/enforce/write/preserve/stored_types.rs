@@ -1,22 +1,22 @@
 //! Whether stored values that are sent back to an app's own code, as it served them, are stored as
 //! they were. JSON does not show a BSON type, so the backend is asked for it.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use super::validation::Validator;
 use crate::dialect::LostTypes;
 use crate::document::{
-    FieldPath, FieldType, Types, is_object_id, may_be_printed, plain_date, value_at,
+    FieldPath, FieldSet, FieldType, Types, is_object_id, may_be_printed, plain_date, value_at,
 };
-use crate::enforce::collection::{Collection, Fact, ProbeResult, Unanswered};
-use crate::enforce::values::{holds, is_password_hash, is_void, subdocument};
+use crate::enforce::collection::Collection;
+use crate::enforce::values::{is_password_hash, is_void, subdocument};
 use crate::refusal::Refusal;
 
 /// Brackets keep 20 clauses, and the id takes one.
 const VALUES_AT_ONCE: usize = 16;
 const MAX_VALUES: usize = 1024;
-/// No date, id or boolean can be made of it.
-const NONSENSE: &str = "docgate";
 
 /// A value with no members.
 struct Scalar<'a> {
@@ -33,19 +33,28 @@ pub async fn survive(validator: &Validator<'_>, fields: &[FieldPath]) -> Result<
         stored,
     } = *validator;
     let references = request.config.references(&collection.name);
-    let is_hash = |value: &Value| value.as_str().is_some_and(is_password_hash);
+    let is_reference = |field: &FieldPath| references.iter().any(|it| it.0.overlaps(field));
+    let declared = FieldSet::only(request.config.carried(&collection.name).iter().cloned());
     let mut scalars = Vec::new();
     for field in fields {
         let Some(value) = value_at(stored, field) else {
             continue;
         };
-        // A hook would hash a hash again. What is served of a reference is its document, or nothing.
-        if holds(value, &is_hash)
-            || references.iter().any(|it| it.0.overlaps(field))
-            || collect(value, field.to_string(), field, &mut scalars).is_none()
-        {
-            return Ok(false);
+        if declared.covers(field) && !is_reference(field) {
+            continue;
         }
+        if collect(value, field.to_string(), field, &mut scalars).is_none()
+            || (is_reference(field) && !has_every_id(validator, field, value).await?)
+        {
+            return Ok(refuse(collection, [field]));
+        }
+    }
+    // The operator's word is not enough for a reference, which a join may have changed.
+    scalars.retain(|it| !declared.covers(&it.field) || is_reference(&it.field));
+    // A hook would hash a hash again.
+    if let Some(hash) = (scalars.iter()).find(|it| it.value.as_str().is_some_and(is_password_hash))
+    {
+        return Ok(refuse(collection, [&hash.field]));
     }
     if scalars.is_empty() {
         return Ok(true);
@@ -55,18 +64,19 @@ pub async fn survive(validator: &Validator<'_>, fields: &[FieldPath]) -> Result<
     };
     // mongoose casts and prunes a body by the schema with which it casts a filter.
     let has_schema = request.dialect.writes().drops_unknown_keys
-        && is_in_schema(collection, &collection.fields.id).await?;
+        && collection.has_type(&collection.fields.id).await?;
     for scalars in scalars.chunks(VALUES_AT_ONCE) {
         let (mut tests, mut is_evident) = (Vec::new(), true);
         for scalar in scalars {
+            let is_declared = declared.covers(&scalar.field);
             let is_pruned = has_schema
                 && *scalar.value != json!({})
-                && !is_in_schema(collection, &scalar.field).await?;
-            let kind = scalar.type_when_sent(collection, has_schema).await?;
+                && !collection.has_type(&scalar.field).await?;
+            let kind = (scalar.type_when_sent(collection, has_schema, is_declared)).await?;
             let Some(kind) = kind.filter(|_| !is_pruned) else {
-                return Ok(false);
+                return Ok(refuse(collection, [&scalar.field]));
             };
-            is_evident &= scalar.evidently_has(kind, collection);
+            is_evident &= scalar.evidently_has(kind, collection) && !is_reference(&scalar.field);
             tests.push(json!({&scalar.exact: {"$type": kind}}));
             // A join serves an empty list for references to missing documents.
             if scalar.value.is_array() {
@@ -75,10 +85,38 @@ pub async fn survive(validator: &Validator<'_>, fields: &[FieldPath]) -> Result<
         }
         let all = json!({"$and": tests});
         if !(collection.matches_unprobed(&id, &all).await?).unwrap_or(is_evident) {
-            return Ok(false);
+            return Ok(refuse(collection, scalars.iter().map(|it| &it.field)));
         }
     }
     Ok(true)
+}
+
+/// A join leaves the ids of missing documents out of a list.
+async fn has_every_id(
+    validator: &Validator<'_>,
+    field: &FieldPath,
+    served: &Value,
+) -> Result<bool, Refusal> {
+    let is_id = |value: &Value| !value.is_array() && !value.is_object();
+    match served.as_array().filter(|it| !it.is_empty()) {
+        Some(ids) if ids.iter().all(is_id) => {
+            let has_all = json!({field.as_str(): {"$size": ids.len()}});
+            Ok(validator.matches(&has_all).await? == Some(true))
+        }
+        _ => Ok(is_id(served) || is_void(served)),
+    }
+}
+
+/// Only the log may name a hidden field.
+fn refuse<'a>(collection: &Collection, fields: impl IntoIterator<Item = &'a FieldPath>) -> bool {
+    let names = BTreeSet::from_iter(fields.into_iter().map(|it| format!("`{it}`")));
+    collection.warn(&format!(
+        "a write that sends {} back could change it, and so takes another form or is refused; if the \
+         upstream stores it as it was, list it in `upstream.schema.{}.carry`",
+        Vec::from_iter(names).join(" or "),
+        collection.name.escape_debug()
+    ));
+    false
 }
 
 /// `None` if there are too many, or one has no path.
@@ -110,12 +148,11 @@ impl Scalar<'_> {
         &self,
         collection: &Collection,
         has_schema: bool,
+        is_declared: bool,
     ) -> Result<Option<&'static str>, Refusal> {
-        let is_cast = async || {
-            let fact = Fact::RejectsText(&self.field);
-            Ok::<_, Refusal>(
-                has_schema && rejects(collection, fact, &self.field, NONSENSE.into()).await?,
-            )
+        let is_cast = async || match has_schema {
+            true => collection.rejects_text(&self.field).await,
+            false => Ok(is_declared),
         };
         Ok(match self.value {
             Value::Null => Some("null"),
@@ -151,35 +188,4 @@ impl Scalar<'_> {
         (is_plain && collection.filtering.lost_types == Some(LostTypes::All))
             || (!is_void(self.value) && collection.types.at(&self.field).is_some_and(is_named))
     }
-}
-
-/// mongoose casts the operand of `$exists` only for a field with a type. MongoDB takes any.
-async fn is_in_schema(collection: &Collection, field: &FieldPath) -> Result<bool, Refusal> {
-    let condition = json!({"$exists": NONSENSE});
-    rejects(collection, Fact::IsInSchema(field), field, condition).await
-}
-
-async fn rejects(
-    collection: &Collection,
-    fact: Fact<'_>,
-    field: &FieldPath,
-    condition: Value,
-) -> Result<bool, Refusal> {
-    if let Some(finding) = collection.recall(fact) {
-        return Ok(finding == ProbeResult::Yes);
-    }
-    let filter = collection.with_ids(&[]);
-    let filter = json!({"$and": [filter, {field.as_str(): condition}]});
-    let is_rejected = match collection.finds(filter).await? {
-        // Many apps answer 500 to a failed cast.
-        ProbeResult::Unanswered(Unanswered::Rejected(status))
-            if matches!(status.as_u16(), 400 | 422 | 500) =>
-        {
-            true
-        }
-        ProbeResult::Unanswered(other) => return Err(collection.unanswered(other)),
-        ProbeResult::Yes | ProbeResult::No => false,
-    };
-    collection.remember(fact, is_rejected.into());
-    Ok(is_rejected)
 }

@@ -8,7 +8,8 @@ use crate::enforce::collection::Collection;
 use crate::enforce::values::subdocument;
 use crate::refusal::{Cause, Refusal};
 
-const FIELDS_AT_ONCE: usize = 32;
+/// Brackets keep 20 branches.
+const FIELDS_AT_ONCE: usize = 20;
 
 /// Whether a write would erase one of the `named` fields, or any other that is not `unprotected`.
 /// It overwrites the document if it `replaces`, and else the objects in its body. `None` if the
@@ -32,9 +33,16 @@ pub async fn erases(
         let is_known = value_at(stored, field).or(value_at(body, field)).is_some();
         is_reached(field.root()) && !is_in_list && !is_known
     };
-    for fields in Vec::from_iter(named.iter().filter(is_at_risk)).chunks(FIELDS_AT_ONCE) {
-        let exists = |field: &&FieldPath| json!({field.as_str(): {"$exists": true}});
-        let any = json!({"$or": Vec::from_iter(fields.iter().map(exists))});
+    let declared = validator.request.config.unserved(&collection.name);
+    let suspects = match declared {
+        Some(declared) => Vec::from_iter(declared.iter().filter(|it| !unprotected.covers(it))),
+        None => Vec::from_iter(named),
+    };
+    for fields in Vec::from_iter(suspects.into_iter().filter(is_at_risk)).chunks(FIELDS_AT_ONCE) {
+        if !collection.takes_exists().await? {
+            return Ok(None);
+        }
+        let any = json!({"$or": Vec::from_iter(fields.iter().map(|it| collection.exists(it)))});
         match collection.matches_unprobed(&id, &any).await? {
             Some(false) => {}
             answer => return Ok(answer),
@@ -42,7 +50,7 @@ pub async fn erases(
     }
 
     // The comparison depends on the order of keys, which a backend that sorts them has lost.
-    if stored.keys().is_sorted() && !collection.dialect.runs_app_code() {
+    if declared.is_some() || (stored.keys().is_sorted() && !collection.dialect.runs_app_code()) {
         return Ok(Some(false));
     }
     let differs = |path: &str, rebuilt| json!({"$expr": {"$ne": [path, rebuilt]}});
@@ -62,8 +70,44 @@ pub async fn erases(
     if tests.is_empty() {
         return Ok(Some(false));
     }
-    let any = json!({"$or": tests});
-    collection.matches_unprobed(&id, &any).await
+    let differs = (collection.matches_unprobed(&id, &json!({"$or": tests}))).await?;
+    if differs == Some(false) || !collection.dialect.runs_app_code() {
+        return Ok(differs);
+    }
+
+    // mongoose serves the members of an object in the order of its schema, which `$jsonSchema` ignores.
+    let others = stored.iter().filter(|(key, _)| is_reached(key));
+    let mut schema = schema_of(others, unprotected, replaces);
+    if let Some(Value::Object(properties)) = schema.get_mut("properties") {
+        let own = [id_key]
+            .into_iter()
+            .chain(collection.fields.bookkeeping.iter().copied());
+        properties.extend(own.map(|key| (key.to_owned(), json!({}))));
+    }
+    let fits = async |schema: Value| {
+        (collection.matches_unprobed(&id, &json!({"$jsonSchema": schema}))).await
+    };
+    // A backend that drops the operator finds the document with any schema.
+    let has_no_others =
+        fits(schema).await? == Some(true) && fits(json!({"not": {}})).await? == Some(false);
+    Ok(has_no_others.then_some(false).or(differs))
+}
+
+/// The JSON schema of an object that has no protected members but the served ones. Unless it is
+/// `overwritten`, the object itself may have any.
+fn schema_of<'a>(
+    served: impl Iterator<Item = (&'a String, &'a Value)>,
+    unprotected: &FieldSet,
+    overwritten: bool,
+) -> Value {
+    let member = |(key, value): (&String, &Value)| {
+        let inner = subdocument(value).map(|it| schema_of(it.iter(), unprotected.child(key), true));
+        (key.clone(), inner.unwrap_or_else(|| json!({})))
+    };
+    // MongoDB would take a key with a dot for a path.
+    let properties = Document::from_iter(served.filter(|it| !it.0.contains('.')).map(member));
+    let is_open = !(overwritten && guards_others(unprotected));
+    json!({"properties": properties, "additionalProperties": is_open})
 }
 
 /// With each update, Eve gives its default to a top-level field that it keeps back. It cannot be
