@@ -4,6 +4,7 @@ use serde_json::json;
 
 use crate::support::refusal::{Refusal, given_away};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, ann, order, stored, with};
+use crate::support::tracker::on_kinds;
 use crate::support::{Backend, Kind, on_every_backend, on_frameworks};
 
 on_every_backend!(
@@ -12,6 +13,7 @@ on_every_backend!(
     a_body_that_cannot_be_read_is_refused,
     a_body_on_a_read_is_not_forwarded,
 );
+on_kinds!([express Express, fastapi FastApi, feathers Feathers]: a_form_is_refused_where_the_app_decides_what_it_means);
 on_frameworks!(
     a_form_is_checked_and_stamped_like_json,
     a_form_cannot_give_a_document_away,
@@ -113,4 +115,18 @@ fn a_body_on_a_read_is_not_forwarded(backend: Backend) {
         .get("orders")
         .json(json!({name: {"pin": "pin-1"}}));
     assert_eq!(stack.ids(&list.send()).len(), 3);
+}
+
+fn a_form_is_refused_where_the_app_decides_what_it_means(kind: Kind) {
+    let stack = shop::open(Backend::fresh(kind));
+    let fields = [("owner", "bob")];
+    for (method, path) in [("POST", "orders".into()), ("PATCH", order(ANNS))] {
+        let request = ann(&stack).request(method, &path);
+        for form in [
+            request.clone().form(&fields),
+            request.multipart(&fields, &[]),
+        ] {
+            stack.unchanged_by(form).expect(415);
+        }
+    }
 }

@@ -5,13 +5,15 @@ use serde_json::json;
 use crate::support::refusal::{forbidden, hidden_field, not_creatable, unenforceable, unwritable};
 use crate::support::shop::{self, admin, ann, stored};
 use crate::support::stack::Stack;
-use crate::support::{Backend, Kind, Request, on_frameworks};
+use crate::support::{Backend, Kind, Request, on_every_backend};
 
-on_frameworks!(
-    every_document_of_a_posted_list_is_stamped,
-    a_posted_list_is_refused_whole,
+on_every_backend!(
     a_bulk_delete_spares_hidden_documents,
     a_bulk_delete_needs_its_flag,
+);
+on_every_backend!(but FastApi:
+    every_document_of_a_posted_list_is_stamped,
+    a_posted_list_is_refused_whole,
 );
 
 fn every_document_of_a_posted_list_is_stamped(backend: Backend) {
@@ -64,6 +66,11 @@ fn a_bulk_delete_spares_hidden_documents(backend: Backend) {
         stack.refuses(delete(json!({"owner": "ann"})), unenforceable(message));
         return;
     }
+    if stack.kind.is_described() {
+        let refusal = stack.unchanged_by(ann(&stack).delete("orders")).expect(403);
+        assert!(refusal.text().contains("write them by id"));
+        return;
+    }
     let name = stack.filter(json!({}))[0].0;
     stack.refuses(delete(json!({"pin": "pin-1"})), hidden_field(name, "pin"));
     delete(json!({"item": "tea"})).send();
@@ -82,6 +89,11 @@ fn a_bulk_delete_needs_its_flag(backend: Backend) {
         ann(&stack).at("DELETE", &path),
         forbidden("bulk deletes are not allowed"),
     );
-    everything(admin(&stack).at("DELETE", &path));
-    assert_eq!(stack.stored("orders").len(), 0);
+    let answer = everything(admin(&stack).at("DELETE", &path));
+    match stack.kind {
+        // The app's own answers, as it has no such route.
+        Kind::Express => drop(answer.expect(404)),
+        Kind::FastApi => drop(answer.expect(405)),
+        _ => assert_eq!(stack.stored("orders").len(), 0),
+    }
 }

@@ -9,7 +9,7 @@ use crate::support::stack::Stack;
 use crate::support::tracker::{self, *};
 use crate::support::{Backend, Kind};
 
-on_every_kind!(
+on_every_app!(
     an_invoice_goes_from_draft_to_sent_to_paid_and_only_finance_marks_it_paid,
     a_whole_form_can_be_sent_back_with_only_its_writable_fields_changed,
 );

@@ -3,15 +3,12 @@
 use mongodb::bson::Document;
 use serde_json::{Value, json};
 
-use crate::support::policies::rule;
 use crate::support::refusal::Refusal;
 use crate::support::stack::Stack;
 use crate::support::tracker::*;
 use crate::support::{Kind, extended};
 
-on_kinds!([eve Eve, restify Restify, restheart Restheart]:
-    a_null_among_a_filters_values_means_what_it_does_to_mongodb,
-);
+on_every_app!(a_null_among_a_filters_values_means_what_it_does_to_mongodb,);
 
 fn a_null_among_a_filters_values_means_what_it_does_to_mongodb(kind: Kind) {
     let values = json!([null, "draft"]);
@@ -38,19 +35,23 @@ fn a_null_among_a_filters_values_means_what_it_does_to_mongodb(kind: Kind) {
         json!({"_id": id(4), "status": null, "tasks": []}),
     ];
     seed(&backend, "invoices", invoices);
-    let reading = |(n, filter)| {
-        rule(
-            &format!("equals(%{{q,n}}, '{n}')"),
-            json!({"readFilter": filter}),
-        )
-    };
+    let reading = |(n, filter)| json!({"roles": [format!("r{n}")], "predicate": "true", "mongo": {"readFilter": filter}});
     let acl = Value::from_iter(filters.iter().enumerate().map(reading));
     let stack = Stack::at_root(backend, json!({"acl": acl}));
     for (n, filter) in filters.iter().enumerate() {
         let answer = stack
-            .user("ann", &["user"])
-            .get(&format!("invoices?n={n}"))
+            .user("ann", &[&format!("r{n}")])
+            .get("invoices")
             .send();
+        if kind == Kind::Feathers {
+            assert!(
+                answer
+                    .expect(403)
+                    .text()
+                    .contains("brackets in a query cannot say")
+            );
+            continue;
+        }
         if kind == Kind::Eve && refused_on_eve.contains(filter) {
             assert!(format!("{:?}", Refusal::of(&answer)).contains("Eve would misread"));
             continue;

@@ -1,20 +1,22 @@
 //! A client's own filter, sort and projection.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::refusal::{hidden_field, unenforceable, unlisted_parameter};
 use crate::support::shop::{self, ANNS, admin, ann, order};
-use crate::support::{Backend, Kind, oid, on_frameworks, plain};
+use crate::support::{Backend, Kind, oid, on_every_backend, plain};
 
-on_frameworks!(
+on_every_backend!(
+    a_sort_cannot_probe_a_hidden_field,
+    an_unknown_parameter_is_refused_only_under_a_limit,
+);
+on_every_backend!(but FastApi:
     filters_on_visible_fields_work,
     a_clients_filter_cannot_widen_the_policys,
     a_filter_cannot_probe_a_hidden_field,
     operators_that_name_no_field_are_refused,
-    a_sort_cannot_probe_a_hidden_field,
     projections_choose_among_visible_fields,
     a_projection_cannot_bring_back_a_hidden_field,
-    an_unknown_parameter_is_refused_only_under_a_limit,
 );
 
 fn filters_on_visible_fields_work(backend: Backend) {
@@ -45,6 +47,11 @@ fn filters_on_visible_fields_work(backend: Backend) {
         let list = ann(&stack)
             .get("orders")
             .params(stack.filter(filter.clone()));
+        let lacks = |operator| filter.to_string().contains(operator);
+        if stack.kind == Kind::Feathers && (lacks("$elemMatch") || lacks("$exists")) {
+            list.send().expect(403);
+            continue;
+        }
         let expected: Vec<_> = expected.iter().copied().map(oid).collect();
         assert_eq!(stack.ids(&list.send()), expected, "{filter}");
     }
@@ -90,13 +97,16 @@ fn a_filter_cannot_probe_a_hidden_field(backend: Backend) {
         let filter = stack.filter(filter);
         for path in [stack.path("orders"), stack.count_path("orders")] {
             let probe = ann(&stack).at("GET", &path).params(filter.clone());
-            stack.refuses(probe, hidden_field(filter[0].0, field));
+            stack.refuses(probe, stack.hidden_in_filter(field));
         }
+        let direct = stack.direct.get(stack.path("orders"));
+        let status = direct.params(filter.clone()).send().status;
+        assert!(status == 200 || stack.kind == Kind::Feathers);
         admin(&stack)
             .get("orders")
             .params(filter)
             .send()
-            .expect(200);
+            .expect(status);
     }
 }
 
@@ -108,9 +118,12 @@ fn operators_that_name_no_field_are_refused(backend: Backend) {
         ("$jsonSchema", json!({"required": ["pin"]})),
     ] {
         let filter = stack.filter(json!({"$and": [{operator: operand}]}));
+        let place = match stack.kind {
+            Kind::Feathers => "the query".to_owned(),
+            _ => format!("`{}`", filter[0].0),
+        };
         let message = format!(
-            "`{operator}` cannot be used in `{}` when the policy restricts this request",
-            filter[0].0
+            "`{operator}` cannot be used in {place} when the policy restricts this request"
         );
         stack.refuses(
             ann(&stack).get("orders").params(filter),
@@ -123,7 +136,7 @@ fn a_sort_cannot_probe_a_hidden_field(backend: Backend) {
     let stack = shop::open(backend);
     for field in ["pin", "profile", "profile.pin", "items", "items.cost"] {
         let sorted = ann(&stack).get("orders").params(stack.sort(field, -1));
-        stack.refuses(sorted, hidden_field("sort", field));
+        stack.refuses(sorted, stack.hidden_in_sort(field));
     }
     let sorted = ann(&stack)
         .get("orders")
@@ -155,6 +168,11 @@ fn projections_choose_among_visible_fields(backend: Backend) {
                 .params(stack.projection(projection.clone()))
         };
         let list = get("orders").params(stack.sort("qty", 1)).send();
+        if stack.kind == Kind::Feathers && projection["owner"] == 0 {
+            // Its `$select` takes only the fields to include.
+            list.expect(403);
+            continue;
+        }
         assert_eq!(stack.documents(&list)[0], expected);
         assert_eq!(plain(&get(&order(ANNS)).send().json()), expected);
     }
@@ -162,7 +180,9 @@ fn projections_choose_among_visible_fields(backend: Backend) {
 
 fn a_projection_cannot_bring_back_a_hidden_field(backend: Backend) {
     let stack = shop::open(backend);
-    let name = stack.projection(Value::Null)[0].0;
+    let name = stack.projection(json!({"qty": 1}))[0]
+        .0
+        .trim_end_matches("[]");
     let get = |projection| {
         ann(&stack)
             .get(&order(ANNS))
@@ -181,10 +201,17 @@ fn a_projection_cannot_bring_back_a_hidden_field(backend: Backend) {
         json!({"$concat": ["$pin"]}),
         json!({"$elemMatch": {"cost": 7}}),
     ] {
-        stack.refuses(get(json!({"item": expression})), unenforceable(&message));
+        let computed = get(json!({"item": expression}));
+        match stack.kind {
+            Kind::Feathers => drop(computed.send().expect(403)),
+            Kind::Express => drop(computed.send().expect(400)),
+            _ => stack.refuses(computed, unenforceable(&message)),
+        }
     }
-    let without = get(json!({"pin": 0})).send().expect(200);
-    assert_eq!(plain(&without.json()), shop::shown(ANNS));
+    if stack.kind != Kind::Feathers {
+        let without = get(json!({"pin": 0})).send().expect(200);
+        assert_eq!(plain(&without.json()), shop::shown(ANNS));
+    }
 }
 
 fn an_unknown_parameter_is_refused_only_under_a_limit(backend: Backend) {
@@ -194,7 +221,12 @@ fn an_unknown_parameter_is_refused_only_under_a_limit(backend: Backend) {
     } else {
         "where"
     };
-    for name in ["lang", "_method", foreign] {
+    // On Feathers, any other name is a field's, and the query schema rejects what it lacks.
+    let (names, status) = match stack.kind {
+        Kind::Feathers => (["$lang", "$client", "$eager"], 400),
+        _ => (["lang", "_method", foreign], 200),
+    };
+    for name in names {
         stack.refuses(
             ann(&stack).get("orders").query(name, "x"),
             unlisted_parameter(name),
@@ -203,7 +235,7 @@ fn an_unknown_parameter_is_refused_only_under_a_limit(backend: Backend) {
             .get("orders")
             .query(name, "x")
             .send()
-            .expect(200);
+            .expect(status);
     }
     let cache_buster = ann(&stack).get("orders?_=1700000000").send();
     assert_eq!(stack.ids(&cache_buster), [1, 3, 5].map(oid));

@@ -5,9 +5,7 @@ use serde_json::{Value, json};
 use crate::support::refusal::{Refusal, forbidden, unenforceable, unwritable};
 use crate::support::shop::{self, ANNS, MISSING, ann, order};
 use crate::support::stack::{ANY_UPSTREAM, Stack, on_backend};
-use crate::support::{
-    Backend, Gateway, Recorder, Reply, Setup, oid, on_every_backend, on_frameworks, user,
-};
+use crate::support::{Backend, Gateway, Recorder, Reply, Setup, oid, on_every_backend, user};
 
 on_backend!(restify, Restify: a_cast_does_not_get_past_a_negated_predicate);
 on_backend!(eve, Eve: an_upsert_does_not_show_that_its_id_holds_a_large_document);
@@ -16,8 +14,8 @@ on_every_backend!(
     a_strangers_document_is_missing_even_if_too_large_to_check,
     a_strangers_document_is_missing_however_deep,
     an_ambiguous_request_does_not_slip_to_a_broader_rule,
+    a_write_does_not_show_the_structure_of_a_hidden_field,
 );
-on_frameworks!(a_write_does_not_show_the_structure_of_a_hidden_field,);
 on_backend!(restheart, Restheart: a_bulk_update_of_nothing_touches_no_document, a_nested_key_keeps_its_dot, another_spelling_of_a_number_does_not_reach_a_broader_rule);
 
 fn a_small_body_cannot_expand_into_a_huge_one(backend: Backend) {

@@ -8,8 +8,8 @@ use crate::support::stack::{Caller, Stack};
 use crate::support::tracker::*;
 use crate::support::{Backend, Kind};
 
-on_kinds!([eve Eve, restify Restify, restheart Restheart]: only_shared_collections_and_exempt_roles_cross_tenants);
 on_every_app!(
+    only_shared_collections_and_exempt_roles_cross_tenants,
     every_model_is_confined_and_stamped,
     a_lookup_finds_only_the_tenants_documents,
 );
@@ -23,6 +23,14 @@ fn everything(role: &str) -> Value {
 /// Task 1 is of `acme`, and task 2 of `globex`. So are the users, which are shared.
 fn confined(backend: Backend, policy: Value) -> Stack {
     for collection in ["tasks", "users"] {
+        // mongoose finds a user only by the text that its schema has for an id.
+        let id = |n| {
+            if collection == "users" && backend.kind == Kind::Express {
+                hex(n).into()
+            } else {
+                id(n)
+            }
+        };
         seed(
             &backend,
             collection,
@@ -95,7 +103,10 @@ fn only_shared_collections_and_exempt_roles_cross_tenants(kind: Kind) {
             undeclared(),
         ),
         Kind::Restheart => drop(stack.unchanged_by(ann.delete("tasks")).expect(403)),
-        _ => stack.refuses(ann.get("users?populate=task"), undeclared()),
+        Kind::Restify | Kind::Express => {
+            stack.refuses(ann.get("users?populate=task"), undeclared())
+        }
+        Kind::Feathers | Kind::FastApi => drop(ann.get("users?$populate=task").send().expect(403)),
     }
 }
 

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::refusal::{Refusal, no_rule};
 use crate::support::shop::{self, ANNS, BOBS, admin, ann, order};
-use crate::support::{Backend, Kind, oid, on_every_backend, on_frameworks};
+use crate::support::{Backend, Kind, oid, on_every_backend};
 
 on_every_backend!(
     a_route_deny_holds_in_every_spelling,
@@ -14,8 +14,8 @@ on_every_backend!(
     ambiguous_paths_are_refused_even_for_an_admin,
     method_overrides_are_dropped,
     a_rule_for_options_lets_a_browsers_preflight_through,
+    harmless_spellings_keep_working,
 );
-on_frameworks!(harmless_spellings_keep_working,);
 
 fn a_route_deny_holds_in_every_spelling(backend: Backend) {
     let denied = format!("/routes{}", backend.path(&order(BOBS)));
@@ -104,9 +104,18 @@ fn ambiguous_paths_are_refused_even_for_an_admin(backend: Backend) {
 
 fn harmless_spellings_keep_working(backend: Backend) {
     let stack = shop::open(backend);
-    assert_eq!(ann(&stack).ids("orders/"), [1, 3, 5].map(oid));
     let escaped = format!("orders/%36{}", &oid(ANNS)[1..]);
-    assert_eq!(ann(&stack).read(&escaped), shop::shown(ANNS));
+    match stack.kind {
+        // Its router decodes no escapes.
+        Kind::Feathers => drop(ann(&stack).get(&escaped).send().expect(404)),
+        _ => assert_eq!(ann(&stack).read(&escaped), shop::shown(ANNS)),
+    }
+    if stack.kind == Kind::FastApi {
+        let redirect = ann(&stack).get("orders/").send().expect(307);
+        assert!(redirect.header("location").unwrap().ends_with("/v1/orders"));
+        return;
+    }
+    assert_eq!(ann(&stack).ids("orders/"), [1, 3, 5].map(oid));
     if stack.kind != Kind::Eve {
         let upper = format!("orders/{}/", oid(ANNS).to_uppercase());
         assert_eq!(ann(&stack).read(&upper), shop::shown(ANNS));

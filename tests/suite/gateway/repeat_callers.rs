@@ -7,13 +7,13 @@ use crate::support::policies::users_under;
 use crate::support::refusal::forbidden;
 use crate::support::shop::{ANNS, order, stored};
 use crate::support::stack::{ANY_UPSTREAM, Stack};
-use crate::support::{Backend, Setup, oid, on_every_backend, on_frameworks};
+use crate::support::{Backend, Setup, oid, on_every_backend};
 
 on_every_backend!(
     tokens_of_one_person_keep_their_own_claims,
     a_new_policy_holds_for_a_caller_who_was_just_served,
+    a_filter_that_reads_the_request_follows_each_request,
 );
-on_frameworks!(a_filter_that_reads_the_request_follows_each_request,);
 
 fn policy(filter: Value) -> Value {
     users_under(json!({"readFilter": filter}))
@@ -38,9 +38,9 @@ fn tokens_of_one_person_keep_their_own_claims(backend: Backend) {
 }
 
 fn a_filter_that_reads_the_request_follows_each_request(backend: Backend) {
-    let stack = open(backend, json!({"owner": "@qparams['_']"}));
+    let stack = open(backend, json!({"owner": "@qparams['owner']"}));
     let cy = stack.user("cy", &["user"]);
-    let ids = |owner| stack.ids(&cy.get(&format!("orders?_={owner}")).send().expect(200));
+    let ids = |owner| stack.ids(&cy.get(&format!("orders?owner={owner}")).send().expect(200));
     for _ in 0..2 {
         assert_eq!(ids("ann"), [1, 3, 5].map(oid));
         assert_eq!(ids("bob"), [2, 4].map(oid));

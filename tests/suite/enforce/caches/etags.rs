@@ -6,9 +6,9 @@ use super::item;
 use crate::support::ann;
 use crate::support::policies::rule;
 use crate::support::proxy::Proxy;
-use crate::support::{Backend, Gateway, Kind, Recorder, Reply, oid, on_frameworks};
+use crate::support::{Backend, Gateway, Kind, Recorder, Reply, oid, on_every_backend};
 
-on_frameworks!(a_304_confirms_only_the_same_view,);
+on_every_backend!(a_304_confirms_only_the_same_view,);
 
 fn hiding(backend: &Backend, fields: Value) -> Gateway {
     let mongo = json!({"projectResponse": fields});
@@ -29,7 +29,8 @@ fn a_304_confirms_only_the_same_view(backend: Backend) {
     for (first, before) in gateways.iter().enumerate() {
         let copy = before.get(&path).bearer(&ann()).send().expect(200);
         let Some(etag) = copy.header("etag") else {
-            assert!(backend.kind == Kind::Restify && first > 0);
+            let is_unversioned = backend.kind == Kind::Restify || backend.kind.is_described();
+            assert!(is_unversioned && (first > 0 || backend.kind.is_described()));
             continue;
         };
         for (second, after) in gateways.iter().enumerate() {

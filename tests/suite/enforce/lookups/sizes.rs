@@ -2,8 +2,8 @@
 
 use super::*;
 
-on_every_kind!(
-    a_set_is_read_to_its_end_however_the_backend_pages,
+on_every_app!(a_set_is_read_to_its_end_however_the_backend_pages);
+on_kinds!([eve Eve, restify Restify, restheart Restheart, express Express, fastapi FastApi]:
     an_oversized_deny_holds_for_a_document_and_refuses_a_list,
 );
 on_kinds!([eve Eve, restify Restify, restheart Restheart]:

@@ -4,10 +4,10 @@ use mongodb::bson::doc;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::support::on_frameworks;
+use crate::support::on_every_backend;
 use crate::support::refusal::not_found;
 
-on_frameworks!(
+on_every_backend!(but Feathers:
     a_rule_on_a_path_is_not_passed_by_another_spelling,
     a_caller_whose_rules_name_no_id_keeps_every_spelling,
 );
@@ -20,9 +20,11 @@ fn collated(kind: Kind, policy: Value) -> Stack {
             json!({"_id": text, "note": text}),
             json!({"item_url": "regex('[^/]+')"}),
         ),
-        Kind::Restify => mongoose(json!({"_id": "String", "note": "String"}), json!({})),
         Kind::Restheart => Backend::fresh(kind),
-        other => unreachable!("{other:?}"),
+        _ => {
+            let schema = json!({"_id": "String", "note": "String"});
+            Backend::app(kind, json!({"models": {"items": {"schema": schema}}}))
+        }
     };
     let create = doc! {"create": "items", "collation": {"locale": "en", "strength": 1}};
     backend.database.run_command(create).run().unwrap();

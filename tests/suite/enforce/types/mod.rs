@@ -35,10 +35,6 @@ fn typed_backend(kind: Kind) -> Backend {
             kind,
             json!({"DOMAIN": {"tasks": eve("objectid"), "notes": eve("string")}}),
         ),
-        Kind::Restify => Backend::app(
-            kind,
-            json!({"models": {"tasks": mongoose("ObjectId"), "notes": mongoose("String")}}),
-        ),
         Kind::Restheart => {
             let backend = Backend::fresh(kind);
             for collection in ["/tasks", "/notes"] {
@@ -47,7 +43,10 @@ fn typed_backend(kind: Kind) -> Backend {
             }
             backend
         }
-        other => unreachable!("{other:?}"),
+        _ => Backend::app(
+            kind,
+            json!({"models": {"tasks": mongoose("ObjectId"), "notes": mongoose("String")}}),
+        ),
     }
 }
 

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use super::{UUID, seed, stack, typed_backend};
 use crate::support::policies::users_under;
 use crate::support::stack::on_backend;
-use crate::support::{Backend, Gateway, Recorder, oid, on_frameworks, token};
+use crate::support::{Backend, Gateway, Recorder, oid, on_every_backend, token};
 
-on_frameworks!(
+on_every_backend!(
     an_owner_filter_finds_object_ids_in_every_model,
     a_stamp_is_stored_as_the_declared_type,
     a_caller_whose_id_does_not_fit_is_refused,

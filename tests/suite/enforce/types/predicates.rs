@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use super::{stack, typed_backend};
 use crate::support::stack::{Stack, on_backend};
-use crate::support::{Backend, Kind, oid, on_frameworks};
+use crate::support::{Backend, Kind, oid, on_every_backend};
 
-on_frameworks!(a_declared_type_casts_both_sides);
+on_every_backend!(a_declared_type_casts_both_sides,);
 on_backend!(eve, Eve: a_number_that_may_be_cut_does_not_pass, a_declared_double_keeps_its_fraction);
 on_backend!(restify, Restify:
     text_that_a_setter_may_change_does_not_pass,

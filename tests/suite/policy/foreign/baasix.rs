@@ -6,10 +6,12 @@ use time::{Duration, OffsetDateTime};
 
 use super::{assert_load_error, listed_and_imported, serving};
 use crate::support::refusal::{no_rule, no_token, unwritable};
-use crate::support::{Backend, Kind, on_every_backend, on_frameworks};
+use crate::support::{Backend, Kind, on_every_backend};
 
 on_every_backend!(an_export_of_roles_keeps_its_meaning,);
-on_frameworks!(defaults_are_set_where_the_client_sends_none,);
+on_every_backend!(but FastApi:
+    defaults_are_set_where_the_client_sends_none,
+);
 
 fn row(collection: &str, action: &str, more: Value) -> Value {
     let mut row = json!({"collection": collection, "action": action, "fields": null, "conditions": null, "defaultValues": null, "relConditions": null});

@@ -6,7 +6,7 @@ use crate::support::json_api::Api;
 use crate::support::refusal::{forbidden, no_rule, no_token};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order, stored};
 use crate::support::stack::{ANY_UPSTREAM, Stack};
-use crate::support::{Backend, Setup, oid, on_every_backend, on_frameworks, token, user};
+use crate::support::{Backend, Setup, oid, on_every_backend, token, user};
 
 on_every_backend!(
     users_create_and_read_their_own_orders_and_admins_do_anything,
@@ -14,8 +14,8 @@ on_every_backend!(
     descending_order_tries_the_highest_priority_first,
     a_rule_that_lacks_its_variable_does_not_fall_through,
     resthearts_own_acl_file_is_enforced_as_it_is,
+    a_predicate_on_the_body_limits_what_is_written,
 );
-on_frameworks!(a_predicate_on_the_body_limits_what_is_written,);
 
 fn users_create_and_read_their_own_orders_and_admins_do_anything(backend: Backend) {
     let own = json!({"owner": "@user._id"});
@@ -100,8 +100,14 @@ fn a_predicate_on_the_body_limits_what_is_written(backend: Backend) {
     ] {
         stack.refuses(patch().json(body), no_rule());
     }
-    stack.refuses(patch().form(&[("status", "paid")]), no_rule());
     patch().json(json!({"qty": 8})).send().expect(200);
+    if stack.kind.is_described() {
+        stack
+            .unchanged_by(patch().form(&[("qty", "9")]))
+            .expect(415);
+        return;
+    }
+    stack.refuses(patch().form(&[("status", "paid")]), no_rule());
     patch().form(&[("qty", "9")]).send().expect(200);
     assert_eq!(stack.field(&order(ANNS), "qty"), 9);
 }

@@ -5,13 +5,11 @@ use serde_json::{Value, json};
 use crate::support::json_api::Api;
 use crate::support::refusal::{Refusal, forbidden, no_rule};
 use crate::support::stack::Stack;
-use crate::support::{Backend, Kind, on_every_backend, on_frameworks, user};
+use crate::support::{Backend, Kind, on_every_backend, user};
 
 on_every_backend!(
     self_is_the_callers_own_document,
     a_write_does_not_return_what_may_not_be_read,
-);
-on_frameworks!(
     one_segment_does_not_cover_the_list_or_a_bulk_write,
     create_and_modify_are_told_apart_on_a_collection,
 );
@@ -184,8 +182,11 @@ fn one_segment_does_not_cover_the_list_or_a_bulk_write(backend: Backend) {
         stack.filter(json!({"name": {"$ne": ""}})),
     );
     stack.refuses(one.at("DELETE", &path).params(named.clone()), no_rule());
-    all.at("DELETE", &path).params(named).send();
-    assert_eq!(stack.stored("profiles").len(), 0);
+    // The hand-written apps have no such route.
+    if !matches!(stack.kind, Kind::Express | Kind::FastApi) {
+        all.at("DELETE", &path).params(named).send();
+        assert_eq!(stack.stored("profiles").len(), 0);
+    }
 }
 
 fn create_and_modify_are_told_apart_on_a_collection(backend: Backend) {
@@ -205,7 +206,8 @@ fn create_and_modify_are_told_apart_on_a_collection(backend: Backend) {
     let upsert = match stack.kind {
         Kind::Restheart => "?wm=upsert",
         Kind::Eve => "",
-        _ => return stack.refuses(creator.post("profiles/cy", name()), no_rule()),
+        Kind::Restify => return stack.refuses(creator.post("profiles/cy", name()), no_rule()),
+        _ => return stack.refuses(creator.put("profiles/cy", name()), no_rule()),
     };
     let path = format!("profiles/di{upsert}");
     stack.refuses(

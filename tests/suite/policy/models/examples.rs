@@ -5,14 +5,11 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::support::refusal::{
-    hidden_field, no_rule, no_token, not_creatable, not_found, unwritable,
-};
+use crate::support::refusal::{no_rule, no_token, not_creatable, not_found, unwritable};
 use crate::support::stack::Stack;
-use crate::support::{Backend, SECRET, Setup, on_every_backend, on_frameworks};
+use crate::support::{Backend, SECRET, Setup, on_every_backend};
 
-on_every_backend!(acl, crud_groups, permissions, capabilities,);
-on_frameworks!(routes,);
+on_every_backend!(acl, crud_groups, permissions, capabilities, routes,);
 
 #[test]
 fn every_example_passes_check_without_a_warning() {
@@ -69,7 +66,7 @@ fn routes(backend: Backend) {
     assert_eq!(ann.list("users"), expected);
     stack.refuses(
         ann.get("users").params(stack.sort("email", 1)),
-        hidden_field("sort", "email"),
+        stack.hidden_in_sort("email"),
     );
     ann.patch("users/ann", json!({"email": "new@x"}))
         .send()

@@ -4,10 +4,10 @@ use serde_json::json;
 
 use super::routes::seeded;
 use crate::support::policies::{allow, filtered, user_role};
-use crate::support::refusal::{hidden_field, unwritable};
+use crate::support::refusal::unwritable;
 use crate::support::shop::ann;
 use crate::support::stack::{Stack, on_backend};
-use crate::support::{Backend, on_every_backend, on_frameworks, plain};
+use crate::support::{Backend, Kind, on_every_backend, plain};
 
 on_every_backend!(
     a_list_shows_my_email_and_nobody_elses,
@@ -15,7 +15,7 @@ on_every_backend!(
     a_replace_keeps_what_is_hidden_in_that_document,
     the_fields_of_one_grant_do_not_join_the_documents_of_another,
 );
-on_frameworks!(
+on_every_backend!(but FastApi:
     no_projection_changes_which_emails_are_shown,
     a_query_may_use_only_fields_that_every_document_shows,
 );
@@ -54,6 +54,11 @@ fn no_projection_changes_which_emails_are_shown(backend: Backend) {
                 .params(stack.projection(projection.clone()))
         };
         let list = get("users").params(stack.sort("username", 1)).send();
+        if stack.kind == Kind::Feathers && projection != json!({"email": 1}) {
+            // Its `$select` takes only the fields to include.
+            list.expect(403);
+            continue;
+        }
         assert_eq!(json!(stack.documents(&list)), expected, "{projection}");
         assert_eq!(
             plain(&get("users/bob").send().json()),
@@ -66,14 +71,13 @@ fn no_projection_changes_which_emails_are_shown(backend: Backend) {
 fn a_query_may_use_only_fields_that_every_document_shows(backend: Backend) {
     let stack = directory(backend);
     let by_email = stack.filter(json!({"email": "bob@x"}));
-    let name = by_email[0].0;
     stack.refuses(
         ann(&stack).get("users").params(by_email),
-        hidden_field(name, "email"),
+        stack.hidden_in_filter("email"),
     );
     stack.refuses(
         ann(&stack).get("users").params(stack.sort("email", 1)),
-        hidden_field("sort", "email"),
+        stack.hidden_in_sort("email"),
     );
     let by_name = ann(&stack)
         .get("users")

@@ -4,15 +4,15 @@ use serde_json::{Value, json};
 
 use crate::support::refusal::{no_rule, not_found, unwritable};
 use crate::support::stack::Stack;
-use crate::support::{Backend, oid, on_every_backend, on_frameworks};
+use crate::support::{Backend, Kind, oid, on_every_backend};
 
 on_every_backend!(
     each_action_has_its_own_fields_and_conditions,
     no_fields_is_all_and_an_empty_list_is_only_the_id,
     every_spelling_of_the_current_user_works,
     a_condition_on_a_missing_claim_grants_nothing,
+    named_operators_select_the_same_documents_in_lists_and_by_id,
 );
-on_frameworks!(named_operators_select_the_same_documents_in_lists_and_by_id,);
 
 fn each_action_has_its_own_fields_and_conditions(backend: Backend) {
     let own = json!({"user_id": {"$CURRENT_USER": "id"}});
@@ -143,6 +143,15 @@ fn assert_selections(backend: Backend, cases: &[(Value, &[u32])]) {
             "sub": "ann", "roles": [format!("r{number}")], "email": "ann@x", "likes": ["Tea", "Jam"],
             "role": {"id": "buyer"}, "department": {"id": "sales"},
         }));
+        let needs_json =
+            ["Null", "arrayContains", "notBetween"].map(|it| condition.to_string().contains(it));
+        if stack.kind == Kind::Feathers && needs_json.contains(&true) {
+            for path in ["products".into(), product(1)] {
+                let refusal = ann.get(&path).send().expect(403);
+                assert!(refusal.text().contains("brackets in a query cannot say"));
+            }
+            continue;
+        }
         let ids: Vec<_> = expected.iter().copied().map(oid).collect();
         assert_eq!(ann.ids("products"), ids, "{condition}");
         for n in 1..=3 {

@@ -5,13 +5,11 @@ use serde_json::{Value, json};
 use crate::support::refusal::{no_rule, not_found};
 use crate::support::shop::order;
 use crate::support::stack::{ANY_UPSTREAM, Caller, Stack};
-use crate::support::{Backend, Kind, Setup, oid, on_every_backend, on_frameworks};
+use crate::support::{Backend, Kind, Setup, oid, on_every_backend};
 
 on_every_backend!(
     a_document_cannot_be_created_in_or_moved_to_another_tenant,
     a_permission_serves_only_its_own_tenant,
-);
-on_frameworks!(
     a_tenant_reads_and_counts_only_its_own,
     a_tenant_cannot_write_anothers,
 );
@@ -23,10 +21,12 @@ fn a_tenant_reads_and_counts_only_its_own(backend: Backend) {
         (acme.ids("orders"), acme.count("orders")),
         (vec![oid(1)], 1)
     );
-    let theirs = acme
-        .get("orders")
-        .params(stack.filter(json!({"tenant_Id": "bolt"})));
-    assert_eq!(stack.ids(&theirs.send()), [""; 0]);
+    if stack.kind != Kind::FastApi {
+        let theirs = acme
+            .get("orders")
+            .params(stack.filter(json!({"tenant_Id": "bolt"})));
+        assert_eq!(stack.ids(&theirs.send()), [""; 0]);
+    }
     for n in [2, 3] {
         stack.cannot_tell(acme.get(&order(n)), acme.get(&order(9)));
     }
@@ -47,8 +47,12 @@ fn a_tenant_cannot_write_anothers(backend: Backend) {
         .stored("orders")
         .into_iter()
         .map(|order| order["_id"].clone());
-    // Eve's bulk delete takes no filter, and is refused.
-    let first = if stack.kind == Kind::Eve { 1 } else { 2 };
+    // A bulk delete that may take no filter is refused.
+    let first = if stack.kind == Kind::Eve || stack.kind.is_described() {
+        1
+    } else {
+        2
+    };
     assert_eq!(
         Value::from_iter(left),
         Value::from_iter((first..=3).map(oid))
