@@ -7,11 +7,11 @@ use clap::ValueEnum;
 use serde_json::{Value, json};
 
 use super::error::CliError;
-use super::terminal::{BAD, DOUBTFUL, PLAIN, Palette, count};
+use super::terminal::{BAD, DOUBTFUL, Palette, count};
 use crate::config::Config;
 use crate::explain::lint::{self, Warning, WarningCode};
 use crate::gateway::Simulator;
-use crate::source::{Locator, Problem, suggest};
+use crate::source::{Locator, Problem, printable, suggest};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -115,8 +115,8 @@ impl LocatedWarning {
                 true => palette.paint(BAD, "error:"),
                 false => palette.paint(DOUBTFUL, "warning:"),
             },
-            palette.paint(PLAIN, &warning.message),
-            palette.paint(PLAIN, &place.unwrap_or_default()),
+            printable(&warning.message),
+            printable(&place.unwrap_or_default()),
             warning.code.name(),
             warning.advice,
         )

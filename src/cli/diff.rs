@@ -8,13 +8,13 @@ use serde_json::Value;
 
 use super::error::CliError;
 use super::markdown;
-use super::terminal::{BAD, DOUBTFUL, HEADING, PLAIN, Palette, count};
+use super::terminal::{BAD, DOUBTFUL, HEADING, Palette, count};
 use crate::config::Config;
 use crate::document::text_of;
 use crate::explain::diff::{self, Change, Conclusion, Diff, Finding};
 use crate::gateway::Simulator;
 use crate::policy::Policy;
-use crate::source::Problems;
+use crate::source::{Problems, printable};
 
 #[derive(clap::Args)]
 #[command(after_help = "It exits 2 if a file cannot be loaded.
@@ -113,9 +113,9 @@ fn print(out: &mut io::StdoutLock, found: &Diff) -> io::Result<()> {
                     palette.paint(HEADING, &finding.who.to_string())
                 )?;
             }
-            writeln!(out, "    {}", palette.paint(PLAIN, &finding.summary()))?;
+            writeln!(out, "    {}", printable(&finding.summary()))?;
             for line in details(finding) {
-                writeln!(out, "      {}", palette.paint(PLAIN, &line))?;
+                writeln!(out, "      {}", printable(&line))?;
             }
         }
         writeln!(out)?;
@@ -185,24 +185,13 @@ fn details(finding: &Finding) -> Vec<String> {
         }
     }
     for (label, outcome) in [("old", &evidence.old), ("new", &evidence.new)] {
-        let rules = outcome
-            .get("rules")
-            .and_then(Value::as_array)
-            .into_iter()
-            .flatten();
-        let rules = Vec::from_iter(rules.map(text_of)).join(", ");
-        let rules = if rules.is_empty() {
-            rules
-        } else {
-            format!(" [{rules}]")
-        };
-        add(
-            label,
-            &format!(
-                "{}{rules}",
-                outcome.get("text").map(text_of).unwrap_or_default()
-            ),
-        );
+        let rules = outcome.get("rules").and_then(Value::as_array);
+        let rules = Vec::from_iter(rules.into_iter().flatten().map(text_of)).join(", ");
+        let text = outcome.get("text").map(text_of).unwrap_or_default();
+        match rules.is_empty() {
+            true => add(label, &text),
+            false => add(label, &format!("{text} [{rules}]")),
+        }
     }
     lines
 }

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
+use crate::source::printable;
 
 pub(super) struct ExplanationText {
     text: String,
@@ -68,7 +69,7 @@ impl ExplanationText {
             ),
             _ => (DOUBTFUL, "cannot be predicted", Some(text("/doubt"))),
         };
-        let request = self.palette.paint(PLAIN, &text("/request"));
+        let request = printable(&text("/request"));
         self.text += &format!("{request}: {}\n", self.palette.paint(style, outcome));
         if let Some(detail) = detail {
             self.line(&detail);
@@ -118,10 +119,7 @@ impl ExplanationText {
             let width = width.unwrap_or_default();
             let rest = format!("{:width$}  {}", name(rule), text(rule, "/reason"));
             let verdict = self.palette.paint(style, &format!("{verdict:13}"));
-            self.text += &format!(
-                "  {verdict}  {}\n",
-                self.palette.paint(PLAIN, rest.trim_end())
-            );
+            self.text += &format!("  {verdict}  {}\n", printable(rest.trim_end()));
         }
         match at(explanation, "/rules_for_others").as_u64() {
             Some(1) => self.line("1 rule is for other callers"),
@@ -197,7 +195,7 @@ impl ExplanationText {
     }
 
     fn line(&mut self, line: &str) {
-        self.text += &format!("  {}\n", self.palette.paint(PLAIN, line));
+        self.text += &format!("  {}\n", printable(line));
     }
 }
 

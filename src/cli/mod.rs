@@ -113,19 +113,14 @@ pub fn run() -> ExitCode {
         CliCommand::Demo(options) => demo::run(&options),
         CliCommand::Manage(command) => manage::run(&config, &command),
     };
-    let code = outcome.map_or_else(
-        |failure| {
-            report(&failure).ok();
-            ExitCode::from(if matches!(failure, CliError::Undecided(_)) {
-                2
-            } else {
-                1
-            })
-        },
-        |()| ExitCode::SUCCESS,
-    );
+    let code = match &outcome {
+        Ok(()) => 0,
+        Err(CliError::Undecided(_)) => 2,
+        Err(_) => 1,
+    };
+    outcome.or_else(|failure| report(&failure)).ok();
     Stderr.flush().ok();
-    code
+    ExitCode::from(code)
 }
 
 fn report(failure: &CliError) -> io::Result<()> {

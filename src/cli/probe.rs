@@ -9,9 +9,10 @@ use tracing::subscriber::{NoSubscriber, set_default};
 
 use super::error::CliError;
 use super::policy_source::PolicySource;
-use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
-use crate::discover::probe::{self, Finding, Level, Options, Report, WriteOptions, Writes};
+use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, Palette, count};
+use crate::discover::probe::{self, Level, Options, Report, WriteOptions, Writes};
 use crate::document::{Document, Syntax, parse_json};
+use crate::source::printable;
 
 #[derive(clap::Args)]
 #[command(after_help = "It only reads, unless it is given --write or --scratch.
@@ -108,47 +109,26 @@ pub(super) async fn run(config: &Path, options: ProbeOptions) -> Result<(), CliE
 }
 
 fn print(out: &mut impl Write, report: &Report, palette: Palette) -> io::Result<()> {
-    writeln!(
-        out,
-        "{}",
-        palette.paint(
-            HEADING,
-            report.collection.as_ref().unwrap_or(&report.upstream)
-        )
-    )?;
+    let name = report.collection.as_ref().unwrap_or(&report.upstream);
+    writeln!(out, "{}", palette.paint(HEADING, name))?;
     if !report.passed.is_empty() {
-        writeln!(
-            out,
-            "  {} {}",
-            palette.paint(GOOD, "ok:"),
-            report.passed.join(", ")
-        )?;
+        let passed = report.passed.join(", ");
+        writeln!(out, "  {} {passed}", palette.paint(GOOD, "ok:"))?;
     }
-    for Finding {
-        level,
-        message,
-        help,
-        lines,
-        ..
-    } in &report.findings
-    {
-        let style = match level {
+    for finding in &report.findings {
+        let style = match finding.level {
             Level::Problem => BAD,
             Level::Warning => DOUBTFUL,
             Level::Note | Level::ByHand => HEADING,
         };
-        writeln!(
-            out,
-            "  {} {}",
-            palette.paint(style, &format!("{}:", level.name())),
-            palette.paint(PLAIN, message)
-        )?;
-        if !help.is_empty() {
-            writeln!(out, "    {}", palette.paint(PLAIN, help))?;
+        let level = palette.paint(style, &format!("{}:", finding.level.name()));
+        writeln!(out, "  {level} {}", printable(&finding.message))?;
+        if !finding.help.is_empty() {
+            writeln!(out, "    {}", printable(&finding.help))?;
         }
-        lines
-            .iter()
-            .try_for_each(|it| writeln!(out, "      {}", palette.paint(PLAIN, it)))?;
+        for line in &finding.lines {
+            writeln!(out, "      {}", printable(line))?;
+        }
     }
     writeln!(out)
 }

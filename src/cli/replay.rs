@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use super::diff::FailOn;
 use super::error::CliError;
 use super::policy_source::PolicySource;
-use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
+use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, Palette, count};
 use crate::explain::replay::{Affected, FindingKind, Replay};
-use crate::source::read_text;
+use crate::source::{printable, read_text};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -112,8 +112,8 @@ fn print(out: &mut io::StdoutLock, replay: &Replay) -> io::Result<()> {
             writeln!(out, "  {}", palette.paint(HEADING, &rules))?;
         }
         let what = format!("{}: {}", finding.request, finding.what);
-        writeln!(out, "    {}", palette.paint(PLAIN, &what))?;
-        writeln!(out, "      {}", palette.paint(PLAIN, &who(affected)))?;
+        writeln!(out, "    {}", printable(&what))?;
+        writeln!(out, "      {}", printable(&who(affected)))?;
     }
     if last.is_some() {
         writeln!(out)?;

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use super::error::CliError;
 use super::policy_source::PolicySource;
-use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, PLAIN, Palette, count};
+use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, Palette, count};
 use crate::explain::cases::{self, FileResults, Suite};
-use crate::source::Problems;
+use crate::source::{Problems, printable};
 
 #[derive(clap::Args)]
 #[command(after_help = r#"A file of cases, in YAML:
@@ -57,7 +57,7 @@ pub(super) async fn run(config: &Path, options: &TestOptions) -> Result<(), CliE
         let heading = format!("No case reached {}", count(unreached.len(), "rule"));
         writeln!(out, "{}", palette.paint(DOUBTFUL, &heading))?;
         for rule in &unreached {
-            writeln!(out, "  {}", palette.paint(PLAIN, rule))?;
+            writeln!(out, "  {}", printable(rule))?;
         }
         writeln!(out)?;
     }
@@ -80,13 +80,13 @@ fn print(out: &mut impl Write, results: &FileResults, palette: Palette) -> io::R
         } else {
             (BAD, "FAIL")
         };
-        let name = palette.paint(PLAIN, &case.name);
+        let name = printable(&case.name);
         writeln!(out, "  {}  {name}", palette.paint(style, mark))?;
         for difference in &case.differences {
-            writeln!(out, "          {}", palette.paint(PLAIN, difference))?;
+            writeln!(out, "          {}", printable(difference))?;
         }
         for note in case.notes.iter().filter(|_| !case.passed()) {
-            writeln!(out, "            rule {}", palette.paint(PLAIN, note))?;
+            writeln!(out, "            rule {}", printable(note))?;
         }
     }
     writeln!(out)

@@ -175,3 +175,7 @@ fn request(request: &Request<Bytes>, issuers: &Issuers) -> Value {
         "body": (!request.body().is_empty()).then(|| String::from_utf8_lossy(request.body())),
     })
 }
+
+pub(super) fn word(allowed: bool) -> &'static str {
+    if allowed { "allowed" } else { "refused" }
+}

@@ -1,9 +1,11 @@
 //! What the pipeline finds out about a request, in the order in which it does.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use http::HeaderMap;
+use tokio::time::Instant;
 
 use super::audit::WriteTarget;
 use crate::config::UpstreamConfig;
@@ -66,4 +68,15 @@ impl Observer for () {
 pub struct Completion {
     pub name: &'static str,
     pub status: u16,
+    pub elapsed: Duration,
+}
+
+impl Completion {
+    pub(super) fn of((name, status): (&'static str, u16), started: Instant) -> Self {
+        Self {
+            name,
+            status,
+            elapsed: started.elapsed(),
+        }
+    }
 }

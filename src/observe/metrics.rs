@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::sync::Mutex;
-use std::time::Duration;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::text;
@@ -109,10 +108,10 @@ impl Metrics {
         lock(&self.registry).register(name, help, counter.clone());
     }
 
-    pub fn count_request(&self, outcome: Completion, elapsed: Duration) {
+    pub fn count_request(&self, outcome: Completion) {
         let labels = ([("outcome", outcome.name)], [("status", outcome.status)]);
         self.requests.get_or_create(&labels).inc();
-        self.durations.observe(elapsed.as_secs_f64());
+        self.durations.observe(outcome.elapsed.as_secs_f64());
     }
 
     pub fn count_shadow_decision(&self, outcome: &'static str) {

@@ -14,21 +14,16 @@ pub fn respond(
     telemetry: &Telemetry,
     why_not_ready: impl FnOnce() -> Option<&'static str>,
 ) -> Option<Response<String>> {
+    let (ok, unavailable) = (StatusCode::OK, StatusCode::SERVICE_UNAVAILABLE);
     Some(match path {
-        "/healthz" if telemetry.heartbeats.is_any_stuck() => {
-            answer(StatusCode::SERVICE_UNAVAILABLE, TEXT, "a worker is stuck\n")
-        }
-        "/healthz" => answer(StatusCode::OK, TEXT, "ok\n"),
-        "/readyz" => match why_not_ready() {
-            None => answer(StatusCode::OK, TEXT, "ready\n"),
-            Some(reason) => answer(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{reason}\n")),
-        },
+        "/healthz" if telemetry.heartbeats.is_any_stuck() => line(unavailable, "a worker is stuck"),
+        "/healthz" => line(ok, "ok"),
+        "/readyz" => why_not_ready().map_or_else(|| line(ok, "ready"), |it| line(unavailable, it)),
         "/metrics" => match telemetry.metrics.render() {
-            Ok(metrics) => answer(StatusCode::OK, OPEN_METRICS, metrics),
-            Err(_) => answer(
+            Ok(metrics) => answer(ok, OPEN_METRICS, metrics),
+            Err(_) => line(
                 StatusCode::INTERNAL_SERVER_ERROR,
-                TEXT,
-                "a metric cannot be encoded\n",
+                "a metric cannot be encoded",
             ),
         },
         _ => return None,
@@ -36,19 +31,15 @@ pub fn respond(
 }
 
 pub fn not_found() -> Response<String> {
-    answer(
-        StatusCode::NOT_FOUND,
-        TEXT,
-        "try /healthz, /readyz or /metrics\n",
-    )
+    line(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics")
 }
 
-fn answer(
-    status: StatusCode,
-    content_type: &'static str,
-    body: impl Into<String>,
-) -> Response<String> {
-    let mut response = Response::new(body.into());
+fn line(status: StatusCode, text: &str) -> Response<String> {
+    answer(status, TEXT, format!("{text}\n"))
+}
+
+fn answer(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {
+    let mut response = Response::new(body);
     *response.status_mut() = status;
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));

@@ -28,7 +28,8 @@ pub struct Report<'a> {
     entry: LogEntry,
     is_identified: bool,
     started: Instant,
-    completion: Completion,
+    /// The outcome and the status, as far as they are known.
+    outcome: (&'static str, u16),
     is_required_for_writes: bool,
     write: Option<Box<Write>>,
 }
@@ -44,10 +45,7 @@ struct Write {
 const MAX_REASON_BYTES: usize = 2048;
 
 /// The status is nginx's, which dashboards know.
-const CLIENT_LEFT: Completion = Completion {
-    name: "client_left",
-    status: 499,
-};
+const CLIENT_LEFT: (&str, u16) = ("client_left", 499);
 
 impl Observer for Report<'_> {
     fn observe(&mut self, event: Event<'_>) {
@@ -121,11 +119,8 @@ impl Observer for Report<'_> {
             };
             let line = &write.line;
             if self.is_required_for_writes {
-                let pending = Completion {
-                    name: PENDING,
-                    status: 0,
-                };
-                write.is_announced = match line.text(&self.entry, pending, self.started.elapsed()) {
+                let pending = Completion::of((PENDING, 0), self.started);
+                write.is_announced = match line.text(&self.entry, pending) {
                     Some(text) => line.log.write_now(text).await,
                     None => false,
                 };
@@ -157,7 +152,7 @@ impl<'a> Report<'a> {
             entry: LogEntry::new(settings, head, has_body, peer.address),
             is_identified: false,
             started: Instant::now(),
-            completion: CLIENT_LEFT,
+            outcome: CLIENT_LEFT,
             is_required_for_writes: settings.is_required_for_writes,
             write: None,
         }
@@ -187,18 +182,12 @@ impl<'a> Report<'a> {
         } else {
             "allowed"
         };
-        self.completion = Completion {
-            name,
-            status: status.as_u16(),
-        };
+        self.outcome = (name, status.as_u16());
     }
 
     pub fn refused(&mut self, refusal: &Refusal) {
         let (status, name) = refusal.cause.status_and_code();
-        self.completion = Completion {
-            name,
-            status: status.as_u16(),
-        };
+        self.outcome = (name, status.as_u16());
         self.note_reason(refusal);
         if let Some(refusals) = &self.telemetry.refusals {
             refusals.note(&self.entry, self.is_identified, refusal);
@@ -238,17 +227,17 @@ impl<'a> Report<'a> {
 
 impl Drop for Report<'_> {
     fn drop(&mut self) {
-        let (Telemetry { log, metrics, .. }, elapsed) = (self.telemetry, self.started.elapsed());
-        metrics.count_request(self.completion, elapsed);
+        let Telemetry { log, metrics, .. } = self.telemetry;
+        let completion = Completion::of(self.outcome, self.started);
+        metrics.count_request(completion);
         if let Some(write) = self.write.take() {
             write.line.end.get_or_init(|| End {
                 entry: self.entry.clone(),
-                completion: self.completion,
-                elapsed,
+                completion,
                 is_required: write.is_announced,
             });
         } else if let Some(format) = self.format {
-            log.record(|line| (self.entry).write(format, self.completion, elapsed, None, line));
+            log.record(|line| self.entry.write(format, completion, None, line));
         }
     }
 }

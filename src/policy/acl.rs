@@ -2,7 +2,7 @@
 
 use super::decide::{Evaluator, NO_RULE};
 use super::{
-    AccessRequest, AclEntry, AclOrder, Actions, Caller, Decision, Denial, Grant, Policy,
+    AccessRequest, AclEntry, AclFlags, AclOrder, Actions, Caller, Decision, Denial, Grant, Policy,
     ResourceKind, Rule,
 };
 use crate::document::{
@@ -318,17 +318,20 @@ fn missing_flag(
     request: &AccessRequest<'_>,
     write_mode: bool,
 ) -> Option<&'static str> {
+    let lacks = |flag| !entry.flags.contains(flag);
     match request.kind {
-        ResourceKind::Management if !entry.allow_management => {
+        ResourceKind::Management if lacks(AclFlags::MANAGEMENT) => {
             Some("management requests are not allowed")
         }
-        ResourceKind::Bulk if request.actions == Actions::DELETE && !entry.allow_bulk_delete => {
+        ResourceKind::Bulk
+            if request.actions == Actions::DELETE && lacks(AclFlags::BULK_DELETE) =>
+        {
             Some("bulk deletes are not allowed")
         }
-        ResourceKind::Bulk if request.actions != Actions::DELETE && !entry.allow_bulk_patch => {
+        ResourceKind::Bulk if request.actions != Actions::DELETE && lacks(AclFlags::BULK_PATCH) => {
             Some("bulk updates are not allowed")
         }
-        _ if write_mode && !entry.allow_write_mode => {
+        _ if write_mode && lacks(AclFlags::WRITE_MODE) => {
             Some("choosing a write mode with `wm` is not allowed")
         }
         _ => None,

@@ -16,11 +16,11 @@ use smol_str::SmolStr;
 
 use super::formats::{RecordNames, UniqueName, compile};
 use super::{
-    Account, Assignment, Edit, LoadedFiles, Lookup, Policy, Principal, Record, RecordKey,
-    RecordKind, Revocation, Role, Rule, Tool, User, broken,
+    Account, Assignment, Edit, LoadedFiles, Lookup, Policy, Record, RecordKey, RecordKind,
+    Revocation, Role, Rule, Tool, User, broken,
 };
 use crate::document::Packed;
-use crate::source::suggest;
+use crate::source::suggest_or;
 
 #[derive(Clone)]
 pub struct Catalog {
@@ -142,13 +142,8 @@ impl Catalog {
 
     pub fn get(&self, key: &RecordKey) -> Option<&Record> {
         let in_files = &self.loaded().records;
-        self.stored.get(key).map(|it| &*it.0).or_else(|| {
-            in_files.get(
-                in_files
-                    .binary_search_by(|record| record.key.cmp(key))
-                    .ok()?,
-            )
-        })
+        let position = || in_files.binary_search_by(|it| it.key.cmp(key)).ok();
+        (self.stored.get(key).map(|it| &*it.0)).or_else(|| in_files.get(position()?))
     }
 
     /// The records of the files and then the stored ones, each by id.
@@ -211,12 +206,8 @@ impl Catalog {
         let tenant = rules.first().and_then(|rule| rule.terms.tenant.as_ref());
         let is_in_use = |role: &SmolStr| {
             let is_for_it = |rule: &Rule| {
-                rule.principals.contains(&Principal::Role(role.clone()))
-                    && rule
-                        .terms
-                        .tenant
-                        .as_ref()
-                        .is_none_or(|it| Some(it) == tenant)
+                let own = rule.terms.tenant.as_ref();
+                rule.roles().any(|it| it == role) && (own.is_none() || own == tenant)
             };
             !earlier.roles.declared.contains(role) && earlier.policy.rules().iter().any(is_for_it)
         };
@@ -225,14 +216,7 @@ impl Catalog {
         (granted_to.map(|role| (role, declared)))
             .chain(names.assigned.iter().map(|role| (role, known)))
             .filter(|(role, among)| !among.contains(*role) && is_new(role))
-            .map(|(role, among)| {
-                let among: Vec<_> = among.iter().map(SmolStr::as_str).collect();
-                let advice = match among.is_empty() {
-                    true => "create it first".to_owned(),
-                    false => suggest(role, &among),
-                };
-                (role.to_string(), advice)
-            })
+            .map(|(role, among)| (role.to_string(), suggest_or(role, among, "create it first")))
             .collect()
     }
 
@@ -261,11 +245,8 @@ impl Catalog {
         if let Some(revocation) = self.revocations.remove(key) {
             policy.revocations.remove(&revocation);
         }
-        let Some(compiled) = self
-            .indexed
-            .remove(key)
-            .or_else(|| self.unindexed.remove(key))
-        else {
+        let indexed = self.indexed.remove(key);
+        let Some(compiled) = indexed.or_else(|| self.unindexed.remove(key)) else {
             return;
         };
         for unique_name in &compiled.names.unique {
@@ -328,10 +309,8 @@ impl Catalog {
                 }
                 None => continue,
             };
-            let (kind, name) = (
-                unique_name.0,
-                unique_name.1.rsplit('\0').next().unwrap_or_default(),
-            );
+            let (kind, name) = unique_name;
+            let name = name.rsplit('\0').next().unwrap_or_default();
             return Err(vec![format!(
                 "{key}: duplicate {kind} `{name}` (it is also in {other})"
             )]);

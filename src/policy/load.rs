@@ -61,7 +61,7 @@ pub fn load(
         Ok(())
     }));
 
-    let mut builder = PolicyBuilder::new(deployment, semantics.unwrap_or_default());
+    let mut builder = PolicyBuilder::new(deployment.clone(), semantics.unwrap_or_default());
     let roots = sources.iter().map(|(_, source)| source.root().value());
     let names = roots.chain([config.value()]).flat_map(lookup_names_in);
     builder.lookup_names = (found.is_ok() && parsed.is_ok()).then(|| names.collect());

@@ -58,8 +58,8 @@ pub use request::{AccessRequest, ResourceKind};
 pub use restrictions::{Restriction, Restrictions};
 pub use revocation::{Revocation, SubjectClaim};
 pub use rule::{
-    Account, AclEntry, Ambiguity, Effect, FilterClause, Principal, RowFilter, Rule, RuleId,
-    RuleScope, Rules, Terms,
+    Account, AclEntry, AclFlags, Ambiguity, Effect, FilterClause, Principal, RowFilter, Rule,
+    RuleId, RuleScope, Rules, Terms,
 };
 pub use stamp::{Stamp, StampMode, describe_stamps};
 pub use tenancy::Tenancy;

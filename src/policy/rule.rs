@@ -99,10 +99,7 @@ pub struct AclEntry {
     pub with_roles_as_text: Option<Box<Predicate>>,
     pub priority: Option<i64>,
     pub source: AclSource,
-    pub allow_management: bool,
-    pub allow_bulk_patch: bool,
-    pub allow_bulk_delete: bool,
-    pub allow_write_mode: bool,
+    pub flags: AclFlags,
     /// The `mongo` object as written, less the flags that are false; null if there is none.
     pub mongo: Packed,
     /// [`Terms::reads_body`], computed once.
@@ -200,6 +197,15 @@ impl Rule {
 }
 
 impl RuleScope {
+    pub fn path(&self) -> Option<&PathPattern> {
+        match self {
+            Self::Route { path, .. } | Self::Resource { path, .. } | Self::Named { path, .. } => {
+                Some(path)
+            }
+            Self::Predicate(_) | Self::Collection { .. } => None,
+        }
+    }
+
     /// `None` for a rule that goes by the method instead.
     pub fn actions(&self) -> Option<Actions> {
         match *self {
@@ -243,32 +249,25 @@ impl RuleScope {
     }
 }
 
-impl AclEntry {
-    /// The flags that `other` has and this lacks, each with the methods of the requests that need it.
-    pub fn flags_lacking(
-        &self,
-        other: &Self,
-    ) -> impl Iterator<Item = (&'static str, &'static [&'static str])> {
-        let flags = |it: &Self| {
-            [
-                it.allow_bulk_patch,
-                it.allow_bulk_delete,
-                it.allow_write_mode,
-                it.allow_management,
-            ]
-        };
-        let names: [(_, &[_]); 4] = [
-            ("allowBulkPatch", &["PATCH"]),
-            ("allowBulkDelete", &["DELETE"]),
-            ("allowWriteMode", &["POST", "PUT", "PATCH"]),
-            (
-                "allowManagementRequests",
-                &["GET", "POST", "PUT", "PATCH", "DELETE"],
-            ),
-        ];
-        let pairs = flags(self).into_iter().zip(flags(other));
-        (pairs.zip(names)).filter_map(|((own, other), flag)| (other && !own).then_some(flag))
+bitflags::bitflags! {
+    /// What an ACL rule allows beyond plain requests for documents.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct AclFlags: u8 {
+        const BULK_PATCH = 1;
+        const BULK_DELETE = 1 << 1;
+        const WRITE_MODE = 1 << 2;
+        const MANAGEMENT = 1 << 3;
     }
+}
+
+impl AclFlags {
+    /// Each with its key in a rule's `mongo` object.
+    pub const KEYS: [(&str, Self); 4] = [
+        ("allowManagementRequests", Self::MANAGEMENT),
+        ("allowBulkPatch", Self::BULK_PATCH),
+        ("allowBulkDelete", Self::BULK_DELETE),
+        ("allowWriteMode", Self::WRITE_MODE),
+    ];
 }
 
 impl RowFilter {

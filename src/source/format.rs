@@ -34,13 +34,10 @@ impl FileFormat {
         text: &str,
         key: Option<&str>,
     ) -> Result<(Value, Vec<Packed>), SyntaxError> {
-        match (self, key) {
-            (Self::Json, Some(key)) => json::parse_packing(text, key),
-            (Self::Json, None) => Ok((json::parse(text)?, Vec::new())),
-            (Self::Yaml, _) => {
-                yaml::parse_packing(text, key).map(|((value, _), items)| (value, items))
-            }
-            (Self::Toml, _) => Ok((toml::parse(text)?.0, Vec::new())),
+        match self {
+            Self::Json => json::parse(text, key),
+            Self::Yaml => yaml::parse_packing(text, key).map(|((value, _), items)| (value, items)),
+            Self::Toml => Ok((toml::parse(text)?.0, Vec::new())),
         }
     }
 

@@ -8,32 +8,25 @@ use serde_json::Value;
 use super::outline::{MAX_DEPTH, Outline, SyntaxError};
 use crate::document::{JsonError, Packed, Syntax, parse_json, parse_json_packing};
 
-/// A text with no value in it is null.
-pub(super) fn parse(text: &str) -> Result<Value, SyntaxError> {
-    if text.trim().is_empty() {
-        return Ok(Value::Null);
-    }
-    let mut values = (records(text).into_iter())
-        .map(|span| parse_at(text, span))
-        .collect::<Result<Vec<_>, _>>()?;
-    Ok(match values.len() {
-        0 | 1 => values.pop().unwrap_or_default(),
-        _ => Value::Array(values),
-    })
-}
-
-/// The same, with the items of the whole list or of the list under `key` apart.
-pub(super) fn parse_packing(text: &str, key: &str) -> Result<(Value, Vec<Packed>), SyntaxError> {
-    if text.trim().is_empty() {
-        return Ok((Value::Null, Vec::new()));
-    }
+/// A text with no value in it is null. Given a `key`, the items of the whole list or of the list
+/// under that key come apart.
+pub(super) fn parse(text: &str, key: Option<&str>) -> Result<(Value, Vec<Packed>), SyntaxError> {
     let records = records(text);
-    if records.len() == 1 {
-        return parse_json_packing(text.as_bytes(), MAX_DEPTH, key)
-            .map_err(|error| explain(text, 0, error));
-    }
-    let items = (records.into_iter()).map(|span| Ok(Packed::of(&parse_at(text, span)?)));
-    Ok((Value::Array(Vec::new()), items.collect::<Result<_, _>>()?))
+    let (is_single, values) = (
+        records.len() == 1,
+        records.into_iter().map(|span| parse_at(text, span)),
+    );
+    Ok(match key {
+        _ if text.trim().is_empty() => (Value::Null, Vec::new()),
+        Some(key) if is_single => parse_json_packing(text.as_bytes(), MAX_DEPTH, key)
+            .map_err(|error| explain(text, 0, error))?,
+        Some(_) => {
+            let items = values.map(|value| Ok(Packed::of(&value?)));
+            (Value::Array(Vec::new()), items.collect::<Result<_, _>>()?)
+        }
+        None if is_single => (parse_at(text, 0..text.len())?, Vec::new()),
+        None => (values.collect::<Result<_, _>>()?, Vec::new()),
+    })
 }
 
 pub(super) fn outline(text: &str) -> Option<Outline> {
@@ -143,6 +136,10 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    fn parse(text: &str) -> Result<Value, SyntaxError> {
+        super::parse(text, None).map(|it| it.0)
+    }
 
     #[test]
     fn objects_in_a_row_make_a_list() {

@@ -37,7 +37,7 @@ pub use inputs::{LoadInput, LoadInputs};
 pub use locate::{Locator, ValuePath};
 pub use node::{Node, all};
 pub use problems::{Checked, Problem, Problems, Reported};
-pub use suggest::{nearest, suggest};
+pub use suggest::{nearest, suggest, suggest_or};
 
 use crate::document::Packed;
 use excerpt::Lines;

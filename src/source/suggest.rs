@@ -12,6 +12,14 @@ pub fn suggest(word: &str, known: &[&str]) -> String {
     format!("expected one of {}", listed.join(", "))
 }
 
+/// The same for names that the operator has declared, with other advice if there are none.
+pub fn suggest_or(word: &str, known: impl IntoIterator<Item: AsRef<str>>, if_none: &str) -> String {
+    match Vec::from_iter(known).as_slice() {
+        [] => if_none.to_owned(),
+        known => suggest(word, &Vec::from_iter(known.iter().map(AsRef::as_ref))),
+    }
+}
+
 /// The known word that `word` is most likely a misspelling of.
 pub fn nearest<'k>(word: &str, known: &[&'k str]) -> Option<&'k str> {
     let word = word.trim().to_lowercase();

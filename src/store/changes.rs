@@ -20,10 +20,12 @@ pub struct Preview {
     pub after: Catalog,
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum WriteError {
+    #[error("{}", .0.join("; "))]
     Invalid(Vec<String>),
-    Store(StoreError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
 }
 
 impl From<Vec<Edit>> for ChangeSet {
@@ -67,16 +69,9 @@ pub(super) fn validate(
     catalog: &Catalog,
     plan: ChangeSet,
 ) -> Result<(Vec<RecordChange>, Catalog), WriteError> {
-    let written = plan
-        .edits
-        .iter()
-        .map(|(key, _)| key.clone())
-        .collect::<Vec<_>>();
+    let written = Vec::from_iter(plan.edits.iter().map(|(key, _)| key.clone()));
     let too_deep: Vec<_> = (plan.edits.iter())
-        .filter(|(_, body)| {
-            body.as_ref()
-                .is_some_and(|body| nests_deeper(body, MAX_DEPTH))
-        })
+        .filter(|(_, body)| body.iter().any(|it| nests_deeper(it, MAX_DEPTH)))
         .map(|(key, _)| format!("{key}: nested deeper than {MAX_DEPTH} levels"))
         .collect();
     let edits = effective(catalog, plan.edits.into_iter().map(packed));

@@ -110,18 +110,15 @@ impl LivePolicy {
     ///
     /// `plan` is given the latest catalog, and is asked again if another replica writes first.
     /// This computes without yielding, so it belongs on a thread that may block.
-    pub async fn write<T, E: From<WriteError>>(
+    pub async fn write<T, E: From<WriteError> + From<StoreError>>(
         &self,
         actor: &Value,
         plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), E>,
     ) -> Result<T, E> {
         let started = Instant::now();
-        let mut position = self.lock_for_write().await.map_err(WriteError::Store)?;
+        let mut position = self.lock_for_write().await?;
         while started.elapsed() < WRITE_TIMEOUT {
-            let base = self
-                .catch_up(&mut position)
-                .await
-                .map_err(WriteError::Store)?;
+            let base = self.catch_up(&mut position).await?;
             let catalog = self.catalog.load_full();
             let planned =
                 plan(&catalog).and_then(|(plan, outcome)| Ok((validate(&catalog, plan)?, outcome)));
@@ -131,30 +128,26 @@ impl LivePolicy {
                 // durable. "Not found" or "exists" would then confirm that change, so wait until it
                 // is durable.
                 nothing_to_write => {
-                    self.store
-                        .await_durable()
-                        .await
-                        .map_err(WriteError::Store)?;
+                    self.store.await_durable().await?;
                     return nothing_to_write.map(|(_, outcome)| outcome);
                 }
             };
-            let committed = self.commit(&base, actor, changes, None).await;
-            if let Some(reached) = committed.map_err(WriteError::Store)? {
+            if let Some(reached) = self.commit(&base, actor, changes, None).await? {
                 self.install_stored(next);
                 self.advance(&mut position, reached).await;
                 return Ok(outcome);
             }
         }
-        Err(WriteError::Store(busy()).into())
+        Err(busy().into())
     }
 
     /// Plans and validates a change as [`Self::write`] does, and stops there.
-    pub async fn preview<T, E: From<WriteError>>(
+    pub async fn preview<T, E: From<WriteError> + From<StoreError>>(
         &self,
         plan: impl Fn(&Catalog) -> Result<(ChangeSet, T), E>,
     ) -> Result<(Preview, T), E> {
-        let mut position = self.lock_for_write().await.map_err(WriteError::Store)?;
-        let base = (self.catch_up(&mut position).await).map_err(WriteError::Store)?;
+        let mut position = self.lock_for_write().await?;
+        let base = self.catch_up(&mut position).await?;
         let before = Catalog::clone(&self.catalog.load());
         drop(position);
         let (plan, outcome) = plan(&before)?;

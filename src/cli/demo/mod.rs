@@ -97,10 +97,9 @@ async fn fill_store(live: &LivePolicy, issuer: &str) -> Result<(), CliError> {
     }
     let actor = system_actor("demo", issuer);
     let written = live.write(&actor, |_| Ok((edits.clone().into(), ())));
-    written.await.map_err(|error| match error {
-        WriteError::Invalid(problems) => CliError::Other(problems.join("; ")),
-        WriteError::Store(error) => CliError::Other(error.to_string()),
-    })
+    written
+        .await
+        .map_err(|it: WriteError| it.to_string().into())
 }
 
 fn random_secret() -> Result<String, CliError> {

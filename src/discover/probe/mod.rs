@@ -27,7 +27,7 @@ use std::time::Duration;
 
 use futures_util::future::poll_immediate;
 
-pub use report::{Finding, Level, Report};
+pub use report::{Level, Report};
 pub use writes::WriteOptions;
 
 use super::layout;

@@ -11,7 +11,8 @@ pub use junit::junit;
 pub use read::Suite;
 use read::{CaseInput, Expectation, TestCase};
 
-use super::{DescribedRequest, explanation};
+use super::DescribedRequest;
+use super::explanation::{self, word};
 use crate::clock::now_millis;
 use crate::document::{Document, Syntax, equal, parse_json};
 use crate::gateway::{DryRun, Outcome, Simulator, Stage};
@@ -213,8 +214,4 @@ impl CaseResult {
         self.differences
             .push(format!("{key}: expected {expected}, got {got}"));
     }
-}
-
-fn word(allowed: bool) -> &'static str {
-    if allowed { "allowed" } else { "refused" }
 }

@@ -11,7 +11,7 @@ use crate::document::{Document, Identity};
 use crate::explain::{DescribedRequest, described};
 use crate::gateway::Samples;
 use crate::policy::Actions;
-use crate::source::{Checked, Fields, FileFormat, Node, Problem, Problems, Source, suggest};
+use crate::source::{Checked, Fields, FileFormat, Node, Problem, Problems, Source, suggest_or};
 
 pub struct Suite {
     pub(super) file: String,
@@ -140,10 +140,11 @@ fn caller(node: &Node, callers: &NamedCallers, issuers: &Issuers) -> Checked<Arc
     callers.get(name.as_str()).cloned().unwrap_or_else(|| {
         let mut known: Vec<_> = callers.keys().copied().collect();
         known.sort_unstable();
-        let advice = match known.is_empty() {
-            true => "write the claims here, or name them under `callers`".to_owned(),
-            false => suggest(&name, &known),
-        };
+        let advice = suggest_or(
+            &name,
+            known,
+            "write the claims here, or name them under `callers`",
+        );
         Err(node.fail_with(format!("unknown caller `{name}`"), advice))
     })
 }

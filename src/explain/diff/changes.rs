@@ -383,14 +383,11 @@ fn content(policy: &Policy, rule: &Rule) -> (String, bool) {
     match &rule.scope {
         RuleScope::Predicate(entry) => {
             variables.extend(entry.predicate.variables());
-            let flags = [
-                entry.allow_management,
-                entry.allow_bulk_patch,
-                entry.allow_bulk_delete,
-                entry.allow_write_mode,
+            let flags = (
+                entry.flags,
                 entry.replaces_broken,
                 entry.source.is_collection(),
-            ];
+            );
             write!(text, "{:?} {flags:?}", entry.predicate.text()).ok();
             if variables
                 .iter()

@@ -32,16 +32,12 @@ impl Comparison<'_> {
         let (described, runs) = loop {
             let source = Source::from_value("sample", sample.described.clone());
             let described = DescribedRequest::read(&source.root(), issuers).ok()?;
-            let described = self
-                .runtime
-                .block_on(described.with_own_samples(&self.simulator.new));
+            let described = described.with_own_samples(&self.simulator.new);
+            let described = self.runtime.block_on(described);
             let runs = Both::of(|side| {
-                self.runtime.block_on(described.run(
-                    self.simulator.get(side),
-                    Stage::Response,
-                    goal.subject.since,
-                    None,
-                ))
+                let (simulator, now) = (self.simulator.get(side), goal.subject.since);
+                let run = described.run(simulator, Stage::Response, now, None);
+                self.runtime.block_on(run)
             });
             // A lookup that the sample has no document for finds nothing.
             let last_lookups = [&runs.old, &runs.new].map(|it| {
@@ -52,16 +48,10 @@ impl Comparison<'_> {
             let Some(lookup) = last_lookups.into_iter().flatten().next() else {
                 break (described, runs);
             };
-            let documents = sample
-                .described
-                .as_object_mut()?
-                .entry("documents")
-                .or_insert(json!({}));
-            if documents
-                .as_object_mut()?
-                .insert(lookup.collection.clone(), json!([]))
-                .is_some()
-            {
+            let members = sample.described.as_object_mut()?;
+            let documents = members.entry("documents").or_insert(json!({}));
+            let documents = documents.as_object_mut()?;
+            if (documents.insert(lookup.collection.clone(), json!([]))).is_some() {
                 return None;
             }
         };
@@ -71,19 +61,9 @@ impl Comparison<'_> {
             Aspect::Values => sample.changed,
             _ => goal.widening.fields.clone(),
         };
-        check
-            .shows_more(runs.get(more), runs.get(more.other()))?
-            .then(|| {
-                let Both { old, new } = Both::of(|side| check.outcome(runs.get(side)));
-                (
-                    Evidence {
-                        sample: sample.described,
-                        old,
-                        new,
-                    },
-                    fields,
-                )
-            })
+        let outcome = |side| check.outcome(runs.get(side));
+        let shows_more = check.shows_more(runs.get(more), runs.get(more.other()))?;
+        shows_more.then(|| (Evidence::new(sample.described, outcome), fields))
     }
 }
 
@@ -105,22 +85,13 @@ impl SampleCheck<'_> {
         // The fake upstream does not answer a write with a document, so the decision speaks for it.
         let would_show = |run: &DryRun| {
             let (empty, (_, decision)) = (Document::new(), run.granted.as_ref()?);
-            let fields = decision
-                .read
-                .fields_in(&(self.stored.unwrap_or(&empty), reading));
-            Some(
-                fields
-                    .zip(field.as_ref())
-                    .is_some_and(|(fields, field)| fields.covers(field)),
-            )
+            let document = (self.stored.unwrap_or(&empty), reading);
+            let shown = decision.read.fields_in(&document).zip(field.as_ref());
+            Some(shown.is_some_and(|(fields, field)| fields.covers(field)))
         };
         let is_free = |run: &DryRun| {
             let (actions, decision) = run.granted.as_ref()?;
-            Some(
-                decision
-                    .accesses(*actions)
-                    .all(|(_, it)| it.is_unrestricted()),
-            )
+            Some((decision.accesses(*actions)).all(|it| it.1.is_unrestricted()))
         };
         let shows = |run: &DryRun| {
             let shown = self.shown(run)?.as_object()?;

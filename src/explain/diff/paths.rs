@@ -136,13 +136,9 @@ impl PathTree {
     }
 
     pub fn add_pattern(&mut self, at: usize, rule: &Rule) {
-        let (RuleScope::Route { path, .. }
-        | RuleScope::Resource { path, .. }
-        | RuleScope::Named { path, .. }) = &rule.scope
-        else {
-            return;
-        };
-        self.add(path.shape(), Some(at), rule.effect == Effect::Deny);
+        if let Some(path) = rule.scope.path() {
+            self.add(path.shape(), Some(at), rule.effect == Effect::Deny);
+        }
     }
 
     pub fn add<'a>(
@@ -165,22 +161,12 @@ impl PathTree {
             let is_loose = upstream.dialect.profile().ignores_case && rule.is_some();
             self.add(mount(upstream).chain([Some(name)]), rule, is_loose);
         }
-        for handler in upstream
-            .handlers
-            .iter()
-            .filter(|it| it.collection.eq_ignore_ascii_case(name))
-        {
-            self.add(
-                segments(&handler.path).map(|it| Some(it).filter(|it| *it != "*")),
-                rule,
-                false,
-            );
+        let is_it = |collection: &str| collection.eq_ignore_ascii_case(name);
+        for handler in upstream.handlers.iter().filter(|it| is_it(&it.collection)) {
+            let parts = segments(&handler.path).map(|it| (it != "*").then_some(it));
+            self.add(parts, rule, false);
         }
-        for (url, _) in upstream
-            .sub_resources
-            .iter()
-            .filter(|it| it.1.eq_ignore_ascii_case(name))
-        {
+        for (url, _) in upstream.sub_resources.iter().filter(|it| is_it(&it.1)) {
             self.add(mount(upstream).chain(url.shape()), rule, false);
         }
     }
@@ -231,21 +217,12 @@ impl PathTree {
             rules.sort_unstable();
             rules.dedup();
             let rules = Rc::<[usize]>::from(rules);
-            let longest = shapes
-                .iter()
-                .map(|it| it.parts.len())
-                .max()
-                .unwrap_or_default();
+            let longest = shapes.iter().map(|it| it.parts.len()).max().unwrap_or(0);
             if rules.iter().any(is_touched) && segments.len() < longest + EXTRA_DEPTH {
-                for (segment, shapes) in children(&shapes, segments.len(), &is_touched, circuit)
-                    .into_iter()
-                    .rev()
-                {
-                    pending.push((
-                        [segments.as_slice(), &[segment]].concat(),
-                        shapes,
-                        Rc::clone(&rules),
-                    ));
+                let below = children(&shapes, segments.len(), &is_touched, circuit);
+                for (segment, shapes) in below.into_iter().rev() {
+                    let path = [segments.as_slice(), &[segment]].concat();
+                    pending.push((path, shapes, Rc::clone(&rules)));
                 }
             }
             classes.push(PathClass {

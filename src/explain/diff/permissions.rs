@@ -18,6 +18,7 @@ use super::requests::verb;
 use super::sample::Sampler;
 use super::search::{Detail, Findings, GainQuery};
 use crate::document::{FieldSet, Reading};
+use crate::explain::explanation::word;
 use crate::policy::{
     AccessRequest, Actions, Caller, Effect, Methods, Policy, ResourceKind, Rule, RuleScope,
 };
@@ -49,18 +50,13 @@ impl<'a> Comparison<'a> {
         let mut tree = self.tree_of(&rules);
         tree.add([Some("roles"), None, Some("assign")], None, false);
         tree.add([Some("capabilities"), None], None, false);
-        for role in Side::BOTH
-            .iter()
-            .flat_map(|it| changes.policy.get(*it).roles())
-            .filter(|it| it.title.is_some())
+        let roles = (changes.policy.old.roles().iter()).chain(changes.policy.new.roles());
+        // A rule on either of a role's names counts for both.
+        for name in roles
+            .filter_map(|it| Some([&it.id, it.title.as_ref()?]))
+            .flatten()
         {
-            // A rule on either of a role's names counts for both.
-            let names = [Some(role.id.as_str()), role.title.as_deref()]
-                .into_iter()
-                .flatten();
-            names.for_each(|name| {
-                tree.add([Some("roles"), Some(name), Some("assign")], None, false)
-            });
+            tree.add([Some("roles"), Some(name), Some("assign")], None, false);
         }
         for class in tree.classes(changes, circuit) {
             let path = &class.segments;
@@ -69,39 +65,25 @@ impl<'a> Comparison<'a> {
                 ["capabilities", _, ..] => None,
                 _ => continue,
             };
-            let words = Actions::WORDS
-                .into_iter()
-                .filter(|it| role.is_none() || it.1 == Actions::WRITE);
-            for ((action, wanted), subject) in words.flat_map(|word| {
-                changes
-                    .subjects_of(&class.rules, &[])
-                    .into_iter()
-                    .map(move |it| (word, it))
-            }) {
+            let is_usual = path.iter().all(|it| it.kind != SegmentKind::Unusual)
+                && path.iter().filter(|it| it.is_open()).count() < 2;
+            let detail = match is_usual {
+                true => Detail::Always,
+                false => Detail::UnlessAnyFinding,
+            };
+            let words = Actions::WORDS.into_iter();
+            for (action, wanted) in words.filter(|it| role.is_none() || it.1 == Actions::WRITE) {
                 let holds = |modeller: &Modeller| {
                     let names = role.iter().flat_map(|it| modeller.policy().role_names(it));
                     let mut paths = Vec::from_iter(names.map(|name| renamed(path, name)));
                     paths.extend(role.is_none().then(|| path.clone()));
-                    let any = |effect| {
-                        circuit.any(paths.iter().map(|path| {
-                            modeller.any_pattern(&rules, effect, path, |rule| match &rule.scope {
-                                RuleScope::Named { path, actions }
-                                    if actions.intersects(wanted) =>
-                                {
-                                    Some(path)
-                                }
-                                _ => None,
-                            })
-                        }))
-                    };
-                    circuit.and(any(Effect::Allow), !any(Effect::Deny))
+                    let is_about =
+                        |it: &RuleScope| it.actions().is_some_and(|it| it.intersects(wanted));
+                    modeller.permits(&rules, &paths, is_about)
                 };
-                let is_usual = path.iter().all(|it| it.kind != SegmentKind::Unusual)
-                    && path.iter().filter(|it| it.is_open()).count() < 2;
-                let detail = if is_usual {
-                    Detail::Always
-                } else {
-                    Detail::UnlessAnyFinding
+                let ask = |policy: &Policy, caller: &Caller, path: &str| match role {
+                    Some(_) => policy.may_assign(caller, path.split('/').nth(2).unwrap_or("")),
+                    None => policy.permits(caller, path, wanted),
                 };
                 let permission = Permission {
                     action,
@@ -109,19 +91,9 @@ impl<'a> Comparison<'a> {
                     namespace: "",
                     detail,
                 };
-                self.compare_permission(
-                    &permission,
-                    subject,
-                    more,
-                    &holds,
-                    findings,
-                    &|policy, caller, path| match &role {
-                        Some(_) => {
-                            policy.may_assign(caller, path.split('/').nth(2).unwrap_or_default())
-                        }
-                        None => policy.permits(caller, path, wanted),
-                    },
-                );
+                for subject in changes.subjects_of(&class.rules, &[]) {
+                    self.compare_permission(&permission, subject, more, &holds, findings, &ask);
+                }
             }
         }
     }
@@ -134,21 +106,9 @@ impl<'a> Comparison<'a> {
         for class in self.tree_of(&rules).classes(self.changes, self.circuit) {
             for subject in self.changes.subjects_of(&class.rules, &[]) {
                 for (action, method) in Methods::WORDS {
-                    let holds = |modeller: &Modeller| {
-                        let any = |effect| {
-                            modeller.any_pattern(&class.rules, effect, &class.segments, |rule| {
-                                match &rule.scope {
-                                    RuleScope::Route { path, methods }
-                                        if methods.contains(Methods::of(method)) =>
-                                    {
-                                        Some(path)
-                                    }
-                                    _ => None,
-                                }
-                            })
-                        };
-                        self.circuit.and(any(Effect::Allow), !any(Effect::Deny))
-                    };
+                    let is_about = |scope: &RuleScope| matches!(scope, RuleScope::Route { methods, .. } if methods.contains(Methods::of(method)));
+                    let paths = std::slice::from_ref(&class.segments);
+                    let holds = |it: &Modeller| it.permits(&class.rules, paths, is_about);
                     let permission = Permission {
                         action,
                         path: &class.segments,
@@ -187,15 +147,9 @@ impl<'a> Comparison<'a> {
             return;
         }
         let modeller = &*self.modellers.of(subject);
-        let formula = self.circuit.and(
-            holds(modeller.get(more)),
-            !holds(modeller.get(more.other())),
-        );
-        let resource = &format!(
-            "{}{}",
-            permission.namespace,
-            paths::pattern(permission.path)
-        );
+        let [by_more, by_less] = [more, more.other()].map(|side| holds(modeller.get(side)));
+        let formula = self.circuit.and(by_more, !by_less);
+        let resource = &(permission.namespace.to_owned() + &paths::pattern(permission.path));
         let confirm = |model: &mut Model, roles: &[SmolStr]| {
             let needed = model.needed(Bit::TRUE);
             let mut sampler = Sampler::new(self.circuit, None, subject, roles, &needed);
@@ -213,8 +167,12 @@ impl<'a> Comparison<'a> {
             let answer =
                 Both::of(|side| ask(self.changes.policy.get(side), callers.get(side), &path));
             let sample = json!({"permission": format!("{}{path}", permission.namespace), "action": permission.action, "claims": claims});
+            let outcome = |side| {
+                let word = word(*answer.get(side));
+                json!({"outcome": word, "text": word, "rules": []})
+            };
             (*answer.get(more) && !answer.get(more.other()))
-                .then(|| (Evidence::of_answers(sample, answer), FieldSet::none()))
+                .then(|| (Evidence::new(sample, outcome), FieldSet::none()))
         };
         let query = GainQuery::plain(
             modeller,
@@ -227,16 +185,9 @@ impl<'a> Comparison<'a> {
     }
 
     fn callers_with(&self, claims: &Value, now: i64) -> Option<Both<Caller>> {
-        let identity = match claims.as_object() {
-            Some(claims) => Some(Arc::new(
-                self.simulator
-                    .new
-                    .issuers()
-                    .identity_from_claims(claims.clone())
-                    .ok()?,
-            )),
-            None => None,
-        };
+        let issuers = self.simulator.new.issuers();
+        let identity = (claims.as_object()).map(|it| issuers.identity_from_claims(it.clone()));
+        let identity = identity.transpose().ok()?.map(Arc::new);
         Some(Both::of(|side| {
             self.changes.policy.get(side).caller(identity.clone(), now)
         }))
@@ -252,61 +203,37 @@ impl<'a> Comparison<'a> {
             }
             _ => None,
         };
-        let rules = Vec::from_iter(
-            changes
-                .rules
-                .iter()
-                .enumerate()
-                .filter_map(|(at, it)| Some((at, name_of(it.rule)?))),
-        );
-        let mut names = BTreeSet::from_iter(
-            rules
-                .iter()
-                .filter(|it| changes.is_touched(it.0))
-                .map(|it| it.1),
-        );
+        let all = changes.rules.iter().enumerate();
+        let rules = Vec::from_iter(all.filter_map(|(at, it)| Some((at, name_of(it.rule)?))));
+        let touched = rules.iter().filter(|it| changes.is_touched(it.0));
+        let mut names = BTreeSet::from_iter(touched.map(|it| it.1));
         if names.contains(&None) {
             names.extend(rules.iter().map(|it| it.1));
         }
         let denies = changes.collection_denies();
-        for name in names
-            .into_iter()
-            .map(Some)
-            .chain([None])
-            .take_while(|_| !circuit.is_exhausted())
-        {
+        // The last stands for the paths that may serve any collection.
+        let names = names.into_iter().map(Some).chain([None]);
+        for name in names.take_while(|_| !circuit.is_exhausted()) {
             circuit.spend(rules.len());
             let about = rules
                 .iter()
-                .filter(|it| it.1.is_none() || Some(it.1) == name)
-                .map(|it| it.0);
-            let rules = if name.is_some() {
-                Vec::from_iter(about)
-            } else {
-                denies.clone()
+                .filter(|it| it.1.is_none() || Some(it.1) == name);
+            let (rules, kind) = match name {
+                Some(_) => (about.map(|it| it.0).collect(), ResourceKind::Documents),
+                None => (denies.clone(), ResourceKind::Unknown),
             };
             let collection = name.map(|it| it.unwrap_or("*"));
-            for (action, subject) in Actions::all().iter().flat_map(|action| {
-                changes
-                    .subjects_of(&rules, &[])
-                    .into_iter()
-                    .map(move |it| (action, it))
-            }) {
-                let kind = if name.is_some() {
-                    ResourceKind::Documents
-                } else {
-                    ResourceKind::Unknown
-                };
+            let subjects = changes.subjects_of(&rules, &[]);
+            let each = |action| subjects.iter().map(move |it| (action, *it));
+            for (action, subject) in Actions::all().iter().flat_map(each) {
                 let request = AccessRequest {
                     actions: action,
                     kind,
                     collection,
                     ..AccessRequest::bare("", "")
                 };
-                let (view, modeller) = (
-                    View::new(request, &[], true, [].into_iter()),
-                    &*self.modellers.of(subject),
-                );
+                let view = View::new(request, &[], true, [].into_iter());
+                let modeller = &*self.modellers.of(subject);
                 let decision = Both::of(|side| {
                     modeller
                         .get(side)
@@ -319,12 +246,8 @@ impl<'a> Comparison<'a> {
                 };
                 let is_freed =
                     circuit.all([name.is_none().into(), old.has_deny(), !new.has_deny()]);
-                let formula = circuit.any(
-                    field_classes(circuit, [old, new])
-                        .into_iter()
-                        .map(is_wider)
-                        .chain([is_freed]),
-                );
+                let classes = field_classes(circuit, [old, new]).into_iter();
+                let formula = circuit.any(classes.map(is_wider).chain([is_freed]));
                 let resource = &collection
                     .map_or("paths that may serve any collection".to_owned(), |it| {
                         format!("/models/{it}")
@@ -347,94 +270,60 @@ impl<'a> Comparison<'a> {
         let needed = model.needed(Bit::TRUE);
         let mut sampler = Sampler::new(self.circuit, None, subject, roles, &needed);
         let (stored, written) = sampler.documents(&needed, collection, action);
-        let document = if action == Actions::CREATE {
-            written
-        } else {
-            stored
-        };
+        let is_new = action == Actions::CREATE;
+        let document = if is_new { written } else { stored };
         let claims = sampler.claims(self.simulator.new.issuers());
         let callers = self.callers_with(&claims, subject.since)?;
         let fields = Both::of(|side| {
-            let access = self.changes.policy.get(side).model_access(
-                callers.get(side),
-                collection,
-                action,
-                subject.since,
-            );
-            access
-                .fields_in(&(&document, Reading::Exact))
-                .unwrap_or(FieldSet::none())
+            let (policy, caller) = (self.changes.policy.get(side), callers.get(side));
+            let access = policy.model_access(caller, collection, action, subject.since);
+            let fields = access.fields_in(&(&document, Reading::Exact));
+            fields.unwrap_or(FieldSet::none())
         });
         let gained = fields.new.minus(&fields.old);
-        let outcome = |side| json!({"outcome": if fields.get(side).is_none() { "refused" } else { "allowed" }, "text": format!("fields: {}", fields.get(side).in_words()), "rules": []});
+        let outcome = |side| {
+            let fields = fields.get(side);
+            let text = format!("fields: {}", fields.in_words());
+            json!({"outcome": word(!fields.is_none()), "text": text, "rules": []})
+        };
         let sample = json!({"permission": format!("/models/{collection}/*"), "action": verb(action), "claims": claims, "stored": [document]});
-        (!gained.is_none()).then(|| {
-            (
-                Evidence {
-                    sample,
-                    old: outcome(Side::Old),
-                    new: outcome(Side::New),
-                },
-                gained,
-            )
-        })
+        (!gained.is_none()).then(|| (Evidence::new(sample, outcome), gained))
     }
 
     /// Joins that the backend makes, and its services, pass only for a caller whom nothing restricts.
     fn compare_everywhere(&self, findings: &mut Findings) {
         let (circuit, changes) = (self.circuit, self.changes);
         let all = changes.select(|_| true);
-        let roots = BTreeSet::from_iter(
-            self.simulator
-                .new
-                .0
-                .upstreams
-                .iter()
-                .filter(|it| it.config.dialect.filtering().is_some())
-                .map(|it| &it.root),
-        );
+        let upstreams = self.simulator.new.0.upstreams.iter();
+        let with_collections = upstreams.filter(|it| it.config.dialect.filtering().is_some());
+        let roots = BTreeSet::from_iter(with_collections.map(|it| &it.root));
         let may_grant_all = |at: &usize| {
             let scope = changes.rule(*at).map(|it| &it.scope);
             matches!(scope, Some(RuleScope::Resource { path, .. }) if path.open_ended)
         };
-        for subject in changes.subjects_of(
-            &all,
-            &Vec::from_iter(all.iter().copied().filter(may_grant_all)),
-        ) {
+        let broad = Vec::from_iter(all.iter().copied().filter(may_grant_all));
+        for subject in changes.subjects_of(&all, &broad) {
             let modeller = &*self.modellers.of(subject);
-            for (root, action) in roots
-                .iter()
-                .flat_map(|root| Actions::all().iter().map(move |it| (root, it)))
-                .take_while(|_| !circuit.is_exhausted())
-            {
+            let each = |root| Actions::all().iter().map(move |it| (root, it));
+            let pairs = roots.iter().copied().flat_map(each);
+            for (root, action) in pairs.take_while(|_| !circuit.is_exhausted()) {
                 let is_free =
                     Both::of(|side| modeller.get(side).is_unrestricted_everywhere(root, action));
                 let resource = &format!(
                     "every collection under {root}/, as through a join or a service of the backend"
                 );
                 let formula = circuit.and(is_free.new, !is_free.old);
-                findings.answer(
-                    &lesser_gain(modeller, formula, action, resource),
-                    &|_, _| None,
-                );
+                let query = lesser_gain(modeller, formula, action, resource);
+                findings.answer(&query, &|_, _| None);
             }
         }
-        let is_missing = |side, name: &SmolStr| changes.policy.get(side).lookup(name).is_none();
-        let used = changes
-            .policy
-            .old
-            .rules()
-            .iter()
-            .flat_map(|it| it.terms.lookups());
-        let used = used.chain(changes.policy.old.lookups().flat_map(|it| &it.uses));
-        let missing = BTreeSet::from_iter(
-            used.map(|it| &it.name)
-                .filter(|it| is_missing(Side::Old, it)),
+        let (old, is_changed) = (
+            changes.policy.old,
+            all.iter().any(|it| changes.is_touched(*it)),
         );
-        for name in missing
-            .into_iter()
-            .filter(|_| all.iter().any(|it| changes.is_touched(*it)))
-        {
+        let used = old.rules().iter().flat_map(|it| it.terms.lookups());
+        let used = (used.chain(old.lookups().flat_map(|it| &it.uses))).map(|it| &it.name);
+        for name in BTreeSet::from_iter(used.filter(|it| is_changed && old.lookup(it).is_none())) {
             findings.add(Finding::noted(&format!("the old policy lacks the lookup `{name}`, so requests that need it fail whatever other rules allow")));
         }
     }
@@ -464,18 +353,4 @@ fn renamed(path: &[Segment], name: &str) -> Vec<Segment> {
         role.text = name.replace('/', "%2F");
     }
     path
-}
-
-impl Evidence {
-    fn of_answers(sample: Value, is_allowed: Both<bool>) -> Self {
-        let outcome = |is_allowed| {
-            let word = if is_allowed { "allowed" } else { "refused" };
-            json!({"outcome": word, "text": word, "rules": []})
-        };
-        Self {
-            sample,
-            old: outcome(is_allowed.old),
-            new: outcome(is_allowed.new),
-        }
-    }
 }

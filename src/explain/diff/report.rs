@@ -111,6 +111,13 @@ impl Diff {
     }
 }
 
+impl Evidence {
+    pub(super) fn new(sample: Value, outcome: impl Fn(Side) -> Value) -> Self {
+        let [old, new] = Side::BOTH.map(outcome);
+        Self { sample, old, new }
+    }
+}
+
 impl Conclusion {
     pub fn name(self) -> &'static str {
         match self {

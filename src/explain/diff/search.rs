@@ -124,11 +124,8 @@ impl Findings {
     /// A doubt is dropped where a gain of the same callers says as much.
     pub fn into_sorted(self) -> Vec<Finding> {
         let all = Vec::from_iter(self.by_resource.into_values().flatten());
-        let gains = Vec::from_iter(
-            all.iter()
-                .filter(|it| it.0.change == Change::Gain)
-                .map(|it| &it.0),
-        );
+        let findings = all.iter().map(|it| &it.0);
+        let gains = Vec::from_iter(findings.filter(|it| it.change == Change::Gain));
         let is_needless = |(doubt, detail): &(Finding, Detail)| {
             doubt.change == Change::CannotTell
                 && gains.iter().any(|gain| {
@@ -138,19 +135,12 @@ impl Findings {
                 })
         };
         let needless = Vec::from_iter(all.iter().map(is_needless));
-        let mut kept = Vec::from_iter(
-            all.into_iter()
-                .zip(needless)
-                .filter(|it| !it.1)
-                .map(|it| it.0.0),
-        );
+        let all = all.into_iter().zip(needless);
+        let mut kept =
+            Vec::from_iter(all.filter_map(|((it, _), is_needless)| (!is_needless).then_some(it)));
         kept.sort_by_cached_key(|it| {
-            (
-                it.change,
-                it.who.roles.len(),
-                it.who.clone(),
-                it.aspect != Aspect::Assignment,
-            )
+            let is_access = it.aspect != Aspect::Assignment;
+            (it.change, it.who.roles.len(), it.who.clone(), is_access)
         });
         kept
     }
@@ -199,21 +189,18 @@ impl Findings {
                 }
             }
             None => {
-                let (resource, requests) = (query.resource.to_owned(), Vec::from_iter(request));
-                near.push((
-                    Finding {
-                        change,
-                        who,
-                        action,
-                        resource,
-                        aspect,
-                        fields,
-                        requests,
-                        evidence,
-                        note: None,
-                    },
-                    query.detail,
-                ));
+                let finding = Finding {
+                    change,
+                    who,
+                    action,
+                    resource: query.resource.to_owned(),
+                    aspect,
+                    fields,
+                    requests: Vec::from_iter(request),
+                    evidence,
+                    note: None,
+                };
+                near.push((finding, query.detail));
             }
         }
     }

@@ -61,9 +61,8 @@ fn never_first(
     let mut winners = BTreeSet::new();
     for earlier_rules in earlier_rules {
         // A request that needs a flag goes past the rules that lack it.
-        let is_passed = |it: &AclRule| {
-            order == AclOrder::Restheart && it.acl.flags_lacking(entry.acl).next().is_some()
-        };
+        let is_passed =
+            |it: &AclRule| order == AclOrder::Restheart && !it.acl.flags.contains(entry.acl.flags);
         let earlier_rules: Vec<_> = earlier_rules.iter().filter(|it| !is_passed(it)).collect();
         let predicates: Vec<_> = earlier_rules.iter().map(|it| &it.acl.predicate).collect();
         let covering = entry.acl.predicate.covered_by(&predicates)?;

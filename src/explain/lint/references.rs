@@ -20,7 +20,7 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
     if simulator.policy().tenancy().is_none() {
         return warnings;
     }
-    let mut gap = |place: &str, what: &str| {
+    let mut gap = |place: &str, what: String| {
         let message = format!("`[tenancy]` cannot apply to {what}");
         let advice = "the backend must keep tenants apart there itself; `X-Docgate-Tenant` names the caller's";
         warnings.push(WarningCode::TenancyGap.about(place, message, advice));
@@ -35,22 +35,15 @@ pub(super) fn warnings(simulator: &Simulator) -> Vec<Warning> {
         if upstream.dialect.filtering().is_none() {
             gap(
                 prefix,
-                &format!("{prefix}, whose dialect knows no collections"),
+                format!("{prefix}, whose dialect knows no collections"),
             );
         } else if root.len() > stripped.len() {
-            gap(
-                prefix,
-                &format!("the routes under {prefix} that lie outside {root}"),
-            );
+            let routes = format!("the routes under {prefix} that lie outside {root}");
+            gap(prefix, routes);
         }
-        for handler in &upstream.handlers {
-            gap(
-                &handler.path,
-                &format!(
-                    "what the handler {} writes, only to its answer",
-                    handler.path
-                ),
-            );
+        for path in upstream.handlers.iter().map(|it| &it.path) {
+            let writes = format!("what the handler {path} writes, only to its answer");
+            gap(path, writes);
         }
     }
     for issuer in simulator

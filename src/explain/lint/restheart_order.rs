@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::order::AclRule;
 use super::{Warning, WarningCode};
-use crate::policy::{AclEntry, AclOrder, Policy, Rule};
+use crate::policy::{AclEntry, AclFlags, AclOrder, Policy, Rule};
 
 /// `serve` runs this at every change of the rules, so its work has a bound.
 const BUDGET: usize = 400_000;
@@ -110,10 +110,22 @@ fn reversals(earlier: &Rule, earlier_acl: &AclEntry, later: &AclRule) -> Vec<Rev
     };
     match by_order {
         Some(cause) => vec![(cause, None)],
-        None => (earlier_acl.flags_lacking(later.acl))
-            .map(|(flag, methods)| (format!("where `{flag}` is needed"), Some(methods)))
+        None => (later.acl.flags - earlier_acl.flags)
+            .iter()
+            .filter_map(where_needed)
             .collect(),
     }
+}
+
+fn where_needed(flag: AclFlags) -> Option<Reversal> {
+    let (key, _) = AclFlags::KEYS.into_iter().find(|it| it.1 == flag)?;
+    let methods: &[_] = match flag {
+        AclFlags::BULK_PATCH => &["PATCH"],
+        AclFlags::BULK_DELETE => &["DELETE"],
+        AclFlags::WRITE_MODE => &["POST", "PUT", "PATCH"],
+        _ => &["GET", "POST", "PUT", "PATCH", "DELETE"],
+    };
+    Some((format!("where `{key}` is needed"), Some(methods)))
 }
 
 /// No `mongo` object counts as an empty one.

@@ -3,7 +3,6 @@
 
 use std::borrow::Cow;
 use std::io::{self, Write};
-use std::time::Duration;
 
 use serde::Serializer as _;
 use serde_json::{Value, json};
@@ -31,20 +30,18 @@ impl LogEntry {
         &self,
         format: LogFormat,
         outcome: Completion,
-        elapsed: Duration,
         write: Option<&WriteSummary>,
         line: &mut Vec<u8>,
     ) -> io::Result<()> {
         match format {
-            LogFormat::Json => self.write_json(outcome, elapsed, write, line),
-            LogFormat::Text => self.write_text(outcome, elapsed, write, line),
+            LogFormat::Json => self.write_json(outcome, write, line),
+            LogFormat::Text => self.write_text(outcome, write, line),
         }
     }
 
     fn write_json(
         &self,
         outcome: Completion,
-        elapsed: Duration,
         write: Option<&WriteSummary>,
         line: &mut Vec<u8>,
     ) -> io::Result<()> {
@@ -98,7 +95,7 @@ impl LogEntry {
         line.extend_from_slice(br#","status":"#);
         serde_json::to_writer(&mut *line, &outcome.status)?;
         line.extend_from_slice(br#","micros":"#);
-        serde_json::to_writer(&mut *line, &elapsed.as_micros())?;
+        serde_json::to_writer(&mut *line, &outcome.elapsed.as_micros())?;
         line.write_all(b"}\n")
     }
 
@@ -106,7 +103,6 @@ impl LogEntry {
     fn write_text(
         &self,
         outcome: Completion,
-        elapsed: Duration,
         write: Option<&WriteSummary>,
         line: &mut Vec<u8>,
     ) -> io::Result<()> {
@@ -141,7 +137,7 @@ impl LogEntry {
         if let Some(reason) = &self.reason {
             write!(line, "  ({reason})")?;
         }
-        let millis = elapsed.as_secs_f64() * 1000.0;
+        let millis = outcome.elapsed.as_secs_f64() * 1000.0;
         writeln!(line, "  {millis:.1} ms  {request_id}")
     }
 
@@ -175,7 +171,7 @@ impl LogEntry {
 
 #[cfg(test)]
 mod tests {
-    use std::time::SystemTime;
+    use std::time::{Duration, SystemTime};
 
     use super::*;
     use crate::observe::LogSettings;
@@ -192,9 +188,10 @@ mod tests {
         let outcome = Completion {
             name: "allowed",
             status: 200,
+            elapsed: Duration::from_micros(1300),
         };
-        let (elapsed, mut line) = (Duration::from_micros(1300), Vec::new());
-        entry.write_text(outcome, elapsed, None, &mut line).unwrap();
+        let mut line = Vec::new();
+        entry.write_text(outcome, None, &mut line).unwrap();
         assert_eq!(
             String::from_utf8(line).unwrap(),
             "01:02:03  200 allowed    GET /orders  -  by own\\n\\u{1b}[2J, other  1.3 ms  id-1\n"

@@ -1,7 +1,6 @@
 //! The line of a write, which is logged once both its request and its answer are done with.
 
 use std::sync::OnceLock;
-use std::time::Duration;
 
 use super::entry::{LogEntry, LogFormat};
 use crate::observe::audit::WriteAudit;
@@ -21,20 +20,14 @@ pub struct Line {
 pub struct End {
     pub entry: LogEntry,
     pub completion: Completion,
-    pub elapsed: Duration,
     /// Whether the line must wait for an output that fails, and not be dropped.
     pub is_required: bool,
 }
 
 impl Line {
-    pub fn text(
-        &self,
-        entry: &LogEntry,
-        completion: Completion,
-        elapsed: Duration,
-    ) -> Option<Vec<u8>> {
+    pub fn text(&self, entry: &LogEntry, completion: Completion) -> Option<Vec<u8>> {
         let (write, mut text) = (self.audit.as_ref().map(WriteAudit::summary), Vec::new());
-        let written = entry.write(self.format, completion, elapsed, write.as_ref(), &mut text);
+        let written = entry.write(self.format, completion, write.as_ref(), &mut text);
         written.ok().map(|()| text)
     }
 }
@@ -42,7 +35,7 @@ impl Line {
 impl Drop for Line {
     fn drop(&mut self) {
         let Some(end) = self.end.get() else { return };
-        match self.text(&end.entry, end.completion, end.elapsed) {
+        match self.text(&end.entry, end.completion) {
             Some(text) if end.is_required => self.log.record_surely(text),
             Some(text) => self
                 .log

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::builder::{METADATA_KEYS, PolicyBuilder};
 use super::{merge_request, names, permissions, templates};
 use crate::document::{Document, FieldSet, Packed, Syntax, parse_json};
-use crate::policy::{AclEntry, AclSource, Ambiguity, Principal, RuleScope, Terms};
+use crate::policy::{AclEntry, AclFlags, AclSource, Ambiguity, Principal, RuleScope, Terms};
 use crate::predicate::{Predicate, ROLES_VARIABLE, VARIABLE_LOOKALIKES};
 use crate::source::{Checked, Fields, Node, all};
 
@@ -29,12 +29,7 @@ const DOCUMENTS: [&str; 5] = [
     "projectResponse",
 ];
 const WRITABLE: &str = "writableFields";
-const FLAGS: [&str; 4] = [
-    "allowManagementRequests",
-    "allowBulkPatch",
-    "allowBulkDelete",
-    "allowWriteMode",
-];
+
 const MAX_DEPTH: usize = 100;
 
 /// Where the rules that are being read come from.
@@ -49,7 +44,7 @@ pub struct AclFile<'a> {
 #[derive(Default)]
 struct MongoOptions {
     terms: Terms,
-    flags: [bool; FLAGS.len()],
+    flags: AclFlags,
     /// With its documents parsed and unescaped.
     written: Document,
 }
@@ -88,7 +83,7 @@ impl AclEntry {
             return Document::new().into();
         };
         let documents = DOCUMENTS.map(|key| Some((key, written.get(key)?.clone())));
-        let flags = FLAGS.map(|key| (key, written.contains_key(key).into()));
+        let flags = AclFlags::KEYS.map(|(key, _)| (key, written.contains_key(key).into()));
         documents.into_iter().flatten().chain(flags).collect()
     }
 }
@@ -109,12 +104,6 @@ pub fn add(builder: &mut PolicyBuilder, node: &Node, file: &mut AclFile) -> Chec
         flags,
         written,
     } = options(builder, &record)?;
-    let [
-        allow_management,
-        allow_bulk_patch,
-        allow_bulk_delete,
-        allow_write_mode,
-    ] = flags;
     let ((predicate, with_roles_as_text), priority) = (predicates?, priority?);
     let source = match file.is_collection {
         true => AclSource::collection(
@@ -130,10 +119,7 @@ pub fn add(builder: &mut PolicyBuilder, node: &Node, file: &mut AclFile) -> Chec
         with_roles_as_text,
         priority,
         source,
-        allow_management,
-        allow_bulk_patch,
-        allow_bulk_delete,
-        allow_write_mode,
+        flags,
         mongo: Packed::of(
             &(record.get("mongo").is_some() || !written.is_empty())
                 .then_some(written)
@@ -234,7 +220,7 @@ fn principals(builder: &mut PolicyBuilder, record: &Fields) -> Checked<Vec<Princ
 fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions> {
     let needs_matcher = builder.deployment.needs_matcher;
     let mongo = record.optional("mongo", |node| {
-        node.fields(&[&DOCUMENTS[..], &[WRITABLE], &FLAGS].concat())
+        node.fields(&[&DOCUMENTS[..], &[WRITABLE], &AclFlags::KEYS.map(|it| it.0)].concat())
     })?;
     let in_mongo = |key| mongo.as_ref().and_then(|mongo| mongo.get(key));
     let mut options = MongoOptions::default();
@@ -267,10 +253,8 @@ fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions
             "readFilter" => terms.read_filter = Some(filter(&node, &value)?),
             "writeFilter" => terms.write_filter = Some(filter(&node, &value)?),
             "checkFilter" => {
-                terms.check_filter = Some(templates::testable(
-                    &node,
-                    templates::acl_filter(&node, &value)?,
-                )?)
+                let check = templates::acl_filter(&node, &value)?;
+                terms.check_filter = Some(templates::testable(&node, check)?);
             }
             "mergeRequest" => terms.stamps = merge_request::stamps(&node, &document)?.into(),
             _ => {
@@ -281,14 +265,13 @@ fn options(builder: &mut PolicyBuilder, record: &Fields) -> Checked<MongoOptions
         options.written.insert(key.to_owned(), value);
         Ok(())
     }));
-    let flags = all(FLAGS
-        .into_iter()
-        .zip(&mut options.flags)
-        .map(|(key, flag)| {
-            *flag = in_mongo(key).map_or(Ok(false), |node| node.boolean())?;
-            (options.written).extend(flag.then(|| (key.to_owned(), true.into())));
-            Ok(())
-        }));
+    let flags = all(AclFlags::KEYS.map(|(key, flag)| {
+        if in_mongo(key).map_or(Ok(false), |node| node.boolean())? {
+            options.flags |= flag;
+            options.written.insert(key.to_owned(), true.into());
+        }
+        Ok(())
+    }));
     let writable = in_mongo(WRITABLE).map_or(Ok(()), |node| {
         options.terms.writable = permissions::fields(&node)?;
         options

@@ -11,7 +11,7 @@ use crate::policy::{
     AclOrder, Ambiguity, Effect, Lookup, Principal, Record, Revocation, Role, Rule, RuleId,
     RuleScope, Terms, Tool, User,
 };
-use crate::source::{Checked, Node, ValuePath, all, suggest};
+use crate::source::{Checked, Node, ValuePath, all, suggest_or};
 
 /// A name that only one record may have, as `(kind, "namespace\0name")`.
 pub type UniqueName = (&'static str, SmolStr);
@@ -32,8 +32,9 @@ pub(super) const METADATA_KEYS: [&str; 11] = [
 ];
 
 /// A policy while its files are being read.
+#[derive(Default)]
 pub(in crate::policy) struct PolicyBuilder<'a> {
-    pub(super) deployment: &'a Deployment<'a>,
+    pub(super) deployment: Deployment<'a>,
     pub(super) semantics: Semantics,
     pub(super) definitions: Definitions,
     /// The ambiguities of the rule that is being read.
@@ -74,22 +75,11 @@ pub struct Definitions {
 }
 
 impl<'a> PolicyBuilder<'a> {
-    pub fn new(deployment: &'a Deployment, semantics: Semantics) -> Self {
+    pub fn new(deployment: Deployment<'a>, semantics: Semantics) -> Self {
         Self {
             deployment,
             semantics,
-            ambiguities: Vec::new(),
-            definitions: Definitions::default(),
-            records: Vec::new(),
-            value_paths: ValuePaths::new(),
-            reserved: BTreeMap::new(),
-            generated_ids: HashMap::new(),
-            declared_roles: BTreeSet::new(),
-            granted_roles: BTreeSet::new(),
-            permission_roles: Vec::new(),
-            assigned_roles: Vec::new(),
-            lookup_names: None,
-            lookup_nodes: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -114,17 +104,10 @@ impl<'a> PolicyBuilder<'a> {
             .iter()
             .map(|it| (it.name.clone(), Arc::clone(it)))
             .collect();
-        let checked = lookups
-            .iter()
-            .zip(&self.lookup_nodes)
-            .map(|(lookup, node)| {
-                chain_problem(&by_name, vec![lookup]).map_or(Ok(()), |problem| {
-                    Err(node.fail_with(
-                        problem,
-                        "let one of them test a field of its own collection instead",
-                    ))
-                })
-            });
+        let advice = "let one of them test a field of its own collection instead";
+        let checked = lookups.iter().zip(&self.lookup_nodes).map(|(it, node)| {
+            chain_problem(&by_name, vec![it]).map_or(Ok(()), |why| Err(node.fail_with(why, advice)))
+        });
         all(checked).map(drop)
     }
 
@@ -186,14 +169,9 @@ fn check_roles<'r, 'a: 'r>(
     references: impl Iterator<Item = &'r (String, Node<'a>)>,
     known: &BTreeSet<String>,
 ) -> Checked<()> {
-    let names: Vec<_> = known.iter().map(String::as_str).collect();
     let unknown = references.filter(|(name, _)| !known.contains(name));
     let reported = unknown.map(|(name, node)| {
-        let advice = if names.is_empty() {
-            "declare it under `roles`".to_owned()
-        } else {
-            suggest(name, &names)
-        };
+        let advice = suggest_or(name, known, "declare it under `roles`");
         Err::<(), _>(node.fail_with(format!("unknown role `{name}`"), advice))
     });
     all(reported).map(drop)

@@ -12,7 +12,7 @@ use crate::document::{
     is_position,
 };
 use crate::policy::{Lookup, RecordKind, name_in};
-use crate::source::{Checked, Node, suggest};
+use crate::source::{Checked, Node, suggest_or};
 
 const KEYS: [&str; 6] = [
     "_id",
@@ -154,19 +154,10 @@ pub fn require_known<'u>(
     let Some(known) = &builder.lookup_names else {
         return Ok(());
     };
-    let Some(unknown) = uses
-        .into_iter()
-        .find(|it| !known.contains(it.name.as_str()))
-    else {
+    let Some(unknown) = uses.into_iter().find(|it| !known.contains(&*it.name)) else {
         return Ok(());
     };
-    let advice = match known.is_empty() {
-        true => "declare it under `lookups`".to_owned(),
-        false => suggest(
-            &unknown.name,
-            &Vec::from_iter(known.iter().map(String::as_str)),
-        ),
-    };
+    let advice = suggest_or(&unknown.name, known, "declare it under `lookups`");
     Err(templates::report_at(
         node,
         &format!("unknown lookup `@lookup.{}`: {advice}", unknown.name),

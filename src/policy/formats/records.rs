@@ -32,8 +32,7 @@ pub fn compile(
     settings: &RecordSettings,
 ) -> Result<(Definitions, RecordNames), Vec<String>> {
     let source = Source::from_value(&key.to_string(), body);
-    let deployment = settings.deployment();
-    let mut builder = PolicyBuilder::new(&deployment, settings.semantics);
+    let mut builder = PolicyBuilder::new(settings.deployment(), settings.semantics);
     let root = source.root();
     let read = builder.add_record(key.kind, &root, &mut acl::AclFile::new("", true));
     let read = read.and_then(|found| match found == *key {

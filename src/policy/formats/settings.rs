@@ -2,7 +2,7 @@
 
 /// The facts of the configuration that a policy is checked against. `None` is not known, and so not
 /// checked.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Deployment<'a> {
     pub issuers: Option<Vec<&'a str>>,
     pub multi_tenant: Option<bool>,

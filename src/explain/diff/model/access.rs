@@ -231,15 +231,8 @@ impl<'a> AccessModel<'a> {
         has_fields: FieldsTest,
         test: &dyn Fn(&GrantModel) -> Bit,
     ) -> Bit {
-        let (
-            circuit,
-            Granted {
-                applies,
-                choice,
-                cap,
-            },
-        ) = (self.circuit, granted);
-        let passes = choice.pick(circuit, &|grant| match grant {
+        let (circuit, cap) = (self.circuit, &granted.cap);
+        let passes = granted.choice.pick(circuit, &|grant| match grant {
             Some(grant) if has_fields(&grant.fields) => circuit.and(grant.resolves, test(grant)),
             _ => Bit::FALSE,
         });
@@ -249,7 +242,7 @@ impl<'a> AccessModel<'a> {
                 fields.pick(circuit, &|it| has_fields(it).into()),
             )
         });
-        circuit.and(*applies, circuit.and(passes, is_within))
+        circuit.and(granted.applies, circuit.and(passes, is_within))
     }
 
     fn denied(&self, has_fields: FieldsTest, test: &dyn Fn(&GrantModel) -> Bit) -> Bit {

@@ -72,10 +72,7 @@ const _: fn(&Rule, &Terms, &AclEntry) = |rule, terms, entry| {
         // `changes::content` has these.
         predicate: _,
         source: _,
-        allow_management: _,
-        allow_bulk_patch: _,
-        allow_bulk_delete: _,
-        allow_write_mode: _,
+        flags: _,
         mongo: _,
         replaces_broken: _,
         // Counts through the rule's position.

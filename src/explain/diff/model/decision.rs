@@ -126,23 +126,23 @@ impl<'a> Modeller<'a> {
         decision
     }
 
-    /// Whether one of the rules that `pattern_of` selects covers the path.
-    pub fn any_pattern(
+    /// Whether one of the rules that `is_about` selects allows the path, and none denies it.
+    pub fn permits(
         &self,
         rules: &[usize],
-        effect: Effect,
-        path: &[Segment],
-        pattern_of: impl Fn(&Rule) -> Option<&PathPattern>,
+        paths: &[Vec<Segment>],
+        is_about: impl Fn(&RuleScope) -> bool,
     ) -> Bit {
-        let rules = self
-            .changes
-            .on(self.side, rules)
-            .into_iter()
-            .filter(|it| it.1.effect == effect);
-        self.circuit.any(rules.filter_map(|(at, rule)| {
-            let covers = self.covers(pattern_of(rule)?, effect, (path, false), Bit::TRUE);
-            Some(self.circuit.and(self.holds(at, rule), covers))
-        }))
+        let (circuit, rules) = (self.circuit, self.changes.on(self.side, rules));
+        let covers = |effect, path: &[Segment]| {
+            let own = (rules.iter()).filter(|it| it.1.effect == effect && is_about(&it.1.scope));
+            circuit.any(own.filter_map(|(at, rule)| {
+                let covers = self.covers(rule.scope.path()?, effect, (path, false), Bit::TRUE);
+                Some(circuit.and(self.holds(*at, rule), covers))
+            }))
+        };
+        let any = |effect| circuit.any(paths.iter().map(|path| covers(effect, path)));
+        circuit.and(any(Effect::Allow), !any(Effect::Deny))
     }
 
     fn route_deny(&self, views: &Views, rules: HeldRules) -> Bit {

@@ -176,24 +176,13 @@ impl Modeller<'_> {
                 _ => grant.after = circuit.and(grant.after, lists_pass),
             }
             for Stamp { path, value, mode } in &terms.stamps {
-                let value = self
-                    .outline(
-                        value,
-                        TemplateSite {
-                            field: path.as_str(),
-                            ..place
-                        },
-                        &mut needs,
-                    )
-                    .to_string();
-                grant.stamps.push((
-                    Stamp {
-                        path: path.clone(),
-                        value,
-                        mode: *mode,
-                    },
-                    Bit::TRUE,
-                ));
+                let place = TemplateSite {
+                    field: path.as_str(),
+                    ..place
+                };
+                let value = self.outline(value, place, &mut needs).to_string();
+                let (path, mode) = (path.clone(), *mode);
+                grant.stamps.push((Stamp { path, value, mode }, Bit::TRUE));
             }
         }
         grant.resolves = circuit.all(needs);
@@ -444,35 +433,22 @@ impl Modeller<'_> {
 
     fn filter(&self, outline: &Value, slot: Slot, place: TemplateSite) -> Bit {
         let circuit = self.circuit;
-        circuit.all(
-            outline
-                .as_object()
-                .into_iter()
-                .flatten()
-                .map(|(key, operand)| {
-                    let clauses = || {
-                        operand
-                            .as_array()
-                            .into_iter()
-                            .flatten()
-                            .map(|it| self.filter(it, slot, place))
-                    };
-                    match key.as_str() {
-                        "$and" => circuit.all(clauses()),
-                        "$or" => circuit.any(clauses()),
-                        "$nor" => !circuit.any(clauses()),
-                        _ if key.starts_with('$') => {
-                            let test = FieldTest::Other(json!({key: operand}).to_string());
-                            circuit.fact(Fact::Field {
-                                slot,
-                                field: String::new(),
-                                test,
-                            })
-                        }
-                        field => self.field(field, operand, slot, place),
-                    }
+        let members = outline.as_object().into_iter().flatten();
+        circuit.all(members.map(|(key, operand)| {
+            let clauses = operand.as_array().into_iter().flatten();
+            let clauses = clauses.map(|it| self.filter(it, slot, place));
+            match key.as_str() {
+                "$and" => circuit.all(clauses),
+                "$or" => circuit.any(clauses),
+                "$nor" => !circuit.any(clauses),
+                _ if key.starts_with('$') => circuit.fact(Fact::Field {
+                    slot,
+                    field: String::new(),
+                    test: FieldTest::Other(json!({key: operand}).to_string()),
                 }),
-        )
+                field => self.field(field, operand, slot, place),
+            }
+        }))
     }
 
     fn field(&self, field: &str, condition: &Value, slot: Slot, place: TemplateSite) -> Bit {
@@ -564,12 +540,6 @@ fn is_of_request(variable: &Variable) -> bool {
 }
 
 fn view_key(view: &View) -> String {
-    format!(
-        "{:?}",
-        (
-            view.request.http.method,
-            view.request.http.path,
-            view.is_bare
-        )
-    )
+    let http = &view.request.http;
+    format!("{:?}", (http.method, http.path, view.is_bare))
 }

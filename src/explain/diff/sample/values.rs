@@ -83,33 +83,19 @@ impl<'a> Sampler<'a> {
             (Fact::IsText(source), false) => self.set(source, json!([EXAMPLE])),
             (
                 Fact::Equals {
-                    source: ValueSource::Tenant,
-                    term: Comparand::Text(json),
-                    ..
+                    source,
+                    term: Comparand::Text(text),
+                    is_loose,
                 },
                 true,
             ) => {
-                self.set(
-                    &ValueSource::Tenant,
-                    serde_json::from_str(json).unwrap_or_default(),
-                );
+                let value = match source {
+                    ValueSource::Tenant => serde_json::from_str(text).unwrap_or_default(),
+                    _ if *is_loose => text.to_uppercase().into(),
+                    _ => text.as_str().into(),
+                };
+                self.set(source, value);
             }
-            (
-                Fact::Equals {
-                    source,
-                    term: Comparand::Text(text),
-                    is_loose: false,
-                },
-                true,
-            ) => self.set(source, text.as_str().into()),
-            (
-                Fact::Equals {
-                    source,
-                    term: Comparand::Text(text),
-                    ..
-                },
-                true,
-            ) => self.set(source, text.to_uppercase().into()),
             _ => {}
         }
     }
@@ -157,11 +143,12 @@ impl<'a> Sampler<'a> {
                 hints,
                 ..
             } => {
-                if let Some((source, example)) = if holds {
+                let hint = if holds {
                     &hints.if_true
                 } else {
                     &hints.if_false
-                } {
+                };
+                if let Some((source, example)) = hint {
                     let value = self.example(example);
                     self.set(source, value);
                 }
@@ -269,43 +256,26 @@ impl<'a> Sampler<'a> {
             return Value::Null;
         };
         self.value(&ValueSource::CallerId);
-        let without_prefix = |id: &str| {
-            Value::from(
-                profile
-                    .id_prefix
-                    .as_ref()
-                    .and_then(|it| id.strip_prefix(it))
-                    .unwrap_or(id),
-            )
-        };
+        let prefix = profile.id_prefix.as_deref().unwrap_or_default();
+        let without_prefix = |id: &str| Value::from(id.strip_prefix(prefix).unwrap_or(id));
         let mut claims = Document::new();
         if let Some(name) = profile.names.first().filter(|_| issuers.names().len() > 1) {
             claims.insert("iss".to_owned(), name.as_str().into());
         }
+        let names = &profile.claims;
         for (source, value) in self.present() {
-            match source {
-                ValueSource::CallerId => set_claim(
-                    &mut claims,
-                    &profile.claims.id,
-                    value.as_str().map_or(value.clone(), without_prefix),
-                ),
-                ValueSource::Tenant => set_claim(
-                    &mut claims,
-                    profile.claims.tenant.as_deref().unwrap_or_default(),
-                    value.clone(),
-                ),
-                ValueSource::Claim(path) => set_claim(&mut claims, path, value.clone()),
-                _ => Ok(()),
-            }
-            .ok();
+            let (path, value): (&[_], _) = match (source, value.as_str()) {
+                (ValueSource::CallerId, Some(id)) => (&names.id, without_prefix(id)),
+                (ValueSource::CallerId, None) => (&names.id, value.clone()),
+                (ValueSource::Tenant, _) => (names.tenant.as_deref().unwrap_or(&[]), value.clone()),
+                (ValueSource::Claim(path), _) => (path, value.clone()),
+                _ => continue,
+            };
+            set_claim(&mut claims, path, value).ok();
         }
         if !self.roles.is_empty() {
-            set_claim(
-                &mut claims,
-                &profile.claims.roles,
-                self.roles.iter().map(SmolStr::as_str).collect(),
-            )
-            .ok();
+            let roles = self.roles.iter().map(SmolStr::as_str).collect();
+            set_claim(&mut claims, &names.roles, roles).ok();
         }
         if let SubjectKind::Actor(tool) = self.subject {
             claims.insert("act".to_owned(), json!({"sub": without_prefix(&tool.id)}));

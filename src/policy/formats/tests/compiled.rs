@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::*;
-use crate::policy::RoleScope;
+use crate::policy::{AclFlags, RoleScope};
 
 #[test]
 fn an_acl_document_keeps_its_filters_stamps_and_mask() {
@@ -61,13 +61,7 @@ permissions:
     let RuleScope::Predicate(entry) = &rules[0].scope else {
         panic!()
     };
-    let flags = [
-        entry.allow_management,
-        entry.allow_bulk_patch,
-        entry.allow_bulk_delete,
-        entry.allow_write_mode,
-    ];
-    assert_eq!(flags, [false, true, false, false]);
+    assert_eq!(entry.flags, AclFlags::BULK_PATCH);
     assert_eq!(entry.mongo["writeFilter"], json!({"owner": "@user._id"}));
 }
 

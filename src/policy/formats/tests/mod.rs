@@ -32,7 +32,7 @@ fn load(
 ) -> Result<Definitions, Problems> {
     let source = Source::parse("p", text, FileFormat::Yaml)?;
     let mut builder = PolicyBuilder::new(
-        deployment,
+        deployment.clone(),
         Semantics {
             capability_paths: paths,
             ..Semantics::default()
