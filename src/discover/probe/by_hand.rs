@@ -1,59 +1,43 @@
 //! What is no setting of the backend, but a matter of its deployment or of an app's own code.
 
 use super::report::{Level, Report};
+use crate::dialect::Dialect;
 use crate::discover::quote::name;
 
-/// The dialects, what must hold, and why it cannot be asked. No dialect stands for all.
-const ROWS: [(&[&str], &str, &str); 2] = [
-    (
-        &[],
+pub fn add(dialect: &dyn Dialect, scratch: Option<&str>, has_written: bool, report: &mut Report) {
+    report.add(
+        Level::ByHand,
+        "by-hand",
         "the backend is reachable only through the gateway",
         "try its address from where the clients are",
-    ),
-    (
-        &["restify", "custom", "feathers"],
-        "the app's code has no alias, validator or route beyond the names and values that were tried",
-        "no request lists them; give more names in --alias",
-    ),
-];
-
-/// The checks that need to write, by dialect.
-const UNTRIED: [(&[&str], &str); 2] = [
-    (
-        &["eve"],
-        "`ENFORCE_IF_MATCH`, `etag_ignore_fields`, `dependencies`, unique lookup fields, defaults, and how an update merges",
-    ),
-    (
-        &["restify", "custom", "feathers"],
-        "aliases, validators, defaults, and what PATCH and PUT keep",
-    ),
-];
-
-pub fn add(dialect: &str, scratch: Option<&str>, has_written: bool, report: &mut Report) {
-    if let Some(scratch) = scratch.filter(|_| dialect != "restheart") {
+    );
+    let untried = match dialect.name() {
+        "restheart" => return,
+        "eve" => {
+            "`ENFORCE_IF_MATCH`, `etag_ignore_fields`, `dependencies`, unique lookup fields, defaults, and how an update merges"
+        }
+        _ => {
+            report.add(
+                Level::ByHand,
+                "by-hand",
+                "the app's code has no alias, validator or route beyond the names and values that were tried",
+                "no request lists them; give more names in --alias",
+            );
+            "aliases, validators, defaults, and what PATCH and PUT keep"
+        }
+    };
+    if let Some(scratch) = scratch {
         let message = format!("writes were tried only in {}", name(scratch));
+        let help = "another collection has its own defaults and aliases; --write tries each";
+        report.add(Level::Note, "read-only", message, help);
+    }
+    if !has_written {
+        let help = "run again with --write, or --scratch COLLECTION";
         report.add(
             Level::Note,
             "read-only",
-            message,
-            "another collection has its own defaults and aliases; --write tries each",
-        );
-    }
-    for (_, what, help) in ROWS
-        .into_iter()
-        .filter(|it| it.0.is_empty() || it.0.contains(&dialect))
-    {
-        report.add(Level::ByHand, "by-hand", what, help);
-    }
-    for (_, what) in UNTRIED
-        .into_iter()
-        .filter(|it| !has_written && it.0.contains(&dialect))
-    {
-        report.add(
-            Level::Note,
-            "read-only",
-            format!("not tried: {what}"),
-            "run again with --write, or --scratch COLLECTION",
+            format!("not tried: {untried}"),
+            help,
         );
     }
 }

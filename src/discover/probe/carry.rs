@@ -75,6 +75,17 @@ pub async fn check(
         let help = "with this line, the gateway need not refuse a PUT that has to";
         report.add_with(Level::Note, "carry", message, help, lines);
     }
+    // No field has an empty name, so this asks about the fields that the policy does not mention.
+    let lists_fields = !subject.usage.unwritable.child("").is_none();
+    if lists_fields
+        && remote.dialect.has_filter_in_brackets()
+        && subject.config().unserved(&remote.name).is_none()
+    {
+        let message = "brackets cannot ask for fields that are never served, so a PUT that removes a field is refused";
+        let help = "list those of the app's schema, such as the ones with `select: false`";
+        let lines = in_schema(&remote.name, "unserved = []".to_owned());
+        report.add_with(Level::Note, "carry", message, help, lines);
+    }
     report.ran("carry");
     Ok(())
 }

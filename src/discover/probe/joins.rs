@@ -2,7 +2,7 @@
 
 use super::report::{Level, Report, in_schema};
 use super::subject::Subject;
-use crate::discover::quote::{name, setting, word};
+use crate::discover::quote::{name, names, setting, word};
 use crate::discover::sample::{home_of, is_object};
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
@@ -99,14 +99,6 @@ async fn without_ids(
         true => Level::Problem,
         false => Level::Warning,
     };
-    let as_object = |field: &FieldPath| {
-        let kind = match subject.sample.is_list(field) {
-            true => "[\"object\"]",
-            false => "\"object\"",
-        };
-        let line = format!("types = {{ {} = {kind} }}", word(field.as_str()));
-        in_schema(&remote.name, line)
-    };
     for field in &found.unnamed {
         let message = format!(
             "{} is served as an object that is not stored there, and restricted callers get null",
@@ -127,17 +119,21 @@ async fn without_ids(
             .iter()
             .any(|other| other != *it && it.starts_with(other))
     };
-    for field in open.iter().filter(is_outermost) {
-        let effect = match found.unsettled.contains(field) {
-            true => "are refused",
-            false => "get only its id",
+    let open = Vec::from_iter(open.iter().filter(is_outermost));
+    if !open.is_empty() {
+        let declaration = |field: &&&FieldPath| match subject.sample.is_list(field) {
+            true => format!("{} = [\"object\"]", word(field.as_str())),
+            false => format!("{} = \"object\"", word(field.as_str())),
         };
+        let declarations = Vec::from_iter(open.iter().map(declaration)).join(", ");
+        let lines = in_schema(&remote.name, format!("types = {{ {declarations} }}"));
         let message = format!(
-            "the backend does not show that the object in {} is stored there, so restricted callers {effect}",
-            name(field.as_str())
+            "the backend does not show whether it stores or joins the objects in {}, so restricted callers \
+             are refused, or get only their ids",
+            names(open.iter().map(|it| it.as_str()))
         );
-        let help = "add this line only if it is stored as it is served; if it is joined in, list it in `references`";
-        report.add_with(level, "joins", message, help, as_object(field));
+        let help = "declare only those that are stored as they are served, and list the others in `references`";
+        report.add_with(level, "joins", message, help, lines);
     }
     joined.extend(found.unnamed);
     Ok(())

@@ -243,7 +243,7 @@ async fn read_all<'a>(
     }
     address::check(site, whole).await;
     by_hand::add(
-        config.dialect.name(),
+        config.dialect,
         options.scratch().map(String::as_str),
         options.writes != Writes::Nowhere,
         whole,
@@ -273,7 +273,7 @@ async fn read_one(subject: &mut Subject<'_>, report: &mut Report) -> Asked<()> {
     match subject.remote.dialect.name() {
         "restheart" => restheart::check(subject, report).await,
         "eve" => eve::check(subject, report).await,
-        "custom" | "feathers" => routes::check(subject, report).await,
+        _ if subject.remote.dialect.runs_app_code() => routes::check(subject, report).await,
         _ => Ok(()),
     }
 }

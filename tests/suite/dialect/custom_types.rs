@@ -285,8 +285,14 @@ fn in_brackets_a_list_of_fields_needs_the_unserved_ones_declared(kind: Kind) {
         )
     };
     let (before, body) = (doc! {"item": "a", "owner": "ann"}, json!({"qty": 2}));
-    let refused = write(&open(listing_fields()), &before, "PUT", body.clone());
-    assert_eq!(refused, (403, before.clone()));
+    let stack = open(listing_fields());
+    assert_eq!(
+        write(&stack, &before, "PUT", body.clone()),
+        (403, before.clone())
+    );
+    let policy = json!({"acl": [rule("true", json!({"writableFields": ["item"]}))]});
+    let probed = Setup::usual(&stack.upstream(), policy).run(&["probe", "--scratch", "orders"]);
+    assert!(probed.stdout.contains("unserved = []"), "{probed:?}");
     let stack = open(declaring(
         listing_fields(),
         "unserved = ['pin', 'profile.pin']",
