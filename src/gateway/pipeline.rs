@@ -213,8 +213,8 @@ impl<U: Upstreams> Pipeline<'_, U> {
         if is_write && self.observer.follows_writes() {
             permit = self.observer.before_write(permit).await?;
         }
-        let has_lookups = || snapshot.policy.lookups().next().is_some();
-        if is_write && config.dialect.filtering().is_some() && has_lookups() {
+        // Also if the policy has no lookup, as a reload may add one before the write ends.
+        if is_write && config.dialect.filtering().is_some() {
             let activity = &snapshot.lookups.activity;
             permit = permit.guarded(activity.begin_write(route.written_collection()));
         }

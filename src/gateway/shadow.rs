@@ -72,7 +72,8 @@ pub(super) async fn relay(
         &snapshot.issuers,
     );
     let (body, copy) = BodyCopy::of(body, Scanner::new(&head.method, &sent));
-    let body = match may_write(head, has_body) {
+    let may_write = may_write(head, has_body);
+    let body = match may_write {
         true => watch_write(snapshot, head, &route, &sent, body, report),
         false => body,
     };
@@ -85,6 +86,10 @@ pub(super) async fn relay(
     );
     if report.follows_writes() {
         permit = report.before_write(permit).await?;
+    }
+    // A reload may end shadow mode before the write ends.
+    if may_write && route.upstream.config.dialect.filtering().is_some() {
+        permit = permit.guarded(snapshot.lookups.activity.begin_write(None));
     }
     let upstreams = RealUpstreams(request);
     let upstream = upstreams.open(&route, client, None);

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
 use super::*;
-use crate::support::operator::{metric, watch};
+use crate::support::operator::{edit_config, metric, reload, watch, write};
 use crate::support::{Feed, Gateway, Recorded, Recorder, Reply, Setup, eventually, user};
 
-fn before(upstream: &Recorder, lookups: Value) -> Gateway {
+fn policy(lookups: Value) -> Value {
     let rule = |path: &str, mongo| json!({"roles": ["user"], "predicate": format!("path-prefix('/{path}')"), "mongo": mongo});
     let acl = [
         rule(
@@ -21,11 +21,16 @@ fn before(upstream: &Recorder, lookups: Value) -> Gateway {
         ),
         rule("memberships", json!({})),
     ];
-    let setup = Setup::usual(
-        &upstream.upstream("restheart"),
-        json!({"lookups": lookups, "acl": acl}),
-    );
-    watch(setup.set("upstream.service_token", "the-gateways-own")).start()
+    json!({"lookups": lookups, "acl": acl})
+}
+
+fn setup(upstream: &Recorder, policy: Value) -> Setup {
+    let setup = Setup::usual(&upstream.upstream("restheart"), policy);
+    watch(setup.set("upstream.service_token", "the-gateways-own"))
+}
+
+fn before(upstream: &Recorder, lookups: Value) -> Gateway {
+    setup(upstream, policy(lookups)).start()
 }
 
 /// The queries of lookups, as opposed to probes and clients' requests.
@@ -160,6 +165,42 @@ fn requests_share_a_fetch_unless_a_write_has_ended_since_it_began() {
 
 #[test]
 fn a_removal_counts_when_it_ends_even_if_its_client_has_left() {
+    removal_counts(|setup| setup, |_| {});
+}
+
+#[test]
+fn a_removal_counts_that_began_before_the_policy_had_lookups() {
+    let open = json!({"acl": [{"roles": ["user"], "predicate": "true"}]});
+    removal_counts(
+        |setup| setup.file("policy.json", open.to_string()),
+        |gateway| {
+            reload(gateway, "applied", || {
+                write(gateway, "policy.json", lasting_policy())
+            })
+        },
+    );
+}
+
+#[test]
+fn a_removal_counts_that_began_in_shadow_mode() {
+    removal_counts(
+        |setup| setup.set("mode", "shadow"),
+        |gateway| {
+            reload(gateway, "applied", || {
+                edit_config(gateway, "shadow", "enforce")
+            })
+        },
+    );
+}
+
+fn lasting_policy() -> Value {
+    let mut lookup = my_projects();
+    lookup["cache_seconds"] = 3600.into();
+    policy(json!([lookup, my_tasks()]))
+}
+
+/// `meanwhile` runs while the upstream holds the removal.
+fn removal_counts(adjust: impl FnOnce(Setup) -> Setup, meanwhile: impl FnOnce(&Gateway)) {
     let (release, released) = mpsc::channel();
     let (released, is_removed) = (Mutex::new(released), AtomicBool::new(false));
     let upstream =
@@ -173,9 +214,7 @@ fn a_removal_counts_when_it_ends_even_if_its_client_has_left() {
                 _ => answer(request),
             },
         );
-    let mut lookup = my_projects();
-    lookup["cache_seconds"] = 3600.into();
-    let gateway = before(&upstream, json!([lookup, my_tasks()]));
+    let gateway = adjust(setup(&upstream, lasting_policy())).start();
     let is_member = || {
         list(&gateway, "ann", "/tasks");
         upstream
@@ -193,6 +232,7 @@ fn a_removal_counts_when_it_ends_even_if_its_client_has_left() {
     eventually(|| upstream.requests().iter().any(|it| it.method == "DELETE"));
     drop(removal);
     eventually(|| metric(&gateway, "connections") == 0);
+    meanwhile(&gateway);
     assert!(is_member());
     release.send(true).unwrap();
     eventually(|| !is_member());
