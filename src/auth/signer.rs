@@ -66,6 +66,9 @@ impl Signer {
         let expires = issued.saturating_add(ttl);
         claims.insert("iat".to_owned(), issued.as_secs().into());
         claims.insert("exp".to_owned(), expires.as_secs().into());
+        // So that it can be revoked alone.
+        let id = format!("{:032x}", fastrand::u128(..));
+        claims.insert("jti".to_owned(), id.into());
         put(&mut claims, &paths.id, sub.into())?;
         put(&mut claims, &paths.roles, roles.into())?;
         if let Some(tenant) = tenant {

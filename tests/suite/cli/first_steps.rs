@@ -84,12 +84,16 @@ fn a_development_token_puts_its_claims_where_the_issuer_reads_them() {
     let token = sign(&setup, &options.split(' ').collect::<Vec<_>>());
     let payload = URL_SAFE_NO_PAD.decode(token.split('.').nth(1).unwrap());
     let claims: Value = serde_json::from_slice(&payload.unwrap()).unwrap();
-    let issued = claims["iat"].as_u64().unwrap();
+    let (issued, id) = (
+        claims["iat"].as_u64().unwrap(),
+        claims["jti"].as_str().unwrap(),
+    );
+    assert_eq!(id.len(), 32);
     assert_eq!(
         claims,
         json!({
             "iss": "https://id.example.com", "aud": "orders-api", "iat": issued, "exp": issued + 60,
-            "uid": "7", "realm": {"roles": ["a", "b"]}, "org": "t", "level": 3, "team": "red",
+            "jti": id, "uid": "7", "realm": {"roles": ["a", "b"]}, "org": "t", "level": 3, "team": "red",
         })
     );
 }
