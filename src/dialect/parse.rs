@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::params::Params;
 use super::request::{DataRequest, Direction, Order, Part};
-use crate::document::{Document, FieldPath, Syntax, parse_json};
+use crate::document::{Document, FieldPath, Syntax, json_text, parse_json};
 use crate::refusal::{Cause, Refusal};
 
 pub fn malformed(name: &str, reason: impl std::fmt::Display) -> Refusal {
@@ -118,8 +118,7 @@ pub(super) fn order_of_pairs(
 pub(super) fn text_of(value: Value) -> String {
     match value {
         Value::String(text) => text,
-        // `Display` would go through the slower `fmt` machinery.
-        value => serde_json::to_string(&value).unwrap_or_else(|_| value.to_string()),
+        value => json_text(&value),
     }
 }
 

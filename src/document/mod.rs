@@ -32,10 +32,12 @@ pub use filter::{
     Casts, Filter, FilterError, Reading, Written, all_of, conjuncts, is_vacuous, may_be_printed,
 };
 pub use identity::Identity;
-pub use json::{JsonError, Packed, Syntax, parse_json, parse_json_packing, parse_json_within};
+pub use json::{
+    JsonError, Packed, Syntax, json_text, parse_json, parse_json_packing, parse_json_within,
+};
 pub use keys::nests_deeper;
 pub use list_index::{ListIndex, MAX_COMPARISONS, SHORT_LIST};
-pub use mask::{MaskError, Masker, Shape, View};
+pub use mask::{DocumentCollector, MaskError, Masker, Shape, View, read_members, replace_members};
 pub use path::{FieldPath, PathError, is_index, is_position, is_positional, root_of};
 pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};
 pub use reference::{LooseKey, in_every_type, values_at, values_written};

@@ -20,5 +20,8 @@ pub fn weight(value: &Value) -> usize {
 
 /// What a piece of JSON would hold once parsed. Commas in strings make it err on the high side.
 pub fn weight_of_text(json: &[u8]) -> usize {
-    json.len() + VALUE_BYTES * memchr::memchr3_iter(b',', b'[', b'{', json).count()
+    // A count that fits in a byte is done with vectors.
+    let starts_value = |byte: &u8| u8::from(matches!(byte, b',' | b'[' | b'{'));
+    let count = |block: &[u8]| usize::from(block.iter().map(starts_value).sum::<u8>());
+    json.len() + VALUE_BYTES * json.chunks(128).map(count).sum::<usize>()
 }

@@ -84,25 +84,30 @@ impl<'a, U: Upstreams> Joiner<'a, U> {
         let Self { reader, plan, room } = &mut *self;
         let mut answer = Answer::read(response, room).await?;
         let collection = reader.resolver.route.endpoint.collection_name();
-        let joined = async {
-            answer.parse(room)?;
-            reader
-                .fill(collection, &plan.joins, answer.documents(plan), 1, room)
-                .await
-        };
-        match joined.await {
-            Ok(true) => Ok(answer.joined()),
-            Ok(false) => Ok(answer.unjoined()),
-            Err(refusal) if reader.resolver.request.head.method.is_safe() => Err(refusal),
-            // An error would make the client think that nothing was written.
-            Err(refusal) => {
-                enforce::warn(format!(
-                    "a write was answered without its joins: {}",
-                    refusal.for_operator()
-                ));
-                Ok(answer.unjoined())
+        let joined: Result<(), Refusal> = async {
+            let Some(mut referrers) = answer.referrers(plan, room)? else {
+                return Ok(());
+            };
+            let documents = referrers.documents.iter_mut().collect();
+            match reader
+                .fill(collection, &plan.joins, documents, 1, room)
+                .await?
+            {
+                true => answer.replace(referrers),
+                false => Ok(()),
             }
         }
+        .await;
+        match joined {
+            Ok(()) => {}
+            Err(refusal) if reader.resolver.request.head.method.is_safe() => return Err(refusal),
+            // An error would make the client think that nothing was written.
+            Err(refusal) => enforce::warn(format!(
+                "a write was answered without its joins: {}",
+                refusal.for_operator()
+            )),
+        }
+        Ok(answer.into_response())
     }
 }
 
@@ -110,7 +115,7 @@ impl<U: Upstreams> Reader<'_, U> {
     fn check(&self, collection: &str, joins: &[Join]) -> Result<(), Refusal> {
         for join in joins {
             let target = join::target(&self.resolver.route.upstream.config, collection, join)?;
-            self.access(&self.path(target, Some(ANY_ID)), &[join])?;
+            self.access(&below(&self.path(target), ANY_ID), &[join])?;
             self.check(target, &join.query.joins)?;
         }
         Ok(())
@@ -180,7 +185,7 @@ impl<U: Upstreams> Reader<'_, U> {
         let Resolver {
             client, upstreams, ..
         } = self.resolver;
-        let (path, mut found) = (self.path(collection, None), JoinedDocuments::new());
+        let (path, mut found) = (self.path(collection), JoinedDocuments::new());
         let target = self.target(&path)?;
         let list = self.route(&target)?;
         let backend = upstreams.open(&list, client, None);
@@ -192,7 +197,7 @@ impl<U: Upstreams> Reader<'_, U> {
             let (request, wanted) = (|| self.identified(&list), (&*group.references, filters));
             let unlisted = join::fetch(request, wanted, &read, &backend, &mut found, room).await?;
             for reference in unlisted {
-                let path = self.path(collection, Some(&reference.segment));
+                let path = below(&path, &reference.segment);
                 if self.is_read_by_id(&path) {
                     let target = self.target(&path)?;
                     let route = self.route(&target)?;
@@ -214,14 +219,15 @@ impl<U: Upstreams> Reader<'_, U> {
         room: &mut Room,
     ) -> Result<Vec<Group>, Refusal> {
         let (mut groups, mut seen) = (Vec::<Group>::new(), HashSet::new());
+        let list = self.path(collection);
         for reference in wanted
             .into_iter()
             .filter(|it| seen.insert(it.segment.clone()))
         {
             // An id such as `a/b` has no path, and only the list shows its document.
-            let path = Some(self.path(collection, Some(&reference.segment)))
+            let path = Some(below(&list, &reference.segment))
                 .filter(|it| self.is_read_by_id(it))
-                .unwrap_or_else(|| self.path(collection, None));
+                .unwrap_or_else(|| list.clone());
             let Some(read) = self.access(&path, &[])? else {
                 continue;
             };
@@ -325,8 +331,8 @@ impl<U: Upstreams> Reader<'_, U> {
         }
     }
 
-    /// The public path of a collection, or of one of its documents.
-    fn path(&self, collection: &str, id: Option<&str>) -> String {
+    /// The public path of a collection.
+    fn path(&self, collection: &str) -> String {
         let Route {
             upstream, endpoint, ..
         } = self.resolver.route;
@@ -335,10 +341,7 @@ impl<U: Upstreams> Reader<'_, U> {
             .config
             .collections
             .path(&encode_segment(collection), &db);
-        let id = id
-            .map(|it| format!("/{}", encode_segment(it)))
-            .unwrap_or_default();
-        format!("{}{path}{id}", upstream.stripped_prefix())
+        format!("{}{path}", upstream.stripped_prefix())
     }
 
     fn target<'t>(&self, path: &'t str) -> Result<Target<'t>, Refusal> {
@@ -378,6 +381,11 @@ impl<U: Upstreams> Reader<'_, U> {
             )
         }
     }
+}
+
+/// The path of a collection's document.
+fn below(collection: &str, id: &str) -> String {
+    [collection, &encode_segment(id)].join("/")
 }
 
 fn copy_of(found: &JoinedDocuments, wanted: &[Reference]) -> JoinedDocuments {

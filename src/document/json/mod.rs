@@ -21,6 +21,13 @@ pub fn parse_json(bytes: &[u8], syntax: Syntax, max_depth: usize) -> Result<Valu
     parse_json_within(bytes, syntax, max_depth, usize::MAX)
 }
 
+/// As `to_string` gives it, but without the slower `fmt` machinery or growing in small steps.
+pub fn json_text(value: &Value) -> String {
+    let mut text = Vec::with_capacity(1024);
+    let written = serde_json::to_writer(&mut text, value).ok();
+    (written.and_then(|()| String::from_utf8(text).ok())).unwrap_or_else(|| value.to_string())
+}
+
 /// Like [`parse_json`], but fails past `max_values`: two bytes of JSON can take a hundred in
 /// memory.
 pub fn parse_json_within(

@@ -86,18 +86,22 @@ impl BufferedDocument {
     }
 
     /// The other members keep their bytes, or their spelling would show that something was replaced.
-    #[cold]
-    fn replaced(&self, document: &[u8], values: &Document) -> Result<Vec<u8>, MaskError> {
-        let (mut text, mut copied) = (Vec::new(), 0);
+    fn replace(
+        &self,
+        document: &[u8],
+        values: &Document,
+        text: &mut Vec<u8>,
+    ) -> Result<(), MaskError> {
+        let mut copied = 0;
         for (key, end) in members(&self.keys, document) {
             if let Some(value) = values.get(&*String::from_utf8_lossy(&key.text(document)?)) {
                 text.extend_from_slice(document.get(copied..=key.place.end).ok_or(LOST_POSITION)?);
-                text.extend_from_slice(value.to_string().as_bytes());
+                serde_json::to_writer(&mut *text, value).map_err(|_| LOST_POSITION)?;
                 copied = end;
             }
         }
         text.extend_from_slice(document.get(copied..).ok_or(LOST_POSITION)?);
-        Ok(text)
+        Ok(())
     }
 
     /// Appends these fields of the document, which has no whitespace between tokens. `mask_nested`
@@ -110,7 +114,12 @@ impl BufferedDocument {
         mask_nested: impl Fn(&[u8], &FieldSet, &mut Vec<u8>) -> Result<(), MaskError>,
     ) -> Result<(), MaskError> {
         if let Some(values) = &self.replacements {
-            return mask_nested(&self.replaced(document, values)?, fields, out);
+            if fields.is_all() {
+                return self.replace(document, values, out);
+            }
+            let mut replaced = Vec::new();
+            self.replace(document, values, &mut replaced)?;
+            return mask_nested(&replaced, fields, out);
         }
         let start = out.len();
         // Adjacent members that stay are copied together, each with the comma or brace after it.

@@ -4,6 +4,7 @@ use super::skip::Spaces;
 
 /// Most runs between two spaces are shorter, and a copy of a fixed size needs no call.
 const SHORT_RUN: usize = 32;
+const TYPICAL_DOCUMENT: usize = 2048;
 
 #[derive(Default)]
 pub(super) struct Compactor {
@@ -16,6 +17,7 @@ impl Compactor {
     /// Starts on the document at `at`.
     pub(super) fn begin(&mut self, at: usize) {
         self.copied.clear();
+        self.copied.reserve(TYPICAL_DOCUMENT);
         self.run = at;
     }
 

@@ -7,6 +7,7 @@
 
 mod buffered;
 mod compact;
+mod members;
 mod output;
 mod scan;
 mod skip;
@@ -17,6 +18,7 @@ mod walk;
 
 use std::sync::Arc;
 
+pub use members::{DocumentCollector, read_members, replace_members};
 pub use view::{MaskError, Shape, View};
 
 use scan::JsonScanner;

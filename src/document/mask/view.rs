@@ -33,7 +33,9 @@ pub enum Shape {
 /// What one caller sees of the documents in a response.
 pub trait View: Send + Sync {
     /// The visible fields, if they are the same in every document. Nothing is buffered then.
-    fn fixed(&self) -> Option<&FieldSet>;
+    fn fixed(&self) -> Option<&FieldSet> {
+        None
+    }
 
     /// The visible fields of one document. Asked only when `fixed` is `None`. The view may take the
     /// document, which is a copy.

@@ -8,7 +8,9 @@ use super::format::{BodyContext, Format, JSON, too_large};
 use super::multipart::{self, File, FinalCheck, Form};
 use super::stream::{self, ReadError};
 use crate::dialect::{Dialect, Endpoint, Params, parse_params};
-use crate::document::{Document, VALUE_BYTES, parse_json_within, weight, weight_of_text};
+use crate::document::{
+    Document, VALUE_BYTES, json_text, parse_json_within, weight, weight_of_text,
+};
 use crate::net::{Body, full};
 use crate::refusal::{Cause, Refusal};
 
@@ -123,9 +125,7 @@ impl ParsedBody {
         endpoint: &Endpoint,
     ) -> Result<(HeaderValue, Body), Refusal> {
         let Some(mut form) = self.form.take() else {
-            let bytes = serde_json::to_vec(&self.json);
-            let bytes = bytes.map_err(|error| Cause::BadBody.because(error))?;
-            return Ok((self.content_type, full(bytes)));
+            return Ok((self.content_type, full(json_text(&self.json))));
         };
         let mut document = self.take_document()?;
         let mut repeated = Params::new();

@@ -8,8 +8,9 @@ use http::{Response, header};
 use serde_json::Value;
 
 use super::Plan;
-use crate::dialect::{documents_in, documents_in_mut};
-use crate::document::{Document, Shape, Syntax, parse_json, weight_of_text};
+use crate::document::{
+    Document, MaskError, Shape, Syntax, parse_json, read_members, replace_members, weight_of_text,
+};
 use crate::enforce::body::stream::{self, MAX_NESTING, ReadError};
 use crate::enforce::request::RoutedRequest;
 use crate::net::{Body, BodyState, full};
@@ -19,7 +20,12 @@ pub struct Answer {
     head: Parts,
     /// As it is without the joins.
     text: Bytes,
-    pub(super) json: Value,
+}
+
+/// Of each document in an answer, the top-level members that hold references.
+pub struct Referrers {
+    shape: &'static Shape,
+    pub documents: Vec<Document>,
 }
 
 /// What the joins of one request may still take.
@@ -42,45 +48,43 @@ impl Answer {
                 ReadError::TooLarge => too_much(),
                 ReadError::Broken => unreadable(),
             })?;
-        Ok(Self {
-            head,
-            text,
-            json: Value::Null,
-        })
+        Ok(Self { head, text })
     }
 
-    pub fn parse(&mut self, room: &mut Room) -> Result<(), Refusal> {
-        if !self.text.is_empty() {
-            room.hold(weight_of_text(&self.text))?;
-            self.json =
-                parse_json(&self.text, Syntax::Lenient, MAX_NESTING).map_err(|_| unreadable())?;
-        }
-        Ok(())
+    pub(super) fn parse(&self, room: &mut Room) -> Result<Value, Refusal> {
+        room.hold(weight_of_text(&self.text))?;
+        parse_json(&self.text, Syntax::Lenient, MAX_NESTING).map_err(|_| unreadable())
     }
 
-    pub fn documents(&mut self, plan: &Plan) -> Vec<&mut Document> {
-        let fits = |shape: &&Shape| documents_in(shape, &self.json).is_some();
-        let shape = plan.shapes.into_iter().find(fits);
-        match shape.and_then(|shape| documents_in_mut(shape, &mut self.json)) {
-            Some(Value::Array(list)) => list.iter_mut().filter_map(Value::as_object_mut).collect(),
-            one => Vec::from_iter(one.and_then(Value::as_object_mut)),
+    /// `None` if it holds no document.
+    pub fn referrers(&self, plan: &Plan, room: &mut Room) -> Result<Option<Referrers>, Refusal> {
+        if self.text.is_empty() {
+            return Ok(None);
         }
+        room.hold(weight_of_text(&self.text))?;
+        for shape in plan.shapes {
+            match read_members(shape, &self.text, plan.fields.clone()) {
+                Ok(documents) if !documents.is_empty() => {
+                    return Ok(Some(Referrers { shape, documents }));
+                }
+                Ok(_) | Err(MaskError::Shape(_)) => {}
+                Err(_) => return Err(unreadable()),
+            }
+        }
+        Ok(None)
     }
 
     pub(super) fn header(&self, name: &str) -> Option<&str> {
         self.head.headers.get(name)?.to_str().ok()
     }
 
-    pub fn joined(mut self) -> Response<Body> {
-        // `Display` would go through the slower `fmt` machinery.
-        let mut text = Vec::with_capacity(2 * self.text.len());
-        if !self.text.is_empty() && serde_json::to_writer(&mut text, &self.json).is_ok() {
-            self.text = text.into();
-        }
-        self.unjoined()
+    pub fn replace(&mut self, Referrers { shape, documents }: Referrers) -> Result<(), Refusal> {
+        let text = replace_members(shape, &self.text, documents).map_err(|_| unreadable())?;
+        self.text = text.into();
+        Ok(())
     }
 
-    pub fn unjoined(mut self) -> Response<Body> {
+    pub fn into_response(mut self) -> Response<Body> {
         if !self.text.is_empty() {
             (self.head.headers).insert(header::CONTENT_LENGTH, self.text.len().into());
         }

@@ -136,12 +136,12 @@ pub async fn fetch_by_id(
         other: request.passed.clone(),
         ..DataRequest::new(request.endpoint.clone())
     };
-    let mut answer = match send(request, query, read.clone(), backend, room).await {
+    let answer = match send(request, query, read.clone(), backend, room).await {
         Err(refusal) if refusal.cause.status() == StatusCode::NOT_FOUND => return Ok(None),
         answer => answer?,
     };
     let Some(Value::Object(mut document)) =
-        documents_in_mut(shape, &mut answer.json).map(Value::take)
+        documents_in_mut(shape, &mut answer.parse(room)?).map(Value::take)
     else {
         return Err(unreadable());
     };
@@ -154,7 +154,7 @@ async fn send(
     query: DataRequest,
     read: Access,
     backend: &impl Backend,
-    room: &mut Room,
+    room: &Room,
 ) -> Result<Answer, Refusal> {
     let permit = read::restricted(request, query, read, backend).await?;
     let response = backend.forward(permit).await?;
@@ -163,9 +163,7 @@ async fn send(
         status if status.is_client_error() => return Err(errors::withheld(status)),
         _ => return Err(unreadable()),
     }
-    let mut answer = Answer::read(response, room).await?;
-    answer.parse(room)?;
-    Ok(answer)
+    Answer::read(response, room).await
 }
 
 /// Also returns how many match in all, if the backend says.
@@ -177,12 +175,13 @@ async fn page(
     room: &mut Room,
 ) -> Result<(Vec<Document>, Option<u64>), Refusal> {
     let (dialect, operation) = (request.dialect, request.endpoint.operation);
-    let mut answer = send(request, query, read, backend, room).await?;
+    let answer = send(request, query, read, backend, room).await?;
+    let mut json = answer.parse(room)?;
     let total = dialect
-        .total(&answer.json)
+        .total(&json)
         .or_else(|| answer.header(TOTAL)?.parse().ok());
     let Some(Value::Array(documents)) =
-        documents_in_mut(dialect.shape(operation, None), &mut answer.json).map(Value::take)
+        documents_in_mut(dialect.shape(operation, None), &mut json).map(Value::take)
     else {
         return Err(unreadable());
     };

@@ -14,7 +14,7 @@ use super::request::RoutedRequest;
 use super::{passes_unchanged, query};
 use crate::config::UpstreamConfig;
 use crate::dialect::{Direction, Join, Operation, Part, Version, malformed};
-use crate::document::Shape;
+use crate::document::{FieldSet, Shape};
 use crate::policy::{Access, Decision};
 use crate::refusal::{Cause, Refusal};
 
@@ -26,6 +26,8 @@ pub struct Plan {
     pub joins: Vec<Join>,
     /// Where the answer has its documents. The first that fits counts.
     shapes: [&'static Shape; 2],
+    /// Those that it is asked to join, or that the backend may have joined.
+    fields: FieldSet,
 }
 
 impl Plan {
@@ -57,7 +59,10 @@ impl Plan {
             Some(history) => [history.shape; 2],
             None => [Some(2), None].map(|batch| dialect.shape(operation, batch)),
         };
+        let fields =
+            (query.joins.iter().map(|it| &it.field)).chain(declared.iter().map(|it| &it.0));
         Ok(Some(Self {
+            fields: FieldSet::only(fields.cloned()),
             joins: query.joins,
             shapes,
         }))

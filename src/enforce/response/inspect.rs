@@ -13,7 +13,8 @@ use http_body_util::BodyExt;
 
 use super::view::CallerView;
 use crate::document::{
-    Document, FieldPath, FieldSet, MaskError, Masker, Reading, Shape, View, weight_of_text,
+    Document, DocumentCollector, FieldPath, FieldSet, MaskError, Masker, Reading, Shape, View,
+    weight_of_text,
 };
 use crate::enforce::collection::{BackendAnswers, Collection, VirtualFields, coverage};
 use crate::net::{Body, offload, streamed};
@@ -25,7 +26,6 @@ const PART_BYTES: usize = 128 << 10;
 /// Parsing more than this takes several milliseconds.
 const SLOW_WEIGHT: usize = 4 << 20;
 
-static ALL: FieldSet = FieldSet::all();
 static NONE: FieldSet = FieldSet::none();
 
 /// The same body, and a view that knows what to show of each document by the time it has passed.
@@ -35,7 +35,7 @@ pub fn inspected(
     visible: Arc<CallerView>,
     collection: Arc<Collection>,
 ) -> (Body, Arc<dyn View>) {
-    let parsed = Arc::new(DocumentCollector::default());
+    let parsed = DocumentCollector::of(FieldSet::all());
     let settled = Arc::new(VisibleFields {
         queue: Mutex::default(),
         replacements: Mutex::default(),
@@ -81,7 +81,7 @@ impl Inspector {
             true => offload(parse).await?,
             false => parse(),
         };
-        let documents = std::mem::take(&mut *lock(&self.parsed.0));
+        let documents = self.parsed.take();
         if !documents.is_empty() {
             self.weight = weight;
         }
@@ -181,29 +181,6 @@ fn emptied(parent: Option<&FieldPath>, object: &Document, shown: &FieldSet) -> V
     found
 }
 
-/// Collects whole documents.
-#[derive(Default)]
-struct DocumentCollector(Mutex<Vec<Document>>);
-
-impl View for DocumentCollector {
-    fn fixed(&self) -> Option<&FieldSet> {
-        None
-    }
-
-    fn fields(&self, document: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
-        lock(&self.0).push(std::mem::take(document));
-        Ok(Cow::Borrowed(&ALL))
-    }
-
-    fn needs(&self) -> &FieldSet {
-        &ALL
-    }
-
-    fn link(&self, _: &str) -> String {
-        String::new()
-    }
-}
-
 struct Shown {
     fields: FieldSet,
     replacements: Option<Document>,
@@ -218,10 +195,6 @@ struct VisibleFields {
 }
 
 impl View for VisibleFields {
-    fn fixed(&self) -> Option<&FieldSet> {
-        None
-    }
-
     fn fields(&self, _: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
         let unseen = Err(MaskError::Malformed("a document was not inspected"));
         let shown = lock(&self.queue).pop_front().unwrap_or(unseen)?;
