@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::time::Instant;
 
-use super::memory::{HeldMemory, MemoryBudget, no_room};
+use super::memory::{COPIES, HeldMemory, MemoryBudget, no_room};
 use super::reservation::{Priority, Reservation};
 use super::usage::{InFlightGuard, TOTAL, Usage};
 use crate::config::Limits;
@@ -45,9 +45,6 @@ enum Upload {
     Sent(Instant),
 }
 
-/// Of a parsed body there is also the document that it would leave, and what is to be verified. A
-/// filter is also compiled, and joined with others.
-const COPIES: usize = 3;
 /// A request's state, its connection to the upstream, and the smallest buffers of its bodies.
 const REQUEST_BYTES: usize = 48 << 10;
 

@@ -44,6 +44,9 @@ pub(super) struct HeldMemory {
     pub stream: usize,
 }
 
+/// Of a parsed body there is also the document that it would leave, and what is to be verified. A
+/// filter is also compiled, and joined with others.
+pub(super) const COPIES: usize = 3;
 /// Kept apart, so that small requests are still served when large ones have used up the budget.
 const FIRST_BYTES: usize = 64 << 10;
 /// Every request has reserved this much when it was admitted.
@@ -105,7 +108,12 @@ impl MemoryBudget {
 
     /// Whether checking the request could keep a thread busy for long.
     pub fn is_large(&self) -> bool {
-        self.charge(&lock(&self.charges).held) > LARGE_BYTES
+        let held = lock(&self.charges).held;
+        let once = HeldMemory {
+            parsed: held.parsed / COPIES,
+            ..held
+        };
+        self.charge(&once) > LARGE_BYTES
     }
 
     /// Reserves room for one of the buffers that a body may pass through.
