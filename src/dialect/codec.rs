@@ -1,5 +1,7 @@
 //! What the gateway needs to know of a backend.
 
+use std::borrow::Cow;
+
 use http::{HeaderName, HeaderValue, Method};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
@@ -405,7 +407,7 @@ pub(super) fn encode(
             _ => Method::GET,
         },
         path: id.map_or_else(String::new, |id| {
-            format!("/{}", utf8_percent_encode(id, NON_ALPHANUMERIC))
+            ["/", &Cow::from(utf8_percent_encode(id, NON_ALPHANUMERIC))].concat()
         }),
         params,
         header,

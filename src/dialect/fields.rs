@@ -101,6 +101,7 @@ impl SystemFields {
 
 /// Its version and its variant tell a UUID from most other texts of that form.
 fn uuid_in_base64(text: &str) -> Option<String> {
+    let text = Some(text).filter(|it| it.ends_with("=="))?;
     let bits = u128::from_be_bytes(STANDARD.decode(text).ok()?.try_into().ok()?);
     let part = |shift: u32, width: u32| (bits >> shift) & ((1 << width) - 1);
     ((1..=8).contains(&part(76, 4)) && part(62, 2) == 2).then(|| {

@@ -20,11 +20,12 @@ const MAX_SEGMENTS: usize = 200;
 
 impl FieldPath {
     pub fn parse(text: &str) -> Result<Self, PathError> {
-        let reason = if text.split('.').any(str::is_empty) {
+        let segments = || text.as_bytes().split(|byte| *byte == b'.');
+        let reason = if segments().any(<[u8]>::is_empty) {
             "it has an empty part"
-        } else if text.contains('\0') {
+        } else if text.bytes().any(|byte| byte == 0) {
             "it holds a NUL character"
-        } else if text.split('.').count() > MAX_SEGMENTS {
+        } else if text.len() > MAX_SEGMENTS && segments().count() > MAX_SEGMENTS {
             "it has too many parts"
         } else {
             return Ok(Self(text.into()));
@@ -60,7 +61,7 @@ impl FieldPath {
     }
 
     pub fn join(&self, child: &str) -> Result<Self, PathError> {
-        Self::parse(&format!("{}.{child}", self.0))
+        Self::parse(&[self.as_str(), child].join("."))
     }
 
     /// Whether this is `ancestor` or lies below it, segment for segment.

@@ -40,24 +40,32 @@ pub(super) async fn restricted(
         false => Collection::of(&request, backend),
     };
     if let Some(collection) = &collection {
-        collection.refuse_aliases(&query, &read).await?;
+        Box::pin(collection.refuse_aliases(&query, &read)).await?;
     }
+    let always = read.fields_always();
+    let is_left_to_backend = request.is_exact() && always == read.fields_ever();
+    let filter = match is_left_to_backend && !read.is_empty() {
+        // No document will be tested here, so the filter need not be kept.
+        true => std::mem::replace(&mut read, Access::of(always)).into_filter(),
+        false => read.filter(),
+    };
     // A read by id needs no filter if the gateway tests the document itself.
     let needs_filter = request.is_exact() || request.endpoint.operation != Operation::Read;
-    let filter = match (read.filter(), &collection) {
-        (filter, _) if needs_filter => {
-            probe::for_request(&request, collection.as_deref(), filter).await?
+    let filter = match (filter, collection.as_deref()) {
+        (filter, None) => filter.filter(|_| needs_filter),
+        (filter, collection) if needs_filter => {
+            Box::pin(probe::for_request(&request, collection, filter)).await?
         }
         (Some(filter), Some(collection))
             if collection.filtering.on_read_by_id && !collection.is_too_long(&filter) =>
         {
-            collection.pushed_down(&filter).await?.ok()
+            Box::pin(collection.pushed_down(&filter)).await?.ok()
         }
         _ => None,
     };
     let operation = request.endpoint.operation;
     let mut projected = FieldSet::all();
-    if !request.is_exact() || read.fields_always() != read.fields_ever() {
+    if !is_left_to_backend {
         // The backend must not leave out the fields that the gateway is going to test.
         projected = query::take_projection(&request, &mut query)?;
     }

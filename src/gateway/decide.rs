@@ -19,7 +19,7 @@ pub(super) async fn decide(
         collection_path: route.collection_path,
         subject: call.subject(),
     });
-    let (mut settled, mut failure) = (Settled::default(), None);
+    let (mut candidates, mut settled, mut failure) = (None, Settled::default(), None);
     loop {
         let request = &route.question(
             call,
@@ -27,7 +27,7 @@ pub(super) async fn decide(
             resolver.client.address,
             &settled.sets,
         );
-        let mut answer = policy.decide(caller, request);
+        let mut answer = policy.decide_again(&mut candidates, caller, request);
         let (rules, granted) = match &mut answer {
             Err(Denial::NeedsBody) if !call.body().is_known() => {
                 call.read_body().await?;

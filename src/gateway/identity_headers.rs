@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use http::HeaderMap;
-use http::header::{self, HeaderName, HeaderValue};
+use http::header::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
 
@@ -24,7 +24,6 @@ pub(super) fn set(
     upstream: &UpstreamConfig,
     issuers: &Issuers,
 ) {
-    headers.remove(header::HOST);
     if !upstream.forward_token {
         issuers.remove_token(headers);
     }

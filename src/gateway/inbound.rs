@@ -49,7 +49,7 @@ impl Inbound {
         has_body: bool,
         snapshot: &Snapshot,
     ) -> (Self, Result<(), Refusal>) {
-        let mut headers = head.headers.clone();
+        let mut headers = with_room(&head.headers).unwrap_or_else(|| head.headers.clone());
         let checked = head::normalize(head, &mut headers, &snapshot.limits);
         let (client, checked) = match Client::of(peer, &headers, &snapshot.trusted_proxies) {
             Ok(client) => (client, checked),
@@ -89,6 +89,16 @@ impl RawRequest {
 
 pub(super) fn body_unavailable() -> Refusal {
     Cause::BadBody.because("the request's body is not available")
+}
+
+/// A copy that takes the gateway's own headers without growing. `None` if it would be too large.
+fn with_room(headers: &HeaderMap) -> Option<HeaderMap> {
+    const ADDED: usize = 9;
+    let mut copy = HeaderMap::try_with_capacity(headers.keys_len() + ADDED).ok()?;
+    for (name, value) in headers {
+        copy.try_append(name, value.clone()).ok()?;
+    }
+    Some(copy)
 }
 
 /// No other upgrade is passed on.

@@ -91,8 +91,12 @@ pub fn request_id(headers: &HeaderMap) -> HeaderValue {
         (1..=128).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic)
     };
     let fresh = || {
-        let id = format!("{:032x}", fastrand::u128(..));
-        HeaderValue::try_from(id).unwrap_or(HeaderValue::from_static("-"))
+        let mut bits = fastrand::u128(..);
+        let id = [(); 32].map(|()| {
+            bits = bits.rotate_left(4);
+            char::from_digit(bits as u32 & 0xF, 16).map_or(b'0', |digit| digit as u8)
+        });
+        HeaderValue::from_bytes(&id).unwrap_or(HeaderValue::from_static("-"))
     };
     headers
         .get(REQUEST_ID)

@@ -107,6 +107,14 @@ impl Access {
         any_but(self.grants.iter(), whole)
     }
 
+    /// The same, without a copy where that can be helped.
+    pub fn into_filter(mut self) -> Option<Value> {
+        match self.only_grant() {
+            Some(_) => self.grants.pop()?.documents.map(Condition::into_json),
+            None => self.filter(),
+        }
+    }
+
     /// The usual case: one grant and no deny.
     fn only_grant(&self) -> Option<&Grant> {
         match (self.grants.as_slice(), self.denies.as_slice()) {

@@ -151,8 +151,9 @@ impl<'a> Evaluator<'a> {
         let mut paths = Vec::new();
         for (id, is_cast) in own.into_iter().chain(parents) {
             // JavaScript reads dates in too many forms to list, but each has a digit.
-            let may_be_cast = has_other_spellings(id) || id.contains(|c: char| c.is_ascii_digit());
-            if !may_be_cast || is_object_id(id) || self.caller.id.as_deref() == Some(id) {
+            let may_be_cast =
+                || id.contains(|c: char| c.is_ascii_digit()) || has_other_spellings(id);
+            if is_object_id(id) || self.caller.id.as_deref() == Some(id) || !may_be_cast() {
                 continue;
             }
             let entries = self.rules.iter().filter_map(|rule| rule.acl());

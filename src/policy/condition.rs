@@ -40,6 +40,10 @@ impl Condition {
         &self.0.json
     }
 
+    pub(super) fn into_json(self) -> Value {
+        Arc::try_unwrap(self.0).map_or_else(|shared| shared.json.clone(), |own| own.json)
+    }
+
     pub fn types(&self) -> &Types {
         &self.0.types
     }

@@ -53,7 +53,18 @@ const UNDECLARED_PARENT: &str = "no rule allows this request; for a rule on a co
 
 impl Policy {
     pub fn decide(&self, caller: &Caller, request: &AccessRequest<'_>) -> Result<Decision, Denial> {
-        let rules = &self.candidates(caller, request);
+        self.decide_again(&mut None, caller, request)
+    }
+
+    /// For a request that is asked about once more for each missing fact. `rules` starts as `None`,
+    /// and saves finding the caller's rules each time.
+    pub fn decide_again<'a>(
+        &'a self,
+        rules: &mut Option<Candidates<'a>>,
+        caller: &Caller,
+        request: &AccessRequest<'_>,
+    ) -> Result<Decision, Denial> {
+        let rules = rules.get_or_insert_with(|| self.candidates(caller, request));
         let mut evaluator = Evaluator::new(self, caller, request, rules);
         if let Some(deny) = evaluator.route_deny() {
             return Err(Denial::Refused {

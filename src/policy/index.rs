@@ -163,26 +163,41 @@ fn search<'a>(
     collection: Option<&[u8]>,
     found: &mut Hits<'a>,
 ) {
+    let mut add = |entries: &'a [IndexEntry]| entries.iter().for_each(|it| found.push(it));
     if let Some(key) = collection {
-        found.extend(split_at_key(entries, key).0);
+        add(split_at_key(entries, key).0);
     }
     let mut below = entries;
     for (last, _) in path.iter().enumerate().filter(|(_, byte)| **byte == b'/') {
         let here;
         (here, below) = split_at_key(below, path.get(..=last).unwrap_or_default());
-        found.extend(here);
+        add(here);
         if below.is_empty() {
             break;
         }
     }
-    found.extend(below);
+    add(below);
 }
 
 /// The entries with this very key, and those whose key goes on after it.
 fn split_at_key<'a>(entries: &'a [IndexEntry], key: &[u8]) -> (&'a [IndexEntry], &'a [IndexEntry]) {
-    let (_, from) = entries.split_at(entries.partition_point(|entry| *entry.key < *key));
-    let (within, _) = from.split_at(from.partition_point(|entry| entry.key.starts_with(key)));
-    within.split_at(within.partition_point(|entry| entry.key.len() == key.len()))
+    // Keys are short and mostly differ early, so a call of `memcmp` would cost more than it saves.
+    let is_before = |entry: &IndexEntry| entry.key.iter().lt(key);
+    let is_within = |entry: &IndexEntry| entry.key.iter().take(key.len()).eq(key);
+    let (_, from) = entries.split_at(leading(entries, is_before));
+    let (within, _) = from.split_at(leading(from, is_within));
+    within.split_at(leading(within, |entry| entry.key.len() == key.len()))
+}
+
+/// How many entries at the start pass the test. Most often that is none or all.
+fn leading(entries: &[IndexEntry], test: impl Fn(&IndexEntry) -> bool) -> usize {
+    match entries {
+        [] => 0,
+        [first, ..] if !test(first) => 0,
+        [_] => 1,
+        [.., last] if test(last) => entries.len(),
+        _ => entries.partition_point(test),
+    }
 }
 
 fn keys(scope: &RuleScope) -> Vec<IndexKey> {

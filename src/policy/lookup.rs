@@ -31,6 +31,8 @@ pub struct Lookup {
     pub(super) dependent: Option<Template>,
     /// The other lookups that it uses.
     pub uses: Vec<LookupUse>,
+    /// Whether `where` has `@now`.
+    pub reads_time: bool,
     pub max_values: usize,
     pub cache_time: Duration,
 }
@@ -96,11 +98,6 @@ impl Lookup {
     pub fn tested_fields(&self) -> Vec<FieldPath> {
         self.conditions().flat_map(Template::fields).collect()
     }
-
-    pub fn reads_time(&self) -> bool {
-        let mut variables = self.conditions().flat_map(Template::variables);
-        variables.any(|it| matches!(it, Variable::Now(_)))
-    }
 }
 
 impl Variables for LookupBindings<'_> {
@@ -133,7 +130,7 @@ impl LookupSets {
     pub(super) fn get(&self, name: &str) -> Option<Cow<'_, Value>> {
         match self.0.iter().find(|it| it.0 == name) {
             Some((_, values)) => values.as_deref().map(Cow::Borrowed),
-            None => Some(Cow::Owned(format!("@lookup.{name}").into())),
+            None => Some(Cow::Owned(["@lookup.", name].concat().into())),
         }
     }
 }

@@ -150,7 +150,7 @@ pub struct FilterClause {
 pub struct Rules(pub(super) Arc<[Arc<Rule>]>);
 
 /// Most requests have few.
-pub(super) type Candidates<'a> = SmallVec<[&'a Rule; 8]>;
+pub type Candidates<'a> = SmallVec<[&'a Rule; 8]>;
 
 impl Rule {
     pub fn acl(&self) -> Option<&AclEntry> {

@@ -76,11 +76,10 @@ impl Http1Connection {
     ) -> Result<Response<Incoming>, SendError> {
         let is_last = must_be_last(request);
         let response = {
-            let mut attempt = request.attempt();
-            let headers = attempt.headers_mut();
-            headers.insert(header::HOST, host.clone());
+            let mut attempt = request.attempt(Some(host));
             if is_last {
-                headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+                let close = HeaderValue::from_static("close");
+                attempt.headers_mut().insert(header::CONNECTION, close);
             }
             self.after = AfterResponse::Close;
             self.socket.watch_for_length();

@@ -79,7 +79,7 @@ impl Http2Connection {
         replica: &Uri,
     ) -> Result<Response<Incoming>, SendError> {
         let response = {
-            let mut attempt = request.attempt();
+            let mut attempt = request.attempt(None);
             let mut uri = replica.clone().into_parts();
             uri.path_and_query = attempt.uri().path_and_query().cloned();
             *attempt.uri_mut() = Uri::from_parts(uri).map_err(|_| SendError::NotTaken)?;

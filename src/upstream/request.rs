@@ -43,7 +43,6 @@ impl<'a> UpstreamRequest<'a> {
         let (mut head, body) = request.into_parts();
         let length = body.size_hint().exact();
         let is_empty = body.is_end_stream() || length == Some(0);
-        head.headers.remove(header::HOST);
         head.headers.remove(header::TRANSFER_ENCODING);
         if head.headers.remove(header::CONTENT_LENGTH).is_some() && is_empty {
             head.headers.insert(header::CONTENT_LENGTH, 0.into());
@@ -67,8 +66,13 @@ impl<'a> UpstreamRequest<'a> {
         }
     }
 
-    pub(super) fn attempt(&self) -> Request<RequestBody> {
+    /// `host` takes the place of the client's. HTTP/2 has none.
+    pub(super) fn attempt(&self, host: Option<&HeaderValue>) -> Request<RequestBody> {
         let mut head = self.head.clone();
+        match host {
+            Some(host) => head.headers.insert(header::HOST, host.clone()),
+            None => head.headers.remove(header::HOST),
+        };
         head.extensions = self.extensions.clone();
         Request::from_parts(head, self.body.clone())
     }

@@ -83,6 +83,7 @@ impl Placeholder {
     /// A lookup holds only scalars. One that does not fit the field's type equals nothing there.
     fn fill_from_lookup(&self, values: &Value, types: &Types) -> Value {
         match (values, self.cast) {
+            (_, None) if types.is_empty() => values.clone(),
             (Value::Array(values), Some(cast)) => values
                 .iter()
                 .filter_map(|it| cast_as_written(cast, it))

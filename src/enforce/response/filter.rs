@@ -181,9 +181,7 @@ impl ResponseFilter {
             .filter(|_| self.dialect.typing().is_exact())
         {
             first = masked_body::first(&mut body).await.map_err(broken)?;
-            if leading_id(&first, &self.dialect.fields().id)
-                .is_some_and(|id| !path_name::may_be_named(&id, segment))
-            {
+            if starts_with_other_id(&first, &self.dialect.fields().id, segment) {
                 return Err(self.unmaskable(WRONG_DOCUMENT));
             }
         }
@@ -269,13 +267,24 @@ impl ResponseFilter {
 }
 
 /// MongoDB puts the id first, so it can be checked without holding the whole document.
-fn leading_id(start: &[u8], id: &FieldPath) -> Option<Value> {
-    let mut rest = start;
-    for token in ["{", "\"", id.as_str(), "\"", ":"] {
-        rest = rest.trim_ascii_start().strip_prefix(token.as_bytes())?;
+fn starts_with_other_id(start: &[u8], id: &FieldPath, segment: &str) -> bool {
+    let Some(value) = after(start, &["{", "\"", id.as_str(), "\"", ":"]) else {
+        return false;
+    };
+    // Most often it is spelled as in the path, and need not be parsed.
+    let text = after(value, &["{", "\"$oid\"", ":"]).unwrap_or(value);
+    let rest = after(text, &["\""]).and_then(|it| it.strip_prefix(segment.as_bytes()));
+    if rest.is_some_and(|it| it.starts_with(b"\"")) && !segment.contains(['"', '\\']) {
+        return false;
     }
-    serde_json::Deserializer::from_slice(rest)
-        .into_iter()
-        .next()?
-        .ok()
+    let parsed = serde_json::Deserializer::from_slice(value)
+        .into_iter::<Value>()
+        .next();
+    matches!(parsed, Some(Ok(id)) if !path_name::may_be_named(&id, segment))
+}
+
+fn after<'a>(text: &'a [u8], tokens: &[&str]) -> Option<&'a [u8]> {
+    (tokens.iter()).try_fold(text, |rest, token| {
+        rest.trim_ascii_start().strip_prefix(token.as_bytes())
+    })
 }

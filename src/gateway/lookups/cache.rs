@@ -1,14 +1,15 @@
 //! The answers to lookups' queries. A write to a collection puts its answers out of reach.
 
 use std::convert::Infallible;
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use foldhash::fast::RandomState;
 use prometheus_client::metrics::counter::Counter;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{UnitWeighter, Weighter};
 use smol_str::SmolStr;
 use tokio::sync::OnceCell;
 
@@ -25,8 +26,9 @@ pub type Answer = Result<Arc<Found>, LookupError>;
 
 pub struct LookupCache {
     answers: Cache<Key, Entry, ByBytes>,
-    /// Whether a caller's whole set was short when it was last fetched.
-    short_sets: Cache<u64, bool>,
+    /// Whether a caller's whole set was short when it was last fetched. It is only a hint, so two
+    /// sets with one hash do no harm.
+    short_sets: Cache<u64, bool, UnitWeighter, RandomState>,
     hasher: RandomState,
     pub activity: Arc<Activity>,
 }
@@ -65,8 +67,14 @@ impl LookupCache {
     pub fn new(activity: Arc<Activity>) -> Self {
         Self {
             answers: Cache::with_weighter(EXPECTED_ENTRIES, CAPACITY_BYTES, ByBytes),
-            short_sets: Cache::new(EXPECTED_ENTRIES),
-            hasher: RandomState::new(),
+            short_sets: Cache::with(
+                EXPECTED_ENTRIES,
+                EXPECTED_ENTRIES as u64,
+                UnitWeighter,
+                RandomState::default(),
+                DefaultLifecycle::default(),
+            ),
+            hasher: RandomState::default(),
             activity,
         }
     }

@@ -8,7 +8,7 @@ mod cache;
 mod source;
 mod values;
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,7 +67,10 @@ impl<U: Upstreams> Resolver<'_, U> {
         settled: &mut Settled,
     ) -> Result<(), Refusal> {
         let mut request_values = None;
-        for name in BTreeSet::from_iter(decision.lookup_names()) {
+        for name in decision.lookup_names() {
+            if settled.sets.has(name) {
+                continue;
+            }
             let failed = |error| self.refusal(name, decision, error);
             // This saves fetching the document to see which values it has.
             if call.endpoint.id.is_some()

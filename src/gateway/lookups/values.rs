@@ -210,7 +210,7 @@ impl<U: Upstreams> Hop<'_, U> {
         fields: Vec<FieldPath>,
     ) -> Option<Answer> {
         let query = self.query(filter(self.resolver.request.now)?, among, fields);
-        let timeless = self.lookup.reads_time().then(|| filter(0)).flatten();
+        let timeless = self.lookup.reads_time.then(|| filter(0)).flatten();
         let key = (
             timeless.as_ref().unwrap_or(&query.filter),
             self.lookup.cache_time,

@@ -16,7 +16,7 @@ type Letters = SmallVec<[u8; MAX_LETTERS]>;
 
 /// CGI-style servers read every separator as the same, so only the letters count.
 pub(in crate::gateway) fn is_header(name: &str) -> bool {
-    if !name.contains("method") {
+    if !name.as_bytes().windows(6).any(|it| it == b"method") {
         return false;
     }
     let letters: String = name.chars().filter(char::is_ascii_alphanumeric).collect();

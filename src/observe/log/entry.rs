@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use http::request::Parts;
-use http::{HeaderValue, Method, Uri};
+use http::{HeaderName, HeaderValue, Method, Uri};
 
 use crate::config::{Config, DecisionLog};
 use crate::document::Identity;
@@ -82,7 +82,10 @@ impl LogEntry {
         Self {
             time: SystemTime::now(),
             request_id: headers::request_id(&head.headers),
-            traceparent: head.headers.get("traceparent").cloned(),
+            traceparent: head
+                .headers
+                .get(const { HeaderName::from_static("traceparent") })
+                .cloned(),
             method: head.method.clone(),
             uri: head.uri.clone(),
             client,

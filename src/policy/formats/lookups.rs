@@ -57,11 +57,14 @@ pub fn add<'a>(builder: &mut PolicyBuilder<'a>, node: &Node<'a>) -> Checked<Stri
         node.integer(0..=3600)
     });
     let (name, [own, dependent]) = (name?, clauses?);
+    let reads_time = (own.iter().chain(&dependent).flat_map(Template::variables))
+        .any(|it| matches!(it, Variable::Now(_)));
     let lookup = Lookup {
         name: name.as_str().into(),
         from: from?,
         select: select?,
         uses: dependent.iter().flat_map(Template::lookups).collect(),
+        reads_time,
         own,
         dependent,
         max_values: max_values?,
