@@ -36,7 +36,7 @@ pub fn encode_segment(text: &str) -> String {
 /// Escapes all that any backend could take for a separator.
 pub fn with_query(path: &str, params: &Params) -> String {
     let lengths = params.iter().map(|(name, value)| name.len() + value.len());
-    let mut target = String::with_capacity(path.len() + 3 * lengths.sum::<usize>());
+    let mut target = String::with_capacity(path.len() + 2 * lengths.sum::<usize>());
     target.push_str(path);
     for (name, value) in params {
         target.push(if target.len() == path.len() { '?' } else { '&' });

@@ -6,6 +6,7 @@ use http::HeaderMap;
 use http::header::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
+use smallvec::SmallVec;
 
 use crate::auth::Issuers;
 use crate::config::UpstreamConfig;
@@ -33,9 +34,8 @@ pub(super) fn set(
         }
     };
     if let Some(identity) = &caller.identity {
-        let roles = caller.roles().map(escape);
-        let roles = roles.reduce(|list, role| list + "," + role);
-        set(ROLES, Some(roles.unwrap_or_default()));
+        let roles: SmallVec<[_; 8]> = caller.roles().map(escape).collect();
+        set(ROLES, Some(roles.join(",").into()));
         set(USER, caller.id.as_deref().map(escape));
         set(ACTOR, identity.actor.as_deref().map(escape));
         set(TENANT, identity.tenant.as_ref().map(text));

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Mutex;
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::text;
+use prometheus_client::encoding::{EncodeLabelSet, text};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -16,7 +16,7 @@ use crate::sync::lock;
 
 pub struct Metrics {
     registry: Mutex<Registry>,
-    requests: Family<(OneLabel, StatusLabel), Counter>,
+    requests: Family<RequestLabels, Counter>,
     durations: Histogram,
     /// The server holds this to its limit.
     pub connections: Gauge,
@@ -31,7 +31,12 @@ pub struct Metrics {
 }
 
 type OneLabel = [(&'static str, &'static str); 1];
-type StatusLabel = [(&'static str, u16); 1];
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct RequestLabels {
+    outcome: &'static str,
+    status: u16,
+}
 
 const BUCKET_SECONDS: [f64; 14] = [
     0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
@@ -109,7 +114,10 @@ impl Metrics {
     }
 
     pub fn count_request(&self, outcome: Completion) {
-        let labels = ([("outcome", outcome.name)], [("status", outcome.status)]);
+        let labels = RequestLabels {
+            outcome: outcome.name,
+            status: outcome.status,
+        };
         self.requests.get_or_create(&labels).inc();
         self.durations.observe(outcome.elapsed.as_secs_f64());
     }

@@ -149,6 +149,14 @@ impl BufferedDocument {
         const UNREADABLE: MaskError =
             MaskError::Malformed("a field that a rule tests is ambiguous");
         let needs = view.needs();
+        // Lenient for the sake of NaN and Infinity. The scan has checked the structure.
+        let parse = |text| parse_json(text, Syntax::Lenient, MAX_DEPTH).map_err(|_| UNREADABLE);
+        if needs.is_all()
+            && let Value::Object(whole) = parse(document)?
+        {
+            self.needed = whole;
+            return Ok(());
+        }
         for (key, end) in members(&self.keys, document) {
             let name = key.text(document)?;
             if needs.member(&name).is_none() {
@@ -156,9 +164,7 @@ impl BufferedDocument {
             }
             let name = String::from_utf8(name.into_owned()).map_err(|_| UNREADABLE)?;
             let value = document.get(key.place.end + 1..end).ok_or(LOST_POSITION)?;
-            // Lenient for the sake of NaN and Infinity. The scan has checked the structure.
-            let value = parse_json(value, Syntax::Lenient, MAX_DEPTH).map_err(|_| UNREADABLE)?;
-            if self.needed.insert(name, value).is_some() {
+            if self.needed.insert(name, parse(value)?).is_some() {
                 return Err(UNREADABLE);
             }
         }

@@ -24,11 +24,13 @@ pub struct LookupQuery {
     pub max_values: usize,
 }
 
+/// Cloning is cheap.
 #[derive(Clone, Debug)]
 pub struct Found {
     /// A list of scalars.
     pub values: Arc<Value>,
-    pub documents: Vec<Document>,
+    /// `None` unless the query asks for them.
+    pub documents: Option<Arc<[Document]>>,
 }
 
 /// The texts are for operators.
@@ -155,7 +157,7 @@ impl<'a> Collector<'a> {
     pub fn finish(self) -> Found {
         Found {
             values: Arc::new(self.values.into()),
-            documents: self.documents,
+            documents: (!self.query.fields.is_empty()).then(|| self.documents.into()),
         }
     }
 }

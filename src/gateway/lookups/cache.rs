@@ -3,13 +3,13 @@
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use foldhash::fast::RandomState;
+use foldhash::quality::FixedState;
 use prometheus_client::metrics::counter::Counter;
-use quick_cache::sync::{Cache, DefaultLifecycle};
-use quick_cache::{UnitWeighter, Weighter};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
 use smol_str::SmolStr;
 use tokio::sync::OnceCell;
 
@@ -19,17 +19,17 @@ use crate::observe::Metrics;
 
 const CAPACITY_BYTES: u64 = 64 << 20;
 const EXPECTED_ENTRIES: usize = 8192;
+const SHORT_SET_SLOTS: usize = 1 << 15;
 /// Collections share these by their names' hashes, as clients choose the names.
 const WRITE_COUNTERS: usize = 256;
 
-pub type Answer = Result<Arc<Found>, LookupError>;
+pub type Answer = Result<Found, LookupError>;
 
 pub struct LookupCache {
     answers: Cache<Key, Entry, ByBytes>,
-    /// Whether a caller's whole set was short when it was last fetched. It is only a hint, so two
-    /// sets with one hash do no harm.
-    short_sets: Cache<u64, bool, UnitWeighter, RandomState>,
-    hasher: RandomState,
+    /// The hashes of the callers' whole sets that were short when last fetched, each in the slot that
+    /// it picks. That is only a hint, so two sets may share a slot.
+    short_sets: Box<[AtomicU32]>,
     pub activity: Arc<Activity>,
 }
 
@@ -67,14 +67,7 @@ impl LookupCache {
     pub fn new(activity: Arc<Activity>) -> Self {
         Self {
             answers: Cache::with_weighter(EXPECTED_ENTRIES, CAPACITY_BYTES, ByBytes),
-            short_sets: Cache::with(
-                EXPECTED_ENTRIES,
-                EXPECTED_ENTRIES as u64,
-                UnitWeighter,
-                RandomState::default(),
-                DefaultLifecycle::default(),
-            ),
-            hasher: RandomState::default(),
+            short_sets: (0..SHORT_SET_SLOTS).map(|_| AtomicU32::new(0)).collect(),
             activity,
         }
     }
@@ -103,7 +96,8 @@ impl LookupCache {
                     .remove_if(&key, |it| Arc::ptr_eq(&it.0, &entry));
             }
             (true, Ok(found)) => {
-                let members = found.documents.iter().flat_map(|it| it.values());
+                let documents = found.documents.as_deref().unwrap_or_default();
+                let members = documents.iter().flat_map(|it| it.values());
                 let bytes = members.chain([&*found.values]).map(weight).sum();
                 self.answers.replace(key, (entry, bytes), false).ok();
             }
@@ -128,14 +122,21 @@ impl LookupCache {
     }
 
     pub fn was_short(&self, set: impl Hash) -> bool {
-        self.short_sets.get(&self.hasher.hash_one(set)) == Some(true)
+        (self.slot(set)).is_some_and(|(slot, hash)| slot.load(Ordering::Relaxed) == hash)
     }
 
     pub fn note_length(&self, set: impl Hash, is_short: bool) {
-        let key = self.hasher.hash_one(set);
-        if self.short_sets.peek(&key) != Some(is_short) {
-            self.short_sets.insert(key, is_short);
+        if let Some((slot, hash)) = self.slot(set)
+            && (slot.load(Ordering::Relaxed) == hash) != is_short
+        {
+            slot.store(if is_short { hash } else { 0 }, Ordering::Relaxed);
         }
+    }
+
+    fn slot(&self, set: impl Hash) -> Option<(&AtomicU32, u32)> {
+        let hash = FixedState::default().hash_one(set);
+        let slot = self.short_sets.get(hash as usize % SHORT_SET_SLOTS)?;
+        Some((slot, (hash >> 32) as u32 | 1))
     }
 }
 
@@ -204,6 +205,6 @@ impl Drop for WriteGuard {
 
 impl Weighter<Key, Entry> for ByBytes {
     fn weight(&self, (query, _): &Key, (_, bytes): &Entry) -> u64 {
-        (size_of::<Fetch>() + size_of::<Found>() + query.len() + bytes) as u64
+        (size_of::<Fetch>() + query.len() + bytes) as u64
     }
 }

@@ -64,11 +64,7 @@ impl<'a, U: Upstreams> Resolver<'a, U> {
         (key, lifetime): (&Value, Duration),
     ) -> Answer {
         // Boxed, so that an answer from the cache does not pay for the size of a fetch.
-        let find = async {
-            Box::pin(self.upstreams.find(name, source, query, self.client))
-                .await
-                .map(Arc::new)
-        };
+        let find = async { Box::pin(self.upstreams.find(name, source, query, self.client)).await };
         if !self.upstreams.is_live() {
             return find.await;
         }
@@ -107,7 +103,8 @@ impl<U: Upstreams> Hop<'_, U> {
             Err(LookupError::TooLarge) => None,
             other => other?,
         };
-        let documents = documents.as_ref().map(|found| found.documents.as_slice());
+        let documents =
+            (documents.as_ref()).map(|found| found.documents.as_deref().unwrap_or_default());
         for name in BTreeSet::from_iter(self.lookup.uses.iter().map(|it| &it.name)) {
             sets.insert(name.clone(), self.inner(name, documents).await?);
         }
@@ -148,7 +145,7 @@ impl<U: Upstreams> Hop<'_, U> {
         })
     }
 
-    async fn documents(&self, among: Option<&[Value]>) -> Result<Option<Arc<Found>>, LookupError> {
+    async fn documents(&self, among: Option<&[Value]>) -> Result<Option<Found>, LookupError> {
         let sets = &LookupSets::default();
         let own = |now| self.lookup.own_filter(self.bindings(sets, now));
         match among {
@@ -168,7 +165,7 @@ impl<U: Upstreams> Hop<'_, U> {
         let found = self
             .ask(|now| self.filter(sets, now), among, Vec::new())
             .await;
-        Ok(found.transpose()?.map(|it| Arc::clone(&it.values)))
+        Ok(found.transpose()?.map(|it| it.values))
     }
 
     /// Saves asking again. `None` unless the served documents settle the clauses that use lookups.
