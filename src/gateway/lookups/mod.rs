@@ -156,10 +156,12 @@ impl<U: Upstreams> Resolver<'_, U> {
             }
         }
         let is_exact = named.open_fields.is_empty() && !named.is_partial;
-        let dialect = self.route.upstream.config.dialect;
+        // Brackets cannot say that a document has no other values than those asked about.
+        let needs_all = is_negated && self.route.upstream.config.dialect.has_filter_in_brackets();
+        let is_sent = self.route.endpoint.operation != Operation::Insert;
         let part = match self.whole(name).await {
-            // Brackets cannot say that a document has no other values than those asked about.
-            Ok(all) if is_negated && dialect.has_filter_in_brackets() => return Ok((all, None)),
+            Ok(all) if needs_all => return Ok((all, None)),
+            Err(error) if needs_all && is_sent => return Err(error),
             Ok(Some(all)) if !is_short(&Some(Arc::clone(&all))) && (is_exact || are_stored) => {
                 Ok(Some(Arc::new(only_among(&all, &named.values).collect())))
             }

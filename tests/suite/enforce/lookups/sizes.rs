@@ -6,6 +6,7 @@ on_every_app!(a_set_is_read_to_its_end_however_the_backend_pages);
 on_kinds!([eve Eve, restify Restify, restheart Restheart, express Express, fastapi FastApi]:
     an_oversized_deny_holds_for_a_document_and_refuses_a_list,
 );
+on_kinds!([feathers Feathers]: an_oversized_deny_in_brackets_is_refused_for_its_size);
 on_kinds!([eve Eve, restify Restify, restheart Restheart]:
     a_user_in_500_projects_with_100_000_tasks_works_on_one_task,
 );
@@ -71,17 +72,31 @@ fn a_set_is_read_to_its_end_however_the_backend_pages(kind: Kind) {
     assert_eq!(member(&stack, "dan").count("projects"), 2);
 }
 
-fn an_oversized_deny_holds_for_a_document_and_refuses_a_list(kind: Kind) {
+/// Bob may reach the tasks outside his projects, which are more than the lookup may hold.
+fn under_an_oversized_deny(kind: Kind) -> Stack {
     let backend = seeded(backend(kind));
     joined(&backend, "bob", 100..110);
     let mut lookup = my_projects();
     lookup["max_values"] = 5.into();
     let others = json!({"project": {"$nin": "@lookup.myProjects"}});
-    let stack = under(
+    under(
         backend,
         json!([lookup]),
         json!({"readFilter": others, "writeFilter": others}),
-    );
+    )
+}
+
+fn an_oversized_deny_in_brackets_is_refused_for_its_size(kind: Kind) {
+    let stack = under_an_oversized_deny(kind);
+    for task in [LAUNCH, DOCK, 99] {
+        let answer = member(&stack, "bob").get(&path("tasks", task)).send();
+        let refusal = Refusal::of(&answer.expect(403));
+        assert!(refusal.message.contains("`max_values`"), "{refusal:?}");
+    }
+}
+
+fn an_oversized_deny_holds_for_a_document_and_refuses_a_list(kind: Kind) {
+    let stack = under_an_oversized_deny(kind);
     let bob = member(&stack, "bob");
     bob.get("tasks").send().expect(403);
     stack.cannot_tell(bob.get(&path("tasks", LAUNCH)), bob.get(&path("tasks", 99)));
