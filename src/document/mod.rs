@@ -37,7 +37,9 @@ pub use json::{
 };
 pub use keys::nests_deeper;
 pub use list_index::{ListIndex, MAX_COMPARISONS, SHORT_LIST};
-pub use mask::{DocumentCollector, MaskError, Masker, Shape, View, read_members, replace_members};
+pub use mask::{
+    DocumentCollector, MaskError, Masker, Shape, View, read_members, remove_fields, replace_members,
+};
 pub use path::{FieldPath, PathError, is_index, is_position, is_positional, root_of};
 pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};
 pub use reference::{LooseKey, in_every_type, values_at, values_written};

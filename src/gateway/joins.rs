@@ -84,30 +84,26 @@ impl<'a, U: Upstreams> Joiner<'a, U> {
         let Self { reader, plan, room } = &mut *self;
         let mut answer = Answer::read(response, room).await?;
         let collection = reader.resolver.route.endpoint.collection_name();
-        let joined: Result<(), Refusal> = async {
-            let Some(mut referrers) = answer.referrers(plan, room)? else {
+        let joined = async {
+            if answer.is_empty() {
                 return Ok(());
-            };
-            let documents = referrers.documents.iter_mut().collect();
-            match reader
-                .fill(collection, &plan.joins, documents, 1, room)
-                .await?
-            {
-                true => answer.replace(referrers),
-                false => Ok(()),
             }
-        }
-        .await;
-        match joined {
+            let mut referrers = answer.referrers(plan, room)?;
+            let documents = referrers.iter_mut().collect();
+            (reader.fill(collection, &plan.joins, documents, 1, room)).await?;
+            answer.replace(referrers)
+        };
+        match joined.await {
             Ok(()) => {}
             Err(refusal) if reader.resolver.request.head.method.is_safe() => return Err(refusal),
             // An error would make the client think that nothing was written.
-            Err(refusal) => enforce::warn(format!(
-                "a write was answered without its joins: {}",
-                refusal.for_operator()
-            )),
+            Err(refusal) => {
+                let why = refusal.for_operator();
+                enforce::warn(format!("a write was answered without its joins: {why}"));
+                answer.remove_references(plan)?;
+            }
         }
-        Ok(answer.into_response())
+        answer.into_response(plan).await
     }
 }
 
@@ -121,7 +117,6 @@ impl<U: Upstreams> Reader<'_, U> {
         Ok(())
     }
 
-    /// Returns whether there was anything to join.
     fn fill<'s>(
         &'s self,
         collection: &'s str,
@@ -129,7 +124,7 @@ impl<U: Upstreams> Reader<'_, U> {
         mut documents: Vec<&'s mut Document>,
         depth: usize,
         room: &'s mut Room,
-    ) -> BoxFuture<'s, Result<bool, Refusal>> {
+    ) -> BoxFuture<'s, Result<(), Refusal>> {
         let config = &self.resolver.route.upstream.config;
         let (dialect, system) = (config.dialect, config.dialect.fields());
         let is_alike = move |a: &Join, b: &Join| {
@@ -140,7 +135,6 @@ impl<U: Upstreams> Reader<'_, U> {
             let unasked =
                 join::made_by_backend(&mut documents, config.references(collection), asked, system);
             let mut open = Vec::from_iter(asked.iter().chain(&unasked));
-            let has_joins = !open.is_empty();
             while let Some(&first) = open.first() {
                 let alike = Vec::from_iter(open.extract_if(.., |it| is_alike(it, first)));
                 let wanted = Vec::from_iter(
@@ -170,7 +164,7 @@ impl<U: Upstreams> Reader<'_, U> {
                     join::fill(&mut documents, join, own, dialect, room)?;
                 }
             }
-            Ok(has_joins)
+            Ok(())
         })
     }
 

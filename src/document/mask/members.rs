@@ -1,4 +1,4 @@
-//! Reading and replacing some members of each document in a response, without parsing the others.
+//! Reading, replacing and removing some members of each document in a response, without parsing the others.
 
 use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
@@ -18,6 +18,9 @@ pub struct DocumentCollector {
 
 /// The new members of each document, in their order.
 struct Replacer(Mutex<std::vec::IntoIter<Document>>);
+
+/// The same fields of every document.
+struct FixedView(FieldSet);
 
 impl DocumentCollector {
     pub fn of(wanted: FieldSet) -> Arc<Self> {
@@ -52,6 +55,15 @@ pub fn replace_members(
 ) -> Result<Vec<u8>, MaskError> {
     let replacer = Replacer(members.into_iter().into());
     mask_whole(shape, response, Arc::new(replacer))
+}
+
+/// The response without these fields in any document.
+pub fn remove_fields(
+    shape: &'static Shape,
+    response: &[u8],
+    unwanted: &FieldSet,
+) -> Result<Vec<u8>, MaskError> {
+    mask_whole(shape, response, Arc::new(FixedView(ALL.minus(unwanted))))
 }
 
 fn mask_whole(
@@ -89,8 +101,18 @@ impl View for Replacer {
         lock(&self.0).next()
     }
 
-    fn needs(&self) -> &FieldSet {
-        &NONE
+    fn link(&self, href: &str) -> String {
+        href.to_owned()
+    }
+}
+
+impl View for FixedView {
+    fn fixed(&self) -> Option<&FieldSet> {
+        Some(&self.0)
+    }
+
+    fn fields(&self, _: &mut Document) -> Result<Cow<'_, FieldSet>, MaskError> {
+        Ok(Cow::Borrowed(&self.0))
     }
 
     fn link(&self, href: &str) -> String {

@@ -2,8 +2,8 @@
 //!
 //! `scan` checks the grammar and reports tokens, `skip` passes quickly over whole values, `walk`
 //! decides what stays, and `output` copies what does. `buffered` handles documents that must be
-//! complete before they can be masked. The output has no whitespace between tokens, so its layout
-//! cannot show what was removed.
+//! complete before they can be masked, and `members` edits a complete response. The output has no
+//! whitespace between tokens, so its layout cannot show what was removed.
 
 mod buffered;
 mod compact;
@@ -18,7 +18,7 @@ mod walk;
 
 use std::sync::Arc;
 
-pub use members::{DocumentCollector, read_members, replace_members};
+pub use members::{DocumentCollector, read_members, remove_fields, replace_members};
 pub use view::{MaskError, Shape, View};
 
 use scan::JsonScanner;

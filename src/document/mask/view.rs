@@ -47,7 +47,10 @@ pub trait View: Send + Sync {
     }
 
     /// What `fields` looks at. It is given each top-level field that this set touches, whole.
-    fn needs(&self) -> &FieldSet;
+    fn needs(&self) -> &FieldSet {
+        static NONE: FieldSet = FieldSet::none();
+        &NONE
+    }
 
     fn link(&self, href: &str) -> String;
 }

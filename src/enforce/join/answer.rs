@@ -9,10 +9,12 @@ use serde_json::Value;
 
 use super::Plan;
 use crate::document::{
-    Document, MaskError, Shape, Syntax, parse_json, read_members, replace_members, weight_of_text,
+    Document, Shape, Syntax, parse_json, read_members, remove_fields, replace_members,
+    weight_of_text,
 };
 use crate::enforce::body::stream::{self, MAX_NESTING, ReadError};
 use crate::enforce::request::RoutedRequest;
+use crate::enforce::response::MaskedAs;
 use crate::net::{Body, BodyState, full};
 use crate::refusal::{Cause, Refusal};
 
@@ -20,12 +22,6 @@ pub struct Answer {
     head: Parts,
     /// As it is without the joins.
     text: Bytes,
-}
-
-/// Of each document in an answer, the top-level members that hold references.
-pub struct Referrers {
-    shape: &'static Shape,
-    pub documents: Vec<Document>,
 }
 
 /// What the joins of one request may still take.
@@ -56,39 +52,44 @@ impl Answer {
         parse_json(&self.text, Syntax::Lenient, MAX_NESTING).map_err(|_| unreadable())
     }
 
-    /// `None` if it holds no document.
-    pub fn referrers(&self, plan: &Plan, room: &mut Room) -> Result<Option<Referrers>, Refusal> {
-        if self.text.is_empty() {
-            return Ok(None);
-        }
+    /// Of each document, the top-level members that hold references.
+    pub fn referrers(&self, plan: &Plan, room: &mut Room) -> Result<Vec<Document>, Refusal> {
         room.hold(weight_of_text(&self.text))?;
-        for shape in plan.shapes {
-            match read_members(shape, &self.text, plan.fields.clone()) {
-                Ok(documents) if !documents.is_empty() => {
-                    return Ok(Some(Referrers { shape, documents }));
-                }
-                Ok(_) | Err(MaskError::Shape(_)) => {}
-                Err(_) => return Err(unreadable()),
-            }
-        }
-        Ok(None)
+        read_members(self.shape()?, &self.text, plan.fields.clone()).map_err(|_| unreadable())
+    }
+
+    fn shape(&self) -> Result<&'static Shape, Refusal> {
+        (self.head.extensions.get())
+            .map(|MaskedAs(shape)| *shape)
+            .ok_or_else(unreadable)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.text.is_empty()
     }
 
     pub(super) fn header(&self, name: &str) -> Option<&str> {
         self.head.headers.get(name)?.to_str().ok()
     }
 
-    pub fn replace(&mut self, Referrers { shape, documents }: Referrers) -> Result<(), Refusal> {
-        let text = replace_members(shape, &self.text, documents).map_err(|_| unreadable())?;
-        self.text = text.into();
+    /// Also if nothing was joined, or the spelling of the members would show whether anything was.
+    pub fn replace(&mut self, referrers: Vec<Document>) -> Result<(), Refusal> {
+        let text = replace_members(self.shape()?, &self.text, referrers);
+        self.text = text.map_err(|_| unreadable())?.into();
         Ok(())
     }
 
-    pub fn into_response(mut self) -> Response<Body> {
-        if !self.text.is_empty() {
-            (self.head.headers).insert(header::CONTENT_LENGTH, self.text.len().into());
-        }
-        Response::from_parts(self.head, full(self.text))
+    /// For a join that has failed. What the backend has joined by itself would show which documents exist.
+    pub fn remove_references(&mut self, plan: &Plan) -> Result<(), Refusal> {
+        let text = remove_fields(self.shape()?, &self.text, &plan.fields);
+        self.text = text.map_err(|_| unreadable())?.into();
+        Ok(())
+    }
+
+    pub async fn into_response(mut self, plan: &Plan) -> Result<Response<Body>, Refusal> {
+        self.head.headers.remove(header::CONTENT_LENGTH);
+        let body = plan.caching.answer(&mut self.head, full(self.text)).await?;
+        Ok(Response::from_parts(self.head, body))
     }
 }
 

@@ -11,10 +11,11 @@ pub use references::{Reference, fill, made_by_backend, references};
 
 use super::headers::ask_for_whole_json;
 use super::request::RoutedRequest;
+use super::response::Caching;
 use super::{passes_unchanged, query};
 use crate::config::UpstreamConfig;
-use crate::dialect::{Direction, Join, Operation, Part, Version, malformed};
-use crate::document::{FieldSet, Shape};
+use crate::dialect::{Direction, Join, Operation, Part, malformed};
+use crate::document::FieldSet;
 use crate::policy::{Access, Decision};
 use crate::refusal::{Cause, Refusal};
 
@@ -24,10 +25,10 @@ pub const MAX_DEPTH: usize = 3;
 /// The joins that the gateway has to make in the answer to one request.
 pub struct Plan {
     pub joins: Vec<Join>,
-    /// Where the answer has its documents. The first that fits counts.
-    shapes: [&'static Shape; 2],
     /// Those that it is asked to join, or that the backend may have joined.
     fields: FieldSet,
+    /// The ETag must be that of the joined answer.
+    caching: Caching,
 }
 
 impl Plan {
@@ -36,7 +37,7 @@ impl Plan {
         request: &mut RoutedRequest<'_>,
         decision: &Decision,
     ) -> Result<Option<Self>, Refusal> {
-        let (dialect, operation) = (request.dialect, request.endpoint.operation);
+        let operation = request.endpoint.operation;
         let has_documents =
             matches!(operation, Operation::List | Operation::Read) || request.holds_documents();
         if passes_unchanged(request, decision) || !has_documents {
@@ -51,20 +52,14 @@ impl Plan {
             return Ok(None);
         }
         tidy(&mut query.joins, request.dialect.name_of(Part::Joins), 1)?;
-        if !query.joins.is_empty() {
-            ask_for_whole_json(&mut request.headers, !request.method.is_safe());
-        }
-        let is_history = matches!(query.version, Some(Version::All | Version::Changes));
-        let shapes = match dialect.history().filter(|_| is_history) {
-            Some(history) => [history.shape; 2],
-            None => [Some(2), None].map(|batch| dialect.shape(operation, batch)),
-        };
+        let caching = Caching::new(request, true);
+        ask_for_whole_json(&mut request.headers, !request.method.is_safe());
         let fields =
             (query.joins.iter().map(|it| &it.field)).chain(declared.iter().map(|it| &it.0));
         Ok(Some(Self {
             fields: FieldSet::only(fields.cloned()),
             joins: query.joins,
-            shapes,
+            caching,
         }))
     }
 }

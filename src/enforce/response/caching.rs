@@ -107,10 +107,10 @@ fn fingerprint(body: &[u8]) -> u64 {
     (hash.as_ref().first_chunk()).map_or(0, |bytes| u64::from_be_bytes(*bytes))
 }
 
-/// Some backends omit the quotes.
+/// In place of any suffix that it has. Some backends omit the quotes.
 fn with_view(etag: &HeaderValue, view: u64) -> Option<HeaderValue> {
-    let etag = etag.to_str().ok()?;
-    let (version, quote) = etag.strip_suffix('"').map_or((etag, ""), |it| (it, "\""));
+    let etag = without_view(etag.to_str().ok()?);
+    let (version, quote) = etag.strip_suffix('"').map_or((&*etag, ""), |it| (it, "\""));
     HeaderValue::try_from(format!("{version}{VIEW}{view:0VIEW_DIGITS$x}{quote}")).ok()
 }
 

@@ -55,10 +55,16 @@ pub struct ResponseFilter {
     masks_errors: bool,
     /// Whether it is a write that an app's own code answers, with anything it likes.
     may_lack_document: bool,
+    /// Whether documents may yet be joined into the answer.
+    may_get_joins: bool,
     caching: Caching,
     max_document: usize,
     budget: Option<Arc<BodyState>>,
 }
+
+/// In the extensions of a masked answer: where its documents are.
+#[derive(Clone, Copy)]
+pub struct MaskedAs(pub &'static Shape);
 
 impl ResponseStep for ResponseFilter {
     fn needs_whole_json(&self) -> bool {
@@ -98,6 +104,7 @@ impl ResponseFilter {
             quotable: None,
             masks_errors: request.endpoint.operation.is_plain(),
             may_lack_document: request.dialect.is_described() && !request.method.is_safe(),
+            may_get_joins: request.may_get_joins(),
             max_document: request.max_document(),
             budget: None,
         }
@@ -142,6 +149,9 @@ impl ResponseFilter {
     ) -> Result<Body, Refusal> {
         let body = stream::decompressed(&mut head.headers, body)?;
         self.clean(&mut head.headers);
+        if self.may_get_joins {
+            head.extensions.insert(MaskedAs(shape));
+        }
         let body = match body.is_end_stream() {
             true => body,
             false => match self.mask(body, shape).await {

@@ -26,8 +26,6 @@ const PART_BYTES: usize = 128 << 10;
 /// Parsing more than this takes several milliseconds.
 const SLOW_WEIGHT: usize = 4 << 20;
 
-static NONE: FieldSet = FieldSet::none();
-
 /// The same body, and a view that knows what to show of each document by the time it has passed.
 pub fn inspected(
     body: Body,
@@ -204,10 +202,6 @@ impl View for VisibleFields {
 
     fn replacements(&self) -> Option<Document> {
         lock(&self.replacements).take()
-    }
-
-    fn needs(&self) -> &FieldSet {
-        &NONE
     }
 
     fn link(&self, href: &str) -> String {

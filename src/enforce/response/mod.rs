@@ -6,7 +6,7 @@ mod inspect;
 mod masked_body;
 mod view;
 
-pub use caching::restore_if_match;
-pub use filter::ResponseFilter;
+pub use caching::{Caching, restore_if_match};
+pub use filter::{MaskedAs, ResponseFilter};
 pub use masked_body::FRAME_BYTES;
 pub use view::{CallerView, OnUnreadable};

@@ -175,14 +175,16 @@ impl CallerView {
                 shown = shown.minus(&FieldSet::only([field.clone()]));
             }
         }
+        if !readable.is_all() {
+            shown = shown.minus(&virtual_fields.computed);
+        }
+        // A reference's link is made of what is stored, so it must not depend on what was joined.
+        let linked = shown.clone();
         if !virtual_fields.joined.is_none() {
             // A reference to a missing document stays null, whatever the other documents have there.
             let is_null = |it: &&FieldPath| value_at(document, it).is_some_and(Value::is_null);
             let missing = FieldSet::only(virtual_fields.references.iter().filter(is_null).cloned());
             shown = shown.minus(&virtual_fields.joined.minus(&missing));
-        }
-        if !readable.is_all() {
-            shown = shown.minus(&virtual_fields.computed);
         }
         // No field has an empty name, so this asks about the fields that the set does not mention.
         if shown.child("").is_none() {
@@ -196,7 +198,7 @@ impl CallerView {
             return shown.minus(&system.derived);
         }
         if !readable.is_all() || !self.cap.is_all() {
-            let harmless = system.derived_from(&shown, document);
+            let harmless = system.derived_from(&linked, document);
             return shown.minus(&system.derived.minus(&harmless));
         }
         shown

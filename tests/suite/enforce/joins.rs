@@ -28,7 +28,12 @@ on_kinds!([eve Eve, restify Restify]:
 );
 
 on_kinds!([restify Restify]: a_join_without_ids_inside_a_list_shows_nothing);
-on_kinds!([eve Eve]: a_document_that_the_list_cannot_be_asked_for_is_read_by_id);
+on_kinds!([eve Eve]:
+    a_document_that_the_list_cannot_be_asked_for_is_read_by_id,
+    an_unasked_join_of_a_hidden_document_gives_the_very_bytes_of_a_missing_one,
+    a_copy_with_an_unasked_join_is_stale_once_the_joined_document_is_hidden,
+    a_field_named_like_the_envelope_does_not_make_a_write_a_batch,
+);
 on_kinds!([restify Restify]: an_id_that_has_no_path_is_joined, a_join_takes_a_filter_a_sort_and_a_projection_of_visible_fields);
 
 const ANN: u32 = 1;
@@ -270,7 +275,10 @@ fn a_write_is_answered_even_if_its_join_fails(kind: Kind) {
         .post("tasks", json!({"assignee": hex(BOB)}))
         .params(joins())
         .send();
-    assert_eq!(created.expect(201).json()["assignee"], hex(BOB));
+    let created = created.expect(201).json();
+    assert_eq!(created.get("assignee"), None);
+    let stored = format!("tasks/{}", created["_id"].as_str().unwrap());
+    assert_eq!(stack.field(&stored, "assignee"), hex(BOB));
     stack
         .gateway
         .stderr()
@@ -447,6 +455,83 @@ fn a_join_that_the_backend_makes_unasked_is_held_to_the_policy(kind: Kind) {
         list.contains("Bob") && !list.contains("s3cret") && !list.contains("Eve"),
         "{list}"
     );
+}
+
+/// Eve joins `assignee` and `watchers` unasked. Only task 1 is there, and it refers to the user Eve.
+fn embedding(tasks: Value) -> Stack {
+    let to =
+        json!({"type": "objectid", "data_relation": {"resource": "users", "embeddable": true}});
+    let step = json!({"type": "dict", "schema": {"by": to, "note": {}}});
+    let schema = json!({"assignee": to, "watchers": {"type": "list", "schema": to}, "steps": {"type": "list", "schema": step}, "secret": {}});
+    let domain = json!({
+        "tasks": {"schema": schema, "embedded_fields": ["assignee", "watchers"]},
+        "users": {"schema": {"name": {}, "org": {}}},
+    });
+    let backend = Backend::app(Kind::Eve, json!({"DOMAIN": domain}));
+    let steps = json!([{"by": id(ANN), "note": "café"}]);
+    let task = json!({"_id": id(1), "assignee": id(EVE), "watchers": [id(EVE)], "steps": steps});
+    seed(&backend, "tasks", [task]);
+    let users = rule(
+        "path-prefix('/users')",
+        json!({"readFilter": {"org": "@user.org"}}),
+    );
+    let acl = [rule("path-prefix('/tasks')", tasks), users];
+    Stack::from_setup(backend, teams::setup(json!({"acl": acl})))
+}
+
+fn move_eve(stack: &Stack, org: &str) {
+    stack.clear("users");
+    seed(
+        stack,
+        "users",
+        [json!({"_id": id(EVE), "name": "Eve", "org": org})],
+    );
+}
+
+fn an_unasked_join_of_a_hidden_document_gives_the_very_bytes_of_a_missing_one(_: Kind) {
+    for tasks in [json!({}), json!({"projectResponse": {"secret": 0}})] {
+        let stack = embedding(tasks);
+        let answers = || {
+            let targets = ["tasks".to_owned(), path("tasks", 1)];
+            let projections = [vec![], stack.projection(json!({"assignee": 1}))];
+            let requests = (targets.iter()).flat_map(|target| {
+                projections
+                    .iter()
+                    .map(|it| ann(&stack).get(target).params(it.clone()))
+            });
+            let answers = requests.map(|it| it.send().expect(200));
+            Vec::from_iter(answers.map(|it| (it.header("etag").map(str::to_owned), it.text())))
+        };
+        let when_missing = answers();
+        move_eve(&stack, "globex");
+        assert_eq!(answers(), when_missing);
+        move_eve(&stack, "acme");
+        assert!(answers().iter().all(|it| it.1.contains(r#""name":"Eve""#)));
+    }
+}
+
+fn a_copy_with_an_unasked_join_is_stale_once_the_joined_document_is_hidden(_: Kind) {
+    for tasks in [json!({}), json!({"projectResponse": {"secret": 0}})] {
+        let stack = embedding(tasks);
+        move_eve(&stack, "acme");
+        let request = || ann(&stack).get(&path("tasks", 1));
+        let first = request().send().expect(200);
+        let again = || (request().header("If-None-Match", first.header("etag").unwrap())).send();
+        again().expect(304);
+        move_eve(&stack, "globex");
+        assert_eq!(again().expect(200).json()["assignee"], Value::Null);
+    }
+}
+
+fn a_field_named_like_the_envelope_does_not_make_a_write_a_batch(kind: Kind) {
+    let settings = json!({"BANDWIDTH_SAVER": false, "ALLOW_UNKNOWN": true});
+    let stack = with(kind, settings, teams::setup(json!({"acl": [own_org()]})));
+    let body = json!({"assignee": hex(BOB), "_items": [{"sku": "a"}]});
+    let request = ann(&stack).post("tasks", body.clone());
+    let answer = request.params(joining(kind, &["assignee"])).send();
+    let created = answer.expect(201).json();
+    assert_eq!(created["assignee"]["name"], "Bob");
+    assert_eq!(created["_items"], body["_items"]);
 }
 
 fn a_join_may_name_more_documents_than_a_lookup_may_have_values(kind: Kind) {
