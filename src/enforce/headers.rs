@@ -21,22 +21,30 @@ pub(super) fn forget_body(headers: &mut HeaderMap) {
     });
 }
 
+/// The upstream must send a body, and not compress it. The conditions that guard a write stay.
+pub(super) fn ask_for_body(headers: &mut HeaderMap, is_write: bool) {
+    if !is_write {
+        headers.remove(header::IF_NONE_MATCH);
+    }
+    headers.insert(
+        header::ACCEPT_ENCODING,
+        const { HeaderValue::from_static("identity") },
+    );
+}
+
 /// The upstream must not answer with a part of a body, or by a date that may be hidden. The
 /// conditions that guard a write stay.
 pub(super) fn ask_for_whole_json(headers: &mut HeaderMap, is_write: bool) {
     remove_where(headers, |name| match name {
         "range" | "if-range" | "if-modified-since" | "if-unmodified-since" => true,
-        "if-match" | "if-none-match" => !is_write,
+        "if-match" => !is_write,
         _ => false,
     });
     headers.insert(
         header::ACCEPT,
         const { HeaderValue::from_static("application/json") },
     );
-    headers.insert(
-        header::ACCEPT_ENCODING,
-        const { HeaderValue::from_static("identity") },
-    );
+    ask_for_body(headers, is_write);
 }
 
 /// Whether a response's header describes the unmasked body, or repeats the query.

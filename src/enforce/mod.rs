@@ -34,6 +34,7 @@ pub use response::{FRAME_BYTES, restore_if_match};
 pub use values::is_password_hash;
 
 use self::collection::{path_name, probe};
+use self::response::UnaskedJoins;
 use self::write::{bulk, by_id, create, delete, file, upload};
 use crate::dialect::{Nesting, Operation};
 use crate::policy::{Actions, Caller, Decision, ResourceKind};
@@ -102,7 +103,7 @@ async fn check(
     }
     let check: BoxFuture<'_, _> = match operation {
         Operation::Pipeline => Box::pin(pipeline::admit(request, decision.read, caller, backend)),
-        _ if passes => return request.unchanged(),
+        _ if passes => return unrestricted(request, &decision, backend),
         Operation::List | Operation::Count | Operation::Read => {
             read::documents(request, decision.read, backend)?
         }
@@ -130,6 +131,22 @@ async fn check(
         }
     };
     check.await
+}
+
+/// The request as it came. Its answer may yet have documents of a collection that is restricted.
+fn unrestricted(
+    request: RoutedRequest<'_>,
+    decision: &Decision,
+    backend: &impl Backend,
+) -> Result<Permit, Refusal> {
+    let is_watched = !decision.backend_may_join && request.app_may_join();
+    match is_watched.then(|| Collection::of(&request, backend)).flatten() {
+        Some(collection) => {
+            let joins = UnaskedJoins::new(&request, collection);
+            Ok(request.unchanged()?.watched_by(joins))
+        }
+        None => request.unchanged(),
+    }
 }
 
 async fn require_as_described(

@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 
 use super::body::format::JSON;
-use super::headers::{ask_for_whole_json, forget_body};
+use super::headers::{ask_for_body, ask_for_whole_json, forget_body};
 use super::request::{Payload, RoutedRequest};
 use crate::dialect::{DataRequest, Encoded};
 use crate::net::headers::only;
@@ -67,6 +67,8 @@ pub(super) struct StepContext {
 enum Purpose {
     #[default]
     Client,
+    /// It is the client's own, and most answers pass as they are.
+    Watched,
     /// The gateway made the request for itself.
     Own,
     Preflight,
@@ -218,6 +220,15 @@ impl Permit {
         self
     }
 
+    /// For a step that must see each answer's body, but not change what the upstream makes of the request.
+    pub(super) fn watched_by(mut self, step: impl ResponseStep) -> Self {
+        ask_for_body(&mut self.headers, !self.method.is_safe());
+        if self.method == Method::HEAD {
+            self.method = Method::GET;
+        }
+        self.filtered(step).made_for(Purpose::Watched)
+    }
+
     pub(super) fn subscribing(self, opening: impl ResponseStep) -> Self {
         self.filtered(opening).made_for(Purpose::Subscription)
     }
@@ -289,7 +300,7 @@ impl Permit {
 
 impl ResponsePlan {
     /// Whether the gateway made the request for itself.
-    pub fn is_lookup(&self) -> bool {
+    pub fn is_own(&self) -> bool {
         self.purpose == Purpose::Own
     }
 
@@ -310,6 +321,11 @@ impl ResponsePlan {
             && self.filter.is_none()
             && self.fallback.is_none()
             && self.verification.is_none()
+    }
+
+    /// Whether the client may get a WebSocket that the gateway does not read.
+    pub fn may_tunnel(&self) -> bool {
+        self.is_transparent() || self.purpose == Purpose::Watched
     }
 
     /// All that [`Self::finish`] does to a response that is transparent.

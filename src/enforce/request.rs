@@ -101,6 +101,12 @@ impl RoutedRequest<'_> {
                 ))
     }
 
+    /// Whether an app's own code answers it, which may join documents in wherever it likes.
+    pub fn app_may_join(&self) -> bool {
+        self.dialect.runs_app_code()
+            && matches!(self.subject(), ResourceKind::Documents | ResourceKind::Bulk)
+    }
+
     pub fn subject(&self) -> ResourceKind {
         match self.endpoint.operation {
             Operation::UpdateMany | Operation::DeleteMany => ResourceKind::Bulk,

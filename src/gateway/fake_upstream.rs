@@ -143,7 +143,7 @@ impl Backend for FakeUpstream<'_> {
     async fn forward(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
         let (request, plan) = permit.redeem(&self.upstream.base_path)?;
         let request = self.as_sent(request).await?;
-        if plan.is_lookup() {
+        if plan.is_own() {
             return self.look_up(request);
         }
         let served = self.serve(&request, plan).await;

@@ -220,7 +220,7 @@ impl<'a> Route<'a> {
                 Some(Reach::Read | Reach::Join) => Actions::READ,
                 None => Actions::empty(),
             },
-            may_get_joins: call.may_get_joins(),
+            may_get_joins: call.may_get_joins() || call.app_may_join(),
             parents: &endpoint.parents,
             may_be_alias: !endpoint.parents.is_empty() && self.path_values.is_empty(),
             write_mode: endpoint.write_mode,

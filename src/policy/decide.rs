@@ -23,7 +23,7 @@ pub struct Decision {
     pub rests_on_id: bool,
     /// The same for the ids of a sub-resource's parents.
     pub rests_on_parents: bool,
-    /// Whether the request has joins, and the caller may read all that they could lead to.
+    /// Whether the answer may have joins, and the caller may read all that they could lead to.
     pub backend_may_join: bool,
     /// The request's query parameters that the deciding ACL rule reads.
     pub parameters: Vec<String>,

@@ -122,7 +122,7 @@ impl Exchange<'_> {
             });
         }
         let request = UpstreamRequest::new(request, &self.extensions);
-        let may_switch = (plan.is_transparent() || feed.is_some()) && request.is_upgrade();
+        let may_switch = (plan.may_tunnel() || feed.is_some()) && request.is_upgrade();
         // Before anything is sent, so that neither a write nor a document's size can depend on it.
         if request.has_body() || plan.reads_body() {
             self.bodies.memory.reserve_buffer()?;
@@ -185,7 +185,7 @@ impl Exchange<'_> {
             let is_compressed = response.headers().contains_key(header::CONTENT_ENCODING);
             Meter {
                 bodies: Arc::clone(&self.bodies),
-                is_parsed: plan.is_lookup(),
+                is_parsed: plan.is_own(),
                 weight: if is_compressed { COMPRESSED_WEIGHT } else { 1 },
             }
         });

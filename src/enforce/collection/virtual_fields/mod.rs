@@ -166,6 +166,21 @@ impl UnstoredFields {
         Ok(Self::of(collection, &candidates, is_cut_short))
     }
 
+    /// The same with no question to the backend. What is not known to be stored counts as joined.
+    pub fn as_known<'a>(
+        collection: &Collection,
+        documents: impl Iterator<Item = &'a Document>,
+    ) -> Self {
+        let all = FieldSet::all();
+        let documents = Vec::from_iter(documents.map(|it| (it, &all)));
+        let candidates = candidates::find(collection, &documents, &all, &all, false);
+        Self::of(collection, &candidates, true)
+    }
+
+    pub fn may_have_joins(&self) -> bool {
+        !(self.joined.is_empty() && self.unnamed.is_empty() && self.unsettled.is_empty())
+    }
+
     fn of(collection: &Collection, candidates: &CandidateFields<'_>, is_cut_short: bool) -> Self {
         let (mut found, system) = (Self::default(), collection.fields);
         for (candidate @ (field, suspected), seen) in candidates {

@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::*;
+use crate::support::policies::rule;
 use crate::support::relay;
+use crate::support::shop::admin;
 
 /// Makes each named `fn(App)` one test per app.
 macro_rules! on_apps {
@@ -26,6 +28,10 @@ on_apps!([restify Restify, plain Express, plain_brackets Express, koa Feathers, 
     stored_objects_are_shown_and_asked_about_once,
 );
 on_apps!([koa Feathers, koa_bare Feathers]: a_join_under_another_name_shows_nothing);
+on_apps!([express Express, koa Feathers, koa_bare Feathers]:
+    a_join_shows_nothing_to_a_caller_who_is_unrestricted_only_on_the_outer_collection,
+    such_a_caller_gets_an_answer_with_no_join_as_it_is,
+);
 
 type App = (Kind, &'static str);
 
@@ -134,6 +140,81 @@ fn a_join_under_another_name_shows_nothing(which: App) {
         let stack = stack(seeded(backend, json!([document])), own_items());
         assert_shows_nothing(&stack, "author", false);
     }
+}
+
+/// Users may do anything to items and nothing else. Admins may do anything.
+fn only_items() -> Value {
+    let mongo = json!({"allowBulkPatch": true, "allowBulkDelete": true});
+    let mut everything = rule("true", mongo.clone());
+    everything["roles"] = json!(["admin"]);
+    json!({"acl": [rule("path-prefix('/items')", mongo), everything]})
+}
+
+fn a_join_shows_nothing_to_a_caller_who_is_unrestricted_only_on_the_outer_collection(which: App) {
+    for (select, lines) in [
+        ("", ""),
+        ("-_id", ""),
+        ("-_id", "references.author = 'people'"),
+    ] {
+        let items = json!({
+            "schema": {"note": "String", "author": {"type": "String", "ref": "people"}},
+            "populate": {"path": "author", "select": select},
+            "resolvers": {"author": ["author", "people"]},
+        });
+        let people = json!({"schema": {"_id": "String", "salary": "String"}});
+        let backend = app(which, json!({"people": people, "items": items}));
+        backend.seed("people", json!([{"_id": "bob", "salary": "secret"}]));
+        let backend = seeded(backend, json!([{"author": "bob"}, {"author": "bob"}]));
+        let stack = declaring(backend, only_items(), lines);
+        let (ann, note) = (ann(&stack), json!({"note": "n"}));
+        assert!(admin(&stack).get("items").send().text().contains("secret"));
+
+        let mut writes = vec![
+            ann.delete(&item(2)),
+            ann.post("items", json!({"author": "bob"})),
+            ann.patch(&item(1), note.clone()),
+        ];
+        if which.0 == Kind::Feathers {
+            writes.extend([ann.patch("items", note), ann.delete("items?note=none")]);
+        }
+        for answer in writes.into_iter().map(|it| it.send()) {
+            let text = answer.text();
+            assert!(answer.status < 300 && !text.contains("secret"), "{text}");
+        }
+        for path in ["items", &item(1)] {
+            let whole = admin(&stack).get(path).send();
+            let read = ann.get(path).header("upgrade", "websocket");
+            let read = read.header("accept", "text/event-stream").send();
+            assert!(!read.text().contains("secret"), "{}", read.text());
+            // A query schema rejects every question about a member that it lacks.
+            assert!(read.status == 200 || (which.1 == "koa" && read.status == 403));
+            let head = ann.request("HEAD", path).send();
+            assert_eq!(head.header("etag"), None);
+            assert_ne!(head.header("content-length"), whole.header("content-length"));
+        }
+    }
+}
+
+fn such_a_caller_gets_an_answer_with_no_join_as_it_is(which: App) {
+    let schema = json!({"qty": "Number", "home": {"city": "String"}});
+    let backend = app(which, json!({"items": {"schema": schema}}));
+    let backend = seeded(backend, json!([{"qty": 1, "home": {"city": "Oslo"}}]));
+    let stack = stack(backend, only_items());
+    let (ann, admin) = (ann(&stack), admin(&stack));
+    let raised = ann.patch(&item(1), json!({"$inc": {"qty": 1}})).send();
+    assert!(raised.expect(200).text().contains("Oslo"));
+    assert_eq!(ann.read(&item(1))["qty"], 2);
+    for path in ["items", &item(1), "items/none"] {
+        let [shown, whole] = [&ann, &admin].map(|it| it.get(path).send());
+        assert_eq!((shown.status, shown.text()), (whole.status, whole.text()));
+        assert_eq!(shown.header("etag"), whole.header("etag"));
+        if let Some(etag) = shown.header("etag").filter(|_| shown.status == 200) {
+            let again = ann.get(path).header("if-none-match", etag);
+            again.send().expect(304);
+        }
+    }
+    let deleted = ann.delete(&item(1)).send().expect(200);
+    assert!(deleted.text().contains("Oslo"));
 }
 
 fn stored_objects_are_shown_and_asked_about_once(which: App) {

@@ -1,0 +1,136 @@
+//! Looks for other collections' documents in an answer that the policy does not restrict.
+//!
+//! An app's own code may join them in unasked. The same path may also be a login or a download, so an
+//! answer with none passes as it is.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use http::{Response, StatusCode, header};
+use http_body_util::BodyExt;
+
+use super::caching::Caching;
+use super::filter::ResponseFilter;
+use super::masked_body;
+use super::view::{CallerView, OnUnreadable};
+use crate::dialect::{Operation, documents_in};
+use crate::document::{FieldSet, Shape, Syntax, parse_json, weight_of_text};
+use crate::enforce::body::stream::{MAX_NESTING, ReadError, collect, decompressed};
+use crate::enforce::collection::{Collection, UnstoredFields};
+use crate::enforce::permit::{ResponseStep, StepContext, StepFuture};
+use crate::enforce::request::RoutedRequest;
+use crate::enforce::values::items;
+use crate::net::headers::is_event_stream;
+use crate::net::{Body, full, streamed};
+use crate::policy::Access;
+use crate::refusal::{Cause, Refusal};
+
+pub struct UnaskedJoins {
+    collection: Arc<Collection>,
+    shape: &'static Shape,
+    is_delete: bool,
+    /// For an answer that has some.
+    filter: Box<ResponseFilter>,
+    caching: Caching,
+}
+
+impl UnaskedJoins {
+    pub fn new(request: &RoutedRequest<'_>, collection: Arc<Collection>) -> Self {
+        let operation = request.endpoint.operation;
+        let is_delete = matches!(operation, Operation::Delete | Operation::DeleteMany);
+        let shape = match operation {
+            // Like a create, they answer with one document or several.
+            Operation::UpdateMany | Operation::DeleteMany => Operation::Insert,
+            _ => operation,
+        };
+        let shape = request.dialect.shape(shape, None);
+        // Nothing can be asked about a document that is gone, so only its id is shown.
+        let read = Access::of(match is_delete {
+            true => FieldSet::only([request.id_field().clone()]),
+            false => FieldSet::all(),
+        });
+        let visible = CallerView::new(request, read, OnUnreadable::Fail, FieldSet::all()).unnamed();
+        let inspected = Some(Arc::clone(&collection));
+        Self {
+            collection,
+            shape,
+            is_delete,
+            filter: ResponseFilter::new(request, Some(shape), visible, inspected).into(),
+            caching: Caching::new(request, false),
+        }
+    }
+
+    async fn check(
+        self: Box<Self>,
+        response: Response<Body>,
+        context: StepContext,
+    ) -> Result<Response<Body>, Refusal> {
+        if !response.status().is_success() || is_event_stream(response.headers(), true) {
+            return Ok(response);
+        }
+        let (mut head, body) = response.into_parts();
+        if head.headers.contains_key(header::CONTENT_ENCODING) {
+            head.headers.remove(header::CONTENT_LENGTH);
+        }
+        let mut body = decompressed(&mut head.headers, body)?;
+        // An app may send JSON under any content type.
+        let start = masked_body::first(&mut body).await;
+        let start = start.map_err(|error| Cause::UpstreamFailed.because(error))?;
+        let may_be_json = matches!(start.trim_ascii_start().first(), None | Some(b'{' | b'['));
+        let mut body = streamed(stream::iter([Ok(start)]).chain(body.into_data_stream()));
+        let kind = (head.headers.get(header::CONTENT_TYPE)).and_then(|it| it.to_str().ok());
+        let mut has_joins =
+            head.status == StatusCode::PARTIAL_CONTENT && kind.is_some_and(|it| it.contains("json"));
+        if may_be_json {
+            let text = collect(body, self.collection.max_document).await;
+            let text = text.map_err(unreadable)?;
+            has_joins |= self.has_joins(&text).await?;
+            body = full(text);
+        }
+        if has_joins {
+            let response = Response::from_parts(head, body);
+            return self.filter.apply(response, context).await;
+        }
+        let body = self.caching.answer(&mut head, body).await?;
+        Ok(Response::from_parts(head, body))
+    }
+
+    async fn has_joins(&self, text: &[u8]) -> Result<bool, Refusal> {
+        let (collection, bodies) = (&*self.collection, self.collection.bodies());
+        bodies.hold_parsed(weight_of_text(text))?;
+        if bodies.memory.is_large() {
+            // Lets the work on a large body move off the worker's thread.
+            tokio::task::yield_now().await;
+        }
+        let answer = parse_json(text, Syntax::Lenient, MAX_NESTING).unwrap_or_default();
+        let Some(documents) = documents_in(self.shape, &answer) else {
+            return Ok(false);
+        };
+        let documents = items(documents).iter().filter_map(|it| it.as_object());
+        let found = match self.is_delete {
+            true => UnstoredFields::as_known(collection, documents),
+            false => UnstoredFields::in_whole(collection, documents).await?,
+        };
+        Ok(found.may_have_joins() || !collection.references.is_empty())
+    }
+}
+
+impl ResponseStep for UnaskedJoins {
+    fn needs_whole_json(&self) -> bool {
+        false
+    }
+
+    fn apply(self: Box<Self>, response: Response<Body>, context: StepContext) -> StepFuture {
+        Box::pin(self.check(response, context))
+    }
+}
+
+fn unreadable(error: ReadError) -> Refusal {
+    match error {
+        ReadError::TooLarge => Cause::Unmaskable.because(
+            "the answer is too large to check for joined documents; ask for a smaller page, raise \
+             `limits.body_bytes`, or list the path in the upstream's `handlers`",
+        ),
+        ReadError::Broken => Cause::UpstreamFailed.because("the upstream's response broke off"),
+    }
+}
