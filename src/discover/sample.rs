@@ -44,9 +44,7 @@ impl Sample {
     }
 
     fn add(&mut self, parent: Option<&FieldPath>, key: &str, value: &Value) {
-        let path = parent
-            .map_or_else(|| FieldPath::parse(key), |it| it.join(key))
-            .ok();
+        let path = FieldPath::member(parent, key).ok();
         let is_plain =
             !key.contains('.') && !is_position(key) && key.len() <= MAX_NAME_BYTES && key != "*";
         let Some(path) = path.filter(|_| is_plain) else {

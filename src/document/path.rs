@@ -60,6 +60,20 @@ impl FieldPath {
             .map(|(parent, _)| Self(parent.into()))
     }
 
+    /// Its parent, that one's parent and so on.
+    pub fn ancestors(&self) -> impl Iterator<Item = Self> + use<> {
+        std::iter::successors(self.parent(), Self::parent)
+    }
+
+    pub fn and_ancestors(&self) -> impl Iterator<Item = Self> + use<> {
+        std::iter::successors(Some(self.clone()), Self::parent)
+    }
+
+    /// A member of the object at `parent`, or of the document.
+    pub fn member(parent: Option<&Self>, key: &str) -> Result<Self, PathError> {
+        parent.map_or_else(|| Self::parse(key), |parent| parent.join(key))
+    }
+
     pub fn join(&self, child: &str) -> Result<Self, PathError> {
         Self::parse(&[self.as_str(), child].join("."))
     }

@@ -144,7 +144,7 @@ impl<B: Backend> VersionCheck<'_, B> {
     async fn had_unserved_fields(&mut self) -> Result<bool, Refusal> {
         let document = &self.current.document;
         let is_served = |field: &FieldPath| {
-            let mut parents = std::iter::successors(field.parent(), FieldPath::parent);
+            let mut parents = field.ancestors();
             value_at(document, field).is_some()
                 || parents.any(|it| value_at(document, &it).is_some_and(Value::is_array))
         };

@@ -140,7 +140,10 @@ fn unrestricted(
     backend: &impl Backend,
 ) -> Result<Permit, Refusal> {
     let is_watched = !decision.backend_may_join && request.app_may_join();
-    match is_watched.then(|| Collection::of(&request, backend)).flatten() {
+    match is_watched
+        .then(|| Collection::of(&request, backend))
+        .flatten()
+    {
         Some(collection) => {
             let joins = UnaskedJoins::new(&request, collection);
             Ok(request.unchanged()?.watched_by(joins))

@@ -30,7 +30,7 @@ pub struct Permit {
 pub struct ResponsePlan {
     /// Runs only if the upstream rejects the request.
     fallback: Option<Box<dyn ResponseStep>>,
-    witness: Option<Witness>,
+    observer: Option<ResponseObserver>,
     verification: Option<Box<dyn ResponseStep>>,
     /// Keeps other checked writes off the document until here.
     lock: Option<OwnedMutexGuard<()>>,
@@ -40,7 +40,7 @@ pub struct ResponsePlan {
 }
 
 /// Sees the upstream's own answer to a write, and must leave it as it is.
-type Witness = Box<dyn FnOnce(Response<Body>) -> Response<Body> + Send + Sync>;
+type ResponseObserver = Box<dyn FnOnce(Response<Body>) -> Response<Body> + Send + Sync>;
 
 pub(super) trait ResponseStep: Send + Sync + 'static {
     /// Whether it reads the body, which must then be complete, uncompressed JSON.
@@ -253,11 +253,11 @@ impl Permit {
         self.body = watch(&self.headers, std::mem::take(&mut self.body));
     }
 
-    pub fn witnessed(
+    pub fn observed_by(
         mut self,
-        witness: impl FnOnce(Response<Body>) -> Response<Body> + Send + Sync + 'static,
+        observer: impl FnOnce(Response<Body>) -> Response<Body> + Send + Sync + 'static,
     ) -> Self {
-        self.plan.witness = Some(Box::new(witness));
+        self.plan.observer = Some(Box::new(observer));
         self
     }
 
@@ -280,7 +280,7 @@ impl Permit {
         let plan = &self.plan;
         plan.lock.is_some()
             || plan.verification.is_some()
-            || plan.witness.is_some()
+            || plan.observer.is_some()
             || plan.guard.is_some()
     }
 
@@ -329,9 +329,9 @@ impl ResponsePlan {
     }
 
     /// All that [`Self::finish`] does to a response that is transparent.
-    pub fn show_to_witness(&mut self, response: Response<Body>) -> Response<Body> {
-        match self.witness.take() {
-            Some(witness) => witness(response),
+    pub fn observe(&mut self, response: Response<Body>) -> Response<Body> {
+        match self.observer.take() {
+            Some(observer) => observer(response),
             None => response,
         }
     }
@@ -349,7 +349,7 @@ impl ResponsePlan {
         if let Some(step) = fallback {
             response = step.apply(response, context.clone()).await?;
         }
-        response = self.show_to_witness(response);
+        response = self.observe(response);
         if let Some(step) = self.verification {
             response = step.apply(response, context.clone()).await?;
         }

@@ -4,6 +4,7 @@ use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
+use super::body::format::not_documents;
 use super::body::parsed::ParsedBody;
 use super::collection::{Backend, errors::withheld};
 use super::permit::Permit;
@@ -122,9 +123,7 @@ async fn stamp_body(request: &mut RoutedRequest<'_>, grants: &[&Grant]) -> Resul
         document => std::slice::from_mut(document),
     };
     for document in documents {
-        let document = document.as_object_mut().ok_or_else(|| {
-            Cause::BadBody.because("the body must be a JSON object or a list of them")
-        })?;
+        let document = document.as_object_mut().ok_or_else(not_documents)?;
         let stamps = Stamps::of(grants.iter().copied(), dialect, document)?;
         stamps.guard(document)?;
         stamps.strip(document)?;

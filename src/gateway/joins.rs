@@ -15,7 +15,7 @@ use super::route::Route;
 use super::target::Target;
 use crate::dialect::{Join, Operation, Params, encode_segment};
 use crate::document::Document;
-use crate::enforce::join::{self, Answer, JoinedDocuments, Plan, Reference, Room};
+use crate::enforce::join::{self, Answer, JoinBudget, JoinedDocuments, Plan, Reference};
 use crate::enforce::{self, Payload, RoutedRequest};
 use crate::net::Body;
 use crate::policy::{Access, Decision, Denial, LookupSets};
@@ -24,7 +24,7 @@ use crate::refusal::{Cause, Refusal};
 pub(super) struct Joiner<'a, U> {
     reader: Reader<'a, U>,
     plan: Plan,
-    room: Room,
+    budget: JoinBudget,
 }
 
 /// Reads the collections beside the request's, as its caller.
@@ -70,7 +70,7 @@ impl<'a, U: Upstreams> Joiner<'a, U> {
         Ok(Some(Box::new(Self {
             reader,
             plan,
-            room: Room::of(call),
+            budget: JoinBudget::of(call),
         })))
     }
 
@@ -81,16 +81,20 @@ impl<'a, U: Upstreams> Joiner<'a, U> {
         if !response.status().is_success() {
             return Ok(response);
         }
-        let Self { reader, plan, room } = &mut *self;
-        let mut answer = Answer::read(response, room).await?;
+        let Self {
+            reader,
+            plan,
+            budget,
+        } = &mut *self;
+        let mut answer = Answer::read(response, budget).await?;
         let collection = reader.resolver.route.endpoint.collection_name();
         let joined = async {
             if answer.is_empty() {
                 return Ok(());
             }
-            let mut referrers = answer.referrers(plan, room)?;
+            let mut referrers = answer.referrers(plan, budget)?;
             let documents = referrers.iter_mut().collect();
-            (reader.fill(collection, &plan.joins, documents, 1, room)).await?;
+            (reader.fill(collection, &plan.joins, documents, 1, budget)).await?;
             answer.replace(referrers)
         };
         match joined.await {
@@ -123,7 +127,7 @@ impl<U: Upstreams> Reader<'_, U> {
         asked: &'s [Join],
         mut documents: Vec<&'s mut Document>,
         depth: usize,
-        room: &'s mut Room,
+        budget: &'s mut JoinBudget,
     ) -> BoxFuture<'s, Result<(), Refusal>> {
         let config = &self.resolver.route.upstream.config;
         let (dialect, system) = (config.dialect, config.dialect.fields());
@@ -144,7 +148,7 @@ impl<U: Upstreams> Reader<'_, U> {
                 );
                 let target = join::target(config, collection, first)?;
                 let mut found = match depth <= join::MAX_DEPTH {
-                    true => self.read(target, &alike, wanted.concat(), room).await?,
+                    true => self.read(target, &alike, wanted.concat(), budget).await?,
                     false => JoinedDocuments::new(),
                 };
                 let is_shared = alike.len() > 1;
@@ -158,10 +162,10 @@ impl<U: Upstreams> Reader<'_, U> {
                         &join.query.joins,
                         own.values_mut().collect(),
                         depth + 1,
-                        room,
+                        budget,
                     )
                     .await?;
-                    join::fill(&mut documents, join, own, dialect, room)?;
+                    join::fill(&mut documents, join, own, dialect, budget)?;
                 }
             }
             Ok(())
@@ -174,7 +178,7 @@ impl<U: Upstreams> Reader<'_, U> {
         collection: &str,
         joins: &[&Join],
         wanted: Vec<Reference>,
-        room: &mut Room,
+        budget: &mut JoinBudget,
     ) -> Result<JoinedDocuments, Refusal> {
         let Resolver {
             client, upstreams, ..
@@ -184,12 +188,13 @@ impl<U: Upstreams> Reader<'_, U> {
         let list = self.route(&target)?;
         let backend = upstreams.open(&list, client, None);
         let filters = joins.first().map_or(&[][..], |it| &it.query.filters);
-        for group in self.groups(collection, joins, wanted, room)? {
+        for group in self.groups(collection, joins, wanted, budget)? {
             let Some(read) = self.settled(&group).await? else {
                 continue;
             };
             let (request, wanted) = (|| self.identified(&list), (&*group.references, filters));
-            let unlisted = join::fetch(request, wanted, &read, &backend, &mut found, room).await?;
+            let unlisted =
+                join::fetch(request, wanted, &read, &backend, &mut found, budget).await?;
             for reference in unlisted {
                 let path = below(&path, &reference.segment);
                 if self.is_read_by_id(&path) {
@@ -197,7 +202,7 @@ impl<U: Upstreams> Reader<'_, U> {
                     let route = self.route(&target)?;
                     let backend = upstreams.open(&route, client, None);
                     let document =
-                        join::fetch_by_id(self.identified(&route), &read, &backend, room);
+                        join::fetch_by_id(self.identified(&route), &read, &backend, budget);
                     found.extend(document.await?.map(|it| (reference.segment.clone(), it)));
                 }
             }
@@ -210,7 +215,7 @@ impl<U: Upstreams> Reader<'_, U> {
         collection: &str,
         joins: &[&Join],
         wanted: Vec<Reference>,
-        room: &mut Room,
+        budget: &mut JoinBudget,
     ) -> Result<Vec<Group>, Refusal> {
         let (mut groups, mut seen) = (Vec::<Group>::new(), HashSet::new());
         let list = self.path(collection);
@@ -233,7 +238,7 @@ impl<U: Upstreams> Reader<'_, U> {
             {
                 Some(group) => group.references.push(reference),
                 None => {
-                    room.count_request()?;
+                    budget.count_request()?;
                     self.access(&path, joins)?;
                     groups.push(Group {
                         path,

@@ -42,7 +42,7 @@ pub(crate) fn list_tests(check: &Value) -> Vec<(FieldPath, Value)> {
 
 /// The places on a path where a list could be, though none is declared.
 pub(crate) fn possible_lists(field: &FieldPath, types: &Types) -> impl Iterator<Item = FieldPath> {
-    std::iter::successors(Some(field.clone()), FieldPath::parent).filter(|it| !types.is_list(it))
+    field.and_ancestors().filter(|it| !types.is_list(it))
 }
 
 /// The operators that match a value which fails `test`.

@@ -86,7 +86,7 @@ impl Exchange<'_> {
     async fn complete(&self, permit: Permit) -> Result<Response<Body>, Refusal> {
         let (response, mut plan) = self.send(permit).await?;
         if plan.is_transparent() {
-            return Ok(plan.show_to_witness(response));
+            return Ok(plan.observe(response));
         }
         let mut finished = pin!(plan.finish(response, Some(Arc::clone(&self.bodies))));
         // A small body has come with its head, and needs no timer.

@@ -75,9 +75,7 @@ impl Survey {
         let sample = Sample::new(remote, listed.map(|it| it.documents).unwrap_or_default());
         let (mut types, mut references, mut joined) =
             (Vec::new(), Vec::new(), Vec::<&FieldPath>::new());
-        let is_in_list = |field: &FieldPath| {
-            std::iter::successors(field.parent(), FieldPath::parent).any(|it| sample.is_list(&it))
-        };
+        let is_in_list = |field: &FieldPath| field.ancestors().any(|it| sample.is_list(&it));
         for field in &sample.fields {
             if joined.iter().any(|it| field.starts_with(it)) {
                 continue;

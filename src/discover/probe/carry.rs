@@ -75,8 +75,7 @@ pub async fn check(
         let help = "with this line, the gateway need not refuse a PUT that has to";
         report.add_with(Level::Note, "carry", message, help, lines);
     }
-    // No field has an empty name, so this asks about the fields that the policy does not mention.
-    let lists_fields = !subject.usage.unwritable.child("").is_none();
+    let lists_fields = subject.usage.unwritable.has_unlisted();
     if lists_fields
         && remote.dialect.has_filter_in_brackets()
         && subject.config().unserved(&remote.name).is_none()

@@ -32,7 +32,7 @@ impl Subject<'_> {
 
     /// Whether the field is stored, and is neither a list nor inside one.
     pub fn is_stored_alone(&self, field: &FieldPath) -> bool {
-        let mut paths = std::iter::successors(Some(field.clone()), FieldPath::parent);
+        let mut paths = field.and_ancestors();
         !paths.any(|it| self.computed.contains(&it) || self.sample.is_list(&it))
     }
 

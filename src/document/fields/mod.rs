@@ -138,6 +138,11 @@ impl FieldSet {
         !self.rest && self.exceptions.is_none()
     }
 
+    /// Whether it has the keys that it does not name.
+    pub fn has_unlisted(&self) -> bool {
+        self.rest
+    }
+
     /// The part of the set below one key.
     pub fn child(&self, key: &str) -> &Self {
         self.exception(key.as_bytes()).unwrap_or(self.unlisted())
@@ -384,9 +389,7 @@ fn read_projection(
     excluded: &mut Vec<FieldPath>,
 ) -> Result<(), String> {
     for (key, value) in projection {
-        let path = parent
-            .map_or_else(|| FieldPath::parse(key), |parent| parent.join(key))
-            .map_err(|error| error.to_string())?;
+        let path = FieldPath::member(parent, key).map_err(|error| error.to_string())?;
         if key.split('.').any(|segment| segment.starts_with('$')) {
             return Err(format!(
                 "a projection cannot use operators, as `{path}` does"

@@ -83,9 +83,7 @@ impl Position {
             _ if key.starts_with('$') => {}
             _ => {
                 let field = self.field.as_ref();
-                below.field = field
-                    .map_or_else(|| FieldPath::parse(key), |it| it.join(key))
-                    .ok();
+                below.field = FieldPath::member(field, key).ok();
             }
         }
         below

@@ -36,7 +36,8 @@ pub fn expand_top_level(document: Document) -> Result<Document, UpdateError> {
         }
         check_top_level(&key, &value, path.segments().count())?;
         set_at(&mut expanded, &path, value)?;
-        let elements = std::iter::successors(Some(path), FieldPath::parent)
+        let elements = path
+            .and_ancestors()
             .filter(|it| it.segments().next_back().is_some_and(is_index));
         lists.extend(elements.filter_map(|it| it.parent()));
     }

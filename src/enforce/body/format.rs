@@ -84,6 +84,10 @@ impl Format {
     }
 }
 
+pub fn not_documents() -> Refusal {
+    Cause::BadBody.because("the body must be a JSON object or a list of them")
+}
+
 pub fn too_large(max_body: usize) -> Refusal {
     Cause::BodyTooLarge.because(format!(
         "the body must be checked, and is larger than {max_body} bytes, which is `limits.body_bytes`"

@@ -23,7 +23,7 @@ impl Collection {
         }
         // A rule that lists the fields to show has named an alias on purpose.
         let visible = read.fields_always();
-        if visible.is_all() || !visible.child("").is_all() {
+        if visible.is_all() || !visible.has_unlisted() {
             return Ok(());
         }
         let filtered = (query.filters.iter())

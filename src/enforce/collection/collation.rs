@@ -54,7 +54,7 @@ struct Rewriter<'a>(&'a mut dyn FnMut(&FieldPath, &str) -> Spelling);
 impl Rewriter<'_> {
     fn clauses(&mut self, filter: &Value, parent: Option<&FieldPath>) -> Value {
         let clause = |(key, value): (&String, &Value)| {
-            let field = parent.map_or_else(|| FieldPath::parse(key), |parent| parent.join(key));
+            let field = FieldPath::member(parent, key);
             match (key.as_str(), value, field) {
                 ("$and" | "$or" | "$nor", Value::Array(branches), _) => {
                     let branches = branches.iter().map(|it| self.clauses(it, parent));

@@ -146,9 +146,7 @@ fn collect(
             continue;
         };
         for (key, operand) in members {
-            let below = field
-                .map_or_else(|| FieldPath::parse(key), |it| it.join(key))
-                .ok();
+            let below = FieldPath::member(field, key).ok();
             match key.as_str() {
                 "$nor" | "$not" | "$ne" | "$nin" => {
                     collect(operand, field, !is_negated, lost, found)

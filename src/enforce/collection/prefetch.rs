@@ -121,7 +121,7 @@ impl<B: Backend> Prefetch<'_, B> {
         self.collection.filter(|_| !self.request.is_exact())
     }
 
-    async fn judge(&self, mut stored: Stored) -> Result<Prefetched, Refusal> {
+    async fn test_access(&self, mut stored: Stored) -> Result<Prefetched, Refusal> {
         let request = self.request;
         let (segment, is_lookup) = (
             request.endpoint.id.as_deref(),
@@ -181,7 +181,7 @@ impl<B: Backend> Prefetch<'_, B> {
         coverage::ask_backend(collection, access, per_rule, &[document], answers).await
     }
 
-    /// Judges the document at the request's path, or the first of a list. The inner error is the
+    /// Tests the document at the request's path, or the first of a list. The inner error is the
     /// upstream's status.
     async fn fetch(
         &self,
@@ -234,7 +234,7 @@ impl<B: Backend> Prefetch<'_, B> {
             reading: (self.served()).map_or(dialect.typing().stored(), |_| Reading::Served),
             wanted: BackendAnswers::covered(is_covered),
         };
-        self.judge(stored).await.map(Ok)
+        self.test_access(stored).await.map(Ok)
     }
 }
 

@@ -248,7 +248,7 @@ impl Collection {
 
     /// Whether mongoose's schema has the field or a parent, which it shows by failing to cast a bound.
     pub async fn has_in_schema(&self, field: &FieldPath) -> Result<bool, Refusal> {
-        for field in std::iter::successors(Some(field.clone()), FieldPath::parent) {
+        for field in field.and_ancestors() {
             let fact = Fact::Casts(&field);
             if self.recall(fact).is_none() {
                 let nonsense = json!({"$gt": {"docgate": 1}});

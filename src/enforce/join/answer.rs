@@ -25,7 +25,7 @@ pub struct Answer {
 }
 
 /// What the joins of one request may still take.
-pub struct Room {
+pub struct JoinBudget {
     bodies: Arc<BodyState>,
     max_weight: usize,
     weight: usize,
@@ -35,10 +35,10 @@ pub struct Room {
 const MAX_REQUESTS: usize = 250;
 
 impl Answer {
-    pub async fn read(response: Response<Body>, room: &Room) -> Result<Self, Refusal> {
+    pub async fn read(response: Response<Body>, budget: &JoinBudget) -> Result<Self, Refusal> {
         let (mut head, body) = response.into_parts();
         let body = stream::decompressed(&mut head.headers, body)?;
-        let text = stream::collect(body, room.max_weight)
+        let text = stream::collect(body, budget.max_weight)
             .await
             .map_err(|error| match error {
                 ReadError::TooLarge => too_much(),
@@ -47,14 +47,18 @@ impl Answer {
         Ok(Self { head, text })
     }
 
-    pub(super) fn parse(&self, room: &mut Room) -> Result<Value, Refusal> {
-        room.hold(weight_of_text(&self.text))?;
+    pub(super) fn parse(&self, budget: &mut JoinBudget) -> Result<Value, Refusal> {
+        budget.hold(weight_of_text(&self.text))?;
         parse_json(&self.text, Syntax::Lenient, MAX_NESTING).map_err(|_| unreadable())
     }
 
     /// Of each document, the top-level members that hold references.
-    pub fn referrers(&self, plan: &Plan, room: &mut Room) -> Result<Vec<Document>, Refusal> {
-        room.hold(weight_of_text(&self.text))?;
+    pub fn referrers(
+        &self,
+        plan: &Plan,
+        budget: &mut JoinBudget,
+    ) -> Result<Vec<Document>, Refusal> {
+        budget.hold(weight_of_text(&self.text))?;
         read_members(self.shape()?, &self.text, plan.fields.clone()).map_err(|_| unreadable())
     }
 
@@ -93,7 +97,7 @@ impl Answer {
     }
 }
 
-impl Room {
+impl JoinBudget {
     pub fn of(request: &RoutedRequest<'_>) -> Self {
         Self {
             bodies: Arc::clone(request.bodies),

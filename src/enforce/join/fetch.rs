@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::answer::{Answer, Room, unreadable};
+use super::answer::{Answer, JoinBudget, unreadable};
 use super::references::Reference;
 use crate::dialect::{DataRequest, Operation, documents_in_mut};
 use crate::document::{Document, FieldSet};
@@ -29,7 +29,7 @@ pub async fn fetch<'a, 'r>(
     read: &Access,
     backend: &impl Backend,
     found: &mut JoinedDocuments,
-    room: &mut Room,
+    budget: &mut JoinBudget,
 ) -> Result<Vec<&'r Reference>, Refusal> {
     let Some(collection) = Collection::of(&list(), backend) else {
         return Ok(Vec::new());
@@ -62,7 +62,7 @@ pub async fn fetch<'a, 'r>(
     let mut unlisted = Vec::new();
     let mut batches = Vec::from_iter(wanted.chunks(IDS_AT_ONCE).map(Vec::from_iter));
     while let Some(mut batch) = batches.pop() {
-        room.count_request()?;
+        budget.count_request()?;
         let request = list();
         let ids =
             json!({system.id.as_str(): {"$in": Vec::from_iter(batch.iter().map(|it| &it.id))}});
@@ -77,7 +77,7 @@ pub async fn fetch<'a, 'r>(
             other: request.passed.clone(),
             ..DataRequest::new(request.endpoint.clone())
         };
-        let (documents, total) = match page(request, query, read.clone(), backend, room).await {
+        let (documents, total) = match page(request, query, read.clone(), backend, budget).await {
             Err(refusal) if refusal.cause == Cause::UrlTooLong && batch.len() > 1 => {
                 batches.extend([batch.split_off(batch.len() / 2), batch]);
                 continue;
@@ -125,9 +125,9 @@ pub async fn fetch_by_id(
     request: RoutedRequest<'_>,
     read: &Access,
     backend: &impl Backend,
-    room: &mut Room,
+    budget: &mut JoinBudget,
 ) -> Result<Option<Document>, Refusal> {
-    room.count_request()?;
+    budget.count_request()?;
     let (derived, shape) = (
         request.dialect.fields().derived_roots(),
         request.dialect.shape(Operation::Read, None),
@@ -136,12 +136,12 @@ pub async fn fetch_by_id(
         other: request.passed.clone(),
         ..DataRequest::new(request.endpoint.clone())
     };
-    let answer = match send(request, query, read.clone(), backend, room).await {
+    let answer = match send(request, query, read.clone(), backend, budget).await {
         Err(refusal) if refusal.cause.status() == StatusCode::NOT_FOUND => return Ok(None),
         answer => answer?,
     };
     let Some(Value::Object(mut document)) =
-        documents_in_mut(shape, &mut answer.parse(room)?).map(Value::take)
+        documents_in_mut(shape, &mut answer.parse(budget)?).map(Value::take)
     else {
         return Err(unreadable());
     };
@@ -154,7 +154,7 @@ async fn send(
     query: DataRequest,
     read: Access,
     backend: &impl Backend,
-    room: &Room,
+    budget: &JoinBudget,
 ) -> Result<Answer, Refusal> {
     let permit = read::restricted(request, query, read, backend).await?;
     let response = backend.forward(permit).await?;
@@ -163,7 +163,7 @@ async fn send(
         status if status.is_client_error() => return Err(errors::withheld(status)),
         _ => return Err(unreadable()),
     }
-    Answer::read(response, room).await
+    Answer::read(response, budget).await
 }
 
 /// Also returns how many match in all, if the backend says.
@@ -172,11 +172,11 @@ async fn page(
     query: DataRequest,
     read: Access,
     backend: &impl Backend,
-    room: &mut Room,
+    budget: &mut JoinBudget,
 ) -> Result<(Vec<Document>, Option<u64>), Refusal> {
     let (dialect, operation) = (request.dialect, request.endpoint.operation);
-    let answer = send(request, query, read, backend, room).await?;
-    let mut json = answer.parse(room)?;
+    let answer = send(request, query, read, backend, budget).await?;
+    let mut json = answer.parse(budget)?;
     let total = dialect
         .total(&json)
         .or_else(|| answer.header(TOTAL)?.parse().ok());

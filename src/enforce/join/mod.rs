@@ -5,7 +5,7 @@ mod answer;
 mod fetch;
 mod references;
 
-pub use answer::{Answer, Room};
+pub use answer::{Answer, JoinBudget};
 pub use fetch::{JoinedDocuments, fetch, fetch_by_id};
 pub use references::{Reference, fill, made_by_backend, references};
 
@@ -51,7 +51,7 @@ impl Plan {
         if (query.joins.is_empty() && declared.is_empty()) || query.distinct.is_some() {
             return Ok(None);
         }
-        tidy(&mut query.joins, request.dialect.name_of(Part::Joins), 1)?;
+        normalize(&mut query.joins, request.dialect.name_of(Part::Joins), 1)?;
         let caching = Caching::new(request, true);
         ask_for_whole_json(&mut request.headers, !request.method.is_safe());
         let fields =
@@ -88,7 +88,7 @@ pub fn check(request: &RoutedRequest<'_>, join: &Join, read: &Access) -> Result<
 }
 
 /// Of several joins on one field, the last counts.
-fn tidy(joins: &mut Vec<Join>, name: &str, depth: usize) -> Result<(), Refusal> {
+fn normalize(joins: &mut Vec<Join>, name: &str, depth: usize) -> Result<(), Refusal> {
     joins.reverse();
     joins.sort_by(|a, b| a.field.cmp(&b.field));
     joins.dedup_by(|a, b| a.field == b.field);
@@ -107,7 +107,7 @@ fn tidy(joins: &mut Vec<Join>, name: &str, depth: usize) -> Result<(), Refusal> 
         {
             return Err(malformed(name, "a join cannot be sorted by score"));
         }
-        tidy(&mut join.query.joins, name, depth + 1)?;
+        normalize(&mut join.query.joins, name, depth + 1)?;
     }
     Ok(())
 }

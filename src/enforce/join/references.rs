@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
-use super::answer::Room;
+use super::answer::JoinBudget;
 use super::fetch::JoinedDocuments;
 use crate::dialect::{DataRequest, Dialect, Direction, Join, SystemFields};
 use crate::document::{Document, FieldPath, FieldSet, compare, is_object_id, values_at, weight};
@@ -81,7 +81,7 @@ pub fn fill(
     join: &Join,
     found: JoinedDocuments,
     dialect: &dyn Dialect,
-    room: &mut Room,
+    budget: &mut JoinBudget,
 ) -> Result<(), Refusal> {
     let projected = match &join.query.projection {
         Some(projection) => projected_fields(dialect, projection.clone())?,
@@ -104,7 +104,7 @@ pub fn fill(
     let ranked: HashMap<_, (usize, _)> = ranked.collect();
     let find = |value: &Value| ranked.get(&Reference::to(value, dialect.fields())?.segment);
     let mut copy =
-        |(_, document): &(usize, Value)| room.hold(weight(document)).map(|()| document.clone());
+        |(_, document): &(usize, Value)| budget.hold(weight(document)).map(|()| document.clone());
 
     for slot in slots(documents, &join.field) {
         *slot = match &*slot {

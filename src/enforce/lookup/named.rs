@@ -250,7 +250,7 @@ fn equalities<'a>(clause: &'a Value, field: &FieldPath) -> Option<&'a [Value]> {
 }
 
 fn is_scalar(request: &RoutedRequest<'_>, field: &FieldPath) -> bool {
-    let mut paths = std::iter::successors(Some(field.clone()), FieldPath::parent);
+    let mut paths = field.and_ancestors();
     field == request.id_field()
         || (request.types.at(field).is_some() && !paths.any(|it| request.types.is_list(&it)))
 }

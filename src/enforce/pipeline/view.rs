@@ -33,13 +33,13 @@ pub struct StreamView {
     is_collated: bool,
     /// The JSON may not tell an int from a long, so the upstream's filter decides alone.
     tests_types: bool,
-    known: Known,
+    known: KnownDocuments,
 }
 
 /// The documents that the caller can read, masked, by their ids as JSON. It stays empty for a stream
 /// that has only inserts.
 #[derive(Clone, Default)]
-struct Known {
+struct KnownDocuments {
     documents: HashMap<Box<str>, Packed>,
     bytes: usize,
     max_bytes: usize,
@@ -66,9 +66,9 @@ impl StreamView {
             filter: None,
             is_collated: false,
             tests_types: false,
-            known: Known {
+            known: KnownDocuments {
                 max_bytes,
-                ..Known::default()
+                ..KnownDocuments::default()
             },
         };
         view.restrict(read).await?;
@@ -284,11 +284,11 @@ impl StreamView {
     }
 
     /// Pages by id, so that no write in between makes it skip a document.
-    async fn listed(&self) -> Result<Known, Refusal> {
+    async fn listed(&self) -> Result<KnownDocuments, Refusal> {
         let (mut known, key) = (
-            Known {
+            KnownDocuments {
                 max_bytes: self.known.max_bytes,
-                ..Known::default()
+                ..KnownDocuments::default()
             },
             self.collection.fields.id.as_str(),
         );
@@ -360,7 +360,7 @@ impl StreamView {
     }
 }
 
-impl Known {
+impl KnownDocuments {
     fn insert(&mut self, key: &str, document: Packed) -> Result<(), Refusal> {
         self.remove(key);
         self.bytes += ENTRY_BYTES + key.len() + document.text().len();

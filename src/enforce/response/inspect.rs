@@ -159,10 +159,7 @@ impl Inspector {
 fn emptied(parent: Option<&FieldPath>, object: &Document, shown: &FieldSet) -> Vec<FieldPath> {
     let mut found = Vec::new();
     for (key, value) in object {
-        let (shown, path) = (
-            shown.child(key),
-            parent.map_or_else(|| FieldPath::parse(key), |it| it.join(key)),
-        );
+        let (shown, path) = (shown.child(key), FieldPath::member(parent, key));
         if let (Some(members), Ok(path), false) =
             (value.as_object(), path, shown.is_all() || shown.is_none())
         {

@@ -79,8 +79,8 @@ impl UnaskedJoins {
         let may_be_json = matches!(start.trim_ascii_start().first(), None | Some(b'{' | b'['));
         let mut body = streamed(stream::iter([Ok(start)]).chain(body.into_data_stream()));
         let kind = (head.headers.get(header::CONTENT_TYPE)).and_then(|it| it.to_str().ok());
-        let mut has_joins =
-            head.status == StatusCode::PARTIAL_CONTENT && kind.is_some_and(|it| it.contains("json"));
+        let mut has_joins = head.status == StatusCode::PARTIAL_CONTENT
+            && kind.is_some_and(|it| it.contains("json"));
         if may_be_json {
             let text = collect(body, self.collection.max_document).await;
             let text = text.map_err(unreadable)?;

@@ -171,7 +171,7 @@ impl CallerView {
             let shows_id = below
                 .child(system.id_key(document).unwrap_or(system.id.as_str()))
                 .is_all();
-            if !(shows_id && below.child("").is_all()) {
+            if !(shows_id && below.has_unlisted()) {
                 shown = shown.minus(&FieldSet::only([field.clone()]));
             }
         }
@@ -186,8 +186,7 @@ impl CallerView {
             let missing = FieldSet::only(virtual_fields.references.iter().filter(is_null).cloned());
             shown = shown.minus(&virtual_fields.joined.minus(&missing));
         }
-        // No field has an empty name, so this asks about the fields that the set does not mention.
-        if shown.child("").is_none() {
+        if !shown.has_unlisted() {
             shown = shown.union(&system.protocol);
         }
         if !readable.child(system.id.as_str()).is_all() {

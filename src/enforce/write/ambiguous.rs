@@ -78,7 +78,7 @@ fn refuse_pairs(
     writable: &FieldSet,
 ) -> Result<(), Refusal> {
     for (key, value) in sent.iter().filter(|(key, _)| !writable.child(key).is_all()) {
-        let path = parent.map_or_else(|| FieldPath::parse(key), |parent| parent.join(key));
+        let path = FieldPath::member(parent, key);
         let path = path.map_err(|error| Cause::BadBody.because(error))?;
         let is_pair = |item: &Value| item.is_array() || item.get("0").is_some();
         let items = value.as_array().map_or(&[][..], Vec::as_slice);

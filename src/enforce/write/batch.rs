@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::{create, edit, preserve, reconcile};
 use crate::dialect::{DataRequest, Existence, Part, not_allowed};
 use crate::document::{FieldSet, all_of, equal, weight};
+use crate::enforce::body::format::not_documents;
 use crate::enforce::collection::{Backend, Collection, Prefetch, Prefetched, probe};
 use crate::enforce::permit::Permit;
 use crate::enforce::request::RoutedRequest;
@@ -45,7 +46,7 @@ pub async fn replace(
     let mut is_any_withheld = false;
     for document in documents {
         let Value::Object(mut sent) = document else {
-            return Err(Cause::BadBody.because("the body must be a JSON object or a list of them"));
+            return Err(not_documents());
         };
         let id = sent.shift_remove(id_key);
         let found = match &id {

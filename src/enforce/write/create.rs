@@ -13,6 +13,7 @@ use super::verify::Verification;
 use super::{ambiguous, checks, update, upload};
 use crate::dialect::{DataRequest, Operation};
 use crate::document::{Document, FieldPath, FieldSet, Verdict, all_of, is_position, root_of};
+use crate::enforce::body::format::not_documents;
 use crate::enforce::collection::{Backend, Collection};
 use crate::enforce::permit::Permit;
 use crate::enforce::request::RoutedRequest;
@@ -41,7 +42,7 @@ pub async fn insert(
         Value::Object(sent) => {
             check(&request, &decision, sent, None, &mut expected).map(Value::Object)
         }
-        _ => Err(Cause::BadBody.because("the body must be a JSON object or a list of them")),
+        _ => Err(not_documents()),
     };
     let batch = body.as_array().map(Vec::len);
     // RESTHeart would store one empty document, which no check has seen.

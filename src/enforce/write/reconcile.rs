@@ -96,7 +96,7 @@ pub fn reconcile_fields(
 
 /// Judged by the kind of value and the field set alone, never by what the value holds.
 fn hides_nothing(stored: &Value, visible: &FieldSet) -> bool {
-    let shows_every_element = visible.child("").is_all();
+    let shows_every_element = visible.has_unlisted();
     visible.is_all()
         || is_scalar(stored)
         || (shows_every_element && stored.as_array().is_some_and(Vec::is_empty))
@@ -125,7 +125,7 @@ fn first_outside(fields: &FieldSet, path: &str, value: &Value) -> Option<String>
         (Value::Array(items), _) => items
             .iter()
             .find_map(|item| first_outside(fields, path, item)),
-        _ => (is_scalar(value) && !fields.child("").is_all()).then(|| path.to_owned()),
+        _ => (is_scalar(value) && !fields.has_unlisted()).then(|| path.to_owned()),
     }
 }
 

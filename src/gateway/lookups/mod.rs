@@ -222,7 +222,7 @@ impl<U: Upstreams> Resolver<'_, U> {
             upstream: self.route.upstream,
             endpoint: self.route.endpoint.clone(),
         };
-        let paths = std::iter::successors(Some(field.clone()), FieldPath::parent);
+        let paths = field.and_ancestors();
         let lists = Vec::from_iter(paths.map(|it| json!({it.as_str(): {"$type": "array"}})));
         let query = LookupQuery {
             filter: json!({"$and": [{field.as_str(): {"$in": values}}, {"$or": lists}]}),

@@ -108,7 +108,8 @@ impl WriteAudit {
         });
         let (answer, dialect) = (Arc::clone(&forwarded.answer), self.dialect);
         let endpoint = self.endpoint.clone();
-        permit.witnessed(move |response| answer::watch(response, dialect, &endpoint, &answer, held))
+        permit
+            .observed_by(move |response| answer::watch(response, dialect, &endpoint, &answer, held))
     }
 
     fn is_bulk(&self) -> bool {

@@ -90,7 +90,7 @@ impl<'a> CandidateSearch<'_, 'a> {
     fn members(&mut self, parent: Option<&FieldPath>, object: &'a Document, at: Position<'_, 'a>) {
         // A rule that lists the fields to show has named a computed one on purpose.
         let may_be_computed = (self.shows_virtuals || !at.always.is_all())
-            && at.ever.child("").is_all()
+            && at.ever.has_unlisted()
             && at.place.is_none();
         let fields = self.collection.fields;
         for (key, value) in object {
@@ -99,7 +99,7 @@ impl<'a> CandidateSearch<'_, 'a> {
             if is_protocol || at.ever.child(key).is_none() || !(is_nested || may_be_computed) {
                 continue;
             }
-            let path = parent.map_or_else(|| FieldPath::parse(key), |parent| parent.join(key));
+            let path = FieldPath::member(parent, key);
             let Ok(path) = path else { continue };
             let place = at.place.and_then(|it| it.join(key).ok());
             let at = Position {

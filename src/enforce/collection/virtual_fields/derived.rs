@@ -79,9 +79,9 @@ impl Parts {
             let readable = readable.child(key);
             let mut objects = items(value).iter().filter_map(subdocument).peekable();
             if readable.is_none() {
-                self.hidden.extend(member(parent, key));
+                self.hidden.extend(FieldPath::member(parent, key));
             } else if objects.peek().is_some()
-                && let Some(path) = member(parent, key)
+                && let Ok(path) = FieldPath::member(parent, key)
             {
                 match readable.is_all() {
                     true => drop(self.objects.insert(path)),
@@ -94,12 +94,6 @@ impl Parts {
 
 pub fn holds_only_objects(document: &Document, field: &FieldPath) -> bool {
     (values(document, field).into_iter()).all(|it| it.is_null() || subdocument(it).is_some())
-}
-
-fn member(parent: Option<&FieldPath>, key: &str) -> Option<FieldPath> {
-    parent
-        .map_or_else(|| FieldPath::parse(key), |it| it.join(key))
-        .ok()
 }
 
 async fn find_in_view(
@@ -248,7 +242,7 @@ fn neighbours<'a>(
     };
     (object.into_iter().flat_map(Document::keys))
         .filter(|key| !collection.fields.contains(key))
-        .filter_map(move |key| member(parent.as_ref(), key))
+        .filter_map(move |key| FieldPath::member(parent.as_ref(), key).ok())
         .filter(move |it| it != field && !values(document, it).is_empty())
 }
 

@@ -113,7 +113,7 @@ pub fn needs_proof(collection: &Collection, (field, suspected): &(FieldPath, Vir
     let is_declared = |it: FieldPath| collection.types.at(&it) == Some(FieldType::Object);
     *suspected == VirtualKind::JoinedWithoutId
         && !collection.fields.marks_joined_documents
-        && !std::iter::successors(field.parent(), FieldPath::parent).any(is_declared)
+        && !field.ancestors().any(is_declared)
 }
 
 impl Collection {

@@ -50,7 +50,8 @@ pub async fn replace(write: &Resend<'_>) -> Result<Preserved, Refusal> {
     let mut preserved = merged(write, changes).await?;
     // An object that is sent whole loses its members without being told.
     let is_sent = |field: &FieldPath| {
-        std::iter::successors(field.parent(), FieldPath::parent)
+        field
+            .ancestors()
             .any(|it| preserved.body.contains_key(it.as_str()))
     };
     let unset = removed.iter().filter(|it| !is_sent(it));
@@ -83,7 +84,7 @@ fn removed(write: &Resend<'_>, body: &Document) -> Option<Vec<FieldPath>> {
             continue;
         }
         let is_gone = |it: &FieldPath| value_at(body, it).is_none() && write.unprotected.covers(it);
-        let outermost = std::iter::successors(Some(field), FieldPath::parent).take_while(is_gone);
+        let outermost = field.and_ancestors().take_while(is_gone);
         removed.push(outermost.last()?);
     }
     removed.dedup();
@@ -287,8 +288,7 @@ async fn whole(
 /// and the backend would put it in the place of the whole.
 fn overwritten(write: &Resend<'_>, body: &Document) -> Option<FieldPath> {
     let (visible, writable) = (&write.edited.visible, &write.edited.writable);
-    let parents = |field: FieldPath| std::iter::successors(field.parent(), FieldPath::parent);
-    (leaves(body).into_iter().flat_map(|it| parents(it.0))).find(|field| {
+    (leaves(body).into_iter().flat_map(|it| it.0.ancestors())).find(|field| {
         let old = value_at(write.validator.stored, field);
         old.is_some_and(|old| {
             let hides_members = old.is_array() && visible.touches(field) && !visible.covers(field);

@@ -28,7 +28,8 @@ pub async fn erases(
     let is_reached = |root: &str| replaces || body.get(root).and_then(subdocument).is_some();
     let is_at_risk = |field: &&FieldPath| {
         // Lists are sent back whole, and all their elements are served with the same members.
-        let is_in_list = std::iter::successors(field.parent(), FieldPath::parent)
+        let is_in_list = field
+            .ancestors()
             .any(|parent| value_at(stored, &parent).is_some_and(Value::is_array));
         let is_known = value_at(stored, field).or(value_at(body, field)).is_some();
         is_reached(field.root()) && !is_in_list && !is_known
@@ -169,9 +170,8 @@ pub async fn keep_from_defaults(
     Ok(())
 }
 
-/// No field has an empty name, so this asks about the fields that the set does not mention.
 fn guards_others(unprotected: &FieldSet) -> bool {
-    !unprotected.child("").is_all()
+    !unprotected.has_unlisted()
 }
 
 /// An expression for the stored object less the members that are not served. It takes no operator,

@@ -190,7 +190,10 @@ fn a_join_shows_nothing_to_a_caller_who_is_unrestricted_only_on_the_outer_collec
             assert!(read.status == 200 || (which.1 == "koa" && read.status == 403));
             let head = ann.request("HEAD", path).send();
             assert_eq!(head.header("etag"), None);
-            assert_ne!(head.header("content-length"), whole.header("content-length"));
+            assert_ne!(
+                head.header("content-length"),
+                whole.header("content-length")
+            );
         }
     }
 }
