@@ -67,6 +67,8 @@ impl Typing {
 #[derive(Clone, Debug)]
 pub struct Filtering {
     pub on_read_by_id: bool,
+    /// In one step with the write, so that no other can come between.
+    pub on_write_by_id: bool,
     pub on_bulk_delete: bool,
     /// Whether it may serve fewer documents than a list asks for, although more match.
     pub shortens_pages: bool,

@@ -162,6 +162,11 @@ fn on_field(field: &str, operand: &Value, is_negated: bool) -> Result<Clause, Re
                     values: vec![MEMBER.to_owned()],
                 })
             }
+            ("$size", Value::String(text)) if !is_negated => Clause::One(Condition {
+                field: field.to_owned(),
+                operator: "$size",
+                values: vec![text.clone()],
+            }),
             // The opposite of `$gt` is not `$lte`, which a missing field fails too.
             _ => match ORDERED.into_iter().find(|it| it == name) {
                 Some(operator) if !is_negated => Clause::One(Condition {

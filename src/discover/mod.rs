@@ -2,6 +2,7 @@
 //!
 //! Requests are made with the gateway's own codecs and client. No stored value leaves this module.
 
+mod dates;
 pub mod init;
 mod layout;
 pub mod probe;

@@ -69,6 +69,11 @@ pub fn below(path: &str, key: &str) -> String {
     }
 }
 
+pub fn is_base64(text: &str) -> bool {
+    let is_digit = |it: u8| it.is_ascii_alphanumeric() || b"+/=".contains(&it);
+    text.len().is_multiple_of(4) && text.bytes().all(is_digit)
+}
+
 pub fn holds_digest(text: &str) -> bool {
     const MD5_DIGITS: usize = 32;
     (text.split(|it: char| !it.is_ascii_hexdigit())).any(|digits| digits.len() >= MD5_DIGITS)

@@ -89,6 +89,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     },
     filtering: Some(Filtering {
         on_read_by_id: false,
+        on_write_by_id: false,
         on_bulk_delete: false,
         shortens_pages: true,
         runs_setters: false,

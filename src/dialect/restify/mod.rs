@@ -66,6 +66,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
     },
     filtering: Some(Filtering {
         on_read_by_id: true,
+        on_write_by_id: false,
         on_bulk_delete: true,
         shortens_pages: true,
         runs_setters: true,

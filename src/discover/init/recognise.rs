@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::api::Api;
 use super::locate::Listing;
 use crate::dialect::{Params, encode_segment, with_query};
+use crate::discover::dates;
 use crate::discover::layout::{Layout, id_key};
 use crate::discover::quote::{name, setting};
 use crate::discover::remote::{Remote, page};
@@ -97,6 +98,10 @@ pub async fn recognise(
             "restify" => Some(layout.clone()),
             _ => None,
         };
+        if let Some(document) = listing.documents.first().filter(|_| dialect == "eve") {
+            let served = dates::misfit(api.site()?.dialect(), document);
+            api.lines.extend(served.and_then(dates::line_for));
+        }
         let Some(id) = id else {
             return Ok(api);
         };

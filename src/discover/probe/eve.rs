@@ -5,6 +5,7 @@ use serde_json::json;
 use super::report::{Level, Report, in_api};
 use super::subject::Subject;
 use crate::dialect::{DataRequest, Part};
+use crate::discover::dates;
 use crate::discover::quote::{name, setting};
 use crate::discover::remote::{Remote, page};
 use crate::discover::site::Asked;
@@ -36,6 +37,16 @@ pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
     let Some((id, document)) = sample.documents.first() else {
         return Ok(());
     };
+    if let Some(served) = dates::misfit(remote.dialect, document) {
+        report.add_with(
+            Level::Problem,
+            "dates",
+            "`DATE_FORMAT` is not as described, so a rule that compares or stamps a date is refused",
+            "copy it to `api.date_format`",
+            dates::line_for(served).map(in_api).unwrap_or_default(),
+        );
+    }
+    report.ran("dates");
     if !document.contains_key("_etag") {
         let message =
             "documents have no `_etag`, so a write cannot be tied to the version that was checked";

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::report::{Level, Report, in_schema};
+use super::report::{Level, Report, in_schema_table};
 use super::subject::Subject;
 use crate::dialect::DataRequest;
 use crate::discover::quote::{name, names, word};
@@ -86,10 +86,8 @@ pub async fn types(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
         } else {
             format!("\"{kind}\"")
         };
-        in_schema(
-            &remote.name,
-            format!("types = {{ {} = {kind} }}", word(field.as_str())),
-        )
+        let line = format!("{} = {kind}", word(field.as_str()));
+        in_schema_table(&remote.name, "types", [line])
     };
     let stored = sample
         .fields

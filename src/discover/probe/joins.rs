@@ -1,6 +1,6 @@
 //! Which fields the backend joins by itself, and whether the declared references are right.
 
-use super::report::{Level, Report, in_schema};
+use super::report::{Level, Report, in_schema_table};
 use super::subject::Subject;
 use crate::discover::quote::{name, names, setting, word};
 use crate::discover::sample::{home_of, is_object};
@@ -125,8 +125,7 @@ async fn without_ids(
             true => format!("{} = [\"object\"]", word(field.as_str())),
             false => format!("{} = \"object\"", word(field.as_str())),
         };
-        let declarations = Vec::from_iter(open.iter().map(declaration)).join(", ");
-        let lines = in_schema(&remote.name, format!("types = {{ {declarations} }}"));
+        let lines = in_schema_table(&remote.name, "types", open.iter().map(declaration));
         let message = format!(
             "the backend does not show whether it stores or joins the objects in {}, so restricted callers \
              are refused, or get only their ids",
@@ -141,8 +140,9 @@ async fn without_ids(
 
 fn reference(subject: &Subject<'_>, field: &FieldPath, home: &str) -> Vec<String> {
     let (field, home) = (word(field.as_str()), setting(home));
-    in_schema(
+    in_schema_table(
         &subject.remote.name,
-        format!("references = {{ {field} = {home} }}"),
+        "references",
+        [format!("{field} = {home}")],
     )
 }

@@ -21,7 +21,7 @@ pub struct Finding {
     pub code: &'static str,
     pub message: String,
     pub help: String,
-    /// For `gateway.toml`: a table's header, and a line in it.
+    /// For `gateway.toml`: a table's header, and lines in it.
     pub lines: Vec<String>,
 }
 
@@ -108,4 +108,14 @@ pub(super) fn in_api(line: impl Into<String>) -> Vec<String> {
 
 pub(super) fn in_schema(collection: &str, line: String) -> Vec<String> {
     vec![format!("[upstream.schema.{}]", word(collection)), line]
+}
+
+/// For `types` and `references`, which `init` writes as tables of their own.
+pub(super) fn in_schema_table(
+    collection: &str,
+    table: &str,
+    lines: impl IntoIterator<Item = String>,
+) -> Vec<String> {
+    let header = format!("[upstream.schema.{}.{table}]", word(collection));
+    Vec::from_iter([header].into_iter().chain(lines))
 }

@@ -108,7 +108,8 @@ impl Fallback {
     /// A 404 may also be for the document, which a PUT that upserts would then bring back.
     async fn put(self, status: StatusCode) -> Result<Response<Body>, Refusal> {
         if let Some(id) = self.put_to.filter(|_| status == StatusCode::NOT_FOUND)
-            && self.collection.read(&id).await?.is_none()
+            && (self.collection.filtering.on_write_by_id
+                || self.collection.read(&id).await?.is_none())
         {
             return Err(Refusal::not_found());
         }

@@ -29,6 +29,8 @@ pub struct Stored {
     pub etag: Option<HeaderValue>,
     /// `None` if the caller may not read it.
     pub readable: Option<FieldSet>,
+    /// The policy's filter as the backend took it, if that is how it was found.
+    pub filter: Option<Value>,
     reading: Reading,
     wanted: BackendAnswers,
 }
@@ -193,7 +195,7 @@ impl<B: Backend> Prefetch<'_, B> {
         // A dry run's upstream applies no filter.
         let is_covered = !is_list && filter.is_some() && self.collection.is_some();
         let query = DataRequest {
-            restriction: filter,
+            restriction: filter.clone(),
             other: [
                 dialect.prefetch_parameters(if is_list { &none } else { request.params }),
                 request.passed.clone(),
@@ -231,6 +233,7 @@ impl<B: Backend> Prefetch<'_, B> {
             document,
             etag: head.headers.remove(header::ETAG),
             readable: None,
+            filter: filter.filter(|_| is_covered),
             reading: (self.served()).map_or(dialect.typing().stored(), |_| Reading::Served),
             wanted: BackendAnswers::covered(is_covered),
         };

@@ -21,7 +21,7 @@ const MAX_OPTIONAL_PATTERNS: usize = 16;
 /// Each may cost a request.
 const MAX_CAST_TEXTS: usize = 64;
 
-const BAD_FILTER: ProbeResult =
+pub(super) const BAD_FILTER: ProbeResult =
     ProbeResult::Unanswered(Unanswered::Rejected(StatusCode::BAD_REQUEST));
 
 /// The filter to send, or why the backend cannot be trusted with it.

@@ -1,4 +1,4 @@
-//! Ties a write to the version of the document that was checked.
+//! Ties a write to the version of the document that was checked, or else to the filter that it passed.
 
 use http::header;
 use serde_json::{Value, json};
@@ -22,7 +22,10 @@ pub fn pin(
             return Ok(all_of(filter.into_iter().chain([version])));
         }
         Versions::IfMatch(field) => field,
-        Versions::Unversioned => return Ok(None),
+        Versions::Unversioned => {
+            let applies = (request.dialect.filtering()).is_some_and(|it| it.on_write_by_id);
+            return Ok(stored.filter.clone().filter(|_| applies));
+        }
     };
     // With `versioning`, Eve's header has the version's number after the ETag that it wants back.
     let in_field = field.and_then(|it| stored.document.get(it)?.as_str()?.try_into().ok());

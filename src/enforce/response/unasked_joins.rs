@@ -8,15 +8,16 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use http::{Response, StatusCode, header};
 use http_body_util::BodyExt;
+use serde_json::Value;
 
 use super::caching::Caching;
 use super::filter::ResponseFilter;
 use super::masked_body;
 use super::view::{CallerView, OnUnreadable};
 use crate::dialect::{Operation, documents_in};
-use crate::document::{FieldSet, Shape, Syntax, parse_json, weight_of_text};
+use crate::document::{Document, FieldSet, Shape, Syntax, parse_json, weight_of_text};
 use crate::enforce::body::stream::{MAX_NESTING, ReadError, collect, decompressed};
-use crate::enforce::collection::{Collection, UnstoredFields};
+use crate::enforce::collection::{Collection, ProbeResult, Unanswered, UnstoredFields};
 use crate::enforce::permit::{ResponseStep, StepContext, StepFuture};
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::items;
@@ -32,6 +33,13 @@ pub struct UnaskedJoins {
     /// For an answer that has some.
     filter: Box<ResponseFilter>,
     caching: Caching,
+}
+
+/// Where an answer has joined documents.
+enum JoinsFound {
+    None,
+    AsDescribed,
+    InOtherLayout,
 }
 
 impl UnaskedJoins {
@@ -78,24 +86,29 @@ impl UnaskedJoins {
         let start = start.map_err(|error| Cause::UpstreamFailed.because(error))?;
         let may_be_json = matches!(start.trim_ascii_start().first(), None | Some(b'{' | b'['));
         let mut body = streamed(stream::iter([Ok(start)]).chain(body.into_data_stream()));
-        let kind = (head.headers.get(header::CONTENT_TYPE)).and_then(|it| it.to_str().ok());
-        let mut has_joins = head.status == StatusCode::PARTIAL_CONTENT
-            && kind.is_some_and(|it| it.contains("json"));
+        let mut found = JoinsFound::None;
         if may_be_json {
             let text = collect(body, self.collection.max_document).await;
             let text = text.map_err(unreadable)?;
-            has_joins |= self.has_joins(&text).await?;
+            found = self.search(&text).await?;
             body = full(text);
         }
-        if has_joins {
-            let response = Response::from_parts(head, body);
-            return self.filter.apply(response, context).await;
-        }
-        let body = self.caching.answer(&mut head, body).await?;
-        Ok(Response::from_parts(head, body))
+        let kind = (head.headers.get(header::CONTENT_TYPE)).and_then(|it| it.to_str().ok());
+        let is_part = head.status == StatusCode::PARTIAL_CONTENT;
+        let body = match found {
+            JoinsFound::None if !(is_part && kind.is_some_and(|it| it.contains("json"))) => {
+                let body = self.caching.answer(&mut head, body).await?;
+                return Ok(Response::from_parts(head, body));
+            }
+            // No layout takes this, so the filter treats it as any answer in a wrong one.
+            JoinsFound::InOtherLayout => full("null"),
+            JoinsFound::None | JoinsFound::AsDescribed => body,
+        };
+        let response = Response::from_parts(head, body);
+        self.filter.apply(response, context).await
     }
 
-    async fn has_joins(&self, text: &[u8]) -> Result<bool, Refusal> {
+    async fn search(&self, text: &[u8]) -> Result<JoinsFound, Refusal> {
         let (collection, bodies) = (&*self.collection, self.collection.bodies());
         bodies.hold_parsed(weight_of_text(text))?;
         if bodies.memory.is_large() {
@@ -103,15 +116,43 @@ impl UnaskedJoins {
             tokio::task::yield_now().await;
         }
         let answer = parse_json(text, Syntax::Lenient, MAX_NESTING).unwrap_or_default();
-        let Some(documents) = documents_in(self.shape, &answer) else {
-            return Ok(false);
-        };
-        let documents = items(documents).iter().filter_map(|it| it.as_object());
+        let mut documents = Vec::new();
+        find_documents(collection, &answer, &mut documents);
+        let documents = documents.into_iter();
         let found = match self.is_delete {
             true => UnstoredFields::as_known(collection, documents),
             false => UnstoredFields::in_whole(collection, documents).await?,
         };
-        Ok(found.may_have_joins() || !collection.references.is_empty())
+        if !found.may_have_joins() && collection.references.is_empty() {
+            return Ok(JoinsFound::None);
+        }
+        let has_id = |it: &Value| {
+            it.as_object()
+                .and_then(|it| collection.fields.id_key(it))
+                .is_some()
+        };
+        if documents_in(self.shape, &answer).is_some_and(|it| items(it).iter().all(has_id)) {
+            return Ok(JoinsFound::AsDescribed);
+        }
+        // A login may answer with its user, in a layout of its own and at a path that has no list.
+        Ok(match collection.applies_filters().await? {
+            ProbeResult::Unanswered(Unanswered::Rejected(
+                StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED,
+            )) => JoinsFound::None,
+            _ => JoinsFound::InOtherLayout,
+        })
+    }
+}
+
+/// The outermost objects that have an id, since the envelope may not be as it is described.
+fn find_documents<'a>(collection: &Collection, value: &'a Value, found: &mut Vec<&'a Document>) {
+    match value {
+        Value::Object(object) if collection.fields.id_key(object).is_some() => found.push(object),
+        Value::Object(object) => {
+            (object.values()).for_each(|it| find_documents(collection, it, found))
+        }
+        Value::Array(items) => (items.iter()).for_each(|it| find_documents(collection, it, found)),
+        _ => {}
     }
 }
 

@@ -175,11 +175,13 @@ impl CallerView {
                 shown = shown.minus(&FieldSet::only([field.clone()]));
             }
         }
-        if !readable.is_all() {
+        // A reference's link is made of what is stored, so it must not depend on what was joined.
+        let mut linked = shown.clone();
+        if !readable.is_all() && !virtual_fields.computed.is_none() {
+            let references = FieldSet::only(virtual_fields.references.iter().cloned());
+            linked = linked.minus(&virtual_fields.computed.minus(&references));
             shown = shown.minus(&virtual_fields.computed);
         }
-        // A reference's link is made of what is stored, so it must not depend on what was joined.
-        let linked = shown.clone();
         if !virtual_fields.joined.is_none() {
             // A reference to a missing document stays null, whatever the other documents have there.
             let is_null = |it: &&FieldPath| value_at(document, it).is_some_and(Value::is_null);

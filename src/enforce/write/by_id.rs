@@ -148,6 +148,7 @@ impl WriteById {
 
         let verification =
             Verification::of(&request, self.collection.as_ref(), Vec::from_iter(expected))?;
+        self.query.restriction = filter;
         let forms = preserved.fallbacks.into_iter().map(|(reason, body)| {
             let mut form = self.query.clone();
             form.body = Some(body.into());
@@ -169,7 +170,7 @@ impl WriteById {
             let whole = WholeObjects::of(&request, form, split, &stored.document)?;
             fallback = Some(Fallback::with_whole_objects(fallback, collection, whole));
         }
-        (self.query.body, self.query.restriction) = (Some(body.into()), filter);
+        self.query.body = Some(body.into());
         let permit = permit(
             request,
             decision.read,

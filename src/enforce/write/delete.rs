@@ -29,9 +29,12 @@ pub async fn delete(
             wanted: &decision.change,
         };
         let stored = prefetch.by_path().await?.document()?;
-        filter = version::pin(&request, &stored, filter)?;
+        filter = filter.filter(|_| request.is_exact());
+        filter = probe::for_request(&request, collection.as_deref(), filter).await?;
+        query.restriction = version::pin(&request, &stored, filter)?;
+    } else {
+        query.restriction = probe::for_request(&request, collection.as_deref(), filter).await?;
     }
-    query.restriction = probe::for_request(&request, collection.as_deref(), filter).await?;
     let permit = by_id::permit(request, decision.read, query, None, collection).await?;
     Ok(permit.holding(lock))
 }

@@ -14,7 +14,8 @@
 //   _upsert_    a PUT that replaces also creates
 //   _tied_      a validator keeps `item` from equalling `pin`; only `save` runs it
 //   _extra_     `/all` serves every document, and `/ID/customer` a document's customer
-// A database whose name starts with `docgate_app_` describes its own models, by `schema` and `populate`.
+// A database whose name starts with `docgate_app_` describes its own models, by `schema`, `options`,
+// `populate` and the `virtuals` to populate.
 
 import { readFileSync } from "node:fs";
 import process from "node:process";
@@ -195,7 +196,8 @@ async function ownSchemas(database) {
   const stored = await database.collection("_app").findOne();
   const models = Object.entries(JSON.parse(stored?.json).models);
   const built = models.map(([name, model]) => {
-    const own = new mongoose.Schema(revived(model.schema), OPTIONS);
+    const own = new mongoose.Schema(revived(model.schema), { ...OPTIONS, ...model.options });
+    for (const [virtual, options] of Object.entries(model.virtuals ?? {})) own.virtual(virtual, options);
     return [name, model.populate ? populating(own, model.populate) : own];
   });
   return Object.fromEntries(built);

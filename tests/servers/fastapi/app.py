@@ -4,7 +4,8 @@ The first path segment names the database, so that every test has its own. Any f
 A list takes its filter from the header `X-Filter`, and the routes by id ignore it.
 A database whose name starts with `docgate_app_` describes its collections as mongoose's models.
 Words in that name change PATCH: with `_literal_` it stores a dotted key as it is, and with
-`_nodots_` it rejects one.
+`_nodots_` it rejects one. With `_joining_`, a document that has `by` is served with that person
+as its `author`, without the id.
 """
 
 import json
@@ -80,9 +81,11 @@ def parse_field(name: str, kind: object, value: object) -> object:
     return parse_id(value) if name == "_id" or is_reference else value
 
 
-def served(document: Document | None) -> Document:
+def served(store: Collection[Document], document: Document | None) -> Document:
     if document is None:
         raise HTTPException(404)
+    if "_joining_" in store.database.name and document.get("by"):
+        document["author"] = store.database["people"].find_one({"_id": document["by"]}, {"_id": 0})
     return dict(jsonable_encoder(document, custom_encoder={ObjectId: str}))
 
 
@@ -103,23 +106,24 @@ def find(
     query = {"$and": [query, json_util.loads(x_filter)]}
     order = [(key.removeprefix("-"), -1 if key[0] == "-" else 1) for key in sort.split(",") if key]
     response.headers["X-Total-Count"] = str(store.count_documents(query))
-    return [served(found) for found in store.find(query, sort=order, skip=skip, limit=limit)]
+    return [served(store, it) for it in store.find(query, sort=order, skip=skip, limit=limit)]
 
 
 @app.post(LIST, status_code=201)
 def create(store: Store, fields: Fields) -> Document:
-    return served(store.find_one({"_id": store.insert_one(fields).inserted_id}))
+    return served(store, store.find_one({"_id": store.insert_one(fields).inserted_id}))
 
 
 @app.get(ITEM)
 def read(store: Store, item_id: str) -> Document:
-    return served(store.find_one({"_id": parse_id(item_id)}))
+    return served(store, store.find_one({"_id": parse_id(item_id)}))
 
 
 @app.put(ITEM)
 def replace(store: Store, item_id: str, fields: Fields) -> Document:
     by_id = {"_id": parse_id(item_id)}
-    return served(store.find_one_and_replace(by_id, fields, return_document=ReturnDocument.AFTER))
+    found = store.find_one_and_replace(by_id, fields, return_document=ReturnDocument.AFTER)
+    return served(store, found)
 
 
 @app.patch(ITEM)
@@ -129,7 +133,8 @@ def update(store: Store, database: str, item_id: str, fields: Fields) -> Documen
     if "_literal_" in database:
         return replace(store, item_id, (store.find_one({"_id": parse_id(item_id)}) or {}) | fields)
     by_id, changes = {"_id": parse_id(item_id)}, {"$set": fields}
-    return served(store.find_one_and_update(by_id, changes, return_document=ReturnDocument.AFTER))
+    found = store.find_one_and_update(by_id, changes, return_document=ReturnDocument.AFTER)
+    return served(store, found)
 
 
 @app.delete(ITEM, status_code=204)

@@ -22,6 +22,7 @@ on_kinds!([express Express]:
     a_replace_carries_what_the_schema_casts,
     a_replace_passes_where_the_document_lacks_a_hidden_field,
     a_replace_passes_whatever_the_order_of_members,
+    a_replace_carries_an_empty_list,
     in_brackets_a_list_of_fields_needs_the_unserved_ones_declared,
     a_replace_carries_a_reference_that_is_served_as_it_is_stored,
     an_app_that_ignores_dotted_keys_gets_the_whole_object,
@@ -241,6 +242,27 @@ fn a_replace_passes_where_the_document_lacks_a_hidden_field(kind: Kind) {
     assert_eq!(put(&doc! {"item": "a"}), (200, doc! {"qty": 2}));
     let with_pin = doc! {"item": "a", "pin": "1"};
     assert_eq!(put(&with_pin), (403, with_pin));
+}
+
+fn a_replace_carries_an_empty_list(kind: Kind) {
+    let schema = json!({"qty": "Number", "item": "String", "team": ["ObjectId"]});
+    let models = json!({"models": {"orders": {"schema": schema}}});
+    let (stored, served) = (doc! {"item": "a", "team": []}, doc! {"item": "a"});
+    for (words, before) in [
+        ("plain", &stored),
+        ("plain", &served),
+        ("plain_brackets", &stored),
+    ] {
+        let backend = Backend::app_variant(kind, words, models.clone());
+        let backend = if words == "plain" {
+            backend
+        } else {
+            backend.in_brackets()
+        };
+        let stack = Stack::from_setup(backend, hiding(&["team"]));
+        let after = write(&stack, before, "PUT", json!({"qty": 2}));
+        assert_eq!(after, (200, doc! {"qty": 2, "team": []}), "{words}");
+    }
 }
 
 /// Users see and write `qty` and `item`, and see `owner` and `profile`.

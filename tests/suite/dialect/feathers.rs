@@ -1,12 +1,13 @@
 //! Feathers, on Koa and Express, with a query schema and without.
 
+use mongodb::bson::doc;
 use serde_json::{Value, json};
 
 use crate::support::policies::rule;
 use crate::support::refusal::{forbidden, reaches_other_collections};
 use crate::support::shop::{self, ANNS, BOBS, MISSING, admin, ann, order};
 use crate::support::stack::{ANY_UPSTREAM, Stack};
-use crate::support::{Backend, Kind, Setup, oid, plain};
+use crate::support::{Backend, Kind, Setup, oid, plain, relay};
 
 /// Makes each named `fn(&str)` one test per app.
 macro_rules! on_every_app {
@@ -27,6 +28,7 @@ macro_rules! on_every_app {
 on_every_app!(
     an_owner_has_their_own_orders,
     a_query_cannot_use_a_hidden_field,
+    a_write_misses_a_document_that_has_just_changed_hands,
     the_side_doors_are_closed_to_restricted_callers,
     a_number_in_the_policy_needs_a_schema,
     what_brackets_cannot_say_is_refused_by_id_too,
@@ -35,6 +37,22 @@ on_every_app!(
 
 fn app(words: &str) -> Backend {
     Backend::variant(Kind::Feathers, words)
+}
+
+fn a_write_misses_a_document_that_has_just_changed_hands(words: &str) {
+    for method in ["PATCH", "PUT", "DELETE"] {
+        let mut backend = app(words);
+        let _relay = relay::before_writes(&mut backend, |orders| {
+            let handed_over = orders.update_many(doc! {}, doc! {"$set": {"owner": "bob"}});
+            handed_over.run().unwrap();
+        });
+        let stack = shop::open(backend);
+        let expected = shop::with(stack.document(&order(ANNS)), json!({"owner": "bob"}));
+        let body = shop::with(shop::editable(ANNS), json!({"qty": 99}));
+        let write = ann(&stack).request(method, &order(ANNS)).json(body);
+        write.send().expect(404);
+        assert_eq!(stack.document(&order(ANNS)), expected);
+    }
 }
 
 fn an_owner_has_their_own_orders(words: &str) {

@@ -127,13 +127,13 @@ fn listed_collections_need_no_flag() {
 #[ignore = "needs the servers that scripts/test starts"]
 fn eve_with_other_names_is_described() {
     let orders = json!({"schema": {"owner": {}}});
-    let app = App::own("EVE", json!({"DOMAIN": {"orders": orders}, "URL_PREFIX": "api", "ITEMS": "rows", "QUERY_WHERE": "q"})).with_orders();
+    let app = App::own("EVE", json!({"DOMAIN": {"orders": orders}, "URL_PREFIX": "api", "ITEMS": "rows", "QUERY_WHERE": "q", "DATE_FORMAT": "%Y-%m-%dT%H:%M:%SZ"})).with_orders();
     let (setup, files) = init(&app, &[]);
     assert!(
         files.contains("filter = { name = \"q\" }") && files.contains("list = \"rows\""),
         "{files}"
     );
-    probe(&setup, &[]).passes(&["filter", "envelope"]);
+    probe(&setup, &[]).passes(&["filter", "envelope", "dates"]);
 }
 
 #[test]

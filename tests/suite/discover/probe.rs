@@ -58,7 +58,7 @@ fn a_wrong_type_is_a_problem_and_a_right_one_is_not() {
         types("owner = 'string', customer = 'objectId', due = 'date', qty = 'number'")
             .passes(&["types"]);
         if server != "FEATHERS" {
-            types("customer = 'string'").has("problem", "types = { customer = \"objectId\" }");
+            types("customer = 'string'").has("problem", ".types]\ncustomer = \"objectId\"");
         }
     }
 }
@@ -68,7 +68,7 @@ fn a_wrong_type_is_a_problem_and_a_right_one_is_not() {
 fn an_owner_that_is_an_object_id_gets_its_type() {
     let app = App::new("RESTHEART", "test").with_orders();
     let policy = app.rule("orders", json!({"readFilter": {"customer": "@user._id"}}));
-    probe(&app.setup("", policy), &[]).has("warning", "types = { customer = \"objectId\" }");
+    probe(&app.setup("", policy), &[]).has("warning", ".types]\ncustomer = \"objectId\"");
 }
 
 #[test]
@@ -160,7 +160,7 @@ fn a_join_by_the_backend_gets_its_line() {
     ] {
         let (app, lines) = (
             app.with_orders(),
-            "[upstream.schema.orders]\nreferences = { customer = \"customers\" }",
+            "[upstream.schema.orders.references]\ncustomer = \"customers\"",
         );
         app.probe("", &[]).has("problem", lines);
         app.probe(lines, &[]).passes(&["joins"]);
@@ -206,6 +206,28 @@ fn collections_come_from_every_model_and_from_the_backends_list() {
     }
     probe(&app.setup("", permission("*")), &["--collection", "orders"]).passes(&["filter"]);
     probe(&app.setup("", permission("nothing")), &[]).has("problem", "GET /nothing answers 404");
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn eves_own_format_for_dates_must_be_described() {
+    for (format, is_usual) in [
+        ("%Y-%m-%dT%H:%M:%SZ", true),
+        ("%Y-%m-%d %H:%M:%S.%f", true),
+        ("%d %B %Y, %H:%M", false),
+    ] {
+        let orders = json!({"schema": {"owner": {}, "pin": {}}});
+        let settings = json!({"DOMAIN": {"orders": orders}, "DATE_FORMAT": format});
+        let app = App::own("EVE", settings).with_orders();
+        let lines = format!("[upstream.api]\ndate_format = \"{format}\"");
+        let advice = if is_usual {
+            &lines
+        } else {
+            "`api.date_format`"
+        };
+        app.probe("", &[]).has("problem", advice);
+        app.probe(&lines, &[]).passes(&["dates"]);
+    }
 }
 
 #[test]
@@ -312,12 +334,12 @@ fn an_object_that_is_joined_or_may_be_gets_its_line() {
         json!({"models": {"orders": {"schema": schema}}}),
     )
     .with_orders();
-    let lines = "[upstream.schema.orders]\ntypes = { profile = \"object\" }";
+    let lines = "[upstream.schema.orders.types]\nprofile = \"object\"";
     app.probe("", &[]).has("problem", lines);
     app.probe(lines, &[]).passes(&["joins"]);
 
     let app = App::new("EXPRESS", "populate_noid").with_orders();
-    let lines = "[upstream.schema.orders]\nreferences = { customer = \"COLLECTION\" }";
+    let lines = "[upstream.schema.orders.references]\ncustomer = \"COLLECTION\"";
     app.probe("", &[]).has("problem", lines);
     app.probe(&lines.replace("COLLECTION", "customers"), &[])
         .passes(&["joins"]);

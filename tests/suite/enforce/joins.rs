@@ -31,6 +31,7 @@ on_kinds!([restify Restify]: a_join_without_ids_inside_a_list_shows_nothing);
 on_kinds!([eve Eve]:
     a_document_that_the_list_cannot_be_asked_for_is_read_by_id,
     an_unasked_join_of_a_hidden_document_gives_the_very_bytes_of_a_missing_one,
+    the_links_in_a_writes_answer_tell_no_hidden_joined_document_from_a_missing_one,
     a_copy_with_an_unasked_join_is_stale_once_the_joined_document_is_hidden,
     a_field_named_like_the_envelope_does_not_make_a_write_a_batch,
 );
@@ -467,7 +468,10 @@ fn embedding(tasks: Value) -> Stack {
         "tasks": {"schema": schema, "embedded_fields": ["assignee", "watchers"]},
         "users": {"schema": {"name": {}, "org": {}}},
     });
-    let backend = Backend::app(Kind::Eve, json!({"DOMAIN": domain}));
+    let backend = Backend::app(
+        Kind::Eve,
+        json!({"DOMAIN": domain, "BANDWIDTH_SAVER": false}),
+    );
     let steps = json!([{"by": id(ANN), "note": "café"}]);
     let task = json!({"_id": id(1), "assignee": id(EVE), "watchers": [id(EVE)], "steps": steps});
     seed(&backend, "tasks", [task]);
@@ -508,6 +512,17 @@ fn an_unasked_join_of_a_hidden_document_gives_the_very_bytes_of_a_missing_one(_:
         move_eve(&stack, "acme");
         assert!(answers().iter().all(|it| it.1.contains(r#""name":"Eve""#)));
     }
+}
+
+fn the_links_in_a_writes_answer_tell_no_hidden_joined_document_from_a_missing_one(_: Kind) {
+    let stack = embedding(json!({"projectResponse": {"secret": 0}}));
+    let links = |secret: &str| {
+        let write = ann(&stack).patch(&path("tasks", 1), json!({"secret": secret}));
+        write.send().expect(200).json()["_links"].clone()
+    };
+    let when_missing = links("a");
+    move_eve(&stack, "globex");
+    assert_eq!(links("b"), when_missing);
 }
 
 fn a_copy_with_an_unasked_join_is_stale_once_the_joined_document_is_hidden(_: Kind) {

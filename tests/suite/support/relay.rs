@@ -1,6 +1,7 @@
 //! A recorder before a real backend, for a test that must act at one moment of a request.
 
 use mongodb::bson::{Document, doc};
+use mongodb::sync::Collection;
 
 use super::{Backend, Client, Recorded, Recorder, Reply, Response};
 
@@ -29,10 +30,20 @@ pub fn to(
 
 /// Empties `orders` just before the backend gets a write, and so after the gateway has checked it.
 pub fn deleting_before_writes(backend: &mut Backend) -> Recorder {
+    before_writes(backend, |orders| {
+        drop(orders.delete_many(doc! {}).run().unwrap())
+    })
+}
+
+/// The same for any change to `orders`.
+pub fn before_writes(
+    backend: &mut Backend,
+    change: impl Fn(&Collection<Document>) + Send + Sync + 'static,
+) -> Recorder {
     let orders = backend.database.collection::<Document>("orders");
     let relay = to(&backend.direct.url(), move |request, send| {
         if request.method != "GET" && request.header("x-docgate-check").is_none() {
-            orders.delete_many(doc! {}).run().unwrap();
+            change(&orders);
         }
         send()
     });

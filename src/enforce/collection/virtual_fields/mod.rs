@@ -226,19 +226,23 @@ impl UnstoredFields {
 fn cannot_tell(collection: &Collection, field: &FieldPath) -> String {
     format!(
         "the upstream does not say whether the object in `{field}` is stored there or joined in; in \
-         `upstream.schema.{}`, list it in `references` if it is joined, and else declare it as an \
-         `object` in `types`",
+         `upstream.schema.{}`, list it in `references` if it is joined, and else declare it, or the map that \
+         holds it, as an `object` in `types`",
         collection.name.escape_debug()
     )
 }
 
-/// The candidates that some document stores, less those whose members are candidates.
+/// The candidates that some document may store, less those whose members are candidates.
 fn stored_leaves<'a>(
     collection: &Collection,
     candidates: &'a CandidateFields<'_>,
 ) -> Vec<&'a FieldPath> {
     let fields = || (candidates.keys().filter(|it| it.1 == VirtualKind::Computed)).map(|it| &it.0);
     let parents = BTreeSet::from_iter(fields().filter_map(FieldPath::parent));
-    let is_stored = |field| collection.recall(Fact::Stores(field)) == Some(ProbeResult::Yes);
+    let is_stored = |field| match collection.recall(Fact::Stores(field)) {
+        // Feathers cannot be asked that, but may be asked to load only what is hidden.
+        Some(ProbeResult::Unanswered(_)) => collection.dialect.has_filter_in_brackets(),
+        finding => finding == Some(ProbeResult::Yes),
+    };
     Vec::from_iter(fields().filter(|it| !parents.contains(*it) && is_stored(it)))
 }

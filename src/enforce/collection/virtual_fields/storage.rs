@@ -166,6 +166,19 @@ impl Collection {
         Ok(self.applies_filter_on(&self.unknown_field()).await? != ProbeResult::Yes)
     }
 
+    /// Whether a member's top-level field takes a condition on any key at that depth, as a map's does.
+    async fn takes_any_like(&self, member: &FieldPath) -> Result<bool, Refusal> {
+        let unknown = self.unknown_field();
+        let below = member.segments().skip(1).map(|_| unknown.as_str());
+        let like = Vec::from_iter([member.root()].into_iter().chain(below));
+        match FieldPath::parse(&like.join(".")) {
+            Ok(path) if like.len() > 2 => {
+                Ok(self.applies_filter_on(&path).await? == ProbeResult::Yes)
+            }
+            _ => Ok(false),
+        }
+    }
+
     pub(super) fn unknown_field(&self) -> FieldPath {
         FieldPath::parse("docgate_no_such_field").unwrap_or_else(|_| self.fields.id.clone())
     }
@@ -194,6 +207,7 @@ impl Collection {
         for (id, fields) in documents {
             let are_all_stored = found.contains(id);
             for field in fields {
+                let drops_unknown = drops_unknown && !self.takes_any_like(field).await?;
                 if (drops_unknown || !are_all_stored) && !spend() {
                     return Ok(());
                 }

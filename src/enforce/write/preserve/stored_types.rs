@@ -11,7 +11,7 @@ use crate::document::{
     FieldPath, FieldSet, FieldType, Types, is_object_id, may_be_printed, plain_date, value_at,
 };
 use crate::enforce::collection::Collection;
-use crate::enforce::values::{is_password_hash, is_void, subdocument};
+use crate::enforce::values::{is_base64, is_password_hash, is_void, subdocument};
 use crate::refusal::Refusal;
 
 /// Brackets keep 20 clauses, and the id takes one.
@@ -77,11 +77,19 @@ pub async fn survive(validator: &Validator<'_>, fields: &[FieldPath]) -> Result<
                 return Ok(refuse(collection, [&scalar.field]));
             };
             is_evident &= scalar.evidently_has(kind, collection) && !is_reference(&scalar.field);
-            tests.push(json!({&scalar.exact: {"$type": kind}}));
+            let holds = |condition: Value| json!({&scalar.exact: condition});
             // A join serves an empty list for references to missing documents.
-            if scalar.value.is_array() {
-                tests.push(json!({&scalar.exact: {"$size": 0}}));
-            }
+            tests.push(match (kind, has_schema) {
+                ("array", true) if request.dialect.has_filter_in_brackets() => {
+                    holds(json!({"$size": "0"}))
+                }
+                // mongoose serves one where nothing is stored, and any write of the document stores that.
+                ("array", true) => {
+                    json!({"$or": [holds(json!({"$size": 0})), holds(json!({"$exists": false}))]})
+                }
+                ("array", false) => holds(json!({"$type": kind, "$size": 0})),
+                _ => holds(json!({"$type": kind})),
+            });
         }
         let all = json!({"$and": tests});
         if !(collection.matches_unprobed(&id, &all).await?).unwrap_or(is_evident) {
@@ -176,10 +184,6 @@ impl Scalar<'_> {
     /// For a backend that cannot be asked: whether the type is declared, or Node prints no other so.
     fn evidently_has(&self, kind: &str, collection: &Collection) -> bool {
         let is_named = |declared| FieldType::NAMES.contains(&(kind, declared));
-        let is_base64 = |text: &str| {
-            let is_digit = |it: u8| it.is_ascii_alphanumeric() || b"+/=".contains(&it);
-            text.len().is_multiple_of(4) && text.bytes().all(is_digit)
-        };
         let is_plain = match self.value {
             Value::String(text) => !may_be_printed(text, Types::none()) && !is_base64(text),
             Value::Number(number) => number.is_f64(),

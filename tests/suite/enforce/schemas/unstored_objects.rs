@@ -6,6 +6,7 @@ use super::*;
 use crate::support::policies::rule;
 use crate::support::relay;
 use crate::support::shop::admin;
+use crate::support::{Recorder, Reply, user};
 
 /// Makes each named `fn(App)` one test per app.
 macro_rules! on_apps {
@@ -28,7 +29,7 @@ on_apps!([restify Restify, plain Express, plain_brackets Express, koa Feathers, 
     stored_objects_are_shown_and_asked_about_once,
 );
 on_apps!([koa Feathers, koa_bare Feathers]: a_join_under_another_name_shows_nothing);
-on_apps!([express Express, koa Feathers, koa_bare Feathers]:
+on_apps!([plain Express, koa Feathers, koa_bare Feathers]:
     a_join_shows_nothing_to_a_caller_who_is_unrestricted_only_on_the_outer_collection,
     such_a_caller_gets_an_answer_with_no_join_as_it_is,
 );
@@ -198,6 +199,38 @@ fn a_join_shows_nothing_to_a_caller_who_is_unrestricted_only_on_the_outer_collec
     }
 }
 
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn such_a_caller_gets_no_join_in_an_envelope_that_is_not_described() {
+    let schema = json!({"author": {"type": "String", "ref": "people"}});
+    let items = json!({"schema": schema, "populate": {"path": "author"}});
+    let people = json!({"schema": {"_id": "String", "salary": "String"}});
+    let backend = app(
+        (Kind::Express, "a"),
+        json!({"people": people, "items": items}),
+    );
+    let backend = backend.described("envelope = { list = 'rows' }");
+    backend.seed("people", json!([{"_id": "bob", "salary": "secret"}]));
+    let stack = stack(seeded(backend, json!([{"author": "bob"}])), only_items());
+    assert!(admin(&stack).get("items").send().text().contains("secret"));
+    for (_, text) in answers(&stack) {
+        assert!(!text.contains("secret"), "{text}");
+    }
+}
+
+#[test]
+fn such_a_caller_gets_the_answer_of_a_login_as_it_is() {
+    let answer = json!({"token": "t", "user": {"_id": oid(1), "home": {"city": "Oslo"}}});
+    let text = answer.to_string();
+    let upstream = Recorder::seeing_checks(move |request| match request.method.as_str() {
+        "POST" => Reply::json(200, &text),
+        _ => Reply::new(405),
+    });
+    let gateway = Setup::usual(&upstream.upstream("feathers"), only_items()).start();
+    let login = gateway.post("/items").bearer(&user("ann", &["user"]));
+    assert_eq!(login.json(json!({})).send().expect(200).json(), answer);
+}
+
 fn such_a_caller_gets_an_answer_with_no_join_as_it_is(which: App) {
     let schema = json!({"qty": "Number", "home": {"city": "String"}});
     let backend = app(which, json!({"items": {"schema": schema}}));
@@ -226,12 +259,13 @@ fn stored_objects_are_shown_and_asked_about_once(which: App) {
         "home": {"city": "String", "spot": {"lat": "Number"}},
         "size": {"width": "Number"}, "flags": {"open": "Boolean"}, "text": {"long": "String"},
         "lines": [{"$schema": {"qty": "Number"}, "$options": {"_id": false}}],
+        "parts": [{"$schema": {"sku": "String"}}],
         "look": {"theme": {"type": "String", "default": "dark"}},
     });
     let document = json!({
         "owner": "ann", "pin": "1", "note": "n", "home": {"city": "Oslo", "spot": {"lat": 1.5}},
         "size": {"width": 2}, "flags": {"open": true}, "text": {"long": "a b ".repeat(5000)},
-        "lines": [{"qty": 1}],
+        "lines": [{"qty": 1}], "parts": [{"_id": {"$oid": oid(9)}, "sku": "a"}],
     });
     let mut backend = seeded(
         app(which, json!({"items": {"schema": schema}})),
@@ -364,4 +398,100 @@ fn a_join_in_a_list_of_lists_shows_nothing() {
     let stack = stack(seeded(backend, json!([document])), own_items());
     assert_shows_nothing(&stack, "grid", false);
     assert_eq!(ann(&stack).read(&item(1))["cells"], document["cells"]);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_old_copy_in_one_document_shows_no_join_in_another_on_an_api_with_no_projection() {
+    let author =
+        json!({"ref": "people", "localField": "by", "foreignField": "_id", "justOne": true});
+    let items = json!({
+        "schema": {"owner": "String", "note": "String", "by": "String"},
+        "virtuals": {"author": author}, "options": {"toJSON": {"virtuals": true}},
+        "populate": {"path": "author", "select": "-_id"},
+    });
+    let people = json!({"schema": {"_id": "String", "salary": "String"}});
+    let (joined, copy) = (
+        json!({"owner": "ann", "by": "bob"}),
+        json!({"salary": "old"}),
+    );
+    let both = crate::support::shop::with(joined.clone(), json!({"author": copy}));
+    for first in [joined, both] {
+        let models = json!({"people": people, "items": items});
+        let mut backend = app((Kind::Express, "plain"), models);
+        backend.api.remove("select").unwrap();
+        backend.seed("people", json!([{"_id": "bob", "salary": "secret"}]));
+        let backend = seeded(backend, json!([first, {"owner": "bob", "author": copy}]));
+        assert_shows_nothing(&stack(backend, own_items()), "author", true);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn the_default_of_a_subdocument_is_shown_before_any_document_stores_one() {
+    let look = json!({"$schema": {"theme": {"type": "String", "default": "dark"}}});
+    let schema = json!({"owner": "String", "look": {"type": look, "default": {}}});
+    for kind in [Kind::Restify, Kind::Express] {
+        let items = json!({"schema": schema, "serve": {"lean": false}});
+        let backend = app((kind, "plain"), json!({"items": items}));
+        let stack = stack(seeded(backend, json!([{"owner": "ann"}])), own_items());
+        assert_eq!(ann(&stack).read(&item(1))["look"]["theme"], "dark");
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn strict_queries_hide_no_object_outside_the_schema_or_in_a_large_map() {
+    let votes = Value::from_iter((0..90).map(|n| (format!("user{n}"), json!({"stars": n}))));
+    let document = json!({"owner": "ann", "old": {"a": "x"}, "older": [{"a": 1}], "votes": votes});
+    let schema = json!({"owner": "String", "votes": "Mixed"});
+    for strict in [json!(true), json!("throw")] {
+        let items = json!({"schema": schema, "options": {"strictQuery": strict}});
+        let backend = app((Kind::Restify, "a"), json!({"items": items}));
+        let backend = seeded(backend, json!([document]));
+        let whole = backend.documents(&backend.direct.get(backend.path("items")).send());
+        assert_eq!(whole[0]["older"], document["older"]);
+        assert_eq!(ann(&stack(backend, own_items())).list("items"), whole);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_caller_gets_no_join_by_storing_an_object_under_its_name() {
+    // The second is what the app joins in for her, and the third is served as it is stored.
+    for planted in [
+        json!({"by": "bob", "author": {"salary": "x"}}),
+        json!({"by": "ann", "author": {"salary": "her own"}}),
+        json!({"by": null, "author": {"salary": "x"}}),
+    ] {
+        let models = json!({"items": {"schema": {}}, "people": {"schema": {}}});
+        let backend = app((Kind::FastApi, "joining"), models);
+        let people =
+            json!([{"_id": "bob", "salary": "secret"}, {"_id": "ann", "salary": "her own"}]);
+        backend.seed("people", people);
+        let documents = json!([{"owner": "ann"}, {"owner": "bob", "by": "bob"}]);
+        let stack = stack(seeded(backend, documents), own_items());
+        for body in [planted, json!({"by": "bob"})] {
+            let answer = ann(&stack).patch(&item(1), body).send().expect(200);
+            assert!(!answer.text().contains("secret"), "{}", answer.text());
+        }
+        assert_shows_nothing(&stack, "author", true);
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn an_odd_object_of_one_caller_takes_nothing_from_another() {
+    let own = json!({"_id": "k", "theme": "x"});
+    let documents =
+        json!([{"owner": "ann", "v": own}, {"owner": "bob", "v": {"_id": "1", "a.b": 2}}]);
+    for kind in [Kind::Restify, Kind::Express, Kind::FastApi] {
+        let models = json!({"items": {"schema": {"owner": "String", "v": "Mixed"}}});
+        let stack = stack(
+            seeded(app((kind, "plain"), models), documents.clone()),
+            own_items(),
+        );
+        assert_eq!(stack.user("bob", &["user"]).list("items").len(), 1);
+        assert_eq!(ann(&stack).read(&item(1))["v"], own);
+    }
 }
