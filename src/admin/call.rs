@@ -1,8 +1,8 @@
 //! One authenticated request to the admin API, read whole.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 
+use aws_lc_rs::digest::{SHA256, digest};
 use axum::extract::FromRequestParts;
 use bytes::Bytes;
 use http::request::Parts;
@@ -201,9 +201,9 @@ pub(super) fn reject_unknown<'a>(
 
 /// Made from the content, so that replicas agree on it and a direct edit changes it.
 pub(super) fn etag(body: &Value) -> String {
-    let mut hasher = DefaultHasher::new();
-    body.to_string().hash(&mut hasher);
-    format!("\"{:016x}\"", hasher.finish())
+    let hash = digest(&SHA256, body.to_string().as_bytes());
+    let hex = String::from_iter(hash.as_ref().iter().take(8).map(|it| format!("{it:02x}")));
+    format!("\"{hex}\"")
 }
 
 fn values<'a>(params: &'a Params, wanted: &str) -> impl Iterator<Item = &'a str> {
@@ -221,5 +221,16 @@ impl AdminLevel {
             Some(tenant) => Self::TenantRoot(tenant.clone()),
             None => Self::Root,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_etag_is_the_same_in_every_build() {
+        // The start of the SHA-256 of `{"_id":"a"}`.
+        assert_eq!(etag(&json!({"_id": "a"})), "\"e6f62581d6d26c8d\"");
     }
 }
