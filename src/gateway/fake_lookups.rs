@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::inbound::RawRequest;
-use super::lookups::Source;
+use super::lookups::LookupSource;
 use super::pipeline::Upstreams;
 use super::real_upstream::RealUpstreams;
 use crate::dialect::{Params, encode_segment};
@@ -38,7 +38,7 @@ impl FakeLookups<'_> {
     pub(super) async fn run(
         &self,
         name: &str,
-        source: &Source<'_>,
+        source: &LookupSource<'_>,
         query: &LookupQuery,
         client: &Client,
     ) -> LookupRun {
@@ -50,7 +50,7 @@ impl FakeLookups<'_> {
             (Some(documents), _) => select(documents, source, query),
             (None, Some(request)) => {
                 // The gateway's own connections belong to its workers' threads.
-                let source = Source {
+                let source = LookupSource {
                     upstream: &Arc::new(Upstream::new(config.clone(), 1, &[])),
                     endpoint: source.endpoint.clone(),
                 };
@@ -85,7 +85,7 @@ impl FakeLookups<'_> {
 
 fn select(
     documents: &[Document],
-    source: &Source<'_>,
+    source: &LookupSource<'_>,
     query: &LookupQuery,
 ) -> Result<Found, LookupError> {
     let (dialect, types) = (source.dialect(), source.types());

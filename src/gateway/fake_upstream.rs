@@ -8,7 +8,7 @@ use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
 use super::fake_lookups::{FakeLookups, LookupRun};
-use super::lookups::Source;
+use super::lookups::LookupSource;
 use super::pipeline::Upstreams;
 use super::route::Route;
 use crate::dialect::{
@@ -120,7 +120,7 @@ impl<'s> Upstreams for FakeUpstreams<'s> {
     async fn find(
         &self,
         name: &str,
-        source: &Source<'_>,
+        source: &LookupSource<'_>,
         query: &LookupQuery,
         client: &Client,
     ) -> Result<Found, LookupError> {

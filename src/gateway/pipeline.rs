@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::decide::decide;
 use super::inbound::{Inbound, RawRequest};
 use super::joins::Joiner;
-use super::lookups::{Resolver, Source};
+use super::lookups::{LookupSource, Resolver};
 use super::rate::{RateKey, RateLimiter};
 use super::route::Route;
 use super::snapshot::Snapshot;
@@ -76,7 +76,7 @@ pub(super) trait Upstreams: Sync {
     fn find(
         &self,
         name: &str,
-        source: &Source<'_>,
+        source: &LookupSource<'_>,
         query: &LookupQuery,
         client: &Client,
     ) -> impl Future<Output = Result<Found, LookupError>> + Send;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::inbound::RawRequest;
-use super::lookups::Source;
+use super::lookups::LookupSource;
 use super::pipeline::Upstreams;
 use super::route::Route;
 use crate::enforce::{self, Backend, Found, LookupError, LookupQuery};
@@ -27,7 +27,7 @@ impl<'r> Upstreams for RealUpstreams<'r> {
     async fn find(
         &self,
         _: &str,
-        source: &Source<'_>,
+        source: &LookupSource<'_>,
         query: &LookupQuery,
         client: &Client,
     ) -> Result<Found, LookupError> {

@@ -9,7 +9,7 @@ use http::{HeaderValue, Request};
 use super::fake_lookups::{FakeLookups, LookupRun, Samples};
 use super::fake_upstream::{FakeUpstreams, Served};
 use super::inbound::RawRequest;
-use super::lookups::Source;
+use super::lookups::LookupSource;
 use super::pipeline::{IdentitySource, Pipeline, Stage};
 use super::snapshot::Snapshot;
 use crate::auth::Issuers;
@@ -115,7 +115,7 @@ impl Simulator {
     pub fn has_collection(&self, from: &str) -> bool {
         let all = &self.0.upstreams;
         all.iter()
-            .any(|beside| Source::find(all, from, (beside, Some("any"))).is_some())
+            .any(|beside| LookupSource::find(all, from, (beside, Some("any"))).is_some())
     }
 
     pub fn issuers(&self) -> &Issuers {

@@ -7,7 +7,7 @@ use http::{HeaderMap, Uri};
 use ipnet::IpNet;
 
 use super::cache_control::{self, GatedPaths};
-use super::lookups::{Activity, LookupCache};
+use super::lookups::{LookupActivity, LookupCache};
 use super::overrides;
 use super::prefix::upstream_of;
 use super::target::Target;
@@ -88,7 +88,7 @@ impl Snapshot {
         config: &Config,
         workers: usize,
         earlier: &[Arc<Upstream>],
-        activity: Arc<Activity>,
+        activity: Arc<LookupActivity>,
     ) -> Self {
         let mut upstreams: Vec<_> = (config.upstreams.iter())
             .map(|upstream| Arc::new(Upstream::new(upstream.clone(), workers, earlier)))

@@ -10,7 +10,7 @@ use futures_util::{Stream, stream};
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep, sleep_until};
 
-use super::lookups::Activity;
+use super::lookups::LookupActivity;
 use super::reauth::{CloseReason, StreamReauth};
 use super::state::Gateway;
 use crate::enforce::{self, StreamView};
@@ -31,7 +31,7 @@ struct Running {
     new_snapshot: watch::Receiver<()>,
     next_check: Pin<Box<Sleep>>,
     next_resume: Instant,
-    activity: Arc<Activity>,
+    activity: Arc<LookupActivity>,
     /// The collections that lookups read, and how many writes they had seen at the last check.
     looked_up: (Vec<String>, u64),
     /// The caller's events that are still to be sent.

@@ -35,9 +35,9 @@ pub struct ControlListener {
 }
 
 /// The open connections of one listener, by their number.
-type OpenConnections = Arc<Mutex<BTreeMap<u64, Activity>>>;
+type OpenConnections = Arc<Mutex<BTreeMap<u64, ConnectionState>>>;
 
-struct Activity {
+struct ConnectionState {
     is_busy: bool,
     since: Instant,
     evicted: CancellationToken,
@@ -121,12 +121,12 @@ impl ControlConnection {
             (oldest.and_then(|number| all.remove(&number))).inspect(|it| it.evicted.cancel());
         }
         let evicted = CancellationToken::new();
-        let activity = Activity {
+        let state = ConnectionState {
             is_busy: false,
             since: Instant::now(),
             evicted: evicted.clone(),
         };
-        all.insert(self.number, activity);
+        all.insert(self.number, state);
         evicted
     }
 
@@ -166,8 +166,8 @@ impl ControlConnection {
     }
 
     fn set_busy(&self, is_busy: bool) {
-        if let Some(activity) = lock(&self.all).get_mut(&self.number) {
-            (activity.is_busy, activity.since) = (is_busy, Instant::now());
+        if let Some(state) = lock(&self.all).get_mut(&self.number) {
+            (state.is_busy, state.since) = (is_busy, Instant::now());
         }
     }
 }

@@ -22,13 +22,13 @@ pub(super) struct BetweenMessages(AtomicBool);
 pub(super) struct QueryEscaper {
     socket: Box<dyn Socket>,
     between_messages: Arc<BetweenMessages>,
-    position: Position,
+    position: LinePosition,
     /// What escaping has added to a read, and the rest of that read.
     pending: Bytes,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Position {
+enum LinePosition {
     BeforeQuery,
     InQuery,
     Elsewhere,
@@ -55,13 +55,13 @@ impl QueryEscaper {
         Self {
             socket,
             between_messages,
-            position: Position::Elsewhere,
+            position: LinePosition::Elsewhere,
             pending: Bytes::new(),
         }
     }
 }
 
-impl Position {
+impl LinePosition {
     /// Moves past `read`, and returns it escaped if anything in it needs that.
     fn escape(&mut self, read: &[u8]) -> Option<Vec<u8>> {
         let (mut escaped, mut copied) = (Vec::new(), 0);
@@ -94,7 +94,7 @@ impl AsyncRead for QueryEscaper {
         if this.pending.is_empty() {
             ready!(Pin::new(&mut *this.socket).poll_read(context, buffer))?;
             if this.between_messages.take() {
-                this.position = Position::BeforeQuery;
+                this.position = LinePosition::BeforeQuery;
             }
             let read = buffer.filled().get(start..).unwrap_or_default();
             let Some(escaped) = this.position.escape(read) else {
@@ -152,7 +152,7 @@ mod tests {
         let sent = b"POST /a\"b?x={\"q\":1}&y=a>b HTTP/1.1\r\nA: ?\"\r\n\r\nGET /?\"";
         let expected = b"POST /a\"b?x={%22q%22:1}&y=a%3Eb HTTP/1.1\r\nA: ?\"\r\n\r\nGET /?\"";
         for size in 1..=sent.len() {
-            let mut position = Position::BeforeQuery;
+            let mut position = LinePosition::BeforeQuery;
             let reads = sent.chunks(size);
             let passed = reads.flat_map(|read| position.escape(read).unwrap_or(read.to_vec()));
             assert_eq!(Vec::from_iter(passed), expected, "{size}");

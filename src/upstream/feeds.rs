@@ -29,10 +29,10 @@ pub struct Feeds {
 pub(super) enum Joining {
     Joined(Arc<Inbox>),
     /// No feed is running. Others wait for this subscriber to start one, or to fail.
-    First(Opening),
+    First(OpeningFeed),
 }
 
-pub(super) struct Opening {
+pub(super) struct OpeningFeed {
     target: String,
     _turn: OwnedMutexGuard<()>,
 }
@@ -44,13 +44,13 @@ struct Feed {
 
 /// The events that one subscriber has yet to take. The feed runs for as long as it has an inbox.
 pub struct Inbox {
-    queue: Mutex<Queue>,
+    queue: Mutex<InboxQueue>,
     arrival: Notify,
     feed: mpsc::UnboundedSender<Weak<Inbox>>,
 }
 
 #[derive(Default)]
-struct Queue {
+struct InboxQueue {
     events: VecDeque<Arc<FeedEvent>>,
     weight: usize,
     end: Option<FeedEnd>,
@@ -99,11 +99,11 @@ impl Feeds {
             .filter(|it| lock(&it.last_heard).elapsed() < LONGEST_SILENCE);
         match running.and_then(|it| Inbox::join(it.joining.upgrade()?)) {
             Some(inbox) => Joining::Joined(inbox),
-            None => Joining::First(Opening { target, _turn }),
+            None => Joining::First(OpeningFeed { target, _turn }),
         }
     }
 
-    pub(super) fn start(&self, opening: Opening, socket: OnUpgrade) -> Arc<Inbox> {
+    pub(super) fn start(&self, opening: OpeningFeed, socket: OnUpgrade) -> Arc<Inbox> {
         let mut feeds = lock(&self.running);
         let (joining, joined) = mpsc::unbounded_channel();
         let last_heard = Arc::new(Mutex::new(Instant::now()));
@@ -243,9 +243,9 @@ impl Inbox {
             queue.weight += event.weight;
             queue.events.push_back(Arc::clone(event));
         } else {
-            *queue = Queue {
+            *queue = InboxQueue {
                 end: Some(FeedEnd::Overflow),
-                ..Queue::default()
+                ..InboxQueue::default()
             };
         }
         self.arrival.notify_one();

@@ -23,18 +23,18 @@ const SHORT_SET_SLOTS: usize = 1 << 15;
 /// Collections share these by their names' hashes, as clients choose the names.
 const WRITE_COUNTERS: usize = 256;
 
-pub type Answer = Result<Found, LookupError>;
+pub type LookupResult = Result<Found, LookupError>;
 
 pub struct LookupCache {
     answers: Cache<Key, Entry, ByBytes>,
     /// The hashes of the callers' whole sets that were short when last fetched, each in the slot that
     /// it picks. That is only a hint, so two sets may share a slot.
     short_sets: Box<[AtomicU32]>,
-    pub activity: Arc<Activity>,
+    pub activity: Arc<LookupActivity>,
 }
 
 /// It outlasts a reload, as a write may be under way.
-pub struct Activity {
+pub struct LookupActivity {
     writes: [AtomicU64; WRITE_COUNTERS],
     /// Those that may have changed any collection.
     other_writes: AtomicU64,
@@ -51,7 +51,7 @@ type Entry = (Arc<Fetch>, usize);
 
 struct Fetch {
     started: Instant,
-    answer: OnceCell<Answer>,
+    answer: OnceCell<LookupResult>,
 }
 
 #[derive(Clone)]
@@ -59,12 +59,12 @@ struct ByBytes;
 
 /// Counts a write when it ends, however it does.
 pub struct WriteGuard {
-    activity: Arc<Activity>,
+    activity: Arc<LookupActivity>,
     collection: Option<SmolStr>,
 }
 
 impl LookupCache {
-    pub fn new(activity: Arc<Activity>) -> Self {
+    pub fn new(activity: Arc<LookupActivity>) -> Self {
         Self {
             answers: Cache::with_weighter(EXPECTED_ENTRIES, CAPACITY_BYTES, ByBytes),
             short_sets: (0..SHORT_SET_SLOTS).map(|_| AtomicU32::new(0)).collect(),
@@ -77,8 +77,8 @@ impl LookupCache {
         &self,
         (collection, query): (&str, String),
         lifetime: Duration,
-        fetch: impl Future<Output = Answer>,
-    ) -> Answer {
+        fetch: impl Future<Output = LookupResult>,
+    ) -> LookupResult {
         let key = (query, self.activity.writes_to(collection));
         let entry = self.entry(&key, lifetime);
         let mut has_fetched = false;
@@ -140,7 +140,7 @@ impl LookupCache {
     }
 }
 
-impl Activity {
+impl LookupActivity {
     pub fn register(&self, metrics: &Metrics) {
         metrics.register_counter(
             "lookup_fetches",
@@ -183,7 +183,7 @@ impl Activity {
     }
 }
 
-impl Default for Activity {
+impl Default for LookupActivity {
     fn default() -> Self {
         Self {
             writes: std::array::from_fn(|_| AtomicU64::new(0)),

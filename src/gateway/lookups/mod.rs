@@ -15,8 +15,8 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use smol_str::SmolStr;
 
-pub use cache::{Activity, LookupCache};
-pub use source::Source;
+pub use cache::{LookupActivity, LookupCache};
+pub use source::LookupSource;
 
 use super::identity_headers;
 use super::inbound::RawRequest;
@@ -218,7 +218,7 @@ impl<U: Upstreams> Resolver<'_, U> {
         values: &[Value],
         most: usize,
     ) -> Result<Vec<Value>, LookupError> {
-        let own = Source {
+        let own = LookupSource {
             upstream: self.route.upstream,
             endpoint: self.route.endpoint.clone(),
         };

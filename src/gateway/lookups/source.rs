@@ -10,12 +10,12 @@ use crate::gateway::prefix::upstream_of;
 use crate::predicate::segments;
 use crate::upstream::Upstream;
 
-pub struct Source<'a> {
+pub struct LookupSource<'a> {
     pub upstream: &'a Arc<Upstream>,
     pub endpoint: Endpoint,
 }
 
-impl<'a> Source<'a> {
+impl<'a> LookupSource<'a> {
     /// `from` is a public path, or the name of a collection beside the one at `upstream` and `db`.
     pub fn find(
         upstreams: &'a [Arc<Upstream>],

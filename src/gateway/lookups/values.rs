@@ -8,8 +8,8 @@ use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
 use super::Resolver;
-use super::cache::Answer;
-use super::source::Source;
+use super::cache::LookupResult;
+use super::source::LookupSource;
 use crate::document::{Document, FieldPath, Reading, Verdict, all_of};
 use crate::enforce::{Collector, Found, LookupError, LookupQuery, NamedValues};
 use crate::gateway::pipeline::Upstreams;
@@ -22,7 +22,7 @@ pub(super) type Values = Option<Arc<Value>>;
 struct Hop<'a, U> {
     resolver: &'a Resolver<'a, U>,
     lookup: &'a Lookup,
-    source: Source<'a>,
+    source: LookupSource<'a>,
     depth: usize,
 }
 
@@ -44,7 +44,7 @@ impl<'a, U: Upstreams> Resolver<'a, U> {
             return Err(failed("is part of a cycle, or of too long a chain"));
         }
         let beside = (self.route.upstream, self.route.endpoint.db.as_deref());
-        let source = Source::find(&self.snapshot.upstreams, &lookup.from, beside).ok_or_else(|| {
+        let source = LookupSource::find(&self.snapshot.upstreams, &lookup.from, beside).ok_or_else(|| {
             failed("has a `from` at which no upstream has a collection; on this route, give it as a path")
         })?;
         Ok(Hop {
@@ -59,10 +59,10 @@ impl<'a, U: Upstreams> Resolver<'a, U> {
     pub(super) async fn ask(
         &self,
         name: &str,
-        source: &Source<'_>,
+        source: &LookupSource<'_>,
         query: &LookupQuery,
         (key, lifetime): (&Value, Duration),
-    ) -> Answer {
+    ) -> LookupResult {
         // Boxed, so that an answer from the cache does not pay for the size of a fetch.
         let find = async { Box::pin(self.upstreams.find(name, source, query, self.client)).await };
         if !self.upstreams.is_live() {
@@ -205,7 +205,7 @@ impl<U: Upstreams> Hop<'_, U> {
         filter: impl Fn(i64) -> Option<Value>,
         among: Option<&[Value]>,
         fields: Vec<FieldPath>,
-    ) -> Option<Answer> {
+    ) -> Option<LookupResult> {
         let query = self.query(filter(self.resolver.request.now)?, among, fields);
         let timeless = self.lookup.reads_time.then(|| filter(0)).flatten();
         let key = (

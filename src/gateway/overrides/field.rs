@@ -27,9 +27,9 @@ pub(in crate::gateway) fn is_header(name: &str) -> bool {
         || name == "_method"
 }
 
-pub(super) struct Found;
+pub(super) struct OverrideFound;
 
-impl Found {
+impl OverrideFound {
     pub(super) fn refusal(self, cause: Cause, place: &str) -> Refusal {
         cause.because(format!(
             "the {place} has a method override, such as `_method`; remove it, and send the \
@@ -117,7 +117,7 @@ impl Field {
         };
     }
 
-    pub(super) fn push(&mut self, byte: u8) -> Result<(), Found> {
+    pub(super) fn push(&mut self, byte: u8) -> Result<(), OverrideFound> {
         match self.place {
             FieldState::Name => self.push_name(byte),
             FieldState::Override => self.push_value(byte)?,
@@ -128,10 +128,10 @@ impl Field {
 
     /// Fails at the last letter of another method, without waiting for the value's end: by then
     /// the upstream could have the whole body. A change of case can make other letters ASCII.
-    fn push_value(&mut self, byte: u8) -> Result<(), Found> {
+    fn push_value(&mut self, byte: u8) -> Result<(), OverrideFound> {
         if !byte.is_ascii_alphabetic() {
             self.letters.clear();
-            return byte.is_ascii().then_some(()).ok_or(Found);
+            return byte.is_ascii().then_some(()).ok_or(OverrideFound);
         }
         if self.letters.len() == MAX_LETTERS {
             return Ok(());
@@ -140,7 +140,7 @@ impl Field {
         let word = self.letters.as_slice();
         let is_method = METHODS.split(' ').any(|method| method.as_bytes() == word);
         match is_method && word != self.own_method() {
-            true => Err(Found),
+            true => Err(OverrideFound),
             false => Ok(()),
         }
     }

@@ -2,9 +2,9 @@
 
 use memchr::memchr2;
 
-use super::field::{Field, FieldState, Found};
+use super::field::{Field, FieldState, OverrideFound};
 
-pub(super) struct Form {
+pub(super) struct UrlEncoded {
     field: Field,
     escape: PercentEscape,
 }
@@ -16,7 +16,7 @@ enum PercentEscape {
     Half(u8),
 }
 
-impl Form {
+impl UrlEncoded {
     pub(super) fn new(field: Field) -> Self {
         Self {
             field,
@@ -24,7 +24,7 @@ impl Form {
         }
     }
 
-    pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
+    pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), OverrideFound> {
         loop {
             if self.field.place == FieldState::OtherValue {
                 let end = memchr2(b'&', b';', bytes);
@@ -37,7 +37,7 @@ impl Form {
         }
     }
 
-    fn push(&mut self, byte: u8) -> Result<(), Found> {
+    fn push(&mut self, byte: u8) -> Result<(), OverrideFound> {
         let digit = char::from(byte).to_digit(16).map(|digit| digit as u8);
         let escape = std::mem::replace(&mut self.escape, PercentEscape::None);
         match (escape, digit, byte) {

@@ -3,7 +3,7 @@
 
 use memchr::memchr2;
 
-use super::field::{Field, FieldState, Found};
+use super::field::{Field, FieldState, OverrideFound};
 
 pub(super) struct Json {
     field: Field,
@@ -50,7 +50,7 @@ impl Json {
         self.progress == Progress::After
     }
 
-    pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
+    pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), OverrideFound> {
         while !self.has_ended() {
             if let (FieldState::OtherValue, Some(quote), BackslashEscape::None) =
                 (self.field.place, self.quote, self.escape)
@@ -67,7 +67,7 @@ impl Json {
         Ok(())
     }
 
-    fn push_bare(&mut self, byte: u8) -> Result<(), Found> {
+    fn push_bare(&mut self, byte: u8) -> Result<(), OverrideFound> {
         match (self.progress, byte) {
             (Progress::Before, b'{') => self.progress = Progress::Within,
             (Progress::Before, _) if is_padding(byte) => {}
@@ -83,7 +83,7 @@ impl Json {
         Ok(())
     }
 
-    fn push_quoted(&mut self, byte: u8, quote: u8) -> Result<(), Found> {
+    fn push_quoted(&mut self, byte: u8, quote: u8) -> Result<(), OverrideFound> {
         match (
             std::mem::replace(&mut self.escape, BackslashEscape::None),
             byte,

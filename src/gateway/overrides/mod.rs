@@ -21,7 +21,7 @@ pub(super) use field::is_header;
 pub(super) use scanner::Scanner;
 
 pub(super) fn check_query(query: &[u8]) -> Result<(), Refusal> {
-    let found = form::Form::new(field::Field::new(None)).scan(query);
+    let found = form::UrlEncoded::new(field::Field::new(None)).scan(query);
     found.map_err(|found| found.refusal(Cause::BadQuery, "query"))
 }
 

@@ -5,18 +5,18 @@
 
 use memchr::memchr2;
 
-use super::field::{Field, Found};
+use super::field::{Field, OverrideFound};
 
 /// Rack names a part by its `Content-ID` if nothing else does.
-const HEADERS: [(&[u8], PartState); 2] = [
-    (b"content-disposition:", PartState::Parameter(0)),
-    (b"content-id:", PartState::Name),
+const HEADERS: [(&[u8], ScanPosition); 2] = [
+    (b"content-disposition:", ScanPosition::Parameter(0)),
+    (b"content-id:", ScanPosition::Name),
 ];
 const NAME: &[u8] = b"name";
 
 pub(super) struct Multipart {
     field: Field,
-    place: PartState,
+    place: ScanPosition,
     /// How much of each of the [`HEADERS`] has just passed.
     matched: [usize; 2],
     /// The latest bytes of a head.
@@ -25,7 +25,7 @@ pub(super) struct Multipart {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum PartState {
+enum ScanPosition {
     Content,
     /// With how much of [`NAME`] the parameter has begun with.
     Parameter(usize),
@@ -39,16 +39,16 @@ impl Multipart {
     pub(super) fn new(field: Field) -> Self {
         Self {
             field,
-            place: PartState::Content,
+            place: ScanPosition::Content,
             matched: [0; 2],
             tail: [0; 4],
             is_override: false,
         }
     }
 
-    pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), Found> {
+    pub(super) fn scan(&mut self, mut bytes: &[u8]) -> Result<(), OverrideFound> {
         loop {
-            if self.place == PartState::Content && self.matched == [0; 2] {
+            if self.place == ScanPosition::Content && self.matched == [0; 2] {
                 let start = memchr2(b'c', b'C', bytes);
                 bytes = start
                     .and_then(|start| bytes.get(start..))
@@ -58,8 +58,8 @@ impl Multipart {
                 return Ok(());
             };
             self.place = match self.place {
-                PartState::Content => PartState::Content,
-                PartState::Override(seen) => self.push_value(seen, byte)?,
+                ScanPosition::Content => ScanPosition::Content,
+                ScanPosition::Override(seen) => self.push_value(seen, byte)?,
                 _ => self.push_head(byte)?,
             };
             self.look_for_header(byte);
@@ -79,51 +79,55 @@ impl Multipart {
         }
     }
 
-    fn push_head(&mut self, byte: u8) -> Result<PartState, Found> {
+    fn push_head(&mut self, byte: u8) -> Result<ScanPosition, OverrideFound> {
         let may_end_name = !byte.is_ascii_alphanumeric() && !matches!(byte, b'_' | b'-' | b'.');
         self.is_override |=
-            self.place == PartState::Name && may_end_name && self.field.is_override();
+            self.place == ScanPosition::Name && may_end_name && self.field.is_override();
         let [_, first, second, third] = self.tail;
         self.tail = [first, second, third, byte];
         match &self.tail {
             b"\r\n\r\n" if std::mem::take(&mut self.is_override) => {
-                return Ok(PartState::Override(0));
+                return Ok(ScanPosition::Override(0));
             }
-            b"\r\n\r\n" => return Ok(PartState::Content),
+            b"\r\n\r\n" => return Ok(ScanPosition::Content),
             // Only some parsers end the head here, so the value cannot be told.
-            [.., b'\n', b'\n'] | [_, b'\n', b'\r', b'\n'] if self.is_override => return Err(Found),
+            [.., b'\n', b'\n'] | [_, b'\n', b'\r', b'\n'] if self.is_override => {
+                return Err(OverrideFound);
+            }
             _ => {}
         }
         Ok(match (self.place, byte) {
-            (_, b';') => PartState::Parameter(0),
+            (_, b';') => ScanPosition::Parameter(0),
             // PHP joins a folded line to the one before, even within a name.
             (place, _) if byte.is_ascii_whitespace() => place,
-            (PartState::Name, _) => {
+            (ScanPosition::Name, _) => {
                 self.field.push_name(byte);
-                PartState::Name
+                ScanPosition::Name
             }
-            (PartState::Parameter(seen), _) if NAME.get(seen) == Some(&byte) => {
-                PartState::Parameter(seen + 1)
+            (ScanPosition::Parameter(seen), _) if NAME.get(seen) == Some(&byte) => {
+                ScanPosition::Parameter(seen + 1)
             }
-            (PartState::Parameter(seen), b'=') if seen == NAME.len() => {
+            (ScanPosition::Parameter(seen), b'=') if seen == NAME.len() => {
                 self.field.clear();
-                PartState::Name
+                ScanPosition::Name
             }
             // `name*=` can spell any name in any charset. No browser sends it.
-            (PartState::Parameter(seen), b'*') if seen == NAME.len() => {
+            (ScanPosition::Parameter(seen), b'*') if seen == NAME.len() => {
                 self.is_override = true;
-                PartState::OtherParameter
+                ScanPosition::OtherParameter
             }
-            _ => PartState::OtherParameter,
+            _ => ScanPosition::OtherParameter,
         })
     }
 
     /// A part can be encoded in many ways, so any value but the request's own method counts.
-    fn push_value(&self, seen: usize, byte: u8) -> Result<PartState, Found> {
+    fn push_value(&self, seen: usize, byte: u8) -> Result<ScanPosition, OverrideFound> {
         match self.field.own_method().get(seen) {
-            Some(wanted) if wanted.eq_ignore_ascii_case(&byte) => Ok(PartState::Override(seen + 1)),
-            None if byte == b'\r' => Ok(PartState::Content),
-            _ => Err(Found),
+            Some(wanted) if wanted.eq_ignore_ascii_case(&byte) => {
+                Ok(ScanPosition::Override(seen + 1))
+            }
+            None if byte == b'\r' => Ok(ScanPosition::Content),
+            _ => Err(OverrideFound),
         }
     }
 }

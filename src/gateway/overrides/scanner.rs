@@ -10,8 +10,8 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderName};
 use http::{HeaderMap, Method};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::field::{Field, Found};
-use super::form::Form;
+use super::field::{Field, OverrideFound};
+use super::form::UrlEncoded;
 use super::json::{Json, is_padding};
 use super::multipart::Multipart;
 use crate::refusal::{Cause, Refusal};
@@ -34,7 +34,7 @@ enum Compression {
 struct Formats {
     /// Parse reads JSON under any `Content-Type`.
     json: Json,
-    form: Option<Form>,
+    form: Option<UrlEncoded>,
     multipart: Option<Multipart>,
     /// Whether the body says that it is UTF-7, -16 or -32, and has shown no character yet.
     is_wide: bool,
@@ -130,7 +130,7 @@ impl Formats {
             || (is_multipart && !has_boundary(headers));
         Self {
             json: Json::new(field()),
-            form: is_form.then(|| Form::new(field())),
+            form: is_form.then(|| UrlEncoded::new(field())),
             multipart: is_multipart.then(|| Multipart::new(field())),
             is_wide: method == Method::POST
                 && ["utf7", "utf16", "utf32"]
@@ -153,7 +153,7 @@ impl Formats {
             }
             self.is_wide = false;
         }
-        let refusal = |found: Found| found.refusal(Cause::BadBody, "body");
+        let refusal = |found: OverrideFound| found.refusal(Cause::BadBody, "body");
         self.json.scan(bytes).map_err(refusal)?;
         if let Some(form) = &mut self.form {
             form.scan(bytes).map_err(refusal)?;
