@@ -22,7 +22,7 @@ pub static SOME_OBJECT: LazyLock<Value> = LazyLock::new(|| json!({MEMBER: MEMBER
 const MEMBER: &str = "docgate";
 
 #[derive(Clone)]
-struct Condition {
+struct BracketCondition {
     field: String,
     operator: &'static str,
     values: Vec<String>,
@@ -32,7 +32,7 @@ struct Condition {
 enum Clause {
     All(Vec<Clause>),
     Any(Vec<Clause>),
-    One(Condition),
+    One(BracketCondition),
 }
 
 /// Writes a filter of plain JSON. With an empty `name`, its keys are the parameters' own.
@@ -145,13 +145,15 @@ fn on_field(field: &str, operand: &Value, is_negated: bool) -> Result<Clause, Re
             ("$nin", Value::Array(values)) => one_of(field, values, !is_negated)?,
             ("$not", _) => on_field(field, operand, !is_negated)?,
             // Only with text, which arrives as it is. The gateway asks for stored types so.
-            ("$type" | "$exists", Value::String(text)) if !is_negated => Clause::One(Condition {
-                field: field.to_owned(),
-                operator: if name == "$type" { "$type" } else { "$exists" },
-                values: vec![text.clone()],
-            }),
+            ("$type" | "$exists", Value::String(text)) if !is_negated => {
+                Clause::One(BracketCondition {
+                    field: field.to_owned(),
+                    operator: if name == "$type" { "$type" } else { "$exists" },
+                    values: vec![text.clone()],
+                })
+            }
             ("$lt" | "$gte", bound) if !is_negated && *bound == *SOME_OBJECT => {
-                Clause::One(Condition {
+                Clause::One(BracketCondition {
                     field: field.to_owned(),
                     // The member's key follows the operator's.
                     operator: if name == "$lt" {
@@ -162,14 +164,14 @@ fn on_field(field: &str, operand: &Value, is_negated: bool) -> Result<Clause, Re
                     values: vec![MEMBER.to_owned()],
                 })
             }
-            ("$size", Value::String(text)) if !is_negated => Clause::One(Condition {
+            ("$size", Value::String(text)) if !is_negated => Clause::One(BracketCondition {
                 field: field.to_owned(),
                 operator: "$size",
                 values: vec![text.clone()],
             }),
             // The opposite of `$gt` is not `$lte`, which a missing field fails too.
             _ => match ORDERED.into_iter().find(|it| it == name) {
-                Some(operator) if !is_negated => Clause::One(Condition {
+                Some(operator) if !is_negated => Clause::One(BracketCondition {
                     field: field.to_owned(),
                     operator,
                     values: vec![text(operand)?],
@@ -190,7 +192,7 @@ fn on_field(field: &str, operand: &Value, is_negated: bool) -> Result<Clause, Re
 fn one_of(field: &str, values: &[Value], is_negated: bool) -> Result<Clause, Refusal> {
     let condition = |is_negated, values| {
         let operator = if is_negated { "$nin" } else { "$in" };
-        Clause::One(Condition {
+        Clause::One(BracketCondition {
             field: field.to_owned(),
             operator,
             values,
@@ -222,7 +224,7 @@ fn text(value: &Value) -> Result<String, Refusal> {
 }
 
 /// The clause holds if all the conditions of one of these do.
-fn branches(clause: Clause) -> Result<Vec<Vec<Condition>>, Refusal> {
+fn branches(clause: Clause) -> Result<Vec<Vec<BracketCondition>>, Refusal> {
     let bounded = |branches: Vec<_>| {
         (branches.len() <= MAX_ITEMS)
             .then_some(branches)
@@ -247,7 +249,7 @@ fn branches(clause: Clause) -> Result<Vec<Vec<Condition>>, Refusal> {
 
 fn write_clause(
     parent: &str,
-    branches: Vec<Vec<Condition>>,
+    branches: Vec<Vec<BracketCondition>>,
     params: &mut Params,
 ) -> Result<(), Refusal> {
     match branches.as_slice() {
@@ -262,10 +264,10 @@ fn write_clause(
 
 fn write_conditions(
     parent: &str,
-    conditions: &[Condition],
+    conditions: &[BracketCondition],
     params: &mut Params,
 ) -> Result<(), Refusal> {
-    for Condition {
+    for BracketCondition {
         field,
         operator,
         values,

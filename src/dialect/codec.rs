@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::behaviour::{
     FieldRules, Filtering, History, Profile, SchemaCast, Typing, UpdateRejection, Writes,
 };
-use super::description::{Description, Misfit};
+use super::description::{Description, DescriptionError};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::fields::SystemFields;
 use super::mount::Mounted;
@@ -30,7 +30,10 @@ pub trait Dialect: std::fmt::Debug + Sync {
     fn profile(&self) -> &'static Profile;
 
     /// The dialect for a backend with these settings; `None` if that is this one.
-    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+    fn described(
+        &self,
+        description: &Description,
+    ) -> Result<Option<Box<dyn Dialect>>, DescriptionError> {
         description.limited_to(&[], self.name()).map(|_| None)
     }
 

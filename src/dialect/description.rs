@@ -53,7 +53,7 @@ pub struct Envelope {
 
 /// A key of the description that a dialect cannot take.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Misfit {
+pub struct DescriptionError {
     pub key: &'static str,
     pub reason: String,
 }
@@ -72,7 +72,7 @@ pub const PARAMETER_KEYS: [(&str, Part); 6] = [
 pub fn described(
     base: &'static dyn Dialect,
     description: Description,
-) -> Result<&'static dyn Dialect, Misfit> {
+) -> Result<&'static dyn Dialect, DescriptionError> {
     type Made = HashMap<(&'static str, Description), &'static dyn Dialect>;
     static MADE: LazyLock<Mutex<Made>> = LazyLock::new(Mutex::default);
     let (key, mut made) = ((base.name(), description), lock(&MADE));
@@ -86,7 +86,11 @@ pub fn described(
 
 impl Description {
     /// Whether it says anything, given that it may have only these keys.
-    pub(super) fn limited_to(&self, keys: &[&str], dialect: &str) -> Result<bool, Misfit> {
+    pub(super) fn limited_to(
+        &self,
+        keys: &[&str],
+        dialect: &str,
+    ) -> Result<bool, DescriptionError> {
         let plain = [
             ("id", self.id.is_some()),
             ("filter", self.filter.is_some()),
@@ -104,7 +108,7 @@ impl Description {
                 .map(|it| it.0),
         );
         match given.iter().find(|key| !keys.contains(key)) {
-            Some(key) => Err(Misfit::of(
+            Some(key) => Err(DescriptionError::of(
                 key,
                 format!("has no effect with the dialect `{dialect}`"),
             )),
@@ -145,7 +149,7 @@ impl Description {
     }
 }
 
-impl Misfit {
+impl DescriptionError {
     pub(super) fn of(key: &'static str, reason: impl Into<String>) -> Self {
         Self {
             key,

@@ -10,7 +10,7 @@ use super::behaviour::{
 };
 use super::brackets::{self, MAX_ITEMS};
 use super::codec::{self, Dialect};
-use super::description::{Description, Misfit};
+use super::description::{Description, DescriptionError};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::envelope::{DOCUMENTS, ONE_OR_MANY};
 use super::fields::SystemFields;
@@ -90,7 +90,10 @@ impl Dialect for Feathers {
         self.0.unwrap_or(&PROFILE)
     }
 
-    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+    fn described(
+        &self,
+        description: &Description,
+    ) -> Result<Option<Box<dyn Dialect>>, DescriptionError> {
         let described = || {
             Box::new(Self(Some(Box::leak(
                 description.applied_to(&PROFILE).into(),

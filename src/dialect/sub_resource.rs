@@ -4,10 +4,10 @@ use crate::document::FieldPath;
 
 /// Each variable names a field. The backend selects by it, and sets it in what is stored.
 #[derive(Clone, Debug)]
-pub struct SubResource(Vec<Segment>);
+pub struct SubResource(Vec<SubResourceSegment>);
 
 #[derive(Clone, Debug)]
-enum Segment {
+enum SubResourceSegment {
     Literal(String),
     Field(FieldPath),
 }
@@ -24,17 +24,23 @@ impl SubResource {
                 .and_then(|it| it.strip_suffix('}'))
             {
                 Some(field) if !field.contains('.') => {
-                    FieldPath::parse(field).ok().map(Segment::Field)
+                    FieldPath::parse(field).ok().map(SubResourceSegment::Field)
                 }
                 _ if segment.is_empty() || segment.contains(['{', '}', '<', '>']) => None,
-                _ => Some(Segment::Literal(segment.to_owned())),
+                _ => Some(SubResourceSegment::Literal(segment.to_owned())),
             }
         });
         let segments: Vec<_> = segments.collect::<Option<_>>()?;
-        let has_variable = segments.iter().any(|it| matches!(it, Segment::Field(_)));
+        let has_variable = segments
+            .iter()
+            .any(|it| matches!(it, SubResourceSegment::Field(_)));
         let is_framed = matches!(
             segments.as_slice(),
-            [Segment::Literal(_), .., Segment::Literal(_)]
+            [
+                SubResourceSegment::Literal(_),
+                ..,
+                SubResourceSegment::Literal(_)
+            ]
         );
         (has_variable && is_framed).then_some(Self(segments))
     }
@@ -42,8 +48,8 @@ impl SubResource {
     /// Its segments, with `None` for each variable.
     pub fn shape(&self) -> impl Iterator<Item = Option<&str>> {
         self.0.iter().map(|segment| match segment {
-            Segment::Literal(name) => Some(name.as_str()),
-            Segment::Field(_) => None,
+            SubResourceSegment::Literal(name) => Some(name.as_str()),
+            SubResourceSegment::Field(_) => None,
         })
     }
 
@@ -52,9 +58,11 @@ impl SubResource {
         let mut values = PathValues::new();
         for pair in self.0.iter().zip(path) {
             match pair {
-                (Segment::Literal(name), text) if name != text => return None,
-                (Segment::Literal(_), _) => {}
-                (Segment::Field(field), text) => values.push((field.clone(), (*text).to_owned())),
+                (SubResourceSegment::Literal(name), text) if name != text => return None,
+                (SubResourceSegment::Literal(_), _) => {}
+                (SubResourceSegment::Field(field), text) => {
+                    values.push((field.clone(), (*text).to_owned()))
+                }
             }
         }
         (path.len() == self.0.len()).then_some(values)

@@ -12,7 +12,7 @@ use super::behaviour::{
 };
 use super::brackets;
 use super::codec::{self, Dialect};
-use super::description::{Description, FilterSyntax, Layouts, Misfit};
+use super::description::{Description, DescriptionError, FilterSyntax, Layouts};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::fields::SystemFields;
 use super::mount::Mounted;
@@ -24,10 +24,10 @@ use crate::refusal::{Cause, Refusal};
 
 /// `None` until it is described.
 #[derive(Debug)]
-pub(super) struct Custom(pub Option<&'static Api>);
+pub(super) struct Custom(pub Option<&'static DescribedApi>);
 
 #[derive(Debug)]
-pub(super) struct Api {
+pub(super) struct DescribedApi {
     profile: Profile,
     layouts: Layouts,
     syntax: FilterSyntax,
@@ -90,10 +90,13 @@ impl Dialect for Custom {
         self.0.map_or(&PROFILE, |api| &api.profile)
     }
 
-    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+    fn described(
+        &self,
+        description: &Description,
+    ) -> Result<Option<Box<dyn Dialect>>, DescriptionError> {
         description.limited_to(&KEYS, self.name())?;
         let missing = || {
-            Misfit::of(
+            DescriptionError::of(
                 "filter",
                 "is missing; the dialect `custom` must know how the API takes a filter",
             )
@@ -110,7 +113,7 @@ impl Dialect for Custom {
             filtering.runs_setters = syntax == FilterSyntax::Json;
         }
         let layouts = description.envelope.clone().unwrap_or_default().layouts();
-        let api = Api {
+        let api = DescribedApi {
             profile,
             layouts,
             syntax,

@@ -17,7 +17,7 @@ use super::behaviour::{
     UpdateStyle, Versions, Writes,
 };
 use super::codec::{self, Dialect};
-use super::description::{Description, Misfit};
+use super::description::{Description, DescriptionError};
 use super::endpoint::{Endpoint, Operation, Reach};
 use super::fields::{SystemFields, field_set};
 use super::params::Params;
@@ -120,7 +120,10 @@ impl Dialect for Eve {
         &self.settings().profile
     }
 
-    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+    fn described(
+        &self,
+        description: &Description,
+    ) -> Result<Option<Box<dyn Dialect>>, DescriptionError> {
         let settings = Settings::described(&PROFILE, description)?;
         Ok(settings.map(|it| Box::new(Self(Some(Box::leak(it.into())))) as _))
     }

@@ -2,7 +2,7 @@
 
 use super::dates::DateFormat;
 use crate::dialect::behaviour::{History, Profile};
-use crate::dialect::description::{Description, FilterSyntax, Misfit, kept};
+use crate::dialect::description::{Description, DescriptionError, FilterSyntax, kept};
 use crate::dialect::envelope::DOCUMENTS;
 use crate::document::Shape;
 
@@ -46,7 +46,7 @@ impl Settings {
     pub(super) fn described(
         usual: &Profile,
         description: &Description,
-    ) -> Result<Option<Self>, Misfit> {
+    ) -> Result<Option<Self>, DescriptionError> {
         if !description.limited_to(&KEYS, usual.name)? {
             return Ok(None);
         }
@@ -55,7 +55,7 @@ impl Settings {
             .as_ref()
             .is_some_and(|it| it.is_header || it.syntax != FilterSyntax::Json)
         {
-            return Err(Misfit::of(
+            return Err(DescriptionError::of(
                 "filter",
                 "can only give the `name` of Eve's `QUERY_WHERE`",
             ));
@@ -70,12 +70,12 @@ impl Settings {
                 && envelope.keep.is_empty()
         };
         let meta = meta.filter(is_eves).ok_or_else(|| {
-            Misfit::of("envelope", "can only give Eve's `ITEMS` as `list`, and its `META` as in `total = \"_meta.total\"`")
+            DescriptionError::of("envelope", "can only give Eve's `ITEMS` as `list`, and its `META` as in `total = \"_meta.total\"`")
         })?;
         let dates =
             (description.date_format.as_deref()).map_or(Some(DateFormat::USUAL), DateFormat::parse);
         let dates = dates.ok_or_else(|| {
-            Misfit::of(
+            DescriptionError::of(
                 "date_format",
                 "may have only %Y %y %m %d %H %M %S %f %a %A %b %B and %z",
             )

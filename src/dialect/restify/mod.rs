@@ -13,7 +13,7 @@ use super::behaviour::{
     Writes,
 };
 use super::codec::Dialect;
-use super::description::{Description, Layouts, Misfit};
+use super::description::{Description, DescriptionError, Layouts};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::envelope::{DOCUMENTS, ONE_OR_MANY};
 use super::fields::SystemFields;
@@ -95,7 +95,10 @@ impl Dialect for Restify {
         self.0.map_or(&PROFILE, |it| &it.0)
     }
 
-    fn described(&self, description: &Description) -> Result<Option<Box<dyn Dialect>>, Misfit> {
+    fn described(
+        &self,
+        description: &Description,
+    ) -> Result<Option<Box<dyn Dialect>>, DescriptionError> {
         let layouts = || description.envelope.clone().unwrap_or_default().layouts();
         let described = || {
             Box::new(Self(Some(Box::leak(

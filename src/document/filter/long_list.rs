@@ -24,7 +24,7 @@ struct Indexed {
 
 /// Where the values under test lie.
 #[derive(Clone, Copy)]
-pub(super) enum Subject<'a> {
+pub(super) enum TestedValues<'a> {
     At(PathRoot<'a>, &'a str),
     Element(&'a Value),
 }
@@ -34,7 +34,7 @@ impl Operands {
     pub(super) fn any(
         &self,
         conditions: &[FieldCondition],
-        subject: Subject<'_>,
+        subject: TestedValues<'_>,
         reading: Reading,
         test: impl Fn(&FieldCondition) -> Verdict,
     ) -> Verdict {
@@ -65,7 +65,7 @@ impl Operands {
 /// Whether all of the conditions hold.
 pub(super) fn all(
     conditions: &[FieldCondition],
-    subject: Subject<'_>,
+    subject: TestedValues<'_>,
     test: impl Fn(&FieldCondition) -> Verdict,
 ) -> Verdict {
     let allowed = match conditions.len() {
@@ -111,7 +111,7 @@ impl Indexed {
     }
 }
 
-impl<'a> Subject<'a> {
+impl<'a> TestedValues<'a> {
     /// At least all that a test could look at.
     fn values(self) -> Vec<&'a Value> {
         let mut values = Vec::new();

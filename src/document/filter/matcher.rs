@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::compare::unknown_if;
 use super::incoming::{joined_uuid, may_reshape, test_text};
-use super::long_list::{self, Subject};
+use super::long_list::{self, TestedValues};
 use super::mongo_regex::MongoRegex;
 use super::served::may_be_printed;
 use super::tree::{FieldCondition, FilterExpr, PathRoot, ValueTest, split};
@@ -21,7 +21,7 @@ impl FilterExpr {
             Self::Or(clauses) => Verdict::any(clauses.iter().map(test)),
             Self::Nor(clauses) => !Verdict::any(clauses.iter().map(test)),
             Self::Field(path, condition) => {
-                condition.test(Subject::At(scope, path.as_str()), reading, &|test| {
+                condition.test(TestedValues::At(scope, path.as_str()), reading, &|test| {
                     PathSearch {
                         test,
                         reading,
@@ -38,7 +38,7 @@ impl FilterExpr {
 impl FieldCondition {
     fn test(
         &self,
-        subject: Subject<'_>,
+        subject: TestedValues<'_>,
         reading: Reading,
         run: &dyn Fn(&ValueTest) -> Verdict,
     ) -> Verdict {
@@ -198,7 +198,7 @@ impl PathSearch<'_> {
             (ValueTest::Size(size), Bson::Array(items)) => (items.len() == *size).into(),
             (ValueTest::ElementValue(condition), Bson::Array(items)) => {
                 Verdict::any(items.iter().map(|item| {
-                    condition.test(Subject::Element(item), reading, &|test| {
+                    condition.test(TestedValues::Element(item), reading, &|test| {
                         PathSearch {
                             test,
                             reading,

@@ -18,7 +18,7 @@ pub struct LookupUse {
 }
 
 #[derive(Clone, Default)]
-struct Position {
+struct FilterPosition {
     field: Option<FieldPath>,
     is_negated: bool,
     is_in_element: bool,
@@ -35,7 +35,7 @@ impl TemplateNode {
     /// A lookup can stand only where a part of its values gives a part of the answer.
     pub(super) fn lookups(&self) -> Result<Vec<LookupUse>, String> {
         let mut uses = Vec::new();
-        self.collect_lookups("", &Position::default(), &mut uses)?;
+        self.collect_lookups("", &FilterPosition::default(), &mut uses)?;
         Ok(uses)
     }
 
@@ -43,7 +43,7 @@ impl TemplateNode {
     fn collect_lookups(
         &self,
         key: &str,
-        at: &Position,
+        at: &FilterPosition,
         uses: &mut Vec<LookupUse>,
     ) -> Result<(), String> {
         match self {
@@ -74,7 +74,7 @@ impl TemplateNode {
     }
 }
 
-impl Position {
+impl FilterPosition {
     fn below(&self, key: &str) -> Self {
         let mut below = self.clone();
         match key {

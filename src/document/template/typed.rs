@@ -60,9 +60,9 @@ mod tests {
     const ID: &str = "abcdef012345678901234567";
 
     /// Gives every variable one value.
-    struct Typed(Value, Types);
+    struct TypedVariables(Value, Types);
 
-    impl Variables for Typed {
+    impl Variables for TypedVariables {
         fn get(&self, _: &Variable) -> Option<Cow<'_, Value>> {
             Some(Cow::Borrowed(&self.0))
         }
@@ -76,12 +76,12 @@ mod tests {
         shell(&text.replace("ID", ID))
     }
 
-    fn prepare(text: &str, value: &str, kind: TemplateKind) -> (Template, Typed) {
+    fn prepare(text: &str, value: &str, kind: TemplateKind) -> (Template, TypedVariables) {
         let parse_variable = |value: &Value| Ok((value == "@").then_some(Variable::UserId));
         let declared = "o:objectId l:[objectId] m.o:objectId i:int g:long d:decimal s:string \
                         t:date b:bool u:uuid";
         let template = Template::compile(&parse(text), parse_variable, kind).unwrap();
-        (template, Typed(parse(value), types(declared)))
+        (template, TypedVariables(parse(value), types(declared)))
     }
 
     fn filter(text: &str, value: &str) -> Option<Value> {
