@@ -9,7 +9,7 @@ use tracing::subscriber::{NoSubscriber, set_default};
 
 use super::error::CliError;
 use crate::config::authorization;
-use crate::discover::init::{self, CASES, Options, POLICY};
+use crate::discover::init::{self, CASES, InitSettings, POLICY};
 use crate::source::printable;
 
 #[derive(clap::Args)]
@@ -62,7 +62,7 @@ pub(super) async fn run(config: &Path, options: InitOptions) -> Result<(), CliEr
         "the token does not fit in a header; write it on one line, in printable ASCII".to_owned()
     };
     let token = options.token.map(|it| authorization(&it).ok_or_else(unfit));
-    let asked = Options {
+    let asked = InitSettings {
         url: options.url,
         token: token.transpose()?,
         timeout: Duration::from_secs(options.timeout),

@@ -10,7 +10,7 @@ use tracing::subscriber::{NoSubscriber, set_default};
 use super::error::CliError;
 use super::policy_source::PolicySource;
 use super::terminal::{BAD, DOUBTFUL, GOOD, HEADING, Palette, count};
-use crate::discover::probe::{self, Level, Options, Report, WriteOptions, Writes};
+use crate::discover::probe::{self, Level, ProbeReport, ProbeSettings, WriteOptions, WriteScope};
 use crate::document::{Document, Syntax, parse_json};
 use crate::source::printable;
 
@@ -55,13 +55,13 @@ pub(super) struct ProbeOptions {
 
 pub(super) async fn run(config: &Path, options: ProbeOptions) -> Result<(), CliError> {
     let simulator = options.policy_source.load(config).await?;
-    let asked = Options {
+    let asked = ProbeSettings {
         collections: options.collections,
         db: options.db,
         writes: match options.scratch {
-            Some(name) => Writes::Scratch(name),
-            None if options.write => Writes::Everywhere,
-            None => Writes::Nowhere,
+            Some(name) => WriteScope::Scratch(name),
+            None if options.write => WriteScope::Everywhere,
+            None => WriteScope::Nowhere,
         },
         write_options: WriteOptions {
             document: options.document,
@@ -89,7 +89,7 @@ pub(super) async fn run(config: &Path, options: ProbeOptions) -> Result<(), CliE
     let is_ok = problems == 0 && (warnings == 0 || !options.strict);
     let mut out = io::stdout().lock();
     if options.json {
-        let reports = Value::from_iter(reports.iter().map(Report::to_json));
+        let reports = Value::from_iter(reports.iter().map(ProbeReport::to_json));
         writeln!(out, "{:#}", json!({"ok": is_ok, "reports": reports}))?;
     } else {
         let palette = Palette::of(&out);
@@ -108,7 +108,7 @@ pub(super) async fn run(config: &Path, options: ProbeOptions) -> Result<(), CliE
     is_ok.then_some(()).ok_or(CliError::Reported)
 }
 
-fn print(out: &mut impl Write, report: &Report, palette: Palette) -> io::Result<()> {
+fn print(out: &mut impl Write, report: &ProbeReport, palette: Palette) -> io::Result<()> {
     let name = report.collection.as_ref().unwrap_or(&report.upstream);
     writeln!(out, "{}", palette.paint(HEADING, name))?;
     if !report.passed.is_empty() {

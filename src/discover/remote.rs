@@ -3,7 +3,7 @@
 use http::HeaderMap;
 use serde_json::{Value, json};
 
-use super::site::{Answer, Asked, Site};
+use super::site::{Asked, RawAnswer, Site};
 use crate::dialect::{DataRequest, Dialect, Endpoint, Operation, documents_in, encode_segment};
 use crate::document::{Document, FieldPath, is_object_id};
 
@@ -52,7 +52,7 @@ impl Remote {
         &self,
         request: DataRequest,
         mut headers: HeaderMap,
-    ) -> Asked<Option<Answer>> {
+    ) -> Asked<Option<RawAnswer>> {
         let Ok(encoded) = self.dialect.encode(request) else {
             return Ok(None);
         };
@@ -69,7 +69,7 @@ impl Remote {
         Ok(answer.and_then(|it| self.listed(&it)))
     }
 
-    pub fn listed(&self, answer: &Answer) -> Option<Listed> {
+    pub fn listed(&self, answer: &RawAnswer) -> Option<Listed> {
         let json = answer.ok()?;
         let documents =
             documents_in(self.dialect.shape(Operation::List, None), json)?.as_array()?;
@@ -131,7 +131,7 @@ impl Remote {
         request
     }
 
-    pub async fn get(&self, id: &Value) -> Asked<Option<Answer>> {
+    pub async fn get(&self, id: &Value) -> Asked<Option<RawAnswer>> {
         self.send(self.by_id(Operation::Read, id), HeaderMap::new())
             .await
     }

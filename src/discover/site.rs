@@ -43,7 +43,7 @@ pub struct Site {
     timeout: Duration,
 }
 
-pub struct Answer {
+pub struct RawAnswer {
     pub status: StatusCode,
     pub headers: HeaderMap,
     /// `None` if the body is not JSON.
@@ -91,7 +91,7 @@ impl Site {
             .ok_or_else(|| Failure::Other("this dialect knows no collections".to_owned()))
     }
 
-    pub async fn get(&self, target: &str) -> Asked<Answer> {
+    pub async fn get(&self, target: &str) -> Asked<RawAnswer> {
         self.request(Method::GET, target, HeaderMap::new(), None)
             .await
     }
@@ -103,7 +103,7 @@ impl Site {
         target: &str,
         mut headers: HeaderMap,
         body: Option<Value>,
-    ) -> Asked<Answer> {
+    ) -> Asked<RawAnswer> {
         headers.extend((self.config().service_token.clone()).map(|it| (header::AUTHORIZATION, it)));
         let client = self.gateway_client("", "")?;
         let sent = client.check(method, target.to_owned(), headers, body);
@@ -123,7 +123,7 @@ impl Site {
         };
         let json = parse_json(&bytes, Syntax::Strict, MAX_NESTING).ok();
         let has = |text: &[u8]| memchr::memmem::find(&bytes.to_ascii_lowercase(), text).is_some();
-        Ok(Answer {
+        Ok(RawAnswer {
             asks_for_password: json.is_none() && has(b"<form") && has(b"password"),
             status: head.status,
             headers: head.headers,
@@ -143,7 +143,7 @@ impl Site {
     }
 }
 
-impl Answer {
+impl RawAnswer {
     pub fn ok(&self) -> Option<&Value> {
         self.json.as_ref().filter(|_| self.status.is_success())
     }

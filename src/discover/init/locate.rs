@@ -6,7 +6,7 @@ use super::api::Api;
 use crate::dialect::encode_segment;
 use crate::discover::layout::{self, Layout, OPENAPI};
 use crate::discover::quote::{name, names};
-use crate::discover::site::{Answer, Asked, Failure, Site};
+use crate::discover::site::{Asked, Failure, RawAnswer, Site};
 use crate::document::Document;
 
 const PREFIXES: [&str; 5] = ["", "/api", "/api/v1", "/v1", "/api/v2"];
@@ -16,7 +16,7 @@ pub const TOKEN: &str = "--token or DOCGATE_BACKEND_TOKEN";
 /// A collection's first page, as it is served.
 pub struct Listing {
     pub name: String,
-    pub answer: Answer,
+    pub answer: RawAnswer,
     pub layout: Layout,
     pub documents: Vec<Document>,
 }

@@ -18,7 +18,7 @@ use super::site::{Asked, Failure};
 use api::Api;
 use survey::Survey;
 
-pub struct Options {
+pub struct InitSettings {
     pub url: String,
     /// The `Authorization` of every request.
     pub token: Option<HeaderValue>,
@@ -29,7 +29,7 @@ pub struct Options {
     pub filter: Option<(String, bool)>,
 }
 
-pub struct Draft {
+pub struct DraftFiles {
     pub config: String,
     pub policy: String,
     pub cases: String,
@@ -38,8 +38,8 @@ pub struct Draft {
 }
 
 /// `ask` gives the collections if neither the options nor the backend do.
-pub async fn draft(options: Options, ask: impl FnOnce() -> Vec<String>) -> Asked<Draft> {
-    let Options {
+pub async fn draft(options: InitSettings, ask: impl FnOnce() -> Vec<String>) -> Asked<DraftFiles> {
+    let InitSettings {
         url,
         token,
         timeout,
@@ -128,7 +128,7 @@ pub async fn draft(options: Options, ask: impl FnOnce() -> Vec<String>) -> Asked
             .chain(&left_out)
             .map(|it| format!("  {}: left out", name(it))),
     );
-    Ok(Draft {
+    Ok(DraftFiles {
         config: files::config(&api, &surveys),
         policy: files::policy(&api, &surveys, &left_out),
         cases: files::cases(&api, &surveys),

@@ -52,7 +52,7 @@ pub struct Survey {
     pub name: String,
     pub sampled: usize,
     pub id: FieldPath,
-    pub types: Vec<Typed>,
+    pub types: Vec<GuessedType>,
     pub references: Vec<(FieldPath, String)>,
     pub owner: Option<FieldPath>,
     pub secrets: Vec<FieldPath>,
@@ -61,7 +61,7 @@ pub struct Survey {
     pub unnamable: Vec<String>,
 }
 
-pub struct Typed {
+pub struct GuessedType {
     pub field: FieldPath,
     pub kind: &'static str,
     pub is_list: bool,
@@ -88,7 +88,7 @@ impl Survey {
                     .filter(|_| kind == "objectId")
                     .map(|it| it.1.clone());
                 let is_list = sample.is_list(field);
-                types.extend((!is_in_list(field)).then(|| Typed {
+                types.extend((!is_in_list(field)).then(|| GuessedType {
                     field: field.clone(),
                     kind,
                     is_list,
@@ -110,12 +110,16 @@ impl Survey {
                 .any(|it| it != *field && field.starts_with(it))
         };
         let objects = unsettled.iter().filter(is_outermost);
-        types.extend(objects.filter(|it| !is_in_list(it)).map(|field| Typed {
-            field: field.clone(),
-            kind: "object",
-            is_list: sample.is_list(field),
-            is_confirmed: false,
-        }));
+        types.extend(
+            objects
+                .filter(|it| !is_in_list(it))
+                .map(|field| GuessedType {
+                    field: field.clone(),
+                    kind: "object",
+                    is_list: sample.is_list(field),
+                    is_confirmed: false,
+                }),
+        );
         let own = Vec::from_iter(
             sample
                 .fields
@@ -141,7 +145,7 @@ impl Survey {
             if let Some((kind, is_confirmed)) =
                 sample.hidden_type(remote, remote.id_field()).await?
             {
-                types.push(Typed {
+                types.push(GuessedType {
                     field: remote.id_field().clone(),
                     kind,
                     is_list: false,

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use super::report::{Level, Report};
+use super::report::{Level, ProbeReport};
 use crate::discover::site::Site;
 
-pub async fn check(site: &Site, report: &mut Report) {
+pub async fn check(site: &Site, report: &mut ProbeReport) {
     for url in &site.config().urls {
         let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
         let found = site.in_time(async { Ok(tokio::net::lookup_host((host, 0)).await) });

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::report::{Level, Report};
+use super::report::{Level, ProbeReport};
 use super::scratch::{Scratch, marker, stand_in};
-use super::subject::Subject;
+use super::subject::ProbeSubject;
 use crate::discover::quote::name;
 use crate::discover::sample::is_object;
 use crate::discover::site::Asked;
@@ -30,13 +30,13 @@ const MAX_CANDIDATES: usize = 60;
 
 /// `body` makes a document that the backend accepts.
 pub async fn check(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &mut Scratch<'_>,
     body: impl Fn() -> Document,
     given: &[String],
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
-    let Subject { remote, sample, .. } = subject;
+    let ProbeSubject { remote, sample, .. } = subject;
     let protected = subject.protected_fields();
     if protected.is_empty() {
         return Ok(());
@@ -113,7 +113,12 @@ pub async fn check(
     Ok(())
 }
 
-async fn has(subject: &Subject<'_>, id: &Value, field: &FieldPath, value: &Value) -> Asked<bool> {
+async fn has(
+    subject: &ProbeSubject<'_>,
+    id: &Value,
+    field: &FieldPath,
+    value: &Value,
+) -> Asked<bool> {
     let remote = &subject.remote;
     if subject.sample.serves(field) {
         return Ok(remote
@@ -128,7 +133,7 @@ async fn has(subject: &Subject<'_>, id: &Value, field: &FieldPath, value: &Value
 }
 
 /// The given names, those that are served and not stored, other spellings, and the usual ones.
-fn candidates(subject: &Subject<'_>, given: &[String]) -> Vec<FieldPath> {
+fn candidates(subject: &ProbeSubject<'_>, given: &[String]) -> Vec<FieldPath> {
     let spellings = subject.protected_fields().into_iter().flat_map(|field| {
         let last = field.segments().next_back().unwrap_or_default();
         let stem = last

@@ -1,10 +1,15 @@
 //! What is no setting of the backend, but a matter of its deployment or of an app's own code.
 
-use super::report::{Level, Report};
+use super::report::{Level, ProbeReport};
 use crate::dialect::Dialect;
 use crate::discover::quote::name;
 
-pub fn add(dialect: &dyn Dialect, scratch: Option<&str>, has_written: bool, report: &mut Report) {
+pub fn add(
+    dialect: &dyn Dialect,
+    scratch: Option<&str>,
+    has_written: bool,
+    report: &mut ProbeReport,
+) {
     report.add(
         Level::ByHand,
         "by-hand",

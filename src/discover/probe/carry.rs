@@ -3,9 +3,9 @@
 
 use serde_json::{Value, json};
 
-use super::report::{Level, Report, in_schema};
+use super::report::{Level, ProbeReport, in_schema};
 use super::scratch::{PUT, Scratch, marker, stand_in, with};
-use super::subject::Subject;
+use super::subject::ProbeSubject;
 use crate::discover::quote::{names, settings};
 use crate::discover::sample::looks_like;
 use crate::discover::site::Asked;
@@ -17,12 +17,12 @@ const DATE: &str = "2030-01-02T03:04:05.678Z";
 
 /// `body` makes a document that the backend accepts.
 pub async fn check(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &mut Scratch<'_>,
     body: impl Fn() -> Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
-    let Subject { remote, sample, .. } = subject;
+    let ProbeSubject { remote, sample, .. } = subject;
     let gateway = remote.site.gateway_client(&remote.db, &remote.name)?;
     let declared = subject.config().carried(&remote.name);
     let (mut kept, mut changed) = (Vec::new(), Vec::new());
@@ -91,7 +91,7 @@ pub async fn check(
 
 /// Whether the field has its value and its type after the document is sent back. `None` if that is rejected.
 async fn is_kept(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &Scratch<'_>,
     id: &Value,
     field: &FieldPath,

@@ -3,8 +3,8 @@
 use http::{HeaderMap, StatusCode};
 use serde_json::json;
 
-use super::report::{Level, Report, in_api};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport, in_api};
+use super::subject::ProbeSubject;
 use crate::dialect::{DataRequest, Part};
 use crate::discover::layout::{Layout, id_key};
 use crate::discover::quote::{name, setting};
@@ -18,7 +18,7 @@ use crate::enforce::ProbeResult;
 pub async fn sample(
     remote: &Remote,
     is_required: bool,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<Option<Sample>> {
     let check = remote
         .dialect
@@ -143,7 +143,7 @@ async fn place_of_one(remote: &Remote, documents: &[Document]) -> Asked<Option<S
         .and_then(|it| Layout::place_of(it.ok()?, key, id)))
 }
 
-pub async fn by_id(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
+pub async fn by_id(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
     let remote = &subject.remote;
     let Some((id, document)) = subject.sample.documents.first() else {
         return Ok(());
@@ -200,7 +200,7 @@ pub async fn by_id(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
 }
 
 /// Whether filters work well enough for the other checks to ask with them.
-pub async fn filter(subject: &Subject<'_>, report: &mut Report) -> Asked<bool> {
+pub async fn filter(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<bool> {
     let (remote, site) = (&subject.remote, &subject.remote.site);
     let (Some((id, _)), Some(filtering)) =
         (subject.sample.documents.first(), remote.dialect.filtering())
@@ -291,7 +291,7 @@ pub async fn filter(subject: &Subject<'_>, report: &mut Report) -> Asked<bool> {
     Ok(true)
 }
 
-pub async fn paging(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
+pub async fn paging(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
     let (remote, sample) = (&subject.remote, &subject.sample);
     let has = |part| !remote.dialect.name_of(part).is_empty();
     if sample.documents.len() < 2 || !has(Part::Limit) {

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::report::{Level, Report, in_api};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport, in_api};
+use super::subject::ProbeSubject;
 use crate::dialect::{DataRequest, Part};
 use crate::discover::dates;
 use crate::discover::quote::{name, setting};
@@ -15,8 +15,8 @@ const JOINS: [&str; 7] = [
     "embedded", "embed", "populate", "include", "expand", "join", "with",
 ];
 
-pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
-    let Subject {
+pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
+    let ProbeSubject {
         remote,
         usage,
         sample,
@@ -90,7 +90,7 @@ pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
 }
 
 /// Eve rejects a join that is no JSON, and ignores a parameter that it does not know.
-async fn joins(remote: &Remote, report: &mut Report) -> Asked<()> {
+async fn joins(remote: &Remote, report: &mut ProbeReport) -> Asked<()> {
     let configured = remote.dialect.name_of(Part::Joins);
     let mut actual = None;
     for parameter in [configured].into_iter().chain(JOINS) {

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::report::{Level, Report, in_schema_table};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport, in_schema_table};
+use super::subject::ProbeSubject;
 use crate::dialect::DataRequest;
 use crate::discover::quote::{name, names, word};
 use crate::discover::remote::page;
@@ -12,8 +12,8 @@ use crate::discover::site::Asked;
 use crate::document::{Document, FieldPath, FieldType, values_at};
 
 /// A misspelt name in a mask hides nothing, and one in a filter matches nothing.
-pub async fn named(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
-    let Subject {
+pub async fn named(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
+    let ProbeSubject {
         remote,
         usage,
         sample,
@@ -72,8 +72,8 @@ pub async fn named(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
     Ok(())
 }
 
-pub async fn types(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
-    let Subject {
+pub async fn types(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
+    let ProbeSubject {
         remote,
         usage,
         sample,
@@ -157,7 +157,7 @@ pub async fn types(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
 }
 
 async fn actual_type(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     id: &Value,
     field: &FieldPath,
 ) -> Asked<Option<&'static str>> {
@@ -178,11 +178,11 @@ async fn actual_type(
 
 /// Returns the fields that are served and not stored.
 pub async fn computed(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     joined: &[FieldPath],
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<Vec<FieldPath>> {
-    let Subject {
+    let ProbeSubject {
         remote,
         usage,
         sample,
@@ -244,7 +244,7 @@ pub async fn computed(
     Ok(computed)
 }
 
-async fn takes_exists(subject: &Subject<'_>, id: &Value, field: &FieldPath) -> Asked<bool> {
+async fn takes_exists(subject: &ProbeSubject<'_>, id: &Value, field: &FieldPath) -> Asked<bool> {
     Ok(subject
         .remote
         .holds(id, field, json!({"$exists": true}))
@@ -253,7 +253,11 @@ async fn takes_exists(subject: &Subject<'_>, id: &Value, field: &FieldPath) -> A
 }
 
 /// For a backend that takes no `$exists`: a hook adds its field whatever was selected.
-async fn outlasts_projection(subject: &Subject<'_>, id: &Value, field: &FieldPath) -> Asked<bool> {
+async fn outlasts_projection(
+    subject: &ProbeSubject<'_>,
+    id: &Value,
+    field: &FieldPath,
+) -> Asked<bool> {
     let remote = &subject.remote;
     let request = DataRequest {
         projection: Some(Document::from_iter([(
@@ -276,7 +280,7 @@ async fn outlasts_projection(subject: &Subject<'_>, id: &Value, field: &FieldPat
 }
 
 /// The hidden field whose text this visible one always has. Short texts can agree by chance.
-fn copied_from<'a>(subject: &'a Subject<'_>, field: &FieldPath) -> Option<&'a FieldPath> {
+fn copied_from<'a>(subject: &'a ProbeSubject<'_>, field: &FieldPath) -> Option<&'a FieldPath> {
     let (sample, hidden) = (&subject.sample, &subject.usage.hidden);
     let values = sample.values(field);
     let is_telling = values

@@ -3,9 +3,9 @@
 
 use serde_json::{Value, json};
 
-use super::report::{Level, Report};
+use super::report::{Level, ProbeReport};
 use super::scratch::{PATCH, PUT, Scratch, marker, stand_in, with};
-use super::subject::Subject;
+use super::subject::ProbeSubject;
 use crate::discover::quote::{name, names};
 use crate::discover::sample::is_object;
 use crate::discover::site::Asked;
@@ -18,10 +18,10 @@ const TRIES: usize = 5;
 
 /// `body` makes a document that the backend accepts.
 pub async fn validators(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &mut Scratch<'_>,
     body: impl Fn() -> Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let writable =
         Vec::from_iter(scalars(subject, |it| !subject.usage.protects(it)).take(MAX_WRITABLE));
@@ -78,10 +78,10 @@ pub async fn validators(
 
 /// Eve's `_etag` is a hash of the document, against which a caller can test guesses.
 pub async fn etags(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &mut Scratch<'_>,
     body: &Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let (mut hashed, mut unknown) = (Vec::new(), Vec::new());
     for (field, [one, other]) in hidden(subject) {
@@ -126,14 +126,14 @@ pub async fn etags(
     Ok(())
 }
 
-fn hidden<'a>(subject: &'a Subject<'_>) -> Vec<(&'a FieldPath, [Value; 2])> {
+fn hidden<'a>(subject: &'a ProbeSubject<'_>) -> Vec<(&'a FieldPath, [Value; 2])> {
     let fields = scalars(subject, |it| subject.usage.hidden.covers(it));
     fields.take(MAX_HIDDEN).collect()
 }
 
 /// The stored fields outside lists that are wanted, each with two values that it may take.
 fn scalars<'a>(
-    subject: &'a Subject<'_>,
+    subject: &'a ProbeSubject<'_>,
     is_wanted: impl Fn(&FieldPath) -> bool,
 ) -> impl Iterator<Item = (&'a FieldPath, [Value; 2])> {
     let fields = subject.known_fields().into_iter();

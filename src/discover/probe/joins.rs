@@ -1,15 +1,15 @@
 //! Which fields the backend joins by itself, and whether the declared references are right.
 
-use super::report::{Level, Report, in_schema_table};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport, in_schema_table};
+use super::subject::ProbeSubject;
 use crate::discover::quote::{name, names, setting, word};
 use crate::discover::sample::{home_of, is_object};
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
 
 /// Returns the fields that the backend joins by itself.
-pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<Vec<FieldPath>> {
-    let Subject { remote, sample, .. } = subject;
+pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<Vec<FieldPath>> {
+    let ProbeSubject { remote, sample, .. } = subject;
     let mut joined: Vec<FieldPath> = Vec::new();
     for field in &sample.fields {
         if joined.iter().any(|it| field.starts_with(it)) {
@@ -89,11 +89,11 @@ pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<Vec<Fiel
 
 /// Asks about the other objects as the gateway does, and adds those that are joined.
 async fn without_ids(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     joined: &mut Vec<FieldPath>,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
-    let Subject { remote, usage, .. } = subject;
+    let ProbeSubject { remote, usage, .. } = subject;
     let found = subject.sample.unstored(remote).await?;
     let level = match usage.is_restricted() {
         true => Level::Problem,
@@ -138,7 +138,7 @@ async fn without_ids(
     Ok(())
 }
 
-fn reference(subject: &Subject<'_>, field: &FieldPath, home: &str) -> Vec<String> {
+fn reference(subject: &ProbeSubject<'_>, field: &FieldPath, home: &str) -> Vec<String> {
     let (field, home) = (word(field.as_str()), setting(home));
     in_schema_table(
         &subject.remote.name,

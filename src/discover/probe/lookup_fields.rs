@@ -1,18 +1,18 @@
 //! Whether the fields by which a path finds a document are unique.
 
-use super::report::{Level, Report};
+use super::report::{Level, ProbeReport};
 use super::scratch::{Scratch, is_marked, marker, stand_in, with};
-use super::subject::Subject;
+use super::subject::ProbeSubject;
 use crate::discover::quote::name;
 use crate::discover::site::Asked;
 use crate::document::Document;
 
 /// `body` makes a document that the backend accepts.
 pub async fn check(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &mut Scratch<'_>,
     body: impl Fn() -> Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     for field in subject.config().lookup_fields(&subject.remote.name) {
         let value = match subject.sample.first(field).map(|it| it.1) {

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use http::{HeaderMap, Method, StatusCode};
 
-use super::report::{Level, Report};
-use super::subject::Subject;
-use super::usage::{Place, Usage, restricts};
+use super::report::{Level, ProbeReport};
+use super::subject::ProbeSubject;
+use super::usage::{Place, PolicyUsage, restricts};
 use crate::discover::quote::{name, names};
 use crate::discover::remote::Remote;
 use crate::discover::site::{Asked, Site};
@@ -20,8 +20,8 @@ pub async fn check(
     policy: &Policy,
     site: &Site,
     known: &BTreeSet<Place>,
-    subjects: &[&Subject<'_>],
-    report: &mut Report,
+    subjects: &[&ProbeSubject<'_>],
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let named = known.iter().map(|it| it.1.as_str());
     let unlisted = named.filter(|name| subjects.iter().all(|it| it.remote.name != *name));
@@ -37,7 +37,7 @@ pub async fn check(
             true => (Level::Warning, Vec::from_iter(subjects)),
             false => (Level::Problem, linking),
         };
-        let usage = Usage::of(policy, site.config(), &(String::new(), endpoint.to_owned()));
+        let usage = PolicyUsage::of(policy, site.config(), &(String::new(), endpoint.to_owned()));
         for holder in holders.into_iter().filter(|it| it.usage.is_restricted()) {
             let reads_all =
                 |principal| open_reads(&holder.usage).any(|it| it.principals.contains(principal));
@@ -59,12 +59,12 @@ pub async fn check(
     Ok(())
 }
 
-fn open_reads<'a>(usage: &Usage<'a>) -> impl Iterator<Item = &'a Rule> {
+fn open_reads<'a>(usage: &PolicyUsage<'a>) -> impl Iterator<Item = &'a Rule> {
     usage.allows(Actions::READ).filter(|it| !restricts(it))
 }
 
 /// The names in sampled texts that end in `/NAME/ID`.
-fn links<'a>(subject: &'a Subject<'_>) -> BTreeSet<&'a str> {
+fn links<'a>(subject: &'a ProbeSubject<'_>) -> BTreeSet<&'a str> {
     let values = (subject.sample.fields.iter()).flat_map(|it| subject.sample.values(it));
     let endpoint = |text: &'a str| {
         let (before, id) = text.rsplit_once('/')?;

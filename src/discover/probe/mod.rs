@@ -27,7 +27,7 @@ use std::time::Duration;
 
 use futures_util::future::poll_immediate;
 
-pub use report::{Level, Report};
+pub use report::{Level, ProbeReport};
 pub use writes::WriteOptions;
 
 use super::layout;
@@ -38,37 +38,41 @@ use super::site::{Asked, Failure, Site};
 use crate::config::UpstreamConfig;
 use crate::dialect::encode_segment;
 use crate::policy::Policy;
-use subject::Subject;
-use usage::{Place, Usage};
+use subject::ProbeSubject;
+use usage::{Place, PolicyUsage};
 
 const MAX_LISTED: usize = 200;
 
-pub struct Options {
+pub struct ProbeSettings {
     /// Where there are any, only these are probed.
     pub collections: Vec<String>,
     /// For an upstream whose paths have a database.
     pub db: Option<String>,
-    pub writes: Writes,
+    pub writes: WriteScope,
     pub write_options: WriteOptions,
     pub timeout: Duration,
 }
 
 #[derive(PartialEq)]
-pub enum Writes {
+pub enum WriteScope {
     Nowhere,
     Scratch(String),
     Everywhere,
 }
 
 /// A report for each collection, and after them one for their upstream.
-pub async fn run(policy: &Policy, upstreams: &[&UpstreamConfig], options: &Options) -> Vec<Report> {
+pub async fn run(
+    policy: &Policy,
+    upstreams: &[&UpstreamConfig],
+    options: &ProbeSettings,
+) -> Vec<ProbeReport> {
     let mut reports = Vec::new();
     let mut to_write = Vec::new();
     for upstream in upstreams {
         let site = Site::new((*upstream).clone(), options.timeout);
-        let mut whole = Report {
+        let mut whole = ProbeReport {
             upstream: site.url(),
-            ..Report::default()
+            ..ProbeReport::default()
         };
         let outcome = read_all(policy, upstreams, &site, options, &mut reports, &mut whole).await;
         match outcome {
@@ -103,9 +107,9 @@ pub async fn run(policy: &Policy, upstreams: &[&UpstreamConfig], options: &Optio
     tidy(reports)
 }
 
-fn tidy(mut reports: Vec<Report>) -> Vec<Report> {
-    let has = |report: &Report, code| report.findings.iter().any(|it| it.code == code);
-    let is_served = |report: &&Report| !has(report, "missing") && !has(report, "list");
+fn tidy(mut reports: Vec<ProbeReport>) -> Vec<ProbeReport> {
+    let has = |report: &ProbeReport, code| report.findings.iter().any(|it| it.code == code);
+    let is_served = |report: &&ProbeReport| !has(report, "missing") && !has(report, "list");
     let served = Vec::from_iter(
         reports
             .iter()
@@ -138,19 +142,19 @@ fn tidy(mut reports: Vec<Report>) -> Vec<Report> {
     reports
 }
 
-impl Options {
+impl ProbeSettings {
     fn scratch(&self) -> Option<&String> {
         match &self.writes {
-            Writes::Scratch(name) => Some(name),
+            WriteScope::Scratch(name) => Some(name),
             _ => None,
         }
     }
 
     fn writes_to(&self, collection: &str) -> bool {
         match &self.writes {
-            Writes::Nowhere => false,
-            Writes::Scratch(name) => name == collection,
-            Writes::Everywhere => true,
+            WriteScope::Nowhere => false,
+            WriteScope::Scratch(name) => name == collection,
+            WriteScope::Everywhere => true,
         }
     }
 }
@@ -160,11 +164,11 @@ async fn read_all<'a>(
     policy: &'a Policy,
     all: &[&UpstreamConfig],
     site: &Site,
-    options: &Options,
-    reports: &mut Vec<Report>,
-    whole: &mut Report,
-) -> Asked<Vec<(usize, Subject<'a>)>> {
-    let (config, mut subjects) = (site.config(), Vec::<(usize, Subject)>::new());
+    options: &ProbeSettings,
+    reports: &mut Vec<ProbeReport>,
+    whole: &mut ProbeReport,
+) -> Asked<Vec<(usize, ProbeSubject<'a>)>> {
+    let (config, mut subjects) = (site.config(), Vec::<(usize, ProbeSubject)>::new());
     if config.dialect.filtering().is_none() {
         whole.add(
             Level::Note,
@@ -183,17 +187,17 @@ async fn read_all<'a>(
     {
         let (remote, usage) = (
             Remote::new(site, &place.0, &place.1),
-            Usage::of(policy, config, place),
+            PolicyUsage::of(policy, config, place),
         );
         let title = if place.0.is_empty() {
             place.1.clone()
         } else {
             format!("{}/{}", place.0, place.1)
         };
-        let mut report = Report {
+        let mut report = ProbeReport {
             upstream: site.url(),
             collection: Some(title),
-            ..Report::default()
+            ..ProbeReport::default()
         };
         let is_required = is_given(&place.1) || usage.is_restricted();
         let sample = match description::sample(&remote, is_required, &mut report).await {
@@ -209,7 +213,7 @@ async fn read_all<'a>(
                 .filter(|it| it.0 == place.0)
                 .map(|it| it.1.clone())
                 .collect();
-            let mut subject = Subject {
+            let mut subject = ProbeSubject {
                 remote,
                 usage,
                 sample,
@@ -245,13 +249,13 @@ async fn read_all<'a>(
     by_hand::add(
         config.dialect,
         options.scratch().map(String::as_str),
-        options.writes != Writes::Nowhere,
+        options.writes != WriteScope::Nowhere,
         whole,
     );
     Ok(subjects)
 }
 
-async fn read_one(subject: &mut Subject<'_>, report: &mut Report) -> Asked<()> {
+async fn read_one(subject: &mut ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
     if subject.sample.documents.is_empty() {
         report.add(
             Level::Warning,
@@ -283,8 +287,8 @@ async fn places(
     policy: &Policy,
     all: &[&UpstreamConfig],
     site: &Site,
-    options: &Options,
-    whole: &mut Report,
+    options: &ProbeSettings,
+    whole: &mut ProbeReport,
 ) -> Asked<BTreeSet<Place>> {
     let config = site.config();
     let has_db = config.collections.has_db();
@@ -299,7 +303,7 @@ async fn places(
             .map(|it| (db.clone(), it.clone())),
     );
     let has_wildcard =
-        Usage::of(policy, config, &(db.clone(), "docgate-any".to_owned())).is_restricted();
+        PolicyUsage::of(policy, config, &(db.clone(), "docgate-any".to_owned())).is_restricted();
     if has_wildcard && options.collections.is_empty() && has_db != db.is_empty() {
         let mut listed = Vec::new();
         if matches!(config.dialect.name(), "restheart" | "eve") {
@@ -354,9 +358,9 @@ async fn places(
 
 /// A rule on one name does not cover the other.
 fn second_name<'a>(
-    subject: &Subject<'_>,
-    earlier: impl Iterator<Item = &'a Subject<'a>>,
-    report: &mut Report,
+    subject: &ProbeSubject<'_>,
+    earlier: impl Iterator<Item = &'a ProbeSubject<'a>>,
+    report: &mut ProbeReport,
 ) {
     let Some(first) = subject
         .sample
@@ -366,7 +370,7 @@ fn second_name<'a>(
     else {
         return;
     };
-    let is_same = |other: &&Subject| {
+    let is_same = |other: &&ProbeSubject| {
         let mut documents = other.sample.documents.iter().filter(|it| it.0 == first.0);
         documents.any(|it| {
             subject
@@ -387,7 +391,7 @@ fn second_name<'a>(
     }
 }
 
-fn add_failure(failure: &Failure, report: &mut Report) {
+fn add_failure(failure: &Failure, report: &mut ProbeReport) {
     let text = failure.to_string();
     let (cause, remedy) = text.rsplit_once("; ").unwrap_or((&text, ""));
     report.add(Level::Problem, "request", cause, remedy);

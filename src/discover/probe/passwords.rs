@@ -3,8 +3,8 @@
 
 use serde_json::{Value, json};
 
-use super::report::{Level, Report};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport};
+use super::subject::ProbeSubject;
 use crate::discover::quote::{name, names};
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
@@ -15,7 +15,7 @@ const MAX_NAME: usize = 64;
 const DOCUMENTS: usize = 10;
 
 /// The fields that hold passwords. There are none unless these are the users.
-pub async fn fields(subject: &Subject<'_>, report: &mut Report) -> Asked<Vec<FieldPath>> {
+pub async fn fields(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<Vec<FieldPath>> {
     let mut found = Vec::from_iter((subject.remote.name == "users").then(|| USUAL.to_owned()));
     let documents = Vec::from_iter(subject.sample.documents.iter().take(DOCUMENTS));
     let mut served = Vec::from_iter(
@@ -69,8 +69,12 @@ async fn spell(is_like: impl AsyncFn(String) -> Asked<bool>) -> Asked<Option<Str
     Ok(is_like(format!("{start}$")).await?.then_some(name))
 }
 
-pub async fn check(subject: &Subject<'_>, fields: &[FieldPath], report: &mut Report) -> Asked<()> {
-    let Subject {
+pub async fn check(
+    subject: &ProbeSubject<'_>,
+    fields: &[FieldPath],
+    report: &mut ProbeReport,
+) -> Asked<()> {
+    let ProbeSubject {
         remote,
         sample,
         usage,

@@ -16,7 +16,7 @@ pub enum Level {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Finding {
+pub struct ProbeFinding {
     pub level: Level,
     pub code: &'static str,
     pub message: String,
@@ -27,12 +27,12 @@ pub struct Finding {
 
 /// About one collection, or one upstream as a whole.
 #[derive(Debug, Default)]
-pub struct Report {
+pub struct ProbeReport {
     pub upstream: String,
     pub collection: Option<String>,
     /// The checks that ran and found nothing wrong.
     pub passed: Vec<&'static str>,
-    pub findings: Vec<Finding>,
+    pub findings: Vec<ProbeFinding>,
 }
 
 impl Level {
@@ -46,7 +46,7 @@ impl Level {
     }
 }
 
-impl Report {
+impl ProbeReport {
     pub(super) fn add(
         &mut self,
         level: Level,
@@ -65,7 +65,7 @@ impl Report {
         help: impl Into<String>,
         lines: Vec<String>,
     ) {
-        let finding = Finding {
+        let finding = ProbeFinding {
             level,
             code,
             message: message.into(),
@@ -89,7 +89,7 @@ impl Report {
     }
 
     pub fn to_json(&self) -> Value {
-        let finding = |it: &Finding| {
+        let finding = |it: &ProbeFinding| {
             let level = it.level.name().replace(' ', "-");
             json!({"level": level, "code": it.code, "message": it.message, "help": it.help, "lines": it.lines})
         };

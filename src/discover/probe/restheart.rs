@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::passwords;
-use super::report::{Level, Report};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport};
+use super::subject::ProbeSubject;
 use super::usage::restricts;
 use crate::dialect::encode_segment;
 use crate::discover::quote::{name, names};
@@ -13,7 +13,7 @@ use crate::discover::site::Asked;
 use crate::document::FieldPath;
 use crate::policy::{Actions, Principal, Rule};
 
-pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
+pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
     let remote = &subject.remote;
     if subject.usage.is_restricted() {
         if remote
@@ -52,7 +52,7 @@ pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
     Ok(())
 }
 
-fn roles(subject: &Subject<'_>, report: &mut Report) {
+fn roles(subject: &ProbeSubject<'_>, report: &mut ProbeReport) {
     let Ok(roles) = FieldPath::parse("roles") else {
         return;
     };
@@ -95,7 +95,7 @@ fn roles(subject: &Subject<'_>, report: &mut Report) {
     report.ran("roles");
 }
 
-fn request_properties(subject: &Subject<'_>, properties: &Value, report: &mut Report) {
+fn request_properties(subject: &ProbeSubject<'_>, properties: &Value, report: &mut ProbeReport) {
     let added = properties
         .get("addRequestProperties")
         .and_then(Value::as_object);
@@ -120,7 +120,7 @@ fn request_properties(subject: &Subject<'_>, properties: &Value, report: &mut Re
     }
 }
 
-fn optional_stages(properties: &Value, report: &mut Report) {
+fn optional_stages(properties: &Value, report: &mut ProbeReport) {
     let definitions = ["aggrs", "streams"]
         .into_iter()
         .filter_map(|it| properties.get(it)?.as_array());
@@ -150,7 +150,11 @@ fn optional_stages(properties: &Value, report: &mut Report) {
     }
 }
 
-async fn json_schema(subject: &Subject<'_>, properties: &Value, report: &mut Report) -> Asked<()> {
+async fn json_schema(
+    subject: &ProbeSubject<'_>,
+    properties: &Value,
+    report: &mut ProbeReport,
+) -> Asked<()> {
     const TIES: [&str; 6] = [
         "anyOf",
         "oneOf",
@@ -159,7 +163,7 @@ async fn json_schema(subject: &Subject<'_>, properties: &Value, report: &mut Rep
         "dependentRequired",
         "dependentSchemas",
     ];
-    let Subject { remote, usage, .. } = subject;
+    let ProbeSubject { remote, usage, .. } = subject;
     let Some(id) = properties
         .pointer("/jsonSchema/schemaId")
         .filter(|_| !usage.hidden.is_none())

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use super::report::{Level, Report};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport};
+use super::subject::ProbeSubject;
 use crate::dialect::encode_segment;
 use crate::discover::layout::OPENAPI;
 use crate::discover::quote::{name, setting};
@@ -19,7 +19,7 @@ const USUAL: [&str; 8] = [
 ];
 const MAX_BELOW_ID: usize = 20;
 
-pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
+pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
     let remote = &subject.remote;
     let listed = listed(remote).await?;
     let found = serving_documents(subject).await?;
@@ -78,8 +78,8 @@ async fn listed(remote: &Remote) -> Asked<BTreeSet<String>> {
 }
 
 /// Tries the usual names, and below a document the names of its references and of the other collections.
-async fn serving_documents(subject: &Subject<'_>) -> Asked<BTreeSet<String>> {
-    let Subject { remote, sample, .. } = subject;
+async fn serving_documents(subject: &ProbeSubject<'_>) -> Asked<BTreeSet<String>> {
+    let ProbeSubject { remote, sample, .. } = subject;
     let mut places = vec![("", String::new(), Vec::from_iter(USUAL.map(str::to_owned)))];
     if let Some((id, _)) = sample.documents.first() {
         let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);

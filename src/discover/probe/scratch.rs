@@ -3,12 +3,12 @@
 use http::{HeaderMap, StatusCode, header};
 use serde_json::{Value, json};
 
-use super::report::{Level, Report};
+use super::report::{Level, ProbeReport};
 use crate::dialect::{DataRequest, Endpoint, Existence, Operation, documents_in, percent_decode};
 use crate::discover::quote::name;
 use crate::discover::remote::{Remote, page};
 use crate::discover::sample::{is_object, looks_like};
-use crate::discover::site::{Answer, Asked};
+use crate::discover::site::{Asked, RawAnswer};
 use crate::document::{Document, FieldPath, is_object_id, set_at};
 
 pub const PATCH: Operation = Operation::Update(Existence::Present);
@@ -66,7 +66,7 @@ impl<'a> Scratch<'a> {
     }
 
     /// The new document's id, or the answer that has none.
-    pub async fn create(&mut self, body: Document) -> Asked<Result<Value, Option<Answer>>> {
+    pub async fn create(&mut self, body: Document) -> Asked<Result<Value, Option<RawAnswer>>> {
         let marked = body
             .iter()
             .find(|it| is_marked(it.1))
@@ -98,7 +98,7 @@ impl<'a> Scratch<'a> {
         Ok(id.ok_or(answer))
     }
 
-    fn id_in(&self, answer: &Answer) -> Option<Value> {
+    fn id_in(&self, answer: &RawAnswer) -> Option<Value> {
         let (remote, shape) = (
             self.remote,
             self.remote.dialect.shape(Operation::Insert, None),
@@ -159,7 +159,7 @@ impl<'a> Scratch<'a> {
         Ok(is_gone)
     }
 
-    pub async fn clean_up(mut self, report: &mut Report) {
+    pub async fn clean_up(mut self, report: &mut ProbeReport) {
         for id in self.made.clone() {
             if !self.remove(&id).await.unwrap_or(false) {
                 let id = id.get("$oid").unwrap_or(&id);

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::report::{Level, Report, in_schema};
-use super::subject::Subject;
+use super::report::{Level, ProbeReport, in_schema};
+use super::subject::ProbeSubject;
 use crate::dialect::DataRequest;
 use crate::discover::quote::{names, settings};
 use crate::discover::remote::{Remote, page};
@@ -13,8 +13,8 @@ use crate::document::FieldPath;
 /// One word may be a stop word, which no index holds.
 const WORDS_FOR_EACH_FIELD: usize = 3;
 
-pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
-    let Subject { remote, sample, .. } = subject;
+pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<()> {
+    let ProbeSubject { remote, sample, .. } = subject;
     let declared = subject.config().text_fields(&remote.name);
     let Some((id, _)) = sample.documents.first().filter(|_| !declared.is_empty()) else {
         return Ok(());
@@ -70,7 +70,7 @@ pub async fn check(subject: &Subject<'_>, report: &mut Report) -> Asked<()> {
     Ok(())
 }
 
-pub fn compare(subject: &Subject<'_>, mut indexed: Vec<String>, report: &mut Report) {
+pub fn compare(subject: &ProbeSubject<'_>, mut indexed: Vec<String>, report: &mut ProbeReport) {
     let collection = &subject.remote.name;
     let declared = Vec::from_iter(
         subject
@@ -129,7 +129,7 @@ fn weights(value: &Value) -> Option<Vec<String>> {
 }
 
 /// Words of a field, each with its document's id, whose stems no other field of that document has.
-fn own_words<'a>(subject: &'a Subject<'_>, field: &FieldPath) -> Vec<(&'a Value, String)> {
+fn own_words<'a>(subject: &'a ProbeSubject<'_>, field: &FieldPath) -> Vec<(&'a Value, String)> {
     let sample = &subject.sample;
     let others = sample
         .fields

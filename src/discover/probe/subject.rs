@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use super::usage::Usage;
+use super::usage::PolicyUsage;
 use crate::config::UpstreamConfig;
 use crate::discover::remote::Remote;
 use crate::discover::sample::Sample;
 use crate::document::FieldPath;
 
-pub struct Subject<'a> {
+pub struct ProbeSubject<'a> {
     pub remote: Remote,
-    pub usage: Usage<'a>,
+    pub usage: PolicyUsage<'a>,
     pub sample: Sample,
     /// The known collections of its database.
     pub neighbours: Vec<String>,
@@ -18,7 +18,7 @@ pub struct Subject<'a> {
     pub computed: Vec<FieldPath>,
 }
 
-impl Subject<'_> {
+impl ProbeSubject<'_> {
     pub fn config(&self) -> &UpstreamConfig {
         self.remote.site.config()
     }

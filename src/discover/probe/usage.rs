@@ -9,7 +9,7 @@ use crate::policy::{Actions, Effect, PathPattern, PatternSegment, Policy, Rule, 
 /// A database, which is empty unless the upstream's paths have one, and a collection.
 pub type Place = (String, String);
 
-pub struct Usage<'a> {
+pub struct PolicyUsage<'a> {
     /// The rules that can apply, each with what it is about there.
     pub rules: Vec<(&'a Rule, Actions)>,
     pub filtered: BTreeSet<FieldPath>,
@@ -99,7 +99,7 @@ pub fn public_path(upstream: &UpstreamConfig, (db, name): &Place) -> String {
     format!("{prefix}{}", upstream.collections.path(name, db))
 }
 
-impl<'a> Usage<'a> {
+impl<'a> PolicyUsage<'a> {
     pub fn of(policy: &'a Policy, upstream: &UpstreamConfig, place: &Place) -> Self {
         let (path, name) = (public_path(upstream, place), place.1.as_str());
         let rules = policy

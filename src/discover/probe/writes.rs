@@ -3,9 +3,9 @@
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
-use super::report::{Level, Report, in_api, in_schema};
+use super::report::{Level, ProbeReport, in_api, in_schema};
 use super::scratch::{PATCH, PUT, Scratch, marker, stand_in};
-use super::subject::Subject;
+use super::subject::ProbeSubject;
 use super::{aliases, carry, hidden_values, lookup_fields, search};
 use crate::config::Confirmation;
 use crate::dialect::{Merge, Mounted, Nesting, Operation, Params, UpdateStyle, Versions};
@@ -22,9 +22,9 @@ pub struct WriteOptions {
 }
 
 pub async fn check(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     options: &WriteOptions,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let mut scratch = Scratch::new(&subject.remote);
     let outcome = run(subject, options, &mut scratch, report).await;
@@ -33,10 +33,10 @@ pub async fn check(
 }
 
 async fn run(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     options: &WriteOptions,
     scratch: &mut Scratch<'_>,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let mut created = Err(None);
     for body in bodies(subject, options) {
@@ -98,8 +98,8 @@ async fn run(
 }
 
 /// The bodies to try, best first. One that lacks the protected fields shows their defaults.
-fn bodies(subject: &Subject<'_>, options: &WriteOptions) -> Vec<Document> {
-    let Subject {
+fn bodies(subject: &ProbeSubject<'_>, options: &WriteOptions) -> Vec<Document> {
+    let ProbeSubject {
         sample,
         usage,
         remote,
@@ -152,7 +152,7 @@ fn nested(dotted: Document) -> Document {
 }
 
 /// Where ids are texts of the client's choice, a create may need one.
-fn with_id(subject: &Subject<'_>, mut body: Document) -> Document {
+fn with_id(subject: &ProbeSubject<'_>, mut body: Document) -> Document {
     let id = subject.sample.documents.first().map(|it| &it.0);
     if id.is_some_and(|it| it.is_string() && looks_like(it).is_none()) {
         body.insert(subject.remote.id_field().to_string(), marker().into());
@@ -161,10 +161,10 @@ fn with_id(subject: &Subject<'_>, mut body: Document) -> Document {
 }
 
 async fn defaults(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     id: &Value,
     sent: &Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let remote = &subject.remote;
     let served = remote.read(id).await?.unwrap_or_default();
@@ -232,7 +232,7 @@ async fn if_match(
     scratch: &Scratch<'_>,
     id: &Value,
     body: &Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     for (etag, setting) in [(Some("docgate"), "IF_MATCH"), (None, "ENFORCE_IF_MATCH")] {
         if scratch
@@ -255,11 +255,11 @@ async fn if_match(
 }
 
 async fn merging(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &Scratch<'_>,
     id: &Value,
     body: &Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let remote = &subject.remote;
     if remote.dialect.writes().style != UpdateStyle::Merge {
@@ -350,7 +350,7 @@ async fn merging(
 }
 
 /// Prints the line that lets the gateway rely on what was seen.
-fn confirm(subject: &Subject<'_>, what: Confirmation, report: &mut Report) {
+fn confirm(subject: &ProbeSubject<'_>, what: Confirmation, report: &mut ProbeReport) {
     let collection = &subject.remote.name;
     if !subject.config().is_confirmed(collection, what) {
         let (key, code) = (what.key(), what.code(collection));
@@ -367,7 +367,7 @@ fn confirm(subject: &Subject<'_>, what: Confirmation, report: &mut Report) {
 type Member = (String, Value);
 
 /// A top-level object, and two members that it can have.
-fn pair(subject: &Subject<'_>, body: &Document) -> Option<(String, Member, Member)> {
+fn pair(subject: &ProbeSubject<'_>, body: &Document) -> Option<(String, Member, Member)> {
     let sampled = subject
         .sample
         .documents
@@ -394,11 +394,11 @@ fn pair(subject: &Subject<'_>, body: &Document) -> Option<(String, Member, Membe
 }
 
 async fn replacing(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &Scratch<'_>,
     id: &Value,
     body: &Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let remote = &subject.remote;
     let at = Mounted {
@@ -465,10 +465,10 @@ async fn replacing(
 
 /// Finds a hidden field in the text index, also one that is never served.
 async fn hidden_words(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &mut Scratch<'_>,
     body: &Document,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
     let remote = &subject.remote;
     let declared = subject.config().text_fields(&remote.name);
@@ -506,11 +506,11 @@ async fn hidden_words(
 
 /// Eve names the field that another depends on when that one is sent alone.
 async fn dependencies(
-    subject: &Subject<'_>,
+    subject: &ProbeSubject<'_>,
     scratch: &mut Scratch<'_>,
-    report: &mut Report,
+    report: &mut ProbeReport,
 ) -> Asked<()> {
-    let Subject { sample, usage, .. } = subject;
+    let ProbeSubject { sample, usage, .. } = subject;
     let hidden = Vec::from_iter(
         subject
             .known_fields()
