@@ -11,7 +11,7 @@ use super::markdown;
 use super::terminal::{BAD, DOUBTFUL, HEADING, Palette, count};
 use crate::config::Config;
 use crate::document::text_of;
-use crate::explain::diff::{self, Change, Conclusion, Diff, Finding};
+use crate::explain::diff::{self, AccessChange, Conclusion, Diff, Finding};
 use crate::gateway::Simulator;
 use crate::policy::Policy;
 use crate::source::{Problems, printable};
@@ -53,10 +53,10 @@ pub(super) enum FailOn {
     Gain,
 }
 
-const SECTIONS: [(Change, &str); 3] = [
-    (Change::Gain, "Gains"),
-    (Change::CannotTell, "Cannot tell"),
-    (Change::Loss, "Losses"),
+const SECTIONS: [(AccessChange, &str); 3] = [
+    (AccessChange::Gain, "Gains"),
+    (AccessChange::CannotTell, "Cannot tell"),
+    (AccessChange::Loss, "Losses"),
 ];
 
 /// A comment on a pull request has a limit on its length.
@@ -99,9 +99,9 @@ fn print(out: &mut io::StdoutLock, found: &Diff) -> io::Result<()> {
     let palette = Palette::of(out);
     for (change, heading) in SECTIONS.into_iter().filter(|it| found.count(it.0) > 0) {
         let style = match change {
-            Change::Gain => BAD,
-            Change::CannotTell => DOUBTFUL,
-            Change::Loss => HEADING,
+            AccessChange::Gain => BAD,
+            AccessChange::CannotTell => DOUBTFUL,
+            AccessChange::Loss => HEADING,
         };
         writeln!(out, "{}", palette.paint(style, heading))?;
         let mut last = None;
@@ -173,7 +173,7 @@ fn details(finding: &Finding) -> Vec<String> {
     let Some(evidence) = finding
         .evidence
         .as_ref()
-        .filter(|_| finding.change == Change::Gain)
+        .filter(|_| finding.change == AccessChange::Gain)
     else {
         return lines;
     };

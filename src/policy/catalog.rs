@@ -25,18 +25,18 @@ use crate::source::suggest_or;
 #[derive(Clone)]
 pub struct Catalog {
     files: Arc<Policy>,
-    stored: OrdSet<Stored>,
+    stored: OrdSet<KeyedRecord>,
     /// The valid records that the index is built from. Every other stored record is either in
     /// `unindexed` or in `broken`.
-    indexed: OrdMap<Stored, Arc<CompiledRecord>>,
+    indexed: OrdMap<KeyedRecord, Arc<CompiledRecord>>,
     /// Valid revocations, and valid users with no capability.
-    unindexed: OrdMap<Stored, Arc<CompiledRecord>>,
+    unindexed: OrdMap<KeyedRecord, Arc<CompiledRecord>>,
     broken: OrdMap<RecordKey, Vec<String>>,
     /// The revocation that each stored record puts in force, even if the record is broken.
-    revocations: OrdMap<Stored, Arc<Revocation>>,
+    revocations: OrdMap<KeyedRecord, Arc<Revocation>>,
     /// The valid revocations and role assignments that end, by the earliest end in each record.
     expiring: OrdSet<(i64, RecordKey)>,
-    unique: OrdMap<UniqueName, Stored>,
+    unique: OrdMap<UniqueName, KeyedRecord>,
     roles: Arc<RoleNames>,
     lookup_problems: Arc<BTreeSet<String>>,
     policy: Arc<Policy>,
@@ -44,7 +44,7 @@ pub struct Catalog {
 
 /// A record that stands for its key, so that the maps need no copy of that.
 #[derive(Clone)]
-struct Stored(Arc<Record>);
+struct KeyedRecord(Arc<Record>);
 
 struct CompiledRecord {
     rules: Box<[Arc<Rule>]>,
@@ -95,7 +95,7 @@ impl Catalog {
     /// The same stored records on top of other files.
     pub fn with_files(&self, files: Arc<Policy>) -> Self {
         let edits = (self.stored.iter())
-            .map(|Stored(record)| (record.key.clone(), Some(record.body.clone())));
+            .map(|KeyedRecord(record)| (record.key.clone(), Some(record.body.clone())));
         Self::new(files).with(edits.collect())
     }
 
@@ -111,14 +111,14 @@ impl Catalog {
             next.remove(&key, &mut policy);
             if let Some(body) = body {
                 let file = None;
-                let record = Stored(Arc::new(Record { key, body, file }));
+                let record = KeyedRecord(Arc::new(Record { key, body, file }));
                 to_compile.push(record.clone());
                 next.stored.insert(record);
             }
         }
         to_compile.sort_unstable();
         to_compile.dedup();
-        for Stored(record) in to_compile {
+        for KeyedRecord(record) in to_compile {
             next.add(&record.key, &mut policy);
         }
         if reindex || next.broken != self.broken {
@@ -303,7 +303,7 @@ impl Catalog {
         let (mut definitions, mut names) = compile(key, body.unpack(), &loaded.settings)?;
         for unique_name in &names.unique {
             let other = match self.unique.get(unique_name) {
-                Some(Stored(other)) => other.key.to_string(),
+                Some(KeyedRecord(other)) => other.key.to_string(),
                 None if loaded.names.unique.binary_search(unique_name).is_ok() => {
                     "a policy file".to_owned()
                 }
@@ -386,28 +386,28 @@ impl CompiledRecord {
     }
 }
 
-impl Borrow<RecordKey> for Stored {
+impl Borrow<RecordKey> for KeyedRecord {
     fn borrow(&self) -> &RecordKey {
         &self.0.key
     }
 }
 
-impl Ord for Stored {
+impl Ord for KeyedRecord {
     fn cmp(&self, other: &Self) -> Ordering {
         self.0.key.cmp(&other.0.key)
     }
 }
 
-impl PartialOrd for Stored {
+impl PartialOrd for KeyedRecord {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl PartialEq for Stored {
+impl PartialEq for KeyedRecord {
     fn eq(&self, other: &Self) -> bool {
         self.0.key == other.0.key
     }
 }
 
-impl Eq for Stored {}
+impl Eq for KeyedRecord {}

@@ -6,7 +6,7 @@ use smol_str::SmolStr;
 
 use super::arguments::Parameters::{FirstIsDefault, Named};
 use super::arguments::{Parameters, PredicateCall};
-use super::body::{BodyField, KeyTest, ValueTest};
+use super::body::{BodyField, BodyValueTest, KeyTest};
 use super::expr::{Expr, Words};
 use super::java_regex::JavaRegex;
 use super::lexer::Token;
@@ -140,18 +140,18 @@ static CATALOG: &[Signature] = &[
         Named(&["key", "value"]),
         |call| {
             let (key, value) = (call.one("key", key)?, call.one("value", Operand::json)?);
-            Ok(Expr::Field(ValueTest::Equals, key, vec![value]))
+            Ok(Expr::Field(BodyValueTest::Equals, key, vec![value]))
         },
     ),
     define(
         "bson-request-array-contains",
         Named(&["key", "values"]),
-        |call| array(call, ValueTest::ArrayContains),
+        |call| array(call, BodyValueTest::ArrayContains),
     ),
     define(
         "bson-request-array-is-subset",
         Named(&["key", "values"]),
-        |call| array(call, ValueTest::ArrayIsSubset),
+        |call| array(call, BodyValueTest::ArrayIsSubset),
     ),
 ];
 
@@ -193,7 +193,7 @@ fn equals(call: &mut PredicateCall<'_>) -> Built {
     Ok(Expr::Equals(operands))
 }
 
-fn array(call: &mut PredicateCall<'_>, test: ValueTest) -> Built {
+fn array(call: &mut PredicateCall<'_>, test: BodyValueTest) -> Built {
     let key = call.one("key", key)?;
     Ok(Expr::Field(test, key, call.many("values", Operand::json)?))
 }

@@ -28,7 +28,7 @@ pub(super) enum Expr {
     Exists(Operand),
     Query(query::QueryTest),
     Keys(body::KeyTest, Vec<body::BodyField>),
-    Field(body::ValueTest, body::BodyField, Vec<Operand>),
+    Field(body::BodyValueTest, body::BodyField, Vec<Operand>),
 }
 
 impl Expr {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::body::{BodyField, KeyTest, ValueTest};
+use super::body::{BodyField, BodyValueTest, KeyTest};
 use super::eval::{Evaluation, NoVariables};
 use super::expr::Expr;
 use super::operand::{Attribute, Needs, Operand};
@@ -346,7 +346,7 @@ impl<'a> Reducer<'a> {
             Expr::Contains(whole, parts) => set(whole, parts.first()?),
             Expr::Exists(operand) => Some((self.source(operand)?, any)),
             Expr::Keys(_, keys) => Some((in_body(keys.first()?), any)),
-            Expr::Field(ValueTest::Equals, key, values) => {
+            Expr::Field(BodyValueTest::Equals, key, values) => {
                 Some((in_body(key), value(values.first()?)?))
             }
             Expr::Field(_, key, values) => Some((in_body(key), list(values.first()?)?)),

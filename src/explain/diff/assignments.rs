@@ -3,14 +3,14 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::Comparison;
+use super::PolicyComparison;
 use super::changes::{Side, SubjectKind};
-use super::report::{Aspect, Change, Finding};
+use super::report::{AccessChange, Aspect, Finding};
 use super::search::Findings;
 use crate::clock::format_time;
 use crate::policy::Revocation;
 
-impl Comparison<'_> {
+impl PolicyComparison<'_> {
     pub(super) fn compare_assignments(&self, more: Side, findings: &mut Findings) {
         let (changes, mut of_everybody, mut listed) =
             (self.changes, BTreeSet::new(), HashSet::new());
@@ -46,7 +46,7 @@ impl Comparison<'_> {
                     (Side::Old, true) => format!("now loses the role {role} at {end}"),
                 };
                 findings.add(Finding {
-                    change: Change::toward(more),
+                    change: AccessChange::toward(more),
                     who: who.clone(),
                     action: "hold",
                     resource: role.to_owned(),
@@ -93,7 +93,7 @@ impl Comparison<'_> {
                 Side::Old => format!("can no longer use the tokens of {subjects}"),
             };
             findings.add(Finding {
-                change: Change::toward(more),
+                change: AccessChange::toward(more),
                 action: "use",
                 resource: subjects,
                 aspect: Aspect::Revocation,

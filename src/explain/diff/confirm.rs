@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use smol_str::SmolStr;
 
-use super::Comparison;
+use super::PolicyComparison;
 use super::changes::{Both, Side};
 use super::logic::Model;
 use super::report::{Aspect, Evidence};
@@ -18,7 +18,7 @@ use crate::source::Source;
 
 const STEPS_PER_SAMPLE: usize = 5_000;
 
-impl Comparison<'_> {
+impl PolicyComparison<'_> {
     pub(super) fn confirm(
         &self,
         goal: &SampleGoal,

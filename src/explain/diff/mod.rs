@@ -20,7 +20,7 @@ mod search;
 
 use std::sync::Arc;
 
-pub use report::{Change, Conclusion, Diff, Finding};
+pub use report::{AccessChange, Conclusion, Diff, Finding};
 
 use crate::clock::now_millis;
 use crate::gateway::Simulator;
@@ -34,7 +34,7 @@ use search::Findings;
 pub const DEFAULT_BUDGET: usize = 100_000_000;
 
 /// What every part of one comparison reads.
-struct Comparison<'a> {
+struct PolicyComparison<'a> {
     circuit: &'a Circuit,
     changes: &'a Changes<'a>,
     modellers: &'a Modellers<'a>,
@@ -68,7 +68,7 @@ fn compare(simulator: &Simulator, policy: Both<&Arc<Policy>>, budget: usize) -> 
         now,
     );
     let upstreams = &Vec::from_iter(simulator.upstreams());
-    let comparison = Comparison {
+    let comparison = PolicyComparison {
         circuit,
         changes,
         modellers: &Modellers::new(circuit, changes, upstreams, issuers.multi_tenant()),

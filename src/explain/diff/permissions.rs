@@ -7,11 +7,11 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use smol_str::SmolStr;
 
-use super::Comparison;
+use super::PolicyComparison;
 
 use super::changes::{Both, Side, Subject};
 use super::logic::{Bit, Model};
-use super::model::{Modeller, View, field_classes};
+use super::model::{ModelRequest, Modeller, field_classes};
 use super::paths::{self, PathTree, Segment, SegmentKind};
 use super::report::{Evidence, Finding};
 use super::requests::verb;
@@ -33,7 +33,7 @@ struct Permission<'a> {
     detail: Detail,
 }
 
-impl<'a> Comparison<'a> {
+impl<'a> PolicyComparison<'a> {
     pub(super) fn compare_permissions(&self, more: Side, findings: &mut Findings) {
         self.compare_named(more, findings);
         self.compare_routes(more, findings);
@@ -232,7 +232,7 @@ impl<'a> Comparison<'a> {
                     collection,
                     ..AccessRequest::bare("", "")
                 };
-                let view = View::new(request, &[], true, [].into_iter());
+                let view = ModelRequest::new(request, &[], true, [].into_iter());
                 let modeller = &*self.modellers.of(subject);
                 let decision = Both::of(|side| {
                     modeller

@@ -22,7 +22,7 @@ pub enum Conclusion {
 }
 
 pub struct Finding {
-    pub change: Change,
+    pub change: AccessChange,
     pub who: Who,
     /// Such as `read` or `bulk delete`.
     pub action: &'static str,
@@ -39,7 +39,7 @@ pub struct Finding {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Change {
+pub enum AccessChange {
     Gain,
     CannotTell,
     Loss,
@@ -85,14 +85,17 @@ pub struct Evidence {
 
 impl Diff {
     pub fn conclusion(&self) -> Conclusion {
-        match (self.count(Change::Gain), self.count(Change::CannotTell)) {
+        match (
+            self.count(AccessChange::Gain),
+            self.count(AccessChange::CannotTell),
+        ) {
             (0, 0) => Conclusion::NoGain,
             (0, _) => Conclusion::CannotTell,
             _ => Conclusion::Gain,
         }
     }
 
-    pub fn count(&self, change: Change) -> usize {
+    pub fn count(&self, change: AccessChange) -> usize {
         self.findings
             .iter()
             .filter(|it| it.change == change)
@@ -103,9 +106,9 @@ impl Diff {
         json!({
             "verdict": self.conclusion().name(),
             "complete": self.is_complete,
-            "gains": self.count(Change::Gain),
-            "cannot_tell": self.count(Change::CannotTell),
-            "losses": self.count(Change::Loss),
+            "gains": self.count(AccessChange::Gain),
+            "cannot_tell": self.count(AccessChange::CannotTell),
+            "losses": self.count(AccessChange::Loss),
             "findings": Value::from_iter(self.findings.iter().map(Finding::to_json)),
         })
     }
@@ -132,7 +135,7 @@ impl Finding {
     /// A doubt about all callers, which only its note describes.
     pub(super) fn noted(note: &str) -> Self {
         Self {
-            change: Change::CannotTell,
+            change: AccessChange::CannotTell,
             who: Who {
                 kind: "anyone",
                 id: None,
@@ -154,9 +157,9 @@ impl Finding {
             return note.clone();
         }
         let (can, was) = match self.change {
-            Change::Gain => ("can now", "were"),
-            Change::CannotTell => ("may now be able to", "were"),
-            Change::Loss => ("can no longer", "are now"),
+            AccessChange::Gain => ("can now", "were"),
+            AccessChange::CannotTell => ("may now be able to", "were"),
+            AccessChange::Loss => ("can no longer", "are now"),
         };
         let fields = self.fields.in_words();
         let how = match self.aspect {
@@ -195,7 +198,7 @@ impl Finding {
     }
 }
 
-impl Change {
+impl AccessChange {
     /// The kind of change if the policy `more` allows more than the other.
     pub(super) fn toward(more: Side) -> Self {
         match more {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use foldhash::HashSet;
 use http::{Method, Uri};
 
-use super::Comparison;
+use super::PolicyComparison;
 use super::aspects::Decisions;
 use super::changes::{Both, Side};
 use super::model::{DecisionKey, OTHER_METHOD, Views};
@@ -35,7 +35,7 @@ pub(super) struct RequestCase<'a> {
 /// The decisions that have been compared, with the subject's address and what the request does.
 type Compared = HashSet<(usize, String, u8, u8, [DecisionKey; 2])>;
 
-impl Comparison<'_> {
+impl PolicyComparison<'_> {
     /// The usual requests come first, as their findings make many of the others needless.
     pub(super) fn request_kinds<'p>(&self, paths: &'p [PathClass]) -> Vec<RequestCase<'p>> {
         let mut kinds = Vec::new();

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 use smol_str::SmolStr;
 
 use super::changes::{Both, Side, SubjectKind};
-use super::logic::{Bit, Circuit, Fact, FieldTest, Model, Slot, Solver, TestPart};
+use super::logic::{Bit, Circuit, FieldTest, LogicFact, Model, Slot, Solver, TestPart};
 use super::model::Modeller;
-use super::report::{Aspect, Change, Evidence, Finding, Who};
+use super::report::{AccessChange, Aspect, Evidence, Finding, Who};
 use crate::document::FieldSet;
 use crate::predicate::ValueSource;
 
@@ -98,7 +98,13 @@ impl Findings {
                 let found = find_sample(&mut solver, query, &roles, exactly(&roles), confirm);
                 self.record(query, &roles, found);
             }
-            solver.require(!circuit.all(roles.into_iter().map(|it| circuit.fact(Fact::Role(it)))));
+            solver.require(
+                !circuit.all(
+                    roles
+                        .into_iter()
+                        .map(|it| circuit.fact(LogicFact::Role(it))),
+                ),
+            );
         }
         if query.more == Side::New && solver.model(&[]).is_some() {
             let note = format!(
@@ -125,9 +131,9 @@ impl Findings {
     pub fn into_sorted(self) -> Vec<Finding> {
         let all = Vec::from_iter(self.by_resource.into_values().flatten());
         let findings = all.iter().map(|it| &it.0);
-        let gains = Vec::from_iter(findings.filter(|it| it.change == Change::Gain));
+        let gains = Vec::from_iter(findings.filter(|it| it.change == AccessChange::Gain));
         let is_needless = |(doubt, detail): &(Finding, Detail)| {
-            doubt.change == Change::CannotTell
+            doubt.change == AccessChange::CannotTell
                 && gains.iter().any(|gain| {
                     (gain.who.kind, &gain.who.id) == (doubt.who.kind, &doubt.who.id)
                         && gain.who.roles.iter().all(|it| doubt.who.roles.contains(it))
@@ -151,7 +157,7 @@ impl Findings {
             _ => Vec::from_iter(self.by_resource.get(&query.resource.to_lowercase())),
         };
         (near.into_iter().flatten().map(|it| &it.0)).filter(|it| {
-            it.change == Change::toward(query.more)
+            it.change == AccessChange::toward(query.more)
                 && is_near(it, query.detail, query.action, query.resource)
         })
     }
@@ -163,8 +169,10 @@ impl Findings {
         found: Option<(Evidence, FieldSet)>,
     ) {
         let (change, evidence, fields) = match found {
-            Some((evidence, fields)) => (Change::toward(query.more), Some(evidence), fields),
-            None if query.more == Side::New => (Change::CannotTell, None, query.fields.clone()),
+            Some((evidence, fields)) => (AccessChange::toward(query.more), Some(evidence), fields),
+            None if query.more == Side::New => {
+                (AccessChange::CannotTell, None, query.fields.clone())
+            }
             None => return,
         };
         let (who, action, aspect) = (query.who(roles), query.action, query.aspect);
@@ -174,7 +182,7 @@ impl Findings {
             .or_default();
         let is_same = |(it, _): &&mut (Finding, Detail)| {
             (it.change, &it.who, it.action) == (change, &who, action)
-                && (it.aspect == aspect || change == Change::CannotTell)
+                && (it.aspect == aspect || change == AccessChange::CannotTell)
         };
         let request = query.request.map(str::to_owned);
         match near.iter_mut().find(is_same) {
@@ -254,7 +262,7 @@ impl<'a, 'm> GainQuery<'a, 'm> {
         let roles = who.roles.iter();
         match new.subject.kind {
             _ if *who == self.who(&who.roles) => {
-                circuit.all(roles.map(|it| circuit.fact(Fact::Role(it.into()))))
+                circuit.all(roles.map(|it| circuit.fact(LogicFact::Role(it.into()))))
             }
             SubjectKind::User(_) if who.kind == SubjectKind::Person.who().kind => {
                 circuit.all(roles.flat_map(|it| [old.holds_role(it), new.holds_role(it)]))
@@ -335,7 +343,7 @@ fn find_sample(
         ordered.sort_by_cached_key(|role| {
             let bits = (0..u8::BITS as u8)
                 .rev()
-                .map(|bit| circuit.fact(Fact::Rank(role.clone(), bit)));
+                .map(|bit| circuit.fact(LogicFact::Rank(role.clone(), bit)));
             (
                 Vec::from_iter(bits.map(|bit| model.holds(bit))),
                 role.clone(),
@@ -346,7 +354,8 @@ fn find_sample(
         }
         let needed = model.needed(Bit::TRUE).into_iter();
         fixed.push(
-            !circuit.all(needed.map(|(fact, value)| circuit.fact(Fact::clone(&fact)).is(value))),
+            !circuit
+                .all(needed.map(|(fact, value)| circuit.fact(LogicFact::clone(&fact)).is(value))),
         );
     }
     None
@@ -360,20 +369,20 @@ pub(super) fn preferences(circuit: &Circuit, solver: &Solver) -> Vec<Bit> {
     let mut kept = BTreeMap::<_, Vec<_>>::new();
     for (fact, bit) in solver.facts() {
         match &**fact {
-            Fact::Has(ValueSource::CallerId | ValueSource::Tenant | ValueSource::Claim(_))
-            | Fact::IsText(_)
-            | Fact::Fits { .. }
-            | Fact::Field {
+            LogicFact::Has(ValueSource::CallerId | ValueSource::Tenant | ValueSource::Claim(_))
+            | LogicFact::IsText(_)
+            | LogicFact::Fits { .. }
+            | LogicFact::Field {
                 test: FieldTest::Every(..),
                 ..
             }
-            | Fact::BodyIsReadable => preferred.push(*bit),
-            Fact::Equals { is_loose: true, .. }
-            | Fact::Test {
+            | LogicFact::BodyIsReadable => preferred.push(*bit),
+            LogicFact::Equals { is_loose: true, .. }
+            | LogicFact::Test {
                 part: TestPart::IsAmbiguous,
                 ..
             } => preferred.push(!*bit),
-            Fact::Field { slot, field, test }
+            LogicFact::Field { slot, field, test }
                 if *slot != Slot::Source || matches!(test, FieldTest::Is(_)) =>
             {
                 if matches!(test, FieldTest::Is(_)) {

@@ -28,10 +28,10 @@ pub(super) enum Item<'a> {
     Object,
     Key,
     /// Any but null.
-    Scalar(Scalar<'a>),
+    Scalar(RawScalar<'a>),
 }
 
-pub(super) struct Scalar<'a>(&'a [u8]);
+pub(super) struct RawScalar<'a>(&'a [u8]);
 
 type Visitor<'a> = &'a mut dyn FnMut(&[SmolStr], Item<'_>);
 
@@ -130,7 +130,7 @@ impl KeyScanner {
     }
 
     fn end_token(&mut self, visit: Visitor<'_>) {
-        let token = Scalar(&self.token);
+        let token = RawScalar(&self.token);
         if self.expected == Expected::Key {
             let is_kept = self.keys.len() <= MAX_KEYS;
             if let Some(key) = self.keys.last_mut().filter(|_| is_kept) {
@@ -161,7 +161,7 @@ impl KeyScanner {
     }
 }
 
-impl Scalar<'_> {
+impl RawScalar<'_> {
     pub fn text(&self) -> Cow<'_, str> {
         let raw = String::from_utf8_lossy(self.0);
         match raw.contains('\\') && raw.len() <= MAX_NAME_BYTES {

@@ -23,7 +23,7 @@ pub(super) enum KeyTest {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum ValueTest {
+pub(super) enum BodyValueTest {
     Equals,
     ArrayContains,
     ArrayIsSubset,
@@ -58,7 +58,7 @@ impl KeyTest {
     }
 }
 
-impl ValueTest {
+impl BodyValueTest {
     pub fn run(
         self,
         key: &BodyField,

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 
-use super::{Fact, Operand};
+use super::{LogicFact, LogicOperand};
 
 /// A node, or its negation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -15,16 +15,16 @@ pub struct Bit(usize);
 #[derive(Clone)]
 pub(super) enum Gate {
     False,
-    Fact(Rc<Fact>),
+    Fact(Rc<LogicFact>),
     And(Bit, Bit),
 }
 
 pub struct Circuit {
     nodes: RefCell<Vec<Gate>>,
     ands: RefCell<HashMap<(Bit, Bit), Bit>>,
-    facts: RefCell<HashMap<Rc<Fact>, Bit>>,
+    facts: RefCell<HashMap<Rc<LogicFact>, Bit>>,
     /// What the numbers in a filter's outline stand for.
-    operands: RefCell<Vec<Operand>>,
+    operands: RefCell<Vec<LogicOperand>>,
     numbers: RefCell<HashMap<String, usize>>,
     steps_left: Cell<usize>,
 }
@@ -82,7 +82,7 @@ impl Circuit {
         self.steps_left.get() == 0
     }
 
-    pub fn fact(&self, fact: Fact) -> Bit {
+    pub fn fact(&self, fact: LogicFact) -> Bit {
         self.spend(1);
         if let Some(known) = self.facts.borrow().get(&fact) {
             return *known;
@@ -150,7 +150,7 @@ impl Circuit {
     }
 
     /// Operands with the same key share a number.
-    pub fn number(&self, key: String, operand: Operand) -> usize {
+    pub fn number(&self, key: String, operand: LogicOperand) -> usize {
         *self.numbers.borrow_mut().entry(key).or_insert_with(|| {
             let mut operands = self.operands.borrow_mut();
             operands.push(operand);
@@ -158,7 +158,7 @@ impl Circuit {
         })
     }
 
-    pub fn operand(&self, number: usize) -> Option<Operand> {
+    pub fn operand(&self, number: usize) -> Option<LogicOperand> {
         self.operands.borrow().get(number).cloned()
     }
 

@@ -9,7 +9,7 @@ use crate::document::{FieldType, Variable};
 use crate::predicate::{Hints, ValueSource};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Fact {
+pub enum LogicFact {
     /// The token has this role.
     Role(SmolStr),
     /// One bit of a role's position in the token.
@@ -87,7 +87,7 @@ pub enum FieldTest {
 }
 
 #[derive(Clone)]
-pub enum Operand {
+pub enum LogicOperand {
     Variable {
         variable: Variable,
         cast: Option<FieldType>,

@@ -5,5 +5,5 @@ mod fact;
 mod solver;
 
 pub(super) use circuit::{Bit, Circuit, fold_shared};
-pub(super) use fact::{Comparand, Fact, FieldTest, Operand, Slot, TestPart};
+pub(super) use fact::{Comparand, FieldTest, LogicFact, LogicOperand, Slot, TestPart};
 pub(super) use solver::{Model, Solver};

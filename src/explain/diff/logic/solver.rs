@@ -10,14 +10,14 @@ use serde_json::Value;
 use smol_str::SmolStr;
 
 use super::circuit::Gate;
-use super::{Bit, Circuit, Comparand, Fact, FieldTest, Operand};
+use super::{Bit, Circuit, Comparand, FieldTest, LogicFact, LogicOperand};
 use crate::document::{Template, Variable, compare, has_same_order};
 
 pub struct Solver<'a> {
     circuit: &'a Circuit,
     sat: batsat::Solver<BudgetCallbacks<'a>>,
     literals: HashMap<usize, Lit>,
-    facts: Vec<(Rc<Fact>, Bit)>,
+    facts: Vec<(Rc<LogicFact>, Bit)>,
     formula: Bit,
 }
 
@@ -77,14 +77,14 @@ impl<'a> Solver<'a> {
             )
     }
 
-    pub fn facts(&self) -> &[(Rc<Fact>, Bit)] {
+    pub fn facts(&self) -> &[(Rc<LogicFact>, Bit)] {
         &self.facts
     }
 
     /// The roles that the formula asks about.
     pub fn roles(&self) -> Vec<(SmolStr, Bit)> {
-        let role = |(fact, bit): &(Rc<Fact>, Bit)| match &**fact {
-            Fact::Role(name) => Some((name.clone(), *bit)),
+        let role = |(fact, bit): &(Rc<LogicFact>, Bit)| match &**fact {
+            LogicFact::Role(name) => Some((name.clone(), *bit)),
             _ => None,
         };
         self.facts.iter().filter_map(role).collect()
@@ -173,18 +173,18 @@ impl<'a> Solver<'a> {
         let (mut texts, mut related) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
         for (fact, bit) in &self.facts {
             match &**fact {
-                Fact::Equals {
+                LogicFact::Equals {
                     source,
                     term: Comparand::Text(_),
                     is_loose: false,
                 } => {
                     texts.entry(source).or_default().push(*bit);
                 }
-                Fact::Only { in_query, .. } => related
+                LogicFact::Only { in_query, .. } => related
                     .entry(Err(*in_query))
                     .or_default()
                     .push((fact, *bit)),
-                Fact::Field { slot, field, .. } => related
+                LogicFact::Field { slot, field, .. } => related
                     .entry(Ok((*slot, field)))
                     .or_default()
                     .push((fact, *bit)),
@@ -193,10 +193,10 @@ impl<'a> Solver<'a> {
         }
         let mut axioms = Vec::from_iter(texts.into_values().map(|it| circuit.at_most_one(it)));
         for group in related.values() {
-            let may_follow = |(fact, _): &&(&Rc<Fact>, Bit)| {
+            let may_follow = |(fact, _): &&(&Rc<LogicFact>, Bit)| {
                 !matches!(
                     &***fact,
-                    Fact::Field {
+                    LogicFact::Field {
                         test: FieldTest::Is(_) | FieldTest::Other(_),
                         ..
                     }
@@ -214,12 +214,12 @@ impl<'a> Solver<'a> {
     }
 }
 
-fn implies(circuit: &Circuit, narrow: &Fact, wide: &Fact) -> bool {
+fn implies(circuit: &Circuit, narrow: &LogicFact, wide: &LogicFact) -> bool {
     match (narrow, wide) {
-        (Fact::Only { names: few, .. }, Fact::Only { names: many, .. }) => {
+        (LogicFact::Only { names: few, .. }, LogicFact::Only { names: many, .. }) => {
             few.iter().all(|name| many.contains(name))
         }
-        (Fact::Field { test: narrow, .. }, Fact::Field { test: wide, .. }) => {
+        (LogicFact::Field { test: narrow, .. }, LogicFact::Field { test: wide, .. }) => {
             match (narrow, wide) {
                 (FieldTest::InLookup(narrow), FieldTest::InLookup(wide)) => {
                     is_within(circuit, *narrow, *wide) == Some(true)
@@ -243,13 +243,13 @@ fn implies(circuit: &Circuit, narrow: &Fact, wide: &Fact) -> bool {
 /// Whether every value of one lookup is a value of the other.
 fn is_within(circuit: &Circuit, narrow: usize, wide: usize) -> Option<bool> {
     let parts = |number| match circuit.operand(number)? {
-        Operand::Lookup {
+        LogicOperand::Lookup {
             from,
             select,
             cast,
             condition,
         } => Some(((from, select, cast), condition)),
-        Operand::Variable { .. } => None,
+        LogicOperand::Variable { .. } => None,
     };
     let ((source, narrow), (other_source, wide)) = (parts(narrow)?, parts(wide)?);
     Some(source == other_source && Solver::is_impossible(circuit, circuit.and(narrow, !wide)))
@@ -286,7 +286,7 @@ impl Circuit {
     /// The milliseconds from now, if the outline is `@now`.
     pub fn time_offset(&self, outline: &Value) -> Option<i64> {
         match self.operand(Template::number_in(outline)?)? {
-            Operand::Variable {
+            LogicOperand::Variable {
                 variable: Variable::Now(offset),
                 cast: None,
                 ..
@@ -322,7 +322,7 @@ impl Model<'_> {
     }
 
     /// Enough facts to make the formula and `also` hold, whatever the others are.
-    pub fn needed(&mut self, also: Bit) -> Vec<(Rc<Fact>, bool)> {
+    pub fn needed(&mut self, also: Bit) -> Vec<(Rc<LogicFact>, bool)> {
         let (mut needed, mut seen) = (Vec::new(), HashSet::default());
         let mut pending = vec![also, self.formula];
         while let Some(bit) = pending.pop() {

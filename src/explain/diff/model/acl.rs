@@ -6,9 +6,9 @@ use std::rc::Rc;
 use smol_str::SmolStr;
 
 use super::choice::Choice;
-use super::{Modeller, View};
+use super::{ModelRequest, Modeller};
 use crate::document::Verdict;
-use crate::explain::diff::logic::{Bit, Circuit, Comparand, Fact, TestPart, fold_shared};
+use crate::explain::diff::logic::{Bit, Circuit, Comparand, LogicFact, TestPart, fold_shared};
 use crate::policy::{AclEntry, AclOrder, Principal, Rule};
 use crate::predicate::{Decidable, Hints, Predicate, Residual, ValueSource};
 
@@ -64,7 +64,7 @@ const RANK_BITS: u8 = 5;
 impl<'a> Modeller<'a> {
     pub(super) fn first_in_every_spelling(
         &self,
-        view: &View,
+        view: &ModelRequest,
         rules: &[(usize, &'a Rule)],
     ) -> AclModel<'a> {
         let circuit = self.circuit;
@@ -76,7 +76,7 @@ impl<'a> Modeller<'a> {
             let other = self.first(view, Some(spelling), rules);
             let agrees = circuit.and(other.is_matched, self.is_same_rule(&exact, &other));
             let counts = if *is_cast {
-                circuit.fact(Fact::CastsIds)
+                circuit.fact(LogicFact::CastsIds)
             } else {
                 Bit::TRUE
             };
@@ -99,7 +99,7 @@ impl<'a> Modeller<'a> {
 
     fn first(
         &self,
-        view: &View,
+        view: &ModelRequest,
         spelling: Option<usize>,
         rules: &[(usize, &'a Rule)],
     ) -> AclModel<'a> {
@@ -134,7 +134,7 @@ impl<'a> Modeller<'a> {
 
     fn first_by(
         &self,
-        view: &View,
+        view: &ModelRequest,
         spelling: Option<usize>,
         rules: &[(usize, &'a Rule)],
         predicate_of: fn(&AclEntry) -> &Predicate,
@@ -224,12 +224,12 @@ impl<'a> Modeller<'a> {
         let circuit = self.circuit;
         let ranked = Vec::from_iter(by_role.into_iter().map(|(role, rules)| {
             let (held, mut first) = (
-                circuit.fact(Fact::Role(role.clone())),
+                circuit.fact(LogicFact::Role(role.clone())),
                 self.in_sequence(rules),
             );
             first.stops = circuit.and(held, first.stops);
             let rank = Vec::from_iter(
-                (0..RANK_BITS).map(|bit| circuit.fact(Fact::Rank(role.clone(), bit))),
+                (0..RANK_BITS).map(|bit| circuit.fact(LogicFact::Rank(role.clone(), bit))),
             );
             (held, (first, rank))
         }));
@@ -285,7 +285,12 @@ impl<'a> Modeller<'a> {
         }))
     }
 
-    fn truth(&self, residual: &Residual, place: (&View, Option<usize>), rule: &Rule) -> Truth {
+    fn truth(
+        &self,
+        residual: &Residual,
+        place: (&ModelRequest, Option<usize>),
+        rule: &Rule,
+    ) -> Truth {
         let circuit = self.circuit;
         let decided = |is_decided, holds: Bit, is_ambiguous| Truth {
             yes: circuit.and(is_decided, holds),
@@ -309,7 +314,7 @@ impl<'a> Modeller<'a> {
             ..it
         };
         let of = |part| self.truth(part, place, rule);
-        let is_readable = || circuit.fact(Fact::BodyIsReadable);
+        let is_readable = || circuit.fact(LogicFact::BodyIsReadable);
         match residual {
             Residual::Known(verdict, is_ambiguous) => decided(
                 (*verdict != Verdict::Unknown).into(),
@@ -328,7 +333,7 @@ impl<'a> Modeller<'a> {
                     ValueSource::CallerId
                     | ValueSource::Segment(_)
                     | ValueSource::ClientAddress => Bit::TRUE,
-                    _ => circuit.fact(Fact::IsText(source.clone())),
+                    _ => circuit.fact(LogicFact::IsText(source.clone())),
                 };
                 decided(circuit.and(has, is_text), holds, has)
             }
@@ -344,7 +349,7 @@ impl<'a> Modeller<'a> {
             }
             Residual::HasRole(role) => decided(Bit::TRUE, self.holds_role(role), Bit::FALSE),
             Residual::Only { in_query, names } => {
-                let holds = circuit.fact(Fact::Only {
+                let holds = circuit.fact(LogicFact::Only {
                     in_query: *in_query,
                     names: names.clone(),
                 });
@@ -362,7 +367,7 @@ impl<'a> Modeller<'a> {
                         .map(|it| self.variable_key(it, Some(rule))),
                 );
                 let part = |part, hints: &Hints| {
-                    circuit.fact(Fact::Test {
+                    circuit.fact(LogicFact::Test {
                         key: key.clone(),
                         part,
                         hints: hints.clone(),

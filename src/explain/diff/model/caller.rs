@@ -5,7 +5,7 @@ use smol_str::SmolStr;
 use super::Modeller;
 use crate::document::{Variable, may_be_same_id};
 use crate::explain::diff::changes::{SOMEBODY, SubjectKind, reads_roles, takes_token_roles};
-use crate::explain::diff::logic::{Bit, Comparand, Fact};
+use crate::explain::diff::logic::{Bit, Comparand, LogicFact};
 use crate::explain::diff::paths::Segment;
 use crate::policy::{Effect, PathPattern, PatternSegment, Principal, Rule};
 use crate::predicate::ValueSource;
@@ -36,7 +36,7 @@ impl<'a> Modeller<'a> {
             (ValueSource::Segment(_) | ValueSource::ClientAddress, _) => Bit::TRUE,
             (ValueSource::Tenant, _) if !(has_token && self.has_tenants) => Bit::FALSE,
             (ValueSource::Claim(_), _) if !has_token => Bit::FALSE,
-            _ => self.circuit.fact(Fact::Has(source.clone())),
+            _ => self.circuit.fact(LogicFact::Has(source.clone())),
         }
     }
 
@@ -57,7 +57,7 @@ impl<'a> Modeller<'a> {
         }
         let fact = |is_loose| {
             let (source, term) = (source.clone(), term.clone());
-            self.circuit.fact(Fact::Equals {
+            self.circuit.fact(LogicFact::Equals {
                 source,
                 term,
                 is_loose,
@@ -108,7 +108,7 @@ impl<'a> Modeller<'a> {
         (self.circuit).any(
             self.token_roles(role)
                 .into_iter()
-                .map(|it| self.circuit.fact(Fact::Role(it))),
+                .map(|it| self.circuit.fact(LogicFact::Role(it))),
         )
     }
 

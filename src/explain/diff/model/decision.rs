@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::access::{AccessKey, Granted};
 use super::acl::{AclModel, Candidate};
 use super::grant::GrantModel;
-use super::{AccessModel, Modeller, View, Views};
+use super::{AccessModel, ModelRequest, Modeller, Views};
 use crate::document::FieldSet;
 use crate::explain::diff::logic::{Bit, Circuit};
 use crate::explain::diff::paths::Segment;
@@ -112,7 +112,7 @@ impl<'a> Modeller<'a> {
     /// As `Policy::model_access`, or with `only_denies` what a path that may serve any collection gets.
     pub fn model_access(
         &self,
-        view: &View,
+        view: &ModelRequest,
         rules: &[usize],
         only_denies: bool,
     ) -> DecisionModel<'a> {
@@ -274,7 +274,7 @@ impl<'a> Modeller<'a> {
         outcome: &AclModel,
         applies: Bit,
         (action, is_filtered): (Actions, bool),
-        view: &View,
+        view: &ModelRequest,
     ) -> Granted {
         let resolve = |it: Candidate| self.resolve((it.at, it.rule), action, is_filtered, view);
         let choice = outcome.choice.map(&|it| it.map(resolve));
@@ -286,7 +286,12 @@ impl<'a> Modeller<'a> {
     }
 
     /// Returns whether a route permission allows the request.
-    fn add_paths(&self, decision: &mut DecisionModel<'a>, view: &View, rules: HeldRules) -> Bit {
+    fn add_paths(
+        &self,
+        decision: &mut DecisionModel<'a>,
+        view: &ModelRequest,
+        rules: HeldRules,
+    ) -> Bit {
         let (circuit, request) = (self.circuit, &view.request);
         let (wanted, method) = (
             request.actions | Actions::READ,
@@ -364,7 +369,7 @@ impl<'a> Modeller<'a> {
     }
 
     /// A user named `count` does not own the count endpoint.
-    fn has_own_id(&self, view: &View) -> Bit {
+    fn has_own_id(&self, view: &ModelRequest) -> Bit {
         let request = &view.request;
         let is_keyword = request.id.is_none()
             && request.http.path != request.collection_path
@@ -375,7 +380,12 @@ impl<'a> Modeller<'a> {
         }
     }
 
-    fn capability_covers(&self, pattern: &PathPattern, action: Actions, view: &View) -> Bit {
+    fn capability_covers(
+        &self,
+        pattern: &PathPattern,
+        action: Actions,
+        view: &ModelRequest,
+    ) -> Bit {
         let (request, collection) = (&view.request, view.collection_segments());
         if request.kind == ResourceKind::Management || request.changes_unnamed_documents() {
             let covers = self.covers(pattern, Effect::Allow, (collection, false), Bit::TRUE);
@@ -407,7 +417,7 @@ impl<'a> Modeller<'a> {
     fn add_collections(
         &self,
         decision: &mut DecisionModel<'a>,
-        view: &View,
+        view: &ModelRequest,
         rules: HeldRules,
         is_gate_open: Bit,
     ) {

@@ -5,12 +5,12 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 
 use super::caller::CallerId;
-use super::{Modeller, View};
+use super::{ModelRequest, Modeller};
 use crate::document::{
     FieldSet, FieldType, LookupUse, Template, Types, Variable, VariableUse, date_millis,
     is_typed_value, is_vacuous,
 };
-use crate::explain::diff::logic::{Bit, Fact, FieldTest, Operand, Slot};
+use crate::explain::diff::logic::{Bit, FieldTest, LogicFact, LogicOperand, Slot};
 use crate::policy::{
     Actions, Effect, MAX_LOOKUP_DEPTH, ResourceKind, RowFilter, Rule, Stamp, Tenancy, list_tests,
     possible_lists,
@@ -44,7 +44,7 @@ pub(super) type GrantKey = (usize, u8, bool, Rc<str>);
 #[derive(Clone, Copy)]
 struct TemplateSite<'a> {
     rule: Option<&'a Rule>,
-    view: &'a View<'a>,
+    view: &'a ModelRequest<'a>,
     collection: &'a str,
     /// Of the field that it is written to.
     field: &'a str,
@@ -75,7 +75,7 @@ impl Modeller<'_> {
         (at, rule): (usize, &Rule),
         action: Actions,
         is_filtered: bool,
-        view: &View,
+        view: &ModelRequest,
     ) -> Rc<GrantModel> {
         let request = &view.request;
         let key = (
@@ -214,7 +214,7 @@ impl Modeller<'_> {
         });
         self.circuit.all(tests.iter().map(|(field, test)| {
             let one_passes = self.field(field.as_str(), test, Slot::Source, place);
-            self.circuit.fact(Fact::Field {
+            self.circuit.fact(LogicFact::Field {
                 slot: Slot::Written,
                 field: field.to_string(),
                 test: FieldTest::Every(test.to_string(), one_passes),
@@ -315,7 +315,7 @@ impl Modeller<'_> {
         };
         let operand = circuit.number(
             key,
-            Operand::Variable {
+            LogicOperand::Variable {
                 variable: variable.clone(),
                 cast,
                 value,
@@ -347,7 +347,7 @@ impl Modeller<'_> {
             || types.iter().any(|it| !it.is_empty())
         {
             let wanted = cast.or_else(|| types.iter().find_map(|it| it.own()));
-            needs.push(circuit.fact(Fact::Fits {
+            needs.push(circuit.fact(LogicFact::Fits {
                 operand,
                 usage: format!("{:?} {types:?}", usage.operand),
                 field_type: wanted,
@@ -414,7 +414,7 @@ impl Modeller<'_> {
         let key = format!("{:?}", (&from, &select, cast, condition));
         circuit.number(
             key,
-            Operand::Lookup {
+            LogicOperand::Lookup {
                 from,
                 select,
                 cast,
@@ -441,7 +441,7 @@ impl Modeller<'_> {
                 "$and" => circuit.all(clauses),
                 "$or" => circuit.any(clauses),
                 "$nor" => !circuit.any(clauses),
-                _ if key.starts_with('$') => circuit.fact(Fact::Field {
+                _ if key.starts_with('$') => circuit.fact(LogicFact::Field {
                     slot,
                     field: String::new(),
                     test: FieldTest::Other(json!({key: operand}).to_string()),
@@ -454,7 +454,7 @@ impl Modeller<'_> {
     fn field(&self, field: &str, condition: &Value, slot: Slot, place: TemplateSite) -> Bit {
         let circuit = self.circuit;
         let fact = |test| {
-            circuit.fact(Fact::Field {
+            circuit.fact(LogicFact::Field {
                 slot,
                 field: field.to_owned(),
                 test,
@@ -465,7 +465,7 @@ impl Modeller<'_> {
         let is_in = |list: &Value| match (list.as_array(), Template::number_in(list)) {
             (Some(values), _) => circuit.any(values.iter().map(is)),
             (_, Some(number))
-                if matches!(circuit.operand(number), Some(Operand::Lookup { .. })) =>
+                if matches!(circuit.operand(number), Some(LogicOperand::Lookup { .. })) =>
             {
                 fact(FieldTest::InLookup(number))
             }
@@ -539,7 +539,7 @@ fn is_of_request(variable: &Variable) -> bool {
     matches!(variable, Request(_) | Body(_) | QueryParameter(_) | Filter)
 }
 
-fn view_key(view: &View) -> String {
+fn view_key(view: &ModelRequest) -> String {
     let http = &view.request.http;
     format!("{:?}", (http.method, http.path, view.is_bare))
 }

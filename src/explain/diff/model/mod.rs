@@ -19,7 +19,7 @@ use foldhash::HashMap;
 
 pub(super) use access::{AccessModel, field_classes};
 pub(super) use decision::{DecisionKey, DecisionModel};
-pub(super) use view::{OTHER_METHOD, View, Views};
+pub(super) use view::{ModelRequest, OTHER_METHOD, Views};
 
 use super::changes::{Both, Changes, Side, Subject};
 use super::logic::{Bit, Circuit};

@@ -13,7 +13,7 @@ use crate::predicate::{Predicate, RequestClass, Residual, segments};
 /// The method that stands for all that no rule names.
 pub const OTHER_METHOD: &str = "OTHER";
 
-pub struct View<'a> {
+pub struct ModelRequest<'a> {
     pub request: AccessRequest<'a>,
     /// Of `request.http.path`.
     pub segments: &'a [Segment],
@@ -33,10 +33,10 @@ type ResidualKey = (usize, Option<usize>);
 pub struct Views<'a> {
     /// As it is sent, for the denies on routes.
     pub sent: AccessRequest<'a>,
-    pub own: View<'a>,
+    pub own: ModelRequest<'a>,
     /// For a HEAD.
-    pub as_get: Option<View<'a>>,
-    pub plain_reads: Vec<View<'a>>,
+    pub as_get: Option<ModelRequest<'a>>,
+    pub plain_reads: Vec<ModelRequest<'a>>,
 }
 
 impl<'a> Views<'a> {
@@ -46,7 +46,7 @@ impl<'a> Views<'a> {
         rules: impl Iterator<Item = &'r Rule> + Clone,
     ) -> Self {
         let own = sent.as_granted();
-        let view = |request, is_bare| View::new(request, path, is_bare, rules.clone());
+        let view = |request, is_bare| ModelRequest::new(request, path, is_bare, rules.clone());
         let mut as_get = own;
         as_get.http.method = "GET";
         let shows_documents = own.actions != Actions::READ && own.kind != ResourceKind::Management;
@@ -59,7 +59,7 @@ impl<'a> Views<'a> {
         }
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &View<'a>> {
+    pub fn all(&self) -> impl Iterator<Item = &ModelRequest<'a>> {
         [&self.own]
             .into_iter()
             .chain(&self.as_get)
@@ -67,7 +67,7 @@ impl<'a> Views<'a> {
     }
 }
 
-impl<'a> View<'a> {
+impl<'a> ModelRequest<'a> {
     pub fn new<'r>(
         request: AccessRequest<'a>,
         path: &'a [Segment],

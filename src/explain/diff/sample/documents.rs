@@ -9,7 +9,7 @@ use crate::document::{
     Document, FieldPath, FieldSet, Filter, Reading, Template, Types, Verdict, date_millis,
     is_typed_value, set_at, value_at,
 };
-use crate::explain::diff::logic::{Bit, Fact, FieldTest, Operand, Slot, Solver};
+use crate::explain::diff::logic::{Bit, FieldTest, LogicFact, LogicOperand, Slot, Solver};
 use crate::explain::diff::search::preferences;
 use crate::policy::{Actions, failing_value};
 
@@ -155,7 +155,7 @@ impl<'a> Sampler<'a> {
         }
         let mut value = None;
         for number in &within {
-            let Operand::Lookup {
+            let LogicOperand::Lookup {
                 from,
                 select,
                 condition,
@@ -167,7 +167,7 @@ impl<'a> Sampler<'a> {
             let others = without
                 .iter()
                 .filter_map(|it| match self.circuit.operand(*it)? {
-                    Operand::Lookup {
+                    LogicOperand::Lookup {
                         from: own,
                         condition,
                         ..
@@ -218,7 +218,7 @@ impl<'a> Sampler<'a> {
 fn tests_on(needed: &Needed, wanted: Slot) -> BTreeMap<FieldPath, Tests<'_>> {
     let mut by_field = BTreeMap::<_, Tests>::new();
     for (fact, holds) in needed {
-        if let Fact::Field { slot, field, test } = &**fact
+        if let LogicFact::Field { slot, field, test } = &**fact
             && let Some(field) = FieldPath::parse(field).ok().filter(|_| *slot == wanted)
         {
             by_field.entry(field).or_default().push((test, *holds));

@@ -13,7 +13,7 @@ pub(super) use values::Sampler;
 
 use super::aspects::{Decisions, Widening};
 use super::changes::Subject;
-use super::logic::{Bit, Fact, Model};
+use super::logic::{Bit, LogicFact, Model};
 use super::model::field_classes;
 use super::paths::{self, Segment};
 use super::report::Aspect;
@@ -34,7 +34,7 @@ pub(super) struct SampleGoal<'a> {
     pub decisions: &'a Decisions<'a>,
 }
 
-pub(super) struct Sample {
+pub(super) struct DescribedSample {
     /// As `docgate explain` and `POST /explain` read it.
     pub described: Value,
     /// The fields that an update gives other values because a filter tests them.
@@ -42,7 +42,12 @@ pub(super) struct Sample {
 }
 
 impl SampleGoal<'_> {
-    pub fn sample(&self, model: &mut Model, roles: &[SmolStr], issuers: &Issuers) -> Sample {
+    pub fn sample(
+        &self,
+        model: &mut Model,
+        roles: &[SmolStr],
+        issuers: &Issuers,
+    ) -> DescribedSample {
         let RequestReading {
             request,
             upstream,
@@ -176,7 +181,7 @@ impl SampleGoal<'_> {
         let is_needless = |(key, value): &(&str, Value)| {
             value.is_null() || (*key != "body" && *key != "claims" && *value == json!({}))
         };
-        Sample {
+        DescribedSample {
             described: members.into_iter().filter(|it| !is_needless(it)).collect(),
             changed: FieldSet::only(changed),
         }
@@ -235,7 +240,9 @@ impl SampleGoal<'_> {
 /// A name that the whitelists which must hold have, and that one which must not lacks.
 fn listed_field(needed: &Needed, wanted_in_query: bool) -> Option<FieldPath> {
     let lists = Vec::from_iter(needed.iter().filter_map(|(fact, holds)| match &**fact {
-        Fact::Only { in_query, names } if *in_query == wanted_in_query => Some((names, *holds)),
+        LogicFact::Only { in_query, names } if *in_query == wanted_in_query => {
+            Some((names, *holds))
+        }
         _ => None,
     }));
     let is_needed = lists.iter().any(|it| !it.1 || !wanted_in_query);

@@ -10,12 +10,12 @@ use crate::auth::{Issuers, set_claim};
 use crate::config::UpstreamConfig;
 use crate::document::{Document, FieldPath, FieldType, Variable, set_at, text_of};
 use crate::explain::diff::changes::{Subject, SubjectKind};
-use crate::explain::diff::logic::{Circuit, Comparand, Fact, Operand, TestPart};
+use crate::explain::diff::logic::{Circuit, Comparand, LogicFact, LogicOperand, TestPart};
 use crate::policy::name_in;
 use crate::predicate::{Example, ValueSource};
 
 /// Facts, each with whether it must hold.
-pub(super) type Needed = [(Rc<Fact>, bool)];
+pub(super) type Needed = [(Rc<LogicFact>, bool)];
 
 pub(super) const EXAMPLE: &str = "example";
 
@@ -77,12 +77,12 @@ impl<'a> Sampler<'a> {
         self.values.get(source).cloned()
     }
 
-    fn set_exact(&mut self, fact: &Fact, holds: bool) {
+    fn set_exact(&mut self, fact: &LogicFact, holds: bool) {
         match (fact, holds) {
-            (Fact::Has(source), false) => drop(self.missing.insert(source.clone())),
-            (Fact::IsText(source), false) => self.set(source, json!([EXAMPLE])),
+            (LogicFact::Has(source), false) => drop(self.missing.insert(source.clone())),
+            (LogicFact::IsText(source), false) => self.set(source, json!([EXAMPLE])),
             (
-                Fact::Equals {
+                LogicFact::Equals {
                     source,
                     term: Comparand::Text(text),
                     is_loose,
@@ -100,8 +100,8 @@ impl<'a> Sampler<'a> {
         }
     }
 
-    fn set_typed(&mut self, fact: &Fact, holds: bool) {
-        let Fact::Fits {
+    fn set_typed(&mut self, fact: &LogicFact, holds: bool) {
+        let LogicFact::Fits {
             operand,
             field_type,
             ..
@@ -109,7 +109,7 @@ impl<'a> Sampler<'a> {
         else {
             return;
         };
-        let Some(Operand::Variable { variable, .. }) = &self.circuit.operand(*operand) else {
+        let Some(LogicOperand::Variable { variable, .. }) = &self.circuit.operand(*operand) else {
             return;
         };
         match (source_of(variable), holds, field_type) {
@@ -127,9 +127,9 @@ impl<'a> Sampler<'a> {
         }
     }
 
-    fn set_dependent(&mut self, fact: &Fact, holds: bool) {
+    fn set_dependent(&mut self, fact: &LogicFact, holds: bool) {
         match fact {
-            Fact::Equals {
+            LogicFact::Equals {
                 source,
                 term: Comparand::CallerId,
                 is_loose,
@@ -138,7 +138,7 @@ impl<'a> Sampler<'a> {
                 let other = id.as_str().filter(|_| *is_loose).map(str::to_uppercase);
                 self.set(source, other.map_or(id, Value::from));
             }
-            Fact::Test {
+            LogicFact::Test {
                 part: TestPart::Holds,
                 hints,
                 ..
@@ -157,10 +157,10 @@ impl<'a> Sampler<'a> {
         }
     }
 
-    fn set_present(&mut self, fact: &Fact, holds: bool) {
+    fn set_present(&mut self, fact: &LogicFact, holds: bool) {
         match fact {
-            Fact::Has(source) if holds => drop(self.value(source)),
-            Fact::Test {
+            LogicFact::Has(source) if holds => drop(self.value(source)),
+            LogicFact::Test {
                 part: TestPart::IsDecided,
                 hints,
                 ..
@@ -202,7 +202,7 @@ impl<'a> Sampler<'a> {
 
     /// Of the operand with this number. A lookup is the values that have been put into it.
     pub(super) fn operand(&mut self, number: usize) -> Value {
-        let Some(Operand::Variable {
+        let Some(LogicOperand::Variable {
             variable,
             cast,
             value,

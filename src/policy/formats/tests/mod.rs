@@ -93,14 +93,14 @@ fn describe(rule: &Rule) -> String {
     let resolve = |filter: &Option<Box<RowFilter>>| {
         filter
             .as_ref()
-            .map(|filter| filter.whole.resolve(&Names).unwrap())
+            .map(|filter| filter.whole.resolve(&VariableNames).unwrap())
     };
     words.extend(pair("where", resolve(read_filter), resolve(write_filter)));
     words.extend(pair("fields", fields(readable), fields(writable)));
     words.extend(
         stamps
             .iter()
-            .map(|it| format!("{}:={}", it.path, it.value.resolve(&Names).unwrap())),
+            .map(|it| format!("{}:={}", it.path, it.value.resolve(&VariableNames).unwrap())),
     );
     words.extend(tenant.iter().map(|tenant| format!("tenant={tenant}")));
     words.join(" ")
@@ -157,9 +157,9 @@ fn pattern(pattern: &PathPattern) -> String {
 }
 
 /// Gives each variable a value that shows which it is.
-struct Names;
+struct VariableNames;
 
-impl Variables for Names {
+impl Variables for VariableNames {
     fn get(&self, variable: &Variable) -> Option<Cow<'_, Value>> {
         let name = match variable {
             Variable::UserId => "ME".to_owned(),
