@@ -14,7 +14,7 @@ use crate::refusal::Refusal;
 
 /// A comparison with a value that the backend has to cast.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Comparison {
+struct CastComparison {
     field: FieldPath,
     kind: &'static str,
     /// Whether missing the value lets a document in.
@@ -40,7 +40,7 @@ impl Collection {
         collect(filter, None, false, lost, &mut comparisons);
         comparisons.sort_unstable();
         comparisons.dedup();
-        for Comparison {
+        for CastComparison {
             field,
             kind,
             is_negated,
@@ -133,12 +133,12 @@ fn collect(
     field: Option<&FieldPath>,
     is_negated: bool,
     lost: LostTypes,
-    found: &mut Vec<Comparison>,
+    found: &mut Vec<CastComparison>,
 ) {
     for value in items(filter) {
         let Some(members) = value.as_object().filter(|_| !is_typed_value(value)) else {
             let compared = field.zip(kind_of(value, lost));
-            found.extend(compared.map(|(field, kind)| Comparison {
+            found.extend(compared.map(|(field, kind)| CastComparison {
                 field: field.clone(),
                 kind,
                 is_negated,

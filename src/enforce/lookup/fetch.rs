@@ -33,10 +33,10 @@ pub async fn fetch(
     while let Some(filter) = filters.pop() {
         match reader.read_all(&filter).await {
             Ok(()) => {}
-            Err(ReadError::UrlTooLong) => {
+            Err(PageError::UrlTooLong) => {
                 filters.extend(halves(filter).ok_or(LookupError::TooLarge)?)
             }
-            Err(ReadError::Lookup(error)) => return Err(error),
+            Err(PageError::Lookup(error)) => return Err(error),
         }
     }
     Ok(reader.collector.finish())
@@ -51,18 +51,18 @@ struct PageReader<'a> {
     requests: usize,
 }
 
-enum ReadError {
+enum PageError {
     UrlTooLong,
     Lookup(LookupError),
 }
 
 impl PageReader<'_> {
-    async fn read_all(&mut self, filter: &Value) -> Result<(), ReadError> {
+    async fn read_all(&mut self, filter: &Value) -> Result<(), PageError> {
         let filter = self.collection.pushed_down(filter).await??;
         let mut request = self.query.request(self.collection.dialect, filter);
         let mut outcome = self.read_pages(request.clone()).await;
         // The backend may allow no page this large, or a hook may need fields that were left out.
-        if let Err(ReadError::Lookup(LookupError::Rejected(_))) = outcome {
+        if let Err(PageError::Lookup(LookupError::Rejected(_))) = outcome {
             (request.limit, request.projection) = (None, None);
             outcome = self.read_pages(request.clone()).await;
         }
@@ -73,7 +73,7 @@ impl PageReader<'_> {
         Ok(())
     }
 
-    async fn read_pages(&mut self, mut request: DataRequest) -> Result<Pass, ReadError> {
+    async fn read_pages(&mut self, mut request: DataRequest) -> Result<Pass, PageError> {
         let (dialect, mut pass) = (self.collection.dialect, Pass::Whole);
         let (mut ids, mut earlier_total) = (HashSet::new(), None);
         let (filter, has_pages) = (
@@ -139,7 +139,7 @@ impl PageReader<'_> {
         Ok(pass)
     }
 
-    async fn page(&mut self, request: DataRequest) -> Result<Page, ReadError> {
+    async fn page(&mut self, request: DataRequest) -> Result<Page, PageError> {
         self.requests += 1;
         if self.requests > MAX_REQUESTS {
             return Err(LookupError::TooLarge.into());
@@ -148,9 +148,9 @@ impl PageReader<'_> {
         page.map_err(|it| self.unanswered(it))
     }
 
-    fn unanswered(&self, why: Unanswered) -> ReadError {
+    fn unanswered(&self, why: Unanswered) -> PageError {
         let fault = self.collection.fault(why);
-        ReadError::Lookup(match why {
+        PageError::Lookup(match why {
             Unanswered::Rejected(StatusCode::BAD_REQUEST | StatusCode::INTERNAL_SERVER_ERROR) => {
                 LookupError::Rejected(fault)
             }
@@ -182,7 +182,7 @@ fn halves(filter: Value) -> Option<[Value; 2]> {
     Some([first, second].map(|clauses| json!({"$and": clauses})))
 }
 
-impl From<Refusal> for ReadError {
+impl From<Refusal> for PageError {
     fn from(refusal: Refusal) -> Self {
         match refusal.cause {
             Cause::UrlTooLong => Self::UrlTooLong,
@@ -191,7 +191,7 @@ impl From<Refusal> for ReadError {
     }
 }
 
-impl From<LookupError> for ReadError {
+impl From<LookupError> for PageError {
     fn from(error: LookupError) -> Self {
         Self::Lookup(error)
     }

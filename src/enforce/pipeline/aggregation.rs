@@ -4,7 +4,7 @@
 use http::{Response, StatusCode};
 
 use super::PipelineRequest;
-use super::definitions::Definitions;
+use super::definitions::PipelineDefinitions;
 use crate::dialect::Pipelines;
 use crate::document::FieldSet;
 use crate::enforce::body::stream;
@@ -18,7 +18,7 @@ use crate::refusal::{Cause, Refusal};
 pub(super) async fn admit(
     request: PipelineRequest<'_>,
     read: Access,
-    definitions: Definitions,
+    definitions: PipelineDefinitions,
 ) -> Result<Permit, Refusal> {
     let (pipelines, fields) = (request.pipelines, read.fields_always());
     if fields != read.fields_ever() {
@@ -39,7 +39,7 @@ pub(super) async fn admit(
         FieldSet::all(),
     );
     let response = ResponseFilter::new(&request.request, Some(pipelines.results()), all, None);
-    let verification = Verification {
+    let verification = DefinitionCheck {
         definitions,
         pipelines,
     };
@@ -49,12 +49,12 @@ pub(super) async fn admit(
         .filtered(response))
 }
 
-struct Verification {
-    definitions: Definitions,
+struct DefinitionCheck {
+    definitions: PipelineDefinitions,
     pipelines: &'static dyn Pipelines,
 }
 
-impl ResponseStep for Verification {
+impl ResponseStep for DefinitionCheck {
     fn needs_whole_json(&self) -> bool {
         true
     }

@@ -7,14 +7,14 @@ use crate::document::Document;
 use crate::enforce::collection::Collection;
 use crate::refusal::{Cause, Refusal};
 
-pub(super) struct Definitions {
+pub(super) struct PipelineDefinitions {
     pub collection: Arc<Collection>,
     pub served: Document,
     pipelines: &'static dyn Pipelines,
     pipeline: StoredPipeline,
 }
 
-impl Definitions {
+impl PipelineDefinitions {
     pub(super) async fn read(
         collection: Arc<Collection>,
         pipelines: &'static dyn Pipelines,

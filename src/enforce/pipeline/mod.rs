@@ -11,7 +11,7 @@ mod view;
 pub use interest::Interest;
 pub use view::StreamView;
 
-use self::definitions::Definitions;
+use self::definitions::PipelineDefinitions;
 use super::collection::{Backend, Collection};
 use super::permit::Permit;
 use super::request::RoutedRequest;
@@ -56,7 +56,7 @@ pub(super) async fn admit(
         backend
             .cannot_tell("whether the pipeline's definition keeps to the caller's filter and mask")
     })?;
-    let definitions = Definitions::read(collection, pipelines, pipeline).await?;
+    let definitions = PipelineDefinitions::read(collection, pipelines, pipeline).await?;
     match pipeline.is_stream {
         true => stream::admit(request, read, definitions).await,
         false => aggregation::admit(request, read, definitions).await,

@@ -6,7 +6,7 @@ use http::{HeaderMap, Response, StatusCode};
 use tokio_tungstenite::tungstenite::handshake::{client::generate_key, derive_accept_key};
 
 use super::PipelineRequest;
-use super::definitions::Definitions;
+use super::definitions::PipelineDefinitions;
 use super::selection::Selection;
 use super::view::StreamView;
 use crate::enforce::collection::errors;
@@ -22,7 +22,7 @@ const VERSION: HeaderValue = HeaderValue::from_static("13");
 pub(super) async fn admit(
     mut request: PipelineRequest<'_>,
     read: Access,
-    definitions: Definitions,
+    definitions: PipelineDefinitions,
 ) -> Result<Permit, Refusal> {
     let pipelines = request.pipelines;
     let (params, selection) = pipelines.stream(request.call(Some(&definitions.served)))?;
@@ -83,7 +83,7 @@ fn acceptance(sent: &HeaderMap) -> Result<(StatusCode, HeaderMap), Refusal> {
 
 /// Makes the client's answer of the upstream's 101, and puts the view into its extensions.
 struct Opening {
-    definitions: Definitions,
+    definitions: PipelineDefinitions,
     view: StreamView,
     status: StatusCode,
     answer: HeaderMap,

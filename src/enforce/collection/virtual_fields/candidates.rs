@@ -51,7 +51,7 @@ pub fn find<'a>(
                     && (is_write || fields.id_copy.is_some_and(|key| document.contains_key(key))),
                 candidates: &mut candidates,
             };
-            let position = Position {
+            let position = Visibility {
                 always,
                 ever,
                 readable,
@@ -76,7 +76,7 @@ struct CandidateSearch<'s, 'a> {
 
 /// What the caller may read of a field in all documents, in any, and in this one.
 #[derive(Clone, Copy)]
-struct Position<'s, 'a> {
+struct Visibility<'s, 'a> {
     always: &'s FieldSet,
     ever: &'s FieldSet,
     readable: &'a FieldSet,
@@ -87,7 +87,12 @@ struct Position<'s, 'a> {
 }
 
 impl<'a> CandidateSearch<'_, 'a> {
-    fn members(&mut self, parent: Option<&FieldPath>, object: &'a Document, at: Position<'_, 'a>) {
+    fn members(
+        &mut self,
+        parent: Option<&FieldPath>,
+        object: &'a Document,
+        at: Visibility<'_, 'a>,
+    ) {
         // A rule that lists the fields to show has named a computed one on purpose.
         let may_be_computed = (self.shows_virtuals || !at.always.is_all())
             && at.ever.has_unlisted()
@@ -102,7 +107,7 @@ impl<'a> CandidateSearch<'_, 'a> {
             let path = FieldPath::member(parent, key);
             let Ok(path) = path else { continue };
             let place = at.place.and_then(|it| it.join(key).ok());
-            let at = Position {
+            let at = Visibility {
                 always: at.always.child(key),
                 ever: at.ever.child(key),
                 readable: at.readable.child(key),
@@ -121,14 +126,14 @@ impl<'a> CandidateSearch<'_, 'a> {
         }
     }
 
-    fn value(&mut self, path: &FieldPath, value: &'a Value, at: Position<'_, 'a>) {
+    fn value(&mut self, path: &FieldPath, value: &'a Value, at: Visibility<'_, 'a>) {
         for (index, item) in value.as_array().into_iter().flatten().enumerate() {
             let is_inner = item.is_array() || at.place.is_some();
             let place = (is_inner && has_objects(item))
                 .then(|| at.place.unwrap_or(path).join(&index.to_string()).ok())
                 .flatten();
             let place = place.as_ref();
-            self.value(path, item, Position { place, ..at });
+            self.value(path, item, Visibility { place, ..at });
         }
         let Some(object) = subdocument(value) else {
             return;
@@ -164,7 +169,7 @@ impl<'a> CandidateSearch<'_, 'a> {
         path: &FieldPath,
         suspected: VirtualKind,
         object: Option<&'a Document>,
-        at: Position<'_, 'a>,
+        at: Visibility<'_, 'a>,
     ) {
         let sample = || SampleDocument {
             id: self.id.clone(),
