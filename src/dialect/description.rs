@@ -127,7 +127,7 @@ impl Description {
         let named = Vec::from_iter(
             filter
                 .chain(self.parameters.iter().map(|it| (it.0, it.1.as_str())))
-                .map(|it| (it.0, kept(it.1))),
+                .map(|it| (it.0, leaked(it.1))),
         );
         let others = base
             .parameters
@@ -138,7 +138,7 @@ impl Description {
             .filter
             .as_ref()
             .filter(|it| it.is_header)
-            .map(|it| kept(&it.name));
+            .map(|it| leaked(&it.name));
         if let Some(id) = self.id.clone().filter(|id| *id != base.fields.id) {
             (profile.fields.id, profile.fields.renamed_id) = (id, None);
         }
@@ -245,11 +245,11 @@ fn object(mut paths: Vec<(&str, Shape)>) -> Shape {
                 }
             }
         };
-        members.push((kept(key), shape));
+        members.push((leaked(key), shape));
     }
     Shape::Object(members.leak(), &Shape::Drop)
 }
 
-pub(super) fn kept(text: &str) -> &'static str {
+pub(super) fn leaked(text: &str) -> &'static str {
     text.to_owned().leak()
 }

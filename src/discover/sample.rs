@@ -182,7 +182,11 @@ pub fn folded(name: &str) -> String {
 }
 
 /// The first of these collections that has a document with this id.
-pub async fn home_of(remote: &Remote, id: &Value, collections: &[String]) -> Asked<Option<String>> {
+pub async fn collection_holding(
+    remote: &Remote,
+    id: &Value,
+    collections: &[String],
+) -> Asked<Option<String>> {
     for name in collections {
         if remote.beside(name).read(id).await?.is_some() {
             return Ok(Some(name.clone()));

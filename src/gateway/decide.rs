@@ -21,7 +21,7 @@ pub(super) async fn decide(
     });
     let (mut candidates, mut settled, mut failure) = (None, Settled::default(), None);
     loop {
-        let request = &route.question(
+        let request = &route.access_request(
             call,
             resolver.request,
             resolver.client.address,

@@ -293,7 +293,7 @@ impl<U: Upstreams> Reader<'_, U> {
         let (call, unsettled) = (self.call(&route), LookupSets::default());
         let read = match (snapshot.policy).decide(
             caller,
-            &route.question(&call, request, client.address, &unsettled),
+            &route.access_request(&call, request, client.address, &unsettled),
         ) {
             Ok(decision) => decision.read,
             Err(Denial::NeedsLookups(decision)) => decision.read,

@@ -37,17 +37,17 @@ impl<'a> RateKey<'a> {
                 id: Some(id),
                 ..
             }) => Self::User { issuer, id },
-            _ => Self::Address(subscriber(address)),
+            _ => Self::Address(rate_address(address)),
         }
     }
 
     pub(super) fn preflights_from(address: IpAddr) -> Self {
-        Self::Preflights(subscriber(address))
+        Self::Preflights(rate_address(address))
     }
 }
 
 /// An IPv6 client can choose any address in its /64.
-fn subscriber(address: IpAddr) -> IpAddr {
+fn rate_address(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V4(_) => address,
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),

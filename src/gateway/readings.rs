@@ -54,7 +54,7 @@ impl Simulator {
             visit(
                 at,
                 RequestReading {
-                    request: &route.question(&call, &request, address, &lookups),
+                    request: &route.access_request(&call, &request, address, &lookups),
                     upstream: &route.upstream.config,
                     operation: route.endpoint.operation,
                 },

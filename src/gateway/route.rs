@@ -184,7 +184,7 @@ impl<'a> Route<'a> {
         }
     }
 
-    pub(super) fn question<'q>(
+    pub(super) fn access_request<'q>(
         &'q self,
         call: &'q RoutedRequest<'_>,
         request: &RawRequest,

@@ -34,7 +34,7 @@ pub(super) enum Joining {
 
 pub(super) struct OpeningFeed {
     target: String,
-    _turn: OwnedMutexGuard<()>,
+    _opening: OwnedMutexGuard<()>,
 }
 
 struct Feed {
@@ -84,22 +84,22 @@ impl Feeds {
     /// RESTHeart can end a stream for all its sockets when one comes or goes during an event, so no
     /// more are opened than are needed.
     pub(super) async fn join(&self, target: String) -> Joining {
-        let turn = {
+        let opening_lock = {
             let mut opening = lock(&self.opening);
             opening.retain(|_, it| it.strong_count() > 0);
             let known = opening.entry(target.clone()).or_default();
-            let turn = known.upgrade().unwrap_or_default();
-            *known = Arc::downgrade(&turn);
-            turn
+            let opening_lock = known.upgrade().unwrap_or_default();
+            *known = Arc::downgrade(&opening_lock);
+            opening_lock
         };
-        let _turn = turn.lock_owned().await;
+        let _opening = opening_lock.lock_owned().await;
         let feeds = lock(&self.running);
         let running = feeds
             .get(&target)
             .filter(|it| lock(&it.last_heard).elapsed() < LONGEST_SILENCE);
         match running.and_then(|it| Inbox::join(it.joining.upgrade()?)) {
             Some(inbox) => Joining::Joined(inbox),
-            None => Joining::First(OpeningFeed { target, _turn }),
+            None => Joining::First(OpeningFeed { target, _opening }),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::dates::DateFormat;
 use crate::dialect::behaviour::{History, Profile};
-use crate::dialect::description::{Description, DescriptionError, FilterSyntax, kept};
+use crate::dialect::description::{Description, DescriptionError, FilterSyntax, leaked};
 use crate::dialect::envelope::DOCUMENTS;
 use crate::document::Shape;
 
@@ -82,8 +82,8 @@ impl Settings {
         })?;
         Ok(Some(Self::new(
             description.applied_to(usual),
-            kept(items),
-            kept(meta),
+            leaked(items),
+            leaked(meta),
             dates,
         )))
     }

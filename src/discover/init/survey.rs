@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::discover::remote::{Remote, SAMPLE_SIZE, page};
-use crate::discover::sample::{Sample, folded, home_of, is_object};
+use crate::discover::sample::{Sample, collection_holding, folded, is_object};
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
 
@@ -97,7 +97,7 @@ impl Survey {
             }
             if let Some(id) = id {
                 references.extend(
-                    home_of(remote, &id, collections)
+                    collection_holding(remote, &id, collections)
                         .await?
                         .map(|it| (field.clone(), it)),
                 );

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use super::report::{Level, ProbeReport};
-use super::scratch::{Scratch, marker, stand_in};
+use super::scratch::{Scratch, made_up_like, marker};
 use super::subject::ProbeSubject;
 use crate::discover::quote::name;
 use crate::discover::sample::is_object;
@@ -48,7 +48,7 @@ pub async fn check(
             None => Some(marker().into()),
             Some(Value::Number(_)) => Some(fastrand::u32(1_000_000..2_000_000).into()),
             Some(Value::Bool(_)) => Some(true.into()),
-            Some(like) => stand_in(like).filter(|it| !is_object(it)),
+            Some(like) => made_up_like(like).filter(|it| !is_object(it)),
         };
         values.extend(value.filter(|new| {
             values

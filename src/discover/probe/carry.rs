@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::report::{Level, ProbeReport, in_schema};
-use super::scratch::{PUT, Scratch, marker, stand_in, with};
+use super::scratch::{PUT, Scratch, made_up_like, marker, with};
 use super::subject::ProbeSubject;
 use crate::discover::quote::{names, settings};
 use crate::discover::sample::looks_like;
@@ -39,7 +39,7 @@ pub async fn check(
                 (format!("$2b$10${:.<53}", marker()).into(), "string")
             }
             (_, Some(kind)) if sample.hidden_type(remote, field).await? == Some((kind, true)) => {
-                (stand_in(like).unwrap_or_else(|| DATE.into()), kind)
+                (made_up_like(like).unwrap_or_else(|| DATE.into()), kind)
             }
             _ => continue,
         };

@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::report::{Level, ProbeReport};
-use super::scratch::{PATCH, PUT, Scratch, marker, stand_in, with};
+use super::scratch::{PATCH, PUT, Scratch, made_up_like, marker, with};
 use super::subject::ProbeSubject;
 use crate::discover::quote::{name, names};
 use crate::discover::sample::is_object;
@@ -144,7 +144,7 @@ fn scalars<'a>(
             Some(Value::Number(_)) => [1, 1_000_000].map(Value::from),
             Some(Value::Bool(_)) => [false, true].map(Value::from),
             Some(like) if is_object(like) => return None,
-            Some(like) => [stand_in(like)?, stand_in(like)?],
+            Some(like) => [made_up_like(like)?, made_up_like(like)?],
         };
         Some((field, values))
     })

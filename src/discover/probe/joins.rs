@@ -3,7 +3,7 @@
 use super::report::{Level, ProbeReport, in_schema_table};
 use super::subject::ProbeSubject;
 use crate::discover::quote::{name, names, setting, word};
-use crate::discover::sample::{home_of, is_object};
+use crate::discover::sample::{collection_holding, is_object};
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
 
@@ -30,7 +30,7 @@ pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
         joined.extend(inner.as_ref().map(|_| field.clone()));
         match (inner, declared) {
             (Some(id), None) => {
-                let home = home_of(remote, &id, &others).await?;
+                let home = collection_holding(remote, &id, &others).await?;
                 let cause = remote.dialect.filtering().map_or("", |it| it.advice.joins);
                 let help = format!(
                     "declare the reference, or remove {cause}; a caller with no restriction gets the whole joined document"
@@ -60,7 +60,7 @@ pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
                 if let Some(id) = id.filter(|it| !is_object(it))
                     && remote.beside(declared).read(&id).await?.is_none()
                 {
-                    let home = home_of(remote, &id, &others).await?;
+                    let home = collection_holding(remote, &id, &others).await?;
                     let level = if home.is_some() {
                         Level::Problem
                     } else {

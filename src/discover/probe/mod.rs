@@ -104,10 +104,10 @@ pub async fn run(
             add_failure(&failure, report);
         }
     }
-    tidy(reports)
+    summarise(reports)
 }
 
-fn tidy(mut reports: Vec<ProbeReport>) -> Vec<ProbeReport> {
+fn summarise(mut reports: Vec<ProbeReport>) -> Vec<ProbeReport> {
     let has = |report: &ProbeReport, code| report.findings.iter().any(|it| it.code == code);
     let is_served = |report: &&ProbeReport| !has(report, "missing") && !has(report, "list");
     let served = Vec::from_iter(

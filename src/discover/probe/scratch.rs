@@ -39,7 +39,7 @@ pub fn with(mut body: Document, field: &FieldPath, value: &Value) -> Document {
 }
 
 /// A new value of the same kind, which has nothing of the stored one. A date or a list has none.
-pub fn stand_in(like: &Value) -> Option<Value> {
+pub fn made_up_like(like: &Value) -> Option<Value> {
     let id = || format!("{:024x}", fastrand::u128(..) >> 32);
     Some(match like {
         Value::String(_) if looks_like(like) == Some("objectId") => id().into(),
@@ -50,7 +50,7 @@ pub fn stand_in(like: &Value) -> Option<Value> {
         Value::Bool(_) => false.into(),
         Value::Object(members) if is_object(like) => members
             .iter()
-            .filter_map(|(key, it)| Some((key.clone(), stand_in(it)?)))
+            .filter_map(|(key, it)| Some((key.clone(), made_up_like(it)?)))
             .collect(),
         _ => return None,
     })

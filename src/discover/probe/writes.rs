@@ -4,7 +4,7 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::report::{Level, ProbeReport, in_api, in_schema};
-use super::scratch::{PATCH, PUT, Scratch, marker, stand_in};
+use super::scratch::{PATCH, PUT, Scratch, made_up_like, marker};
 use super::subject::ProbeSubject;
 use super::{aliases, carry, hidden_values, lookup_fields, search};
 use crate::config::Confirmation;
@@ -118,7 +118,7 @@ fn bodies(subject: &ProbeSubject<'_>, options: &WriteOptions) -> Vec<Document> {
                 .find_map(|it| value_at(&it.1, field))?;
             let is_stored = !subject.computed.iter().any(|it| field.starts_with(it));
             let is_leaf = is_stored && !is_object(like) && is_wanted(field, like);
-            Some((field.to_string(), stand_in(like).filter(|_| is_leaf)?))
+            Some((field.to_string(), made_up_like(like).filter(|_| is_leaf)?))
         });
         nested(leaves.collect())
     };
@@ -380,7 +380,7 @@ fn pair(subject: &ProbeSubject<'_>, body: &Document) -> Option<(String, Member, 
                 .iter()
                 .any(|field| field.as_str() == it.0)
         });
-    let sampled = sampled.filter_map(|(key, it)| Some((key.clone(), stand_in(it)?)));
+    let sampled = sampled.filter_map(|(key, it)| Some((key.clone(), made_up_like(it)?)));
     body.clone()
         .into_iter()
         .chain(sampled)
@@ -524,7 +524,7 @@ async fn dependencies(
     {
         let Some(value) = sample
             .first(field)
-            .and_then(|it| stand_in(it.1))
+            .and_then(|it| made_up_like(it.1))
             .filter(|it| !is_object(it))
         else {
             continue;

@@ -201,7 +201,10 @@ impl<U: Upstreams> Resolver<'_, U> {
         }
         let asked = named.values.len();
         for field in named.open_fields.clone() {
-            named.add(self.list_mates(name, field, &others, most).await?);
+            named.add(
+                self.values_listed_beside(name, field, &others, most)
+                    .await?,
+            );
         }
         named.dedup();
         match named.values.len() == asked {
@@ -211,7 +214,7 @@ impl<U: Upstreams> Resolver<'_, U> {
     }
 
     /// The values of the request's own documents that have one of these in a list.
-    async fn list_mates(
+    async fn values_listed_beside(
         &self,
         name: &str,
         field: FieldPath,
