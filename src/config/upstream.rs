@@ -62,6 +62,23 @@ pub enum UpstreamProtocol {
 }
 
 impl UpstreamConfig {
+    /// What is taken off every public path. Empty, or with no trailing slash.
+    pub fn stripped_prefix(&self) -> &str {
+        match self.strip_prefix {
+            true => self.prefix.trim_end_matches('/'),
+            false => "",
+        }
+    }
+
+    /// The path at which clients find a collection. The names go in as they are.
+    pub fn public_path(&self, collection: &str, db: &str) -> String {
+        [
+            self.stripped_prefix(),
+            &self.collections.path(collection, db),
+        ]
+        .concat()
+    }
+
     /// Whether a query parameter is forwarded unchecked under a restriction.
     pub fn passes_parameter(&self, name: &str, is_in_rule: bool) -> bool {
         let is_listed = is_in_rule || self.pass_parameters.iter().any(|it| it == name);

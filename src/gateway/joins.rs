@@ -336,11 +336,7 @@ impl<U: Upstreams> Reader<'_, U> {
             upstream, endpoint, ..
         } = self.resolver.route;
         let db = encode_segment(endpoint.db.as_deref().unwrap_or_default());
-        let path = upstream
-            .config
-            .collections
-            .path(&encode_segment(collection), &db);
-        format!("{}{path}", upstream.stripped_prefix())
+        (upstream.config).public_path(&encode_segment(collection), &db)
     }
 
     fn target<'t>(&self, path: &'t str) -> Result<Target<'t>, Refusal> {

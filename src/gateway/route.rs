@@ -282,7 +282,7 @@ impl<'a> Route<'a> {
 
 /// How many segments the upstream does not get.
 fn stripped(upstream: &Upstream) -> usize {
-    segments(upstream.stripped_prefix()).count()
+    segments(upstream.config.stripped_prefix()).count()
 }
 
 fn fits(pattern: &str, path: &[&str], same: fn(&str, &str) -> bool) -> bool {

@@ -19,7 +19,7 @@ pub(super) fn make_public(headers: &mut HeaderMap, upstream: &Upstream, client: 
 /// `None` leaves the URL alone: it is relative, or names something that is not this upstream.
 fn public_url(url: &HeaderValue, upstream: &Upstream, client: &Client) -> Option<HeaderValue> {
     let url = str::from_utf8(url.as_bytes()).ok()?;
-    let prefix = upstream.stripped_prefix();
+    let prefix = upstream.config.stripped_prefix();
     let public_host = client.host.as_ref().and_then(|host| host.to_str().ok());
     let is_public = |host: &str| public_host.is_some_and(|it| it.eq_ignore_ascii_case(host));
     let is_replica = |host| upstream.config.urls.iter().any(|url| names(host, url));

@@ -37,7 +37,7 @@ impl Upstream {
             .urls
             .first()
             .map_or("", |url| url.path().trim_end_matches('/'));
-        let root = format!("{}{}", stripped_prefix(&config), config.collections.root());
+        let root = format!("{}{}", config.stripped_prefix(), config.collections.root());
         Self {
             root: if root.is_empty() {
                 "/".to_owned()
@@ -56,18 +56,5 @@ impl Upstream {
                 .unwrap_or_default(),
             config,
         }
-    }
-
-    /// What is taken off every public path. Empty, or with no trailing slash.
-    pub fn stripped_prefix(&self) -> &str {
-        stripped_prefix(&self.config)
-    }
-}
-
-fn stripped_prefix(config: &UpstreamConfig) -> &str {
-    if config.strip_prefix {
-        config.prefix.trim_end_matches('/')
-    } else {
-        ""
     }
 }

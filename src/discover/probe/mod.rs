@@ -345,7 +345,7 @@ async fn places(
         );
     }
     places.retain(|place| {
-        let path = format!("{}/", usage::public_path(config, place).to_lowercase());
+        let path = format!("{}/", config.public_path(&place.1, &place.0).to_lowercase());
         let takes_it = |other: &&&UpstreamConfig| {
             path.starts_with(&format!("{}/", other.prefix.to_lowercase()))
         };

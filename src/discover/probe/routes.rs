@@ -24,10 +24,7 @@ pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
     let listed = listed(remote).await?;
     let found = serving_documents(subject).await?;
     let config = subject.config();
-    let prefix = match config.strip_prefix {
-        true => config.prefix.trim_end_matches('/'),
-        false => "",
-    };
+    let prefix = config.stripped_prefix();
     for route in listed.union(&found) {
         let path = format!("{prefix}{}/{route}", remote.path);
         if config.handlers.iter().any(|it| it.path == path) {

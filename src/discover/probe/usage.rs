@@ -90,18 +90,9 @@ fn locate(upstream: &UpstreamConfig, path: &[String]) -> Option<Place> {
     })
 }
 
-pub fn public_path(upstream: &UpstreamConfig, (db, name): &Place) -> String {
-    let prefix = if upstream.strip_prefix {
-        upstream.prefix.trim_end_matches('/')
-    } else {
-        ""
-    };
-    format!("{prefix}{}", upstream.collections.path(name, db))
-}
-
 impl<'a> PolicyUsage<'a> {
     pub fn of(policy: &'a Policy, upstream: &UpstreamConfig, place: &Place) -> Self {
-        let (path, name) = (public_path(upstream, place), place.1.as_str());
+        let (path, name) = (upstream.public_path(&place.1, &place.0), place.1.as_str());
         let rules = policy
             .rules()
             .iter()

@@ -316,6 +316,6 @@ fn children<'a>(
 
 /// The public path up to a collection's name.
 fn mount(upstream: &UpstreamConfig) -> impl Iterator<Item = Option<&str>> {
-    let stripped = segments(&upstream.prefix).filter(|_| upstream.strip_prefix);
+    let stripped = segments(upstream.stripped_prefix());
     stripped.map(Some).chain(upstream.collections.shape())
 }

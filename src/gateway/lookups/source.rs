@@ -32,8 +32,9 @@ impl<'a> LookupSource<'a> {
                 .filter(|_| db.is_some() || !upstream.config.collections.has_db());
         }
         let upstream = upstream_of(upstreams, from)?;
-        let seen =
-            Vec::from_iter(segments(from).skip(segments(upstream.stripped_prefix()).count()));
+        let seen = Vec::from_iter(
+            segments(from).skip(segments(upstream.config.stripped_prefix()).count()),
+        );
         Self::at(upstream, &upstream.config.collections.locate(&seen)?)
     }
 

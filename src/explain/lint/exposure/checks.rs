@@ -216,11 +216,7 @@ impl RuleCheck<'_> {
 
     /// Where each upstream would have a collection of this name.
     pub fn paths_of(&self, name: &str) -> BTreeSet<String> {
-        let path = |upstream: &UpstreamConfig| {
-            let prefix = Some(upstream.prefix.trim_end_matches('/'));
-            let prefix = prefix.filter(|_| upstream.strip_prefix).unwrap_or_default();
-            format!("{prefix}{}", upstream.collections.path(name, ANY_SEGMENT))
-        };
+        let path = |upstream: &UpstreamConfig| upstream.public_path(name, ANY_SEGMENT);
         self.simulator.upstreams().map(path).collect()
     }
 
