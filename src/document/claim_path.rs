@@ -11,7 +11,7 @@ use super::{Document, FieldPath};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ClaimPath(Box<[String]>);
 
-const BRACKETS: [(&str, &str); 2] = [("['", "']"), ("[\"", "\"]")];
+pub(super) const BRACKETS: [(&str, &str); 2] = [("['", "']"), ("[\"", "\"]")];
 
 impl ClaimPath {
     /// Reads what follows `@user`: any sequence of `.name` and `['name']`.

@@ -80,8 +80,7 @@ fn flatten<'a>(values: impl IntoIterator<Item = &'a Value>, found: &mut Vec<&'a 
 }
 
 fn names(key: &str) -> impl Iterator<Item = &str> {
-    key.split('.')
-        .filter(|it| !is_position(it) && !it.starts_with('$'))
+    key.split('.').filter(|it| !is_position(it))
 }
 
 fn collect_written<'a>(object: &'a Document, path: &[&str], found: &mut Vec<&'a Value>) {

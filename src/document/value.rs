@@ -19,7 +19,7 @@ pub fn is_typed_value(value: &Value) -> bool {
 
 /// Equality as MongoDB has it: numbers by value whatever their type, and keys in order.
 pub fn equal(a: &Value, b: &Value) -> bool {
-    Bson::of(a).compare(&Bson::of(b)).is_eq()
+    compare(a, b).is_eq()
 }
 
 /// Whether a filter's comparison of one with the other can hold, as with any two numbers.

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use serde_json::Value;
 use smol_str::SmolStr;
 
+use super::claim_path::BRACKETS;
 use super::{Casts, ClaimPath, FieldPath, Types};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,7 +119,7 @@ impl Variable {
                 Some(below) => Self::Body(path(below)?),
                 None => Self::Request(Some(RequestProperty::parse(rest).map_err(unknown)?)),
             },
-            ("@qparams", _) => [("['", "']"), ("[\"", "\"]")]
+            ("@qparams", _) => BRACKETS
                 .iter()
                 .find_map(|(open, close)| rest.strip_prefix(open)?.strip_suffix(close))
                 .map(|name| Self::QueryParameter(name.to_owned()))

@@ -30,8 +30,8 @@ pub struct FieldSet {
 
 type Exception = (Box<str>, FieldSet);
 
-static ALL: FieldSet = FieldSet::all();
-static NONE: FieldSet = FieldSet::none();
+pub(super) static ALL: FieldSet = FieldSet::all();
+pub(super) static NONE: FieldSet = FieldSet::none();
 
 impl FieldSet {
     pub const fn all() -> Self {

@@ -46,10 +46,9 @@ impl Operands {
         let allowed = allowed_tests(&values);
         let candidates: BTreeSet<_> = index.candidates(values).collect();
 
-        let is_served = matches!(reading, Reading::Served | Reading::Collated);
         let others = by_kind.iter().flat_map(|(kind, positions)| {
             // One stands for all of its kind that are no candidates.
-            let count = if kind.is_none() || is_served {
+            let count = if kind.is_none() || reading.is_served() {
                 usize::MAX
             } else {
                 1

@@ -68,7 +68,7 @@ impl PathSearch<'_> {
         let value = scope.get(key);
         // Members where a scalar is declared are those of a joined document, or will be cast away.
         let is_scalar = self.types.own().is_some_and(|own| own != FieldType::Object);
-        if is_scalar && (self.is_cast() || self.is_served()) {
+        if is_scalar && (self.is_cast() || self.reading.is_served()) {
             return Verdict::Unknown;
         }
         let types = self.types.below(key);
@@ -166,7 +166,7 @@ impl PathSearch<'_> {
     fn missing(self) -> Verdict {
         match self.test {
             // The backend may have left the field out of its response.
-            _ if self.is_served() => Verdict::Unknown,
+            _ if self.reading.is_served() => Verdict::Unknown,
             ValueTest::Compare(comparison, operand) => {
                 comparison.exact(&Bson::Undefined, &Bson::of(operand))
             }
@@ -216,7 +216,9 @@ impl PathSearch<'_> {
                     _ => Verdict::No,
                 }))
             }
-            (ValueTest::Matches(_), Bson::Object(_)) if self.is_served() => Verdict::Unknown,
+            (ValueTest::Matches(_), Bson::Object(_)) if self.reading.is_served() => {
+                Verdict::Unknown
+            }
             (_, Bson::Null) => Verdict::No,
             _ => unknown_if(self.is_cast()),
         }
@@ -231,7 +233,7 @@ impl PathSearch<'_> {
             Reading::Incoming(_) if is_other_type => Verdict::Unknown,
             Reading::Incoming(_) => test_text(text, self.types, &|text| regex.is_match(text)),
             // A pattern matches nothing but text.
-            _ if self.is_served() && may_be_printed(text, self.types) => {
+            _ if self.reading.is_served() && may_be_printed(text, self.types) => {
                 unknown_if(regex.is_match(text))
             }
             _ => regex.is_match(text).into(),
@@ -247,7 +249,7 @@ impl PathSearch<'_> {
             (Some(Some(typed)), _) => typed.number(),
             _ => value.number(),
         };
-        let is_inexact = self.is_cast() || self.is_served();
+        let is_inexact = self.is_cast() || self.reading.is_served();
         match number {
             Some(number)
                 if is_inexact && number.may_round_to(number) && number.whole().is_some() =>
@@ -263,10 +265,6 @@ impl PathSearch<'_> {
 
     fn is_cast(self) -> bool {
         self.reading.casts().is_some()
-    }
-
-    fn is_served(self) -> bool {
-        matches!(self.reading, Reading::Served | Reading::Collated)
     }
 
     fn may_reshape(self, items: &[Value]) -> bool {

@@ -27,6 +27,10 @@ pub enum Casts {
 }
 
 impl Reading {
+    pub(super) fn is_served(self) -> bool {
+        matches!(self, Self::Served | Self::Collated)
+    }
+
     /// The casts that the backend will still apply, if the document is a request body.
     pub fn casts(self) -> Option<Casts> {
         match self {

@@ -4,11 +4,9 @@ use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
 
 use super::{MaskError, Masker, Shape, View};
+use crate::document::fields::{ALL, NONE};
 use crate::document::{Document, FieldSet};
 use crate::sync::lock;
-
-static ALL: FieldSet = FieldSet::all();
-static NONE: FieldSet = FieldSet::none();
 
 /// Takes the wanted top-level members of each document. The masker's output is of no use.
 pub struct DocumentCollector {

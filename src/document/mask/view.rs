@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use crate::document::fields::NONE;
 use crate::document::{Document, FieldSet};
 
 /// Where the documents sit in a response.
@@ -48,7 +49,6 @@ pub trait View: Send + Sync {
 
     /// What `fields` looks at. It is given each top-level field that this set touches, whole.
     fn needs(&self) -> &FieldSet {
-        static NONE: FieldSet = FieldSet::none();
         &NONE
     }
 
