@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 
-use crate::document::{Document, FieldPath, FieldSet};
+use crate::document::{Document, FieldPath, FieldSet, uuid_text};
 
 #[derive(Clone, Debug)]
 pub struct SystemFields {
@@ -104,11 +104,7 @@ fn uuid_in_base64(text: &str) -> Option<String> {
     let text = Some(text).filter(|it| it.ends_with("=="))?;
     let bits = u128::from_be_bytes(STANDARD.decode(text).ok()?.try_into().ok()?);
     let part = |shift: u32, width: u32| (bits >> shift) & ((1 << width) - 1);
-    ((1..=8).contains(&part(76, 4)) && part(62, 2) == 2).then(|| {
-        let [a, b, c, d, e] =
-            [(96, 32), (80, 16), (64, 16), (48, 16), (0, 48)].map(|it| part(it.0, it.1));
-        format!("{a:08x}-{b:04x}-{c:04x}-{d:04x}-{e:012x}")
-    })
+    ((1..=8).contains(&part(76, 4)) && part(62, 2) == 2).then(|| uuid_text(bits))
 }
 
 pub(super) fn field_set<'a>(paths: impl IntoIterator<Item = &'a str>) -> FieldSet {

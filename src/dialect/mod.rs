@@ -31,8 +31,7 @@ pub use behaviour::{
     FieldRules, Filtering, FindBy, History, LostTypes, Merge, Nesting, SchemaCast, Typing,
     UpdateRejection, UpdateStyle, Versions,
 };
-pub use brackets::MAX_ITEMS;
-pub use brackets::SOME_OBJECT;
+pub use brackets::{MAX_ITEMS, SOME_OBJECT};
 pub use codec::Dialect;
 pub use description::{
     Description, Envelope, FilterChannel, FilterSyntax, PARAMETER_KEYS, described,

@@ -114,6 +114,14 @@ pub(super) fn order_of_pairs(
     keys.collect()
 }
 
+/// The projection that names such as `item` and `-pin` stand for, once they are read as an order.
+pub(super) fn choices(names: Order) -> Document {
+    let choice = |direction| u8::from(direction == Direction::Ascending).into();
+    (names.into_iter())
+        .map(|(field, direction)| (field.to_string(), choice(direction)))
+        .collect()
+}
+
 /// A string as it is, and any other value as JSON.
 pub(super) fn text_of(value: Value) -> String {
     match value {

@@ -44,7 +44,7 @@ pub use path::{FieldPath, PathError, is_index, is_position, is_positional, root_
 pub use path_id::{has_other_spellings, may_be_same_id, usual_spelling};
 pub use reference::{LooseKey, in_every_type, values_at, values_written};
 pub use schema::{FieldType, Types};
-pub use spelling::plain_date;
+pub use spelling::{plain_date, uuid_text};
 pub use template::{LookupUse, Template, TemplateKind, VariableUse};
 pub use update::{Change, Operator, Update, expand_dotted, expand_top_level, set_at};
 pub use value::{

@@ -116,7 +116,7 @@ pub(super) fn any_uuid(text: &str) -> Option<u128> {
     digits.nth(1).is_none().then_some(bits)
 }
 
-pub(super) fn uuid_text(bits: u128) -> String {
+pub fn uuid_text(bits: u128) -> String {
     let mut text = format!("{bits:032x}");
     for at in [20, 16, 12, 8] {
         text.insert(at, '-');

@@ -19,7 +19,7 @@ use super::mount::Mounted;
 use super::params::Params;
 use super::parse::{self, text_of};
 use super::request::{DataRequest, Direction, Encoded, Join, Order, Part};
-use crate::document::{Casts, Document, FieldPath, FieldType, Shape, Syntax, Types};
+use crate::document::{Casts, FieldPath, FieldType, Shape, Syntax, Types};
 use crate::refusal::{Cause, Refusal};
 
 /// `None` until it is described.
@@ -190,15 +190,8 @@ impl Dialect for Custom {
                     Operation::List | Operation::Read,
                     Value::String(text),
                 ) => {
-                    let choices = names(&name, &text, nesting)?.into_iter();
-                    let choices = choices.map(|(field, sign)| {
-                        (
-                            field.to_string(),
-                            u8::from(sign == Direction::Ascending).into(),
-                        )
-                    });
-                    request.projection =
-                        Some(choices.collect()).filter(|it: &Document| !it.is_empty());
+                    let choices = parse::choices(names(&name, &text, nesting)?);
+                    request.projection = Some(choices).filter(|it| !it.is_empty());
                 }
                 (Some(Part::Joins), _, Value::String(text)) => {
                     request.joins = names(&name, &text, nesting)?

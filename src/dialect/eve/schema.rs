@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::dialect::behaviour::{FieldRules, SchemaCast};
-use crate::document::{FieldPath, is_object_id};
+use crate::document::{FieldPath, is_object_id, text_of};
 
 pub(super) fn rules(error: &Value, field: &FieldPath) -> Option<FieldRules> {
     let issues = issues(error, field)?;
@@ -20,9 +20,7 @@ pub(super) fn cast(error: &Value, field: &FieldPath, value: &Value) -> Option<Sc
     let types = issues.split("must be of ").skip(1);
     let types = Vec::from_iter(types.filter_map(|it| Some(it.split_once(" type")?.0)));
     let has = |name: &str| types.iter().any(|it| it.contains(name));
-    let text = value
-        .as_str()
-        .map_or_else(|| value.to_string(), str::to_owned);
+    let text = text_of(value);
     let digits = text.trim().replace('_', "");
     let is_numeric = digits.parse::<f64>().is_ok();
     let is_flag = matches!(&*text.to_lowercase(), "0" | "1" | "true" | "false");

@@ -20,7 +20,7 @@ use super::fields::SystemFields;
 use super::mount::Mounted;
 use super::params::Params;
 use super::parse;
-use super::request::{DataRequest, Direction, Part};
+use super::request::{DataRequest, Part};
 use crate::document::{Casts, Document, FieldPath, FieldSet, FieldType, Shape, Syntax, Types};
 use crate::refusal::{Cause, Refusal};
 
@@ -281,13 +281,5 @@ impl Dialect for Restify {
 
 /// The projection that names such as `item` and `-pin` stand for.
 fn choices<'a>(name: &str, names: impl Iterator<Item = &'a str>) -> Result<Document, Refusal> {
-    let choices = parse::order_of_names(name, names)?.into_iter();
-    Ok(choices
-        .map(|(field, sign)| {
-            (
-                field.to_string(),
-                u8::from(sign == Direction::Ascending).into(),
-            )
-        })
-        .collect())
+    parse::order_of_names(name, names).map(parse::choices)
 }
