@@ -3,13 +3,10 @@
 use std::collections::HashMap;
 use std::sync::{LazyLock, Mutex};
 
-use serde_json::Value;
-
 use super::behaviour::Profile;
 use super::codec::Dialect;
-use super::endpoint::Operation;
 use super::request::Part;
-use crate::document::{FieldPath, Shape, root_of, value_at};
+use crate::document::FieldPath;
 use crate::sync::lock;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -156,98 +153,6 @@ impl DescriptionError {
             reason: reason.into(),
         }
     }
-}
-
-/// The layouts of an [`Envelope`].
-#[derive(Debug)]
-pub(super) struct Layouts {
-    pub list: Shape,
-    pub one: Shape,
-    /// What is created, which may be several documents.
-    pub created: Shape,
-    /// `{"count": …}`, in the place of one document.
-    pub count: Shape,
-    total: Option<FieldPath>,
-}
-
-impl Envelope {
-    pub(super) fn layouts(&self) -> Layouts {
-        const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
-        let around = |at: &Option<FieldPath>, documents: Shape, total: Option<&FieldPath>| match at
-        {
-            None => documents,
-            Some(at) => {
-                let others = self
-                    .keep
-                    .iter()
-                    .chain(total)
-                    .map(|it| (it.as_str(), Shape::Keep));
-                object(
-                    [(at.as_str(), Shape::Required(Box::leak(documents.into())))]
-                        .into_iter()
-                        .chain(others)
-                        .collect(),
-                )
-            }
-        };
-        let one_or_many = Shape::ByKind {
-            array: &DOCUMENTS,
-            object: &Shape::Document,
-        };
-        Layouts {
-            list: around(&self.list, DOCUMENTS, self.total.as_ref()),
-            one: around(&self.one, Shape::Document, None),
-            created: around(&self.one, one_or_many, None),
-            count: around(
-                &self.one,
-                object(vec![("count", Shape::Required(&Shape::Keep))]),
-                None,
-            ),
-            total: self.total.clone(),
-        }
-    }
-}
-
-impl Layouts {
-    pub(super) fn of(&self, operation: Operation) -> &Shape {
-        match operation {
-            Operation::List => &self.list,
-            Operation::Insert => &self.created,
-            _ => &self.one,
-        }
-    }
-
-    pub(super) fn total(&self, answer: &Value) -> Option<u64> {
-        value_at(answer.as_object()?, self.total.as_ref()?)?.as_u64()
-    }
-}
-
-/// An object with these shapes at these paths, none of which lies below another, and nothing else.
-fn object(mut paths: Vec<(&str, Shape)>) -> Shape {
-    let mut members = Vec::new();
-    while let Some((path, _)) = paths.first() {
-        let key = root_of(path);
-        let mut alike = Vec::from_iter(paths.extract_if(.., |it| root_of(it.0) == key));
-        let is_required = alike.iter().any(|it| matches!(it.1, Shape::Required(_)));
-        let shape = match alike.pop_if(|it| it.0 == key) {
-            Some((_, shape)) => shape,
-            None => {
-                let inner = object(
-                    alike
-                        .into_iter()
-                        .filter_map(|(path, shape)| Some((path.split_once('.')?.1, shape)))
-                        .collect(),
-                );
-                if is_required {
-                    Shape::Required(Box::leak(inner.into()))
-                } else {
-                    inner
-                }
-            }
-        };
-        members.push((leaked(key), shape));
-    }
-    Shape::Object(members.leak(), &Shape::Drop)
 }
 
 pub(super) fn leaked(text: &str) -> &'static str {

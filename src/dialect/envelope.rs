@@ -6,7 +6,7 @@ use crate::document::Shape;
 
 pub(super) const DOCUMENTS: Shape = Shape::Array(&Shape::Document);
 
-pub static ONE_OR_MANY: Shape = Shape::ByKind {
+pub const ONE_OR_MANY: Shape = Shape::ByKind {
     array: &DOCUMENTS,
     object: &Shape::Document,
 };

@@ -15,6 +15,7 @@ mod envelope;
 mod eve;
 mod feathers;
 mod fields;
+mod layouts;
 mod mount;
 mod params;
 mod parse;

@@ -12,9 +12,10 @@ use super::behaviour::{
 };
 use super::brackets;
 use super::codec::{self, Dialect};
-use super::description::{Description, DescriptionError, FilterSyntax, Layouts};
+use super::description::{Description, DescriptionError, FilterSyntax};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::fields::SystemFields;
+use super::layouts::Layouts;
 use super::mount::Mounted;
 use super::params::Params;
 use super::parse::{self, text_of};

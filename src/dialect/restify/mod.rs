@@ -13,10 +13,11 @@ use super::behaviour::{
     Writes,
 };
 use super::codec::Dialect;
-use super::description::{Description, DescriptionError, Layouts};
+use super::description::{Description, DescriptionError};
 use super::endpoint::{Endpoint, Existence, Operation, Reach};
 use super::envelope::{DOCUMENTS, ONE_OR_MANY};
 use super::fields::SystemFields;
+use super::layouts::Layouts;
 use super::mount::Mounted;
 use super::params::Params;
 use super::parse;
