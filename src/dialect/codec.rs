@@ -174,6 +174,12 @@ pub trait Dialect: std::fmt::Debug + Sync {
         found.map(|it| it.1.as_str())
     }
 
+    /// Whether the client has sent a filter, whole or in brackets.
+    fn has_filter(&self, params: &Params) -> bool {
+        let mut names = params.iter().filter_map(|it| it.0.split('[').next());
+        names.any(|name| self.part_of(name) == Some(Part::Filter))
+    }
+
     /// Whether this parameter of the backend's own holds no secret. Paging is not asked about.
     fn is_loggable(&self, _name: &str, _value: Option<&str>) -> bool {
         false

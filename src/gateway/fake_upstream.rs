@@ -11,9 +11,7 @@ use super::fake_lookups::{FakeLookups, LookupRun};
 use super::lookups::LookupSource;
 use super::pipeline::Upstreams;
 use super::route::Route;
-use crate::dialect::{
-    Dialect, Endpoint, LostTypes, Operation, Part, documents_in, in_envelope, parse_params,
-};
+use crate::dialect::{Dialect, Endpoint, Operation, Part, documents_in, in_envelope, parse_params};
 use crate::document::{Document, Filter, Syntax, Verdict, is_object_id, parse_json};
 use crate::enforce::{
     Backend, Facts, Found, LiveBackend, Locks, LookupError, LookupQuery, Permit, ResponsePlan,
@@ -304,8 +302,7 @@ impl FakeUpstream<'_> {
     ) -> Result<Vec<Document>, Refusal> {
         let (typing, profile) = (self.dialect().typing(), self.dialect().profile());
         // A header is not read back, and in brackets the values have lost their types.
-        let is_opaque = profile.filter_header.is_some()
-            || (profile.filtering.as_ref()).is_some_and(|it| it.lost_types == Some(LostTypes::All));
+        let is_opaque = profile.filter_header.is_some() || self.dialect().has_filter_in_brackets();
         let filters = if is_opaque {
             Vec::new()
         } else {

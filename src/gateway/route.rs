@@ -247,13 +247,7 @@ impl<'a> Route<'a> {
     }
 
     pub(super) fn has_filter(&self) -> bool {
-        let dialect = self.upstream.config.dialect;
-        let mut names = self
-            .target
-            .params
-            .iter()
-            .filter_map(|it| it.0.split('[').next());
-        names.any(|name| dialect.part_of(name) == Some(Part::Filter))
+        (self.upstream.config.dialect).has_filter(&self.target.params)
     }
 
     fn has_side_door(&self, headers: &HeaderMap) -> bool {
