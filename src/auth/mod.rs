@@ -120,7 +120,8 @@ impl Issuers {
     /// issuer is used.
     pub fn identity_from_claims(&self, claims: Document) -> Result<Identity, String> {
         let iss = claims.get("iss").and_then(Value::as_str);
-        let profile = (self.issuers.iter().map(|issuer| &issuer.profile))
+        let profile = self
+            .profiles()
             .find(|profile| iss.is_none() || profile.has_name(iss))
             .ok_or_else(|| {
                 let found = diagnosis::unknown_issuer(&claims, &self.issuers);
@@ -258,7 +259,7 @@ impl Issuers {
         let own = profile.prefix();
         for id in identity.id.iter_mut().chain(&mut identity.actor) {
             id.insert_str(0, own);
-            let mut prefixes = self.issuers.iter().map(|issuer| issuer.profile.prefix());
+            let mut prefixes = self.profiles().map(TokenProfile::prefix);
             if prefixes.any(|other| other.len() > own.len() && id.starts_with(other)) {
                 return Err(AuthError::ForeignId);
             }

@@ -10,9 +10,9 @@ use smallvec::SmallVec;
 
 use crate::auth::Issuers;
 use crate::config::UpstreamConfig;
+use crate::net::headers::FORWARDED_PREFIX;
 use crate::policy::Caller;
 
-const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 const USER: HeaderName = HeaderName::from_static("x-docgate-user");
 const ROLES: HeaderName = HeaderName::from_static("x-docgate-roles");
 const ACTOR: HeaderName = HeaderName::from_static("x-docgate-actor");
@@ -46,7 +46,7 @@ pub(super) fn set(
         }
     }
     set(
-        PREFIX,
+        FORWARDED_PREFIX,
         upstream.strip_prefix.then(|| escape(&upstream.prefix)),
     );
 }

@@ -1,5 +1,6 @@
 //! A request as it arrived, and as the pipeline first reads it.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use futures_util::stream;
@@ -78,6 +79,18 @@ impl Inbound {
 }
 
 impl RawRequest {
+    /// The request of a dry run, as if it came from `peer`.
+    pub(super) fn simulated(head: Parts, peer: IpAddr, now: i64, snapshot: &Snapshot) -> Self {
+        let local = (Ipv4Addr::LOCALHOST, 0).into();
+        Self {
+            head,
+            peer: Peer::new(peer.to_canonical(), local, snapshot.tls.data.is_some()),
+            id: HeaderValue::from_static("dry-run"),
+            now,
+            bodies: BodyState::new(&snapshot.limits),
+        }
+    }
+
     /// Stands for a body that the gateway does not have. A step that reads it fails with
     /// [`body_unavailable`].
     pub(super) fn unavailable_body(&self) -> Body {

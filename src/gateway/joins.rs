@@ -340,7 +340,7 @@ impl<U: Upstreams> Reader<'_, U> {
     }
 
     fn target<'t>(&self, path: &'t str) -> Result<Target<'t>, Refusal> {
-        Target::parse(path, None, self.resolver.snapshot.allow_encoded_slashes)
+        self.resolver.snapshot.path_target(path)
     }
 
     fn route<'t>(&'t self, target: &'t Target<'t>) -> Result<Route<'t>, Refusal> {

@@ -15,7 +15,6 @@ use super::lookups::{LookupSource, Resolver};
 use super::rate::{RateKey, RateLimiter};
 use super::route::Route;
 use super::snapshot::Snapshot;
-use super::target::Target;
 use super::{cache_control, headers, identity_headers, overrides, preflight};
 use crate::auth::AuthError;
 use crate::document::Identity;
@@ -253,11 +252,7 @@ impl<U: Upstreams> Pipeline<'_, U> {
             return preflight::answer(cors, &inbound.headers);
         }
         self.count_against(&RateKey::preflights_from(client.address))?;
-        let target = Target::parse(
-            request.head.uri.path(),
-            None,
-            snapshot.allow_encoded_slashes,
-        )?;
+        let target = snapshot.path_target(request.head.uri.path())?;
         let route = Route::locate(&snapshot.upstreams, &target)?;
         if self.last_stage != Stage::Response {
             return Ok(Response::default());

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use http::{HeaderMap, HeaderValue, Method, Request, Uri};
+use http::{HeaderMap, Method, Request, Uri};
 
 use super::inbound::RawRequest;
 use super::route::Route;
@@ -10,7 +10,6 @@ use super::simulator::Simulator;
 use crate::config::UpstreamConfig;
 use crate::dialect::Operation;
 use crate::enforce::Payload;
-use crate::net::{BodyState, Peer};
 use crate::policy::{AccessRequest, LookupSets};
 
 /// One way in which the pipeline takes a request.
@@ -39,13 +38,7 @@ impl Simulator {
         let (mut head, ()) = Request::new(()).into_parts();
         (head.method, head.uri) = (method.clone(), uri.clone());
         let address = Ipv4Addr::LOCALHOST.into();
-        let request = RawRequest {
-            head,
-            peer: Peer::new(address, (address, 0).into(), false),
-            id: HeaderValue::from_static("dry-run"),
-            now: 0,
-            bodies: BodyState::new(&snapshot.limits),
-        };
+        let request = RawRequest::simulated(head, address, 0, snapshot);
         let (caller, lookups) = (snapshot.policy.caller(None, 0), LookupSets::default());
         let second = first.as_sub_resource(method);
         for (at, route) in [&first].into_iter().chain(&second).enumerate() {

@@ -52,7 +52,8 @@ pub(super) async fn relay(
     report.observe(Event::Identified(&caller));
 
     let path = head.uri.path();
-    let target = Target::parse(path, None, snapshot.allow_encoded_slashes)
+    let target = snapshot
+        .path_target(path)
         .unwrap_or_else(|_| Target::literal(path));
     let route = Route::locate(&snapshot.upstreams, &target)?;
     let (mut sent, client) = (inbound.headers, &inbound.client);

@@ -1,10 +1,10 @@
 //! Dry runs: the pipeline with fake upstreams, for `explain`, `test`, `replay` and the admin API.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderValue, Request};
+use http::Request;
 
 use super::fake_lookups::{FakeLookups, LookupRun, Samples};
 use super::fake_upstream::{FakeUpstreams, Served};
@@ -16,7 +16,7 @@ use crate::auth::Issuers;
 use crate::config::{Config, UpstreamConfig};
 use crate::dialect::{Dialect, Endpoint};
 use crate::document::{Document, Identity};
-use crate::net::{BodyState, Peer, full};
+use crate::net::full;
 use crate::observe::{Event, Observer};
 use crate::policy::{Actions, Caller, Decision, Policy, ResourceKind, RuleId, Trace};
 use crate::predicate::RuleInput;
@@ -134,17 +134,7 @@ impl Simulator {
     ) -> DryRun {
         let (snapshot, identity) = (&*self.0, identity.into());
         let (head, body) = request.into_parts();
-        let request = RawRequest {
-            head,
-            peer: Peer::new(
-                options.peer.to_canonical(),
-                (Ipv4Addr::LOCALHOST, 0).into(),
-                snapshot.tls.data.is_some(),
-            ),
-            id: HeaderValue::from_static("dry-run"),
-            now: options.now,
-            bodies: BodyState::new(&snapshot.limits),
-        };
+        let request = RawRequest::simulated(head, options.peer, options.now, snapshot);
         let lookups = FakeLookups {
             samples: options.samples,
             fetching_for: options.fetches_lookups.then_some(&request),

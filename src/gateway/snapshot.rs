@@ -73,6 +73,11 @@ impl Snapshot {
         Ok(target)
     }
 
+    /// A path alone, for a request whose query is not read.
+    pub(super) fn path_target<'a>(&self, path: &'a str) -> Result<Target<'a>, Refusal> {
+        Target::parse(path, None, self.allow_encoded_slashes)
+    }
+
     pub fn upstream_for(&self, path: &str) -> Option<&Arc<Upstream>> {
         upstream_of(&self.upstreams, path)
     }

@@ -6,12 +6,12 @@ use http::HeaderMap;
 use http::header::{self, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
+use super::headers::FORWARDED_PREFIX;
 use crate::refusal::{Cause, Refusal};
 
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
-const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// The other end of a connection: the client, or a proxy in front of the gateway.
@@ -86,7 +86,9 @@ impl Client {
             .and_then(|host| host.try_into().ok())
             .or(client.host);
         client.port = last(PORT).and_then(|port| str::from_utf8(port).ok()?.parse().ok());
-        client.prefix = last(PREFIX).and_then(plain_path).unwrap_or_default();
+        client.prefix = last(FORWARDED_PREFIX)
+            .and_then(plain_path)
+            .unwrap_or_default();
         Ok(client)
     }
 

@@ -4,6 +4,7 @@ use http::HeaderMap;
 use http::header::{self, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
+pub const FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 /// One pass over the few headers there are costs less than a search for each unwanted name.
