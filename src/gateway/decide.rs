@@ -1,7 +1,7 @@
 //! Puts a request to the policy, and fetches each fact that the policy turns out to need.
 
 use super::lookups::{Resolver, Settled};
-use super::pipeline::Upstreams;
+use super::upstreams::Upstreams;
 use crate::enforce::RoutedRequest;
 use crate::observe::{Event, Observer};
 use crate::policy::{AccessRequest, Caller, Decision, Denial, Policy};

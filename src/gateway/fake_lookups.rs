@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::inbound::RawRequest;
 use super::lookups::LookupSource;
-use super::pipeline::Upstreams;
 use super::real_upstream::RealUpstreams;
+use super::upstreams::Upstreams;
 use crate::dialect::{Params, encode_segment};
 use crate::document::{Document, Verdict};
 use crate::enforce::{Collector, Found, LookupError, LookupQuery};

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 
 use super::fake_lookups::{FakeLookups, LookupRun};
 use super::lookups::LookupSource;
-use super::pipeline::Upstreams;
 use super::route::Route;
+use super::upstreams::Upstreams;
 use crate::dialect::{Dialect, Endpoint, Operation, Part, documents_in, in_envelope, parse_params};
 use crate::document::{Document, Filter, Syntax, Verdict, is_object_id, parse_json};
 use crate::enforce::{

@@ -1,31 +1,27 @@
 //! The life of one request, from its head to the response. Nothing else decides a request.
 
-use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::future::poll_immediate;
-use http::{HeaderMap, Response, header};
+use http::{Response, header};
 use hyper::body::Body as _;
 use tokio::time::Instant;
 
 use super::decide::decide;
 use super::inbound::{Inbound, RawRequest};
 use super::joins::Joiner;
-use super::lookups::{LookupSource, Resolver};
+use super::lookups::Resolver;
 use super::rate::{RateKey, RateLimiter};
 use super::route::Route;
 use super::snapshot::Snapshot;
+use super::token::verify_token;
+use super::upstreams::Upstreams;
 use super::{cache_control, headers, identity_headers, overrides, preflight};
-use crate::auth::AuthError;
 use crate::document::Identity;
-use crate::enforce::{
-    self, Backend, Found, LookupError, LookupQuery, Payload, Permit, RoutedRequest,
-};
+use crate::enforce::{self, Backend, Payload, Permit, RoutedRequest};
+use crate::net::Body;
 use crate::net::headers::is_event_stream;
-use crate::net::usage::AWAITING_KEYS;
-use crate::net::{Body, Client};
 use crate::observe::{Event, Observer};
-use crate::policy::{Caller, Decision, Policy};
+use crate::policy::{Caller, Decision};
 use crate::refusal::{Cause, Refusal};
 use crate::upstream::event_stream_refusal;
 
@@ -59,32 +55,6 @@ pub enum Stage {
     Permit,
     /// The upstream's answer, filtered for the caller.
     Response,
-}
-
-/// The real upstreams, or fake ones.
-pub(super) trait Upstreams: Sync {
-    /// `decision` is `None` for a preflight.
-    fn open<'a>(
-        &'a self,
-        route: &'a Route<'a>,
-        client: &'a Client,
-        decision: Option<&Decision>,
-    ) -> impl Backend + use<'a, Self>;
-
-    /// Answers a query of the lookup `name`.
-    fn find(
-        &self,
-        name: &str,
-        source: &LookupSource<'_>,
-        query: &LookupQuery,
-        client: &Client,
-    ) -> impl Future<Output = Result<Found, LookupError>> + Send;
-
-    /// Whether requests take effect, so that answers can be cached.
-    fn is_live(&self) -> bool;
-
-    /// Whether the documents of the request's collection can be fetched.
-    fn knows_documents(&self) -> bool;
 }
 
 impl<U: Upstreams> Pipeline<'_, U> {
@@ -279,35 +249,4 @@ impl<U: Upstreams> Pipeline<'_, U> {
         }
         self.request.bodies.charge_to(caller, &self.snapshot.limits)
     }
-}
-
-pub(super) async fn verify_token(
-    snapshot: &Snapshot,
-    request: &RawRequest,
-    headers: &HeaderMap,
-) -> Result<Option<Arc<Identity>>, Refusal> {
-    let mut identity = pin!(snapshot.issuers.authenticate(&request.head.method, headers));
-    let verified = match poll_immediate(&mut identity).await {
-        Some(verified) => verified,
-        None => {
-            // Anyone can send a token that waits for keys, so such requests get only a part of the places.
-            let _waiting = (AWAITING_KEYS.enter(snapshot.limits.requests.div_ceil(4)))
-                .ok_or_else(|| AuthError::KeysUnavailable.refusal())?;
-            identity.await
-        }
-    };
-    let identity = verified.map_err(|error| snapshot.issuers.refusal(error, headers))?;
-    if let Some(token) = &identity {
-        refuse_revoked(&snapshot.policy, token, request.now)?;
-    }
-    Ok(identity)
-}
-
-pub fn refuse_revoked(policy: &Policy, token: &Identity, now: i64) -> Result<(), Refusal> {
-    let Some(revocation) = policy.revocation_of(token, now) else {
-        return Ok(());
-    };
-    let (id, user) = (&revocation.id, token.id.as_deref().unwrap_or_default());
-    let detail = format!("the token of {user:?} has been revoked, by `revocations/{id}`");
-    Err(AuthError::Revoked.refusal().with_detail(Some(detail)))
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::inbound::RawRequest;
 use super::lookups::LookupSource;
-use super::pipeline::Upstreams;
 use super::route::Route;
+use super::upstreams::Upstreams;
 use crate::enforce::{self, Backend, Found, LookupError, LookupQuery};
 use crate::net::Client;
 use crate::policy::Decision;

@@ -7,10 +7,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::fake_upstream::FakeUpstreams;
 use super::inbound::{RawRequest, body_unavailable};
-use super::pipeline::{IdentitySource, Pipeline, Stage, Upstreams};
+use super::pipeline::{IdentitySource, Pipeline, Stage};
 use super::real_upstream::RealUpstreams;
 use super::snapshot::Snapshot;
 use super::state::Gateway;
+use super::upstreams::Upstreams;
 use crate::clock::unix_millis;
 use crate::enforce::StreamView;
 use crate::net::{Body, BodyState};

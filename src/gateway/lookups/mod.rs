@@ -20,9 +20,9 @@ pub use source::LookupSource;
 
 use super::identity_headers;
 use super::inbound::RawRequest;
-use super::pipeline::Upstreams;
 use super::route::Route;
 use super::snapshot::Snapshot;
+use super::upstreams::Upstreams;
 use crate::dialect::Operation;
 use crate::document::{FieldPath, LookupUse, LooseKey};
 use crate::enforce::{LookupError, LookupQuery, NamedValues, RequestValues, RoutedRequest};

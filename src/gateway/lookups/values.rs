@@ -12,7 +12,7 @@ use super::cache::LookupResult;
 use super::source::LookupSource;
 use crate::document::{Document, FieldPath, Reading, Verdict, all_of};
 use crate::enforce::{Collector, Found, LookupError, LookupQuery, NamedValues};
-use crate::gateway::pipeline::Upstreams;
+use crate::gateway::upstreams::Upstreams;
 use crate::policy::{Condition, Lookup, LookupBindings, LookupSets, MAX_LOOKUP_DEPTH};
 
 /// A list, or `None` if the lookup needs a variable that the caller lacks.
