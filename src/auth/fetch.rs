@@ -2,25 +2,18 @@
 
 use std::error::Error;
 use std::iter::successors;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{ACCEPT, AGE, CACHE_CONTROL, USER_AGENT};
 use http::{HeaderMap, Request, StatusCode};
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{Client, connect::HttpConnector};
-use hyper_util::rt::TokioExecutor;
+use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
 
-use super::{KeyError, KeySet, KeyUrl, UrlError};
+use super::{KeyError, KeySet, KeyUrl, UrlError, http_client};
 use crate::document::{Syntax, parse_json};
-
-pub type HttpClient = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
 const MAX_BYTES: usize = 1 << 20;
 
@@ -164,28 +157,6 @@ impl KeyProvider {
         }
         Ok(roots)
     }
-}
-
-/// An HTTP/1.1 client for occasional requests, which trusts only `roots` for HTTPS.
-pub fn http_client(roots: RootCertStore) -> Result<HttpClient, rustls::Error> {
-    let cryptography = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let tls = ClientConfig::builder_with_provider(cryptography)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    let connector = HttpsConnectorBuilder::new().with_tls_config(tls);
-    let connector = connector.https_or_http().enable_http1().build();
-    Ok(Client::builder(TokioExecutor::new()).build(connector))
-}
-
-/// The certificates in a PEM file, if there are any and each can serve as an authority.
-pub fn authorities(pem: &str) -> Option<Vec<CertificateDer<'static>>> {
-    let is_usable =
-        |certificate: &CertificateDer| RootCertStore::empty().add(certificate.clone()).is_ok();
-    CertificateDer::pem_slice_iter(pem.as_bytes())
-        .map(|certificate| certificate.ok().filter(is_usable))
-        .collect::<Option<Vec<_>>>()
-        .filter(|certificates| !certificates.is_empty())
 }
 
 /// RFC 9111 section 4.2. Where directives disagree or make no sense, the shortest time wins.
