@@ -27,6 +27,14 @@ pub fn settings<T: AsRef<str>>(texts: impl IntoIterator<Item = T>) -> String {
     format!("[{}]", all.join(", "))
 }
 
+/// A line of a collection's `types`.
+pub fn declaration(field: &str, kind: &str, is_list: bool) -> String {
+    match is_list {
+        true => format!("{} = [\"{kind}\"]", word(field)),
+        false => format!("{} = \"{kind}\"", word(field)),
+    }
+}
+
 /// A key in TOML, or any text in YAML. It is bare only if neither could take it for anything else.
 pub fn word(text: &str) -> String {
     const KEYWORDS: [&str; 9] = ["true", "false", "null", "yes", "no", "on", "off", "y", "n"];

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::site::{Asked, RawAnswer, Site};
 use crate::dialect::{DataRequest, Dialect, Endpoint, Operation, documents_in, encode_segment};
-use crate::document::{Document, FieldPath, is_object_id};
+use crate::document::{Document, FieldPath, is_object_id, text_of};
 
 /// How many documents stand for a collection.
 pub const SAMPLE_SIZE: usize = 50;
@@ -113,12 +113,7 @@ impl Remote {
 
     pub fn by_id(&self, operation: Operation, id: &Value) -> DataRequest {
         let mut request = DataRequest::new(Endpoint::bare(operation));
-        let plain = id.get("$oid").unwrap_or(id);
-        request.endpoint.id = Some(
-            plain
-                .as_str()
-                .map_or_else(|| plain.to_string(), str::to_owned),
-        );
+        request.endpoint.id = Some(id_text(id));
         let id_type = match id {
             Value::Number(_) => Some("number"),
             Value::String(text) if is_object_id(text) => Some("string"),
@@ -153,6 +148,11 @@ impl Remote {
             .ok()
             .cloned())
     }
+}
+
+/// An id as a path has it, before percent-encoding.
+pub fn id_text(id: &Value) -> String {
+    text_of(id.get("$oid").unwrap_or(id)).into_owned()
 }
 
 pub fn page(filter: Option<Value>, limit: usize) -> DataRequest {

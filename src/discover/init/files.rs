@@ -3,7 +3,7 @@
 use super::api::Api;
 use super::survey::Survey;
 use crate::dialect::encode_segment;
-use crate::discover::quote::{name, names, quoted, setting, word};
+use crate::discover::quote::{declaration, name, names, quoted, setting, word};
 use crate::document::FieldPath;
 
 pub const POLICY: &str = "policy.yaml";
@@ -54,12 +54,7 @@ fn schema(survey: &Survey) -> String {
         false => format!("\n[upstream.schema.{}.{key}]\n{lines}", word(&survey.name)),
     };
     let types = survey.types.iter().map(|it| {
-        let kind = if it.is_list {
-            format!("[\"{}\"]", it.kind)
-        } else {
-            format!("\"{}\"", it.kind)
-        };
-        let line = format!("{} = {kind}", word(it.field.as_str()));
+        let line = declaration(it.field.as_str(), it.kind, it.is_list);
         match it.is_confirmed {
             true => format!("{line}\n"),
             // The gateway trusts a declaration, so a guess is not in force.

@@ -6,6 +6,7 @@ use super::api::Api;
 use crate::dialect::encode_segment;
 use crate::discover::layout::{self, Layout, OPENAPI};
 use crate::discover::quote::{name, names};
+use crate::discover::remote::SAMPLE_SIZE;
 use crate::discover::site::{Asked, Failure, RawAnswer, Site};
 use crate::document::Document;
 
@@ -88,12 +89,14 @@ pub async fn listings(
         for collection in collections.iter().take(MAX_COLLECTIONS) {
             let path = format!("{prefix}/{}", encode_segment(collection));
             let answer = match site.get(&path).await {
-                Err(Failure::TooLarge(_)) => site.get(&format!("{path}?limit=50")).await?,
+                Err(Failure::TooLarge(_)) => {
+                    site.get(&format!("{path}?limit={SAMPLE_SIZE}")).await?
+                }
                 answer => answer?,
             };
             match answer.ok().and_then(Layout::of_list) {
                 Some((layout, mut documents)) => {
-                    documents.truncate(50);
+                    documents.truncate(SAMPLE_SIZE);
                     found.push(Listing {
                         name: collection.clone(),
                         answer,

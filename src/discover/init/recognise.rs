@@ -11,7 +11,7 @@ use crate::discover::quote::{name, setting};
 use crate::discover::remote::{Remote, page};
 use crate::discover::sample::looks_like;
 use crate::discover::site::{Asked, Failure};
-use crate::document::Document;
+use crate::document::{Document, text_of};
 
 const FILTERS: [&str; 7] = [
     "filter",
@@ -63,8 +63,7 @@ pub async fn recognise(
         .and_then(|key| Some((key, listing.documents.first()?.get(key)?)));
     let mut layout = listing.layout.clone();
     if let Some((key, id)) = first {
-        let segment = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
-        let one = raw.describe(&encode_segment(&segment)).await?;
+        let one = raw.describe(&encode_segment(&text_of(id))).await?;
         layout.one = one.and_then(|it| Layout::place_of(&it, key, id));
     }
     let id = first.map(|it| it.1);

@@ -8,6 +8,7 @@ use super::report::{Level, ProbeReport};
 use super::scratch::{Scratch, made_up_like, marker};
 use super::subject::ProbeSubject;
 use crate::discover::quote::name;
+use crate::discover::remote::Remote;
 use crate::discover::sample::is_object;
 use crate::discover::site::Asked;
 use crate::document::{Document, FieldPath, values_at};
@@ -94,8 +95,7 @@ pub async fn check(
                 }
                 let is_translated = subject.usage.hidden.covers(field)
                     && !subject.usage.hidden.covers(&alias)
-                    && remote.holds(&id, &alias, json!({"$in": [value]})).await? == Some(true)
-                    && remote.holds(&id, &alias, json!({"$in": []})).await? == Some(false);
+                    && is_found_by(remote, &id, &alias, value).await?;
                 if is_translated {
                     let help = format!("turn `translateAliases` off, or hide {other} too");
                     report.add(
@@ -126,6 +126,11 @@ async fn has(
             .await?
             .is_some_and(|it| values_at(&it, field).contains(&value)));
     }
+    is_found_by(remote, id, field, value).await
+}
+
+/// The second question shows that the backend does not just drop a condition on this field.
+async fn is_found_by(remote: &Remote, id: &Value, field: &FieldPath, value: &Value) -> Asked<bool> {
     Ok(
         remote.holds(id, field, json!({"$in": [value]})).await? == Some(true)
             && remote.holds(id, field, json!({"$in": []})).await? == Some(false),

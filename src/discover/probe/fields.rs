@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::report::{Level, ProbeReport, in_schema_table};
 use super::subject::ProbeSubject;
 use crate::dialect::DataRequest;
-use crate::discover::quote::{name, names, word};
+use crate::discover::quote::{declaration, name, names};
 use crate::discover::remote::page;
 use crate::discover::sample::{folded, is_object};
 use crate::discover::site::Asked;
@@ -81,13 +81,8 @@ pub async fn types(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
     } = subject;
     let declared = subject.config().types(&remote.name);
     let lines = |field: &FieldPath, kind: &str| {
-        let kind = if sample.is_list(field) {
-            format!("[\"{kind}\"]")
-        } else {
-            format!("\"{kind}\"")
-        };
-        let line = format!("{} = {kind}", word(field.as_str()));
-        in_schema_table(&remote.name, "types", [line])
+        let declared = declaration(field.as_str(), kind, sample.is_list(field));
+        in_schema_table(&remote.name, "types", [declared])
     };
     let stored = sample
         .fields

@@ -2,7 +2,7 @@
 
 use super::report::{Level, ProbeReport, in_schema_table};
 use super::subject::ProbeSubject;
-use crate::discover::quote::{name, names, setting, word};
+use crate::discover::quote::{declaration, name, names, setting, word};
 use crate::discover::sample::{collection_holding, is_object};
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
@@ -121,11 +121,9 @@ async fn without_ids(
     };
     let open = Vec::from_iter(open.iter().filter(is_outermost));
     if !open.is_empty() {
-        let declaration = |field: &&&FieldPath| match subject.sample.is_list(field) {
-            true => format!("{} = [\"object\"]", word(field.as_str())),
-            false => format!("{} = \"object\"", word(field.as_str())),
-        };
-        let lines = in_schema_table(&remote.name, "types", open.iter().map(declaration));
+        let declarations =
+            (open.iter()).map(|it| declaration(it.as_str(), "object", subject.sample.is_list(it)));
+        let lines = in_schema_table(&remote.name, "types", declarations);
         let message = format!(
             "the backend does not show whether it stores or joins the objects in {}, so restricted callers \
              are refused, or get only their ids",

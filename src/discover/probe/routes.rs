@@ -12,6 +12,7 @@ use crate::discover::quote::{name, setting};
 use crate::discover::remote::Remote;
 use crate::discover::sample::looks_like;
 use crate::discover::site::Asked;
+use crate::document::text_of;
 
 /// None of these suggests that a GET changes anything.
 const USUAL: [&str; 8] = [
@@ -79,7 +80,7 @@ async fn serving_documents(subject: &ProbeSubject<'_>) -> Asked<BTreeSet<String>
     let ProbeSubject { remote, sample, .. } = subject;
     let mut places = vec![("", String::new(), Vec::from_iter(USUAL.map(str::to_owned)))];
     if let Some((id, _)) = sample.documents.first() {
-        let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
+        let id = text_of(id);
         let is_reference = |it: (&Value, &Value)| looks_like(it.1) == Some("objectId");
         let references = sample.fields.iter().filter(|it| it.parent().is_none());
         let references = references.filter(|it| sample.first(it).is_some_and(is_reference));

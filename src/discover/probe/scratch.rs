@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::report::{Level, ProbeReport};
 use crate::dialect::{DataRequest, Endpoint, Existence, Operation, documents_in, percent_decode};
 use crate::discover::quote::name;
-use crate::discover::remote::{Remote, page};
+use crate::discover::remote::{Remote, id_text, page};
 use crate::discover::sample::{is_object, looks_like};
 use crate::discover::site::{Asked, RawAnswer};
 use crate::document::{Document, FieldPath, is_object_id, set_at};
@@ -162,8 +162,7 @@ impl<'a> Scratch<'a> {
     pub async fn clean_up(mut self, report: &mut ProbeReport) {
         for id in self.made.clone() {
             if !self.remove(&id).await.unwrap_or(false) {
-                let id = id.get("$oid").unwrap_or(&id);
-                let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
+                let id = id_text(&id);
                 report.add(
                     Level::Problem,
                     "cleanup",
