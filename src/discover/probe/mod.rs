@@ -12,6 +12,7 @@ mod joins;
 mod lookup_fields;
 mod media;
 mod passwords;
+mod places;
 mod report;
 mod restheart;
 mod routes;
@@ -21,7 +22,6 @@ mod subject;
 mod usage;
 mod writes;
 
-use std::collections::BTreeSet;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -30,18 +30,14 @@ use futures_util::future::poll_immediate;
 pub use report::{Level, ProbeReport};
 pub use writes::WriteOptions;
 
-use super::layout;
 use super::quote::name;
 use super::remote::Remote;
 use super::sample::looks_like;
 use super::site::{Asked, Failure, Site};
 use crate::config::UpstreamConfig;
-use crate::dialect::encode_segment;
 use crate::policy::Policy;
 use subject::ProbeSubject;
-use usage::{Place, PolicyUsage};
-
-const MAX_LISTED: usize = 200;
+use usage::PolicyUsage;
 
 pub struct ProbeSettings {
     /// Where there are any, only these are probed.
@@ -178,7 +174,7 @@ async fn read_all<'a>(
         );
         return Ok(subjects);
     }
-    let known = places(policy, all, site, options, whole).await?;
+    let known = places::find(policy, all, site, options, whole).await?;
     let is_given =
         |name: &String| options.collections.contains(name) || options.scratch() == Some(name);
     for place in known
@@ -280,80 +276,6 @@ async fn read_one(subject: &mut ProbeSubject<'_>, report: &mut ProbeReport) -> A
         _ if subject.remote.dialect.runs_app_code() => routes::check(subject, report).await,
         _ => Ok(()),
     }
-}
-
-/// The named collections and, if a rule restricts any other, those that the backend lists.
-async fn places(
-    policy: &Policy,
-    all: &[&UpstreamConfig],
-    site: &Site,
-    options: &ProbeSettings,
-    whole: &mut ProbeReport,
-) -> Asked<BTreeSet<Place>> {
-    let config = site.config();
-    let has_db = config.collections.has_db();
-    let db = options.db.clone().filter(|_| has_db).unwrap_or_default();
-    let mut places = usage::places(policy, config, &db);
-
-    places.extend(
-        options
-            .collections
-            .iter()
-            .chain(options.scratch())
-            .map(|it| (db.clone(), it.clone())),
-    );
-    let has_wildcard =
-        PolicyUsage::of(policy, config, &(db.clone(), "docgate-any".to_owned())).is_restricted();
-    if has_wildcard && options.collections.is_empty() && has_db != db.is_empty() {
-        let mut listed = Vec::new();
-        if matches!(config.dialect.name(), "restheart" | "eve") {
-            let index = site
-                .get(&config.collections.path("", &encode_segment(&db)))
-                .await?;
-            listed = index.ok().map(layout::index).unwrap_or_default();
-        }
-        if listed.is_empty() {
-            whole.add(
-                Level::Warning,
-                "collections",
-                "a rule is for any collection, and the backend does not list them",
-                "name them with --collection",
-            );
-        } else if config.dialect.name() == "eve"
-            && site
-                .get(&Remote::new(site, &db, "oplog").path)
-                .await?
-                .ok()
-                .is_some()
-        {
-            listed.push("oplog".to_owned());
-        }
-        places.extend(
-            listed
-                .into_iter()
-                .take(MAX_LISTED)
-                .map(|it| (db.clone(), it)),
-        );
-    }
-    if has_db && (places.iter().any(|it| it.0.is_empty()) || (has_wildcard && db.is_empty())) {
-        places.retain(|it| !it.0.is_empty());
-        whole.add(
-            Level::Warning,
-            "collections",
-            "some collections are named without their database",
-            "give it with --db",
-        );
-    }
-    places.retain(|place| {
-        let path = format!("{}/", config.public_path(&place.1, &place.0).to_lowercase());
-        let takes_it = |other: &&&UpstreamConfig| {
-            path.starts_with(&format!("{}/", other.prefix.to_lowercase()))
-        };
-        all.iter()
-            .filter(takes_it)
-            .all(|other| other.prefix.len() <= config.prefix.len())
-    });
-    Ok(places)
 }
 
 /// A rule on one name does not cover the other.

@@ -1,10 +1,10 @@
-//! Which collections a policy names, and what it relies on in each.
+//! What a policy relies on in one collection.
 
 use std::collections::BTreeSet;
 
 use crate::config::UpstreamConfig;
 use crate::document::{FieldPath, FieldSet, Verdict};
-use crate::policy::{Actions, Effect, PathPattern, PatternSegment, Policy, Rule, RuleScope};
+use crate::policy::{Actions, Effect, PatternSegment, Policy, Rule, RuleScope};
 
 /// A database, which is empty unless the upstream's paths have one, and a collection.
 pub type Place = (String, String);
@@ -21,73 +21,6 @@ pub struct PolicyUsage<'a> {
     /// From some caller.
     pub hidden: FieldSet,
     pub unwritable: FieldSet,
-}
-
-/// Those that the policy or the upstream's own settings name.
-pub fn places(policy: &Policy, upstream: &UpstreamConfig, db: &str) -> BTreeSet<Place> {
-    let mut names = Vec::new();
-    let mut paths = Vec::new();
-    for rule in policy.rules().iter() {
-        match &rule.scope {
-            RuleScope::Collection { name, .. } => names.extend(name.clone()),
-            RuleScope::Resource { path, .. } => paths.push(literals(path)),
-            RuleScope::Predicate(entry) => {
-                // A prefix has lost its letter case.
-                let as_written = |segment: String| {
-                    let mut words = entry.predicate.words();
-                    words
-                        .find(|it| it.eq_ignore_ascii_case(&segment))
-                        .map_or(segment, str::to_owned)
-                };
-                let prefixes = entry.predicate.prefixes().into_iter();
-                paths.extend(prefixes.map(|it| it.into_iter().map(as_written).collect()));
-            }
-            RuleScope::Route { .. } | RuleScope::Named { .. } => {}
-        }
-    }
-    for lookup in policy.lookups() {
-        match lookup.from.strip_prefix('/') {
-            Some(path) => paths.push(path.split('/').map(str::to_owned).collect()),
-            None => names.push(lookup.from.clone()),
-        }
-    }
-    names.extend(upstream.schemas.iter().map(|it| it.0.clone()));
-    names.extend(upstream.handlers.iter().map(|it| it.collection.clone()));
-    let by_path = paths.iter().filter_map(|path| locate(upstream, path));
-    names
-        .into_iter()
-        .map(|name| (db.to_owned(), name))
-        .chain(by_path)
-        .collect()
-}
-
-fn literals(pattern: &PathPattern) -> Vec<String> {
-    let literal = |segment: &PatternSegment| match segment {
-        PatternSegment::Literal(text) => Some(text.clone()),
-        _ => None,
-    };
-    pattern.segments.iter().map_while(literal).collect()
-}
-
-fn locate(upstream: &UpstreamConfig, path: &[String]) -> Option<Place> {
-    let public = format!("/{}", path.join("/"));
-    let prefix = Vec::from_iter(upstream.prefix.split('/').filter(|it| !it.is_empty()));
-    let path = Vec::from_iter(path.iter().map(String::as_str));
-    let (start, rest) = path.split_at_checked(prefix.len())?;
-    let is_own = start
-        .iter()
-        .zip(&prefix)
-        .all(|(a, b)| a.eq_ignore_ascii_case(b))
-        && upstream.handlers.iter().all(|it| it.path != public);
-    let at = upstream
-        .collections
-        .locate(if upstream.strip_prefix { rest } else { &path })?;
-    is_own.then(|| {
-        (
-            at.db.unwrap_or_default().to_owned(),
-            at.collection.to_owned(),
-        )
-    })
 }
 
 impl<'a> PolicyUsage<'a> {
