@@ -74,8 +74,8 @@ pub struct Filtering {
     pub shortens_pages: bool,
     /// Whether a schema's setters, such as `lowercase`, also change the values in a filter.
     pub runs_setters: bool,
-    /// Whether its routes are the app's own code, or its layout the operator's word. The gateway then
-    /// tests that layout, and passes on less of an answer.
+    /// Whether its routes are the app's own code, or the operator has described its layout. The
+    /// gateway then tests that layout, and passes on less of an answer.
     pub is_described: bool,
     /// `None` if the types of a filter's values are known to reach MongoDB.
     pub lost_types: Option<LostTypes>,

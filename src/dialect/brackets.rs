@@ -14,7 +14,8 @@ use crate::refusal::{Cause, Refusal};
 /// `qs` makes an object of a longer list, and plain text of a name with more brackets.
 pub const MAX_ITEMS: usize = 20;
 const MAX_BRACKETS: usize = 5;
-/// No empty list can be written, so one becomes a contradiction about this, which most types take.
+/// Brackets cannot hold an empty list, so `$in: []` is written as both equal and unequal to this
+/// value, which most types can be cast from.
 const ANY_VALUE: &str = "000000000000000000000000";
 
 /// The one object that can be a bound. The gateway asks with it whether a field holds an object.
@@ -123,7 +124,7 @@ fn clause(filter: &Value, is_negated: bool) -> Result<Clause, Refusal> {
     Ok(all(members.collect::<Result<_, _>>()?, is_negated))
 }
 
-/// All of them, or else any.
+/// Their conjunction, or their disjunction if `is_negated`.
 fn all(clauses: Vec<Clause>, is_negated: bool) -> Clause {
     match is_negated {
         true => Clause::Any(clauses),

@@ -1,5 +1,6 @@
 //! A codec for each backend: it decodes HTTP into a [`DataRequest`], encodes one back, and says
-//! where the documents are in an answer. Pure. No other folder knows a backend's spellings.
+//! where the documents are in an answer. Pure. No other folder but `discover` knows a backend's
+//! spellings.
 //!
 //! A backend is one module that implements [`Dialect`], and a row in [`ALL`].
 

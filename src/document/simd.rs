@@ -6,7 +6,7 @@
 use wide::{CmpEq, i8x16};
 
 const WIDTH: usize = 16;
-/// The bits of a word that are sure to be left once it is shifted to any byte's bit.
+/// How many of a word's bits remain, at least, after `next_stop` has shifted it.
 const STRIDE: usize = 56;
 
 /// Bytes, with a bit for each that says whether it is a quote or a backslash.

@@ -24,7 +24,7 @@ pub(super) fn trim(text: &str) -> &str {
 
 /// Whether setters that trim or change letter case can make the two the same.
 pub(super) fn fold_alike(a: &str, b: &str) -> bool {
-    // A change of case at most triples a text's bytes.
+    // A change of case at most triples a text's bytes, or cuts them to a third.
     const GROWTH: usize = 9;
     let (a, b) = (trim(a), trim(b));
     if a.len().max(b.len()) > GROWTH * a.len().min(b.len()) {

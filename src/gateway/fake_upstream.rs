@@ -238,7 +238,8 @@ impl FakeUpstream<'_> {
         }))
     }
 
-    /// Where enforcement asks what a document was found by, one with no id gets the path's.
+    /// The answer for one document. If it has no id it gets the path's, since enforcement checks
+    /// that on a backend that casts.
     fn one(&self, found: Vec<Document>) -> Response<Body> {
         let Some(mut document) = found.into_iter().next() else {
             return json_response(StatusCode::NOT_FOUND, &json!({}));
@@ -258,7 +259,8 @@ impl FakeUpstream<'_> {
         json_response(StatusCode::OK, &in_envelope(shape, documents))
     }
 
-    /// The rest is not read: an unrestricted request may have parameters that no dialect knows.
+    /// Reads only the filter's parameters: an unrestricted request may have others that no dialect
+    /// knows.
     fn filters(&self, request: &Request<Bytes>) -> Result<Vec<Filter>, Refusal> {
         let (dialect, query) = (self.dialect(), request.uri().query().unwrap_or_default());
         let mut params = parse_params(query.as_bytes()).map_err(|error| self.unknown(error))?;
@@ -270,7 +272,7 @@ impl FakeUpstream<'_> {
         filters.ok_or_else(|| self.unknown(format!("what `{name}` selects")))
     }
 
-    /// Ends the run. The refusal is no prediction, which the recorded doubt shows.
+    /// Ends the run. Recording the doubt makes its outcome `Unpredictable`, and not this refusal.
     fn unknown(&self, what: impl std::fmt::Display) -> Refusal {
         let doubt = format!("only the real upstream can tell {what}");
         Cause::UpstreamFailed.because(lock(self.traffic).doubt.insert(doubt))

@@ -9,9 +9,9 @@ use crate::net::Client;
 use crate::net::headers::{REQUEST_ID, add_websocket_upgrade, only, remove_hop_by_hop_and};
 
 const IDENTITY: &str = "x-docgate";
-/// The starts of names that would let a client choose its identity or address,
+/// The starts of names that would let a client choose its identity or address.
 const PROVENANCE: [&str; 4] = [IDENTITY, "x-forwarded-", "forwarded", "x-real-ip"];
-/// and its path.
+/// The starts of names that would let a client choose another path.
 const PATH_OVERRIDES: [&str; 3] = ["x-original-", "x-rewrite-url", "script-name"];
 
 /// Done before deciding, so that predicates see the headers that the upstream will.

@@ -90,8 +90,8 @@ impl<U: Upstreams> Pipeline<'_, U> {
             route.upstream.config.dialect,
         );
 
-        // A path that the dialect does not know passes only unrestricted. Failing that, it may be a
-        // sub-resource.
+        // A path that the dialect does not know passes only unrestricted. If the policy refuses or
+        // restricts it, it is decided again as a sub-resource's.
         let sub_resource = route.as_sub_resource(method).map(Box::new);
         let mut second_reading = sub_resource.as_deref();
         let mut body = overrides::guard(body, method, &sent, &request.bodies);

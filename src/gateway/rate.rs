@@ -67,7 +67,8 @@ impl RateLimiter {
             buckets.get_or_insert_with(&hash, || Ok::<_, Refusal>(Arc::new(Mutex::new(now))))?;
         let mut refilled = lock(&refilled);
         let latest = now + interval * burst;
-        // The upper bound forgives a debt from before a reload that raised the limit.
+        // After a reload that raised the limit, the stored time may lie further ahead than it can
+        // now.
         *refilled = (*refilled).clamp(now, latest);
         let wait = (*refilled + interval).saturating_duration_since(latest);
         if wait.is_zero() {

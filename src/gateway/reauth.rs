@@ -144,7 +144,8 @@ impl StreamReauth {
         extensions.remove().zip(extensions.remove())
     }
 
-    /// The stream's own state keeps it counted, and must not get another run's body error.
+    /// With a new body state, so that an error in this run is not taken for the stream's. The
+    /// stream's own state still counts it against the limits.
     fn request_now(&self, snapshot: &Snapshot) -> RawRequest {
         RawRequest {
             now: unix_millis(SystemTime::now()),

@@ -169,8 +169,8 @@ async fn predict(
     };
     let body = copy.map_or(Some(Body::default()), |copy| lock(copy).take_whole());
     let method_override = copy.and_then(|copy| lock(copy).refusal.take());
-    // An override counts only if enforcement would read or forward the body. With the whole
-    // body at hand, a run that goes on to forward it shows that.
+    // An override is reported only if enforcement would read or forward the body. With the whole
+    // body at hand, the run goes on to forward it, and so finds the override by itself.
     let (last_stage, method_override) = match (&body, method_override) {
         (Some(_), Some(_)) => (Stage::Response, None),
         (_, found) => (Stage::Permit, found),

@@ -96,7 +96,7 @@ impl Gateway {
         probes::respond(path, &self.telemetry, || self.why_not_ready())
     }
 
-    /// A dead upstream is no reason: it would take every gateway out of service at once.
+    /// A dead upstream does not count, as that would take every gateway out of service at once.
     fn why_not_ready(&self) -> Option<&'static str> {
         if self.is_draining() {
             Some("stopping")
@@ -109,7 +109,8 @@ impl Gateway {
         }
     }
 
-    /// For the same reason, an issuer that a reload adds cannot make the gateway unready.
+    /// Stays true once it has been, or a reload that adds an issuer could make every gateway
+    /// unready at once.
     fn has_had_keys(&self) -> bool {
         let has_keys = self.issuers().keys_loaded();
         self.had_keys.fetch_or(has_keys, Ordering::Relaxed) || has_keys

@@ -62,7 +62,7 @@ impl Subscription {
         }))
     }
 
-    /// Each event as JSON. The first error is the last item that counts.
+    /// Each event as JSON. Stop reading at the first error.
     pub fn events(
         self: Box<Self>,
         gateway: Arc<Gateway>,
@@ -97,7 +97,8 @@ impl Running {
                 Err(FeedEnd::Closed) => Box::pin(self.resume()).await.map(|()| None)?,
                 taken => taken.map_err(closed)?,
             };
-            // After taking the event, so that whatever came before it counts.
+            // Checked after taking the event, so that a change of rights before the event applies
+            // to it.
             if self.is_outdated() {
                 Box::pin(self.decide_again()).await?;
             }

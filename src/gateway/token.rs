@@ -23,7 +23,8 @@ pub(super) async fn verify_token(
     let verified = match poll_immediate(&mut identity).await {
         Some(verified) => verified,
         None => {
-            // Anyone can send a token that waits for keys, so such requests get only a part of the places.
+            // Anyone can send a token that waits for keys, so these get only a quarter of
+            // `limits.requests`.
             let _waiting = (AWAITING_KEYS.enter(snapshot.limits.requests.div_ceil(4)))
                 .ok_or_else(|| AuthError::KeysUnavailable.refusal())?;
             identity.await

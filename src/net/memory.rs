@@ -25,8 +25,8 @@ struct Charges {
     reads_response: bool,
     /// The first [`FIRST_BYTES`] count against `limits.connection_bytes` instead.
     first: Reservation,
-    /// So does what is past a caller's share. Half of the rest counts against both, which leaves
-    /// the allocator room when both are full.
+    /// Also against `limits.connection_bytes`: what is past a caller's share, and half of what is
+    /// charged here. That half leaves the allocator room when both budgets are full.
     excess: Reservation,
 }
 
@@ -44,8 +44,9 @@ pub(super) struct HeldMemory {
     pub stream: usize,
 }
 
-/// Of a parsed body there is also the document that it would leave, and what is to be verified. A
-/// filter is also compiled, and joined with others.
+/// How many times a parsed value is charged. Checks keep two more forms of a body: the document
+/// that it would leave, and what is to be verified. A filter is also compiled, and joined with
+/// others.
 pub(super) const COPIES: usize = 3;
 /// Kept apart, so that small requests are still served when large ones have used up the budget.
 const FIRST_BYTES: usize = 64 << 10;

@@ -15,7 +15,7 @@ use super::socket::Socket;
 
 pub struct MeteredSocket {
     socket: Box<dyn Socket>,
-    /// `None` for an upstream, which is trusted not to dawdle over a head.
+    /// `None` for an upstream, which is trusted to send a head promptly.
     backlog: Option<Arc<ReadBacklog>>,
     buffer: Reservation,
     /// Set for HTTP/2, where only a head is gathered, and is freed once it has been passed on. A

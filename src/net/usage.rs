@@ -19,7 +19,7 @@ pub static TOTAL: Usage = Usage::new();
 /// Requests that wait for an issuer's keys, and so have no caller yet.
 pub static AWAITING_KEYS: UsageCount = UsageCount::new();
 /// Callers are spread over these by a keyed hash, so they cost no memory and need no expiry. Two
-/// that meet share one allowance.
+/// whose hashes collide share one allowance.
 static BY_CALLER: [Usage; 1 << 14] = [const { Usage::new() }; _];
 
 impl Usage {

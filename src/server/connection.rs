@@ -38,7 +38,7 @@ const HTTP2_CONNECTION_WINDOW: u32 = 1 << 20;
 const HTTP2_SEND_BUFFER: usize = 64 << 10;
 /// What a connection takes beyond one in HTTP/1.1.
 const HTTP2_STATE_BYTES: usize = 24 << 10;
-/// One record waits for a slow client.
+/// At most one TLS record is buffered for a slow client.
 const TLS_SEND_BUFFER: usize = 16 << 10;
 
 /// Each stage is boxed, so that an idle connection holds the memory of only the one that it is in.

@@ -51,7 +51,7 @@ impl ResponseBody {
         }
     }
 
-    /// The decision log's line went out with the head, so it does not show this.
+    /// Reported separately, as the decision log's line was written when the head was sent.
     fn report_cut_off(&self, error: &io::Error) {
         (self.connection.gateway.telemetry).report_cut_off(&self.request_id, error);
     }
@@ -66,7 +66,7 @@ impl hyper::body::Body for ResponseBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
-        // The client's time is running since the last frame.
+        // The client's timeout has run since the last frame, and goes on while this waits.
         ready!(this.sending.poll_ready(context));
         this.unread_since = None;
         this.connection.backlog.clear();

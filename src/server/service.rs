@@ -114,8 +114,7 @@ async fn respond(
         .map(|body| ResponseBody::new(body, id, Arc::clone(&connection), bodies, &snapshot.limits))
 }
 
-/// Logs and counts what hyper has refused by itself. It keeps none of the request, and its message
-/// quotes none.
+/// Logs and counts a request that hyper has refused by itself. hyper's error holds no part of it.
 pub(super) fn report_malformed(connection: &ClientConnection, error: &hyper::Error) {
     let (gateway, reason) = (&connection.gateway, error.to_string());
     let status = match error.is_parse_too_large() {

@@ -18,7 +18,7 @@ use crate::gateway::{CloseReason, Subscription};
 use crate::net::socket::linger;
 use crate::net::{Body, headers, streamed};
 
-/// A client has nothing to say on a change stream, and what it does say is dropped.
+/// Messages from the client are dropped, so they may be only this long.
 const MAX_CLIENT_MESSAGE: usize = 4 << 10;
 
 /// Starts once the client has been sent the 101, which this returns.
@@ -77,7 +77,8 @@ pub(super) fn on_websocket(
     response
 }
 
-/// The events have no ids: the upstream's tell of other writes, and a stream cannot be resumed.
+/// The events have no ids: the upstream's would reveal other writes, and a stream cannot be
+/// resumed.
 pub(super) fn as_events(
     subscription: Box<Subscription>,
     connection: Arc<ClientConnection>,

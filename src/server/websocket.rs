@@ -69,7 +69,7 @@ async fn relay(
     let last_traffic = Mutex::new(Instant::now());
     let note_traffic = || *lock(&last_traffic) = Instant::now();
     let up = async {
-        // After the client's last byte the upstream may still have something to say.
+        // The upstream may still send after the client's last byte.
         if copy(from_client, to_upstream, |_| note_traffic())
             .await
             .is_ok()

@@ -97,8 +97,8 @@ impl Balancer {
         }
     }
 
-    /// The next healthy replica in turn. With none, any is worth a try, and the one that has just
-    /// failed comes last: a replica that is dying may still accept a connection.
+    /// The next healthy replica in round-robin order, or else any. The one that has just failed
+    /// comes last, since a replica that is dying may still accept a connection.
     fn choose(
         &self,
         unreachable: &[usize],

@@ -115,7 +115,8 @@ impl Exchange<'_> {
             true => Some(Box::pin(self.upstream.feeds.join(request.uri().to_string())).await),
             false => None,
         };
-        // The upstream is still asked whether this caller may subscribe. If so, it misses the handshake.
+        // The upstream is still asked whether this caller may subscribe, but without the
+        // handshake's headers, so no second socket opens. Its 400 for their absence then means yes.
         if let Some(Joining::Joined(_)) = feed {
             headers::remove_where(request.headers_mut(), |name| {
                 name.starts_with("sec-websocket-") || matches!(name, "upgrade" | "connection")
@@ -123,7 +124,8 @@ impl Exchange<'_> {
         }
         let request = UpstreamRequest::new(request, &self.extensions);
         let may_switch = (plan.may_tunnel() || feed.is_some()) && request.is_upgrade();
-        // Before anything is sent, so that neither a write nor a document's size can depend on it.
+        // Before anything is sent, so that a 503 neither follows a write nor reveals a document's
+        // size.
         if request.has_body() || plan.reads_body() {
             self.bodies.memory.reserve_buffer()?;
         }

@@ -159,7 +159,7 @@ async fn run(
                 Some(Ok(Message::Close(_)) | Err(_)) | None => return Err(FeedEnd::Closed),
             };
             inboxes.retain(|it| it.upgrade().is_some_and(|inbox| inbox.push(&event)));
-            // The subscribers on this thread get their turn, however fast events come.
+            // Lets the subscribers on this thread run, however fast events come.
             tokio::task::yield_now().await;
         }
     };

@@ -110,7 +110,7 @@ impl Dialect for Custom {
                 FilterSyntax::ExtendedJson => None,
                 FilterSyntax::Brackets => Some(LostTypes::All),
             };
-            // Brackets have no pattern that could keep a text from a setter.
+            // In brackets, the gateway could not bypass a setter by sending a pattern.
             filtering.runs_setters = syntax == FilterSyntax::Json;
         }
         let layouts = description.envelope.clone().unwrap_or_default().layouts();

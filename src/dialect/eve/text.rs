@@ -183,7 +183,7 @@ fn take_list_with_null(operators: &mut Value, operator: &str) -> Option<Value> {
     Some(others)
 }
 
-/// Two strings with only `text` between them, short of text made of noncharacters.
+/// Two strings between which `text` is the only one, apart from those with Unicode noncharacters.
 fn bounds(text: &str) -> Option<(String, String)> {
     let mut before = text.to_owned();
     let last = before.pop()?;

@@ -282,7 +282,7 @@ impl Dialect for Restheart {
                 (Some(part @ (Part::Page | Part::Limit)), _) => {
                     parse::paging(&mut request, part, name, text)?
                 }
-                // The operation holds it already.
+                // The write mode is part of the operation, and is encoded from that.
                 (_, Insert | Replace(_) | Update(_)) if name == "wm" || name == "writeMode" => {}
                 // It is one more condition on the document.
                 _ if name == "shardkey" => request.filters.push(object()?.into()),

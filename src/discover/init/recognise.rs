@@ -112,7 +112,8 @@ pub async fn recognise(
                 return Ok(candidate);
             }
         }
-        // A hand-written API can look like the others by chance. Of these two, `probe` says what is wrong.
+        // A hand-written API can look like restify or Feathers by chance. If one of these two
+        // ignores the filter, `probe` says why.
         if matches!(dialect, "restheart" | "eve") {
             return Ok(api);
         }

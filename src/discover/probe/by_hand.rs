@@ -1,4 +1,4 @@
-//! What is no setting of the backend, but a matter of its deployment or of an app's own code.
+//! What no request can show, as it depends on the deployment or on an app's own code.
 
 use super::report::{Level, ProbeReport};
 use crate::dialect::Dialect;

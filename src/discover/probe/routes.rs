@@ -14,7 +14,7 @@ use crate::discover::sample::looks_like;
 use crate::discover::site::Asked;
 use crate::document::text_of;
 
-/// None of these suggests that a GET changes anything.
+/// Only names under which a GET is unlikely to change anything.
 const USUAL: [&str; 8] = [
     "all", "list", "search", "latest", "recent", "stats", "me", "mine",
 ];

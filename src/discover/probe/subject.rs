@@ -1,4 +1,4 @@
-//! A collection under test.
+//! The collection that is being probed, and what is known of it.
 
 use std::collections::BTreeSet;
 

@@ -47,7 +47,7 @@ impl Operands {
         let candidates: BTreeSet<_> = index.candidates(values).collect();
 
         let others = by_kind.iter().flat_map(|(kind, positions)| {
-            // One stands for all of its kind that are no candidates.
+            // Operands of one kind that are no candidates get the same verdict, so one is tested.
             let count = if kind.is_none() || reading.is_served() {
                 usize::MAX
             } else {

@@ -7,7 +7,7 @@ use time::{Date, Month};
 
 use crate::document::value::{is_object_id, is_typed_value, iso_millis};
 
-/// The error completes a sentence that the constructor's name ends.
+/// An error is the start of a message, which the constructor's name follows.
 pub(super) fn value(name: &str, arguments: &[String]) -> Result<Value, &'static str> {
     let binary = |kind: &str, base64: &str| {
         let kind = format!("{:02x}", kind.parse::<u8>().ok()?);

@@ -1,4 +1,5 @@
-//! The answers to lookups' queries. A write to a collection puts its answers out of reach.
+//! The answers to lookups' queries. A write to a collection changes the keys of its answers, so the
+//! old ones are not found again.
 
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
@@ -20,7 +21,8 @@ use crate::observe::Metrics;
 const CAPACITY_BYTES: u64 = 64 << 20;
 const EXPECTED_ENTRIES: usize = 8192;
 const SHORT_SET_SLOTS: usize = 1 << 15;
-/// Collections share these by their names' hashes, as clients choose the names.
+/// A collection's name picks one by its hash. Clients choose the names, so a map could grow
+/// forever.
 const WRITE_COUNTERS: usize = 256;
 
 pub type LookupResult = Result<Found, LookupError>;
@@ -33,7 +35,7 @@ pub struct LookupCache {
     pub activity: Arc<LookupActivity>,
 }
 
-/// It outlasts a reload, as a write may be under way.
+/// Counts writes and fetches. It outlasts a reload, as a write may be under way.
 pub struct LookupActivity {
     writes: [AtomicU64; WRITE_COUNTERS],
     /// Those that may have changed any collection.

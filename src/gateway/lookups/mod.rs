@@ -72,7 +72,7 @@ impl<U: Upstreams> Resolver<'_, U> {
                 continue;
             }
             let failed = |error| self.refusal(name, decision, error);
-            // This saves fetching the document to see which values it has.
+            // With a short whole set, the document need not be fetched to see which values it has.
             if call.endpoint.id.is_some()
                 && self.snapshot.lookups.was_short(self.set_of(name))
                 && self.upstreams.is_live()
@@ -171,7 +171,7 @@ impl<U: Upstreams> Resolver<'_, U> {
             whole => return Ok((whole?, None)),
         };
         match part {
-            // A missing document has no values to fail on, and the two must get the same answer.
+            // This cannot fail for a missing document, and a hidden one must get the same answer.
             Err(LookupError::Rejected(_) | LookupError::TooLarge) if are_stored => {
                 crate::enforce::warn(format!(
                     "the lookup `{name}` could not be asked about a document's values, so that was answered as not found"
@@ -234,7 +234,7 @@ impl<U: Upstreams> Resolver<'_, U> {
             fields: Vec::new(),
             max_values: most,
         };
-        // If they cannot be had, the whole set still gives the right answer.
+        // On any failure the caller falls back to the whole set, which is also right.
         let found = self
             .ask(name, &own, &query, (&query.filter, Duration::ZERO))
             .await;

@@ -168,7 +168,8 @@ impl<U: Upstreams> Hop<'_, U> {
         Ok(found.transpose()?.map(|it| it.values))
     }
 
-    /// Saves asking again. `None` unless the served documents settle the clauses that use lookups.
+    /// Tests documents that are fetched already, to save a query. `None` unless they settle the
+    /// clauses that use lookups.
     fn test_locally(
         &self,
         sets: &LookupSets,
