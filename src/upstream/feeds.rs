@@ -144,6 +144,10 @@ async fn run(
             let message = tokio::select! {
                 biased;
                 inbox = joined.recv() => {
+                    // Subscribers may come and go for ever with no event in between.
+                    if inboxes.len() == inboxes.capacity() {
+                        inboxes.retain(|it| it.strong_count() > 0);
+                    }
                     inboxes.push(inbox.ok_or(FeedEnd::Closed)?);
                     continue;
                 }

@@ -135,6 +135,14 @@ impl Collection {
         json!({self.fields.id.as_str(): {"$in": ids}})
     }
 
+    /// The same for one. It has no operator if it can, as mongoose's `sanitizeFilter` takes none.
+    pub fn with_id(&self, id: &Value) -> Value {
+        match id.is_object() {
+            true => self.with_ids(std::slice::from_ref(id)),
+            false => json!({self.fields.id.as_str(): id}),
+        }
+    }
+
     /// The filter for one document, if it matches `filter`.
     pub fn narrowed(&self, id: &Value, filter: &Value) -> Value {
         json!({"$and": [self.with_ids(std::slice::from_ref(id)), filter]})
@@ -340,7 +348,7 @@ impl Collection {
     /// Empty if nothing is served.
     async fn read_projected(&self, id: &Value, projection: Document) -> Result<Document, Refusal> {
         let request = DataRequest {
-            restriction: Some(self.with_ids(std::slice::from_ref(id))),
+            restriction: Some(self.with_id(id)),
             projection: Some(projection).filter(|it| !it.is_empty()),
             ..self.dialect.probe(1)
         };

@@ -19,11 +19,13 @@ impl Collection {
         }
     }
 
-    /// Feathers takes none, unless a service is set to.
+    /// Feathers takes none unless a service is set to, and mongoose none under `sanitizeFilter`.
     pub async fn takes_exists(&self) -> Result<bool, Refusal> {
         let filter = self.exists(&self.fields.id);
-        Ok(!self.dialect.has_filter_in_brackets()
-            || !self.rejects(Fact::RejectsExists, filter).await?)
+        Ok(
+            !(self.dialect.has_filter_in_brackets() || self.filtering.runs_setters)
+                || !self.rejects(Fact::RejectsExists, filter).await?,
+        )
     }
 
     /// mongoose casts the operand of `$exists` only for a field with a type. MongoDB takes any.

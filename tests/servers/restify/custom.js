@@ -12,6 +12,7 @@ import mongoose from "mongoose";
  * @property {mongoose.SchemaOptions} [options]
  * @property {Record<string, string | string[] | mongoose.VirtualTypeOptions>} [virtuals]
  * @property {any} [populate]
+ * @property {boolean} [sanitizeFilter]
  * @property {Record<string, any>} [serve]
  */
 
@@ -75,6 +76,11 @@ function schema(described, suffix) {
   if (described.populate) {
     built.pre(["find", "findOne"], function () {
       this.populate(described.populate);
+    });
+  }
+  if (described.sanitizeFilter) {
+    built.pre(["find", "findOne", "countDocuments"], function () {
+      this.setOptions({ sanitizeFilter: true });
     });
   }
   return built;

@@ -309,6 +309,7 @@ impl Backend {
     /// - `"virtuals": {"hint": "login.pin"}`: `hint` reads and writes `login.pin`. A list of paths
     ///   is read as their values in a row, and an object is the options of a virtual to populate.
     /// - `"populate"`: what every `find` and `findOne` populates.
+    /// - `"sanitizeFilter"`: whether mongoose takes the operators in a filter for plain values.
     /// - `"serve"`: the options of `serve`; `totalCountHeader` is on unless they say otherwise.
     ///   `"outputFn": {"envelope": "data"}` wraps every result. `"preCreate"` and `"preUpdate"` can
     ///   be `{"hash": "login.password"}`, which finds the password only in nested objects.

@@ -31,7 +31,7 @@ pub fn to(
 /// Empties `orders` just before the backend gets a write, and so after the gateway has checked it.
 pub fn deleting_before_writes(backend: &mut Backend) -> Recorder {
     before_writes(backend, |orders| {
-        drop(orders.delete_many(doc! {}).run().unwrap())
+        orders.delete_many(doc! {}).run().unwrap();
     })
 }
 

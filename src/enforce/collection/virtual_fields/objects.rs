@@ -246,8 +246,9 @@ impl Collection {
                 ProbeResult::Yes if !has_value => {
                     has_value = self.applies_filter_on(&member).await? == ProbeResult::Yes;
                 }
-                // Any other value may have arrived as text, and so have matched nothing.
-                ProbeResult::No => {
+                // An object inside it is asked about by itself.
+                ProbeResult::No if member.parent().as_ref() == Some(&seen.place) => {
+                    // Any other value may have arrived as text, and so have matched nothing.
                     let is_plain = |it| !may_be_printed(it, Types::none()) && !is_base64(it);
                     lacks_text |= value.as_str().is_some_and(is_plain);
                 }
@@ -260,17 +261,13 @@ impl Collection {
         })
     }
 
-    /// Names the document with no operator, as mongoose's `sanitizeFilter` takes none.
     async fn has_value(
         &self,
         seen: &SampleDocument<'_>,
         field: &FieldPath,
         value: &Value,
     ) -> Result<ProbeResult, Refusal> {
-        let both = [
-            json!({self.fields.id.as_str(): seen.id}),
-            json!({field.as_str(): value}),
-        ];
+        let both = [self.with_id(&seen.id), json!({field.as_str(): value})];
         self.finds(json!({"$and": both})).await
     }
 

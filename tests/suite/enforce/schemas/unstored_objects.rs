@@ -495,3 +495,45 @@ fn an_odd_object_of_one_caller_takes_nothing_from_another() {
         assert_eq!(ann(&stack).read(&item(1))["v"], own);
     }
 }
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn stored_objects_are_shown_where_mongoose_takes_no_operator() {
+    let schema =
+        json!({"owner": "String", "pin": "String", "home": {"city": "String"}, "extra": "Mixed"});
+    let shown =
+        json!({"_id": oid(1), "owner": "ann", "home": {"city": "Bergen"}, "extra": {"n": 1}});
+    for policy in [own_items(), hiding("pin")] {
+        let backend = mongoose(schema.clone(), json!({"sanitizeFilter": true}));
+        let backend = seeded(backend, json!([shown]));
+        let has_owner = backend.filter(json!({"owner": {"$exists": true}}));
+        backend
+            .direct
+            .get(backend.path("items"))
+            .params(has_owner)
+            .send()
+            .expect(400);
+        assert_eq!(
+            ann(&stack(backend, policy)).list("items"),
+            std::slice::from_ref(&shown)
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
+fn a_stored_object_is_shown_around_a_join() {
+    let schema = json!({"owner": "String", "last": "Mixed"});
+    let populate =
+        json!({"path": "last.by", "model": "people", "select": "-_id", "strictPopulate": false});
+    let people = json!({"schema": {"_id": "String", "salary": "String"}});
+    let models = json!({"people": people, "items": {"schema": schema, "populate": populate}});
+    let backend = app((Kind::Express, "plain"), models);
+    backend.seed("people", json!([{"_id": "bob", "salary": "secret"}]));
+    let document = json!({"owner": "ann", "last": {"by": "bob", "text": "hello"}});
+    let stack = stack(seeded(backend, json!([document])), own_items());
+    let whole = stack.direct.get(stack.path("items")).send();
+    assert!(whole.text().contains("secret"));
+    let shown = ann(&stack).read(&item(1));
+    assert_eq!(shown["last"], json!({"by": null, "text": "hello"}));
+}
