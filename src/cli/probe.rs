@@ -96,6 +96,11 @@ pub(super) async fn run(config: &Path, options: ProbeOptions) -> Result<(), CliE
         reports
             .iter()
             .try_for_each(|it| print(&mut out, it, palette))?;
+        if (reports.iter().flat_map(|it| &it.findings)).any(|it| !it.lines.is_empty()) {
+            let advice =
+                "Add each line to gateway.toml once, under its [table] if that is there already.";
+            writeln!(out, "{advice}")?;
+        }
         let collections = reports.iter().filter(|it| it.collection.is_some()).count();
         writeln!(
             out,

@@ -123,6 +123,12 @@ impl Endpoint {
 }
 
 impl Operation {
+    /// Whether it is one of the dialect's routes for a collection's documents.
+    pub fn is_on_documents(self) -> bool {
+        use Operation::{Elsewhere, Handler, Manage, Plain, Unknown};
+        !matches!(self, Elsewhere | Handler | Manage | Plain | Unknown)
+    }
+
     /// Whether the route is the backend's own code, and not one of its routes for documents.
     pub fn is_plain(self) -> bool {
         matches!(self, Self::Plain | Self::Handler)

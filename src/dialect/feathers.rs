@@ -119,13 +119,17 @@ impl Dialect for Feathers {
         Ok(Endpoint::at(at, operation))
     }
 
-    fn reach(&self, path: &[&str], _: Operation, params: &Params) -> Option<Reach> {
+    fn reach(&self, path: &[&str], operation: Operation, params: &Params) -> Option<Reach> {
         // Socket.IO calls any service, also by polling. Its path can be set, but not its parameter.
         let is_socket = path.iter().any(|it| it.eq_ignore_ascii_case("socket.io"))
             || params.iter().any(|it| it.0 == "EIO");
-        // Hooks take their options, such as `$populate`, in parameters of this form.
-        let is_option =
-            |name: &str| parse::root_name(name).starts_with('$') && self.part_of(name).is_none();
+        let is_option = |name: &str| match self.part_of(name) {
+            // Hooks take their options, such as `$populate`, in parameters of this form.
+            None => true,
+            // A resolver then leaves out the id, without which a join cannot be told from its document.
+            Some(Part::Projection) => operation.is_on_documents(),
+            Some(_) => false,
+        };
         (is_socket.then_some(Reach::Write)).or_else(|| {
             params
                 .iter()

@@ -145,7 +145,13 @@ impl Sample {
     }
 
     /// The id inside a field where the backend serves a document and stores only its id.
-    pub async fn joined_id(&self, remote: &Remote, field: &FieldPath) -> Asked<Option<Value>> {
+    pub async fn joined_id(
+        &self,
+        remote: &Remote,
+        field: &FieldPath,
+        unstored: &UnstoredFields,
+        collections: &[String],
+    ) -> Asked<Option<Value>> {
         let inner = self
             .first(field)
             .and_then(|(id, value)| Some((id, remote.id_of(value.as_object()?)?)));
@@ -153,7 +159,13 @@ impl Sample {
             return Ok(None);
         };
         let is_reference = remote.holds(id, field, json!({"$in": [inner]})).await?;
-        Ok((is_reference == Some(true)).then_some(inner))
+        // The id may be stored under another name, or where no query can ask for it.
+        let is_joined = is_reference == Some(true)
+            || ((unstored.joined.contains(field) || unstored.unsettled.contains(field))
+                && collection_holding(remote, &inner, collections)
+                    .await?
+                    .is_some());
+        Ok(is_joined.then_some(inner))
     }
 }
 

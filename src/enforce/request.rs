@@ -103,8 +103,7 @@ impl RoutedRequest<'_> {
 
     /// Whether an app's own code answers it, which may join documents in wherever it likes.
     pub fn app_may_join(&self) -> bool {
-        self.dialect.runs_app_code()
-            && matches!(self.subject(), ResourceKind::Documents | ResourceKind::Bulk)
+        self.dialect.runs_app_code() && self.endpoint.operation.is_on_documents()
     }
 
     pub fn subject(&self) -> ResourceKind {

@@ -104,7 +104,7 @@ impl<'a, U: Upstreams> Joiner<'a, U> {
             Err(refusal) => {
                 let why = refusal.for_operator();
                 enforce::warn(format!("a write was answered without its joins: {why}"));
-                answer.remove_references(plan)?;
+                answer.remove_references(plan);
             }
         }
         answer.into_response(plan).await

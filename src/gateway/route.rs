@@ -238,12 +238,7 @@ impl<'a> Route<'a> {
 
     /// Whether it asks for joins that the gateway can make, as it knows what the answer holds.
     fn has_joins(&self) -> bool {
-        use Operation::{Elsewhere, Handler, Manage, Plain, Unknown};
-        self.reach == Some(Reach::Join)
-            && !matches!(
-                self.endpoint.operation,
-                Elsewhere | Handler | Manage | Plain | Unknown
-            )
+        self.reach == Some(Reach::Join) && self.endpoint.operation.is_on_documents()
     }
 
     pub(super) fn has_filter(&self) -> bool {

@@ -74,7 +74,7 @@ static PROFILE: LazyLock<Profile> = LazyLock::new(|| Profile {
         is_described: true,
         lost_types: None,
         advice: Advice {
-            wrong_layout: "the upstream's `collections`, `api.envelope` and `api.id`; `docgate probe` shows what it serves",
+            wrong_layout: "the upstream's `collections`, `api.envelope` and `api.id`, or list a route of the app's own in `handlers`; `docgate probe` shows what it serves",
             ignored_filter: "`api.filter`, and that the API applies it to both the list and its total; `docgate probe` tests that",
             rejected_filter: "`api.filter`, and that the filter's values fit the types of their fields",
             rejected_pattern: "that the API takes `$regex`, or that the field is declared in the upstream's `schema.COLLECTION.types`",
@@ -142,12 +142,8 @@ impl Dialect for Custom {
 
     /// On a route for documents, any parameter may ask for a join, whatever it is said to do.
     fn reach(&self, _: &[&str], operation: Operation, params: &Params) -> Option<Reach> {
-        let is_for_documents = !matches!(
-            operation,
-            Operation::Elsewhere | Operation::Unknown | Operation::Handler
-        );
         let may_join = |name: &str| {
-            is_for_documents || self.part_of(parse::root_name(name)) == Some(Part::Joins)
+            operation.is_on_documents() || self.part_of(parse::root_name(name)) == Some(Part::Joins)
         };
         params
             .iter()

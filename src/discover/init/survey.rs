@@ -76,11 +76,14 @@ impl Survey {
         let (mut types, mut references, mut joined) =
             (Vec::new(), Vec::new(), Vec::<&FieldPath>::new());
         let is_in_list = |field: &FieldPath| field.ancestors().any(|it| sample.is_list(&it));
+        let unstored = sample.unstored(remote).await?;
         for field in &sample.fields {
             if joined.iter().any(|it| field.starts_with(it)) {
                 continue;
             }
-            let mut id = sample.joined_id(remote, field).await?;
+            let mut id = sample
+                .joined_id(remote, field, &unstored, collections)
+                .await?;
             joined.extend(id.as_ref().map(|_| field));
             if let Some((kind, is_confirmed)) = sample.hidden_type(remote, field).await? {
                 id = sample
@@ -103,7 +106,8 @@ impl Survey {
                 );
             }
         }
-        let unsettled = sample.unstored(remote).await?.unsettled;
+        let mut unsettled = unstored.unsettled;
+        unsettled.retain(|field| !joined.iter().any(|it| field.starts_with(it)));
         let is_outermost = |field: &&FieldPath| {
             !unsettled
                 .iter()

@@ -108,15 +108,18 @@ pub async fn sample(
         report.add_with(level, "id", message, help, lines.unwrap_or_default());
         return Ok(None);
     }
-    if remote.dialect.is_described()
-        && listed.total.is_none()
+    if (remote.dialect.is_described() || remote.dialect.name() == "eve")
+        && answer
+            .ok()
+            .and_then(|it| remote.dialect.total(it))
+            .is_none()
         && let Some((mut layout, documents)) = answer.ok().and_then(Layout::of_list)
-        && let Some(total) = layout
-            .total
-            .clone()
-            .filter(|_| remote.dialect.name() != "eve")
+        && let Some(total) = layout.total.clone()
     {
         layout.one = place_of_one(remote, &documents).await?;
+        if remote.dialect.name() == "eve" {
+            layout.keep.clear();
+        }
         let message = format!(
             "restricted callers will not get {}, which looks like the total",
             name(total)

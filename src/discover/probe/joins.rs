@@ -6,11 +6,13 @@ use crate::discover::quote::{declaration, name, names, setting, word};
 use crate::discover::sample::{collection_holding, is_object};
 use crate::discover::site::Asked;
 use crate::document::FieldPath;
+use crate::enforce::UnstoredFields;
 
 /// Returns the fields that the backend joins by itself.
 pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Asked<Vec<FieldPath>> {
     let ProbeSubject { remote, sample, .. } = subject;
     let mut joined: Vec<FieldPath> = Vec::new();
+    let unstored = sample.unstored(remote).await?;
     for field in &sample.fields {
         if joined.iter().any(|it| field.starts_with(it)) {
             continue;
@@ -19,13 +21,13 @@ pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
             name(field.as_str()),
             subject.config().referenced(&remote.name, field),
         );
-        let inner = sample.joined_id(remote, field).await?;
         let last = field.segments().next_back().unwrap_or_default();
         let others = [
             subject.neighbours.clone(),
             vec![format!("{last}s"), last.to_owned()],
         ]
         .concat();
+        let inner = sample.joined_id(remote, field, &unstored, &others).await?;
         let line = |home: &str| reference(subject, field, home);
         joined.extend(inner.as_ref().map(|_| field.clone()));
         match (inner, declared) {
@@ -33,10 +35,11 @@ pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
                 let home = collection_holding(remote, &id, &others).await?;
                 let cause = remote.dialect.filtering().map_or("", |it| it.advice.joins);
                 let help = format!(
-                    "declare the reference, or remove {cause}; a caller with no restriction gets the whole joined document"
+                    "declare the reference, or remove {cause}; until then a caller with no restriction on this \
+                     collection may get the whole joined document"
                 );
                 let message = format!(
-                    "the backend joins {shown} by itself, and restricted callers get only its id"
+                    "the backend joins {shown} by itself, and restricted callers get at most its id"
                 );
                 report.add_with(
                     Level::Problem,
@@ -48,7 +51,7 @@ pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
             }
             (inner, Some(declared)) => {
                 if inner.is_some() {
-                    let help = "a caller with no restriction on this collection gets the whole joined document";
+                    let help = "the gateway makes that join again, under the caller's rules";
                     report.add(
                         Level::Note,
                         "joins",
@@ -82,19 +85,19 @@ pub async fn check(subject: &ProbeSubject<'_>, report: &mut ProbeReport) -> Aske
             (None, None) => {}
         }
     }
-    without_ids(subject, &mut joined, report).await?;
+    without_ids(subject, unstored, &mut joined, report);
     report.ran("joins");
     Ok(joined)
 }
 
-/// Asks about the other objects as the gateway does, and adds those that are joined.
-async fn without_ids(
+/// Reports what the gateway makes of the other objects, and adds those that are joined.
+fn without_ids(
     subject: &ProbeSubject<'_>,
+    found: UnstoredFields,
     joined: &mut Vec<FieldPath>,
     report: &mut ProbeReport,
-) -> Asked<()> {
+) {
     let ProbeSubject { remote, usage, .. } = subject;
-    let found = subject.sample.unstored(remote).await?;
     let level = match usage.is_restricted() {
         true => Level::Problem,
         false => Level::Warning,
@@ -129,11 +132,11 @@ async fn without_ids(
              are refused, or get only their ids",
             names(open.iter().map(|it| it.as_str()))
         );
-        let help = "declare only those that are stored as they are served, and list the others in `references`";
+        let help = "declare only those that are stored as they are served, with all that is inside them; list the \
+                    others, and any joined member, in `references`";
         report.add_with(level, "joins", message, help, lines);
     }
     joined.extend(found.unnamed);
-    Ok(())
 }
 
 fn reference(subject: &ProbeSubject<'_>, field: &FieldPath, home: &str) -> Vec<String> {

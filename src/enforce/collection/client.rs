@@ -516,7 +516,7 @@ impl Collection {
         self.dialect.total(answer).into_iter().chain(in_header)
     }
 
-    async fn get(&self, request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
+    pub async fn get(&self, request: DataRequest) -> Result<(StatusCode, Option<Value>), Refusal> {
         let (head, answer) = self.send(request).await?;
         Ok((head.status, answer))
     }

@@ -36,6 +36,8 @@ pub enum Fact<'a> {
     AppliesFilterOn(&'a FieldPath),
     /// The id, the envelopes and the parameters are as described.
     IsAsDescribed,
+    /// Its path answers with a list, in some layout.
+    HasList,
     /// A filter that excludes nothing finds something.
     FindsAll,
     /// A value of this kind that the field is served with, sent in a filter, finds its document.

@@ -7,7 +7,8 @@ use super::client::Collection;
 use super::facts::{Fact, ProbeResult, Unanswered};
 use crate::dialect::{DataRequest, Endpoint, LostTypes, Operation};
 use crate::document::{
-    FieldPath, FieldType, date_millis, is_object_id, is_typed_value, plain_date, values_at,
+    FieldPath, FieldType, conjuncts, date_millis, is_object_id, is_typed_value, plain_date,
+    values_at,
 };
 use crate::enforce::values::items;
 use crate::refusal::Refusal;
@@ -37,7 +38,12 @@ impl Collection {
             return Ok(None);
         };
         let mut comparisons = Vec::new();
-        collect(filter, None, false, lost, &mut comparisons);
+        let mut clauses = conjuncts(filter.clone());
+        // Each dialect has a way to find one document by its id.
+        if let Some(at) = clauses.iter().position(|it| self.names_one_id(it)) {
+            clauses.remove(at);
+        }
+        collect(&clauses.into(), None, false, lost, &mut comparisons);
         comparisons.sort_unstable();
         comparisons.dedup();
         for CastComparison {
@@ -46,10 +52,7 @@ impl Collection {
             is_negated,
         } in comparisons
         {
-            // The gateway finds documents by their ids in a way that each dialect sees to.
-            let is_exempt = self.types.at(&field) == Some(FieldType::String)
-                || (field == self.fields.id && !is_negated);
-            let is_cast = is_exempt
+            let is_cast = self.types.at(&field) == Some(FieldType::String)
                 || match self.finds_served(&field, kind).await? {
                     ProbeResult::Unanswered(_) => {
                         !is_negated || !self.takes_text(&field, "docgate").await?
@@ -75,8 +78,20 @@ impl Collection {
         Ok(None)
     }
 
+    fn names_one_id(&self, clause: &Value) -> bool {
+        let is_id = |value: &Value| value.is_string() || is_typed_value(value);
+        clause
+            .get(self.fields.id.as_str())
+            .is_some_and(|condition| {
+                let listed = condition
+                    .get("$in")
+                    .filter(|it| json!({"$in": it}) == *condition);
+                is_id(condition) || listed.is_some_and(|it| matches!(items(it), [id] if is_id(id)))
+            })
+    }
+
     /// Whether the backend may find a document by its id only when asked for that one alone.
-    pub(super) async fn misses_ids_in_lists(&self, ids: &[Value]) -> Result<bool, Refusal> {
+    pub async fn misses_ids_in_lists(&self, ids: &[Value]) -> Result<bool, Refusal> {
         let is_at_risk = self.filtering.lost_types.is_some()
             && ids.iter().any(|it| it.as_str().is_some_and(is_object_id));
         Ok(is_at_risk && self.finds_served(&self.fields.id, ID).await? == ProbeResult::No)

@@ -84,10 +84,11 @@ impl Answer {
     }
 
     /// For a join that has failed. What the backend has joined by itself would show which documents exist.
-    pub fn remove_references(&mut self, plan: &Plan) -> Result<(), Refusal> {
-        let text = remove_fields(self.shape()?, &self.text, &plan.fields);
-        self.text = text.map_err(|_| unreadable())?.into();
-        Ok(())
+    pub fn remove_references(&mut self, plan: &Plan) {
+        let shape = self.shape().ok();
+        let text = shape.and_then(|it| remove_fields(it, &self.text, &plan.fields).ok());
+        // An app may answer a write with no document.
+        self.text = text.map_or(Bytes::from_static(b"{}"), Bytes::from);
     }
 
     pub async fn into_response(mut self, plan: &Plan) -> Result<Response<Body>, Refusal> {

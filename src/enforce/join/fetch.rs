@@ -60,7 +60,12 @@ pub async fn fetch<'a, 'r>(
     );
 
     let mut unlisted = Vec::new();
-    let mut batches = Vec::from_iter(wanted.chunks(IDS_AT_ONCE).map(Vec::from_iter));
+    let ids = Vec::from_iter(wanted.iter().take(IDS_AT_ONCE).map(|it| it.id.clone()));
+    let at_once = match collection.misses_ids_in_lists(&ids).await? {
+        true => 1,
+        false => IDS_AT_ONCE,
+    };
+    let mut batches = Vec::from_iter(wanted.chunks(at_once).map(Vec::from_iter));
     while let Some(mut batch) = batches.pop() {
         budget.count_request()?;
         let request = list();

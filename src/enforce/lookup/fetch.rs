@@ -29,7 +29,17 @@ pub async fn fetch(
         seen: HashSet::new(),
         requests: 0,
     };
-    let mut filters = vec![query.whole_filter(collection.dialect, &collection.types)];
+    let filter_of = |query: &LookupQuery| query.whole_filter(collection.dialect, &collection.types);
+    let mut filters = vec![filter_of(query)];
+    if let Some(ids) = (query.among.as_ref()).filter(|_| query.select == collection.fields.id)
+        && let Ok(true) = collection.misses_ids_in_lists(ids).await
+    {
+        let alone = |id: &Value| LookupQuery {
+            among: Some(vec![id.clone()]),
+            ..query.clone()
+        };
+        filters = ids.iter().map(|id| filter_of(&alone(id))).collect();
+    }
     while let Some(filter) = filters.pop() {
         match reader.read_all(&filter).await {
             Ok(()) => {}

@@ -17,7 +17,7 @@ use super::view::{CallerView, OnUnreadable};
 use crate::dialect::{Operation, documents_in};
 use crate::document::{Document, FieldSet, Shape, Syntax, parse_json, weight_of_text};
 use crate::enforce::body::stream::{MAX_NESTING, ReadError, collect, decompressed};
-use crate::enforce::collection::{Collection, ProbeResult, Unanswered, UnstoredFields};
+use crate::enforce::collection::{Collection, Fact, ProbeResult, UnstoredFields};
 use crate::enforce::permit::{ResponseStep, StepContext, StepFuture};
 use crate::enforce::request::RoutedRequest;
 use crate::enforce::values::items;
@@ -29,6 +29,7 @@ use crate::refusal::{Cause, Refusal};
 pub struct UnaskedJoins {
     collection: Arc<Collection>,
     shape: &'static Shape,
+    is_create: bool,
     is_delete: bool,
     /// For an answer that has some.
     filter: Box<ResponseFilter>,
@@ -52,7 +53,7 @@ impl UnaskedJoins {
             _ => operation,
         };
         let shape = request.dialect.shape(shape, None);
-        // Nothing can be asked about a document that is gone, so only its id is shown.
+        // Of a document that is gone, only the id is shown.
         let read = Access::of(match is_delete {
             true => FieldSet::only([request.id_field().clone()]),
             false => FieldSet::all(),
@@ -62,6 +63,7 @@ impl UnaskedJoins {
         Self {
             collection,
             shape,
+            is_create: operation == Operation::Insert,
             is_delete,
             filter: ResponseFilter::new(request, Some(shape), visible, inspected).into(),
             caching: Caching::new(request, false),
@@ -115,15 +117,26 @@ impl UnaskedJoins {
             // Lets the work on a large body move off the worker's thread.
             tokio::task::yield_now().await;
         }
-        let answer = parse_json(text, Syntax::Lenient, MAX_NESTING).unwrap_or_default();
+        let answer = parse_json(text, Syntax::Lenient, MAX_NESTING).unwrap_or_else(|_| {
+            let lines = text.split(|it| *it == b'\n');
+            Value::from_iter(
+                lines.filter_map(|it| parse_json(it, Syntax::Lenient, MAX_NESTING).ok()),
+            )
+        });
         let mut documents = Vec::new();
-        find_documents(collection, &answer, &mut documents);
-        let documents = documents.into_iter();
-        let found = match self.is_delete {
-            true => UnstoredFields::as_known(collection, documents),
-            false => UnstoredFields::in_whole(collection, documents).await?,
-        };
-        if !found.may_have_joins() && collection.references.is_empty() {
+        find_documents(collection, &answer, false, &mut documents);
+        let documents = documents.iter().map(|it| it.0);
+        let has_references = documents.len() > 0 && !collection.references.is_empty();
+        let is_in_doubt = UnstoredFields::as_known(collection, documents.clone()).may_have_joins();
+        if !(has_references || is_in_doubt) || !self.has_list().await? {
+            return Ok(JoinsFound::None);
+        }
+        // Nothing can be asked about a document that is gone.
+        if !(has_references || self.is_delete)
+            && !UnstoredFields::in_whole(collection, documents)
+                .await?
+                .may_have_joins()
+        {
             return Ok(JoinsFound::None);
         }
         let has_id = |it: &Value| {
@@ -131,27 +144,52 @@ impl UnaskedJoins {
                 .and_then(|it| collection.fields.id_key(it))
                 .is_some()
         };
-        if documents_in(self.shape, &answer).is_some_and(|it| items(it).iter().all(has_id)) {
-            return Ok(JoinsFound::AsDescribed);
-        }
-        // A login may answer with its user, in a layout of its own and at a path that has no list.
-        Ok(match collection.applies_filters().await? {
-            ProbeResult::Unanswered(Unanswered::Rejected(
-                StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED,
-            )) => JoinsFound::None,
+        Ok(match documents_in(self.shape, &answer) {
+            Some(documents) if items(documents).iter().all(has_id) => JoinsFound::AsDescribed,
             _ => JoinsFound::InOtherLayout,
         })
     }
+
+    /// Whether the path is a collection's, in whatever envelope. A login or `/me` answers with a user too.
+    async fn has_list(&self) -> Result<bool, Refusal> {
+        let collection = &*self.collection;
+        if collection.recall(Fact::HasList) == Some(ProbeResult::Yes) {
+            return Ok(true);
+        }
+        let answer = match collection.get(collection.dialect.probe(1)).await? {
+            (StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED, _) => return Ok(false),
+            // Only a login or a signup takes a POST from a caller whom the app does not know.
+            (StatusCode::UNAUTHORIZED, _) if self.is_create => return Ok(false),
+            (StatusCode::OK, answer) => answer.unwrap_or_default(),
+            // The list may be closed to this caller.
+            _ => return Ok(true),
+        };
+        let mut documents = Vec::new();
+        find_documents(collection, &answer, false, &mut documents);
+        let list = documents_in(collection.dialect.shape(Operation::List, None), &answer);
+        let has_list = list.is_some_and(Value::is_array) || documents.iter().any(|it| it.1);
+        Ok(collection.remember(Fact::HasList, has_list.into()) == ProbeResult::Yes)
+    }
 }
 
-/// The outermost objects that have an id, since the envelope may not be as it is described.
-fn find_documents<'a>(collection: &Collection, value: &'a Value, found: &mut Vec<&'a Document>) {
+/// The outermost objects that have an id, since the envelope may not be as it is described. Each comes
+/// with whether it is in a list.
+fn find_documents<'a>(
+    collection: &Collection,
+    value: &'a Value,
+    is_listed: bool,
+    found: &mut Vec<(&'a Document, bool)>,
+) {
     match value {
-        Value::Object(object) if collection.fields.id_key(object).is_some() => found.push(object),
-        Value::Object(object) => {
-            (object.values()).for_each(|it| find_documents(collection, it, found))
+        Value::Object(object) if collection.fields.id_key(object).is_some() => {
+            found.push((object, is_listed));
         }
-        Value::Array(items) => (items.iter()).for_each(|it| find_documents(collection, it, found)),
+        Value::Object(object) => {
+            (object.values()).for_each(|it| find_documents(collection, it, is_listed, found));
+        }
+        Value::Array(items) => {
+            (items.iter()).for_each(|it| find_documents(collection, it, true, found));
+        }
         _ => {}
     }
 }

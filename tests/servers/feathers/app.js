@@ -10,6 +10,7 @@
 //   "queryable": ["owner"]                       the only fields in the query schema, beside the id
 //   "resolvers": {"hint": ["pin"]}               answers have `hint`, a copy of `pin`
 //   "resolvers": {"by": ["byId", "people"]}      answers have in `by` the person of `byId`, without the id
+//   "resolvers": {"by": ["byId", "people", true]}   the same, with the id
 
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
@@ -26,7 +27,7 @@ import { MongoClient, ObjectId } from "mongodb";
 /** @import { Server } from "node:http" */
 /** @import { Application } from "@feathersjs/feathers" */
 
-/** @typedef {{queryable?: string[], resolvers?: Record<string, [string, string?]>}} Options */
+/** @typedef {{queryable?: string[], resolvers?: Record<string, [string, string?, boolean?]>}} Options */
 /** @typedef {Options & {name: string, kinds: object}} Described */
 
 const OPEN_DATABASES = 128;
@@ -136,19 +137,19 @@ async function ownServices(database) {
 
 /**
  * @param {string} database
- * @param {Record<string, [string, string?]>} resolvers
+ * @param {Record<string, [string, string?, boolean?]>} resolvers
  */
 function resultHooks(database, resolvers) {
-  /** @type {(source: string, collection?: string) => (value: unknown, data: any) => Promise<unknown>} */
-  const resolver = (source, collection) => async (_value, data) => {
+  /** @type {(source: string, collection?: string, hasId?: boolean) => (value: unknown, data: any) => Promise<unknown>} */
+  const resolver = (source, collection, hasId) => async (_value, data) => {
     if (!collection || data[source] === undefined) return data[source];
     const others = client.db(database).collection(collection);
+    const projection = hasId ? {} : { _id: 0 };
     /** @type {(id: any) => Promise<unknown>} */
-    const find = (id) =>
-      Array.isArray(id) ? Promise.all(id.map(find)) : others.findOne({ _id: id }, { projection: { _id: 0 } });
+    const find = (id) => (Array.isArray(id) ? Promise.all(id.map(find)) : others.findOne({ _id: id }, { projection }));
     return find(data[source]);
   };
-  const properties = Object.entries(resolvers).map(([name, [source, from]]) => [name, resolver(source, from)]);
+  const properties = Object.entries(resolvers).map(([name, how]) => [name, resolver(...how)]);
   return { around: { all: [hooks.resolveResult(resolve(Object.fromEntries(properties)))] } };
 }
 

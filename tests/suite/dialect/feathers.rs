@@ -31,6 +31,9 @@ on_every_app!(
     a_write_misses_a_document_that_has_just_changed_hands,
     the_side_doors_are_closed_to_restricted_callers,
     a_number_in_the_policy_needs_a_schema,
+    ids_in_a_list_or_a_branch_are_found_or_refused,
+    a_deny_by_a_lookup_of_several_ids_holds,
+    a_join_finds_several_documents,
     what_brackets_cannot_say_is_refused_by_id_too,
     a_service_without_pages_or_with_an_estimated_total_shows_no_more,
 );
@@ -53,6 +56,55 @@ fn a_write_misses_a_document_that_has_just_changed_hands(words: &str) {
         write.send().expect(404);
         assert_eq!(stack.document(&order(ANNS)), expected);
     }
+}
+
+fn ids_in_a_list_or_a_branch_are_found_or_refused(words: &str) {
+    let (one, other) = (oid(1), oid(2));
+    for filter in [
+        json!({"$or": [{"_id": one}, {"_id": other}, {"owner": "cy"}]}),
+        json!({"_id": {"$in": [one, other]}}),
+    ] {
+        let policy = json!({"acl": [rule("true", json!({"readFilter": filter}))]});
+        let stack = Stack::at_root(app(words), policy);
+        stack.seed("orders", (1..=3).map(|n| json!({"_id": oid(n)})).collect());
+        let list = ann(&stack).get("orders").send();
+        match words.contains("bare") {
+            true => assert!(list.expect(403).text().contains("a schema for its queries")),
+            false => assert_eq!(stack.ids(&list), [1, 2].map(oid)),
+        }
+    }
+}
+
+fn a_deny_by_a_lookup_of_several_ids_holds(words: &str) {
+    let lookup = json!({"_id": "barred", "from": "customers", "where": {"members": "@user._id"}});
+    let check = json!({"checkFilter": {"item": {"$nin": "@lookup.barred"}}});
+    let acl = [rule("path-prefix('/orders')", check)];
+    let stack = Stack::at_root(app(words), json!({"lookups": [lookup], "acl": acl}));
+    let customers = json!([{"_id": oid(7), "members": ["ann"]}, {"_id": oid(8)}, {"_id": oid(9)}]);
+    stack.seed("customers", customers);
+    stack.seed("orders", json!([{"_id": oid(1), "item": oid(8)}]));
+    let post = |numbers: [u32; 2]| {
+        let orders = numbers.map(|n| json!({"item": oid(n)}));
+        ann(&stack).post("orders", json!(orders))
+    };
+    stack.unchanged_by(post([7, 8])).expect(403);
+    post([8, 9]).send().expect(201);
+}
+
+fn a_join_finds_several_documents(words: &str) {
+    let items = json!({"schema": {}, "resolvers": {"by": ["by", "people", true]}});
+    let models = json!({"models": {"items": items, "people": {"schema": {"pin": "String"}}}});
+    let backend = Backend::app_variant(Kind::Feathers, words, models);
+    let id = |n| json!({"$oid": oid(n)});
+    let person = |n| json!({"_id": id(n), "name": n, "pin": "1"});
+    backend.seed("people", json!([person(7), person(8)]));
+    backend.seed("items", json!([{"by": id(7)}, {"by": id(8)}]));
+    let policy = json!({"acl": [rule("true", json!({"projectResponse": {"pin": 0}}))]});
+    let schema: toml::Table = "items.references.by = 'people'".parse().unwrap();
+    let setup = Setup::usual(ANY_UPSTREAM, policy).set("upstream.schema", schema);
+    let stack = Stack::from_setup(backend, setup);
+    let joined = Vec::from_iter(ann(&stack).list("items").iter().map(|it| it["by"].clone()));
+    assert_eq!(joined, [7, 8].map(|n| json!({"_id": oid(n), "name": n})));
 }
 
 fn an_owner_has_their_own_orders(words: &str) {

@@ -138,6 +138,22 @@ fn eve_with_other_names_is_described() {
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
+fn a_document_that_a_resolver_joins_under_another_name_is_a_reference() {
+    let resolvers = json!({"buyer": ["customer", "customers", true]});
+    let orders = json!({"schema": {"owner": "String", "pin": "String"}, "resolvers": resolvers});
+    let models = json!({"models": {"orders": orders, "customers": {"schema": {}}}});
+    let app = App::own("FEATHERS", models).with_orders();
+    let (setup, files) = init(&app, &BOTH);
+    assert!(files.contains("\nbuyer = \"customers\""), "{files}");
+    assert!(!files.contains("buyer = \"object\""), "{files}");
+    let problems = probe(&setup, &[]).at("problem").concat();
+    assert!(!problems.contains("buyer"), "{problems}");
+    app.probe("", &["--collection", "orders", "--collection", "customers"])
+        .has("problem", ".references]\nbuyer = \"customers\"");
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
 fn odd_names_of_fields_stay_text() {
     let names = [
         "secret\"\nmode = \"enforce\"\n#",

@@ -232,6 +232,16 @@ fn eves_own_format_for_dates_must_be_described() {
 
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
+fn eves_own_name_for_the_total_gets_its_line() {
+    let orders = json!({"schema": {"owner": {}, "pin": {}}});
+    let app = App::own("EVE", json!({"DOMAIN": {"orders": orders}, "META": "info"})).with_orders();
+    let lines = "[upstream.api]\nenvelope = { list = \"_items\", total = \"info.total\" }";
+    app.probe("", &[]).has("warning", lines);
+    app.probe(lines, &[]).passes(&["envelope"]);
+}
+
+#[test]
+#[ignore = "needs the servers that scripts/test starts"]
 fn a_second_name_is_a_warning() {
     let orders = json!({"schema": {"owner": {}, "pin": {}}, "datasource": {"source": "orders"}});
     let app = App::own(

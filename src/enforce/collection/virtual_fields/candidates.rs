@@ -30,6 +30,14 @@ pub struct SampleDocument<'a> {
     pub readable: &'a FieldSet,
 }
 
+impl SampleDocument<'_> {
+    /// Whether the caller sees a value of the object beside its id.
+    pub fn shows_more_than(&self, id_key: &str) -> bool {
+        let mut members = self.object.into_iter().flatten();
+        members.any(|(key, it)| key != id_key && is_shown(key, it, self.readable))
+    }
+}
+
 pub type CandidateFields<'a> = BTreeMap<(FieldPath, VirtualKind), SampleDocument<'a>>;
 
 pub fn find<'a>(
@@ -177,7 +185,12 @@ impl<'a> CandidateSearch<'_, 'a> {
             object,
             readable: at.readable,
         };
-        (self.candidates.entry((path.clone(), suspected))).or_insert_with(sample);
+        let known = (self.candidates.entry((path.clone(), suspected))).or_insert_with(sample);
+        if let VirtualKind::Joined(id_key) = suspected
+            && !known.shows_more_than(id_key)
+        {
+            *known = sample();
+        }
     }
 }
 
@@ -191,12 +204,16 @@ pub fn is_name(key: &str) -> bool {
 }
 
 fn shows_a_value(object: &Document, readable: &FieldSet) -> bool {
-    fn is_shown(value: &Value, readable: &FieldSet) -> bool {
-        match (value, subdocument(value)) {
-            (_, Some(object)) => shows_a_value(object, readable),
-            (Value::Array(items), _) => items.iter().any(|it| is_shown(it, readable)),
-            _ => !value.is_null() && !readable.is_none(),
+    (object.iter()).any(|(key, it)| is_shown(key, it, readable))
+}
+
+/// `readable` is of the object that has this member.
+fn is_shown(key: &str, value: &Value, readable: &FieldSet) -> bool {
+    let own = readable.child(key);
+    is_name(key)
+        && match (value, subdocument(value)) {
+            (_, Some(object)) => shows_a_value(object, own),
+            (Value::Array(items), _) => items.iter().any(|it| is_shown(key, it, readable)),
+            _ => !value.is_null() && !own.is_none(),
         }
-    }
-    (object.iter()).any(|(key, it)| is_name(key) && is_shown(it, readable.child(key)))
 }

@@ -193,7 +193,7 @@ impl UnstoredFields {
                 (_, VirtualKind::Joined(_)) if collection.references.contains(field) => true,
                 (Some(ProbeResult::Yes), _) => false,
                 (Some(ProbeResult::No), _) => true,
-                _ if needs_proof(collection, candidate) => {
+                _ if needs_proof(collection, candidate, seen) => {
                     found.unsettled.push(field.clone());
                     false
                 }

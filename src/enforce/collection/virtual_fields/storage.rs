@@ -26,15 +26,15 @@ pub async fn learn(
     candidates: &CandidateFields<'_>,
     is_write: bool,
 ) -> Result<bool, Refusal> {
-    let is_open = |candidate| match collection.recall(fact(candidate)) {
+    let is_open = |candidate, seen| match collection.recall(fact(candidate)) {
         None => true,
         // A write may be the first to store a field.
         Some(ProbeResult::No) => is_write,
         // This document may have a member that the last one lacked.
-        Some(ProbeResult::Unanswered(_)) => !is_write && needs_proof(collection, candidate),
+        Some(ProbeResult::Unanswered(_)) => !is_write && needs_proof(collection, candidate, seen),
         Some(ProbeResult::Yes) => false,
     };
-    let open = Vec::from_iter(candidates.iter().filter(|it| is_open(it.0)));
+    let open = Vec::from_iter(candidates.iter().filter(|it| is_open(it.0, it.1)));
     if open.is_empty() || collection.applies_filters().await? != ProbeResult::Yes {
         return Ok(false);
     }
@@ -59,7 +59,7 @@ pub async fn learn(
             continue;
         }
         if has_no_id && field.parent().is_some() && nested.next().is_none() {
-            if !needs_proof(collection, candidate) {
+            if !needs_proof(collection, candidate, seen) {
                 continue;
             }
             if let Some(member) = seen.members(collection).pop().filter(|_| takes_exists) {
@@ -109,11 +109,21 @@ pub fn fact((field, suspected): &(FieldPath, VirtualKind)) -> Fact<'_> {
 }
 
 /// Whether only the backend can tell the candidate from a joined document.
-pub fn needs_proof(collection: &Collection, (field, suspected): &(FieldPath, VirtualKind)) -> bool {
+pub fn needs_proof(
+    collection: &Collection,
+    (field, suspected): &(FieldPath, VirtualKind),
+    seen: &SampleDocument<'_>,
+) -> bool {
     let is_declared = |it: FieldPath| collection.types.at(&it) == Some(FieldType::Object);
-    *suspected == VirtualKind::JoinedWithoutId
-        && !collection.fields.marks_joined_documents
-        && !field.ancestors().any(is_declared)
+    let is_doubtful = match suspected {
+        VirtualKind::JoinedWithoutId => true,
+        // Cut to their ids, stored subdocuments would be lost when a client writes them back.
+        VirtualKind::Joined(id_key) => {
+            collection.dialect.runs_app_code() && seen.shows_more_than(id_key)
+        }
+        VirtualKind::JoinedEmpty | VirtualKind::Computed => false,
+    };
+    is_doubtful && !collection.fields.marks_joined_documents && !field.ancestors().any(is_declared)
 }
 
 impl Collection {

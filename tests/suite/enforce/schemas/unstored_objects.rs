@@ -182,6 +182,10 @@ fn a_join_shows_nothing_to_a_caller_who_is_unrestricted_only_on_the_outer_collec
             let text = answer.text();
             assert!(answer.status < 300 && !text.contains("secret"), "{text}");
         }
+        if which.0 == Kind::Feathers {
+            let selected = ann.get("items?$select[]=author").send().text();
+            assert!(!selected.contains("secret"), "{selected}");
+        }
         for path in ["items", &item(1)] {
             let whole = admin(&stack).get(path).send();
             let read = ann.get(path).header("upgrade", "websocket");
@@ -219,16 +223,75 @@ fn such_a_caller_gets_no_join_in_an_envelope_that_is_not_described() {
 }
 
 #[test]
-fn such_a_caller_gets_the_answer_of_a_login_as_it_is() {
-    let answer = json!({"token": "t", "user": {"_id": oid(1), "home": {"city": "Oslo"}}});
-    let text = answer.to_string();
+fn such_a_caller_gets_the_user_of_a_path_that_has_no_list_as_it_is() {
+    let me = json!({"_id": oid(1), "home": {"city": "Oslo"}, "cards": [{"_id": oid(2), "n": 1}]});
+    let login = json!({"token": "t", "user": me});
+    for (answer, serves_get) in [(&me, true), (&me, false), (&login, true), (&login, false)] {
+        let text = answer.to_string();
+        let upstream = Recorder::seeing_checks(move |request| {
+            match serves_get || request.method != "GET" || request.path() != "/items" {
+                true => Reply::json(200, &text),
+                false => Reply::new(404),
+            }
+        });
+        let gateway = Setup::usual(&upstream.upstream("feathers"), only_items()).start();
+        let mut requests = vec![
+            gateway.post("/items").json(json!({})),
+            gateway.get("/items/me"),
+        ];
+        requests.extend(serves_get.then(|| gateway.get("/items")));
+        for request in requests {
+            let shown = request.bearer(&user("ann", &["user"])).send();
+            assert_eq!(shown.expect(200).json(), *answer);
+        }
+    }
+}
+
+#[test]
+fn a_login_passes_where_the_app_refuses_every_other_request_of_a_stranger() {
+    let login = json!({"token": "t", "user": {"_id": oid(1), "home": {"city": "Oslo"}}});
+    let text = login.to_string();
     let upstream = Recorder::seeing_checks(move |request| match request.method.as_str() {
         "POST" => Reply::json(200, &text),
-        _ => Reply::new(405),
+        _ => Reply::new(401),
     });
     let gateway = Setup::usual(&upstream.upstream("feathers"), only_items()).start();
-    let login = gateway.post("/items").bearer(&user("ann", &["user"]));
-    assert_eq!(login.json(json!({})).send().expect(200).json(), answer);
+    let request = gateway.post("/items").bearer(&user("ann", &["user"]));
+    assert_eq!(request.json(json!({})).send().expect(200).json(), login);
+}
+
+#[test]
+fn such_a_caller_gets_no_doubtful_object_in_lines_of_json() {
+    let line = json!({"_id": oid(1), "author": {"_id": oid(2), "salary": "secret"}});
+    let upstream = Recorder::seeing_checks(move |request| match request.path() {
+        "/items/export" => Reply::new(200).body(format!("{line}\n{line}\n")),
+        _ => Reply::json(200, "[]"),
+    });
+    let gateway = Setup::usual(&upstream.upstream("feathers"), only_items()).start();
+    let export = |role| {
+        gateway
+            .get("/items/export")
+            .bearer(&user("ann", &[role]))
+            .send()
+    };
+    assert!(export("admin").text().contains("secret"));
+    assert!(!export("user").expect(502).text().contains("secret"));
+}
+
+#[test]
+fn a_write_that_is_answered_with_no_document_succeeds_where_references_are_declared() {
+    let upstream = Recorder::seeing_checks(|request| match request.method.as_str() {
+        "POST" => Reply::json(201, r#"{"success": true}"#),
+        _ => Reply::json(200, "[]"),
+    });
+    let lines = "[upstream.api]\nfilter.name = 'q'\nenvelope.one = 'data'\n\
+                 [upstream.schema.items]\nreferences.author = 'people'\n";
+    let gateway = Setup::usual(&(upstream.upstream("custom") + lines), only_items()).start();
+    let create = gateway.post("/items").bearer(&user("ann", &["user"]));
+    assert_eq!(
+        create.json(json!({"n": 1})).send().expect(201).json(),
+        json!({})
+    );
 }
 
 fn such_a_caller_gets_an_answer_with_no_join_as_it_is(which: App) {
@@ -287,7 +350,15 @@ fn stored_objects_are_shown_and_asked_about_once(which: App) {
 #[test]
 #[ignore = "needs the servers that scripts/test starts"]
 fn an_object_outside_the_query_schema_needs_a_declaration_only_if_it_is_visible() {
-    let home = json!({"city": "Oslo", "spot": {"lat": 1}});
+    for home in [
+        json!({"city": "Oslo", "spot": {"lat": 1}}),
+        json!({"_id": "h", "city": "Oslo"}),
+    ] {
+        needs_a_declaration(home);
+    }
+}
+
+fn needs_a_declaration(home: Value) {
     let backend = || {
         let schema = json!({"owner": "String", "note": "String", "home": {"city": "String"}});
         let models = json!({"items": {"schema": schema, "queryable": ["owner"]}});
@@ -307,7 +378,10 @@ fn an_object_outside_the_query_schema_needs_a_declaration_only_if_it_is_visible(
 
     let declared = declaring(backend(), own_items(), "types.home = 'object'");
     assert_eq!(ann(&declared).list("items")[0]["home"], home);
-    for mask in [json!({"home": 0}), json!({"home.city": 0, "home.spot": 0})] {
+    for mask in [
+        json!({"home": 0}),
+        json!({"home.city": 0, "home.spot": 0, "home._id": 0}),
+    ] {
         let stack = stack(backend(), under(json!({"projectResponse": mask})));
         assert_eq!(
             ann(&stack).list("items"),
