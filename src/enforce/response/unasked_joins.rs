@@ -132,7 +132,8 @@ impl UnaskedJoins {
             return Ok(JoinsFound::None);
         }
         // Nothing can be asked about a document that is gone.
-        if !(has_references || self.is_delete)
+        let is_asked = !(has_references || self.is_delete);
+        if is_asked
             && !UnstoredFields::in_whole(collection, documents)
                 .await?
                 .may_have_joins()

@@ -226,8 +226,8 @@ impl UnstoredFields {
 fn cannot_tell(collection: &Collection, field: &FieldPath) -> String {
     format!(
         "the upstream does not say whether the object in `{field}` is stored there or joined in; in \
-         `upstream.schema.{}`, list it in `references` if it is joined, and else declare it, or the map that \
-         holds it, as an `object` in `types`",
+         `upstream.schema.{}`, list it in `references` if it is joined; if neither it nor anything inside it \
+         is, declare it, or the map that holds it, as an `object` in `types`",
         collection.name.escape_debug()
     )
 }

@@ -275,7 +275,11 @@ fn such_a_caller_gets_no_doubtful_object_in_lines_of_json() {
             .send()
     };
     assert!(export("admin").text().contains("secret"));
-    assert!(!export("user").expect(502).text().contains("secret"));
+    let refusal = export("user").expect(502).text();
+    assert!(
+        !refusal.contains("secret") && refusal.contains("`handlers`"),
+        "{refusal}"
+    );
 }
 
 #[test]
