@@ -219,7 +219,7 @@ impl ResponseFilter {
                 Refusal::not_found()
             }
             (MaskError::Shape(_), Some(_)) if self.visible.may_refuse() => Refusal::not_found(),
-            (MaskError::Shape(_), _) if self.dialect.runs_app_code() => {
+            (MaskError::Shape(_) | MaskError::Malformed(_), _) if self.dialect.runs_app_code() => {
                 let error = MaskedBodyError::Mask(error);
                 Cause::Unmaskable.because(format!(
                     "{error}; correct the upstream's `api`, or list the path in its `handlers`"
