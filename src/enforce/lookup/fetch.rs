@@ -32,7 +32,7 @@ pub async fn fetch(
     let filter_of = |query: &LookupQuery| query.whole_filter(collection.dialect, &collection.types);
     let mut filters = vec![filter_of(query)];
     if let Some(ids) = (query.among.as_ref()).filter(|_| query.select == collection.fields.id)
-        && let Ok(true) = collection.misses_ids_in_lists(ids).await
+        && collection.misses_ids_in_lists(ids).await.map_err(failed)?
     {
         let alone = |id: &Value| LookupQuery {
             among: Some(vec![id.clone()]),
@@ -192,11 +192,15 @@ fn halves(filter: Value) -> Option<[Value; 2]> {
     Some([first, second].map(|clauses| json!({"$and": clauses})))
 }
 
+fn failed(refusal: Refusal) -> LookupError {
+    LookupError::Failed(refusal.for_operator().to_owned())
+}
+
 impl From<Refusal> for PageError {
     fn from(refusal: Refusal) -> Self {
         match refusal.cause {
             Cause::UrlTooLong => Self::UrlTooLong,
-            _ => Self::Lookup(LookupError::Failed(refusal.for_operator().to_owned())),
+            _ => Self::Lookup(failed(refusal)),
         }
     }
 }
